@@ -1,0 +1,1 @@
+//! Internal to Terrace: workload generators and experiments.

@@ -1,0 +1,105 @@
+//! The integers and byte strings that hand-written formats are made of.
+//!
+//! A varint is LEB128: seven bits a byte, lowest first, the top bit set on all but the last. A field is a
+//! varint length followed by that many bytes. Fixed-width integers are little-endian.
+
+use crate::Error;
+
+pub fn put_varint(out: &mut Vec<u8>, mut value: u64) {
+    while value >= 0x80 {
+        out.push(value as u8 | 0x80);
+        value >>= 7;
+    }
+    out.push(value as u8);
+}
+
+pub fn put_field(out: &mut Vec<u8>, bytes: &[u8]) {
+    put_varint(out, bytes.len() as u64);
+    out.extend_from_slice(bytes);
+}
+
+/// The input ended early, or breaks its format.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Malformed;
+
+impl From<Malformed> for Error {
+    fn from(_: Malformed) -> Self {
+        Self::corrupt("a record is malformed")
+    }
+}
+
+/// Takes values off the front of a byte string.
+#[derive(Debug, Clone, Copy, Default)]
+pub struct Reader<'a>(pub &'a [u8]);
+
+impl<'a> Reader<'a> {
+    #[inline]
+    pub fn is_empty(&self) -> bool {
+        self.0.is_empty()
+    }
+
+    #[inline]
+    pub fn take(&mut self, len: usize) -> Result<&'a [u8], Malformed> {
+        self.0.split_off(..len).ok_or(Malformed)
+    }
+
+    #[inline]
+    pub fn array<const N: usize>(&mut self) -> Result<[u8; N], Malformed> {
+        let (head, rest) = self.0.split_first_chunk().ok_or(Malformed)?;
+        self.0 = rest;
+        Ok(*head)
+    }
+
+    #[inline]
+    pub fn byte(&mut self) -> Result<u8, Malformed> {
+        self.0.split_off_first().copied().ok_or(Malformed)
+    }
+
+    pub fn u32(&mut self) -> Result<u32, Malformed> {
+        self.array().map(u32::from_le_bytes)
+    }
+
+    pub fn u64(&mut self) -> Result<u64, Malformed> {
+        self.array().map(u64::from_le_bytes)
+    }
+
+    #[inline]
+    pub fn varint(&mut self) -> Result<u64, Malformed> {
+        let mut value = 0;
+        let mut shift = 0;
+        loop {
+            let byte = self.byte()?;
+            value |= u64::from(byte & 0x7f) << shift;
+            if byte < 0x80 {
+                return if shift == 63 && byte > 1 { Err(Malformed) } else { Ok(value) };
+            }
+            shift += 7;
+            if shift > 63 {
+                return Err(Malformed);
+            }
+        }
+    }
+
+    #[inline]
+    pub fn field(&mut self) -> Result<&'a [u8], Malformed> {
+        let len = self.varint()?;
+        self.take(usize::try_from(len).map_err(|_| Malformed)?)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn varints_round_trip_and_bad_ones_are_refused() {
+        for value in [0, 127, 128, 1 << 35, u64::MAX] {
+            let mut bytes = Vec::new();
+            put_varint(&mut bytes, value);
+            assert_eq!(Reader(&bytes).varint(), Ok(value));
+            assert_eq!(Reader(&bytes[..bytes.len() - 1]).varint(), Err(Malformed));
+        }
+        assert_eq!(Reader(&[0xff; 11]).varint(), Err(Malformed));
+        assert_eq!(Reader(&[5, 1, 2]).field(), Err(Malformed));
+    }
+}

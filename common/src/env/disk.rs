@@ -1,0 +1,48 @@
+use std::fmt::Debug;
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::Bytes;
+
+/// A write to a file opened with [`Access::Direct`] starts at a multiple of this.
+pub const DIRECT_ALIGNMENT: usize = 4096;
+
+/// Whether a file's bytes pass through the page cache.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Access {
+    Buffered,
+    /// Around the page cache, where the file system allows it. Reads are free-form. Writes start at a
+    /// multiple of [`DIRECT_ALIGNMENT`], and one of any other length becomes the end of the file.
+    Direct,
+}
+
+/// A local file system. Every call blocks.
+///
+/// A file's bytes survive a power loss after [`File::sync`], and its name after [`Disk::sync_dir`].
+pub trait Disk: Debug + Send + Sync {
+    /// Creates a folder and its parents, durably.
+    fn create_dir_all(&self, path: &Path) -> io::Result<()>;
+    /// Creates a file that does not exist yet, for reading and writing.
+    fn create(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Opens a file for reading and writing.
+    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
+    /// The names in a folder, sorted.
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
+    /// Removes a name. Those who have the file open can go on using it.
+    fn remove(&self, path: &Path) -> io::Result<()>;
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
+    fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+}
+
+/// An open file on a [`Disk`].
+pub trait File: Debug + Send + Sync {
+    fn size(&self) -> io::Result<u64>;
+    /// Reads exactly `len` bytes, or fails with [`io::ErrorKind::UnexpectedEof`].
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
+    fn set_size(&self, size: u64) -> io::Result<()>;
+    /// Makes the contents durable. After a failure their state is unknown, and a retry proves nothing.
+    fn sync(&self) -> io::Result<()>;
+}

@@ -1,0 +1,37 @@
+//! The seams to the outside world: disk, wall clock and randomness.
+//!
+//! Clippy's `disallowed-methods` keeps the servers from going around them.
+
+mod disk;
+mod os_disk;
+#[cfg(feature = "sim")]
+mod sim_disk;
+
+use std::time::{SystemTime, UNIX_EPOCH};
+
+pub use disk::{Access, DIRECT_ALIGNMENT, Disk, File};
+pub use os_disk::OsDisk;
+#[cfg(feature = "sim")]
+pub use sim_disk::SimDisk;
+
+/// The wall clock, in milliseconds since the Unix epoch. It can jump either way, so it is read at the edge
+/// and passed down, and never measures an interval.
+#[expect(clippy::disallowed_methods, reason = "this is the seam")]
+pub fn wall_clock_ms() -> u64 {
+    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+}
+
+/// A random number for an identifier. Never 0, which formats use for "none".
+#[expect(clippy::disallowed_methods, reason = "this is the seam")]
+pub fn random_id() -> u64 {
+    rand::random::<u64>().max(1)
+}
+
+/// The seed for a random test: `TERRACE_SEED` if it is set, or else a fresh one. It is printed either way.
+#[cfg(feature = "sim")]
+pub fn test_seed() -> u64 {
+    let given = std::env::var("TERRACE_SEED").ok().map(|seed| seed.parse().expect("TERRACE_SEED is a number"));
+    let seed = given.unwrap_or_else(|| random_id() >> 16);
+    println!("TERRACE_SEED={seed}");
+    seed
+}

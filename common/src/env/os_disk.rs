@@ -1,0 +1,141 @@
+#![expect(clippy::disallowed_methods, reason = "this is the seam")]
+
+use std::fs::{self, OpenOptions};
+use std::io;
+use std::os::unix::fs::{FileExt, OpenOptionsExt};
+use std::path::Path;
+use std::sync::Arc;
+
+use bytes::{Buf, Bytes, BytesMut};
+
+use super::{Access, DIRECT_ALIGNMENT, Disk, File};
+
+#[cfg(target_os = "linux")]
+const O_DIRECT: i32 = libc::O_DIRECT;
+#[cfg(not(target_os = "linux"))]
+const O_DIRECT: i32 = 0;
+
+/// The operating system's file system.
+#[derive(Debug, Clone, Copy)]
+pub struct OsDisk;
+
+impl Disk for OsDisk {
+    fn create_dir_all(&self, path: &Path) -> io::Result<()> {
+        let path = std::path::absolute(path)?;
+        let missing = path.ancestors().take_while(|dir| !dir.exists()).count();
+        fs::create_dir_all(&path)?;
+        path.ancestors().skip(1).take(missing).try_for_each(|parent| self.sync_dir(parent))
+    }
+
+    fn create(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
+        // In two steps, since a refused O_DIRECT leaves the new file behind on some file systems only.
+        OpenOptions::new().write(true).create_new(true).open(path)?;
+        self.open(path, access)
+    }
+
+    fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
+        let direct = access == Access::Direct;
+        let flags = if direct { O_DIRECT } else { 0 };
+        match OpenOptions::new().read(true).write(true).custom_flags(flags).open(path) {
+            Ok(file) => Ok(Arc::new(OsFile { file, direct })),
+            Err(error) if direct && error.kind() == io::ErrorKind::InvalidInput => self.open(path, Access::Buffered),
+            Err(error) => Err(error),
+        }
+    }
+
+    fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
+        let names = fs::read_dir(dir)?.map(|entry| Ok(entry?.file_name().to_string_lossy().into_owned()));
+        let mut names = names.collect::<io::Result<Vec<_>>>()?;
+        names.sort();
+        Ok(names)
+    }
+
+    fn remove(&self, path: &Path) -> io::Result<()> {
+        fs::remove_file(path)
+    }
+
+    fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::rename(from, to)
+    }
+
+    fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
+        fs::hard_link(from, to)
+    }
+
+    fn sync_dir(&self, dir: &Path) -> io::Result<()> {
+        fs::File::open(dir)?.sync_all()
+    }
+}
+
+#[derive(Debug)]
+struct OsFile {
+    file: fs::File,
+    direct: bool,
+}
+
+/// A zeroed buffer that direct I/O accepts, at least `len` bytes long.
+fn aligned_buffer(len: usize) -> BytesMut {
+    let len = len.next_multiple_of(DIRECT_ALIGNMENT);
+    let mut buffer = BytesMut::zeroed(len + DIRECT_ALIGNMENT);
+    buffer.advance(buffer.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT);
+    buffer.truncate(len);
+    buffer
+}
+
+impl File for OsFile {
+    fn size(&self) -> io::Result<u64> {
+        Ok(self.file.metadata()?.len())
+    }
+
+    fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
+        let skip = if self.direct { (offset % DIRECT_ALIGNMENT as u64) as usize } else { 0 };
+        let mut buffer = if self.direct { aligned_buffer(skip + len) } else { BytesMut::zeroed(len) };
+        let mut filled = 0;
+        while filled < skip + len {
+            match self.file.read_at(&mut buffer[filled..], offset - skip as u64 + filled as u64) {
+                Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
+                Ok(read) => filled += read,
+                Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
+                Err(error) => return Err(error),
+            }
+        }
+        Ok(buffer.freeze().slice(skip..skip + len))
+    }
+
+    fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
+        if !self.direct {
+            return self.file.write_all_at(bytes, offset);
+        }
+        let mut buffer = aligned_buffer(bytes.len());
+        buffer[..bytes.len()].copy_from_slice(bytes);
+        self.file.write_all_at(&buffer, offset)?;
+        if buffer.len() > bytes.len() { self.set_size(offset + bytes.len() as u64) } else { Ok(()) }
+    }
+
+    fn set_size(&self, size: u64) -> io::Result<()> {
+        self.file.set_len(size)
+    }
+
+    fn sync(&self) -> io::Result<()> {
+        self.file.sync_data()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn direct_files_take_any_length_and_are_read_at_any_offset() {
+        let dir = tempfile::tempdir().unwrap();
+        let data: Vec<u8> = (0..10_000u32).map(|i| (i % 251) as u8).collect();
+        let file = OsDisk.create(&dir.path().join("file"), Access::Direct).unwrap();
+        file.write_at(0, &data[..4096]).unwrap();
+        file.write_at(4096, &data[4096..]).unwrap();
+        assert_eq!(file.size().unwrap(), 10_000);
+        for (offset, len) in [(0, 10_000), (4095, 2), (9_999, 1), (5000, 0)] {
+            assert_eq!(file.read_at(offset as u64, len).unwrap(), data[offset..offset + len]);
+        }
+        assert_eq!(file.read_at(9_999, 2).unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+    }
+}

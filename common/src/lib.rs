@@ -1,0 +1,33 @@
+//! The vocabulary that Terrace's crates share.
+//!
+//! This crate is internal. Programs use the types that `terrace-client` re-exports, and nothing else here
+//! is covered by a compatibility promise.
+
+pub mod codec;
+pub mod env;
+mod error;
+pub mod filter;
+mod ids;
+pub mod limits;
+mod mutation;
+mod range;
+mod row;
+mod scan;
+mod schema;
+mod select;
+pub mod text;
+
+pub use error::{Error, ErrorKind, Result};
+pub use filter::{ColumnTest, Comparator, Compare, Filter};
+pub use ids::{ClusterId, Epoch, FamilyId, NodeId, RegionId, ReplicaId, TableId};
+pub use mutation::{Condition, Mutation, Op, Outcome};
+pub use range::KeyRange;
+pub use row::{Cell, Row};
+pub use scan::{Resume, Scan, ScanPage};
+pub use schema::{Compression, Family, Placement, Schema, check_table_name};
+pub use select::{Columns, Select};
+
+/// Copies a caller's bytes into an owned buffer.
+fn owned(bytes: impl AsRef<[u8]>) -> bytes::Bytes {
+    bytes::Bytes::copy_from_slice(bytes.as_ref())
+}

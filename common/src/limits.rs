@@ -1,0 +1,50 @@
+//! The sizes that Terrace accepts. Past one, a request is refused with an error that names it.
+
+use crate::{Error, Result};
+
+/// The longest row key, in bytes. A row key is never empty.
+pub const ROW_KEY_BYTES: usize = 32_767;
+/// The longest qualifier, in bytes.
+pub const QUALIFIER_BYTES: usize = 65_535;
+/// The longest value, in bytes.
+pub const VALUE_BYTES: usize = 10 << 20;
+/// The largest mutation of one row, in bytes.
+pub const MUTATION_BYTES: usize = 64 << 20;
+/// The largest row that a get returns, in bytes. Scans page through wider rows.
+pub const GET_BYTES: usize = 256 << 20;
+/// The most families in a table.
+pub const FAMILIES: usize = 64;
+/// The longest table or family name, in bytes.
+pub const NAME_BYTES: usize = 255;
+/// The longest filter, in bytes of the filter language.
+pub const FILTER_BYTES: usize = 64 << 10;
+/// The deepest nesting of a filter.
+pub const FILTER_DEPTH: usize = 64;
+/// The highest timestamp of a cell.
+pub const TIMESTAMP: u64 = i64::MAX as u64 - 1;
+
+/// Refuses `what` if it is longer than `limit` bytes.
+#[doc(hidden)]
+pub fn check_size(what: &str, bytes: usize, limit: usize) -> Result<()> {
+    if bytes <= limit {
+        return Ok(());
+    }
+    let limit = match limit {
+        _ if limit.is_multiple_of(1 << 20) => format!("{} MiB", limit >> 20),
+        _ if limit.is_multiple_of(1 << 10) => format!("{} KiB", limit >> 10),
+        _ => format!("{limit} bytes"),
+    };
+    Err(Error::invalid(format!("{what} is {bytes} bytes long, and the limit is {limit}")))
+}
+
+#[doc(hidden)]
+pub fn check_row_key(key: &[u8]) -> Result<()> {
+    if key.is_empty() {
+        return Err(Error::invalid(format!("the row key is empty: it must be 1 to {ROW_KEY_BYTES} bytes long")));
+    }
+    check_size("the row key", key.len(), ROW_KEY_BYTES)
+}
+
+pub(crate) fn check_qualifier(qualifier: &[u8]) -> Result<()> {
+    check_size("the qualifier", qualifier.len(), QUALIFIER_BYTES)
+}

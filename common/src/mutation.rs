@@ -1,0 +1,277 @@
+use std::time::Duration;
+
+use bytes::Bytes;
+
+use crate::{Cell, Compare, Error, Result, limits, owned};
+
+/// Changes to one row, applied in the order they were added, and all or none.
+///
+/// ```
+/// # use terrace_common::{Condition, Mutation};
+/// let rename = Mutation::new("user#42")
+///     .when(Condition::equals("info", "name", "Ada"))
+///     .put("info", "name", "Ada Lovelace")
+///     .delete_column("info", "nickname")
+///     .increment("stats", "edits", 1);
+/// ```
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[must_use = "a mutation does nothing until it is sent to a table"]
+pub struct Mutation {
+    #[doc(hidden)]
+    pub row: Bytes,
+    #[doc(hidden)]
+    pub ops: Vec<Op>,
+    #[doc(hidden)]
+    pub condition: Option<Condition>,
+    #[doc(hidden)]
+    pub ttl: Option<Duration>,
+}
+
+/// One step of a [`Mutation`]. A delete's `up_to` is the highest timestamp that it removes.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub enum Op {
+    Put { family: String, qualifier: Bytes, timestamp: Option<u64>, value: Bytes },
+    DeleteRow { up_to: Option<u64> },
+    DeleteFamily { family: String, up_to: Option<u64> },
+    DeleteColumn { family: String, qualifier: Bytes, up_to: Option<u64> },
+    /// Without a timestamp, the newest version.
+    DeleteVersion { family: String, qualifier: Bytes, timestamp: Option<u64> },
+    Increment { family: String, qualifier: Bytes, by: i64 },
+    Append { family: String, qualifier: Bytes, value: Bytes },
+}
+
+impl Mutation {
+    /// Starts a mutation of `row`.
+    pub fn new(row: impl AsRef<[u8]>) -> Self {
+        Self { row: owned(row), ops: Vec::new(), condition: None, ttl: None }
+    }
+
+    /// The key of the row that it changes.
+    pub fn row(&self) -> &[u8] {
+        &self.row
+    }
+
+    /// Writes a value, timestamped by the server.
+    pub fn put(self, family: &str, qualifier: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        self.with(Op::Put { family: family.into(), qualifier: owned(qualifier), timestamp: None, value: owned(value) })
+    }
+
+    /// Writes a value with a timestamp of your own. It replaces a version with the same timestamp.
+    pub fn put_at(self, family: &str, qualifier: impl AsRef<[u8]>, timestamp: u64, value: impl AsRef<[u8]>) -> Self {
+        let (qualifier, timestamp, value) = (owned(qualifier), Some(timestamp), owned(value));
+        self.with(Op::Put { family: family.into(), qualifier, timestamp, value })
+    }
+
+    /// Makes `columns` the only content of the row's `family`. Reads of the family then stop at this write
+    /// and need not look for older columns.
+    pub fn replace<Q, V>(self, family: &str, columns: impl IntoIterator<Item = (Q, V)>) -> Self
+    where
+        Q: AsRef<[u8]>,
+        V: AsRef<[u8]>,
+    {
+        let emptied = self.delete_family(family);
+        columns.into_iter().fold(emptied, |mutation, (qualifier, value)| mutation.put(family, qualifier, value))
+    }
+
+    /// Deletes everything in the row.
+    pub fn delete_row(self) -> Self {
+        self.with(Op::DeleteRow { up_to: None })
+    }
+
+    /// Deletes the row's versions up to and including `timestamp`.
+    pub fn delete_row_up_to(self, timestamp: u64) -> Self {
+        self.with(Op::DeleteRow { up_to: Some(timestamp) })
+    }
+
+    /// Deletes everything in one family of the row.
+    pub fn delete_family(self, family: &str) -> Self {
+        self.with(Op::DeleteFamily { family: family.into(), up_to: None })
+    }
+
+    /// Deletes a family's versions up to and including `timestamp`.
+    pub fn delete_family_up_to(self, family: &str, timestamp: u64) -> Self {
+        self.with(Op::DeleteFamily { family: family.into(), up_to: Some(timestamp) })
+    }
+
+    /// Deletes every version of a column.
+    pub fn delete_column(self, family: &str, qualifier: impl AsRef<[u8]>) -> Self {
+        self.with(Op::DeleteColumn { family: family.into(), qualifier: owned(qualifier), up_to: None })
+    }
+
+    /// Deletes a column's versions up to and including `timestamp`.
+    pub fn delete_column_up_to(self, family: &str, qualifier: impl AsRef<[u8]>, timestamp: u64) -> Self {
+        self.with(Op::DeleteColumn { family: family.into(), qualifier: owned(qualifier), up_to: Some(timestamp) })
+    }
+
+    /// Deletes the version of a column that has exactly this timestamp.
+    pub fn delete_version(self, family: &str, qualifier: impl AsRef<[u8]>, timestamp: u64) -> Self {
+        self.with(Op::DeleteVersion { family: family.into(), qualifier: owned(qualifier), timestamp: Some(timestamp) })
+    }
+
+    /// Deletes the newest version of a column.
+    pub fn delete_newest_version(self, family: &str, qualifier: impl AsRef<[u8]>) -> Self {
+        self.with(Op::DeleteVersion { family: family.into(), qualifier: owned(qualifier), timestamp: None })
+    }
+
+    /// Adds to a [counter](Cell::counter). A missing one counts as 0. The [`Outcome`] has the new value.
+    pub fn increment(self, family: &str, qualifier: impl AsRef<[u8]>, by: i64) -> Self {
+        self.with(Op::Increment { family: family.into(), qualifier: owned(qualifier), by })
+    }
+
+    /// Adds bytes to the end of a column's newest value. The [`Outcome`] has the new value.
+    pub fn append(self, family: &str, qualifier: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        self.with(Op::Append { family: family.into(), qualifier: owned(qualifier), value: owned(value) })
+    }
+
+    /// Applies the mutation only if `condition` holds for the row just before it.
+    pub fn when(mut self, condition: Condition) -> Self {
+        self.condition = Some(condition);
+        self
+    }
+
+    /// Lets every cell that this mutation writes expire `ttl` after its timestamp. The family's own time to
+    /// live still applies.
+    pub fn ttl(mut self, ttl: Duration) -> Self {
+        self.ttl = Some(ttl);
+        self
+    }
+
+    fn with(mut self, op: Op) -> Self {
+        self.ops.push(op);
+        self
+    }
+
+    /// The bytes that the mutation counts towards [`limits::MUTATION_BYTES`].
+    #[doc(hidden)]
+    pub fn size(&self) -> usize {
+        let op_size = |op: &Op| {
+            op.family().map_or(0, str::len) + op.qualifier().map_or(0, Bytes::len) + op.value().map_or(0, Bytes::len)
+        };
+        let condition = self.condition.as_ref().map_or(0, |c| c.family.len() + c.qualifier.len() + c.value().len());
+        self.row.len() + condition + self.ops.iter().map(|op| op_size(op) + Cell::OVERHEAD_BYTES).sum::<usize>()
+    }
+
+    /// Checks everything that can be checked without the table's schema.
+    #[doc(hidden)]
+    pub fn validate(&self) -> Result<()> {
+        limits::check_row_key(&self.row)?;
+        if self.ops.is_empty() {
+            return Err(Error::invalid("the mutation changes nothing: add a put or a delete"));
+        }
+        if self.ttl.is_some_and(|ttl| ttl.as_millis() == 0) {
+            return Err(Error::invalid("a time to live must be at least 1 ms"));
+        }
+        for op in &self.ops {
+            limits::check_qualifier(op.qualifier().map_or(&[], |qualifier| qualifier))?;
+            limits::check_size("the value", op.value().map_or(0, Bytes::len), limits::VALUE_BYTES)?;
+            if let Op::Put { timestamp: Some(timestamp), .. } = op
+                && *timestamp > limits::TIMESTAMP
+            {
+                return Err(Error::invalid(format!("timestamp {timestamp} is past the limit of {}", limits::TIMESTAMP)));
+            }
+        }
+        if let Some(condition) = &self.condition {
+            limits::check_qualifier(&condition.qualifier)?;
+            limits::check_size("the condition's value", condition.value().len(), limits::VALUE_BYTES)?;
+        }
+        limits::check_size("the row's mutation", self.size(), limits::MUTATION_BYTES)
+    }
+}
+
+impl Op {
+    /// The family that the step changes, or `None` if it changes all of them.
+    pub fn family(&self) -> Option<&str> {
+        match self {
+            Self::DeleteRow { .. } => None,
+            Self::Put { family, .. }
+            | Self::DeleteFamily { family, .. }
+            | Self::DeleteColumn { family, .. }
+            | Self::DeleteVersion { family, .. }
+            | Self::Increment { family, .. }
+            | Self::Append { family, .. } => Some(family),
+        }
+    }
+
+    /// The column that the step changes, or `None` if it changes all of them.
+    pub fn qualifier(&self) -> Option<&Bytes> {
+        match self {
+            Self::DeleteRow { .. } | Self::DeleteFamily { .. } => None,
+            Self::Put { qualifier, .. }
+            | Self::DeleteColumn { qualifier, .. }
+            | Self::DeleteVersion { qualifier, .. }
+            | Self::Increment { qualifier, .. }
+            | Self::Append { qualifier, .. } => Some(qualifier),
+        }
+    }
+
+    fn value(&self) -> Option<&Bytes> {
+        match self {
+            Self::Put { value, .. } | Self::Append { value, .. } => Some(value),
+            _ => None,
+        }
+    }
+}
+
+/// A test of the newest value of one column, for [`Mutation::when`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Condition {
+    #[doc(hidden)]
+    pub family: String,
+    #[doc(hidden)]
+    pub qualifier: Bytes,
+    /// `None` asks that the column be absent.
+    #[doc(hidden)]
+    pub expected: Option<(Compare, Bytes)>,
+}
+
+impl Condition {
+    /// The column has no value. An empty value is a value.
+    pub fn absent(family: &str, qualifier: impl AsRef<[u8]>) -> Self {
+        Self { family: family.into(), qualifier: owned(qualifier), expected: None }
+    }
+
+    /// The column has a value.
+    pub fn present(family: &str, qualifier: impl AsRef<[u8]>) -> Self {
+        Self::compare(family, qualifier, Compare::GreaterOrEqual, [])
+    }
+
+    /// The column has exactly this value.
+    pub fn equals(family: &str, qualifier: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Self {
+        Self::compare(family, qualifier, Compare::Equal, value)
+    }
+
+    /// The column has a value, and `stored <compare> value` holds byte by byte.
+    pub fn compare(family: &str, qualifier: impl AsRef<[u8]>, compare: Compare, value: impl AsRef<[u8]>) -> Self {
+        Self { family: family.into(), qualifier: owned(qualifier), expected: Some((compare, owned(value))) }
+    }
+
+    /// Whether the condition holds for a column whose newest value is `stored`.
+    #[doc(hidden)]
+    pub fn holds(&self, stored: Option<&[u8]>) -> bool {
+        match (&self.expected, stored) {
+            (Some((compare, value)), Some(stored)) => compare.accepts(stored.cmp(value)),
+            (expected, stored) => expected.is_none() && stored.is_none(),
+        }
+    }
+
+    fn value(&self) -> &[u8] {
+        self.expected.as_ref().map_or(&[], |(_, value)| value)
+    }
+}
+
+/// What a [`Mutation`] did.
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Outcome {
+    /// False if the mutation's condition did not hold, and nothing changed.
+    pub applied: bool,
+    /// The new cell of each increment and append, in the mutation's order.
+    pub cells: Vec<Cell>,
+}
+
+impl Outcome {
+    #[doc(hidden)]
+    pub fn new(applied: bool, cells: Vec<Cell>) -> Self {
+        Self { applied, cells }
+    }
+}

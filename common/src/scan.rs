@@ -1,0 +1,131 @@
+use bytes::Bytes;
+
+use crate::{Error, Filter, KeyRange, Result, Row, Select, limits, owned};
+
+/// Which rows to read, and in which order. The default is every row, in ascending order of key.
+///
+/// ```
+/// # use terrace_common::{Scan, Select};
+/// let last_ten = Scan::new().prefix("order#").reverse().limit(10).select(Select::new().family("info"));
+/// ```
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Scan {
+    start: Bytes,
+    stop: Bytes,
+    within: KeyRange,
+    #[doc(hidden)]
+    pub reverse: bool,
+    #[doc(hidden)]
+    pub limit: Option<u64>,
+    #[doc(hidden)]
+    pub max_cells: Option<usize>,
+    #[doc(hidden)]
+    pub select: Select,
+}
+
+impl Scan {
+    /// Every row, in ascending order of key.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Begins at this key, which is included. In a [reverse](Self::reverse) scan it is the highest key.
+    pub fn start(mut self, key: impl AsRef<[u8]>) -> Self {
+        self.start = owned(key);
+        self
+    }
+
+    /// Ends at this key, which is not included. In a [reverse](Self::reverse) scan it is below the start.
+    pub fn stop(mut self, key: impl AsRef<[u8]>) -> Self {
+        self.stop = owned(key);
+        self
+    }
+
+    /// Reads only the keys that begin with `prefix`. It replaces an earlier prefix or range.
+    pub fn prefix(self, prefix: impl AsRef<[u8]>) -> Self {
+        self.range(KeyRange::prefix(prefix))
+    }
+
+    /// Reads only the keys in `range`, in either direction. It replaces an earlier prefix or range.
+    pub fn range(mut self, range: KeyRange) -> Self {
+        self.within = range;
+        self
+    }
+
+    /// Returns rows in descending order of key. The cells of a row keep their usual order.
+    pub fn reverse(mut self) -> Self {
+        self.reverse = true;
+        self
+    }
+
+    /// Ends after this many rows.
+    pub fn limit(mut self, rows: u64) -> Self {
+        self.limit = Some(rows);
+        self
+    }
+
+    /// Cuts each row into [pieces](Row::partial) of at most this many cells, so that a row of any width is
+    /// read in little memory.
+    pub fn max_cells(mut self, cells: usize) -> Self {
+        self.max_cells = Some(cells);
+        self
+    }
+
+    /// Chooses the cells of each row. It replaces an earlier choice, its filter too.
+    pub fn select(mut self, select: Select) -> Self {
+        self.select = select;
+        self
+    }
+
+    /// Keeps only what `filter` passes: short for [`Select::filter`].
+    pub fn filter(mut self, filter: Filter) -> Self {
+        self.select.filter = Some(filter);
+        self
+    }
+
+    /// The keys that the scan covers, or `None` if there are none.
+    #[doc(hidden)]
+    pub fn keys(&self) -> Option<KeyRange> {
+        let after = |key: &Bytes| if key.is_empty() { Bytes::new() } else { KeyRange::successor(key) };
+        let bounds = if self.reverse {
+            KeyRange { start: after(&self.stop), end: after(&self.start) }
+        } else {
+            KeyRange { start: self.start.clone(), end: self.stop.clone() }
+        };
+        bounds.intersect(&self.within)
+    }
+
+    #[doc(hidden)]
+    pub fn validate(&self) -> Result<()> {
+        for key in [&self.start, &self.stop, &self.within.start] {
+            limits::check_size("the scan's key", key.len(), limits::ROW_KEY_BYTES)?;
+        }
+        if self.max_cells == Some(0) {
+            return Err(Error::invalid("a piece of a row must hold at least 1 cell"));
+        }
+        self.select.validate()
+    }
+}
+
+/// What a scan carries from one page to the next, beside the keys that are left. Servers keep nothing.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct Resume {
+    /// If the last page ended inside a row: that row, and the family and qualifier to go on from.
+    pub column: Option<(Bytes, String, Bytes)>,
+    /// What the filter has counted so far.
+    pub filter_state: Vec<u64>,
+}
+
+/// One region's answer to one step of a scan.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub struct ScanPage {
+    /// May be empty although the scan goes on. The first row continues the last page's last if their keys
+    /// are equal; the last row may go on in the next page if `resume.column` names it.
+    pub rows: Vec<Row>,
+    /// How many rows matched, if the scan only counts. `rows` is then empty.
+    pub counted: u64,
+    /// The keys still to be read, in this region and beyond. `None` ends the scan.
+    pub rest: Option<KeyRange>,
+    pub resume: Resume,
+}

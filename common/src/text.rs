@@ -1,0 +1,143 @@
+//! Bytes, sizes and times as people read and write them.
+
+use std::fmt::Write;
+use std::time::Duration;
+
+use crate::{Error, Result};
+
+/// Writes bytes as one line of text: a backslash as `\\`, and what is not printable UTF-8 as `\xNN`.
+pub fn escape(bytes: impl AsRef<[u8]>) -> String {
+    fn hex(out: &mut String, bytes: &[u8]) {
+        for byte in bytes {
+            write!(out, "\\x{byte:02X}").expect("writing to a String cannot fail");
+        }
+    }
+    let mut out = String::with_capacity(bytes.as_ref().len());
+    for chunk in bytes.as_ref().utf8_chunks() {
+        for c in chunk.valid().chars() {
+            match c {
+                '\\' => out.push_str("\\\\"),
+                // Line separators and direction overrides would rearrange the text around them.
+                '\0'..='\x1f' | '\x7f'..='\u{9f}' | '\u{2028}'..='\u{202e}' | '\u{2066}'..='\u{2069}' => {
+                    hex(&mut out, c.encode_utf8(&mut [0; 4]).as_bytes());
+                }
+                _ => out.push(c),
+            }
+        }
+        hex(&mut out, chunk.invalid());
+    }
+    out
+}
+
+/// Reads what [`escape`] writes.
+pub fn unescape(text: impl AsRef<[u8]>) -> Result<Vec<u8>> {
+    let digit = |c: &u8| char::from(*c).to_digit(16);
+    let mut rest = text.as_ref();
+    let mut out = Vec::with_capacity(rest.len());
+    loop {
+        let (byte, used) = match rest {
+            [] => return Ok(out),
+            [b'\\', b'\\', ..] => (b'\\', 2),
+            [b'\\', b'x', high, low, ..] if let (Some(high), Some(low)) = (digit(high), digit(low)) => {
+                ((high << 4 | low) as u8, 4)
+            }
+            [b'\\', ..] => {
+                return Err(Error::invalid(format!(
+                    "stray backslash at byte {}: write a backslash as \\\\, and any byte as \\xNN",
+                    text.as_ref().len() - rest.len() + 1
+                )));
+            }
+            [byte, ..] => (*byte, 1),
+        };
+        out.push(byte);
+        rest = &rest[used..];
+    }
+}
+
+/// A user's bytes for a message: escaped, in quotes, and cut short if they are long.
+pub fn quote(bytes: impl AsRef<[u8]>) -> String {
+    const SHOWN: usize = 128;
+    match bytes.as_ref().split_at_checked(SHOWN) {
+        Some((head, [_, ..])) => format!("'{}...'", escape(head)),
+        _ => format!("'{}'", escape(bytes)),
+    }
+}
+
+/// Reads a time such as `30s`, `7d` or `1h 30m`.
+pub fn parse_duration(text: &str) -> Result<Duration> {
+    humantime::parse_duration(text.trim())
+        .map_err(|_| Error::invalid(format!("{} is no length of time: write it like 500ms, 30s or 7d", quote(text))))
+}
+
+/// Writes a time in the largest unit that keeps it whole, in a form that [`parse_duration`] reads.
+pub fn format_duration(duration: Duration) -> String {
+    let ms = duration.as_millis();
+    let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];
+    let (size, unit) = units.into_iter().find(|(size, _)| ms > 0 && ms.is_multiple_of(*size)).unwrap_or((1, "ms"));
+    format!("{}{unit}", ms / size)
+}
+
+/// Reads a size such as `512MiB`, `1.5 GB` or `4096`. `K`, `M`, `G` and `T` alone are powers of 1024.
+pub fn parse_size(text: &str) -> Result<u64> {
+    let bad = || Error::invalid(format!("{} is no size: write it like 4096, 512MiB or 2GB", quote(text)));
+    let lower = text.trim().to_ascii_lowercase();
+    let (number, unit) = lower.split_at(lower.find(|c: char| !c.is_ascii_digit() && c != '.').unwrap_or(lower.len()));
+    let scale = match unit.trim_start().as_bytes() {
+        [] | [b'b'] => 1.0,
+        [prefix, suffix @ ..] => {
+            let power = b"kmgt".iter().position(|known| known == prefix).ok_or_else(bad)? as i32 + 1;
+            match suffix {
+                b"" | b"i" | b"ib" => 1024f64.powi(power),
+                b"b" => 1000f64.powi(power),
+                _ => return Err(bad()),
+            }
+        }
+    };
+    let bytes = number.parse::<f64>().map_err(|_| bad())? * scale;
+    if bytes < i64::MAX as f64 { Ok(bytes.round() as u64) } else { Err(bad()) }
+}
+
+/// Writes a size rounded for reading, such as `1.5 MiB`.
+pub fn format_size(bytes: u64) -> String {
+    match bytes.checked_ilog(1024).unwrap_or(0).min(5) {
+        0 => format!("{bytes} B"),
+        power => {
+            let unit = ["KiB", "MiB", "GiB", "TiB", "PiB"][power as usize - 1];
+            format!("{:.1} {unit}", bytes as f64 / 1024f64.powi(power as i32))
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn escaping_keeps_printable_text_and_round_trips_every_byte() {
+        assert_eq!(escape(b"caf\xc3\xa9 \\ \n\xff\x1b"), "café \\\\ \\x0A\\xFF\\x1B");
+        let every: Vec<u8> = (0..=255).collect();
+        assert_eq!(unescape(escape(&every)).unwrap(), every);
+        assert_eq!(unescape("\\xfF").unwrap(), [0xff]);
+    }
+
+    #[test]
+    fn a_stray_backslash_is_refused() {
+        for text in ["a\\", "a\\n", "a\\x1", "a\\x+1"] {
+            assert!(unescape(text).unwrap_err().message().contains("at byte 2"), "{text}");
+        }
+    }
+
+    #[test]
+    fn sizes_and_times_read_as_people_write_them() {
+        for (text, bytes) in [("4096", 4096), ("512MiB", 512 << 20), ("1.5 gb", 1_500_000_000), ("2G", 2 << 30)] {
+            assert_eq!(parse_size(text).unwrap(), bytes);
+        }
+        for text in ["", "MiB", "-1", "1 parsec", "99999999999TiB"] {
+            assert!(parse_size(text).is_err(), "{text}");
+        }
+        assert_eq!(format_size(1536 << 10), "1.5 MiB");
+        for text in ["7d", "90m", "1500ms"] {
+            assert_eq!(format_duration(parse_duration(text).unwrap()), text);
+        }
+    }
+}

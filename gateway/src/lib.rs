@@ -1,0 +1,1 @@
+//! Internal to Terrace: the HBase Thrift server.

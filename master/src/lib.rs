@@ -1,0 +1,1 @@
+//! Internal to Terrace: the catalog, and the placement of regions on servers.

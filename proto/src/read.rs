@@ -1,0 +1,116 @@
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use terrace_common::{Cell, Columns, Error, Filter, Result, Resume, Row, ScanPage, Select};
+
+use crate::v1::get_reply;
+use crate::{millis, v1};
+
+/// Groups runs of cells by family.
+pub fn encode_cells(cells: Vec<Cell>) -> Vec<v1::FamilyCells> {
+    let mut families = Vec::with_capacity(1);
+    let mut cells = cells.into_iter();
+    while let Some(run) = cells.as_slice().chunk_by(|a, b| a.family == b.family).next() {
+        let (name, len) = (Bytes::copy_from_slice(run[0].family.as_bytes()), run.len());
+        let convert = |Cell { qualifier, timestamp, value, .. }| v1::Cell { qualifier, timestamp, value };
+        families.push(v1::FamilyCells { name, cells: cells.by_ref().take(len).map(convert).collect() });
+    }
+    families
+}
+
+pub fn decode_cells(families: Vec<v1::FamilyCells>) -> Vec<Cell> {
+    let mut cells = Vec::with_capacity(families.iter().map(|family| family.cells.len()).sum());
+    for family in families {
+        let name: Arc<str> = String::from_utf8_lossy(&family.name).into();
+        cells.extend(family.cells.into_iter().map(|c| Cell::new(name.clone(), c.qualifier, c.timestamp, c.value)));
+    }
+    cells
+}
+
+impl From<Result<Vec<Cell>>> for get_reply::Result {
+    fn from(result: Result<Vec<Cell>>) -> Self {
+        match result {
+            Ok(cells) => Self { families: encode_cells(cells), error: None },
+            Err(error) => Self { families: Vec::new(), error: Some(error.into()) },
+        }
+    }
+}
+
+impl From<get_reply::Result> for Result<Vec<Cell>> {
+    fn from(result: get_reply::Result) -> Self {
+        result.error.map_or_else(|| Ok(decode_cells(result.families)), |error| Err(error.into()))
+    }
+}
+
+impl From<&Select> for v1::Select {
+    fn from(select: &Select) -> Self {
+        let columns = |columns: &Columns| v1::select::Columns {
+            family: columns.family.clone(),
+            qualifiers: Some(columns.qualifiers.clone().into()),
+        };
+        Self {
+            columns: select.columns.iter().map(columns).collect(),
+            versions: Some(select.versions).filter(|&versions| versions != 1),
+            time_start: select.time_range.start,
+            time_end: Some(select.time_range.end).filter(|&end| end != u64::MAX),
+            filter: select.filter.as_ref().map(|filter| filter.to_text().into()),
+            max_staleness_ms: select.max_staleness.map(millis),
+        }
+    }
+}
+
+impl TryFrom<v1::Select> for Select {
+    type Error = Error;
+
+    fn try_from(from: v1::Select) -> Result<Self> {
+        let columns = |columns: v1::select::Columns| Columns {
+            family: columns.family,
+            qualifiers: columns.qualifiers.unwrap_or_default().into(),
+        };
+        let select = Self {
+            columns: from.columns.into_iter().map(columns).collect(),
+            versions: from.versions.unwrap_or(1),
+            time_range: from.time_start..from.time_end.unwrap_or(u64::MAX),
+            filter: None,
+            max_staleness: from.max_staleness_ms.map(Duration::from_millis),
+        };
+        select.validate()?;
+        Ok(Self { filter: from.filter.map(Filter::parse).transpose()?, ..select })
+    }
+}
+
+impl From<Resume> for v1::Resume {
+    fn from(resume: Resume) -> Self {
+        let (row, family, qualifier) = resume.column.unwrap_or_default();
+        Self { row, family, qualifier, filter_state: resume.filter_state }
+    }
+}
+
+impl From<v1::Resume> for Resume {
+    fn from(v1::Resume { row, family, qualifier, filter_state }: v1::Resume) -> Self {
+        Self { column: (!row.is_empty()).then_some((row, family, qualifier)), filter_state }
+    }
+}
+
+impl From<ScanPage> for v1::ScanReply {
+    fn from(page: ScanPage) -> Self {
+        Self {
+            rows: page.rows.into_iter().map(|row| v1::Row { key: row.key, families: encode_cells(row.cells) }).collect(),
+            counted: page.counted,
+            rest: page.rest.map(Into::into),
+            resume: Some(page.resume.into()),
+        }
+    }
+}
+
+impl From<v1::ScanReply> for ScanPage {
+    fn from(reply: v1::ScanReply) -> Self {
+        Self {
+            rows: reply.rows.into_iter().map(|row| Row::new(row.key, decode_cells(row.families))).collect(),
+            counted: reply.counted,
+            rest: reply.rest.map(Into::into),
+            resume: reply.resume.unwrap_or_default().into(),
+        }
+    }
+}

@@ -1,0 +1,64 @@
+use std::time::Duration;
+
+use terrace_common::{Compression, Error, Family, KeyRange, Placement, Result};
+
+use crate::v1::family;
+use crate::{millis, v1};
+
+impl From<KeyRange> for v1::KeyRange {
+    fn from(KeyRange { start, end }: KeyRange) -> Self {
+        Self { start, end }
+    }
+}
+
+impl From<v1::KeyRange> for KeyRange {
+    fn from(v1::KeyRange { start, end }: v1::KeyRange) -> Self {
+        Self { start, end }
+    }
+}
+
+impl From<Family> for v1::Family {
+    fn from(from: Family) -> Self {
+        let compression = match from.compression {
+            Compression::None => family::Compression::None,
+            Compression::Zstd => family::Compression::Zstd,
+            _ => family::Compression::Lz4,
+        };
+        let placement = match from.placement {
+            Placement::Fast => family::Placement::Fast,
+            Placement::Slow => family::Placement::Slow,
+            _ => family::Placement::Auto,
+        };
+        Self {
+            name: from.name,
+            versions: Some(from.versions),
+            min_versions: from.min_versions,
+            ttl_ms: from.ttl.map(millis),
+            compression: compression.into(),
+            placement: placement.into(),
+        }
+    }
+}
+
+impl TryFrom<v1::Family> for Family {
+    type Error = Error;
+
+    fn try_from(from: v1::Family) -> Result<Self> {
+        let mut family = Self::new(from.name).versions(from.versions.unwrap_or(1)).min_versions(from.min_versions);
+        family.ttl = from.ttl_ms.map(Duration::from_millis);
+        family.compression = match from.compression.try_into() {
+            Ok(family::Compression::None) => Compression::None,
+            Ok(family::Compression::Unspecified | family::Compression::Lz4) => Compression::Lz4,
+            Ok(family::Compression::Zstd) => Compression::Zstd,
+            Err(_) => return Err(Error::invalid(format!("unknown compression {}", from.compression))),
+        };
+        family.placement = match from.placement.try_into() {
+            Ok(family::Placement::Unspecified | family::Placement::Auto) => Placement::Auto,
+            Ok(family::Placement::Fast) => Placement::Fast,
+            Ok(family::Placement::Slow) => Placement::Slow,
+            Err(_) => return Err(Error::invalid(format!("unknown placement {}", from.placement))),
+        };
+        family.validate()?;
+        Ok(family)
+    }
+}

@@ -1,0 +1,129 @@
+use std::time::Duration;
+
+use bytes::Bytes;
+use terrace_common::{Compare, Condition, Error, Mutation, Op, Outcome, Result};
+
+use crate::v1::condition::Test;
+use crate::v1::op::Kind;
+use crate::v1::write_reply;
+use crate::{decode_cells, encode_cells, millis, v1};
+
+const TESTS: [(Option<Compare>, Test); 7] = [
+    (None, Test::Absent),
+    (Some(Compare::Less), Test::Less),
+    (Some(Compare::LessOrEqual), Test::LessOrEqual),
+    (Some(Compare::Equal), Test::Equal),
+    (Some(Compare::NotEqual), Test::NotEqual),
+    (Some(Compare::GreaterOrEqual), Test::GreaterOrEqual),
+    (Some(Compare::Greater), Test::Greater),
+];
+
+/// Leaves `part` at 0.
+impl From<Mutation> for v1::Mutation {
+    fn from(mutation: Mutation) -> Self {
+        Self {
+            part: 0,
+            row: mutation.row,
+            ops: mutation.ops.into_iter().map(Into::into).collect(),
+            condition: mutation.condition.map(Into::into),
+            ttl_ms: mutation.ttl.map(millis),
+        }
+    }
+}
+
+impl TryFrom<v1::Mutation> for Mutation {
+    type Error = Error;
+
+    fn try_from(from: v1::Mutation) -> Result<Self> {
+        let mutation = Self {
+            row: from.row,
+            ops: from.ops.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
+            condition: from.condition.map(TryInto::try_into).transpose()?,
+            ttl: from.ttl_ms.map(Duration::from_millis),
+        };
+        mutation.validate()?;
+        Ok(mutation)
+    }
+}
+
+impl From<Op> for v1::Op {
+    fn from(op: Op) -> Self {
+        let make = |kind: Kind, family, qualifier, timestamp| Self {
+            kind: kind.into(),
+            family,
+            qualifier,
+            timestamp,
+            ..Self::default()
+        };
+        match op {
+            Op::Put { family, qualifier, timestamp, value } => {
+                Self { value, ..make(Kind::Put, family, qualifier, timestamp) }
+            }
+            Op::DeleteRow { up_to } => make(Kind::DeleteRow, String::new(), Bytes::new(), up_to),
+            Op::DeleteFamily { family, up_to } => make(Kind::DeleteFamily, family, Bytes::new(), up_to),
+            Op::DeleteColumn { family, qualifier, up_to } => make(Kind::DeleteColumn, family, qualifier, up_to),
+            Op::DeleteVersion { family, qualifier, timestamp } => make(Kind::DeleteVersion, family, qualifier, timestamp),
+            Op::Increment { family, qualifier, by } => Self { amount: by, ..make(Kind::Increment, family, qualifier, None) },
+            Op::Append { family, qualifier, value } => Self { value, ..make(Kind::Append, family, qualifier, None) },
+        }
+    }
+}
+
+impl TryFrom<v1::Op> for Op {
+    type Error = Error;
+
+    fn try_from(op: v1::Op) -> Result<Self> {
+        let known = op.kind();
+        let v1::Op { kind, family, qualifier, timestamp, value, amount } = op;
+        Ok(match known {
+            Kind::Put => Self::Put { family, qualifier, timestamp, value },
+            Kind::DeleteRow => Self::DeleteRow { up_to: timestamp },
+            Kind::DeleteFamily => Self::DeleteFamily { family, up_to: timestamp },
+            Kind::DeleteColumn => Self::DeleteColumn { family, qualifier, up_to: timestamp },
+            Kind::DeleteVersion => Self::DeleteVersion { family, qualifier, timestamp },
+            Kind::Increment => Self::Increment { family, qualifier, by: amount },
+            Kind::Append => Self::Append { family, qualifier, value },
+            Kind::Unspecified => return Err(Error::invalid(format!("unknown kind of operation {kind}"))),
+        })
+    }
+}
+
+impl From<Condition> for v1::Condition {
+    fn from(Condition { family, qualifier, expected }: Condition) -> Self {
+        let (compare, value) = expected.unzip();
+        let test = TESTS.iter().find(|row| row.0 == compare).map_or(Test::Unspecified, |row| row.1);
+        Self { family, qualifier, test: test.into(), value: value.unwrap_or_default() }
+    }
+}
+
+impl TryFrom<v1::Condition> for Condition {
+    type Error = Error;
+
+    fn try_from(from: v1::Condition) -> Result<Self> {
+        let Some((compare, _)) = TESTS.into_iter().find(|row| row.1 == from.test()) else {
+            return Err(Error::invalid(format!("unknown kind of condition {}", from.test)));
+        };
+        Ok(Self { family: from.family, qualifier: from.qualifier, expected: compare.map(|compare| (compare, from.value)) })
+    }
+}
+
+impl From<Result<Outcome>> for write_reply::Result {
+    fn from(result: Result<Outcome>) -> Self {
+        match result {
+            Ok(Outcome { applied, cells, .. }) => {
+                let families = if cells.is_empty() { Vec::new() } else { encode_cells(cells) };
+                Self { error: None, condition_failed: !applied, families }
+            }
+            Err(error) => Self { error: Some(error.into()), ..Self::default() },
+        }
+    }
+}
+
+impl From<write_reply::Result> for Result<Outcome> {
+    fn from(result: write_reply::Result) -> Self {
+        match result.error {
+            Some(error) => Err(error.into()),
+            None => Ok(Outcome::new(!result.condition_failed, decode_cells(result.families))),
+        }
+    }
+}

@@ -1,0 +1,1 @@
+//! Internal to Terrace: serves regions, and runs their background work.
