@@ -1,1 +1,48 @@
 //! The Rust client of Terrace, a distributed wide-column store.
+//!
+//! ```no_run
+//! use terrace_client::{Client, Family, NewTable, Scan};
+//!
+//! # async fn first() -> terrace_client::Result<()> {
+//! let client = Client::connect("127.0.0.1:7400").await?;
+//! client.create_table(NewTable::new("users").family(Family::new("info"))).await?;
+//! let users = client.table("users");
+//! users.put("ada", "info", "name", "Ada Lovelace").await?;
+//! let mut rows = users.scan(Scan::new().prefix("a"));
+//! while let Some(row) = rows.next().await {
+//!     println!("{:?}", row?.value("info", "name"));
+//! }
+//! # Ok(())
+//! # }
+//! ```
+//!
+//! A [`Client`] manages tables, and a [`Table`] reads and writes rows. Both run on Tokio; [`blocking`] has the
+//! same calls for programs that do not. [`key`] builds row keys that sort like tuples.
+//!
+//! # Failures
+//!
+//! The client finds each row's server, follows changes of leader, and retries until the call's
+//! [timeout](Client::with_timeout). However often it sends a write, the write is applied at most once.
+//! When a call does fail, the [`ErrorKind`] says what to do. Only [`ErrorKind::OutcomeUnknown`] leaves open
+//! whether a mutation was applied, as does dropping its future.
+
+#![deny(missing_docs)]
+
+mod admin;
+pub mod blocking;
+mod client;
+pub mod key;
+mod net;
+mod routing;
+mod table;
+#[cfg(test)]
+mod tests;
+
+pub use admin::{Alter, ClusterStatus, NewTable, RegionInfo, ServerInfo, ServerState, TableInfo};
+pub use bytes::Bytes;
+pub use client::Client;
+pub use table::{Rows, Table};
+pub use terrace_common::{
+    Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Family, Filter, KeyRange,
+    Mutation, Outcome, Placement, Result, Row, Scan, Select, limits,
+};

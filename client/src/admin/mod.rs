@@ -1,0 +1,88 @@
+//! The calls that the master answers.
+
+mod info;
+mod request;
+
+pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
+pub use request::{Alter, NewTable};
+use terrace_common::{check_table_name, env};
+use terrace_proto::v1;
+use tokio::time::Instant;
+
+use crate::{Client, Result};
+
+/// Tables and servers. A change is complete when its call returns.
+impl Client {
+    /// Creates a table.
+    ///
+    /// Fails with [`AlreadyExists`](crate::ErrorKind::AlreadyExists) if the name is taken.
+    pub async fn create_table(&self, table: NewTable) -> Result<TableInfo> {
+        let request = &table.into_request()?;
+        let rpc = |mut admin: Admin| async move { admin.create_table(request.clone()).await };
+        let created = self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?;
+        self.table(&request.name).routes.clear();
+        TableInfo::decode(created)
+    }
+
+    /// Adds, changes or removes families, while the table stays in use.
+    pub async fn alter_table(&self, name: impl AsRef<str>, alter: Alter) -> Result<TableInfo> {
+        self.alter(name.as_ref(), alter.into_request()?).await
+    }
+
+    /// Lets a disabled table serve reads and writes again.
+    pub async fn enable_table(&self, name: impl AsRef<str>) -> Result<TableInfo> {
+        self.alter(name.as_ref(), v1::AlterTableRequest { enabled: Some(true), ..Default::default() }).await
+    }
+
+    /// Makes a table refuse reads and writes with [`Denied`](crate::ErrorKind::Denied). Its data is kept.
+    pub async fn disable_table(&self, name: impl AsRef<str>) -> Result<TableInfo> {
+        self.alter(name.as_ref(), v1::AlterTableRequest { enabled: Some(false), ..Default::default() }).await
+    }
+
+    async fn alter(&self, name: &str, changes: v1::AlterTableRequest) -> Result<TableInfo> {
+        check_table_name(name)?;
+        let request = &v1::AlterTableRequest { request_id: env::random_id(), name: name.to_owned(), ..changes };
+        let rpc = |mut admin: Admin| async move { admin.alter_table(request.clone()).await };
+        TableInfo::decode(self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?)
+    }
+
+    /// Removes a table and all its data.
+    pub async fn drop_table(&self, name: impl AsRef<str>) -> Result<()> {
+        check_table_name(name.as_ref())?;
+        let request = &v1::DropTableRequest { request_id: env::random_id(), name: name.as_ref().to_owned() };
+        let rpc = |mut admin: Admin| async move { admin.drop_table(request.clone()).await };
+        self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?;
+        self.table(name).routes.clear();
+        Ok(())
+    }
+
+    /// A table's families and settings.
+    pub async fn describe_table(&self, name: impl AsRef<str>) -> Result<TableInfo> {
+        check_table_name(name.as_ref())?;
+        let request = &v1::DescribeTableRequest { name: name.as_ref().to_owned() };
+        let rpc = |mut admin: Admin| async move { admin.describe_table(request.clone()).await };
+        TableInfo::decode(self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?)
+    }
+
+    /// Every table, sorted by name.
+    pub async fn list_tables(&self) -> Result<Vec<TableInfo>> {
+        let rpc = |mut admin: Admin| async move { admin.list_tables(v1::ListTablesRequest {}).await };
+        let listed = self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?;
+        listed.tables.into_iter().map(TableInfo::decode).collect()
+    }
+
+    /// Every region server, sorted by address.
+    pub async fn list_servers(&self) -> Result<Vec<ServerInfo>> {
+        let rpc = |mut admin: Admin| async move { admin.list_servers(v1::ListServersRequest {}).await };
+        let listed = self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?;
+        Ok(listed.servers.into_iter().map(ServerInfo::decode).collect())
+    }
+
+    /// The cluster's size and health.
+    pub async fn status(&self) -> Result<ClusterStatus> {
+        let rpc = |mut admin: Admin| async move { admin.status(v1::StatusRequest {}).await };
+        self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await.map(ClusterStatus::decode)
+    }
+}
+
+type Admin = v1::admin_client::AdminClient<tonic::transport::Channel>;

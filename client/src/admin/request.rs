@@ -1,0 +1,90 @@
+use bytes::Bytes;
+use terrace_common::{check_table_name, env, limits};
+use terrace_proto::v1;
+
+use crate::{Error, Family, Result};
+
+/// A table to [create](crate::Client::create_table).
+///
+/// ```
+/// # use terrace_client::{Family, NewTable};
+/// let users = NewTable::new("users").family(Family::new("info").versions(3)).split("m");
+/// ```
+#[derive(Debug, Clone, PartialEq, Eq)]
+#[must_use]
+pub struct NewTable {
+    name: String,
+    families: Vec<Family>,
+    splits: Vec<Bytes>,
+    replicas: Option<u32>,
+}
+
+impl NewTable {
+    /// A table with one region and no family yet.
+    pub fn new(name: impl Into<String>) -> Self {
+        Self { name: name.into(), families: Vec::new(), splits: Vec::new(), replicas: None }
+    }
+
+    /// Adds a family. A table needs at least one.
+    pub fn family(mut self, family: Family) -> Self {
+        self.families.push(family);
+        self
+    }
+
+    /// Starts a further region at `key`.
+    pub fn split(mut self, key: impl AsRef<[u8]>) -> Self {
+        self.splits.push(Bytes::copy_from_slice(key.as_ref()));
+        self
+    }
+
+    /// Sets how many servers hold each region. The default is 3, or 1 on a standalone server.
+    pub fn replicas(mut self, replicas: u32) -> Self {
+        self.replicas = Some(replicas);
+        self
+    }
+
+    pub(super) fn into_request(self) -> Result<v1::CreateTableRequest> {
+        let Self { name, families, splits, replicas } = self;
+        check_table_name(&name)?;
+        splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split"))?;
+        Ok(v1::CreateTableRequest { request_id: env::random_id(), name, families: encode(families)?, splits, replicas })
+    }
+}
+
+/// Changes to a table's families, for [`alter_table`](crate::Client::alter_table).
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+#[must_use]
+pub struct Alter {
+    set: Vec<Family>,
+    drop: Vec<String>,
+}
+
+impl Alter {
+    /// No changes yet.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Adds a family, or replaces all the settings of the family with its name.
+    pub fn set_family(mut self, family: Family) -> Self {
+        self.set.push(family);
+        self
+    }
+
+    /// Removes a family and its data.
+    pub fn drop_family(mut self, name: impl Into<String>) -> Self {
+        self.drop.push(name.into());
+        self
+    }
+
+    pub(super) fn into_request(self) -> Result<v1::AlterTableRequest> {
+        if self.set.is_empty() && self.drop.is_empty() {
+            return Err(Error::invalid("nothing to alter: set or drop a family"));
+        }
+        Ok(v1::AlterTableRequest { set_families: encode(self.set)?, drop_families: self.drop, ..Default::default() })
+    }
+}
+
+fn encode(families: Vec<Family>) -> Result<Vec<v1::Family>> {
+    families.into_iter().map(|family| family.validate().map(|()| family.into())).collect()
+}

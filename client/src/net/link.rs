@@ -1,0 +1,182 @@
+//! One `Data.Exchange` stream, shared by every call to its server.
+//!
+//! Callers put encoded calls on a queue, and the HTTP/2 task takes all that are there whenever it can send.
+//! So a lone call leaves at once, and calls travel together exactly when the connection is busy.
+
+use std::collections::{HashMap, VecDeque};
+use std::convert::Infallible;
+use std::sync::Arc;
+use std::task::{Context, Poll, Waker};
+
+use parking_lot::Mutex;
+use terrace_proto::{MAX_REPLY_BYTES, v1};
+use tokio::sync::oneshot;
+use tokio::task::AbortHandle;
+use tonic::codegen::http::uri::PathAndQuery;
+use tonic_prost::ProstCodec;
+
+use super::{dial, root_cause, status_cause};
+
+/// A message takes no further call that would make it longer than this.
+const MESSAGE_BYTES: usize = 4 << 20;
+
+/// The same on the wire as [`v1::Calls`]. Callers encode their own calls, and so keep them for a retry
+/// without a deep copy.
+#[derive(prost::Message)]
+struct EncodedCalls {
+    #[prost(bytes = "vec", repeated, tag = "1")]
+    calls: Vec<Vec<u8>>,
+}
+
+pub(super) struct Link {
+    state: Arc<Mutex<State>>,
+    receiver: AbortHandle,
+}
+
+#[derive(Default)]
+struct State {
+    /// The calls that have not been sent, with their ids.
+    queue: VecDeque<(u64, Vec<u8>)>,
+    sender: Option<Waker>,
+    waiting: HashMap<u64, oneshot::Sender<v1::Reply>>,
+    /// Why the stream ended.
+    closed: Option<String>,
+}
+
+/// A call under way. Dropping it withdraws the call if it is still queued.
+pub(super) struct Ticket {
+    state: Arc<Mutex<State>>,
+    id: u64,
+    reply: oneshot::Receiver<v1::Reply>,
+    over: bool,
+}
+
+impl Link {
+    /// Connects in the background. Calls can be queued at once.
+    pub fn open(address: String) -> Self {
+        let state = Arc::<Mutex<State>>::default();
+        let mut closer = Closer { state: state.clone(), cause: "the client's runtime has stopped".into() };
+        let task = tokio::spawn(async move {
+            let Err(cause) = exchange(&address, &closer.state).await;
+            closer.cause = cause;
+            drop(closer);
+        });
+        Self { state, receiver: task.abort_handle() }
+    }
+
+    /// Queues a call, or hands it back if the stream has ended.
+    pub fn submit(&self, id: u64, call: Vec<u8>) -> Result<Ticket, Vec<u8>> {
+        let (answer, reply) = oneshot::channel();
+        let mut state = self.state.lock();
+        if state.closed.is_some() {
+            return Err(call);
+        }
+        state.queue.push_back((id, call));
+        state.waiting.insert(id, answer);
+        let sender = state.sender.take();
+        drop(state);
+        if let Some(sender) = sender {
+            sender.wake();
+        }
+        Ok(Ticket { state: self.state.clone(), id, reply, over: false })
+    }
+
+    pub fn close_cause(&self) -> String {
+        self.state.lock().closed.clone().unwrap_or_default()
+    }
+}
+
+impl Drop for Link {
+    fn drop(&mut self) {
+        self.receiver.abort();
+    }
+}
+
+impl Ticket {
+    /// The reply, or why the stream ended without it.
+    pub async fn reply(&mut self) -> Result<v1::Reply, String> {
+        let reply = (&mut self.reply).await;
+        self.over = reply.is_ok();
+        reply.map_err(|_| self.state.lock().closed.clone().unwrap_or_default())
+    }
+
+    /// Gives the call up, and says whether it had been sent.
+    pub fn withdraw(&mut self) -> bool {
+        self.over = true;
+        let mut state = self.state.lock();
+        state.waiting.remove(&self.id);
+        let queued = state.queue.iter().position(|(id, _)| *id == self.id);
+        queued.and_then(|at| state.queue.remove(at)).is_none()
+    }
+}
+
+impl Drop for Ticket {
+    fn drop(&mut self) {
+        if !self.over {
+            self.withdraw();
+        }
+    }
+}
+
+impl State {
+    fn poll_message(&mut self, context: &Context<'_>) -> Poll<Option<EncodedCalls>> {
+        if self.closed.is_some() {
+            return Poll::Ready(None);
+        }
+        if self.queue.is_empty() {
+            self.sender = Some(context.waker().clone());
+            return Poll::Pending;
+        }
+        let mut bytes = 0;
+        let fitting = self.queue.iter().take_while(|(_, call)| {
+            bytes += call.len();
+            bytes <= MESSAGE_BYTES
+        });
+        let count = fitting.count().max(1);
+        Poll::Ready(Some(EncodedCalls { calls: self.queue.drain(..count).map(|(_, call)| call).collect() }))
+    }
+}
+
+/// Fails the waiting calls when the receiving task ends, in whatever way. It leaves the queue alone, which
+/// tells each caller whether its call was sent.
+struct Closer {
+    state: Arc<Mutex<State>>,
+    cause: String,
+}
+
+impl Drop for Closer {
+    fn drop(&mut self) {
+        let mut state = self.state.lock();
+        state.closed = Some(std::mem::take(&mut self.cause));
+        state.waiting.clear();
+        if let Some(sender) = state.sender.take() {
+            sender.wake();
+        }
+    }
+}
+
+/// Hands replies to their callers until the stream fails.
+async fn exchange(address: &str, state: &Arc<Mutex<State>>) -> Result<Infallible, String> {
+    let mut grpc = tonic::client::Grpc::new(dial(address).await?).max_decoding_message_size(MAX_REPLY_BYTES);
+    grpc.ready().await.map_err(|error| root_cause(&error))?;
+    let queue = state.clone();
+    let calls = futures::stream::poll_fn(move |context| queue.lock().poll_message(context));
+    let path = PathAndQuery::from_static("/terrace.v1.Data/Exchange");
+    let codec = ProstCodec::<EncodedCalls, v1::Replies>::default();
+    let response = grpc.streaming(tonic::Request::new(calls), path, codec).await;
+    let mut messages = response.map_err(|status| status_cause(&status))?.into_inner();
+    let mut callers = Vec::new();
+    while let Some(message) = messages.message().await.map_err(|status| status_cause(&status))? {
+        {
+            let mut state = state.lock();
+            callers.extend(message.replies.iter().map(|reply| state.waiting.remove(&reply.id)));
+        }
+        for (caller, reply) in callers.drain(..).zip(message.replies) {
+            if let Some(caller) = caller {
+                // The caller may have given up just now.
+                caller.send(reply).ok();
+            }
+        }
+    }
+    Err("the server closed the connection".into())
+}

@@ -1,0 +1,135 @@
+//! The retry policy: one call's search for the server that will take it.
+//!
+//! The search goes in rounds. A round asks each candidate once, without delay, and those that a redirect named
+//! first. A short pause lies between rounds.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_common::env;
+use terrace_proto::v1::error::Redirect;
+use tokio::time::{Instant, sleep_until};
+
+use crate::net::{Failure, Server, Servers};
+use crate::{Error, ErrorKind, Result};
+
+/// How long the first attempt may take. It doubles whenever an attempt has used most of it.
+pub(super) const FIRST_PATIENCE: Duration = Duration::from_millis(1500);
+const LONGEST_PAUSE: Duration = Duration::from_millis(100);
+/// Ends a round that redirects would keep alive.
+const ROUND_ATTEMPTS: usize = 32;
+/// No round starts this close to the deadline: cut short, it would only turn a clear failure into a doubt.
+const SHORTEST_ROUND: Duration = Duration::from_millis(50);
+
+pub(super) struct Search {
+    pub deadline: Instant,
+    patience: Duration,
+    rounds: u32,
+    attempts: usize,
+    tried: Vec<Arc<Server>>,
+    hints: Vec<Arc<Server>>,
+    /// A server that gave no answer, and until when it is left alone. Its peers name it as their leader until
+    /// they have elected another, and going back at once would cost a whole attempt.
+    hung: Option<(Arc<Server>, Instant)>,
+    cause: Option<(Weight, String)>,
+}
+
+/// How much a failure tells a person about what is wrong.
+#[derive(Clone, Copy, PartialEq, PartialOrd)]
+enum Weight {
+    Redirect,
+    Transport,
+    Stated,
+}
+
+impl Search {
+    pub fn new(deadline: Instant, patience: Duration) -> Self {
+        let (tried, hints) = Default::default();
+        Self { deadline, patience, rounds: 0, attempts: 0, tried, hints, hung: None, cause: None }
+    }
+
+    /// The next server to ask, or `None` at the end of a round.
+    pub fn next<'a>(&'a self, candidates: impl Iterator<Item = &'a Arc<Server>> + Clone) -> Option<Arc<Server>> {
+        if self.attempts >= ROUND_ATTEMPTS || (self.cause.is_some() && Instant::now() >= self.deadline) {
+            return None;
+        }
+        let hung = self.hung.as_ref().filter(|(_, until)| Instant::now() < *until).map(|(server, _)| server);
+        let is_hung = |server| hung.is_some_and(|hung| Arc::ptr_eq(hung, server));
+        let untried = |server: &&Arc<Server>| !self.tried.iter().any(|tried| Arc::ptr_eq(tried, server));
+        let sound = candidates.clone().filter(|server| !server.is_suspect());
+        let best = self.hints.iter().chain(sound).chain(candidates).filter(untried).find(|server| !is_hung(server));
+        best.or(hung.filter(|_| self.tried.is_empty())).cloned()
+    }
+
+    /// How long an attempt that starts `now` may take.
+    pub fn allowance(&self, now: Instant) -> Duration {
+        self.patience.min(self.deadline.saturating_duration_since(now))
+    }
+
+    /// Takes in a failed attempt. Returns the error if no retry can help.
+    pub fn failed(&mut self, server: Arc<Server>, started: Instant, failure: Failure, servers: &Servers) -> Result<()> {
+        let address = &server.address;
+        let (weight, cause) = match failure {
+            Failure::Broken { cause, .. } => (Weight::Transport, format!("cannot reach {address}: {cause}")),
+            Failure::Silent { .. } => {
+                self.hung = Some((server.clone(), Instant::now() + FIRST_PATIENCE));
+                (Weight::Transport, format!("{address} does not answer"))
+            }
+            Failure::Refused(mut error) => {
+                let redirect = error.redirect.take();
+                let error = Error::from(error);
+                if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) {
+                    return Err(error);
+                }
+                if let Some(Redirect::NotLeader(to)) = &redirect {
+                    self.hints = to.addresses.iter().take(ROUND_ATTEMPTS).map(|address| servers.get(address)).collect();
+                }
+                (if redirect.is_some() { Weight::Redirect } else { Weight::Stated }, format!("{address}: {error}"))
+            }
+        };
+        self.blame(weight, cause);
+        if started.elapsed() >= self.patience * 3 / 4 {
+            self.patience = self.patience.saturating_mul(2).min(Duration::from_secs(3600));
+        }
+        self.attempts += 1;
+        self.tried.push(server);
+        Ok(())
+    }
+
+    /// Notes a reason to go on that is no failed attempt.
+    pub fn unsatisfied(&mut self, cause: String) {
+        self.blame(Weight::Stated, cause);
+    }
+
+    fn blame(&mut self, weight: Weight, cause: String) {
+        if self.cause.as_ref().is_none_or(|(known, _)| weight >= *known) {
+            self.cause = Some((weight, cause));
+        }
+    }
+
+    /// The servers that the latest redirect named.
+    pub fn hints(&self) -> &[Arc<Server>] {
+        &self.hints
+    }
+
+    /// The call now goes to another region, so the servers that were asked are worth asking again.
+    pub fn rerouted(&mut self) {
+        self.tried.clear();
+        self.hints.clear();
+    }
+
+    /// Waits for the next round, or gives up if there is no time for one.
+    pub async fn pause(&mut self) -> Result<()> {
+        let longest = Duration::from_millis(2 << self.rounds.min(8)).min(LONGEST_PAUSE);
+        let resume = Instant::now() + longest.mul_f64(0.5 + (env::random_id() % 512) as f64 / 1024.0);
+        if resume + SHORTEST_ROUND > self.deadline {
+            let cause = self.cause.as_ref().map_or("no server is known", |(_, cause)| cause);
+            return Err(Error::unavailable(format!("timed out: {cause}")));
+        }
+        sleep_until(resume).await;
+        self.rounds += 1;
+        self.attempts = 0;
+        self.tried.clear();
+        Ok(())
+    }
+}

@@ -1,0 +1,107 @@
+use bytes::Bytes;
+use terrace_common::limits;
+use terrace_proto::v1;
+use terrace_proto::v1::call::Request;
+use terrace_proto::v1::reply::Response;
+use tokio::time::Instant;
+
+use super::batch::{Item, Lane, Results};
+use super::{Table, misfit, read_purpose};
+use crate::routing::{Purpose, Target};
+use crate::{Cell, ErrorKind, Result, Row, Select};
+
+/// Reads of rows by key. They see every write that was acknowledged before they began, unless
+/// [`Select::max_staleness`] allows otherwise.
+impl Table {
+    /// The newest version of every column of a row, or `None` if there is no such row.
+    pub async fn get(&self, row: impl AsRef<[u8]>) -> Result<Option<Row>> {
+        self.get_one(checked_key(row)?, None, Purpose::Read).await
+    }
+
+    /// The chosen cells of a row, or `None` if it has none of them.
+    pub async fn get_with(&self, row: impl AsRef<[u8]>, select: &Select) -> Result<Option<Row>> {
+        select.validate()?;
+        self.get_one(checked_key(row)?, Some(select.into()), read_purpose(select)).await
+    }
+
+    async fn get_one(&self, key: Bytes, select: Option<v1::Select>, purpose: Purpose) -> Result<Option<Row>> {
+        let request = Request::Get(v1::Get { rows: vec![key.clone()], select });
+        match self.errand(purpose, Instant::now()).deliver(Target::Key(&key), request).await? {
+            (_, Response::Get(mut reply)) if reply.results.len() == 1 => decode(key, reply.results.remove(0)),
+            _ => Err(misfit(purpose)),
+        }
+    }
+
+    /// Reads any number of rows, and returns the result for each, in order. Each row is read at its own
+    /// moment.
+    pub async fn get_many(
+        &self,
+        rows: impl IntoIterator<Item = impl AsRef<[u8]>>,
+        select: &Select,
+    ) -> Vec<Result<Option<Row>>> {
+        let valid = select.validate();
+        let keys = rows.into_iter().map(|row| valid.clone().and_then(|()| checked_key(row))).collect();
+        let results = Results::new();
+        self.run_batch(keys, &results, |lane| self.get_lane(lane, select, &results)).await;
+        results.finish()
+    }
+
+    async fn get_lane(&self, mut lane: Lane<Bytes>, select: &Select, results: &Results<Option<Row>>) {
+        while let Some(mut left) = lane.next_call() {
+            while !left.is_empty() {
+                let Err(error) = self.get_some(&mut left, select, results).await else { continue };
+                left.drain(..).for_each(|(position, _)| results.fail(position, error.clone()));
+                if error.kind() == ErrorKind::Unavailable {
+                    return lane.positions().for_each(|position| results.fail(position, error.clone()));
+                }
+            }
+        }
+    }
+
+    /// Reads the first row of `left`, and as many others as come in the same reply, and takes them off it.
+    async fn get_some(
+        &self,
+        left: &mut Vec<(usize, Bytes)>,
+        select: &Select,
+        results: &Results<Option<Row>>,
+    ) -> Result<()> {
+        let purpose = read_purpose(select);
+        let mut errand = self.errand(purpose, results.last_progress());
+        loop {
+            let (region, server) = errand.route(Target::Key(&left[0].1)).await?;
+            let rows: Vec<_> =
+                left.iter().map(|(_, key)| key).filter(|key| region.range.contains(key)).cloned().collect();
+            let asked = rows.len();
+            let request = Some(Request::Get(v1::Get { rows, select: Some(select.into()) }));
+            match errand.attempt(&region, server, &mut v1::Call { request, ..Default::default() }).await? {
+                None => {}
+                Some(Response::Get(reply)) if (1..=asked).contains(&reply.results.len()) => {
+                    let answered = left.extract_if(.., |(_, key)| region.range.contains(key));
+                    let paired = reply.results.into_iter().zip(answered);
+                    results.answer(paired.map(|(result, (position, key))| (position, decode(key, result))));
+                    return Ok(());
+                }
+                Some(_) => return Err(misfit(purpose)),
+            }
+        }
+    }
+}
+
+fn checked_key(row: impl AsRef<[u8]>) -> Result<Bytes> {
+    limits::check_row_key(row.as_ref()).map(|()| Bytes::copy_from_slice(row.as_ref()))
+}
+
+fn decode(key: Bytes, result: v1::get_reply::Result) -> Result<Option<Row>> {
+    let cells = Result::<Vec<Cell>>::from(result)?;
+    Ok((!cells.is_empty()).then(|| Row::new(key, cells)))
+}
+
+impl Item for Bytes {
+    fn row(&self) -> &[u8] {
+        self
+    }
+
+    fn bytes(&self) -> usize {
+        self.len()
+    }
+}
