@@ -30,14 +30,40 @@ pub struct Mutation {
 /// One step of a [`Mutation`]. A delete's `up_to` is the highest timestamp that it removes.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub enum Op {
-    Put { family: String, qualifier: Bytes, timestamp: Option<u64>, value: Bytes },
-    DeleteRow { up_to: Option<u64> },
-    DeleteFamily { family: String, up_to: Option<u64> },
-    DeleteColumn { family: String, qualifier: Bytes, up_to: Option<u64> },
+    Put {
+        family: String,
+        qualifier: Bytes,
+        timestamp: Option<u64>,
+        value: Bytes,
+    },
+    DeleteRow {
+        up_to: Option<u64>,
+    },
+    DeleteFamily {
+        family: String,
+        up_to: Option<u64>,
+    },
+    DeleteColumn {
+        family: String,
+        qualifier: Bytes,
+        up_to: Option<u64>,
+    },
     /// Without a timestamp, the newest version.
-    DeleteVersion { family: String, qualifier: Bytes, timestamp: Option<u64> },
-    Increment { family: String, qualifier: Bytes, by: i64 },
-    Append { family: String, qualifier: Bytes, value: Bytes },
+    DeleteVersion {
+        family: String,
+        qualifier: Bytes,
+        timestamp: Option<u64>,
+    },
+    Increment {
+        family: String,
+        qualifier: Bytes,
+        by: i64,
+    },
+    Append {
+        family: String,
+        qualifier: Bytes,
+        value: Bytes,
+    },
 }
 
 impl Mutation {
@@ -167,7 +193,10 @@ impl Mutation {
             if let Op::Put { timestamp: Some(timestamp), .. } = op
                 && *timestamp > limits::TIMESTAMP
             {
-                return Err(Error::invalid(format!("timestamp {timestamp} is past the limit of {}", limits::TIMESTAMP)));
+                return Err(Error::invalid(format!(
+                    "timestamp {timestamp} is past the limit of {}",
+                    limits::TIMESTAMP
+                )));
             }
         }
         if let Some(condition) = &self.condition {

@@ -48,7 +48,12 @@ fn every_filter_is_read_and_written_back() {
         ),
         (
             "ColumnValueFilter('f', 'q', =, 'regexstring:^a:b$')",
-            Filter::ColumnValue { family: family(), qualifier: qualifier(), compare: Compare::Equal, comparator: regex() },
+            Filter::ColumnValue {
+                family: family(),
+                qualifier: qualifier(),
+                compare: Compare::Equal,
+                comparator: regex(),
+            },
         ),
     ] {
         assert_eq!(Filter::parse(text).unwrap(), filter, "{text}");

@@ -1,1 +1,49 @@
-//! Internal to Terrace: the LSM trees of a region, and the caches and file tiers of a node.
+//! One region's LSM trees, and a node's cache and file tiers. Internal to Terrace.
+//!
+//! The engine has no log and starts no flush or compaction by itself. Its owner decides the order of
+//! everything that changes a [`Region`], so that every replica makes the same changes:
+//!
+//! - A write is turned into a [`Delta`] through a [`View`], and then [applied](Region::apply).
+//! - A memtable is [sealed](Region::seal). A [`Job`] writes files for a flush or a compaction, and gives an
+//!   [`Edit`], which is then [applied](Region::apply_edit).
+//! - A [`Manifest`] is all that is needed to open the region again, as of its last flush.
+//!
+//! [`Embedded`] is the simplest such owner.
+
+mod cache;
+mod compaction;
+mod embedded;
+mod engine;
+mod fragment;
+mod memtable;
+mod options;
+mod read;
+mod region;
+mod stats;
+mod table;
+mod tier;
+mod tree;
+mod write;
+
+use terrace_common::{Error, Result};
+
+pub use compaction::{Goal, Job, Output};
+pub use embedded::Embedded;
+pub use engine::Engine;
+pub use options::{Budgets, Options, Tuning};
+pub use read::{PageRequest, Reader};
+pub use region::{Region, Usage, View};
+pub use stats::Stats;
+pub use table::FileId;
+pub use tier::Store;
+pub use tree::{Edit, Manifest};
+pub use write::Delta;
+
+/// Runs work that blocks, off the runtime's threads.
+async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+    match tokio::task::spawn_blocking(work).await {
+        Ok(result) => result,
+        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
+        Err(_) => Err(Error::unavailable("the server is shutting down")),
+    }
+}

@@ -96,7 +96,11 @@ impl From<v1::Resume> for Resume {
 impl From<ScanPage> for v1::ScanReply {
     fn from(page: ScanPage) -> Self {
         Self {
-            rows: page.rows.into_iter().map(|row| v1::Row { key: row.key, families: encode_cells(row.cells) }).collect(),
+            rows: page
+                .rows
+                .into_iter()
+                .map(|row| v1::Row { key: row.key, families: encode_cells(row.cells) })
+                .collect(),
             counted: page.counted,
             rest: page.rest.map(Into::into),
             resume: Some(page.resume.into()),

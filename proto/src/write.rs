@@ -62,8 +62,12 @@ impl From<Op> for v1::Op {
             Op::DeleteRow { up_to } => make(Kind::DeleteRow, String::new(), Bytes::new(), up_to),
             Op::DeleteFamily { family, up_to } => make(Kind::DeleteFamily, family, Bytes::new(), up_to),
             Op::DeleteColumn { family, qualifier, up_to } => make(Kind::DeleteColumn, family, qualifier, up_to),
-            Op::DeleteVersion { family, qualifier, timestamp } => make(Kind::DeleteVersion, family, qualifier, timestamp),
-            Op::Increment { family, qualifier, by } => Self { amount: by, ..make(Kind::Increment, family, qualifier, None) },
+            Op::DeleteVersion { family, qualifier, timestamp } => {
+                make(Kind::DeleteVersion, family, qualifier, timestamp)
+            }
+            Op::Increment { family, qualifier, by } => {
+                Self { amount: by, ..make(Kind::Increment, family, qualifier, None) }
+            }
             Op::Append { family, qualifier, value } => Self { value, ..make(Kind::Append, family, qualifier, None) },
         }
     }
@@ -103,7 +107,11 @@ impl TryFrom<v1::Condition> for Condition {
         let Some((compare, _)) = TESTS.into_iter().find(|row| row.1 == from.test()) else {
             return Err(Error::invalid(format!("unknown kind of condition {}", from.test)));
         };
-        Ok(Self { family: from.family, qualifier: from.qualifier, expected: compare.map(|compare| (compare, from.value)) })
+        Ok(Self {
+            family: from.family,
+            qualifier: from.qualifier,
+            expected: compare.map(|compare| (compare, from.value)),
+        })
     }
 }
 

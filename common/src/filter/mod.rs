@@ -283,7 +283,10 @@ impl Filter {
             levels > 0 && filter.children().iter().all(|child| fits(child, levels - 1))
         }
         if !fits(self, limits::FILTER_DEPTH) {
-            return Err(Error::invalid(format!("the filter is nested past the limit of {} levels", limits::FILTER_DEPTH)));
+            return Err(Error::invalid(format!(
+                "the filter is nested past the limit of {} levels",
+                limits::FILTER_DEPTH
+            )));
         }
         Self::parse(self.to_text()).map(drop)
     }

@@ -94,7 +94,9 @@ fn column_range(low: &Bound<Bytes>, high: &Bound<Bytes>) -> Vec<u8> {
     let high = match high {
         Bound::Unbounded => [string(""), word(true)],
         Bound::Included(key) if key.is_empty() => [string([0]), word(false)],
-        Bound::Excluded(key) if key.is_empty() => return print(&Filter::Qualifier(Compare::Less, Comparator::binary(""))),
+        Bound::Excluded(key) if key.is_empty() => {
+            return print(&Filter::Qualifier(Compare::Less, Comparator::binary("")));
+        }
         Bound::Included(key) | Bound::Excluded(key) => [string(key), word(matches!(high, Bound::Included(_)))],
     };
     call("ColumnRange", &[low, high].concat())

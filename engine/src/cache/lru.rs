@@ -1,0 +1,131 @@
+use std::collections::HashMap;
+use std::hash::{BuildHasherDefault, Hash, Hasher};
+
+/// A map that knows which entry was used least recently, and what its entries cost together.
+#[derive(Debug)]
+pub(super) struct Lru<K, V> {
+    positions: HashMap<K, usize, BuildHasherDefault<WordHasher>>,
+    /// A circular list through the vector, which has no holes. The oldest entry follows the newest.
+    nodes: Vec<Node<K, V>>,
+    oldest: usize,
+    cost: usize,
+}
+
+#[derive(Debug)]
+struct Node<K, V> {
+    key: K,
+    value: V,
+    cost: usize,
+    older: usize,
+    newer: usize,
+}
+
+impl<K, V> Default for Lru<K, V> {
+    fn default() -> Self {
+        Self { positions: HashMap::default(), nodes: Vec::new(), oldest: 0, cost: 0 }
+    }
+}
+
+impl<K: Copy + Eq + Hash, V> Lru<K, V> {
+    pub fn cost(&self) -> usize {
+        self.cost
+    }
+
+    /// Looks an entry up, and makes it the newest.
+    pub fn get(&mut self, key: &K) -> Option<&V> {
+        let at = *self.positions.get(key)?;
+        self.unlink(at);
+        self.link_newest(at);
+        Some(&self.nodes[at].value)
+    }
+
+    /// Adds an entry as the newest, unless the key is present.
+    pub fn insert(&mut self, key: K, value: V, cost: usize) {
+        let at = self.nodes.len();
+        if *self.positions.entry(key).or_insert(at) == at {
+            self.nodes.push(Node { key, value, cost, older: at, newer: at });
+            self.cost += cost;
+            self.link_newest(at);
+        }
+    }
+
+    /// Drops the oldest entries until the rest cost at most `limit`.
+    pub fn shrink_to(&mut self, limit: usize) {
+        while self.cost > limit {
+            let at = self.oldest;
+            self.unlink(at);
+            let dropped = self.nodes.swap_remove(at);
+            self.positions.remove(&dropped.key);
+            self.cost -= dropped.cost;
+            // The last node has moved into the gap.
+            let from = self.nodes.len();
+            let moved = |position| if position == from { at } else { position };
+            self.oldest = moved(self.oldest);
+            if let Some(&Node { key, older, newer, .. }) = self.nodes.get(at) {
+                self.positions.insert(key, at);
+                self.nodes[moved(older)].newer = at;
+                self.nodes[moved(newer)].older = at;
+            }
+        }
+    }
+
+    fn unlink(&mut self, at: usize) {
+        let Node { older, newer, .. } = self.nodes[at];
+        self.nodes[older].newer = newer;
+        self.nodes[newer].older = older;
+        if self.oldest == at {
+            self.oldest = newer;
+        }
+    }
+
+    fn link_newest(&mut self, at: usize) {
+        let (oldest, newest) = (self.oldest, self.nodes[self.oldest].older);
+        (self.nodes[at].older, self.nodes[at].newer) = (newest, oldest);
+        self.nodes[newest].newer = at;
+        self.nodes[oldest].older = at;
+    }
+}
+
+/// A quick hash for keys made of integers that no user chooses.
+#[derive(Default)]
+struct WordHasher(u64);
+
+impl Hasher for WordHasher {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
+    }
+
+    fn write_u64(&mut self, word: u64) {
+        let product = u128::from(self.0 ^ word) * 0xd6e8_feb8_6659_fd93;
+        self.0 = product as u64 ^ (product >> 64) as u64;
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use rand::rngs::SmallRng;
+    use rand::{Rng, SeedableRng};
+
+    use super::*;
+
+    #[test]
+    fn it_drops_what_a_list_in_order_of_use_would() {
+        let mut random = SmallRng::seed_from_u64(terrace_common::env::test_seed());
+        let (mut lru, mut list) = (Lru::default(), Vec::<u64>::new());
+        for _ in 0..5000 {
+            let key = random.random_range(0..12);
+            let known = list.iter().position(|&used| used == key).map(|at| list.remove(at));
+            assert_eq!(lru.get(&key).copied(), known);
+            lru.insert(key, key, 1);
+            list.push(key);
+            let limit = random.random_range(0..40);
+            lru.shrink_to(limit);
+            list.drain(..list.len().saturating_sub(limit));
+            assert_eq!(lru.cost(), list.len());
+        }
+    }
+}

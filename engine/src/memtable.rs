@@ -1,0 +1,152 @@
+//! A region's recent writes, in memory.
+//!
+//! Each write is folded into its row at once, so a hot row costs one lookup however often it was written.
+//! Rows are copy-on-write: a reader that holds a [`MemRow`] sees it at one instant, across families.
+
+use std::collections::BTreeMap;
+use std::ops::Bound;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use terrace_common::codec::Malformed;
+use terrace_common::{FamilyId, KeyRange};
+
+use crate::fragment::{Floor, Fold, Piece, PieceWriter, Retention, Rules};
+
+/// What the map and the allocator spend on a row and on a piece, beside their bytes.
+const ROW_OVERHEAD: usize = 160;
+const PIECE_OVERHEAD: usize = 80;
+
+/// The pieces of one row, sorted by family and then by qualifier.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct MemRow(Arc<Vec<(FamilyId, Bytes)>>);
+
+impl MemRow {
+    /// The piece of `family` that covers `qualifier`.
+    pub fn piece(&self, family: FamilyId, qualifier: &[u8]) -> Option<&Bytes> {
+        let (found, piece) = self.0.get(locate(&self.0, family, qualifier))?;
+        (*found == family).then_some(piece)
+    }
+
+    /// Folds `delta` into the row, and returns by how many bytes the row grew.
+    fn merge(&mut self, family: FamilyId, delta: &[u8], rules: Rules, piece_bytes: usize) -> Result<i64, Malformed> {
+        let pieces = Arc::make_mut(&mut self.0);
+        let (whole, mut delta) = (delta, Piece::parse(delta)?);
+        let mut at = locate(pieces, family, &[]);
+        let count = pieces[at..].partition_point(|(id, _)| *id == family);
+        let mut writer = PieceWriter::new(piece_bytes);
+        let mut rewrite = |layers: &[Piece]| {
+            let mut fold = Fold::new(layers.iter().map(|piece| Ok((*piece, 0))), &[], rules)?;
+            writer.start(fold.floor());
+            let mut written = Vec::new();
+            while let Some(column) = fold.next()? {
+                written.extend(writer.push(column).map(Bytes::from));
+            }
+            written.push(writer.finish(fold.end()).into());
+            Ok(written)
+        };
+        if count == 0 || delta.floor == Floor::COMPLETE {
+            let written =
+                if whole.len() <= piece_bytes { vec![Bytes::copy_from_slice(whole)] } else { rewrite(&[delta])? };
+            return Ok(replace(pieces, at..at + count, family, written));
+        }
+        let mut grown = 0;
+        loop {
+            // A floor concerns every piece; otherwise only those that the delta has columns for.
+            if delta.floor == Floor::NONE {
+                let Some(qualifier) = delta.first_qualifier()? else { return Ok(grown) };
+                at = locate(pieces, family, qualifier);
+            }
+            let old = Piece::parse(&pieces[at].1)?;
+            let written = rewrite(&[delta, old])?;
+            let is_last = old.end.is_empty();
+            delta.skip_to(old.end)?;
+            let next = at + written.len();
+            grown += replace(pieces, at..at + 1, family, written);
+            if is_last {
+                return Ok(grown);
+            }
+            at = next;
+        }
+    }
+}
+
+/// Where the piece of `family` that covers `qualifier` is, or would be.
+fn locate(pieces: &[(FamilyId, Bytes)], family: FamilyId, qualifier: &[u8]) -> usize {
+    pieces.partition_point(|(id, piece)| {
+        *id < family || *id == family && Piece::parse(piece).is_ok_and(|piece| !piece.reaches(qualifier))
+    })
+}
+
+fn replace(pieces: &mut Vec<(FamilyId, Bytes)>, old: std::ops::Range<usize>, family: FamilyId, new: Vec<Bytes>) -> i64 {
+    let cost = |piece: &Bytes| (piece.len() + PIECE_OVERHEAD) as i64;
+    let added: i64 = new.iter().map(cost).sum();
+    if pieces.is_empty() {
+        pieces.reserve_exact(new.len());
+    }
+    let removed = pieces.splice(old, new.into_iter().map(|piece| (family, piece)));
+    added - removed.map(|(_, piece)| cost(&piece)).sum::<i64>()
+}
+
+#[derive(Debug)]
+pub(crate) struct Memtable {
+    rows: RwLock<BTreeMap<Bytes, MemRow>>,
+    piece_bytes: usize,
+    bytes: AtomicU64,
+    /// The bytes of all the node's memtables.
+    node_bytes: Arc<AtomicU64>,
+}
+
+impl Memtable {
+    pub fn new(piece_bytes: usize, node_bytes: Arc<AtomicU64>) -> Self {
+        Self { rows: RwLock::default(), piece_bytes, bytes: AtomicU64::new(0), node_bytes }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.bytes.load(Relaxed)
+    }
+
+    /// Folds one piece for each of some families into a row, atomically.
+    pub fn apply<'a>(
+        &self,
+        key: &[u8],
+        deltas: impl Iterator<Item = Result<(FamilyId, Retention, &'a [u8]), Malformed>>,
+    ) -> Result<(), Malformed> {
+        let mut rows = self.rows.write();
+        let mut grown = 0;
+        let row = rows.entry(Bytes::copy_from_slice(key)).or_insert_with(|| {
+            grown += (key.len() + ROW_OVERHEAD) as i64;
+            MemRow::default()
+        });
+        for delta in deltas {
+            let (family, retention, piece) = delta?;
+            // Nothing has expired at time 0: applying a write depends on no clock.
+            grown += row.merge(family, piece, Rules { retention, cutoffs: &[], now_ms: 0 }, self.piece_bytes)?;
+        }
+        // Adding a negative number wraps to a subtraction.
+        self.bytes.fetch_add(grown as u64, Relaxed);
+        self.node_bytes.fetch_add(grown as u64, Relaxed);
+        Ok(())
+    }
+
+    pub fn get(&self, key: &[u8]) -> Option<MemRow> {
+        self.rows.read().get(key).cloned()
+    }
+
+    /// The first rows of a range that is not empty, or in reverse its last rows.
+    pub fn rows(&self, range: &KeyRange, reverse: bool, count: usize) -> Vec<(Bytes, MemRow)> {
+        let end = if range.end.is_empty() { Bound::Unbounded } else { Bound::Excluded(&range.end[..]) };
+        let rows = self.rows.read();
+        let rows = rows.range::<[u8], _>((Bound::Included(&range.start[..]), end));
+        let rows = rows.map(|(key, row)| (key.clone(), row.clone()));
+        if reverse { rows.rev().take(count).collect() } else { rows.take(count).collect() }
+    }
+}
+
+impl Drop for Memtable {
+    fn drop(&mut self) {
+        self.node_bytes.fetch_sub(self.bytes(), Relaxed);
+    }
+}

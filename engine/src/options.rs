@@ -1,0 +1,74 @@
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use terrace_common::env::{Disk, OsDisk};
+
+use crate::Store;
+
+/// A node's three budgets, in bytes, each shared by all its regions.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Budgets {
+    pub cache: u64,
+    pub memtables: u64,
+    /// Local disk for the fast levels.
+    pub fast: u64,
+}
+
+/// What an [`Engine`](crate::Engine) is opened with.
+#[derive(Debug, Clone)]
+pub struct Options {
+    pub disk: Arc<dyn Disk>,
+    /// The folder for local copies of table files.
+    pub dir: PathBuf,
+    pub store: Store,
+    pub budgets: Budgets,
+    pub tuning: Tuning,
+}
+
+impl Options {
+    /// On the real disk, tuned for `budgets`.
+    pub fn new(dir: PathBuf, store: Store, budgets: Budgets) -> Self {
+        Self { disk: Arc::new(OsDisk), dir, store, budgets, tuning: Tuning::for_budgets(budgets) }
+    }
+}
+
+/// Sizes that only tests and experiments choose. None of them changes the answer to a read.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Tuning {
+    /// A data block closes at `block_max_bytes`, or at `block_min_bytes` once it has more than
+    /// `block_records` records. Equal sizes give fixed blocks.
+    pub block_min_bytes: usize,
+    pub block_max_bytes: usize,
+    pub block_records: usize,
+    /// The size of an index partition with its filter.
+    pub partition_bytes: usize,
+    /// The size of a wide row's pieces in files. Those in memtables, which every write copies, are an eighth.
+    pub piece_bytes: usize,
+    /// The size at which a region's memtable is flushed.
+    pub flush_bytes: u64,
+    pub file_bytes: u64,
+    /// How many runs gather in level 0 before they are compacted.
+    pub level0_runs: usize,
+    /// The size past which a tier's topmost level gets another above it.
+    pub level_bytes: u64,
+    /// A scan's page ends after the row that reaches this size, and inside a row of eight times as much.
+    pub page_bytes: usize,
+}
+
+impl Tuning {
+    pub fn for_budgets(budgets: Budgets) -> Self {
+        let flush_bytes = (budgets.memtables / 4).clamp(1, 64 << 20);
+        Self {
+            block_min_bytes: 4 << 10,
+            block_max_bytes: 64 << 10,
+            block_records: 7,
+            partition_bytes: 4 << 10,
+            piece_bytes: 32 << 10,
+            flush_bytes,
+            file_bytes: (budgets.fast / 16).clamp(1 << 20, 64 << 20),
+            level0_runs: 4,
+            level_bytes: (8 * flush_bytes).max(1 << 20),
+            page_bytes: 1 << 20,
+        }
+    }
+}

@@ -1,0 +1,159 @@
+//! Walks the rows of several memtables and runs together, in either direction.
+
+use bytes::Bytes;
+use terrace_common::{FamilyId, KeyRange, Result};
+
+use super::sources::{Origin, RowSources, Source};
+use crate::memtable::{MemRow, Memtable};
+use crate::table::{Loader, TableCursor};
+use crate::tree::{Run, RunFile};
+
+pub(crate) struct RowCursor<'a> {
+    reverse: bool,
+    background: bool,
+    /// That of the memtables.
+    generation: u64,
+    /// Where each family goes in [`RowSources`].
+    families: Vec<(usize, FamilyId)>,
+    /// Both are newest first.
+    memtables: Vec<MemCursor<'a>>,
+    runs: Vec<RunCursor<'a>>,
+}
+
+impl<'a> RowCursor<'a> {
+    /// The cursor has no rows until it is given a range to [seek](Self::seek).
+    pub fn new(
+        memtables: impl IntoIterator<Item = &'a Memtable>,
+        families: impl IntoIterator<Item = (usize, FamilyId, &'a [Run])>,
+        generation: u64,
+        reverse: bool,
+        background: bool,
+    ) -> Self {
+        let memtables =
+            memtables.into_iter().map(|memtable| MemCursor { memtable, rest: None, rows: Vec::new(), batch: 0 });
+        let mut cursor = Self {
+            reverse,
+            background,
+            generation,
+            families: Vec::new(),
+            memtables: memtables.collect(),
+            runs: Vec::new(),
+        };
+        for (family, id, runs) in families {
+            cursor.families.push((family, id));
+            let idle = |run| RunCursor { family, run, range: KeyRange::all(), files: &[], open: None, row: None };
+            cursor.runs.extend(runs.iter().map(idle));
+        }
+        cursor
+    }
+
+    /// Starts over on the rows of a range that is not empty.
+    pub fn seek(&mut self, range: &KeyRange) {
+        for cursor in &mut self.memtables {
+            (cursor.rest, cursor.batch) = (Some(range.clone()), 4);
+            cursor.rows.clear();
+        }
+        for cursor in &mut self.runs {
+            (cursor.files, cursor.range, cursor.open, cursor.row) =
+                (cursor.run.overlapping(range), range.clone(), None, None);
+        }
+    }
+
+    /// Fills `row` with the next row's fragments. Returns false at the end of the range.
+    pub async fn next(&mut self, row: &mut RowSources<'a>) -> Result<bool> {
+        for cursor in &mut self.memtables {
+            cursor.fill(self.reverse);
+        }
+        for cursor in &mut self.runs {
+            if cursor.row.is_none() {
+                cursor.advance(self.reverse, self.background).await?;
+            }
+        }
+        let in_memory = self.memtables.iter().filter_map(|cursor| Some(&cursor.rows.last()?.0));
+        let keys = in_memory.chain(self.runs.iter().filter_map(|cursor| Some(&cursor.row.as_ref()?.0)));
+        let Some(key) = (if self.reverse { keys.max() } else { keys.min() }) else { return Ok(false) };
+        row.reset(key.clone());
+
+        for cursor in &mut self.memtables {
+            if let Some((_, found)) = cursor.rows.pop_if(|(key, _)| *key == row.key) {
+                for &(family, id) in &self.families {
+                    row.push_memory(family, id, &found, self.generation, &Bytes::new());
+                }
+            }
+        }
+        for cursor in &mut self.runs {
+            if let (Some((_, piece)), Some((file, _))) = (cursor.row.take_if(|(key, _)| *key == row.key), &cursor.open)
+            {
+                let origin = Origin::File(&file.table, Loader::new(self.background));
+                row.push(cursor.family, Source { origin, generation: file.generation, piece, start: Bytes::new() });
+            }
+        }
+        Ok(true)
+    }
+}
+
+/// Takes rows in growing batches, so that it holds no lock in between.
+struct MemCursor<'a> {
+    memtable: &'a Memtable,
+    /// The keys after those in `rows`.
+    rest: Option<KeyRange>,
+    /// The next row is the last.
+    rows: Vec<(Bytes, MemRow)>,
+    batch: usize,
+}
+
+impl MemCursor<'_> {
+    fn fill(&mut self, reverse: bool) {
+        let Some(range) = self.rest.take_if(|_| self.rows.is_empty()) else { return };
+        self.batch = (self.batch * 2).min(128);
+        self.rows = self.memtable.rows(&range, reverse, self.batch);
+        self.rest = self.rows.get(self.batch - 1).and_then(|(last, _)| beyond(range, last, reverse));
+        self.rows.reverse();
+    }
+}
+
+/// The part of `range` that a walk has yet to see after the row `key`.
+pub(super) fn beyond(range: KeyRange, key: &Bytes, reverse: bool) -> Option<KeyRange> {
+    let rest = if reverse {
+        KeyRange { end: key.clone(), ..range }
+    } else {
+        KeyRange { start: KeyRange::successor(key), ..range }
+    };
+    Some(rest).filter(|rest| !rest.is_empty())
+}
+
+struct RunCursor<'a> {
+    family: usize,
+    run: &'a Run,
+    range: KeyRange,
+    /// Those in the range that have not been opened.
+    files: &'a [RunFile],
+    open: Option<(&'a RunFile, TableCursor)>,
+    /// The next row and its first piece. The cursor moves on only once this has been taken and another row
+    /// is wanted, so that a short scan reads no block in vain.
+    row: Option<(Bytes, Bytes)>,
+}
+
+impl RunCursor<'_> {
+    async fn advance(&mut self, reverse: bool, background: bool) -> Result<()> {
+        if let Some((_, cursor)) = &mut self.open {
+            cursor.next_row(reverse).await?;
+        }
+        loop {
+            if let Some((file, cursor)) = &self.open {
+                self.row = cursor.current()?.filter(|(key, _)| file.keys.contains(key) && self.range.contains(key));
+                if self.row.is_some() {
+                    return Ok(());
+                }
+            }
+            self.open = None;
+            let next = if reverse { self.files.split_off_last() } else { self.files.split_off_first() };
+            let Some((file, keys)) = next.and_then(|file| Some((file, file.keys.intersect(&self.range)?))) else {
+                return Ok(());
+            };
+            let mut cursor = TableCursor::new(file.table.clone(), background);
+            Box::pin(cursor.seek(&keys, reverse)).await?;
+            self.open = Some((file, cursor));
+        }
+    }
+}

@@ -1,0 +1,125 @@
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use terrace_common::{KeyRange, Result, Resume, Row, ScanPage, Select, limits};
+
+use super::cursor::beyond;
+use super::row::{Cells, Place};
+use super::{Reader, RowCursor, RowSources};
+use crate::View;
+
+/// A page ends after about this long, also if it is still empty.
+const PAGE_TIME: Duration = Duration::from_millis(250);
+
+/// One step of a scan.
+#[derive(Debug, Clone, Default)]
+pub struct PageRequest {
+    /// All the keys that are left, in this region and beyond.
+    pub range: KeyRange,
+    pub reverse: bool,
+    pub select: Select,
+    pub resume: Resume,
+    /// 0 for no limit.
+    pub max_rows: u64,
+    pub count_only: bool,
+}
+
+impl View {
+    /// Reads from the region's part of the range, until the page is full or has taken long enough.
+    pub async fn scan(&self, request: &PageRequest, now_ms: u64) -> Result<ScanPage> {
+        Reader::new(&self.0, &request.select, request.reverse, now_ms)?.page(request).await
+    }
+}
+
+impl Reader<'_> {
+    async fn page(&self, request: &PageRequest) -> Result<ScanPage> {
+        let (version, reverse, started) = (self.version, request.reverse, Instant::now());
+        let page_bytes = version.engine.0.tuning.page_bytes;
+        let mut filter =
+            self.filter.as_ref().map(|filter| filter.evaluator(&request.resume.filter_state)).transpose()?;
+        let passable = self.filter.as_ref().map_or_else(|| vec![KeyRange::all()], |filter| filter.rows());
+        let passable = KeyRange::intersect_all(&passable, std::slice::from_ref(&request.range));
+        let mut ranges = KeyRange::intersect_all(&passable, std::slice::from_ref(&version.range));
+        if reverse {
+            ranges.reverse();
+        }
+        let trees = self.families.iter().map(|wanted| (wanted.position, &version.trees[wanted.position]));
+        let families = trees.map(|(position, tree)| (position, tree.family, &tree.runs[..]));
+        let mut cursor = RowCursor::new(version.memtables(), families, version.schema.generation, reverse, false);
+        let mut row = RowSources::new(version.trees.len());
+
+        let mut page = ScanPage::default();
+        let (mut bytes, mut examined) = (0, 0);
+        let mut rest = past_region(&version.range, reverse);
+        'ranges: for range in &ranges {
+            cursor.seek(range);
+            while cursor.next(&mut row).await? {
+                let resume = self.place_in(&row.key, &request.resume);
+                if resume.is_none() && filter.as_mut().is_some_and(|filter| filter.end_row()) {
+                    return Ok(page);
+                }
+                // A row that is only counted is never cut, or it could be counted twice.
+                let mut out = match request.count_only {
+                    true => Cells::new(usize::MAX, usize::MAX),
+                    false => Cells::new(8 * page_bytes, 64 * page_bytes),
+                };
+                out.only_first = request.count_only;
+                let cut = self.read_row(filter.as_mut(), &mut row, resume, &mut out).await?;
+                examined += out.examined + row.key.len();
+                if request.count_only {
+                    page.counted += out.cells.len() as u64;
+                } else if !out.cells.is_empty() {
+                    limits::check_size("the selected versions of one column", out.bytes, limits::GET_BYTES)?;
+                    bytes += out.bytes + row.key.len();
+                    page.rows.push(Row::new(row.key.clone(), out.cells));
+                }
+                if let Some((family, qualifier)) = cut {
+                    page.resume.column = Some((row.key.clone(), version.trees[family].name.to_string(), qualifier));
+                    rest = Some(match reverse {
+                        true => KeyRange { start: Bytes::new(), end: KeyRange::successor(&row.key) },
+                        false => KeyRange { start: row.key.clone(), end: Bytes::new() },
+                    });
+                    break 'ranges;
+                }
+                if filter.as_mut().is_some_and(|filter| filter.end_row()) {
+                    return Ok(page);
+                }
+                let enough = request.max_rows > 0 && page.rows.len() as u64 + page.counted >= request.max_rows;
+                if enough || bytes >= page_bytes || examined >= 32 * page_bytes || started.elapsed() >= PAGE_TIME {
+                    rest = beyond(KeyRange::all(), &row.key, reverse);
+                    break 'ranges;
+                }
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+        if page.resume.column.is_none() && filter.as_mut().is_some_and(|filter| filter.end_row()) {
+            return Ok(page);
+        }
+        // Skipping to the next key that the filter may pass spares the client the regions in between.
+        let left = KeyRange::intersect_all(&passable, rest.as_slice());
+        page.rest = left
+            .first()
+            .zip(left.last())
+            .map(|(first, last)| KeyRange { start: first.start.clone(), end: last.end.clone() });
+        page.resume.filter_state = filter.map(|filter| filter.state()).unwrap_or_default();
+        Ok(page)
+    }
+
+    /// Where to go on in `row`, if the last page ended inside it.
+    fn place_in(&self, row: &[u8], resume: &Resume) -> Option<Place> {
+        let (_, family, qualifier) = resume.column.as_ref().filter(|(key, ..)| key == row)?;
+        // The family may have been dropped since.
+        Some(match self.version.trees.binary_search_by(|tree| (*tree.name).cmp(family)) {
+            Ok(position) => (position, qualifier.clone()),
+            Err(next) => (next, Bytes::new()),
+        })
+    }
+}
+
+/// The keys that come after a region.
+fn past_region(region: &KeyRange, reverse: bool) -> Option<KeyRange> {
+    match reverse {
+        true => (!region.start.is_empty()).then(|| KeyRange { start: Bytes::new(), end: region.start.clone() }),
+        false => (!region.end.is_empty()).then(|| KeyRange { start: region.end.clone(), end: Bytes::new() }),
+    }
+}

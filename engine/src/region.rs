@@ -1,0 +1,253 @@
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use terrace_common::codec::Malformed;
+use terrace_common::{Error, KeyRange, Placement, Result, Schema};
+
+use crate::memtable::Memtable;
+use crate::tree::{Tree, is_slow};
+use crate::{Delta, Edit, Engine, Manifest};
+
+/// The rows of one key range of one table: memtables, and a tree of files for each family.
+///
+/// Any number of threads may take [views](Self::view). The calls that change it must come one at a time. They
+/// read no file and no clock, so replicas that make the same calls end up the same.
+#[derive(Debug)]
+pub struct Region(ArcSwap<Version>);
+
+/// A region's files at one moment, and its memtables of that moment as they go on growing.
+#[derive(Debug, Clone)]
+pub struct View(pub(crate) Arc<Version>);
+
+#[derive(Debug)]
+pub(crate) struct Version {
+    pub engine: Engine,
+    pub schema: Arc<Schema>,
+    pub range: KeyRange,
+    pub active: Arc<Memtable>,
+    /// Each with the mark that it was sealed with. Newest first.
+    pub sealed: Vec<(u64, Arc<Memtable>)>,
+    /// Its trees, and `trees`, are in the order of the schema's families.
+    pub manifest: Manifest,
+    pub trees: Vec<Tree>,
+    /// Runs ahead of the manifest's, since it includes the memtables.
+    expiring: Arc<AtomicU64>,
+}
+
+/// How much a region holds, and where.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub struct Usage {
+    /// Of the memtable that takes writes.
+    pub active_bytes: u64,
+    pub sealed_memtables: usize,
+    /// In the family that has most.
+    pub level0_runs: usize,
+    pub fast_bytes: u64,
+    /// The part of `fast_bytes` that may move to the slow levels.
+    pub demotable_bytes: u64,
+    pub slow_bytes: u64,
+}
+
+impl Region {
+    /// Opens a region as of its last flush. Reads nothing.
+    pub fn open(engine: &Engine, schema: Arc<Schema>, range: KeyRange, manifest: Manifest) -> Result<Self> {
+        let region = Self(ArcSwap::from_pointee(Version::fresh(engine, schema, range, manifest)?));
+        engine.0.fast_bytes.fetch_add(region.view().usage().fast_bytes, Relaxed);
+        Ok(region)
+    }
+
+    pub fn view(&self) -> View {
+        View(self.0.load_full())
+    }
+
+    /// Replaces everything, and discards the memtables.
+    pub fn reset(&self, schema: Arc<Schema>, range: KeyRange, manifest: Manifest) -> Result<()> {
+        self.install(Version::fresh(&self.0.load().engine, schema, range, manifest)?);
+        Ok(())
+    }
+
+    /// Applies a delta that was made under the current schema.
+    pub fn apply(&self, delta: &Delta) -> Result<()> {
+        let (version, delta) = (self.0.load(), delta.parse()?);
+        version.expiring.fetch_max(delta.max_expiring_timestamp, Relaxed);
+        let row = delta.row;
+        let pieces = delta.map(|piece| {
+            let (family, piece) = piece?;
+            Ok((family, version.trees.iter().find(|tree| tree.family == family).ok_or(Malformed)?.retention, piece))
+        });
+        Ok(version.active.apply(row, pieces)?)
+    }
+
+    /// Closes the memtable for a flush and starts another, unless it is empty. Marks must ascend.
+    pub fn seal(&self, mark: u64) -> bool {
+        let old = self.0.load();
+        if old.active.bytes() == 0 {
+            return false;
+        }
+        let sealed = [(mark, old.active.clone())].into_iter().chain(old.sealed.clone()).collect();
+        self.install(Version { active: old.engine.new_memtable(), sealed, ..old.with_manifest(old.manifest.clone()) });
+        true
+    }
+
+    /// Takes in a job's files. Refuses, and changes nothing, if the job's inputs are no longer current.
+    pub fn apply_edit(&self, edit: &Edit) -> Result<()> {
+        let old = self.0.load();
+        let mut new = old.with_manifest(edit.applied_to(&old.manifest)?);
+        if edit.flushed.is_some() && edit.flushed != new.sealed.pop().map(|(mark, _)| mark) {
+            return Err(Error::unavailable("that memtable is not the next to be flushed"));
+        }
+        self.install(new);
+        Ok(())
+    }
+
+    /// Moves to another schema. The memtables must be empty.
+    pub fn alter(&self, schema: Arc<Schema>, now_ms: u64) -> Result<()> {
+        let (view, mut manifest) = self.flushed()?;
+        manifest.alter(view.schema(), &schema, now_ms);
+        self.reset(schema, view.range().clone(), manifest)
+    }
+
+    /// Deletes the rows in `range` by clipping the files. The memtables must be empty.
+    pub fn delete_range(&self, range: &KeyRange) -> Result<()> {
+        let (view, mut manifest) = self.flushed()?;
+        if !range.is_empty() {
+            let before = (!range.start.is_empty()).then(|| KeyRange { start: Bytes::new(), end: range.start.clone() });
+            let after = (!range.end.is_empty()).then(|| KeyRange { start: range.end.clone(), end: Bytes::new() });
+            manifest.clip(&before.into_iter().chain(after).collect::<Vec<_>>());
+        }
+        self.reset(view.schema().clone(), view.range().clone(), manifest)
+    }
+
+    fn flushed(&self) -> Result<(View, Manifest)> {
+        let view = self.view();
+        let manifest = view.manifest();
+        if view.is_flushed() {
+            Ok((view, manifest))
+        } else {
+            Err(Error::unavailable("the region has unflushed writes"))
+        }
+    }
+
+    fn install(&self, version: Version) {
+        let new = View(Arc::new(version));
+        let old = View(self.0.swap(new.0.clone()));
+        new.0.engine.0.fast_bytes.fetch_add(new.usage().fast_bytes.wrapping_sub(old.usage().fast_bytes), Relaxed);
+    }
+}
+
+impl Drop for Region {
+    fn drop(&mut self) {
+        let view = self.view();
+        view.0.engine.0.fast_bytes.fetch_sub(view.usage().fast_bytes, Relaxed);
+    }
+}
+
+impl Version {
+    fn fresh(engine: &Engine, schema: Arc<Schema>, range: KeyRange, mut manifest: Manifest) -> Result<Self> {
+        manifest.check()?;
+        manifest.align(&schema);
+        let (trees, expiring) =
+            (open_trees(engine, &schema, &manifest), Arc::new(manifest.max_expiring_timestamp.into()));
+        Ok(Self {
+            engine: engine.clone(),
+            schema,
+            range,
+            active: engine.new_memtable(),
+            sealed: Vec::new(),
+            manifest,
+            trees,
+            expiring,
+        })
+    }
+
+    fn with_manifest(&self, manifest: Manifest) -> Self {
+        Self {
+            engine: self.engine.clone(),
+            schema: self.schema.clone(),
+            range: self.range.clone(),
+            active: self.active.clone(),
+            sealed: self.sealed.clone(),
+            trees: open_trees(&self.engine, &self.schema, &manifest),
+            manifest,
+            expiring: self.expiring.clone(),
+        }
+    }
+
+    /// Newest first.
+    pub fn memtables(&self) -> impl Iterator<Item = &Memtable> {
+        std::iter::once(&*self.active).chain(self.sealed.iter().map(|(_, memtable)| &**memtable))
+    }
+
+    pub fn max_expiring_timestamp(&self) -> u64 {
+        self.expiring.load(Relaxed)
+    }
+}
+
+fn open_trees(engine: &Engine, schema: &Schema, manifest: &Manifest) -> Vec<Tree> {
+    manifest
+        .trees
+        .iter()
+        .zip(&schema.families)
+        .map(|(tree, (_, family))| Tree::open(tree, family, &engine.0.shelf))
+        .collect()
+}
+
+impl View {
+    pub fn schema(&self) -> &Arc<Schema> {
+        &self.0.schema
+    }
+
+    pub fn range(&self) -> &KeyRange {
+        &self.0.range
+    }
+
+    pub fn manifest(&self) -> Manifest {
+        Manifest { max_expiring_timestamp: self.0.max_expiring_timestamp(), ..self.0.manifest.clone() }
+    }
+
+    /// Whether the files hold every write.
+    pub fn is_flushed(&self) -> bool {
+        self.0.active.bytes() == 0 && self.0.sealed.is_empty()
+    }
+
+    /// Whether the memtable has grown to the size at which it should be sealed.
+    pub fn is_full(&self) -> bool {
+        self.0.active.bytes() >= self.0.engine.0.tuning.flush_bytes
+    }
+
+    pub fn usage(&self) -> Usage {
+        let mut usage =
+            Usage { active_bytes: self.0.active.bytes(), sealed_memtables: self.0.sealed.len(), ..Usage::default() };
+        for (tree, (_, family)) in self.0.manifest.trees.iter().zip(&self.0.schema.families) {
+            let fast = tree.bytes(|level| !is_slow(level));
+            usage.level0_runs = usage.level0_runs.max(tree.level0().len());
+            usage.fast_bytes += fast;
+            usage.demotable_bytes += if family.placement == Placement::Fast { 0 } else { fast };
+            usage.slow_bytes += tree.bytes(is_slow);
+        }
+        usage
+    }
+
+    /// A key inside the range with about half of the flushed bytes on either side, if there is such a key.
+    pub async fn middle_key(&self) -> Result<Option<Bytes>> {
+        let mut samples = Vec::new();
+        for file in self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0) {
+            let keys = file.table.sample_keys(32).await?;
+            let weight = file.table.size / keys.len().max(1) as u64;
+            // A file's first index key is cut short, and may lie before all its rows.
+            let keys = keys
+                .into_iter()
+                .enumerate()
+                .map(|(at, key)| if at == 0 { key.max(file.keys.start.clone()) } else { key });
+            samples.extend(keys.filter(|key| file.keys.contains(key)).map(|key| (key, weight)));
+        }
+        samples.sort();
+        let mut below = samples.iter().map(|(_, weight)| weight).sum::<u64>() / 2;
+        let first = samples.first().map(|(key, _)| key.clone());
+        let upper =
+            samples.into_iter().skip_while(|(_, weight)| below.checked_sub(*weight).map(|left| below = left).is_some());
+        Ok(upper.map(|(key, _)| key).find(|key| Some(key) > first.as_ref()))
+    }
+}

@@ -1,0 +1,165 @@
+use std::io;
+use std::sync::Arc;
+
+use terrace_common::env::{DIRECT_ALIGNMENT, File};
+use terrace_common::{Compression, Error, KeyRange, Result};
+
+use super::block::{BlockBuilder, Key};
+use super::{Handle, bloom, encode_footer, envelope};
+use crate::Tuning;
+
+/// How much is gathered before it is written out.
+const WRITE_BYTES: usize = 1 << 20;
+
+type OwnedKey = (Vec<u8>, Vec<u8>);
+
+/// What a finished file holds.
+#[derive(Debug)]
+pub(crate) struct Written {
+    pub size: u64,
+    pub keys: KeyRange,
+    pub rows: u64,
+}
+
+/// Writes one table file. Its calls block.
+pub(crate) struct TableWriter {
+    out: Output,
+    tuning: Tuning,
+    compression: Compression,
+    data: BlockBuilder,
+    partition: BlockBuilder,
+    top: BlockBuilder,
+    /// The index keys of the open data block and the open partition.
+    data_key: OwnedKey,
+    partition_key: OwnedKey,
+    /// The rows in the open partition.
+    hashes: Vec<u64>,
+    first_row: Vec<u8>,
+    last_row: Vec<u8>,
+    rows: u64,
+}
+
+impl TableWriter {
+    pub fn new(file: Arc<dyn File>, tuning: Tuning, compression: Compression) -> Self {
+        let (data, partition, top, data_key, partition_key, hashes, first_row, last_row) = Default::default();
+        let out = Output { file, written: 0, buffer: Vec::new() };
+        Self {
+            out,
+            tuning,
+            compression,
+            data,
+            partition,
+            top,
+            data_key,
+            partition_key,
+            hashes,
+            first_row,
+            last_row,
+            rows: 0,
+        }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.out.offset()
+    }
+
+    /// Adds the piece that starts at `key`. Keys must ascend.
+    pub fn push(&mut self, key: Key, piece: &[u8]) -> Result<()> {
+        let (row, qualifier) = key;
+        // A record that would fill a block by itself does not make readers of its neighbours pay for it.
+        if piece.len() >= self.tuning.block_max_bytes {
+            self.close_block()?;
+        }
+        if self.data.len() == 0 {
+            let shared = row.iter().zip(&self.last_row).take_while(|(a, b)| a == b).count();
+            self.data_key = (row[..row.len().min(shared + 1)].to_vec(), qualifier.to_vec());
+        }
+        if qualifier.is_empty() {
+            debug_assert!(row > &self.last_row[..], "rows ascend");
+            if self.rows == 0 {
+                self.first_row = row.to_vec();
+            }
+            self.rows += 1;
+            row.clone_into(&mut self.last_row);
+        }
+        if qualifier.is_empty() || self.hashes.is_empty() {
+            self.hashes.push(bloom::hash(row));
+        }
+        self.data.push(key, piece);
+        let Tuning { block_min_bytes, block_max_bytes, block_records, .. } = self.tuning;
+        let bytes = self.data.bytes();
+        if bytes >= block_max_bytes || bytes >= block_min_bytes && self.data.len() > block_records {
+            self.close_block()?;
+        }
+        Ok(())
+    }
+
+    fn close_block(&mut self) -> Result<()> {
+        if self.data.len() == 0 {
+            return Ok(());
+        }
+        let handle = self.data.finish(&[], |block| self.out.append(block, self.compression))?;
+        if self.partition.len() == 0 {
+            self.partition_key.clone_from(&self.data_key);
+        }
+        self.partition.push((&self.data_key.0, &self.data_key.1), &handle.encode());
+        let full = self.partition.bytes() + bloom::bytes_for(self.hashes.len()) >= self.tuning.partition_bytes;
+        // With very long keys, a partition of one block would put every key into the top index.
+        if full && self.partition.len() >= 4 { self.close_partition() } else { Ok(()) }
+    }
+
+    fn close_partition(&mut self) -> Result<()> {
+        if self.partition.len() == 0 {
+            return Ok(());
+        }
+        let filter = bloom::build(&self.hashes);
+        self.hashes.clear();
+        let handle = self.partition.finish(&filter, |block| self.out.append(block, Compression::None))?;
+        self.top.push((&self.partition_key.0, &self.partition_key.1), &handle.encode());
+        Ok(())
+    }
+
+    /// Completes and syncs a file that holds at least one row.
+    pub fn finish(mut self) -> Result<Written> {
+        self.close_block()?;
+        self.close_partition()?;
+        let top = self.top.finish(&[], |block| self.out.append(block, Compression::None))?;
+        self.out.buffer.extend(encode_footer(top));
+        self.out.write(self.out.buffer.len())?;
+        self.out.file.sync().map_err(write_error)?;
+        let keys = KeyRange { start: self.first_row.into(), end: KeyRange::successor(&self.last_row) };
+        Ok(Written { size: self.out.written, keys, rows: self.rows })
+    }
+}
+
+struct Output {
+    file: Arc<dyn File>,
+    written: u64,
+    buffer: Vec<u8>,
+}
+
+impl Output {
+    fn offset(&self) -> u64 {
+        self.written + self.buffer.len() as u64
+    }
+
+    fn append(&mut self, block: &[u8], compression: Compression) -> Result<Handle> {
+        let offset = self.offset();
+        envelope::seal(&mut self.buffer, offset, block, compression)?;
+        if self.buffer.len() >= WRITE_BYTES {
+            self.write(self.buffer.len() - self.buffer.len() % DIRECT_ALIGNMENT)?;
+        }
+        Ok(Handle { offset, len: self.offset() - offset })
+    }
+
+    fn write(&mut self, len: usize) -> Result<()> {
+        self.file.write_at(self.written, &self.buffer[..len]).map_err(write_error)?;
+        self.written += len as u64;
+        self.buffer.drain(..len);
+        Ok(())
+    }
+}
+
+fn write_error(cause: io::Error) -> Error {
+    Error::unavailable(format!("cannot write a table file: {cause}"))
+}

@@ -1,0 +1,169 @@
+//! Where table files live: all of them in the shared store, and the pinned ones on local disk too.
+
+mod keeper;
+mod store;
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering::SeqCst;
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+use terrace_common::env::{Access, Disk, File};
+use terrace_common::{Error, Result};
+use tokio::sync::Notify;
+
+use crate::cache::BlockCache;
+use crate::stats::Counters;
+use crate::table::{FileId, Table};
+pub(crate) use keeper::keep;
+pub use store::Store;
+
+/// The suffix of a local file that is still being written.
+const PARTIAL: &str = ".partial";
+
+/// A node's table files, and what is needed to read them.
+#[derive(Debug)]
+pub(crate) struct Shelf {
+    pub store: Store,
+    pub cache: BlockCache,
+    pub counters: Counters,
+    /// The most bytes of local copies that are fetched.
+    pub capacity: u64,
+    disk: Arc<dyn Disk>,
+    dir: PathBuf,
+    tables: Mutex<HashMap<FileId, Weak<Table>>>,
+    copies: Mutex<HashMap<FileId, LocalCopy>>,
+    /// Wakes the keeper.
+    changed: Notify,
+}
+
+/// A complete file in the local folder.
+#[derive(Debug, Clone, Copy)]
+struct LocalCopy {
+    size: u64,
+    state: CopyState,
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum CopyState {
+    /// From before the start. The log that is being replayed may yet ask for it.
+    Found,
+    InUse,
+    Damaged,
+}
+
+impl Shelf {
+    /// Takes stock of the local folder. Blocks.
+    pub fn open(disk: Arc<dyn Disk>, dir: PathBuf, store: Store, cache: BlockCache, capacity: u64) -> Result<Self> {
+        disk.create_dir_all(&dir).map_err(|cause| Error::io("create", &dir, cause))?;
+        let mut copies = HashMap::new();
+        for name in disk.list(&dir).map_err(|cause| Error::io("list", &dir, cause))? {
+            let path = dir.join(&name);
+            if name.ends_with(PARTIAL) {
+                disk.remove(&path).map_err(|cause| Error::io("remove", &path, cause))?;
+            } else if let Some(id) = FileId::parse(&name) {
+                let size = disk.open(&path, Access::Buffered).and_then(|file| file.size());
+                let state = if size.is_ok() { CopyState::Found } else { CopyState::Damaged };
+                copies.insert(id, LocalCopy { size: size.unwrap_or(0), state });
+            }
+        }
+        let (counters, tables, changed) = Default::default();
+        Ok(Self { store, cache, counters, capacity, disk, dir, tables, copies: Mutex::new(copies), changed })
+    }
+
+    /// The one [`Table`] for a file, shared by all regions that use it.
+    pub fn table(self: &Arc<Self>, id: FileId, size: u64) -> Arc<Table> {
+        let mut tables = self.tables.lock();
+        tables.get(&id).and_then(Weak::upgrade).unwrap_or_else(|| {
+            let table = Arc::new(Table::new(id, size, self.clone()));
+            tables.insert(id, Arc::downgrade(&table));
+            table
+        })
+    }
+
+    pub fn local_bytes(&self) -> u64 {
+        self.copies.lock().values().map(|copy| copy.size).sum()
+    }
+
+    /// Stops using a local copy that failed a read.
+    pub fn discard_copy(&self, table: &Table) {
+        *table.local.lock() = None;
+        if let Some(copy) = self.copies.lock().get_mut(&table.id) {
+            copy.state = CopyState::Damaged;
+        }
+        self.changed.notify_one();
+    }
+
+    fn path(&self, id: FileId) -> PathBuf {
+        self.dir.join(id.to_string())
+    }
+
+    /// Starts a local file. Blocks.
+    pub fn create(self: &Arc<Self>, id: FileId) -> Result<Draft> {
+        let path = self.dir.join(format!("{id}{PARTIAL}"));
+        let file = self.disk.create(&path, Access::Direct).map_err(|cause| Error::io("create", &path, cause))?;
+        Ok(Draft { id, file, path, shelf: self.clone() })
+    }
+
+    /// In this order, the keeper never sees a pin without its copy, or the copy without a pin.
+    fn attach(&self, table: Arc<Table>, file: Arc<dyn File>) -> Pin {
+        *table.local.lock() = Some(file);
+        let pin = Pin::new(table);
+        self.copies.lock().insert(pin.0.id, LocalCopy { size: pin.0.size, state: CopyState::InUse });
+        pin
+    }
+}
+
+/// A local file that is being written. It is removed when dropped, unless it is kept.
+#[derive(Debug)]
+pub(crate) struct Draft {
+    pub id: FileId,
+    pub file: Arc<dyn File>,
+    path: PathBuf,
+    shelf: Arc<Shelf>,
+}
+
+impl Draft {
+    /// Puts the complete, synced file into the store, durably.
+    pub async fn upload(&self, size: u64) -> Result<()> {
+        self.shelf.store.upload(self.id, &self.shelf.disk, &self.path, &self.file, size).await
+    }
+
+    /// Makes the complete, synced file the table's local copy. Blocks.
+    ///
+    /// The new name is not synced: after a power loss the copy may be gone, and is fetched again.
+    pub fn keep(self, size: u64) -> Result<Pin> {
+        let renamed = self.shelf.disk.rename(&self.path, &self.shelf.path(self.id));
+        renamed.map_err(|cause| Error::io("rename", &self.path, cause))?;
+        Ok(self.shelf.attach(self.shelf.table(self.id, size), self.file.clone()))
+    }
+}
+
+impl Drop for Draft {
+    fn drop(&mut self) {
+        // Gone already if it was kept; otherwise the next start removes what this cannot.
+        self.shelf.disk.remove(&self.path).ok();
+    }
+}
+
+/// Asks for a local copy of a table for as long as it lives.
+#[derive(Debug)]
+pub(crate) struct Pin(Arc<Table>);
+
+impl Pin {
+    pub fn new(table: Arc<Table>) -> Self {
+        if table.pins.fetch_add(1, SeqCst) == 0 {
+            table.shelf.changed.notify_one();
+        }
+        Self(table)
+    }
+}
+
+impl Drop for Pin {
+    fn drop(&mut self) {
+        if self.0.pins.fetch_sub(1, SeqCst) == 1 {
+            self.0.shelf.changed.notify_one();
+        }
+    }
+}

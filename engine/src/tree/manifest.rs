@@ -1,0 +1,174 @@
+//! The list of a region's files. It is stored as Protocol Buffers, inside Raft snapshots.
+
+use bytes::Bytes;
+use terrace_common::{Error, KeyRange, Result, Schema, TableId};
+
+use super::{FAST_LEVELS, is_slow};
+use crate::FileId;
+use crate::fragment::{Cutoff, Retention};
+
+/// Everything that a region has flushed.
+#[derive(Clone, PartialEq, prost::Message)]
+pub struct Manifest {
+    #[prost(message, repeated, tag = "1")]
+    pub(crate) trees: Vec<TreeManifest>,
+    /// At least the highest timestamp of any version with a time to live of its own.
+    #[prost(uint64, tag = "2")]
+    pub(crate) max_expiring_timestamp: u64,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct TreeManifest {
+    #[prost(uint32, tag = "1")]
+    pub family: u32,
+    /// Newest first. None is empty.
+    #[prost(message, repeated, tag = "2")]
+    pub runs: Vec<RunEntry>,
+    /// Oldest first. Each lasts until the files from before it have been compacted.
+    #[prost(message, repeated, tag = "3")]
+    pub cutoffs: Vec<Cutoff>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct RunEntry {
+    #[prost(uint32, tag = "1")]
+    pub level: u32,
+    /// In key order, without overlap.
+    #[prost(message, repeated, tag = "2")]
+    pub files: Vec<FileEntry>,
+}
+
+/// A file, and the range of its rows that counts. A file may have several entries.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct FileEntry {
+    #[prost(uint64, tag = "1")]
+    pub table: u64,
+    #[prost(fixed64, tag = "2")]
+    pub random_high: u64,
+    #[prost(fixed64, tag = "3")]
+    pub random_low: u64,
+    #[prost(uint64, tag = "4")]
+    pub size: u64,
+    #[prost(bytes = "bytes", tag = "5")]
+    pub start: Bytes,
+    /// Exclusive, and never empty.
+    #[prost(bytes = "bytes", tag = "6")]
+    pub end: Bytes,
+    /// `size`, or less if the entry is clipped: an estimate of the bytes in its range.
+    #[prost(uint64, tag = "7")]
+    pub live_bytes: u64,
+    /// The schema generation that the file was written under.
+    #[prost(uint64, tag = "8")]
+    pub generation: u64,
+    #[prost(uint64, tag = "9")]
+    pub max_timestamp: u64,
+    /// How many rows the whole file has.
+    #[prost(uint64, tag = "10")]
+    pub rows: u64,
+}
+
+impl Manifest {
+    /// The files in use, possibly more than once.
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.trees.iter().flat_map(TreeManifest::files).map(FileEntry::id)
+    }
+
+    /// Keeps only the rows in `ranges`, which are sorted and do not overlap. No file is rewritten.
+    pub fn clip(&mut self, ranges: &[KeyRange]) {
+        for tree in &mut self.trees {
+            for run in &mut tree.runs {
+                run.files =
+                    run.files.iter().flat_map(|file| ranges.iter().filter_map(|range| file.clip(range))).collect();
+            }
+            tree.tidy();
+        }
+    }
+
+    /// Makes the trees those of `schema`'s families, in its order.
+    pub(crate) fn align(&mut self, schema: &Schema) {
+        let mut trees = std::mem::take(&mut self.trees);
+        for (id, _) in &schema.families {
+            let tree = trees.iter().position(|tree| tree.family == id.0).map(|at| trees.swap_remove(at));
+            self.trees.push(tree.unwrap_or(TreeManifest { family: id.0, ..TreeManifest::default() }));
+        }
+    }
+
+    /// Records the limits that a change of schema loosens.
+    pub(crate) fn alter(&mut self, old: &Schema, new: &Schema, now_ms: u64) {
+        self.align(new);
+        for (tree, (id, family)) in self.trees.iter_mut().zip(&new.families) {
+            let before = old.families.iter().find(|(old, _)| old == id).map(|(_, family)| Retention::of(family));
+            if let Some(retention) = before.filter(|before| before.is_loosened_by(&Retention::of(family))) {
+                tree.cutoffs.push(Cutoff { generation: new.generation, retention, at_ms: now_ms });
+                tree.tidy();
+            }
+        }
+    }
+
+    pub(crate) fn check(&self) -> Result<()> {
+        let sound = self.trees.iter().all(TreeManifest::is_sound);
+        if sound { Ok(()) } else { Err(Error::corrupt("the list of files is out of order")) }
+    }
+}
+
+impl TreeManifest {
+    pub fn files(&self) -> impl Iterator<Item = &FileEntry> {
+        self.runs.iter().flat_map(|run| &run.files)
+    }
+
+    /// The files of a level other than 0.
+    pub fn level(&self, level: u32) -> &[FileEntry] {
+        self.runs.iter().find(|run| run.level == level).map_or(&[], |run| &run.files)
+    }
+
+    pub fn level0(&self) -> &[RunEntry] {
+        &self.runs[..self.runs.partition_point(|run| run.level == 0)]
+    }
+
+    pub fn bytes(&self, in_level: impl Fn(u32) -> bool) -> u64 {
+        self.runs.iter().filter(|run| in_level(run.level)).flat_map(|run| &run.files).map(|file| file.live_bytes).sum()
+    }
+
+    pub(super) fn tidy(&mut self) {
+        self.runs.retain(|run| !run.files.is_empty());
+        let oldest = self.files().map(|file| file.generation).min().unwrap_or(u64::MAX);
+        self.cutoffs.retain(|cutoff| cutoff.generation > oldest);
+    }
+
+    pub(super) fn is_sound(&self) -> bool {
+        let run_is_sound = |run: &RunEntry| {
+            (run.level == 0 || FAST_LEVELS.contains(&run.level) || is_slow(run.level))
+                && run.files.iter().all(|file| file.start < file.end)
+                && run.files.is_sorted_by(|a, b| a.end <= b.start)
+        };
+        self.runs.iter().all(run_is_sound) && self.runs.is_sorted_by(|a, b| a.level == 0 || a.level < b.level)
+    }
+}
+
+impl FileEntry {
+    pub fn id(&self) -> FileId {
+        FileId { table: TableId(self.table), random: u128::from(self.random_high) << 64 | u128::from(self.random_low) }
+    }
+
+    pub fn keys(&self) -> KeyRange {
+        KeyRange { start: self.start.clone(), end: self.end.clone() }
+    }
+
+    pub fn is_clipped(&self) -> bool {
+        self.live_bytes < self.size
+    }
+
+    fn clip(&self, range: &KeyRange) -> Option<Self> {
+        let KeyRange { start, end } = self.keys().intersect(range)?;
+        if start == self.start && end == self.end {
+            return Some(self.clone());
+        }
+        // Without reading the file, assume that its keys are spread evenly between its ends.
+        let shared = self.start.iter().zip(&self.end).take_while(|(a, b)| a == b).count();
+        let place =
+            |key: &[u8]| (0..7).fold(0u128, |sum, at| sum << 8 | u128::from(*key.get(shared + at).unwrap_or(&0)));
+        let (kept, whole) = (place(&end) - place(&start), place(&self.end) - place(&self.start));
+        let live_bytes = (u128::from(self.live_bytes.saturating_sub(1)) * (kept + 1) / (whole + 1)) as u64;
+        Some(Self { start, end, live_bytes, ..self.clone() })
+    }
+}

@@ -1,0 +1,136 @@
+use bytes::Bytes;
+use terrace_common::{Cell, Error, Op, Result, limits, text};
+
+use crate::fragment::{Floor, NEVER, Version, put_column};
+use crate::tree::Tree;
+
+/// What a step hides of older versions, if it is a delete of the kind that a delta can express.
+pub(super) fn floor(op: &Op) -> Option<Floor> {
+    match op {
+        Op::DeleteRow { up_to } | Op::DeleteFamily { up_to, .. } | Op::DeleteColumn { up_to, .. } => {
+            Some(Floor::deleting(*up_to))
+        }
+        _ => None,
+    }
+}
+
+#[derive(Debug)]
+struct Value {
+    bytes: Bytes,
+    /// Whether the delta must carry it.
+    is_new: bool,
+}
+
+impl AsRef<[u8]> for Value {
+    fn as_ref(&self) -> &[u8] {
+        &self.bytes
+    }
+}
+
+/// Plays a mutation's steps on one column after another.
+#[derive(Debug)]
+pub(super) struct ColumnWriter {
+    ttl_ms: Option<u64>,
+    now_ms: u64,
+    /// Newest first.
+    versions: Vec<Version<Value>>,
+    floor: Floor,
+    /// The cells of increments and appends, each with its place in the mutation, and their size together.
+    results: Vec<(usize, Cell)>,
+    result_bytes: usize,
+    pub max_expiring_timestamp: u64,
+}
+
+impl ColumnWriter {
+    pub fn new(ttl_ms: Option<u64>, now_ms: u64) -> Self {
+        let (versions, floor, results, result_bytes, max_expiring_timestamp) = Default::default();
+        Self { ttl_ms, now_ms, versions, floor, results, result_bytes, max_expiring_timestamp }
+    }
+
+    /// Starts on a column with these stored versions. A `whole` one is written complete.
+    pub fn start(&mut self, mut stored: Vec<Version<Bytes>>, whole: bool) {
+        while stored.pop_if(|version| !version.is_live(self.now_ms)).is_some() {}
+        self.floor = if whole { Floor::COMPLETE } else { Floor::NONE };
+        self.versions.clear();
+        self.versions.extend(stored.into_iter().map(|Version { timestamp, expires_ms, value }| Version {
+            timestamp,
+            expires_ms,
+            value: Value { bytes: value, is_new: whole },
+        }));
+    }
+
+    pub fn apply(&mut self, tree: &Tree, (order, op): (usize, &Op)) -> Result<()> {
+        let newest = self.versions.iter().position(|version| version.is_live(self.now_ms));
+        let current = newest.map(|at| &self.versions[at].value.bytes);
+        let (qualifier, value) = match op {
+            Op::Put { timestamp, value, .. } => {
+                self.put(tree, timestamp.unwrap_or(self.now_ms), NEVER, value.clone());
+                return Ok(());
+            }
+            Op::DeleteVersion { timestamp, .. } => {
+                let doomed = timestamp.or(newest.map(|at| self.versions[at].timestamp));
+                self.versions.retain(|version| Some(version.timestamp) != doomed);
+                return Ok(());
+            }
+            Op::DeleteRow { .. } | Op::DeleteFamily { .. } | Op::DeleteColumn { .. } => {
+                let floor = floor(op).unwrap_or_default();
+                self.floor = self.floor.max(floor);
+                self.versions.retain(|version| !floor.hides(version.timestamp));
+                return Ok(());
+            }
+            Op::Increment { qualifier, by, .. } => {
+                let refuse = |cause| Error::invalid(format!("cannot increment {}: {cause}", name(tree, qualifier)));
+                let counter = current.map_or(Ok([0; 8]), |value| {
+                    value[..]
+                        .try_into()
+                        .map_err(|_| refuse(format!("its value is {} bytes long, and a counter's is 8", value.len())))
+                })?;
+                let sum =
+                    i64::from_be_bytes(counter).checked_add(*by).ok_or_else(|| refuse("it would overflow".into()))?;
+                (qualifier, Bytes::copy_from_slice(&sum.to_be_bytes()))
+            }
+            Op::Append { qualifier, value, .. } => {
+                let current = current.map_or(&[][..], |current| current);
+                limits::check_size("the value after the append", current.len() + value.len(), limits::VALUE_BYTES)?;
+                (qualifier, [current, value].concat().into())
+            }
+        };
+        // On top of every version, even one from the future, and expiring with the one that it builds on.
+        let timestamp = self.versions.first().map_or(0, |top| top.timestamp).max(self.now_ms);
+        let inherited = newest.map_or(NEVER, |at| self.versions[at].expires_ms);
+        self.put(tree, timestamp, inherited, value.clone());
+        let cell = Cell::new(tree.name.clone(), qualifier.clone(), timestamp, value);
+        self.result_bytes += cell.size();
+        self.results.push((order, cell));
+        limits::check_size("the mutation's result", self.result_bytes, limits::MUTATION_BYTES)
+    }
+
+    /// `expires_ms` holds unless the mutation has a time to live.
+    fn put(&mut self, tree: &Tree, timestamp: u64, expires_ms: u64, bytes: Bytes) {
+        let expires_ms = self.ttl_ms.map_or(expires_ms, |ttl_ms| timestamp.saturating_add(ttl_ms));
+        if expires_ms != NEVER {
+            self.max_expiring_timestamp = self.max_expiring_timestamp.max(timestamp);
+        }
+        let version = Version { timestamp, expires_ms, value: Value { bytes, is_new: true } };
+        match self.versions.binary_search_by(|other| timestamp.cmp(&other.timestamp)) {
+            Ok(at) => self.versions[at] = version,
+            Err(at) => self.versions.insert(at, version),
+        }
+        tree.retention.prune(&mut self.versions, self.now_ms);
+    }
+
+    /// Appends the column to a piece whose floor is `inherited`.
+    pub fn finish(&mut self, piece: &mut Vec<u8>, qualifier: &[u8], inherited: Floor) {
+        self.versions.retain(|version| version.value.is_new);
+        put_column(piece, qualifier, (self.floor, inherited), &self.versions);
+    }
+
+    pub fn into_results(mut self) -> Vec<Cell> {
+        self.results.sort_by_key(|(order, _)| *order);
+        self.results.into_iter().map(|(_, cell)| cell).collect()
+    }
+}
+
+fn name(tree: &Tree, qualifier: &[u8]) -> String {
+    text::quote([tree.name.as_bytes(), b":", qualifier].concat())
+}

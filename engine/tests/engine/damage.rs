@@ -1,0 +1,58 @@
+use std::path::Path;
+
+use futures::TryStreamExt;
+use object_store::{ObjectStore, ObjectStoreExt};
+use terrace_common::env::{Access, Disk};
+use terrace_common::{ErrorKind, Mutation, Result, Select};
+use terrace_engine::{Budgets, PageRequest};
+
+use crate::costs::{load, owner, until};
+use crate::owner::{Owner, ROOMY};
+
+async fn count(owner: &Owner) -> Result<u64> {
+    let mut request = PageRequest { count_only: true, ..PageRequest::default() };
+    let mut rows = 0;
+    loop {
+        let page = owner.region.view().scan(&request, 9).await?;
+        rows += page.counted;
+        let Some(rest) = page.rest else { return Ok(rows) };
+        request.range = rest;
+    }
+}
+
+#[tokio::test]
+async fn a_damaged_local_copy_is_read_from_the_store_and_replaced() {
+    let mut owner = owner(Budgets { cache: 0, ..ROOMY }).await;
+    load(&mut owner, 1).await;
+    let path = Path::new("/fast").join(owner.region.view().manifest().files().next().unwrap().to_string());
+    let read = |owner: &Owner| owner.disk.open(&path, Access::Direct).and_then(|file| file.read_at(50_000, 4)).ok();
+    let good = read(&owner);
+    owner.disk.open(&path, Access::Direct).unwrap().write_at(50_000, b"oops").unwrap();
+
+    assert_eq!(count(&owner).await.unwrap(), 2000);
+    assert!(owner.engine.stats().store_reads > 0);
+    until(|| read(&owner) == good).await;
+}
+
+#[tokio::test]
+async fn no_damage_to_the_only_copy_goes_unreported() {
+    let mut owner = owner(Budgets { cache: 0, fast: 0, ..ROOMY }).await;
+    owner.mutate(&Mutation::new("row").put("f", "q", "value"), 1).await.unwrap();
+    owner.flush(1).await;
+    owner.compact(terrace_engine::Goal::Demote, 1).await;
+    let name = owner.region.view().manifest().files().next().unwrap().to_string();
+    let stored: Vec<_> = owner.objects.list(None).try_collect().await.unwrap();
+    let location = stored.into_iter().map(|meta| meta.location).find(|path| path.filename() == Some(&name)).unwrap();
+    let good = owner.objects.get(&location).await.unwrap().bytes().await.unwrap();
+
+    for at in 0..good.len() {
+        let mut bad = good.to_vec();
+        bad[at] ^= 1;
+        owner.objects.put(&location, bad.into()).await.unwrap();
+        owner.crash(at as u64).await;
+        let error = owner.region.view().reader(&Select::new(), 9).unwrap().get(&"row".into()).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Corrupt && error.message().contains(&name), "byte {at}: {error}");
+    }
+    owner.objects.delete(&location).await.unwrap();
+    assert!(count(&owner).await.unwrap_err().message().contains("missing from the store"));
+}

@@ -1,0 +1,180 @@
+//! Seeded random histories against the model. `TERRACE_SEED` repeats a run, and `TERRACE_HISTORIES` makes it longer.
+
+use std::sync::Arc;
+
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use rand::{Rng, SeedableRng};
+use terrace_common::env::test_seed;
+use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Row, Schema};
+use terrace_engine::{Budgets, Goal, Output, PageRequest, Tuning};
+
+use crate::generate::Generator;
+use crate::model::Model;
+use crate::owner::{Owner, ROOMY};
+
+/// Everything that must not change an answer: the settings, and when background work and crashes happen.
+struct Timing {
+    random: SmallRng,
+    /// One step in so many has background work. 0 for none.
+    pace: u32,
+    /// Finished jobs whose edits are still on their way.
+    flush: Option<Output>,
+    compaction: Option<Output>,
+}
+
+impl Timing {
+    fn new(seed: u64) -> Self {
+        let mut random = SmallRng::seed_from_u64(seed);
+        let pace = if seed == 0 { 0 } else { *[1, 1, 2, 6].choose(&mut random).unwrap() };
+        Self { random, pace, flush: None, compaction: None }
+    }
+
+    fn settings(&mut self) -> (Budgets, Tuning) {
+        let mut pick = |choices: &[usize]| *choices.choose(&mut self.random).unwrap();
+        let budgets =
+            Budgets { cache: pick(&[0, 4000, 1 << 22]) as u64, fast: pick(&[0, 6000, 1 << 30]) as u64, ..ROOMY };
+        let tuning = Tuning {
+            block_min_bytes: pick(&[1, 100, 4096]),
+            block_max_bytes: pick(&[1, 400, 65536]),
+            block_records: pick(&[0, 3]),
+            partition_bytes: pick(&[1, 4096]),
+            piece_bytes: pick(&[1, 200, 32768]),
+            file_bytes: pick(&[1, 1500, 1 << 20]) as u64,
+            level0_runs: pick(&[1, 2, 5]),
+            level_bytes: pick(&[100, 2000]) as u64,
+            page_bytes: pick(&[1, 40, 1 << 20]),
+            ..Tuning::for_budgets(budgets)
+        };
+        (budgets, tuning)
+    }
+
+    async fn step(&mut self, owner: &mut Owner, now: u64) {
+        if self.pace == 0 || !self.random.random_ratio(1, self.pace) {
+            return;
+        }
+        let goals = [Goal::Upkeep, Goal::Upkeep, Goal::Upkeep, Goal::Upkeep, Goal::Demote, Goal::Unclip];
+        let goal = if self.random.random_ratio(1, 25) { Goal::Full } else { *goals.choose(&mut self.random).unwrap() };
+        let view = owner.region.view();
+        match self.random.random_range(0..100) {
+            0..15 => owner.seal(),
+            15..50 => advance(&mut self.flush, view.plan_flush(now), owner).await,
+            50..99 => advance(&mut self.compaction, view.plan_compaction(goal, now), owner).await,
+            _ => {
+                owner.disk.fail_after(self.random.random_range(0..10));
+                if let Some(job) = view.plan_flush(now).or_else(|| view.plan_compaction(Goal::Full, now)) {
+                    drop(job.run().await);
+                }
+                (self.flush, self.compaction) = (None, None);
+                owner.crash(self.random.random()).await;
+            }
+        }
+    }
+}
+
+/// Commits the job that is under way, which may have been overtaken, or else runs the next.
+async fn advance(pending: &mut Option<Output>, next: Option<terrace_engine::Job>, owner: &mut Owner) {
+    match (pending.take(), next) {
+        (Some(output), _) => drop(owner.commit(output)),
+        (None, Some(job)) => *pending = Some(job.run().await.unwrap()),
+        (None, None) => {}
+    }
+}
+
+/// Plays one history, checks each answer against the model, and returns the rows that were read.
+async fn play(history: u64, timing: u64) -> Vec<Row> {
+    let (mut generate, mut timing, mut model) = (Generator::new(history), Timing::new(timing), Model::default());
+    generate.families = vec!["a".into(), "b".into()];
+    let families = vec![generate.settings("a"), generate.settings("b")];
+    model.alter(families.clone(), &[], 0);
+    let (budgets, tuning) = timing.settings();
+    let mut owner = Owner::new(families, budgets, tuning).await;
+    let mut answers = Vec::new();
+    for step in 0..500 {
+        generate.now += u64::from(generate.one_in(2));
+        let now = generate.now;
+        match generate.random.random_range(0..200) {
+            0..2 => {
+                let (schema, kept) = altered(owner.region.view().schema(), &mut generate);
+                model.alter(schema.families.iter().map(|(_, family)| family.clone()).collect(), &kept, now);
+                owner.flush(now).await;
+                owner.region.alter(Arc::new(schema), now).unwrap();
+            }
+            2 => {
+                let range = generate.row_range();
+                model.delete_range(&range);
+                owner.flush(now).await;
+                owner.region.delete_range(&range).unwrap();
+            }
+            3..115 => {
+                let mutation = generate.mutation();
+                let outcome = owner.mutate(&mutation, now).await.map_err(|error| error.kind());
+                assert_eq!(
+                    outcome,
+                    model.mutate(&mutation, now).ok_or(ErrorKind::Invalid),
+                    "step {step}: {mutation:?}"
+                );
+            }
+            115..175 => {
+                let (row, select) = (generate.row(), generate.select());
+                let cells = owner.region.view().reader(&select, now).unwrap().get(&row).await.unwrap();
+                let found = Vec::from_iter((!cells.is_empty()).then(|| Row::new(row.clone(), cells)));
+                assert_eq!(found, model.scan(&KeyRange::only(&row), false, &select, now), "step {step}: {select:?}");
+                answers.extend(found);
+            }
+            _ => {
+                let request = PageRequest {
+                    range: generate.row_range(),
+                    reverse: generate.one_in(2),
+                    select: generate.select(),
+                    max_rows: generate.random.random_range(0..4),
+                    count_only: generate.one_in(5),
+                    ..PageRequest::default()
+                };
+                let rows = model.scan(&request.range, request.reverse, &request.select, now);
+                let expected = if request.count_only { (Vec::new(), rows.len() as u64) } else { (rows, 0) };
+                let found = owner.scan(request.clone(), now, async |owner| timing.step(owner, now).await).await;
+                assert_eq!(found, expected, "step {step}: {request:?}");
+                answers.extend(found.0);
+            }
+        }
+        timing.step(&mut owner, now).await;
+    }
+    answers
+}
+
+/// Changes the settings of one family, or drops it and adds it again. Returns the families that keep their data.
+fn altered(schema: &Schema, generate: &mut Generator) -> (Schema, Vec<String>) {
+    let mut schema = Schema { generation: schema.generation + 1, ..schema.clone() };
+    let mut kept = generate.families.clone();
+    let (id, family): &mut (FamilyId, Family) = &mut schema.families[generate.random.random_range(0..2)];
+    *family = generate.settings(&family.name);
+    if generate.one_in(6) {
+        *id = FamilyId(10 + schema.generation as u32);
+        kept.retain(|name| *name != family.name);
+    }
+    (schema, kept)
+}
+
+fn seeds(default: u64) -> impl Iterator<Item = u64> {
+    let count = std::env::var("TERRACE_HISTORIES").map_or(default, |count| count.parse().unwrap());
+    (test_seed()..).take(count as usize).inspect(|seed| println!("playing TERRACE_SEED={seed}"))
+}
+
+#[tokio::test]
+async fn the_engine_answers_as_the_model_does() {
+    for seed in seeds(24) {
+        play(seed, seed + 1).await;
+    }
+}
+
+#[tokio::test]
+async fn no_setting_and_no_timing_of_flushes_and_compactions_changes_an_answer() {
+    for seed in seeds(4) {
+        let undisturbed = play(seed, 0).await;
+        assert!(!undisturbed.is_empty());
+        for timing in 1..=4 {
+            assert_eq!(play(seed, seed + timing).await, undisturbed);
+        }
+    }
+}
