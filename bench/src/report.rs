@@ -1,0 +1,143 @@
+//! Results as a table for people and as JSON for programs.
+
+use serde_json::{Map, Value, json};
+
+/// Something that a run measures.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Metric {
+    OpsPerSecond,
+    P50Micros,
+    P99Micros,
+    ReadBytesPerOp,
+    CacheHitRatio,
+    /// The lowest over windows of one second.
+    WorstCacheHitRatio,
+}
+
+impl Metric {
+    /// Its JSON key, its column's heading, and how many decimals it is given with.
+    fn format(self) -> (&'static str, &'static str, usize) {
+        match self {
+            Self::OpsPerSecond => ("ops_per_second", "OPS/S", 1),
+            Self::P50Micros => ("p50_us", "P50 US", 1),
+            Self::P99Micros => ("p99_us", "P99 US", 1),
+            Self::ReadBytesPerOp => ("read_bytes_per_op", "READ BYTES/OP", 0),
+            Self::CacheHitRatio => ("cache_hit_ratio", "CACHE HITS", 3),
+            Self::WorstCacheHitRatio => ("worst_cache_hit_ratio", "WORST SECOND", 3),
+        }
+    }
+}
+
+/// What one run measured.
+pub type Figures = Vec<(Metric, f64)>;
+
+/// The runs of one variant.
+pub struct Variant {
+    name: String,
+    runs: usize,
+    /// The lowest, the median and the highest of each metric.
+    summary: Vec<(Metric, [f64; 3])>,
+}
+
+impl Variant {
+    /// Takes one or more runs with the same metrics.
+    pub fn new(name: impl Into<String>, runs: &[Figures]) -> Self {
+        let summary = runs[0].iter().enumerate().map(|(at, (metric, _))| {
+            let mut values: Vec<_> = runs.iter().map(|run| run[at].1).collect();
+            values.sort_by(f64::total_cmp);
+            let last = values.len() - 1;
+            (*metric, [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]])
+        });
+        Self { name: name.into(), runs: runs.len(), summary: summary.collect() }
+    }
+
+    fn json(&self) -> Value {
+        let mut object = Map::from_iter([("variant".to_owned(), json!(self.name))]);
+        let mut spread = Map::new();
+        for (metric, values) in &self.summary {
+            let (key, _, decimals) = metric.format();
+            let scale = 10f64.powi(decimals as i32);
+            let [lowest, median, highest] = values.map(|value| (value * scale).round() / scale);
+            object.insert(key.into(), json!(median));
+            spread.insert(key.into(), json!([lowest, highest]));
+        }
+        if self.runs > 1 {
+            object.extend([("runs".into(), json!(self.runs)), ("spread".into(), spread.into())]);
+        }
+        object.into()
+    }
+
+    /// A line of medians and, if there were several runs, one each of the lowest and the highest figures.
+    fn lines(&self) -> impl Iterator<Item = Vec<String>> {
+        let labelled = [(&self.name[..], 1), ("  lowest", 0), ("  highest", 2)];
+        labelled.into_iter().take(if self.runs > 1 { 3 } else { 1 }).map(|(label, which)| {
+            let figures =
+                self.summary.iter().map(|(metric, values)| format!("{:.*}", metric.format().2, values[which]));
+            [label.to_owned()].into_iter().chain(figures).collect()
+        })
+    }
+}
+
+/// The outcome of a benchmark.
+pub struct Report {
+    /// What was run, in a sentence.
+    pub(crate) setting: String,
+    /// One or more, with the same metrics.
+    pub(crate) variants: Vec<Variant>,
+}
+
+impl Report {
+    /// One line for each variant.
+    pub fn json(&self) -> String {
+        self.variants.iter().map(|variant| format!("{}\n", variant.json())).collect()
+    }
+
+    pub fn table(&self) -> String {
+        let headings = self.variants[0].summary.iter().map(|(metric, _)| metric.format().1);
+        let mut lines = vec![Vec::from_iter(["VARIANT"].into_iter().chain(headings).map(String::from))];
+        lines.extend(self.variants.iter().flat_map(Variant::lines));
+        let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
+        let mut table = format!("{}\n\n", self.setting);
+        for line in &lines {
+            table += &format!("{:1$}", line[0], width(0));
+            table.extend(line.iter().enumerate().skip(1).map(|(column, cell)| format!("  {cell:>0$}", width(column))));
+            table.push('\n');
+        }
+        table
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn report(runs: &[(f64, f64)]) -> Report {
+        let figures = |&(ops, hits)| vec![(Metric::OpsPerSecond, ops), (Metric::CacheHitRatio, hits)];
+        let runs: Vec<_> = runs.iter().map(figures).collect();
+        Report { setting: "A test.".into(), variants: vec![Variant::new("dynamic", &runs)] }
+    }
+
+    #[test]
+    fn each_metric_has_its_own_median_and_spread() {
+        let report = report(&[(9000.0, 0.5), (100.04, 0.25), (300.0, 0.75)]);
+        let spread = r#""spread":{"ops_per_second":[100.0,9000.0],"cache_hit_ratio":[0.25,0.75]}"#;
+        let medians = r#""variant":"dynamic","ops_per_second":300.0,"cache_hit_ratio":0.5,"runs":3"#;
+        assert_eq!(report.json(), format!("{{{medians},{spread}}}\n"));
+        let table = [
+            "A test.",
+            "",
+            "VARIANT     OPS/S  CACHE HITS",
+            "dynamic     300.0       0.500",
+            "  lowest    100.0       0.250",
+            "  highest  9000.0       0.750",
+        ];
+        assert_eq!(Vec::from_iter(report.table().lines()), table);
+    }
+
+    #[test]
+    fn a_single_run_claims_no_spread() {
+        let report = report(&[(1.0, 0.5)]);
+        assert_eq!(report.json(), "{\"variant\":\"dynamic\",\"ops_per_second\":1.0,\"cache_hit_ratio\":0.5}\n");
+        assert_eq!(report.table().lines().count(), 4);
+    }
+}

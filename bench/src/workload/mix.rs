@@ -1,0 +1,47 @@
+//! Which operation comes next.
+
+use rand::Rng;
+use rand::rngs::SmallRng;
+
+use super::Distribution;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Operation {
+    Read,
+    Update,
+    Insert,
+    /// Of 1 to 100 rows.
+    Scan,
+    ReadModifyWrite,
+}
+
+/// A named mix of two operations.
+#[derive(Debug, Clone, Copy)]
+pub struct Mix {
+    pub name: &'static str,
+    /// The distribution that YCSB gives it.
+    pub distribution: Distribution,
+    percent_first: u32,
+    operations: [Operation; 2],
+}
+
+impl Mix {
+    /// YCSB's A to F, and `update`.
+    pub const ALL: [Self; 7] = {
+        use Distribution::{Latest, Zipfian};
+        use Operation::*;
+        [
+            Self { name: "a", distribution: Zipfian, percent_first: 50, operations: [Read, Update] },
+            Self { name: "b", distribution: Zipfian, percent_first: 95, operations: [Read, Update] },
+            Self { name: "c", distribution: Zipfian, percent_first: 100, operations: [Read, Update] },
+            Self { name: "d", distribution: Latest, percent_first: 95, operations: [Read, Insert] },
+            Self { name: "e", distribution: Zipfian, percent_first: 95, operations: [Scan, Insert] },
+            Self { name: "f", distribution: Zipfian, percent_first: 50, operations: [Read, ReadModifyWrite] },
+            Self { name: "update", distribution: Zipfian, percent_first: 0, operations: [Read, Update] },
+        ]
+    };
+
+    pub(super) fn next(&self, rng: &mut SmallRng) -> Operation {
+        self.operations[usize::from(!rng.random_ratio(self.percent_first, 100))]
+    }
+}

@@ -1,0 +1,144 @@
+//! What a benchmark asks of a store, and what it accepts as an answer.
+
+mod distribution;
+mod mix;
+mod records;
+#[cfg(test)]
+mod tests;
+
+use std::collections::BTreeSet;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use parking_lot::Mutex;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use terrace_client::{Error, Mutation, Result, Row};
+use terrace_common::text::quote;
+
+pub use distribution::Distribution;
+pub use mix::Mix;
+pub use records::{FAMILY, Lengths, Records};
+
+use distribution::Chooser;
+use mix::Operation;
+
+const LOAD_BATCH_BYTES: usize = 1 << 20;
+const LOAD_BATCHES_AT_ONCE: usize = 4;
+const LONGEST_SCAN: u64 = 100;
+
+/// A table under test: one in a cluster, or a region of the bare engine.
+pub trait Store: Send + Sync + 'static {
+    fn get(&self, key: &str) -> impl Future<Output = Result<Option<Row>>> + Send;
+    /// The first `limit` rows from `start` on.
+    fn scan(&self, start: &str, limit: u64) -> impl Future<Output = Result<Vec<Row>>> + Send;
+    fn write(&self, mutation: Mutation) -> impl Future<Output = Result<()>> + Send;
+    fn write_batch(&self, mutations: Vec<Mutation>) -> impl Future<Output = Result<()>> + Send;
+}
+
+/// A store with its records, and what the clients that work on it share.
+pub struct Loaded<S> {
+    pub store: S,
+    records: Records,
+    /// A scan that comes up short must have got this far.
+    highest_key: String,
+    next_insert: AtomicU64,
+    /// Every record below this has been acknowledged, and may be read.
+    present: AtomicU64,
+    /// The inserts that were acknowledged while an earlier one was not.
+    early: Mutex<BTreeSet<u64>>,
+}
+
+impl<S: Store> Loaded<S> {
+    /// Writes the records to an empty store, in batches.
+    pub async fn new(store: S, records: Records) -> Result<Arc<Self>> {
+        let mut keys = (0..records.count).map(Records::key);
+        let mut highest_key = String::new();
+        let batches = std::iter::from_fn(|| {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            while bytes < LOAD_BATCH_BYTES
+                && let Some(key) = keys.next()
+            {
+                bytes += records.size(&key);
+                batch.push(records.insert(&key));
+                highest_key = key.max(std::mem::take(&mut highest_key));
+            }
+            Some(batch).filter(|batch| !batch.is_empty())
+        });
+        stream::iter(batches).map(Ok).try_for_each_concurrent(LOAD_BATCHES_AT_ONCE, |b| store.write_batch(b)).await?;
+        let (next_insert, present) = (records.count.into(), records.count.into());
+        Ok(Arc::new(Self { store, records, highest_key, next_insert, present, early: Mutex::default() }))
+    }
+
+    /// Clients that make the same requests in every run, inserts aside.
+    pub fn clients(self: &Arc<Self>, count: usize, mix: Mix, distribution: Distribution) -> Vec<Worker<S>> {
+        let worker = |seed| Worker {
+            table: self.clone(),
+            mix,
+            chooser: Chooser::new(distribution, self.records.count),
+            rng: SmallRng::seed_from_u64(seed),
+        };
+        (0..count as u64).map(worker).collect()
+    }
+
+    async fn read(&self, key: &str) -> Result<()> {
+        match self.store.get(key).await? {
+            Some(row) if row.key == key => self.records.check(&row),
+            _ => Err(Error::corrupt(format!("the benchmark wrote row {}, and a read did not find it", quote(key)))),
+        }
+    }
+
+    async fn scan(&self, start: &str, limit: u64) -> Result<()> {
+        let rows = self.store.scan(start, limit).await?;
+        let problem = match (rows.first(), rows.last()) {
+            (Some(first), Some(last)) if first.key == start => match rows.len() as u64 {
+                _ if !rows.is_sorted_by(|a, b| a.key < b.key) => "returned rows out of order",
+                count if count > limit => "went past its limit",
+                count if count < limit && last.key < self.highest_key => "ended early",
+                _ => return rows.iter().try_for_each(|row| self.records.check(row)),
+            },
+            _ => "did not begin with that row",
+        };
+        Err(Error::corrupt(format!("the benchmark's scan from row {} {problem}", quote(start))))
+    }
+
+    async fn insert(&self) -> Result<()> {
+        let record = self.next_insert.fetch_add(1, Ordering::Relaxed);
+        self.store.write(self.records.insert(&Records::key(record))).await?;
+        let mut early = self.early.lock();
+        early.insert(record);
+        while early.remove(&self.present.load(Ordering::Acquire)) {
+            self.present.fetch_add(1, Ordering::Release);
+        }
+        Ok(())
+    }
+}
+
+/// One client of a benchmark.
+pub struct Worker<S> {
+    table: Arc<Loaded<S>>,
+    mix: Mix,
+    chooser: Chooser,
+    rng: SmallRng,
+}
+
+impl<S: Store> Worker<S> {
+    /// Carries out one operation, and checks all that it reads.
+    pub async fn step(&mut self) -> Result<()> {
+        let Self { table, mix, chooser, rng } = self;
+        let key = Records::key(chooser.next(rng, table.present.load(Ordering::Acquire)));
+        match mix.next(rng) {
+            Operation::Read => table.read(&key).await,
+            Operation::Scan => table.scan(&key, rng.random_range(1..=LONGEST_SCAN)).await,
+            Operation::Insert => table.insert().await,
+            update @ (Operation::Update | Operation::ReadModifyWrite) => {
+                if update == Operation::ReadModifyWrite {
+                    table.read(&key).await?;
+                }
+                let field = rng.random_range(0..table.records.fields());
+                table.store.write(table.records.update(&key, field, rng.random())).await
+            }
+        }
+    }
+}
