@@ -1,1 +1,19 @@
 //! Internal to Terrace: many Raft groups on one node, over one log and one transport.
+//!
+//! openraft orders, replicates and commits each group's entries. Everything that involves time is done here
+//! instead, so that an idle group costs nothing. `docs/replication.md` describes the whole.
+
+mod consensus;
+mod data_dir;
+mod encoding;
+mod group;
+mod log;
+mod machine;
+mod node;
+mod transport;
+
+pub use data_dir::DataDir;
+pub use group::{Group, Proposal, Status, Term};
+pub use machine::{Applied, Position, Snapshot, StateMachine};
+pub use node::{Node, NodeOptions};
+pub use terrace_proto::cluster::Member;

@@ -1,0 +1,111 @@
+//! What a replica does while it has no leader: it asks for pre-votes, which either find the leader or clear the
+//! way for an election.
+
+use std::future::pending;
+use std::time::Duration;
+
+use openraft::metrics::RaftServerMetrics;
+use terrace_common::env::random_id;
+use terrace_proto::cluster::raft_request::Body;
+use tokio::time::{Instant, sleep_until, timeout};
+
+use super::Group;
+use super::replica::Tally;
+use super::standing::ELECTION;
+use crate::consensus::{self, SEED, Types};
+use crate::encoding::Encoded;
+
+/// Replicas that lose their leader together start up to this far apart.
+const SPREAD: Duration = Duration::from_millis(150);
+/// How long a new group's first member has to itself.
+const HEAD_START: Duration = Duration::from_millis(1200);
+/// How often that member tries, while the others are being seeded.
+const EAGER_RETRY: Duration = Duration::from_millis(15);
+const PRE_VOTE_TIMEOUT: Duration = Duration::from_millis(300);
+
+fn jitter(most: Duration) -> Duration {
+    Duration::from_micros(random_id() % most.as_micros() as u64)
+}
+
+pub struct Campaign<'a> {
+    group: &'a Group,
+    /// When to ask next.
+    due: Option<Instant>,
+    /// Until then the replica only looks for a leader, and does not stand.
+    held_until: Instant,
+    eager_until: Instant,
+    refusals: u32,
+    elections: u32,
+}
+
+impl<'a> Campaign<'a> {
+    pub fn new(group: &'a Group) -> Self {
+        let now = Instant::now();
+        let replica = &group.0.replica;
+        let mut campaign = Self { group, due: Some(now), held_until: now, eager_until: now, refusals: 0, elections: 0 };
+        match replica.log.vote().map(|vote| vote.leader_id).filter(|vote| vote.term == SEED.leader_id.term) {
+            Some(first) if first.node_id == replica.id => campaign.eager_until += 2 * HEAD_START,
+            Some(_) => campaign.held_until += HEAD_START,
+            None => {}
+        }
+        campaign
+    }
+
+    /// There is a leader.
+    pub fn end(&mut self) {
+        let now = Instant::now();
+        *self = Self { group: self.group, due: None, held_until: now, eager_until: now, refusals: 0, elections: 0 };
+    }
+
+    /// A node has come or gone, so earlier refusals mean little.
+    pub fn hasten(&mut self) {
+        self.refusals = 0;
+        self.due = self.due.map(|due| due.min(Instant::now() + jitter(SPREAD)));
+    }
+
+    /// Makes one attempt when it is due. It may be cancelled and called again.
+    pub async fn run(&mut self, server: &RaftServerMetrics<Types>) {
+        let replica = &self.group.0.replica;
+        let membership = server.membership_config.membership();
+        if replica.standing.has_leader() {
+            self.end();
+            return pending().await;
+        }
+        let Some(last) = replica.log.last().filter(|_| server.membership_config.log_id().is_some()) else {
+            return pending().await;
+        };
+        let due = *self.due.get_or_insert_with(|| Instant::now() + jitter(SPREAD));
+        if due > Instant::now() {
+            sleep_until(due).await;
+        }
+
+        let poll = replica.poll_voters(membership, Body::PreVote(last.encode()));
+        let won = matches!(timeout(PRE_VOTE_TIMEOUT * (1 << self.refusals.min(3)), poll).await, Ok(Tally::Quorum));
+        // A replica whose removal is not yet committed may be the only one with the log to lead.
+        let is_voter = [membership, server.committed_membership_config.membership()]
+            .into_iter()
+            .any(|members| consensus::is_voter(members, replica.id));
+        let now = Instant::now();
+        let held_until = self.held_until.max(replica.standing.election_ends().unwrap_or(now));
+        if !won || !is_voter || replica.standing.has_leader() {
+            self.due = Some(now + self.pause(now));
+        } else if held_until > now {
+            self.due = Some(held_until + jitter(SPREAD));
+        } else {
+            // Each election is given longer than the last, in case it is the disks that are slow.
+            self.held_until = now + ELECTION * (1 << self.elections.min(3));
+            self.due = Some(self.held_until + jitter(SPREAD));
+            self.elections += 1;
+            let _ = self.group.0.raft.trigger().elect(false).await;
+        }
+    }
+
+    fn pause(&mut self, now: Instant) -> Duration {
+        if now < self.eager_until {
+            return EAGER_RETRY;
+        }
+        let pause = SPREAD * (1 << self.refusals.min(4));
+        self.refusals = self.refusals.saturating_add(1);
+        pause / 2 + jitter(pause / 2)
+    }
+}

@@ -1,0 +1,205 @@
+//! The one log that all of a node's groups share.
+//!
+//! A record takes effect in the index when it is queued, and records become durable in the order they were
+//! queued. Those queued by one call are durable together or not at all.
+
+mod group_log;
+mod index;
+mod record;
+mod replay;
+mod segment;
+mod storage;
+mod writer;
+
+use std::path::Path;
+use std::sync::Arc;
+use std::thread::{self, JoinHandle};
+
+use parking_lot::{Condvar, Mutex, MutexGuard};
+use terrace_common::env::Disk;
+use terrace_common::{Error, NodeId, RegionId, ReplicaId, Result};
+use tokio::sync::{oneshot, watch};
+
+pub use self::group_log::GroupLog;
+use self::index::Index;
+use self::record::Record;
+use self::writer::Writer;
+use crate::consensus::{Image, Vote};
+
+/// The log's folder within the data folder.
+const FOLDER: &str = "log";
+const SNAPSHOT_BYTES: usize = 1 << 30;
+
+/// Whether a data folder has a log.
+pub fn exists(disk: &dyn Disk, data_dir: &Path) -> Result<bool> {
+    Ok(replay::list(disk, &data_dir.join(FOLDER))?.iter().any(|name| segment::number(name).is_some()))
+}
+
+pub struct Log {
+    shared: Arc<Shared>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+}
+
+struct Shared {
+    state: Mutex<State>,
+    work: Condvar,
+    failure: watch::Sender<Option<Error>>,
+    budget: u64,
+}
+
+struct State {
+    index: Index,
+    queue: Queue,
+    /// Why no more records are taken.
+    closed: Option<Error>,
+}
+
+type Waiter = Box<dyn FnOnce(Result<()>) + Send>;
+
+#[derive(Default)]
+struct Queue {
+    records: Vec<(RegionId, Record)>,
+    bytes: u64,
+    /// Called once all the records are durable.
+    waiters: Vec<Waiter>,
+    /// Whether a segment may have lost its last live entry.
+    may_collect: bool,
+}
+
+impl Queue {
+    fn is_empty(&self) -> bool {
+        self.records.is_empty() && self.waiters.is_empty() && !self.may_collect
+    }
+}
+
+impl State {
+    fn push(&mut self, group: RegionId, record: Record) -> Result<()> {
+        if let Some(error) = &self.closed {
+            return Err(error.clone());
+        }
+        let applied = self.index.apply(group, record.clone(), None);
+        applied.map_err(|_| Error::invalid(format!("an entry would leave a gap in the log of group {group}")))?;
+        self.queue.may_collect |= matches!(record, Record::Truncate(_) | Record::Purge(_) | Record::Remove(_));
+        self.queue.bytes += record.weight();
+        self.queue.records.push((group, record));
+        Ok(())
+    }
+}
+
+impl Shared {
+    /// Wakes the writer, which calls `waiter` once all that is queued is durable.
+    fn flush(&self, mut state: MutexGuard<State>, waiter: Waiter) {
+        if let Some(error) = state.closed.clone() {
+            drop(state);
+            return waiter(Err(error));
+        }
+        state.queue.waiters.push(waiter);
+        drop(state);
+        self.work.notify_one();
+    }
+
+    fn synced(&self, state: MutexGuard<State>) -> impl Future<Output = Result<()>> + use<> {
+        let (sender, receiver) = oneshot::channel();
+        self.flush(state, Box::new(|outcome| drop(sender.send(outcome))));
+        async { receiver.await.unwrap_or_else(|_| Err(closed())) }
+    }
+
+    fn fail(&self, error: Error) {
+        let mut state = self.state.lock();
+        state.closed = Some(error.clone());
+        let abandoned = std::mem::take(&mut state.queue);
+        drop(state);
+        self.failure.send_if_modified(|failure| failure.is_none() && failure.replace(error.clone()).is_none());
+        abandoned.waiters.into_iter().for_each(|waiter| waiter(Err(error.clone())));
+    }
+
+    fn close(&self) {
+        self.state.lock().closed.get_or_insert_with(closed);
+        self.work.notify_one();
+    }
+}
+
+fn closed() -> Error {
+    Error::unavailable("the node is shutting down")
+}
+
+fn snapshot_record(replica: ReplicaId, image: Image) -> Result<Record> {
+    match image.snapshot.len() {
+        ..=SNAPSHOT_BYTES => Ok(Record::Snapshot(replica, image)),
+        bytes => Err(Error::invalid(format!("a snapshot of {bytes} bytes is past the limit of {SNAPSHOT_BYTES}"))),
+    }
+}
+
+impl Log {
+    /// Replays the log, and so blocks.
+    pub fn open(disk: Arc<dyn Disk>, data_dir: &Path, node: NodeId, budget: u64) -> Result<Self> {
+        let dir = data_dir.join(FOLDER);
+        let index = replay::replay(&*disk, &dir, node)?;
+        let state = Mutex::new(State { index, queue: Queue { may_collect: true, ..Queue::default() }, closed: None });
+        let shared = Arc::new(Shared { state, work: Condvar::new(), failure: watch::Sender::new(None), budget });
+        let writer = Writer::new(shared.clone(), disk, dir.clone(), node);
+        let thread = thread::Builder::new().name("raft-log".into()).spawn(|| writer.run());
+        let thread = thread.map_err(|cause| Error::io("start the writer of", &dir, cause))?;
+        Ok(Self { shared, writer: Mutex::new(Some(thread)) })
+    }
+
+    pub fn groups(&self) -> Vec<RegionId> {
+        let state = self.shared.state.lock();
+        state.index.groups.iter().filter(|(_, group)| group.snapshot.is_some()).map(|(id, _)| *id).collect()
+    }
+
+    pub fn group(&self, id: RegionId) -> Option<GroupLog> {
+        let replica = self.shared.state.lock().index.groups.get(&id)?.replica()?;
+        Some(GroupLog { shared: self.shared.clone(), group: id, replica })
+    }
+
+    /// Creates a replica, unless the group has one here, or had this one or a later one.
+    pub async fn seed(&self, id: RegionId, replica: ReplicaId, image: Image, vote: Option<Vote>) -> Result<bool> {
+        let purge = image.meta.last_log_id.map(Record::Purge);
+        let records = [Some(snapshot_record(replica, image)?), vote.map(Record::Vote), purge];
+        let (vacant, synced) = {
+            let mut state = self.shared.state.lock();
+            let group = state.index.groups.get(&id);
+            let vacant = group.is_none_or(|group| group.removed.is_some_and(|removed| removed < replica));
+            if vacant {
+                records.into_iter().flatten().try_for_each(|record| state.push(id, record))?;
+            }
+            // A refusal waits too: the state that caused it may not be durable yet.
+            (vacant, self.shared.synced(state))
+        };
+        synced.await.map(|()| vacant)
+    }
+
+    /// Removes the group's replica at once. The future says when that is durable.
+    pub fn remove(&self, id: RegionId) -> Result<impl Future<Output = Result<()>> + use<>> {
+        let mut state = self.shared.state.lock();
+        if let Some(replica) = state.index.groups.get(&id).and_then(|group| group.replica()) {
+            state.push(id, Record::Remove(replica))?;
+        }
+        Ok(self.shared.synced(state))
+    }
+
+    /// The groups that keep the log over its budget, each with the last entry that it should let go of.
+    pub fn over_budget(&self) -> Vec<(RegionId, u64)> {
+        self.shared.state.lock().index.over_budget(self.shared.budget)
+    }
+
+    pub fn failure(&self) -> watch::Receiver<Option<Error>> {
+        self.shared.failure.subscribe()
+    }
+
+    /// Writes what is queued, and takes no more.
+    pub async fn close(&self) {
+        self.shared.close();
+        let writer = self.writer.lock().take();
+        if let Some(writer) = writer {
+            let _ = tokio::task::spawn_blocking(|| writer.join()).await;
+        }
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.shared.close();
+    }
+}

@@ -1,0 +1,131 @@
+//! Rebuilds the index from the segments, and tells a torn last write from damage.
+
+use std::io;
+use std::path::Path;
+use std::sync::Arc;
+
+use openraft::LogIdOptionExt;
+use terrace_common::codec::Reader;
+use terrace_common::env::Disk;
+use terrace_common::{Error, NodeId, Result};
+
+use super::index::{Index, Place};
+use super::record::Record;
+use super::segment::{self, FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameHeader, HEADER_BYTES, Kind, Segment};
+
+/// The names in the log's folder, which need not exist.
+pub fn list(disk: &dyn Disk, dir: &Path) -> Result<Vec<String>> {
+    match disk.list(dir) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
+        names => names.map_err(|cause| Error::io("list", dir, cause)),
+    }
+}
+
+/// Returns an index whose newest segment is durable, and ends with its last whole frame.
+/// A log that is refused is left as it was.
+pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
+    disk.create_dir_all(dir).map_err(|cause| Error::io("create", dir, cause))?;
+    let names = list(disk, dir)?;
+    let numbers: Vec<u64> = names.iter().filter_map(|name| segment::number(name)).collect();
+    let missing =
+        |number| Error::corrupt(format!("the log segment {} is missing", segment::path(dir, number).display()));
+    if let Some(pair) = numbers.windows(2).find(|pair| pair[0] + 1 != pair[1]) {
+        return Err(missing(pair[0] + 1));
+    }
+
+    let mut leftovers: Vec<_> = names.iter().map(|name| dir.join(name)).collect();
+    leftovers.retain(|path| path.extension().is_some_and(|extension| extension == segment::DRAFT));
+    let mut index = Index::default();
+    let mut last_frame: Option<FrameHeader> = None;
+    let mut sealed = false;
+    for (position, &number) in numbers.iter().enumerate() {
+        let (segment, bytes) = Segment::open(disk, dir, number, node)?;
+        if let Some((previous, end)) = index.segments.values().next_back().filter(|_| !sealed) {
+            // A segment is created before the one before it is sealed, and written to only afterwards.
+            if bytes.len() > HEADER_BYTES || position + 1 < numbers.len() {
+                return Err(previous.damaged(*end));
+            }
+            leftovers.push(segment.path);
+            break;
+        }
+        let last = replay_segment(&mut index, Arc::new(segment), &bytes)?;
+        sealed = last.is_some_and(|frame| frame.kind == Kind::Seal);
+        last_frame = last.or(last_frame);
+    }
+    if let (Some(first), Some(last)) = (numbers.first(), numbers.last()) {
+        if sealed {
+            return Err(missing(last + 1));
+        }
+        if last_frame.map_or(1, |frame| frame.oldest) < *first {
+            return Err(missing(first - 1));
+        }
+    }
+    check_groups(&index, dir)?;
+
+    for path in leftovers {
+        disk.remove(&path).map_err(|cause| Error::io("remove", &path, cause))?;
+    }
+    disk.sync_dir(dir).map_err(|cause| Error::io("sync", dir, cause))?;
+    if let Some((segment, end)) = index.segments.values().next_back() {
+        // What was replayed may be in the page cache only, if it was just the process that died.
+        let cut = segment.file.set_size(*end).and_then(|()| segment.file.sync());
+        cut.map_err(|cause| Error::io("write", &segment.path, cause))?;
+    } else {
+        index.segments.insert(1, (Arc::new(Segment::create(disk, dir, 1, node)?), HEADER_BYTES as u64));
+    }
+    Ok(index)
+}
+
+/// Returns the last whole frame.
+fn replay_segment(index: &mut Index, segment: Arc<Segment>, bytes: &[u8]) -> Result<Option<FrameHeader>> {
+    index.segments.insert(segment.number, (segment.clone(), 0));
+    let mut offset = HEADER_BYTES;
+    let mut last = None;
+    while let Some(header) = segment.frame_header(bytes, offset) {
+        let Some(records) = whole_body(&segment, bytes, offset, header) else { break };
+        for (place, message) in records {
+            let applied = Record::decode(message).and_then(|(group, record)| index.apply(group, record, Some(place)));
+            applied.map_err(|_| segment.damaged(place.offset))?;
+        }
+        offset = (offset + FRAME_HEADER_BYTES + header.body_bytes as usize).next_multiple_of(FRAME_ALIGNMENT);
+        last = Some(header);
+    }
+    // A frame is begun only after the one before it is synced, so a later one proves that this one was whole.
+    let mut later = (offset + FRAME_ALIGNMENT..bytes.len()).step_by(FRAME_ALIGNMENT);
+    if later.any(|offset| segment.frame_header(bytes, offset).is_some()) {
+        return Err(segment.damaged(offset as u64));
+    }
+    index.segments.insert(segment.number, (segment, offset as u64));
+    Ok(last)
+}
+
+/// The records of the frame at `offset`, unless one of them is bad.
+fn whole_body<'a>(
+    segment: &Segment,
+    bytes: &'a [u8],
+    offset: usize,
+    header: FrameHeader,
+) -> Option<Vec<(Place, &'a [u8])>> {
+    let start = offset + FRAME_HEADER_BYTES;
+    let mut body = Reader(bytes[start..].get(..usize::try_from(header.body_bytes).ok()?)?);
+    let end = start + body.0.len();
+    let mut records = Vec::new();
+    while !body.is_empty() {
+        let left = body.0.len();
+        let offset = (end - left) as u64;
+        let message = segment.take_record(&mut body, offset).ok()?;
+        records.push((Place { segment: segment.number, offset, bytes: (left - body.0.len()) as u32 }, message));
+    }
+    Some(records)
+}
+
+fn check_groups(index: &Index, dir: &Path) -> Result<()> {
+    for (id, state) in index.groups.iter().filter(|(_, state)| state.removed.is_none()) {
+        let covered = state.snapshot.as_ref().is_some_and(|(_, image)| state.purged <= image.meta.last_log_id);
+        let joined = state.slots.front().is_none_or(|slot| slot.id.index == state.purged.next_index());
+        if !(covered && joined) {
+            return Err(Error::corrupt(format!("the log in {} lacks records of group {id}", dir.display())));
+        }
+    }
+    Ok(())
+}

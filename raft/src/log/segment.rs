@@ -1,0 +1,170 @@
+//! One file of the log.
+//!
+//! ```text
+//! segment: | "TERRALOG" | version u32 | number u64 | node id u64 | salt u64 | CRC u32 | frame ... | zeros |
+//! frame:   | body length u64 | oldest segment u64 | kind u32 | CRC u32 | record ... | zeros to a multiple of 8 |
+//! record:  | length u32 | CRC u32 | RaftRecord |
+//! ```
+//!
+//! A frame is one write and one sync. The CRC of a frame header or a record also covers the salt and its own
+//! offset, so no bytes from elsewhere, a user's included, can pass for one.
+
+use std::io;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use prost::Message;
+use terrace_common::codec::{Malformed, Reader};
+use terrace_common::env::{Access, Disk, File, random_id};
+use terrace_common::{Error, NodeId, Result};
+use terrace_proto::cluster::RaftRecord;
+
+use crate::encoding::ensure;
+
+const MAGIC: [u8; 8] = *b"TERRALOG";
+const VERSION: u32 = 1;
+pub const HEADER_BYTES: usize = 40;
+pub const FRAME_HEADER_BYTES: usize = 24;
+pub const FRAME_ALIGNMENT: usize = 8;
+const RECORD_HEADER_BYTES: usize = 8;
+/// The extension of a segment that has no durable header yet.
+pub const DRAFT: &str = "tmp";
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Kind {
+    Records = 1,
+    /// Ends a segment, and says that the next one exists.
+    Seal = 2,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub struct FrameHeader {
+    pub body_bytes: u64,
+    /// The segments before this one are no longer needed.
+    pub oldest: u64,
+    pub kind: Kind,
+}
+
+#[derive(Debug)]
+pub struct Segment {
+    pub number: u64,
+    pub path: PathBuf,
+    pub file: Arc<dyn File>,
+    salt: u64,
+}
+
+pub fn path(dir: &Path, number: u64) -> PathBuf {
+    dir.join(format!("{number:012}.log"))
+}
+
+pub fn number(name: &str) -> Option<u64> {
+    name.strip_suffix(".log").filter(|digits| digits.len() >= 12)?.parse().ok()
+}
+
+impl Segment {
+    pub fn create(disk: &dyn Disk, dir: &Path, number: u64, node: NodeId) -> Result<Self> {
+        let salt = random_id();
+        let mut header = MAGIC.to_vec();
+        header.extend(VERSION.to_le_bytes());
+        header.extend([number, node.0, salt].into_iter().flat_map(u64::to_le_bytes));
+        header.extend(crc32c::crc32c(&header).to_le_bytes());
+
+        let path = path(dir, number);
+        let draft = path.with_extension(DRAFT);
+        let create = || -> io::Result<_> {
+            let file = disk.create(&draft, Access::Buffered)?;
+            file.write_at(0, &header)?;
+            file.sync()?;
+            disk.rename(&draft, &path)?;
+            disk.sync_dir(dir)?;
+            Ok(file)
+        };
+        let file = create().map_err(|cause| Error::io("create", &path, cause))?;
+        Ok(Self { number, path, file, salt })
+    }
+
+    /// Returns the segment and all its bytes.
+    pub fn open(disk: &dyn Disk, dir: &Path, number: u64, node: NodeId) -> Result<(Self, Bytes)> {
+        let path = path(dir, number);
+        let unreadable = |cause| Error::io("read", &path, cause);
+        let file = disk.open(&path, Access::Buffered).map_err(unreadable)?;
+        let bytes = file.size().and_then(|size| file.read_at(0, size as usize)).map_err(unreadable)?;
+        let mut segment = Self { number, path, file, salt: 0 };
+
+        let what = format!("the log segment {}", segment.path.display());
+        let (version, [own_number, owner, salt]) = parse_header(&bytes).map_err(|_| segment.damaged(0))?;
+        Error::check_version(&what, version, VERSION)?;
+        if own_number != number {
+            return Err(Error::corrupt(format!("{what} was written as segment {own_number}")));
+        }
+        if owner != node.0 {
+            return Err(Error::invalid(format!("{what} belongs to node {}, not {node}", NodeId(owner))));
+        }
+        segment.salt = salt;
+        Ok((segment, bytes))
+    }
+
+    pub fn damaged(&self, offset: u64) -> Error {
+        Error::corrupt(format!("the log segment {} is damaged at offset {offset}", self.path.display()))
+    }
+
+    fn checksum(&self, offset: u64, bytes: &[u8]) -> u32 {
+        let binding = (u128::from(offset) << 64 | u128::from(self.salt)).to_le_bytes();
+        crc32c::crc32c_append(crc32c::crc32c(&binding), bytes)
+    }
+
+    /// Adds a record to `frame`, which will be written at `frame_offset`.
+    pub fn put_record(&self, frame: &mut Vec<u8>, frame_offset: u64, record: &RaftRecord) {
+        let start = frame.len();
+        let body = start + RECORD_HEADER_BYTES;
+        frame.reserve(RECORD_HEADER_BYTES + record.encoded_len());
+        frame.resize(body, 0);
+        record.encode(frame).expect("a vector grows");
+        let length = u32::try_from(frame.len() - body).expect("commands and snapshots are limited in size");
+        let checksum = self.checksum(frame_offset + start as u64, &frame[body..]);
+        frame[start..start + 4].copy_from_slice(&length.to_le_bytes());
+        frame[start + 4..body].copy_from_slice(&checksum.to_le_bytes());
+    }
+
+    /// Fills in the room left for the header at the start of `frame`, and pads it.
+    pub fn finish_frame(&self, frame: &mut Vec<u8>, offset: u64, kind: Kind, oldest: u64) {
+        let body_bytes = (frame.len() - FRAME_HEADER_BYTES) as u64;
+        frame[..8].copy_from_slice(&body_bytes.to_le_bytes());
+        frame[8..16].copy_from_slice(&oldest.to_le_bytes());
+        frame[16..20].copy_from_slice(&(kind as u32).to_le_bytes());
+        let checksum = self.checksum(offset, &frame[..20]);
+        frame[20..24].copy_from_slice(&checksum.to_le_bytes());
+        frame.resize(frame.len().next_multiple_of(FRAME_ALIGNMENT), 0);
+    }
+
+    /// The frame header at `offset` of the segment's `bytes`, if there is a valid one.
+    pub fn frame_header(&self, bytes: &[u8], offset: usize) -> Option<FrameHeader> {
+        let header = bytes.get(offset..offset + FRAME_HEADER_BYTES)?;
+        let kind = match header[16] {
+            1 => Kind::Records,
+            2 => Kind::Seal,
+            _ => return None,
+        };
+        let mut fields = Reader(header);
+        let (body_bytes, oldest) = (fields.u64().ok()?, fields.u64().ok()?);
+        let valid = header[20..] == self.checksum(offset as u64, &header[..20]).to_le_bytes();
+        valid.then_some(FrameHeader { body_bytes, oldest, kind })
+    }
+
+    /// Takes the record at `offset` off the front of `reader`, and returns its checked message.
+    pub fn take_record<'a>(&self, reader: &mut Reader<'a>, offset: u64) -> Result<&'a [u8], Malformed> {
+        let (length, checksum) = (reader.u32()?, reader.u32()?);
+        let message = reader.take(length as usize)?;
+        ensure(length > 0 && checksum == self.checksum(offset, message))?;
+        Ok(message)
+    }
+}
+
+fn parse_header(bytes: &[u8]) -> Result<(u32, [u64; 3]), Malformed> {
+    let mut reader = Reader(bytes);
+    ensure(reader.array()? == MAGIC)?;
+    let fields = (reader.u32()?, [reader.u64()?, reader.u64()?, reader.u64()?]);
+    ensure(reader.u32()? == crc32c::crc32c(&bytes[..HEADER_BYTES - 4]))?;
+    Ok(fields)
+}

@@ -1,0 +1,167 @@
+//! The thread that makes queued records durable: whatever has gathered, in one write and one sync.
+
+use std::mem::take;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_common::env::Disk;
+use terrace_common::{Error, NodeId, RegionId, Result};
+
+use super::index::Place;
+use super::record::Record;
+use super::segment::{FRAME_HEADER_BYTES, HEADER_BYTES, Kind, Segment};
+use super::{Queue, Shared};
+use crate::consensus::LogId;
+
+/// After this long with nothing to write, an empty frame vouches for the last one.
+const IDLE: Duration = Duration::from_millis(100);
+/// Syncing a file that grew costs a journal commit, so small frames go into space that was filled with zeros.
+const ZERO_FILL_BYTES: u64 = 256 << 10;
+const SMALL_FRAME_BYTES: usize = 32 << 10;
+const KEPT_BUFFER_BYTES: usize = 4 << 20;
+const CACHE_BYTES: u64 = 64 << 20;
+
+pub struct Writer {
+    shared: Arc<Shared>,
+    disk: Arc<dyn Disk>,
+    dir: PathBuf,
+    node: NodeId,
+    segment_bytes: u64,
+    segment: Arc<Segment>,
+    end: u64,
+    file_size: u64,
+    oldest: u64,
+    /// Whether damage to the last frame with records would pass for a torn write.
+    exposed: bool,
+    frame: Vec<u8>,
+}
+
+impl Writer {
+    pub fn new(shared: Arc<Shared>, disk: Arc<dyn Disk>, dir: PathBuf, node: NodeId) -> Self {
+        let state = shared.state.lock();
+        let (segment, end) = state.index.segments.values().next_back().expect("replay leaves a segment").clone();
+        let oldest = state.index.oldest();
+        drop(state);
+        let segment_bytes = (shared.budget / 8).clamp(4 << 10, 64 << 20);
+        let exposed = end > HEADER_BYTES as u64;
+        Self {
+            shared,
+            disk,
+            dir,
+            node,
+            segment_bytes,
+            segment,
+            end,
+            file_size: end,
+            oldest,
+            exposed,
+            frame: Vec::new(),
+        }
+    }
+
+    pub fn run(mut self) {
+        let outcome = loop {
+            match self.step() {
+                Ok(true) => {}
+                end => break end,
+            }
+        };
+        if let Err(error) = outcome {
+            tracing::error!("the log has failed: {error}");
+            self.shared.fail(error);
+        }
+    }
+
+    /// Waits for work and does it. Returns false once the log is closed and all is written.
+    fn step(&mut self) -> Result<bool> {
+        let mut state = self.shared.state.lock();
+        while state.queue.is_empty() && state.closed.is_none() {
+            if !self.exposed {
+                self.shared.work.wait(&mut state);
+            } else if self.shared.work.wait_for(&mut state, IDLE).timed_out() {
+                break;
+            }
+        }
+        if state.queue.is_empty() && !self.exposed {
+            return Ok(false);
+        }
+        let Queue { mut records, waiters, may_collect, .. } = take(&mut state.queue);
+        // The index is exactly as far as this frame, so what it calls dead is dead once the frame is durable.
+        let (dead, restated) = if may_collect { state.index.collect() } else { Default::default() };
+        records.extend(restated);
+        self.oldest = state.index.oldest();
+        drop(state);
+
+        if records.is_empty() && dead.is_empty() && !self.exposed {
+            waiters.into_iter().for_each(|waiter| waiter(Ok(())));
+            return Ok(true);
+        }
+        let written = self.write_frame(Kind::Records, &records).map(|places| self.publish(places));
+        if let Err(error) = &written {
+            self.shared.fail(error.clone());
+        }
+        waiters.into_iter().for_each(|waiter| waiter(written.clone()));
+        written?;
+        self.exposed = !records.is_empty();
+
+        // One at a time, so that a crash leaves no gap in the numbers.
+        for segment in dead {
+            let removed = self.disk.remove(&segment.path).and_then(|()| self.disk.sync_dir(&self.dir));
+            removed.map_err(|cause| Error::io("remove", &segment.path, cause))?;
+        }
+        if self.end >= self.segment_bytes {
+            self.roll()?;
+        }
+        Ok(true)
+    }
+
+    /// Returns where the entries went.
+    fn write_frame(&mut self, kind: Kind, records: &[(RegionId, Record)]) -> Result<Vec<(RegionId, LogId, Place)>> {
+        let Self { frame, segment, end, .. } = self;
+        frame.resize(FRAME_HEADER_BYTES, 0);
+        let mut places = Vec::with_capacity(records.len());
+        for (group, record) in records {
+            let start = frame.len();
+            segment.put_record(frame, *end, &record.encode(*group));
+            if let Record::Entry(entry) = record {
+                let (offset, bytes) = (*end + start as u64, (frame.len() - start) as u32);
+                places.push((*group, entry.log_id, Place { segment: segment.number, offset, bytes }));
+            }
+        }
+        segment.finish_frame(frame, *end, kind, self.oldest);
+
+        let frame_end = *end + frame.len() as u64;
+        if frame_end > self.file_size {
+            let filled = (frame_end + ZERO_FILL_BYTES).min(self.segment_bytes);
+            self.file_size = if frame.len() <= SMALL_FRAME_BYTES { filled.max(frame_end) } else { frame_end };
+            frame.resize((self.file_size - *end) as usize, 0);
+        }
+        let synced = segment.file.write_at(*end, frame).and_then(|()| segment.file.sync());
+        synced.map_err(|cause| Error::io("write", &segment.path, cause))?;
+        *end = frame_end;
+        frame.clear();
+        frame.shrink_to(KEPT_BUFFER_BYTES);
+        Ok(places)
+    }
+
+    fn publish(&self, places: Vec<(RegionId, LogId, Place)>) {
+        let index = &mut self.shared.state.lock().index;
+        index.segments.insert(self.segment.number, (self.segment.clone(), self.end));
+        for (group, id, place) in places {
+            index.written(group, id, place, CACHE_BYTES.min(self.shared.budget / 4));
+        }
+    }
+
+    fn roll(&mut self) -> Result<()> {
+        let next = Segment::create(&*self.disk, &self.dir, self.segment.number + 1, self.node)?;
+        self.write_frame(Kind::Seal, &[])?;
+        self.segment = Arc::new(next);
+        self.end = HEADER_BYTES as u64;
+        self.file_size = self.end;
+        self.exposed = false;
+        self.publish(Vec::new());
+        self.shared.state.lock().queue.may_collect = true;
+        Ok(())
+    }
+}

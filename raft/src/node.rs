@@ -1,0 +1,212 @@
+//! One process's share of all groups.
+
+use std::collections::HashMap;
+use std::path::PathBuf;
+use std::sync::{Arc, Weak};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use terrace_common::env::Disk;
+use terrace_common::{ClusterId, Error, ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use terrace_proto::cluster::raft_membership::Voters;
+use terrace_proto::cluster::{RaftMembership, RaftRequest, raft_reply};
+use tokio::sync::watch;
+use tokio::time::{MissedTickBehavior, interval};
+use tokio_util::sync::CancellationToken;
+use tonic::service::RoutesBuilder;
+
+use crate::consensus::{Image, ImageMeta, Membership, NOBODY, SEED, StoredMembership, Vote};
+use crate::encoding::Encoded;
+use crate::log::Log;
+use crate::transport::{self, Handler, Response, Session, TICK, Transport};
+use crate::{Group, Member, StateMachine};
+
+/// How many ticks apart the log's budget is checked.
+const BUDGET_TICKS: u64 = 5;
+
+#[derive(Debug, Clone)]
+pub struct NodeOptions {
+    pub disk: Arc<dyn Disk>,
+    /// The data folder, [`DataDir::path`](crate::DataDir::path). The log goes in its subfolder `log`.
+    pub dir: PathBuf,
+    pub node_id: NodeId,
+    /// Where other nodes reach this one.
+    pub address: String,
+    /// Past this size, groups are asked to let go of their oldest entries.
+    pub log_bytes: u64,
+}
+
+/// The replicas in one process, with the log and the transport that they share.
+#[derive(Clone)]
+pub struct Node(Arc<Inner>);
+
+struct Inner {
+    log: Log,
+    transport: Arc<Transport>,
+    running: Arc<Running>,
+    stop: CancellationToken,
+}
+
+#[derive(Default)]
+struct Running(RwLock<HashMap<RegionId, Group>>);
+
+impl Node {
+    /// Replays the log. Damage anywhere but in a last, torn write is [`ErrorKind::Corrupt`].
+    pub async fn open(options: NodeOptions) -> Result<Self> {
+        let NodeOptions { disk, dir, node_id, address, log_bytes } = options;
+        let opened = tokio::task::spawn_blocking(move || Log::open(disk, &dir, node_id, log_bytes)).await;
+        let log = opened.map_err(|cause| Error::unavailable(format!("cannot open the log: {cause}")))??;
+        let stop = CancellationToken::new();
+        let transport = Transport::new(node_id, address, stop.clone());
+        let inner = Arc::new(Inner { log, transport, running: Arc::default(), stop: stop.clone() });
+        tokio::spawn(stop.run_until_cancelled_owned(keep_time(Arc::downgrade(&inner))));
+        Ok(Self(inner))
+    }
+
+    pub fn id(&self) -> NodeId {
+        self.0.transport.node
+    }
+
+    pub fn address(&self) -> &str {
+        &self.0.transport.address
+    }
+
+    /// Adds the service that other nodes call. The server should set `tcp_nodelay` and large HTTP/2 windows.
+    pub fn add_service(&self, routes: &mut RoutesBuilder) {
+        transport::add_service(routes, self.0.transport.clone(), self.0.running.clone());
+    }
+
+    /// Until this is called, the node talks to no other.
+    pub fn set_cluster(&self, cluster: ClusterId) {
+        self.0.transport.set_cluster(cluster);
+    }
+
+    /// Says where a node listens now, whatever member lists say. A node that calls this one says so itself.
+    pub fn set_address(&self, node: NodeId, address: &str) {
+        self.0.transport.set_address(node, address);
+    }
+
+    pub fn address_of(&self, member: &Member) -> String {
+        self.0.transport.address_of(&member.into())
+    }
+
+    /// The groups that have a replica here, running or not.
+    pub fn stored_groups(&self) -> Vec<RegionId> {
+        self.0.log.groups()
+    }
+
+    /// Durably creates the replica `me`. All first members of a group must be given the same `members` and `data`.
+    /// With no members, the replica is blank: it waits to be added as a learner and sent a snapshot.
+    ///
+    /// Returns false, and changes nothing, if the group has a replica here, or had one with this id or a higher.
+    pub async fn seed_group(&self, id: RegionId, me: ReplicaId, members: Vec<Member>, data: Bytes) -> Result<bool> {
+        let invalid = |why: &str| Error::invalid(format!("cannot create replica {me} of group {id}: {why}"));
+        if me.0 == NOBODY {
+            return Err(invalid("its id is reserved"));
+        }
+        let (mut meta, mut vote) = (ImageMeta::default(), None);
+        if !members.is_empty() {
+            if !members.iter().any(|member| member.replica_id == me.0) {
+                return Err(invalid("it is not among the members"));
+            }
+            let replica_ids: Vec<_> = members.iter().filter(|it| !it.learner).map(|it| it.replica_id).collect();
+            // This vote elects nobody. It tells every replica who should stand first.
+            vote = replica_ids.first().map(|first| Vote::new(SEED.leader_id.term, *first));
+            let membership = Membership::decode(RaftMembership { members, voters: vec![Voters { replica_ids }] });
+            let membership = membership.map_err(|_| invalid("the members need distinct ids and a voter"))?;
+            meta.last_log_id = Some(SEED);
+            meta.last_membership = StoredMembership::new(Some(SEED), membership);
+        }
+        self.0.log.seed(id, me, Image { meta, snapshot: data }, vote).await
+    }
+
+    /// The data of the replica's latest snapshot, to build its state machine from.
+    pub fn stored_snapshot(&self, id: RegionId) -> Option<Bytes> {
+        Some(self.0.log.group(id)?.snapshot()?.snapshot)
+    }
+
+    /// Runs a stored replica. `machine` must be at [`Self::stored_snapshot`].
+    pub async fn start_group(&self, id: RegionId, machine: Arc<dyn StateMachine>) -> Result<Group> {
+        let absent = || Error::not_found(format!("group {id} has no replica on this node"));
+        let log = self.0.log.group(id).ok_or_else(absent)?;
+        let group = Group::new(log.clone(), self.0.transport.clone(), machine, self.0.stop.child_token()).await?;
+        let mut running = self.0.running.0.write();
+        if self.0.stop.is_cancelled() {
+            return Err(Error::unavailable("the node is shutting down"));
+        }
+        if !log.exists() {
+            return Err(absent());
+        }
+        if running.get(&id).is_some_and(|other| !other.has_ended()) {
+            return Err(Error::new(ErrorKind::AlreadyExists, format!("group {id} is already running on this node")));
+        }
+        group.start();
+        running.insert(id, group.clone());
+        Ok(group)
+    }
+
+    /// Stops the group's replica, if there is one, and durably forgets all of it but its id.
+    /// It waits for an `apply` that is under way, so it must not be awaited inside that group's own.
+    pub async fn remove_group(&self, id: RegionId) -> Result<()> {
+        let (group, removed) = {
+            let mut running = self.0.running.0.write();
+            (running.remove(&id).inspect(Group::stop), self.0.log.remove(id))
+        };
+        if let Some(group) = group {
+            group.ended().await;
+        }
+        removed?.await
+    }
+
+    /// Set, for good, when the log cannot be written or read back. The process should then exit.
+    pub fn failure(&self) -> watch::Receiver<Option<Error>> {
+        self.0.log.failure()
+    }
+
+    /// Stops every group, ends the streams to and from other nodes, and closes the log.
+    pub async fn shutdown(&self) {
+        self.0.stop.cancel();
+        let groups = std::mem::take(&mut *self.0.running.0.write());
+        for group in groups.into_values() {
+            group.ended().await;
+        }
+        self.0.log.close().await;
+    }
+}
+
+impl Drop for Inner {
+    fn drop(&mut self) {
+        self.stop.cancel();
+    }
+}
+
+impl Handler for Running {
+    fn handle(&self, session: &Arc<Session>, request: RaftRequest) -> Response {
+        let group = self.0.read().get(&RegionId(request.group)).cloned();
+        match group {
+            Some(group) => group.serve(session, request),
+            None => Response::Now(raft_reply::Body::Refused("the group is not running there".into())),
+        }
+    }
+}
+
+/// The node's one timer.
+async fn keep_time(node: Weak<Inner>) {
+    let mut timer = interval(TICK);
+    timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    for tick in 0u64.. {
+        timer.tick().await;
+        let Some(node) = node.upgrade() else { return };
+        node.transport.tick();
+        if let Some(failure) = node.log.failure().borrow().clone() {
+            // Idle groups would not notice, and would go on leading.
+            node.running.0.read().values().for_each(|group| group.fail(failure.clone()));
+        } else if tick % BUDGET_TICKS == 0 {
+            for (id, index) in node.log.over_budget() {
+                if let Some(group) = node.running.0.read().get(&id) {
+                    group.release_log_through(index);
+                }
+            }
+        }
+    }
+}
