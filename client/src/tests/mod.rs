@@ -1,1 +1,6 @@
+//! Routing and retries, against a cluster that does what each test tells it to.
 
+mod mock;
+mod reads;
+mod routing;
+mod writes;

@@ -1,0 +1,282 @@
+//! Three servers and a master on loopback, with one table `t` that they all share.
+
+use std::collections::{BTreeMap, HashMap, HashSet};
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::{BoxStream, StreamExt};
+use parking_lot::Mutex;
+use terrace_common::{ScanPage, env};
+use terrace_proto::v1::call::Request as Asked;
+use terrace_proto::v1::reply::Response as Answer;
+use terrace_proto::v1::{self, admin_server, data_server};
+use tonic::transport::server::TcpIncoming;
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::{Bytes, Cell, Client, Error, ErrorKind, KeyRange, Outcome, Row, Table};
+
+/// The position of the master among the addresses.
+pub const MASTER: usize = 3;
+
+/// What goes wrong with one call.
+pub enum Fault {
+    /// It is ignored.
+    Hang,
+    /// It is carried out, and the connection breaks before the reply.
+    LoseReply,
+    Refuse(ErrorKind),
+}
+
+type Script = Box<dyn FnMut(usize, &v1::Call) -> Option<Fault> + Send>;
+type Event = Box<dyn FnOnce(&mut World) + Send>;
+
+#[derive(Default)]
+pub struct World {
+    pub addresses: Vec<String>,
+    pub regions: Vec<v1::Region>,
+    pub table_id: u64,
+    pub leader: usize,
+    pub master_down: bool,
+    /// Whether a `StaleRegion` carries the newer regions.
+    pub tells_routes: bool,
+    /// Each row's values, in the order they were written.
+    pub rows: BTreeMap<Bytes, Vec<Bytes>>,
+    /// Every call, with the server that got it.
+    pub calls: Vec<(usize, v1::Call)>,
+    pub messages: usize,
+    pub listings: usize,
+    /// The request id of each `DropTable`. The first fails in doubt.
+    pub drops: Vec<u64>,
+    script: Option<Script>,
+    pub after_lost_reply: Option<Event>,
+    remembered: HashMap<Bytes, (u64, HashSet<u32>)>,
+}
+
+#[derive(Clone)]
+struct Node(usize, Arc<Mutex<World>>);
+
+/// A cluster whose regions start at `splits`, a client that knows only the master, and the table.
+pub async fn cluster(splits: &[&str]) -> (Arc<Mutex<World>>, Client, Table) {
+    let world = Arc::new(Mutex::new(World { table_id: 1, ..World::default() }));
+    for position in 0..=MASTER {
+        let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
+        world.lock().addresses.push(incoming.local_addr().unwrap().to_string());
+        let node = Node(position, world.clone());
+        let data = data_server::DataServer::new(node.clone()).max_decoding_message_size(5 << 20);
+        let server =
+            tonic::transport::Server::builder().add_service(data).add_service(admin_server::AdminServer::new(node));
+        tokio::spawn(server.serve_with_incoming(incoming));
+    }
+    world.lock().reshape(splits);
+    let master = world.lock().addresses[MASTER].clone();
+    let client = Client::connect(master).await.unwrap().with_timeout(Duration::from_secs(20));
+    let table = client.table("t");
+    (world, client, table)
+}
+
+impl World {
+    /// Replaces all regions with new ones that start at `splits`.
+    pub fn reshape(&mut self, splits: &[&str]) {
+        let borders = [&[""], splits, &[""]].concat();
+        let region = |[start, end]: &[&str; 2]| v1::Region {
+            id: env::random_id(),
+            epoch: 1,
+            range: Some(KeyRange::new(start, end).into()),
+            replicas: self.addresses[..MASTER].to_vec(),
+            leader: self.addresses[self.leader].clone(),
+            ..Default::default()
+        };
+        self.regions = borders.array_windows().map(region).collect();
+    }
+
+    pub fn script(&mut self, script: impl FnMut(usize, &v1::Call) -> Option<Fault> + Send + 'static) {
+        self.script = Some(Box::new(script));
+    }
+
+    /// Loses the reply to the next call, and then lets `event` happen.
+    pub fn lose_next_reply(&mut self, event: impl FnOnce(&mut Self) + Send + 'static) {
+        let mut fault = Some(Fault::LoseReply);
+        self.script(move |_, _| fault.take());
+        self.after_lost_reply = Some(Box::new(event));
+    }
+
+    pub fn servers_called(&mut self) -> Vec<usize> {
+        self.calls.drain(..).map(|(server, _)| server).collect()
+    }
+
+    fn receive(&mut self, server: usize, calls: v1::Calls) -> Result<v1::Replies, Status> {
+        self.messages += 1;
+        let mut replies = Vec::new();
+        for call in calls.calls {
+            self.calls.push((server, call.clone()));
+            let id = call.id;
+            let response = match self.script.as_mut().and_then(|script| script(server, &call)) {
+                Some(Fault::Hang) => continue,
+                Some(Fault::LoseReply) => {
+                    self.serve(server, call);
+                    if let Some(event) = self.after_lost_reply.take() {
+                        event(self);
+                    }
+                    return Err(Status::aborted("the reply is lost"));
+                }
+                Some(Fault::Refuse(kind)) => Answer::Error(Error::new(kind, "as scripted").into()),
+                None => self.serve(server, call),
+            };
+            replies.push(v1::Reply { id, response: Some(response) });
+        }
+        Ok(v1::Replies { replies })
+    }
+
+    fn serve(&mut self, server: usize, call: v1::Call) -> Answer {
+        let Some(region) = self.regions.iter().find(|region| region.id == call.region_id) else {
+            let newer = if self.tells_routes { self.regions.clone() } else { Vec::new() };
+            return Answer::Error(v1::Error::stale_region("no such region", newer));
+        };
+        let range = KeyRange::from(region.range.clone().unwrap());
+        let request = call.request.unwrap();
+        let any_replica =
+            matches!(&request, Asked::Get(v1::Get { select: Some(select), .. }) if select.max_staleness_ms.is_some());
+        if server != self.leader && !any_replica {
+            return Answer::Error(v1::Error::not_leader("not the leader", vec![self.addresses[self.leader].clone()]));
+        }
+        match request {
+            Asked::Get(get) => {
+                assert!(get.rows.iter().all(|row| range.contains(row)));
+                // A reply is cut short after three rows.
+                Answer::Get(v1::GetReply {
+                    results: get.rows.iter().take(3).map(|row| Ok(self.cells(row)).into()).collect(),
+                })
+            }
+            Asked::Write(write) => {
+                let id = write.id.unwrap();
+                let apply = |mut mutation: v1::Mutation| {
+                    assert!(range.contains(&mutation.row) && mutation.part < terrace_proto::MAX_WRITE_PARTS);
+                    if self.is_new(&id, mutation.part) {
+                        self.rows.entry(mutation.row).or_default().push(mutation.ops.remove(0).value);
+                    }
+                    Ok(Outcome::new(true, Vec::new())).into()
+                };
+                Answer::Write(v1::WriteReply { results: write.mutations.into_iter().map(apply).collect() })
+            }
+            Asked::Scan(scan) => Answer::Scan(self.page(scan, &range).into()),
+            Asked::DeleteRange(delete) => {
+                let doomed = KeyRange::from(delete.range.unwrap());
+                if self.is_new(&delete.id.unwrap(), 0) {
+                    self.rows.retain(|row, _| !(range.contains(row) && doomed.contains(row)));
+                }
+                Answer::Done(v1::Done {})
+            }
+            Asked::Flush(_) | Asked::Compact(_) => Answer::Done(v1::Done {}),
+        }
+    }
+
+    fn is_new(&mut self, id: &v1::WriteId, part: u32) -> bool {
+        let (sequence, parts) = self.remembered.entry(id.session.clone()).or_default();
+        if id.sequence > *sequence {
+            (*sequence, *parts) = (id.sequence, HashSet::new());
+        }
+        id.sequence == *sequence && parts.insert(part)
+    }
+
+    fn cells(&self, row: &[u8]) -> Vec<Cell> {
+        let values = self.rows.get(row).into_iter().flatten();
+        values.map(|value| Cell::new("f".into(), Bytes::new(), 1, value.clone())).collect()
+    }
+
+    /// A page of one row, or an empty one that leaves the region.
+    fn page(&self, scan: v1::Scan, region: &KeyRange) -> ScanPage {
+        let KeyRange { start, end } = scan.range.unwrap().into();
+        let here = region.intersect(&KeyRange::new(&start, &end)).unwrap();
+        assert!(if scan.reverse { here.end == end } else { here.start == start });
+        let mut keys = self.rows.keys().filter(|key| here.contains(key));
+        let key = if scan.reverse { keys.next_back() } else { keys.next() };
+        let rest = if scan.reverse {
+            Some(key.unwrap_or(&here.start)).filter(|end| !end.is_empty()).map(|end| KeyRange::new(start, end))
+        } else {
+            let next = key.map_or(here.end, |key| KeyRange::successor(key));
+            (!next.is_empty()).then(|| KeyRange::new(next, end))
+        };
+        let rows = key.filter(|_| !scan.count_only).map(|key| Row::new(key.clone(), self.cells(key)));
+        ScanPage { rows: rows.into_iter().collect(), counted: key.is_some().into(), rest, ..ScanPage::default() }
+    }
+}
+
+#[tonic::async_trait]
+impl data_server::Data for Node {
+    type ExchangeStream = BoxStream<'static, Result<v1::Replies, Status>>;
+
+    async fn exchange(&self, request: Request<Streaming<v1::Calls>>) -> Result<Response<Self::ExchangeStream>, Status> {
+        let Self(server, world) = self.clone();
+        Ok(Response::new(request.into_inner().map(move |calls| world.lock().receive(server, calls?)).boxed()))
+    }
+}
+
+impl Node {
+    fn as_master(&self) -> Result<parking_lot::MutexGuard<'_, World>, Status> {
+        let world = self.1.lock();
+        if self.0 != MASTER {
+            return Err(v1::Error::not_leader("not a master", vec![world.addresses[MASTER].clone()]).into());
+        }
+        if world.master_down { Err(Status::unavailable("down")) } else { Ok(world) }
+    }
+}
+
+type Reply<T> = Result<Response<T>, Status>;
+
+fn refuse<T>(kind: ErrorKind) -> Reply<T> {
+    Err(v1::Error::from(Error::new(kind, "as scripted")).into())
+}
+
+#[tonic::async_trait]
+impl admin_server::Admin for Node {
+    /// Lists two regions at a time.
+    async fn list_regions(&self, request: Request<v1::ListRegionsRequest>) -> Reply<v1::ListRegionsResponse> {
+        let (mut world, request) = (self.as_master()?, request.into_inner());
+        world.listings += 1;
+        if request.table != "t" || world.regions.is_empty() {
+            return refuse(ErrorKind::NotFound);
+        }
+        let wanted = KeyRange::from(request.range.unwrap_or_default());
+        let mut regions = world.regions.clone();
+        regions.retain(|region| wanted.intersect(&region.range.clone().unwrap().into()).is_some());
+        if request.reverse {
+            regions.reverse();
+        }
+        regions.truncate(2);
+        Ok(Response::new(v1::ListRegionsResponse { regions, table_id: world.table_id }))
+    }
+
+    async fn drop_table(&self, request: Request<v1::DropTableRequest>) -> Reply<v1::DropTableResponse> {
+        let mut world = self.as_master()?;
+        world.drops.push(request.into_inner().request_id);
+        if world.drops.len() == 1 {
+            refuse(ErrorKind::OutcomeUnknown)
+        } else {
+            Ok(Response::new(v1::DropTableResponse {}))
+        }
+    }
+
+    async fn status(&self, _: Request<v1::StatusRequest>) -> Reply<v1::StatusResponse> {
+        refuse(ErrorKind::Denied)
+    }
+
+    async fn create_table(&self, _: Request<v1::CreateTableRequest>) -> Reply<v1::Table> {
+        refuse(ErrorKind::Denied)
+    }
+
+    async fn alter_table(&self, _: Request<v1::AlterTableRequest>) -> Reply<v1::Table> {
+        refuse(ErrorKind::Denied)
+    }
+
+    async fn describe_table(&self, _: Request<v1::DescribeTableRequest>) -> Reply<v1::Table> {
+        refuse(ErrorKind::Denied)
+    }
+
+    async fn list_tables(&self, _: Request<v1::ListTablesRequest>) -> Reply<v1::ListTablesResponse> {
+        refuse(ErrorKind::Denied)
+    }
+
+    async fn list_servers(&self, _: Request<v1::ListServersRequest>) -> Reply<v1::ListServersResponse> {
+        refuse(ErrorKind::Denied)
+    }
+}
