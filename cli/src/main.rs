@@ -1,1 +1,66 @@
-fn main(){}
+//! The `terrace` binary: every server role, and the commands that talk to a cluster.
+
+mod commands;
+
+use std::io::{self, Write};
+use std::process::ExitCode;
+
+use clap::error::ErrorKind;
+use clap::{CommandFactory, Parser, Subcommand};
+use commands::{Failure, Options};
+
+/// A distributed wide-column store
+#[derive(Parser)]
+#[command(
+    name = "terrace",
+    version,
+    after_help = r"In arguments and output, a backslash is written \\ and any byte \xNN.
+
+To begin:
+  terrace standalone &
+  terrace table create users --family info
+  terrace put users ada info:name 'Ada Lovelace'
+  terrace get users ada"
+)]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+    #[command(flatten)]
+    options: Options,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    #[command(flatten)]
+    Client(Box<commands::Command>),
+    /// Print a script that completes these commands in a shell
+    #[command(after_help = "Example:\n  source <(terrace completions bash)")]
+    Completions {
+        /// The shell
+        shell: clap_complete::Shell,
+    },
+}
+
+fn main() -> ExitCode {
+    let words = commands::protect_values(&Cli::command(), std::env::args_os().collect());
+    let result = match Cli::try_parse_from(words) {
+        Ok(cli) => run(cli),
+        Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
+            help.exit()
+        }
+        Err(error) => Err(error.into()),
+    };
+    result.map_or_else(Failure::report, |()| ExitCode::SUCCESS)
+}
+
+fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
+    match command {
+        Command::Client(command) => commands::run(options, *command),
+        Command::Completions { shell } => {
+            // The generator panics if it cannot write, so it is not given the pipe.
+            let mut script = Vec::new();
+            clap_complete::generate(shell, &mut Cli::command(), "terrace", &mut script);
+            Ok(io::stdout().write_all(&script)?)
+        }
+    }
+}

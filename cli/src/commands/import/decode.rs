@@ -1,0 +1,176 @@
+//! Turns text of any encoding into UTF-8.
+//!
+//! What is not valid in the encoding comes out as bytes that are not valid UTF-8, and never as a replacement
+//! character, so that the line they are in is reported.
+
+use std::io::{self, BufRead, Read};
+
+use encoding_rs::{Decoder, DecoderResult, Encoding, UTF_8, UTF_16BE, UTF_16LE, WINDOWS_1252};
+use terrace_common::text;
+
+use super::{Notes, refusal};
+
+const CHUNK_BYTES: u64 = 256 << 10;
+/// How many bytes beyond ASCII it takes to believe a guess of a code page other than the most common one.
+const EVIDENCE_BYTES: usize = 64;
+
+pub struct Decoded {
+    input: Box<dyn Read>,
+    state: State,
+    notes: Notes,
+    /// Read and not yet decoded.
+    raw: Vec<u8>,
+    ended: bool,
+    text: Vec<u8>,
+    consumed: usize,
+}
+
+enum State {
+    /// There was nothing but ASCII so far, which all the likely encodings share. Counts its lines.
+    Undecided(usize),
+    Utf8,
+    Other(Decoder),
+    Done,
+}
+
+impl Decoded {
+    pub fn new(input: Box<dyn Read>, given: Option<&'static Encoding>, notes: Notes) -> io::Result<Self> {
+        let state = State::Undecided(0);
+        let mut this = Self { input, state, notes, raw: Vec::new(), ended: false, text: Vec::new(), consumed: 0 };
+        this.read_chunk()?;
+        if this.raw.starts_with(b"\xff\xfe\0\0") || this.raw.starts_with(b"\0\0\xfe\xff") {
+            return Err(refusal("the text is UTF-32: save it as UTF-8"));
+        }
+        let is_utf16 = |encoding| encoding == UTF_16LE || encoding == UTF_16BE;
+        // A given encoding wins over a mark, except that "utf-16" leaves the byte order open.
+        let mark = Encoding::for_bom(&this.raw)
+            .filter(|(marked, _)| given.is_none_or(|given| given == *marked || (is_utf16(given) && is_utf16(marked))));
+        this.raw.drain(..mark.map_or(0, |(_, len)| len));
+        if let Some(encoding) = mark.map(|(marked, _)| marked).or(given).or_else(|| unmarked_utf16(&this.raw)) {
+            if given.is_none() {
+                let mark = if mark.is_some() { ", with a byte-order mark" } else { "" };
+                (this.notes)(&format!("the text is {}{mark}", encoding.name()));
+            }
+            this.state = State::of(encoding);
+        }
+        Ok(this)
+    }
+
+    fn read_chunk(&mut self) -> io::Result<()> {
+        if !self.ended {
+            self.ended = (self.input.by_ref().take(CHUNK_BYTES).read_to_end(&mut self.raw)? as u64) < CHUNK_BYTES;
+        }
+        Ok(())
+    }
+
+    /// Replaces `text` with the next stretch, which may be empty.
+    fn advance(&mut self) -> io::Result<()> {
+        self.text.clear();
+        self.consumed = 0;
+        if self.raw.is_empty() {
+            self.read_chunk()?;
+        }
+        if let State::Undecided(lines) = self.state {
+            if self.raw.is_ascii() {
+                self.state = State::Undecided(lines + count_lines(&self.raw));
+            } else {
+                self.read_chunk()?;
+                self.state = State::of(self.guess(lines)?);
+            }
+        }
+        match &mut self.state {
+            State::Other(decoder) => transcode(decoder, &std::mem::take(&mut self.raw), self.ended, &mut self.text),
+            _ => std::mem::swap(&mut self.raw, &mut self.text),
+        }
+        if self.ended {
+            self.state = State::Done;
+        }
+        Ok(())
+    }
+
+    /// Judges by `raw`, which holds the first bytes beyond ASCII.
+    fn guess(&self, lines_before: usize) -> io::Result<&'static Encoding> {
+        let beyond_ascii = |bytes: &[u8]| bytes.iter().filter(|byte| !byte.is_ascii()).count();
+        let (all, valid) = (
+            beyond_ascii(&self.raw),
+            self.raw.utf8_chunks().map(|chunk| beyond_ascii(chunk.valid().as_bytes())).sum::<usize>(),
+        );
+        // Other encodings rarely form UTF-8 by chance, so this is UTF-8, perhaps with some bad lines.
+        if valid >= 2 * (all - valid) {
+            return Ok(UTF_8);
+        }
+        let mut detector = chardetng::EncodingDetector::new(chardetng::Iso2022JpDetection::Deny);
+        detector.feed(&self.raw, self.ended);
+        let guess = detector.guess(None, chardetng::Utf8Detection::Deny);
+        let first = self.raw.iter().position(|byte| !byte.is_ascii()).unwrap_or(0);
+        let is_border = |byte: &u8| b"\r\n\t,;\"".contains(byte);
+        let start = self.raw[..first].iter().rposition(is_border).map_or(0, |at| at + 1).max(first.saturating_sub(20));
+        let example = self.raw[start..].split(is_border).next().unwrap_or_default();
+        let example = text::quote(&*guess.decode_without_bom_handling(&example[..example.len().min(40)]).0);
+        let (line, name) = (lines_before + count_lines(&self.raw[..first]) + 1, guess.name());
+        if guess != WINDOWS_1252 && all < EVIDENCE_BYTES {
+            return Err(refusal(format!(
+                "line {line} is not UTF-8, and there is too little text to tell its encoding: name it with --encoding \
+                 (as {name}, the line has {example})"
+            )));
+        }
+        (self.notes)(&format!(
+            "the text is not UTF-8, and is read as {name}: line {line} has {example}; if that is wrong, use --encoding"
+        ));
+        Ok(guess)
+    }
+}
+
+impl State {
+    fn of(encoding: &'static Encoding) -> Self {
+        if encoding == UTF_8 { Self::Utf8 } else { Self::Other(encoding.new_decoder_without_bom_handling()) }
+    }
+}
+
+impl BufRead for Decoded {
+    fn fill_buf(&mut self) -> io::Result<&[u8]> {
+        while self.consumed == self.text.len() && !matches!(self.state, State::Done) {
+            self.advance()?;
+        }
+        Ok(&self.text[self.consumed..])
+    }
+
+    fn consume(&mut self, amount: usize) {
+        self.consumed += amount;
+    }
+}
+
+impl Read for Decoded {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        let amount = self.fill_buf()?.read(buffer)?;
+        self.consume(amount);
+        Ok(amount)
+    }
+}
+
+fn transcode(decoder: &mut Decoder, mut raw: &[u8], last: bool, text: &mut Vec<u8>) {
+    let mut buffer = [0; 8192];
+    loop {
+        let (result, read, written) = decoder.decode_to_utf8_without_replacement(raw, &mut buffer, last);
+        text.extend_from_slice(&buffer[..written]);
+        raw = &raw[read..];
+        match result {
+            DecoderResult::InputEmpty => return,
+            DecoderResult::OutputFull => {}
+            DecoderResult::Malformed(..) => text.push(0xff),
+        }
+    }
+}
+
+/// UTF-16 shows in the zero half of its ASCII characters, which delimiters and line ends are.
+fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
+    let units = start[..start.len().min(4096)].as_chunks::<2>().0;
+    let zeros = |half: usize| units.iter().filter(|unit| unit[half] == 0 && unit[1 - half] != 0).count();
+    let dominant = |half: usize| zeros(half) > units.len() / 8 && zeros(half) > 8 * zeros(1 - half);
+    [(1, UTF_16LE), (0, UTF_16BE)].into_iter().find(|(half, _)| dominant(*half)).map(|(_, encoding)| encoding)
+}
+
+fn count_lines(text: &[u8]) -> usize {
+    let count = |end: u8| text.iter().filter(|byte| **byte == end).count();
+    count(b'\n').max(count(b'\r'))
+}

@@ -1,0 +1,120 @@
+//! Which field of a line goes where.
+
+use std::collections::HashSet;
+use std::time::Duration;
+
+use terrace_client::{Error, Mutation, Result};
+use terrace_common::text::quote;
+
+use crate::commands::import::Reading;
+use crate::commands::import::names::{Families, find_key};
+use crate::commands::output::counted;
+
+/// Makes `--columns` a mapping in the manner of HBase's ImportTsv.
+pub const IMPORT_TSV_KEY: &str = "HBASE_ROW_KEY";
+
+pub struct Mapping {
+    roles: Vec<Role>,
+    key: usize,
+    /// Where the names came from, to finish "... has 3".
+    source: &'static str,
+}
+
+enum Role {
+    Cell {
+        family: String,
+        qualifier: String,
+    },
+    Timestamp,
+    Ttl,
+    /// The key, or a column that `--columns` leaves out.
+    Unstored,
+    /// A gap in the header. Nothing may stand under it.
+    Nameless,
+}
+
+impl Mapping {
+    pub fn new(names: &[String], reading: &Reading, families: &Families) -> Result<Self> {
+        let listed = reading.columns.is_some();
+        let marked_key = names.iter().position(|name| name == IMPORT_TSV_KEY);
+        let key = match (&reading.key, marked_key) {
+            (Some(key), _) => find_key(names, key)?,
+            (None, Some(marked)) => marked,
+            // A sheet may begin with empty columns. One without a name is rather an index, as data frames write it.
+            (None, None) => {
+                names.iter().position(|name| !name.is_empty()).filter(|first| listed || *first > 1).unwrap_or(0)
+            }
+        };
+        let role = |(position, name): (usize, &String)| match name.as_str() {
+            _ if position == key => Ok(Role::Unstored),
+            "" => Ok(if listed { Role::Unstored } else { Role::Nameless }),
+            IMPORT_TSV_KEY => Err(Error::invalid(format!("{IMPORT_TSV_KEY} is not the only key"))),
+            "HBASE_TS_KEY" => Ok(Role::Timestamp),
+            "HBASE_CELL_TTL" => Ok(Role::Ttl),
+            "HBASE_ATTRIBUTES_KEY" | "HBASE_CELL_VISIBILITY" => Err(Error::invalid(format!(
+                "{name} has no meaning in Terrace: leave its name empty to skip the column"
+            ))),
+            _ => {
+                let (family, qualifier) = match marked_key.and(families.given.is_none().then_some(name)) {
+                    Some(name) => name.split_once(':').unwrap_or((name, "")),
+                    None => families.place(name)?,
+                };
+                families.check(family).map(|()| Role::Cell { family: family.into(), qualifier: qualifier.into() })
+            }
+        };
+        let mut roles = names.iter().enumerate().map(role).collect::<Result<Vec<_>>>()?;
+        while roles.pop_if(|role| matches!(role, Role::Nameless)).is_some() {}
+        let mut places = HashSet::new();
+        for (role, name) in roles.iter().zip(names) {
+            if matches!(role, Role::Cell { family, qualifier } if !places.insert((family, qualifier))) {
+                return Err(Error::invalid(format!(
+                    "two columns are named {}: rename one, or give all names with --columns",
+                    quote(name)
+                )));
+            }
+        }
+        if places.is_empty() {
+            return Err(Error::invalid(format!(
+                "there is no column to store beside the key, {}; if fields are separated by something unusual, use --delimiter",
+                quote(&names[key])
+            )));
+        }
+        Ok(Self { roles, key, source: if listed { "--columns" } else { "the header" } })
+    }
+
+    pub fn mutation(&self, fields: &[&str]) -> Result<Mutation> {
+        // Spreadsheets pad lines with empty fields. A short line may have been cut off, so it is not padded here.
+        if fields.get(self.roles.len()..).is_none_or(|extra| extra.iter().any(|field| !field.trim().is_empty())) {
+            let (found, wanted) = (counted(fields.len() as u64, "field"), self.roles.len());
+            return Err(Error::invalid(format!("it has {found}, and {} has {wanted}", self.source)));
+        }
+        let number = |what: &str, field: &str| {
+            field
+                .trim()
+                .parse::<u64>()
+                .map_err(|_| Error::invalid(format!("the {what} {} is no whole number", quote(field))))
+        };
+        let timestamp = self.roles.iter().position(|role| matches!(role, Role::Timestamp));
+        let timestamp = timestamp.map(|at| number("timestamp", fields[at])).transpose()?;
+        let mut mutation = Mutation::new(fields[self.key]);
+        for (position, (role, field)) in
+            self.roles.iter().zip(fields).enumerate().filter(|(_, (_, field))| !field.is_empty())
+        {
+            mutation = match (role, timestamp) {
+                (Role::Cell { family, qualifier }, Some(timestamp)) => {
+                    mutation.put_at(family, qualifier, timestamp, field)
+                }
+                (Role::Cell { family, qualifier }, None) => mutation.put(family, qualifier, field),
+                (Role::Ttl, _) => mutation.ttl(Duration::from_millis(number("time to live", field)?)),
+                (Role::Nameless, _) if !field.trim().is_empty() => {
+                    return Err(Error::invalid(format!(
+                        "field {} has a value, and no name in the header",
+                        position + 1
+                    )));
+                }
+                _ => mutation,
+            };
+        }
+        Ok(mutation)
+    }
+}

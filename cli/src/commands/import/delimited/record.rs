@@ -1,0 +1,128 @@
+//! Cuts lines into fields, with RFC 4180's quoting.
+//!
+//! It is written here because a general CSV reader buffers a record of any length, counts lines only by LF,
+//! and takes an unclosed quote to run to the end of the file without complaint.
+
+use std::io::{self, BufRead};
+
+use terrace_client::{Error, Result};
+
+use crate::commands::import::lines::{Lines, as_text, is_invisible};
+use crate::commands::import::refusal;
+
+/// Bounds the memory for a line of nothing but delimiters.
+const MOST_FIELDS: usize = 1 << 20;
+
+#[derive(Clone, Copy)]
+pub struct Dialect {
+    pub delimiter: char,
+    pub quotes: bool,
+}
+
+/// One line, or several that a quoted field spans. Its buffers are used again for the next.
+#[derive(Default)]
+pub struct Record {
+    /// The number of its first line.
+    pub line: u64,
+    /// As it stands in the file, with its line end.
+    pub text: Vec<u8>,
+    /// The fields one after another, and where each ends.
+    content: Vec<u8>,
+    ends: Vec<usize>,
+    problem: Option<&'static str>,
+    /// How the record before ended. The same line end inside a field is the file's, and no part of the data.
+    line_end: Vec<u8>,
+}
+
+impl Record {
+    /// Becomes the next record, if there is one.
+    pub fn read(&mut self, lines: &mut Lines<impl BufRead>, dialect: Dialect) -> io::Result<bool> {
+        self.text.clear();
+        self.content.clear();
+        self.ends.clear();
+        self.problem = None;
+        let Some(mut end) = lines.read(&mut self.text)? else { return Ok(false) };
+        self.line = lines.number();
+        let mut buffer = [0; 4];
+        let delimiter = dialect.delimiter.encode_utf8(&mut buffer).as_bytes();
+        let mut at = 0;
+        loop {
+            if dialect.quotes && self.text[at..end].starts_with(b"\"") {
+                let (opened, kept) = (at, self.content.len());
+                (at, end) = self.quoted(lines, at + 1, end)?;
+                let trailing = find(&self.text[at..end], delimiter);
+                if !self.text[at..at + trailing].trim_ascii().is_empty() {
+                    // Such as `"Heroes" (live)`: the quotes are part of the text, unless they hide a border.
+                    let inside = &self.text[opened..at];
+                    if find(inside, delimiter) < inside.len() || inside.contains(&b'\n') || inside.contains(&b'\r') {
+                        self.problem = Some(
+                            "a field goes on after its closing quote: double the quotes inside it, or use --no-quotes",
+                        );
+                    }
+                    self.content.truncate(kept);
+                    self.content.extend_from_slice(&self.text[opened..at + trailing]);
+                }
+                at += trailing;
+            } else {
+                let len = find(&self.text[at..end], delimiter);
+                self.content.extend_from_slice(&self.text[at..at + len]);
+                at += len;
+            }
+            self.ends.push(self.content.len());
+            if self.ends.len() > MOST_FIELDS {
+                return Err(refusal(format!("line {} has more fields than the limit of {MOST_FIELDS}", self.line)));
+            }
+            if at == end {
+                self.line_end.clear();
+                self.line_end.extend_from_slice(&self.text[end..]);
+                return Ok(true);
+            }
+            at += delimiter.len();
+        }
+    }
+
+    /// Takes in a quoted field that begins at `at`. Returns the place after its closing quote, and that line's end.
+    fn quoted(&mut self, lines: &mut Lines<impl BufRead>, mut at: usize, mut end: usize) -> io::Result<(usize, usize)> {
+        loop {
+            let len = find(&self.text[at..end], b"\"");
+            self.content.extend_from_slice(&self.text[at..at + len]);
+            at += len;
+            if at == end {
+                let line_end = &self.text[end..];
+                self.content.extend_from_slice(if line_end == self.line_end { b"\n" } else { line_end });
+                at = self.text.len();
+                end = lines.read(&mut self.text)?.ok_or_else(|| {
+                    refusal(format!(
+                        "line {}: a quote is never closed; if quotes are ordinary text here, use --no-quotes",
+                        self.line
+                    ))
+                })?;
+            } else if self.text[at..end].starts_with(b"\"\"") {
+                self.content.push(b'"');
+                at += 2;
+            } else {
+                return Ok((at + 1, end));
+            }
+        }
+    }
+
+    /// Whether no field has anything to see.
+    pub fn is_blank(&self) -> bool {
+        !self.content.iter().any(u8::is_ascii_graphic)
+            && str::from_utf8(&self.content).is_ok_and(|text| text.chars().all(is_invisible))
+    }
+
+    pub fn fields(&self) -> Result<Vec<&str>> {
+        as_text(&self.text)?;
+        if let Some(problem) = self.problem {
+            return Err(Error::invalid(problem));
+        }
+        let (content, mut start) = (as_text(&self.content)?, 0);
+        Ok(self.ends.iter().map(|&end| &content[std::mem::replace(&mut start, end)..end]).collect())
+    }
+}
+
+/// Where `wanted` begins in `text`, or the length of `text`.
+fn find(text: &[u8], wanted: &[u8]) -> usize {
+    (0..text.len()).find(|&at| text[at] == wanted[0] && text[at..].starts_with(wanted)).unwrap_or(text.len())
+}

@@ -1,0 +1,140 @@
+//! The commands that talk to a running cluster.
+
+mod arguments;
+mod cluster;
+mod export;
+mod failure;
+mod import;
+mod output;
+mod read;
+mod table;
+mod write;
+
+use std::io::{self, BufWriter, Write};
+use std::time::Duration;
+
+pub use arguments::protect_values;
+use clap::{Args, Subcommand};
+pub use failure::Failure;
+use terrace_client::{Client, Table};
+use terrace_common::text;
+
+type Result<T = ()> = std::result::Result<T, Failure>;
+
+/// The options that may stand anywhere on the command line.
+#[derive(Args, Clone)]
+#[command(next_help_heading = "Options of all client commands")]
+pub struct Options {
+    /// Servers of the cluster, separated by commas
+    #[arg(long, global = true, env = "TERRACE_ADDR", default_value = "127.0.0.1:7400", value_name = "ADDR,...")]
+    pub addr: String,
+    /// Print one JSON object per line
+    #[arg(long, global = true)]
+    pub json: bool,
+    /// Give up on a request after this long
+    #[arg(long, global = true, default_value = "30s", value_name = "TIME", value_parser = arguments::positive_time)]
+    pub timeout: Duration,
+}
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Show the cluster's size and health
+    Status,
+    /// Create, list, change and drop tables
+    #[command(subcommand)]
+    Table(table::Command),
+    Put(write::Put),
+    Get(read::Get),
+    Delete(write::Delete),
+    Increment(write::Increment),
+    Append(write::Append),
+    DeleteRange(write::DeleteRange),
+    Scan(read::Scan),
+    Count(read::Count),
+    Import(import::Import),
+    Export(export::Export),
+    /// Write what a table holds in memory to files
+    Flush {
+        /// The table
+        table: String,
+    },
+    /// Flush a table, then merge the files of each region and family
+    Compact {
+        /// The table
+        table: String,
+    },
+    /// Look at a table's regions
+    #[command(subcommand)]
+    Region(cluster::RegionCommand),
+    /// Look at the region servers
+    #[command(subcommand)]
+    Server(cluster::ServerCommand),
+}
+
+/// What commands run in. It connects when one first needs the cluster, so wrong usage is reported without it.
+pub struct Context {
+    options: Options,
+    client: Option<Client>,
+    out: Box<dyn Write>,
+}
+
+impl Context {
+    pub fn new(options: Options) -> Self {
+        Self { options, client: None, out: Box::new(BufWriter::with_capacity(64 << 10, io::stdout())) }
+    }
+
+    pub async fn run(&mut self, command: Command) -> Result {
+        let result = match command {
+            Command::Status => cluster::status(self).await,
+            Command::Table(command) => command.run(self).await,
+            Command::Put(put) => put.run(self).await,
+            Command::Get(get) => get.run(self).await,
+            Command::Delete(delete) => delete.run(self).await,
+            Command::Increment(increment) => increment.run(self).await,
+            Command::Append(append) => append.run(self).await,
+            Command::DeleteRange(delete) => delete.run(self).await,
+            Command::Scan(scan) => scan.run(self).await,
+            Command::Count(count) => count.run(self).await,
+            Command::Import(import) => import.run(self).await,
+            Command::Export(export) => export.run(self).await,
+            Command::Flush { table } => table::flush(self, &table).await,
+            Command::Compact { table } => table::compact(self, &table).await,
+            Command::Region(command) => command.run(self).await,
+            Command::Server(command) => command.run(self).await,
+        };
+        let flushed = self.out.flush();
+        result.and(flushed.map_err(Failure::from))
+    }
+
+    async fn client(&mut self) -> Result<Client> {
+        if let Some(client) = &self.client {
+            return Ok(client.clone());
+        }
+        let client = Client::connect(&self.options.addr).await.map_err(Failure::unconnected)?;
+        Ok(self.client.insert(client.with_timeout(self.options.timeout)).clone())
+    }
+
+    async fn table(&mut self, name: &str) -> Result<Table> {
+        Ok(self.client().await?.table(name))
+    }
+
+    /// Prints a result of one line, as `json` or as `words`.
+    fn print(&mut self, json: serde_json::Value, words: impl std::fmt::Display) -> Result {
+        Ok(if self.options.json { writeln!(self.out, "{json}") } else { writeln!(self.out, "{words}") }?)
+    }
+
+    /// Says that something was done to a whole table. `done` is a past participle.
+    fn print_done(&mut self, done: &str, table: &str) -> Result {
+        self.print(serde_json::json!({"table": table, done: true}), format!("{done} table {}", text::escape(table)))
+    }
+}
+
+/// Runs one command on a runtime of its own.
+pub fn run(options: Options, command: Command) -> Result {
+    // Commands write their output on this thread, and may block on it. The worker keeps connections alive.
+    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+    let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start a thread: {error}")))?;
+    let result = runtime.block_on(Context::new(options).run(command));
+    runtime.shutdown_background();
+    result
+}

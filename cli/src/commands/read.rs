@@ -1,0 +1,103 @@
+//! `get`, `scan` and `count`.
+
+use clap::Args;
+use futures::FutureExt;
+use serde_json::json;
+
+use super::arguments::{Columns, Escaped, ScanArgs, SelectArgs};
+use super::output::{RowPrinter, waiting};
+use super::{Context, Result};
+
+/// Read a row, or several
+#[derive(Args)]
+#[command(after_help = "\
+A row that is missing prints nothing, and is no error.
+
+Examples:
+  terrace get users ada
+  terrace get users ada info:email stats --versions 3
+  terrace get users ada --row alan --row grace --json")]
+pub struct Get {
+    /// The table
+    table: String,
+    /// The row's key
+    #[arg(allow_hyphen_values = true)]
+    row: Escaped,
+    /// FAMILY or FAMILY:QUALIFIER [default: all]
+    #[arg(value_name = "COLUMN")]
+    columns: Vec<Columns>,
+    /// Read this row too [repeatable]
+    #[arg(long = "row", value_name = "KEY", allow_hyphen_values = true)]
+    more_rows: Vec<Escaped>,
+    #[command(flatten)]
+    cells: SelectArgs,
+}
+
+impl Get {
+    pub async fn run(mut self, context: &mut Context) -> Result {
+        self.cells.chosen.append(&mut self.columns);
+        let keys = [self.row].into_iter().chain(self.more_rows);
+        let results = context.table(&self.table).await?.get_many(keys, &self.cells.select()).await;
+        let mut printer = RowPrinter::new(context.options.json);
+        for row in results.into_iter().collect::<terrace_client::Result<Vec<_>>>()?.iter().flatten() {
+            printer.print(&mut context.out, row)?;
+        }
+        Ok(printer.flush(&mut context.out)?)
+    }
+}
+
+/// Read rows in order of key
+#[derive(Args)]
+#[command(after_help = r#"Examples:
+  terrace scan users --prefix a --limit 10
+  terrace scan events --start 2026-03 --stop 2026-01 --reverse --column e:kind
+  terrace scan users --filter "ValueFilter(=, 'regexstring:^\d+$')""#)]
+pub struct Scan {
+    /// The table
+    table: String,
+    #[command(flatten)]
+    rows: ScanArgs,
+}
+
+impl Scan {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let mut rows = context.table(&self.table).await?.scan(self.rows.scan());
+        let mut printer = RowPrinter::new(context.options.json);
+        loop {
+            // Whatever has arrived is shown before waiting for more.
+            let next = match rows.next().now_or_never() {
+                Some(next) => next,
+                None => {
+                    printer.flush(&mut context.out)?;
+                    rows.next().await
+                }
+            };
+            match next {
+                Some(Ok(row)) => printer.print(&mut context.out, &row)?,
+                end => {
+                    printer.flush(&mut context.out)?;
+                    return Ok(end.transpose().map(drop)?);
+                }
+            }
+        }
+    }
+}
+
+/// Count rows, on the servers
+#[derive(Args)]
+#[command(after_help = r#"Examples:
+  terrace count users
+  terrace count users --prefix a --column info:email"#)]
+pub struct Count {
+    /// The table
+    table: String,
+    #[command(flatten)]
+    rows: ScanArgs,
+}
+
+impl Count {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let rows = waiting("counting", context.table(&self.table).await?.count(self.rows.scan())).await?;
+        context.print(json!({"rows": rows}), rows)
+    }
+}

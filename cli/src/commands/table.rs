@@ -1,0 +1,230 @@
+//! The commands that work on a whole table.
+
+use std::io::{self, IsTerminal, Write};
+
+use clap::{ArgGroup, Subcommand};
+use serde_json::{Value, json};
+use terrace_client::{Alter, Family, NewTable, TableInfo};
+use terrace_common::text::{escape, format_duration, quote};
+
+use super::arguments::Escaped;
+use super::output::{Grid, waiting};
+use super::{Context, Failure, Result};
+
+const SPEC: &str = "NAME[,SETTING=VALUE]...";
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Create a table
+    #[command(after_help = "\
+Settings of a family, with their defaults first:
+  versions=1  min_versions=0  ttl=forever|7d|...  compression=lz4|zstd|none  placement=auto|fast|slow
+
+Examples:
+  terrace table create users --family info
+  terrace table create events --family e,versions=3,ttl=30d,compression=zstd --split g --split p")]
+    Create {
+        /// The new table's name
+        table: String,
+        /// A column family and its settings [repeatable]
+        #[arg(long, required = true, value_name = SPEC)]
+        family: Vec<Family>,
+        /// Start a further region at this row key [repeatable]
+        #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+        split: Vec<Escaped>,
+        /// How many servers hold each region [default: 3, or 1 on a standalone server]
+        #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
+        replicas: Option<u32>,
+    },
+    /// List the tables
+    List,
+    /// Show a table's families and settings
+    Describe {
+        /// The table
+        table: String,
+    },
+    /// Add, change or remove families while the table is in use
+    #[command(group = ArgGroup::new("change").required(true).multiple(true), after_help = "\
+Examples:
+  terrace table alter users --family info,ttl=7d
+  terrace table alter users --family stats --drop-family old")]
+    Alter {
+        /// The table
+        table: String,
+        /// Add a family, or change the named settings of one and keep its others [repeatable]
+        #[arg(long, group = "change", value_name = SPEC, value_parser = check_settings)]
+        family: Vec<String>,
+        /// Remove a family and its data [repeatable]
+        #[arg(long, group = "change", value_name = "NAME")]
+        drop_family: Vec<String>,
+    },
+    /// Delete every row of a table, and keep its families and regions
+    Truncate {
+        /// The table
+        table: String,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Remove a table and all its data
+    Drop {
+        /// The table
+        table: String,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
+    },
+    /// Let a disabled table serve reads and writes again
+    Enable {
+        /// The table
+        table: String,
+    },
+    /// Make a table refuse reads and writes, and keep its data
+    Disable {
+        /// The table
+        table: String,
+    },
+}
+
+impl Command {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let client = context.client().await?;
+        match self {
+            Self::Create { table, family, split, replicas } => {
+                let new = family.into_iter().fold(NewTable::new(&table), NewTable::family);
+                let new = split.into_iter().fold(new, NewTable::split);
+                waiting("creating", client.create_table(replicas.into_iter().fold(new, NewTable::replicas))).await?;
+                context.print_done("created", &table)
+            }
+            Self::List => list(context, client.list_tables().await?),
+            Self::Describe { table } => describe(context, &client.describe_table(table).await?),
+            Self::Alter { table, family, drop_family } => {
+                let current = client.describe_table(&table).await?;
+                let mut alter = drop_family.into_iter().fold(Alter::new(), Alter::drop_family);
+                for spec in family {
+                    alter = alter.set_family(with_settings(&spec, |name| current.family(name).cloned())?);
+                }
+                waiting("altering", client.alter_table(&table, alter)).await?;
+                context.print_done("altered", &table)
+            }
+            Self::Truncate { table, yes } => {
+                if !yes {
+                    client.describe_table(&table).await?;
+                    confirm(&format!("delete every row of table {}", quote(&table)))?;
+                }
+                waiting("truncating", client.table(&table).truncate()).await?;
+                context.print_done("truncated", &table)
+            }
+            Self::Drop { table, yes } => {
+                if !yes {
+                    client.describe_table(&table).await?;
+                    confirm(&format!("remove table {} and all its data", quote(&table)))?;
+                }
+                waiting("dropping", client.drop_table(&table)).await?;
+                context.print_done("dropped", &table)
+            }
+            Self::Enable { table } => {
+                waiting("enabling", client.enable_table(&table)).await?;
+                context.print_done("enabled", &table)
+            }
+            Self::Disable { table } => {
+                waiting("disabling", client.disable_table(&table)).await?;
+                context.print_done("disabled", &table)
+            }
+        }
+    }
+}
+
+pub async fn flush(context: &mut Context, table: &str) -> Result {
+    waiting("flushing", context.table(table).await?.flush()).await?;
+    context.print_done("flushed", table)
+}
+
+pub async fn compact(context: &mut Context, table: &str) -> Result {
+    waiting("compacting", context.table(table).await?.compact()).await?;
+    context.print_done("compacted", table)
+}
+
+/// Applies the settings of `spec` to the family that it names, or to a new one.
+fn with_settings(spec: &str, existing: impl FnOnce(&str) -> Option<Family>) -> terrace_client::Result<Family> {
+    let mut parts = spec.split(',');
+    let name = parts.next().unwrap_or_default();
+    let mut family = existing(name).unwrap_or_else(|| Family::new(name));
+    parts.try_for_each(|setting| family.set(setting))?;
+    Ok(family)
+}
+
+fn check_settings(spec: &str) -> terrace_client::Result<String> {
+    with_settings(spec, |_| None).map(|_| spec.to_owned())
+}
+
+/// `action` completes "this would ...".
+fn confirm(action: &str) -> Result {
+    if !io::stdin().is_terminal() {
+        return Err(Failure::usage(format!("this would {action}: add --yes to go ahead")));
+    }
+    write!(io::stderr(), "This will {action}. Go ahead? [y/N] ")?;
+    let mut answer = String::new();
+    if io::stdin().read_line(&mut answer).is_ok() && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
+        return Ok(());
+    }
+    Err(Failure::failed("not confirmed, and nothing was changed"))
+}
+
+fn list(context: &mut Context, tables: Vec<TableInfo>) -> Result {
+    let mut grid = Grid::new(["TABLE", "STATE", "REPLICAS", "FAMILIES"]);
+    for table in tables {
+        if context.options.json {
+            writeln!(context.out, "{}", to_json(&table))?;
+        } else {
+            let families = table.families.iter().map(|family| escape(&family.name)).collect::<Vec<_>>().join(",");
+            grid.push(
+                &mut context.out,
+                [escape(&table.name), state(&table).into(), table.replicas.to_string(), families],
+            )?;
+        }
+    }
+    Ok(grid.flush(&mut context.out)?)
+}
+
+fn describe(context: &mut Context, table: &TableInfo) -> Result {
+    let summary =
+        format!("table     {}\nstate     {}\nreplicas  {}\n", escape(&table.name), state(table), table.replicas);
+    context.print(to_json(table), summary)?;
+    if context.options.json {
+        return Ok(());
+    }
+    let mut grid = Grid::new(["FAMILY", "VERSIONS", "MIN_VERSIONS", "TTL", "COMPRESSION", "PLACEMENT"]);
+    for Family { name, versions, min_versions, ttl, compression, placement, .. } in &table.families {
+        let ttl = ttl.map_or("forever".into(), format_duration);
+        let line = [
+            escape(name),
+            versions.to_string(),
+            min_versions.to_string(),
+            ttl,
+            compression.to_string(),
+            placement.to_string(),
+        ];
+        grid.push(&mut context.out, line)?;
+    }
+    Ok(grid.flush(&mut context.out)?)
+}
+
+fn state(table: &TableInfo) -> &'static str {
+    if table.enabled { "enabled" } else { "disabled" }
+}
+
+fn to_json(table: &TableInfo) -> Value {
+    let family = |family: &Family| {
+        json!({
+            "name": escape(&family.name),
+            "versions": family.versions,
+            "min_versions": family.min_versions,
+            "ttl_ms": family.ttl.map(|ttl| u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX)),
+            "compression": family.compression.to_string(),
+            "placement": family.placement.to_string(),
+        })
+    };
+    let families: Vec<_> = table.families.iter().map(family).collect();
+    json!({"name": table.name, "enabled": table.enabled, "replicas": table.replicas, "families": families})
+}
