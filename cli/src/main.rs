@@ -1,5 +1,6 @@
 //! The `terrace` binary: every server role, and the commands that talk to a cluster.
 
+mod bench;
 mod commands;
 
 use std::io::{self, Write};
@@ -33,6 +34,9 @@ struct Cli {
 enum Command {
     #[command(flatten)]
     Client(Box<commands::Command>),
+    /// Measure a cluster, or the engine on this machine
+    #[command(subcommand)]
+    Bench(bench::Command),
     /// Print a script that completes these commands in a shell
     #[command(after_help = "Example:\n  source <(terrace completions bash)")]
     Completions {
@@ -56,6 +60,7 @@ fn main() -> ExitCode {
 fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     match command {
         Command::Client(command) => commands::run(options, *command),
+        Command::Bench(command) => bench::run(&options, command),
         Command::Completions { shell } => {
             // The generator panics if it cannot write, so it is not given the pipe.
             let mut script = Vec::new();

@@ -1,0 +1,113 @@
+//! `terrace bench`.
+
+use std::io::{self, Write};
+use std::time::Duration;
+
+use clap::builder::{PossibleValuesParser, TypedValueParser};
+use clap::{Subcommand, value_parser};
+use terrace_bench::{Distribution, Mix, Report, Ycsb, experiment};
+use terrace_client::{Client, limits};
+
+use crate::commands::{Failure, Options};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Run a YCSB workload on the cluster, in a table of its own
+    #[command(after_help = "\
+Each run drops the table terrace_bench_ycsb, loads it anew, and leaves it in place.
+
+Workloads:
+  a       50% reads, 50% updates
+  b       95% reads, 5% updates
+  c       reads only
+  d       95% reads of the latest records, 5% inserts
+  e       95% scans of 1 to 100 rows, 5% inserts
+  f       50% reads, 50% read-modify-writes
+  update  updates only")]
+    Ycsb {
+        /// The mix of operations
+        #[arg(long, ignore_case = true, value_parser = mix())]
+        workload: Mix,
+        /// How requests are spread over the records [default: latest for d, or else zipfian]
+        #[arg(long, ignore_case = true, value_parser = one_of(Distribution::YCSB, Distribution::name))]
+        distribution: Option<Distribution>,
+        /// How many records to load
+        #[arg(long, default_value_t = 100_000, value_name = "N", value_parser = value_parser!(u64).range(1..=1 << 40))]
+        records: u64,
+        /// How many fields a record has
+        #[arg(long, default_value_t = 10, value_name = "N", value_parser = up_to(100_000))]
+        fields: usize,
+        /// How many bytes a field has
+        #[arg(long, default_value_t = 100, value_name = "N", value_parser = up_to(limits::VALUE_BYTES))]
+        field_length: usize,
+        /// How many operations are under way at once
+        #[arg(long, default_value_t = 64, value_name = "N", value_parser = up_to(10_000))]
+        clients: usize,
+        /// How long to measure for, after the load and a short warm-up
+        #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+        seconds: u32,
+    },
+    /// Compare fixed and dynamic block sizes on the engine alone
+    #[command(after_help = "It works in a temporary folder. TMPDIR should name a disk, and not memory.")]
+    Blocks {
+        /// The amount of data and work; 1 is about 150 MiB
+        #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
+        scale: f64,
+        /// The mix of operations, as for ycsb
+        #[arg(long, default_value = "b", ignore_case = true, value_parser = mix())]
+        workload: Mix,
+    },
+}
+
+pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
+    let runtime = tokio::runtime::Runtime::new();
+    let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start a thread: {error}")))?;
+    let report = runtime.block_on(async {
+        // Dropping the benchmark removes its temporary folder, which dying of the signal would leave behind.
+        tokio::select! {
+            biased;
+            Ok(()) = tokio::signal::ctrl_c() => Err(Failure::failed("interrupted")),
+            report = measure(options, command) => report,
+        }
+    })?;
+    Ok(io::stdout().write_all(if options.json { report.json() } else { report.table() }.as_bytes())?)
+}
+
+async fn measure(options: &Options, command: Command) -> Result<Report, Failure> {
+    if cfg!(debug_assertions) {
+        progress("note: this is a debug build, which is many times slower than a release");
+    }
+    Ok(match command {
+        Command::Ycsb { workload: mix, distribution, records, fields, field_length, clients, seconds } => {
+            let client = Client::connect(&options.addr).await?.with_timeout(options.timeout);
+            let (distribution, duration) =
+                (distribution.unwrap_or(mix.distribution), Duration::from_secs(seconds.into()));
+            Ycsb { mix, distribution, records, fields, field_length, clients, duration }.run(&client, &progress).await?
+        }
+        Command::Blocks { scale, workload } => experiment::blocks(scale, workload, &progress).await?,
+    })
+}
+
+fn progress(stage: &str) {
+    writeln!(io::stderr(), "{stage}").ok();
+}
+
+fn mix() -> impl TypedValueParser<Value = Mix> {
+    one_of(Mix::ALL, |mix| mix.name)
+}
+
+fn one_of<T: Copy + Send + Sync + 'static, const N: usize>(
+    choices: [T; N],
+    name: fn(T) -> &'static str,
+) -> impl TypedValueParser<Value = T> {
+    let named = move |word: String| choices.into_iter().find(|choice| name(*choice).eq_ignore_ascii_case(&word));
+    PossibleValuesParser::new(choices.map(name)).try_map(move |word| named(word).ok_or("it is none of the choices"))
+}
+
+fn up_to(most: usize) -> impl TypedValueParser<Value = usize> {
+    value_parser!(u64).range(1..=most as u64).map(|number| number as usize)
+}
+
+fn scale(text: &str) -> Result<f64, &'static str> {
+    text.parse().ok().filter(|scale| *scale > 0.0 && *scale <= 1000.0).ok_or("give a number above 0 and up to 1000")
+}
