@@ -14,6 +14,9 @@ use super::{Region, Routes, Target, in_doubt};
 use crate::net::{Failure, Server};
 use crate::{Error, KeyRange, Result};
 
+/// How often a flush or compaction that fails midway gets back the time that it ran.
+const UPKEEP_RESTARTS: u32 = 2;
+
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Purpose {
     Read,
@@ -32,11 +35,19 @@ pub(crate) struct Errand<'a> {
     last: (u64, u64),
     /// The ranges of the regions that may have applied a write without saying so.
     doubted: Vec<KeyRange>,
+    restarts: u32,
 }
 
 impl<'a> Errand<'a> {
     pub fn new(routes: &'a Arc<Routes>, purpose: Purpose, deadline: Instant) -> Self {
-        Self { routes, purpose, search: Search::new(deadline, FIRST_PATIENCE), last: (0, 0), doubted: Vec::new() }
+        Self {
+            routes,
+            purpose,
+            search: Search::new(deadline, FIRST_PATIENCE),
+            last: (0, 0),
+            doubted: Vec::new(),
+            restarts: 0,
+        }
     }
 
     /// Delivers a request that is the same for whichever region holds `target`.
@@ -95,6 +106,10 @@ impl<'a> Errand<'a> {
         };
         if self.purpose == Purpose::Write && failure.leaves_doubt() && !self.doubted.contains(&region.range) {
             self.doubted.push(region.range.clone());
+        }
+        if self.purpose == Purpose::Upkeep && started.elapsed() > FIRST_PATIENCE && self.restarts < UPKEEP_RESTARTS {
+            self.restarts += 1;
+            self.search.deadline += started.elapsed();
         }
         if let Failure::Refused(v1::Error { redirect: Some(Redirect::StaleRegion(newer)), .. }) = &failure {
             self.routes.learn(None, newer.regions.clone());

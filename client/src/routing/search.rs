@@ -50,10 +50,11 @@ impl Search {
 
     /// The next server to ask, or `None` at the end of a round.
     pub fn next<'a>(&'a self, candidates: impl Iterator<Item = &'a Arc<Server>> + Clone) -> Option<Arc<Server>> {
-        if self.attempts >= ROUND_ATTEMPTS || (self.cause.is_some() && Instant::now() >= self.deadline) {
+        let now = Instant::now();
+        if self.attempts >= ROUND_ATTEMPTS || now >= self.deadline {
             return None;
         }
-        let hung = self.hung.as_ref().filter(|(_, until)| Instant::now() < *until).map(|(server, _)| server);
+        let hung = self.hung.as_ref().filter(|(_, until)| now < *until).map(|(server, _)| server);
         let is_hung = |server| hung.is_some_and(|hung| Arc::ptr_eq(hung, server));
         let untried = |server: &&Arc<Server>| !self.tried.iter().any(|tried| Arc::ptr_eq(tried, server));
         let sound = candidates.clone().filter(|server| !server.is_suspect());
@@ -123,7 +124,7 @@ impl Search {
         let longest = Duration::from_millis(2 << self.rounds.min(8)).min(LONGEST_PAUSE);
         let resume = Instant::now() + longest.mul_f64(0.5 + (env::random_id() % 512) as f64 / 1024.0);
         if resume + SHORTEST_ROUND > self.deadline {
-            let cause = self.cause.as_ref().map_or("no server is known", |(_, cause)| cause);
+            let cause = self.cause.as_ref().map_or("no time was left to send the request", |(_, cause)| cause);
             return Err(Error::unavailable(format!("timed out: {cause}")));
         }
         sleep_until(resume).await;

@@ -35,6 +35,16 @@ async fn a_write_is_in_doubt_only_if_an_attempt_may_have_been_applied() {
 }
 
 #[tokio::test]
+async fn a_write_with_no_time_left_is_not_sent() {
+    let (world, client, table) = cluster(&[]).await;
+    table.get("a").await.unwrap();
+    let error = client.with_timeout(Duration::ZERO).table("t").put("a", "f", "", "v").await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Unavailable);
+    table.get("a").await.unwrap();
+    assert_eq!(world.lock().calls.len(), 2);
+}
+
+#[tokio::test]
 async fn a_write_that_reached_no_server_is_safe_to_repeat() {
     let (world, client, _) = cluster(&[]).await;
     // A port that is bound and does not listen refuses connections.
