@@ -102,6 +102,8 @@ impl Decoded {
         let mut detector = chardetng::EncodingDetector::new(chardetng::Iso2022JpDetection::Deny);
         detector.feed(&self.raw, self.ended);
         let guess = detector.guess(None, chardetng::Utf8Detection::Deny);
+        let read_as = |encoding: &'static Encoding| encoding.decode_without_bom_handling(&self.raw).0;
+        let guess = if all < EVIDENCE_BYTES && read_as(guess) == read_as(WINDOWS_1252) { WINDOWS_1252 } else { guess };
         let first = self.raw.iter().position(|byte| !byte.is_ascii()).unwrap_or(0);
         let is_border = |byte: &u8| b"\r\n\t,;\"".contains(byte);
         let start = self.raw[..first].iter().rposition(is_border).map_or(0, |at| at + 1).max(first.saturating_sub(20));

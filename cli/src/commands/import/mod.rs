@@ -163,7 +163,10 @@ impl Reading {
 
     fn is_json(&self, sample: &[u8]) -> io::Result<bool> {
         let for_fields = self.columns.is_some() || self.delimiter.is_some() || self.no_quotes;
-        let mut start = sample.iter().filter(|byte| !byte.is_ascii_whitespace());
+        // A remark above the objects is a bad line, and must not make them pass for fields between commas.
+        let is_remark = |line: &&[u8]| matches!(line.trim_ascii(), [] | [b'#' | b'/' | b'`', ..]);
+        let lines = sample.split(|byte| matches!(byte, b'\r' | b'\n')).skip_while(is_remark);
+        let mut start = lines.flatten().filter(|byte| !byte.is_ascii_whitespace());
         match (self.format, start.next(), start.next()) {
             (Some(Format::Jsonl), ..) if for_fields => {
                 Err(refusal("--columns, --delimiter and --no-quotes do not apply to JSON Lines"))

@@ -180,6 +180,8 @@ fn a_code_page_is_noticed_wherever_it_first_shows_and_is_not_guessed_from_little
     assert_eq!((rows.len(), &*rows[600]), (601, "2 f:a=café crème"));
     assert!(notes.contains("line 602"), "{notes}");
 
+    assert_eq!(read(b"id,name\n1,M\xe1laga\n", ""), ["1 f:name=Málaga"]);
+
     let cyrillic = |text: &str| encoding_rs::WINDOWS_1251.encode(&format!("k,a\n1,{text}\n")).0.into_owned();
     assert_refused(cyrillic("Москва"), "", "--encoding");
     assert_eq!(read(cyrillic("Москва"), "--encoding cp1251"), ["1 f:a=Москва"]);
@@ -206,6 +208,13 @@ fn json_members_are_stored_as_written() {
     {
         assert!(seen.starts_with(start), "{seen}");
     }
+}
+
+#[test]
+fn a_remark_does_not_turn_json_into_csv() {
+    let file = "// dump\n{\"id\":1,\"a\":2}\n";
+    assert!(read(file, "")[0].starts_with("line 1: bad JSON"));
+    assert_eq!(read(file, "--skip-lines 1"), ["1 f:a=2"]);
 }
 
 #[test]
