@@ -10,6 +10,8 @@ mod group;
 mod log;
 mod machine;
 mod node;
+#[cfg(test)]
+mod tests;
 mod transport;
 
 pub use data_dir::DataDir;

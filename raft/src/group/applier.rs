@@ -111,7 +111,7 @@ impl RaftSnapshotBuilder<Types> for Stored {
     type SnapshotData = Bytes;
 
     async fn build_snapshot(&mut self) -> io::Result<Image> {
-        self.0.clone().ok_or_else(|| io::Error::other("the replica has no snapshot"))
+        self.0.clone().ok_or_else(|| io::Error::other("the replica has been removed"))
     }
 }
 
@@ -145,7 +145,7 @@ impl RaftStateMachine<Types> for Applier {
 
     async fn get_snapshot_builder(&mut self) -> Stored {
         self.release_log().await;
-        Stored(self.stored())
+        Stored(self.replica.log.snapshot())
     }
 
     async fn install_snapshot(&mut self, meta: &ImageMeta, data: Bytes) -> io::Result<()> {

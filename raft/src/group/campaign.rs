@@ -4,6 +4,7 @@
 use std::future::pending;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use openraft::metrics::RaftServerMetrics;
 use terrace_common::env::random_id;
 use terrace_proto::cluster::raft_request::Body;
@@ -31,6 +32,8 @@ pub struct Campaign<'a> {
     group: &'a Group,
     /// When to ask next.
     due: Option<Instant>,
+    /// The question that is being asked. It outlives interruptions, so that they cannot keep it from an answer.
+    pre_vote: Option<BoxFuture<'a, bool>>,
     /// Until then the replica only looks for a leader, and does not stand.
     held_until: Instant,
     eager_until: Instant,
@@ -40,9 +43,8 @@ pub struct Campaign<'a> {
 
 impl<'a> Campaign<'a> {
     pub fn new(group: &'a Group) -> Self {
-        let now = Instant::now();
         let replica = &group.0.replica;
-        let mut campaign = Self { group, due: Some(now), held_until: now, eager_until: now, refusals: 0, elections: 0 };
+        let mut campaign = Self { due: Some(Instant::now()), ..Self::at_rest(group) };
         match replica.log.vote().map(|vote| vote.leader_id).filter(|vote| vote.term == SEED.leader_id.term) {
             Some(first) if first.node_id == replica.id => campaign.eager_until += 2 * HEAD_START,
             Some(_) => campaign.held_until += HEAD_START,
@@ -51,10 +53,14 @@ impl<'a> Campaign<'a> {
         campaign
     }
 
+    fn at_rest(group: &'a Group) -> Self {
+        let now = Instant::now();
+        Self { group, due: None, pre_vote: None, held_until: now, eager_until: now, refusals: 0, elections: 0 }
+    }
+
     /// There is a leader.
     pub fn end(&mut self) {
-        let now = Instant::now();
-        *self = Self { group: self.group, due: None, held_until: now, eager_until: now, refusals: 0, elections: 0 };
+        *self = Self::at_rest(self.group);
     }
 
     /// A node has come or gone, so earlier refusals mean little.
@@ -71,16 +77,27 @@ impl<'a> Campaign<'a> {
             self.end();
             return pending().await;
         }
-        let Some(last) = replica.log.last().filter(|_| server.membership_config.log_id().is_some()) else {
-            return pending().await;
+        let pre_vote = match &mut self.pre_vote {
+            Some(under_way) => under_way,
+            None => {
+                let Some(last) = replica.log.last().filter(|_| server.membership_config.log_id().is_some()) else {
+                    return pending().await;
+                };
+                let due = *self.due.get_or_insert_with(|| Instant::now() + jitter(SPREAD));
+                if due > Instant::now() {
+                    sleep_until(due).await;
+                }
+                let (members, limit) =
+                    (server.membership_config.clone(), PRE_VOTE_TIMEOUT * (1 << self.refusals.min(3)));
+                self.pre_vote.insert(Box::pin(async move {
+                    let poll = replica.poll_voters(members.membership(), Body::PreVote(last.encode()));
+                    matches!(timeout(limit, poll).await, Ok(Tally::Quorum))
+                }))
+            }
         };
-        let due = *self.due.get_or_insert_with(|| Instant::now() + jitter(SPREAD));
-        if due > Instant::now() {
-            sleep_until(due).await;
-        }
+        let won = pre_vote.await;
+        self.pre_vote = None;
 
-        let poll = replica.poll_voters(membership, Body::PreVote(last.encode()));
-        let won = matches!(timeout(PRE_VOTE_TIMEOUT * (1 << self.refusals.min(3)), poll).await, Ok(Tally::Quorum));
         // A replica whose removal is not yet committed may be the only one with the log to lead.
         let is_voter = [membership, server.committed_membership_config.membership()]
             .into_iter()

@@ -4,6 +4,7 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use futures::FutureExt;
+use openraft::async_runtime::WatchReceiver;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
 use terrace_common::codec::Malformed;
 use terrace_proto::cluster::raft_reply::{Body as Reply, Voted};
@@ -11,6 +12,7 @@ use terrace_proto::cluster::raft_request::{Append, Ballot, Body, Install};
 use terrace_proto::cluster::{RaftRequest, RaftVote};
 
 use super::Group;
+use super::driver::elected;
 use crate::consensus::{Entry, Image, LogId, NOBODY, Types, Vote};
 use crate::encoding::{Encoded, ensure};
 use crate::transport::{Response, Session};
@@ -138,8 +140,8 @@ impl Group {
 
     fn pre_vote(&self, from: u64, last: LogId) -> bool {
         let replica = &self.0.replica;
-        // If this replica leads, the sender needs to be told so.
-        if self.membership().get_node(&from).is_some() {
+        let leads = elected(&self.0.server.borrow_watched()).is_some();
+        if leads && self.membership().get_node(&from).is_some() {
             replica.set_absent(from, false);
             replica.inform(from);
         }

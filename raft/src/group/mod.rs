@@ -29,7 +29,7 @@ use terrace_proto::cluster::raft_request::Body;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
-use self::applier::Applier;
+pub use self::applier::Applier;
 use self::link::Links;
 use self::replica::Replica;
 pub use self::standing::{Status, Term};
@@ -162,7 +162,7 @@ impl Group {
         let replica = self.0.replica.clone();
         let Some(leader) = replica.standing.leader().filter(|_| note.len() <= NOTE_BYTES) else { return };
         // In a task even on the leader, since the caller may hold a lock that `note` takes.
-        tokio::spawn(async move {
+        self.0.replica.transport.runtime.spawn(async move {
             if leader.replica_id == replica.id {
                 replica.machine.note(replica.transport.node, note);
             } else if let Some(connection) = replica.transport.peer(&(&leader).into()).control.settled().await {
@@ -170,4 +170,11 @@ impl Group {
             }
         });
     }
+}
+
+/// A state machine as it is given to openraft, for its storage suite.
+#[cfg(test)]
+pub fn applier(log: GroupLog, machine: Arc<dyn StateMachine>) -> Applier {
+    let transport = Transport::new(terrace_common::NodeId(1), String::new(), CancellationToken::new());
+    Applier::new(Arc::new(Replica::new(log, transport, machine, CancellationToken::new())))
 }

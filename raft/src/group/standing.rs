@@ -66,9 +66,10 @@ impl Facts {
         if self.stopped {
             return None;
         }
-        let in_touch = |claim: &&Claim| claim.session.as_ref().is_some_and(|session| session.is_alive());
-        let claim = self.claim.as_ref().filter(|claim| claim.leader >= self.vote).filter(in_touch);
-        claim.map(|claim| claim.leader).or(self.elected.then_some(self.vote))
+        match self.claim.as_ref().filter(|claim| claim.leader >= self.vote) {
+            Some(claim) => claim.session.as_ref().is_some_and(|session| session.is_alive()).then_some(claim.leader),
+            None => self.elected.then_some(self.vote),
+        }
     }
 
     fn status(&self) -> Status {

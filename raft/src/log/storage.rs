@@ -52,7 +52,8 @@ impl RaftLogReader<Types> for GroupLog {
             }
             let entries = log.limited_get_log_entries(range.start, range.end).await?;
             if entries.is_empty() {
-                return Err(io::Error::other(format!("entry {} is not in the log", range.start)));
+                // Ending early would tell openraft that it had applied the rest.
+                return if log.exists() { Ok(None) } else { Err(io::Error::other("the replica has been removed")) };
             }
             let rest = range.start + entries.len() as u64..range.end;
             Ok(Some((stream::iter(entries.into_iter().map(Ok)), (log, rest))))

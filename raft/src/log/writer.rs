@@ -101,7 +101,8 @@ impl Writer {
         if let Err(error) = &written {
             self.shared.fail(error.clone());
         }
-        waiters.into_iter().for_each(|waiter| waiter(written.clone()));
+        // Newest first: openraft then ignores a group's older appends. Told of two in a row, it sleeps for a tick.
+        waiters.into_iter().rev().for_each(|waiter| waiter(written.clone()));
         written?;
         self.exposed = !records.is_empty();
 

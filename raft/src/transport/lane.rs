@@ -36,10 +36,10 @@ pub struct Lane {
 }
 
 impl Lane {
-    pub(super) fn open(transport: Arc<Transport>, to: NodeId, bulk: bool, stop: CancellationToken) -> Arc<Self> {
+    pub(super) fn open(transport: &Arc<Transport>, to: NodeId, bulk: bool, stop: CancellationToken) -> Arc<Self> {
         let lane = Arc::new(Self { state: watch::Sender::new(State::New), retry: Notify::new() });
-        let dialer = Dialer { lane: lane.clone(), transport, to, bulk };
-        tokio::spawn(async move {
+        let dialer = Dialer { lane: lane.clone(), transport: transport.clone(), to, bulk };
+        transport.runtime.spawn(async move {
             stop.run_until_cancelled(dialer.run()).await;
             dialer.set(State::Down);
         });

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::{ClusterId, NodeId};
+use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
 
@@ -83,6 +84,8 @@ struct Address {
 pub struct Transport {
     pub node: NodeId,
     pub address: String,
+    /// For the calls that may come from other threads.
+    pub runtime: Handle,
     cluster: Mutex<Option<ClusterId>>,
     addresses: Mutex<HashMap<NodeId, Address>>,
     peers: Mutex<HashMap<NodeId, Arc<Peer>>>,
@@ -97,6 +100,7 @@ impl Transport {
         Arc::new(Self {
             node,
             address,
+            runtime: Handle::current(),
             cluster: Mutex::default(),
             addresses: Mutex::default(),
             peers: Mutex::default(),
@@ -150,7 +154,7 @@ impl Transport {
 
     fn open_peer(self: &Arc<Self>, node: NodeId) -> Peer {
         let stop = self.stop.child_token();
-        let [control, bulk] = [false, true].map(|bulk| Lane::open(self.clone(), node, bulk, stop.clone()));
+        let [control, bulk] = [false, true].map(|bulk| Lane::open(self, node, bulk, stop.clone()));
         Peer { control, bulk, unused_ticks: AtomicU32::new(0), _lanes: stop.drop_guard() }
     }
 

@@ -1,0 +1,295 @@
+//! The log by itself.
+
+use std::collections::BTreeMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use openraft::StorageError;
+use openraft::testing::log::{StoreBuilder, Suite};
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use terrace_common::env::{Access, Disk, SimDisk, test_seed};
+use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use tokio::sync::oneshot;
+
+use super::journal::Journal;
+use crate::consensus::{
+    Command, Entry, Image, ImageMeta, LogId, Membership, Payload, SEED, StoredMembership, Types, Vote, log_id,
+};
+use crate::group::{Applier, applier};
+use crate::log::{GroupLog, Log};
+
+const GROUP: RegionId = RegionId(1);
+/// It makes segments of 4 KiB.
+const BUDGET: u64 = 32 << 10;
+
+fn open(disk: &SimDisk) -> Result<Log> {
+    Log::open(Arc::new(disk.clone()), Path::new("/data"), NodeId(1), BUDGET)
+}
+
+fn image(last: LogId) -> Image {
+    let membership = StoredMembership::new(Some(SEED), Membership::new_with_defaults(vec![[1].into()], []));
+    Image {
+        meta: ImageMeta { last_log_id: Some(last), last_membership: membership },
+        snapshot: last.to_string().into(),
+    }
+}
+
+fn entry(term: u64, index: u64, bytes: usize) -> Entry {
+    Entry { log_id: log_id(term, 1, index), payload: Payload::Normal(Command(vec![index as u8; bytes].into())) }
+}
+
+async fn append(log: &GroupLog, entries: Vec<Entry>) -> Result<()> {
+    let (sender, durable) = oneshot::channel();
+    log.append(entries, Box::new(|outcome| sender.send(outcome).unwrap())).await?;
+    durable.await.unwrap()
+}
+
+struct Blank;
+
+impl StoreBuilder<Types, GroupLog, Applier, Log> for Blank {
+    async fn build(&self) -> Result<(Log, GroupLog, Applier), StorageError<Types>> {
+        let log = open(&SimDisk::default()).unwrap();
+        log.seed(GROUP, ReplicaId(1), Image { meta: ImageMeta::default(), snapshot: Bytes::new() }, None)
+            .await
+            .unwrap();
+        let group = log.group(GROUP).unwrap();
+        Ok((log, group.clone(), applier(group, Arc::new(Journal::default()))))
+    }
+}
+
+#[tokio::test]
+async fn openrafts_storage_suite_passes() {
+    Suite::test_all(Blank).await.unwrap();
+}
+
+/// All that the log holds of one replica.
+#[derive(Debug, Clone, PartialEq)]
+struct Model {
+    replica: ReplicaId,
+    vote: Option<Vote>,
+    snapshot: LogId,
+    purged: LogId,
+    entries: Vec<Entry>,
+}
+
+async fn contents(log: &Log) -> BTreeMap<RegionId, Model> {
+    let mut groups = BTreeMap::new();
+    for id in log.groups() {
+        let group = log.group(id).unwrap();
+        let stored = group.snapshot().unwrap();
+        let snapshot = stored.meta.last_log_id.unwrap();
+        assert_eq!(stored.snapshot, image(snapshot).snapshot);
+        let entries = group.read(0..u64::MAX, u64::MAX).await.unwrap();
+        groups.insert(
+            id,
+            Model { replica: group.replica, vote: group.vote(), snapshot, purged: group.purged().unwrap(), entries },
+        );
+    }
+    groups
+}
+
+/// Makes one random change to both, and waits until it is durable. `step` is never repeated.
+async fn change(log: &Log, models: &mut BTreeMap<RegionId, Model>, step: u64, random: &mut SmallRng) -> Result<()> {
+    let id = RegionId(random.random_range(0..3));
+    let (Some(model), Some(group)) = (models.get_mut(&id), log.group(id)) else {
+        models
+            .insert(id, Model { replica: ReplicaId(step), vote: None, snapshot: SEED, purged: SEED, entries: vec![] });
+        return log.seed(id, ReplicaId(step), image(SEED), None).await.map(|seeded| assert!(seeded));
+    };
+    let last = model.entries.last().map_or(model.purged, |entry| entry.log_id);
+    match random.random_range(0..40) {
+        0 => {
+            models.remove(&id);
+            log.remove(id)?.await
+        }
+        1 => {
+            model.snapshot = log_id(step, 1, last.index + 5);
+            model.purged = model.snapshot;
+            model.entries.clear();
+            group.install_snapshot(image(model.snapshot)).await
+        }
+        2..4 => group.write_vote(*model.vote.insert(Vote::new(step, 1))).await,
+        4..7 => {
+            let from = random.random_range(model.snapshot.index..=last.index) + 1;
+            model.entries.retain(|entry| entry.log_id.index < from);
+            group.truncate_from(from)?;
+            append(&group, vec![]).await
+        }
+        7..14 => {
+            model.snapshot = last;
+            group.write_snapshot(image(last)).await
+        }
+        14..22 => {
+            model.purged = model.snapshot;
+            model.entries.retain(|entry| entry.log_id > model.purged);
+            group.purge_through(model.purged)?;
+            append(&group, vec![]).await
+        }
+        _ => {
+            let indexes = last.index + 1..=last.index + random.random_range(1..4);
+            let entries: Vec<_> = indexes.map(|index| entry(step, index, random.random_range(0..1500))).collect();
+            model.entries.extend(entries.clone());
+            append(&group, entries).await
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_power_loss_at_any_point_keeps_all_that_was_acknowledged() {
+    let mut random = SmallRng::seed_from_u64(test_seed());
+    let mut disk = SimDisk::default();
+    let (mut acknowledged, mut attempted) = (BTreeMap::new(), BTreeMap::new());
+    let mut step = 1;
+    for _ in 0..300 {
+        disk.fail_after(random.random_range(0..80));
+        if let Ok(log) = open(&disk) {
+            let found = contents(&log).await;
+            assert!(
+                found == acknowledged || found == attempted,
+                "{found:?} is neither {acknowledged:?} nor {attempted:?}"
+            );
+            attempted = found;
+            loop {
+                acknowledged = attempted.clone();
+                step += 1;
+                if change(&log, &mut attempted, step, &mut random).await.is_err() {
+                    break;
+                }
+            }
+            log.close().await;
+        }
+        disk = disk.crash(random.random());
+    }
+    assert_eq!(open(&disk).map(drop), Ok(()));
+    assert!(step > 1000, "the log kept refusing to open");
+    assert!(!segments(&disk)[0].ends_with("000000000001.log"), "no segment was ever deleted");
+}
+
+fn segments(disk: &SimDisk) -> Vec<PathBuf> {
+    let dir = Path::new("/data/log");
+    disk.list(dir).unwrap().iter().map(|name| dir.join(name)).collect()
+}
+
+fn bytes_of(disk: &SimDisk, path: &Path) -> Bytes {
+    let file = disk.open(path, Access::Buffered).unwrap();
+    file.read_at(0, file.size().unwrap() as usize).unwrap()
+}
+
+/// A copy of `disk`, with other bytes at one place.
+fn overwritten(disk: &SimDisk, path: &Path, offset: usize, bytes: &[u8]) -> SimDisk {
+    let copy = disk.crash(0);
+    copy.open(path, Access::Buffered).unwrap().write_at(offset as u64, bytes).unwrap();
+    copy
+}
+
+/// A closed log with entries 2 to `last`, each 1000 times the byte of its index.
+async fn written(last: u64) -> SimDisk {
+    let disk = SimDisk::default();
+    let log = open(&disk).unwrap();
+    log.seed(GROUP, ReplicaId(1), image(SEED), None).await.unwrap();
+    for index in 2..=last {
+        append(&log.group(GROUP).unwrap(), vec![entry(2, index, 1000)]).await.unwrap();
+    }
+    log.close().await;
+    disk
+}
+
+/// The segment and offset of the first byte of an entry's command.
+fn find(disk: &SimDisk, index: u8) -> (PathBuf, usize) {
+    let within =
+        |path: PathBuf| Some((path.clone(), bytes_of(disk, &path).windows(1000).position(|it| it == [index; 1000])?));
+    segments(disk).into_iter().find_map(within).unwrap()
+}
+
+#[tokio::test]
+async fn a_torn_last_write_is_dropped_and_the_log_goes_on() {
+    let disk = written(10).await;
+    let (path, offset) = find(&disk, 10);
+    let torn = overwritten(&disk, &path, offset + 500, &[0; 2000]);
+    let log = open(&torn).unwrap();
+    assert_eq!(log.group(GROUP).unwrap().last().unwrap().index, 9);
+    append(&log.group(GROUP).unwrap(), vec![entry(3, 10, 5)]).await.unwrap();
+    log.close().await;
+    assert_eq!(contents(&open(&torn).unwrap()).await[&GROUP].entries.last(), Some(&entry(3, 10, 5)));
+}
+
+#[tokio::test]
+async fn a_flipped_bit_anywhere_is_reported_or_harmless() {
+    let disk = written(10).await;
+    let expected = contents(&open(&disk.crash(0)).unwrap()).await;
+    let mut reported = 0;
+    for path in segments(&disk) {
+        for (offset, byte) in bytes_of(&disk, &path).iter().enumerate().step_by(13) {
+            match open(&overwritten(&disk, &path, offset, &[byte ^ 4])) {
+                Ok(log) => assert_eq!(contents(&log).await, expected),
+                Err(error) => {
+                    assert_eq!(error.kind(), ErrorKind::Corrupt);
+                    assert!(error.message().contains(&format!("{} is damaged at offset", path.display())), "{error}");
+                    reported += 1;
+                }
+            }
+        }
+    }
+    assert!(reported > 9000 / 13);
+}
+
+#[tokio::test]
+async fn a_missing_segment_is_reported() {
+    let disk = written(14).await;
+    assert!(segments(&disk).len() > 2);
+    for path in segments(&disk) {
+        let copy = disk.crash(0);
+        copy.remove(&path).unwrap();
+        let error = open(&copy).err().unwrap();
+        assert_eq!(error.message(), format!("the log segment {} is missing", path.display()));
+    }
+}
+
+#[tokio::test]
+async fn damage_found_while_running_fails_the_log() {
+    let disk = written(4).await;
+    let log = open(&disk).unwrap();
+    let (path, offset) = find(&disk, 3);
+    disk.open(&path, Access::Buffered).unwrap().write_at(offset as u64, &[0]).unwrap();
+    let error = log.group(GROUP).unwrap().read(2..5, u64::MAX).await.unwrap_err();
+    assert_eq!(error.kind(), ErrorKind::Corrupt);
+    assert_eq!(*log.failure().borrow(), Some(error));
+}
+
+#[tokio::test]
+async fn a_log_of_another_version_or_node_is_refused_by_name() {
+    let disk = written(2).await;
+    let path = &segments(&disk)[0];
+    let mut header = bytes_of(&disk, path)[..36].to_vec();
+    header[8] = 2;
+    header.extend(crc32c::crc32c(&header).to_le_bytes());
+    let error = open(&overwritten(&disk, path, 0, &header)).err().unwrap();
+    assert!(error.message().contains("000000000001.log has format version 2"), "{error}");
+    let error = Log::open(Arc::new(disk.crash(0)), Path::new("/data"), NodeId(2), BUDGET).err().unwrap();
+    assert!(error.message().ends_with("belongs to node 0000000000000001, not 0000000000000002"), "{error}");
+}
+
+/// The segment holds every kind of record.
+#[tokio::test]
+async fn a_log_of_format_version_1_is_read() {
+    let disk = SimDisk::default();
+    let file = disk.create(Path::new("/data/log/000000000001.log"), Access::Buffered).unwrap();
+    file.write_at(0, include_bytes!("testdata/segment-v1.bin")).unwrap();
+    let log = open(&disk).unwrap();
+    let members = Membership::new_with_defaults(vec![[1].into(), [1, 2].into()], [3]);
+    let expected = Model {
+        replica: ReplicaId(1),
+        vote: Some(Vote::new_committed(3, 1)),
+        snapshot: log_id(2, 1, 3),
+        purged: log_id(2, 1, 2),
+        entries: vec![
+            entry(2, 3, 3),
+            Entry { log_id: log_id(3, 1, 4), payload: Payload::Blank },
+            Entry { log_id: log_id(3, 1, 5), payload: Payload::Membership(members) },
+        ],
+    };
+    assert_eq!(contents(&log).await, [(GROUP, expected)].into());
+    assert_eq!(log.seed(RegionId(2), ReplicaId(5), image(SEED), None).await, Ok(false));
+}
