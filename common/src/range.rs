@@ -68,6 +68,14 @@ impl KeyRange {
         Some(Self { start, end: end.clone() }).filter(|range| !range.is_empty())
     }
 
+    /// The keys that are not in the range, as a [union](Self::union).
+    #[doc(hidden)]
+    pub fn complement(&self) -> Vec<Self> {
+        let before = (!self.start.is_empty()).then(|| Self { start: Bytes::new(), end: self.start.clone() });
+        let after = (!self.end.is_empty()).then(|| Self { start: self.end.clone(), end: Bytes::new() });
+        Self::union(before.into_iter().chain(after).collect())
+    }
+
     /// The same keys as `ranges`, as sorted ranges that neither touch nor overlap.
     #[doc(hidden)]
     pub fn union(mut ranges: Vec<Self>) -> Vec<Self> {

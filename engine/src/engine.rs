@@ -42,6 +42,10 @@ impl Engine {
         &self.0.shelf.store
     }
 
+    pub fn budgets(&self) -> Budgets {
+        self.0.budgets
+    }
+
     /// The share of the memtable budget that is in use. Followers can take it past 1.
     pub fn memtable_load(&self) -> f64 {
         self.0.memtable_bytes.load(Relaxed) as f64 / self.0.budgets.memtables as f64

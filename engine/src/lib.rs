@@ -23,6 +23,7 @@ mod stats;
 mod table;
 mod tier;
 mod tree;
+mod users;
 mod write;
 
 use terrace_common::{Error, Result};

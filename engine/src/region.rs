@@ -4,11 +4,12 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use terrace_common::codec::Malformed;
-use terrace_common::{Error, KeyRange, Placement, Result, Schema};
+use terrace_common::{Error, Filter, KeyRange, Placement, Result, Schema, Select};
 
 use crate::memtable::Memtable;
 use crate::tree::{Tree, is_slow};
-use crate::{Delta, Edit, Engine, Manifest};
+use crate::users::Users;
+use crate::{Delta, Edit, Engine, Manifest, PageRequest};
 
 /// The rows of one key range of one table: memtables, and a tree of files for each family.
 ///
@@ -34,6 +35,7 @@ pub(crate) struct Version {
     pub trees: Vec<Tree>,
     /// Runs ahead of the manifest's, since it includes the memtables.
     expiring: Arc<AtomicU64>,
+    pub users: Arc<Users>,
 }
 
 /// How much a region holds, and where.
@@ -42,8 +44,6 @@ pub struct Usage {
     /// Of the memtable that takes writes.
     pub active_bytes: u64,
     pub sealed_memtables: usize,
-    /// In the family that has most.
-    pub level0_runs: usize,
     pub fast_bytes: u64,
     /// The part of `fast_bytes` that may move to the slow levels.
     pub demotable_bytes: u64,
@@ -64,7 +64,8 @@ impl Region {
 
     /// Replaces everything, and discards the memtables.
     pub fn reset(&self, schema: Arc<Schema>, range: KeyRange, manifest: Manifest) -> Result<()> {
-        self.install(Version::fresh(&self.0.load().engine, schema, range, manifest)?);
+        let old = self.0.load();
+        self.install(Version { users: old.users.clone(), ..Version::fresh(&old.engine, schema, range, manifest)? });
         Ok(())
     }
 
@@ -112,11 +113,7 @@ impl Region {
     /// Deletes the rows in `range` by clipping the files. The memtables must be empty.
     pub fn delete_range(&self, range: &KeyRange) -> Result<()> {
         let (view, mut manifest) = self.flushed()?;
-        if !range.is_empty() {
-            let before = (!range.start.is_empty()).then(|| KeyRange { start: Bytes::new(), end: range.start.clone() });
-            let after = (!range.end.is_empty()).then(|| KeyRange { start: range.end.clone(), end: Bytes::new() });
-            manifest.clip(&before.into_iter().chain(after).collect::<Vec<_>>());
-        }
+        manifest.clip(&range.complement());
         self.reset(view.schema().clone(), view.range().clone(), manifest)
     }
 
@@ -133,6 +130,7 @@ impl Region {
     fn install(&self, version: Version) {
         let new = View(Arc::new(version));
         let old = View(self.0.swap(new.0.clone()));
+        new.0.users.add_readers(&old.0);
         new.0.engine.0.fast_bytes.fetch_add(new.usage().fast_bytes.wrapping_sub(old.usage().fast_bytes), Relaxed);
     }
 }
@@ -159,6 +157,7 @@ impl Version {
             manifest,
             trees,
             expiring,
+            users: Arc::default(),
         })
     }
 
@@ -172,6 +171,7 @@ impl Version {
             trees: open_trees(&self.engine, &self.schema, &manifest),
             manifest,
             expiring: self.expiring.clone(),
+            users: self.users.clone(),
         }
     }
 
@@ -217,12 +217,22 @@ impl View {
         self.0.active.bytes() >= self.0.engine.0.tuning.flush_bytes
     }
 
+    /// Whether the fast files are on local disk, as far as the budget lets them.
+    pub fn is_warm(&self) -> bool {
+        let mut files = self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0);
+        self.0.engine.fast_excess() > 0 || files.all(|file| file.pin.is_none() || file.table.local.lock().is_some())
+    }
+
+    /// In the family that has most.
+    pub fn level0_runs(&self) -> usize {
+        self.0.manifest.trees.iter().map(|tree| tree.level0().len()).max().unwrap_or(0)
+    }
+
     pub fn usage(&self) -> Usage {
         let mut usage =
             Usage { active_bytes: self.0.active.bytes(), sealed_memtables: self.0.sealed.len(), ..Usage::default() };
         for (tree, (_, family)) in self.0.manifest.trees.iter().zip(&self.0.schema.families) {
             let fast = tree.bytes(|level| !is_slow(level));
-            usage.level0_runs = usage.level0_runs.max(tree.level0().len());
             usage.fast_bytes += fast;
             usage.demotable_bytes += if family.placement == Placement::Fast { 0 } else { fast };
             usage.slow_bytes += tree.bytes(is_slow);
@@ -231,7 +241,7 @@ impl View {
     }
 
     /// A key inside the range with about half of the flushed bytes on either side, if there is such a key.
-    pub async fn middle_key(&self) -> Result<Option<Bytes>> {
+    pub async fn middle_key(&self, now_ms: u64) -> Result<Option<Bytes>> {
         let mut samples = Vec::new();
         for file in self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0) {
             let keys = file.table.sample_keys(32).await?;
@@ -248,6 +258,12 @@ impl View {
         let first = samples.first().map(|(key, _)| key.clone());
         let upper =
             samples.into_iter().skip_while(|(_, weight)| below.checked_sub(*weight).map(|left| below = left).is_some());
-        Ok(upper.map(|(key, _)| key).find(|key| Some(key) > first.as_ref()))
+        if let Some(key) = upper.map(|(key, _)| key).find(|key| Some(key) > first.as_ref()) {
+            return Ok(Some(key));
+        }
+        // There are too few blocks to choose from, and so few rows.
+        let select = Select::new().filter(Filter::FirstKeyOnly.and(Filter::KeyOnly { length_as_value: false }));
+        let rows = self.scan(&PageRequest { select, ..PageRequest::default() }, now_ms).await?.rows;
+        Ok(rows.get(rows.len() / 2).filter(|_| rows.len() > 1).map(|row| Bytes::copy_from_slice(&row.key)))
     }
 }

@@ -53,3 +53,8 @@ impl From<v1::Error> for Status {
         Self::with_details(code, &error.message, error.encode_to_vec().into())
     }
 }
+
+/// The status that carries an error to a Terrace client.
+pub fn status(error: impl Into<v1::Error>) -> Status {
+    error.into().into()
+}

@@ -3,6 +3,7 @@
 //! This crate is internal. The `.proto` files of the package `terrace.v1` are the public contract.
 
 mod error;
+mod internal;
 mod read;
 mod schema;
 mod write;
@@ -19,8 +20,10 @@ mod generated {
     }
 }
 
+pub use error::status;
 pub use generated::cluster::v1 as cluster;
 pub use generated::v1;
+pub use internal::{Checkpoint, FIRST_REPLICAS, channel, failure, key_range, load, store};
 pub use read::{decode_cells, encode_cells};
 
 /// The descriptors of the public services, for gRPC reflection.

@@ -98,6 +98,13 @@ impl DataDir {
         }
     }
 
+    /// Renames the log, so that the folder opens as a new node of the same cluster. Returns the log's new path.
+    pub fn set_log_aside(self) -> Result<PathBuf> {
+        let (log, aside) = (self.path.join(log::FOLDER), self.path.join(format!("damaged-log-{}", self.node)));
+        let renamed = OsDisk.rename(&log, &aside).and_then(|()| OsDisk.sync_dir(&self.path));
+        renamed.map(|()| aside).map_err(|cause| Error::io("rename", &log, cause))
+    }
+
     fn write_identity(&self, cluster: Option<ClusterId>) -> Result<()> {
         let mut bytes = MAGIC.to_vec();
         bytes.extend(VERSION.to_le_bytes());

@@ -1,1 +1,94 @@
-//! Internal to Terrace: serves regions, and runs their background work.
+//! The region server: joins `terrace-raft` and `terrace-engine`. Internal to Terrace.
+//!
+//! A [`machine`] is a region's replicated state. A [`replica`] is a machine with its Raft group, and does all
+//! that a leader does. [`data`] and [`control`] are the services through which clients and masters reach them.
+
+mod budgets;
+mod control;
+mod data;
+mod heartbeat;
+mod host;
+mod machine;
+mod redirect;
+mod replica;
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_common::{Error, Result};
+use terrace_engine::Engine;
+use terrace_raft::{DataDir, Node};
+use tonic::service::RoutesBuilder;
+
+use heartbeat::Masters;
+use host::Host;
+
+/// How long a server that is stopping tries to hand its leaderships over.
+const HANDOVER_TIME: Duration = Duration::from_secs(5);
+
+/// What a region server is told.
+#[derive(Debug, Clone)]
+pub struct Options {
+    /// At least one of the masters. It learns the others from them.
+    pub masters: Vec<String>,
+    /// Servers that can fail together share a zone. May be empty.
+    pub zone: String,
+}
+
+/// A running region server.
+#[derive(Clone)]
+pub struct RegionServer {
+    host: Arc<Host>,
+    masters: Arc<Masters>,
+}
+
+impl RegionServer {
+    /// Opens the stored replicas. A new data folder first waits for a master, and joins its cluster if it sees
+    /// the same store; any other starts without one.
+    pub async fn start(dir: &DataDir, node: Node, engine: Engine, options: Options) -> Result<Self> {
+        let masters = Arc::new(Masters::new(options.masters)?);
+        let cluster = match dir.cluster_id() {
+            Some(cluster) => cluster,
+            None => masters.find_cluster(node.id()).await?,
+        };
+        engine.store().check(cluster).await?;
+        dir.bind(cluster)?;
+        node.set_cluster(cluster);
+        let host = Host::open(cluster, node, engine).await?;
+        host.spawn(budgets::watch(host.clone()));
+        host.spawn(heartbeat::beat(host.clone(), masters.clone(), options.zone));
+        Ok(Self { host, masters })
+    }
+
+    pub fn add_services(&self, routes: &mut RoutesBuilder) {
+        routes.add_service(data::service(self.host.clone()));
+        routes.add_service(control::service(self.host.clone()));
+    }
+
+    /// Answers admin calls with the masters' addresses. Not for a process that has a master too.
+    pub fn add_redirects(&self, routes: &mut RoutesBuilder) {
+        redirect::add(routes, &self.masters);
+    }
+
+    /// Resolves once a master has answered: with an error if it has turned this server away.
+    pub async fn accepted(&self) -> Result<()> {
+        self.masters.verdict(|_| true).await
+    }
+
+    /// Resolves if a master turns this server away, which should then stop.
+    pub async fn rejected(&self) -> Error {
+        self.masters.verdict(Result::is_err).await.expect_err("only an error ends the wait")
+    }
+
+    /// Gives its leaderships to other replicas, so that stopping goes unnoticed.
+    pub async fn hand_over(&self) {
+        self.host.leave();
+        let handovers = self.host.replicas().into_iter().map(|replica| async move { replica.hand_over().await });
+        tokio::time::timeout(HANDOVER_TIME, futures::future::join_all(handovers)).await.ok();
+    }
+
+    /// Ends its tasks. The [`Node`] is its owner's to shut down.
+    pub fn stop(&self) {
+        self.host.stop();
+    }
+}

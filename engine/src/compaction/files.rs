@@ -41,6 +41,7 @@ impl<'a> Files<'a> {
             none => {
                 let engine = &self.job.engine.0;
                 let draft = engine.shelf.create(FileId::new(self.job.schema.id))?;
+                self.job.written.lock().push(draft.id);
                 let writer = TableWriter::new(draft.file.clone(), engine.tuning, self.compression);
                 none.insert((draft, writer))
             }
@@ -78,10 +79,7 @@ impl<'a> Files<'a> {
             Target::Bottom { fast_bytes } if self.written_bytes <= fast_bytes => *FAST_LEVELS.end(),
             Target::Bottom { .. } => *SLOW_LEVELS.end(),
         };
-        let file = FileEntry {
-            table: draft.id.table.0,
-            random_high: (draft.id.random >> 64) as u64,
-            random_low: draft.id.random as u64,
+        let mut file = FileEntry {
             size,
             start: keys.start,
             end: keys.end,
@@ -89,7 +87,9 @@ impl<'a> Files<'a> {
             generation: self.job.schema.generation,
             max_timestamp: std::mem::take(&mut self.max_timestamp),
             rows,
+            ..FileEntry::default()
         };
+        file.set_id(draft.id);
         match self.runs.last_mut().filter(|run| run.level == level) {
             Some(run) => run.files.push(file),
             None => self.runs.push(RunEntry { level, files: vec![file] }),

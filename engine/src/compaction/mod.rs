@@ -7,13 +7,14 @@ mod pick;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use parking_lot::Mutex;
 use terrace_common::{Result, Schema};
 
 use crate::memtable::Memtable;
 use crate::region::Version;
 use crate::tier::Pin;
 use crate::tree::TreeEdit;
-use crate::{Edit, Engine, Manifest, View, blocking};
+use crate::{Edit, Engine, FileId, Manifest, View, blocking};
 pub use pick::Goal;
 use pick::{Plan, Target};
 
@@ -30,7 +31,11 @@ pub struct Job {
     /// Each with the position of its family.
     plans: Vec<(usize, Plan)>,
     now_ms: u64,
+    written: Arc<Written>,
 }
+
+/// The files that a job has begun. They count as [busy](View::busy_files) until its output is dropped.
+pub(crate) type Written = Mutex<Vec<FileId>>;
 
 /// A finished job, whose files are durable in the store.
 #[derive(Debug)]
@@ -38,6 +43,7 @@ pub struct Output {
     pub edit: Edit,
     /// Keeps the new fast files on local disk until the edit has been applied.
     _pins: Vec<Pin>,
+    _written: Arc<Written>,
 }
 
 impl View {
@@ -59,7 +65,17 @@ impl View {
     fn job(&self, sealed: Option<(u64, Arc<Memtable>)>, plans: Vec<(usize, Plan)>, now_ms: u64) -> Job {
         // Not the view itself: a long compaction would keep its memtables and all its local files alive.
         let Version { engine, schema, manifest, .. } = &*self.0;
-        Job { engine: engine.clone(), schema: schema.clone(), manifest: manifest.clone(), sealed, plans, now_ms }
+        let written = Arc::default();
+        self.0.users.add_job(&written);
+        Job {
+            engine: engine.clone(),
+            schema: schema.clone(),
+            manifest: manifest.clone(),
+            sealed,
+            plans,
+            now_ms,
+            written,
+        }
     }
 }
 
@@ -89,6 +105,6 @@ impl Job {
             let family = self.manifest.trees[*position].family;
             edit.trees.push(TreeEdit { family, removed: plan.inputs.clone(), added });
         }
-        Ok(Output { edit, _pins: pins })
+        Ok(Output { edit, _pins: pins, _written: self.written.clone() })
     }
 }

@@ -44,12 +44,12 @@ pub struct FileId {
 }
 
 impl FileId {
-    pub(crate) fn new(table: TableId) -> Self {
+    pub fn new(table: TableId) -> Self {
         Self { table, random: u128::from(env::random_id()) << 64 | u128::from(env::random_id()) }
     }
 
     /// Reads what `Display` writes.
-    pub(crate) fn parse(name: &str) -> Option<Self> {
+    pub fn parse(name: &str) -> Option<Self> {
         let (table, random) = name.strip_suffix(".sst")?.split_once('-')?;
         let id = Self { table: TableId(table.parse().ok()?), random: u128::from_str_radix(random, 16).ok()? };
         (id.to_string() == name).then_some(id)

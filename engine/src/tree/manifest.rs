@@ -68,6 +68,53 @@ pub(crate) struct FileEntry {
 }
 
 impl Manifest {
+    /// Reads what [`prost::Message::encode`] wrote.
+    pub fn parse(bytes: &[u8]) -> Result<Self> {
+        let manifest: Self =
+            prost::Message::decode(bytes).map_err(|_| Error::corrupt("the list of files is malformed"))?;
+        manifest.check().map(|()| manifest)
+    }
+
+    /// The size of each file in use.
+    pub fn sizes(&self) -> impl Iterator<Item = (FileId, u64)> {
+        self.trees.iter().flat_map(TreeManifest::files).map(|file| (file.id(), file.size))
+    }
+
+    /// Points the entries at copies of their files.
+    pub fn rename_files(&mut self, mut rename: impl FnMut(FileId) -> FileId) {
+        for file in self.trees.iter_mut().flat_map(|tree| &mut tree.runs).flat_map(|run| &mut run.files) {
+            file.set_id(rename(file.id()));
+        }
+    }
+
+    /// Whether files from before a loosening of a family's limits are still waiting to be compacted.
+    pub fn has_cutoffs(&self) -> bool {
+        self.trees.iter().any(|tree| !tree.cutoffs.is_empty())
+    }
+
+    /// Takes in the files of a region that has the same families and higher keys. No file is rewritten.
+    pub fn append(&mut self, upper: Self) -> Result<()> {
+        if self.has_cutoffs() || upper.has_cutoffs() {
+            return Err(Error::unavailable("a compaction after a change of the table's families must finish first"));
+        }
+        self.max_expiring_timestamp = self.max_expiring_timestamp.max(upper.max_expiring_timestamp);
+        for upper in upper.trees {
+            let Some(tree) = self.trees.iter_mut().find(|tree| tree.family == upper.family) else {
+                return Err(Error::unavailable("the regions have different families"));
+            };
+            // No row is in both, so runs of level 0 can be paired in any way that keeps each side's order.
+            for (rank, run) in upper.runs.into_iter().enumerate() {
+                let first = tree.runs.partition_point(|other| other.level < run.level);
+                let at = if run.level == 0 { rank } else { first };
+                match tree.runs.get_mut(at).filter(|other| other.level == run.level) {
+                    Some(other) => other.files.extend(run.files),
+                    None => tree.runs.insert(at, run),
+                }
+            }
+        }
+        self.check()
+    }
+
     /// The files in use, possibly more than once.
     pub fn files(&self) -> impl Iterator<Item = FileId> {
         self.trees.iter().flat_map(TreeManifest::files).map(FileEntry::id)
@@ -148,6 +195,10 @@ impl TreeManifest {
 impl FileEntry {
     pub fn id(&self) -> FileId {
         FileId { table: TableId(self.table), random: u128::from(self.random_high) << 64 | u128::from(self.random_low) }
+    }
+
+    pub fn set_id(&mut self, id: FileId) {
+        (self.table, self.random_high, self.random_low) = (id.table.0, (id.random >> 64) as u64, id.random as u64);
     }
 
     pub fn keys(&self) -> KeyRange {

@@ -70,15 +70,15 @@ pub(crate) struct RunFile {
     pub generation: u64,
     pub max_timestamp: u64,
     pub table: Arc<Table>,
-    _pin: Option<Pin>,
+    pub pin: Option<Pin>,
 }
 
 impl Run {
     pub fn open(run: &RunEntry, shelf: &Arc<Shelf>) -> Self {
         let open = |file: &FileEntry| {
             let table = shelf.table(file.id(), file.size);
-            let _pin = (!is_slow(run.level)).then(|| Pin::new(table.clone()));
-            RunFile { keys: file.keys(), generation: file.generation, max_timestamp: file.max_timestamp, table, _pin }
+            let pin = (!is_slow(run.level)).then(|| Pin::new(table.clone()));
+            RunFile { keys: file.keys(), generation: file.generation, max_timestamp: file.max_timestamp, table, pin }
         };
         Self(run.files.iter().map(open).collect())
     }

@@ -142,8 +142,8 @@ async fn deleted_and_expired_rows_leave_nothing_behind() {
 #[tokio::test]
 async fn the_middle_key_halves_the_bytes() {
     let mut owner = owner(ROOMY).await;
-    assert_eq!(owner.region.view().middle_key().await.unwrap(), None);
+    assert_eq!(owner.region.view().middle_key(1).await.unwrap(), None);
     load(&mut owner, 1).await;
-    let middle = owner.region.view().middle_key().await.unwrap().unwrap();
+    let middle = owner.region.view().middle_key(1).await.unwrap().unwrap();
     assert!((Bytes::from("row0950")..Bytes::from("row1050")).contains(&middle), "{middle:?}");
 }

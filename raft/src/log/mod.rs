@@ -27,7 +27,7 @@ use self::writer::Writer;
 use crate::consensus::{Image, Vote};
 
 /// The log's folder within the data folder.
-const FOLDER: &str = "log";
+pub const FOLDER: &str = "log";
 const SNAPSHOT_BYTES: usize = 1 << 30;
 
 /// Whether a data folder has a log.

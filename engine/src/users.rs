@@ -1,0 +1,44 @@
+use std::sync::{Arc, Weak};
+
+use parking_lot::Mutex;
+
+use crate::compaction::Written;
+use crate::region::Version;
+use crate::{FileId, View};
+
+/// Who may be using files that are not, or not yet, in a region's manifest.
+#[derive(Debug, Default)]
+pub(crate) struct Users {
+    jobs: Mutex<Vec<Weak<Written>>>,
+    /// Versions that have been replaced, and that readers may still hold.
+    retired: Mutex<Vec<Weak<Version>>>,
+}
+
+fn add<T>(list: &Mutex<Vec<Weak<T>>>, user: &Arc<T>) {
+    let mut list = list.lock();
+    list.retain(|user| user.strong_count() > 0);
+    list.push(Arc::downgrade(user));
+}
+
+impl Users {
+    pub fn add_job(&self, written: &Arc<Written>) {
+        add(&self.jobs, written);
+    }
+
+    pub fn add_readers(&self, retired: &Arc<Version>) {
+        add(&self.retired, retired);
+    }
+}
+
+impl View {
+    /// The files that the region's jobs have written or are writing, and those that its readers may read.
+    pub fn busy_files(&self) -> Vec<FileId> {
+        let Users { jobs, retired } = &*self.0.users;
+        let mut files: Vec<_> =
+            jobs.lock().iter().filter_map(Weak::upgrade).flat_map(|job| job.lock().clone()).collect();
+        for version in retired.lock().iter().filter_map(Weak::upgrade) {
+            files.extend(version.manifest.files());
+        }
+        files
+    }
+}

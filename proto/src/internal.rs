@@ -1,0 +1,136 @@
+//! Versions of the messages that stay inside a cluster.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use prost::Message;
+use terrace_common::{ClusterId, Error, FamilyId, NodeId, RegionId, Result, Schema, TableId, text};
+use tonic::Status;
+use tonic::transport::{Channel, Endpoint};
+
+use crate::{cluster, v1};
+
+const STORED_VERSION: u8 = 1;
+const CONTROL_VERSION: u32 = 1;
+
+/// A group's first members have replica ids up to this. A later one has this plus the log index of the
+/// membership that it was added to, so a replica missing from any later membership has left for good.
+pub const FIRST_REPLICAS: u64 = 1000;
+
+/// Encodes one of the outermost messages of `stored.proto`.
+pub fn store(message: &impl Message) -> Bytes {
+    let mut bytes = Vec::with_capacity(1 + message.encoded_len());
+    bytes.push(STORED_VERSION);
+    message.encode(&mut bytes).expect("a Vec has room for anything");
+    bytes.into()
+}
+
+/// Decodes what [`store`] wrote. `what` names it in errors.
+pub fn load<M: Message + Default>(what: &str, bytes: Bytes) -> Result<M> {
+    let version = bytes.first().ok_or_else(|| Error::corrupt(format!("{what} is empty")))?;
+    Error::check_version(what, (*version).into(), STORED_VERSION.into())?;
+    M::decode(bytes.slice(1..)).map_err(|cause| Error::corrupt(format!("{what} is malformed: {cause}")))
+}
+
+/// A connection for control messages, made on first use and again after each failure.
+pub fn channel(address: &str) -> Result<Channel> {
+    let endpoint = Endpoint::from_shared(format!("http://{address}"));
+    let endpoint =
+        endpoint.map_err(|_| Error::invalid(format!("{} is no address: write host:port", text::quote(address))))?;
+    let patience = Duration::from_secs(2);
+    Ok(endpoint
+        .connect_timeout(patience)
+        .http2_keep_alive_interval(patience)
+        .keep_alive_timeout(2 * patience)
+        .connect_lazy())
+}
+
+/// The error that the server at `address` answered with, or else the failure to reach it.
+pub fn failure(address: &str, status: &Status) -> v1::Error {
+    let unreachable = || Error::unavailable(format!("cannot reach {address}: {}", status.message())).into();
+    v1::Error::from_status(status).unwrap_or_else(unreachable)
+}
+
+impl cluster::Header {
+    pub fn new(cluster: Option<ClusterId>, node: NodeId) -> Self {
+        Self { version: CONTROL_VERSION, cluster_id: cluster.map_or(0, |id| id.0), node_id: node.0 }
+    }
+
+    /// Refuses another version, and another cluster if both sides have one. Returns the node.
+    pub fn check(header: Option<Self>, cluster: Option<ClusterId>) -> Result<NodeId> {
+        let header = header.unwrap_or_default();
+        Error::check_version("the message", header.version, CONTROL_VERSION)?;
+        match header.cluster().zip(cluster) {
+            Some((theirs, ours)) if theirs != ours => Err(Error::invalid(format!(
+                "one data folder belongs to cluster {theirs}, and the other server's to cluster {ours}"
+            ))),
+            _ => Ok(NodeId(header.node_id)),
+        }
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        (self.cluster_id != 0).then_some(ClusterId(self.cluster_id))
+    }
+}
+
+impl From<&Schema> for cluster::Schema {
+    fn from(schema: &Schema) -> Self {
+        let entries = schema
+            .families
+            .iter()
+            .map(|(id, family)| cluster::schema::Entry { id: id.0, family: Some(family.clone().into()) });
+        let Schema { id, generation, enabled, .. } = *schema;
+        Self { table_id: id.0, name: schema.name.clone(), generation, enabled, families: entries.collect() }
+    }
+}
+
+impl TryFrom<cluster::Schema> for Schema {
+    type Error = Error;
+
+    fn try_from(from: cluster::Schema) -> Result<Self> {
+        let cluster::Schema { table_id, name, generation, enabled, families } = from;
+        let families =
+            families.into_iter().map(|entry| Ok((FamilyId(entry.id), entry.family.unwrap_or_default().try_into()?)));
+        let schema =
+            Self { id: TableId(table_id), name, generation, enabled, families: families.collect::<Result<_>>()? };
+        schema.validate()?;
+        Ok(schema)
+    }
+}
+
+/// The name of a region's checkpoint in the store. Of one region's, the one with the highest index is the latest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Checkpoint {
+    pub table: TableId,
+    pub region: RegionId,
+    pub index: u64,
+}
+
+impl Checkpoint {
+    pub const FOLDER: &str = "checkpoints/regions";
+
+    pub fn of(image: &cluster::RegionImage) -> Self {
+        let table = TableId(image.schema.as_ref().map_or(0, |schema| schema.table_id));
+        Self { table, region: RegionId(image.region_id), index: image.manifest_index }
+    }
+
+    /// Reads what `Display` writes.
+    pub fn parse(name: &str) -> Option<Self> {
+        let mut numbers =
+            name.strip_prefix(Self::FOLDER)?.strip_prefix('/')?.split('-').map(|number| number.parse().ok());
+        let parsed =
+            Self { table: TableId(numbers.next()??), region: RegionId(numbers.next()??), index: numbers.next()?? };
+        numbers.next().is_none().then_some(parsed)
+    }
+}
+
+impl std::fmt::Display for Checkpoint {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}/{}-{}-{}", Self::FOLDER, self.table, self.region, self.index)
+    }
+}
+
+/// A range that is absent is that of all keys.
+pub fn key_range(range: &Option<v1::KeyRange>) -> terrace_common::KeyRange {
+    range.clone().unwrap_or_default().into()
+}

@@ -1,0 +1,92 @@
+//! Keeps the node within its budgets for memtables and local disk, by asking regions to flush and to demote.
+//! Only a leader can do either, so a follower passes the wish on.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use prost::Message;
+use terrace_engine::Usage;
+use terrace_proto::cluster::Note;
+use tokio::time::{sleep, timeout};
+
+use crate::host::Host;
+use crate::replica::memory_pressure;
+
+const INTERVAL: Duration = Duration::from_millis(250);
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
+/// The share of the memtable budget that may be in memtables that take writes. The rest is for those that are
+/// being flushed.
+const ACTIVE_SHARE: f64 = 0.4;
+
+pub(crate) async fn watch(host: Arc<Host>) {
+    loop {
+        let replicas = host.replicas();
+        let usages: Vec<_> = replicas.iter().map(|replica| replica.view().usage()).collect();
+        let most_active = (host.engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
+        let notes = plan(&usages, most_active, host.engine.fast_excess(), memory_pressure(&host.engine));
+        for (replica, mut note) in replicas.iter().zip(notes) {
+            let signals = &replica.machine.signals;
+            if replica.group.leading().is_some() {
+                signals.hear(Note { pressure: 0.0, ..note });
+                continue;
+            }
+            // Its memtable holds this node's log back. That it is full, the leader sees for itself.
+            note.wants_seal |= signals.seal_wanted.swap(false, Relaxed) && !replica.view().is_full();
+            if note != Note::default() {
+                replica.group.tell_leader(note.encode_to_vec().into());
+            }
+        }
+        drop(replicas);
+        sleep(SHORTEST_INTERVAL).await;
+        timeout(INTERVAL, host.squeezed.notified()).await.ok();
+    }
+}
+
+/// What to ask of each region: the largest go first, and no more of them than it takes.
+fn plan(usages: &[Usage], most_active: u64, fast_excess: u64, pressure: f64) -> Vec<Note> {
+    let note = |usage: &Usage| Note {
+        pressure: if usage.active_bytes > 0 { pressure as f32 } else { 0.0 },
+        ..Note::default()
+    };
+    let mut notes: Vec<_> = usages.iter().map(note).collect();
+    let active_excess = usages.iter().map(|usage| usage.active_bytes).sum::<u64>().saturating_sub(most_active);
+    for at in largest(usages, active_excess, |usage| usage.active_bytes, 1) {
+        notes[at].wants_seal = true;
+    }
+    // A demotion moves one file, not the whole region.
+    for at in largest(usages, fast_excess, |usage| usage.demotable_bytes, 8) {
+        notes[at].wants_demotion = true;
+    }
+    notes
+}
+
+/// The largest regions by `size` that make up `excess`, if each gives one `part` of its size.
+fn largest(usages: &[Usage], mut excess: u64, size: fn(&Usage) -> u64, part: u64) -> Vec<usize> {
+    let mut order: Vec<_> = (0..usages.len()).filter(|&at| excess > 0 && size(&usages[at]) > 0).collect();
+    order.sort_by_key(|&at| std::cmp::Reverse(size(&usages[at])));
+    order.retain(|&at| {
+        let needed = excess > 0;
+        excess = excess.saturating_sub(size(&usages[at]) / part);
+        needed
+    });
+    order
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_largest_regions_are_asked_and_only_as_many_as_it_takes() {
+        let usage = |(active_bytes, demotable_bytes)| Usage { active_bytes, demotable_bytes, ..Usage::default() };
+        let usages = [(10, 800), (50, 0), (0, 80), (40, 1600)].map(usage);
+        let asked = |most_active, fast_excess| {
+            let notes = plan(&usages, most_active, fast_excess, 0.0);
+            notes.iter().map(|note| (note.wants_seal, note.wants_demotion)).unzip::<_, _, Vec<_>, Vec<_>>()
+        };
+        assert_eq!(asked(100, 0), (vec![false; 4], vec![false; 4]));
+        assert_eq!(asked(99, 1), (vec![false, true, false, false], vec![false, false, false, true]));
+        assert_eq!(asked(20, 250), (vec![false, true, false, true], vec![true, false, false, true]));
+    }
+}

@@ -1,0 +1,103 @@
+//! The `Control` service: carries out the masters' steps.
+
+use std::sync::Arc;
+
+use terrace_common::{Error, ErrorKind, RegionId, ReplicaId, Result};
+use terrace_proto::cluster::control_server::{Control, ControlServer};
+use terrace_proto::cluster::region_command::{Action as Command, Empty};
+use terrace_proto::cluster::step::Action;
+use terrace_proto::cluster::{Header, RegionState, Step, StepReply};
+use terrace_proto::{MAX_REQUEST_BYTES, status};
+use tonic::{Request, Response, Status};
+
+use crate::host::Host;
+use crate::replica::Replica;
+
+pub(crate) fn service(host: Arc<Host>) -> ControlServer<impl Control> {
+    ControlServer::new(Service(host)).max_decoding_message_size(MAX_REQUEST_BYTES)
+}
+
+struct Service(Arc<Host>);
+
+#[tonic::async_trait]
+impl Control for Service {
+    async fn run(&self, step: Request<Step>) -> Result<Response<StepReply>, Status> {
+        run(&self.0, step.into_inner()).await.map(Response::new).map_err(status)
+    }
+}
+
+async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
+    if Header::check(step.header, Some(host.cluster))? != host.node.id() {
+        return Err(Error::unavailable(format!("{} has another data folder now", host.node.address())));
+    }
+    let id = RegionId(step.region_id);
+    let action = step.action.ok_or_else(|| Error::invalid("this server does not know the step"))?;
+    let (replica, mut reply) = match action {
+        Action::RemoveReplica(replica) => {
+            return host.remove(id, ReplicaId(replica)).await.map(|()| StepReply::default());
+        }
+        Action::Create(create) => {
+            let state = RegionState { image: create.image, ..RegionState::default() };
+            let created = host.create(ReplicaId(create.replica_id), create.members, state).await?;
+            let removed = || {
+                Error::new(ErrorKind::Denied, format!("replica {} of region {id} has been removed", create.replica_id))
+            };
+            (created.ok_or_else(removed)?, StepReply::default())
+        }
+        action => {
+            let replica =
+                host.replica(id).ok_or_else(|| Error::unavailable(format!("region {id} is not on this server")))?;
+            let reply = lead(&replica, step.epoch, step.members_index, action).await?;
+            (replica, reply)
+        }
+    };
+    let next = host.replica(replica.machine.head().next);
+    reply.reports = [Some(replica), next].into_iter().flatten().map(|replica| replica.report()).collect();
+    Ok(reply)
+}
+
+/// The steps that need the region's leader.
+async fn lead(replica: &Replica, epoch: u64, members_index: u64, action: Action) -> Result<StepReply> {
+    let (stamp, machine, group) = (replica.stamp()?, &replica.machine, &replica.group);
+    group.read_barrier().await?;
+    let differs = |expected, actual| expected != 0 && expected != actual;
+    if differs(epoch, stamp.epoch.0) || differs(members_index, replica.status().members_index) {
+        return Err(Error::unavailable(format!("region {} has changed meanwhile", replica.id())));
+    }
+    let mut reply = StepReply::default();
+    let just = |image| Some(RegionState { image: Some(image), ..RegionState::default() });
+    match action {
+        Action::Alter(schema) if schema.generation <= stamp.generation => {}
+        Action::Alter(schema) => replica.propose_flushed(stamp, Command::Alter(schema)).await?,
+        Action::Flush(_) => {
+            replica.flush(stamp).await?;
+            reply.state = just(machine.image());
+        }
+        Action::Fence(_) => {
+            // A job that is not busy now has either proposed its edit, which the fence follows in the log, or
+            // has not begun. Jobs of earlier terms can propose nothing any more.
+            reply.busy_files = replica.view().busy_files().iter().map(ToString::to_string).collect();
+            replica.propose(stamp, Command::Fence(Empty {})).await?;
+            reply.state = just(replica.checkpoint().await?);
+            reply.busy_files.extend(replica.view().busy_files().iter().map(ToString::to_string));
+        }
+        Action::Split(split) => replica.split(stamp, split).await?,
+        Action::Freeze(attempt) => {
+            if machine.head().frozen.is_none() {
+                replica.propose_flushed(stamp, Command::Freeze(attempt)).await?;
+            }
+            let thawed = || Error::unavailable(format!("region {} is in another merge", replica.id()));
+            reply.state =
+                Some(Some(machine.export()).filter(|state| state.frozen == Some(attempt)).ok_or_else(thawed)?);
+        }
+        Action::Merge(upper) => replica.propose_flushed(stamp, Command::Merge(upper)).await?,
+        Action::AbortMerge(_) => replica.propose(stamp, Command::AbortMerge(Empty {})).await?,
+        Action::Thaw(attempt) => replica.propose(stamp, Command::Thaw(attempt)).await?,
+        Action::AddLearner(member) => group.add_learner(member).await?,
+        Action::RemoveLearner(learner) => group.remove_learner(ReplicaId(learner)).await?,
+        Action::SetVoters(voters) => group.set_voters(voters.replica_ids.into_iter().map(ReplicaId).collect()).await?,
+        Action::TransferLeader(to) => group.transfer_leader(ReplicaId(to)).await?,
+        Action::Create(_) | Action::RemoveReplica(_) => unreachable!("these need no leader"),
+    }
+    Ok(reply)
+}

@@ -1,0 +1,160 @@
+//! The `terrace.v1.Data` service: batches of calls in, batches of replies out.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::stream::{self, BoxStream, FuturesUnordered, StreamExt};
+use prost::Message;
+use terrace_common::{Epoch, Error, ErrorKind, RegionId};
+use terrace_proto::v1::call::Request as Call;
+use terrace_proto::v1::data_server::{Data, DataServer};
+use terrace_proto::v1::reply::Response as Reply;
+use terrace_proto::{MAX_REQUEST_BYTES, v1};
+use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tonic::{Request, Response, Status, Streaming};
+
+use crate::host::Host;
+use crate::replica::Answer;
+
+const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
+/// The bytes of calls that one stream, and all streams together, may have under way. Past that, they are not read.
+const STREAM_BYTES: usize = 96 << 20;
+const NODE_BYTES: usize = 512 << 20;
+/// What a call counts for beside its own bytes. A scan's or a multi-get's reply is large.
+const CALL_BYTES: usize = 16 << 10;
+const BULK_READ_BYTES: usize = 2 << 20;
+/// A message takes no further reply once it has this many bytes.
+const MESSAGE_BYTES: usize = 1 << 20;
+/// How many calls share a task. Small enough that a large message is spread over the cores.
+const CALLS_PER_TASK: usize = 64;
+
+pub(crate) fn service(host: Arc<Host>) -> DataServer<impl Data> {
+    DataServer::new(Service { host, room: Arc::new(Semaphore::new(NODE_BYTES)) })
+        .max_decoding_message_size(MAX_REQUEST_BYTES)
+}
+
+#[derive(Clone)]
+struct Service {
+    host: Arc<Host>,
+    room: Arc<Semaphore>,
+}
+
+/// A reply keeps its call's share of the stream's bytes until it is sent, which bounds the queue.
+type Outbox = mpsc::UnboundedSender<Result<(v1::Reply, OwnedSemaphorePermit), Status>>;
+
+#[tonic::async_trait]
+impl Data for Service {
+    type ExchangeStream = BoxStream<'static, Result<v1::Replies, Status>>;
+
+    async fn exchange(&self, request: Request<Streaming<v1::Calls>>) -> Result<Response<Self::ExchangeStream>, Status> {
+        let (outbox, replies) = mpsc::unbounded_channel();
+        self.host.spawn(self.clone().receive(request.into_inner(), outbox));
+        let batches = stream::unfold(replies, async |mut replies| {
+            let (mut batch, mut bytes) = (Vec::new(), 0);
+            let mut next = Some(replies.recv().await?);
+            while let Some(reply) = next {
+                let (reply, _sent) = match reply {
+                    Ok(reply) => reply,
+                    Err(status) => return Some((Err(status), replies)),
+                };
+                bytes += reply.encoded_len();
+                batch.push(reply);
+                next = (bytes < MESSAGE_BYTES).then(|| replies.try_recv().ok()).flatten();
+            }
+            Some((Ok(v1::Replies { replies: batch }), replies))
+        });
+        Ok(Response::new(batches.boxed()))
+    }
+}
+
+impl Service {
+    async fn receive(self, mut messages: Streaming<v1::Calls>, outbox: Outbox) {
+        let stream_room = Arc::new(Semaphore::new(STREAM_BYTES));
+        loop {
+            let mut calls = match messages.message().await {
+                Ok(Some(message)) => message.calls.into_iter().map(|call| (call.encoded_len(), call)).peekable(),
+                Ok(None) => return,
+                Err(status) => return drop(outbox.send(Err(status))),
+            };
+            while calls.peek().is_some() {
+                let (mut group, mut total) = (Vec::new(), 0);
+                while let Some((bytes, call)) = calls
+                    .next_if(|(bytes, call)| group.len() < CALLS_PER_TASK && total + cost(*bytes, call) <= STREAM_BYTES)
+                {
+                    total += cost(bytes, &call);
+                    group.push((bytes, call));
+                }
+                let Ok(mut share) = stream_room.clone().acquire_many_owned(total as u32).await else { return };
+                let Ok(mut node_share) = self.room.clone().acquire_many_owned(total as u32).await else { return };
+                let running = group.into_iter().filter_map(|(bytes, call)| {
+                    let (share, node_share) = (share.split(cost(bytes, &call))?, node_share.split(cost(bytes, &call))?);
+                    let host = self.host.clone();
+                    Some(async move {
+                        let reply = answer(&host, call, bytes).await;
+                        drop(node_share);
+                        (reply, share)
+                    })
+                });
+                tokio::spawn(run(running.collect(), outbox.clone()));
+            }
+        }
+    }
+}
+
+/// Drives calls until all have been answered, or their client has gone.
+async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, OwnedSemaphorePermit)>>, outbox: Outbox) {
+    let answer_all = async {
+        while let Some(reply) = calls.next().await {
+            outbox.send(Ok(reply)).ok();
+        }
+    };
+    tokio::select! {
+        biased;
+        () = answer_all => {}
+        () = outbox.closed() => {}
+    }
+}
+
+fn cost(bytes: usize, call: &v1::Call) -> usize {
+    let reply = match &call.request {
+        Some(Call::Scan(_)) => BULK_READ_BYTES,
+        Some(Call::Get(get)) => BULK_READ_BYTES.min(CALL_BYTES * get.rows.len().max(1)),
+        _ => CALL_BYTES,
+    };
+    (bytes + reply).min(STREAM_BYTES)
+}
+
+async fn answer(host: &Host, call: v1::Call, bytes: usize) -> v1::Reply {
+    let (id, region) = (call.id, call.region_id);
+    let limit = match (call.timeout_ms, &call.request) {
+        (0, Some(Call::Flush(_) | Call::Compact(_))) => Duration::MAX,
+        (0, _) => DEFAULT_TIMEOUT,
+        (ms, _) => Duration::from_millis(ms.into()),
+    };
+    let writes = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
+    let response = tokio::time::timeout(limit, dispatch(host, call, bytes)).await.unwrap_or_else(|_| {
+        let kind = if writes { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
+        Err(Error::new(kind, format!("region {region} did not answer in time")).into())
+    });
+    v1::Reply { id, response: Some(response.unwrap_or_else(Reply::Error)) }
+}
+
+async fn dispatch(host: &Host, call: v1::Call, bytes: usize) -> Answer<Reply> {
+    let (id, epoch, done) = (RegionId(call.region_id), Epoch(call.epoch), |()| Reply::Done(v1::Done {}));
+    let Some(replica) = host.replica(id) else {
+        return Err(v1::Error::stale_region(
+            format!("{} has no replica of region {id}", host.node.address()),
+            Vec::new(),
+        ));
+    };
+    // The rarer calls are boxed, so that their size is not paid for by gets and writes.
+    match call.request {
+        Some(Call::Get(get)) => replica.get(epoch, get).await.map(Reply::Get),
+        Some(Call::Write(write)) => replica.write(epoch, write, bytes).await.map(Reply::Write),
+        Some(Call::Scan(scan)) => Box::pin(replica.scan(epoch, scan)).await.map(Reply::Scan),
+        Some(Call::DeleteRange(delete)) => Box::pin(replica.delete_range(epoch, delete)).await.map(done),
+        Some(Call::Flush(_)) => Box::pin(replica.settle(epoch, false)).await.map(done),
+        Some(Call::Compact(_)) => Box::pin(replica.settle(epoch, true)).await.map(done),
+        None => Err(Error::invalid("this server does not know the call").into()),
+    }
+}

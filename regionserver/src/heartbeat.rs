@@ -1,0 +1,170 @@
+//! Tells the leading master that this server lives, and what has changed among its replicas.
+
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
+use terrace_proto::cluster::coordination_client::CoordinationClient;
+use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, IdentifyRequest, Report};
+use terrace_proto::v1::error::Redirect;
+use tokio::sync::watch;
+use tokio::time::{sleep, timeout};
+use tonic::transport::Channel;
+
+use crate::host::Host;
+
+const INTERVAL: Duration = Duration::from_millis(500);
+/// News is sent sooner than the interval, but no more often than this.
+const SHORTEST_INTERVAL: Duration = Duration::from_millis(10);
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_secs(1);
+
+/// The masters as far as this server knows them.
+pub(crate) struct Masters {
+    /// Those that it was started with, which it never forgets.
+    given: Vec<String>,
+    /// The likeliest leader first.
+    known: Mutex<Vec<(String, Channel)>>,
+    /// Whether the masters accept this server, once one has said.
+    verdict: watch::Sender<Option<Result<()>>>,
+}
+
+impl Masters {
+    pub fn new(given: Vec<String>) -> Result<Self> {
+        let known: Vec<_> = given
+            .iter()
+            .map(|address| Ok((address.clone(), terrace_proto::channel(address)?)))
+            .collect::<Result<_>>()?;
+        if known.is_empty() {
+            return Err(Error::invalid("a region server needs the address of at least one master"));
+        }
+        Ok(Self { given, known: Mutex::new(known), verdict: watch::Sender::new(None) })
+    }
+
+    pub fn addresses(&self) -> Vec<String> {
+        self.known.lock().iter().map(|(address, _)| address.clone()).collect()
+    }
+
+    pub async fn verdict(&self, wanted: fn(&Result<()>) -> bool) -> Result<()> {
+        let mut verdicts = self.verdict.subscribe();
+        let verdict = verdicts.wait_for(|verdict| verdict.as_ref().is_some_and(wanted)).await;
+        verdict.ok().and_then(|verdict| verdict.clone()).expect("the sender lives, and the wait was for a verdict")
+    }
+
+    fn likeliest(&self) -> (String, CoordinationClient<Channel>) {
+        let (address, channel) = self.known.lock()[0].clone();
+        (address, CoordinationClient::new(channel))
+    }
+
+    fn try_next(&self) {
+        self.known.lock().rotate_left(1);
+    }
+
+    /// Takes these as the masters, likeliest first.
+    fn learn(&self, addresses: &[String]) {
+        let mut known = self.known.lock();
+        let mut old: HashMap<_, _> = known.drain(..).collect();
+        for address in addresses.iter().chain(&self.given) {
+            if known.iter().all(|(other, _)| other != address) {
+                let channel = old.remove(address).or_else(|| terrace_proto::channel(address).ok());
+                known.extend(channel.map(|channel| (address.clone(), channel)));
+            }
+        }
+    }
+
+    /// Waits for a master that belongs to a cluster.
+    pub async fn find_cluster(&self, me: NodeId) -> Result<ClusterId> {
+        for attempt in 1u64.. {
+            let (_, mut master) = self.likeliest();
+            if let Ok(Ok(identity)) =
+                timeout(PATIENCE, master.identify(IdentifyRequest { header: Some(Header::new(None, me)) })).await
+            {
+                let header = identity.into_inner().header;
+                Header::check(header, None)?;
+                if let Some(cluster) = header.and_then(|header| header.cluster()) {
+                    return Ok(cluster);
+                }
+            }
+            if attempt % 600 == 30 {
+                tracing::warn!("waiting for a master at {}", self.given.join(" or "));
+            }
+            self.try_next();
+            sleep(RETRY_PAUSE).await;
+        }
+        unreachable!("the attempts do not run out")
+    }
+
+    /// `None` if no leading master answered.
+    async fn send(&self, heartbeat: Heartbeat) -> Option<HeartbeatReply> {
+        let (address, mut master) = self.likeliest();
+        let error = match timeout(PATIENCE, master.beat(heartbeat)).await {
+            Ok(Ok(reply)) => {
+                self.learn(&reply.get_ref().masters);
+                self.verdict.send_if_modified(|verdict| verdict.is_none() && verdict.replace(Ok(())).is_none());
+                return Some(reply.into_inner());
+            }
+            Ok(Err(status)) => terrace_proto::failure(&address, &status),
+            Err(_) => Error::unavailable("no answer").into(),
+        };
+        match (&error.redirect, Error::from(error.clone())) {
+            (Some(Redirect::NotLeader(hint)), _) if !hint.addresses.is_empty() => {
+                self.learn(&[&hint.addresses[..], &self.addresses()].concat());
+            }
+            // Once this server has been accepted, a stranger at a master's address is no reason to stop.
+            (_, error)
+                if error.kind() == ErrorKind::Denied
+                    || error.kind() == ErrorKind::Invalid && self.verdict.borrow().is_none() =>
+            {
+                self.verdict
+                    .send_replace(Some(Err(error.context(format_args!("the master {address} refuses this server")))));
+            }
+            _ => self.try_next(),
+        }
+        None
+    }
+}
+
+pub(crate) async fn beat(host: Arc<Host>, masters: Arc<Masters>, zone: String) {
+    // What the master has, or `None` if it must be sent everything.
+    let mut reported: Option<HashMap<u64, Report>> = None;
+    let mut catalog_version = 0;
+    for serial in 1.. {
+        let started = std::time::Instant::now();
+        let reports: HashMap<_, _> = host.replicas().iter().map(|replica| (replica.id().0, replica.report())).collect();
+        let (before, cost) = (reported.take(), started.elapsed());
+        let is_news =
+            |report: &&Report| before.as_ref().is_none_or(|before| before.get(&report.region_id) != Some(report));
+        let heartbeat = Heartbeat {
+            header: Some(Header::new(Some(host.cluster), host.node.id())),
+            address: host.node.address().to_owned(),
+            zone: zone.clone(),
+            leaving: host.is_leaving(),
+            serial,
+            full: before.is_none(),
+            reports: reports.values().filter(is_news).cloned().collect(),
+            gone_region_ids: before
+                .iter()
+                .flat_map(HashMap::keys)
+                .filter(|id| !reports.contains_key(id))
+                .copied()
+                .collect(),
+            catalog_version,
+        };
+        let Some(reply) = masters.send(heartbeat).await else {
+            sleep(RETRY_PAUSE.max(50 * cost).min(INTERVAL)).await;
+            continue;
+        };
+        catalog_version = reply.catalog_version;
+        reply.addresses.iter().for_each(|(node, address)| host.node.set_address(NodeId(*node), address));
+        if !reply.wants_full {
+            // A master is waiting to hear that a learner has caught up, which raises no news.
+            let learning =
+                reports.values().any(|report| report.leading && report.members.iter().any(|member| member.learner));
+            reported = Some(reports);
+            sleep(SHORTEST_INTERVAL.max(10 * cost).min(INTERVAL)).await;
+            timeout(if learning { RETRY_PAUSE } else { INTERVAL }, host.news.notified()).await.ok();
+        }
+    }
+}

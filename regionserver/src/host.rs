@@ -1,0 +1,145 @@
+use std::collections::HashMap;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use bytes::Bytes;
+use parking_lot::RwLock;
+use terrace_common::{ClusterId, Error, RegionId, ReplicaId, Result};
+use terrace_engine::Engine;
+use terrace_proto::cluster::RegionState;
+use terrace_raft::{Member, Node};
+use tokio::sync::{Mutex, Notify, Semaphore};
+use tokio_util::sync::CancellationToken;
+
+use crate::machine::Machine;
+use crate::replica::Replica;
+
+/// The replicas on this node, and what they share.
+pub(crate) struct Host {
+    pub cluster: ClusterId,
+    pub node: Node,
+    pub engine: Engine,
+    /// Bound the jobs that the node starts by itself.
+    pub flushes: Semaphore,
+    pub compactions: Semaphore,
+    /// Wakes the heartbeat: there is something that the masters should hear at once.
+    pub news: Notify,
+    /// Wakes the watch over the budgets.
+    pub squeezed: Notify,
+    pub stopped: CancellationToken,
+    replicas: RwLock<HashMap<RegionId, Arc<Replica>>>,
+    /// Region ids take turns at being created and removed, on a few locks.
+    turns: [Mutex<()>; 32],
+    leaving: AtomicBool,
+}
+
+impl Host {
+    pub async fn open(cluster: ClusterId, node: Node, engine: Engine) -> Result<Arc<Self>> {
+        let jobs = std::thread::available_parallelism().map_or(2, |cores| (cores.get() / 2).max(2));
+        let (news, squeezed, stopped, replicas, turns, leaving) = Default::default();
+        let (flushes, compactions) = (Semaphore::new(jobs), Semaphore::new(jobs));
+        let host = Arc::new(Self {
+            cluster,
+            node,
+            engine,
+            flushes,
+            compactions,
+            news,
+            squeezed,
+            stopped,
+            replicas,
+            turns,
+            leaving,
+        });
+        // Group 0 is the masters', which a standalone server keeps in the same log.
+        for id in host.node.stored_groups().into_iter().filter(|id| id.0 != 0) {
+            let _turn = host.turn(id).lock().await;
+            host.start(id).await.map_err(|error| error.context(format_args!("region {id}")))?;
+        }
+        Ok(host)
+    }
+
+    pub fn replica(&self, id: RegionId) -> Option<Arc<Replica>> {
+        self.replicas.read().get(&id).cloned()
+    }
+
+    pub fn replicas(&self) -> Vec<Arc<Replica>> {
+        self.replicas.read().values().cloned().collect()
+    }
+
+    /// Creates a replica unless the region has one here. Returns `None` if that replica has been removed.
+    pub async fn create(
+        self: &Arc<Self>,
+        me: ReplicaId,
+        members: Vec<Member>,
+        state: RegionState,
+    ) -> Result<Option<Arc<Replica>>> {
+        let id = RegionId(state.image.as_ref().map_or(0, |image| image.region_id));
+        if id.0 == 0 {
+            return Err(Error::invalid("a region cannot have the id 0"));
+        }
+        let data = terrace_proto::store(&state);
+        Machine::check(data.clone())?;
+        // In a task of its own, so that a caller who gives up leaves no replica seeded and not started.
+        let host = self.clone();
+        let create = tokio::spawn(async move {
+            let _turn = host.turn(id).lock().await;
+            host.node.seed_group(id, me, members, data).await?;
+            host.start(id).await?;
+            Ok(host.replica(id))
+        });
+        create.await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
+    }
+
+    /// Removes a replica for good, if it is here.
+    pub async fn remove(self: &Arc<Self>, id: RegionId, replica: ReplicaId) -> Result<()> {
+        let host = self.clone();
+        let remove = tokio::spawn(async move {
+            let Some(found) = host.replica(id).filter(|found| found.status().replica == replica) else { return Ok(()) };
+            // Without the turn, since its last entry may be a split that is creating a region.
+            if !found.retire() {
+                return Ok(());
+            }
+            host.node.remove_group(id).await?;
+            host.replicas.write().remove(&id);
+            host.news.notify_one();
+            Ok(())
+        });
+        remove.await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
+    }
+
+    /// Starts a stored replica, unless it runs. The caller has the region's turn.
+    async fn start(self: &Arc<Self>, id: RegionId) -> Result<()> {
+        let stored: Option<Bytes> = self.replica(id).is_none().then(|| self.node.stored_snapshot(id)).flatten();
+        let Some(stored) = stored else { return Ok(()) };
+        let machine = Arc::new(Machine::open(self, stored)?);
+        let group = self.node.start_group(id, machine.clone()).await?;
+        self.replicas.write().insert(id, Replica::start(self.clone(), machine, group));
+        self.news.notify_one();
+        Ok(())
+    }
+
+    fn turn(&self, id: RegionId) -> &Mutex<()> {
+        &self.turns[id.0 as usize % self.turns.len()]
+    }
+
+    /// Runs a task until the server stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
+    }
+
+    pub fn leave(&self) {
+        self.leaving.store(true, Relaxed);
+        self.news.notify_one();
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.leaving.load(Relaxed)
+    }
+
+    pub fn stop(&self) {
+        self.engine.close();
+        self.stopped.cancel();
+        self.replicas.write().clear();
+    }
+}

@@ -1,0 +1,192 @@
+//! The writes that a region remembers, so that a retry is applied once.
+
+use std::collections::hash_map::Entry;
+use std::collections::{BTreeMap, HashMap};
+
+use bytes::Bytes;
+use prost::Message;
+use terrace_common::{Error, Result};
+use terrace_proto::cluster::{self, RememberedResult};
+use terrace_proto::v1;
+
+/// Clients stop retrying after half of this.
+const REMEMBERED_MS: u64 = 10 * 60 * 1000;
+const SWEEP_MS: u64 = 30 * 1000;
+/// Past this many, writes of further sessions are refused until some have been forgotten.
+const MOST_SESSIONS: usize = 500_000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct WriteId {
+    session: u128,
+    sequence: u64,
+}
+
+impl WriteId {
+    pub fn new(id: Option<&v1::WriteId>) -> Result<Self> {
+        let parse = |id: &v1::WriteId| Some(Self { session: parse_session(&id.session)?, sequence: id.sequence });
+        id.and_then(parse).ok_or_else(|| Error::invalid("a write needs an id with a session of 16 bytes"))
+    }
+}
+
+fn parse_session(bytes: &[u8]) -> Option<u128> {
+    bytes.try_into().ok().map(u128::from_le_bytes)
+}
+
+/// The parts of one write that have been applied.
+#[derive(Debug, Clone, Default, PartialEq)]
+pub(crate) struct Memory {
+    /// Sorted.
+    parts: Vec<u32>,
+    /// Of the parts that did more than succeed.
+    results: BTreeMap<u32, RememberedResult>,
+}
+
+impl Memory {
+    pub fn result(&self, part: u32) -> Option<RememberedResult> {
+        self.parts.binary_search(&part).ok().map(|_| self.results.get(&part).cloned().unwrap_or_default())
+    }
+
+    /// Returns false if the part has been applied before.
+    pub fn record(&mut self, part: u32, result: Option<RememberedResult>) -> bool {
+        let Err(at) = self.parts.binary_search(&part) else { return false };
+        self.parts.insert(at, part);
+        // Copied, or its bytes would keep the whole log entry in memory.
+        self.results.extend(
+            result.and_then(|result| Message::decode(&result.encode_to_vec()[..]).ok()).map(|copy| (part, copy)),
+        );
+        true
+    }
+}
+
+#[derive(Debug)]
+struct Session {
+    sequence: u64,
+    memory: Memory,
+    expires_ms: u64,
+}
+
+/// Time here is the sum of what leaders say has elapsed, so a wall clock that jumps forgets nothing early.
+#[derive(Debug, Default)]
+pub(super) struct Sessions {
+    /// May hold expired sessions, which count as absent: when they are swept differs between replicas.
+    sessions: HashMap<u128, Session>,
+    now_ms: u64,
+}
+
+impl Sessions {
+    pub fn load(stored: Vec<cluster::Session>) -> Result<Self> {
+        let load = |stored: cluster::Session| {
+            let id = parse_session(&stored.id).ok_or_else(|| Error::corrupt("a remembered session is malformed"))?;
+            let (sequence, expires_ms) = (stored.sequence, stored.remaining_ms.min(REMEMBERED_MS));
+            let mut session = Session { sequence, memory: Memory::default(), expires_ms };
+            for part in stored.parts {
+                session.memory.record(part, stored.results.get(&part).cloned());
+            }
+            Ok((id, session))
+        };
+        Ok(Self { sessions: stored.into_iter().map(load).collect::<Result<_>>()?, now_ms: 0 })
+    }
+
+    pub fn save(&self) -> Vec<cluster::Session> {
+        let live = self.sessions.iter().filter(|(_, session)| session.expires_ms > self.now_ms);
+        let save = |(id, session): (&u128, &Session)| cluster::Session {
+            id: Bytes::copy_from_slice(&id.to_le_bytes()),
+            sequence: session.sequence,
+            parts: session.memory.parts.clone(),
+            results: session.memory.results.clone(),
+            remaining_ms: session.expires_ms - self.now_ms,
+        };
+        live.map(save).collect()
+    }
+
+    pub fn age(&mut self, elapsed_ms: u64) {
+        let before = self.now_ms;
+        self.now_ms += elapsed_ms.min(REMEMBERED_MS);
+        if self.now_ms / SWEEP_MS > before / SWEEP_MS {
+            self.sessions.retain(|_, session| session.expires_ms > self.now_ms);
+            self.sessions.shrink_to(2 * self.sessions.len());
+        }
+    }
+
+    pub fn recall(&self, id: WriteId) -> Result<Memory> {
+        match self.sessions.get(&id.session).filter(|session| session.expires_ms > self.now_ms) {
+            Some(session) if session.sequence > id.sequence => {
+                Err(Error::invalid("the session has gone on to a later write"))
+            }
+            Some(session) if session.sequence == id.sequence => Ok(session.memory.clone()),
+            None if self.sessions.len() >= MOST_SESSIONS => {
+                Err(Error::unavailable(format!("the region is at its limit of {MOST_SESSIONS} recent client sessions")))
+            }
+            _ => Ok(Memory::default()),
+        }
+    }
+
+    /// The memory of a write that is being applied, or `None` if its session has gone on to a later one.
+    pub fn enter(&mut self, id: WriteId) -> Option<&mut Memory> {
+        let fresh = || Session { sequence: id.sequence, memory: Memory::default(), expires_ms: 0 };
+        let session = self.sessions.entry(id.session).or_insert_with(fresh);
+        if session.expires_ms <= self.now_ms || session.sequence < id.sequence {
+            session.sequence = id.sequence;
+            session.memory.parts.clear();
+            session.memory.results.clear();
+        }
+        session.expires_ms = self.now_ms + REMEMBERED_MS;
+        (session.sequence == id.sequence).then_some(&mut session.memory)
+    }
+
+    /// Takes in the sessions of a merged region, as they were loaded.
+    pub fn absorb(&mut self, other: Self) {
+        self.sessions.retain(|_, session| session.expires_ms > self.now_ms);
+        for (id, mut theirs) in other.sessions {
+            theirs.expires_ms += self.now_ms;
+            match self.sessions.entry(id) {
+                Entry::Occupied(ours) if ours.get().sequence > theirs.sequence => {}
+                Entry::Occupied(mut ours) if ours.get().sequence == theirs.sequence => {
+                    let ours = ours.get_mut();
+                    ours.expires_ms = ours.expires_ms.max(theirs.expires_ms);
+                    for part in theirs.memory.parts {
+                        ours.memory.record(part, theirs.memory.results.remove(&part));
+                    }
+                }
+                entry => drop(entry.insert_entry(theirs)),
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn applies(sessions: &mut Sessions, sequence: u64, part: u32) -> bool {
+        sessions.enter(WriteId { session: 7, sequence }).is_some_and(|memory| memory.record(part, None))
+    }
+
+    #[test]
+    fn a_part_applies_once_and_an_earlier_write_never() {
+        let mut sessions = Sessions::default();
+        assert!(applies(&mut sessions, 2, 0) && applies(&mut sessions, 2, 1));
+        let mut sessions = Sessions::load(sessions.save()).unwrap();
+        assert!(!applies(&mut sessions, 2, 1) && !applies(&mut sessions, 1, 5));
+        assert!(sessions.recall(WriteId { session: 7, sequence: 1 }).is_err());
+        assert!(applies(&mut sessions, 3, 1));
+    }
+
+    #[test]
+    fn a_session_is_forgotten_after_its_time_and_not_before() {
+        let mut sessions = Sessions::default();
+        assert!(applies(&mut sessions, 1, 0));
+        sessions.age(REMEMBERED_MS - 1);
+        assert_eq!(sessions.save()[0].remaining_ms, 1);
+        sessions.age(1);
+        assert!(sessions.sessions.is_empty() && applies(&mut sessions, 1, 0));
+    }
+
+    #[test]
+    fn a_merge_remembers_the_parts_of_both_regions() {
+        let (mut lower, mut upper) = (Sessions::default(), Sessions::default());
+        assert!(applies(&mut lower, 4, 0) && applies(&mut upper, 4, 1));
+        lower.absorb(Sessions::load(upper.save()).unwrap());
+        assert!(!applies(&mut lower, 4, 0) && !applies(&mut lower, 4, 1) && applies(&mut lower, 4, 2));
+    }
+}

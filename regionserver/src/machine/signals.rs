@@ -1,0 +1,69 @@
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use terrace_common::env;
+use terrace_proto::cluster::Note;
+use tokio::sync::Notify;
+
+/// How long a follower's word that it is short of memory holds.
+const PRESSURE_TIME: Duration = Duration::from_secs(1);
+
+/// What a machine has to say to this node's leader tasks. None of it is replicated.
+#[derive(Debug, Default)]
+pub(crate) struct Signals {
+    pub flush: Notify,
+    pub compact: Notify,
+    pub checkpoint: Notify,
+    pub seal_wanted: AtomicBool,
+    pub demotion_wanted: AtomicBool,
+    /// At least the region's clock, and every time that this replica has handed out.
+    clock_ms: AtomicU64,
+    follower_pressure: Mutex<Option<(f64, Instant)>>,
+}
+
+impl Signals {
+    /// The wall clock, made never to go back in this region.
+    pub fn now_ms(&self) -> u64 {
+        self.advance_clock(env::wall_clock_ms())
+    }
+
+    pub(super) fn advance_clock(&self, to_ms: u64) -> u64 {
+        // Most calls only read, and so share the cache line.
+        let known = self.clock_ms.load(Relaxed);
+        if to_ms <= known { known } else { self.clock_ms.fetch_max(to_ms, Relaxed).max(to_ms) }
+    }
+
+    pub fn want_seal(&self) {
+        if !self.seal_wanted.swap(true, Relaxed) {
+            self.flush.notify_one();
+        }
+    }
+
+    pub(super) fn files_changed(&self) {
+        self.seal_wanted.store(false, Relaxed);
+        self.compact.notify_one();
+        self.checkpoint.notify_one();
+    }
+
+    /// Takes a note from any replica, this one too.
+    pub fn hear(&self, note: Note) {
+        if note.wants_seal {
+            self.want_seal();
+        }
+        if note.wants_demotion {
+            self.demotion_wanted.store(true, Relaxed);
+            self.compact.notify_one();
+        }
+        if f64::from(note.pressure) >= self.follower_pressure() && note.pressure > 0.0 {
+            *self.follower_pressure.lock() = Some((note.pressure.into(), Instant::now()));
+        }
+    }
+
+    pub fn follower_pressure(&self) -> f64 {
+        self.follower_pressure
+            .lock()
+            .filter(|(_, since)| since.elapsed() < PRESSURE_TIME)
+            .map_or(0.0, |(pressure, _)| pressure)
+    }
+}

@@ -1,0 +1,140 @@
+//! A leader's flushes, compactions and checkpoints.
+//!
+//! A job belongs to the term that it was planned in, and its edit is proposed in that term or not at all.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use futures::FutureExt;
+use prost::Message;
+use terrace_common::{Error, Result};
+use terrace_engine::{Goal, Job};
+use terrace_proto::cluster::region_command::{Action, Empty};
+use terrace_raft::Term;
+use tokio::time::{sleep, timeout};
+
+use super::{Replica, Stamp};
+
+/// How long a region's files must have been left alone before those that are partly in use are rewritten.
+const UNCLIP_AFTER: Duration = Duration::from_secs(60);
+/// The longest that a write stays out of the store, and so out of reach of a recovery.
+const FLUSH_EVERY: Duration = Duration::from_secs(15 * 60);
+/// Lets several changes share a checkpoint, and a failover finish before the new leaders write theirs.
+const CHECKPOINT_DELAY: Duration = Duration::from_secs(1);
+
+impl Replica {
+    pub(super) async fn work(self: Arc<Self>, term: Term) {
+        let stamp = Stamp { term, epoch: Default::default(), generation: 0 };
+        // Seals and edits hold under any epoch and generation.
+        tokio::join!(self.keep_flushing(stamp), self.keep_compacting(stamp), self.keep_checkpointing());
+    }
+
+    async fn keep_flushing(&self, stamp: Stamp) {
+        let (signals, mut overdue) = (&self.machine.signals, false);
+        loop {
+            let seal = signals.seal_wanted.swap(false, Relaxed) || overdue || self.view().is_full();
+            if seal && !self.view().is_flushed() || self.view().usage().sealed_memtables > 0 {
+                self.persist("flush", async || {
+                    let _permit = self.host.flushes.acquire().await;
+                    self.flush(stamp).await
+                })
+                .await;
+            }
+            overdue = !self.view().is_full() && timeout(FLUSH_EVERY, signals.flush.notified()).await.is_err();
+        }
+    }
+
+    async fn keep_compacting(&self, stamp: Stamp) {
+        let (signals, mut quiet) = (&self.machine.signals, false);
+        loop {
+            let demote = signals.demotion_wanted.swap(false, Relaxed);
+            let goals = [demote.then_some(Goal::Demote), Some(Goal::Upkeep), quiet.then_some(Goal::Unclip)];
+            // Level 0 comes before the budget only once it slows reads down.
+            let goals = goals.into_iter().flatten().skip(usize::from(demote && self.view().level0_runs() > 8));
+            let Some(goal) = goals.into_iter().find(|goal| self.plan(*goal).is_some()) else {
+                quiet = match self.plan(Goal::Unclip) {
+                    Some(_) => timeout(UNCLIP_AFTER, signals.compact.notified()).await.is_err(),
+                    None => signals.compact.notified().map(|()| false).await,
+                };
+                continue;
+            };
+            self.persist("compact", async || {
+                let _permit = self.host.compactions.acquire().await;
+                self.compact(stamp, goal).await
+            })
+            .await;
+            self.host.squeezed.notify_one();
+        }
+    }
+
+    async fn keep_checkpointing(&self) {
+        if self.view().manifest().files().next().is_none() {
+            self.machine.signals.checkpoint.notified().await;
+        }
+        loop {
+            sleep(CHECKPOINT_DELAY).await;
+            self.persist("checkpoint", async || self.checkpoint().await.map(drop)).await;
+            self.machine.signals.checkpoint.notified().await;
+        }
+    }
+
+    /// Tries until it works. A first failure is often a race with a split or the like, and is not reported.
+    async fn persist<F: Future<Output = Result<()>>>(&self, what: &str, attempt: impl Fn() -> F) {
+        for failures in 0u32.. {
+            let Err(error) = attempt().await else { return };
+            if failures.is_power_of_two() {
+                tracing::warn!("cannot {what} region {}, and will keep trying: {error}", self.id());
+            }
+            sleep(Duration::from_millis(100 << failures.min(5))).await;
+        }
+    }
+
+    /// Puts every write so far into files.
+    pub async fn flush(&self, stamp: Stamp) -> Result<()> {
+        let _flushing = self.flushing.lock().await;
+        // First what is sealed already, so that failing flushes do not pile memtables up.
+        for seal in [false, true] {
+            if seal && !self.view().is_flushed() {
+                self.propose(stamp, Action::Seal(Empty {})).await?;
+            }
+            while let Some(job) = { self.view().plan_flush(self.machine.signals.now_ms()) } {
+                self.commit_job(stamp, job).await?;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn compact(&self, stamp: Stamp, goal: Goal) -> Result<()> {
+        let _compacting = self.compacting.lock().await;
+        match self.plan(goal) {
+            Some(job) => self.commit_job(stamp, job).await,
+            None => Ok(()),
+        }
+    }
+
+    fn plan(&self, goal: Goal) -> Option<Job> {
+        self.view()
+            .plan_compaction(goal, self.machine.signals.now_ms())
+            .filter(|_| self.machine.head().frozen.is_none())
+    }
+
+    async fn commit_job(&self, stamp: Stamp, job: Job) -> Result<()> {
+        let output = job.run().await?;
+        let committed = self.propose(stamp, Action::Edit(output.edit.encode_to_vec().into())).await;
+        // No data depends on whether an edit went through.
+        committed.map_err(|error| Error::unavailable(error.message()))
+    }
+
+    /// Makes sure that the store has a checkpoint of the region as it is, and returns the image in it.
+    pub async fn checkpoint(&self) -> Result<terrace_proto::cluster::RegionImage> {
+        let mut written = self.checkpointed.lock().await;
+        let image = self.machine.image();
+        if *written != image.manifest_index {
+            let name = terrace_proto::Checkpoint::of(&image).to_string();
+            self.host.engine.store().put_document(&name, &terrace_proto::store(&image)).await?;
+            *written = image.manifest_index;
+        }
+        Ok(image)
+    }
+}

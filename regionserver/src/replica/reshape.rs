@@ -1,0 +1,87 @@
+//! The leader's side of everything that needs a flushed region.
+
+use std::time::Duration;
+
+use terrace_common::{Epoch, Error, ErrorKind, KeyRange, Result};
+use terrace_engine::Goal;
+use terrace_proto::cluster::region_command::{Action, Split};
+use terrace_proto::cluster::step::{self, split::Place};
+use terrace_proto::v1;
+use tokio::time::timeout;
+
+use super::{Answer, Replica, Stamp, check_enabled};
+use crate::machine::WriteId;
+
+/// Writes are paused once a flush would be no larger than this, or has been repeated a few times.
+const LAST_FLUSH_BYTES: u64 = 1 << 20;
+const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+
+impl Replica {
+    /// Flushes, pauses writes for one small last flush, and commits `action`.
+    pub async fn propose_flushed(&self, stamp: Stamp, action: Action) -> Result<()> {
+        self.flush_most(stamp).await?;
+        let paused = async {
+            let _gate = self.gate.write().await;
+            self.flush(stamp).await?;
+            self.propose(stamp, action).await
+        };
+        let slow = || Error::new(ErrorKind::OutcomeUnknown, format!("region {} took too long to flush", self.id()));
+        timeout(LONGEST_PAUSE, paused).await.unwrap_or_else(|_| Err(slow()))
+    }
+
+    async fn flush_most(&self, stamp: Stamp) -> Result<()> {
+        for _ in 0..4 {
+            self.flush(stamp).await?;
+            if self.view().usage().active_bytes <= LAST_FLUSH_BYTES {
+                break;
+            }
+        }
+        Ok(())
+    }
+
+    pub async fn split(&self, stamp: Stamp, split: step::Split) -> Result<()> {
+        let id = self.id();
+        let key = match split.place() {
+            Place::Key => split.key,
+            Place::Size => {
+                self.flush(stamp).await?;
+                let key = self.view().middle_key(self.machine.signals.now_ms()).await?;
+                key.ok_or_else(|| Error::invalid(format!("region {id} has fewer than two rows")))?
+            }
+            Place::Load => {
+                let range = self.view().range().clone();
+                let key = self.traffic.middle_key(|key| range.contains(key));
+                key.ok_or_else(|| Error::invalid(format!("no key divides the traffic of region {id}")))?
+            }
+        };
+        self.propose_flushed(stamp, Action::Split(Split { key, new_region_id: split.new_region_id })).await
+    }
+
+    pub async fn delete_range(&self, epoch: Epoch, delete: v1::DeleteRange) -> Answer<()> {
+        self.machine.recall(WriteId::new(delete.id.as_ref())?)?;
+        let stamp = self.stamp()?;
+        self.check_route(epoch, stamp.epoch == epoch)?;
+        if terrace_proto::key_range(&delete.range) != KeyRange::all() {
+            check_enabled(&self.view())?;
+        }
+        self.propose_flushed(stamp, Action::DeleteRange(delete)).await.map_err(|error| self.redirect(error))
+    }
+
+    /// A client's flush, or with `compact` its compaction. Returns once the store's checkpoint shows it.
+    pub async fn settle(&self, epoch: Epoch, compact: bool) -> Answer<()> {
+        let stamp = self.stamp()?;
+        let work = async {
+            self.group.read_barrier().await?;
+            self.flush(stamp).await?;
+            if compact {
+                self.compact(stamp, Goal::Full).await?;
+            }
+            self.checkpoint().await.map(drop)
+        };
+        self.check_route(epoch, true)?;
+        let done = work.await.map_err(|error| self.redirect(error));
+        self.host.news.notify_one();
+        // After a split, the client has another region to ask.
+        self.check_route(epoch, true).and(done)
+    }
+}

@@ -1,0 +1,156 @@
+//! A write call on the leader.
+//!
+//! Its mutations are committed in order, in as few batches as the latches allow, and each batch only after the
+//! one before. So whatever a failed call has applied is a prefix, and a retry keeps the order.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use prost::Message;
+use terrace_common::{Epoch, Error, ErrorKind, Mutation, Result, Select};
+use terrace_proto::cluster::RememberedResult;
+use terrace_proto::cluster::region_command::Part;
+use terrace_proto::v1::write_reply;
+use terrace_proto::{MAX_WRITE_PARTS, v1};
+
+use super::sequencer::{Batch, ENTRY_BYTES, Step};
+use super::{Answer, Replica, check_enabled};
+use crate::machine::WriteId;
+
+/// A longer result is remembered without its values.
+const REMEMBERED_BYTES: usize = 1024;
+
+impl Replica {
+    pub async fn write(&self, epoch: Epoch, write: v1::Write, bytes: usize) -> Answer<v1::WriteReply> {
+        let id = WriteId::new(write.id.as_ref())?;
+        if let Some(part) = write.mutations.iter().map(|mutation| mutation.part).find(|&part| part >= MAX_WRITE_PARTS) {
+            return Err(
+                Error::invalid(format!("part {part} is past the limit of {MAX_WRITE_PARTS} in one write")).into()
+            );
+        }
+        self.stamp()?;
+        self.admit(bytes).await?;
+        let gate = Arc::new(self.gate.clone().read_owned().await);
+        let (stamp, view) = (self.stamp()?, self.view());
+        let inside = |mutation: &v1::Mutation| mutation.row.is_empty() || view.range().contains(&mutation.row);
+        self.check_route(epoch, write.mutations.iter().all(inside))?;
+        check_enabled(&view)?;
+        drop(view);
+
+        let wire_id = write.id.unwrap_or_default();
+        let batch = Batch { id: wire_id, stamp, steps: Vec::new(), bytes: 0, latches: Vec::new(), gate };
+        let mut call = Call { replica: self, id, batch, committed: false };
+        match call.run(write.mutations).await {
+            Ok(results) => Ok(v1::WriteReply { results }),
+            Err(error) if call.committed => Err(self.redirect(Error::new(ErrorKind::OutcomeUnknown, error.message()))),
+            Err(error) => Err(self.redirect(error)),
+        }
+    }
+}
+
+struct Call<'a> {
+    replica: &'a Replica,
+    id: WriteId,
+    /// What has been latched and not yet committed.
+    batch: Batch,
+    /// Whether any batch has been applied.
+    committed: bool,
+}
+
+impl Call<'_> {
+    async fn run(&mut self, mutations: Vec<v1::Mutation>) -> Result<Vec<write_reply::Result>> {
+        let (replica, machine) = (self.replica, &self.replica.machine);
+        let earlier = machine.recall(self.id)?;
+        let mut results = Vec::with_capacity(mutations.len());
+        for mutation in mutations {
+            let part = mutation.part;
+            if let Some(remembered) = earlier.result(part) {
+                results.push(self.recalled(&mutation.row, remembered).await?);
+                continue;
+            }
+            let check =
+                |mutation: Mutation| Ok((replica.view().needs_read(&mutation, machine.signals.now_ms())?, mutation));
+            let (needs_read, mutation) = match Mutation::try_from(mutation).and_then(check) {
+                Ok(checked) => checked,
+                Err(error) => {
+                    results.push(Err(error).into());
+                    continue;
+                }
+            };
+            replica.traffic.record(&mutation.row);
+            let latch = match replica.latches.take(&mutation.row, needs_read) {
+                Ok(latch) => latch,
+                Err(place) => {
+                    // Waiting with latches in hand could deadlock.
+                    self.commit().await?;
+                    place.await.map_err(|_| Error::unavailable("the region is closing"))?
+                }
+            };
+            self.batch.latches.push(latch);
+            if needs_read {
+                results.push(Box::pin(self.evaluate(part, &mutation)).await?);
+            } else {
+                self.batch.bytes += mutation.size();
+                self.batch.steps.push(Step::Blind(part, mutation));
+                results.push(write_reply::Result::default());
+            }
+            if self.batch.bytes >= ENTRY_BYTES {
+                self.commit().await?;
+            }
+        }
+        self.commit().await.map(|()| results)
+    }
+
+    /// The row's latch is held. Every outcome goes through the log, a failed condition too: that proves that
+    /// this replica still led when it read, and keeps a delayed copy of the call from succeeding later.
+    async fn evaluate(&mut self, part: u32, mutation: &Mutation) -> Result<write_reply::Result> {
+        let machine = &self.replica.machine;
+        // Another attempt may have had the latch just before.
+        if let Some(remembered) = machine.recall(self.id)?.result(part) {
+            return self.recalled(&mutation.row, remembered).await;
+        }
+        let (delta, outcome) = match self.replica.view().evaluate(mutation, machine.signals.now_ms()).await {
+            Ok((delta, outcome)) => (delta.map(|delta| delta.0).unwrap_or_default(), Ok(outcome)),
+            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
+            Err(error) => (Bytes::new(), Err(error)),
+        };
+        let result = write_reply::Result::from(outcome);
+        let mut kept = result.clone();
+        let without_values = kept.encoded_len() > REMEMBERED_BYTES;
+        if without_values {
+            kept.families.iter_mut().flat_map(|family| &mut family.cells).for_each(|cell| cell.value.clear());
+        }
+        let remembered =
+            (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values });
+        self.batch.bytes += delta.len() + remembered.as_ref().map_or(0, Message::encoded_len);
+        self.batch.steps.push(Step::Evaluated(Part { part, delta, result: remembered }));
+        Ok(result)
+    }
+
+    /// The answer to a retry. Values that were too long to remember are read as they are now.
+    async fn recalled(&self, row: &Bytes, remembered: RememberedResult) -> Result<write_reply::Result> {
+        let mut result = remembered.result.unwrap_or_default();
+        for family in result.families.iter_mut().filter(|_| remembered.without_values) {
+            for cell in &mut family.cells {
+                let select = Select::new().column(&String::from_utf8_lossy(&family.name), &cell.qualifier);
+                let (view, now_ms) = (self.replica.view(), self.replica.machine.signals.now_ms());
+                let newest = Box::pin(view.reader(&select, now_ms)?.get(row)).await?.pop();
+                cell.value = newest.map(|newest| newest.value).unwrap_or_default();
+            }
+        }
+        Ok(result)
+    }
+
+    async fn commit(&mut self) -> Result<()> {
+        let Batch { id, stamp, steps, bytes, latches, gate } = &mut self.batch;
+        let (steps, latches, bytes) = (std::mem::take(steps), std::mem::take(latches), std::mem::take(bytes));
+        if !steps.is_empty() {
+            self.replica
+                .queue
+                .commit(Batch { id: id.clone(), stamp: *stamp, steps, bytes, latches, gate: gate.clone() })
+                .await?;
+            self.committed = true;
+        }
+        Ok(())
+    }
+}
