@@ -2,6 +2,7 @@
 
 mod bench;
 mod commands;
+mod server;
 
 use std::io::{self, Write};
 use std::process::ExitCode;
@@ -33,6 +34,8 @@ struct Cli {
 #[derive(Subcommand)]
 enum Command {
     #[command(flatten)]
+    Server(Box<server::Command>),
+    #[command(flatten)]
     Client(Box<commands::Command>),
     /// Measure a cluster, or the engine on this machine
     #[command(subcommand)]
@@ -59,6 +62,7 @@ fn main() -> ExitCode {
 
 fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     match command {
+        Command::Server(command) => server::run(options, *command),
         Command::Client(command) => commands::run(options, *command),
         Command::Bench(command) => bench::run(&options, command),
         Command::Completions { shell } => {

@@ -1,0 +1,262 @@
+//! Puts a server together from its parts, and takes it apart again.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_client::Client;
+use terrace_common::env::OsDisk;
+use terrace_common::{Error, ErrorKind};
+use terrace_engine::{Budgets, Engine, Store};
+use terrace_master::Master;
+use terrace_raft::{DataDir, Node, NodeOptions};
+use terrace_regionserver::RegionServer;
+use tokio::net::TcpListener;
+use tokio_util::sync::CancellationToken;
+use tonic::service::RoutesBuilder;
+use tonic::transport::server::TcpIncoming;
+use tonic_health::ServingStatus;
+
+use super::config::Config;
+use super::process::{announce, bind, bound_address};
+use super::{Common, Place, Result, http};
+use crate::commands::{Failure, Options};
+
+const STANDALONE_HTTP: &str = "127.0.0.1:7401";
+/// How long a restarted region server waits for a master's word before it says that it serves.
+const ACCEPTANCE_TIME: Duration = Duration::from_secs(3);
+
+pub(super) enum Role {
+    Standalone { thrift_listen: Option<String> },
+    Master { peers: Vec<String> },
+    RegionServer { masters: Vec<String>, zone: String },
+}
+
+impl Role {
+    /// Whether other servers can have copies of what is in its log.
+    fn has_peers(&self) -> bool {
+        matches!(self, Self::RegionServer { .. }) || matches!(self, Self::Master { peers } if peers.len() > 1)
+    }
+
+    fn name(&self) -> &'static str {
+        match self {
+            Self::Standalone { .. } => "standalone",
+            Self::Master { .. } => "master",
+            Self::RegionServer { .. } => "regionserver",
+        }
+    }
+}
+
+pub(super) struct Server {
+    pub role: Role,
+    pub place: Place,
+    pub common: Common,
+}
+
+/// What a process runs.
+#[derive(Clone, Default)]
+pub(super) struct Parts {
+    pub master: Option<Master>,
+    pub regions: Option<(RegionServer, Engine)>,
+}
+
+impl Server {
+    pub async fn run(self, config: Config, stop: CancellationToken) -> Result {
+        // Sockets first, so that a port in use leaves nothing behind.
+        let listener = bind(&self.place.listen).await?;
+        let address = self.address(&listener)?;
+        let web = match (&self.common.http_listen, &self.role) {
+            (Some(address), _) => Some(bind(address).await?),
+            // Nobody asked for that port, so a second standalone server does without.
+            (None, Role::Standalone { .. }) => bind(STANDALONE_HTTP).await.ok(),
+            (None, _) => None,
+        };
+        let thrift = match &self.role {
+            Role::Standalone { thrift_listen: Some(address) } => Some((address, bind(address).await?)),
+            _ => None,
+        };
+        let store = Store::open(&self.place.store)?;
+        let (dir, node) = match self.open_node(&address, &config).await {
+            Err((Some(dir), damage)) if damage.kind() == ErrorKind::Corrupt && self.role.has_peers() => {
+                let kept = dir.set_log_aside()?;
+                tracing::error!("{damage}; it is kept as {}, and this server rejoins as a new one", kept.display());
+                self.open_node(&address, &config).await
+            }
+            opened => opened,
+        }
+        .map_err(|(_, error)| error)?;
+
+        let (health, health_service) = tonic_health::server::health_reporter();
+        health.set_service_status("", ServingStatus::NotServing).await;
+        let mut routes = RoutesBuilder::default();
+        routes.add_service(health_service);
+        node.add_service(&mut routes);
+        let Some(parts) = stop.run_until_cancelled(self.start(&dir, &node, store, &config, routes, listener)).await
+        else {
+            return Ok(());
+        };
+        let parts = parts?;
+        health.set_service_status("", ServingStatus::Serving).await;
+        if let Some(web) = web {
+            tokio::spawn(http::serve(web, parts.clone(), stop.clone()));
+        }
+        announce(self.role.name(), &address);
+        if let Some((given, listener)) = thrift {
+            let client = Client::connect(&address).await?;
+            announce("gateway", &bound_address(given, &listener));
+            tokio::spawn(terrace_gateway::serve(listener, client, stop.clone()));
+        }
+
+        let mut failure = node.failure();
+        let result = tokio::select! {
+            () = stop.cancelled() => Ok(()),
+            Ok(Some(error)) = async { failure.wait_for(Option::is_some).await.map(|error| error.clone()) } => Err(error),
+            Some(error) = async { Some(parts.regions.as_ref()?.0.rejected().await) } => Err(error),
+        };
+        health.set_service_status("", ServingStatus::NotServing).await;
+        parts.stop(result.is_ok()).await;
+        node.shutdown().await;
+        Ok(result?)
+    }
+
+    /// A failure of the log comes with the folder.
+    async fn open_node(
+        &self,
+        address: &str,
+        config: &Config,
+    ) -> std::result::Result<(DataDir, Node), (Option<DataDir>, Error)> {
+        let dir = DataDir::open(&self.place.data_dir, self.role.name()).map_err(|error| (None, error))?;
+        let log_bytes = config.log_size.unwrap_or(config.memtable_size.saturating_mul(2));
+        let (disk, address) = (Arc::new(OsDisk), address.to_owned());
+        match Node::open(NodeOptions { disk, dir: dir.path().to_owned(), node_id: dir.node_id(), address, log_bytes })
+            .await
+        {
+            Ok(node) => Ok((dir, node)),
+            Err(error) => Err((Some(dir), error)),
+        }
+    }
+
+    fn address(&self, listener: &TcpListener) -> Result<String> {
+        let everywhere = listener.local_addr().is_ok_and(|bound| bound.ip().is_unspecified());
+        let address = match &self.common.advertise {
+            Some(address) => address.clone(),
+            None if everywhere => {
+                let listen = &self.place.listen;
+                return Err(Failure::usage(format!(
+                    "others cannot reach this server at {listen}: say where with --advertise"
+                )));
+            }
+            None => bound_address(&self.place.listen, listener),
+        };
+        terrace_proto::channel(&address).map_err(|error| Failure::usage(error.message()))?;
+        Ok(address)
+    }
+
+    /// Starts the parts and the gRPC server, and returns once they are ready for clients.
+    async fn start(
+        &self,
+        dir: &DataDir,
+        node: &Node,
+        store: Store,
+        config: &Config,
+        mut routes: RoutesBuilder,
+        listener: TcpListener,
+    ) -> Result<Parts> {
+        let itself = || vec![node.address().to_owned()];
+        let master = |peers, default_replicas| {
+            Master::new(
+                node.clone(),
+                store.clone(),
+                terrace_master::Options { peers, default_replicas, policy: config.policy },
+            )
+        };
+        let regions = async |masters, zone| -> Result<_> {
+            let engine = open_engine(dir, store.clone(), config).await?;
+            Ok((
+                RegionServer::start(dir, node.clone(), engine.clone(), terrace_regionserver::Options { masters, zone })
+                    .await?,
+                engine,
+            ))
+        };
+        let parts = match &self.role {
+            Role::Master { peers } => {
+                let master = master(if peers.is_empty() { itself() } else { peers.clone() }, 3)?;
+                // Masters find each other through their services.
+                master.add_services(&mut routes);
+                serve(routes, listener)?;
+                master.start(dir).await?;
+                return Ok(Parts { master: Some(master), regions: None });
+            }
+            Role::RegionServer { masters, zone } => {
+                let regions = regions(masters.clone(), zone.clone()).await?;
+                regions.0.add_redirects(&mut routes);
+                Parts { master: None, regions: Some(regions) }
+            }
+            Role::Standalone { .. } => {
+                let master = master(itself(), 1)?;
+                master.add_services(&mut routes);
+                master.start(dir).await?;
+                Parts { master: Some(master), regions: Some(regions(itself(), String::new()).await?) }
+            }
+        };
+        let (server, _) = parts.regions.as_ref().expect("both roles have a region server");
+        server.add_services(&mut routes);
+        serve(routes, listener)?;
+        tokio::time::timeout(ACCEPTANCE_TIME, server.accepted()).await.unwrap_or(Ok(()))?;
+        Ok(parts)
+    }
+}
+
+impl Parts {
+    async fn stop(&self, hand_over: bool) {
+        if let Some((server, _)) = &self.regions {
+            if hand_over {
+                server.hand_over().await;
+            }
+            server.stop();
+        }
+        if let Some(master) = &self.master {
+            if hand_over {
+                master.hand_over().await;
+            }
+            master.stop();
+        }
+    }
+}
+
+async fn open_engine(dir: &DataDir, store: Store, config: &Config) -> Result<Engine> {
+    let half_the_disk = || rustix::fs::statvfs(dir.path()).map(|disk| disk.f_blocks.saturating_mul(disk.f_frsize) / 2);
+    let fast = config.fast_capacity.map_or_else(half_the_disk, Ok);
+    let fast =
+        fast.map_err(|cause| Failure::failed(format!("cannot tell the disk's size, so set fast.capacity: {cause}")))?;
+    let budgets = Budgets { cache: config.cache_size, memtables: config.memtable_size, fast };
+    Ok(Engine::open(terrace_engine::Options::new(dir.path().join("fast"), store, budgets)).await?)
+}
+
+fn serve(mut routes: RoutesBuilder, listener: TcpListener) -> Result {
+    let failed = |cause| Failure::failed(format!("cannot start gRPC reflection: {cause}"));
+    let reflection = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(terrace_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    routes
+        .add_service(reflection().build_v1().map_err(failed)?)
+        .add_service(reflection().build_v1alpha().map_err(failed)?);
+    let mut server = tonic::transport::Server::builder()
+        .initial_stream_window_size(8 << 20)
+        .initial_connection_window_size(16 << 20)
+        .max_frame_size(1 << 20)
+        .http2_keepalive_interval(Some(Duration::from_secs(30)))
+        .http2_keepalive_timeout(Some(Duration::from_secs(30)));
+    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
+    tokio::spawn(server.add_routes(routes.routes()).serve_with_incoming(incoming));
+    Ok(())
+}
+
+pub(super) async fn gateway(listen: &str, options: &Options, stop: CancellationToken) -> Result {
+    let listener = bind(listen).await?;
+    let client = Client::connect(&options.addr).await?.with_timeout(options.timeout);
+    announce("gateway", &bound_address(listen, &listener));
+    terrace_gateway::serve(listener, client, stop).await;
+    Ok(())
+}

@@ -1,0 +1,124 @@
+//! How a master comes to be in a cluster.
+//!
+//! The first of the peers founds it, once all have said that they are in none. Every other master, and any that
+//! has lost its disk, starts as a blank replica and is sent the catalog.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use terrace_common::{ClusterId, Error, NodeId, ReplicaId, Result, env};
+use terrace_proto::cluster::coordination_client::CoordinationClient;
+use terrace_proto::cluster::{Catalog, EnlistRequest, Header, IdentifyRequest, Identity, Member};
+use terrace_raft::DataDir;
+use tokio::time::{sleep, timeout};
+
+use crate::{GROUP, Shared, catalog, images};
+
+const RETRY_PAUSE: Duration = Duration::from_millis(100);
+const PATIENCE: Duration = Duration::from_secs(3);
+
+/// Returns the stored snapshot of this master's replica.
+pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
+    for attempt in 1u64.. {
+        if let Some(data) = shared.node.stored_snapshot(GROUP) {
+            let cluster = ClusterId(catalog::load(data.clone())?.cluster_id);
+            // The replica is seeded first, so that a founder that crashes here finds its cluster's id again.
+            if dir.cluster_id().is_none() {
+                shared.store.claim(cluster).await?;
+                images::forget_recovery(&shared.store).await?;
+            }
+            shared.store.check(cluster).await?;
+            dir.bind(cluster)?;
+            return Ok(data);
+        }
+        if !seed(shared, dir).await? {
+            if attempt % 600 == 30 {
+                tracing::warn!("waiting for the other masters of {}", shared.options.peers.join(", "));
+            }
+            sleep(RETRY_PAUSE).await;
+        }
+    }
+    unreachable!("the attempts do not run out")
+}
+
+/// Returns false if it has to wait for a peer.
+async fn seed(shared: &Shared, dir: &DataDir) -> Result<bool> {
+    let peers = &shared.options.peers;
+    let identities = join_all(peers.iter().map(|peer| identify(shared, peer))).await;
+    for identity in identities.iter().flatten() {
+        Header::check(identity.header, dir.cluster_id())?;
+    }
+    if let Some(cluster) = identities.iter().flatten().find_map(|identity| identity.header?.cluster()) {
+        shared.store.check(cluster).await?;
+        let Some(me) = find_seat(shared, cluster, &identities).await else { return Ok(false) };
+        let blank = Catalog { cluster_id: cluster.0, ..Catalog::default() };
+        return shared.node.seed_group(GROUP, me, Vec::new(), terrace_proto::store(&blank)).await;
+    }
+    let Some(nodes) =
+        identities.iter().map(|identity| Some(identity.as_ref()?.header?.node_id)).collect::<Option<Vec<_>>>()
+    else {
+        return Ok(false);
+    };
+    if peers[0] != shared.node.address() {
+        return Ok(false);
+    }
+    let catalog = Catalog { cluster_id: env::random_id(), ..images::first_catalog(&shared.store).await? };
+    if let Some(former) = dir.cluster_id() {
+        return Err(Error::invalid(format!(
+            "the data folder was part of cluster {former}, and has lost its log: empty it"
+        )));
+    }
+    let member = |(replica_id, (node_id, address)): (u64, (u64, &String))| Member {
+        replica_id,
+        node_id,
+        address: address.clone(),
+        learner: false,
+    };
+    let members = (1..).zip(nodes.into_iter().zip(peers)).map(member).collect();
+    shared.node.seed_group(GROUP, ReplicaId(1), members, terrace_proto::store(&catalog)).await
+}
+
+/// This node's replica id: the one that it was founded with, or else a new one from the leader.
+async fn find_seat(shared: &Shared, cluster: ClusterId, identities: &[Option<Identity>]) -> Option<ReplicaId> {
+    let members = || identities.iter().flatten().flat_map(|identity| &identity.members);
+    if let Some(me) = members().find(|member| member.node_id == shared.node.id().0) {
+        return Some(ReplicaId(me.replica_id));
+    }
+    let request = EnlistRequest {
+        header: Some(Header::new(Some(cluster), shared.node.id())),
+        address: shared.node.address().into(),
+    };
+    for address in shared.options.peers.iter().chain(members().map(|member| &member.address)) {
+        let mut master = CoordinationClient::new(terrace_proto::channel(address).ok()?);
+        if address != shared.node.address()
+            && let Ok(Ok(member)) = timeout(PATIENCE, master.enlist(request.clone())).await
+        {
+            return Some(ReplicaId(member.get_ref().replica_id));
+        }
+    }
+    None
+}
+
+async fn identify(shared: &Shared, peer: &str) -> Option<Identity> {
+    let header = Some(Header::new(None, shared.node.id()));
+    if peer == shared.node.address() {
+        return Some(Identity { header, members: Vec::new() });
+    }
+    let mut master = CoordinationClient::new(terrace_proto::channel(peer).ok()?);
+    Some(timeout(PATIENCE, master.identify(IdentifyRequest { header })).await.ok()?.ok()?.into_inner())
+}
+
+/// Learns which node is at each peer's address, since a master may have been restarted at another.
+pub(crate) async fn locate_peers(shared: Arc<Shared>) {
+    async fn locate(shared: &Shared, peer: &str) {
+        loop {
+            match identify(shared, peer).await.and_then(|identity| identity.header) {
+                Some(header) => return shared.node.set_address(NodeId(header.node_id), peer),
+                None => sleep(10 * RETRY_PAUSE).await,
+            }
+        }
+    }
+    join_all(shared.options.peers.iter().map(|peer| locate(&shared, peer))).await;
+}

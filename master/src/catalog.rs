@@ -1,0 +1,130 @@
+//! The masters' replicated state: tables, servers and snapshots.
+//!
+//! The leader works each change out against the current catalog, and the log carries only the entries that
+//! differ. So applying needs no knowledge of what a change means.
+
+use std::collections::BTreeMap;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::future::{BoxFuture, ready};
+use parking_lot::RwLock;
+use terrace_common::{ClusterId, Error, NodeId, Result, TableId, text};
+use terrace_proto::cluster::{Catalog, CatalogChange, Schema, TableRecord};
+use terrace_raft::{Applied, Position, Snapshot, StateMachine};
+
+const SNAPSHOT_EVERY: u64 = 64;
+const REMEMBERED_REQUESTS: usize = 1024;
+
+pub(crate) struct CatalogMachine(RwLock<Arc<Catalog>>);
+
+impl CatalogMachine {
+    pub fn open(data: Bytes) -> Result<Self> {
+        Ok(Self(RwLock::new(Arc::new(load(data)?))))
+    }
+
+    pub fn current(&self) -> Arc<Catalog> {
+        self.0.read().clone()
+    }
+
+    pub fn cluster(&self) -> ClusterId {
+        ClusterId(self.0.read().cluster_id)
+    }
+
+    fn change(&self, position: &Position, command: Bytes) -> Result<Applied> {
+        let change: CatalogChange = terrace_proto::load("a change to the catalog", command)?;
+        let mut current = self.0.write();
+        if change.base_version != current.version {
+            return Ok(Applied { reply: Err(Error::unavailable("the catalog has changed meanwhile")), snapshot: None });
+        }
+        let catalog = Arc::make_mut(&mut current);
+        apply(catalog, change);
+        let snapshot = || Snapshot { position: position.clone(), data: terrace_proto::store(catalog) };
+        Ok(Applied { reply: Ok(Bytes::new()), snapshot: catalog.version.is_multiple_of(SNAPSHOT_EVERY).then(snapshot) })
+    }
+}
+
+pub(crate) fn load(data: Bytes) -> Result<Catalog> {
+    terrace_proto::load("the catalog", data)
+}
+
+impl StateMachine for CatalogMachine {
+    fn apply(&self, position: &Position, command: Bytes) -> BoxFuture<'_, Result<Applied>> {
+        Box::pin(ready(self.change(position, command)))
+    }
+
+    fn restore(&self, data: Bytes) -> Result<()> {
+        *self.0.write() = Arc::new(load(data)?);
+        Ok(())
+    }
+
+    fn release_log(&self, _: &Position) -> Option<Bytes> {
+        Some(terrace_proto::store(&*self.current()))
+    }
+
+    fn note(&self, _: NodeId, _: Bytes) {}
+}
+
+/// The change that turns `old` into `new`. `request_id` may be 0.
+pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> CatalogChange {
+    fn compare<K: Ord + Clone, V: PartialEq + Clone>(
+        old: &BTreeMap<K, V>,
+        new: &BTreeMap<K, V>,
+    ) -> (BTreeMap<K, V>, Vec<K>) {
+        let set = new
+            .iter()
+            .filter(|(key, value)| old.get(key) != Some(value))
+            .map(|(key, value)| (key.clone(), value.clone()));
+        (set.collect(), old.keys().filter(|key| !new.contains_key(key)).cloned().collect())
+    }
+    let (tables, removed_tables) = compare(&old.tables, &new.tables);
+    let (servers, removed_servers) = compare(&old.servers, &new.servers);
+    let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
+    let (base_version, next_id) = (old.version, new.next_id);
+    CatalogChange {
+        base_version,
+        request_id,
+        next_id,
+        tables,
+        servers,
+        snapshots,
+        removed_tables,
+        removed_servers,
+        removed_snapshots,
+    }
+}
+
+fn apply(catalog: &mut Catalog, change: CatalogChange) {
+    fn update<K: Ord, V>(map: &mut BTreeMap<K, V>, set: BTreeMap<K, V>, removed: &[K]) {
+        map.extend(set);
+        removed.iter().for_each(|key| drop(map.remove(key)));
+    }
+    (catalog.version, catalog.next_id) = (catalog.version + 1, change.next_id);
+    update(&mut catalog.tables, change.tables, &change.removed_tables);
+    update(&mut catalog.servers, change.servers, &change.removed_servers);
+    update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
+    catalog.requests.extend((change.request_id != 0).then_some(change.request_id));
+    catalog.requests.drain(..catalog.requests.len().saturating_sub(REMEMBERED_REQUESTS));
+}
+
+/// Hands out an id for a table, a region or an image.
+pub(crate) fn allocate(catalog: &mut Catalog) -> u64 {
+    catalog.next_id += 1;
+    catalog.next_id - 1
+}
+
+pub(crate) fn table<'a>(catalog: &'a Catalog, name: &str) -> Result<&'a TableRecord> {
+    catalog.tables.get(name).ok_or_else(|| Error::not_found(format!("there is no table {}", text::quote(name))))
+}
+
+pub(crate) fn table_by_id(catalog: &Catalog, id: TableId) -> Option<&TableRecord> {
+    catalog.tables.values().find(|table| table_id(table) == id)
+}
+
+pub(crate) fn schema(table: &TableRecord) -> Schema {
+    table.schema.clone().unwrap_or_default()
+}
+
+pub(crate) fn table_id(table: &TableRecord) -> TableId {
+    TableId(table.schema.as_ref().map_or(0, |schema| schema.table_id))
+}

@@ -1,0 +1,131 @@
+//! The masters' documents in the store.
+//!
+//! ```text
+//! checkpoints/catalog/<version>    the catalog; the highest version is the latest
+//! images/<id>                      a table's files, for a snapshot or for a table that is being restored
+//! backups/<name>                   an exported snapshot, in a store that holds nothing but backups
+//! recovery                         the catalog that the next cluster on this store is founded with
+//! ```
+
+mod backup;
+mod recovery;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use prost::Message;
+use terrace_common::{Error, Result};
+use terrace_engine::{FileId, Manifest, Store};
+use terrace_proto::cluster::{Catalog, Founder, Schema, TableImage, TableRecord};
+
+use crate::catalog;
+pub(crate) use backup::{export, import};
+pub use recovery::{RecoveredTable, Recovery};
+
+const CATALOGS: &str = "checkpoints/catalog";
+const IMAGES: &str = "images";
+const RECOVERY: &str = "recovery";
+
+async fn get<M: Message + Default>(store: &Store, name: &str) -> Result<Option<M>> {
+    store
+        .document(name)
+        .await?
+        .map(|bytes| terrace_proto::load(&format!("{name} in the store {store}"), bytes))
+        .transpose()
+}
+
+async fn require<M: Message + Default>(store: &Store, name: &str) -> Result<M> {
+    get(store, name).await?.ok_or_else(|| Error::corrupt(format!("{name} is missing from the store {store}")))
+}
+
+fn number_in(folder: &str, name: &str) -> Option<u64> {
+    name.strip_prefix(folder)?.strip_prefix('/')?.parse().ok()
+}
+
+pub(crate) async fn put_catalog(store: &Store, catalog: &Catalog) -> Result<()> {
+    // After a recovery, what is left of the old cluster must not write over the new one's history.
+    store.check(terrace_common::ClusterId(catalog.cluster_id)).await?;
+    store.put_document(&format!("{CATALOGS}/{}", catalog.version), &terrace_proto::store(catalog)).await
+}
+
+pub(crate) async fn put_image(store: &Store, id: u64, image: &TableImage) -> Result<()> {
+    store.put_document(&format!("{IMAGES}/{id}"), &terrace_proto::store(image)).await
+}
+
+pub(crate) async fn get_image(store: &Store, id: u64) -> Result<TableImage> {
+    require(store, &format!("{IMAGES}/{id}")).await
+}
+
+/// The names of the catalog's checkpoints and of the images.
+pub(crate) async fn list(store: &Store) -> Result<Vec<String>> {
+    Ok([store.list(CATALOGS).await?, store.list(IMAGES).await?].concat())
+}
+
+/// The images that a catalog needs.
+pub(crate) fn referenced(catalog: &Catalog) -> BTreeSet<u64> {
+    let of_tables = catalog.tables.values().map(|table| table.image_id);
+    of_tables.chain(catalog.snapshots.values().map(|snapshot| snapshot.image_id)).filter(|id| *id != 0).collect()
+}
+
+/// Those of the [listed](list) names that are not needed once `catalog` has been checkpointed.
+pub(crate) fn obsolete(mut names: Vec<String>, catalog: &Catalog) -> Vec<String> {
+    let needed = referenced(catalog);
+    names.retain(|name| {
+        number_in(CATALOGS, name).is_some_and(|version| version < catalog.version)
+            || number_in(IMAGES, name).is_some_and(|id| id < catalog.next_id && !needed.contains(&id))
+    });
+    names
+}
+
+/// What a new cluster starts with. Refuses a store that another has used, unless a recovery has prepared it.
+pub(crate) async fn first_catalog(store: &Store) -> Result<Catalog> {
+    let owner = store.cluster().await?;
+    if let Some(recovered) = get(store, RECOVERY).await?.filter(|_| owner.is_none()) {
+        return Ok(recovered);
+    }
+    if owner.is_none() && list(store).await?.is_empty() && store.files().await?.is_empty() {
+        return Ok(Catalog { next_id: 1, ..Catalog::default() });
+    }
+    Err(Error::invalid(format!(
+        "the store {store} holds another cluster's data, and this data folder is new: \
+         use that cluster's data folder, an empty store, or 'terrace recover'"
+    )))
+}
+
+pub(crate) async fn forget_recovery(store: &Store) -> Result<()> {
+    // Until the new cluster has a checkpoint, this is all that names the recovered tables.
+    match get::<Catalog>(store, RECOVERY).await? {
+        Some(recovered) => {
+            store.put_document(&format!("{CATALOGS}/{}", recovered.version), &terrace_proto::store(&recovered)).await?;
+            store.delete(RECOVERY).await
+        }
+        None => Ok(()),
+    }
+}
+
+/// The files of an image, with their sizes.
+pub(crate) fn files(image: &TableImage) -> Result<BTreeMap<FileId, u64>> {
+    let manifests = image.regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
+    Ok(manifests.iter().flat_map(Manifest::sizes).collect())
+}
+
+/// A new, enabled table that starts from the image with this id.
+pub(crate) fn restored_table(
+    catalog: &mut Catalog,
+    name: &str,
+    image_id: u64,
+    image: &TableImage,
+) -> Result<TableRecord> {
+    let schemas = || image.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&image.schema);
+    let newest = schemas().max_by_key(|schema| schema.generation).cloned().unwrap_or_default();
+    let schema = Schema { table_id: catalog::allocate(catalog), name: name.to_owned(), enabled: true, ..newest };
+    let start = |region: &terrace_proto::cluster::RegionImage| terrace_proto::key_range(&region.range).start;
+    let founder = |region| Founder { region_id: catalog::allocate(catalog), start: start(region), members: Vec::new() };
+    Ok(TableRecord {
+        schema: Some(schema),
+        replicas: image.replicas,
+        next_family_id: schemas().flat_map(|schema| &schema.families).map(|entry| entry.id + 1).max().unwrap_or(1),
+        founders: image.regions.iter().map(founder).collect(),
+        image_id,
+        shares: files(image)?.keys().map(|file| file.table.0).collect::<BTreeSet<_>>().into_iter().collect(),
+    })
+}

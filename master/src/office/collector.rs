@@ -1,0 +1,152 @@
+//! Deletes from the store what nothing refers to any more. Nothing else deletes there.
+//!
+//! A round first lists the store, and then fences every region, which names the files that it uses or is
+//! about to. A listed file that nobody named can never come into use again: only files written after the
+//! listing can. It goes once the next round agrees, which gives the readers on followers time to finish.
+//!
+//! If any range of a table cannot be fenced, nothing goes that the table could be using.
+
+use std::collections::hash_map::Entry;
+use std::collections::{HashMap, HashSet};
+use std::sync::Arc;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use terrace_common::{ClusterId, RegionId, Result, TableId};
+use terrace_engine::{FileId, Manifest};
+use terrace_proto::Checkpoint;
+use terrace_proto::cluster::step::{Action, Empty};
+use terrace_proto::cluster::{Catalog, RegionImage, TableRecord};
+
+use super::Office;
+use crate::{catalog, images};
+
+const PARALLEL_DELETES: usize = 8;
+
+/// What one round hands to the next.
+#[derive(Default)]
+struct Memory {
+    suspects: HashSet<FileId>,
+    fenced: HashMap<TableId, Fenced>,
+    /// Images never change.
+    images: HashMap<u64, HashSet<FileId>>,
+}
+
+/// A table as of its last fence.
+struct Fenced {
+    /// Its regions, with their manifest indexes.
+    indexes: Vec<(RegionId, u64)>,
+    files: HashSet<FileId>,
+}
+
+/// What the store held before the fences.
+struct Listing {
+    files: Vec<FileId>,
+    checkpoints: Vec<Checkpoint>,
+    documents: Vec<String>,
+}
+
+impl Office {
+    pub(super) async fn keep_collecting(self: Arc<Self>) {
+        let mut memory = Memory::default();
+        loop {
+            tokio::time::sleep(self.options.policy.collect_every).await;
+            if let Err(error) = self.collect(&mut memory).await {
+                tracing::warn!("unused files stay in the store for now: {error}");
+            }
+        }
+    }
+
+    async fn collect(self: &Arc<Self>, memory: &mut Memory) -> Result<()> {
+        let references = self.references.lock().await;
+        let checkpoints =
+            self.store.list(Checkpoint::FOLDER).await?.iter().filter_map(|name| Checkpoint::parse(name)).collect();
+        let listing =
+            Listing { files: self.store.files().await?, checkpoints, documents: images::list(&self.store).await? };
+        self.group.read_barrier().await?;
+        // Whatever is deleted below, a recovery must not find an older catalog that still needs it.
+        let catalog = self.checkpoint().await?;
+        let mut documents = images::obsolete(listing.documents, &catalog);
+        let mut used = self.files_in_images(&catalog, memory).await?;
+
+        // Tables that did not exist yet are another master's, if this one has been deposed since.
+        let is_known = |table: TableId| table.0 < catalog.next_id;
+        let live: HashSet<_> = catalog.tables.values().map(catalog::table_id).collect();
+        let dropped = listing
+            .checkpoints
+            .iter()
+            .filter(|checkpoint| is_known(checkpoint.table) && !live.contains(&checkpoint.table));
+        documents.extend(dropped.map(ToString::to_string));
+        memory.fenced.retain(|table, _| live.contains(table));
+        let accounted: HashSet<_> =
+            used.iter().chain(memory.fenced.values().flat_map(|fenced| &fenced.files)).collect();
+        let unsettled: HashSet<_> =
+            listing.files.iter().filter(|file| !accounted.contains(file)).map(|file| file.table).collect();
+
+        let mut spared = HashSet::new();
+        for table in catalog.tables.values() {
+            let (id, sources) = (catalog::table_id(table), sources(table));
+            // Fencing wakes every region, so it is left out where it could only spare everything again.
+            let at_rest = sources.iter().all(|source| !unsettled.contains(source)) && self.is_as_fenced(id, memory);
+            let fenced = if at_rest || !table.founders.is_empty() {
+                None
+            } else {
+                self.survey(id, Action::Fence(Empty {})).await.ok()
+            };
+            let Some((regions, busy)) = fenced else {
+                spared.extend(sources);
+                continue;
+            };
+            let indexes: Vec<_> =
+                regions.iter().map(|image| (RegionId(image.region_id), image.manifest_index)).collect();
+            let current: HashMap<_, _> = indexes.iter().copied().collect();
+            let is_old =
+                |it: &&Checkpoint| it.table == id && current.get(&it.region).is_none_or(|index| it.index < *index);
+            documents.extend(listing.checkpoints.iter().filter(is_old).map(ToString::to_string));
+            let files = files_of(&regions)?;
+            used.extend(files.iter().copied().chain(busy.iter().filter_map(|name| FileId::parse(name))));
+            memory.fenced.insert(id, Fenced { indexes, files });
+        }
+        drop(references);
+
+        let is_unused = |file: &FileId| is_known(file.table) && !spared.contains(&file.table) && !used.contains(file);
+        let unused: HashSet<_> = listing.files.into_iter().filter(is_unused).collect();
+        let doomed: Vec<_> = unused.intersection(&memory.suspects).copied().collect();
+        memory.suspects = unused;
+        // A recovery may have given the store to another cluster.
+        self.store.check(ClusterId(catalog.cluster_id)).await?;
+        // The documents first: an old checkpoint must not outlive its files.
+        let store = &self.store;
+        stream::iter(documents)
+            .map(Ok)
+            .try_for_each_concurrent(PARALLEL_DELETES, |name| async move { store.delete(&name).await })
+            .await?;
+        stream::iter(doomed).map(Ok).try_for_each_concurrent(PARALLEL_DELETES, |file| store.delete_file(file)).await
+    }
+
+    async fn files_in_images(&self, catalog: &Catalog, memory: &mut Memory) -> Result<HashSet<FileId>> {
+        let wanted = images::referenced(catalog);
+        memory.images.retain(|id, _| wanted.contains(id));
+        for id in wanted {
+            if let Entry::Vacant(unread) = memory.images.entry(id) {
+                unread.insert(files_of(&images::get_image(&self.store, id).await?.regions)?);
+            }
+        }
+        Ok(memory.images.values().flatten().copied().collect())
+    }
+
+    fn is_as_fenced(&self, table: TableId, memory: &Memory) -> bool {
+        let reported = self
+            .look(|situation| Some(situation.map.chain(table)?.iter().map(|it| (it.id, it.manifest_index)).collect()));
+        memory.fenced.get(&table).is_some_and(|fenced| reported.as_ref() == Some(&fenced.indexes))
+    }
+}
+
+/// The tables whose files a table may use.
+fn sources(table: &TableRecord) -> Vec<TableId> {
+    table.shares.iter().copied().map(TableId).chain([catalog::table_id(table)]).collect()
+}
+
+fn files_of(regions: &[RegionImage]) -> Result<HashSet<FileId>> {
+    let manifests = regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
+    Ok(manifests.iter().flat_map(Manifest::files).collect())
+}

@@ -1,0 +1,63 @@
+//! Changes the masters' own group.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_common::{Error, NodeId, ReplicaId, Result};
+use terrace_proto::FIRST_REPLICAS;
+use terrace_proto::cluster::Member;
+
+use super::Office;
+
+impl Office {
+    /// Adds a node as a learner, unless it is a member.
+    pub async fn enlist(&self, node: NodeId, address: String) -> Result<Member> {
+        let _editing = self.editing.lock().await;
+        let members = self.group.status().borrow().members.clone();
+        if let Some(member) = members.iter().find(|member| member.node_id == node.0) {
+            return Ok(member.clone());
+        }
+        for abandoned in members.iter().filter(|member| member.learner && member.address == address) {
+            self.group.remove_learner(ReplicaId(abandoned.replica_id)).await?;
+        }
+        self.group.read_barrier().await?;
+        let replica_id = FIRST_REPLICAS + self.group.status().borrow().members_index;
+        let member = Member { replica_id, node_id: node.0, address, learner: true };
+        self.group.add_learner(member.clone()).await.map(|()| member)
+    }
+
+    /// Lets each learner vote once it has caught up. It takes the place of a voter at its address, which has
+    /// lost its disk.
+    pub(super) async fn keep_masters(self: Arc<Self>) {
+        let mut status = self.group.status();
+        while status.wait_for(|status| status.members.iter().any(|member| member.learner)).await.is_ok() {
+            let (members, caught_up) = (status.borrow().members.clone(), self.group.caught_up());
+            let id = |member: &Member| ReplicaId(member.replica_id);
+            if let Some(learner) = members.iter().find(|member| member.learner && caught_up.contains(&id(member))) {
+                let stays = |member: &&Member| {
+                    !member.learner && (member.address != learner.address || caught_up.contains(&id(member)))
+                };
+                self.group.set_voters(members.iter().filter(stays).chain([learner]).map(id).collect()).await.ok();
+            }
+            tokio::time::sleep(Duration::from_millis(100)).await;
+        }
+    }
+
+    /// Takes a master out of the group.
+    pub async fn dismiss(&self, master: &Member) -> Result<()> {
+        let (status, id) = (self.group.status().borrow().clone(), ReplicaId(master.replica_id));
+        if master.learner {
+            return self.group.remove_learner(id).await;
+        }
+        let others: Vec<_> = status
+            .members
+            .iter()
+            .filter(|it| !it.learner && it.replica_id != id.0)
+            .map(|it| ReplicaId(it.replica_id))
+            .collect();
+        if others.is_empty() {
+            return Err(Error::invalid(format!("{} is the only master: start another first", master.address)));
+        }
+        self.group.set_voters(others).await
+    }
+}

@@ -1,0 +1,91 @@
+//! Sends steps to region servers.
+
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use futures::{StreamExt, TryStreamExt, stream};
+use terrace_common::{ClusterId, Epoch, Error, NodeId, RegionId, Result, TableId};
+use terrace_proto::MAX_REQUEST_BYTES;
+use terrace_proto::cluster::control_client::ControlClient;
+use terrace_proto::cluster::step::Action;
+use terrace_proto::cluster::{Header, RegionImage, Step, StepReply};
+
+use super::Office;
+
+/// Some steps flush first.
+const PATIENCE: Duration = Duration::from_mins(2);
+/// How many regions of one table are asked at once.
+pub(super) const PARALLEL_STEPS: usize = 32;
+
+/// What must still hold for a step to be carried out. 0 holds always.
+#[derive(Debug, Clone, Copy, Default)]
+pub(super) struct Given {
+    pub epoch: Epoch,
+    pub members_index: u64,
+}
+
+impl Office {
+    /// The reports in the reply go into the map before it is returned.
+    pub(super) async fn send(&self, node: NodeId, region: RegionId, given: Given, action: Action) -> Result<StepReply> {
+        let catalog = self.catalog();
+        let address =
+            &catalog.servers.get(&node.0).ok_or_else(|| Error::unavailable(format!("node {node} is unknown")))?.address;
+        let channel = {
+            let mut channels = self.channels.lock();
+            if channels.get(&node).is_none_or(|(known, _)| known != address) {
+                channels.retain(|node, _| catalog.servers.contains_key(&node.0));
+                channels.insert(node, (address.clone(), terrace_proto::channel(address)?));
+            }
+            channels[&node].1.clone()
+        };
+        let header = Some(Header::new(Some(ClusterId(catalog.cluster_id)), node));
+        let step = Step {
+            header,
+            region_id: region.0,
+            epoch: given.epoch.0,
+            members_index: given.members_index,
+            action: Some(action),
+        };
+        let mut server = ControlClient::new(channel).max_decoding_message_size(MAX_REQUEST_BYTES);
+        let reply = tokio::time::timeout(PATIENCE, server.run(step)).await;
+        let reply = reply.map_err(|_| Error::unavailable(format!("{address} did not answer in time")))?;
+        let mut reply = reply.map_err(|status| Error::from(terrace_proto::failure(address, &status)))?.into_inner();
+        let mut board = self.board.lock();
+        reply.reports.drain(..).for_each(|report| board.map.report(node, report, Instant::now()));
+        self.touch();
+        Ok(reply)
+    }
+
+    pub(super) async fn ask_leader(&self, region: RegionId, given: Given, action: Action) -> Result<StepReply> {
+        let leader = self.look(|situation| situation.map.leader(situation.map.region(region)?, situation.now));
+        self.send(
+            leader.ok_or_else(|| Error::unavailable(format!("region {region} has no leader")))?,
+            region,
+            given,
+            action,
+        )
+        .await
+    }
+
+    /// Has every region of a table flush or fence. Returns their images, which cover all keys, and busy files.
+    pub async fn survey(self: &Arc<Self>, table: TableId, action: Action) -> Result<(Vec<RegionImage>, Vec<String>)> {
+        let unsettled = || Error::unavailable("the table's regions are changing, or some are out of reach");
+        let ids = self.look(|situation| {
+            situation.map.chain(table).map(|chain| chain.iter().map(|region| region.id).collect::<Vec<_>>())
+        });
+        let ask = |id| {
+            let (office, action) = (self.clone(), action.clone());
+            async move { office.ask_leader(id, Given::default(), action).await }
+        };
+        let replies: Vec<_> =
+            stream::iter(ids.ok_or_else(unsettled)?).map(ask).buffered(PARALLEL_STEPS).try_collect().await?;
+        let (images, busy): (Vec<_>, Vec<_>) = replies
+            .into_iter()
+            .map(|reply| (reply.state.and_then(|state| state.image).unwrap_or_default(), reply.busy_files))
+            .unzip();
+        // The regions' own word that none lies between or beyond, at the moments when they answered.
+        let linked = images.is_sorted_by(|lower, upper| lower.next_region_id == upper.region_id);
+        let ends = images.last().is_some_and(|last| last.next_region_id == 0);
+        if linked && ends { Ok((images, busy.concat())) } else { Err(unsettled()) }
+    }
+}

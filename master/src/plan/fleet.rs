@@ -1,0 +1,273 @@
+//! The servers as one round of planning sees them: their health, and how much each carries.
+
+use std::collections::{BTreeSet, HashMap};
+use std::hash::{BuildHasherDefault, Hasher};
+use std::time::Duration;
+
+use terrace_common::NodeId;
+use terrace_proto::cluster::server_record::State;
+
+use super::Situation;
+use crate::map::{Region, Seat};
+
+/// How much a server takes in at once: a replica counts 1, and 1 more for each 16 MiB of fast files.
+const INTAKE: u64 = 64;
+const INTAKE_UNIT_BYTES: u64 = 16 << 20;
+/// How long a server must have been up before anything is moved to it for the sake of balance.
+const STEADY: Duration = Duration::from_secs(3);
+
+/// What is evened out between servers.
+#[derive(Debug, Clone, Copy)]
+pub(super) enum Measure {
+    Replicas,
+    Leaders,
+    /// The load of the hot regions that have a replica on the server, and of those that it leads.
+    ReplicaLoad,
+    LeaderLoad,
+}
+
+const MEASURES: [Measure; 4] = [Measure::Replicas, Measure::Leaders, Measure::ReplicaLoad, Measure::LeaderLoad];
+
+#[derive(Debug)]
+pub(super) struct Server {
+    pub node: NodeId,
+    /// 0 is no zone, and clashes with none.
+    pub zone: usize,
+    pub up: bool,
+    /// Its replicas should be replaced: it is being drained, or has been down for too long.
+    pub given_up: bool,
+    /// It is up and staying, and so can be given replicas and leaders.
+    pub takes: bool,
+    pub steady: bool,
+    pub carries: [u64; 4],
+    intake: u64,
+    /// How many leaderships it has been given in this round.
+    pub transfers: u32,
+}
+
+pub(crate) struct Fleet<'a> {
+    pub(super) situation: Situation<'a>,
+    pub(super) servers: Vec<Server>,
+    /// Over the servers that take.
+    pub(super) means: [f64; 4],
+    positions: HashMap<NodeId, usize, BuildHasherDefault<RandomId>>,
+    /// For replicas and for their load, and for each zone: the servers that have room, least loaded first.
+    open: [Vec<BTreeSet<(u64, usize)>>; 2],
+    takers: usize,
+}
+
+impl<'a> Fleet<'a> {
+    pub fn new(situation: Situation<'a>) -> Self {
+        let Situation { map, catalog, policy, listening_since, now, .. } = situation;
+        let in_use: BTreeSet<_> = catalog
+            .servers
+            .iter()
+            .filter(|(node, _)| map.is_up(NodeId(**node), now))
+            .map(|(_, it)| &it.address)
+            .collect();
+        let mut zones = HashMap::from([("", 0)]);
+        let mut servers = Vec::new();
+        for (&node, record) in &catalog.servers {
+            let (node, count) = (NodeId(node), zones.len());
+            let (heard, active) = (map.servers.get(&node), record.state() == State::Active);
+            let up = map.is_up(node, now) && record.state() != State::Removed;
+            let silent_for =
+                |time| !up && situation.has_lasted(Some(heard.map_or(listening_since, |it| it.heard)), time);
+            // Another data folder at its address means that it has lost its disk.
+            let replaced = in_use.contains(&record.address) && silent_for(STEADY);
+            let takes = up && active && heard.is_some_and(|it| !it.leaving);
+            let steady = takes && situation.has_lasted(heard.map(|it| it.up_since), STEADY);
+            let (zone, given_up) = (
+                *zones.entry(record.zone.as_str()).or_insert(count),
+                !active || replaced || silent_for(policy.heal_after),
+            );
+            servers.push(Server { node, zone, up, given_up, takes, steady, carries: [0; 4], intake: 0, transfers: 0 });
+        }
+        let positions = servers.iter().enumerate().map(|(at, server)| (server.node, at)).collect();
+        let takers = servers.iter().filter(|server| server.takes).count();
+        let open = std::array::from_fn(|_| vec![BTreeSet::new(); zones.len()]);
+        let mut fleet = Self { situation, servers, means: [0.0; 4], positions, open, takers };
+        map.regions.values().for_each(|region| fleet.count(region));
+        for measure in MEASURES {
+            let total: u64 = fleet.servers.iter().map(|server| server.carries[measure as usize]).sum();
+            fleet.means[measure as usize] = total as f64 / takers.max(1) as f64;
+        }
+        (0..fleet.servers.len()).for_each(|at| fleet.set_open(at, true));
+        fleet
+    }
+
+    /// Counts a region as it will be once its move is done.
+    fn count(&mut self, region: &Region) {
+        let (load, moving) = (self.load(region), region.moving);
+        let adding = moving.filter(|moving| {
+            region.seat_on(moving.to).is_none() && self.situation.claimed.contains(&(region.id, None))
+        });
+        let leaving = moving
+            .filter(|moving| adding.is_some() || region.seat_on(moving.to).is_some())
+            .and_then(|moving| moving.from);
+        let seats =
+            region.seats.iter().map(|seat| (seat.node, seat.learner)).chain(adding.map(|moving| (moving.to, true)));
+        for (node, learner) in seats.filter(|(node, _)| Some(*node) != leaving) {
+            let Some(&at) = self.positions.get(&node) else { continue };
+            let (server, leads) = (&mut self.servers[at], u64::from(region.leader == Some(node)));
+            server.carries.iter_mut().zip([1, leads, load, leads * load]).for_each(|(carried, more)| *carried += more);
+            server.intake += if learner { intake(region) } else { 0 };
+        }
+    }
+
+    /// A region's load if it has been hot for a while, and else 0.
+    pub(super) fn load(&self, region: &Region) -> u64 {
+        if self.situation.has_lasted(region.hot_since, super::SUSTAINED) { region.load } else { 0 }
+    }
+
+    pub(super) fn server(&self, node: NodeId) -> Option<&Server> {
+        self.positions.get(&node).map(|&at| &self.servers[at])
+    }
+
+    pub fn is_up(&self, node: NodeId) -> bool {
+        self.server(node).is_some_and(|server| server.up)
+    }
+
+    /// Whether a server's replicas should be replaced.
+    pub fn has_given_up(&self, node: NodeId) -> bool {
+        self.server(node).is_none_or(|server| server.given_up)
+    }
+
+    /// Whether a server can be given replicas.
+    pub fn takes(&self, node: NodeId) -> bool {
+        self.server(node).is_some_and(|server| server.takes)
+    }
+
+    /// How many servers can be given replicas.
+    pub fn takers(&self) -> usize {
+        self.takers
+    }
+
+    /// Whether every member votes, exists, and is on a server that is staying.
+    pub(super) fn is_sound(&self, region: &Region) -> bool {
+        let is_sound = |seat: &Seat| {
+            !seat.learner
+                && self.server(seat.node).is_some_and(|server| server.takes)
+                && region.replica_in(seat).is_some_and(|replica| replica.failure.is_none())
+        };
+        region.leader.is_some() && region.frozen.is_none() && region.seats.iter().all(is_sound)
+    }
+
+    /// How many of `nodes` are in `zone`.
+    pub(super) fn sharing(&self, zone: usize, nodes: impl Iterator<Item = NodeId>) -> usize {
+        if zone == 0 {
+            0
+        } else {
+            nodes.filter(|node| self.server(*node).is_some_and(|server| server.zone == zone)).count()
+        }
+    }
+
+    /// The best server with room for one more replica: in the zone that has fewest of `staying`, and then the
+    /// one that carries least. Returns it with that number.
+    pub(super) fn target(
+        &self,
+        measure: Measure,
+        staying: impl Iterator<Item = NodeId> + Clone,
+        excluded: impl Fn(&Server) -> bool,
+    ) -> Option<(&Server, usize)> {
+        let zones = self.open[measure as usize / 2].iter().enumerate();
+        let best = zones.filter_map(|(zone, open)| {
+            let &(carried, at) = open.iter().find(|(_, at)| !excluded(&self.servers[*at]))?;
+            Some((self.sharing(zone, staying.clone()), carried, at))
+        });
+        best.min().map(|(sharing, _, at)| (&self.servers[at], sharing))
+    }
+
+    /// Whether some server that takes replicas, with room or not, is in a zone that has fewer than `sharing` of `staying`.
+    pub(super) fn has_better_zone(
+        &self,
+        region: &Region,
+        sharing: usize,
+        staying: impl Iterator<Item = NodeId> + Clone,
+    ) -> bool {
+        let is_better = |server: &Server| server.takes && self.sharing(server.zone, staying.clone()) < sharing;
+        sharing > 0 && self.servers.iter().any(|server| is_better(server) && region.seat_on(server.node).is_none())
+    }
+
+    /// Chooses the servers for a new region, the leader's first. `None` if there are too few.
+    pub fn place(&mut self, replicas: usize) -> Option<Vec<NodeId>> {
+        let mut nodes = Vec::new();
+        while nodes.len() < replicas {
+            let free = self.servers.iter().filter(|server| server.takes && !nodes.contains(&server.node));
+            let fit = |server: &&Server| {
+                (self.sharing(server.zone, nodes.iter().copied()), server.carries[Measure::Replicas as usize])
+            };
+            nodes.push(free.min_by_key(fit)?.node);
+        }
+        nodes.sort_by_key(|node| self.server(*node).map(|server| server.carries[Measure::Leaders as usize]));
+        for (rank, node) in nodes.iter().enumerate() {
+            self.change(*node, |server| {
+                server.carries.iter_mut().zip([1, u64::from(rank == 0)]).for_each(|(it, more)| *it += more)
+            });
+        }
+        Some(nodes)
+    }
+
+    /// Accounts for a planned move of a replica.
+    pub(super) fn shift_replica(&mut self, region: &Region, from: Option<NodeId>, to: NodeId) {
+        self.shift([1, 0, self.load(region), 0], from, to);
+        self.change(to, |server| server.intake += intake(region));
+    }
+
+    /// Accounts for a planned transfer of leadership.
+    pub(super) fn shift_leader(&mut self, region: &Region, to: NodeId) {
+        self.shift([0, 1, 0, self.load(region)], region.leader, to);
+        self.change(to, |server| server.transfers += 1);
+    }
+
+    fn shift(&mut self, amounts: [u64; 4], from: Option<NodeId>, to: NodeId) {
+        if let Some(from) = from {
+            self.change(from, |server| {
+                server.carries.iter_mut().zip(amounts).for_each(|(it, less)| *it = it.saturating_sub(less))
+            });
+        }
+        self.change(to, |server| server.carries.iter_mut().zip(amounts).for_each(|(it, more)| *it += more));
+    }
+
+    fn change(&mut self, node: NodeId, change: impl FnOnce(&mut Server)) {
+        if let Some(&at) = self.positions.get(&node) {
+            self.set_open(at, false);
+            change(&mut self.servers[at]);
+            self.set_open(at, true);
+        }
+    }
+
+    fn set_open(&mut self, at: usize, open: bool) {
+        let server = &self.servers[at];
+        for (zones, measure) in self.open.iter_mut().zip([Measure::Replicas, Measure::ReplicaLoad]) {
+            let (set, entry) = (&mut zones[server.zone], (server.carries[measure as usize], at));
+            if open && server.takes && server.intake < INTAKE {
+                set.insert(entry);
+            } else {
+                set.remove(&entry);
+            }
+        }
+    }
+}
+
+fn intake(region: &Region) -> u64 {
+    1 + region.fast_bytes / INTAKE_UNIT_BYTES
+}
+
+/// Node ids are random already. This lookup is the planner's inner loop.
+#[derive(Default)]
+struct RandomId(u64);
+
+impl Hasher for RandomId {
+    fn write(&mut self, bytes: &[u8]) {
+        bytes.iter().for_each(|&byte| self.write_u64(self.0 ^ u64::from(byte)));
+    }
+
+    fn write_u64(&mut self, id: u64) {
+        self.0 = id.wrapping_mul(0x9e37_79b9_7f4a_7c15);
+    }
+
+    fn finish(&self) -> u64 {
+        self.0
+    }
+}

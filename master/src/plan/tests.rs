@@ -1,0 +1,133 @@
+use terrace_proto::cluster::Freeze;
+use terrace_proto::cluster::server_record::State;
+
+use super::simulation::{Cluster, simulate};
+use super::*;
+
+/// Regions on these servers, each led by its first.
+fn cluster(zones: &[&str], regions: &[&[u64]]) -> Cluster {
+    let mut cluster = Cluster::new(zones.iter().copied());
+    (0..).zip(regions).for_each(|(n, nodes)| cluster.add_region(n, n as usize + 1 == regions.len(), nodes));
+    cluster.pass(Duration::from_secs(10));
+    cluster
+}
+
+fn region(cluster: &mut Cluster, id: u64) -> &mut Region {
+    cluster.map.region_mut(RegionId(id)).unwrap()
+}
+
+fn nodes(cluster: &mut Cluster, id: u64) -> Vec<u64> {
+    let region = region(cluster, id);
+    assert!(region.seats.iter().all(|seat| !seat.learner));
+    let mut nodes: Vec<_> = region.seats.iter().map(|seat| seat.node.0).collect();
+    nodes.sort_unstable();
+    nodes
+}
+
+fn actions(cluster: &Cluster) -> Vec<(u64, Action)> {
+    plan(cluster.situation()).into_iter().map(|(id, action)| (id.0, action)).collect()
+}
+
+#[test]
+fn new_servers_get_their_share_with_few_moves_and_then_all_is_quiet() {
+    let simulation = simulate(30, 3000);
+    assert!(simulation.replica_spread <= 0.1 && simulation.leader_spread <= 0.1, "{simulation:?}");
+    // The three new servers' share is 900.
+    assert!((800..1100).contains(&simulation.replica_moves), "{simulation:?}");
+}
+
+#[test]
+fn a_dead_server_is_replaced_after_the_set_time_and_not_before() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
+    cluster.down.insert(NodeId(2));
+    cluster.pass(cluster.policy.heal_after - Duration::from_secs(1));
+    assert_eq!(actions(&cluster), []);
+    cluster.settle();
+    assert_eq!(nodes(&mut cluster, 0), [0, 1, 3]);
+}
+
+#[test]
+fn a_server_that_returns_with_an_empty_disk_is_refilled_at_once() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
+    cluster.catalog.servers.get_mut(&3).unwrap().address = "server2".into();
+    cluster.down.insert(NodeId(2));
+    cluster.pass(Duration::from_secs(3));
+    assert_eq!(actions(&cluster), [(0, Action::AddLearner(Move { from: Some(NodeId(2)), to: NodeId(3) }))]);
+}
+
+#[test]
+fn a_drained_leader_ends_with_nothing() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2], &[1, 0, 3]]);
+    cluster.catalog.servers.get_mut(&0).unwrap().set_state(State::Draining);
+    cluster.settle();
+    assert_eq!([nodes(&mut cluster, 0), nodes(&mut cluster, 1)], [[1, 2, 3], [1, 2, 3]]);
+    assert!(cluster.map.regions.values().flat_map(|region| &region.replicas).all(|replica| replica.node != NodeId(0)));
+}
+
+#[test]
+fn a_failed_replica_is_rebuilt_on_its_own_server_if_there_is_no_other() {
+    let mut cluster = cluster(&[""; 3], &[&[0, 1, 2]]);
+    region(&mut cluster, 0).replicas[2].failure = Some("damaged".into());
+    cluster.settle();
+    assert_eq!(nodes(&mut cluster, 0), [0, 1, 2]);
+    assert!(region(&mut cluster, 0).replicas.iter().all(|replica| replica.failure.is_none()));
+}
+
+#[test]
+fn replicas_spread_over_zones_and_stay_so() {
+    let mut cluster = cluster(&["a", "a", "a", "b", "c"], &[&[0u64, 1, 2][..]; 12]);
+    cluster.settle();
+    for id in 0..12 {
+        assert_eq!(nodes(&mut cluster, id)[1..], [3, 4]);
+    }
+}
+
+#[test]
+fn hot_regions_are_spread_by_load() {
+    let mut cluster = cluster(&[""; 3], &[&[0, 1, 2], &[0, 1, 2], &[0, 1, 2], &[1, 0, 2], &[1, 0, 2], &[2, 0, 1]]);
+    for id in 0..3 {
+        let now = cluster.now;
+        (region(&mut cluster, id).load, region(&mut cluster, id).hot_since) = (5000, Some(now));
+    }
+    cluster.pass(SUSTAINED);
+    cluster.settle();
+    let leaders: HashSet<_> = (0..3).map(|id| region(&mut cluster, id).leader).collect();
+    assert_eq!(leaders.len(), 3);
+}
+
+#[test]
+fn a_region_that_rests_is_not_balanced() {
+    let mut cluster = cluster(&[""; 3], &[&[0, 1, 2], &[0, 1, 2]]);
+    assert_eq!(actions(&cluster), [(0, Action::Transfer(ReplicaId(2)))]);
+    let until = Some(cluster.now + Duration::from_secs(1));
+    cluster.map.regions.values_mut().for_each(|region| region.rests_until = until);
+    assert_eq!(actions(&cluster), []);
+}
+
+#[test]
+fn large_and_hot_regions_split_and_small_idle_neighbours_merge() {
+    let mut cluster = cluster(&[""; 3], &[&[0, 1, 2], &[1, 2, 0], &[2, 0, 1], &[0, 1, 2], &[1, 2, 0]]);
+    let (policy, now) = (cluster.policy, cluster.now);
+    region(&mut cluster, 0).slow_bytes = policy.split_bytes + 1;
+    let hot = region(&mut cluster, 1);
+    (hot.load, hot.hot_since, hot.idle_since) = (policy.split_load + 1, Some(now), None);
+    assert_eq!(actions(&cluster), [(0, Action::Split(Place::Size))]);
+    cluster.pass(policy.merge_after);
+    cluster.policy.balance = false;
+    assert_eq!(
+        actions(&cluster),
+        [(0, Action::Split(Place::Size)), (1, Action::Split(Place::Load)), (3, Action::Merge(RegionId(2)))]
+    );
+}
+
+#[test]
+fn a_frozen_region_thaws_only_once_its_neighbour_cannot_take_it() {
+    let mut cluster = cluster(&[""; 3], &[&[0, 1, 2], &[1, 2, 0]]);
+    region(&mut cluster, 1).frozen = Some(Freeze { target_epoch: 1 });
+    assert_eq!(actions(&cluster), [(1, Action::Merge(RegionId(0)))]);
+    region(&mut cluster, 0).epoch.0 = 2;
+    assert_eq!(actions(&cluster), [(1, Action::Thaw)]);
+    // The neighbour has taken it and split again, and the new region has not reported yet.
+    region(&mut cluster, 0).next = RegionId(9);
+    assert_eq!(actions(&cluster), []);
+}

@@ -1,0 +1,78 @@
+use std::time::Instant;
+
+use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
+use terrace_proto::cluster::coordination_server::Coordination;
+use terrace_proto::cluster::server_record::State;
+use terrace_proto::cluster::{
+    EnlistRequest, Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, Member, ServerRecord,
+};
+use terrace_proto::status;
+use tonic::{Request, Response};
+
+use super::{Answer, Service};
+use crate::office::Office;
+
+impl Service {
+    fn cluster(&self) -> Option<ClusterId> {
+        self.0.member.get().map(|(_, machine)| machine.cluster())
+    }
+}
+
+#[tonic::async_trait]
+impl Coordination for Service {
+    async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
+        let members = self.0.member.get().map(|(group, _)| group.status().borrow().members.clone()).unwrap_or_default();
+        Ok(Response::new(Identity { header: Some(Header::new(self.cluster(), self.0.node.id())), members }))
+    }
+
+    async fn enlist(&self, request: Request<EnlistRequest>) -> Answer<Member> {
+        let EnlistRequest { header, address } = request.into_inner();
+        let node = Header::check(header, self.cluster()).map_err(status)?;
+        self.lead(async |office| office.enlist(node, address).await).await
+    }
+
+    async fn beat(&self, request: Request<Heartbeat>) -> Answer<HeartbeatReply> {
+        let heartbeat = request.into_inner();
+        let node = Header::check(heartbeat.header, self.cluster()).map_err(status)?;
+        let office = self.office()?;
+        register(&office, node, &heartbeat).await.map_err(status)?;
+        let catalog = office.catalog();
+        let addresses = catalog.servers.iter().filter(|_| heartbeat.catalog_version != catalog.version);
+        let addresses = addresses.map(|(node, server)| (*node, server.address.clone())).collect();
+        let has_news = heartbeat.full
+            || !heartbeat.reports.is_empty()
+            || !heartbeat.gone_region_ids.is_empty()
+            || heartbeat.leaving;
+        let wants_full = office.board.lock().map.hear(node, heartbeat, Instant::now());
+        if has_news {
+            office.touch();
+        }
+        Ok(Response::new(HeartbeatReply {
+            wants_full,
+            masters: self.0.masters(),
+            catalog_version: catalog.version,
+            addresses,
+        }))
+    }
+}
+
+/// Enters a server into the catalog, or its new address or zone.
+async fn register(office: &Office, node: NodeId, Heartbeat { address, zone, .. }: &Heartbeat) -> Result<()> {
+    match office.catalog().servers.get(&node.0) {
+        Some(known) if known.state() == State::Removed => {
+            return Err(Error::new(
+                ErrorKind::Denied,
+                "it has been removed from the cluster; empty its data folder to add it again",
+            ));
+        }
+        Some(known) if known.address == *address && known.zone == *zone => return Ok(()),
+        _ => drop(terrace_proto::channel(address)?),
+    }
+    office
+        .edit(0, |catalog| {
+            let record: &mut ServerRecord = catalog.servers.entry(node.0).or_default();
+            (record.address, record.zone) = (address.clone(), zone.clone());
+            Ok(())
+        })
+        .await
+}

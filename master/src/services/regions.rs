@@ -1,0 +1,211 @@
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use terrace_common::{Error, ErrorKind, KeyRange, NodeId, RegionId, Result, TableId, limits, text};
+use terrace_proto::cluster::step::split::Place;
+use terrace_proto::v1;
+
+use super::servers;
+use crate::catalog;
+use crate::map::{Move, Region};
+use crate::office::Office;
+use crate::plan::{Action, Fleet, Situation};
+
+/// A list takes no further region once it has about this many bytes.
+const LIST_BYTES: usize = 1 << 20;
+/// How long a list waits for a region that has just been split off to report, or for a leader to be elected.
+const GAP_TIME: Duration = Duration::from_millis(700);
+/// How long the balancer leaves alone what an operator has moved.
+const OPERATOR_REST: Duration = Duration::from_hours(1);
+
+pub(super) async fn list(office: Arc<Office>, request: v1::ListRegionsRequest) -> Result<v1::ListRegionsResponse> {
+    let table = catalog::table_id(catalog::table(&office.catalog(), &request.table)?);
+    let range = terrace_proto::key_range(&request.range);
+    office.listen().await;
+    let find = |situation: Situation| {
+        Some(unbroken(situation, table, &range, request.reverse)).filter(|regions| !regions.is_empty())
+    };
+    let led =
+        |situation: Situation| find(situation).filter(|regions| regions.iter().all(|region| !region.leader.is_empty()));
+    let missing =
+        || Error::unavailable(format!("no server reports the keys {range} of table {}", text::quote(&request.table)));
+    let regions = office.until(GAP_TIME, led).await.or_else(|| office.look(find)).ok_or_else(missing)?;
+    Ok(v1::ListRegionsResponse { regions, table_id: table.0 })
+}
+
+/// The regions from one end of `range` up to the first gap in what is known.
+fn unbroken(situation: Situation, table: TableId, range: &KeyRange, reverse: bool) -> Vec<v1::Region> {
+    let mut regions = situation.map.overlapping(table, range);
+    let (mut listed, mut bytes, mut last): (_, _, Option<&Region>) = (Vec::new(), 0, None);
+    while let Some(region) = if reverse { regions.next_back() } else { regions.next() } {
+        let joins = match (last, reverse) {
+            (None, false) => region.range.contains(&range.start),
+            (None, true) => region.range.end.is_empty() || !range.ends_after(&region.range.end),
+            (Some(last), false) => last.next == region.id,
+            (Some(last), true) => region.next == last.id,
+        };
+        if !joins || region.seats.is_empty() || bytes >= LIST_BYTES {
+            break;
+        }
+        let address = |node: NodeId| situation.catalog.servers.get(&node.0).map(|server| server.address.clone());
+        let mut replicas: Vec<_> = region.voters().filter_map(|seat| address(seat.node)).collect();
+        replicas.sort();
+        replicas.dedup();
+        listed.push(v1::Region {
+            id: region.id.0,
+            epoch: region.epoch.0,
+            range: Some(region.range.clone().into()),
+            replicas,
+            leader: situation.map.leader(region, situation.now).and_then(address).unwrap_or_default(),
+            fast_bytes: region.fast_bytes,
+            slow_bytes: region.slow_bytes,
+        });
+        (bytes, last) = (bytes + region.range.start.len() + region.range.end.len() + 128, Some(region));
+    }
+    listed
+}
+
+/// A region that exists, of a table whose first regions have started.
+fn find(office: &Office, id: RegionId) -> Result<Region> {
+    office.look(|Situation { map, catalog, .. }| {
+        let found = map.region(id).and_then(|region| Some((region, catalog::table_by_id(catalog, region.table)?)));
+        match found.ok_or_else(|| Error::not_found(format!("there is no region {id}")))? {
+            (region, table) if table.founders.is_empty() => Ok(region.clone()),
+            _ => Err(Error::unavailable("the table is still being created")),
+        }
+    })
+}
+
+/// Waits until a table's regions are all known and led, and returns them.
+async fn settled(office: &Office, table: TableId) -> Result<Vec<RegionId>> {
+    let all_led = |Situation { map, now, .. }: Situation| {
+        map.chain(table)?.iter().map(|it| map.leader(it, now).map(|_| it.id)).collect()
+    };
+    let unsettled = || Error::unavailable("some of the table's regions have no leader: see 'terrace status'");
+    office.until(Duration::from_secs(10), all_led).await.ok_or_else(unsettled)
+}
+
+pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest) -> Result<v1::SplitRegionsResponse> {
+    let table = catalog::table_id(catalog::table(&office.catalog(), &request.table)?);
+    let is_retry = office.catalog().requests.contains(&request.request_id);
+    let mut regions = settled(&office, table).await?;
+    let mut created = Vec::new();
+    if let Some(key) = request.at {
+        limits::check_row_key(&key)?;
+        let holder = office
+            .look(|situation| situation.map.holder(table, &key).map(|region| (region.id, region.range.start == key)));
+        match holder.ok_or_else(|| Error::unavailable("the table's regions are changing"))? {
+            (id, true) if is_retry => created.push(id),
+            (id, true) => return Err(Error::invalid(format!("region {id} starts at {} already", text::quote(&key)))),
+            (id, false) => {
+                let _claimed = office.claim(&[id]).await;
+                let region = Some(find(&office, id)?).filter(|region| region.range.contains(&key));
+                let region = region.ok_or_else(|| Error::unavailable(format!("region {id} has changed meanwhile")))?;
+                created.push(office.split(&region, Place::Key, key, request.request_id).await?);
+            }
+        }
+    } else if is_retry {
+        return Err(Error::invalid(
+            "the split was interrupted, and some regions may have been split: see 'terrace region list'",
+        ));
+    } else {
+        let mut refusal = None;
+        for id in regions.drain(..) {
+            let _claimed = office.claim(&[id]).await;
+            match office.split(&find(&office, id)?, Place::Size, Bytes::new(), request.request_id).await {
+                Ok(new) => created.push(new),
+                Err(error) if error.kind() == ErrorKind::Invalid => refusal = Some(error),
+                Err(error) => return Err(error),
+            }
+        }
+        if let Some(refusal) = refusal.filter(|_| created.is_empty()) {
+            return Err(refusal.context("nothing can be split in the middle"));
+        }
+    }
+    settled(&office, table).await.ok();
+    Ok(v1::SplitRegionsResponse { region_ids: created.iter().map(|id| id.0).collect() })
+}
+
+pub(super) async fn merge(office: Arc<Office>, request: v1::MergeRegionsRequest) -> Result<v1::MergeRegionsResponse> {
+    let ids = [request.first_id, request.second_id].map(RegionId);
+    office.listen().await;
+    let _claimed = office.claim(&ids).await;
+    let mut regions = match ids.map(|id| find(&office, id)) {
+        [Ok(first), Ok(second)] => [first, second],
+        [Ok(left), Err(_)] | [Err(_), Ok(left)] if office.catalog().requests.contains(&request.request_id) => {
+            return Ok(v1::MergeRegionsResponse { region_id: left.id.0 });
+        }
+        [Err(error), _] | [_, Err(error)] => return Err(error),
+    };
+    regions.sort_by(|a, b| a.range.start.cmp(&b.range.start));
+    let [lower, upper] = &regions;
+    if lower.next != upper.id {
+        let why = if lower.table == upper.table {
+            format!("their ranges are {} and {}", lower.range, upper.range)
+        } else {
+            "they are of different tables".into()
+        };
+        return Err(Error::invalid(format!("regions {} and {} are not neighbours: {why}", lower.id, upper.id)));
+    }
+    if upper.frozen.is_some_and(|attempt| attempt.target_epoch < lower.epoch.0) {
+        office.act(upper.id, Some(upper.clone()), Action::Thaw).await?;
+    }
+    office.edit(request.request_id, |_| Ok(())).await?;
+    office.merge(lower.id, &find(&office, upper.id)?).await?;
+    Ok(v1::MergeRegionsResponse { region_id: lower.id.0 })
+}
+
+pub(super) async fn relocate(office: Arc<Office>, request: v1::MoveRegionRequest) -> Result<v1::MoveRegionResponse> {
+    let id = RegionId(request.region_id);
+    office.listen().await;
+    let to = office.look(|situation| servers::find(situation, &request.to))?;
+    let from = (!request.from.is_empty())
+        .then(|| office.look(|situation| servers::find(situation, &request.from)))
+        .transpose()?;
+    let is_still = |situation: Situation| {
+        situation
+            .map
+            .region(id)
+            .is_none_or(|region| region.seats.iter().all(|seat| !seat.learner) && region.moving.is_none())
+    };
+    office.until(Duration::from_secs(5), |situation| is_still(situation).then_some(())).await;
+
+    let claimed = office.claim(&[id]).await;
+    let (region, is_retry) = (find(&office, id)?, office.catalog().requests.contains(&request.request_id));
+    let refuse = |why: String| Err(Error::invalid(format!("cannot move region {id}: {why}")));
+    let action = match (region.seat_on(to), from) {
+        (Some(_), _) if is_retry => None,
+        (Some(seat), None) if !seat.learner => Some(Action::Transfer(seat.id)),
+        (Some(_), _) => return refuse(format!("{} has a replica of it already", request.to)),
+        (None, Some(from)) if region.seat_on(from).is_none() => {
+            return refuse(format!("{} has no replica of it", request.from));
+        }
+        (None, _) if region.seats.iter().any(|seat| seat.learner) => return refuse("it is being moved already".into()),
+        (None, from) => Some(Action::AddLearner(Move { from: from.or(region.leader), to })),
+    };
+    if !office.look(|situation| Fleet::new(situation).takes(to)) {
+        return refuse(format!("{} is down, or is being drained", request.to));
+    }
+    if let Some(action) = action {
+        office.edit(request.request_id, |_| Ok(())).await?;
+        if let Some(region) = office.board.lock().map.region_mut(id) {
+            region.note(&action, Instant::now() + OPERATOR_REST);
+        }
+        office.act(id, Some(region), action).await?;
+    }
+    drop(claimed);
+
+    let is_done = |situation: Situation| {
+        let region = situation.map.region(id);
+        let wanted = region
+            .and_then(|region| catalog::table_by_id(situation.catalog, region.table))
+            .map(|table| table.replicas as usize);
+        is_still(situation) && region.is_none_or(|region| Some(region.seats.len()) <= wanted && region.leader.is_some())
+    };
+    office.until_done("the move", is_done).await?;
+    let arrived = find(&office, id)?.seat_on(to).is_some();
+    arrived
+        .then_some(v1::MoveRegionResponse {})
+        .ok_or_else(|| Error::unavailable(format!("the move to {} was given up", request.to)))
+}

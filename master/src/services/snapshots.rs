@@ -1,0 +1,103 @@
+//! A snapshot is a list of files. Taking and restoring one copies nothing.
+
+use std::sync::Arc;
+
+use terrace_common::{Error, ErrorKind, Result, TableId, check_table_name, env, text};
+use terrace_engine::Store;
+use terrace_proto::cluster::step::{Action, Empty};
+use terrace_proto::cluster::{Catalog, SnapshotRecord, TableImage};
+use terrace_proto::v1;
+
+use super::tables;
+use crate::office::Office;
+use crate::{catalog, images};
+
+fn find(catalog: &Catalog, name: &str) -> Result<SnapshotRecord> {
+    catalog
+        .snapshots
+        .get(name)
+        .cloned()
+        .ok_or_else(|| Error::not_found(format!("there is no snapshot {}", text::quote(name))))
+}
+
+fn check_name(name: &str) -> Result<()> {
+    check_table_name(name).map_err(|error| error.context("a snapshot is named like a table"))
+}
+
+pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotRequest) -> Result<v1::Snapshot> {
+    let v1::CreateSnapshotRequest { request_id, table: table_name, name } = request;
+    check_name(&name)?;
+    office.listen().await;
+    let _references = office.references.lock().await;
+    let catalog = office.catalog();
+    match find(&catalog, &name) {
+        Ok(record) if catalog.requests.contains(&request_id) => return Ok(record.snapshot.unwrap_or_default()),
+        Ok(_) => {
+            return Err(Error::new(ErrorKind::AlreadyExists, format!("snapshot {} already exists", text::quote(&name))));
+        }
+        Err(_) => {}
+    }
+    let (table, created_ms) = (catalog::table(&catalog, &table_name)?, env::wall_clock_ms());
+    let (regions, _) = office.survey(catalog::table_id(table), Action::Flush(Empty {})).await?;
+    let mut image = TableImage { schema: table.schema.clone(), replicas: table.replicas, regions, snapshot: None };
+    let snapshot = v1::Snapshot {
+        name: name.clone(),
+        table: table_name,
+        created_ms,
+        bytes: images::files(&image)?.values().sum(),
+    };
+    image.snapshot = Some(snapshot.clone());
+    let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
+    images::put_image(&office.store, image_id, &image).await?;
+    let record = SnapshotRecord { snapshot: image.snapshot, image_id };
+    office.edit_once(request_id, |catalog| Ok(_ = catalog.snapshots.insert(name, record))).await.map(|()| snapshot)
+}
+
+pub(super) async fn list(office: Arc<Office>) -> Result<v1::ListSnapshotsResponse> {
+    Ok(v1::ListSnapshotsResponse {
+        snapshots: office.catalog().snapshots.values().filter_map(|it| it.snapshot.clone()).collect(),
+    })
+}
+
+pub(super) async fn restore(
+    office: Arc<Office>,
+    request: v1::RestoreSnapshotRequest,
+) -> Result<v1::RestoreSnapshotResponse> {
+    let v1::RestoreSnapshotRequest { request_id, name, new_table, from, replicas } = request;
+    check_name(&name)?;
+    let references = office.references.lock().await;
+    if !office.catalog().requests.contains(&request_id) {
+        tables::check_new(&office.catalog(), request_id, &new_table, replicas.unwrap_or(1))?;
+        let (image_id, mut image) = if from.is_empty() {
+            let image_id = find(&office.catalog(), &name)?.image_id;
+            (image_id, images::get_image(&office.store, image_id).await?)
+        } else {
+            // The copies are filed under the image's id, as if it were a table that has since been dropped.
+            let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
+            let image = images::import(&Store::open(&from)?, &office.store, &name, TableId(image_id)).await?;
+            images::put_image(&office.store, image_id, &image).await?;
+            (image_id, TableImage { replicas: office.options.default_replicas, ..image })
+        };
+        image.replicas = replicas.unwrap_or(image.replicas);
+        let make = |catalog: &mut Catalog| images::restored_table(catalog, &new_table, image_id, &image);
+        tables::add(&office, request_id, &new_table, image.replicas, make).await?;
+    }
+    drop(references);
+    tables::until_founded(&office, &new_table).await.map(|_| v1::RestoreSnapshotResponse {})
+}
+
+pub(super) async fn export(office: Arc<Office>, request: v1::ExportSnapshotRequest) -> Result<v1::Snapshot> {
+    let record = find(&office.catalog(), &request.name)?;
+    let image = images::get_image(&office.store, record.image_id).await?;
+    images::export(&office.store, &Store::open(&request.to)?, &request.name, &image).await?;
+    Ok(record.snapshot.unwrap_or_default())
+}
+
+pub(super) async fn delete(
+    office: Arc<Office>,
+    request: v1::DeleteSnapshotRequest,
+) -> Result<v1::DeleteSnapshotResponse> {
+    let remove =
+        |catalog: &mut Catalog| find(catalog, &request.name).map(|_| _ = catalog.snapshots.remove(&request.name));
+    office.edit_once(request.request_id, remove).await.map(|()| v1::DeleteSnapshotResponse {})
+}

@@ -1,0 +1,88 @@
+//! Says in words what is wrong.
+
+use std::sync::Arc;
+
+use terrace_common::{ClusterId, KeyRange, Result, text};
+use terrace_proto::cluster::TableRecord;
+use terrace_proto::v1;
+
+use super::servers;
+use crate::catalog;
+use crate::map::{Region, Seat};
+use crate::office::Office;
+use crate::plan::Situation;
+
+const MOST_PROBLEMS: usize = 50;
+
+/// `masters` has the leader's address first.
+pub(super) async fn status(office: Arc<Office>, mut masters: Vec<String>) -> Result<v1::StatusResponse> {
+    office.listen().await;
+    let leading_master = masters.first().cloned().unwrap_or_default();
+    masters.sort();
+    let (members, reachable) = (office.group.status().borrow().members.clone(), office.group.caught_up());
+    let absent = members.iter().filter(|master| reachable.iter().all(|id| id.0 != master.replica_id));
+    let mut problems: Vec<_> = absent.map(|master| format!("master {} is down or behind", master.address)).collect();
+    office.look(|situation| {
+        let (down, up): (Vec<_>, Vec<_>) =
+            servers::describe(situation).into_iter().partition(|it| it.state() == v1::server::State::Down);
+        problems.extend(down.iter().map(|server| format!("region server {} is down", server.address)));
+        problems.extend((up.is_empty() && down.is_empty()).then(|| "no region server has joined".to_owned()));
+        for (name, table) in &situation.catalog.tables {
+            problems.extend(
+                table_problems(situation, table)
+                    .into_iter()
+                    .map(|problem| format!("table {}: {problem}", text::quote(name))),
+            );
+        }
+        if problems.len() > MOST_PROBLEMS {
+            let more = problems.drain(MOST_PROBLEMS..).count();
+            problems.push(format!("and {more} more"));
+        }
+        Ok(v1::StatusResponse {
+            cluster_id: ClusterId(situation.catalog.cluster_id).to_string(),
+            leading_master,
+            masters,
+            servers_up: up.len() as u32,
+            servers_down: down.len() as u32,
+            tables: situation.catalog.tables.len() as u32,
+            regions: situation.map.regions.len() as u64,
+            problems,
+        })
+    })
+}
+
+fn table_problems(Situation { map, now, .. }: Situation, table: &TableRecord) -> Vec<String> {
+    let (id, replicas) = (catalog::table_id(table), table.replicas as usize);
+    if table.founders.iter().any(|founder| founder.members.is_empty()) {
+        return vec![format!("it is waiting for {replicas} region servers")];
+    }
+    let regions: Vec<_> = map.overlapping(id, &KeyRange::all()).collect();
+    let works = |region: &Region, seat: &Seat| {
+        map.is_up(seat.node, now) && region.replica_in(seat).is_some_and(|it| it.failure.is_none())
+    };
+    let count =
+        |what: &str, wrong: &dyn Fn(&Region) -> bool| match regions.iter().filter(|region| wrong(region)).count() {
+            0 => None,
+            count => Some(format!("{count} of {} regions {what}", regions.len())),
+        };
+    let generation = catalog::schema(table).generation;
+    let failures = regions
+        .iter()
+        .flat_map(|region| region.replicas.iter().filter_map(|it| Some((region.id, it.failure.as_ref()?))));
+    [
+        map.chain(id).is_none().then(|| "no server reports some of its keys".to_owned()),
+        count("have no leader", &|region| map.leader(region, now).is_none()),
+        count(&format!("have fewer than {replicas} working replicas"), &|it| {
+            it.voters().filter(|seat| works(it, seat)).count() < replicas
+        }),
+        count("are being moved", &|region| region.seats.len() > replicas),
+        count("are being merged", &|region| region.frozen.is_some()),
+        count("have not taken the table's last change", &|region| {
+            region.leader.is_some() && region.generation < generation
+        }),
+    ]
+    .into_iter()
+    .flatten()
+    .chain(failures.map(|(region, failure)| format!("a replica of region {region} has stopped: {failure}")))
+    .collect()
+}
