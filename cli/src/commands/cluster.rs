@@ -82,7 +82,7 @@ pub enum ServerCommand {
 impl ServerCommand {
     pub async fn run(self, context: &mut Context) -> Result {
         let Self::List = self;
-        let mut grid = Grid::new(["ADDRESS", "STATE", "REGIONS", "LEADING"]);
+        let mut grid = Grid::new(["ADDRESS", "STATE", "REGIONS", "LEADING", "ZONE"]);
         for server in context.client().await?.list_servers().await? {
             let state = server.state.to_string();
             if context.options.json {
@@ -94,7 +94,13 @@ impl ServerCommand {
             } else {
                 grid.push(
                     &mut context.out,
-                    [server.address, state, server.regions.to_string(), server.leaders.to_string()],
+                    [
+                        server.address,
+                        state,
+                        server.regions.to_string(),
+                        server.leaders.to_string(),
+                        server.zone.map_or("-".into(), escape),
+                    ],
                 )?;
             }
         }

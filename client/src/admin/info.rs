@@ -71,6 +71,8 @@ pub struct ServerInfo {
     pub regions: u32,
     /// How many of those it leads.
     pub leaders: u32,
+    /// The zone that it was started in, if any.
+    pub zone: Option<String>,
 }
 
 impl ServerInfo {
@@ -78,9 +80,11 @@ impl ServerInfo {
         let state = match server.state() {
             v1::server::State::Up => ServerState::Up,
             v1::server::State::Down => ServerState::Down,
+            v1::server::State::Draining => ServerState::Draining,
             v1::server::State::Unspecified => ServerState::Unknown,
         };
-        Self { address: server.address, state, regions: server.regions, leaders: server.leaders }
+        let zone = Some(server.zone).filter(|zone| !zone.is_empty());
+        Self { address: server.address, state, regions: server.regions, leaders: server.leaders, zone }
     }
 }
 
@@ -92,6 +96,8 @@ pub enum ServerState {
     Up,
     /// It has stopped reporting.
     Down,
+    /// It is up, and giving its replicas away.
+    Draining,
     /// A state that is newer than this client.
     Unknown,
 }
@@ -101,6 +107,7 @@ impl fmt::Display for ServerState {
         f.pad(match self {
             Self::Up => "up",
             Self::Down => "down",
+            Self::Draining => "draining",
             Self::Unknown => "unknown",
         })
     }
