@@ -1,0 +1,7 @@
+//! The `terrace` binary as a user runs it, against a standalone server.
+
+mod files;
+mod rows;
+mod standalone;
+mod tables;
+mod usage;
