@@ -79,7 +79,8 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
     }
     Ok(match command {
         Command::Ycsb { workload: mix, distribution, records, fields, field_length, clients, seconds } => {
-            let client = Client::connect(&options.addr).await?.with_timeout(options.timeout);
+            let client =
+                Client::connect(&options.addr).await.map_err(Failure::unconnected)?.with_timeout(options.timeout);
             let (distribution, duration) =
                 (distribution.unwrap_or(mix.distribution), Duration::from_secs(seconds.into()));
             Ycsb { mix, distribution, records, fields, field_length, clients, duration }.run(&client, &progress).await?

@@ -38,7 +38,9 @@ mod table;
 #[cfg(test)]
 mod tests;
 
-pub use admin::{Alter, ClusterStatus, NewTable, RegionInfo, ServerInfo, ServerState, TableInfo};
+pub use admin::{
+    Alter, ClusterStatus, NewTable, RegionInfo, Restore, ServerInfo, ServerState, SnapshotInfo, TableInfo,
+};
 pub use bytes::Bytes;
 pub use client::Client;
 pub use table::{Rows, Table};

@@ -4,7 +4,8 @@ use clap::Subcommand;
 use serde_json::json;
 use terrace_common::text::{escape, format_size};
 
-use super::output::Grid;
+use super::arguments::Escaped;
+use super::output::{Grid, waiting};
 use super::{Context, Result};
 
 pub async fn status(context: &mut Context) -> Result {
@@ -40,11 +41,60 @@ pub enum RegionCommand {
         /// The table
         table: String,
     },
+    /// Split each of a table's regions in the middle, or one of them at a key
+    Split {
+        /// The table
+        table: String,
+        /// The key at which the new region starts
+        #[arg(long, value_name = "KEY", allow_hyphen_values = true)]
+        at: Option<Escaped>,
+    },
+    /// Merge two neighbouring regions
+    Merge {
+        /// One region's id
+        #[arg(value_name = "ID")]
+        first: u64,
+        /// The other's
+        #[arg(value_name = "ID")]
+        second: u64,
+    },
+    /// Move a region's replica to another server, or its leadership to a server that has one
+    Move {
+        /// The region's id
+        id: u64,
+        /// The server that gets it
+        #[arg(long, value_name = "ADDR")]
+        to: String,
+        /// The server that gives its replica up [default: the leader's]
+        #[arg(long, value_name = "ADDR")]
+        from: Option<String>,
+    },
 }
 
 impl RegionCommand {
     pub async fn run(self, context: &mut Context) -> Result {
-        let Self::List { table } = self;
+        let client = context.client().await?;
+        match self {
+            Self::List { table } => Self::list(context, table).await,
+            Self::Split { table, at } => {
+                let created = match at {
+                    Some(key) => vec![waiting("splitting", client.split_table_at(table, key)).await?],
+                    None => waiting("splitting", client.split_table(table)).await?,
+                };
+                created.iter().try_for_each(|id| context.print(json!({"id": id}), format!("split off region {id}")))
+            }
+            Self::Merge { first, second } => {
+                let id = waiting("merging", client.merge_regions(first, second)).await?;
+                context.print(json!({"id": id}), format!("merged into region {id}"))
+            }
+            Self::Move { id, to, from } => {
+                waiting("moving", client.move_region(id, &to, from.as_deref())).await?;
+                context.print(json!({"id": id}), format!("moved region {id} to {}", escape(to)))
+            }
+        }
+    }
+
+    async fn list(context: &mut Context, table: String) -> Result {
         let mut grid = Grid::new(["ID", "START", "END", "LEADER", "FAST", "SLOW", "REPLICAS"]);
         for region in context.table(&table).await?.regions().await? {
             let (start, end) = (escape(&region.range.start), escape(&region.range.end));
@@ -77,11 +127,42 @@ impl RegionCommand {
 pub enum ServerCommand {
     /// List the region servers, with their state and number of regions
     List,
+    /// Move all replicas off a region server, and keep new ones away
+    Drain {
+        /// The server
+        #[arg(value_name = "ADDR")]
+        address: String,
+        /// Let the server take replicas again
+        #[arg(long)]
+        cancel: bool,
+    },
+    /// Drain a region server and take it out of the cluster, or remove a master
+    Remove {
+        /// The server, which may be down
+        #[arg(value_name = "ADDR")]
+        address: String,
+    },
 }
 
 impl ServerCommand {
     pub async fn run(self, context: &mut Context) -> Result {
-        let Self::List = self;
+        let client = context.client().await?;
+        let (state, address) = match self {
+            Self::List => return Self::list(context).await,
+            Self::Drain { address, cancel: true } => {
+                client.cancel_drain(&address).await.map(|()| ("active", address))?
+            }
+            Self::Drain { address, .. } => {
+                waiting("draining", client.drain_server(&address)).await.map(|()| ("drained", address))?
+            }
+            Self::Remove { address } => {
+                waiting("draining", client.remove_server(&address)).await.map(|()| ("removed", address))?
+            }
+        };
+        context.print(json!({"address": address, "state": state}), format!("server {} is {state}", escape(&address)))
+    }
+
+    async fn list(context: &mut Context) -> Result {
         let mut grid = Grid::new(["ADDRESS", "STATE", "REGIONS", "LEADING", "ZONE"]);
         for server in context.client().await?.list_servers().await? {
             let state = server.state.to_string();

@@ -28,7 +28,7 @@ impl Failure {
         Self::Failed(format!("cannot {action} {}: {cause}", text::escape(path.as_os_str().as_encoded_bytes())))
     }
 
-    pub(super) fn unconnected(error: Error) -> Self {
+    pub fn unconnected(error: Error) -> Self {
         match error.kind() {
             ErrorKind::Invalid => Self::Usage(format!("bad --addr: {error}")),
             _ => Self::Failed(format!("{error}\nStart a server with 'terrace standalone', or name yours with --addr.")),

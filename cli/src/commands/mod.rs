@@ -7,6 +7,7 @@ mod failure;
 mod import;
 mod output;
 mod read;
+mod snapshot;
 mod table;
 mod write;
 
@@ -63,12 +64,15 @@ pub enum Command {
         /// The table
         table: String,
     },
-    /// Look at a table's regions
+    /// List, split, merge and move regions
     #[command(subcommand)]
     Region(cluster::RegionCommand),
-    /// Look at the region servers
+    /// List, drain and remove servers
     #[command(subcommand)]
     Server(cluster::ServerCommand),
+    /// Take, restore and back up snapshots of tables
+    #[command(subcommand)]
+    Snapshot(snapshot::Command),
 }
 
 /// What commands run in. It connects when one first needs the cluster, so wrong usage is reported without it.
@@ -101,6 +105,7 @@ impl Context {
             Command::Compact { table } => table::compact(self, &table).await,
             Command::Region(command) => command.run(self).await,
             Command::Server(command) => command.run(self).await,
+            Command::Snapshot(command) => command.run(self).await,
         };
         let flushed = self.out.flush();
         result.and(flushed.map_err(Failure::from))

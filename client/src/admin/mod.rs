@@ -1,9 +1,11 @@
 //! The calls that the master answers.
 
 mod info;
+mod operations;
 mod request;
 
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
+pub use operations::{Restore, SnapshotInfo};
 pub use request::{Alter, NewTable};
 use terrace_common::{check_table_name, env};
 use terrace_proto::v1;

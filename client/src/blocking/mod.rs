@@ -12,6 +12,7 @@
 //! A client and its clones share one background thread, and any number of threads may call them at once.
 //! Calls also work inside async code, but hold up its thread: use the async [`Client`](crate::Client) there.
 
+mod operations;
 mod runtime;
 mod table;
 

@@ -5,7 +5,7 @@ mod server;
 
 use std::time::Duration;
 
-pub(crate) use server::{Server, Servers};
+pub(crate) use server::{Server, Servers, Stub};
 use terrace_proto::v1;
 use tonic::Status;
 use tonic::transport::{Channel, Endpoint};

@@ -7,6 +7,7 @@ use parking_lot::Mutex;
 use prost::Message;
 use terrace_common::limits;
 use terrace_proto::v1::admin_client::AdminClient;
+use terrace_proto::v1::operations_client::OperationsClient;
 use terrace_proto::v1::reply::Response;
 use terrace_proto::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, v1};
 use tokio::sync::Semaphore;
@@ -25,6 +26,23 @@ const CALL_OVERHEAD_BYTES: usize = 8 << 10;
 const CALL_BYTES: usize = MAX_REQUEST_BYTES - (1 << 20);
 /// How long a server that failed is tried only after the others.
 const SUSPICION: Duration = Duration::from_secs(10);
+
+/// The client of one of the masters' services.
+pub(crate) trait Stub {
+    fn over(channel: Channel) -> Self;
+}
+
+impl Stub for AdminClient<Channel> {
+    fn over(channel: Channel) -> Self {
+        Self::new(channel).max_decoding_message_size(MAX_REPLY_BYTES)
+    }
+}
+
+impl Stub for OperationsClient<Channel> {
+    fn over(channel: Channel) -> Self {
+        Self::new(channel)
+    }
+}
 
 /// The servers that some route refers to. A server's connections close when none does.
 #[derive(Default)]
@@ -109,7 +127,7 @@ impl Server {
     }
 
     /// Makes an admin call, and waits for its answer until `limit`.
-    pub async fn admin<T, F>(&self, limit: Instant, rpc: impl FnOnce(AdminClient<Channel>) -> F) -> Result<T, Failure>
+    pub async fn admin<S: Stub, T, F>(&self, limit: Instant, rpc: impl FnOnce(S) -> F) -> Result<T, Failure>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
@@ -122,8 +140,7 @@ impl Server {
                 Err(_) => return self.note(Err(Failure::Silent { sent: false })),
             },
         };
-        let client = AdminClient::new(channel).max_decoding_message_size(MAX_REPLY_BYTES);
-        let failure = match timeout_at(limit, rpc(client)).await {
+        let failure = match timeout_at(limit, rpc(S::over(channel))).await {
             Ok(Ok(response)) => return self.note(Ok(response.into_inner())),
             Ok(Err(status)) => match v1::Error::from_status(&status) {
                 Some(error) => return self.note(Err(Failure::Refused(error))),

@@ -14,8 +14,8 @@ use tonic::Status;
 use tonic::transport::{Channel, Uri};
 
 use super::in_doubt;
-use super::search::{FIRST_PATIENCE, Search};
-use crate::net::{Failure, Server, Servers};
+use super::search::{FIRST_PATIENCE, Search, UNLIMITED};
+use crate::net::{Failure, Server, Servers, Stub};
 use crate::{Error, Result};
 
 /// The master answers a change only when it is complete, which takes longer than a look-up.
@@ -54,7 +54,7 @@ impl Masters {
     }
 
     /// Makes a call that changes nothing.
-    pub async fn ask<T, F>(&self, deadline: Instant, rpc: impl Fn(AdminClient<Channel>) -> F) -> Result<T>
+    pub async fn ask<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
@@ -62,21 +62,31 @@ impl Masters {
     }
 
     /// Makes a call that changes something. `rpc` must send the same request id each time.
-    pub async fn change<T, F>(&self, deadline: Instant, rpc: impl Fn(AdminClient<Channel>) -> F) -> Result<T>
+    pub async fn change<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, Status>>,
+    {
+        self.call_to_change(Search::new(deadline, CHANGE_PATIENCE), rpc).await
+    }
+
+    /// Like [`Self::change`], for long work: an attempt may go on past the deadline while its connection lives.
+    pub async fn operate<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, Status>>,
+    {
+        self.call_to_change(Search::new(deadline, UNLIMITED), rpc).await
+    }
+
+    async fn call_to_change<S: Stub, T, F>(&self, search: Search, rpc: impl Fn(S) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
         let mut doubt = false;
-        let result = self.call(Search::new(deadline, CHANGE_PATIENCE), &mut doubt, rpc).await;
+        let result = self.call(search, &mut doubt, rpc).await;
         result.map_err(|error| if doubt { in_doubt(&error) } else { error })
     }
 
-    async fn call<T, F>(
-        &self,
-        mut search: Search,
-        doubt: &mut bool,
-        rpc: impl Fn(AdminClient<Channel>) -> F,
-    ) -> Result<T>
+    async fn call<S: Stub, T, F>(&self, mut search: Search, doubt: &mut bool, rpc: impl Fn(S) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {

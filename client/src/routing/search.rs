@@ -15,6 +15,8 @@ use crate::{Error, ErrorKind, Result};
 
 /// How long the first attempt may take. It doubles whenever an attempt has used most of it.
 pub(super) const FIRST_PATIENCE: Duration = Duration::from_millis(1500);
+/// A patience that the deadline does not cut short.
+pub(super) const UNLIMITED: Duration = Duration::from_hours(365 * 24);
 const LONGEST_PAUSE: Duration = Duration::from_millis(100);
 /// Ends a round that redirects would keep alive.
 const ROUND_ATTEMPTS: usize = 32;
@@ -64,7 +66,11 @@ impl Search {
 
     /// How long an attempt that starts `now` may take.
     pub fn allowance(&self, now: Instant) -> Duration {
-        self.patience.min(self.deadline.saturating_duration_since(now))
+        if self.patience == UNLIMITED {
+            UNLIMITED
+        } else {
+            self.patience.min(self.deadline.saturating_duration_since(now))
+        }
     }
 
     /// Takes in a failed attempt. Returns the error if no retry can help.

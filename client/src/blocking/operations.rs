@@ -1,0 +1,65 @@
+use super::Client;
+use crate::{Restore, Result, SnapshotInfo};
+
+/// Regions, servers and snapshots.
+impl Client {
+    /// Splits each region in the middle. See [`crate::Client::split_table`].
+    pub fn split_table(&self, table: impl AsRef<str>) -> Result<Vec<u64>> {
+        self.runtime.wait(self.inner.split_table(table))
+    }
+
+    /// Makes a new region start at `key`. See [`crate::Client::split_table_at`].
+    pub fn split_table_at(&self, table: impl AsRef<str>, key: impl AsRef<[u8]>) -> Result<u64> {
+        self.runtime.wait(self.inner.split_table_at(table, key))
+    }
+
+    /// Merges two neighbouring regions. See [`crate::Client::merge_regions`].
+    pub fn merge_regions(&self, first: u64, second: u64) -> Result<u64> {
+        self.runtime.wait(self.inner.merge_regions(first, second))
+    }
+
+    /// Moves a replica or a leadership. See [`crate::Client::move_region`].
+    pub fn move_region(&self, region: u64, to: impl AsRef<str>, from: Option<&str>) -> Result<()> {
+        self.runtime.wait(self.inner.move_region(region, to, from))
+    }
+
+    /// Moves all replicas off a server. See [`crate::Client::drain_server`].
+    pub fn drain_server(&self, address: impl AsRef<str>) -> Result<()> {
+        self.runtime.wait(self.inner.drain_server(address))
+    }
+
+    /// Lets a server take replicas again. See [`crate::Client::cancel_drain`].
+    pub fn cancel_drain(&self, address: impl AsRef<str>) -> Result<()> {
+        self.runtime.wait(self.inner.cancel_drain(address))
+    }
+
+    /// Takes a server out of the cluster. See [`crate::Client::remove_server`].
+    pub fn remove_server(&self, address: impl AsRef<str>) -> Result<()> {
+        self.runtime.wait(self.inner.remove_server(address))
+    }
+
+    /// Keeps a table's files under a name. See [`crate::Client::create_snapshot`].
+    pub fn create_snapshot(&self, table: impl AsRef<str>, name: impl AsRef<str>) -> Result<SnapshotInfo> {
+        self.runtime.wait(self.inner.create_snapshot(table, name))
+    }
+
+    /// Every snapshot. See [`crate::Client::list_snapshots`].
+    pub fn list_snapshots(&self) -> Result<Vec<SnapshotInfo>> {
+        self.runtime.wait(self.inner.list_snapshots())
+    }
+
+    /// Creates a table from a snapshot. See [`crate::Client::restore_snapshot`].
+    pub fn restore_snapshot(&self, restore: Restore) -> Result<()> {
+        self.runtime.wait(self.inner.restore_snapshot(restore))
+    }
+
+    /// Copies a snapshot to another store. See [`crate::Client::export_snapshot`].
+    pub fn export_snapshot(&self, name: impl AsRef<str>, url: impl AsRef<str>) -> Result<SnapshotInfo> {
+        self.runtime.wait(self.inner.export_snapshot(name, url))
+    }
+
+    /// Deletes a snapshot. See [`crate::Client::delete_snapshot`].
+    pub fn delete_snapshot(&self, name: impl AsRef<str>) -> Result<()> {
+        self.runtime.wait(self.inner.delete_snapshot(name))
+    }
+}
