@@ -14,7 +14,7 @@ use crate::memtable::Memtable;
 use crate::region::Version;
 use crate::tier::Pin;
 use crate::tree::TreeEdit;
-use crate::{Edit, Engine, FileId, Manifest, View, blocking};
+use crate::{Edit, Engine, FileId, Manifest, Store, View, blocking};
 pub use pick::Goal;
 use pick::{Plan, Target};
 
@@ -91,7 +91,7 @@ impl Job {
         let stop = Arc::new(AtomicBool::new(false));
         let _guard = StopOnDrop(stop.clone());
         let runtime = tokio::runtime::Handle::current();
-        blocking(move || runtime.block_on(self.execute(&stop))).await
+        blocking(move || runtime.block_on(Store::in_background(self.execute(&stop)))).await
     }
 
     async fn execute(&self, stop: &AtomicBool) -> Result<Output> {

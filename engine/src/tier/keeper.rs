@@ -10,7 +10,7 @@ use terrace_common::env::Access;
 use terrace_common::{Error, Result};
 use tokio::time::{Instant, sleep, timeout};
 
-use super::{CopyState, Shelf};
+use super::{CopyState, Shelf, Store};
 use crate::blocking;
 use crate::table::{FileId, Table};
 
@@ -98,7 +98,7 @@ async fn fetch(table: Arc<Table>) -> Result<()> {
     });
     let Some(draft) = draft.await? else { return Ok(()) };
     for offset in (0..size).step_by(FETCH_BYTES as usize) {
-        let bytes = shelf.store.read(id, offset..size.min(offset + FETCH_BYTES)).await?;
+        let bytes = Store::in_background(shelf.store.read(id, offset..size.min(offset + FETCH_BYTES))).await?;
         let (file, path) = (draft.file.clone(), draft.path.clone());
         blocking(move || file.write_at(offset, &bytes).map_err(|cause| Error::io("write", &path, cause))).await?;
     }

@@ -6,35 +6,48 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use object_store::ObjectStoreExt;
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use object_store::path::Path as Location;
+use object_store::{GetOptions, ObjectStoreExt, PutMode};
 use terrace_common::env::{Disk, File, OsDisk};
 use terrace_common::{Error, Result};
+use tokio::sync::Mutex;
 
-use super::{MARKER, Store};
+use super::backend::{Kind, Objects};
+use super::requests::ATTEMPTS;
+use super::{Fault, Lane, MARKER, Store};
 use crate::{FileId, blocking};
 
 const FOLDER: &str = "tables";
-const PART_BYTES: u64 = 8 << 20;
-/// What `object_store` appends to the name of a file in a folder while it writes it. Its listings hide these.
-const STAGED: &str = "#1";
+pub(super) const PART_BYTES: u64 = 8 << 20;
+const PARALLEL_PARTS: usize = 4;
 
 impl Store {
+    /// Reads for a user, unless it is called within [`Self::in_background`].
     pub(crate) async fn read(&self, id: FileId, range: Range<u64>) -> Result<Bytes> {
-        let wanted = range.end - range.start;
-        match self.objects.get_range(&location(id), range).await {
-            Ok(bytes) if bytes.len() as u64 == wanted => Ok(bytes),
-            Ok(_) => Err(Error::corrupt(format!("it is cut short in the store {self}"))),
-            Err(object_store::Error::NotFound { .. }) => {
+        let (lane, bytes) = (Lane::current(), range.end - range.start);
+        let attempt = || {
+            let objects = self.backend.objects();
+            self.attempt(lane, self.time_to_read(lane, bytes), read_range(objects, location(id), range.clone()))
+        };
+        match self.retry(|| self.hedged(lane, bytes, attempt)).await {
+            Ok(bytes) => Ok(bytes),
+            Err(Fault::Short) => Err(Error::corrupt(format!("it is cut short in the store {self}"))),
+            Err(Fault::Missing) => {
+                if let Some(tables) = self.backend.folder().map(|root| root.join(FOLDER)) {
+                    // A store that is not mounted has lost nothing.
+                    let find = move || tables.metadata().map_err(|cause| Error::io("find", &tables, cause));
+                    self.in_folder(find).await?;
+                }
                 Err(Error::corrupt(format!("it is missing from the store {self}")))
             }
-            Err(cause) => Err(self.error(cause)),
+            Err(fault) => Err(self.error(fault)),
         }
     }
 
     /// Where the file is, if the store is a folder.
     pub(crate) fn local_path(&self, id: FileId) -> Option<PathBuf> {
-        Some(self.dir.as_ref()?.join(location(id).as_ref()))
+        Some(self.backend.folder()?.join(location(id).as_ref()))
     }
 
     /// Stores the synced local file at `path` durably: by a hard link where that works, or else by a copy.
@@ -46,7 +59,7 @@ impl Store {
         file: &Arc<dyn File>,
         size: u64,
     ) -> Result<()> {
-        if let Some((root, target)) = self.dir.clone().zip(self.local_path(id)) {
+        if let Some((root, target)) = self.backend.folder().map(Path::to_owned).zip(self.local_path(id)) {
             let (disk, path) = (disk.clone(), path.to_owned());
             let link = move || {
                 // An unmounted store must not be quietly replaced by a folder on the disk beneath it.
@@ -62,7 +75,7 @@ impl Store {
                 dirs.try_for_each(|dir| disk.sync_dir(dir).map_err(|cause| Error::io("sync", dir, cause)))
                     .map(|()| true)
             };
-            if blocking(link).await? {
+            if self.in_folder(link).await? {
                 return Ok(());
             }
         }
@@ -75,55 +88,96 @@ impl Store {
 
     /// Copies a file to another store, under the name `copy`.
     pub async fn copy_file(&self, id: FileId, size: u64, target: &Self, copy: FileId) -> Result<()> {
-        let part = |offset: u64| self.read(id, offset..size.min(offset + PART_BYTES));
+        let part = |offset: u64| Self::in_background(self.read(id, offset..size.min(offset + PART_BYTES)));
         target.write(copy, size, part).await.map_err(|error| error.context(format_args!("table file {id}")))
     }
 
-    /// All table files, and in a folder also the remains of uploads that were cut off.
+    /// All table files, and in a folder or HDFS also the remains of uploads that were cut off.
     pub async fn files(&self) -> Result<Vec<FileId>> {
-        let names = match self.dir.clone() {
-            Some(root) => blocking(move || list_folder(&root.join(FOLDER))).await?,
-            None => self.list(FOLDER).await?,
+        let names = match self.backend.folder().map(|root| root.join(FOLDER)) {
+            Some(tables) => self.in_folder(move || list_folder(&tables)).await?,
+            None => self.list_with_remains(FOLDER).await?,
         };
-        let id = |name: &String| FileId::parse(name.rsplit('/').next()?.trim_end_matches(STAGED));
+        let id = |name: &String| FileId::parse(self.staged_for(name).or(name.rsplit('/').next())?);
         Ok(names.iter().filter_map(id).collect())
     }
 
-    /// Removes a table file, if it is there.
+    /// Removes a table file, if it is there, and the remains of its uploads.
     pub async fn delete_file(&self, id: FileId) -> Result<()> {
         if let Some(path) = self.local_path(id) {
-            blocking(move || Ok(OsDisk.remove(&path.with_file_name(format!("{id}{STAGED}"))).ok())).await?;
+            self.in_folder(move || Ok(OsDisk.remove(&path.with_file_name(format!("{id}#1"))).ok())).await?;
+        } else if let Kind::Hdfs(_) = self.backend.kind {
+            for attempt in 1..=ATTEMPTS {
+                self.delete(&format!("{FOLDER}/{}/.{id}.tmp.{attempt}", id.table)).await?;
+            }
         }
         self.delete(location(id).as_ref()).await
     }
 
-    /// `part` gives the bytes from an offset on, [`PART_BYTES`] of them unless the file ends.
-    async fn write<F: Future<Output = Result<Bytes>>>(
-        &self,
-        id: FileId,
-        size: u64,
-        part: impl Fn(u64) -> F,
-    ) -> Result<()> {
-        if size <= PART_BYTES {
-            return self
-                .objects
-                .put(&location(id), part(0).await?.into())
-                .await
-                .map(drop)
-                .map_err(|cause| self.error(cause));
-        }
-        let mut upload = self.objects.put_multipart(&location(id)).await.map_err(|cause| self.error(cause))?;
-        let sent = async {
-            for offset in (0..size).step_by(PART_BYTES as usize) {
-                upload.put_part(part(offset).await?.into()).await.map_err(|cause| self.error(cause))?;
+    /// If `path` is where the backend puts a file while it writes it, the name that the file was to get.
+    pub(super) fn staged_for<'a>(&self, path: &'a str) -> Option<&'a str> {
+        let name = path.rsplit('/').next()?;
+        match self.backend.kind {
+            Kind::Folder(_) => name.strip_suffix("#1"),
+            Kind::Hdfs(_) => {
+                let (name, attempt) = name.strip_prefix('.')?.rsplit_once(".tmp.")?;
+                attempt.parse::<u32>().ok().map(|_| name)
             }
-            upload.complete().await.map(drop).map_err(|cause| self.error(cause))
+            Kind::Bucket => None,
         }
-        .await;
+    }
+
+    /// `part` gives the bytes from an offset on, [`PART_BYTES`] of them unless the file ends.
+    async fn write<F>(&self, id: FileId, size: u64, part: impl Fn(u64) -> F + Sync) -> Result<()>
+    where
+        F: Future<Output = Result<Bytes>> + Send,
+    {
+        let written = match size {
+            ..=PART_BYTES => self.put(location(id), part(0).await?, PutMode::Overwrite).await,
+            _ => self.retry(|| self.write_parts(id, size, &part)).await,
+        };
+        written.map_err(|fault| self.error(fault))
+    }
+
+    async fn write_parts<F>(&self, id: FileId, size: u64, part: &(impl Fn(u64) -> F + Sync)) -> Result<(), Fault>
+    where
+        F: Future<Output = Result<Bytes>> + Send,
+    {
+        let (lane, objects) = (Lane::Background, self.backend.objects());
+        let begin = async move { Ok(objects.put_multipart(&location(id)).await?) };
+        let mut upload = self.attempt(lane, self.time_for(0), begin).await?;
+        let parts = stream::iter((0..size).step_by(PART_BYTES as usize)).then(part).map_err(Fault::Source);
+        let sends = parts.map_ok(|bytes| {
+            self.attempt(lane, self.time_for(PART_BYTES), upload.put_part(bytes.into()).map_err(Fault::from))
+        });
+        let mut sent = sends.try_buffer_unordered(PARALLEL_PARTS).try_collect::<()>().boxed().await;
+
+        // Shared, since an attempt may outlive its caller.
+        let upload = Arc::new(Mutex::new(upload));
+        if sent.is_ok() {
+            let upload = upload.clone();
+            let complete = async move { Ok(upload.lock().await.complete().await.map(drop)?) };
+            sent = self.attempt(lane, self.time_for(PART_BYTES), complete).await;
+        }
         if sent.is_err() {
-            upload.abort().await.ok();
+            self.attempt(lane, self.time_for(0), async move { Ok(upload.lock().await.abort().await?) }).await.ok();
         }
         sent
+    }
+
+    async fn in_folder<T: Send + 'static>(&self, work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
+        let done = self.attempt(Lane::Background, self.time_for(0), blocking(work).map_err(Fault::Source));
+        done.await.map_err(|fault| self.error(fault))
+    }
+}
+
+/// Only the size that the store states can show a file to be short, never the length of a reply.
+async fn read_range(objects: Objects, name: Location, range: Range<u64>) -> Result<Bytes, Fault> {
+    match objects.get_opts(&name, GetOptions::new().with_range(Some(range.clone()))).await.map_err(Fault::from) {
+        Ok(reply) if reply.meta.size < range.end => Err(Fault::Short),
+        Ok(reply) => Fault::unless_whole(reply.bytes().await?, range.end - range.start),
+        Err(fault) if fault.is_about_range() && objects.head(&name).await?.size < range.end => Err(Fault::Short),
+        Err(fault) => Err(fault),
     }
 }
 
