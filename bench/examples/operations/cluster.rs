@@ -1,0 +1,132 @@
+use std::ops::Range;
+use std::process::{Child, Command, Stdio};
+use std::time::Duration;
+
+use tempfile::TempDir;
+use terrace_client::{Client, RegionInfo};
+use tokio::time::sleep;
+
+use crate::Result;
+
+const MASTERS: usize = 3;
+const FIRST_PORT: usize = 17_500;
+
+/// Three masters, and then the region servers. They are numbered in that order.
+pub struct Cluster {
+    pub client: Client,
+    processes: Processes,
+}
+
+struct Processes {
+    children: Vec<Child>,
+    folder: TempDir,
+}
+
+impl Processes {
+    fn spawn(&self, server: usize) -> Result<Child> {
+        let (role, masters_flag) = if server < MASTERS { ("master", "--peers") } else { ("regionserver", "--masters") };
+        let mut command = Command::new(std::env::current_exe()?.with_file_name("..").join("terrace"));
+        command.current_dir(self.folder.path()).stdout(Stdio::null());
+        command.args([
+            role,
+            "--data-dir",
+            &server.to_string(),
+            "--store",
+            "store",
+            "--listen",
+            &Cluster::address(server),
+        ]);
+        // The scenarios choose when regions are split.
+        Ok(command
+            .args([masters_flag, &masters(), "--set", "split.size=1TiB", "--set", "split.load=1000000000"])
+            .spawn()?)
+    }
+}
+
+impl Drop for Processes {
+    fn drop(&mut self) {
+        for child in &mut self.children {
+            child.kill().and_then(|()| child.wait()).ok();
+        }
+    }
+}
+
+fn masters() -> String {
+    (0..MASTERS).map(Cluster::address).collect::<Vec<_>>().join(",")
+}
+
+impl Cluster {
+    pub async fn start(region_servers: usize) -> Result<Self> {
+        let mut processes = Processes { children: Vec::new(), folder: TempDir::new()? };
+        for server in 0..MASTERS + region_servers {
+            processes.children.push(processes.spawn(server)?);
+        }
+        sleep(Duration::from_secs(1)).await;
+        let cluster = Self { client: Client::connect(masters()).await?, processes };
+        cluster.until_healthy().await.map(|()| cluster)
+    }
+
+    pub fn address(server: usize) -> String {
+        format!("127.0.0.1:{}", FIRST_PORT + server)
+    }
+
+    pub fn len(&self) -> usize {
+        self.processes.children.len()
+    }
+
+    pub fn region_servers(&self) -> Range<usize> {
+        MASTERS..self.len()
+    }
+
+    pub fn leader_of(&self, region: &RegionInfo) -> Result<usize> {
+        Ok(self
+            .region_servers()
+            .find(|&server| region.leader == Some(Self::address(server)))
+            .ok_or("a region has no leader")?)
+    }
+
+    pub fn signal(&self, server: usize, signal: &str) -> Result {
+        let kill = format!("kill -{signal} {}", self.processes.children[server].id());
+        Ok(Command::new("sh").args(["-c", &kill]).status().map(drop)?)
+    }
+
+    /// Ends a server with `signal`, starts it again, and waits for the cluster to be whole.
+    pub async fn restart(&mut self, server: usize, signal: &str) -> Result {
+        self.signal(server, signal)?;
+        while self.processes.children[server].try_wait()?.is_none() {
+            sleep(Duration::from_millis(10)).await;
+        }
+        self.processes.children[server] = self.processes.spawn(server)?;
+        // A master takes a moment to miss a server, and until then would call the cluster healthy.
+        sleep(Duration::from_secs(1)).await;
+        self.until_healthy().await
+    }
+
+    async fn until_healthy(&self) -> Result {
+        for _ in 0..600 {
+            let status = self.client.status().await?;
+            if status.problems.is_empty() && status.servers_up as usize == self.region_servers().len() {
+                return Ok(());
+            }
+            sleep(Duration::from_millis(100)).await;
+        }
+        Err("the cluster did not become healthy".into())
+    }
+
+    fn read_proc(&self, server: usize, file: &str) -> Result<String> {
+        Ok(std::fs::read_to_string(format!("/proc/{}/{file}", self.processes.children[server].id()))?)
+    }
+
+    pub fn cpu_time(&self, server: usize) -> Result<Duration> {
+        // User and system time, in hundredths of a second.
+        let stat = self.read_proc(server, "stat")?;
+        let ticks = stat.split(' ').skip(13).take(2).map(str::parse::<u64>).sum::<std::result::Result<u64, _>>()?;
+        Ok(Duration::from_millis(10 * ticks))
+    }
+
+    pub fn resident_mib(&self, server: usize) -> Result<u64> {
+        let status = self.read_proc(server, "status")?;
+        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;
+        Ok(kib.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
+    }
+}
