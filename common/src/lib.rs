@@ -7,6 +7,7 @@ pub mod codec;
 pub mod env;
 mod error;
 pub mod filter;
+mod gather;
 mod ids;
 pub mod limits;
 mod mutation;
@@ -19,6 +20,7 @@ pub mod text;
 
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{ColumnTest, Comparator, Compare, Filter};
+pub use gather::Gather;
 pub use ids::{ClusterId, Epoch, FamilyId, NodeId, RegionId, ReplicaId, TableId};
 pub use mutation::{Condition, Mutation, Op, Outcome};
 pub use range::KeyRange;

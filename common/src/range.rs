@@ -47,11 +47,13 @@ impl KeyRange {
     }
 
     /// Whether `key` lies in the range.
+    #[inline]
     pub fn contains(&self, key: &[u8]) -> bool {
         key >= &self.start[..] && self.ends_after(key)
     }
 
     /// Whether `key` lies before the range's end.
+    #[inline]
     pub fn ends_after(&self, key: &[u8]) -> bool {
         self.end.is_empty() || key < &self.end[..]
     }

@@ -22,6 +22,7 @@ impl Cell {
     pub const OVERHEAD_BYTES: usize = 24;
 
     /// A cell from its parts.
+    #[inline]
     pub fn new(family: Arc<str>, qualifier: Bytes, timestamp: u64, value: Bytes) -> Self {
         Self { family, qualifier, timestamp, value }
     }
@@ -33,6 +34,7 @@ impl Cell {
 
     /// The bytes that the cell counts towards a size limit.
     #[doc(hidden)]
+    #[inline]
     pub fn size(&self) -> usize {
         self.qualifier.len() + self.value.len() + Self::OVERHEAD_BYTES
     }

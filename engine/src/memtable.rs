@@ -3,6 +3,7 @@
 //! Each write is folded into its row at once, so a hot row costs one lookup however often it was written.
 //! Rows are copy-on-write: a reader that holds a [`MemRow`] sees it at one instant, across families.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
@@ -16,7 +17,7 @@ use terrace_common::{FamilyId, KeyRange};
 use crate::fragment::{Floor, Fold, Piece, PieceWriter, Retention, Rules};
 
 /// What the map and the allocator spend on a row and on a piece, beside their bytes.
-const ROW_OVERHEAD: usize = 160;
+const ROW_OVERHEAD: usize = 144;
 const PIECE_OVERHEAD: usize = 80;
 
 /// The pieces of one row, sorted by family and then by qualifier.
@@ -90,9 +91,27 @@ fn replace(pieces: &mut Vec<(FamilyId, Bytes)>, old: std::ops::Range<usize>, fam
     added - removed.map(|(_, piece)| cost(&piece)).sum::<i64>()
 }
 
+/// A row key with its first bytes inline, so that a search seldom has to follow a pointer.
+#[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
+struct Key<'a> {
+    /// Padded with zeros, which keeps the order of the whole keys.
+    head: (u64, u64),
+    whole: Cow<'a, [u8]>,
+}
+
+impl<'a> Key<'a> {
+    fn new(whole: impl Into<Cow<'a, [u8]>>) -> Self {
+        let (whole, mut head) = (whole.into(), [0; 16]);
+        let len = whole.len().min(head.len());
+        head[..len].copy_from_slice(&whole[..len]);
+        let head = u128::from_be_bytes(head);
+        Self { head: ((head >> 64) as u64, head as u64), whole }
+    }
+}
+
 #[derive(Debug)]
 pub(crate) struct Memtable {
-    rows: RwLock<BTreeMap<Bytes, MemRow>>,
+    rows: RwLock<BTreeMap<Key<'static>, MemRow>>,
     piece_bytes: usize,
     bytes: AtomicU64,
     /// The bytes of all the node's memtables.
@@ -116,7 +135,7 @@ impl Memtable {
     ) -> Result<(), Malformed> {
         let mut rows = self.rows.write();
         let mut grown = 0;
-        let row = rows.entry(Bytes::copy_from_slice(key)).or_insert_with(|| {
+        let row = rows.entry(Key::new(key.to_vec())).or_insert_with(|| {
             grown += (key.len() + ROW_OVERHEAD) as i64;
             MemRow::default()
         });
@@ -132,15 +151,16 @@ impl Memtable {
     }
 
     pub fn get(&self, key: &[u8]) -> Option<MemRow> {
-        self.rows.read().get(key).cloned()
+        let rows: &BTreeMap<Key, MemRow> = &self.rows.read();
+        rows.get(&Key::new(key)).cloned()
     }
 
     /// The first rows of a range that is not empty, or in reverse its last rows.
     pub fn rows(&self, range: &KeyRange, reverse: bool, count: usize) -> Vec<(Bytes, MemRow)> {
-        let end = if range.end.is_empty() { Bound::Unbounded } else { Bound::Excluded(&range.end[..]) };
-        let rows = self.rows.read();
-        let rows = rows.range::<[u8], _>((Bound::Included(&range.start[..]), end));
-        let rows = rows.map(|(key, row)| (key.clone(), row.clone()));
+        let end = if range.end.is_empty() { Bound::Unbounded } else { Bound::Excluded(Key::new(&range.end[..])) };
+        let rows: &BTreeMap<Key, MemRow> = &self.rows.read();
+        let rows = rows.range((Bound::Included(Key::new(&range.start[..])), end));
+        let rows = rows.map(|(key, row)| (Bytes::copy_from_slice(&key.whole), row.clone()));
         if reverse { rows.rev().take(count).collect() } else { rows.take(count).collect() }
     }
 }

@@ -12,6 +12,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use socket2::{SockRef, TcpKeepalive};
+use futures::future::BoxFuture;
 use terrace_client::Client;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
@@ -35,7 +36,12 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Serves HBase clients on `listener`. After `shutdown` it returns once the calls under way are answered, or
 /// within a few seconds.
-pub async fn serve(listener: TcpListener, client: Client, shutdown: CancellationToken) {
+pub fn serve(listener: TcpListener, client: Client, shutdown: CancellationToken) -> BoxFuture<'static, ()> {
+    // Boxed, so that the gateway is compiled in this crate and not in the caller's.
+    Box::pin(accept(listener, client, shutdown))
+}
+
+async fn accept(listener: TcpListener, client: Client, shutdown: CancellationToken) {
     let shared = Arc::new((Service::new(client), Pool::new(POOL_BYTES), shutdown.clone()));
     let [places, refusals] = [CONNECTIONS, REFUSALS].map(|count| Arc::new(Semaphore::new(count)));
     let mut tasks = JoinSet::new();

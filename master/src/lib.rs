@@ -15,6 +15,7 @@ mod services;
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use terrace_common::{Error, RegionId, Result};
 use terrace_engine::Store;
@@ -102,7 +103,12 @@ impl Master {
     }
 
     /// Founds a cluster, joins one, or takes its place in its own again. A new data folder waits for its peers.
-    pub async fn start(&self, dir: &DataDir) -> Result<()> {
+    pub fn start<'a>(&'a self, dir: &'a DataDir) -> BoxFuture<'a, Result<()>> {
+        // Boxed, so that the tasks that it spawns are not compiled again in the caller's crate.
+        Box::pin(self.join(dir))
+    }
+
+    async fn join(&self, dir: &DataDir) -> Result<()> {
         let shared = &self.0;
         let machine = Arc::new(CatalogMachine::open(bootstrap::establish(shared, dir).await?)?);
         shared.node.set_cluster(machine.cluster());

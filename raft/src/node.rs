@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use parking_lot::RwLock;
 use terrace_common::env::Disk;
 use terrace_common::{ClusterId, Error, ErrorKind, NodeId, RegionId, ReplicaId, Result};
@@ -126,7 +127,12 @@ impl Node {
     }
 
     /// Runs a stored replica. `machine` must be at [`Self::stored_snapshot`].
-    pub async fn start_group(&self, id: RegionId, machine: Arc<dyn StateMachine>) -> Result<Group> {
+    pub fn start_group(&self, id: RegionId, machine: Arc<dyn StateMachine>) -> BoxFuture<'_, Result<Group>> {
+        // A future is compiled where it is awaited. Boxed, all of openraft is compiled here, and only here.
+        Box::pin(self.start(id, machine))
+    }
+
+    async fn start(&self, id: RegionId, machine: Arc<dyn StateMachine>) -> Result<Group> {
         let absent = || Error::not_found(format!("group {id} has no replica on this node"));
         let log = self.0.log.group(id).ok_or_else(absent)?;
         let group = Group::new(log.clone(), self.0.transport.clone(), machine, self.0.stop.child_token()).await?;

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use futures::stream::{self, BoxStream, FuturesUnordered, StreamExt};
 use prost::Message;
-use terrace_common::{Epoch, Error, ErrorKind, RegionId};
+use terrace_common::{Epoch, Error, ErrorKind, Gather, RegionId};
 use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::data_server::{Data, DataServer};
 use terrace_proto::v1::reply::Response as Reply;
@@ -52,6 +52,7 @@ impl Data for Service {
         let batches = stream::unfold(replies, async |mut replies| {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             let mut next = Some(replies.recv().await?);
+            Gather::wait().await;
             while let Some(reply) = next {
                 let (reply, _sent) = match reply {
                     Ok(reply) => reply,

@@ -15,6 +15,7 @@ mod replica;
 use std::sync::Arc;
 use std::time::Duration;
 
+use futures::future::BoxFuture;
 use terrace_common::{Error, Result};
 use terrace_engine::Engine;
 use terrace_raft::{DataDir, Node};
@@ -45,7 +46,12 @@ pub struct RegionServer {
 impl RegionServer {
     /// Opens the stored replicas. A new data folder first waits for a master, and joins its cluster if it sees
     /// the same store; any other starts without one.
-    pub async fn start(dir: &DataDir, node: Node, engine: Engine, options: Options) -> Result<Self> {
+    pub fn start(dir: &DataDir, node: Node, engine: Engine, options: Options) -> BoxFuture<'_, Result<Self>> {
+        // Boxed, so that the tasks that it spawns are not compiled again in the caller's crate.
+        Box::pin(Self::open(dir, node, engine, options))
+    }
+
+    async fn open(dir: &DataDir, node: Node, engine: Engine, options: Options) -> Result<Self> {
         let masters = Arc::new(Masters::new(options.masters)?);
         let cluster = match dir.cluster_id() {
             Some(cluster) => cluster,

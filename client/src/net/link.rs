@@ -6,9 +6,10 @@
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
 use std::sync::Arc;
-use std::task::{Context, Poll, Waker};
+use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
+use terrace_common::Gather;
 use terrace_proto::{MAX_REPLY_BYTES, v1};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
@@ -38,6 +39,7 @@ struct State {
     /// The calls that have not been sent, with their ids.
     queue: VecDeque<(u64, Vec<u8>)>,
     sender: Option<Waker>,
+    gather: Gather,
     waiting: HashMap<u64, oneshot::Sender<v1::Reply>>,
     /// Why the stream ended.
     closed: Option<String>,
@@ -127,6 +129,7 @@ impl State {
             self.sender = Some(context.waker().clone());
             return Poll::Pending;
         }
+        ready!(self.gather.poll(context, true));
         let mut bytes = 0;
         let fitting = self.queue.iter().take_while(|(_, call)| {
             bytes += call.len();

@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, Gather, Result};
 use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::{Body, Empty};
 use tokio::sync::watch;
@@ -106,6 +106,7 @@ impl Group {
 
     async fn run_rounds(self, kind: Kind) {
         loop {
+            Gather::wait().await;
             let callers = {
                 let mut rounds = self.rounds(kind).lock();
                 rounds.running = rounds.next.is_some();

@@ -6,6 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
 use prost::Message;
+use terrace_common::Gather;
 use terrace_proto::cluster::raft_reply::Body;
 use terrace_proto::cluster::{RaftReplies, RaftRequest, RaftRequests};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -38,11 +39,12 @@ struct Pending {
 }
 
 /// The requests that are waiting for the wire.
-pub struct Outbox(mpsc::Receiver<(RaftRequest, usize)>);
+pub struct Outbox(mpsc::Receiver<(RaftRequest, usize)>, Gather);
 
 impl Outbox {
     /// Whatever has gathered since the last message.
     pub fn poll_batch(&mut self, context: &mut Context) -> Poll<Option<RaftRequests>> {
+        ready!(self.1.poll(context, !self.0.is_empty()));
         let Some((first, mut bytes)) = ready!(self.0.poll_recv(context)) else { return Poll::Ready(None) };
         let mut requests = vec![first];
         while bytes < BATCH_BYTES
@@ -69,7 +71,7 @@ impl Connection {
             silence: Silence::default(),
             closed: CancellationToken::new(),
         };
-        (Arc::new(connection), Outbox(receiver))
+        (Arc::new(connection), Outbox(receiver, Gather::default()))
     }
 
     pub fn is_responsive(&self) -> bool {
