@@ -1,0 +1,42 @@
+"""Starting servers, and waiting for them."""
+
+import contextlib
+import os
+import socket
+import subprocess
+import time
+
+HOST = "127.0.0.1"
+PATIENCE_SECONDS = 120
+KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret", "AWS_SESSION_TOKEN": "test-token"}
+
+
+def environment(**variables):
+    """Has static keys and none of the machine's, so that nothing looks for credentials or leaves loopback."""
+    return {"PATH": os.environ["PATH"], "AWS_EC2_METADATA_DISABLED": "true", **KEYS, **variables}
+
+
+def until(condition, what):
+    deadline = time.monotonic() + PATIENCE_SECONDS
+    while not (result := condition()):
+        assert time.monotonic() < deadline, f"gave up waiting until {what}"
+        time.sleep(0.1)
+    return result
+
+
+def free_port():
+    with socket.create_server((HOST, 0)) as server:
+        return server.getsockname()[1]
+
+
+@contextlib.contextmanager
+def running(command, log, sign_of_life, **variables):
+    with log.open("w") as output:
+        process = subprocess.Popen(command, stdout=output, stderr=output, env=environment(**variables))
+    try:
+        until(lambda: sign_of_life in log.read_text() or process.poll() is not None, f"{log} says {sign_of_life}")
+        assert process.poll() is None, log.read_text()
+        yield process
+    finally:
+        process.kill()
+        process.wait()

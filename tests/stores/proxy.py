@@ -1,0 +1,60 @@
+"""A TCP proxy that fails on demand."""
+
+import contextlib
+import socket
+import threading
+
+from processes import HOST
+
+UNAVAILABLE = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+
+
+class Proxy:
+    """Set `fault` to "fail", "hang", "cut" or None. A connection that has hung stays so until its client leaves."""
+
+    def __init__(self, port):
+        self.target = port
+        self.fault = None
+        self.struck = threading.Event()
+        self.server = socket.create_server((HOST, 0), backlog=256)
+        self.address = f"{HOST}:{self.server.getsockname()[1]}"
+        threading.Thread(target=self.accept, daemon=True).start()
+
+    def close(self):
+        self.server.shutdown(socket.SHUT_RDWR)
+        self.server.close()
+
+    def accept(self):
+        with contextlib.suppress(OSError):
+            while True:
+                threading.Thread(target=self.requests, args=self.server.accept()[:1], daemon=True).start()
+
+    def requests(self, client):
+        with contextlib.suppress(OSError), client, socket.create_connection((HOST, self.target)) as store:
+            threading.Thread(target=self.replies, args=(store, client), daemon=True).start()
+            try:
+                while (data := client.recv(1 << 16)) and (fault := self.fault) not in ("fail", "hang"):
+                    store.sendall(data)
+                if data:
+                    self.struck.set()
+                if data and fault == "fail":
+                    client.sendall(UNAVAILABLE)
+                while client.recv(1 << 16):
+                    pass
+            finally:
+                store.shutdown(socket.SHUT_RDWR)
+
+    def replies(self, store, client):
+        with contextlib.suppress(OSError):
+            while data := store.recv(1 << 16):
+                if self.fault != "cut":
+                    client.sendall(data)
+                    continue
+                # A head that promises a body goes through, so that it is the body that ends early.
+                if data.endswith(b"\r\n\r\n") and b" 206 " in data[:16]:
+                    client.sendall(data)
+                    continue
+                client.sendall(data[: len(data) // 2])
+                break
+            if self.fault != "hang":
+                client.shutdown(socket.SHUT_RDWR)
