@@ -4,6 +4,7 @@
 //! instead, so that an idle group costs nothing. `docs/replication.md` describes the whole.
 
 mod consensus;
+mod crash_point;
 mod data_dir;
 mod encoding;
 mod group;
@@ -14,6 +15,7 @@ mod node;
 mod tests;
 mod transport;
 
+pub use crash_point::crash_point;
 pub use data_dir::DataDir;
 pub use group::{Group, Proposal, Status, Term};
 pub use machine::{Applied, Position, Snapshot, StateMachine};

@@ -8,6 +8,7 @@ use terrace_proto::cluster::region_command::{Action as Command, Empty};
 use terrace_proto::cluster::step::Action;
 use terrace_proto::cluster::{Header, RegionState, Step, StepReply};
 use terrace_proto::{MAX_REQUEST_BYTES, status};
+use terrace_raft::crash_point;
 use tonic::{Request, Response, Status};
 
 use crate::host::Host;
@@ -52,7 +53,8 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
         }
     };
     let next = host.replica(replica.machine.head().next);
-    reply.reports = [Some(replica), next].into_iter().flatten().map(|replica| replica.report()).collect();
+    (reply.serial, reply.reports) = host.told.aside([replica].into_iter().chain(next));
+    host.news.notify_one();
     Ok(reply)
 }
 
@@ -77,6 +79,7 @@ async fn lead(replica: &Replica, epoch: u64, members_index: u64, action: Action)
             // A job that is not busy now has either proposed its edit, which the fence follows in the log, or
             // has not begun. Jobs of earlier terms can propose nothing any more.
             reply.busy_files = replica.view().busy_files().iter().map(ToString::to_string).collect();
+            crash_point("fence", "proposing").await;
             replica.propose(stamp, Command::Fence(Empty {})).await?;
             reply.state = just(replica.checkpoint().await?);
             reply.busy_files.extend(replica.view().busy_files().iter().map(ToString::to_string));

@@ -133,14 +133,14 @@ async fn answer(host: &Host, call: v1::Call, bytes: usize) -> v1::Reply {
         (ms, _) => Duration::from_millis(ms.into()),
     };
     let writes = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
-    let response = tokio::time::timeout(limit, dispatch(host, call, bytes)).await.unwrap_or_else(|_| {
+    let response = tokio::time::timeout(limit, dispatch(host, call, bytes, limit)).await.unwrap_or_else(|_| {
         let kind = if writes { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
         Err(Error::new(kind, format!("region {region} did not answer in time")).into())
     });
     v1::Reply { id, response: Some(response.unwrap_or_else(Reply::Error)) }
 }
 
-async fn dispatch(host: &Host, call: v1::Call, bytes: usize) -> Answer<Reply> {
+async fn dispatch(host: &Host, call: v1::Call, bytes: usize, limit: Duration) -> Answer<Reply> {
     let (id, epoch, done) = (RegionId(call.region_id), Epoch(call.epoch), |()| Reply::Done(v1::Done {}));
     let Some(replica) = host.replica(id) else {
         return Err(v1::Error::stale_region(
@@ -151,7 +151,7 @@ async fn dispatch(host: &Host, call: v1::Call, bytes: usize) -> Answer<Reply> {
     // The rarer calls are boxed, so that their size is not paid for by gets and writes.
     match call.request {
         Some(Call::Get(get)) => replica.get(epoch, get).await.map(Reply::Get),
-        Some(Call::Write(write)) => replica.write(epoch, write, bytes).await.map(Reply::Write),
+        Some(Call::Write(write)) => replica.write(epoch, write, bytes, limit).await.map(Reply::Write),
         Some(Call::Scan(scan)) => Box::pin(replica.scan(epoch, scan)).await.map(Reply::Scan),
         Some(Call::DeleteRange(delete)) => Box::pin(replica.delete_range(epoch, delete)).await.map(done),
         Some(Call::Flush(_)) => Box::pin(replica.settle(epoch, false)).await.map(done),

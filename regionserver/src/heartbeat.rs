@@ -1,6 +1,6 @@
 //! Tells the leading master that this server lives, and what has changed among its replicas.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -14,6 +14,7 @@ use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
 use crate::host::Host;
+use crate::replica::Replica;
 
 const INTERVAL: Duration = Duration::from_millis(500);
 /// News is sent sooner than the interval, but no more often than this.
@@ -126,16 +127,39 @@ impl Masters {
     }
 }
 
+/// Orders the reports in replies to steps among the heartbeats, which may overtake them.
+#[derive(Default)]
+pub(crate) struct Told(Mutex<(u64, HashSet<u64>)>);
+
+impl Told {
+    /// Reports that the next heartbeat will repeat, and the serial of the one before.
+    pub fn aside(&self, replicas: impl Iterator<Item = Arc<Replica>>) -> (u64, Vec<Report>) {
+        let (serial, regions) = &mut *self.0.lock();
+        let reports: Vec<_> = replicas.map(|replica| replica.report()).collect();
+        regions.extend(reports.iter().map(|report| report.region_id));
+        (*serial, reports)
+    }
+
+    /// Begins a heartbeat. Returns its serial, and the regions that it must tell of even if they have not changed.
+    fn begin(&self) -> (u64, HashSet<u64>) {
+        let (serial, regions) = &mut *self.0.lock();
+        *serial += 1;
+        (*serial, std::mem::take(regions))
+    }
+}
+
 pub(crate) async fn beat(host: Arc<Host>, masters: Arc<Masters>, zone: String) {
     // What the master has, or `None` if it must be sent everything.
     let mut reported: Option<HashMap<u64, Report>> = None;
     let mut catalog_version = 0;
-    for serial in 1.. {
-        let started = std::time::Instant::now();
+    loop {
+        let (started, (serial, repeated)) = (std::time::Instant::now(), host.told.begin());
         let reports: HashMap<_, _> = host.replicas().iter().map(|replica| (replica.id().0, replica.report())).collect();
         let (before, cost) = (reported.take(), started.elapsed());
-        let is_news =
-            |report: &&Report| before.as_ref().is_none_or(|before| before.get(&report.region_id) != Some(report));
+        let is_news = |report: &&Report| {
+            repeated.contains(&report.region_id)
+                || before.as_ref().is_none_or(|before| before.get(&report.region_id) != Some(report))
+        };
         let heartbeat = Heartbeat {
             header: Some(Header::new(Some(host.cluster), host.node.id())),
             address: host.node.address().to_owned(),
@@ -147,6 +171,7 @@ pub(crate) async fn beat(host: Arc<Host>, masters: Arc<Masters>, zone: String) {
             gone_region_ids: before
                 .iter()
                 .flat_map(HashMap::keys)
+                .chain(&repeated)
                 .filter(|id| !reports.contains_key(id))
                 .copied()
                 .collect(),

@@ -11,6 +11,7 @@ use terrace_raft::{Member, Node};
 use tokio::sync::{Mutex, Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
 
+use crate::heartbeat::Told;
 use crate::machine::Machine;
 use crate::replica::Replica;
 
@@ -24,6 +25,7 @@ pub(crate) struct Host {
     pub compactions: Semaphore,
     /// Wakes the heartbeat: there is something that the masters should hear at once.
     pub news: Notify,
+    pub told: Told,
     /// Wakes the watch over the budgets.
     pub squeezed: Notify,
     pub stopped: CancellationToken,
@@ -36,7 +38,7 @@ pub(crate) struct Host {
 impl Host {
     pub async fn open(cluster: ClusterId, node: Node, engine: Engine) -> Result<Arc<Self>> {
         let jobs = std::thread::available_parallelism().map_or(2, |cores| (cores.get() / 2).max(2));
-        let (news, squeezed, stopped, replicas, turns, leaving) = Default::default();
+        let (news, told, squeezed, stopped, replicas, turns, leaving) = Default::default();
         let (flushes, compactions) = (Semaphore::new(jobs), Semaphore::new(jobs));
         let host = Arc::new(Self {
             cluster,
@@ -45,6 +47,7 @@ impl Host {
             flushes,
             compactions,
             news,
+            told,
             squeezed,
             stopped,
             replicas,

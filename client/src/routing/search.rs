@@ -26,6 +26,8 @@ const SHORTEST_ROUND: Duration = Duration::from_millis(50);
 pub(super) struct Search {
     pub deadline: Instant,
     patience: Duration,
+    /// The time that a round needs: more, once a server has been slow to refuse.
+    shortest_round: Duration,
     rounds: u32,
     attempts: usize,
     tried: Vec<Arc<Server>>,
@@ -47,7 +49,17 @@ enum Weight {
 impl Search {
     pub fn new(deadline: Instant, patience: Duration) -> Self {
         let (tried, hints) = Default::default();
-        Self { deadline, patience, rounds: 0, attempts: 0, tried, hints, hung: None, cause: None }
+        Self {
+            deadline,
+            patience,
+            shortest_round: SHORTEST_ROUND,
+            rounds: 0,
+            attempts: 0,
+            tried,
+            hints,
+            hung: None,
+            cause: None,
+        }
     }
 
     /// The next server to ask, or `None` at the end of a round.
@@ -87,6 +99,9 @@ impl Search {
                 let error = Error::from(error);
                 if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) {
                     return Err(error);
+                }
+                if error.kind() == ErrorKind::Unavailable && redirect.is_none() {
+                    self.shortest_round = self.shortest_round.max(started.elapsed().min(FIRST_PATIENCE));
                 }
                 if let Some(Redirect::NotLeader(to)) = &redirect {
                     self.hints = to.addresses.iter().take(ROUND_ATTEMPTS).map(|address| servers.get(address)).collect();
@@ -129,7 +144,7 @@ impl Search {
     pub async fn pause(&mut self) -> Result<()> {
         let longest = Duration::from_millis(2 << self.rounds.min(8)).min(LONGEST_PAUSE);
         let resume = Instant::now() + longest.mul_f64(0.5 + (env::random_id() % 512) as f64 / 1024.0);
-        if resume + SHORTEST_ROUND > self.deadline {
+        if resume + self.shortest_round > self.deadline {
             let cause = self.cause.as_ref().map_or("no time was left to send the request", |(_, cause)| cause);
             return Err(Error::unavailable(format!("timed out: {cause}")));
         }

@@ -10,6 +10,7 @@
 //!
 //! Level 4 is left free for copies of slow rows. Each tier fills from its last level upwards.
 
+mod cut;
 mod edit;
 mod manifest;
 

@@ -87,20 +87,14 @@ impl Recovery {
     }
 }
 
-/// For each key, the checkpoint with the highest epoch; failing that, what the table was founded with.
+/// For each key, the latest checkpoint of the highest epoch; failing that, what the table was founded with.
 async fn latest_regions(store: &Store, table: &TableRecord, checkpoints: &[Checkpoint]) -> Result<Vec<RegionImage>> {
-    let mut latest = BTreeMap::new();
-    for checkpoint in checkpoints.iter().filter(|checkpoint| checkpoint.table == catalog::table_id(table)) {
-        latest
-            .entry(checkpoint.region)
-            .and_modify(|known: &mut Checkpoint| *known = *checkpoint.max(known))
-            .or_insert(*checkpoint);
-    }
+    // Not only each region's latest: its earlier ones have the keys of a split's child that has written none yet.
     let mut candidates: Vec<RegionImage> = Vec::new();
-    for checkpoint in latest.values() {
+    for checkpoint in checkpoints.iter().filter(|checkpoint| checkpoint.table == catalog::table_id(table)) {
         candidates.push(require(store, &checkpoint.to_string()).await?);
     }
-    candidates.sort_by_key(|image| std::cmp::Reverse(image.epoch));
+    candidates.sort_by_key(|image| std::cmp::Reverse((image.epoch, image.manifest_index)));
     if table.image_id != 0 {
         candidates.extend(get_image(store, table.image_id).await?.regions);
     }

@@ -18,8 +18,6 @@ pub(crate) use region::{Move, Region, Replica, Seat};
 
 /// A server that has been silent for this long is down.
 const SILENCE: Duration = Duration::from_secs(2);
-/// One heartbeat in so many is asked to be full, which mends whatever a late reply has overwritten.
-const FULL_EVERY: u64 = 128;
 
 #[derive(Debug, Default)]
 pub(crate) struct Map {
@@ -68,7 +66,14 @@ impl Map {
         }
         gone.into_iter().for_each(|id| self.forget_replica(node, id));
         heartbeat.reports.into_iter().for_each(|report| self.report(node, report, now));
-        heartbeat.serial.is_multiple_of(FULL_EVERY)
+        false
+    }
+
+    /// Takes in the reports of a reply that was made after the heartbeat `serial`, unless a later one overtook it.
+    pub fn hear_reply(&mut self, node: NodeId, serial: u64, reports: Vec<Report>, now: Instant) {
+        if self.servers.get(&node).is_none_or(|server| server.serial <= serial) {
+            reports.into_iter().for_each(|report| self.report(node, report, now));
+        }
     }
 
     pub fn report(&mut self, node: NodeId, report: Report, now: Instant) {
@@ -197,6 +202,17 @@ mod tests {
         map.report(NodeId(1), report(1, 4, "", "m", 3), Instant::now());
         map.report(NodeId(1), report(2, 2, "m", "", 0), Instant::now());
         assert!(map.chain(TableId(1)).is_none());
+    }
+
+    #[test]
+    fn a_late_reply_does_not_undo_a_heartbeat() {
+        let (mut map, now, follower) = (Map::default(), Instant::now(), report(1, 1, "", "", 0));
+        let reports = vec![Report { leading: true, ..follower.clone() }];
+        map.hear(NodeId(1), Heartbeat { serial: 5, full: true, reports, ..Heartbeat::default() }, now);
+        for (serial, leader) in [(4, Some(NodeId(1))), (5, None)] {
+            map.hear_reply(NodeId(1), serial, vec![follower.clone()], now);
+            assert_eq!(map.region(RegionId(1)).unwrap().leader, leader);
+        }
     }
 
     #[test]

@@ -40,6 +40,8 @@ pub(crate) struct Region {
     pub idle_since: Option<Instant>,
 
     pub moving: Option<Move>,
+    /// Whom the latest action was to make the leader.
+    pub heir: Option<NodeId>,
     /// Until when it is not moved for the sake of balance.
     pub rests_until: Option<Instant>,
     /// Until when no split is tried, since the last found no key to split at.
@@ -73,7 +75,7 @@ impl Region {
     pub fn new(id: RegionId, table: TableId, now: Instant) -> Self {
         let (epoch, range, next, seats, members_index, replicas, leader, term, generation) = Default::default();
         let (frozen, manifest_index, caught_up, fast_bytes, slow_bytes, memtable_bytes, load) = Default::default();
-        let (hot_since, idle_since, moving, rests_until, unsplittable_until) = Default::default();
+        let (hot_since, idle_since, moving, heir, rests_until, unsplittable_until) = Default::default();
         Self {
             id,
             table,
@@ -97,6 +99,7 @@ impl Region {
             hot_since,
             idle_since,
             moving,
+            heir,
             rests_until,
             unsplittable_until,
         }
@@ -148,8 +151,11 @@ impl Region {
 
     /// Remembers what an action that is about to start is for, and keeps the balancer away until `rest_ends`.
     pub fn note(&mut self, action: &Action, rest_ends: Instant) {
-        if let Action::AddLearner(moving) = action {
-            self.moving = Some(*moving);
+        match action {
+            Action::Create(..) | Action::Remove(..) => {}
+            Action::AddLearner(moving) => (self.moving, self.heir) = (Some(*moving), None),
+            Action::Transfer(to) => self.heir = self.seats.iter().find(|seat| seat.id == *to).map(|seat| seat.node),
+            _ => self.heir = None,
         }
         if matches!(action, Action::AddLearner(_) | Action::Transfer(_)) {
             self.rests_until = self.rests_until.max(Some(rest_ends));

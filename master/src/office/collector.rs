@@ -16,6 +16,7 @@ use terrace_engine::{FileId, Manifest};
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, RegionImage, TableRecord};
+use terrace_raft::crash_point;
 
 use super::Office;
 use crate::{catalog, images};
@@ -62,6 +63,7 @@ impl Office {
             self.store.list(Checkpoint::FOLDER).await?.iter().filter_map(|name| Checkpoint::parse(name)).collect();
         let listing =
             Listing { files: self.store.files().await?, checkpoints, documents: images::list(&self.store).await? };
+        crash_point("collect", "listed").await;
         self.group.read_barrier().await?;
         // Whatever is deleted below, a recovery must not find an older catalog that still needs it.
         let catalog = self.checkpoint().await?;
@@ -120,6 +122,9 @@ impl Office {
             .map(Ok)
             .try_for_each_concurrent(PARALLEL_DELETES, |name| async move { store.delete(&name).await })
             .await?;
+        if !doomed.is_empty() {
+            crash_point("collect", "deleting").await;
+        }
         stream::iter(doomed).map(Ok).try_for_each_concurrent(PARALLEL_DELETES, |file| store.delete_file(file)).await
     }
 

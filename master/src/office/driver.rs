@@ -60,6 +60,7 @@ impl Office {
             for (id, region, action) in actions {
                 let claimed = Claimed(self.clone(), action.claims(id));
                 self.spawn(async move {
+                    tracing::debug!("region {id}: {action:?}");
                     let Err(error) = claimed.0.act(id, region, action.clone()).await else { return };
                     tracing::debug!("region {id}: {action:?} failed: {error}");
                     let hopeless = matches!(action, Action::Split(_)) && error.kind() == ErrorKind::Invalid;
@@ -127,8 +128,10 @@ impl Office {
         let transfer = matches!(step, Step::TransferLeader(_));
         self.ask_leader(id, Given { members_index: region.members_index, ..Given::default() }, step).await?;
         if transfer {
-            // Until the new leader has reported, the planner would count this leadership for nobody.
-            self.until(Duration::from_secs(1), |situation| situation.map.region(id)?.leader).await;
+            // Until the new leader has reported, the planner would not count this leadership for it.
+            let is_led_by_heir = |region: &&Region| region.leader == region.heir;
+            self.until(Duration::from_secs(1), |situation| situation.map.region(id).filter(is_led_by_heir).map(drop))
+                .await;
         }
         Ok(())
     }

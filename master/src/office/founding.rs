@@ -30,14 +30,12 @@ impl Office {
                 founding.map(catalog::table_id).find(|id| !running.contains(id))
             };
             tokio::select! {
-                           Some(id) = self.until(Duration::MAX, unattended) => {
-                               running.insert(id);
-                               tasks.spawn(self.clone().found_until_done(id));
-                           }
-                           Some(Ok(id)) = tasks.join_next() => {
-            running.remove(&id);
+                Some(id) = self.until(Duration::MAX, unattended) => {
+                    running.insert(id);
+                    tasks.spawn(self.clone().found_until_done(id));
+                }
+                Some(Ok(id)) = tasks.join_next() => running.retain(|other| *other != id),
             }
-                       }
         }
     }
 

@@ -9,6 +9,7 @@ use terrace_proto::MAX_REQUEST_BYTES;
 use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::step::Action;
 use terrace_proto::cluster::{Header, RegionImage, Step, StepReply};
+use terrace_raft::crash_point;
 
 use super::Office;
 
@@ -27,6 +28,8 @@ pub(super) struct Given {
 impl Office {
     /// The reports in the reply go into the map before it is returned.
     pub(super) async fn send(&self, node: NodeId, region: RegionId, given: Given, action: Action) -> Result<StepReply> {
+        let name = name(&action);
+        crash_point(name, "sending").await;
         let catalog = self.catalog();
         let address =
             &catalog.servers.get(&node.0).ok_or_else(|| Error::unavailable(format!("node {node} is unknown")))?.address;
@@ -50,8 +53,8 @@ impl Office {
         let reply = tokio::time::timeout(PATIENCE, server.run(step)).await;
         let reply = reply.map_err(|_| Error::unavailable(format!("{address} did not answer in time")))?;
         let mut reply = reply.map_err(|status| Error::from(terrace_proto::failure(address, &status)))?.into_inner();
-        let mut board = self.board.lock();
-        reply.reports.drain(..).for_each(|report| board.map.report(node, report, Instant::now()));
+        crash_point(name, "answered").await;
+        self.board.lock().map.hear_reply(node, reply.serial, std::mem::take(&mut reply.reports), Instant::now());
         self.touch();
         Ok(reply)
     }
@@ -87,5 +90,25 @@ impl Office {
         let linked = images.is_sorted_by(|lower, upper| lower.next_region_id == upper.region_id);
         let ends = images.last().is_some_and(|last| last.next_region_id == 0);
         if linked && ends { Ok((images, busy.concat())) } else { Err(unsettled()) }
+    }
+}
+
+/// A step's name in crash points.
+fn name(action: &Action) -> &'static str {
+    match action {
+        Action::Create(_) => "create",
+        Action::RemoveReplica(_) => "remove-replica",
+        Action::Alter(_) => "alter",
+        Action::Flush(_) => "flush",
+        Action::Fence(_) => "fence",
+        Action::Split(_) => "split",
+        Action::Freeze(_) => "freeze",
+        Action::Merge(_) => "merge",
+        Action::AbortMerge(_) => "abort-merge",
+        Action::Thaw(_) => "thaw",
+        Action::AddLearner(_) => "add-learner",
+        Action::RemoveLearner(_) => "remove-learner",
+        Action::SetVoters(_) => "set-voters",
+        Action::TransferLeader(_) => "transfer",
     }
 }

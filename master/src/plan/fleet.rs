@@ -96,20 +96,22 @@ impl<'a> Fleet<'a> {
         fleet
     }
 
-    /// Counts a region as it will be once its move is done.
+    /// Counts a region as it will be once its move or its transfer is done. Otherwise each round until then would
+    /// plan more of the same.
     fn count(&mut self, region: &Region) {
         let (load, moving) = (self.load(region), region.moving);
-        let adding = moving.filter(|moving| {
-            region.seat_on(moving.to).is_none() && self.situation.claimed.contains(&(region.id, None))
-        });
+        let is_claimed = || self.situation.claimed.contains(&(region.id, None));
+        let adding = moving.filter(|moving| region.seat_on(moving.to).is_none() && is_claimed());
         let leaving = moving
             .filter(|moving| adding.is_some() || region.seat_on(moving.to).is_some())
             .and_then(|moving| moving.from);
+        let successor = moving.filter(|_| leaving.is_some() && leaving == region.leader).map(|moving| moving.to);
+        let leader = region.heir.filter(|_| is_claimed()).or(successor).or(region.leader);
         let seats =
             region.seats.iter().map(|seat| (seat.node, seat.learner)).chain(adding.map(|moving| (moving.to, true)));
         for (node, learner) in seats.filter(|(node, _)| Some(*node) != leaving) {
             let Some(&at) = self.positions.get(&node) else { continue };
-            let (server, leads) = (&mut self.servers[at], u64::from(region.leader == Some(node)));
+            let (server, leads) = (&mut self.servers[at], u64::from(leader == Some(node)));
             server.carries.iter_mut().zip([1, leads, load, leads * load]).for_each(|(carried, more)| *carried += more);
             server.intake += if learner { intake(region) } else { 0 };
         }

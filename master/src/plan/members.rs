@@ -67,7 +67,7 @@ impl Fleet<'_> {
     }
 
     /// Adds a learner. With `sharing`, only in a zone that has fewer other voters than that.
-    fn recruit(&mut self, region: &Region, from: Option<NodeId>, sharing: Option<usize>) -> Option<Action> {
+    pub fn recruit(&mut self, region: &Region, from: Option<NodeId>, sharing: Option<usize>) -> Option<Action> {
         let staying = region.voters().map(|seat| seat.node).filter(|node| Some(*node) != from);
         let (target, others) =
             self.target(Measure::Replicas, staying.clone(), |server| has_replica(region, server.node))?;

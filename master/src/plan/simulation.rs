@@ -58,7 +58,7 @@ pub(super) struct Cluster {
     pub down: HashSet<NodeId>,
     pub now: Instant,
     started: Instant,
-    claimed: HashSet<super::Claim>,
+    pub claimed: HashSet<super::Claim>,
 }
 
 impl Cluster {

@@ -105,6 +105,18 @@ fn a_region_that_rests_is_not_balanced() {
 }
 
 #[test]
+fn transfers_that_are_under_way_are_not_planned_again() {
+    let mut cluster = cluster(&[""; 3], &[&[0u64, 1, 2][..]; 9]);
+    let (planned, now) = (actions(&cluster), cluster.now);
+    assert_eq!(planned.len(), 6);
+    for (id, action) in planned {
+        cluster.claimed.extend(action.claims(RegionId(id)));
+        region(&mut cluster, id).note(&action, now);
+    }
+    assert_eq!(actions(&cluster), []);
+}
+
+#[test]
 fn large_and_hot_regions_split_and_small_idle_neighbours_merge() {
     let mut cluster = cluster(&[""; 3], &[&[0, 1, 2], &[1, 2, 0], &[2, 0, 1], &[0, 1, 2], &[1, 2, 0]]);
     let (policy, now) = (cluster.policy, cluster.now);

@@ -16,6 +16,8 @@ use crate::plan::{Action, Fleet, Situation};
 const LIST_BYTES: usize = 1 << 20;
 /// How long a list waits for a region that has just been split off to report, or for a leader to be elected.
 const GAP_TIME: Duration = Duration::from_millis(700);
+const SPLIT_RETRIES: u32 = 50;
+const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long the balancer leaves alone what an operator has moved.
 const OPERATOR_REST: Duration = Duration::from_hours(1);
 
@@ -112,9 +114,8 @@ pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest)
     } else {
         let mut refusal = None;
         for id in regions.drain(..) {
-            let _claimed = office.claim(&[id]).await;
-            match office.split(&find(&office, id)?, Place::Size, Bytes::new(), request.request_id).await {
-                Ok(new) => created.push(new),
+            match halve(&office, id, request.request_id).await {
+                Ok(new) => created.extend(new),
                 Err(error) if error.kind() == ErrorKind::Invalid => refusal = Some(error),
                 Err(error) => return Err(error),
             }
@@ -127,6 +128,25 @@ pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest)
     Ok(v1::SplitRegionsResponse { region_ids: created.iter().map(|id| id.0).collect() })
 }
 
+/// Splits a region in the middle, unless it is merged away first. It retries here, since a client's retry could not
+/// tell which regions are left to split.
+async fn halve(office: &Arc<Office>, id: RegionId, request_id: u64) -> Result<Option<RegionId>> {
+    let (mut failures, mut before) = (0, None);
+    loop {
+        let claimed = office.claim(&[id]).await;
+        let Ok(region) = find(office, id) else { return Ok(None) };
+        if *before.get_or_insert(region.next) != region.next {
+            return Ok(Some(region.next));
+        }
+        match office.split(&region, Place::Size, Bytes::new(), request_id).await {
+            Err(error) if error.kind() != ErrorKind::Invalid && failures < SPLIT_RETRIES => failures += 1,
+            result => return result.map(Some),
+        }
+        drop(claimed);
+        tokio::time::sleep(RETRY_PAUSE).await;
+    }
+}
+
 pub(super) async fn merge(office: Arc<Office>, request: v1::MergeRegionsRequest) -> Result<v1::MergeRegionsResponse> {
     let ids = [request.first_id, request.second_id].map(RegionId);
     office.listen().await;
@@ -134,7 +154,12 @@ pub(super) async fn merge(office: Arc<Office>, request: v1::MergeRegionsRequest)
     let mut regions = match ids.map(|id| find(&office, id)) {
         [Ok(first), Ok(second)] => [first, second],
         [Ok(left), Err(_)] | [Err(_), Ok(left)] if office.catalog().requests.contains(&request.request_id) => {
-            return Ok(v1::MergeRegionsResponse { region_id: left.id.0 });
+            // The other region is gone only if the table is whole without it.
+            return settled(&office, left.table).await.and_then(|regions| {
+                let merged = regions.contains(&left.id) && ids.iter().any(|id| !regions.contains(id));
+                let changing = || Error::unavailable("the table's regions are changing");
+                merged.then_some(v1::MergeRegionsResponse { region_id: left.id.0 }).ok_or_else(changing)
+            });
         }
         [Err(error), _] | [_, Err(error)] => return Err(error),
     };
@@ -163,31 +188,40 @@ pub(super) async fn relocate(office: Arc<Office>, request: v1::MoveRegionRequest
     let from = (!request.from.is_empty())
         .then(|| office.look(|situation| servers::find(situation, &request.from)))
         .transpose()?;
-    let is_still = |situation: Situation| {
-        situation
-            .map
-            .region(id)
-            .is_none_or(|region| region.seats.iter().all(|seat| !seat.learner) && region.moving.is_none())
+    let is_still = |Situation { map, catalog, .. }: Situation| {
+        map.region(id).is_none_or(|region| {
+            let wanted = catalog::table_by_id(catalog, region.table).map_or(0, |table| table.replicas as usize);
+            region.leader.is_some() && region.seats.len() <= wanted && region.seats.iter().all(|seat| !seat.learner)
+        })
     };
+    let is_retry = office.catalog().requests.contains(&request.request_id);
+    if is_retry && let Some(region) = office.board.lock().map.region_mut(id) {
+        // A new master would not know whom the newcomer is to replace.
+        region.moving = from.map(|from| Move { from: Some(from), to }).or(region.moving);
+    }
     office.until(Duration::from_secs(5), |situation| is_still(situation).then_some(())).await;
 
     let claimed = office.claim(&[id]).await;
-    let (region, is_retry) = (find(&office, id)?, office.catalog().requests.contains(&request.request_id));
+    let region = find(&office, id)?;
+    let is_moving = !office.look(is_still) && region.leader.is_some();
     let refuse = |why: String| Err(Error::invalid(format!("cannot move region {id}: {why}")));
     let action = match (region.seat_on(to), from) {
-        (Some(_), _) if is_retry => None,
+        (Some(_), _) if is_retry && is_moving => None,
         (Some(seat), None) if !seat.learner => Some(Action::Transfer(seat.id)),
+        (Some(_), Some(from)) if is_retry && region.seat_on(from).is_none() => None,
+        // Another replica has made way for the newcomer, so this one has yet to go.
+        (Some(_), Some(_)) if is_retry => office.look(|situation| Fleet::new(situation).recruit(&region, from, None)),
         (Some(_), _) => return refuse(format!("{} has a replica of it already", request.to)),
         (None, Some(from)) if region.seat_on(from).is_none() => {
             return refuse(format!("{} has no replica of it", request.from));
         }
-        (None, _) if region.seats.iter().any(|seat| seat.learner) => return refuse("it is being moved already".into()),
+        (None, _) if is_moving => return refuse("it is being moved already".into()),
         (None, from) => Some(Action::AddLearner(Move { from: from.or(region.leader), to })),
     };
-    if !office.look(|situation| Fleet::new(situation).takes(to)) {
-        return refuse(format!("{} is down, or is being drained", request.to));
-    }
     if let Some(action) = action {
+        if !office.look(|situation| Fleet::new(situation).takes(to)) {
+            return refuse(format!("{} is down, or is being drained", request.to));
+        }
         office.edit(request.request_id, |_| Ok(())).await?;
         if let Some(region) = office.board.lock().map.region_mut(id) {
             region.note(&action, Instant::now() + OPERATOR_REST);
@@ -196,15 +230,9 @@ pub(super) async fn relocate(office: Arc<Office>, request: v1::MoveRegionRequest
     }
     drop(claimed);
 
-    let is_done = |situation: Situation| {
-        let region = situation.map.region(id);
-        let wanted = region
-            .and_then(|region| catalog::table_by_id(situation.catalog, region.table))
-            .map(|table| table.replicas as usize);
-        is_still(situation) && region.is_none_or(|region| Some(region.seats.len()) <= wanted && region.leader.is_some())
-    };
-    office.until_done("the move", is_done).await?;
-    let arrived = find(&office, id)?.seat_on(to).is_some();
+    office.until_done("the move", is_still).await?;
+    let region = find(&office, id)?;
+    let arrived = region.seat_on(to).is_some() && from.is_none_or(|from| region.seat_on(from).is_none());
     arrived
         .then_some(v1::MoveRegionResponse {})
         .ok_or_else(|| Error::unavailable(format!("the move to {} was given up", request.to)))

@@ -72,6 +72,9 @@ pub(super) async fn remove(
     let masters = office.group.status().borrow().members.clone();
     let master = masters.iter().find(|master| me.address_of(master) == request.address);
     match (office.look(|situation| find(situation, &request.address)), master) {
+        (Ok(node), _) if node == me.id() => {
+            return Err(Error::invalid(format!("{} is a standalone server, and cannot be removed", request.address)));
+        }
         (Ok(node), _) => {
             empty(&office, node, &request.address).await?;
             set_state(&office, request.request_id, node, State::Removed).await?;

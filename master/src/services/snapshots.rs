@@ -33,7 +33,10 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotReque
     match find(&catalog, &name) {
         Ok(record) if catalog.requests.contains(&request_id) => return Ok(record.snapshot.unwrap_or_default()),
         Ok(_) => {
-            return Err(Error::new(ErrorKind::AlreadyExists, format!("snapshot {} already exists", text::quote(&name))));
+            return Err(Error::new(
+                ErrorKind::AlreadyExists,
+                format!("snapshot {} already exists", text::quote(&name)),
+            ));
         }
         Err(_) => {}
     }

@@ -85,6 +85,10 @@ pub(super) async fn alter(office: Arc<Office>, request: v1::AlterTableRequest) -
     office
         .edit_once(request.request_id, |catalog| {
             let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
+            // A region's first replicas must all start from one schema, however late some are seeded.
+            if !table.founders.is_empty() {
+                return Err(Error::unavailable("the table is still being created"));
+            }
             catalog.tables.insert(name.clone(), table);
             Ok(())
         })

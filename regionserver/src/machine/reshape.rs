@@ -5,10 +5,11 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, ReplicaId, Result, Schema, text};
+use terrace_engine::Manifest;
 use terrace_proto::MAX_WRITE_PARTS;
 use terrace_proto::cluster::region_command::{Action, Split};
 use terrace_proto::cluster::{RegionImage, RegionState};
-use terrace_raft::{Member, Position, Snapshot};
+use terrace_raft::{Member, Position, Snapshot, crash_point};
 
 use super::{Machine, Parsed, State, WriteId};
 
@@ -16,6 +17,8 @@ use super::{Machine, Parsed, State, WriteId};
 pub(super) struct Child {
     id: RegionId,
     key: Bytes,
+    /// The parent's files, cut at the key.
+    files: Manifest,
     /// This node's replica, if it gets one.
     me: Option<ReplicaId>,
     members: Vec<Member>,
@@ -88,7 +91,9 @@ impl Machine {
             return Err(Error::invalid(format!("the key {key} is not inside region {id}, whose range is {range}")));
         }
         let upper = KeyRange { start: key.clone(), end: range.end.clone() };
-        let mut manifest = view.manifest();
+        let mut files = view.manifest();
+        files.cut(&key, &split.shares_below);
+        let mut manifest = files.clone();
         manifest.clip(std::slice::from_ref(&upper));
         let image = RegionImage {
             region_id: split.new_region_id,
@@ -107,18 +112,20 @@ impl Machine {
             .map(|at| ReplicaId(at as u64 + 1));
         let members = (1..).zip(voters).map(|(replica_id, member)| Member { replica_id, ..member }).collect();
         let state = RegionState { image: Some(image), sessions: state.sessions.save(), frozen: None };
-        Ok(Child { id: RegionId(split.new_region_id), key, me, members, state })
+        Ok(Child { id: RegionId(split.new_region_id), key, files, me, members, state })
     }
 
     /// The child is durable before the parent gives its keys up. Creating it again on replay changes nothing.
     pub(super) async fn split(&self, position: &Position, child: Child) -> Result<Snapshot> {
         let host = self.host.upgrade().ok_or_else(|| Error::unavailable("the server is shutting down"))?;
+        crash_point("split", "committed").await;
         if let Some(me) = child.me {
             host.create(me, child.members, child.state).await?;
         }
+        crash_point("split", "seeded").await;
         let (state, view) = (&mut *self.state.lock(), self.region.view());
         let lower = KeyRange { start: view.range().start.clone(), end: child.key };
-        let mut manifest = view.manifest();
+        let mut manifest = child.files;
         manifest.clip(std::slice::from_ref(&lower));
         self.region.reset(view.schema().clone(), lower, manifest)?;
         state.head.epoch.0 += 1;

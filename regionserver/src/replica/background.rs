@@ -11,7 +11,7 @@ use prost::Message;
 use terrace_common::{Error, Result};
 use terrace_engine::{Goal, Job};
 use terrace_proto::cluster::region_command::{Action, Empty};
-use terrace_raft::Term;
+use terrace_raft::{Term, crash_point};
 use tokio::time::{sleep, timeout};
 
 use super::{Replica, Stamp};
@@ -121,6 +121,7 @@ impl Replica {
 
     async fn commit_job(&self, stamp: Stamp, job: Job) -> Result<()> {
         let output = job.run().await?;
+        crash_point("edit", "proposing").await;
         let committed = self.propose(stamp, Action::Edit(output.edit.encode_to_vec().into())).await;
         // No data depends on whether an edit went through.
         committed.map_err(|error| Error::unavailable(error.message()))
@@ -132,6 +133,8 @@ impl Replica {
         let image = self.machine.image();
         if *written != image.manifest_index {
             let name = terrace_proto::Checkpoint::of(&image).to_string();
+            // Written beneath an unmounted store, it would count as there, and the collector would delete the last.
+            self.host.engine.store().check(self.host.cluster).await?;
             self.host.engine.store().put_document(&name, &terrace_proto::store(&image)).await?;
             *written = image.manifest_index;
         }

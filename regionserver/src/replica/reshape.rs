@@ -7,6 +7,7 @@ use terrace_engine::Goal;
 use terrace_proto::cluster::region_command::{Action, Split};
 use terrace_proto::cluster::step::{self, split::Place};
 use terrace_proto::v1;
+use terrace_raft::crash_point;
 use tokio::time::timeout;
 
 use super::{Answer, Replica, Stamp, check_enabled};
@@ -23,6 +24,14 @@ impl Replica {
         let paused = async {
             let _gate = self.gate.write().await;
             self.flush(stamp).await?;
+            let step = match action {
+                Action::Split(_) => "split",
+                Action::Freeze(_) => "freeze",
+                Action::Merge(_) => "merge",
+                Action::Alter(_) => "alter",
+                _ => "delete-range",
+            };
+            crash_point(step, "proposing").await;
             self.propose(stamp, action).await
         };
         let slow = || Error::new(ErrorKind::OutcomeUnknown, format!("region {} took too long to flush", self.id()));
@@ -41,10 +50,10 @@ impl Replica {
 
     pub async fn split(&self, stamp: Stamp, split: step::Split) -> Result<()> {
         let id = self.id();
+        self.flush(stamp).await?;
         let key = match split.place() {
             Place::Key => split.key,
             Place::Size => {
-                self.flush(stamp).await?;
                 let key = self.view().middle_key(self.machine.signals.now_ms()).await?;
                 key.ok_or_else(|| Error::invalid(format!("region {id} has fewer than two rows")))?
             }
@@ -54,7 +63,9 @@ impl Replica {
                 key.ok_or_else(|| Error::invalid(format!("no key divides the traffic of region {id}")))?
             }
         };
-        self.propose_flushed(stamp, Action::Split(Split { key, new_region_id: split.new_region_id })).await
+        let shares_below = self.view().shares_below(&key).await?;
+        self.propose_flushed(stamp, Action::Split(Split { key, new_region_id: split.new_region_id, shares_below }))
+            .await
     }
 
     pub async fn delete_range(&self, epoch: Epoch, delete: v1::DeleteRange) -> Answer<()> {

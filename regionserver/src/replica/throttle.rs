@@ -33,10 +33,10 @@ pub(super) struct Throttle {
 }
 
 impl Throttle {
-    /// When a write may go, or `None` if that is too far off.
-    fn reserve(&self, bytes: usize, pressure: f64, now: Instant) -> Option<Instant> {
+    /// When a write may go, or `None` if that is after `latest`.
+    fn reserve(&self, bytes: usize, pressure: f64, now: Instant, latest: Instant) -> Option<Instant> {
         let mut next = self.next.lock();
-        let turn = Some(next.unwrap_or(now).max(now)).filter(|turn| *turn <= now + LONGEST_WAIT)?;
+        let turn = Some(next.unwrap_or(now).max(now)).filter(|turn| *turn <= latest)?;
         let seconds = bytes as f64 / (TOP_BYTES_PER_SECOND * (1.0 - pressure).powi(2));
         *next = Some(turn + Duration::from_secs_f64(seconds.min(LONGEST_WAIT.as_secs_f64() / 4.0)));
         Some(turn)
@@ -44,9 +44,10 @@ impl Throttle {
 }
 
 impl Replica {
-    /// Waits until a write of this size may be proposed.
-    pub(super) async fn admit(&self, bytes: usize) -> Result<()> {
-        let mut started = None;
+    /// Waits until a write of this size may be proposed. It refuses well within the call's `limit`, whose end would
+    /// leave the client in doubt.
+    pub(super) async fn admit(&self, bytes: usize, limit: Duration) -> Result<()> {
+        let (patience, mut started) = (LONGEST_WAIT.min(limit / 2), None);
         loop {
             let memory = memory_pressure(&self.host.engine).max(self.machine.signals.follower_pressure());
             let pressure = memory.max(ramp(self.view().level0_runs() as f64, LEVEL0_RUNS));
@@ -55,20 +56,22 @@ impl Replica {
             }
             self.host.squeezed.notify_one();
             let now = Instant::now();
-            if let Some(turn) = (pressure < 1.0).then(|| self.throttle.reserve(bytes, pressure, now)).flatten() {
+            let latest = *started.get_or_insert(now) + patience;
+            if let Some(turn) = (pressure < 1.0).then(|| self.throttle.reserve(bytes, pressure, now, latest)).flatten()
+            {
                 if turn > now {
                     sleep_until(turn).await;
                 }
                 return Ok(());
             }
-            if now - *started.get_or_insert(now) >= LONGEST_WAIT {
+            if now >= latest {
                 let behind = if memory == pressure { "flushed" } else { "compacted" };
                 return Err(Error::unavailable(format!(
                     "region {} is written faster than it can be {behind}",
                     self.id()
                 )));
             }
-            sleep(LONGEST_WAIT / 50).await;
+            sleep(patience / 50).await;
         }
     }
 }
@@ -81,7 +84,7 @@ mod tests {
     fn the_rate_falls_gradually_and_the_queue_is_bounded() {
         let admitted = |pressure| {
             let (throttle, now) = (Throttle::default(), Instant::now());
-            std::iter::from_fn(|| throttle.reserve(1 << 16, pressure, now)).count()
+            std::iter::from_fn(|| throttle.reserve(1 << 16, pressure, now, now + LONGEST_WAIT)).count()
         };
         let counts = [0.01, 0.25, 0.5, 0.75, 0.9, 0.999].map(admitted);
         assert!(counts.is_sorted_by(|more, fewer| more > fewer), "{counts:?}");

@@ -4,6 +4,7 @@
 //! one before. So whatever a failed call has applied is a prefix, and a retry keeps the order.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
@@ -21,7 +22,7 @@ use crate::machine::WriteId;
 const REMEMBERED_BYTES: usize = 1024;
 
 impl Replica {
-    pub async fn write(&self, epoch: Epoch, write: v1::Write, bytes: usize) -> Answer<v1::WriteReply> {
+    pub async fn write(&self, epoch: Epoch, write: v1::Write, bytes: usize, limit: Duration) -> Answer<v1::WriteReply> {
         let id = WriteId::new(write.id.as_ref())?;
         if let Some(part) = write.mutations.iter().map(|mutation| mutation.part).find(|&part| part >= MAX_WRITE_PARTS) {
             return Err(
@@ -29,7 +30,7 @@ impl Replica {
             );
         }
         self.stamp()?;
-        self.admit(bytes).await?;
+        self.admit(bytes, limit).await?;
         let gate = Arc::new(self.gate.clone().read_owned().await);
         let (stamp, view) = (self.stamp()?, self.view());
         let inside = |mutation: &v1::Mutation| mutation.row.is_empty() || view.range().contains(&mutation.row);
