@@ -4,7 +4,7 @@
 use terrace_client::blocking::Client;
 use terrace_client::{Condition, ErrorKind, Family, Mutation, NewTable, Result, Scan};
 
-fn main() -> Result<()> {
+pub fn main() -> Result<()> {
     let client = Client::connect(std::env::var("TERRACE_ADDR").unwrap_or("127.0.0.1:7400".into()))?;
     let seats = client.table("example_seats");
     match client.create_table(NewTable::new(seats.name()).family(Family::new("seat"))) {

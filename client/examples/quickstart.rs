@@ -3,7 +3,7 @@
 use terrace_client::{Client, Family, NewTable, Result, Scan};
 
 #[tokio::main]
-async fn main() -> Result<()> {
+pub async fn main() -> Result<()> {
     let client = Client::connect(std::env::var("TERRACE_ADDR").unwrap_or("127.0.0.1:7400".into())).await?;
     client.create_table(NewTable::new("quickstart").family(Family::new("info"))).await?;
     let users = client.table("quickstart");

@@ -6,7 +6,7 @@ use std::cmp::Reverse;
 use terrace_client::{Client, Comparator, Compare, ErrorKind, Family, Filter, NewTable, Result, Scan, Select, key};
 
 #[tokio::main]
-async fn main() -> Result<()> {
+pub async fn main() -> Result<()> {
     let client = Client::connect(std::env::var("TERRACE_ADDR").unwrap_or("127.0.0.1:7400".into())).await?;
     let table = client.table("example_readings");
     let new = NewTable::new(table.name()).family(Family::new("reading")).family(Family::new("stats"));

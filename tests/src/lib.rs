@@ -1,1 +1,20 @@
-//! Tests of whole Terrace clusters.
+//! Runs Terrace clusters of real processes on loopback, for tests. Whatever goes wrong is a panic.
+//!
+//! The tests themselves are in `tests/cluster`. They are a target of the `terrace` package, which makes Cargo
+//! build the current binary for them.
+
+mod cluster;
+mod crash;
+mod load;
+mod port;
+mod proxy;
+mod server;
+mod wait;
+
+pub use cluster::{Cluster, files_in, scan};
+pub use crash::Held;
+pub use load::Load;
+pub use port::Port;
+pub use proxy::Proxy;
+pub use server::{Role, Server};
+pub use wait::{PATIENCE, eventually, until};

@@ -1,0 +1,145 @@
+//! Servers die, and acknowledged writes do not.
+
+use std::collections::BTreeMap;
+use std::fs;
+
+use terrace_client::{Family, NewTable, Scan};
+use terrace_tests::{Load, Server, files_in, scan, until};
+
+use crate::{COLLECTING, UNBALANCED, cluster, expect, fill, key, value};
+
+#[tokio::test]
+async fn no_write_is_lost_or_fails_when_a_leader_the_master_and_then_everything_is_killed() {
+    let cluster = cluster(3, 3, &["memtable.size=128KiB"]).await;
+    let table = cluster.table("t", &["m"]).await;
+    let mut load = Load::start(&table);
+    load.advance().await;
+    for victim in [cluster.leader(&table, "a").await, cluster.leading_master().await] {
+        victim.kill();
+        load.advance().await;
+        table.flush().await.unwrap();
+        cluster.client().create_snapshot("t", victim.address.replace(':', "-")).await.unwrap();
+        cluster.revive().await;
+    }
+    load.advance().await;
+    cluster.all().iter().for_each(|server| server.kill());
+    cluster.revive().await;
+    load.verify().await;
+    assert_eq!(cluster.client().list_snapshots().await.unwrap().len(), 2);
+}
+
+#[tokio::test]
+async fn a_replica_behind_the_purged_log_and_a_split_catches_up_and_leads() {
+    let cluster = cluster(1, 3, &["memtable.size=1MiB", "raft.log_size=128KiB", UNBALANCED]).await;
+    let table = cluster.table("t", &[]).await;
+    let leader = cluster.leader(&table, "a").await;
+    let mut followers = cluster.region_servers();
+    followers.retain(|server| server.address != leader.address);
+    let (behind, other) = (&followers[0], &followers[1]);
+    behind.kill();
+
+    let first = value(0);
+    let has_first_write = |server: &Server| {
+        let mut segments = files_in(server.data.join("log")).into_iter().flat_map(fs::read);
+        segments.any(|segment| segment.windows(first.len()).any(|bytes| bytes == first))
+    };
+    fill(&table, 0..1).await;
+    assert!(has_first_write(&leader) && has_first_write(other) && !has_first_write(behind));
+    fill(&table, 1..300).await;
+    cluster.client().split_table_at("t", key(150)).await.unwrap();
+    fill(&table, 300..900).await;
+    until("the logs to be purged", async || !has_first_write(&leader) && !has_first_write(other)).await;
+
+    cluster.revive().await;
+    for region in cluster.regions(&table).await {
+        cluster.client().move_region(region.id, &behind.address, None).await.unwrap();
+    }
+    leader.kill();
+    fill(&table, 900..910).await;
+    expect(&table, 0..910).await;
+    assert!(cluster.regions(&table).await.iter().all(|region| region.leader.as_ref() == Some(&behind.address)));
+}
+
+#[tokio::test]
+async fn with_all_masters_down_reads_writes_and_failover_go_on() {
+    let cluster = cluster(3, 3, &[]).await;
+    let table = cluster.table("t", &["m"]).await;
+    let (mut load, leader) = (Load::start(&table), cluster.leader(&table, "a").await);
+    load.advance().await;
+    cluster.masters().iter().for_each(|master| master.kill());
+    load.advance().await;
+    leader.kill();
+    load.advance().await;
+    table.flush().await.unwrap();
+    leader.start().await;
+    load.verify().await;
+    cluster.revive().await;
+}
+
+#[tokio::test]
+async fn a_rolling_restart_fails_no_request() {
+    let cluster = cluster(3, 3, &[]).await;
+    let table = cluster.table("t", &["e", "m", "t"]).await;
+    let mut load = Load::start(&table);
+    for server in cluster.all() {
+        server.stop().await;
+        load.advance().await;
+        cluster.revive().await;
+    }
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn a_server_that_is_told_to_stop_hands_its_leadership_over() {
+    let cluster = cluster(1, 2, &[]).await;
+    cluster.client().create_table(NewTable::new("t").family(Family::new("f")).replicas(2)).await.unwrap();
+    cluster.leader(&cluster.client().table("t"), "a").await.stop().await;
+    // One of two replicas cannot be elected once the other has gone.
+    let has_led = |server: &std::sync::Arc<Server>| server.log().contains("stepping down as leader");
+    until("the other replica to have led", async || cluster.region_servers().iter().any(has_led)).await;
+}
+
+#[tokio::test]
+async fn a_leader_and_a_master_that_stall_are_replaced_and_do_no_harm_when_they_wake() {
+    let cluster = cluster(3, 3, &[COLLECTING, "fast.capacity=0", "cache.size=0"]).await;
+    let (table, client) = (cluster.table("t", &[]).await, cluster.client());
+    let mut load = Load::start(&table);
+    for (stalled, at) in [(cluster.leader(&table, "a").await, "m"), (cluster.leading_master().await, "e")] {
+        load.advance().await;
+        stalled.set_stalled(true);
+        // A look-up gives a silent master up sooner than a split does.
+        client.list_tables().await.unwrap();
+        client.split_table_at("t", at).await.unwrap();
+        load.advance().await;
+        table.compact().await.unwrap();
+        stalled.set_stalled(false);
+        cluster.well().await;
+    }
+    assert_eq!(cluster.regions(&table).await.len(), 3);
+    load.verify().await;
+}
+
+#[tokio::test]
+#[ignore = "needs Debian's unicode-data"]
+async fn unicode_data_scans_back_equal_after_a_kill_a_flush_and_a_compaction() {
+    const FILE: &str = "/usr/share/unicode/UnicodeData.txt";
+    const COLUMNS: &str = "code,c01,c02,c03,c04,c05,c06,c07,c08,c09,c10,c11,c12,c13,c14";
+    let text = fs::read_to_string(FILE).unwrap();
+    let lines: BTreeMap<_, _> = text.lines().map(|line| (line.split(';').next(), line)).collect();
+    assert!(lines.len() > 30_000);
+
+    let cluster = cluster(1, 3, &[]).await;
+    let table = cluster.table("unicode", &["1", "2"]).await;
+    cluster.run(&["import", "unicode", FILE, "--family", "f", "--delimiter", ";", "--columns", COLUMNS]).await;
+    cluster.leader(&table, "1").await.kill();
+    for command in ["count", "flush", "compact"] {
+        cluster.run(&[command, "unicode"]).await;
+        let rows = scan(&table, Scan::new()).await;
+        assert_eq!(rows.len(), lines.len());
+        for (row, line) in rows.iter().zip(lines.values()) {
+            let fields = COLUMNS.split(',').skip(1).map(|column| row.value("f", column).unwrap_or_default());
+            let found = [&row.key[..]].into_iter().chain(fields).collect::<Vec<_>>().join(&b';');
+            assert_eq!(String::from_utf8_lossy(&found), *line, "after {command}");
+        }
+    }
+}

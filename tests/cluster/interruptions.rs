@@ -1,0 +1,246 @@
+//! Each operation is held at each of its steps while a server is killed, under writes and beside the collector.
+//!
+//! For a step that the master sends, `sending` and `answered` are on the master, and `proposing` on the leader.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_client::{Alter, ErrorKind, Family, RegionInfo, Restore, Scan, Select, Table};
+use terrace_tests::{Cluster, Load, Server, files_in, until};
+
+use crate::{UNBALANCED, cluster, expect, fill, key};
+
+#[derive(Debug, Clone, Copy)]
+enum Victim {
+    /// The leader of the region that is split, altered, moved or merged away.
+    Leader,
+    /// The server that a replica moves to, the leader of the region that takes its neighbour in, or else a follower.
+    Target,
+    Master,
+}
+
+fn cases(points: &[&'static str]) -> impl Iterator<Item = (&'static str, Victim)> {
+    points.iter().flat_map(|&point| [Victim::Leader, Victim::Target, Victim::Master].map(|victim| (point, victim)))
+}
+
+struct Trial {
+    cluster: Cluster,
+    table: Table,
+    load: Load,
+}
+
+impl Trial {
+    async fn new(region_servers: usize, splits: &[&str]) -> Self {
+        // Files are read from the store each time, so that one which is deleted too early is missed.
+        let settings = [UNBALANCED, "collect.interval=500ms", "cache.size=0", "fast.capacity=0"];
+        let cluster = cluster(3, region_servers, &settings).await;
+        let table = cluster.table("t", splits).await;
+        Self { load: Load::start(&table), cluster, table }
+    }
+
+    fn leader(&self, region: &RegionInfo) -> Arc<Server> {
+        self.cluster.server(region.leader.as_ref().unwrap())
+    }
+
+    fn follower(&self, region: &RegionInfo) -> Arc<Server> {
+        self.cluster.server(region.replicas.iter().find(|at| Some(*at) != region.leader.as_ref()).unwrap())
+    }
+
+    /// Kills the victim once `operation` has got to the point. The operation must succeed all the same.
+    async fn interrupt<T>(
+        &self,
+        (point, victim): (&str, Victim),
+        [leader, target]: [Arc<Server>; 2],
+        operation: impl Future<Output = terrace_client::Result<T>>,
+    ) -> T {
+        eprintln!("killing the {victim:?} at {point}");
+        let cluster = &self.cluster;
+        cluster.arm(point);
+        let kill = async {
+            let held = cluster.reached(point).await;
+            let victim = match victim {
+                Victim::Leader => leader,
+                Victim::Target => target,
+                Victim::Master => cluster.leading_master().await,
+            };
+            victim.kill();
+            drop(held);
+            victim.start().await;
+        };
+        tokio::join!(async { operation.await.unwrap() }, kill).0
+    }
+
+    /// Waits until the cluster has settled by itself, reads every file, and returns the regions.
+    async fn settled(&mut self) -> Vec<RegionInfo> {
+        self.cluster.well().await;
+        self.load.advance().await;
+        self.table.count(Scan::new()).await.unwrap();
+        let whole = |regions: &[RegionInfo]| regions.iter().all(|region| region.replicas.len() == 3);
+        self.cluster.regions_when(&self.table, "the regions to settle", whole).await
+    }
+}
+
+fn starts(regions: &[RegionInfo]) -> Vec<&[u8]> {
+    regions.iter().map(|region| &region.range.start[..]).collect()
+}
+
+#[tokio::test]
+async fn a_split_is_interrupted_at_each_step() {
+    let mut trial = Trial::new(3, &[]).await;
+    let client = trial.cluster.client().clone();
+    for case in cases(&["split.sending", "split.proposing", "split.committed", "split.seeded", "split.answered"]) {
+        let whole = &trial.cluster.regions(&trial.table).await[0];
+        let servers = [trial.leader(whole), trial.follower(whole)];
+        let upper = trial.interrupt(case, servers, client.split_table_at("t", "m")).await;
+        let regions = trial.settled().await;
+        assert_eq!((starts(&regions), regions[1].id), (vec![&b""[..], b"m"], upper));
+        client.merge_regions(whole.id, upper).await.unwrap();
+    }
+    trial.load.verify().await;
+}
+
+#[tokio::test]
+async fn a_merge_is_interrupted_at_each_step() {
+    let mut trial = Trial::new(3, &[]).await;
+    let client = trial.cluster.client().clone();
+    for case in cases(&["freeze.sending", "freeze.proposing", "merge.sending", "merge.proposing", "merge.answered"]) {
+        client.split_table_at("t", "m").await.unwrap();
+        let [lower, upper] = &trial.cluster.regions(&trial.table).await[..] else { panic!("two regions") };
+        let servers = [trial.follower(lower), trial.leader(lower)];
+        client.move_region(upper.id, &servers[0].address, None).await.unwrap();
+        assert_eq!(trial.interrupt(case, servers, client.merge_regions(upper.id, lower.id)).await, lower.id);
+        assert_eq!(trial.settled().await.len(), 1);
+    }
+    trial.load.verify().await;
+}
+
+#[tokio::test]
+async fn a_move_is_interrupted_at_each_step() {
+    let mut trial = Trial::new(4, &[]).await;
+    let client = trial.cluster.client().clone();
+    let steps =
+        ["add-learner.sending", "create.sending", "set-voters.sending", "transfer.sending", "transfer.answered"];
+    for case in cases(&steps).chain(cases(&["remove-replica.sending"])) {
+        let region = &trial.cluster.regions(&trial.table).await[0];
+        let spare = trial.cluster.region_servers().into_iter().find(|it| !region.replicas.contains(&it.address));
+        let (from, to) = (trial.leader(region), spare.unwrap());
+        let relocate = client.move_region(region.id, &to.address, Some(&from.address));
+        trial.interrupt(case, [from.clone(), to.clone()], relocate).await;
+        let replicas = &trial.settled().await[0].replicas;
+        assert!(replicas.contains(&to.address) && !replicas.contains(&from.address), "{replicas:?}");
+    }
+    trial.load.verify().await;
+}
+
+#[tokio::test]
+async fn an_alter_is_interrupted_at_each_step() {
+    let mut trial = Trial::new(3, &["m"]).await;
+    let client = trial.cluster.client().clone();
+    for (n, case) in (2..).zip(cases(&["alter.sending", "alter.proposing", "alter.answered"])) {
+        let (region, name) = (&trial.cluster.regions(&trial.table).await[0], format!("f{n}"));
+        let alter = Alter::new().set_family(Family::new("f").versions(n)).set_family(Family::new(&name));
+        trial.interrupt(case, [trial.leader(region), trial.follower(region)], client.alter_table("t", alter)).await;
+        for row in ["a", "z"] {
+            assert_eq!(trial.table.get_with(row, &Select::new().family(&name)).await.unwrap(), None);
+        }
+        assert_eq!(trial.settled().await.len(), 2);
+    }
+    trial.load.verify().await;
+}
+
+#[tokio::test]
+async fn a_collection_is_interrupted_at_each_step() {
+    let mut trial = Trial::new(3, &["m"]).await;
+    for case in cases(&["collect.listed", "fence.proposing", "fence.answered", "collect.deleting"]) {
+        trial.load.advance().await;
+        let (garbage, region) = (files_in(trial.cluster.path("store/tables")), &trial.settled().await[0]);
+        trial.interrupt(case, [trial.leader(region), trial.follower(region)], trial.table.compact()).await;
+        if case.0 == "collect.deleting" {
+            until("compacted files to go", async || garbage.iter().all(|file| !file.exists())).await;
+        }
+    }
+    trial.load.verify().await;
+}
+
+#[tokio::test]
+async fn an_upload_is_spared_while_its_leader_lives_and_collected_once_that_has_died() {
+    let mut trial = Trial::new(3, &[]).await;
+    let files = || files_in(trial.cluster.path("store/tables"));
+    for dies in [false, true] {
+        trial.load.advance().await;
+        let before = files();
+        trial.cluster.arm("edit.proposing");
+        let outlast = async {
+            let held = trial.cluster.reached("edit.proposing").await;
+            let uploads: Vec<_> = files().into_iter().filter(|file| !before.contains(file)).collect();
+            for _ in 0..4 {
+                trial.cluster.arm("collect.listed");
+                drop(trial.cluster.reached("collect.listed").await);
+            }
+            assert!(!uploads.is_empty() && uploads.iter().all(|file| file.exists()));
+            if dies {
+                held.server.kill();
+                until("the upload to go", async || uploads.iter().all(|file| !file.exists())).await;
+            }
+        };
+        tokio::join!(async { trial.table.flush().await.unwrap() }, outlast);
+    }
+    trial.load.verify().await;
+}
+
+#[tokio::test]
+async fn a_merge_that_cannot_go_through_thaws_its_region_even_under_another_master() {
+    let cluster = cluster(3, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &["m"]).await;
+    let (mut load, regions) = (Load::start(&table), cluster.regions(&table).await);
+    ["merge.sending", "thaw.sending"].into_iter().for_each(|point| cluster.arm(point));
+    let obstruct = async {
+        let held = cluster.reached("merge.sending").await;
+        cluster.set_store_working(false);
+        table.put("a", "f", "q", "cannot be flushed").await.unwrap();
+        drop(held);
+        cluster.reached("thaw.sending").await.server.kill();
+        load.advance().await;
+        assert_eq!(cluster.regions(&table).await.len(), 2);
+        table.delete("a").await.unwrap();
+        cluster.set_store_working(true);
+    };
+    tokio::join!(async { cluster.client().merge_regions(regions[0].id, regions[1].id).await.unwrap() }, obstruct);
+    assert_eq!(cluster.regions(&table).await.len(), 1);
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn each_region_is_halved_once_though_a_leader_dies() {
+    let cluster = cluster(1, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &[&key(100)]).await;
+    fill(&table, 0..200).await;
+    cluster.arm("split.seeded");
+    let leader = cluster.leader(&table, "a").await;
+    let (created, ()) = tokio::join!(cluster.client().split_table("t"), async {
+        let _held = cluster.reached("split.seeded").await;
+        leader.kill();
+    });
+    let regions = cluster.regions(&table).await;
+    assert_eq!((regions.len(), created.unwrap()), (4, vec![regions[1].id, regions[3].id]));
+    expect(&table, 0..200).await;
+}
+
+#[tokio::test]
+async fn a_table_whose_master_dies_while_creating_it_starts_and_is_not_altered_before() {
+    let cluster = cluster(3, 3, &[]).await;
+    let client = cluster.client();
+    fill(&cluster.table("t", &[&key(10)]).await, 0..20).await;
+    client.create_snapshot("t", "s").await.unwrap();
+    cluster.arm("create.sending");
+    let interrupt = async {
+        let held = cluster.reached("create.sending").await;
+        let hasty = client.with_timeout(Duration::from_secs(1));
+        let refusal = hasty.alter_table("copy", Alter::new().set_family(Family::new("g"))).await.unwrap_err();
+        assert_ne!(refusal.kind(), ErrorKind::NotFound);
+        held.server.kill();
+    };
+    tokio::join!(async { client.restore_snapshot(Restore::new("s", "copy")).await.unwrap() }, interrupt);
+    assert_eq!(client.describe_table("copy").await.unwrap().families.len(), 1);
+    expect(&client.table("copy"), 0..20).await;
+}

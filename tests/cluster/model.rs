@@ -1,0 +1,230 @@
+//! The data model's promises, through real servers.
+
+use std::cell::RefCell;
+use std::time::Duration;
+
+use futures::future::join_all;
+use terrace_client::{
+    Alter, Bytes, Comparator, Compare, Condition, ErrorKind, Family, Filter, Mutation, NewTable, Scan, Select, limits,
+};
+use terrace_proto::v1;
+use terrace_tests::{Cluster, Load, Port, Proxy, Role, scan, until};
+
+use crate::{BINARY, UNBALANCED, cluster, expect, fill, key, standalone, value};
+
+#[tokio::test]
+async fn sixteen_clients_count_exactly_while_replies_are_lost_and_leaders_are_killed() {
+    const EACH: usize = 30;
+    let (cluster, ports) = (Cluster::new(BINARY, &[]).await, [(); 3].map(|()| Port::reserve()));
+    cluster.add(Role::Master, None);
+    let mut proxies = Vec::new();
+    for front in ports.iter().map(Port::address) {
+        proxies.push(Proxy::start(&front, &cluster.add(Role::RegionServer, Some(&front)).listen).await);
+    }
+    cluster.revive().await;
+    let (table, seen) = (cluster.table("t", &[]).await, RefCell::new(Vec::new()));
+    let count = async || {
+        let table = cluster.connect().await.table("t");
+        for _ in 0..EACH {
+            // The condition always holds. It marks the call for the proxy, and is not replicated.
+            let add = Mutation::new("counter").increment("f", "n", 1).when(Condition::absent("f", Proxy::MARK));
+            let outcome = table.mutate(add).await.unwrap();
+            seen.borrow_mut().push(outcome.cells[0].counter().unwrap());
+        }
+    };
+    let kill = async {
+        for done in [2, 6, 10] {
+            until("increments", async || seen.borrow().len() >= done * EACH).await;
+            cluster.leader(&table, "counter").await.kill();
+            cluster.revive().await;
+        }
+    };
+    tokio::join!(join_all((0..16).map(|_| count())), kill);
+    let (mut seen, total) = (seen.take(), 16 * EACH as i64);
+    seen.sort_unstable();
+    assert_eq!(seen, Vec::from_iter(1..=total));
+    assert_eq!(table.get("counter").await.unwrap().unwrap().cells[0].counter(), Some(total));
+    assert!(proxies.iter().map(Proxy::lost).sum::<u64>() >= 16);
+}
+
+#[tokio::test]
+async fn a_put_after_a_delete_is_found_five_hundred_times() {
+    delete_put_and_get(500).await;
+}
+
+#[tokio::test]
+#[ignore = "waits for 20,000 syncs in a row"]
+async fn a_put_after_a_delete_is_found_ten_thousand_times() {
+    delete_put_and_get(10_000).await;
+}
+
+async fn delete_put_and_get(rounds: u64) {
+    let cluster = standalone(&["memtable.size=64KiB"]).await;
+    let table = cluster.table("t", &[]).await;
+    for n in 0..rounds {
+        table.delete("row").await.unwrap();
+        table.put("row", "f", "q", n.to_be_bytes()).await.unwrap();
+        assert_eq!(table.get("row").await.unwrap().unwrap().value("f", "q"), Some(&n.to_be_bytes()[..]));
+    }
+}
+
+#[tokio::test]
+async fn a_paused_scan_survives_a_leader_change_a_split_and_a_merge() {
+    const ROWS: u64 = 8000;
+    let cluster = cluster(1, 3, &[]).await;
+    let (table, client) = (cluster.table("t", &[]).await, cluster.client());
+    fill(&table, 0..ROWS).await;
+    let (mut forward, mut backward) = (table.scan(Scan::new()), table.scan(Scan::new().reverse()));
+    for n in 0..ROWS {
+        match n {
+            10 => cluster.leader(&table, "a").await.kill(),
+            2000 => drop(client.split_table_at("t", key(ROWS / 2)).await.unwrap()),
+            4500 => {
+                let regions = cluster.regions(&table).await;
+                client.merge_regions(regions[0].id, regions[1].id).await.unwrap();
+            }
+            _ => {}
+        }
+        assert_eq!(forward.next().await.unwrap().unwrap().key, key(n));
+        assert_eq!(backward.next().await.unwrap().unwrap().key, key(ROWS - 1 - n));
+    }
+    assert!(forward.next().await.is_none() && backward.next().await.is_none());
+}
+
+#[tokio::test]
+async fn a_scan_pages_through_a_row_of_a_million_columns() {
+    const COLUMNS: u32 = 1_000_000;
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    for start in (0..COLUMNS).step_by(50_000) {
+        let columns = (start..start + 50_000).map(u32::to_be_bytes);
+        table.mutate(columns.fold(Mutation::new("wide"), |put, column| put.put("f", column, "v"))).await.unwrap();
+    }
+    let (mut pieces, mut next) = (table.scan(Scan::new().max_cells(10_000)), 0u32);
+    while let Some(piece) = pieces.next().await {
+        let piece = piece.unwrap();
+        assert!(piece.cells.len() <= 10_000);
+        for cell in &piece.cells {
+            assert_eq!(cell.qualifier, next.to_be_bytes()[..]);
+            next += 1;
+        }
+        assert_eq!(piece.partial, next < COLUMNS);
+        if next == 10_000 {
+            table.flush().await.unwrap();
+        }
+    }
+    assert_eq!(next, COLUMNS);
+}
+
+#[tokio::test]
+async fn a_filter_that_rejects_nearly_everything_makes_progress() {
+    const ROWS: u64 = 20_000;
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[&key(ROWS / 2)]).await;
+    fill(&table, 0..ROWS).await;
+    let last = Filter::Value(Compare::Equal, Comparator::binary(value(ROWS - 1)));
+    let found = scan(&table, Scan::new().filter(last)).await;
+    assert_eq!(found.iter().map(|row| &row.key[..]).collect::<Vec<_>>(), [key(ROWS - 1).as_bytes()]);
+}
+
+#[tokio::test]
+async fn a_follower_answers_only_reads_that_allow_it_and_only_within_their_bound() {
+    let cluster = cluster(1, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &[]).await;
+    let within = |bound| Select::new().max_staleness(bound);
+    // Such reads go to each replica in turn.
+    for n in 0..9 {
+        table.put("row", "f", "q", [n]).await.unwrap();
+        let row = table.get_with("row", &within(Duration::ZERO)).await.unwrap().unwrap();
+        assert_eq!(row.value("f", "q"), Some(&[n][..]));
+    }
+    for _ in 0..3 {
+        table.get_with("row", &within(Duration::ZERO)).await.unwrap();
+    }
+    let (leader, mut followers) = (cluster.leader(&table, "row").await, cluster.region_servers());
+    followers.retain(|server| server.address != leader.address);
+    [&leader, &followers[0]].iter().for_each(|server| server.kill());
+
+    let row = table.get_with("row", &within(Duration::from_hours(1))).await.unwrap().unwrap();
+    assert_eq!(row.value("f", "q"), Some(&[8][..]));
+    let hasty = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
+    for select in [Select::new(), within(Duration::from_millis(1))] {
+        assert_eq!(hasty.get_with("row", &select).await.unwrap_err().kind(), ErrorKind::Unavailable);
+    }
+}
+
+#[tokio::test]
+async fn a_table_is_altered_under_writes_and_then_disabled_and_truncated() {
+    let cluster = cluster(1, 3, &[]).await;
+    let (table, client) = (cluster.table("t", &["m"]).await, cluster.client());
+    let mut load = Load::start(&table);
+    load.advance().await;
+    client.alter_table("t", Alter::new().set_family(Family::new("g"))).await.unwrap();
+    table.put("z", "g", "q", "v").await.unwrap();
+    client.alter_table("t", Alter::new().set_family(Family::new("f").versions(3)).drop_family("g")).await.unwrap();
+    assert!(table.put("z", "g", "q", "v").await.unwrap_err().message().contains("'g'"));
+    client.alter_table("t", Alter::new().set_family(Family::new("g"))).await.unwrap();
+    assert_eq!(table.get("z").await.unwrap(), None);
+    let regions = cluster.regions(&table).await;
+    client.merge_regions(regions[0].id, regions[1].id).await.unwrap();
+    load.verify().await;
+
+    let rows = table.count(Scan::new()).await.unwrap();
+    client.disable_table("t").await.unwrap();
+    assert_eq!(table.get("a").await.unwrap_err().kind(), ErrorKind::Denied);
+    assert_eq!(table.put("a", "f", "q", "v").await.unwrap_err().kind(), ErrorKind::Denied);
+    client.enable_table("t").await.unwrap();
+    assert_eq!(table.count(Scan::new()).await.unwrap(), rows);
+
+    table.truncate().await.unwrap();
+    fill(&table, 0..3).await;
+    cluster.region_servers().iter().for_each(|server| server.kill());
+    cluster.revive().await;
+    expect(&table, 0..3).await;
+}
+
+#[tokio::test]
+async fn a_server_takes_everything_at_its_limit_and_names_the_limit_past_it() {
+    let cluster = standalone(&[]).await;
+    let (table, client) = (cluster.table("t", &[]).await, cluster.client());
+    let put = |[row, qualifier, value]: [usize; 3]| {
+        Mutation::new(vec![b'r'; row]).put("f", vec![1; qualifier], vec![2; value])
+    };
+    let of_size = |bytes: usize| {
+        let most = (0..6).fold(Mutation::new("big"), |put, n| put.put("f", [n], vec![n; limits::VALUE_BYTES]));
+        let rest = bytes - most.clone().put("f", "rest", "").size();
+        most.put("f", "rest", vec![7; rest])
+    };
+    let longest = [limits::ROW_KEY_BYTES, limits::QUALIFIER_BYTES, limits::VALUE_BYTES];
+    table.mutate(put(longest)).await.unwrap();
+    table.mutate(of_size(limits::MUTATION_BYTES)).await.unwrap();
+    table.flush().await.unwrap();
+    let rows = scan(&table, Scan::new()).await;
+    assert!(rows[0].cells.len() == 7 && rows[0].value("f", [5]) == Some(&vec![5; limits::VALUE_BYTES]));
+    assert_eq!([&rows[1].key, &rows[1].cells[0].qualifier, &rows[1].cells[0].value].map(Bytes::len), longest);
+
+    // The client would refuse these itself, so they go by bare gRPC.
+    let region = cluster.regions(&table).await[0].id;
+    let past = [
+        (put([0, 1, 1]), "row key"),
+        (put([longest[0] + 1, 1, 1]), "row key"),
+        (put([1, longest[1] + 1, 1]), "qualifier"),
+        (put([1, 1, longest[2] + 1]), "value"),
+        (of_size(limits::MUTATION_BYTES + 1), "mutation"),
+    ];
+    let mut data = v1::data_client::DataClient::new(terrace_proto::channel(&cluster.addresses()).unwrap());
+    for (mutation, named) in past {
+        let id = Some(v1::WriteId { session: vec![1; 16].into(), sequence: 1 });
+        let request = Some(v1::call::Request::Write(v1::Write { id, mutations: vec![mutation.into()] }));
+        let calls = vec![v1::Call { region_id: region, epoch: 1, request, ..Default::default() }];
+        let mut replies = data.exchange(futures::stream::iter([v1::Calls { calls }])).await.unwrap();
+        let said = format!("{:?}", replies.get_mut().message().await.unwrap().unwrap());
+        assert!(said.contains("kind: Invalid") && said.contains(named), "{said}");
+    }
+    assert_eq!(table.count(Scan::new()).await.unwrap(), 2);
+
+    let families = (0..limits::FAMILIES).map(|n| Family::new(format!("f{n}")));
+    client.create_table(families.fold(NewTable::new("many"), NewTable::family)).await.unwrap();
+    let refusal = client.alter_table("many", Alter::new().set_family(Family::new("more"))).await.unwrap_err();
+    assert!(refusal.kind() == ErrorKind::Invalid && refusal.message().contains("64"), "{refusal}");
+}

@@ -1,0 +1,174 @@
+//! Servers come and go, and replicas follow.
+
+use std::collections::HashSet;
+use std::fs;
+
+use terrace_client::{Family, NewTable, RegionInfo, ServerState};
+use terrace_tests::{Cluster, Load, Role, Server, eventually, files_in, until};
+
+use crate::{BINARY, UNBALANCED, cluster, expect, fill, standalone};
+
+fn avoid(server: &Server) -> impl Fn(&[RegionInfo]) -> bool {
+    |regions| regions.iter().all(|it| it.replicas.len() == 3 && !it.replicas.contains(&server.address))
+}
+
+#[tokio::test]
+async fn replicas_spread_over_zones_once_there_are_enough() {
+    let cluster = Cluster::new(BINARY, &[]).await;
+    cluster.add(Role::Master, None);
+    for zone in ["a", "a", "a", "b"] {
+        cluster.add(Role::RegionServer, None).option("--zone", zone);
+    }
+    cluster.revive().await;
+    let table = cluster.table("t", &["m"]).await;
+    let (load, b) = (Load::start(&table), &cluster.region_servers()[3]);
+    assert!(cluster.regions(&table).await.iter().all(|region| region.replicas.contains(&b.address)));
+
+    let c = cluster.add(Role::RegionServer, None);
+    c.option("--zone", "c").start().await;
+    let spread =
+        |it: &RegionInfo| it.replicas.len() == 3 && [b, &c].iter().all(|one| it.replicas.contains(&one.address));
+    cluster.regions_when(&table, "a replica in each zone", |regions| regions.iter().all(spread)).await;
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn a_new_server_gets_its_share_of_replicas_and_leaders() {
+    let cluster = cluster(1, 3, &[]).await;
+    let table = cluster.table("t", &["c", "e", "g", "i", "k", "m", "o", "q", "s", "u", "x"]).await;
+    let load = Load::start(&table);
+    cluster.grow(0, 1).await;
+    eventually("balance", async || {
+        let servers = cluster.client().list_servers().await.unwrap();
+        let even = servers.iter().all(|server| server.regions == 9 && (2..=4).contains(&server.leaders));
+        if even { Ok(()) } else { Err(format!("{servers:?}")) }
+    })
+    .await;
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn a_dead_server_is_replaced_and_drops_its_replicas_when_it_returns() {
+    let cluster = cluster(1, 4, &["heal.after=1s", UNBALANCED]).await;
+    let table = cluster.table("t", &["e", "m", "t"]).await;
+    let (mut load, dead) = (Load::start(&table), cluster.leader(&table, "a").await);
+    load.advance().await;
+    table.flush().await.unwrap();
+    dead.kill();
+    cluster.regions_when(&table, "healing", avoid(&dead)).await;
+    cluster.leader(&table, "a").await.kill();
+    load.advance().await;
+    table.flush().await.unwrap();
+
+    // It cannot be given the other's replicas unless it has dropped its old ones.
+    dead.start().await;
+    let refilled = |it: &RegionInfo| it.replicas.len() == 3 && it.replicas.contains(&dead.address);
+    cluster.regions_when(&table, "healing", |regions| regions.iter().all(refilled)).await;
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn servers_rejoin_by_themselves_with_an_empty_disk_or_a_damaged_log() {
+    let cluster = cluster(3, 3, &[]).await;
+    let table = cluster.table("t", &["m"]).await;
+    let mut load = Load::start(&table);
+    load.advance().await;
+    // In the end no server has the log that it began with.
+    for (at, pair) in cluster.masters().into_iter().zip(cluster.region_servers()).enumerate() {
+        for server in [&pair.0, &pair.1] {
+            server.kill();
+            if at == 1 {
+                let segment = &files_in(server.data.join("log"))[0];
+                let mut bytes = fs::read(segment).unwrap();
+                bytes[50] ^= 1;
+                fs::write(segment, bytes).unwrap();
+            } else {
+                fs::remove_dir_all(&server.data).unwrap();
+            }
+            server.start().await;
+            assert_eq!(server.log().contains("rejoins as a new one"), at == 1);
+        }
+        until("the new replicas", async || {
+            let servers = cluster.client().list_servers().await.unwrap();
+            servers.iter().all(|it| it.regions == 2) && pair.1.metric("memtable_bytes").await > 0
+        })
+        .await;
+        cluster.well().await;
+        load.advance().await;
+    }
+    load.verify().await;
+    let status = cluster.client().status().await.unwrap();
+    assert_eq!((status.masters.len(), status.servers_up, status.servers_down), (3, 3, 0));
+}
+
+#[tokio::test]
+async fn a_server_is_drained_and_removed_whether_it_is_up_or_down() {
+    let cluster = cluster(1, 5, &[UNBALANCED]).await;
+    let (table, client, servers) =
+        (cluster.table("t", &["e", "m", "t"]).await, cluster.client(), cluster.region_servers());
+    let (load, up, down) = (Load::start(&table), &servers[0], &servers[1]);
+    client.create_table(NewTable::new("single").family(Family::new("f")).replicas(1)).await.unwrap();
+    let single = client.table("single");
+    fill(&single, 0..10).await;
+    client.move_region(cluster.regions(&single).await[0].id, &up.address, None).await.unwrap();
+    let state =
+        async || client.list_servers().await.unwrap().iter().find(|it| it.address == up.address).map(|it| it.state);
+    cluster.run(&["server", "drain", &up.address]).await;
+    let regions = cluster.regions(&table).await;
+    assert!(avoid(up)(&regions) && state().await == Some(ServerState::Draining));
+    let relocate = ["region", "move", &regions[0].id.to_string(), "--to", &up.address];
+    cluster.refuses(&relocate, "drained").await;
+    cluster.run(&["server", "drain", &up.address, "--cancel"]).await;
+    cluster.run(&relocate).await;
+
+    cluster.run(&["server", "remove", &up.address]).await;
+    assert!(!up.exit().await.success() && state().await.is_none());
+    assert!(up.refusal().await.contains("has been removed"));
+    client.move_region(cluster.regions(&single).await[0].id, &servers[2].address, None).await.unwrap();
+    down.kill();
+    cluster.run(&["server", "remove", &down.address]).await;
+    let regions = cluster.regions(&table).await;
+    assert!(avoid(up)(&regions) && avoid(down)(&regions));
+    expect(&single, 0..10).await;
+    cluster.well().await;
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn all_region_servers_come_back_at_other_addresses() {
+    let cluster = cluster(1, 3, &[]).await;
+    let table = cluster.table("t", &["m"]).await;
+    let (mut load, old) = (Load::start(&table), cluster.region_servers());
+    load.advance().await;
+    old.iter().for_each(|server| server.kill());
+    for server in old {
+        cluster.add(Role::RegionServer, None).option("--data-dir", server.data.to_str().unwrap()).start().await;
+    }
+    load.verify().await;
+    cluster.well().await;
+}
+
+#[tokio::test]
+async fn a_standalone_server_cannot_remove_itself() {
+    let cluster = standalone(&[]).await;
+    cluster.refuses(&["server", "remove", &cluster.addresses()], "standalone").await;
+    cluster.table("t", &[]).await;
+}
+
+#[tokio::test]
+async fn masters_are_added_and_the_first_is_replaced() {
+    let cluster = cluster(1, 3, &[]).await;
+    let table = cluster.table("t", &[]).await;
+    let load = Load::start(&table);
+    cluster.grow(3, 0).await;
+    let masters = cluster.masters();
+    // The client and the region servers were given only this one.
+    cluster.client().remove_server(&masters[0].address).await.unwrap();
+    masters[0].kill();
+    cluster.leading_master().await.kill();
+
+    cluster.table("later", &[]).await;
+    let listed: HashSet<_> = cluster.client().status().await.unwrap().masters.into_iter().collect();
+    assert_eq!(listed, masters[1..].iter().map(|master| master.address.clone()).collect());
+    load.verify().await;
+}

@@ -1,0 +1,151 @@
+//! One server, through all its restarts.
+
+use std::fs::{self, File};
+use std::path::{Path, PathBuf};
+use std::process::{Child, Command, ExitStatus, Stdio};
+
+use parking_lot::Mutex;
+use rustix::process::{Pid, Signal, kill_process};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::{Port, eventually, until};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Role {
+    Standalone,
+    Master,
+    RegionServer,
+}
+
+/// Its process is killed when it is dropped.
+pub struct Server {
+    pub role: Role,
+    /// Where others reach it.
+    pub address: String,
+    /// Where it listens.
+    pub listen: String,
+    pub data: PathBuf,
+    /// Its command line. It can be changed between starts.
+    options: Mutex<Vec<(String, String)>>,
+    binary: PathBuf,
+    crash_points: PathBuf,
+    http: String,
+    child: Mutex<Option<Child>>,
+    _ports: [Port; 2],
+}
+
+impl Server {
+    pub(crate) fn new(role: Role, binary: &Path, data: PathBuf, crash_points: PathBuf, front: Option<&str>) -> Self {
+        let _ports = [Port::reserve(), Port::reserve()];
+        let [listen, http] = _ports.each_ref().map(Port::address);
+        let address = front.map_or(listen.clone(), str::to_owned);
+        let (options, child) = Default::default();
+        let server =
+            Self { role, address, listen, data, options, binary: binary.into(), crash_points, http, child, _ports };
+        server.option("--listen", &server.listen).option("--advertise", &server.address);
+        server.option("--http-listen", &server.http).option("--data-dir", server.data.to_str().unwrap());
+        server
+    }
+
+    /// Sets an option for the next start. `--set` adds a setting, and any other replaces its earlier value.
+    pub fn option(&self, name: &str, value: &str) -> &Self {
+        let mut options = self.options.lock();
+        options.retain(|(other, _)| other != name || name == "--set");
+        options.push((name.into(), value.into()));
+        self
+    }
+
+    /// Starts the process, and does not wait for it.
+    pub fn spawn(&self) {
+        let mut child = self.child.lock();
+        assert!(child.is_none(), "{} is running already", self.address);
+        let mut command = Command::new(&self.binary);
+        command.arg(format!("{:?}", self.role).to_lowercase());
+        command.args(self.options.lock().iter().flat_map(|(name, value)| [name, value]));
+        let log = File::options().append(true).create(true).open(self.data.with_extension("log")).unwrap();
+        command.stdin(Stdio::null()).stderr(log).stdout(File::create(self.data.with_extension("out")).unwrap());
+        *child = Some(command.env("TERRACE_CRASH_POINTS", &self.crash_points).spawn().unwrap());
+    }
+
+    /// Waits until the process says that it serves.
+    pub async fn ready(&self) {
+        until(&format!("{} to serve", self.address), async || {
+            assert_eq!(self.exit_status(), None, "{} has ended", self.address);
+            fs::read_to_string(self.data.with_extension("out")).unwrap().contains("serving on")
+        })
+        .await;
+    }
+
+    pub async fn start(&self) {
+        self.spawn();
+        self.ready().await;
+    }
+
+    /// Sends SIGKILL, and waits until the process is gone.
+    pub fn kill(&self) {
+        if let Some(mut child) = self.child.lock().take() {
+            child.kill().and_then(|()| child.wait()).ok();
+        }
+    }
+
+    /// Sends SIGTERM, and waits for a clean exit.
+    pub async fn stop(&self) {
+        self.signal(Signal::TERM);
+        assert!(self.exit().await.success(), "{} did not stop cleanly", self.address);
+    }
+
+    /// Stalls the process with its connections open, or lets it go on.
+    pub fn set_stalled(&self, stalled: bool) {
+        self.signal(if stalled { Signal::STOP } else { Signal::CONT });
+    }
+
+    fn signal(&self, signal: Signal) {
+        kill_process(Pid::from_child(self.child.lock().as_ref().unwrap()), signal).unwrap();
+    }
+
+    /// Waits until the process ends by itself.
+    pub async fn exit(&self) -> ExitStatus {
+        let ended = async || self.exit_status().ok_or_else(|| "it is running".to_owned());
+        let status = eventually(&format!("{} to end", self.address), ended).await;
+        self.child.lock().take();
+        status
+    }
+
+    /// Starts a process that must fail, and returns the one line in which it says why.
+    pub async fn refusal(&self) -> String {
+        let earlier = self.log().len();
+        self.spawn();
+        let (status, said) = (self.exit().await, self.log().split_off(earlier));
+        assert_eq!((status.code(), said.lines().count()), (Some(1), 1), "{said}");
+        said
+    }
+
+    /// `Some` if the process has ended, and nobody was waiting for that.
+    pub(crate) fn exit_status(&self) -> Option<ExitStatus> {
+        self.child.lock().as_mut()?.try_wait().unwrap()
+    }
+
+    pub(crate) fn pid(&self) -> Option<u32> {
+        self.child.lock().as_ref().map(Child::id)
+    }
+
+    /// All that its processes have written to standard error.
+    pub fn log(&self) -> String {
+        String::from_utf8_lossy(&fs::read(self.data.with_extension("log")).unwrap_or_default()).into_owned()
+    }
+
+    /// The value of `terrace_<name>` at `/metrics`.
+    pub async fn metric(&self, name: &str) -> u64 {
+        let (mut stream, mut page) = (tokio::net::TcpStream::connect(&self.http).await.unwrap(), String::new());
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
+        stream.read_to_string(&mut page).await.unwrap();
+        let value = page.lines().find_map(|line| line.strip_prefix(&format!("terrace_{name} "))?.parse().ok());
+        value.unwrap_or_else(|| panic!("there is no metric {name} in {page}"))
+    }
+}
+
+impl Drop for Server {
+    fn drop(&mut self) {
+        self.kill();
+    }
+}

@@ -1,0 +1,21 @@
+use std::time::{Duration, Instant};
+
+/// How long anything may take. It is far more than is needed, since the machine may be busy.
+pub const PATIENCE: Duration = Duration::from_secs(90);
+
+/// Waits until `attempt` succeeds. Its error says what is still wrong.
+pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Result<T, String>) -> T {
+    let started = Instant::now();
+    loop {
+        match attempt().await {
+            Ok(found) => return found,
+            Err(wrong) => assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}: {wrong}"),
+        }
+        tokio::time::sleep((started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200))).await;
+    }
+}
+
+/// Waits until `holds` does.
+pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
+    eventually(what, async || holds().await.then_some(()).ok_or_else(|| "it did not happen".to_owned())).await;
+}
