@@ -5,7 +5,7 @@ fn main() {
     let (servers, regions) = (argument(1, 1000).max(4), argument(2, 1_000_000));
     let result = terrace_master::simulate(servers, regions);
     println!("{servers} servers, of which a tenth are new, and {regions} regions");
-    println!("{} rounds, the slowest {:.0?}", result.rounds, result.slowest_round);
+    println!("{} rounds, the slowest {} ms", result.rounds, result.slowest_round.as_millis());
     println!(
         "{} replicas moved, leaving the most uneven server {:.1}% from the mean",
         result.replica_moves,

@@ -43,7 +43,8 @@ async fn create(cluster: &Cluster, regions: u32) -> Result<Table> {
 
 fn report(what: &str, mut times: Vec<Duration>) {
     times.sort();
-    println!("{what}: {:.0?} ({:.0?} to {:.0?})", times[times.len() / 2], times[0], times[times.len() - 1]);
+    let [median, least, most] = [times.len() / 2, 0, times.len() - 1].map(|at| times[at].as_millis());
+    println!("{what}: {median} ms ({least} to {most})");
 }
 
 /// A leader's process dies, or hangs as if its machine had been cut off.
@@ -99,7 +100,7 @@ async fn idle(regions: u32) -> Result {
     let (leader, started) = (cluster.leader_of(&table.regions().await?[0])?, Instant::now());
     cluster.signal(leader, "STOP")?;
     touch_all("after").await?;
-    println!("every region took a write {:.0?} after SIGSTOP of one server", started.elapsed());
+    println!("every region took a write {} ms after SIGSTOP of one server", started.elapsed().as_millis());
     Ok(())
 }
 

@@ -34,9 +34,15 @@ impl Fleet<'_> {
     }
 
     fn move_replica(&mut self, region: &Region, measure: Measure, weight: u64) -> Option<Action> {
+        // Repairs have first call on the servers' room for new replicas.
+        if self.healing {
+            return None;
+        }
         let givers = region.voters().filter_map(|seat| Some((seat, self.server(seat.node)?)));
         let (seat, giver) = givers.max_by_key(|(_, server)| server.carries[measure as usize])?;
-        if giver.carries[measure as usize] as f64 <= self.means[measure as usize] {
+        // Most regions end here, before the costlier search for a taker that suits their zones.
+        let above_mean = giver.carries[measure as usize] as f64 > self.means[measure as usize];
+        if !above_mean || !giver.steady || !self.is_worth(measure, weight, giver, self.least_loaded(measure)?) {
             return None;
         }
         let staying = region.voters().filter(|other| *other != seat).map(|other| other.node);

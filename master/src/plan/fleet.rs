@@ -50,6 +50,8 @@ pub(crate) struct Fleet<'a> {
     pub(super) servers: Vec<Server>,
     /// Over the servers that take.
     pub(super) means: [f64; 4],
+    /// Whether a server that has been given up on still has replicas.
+    pub(super) healing: bool,
     positions: HashMap<NodeId, usize, BuildHasherDefault<RandomId>>,
     /// For replicas and for their load, and for each zone: the servers that have room, least loaded first.
     open: [Vec<BTreeSet<(u64, usize)>>; 2],
@@ -86,8 +88,10 @@ impl<'a> Fleet<'a> {
         let positions = servers.iter().enumerate().map(|(at, server)| (server.node, at)).collect();
         let takers = servers.iter().filter(|server| server.takes).count();
         let open = std::array::from_fn(|_| vec![BTreeSet::new(); zones.len()]);
-        let mut fleet = Self { situation, servers, means: [0.0; 4], positions, open, takers };
+        let mut fleet = Self { situation, servers, means: [0.0; 4], healing: false, positions, open, takers };
         map.regions.values().for_each(|region| fleet.count(region));
+        fleet.healing =
+            fleet.servers.iter().any(|server| server.given_up && server.carries[Measure::Replicas as usize] > 0);
         for measure in MEASURES {
             let total: u64 = fleet.servers.iter().map(|server| server.carries[measure as usize]).sum();
             fleet.means[measure as usize] = total as f64 / takers.max(1) as f64;
@@ -162,6 +166,11 @@ impl<'a> Fleet<'a> {
         } else {
             nodes.filter(|node| self.server(*node).is_some_and(|server| server.zone == zone)).count()
         }
+    }
+
+    /// Of the servers that have room for a replica.
+    pub(super) fn least_loaded(&self, measure: Measure) -> Option<&Server> {
+        self.open[measure as usize / 2].iter().filter_map(BTreeSet::first).min().map(|&(_, at)| &self.servers[at])
     }
 
     /// The best server with room for one more replica: in the zone that has fewest of `staying`, and then the

@@ -34,18 +34,31 @@ impl Fleet<'_> {
             return Some(handover);
         }
         let lost = region.voters().find(|seat| self.is_lost(region, seat));
-        if lost.is_some() || voters < wanted {
-            let from = lost.filter(|_| voters >= wanted).map(|seat| seat.node);
-            // With no other server, a replica that has failed makes way for a new one on its own.
-            let failed = lost.filter(|seat| !self.has_given_up(seat.node) && self.takers() <= voters);
-            return self.recruit(region, from, None).or_else(|| failed.map(|seat| voters_but(region, seat)));
+        if lost.is_none() && voters == wanted {
+            return None;
+        }
+        let from = lost.filter(|_| voters >= wanted).map(|seat| seat.node);
+        // With no other server, a replica that has failed makes way for a new one on its own.
+        let failed = lost.filter(|seat| !self.has_given_up(seat.node) && self.takers() <= voters);
+        self.recruit(region, from, None).or_else(|| failed.map(|seat| voters_but(region, seat)))
+    }
+
+    /// Moves a replica of a sound region out of a zone that has another, if there is a better zone.
+    pub(super) fn spread_over_zones(&mut self, region: &Region) -> Option<Action> {
+        let zones = region.voters().filter_map(|seat| self.server(seat.node)).map(|server| server.zone);
+        // A quick way out for nearly every region: no two zones share even their low bits.
+        if zones
+            .filter(|zone| *zone != 0)
+            .try_fold(0u64, |seen, zone| (seen >> (zone % 64) & 1 == 0).then_some(seen | 1 << (zone % 64)))
+            .is_some()
+        {
+            return None;
         }
         let (crowded, sharing) = region
             .voters()
             .map(|seat| (seat, self.crowding(region, seat)))
             .max_by_key(|(seat, sharing)| (*sharing, region.leader != Some(seat.node)))?;
-        (sharing > 0 && self.is_sound(region) && self.may_move(region))
-            .then(|| self.recruit(region, Some(crowded.node), Some(sharing)))?
+        (sharing > 0 && self.may_move(region)).then(|| self.recruit(region, Some(crowded.node), Some(sharing)))?
     }
 
     fn promote(&self, region: &Region, learner: &Seat, replaces: bool) -> Option<Action> {

@@ -90,25 +90,21 @@ pub(crate) fn plan(situation: Situation) -> Vec<(RegionId, Action)> {
         planner.actions.push((region, Action::Remove(node, replica)));
     }
     let mut lower: Option<&Region> = None;
-    let mut steady = Vec::new();
     for region in map.regions.values() {
         let neighbour = lower.replace(region).filter(|lower| lower.next == region.id);
         // A table that is being founded is its founder's business.
         let Some(table) = tables.get(&region.table).filter(|table| table.founders.is_empty()) else { continue };
-        planner.tend_replicas(region);
+        let sound = planner.fleet.is_sound(region);
+        if !sound || region.replicas.len() > region.seats.len() {
+            planner.tend_replicas(region);
+        }
         if region.leader.is_some_and(|leader| planner.fleet.is_up(leader)) && !claimed.contains(&(region.id, None)) {
-            match planner.next_step(region, neighbour, table) {
-                Some(action) => planner.actions.push((region.id, action)),
-                None if planner.fleet.is_sound(region) => steady.push(region),
-                None => {}
-            }
+            let step = planner.next_step(region, sound, neighbour, table);
+            let step = step.or_else(|| (sound && situation.policy.balance).then(|| planner.fleet.balance(region))?);
+            planner.actions.extend(step.map(|action| (region.id, action)));
         }
     }
-    // After the repairs, which have first call on the servers' room for new replicas.
-    let Planner { mut fleet, mut actions, .. } = planner;
-    if situation.policy.balance {
-        actions.extend(steady.into_iter().filter_map(|region| Some((region.id, fleet.balance(region)?))));
-    }
+    let mut actions = planner.actions;
     let mut taken = claimed.clone();
     actions.retain(|(region, action)| {
         let claims = action.claims(*region);
@@ -144,7 +140,13 @@ impl Planner<'_> {
         }
     }
 
-    fn next_step(&mut self, region: &Region, lower: Option<&Region>, table: &TableRecord) -> Option<Action> {
+    fn next_step(
+        &mut self,
+        region: &Region,
+        sound: bool,
+        lower: Option<&Region>,
+        table: &TableRecord,
+    ) -> Option<Action> {
         if let Some(attempt) = region.frozen {
             // The neighbour still names this region as its next, so it has not taken it, and past that epoch it cannot.
             let ending = lower
@@ -154,7 +156,10 @@ impl Planner<'_> {
         if table.schema.as_ref().is_some_and(|schema| schema.generation > region.generation) {
             return Some(Action::Alter);
         }
-        let mending = self.fleet.mend_members(region, table.replicas as usize);
+        let mending = match sound && region.seats.len() == table.replicas as usize {
+            true => self.fleet.spread_over_zones(region),
+            false => self.fleet.mend_members(region, table.replicas as usize),
+        };
         if mending.is_some() || region.seats.iter().any(|seat| seat.learner) {
             return mending;
         }
@@ -174,7 +179,7 @@ impl Planner<'_> {
         let is_idle = |region: &Region| self.situation.has_lasted(region.idle_since, policy.merge_after);
         let lower = lower.filter(|lower| self.merges < MERGES_PER_ROUND && is_idle(region) && is_idle(lower))?;
         let fits = lower.bytes() + region.bytes() < policy.split_bytes / 4 && lower.generation == region.generation;
-        (fits && lower.frozen.is_none() && self.fleet.is_sound(lower) && self.fleet.is_sound(region)).then(|| {
+        (fits && lower.frozen.is_none() && self.fleet.is_sound(lower) && sound).then(|| {
             self.merges += 1;
             Action::Merge(lower.id)
         })
