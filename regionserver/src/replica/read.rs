@@ -24,7 +24,7 @@ impl Replica {
         let reads = get.rows.into_iter().map(|row| async move {
             limits::check_row_key(&row)?;
             self.traffic.record(&row);
-            reader.get(&row).await
+            reader.get(&row).await.map_err(|error| self.doubt_damage(error))
         });
         let mut bytes = 0;
         // Says whether there is room for more.
@@ -66,9 +66,16 @@ impl Replica {
         };
         self.check_route(epoch, begins_here)?;
         check_enabled(&view)?;
-        let page = view.scan(&request, self.machine.signals.now_ms()).await?;
+        let page = view.scan(&request, self.machine.signals.now_ms()).await;
+        let page = page.map_err(|error| self.doubt_damage(error))?;
         self.traffic.record(page.rows.first().map_or(&wanted.start, |row| &row.key));
         Ok(page.into())
+    }
+
+    /// A follower that is far behind may miss a file that has rightly been collected. Only the leader can tell.
+    fn doubt_damage(&self, error: Error) -> Error {
+        let is_follower = error.kind() == ErrorKind::Corrupt && self.group.leading().is_none();
+        if is_follower { Error::unavailable(error.message()) } else { error }
     }
 
     async fn fresh_view(&self, select: &Select) -> Answer<View> {
