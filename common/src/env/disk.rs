@@ -41,6 +41,9 @@ pub trait File: Debug + Send + Sync {
     fn size(&self) -> io::Result<u64>;
     /// Reads exactly `len` bytes, or fails with [`io::ErrorKind::UnexpectedEof`].
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+    /// All the bytes of a file that is never changed again, in place. If it is cut short or its disk fails after
+    /// all, reading them kills the process.
+    fn map(&self) -> io::Result<Bytes>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn set_size(&self, size: u64) -> io::Result<()>;
     /// Makes the contents durable. After a failure their state is unknown, and a retry proves nothing.

@@ -3,6 +3,8 @@
 //! Clippy's `disallowed-methods` keeps the servers from going around them.
 
 mod disk;
+mod mapped_disk;
+mod mapping;
 mod os_disk;
 #[cfg(feature = "sim")]
 mod sim_disk;
@@ -10,6 +12,7 @@ mod sim_disk;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use disk::{Access, DIRECT_ALIGNMENT, Disk, File};
+pub use mapped_disk::MappedDisk;
 pub use os_disk::OsDisk;
 #[cfg(feature = "sim")]
 pub use sim_disk::SimDisk;

@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
 
+use super::mapping::Mapping;
 use super::{Access, DIRECT_ALIGNMENT, Disk, File};
 
 #[cfg(target_os = "linux")]
@@ -68,9 +69,9 @@ impl Disk for OsDisk {
 }
 
 #[derive(Debug)]
-struct OsFile {
-    file: fs::File,
-    direct: bool,
+pub(super) struct OsFile {
+    pub file: fs::File,
+    pub direct: bool,
 }
 
 /// A zeroed buffer that direct I/O accepts, at least `len` bytes long.
@@ -100,6 +101,10 @@ impl File for OsFile {
             }
         }
         Ok(buffer.freeze().slice(skip..skip + len))
+    }
+
+    fn map(&self) -> io::Result<Bytes> {
+        Ok(Bytes::from_owner(Mapping::for_reading(&self.file, self.size()? as usize)?))
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {

@@ -163,6 +163,10 @@ impl File for SimFile {
         bytes.map(Bytes::copy_from_slice).ok_or_else(|| io::ErrorKind::UnexpectedEof.into())
     }
 
+    fn map(&self) -> io::Result<Bytes> {
+        self.read_at(0, self.size()? as usize)
+    }
+
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let current = &mut self.disk.change()?.contents[self.index].current;
         let end = offset as usize + bytes.len();
