@@ -28,13 +28,27 @@ impl Embedded {
         let schema = Schema { id: TableId(1), name: "embedded".into(), generation: 1, enabled: true, families };
         schema.validate()?;
         options.store.claim(terrace_common::ClusterId(env::random_id())).await?;
-        let engine = Engine::open(options).await?;
-        let region = Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?;
+        Self::start(Engine::open(options).await?, Arc::new(schema))
+    }
+
+    /// Starts another empty table with the same families, which shares this one's budgets and caches.
+    pub fn sibling(&self) -> Result<Self> {
+        Self::start(self.engine.clone(), self.region.view().schema().clone())
+    }
+
+    fn start(engine: Engine, schema: Arc<Schema>) -> Result<Self> {
+        let region = Region::open(&engine, schema, KeyRange::all(), Manifest::default())?;
         Ok(Self { engine, region, changing: Mutex::new(0), working: Mutex::new(()) })
     }
 
     pub fn engine(&self) -> &Engine {
         &self.engine
+    }
+
+    /// The size of its fast and slow levels together.
+    pub fn file_bytes(&self) -> u64 {
+        let usage = self.region.view().usage();
+        usage.fast_bytes + usage.slow_bytes
     }
 
     /// The write that fills the memtable also flushes it and compacts, while others go on.

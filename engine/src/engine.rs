@@ -2,12 +2,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use terrace_common::Result;
+use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
-use crate::cache::BlockCache;
+use crate::cache::{Buffers, Refresh, keep_buckets, keep_refreshing};
 use crate::memtable::Memtable;
 use crate::tier::{Shelf, keep};
 use crate::{Budgets, Options, Stats, Store, Tuning, blocking};
+
+/// How many compactions may wait to be refreshed. Further ones are not.
+const QUEUED_REFRESHES: usize = 64;
 
 /// What a node's regions share: the budgets, the cache and the files. Cheap to clone.
 #[derive(Debug, Clone)]
@@ -17,20 +21,33 @@ pub struct Engine(pub(crate) Arc<Shared>);
 pub(crate) struct Shared {
     pub shelf: Arc<Shelf>,
     pub tuning: Tuning,
-    pub fast_bytes: AtomicU64,
+    pub buffers: Arc<Buffers>,
+    pub refreshes: mpsc::Sender<Refresh>,
     budgets: Budgets,
     memtable_bytes: Arc<AtomicU64>,
+    /// Keeps the local files and the caches in order.
     keeper: JoinHandle<()>,
 }
 
 impl Engine {
     pub async fn open(options: Options) -> Result<Self> {
-        let Options { disk, dir, store, budgets, tuning } = options;
-        let cache = BlockCache::new(budgets.cache);
-        let shelf = Arc::new(blocking(move || Shelf::open(disk, dir, store, cache, budgets.fast)).await?);
-        let keeper = tokio::spawn(keep(shelf.clone()));
-        let (fast_bytes, memtable_bytes) = Default::default();
-        Ok(Self(Arc::new(Shared { shelf, tuning, fast_bytes, budgets, memtable_bytes, keeper })))
+        let Options { budgets, tuning, .. } = options;
+        let shelf = Arc::new(blocking(move || Shelf::open(options)).await?);
+        let (buffers, memtable_bytes): (Arc<Buffers>, _) = Default::default();
+        let (refreshes, queue) = mpsc::channel(QUEUED_REFRESHES);
+        let keeper = tokio::spawn({
+            let (shelf, buffers) = (shelf.clone(), buffers.clone());
+            async move {
+                tokio::join!(
+                    keep(shelf.clone()),
+                    keep_buckets(shelf.clone()),
+                    keep_refreshing(&shelf, queue),
+                    shelf.cache.keep_sweeping(),
+                    buffers.keep_trimming(tuning.trim_every),
+                );
+            }
+        });
+        Ok(Self(Arc::new(Shared { shelf, tuning, buffers, refreshes, budgets, memtable_bytes, keeper })))
     }
 
     /// Leaves the local files as they are from now on, so that they outlast the closing of their regions.
@@ -53,17 +70,7 @@ impl Engine {
 
     /// The bytes by which the fast levels should shrink.
     pub fn fast_excess(&self) -> u64 {
-        self.0.fast_bytes.load(Relaxed).saturating_sub(self.fast_target())
-    }
-
-    /// The bytes by which the fast levels may grow.
-    pub(crate) fn fast_room(&self) -> u64 {
-        self.fast_target().saturating_sub(self.0.fast_bytes.load(Relaxed))
-    }
-
-    /// The rest of the budget is working room for flushes and compactions.
-    fn fast_target(&self) -> u64 {
-        self.0.budgets.fast - self.0.budgets.fast / 8
+        self.0.shelf.budget.excess()
     }
 
     pub(crate) fn new_memtable(&self) -> Arc<Memtable> {
@@ -71,20 +78,17 @@ impl Engine {
     }
 
     pub fn stats(&self) -> Stats {
-        let Shared { shelf, fast_bytes, memtable_bytes, .. } = &*self.0;
-        let (cache_hits, cache_misses, cache_bytes) = shelf.cache.totals();
-        Stats {
-            cache_hits,
-            cache_misses,
-            read_bytes: shelf.counters.read_bytes.load(Relaxed),
-            store_reads: shelf.counters.store_reads.load(Relaxed),
-            flushed_bytes: shelf.counters.flushed_bytes.load(Relaxed),
-            compacted_bytes: shelf.counters.compacted_bytes.load(Relaxed),
-            cache_bytes,
+        let Shared { shelf, buffers, memtable_bytes, .. } = &*self.0;
+        let mut stats = Stats {
             memtable_bytes: memtable_bytes.load(Relaxed),
-            fast_bytes: fast_bytes.load(Relaxed),
+            fast_bytes: shelf.budget.level_bytes.load(Relaxed),
             local_bytes: shelf.local_bytes(),
-        }
+            bucket_bytes: shelf.buckets.bytes(),
+            buffer_bytes: buffers.bytes.load(Relaxed),
+            ..shelf.counters.read()
+        };
+        shelf.cache.add_to(&mut stats);
+        stats
     }
 }
 

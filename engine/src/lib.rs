@@ -31,7 +31,7 @@ use terrace_common::{Error, Result};
 pub use compaction::{Goal, Job, Output};
 pub use embedded::Embedded;
 pub use engine::Engine;
-pub use options::{Budgets, Options, Tuning};
+pub use options::{Budgets, Caching, Options, Tuning};
 pub use read::{PageRequest, Reader};
 pub use region::{Region, Usage, View};
 pub use stats::Stats;

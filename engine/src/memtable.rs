@@ -155,6 +155,11 @@ impl Memtable {
         rows.get(&Key::new(key)).cloned()
     }
 
+    /// Holds off writes meanwhile, so it is for a sealed memtable.
+    pub fn for_each(&self, mut visit: impl FnMut(&[u8], &MemRow)) {
+        self.rows.read().iter().for_each(|(key, row)| visit(key, row));
+    }
+
     /// The first rows of a range that is not empty, or in reverse its last rows.
     pub fn rows(&self, range: &KeyRange, reverse: bool, count: usize) -> Vec<(Bytes, MemRow)> {
         let end = if range.end.is_empty() { Bound::Unbounded } else { Bound::Excluded(Key::new(&range.end[..])) };

@@ -1,5 +1,6 @@
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::time::Duration;
 
 use terrace_common::env::{Disk, OsDisk};
 
@@ -10,7 +11,7 @@ use crate::Store;
 pub struct Budgets {
     pub cache: u64,
     pub memtables: u64,
-    /// Local disk for the fast levels.
+    /// Local disk for the fast levels and the bucket cache.
     pub fast: u64,
 }
 
@@ -22,17 +23,19 @@ pub struct Options {
     pub dir: PathBuf,
     pub store: Store,
     pub budgets: Budgets,
+    /// Whether local files are read in place through a mapping, as suits persistent memory.
+    pub mapped: bool,
     pub tuning: Tuning,
 }
 
 impl Options {
     /// On the real disk, tuned for `budgets`.
     pub fn new(dir: PathBuf, store: Store, budgets: Budgets) -> Self {
-        Self { disk: Arc::new(OsDisk), dir, store, budgets, tuning: Tuning::for_budgets(budgets) }
+        Self { disk: Arc::new(OsDisk), dir, store, budgets, mapped: false, tuning: Tuning::for_budgets(budgets) }
     }
 }
 
-/// Sizes that only tests and experiments choose. None of them changes the answer to a read.
+/// Sizes and switches that only tests and experiments choose. None of them changes the answer to a read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tuning {
     /// A data block closes at `block_max_bytes`, or at `block_min_bytes` once it has more than
@@ -53,6 +56,9 @@ pub struct Tuning {
     pub level_bytes: u64,
     /// A scan's page ends after the row that reaches this size, and inside a row of eight times as much.
     pub page_bytes: usize,
+    /// How often the compaction buffer gives up the files that have left the cache.
+    pub trim_every: Duration,
+    pub caching: Caching,
 }
 
 impl Tuning {
@@ -69,6 +75,47 @@ impl Tuning {
             level0_runs: 4,
             level_bytes: (8 * flush_bytes).max(1 << 20),
             page_bytes: 1 << 20,
+            trim_every: Duration::from_secs(30),
+            caching: Caching::DEFAULT,
         }
     }
+}
+
+/// Which of the cache's mechanisms are on.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Caching {
+    /// Whether a full cache takes a block only on its second miss.
+    pub two_queue: bool,
+    pub rows: bool,
+    pub pointers: bool,
+    /// The shares of rows and of pointers, if the borders are not to move. Blocks have the rest.
+    pub fixed_percent: Option<[u8; 2]>,
+    pub buckets: bool,
+    /// How large a region's compaction buffer may be, against the region. 0 turns it off.
+    pub buffer_percent: u32,
+    /// Whether hot blocks and pointers are carried over to a compaction's outputs.
+    pub refresh: bool,
+}
+
+impl Caching {
+    pub const DEFAULT: Self = Self {
+        two_queue: true,
+        rows: true,
+        pointers: true,
+        fixed_percent: None,
+        buckets: true,
+        buffer_percent: 10,
+        refresh: true,
+    };
+
+    /// Blocks by least recent use, and nothing else.
+    pub const LRU: Self = Self {
+        two_queue: false,
+        rows: false,
+        pointers: false,
+        fixed_percent: None,
+        buckets: false,
+        buffer_percent: 0,
+        refresh: false,
+    };
 }

@@ -1,13 +1,14 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use arc_swap::ArcSwap;
+use arc_swap::{ArcSwap, ArcSwapOption};
 use bytes::Bytes;
 use terrace_common::codec::Malformed;
 use terrace_common::{Error, Filter, KeyRange, Placement, Result, Schema, Select};
 
+use crate::cache::{Buffer, Layout, Lineage, Refresh};
 use crate::memtable::Memtable;
-use crate::tree::{Tree, is_slow};
+use crate::tree::{Run, Tree, TreeEdit, is_slow};
 use crate::users::Users;
 use crate::{Delta, Edit, Engine, Manifest, PageRequest};
 
@@ -36,6 +37,12 @@ pub(crate) struct Version {
     /// Runs ahead of the manifest's, since it includes the memtables.
     expiring: Arc<AtomicU64>,
     pub users: Arc<Users>,
+    /// Names its rows in the cache, together with how many flushes there have been in it.
+    pub lineage: Arc<Lineage>,
+    pub flushes: u64,
+    pub buffer: Arc<Buffer>,
+    /// Set by the buffer, while that holds anything.
+    pub layout: ArcSwapOption<Layout>,
 }
 
 /// How much a region holds, and where.
@@ -54,7 +61,7 @@ impl Region {
     /// Opens a region as of its last flush. Reads nothing.
     pub fn open(engine: &Engine, schema: Arc<Schema>, range: KeyRange, manifest: Manifest) -> Result<Self> {
         let region = Self(ArcSwap::from_pointee(Version::fresh(engine, schema, range, manifest)?));
-        engine.0.fast_bytes.fetch_add(region.view().usage().fast_bytes, Relaxed);
+        engine.0.shelf.budget.level_bytes.fetch_add(region.view().usage().fast_bytes, Relaxed);
         Ok(region)
     }
 
@@ -96,10 +103,20 @@ impl Region {
     pub fn apply_edit(&self, edit: &Edit) -> Result<()> {
         let old = self.0.load();
         let mut new = old.with_manifest(edit.applied_to(&old.manifest)?);
-        if edit.flushed.is_some() && edit.flushed != new.sealed.pop().map(|(mark, _)| mark) {
-            return Err(Error::unavailable("that memtable is not the next to be flushed"));
+        let mut refreshes = Vec::new();
+        if let Some(mark) = edit.flushed {
+            let Some((_, memtable)) = new.sealed.pop().filter(|(oldest, _)| *oldest == mark) else {
+                return Err(Error::unavailable("that memtable is not the next to be flushed"));
+            };
+            new.flushes += 1;
+            new.engine.0.shelf.cache.absorb_flush(&new, &memtable);
+        } else {
+            refreshes.extend(edit.trees.iter().filter_map(|edit| new.absorb_compaction(&old, edit)));
         }
         self.install(new);
+        for refresh in refreshes {
+            old.engine.0.refreshes.try_send(refresh).ok();
+        }
         Ok(())
     }
 
@@ -129,16 +146,23 @@ impl Region {
 
     fn install(&self, version: Version) {
         let new = View(Arc::new(version));
+        new.0.buffer.follow(&new.0);
         let old = View(self.0.swap(new.0.clone()));
         new.0.users.add_readers(&old.0);
-        new.0.engine.0.fast_bytes.fetch_add(new.usage().fast_bytes.wrapping_sub(old.usage().fast_bytes), Relaxed);
+        new.0
+            .engine
+            .0
+            .shelf
+            .budget
+            .level_bytes
+            .fetch_add(new.usage().fast_bytes.wrapping_sub(old.usage().fast_bytes), Relaxed);
     }
 }
 
 impl Drop for Region {
     fn drop(&mut self) {
         let view = self.view();
-        view.0.engine.0.fast_bytes.fetch_sub(view.usage().fast_bytes, Relaxed);
+        view.0.engine.0.shelf.budget.level_bytes.fetch_sub(view.usage().fast_bytes, Relaxed);
     }
 }
 
@@ -158,6 +182,10 @@ impl Version {
             trees,
             expiring,
             users: Arc::default(),
+            lineage: Arc::new(Lineage::new()),
+            flushes: 0,
+            buffer: Arc::new(Buffer::new(engine.0.buffers.clone())),
+            layout: ArcSwapOption::empty(),
         })
     }
 
@@ -172,7 +200,22 @@ impl Version {
             manifest,
             expiring: self.expiring.clone(),
             users: self.users.clone(),
+            lineage: self.lineage.clone(),
+            flushes: self.flushes,
+            buffer: self.buffer.clone(),
+            layout: ArcSwapOption::empty(),
         }
+    }
+
+    /// Shows the buffer one tree's part of the compaction that led here from `old`. Returns the work that would
+    /// keep the cache warm, if there is any.
+    fn absorb_compaction(&self, old: &Self, edit: &TreeEdit) -> Option<Refresh> {
+        let position = self.trees.iter().position(|tree| tree.family.0 == edit.family).filter(|_| !edit.is_move())?;
+        let open = |run| Run::open(run, &self.engine.0.shelf);
+        let inputs: Vec<_> = edit.removed.iter().map(open).collect();
+        let outputs: Vec<_> = edit.added.iter().flat_map(|run| open(run).0).collect();
+        let used = self.buffer.absorb(self, &inputs, &outputs, old.trees[position].cutoffs.is_empty());
+        self.engine.0.tuning.caching.refresh.then(|| Refresh::new(&self.buffer, position, &used, &outputs))
     }
 
     /// Newest first.

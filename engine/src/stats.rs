@@ -1,30 +1,118 @@
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-#[derive(Debug, Default)]
-pub(crate) struct Counters {
-    pub read_bytes: AtomicU64,
-    pub store_reads: AtomicU64,
-    pub flushed_bytes: AtomicU64,
-    pub compacted_bytes: AtomicU64,
+/// Declares [`Stats`], and [`Counters`] for those of its counters that are kept in one place.
+macro_rules! stats {
+    (
+        shared: $(#[doc = $shared_doc:literal] $shared:ident,)*;
+        sharded: $(#[doc = $sharded_doc:literal] $sharded:ident,)*;
+        gauges: $(#[doc = $gauge_doc:literal] $gauge:ident,)*
+    ) => {
+        #[derive(Debug, Default)]
+        pub(crate) struct Counters {
+            $(pub $shared: AtomicU64,)*
+        }
+
+        impl Counters {
+            pub fn read(&self) -> Stats {
+                Stats { $($shared: self.$shared.load(Relaxed),)* ..Stats::default() }
+            }
+        }
+
+        /// What a node's engine has done since it started, and what it holds now.
+        #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+        pub struct Stats {
+            $(#[doc = $shared_doc] pub $shared: u64,)*
+            $(#[doc = $sharded_doc] pub $sharded: u64,)*
+            $(#[doc = $gauge_doc] pub $gauge: u64,)*
+        }
+
+        impl Stats {
+            /// The name, meaning and value of each figure that only grows.
+            pub fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
+                vec![
+                    $((stringify!($shared), help($shared_doc), self.$shared),)*
+                    $((stringify!($sharded), help($sharded_doc), self.$sharded),)*
+                ]
+            }
+
+            /// The name, meaning and value of each of the others.
+            pub fn gauges(&self) -> Vec<(&'static str, &'static str, u64)> {
+                vec![$((stringify!($gauge), help($gauge_doc), self.$gauge),)*]
+            }
+        }
+    };
 }
 
-/// What a node's engine has done since it started, and what it holds now.
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub struct Stats {
-    /// Lookups of data blocks and index partitions that the cache answered.
-    pub cache_hits: u64,
-    pub cache_misses: u64,
-    /// Bytes read from files after a miss. The data that compactions read is not counted.
-    pub read_bytes: u64,
-    /// Reads that went to the shared store.
-    pub store_reads: u64,
-    /// Bytes of the files that flushes and compactions wrote.
-    pub flushed_bytes: u64,
-    pub compacted_bytes: u64,
-    pub cache_bytes: u64,
-    pub memtable_bytes: u64,
+fn help(doc: &str) -> &str {
+    doc.trim().trim_end_matches('.')
+}
+
+stats! {
+    shared:
+    /// Gets of a row that were answered from memory alone.
+    cache_hits,
+    /// Gets of a row that needed a block from a file.
+    cache_misses,
+    /// Pages of scans that were answered from memory alone.
+    scan_hits,
+    /// Pages of scans that needed a block from a file.
+    scan_misses,
+    /// Bytes that gets and scans read from files.
+    read_bytes,
+    /// Range reads from the shared store.
+    store_reads,
+    /// Blocks that a reader got from another's read.
+    shared_reads,
+    /// Blocks that were read in place from a mapped file.
+    mapped_reads,
+    /// Blocks of slow files that were found on local disk.
+    bucket_hits,
+    /// Blocks of slow files that were not found on local disk.
+    bucket_misses,
+    /// Blocks of a compaction's output that were loaded ahead of their readers.
+    refreshed_blocks,
+    /// Rows whose pointers were looked up again after a compaction.
+    refreshed_pointers,
+    /// Bytes that flushes wrote.
+    flushed_bytes,
+    /// Bytes that compactions wrote.
+    compacted_bytes,
+    ;
+    sharded:
+    /// Lookups of one family of a row that the row cache answered.
+    row_hits,
+    /// Lookups of one family of a row that found pointers.
+    pointer_hits,
+    /// Lookups of data blocks and index partitions that the block cache answered.
+    block_hits,
+    /// Lookups of data blocks and index partitions that the block cache did not answer.
+    block_misses,
+    /// Blocks that a full cache did not take on their first miss.
+    refused_blocks,
+    /// Rows that entered the row cache.
+    promoted_rows,
+    ;
+    gauges:
+    /// Memory in the cache, pinned indexes included.
+    cache_bytes,
+    /// Memory in the row cache.
+    row_bytes,
+    /// Memory in the pointer cache.
+    pointer_bytes,
+    /// Memory in the block cache.
+    block_bytes,
+    /// Memory that the borders grant the row cache.
+    row_share_bytes,
+    /// Memory that the borders grant the pointer cache.
+    pointer_share_bytes,
+    /// Memory in memtables.
+    memtable_bytes,
     /// Bytes in the fast levels of all regions.
-    pub fast_bytes: u64,
+    fast_bytes,
     /// Bytes of table files on local disk.
-    pub local_bytes: u64,
+    local_bytes,
+    /// Bytes of the bucket cache on local disk.
+    bucket_bytes,
+    /// Bytes of the files that only the compaction buffer keeps.
+    buffer_bytes,
 }

@@ -2,6 +2,7 @@ use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 
+use crate::cache::Layout;
 use crate::compaction::Written;
 use crate::region::Version;
 use crate::{FileId, View};
@@ -12,6 +13,8 @@ pub(crate) struct Users {
     jobs: Mutex<Vec<Weak<Written>>>,
     /// Versions that have been replaced, and that readers may still hold.
     retired: Mutex<Vec<Weak<Version>>>,
+    /// The compaction buffer, as it is and as readers may still hold it.
+    layouts: Mutex<Vec<Weak<Layout>>>,
 }
 
 fn add<T>(list: &Mutex<Vec<Weak<T>>>, user: &Arc<T>) {
@@ -25,19 +28,27 @@ impl Users {
         add(&self.jobs, written);
     }
 
+    pub fn add_layout(&self, layout: &Arc<Layout>) {
+        add(&self.layouts, layout);
+    }
+
     pub fn add_readers(&self, retired: &Arc<Version>) {
         add(&self.retired, retired);
     }
 }
 
 impl View {
-    /// The files that the region's jobs have written or are writing, and those that its readers may read.
+    /// The files that the region's jobs have written or are writing, and those that its readers may read,
+    /// through the compaction buffer too.
     pub fn busy_files(&self) -> Vec<FileId> {
-        let Users { jobs, retired } = &*self.0.users;
+        let Users { jobs, retired, layouts } = &*self.0.users;
         let mut files: Vec<_> =
             jobs.lock().iter().filter_map(Weak::upgrade).flat_map(|job| job.lock().clone()).collect();
         for version in retired.lock().iter().filter_map(Weak::upgrade) {
             files.extend(version.manifest.files());
+        }
+        for layout in layouts.lock().iter().filter_map(Weak::upgrade) {
+            files.extend(layout.files());
         }
         files
     }

@@ -25,6 +25,7 @@ pub struct Config {
     pub memtable_size: u64,
     /// `None` for half of the data folder's file system.
     pub fast_capacity: Option<u64>,
+    pub fast_mapped: bool,
     /// `None` for twice `memtable_size`.
     pub log_size: Option<u64>,
     pub policy: Policy,
@@ -36,6 +37,7 @@ impl Default for Config {
             cache_size: 1 << 30,
             memtable_size: 256 << 20,
             fast_capacity: None,
+            fast_mapped: false,
             log_size: None,
             policy: Policy::default(),
         }
@@ -48,6 +50,7 @@ const KEYS: &[(&str, Setter)] = &[
     ("cache.size", |config, value| size(value, 0).map(|size| config.cache_size = size)),
     ("memtable.size", |config, value| size(value, 64 << 10).map(|size| config.memtable_size = size)),
     ("fast.capacity", |config, value| size(value, 0).map(|size| config.fast_capacity = Some(size))),
+    ("fast.mapped", |config, value| parse(value, "true or false").map(|on| config.fast_mapped = on)),
     ("raft.log_size", |config, value| size(value, 64 << 10).map(|size| config.log_size = Some(size))),
     ("split.size", |config, value| size(value, 64 << 10).map(|size| config.policy.split_bytes = size)),
     ("split.load", |config, value| parse(value, "a whole number").map(|load| config.policy.split_load = load)),

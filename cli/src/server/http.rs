@@ -32,22 +32,10 @@ async fn metrics(State(parts): State<Parts>) -> impl IntoResponse {
     let mut registry = Registry::with_prefix("terrace");
     if let Some((_, engine)) = &parts.regions {
         let stats = engine.stats();
-        for (name, help, value) in [
-            ("cache_hits", "Block lookups that the cache answered", stats.cache_hits),
-            ("cache_misses", "Block lookups that went to a file", stats.cache_misses),
-            ("read_bytes", "Bytes that reads took from files", stats.read_bytes),
-            ("store_reads", "Range reads from the shared store", stats.store_reads),
-            ("flushed_bytes", "Bytes that flushes wrote", stats.flushed_bytes),
-            ("compacted_bytes", "Bytes that compactions wrote", stats.compacted_bytes),
-        ] {
+        for (name, help, value) in stats.counters() {
             registry.register(name, help, ConstCounter::new(value));
         }
-        for (name, help, value) in [
-            ("cache_bytes", "Memory in the cache", stats.cache_bytes),
-            ("memtable_bytes", "Memory in memtables", stats.memtable_bytes),
-            ("fast_bytes", "Bytes in the fast levels", stats.fast_bytes),
-            ("local_bytes", "Bytes of table files on local disk", stats.local_bytes),
-        ] {
+        for (name, help, value) in stats.gauges() {
             registry.register(name, help, ConstGauge::new(value as i64));
         }
     }

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_client::Client;
-use terrace_common::env::OsDisk;
+use terrace_common::env::{Disk, MappedDisk, OsDisk};
 use terrace_common::{Error, ErrorKind};
 use terrace_engine::{Budgets, Engine, Store};
 use terrace_master::Master;
@@ -126,7 +126,8 @@ impl Server {
     ) -> std::result::Result<(DataDir, Node), (Option<DataDir>, Error)> {
         let dir = DataDir::open(&self.place.data_dir, self.role.name()).map_err(|error| (None, error))?;
         let log_bytes = config.log_size.unwrap_or(config.memtable_size.saturating_mul(2));
-        let (disk, address) = (Arc::new(OsDisk), address.to_owned());
+        let disk: Arc<dyn Disk> = if config.fast_mapped { Arc::new(MappedDisk) } else { Arc::new(OsDisk) };
+        let address = address.to_owned();
         match Node::open(NodeOptions { disk, dir: dir.path().to_owned(), node_id: dir.node_id(), address, log_bytes })
             .await
         {
@@ -229,7 +230,8 @@ async fn open_engine(dir: &DataDir, store: Store, config: &Config) -> Result<Eng
     let fast =
         fast.map_err(|cause| Failure::failed(format!("cannot tell the disk's size, so set fast.capacity: {cause}")))?;
     let budgets = Budgets { cache: config.cache_size, memtables: config.memtable_size, fast };
-    Ok(Engine::open(terrace_engine::Options::new(dir.path().join("fast"), store, budgets)).await?)
+    let options = terrace_engine::Options::new(dir.path().join("fast"), store, budgets);
+    Ok(Engine::open(terrace_engine::Options { mapped: config.fast_mapped, ..options }).await?)
 }
 
 fn serve(mut routes: RoutesBuilder, listener: TcpListener) -> Result {

@@ -32,11 +32,27 @@ impl<K: Copy + Eq + Hash, V> Lru<K, V> {
     }
 
     /// Looks an entry up, and makes it the newest.
-    pub fn get(&mut self, key: &K) -> Option<&V> {
+    pub fn get(&mut self, key: &K) -> Option<&mut V> {
         let at = *self.positions.get(key)?;
         self.unlink(at);
         self.link_newest(at);
-        Some(&self.nodes[at].value)
+        Some(&mut self.nodes[at].value)
+    }
+
+    /// Looks an entry up, and leaves it in its place.
+    pub fn peek(&mut self, key: &K) -> Option<&mut V> {
+        Some(&mut self.nodes[*self.positions.get(key)?].value)
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
+        self.nodes.iter().map(|node| (&node.key, &node.value))
+    }
+
+    pub fn make_oldest(&mut self, key: &K) {
+        // The list is a circle, so the newest entry lies just before the oldest.
+        if self.get(key).is_some() {
+            self.oldest = self.nodes[self.oldest].older;
+        }
     }
 
     /// Adds an entry as the newest, unless the key is present.
@@ -49,24 +65,40 @@ impl<K: Copy + Eq + Hash, V> Lru<K, V> {
         }
     }
 
-    /// Drops the oldest entries until the rest cost at most `limit`.
-    pub fn shrink_to(&mut self, limit: usize) {
-        while self.cost > limit {
-            let at = self.oldest;
-            self.unlink(at);
-            let dropped = self.nodes.swap_remove(at);
-            self.positions.remove(&dropped.key);
-            self.cost -= dropped.cost;
-            // The last node has moved into the gap.
-            let from = self.nodes.len();
-            let moved = |position| if position == from { at } else { position };
-            self.oldest = moved(self.oldest);
-            if let Some(&Node { key, older, newer, .. }) = self.nodes.get(at) {
-                self.positions.insert(key, at);
-                self.nodes[moved(older)].newer = at;
-                self.nodes[moved(newer)].older = at;
+    /// Drops the oldest entry, and returns its key and cost.
+    pub fn pop_oldest(&mut self) -> Option<(K, usize)> {
+        (!self.nodes.is_empty()).then(|| self.remove_at(self.oldest))
+    }
+
+    pub fn remove(&mut self, key: &K) {
+        if let Some(&at) = self.positions.get(key) {
+            self.remove_at(at);
+        }
+    }
+
+    pub fn retain(&mut self, keep: impl Fn(&K) -> bool) {
+        for at in (0..self.nodes.len()).rev() {
+            if !keep(&self.nodes[at].key) {
+                self.remove_at(at);
             }
         }
+    }
+
+    fn remove_at(&mut self, at: usize) -> (K, usize) {
+        self.unlink(at);
+        let dropped = self.nodes.swap_remove(at);
+        self.positions.remove(&dropped.key);
+        self.cost -= dropped.cost;
+        // The last node has moved into the gap.
+        let from = self.nodes.len();
+        let moved = |position| if position == from { at } else { position };
+        self.oldest = moved(self.oldest);
+        if let Some(&Node { key, older, newer, .. }) = self.nodes.get(at) {
+            self.positions.insert(key, at);
+            self.nodes[moved(older)].newer = at;
+            self.nodes[moved(newer)].older = at;
+        }
+        (dropped.key, dropped.cost)
     }
 
     fn unlink(&mut self, at: usize) {
@@ -88,7 +120,7 @@ impl<K: Copy + Eq + Hash, V> Lru<K, V> {
 
 /// A quick hash for keys made of integers that no user chooses.
 #[derive(Default)]
-struct WordHasher(u64);
+pub(super) struct WordHasher(u64);
 
 impl Hasher for WordHasher {
     fn write(&mut self, bytes: &[u8]) {
@@ -122,9 +154,19 @@ mod tests {
             assert_eq!(lru.get(&key).copied(), known);
             lru.insert(key, key, 1);
             list.push(key);
-            let limit = random.random_range(0..40);
-            lru.shrink_to(limit);
-            list.drain(..list.len().saturating_sub(limit));
+            let other = random.random_range(0..12);
+            match random.random_range(0..8) {
+                0 => assert_eq!(lru.pop_oldest(), Some((list.remove(0), 1))),
+                1 => {
+                    lru.make_oldest(&other);
+                    list.sort_by_key(|&used| used != other);
+                }
+                2 => {
+                    lru.retain(|used| used % 7 != other);
+                    list.retain(|used| used % 7 != other);
+                }
+                _ => {}
+            }
             assert_eq!(lru.cost(), list.len());
         }
     }

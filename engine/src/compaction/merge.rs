@@ -8,6 +8,7 @@ use super::pick::Target;
 use super::{Job, Plan};
 use crate::fragment::{Floor, PieceWriter, Retention, Rules};
 use crate::read::{RowCursor, RowSources};
+use crate::table::Purpose;
 use crate::tree::{Run, RunEntry};
 
 /// Folds one family's inputs, row by row and piece by piece, into new files.
@@ -21,7 +22,8 @@ pub(super) async fn merge<'a>(job: &'a Job, position: usize, plan: &Plan, stop: 
 
     let runs: Vec<_> = plan.inputs.iter().map(|run| Run::open(run, &job.engine.0.shelf)).collect();
     let memtables = job.sealed.iter().map(|(_, memtable)| &**memtable);
-    let mut cursor = RowCursor::new(memtables, [(0, *id, &runs[..])], job.schema.generation, false, true);
+    let mut cursor =
+        RowCursor::new(memtables, [(0, *id, &runs[..])], job.schema.generation, false, Purpose::Background);
     cursor.seek(&KeyRange::all());
 
     let mut files = Files::new(job, family.compression, plan.target);

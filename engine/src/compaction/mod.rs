@@ -58,7 +58,7 @@ impl View {
     pub fn plan_compaction(&self, goal: Goal, now_ms: u64) -> Option<Job> {
         let Version { engine, schema, manifest, .. } = &*self.0;
         let placements: Vec<_> = schema.families.iter().map(|(_, family)| family.placement).collect();
-        let plans = pick::pick(&manifest.trees, &placements, goal, &engine.0.tuning, engine.fast_room());
+        let plans = pick::pick(&manifest.trees, &placements, goal, &engine.0.tuning, engine.0.shelf.budget.room());
         (!plans.is_empty()).then(|| self.job(None, plans, now_ms))
     }
 

@@ -5,12 +5,12 @@ use terrace_common::{FamilyId, KeyRange, Result};
 
 use super::sources::{Origin, RowSources, Source};
 use crate::memtable::{MemRow, Memtable};
-use crate::table::{Loader, TableCursor};
+use crate::table::{Loader, Purpose, TableCursor};
 use crate::tree::{Run, RunFile};
 
 pub(crate) struct RowCursor<'a> {
     reverse: bool,
-    background: bool,
+    purpose: Purpose<'a>,
     /// That of the memtables.
     generation: u64,
     /// Where each family goes in [`RowSources`].
@@ -27,13 +27,13 @@ impl<'a> RowCursor<'a> {
         families: impl IntoIterator<Item = (usize, FamilyId, &'a [Run])>,
         generation: u64,
         reverse: bool,
-        background: bool,
+        purpose: Purpose<'a>,
     ) -> Self {
         let memtables =
             memtables.into_iter().map(|memtable| MemCursor { memtable, rest: None, rows: Vec::new(), batch: 0 });
         let mut cursor = Self {
             reverse,
-            background,
+            purpose,
             generation,
             families: Vec::new(),
             memtables: memtables.collect(),
@@ -66,7 +66,7 @@ impl<'a> RowCursor<'a> {
         }
         for cursor in &mut self.runs {
             if cursor.row.is_none() {
-                cursor.advance(self.reverse, self.background).await?;
+                cursor.advance(self.reverse, self.purpose).await?;
             }
         }
         let in_memory = self.memtables.iter().filter_map(|cursor| Some(&cursor.rows.last()?.0));
@@ -84,7 +84,7 @@ impl<'a> RowCursor<'a> {
         for cursor in &mut self.runs {
             if let (Some((_, piece)), Some((file, _))) = (cursor.row.take_if(|(key, _)| *key == row.key), &cursor.open)
             {
-                let origin = Origin::File(&file.table, Loader::new(self.background));
+                let origin = Origin::File(&file.table, Loader::new(self.purpose));
                 row.push(cursor.family, Source { origin, generation: file.generation, piece, start: Bytes::new() });
             }
         }
@@ -128,14 +128,14 @@ struct RunCursor<'a> {
     range: KeyRange,
     /// Those in the range that have not been opened.
     files: &'a [RunFile],
-    open: Option<(&'a RunFile, TableCursor)>,
+    open: Option<(&'a RunFile, TableCursor<'a>)>,
     /// The next row and its first piece. The cursor moves on only once this has been taken and another row
     /// is wanted, so that a short scan reads no block in vain.
     row: Option<(Bytes, Bytes)>,
 }
 
-impl RunCursor<'_> {
-    async fn advance(&mut self, reverse: bool, background: bool) -> Result<()> {
+impl<'a> RunCursor<'a> {
+    async fn advance(&mut self, reverse: bool, purpose: Purpose<'a>) -> Result<()> {
         if let Some((_, cursor)) = &mut self.open {
             cursor.next_row(reverse).await?;
         }
@@ -151,7 +151,7 @@ impl RunCursor<'_> {
             let Some((file, keys)) = next.and_then(|file| Some((file, file.keys.intersect(&self.range)?))) else {
                 return Ok(());
             };
-            let mut cursor = TableCursor::new(file.table.clone(), background);
+            let mut cursor = TableCursor::new(file.table.clone(), purpose);
             Box::pin(cursor.seek(&keys, reverse)).await?;
             self.open = Some((file, cursor));
         }

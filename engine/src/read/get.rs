@@ -1,18 +1,29 @@
 use std::ops::ControlFlow;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use terrace_common::{Cell, Error, KeyRange, Result, limits, text};
+use terrace_common::{Cell, Error, Result, limits, text};
 
 use super::row::Cells;
-use super::sources::{Origin, RowSources, Source};
-use super::{Reader, Wanted};
+use super::{Buffered, Reader, Wanted};
 use crate::fragment::Version;
-use crate::table::{Loader, hash_row};
+use crate::table::Cost;
 
-impl<'a> Reader<'a> {
+impl Reader<'_> {
     /// Reads one row at one instant. No cells means that the row is missing.
     pub async fn get(&self, key: &Bytes) -> Result<Vec<Cell>> {
-        let mut row = self.gather(key).await?;
+        let (layout, cost) = (self.version.layout.load_full(), Cost::default());
+        let mut cells = self.get_from(key, layout.as_deref(), &cost).await;
+        if self.blames_buffer(layout.as_deref(), &cells) {
+            cells = Box::pin(self.get_from(key, None, &cost)).await;
+        }
+        let counters = &self.version.engine.0.shelf.counters;
+        if cost.reads().0 == 0 { &counters.cache_hits } else { &counters.cache_misses }.fetch_add(1, Relaxed);
+        cells
+    }
+
+    async fn get_from(&self, key: &Bytes, layout: Buffered<'_>, cost: &Cost) -> Result<Vec<Cell>> {
+        let mut row = self.gather(key, layout, cost).await?;
         let mut filter = self.filter.as_ref().map(|filter| filter.evaluator(&[])).transpose()?;
         let mut cells = Cells::new(limits::GET_BYTES, usize::MAX);
         self.read_row(filter.as_mut(), &mut row, None, &mut cells).await?;
@@ -33,7 +44,8 @@ impl<'a> Reader<'a> {
         key: &Bytes,
         mut visitor: impl FnMut(usize, Bytes, Vec<Version<Bytes>>) + Send,
     ) -> Result<()> {
-        let mut row = self.gather(key).await?;
+        let cost = Cost::default();
+        let mut row = self.gather(key, None, &cost).await?;
         for Wanted { position, selected, .. } in &self.families {
             let rules = self.version.trees[*position].rules(self.now_ms);
             row.visit(*position, rules, selected, Bytes::new(), |column, owner| {
@@ -49,69 +61,4 @@ impl<'a> Reader<'a> {
         }
         Ok(())
     }
-
-    /// Finds the row's fragments, newest first, until older ones cannot change the answer.
-    async fn gather(&self, key: &Bytes) -> Result<RowSources<'a>> {
-        let (version, none) = (self.version, Bytes::new());
-        let first_qualifier = |wanted: &Wanted| wanted.qualifiers().first().map_or(&none, |range| &range.start).clone();
-        let mut row = RowSources::new(version.trees.len());
-        row.reset(key.clone());
-        for found in version.memtables().filter_map(|memtable| memtable.get(key)) {
-            for wanted in &self.families {
-                let id = version.trees[wanted.position].family;
-                row.push_memory(wanted.position, id, &found, version.schema.generation, &first_qualifier(wanted));
-            }
-        }
-        let hash = hash_row(key);
-        for wanted in &self.families {
-            let (family, from) = (wanted.position, first_qualifier(wanted));
-            let tree = &version.trees[family];
-            let named = self.filter.is_none() && tree.cutoffs.is_empty() && wanted.selected.iter().all(is_one_column);
-            let mut files = tree.runs.iter().filter_map(|run| run.find(key));
-            while !row.is_complete(family) {
-                if named && !row.is_empty(family) {
-                    let older = files.clone().map(|file| file.max_timestamp).max();
-                    if older.map_or(Ok(true), |older| self.is_answered(&row, wanted, &from, older))? {
-                        break;
-                    }
-                }
-                let Some(file) = files.next() else { break };
-                let mut loader = Loader::new(false);
-                if let Some((piece, start)) = file.table.find((key, &from), hash, &mut loader).await? {
-                    let origin = Origin::File(&file.table, loader);
-                    row.push(family, Source { origin, generation: file.generation, piece, start });
-                }
-            }
-        }
-        Ok(row)
-    }
-
-    /// Whether the fragments so far settle every named column, given that the files left hold no timestamp
-    /// above `older`. Clients choose timestamps, so being in a newer file does not make a version the newest.
-    fn is_answered(&self, row: &RowSources, wanted: &Wanted, from: &[u8], older: u64) -> Result<bool> {
-        let rules = self.version.trees[wanted.position].rules(self.now_ms);
-        let mut fold = row.fold(wanted.position, from, rules)?;
-        if fold.floor().hides(older) {
-            return Ok(true);
-        }
-        let mut names = wanted.selected.iter().map(|range| &range.start[..]).peekable();
-        while let (Some(&name), Some(column)) = (names.peek(), fold.next()?) {
-            if column.qualifier < name {
-                continue;
-            }
-            let settled = &column.versions[..column.versions.partition_point(|version| version.timestamp >= older)];
-            let enough = column.floor.hides(older)
-                || settled.len() >= rules.retention.versions as usize
-                || self.visible(settled).count() >= self.select.versions as usize;
-            if column.qualifier > name || !enough {
-                break;
-            }
-            names.next();
-        }
-        Ok(names.peek().is_none())
-    }
-}
-
-fn is_one_column(range: &KeyRange) -> bool {
-    range.end.strip_suffix(&[0]) == Some(&range.start)
 }

@@ -2,19 +2,26 @@
 
 mod cursor;
 mod filter;
+mod gather;
 mod get;
 mod row;
 mod scan;
 mod sources;
 
-use terrace_common::{KeyRange, Result, Select};
+use bytes::Bytes;
+use terrace_common::{ErrorKind, KeyRange, Result, Select};
 
 use crate::View;
+use crate::cache::Layout;
 use crate::region::Version;
+use crate::tree::Run;
 pub(crate) use cursor::RowCursor;
 use filter::Program;
 pub use scan::PageRequest;
 pub(crate) use sources::RowSources;
+
+/// The runs to read in place of the trees' own, if the compaction buffer is used.
+type Buffered<'a> = Option<&'a Layout>;
 
 /// A [`Select`] prepared for one view. It serves any number of gets, or one page of a scan.
 #[derive(Debug)]
@@ -41,6 +48,10 @@ struct Wanted {
 impl Wanted {
     fn qualifiers(&self) -> &[KeyRange] {
         self.narrowed.as_ref().unwrap_or(&self.selected)
+    }
+
+    fn first_qualifier(&self) -> Bytes {
+        self.qualifiers().first().map(|range| range.start.clone()).unwrap_or_default()
     }
 }
 
@@ -73,5 +84,19 @@ impl<'a> Reader<'a> {
             }
         }
         Ok(Self { version, select, now_ms, families, filter })
+    }
+
+    fn runs<'s>(&'s self, layout: Buffered<'s>, family: usize) -> &'s [Run] {
+        layout.map_or(&self.version.trees[family].runs, |layout| &layout.0[family])
+    }
+
+    /// Whether a failed read should be repeated without the compaction buffer, which is then given up. The
+    /// collector asks only leaders what they use, so it may have deleted a file of this replica's buffer.
+    fn blames_buffer<T>(&self, layout: Buffered, outcome: &Result<T>) -> bool {
+        let blamed = layout.is_some() && outcome.as_ref().is_err_and(|error| error.kind() == ErrorKind::Corrupt);
+        if blamed {
+            self.version.buffer.release(|_, _| true);
+        }
+        blamed
     }
 }

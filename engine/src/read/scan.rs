@@ -1,3 +1,4 @@
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
@@ -5,8 +6,9 @@ use terrace_common::{KeyRange, Result, Resume, Row, ScanPage, Select, limits};
 
 use super::cursor::beyond;
 use super::row::{Cells, Place};
-use super::{Reader, RowCursor, RowSources};
+use super::{Buffered, Reader, RowCursor, RowSources};
 use crate::View;
+use crate::table::{Cost, Purpose};
 
 /// A page ends after about this long, also if it is still empty.
 const PAGE_TIME: Duration = Duration::from_millis(250);
@@ -27,12 +29,20 @@ pub struct PageRequest {
 impl View {
     /// Reads from the region's part of the range, until the page is full or has taken long enough.
     pub async fn scan(&self, request: &PageRequest, now_ms: u64) -> Result<ScanPage> {
-        Reader::new(&self.0, &request.select, request.reverse, now_ms)?.page(request).await
+        let reader = Reader::new(&self.0, &request.select, request.reverse, now_ms)?;
+        let (layout, cost) = (self.0.layout.load_full(), Cost::default());
+        let mut page = reader.page(request, layout.as_deref(), &cost).await;
+        if reader.blames_buffer(layout.as_deref(), &page) {
+            page = Box::pin(reader.page(request, None, &cost)).await;
+        }
+        let counters = &self.0.engine.0.shelf.counters;
+        if cost.reads().0 == 0 { &counters.scan_hits } else { &counters.scan_misses }.fetch_add(1, Relaxed);
+        page
     }
 }
 
 impl Reader<'_> {
-    async fn page(&self, request: &PageRequest) -> Result<ScanPage> {
+    async fn page(&self, request: &PageRequest, layout: Buffered<'_>, cost: &Cost) -> Result<ScanPage> {
         let (version, reverse, started) = (self.version, request.reverse, Instant::now());
         let page_bytes = version.engine.0.tuning.page_bytes;
         let mut filter =
@@ -44,8 +54,9 @@ impl Reader<'_> {
             ranges.reverse();
         }
         let trees = self.families.iter().map(|wanted| (wanted.position, &version.trees[wanted.position]));
-        let families = trees.map(|(position, tree)| (position, tree.family, &tree.runs[..]));
-        let mut cursor = RowCursor::new(version.memtables(), families, version.schema.generation, reverse, false);
+        let families = trees.map(|(position, tree)| (position, tree.family, self.runs(layout, position)));
+        let mut cursor =
+            RowCursor::new(version.memtables(), families, version.schema.generation, reverse, Purpose::Scan(cost));
         let mut row = RowSources::new(version.trees.len());
 
         let mut page = ScanPage::default();

@@ -24,10 +24,17 @@ pub(super) struct Source<'a> {
 #[derive(Debug)]
 pub(super) enum Origin<'a> {
     Memory(MemRow, FamilyId),
-    File(&'a Table, Loader),
+    File(&'a Table, Loader<'a>),
+    /// It has no others.
+    Cache,
 }
 
 impl Source<'_> {
+    /// Whether the piece is the fragment's only one.
+    pub fn is_whole(&self) -> bool {
+        self.start.is_empty() && Piece::parse(&self.piece).is_ok_and(|piece| piece.end.is_empty())
+    }
+
     fn covers(&self, qualifier: &[u8]) -> Result<bool, Malformed> {
         Ok(self.start[..] <= *qualifier && Piece::parse(&self.piece)?.reaches(qualifier))
     }
@@ -37,7 +44,10 @@ impl Source<'_> {
             Origin::Memory(row, family) => {
                 row.piece(*family, qualifier).map(|piece| (piece.clone(), qualifier.clone()))
             }
-            Origin::File(table, loader) => table.find((row, qualifier), hash_row(row), loader).await?,
+            Origin::File(table, loader) => {
+                table.find((row, qualifier), hash_row(row), loader).await?.map(|found| (found.piece, found.start))
+            }
+            Origin::Cache => None,
         };
         (self.piece, self.start) = found.ok_or(Malformed)?;
         Ok(())
@@ -63,6 +73,10 @@ impl<'a> RowSources<'a> {
 
     pub fn is_empty(&self, family: usize) -> bool {
         self.families[family].is_empty()
+    }
+
+    pub(super) fn sources(&self, family: usize) -> &[Source<'a>] {
+        &self.families[family]
     }
 
     pub(super) fn is_complete(&self, family: usize) -> bool {

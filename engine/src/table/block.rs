@@ -41,6 +41,11 @@ impl Block {
         self.data.len()
     }
 
+    /// The same block in a buffer of its own.
+    pub fn copied(&self) -> Self {
+        Self { data: Bytes::copy_from_slice(&self.data), ..*self }
+    }
+
     /// An owned view of a part of one of this block's records.
     pub fn share(&self, part: &[u8]) -> Bytes {
         self.data.slice_ref(part)

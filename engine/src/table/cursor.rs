@@ -4,7 +4,7 @@ use bytes::Bytes;
 use terrace_common::{KeyRange, Result};
 
 use super::block::Record;
-use super::{Block, Handle, Loader, Table};
+use super::{Block, Handle, Loader, Purpose, Table};
 use crate::fragment::Piece;
 
 /// The top index, a partition and a data block.
@@ -12,16 +12,16 @@ const DEPTH: usize = 3;
 
 /// Walks the rows of one file in either direction. It always rests on a row's first piece.
 #[derive(Debug)]
-pub(crate) struct TableCursor {
+pub(crate) struct TableCursor<'a> {
     table: Arc<Table>,
-    loader: Loader,
+    loader: Loader<'a>,
     /// A block and a position in it for each level. Empty once the cursor has left the file.
     path: Vec<(Block, usize)>,
 }
 
-impl TableCursor {
-    pub fn new(table: Arc<Table>, background: bool) -> Self {
-        Self { table, loader: Loader::new(background), path: Vec::with_capacity(DEPTH) }
+impl<'a> TableCursor<'a> {
+    pub fn new(table: Arc<Table>, purpose: Purpose<'a>) -> Self {
+        Self { table, loader: Loader::new(purpose), path: Vec::with_capacity(DEPTH) }
     }
 
     /// The current row and its first piece.
@@ -109,9 +109,9 @@ impl TableCursor {
         let Some(record) = self.record()? else { return self.table.top().await.cloned() };
         let handle = Handle::parse(record.body)?;
         if self.path.len() == 1 {
-            self.table.partition(handle).await
+            self.loader.partition(&self.table, handle).await
         } else {
-            self.loader.data(&self.table, handle).await
+            Ok(self.loader.data(&self.table, handle).await?.0)
         }
     }
 }

@@ -41,8 +41,8 @@ pub(super) fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Co
     Ok(())
 }
 
-/// Checks an envelope and returns its block, in a buffer of its own so that a cache holds nothing else.
-pub(super) fn open(envelope: &[u8], offset: u64) -> Result<Bytes> {
+/// Checks an envelope and returns its block. `plain` takes hold of one that is not compressed.
+pub(super) fn open(envelope: &[u8], offset: u64, plain: impl FnOnce(&[u8]) -> Bytes) -> Result<Bytes> {
     let damaged = || Error::corrupt(format!("the block at offset {offset} is damaged"));
     let (covered, crc) = envelope.split_last_chunk().ok_or_else(damaged)?;
     if u32::from_le_bytes(*crc) != crc32c::crc32c_append(offset as u32, covered) {
@@ -50,7 +50,7 @@ pub(super) fn open(envelope: &[u8], offset: u64) -> Result<Bytes> {
     }
     let (&codec, payload) = covered.split_last().ok_or_else(damaged)?;
     if codec == PLAIN {
-        return Ok(Bytes::copy_from_slice(payload));
+        return Ok(plain(payload));
     }
     let mut reader = Reader(payload);
     let len = usize::try_from(reader.varint()?).ok().filter(|&len| len <= MAX_BLOCK_BYTES).ok_or_else(damaged)?;
@@ -69,6 +69,7 @@ mod tests {
     #[test]
     fn blocks_round_trip_and_any_damage_is_noticed() {
         let block = b"row and row and row ".repeat(20);
+        let open = |sealed: &[u8], offset| open(sealed, offset, Bytes::copy_from_slice);
         for compression in [Compression::None, Compression::Lz4, Compression::Zstd] {
             let mut sealed = Vec::new();
             seal(&mut sealed, 4096, &block, compression).unwrap();

@@ -1,46 +1,109 @@
-use std::sync::atomic::Ordering::Relaxed;
+//! A block's way to a reader: the cache, a mapping or the read-ahead window, and failing those one read.
+
+use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
 use bytes::Bytes;
 use terrace_common::Result;
 
 use super::reader::decode_block;
 use super::{Block, Handle, Table};
+use crate::cache::Demand;
 
-const MAX_READ_AHEAD: u64 = 1 << 20;
+pub(super) const MAX_READ_AHEAD: u64 = 1 << 20;
 /// How far past the last read the next may begin and still count as sequential: an index partition may
 /// lie between.
-const SEQUENTIAL_GAP: u64 = 16 << 10;
+pub(super) const SEQUENTIAL_GAP: u64 = 16 << 10;
+/// After so many reads in a row a scan is a long one, whose blocks would only empty the bucket cache.
+const LONG_STREAK: u32 = 2;
 
-/// Fetches data blocks for one reader, and reads ahead once that reader proves sequential.
+/// The blocks that one get or one page of a scan did not find in the cache.
 #[derive(Debug, Default)]
-pub(crate) struct Loader {
-    /// Flushes and compactions go around the cache.
-    background: bool,
+pub(crate) struct Cost {
+    reads: AtomicU32,
+    index_reads: AtomicU32,
+}
+
+impl Cost {
+    /// All of them, and the index partitions among them.
+    pub fn reads(&self) -> (u32, u32) {
+        (self.reads.load(Relaxed), self.index_reads.load(Relaxed))
+    }
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum Purpose<'a> {
+    Get(&'a Cost),
+    Scan(&'a Cost),
+    /// Flushes and compactions, whose data blocks go around the caches.
+    Background,
+}
+
+/// Fetches blocks for one reader, and reads ahead once that reader proves sequential.
+#[derive(Debug)]
+pub(crate) struct Loader<'a> {
+    purpose: Purpose<'a>,
     /// The last read: the table's serial, the offset, and the bytes.
     window: (u64, u64, Bytes),
     /// How many reads in a row began where the one before ended.
     streak: u32,
 }
 
-impl Loader {
-    pub fn new(background: bool) -> Self {
-        Self { background, ..Self::default() }
+impl<'a> Loader<'a> {
+    pub fn new(purpose: Purpose<'a>) -> Self {
+        Self { purpose, window: Default::default(), streak: 0 }
     }
 
-    pub(super) async fn data(&mut self, table: &Table, handle: Handle) -> Result<Block> {
-        if !self.background
-            && let Some(block) = table.cached(handle)
-        {
-            return Ok(block);
+    pub(super) async fn partition(&mut self, table: &Table, handle: Handle) -> Result<Block> {
+        let cache = &table.shelf.cache;
+        let cached = if self.cost().is_some() { cache.block(table.key(handle)) } else { cache.peek(table.key(handle)) };
+        match cached {
+            Some(block) => Ok(block),
+            None => self.miss(table, handle, true).await,
         }
-        let block = match self.read_earlier(table, handle) {
+    }
+
+    /// Also says whether the block was in the cache.
+    pub(super) async fn data(&mut self, table: &Table, handle: Handle) -> Result<(Block, bool)> {
+        match self.cost().and_then(|_| table.shelf.cache.block(table.key(handle))) {
+            Some(block) => Ok((block, true)),
+            None => Ok((self.miss(table, handle, false).await?, false)),
+        }
+    }
+
+    pub(super) fn is_for_get(&self) -> bool {
+        matches!(self.purpose, Purpose::Get(_))
+    }
+
+    fn cost(&self) -> Option<&'a Cost> {
+        match self.purpose {
+            Purpose::Get(cost) | Purpose::Scan(cost) => Some(cost),
+            Purpose::Background => None,
+        }
+    }
+
+    async fn miss(&mut self, table: &Table, handle: Handle, is_index: bool) -> Result<Block> {
+        let in_place = table.in_place(handle);
+        let is_mapped = in_place.is_some();
+        let block = match in_place.or_else(|| self.read_earlier(table, handle)) {
             Some(block) => block,
             // Boxed so that the futures of reads served from memory stay small.
-            None => Box::pin(self.read(table, handle)).await?,
+            None => Box::pin(self.read_once(table, handle, is_index)).await?,
         };
-        if !self.background {
-            table.cache(handle, &block);
+        if let Some(cost) = self.cost() {
+            cost.reads.fetch_add(1, Relaxed);
+            cost.index_reads.fetch_add(is_index.into(), Relaxed);
+            if is_mapped {
+                table.shelf.counters.mapped_reads.fetch_add(1, Relaxed);
+            }
         }
+        let demand = match self.purpose {
+            // A partition serves a hundred blocks.
+            Purpose::Get(_) if is_index => Demand::Certain,
+            Purpose::Get(_) => Demand::Get,
+            Purpose::Background if !is_index => return Ok(block),
+            Purpose::Scan(_) | Purpose::Background => Demand::Scan,
+        };
+        table.offer(handle, &block, demand, is_index, is_mapped);
         Ok(block)
     }
 
@@ -48,25 +111,67 @@ impl Loader {
     fn read_earlier(&self, table: &Table, handle: Handle) -> Option<Block> {
         let (serial, offset, bytes) = &self.window;
         let start = handle.offset.checked_sub(*offset).filter(|_| *serial == table.serial)? as usize;
-        decode_block(bytes.get(start..start + handle.len as usize)?, handle).ok()
+        let envelope = bytes.get(start..start + handle.len as usize)?;
+        decode_block(envelope, handle).ok().inspect(|_| self.keep_in_bucket(table, handle, envelope))
     }
 
-    async fn read(&mut self, table: &Table, handle: Handle) -> Result<Block> {
-        let (serial, offset, bytes) = &self.window;
-        let follows = (offset + 1..=offset + bytes.len() as u64 + SEQUENTIAL_GAP).contains(&handle.offset);
-        self.streak = if *serial == table.serial && !bytes.is_empty() && follows { self.streak + 1 } else { 0 };
-        let ahead = match self.streak {
-            _ if self.background => MAX_READ_AHEAD,
-            0 => 0,
-            streak => MAX_READ_AHEAD.min((16 << 10) << streak.min(10)),
+    async fn read_once(&mut self, table: &Table, handle: Handle, is_index: bool) -> Result<Block> {
+        // A get must not wait for a compaction's long read.
+        if self.cost().is_none() {
+            return self.read(table, handle, is_index).await;
+        }
+        let mut was_shared = true;
+        let read = async {
+            was_shared = false;
+            self.read(table, handle, is_index).await
         };
+        let block = table.shelf.cache.flights.share(table.key(handle), read).await?;
+        if was_shared {
+            table.shelf.counters.shared_reads.fetch_add(1, Relaxed);
+        }
+        Ok(block)
+    }
+
+    async fn read(&mut self, table: &Table, handle: Handle, is_index: bool) -> Result<Block> {
+        let count = |bytes: &Bytes| table.shelf.counters.read_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        let is_foreground = self.cost().is_some();
+        if is_foreground
+            && let Some(envelope) = table.read_bucket(handle).await
+            && let Ok(block) = decode_block(&envelope, handle)
+        {
+            count(&envelope);
+            return Ok(block);
+        }
+        let ahead = if is_index { 0 } else { self.bytes_ahead(table, handle) };
         let end = handle.end().max(table.size.min(handle.offset.saturating_add(ahead)));
         let check = |bytes: Bytes| Ok((decode_block(&bytes[..handle.len as usize], handle)?, bytes));
         let (block, bytes) = table.read(handle.offset..end, check).await?;
-        if !self.background {
-            table.shelf.counters.read_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        if is_foreground {
+            count(&bytes);
         }
-        self.window = (table.serial, handle.offset, bytes);
+        self.keep_in_bucket(table, handle, &bytes[..handle.len as usize]);
+        if !is_index {
+            self.window = (table.serial, handle.offset, bytes);
+        }
         Ok(block)
+    }
+
+    fn bytes_ahead(&mut self, table: &Table, handle: Handle) -> u64 {
+        let (serial, offset, bytes) = &self.window;
+        let follows = (offset + 1..=offset + bytes.len() as u64 + SEQUENTIAL_GAP).contains(&handle.offset);
+        self.streak = if *serial == table.serial && !bytes.is_empty() && follows { self.streak + 1 } else { 0 };
+        match (self.purpose, self.streak.min(10)) {
+            (Purpose::Background, _) => MAX_READ_AHEAD,
+            // A request to the store costs as much as many blocks do.
+            (Purpose::Scan(_), streak) if table.is_slow() => MAX_READ_AHEAD.min((32 << 10) << (2 * streak)),
+            (_, 0) => 0,
+            (_, streak) => MAX_READ_AHEAD.min((16 << 10) << streak),
+        }
+    }
+
+    fn keep_in_bucket(&self, table: &Table, handle: Handle, envelope: &[u8]) {
+        if self.cost().is_some() && self.streak < LONG_STREAK {
+            table.add_to_bucket(handle, envelope);
+        }
     }
 }

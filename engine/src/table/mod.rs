@@ -17,6 +17,7 @@ mod cursor;
 mod envelope;
 mod loader;
 mod reader;
+mod search;
 mod writer;
 
 use std::fmt;
@@ -27,8 +28,8 @@ use terrace_common::{Error, Result, TableId, env};
 pub(crate) use block::Block;
 pub(crate) use bloom::hash as hash_row;
 pub(crate) use cursor::TableCursor;
-pub(crate) use loader::Loader;
-pub(crate) use reader::Table;
+pub(crate) use loader::{Cost, Loader, Purpose};
+pub(crate) use reader::{Local, Table};
 pub(crate) use writer::{TableWriter, Written};
 
 const VERSION: u32 = 1;
@@ -64,10 +65,10 @@ impl fmt::Display for FileId {
 }
 
 /// Where a block lies in its file, envelope included. The body of an index record: two varints.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) struct Handle {
-    offset: u64,
-    len: u64,
+    pub offset: u64,
+    pub len: u64,
 }
 
 impl Handle {

@@ -8,8 +8,9 @@ use terrace_common::env::File;
 use terrace_common::{Error, Result};
 use tokio::sync::OnceCell;
 
-use super::block::Key;
-use super::{Block, FOOTER_BYTES, FileId, Handle, Loader, bloom, decode_footer, envelope};
+use super::loader::{MAX_READ_AHEAD, SEQUENTIAL_GAP};
+use super::{Block, FOOTER_BYTES, FileId, Handle, decode_footer, envelope};
+use crate::cache::{BlockKey, Demand, Resident};
 use crate::tier::Shelf;
 
 /// A table file that this node may read, from its local copy if it has one and else from the store.
@@ -22,49 +23,59 @@ pub(crate) struct Table {
     pub serial: u64,
     /// How many [pins](crate::tier::Pin) ask for a local copy.
     pub pins: AtomicUsize,
-    pub local: Mutex<Option<Arc<dyn File>>>,
+    pub local: Mutex<Option<Local>>,
     pub shelf: Arc<Shelf>,
     top: OnceCell<Block>,
+    /// The stored size of its blocks in the cache.
+    cached_bytes: Arc<AtomicU64>,
+}
+
+/// A table's copy on local disk.
+#[derive(Debug)]
+pub(crate) struct Local {
+    pub file: Arc<dyn File>,
+    /// In the mapped mode, all its bytes.
+    pub mapped: Option<Bytes>,
 }
 
 impl Table {
     pub fn new(id: FileId, size: u64, shelf: Arc<Shelf>) -> Self {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let (pins, local, top) = Default::default();
-        Self { id, size, serial: SERIAL.fetch_add(1, Relaxed), pins, local, shelf, top }
+        let (pins, local, top, cached_bytes) = Default::default();
+        Self { id, size, serial: SERIAL.fetch_add(1, Relaxed), pins, local, shelf, top, cached_bytes }
     }
 
-    /// The piece of `row` that covers `qualifier`, and the qualifier at which it starts.
-    pub async fn find(&self, key: Key<'_>, hash: u64, loader: &mut Loader) -> Result<Option<(Bytes, Bytes)>> {
-        let child = |index: &Block| match index.floor(key)? {
-            Some(at) => Handle::parse(index.record(at)?.body).map(Some),
-            None => Ok(None),
-        };
-        let Some(handle) = child(self.top().await?)? else { return Ok(None) };
-        let partition = self.partition(handle).await?;
-        if !bloom::may_contain(partition.extra()?, hash) {
-            return Ok(None);
-        }
-        let Some(handle) = child(&partition)? else { return Ok(None) };
-        let block = loader.data(self, handle).await?;
-        let Some(at) = block.floor(key)? else { return Ok(None) };
-        let record = block.record(at)?;
-        Ok((record.row == key.0).then(|| (block.share(record.body), block.share(record.qualifier))))
+    pub fn key(&self, handle: Handle) -> BlockKey {
+        (self.serial, handle.offset)
     }
 
-    /// Row keys that cut the file into stretches of about equal size: at least `wanted`, if it has so many
-    /// blocks.
-    pub async fn sample_keys(&self, wanted: usize) -> Result<Vec<Bytes>> {
-        let top = self.top().await?;
-        let mut indexes = vec![top.clone()];
-        if top.len() < wanted {
-            indexes.clear();
-            for at in 0..top.len() {
-                indexes.push(self.partition(Handle::parse(top.record(at)?.body)?).await?);
+    pub fn has_cached_blocks(&self) -> bool {
+        self.cached_bytes.load(Relaxed) > 0
+    }
+
+    /// How much of the file a reader would not have to read.
+    pub fn bytes_in_memory(&self) -> u64 {
+        self.cached_bytes.load(Relaxed) + self.top.get().map_or(0, |top| top.bytes() as u64 + FOOTER_BYTES)
+    }
+
+    /// Puts data blocks, which are in order, into the cache, with one read for those that lie close together.
+    pub async fn preload(&self, mut handles: &[Handle]) -> Result<()> {
+        while let Some(&Handle { offset: start, .. }) = handles.first() {
+            let joins = |pair: &&[Handle]| {
+                pair[1].offset <= pair[0].end() + SEQUENTIAL_GAP && pair[1].end() <= start + MAX_READ_AHEAD
+            };
+            let near;
+            (near, handles) = handles.split_at(1 + handles.windows(2).take_while(joins).count());
+            let end = near.iter().map(|handle| handle.end()).max().unwrap_or(start);
+            let decode = |bytes: Bytes| {
+                let envelope = |handle: Handle| &bytes[(handle.offset - start) as usize..][..handle.len as usize];
+                near.iter().map(|&handle| decode_block(envelope(handle), handle)).collect::<Result<Vec<_>>>()
+            };
+            for (&handle, block) in near.iter().zip(self.read(start..end, decode).await?) {
+                self.offer(handle, &block, Demand::Certain, false, false);
             }
         }
-        let keys = indexes.iter().flat_map(|index| (0..index.len()).map(|at| Ok(index.share(index.record(at)?.row))));
-        keys.collect()
+        Ok(())
     }
 
     pub(super) async fn top(&self) -> Result<&Block> {
@@ -72,35 +83,56 @@ impl Table {
             return Ok(top);
         }
         Box::pin(self.top.get_or_try_init(|| async {
-            let handle =
-                self.read(self.size.saturating_sub(FOOTER_BYTES)..self.size, |bytes| decode_footer(&bytes)).await?;
-            let top = self.read_block(handle).await?;
+            let offset = self.size.saturating_sub(FOOTER_BYTES);
+            let handle = self.read_through_bucket(Handle { offset, len: self.size - offset }, decode_footer).await?;
+            let top = self.read_through_bucket(handle, |bytes| decode_block(bytes, handle)).await?;
             self.shelf.cache.reserve(top.bytes());
             Ok(top)
         }))
         .await
     }
 
-    pub(super) async fn partition(&self, handle: Handle) -> Result<Block> {
-        if let Some(block) = self.cached(handle) {
-            return Ok(block);
+    /// Offers the cache a block that it lacked. It copies one that lies in a mapping.
+    pub(super) fn offer(&self, handle: Handle, block: &Block, demand: Demand, is_index: bool, is_mapped: bool) {
+        self.shelf.cache.offer_block(self.key(handle), block, demand, || {
+            let block = if is_mapped { block.copied() } else { block.clone() };
+            Resident::new(block, is_index, handle.len, self.cached_bytes.clone())
+        });
+    }
+
+    /// A checked block of a mapped file, which is not copied unless it is compressed. A damaged one is left
+    /// for `read`.
+    pub(super) fn in_place(&self, handle: Handle) -> Option<Block> {
+        let mapped = self.shelf.is_mapped.then(|| self.local.lock().as_ref()?.mapped.clone())??;
+        let envelope = mapped.get(handle.offset as usize..handle.end() as usize)?;
+        Block::parse(envelope::open(envelope, handle.offset, |plain| mapped.slice_ref(plain)).ok()?).ok()
+    }
+
+    pub(super) fn is_slow(&self) -> bool {
+        self.pins.load(Relaxed) == 0
+    }
+
+    pub(super) async fn read_bucket(&self, handle: Handle) -> Option<Bytes> {
+        if !self.is_slow() {
+            return None;
         }
-        let block = Box::pin(self.read_block(handle)).await?;
-        self.shelf.counters.read_bytes.fetch_add(handle.len, Relaxed);
-        self.cache(handle, &block);
-        Ok(block)
+        let (bytes, counters) = (self.shelf.buckets.get(self.id, handle).await, &self.shelf.counters);
+        if bytes.is_some() { &counters.bucket_hits } else { &counters.bucket_misses }.fetch_add(1, Relaxed);
+        bytes
     }
 
-    pub(super) fn cached(&self, handle: Handle) -> Option<Block> {
-        self.shelf.cache.get((self.serial, handle.offset))
+    pub(super) fn add_to_bucket(&self, handle: Handle, bytes: &[u8]) {
+        if self.is_slow() {
+            self.shelf.buckets.add(self.id, handle.offset, bytes);
+        }
     }
 
-    pub(super) fn cache(&self, handle: Handle, block: &Block) {
-        self.shelf.cache.insert((self.serial, handle.offset), block.clone());
-    }
-
-    async fn read_block(&self, handle: Handle) -> Result<Block> {
-        self.read(handle.offset..handle.end(), |bytes| decode_block(&bytes, handle)).await
+    async fn read_through_bucket<T>(&self, handle: Handle, check: impl Fn(&[u8]) -> Result<T>) -> Result<T> {
+        if let Some(checked) = self.read_bucket(handle).await.and_then(|bytes| check(&bytes).ok()) {
+            return Ok(checked);
+        }
+        let keep = |bytes: Bytes| check(&bytes).inspect(|_| self.add_to_bucket(handle, &bytes));
+        self.read(handle.offset..handle.end(), keep).await
     }
 
     /// Reads a range and hands it to `check`. A local copy that fails is given up for the store's.
@@ -109,7 +141,7 @@ impl Table {
         if range.end > self.size {
             return Err(context(Error::corrupt("a block lies past its end")));
         }
-        let local = self.local.lock().clone();
+        let local = self.local.lock().as_ref().map(|local| local.file.clone());
         if let Some(file) = local {
             let (offset, len) = (range.start, (range.end - range.start) as usize);
             let read = crate::blocking(move || Ok(file.read_at(offset, len))).await?;
@@ -131,9 +163,13 @@ impl Drop for Table {
         if let Some(top) = self.top.get() {
             self.shelf.cache.release(top.bytes());
         }
+        if self.has_cached_blocks() {
+            self.shelf.cache.close_table(self.serial);
+        }
     }
 }
 
+/// The block gets a buffer of its own, so that a cache holds nothing else.
 pub(super) fn decode_block(envelope: &[u8], handle: Handle) -> Result<Block> {
-    Ok(Block::parse(envelope::open(envelope, handle.offset)?)?)
+    Ok(Block::parse(envelope::open(envelope, handle.offset, Bytes::copy_from_slice)?)?)
 }

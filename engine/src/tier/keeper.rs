@@ -76,7 +76,7 @@ fn tidy(shelf: &Shelf, keep_unclaimed: bool) -> Result<Vec<Arc<Table>>> {
         };
     }
 
-    let mut room = shelf.capacity.saturating_sub(shelf.local_bytes());
+    let mut room = shelf.budget.capacity.saturating_sub(shelf.local_bytes());
     let missing = tables.into_values().filter(|table| table.pins.load(SeqCst) > 0 && table.local.lock().is_none());
     Ok(missing.filter(|table| room.checked_sub(table.size).map(|left| room = left).is_some()).collect())
 }

@@ -1,5 +1,6 @@
 //! Where table files live: all of them in the shared store, and the pinned ones on local disk too.
 
+mod budget;
 mod keeper;
 mod store;
 
@@ -13,9 +14,11 @@ use terrace_common::env::{Access, Disk, File};
 use terrace_common::{Error, Result};
 use tokio::sync::Notify;
 
-use crate::cache::BlockCache;
+use crate::Options;
+use crate::cache::{Buckets, Cache};
 use crate::stats::Counters;
-use crate::table::{FileId, Table};
+use crate::table::{FileId, Local, Table};
+use budget::FastBudget;
 pub(crate) use keeper::keep;
 pub use store::Store;
 
@@ -26,10 +29,11 @@ const PARTIAL: &str = ".partial";
 #[derive(Debug)]
 pub(crate) struct Shelf {
     pub store: Store,
-    pub cache: BlockCache,
+    pub cache: Cache,
+    pub buckets: Buckets,
     pub counters: Counters,
-    /// The most bytes of local copies that are fetched.
-    pub capacity: u64,
+    pub budget: FastBudget,
+    pub is_mapped: bool,
     disk: Arc<dyn Disk>,
     dir: PathBuf,
     tables: Mutex<HashMap<FileId, Weak<Table>>>,
@@ -55,7 +59,8 @@ enum CopyState {
 
 impl Shelf {
     /// Takes stock of the local folder. Blocks.
-    pub fn open(disk: Arc<dyn Disk>, dir: PathBuf, store: Store, cache: BlockCache, capacity: u64) -> Result<Self> {
+    pub fn open(options: Options) -> Result<Self> {
+        let Options { disk, dir, store, budgets, mapped, tuning } = options;
         disk.create_dir_all(&dir).map_err(|cause| Error::io("create", &dir, cause))?;
         let mut copies = HashMap::new();
         for name in disk.list(&dir).map_err(|cause| Error::io("list", &dir, cause))? {
@@ -69,7 +74,19 @@ impl Shelf {
             }
         }
         let (counters, tables, changed) = Default::default();
-        Ok(Self { store, cache, counters, capacity, disk, dir, tables, copies: Mutex::new(copies), changed })
+        Ok(Self {
+            store,
+            cache: Cache::new(budgets.cache, tuning.caching),
+            buckets: Buckets::new(disk.clone(), dir.join("buckets"), budgets),
+            counters,
+            budget: FastBudget::new(budgets.fast, tuning.caching.buckets),
+            is_mapped: mapped,
+            disk,
+            dir,
+            tables,
+            copies: Mutex::new(copies),
+            changed,
+        })
     }
 
     /// The one [`Table`] for a file, shared by all regions that use it.
@@ -84,6 +101,10 @@ impl Shelf {
 
     pub fn local_bytes(&self) -> u64 {
         self.copies.lock().values().map(|copy| copy.size).sum()
+    }
+
+    pub fn bucket_limit(&self) -> u64 {
+        self.budget.bucket_limit(self.local_bytes())
     }
 
     /// Stops using a local copy that failed a read.
@@ -108,7 +129,9 @@ impl Shelf {
 
     /// In this order, the keeper never sees a pin without its copy, or the copy without a pin.
     fn attach(&self, table: Arc<Table>, file: Arc<dyn File>) -> Pin {
-        *table.local.lock() = Some(file);
+        let unmapped = |cause: &_| tracing::warn!("cannot map table file {}, so it is read instead: {cause}", table.id);
+        let mapped = self.is_mapped.then(|| file.map().inspect_err(unmapped).ok()).flatten();
+        *table.local.lock() = Some(Local { file, mapped });
         let pin = Pin::new(table);
         self.copies.lock().insert(pin.0.id, LocalCopy { size: pin.0.size, state: CopyState::InUse });
         pin
@@ -157,6 +180,12 @@ impl Pin {
             table.shelf.changed.notify_one();
         }
         Self(table)
+    }
+}
+
+impl Clone for Pin {
+    fn clone(&self) -> Self {
+        Self::new(self.0.clone())
     }
 }
 

@@ -47,6 +47,12 @@ impl Edit {
 }
 
 impl TreeEdit {
+    /// Whether its files only change their level.
+    pub(crate) fn is_move(&self) -> bool {
+        let first = self.added.first().and_then(|run| run.files.first());
+        self.removed.iter().flat_map(|run| &run.files).any(|file| Some(file) == first)
+    }
+
     pub(crate) fn apply(&self, tree: &mut TreeManifest) -> Option<()> {
         for (level, file) in self.removed.iter().flat_map(|run| run.files.iter().map(|file| (run.level, file))) {
             let mut runs = tree.runs.iter_mut().filter(|run| run.level == level);

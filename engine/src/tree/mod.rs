@@ -61,10 +61,10 @@ impl Tree {
 }
 
 /// Files in key order that do not overlap.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct Run(pub Vec<RunFile>);
 
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub(crate) struct RunFile {
     /// The rows of the file that belong to the run. It always has an end.
     pub keys: KeyRange,
@@ -87,6 +87,11 @@ impl Run {
     /// The file whose range holds `row`.
     pub fn find(&self, row: &[u8]) -> Option<&RunFile> {
         self.0.get(self.0.partition_point(|file| file.keys.end[..] <= *row)).filter(|file| file.keys.start[..] <= *row)
+    }
+
+    pub fn clip(&self, range: &KeyRange) -> Self {
+        let clip = |file: &RunFile| Some(RunFile { keys: file.keys.intersect(range)?, ..file.clone() });
+        Self(self.overlapping(range).iter().filter_map(clip).collect())
     }
 
     pub fn overlapping(&self, range: &KeyRange) -> &[RunFile] {

@@ -91,8 +91,10 @@ async fn the_cache_answers_again_and_keeps_to_its_budget() {
     load(&mut owner, 1).await;
     scan_cost(&mut owner, Select::new()).await;
     assert!((50_000..=100_000).contains(&owner.engine.stats().cache_bytes));
-    assert!(get_cost(&owner, "row0000", Select::new()).await.1 > 0);
-    assert_eq!(get_cost(&owner, "row0000", Select::new()).await, (1, 0));
+    for _ in 0..2 {
+        get_cost(&owner, "row1000", Select::new()).await;
+    }
+    assert_eq!(get_cost(&owner, "row1000", Select::new()).await, (1, 0));
 }
 
 #[tokio::test]

@@ -1,13 +1,14 @@
 //! Seeded random histories against the model. `TERRACE_SEED` repeats a run, and `TERRACE_HISTORIES` makes it longer.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use terrace_common::env::test_seed;
 use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Row, Schema};
-use terrace_engine::{Budgets, Goal, Output, PageRequest, Tuning};
+use terrace_engine::{Budgets, Caching, Goal, Output, PageRequest, Tuning};
 
 use crate::generate::Generator;
 use crate::model::Model;
@@ -31,9 +32,13 @@ impl Timing {
     }
 
     fn settings(&mut self) -> (Budgets, Tuning) {
+        let caching = self.caching();
         let mut pick = |choices: &[usize]| *choices.choose(&mut self.random).unwrap();
-        let budgets =
-            Budgets { cache: pick(&[0, 4000, 1 << 22]) as u64, fast: pick(&[0, 6000, 1 << 30]) as u64, ..ROOMY };
+        let budgets = Budgets {
+            cache: pick(&[0, 4000, 12_000, 40_000, 1 << 22]) as u64,
+            fast: pick(&[0, 6000, 200_000, 1 << 30]) as u64,
+            ..ROOMY
+        };
         let tuning = Tuning {
             block_min_bytes: pick(&[1, 100, 4096]),
             block_max_bytes: pick(&[1, 400, 65536]),
@@ -44,9 +49,18 @@ impl Timing {
             level0_runs: pick(&[1, 2, 5]),
             level_bytes: pick(&[100, 2000]) as u64,
             page_bytes: pick(&[1, 40, 1 << 20]),
+            trim_every: Duration::from_millis(pick(&[1, 30_000]) as u64),
+            caching,
             ..Tuning::for_budgets(budgets)
         };
         (budgets, tuning)
+    }
+
+    /// Every mechanism in one history of two. In the other, some are off, which keeps the rest from hiding them.
+    fn caching(&mut self) -> Caching {
+        let all = self.random.random();
+        let [two_queue, rows, pointers, buckets, refresh] = [(); 5].map(|()| all || self.random.random());
+        Caching { two_queue, rows, pointers, fixed_percent: None, buckets, buffer_percent: 10_000, refresh }
     }
 
     async fn step(&mut self, owner: &mut Owner, now: u64) {
@@ -66,6 +80,7 @@ impl Timing {
                     drop(job.run().await);
                 }
                 (self.flush, self.compaction) = (None, None);
+                owner.options.mapped = self.random.random();
                 owner.crash(self.random.random()).await;
             }
         }

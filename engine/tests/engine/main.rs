@@ -1,3 +1,4 @@
+mod caching;
 mod costs;
 mod damage;
 mod generate;
@@ -5,3 +6,4 @@ mod histories;
 mod model;
 mod model_filter;
 mod owner;
+mod race;

@@ -15,7 +15,8 @@ pub struct Owner {
     pub region: Region,
     pub disk: SimDisk,
     pub objects: Arc<InMemory>,
-    options: Options,
+    /// For the next start.
+    pub options: Options,
     /// The deltas since the last flush. A seal's mark is the number of deltas ever logged before it.
     log: Vec<Delta>,
     flushed: u64,
@@ -25,7 +26,8 @@ impl Owner {
     pub async fn new(families: Vec<Family>, budgets: Budgets, tuning: Tuning) -> Self {
         let (disk, objects) = (SimDisk::default(), Arc::new(InMemory::new()));
         let store = Store::over(objects.clone());
-        let options = Options { disk: Arc::new(disk.clone()), dir: "/fast".into(), store, budgets, tuning };
+        let options =
+            Options { disk: Arc::new(disk.clone()), dir: "/fast".into(), store, budgets, mapped: false, tuning };
         let families = (1..).map(FamilyId).zip(families).collect();
         let schema = Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, families };
         let engine = Engine::open(options.clone()).await.unwrap();
@@ -75,9 +77,13 @@ impl Owner {
 
     /// Loses the memtables, the cache and the unsynced writes, and recovers.
     pub async fn crash(&mut self, seed: u64) {
+        self.disk = self.disk.crash(seed);
+        self.restart().await;
+    }
+
+    pub async fn restart(&mut self) {
         let view = self.region.view();
         let manifest = Manifest::decode(&view.manifest().encode_to_vec()[..]).unwrap();
-        self.disk = self.disk.crash(seed);
         self.engine.close();
         self.options.disk = Arc::new(self.disk.clone());
         self.engine = Engine::open(self.options.clone()).await.unwrap();

@@ -1,0 +1,59 @@
+//! How a shard's memory is divided.
+//!
+//! Each part has a ghost of the same number of evicted bytes. The file reads that a part's ghost would have saved
+//! are therefore its gain per byte, and the borders come to rest where no part gains more than another.
+
+use crate::Caching;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Part {
+    Rows,
+    Pointers,
+    Blocks,
+}
+
+const PARTS: [Part; 3] = [Part::Rows, Part::Pointers, Part::Blocks];
+const WHOLE: usize = 1000;
+/// What a part takes from each of the others for one read that it would have saved.
+const STEP: usize = 2;
+/// A part keeps this much, so that it has evictions to learn from.
+const LEAST: usize = 16;
+
+#[derive(Debug)]
+pub(super) struct Borders {
+    /// Thousandths, in the order of [`PARTS`].
+    shares: [usize; 3],
+    movable: bool,
+}
+
+impl Borders {
+    pub fn new(caching: Caching) -> Self {
+        let [rows, pointers] = caching.fixed_percent.unwrap_or([40, 5]).map(|percent| WHOLE / 100 * percent as usize);
+        let (rows, pointers) = (rows * usize::from(caching.rows), pointers * usize::from(caching.pointers));
+        let movable = caching.fixed_percent.is_none() && rows + pointers > 0;
+        Self { shares: [rows, pointers, WHOLE.saturating_sub(rows + pointers)], movable }
+    }
+
+    pub fn are_movable(&self) -> bool {
+        self.movable
+    }
+
+    pub fn share(&self, part: Part, capacity: usize) -> usize {
+        capacity * self.shares[part as usize] / WHOLE
+    }
+
+    /// Notes that a larger `part` would have saved so many reads.
+    pub fn credit(&mut self, part: Part, reads: u32) {
+        for other in PARTS.into_iter().filter(|&other| self.movable && other != part) {
+            let taken = self.shares[other as usize].saturating_sub(LEAST).min(STEP * reads as usize);
+            self.shares[other as usize] -= taken;
+            self.shares[part as usize] += taken;
+        }
+    }
+
+    /// The part that is furthest past its share. A part may use what the others leave free until they need it.
+    pub fn fullest(&self, used: [usize; 3], capacity: usize) -> Option<Part> {
+        let excess = |&part: &Part| used[part as usize] as i64 - self.share(part, capacity) as i64;
+        PARTS.into_iter().filter(|&part| used[part as usize] > 0).max_by_key(excess)
+    }
+}

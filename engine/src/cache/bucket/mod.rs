@@ -1,0 +1,164 @@
+//! BucketCache: blocks of slow files on local disk.
+//!
+//! Blocks gather in memory, are written out as one numbered file, a bucket, and leave with the oldest bucket. A
+//! block that is read from an old bucket is added again. Readers never wait for a write: while the disk is behind,
+//! blocks are turned away.
+
+mod format;
+mod keeper;
+
+use std::collections::{BTreeMap, HashMap};
+use std::hash::BuildHasherDefault;
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use terrace_common::env::{Access, Disk};
+use tokio::sync::Notify;
+
+use super::lru::WordHasher;
+use crate::table::Handle;
+use crate::{Budgets, FileId, blocking};
+use format::{Builder, Name, record_bytes};
+pub(crate) use keeper::keep_buckets;
+
+/// The memory that the index spends on a block, and on a bucket.
+const BLOCK_OVERHEAD: usize = 40;
+const BUCKET_OVERHEAD: usize = 128;
+/// The index may have this much beside its quarter of the cache, so that a tiny cache keeps its memory.
+const FREE_INDEX_BYTES: usize = 1 << 20;
+
+#[derive(Debug)]
+pub(crate) struct Buckets {
+    disk: Arc<dyn Disk>,
+    dir: PathBuf,
+    bucket_bytes: usize,
+    most_index_bytes: usize,
+    state: Mutex<State>,
+    /// Wakes the keeper.
+    filled: Notify,
+}
+
+#[derive(Debug, Default)]
+struct State {
+    /// By key: a bucket's number, and an offset in it.
+    places: HashMap<u64, (u32, u32), BuildHasherDefault<WordHasher>>,
+    /// By number. The newest may still be `unwritten`.
+    buckets: BTreeMap<u32, Bucket>,
+    unwritten: Option<(u32, Bytes)>,
+    open: Builder,
+    open_number: u32,
+    /// Of all `buckets`.
+    bytes: u64,
+    blocks: usize,
+    /// What the budget leaves for buckets. 0 until the keeper has taken stock.
+    limit: u64,
+}
+
+#[derive(Debug)]
+struct Bucket {
+    bytes: u64,
+    keys: Vec<u64>,
+}
+
+impl Buckets {
+    pub fn new(disk: Arc<dyn Disk>, dir: PathBuf, budgets: Budgets) -> Self {
+        let bucket_bytes = (budgets.fast / 256).clamp(1 << 10, 4 << 20) as usize;
+        let most_index_bytes = budgets.cache as usize / 4 + FREE_INDEX_BYTES;
+        Self { disk, dir, bucket_bytes, most_index_bytes, state: Mutex::default(), filled: Notify::new() }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.state.lock().bytes
+    }
+
+    /// The bytes at `handle` in a table file, if they are here and undamaged.
+    pub async fn get(&self, id: FileId, handle: Handle) -> Option<Bytes> {
+        let (name, len) = (Name::new(id, handle.offset), record_bytes(handle.len as usize));
+        let (number, offset, in_memory, is_old) = {
+            let state = self.state.lock();
+            let &(number, offset) = state.places.get(&name.key())?;
+            let in_memory = state.in_memory(number).and_then(|bytes| bytes.get(offset as usize..)?.get(..len));
+            (number, offset, in_memory.map(Bytes::copy_from_slice), state.is_due_to_leave(number))
+        };
+        let record = match in_memory {
+            Some(record) => Some(record),
+            None => {
+                let (disk, path) = (self.disk.clone(), self.path(number));
+                let read = move || disk.open(&path, Access::Direct)?.read_at(offset.into(), len);
+                blocking(move || Ok(read().ok())).await.ok()?
+            }
+        };
+        let contents = record.and_then(|record| name.open(&record));
+        if contents.is_none() || is_old {
+            self.state.lock().places.remove(&name.key());
+            contents.iter().for_each(|contents| self.add(id, handle.offset, contents));
+        }
+        contents
+    }
+
+    /// Offers bytes of a table file that have passed their checksum.
+    pub fn add(&self, id: FileId, offset: u64, contents: &[u8]) {
+        let (name, mut state) = (Name::new(id, offset), self.state.lock());
+        let is_behind = state.open.records.len() >= self.bucket_bytes;
+        let too_large = record_bytes(contents.len()) as u64 > (state.limit / 4).min(4 << 20);
+        if is_behind || too_large || state.places.contains_key(&name.key()) {
+            return;
+        }
+        let place = (state.open_number, state.open.push(name, contents));
+        state.places.insert(name.key(), place);
+        if state.open.records.len() >= self.bucket_bytes {
+            state.close_bucket();
+            self.filled.notify_one();
+        }
+    }
+
+    fn path(&self, number: u32) -> PathBuf {
+        self.dir.join(format!("{number:010}.bucket"))
+    }
+}
+
+impl State {
+    fn in_memory(&self, number: u32) -> Option<&[u8]> {
+        let unwritten = self.unwritten.as_ref().filter(|(own, _)| *own == number).map(|(_, bytes)| &bytes[..]);
+        if number == self.open_number { Some(&self.open.records) } else { unwritten }
+    }
+
+    /// Whether a bucket is in the oldest quarter of a cache that is nearly full.
+    fn is_due_to_leave(&self, number: u32) -> bool {
+        let oldest = self.buckets.keys().next().copied().unwrap_or(number);
+        self.bytes > self.limit - self.limit / 4 && (number.saturating_sub(oldest) as usize) < self.buckets.len() / 4
+    }
+
+    fn index_bytes(&self) -> usize {
+        self.blocks * BLOCK_OVERHEAD + self.buckets.len() * BUCKET_OVERHEAD
+    }
+
+    /// Hands the open bucket to the keeper, unless it is still busy with the one before.
+    fn close_bucket(&mut self) {
+        if self.unwritten.is_none() && !self.open.listing.is_empty() {
+            let (bytes, keys) = std::mem::take(&mut self.open).finish();
+            self.enter(self.open_number, Bucket { bytes: bytes.len() as u64, keys });
+            self.unwritten = Some((self.open_number, bytes));
+            self.open_number = self.open_number.wrapping_add(1);
+        }
+    }
+
+    fn enter(&mut self, number: u32, bucket: Bucket) {
+        self.bytes += bucket.bytes;
+        self.blocks += bucket.keys.len();
+        self.buckets.insert(number, bucket);
+    }
+
+    fn forget(&mut self, number: u32) {
+        let Some(Bucket { bytes, keys }) = self.buckets.remove(&number) else { return };
+        self.bytes -= bytes;
+        self.blocks -= keys.len();
+        for key in keys {
+            if self.places.get(&key).is_some_and(|place| place.0 == number) {
+                self.places.remove(&key);
+            }
+        }
+    }
+}

@@ -1,0 +1,60 @@
+/// How many ticks of a ghost's clock make its window.
+const WINDOW_TICKS: u16 = 256;
+
+/// Remembers which keys were among the last so many bytes to be evicted or refused, in four bytes each.
+///
+/// Keys that fall on the same slot displace each other, and one stranger in 65,536 passes for a known key.
+#[derive(Debug, Default)]
+pub(super) struct Ghost {
+    /// A fingerprint that is never 0 in the high half, and in the low half the tick at which it was added.
+    slots: Box<[u32]>,
+    tick_bytes: u64,
+    added_bytes: u64,
+}
+
+impl Ghost {
+    /// With no slots, it remembers nothing.
+    pub fn new(window_bytes: usize, slots: usize) -> Self {
+        let tick_bytes = (window_bytes as u64).div_ceil(WINDOW_TICKS.into()).max(1);
+        Self { slots: vec![0; slots].into(), tick_bytes, added_bytes: 0 }
+    }
+
+    pub fn bytes(&self) -> usize {
+        size_of_val(&*self.slots)
+    }
+
+    pub fn add(&mut self, hash: u64, bytes: usize) {
+        self.added_bytes += bytes as u64;
+        if let Some((slot, fingerprint, now)) = self.locate(hash) {
+            *slot = fingerprint << 16 | u32::from(now);
+        }
+    }
+
+    /// Forgets a key, and says whether it was within the window.
+    pub fn take(&mut self, hash: u64) -> bool {
+        let known = self.locate(hash).filter(|(slot, fingerprint, _)| **slot >> 16 == *fingerprint);
+        known.is_some_and(|(slot, _, now)| now.wrapping_sub(std::mem::take(slot) as u16) <= WINDOW_TICKS)
+    }
+
+    fn locate(&mut self, hash: u64) -> Option<(&mut u32, u32, u16)> {
+        // The top bits have chosen the shard.
+        let at = (u64::from(hash as u32) * self.slots.len() as u64) >> 32;
+        let slot = self.slots.get_mut(at as usize)?;
+        Some((slot, u32::from((hash >> 32) as u16).max(1), (self.added_bytes / self.tick_bytes) as u16))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::cache::mix;
+
+    #[test]
+    fn a_key_is_known_once_and_only_within_the_window() {
+        let mut ghost = Ghost::new(2560, 1 << 16);
+        (1..=40).for_each(|key| ghost.add(mix(key), 100));
+        let known: Vec<_> = (1..=50).filter(|&key| ghost.take(mix(key))).collect();
+        assert_eq!(known, Vec::from_iter(15..=40));
+        assert!(!ghost.take(mix(40)));
+    }
+}
