@@ -12,6 +12,9 @@ pub enum Metric {
     CacheHitRatio,
     /// The lowest over windows of one second.
     WorstCacheHitRatio,
+    UpdatesPerSecond,
+    /// The most that the compaction buffer has added to the size of the data.
+    BufferDiskRatio,
 }
 
 impl Metric {
@@ -24,6 +27,8 @@ impl Metric {
             Self::ReadBytesPerOp => ("read_bytes_per_op", "READ BYTES/OP", 0),
             Self::CacheHitRatio => ("cache_hit_ratio", "CACHE HITS", 3),
             Self::WorstCacheHitRatio => ("worst_cache_hit_ratio", "WORST SECOND", 3),
+            Self::UpdatesPerSecond => ("updates_per_second", "UPDATES/S", 0),
+            Self::BufferDiskRatio => ("buffer_disk_ratio", "BUFFER DISK", 3),
         }
     }
 }

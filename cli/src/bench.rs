@@ -10,6 +10,9 @@ use terrace_client::{Client, limits};
 
 use crate::commands::{Failure, Options};
 
+const IN_TEMPORARY_FOLDER: &str = "It works in a temporary folder. TMPDIR should name a disk, and not memory.";
+const MAPPED: [Distribution; 2] = [Distribution::Uniform, Distribution::Hotspot];
+
 #[derive(Subcommand)]
 pub enum Command {
     /// Run a YCSB workload on the cluster, in a table of its own
@@ -48,7 +51,7 @@ Workloads:
         seconds: u32,
     },
     /// Compare fixed and dynamic block sizes on the engine alone
-    #[command(after_help = "It works in a temporary folder. TMPDIR should name a disk, and not memory.")]
+    #[command(after_help = IN_TEMPORARY_FOLDER)]
     Blocks {
         /// The amount of data and work; 1 is about 150 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
@@ -56,6 +59,33 @@ Workloads:
         /// The mix of operations, as for ycsb
         #[arg(long, default_value = "b", ignore_case = true, value_parser = mix())]
         workload: Mix,
+    },
+    /// Show what compactions do to the cache, on the engine alone over a modelled slow disk
+    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    Compaction {
+        /// The amount of data and work; 1 is about 64 MiB
+        #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
+        scale: f64,
+        /// What is read while rows are updated: c for gets, or e for scans
+        #[arg(long, default_value = "c", ignore_case = true, value_parser = PossibleValuesParser::new(["c", "e"]))]
+        workload: String,
+    },
+    /// Compare fixed and moving borders between the caches as the workload changes, on the engine alone
+    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    CacheMix {
+        /// The amount of data and work; 1 is about 80 MiB
+        #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
+        scale: f64,
+    },
+    /// Compare caches over files that are read in place, on the engine alone
+    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    Mapped {
+        /// The amount of data and work; 1 is about 40 MiB
+        #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
+        scale: f64,
+        /// How reads are spread over the records [default: both in turn]
+        #[arg(long, ignore_case = true, value_parser = one_of(MAPPED, Distribution::name))]
+        workload: Option<Distribution>,
     },
 }
 
@@ -86,6 +116,13 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
             Ycsb { mix, distribution, records, fields, field_length, clients, duration }.run(&client, &progress).await?
         }
         Command::Blocks { scale, workload } => experiment::blocks(scale, workload, &progress).await?,
+        Command::Compaction { scale, workload } => {
+            experiment::compaction(scale, workload.eq_ignore_ascii_case("e"), &progress).await?
+        }
+        Command::CacheMix { scale } => experiment::cache_mix(scale, &progress).await?,
+        Command::Mapped { scale, workload } => {
+            experiment::mapped(scale, workload.as_ref().map_or(&MAPPED, std::slice::from_ref), &progress).await?
+        }
     })
 }
 

@@ -1,13 +1,16 @@
 //! The bare engine as a store under test, and the figures that only it can give.
 
 use std::pin::pin;
+use std::sync::Arc;
 use std::time::Duration;
 
 use tempfile::TempDir;
 use terrace_client::{Bytes, Error, Family, KeyRange, Mutation, Result, Row, Select};
-use terrace_engine::{Budgets, Embedded, Options, PageRequest, Stats, Tuning};
+use terrace_common::Placement;
+use terrace_engine::{Budgets, Caching, Embedded, Options, PageRequest, Stats};
 use tokio::time::sleep;
 
+use super::slow_disk::SlowDisk;
 use crate::measure::{Until, run};
 use crate::report::{Figures, Metric};
 use crate::workload::{FAMILY, Store, Worker};
@@ -15,17 +18,42 @@ use crate::workload::{FAMILY, Store, Worker};
 /// An engine with one region, in a folder that is removed with it.
 pub struct Rig {
     pub region: Embedded,
-    _folder: TempDir,
+    folder: Arc<TempDir>,
 }
 
 impl Rig {
-    pub async fn open(budgets: Budgets, tune: impl FnOnce(Tuning) -> Tuning) -> Result<Self> {
+    /// With all data on the fast disk.
+    pub async fn open(budgets: Budgets, caching: Caching, tune: impl FnOnce(&mut Options)) -> Result<Self> {
+        Self::start(Placement::Auto, budgets, caching, tune).await
+    }
+
+    /// With all data below level 0 on the slow disk.
+    pub async fn open_slow(budgets: Budgets, caching: Caching) -> Result<Self> {
+        Self::start(Placement::Slow, budgets, caching, |_| {}).await
+    }
+
+    /// Another region, in the same engine.
+    pub fn sibling(&self) -> Result<Self> {
+        Ok(Self { region: self.region.sibling()?, folder: self.folder.clone() })
+    }
+
+    async fn start(
+        placement: Placement,
+        budgets: Budgets,
+        caching: Caching,
+        tune: impl FnOnce(&mut Options),
+    ) -> Result<Self> {
         let folder = TempDir::with_prefix("terrace-bench-");
         let folder = folder.map_err(|cause| Error::io("create a folder in", &std::env::temp_dir(), cause))?;
-        let store = terrace_engine::Store::open(&folder.path().join("store").to_string_lossy())?;
+        let store = match placement {
+            Placement::Slow => terrace_engine::Store::over(Arc::new(SlowDisk::new(folder.path())?)),
+            _ => terrace_engine::Store::open(&folder.path().join("store").to_string_lossy())?,
+        };
         let mut options = Options::new(folder.path().join("fast"), store, budgets);
-        options.tuning = tune(options.tuning);
-        Ok(Self { region: Embedded::open(options, vec![Family::new(FAMILY)]).await?, _folder: folder })
+        options.tuning.caching = caching;
+        tune(&mut options);
+        let region = Embedded::open(options, vec![Family::new(FAMILY).placement(placement)]).await?;
+        Ok(Self { region, folder: Arc::new(folder) })
     }
 
     /// Runs clients of this rig, which should be warm by now.
@@ -55,9 +83,11 @@ impl Rig {
     }
 }
 
-/// 1 if nothing was looked up.
+/// The share of gets that were answered from memory, or if there were none, of the pages of scans.
 fn hit_ratio(from: Stats, to: Stats) -> f64 {
-    let (hits, misses) = (to.cache_hits - from.cache_hits, to.cache_misses - from.cache_misses);
+    let gets = (to.cache_hits - from.cache_hits, to.cache_misses - from.cache_misses);
+    let scans = (to.scan_hits - from.scan_hits, to.scan_misses - from.scan_misses);
+    let (hits, misses) = if gets == (0, 0) { scans } else { gets };
     1.0 - misses as f64 / (hits + misses).max(1) as f64
 }
 

@@ -17,6 +17,8 @@ pub enum Distribution {
     Hotspot,
     /// Zipf over the records. Their keys are hashes, so the popular ones are still scattered.
     PlainZipf,
+    /// 98% of the requests go to a range that holds 15% of the keys.
+    HotRange,
 }
 
 impl Distribution {
@@ -30,6 +32,7 @@ impl Distribution {
             Self::Latest => "latest",
             Self::Hotspot => "hotspot",
             Self::PlainZipf => "plain Zipf",
+            Self::HotRange => "hot range",
         }
     }
 }
@@ -60,6 +63,12 @@ impl Chooser {
                 }
                 present - 1 - self.zipf.rank(rng)
             }
+            Distribution::HotRange => {
+                let to_hot = rng.random_ratio(98, 100);
+                // The smallest tables may have no key on that side.
+                let mut drawn = (0..1000).map(|_| rng.random_range(0..self.loaded));
+                drawn.find(|record| is_in_hot_range(*record) == to_hot).unwrap_or(0)
+            }
             Distribution::Hotspot => {
                 let hot = self.loaded.div_ceil(5);
                 let to_hot = hot == self.loaded || rng.random_ratio(4, 5);
@@ -67,6 +76,12 @@ impl Chooser {
             }
         }
     }
+}
+
+/// Whether a record's key lies from `user30` up to `user55`.
+fn is_in_hot_range(record: u64) -> bool {
+    let hash = fnv1a(&record.to_le_bytes()).max(10);
+    (30..55).contains(&(hash / 10u64.pow(hash.ilog10() - 1)))
 }
 
 /// Zipf's law with YCSB's constant, by YCSB's method: the first two ranks exactly, the others from a continuous
@@ -178,6 +193,14 @@ mod tests {
         for (tenth, shares) in shares(Distribution::Hotspot, 1000, 1000).chunks(100).enumerate() {
             assert_near(shares.iter().sum(), if tenth < 2 { 0.4 } else { 0.025 }, 0.01);
         }
+    }
+
+    #[test]
+    fn the_hot_range_is_contiguous_and_gets_nearly_all_requests() {
+        let shares = shares(Distribution::HotRange, 10_000, 10_000);
+        let is_hot = |record: &u64| ("user30".."user55").contains(&&*crate::workload::Records::key(*record));
+        assert_near((0..10_000).filter(is_hot).count() as f64 / 10_000.0, 0.15, 0.01);
+        assert_near((0..10_000).filter(is_hot).map(|record| shares[record as usize]).sum(), 0.98, 0.003);
     }
 
     #[test]

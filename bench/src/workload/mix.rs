@@ -26,6 +26,10 @@ pub struct Mix {
 }
 
 impl Mix {
+    pub(crate) const READS: Self = Self::ALL[2];
+    pub(crate) const UPDATES: Self = Self::ALL[6];
+    pub(crate) const SCANS: Self = Self { name: "scans", percent_first: 100, ..Self::ALL[4] };
+
     /// YCSB's A to F, and `update`.
     pub const ALL: [Self; 7] = {
         use Distribution::{Latest, Zipfian};
