@@ -53,7 +53,7 @@ Workloads:
     /// Compare fixed and dynamic block sizes on the engine alone
     #[command(after_help = IN_TEMPORARY_FOLDER)]
     Blocks {
-        /// The amount of data and work; 1 is about 150 MiB
+        /// The amount of data and work; 1 is about 60 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
         scale: f64,
         /// The mix of operations, as for ycsb
@@ -73,14 +73,14 @@ Workloads:
     /// Compare fixed and moving borders between the caches as the workload changes, on the engine alone
     #[command(after_help = IN_TEMPORARY_FOLDER)]
     CacheMix {
-        /// The amount of data and work; 1 is about 80 MiB
+        /// The amount of data and work; 1 is about 25 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
         scale: f64,
     },
     /// Compare caches over files that are read in place, on the engine alone
     #[command(after_help = IN_TEMPORARY_FOLDER)]
     Mapped {
-        /// The amount of data and work; 1 is about 40 MiB
+        /// The amount of data and work; 1 is about 20 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
         scale: f64,
         /// How reads are spread over the records [default: both in turn]

@@ -6,7 +6,9 @@ use terrace_common::{
 };
 use tokio::sync::Mutex;
 
-use crate::{Engine, Goal, Job, Manifest, Options, PageRequest, Region};
+use crate::{Engine, Goal, Job, Manifest, Options, PageRequest, Region, View};
+
+const LOAD_BYTES: u64 = 128 << 20;
 
 /// One region that does its own flushes and compactions, with no log and no replication: for experiments.
 /// It does not outlive its process.
@@ -53,6 +55,15 @@ impl Embedded {
 
     /// The write that fills the memtable also flushes it and compacts, while others go on.
     pub async fn write(&self, mutation: &Mutation) -> Result<Outcome> {
+        self.write_until(mutation, View::is_full).await
+    }
+
+    /// A write for filling the table quickly: it lets the memtable grow far past its budget.
+    pub async fn load(&self, mutation: &Mutation) -> Result<()> {
+        self.write_until(mutation, |view| view.usage().active_bytes >= LOAD_BYTES).await.map(drop)
+    }
+
+    async fn write_until(&self, mutation: &Mutation, is_full: impl Fn(&View) -> bool) -> Result<Outcome> {
         mutation.validate()?;
         let changing = self.changing.lock().await;
         let (view, now_ms) = (self.region.view(), env::wall_clock_ms());
@@ -61,7 +72,7 @@ impl Embedded {
             false => (Some(view.blind(mutation, now_ms)?), Outcome::new(true, Vec::new())),
         };
         delta.map_or(Ok(()), |delta| self.region.apply(&delta))?;
-        if view.is_full() {
+        if is_full(&view) {
             drop(view);
             self.seal_and_settle(changing).await?;
         }

@@ -10,8 +10,8 @@ use crate::measure::{Until, run};
 use crate::report::Report;
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
 
-/// At scale 1. They make about 150 MiB.
-const RECORDS: u64 = 100_000;
+/// At scale 1. They make about 60 MiB.
+const RECORDS: u64 = 40_000;
 const CLIENTS: usize = 8;
 
 /// Each with the size of its blocks, if that is fixed.

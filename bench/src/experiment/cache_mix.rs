@@ -12,8 +12,8 @@ use crate::measure::{Until, run};
 use crate::report::Report;
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
 
-const NARROW_RECORDS: u64 = 100_000;
-const WIDE_RECORDS: u64 = 3000;
+const NARROW_RECORDS: u64 = 30_000;
+const WIDE_RECORDS: u64 = 900;
 const CLIENTS: usize = 8;
 const PHASES: [&str; 4] = ["gets", "scans", "wide-gets", "gets-in-scan"];
 
@@ -33,7 +33,7 @@ pub async fn cache_mix(scale: f64, progress: &dyn Fn(&str)) -> Result<Report> {
     let narrow = || Records::new(count, 1, Lengths::Fixed(300));
     let wide = || Records::new(scaled(WIDE_RECORDS, scale), 4, Lengths::Fixed(4000));
     let data_bytes = narrow().total_size() + wide().total_size();
-    let budgets = Budgets { cache: data_bytes / 20, memtables: 4 * data_bytes, fast: (8 * data_bytes).max(1 << 30) };
+    let budgets = Budgets { cache: data_bytes / 20, memtables: data_bytes, fast: (8 * data_bytes).max(1 << 30) };
 
     let variants = compare(&VARIANTS, &PHASES, progress, async |&fixed_percent| {
         let rig = Rig::open(budgets, Caching { fixed_percent, ..Caching::DEFAULT }, |_| {}).await?;

@@ -10,7 +10,7 @@ use crate::measure::{Until, run};
 use crate::report::Report;
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
 
-const RECORDS: u64 = 160_000;
+const RECORDS: u64 = 80_000;
 const CLIENTS: usize = 2;
 
 const VARIANTS: [(&str, Option<Caching>); 4] = [
@@ -25,7 +25,7 @@ pub async fn mapped(scale: f64, distributions: &[Distribution], progress: &dyn F
     let count = scaled(RECORDS, scale);
     let records = || Records::new(count, 1, Lengths::Fixed(230));
     let data_bytes = records().total_size();
-    let budgets = Budgets { cache: data_bytes / 10, memtables: 8 * data_bytes, fast: (8 * data_bytes).max(1 << 30) };
+    let budgets = Budgets { cache: data_bytes / 10, memtables: data_bytes, fast: (8 * data_bytes).max(1 << 30) };
     let phases: Vec<_> = distributions.iter().map(|distribution| distribution.name()).collect();
 
     let variants = compare(&VARIANTS, &phases, progress, async |caching| {
@@ -36,7 +36,7 @@ pub async fn mapped(scale: f64, distributions: &[Distribution], progress: &dyn F
         let mut figures = Vec::new();
         for &distribution in distributions {
             let (warm, _) = run(table.clients(CLIENTS, Mix::READS, distribution), Until::Operations(count)).await?;
-            figures.push(table.store.measure(warm, Until::Operations(3 * count)).await?);
+            figures.push(table.store.measure(warm, Until::Operations(4 * count)).await?);
         }
         Ok(figures)
     });

@@ -117,7 +117,7 @@ impl Store for Rig {
 
     async fn write_batch(&self, mutations: Vec<Mutation>) -> Result<()> {
         for mutation in mutations {
-            self.write(mutation).await?;
+            self.region.load(&mutation).await?;
         }
         Ok(())
     }

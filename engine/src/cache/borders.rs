@@ -3,6 +3,8 @@
 //! Each part has a ghost of the same number of evicted bytes. The file reads that a part's ghost would have saved
 //! are therefore its gain per byte, and the borders come to rest where no part gains more than another.
 
+use std::ops::RangeInclusive;
+
 use crate::Caching;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -14,8 +16,9 @@ pub(super) enum Part {
 
 const PARTS: [Part; 3] = [Part::Rows, Part::Pointers, Part::Blocks];
 const WHOLE: usize = 1000;
-/// What a part takes from each of the others for one read that it would have saved.
-const STEP: usize = 2;
+/// What a part takes from each of the others for one read that it would have saved. It grows while the same part
+/// keeps gaining, so that the borders are steady near their place and quick when far from it.
+const STEPS: RangeInclusive<usize> = 1..=16;
 /// A part keeps this much, so that it has evictions to learn from.
 const LEAST: usize = 16;
 
@@ -24,6 +27,8 @@ pub(super) struct Borders {
     /// Thousandths, in the order of [`PARTS`].
     shares: [usize; 3],
     movable: bool,
+    /// The part that gained last, and by what step.
+    last: Option<(Part, usize)>,
 }
 
 impl Borders {
@@ -31,7 +36,7 @@ impl Borders {
         let [rows, pointers] = caching.fixed_percent.unwrap_or([40, 5]).map(|percent| WHOLE / 100 * percent as usize);
         let (rows, pointers) = (rows * usize::from(caching.rows), pointers * usize::from(caching.pointers));
         let movable = caching.fixed_percent.is_none() && rows + pointers > 0;
-        Self { shares: [rows, pointers, WHOLE.saturating_sub(rows + pointers)], movable }
+        Self { shares: [rows, pointers, WHOLE.saturating_sub(rows + pointers)], movable, last: None }
     }
 
     pub fn are_movable(&self) -> bool {
@@ -44,8 +49,14 @@ impl Borders {
 
     /// Notes that a larger `part` would have saved so many reads.
     pub fn credit(&mut self, part: Part, reads: u32) {
-        for other in PARTS.into_iter().filter(|&other| self.movable && other != part) {
-            let taken = self.shares[other as usize].saturating_sub(LEAST).min(STEP * reads as usize);
+        if !self.movable || reads == 0 {
+            return;
+        }
+        let again = self.last.filter(|(last, _)| *last == part);
+        let step = again.map_or(*STEPS.start(), |(_, step)| (step + 1).min(*STEPS.end()));
+        self.last = Some((part, step));
+        for other in PARTS.into_iter().filter(|&other| other != part) {
+            let taken = self.shares[other as usize].saturating_sub(LEAST).min(step * reads as usize);
             self.shares[other as usize] -= taken;
             self.shares[part as usize] += taken;
         }

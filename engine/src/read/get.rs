@@ -18,7 +18,7 @@ impl Reader<'_> {
             cells = Box::pin(self.get_from(key, None, &cost)).await;
         }
         let counters = &self.version.engine.0.shelf.counters;
-        if cost.reads().0 == 0 { &counters.cache_hits } else { &counters.cache_misses }.fetch_add(1, Relaxed);
+        if cost.is_nothing() { &counters.cache_hits } else { &counters.cache_misses }.fetch_add(1, Relaxed);
         cells
     }
 

@@ -36,7 +36,7 @@ impl View {
             page = Box::pin(reader.page(request, None, &cost)).await;
         }
         let counters = &self.0.engine.0.shelf.counters;
-        if cost.reads().0 == 0 { &counters.scan_hits } else { &counters.scan_misses }.fetch_add(1, Relaxed);
+        if cost.is_nothing() { &counters.scan_hits } else { &counters.scan_misses }.fetch_add(1, Relaxed);
         page
     }
 }

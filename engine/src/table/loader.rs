@@ -21,10 +21,16 @@ const LONG_STREAK: u32 = 2;
 pub(crate) struct Cost {
     reads: AtomicU32,
     index_reads: AtomicU32,
+    mapped_reads: AtomicU32,
 }
 
 impl Cost {
-    /// All of them, and the index partitions among them.
+    pub fn is_nothing(&self) -> bool {
+        self.reads.load(Relaxed) + self.mapped_reads.load(Relaxed) == 0
+    }
+
+    /// The blocks that came from a disk or the store, and the index partitions among them. One that is read in place
+    /// costs less than caching its row would.
     pub fn reads(&self) -> (u32, u32) {
         (self.reads.load(Relaxed), self.index_reads.load(Relaxed))
     }
@@ -90,10 +96,12 @@ impl<'a> Loader<'a> {
             None => Box::pin(self.read_once(table, handle, is_index)).await?,
         };
         if let Some(cost) = self.cost() {
-            cost.reads.fetch_add(1, Relaxed);
-            cost.index_reads.fetch_add(is_index.into(), Relaxed);
             if is_mapped {
+                cost.mapped_reads.fetch_add(1, Relaxed);
                 table.shelf.counters.mapped_reads.fetch_add(1, Relaxed);
+            } else {
+                cost.reads.fetch_add(1, Relaxed);
+                cost.index_reads.fetch_add(is_index.into(), Relaxed);
             }
         }
         let demand = match self.purpose {
