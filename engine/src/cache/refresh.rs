@@ -12,6 +12,7 @@ use tokio::task::coop::consume_budget;
 use tokio::time::timeout;
 
 use super::{BlockKey, Buffer, Cache, Pointers, hash_block};
+use crate::Store;
 use crate::table::{Cost, Handle, Loader, Purpose, Table, hash_row};
 use crate::tier::Shelf;
 use crate::tree::{Run, RunFile};
@@ -77,7 +78,7 @@ impl Refresh {
                 consume_budget().await;
             }
             let hot: Vec<_> = heat.into_iter().filter(|(_, heat)| *heat >= LEAST_HEAT).map(|(hot, _)| hot).collect();
-            table.preload(&hot).await?;
+            Store::in_background(table.preload(&hot)).await?;
             shelf.counters.refreshed_blocks.fetch_add(hot.len() as u64, Relaxed);
             buffer.release(|serial, _| serial == table.serial);
             // They make room for the next file's, in place of blocks that are still of use.
