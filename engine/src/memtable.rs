@@ -157,7 +157,7 @@ impl Memtable {
 
     /// Holds off writes meanwhile, so it is for a sealed memtable.
     pub fn for_each(&self, mut visit: impl FnMut(&[u8], &MemRow)) {
-        self.rows.read().iter().for_each(|(key, row)| visit(key, row));
+        self.rows.read().iter().for_each(|(key, row)| visit(&key.whole, row));
     }
 
     /// The first rows of a range that is not empty, or in reverse its last rows.

@@ -67,7 +67,7 @@ impl Tuning {
         Self {
             block_min_bytes: 4 << 10,
             block_max_bytes: 64 << 10,
-            block_records: 7,
+            block_records: 3,
             partition_bytes: 4 << 10,
             piece_bytes: 32 << 10,
             flush_bytes,

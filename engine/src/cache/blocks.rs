@@ -11,7 +11,7 @@ pub(crate) type BlockKey = (u64, u64);
 /// What the cache and the allocator spend on a block beside its bytes and counters.
 const OVERHEAD: usize = 224;
 /// How many gets make a record worth a place of its own.
-const HOT_GETS: u8 = 3;
+const HOT_GETS: u8 = 4;
 
 /// Who offers a block, which decides whether a full cache takes it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -56,11 +56,16 @@ impl Resident {
             self.gets.iter_mut().for_each(|gets| *gets /= 2);
         }
         self.gets[record] += 1;
-        let hot = self.gets[record] >= HOT_GETS && exceeds_mean_and_deviation(self.gets[record], &self.gets);
+        let hot = self.gets[record] >= HOT_GETS && stands_out(self.gets[record], &self.gets);
         if hot {
             self.gets[record] = 0;
         }
         hot
+    }
+
+    /// Whether gets have asked for little but the records that were promoted.
+    pub(super) fn is_spent(&self) -> bool {
+        self.gets.iter().map(|&gets| usize::from(gets)).sum::<usize>() <= HOT_GETS.into()
     }
 }
 
@@ -70,13 +75,15 @@ impl Drop for Resident {
     }
 }
 
-fn exceeds_mean_and_deviation(count: u8, all: &[u8]) -> bool {
+/// Whether `count` is more than a deviation above the mean, and further above it than chance would put it in a block
+/// that is read evenly. Such a block is better kept whole: its rows would cost a miss each on their way out.
+fn stands_out(count: u8, all: &[u8]) -> bool {
     let (sum, squares) =
         all.iter().map(|&count| i64::from(count)).fold((0, 0), |(sum, squares), n| (sum + n, squares + n * n));
     // Both sides are multiplied by the number of records, to stay whole.
     let (records, count) = (all.len() as i64, i64::from(count));
     let lead = records * count - sum;
-    lead > 0 && lead * lead > records * squares - sum * sum
+    lead > 0 && lead * lead > (records * squares - sum * sum).max(9 * records * sum)
 }
 
 #[cfg(test)]
@@ -84,10 +91,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_record_that_leads_by_a_deviation_stands_out() {
-        assert!(exceeds_mean_and_deviation(9, &[9, 1, 0, 2]));
-        assert!(!exceeds_mean_and_deviation(9, &[9, 9, 9, 9]));
-        assert!(!exceeds_mean_and_deviation(9, &[9, 9, 9, 0]));
-        assert!(!exceeds_mean_and_deviation(0, &[9, 9, 9, 0]));
+    fn only_a_record_that_leads_by_more_than_chance_stands_out() {
+        assert!(stands_out(19, &[19, 1, 0, 2]));
+        assert!(!stands_out(5, &[5, 2, 3, 2]));
+        assert!(!stands_out(9, &[9, 9, 9, 9]));
+        assert!(!stands_out(9, &[9, 9, 9, 0]));
+        assert!(!stands_out(0, &[9, 9, 9, 0]));
     }
 }

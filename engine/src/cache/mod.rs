@@ -109,9 +109,12 @@ impl Cache {
             && self.shard(hash_block(key)).lock().blocks.peek(&key).is_some_and(|resident| resident.count(record))
     }
 
-    /// Makes a block the next to be evicted, unless it is used before then.
+    /// Makes a block whose row has been promoted the next to be evicted, unless its other rows are wanted.
     pub fn demote(&self, key: BlockKey) {
-        self.shard(hash_block(key)).lock().blocks.make_oldest(&key);
+        let blocks = &mut self.shard(hash_block(key)).lock().blocks;
+        if blocks.peek(&key).is_some_and(|resident| resident.is_spent()) {
+            blocks.make_oldest(&key);
+        }
     }
 
     pub fn has_rows_or_pointers(&self) -> bool {

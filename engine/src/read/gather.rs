@@ -119,7 +119,10 @@ impl Reader<'_> {
             Worth::Row => {
                 let fragments = sources.iter().map(|source| (&source.piece[..], source.generation));
                 if let Some(piece) = fold_row(&self.version.trees[family], fragments)? {
-                    blocks.iter().for_each(|(table, handle)| cache.demote(table.key(*handle)));
+                    // After any other miss, it may have been a neighbour's that let the block in.
+                    for (table, handle) in blocks.iter().filter(|_| visit.is_hot || visit.had_pointers) {
+                        cache.demote(table.key(*handle));
+                    }
                     cache.insert_row(key, &piece);
                 }
             }
