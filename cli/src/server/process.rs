@@ -13,7 +13,7 @@ use super::Result;
 use crate::commands::Failure;
 
 /// openraft and the transports report every lost connection, which Terrace's own lines cover better.
-const DEFAULT_LOG: &str = "warn,openraft=off,h2=off";
+const DEFAULT_LOG: &str = "warn,openraft=off,h2=off,hdfs_native=off";
 
 /// Runs `serve`, whose token is cancelled by SIGTERM or SIGINT. A second signal ends the process at once.
 pub(super) fn run(serve: impl AsyncFnOnce(CancellationToken) -> Result) -> Result {
