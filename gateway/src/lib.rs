@@ -11,8 +11,8 @@ mod thrift;
 use std::sync::Arc;
 use std::time::Duration;
 
-use socket2::{SockRef, TcpKeepalive};
 use futures::future::BoxFuture;
+use socket2::{SockRef, TcpKeepalive};
 use terrace_client::Client;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::Semaphore;
