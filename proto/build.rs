@@ -4,7 +4,8 @@ use std::path::PathBuf;
 
 use prost::Message;
 
-const PUBLIC: &[&str] = &["terrace/v1/admin.proto", "terrace/v1/data.proto", "terrace/v1/operations.proto"];
+const PUBLIC: &[&str] =
+    &["terrace/v1/admin.proto", "terrace/v1/data.proto", "terrace/v1/operations.proto", "terrace/v1/tokens.proto"];
 const INTERNAL: &[&str] = &["terrace/cluster/v1/control.proto", "terrace/cluster/v1/raft.proto"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -6,7 +6,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, value_parser};
 use terrace_bench::{Distribution, Mix, Report, Ycsb, experiment};
-use terrace_client::{Client, limits};
+use terrace_client::limits;
 
 use crate::commands::{Failure, Options};
 
@@ -109,8 +109,7 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
     }
     Ok(match command {
         Command::Ycsb { workload: mix, distribution, records, fields, field_length, clients, seconds } => {
-            let client =
-                Client::connect(&options.addr).await.map_err(Failure::unconnected)?.with_timeout(options.timeout);
+            let client = options.connect().await?;
             let (distribution, duration) =
                 (distribution.unwrap_or(mix.distribution), Duration::from_secs(seconds.into()));
             Ycsb { mix, distribution, records, fields, field_length, clients, duration }.run(&client, &progress).await?

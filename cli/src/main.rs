@@ -1,6 +1,7 @@
 //! The `terrace` binary: every server role, and the commands that talk to a cluster.
 
 mod bench;
+mod certs;
 mod commands;
 mod server;
 
@@ -40,6 +41,16 @@ enum Command {
     Server(Box<server::Command>),
     #[command(flatten)]
     Client(Box<commands::Command>),
+    /// Type commands one after another, with history and completion
+    #[command(after_help = "Without a terminal it runs the commands of its input, and stops at the first that fails.
+
+Examples:
+  terrace shell
+  terrace shell < setup.txt")]
+    Shell,
+    /// Make certificates for TLS
+    #[command(subcommand)]
+    Certs(certs::Command),
     /// Measure a cluster, or the engine on this machine
     #[command(subcommand)]
     Bench(bench::Command),
@@ -67,6 +78,8 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     match command {
         Command::Server(command) => server::run(options, *command),
         Command::Client(command) => commands::run(options, *command),
+        Command::Shell => commands::shell::run(options),
+        Command::Certs(command) => command.run(options.json),
         Command::Bench(command) => bench::run(&options, command),
         Command::Completions { shell } => {
             // The generator panics if it cannot write, so it is not given the pipe.

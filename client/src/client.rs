@@ -6,9 +6,10 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use tokio::time::Instant;
 
+use crate::net::{Connector, Servers};
 use crate::routing::{Masters, Routes};
 use crate::table::Sessions;
-use crate::{Result, Table};
+use crate::{Credentials, Result, Table};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// As good as forever, and safe to add to an `Instant`.
@@ -38,7 +39,17 @@ impl Client {
     ///
     /// Fails within a few seconds if there is no server at any of the addresses.
     pub async fn connect(addresses: impl AsRef<str>) -> Result<Self> {
-        let masters = Arc::new(Masters::connect(addresses.as_ref()).await?);
+        Self::open(addresses.as_ref(), Connector::default()).await
+    }
+
+    /// Like [`connect`](Self::connect), for a cluster that has certificates. A token that the cluster does not
+    /// know fails each call with [`Denied`](crate::ErrorKind::Denied).
+    pub async fn connect_with(addresses: impl AsRef<str>, credentials: Credentials) -> Result<Self> {
+        Self::open(addresses.as_ref(), Connector::new(&credentials)?).await
+    }
+
+    async fn open(addresses: &str, connector: Connector) -> Result<Self> {
+        let masters = Arc::new(Masters::connect(addresses, Servers::new(connector)).await?);
         let shared = Shared { masters, sessions: Sessions::default(), routes: Mutex::default() };
         Ok(Self { shared: Arc::new(shared), timeout: DEFAULT_TIMEOUT })
     }

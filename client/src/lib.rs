@@ -31,6 +31,7 @@
 mod admin;
 pub mod blocking;
 mod client;
+mod credentials;
 pub mod key;
 mod net;
 mod routing;
@@ -39,10 +40,12 @@ mod table;
 mod tests;
 
 pub use admin::{
-    Alter, ClusterStatus, NewTable, RegionInfo, Restore, ServerInfo, ServerState, SnapshotInfo, TableInfo,
+    Alter, ClusterStatus, Grant, NewTable, RegionInfo, Restore, Right, ServerInfo, ServerState, SnapshotInfo,
+    TableInfo, TokenInfo,
 };
 pub use bytes::Bytes;
 pub use client::Client;
+pub use credentials::Credentials;
 pub use table::{Rows, Table};
 pub use terrace_common::{
     Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Family, Filter, KeyRange,

@@ -10,6 +10,7 @@ pub mod filter;
 mod gather;
 mod ids;
 pub mod limits;
+pub mod metrics;
 mod mutation;
 mod range;
 mod row;

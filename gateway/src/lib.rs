@@ -6,9 +6,11 @@
 mod connection;
 mod hbase;
 mod memory;
+mod meter;
 mod thrift;
 
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
@@ -22,6 +24,7 @@ use tokio_util::sync::CancellationToken;
 use crate::connection::Connection;
 use crate::hbase::Service;
 use crate::memory::Pool;
+pub use crate::meter::Meter;
 
 /// The most connections that are served at once.
 const CONNECTIONS: usize = 2048;
@@ -36,13 +39,18 @@ const SWEEP_INTERVAL: Duration = Duration::from_secs(10);
 
 /// Serves HBase clients on `listener`. After `shutdown` it returns once the calls under way are answered, or
 /// within a few seconds.
-pub fn serve(listener: TcpListener, client: Client, shutdown: CancellationToken) -> BoxFuture<'static, ()> {
+pub fn serve(
+    listener: TcpListener,
+    client: Client,
+    meter: Arc<Meter>,
+    shutdown: CancellationToken,
+) -> BoxFuture<'static, ()> {
     // Boxed, so that the gateway is compiled in this crate and not in the caller's.
-    Box::pin(accept(listener, client, shutdown))
+    Box::pin(accept(listener, client, meter, shutdown))
 }
 
-async fn accept(listener: TcpListener, client: Client, shutdown: CancellationToken) {
-    let shared = Arc::new((Service::new(client), Pool::new(POOL_BYTES), shutdown.clone()));
+async fn accept(listener: TcpListener, client: Client, meter: Arc<Meter>, shutdown: CancellationToken) {
+    let shared = Arc::new((Service::new(client, meter), Pool::new(POOL_BYTES), shutdown.clone()));
     let [places, refusals] = [CONNECTIONS, REFUSALS].map(|count| Arc::new(Semaphore::new(count)));
     let mut tasks = JoinSet::new();
     let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
@@ -72,9 +80,11 @@ async fn accept(listener: TcpListener, client: Client, shutdown: CancellationTok
             let shared = shared.clone();
             tasks.spawn(async move {
                 let (service, pool, shutdown) = &*shared;
+                service.meter.connections.fetch_add(1, Relaxed);
                 if let Err(problem) = connection.serve(service, pool, shutdown).await {
                     tracing::warn!(%peer, "closed a Thrift connection: {problem}");
                 }
+                service.meter.connections.fetch_sub(1, Relaxed);
                 drop(place);
             });
         } else if let Ok(place) = refusals.clone().try_acquire_owned() {

@@ -35,7 +35,10 @@ pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
         }
         if !seed(shared, dir).await? {
             if attempt % 600 == 30 {
-                tracing::warn!("waiting for the other masters of {}", shared.options.peers.join(", "));
+                let peers = shared.options.peers.join(", ");
+                tracing::warn!(
+                    "waiting for the other masters of {peers}, which must all have --certs of one CA, or none"
+                );
             }
             sleep(RETRY_PAUSE).await;
         }
@@ -91,7 +94,7 @@ async fn find_seat(shared: &Shared, cluster: ClusterId, identities: &[Option<Ide
         address: shared.node.address().into(),
     };
     for address in shared.options.peers.iter().chain(members().map(|member| &member.address)) {
-        let mut master = CoordinationClient::new(terrace_proto::channel(address).ok()?);
+        let mut master = CoordinationClient::new(shared.node.dialer().channel(address).ok()?);
         if address != shared.node.address()
             && let Ok(Ok(member)) = timeout(PATIENCE, master.enlist(request.clone())).await
         {
@@ -106,7 +109,7 @@ async fn identify(shared: &Shared, peer: &str) -> Option<Identity> {
     if peer == shared.node.address() {
         return Some(Identity { header, members: Vec::new() });
     }
-    let mut master = CoordinationClient::new(terrace_proto::channel(peer).ok()?);
+    let mut master = CoordinationClient::new(shared.node.dialer().channel(peer).ok()?);
     Some(timeout(PATIENCE, master.identify(IdentifyRequest { header })).await.ok()?.ok()?.into_inner())
 }
 

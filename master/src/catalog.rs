@@ -1,4 +1,4 @@
-//! The masters' replicated state: tables, servers and snapshots.
+//! The masters' replicated state: tables, servers, snapshots and tokens.
 //!
 //! The leader works each change out against the current catalog, and the log carries only the entries that
 //! differ. So applying needs no knowledge of what a change means.
@@ -80,6 +80,7 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
     let (tables, removed_tables) = compare(&old.tables, &new.tables);
     let (servers, removed_servers) = compare(&old.servers, &new.servers);
     let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
+    let (tokens, removed_tokens) = compare(&old.tokens, &new.tokens);
     let (base_version, next_id) = (old.version, new.next_id);
     CatalogChange {
         base_version,
@@ -91,6 +92,8 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         removed_tables,
         removed_servers,
         removed_snapshots,
+        tokens,
+        removed_tokens,
     }
 }
 
@@ -103,6 +106,7 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     update(&mut catalog.tables, change.tables, &change.removed_tables);
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
+    update(&mut catalog.tokens, change.tokens, &change.removed_tokens);
     catalog.requests.extend((change.request_id != 0).then_some(change.request_id));
     catalog.requests.drain(..catalog.requests.len().saturating_sub(REMEMBERED_REQUESTS));
 }

@@ -8,8 +8,11 @@ mod bootstrap;
 mod catalog;
 mod images;
 mod map;
+mod metrics;
 mod office;
+pub mod page;
 mod plan;
+mod pulse;
 mod services;
 
 use std::sync::{Arc, OnceLock};
@@ -17,8 +20,10 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
+use terrace_common::metrics::Exposition;
 use terrace_common::{Error, RegionId, Result};
 use terrace_engine::Store;
+use terrace_proto::access::{Caller, Credential};
 use terrace_proto::v1;
 use terrace_raft::{DataDir, Group, Node};
 use tokio_util::sync::CancellationToken;
@@ -125,6 +130,21 @@ impl Master {
     /// Whether the masters have a leader, as far as this one knows.
     pub fn is_ready(&self) -> bool {
         self.0.member.get().is_some_and(|(group, _)| group.status().borrow().leader.is_some())
+    }
+
+    /// Who has shown this, by this master's own copy of the catalog.
+    pub fn caller(&self, credential: Credential) -> Result<Caller> {
+        let catalog = self.0.member.get().map(|(_, machine)| machine.current()).unwrap_or_default();
+        Caller::among(credential, catalog.tokens.values())
+    }
+
+    pub fn expose(&self, page: &mut Exposition) {
+        metrics::expose(self, page);
+    }
+
+    /// What the web [`page`] shows now, as JSON, with the regions of `table` or else of the busiest.
+    pub fn overview(&self, table: String) -> BoxFuture<'_, Result<String>> {
+        Box::pin(page::overview(&self.0, table))
     }
 
     /// Passes the leadership to another master, if it has it.

@@ -1,12 +1,9 @@
 //! Versions of the messages that stay inside a cluster.
 
-use std::time::Duration;
-
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::{ClusterId, Error, FamilyId, NodeId, RegionId, Result, Schema, TableId, text};
+use terrace_common::{ClusterId, Error, FamilyId, NodeId, RegionId, Result, Schema, TableId};
 use tonic::Status;
-use tonic::transport::{Channel, Endpoint};
 
 use crate::{cluster, v1};
 
@@ -32,22 +29,12 @@ pub fn load<M: Message + Default>(what: &str, bytes: Bytes) -> Result<M> {
     M::decode(bytes.slice(1..)).map_err(|cause| Error::corrupt(format!("{what} is malformed: {cause}")))
 }
 
-/// A connection for control messages, made on first use and again after each failure.
-pub fn channel(address: &str) -> Result<Channel> {
-    let endpoint = Endpoint::from_shared(format!("http://{address}"));
-    let endpoint =
-        endpoint.map_err(|_| Error::invalid(format!("{} is no address: write host:port", text::quote(address))))?;
-    let patience = Duration::from_secs(2);
-    Ok(endpoint
-        .connect_timeout(patience)
-        .http2_keep_alive_interval(patience)
-        .keep_alive_timeout(2 * patience)
-        .connect_lazy())
-}
-
 /// The error that the server at `address` answered with, or else the failure to reach it.
 pub fn failure(address: &str, status: &Status) -> v1::Error {
-    let unreachable = || Error::unavailable(format!("cannot reach {address}: {}", status.message())).into();
+    // The outer layers of a transport error do not tell a closed port from a bad certificate.
+    let root = std::iter::successors(std::error::Error::source(status), |error| error.source()).last();
+    let cause = root.map_or_else(|| status.message().to_owned(), ToString::to_string);
+    let unreachable = || Error::unavailable(format!("cannot reach {address}: {cause}")).into();
     v1::Error::from_status(status).unwrap_or_else(unreachable)
 }
 

@@ -2,6 +2,8 @@
 //!
 //! This crate is internal. The `.proto` files of the package `terrace.v1` are the public contract.
 
+pub mod access;
+mod dialer;
 mod error;
 mod internal;
 mod read;
@@ -20,10 +22,11 @@ mod generated {
     }
 }
 
+pub use dialer::{Dialer, channel};
 pub use error::status;
 pub use generated::cluster::v1 as cluster;
 pub use generated::v1;
-pub use internal::{Checkpoint, FIRST_REPLICAS, channel, failure, key_range, load, store};
+pub use internal::{Checkpoint, FIRST_REPLICAS, failure, key_range, load, store};
 pub use read::{decode_cells, encode_cells};
 
 /// The descriptors of the public services, for gRPC reflection.

@@ -9,6 +9,7 @@ use futures::future::BoxFuture;
 use parking_lot::RwLock;
 use terrace_common::env::Disk;
 use terrace_common::{ClusterId, Error, ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use terrace_proto::Dialer;
 use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftMembership, RaftRequest, raft_reply};
 use tokio::sync::watch;
@@ -75,6 +76,15 @@ impl Node {
     /// Adds the service that other nodes call. The server should set `tcp_nodelay` and large HTTP/2 windows.
     pub fn add_service(&self, routes: &mut RoutesBuilder) {
         transport::add_service(routes, self.0.transport.clone(), self.0.running.clone());
+    }
+
+    /// Says how other nodes are called. It comes before [`Self::set_cluster`].
+    pub fn set_dialer(&self, dialer: Dialer) {
+        *self.0.transport.dialer.lock() = dialer;
+    }
+
+    pub fn dialer(&self) -> Dialer {
+        self.0.transport.dialer.lock().clone()
     }
 
     /// Until this is called, the node talks to no other.

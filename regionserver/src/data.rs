@@ -1,19 +1,23 @@
 //! The `terrace.v1.Data` service: batches of calls in, batches of replies out.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use futures::stream::{self, BoxStream, FuturesUnordered, StreamExt};
 use prost::Message;
 use terrace_common::{Epoch, Error, ErrorKind, Gather, RegionId};
+use terrace_proto::access::{Caller, Credential, Right};
 use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::data_server::{Data, DataServer};
 use terrace_proto::v1::reply::Response as Reply;
-use terrace_proto::{MAX_REQUEST_BYTES, v1};
+use terrace_proto::{MAX_REQUEST_BYTES, status, v1};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::RegionServer;
 use crate::host::Host;
+use crate::keyring::Keyring;
+use crate::meter::{Kind, Meter};
 use crate::replica::Answer;
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
@@ -28,15 +32,26 @@ const MESSAGE_BYTES: usize = 1 << 20;
 /// How many calls share a task. Small enough that a large message is spread over the cores.
 const CALLS_PER_TASK: usize = 64;
 
-pub(crate) fn service(host: Arc<Host>) -> DataServer<impl Data> {
-    DataServer::new(Service { host, room: Arc::new(Semaphore::new(NODE_BYTES)) })
+pub(crate) fn service(server: &RegionServer) -> DataServer<impl Data + use<>> {
+    let RegionServer { host, keyring, meter, .. } = server.clone();
+    DataServer::new(Service { host, keyring, meter, room: Arc::new(Semaphore::new(NODE_BYTES)) })
         .max_decoding_message_size(MAX_REQUEST_BYTES)
 }
 
 #[derive(Clone)]
 struct Service {
     host: Arc<Host>,
+    keyring: Arc<Keyring>,
+    meter: Arc<Meter>,
     room: Arc<Semaphore>,
+}
+
+/// What the calls of one task share.
+struct Batch {
+    host: Arc<Host>,
+    meter: Arc<Meter>,
+    caller: Result<Caller, Error>,
+    arrived: Instant,
 }
 
 /// A reply keeps its call's share of the stream's bytes until it is sent, which bounds the queue.
@@ -47,8 +62,10 @@ impl Data for Service {
     type ExchangeStream = BoxStream<'static, Result<v1::Replies, Status>>;
 
     async fn exchange(&self, request: Request<Streaming<v1::Calls>>) -> Result<Response<Self::ExchangeStream>, Status> {
+        let credential = Credential::of(&request).map_err(status)?;
+        self.keyring.caller(credential).map_err(status)?;
         let (outbox, replies) = mpsc::unbounded_channel();
-        self.host.spawn(self.clone().receive(request.into_inner(), outbox));
+        self.host.spawn(self.clone().receive(credential, request.into_inner(), outbox));
         let batches = stream::unfold(replies, async |mut replies| {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             let mut next = Some(replies.recv().await?);
@@ -69,7 +86,7 @@ impl Data for Service {
 }
 
 impl Service {
-    async fn receive(self, mut messages: Streaming<v1::Calls>, outbox: Outbox) {
+    async fn receive(self, credential: Credential, mut messages: Streaming<v1::Calls>, outbox: Outbox) {
         let stream_room = Arc::new(Semaphore::new(STREAM_BYTES));
         loop {
             let mut calls = match messages.message().await {
@@ -77,6 +94,7 @@ impl Service {
                 Ok(None) => return,
                 Err(status) => return drop(outbox.send(Err(status))),
             };
+            let arrived = Instant::now();
             while calls.peek().is_some() {
                 let (mut group, mut total) = (Vec::new(), 0);
                 while let Some((bytes, call)) = calls
@@ -87,11 +105,18 @@ impl Service {
                 }
                 let Ok(mut share) = stream_room.clone().acquire_many_owned(total as u32).await else { return };
                 let Ok(mut node_share) = self.room.clone().acquire_many_owned(total as u32).await else { return };
+                // Looked up for each group, so that revoking a token reaches the streams that are open.
+                let batch = Arc::new(Batch {
+                    host: self.host.clone(),
+                    meter: self.meter.clone(),
+                    caller: self.keyring.caller(credential),
+                    arrived,
+                });
                 let running = group.into_iter().filter_map(|(bytes, call)| {
                     let (share, node_share) = (share.split(cost(bytes, &call))?, node_share.split(cost(bytes, &call))?);
-                    let host = self.host.clone();
+                    let batch = batch.clone();
                     Some(async move {
-                        let reply = answer(&host, call, bytes).await;
+                        let reply = answer(&batch, call, bytes).await;
                         drop(node_share);
                         (reply, share)
                     })
@@ -125,22 +150,33 @@ fn cost(bytes: usize, call: &v1::Call) -> usize {
     (bytes + reply).min(STREAM_BYTES)
 }
 
-async fn answer(host: &Host, call: v1::Call, bytes: usize) -> v1::Reply {
-    let (id, region) = (call.id, call.region_id);
+async fn answer(batch: &Batch, call: v1::Call, bytes: usize) -> v1::Reply {
+    let (id, region, kind) = (call.id, call.region_id, Kind::of(&call));
     let limit = match (call.timeout_ms, &call.request) {
         (0, Some(Call::Flush(_) | Call::Compact(_))) => Duration::MAX,
         (0, _) => DEFAULT_TIMEOUT,
         (ms, _) => Duration::from_millis(ms.into()),
     };
     let writes = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
-    let response = tokio::time::timeout(limit, dispatch(host, call, bytes, limit)).await.unwrap_or_else(|_| {
+    let response = tokio::time::timeout(limit, dispatch(batch, call, bytes, limit)).await.unwrap_or_else(|_| {
         let kind = if writes { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
         Err(Error::new(kind, format!("region {region} did not answer in time")).into())
     });
-    v1::Reply { id, response: Some(response.unwrap_or_else(Reply::Error)) }
+    let response = response.unwrap_or_else(Reply::Error);
+    batch.meter.record(&batch.host, kind, RegionId(region), &response, batch.arrived.elapsed());
+    v1::Reply { id, response: Some(response) }
 }
 
-async fn dispatch(host: &Host, call: v1::Call, bytes: usize, limit: Duration) -> Answer<Reply> {
+fn right_for(call: &v1::Call) -> Right {
+    match call.request {
+        Some(Call::Get(_) | Call::Scan(_)) => Right::Read,
+        Some(Call::Write(_) | Call::DeleteRange(_)) => Right::Write,
+        _ => Right::Admin,
+    }
+}
+
+async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration) -> Answer<Reply> {
+    let (host, caller) = (&batch.host, batch.caller.as_ref().map_err(Error::clone)?);
     let (id, epoch, done) = (RegionId(call.region_id), Epoch(call.epoch), |()| Reply::Done(v1::Done {}));
     let Some(replica) = host.replica(id) else {
         return Err(v1::Error::stale_region(
@@ -148,6 +184,7 @@ async fn dispatch(host: &Host, call: v1::Call, bytes: usize, limit: Duration) ->
             Vec::new(),
         ));
     };
+    caller.require(right_for(&call), &replica.table)?;
     // The rarer calls are boxed, so that their size is not paid for by gets and writes.
     match call.request {
         Some(Call::Get(get)) => replica.get(epoch, get).await.map(Reply::Get),

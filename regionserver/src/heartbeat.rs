@@ -2,10 +2,11 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
+use terrace_proto::Dialer;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, IdentifyRequest, Report};
 use terrace_proto::v1::error::Redirect;
@@ -13,7 +14,7 @@ use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
-use crate::host::Host;
+use crate::RegionServer;
 use crate::replica::Replica;
 
 const INTERVAL: Duration = Duration::from_millis(500);
@@ -26,6 +27,7 @@ const PATIENCE: Duration = Duration::from_secs(1);
 pub(crate) struct Masters {
     /// Those that it was started with, which it never forgets.
     given: Vec<String>,
+    dialer: Dialer,
     /// The likeliest leader first.
     known: Mutex<Vec<(String, Channel)>>,
     /// Whether the masters accept this server, once one has said.
@@ -33,15 +35,13 @@ pub(crate) struct Masters {
 }
 
 impl Masters {
-    pub fn new(given: Vec<String>) -> Result<Self> {
-        let known: Vec<_> = given
-            .iter()
-            .map(|address| Ok((address.clone(), terrace_proto::channel(address)?)))
-            .collect::<Result<_>>()?;
+    pub fn new(given: Vec<String>, dialer: Dialer) -> Result<Self> {
+        let known: Vec<_> =
+            given.iter().map(|address| Ok((address.clone(), dialer.channel(address)?))).collect::<Result<_>>()?;
         if known.is_empty() {
             return Err(Error::invalid("a region server needs the address of at least one master"));
         }
-        Ok(Self { given, known: Mutex::new(known), verdict: watch::Sender::new(None) })
+        Ok(Self { given, dialer, known: Mutex::new(known), verdict: watch::Sender::new(None) })
     }
 
     pub fn addresses(&self) -> Vec<String> {
@@ -69,7 +69,7 @@ impl Masters {
         let mut old: HashMap<_, _> = known.drain(..).collect();
         for address in addresses.iter().chain(&self.given) {
             if known.iter().all(|(other, _)| other != address) {
-                let channel = old.remove(address).or_else(|| terrace_proto::channel(address).ok());
+                let channel = old.remove(address).or_else(|| self.dialer.channel(address).ok());
                 known.extend(channel.map(|channel| (address.clone(), channel)));
             }
         }
@@ -78,18 +78,22 @@ impl Masters {
     /// Waits for a master that belongs to a cluster.
     pub async fn find_cluster(&self, me: NodeId) -> Result<ClusterId> {
         for attempt in 1u64.. {
-            let (_, mut master) = self.likeliest();
-            if let Ok(Ok(identity)) =
-                timeout(PATIENCE, master.identify(IdentifyRequest { header: Some(Header::new(None, me)) })).await
-            {
-                let header = identity.into_inner().header;
-                Header::check(header, None)?;
-                if let Some(cluster) = header.and_then(|header| header.cluster()) {
-                    return Ok(cluster);
+            let (address, mut master) = self.likeliest();
+            let request = IdentifyRequest { header: Some(Header::new(None, me)) };
+            let why = match timeout(PATIENCE, master.identify(request)).await {
+                Ok(Ok(identity)) => {
+                    let header = identity.into_inner().header;
+                    Header::check(header, None)?;
+                    match header.and_then(|header| header.cluster()) {
+                        Some(cluster) => return Ok(cluster),
+                        None => format!("{address} is waiting for its peers"),
+                    }
                 }
-            }
+                Ok(Err(status)) => terrace_proto::failure(&address, &status).message,
+                Err(_) => format!("{address} does not answer"),
+            };
             if attempt % 600 == 30 {
-                tracing::warn!("waiting for a master at {}", self.given.join(" or "));
+                tracing::warn!("waiting for a master at {}: {why}", self.given.join(" or "));
             }
             self.try_next();
             sleep(RETRY_PAUSE).await;
@@ -148,12 +152,12 @@ impl Told {
     }
 }
 
-pub(crate) async fn beat(host: Arc<Host>, masters: Arc<Masters>, zone: String) {
+pub(crate) async fn beat(RegionServer { host, masters, keyring, meter }: RegionServer, zone: String) {
     // What the master has, or `None` if it must be sent everything.
     let mut reported: Option<HashMap<u64, Report>> = None;
-    let mut catalog_version = 0;
+    let (mut catalog_version, mut vitals_due) = (0, Instant::now());
     loop {
-        let (started, (serial, repeated)) = (std::time::Instant::now(), host.told.begin());
+        let (started, (serial, repeated)) = (Instant::now(), host.told.begin());
         let reports: HashMap<_, _> = host.replicas().iter().map(|replica| (replica.id().0, replica.report())).collect();
         let (before, cost) = (reported.take(), started.elapsed());
         let is_news = |report: &&Report| {
@@ -176,11 +180,19 @@ pub(crate) async fn beat(host: Arc<Host>, masters: Arc<Masters>, zone: String) {
                 .copied()
                 .collect(),
             catalog_version,
+            vitals: (started >= vitals_due).then(|| meter.vitals(&host)),
         };
+        if heartbeat.vitals.is_some() {
+            vitals_due = started + INTERVAL / 2;
+        }
         let Some(reply) = masters.send(heartbeat).await else {
             sleep(RETRY_PAUSE.max(50 * cost).min(INTERVAL)).await;
             continue;
         };
+        if keyring.hear(reply.tokens, started).await {
+            // The master is waiting to hear that this server has them.
+            host.news.notify_one();
+        }
         catalog_version = reply.catalog_version;
         reply.addresses.iter().for_each(|(node, address)| host.node.set_address(NodeId(*node), address));
         if !reply.wants_full {

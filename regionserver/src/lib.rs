@@ -8,7 +8,9 @@ mod control;
 mod data;
 mod heartbeat;
 mod host;
+mod keyring;
 mod machine;
+mod meter;
 mod redirect;
 mod replica;
 
@@ -16,13 +18,17 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use terrace_common::metrics::Exposition;
 use terrace_common::{Error, Result};
 use terrace_engine::Engine;
+use terrace_proto::access::{Caller, Credential};
 use terrace_raft::{DataDir, Node};
 use tonic::service::RoutesBuilder;
 
 use heartbeat::Masters;
 use host::Host;
+use keyring::Keyring;
+use meter::Meter;
 
 /// How long a server that is stopping tries to hand its leaderships over.
 const HANDOVER_TIME: Duration = Duration::from_secs(5);
@@ -34,6 +40,8 @@ pub struct Options {
     pub masters: Vec<String>,
     /// Servers that can fail together share a zone. May be empty.
     pub zone: String,
+    /// A get, scan or write that takes this long is logged.
+    pub slow_request: Duration,
 }
 
 /// A running region server.
@@ -41,6 +49,8 @@ pub struct Options {
 pub struct RegionServer {
     host: Arc<Host>,
     masters: Arc<Masters>,
+    keyring: Arc<Keyring>,
+    meter: Arc<Meter>,
 }
 
 impl RegionServer {
@@ -52,7 +62,7 @@ impl RegionServer {
     }
 
     async fn open(dir: &DataDir, node: Node, engine: Engine, options: Options) -> Result<Self> {
-        let masters = Arc::new(Masters::new(options.masters)?);
+        let masters = Arc::new(Masters::new(options.masters, node.dialer())?);
         let cluster = match dir.cluster_id() {
             Some(cluster) => cluster,
             None => masters.find_cluster(node.id()).await?,
@@ -62,18 +72,31 @@ impl RegionServer {
         node.set_cluster(cluster);
         let host = Host::open(cluster, node, engine).await?;
         host.spawn(budgets::watch(host.clone()));
-        host.spawn(heartbeat::beat(host.clone(), masters.clone(), options.zone));
-        Ok(Self { host, masters })
+        let (keyring, meter) = (Arc::new(Keyring::open(dir.path())), Arc::new(Meter::new(options.slow_request)));
+        let server = Self { host, masters, keyring, meter };
+        server.host.spawn(heartbeat::beat(server.clone(), options.zone));
+        Ok(server)
     }
 
     pub fn add_services(&self, routes: &mut RoutesBuilder) {
-        routes.add_service(data::service(self.host.clone()));
+        routes.add_service(data::service(self));
         routes.add_service(control::service(self.host.clone()));
     }
 
     /// Answers admin calls with the masters' addresses. Not for a process that has a master too.
     pub fn add_redirects(&self, routes: &mut RoutesBuilder) {
         redirect::add(routes, &self.masters);
+    }
+
+    /// Who has shown this, by the tokens that a master last sent.
+    pub fn caller(&self, credential: Credential) -> Result<Caller> {
+        self.keyring.caller(credential)
+    }
+
+    pub fn expose(&self, page: &mut Exposition) {
+        self.meter.expose(&self.host, page);
+        page.gauge("master_silence_seconds", "The time since a leading master last answered this server")
+            .value(self.keyring.silence().map_or("+Inf".into(), |silence| silence.as_secs().to_string()));
     }
 
     /// Resolves once a master has answered: with an error if it has turned this server away.

@@ -14,10 +14,12 @@ use tonic::service::RoutesBuilder;
 
 use crate::heartbeat::Masters;
 
-const SERVICES: [&str; 2] = [v1::admin_server::SERVICE_NAME, v1::operations_server::SERVICE_NAME];
+const SERVICES: [&str; 3] =
+    [v1::admin_server::SERVICE_NAME, v1::operations_server::SERVICE_NAME, v1::tokens_server::SERVICE_NAME];
 
 pub(crate) fn add(routes: &mut RoutesBuilder, masters: &Arc<Masters>) {
     routes.add_service(Redirect::<0>(masters.clone())).add_service(Redirect::<1>(masters.clone()));
+    routes.add_service(Redirect::<2>(masters.clone()));
 }
 
 #[derive(Clone)]

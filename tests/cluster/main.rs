@@ -7,6 +7,7 @@ mod failover;
 mod interruptions;
 mod model;
 mod reshaping;
+mod security;
 mod servers;
 mod startup;
 mod store;

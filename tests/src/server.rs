@@ -24,12 +24,13 @@ pub struct Server {
     pub address: String,
     /// Where it listens.
     pub listen: String,
+    /// Where it serves HTTP.
+    pub http: String,
     pub data: PathBuf,
     /// Its command line. It can be changed between starts.
     options: Mutex<Vec<(String, String)>>,
     binary: PathBuf,
     crash_points: PathBuf,
-    http: String,
     child: Mutex<Option<Child>>,
     _ports: [Port; 2],
 }

@@ -3,10 +3,13 @@
 use clap::Subcommand;
 use serde_json::json;
 use terrace_common::text::{escape, format_size};
+use tonic_health::pb::HealthCheckRequest;
+use tonic_health::pb::health_check_response::ServingStatus;
+use tonic_health::pb::health_client::HealthClient;
 
 use super::arguments::Escaped;
 use super::output::{Grid, waiting};
-use super::{Context, Result};
+use super::{Context, Failure, Result};
 
 pub async fn status(context: &mut Context) -> Result {
     let status = context.client().await?.status().await?;
@@ -35,6 +38,10 @@ pub async fn status(context: &mut Context) -> Result {
 }
 
 #[derive(Subcommand)]
+#[command(after_help = "Examples:
+  terrace region list users
+  terrace region split users --at m
+  terrace region move 4 --to db2:7500")]
 pub enum RegionCommand {
     /// List a table's regions in order of key, with their servers and sizes
     List {
@@ -124,6 +131,9 @@ impl RegionCommand {
 }
 
 #[derive(Subcommand)]
+#[command(after_help = "Examples:
+  terrace server list
+  terrace server drain db2:7500 --timeout 1h")]
 pub enum ServerCommand {
     /// List the region servers, with their state and number of regions
     List,
@@ -142,24 +152,44 @@ pub enum ServerCommand {
         #[arg(value_name = "ADDR")]
         address: String,
     },
+    /// Ask one server whether it is serving, and fail if not. It needs no token and no master
+    Ping {
+        /// A master or a region server
+        #[arg(value_name = "ADDR")]
+        address: String,
+    },
 }
 
 impl ServerCommand {
     pub async fn run(self, context: &mut Context) -> Result {
-        let client = context.client().await?;
         let (state, address) = match self {
             Self::List => return Self::list(context).await,
+            Self::Ping { address } => Self::ping(context, &address).await.map(|()| ("serving", address))?,
             Self::Drain { address, cancel: true } => {
+                let client = context.client().await?;
                 client.cancel_drain(&address).await.map(|()| ("active", address))?
             }
             Self::Drain { address, .. } => {
+                let client = context.client().await?;
                 waiting("draining", client.drain_server(&address)).await.map(|()| ("drained", address))?
             }
             Self::Remove { address } => {
+                let client = context.client().await?;
                 waiting("draining", client.remove_server(&address)).await.map(|()| ("removed", address))?
             }
         };
         context.print(json!({"address": address, "state": state}), format!("server {} is {state}", escape(&address)))
+    }
+
+    async fn ping(context: &Context, address: &str) -> Result {
+        let mut health = HealthClient::new(context.options.dialer()?.channel(address)?);
+        let answer = tokio::time::timeout(context.options.timeout(), health.check(HealthCheckRequest::default())).await;
+        match answer {
+            Ok(Ok(answer)) if answer.get_ref().status() == ServingStatus::Serving => Ok(()),
+            Ok(Ok(_)) => Err(Failure::failed(format!("server {} is starting or stopping", escape(address)))),
+            Ok(Err(status)) => Err(Failure::failed(terrace_proto::failure(address, &status).message)),
+            Err(_) => Err(Failure::failed(format!("server {} does not answer", escape(address)))),
+        }
     }
 
     async fn list(context: &mut Context) -> Result {

@@ -24,15 +24,8 @@ impl Failure {
     }
 
     /// `action` completes "cannot ...".
-    pub(super) fn file(action: &str, path: &Path, cause: io::Error) -> Self {
+    pub fn file(action: &str, path: &Path, cause: io::Error) -> Self {
         Self::Failed(format!("cannot {action} {}: {cause}", text::escape(path.as_os_str().as_encoded_bytes())))
-    }
-
-    pub fn unconnected(error: Error) -> Self {
-        match error.kind() {
-            ErrorKind::Invalid => Self::Usage(format!("bad --addr: {error}")),
-            _ => Self::Failed(format!("{error}\nStart a server with 'terrace standalone', or name yours with --addr.")),
-        }
     }
 
     /// Says what went wrong on standard error, and returns the exit status.

@@ -2,44 +2,34 @@
 
 mod arguments;
 mod cluster;
+mod confirm;
 mod export;
 mod failure;
 mod import;
+mod options;
 mod output;
 mod read;
+pub mod shell;
 mod snapshot;
 mod table;
+mod token;
 mod write;
 
 use std::io::{self, BufWriter, Write};
-use std::time::Duration;
 
 pub use arguments::protect_values;
-use clap::{Args, Subcommand};
+use clap::Subcommand;
 pub use failure::Failure;
+pub use options::Options;
 use terrace_client::{Client, Table};
 use terrace_common::text;
 
 type Result<T = ()> = std::result::Result<T, Failure>;
 
-/// The options that may stand anywhere on the command line.
-#[derive(Args, Clone)]
-#[command(next_help_heading = "Options of all client commands")]
-pub struct Options {
-    /// Servers of the cluster, separated by commas
-    #[arg(long, global = true, env = "TERRACE_ADDR", default_value = "127.0.0.1:7400", value_name = "ADDR,...")]
-    pub addr: String,
-    /// Print one JSON object per line
-    #[arg(long, global = true)]
-    pub json: bool,
-    /// Give up on a request after this long
-    #[arg(long, global = true, default_value = "30s", value_name = "TIME", value_parser = arguments::positive_time)]
-    pub timeout: Duration,
-}
-
 #[derive(Subcommand)]
 pub enum Command {
-    /// Show the cluster's size and health
+    /// Show the cluster's size, and say what is wrong with it
+    #[command(after_help = "Example:\n  terrace status --addr db1:7400,db2:7400,db3:7400")]
     Status,
     /// Create, list, change and drop tables
     #[command(subcommand)]
@@ -55,11 +45,17 @@ pub enum Command {
     Import(import::Import),
     Export(export::Export),
     /// Write what a table holds in memory to files
+    #[command(
+        after_help = "It waits as long as the work takes, unless given --timeout.\n\nExample:\n  terrace flush users --timeout 2m"
+    )]
     Flush {
         /// The table
         table: String,
     },
     /// Flush a table, then merge the files of each region and family
+    #[command(
+        after_help = "It waits as long as the work takes, unless given --timeout.\n\nExample:\n  terrace compact users"
+    )]
     Compact {
         /// The table
         table: String,
@@ -73,6 +69,9 @@ pub enum Command {
     /// Take, restore and back up snapshots of tables
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Create, list and revoke the tokens that give rights to tables
+    #[command(subcommand)]
+    Token(token::Command),
 }
 
 /// What commands run in. It connects when one first needs the cluster, so wrong usage is reported without it.
@@ -106,17 +105,17 @@ impl Context {
             Command::Region(command) => command.run(self).await,
             Command::Server(command) => command.run(self).await,
             Command::Snapshot(command) => command.run(self).await,
+            Command::Token(command) => command.run(self).await,
         };
         let flushed = self.out.flush();
         result.and(flushed.map_err(Failure::from))
     }
 
     async fn client(&mut self) -> Result<Client> {
-        if let Some(client) = &self.client {
-            return Ok(client.clone());
+        match &self.client {
+            Some(client) => Ok(client.with_timeout(self.options.timeout())),
+            None => Ok(self.client.insert(self.options.connect().await?).clone()),
         }
-        let client = Client::connect(&self.options.addr).await.map_err(Failure::unconnected)?;
-        Ok(self.client.insert(client.with_timeout(self.options.timeout)).clone())
     }
 
     async fn table(&mut self, name: &str) -> Result<Table> {
@@ -136,10 +135,14 @@ impl Context {
 
 /// Runs one command on a runtime of its own.
 pub fn run(options: Options, command: Command) -> Result {
+    on_runtime(Context::new(options).run(command))
+}
+
+fn on_runtime(work: impl Future<Output = Result>) -> Result {
     // Commands write their output on this thread, and may block on it. The worker keeps connections alive.
     let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
     let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start a thread: {error}")))?;
-    let result = runtime.block_on(Context::new(options).run(command));
+    let result = runtime.block_on(work);
     runtime.shutdown_background();
     result
 }

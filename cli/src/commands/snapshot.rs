@@ -3,8 +3,9 @@
 use clap::Subcommand;
 use serde_json::{Value, json};
 use terrace_client::{Restore, SnapshotInfo};
-use terrace_common::text::{escape, format_size};
+use terrace_common::text::{escape, format_size, quote};
 
+use super::confirm::confirm_on_terminal;
 use super::output::{Grid, waiting};
 use super::{Context, Result};
 
@@ -48,6 +49,9 @@ pub enum Command {
     Delete {
         /// The snapshot
         name: String,
+        /// Do not ask first
+        #[arg(long)]
+        yes: bool,
     },
 }
 
@@ -74,7 +78,10 @@ impl Command {
                 let snapshot = waiting("exporting", client.export_snapshot(name, store_url(&to))).await?;
                 print(context, "exported", &snapshot)
             }
-            Self::Delete { name } => {
+            Self::Delete { name, yes } => {
+                if !yes {
+                    confirm_on_terminal(&format!("delete snapshot {}", quote(&name)))?;
+                }
                 client.delete_snapshot(&name).await?;
                 context.print(json!({"name": name, "deleted": true}), format!("deleted snapshot {}", escape(&name)))
             }

@@ -1,13 +1,12 @@
 //! The commands that work on a whole table.
 
-use std::io::{self, IsTerminal, Write};
-
 use clap::{ArgGroup, Subcommand};
 use serde_json::{Value, json};
 use terrace_client::{Alter, Family, NewTable, TableInfo};
 use terrace_common::text::{escape, format_duration, quote};
 
 use super::arguments::Escaped;
+use super::confirm::{confirm, confirm_on_terminal};
 use super::output::{Grid, waiting};
 use super::{Context, Failure, Result};
 
@@ -57,6 +56,9 @@ Examples:
         /// Remove a family and its data [repeatable]
         #[arg(long, group = "change", value_name = "NAME")]
         drop_family: Vec<String>,
+        /// Do not ask before removing a family
+        #[arg(long)]
+        yes: bool,
     },
     /// Delete every row of a table, and keep its families and regions
     Truncate {
@@ -98,8 +100,11 @@ impl Command {
             }
             Self::List => list(context, client.list_tables().await?),
             Self::Describe { table } => describe(context, &client.describe_table(table).await?),
-            Self::Alter { table, family, drop_family } => {
+            Self::Alter { table, family, drop_family, yes } => {
                 let current = client.describe_table(&table).await?;
+                for name in drop_family.iter().filter(|name| !yes && current.family(name).is_some()) {
+                    confirm_on_terminal(&format!("remove family {} and all its data", quote(name)))?;
+                }
                 let mut alter = drop_family.into_iter().fold(Alter::new(), Alter::drop_family);
                 for spec in family {
                     alter = alter.set_family(with_settings(&spec, |name| current.family(name).cloned())?);
@@ -136,13 +141,29 @@ impl Command {
 }
 
 pub async fn flush(context: &mut Context, table: &str) -> Result {
-    waiting("flushing", context.table(table).await?.flush()).await?;
+    let rows = context.table(table).await?;
+    upkeep(context, "flushing", rows.flush()).await?;
     context.print_done("flushed", table)
 }
 
 pub async fn compact(context: &mut Context, table: &str) -> Result {
-    waiting("compacting", context.table(table).await?.compact()).await?;
+    let rows = context.table(table).await?;
+    upkeep(context, "compacting", rows.compact()).await?;
     context.print_done("compacted", table)
+}
+
+/// Such work can rightly take hours, so only a timeout that was asked for ends the wait.
+async fn upkeep(
+    context: &Context,
+    doing: &'static str,
+    work: impl Future<Output = terrace_client::Result<()>>,
+) -> Result {
+    let Some(limit) = context.options.timeout else { return Ok(waiting(doing, work).await?) };
+    let late = |_| {
+        let limit = format_duration(limit);
+        Failure::failed(format!("timed out: still {doing} after {limit}\nIt is safe to repeat. See 'terrace status'."))
+    };
+    Ok(tokio::time::timeout(limit, waiting(doing, work)).await.map_err(late)??)
 }
 
 /// Applies the settings of `spec` to the family that it names, or to a new one.
@@ -156,19 +177,6 @@ fn with_settings(spec: &str, existing: impl FnOnce(&str) -> Option<Family>) -> t
 
 fn check_settings(spec: &str) -> terrace_client::Result<String> {
     with_settings(spec, |_| None).map(|_| spec.to_owned())
-}
-
-/// `action` completes "this would ...".
-fn confirm(action: &str) -> Result {
-    if !io::stdin().is_terminal() {
-        return Err(Failure::usage(format!("this would {action}: add --yes to go ahead")));
-    }
-    write!(io::stderr(), "This will {action}. Go ahead? [y/N] ")?;
-    let mut answer = String::new();
-    if io::stdin().read_line(&mut answer).is_ok() && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
-        return Ok(());
-    }
-    Err(Failure::failed("not confirmed, and nothing was changed"))
 }
 
 fn list(context: &mut Context, tables: Vec<TableInfo>) -> Result {

@@ -8,6 +8,7 @@ use terrace_client::{Cell, Compare, Condition, Error, KeyRange, Mutation};
 use terrace_common::text;
 
 use super::arguments::{Column, Columns, Escaped, RangeArgs, positive_time};
+use super::confirm::confirm_on_terminal;
 use super::output::waiting;
 use super::{Context, Failure, Result};
 
@@ -55,16 +56,18 @@ impl Target {
         Ok(Some(Condition::compare(&column.family, column.qualifier, compare, value)))
     }
 
-    /// Applies `mutation`, and returns the cell that it computed, if any. Says whether a condition held,
-    /// unless there is such a cell to show for it.
+    /// Applies `mutation`, and returns the cell that it computed, if any. A condition that does not hold is a
+    /// failure, so that `&&` in a script goes on only after a write.
     async fn apply(&self, context: &mut Context, mutation: Mutation) -> Result<Option<Cell>> {
         let condition = self.condition()?;
         let conditional = condition.is_some();
         let mutation = condition.into_iter().fold(mutation, Mutation::when);
         let mut outcome = context.table(&self.table).await?.mutate(mutation).await?;
-        if conditional && outcome.cells.is_empty() {
-            let words = if outcome.applied { "applied" } else { "not applied: the condition does not hold" };
-            context.print(json!({"applied": outcome.applied}), words)?;
+        if conditional && outcome.cells.is_empty() && (outcome.applied || context.options.json) {
+            context.print(json!({"applied": outcome.applied}), "applied")?;
+        }
+        if !outcome.applied {
+            return Err(Failure::failed("not applied: the condition does not hold"));
         }
         Ok(outcome.cells.pop())
     }
@@ -260,6 +263,9 @@ pub struct DeleteRange {
     table: String,
     #[command(flatten)]
     range: RangeArgs,
+    /// Do not ask first
+    #[arg(long)]
+    yes: bool,
 }
 
 impl DeleteRange {
@@ -270,7 +276,13 @@ impl DeleteRange {
             Some(range) if range == KeyRange::all() => Err(Failure::usage(
                 "give a --start, --stop or --prefix that is not empty\nTo delete every row, use 'terrace table truncate'.",
             )),
-            Some(range) => Ok(waiting("deleting", context.table(&self.table).await?.delete_range(range)).await?),
+            Some(range) => {
+                let table = context.table(&self.table).await?;
+                if !self.yes {
+                    confirm_on_terminal(&format!("delete the rows {range} of table {}", text::quote(&self.table)))?;
+                }
+                Ok(waiting("deleting", table.delete_range(range)).await?)
+            }
         }
     }
 }

@@ -29,6 +29,8 @@ pub struct Config {
     /// `None` for twice `memtable_size`.
     pub log_size: Option<u64>,
     pub policy: Policy,
+    pub log_json: bool,
+    pub slow_request: Duration,
 }
 
 impl Default for Config {
@@ -40,6 +42,8 @@ impl Default for Config {
             fast_mapped: false,
             log_size: None,
             policy: Policy::default(),
+            log_json: false,
+            slow_request: Duration::from_secs(1),
         }
     }
 }
@@ -58,6 +62,8 @@ const KEYS: &[(&str, Setter)] = &[
     ("heal.after", |config, value| time(value).map(|time| config.policy.heal_after = time)),
     ("collect.interval", |config, value| time(value).map(|time| config.policy.collect_every = time)),
     ("balance.enabled", |config, value| parse(value, "true or false").map(|on| config.policy.balance = on)),
+    ("log.format", |config, value| is_json(value).map(|json| config.log_json = json)),
+    ("log.slow_request", |config, value| threshold(value).map(|time| config.slow_request = time)),
 ];
 
 fn size(value: &str, least: u64) -> Result<u64> {
@@ -70,6 +76,18 @@ fn time(value: &str) -> Result<Duration> {
     Some(text::parse_duration(value)?)
         .filter(|time| range.contains(time))
         .ok_or_else(|| Error::invalid("it must be from 100ms to 100 years"))
+}
+
+fn threshold(value: &str) -> Result<Duration> {
+    if value.trim() == "never" { Ok(Duration::MAX) } else { text::parse_duration(value) }
+}
+
+fn is_json(value: &str) -> Result<bool> {
+    match value.trim() {
+        "text" => Ok(false),
+        "json" => Ok(true),
+        _ => Err(Error::invalid(format!("{} is not text or json", text::quote(value)))),
+    }
 }
 
 fn parse<T: std::str::FromStr>(value: &str, expected: &str) -> Result<T> {

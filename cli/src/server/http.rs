@@ -1,45 +1,142 @@
-//! Health and metrics over HTTP.
+//! Health, metrics and the web page.
+
+use std::sync::{Arc, OnceLock};
 
 use axum::Router;
-use axum::extract::State;
-use axum::http::{StatusCode, header};
-use axum::response::IntoResponse;
+use axum::extract::{Path, State};
+use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use prometheus_client::metrics::counter::ConstCounter;
-use prometheus_client::metrics::gauge::ConstGauge;
-use prometheus_client::registry::Registry;
+use terrace_common::metrics::Exposition;
+use terrace_common::{Error, ErrorKind, env};
+use terrace_proto::access::{self, Caller, EVERYTHING, Right};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use super::gate;
+use super::https::TlsListener;
 use super::roles::Parts;
+use crate::certs::Tls;
 
-pub(super) async fn serve(listener: TcpListener, parts: Parts, stop: CancellationToken) {
-    let ready = async move |State(parts): State<Parts>| match !stop.is_cancelled()
-        && parts.master.is_none_or(|master| master.is_ready())
-    {
-        true => (StatusCode::OK, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
-    };
-    let routes = Router::new()
-        .route("/", get(async || "Terrace serves /metrics, /healthz and /readyz here.\n"))
-        .route("/healthz", get(async || "ok\n"))
-        .route("/readyz", get(ready))
-        .route("/metrics", get(metrics));
-    axum::serve(listener, routes.with_state(parts)).await.ok();
+/// The page runs its own files, and nothing else.
+const POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
+
+/// It answers from the start, so that a server which waits for its peers is not taken for dead.
+pub(super) struct Site {
+    role: &'static str,
+    started_ms: u64,
+    wants_token: bool,
+    stop: CancellationToken,
+    /// Set once the server has started.
+    parts: OnceLock<Parts>,
 }
 
-async fn metrics(State(parts): State<Parts>) -> impl IntoResponse {
-    let mut registry = Registry::with_prefix("terrace");
-    if let Some((_, engine)) = &parts.regions {
-        let stats = engine.stats();
-        for (name, help, value) in stats.counters() {
-            registry.register(name, help, ConstCounter::new(value));
+struct Refusal(Error);
+
+type Answer = Result<Response, Refusal>;
+
+impl Site {
+    pub fn open(listener: TcpListener, role: &'static str, tls: Option<&Tls>, stop: CancellationToken) -> Arc<Self> {
+        let (started_ms, wants_token) = (env::wall_clock_ms(), tls.is_some());
+        let site = Arc::new(Self { role, started_ms, wants_token, stop, parts: OnceLock::new() });
+        let mut routes = Router::new()
+            .route("/healthz", get(async || "ok\n"))
+            .route("/readyz", get(ready))
+            .route("/metrics", get(metrics))
+            .route("/page/overview/{table}", get(overview));
+        for (path, kind, text) in terrace_master::page::FILES {
+            let file =
+                move |State(site): State<Arc<Self>>, headers: HeaderMap| async move { site.file(&headers, kind, text) };
+            routes = routes.route(path, get(file));
         }
-        for (name, help, value) in stats.gauges() {
-            registry.register(name, help, ConstGauge::new(value as i64));
+        let routes = routes.layer(axum::middleware::map_response(harden)).with_state(site.clone());
+        match tls {
+            Some(tls) => tokio::spawn(axum::serve(TlsListener::new(listener, tls), routes).into_future()),
+            None => tokio::spawn(axum::serve(listener, routes).into_future()),
+        };
+        site
+    }
+
+    pub fn show(&self, parts: Parts) {
+        self.parts.get_or_init(|| parts);
+    }
+
+    fn admit(&self, headers: &HeaderMap) -> Result<(&Parts, Caller), Error> {
+        let parts = self.parts.get().ok_or_else(|| Error::unavailable("the server is starting"))?;
+        if !self.wants_token {
+            return Ok((parts, Caller::Trusted));
+        }
+        let missing = || access::denied("this page needs a token: give it as the password, with any user name");
+        Ok((parts, parts.caller(gate::token(headers).ok_or_else(missing)?)?))
+    }
+
+    /// The page shows the borders of every table's regions, which are row keys.
+    fn admit_to_page(&self, headers: &HeaderMap) -> Result<&terrace_master::Master, Error> {
+        let (parts, caller) = self.admit(headers)?;
+        caller.require(Right::Read, EVERYTHING)?;
+        let elsewhere =
+            || Error::not_found("masters serve the web page; this server has /metrics, /healthz and /readyz");
+        parts.master.as_ref().ok_or_else(elsewhere)
+    }
+
+    fn file(&self, headers: &HeaderMap, kind: &'static str, text: &'static str) -> Answer {
+        self.admit_to_page(headers).map_err(Refusal)?;
+        Ok(([(header::CONTENT_TYPE, kind)], text).into_response())
+    }
+}
+
+async fn ready(State(site): State<Arc<Site>>) -> impl IntoResponse {
+    let is_ready = site.parts.get().is_some_and(|parts| parts.master.as_ref().is_none_or(|master| master.is_ready()));
+    match is_ready && !site.stop.is_cancelled() {
+        true => (StatusCode::OK, "ready\n"),
+        false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+    }
+}
+
+async fn metrics(State(site): State<Arc<Site>>, headers: HeaderMap) -> Answer {
+    let (parts, _) = site.admit(&headers).map_err(Refusal)?;
+    let mut page = Exposition::default();
+    page.gauge("build_info", "Always 1").series(&[("role", site.role), ("version", env!("CARGO_PKG_VERSION"))], 1);
+    page.gauge("start_time_seconds", "When the process started, since 1970").value(site.started_ms / 1000);
+    if let Some(bytes) = resident_bytes() {
+        page.gauge("resident_memory_bytes", "The memory that the process holds").value(bytes);
+    }
+    parts.expose(&mut page);
+    Ok(([(header::CONTENT_TYPE, Exposition::CONTENT_TYPE)], page.into_text()).into_response())
+}
+
+fn resident_bytes() -> Option<u64> {
+    let status = std::fs::read_to_string("/proc/self/status").ok()?;
+    let line = status.lines().find_map(|line| line.strip_prefix("VmRSS:"))?;
+    Some(line.split_whitespace().next()?.parse::<u64>().ok()? << 10)
+}
+
+async fn overview(State(site): State<Arc<Site>>, headers: HeaderMap, Path(table): Path<String>) -> Answer {
+    let json = site.admit_to_page(&headers).map_err(Refusal)?.overview(table).await.map_err(Refusal)?;
+    Ok(([(header::CONTENT_TYPE, "application/json")], json).into_response())
+}
+
+async fn harden(mut response: Response) -> Response {
+    for (name, value) in [
+        (header::CONTENT_SECURITY_POLICY, POLICY),
+        (header::X_CONTENT_TYPE_OPTIONS, "nosniff"),
+        (header::CACHE_CONTROL, "no-store"),
+    ] {
+        response.headers_mut().insert(name, HeaderValue::from_static(value));
+    }
+    response
+}
+
+impl IntoResponse for Refusal {
+    fn into_response(self) -> Response {
+        let text = format!("{}\n", self.0);
+        match self.0.kind() {
+            ErrorKind::Denied => {
+                (StatusCode::UNAUTHORIZED, [(header::WWW_AUTHENTICATE, "Basic realm=\"Terrace\"")], text)
+                    .into_response()
+            }
+            ErrorKind::NotFound => (StatusCode::NOT_FOUND, text).into_response(),
+            _ => (StatusCode::SERVICE_UNAVAILABLE, text).into_response(),
         }
     }
-    let mut text = String::new();
-    prometheus_client::encoding::text::encode(&mut text, &registry).expect("writing to a String cannot fail");
-    ([(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")], text)
 }

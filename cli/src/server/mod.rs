@@ -1,10 +1,15 @@
 //! The server roles.
 
 mod config;
+mod gate;
+mod gateway;
+mod grpc;
 mod http;
+mod https;
 mod process;
 mod recover;
 mod roles;
+mod socket;
 
 use std::path::PathBuf;
 
@@ -39,7 +44,7 @@ pub enum Command {
     /// Run a master, which keeps the catalog and places regions
     #[command(
         after_help = "Example:\n  terrace master --data-dir m1 --store s3://bucket/terrace --listen 10.0.0.1:7400 \\\n      \
-                            --peers 10.0.0.1:7400,10.0.0.2:7400,10.0.0.3:7400"
+                            --peers 10.0.0.1:7400,10.0.0.2:7400,10.0.0.3:7400 --certs certs/node"
     )]
     Master {
         #[command(flatten)]
@@ -53,7 +58,7 @@ pub enum Command {
     /// Run a region server, which serves rows
     #[command(
         after_help = "Example:\n  terrace regionserver --data-dir r1 --store s3://bucket/terrace --listen 10.0.0.4:7400 \\\n      \
-                            --masters 10.0.0.1:7400,10.0.0.2:7400,10.0.0.3:7400"
+                            --masters 10.0.0.1:7400,10.0.0.2:7400,10.0.0.3:7400 --certs certs/node"
     )]
     Regionserver {
         #[command(flatten)]
@@ -68,11 +73,19 @@ pub enum Command {
         common: Common,
     },
     /// Serve HBase's Thrift interface in front of the cluster at --addr
-    #[command(after_help = "Example:\n  terrace gateway --listen 127.0.0.1:9090 --addr 10.0.0.1:7400")]
+    #[command(
+        after_help = "Example:\n  terrace gateway --listen 127.0.0.1:9090 --addr 10.0.0.1:7400 --ca ca.crt --token-file gateway.token"
+    )]
     Gateway {
         /// The address to serve Thrift clients on
         #[arg(long, value_name = "ADDR")]
         listen: String,
+        /// The address to serve /metrics, /healthz and /readyz on
+        #[arg(long, value_name = "ADDR")]
+        http_listen: Option<String>,
+        /// Listen beyond loopback, which gives the gateway's rights to anyone who can reach it
+        #[arg(long)]
+        insecure: bool,
         #[command(flatten)]
         settings: Settings,
     },
@@ -98,9 +111,12 @@ pub struct Common {
     /// The address that others reach this server at, if that is not --listen
     #[arg(long, value_name = "ADDR")]
     advertise: Option<String>,
-    /// The address to serve /metrics, /healthz and /readyz on [default: none; for standalone, 127.0.0.1:7401]
+    /// The address to serve the web page, /metrics, /healthz and /readyz on [default: none; for standalone, 127.0.0.1:7401]
     #[arg(long, value_name = "ADDR")]
     http_listen: Option<String>,
+    /// Listen beyond loopback without --certs, or for Thrift, which lets in anyone who can reach the port
+    #[arg(long)]
+    insecure: bool,
     #[command(flatten)]
     settings: Settings,
 }
@@ -116,12 +132,12 @@ pub fn run(options: Options, command: Command) -> Result {
         Command::Regionserver { place, masters, zone, common } => {
             Server { role: roles::Role::RegionServer { masters, zone }, place, common }
         }
-        Command::Gateway { listen, settings } => {
-            settings.load()?;
-            return process::run(async |stop| roles::gateway(&listen, &options, stop).await);
+        Command::Gateway { listen, http_listen, insecure, settings } => {
+            let serve = async |stop| gateway::run(&listen, http_listen.as_deref(), insecure, &options, stop).await;
+            return process::run(settings.load()?.log_json, serve);
         }
-        Command::Recover(recover) => return process::run(async |_| recover.run(options.json).await),
+        Command::Recover(recover) => return process::run(false, async |_| recover.run(options.json).await),
     };
     let config = server.common.settings.load()?;
-    process::run(async |stop| server.run(config, stop).await)
+    process::run(config.log_json, async |stop| server.run(&options, config, stop).await)
 }

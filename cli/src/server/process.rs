@@ -1,10 +1,8 @@
-//! What every server process does: logs, a runtime, signals and sockets.
+//! What every server process does: logs, a runtime and signals.
 
 use std::io::{self, IsTerminal, Write};
 
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
-use terrace_common::text;
-use tokio::net::TcpListener;
 use tokio::signal::unix::{SignalKind, signal};
 use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
@@ -16,13 +14,13 @@ use crate::commands::Failure;
 const DEFAULT_LOG: &str = "warn,openraft=off,h2=off,hdfs_native=off";
 
 /// Runs `serve`, whose token is cancelled by SIGTERM or SIGINT. A second signal ends the process at once.
-pub(super) fn run(serve: impl AsyncFnOnce(CancellationToken) -> Result) -> Result {
+pub(super) fn run(log_json: bool, serve: impl AsyncFnOnce(CancellationToken) -> Result) -> Result {
     let filter = EnvFilter::try_from_env("TERRACE_LOG").unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG));
-    tracing_subscriber::fmt()
-        .with_env_filter(filter)
-        .with_writer(io::stderr)
-        .with_ansi(io::stderr().is_terminal())
-        .init();
+    let log = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    match log_json {
+        true => log.json().flatten_event(true).init(),
+        false => log.with_ansi(io::stderr().is_terminal()).init(),
+    }
     // Every local table file stays open.
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
@@ -49,29 +47,6 @@ pub(super) fn run(serve: impl AsyncFnOnce(CancellationToken) -> Result) -> Resul
     // Jobs that are still on their threads would find the runtime's timers gone. The process ends with them.
     std::mem::forget(runtime);
     result
-}
-
-pub(super) async fn bind(address: &str) -> Result<TcpListener> {
-    TcpListener::bind(address).await.map_err(|cause| {
-        let address = text::escape(address);
-        match cause.kind() {
-            io::ErrorKind::AddrInUse => {
-                Failure::failed(format!("cannot listen on {address}: the address is already in use"))
-            }
-            io::ErrorKind::InvalidInput => {
-                Failure::usage(format!("cannot listen on '{address}': write it as host:port"))
-            }
-            _ => Failure::failed(format!("cannot listen on {address}: {cause}")),
-        }
-    })
-}
-
-/// `given` with the port that was chosen, if it left that to the system.
-pub(super) fn bound_address(given: &str, listener: &TcpListener) -> String {
-    match (given.strip_suffix(":0"), listener.local_addr()) {
-        (Some(host), Ok(bound)) => format!("{host}:{}", bound.port()),
-        _ => given.to_owned(),
-    }
 }
 
 /// Says that something is ready, for people and for the scripts that wait for it.

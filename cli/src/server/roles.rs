@@ -5,20 +5,26 @@ use std::time::Duration;
 
 use terrace_client::Client;
 use terrace_common::env::{Disk, MappedDisk, OsDisk};
+use terrace_common::metrics::Exposition;
 use terrace_common::{Error, ErrorKind};
 use terrace_engine::{Budgets, Engine, Store};
 use terrace_master::Master;
+use terrace_proto::access::{Caller, Credential};
 use terrace_raft::{DataDir, Node, NodeOptions};
 use terrace_regionserver::RegionServer;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
-use tonic::transport::server::TcpIncoming;
 use tonic_health::ServingStatus;
 
 use super::config::Config;
-use super::process::{announce, bind, bound_address};
-use super::{Common, Place, Result, http};
+use super::gateway::{self, Gateway};
+use super::grpc::Port;
+use super::http::Site;
+use super::process::announce;
+use super::socket::{Reach, bind, bound_address};
+use super::{Common, Place, Result};
+use crate::certs::Tls;
 use crate::commands::{Failure, Options};
 
 const STANDALONE_HTTP: &str = "127.0.0.1:7401";
@@ -56,24 +62,30 @@ pub(super) struct Server {
 #[derive(Clone, Default)]
 pub(super) struct Parts {
     pub master: Option<Master>,
-    pub regions: Option<(RegionServer, Engine)>,
+    pub regions: Option<RegionServer>,
+    pub gateway: Option<Arc<terrace_gateway::Meter>>,
 }
 
 impl Server {
-    pub async fn run(self, config: Config, stop: CancellationToken) -> Result {
+    pub async fn run(self, options: &Options, config: Config, stop: CancellationToken) -> Result {
         // Sockets first, so that a port in use leaves nothing behind.
-        let listener = bind(&self.place.listen).await?;
+        let reach = Reach::of_server(options.certs.is_some(), self.common.insecure);
+        let listener = bind(&self.place.listen, reach).await?;
         let address = self.address(&listener)?;
+        let tls = options.certs.as_deref().map(|folder| Tls::load(folder, &address)).transpose()?;
         let web = match (&self.common.http_listen, &self.role) {
-            (Some(address), _) => Some(bind(address).await?),
+            (Some(address), _) => Some(bind(address, reach).await?),
             // Nobody asked for that port, so a second standalone server does without.
-            (None, Role::Standalone { .. }) => bind(STANDALONE_HTTP).await.ok(),
+            (None, Role::Standalone { .. }) => bind(STANDALONE_HTTP, reach).await.ok(),
             (None, _) => None,
         };
         let thrift = match &self.role {
-            Role::Standalone { thrift_listen: Some(address) } => Some((address, bind(address).await?)),
+            Role::Standalone { thrift_listen: Some(address) } => {
+                Some((gateway::credentials(options)?, Gateway::bind(address, self.common.insecure).await?))
+            }
             _ => None,
         };
+        let site = web.map(|web| Site::open(web, self.role.name(), tls.as_ref(), stop.clone()));
         let store = Store::open(&self.place.store)?;
         let (dir, node) = match self.open_node(&address, &config).await {
             Err((Some(dir), damage)) if damage.kind() == ErrorKind::Corrupt && self.role.has_peers() => {
@@ -84,33 +96,37 @@ impl Server {
             opened => opened,
         }
         .map_err(|(_, error)| error)?;
+        node.set_dialer(tls.as_ref().map(|tls| tls.dialer.clone()).unwrap_or_default());
 
         let (health, health_service) = tonic_health::server::health_reporter();
         health.set_service_status("", ServingStatus::NotServing).await;
         let mut routes = RoutesBuilder::default();
         routes.add_service(health_service);
         node.add_service(&mut routes);
-        let Some(parts) = stop.run_until_cancelled(self.start(&dir, &node, store, &config, routes, listener)).await
+        let Some(parts) =
+            stop.run_until_cancelled(self.start(&dir, &node, store, &config, routes, Port { listener, tls })).await
         else {
             return Ok(());
         };
-        let parts = parts?;
+        let parts = Parts { gateway: thrift.as_ref().map(|(_, gateway)| gateway.meter.clone()), ..parts? };
         health.set_service_status("", ServingStatus::Serving).await;
-        if let Some(web) = web {
-            tokio::spawn(http::serve(web, parts.clone(), stop.clone()));
+        if let Some(site) = site {
+            site.show(parts.clone());
         }
         announce(self.role.name(), &address);
-        if let Some((given, listener)) = thrift {
-            let client = Client::connect(&address).await?;
-            announce("gateway", &bound_address(given, &listener));
-            tokio::spawn(terrace_gateway::serve(listener, client, stop.clone()));
+        if let Some((credentials, gateway)) = thrift {
+            let client = match credentials {
+                Some(credentials) => Client::connect_with(&address, credentials).await?,
+                None => Client::connect(&address).await?,
+            };
+            tokio::spawn(gateway.serve(client, stop.clone()));
         }
 
         let mut failure = node.failure();
         let result = tokio::select! {
             () = stop.cancelled() => Ok(()),
             Ok(Some(error)) = async { failure.wait_for(Option::is_some).await.map(|error| error.clone()) } => Err(error),
-            Some(error) = async { Some(parts.regions.as_ref()?.0.rejected().await) } => Err(error),
+            Some(error) = async { Some(parts.regions.as_ref()?.rejected().await) } => Err(error),
         };
         health.set_service_status("", ServingStatus::NotServing).await;
         parts.stop(result.is_ok()).await;
@@ -160,7 +176,7 @@ impl Server {
         store: Store,
         config: &Config,
         mut routes: RoutesBuilder,
-        listener: TcpListener,
+        port: Port,
     ) -> Result<Parts> {
         let itself = || vec![node.address().to_owned()];
         let master = |peers, default_replicas| {
@@ -172,44 +188,55 @@ impl Server {
         };
         let regions = async |masters, zone| -> Result<_> {
             let engine = open_engine(dir, store.clone(), config).await?;
-            Ok((
-                RegionServer::start(dir, node.clone(), engine.clone(), terrace_regionserver::Options { masters, zone })
-                    .await?,
-                engine,
-            ))
+            let options = terrace_regionserver::Options { masters, zone, slow_request: config.slow_request };
+            Ok(RegionServer::start(dir, node.clone(), engine, options).await?)
         };
         let parts = match &self.role {
             Role::Master { peers } => {
                 let master = master(if peers.is_empty() { itself() } else { peers.clone() }, 3)?;
                 // Masters find each other through their services.
                 master.add_services(&mut routes);
-                serve(routes, listener)?;
+                port.serve(routes)?;
                 master.start(dir).await?;
-                return Ok(Parts { master: Some(master), regions: None });
+                return Ok(Parts { master: Some(master), ..Parts::default() });
             }
             Role::RegionServer { masters, zone } => {
                 let regions = regions(masters.clone(), zone.clone()).await?;
-                regions.0.add_redirects(&mut routes);
-                Parts { master: None, regions: Some(regions) }
+                regions.add_redirects(&mut routes);
+                Parts { regions: Some(regions), ..Parts::default() }
             }
             Role::Standalone { .. } => {
                 let master = master(itself(), 1)?;
                 master.add_services(&mut routes);
                 master.start(dir).await?;
-                Parts { master: Some(master), regions: Some(regions(itself(), String::new()).await?) }
+                Parts { master: Some(master), regions: Some(regions(itself(), String::new()).await?), gateway: None }
             }
         };
-        let (server, _) = parts.regions.as_ref().expect("both roles have a region server");
+        let server = parts.regions.as_ref().expect("both roles have a region server");
         server.add_services(&mut routes);
-        serve(routes, listener)?;
+        port.serve(routes)?;
         tokio::time::timeout(ACCEPTANCE_TIME, server.accepted()).await.unwrap_or(Ok(()))?;
         Ok(parts)
     }
 }
 
 impl Parts {
+    pub fn caller(&self, credential: Credential) -> terrace_common::Result<Caller> {
+        match (&self.master, &self.regions) {
+            (Some(master), _) => master.caller(credential),
+            (_, Some(server)) => server.caller(credential),
+            _ => Caller::among(credential, [].into_iter()),
+        }
+    }
+
+    pub fn expose(&self, page: &mut Exposition) {
+        self.master.iter().for_each(|master| master.expose(page));
+        self.regions.iter().for_each(|server| server.expose(page));
+        self.gateway.iter().for_each(|gateway| gateway.expose(page));
+    }
+
     async fn stop(&self, hand_over: bool) {
-        if let Some((server, _)) = &self.regions {
+        if let Some(server) = &self.regions {
             if hand_over {
                 server.hand_over().await;
             }
@@ -232,33 +259,4 @@ async fn open_engine(dir: &DataDir, store: Store, config: &Config) -> Result<Eng
     let budgets = Budgets { cache: config.cache_size, memtables: config.memtable_size, fast };
     let options = terrace_engine::Options::new(dir.path().join("fast"), store, budgets);
     Ok(Engine::open(terrace_engine::Options { mapped: config.fast_mapped, ..options }).await?)
-}
-
-fn serve(mut routes: RoutesBuilder, listener: TcpListener) -> Result {
-    let failed = |cause| Failure::failed(format!("cannot start gRPC reflection: {cause}"));
-    let reflection = || {
-        tonic_reflection::server::Builder::configure()
-            .register_encoded_file_descriptor_set(terrace_proto::DESCRIPTORS)
-            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
-    };
-    routes
-        .add_service(reflection().build_v1().map_err(failed)?)
-        .add_service(reflection().build_v1alpha().map_err(failed)?);
-    let mut server = tonic::transport::Server::builder()
-        .initial_stream_window_size(8 << 20)
-        .initial_connection_window_size(16 << 20)
-        .max_frame_size(1 << 20)
-        .http2_keepalive_interval(Some(Duration::from_secs(30)))
-        .http2_keepalive_timeout(Some(Duration::from_secs(30)));
-    let incoming = TcpIncoming::from(listener).with_nodelay(Some(true));
-    tokio::spawn(server.add_routes(routes.routes()).serve_with_incoming(incoming));
-    Ok(())
-}
-
-pub(super) async fn gateway(listen: &str, options: &Options, stop: CancellationToken) -> Result {
-    let listener = bind(listen).await?;
-    let client = Client::connect(&options.addr).await?.with_timeout(options.timeout);
-    announce("gateway", &bound_address(listen, &listener));
-    terrace_gateway::serve(listener, client, stop).await;
-    Ok(())
 }

@@ -2,6 +2,7 @@
 
 mod files;
 mod rows;
+mod shell;
 mod standalone;
 mod tables;
 mod usage;

@@ -57,9 +57,10 @@ fn versions_are_read_and_deleted_by_timestamp() {
 fn a_write_can_replace_delete_and_depend_on_a_condition() {
     let server = Standalone::with_table();
     assert_eq!(server.ok("put t r f:a 1 f:b 2 g:c 3 --if-absent f:a"), "applied\n");
-    assert_eq!(server.ok("put t r f:a 9 --if-absent f:a --json"), "{\"applied\":false}\n");
-    assert!(server.ok("delete t r --if f:a > 1").starts_with("not applied"));
-    assert!(server.ok("increment t r g:n --if-present f:z").starts_with("not applied"));
+    let refused = server.command("put t r f:a 9 --if-absent f:a --json").output().unwrap();
+    assert_eq!((refused.status.code(), &refused.stdout[..]), (Some(1), &b"{\"applied\":false}\n"[..]));
+    server.fails("delete t r --if f:a > 1", 1, "not applied");
+    server.fails("increment t r g:n --if-present f:z", 1, "not applied");
     server.ok("put t r f:d 4 --delete f:a --if f:a = 1");
     assert_eq!(server.rows("get t r"), "r f:b=2 f:d=4 g:c=3");
     server.ok("put t r f:e 5 f:f 6 --replace");

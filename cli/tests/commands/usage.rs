@@ -41,6 +41,16 @@ fn wrong_usage_is_named_in_two_lines_without_asking_a_server() {
         ("export t --format csv --versions 2", "one version"),
         ("status --addr nowhere", "host:port"),
         ("status --timeout 0s", "at least 1ms"),
+        ("token create app", "--read"),
+        ("certs create certs --host db1:7400", "leave out the port"),
+        ("certs create certs --name ../up", "letters"),
+        ("standalone --listen 0.0.0.0:0", "--certs"),
+        ("standalone --listen 127.0.0.1:0 --http-listen [::]:0", "not loopback"),
+        ("standalone --listen 127.0.0.1:0 --http-listen 127.0.0.1:0 --thrift-listen 0.0.0.0:0", "Thrift has no"),
+        ("master --data-dir m --store s --listen 0.0.0.0:0", "--insecure"),
+        ("regionserver --data-dir r --store s --listen 0.0.0.0:0 --masters 127.0.0.1:1", "--insecure"),
+        ("gateway --listen 0.0.0.0:0", "--insecure"),
+        ("gateway --listen 127.0.0.1:0 --certs certs/node", "a token of its own"),
     ] {
         println!("{line}");
         assert_error(offline(line), 2, cause);

@@ -3,12 +3,14 @@
 mod info;
 mod operations;
 mod request;
+mod tokens;
 
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
 pub use operations::{Restore, SnapshotInfo};
 pub use request::{Alter, NewTable};
 use terrace_common::{check_table_name, env};
 use terrace_proto::v1;
+pub use tokens::{Grant, Right, TokenInfo};
 use tokio::time::Instant;
 
 use crate::{Client, Result};
@@ -87,4 +89,4 @@ impl Client {
     }
 }
 
-type Admin = v1::admin_client::AdminClient<tonic::transport::Channel>;
+type Admin = v1::admin_client::AdminClient<crate::net::Channel>;

@@ -10,7 +10,7 @@ use tonic::Status;
 
 use crate::{Client, Result};
 
-type Operations = v1::operations_client::OperationsClient<tonic::transport::Channel>;
+type Operations = v1::operations_client::OperationsClient<crate::net::Channel>;
 
 /// A table as it was at one time.
 #[derive(Debug, Clone, PartialEq, Eq)]

@@ -22,7 +22,7 @@ use std::time::Duration;
 use runtime::Runtime;
 pub use table::{Rows, Table};
 
-use crate::{Alter, ClusterStatus, NewTable, Result, ServerInfo, TableInfo};
+use crate::{Alter, ClusterStatus, Credentials, NewTable, Result, ServerInfo, TableInfo};
 
 /// A connection to a cluster. It is cheap to clone.
 #[derive(Debug, Clone)]
@@ -36,6 +36,12 @@ impl Client {
     pub fn connect(addresses: impl AsRef<str>) -> Result<Self> {
         let runtime = Arc::new(Runtime::start()?);
         Ok(Self { inner: runtime.wait(crate::Client::connect(addresses))?, runtime })
+    }
+
+    /// Connects to a cluster that has certificates. See [`crate::Client::connect_with`].
+    pub fn connect_with(addresses: impl AsRef<str>, credentials: Credentials) -> Result<Self> {
+        let runtime = Arc::new(Runtime::start()?);
+        Ok(Self { inner: runtime.wait(crate::Client::connect_with(addresses, credentials))?, runtime })
     }
 
     /// A clone whose calls give up after `timeout`. See [`crate::Client::with_timeout`].

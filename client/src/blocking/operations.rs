@@ -1,5 +1,5 @@
 use super::Client;
-use crate::{Restore, Result, SnapshotInfo};
+use crate::{Grant, Restore, Result, SnapshotInfo, TokenInfo};
 
 /// Regions, servers and snapshots.
 impl Client {
@@ -61,5 +61,23 @@ impl Client {
     /// Deletes a snapshot. See [`crate::Client::delete_snapshot`].
     pub fn delete_snapshot(&self, name: impl AsRef<str>) -> Result<()> {
         self.runtime.wait(self.inner.delete_snapshot(name))
+    }
+}
+
+/// Tokens.
+impl Client {
+    /// Makes a token, and returns its secret. See [`crate::Client::create_token`].
+    pub fn create_token(&self, name: impl AsRef<str>, grants: impl IntoIterator<Item = Grant>) -> Result<String> {
+        self.runtime.wait(self.inner.create_token(name, grants))
+    }
+
+    /// Ends a token's rights. See [`crate::Client::revoke_token`].
+    pub fn revoke_token(&self, name: impl AsRef<str>) -> Result<()> {
+        self.runtime.wait(self.inner.revoke_token(name))
+    }
+
+    /// Every token. See [`crate::Client::list_tokens`].
+    pub fn list_tokens(&self) -> Result<Vec<TokenInfo>> {
+        self.runtime.wait(self.inner.list_tokens())
     }
 }

@@ -16,7 +16,7 @@ use tokio::task::AbortHandle;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic_prost::ProstCodec;
 
-use super::{dial, root_cause, status_cause};
+use super::{Connector, root_cause, status_cause};
 
 /// A message takes no further call that would make it longer than this.
 const MESSAGE_BYTES: usize = 4 << 20;
@@ -55,11 +55,11 @@ pub(super) struct Ticket {
 
 impl Link {
     /// Connects in the background. Calls can be queued at once.
-    pub fn open(address: String) -> Self {
+    pub fn open(connector: Arc<Connector>, address: String) -> Self {
         let state = Arc::<Mutex<State>>::default();
         let mut closer = Closer { state: state.clone(), cause: "the client's runtime has stopped".into() };
         let task = tokio::spawn(async move {
-            let Err(cause) = exchange(&address, &closer.state).await;
+            let Err(cause) = exchange(&connector, &address, &closer.state).await;
             closer.cause = cause;
             drop(closer);
         });
@@ -121,6 +121,14 @@ impl Drop for Ticket {
 }
 
 impl State {
+    /// The server has turned the whole stream away, and read none of its calls. That is the answer to each.
+    fn refuse(&mut self, refusal: &v1::Error) {
+        self.closed = Some(refusal.message.clone());
+        for (id, caller) in self.waiting.drain() {
+            caller.send(v1::Reply { id, response: Some(v1::reply::Response::Error(refusal.clone())) }).ok();
+        }
+    }
+
     fn poll_message(&mut self, context: &Context<'_>) -> Poll<Option<EncodedCalls>> {
         if self.closed.is_some() {
             return Poll::Ready(None);
@@ -159,14 +167,17 @@ impl Drop for Closer {
 }
 
 /// Hands replies to their callers until the stream fails.
-async fn exchange(address: &str, state: &Arc<Mutex<State>>) -> Result<Infallible, String> {
-    let mut grpc = tonic::client::Grpc::new(dial(address).await?).max_decoding_message_size(MAX_REPLY_BYTES);
+async fn exchange(connector: &Connector, address: &str, state: &Arc<Mutex<State>>) -> Result<Infallible, String> {
+    let mut grpc = tonic::client::Grpc::new(connector.dial(address).await?).max_decoding_message_size(MAX_REPLY_BYTES);
     grpc.ready().await.map_err(|error| root_cause(&error))?;
     let queue = state.clone();
     let calls = futures::stream::poll_fn(move |context| queue.lock().poll_message(context));
     let path = PathAndQuery::from_static("/terrace.v1.Data/Exchange");
     let codec = ProstCodec::<EncodedCalls, v1::Replies>::default();
     let response = grpc.streaming(tonic::Request::new(calls), path, codec).await;
+    if let Some(refusal) = response.as_ref().err().and_then(v1::Error::from_status) {
+        state.lock().refuse(&refusal);
+    }
     let mut messages = response.map_err(|status| status_cause(&status))?.into_inner();
     let mut callers = Vec::new();
     while let Some(message) = messages.message().await.map_err(|status| status_cause(&status))? {

@@ -1,14 +1,13 @@
 //! One attempt at one server. Nothing here retries.
 
+mod connector;
 mod link;
 mod server;
 
-use std::time::Duration;
-
+pub(crate) use connector::{Channel, Connector};
 pub(crate) use server::{Server, Servers, Stub};
 use terrace_proto::v1;
 use tonic::Status;
-use tonic::transport::{Channel, Endpoint};
 
 use crate::ErrorKind;
 
@@ -31,18 +30,6 @@ impl Failure {
             Self::Broken { sent, .. } | Self::Silent { sent } => *sent,
         }
     }
-}
-
-async fn dial(address: &str) -> Result<Channel, String> {
-    let endpoint = Endpoint::from_shared(format!("http://{address}"))
-        .map_err(|error| root_cause(&error))?
-        .tcp_nodelay(true)
-        .connect_timeout(Duration::from_secs(3))
-        .initial_stream_window_size(16 << 20)
-        .initial_connection_window_size(32 << 20)
-        .http2_keep_alive_interval(Duration::from_secs(5))
-        .keep_alive_timeout(Duration::from_secs(15));
-    endpoint.connect().await.map_err(|error| root_cause(&error))
 }
 
 /// The outer layers of a transport error say only "transport error".

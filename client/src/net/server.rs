@@ -9,14 +9,14 @@ use terrace_common::limits;
 use terrace_proto::v1::admin_client::AdminClient;
 use terrace_proto::v1::operations_client::OperationsClient;
 use terrace_proto::v1::reply::Response;
+use terrace_proto::v1::tokens_client::TokensClient;
 use terrace_proto::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, v1};
 use tokio::sync::Semaphore;
 use tokio::time::{Instant, timeout_at};
 use tonic::Status;
-use tonic::transport::Channel;
 
 use super::link::{Link, Ticket};
-use super::{Failure, dial, status_cause};
+use super::{Channel, Connector, Failure, status_cause};
 
 /// The most bytes of calls under way to one server. Further callers wait.
 const WINDOW_BYTES: usize = 128 << 20;
@@ -44,17 +44,31 @@ impl Stub for OperationsClient<Channel> {
     }
 }
 
+impl Stub for TokensClient<Channel> {
+    fn over(channel: Channel) -> Self {
+        Self::new(channel)
+    }
+}
+
 /// The servers that some route refers to. A server's connections close when none does.
 #[derive(Default)]
-pub(crate) struct Servers(Mutex<HashMap<String, Weak<Server>>>);
+pub(crate) struct Servers {
+    known: Mutex<HashMap<String, Weak<Server>>>,
+    connector: Arc<Connector>,
+}
 
 impl Servers {
+    pub fn new(connector: Connector) -> Self {
+        Self { known: Mutex::default(), connector: Arc::new(connector) }
+    }
+
     pub fn get(&self, address: &str) -> Arc<Server> {
-        let mut servers = self.0.lock();
+        let mut servers = self.known.lock();
         servers.get(address).and_then(Weak::upgrade).unwrap_or_else(|| {
             servers.retain(|_, server| server.strong_count() > 0);
             let server = Arc::new(Server {
                 address: address.to_owned(),
+                connector: self.connector.clone(),
                 link: Mutex::default(),
                 admin: Mutex::default(),
                 window: Semaphore::new(WINDOW_BYTES),
@@ -68,13 +82,14 @@ impl Servers {
 
     /// Up to `count` servers that have not failed lately.
     pub fn sound(&self, count: usize) -> Vec<Arc<Server>> {
-        self.0.lock().values().filter_map(Weak::upgrade).filter(|server| !server.is_suspect()).take(count).collect()
+        self.known.lock().values().filter_map(Weak::upgrade).filter(|server| !server.is_suspect()).take(count).collect()
     }
 }
 
 /// The connections to one address. Each is opened on first use, and again after it has failed.
 pub(crate) struct Server {
     pub address: String,
+    connector: Arc<Connector>,
     link: Mutex<Option<Link>>,
     admin: Mutex<Option<Channel>>,
     window: Semaphore,
@@ -122,7 +137,7 @@ impl Server {
                 Err(returned) => call = returned,
             }
         }
-        let fresh = link.insert(Link::open(self.address.clone()));
+        let fresh = link.insert(Link::open(self.connector.clone(), self.address.clone()));
         fresh.submit(id, call).map_err(|_| fresh.close_cause())
     }
 
@@ -134,7 +149,7 @@ impl Server {
         let open = self.admin.lock().clone();
         let channel = match open {
             Some(channel) => channel,
-            None => match timeout_at(limit, dial(&self.address)).await {
+            None => match timeout_at(limit, self.connector.dial(&self.address)).await {
                 Ok(Ok(channel)) => self.admin.lock().insert(channel).clone(),
                 Ok(Err(cause)) => return self.note(Err(Failure::Broken { cause, sent: false })),
                 Err(_) => return self.note(Err(Failure::Silent { sent: false })),

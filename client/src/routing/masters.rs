@@ -11,12 +11,12 @@ use terrace_proto::v1;
 use terrace_proto::v1::admin_client::AdminClient;
 use tokio::time::Instant;
 use tonic::Status;
-use tonic::transport::{Channel, Uri};
+use tonic::transport::Uri;
 
 use super::in_doubt;
 use super::search::{FIRST_PATIENCE, Search, UNLIMITED};
-use crate::net::{Failure, Server, Servers, Stub};
-use crate::{Error, Result};
+use crate::net::{Channel, Failure, Server, Servers, Stub};
+use crate::{Error, ErrorKind, Result};
 
 /// The master answers a change only when it is complete, which takes longer than a look-up.
 const CHANGE_PATIENCE: Duration = Duration::from_secs(5);
@@ -34,8 +34,7 @@ pub(crate) struct Masters {
 
 impl Masters {
     /// Returns as soon as one of `addresses` turns out to be a server, leading or not.
-    pub async fn connect(addresses: &str) -> Result<Self> {
-        let servers = Servers::default();
+    pub async fn connect(addresses: &str, servers: Servers) -> Result<Self> {
         let listed = addresses.split(',').map(str::trim).filter(|address| !address.is_empty());
         let seeds: Vec<_> = listed.map(|address| Ok(servers.get(check_address(address)?))).collect::<Result<_>>()?;
         if seeds.is_empty() {
@@ -101,8 +100,9 @@ impl Masters {
                         let Err(error) = search.failed(server.clone(), started, failure, &self.servers) else {
                             continue;
                         };
-                        // A retry gets the first attempt's answer, so a refusal settles every attempt.
-                        *doubt = false;
+                        // A retry gets the first attempt's answer, so a refusal settles every attempt. But a
+                        // token may have been revoked between the two.
+                        *doubt &= error.kind() == ErrorKind::Denied;
                         Err(error)
                     }
                 };

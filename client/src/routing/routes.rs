@@ -94,12 +94,10 @@ impl Routes {
     /// Lists the first regions in `range`, as many as the master gives at once, and remembers them.
     pub async fn fetch(&self, range: KeyRange, reverse: bool, deadline: Instant) -> Result<Vec<v1::Region>> {
         let request = &v1::ListRegionsRequest { table: self.table.clone(), range: Some(range.into()), reverse };
-        let listed = self.masters.ask(
-            deadline,
-            |mut admin: v1::admin_client::AdminClient<tonic::transport::Channel>| async move {
+        let listed =
+            self.masters.ask(deadline, |mut admin: v1::admin_client::AdminClient<crate::net::Channel>| async move {
                 admin.list_regions(request.clone()).await
-            },
-        );
+            });
         let listed = listed.await.inspect_err(|error| {
             if error.kind() == ErrorKind::NotFound {
                 self.clear();

@@ -8,11 +8,14 @@ mod scan;
 mod tables;
 mod write;
 
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Instant;
 
 use terrace_client::{Client, Error, ErrorKind, Result, Scan, Select, Table};
 use terrace_common::text::quote;
 
+use crate::Meter;
 use crate::memory::Share;
 use crate::thrift::{Fault, Fields, Header, MessageKind, Value, encode};
 use args::Args;
@@ -34,14 +37,15 @@ const RAISE_ILLEGAL_ARGUMENT: [&str; 9] = [
 ];
 
 pub struct Service {
+    pub meter: Arc<Meter>,
     client: Client,
     scanners: Scanners,
     compactions: Compactions,
 }
 
 impl Service {
-    pub fn new(client: Client) -> Self {
-        Self { client, scanners: Scanners::new(), compactions: Compactions::default() }
+    pub fn new(client: Client, meter: Arc<Meter>) -> Self {
+        Self { meter, client, scanners: Scanners::new(), compactions: Compactions::default() }
     }
 
     pub fn close_idle_scanners(&self) {
@@ -51,7 +55,11 @@ impl Service {
     /// Carries out a call, and returns the encoded reply. Rows that are read are added to `share`.
     pub async fn answer(&self, header: &Header, arguments: Fields, share: &mut Share<'_>) -> Vec<u8> {
         let method = str::from_utf8(&header.method).unwrap_or_default();
-        let field = match self.call(method, &mut Args::new(arguments), share).await {
+        let started = Instant::now();
+        let answer = self.call(method, &mut Args::new(arguments), share).await;
+        self.meter.latency.record(started.elapsed());
+        self.meter.failures.fetch_add(matches!(answer, Err(_) | Ok(Answer::UnknownMethod)).into(), Relaxed);
+        let field = match answer {
             Ok(Answer::Value(value)) => Some((0, value)),
             Ok(Answer::Void) => None,
             Ok(Answer::UnknownMethod) => {

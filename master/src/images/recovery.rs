@@ -48,7 +48,8 @@ impl Recovery {
             stored.iter().map(|file| file.table.0).chain(checkpoints.iter().map(|checkpoint| checkpoint.table.0));
         let next_id = in_use.map(|id| id.saturating_add(1)).fold(old.next_id, u64::max);
 
-        let mut catalog = Catalog { version: old.version + 1, next_id, snapshots: old.snapshots, ..Catalog::default() };
+        let (snapshots, tokens) = (old.snapshots, old.tokens);
+        let mut catalog = Catalog { version: old.version + 1, next_id, snapshots, tokens, ..Catalog::default() };
         let (mut images, mut tables) = (Vec::new(), Vec::new());
         for (name, table) in &old.tables {
             let regions = latest_regions(&store, table, &checkpoints).await?;

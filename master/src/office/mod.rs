@@ -13,6 +13,7 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use terrace_common::{Error, ErrorKind, NodeId, Result};
 use terrace_engine::Store;
+use terrace_proto::Dialer;
 use terrace_proto::cluster::Catalog;
 use terrace_raft::{Group, Term};
 use tokio::sync::{Notify, watch};
@@ -22,6 +23,7 @@ use tonic::transport::Channel;
 use crate::catalog::{self, CatalogMachine};
 use crate::map::Map;
 use crate::plan::{Claim, Situation};
+use crate::pulse::{self, Pulse};
 use crate::{Options, Shared, images};
 pub(crate) use driver::REST;
 
@@ -37,6 +39,9 @@ pub(crate) struct Office {
     /// Held by whatever makes the catalog refer to files or images, and by the collector while it looks.
     pub references: tokio::sync::Mutex<()>,
     pub ended: CancellationToken,
+    /// Never locked before the board.
+    pub pulse: Mutex<Pulse>,
+    dialer: Dialer,
     machine: Arc<CatalogMachine>,
     opened: Instant,
     /// Held while the catalog is changed.
@@ -70,6 +75,8 @@ impl Office {
             board,
             references,
             ended,
+            pulse: Mutex::default(),
+            dialer: shared.node.dialer(),
             machine,
             opened,
             editing,
@@ -83,6 +90,8 @@ impl Office {
         office.spawn(office.clone().keep_collecting());
         office.spawn(office.clone().keep_masters());
         office.spawn(office.clone().keep_checkpointing());
+        office.spawn(pulse::keep_sampling(office.clone()));
+        office.spawn(pulse::keep_probing_store(office.clone()));
         office
     }
 

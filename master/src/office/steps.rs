@@ -37,7 +37,7 @@ impl Office {
             let mut channels = self.channels.lock();
             if channels.get(&node).is_none_or(|(known, _)| known != address) {
                 channels.retain(|node, _| catalog.servers.contains_key(&node.0));
-                channels.insert(node, (address.clone(), terrace_proto::channel(address)?));
+                channels.insert(node, (address.clone(), self.dialer.channel(address)?));
             }
             channels[&node].1.clone()
         };

@@ -4,7 +4,8 @@ use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
 use terrace_proto::cluster::coordination_server::Coordination;
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::{
-    EnlistRequest, Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, Member, ServerRecord,
+    EnlistRequest, Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, Member, Overview, ServerRecord,
+    SurveyRequest, TokenList,
 };
 use terrace_proto::status;
 use tonic::{Request, Response};
@@ -32,14 +33,19 @@ impl Coordination for Service {
     }
 
     async fn beat(&self, request: Request<Heartbeat>) -> Answer<HeartbeatReply> {
-        let heartbeat = request.into_inner();
+        let mut heartbeat = request.into_inner();
         let node = Header::check(heartbeat.header, self.cluster()).map_err(status)?;
         let office = self.office()?;
         register(&office, node, &heartbeat).await.map_err(status)?;
         let catalog = office.catalog();
-        let addresses = catalog.servers.iter().filter(|_| heartbeat.catalog_version != catalog.version);
+        let is_behind = heartbeat.catalog_version != catalog.version;
+        let tokens =
+            || TokenList { catalog_version: catalog.version, tokens: catalog.tokens.values().cloned().collect() };
+        let caught_up = office.pulse.lock().hear(node, heartbeat.catalog_version, heartbeat.vitals.take());
+        let addresses = catalog.servers.iter().filter(|_| is_behind);
         let addresses = addresses.map(|(node, server)| (*node, server.address.clone())).collect();
-        let has_news = heartbeat.full
+        let has_news = caught_up
+            || heartbeat.full
             || !heartbeat.reports.is_empty()
             || !heartbeat.gone_region_ids.is_empty()
             || heartbeat.leaving;
@@ -52,7 +58,15 @@ impl Coordination for Service {
             masters: self.0.masters(),
             catalog_version: catalog.version,
             addresses,
+            tokens: is_behind.then(tokens),
         }))
+    }
+
+    async fn survey(&self, request: Request<SurveyRequest>) -> Answer<Overview> {
+        let SurveyRequest { header, table } = request.into_inner();
+        Header::check(header, self.cluster()).map_err(status)?;
+        let json = crate::page::survey(&*self.office()?, self.0.masters(), &table).await;
+        Ok(Response::new(Overview { json }))
     }
 }
 

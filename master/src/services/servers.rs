@@ -21,7 +21,7 @@ pub(super) fn find(Situation { map, catalog, now, .. }: Situation, address: &str
 }
 
 /// One entry for each address.
-pub(super) fn describe(Situation { map, catalog, now, .. }: Situation) -> Vec<v1::Server> {
+pub(crate) fn describe(Situation { map, catalog, now, .. }: Situation) -> Vec<v1::Server> {
     let mut counts: HashMap<NodeId, (u32, u32)> = HashMap::new();
     for (region, seat) in map.regions.values().flat_map(|region| region.voters().map(move |seat| (region, seat))) {
         let (regions, leaders) = counts.entry(seat.node).or_default();

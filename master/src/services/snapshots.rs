@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use terrace_common::{Error, ErrorKind, Result, TableId, check_table_name, env, text};
 use terrace_engine::Store;
+use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, SnapshotRecord, TableImage};
 use terrace_proto::v1;
@@ -20,6 +21,10 @@ fn find(catalog: &Catalog, name: &str) -> Result<SnapshotRecord> {
         .ok_or_else(|| Error::not_found(format!("there is no snapshot {}", text::quote(name))))
 }
 
+fn table_of(record: &SnapshotRecord) -> &str {
+    record.snapshot.as_ref().map_or("", |snapshot| &snapshot.table)
+}
+
 fn check_name(name: &str) -> Result<()> {
     check_table_name(name).map_err(|error| error.context("a snapshot is named like a table"))
 }
@@ -31,7 +36,9 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotReque
     let _references = office.references.lock().await;
     let catalog = office.catalog();
     match find(&catalog, &name) {
-        Ok(record) if catalog.requests.contains(&request_id) => return Ok(record.snapshot.unwrap_or_default()),
+        Ok(record) if catalog.requests.contains(&request_id) && table_of(&record) == table_name => {
+            return Ok(record.snapshot.unwrap_or_default());
+        }
         Ok(_) => {
             return Err(Error::new(
                 ErrorKind::AlreadyExists,
@@ -56,14 +63,15 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotReque
     office.edit_once(request_id, |catalog| Ok(_ = catalog.snapshots.insert(name, record))).await.map(|()| snapshot)
 }
 
-pub(super) async fn list(office: Arc<Office>) -> Result<v1::ListSnapshotsResponse> {
-    Ok(v1::ListSnapshotsResponse {
-        snapshots: office.catalog().snapshots.values().filter_map(|it| it.snapshot.clone()).collect(),
-    })
+pub(super) async fn list(office: Arc<Office>, caller: Caller) -> Result<v1::ListSnapshotsResponse> {
+    let catalog = office.catalog();
+    let readable = catalog.snapshots.values().filter(|record| caller.may(Right::Read, table_of(record)));
+    Ok(v1::ListSnapshotsResponse { snapshots: readable.filter_map(|record| record.snapshot.clone()).collect() })
 }
 
 pub(super) async fn restore(
     office: Arc<Office>,
+    caller: Caller,
     request: v1::RestoreSnapshotRequest,
 ) -> Result<v1::RestoreSnapshotResponse> {
     let v1::RestoreSnapshotRequest { request_id, name, new_table, from, replicas } = request;
@@ -72,8 +80,9 @@ pub(super) async fn restore(
     if !office.catalog().requests.contains(&request_id) {
         tables::check_new(&office.catalog(), request_id, &new_table, replicas.unwrap_or(1))?;
         let (image_id, mut image) = if from.is_empty() {
-            let image_id = find(&office.catalog(), &name)?.image_id;
-            (image_id, images::get_image(&office.store, image_id).await?)
+            let record = find(&office.catalog(), &name)?;
+            caller.require(Right::Read, table_of(&record))?;
+            (record.image_id, images::get_image(&office.store, record.image_id).await?)
         } else {
             // The copies are filed under the image's id, as if it were a table that has since been dropped.
             let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
@@ -98,9 +107,12 @@ pub(super) async fn export(office: Arc<Office>, request: v1::ExportSnapshotReque
 
 pub(super) async fn delete(
     office: Arc<Office>,
+    caller: Caller,
     request: v1::DeleteSnapshotRequest,
 ) -> Result<v1::DeleteSnapshotResponse> {
-    let remove =
-        |catalog: &mut Catalog| find(catalog, &request.name).map(|_| _ = catalog.snapshots.remove(&request.name));
+    let remove = |catalog: &mut Catalog| {
+        let record = find(catalog, &request.name)?;
+        caller.require(Right::Admin, table_of(&record)).map(|()| _ = catalog.snapshots.remove(&request.name))
+    };
     office.edit_once(request.request_id, remove).await.map(|()| v1::DeleteSnapshotResponse {})
 }

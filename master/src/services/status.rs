@@ -3,6 +3,7 @@
 use std::sync::Arc;
 
 use terrace_common::{ClusterId, KeyRange, Result, text};
+use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::TableRecord;
 use terrace_proto::v1;
 
@@ -13,21 +14,32 @@ use crate::office::Office;
 use crate::plan::Situation;
 
 const MOST_PROBLEMS: usize = 50;
+/// The share of its memtable budget from which a server all but refuses writes.
+const NEARLY_FULL: f64 = 0.95;
 
-/// `masters` has the leader's address first.
-pub(super) async fn status(office: Arc<Office>, mut masters: Vec<String>) -> Result<v1::StatusResponse> {
+pub(super) async fn status(office: Arc<Office>, masters: Vec<String>, caller: Caller) -> Result<v1::StatusResponse> {
     office.listen().await;
+    Ok(examine(&office, masters, &caller))
+}
+
+/// `masters` has the leader's address first. Tables that the caller may not read are only counted.
+pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller) -> v1::StatusResponse {
     let leading_master = masters.first().cloned().unwrap_or_default();
     masters.sort();
-    let (members, reachable) = (office.group.status().borrow().members.clone(), office.group.caught_up());
-    let absent = members.iter().filter(|master| reachable.iter().all(|id| id.0 != master.replica_id));
-    let mut problems: Vec<_> = absent.map(|master| format!("master {} is down or behind", master.address)).collect();
+    let mut problems: Vec<_> =
+        absent_masters(office).iter().map(|master| format!("master {master} is down or behind")).collect();
+    problems.extend(office.pulse.lock().store_failure.clone());
     office.look(|situation| {
         let (down, up): (Vec<_>, Vec<_>) =
             servers::describe(situation).into_iter().partition(|it| it.state() == v1::server::State::Down);
         problems.extend(down.iter().map(|server| format!("region server {} is down", server.address)));
         problems.extend((up.is_empty() && down.is_empty()).then(|| "no region server has joined".to_owned()));
-        for (name, table) in &situation.catalog.tables {
+        for (address, vitals) in office.pulse.lock().vitals(situation) {
+            if vitals.memtable_bytes as f64 > NEARLY_FULL * vitals.memtable_budget as f64 {
+                problems.push(format!("region server {address} holds writes back, since its memtables are full"));
+            }
+        }
+        for (name, table) in situation.catalog.tables.iter().filter(|(name, _)| caller.may(Right::Read, name)) {
             problems.extend(
                 table_problems(situation, table)
                     .into_iter()
@@ -38,7 +50,7 @@ pub(super) async fn status(office: Arc<Office>, mut masters: Vec<String>) -> Res
             let more = problems.drain(MOST_PROBLEMS..).count();
             problems.push(format!("and {more} more"));
         }
-        Ok(v1::StatusResponse {
+        v1::StatusResponse {
             cluster_id: ClusterId(situation.catalog.cluster_id).to_string(),
             leading_master,
             masters,
@@ -47,19 +59,29 @@ pub(super) async fn status(office: Arc<Office>, mut masters: Vec<String>) -> Res
             tables: situation.catalog.tables.len() as u32,
             regions: situation.map.regions.len() as u64,
             problems,
-        })
+        }
     })
 }
 
-fn table_problems(Situation { map, now, .. }: Situation, table: &TableRecord) -> Vec<String> {
+pub(crate) fn absent_masters(office: &Office) -> Vec<String> {
+    let (members, reachable) = (office.group.status().borrow().members.clone(), office.group.caught_up());
+    let absent = members.into_iter().filter(|master| reachable.iter().all(|id| id.0 != master.replica_id));
+    absent.map(|master| master.address).collect()
+}
+
+/// How many of a region's voters are up and running.
+pub(crate) fn working_replicas(Situation { map, now, .. }: Situation, region: &Region) -> usize {
+    let runs = |seat: &Seat| region.replica_in(seat).is_some_and(|replica| replica.failure.is_none());
+    region.voters().filter(|seat| map.is_up(seat.node, now) && runs(seat)).count()
+}
+
+fn table_problems(situation: Situation, table: &TableRecord) -> Vec<String> {
+    let Situation { map, now, .. } = situation;
     let (id, replicas) = (catalog::table_id(table), table.replicas as usize);
     if table.founders.iter().any(|founder| founder.members.is_empty()) {
         return vec![format!("it is waiting for {replicas} region servers")];
     }
     let regions: Vec<_> = map.overlapping(id, &KeyRange::all()).collect();
-    let works = |region: &Region, seat: &Seat| {
-        map.is_up(seat.node, now) && region.replica_in(seat).is_some_and(|it| it.failure.is_none())
-    };
     let count =
         |what: &str, wrong: &dyn Fn(&Region) -> bool| match regions.iter().filter(|region| wrong(region)).count() {
             0 => None,
@@ -73,7 +95,7 @@ fn table_problems(Situation { map, now, .. }: Situation, table: &TableRecord) ->
         map.chain(id).is_none().then(|| "no server reports some of its keys".to_owned()),
         count("have no leader", &|region| map.leader(region, now).is_none()),
         count(&format!("have fewer than {replicas} working replicas"), &|it| {
-            it.voters().filter(|seat| works(it, seat)).count() < replicas
+            working_replicas(situation, it) < replicas
         }),
         count("are being moved", &|region| region.seats.len() > replicas),
         count("are being merged", &|region| region.frozen.is_some()),

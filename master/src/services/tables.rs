@@ -3,6 +3,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{Error, ErrorKind, Family, FamilyId, Result, Schema, TableId, check_table_name, limits, text};
+use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, Founder, TableRecord};
 use terrace_proto::v1;
 
@@ -154,8 +155,10 @@ pub(super) async fn describe(office: Arc<Office>, request: v1::DescribeTableRequ
     catalog::table(&office.catalog(), &request.name).map(public)
 }
 
-pub(super) async fn list(office: Arc<Office>) -> Result<v1::ListTablesResponse> {
-    Ok(v1::ListTablesResponse { tables: office.catalog().tables.values().map(public).collect() })
+pub(super) async fn list(office: Arc<Office>, caller: Caller) -> Result<v1::ListTablesResponse> {
+    let catalog = office.catalog();
+    let tables = catalog.tables.values().map(public).filter(|table| caller.may(Right::Read, &table.name));
+    Ok(v1::ListTablesResponse { tables: tables.collect() })
 }
 
 fn public(table: &TableRecord) -> v1::Table {

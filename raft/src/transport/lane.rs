@@ -11,7 +11,6 @@ use terrace_proto::cluster::{RaftReplies, RaftRequests};
 use tokio::sync::{Notify, watch};
 use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
-use tonic::transport::Endpoint;
 use tonic::{Code, Status, Streaming};
 
 use super::connection::{Connection, Outbox};
@@ -128,7 +127,8 @@ impl Dialer {
         let transport = &self.transport;
         let cluster = transport.cluster.lock().ok_or_else(|| Status::unavailable("this node is in no cluster yet"))?;
         let address = transport.addresses.lock().get(&self.to).map(|known| known.text.clone()).unwrap_or_default();
-        let endpoint = Endpoint::from_shared(format!("http://{address}"))
+        let endpoint = transport.dialer.lock().endpoint(&address);
+        let endpoint = endpoint
             .map_err(|_| Status::failed_precondition(format!("{address:?} is not an address")))?
             .tcp_nodelay(true)
             .initial_stream_window_size(4 << 20)

@@ -14,6 +14,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::{ClusterId, NodeId};
+use terrace_proto::Dialer;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
 use tokio_util::sync::{CancellationToken, DropGuard};
@@ -86,6 +87,7 @@ pub struct Transport {
     pub address: String,
     /// For the calls that may come from other threads.
     pub runtime: Handle,
+    pub dialer: Mutex<Dialer>,
     cluster: Mutex<Option<ClusterId>>,
     addresses: Mutex<HashMap<NodeId, Address>>,
     peers: Mutex<HashMap<NodeId, Arc<Peer>>>,
@@ -101,6 +103,7 @@ impl Transport {
             node,
             address,
             runtime: Handle::current(),
+            dialer: Mutex::default(),
             cluster: Mutex::default(),
             addresses: Mutex::default(),
             peers: Mutex::default(),

@@ -37,6 +37,8 @@ pub(crate) type Answer<T> = Result<T, v1::Error>;
 pub(crate) struct Replica {
     pub machine: Arc<Machine>,
     pub group: Group,
+    /// The name of its table, which never changes.
+    pub table: String,
     host: Arc<Host>,
     queue: Queue,
     latches: Arc<Latches>,
@@ -68,6 +70,7 @@ impl Replica {
         let (queue, latches, gate, throttle, traffic, flushing, compacting, checkpointed, retired) = Default::default();
         let (last_command, stopped) = ((Term(0), Instant::now()).into(), host.stopped.child_token());
         let replica = Arc::new(Self {
+            table: machine.region.view().schema().name.clone(),
             machine,
             group,
             host,

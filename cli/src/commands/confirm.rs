@@ -1,0 +1,26 @@
+//! Asking before data is destroyed.
+
+use std::io::{self, IsTerminal, Write};
+
+use super::{Failure, Result};
+
+/// Asks on a terminal, and refuses elsewhere. `action` completes "this would ...".
+pub fn confirm(action: &str) -> Result {
+    if !io::stdin().is_terminal() {
+        return Err(Failure::usage(format!("this would {action}: add --yes to go ahead")));
+    }
+    confirm_on_terminal(action)
+}
+
+/// Asks on a terminal, and goes ahead elsewhere.
+pub fn confirm_on_terminal(action: &str) -> Result {
+    if !io::stdin().is_terminal() {
+        return Ok(());
+    }
+    write!(io::stderr(), "This will {action}. Go ahead? [y/N] ")?;
+    let mut answer = String::new();
+    if io::stdin().read_line(&mut answer).is_ok() && ["y", "yes"].contains(&answer.trim().to_lowercase().as_str()) {
+        return Ok(());
+    }
+    Err(Failure::failed("not confirmed, and nothing was changed"))
+}

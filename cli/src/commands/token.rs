@@ -1,0 +1,85 @@
+//! `token`.
+
+use std::time::UNIX_EPOCH;
+
+use clap::{ArgGroup, Subcommand};
+use serde_json::json;
+use terrace_client::{Grant, Right, TokenInfo};
+use terrace_common::text::escape;
+
+use super::output::{Grid, note, waiting};
+use super::{Context, Result};
+
+#[derive(Subcommand)]
+pub enum Command {
+    /// Make a token, and print its secret. This is the only time that it is shown
+    #[command(group = ArgGroup::new("right").required(true).multiple(true), after_help = "\
+TABLES is a name, the beginning of names followed by *, or * for all. Each right includes the lesser ones.
+
+Examples:
+  terrace token create root --admin '*' --certs certs/node > root.token
+  terrace token create shop --write orders --write 'cart_*' --read products")]
+    Create {
+        /// The token's name
+        name: String,
+        /// Let it get, scan and count rows [repeatable]
+        #[arg(long, group = "right", value_name = "TABLES")]
+        read: Vec<String>,
+        /// Let it change and delete rows too [repeatable]
+        #[arg(long, group = "right", value_name = "TABLES")]
+        write: Vec<String>,
+        /// Let it create, alter and drop the tables too. With *, also manage servers, backups and tokens [repeatable]
+        #[arg(long, group = "right", value_name = "TABLES")]
+        admin: Vec<String>,
+    },
+    /// List the tokens and their rights
+    List,
+    /// End a token's rights, also on open connections
+    Revoke {
+        /// The token's name
+        name: String,
+    },
+}
+
+impl Command {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let client = context.client().await?;
+        match self {
+            Self::Create { name, read, write, admin } => {
+                let rights = [(Right::Read, read), (Right::Write, write), (Right::Admin, admin)].into_iter();
+                let grants = rights.flat_map(|(right, all)| all.into_iter().map(move |it| Grant::new(right, it)));
+                let secret = waiting("creating", client.create_token(&name, grants)).await?;
+                if !context.options.uses_tls() {
+                    note("this cluster lets everyone do everything until its servers are started with --certs");
+                }
+                context.print(json!({"name": name, "secret": secret}), &secret)
+            }
+            Self::List => list(context, client.list_tokens().await?),
+            Self::Revoke { name } => {
+                waiting("revoking", client.revoke_token(&name)).await?;
+                let down = client.status().await.map_or(0, |status| status.servers_down);
+                if down > 0 {
+                    note("a region server that is cut off from the masters honours the token until it reaches one");
+                }
+                context.print(json!({"name": name, "revoked": true}), format!("revoked token {}", escape(&name)))
+            }
+        }
+    }
+}
+
+fn list(context: &mut Context, tokens: Vec<TokenInfo>) -> Result {
+    let mut grid = Grid::new(["TOKEN", "CREATED", "RIGHTS"]);
+    for TokenInfo { name, grants, created, .. } in tokens {
+        if context.options.json {
+            let grants = grants.iter().map(|grant| json!({"right": grant.right.to_string(), "tables": grant.tables}));
+            let created_ms = created.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
+            let line = json!({"name": name, "created_ms": created_ms, "grants": grants.collect::<Vec<_>>()});
+            writeln!(context.out, "{line}")?;
+        } else {
+            let rights: Vec<_> = grants.iter().map(|it| format!("{} {}", it.right, escape(&it.tables))).collect();
+            let created = humantime::format_rfc3339_seconds(created).to_string();
+            grid.push(&mut context.out, [escape(name), created, rights.join(", ")])?;
+        }
+    }
+    Ok(grid.flush(&mut context.out)?)
+}

@@ -1,0 +1,42 @@
+//! A master's metrics. Only the leading one has those of the cluster, so sums over all masters are right.
+
+use terrace_common::KeyRange;
+use terrace_common::metrics::Exposition;
+use terrace_proto::access::Caller;
+
+use crate::services::status;
+use crate::{Master, catalog};
+
+pub(crate) fn expose(master: &Master, page: &mut Exposition) {
+    let office = master.0.office.lock().clone();
+    page.gauge("master_leading", "Whether this master leads").value(u8::from(office.is_some()));
+    let Some(office) = office else { return };
+
+    let status = status::examine(&office, master.0.masters(), &Caller::Trusted);
+    page.gauge("cluster_problems", "Problems that 'terrace status' lists").value(status.problems.len());
+    page.gauge("cluster_tables", "Tables").value(status.tables);
+    page.gauge("cluster_regions", "Regions").value(status.regions);
+    page.gauge("cluster_masters_down", "Masters that are down or behind").value(status::absent_masters(&office).len());
+    let mut metric = page.gauge("cluster_servers", "Region servers");
+    metric.series(&[("state", "up")], status.servers_up);
+    metric.series(&[("state", "down")], status.servers_down);
+    let store_up = office.pulse.lock().store_failure.is_none();
+    page.gauge("cluster_store_up", "Whether the store answers the leading master").value(u8::from(store_up));
+
+    let (mut leaderless, mut short, mut fast, mut slow) = (0, 0, 0, 0);
+    office.look(|situation| {
+        for table in situation.catalog.tables.values() {
+            for region in situation.map.overlapping(catalog::table_id(table), &KeyRange::all()) {
+                leaderless += u64::from(situation.map.leader(region, situation.now).is_none());
+                short += u64::from(status::working_replicas(situation, region) < table.replicas as usize);
+                (fast, slow) = (fast + region.fast_bytes, slow + region.slow_bytes);
+            }
+        }
+    });
+    page.gauge("cluster_leaderless_regions", "Regions that have no leader").value(leaderless);
+    page.gauge("cluster_underreplicated_regions", "Regions with fewer working replicas than their table asks for")
+        .value(short);
+    let mut metric = page.gauge("cluster_file_bytes", "Bytes in table files, each counted once");
+    metric.series(&[("tier", "fast")], fast);
+    metric.series(&[("tier", "slow")], slow);
+}

@@ -1,0 +1,172 @@
+// Fetches the overview every two seconds, and draws it.
+
+import { bar, count, element, empty, heatMap, lineChart, short, size, span, time } from "./charts.js";
+
+const REFRESH_MS = 2000;
+const PATIENCE_MS = 8000;
+const LAYERS = [
+  ["memtable", "Memtable", "memory"],
+  ["row_cache", "KVCache", "memory"],
+  ["block_cache", "BlockCache", "memory"],
+  ["fast_files", "Fast files", "fast"],
+  ["hot_level", "Hot level", "fast"],
+  ["bucket_cache", "BucketCache", "fast"],
+  ["slow_tier", "Slow tier", "slow"],
+];
+const STATES = { up: "good", leading: "good", draining: "warn", down: "bad" };
+
+const byId = (id) => document.getElementById(id);
+const show = (id, ...children) => byId(id).replaceChildren(...children);
+const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
+const state = (name, words = name) => span(`state ${STATES[name] ?? "quiet"}`, words);
+const key = (text, open) => (text ? element("span", { class: "key", title: text }, text) : span("quiet", open));
+const legend = (...entries) => element("div", { class: "legend" }, ...entries);
+const swatch = (style, words, ...rest) => span(`swatch ${style}`, words, ...rest);
+const strong = (words) => element("b", {}, words);
+
+// Each column is a heading, what a row shows there, and a style.
+function grid(rows, columns, none) {
+  if (!rows.length) return empty(none);
+  const line = (tag, content) =>
+    element("tr", {}, ...columns.map((column) => element(tag, { class: column[2] ?? "" }, content(column))));
+  const body = rows.map((row) => line("td", (column) => column[1](row)));
+  return element("table", {}, element("thead", {}, line("th", (column) => column[0])), element("tbody", {}, ...body));
+}
+
+function tierColumns(rows) {
+  const tiers = [["memory", "Memtables", "memtable_bytes"], ["fast", "Fast", "fast_bytes"], ["slow", "Slow", "slow_bytes"]];
+  const most = Math.max(...rows.map((row) => row.memtable_bytes + row.fast_bytes + row.slow_bytes));
+  return [
+    ["Rows/s", (row) => count(row.load), "number"],
+    ...tiers.map(([style, name, field]) => [swatch(style, name), (row) => size(row[field]), "number"]),
+    ["Size by tier", (row) => bar(...tiers.map(([style, , field]) => [style, row[field] / most]))],
+  ];
+}
+
+function drawHealth(style, words, problems) {
+  byId("health").className = `state ${style}`;
+  show("health", words);
+  show("problems", ...problems.map((problem) => element("li", {}, problem)));
+  document.title = `${words} · Terrace`;
+}
+
+function drawFigures({ samples, servers, table_count, region_count, fast_bytes, slow_bytes }) {
+  const now = samples.at(-1) ?? { read: 0, written: 0 };
+  const figures = [
+    ["Rows read a second", count(now.read)],
+    ["Rows written a second", count(now.written)],
+    ["Get latency, p99", time(now.get_p99)],
+    ["Region servers up", `${servers.filter((server) => server.state !== "down").length} of ${servers.length}`],
+    [`Regions in ${plural(table_count, "table")}`, count(region_count)],
+    ["Fast tier", size(fast_bytes)],
+    ["Slow tier", size(slow_bytes)],
+  ];
+  show("figures", ...figures.map(([name, value]) => element("div", {}, element("dt", {}, name), element("dd", {}, value))));
+}
+
+function drawTraffic({ samples }) {
+  const [now, width] = [samples.at(-1) ?? {}, byId("throughput").clientWidth];
+  const rates = [{ field: "read", style: "fast", filled: true }, { field: "written", style: "slow", filled: true }];
+  show("throughput", lineChart(width, samples, rates, short), legend(
+    swatch("fast", "Read ", strong(count(now.read ?? 0))),
+    swatch("slow", "Written ", strong(count(now.written ?? 0))),
+  ));
+  const calls = [["get", "Get", "fast"], ["write", "Write", "slow"]];
+  const times = calls.flatMap(([call, , style]) =>
+    [{ field: `${call}_p50`, style }, { field: `${call}_p99`, style: `${style} faint` }]);
+  const entry = ([call, name, style]) =>
+    swatch(style, `${name} `, strong(time(now[`${call}_p50`])), `, p99 ${time(now[`${call}_p99`])}`);
+  show("latency", lineChart(width, samples, times, time), legend(...calls.map(entry)));
+}
+
+function drawLayers({ served_by }) {
+  const total = Object.values(served_by).reduce((sum, gets) => sum + gets, 0);
+  const row = ([id, name, style]) => {
+    const share = served_by[id] / total || 0;
+    const percent = share ? (share < 0.001 ? "<0.1%" : `${(100 * share).toFixed(1)}%`) : "–";
+    return [span(share ? "" : "quiet", name), bar([style, share]), span(share ? "" : "quiet", percent)];
+  };
+  show("layers", element("div", { class: "layers" }, ...LAYERS.flatMap(row)),
+    legend(swatch("memory", "Memory"), swatch("fast", "Local disk"), swatch("slow", "Shared store")));
+}
+
+function drawServers({ masters, servers }) {
+  const master = ({ address, state: name }) => state(name, name === "up" ? address : `${address} (${name})`);
+  show("masters", "masters", ...masters.map(master));
+  const budget = (field, style) => (server) => {
+    if (!server[field]) return span("quiet", "–");
+    const [used, limit] = server[field];
+    return span("budget", span("", size(used), span("quiet", ` of ${size(limit)}`)), bar([style, used / limit]));
+  };
+  show("servers", grid(servers, [
+    ["Region server", (server) => server.address],
+    ["State", (server) => state(server.state)],
+    ["Zone", (server) => server.zone || span("quiet", "–")],
+    ["Replicas", (server) => count(server.regions), "number"],
+    ["Leading", (server) => count(server.leaders), "number"],
+    ["Memtables", budget("memtables", "memory")],
+    ["Cache", budget("cache", "memory")],
+    ["Local disk", budget("disk", "fast")],
+  ], "No region server has joined yet."));
+}
+
+function drawTables({ tables, table_count }) {
+  show("tables-note", tables.length < table_count ? `the busiest ${tables.length} of ${count(table_count)}` : "");
+  const link = ({ name, enabled }) =>
+    span("", element("a", { href: `#${encodeURIComponent(name)}` }, name), span("warn", enabled ? "" : " disabled"));
+  show("tables", grid(tables, [
+    ["Table", link],
+    ["Families", (table) => table.families.join(", ")],
+    ["Replicas", (table) => count(table.replicas), "number"],
+    ["Regions", (table) => count(table.regions), "number"],
+    ...tierColumns(tables),
+  ], span("", "No tables yet. Try ", element("code", {}, "terrace table create users --family info"))));
+}
+
+function drawRegions({ table, samples }) {
+  byId("heat-section").hidden = byId("regions-section").hidden = !table;
+  if (!table) return;
+  const { name, regions, region_count, replicas, bands, heat } = table;
+  show("heat-table", name);
+  show("heat", bands.length ? heatMap(samples, bands, heat) : empty("No server reports this table's regions."));
+  show("regions-note", regions.length < region_count ? `the first ${regions.length} of ${count(region_count)} in ${name}` : name);
+  const health = ({ working, replicas: addresses }) =>
+    element("span", { class: working < replicas ? "warn" : "", title: addresses.join(", ") }, `${working} of ${replicas}`);
+  show("regions", grid(regions, [
+    ["Region", (region) => String(region.id)],
+    ["From", (region) => key(region.start, "first key")],
+    ["Up to", (region) => key(region.end, "the end")],
+    ["Leader", (region) => region.leader ?? span("bad", "none")],
+    ["Replicas", health],
+    ...tierColumns(regions),
+  ], "No server reports this table's regions."));
+}
+
+async function fetchOverview() {
+  // No table is named "*", so that asks for the busiest. The origin leaves out any password in the page's URL.
+  const url = new URL(`page/overview/${location.hash.slice(1).replaceAll("/", "") || "*"}`, location.origin + location.pathname);
+  const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => null);
+  if (!response?.ok) throw new Error(response ? await response.text() : "this master does not answer");
+  return response.json();
+}
+
+let [timer, round] = [null, 0];
+
+async function refresh() {
+  const [own, main] = [++round, document.querySelector("main")];
+  clearTimeout(timer);
+  const overview = await fetchOverview().catch((error) => error);
+  if (own !== round) return;
+  timer = document.hidden ? null : setTimeout(refresh, REFRESH_MS);
+  main.classList.toggle("stale", overview instanceof Error);
+  if (overview instanceof Error) return drawHealth("bad", "No news from the cluster", [overview.message]);
+  const { problems, cluster_id, version } = overview;
+  main.hidden = false;
+  drawHealth(problems.length ? "warn" : "good", problems.length ? plural(problems.length, "problem") : "All is well", problems);
+  show("identity", `cluster ${cluster_id} · version ${version}`);
+  for (const draw of [drawFigures, drawTraffic, drawLayers, drawServers, drawTables, drawRegions]) draw(overview);
+}
+
+addEventListener("hashchange", refresh);
+document.addEventListener("visibilitychange", refresh);
+refresh();

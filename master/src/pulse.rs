@@ -1,0 +1,158 @@
+//! What the leading master has lately heard of traffic and health. No plan depends on it, and it ends with the term.
+
+use std::collections::{BTreeMap, HashMap, VecDeque};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use bytes::Bytes;
+use terrace_common::{ClusterId, KeyRange, NodeId, TableId, env};
+use terrace_proto::cluster::Vitals;
+use tokio::time::{sleep, timeout};
+
+use crate::catalog;
+use crate::map::Region;
+use crate::office::Office;
+use crate::plan::Situation;
+
+const SAMPLE_EVERY: Duration = Duration::from_secs(2);
+const SAMPLES: usize = 150;
+/// A table's traffic is kept for at most this many runs of neighbouring regions, and only for the busiest tables.
+const BANDS: usize = 48;
+const TABLES: usize = 64;
+const PROBE_EVERY: Duration = Duration::from_secs(10);
+
+#[derive(Default)]
+pub(crate) struct Pulse {
+    servers: HashMap<NodeId, Server>,
+    /// Oldest first.
+    pub samples: VecDeque<Sample>,
+    pub store_failure: Option<String>,
+}
+
+#[derive(Default)]
+struct Server {
+    catalog_version: u64,
+    latest: Option<(Instant, Vitals)>,
+    /// What `latest` was at the last sample.
+    sampled: Option<(Instant, Vitals)>,
+}
+
+/// The cluster's traffic between two moments.
+#[derive(Default)]
+pub(crate) struct Sample {
+    pub time_ms: u64,
+    pub rows_read_per_second: f64,
+    pub rows_written_per_second: f64,
+    pub get_latency: Vec<u64>,
+    pub write_latency: Vec<u64>,
+    pub served_by: BTreeMap<String, u64>,
+    /// The first key of each band, and its rows a second.
+    pub heat: HashMap<TableId, Vec<(Bytes, u64)>>,
+}
+
+impl Pulse {
+    /// Returns whether the server has a later catalog than before.
+    pub fn hear(&mut self, node: NodeId, catalog_version: u64, vitals: Option<Vitals>) -> bool {
+        let server = self.servers.entry(node).or_default();
+        if let Some(vitals) = vitals {
+            server.latest = Some((Instant::now(), vitals));
+        }
+        std::mem::replace(&mut server.catalog_version, catalog_version) < catalog_version
+    }
+
+    /// The version of the catalog whose tokens the server has.
+    pub fn catalog_version(&self, node: NodeId) -> u64 {
+        self.servers.get(&node).map_or(0, |server| server.catalog_version)
+    }
+
+    /// The latest from each server that is up, by address.
+    pub fn vitals<'a>(&'a self, situation: Situation<'a>) -> BTreeMap<&'a str, &'a Vitals> {
+        let up = self.servers.iter().filter(|(node, _)| situation.map.is_up(**node, situation.now));
+        up.filter_map(|(node, server)| {
+            Some((situation.catalog.servers.get(&node.0)?.address.as_str(), &server.latest.as_ref()?.1))
+        })
+        .collect()
+    }
+
+    fn sample(&mut self, situation: Situation) {
+        self.servers.retain(|node, _| situation.catalog.servers.contains_key(&node.0));
+        let mut sample = Sample { time_ms: env::wall_clock_ms(), heat: heat(situation), ..Sample::default() };
+        for server in self.servers.values_mut() {
+            let before = std::mem::replace(&mut server.sampled, server.latest.clone());
+            if let (Some((then, before)), Some((now, after))) = (&before, &server.latest)
+                && now > then
+            {
+                sample.add(before, after, *now - *then);
+            }
+        }
+        if self.samples.len() == SAMPLES {
+            self.samples.pop_front();
+        }
+        self.samples.push_back(sample);
+    }
+}
+
+impl Sample {
+    /// Counts fall when a server restarts, and then add nothing.
+    fn add(&mut self, before: &Vitals, after: &Vitals, elapsed: Duration) {
+        let rate = |before: u64, after: u64| after.saturating_sub(before) as f64 / elapsed.as_secs_f64();
+        self.rows_read_per_second += rate(before.rows_read, after.rows_read);
+        self.rows_written_per_second += rate(before.rows_written, after.rows_written);
+        for (sums, before, after) in [
+            (&mut self.get_latency, &before.get_latency, &after.get_latency),
+            (&mut self.write_latency, &before.write_latency, &after.write_latency),
+        ] {
+            sums.resize(sums.len().max(after.len()), 0);
+            for (sum, (before, after)) in sums.iter_mut().zip(before.iter().zip(after)) {
+                *sum += after.saturating_sub(*before);
+            }
+        }
+        for (layer, count) in &after.served_by {
+            let earlier = before.served_by.get(layer).copied().unwrap_or(0);
+            *self.served_by.entry(layer.clone()).or_default() += count.saturating_sub(earlier);
+        }
+    }
+}
+
+/// Cuts a table's regions into runs of about equal number.
+pub(crate) fn bands<'a, 'b>(regions: &'a [&'b Region]) -> impl Iterator<Item = &'a [&'b Region]> {
+    regions.chunks(regions.len().div_ceil(BANDS).max(1))
+}
+
+/// Rows a second. What a leader said before it went down no longer holds.
+pub(crate) fn load(Situation { map, now, .. }: Situation, region: &Region) -> u64 {
+    map.leader(region, now).map_or(0, |_| region.load)
+}
+
+fn heat(situation: Situation) -> HashMap<TableId, Vec<(Bytes, u64)>> {
+    let mut tables = Vec::new();
+    for id in situation.catalog.tables.values().map(catalog::table_id) {
+        let regions: Vec<_> = situation.map.overlapping(id, &KeyRange::all()).collect();
+        let band = |band: &[&Region]| (band[0].range.start.clone(), band.iter().map(|it| load(situation, it)).sum());
+        tables.push((id, bands(&regions).map(band).collect::<Vec<(_, u64)>>()));
+    }
+    tables.sort_by_cached_key(|(_, bands)| std::cmp::Reverse(bands.iter().map(|(_, load)| load).sum::<u64>()));
+    tables.into_iter().take(TABLES).collect()
+}
+
+pub(crate) async fn keep_sampling(office: Arc<Office>) {
+    loop {
+        let started = Instant::now();
+        office.look(|situation| office.pulse.lock().sample(situation));
+        // Heartbeats wait while every region is visited.
+        sleep(SAMPLE_EVERY.max(100 * started.elapsed())).await;
+    }
+}
+
+/// An idle cluster would not notice that its store has gone.
+pub(crate) async fn keep_probing_store(office: Arc<Office>) {
+    loop {
+        let failure = match timeout(PROBE_EVERY, office.store.check(ClusterId(office.catalog().cluster_id))).await {
+            Ok(checked) => checked.err().map(|error| error.to_string()),
+            Err(_) => Some(format!("the store {} does not answer", office.store)),
+        };
+        let pause = if failure.is_some() { PROBE_EVERY / 10 } else { PROBE_EVERY };
+        office.pulse.lock().store_failure = failure;
+        sleep(pause).await;
+    }
+}

@@ -1,0 +1,127 @@
+//! Who is calling, and what they may do.
+//!
+//! A server's gate turns what a call shows into a [`Credential`], and the secret goes no further. A service looks
+//! the credential up among the tokens that it knows, which gives a [`Caller`].
+
+use std::sync::Arc;
+
+use aws_lc_rs::digest::{SHA256, digest};
+use terrace_common::{Error, ErrorKind, Result, check_table_name, text};
+
+use crate::cluster::TokenRecord;
+use crate::v1;
+pub use crate::v1::grant::Right;
+
+/// The pattern of all tables. A right to it is also the right to the cluster as a whole.
+pub const EVERYTHING: &str = "*";
+
+pub type Sha256 = [u8; 32];
+
+/// A new token's secret. Its 256 random bits are why a fast hash without salt is enough.
+pub fn new_secret() -> Result<String> {
+    let mut random = [0; 32];
+    aws_lc_rs::rand::fill(&mut random).map_err(|_| Error::unavailable("the system gives no random numbers"))?;
+    Ok(random.iter().fold("terrace_".to_owned(), |secret, byte| secret + &format!("{byte:02x}")))
+}
+
+pub fn sha256(secret: &[u8]) -> Sha256 {
+    digest(&SHA256, secret).as_ref().try_into().expect("a SHA-256 has 32 bytes")
+}
+
+pub fn denied(message: impl Into<String>) -> Error {
+    Error::new(ErrorKind::Denied, message)
+}
+
+pub fn unknown_token() -> Error {
+    denied("the token is not known: it has been revoked, or is another cluster's")
+}
+
+/// What a call has shown.
+#[derive(Clone, Copy)]
+pub enum Credential {
+    /// A node's certificate, or nothing where the server asks for nothing.
+    Trusted,
+    Token(Sha256),
+}
+
+impl Credential {
+    /// What the gate found. A call that has passed no gate is refused.
+    pub fn of<T>(request: &tonic::Request<T>) -> Result<Self> {
+        request.extensions().get().copied().ok_or_else(|| denied("the call has no credentials"))
+    }
+}
+
+#[derive(Clone)]
+pub enum Caller {
+    Trusted,
+    Token(Arc<v1::Token>),
+}
+
+impl Caller {
+    pub fn among<'a>(credential: Credential, mut known: impl Iterator<Item = &'a TokenRecord>) -> Result<Self> {
+        let Credential::Token(sha256) = credential else { return Ok(Self::Trusted) };
+        let token = known.find(|record| record.sha256 == sha256[..]).and_then(|record| record.token.clone());
+        token.map(|token| Self::Token(Arc::new(token))).ok_or_else(unknown_token)
+    }
+
+    pub fn may(&self, right: Right, table: &str) -> bool {
+        let Self::Token(token) = self else { return true };
+        // A right from a later release reads as `Unspecified`, which is below all others.
+        token.grants.iter().any(|grant| grant.right() >= right && covers(&grant.tables, table))
+    }
+
+    pub fn require(&self, right: Right, table: &str) -> Result<()> {
+        match self {
+            Self::Token(token) if !self.may(right, table) => {
+                let right = right.as_str_name().trim_start_matches("RIGHT_").to_lowercase();
+                let what = if table == EVERYTHING { "all tables," } else { "table" };
+                let (name, table) = (text::quote(&token.name), text::quote(table));
+                Err(denied(format!("token {name} lacks the {right} right to {what} {table}")))
+            }
+            _ => Ok(()),
+        }
+    }
+}
+
+fn covers(pattern: &str, table: &str) -> bool {
+    pattern.strip_suffix('*').map_or(pattern == table, |beginning| table.starts_with(beginning))
+}
+
+pub fn check_grant(grant: &v1::Grant) -> Result<()> {
+    if grant.right() == Right::Unspecified {
+        return Err(Error::invalid("a right is read, write or admin"));
+    }
+    if grant.tables == EVERYTHING {
+        return Ok(());
+    }
+    check_table_name(grant.tables.strip_suffix('*').unwrap_or(&grant.tables))
+        .map_err(|error| error.context("a right is to a table, or to the beginning of names followed by *"))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_right_includes_the_lesser_ones_and_only_its_own_tables() {
+        let grants = [(Right::Write as i32, "users"), (Right::Admin as i32, "app:*"), (9, "*")];
+        let grants = grants.map(|(right, tables)| v1::Grant { right, tables: tables.into() }).into();
+        let caller = Caller::Token(Arc::new(v1::Token { grants, ..Default::default() }));
+        for (right, table, allowed) in [
+            (Right::Read, "users", true),
+            (Right::Write, "users", true),
+            (Right::Admin, "users", false),
+            (Right::Read, "users2", false),
+            (Right::Admin, "app:a", true),
+            (Right::Read, "app", false),
+            (Right::Read, EVERYTHING, false),
+        ] {
+            assert_eq!(caller.require(right, table).is_ok(), allowed, "{right:?} {table}");
+        }
+    }
+
+    #[test]
+    fn a_call_that_has_passed_no_gate_is_refused() {
+        assert!(Credential::of(&tonic::Request::new(())).is_err());
+    }
+}

@@ -1,0 +1,61 @@
+//! How connections to a server are made.
+
+use std::fmt;
+use std::time::Duration;
+
+use terrace_common::{Error, Result, text};
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+
+const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+
+/// Makes connections in the clear, which is the default, or over TLS.
+#[derive(Clone, Default)]
+pub struct Dialer(Option<ClientTlsConfig>);
+
+impl Dialer {
+    /// Trusts the servers that `ca` has signed, and shows them `identity`: a certificate and its key. All is PEM.
+    pub fn with_tls(ca: &[u8], identity: Option<(&[u8], &[u8])>) -> Result<Self> {
+        // rustls would take it for an empty list, and then blame every server.
+        if !String::from_utf8_lossy(ca).contains("-----BEGIN CERTIFICATE-----") {
+            return Err(Error::invalid("the CA certificate is not a certificate in PEM"));
+        }
+        let config = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca)).timeout(HANDSHAKE_TIME);
+        let identity = identity.map(|(certificate, key)| Identity::from_pem(certificate, key));
+        let dialer = Self(Some(identity.into_iter().fold(config, ClientTlsConfig::identity)));
+        dialer.endpoint("localhost:1").map(|_| dialer.clone())
+    }
+
+    pub fn endpoint(&self, address: &str) -> Result<Endpoint> {
+        let scheme = if self.0.is_some() { "https" } else { "http" };
+        let endpoint = Endpoint::from_shared(format!("{scheme}://{address}"))
+            .map_err(|_| Error::invalid(format!("{} is no address: write host:port", text::quote(address))))?;
+        let Some(config) = &self.0 else { return Ok(endpoint) };
+        endpoint.tls_config(config.clone()).map_err(|error| {
+            let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string);
+            Error::invalid(format!("cannot set up TLS: {cause}"))
+        })
+    }
+
+    /// A connection for control messages, made on first use and again after each failure.
+    pub fn channel(&self, address: &str) -> Result<Channel> {
+        let patience = Duration::from_secs(2);
+        Ok(self
+            .endpoint(address)?
+            .connect_timeout(patience)
+            .http2_keep_alive_interval(patience)
+            .keep_alive_timeout(2 * patience)
+            .connect_lazy())
+    }
+}
+
+/// Not derived, since that would print the key.
+impl fmt::Debug for Dialer {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_struct("Dialer").field("tls", &self.0.is_some()).finish()
+    }
+}
+
+/// A [channel](Dialer::channel) in the clear.
+pub fn channel(address: &str) -> Result<Channel> {
+    Dialer::default().channel(address)
+}

@@ -1,0 +1,156 @@
+//! This server's copy of the tokens. It comes with the replies to heartbeats, and is kept in the data folder, so
+//! that tokens are checked while every master is down, also after a restart.
+//!
+//! ```text
+//! tokens: | version u8 | TokenList | CRC-32C of both, u32 |
+//! ```
+
+use std::collections::HashMap;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+use std::{fs, io};
+
+use arc_swap::ArcSwap;
+use bytes::Bytes;
+use parking_lot::Mutex;
+use terrace_common::env::{Access, Disk, OsDisk};
+use terrace_common::{Error, Result};
+use terrace_proto::access::{self, Caller, Credential};
+use terrace_proto::cluster::TokenList;
+use terrace_proto::v1;
+
+const FILE: &str = "tokens";
+/// After this long without a heartbeat, the master hands out new tokens without waiting for this server.
+const CURRENT_FOR: Duration = Duration::from_secs(2);
+
+pub(crate) struct Keyring {
+    folder: PathBuf,
+    known: ArcSwap<Known>,
+    /// When the last heartbeat that was answered began.
+    confirmed: Mutex<Option<Instant>>,
+}
+
+#[derive(Default)]
+struct Known {
+    catalog_version: u64,
+    by_sha256: HashMap<Bytes, Arc<v1::Token>>,
+}
+
+impl From<TokenList> for Known {
+    fn from(TokenList { catalog_version, tokens }: TokenList) -> Self {
+        let tokens = tokens.into_iter().filter_map(|record| Some((record.sha256, Arc::new(record.token?))));
+        Self { catalog_version, by_sha256: tokens.collect() }
+    }
+}
+
+impl Keyring {
+    pub fn open(folder: &Path) -> Self {
+        let list = read(&folder.join(FILE)).unwrap_or_else(|error| {
+            tracing::warn!("{error}; no token is accepted until a master has answered");
+            TokenList::default()
+        });
+        Self { folder: folder.to_owned(), known: ArcSwap::from_pointee(list.into()), confirmed: Mutex::default() }
+    }
+
+    pub fn caller(&self, credential: Credential) -> Result<Caller> {
+        let Credential::Token(sha256) = credential else { return Ok(Caller::Trusted) };
+        let is_current = || self.silence().is_some_and(|silence| silence < CURRENT_FOR);
+        let find = || self.known.load().by_sha256.get(&sha256[..]).cloned().map(Caller::Token);
+        match find() {
+            Some(caller) => Ok(caller),
+            // The token may have arrived between the two looks.
+            None if is_current() => find().ok_or_else(access::unknown_token),
+            None => Err(Error::unavailable("the token is not known here, and no master is there to ask")),
+        }
+    }
+
+    /// How long ago a master last answered, if one has.
+    pub fn silence(&self) -> Option<Duration> {
+        self.confirmed.lock().map(|at| at.elapsed())
+    }
+
+    /// Takes in the reply to a heartbeat that began at `asked`. Returns whether the tokens have changed.
+    pub async fn hear(&self, list: Option<TokenList>, asked: Instant) -> bool {
+        let mut changed = false;
+        // A master that has been deposed, and does not know it yet, has an older catalog.
+        if let Some(list) = list.filter(|list| list.catalog_version > self.known.load().catalog_version) {
+            let (bytes, known) = (terrace_proto::store(&list), Arc::new(Known::from(list)));
+            changed = self.known.swap(known.clone()).by_sha256 != known.by_sha256;
+            if changed {
+                let folder = self.folder.clone();
+                if let Ok(Err(cause)) = tokio::task::spawn_blocking(move || write(&folder, &bytes)).await {
+                    let error = Error::io("write", &self.folder.join(FILE), cause);
+                    tracing::warn!("{error}; after a restart, this server will need a master to check tokens");
+                }
+            }
+        }
+        *self.confirmed.lock() = Some(asked);
+        changed
+    }
+}
+
+fn read(path: &Path) -> Result<TokenList> {
+    let bytes = match fs::read(path) {
+        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(TokenList::default()),
+        bytes => bytes.map_err(|cause| Error::io("read", path, cause))?,
+    };
+    let what = path.display().to_string();
+    match bytes.split_last_chunk() {
+        Some((body, checksum)) if crc32c::crc32c(body) == u32::from_le_bytes(*checksum) => {
+            terrace_proto::load(&what, Bytes::copy_from_slice(body))
+        }
+        _ => Err(Error::corrupt(format!("{what} is damaged"))),
+    }
+}
+
+fn write(folder: &Path, body: &[u8]) -> io::Result<()> {
+    let (path, draft) = (folder.join(FILE), folder.join(FILE).with_extension("tmp"));
+    let replace = || {
+        OsDisk.remove(&draft).ok();
+        let file = OsDisk.create(&draft, Access::Buffered)?;
+        file.write_at(0, &[body, &crc32c::crc32c(body).to_le_bytes()].concat())?;
+        file.sync()?;
+        OsDisk.rename(&draft, &path)
+    };
+    // No list is better than one that a restart would take revoked tokens from.
+    let replaced = replace().inspect_err(|_| drop(OsDisk.remove(&path)));
+    replaced.and(OsDisk.sync_dir(folder))
+}
+
+#[cfg(test)]
+mod tests {
+    use terrace_common::ErrorKind;
+    use terrace_proto::cluster::TokenRecord;
+
+    use super::*;
+
+    fn list(catalog_version: u64, holders: &[u8]) -> Option<TokenList> {
+        let record = |holder: &u8| TokenRecord { token: Some(v1::Token::default()), sha256: vec![*holder; 32].into() };
+        Some(TokenList { catalog_version, tokens: holders.iter().map(record).collect() })
+    }
+
+    fn refusal(keyring: &Keyring, holder: u8) -> Option<ErrorKind> {
+        keyring.caller(Credential::Token([holder; 32])).err().map(|error| error.kind())
+    }
+
+    #[tokio::test]
+    async fn neither_an_older_list_nor_a_restart_nor_damage_revives_a_token() {
+        let folder = tempfile::tempdir().unwrap();
+        let (keyring, later) = (Keyring::open(folder.path()), Instant::now() + Duration::from_hours(1));
+        for (version, holders, changed) in [(3, &[1, 2][..], true), (5, &[1], true), (4, &[1, 2], false)] {
+            assert_eq!(keyring.hear(list(version, holders), later).await, changed);
+        }
+        assert_eq!([1, 2].map(|holder| refusal(&keyring, holder)), [None, Some(ErrorKind::Denied)]);
+
+        let restarted = Keyring::open(folder.path());
+        assert_eq!([1, 2].map(|holder| refusal(&restarted, holder)), [None, Some(ErrorKind::Unavailable)]);
+
+        let mut bytes = fs::read(folder.path().join(FILE)).unwrap();
+        let golden = [&[1, 8, 5, 18, 36, 10, 0, 18, 32][..], &[1; 32]].concat();
+        assert_eq!(bytes[..bytes.len() - 4], golden);
+        bytes[2] ^= 1;
+        fs::write(folder.path().join(FILE), bytes).unwrap();
+        assert_eq!(refusal(&Keyring::open(folder.path()), 1), Some(ErrorKind::Unavailable));
+    }
+}
