@@ -40,8 +40,8 @@ mod table;
 mod tests;
 
 pub use admin::{
-    Alter, ClusterStatus, Grant, NewTable, RegionInfo, Restore, Right, ServerInfo, ServerState, SnapshotInfo,
-    TableInfo, TokenInfo,
+    Alter, ClusterStatus, Finding, Grant, NewTable, RegionInfo, Restore, Right, ServerInfo, ServerState, SnapshotInfo,
+    TableInfo, TokenInfo, Verification,
 };
 pub use bytes::Bytes;
 pub use client::Client;

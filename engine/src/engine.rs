@@ -63,6 +63,11 @@ impl Engine {
         self.0.budgets
     }
 
+    /// While the disk is full, no file is begun on it.
+    pub fn set_disk_full(&self, is_full: bool) {
+        self.0.shelf.is_disk_full.store(is_full, Relaxed);
+    }
+
     /// The share of the memtable budget that is in use. Followers can take it past 1.
     pub fn memtable_load(&self) -> f64 {
         self.0.memtable_bytes.load(Relaxed) as f64 / self.0.budgets.memtables as f64

@@ -24,6 +24,7 @@ mod table;
 mod tier;
 mod tree;
 mod users;
+mod verify;
 mod write;
 
 use terrace_common::{Error, Result};
@@ -38,6 +39,7 @@ pub use stats::Stats;
 pub use table::FileId;
 pub use tier::Store;
 pub use tree::{Edit, Manifest};
+pub use verify::StoredFile;
 pub use write::Delta;
 
 /// Runs work that blocks, off the runtime's threads.

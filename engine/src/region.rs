@@ -263,7 +263,7 @@ impl View {
     /// Whether the fast files are on local disk, as far as the budget lets them.
     pub fn is_warm(&self) -> bool {
         let mut files = self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0);
-        self.0.engine.fast_excess() > 0 || files.all(|file| file.pin.is_none() || file.table.local.lock().is_some())
+        self.0.engine.fast_excess() > 0 || files.all(|file| file.pin.is_none() || !file.table.awaits_copy())
     }
 
     /// In the family that has most.

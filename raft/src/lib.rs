@@ -11,6 +11,7 @@ mod group;
 mod log;
 mod machine;
 mod node;
+mod space;
 #[cfg(test)]
 mod tests;
 mod transport;

@@ -20,11 +20,14 @@ use tonic::service::RoutesBuilder;
 use crate::consensus::{Image, ImageMeta, Membership, NOBODY, SEED, StoredMembership, Vote};
 use crate::encoding::Encoded;
 use crate::log::Log;
+use crate::space::Reserve;
 use crate::transport::{self, Handler, Response, Session, TICK, Transport};
 use crate::{Group, Member, StateMachine};
 
 /// How many ticks apart the log's budget is checked.
 const BUDGET_TICKS: u64 = 5;
+/// How many ticks apart the disk is tried, on a node that others could take over from.
+const PROBE_TICKS: u64 = 20;
 
 #[derive(Debug, Clone)]
 pub struct NodeOptions {
@@ -44,6 +47,7 @@ pub struct Node(Arc<Inner>);
 
 struct Inner {
     log: Log,
+    reserve: Arc<Reserve>,
     transport: Arc<Transport>,
     running: Arc<Running>,
     stop: CancellationToken,
@@ -56,11 +60,13 @@ impl Node {
     /// Replays the log. Damage anywhere but in a last, torn write is [`ErrorKind::Corrupt`].
     pub async fn open(options: NodeOptions) -> Result<Self> {
         let NodeOptions { disk, dir, node_id, address, log_bytes } = options;
-        let opened = tokio::task::spawn_blocking(move || Log::open(disk, &dir, node_id, log_bytes)).await;
-        let log = opened.map_err(|cause| Error::unavailable(format!("cannot open the log: {cause}")))??;
+        let open = move || (Reserve::open(disk.clone(), &dir), Log::open(disk, &dir, node_id, log_bytes));
+        let opened = tokio::task::spawn_blocking(open).await;
+        let (reserve, log) = opened.map_err(|cause| Error::unavailable(format!("cannot open the log: {cause}")))?;
         let stop = CancellationToken::new();
         let transport = Transport::new(node_id, address, stop.clone());
-        let inner = Arc::new(Inner { log, transport, running: Arc::default(), stop: stop.clone() });
+        let inner = Arc::new(Inner { log: log?, reserve, transport, running: Arc::default(), stop: stop.clone() });
+        tokio::spawn(stop.clone().run_until_cancelled_owned(inner.reserve.clone().watch()));
         tokio::spawn(stop.run_until_cancelled_owned(keep_time(Arc::downgrade(&inner))));
         Ok(Self(inner))
     }
@@ -179,6 +185,16 @@ impl Node {
         self.0.log.failure()
     }
 
+    /// Whether the disk is so nearly full that the rest must be left to the log's own needs.
+    pub fn is_disk_full(&self) -> bool {
+        self.0.reserve.is_full()
+    }
+
+    /// Whether the log is stuck. The node then talks to no other, so that its groups go on without it.
+    pub fn is_disk_hung(&self) -> bool {
+        self.0.log.is_hung()
+    }
+
     /// Stops every group, ends the streams to and from other nodes, and closes the log.
     pub async fn shutdown(&self) {
         self.0.stop.cancel();
@@ -213,6 +229,16 @@ async fn keep_time(node: Weak<Inner>) {
     for tick in 0u64.. {
         timer.tick().await;
         let Some(node) = node.upgrade() else { return };
+        node.log.tick();
+        if tick % PROBE_TICKS == 0 && node.transport.has_peers() {
+            node.log.probe();
+        }
+        let is_hung = node.log.is_hung();
+        match (node.transport.set_muted(is_hung), is_hung) {
+            (false, true) => tracing::warn!("the log's disk hangs, so this server stands aside until it works"),
+            (true, false) => tracing::warn!("the log's disk works again"),
+            _ => {}
+        }
         node.transport.tick();
         if let Some(failure) = node.log.failure().borrow().clone() {
             // Idle groups would not notice, and would go on leading.

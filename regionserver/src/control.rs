@@ -48,7 +48,10 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
         action => {
             let replica =
                 host.replica(id).ok_or_else(|| Error::unavailable(format!("region {id} is not on this server")))?;
-            let reply = lead(&replica, step.epoch, step.members_index, action).await?;
+            let reply = match action {
+                Action::Verify(verify) => Box::pin(replica.verify(verify)).await?,
+                action => lead(&replica, step.epoch, step.members_index, action).await?,
+            };
             (replica, reply)
         }
     };
@@ -100,7 +103,7 @@ async fn lead(replica: &Replica, epoch: u64, members_index: u64, action: Action)
         Action::RemoveLearner(learner) => group.remove_learner(ReplicaId(learner)).await?,
         Action::SetVoters(voters) => group.set_voters(voters.replica_ids.into_iter().map(ReplicaId).collect()).await?,
         Action::TransferLeader(to) => group.transfer_leader(ReplicaId(to)).await?,
-        Action::Create(_) | Action::RemoveReplica(_) => unreachable!("these need no leader"),
+        Action::Create(_) | Action::RemoveReplica(_) | Action::Verify(_) => unreachable!("these need no leader"),
     }
     Ok(reply)
 }

@@ -157,6 +157,10 @@ pub(crate) async fn beat(RegionServer { host, masters, keyring, meter }: RegionS
     let mut reported: Option<HashMap<u64, Report>> = None;
     let (mut catalog_version, mut vitals_due) = (0, Instant::now());
     loop {
+        // To the masters, a server whose disk hangs is down.
+        while host.node.is_disk_hung() {
+            sleep(RETRY_PAUSE).await;
+        }
         let (started, (serial, repeated)) = (Instant::now(), host.told.begin());
         let reports: HashMap<_, _> = host.replicas().iter().map(|replica| (replica.id().0, replica.report())).collect();
         let (before, cost) = (reported.take(), started.elapsed());
@@ -169,6 +173,7 @@ pub(crate) async fn beat(RegionServer { host, masters, keyring, meter }: RegionS
             address: host.node.address().to_owned(),
             zone: zone.clone(),
             leaving: host.is_leaving(),
+            disk_full: host.node.is_disk_full(),
             serial,
             full: before.is_none(),
             reports: reports.values().filter(is_news).cloned().collect(),

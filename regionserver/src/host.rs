@@ -1,12 +1,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
+use prost::Message;
 use terrace_common::{ClusterId, Error, RegionId, ReplicaId, Result};
 use terrace_engine::Engine;
-use terrace_proto::cluster::RegionState;
+use terrace_proto::cluster::{Note, RegionState};
 use terrace_raft::{Member, Node};
 use tokio::sync::{Mutex, Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
@@ -14,6 +16,8 @@ use tokio_util::sync::CancellationToken;
 use crate::heartbeat::Told;
 use crate::machine::Machine;
 use crate::replica::Replica;
+
+const DISK_INTERVAL: Duration = Duration::from_millis(250);
 
 /// The replicas on this node, and what they share.
 pub(crate) struct Host {
@@ -54,12 +58,26 @@ impl Host {
             turns,
             leaving,
         });
+        host.spawn(host.clone().watch_disk());
         // Group 0 is the masters', which a standalone server keeps in the same log.
         for id in host.node.stored_groups().into_iter().filter(|id| id.0 != 0) {
             let _turn = host.turn(id).lock().await;
             host.start(id).await.map_err(|error| error.context(format_args!("region {id}")))?;
         }
         Ok(host)
+    }
+
+    /// While the disk is full, keeps table files off it, and has the leaders of its regions refuse writes.
+    async fn watch_disk(self: Arc<Self>) {
+        let note = Bytes::from(Note { disk_full: true, ..Note::default() }.encode_to_vec());
+        loop {
+            let is_full = self.node.is_disk_full();
+            self.engine.set_disk_full(is_full);
+            if is_full {
+                self.replicas().iter().for_each(|replica| replica.group.tell_leader(note.clone()));
+            }
+            tokio::time::sleep(DISK_INTERVAL).await;
+        }
     }
 
     pub fn replica(&self, id: RegionId) -> Option<Arc<Replica>> {

@@ -1,8 +1,14 @@
 //! Tests of whole clusters, each of real `terrace` processes on loopback.
 
 mod budgets;
+#[cfg(debug_assertions)]
+mod damage;
+#[cfg(debug_assertions)]
+mod disks;
 mod examples;
 mod failover;
+#[cfg(debug_assertions)]
+mod faults;
 #[cfg(debug_assertions)]
 mod interruptions;
 mod model;

@@ -5,16 +5,21 @@
 
 mod cluster;
 mod crash;
+mod faults;
 mod load;
+mod network;
 mod port;
 mod proxy;
 mod server;
+mod trial;
 mod wait;
 
 pub use cluster::{Cluster, files_in, scan};
 pub use crash::Held;
+pub use faults::flip_bit;
 pub use load::Load;
 pub use port::Port;
 pub use proxy::Proxy;
 pub use server::{Role, Server};
+pub use trial::{Fault, Report, Trial};
 pub use wait::{PATIENCE, eventually, until};

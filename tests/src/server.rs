@@ -28,7 +28,9 @@ pub struct Server {
     pub http: String,
     pub data: PathBuf,
     /// Its command line. It can be changed between starts.
-    options: Mutex<Vec<(String, String)>>,
+    options: Mutex<Vec<(String, Option<String>)>>,
+    /// The words before the binary's name.
+    launcher: Mutex<String>,
     binary: PathBuf,
     crash_points: PathBuf,
     child: Mutex<Option<Child>>,
@@ -40,9 +42,9 @@ impl Server {
         let _ports = [Port::reserve(), Port::reserve()];
         let [listen, http] = _ports.each_ref().map(Port::address);
         let address = front.map_or(listen.clone(), str::to_owned);
-        let (options, child) = Default::default();
+        let (options, launcher, child) = Default::default();
         let server =
-            Self { role, address, listen, data, options, binary: binary.into(), crash_points, http, child, _ports };
+            Self { role, address, listen, data, options, launcher, binary: binary.into(), crash_points, http, child, _ports };
         server.option("--listen", &server.listen).option("--advertise", &server.address);
         server.option("--http-listen", &server.http).option("--data-dir", server.data.to_str().unwrap());
         server
@@ -52,17 +54,31 @@ impl Server {
     pub fn option(&self, name: &str, value: &str) -> &Self {
         let mut options = self.options.lock();
         options.retain(|(other, _)| other != name || name == "--set");
-        options.push((name.into(), value.into()));
+        options.push((name.into(), Some(value.into())));
         self
+    }
+
+    /// Adds an option that has no value.
+    pub fn flag(&self, name: &str) -> &Self {
+        self.options.lock().push((name.into(), None));
+        self
+    }
+
+    /// Has it started by a command that becomes the server's process, as `nsenter` does.
+    pub(crate) fn launch_with(&self, launcher: &str) {
+        *self.launcher.lock() = launcher.into();
     }
 
     /// Starts the process, and does not wait for it.
     pub fn spawn(&self) {
         let mut child = self.child.lock();
         assert!(child.is_none(), "{} is running already", self.address);
-        let mut command = Command::new(&self.binary);
-        command.arg(format!("{:?}", self.role).to_lowercase());
-        command.args(self.options.lock().iter().flat_map(|(name, value)| [name, value]));
+        let launcher = self.launcher.lock();
+        let mut words = launcher.split_whitespace().map(Path::new).chain([&*self.binary]);
+        let mut command = Command::new(words.next().unwrap());
+        command.args(words).arg(format!("{:?}", self.role).to_lowercase());
+        command.args(self.options.lock().iter().flat_map(|(name, value)| [name].into_iter().chain(value)));
+        command.envs(self.faults().exists().then(|| ("TERRACE_FAULTS", self.faults())));
         let log = File::options().append(true).create(true).open(self.data.with_extension("log")).unwrap();
         command.stdin(Stdio::null()).stderr(log).stdout(File::create(self.data.with_extension("out")).unwrap());
         *child = Some(command.env("TERRACE_CRASH_POINTS", &self.crash_points).spawn().unwrap());

@@ -13,6 +13,7 @@ pub mod shell;
 mod snapshot;
 mod table;
 mod token;
+mod verify;
 mod write;
 
 use std::io::{self, BufWriter, Write};
@@ -60,6 +61,7 @@ pub enum Command {
         /// The table
         table: String,
     },
+    Verify(verify::Verify),
     /// List, split, merge and move regions
     #[command(subcommand)]
     Region(cluster::RegionCommand),
@@ -102,6 +104,7 @@ impl Context {
             Command::Export(export) => export.run(self).await,
             Command::Flush { table } => table::flush(self, &table).await,
             Command::Compact { table } => table::compact(self, &table).await,
+            Command::Verify(verify) => verify.run(self).await,
             Command::Region(command) => command.run(self).await,
             Command::Server(command) => command.run(self).await,
             Command::Snapshot(command) => command.run(self).await,

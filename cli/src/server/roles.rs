@@ -1,10 +1,9 @@
 //! Puts a server together from its parts, and takes it apart again.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_client::Client;
-use terrace_common::env::{Disk, MappedDisk, OsDisk};
+use terrace_common::env::{MappedDisk, OsDisk, server_disk};
 use terrace_common::metrics::Exposition;
 use terrace_common::{Error, ErrorKind};
 use terrace_engine::{Budgets, Engine, Store};
@@ -142,7 +141,8 @@ impl Server {
     ) -> std::result::Result<(DataDir, Node), (Option<DataDir>, Error)> {
         let dir = DataDir::open(&self.place.data_dir, self.role.name()).map_err(|error| (None, error))?;
         let log_bytes = config.log_size.unwrap_or(config.memtable_size.saturating_mul(2));
-        let disk: Arc<dyn Disk> = if config.fast_mapped { Arc::new(MappedDisk) } else { Arc::new(OsDisk) };
+        let disk =
+            if config.fast_mapped { server_disk(MappedDisk, dir.path()) } else { server_disk(OsDisk, dir.path()) };
         let address = address.to_owned();
         match Node::open(NodeOptions { disk, dir: dir.path().to_owned(), node_id: dir.node_id(), address, log_bytes })
             .await
@@ -258,5 +258,6 @@ async fn open_engine(dir: &DataDir, store: Store, config: &Config) -> Result<Eng
         fast.map_err(|cause| Failure::failed(format!("cannot tell the disk's size, so set fast.capacity: {cause}")))?;
     let budgets = Budgets { cache: config.cache_size, memtables: config.memtable_size, fast };
     let options = terrace_engine::Options::new(dir.path().join("fast"), store, budgets);
-    Ok(Engine::open(terrace_engine::Options { mapped: config.fast_mapped, ..options }).await?)
+    let disk = server_disk(OsDisk, dir.path());
+    Ok(Engine::open(terrace_engine::Options { disk, mapped: config.fast_mapped, ..options }).await?)
 }

@@ -4,6 +4,7 @@ mod info;
 mod operations;
 mod request;
 mod tokens;
+mod verify;
 
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
 pub use operations::{Restore, SnapshotInfo};
@@ -12,6 +13,7 @@ use terrace_common::{check_table_name, env};
 use terrace_proto::v1;
 pub use tokens::{Grant, Right, TokenInfo};
 use tokio::time::Instant;
+pub use verify::{Finding, Verification};
 
 use crate::{Client, Result};
 

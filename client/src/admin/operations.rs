@@ -156,7 +156,7 @@ impl Client {
         self.operate(request, |mut to, it| async move { to.delete_snapshot(it).await }).await.map(drop)
     }
 
-    async fn operate<R: Clone, T, F>(&self, request: R, rpc: impl Fn(Operations, R) -> F) -> Result<T>
+    pub(super) async fn operate<R: Clone, T, F>(&self, request: R, rpc: impl Fn(Operations, R) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {

@@ -1,5 +1,5 @@
 use super::Client;
-use crate::{Grant, Restore, Result, SnapshotInfo, TokenInfo};
+use crate::{Grant, Restore, Result, SnapshotInfo, TokenInfo, Verification};
 
 /// Regions, servers and snapshots.
 impl Client {
@@ -21,6 +21,11 @@ impl Client {
     /// Moves a replica or a leadership. See [`crate::Client::move_region`].
     pub fn move_region(&self, region: u64, to: impl AsRef<str>, from: Option<&str>) -> Result<()> {
         self.runtime.wait(self.inner.move_region(region, to, from))
+    }
+
+    /// Checks a table's files and replicas. See [`crate::Client::verify_table`].
+    pub fn verify_table(&self, table: impl AsRef<str>) -> Result<Verification> {
+        self.runtime.wait(self.inner.verify_table(table))
     }
 
     /// Moves all replicas off a server. See [`crate::Client::drain_server`].

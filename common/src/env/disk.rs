@@ -17,6 +17,13 @@ pub enum Access {
     Direct,
 }
 
+/// The size of a file system, and how much of it this process may still fill.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Space {
+    pub total_bytes: u64,
+    pub free_bytes: u64,
+}
+
 /// A local file system. Every call blocks.
 ///
 /// A file's bytes survive a power loss after [`File::sync`], and its name after [`Disk::sync_dir`].
@@ -34,6 +41,10 @@ pub trait Disk: Debug + Send + Sync {
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
+    /// Of the file system that holds `dir`.
+    fn space(&self, dir: &Path) -> io::Result<Space>;
+    /// Makes a file take up so much space, without writing it.
+    fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()>;
 }
 
 /// An open file on a [`Disk`].

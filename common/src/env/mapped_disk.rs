@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::mapping::WritableMapping;
 use super::os_disk::OsFile;
-use super::{Access, Disk, File, OsDisk};
+use super::{Access, Disk, File, OsDisk, Space};
 
 /// The operating system's file system, with files that are written through a mapping: for a log on persistent
 /// memory, where a write and its sync then need no system call. Elsewhere a sync is an `msync`.
@@ -56,6 +56,14 @@ impl Disk for MappedDisk {
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         OsDisk.sync_dir(dir)
+    }
+
+    fn space(&self, dir: &Path) -> io::Result<Space> {
+        OsDisk.space(dir)
+    }
+
+    fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        OsDisk.occupy(path, bytes)
     }
 }
 

@@ -3,15 +3,19 @@
 //! Clippy's `disallowed-methods` keeps the servers from going around them.
 
 mod disk;
+#[cfg(debug_assertions)]
+mod faults;
 mod mapped_disk;
 mod mapping;
 mod os_disk;
 #[cfg(feature = "sim")]
 mod sim_disk;
 
+use std::path::Path;
+use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
-pub use disk::{Access, DIRECT_ALIGNMENT, Disk, File};
+pub use disk::{Access, DIRECT_ALIGNMENT, Disk, File, Space};
 pub use mapped_disk::MappedDisk;
 pub use os_disk::OsDisk;
 #[cfg(feature = "sim")]
@@ -21,7 +25,34 @@ pub use sim_disk::SimDisk;
 /// and passed down, and never measures an interval.
 #[expect(clippy::disallowed_methods, reason = "this is the seam")]
 pub fn wall_clock_ms() -> u64 {
-    SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64)
+    let now_ms = SystemTime::now().duration_since(UNIX_EPOCH).map_or(0, |since| since.as_millis() as u64);
+    #[cfg(debug_assertions)]
+    let now_ms = now_ms.saturating_add_signed(faults::amount("clock-offset").unwrap_or(0));
+    now_ms
+}
+
+/// The disk for a server's data folder. In a debug build, a test can make it fail.
+pub fn server_disk(disk: impl Disk + 'static, data_dir: &Path) -> Arc<dyn Disk> {
+    #[cfg(debug_assertions)]
+    return faults::wrap(Arc::new(disk), data_dir);
+    #[cfg(not(debug_assertions))]
+    {
+        let _ = data_dir;
+        Arc::new(disk)
+    }
+}
+
+/// Whether a test has switched this bug on, to prove that it would notice.
+#[cfg(debug_assertions)]
+pub fn is_planted(bug: &str) -> bool {
+    faults::is_on(bug)
+}
+
+/// A release build has no planted bugs.
+#[cfg(not(debug_assertions))]
+#[inline(always)]
+pub const fn is_planted(_bug: &str) -> bool {
+    false
 }
 
 /// A random number for an identifier. Never 0, which formats use for "none".

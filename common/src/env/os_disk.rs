@@ -9,7 +9,7 @@ use std::sync::Arc;
 use bytes::{Buf, Bytes, BytesMut};
 
 use super::mapping::Mapping;
-use super::{Access, DIRECT_ALIGNMENT, Disk, File};
+use super::{Access, DIRECT_ALIGNMENT, Disk, File, Space};
 
 #[cfg(target_os = "linux")]
 const O_DIRECT: i32 = libc::O_DIRECT;
@@ -65,6 +65,17 @@ impl Disk for OsDisk {
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
         fs::File::open(dir)?.sync_all()
+    }
+
+    fn space(&self, dir: &Path) -> io::Result<Space> {
+        let system = rustix::fs::statvfs(dir)?;
+        let bytes = |blocks: u64| blocks.saturating_mul(system.f_frsize);
+        Ok(Space { total_bytes: bytes(system.f_blocks), free_bytes: bytes(system.f_bavail) })
+    }
+
+    fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()> {
+        let file = OpenOptions::new().write(true).create(true).truncate(false).open(path)?;
+        Ok(rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, bytes)?)
     }
 }
 

@@ -1,6 +1,6 @@
 //! An in-memory disk for tests, which forgets what was not synced.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -10,7 +10,7 @@ use parking_lot::{Mutex, MutexGuard};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use super::{Access, Disk, File};
+use super::{Access, Disk, File, Space};
 
 /// The unit that a power loss keeps or loses whole.
 const SECTOR: usize = 512;
@@ -27,18 +27,27 @@ struct State {
     synced_names: BTreeMap<PathBuf, usize>,
     /// How many more changes succeed, if the power is due to fail.
     changes_left: Option<u64>,
+    fails_next_sync: bool,
 }
 
 #[derive(Debug, Default, Clone)]
 struct Contents {
     current: Vec<u8>,
     synced: Vec<u8>,
+    /// The sectors that a failed sync has given up on.
+    abandoned: BTreeSet<usize>,
 }
 
 impl SimDisk {
     /// Lets `changes` more writes, syncs and changes of name succeed, and fails every later one.
     pub fn fail_after(&self, changes: u64) {
         self.0.lock().changes_left = Some(changes);
+    }
+
+    /// Fails the next sync of a file, as Linux does: the bytes can still be read, and later syncs succeed without
+    /// making them durable, unless they are written again.
+    pub fn fail_next_sync(&self) {
+        self.0.lock().fails_next_sync = true;
     }
 
     /// Cuts the power, and returns the disk as the next boot finds it: each unsynced sector and each unsynced
@@ -52,7 +61,7 @@ impl SimDisk {
         names.retain(|path, _| state.names.contains_key(path) || random.random());
         names.extend(state.names.clone().into_iter().filter(|_| random.random()));
         let contents = state.contents.iter().map(|contents| contents.after_power_loss(&mut random)).collect();
-        Self(Arc::new(Mutex::new(State { contents, synced_names: names.clone(), names, changes_left: None })))
+        Self(Arc::new(Mutex::new(State { contents, synced_names: names.clone(), names, ..State::default() })))
     }
 
     fn change(&self) -> io::Result<MutexGuard<'_, State>> {
@@ -78,7 +87,7 @@ impl Contents {
                 }
             }
         }
-        Self { current: kept.clone(), synced: kept }
+        Self { current: kept.clone(), synced: kept, ..Self::default() }
     }
 }
 
@@ -144,6 +153,14 @@ impl Disk for SimDisk {
         state.synced_names.extend(inside.map(|(path, index)| (path.clone(), *index)));
         Ok(())
     }
+
+    fn space(&self, _: &Path) -> io::Result<Space> {
+        Ok(Space { total_bytes: u64::MAX, free_bytes: u64::MAX })
+    }
+
+    fn occupy(&self, _: &Path, _: u64) -> io::Result<()> {
+        Ok(())
+    }
 }
 
 #[derive(Debug)]
@@ -168,8 +185,9 @@ impl File for SimFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let current = &mut self.disk.change()?.contents[self.index].current;
+        let Contents { current, abandoned, .. } = &mut self.disk.change()?.contents[self.index];
         let end = offset as usize + bytes.len();
+        abandoned.retain(|sector| !(offset as usize / SECTOR..end.div_ceil(SECTOR)).contains(sector));
         current.resize(current.len().max(end), 0);
         current[offset as usize..end].copy_from_slice(bytes);
         Ok(())
@@ -181,8 +199,16 @@ impl File for SimFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let contents = &mut self.disk.change()?.contents[self.index];
-        contents.synced.clone_from(&contents.current);
+        let state = &mut *self.disk.change()?;
+        let Contents { current, synced, abandoned } = &mut state.contents[self.index];
+        if std::mem::take(&mut state.fails_next_sync) {
+            let is_dirty = |(at, sector): &(usize, &[u8])| synced.chunks(SECTOR).nth(*at) != Some(sector);
+            abandoned.extend(current.chunks(SECTOR).enumerate().filter(is_dirty).map(|(at, _)| at));
+            return Err(io::Error::other("the simulated sync has failed"));
+        }
+        synced.resize(current.len(), 0);
+        let sectors = synced.chunks_mut(SECTOR).zip(current.chunks(SECTOR)).enumerate();
+        sectors.filter(|(at, _)| !abandoned.contains(at)).for_each(|(_, (old, new))| old.copy_from_slice(new));
         Ok(())
     }
 }

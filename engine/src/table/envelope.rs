@@ -41,14 +41,24 @@ pub(super) fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Co
     Ok(())
 }
 
+fn damaged(offset: u64) -> Error {
+    Error::corrupt(format!("the block at offset {offset} is damaged"))
+}
+
+/// Returns the bytes that the checksum covers, if they pass it.
+pub(super) fn check(envelope: &[u8], offset: u64) -> Result<&[u8]> {
+    match envelope.split_last_chunk() {
+        Some((covered, crc)) if u32::from_le_bytes(*crc) == crc32c::crc32c_append(offset as u32, covered) => {
+            Ok(covered)
+        }
+        _ => Err(damaged(offset)),
+    }
+}
+
 /// Checks an envelope and returns its block. `plain` takes hold of one that is not compressed.
 pub(super) fn open(envelope: &[u8], offset: u64, plain: impl FnOnce(&[u8]) -> Bytes) -> Result<Bytes> {
-    let damaged = || Error::corrupt(format!("the block at offset {offset} is damaged"));
-    let (covered, crc) = envelope.split_last_chunk().ok_or_else(damaged)?;
-    if u32::from_le_bytes(*crc) != crc32c::crc32c_append(offset as u32, covered) {
-        return Err(damaged());
-    }
-    let (&codec, payload) = covered.split_last().ok_or_else(damaged)?;
+    let damaged = || damaged(offset);
+    let (&codec, payload) = check(envelope, offset)?.split_last().ok_or_else(damaged)?;
     if codec == PLAIN {
         return Ok(plain(payload));
     }

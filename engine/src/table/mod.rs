@@ -13,6 +13,7 @@
 
 mod block;
 mod bloom;
+mod check;
 mod cursor;
 mod envelope;
 mod loader;
@@ -27,6 +28,7 @@ use terrace_common::{Error, Result, TableId, env};
 
 pub(crate) use block::Block;
 pub(crate) use bloom::hash as hash_row;
+pub(crate) use check::{check_local, check_stored};
 pub(crate) use cursor::TableCursor;
 pub(crate) use loader::{Cost, Loader, Purpose};
 pub(crate) use reader::{Local, Table};

@@ -1,6 +1,7 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::time::Instant;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -24,6 +25,8 @@ pub(crate) struct Table {
     /// How many [pins](crate::tier::Pin) ask for a local copy.
     pub pins: AtomicUsize,
     pub local: Mutex<Option<Local>>,
+    /// Since when the copy in the store is thought to be damaged.
+    pub suspected: Mutex<Option<Instant>>,
     pub shelf: Arc<Shelf>,
     top: OnceCell<Block>,
     /// The stored size of its blocks in the cache.
@@ -41,8 +44,8 @@ pub(crate) struct Local {
 impl Table {
     pub fn new(id: FileId, size: u64, shelf: Arc<Shelf>) -> Self {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let (pins, local, top, cached_bytes) = Default::default();
-        Self { id, size, serial: SERIAL.fetch_add(1, Relaxed), pins, local, shelf, top, cached_bytes }
+        let (pins, local, suspected, top, cached_bytes) = Default::default();
+        Self { id, size, serial: SERIAL.fetch_add(1, Relaxed), pins, local, suspected, shelf, top, cached_bytes }
     }
 
     pub fn key(&self, handle: Handle) -> BlockKey {
@@ -154,7 +157,13 @@ impl Table {
             }
         }
         self.shelf.counters.store_reads.fetch_add(1, Relaxed);
-        self.shelf.store.read(self.id, range).await.and_then(check).map_err(context)
+        self.shelf
+            .store
+            .read(self.id, range)
+            .await
+            .and_then(check)
+            .map_err(context)
+            .inspect_err(|error| self.suspect(error))
     }
 }
 

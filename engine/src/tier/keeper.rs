@@ -12,7 +12,7 @@ use tokio::time::{Instant, sleep, timeout};
 
 use super::{CopyState, Shelf, Store};
 use crate::blocking;
-use crate::table::{FileId, Table};
+use crate::table::{FileId, Table, check_local, check_stored};
 
 /// How long files found at the start wait for a region to claim them.
 const CLAIM_TIME: Duration = Duration::from_secs(30);
@@ -27,7 +27,10 @@ pub(crate) async fn keep(shelf: Arc<Shelf>) {
         let tidied = shelf.clone();
         let round = async {
             let missing = blocking(move || tidy(&tidied, keep_unclaimed)).await?;
-            let fetches = missing.into_iter().take(PARALLEL_FETCHES).map(fetch);
+            let fetches = missing.into_iter().take(PARALLEL_FETCHES).map(|table| async move {
+                let fetched = fetch(table.clone()).await.inspect_err(|error| table.suspect(error));
+                fetched.map_err(|error| error.context(table.id))
+            });
             futures::future::join_all(fetches)
                 .await
                 .into_iter()
@@ -78,11 +81,12 @@ fn tidy(shelf: &Shelf, keep_unclaimed: bool) -> Result<Vec<Arc<Table>>> {
 
     let mut room = shelf.budget.capacity.saturating_sub(shelf.local_bytes());
     let missing = tables.into_values().filter(|table| table.pins.load(SeqCst) > 0 && table.local.lock().is_none());
+    let missing = missing.filter(|table| table.suspected.lock().is_none());
     Ok(missing.filter(|table| room.checked_sub(table.size).map(|left| room = left).is_some()).collect())
 }
 
 async fn fetch(table: Arc<Table>) -> Result<()> {
-    let (shelf, id, size) = (table.shelf.clone(), table.id, table.size);
+    let (shelf, id, size, original) = (table.shelf.clone(), table.id, table.size, table.clone());
     let draft = blocking(move || {
         let (shelf, path) = (table.shelf.clone(), table.shelf.path(id));
         if shelf.store.local_path(id).is_none_or(|stored| shelf.disk.hard_link(&stored, &path).is_err()) {
@@ -101,6 +105,10 @@ async fn fetch(table: Arc<Table>) -> Result<()> {
         let bytes = Store::in_background(shelf.store.read(id, offset..size.min(offset + FETCH_BYTES))).await?;
         let (file, path) = (draft.file.clone(), draft.path.clone());
         blocking(move || file.write_at(offset, &bytes).map_err(|cause| Error::io("write", &path, cause))).await?;
+    }
+    if let Err(damage) = check_local(&draft.file, size).await {
+        check_stored(&original).await?;
+        return Err(Error::unavailable(format!("it was not written correctly: {damage}")));
     }
     blocking(move || {
         draft.file.sync().map_err(|cause| Error::io("sync", &draft.path, cause))?;

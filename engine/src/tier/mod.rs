@@ -6,7 +6,7 @@ mod store;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::atomic::Ordering::SeqCst;
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -17,7 +17,7 @@ use tokio::sync::Notify;
 use crate::Options;
 use crate::cache::{Buckets, Cache};
 use crate::stats::Counters;
-use crate::table::{FileId, Local, Table};
+use crate::table::{FileId, Local, Table, check_local};
 use budget::FastBudget;
 pub(crate) use keeper::keep;
 pub use store::Store;
@@ -34,6 +34,7 @@ pub(crate) struct Shelf {
     pub counters: Counters,
     pub budget: FastBudget,
     pub is_mapped: bool,
+    pub is_disk_full: AtomicBool,
     disk: Arc<dyn Disk>,
     dir: PathBuf,
     tables: Mutex<HashMap<FileId, Weak<Table>>>,
@@ -81,6 +82,7 @@ impl Shelf {
             counters,
             budget: FastBudget::new(budgets.fast, tuning.caching.buckets),
             is_mapped: mapped,
+            is_disk_full: AtomicBool::new(false),
             disk,
             dir,
             tables,
@@ -104,7 +106,7 @@ impl Shelf {
     }
 
     pub fn bucket_limit(&self) -> u64 {
-        self.budget.bucket_limit(self.local_bytes())
+        if self.is_disk_full.load(SeqCst) { 0 } else { self.budget.bucket_limit(self.local_bytes()) }
     }
 
     /// Stops using a local copy that failed a read.
@@ -116,12 +118,22 @@ impl Shelf {
         self.changed.notify_one();
     }
 
+    /// Lets the keeper fetch a file again whose copy in the store was thought to be damaged.
+    pub fn acquit(&self, table: &Table) {
+        if table.suspected.lock().take().is_some() {
+            self.changed.notify_one();
+        }
+    }
+
     fn path(&self, id: FileId) -> PathBuf {
         self.dir.join(id.to_string())
     }
 
     /// Starts a local file. Blocks.
     pub fn create(self: &Arc<Self>, id: FileId) -> Result<Draft> {
+        if self.is_disk_full.load(SeqCst) {
+            return Err(Error::unavailable(format!("the disk of {} is full", self.dir.display())));
+        }
         let path = self.dir.join(format!("{id}{PARTIAL}"));
         let file = self.disk.create(&path, Access::Direct).map_err(|cause| Error::io("create", &path, cause))?;
         Ok(Draft { id, file, path, shelf: self.clone() })
@@ -150,7 +162,13 @@ pub(crate) struct Draft {
 impl Draft {
     /// Puts the complete, synced file into the store, durably.
     pub async fn upload(&self, size: u64) -> Result<()> {
-        self.shelf.store.upload(self.id, &self.shelf.disk, &self.path, &self.file, size).await
+        if self.shelf.store.link(self.id, &self.shelf.disk, &self.path).await? {
+            return Ok(());
+        }
+        // What is read back from the local disk is about to become the only copy of these rows.
+        let damaged = |error| Error::unavailable(format!("{} was not written correctly: {error}", self.path.display()));
+        check_local(&self.file, size).await.map_err(damaged)?;
+        self.shelf.store.upload(self.id, &self.file, size).await
     }
 
     /// Makes the complete, synced file the table's local copy. Blocks.

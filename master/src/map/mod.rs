@@ -36,6 +36,7 @@ pub(crate) struct Server {
     /// Since when it has been heard without a break.
     pub up_since: Instant,
     pub leaving: bool,
+    pub disk_full: bool,
     serial: u64,
     hosted: HashSet<RegionId>,
 }
@@ -53,12 +54,20 @@ impl Map {
         if !heartbeat.full && !self.servers.get(&node).is_some_and(follows) {
             return true;
         }
-        let new = || Server { heard: now, up_since: now, leaving: false, serial: 0, hosted: HashSet::new() };
+        let new = || Server {
+            heard: now,
+            up_since: now,
+            leaving: false,
+            disk_full: false,
+            serial: 0,
+            hosted: HashSet::new(),
+        };
         let server = self.servers.entry(node).or_insert_with(new);
         if !server.is_up(now) || heartbeat.serial < server.serial {
             server.up_since = now;
         }
         (server.heard, server.serial, server.leaving) = (now, heartbeat.serial, heartbeat.leaving);
+        server.disk_full = heartbeat.disk_full;
         let mut gone: Vec<_> = heartbeat.gone_region_ids.into_iter().map(RegionId).collect();
         if heartbeat.full {
             let present: HashSet<_> = heartbeat.reports.iter().map(|report| RegionId(report.region_id)).collect();

@@ -4,7 +4,9 @@ mod collector;
 mod driver;
 mod founding;
 mod masters;
+mod repair;
 mod steps;
+mod verify;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
@@ -53,6 +55,7 @@ pub(crate) struct Office {
     /// The catalog version of the last checkpoint that this office wrote.
     checkpointed: tokio::sync::Mutex<Option<u64>>,
     channels: Mutex<HashMap<NodeId, (String, Channel)>>,
+    suspects: repair::Suspects,
 }
 
 /// What the office knows, and what it is doing.
@@ -64,7 +67,7 @@ pub(crate) struct Board {
 
 impl Office {
     pub fn open(shared: &Shared, group: Group, machine: Arc<CatalogMachine>, term: Term) -> Arc<Self> {
-        let (board, references, editing, changed, edited, checkpointed, channels) = Default::default();
+        let (board, references, editing, changed, edited, checkpointed, channels, suspects) = Default::default();
         let (store, options, ended, opened) =
             (shared.store.clone(), shared.options.clone(), shared.stopped.child_token(), Instant::now());
         let office = Arc::new(Self {
@@ -84,10 +87,12 @@ impl Office {
             edited,
             checkpointed,
             channels,
+            suspects,
         });
         office.spawn(office.clone().drive());
         office.spawn(office.clone().keep_founding());
         office.spawn(office.clone().keep_collecting());
+        office.spawn(office.clone().keep_repairing());
         office.spawn(office.clone().keep_masters());
         office.spawn(office.clone().keep_checkpointing());
         office.spawn(pulse::keep_sampling(office.clone()));

@@ -15,6 +15,8 @@ use super::Office;
 
 /// Some steps flush first.
 const PATIENCE: Duration = Duration::from_mins(2);
+/// For reading all of a region's files.
+const VERIFY_PATIENCE: Duration = Duration::from_hours(1);
 /// How many regions of one table are asked at once.
 pub(super) const PARALLEL_STEPS: usize = 32;
 
@@ -29,6 +31,7 @@ impl Office {
     /// The reports in the reply go into the map before it is returned.
     pub(super) async fn send(&self, node: NodeId, region: RegionId, given: Given, action: Action) -> Result<StepReply> {
         let name = name(&action);
+        let patience = if matches!(action, Action::Verify(_)) { VERIFY_PATIENCE } else { PATIENCE };
         crash_point(name, "sending").await;
         let catalog = self.catalog();
         let address =
@@ -50,7 +53,7 @@ impl Office {
             action: Some(action),
         };
         let mut server = ControlClient::new(channel).max_decoding_message_size(MAX_REQUEST_BYTES);
-        let reply = tokio::time::timeout(PATIENCE, server.run(step)).await;
+        let reply = tokio::time::timeout(patience, server.run(step)).await;
         let reply = reply.map_err(|_| Error::unavailable(format!("{address} did not answer in time")))?;
         let mut reply = reply.map_err(|status| Error::from(terrace_proto::failure(address, &status)))?.into_inner();
         crash_point(name, "answered").await;
@@ -98,6 +101,7 @@ fn name(action: &Action) -> &'static str {
     match action {
         Action::Create(_) => "create",
         Action::RemoveReplica(_) => "remove-replica",
+        Action::Verify(_) => "verify",
         Action::Alter(_) => "alter",
         Action::Flush(_) => "flush",
         Action::Fence(_) => "fence",

@@ -49,6 +49,7 @@ impl Coordination for Service {
             || !heartbeat.reports.is_empty()
             || !heartbeat.gone_region_ids.is_empty()
             || heartbeat.leaving;
+        office.hear_suspicions(&heartbeat.reports);
         let wants_full = office.board.lock().map.hear(node, heartbeat, Instant::now());
         if has_news {
             office.touch();

@@ -114,6 +114,8 @@ serve!(Operations {
         => |_, office, request| regions::merge(office, request);
     move_region(MoveRegionRequest) -> MoveRegionResponse, |_| admin(EVERYTHING)
         => |_, office, request| regions::relocate(office, request);
+    verify_region(VerifyRegionRequest) -> VerifyRegionResponse, |it| admin(&it.table)
+        => |_, office, request| regions::verify(office, request);
     drain_server(DrainServerRequest) -> DrainServerResponse, |_| admin(EVERYTHING)
         => |_, office, request| servers::drain(office, request);
     remove_server(RemoveServerRequest) -> RemoveServerResponse, |_| admin(EVERYTHING)

@@ -237,3 +237,12 @@ pub(super) async fn relocate(office: Arc<Office>, request: v1::MoveRegionRequest
         .then_some(v1::MoveRegionResponse {})
         .ok_or_else(|| Error::unavailable(format!("the move to {} was given up", request.to)))
 }
+
+pub(super) async fn verify(office: Arc<Office>, request: v1::VerifyRegionRequest) -> Result<v1::VerifyRegionResponse> {
+    let table = catalog::table_id(catalog::table(&office.catalog(), &request.table)?);
+    office.listen().await;
+    let changing = || Error::unavailable("the table's regions are changing, or some are out of reach");
+    let id = office.look(|situation| situation.map.holder(table, &request.key).map(|region| region.id));
+    let verified = office.verify(id.ok_or_else(changing)?).await?;
+    terrace_proto::key_range(&verified.range).contains(&request.key).then_some(verified).ok_or_else(changing)
+}

@@ -29,10 +29,17 @@ pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller
     let mut problems: Vec<_> =
         absent_masters(office).iter().map(|master| format!("master {master} is down or behind")).collect();
     problems.extend(office.pulse.lock().store_failure.clone());
+    problems.extend(office.damaged_files(|table| caller.may(Right::Read, table)));
     office.look(|situation| {
         let (down, up): (Vec<_>, Vec<_>) =
             servers::describe(situation).into_iter().partition(|it| it.state() == v1::server::State::Down);
         problems.extend(down.iter().map(|server| format!("region server {} is down", server.address)));
+        let full = situation.map.servers.iter().filter(|(_, server)| server.disk_full && server.is_up(situation.now));
+        problems.extend(
+            full.filter_map(|(node, _)| situation.catalog.servers.get(&node.0)).map(|server| {
+                format!("region server {} has a full disk, so its regions refuse writes", server.address)
+            }),
+        );
         problems.extend((up.is_empty() && down.is_empty()).then(|| "no region server has joined".to_owned()));
         for (address, vitals) in office.pulse.lock().vitals(situation) {
             if vitals.memtable_bytes as f64 > NEARLY_FULL * vitals.memtable_budget as f64 {

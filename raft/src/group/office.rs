@@ -31,6 +31,7 @@ pub struct Office<'a> {
     answers: FuturesUnordered<BoxFuture<'static, (u64, Option<Reply>)>>,
     cut_off_since: Option<Instant>,
     superseded_by: Option<Vote>,
+    is_over: bool,
     finishing: JoinSet<()>,
 }
 
@@ -38,11 +39,22 @@ impl<'a> Office<'a> {
     pub fn new(group: &'a Group, vote: Vote) -> Self {
         *group.0.replica.followers.lock() = Default::default();
         let (told, answers, finishing) = Default::default();
-        Self { group, vote, told, answers, cut_off_since: None, superseded_by: None, finishing }
+        Self { group, vote, told, answers, cut_off_since: None, superseded_by: None, is_over: false, finishing }
     }
 
     /// Does what is due, and waits for more. It may be cancelled and called again.
     pub async fn hold(&mut self, membership: &Membership) {
+        if !self.is_over && self.serve(membership).await {
+            return;
+        }
+        self.is_over = true;
+        self.group.0.replica.standing.abdicate(self.vote.leader_id);
+        self.group.step_down(self.vote, self.superseded_by).await;
+        std::future::pending().await
+    }
+
+    /// Returns whether to go on leading.
+    async fn serve(&mut self, membership: &Membership) -> bool {
         let replica = &self.group.0.replica;
         self.announce(membership).await;
         while self.finishing.try_join_next().is_some() {}
@@ -60,7 +72,7 @@ impl<'a> Office<'a> {
                     Some(Reply::Accepted(_)) => replica.set_absent(follower, false),
                     _ => {}
                 },
-                Some(_) = self.finishing.join_next() => return,
+                Some(_) = self.finishing.join_next() => return true,
                 () = async { sleep_until(give_up.unwrap_or_else(Instant::now)).await }, if give_up.is_some() => {
                     tracing::warn!("stepping down as leader of group {}: no quorum is in reach", replica.group);
                     break;
@@ -68,8 +80,7 @@ impl<'a> Office<'a> {
                 else => std::future::pending().await,
             }
         }
-        self.group.step_down(self.vote, self.superseded_by).await;
-        std::future::pending().await
+        false
     }
 
     async fn announce(&mut self, membership: &Membership) {

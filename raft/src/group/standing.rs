@@ -50,6 +50,8 @@ struct Facts {
     vote: LeaderId,
     voted_at: Option<Instant>,
     elected: bool,
+    /// The vote under which this replica has given up leading.
+    abdicated: Option<LeaderId>,
     claim: Option<Claim>,
     latest_members: Arc<StoredMembership>,
     applied_members: Arc<StoredMembership>,
@@ -104,6 +106,7 @@ impl Standing {
             vote: vote.map_or(LeaderId { term: 0, node_id: 0 }, |vote| vote.leader_id),
             voted_at: None,
             elected: false,
+            abdicated: None,
             claim: None,
             latest_members: members.clone(),
             applied_members: members,
@@ -137,11 +140,19 @@ impl Standing {
                 facts.vote = vote;
                 facts.voted_at = (vote.node_id != NOBODY).then(Instant::now);
             }
-            facts.elected = elected && vote == facts.vote;
+            facts.elected = elected && vote == facts.vote && facts.abdicated != Some(vote);
             if facts.elected {
                 facts.voted_at = None;
             }
             facts.latest_members = members;
+        });
+    }
+
+    /// Ends a leadership at once and for good. openraft ends it only after a write to the disk, which may hang.
+    pub fn abdicate(&self, vote: LeaderId) {
+        self.update(|facts| {
+            facts.abdicated = Some(vote);
+            facts.elected &= facts.vote != vote;
         });
     }
 

@@ -13,6 +13,7 @@ mod writer;
 
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
@@ -45,6 +46,8 @@ struct Shared {
     work: Condvar,
     failure: watch::Sender<Option<Error>>,
     budget: u64,
+    /// How many more ticks the writer may take over its work. It stays at 1 while the disk hangs, and is 0 at rest.
+    ticks_left: AtomicU64,
 }
 
 struct State {
@@ -64,11 +67,13 @@ struct Queue {
     waiters: Vec<Waiter>,
     /// Whether a segment may have lost its last live entry.
     may_collect: bool,
+    /// Whether the disk should be tried even if there is nothing to write.
+    probe: bool,
 }
 
 impl Queue {
     fn is_empty(&self) -> bool {
-        self.records.is_empty() && self.waiters.is_empty() && !self.may_collect
+        self.records.is_empty() && self.waiters.is_empty() && !self.may_collect && !self.probe
     }
 }
 
@@ -136,7 +141,8 @@ impl Log {
         let dir = data_dir.join(FOLDER);
         let index = replay::replay(&*disk, &dir, node)?;
         let state = Mutex::new(State { index, queue: Queue { may_collect: true, ..Queue::default() }, closed: None });
-        let shared = Arc::new(Shared { state, work: Condvar::new(), failure: watch::Sender::new(None), budget });
+        let (work, failure, ticks_left) = Default::default();
+        let shared = Arc::new(Shared { state, work, failure, budget, ticks_left });
         let writer = Writer::new(shared.clone(), disk, dir.clone(), node);
         let thread = thread::Builder::new().name("raft-log".into()).spawn(|| writer.run());
         let thread = thread.map_err(|cause| Error::io("start the writer of", &dir, cause))?;
@@ -182,6 +188,22 @@ impl Log {
     /// The groups that keep the log over its budget, each with the last entry that it should let go of.
     pub fn over_budget(&self) -> Vec<(RegionId, u64)> {
         self.shared.state.lock().index.over_budget(self.shared.budget)
+    }
+
+    /// Has the writer try the disk, which may hang with nobody noticing while all groups are idle.
+    pub fn probe(&self) {
+        self.shared.state.lock().queue.probe = true;
+        self.shared.work.notify_one();
+    }
+
+    /// Counts time for [`Self::is_hung`]. It goes by ticks, so that a process that was stalled does not blame its disk.
+    pub fn tick(&self) {
+        self.shared.ticks_left.fetch_update(Relaxed, Relaxed, |left| (left > 1).then(|| left - 1)).ok();
+    }
+
+    /// Whether a write has been waiting for the disk, or for space on it, for too long.
+    pub fn is_hung(&self) -> bool {
+        self.shared.ticks_left.load(Relaxed) == 1
     }
 
     pub fn failure(&self) -> watch::Receiver<Option<Error>> {

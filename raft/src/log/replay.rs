@@ -1,6 +1,7 @@
 //! Rebuilds the index from the segments, and tells a torn last write from damage.
 
 use std::io;
+use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
 
@@ -37,7 +38,7 @@ pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
     leftovers.retain(|path| path.extension().is_some_and(|extension| extension == segment::DRAFT));
     let mut index = Index::default();
     let mut last_frame: Option<FrameHeader> = None;
-    let mut sealed = false;
+    let (mut sealed, mut unproven) = (false, None);
     for (position, &number) in numbers.iter().enumerate() {
         let (segment, bytes) = Segment::open(disk, dir, number, node)?;
         if let Some((previous, end)) = index.segments.values().next_back().filter(|_| !sealed) {
@@ -48,7 +49,9 @@ pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
             leftovers.push(segment.path);
             break;
         }
-        let last = replay_segment(&mut index, Arc::new(segment), &bytes)?;
+        let segment = Arc::new(segment);
+        let (last, place) = replay_segment(&mut index, segment.clone(), &bytes)?.unzip();
+        unproven = place.map(|place| (segment, place.start as u64, bytes.slice(place))).or(unproven);
         sealed = last.is_some_and(|frame| frame.kind == Kind::Seal);
         last_frame = last.or(last_frame);
     }
@@ -62,22 +65,32 @@ pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
     }
     check_groups(&index, dir)?;
 
+    if let Some((segment, offset, frame)) = unproven {
+        // The last process may have ended because this frame's sync failed. The frame can then be read from the page
+        // cache, and yet no sync writes it to the disk until it has been changed again.
+        let rewritten = segment.file.write_at(offset, &frame).and_then(|()| segment.file.sync());
+        rewritten.map_err(|cause| Error::io("write", &segment.path, cause))?;
+    }
     for path in leftovers {
         disk.remove(&path).map_err(|cause| Error::io("remove", &path, cause))?;
     }
     disk.sync_dir(dir).map_err(|cause| Error::io("sync", dir, cause))?;
     if let Some((segment, end)) = index.segments.values().next_back() {
-        // What was replayed may be in the page cache only, if it was just the process that died.
         let cut = segment.file.set_size(*end).and_then(|()| segment.file.sync());
         cut.map_err(|cause| Error::io("write", &segment.path, cause))?;
     } else {
-        index.segments.insert(1, (Arc::new(Segment::create(disk, dir, 1, node)?), HEADER_BYTES as u64));
+        let first = Segment::create(disk, dir, 1, node).map_err(|cause| Error::io("start a log in", dir, cause))?;
+        index.segments.insert(1, (Arc::new(first), HEADER_BYTES as u64));
     }
     Ok(index)
 }
 
-/// Returns the last whole frame.
-fn replay_segment(index: &mut Index, segment: Arc<Segment>, bytes: &[u8]) -> Result<Option<FrameHeader>> {
+/// Returns the last whole frame, and where it lies.
+fn replay_segment(
+    index: &mut Index,
+    segment: Arc<Segment>,
+    bytes: &[u8],
+) -> Result<Option<(FrameHeader, Range<usize>)>> {
     index.segments.insert(segment.number, (segment.clone(), 0));
     let mut offset = HEADER_BYTES;
     let mut last = None;
@@ -87,8 +100,9 @@ fn replay_segment(index: &mut Index, segment: Arc<Segment>, bytes: &[u8]) -> Res
             let applied = Record::decode(message).and_then(|(group, record)| index.apply(group, record, Some(place)));
             applied.map_err(|_| segment.damaged(place.offset))?;
         }
-        offset = (offset + FRAME_HEADER_BYTES + header.body_bytes as usize).next_multiple_of(FRAME_ALIGNMENT);
-        last = Some(header);
+        let end = offset + FRAME_HEADER_BYTES + header.body_bytes as usize;
+        last = Some((header, offset..end));
+        offset = end.next_multiple_of(FRAME_ALIGNMENT);
     }
     // A frame is begun only after the one before it is synced, so a later one proves that this one was whole.
     let mut later = (offset + FRAME_ALIGNMENT..bytes.len()).step_by(FRAME_ALIGNMENT);

@@ -63,7 +63,7 @@ pub fn number(name: &str) -> Option<u64> {
 }
 
 impl Segment {
-    pub fn create(disk: &dyn Disk, dir: &Path, number: u64, node: NodeId) -> Result<Self> {
+    pub fn create(disk: &dyn Disk, dir: &Path, number: u64, node: NodeId) -> io::Result<Self> {
         let salt = random_id();
         let mut header = MAGIC.to_vec();
         header.extend(VERSION.to_le_bytes());
@@ -80,7 +80,7 @@ impl Segment {
             disk.sync_dir(dir)?;
             Ok(file)
         };
-        let file = create().map_err(|cause| Error::io("create", &path, cause))?;
+        let file = create().inspect_err(|_| drop(disk.remove(&draft)))?;
         Ok(Self { number, path, file, salt })
     }
 

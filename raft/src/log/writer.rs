@@ -1,16 +1,18 @@
 //! The thread that makes queued records durable: whatever has gathered, in one write and one sync.
 
+use std::io;
 use std::mem::take;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use terrace_common::env::Disk;
+use terrace_common::env::{Disk, is_planted};
 use terrace_common::{Error, NodeId, RegionId, Result};
 
 use super::index::Place;
 use super::record::Record;
-use super::segment::{FRAME_HEADER_BYTES, HEADER_BYTES, Kind, Segment};
+use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, HEADER_BYTES, Kind, Segment};
 use super::{Queue, Shared};
 use crate::consensus::LogId;
 
@@ -21,6 +23,9 @@ const ZERO_FILL_BYTES: u64 = 256 << 10;
 const SMALL_FRAME_BYTES: usize = 32 << 10;
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
 const CACHE_BYTES: u64 = 64 << 20;
+/// A disk hangs if it takes this many ticks over a frame, and one more for each mebibyte.
+const HUNG_TICKS: u64 = 30;
+const SPACE_RETRY: Duration = Duration::from_millis(50);
 
 pub struct Writer {
     shared: Arc<Shared>,
@@ -62,7 +67,9 @@ impl Writer {
 
     pub fn run(mut self) {
         let outcome = loop {
-            match self.step() {
+            let stepped = self.step();
+            self.shared.ticks_left.store(0, Relaxed);
+            match stepped {
                 Ok(true) => {}
                 end => break end,
             }
@@ -86,7 +93,8 @@ impl Writer {
         if state.queue.is_empty() && !self.exposed {
             return Ok(false);
         }
-        let Queue { mut records, waiters, may_collect, .. } = take(&mut state.queue);
+        let Queue { mut records, waiters, may_collect, probe, bytes } = take(&mut state.queue);
+        self.shared.ticks_left.store(HUNG_TICKS + (bytes >> 20), Relaxed);
         // The index is exactly as far as this frame, so what it calls dead is dead once the frame is durable.
         let (dead, restated) = if may_collect { state.index.collect() } else { Default::default() };
         records.extend(restated);
@@ -95,7 +103,7 @@ impl Writer {
 
         if records.is_empty() && dead.is_empty() && !self.exposed {
             waiters.into_iter().for_each(|waiter| waiter(Ok(())));
-            return Ok(true);
+            return if probe { self.probe().map(|()| true) } else { Ok(true) };
         }
         let written = self.write_frame(Kind::Records, &records).map(|places| self.publish(places));
         if let Err(error) = &written {
@@ -119,7 +127,7 @@ impl Writer {
 
     /// Returns where the entries went.
     fn write_frame(&mut self, kind: Kind, records: &[(RegionId, Record)]) -> Result<Vec<(RegionId, LogId, Place)>> {
-        let Self { frame, segment, end, .. } = self;
+        let Self { shared, frame, segment, end, .. } = self;
         frame.resize(FRAME_HEADER_BYTES, 0);
         let mut places = Vec::with_capacity(records.len());
         for (group, record) in records {
@@ -138,12 +146,21 @@ impl Writer {
             self.file_size = if frame.len() <= SMALL_FRAME_BYTES { filled.max(frame_end) } else { frame_end };
             frame.resize((self.file_size - *end) as usize, 0);
         }
-        let synced = segment.file.write_at(*end, frame).and_then(|()| segment.file.sync());
-        synced.map_err(|cause| Error::io("write", &segment.path, cause))?;
+        let holds_only_entries = kind == Kind::Records && places.len() == records.len();
+        write(shared, segment, *end, frame)?;
+        if !(holds_only_entries && is_planted("skipped-sync")) {
+            sync(segment)?;
+        }
         *end = frame_end;
         frame.clear();
         frame.shrink_to(KEPT_BUFFER_BYTES);
         Ok(places)
+    }
+
+    /// Writes zeros past the last frame, which changes nothing.
+    fn probe(&mut self) -> Result<()> {
+        write(&self.shared, &self.segment, self.end, &[0; FRAME_ALIGNMENT])?;
+        sync(&self.segment)
     }
 
     fn publish(&self, places: Vec<(RegionId, LogId, Place)>) {
@@ -155,7 +172,11 @@ impl Writer {
     }
 
     fn roll(&mut self) -> Result<()> {
-        let next = Segment::create(&*self.disk, &self.dir, self.segment.number + 1, self.node)?;
+        let next = match Segment::create(&*self.disk, &self.dir, self.segment.number + 1, self.node) {
+            // The present one grows for as long as it can.
+            Err(cause) if is_out_of_space(&cause) => return Ok(()),
+            created => created.map_err(|cause| Error::io("create a segment in", &self.dir, cause))?,
+        };
         self.write_frame(Kind::Seal, &[])?;
         self.segment = Arc::new(next);
         self.end = HEADER_BYTES as u64;
@@ -165,4 +186,24 @@ impl Writer {
         self.shared.state.lock().queue.may_collect = true;
         Ok(())
     }
+}
+
+fn is_out_of_space(cause: &io::Error) -> bool {
+    matches!(cause.kind(), io::ErrorKind::StorageFull | io::ErrorKind::QuotaExceeded)
+}
+
+/// Waits for space if there is none. Unlike a sync, a write that has failed can be repeated.
+fn write(shared: &Shared, segment: &Segment, offset: u64, bytes: &[u8]) -> Result<()> {
+    loop {
+        match segment.file.write_at(offset, bytes) {
+            Err(cause) if is_out_of_space(&cause) && shared.state.lock().closed.is_none() => {
+                std::thread::sleep(SPACE_RETRY);
+            }
+            written => return written.map_err(|cause| Error::io("write", &segment.path, cause)),
+        }
+    }
+}
+
+fn sync(segment: &Segment) -> Result<()> {
+    segment.file.sync().map_err(|cause| Error::io("write", &segment.path, cause))
 }

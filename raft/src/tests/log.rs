@@ -216,6 +216,23 @@ async fn a_torn_last_write_is_dropped_and_the_log_goes_on() {
 }
 
 #[tokio::test]
+async fn what_is_replayed_after_a_failed_sync_is_durable() {
+    let disk = written(2).await;
+    let log = open(&disk).unwrap();
+    // Once the log is idle, the next sync is the entry's.
+    append(&log.group(GROUP).unwrap(), vec![]).await.unwrap();
+    disk.fail_next_sync();
+    append(&log.group(GROUP).unwrap(), vec![entry(2, 3, 2000)]).await.unwrap_err();
+    log.close().await;
+
+    let restarted = open(&disk).unwrap();
+    let replayed = contents(&restarted).await;
+    assert_eq!(replayed[&GROUP].entries.last(), Some(&entry(2, 3, 2000)));
+    restarted.close().await;
+    assert_eq!(contents(&open(&disk.crash(test_seed())).unwrap()).await, replayed);
+}
+
+#[tokio::test]
 async fn a_flipped_bit_anywhere_is_reported_or_harmless() {
     let disk = written(10).await;
     let expected = contents(&open(&disk.crash(0)).unwrap()).await;

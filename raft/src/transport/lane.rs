@@ -125,6 +125,7 @@ impl Dialer {
 
     async fn dial(&self, connection: &Connection, mut outbox: Outbox) -> Result<Streaming<RaftReplies>, Status> {
         let transport = &self.transport;
+        transport.check_unmuted()?;
         let cluster = transport.cluster.lock().ok_or_else(|| Status::unavailable("this node is in no cluster yet"))?;
         let address = transport.addresses.lock().get(&self.to).map(|known| known.text.clone()).unwrap_or_default();
         let endpoint = transport.dialer.lock().endpoint(&address);

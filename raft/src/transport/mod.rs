@@ -9,7 +9,7 @@ mod service;
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU32, Ordering};
+use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -94,6 +94,7 @@ pub struct Transport {
     /// The newest incoming stream from each node, by whether it is the bulk lane.
     sessions: Mutex<HashMap<(NodeId, bool), Arc<Session>>>,
     liveness: watch::Sender<()>,
+    muted: AtomicBool,
     stop: CancellationToken,
 }
 
@@ -109,6 +110,7 @@ impl Transport {
             peers: Mutex::default(),
             sessions: Mutex::default(),
             liveness: watch::Sender::new(()),
+            muted: AtomicBool::new(false),
             stop,
         })
     }
@@ -168,6 +170,29 @@ impl Transport {
 
     fn liveness_changed(&self) {
         self.liveness.send_replace(());
+    }
+
+    pub fn has_peers(&self) -> bool {
+        !self.peers.lock().is_empty() || !self.sessions.lock().is_empty()
+    }
+
+    /// While it is muted, the node ends all its streams and takes no new ones. Returns whether it was.
+    pub fn set_muted(&self, muted: bool) -> bool {
+        let was_muted = self.muted.swap(muted, Ordering::SeqCst);
+        if muted {
+            self.sessions.lock().values().for_each(|session| session.ended.cancel());
+            let peers = self.peers.lock();
+            let lanes = peers.values().flat_map(|peer| [&peer.control, &peer.bulk]);
+            lanes.filter_map(|lane| lane.connection()).for_each(|connection| connection.close());
+        }
+        was_muted
+    }
+
+    fn check_unmuted(&self) -> Result<(), tonic::Status> {
+        match self.muted.load(Ordering::SeqCst) {
+            true => Err(tonic::Status::unavailable(format!("the disk of the node at {} hangs", self.address))),
+            false => Ok(()),
+        }
     }
 
     /// Pings every peer, and notices those that have fallen silent.

@@ -80,7 +80,7 @@ impl Service {
                 refuse(format!("is in cluster {own}, not {}", ClusterId(hello.cluster_id)))
             }
             Some(_) if stop.is_cancelled() => Err(Status::unavailable(format!("the node at {address} is stopping"))),
-            Some(_) => Ok(()),
+            Some(_) => self.transport.check_unmuted(),
         }
     }
 }

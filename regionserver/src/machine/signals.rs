@@ -6,7 +6,7 @@ use terrace_common::env;
 use terrace_proto::cluster::Note;
 use tokio::sync::Notify;
 
-/// How long a follower's word that it is short of memory holds.
+/// How long a follower's word that it is short of memory or disk space holds.
 const PRESSURE_TIME: Duration = Duration::from_secs(1);
 
 /// What a machine has to say to this node's leader tasks. None of it is replicated.
@@ -20,6 +20,7 @@ pub(crate) struct Signals {
     /// At least the region's clock, and every time that this replica has handed out.
     clock_ms: AtomicU64,
     follower_pressure: Mutex<Option<(f64, Instant)>>,
+    follower_disk_full: Mutex<Option<Instant>>,
 }
 
 impl Signals {
@@ -51,6 +52,9 @@ impl Signals {
         if note.wants_seal {
             self.want_seal();
         }
+        if note.disk_full {
+            *self.follower_disk_full.lock() = Some(Instant::now());
+        }
         if note.wants_demotion {
             self.demotion_wanted.store(true, Relaxed);
             self.compact.notify_one();
@@ -58,6 +62,10 @@ impl Signals {
         if f64::from(note.pressure) >= self.follower_pressure() && note.pressure > 0.0 {
             *self.follower_pressure.lock() = Some((note.pressure.into(), Instant::now()));
         }
+    }
+
+    pub fn is_follower_disk_full(&self) -> bool {
+        self.follower_disk_full.lock().is_some_and(|since| since.elapsed() < PRESSURE_TIME)
     }
 
     pub fn follower_pressure(&self) -> f64 {

@@ -7,6 +7,7 @@ mod reshape;
 mod sequencer;
 mod throttle;
 mod traffic;
+mod verify;
 mod write;
 
 use std::sync::Arc;
@@ -223,6 +224,7 @@ impl Replica {
             frozen: head.frozen,
             // A blank replica has no files only because it has not been sent the list of them.
             warm: !status.members.is_empty() && view.is_warm(),
+            suspect_files: view.suspect_files().iter().map(ToString::to_string).collect(),
             members: status.members,
             members_index: status.members_index,
             term: status.term.0,

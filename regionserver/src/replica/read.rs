@@ -1,6 +1,7 @@
 //! Gets and scans. The view is taken after the barrier, and the route is checked against that view.
 
 use futures::{StreamExt, stream};
+use terrace_common::env::is_planted;
 use terrace_common::{Cell, Epoch, Error, ErrorKind, Select, limits};
 use terrace_engine::{PageRequest, View};
 use terrace_proto::v1;
@@ -81,6 +82,7 @@ impl Replica {
     async fn fresh_view(&self, select: &Select) -> Answer<View> {
         let barrier = match select.max_staleness {
             Some(bound) => self.group.stale_barrier(bound).await,
+            None if is_planted("stale-read") => Ok(()),
             None if self.group.leading().is_none() => return Err(self.not_leader()),
             None => self.group.read_barrier().await,
         };

@@ -47,6 +47,10 @@ impl Replica {
     /// Waits until a write of this size may be proposed. It refuses well within the call's `limit`, whose end would
     /// leave the client in doubt.
     pub(super) async fn admit(&self, bytes: usize, limit: Duration) -> Result<()> {
+        if self.host.node.is_disk_full() || self.machine.signals.is_follower_disk_full() {
+            let id = self.id();
+            return Err(Error::unavailable(format!("a server of region {id} has a full disk: see 'terrace status'")));
+        }
         let (patience, mut started) = (LONGEST_WAIT.min(limit / 2), None);
         loop {
             let memory = memory_pressure(&self.host.engine).max(self.machine.signals.follower_pressure());

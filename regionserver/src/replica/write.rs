@@ -8,6 +8,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
+use terrace_common::env::{is_planted, random_id};
 use terrace_common::{Epoch, Error, ErrorKind, Mutation, Result, Select};
 use terrace_proto::cluster::RememberedResult;
 use terrace_proto::cluster::region_command::Part;
@@ -22,7 +23,16 @@ use crate::machine::WriteId;
 const REMEMBERED_BYTES: usize = 1024;
 
 impl Replica {
-    pub async fn write(&self, epoch: Epoch, write: v1::Write, bytes: usize, limit: Duration) -> Answer<v1::WriteReply> {
+    pub async fn write(
+        &self,
+        epoch: Epoch,
+        mut write: v1::Write,
+        bytes: usize,
+        limit: Duration,
+    ) -> Answer<v1::WriteReply> {
+        if is_planted("repeated-write") {
+            write.id = Some(v1::WriteId { session: random_id().to_le_bytes().repeat(2).into(), sequence: 1 });
+        }
         let id = WriteId::new(write.id.as_ref())?;
         if let Some(part) = write.mutations.iter().map(|mutation| mutation.part).find(|&part| part >= MAX_WRITE_PARTS) {
             return Err(

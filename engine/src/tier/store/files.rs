@@ -50,15 +50,8 @@ impl Store {
         Some(self.backend.folder()?.join(location(id).as_ref()))
     }
 
-    /// Stores the synced local file at `path` durably: by a hard link where that works, or else by a copy.
-    pub(crate) async fn upload(
-        &self,
-        id: FileId,
-        disk: &Arc<dyn Disk>,
-        path: &Path,
-        file: &Arc<dyn File>,
-        size: u64,
-    ) -> Result<()> {
+    /// Stores the synced local file at `path` durably by a hard link. Returns false where that does not work.
+    pub(crate) async fn link(&self, id: FileId, disk: &Arc<dyn Disk>, path: &Path) -> Result<bool> {
         if let Some((root, target)) = self.backend.folder().map(Path::to_owned).zip(self.local_path(id)) {
             let (disk, path) = (disk.clone(), path.to_owned());
             let link = move || {
@@ -75,13 +68,17 @@ impl Store {
                 dirs.try_for_each(|dir| disk.sync_dir(dir).map_err(|cause| Error::io("sync", dir, cause)))
                     .map(|()| true)
             };
-            if self.in_folder(link).await? {
-                return Ok(());
-            }
+            return self.in_folder(link).await;
         }
+        Ok(false)
+    }
+
+    /// Stores a copy of a local file durably. It replaces a file of the same name.
+    pub(crate) async fn upload(&self, id: FileId, file: &Arc<dyn File>, size: u64) -> Result<()> {
         let part = |offset: u64| {
-            let (file, path, len) = (file.clone(), path.to_owned(), PART_BYTES.min(size - offset) as usize);
-            blocking(move || file.read_at(offset, len).map_err(|cause| Error::io("read", &path, cause)))
+            let (file, len) = (file.clone(), PART_BYTES.min(size - offset) as usize);
+            let unreadable = move |cause| Error::unavailable(format!("cannot read the local copy of {id}: {cause}"));
+            blocking(move || file.read_at(offset, len).map_err(unreadable))
         };
         self.write(id, size, part).await
     }

@@ -1,0 +1,103 @@
+//! Disks hang, fill up and fail.
+
+use std::fs;
+use std::time::{Duration, Instant};
+
+use terrace_client::ErrorKind;
+use terrace_tests::{Cluster, Load, Role, eventually, files_in, until};
+
+use crate::{BINARY, COLLECTING, UNBALANCED, expect, fill};
+
+pub async fn faulty(roles: &[Role], settings: &[&str], faults: &[&str]) -> Cluster {
+    let cluster = Cluster::new(BINARY, settings).await;
+    for role in roles {
+        let server = cluster.add(*role, None);
+        server.allow_faults();
+        faults.iter().for_each(|fault| server.begin_fault(fault));
+    }
+    cluster.revive().await;
+    cluster
+}
+
+pub const THREE: [Role; 4] = [Role::Master, Role::RegionServer, Role::RegionServer, Role::RegionServer];
+
+pub async fn problem(cluster: &Cluster, words: &str) -> String {
+    eventually(words, async || {
+        let problems = cluster.client().status().await.unwrap().problems;
+        problems.iter().find(|problem| problem.contains(words)).cloned().ok_or_else(|| format!("{problems:?}"))
+    })
+    .await
+}
+
+/// Writes until a write is refused for want of space.
+async fn refusal(cluster: &Cluster) {
+    let hasty = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
+    eventually("a refusal", async || match hasty.delete("absent").await {
+        Err(error) if error.kind() == ErrorKind::Unavailable && error.message().contains("has a full disk") => Ok(()),
+        other => Err(format!("{other:?}")),
+    })
+    .await;
+}
+
+#[tokio::test]
+async fn the_leader_of_an_idle_region_leaves_when_its_disk_hangs_and_comes_back() {
+    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let table = cluster.table("t", &[]).await;
+    let (hung, started) = (cluster.leader(&table, "a").await, Instant::now());
+    hung.begin_fault("hung-disk");
+    let regions = cluster
+        .regions_when(&table, "another leader", |regions| regions[0].leader.as_ref() != Some(&hung.address))
+        .await;
+    println!("another server leads after {:?}", started.elapsed());
+    let mut load = Load::start(&table);
+    load.advance().await;
+    problem(&cluster, &format!("{} is down", hung.address)).await;
+
+    hung.end_fault("hung-disk");
+    cluster.well().await;
+    cluster.client().move_region(regions[0].id, &hung.address, None).await.unwrap();
+    load.verify().await;
+}
+
+#[tokio::test]
+async fn a_failed_sync_ends_the_server_and_a_followers_full_disk_holds_writes_back() {
+    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let table = cluster.table("t", &[]).await;
+    let (load, first) = (Load::start(&table), cluster.leader(&table, "a").await);
+    first.begin_fault("failed-sync");
+    assert!(first.exit().await.code() == Some(1) && first.log().contains("error: cannot write"), "{}", first.log());
+    load.verify().await;
+    cluster.revive().await;
+
+    first.fill_disk();
+    refusal(&cluster).await;
+    problem(&cluster, &format!("{} has a full disk", first.address)).await;
+    first.end_fault("disk-size");
+    fill(&table, 0..10).await;
+}
+
+#[tokio::test]
+async fn with_a_full_disk_writes_are_refused_and_reads_a_restart_and_a_drop_work() {
+    let cluster = faulty(&[Role::Standalone], &[COLLECTING], &[]).await;
+    let (table, doomed, server) =
+        (cluster.table("t", &[]).await, cluster.table("doomed", &[]).await, &cluster.all()[0]);
+    fill(&doomed, 0..100).await;
+    doomed.flush().await.unwrap();
+    fill(&table, 0..100).await;
+    server.fill_disk();
+    refusal(&cluster).await;
+    expect(&table, 0..100).await;
+
+    server.kill();
+    server.start().await;
+    expect(&table, 0..100).await;
+    refusal(&cluster).await;
+    cluster.client().drop_table("doomed").await.unwrap();
+    until("the dropped table's files to go", async || files_in(cluster.path("store/tables")).is_empty()).await;
+
+    server.end_fault("disk-size");
+    fill(&table, 100..200).await;
+    table.flush().await.unwrap();
+    expect(&table, 0..200).await;
+    assert!(fs::metadata(server.data.join("reserve")).is_ok());
+}

@@ -1,0 +1,55 @@
+//! The fault harness, and the proof that it can fail.
+
+use std::env;
+use std::path::Path;
+use std::time::Duration;
+
+use terrace_common::text::parse_duration;
+use terrace_tests::{Fault, Trial};
+
+use crate::BINARY;
+
+fn trial(name: &str, faults: &[Fault]) -> Trial {
+    let given = env::var("TERRACE_SEED").ok().map(|seed| seed.parse().expect("TERRACE_SEED is a number"));
+    let seed = given.unwrap_or_else(|| terrace_common::env::random_id() >> 16);
+    let evidence = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+    Trial { seed, duration: Duration::ZERO, faults: faults.to_vec(), planted: None, namespaces: false, evidence }
+}
+
+/// One round, unless `TERRACE_DURATION` asks for more.
+#[tokio::test]
+async fn mixed() {
+    let duration = env::var("TERRACE_DURATION").map_or(Duration::ZERO, |time| parse_duration(&time).unwrap());
+    let namespaces = env::var_os("TERRACE_NAMESPACES").is_some();
+    let report = Trial { duration, namespaces, ..trial("mixed", &Fault::ALL) }.run(BINARY).await;
+    println!("{report}");
+    assert!(report.findings.is_empty(), "the trial has failed");
+    assert!(!report.operations.is_empty() && report.links > 0, "the clients have got nothing done");
+}
+
+/// Deals the faults that bring the bug out until it is found, which mostly takes one round.
+async fn catches(bug: &'static str, faults: &[Fault], as_one_of: &[&str]) {
+    let report = Trial { planted: Some(bug), duration: Duration::from_mins(3), ..trial(bug, faults) }.run(BINARY).await;
+    println!("{report}");
+    assert!(as_one_of.iter().any(|words| report.findings.iter().any(|finding| finding.contains(words))));
+}
+
+#[tokio::test]
+async fn a_planted_skipped_sync_is_caught() {
+    catches("skipped-sync", &[Fault::PowerLoss], &["not linearizable", "a link is broken"]).await;
+}
+
+#[tokio::test]
+async fn a_planted_stale_read_is_caught() {
+    catches("stale-read", &[Fault::Isolation; 2], &["not linearizable", "a link is broken"]).await;
+}
+
+#[tokio::test]
+async fn a_planted_repeated_increment_is_caught() {
+    catches("repeated-write", &[Fault::LostReplies; 2], &["not linearizable"]).await;
+}
+
+#[tokio::test]
+async fn a_planted_early_deletion_is_caught() {
+    catches("early-deletion", &[Fault::Kill; 2], &["missing from the store"]).await;
+}

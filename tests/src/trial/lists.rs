@@ -1,0 +1,110 @@
+//! Long linked lists of rows with random keys. A row is written only once the one that it points to has been
+//! acknowledged, so a lost write is a broken link.
+
+use std::collections::HashMap;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use rand::rngs::SmallRng;
+use rand::{Rng, RngCore, SeedableRng};
+use terrace_client::{Mutation, Row, Scan, Select, Table};
+use tokio::time::sleep;
+
+use super::Stage;
+
+const BALLAST_BYTES: usize = 4 << 10;
+const PAUSE: Duration = Duration::from_millis(160);
+/// The oldest rows are read again and again, which makes them hot while they lie in the slow levels.
+const REVISITED: usize = 12;
+/// What a list's first row points to.
+const END: u64 = 0;
+
+#[derive(Default)]
+pub(super) struct Lists {
+    /// The acknowledged rows in order, each with the one that it points to.
+    links: Mutex<Vec<(u64, u64)>>,
+    /// The last acknowledged row of each finished list.
+    heads: Mutex<Vec<u64>>,
+}
+
+fn key(id: u64) -> String {
+    format!("{id:016x}")
+}
+
+/// It does not compress.
+fn ballast(id: u64) -> Vec<u8> {
+    let mut bytes = vec![0; BALLAST_BYTES];
+    SmallRng::seed_from_u64(id).fill_bytes(&mut bytes);
+    bytes
+}
+
+/// The row that this one points to, if it is whole.
+fn target(id: u64, row: &Row) -> Option<u64> {
+    let target = row.value("f", "next")?.try_into().ok().map(u64::from_be_bytes);
+    target.filter(|_| row.value("f", "ballast") == Some(&ballast(id)))
+}
+
+impl Lists {
+    pub fn len(&self) -> usize {
+        self.links.lock().len()
+    }
+
+    /// Writes one list, until the round ends.
+    pub async fn extend(&self, stage: &Stage, table: &Table, mut random: SmallRng) {
+        let mut head = END;
+        while stage.goes_on() {
+            let id = random.random_range(1..u64::MAX);
+            let link = Mutation::new(key(id)).put("f", "next", head.to_be_bytes()).put("f", "ballast", ballast(id));
+            match table.mutate(link).await {
+                Ok(_) => self.links.lock().push((id, std::mem::replace(&mut head, id))),
+                Err(error) => stage.expect_passing("a put", &error),
+            }
+            sleep(PAUSE).await;
+        }
+        self.heads.lock().push(head);
+    }
+
+    /// Reads old rows, until the round ends.
+    pub async fn revisit(&self, stage: &Stage, table: &Table, mut random: SmallRng) {
+        while stage.goes_on() {
+            sleep(PAUSE / 4).await;
+            let among = if random.random_bool(0.8) { REVISITED } else { self.len().max(1) };
+            let Some((id, next)) = self.links.lock().get(random.random_range(0..among)).copied() else { continue };
+            match table.get(key(id)).await {
+                Ok(row) if row.as_ref().and_then(|row| target(id, row)) == Some(next) => {}
+                Ok(row) => return stage.fail(lost(id, row.is_some())),
+                Err(error) => stage.expect_passing("a get", &error),
+            }
+        }
+    }
+
+    /// Follows every list from its head to its end.
+    pub async fn check(&self, stage: &Stage, table: &Table) {
+        let select = Select::new().column("f", "next").column("f", "ballast");
+        let (mut rows, mut found) = (table.scan(Scan::new().select(select)), HashMap::new());
+        while let Some(row) = rows.next().await {
+            let row = match row {
+                Ok(row) => row,
+                Err(error) => return stage.fail(format!("the lists cannot be read after the recovery: {error}")),
+            };
+            let id = u64::from_str_radix(&String::from_utf8_lossy(&row.key), 16).unwrap_or(END);
+            if id == END || found.insert(id, target(id, &row)).is_some() {
+                return stage.fail(format!("a scan has returned the row {:?} twice, or out of nowhere", row.key));
+            }
+        }
+        let mut followed = 0;
+        for mut id in self.heads.lock().iter().copied() {
+            while id != END && followed <= found.len() {
+                let Some(&Some(next)) = found.get(&id) else { return stage.fail(lost(id, found.contains_key(&id))) };
+                (id, followed) = (next, followed + 1);
+            }
+        }
+        if followed != self.len() {
+            stage.fail(format!("the lists have {followed} links, and {} were acknowledged", self.len()));
+        }
+    }
+}
+
+fn lost(id: u64, exists: bool) -> String {
+    format!("a link is broken: the acknowledged row {} is {}", key(id), if exists { "wrong" } else { "lost" })
+}

@@ -1,0 +1,295 @@
+//! Harms the cluster, and restarts the servers that end, as a service manager would.
+
+use std::fs;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use rand::rngs::SmallRng;
+use rand::seq::{IndexedRandom, SliceRandom};
+use rand::{Rng, SeedableRng};
+use tokio::sync::{Mutex, MutexGuard};
+use tokio::time::sleep;
+
+use super::report::tally;
+use super::{Stage, say};
+use crate::network::{Cut, Host};
+use crate::{Role, Server, files_in, flip_bit};
+
+/// The only reasons for which a server may end by itself. Its last words name one.
+const REASONS_TO_END: [&str; 2] = ["Input/output error", "the store "];
+const POLL: Duration = Duration::from_millis(50);
+/// A disk counts as hung after 3 s, and an idle one is tried every 2 s.
+const HANG: Duration = Duration::from_secs(5);
+const DAY_MS: i64 = 24 * 3600 * 1000;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    Kill,
+    Pause,
+    /// One server is cut off from the others, and clients still reach it.
+    Isolation,
+    /// The servers are divided in two at random.
+    Partition,
+    /// One server is not heard by some others, or does not hear them.
+    OneWayPackets,
+    /// One server cannot call some others, or they cannot call it.
+    OneWayCalls,
+    /// Clients' calls arrive, and the answers do not.
+    LostReplies,
+    ClockJump,
+    StoreOutage,
+    /// Of all servers at once.
+    PowerLoss,
+    /// One server loses its power in the middle of a write.
+    TornWrite,
+    FailedSync,
+    HungDisk,
+    FullDisk,
+    /// In a local table file, and in the next one that is written.
+    FlippedBit,
+    WipedDisk,
+    DamagedLog,
+}
+
+impl Fault {
+    pub const ALL: [Self; 17] = {
+        use Fault::*;
+        [
+            Kill,
+            Pause,
+            Isolation,
+            Partition,
+            OneWayPackets,
+            OneWayCalls,
+            LostReplies,
+            ClockJump,
+            StoreOutage,
+            PowerLoss,
+            TornWrite,
+            FailedSync,
+            HungDisk,
+            FullDisk,
+            FlippedBit,
+            WipedDisk,
+            DamagedLog,
+        ]
+    };
+}
+
+pub(super) struct Nemesis {
+    stage: Arc<Stage>,
+    servers: Vec<Arc<Server>>,
+    /// A server's is held by the fault that it has.
+    turns: Vec<Mutex<()>>,
+}
+
+/// One of the two that deal faults side by side.
+struct Hand {
+    id: usize,
+    random: SmallRng,
+    /// Whose disk is wiped in this round. The damaged log is of the other role, so that every group keeps a majority.
+    wiped: Role,
+}
+
+impl Nemesis {
+    pub fn new(stage: Arc<Stage>) -> Self {
+        let servers = stage.cluster.all();
+        for (_, server) in servers.iter().enumerate().filter(|(at, _)| has_own_copies(*at)) {
+            server.begin_fault("no-links");
+        }
+        Self { stage, turns: servers.iter().map(|_| Mutex::new(())).collect(), servers }
+    }
+
+    /// Never returns.
+    pub async fn supervise(&self) {
+        loop {
+            for (server, turn) in self.servers.iter().zip(&self.turns) {
+                let Ok(_turn) = turn.try_lock() else { continue };
+                if let Some(status) = server.exit_status() {
+                    let (log, address) = (server.log(), &server.address);
+                    let words =
+                        log.lines().rfind(|line| line.starts_with("error: ")).filter(|_| status.code() == Some(1));
+                    let words = words.unwrap_or_default();
+                    if !REASONS_TO_END.iter().any(|reason| words.contains(reason)) {
+                        self.stage.fail(format!("{address} has ended with {status}: {words}"));
+                    }
+                    server.kill();
+                }
+                if server.pid().is_none() {
+                    server.spawn();
+                }
+            }
+            sleep(4 * POLL).await;
+        }
+    }
+
+    /// Inflicts each fault once. When it returns, all have ended.
+    pub async fn deal(&self, faults: &[Fault], seed: u64) {
+        let (mut deck, mut random) = (faults.to_vec(), SmallRng::seed_from_u64(seed));
+        deck.shuffle(&mut random);
+        let wiped = if random.random() { Role::Master } else { Role::RegionServer };
+        let deck = parking_lot::Mutex::new(deck);
+        let play = async |mut hand: Hand| {
+            loop {
+                sleep(Duration::from_millis(hand.random.random_range(300..1500))).await;
+                let Some(fault) = deck.lock().pop().filter(|_| !self.stage.has_failed()) else { return };
+                if self.inflict(fault, &mut hand).await {
+                    tally(&mut self.stage.report.lock().faults, &format!("{fault:?}"));
+                }
+            }
+        };
+        let [first, second] = [0, 1].map(|id| Hand { id, random: SmallRng::seed_from_u64(random.random()), wiped });
+        tokio::join!(play(first), play(second));
+    }
+
+    /// Waits until a running server that suits the fault has no other.
+    async fn choose(&self, fault: Fault, hand: &mut Hand) -> (usize, MutexGuard<'_, ()>) {
+        let is_master = match fault {
+            Fault::WipedDisk => hand.wiped == Role::Master,
+            Fault::DamagedLog => hand.wiped != Role::Master,
+            Fault::FlippedBit => false,
+            _ => hand.random.random_bool(0.25),
+        };
+        let suits = |at: &usize| {
+            (self.servers[*at].role == Role::Master) == is_master && (fault != Fault::FlippedBit || has_own_copies(*at))
+        };
+        let suited: Vec<_> = (0..self.servers.len()).filter(suits).collect();
+        loop {
+            let at = *suited.choose(&mut hand.random).unwrap();
+            match self.turns[at].try_lock() {
+                Ok(turn) if self.servers[at].pid().is_some() => return (at, turn),
+                _ => {}
+            }
+            sleep(POLL).await;
+        }
+    }
+
+    /// Returns whether it took effect.
+    async fn inflict(&self, fault: Fault, hand: &mut Hand) -> bool {
+        // Now and then it outlasts the master's patience with a server that is down.
+        let length = if hand.random.random_bool(0.2) { 4000..6000 } else { 500..2500 };
+        let length = Duration::from_millis(hand.random.random_range(length));
+        if fault == Fault::PowerLoss {
+            let mut turns = Vec::new();
+            for turn in &self.turns {
+                turns.push(turn.lock().await);
+            }
+            say("PowerLoss");
+            return cut_power(&self.servers).await;
+        }
+        let (at, _turn) = self.choose(fault, hand).await;
+        let (server, random) = (&self.servers[at], &mut hand.random);
+        say(&format!("{fault:?} for {length:?}, about {}", server.data.file_name().unwrap().display()));
+        match fault {
+            Fault::Kill => {
+                server.kill();
+                sleep(length).await;
+            }
+            Fault::Pause if server.exit_status().is_some() => return false,
+            Fault::Pause => {
+                server.set_stalled(true);
+                sleep(length).await;
+                server.set_stalled(false);
+            }
+            Fault::Isolation | Fault::Partition | Fault::OneWayPackets | Fault::OneWayCalls | Fault::LostReplies => {
+                let network = &self.stage.network;
+                network.cut(hand.id, self.cuts(fault, at, random));
+                sleep(length).await;
+                if fault == Fault::LostReplies || random.random() {
+                    network.lose_held();
+                    sleep(POLL).await;
+                }
+                network.cut(hand.id, Vec::new());
+            }
+            // It stays wrong until its next jump.
+            Fault::ClockJump => server.begin_fault_of("clock-offset", random.random_range(-DAY_MS..DAY_MS)),
+            Fault::StoreOutage => {
+                self.stage.cluster.set_store_working(false);
+                sleep(length).await;
+                self.stage.cluster.set_store_working(true);
+            }
+            Fault::TornWrite => return cut_power(std::slice::from_ref(server)).await,
+            Fault::FailedSync => {
+                server.begin_fault("failed-sync");
+                wait(HANG / 2, || !server.faults().join("failed-sync").exists()).await;
+                return !server.end_fault("failed-sync");
+            }
+            Fault::HungDisk => {
+                server.begin_fault("hung-disk");
+                sleep(HANG).await;
+                server.end_fault("hung-disk");
+            }
+            Fault::FullDisk => {
+                server.fill_disk();
+                sleep(length).await;
+                server.end_fault("disk-size");
+            }
+            Fault::FlippedBit => {
+                let at_rest = server.table_files().choose(random).is_some_and(|file| flip_bit(file, random.random()));
+                server.begin_fault("flipped-bit");
+                wait(length, || !server.faults().join("flipped-bit").exists()).await;
+                return !server.end_fault("flipped-bit") || at_rest;
+            }
+            Fault::WipedDisk => {
+                server.kill();
+                fs::remove_dir_all(&server.data).unwrap();
+            }
+            Fault::DamagedLog => {
+                server.kill();
+                // Damage to the very last write cannot be told from a torn one, and so is left out.
+                let segments = files_in(server.data.join("log"));
+                return match segments[..segments.len().saturating_sub(3)].choose(random) {
+                    Some(segment) => flip_bit(segment, random.random()),
+                    None => segments.first().is_some_and(|segment| flip_bit(segment, random.random_range(0..40))),
+                };
+            }
+            Fault::PowerLoss => unreachable!("it has no one victim"),
+        }
+        true
+    }
+
+    fn cuts(&self, fault: Fault, victim: usize, random: &mut SmallRng) -> Vec<Cut> {
+        let (all, victim) = ((0..self.servers.len()).map(Host::Server), Host::Server(victim));
+        if fault == Fault::LostReplies {
+            return all.map(|server| Cut::Packets(server, Host::Clients)).collect();
+        }
+        let near_share = match fault {
+            Fault::Isolation => 0.0,
+            Fault::Partition => 0.4,
+            _ => 0.2,
+        };
+        let (near, far): (Vec<_>, Vec<_>) = all.partition(|host| *host == victim || random.random_bool(near_share));
+        let is_outward = random.random();
+        let one_way = far.iter().map(|&other| if is_outward { (victim, other) } else { (other, victim) });
+        match fault {
+            Fault::OneWayPackets => one_way.map(|(from, to)| Cut::Packets(from, to)).collect(),
+            Fault::OneWayCalls => one_way.map(|(from, to)| Cut::Calls(from, to)).collect(),
+            _ => {
+                let pairs = near.iter().flat_map(|&a| far.iter().map(move |&b| (a, b)));
+                pairs.flat_map(|(a, b)| [Cut::Packets(a, b), Cut::Packets(b, a)]).collect()
+            }
+        }
+    }
+}
+
+/// The other servers' local files are hard links, so a bit that flips there flips in the store too.
+fn has_own_copies(server: usize) -> bool {
+    server.is_multiple_of(2)
+}
+
+async fn wait(longest: Duration, is_done: impl Fn() -> bool) {
+    let started = Instant::now();
+    while !is_done() && started.elapsed() < longest {
+        sleep(POLL).await;
+    }
+}
+
+async fn cut_power(servers: &[Arc<Server>]) -> bool {
+    servers.iter().for_each(|server| server.begin_fault("power-loss"));
+    wait(HANG, || servers.iter().all(|server| server.pid().is_none() || server.exit_status().is_some())).await;
+    for server in servers {
+        server.kill();
+        server.end_fault("power-loss");
+    }
+    true
+}

@@ -1,0 +1,173 @@
+//! Rows that each hold one number, which many clients read and change at once.
+//!
+//! The number is in two families, and every write changes both, so a read that finds them unequal has seen half a write.
+
+use std::time::{Duration, Instant};
+
+use parking_lot::Mutex;
+use rand::Rng;
+use rand::rngs::SmallRng;
+use terrace_client::{Condition, ErrorKind, Mutation, Row, Scan, Select, Table};
+use tokio::time::sleep;
+
+use super::history::{self, Call, Event, NEVER};
+use super::report::tally;
+use super::{Report, Stage};
+
+const COUNT: usize = 64;
+/// Every so many'th register takes most of the writes. The others have time to sink to the slow levels.
+const BUSY_EVERY: usize = 8;
+/// Each client works on so many stretches of the registers side by side, so that a region that is down stalls only some.
+pub(super) const LANES: usize = 4;
+const SCANNED: usize = 3;
+const STALENESS: Duration = Duration::from_millis(500);
+const PAUSE_MS: std::ops::Range<u64> = 50..400;
+
+pub(super) struct Registers {
+    start: Instant,
+    histories: Vec<Mutex<Vec<Event>>>,
+}
+
+/// They lie evenly among the keys of the lists.
+fn key(register: usize) -> String {
+    format!("{:02x}-register", register * 256 / COUNT)
+}
+
+fn columns() -> Select {
+    Select::new().column("f", "n").column("g", "n")
+}
+
+impl Registers {
+    pub fn new() -> Self {
+        Self { start: Instant::now(), histories: (0..COUNT).map(|_| Mutex::default()).collect() }
+    }
+
+    fn now_us(&self) -> i64 {
+        self.start.elapsed().as_micros() as i64
+    }
+
+    /// One client's calls in one lane, until the round ends.
+    pub async fn exercise(&self, stage: &Stage, table: &Table, lane: usize, writes: bool, mut random: SmallRng) {
+        let mut seen = [None; COUNT];
+        while stage.goes_on() {
+            sleep(Duration::from_millis(random.random_range(PAUSE_MS))).await;
+            let (is_write, any) =
+                (writes && random.random_bool(0.6), (lane * COUNT + random.random_range(0..COUNT)) / LANES);
+            let at = if random.random_bool(if is_write { 0.9 } else { 0.6 }) { any - any % BUSY_EVERY } else { any };
+            let new = random.random_range(1..1 << 40);
+            let call = match (is_write, random.random_range(0..10)) {
+                (true, 0) => Call::Write(None),
+                (true, 1..3) => Call::Write(Some(new)),
+                (true, 3..6) => Call::Swap { expected: seen[at], new, applied: None },
+                (true, _) => Call::Increment { by: new % 1000 + 1, result: None },
+                (false, 0..2) => {
+                    self.scan(stage, table, at..COUNT.min(at + SCANNED), random.random()).await;
+                    continue;
+                }
+                (false, choice) => {
+                    seen[at] = self.get(stage, table, at, choice == 2).await.unwrap_or(seen[at]);
+                    continue;
+                }
+            };
+            seen[at] = self.write(stage, table, at, call).await.or(seen[at]);
+        }
+    }
+
+    async fn get(&self, stage: &Stage, table: &Table, at: usize, is_stale: bool) -> Option<Option<i64>> {
+        // A stale read must be right as of some moment within its bound.
+        let (kind, select, called_us) = match is_stale {
+            true => ("stale get", columns().max_staleness(STALENESS), self.now_us() - STALENESS.as_micros() as i64),
+            false => ("get", columns(), self.now_us()),
+        };
+        let row = table.get_with(key(at), &select).await.inspect_err(|error| stage.expect_passing("a get", error));
+        Some(self.record_read(stage, at, kind, called_us, row.ok()?.as_ref()))
+    }
+
+    /// Returns whether it succeeded.
+    async fn scan(&self, stage: &Stage, table: &Table, registers: std::ops::Range<usize>, reverse: bool) -> bool {
+        let range = terrace_client::KeyRange::new(key(registers.start), key(registers.end - 1) + "!");
+        let (scan, called_us) = (Scan::new().range(range).select(columns()), self.now_us());
+        let (mut stream, mut rows) = (table.scan(if reverse { scan.reverse() } else { scan }), Vec::new());
+        while let Some(row) = stream.next().await {
+            let Ok(row) = row.inspect_err(|error| stage.expect_passing("a scan", error)) else { return false };
+            rows.push(row);
+        }
+        if !rows.is_sorted_by(|a, b| a.key != b.key && (a.key > b.key) == reverse) {
+            stage.fail(format!("a scan has returned rows out of order: {rows:?}"));
+        }
+        for at in registers {
+            self.record_read(stage, at, "scanned row", called_us, rows.iter().find(|row| row.key == key(at)));
+        }
+        true
+    }
+
+    fn record_read(
+        &self,
+        stage: &Stage,
+        at: usize,
+        kind: &'static str,
+        called_us: i64,
+        row: Option<&Row>,
+    ) -> Option<i64> {
+        let [value, twin] = ["f", "g"].map(|family| row?.cell(family, "n")?.counter());
+        if value != twin {
+            stage.fail(format!("a {kind} has seen half a write: {row:?}"));
+        }
+        self.histories[at].lock().push(Event { kind, call: Call::Read(value), called_us, returned_us: self.now_us() });
+        value
+    }
+
+    /// Returns the value that it has left, if that is known.
+    async fn write(&self, stage: &Stage, table: &Table, at: usize, mut call: Call) -> Option<i64> {
+        let row = Mutation::new(key(at));
+        let put = |value: i64| row.clone().put("f", "n", value.to_be_bytes()).put("g", "n", value.to_be_bytes());
+        let (kind, mutation) = match call {
+            Call::Write(Some(value)) => ("put", put(value)),
+            Call::Write(None) => ("delete", row.delete_row()),
+            Call::Increment { by, .. } => ("increment", row.increment("f", "n", by).increment("g", "n", by)),
+            Call::Swap { expected, new, .. } => {
+                let equals = |value: i64| Condition::equals("g", "n", value.to_be_bytes());
+                ("check-and-mutate", put(new).when(expected.map_or_else(|| Condition::absent("f", "n"), equals)))
+            }
+            Call::Read(_) => unreachable!("it is no write"),
+        };
+        let called_us = self.now_us();
+        let (outcome, returned_us) = match table.mutate(mutation).await {
+            Ok(outcome) => (Some(outcome), self.now_us()),
+            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => (None, NEVER),
+            // It is left out of the history, which then has no explanation if it took effect after all.
+            Err(error) => {
+                stage.expect_passing("a write", &error);
+                return None;
+            }
+        };
+        let left = outcome.and_then(|outcome| match &mut call {
+            Call::Increment { result, .. } => Some(*result.insert(outcome.cells[0].counter().unwrap())),
+            Call::Swap { new, applied, .. } => applied.insert(outcome.applied).then_some(*new),
+            Call::Write(value) | Call::Read(value) => *value,
+        });
+        self.histories[at].lock().push(Event { kind, call, called_us, returned_us });
+        left
+    }
+
+    /// So that the last write to each is checked too.
+    pub async fn read_all(&self, stage: &Stage, table: &Table) {
+        if !stage.has_failed() && !self.scan(stage, table, 0..COUNT, false).await {
+            stage.fail("the registers cannot be read after the recovery".into());
+        }
+    }
+
+    pub fn check(&self, stage: &Stage) {
+        let check = |(at, events): (usize, &Mutex<Vec<Event>>)| Some((at, history::check(&events.lock()).err()?));
+        if let Some((at, wrong)) = self.histories.iter().enumerate().find_map(check) {
+            stage.fail(format!("the history of row {}: {wrong}", key(at)));
+        }
+    }
+
+    pub fn count(&self, report: &mut Report) {
+        for event in self.histories.iter().flat_map(|events| events.lock().clone()) {
+            tally(&mut report.operations, event.kind);
+            report.in_doubt += u64::from(event.returned_us == NEVER);
+        }
+    }
+}

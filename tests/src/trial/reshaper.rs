@@ -1,0 +1,54 @@
+//! An operator who never stops splitting, merging, moving, altering and compacting a table.
+
+use std::time::Duration;
+
+use rand::Rng;
+use rand::rngs::SmallRng;
+use rand::seq::IndexedRandom;
+use terrace_client::{Alter, ErrorKind, Family, Result, Table};
+use tokio::time::{sleep, timeout};
+
+use super::Stage;
+use super::report::tally;
+
+const PAUSE: Duration = Duration::from_millis(250);
+/// It then turns to the next thing, and the master is left to finish or undo the last.
+const PATIENCE: Duration = Duration::from_secs(3);
+const USUAL_REGIONS: usize = 5;
+
+/// Never returns.
+pub(super) async fn reshape(stage: &Stage, table: &Table, mut random: SmallRng) {
+    loop {
+        sleep(PAUSE).await;
+        match timeout(PATIENCE, attempt(stage, table, &mut random)).await {
+            Ok(Ok(kind)) => tally(&mut stage.report.lock().reshapings, kind),
+            Ok(Err(error)) if error.kind() == ErrorKind::Corrupt => stage.expect_passing("an admin call", &error),
+            // The regions may have changed since they were listed.
+            Ok(Err(_)) | Err(_) => {}
+        }
+    }
+}
+
+async fn attempt(stage: &Stage, table: &Table, random: &mut SmallRng) -> Result<&'static str> {
+    let (client, regions) = (stage.cluster.client(), table.regions().await?);
+    let at = random.random_range(0..regions.len());
+    let region = &regions[at];
+    match random.random_range(0..12) {
+        0..6 if regions.len() > random.random_range(1..2 * USUAL_REGIONS) => {
+            client.merge_regions(regions[at.max(1) - 1].id, regions[at.max(1)].id).await.map(|_| "merge")
+        }
+        0..6 => client.split_table_at(table.name(), format!("{:04x}", random.random::<u16>())).await.map(|_| "split"),
+        6..9 => {
+            let to = stage.cluster.region_servers().choose(random).unwrap().address.clone();
+            let from = region.replicas.choose(random).filter(|_| !region.replicas.contains(&to));
+            let kind = if from.is_some() { "move" } else { "transfer" };
+            client.move_region(region.id, to, from.map(String::as_str)).await.map(|()| kind)
+        }
+        9 => {
+            let family = Family::new("f").versions(random.random_range(1..4));
+            client.alter_table(table.name(), Alter::new().set_family(family)).await.map(|_| "alter")
+        }
+        10 => table.flush().await.map(|()| "flush"),
+        _ => table.compact().await.map(|()| "compaction"),
+    }
+}
