@@ -7,6 +7,8 @@ pub mod codec;
 pub mod env;
 mod error;
 pub mod filter;
+#[cfg(feature = "sim")]
+pub mod fuzz;
 mod gather;
 mod ids;
 pub mod limits;

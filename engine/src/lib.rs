@@ -37,6 +37,8 @@ pub use read::{PageRequest, Reader};
 pub use region::{Region, Usage, View};
 pub use stats::Stats;
 pub use table::FileId;
+#[cfg(fuzzing)]
+pub use table::fuzz;
 pub use tier::Store;
 pub use tree::{Edit, Manifest};
 pub use verify::StoredFile;

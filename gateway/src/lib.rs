@@ -25,6 +25,8 @@ use crate::connection::Connection;
 use crate::hbase::Service;
 use crate::memory::Pool;
 pub use crate::meter::Meter;
+#[cfg(fuzzing)]
+pub use crate::thrift::fuzz;
 
 /// The most connections that are served at once.
 const CONNECTIONS: usize = 2048;

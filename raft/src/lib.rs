@@ -19,6 +19,8 @@ mod transport;
 pub use crash_point::crash_point;
 pub use data_dir::DataDir;
 pub use group::{Group, Proposal, Status, Term};
+#[cfg(fuzzing)]
+pub use log::fuzz;
 pub use machine::{Applied, Position, Snapshot, StateMachine};
 pub use node::{Node, NodeOptions};
 pub use terrace_proto::cluster::Member;

@@ -65,6 +65,8 @@ pub(super) fn open(envelope: &[u8], offset: u64, plain: impl FnOnce(&[u8]) -> By
     let mut reader = Reader(payload);
     let len = usize::try_from(reader.varint()?).ok().filter(|&len| len <= MAX_BLOCK_BYTES).ok_or_else(damaged)?;
     let block = match codec {
+        // LZ4 cannot expand further, so no more is allocated on the word of the length.
+        LZ4 if len > 255 * reader.0.len() => None,
         LZ4 => lz4_flex::block::decompress(reader.0, len).ok(),
         ZSTD => zstd::bulk::decompress(reader.0, len).ok(),
         _ => return Err(Error::corrupt(format!("the block at offset {offset} has the unknown codec {codec}"))),

@@ -16,6 +16,8 @@ mod bloom;
 mod check;
 mod cursor;
 mod envelope;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod loader;
 mod reader;
 mod search;

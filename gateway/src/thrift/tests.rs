@@ -148,3 +148,10 @@ fn damaged_calls_give_the_same_answer_however_they_are_cut() {
         }
     }
 }
+
+#[test]
+fn mutated_calls_are_refused_or_written_back() {
+    for call in headers().map(|header| encode(&header, MessageKind::Call, &every_type())) {
+        terrace_common::fuzz::mutations(&call, 200).for_each(|input| fuzz::thrift(&input));
+    }
+}

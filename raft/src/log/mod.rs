@@ -3,6 +3,8 @@
 //! A record takes effect in the index when it is queued, and records become durable in the order they were
 //! queued. Those queued by one call are durable together or not at all.
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod group_log;
 mod index;
 mod record;
