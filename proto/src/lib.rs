@@ -3,6 +3,7 @@
 //! This crate is internal. The `.proto` files of the package `terrace.v1` are the public contract.
 
 pub mod access;
+mod codec;
 mod dialer;
 mod error;
 mod internal;

@@ -9,7 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::env::{is_planted, random_id};
-use terrace_common::{Epoch, Error, ErrorKind, Mutation, Result, Select};
+use terrace_common::{Epoch, Error, ErrorKind, Mutation, Result, Select, limits};
 use terrace_proto::cluster::RememberedResult;
 use terrace_proto::cluster::region_command::Part;
 use terrace_proto::v1::write_reply;
@@ -21,6 +21,8 @@ use crate::machine::WriteId;
 
 /// A longer result is remembered without its values.
 const REMEMBERED_BYTES: usize = 1024;
+/// An append of one byte returns the whole value. Once a call has this much to return, it evaluates nothing more.
+const RESULT_BYTES: usize = limits::MUTATION_BYTES;
 
 impl Replica {
     pub async fn write(
@@ -50,7 +52,7 @@ impl Replica {
 
         let wire_id = write.id.unwrap_or_default();
         let batch = Batch { id: wire_id, stamp, steps: Vec::new(), bytes: 0, latches: Vec::new(), gate };
-        let mut call = Call { replica: self, id, batch, committed: false };
+        let mut call = Call { replica: self, id, batch, committed: false, result_bytes: 0 };
         match call.run(write.mutations).await {
             Ok(results) => Ok(v1::WriteReply { results }),
             Err(error) if call.committed => Err(self.redirect(Error::new(ErrorKind::OutcomeUnknown, error.message()))),
@@ -66,6 +68,7 @@ struct Call<'a> {
     batch: Batch,
     /// Whether any batch has been applied.
     committed: bool,
+    result_bytes: usize,
 }
 
 impl Call<'_> {
@@ -120,14 +123,20 @@ impl Call<'_> {
         if let Some(remembered) = machine.recall(self.id)?.result(part) {
             return self.recalled(&mutation.row, remembered).await;
         }
-        let (delta, outcome) = match self.replica.view().evaluate(mutation, machine.signals.now_ms()).await {
+        let evaluated = match limits::check_size("the reply to this batch", self.result_bytes, RESULT_BYTES) {
+            Ok(()) => self.replica.view().evaluate(mutation, machine.signals.now_ms()).await,
+            Err(error) => Err(error),
+        };
+        let (delta, outcome) = match evaluated {
             Ok((delta, outcome)) => (delta.map(|delta| delta.0).unwrap_or_default(), Ok(outcome)),
             Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
             Err(error) => (Bytes::new(), Err(error)),
         };
         let result = write_reply::Result::from(outcome);
         let mut kept = result.clone();
-        let without_values = kept.encoded_len() > REMEMBERED_BYTES;
+        let bytes = kept.encoded_len();
+        self.result_bytes += bytes;
+        let without_values = bytes > REMEMBERED_BYTES;
         if without_values {
             kept.families.iter_mut().flat_map(|family| &mut family.cells).for_each(|cell| cell.value.clear());
         }
@@ -139,7 +148,7 @@ impl Call<'_> {
     }
 
     /// The answer to a retry. Values that were too long to remember are read as they are now.
-    async fn recalled(&self, row: &Bytes, remembered: RememberedResult) -> Result<write_reply::Result> {
+    async fn recalled(&mut self, row: &Bytes, remembered: RememberedResult) -> Result<write_reply::Result> {
         let mut result = remembered.result.unwrap_or_default();
         for family in result.families.iter_mut().filter(|_| remembered.without_values) {
             for cell in &mut family.cells {
@@ -149,6 +158,7 @@ impl Call<'_> {
                 cell.value = newest.map(|newest| newest.value).unwrap_or_default();
             }
         }
+        self.result_bytes += result.encoded_len();
         Ok(result)
     }
 

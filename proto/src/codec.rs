@@ -1,0 +1,130 @@
+//! Protocol Buffers for gRPC, with a limit on what a client's message may unfold into.
+//!
+//! An empty step of a mutation is two bytes on the wire and over a hundred in memory. So a long message of calls has
+//! its fields counted before it is decoded.
+
+use std::any::TypeId;
+
+use bytes::Buf;
+use prost::Message;
+use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+use terrace_common::{Cell, Error, limits};
+use tonic::Status;
+use tonic::codec::{BufferSettings, DecodeBuf, Decoder};
+use tonic_prost::{ProstCodec, ProstDecoder, ProstEncoder};
+
+use crate::v1;
+
+/// As many steps as the largest mutation can have, and some.
+const MOST_ITEMS: usize = limits::MUTATION_BYTES / Cell::OVERHEAD_BYTES + 10_000;
+
+/// The fields of a message that are repeated, or that lead to one which is.
+enum Shape {
+    Message(&'static [(u32, Shape)]),
+    Numbers,
+}
+
+const LEAF: Shape = Shape::Message(&[]);
+const SELECT: Shape = Shape::Message(&[(1, LEAF)]);
+const GET: Shape = Shape::Message(&[(1, LEAF), (2, SELECT)]);
+const WRITE: Shape = Shape::Message(&[(2, Shape::Message(&[(3, LEAF)]))]);
+const SCAN: Shape = Shape::Message(&[(3, SELECT), (4, Shape::Message(&[(4, Shape::Numbers)]))]);
+const CALLS: Shape = Shape::Message(&[(1, Shape::Message(&[(5, GET), (6, WRITE), (7, SCAN)]))]);
+
+impl Shape {
+    /// Stops at what is malformed, as decoding will.
+    fn count(&self, mut bytes: &[u8], items: &mut usize) -> Option<()> {
+        let Self::Message(fields) = self else {
+            *items += bytes.len();
+            return Some(());
+        };
+        while !fields.is_empty() && !bytes.is_empty() && *items <= MOST_ITEMS {
+            let (number, wire_type) = decode_key(&mut bytes).ok()?;
+            let shape = fields.iter().find(|(known, _)| *known == number).map(|(_, shape)| shape);
+            *items += usize::from(shape.is_some());
+            match shape.filter(|_| wire_type == WireType::LengthDelimited) {
+                Some(shape) => {
+                    let length = decode_varint(&mut bytes).ok()?.try_into().ok()?;
+                    shape.count(bytes.split_off(..length)?, items)?;
+                }
+                None => skip_field(wire_type, number, &mut bytes, DecodeContext::default()).ok()?,
+            }
+        }
+        Some(())
+    }
+}
+
+fn check_calls(bytes: &[u8]) -> Result<(), Error> {
+    let mut items = 0;
+    if bytes.len() > MOST_ITEMS {
+        CALLS.count(bytes, &mut items);
+    }
+    match items {
+        ..=MOST_ITEMS => Ok(()),
+        _ => Err(Error::invalid(format!("the message is past the limit of {MOST_ITEMS} calls, rows and columns"))),
+    }
+}
+
+pub struct Codec<T, U>(ProstCodec<T, U>);
+
+impl<T, U> Default for Codec<T, U> {
+    fn default() -> Self {
+        Self(ProstCodec::default())
+    }
+}
+
+impl<T: Message + Send + 'static, U: Message + Default + Send + 'static> tonic::codec::Codec for Codec<T, U> {
+    type Encode = T;
+    type Decode = U;
+    type Encoder = ProstEncoder<T>;
+    type Decoder = Counting<U>;
+
+    fn encoder(&mut self) -> Self::Encoder {
+        self.0.encoder()
+    }
+
+    fn decoder(&mut self) -> Self::Decoder {
+        Counting(self.0.decoder())
+    }
+}
+
+pub struct Counting<U>(ProstDecoder<U>);
+
+impl<U: Message + Default + 'static> Decoder for Counting<U> {
+    type Item = U;
+    type Error = Status;
+
+    fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
+        if TypeId::of::<U>() == TypeId::of::<v1::Calls>() {
+            // The buffer is in one piece.
+            check_calls(message.chunk()).map_err(crate::status)?;
+        }
+        self.0.decode(message)
+    }
+
+    fn buffer_settings(&self) -> BufferSettings {
+        self.0.buffer_settings()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::v1::call::Request;
+
+    #[test]
+    fn every_repeated_field_of_a_call_is_counted() {
+        let select = Some(v1::Select { columns: vec![Default::default(); 10], ..Default::default() });
+        let resume = Some(v1::Resume { filter_state: vec![0; 100], ..Default::default() });
+        let mutation = v1::Mutation { ops: vec![Default::default(); 1000], ..Default::default() };
+        for (request, expected) in [
+            (Request::Get(v1::Get { rows: vec!["row".into(); 100], select: select.clone() }), 113),
+            (Request::Scan(v1::Scan { select, resume, ..Default::default() }), 115),
+            (Request::Write(v1::Write { id: None, mutations: vec![mutation; 2] }), 2004),
+        ] {
+            let (call, mut items) = (v1::Call { id: 7, request: Some(request), ..Default::default() }, 0);
+            assert!(CALLS.count(&v1::Calls { calls: vec![call; 3] }.encode_to_vec(), &mut items).is_some());
+            assert_eq!(items, 3 * expected);
+        }
+    }
+}
