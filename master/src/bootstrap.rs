@@ -9,6 +9,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::join_all;
 use terrace_common::{ClusterId, Error, NodeId, ReplicaId, Result, env};
+use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Catalog, EnlistRequest, Header, IdentifyRequest, Identity, Member};
 use terrace_raft::DataDir;
@@ -18,6 +19,8 @@ use crate::{GROUP, Shared, catalog, images};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
 const PATIENCE: Duration = Duration::from_secs(3);
+/// How often a master with no leader asks whether it has been removed, and how long it then still shows the way.
+const REMOVAL_TIME: Duration = Duration::from_secs(2);
 
 /// Returns the stored snapshot of this master's replica.
 pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
@@ -107,7 +110,7 @@ async fn find_seat(shared: &Shared, cluster: ClusterId, identities: &[Option<Ide
 async fn identify(shared: &Shared, peer: &str) -> Option<Identity> {
     let header = Some(Header::new(None, shared.node.id()));
     if peer == shared.node.address() {
-        return Some(Identity { header, members: Vec::new() });
+        return Some(Identity { header, ..Identity::default() });
     }
     let mut master = CoordinationClient::new(shared.node.dialer().channel(peer).ok()?);
     Some(timeout(PATIENCE, master.identify(IdentifyRequest { header })).await.ok()?.ok()?.into_inner())
@@ -124,4 +127,27 @@ pub(crate) async fn locate_peers(shared: Arc<Shared>) {
         }
     }
     join_all(shared.options.peers.iter().map(|peer| locate(&shared, peer))).await;
+}
+
+/// Returns once this master has left the group for good. It may not have been sent the entry that says so.
+pub(crate) async fn until_removed(shared: &Shared) {
+    loop {
+        sleep(REMOVAL_TIME).await;
+        let Some((group, machine)) = shared.member.get() else { continue };
+        let status = group.status().borrow().clone();
+        if status.leader.is_some() {
+            continue;
+        }
+        let has_dropped_me = |Identity { header, members, members_index }: Identity| {
+            header.is_some_and(|header| header.cluster() == Some(machine.cluster()))
+                && !members.is_empty()
+                && status.replica.0 < FIRST_REPLICAS + members_index
+                && members.iter().all(|member| member.replica_id != status.replica.0)
+        };
+        for peer in shared.masters().iter().chain(&shared.options.peers) {
+            if identify(shared, peer).await.is_some_and(has_dropped_me) {
+                return sleep(REMOVAL_TIME).await;
+            }
+        }
+    }
 }

@@ -147,6 +147,14 @@ impl Master {
         Box::pin(page::overview(&self.0, table))
     }
 
+    /// Resolves if this master is taken out of the cluster, and should then stop.
+    pub fn removed(&self) -> BoxFuture<'_, Error> {
+        Box::pin(async {
+            bootstrap::until_removed(&self.0).await;
+            Error::invalid("this master has been removed from the cluster; empty its data folder to add it again")
+        })
+    }
+
     /// Passes the leadership to another master, if it has it.
     pub async fn hand_over(&self) {
         let Some((group, _)) = self.0.member.get() else { return };

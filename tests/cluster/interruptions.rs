@@ -227,6 +227,18 @@ async fn each_region_is_halved_once_though_a_leader_dies() {
 }
 
 #[tokio::test]
+async fn each_region_is_halved_once_though_the_master_dies() {
+    let cluster = cluster(3, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &[&key(100)]).await;
+    fill(&table, 0..200).await;
+    cluster.arm("split.answered");
+    let kill = async { cluster.reached("split.answered").await.server.kill() };
+    let (created, ()) = tokio::join!(cluster.client().split_table("t"), kill);
+    let regions = cluster.regions(&table).await;
+    assert_eq!((regions.len(), created.unwrap()), (4, vec![regions[1].id, regions[3].id]));
+}
+
+#[tokio::test]
 async fn a_table_whose_master_dies_while_creating_it_starts_and_is_not_altered_before() {
     let cluster = cluster(3, 3, &[]).await;
     let client = cluster.client();

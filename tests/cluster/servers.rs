@@ -149,6 +149,16 @@ async fn all_region_servers_come_back_at_other_addresses() {
 }
 
 #[tokio::test]
+async fn a_master_that_is_removed_says_so_and_ends() {
+    let cluster = cluster(2, 1, &[]).await;
+    let leader = cluster.leading_master().await;
+    let follower = cluster.masters().into_iter().find(|master| master.address != leader.address).unwrap();
+    cluster.client().remove_server(&follower.address).await.unwrap();
+    assert!(!follower.exit().await.success() && follower.log().contains("has been removed"));
+    cluster.well().await;
+}
+
+#[tokio::test]
 async fn a_standalone_server_cannot_remove_itself() {
     let cluster = standalone(&[]).await;
     cluster.refuses(&["server", "remove", &cluster.addresses()], "standalone").await;

@@ -43,8 +43,19 @@ impl Server {
         let [listen, http] = _ports.each_ref().map(Port::address);
         let address = front.map_or(listen.clone(), str::to_owned);
         let (options, launcher, child) = Default::default();
-        let server =
-            Self { role, address, listen, data, options, launcher, binary: binary.into(), crash_points, http, child, _ports };
+        let server = Self {
+            role,
+            address,
+            listen,
+            data,
+            options,
+            launcher,
+            binary: binary.into(),
+            crash_points,
+            http,
+            child,
+            _ports,
+        };
         server.option("--listen", &server.listen).option("--advertise", &server.address);
         server.option("--http-listen", &server.http).option("--data-dir", server.data.to_str().unwrap());
         server

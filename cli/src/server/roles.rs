@@ -1,5 +1,6 @@
 //! Puts a server together from its parts, and takes it apart again.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_client::Client;
@@ -126,6 +127,7 @@ impl Server {
             () = stop.cancelled() => Ok(()),
             Ok(Some(error)) = async { failure.wait_for(Option::is_some).await.map(|error| error.clone()) } => Err(error),
             Some(error) = async { Some(parts.regions.as_ref()?.rejected().await) } => Err(error),
+            Some(error) = async { Some(parts.master.as_ref()?.removed().await) } => Err(error),
         };
         health.set_service_status("", ServingStatus::NotServing).await;
         parts.stop(result.is_ok()).await;

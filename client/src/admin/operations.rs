@@ -78,7 +78,10 @@ impl Client {
 
     async fn split(&self, table: &str, at: Option<Bytes>) -> Result<Vec<u64>> {
         check_table_name(table)?;
-        let request = v1::SplitRegionsRequest { request_id: env::random_id(), table: table.to_owned(), at };
+        let regions = if at.is_none() { self.table(table).regions().await? } else { Vec::new() };
+        let newest_region_id = regions.iter().map(|region| region.id).max().unwrap_or(0);
+        let request =
+            v1::SplitRegionsRequest { request_id: env::random_id(), table: table.to_owned(), at, newest_region_id };
         Ok(self.operate(request, |mut to, it| async move { to.split_regions(it).await }).await?.region_ids)
     }
 

@@ -22,8 +22,10 @@ impl Service {
 #[tonic::async_trait]
 impl Coordination for Service {
     async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
-        let members = self.0.member.get().map(|(group, _)| group.status().borrow().members.clone()).unwrap_or_default();
-        Ok(Response::new(Identity { header: Some(Header::new(self.cluster(), self.0.node.id())), members }))
+        let status = self.0.member.get().map(|(group, _)| group.status().borrow().clone());
+        let (members, members_index) = status.map(|status| (status.members, status.members_index)).unwrap_or_default();
+        let header = Some(Header::new(self.cluster(), self.0.node.id()));
+        Ok(Response::new(Identity { header, members, members_index }))
     }
 
     async fn enlist(&self, request: Request<EnlistRequest>) -> Answer<Member> {

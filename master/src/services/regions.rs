@@ -107,14 +107,16 @@ pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest)
                 created.push(office.split(&region, Place::Key, key, request.request_id).await?);
             }
         }
-    } else if is_retry {
+    } else if is_retry && request.newest_region_id == 0 {
         return Err(Error::invalid(
             "the split was interrupted, and some regions may have been split: see 'terrace region list'",
         ));
     } else {
         let mut refusal = None;
-        for id in regions.drain(..) {
-            match halve(&office, id, request.request_id).await {
+        let newest = Some(RegionId(request.newest_region_id)).filter(|id| id.0 != 0).or(regions.iter().copied().max());
+        let newest = newest.unwrap_or_default();
+        for id in regions.drain(..).filter(|id| *id <= newest) {
+            match halve(&office, id, newest, request.request_id).await {
                 Ok(new) => created.extend(new),
                 Err(error) if error.kind() == ErrorKind::Invalid => refusal = Some(error),
                 Err(error) => return Err(error),
@@ -128,14 +130,14 @@ pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest)
     Ok(v1::SplitRegionsResponse { region_ids: created.iter().map(|id| id.0).collect() })
 }
 
-/// Splits a region in the middle, unless it is merged away first. It retries here, since a client's retry could not
-/// tell which regions are left to split.
-async fn halve(office: &Arc<Office>, id: RegionId, request_id: u64) -> Result<Option<RegionId>> {
-    let (mut failures, mut before) = (0, None);
+/// Splits a region in the middle, unless it is merged away first. One whose neighbour is newer than `newest` has
+/// been split already.
+async fn halve(office: &Arc<Office>, id: RegionId, newest: RegionId, request_id: u64) -> Result<Option<RegionId>> {
+    let mut failures = 0;
     loop {
         let claimed = office.claim(&[id]).await;
         let Ok(region) = find(office, id) else { return Ok(None) };
-        if *before.get_or_insert(region.next) != region.next {
+        if region.next > newest {
             return Ok(Some(region.next));
         }
         match office.split(&region, Place::Size, Bytes::new(), request_id).await {
