@@ -169,8 +169,14 @@ async fn a_standalone_server_cannot_remove_itself() {
 async fn masters_are_added_and_the_first_is_replaced() {
     let cluster = cluster(1, 3, &[]).await;
     let table = cluster.table("t", &[]).await;
-    let load = Load::start(&table);
-    cluster.grow(3, 0).await;
+    let mut load = Load::start(&table);
+    load.advance().await;
+    // No wait for them to settle in: the removal has to see to that.
+    let joining = [(); 3].map(|()| cluster.add(Role::Master, None));
+    joining.iter().for_each(|master| master.spawn());
+    for master in &joining {
+        master.ready().await;
+    }
     let masters = cluster.masters();
     // The client and the region servers were given only this one.
     cluster.client().remove_server(&masters[0].address).await.unwrap();

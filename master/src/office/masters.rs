@@ -1,13 +1,17 @@
 //! Changes the masters' own group.
 
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use terrace_common::{Error, NodeId, ReplicaId, Result};
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::Member;
+use tokio::time::sleep;
 
 use super::Office;
+use crate::plan::Situation;
+
+const PAUSE: Duration = Duration::from_millis(100);
 
 impl Office {
     /// Adds a node as a learner, unless it is a member.
@@ -31,6 +35,7 @@ impl Office {
     pub(super) async fn keep_masters(self: Arc<Self>) {
         let mut status = self.group.status();
         while status.wait_for(|status| status.members.iter().any(|member| member.learner)).await.is_ok() {
+            let editing = self.editing.lock().await;
             let (members, caught_up) = (status.borrow().members.clone(), self.group.caught_up());
             let id = |member: &Member| ReplicaId(member.replica_id);
             if let Some(learner) = members.iter().find(|member| member.learner && caught_up.contains(&id(member))) {
@@ -39,22 +44,32 @@ impl Office {
                 };
                 self.group.set_voters(members.iter().filter(stays).chain([learner]).map(id).collect()).await.ok();
             }
-            tokio::time::sleep(Duration::from_millis(100)).await;
+            drop(editing);
+            sleep(PAUSE).await;
         }
     }
 
-    /// Takes a master out of the group.
+    /// Takes a master out of the group. Those that have just joined must be able to take its place: the region servers
+    /// must know them, and they must vote.
     pub async fn dismiss(&self, master: &Member) -> Result<()> {
-        let (status, id) = (self.group.status().borrow().clone(), ReplicaId(master.replica_id));
-        if master.learner {
-            return self.group.remove_learner(id).await;
+        // A server sends its next heartbeat only once it has the reply, which names the masters, to the last.
+        for _ in 0..2 {
+            let since = Instant::now();
+            let have_beaten = |Situation { map, now, .. }: Situation| {
+                map.servers.values().all(|server| server.heard > since || !server.is_up(now))
+            };
+            while !self.look(have_beaten) {
+                sleep(PAUSE).await;
+            }
         }
-        let others: Vec<_> = status
-            .members
-            .iter()
-            .filter(|it| !it.learner && it.replica_id != id.0)
-            .map(|it| ReplicaId(it.replica_id))
-            .collect();
+        let _editing = self.editing.lock().await;
+        let (members, caught_up) = (self.group.status().borrow().members.clone(), self.group.caught_up());
+        let id = |member: &Member| ReplicaId(member.replica_id);
+        if members.iter().any(|member| id(member) == id(master) && member.learner) {
+            return self.group.remove_learner(id(master)).await;
+        }
+        let stays = |member: &&Member| id(member) != id(master) && (!member.learner || caught_up.contains(&id(member)));
+        let others: Vec<_> = members.iter().filter(stays).map(id).collect();
         if others.is_empty() {
             return Err(Error::invalid(format!("{} is the only master: start another first", master.address)));
         }

@@ -28,6 +28,9 @@ pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller
     masters.sort();
     let mut problems: Vec<_> =
         absent_masters(office).iter().map(|master| format!("master {master} is down or behind")).collect();
+    let members = office.group.status().borrow().members.clone();
+    let joining = members.iter().filter(|master| master.learner);
+    problems.extend(joining.map(|master| format!("master {} is joining, and does not vote yet", master.address)));
     problems.extend(office.pulse.lock().store_failure.clone());
     problems.extend(office.damaged_files(|table| caller.may(Right::Read, table)));
     office.look(|situation| {
