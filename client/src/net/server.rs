@@ -94,13 +94,18 @@ pub(crate) struct Server {
     admin: Mutex<Option<Channel>>,
     window: Semaphore,
     next_id: AtomicU64,
-    /// When the server last failed to answer, unless it has answered since.
-    failed_at: Mutex<Option<Instant>>,
+    /// When the server last failed to answer, unless it has answered since, and whether it did so by silence.
+    failed_at: Mutex<Option<(Instant, bool)>>,
 }
 
 impl Server {
     pub fn is_suspect(&self) -> bool {
-        self.failed_at.lock().is_some_and(|at| at.elapsed() < SUSPICION)
+        self.failed_at.lock().is_some_and(|(at, _)| at.elapsed() < SUSPICION)
+    }
+
+    /// Whether some call has timed out on it `within` the last while, and none has been answered since.
+    pub fn is_hung(&self, within: Duration) -> bool {
+        self.failed_at.lock().is_some_and(|(at, was_silent)| was_silent && at.elapsed() < within)
     }
 
     /// Sends a data call, whose id it sets, and waits for the reply until `limit`.
@@ -168,8 +173,11 @@ impl Server {
     }
 
     fn note<T>(&self, result: Result<T, Failure>) -> Result<T, Failure> {
-        *self.failed_at.lock() =
-            matches!(result, Err(Failure::Broken { .. } | Failure::Silent { .. })).then(Instant::now);
+        *self.failed_at.lock() = match result {
+            Err(Failure::Broken { .. }) => Some((Instant::now(), false)),
+            Err(Failure::Silent { .. }) => Some((Instant::now(), true)),
+            _ => None,
+        };
         result
     }
 }

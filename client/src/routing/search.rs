@@ -32,9 +32,6 @@ pub(super) struct Search {
     attempts: usize,
     tried: Vec<Arc<Server>>,
     hints: Vec<Arc<Server>>,
-    /// A server that gave no answer, and until when it is left alone. Its peers name it as their leader until
-    /// they have elected another, and going back at once would cost a whole attempt.
-    hung: Option<(Arc<Server>, Instant)>,
     cause: Option<(Weight, String)>,
 }
 
@@ -49,17 +46,7 @@ enum Weight {
 impl Search {
     pub fn new(deadline: Instant, patience: Duration) -> Self {
         let (tried, hints) = Default::default();
-        Self {
-            deadline,
-            patience,
-            shortest_round: SHORTEST_ROUND,
-            rounds: 0,
-            attempts: 0,
-            tried,
-            hints,
-            hung: None,
-            cause: None,
-        }
+        Self { deadline, patience, shortest_round: SHORTEST_ROUND, rounds: 0, attempts: 0, tried, hints, cause: None }
     }
 
     /// The next server to ask, or `None` at the end of a round.
@@ -68,12 +55,13 @@ impl Search {
         if self.attempts >= ROUND_ATTEMPTS || now >= self.deadline {
             return None;
         }
-        let hung = self.hung.as_ref().filter(|(_, until)| now < *until).map(|(server, _)| server);
-        let is_hung = |server| hung.is_some_and(|hung| Arc::ptr_eq(hung, server));
         let untried = |server: &&Arc<Server>| !self.tried.iter().any(|tried| Arc::ptr_eq(tried, server));
         let sound = candidates.clone().filter(|server| !server.is_suspect());
-        let best = self.hints.iter().chain(sound).chain(candidates).filter(untried).find(|server| !is_hung(server));
-        best.or(hung.filter(|_| self.tried.is_empty())).cloned()
+        let mut all = self.hints.iter().chain(sound).chain(candidates).filter(untried);
+        // Its peers name a server that hangs until they have another leader, and going there would cost each call that
+        // believes them a whole attempt.
+        let best = all.clone().find(|server| !server.is_hung(FIRST_PATIENCE));
+        best.or_else(|| all.next().filter(|_| self.tried.is_empty())).cloned()
     }
 
     /// How long an attempt that starts `now` may take.
@@ -90,10 +78,7 @@ impl Search {
         let address = &server.address;
         let (weight, cause) = match failure {
             Failure::Broken { cause, .. } => (Weight::Transport, format!("cannot reach {address}: {cause}")),
-            Failure::Silent { .. } => {
-                self.hung = Some((server.clone(), Instant::now() + FIRST_PATIENCE));
-                (Weight::Transport, format!("{address} does not answer"))
-            }
+            Failure::Silent { .. } => (Weight::Transport, format!("{address} does not answer")),
             Failure::Refused(mut error) => {
                 let redirect = error.redirect.take();
                 let error = Error::from(error);

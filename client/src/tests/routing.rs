@@ -18,13 +18,21 @@ async fn a_new_leader_is_followed_and_remembered() {
 async fn a_hung_leader_is_left_and_not_returned_to_while_the_others_elect() {
     let (world, _, table) = cluster(&[]).await;
     world.lock().script(|server, _| (server == 0).then_some(Fault::Hang));
-    let read = tokio::spawn(async move { table.get("a").await });
-    while world.lock().calls.len() < 5 {
-        tokio::task::yield_now().await;
+    // Neither by the call that found it hung, nor by a later one.
+    let mut reads = Vec::new();
+    for calls in [5, 9] {
+        let table = table.clone();
+        reads.push(tokio::spawn(async move { table.get("a").await }));
+        while world.lock().calls.len() < calls {
+            tokio::task::yield_now().await;
+        }
     }
     world.lock().leader = 1;
-    read.await.unwrap().unwrap();
-    assert_eq!(world.lock().servers_called()[..5], [0, 1, 2, 1, 2]);
+    for read in reads {
+        read.await.unwrap().unwrap();
+    }
+    let called = world.lock().servers_called();
+    assert!(called[..5] == [0, 1, 2, 1, 2] && !called[5..9].contains(&0), "{called:?}");
 }
 
 #[tokio::test]
