@@ -114,7 +114,7 @@ impl Map {
             server.hosted.remove(&id);
         }
         if let Some(region) = self.region_mut(id) {
-            region.replicas.retain(|replica| replica.node != node);
+            region.set_replica(node, None);
             region.leader = region.leader.filter(|leader| *leader != node);
         }
     }

@@ -22,8 +22,10 @@ pub(crate) struct Region {
     pub seats: Vec<Seat>,
     pub members_index: u64,
     pub seats_since: Instant,
-    /// The replicas that exist, members or not.
+    /// The replicas that exist, members or not. To be changed through [`Self::set_replica`].
     pub replicas: Vec<Replica>,
+    /// Whether every member votes and has a working replica. Kept, since each round of planning asks every region.
+    is_staffed: bool,
 
     pub leader: Option<NodeId>,
     /// The latest leader's term and replica id, which together order leaders. What follows is as it has said.
@@ -73,7 +75,8 @@ pub(crate) struct Move {
 
 impl Region {
     pub fn new(id: RegionId, table: TableId, now: Instant) -> Self {
-        let (epoch, range, next, seats, members_index, replicas, leader, term, generation) = Default::default();
+        let (epoch, range, next, seats, members_index, replicas, is_staffed, leader, term, generation) =
+            Default::default();
         let (frozen, manifest_index, caught_up, fast_bytes, slow_bytes, memtable_bytes, load) = Default::default();
         let (hot_since, idle_since, moving, heir, rests_until, unsplittable_until) = Default::default();
         Self {
@@ -86,6 +89,7 @@ impl Region {
             members_index,
             seats_since: now,
             replicas,
+            is_staffed,
             leader,
             term,
             generation,
@@ -107,8 +111,7 @@ impl Region {
 
     pub(super) fn update(&mut self, node: NodeId, range: KeyRange, report: Report, now: Instant) {
         let failure = (!report.failure.is_empty()).then(|| report.failure.as_str().into());
-        self.replicas.retain(|replica| replica.node != node);
-        self.replicas.push(Replica { id: ReplicaId(report.replica_id), node, warm: report.warm, failure });
+        self.set_replica(node, Some(Replica { id: ReplicaId(report.replica_id), node, warm: report.warm, failure }));
         if Epoch(report.epoch) > self.epoch {
             (self.epoch, self.range, self.next) = (Epoch(report.epoch), range, RegionId(report.next_region_id));
             // What is known of its size and traffic is of another range.
@@ -147,6 +150,23 @@ impl Region {
         self.moving = self.moving.filter(|moving| {
             [moving.from, Some(moving.to)].map(|node| self.seat_on(node?)).iter().all(Option::is_some)
         });
+        self.check_staff();
+    }
+
+    pub fn set_replica(&mut self, node: NodeId, replica: Option<Replica>) {
+        self.replicas.retain(|replica| replica.node != node);
+        self.replicas.extend(replica);
+        self.check_staff();
+    }
+
+    fn check_staff(&mut self) {
+        let works = |seat: &Seat| !seat.learner && self.replica_in(seat).is_some_and(|it| it.failure.is_none());
+        self.is_staffed = self.seats.iter().all(works);
+    }
+
+    /// Whether it has a leader, is not frozen, and all its members vote and work.
+    pub fn is_working(&self) -> bool {
+        self.is_staffed && self.leader.is_some() && self.frozen.is_none()
     }
 
     /// Remembers what an action that is about to start is for, and keeps the balancer away until `rest_ends`.

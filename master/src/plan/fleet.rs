@@ -1,14 +1,13 @@
 //! The servers as one round of planning sees them: their health, and how much each carries.
 
 use std::collections::{BTreeSet, HashMap};
-use std::hash::{BuildHasherDefault, Hasher};
 use std::time::Duration;
 
-use terrace_common::NodeId;
+use terrace_common::{NodeId, WordMap};
 use terrace_proto::cluster::server_record::State;
 
 use super::Situation;
-use crate::map::{Region, Seat};
+use crate::map::Region;
 
 /// How much a server takes in at once: a replica counts 1, and 1 more for each 16 MiB of fast files.
 const INTAKE: u64 = 64;
@@ -52,7 +51,7 @@ pub(crate) struct Fleet<'a> {
     pub(super) means: [f64; 4],
     /// Whether a server that has been given up on still has replicas.
     pub(super) healing: bool,
-    positions: HashMap<NodeId, usize, BuildHasherDefault<RandomId>>,
+    positions: WordMap<NodeId, usize>,
     /// For replicas and for their load, and for each zone: the servers that have room, least loaded first.
     open: [Vec<BTreeSet<(u64, usize)>>; 2],
     takers: usize,
@@ -60,6 +59,12 @@ pub(crate) struct Fleet<'a> {
 
 impl<'a> Fleet<'a> {
     pub fn new(situation: Situation<'a>) -> Self {
+        Self::surveying(situation, |_, _| {})
+    }
+
+    /// Shows `visit` each region as it is counted, and whether its members are on servers that are staying, in
+    /// different zones. Fetching a region from memory costs more than all that is done with it.
+    pub(super) fn surveying(situation: Situation<'a>, mut visit: impl FnMut(&'a Region, bool)) -> Self {
         let Situation { map, catalog, policy, listening_since, now, .. } = situation;
         let in_use: BTreeSet<_> = catalog
             .servers
@@ -89,7 +94,7 @@ impl<'a> Fleet<'a> {
         let takers = servers.iter().filter(|server| server.takes).count();
         let open = std::array::from_fn(|_| vec![BTreeSet::new(); zones.len()]);
         let mut fleet = Self { situation, servers, means: [0.0; 4], healing: false, positions, open, takers };
-        map.regions.values().for_each(|region| fleet.count(region));
+        map.regions.values().for_each(|region| visit(region, fleet.count(region)));
         fleet.healing =
             fleet.servers.iter().any(|server| server.given_up && server.carries[Measure::Replicas as usize] > 0);
         for measure in MEASURES {
@@ -101,8 +106,8 @@ impl<'a> Fleet<'a> {
     }
 
     /// Counts a region as it will be once its move or its transfer is done. Otherwise each round until then would
-    /// plan more of the same.
-    fn count(&mut self, region: &Region) {
+    /// plan more of the same. Returns whether it is well placed.
+    fn count(&mut self, region: &Region) -> bool {
         let (load, moving) = (self.load(region), region.moving);
         let is_claimed = || self.situation.claimed.contains(&(region.id, None));
         let adding = moving.filter(|moving| region.seat_on(moving.to).is_none() && is_claimed());
@@ -113,12 +118,18 @@ impl<'a> Fleet<'a> {
         let leader = region.heir.filter(|_| is_claimed()).or(successor).or(region.leader);
         let seats =
             region.seats.iter().map(|seat| (seat.node, seat.learner)).chain(adding.map(|moving| (moving.to, true)));
+        // Zones that share their low bits are taken for one here, which only costs a closer look.
+        let (mut placed, mut zones) = (0, 0u64);
         for (node, learner) in seats.filter(|(node, _)| Some(*node) != leaving) {
             let Some(&at) = self.positions.get(&node) else { continue };
             let (server, leads) = (&mut self.servers[at], u64::from(leader == Some(node)));
             server.carries.iter_mut().zip([1, leads, load, leads * load]).for_each(|(carried, more)| *carried += more);
             server.intake += if learner { intake(region) } else { 0 };
+            let zone = u64::from(server.zone != 0) << (server.zone % 64);
+            placed += usize::from(server.takes && zones & zone == 0);
+            zones |= zone;
         }
+        moving.is_none() && placed == region.seats.len()
     }
 
     /// A region's load if it has been hot for a while, and else 0.
@@ -151,12 +162,7 @@ impl<'a> Fleet<'a> {
 
     /// Whether every member votes, exists, and is on a server that is staying.
     pub(super) fn is_sound(&self, region: &Region) -> bool {
-        let is_sound = |seat: &Seat| {
-            !seat.learner
-                && self.server(seat.node).is_some_and(|server| server.takes)
-                && region.replica_in(seat).is_some_and(|replica| replica.failure.is_none())
-        };
-        region.leader.is_some() && region.frozen.is_none() && region.seats.iter().all(is_sound)
+        region.is_working() && region.seats.iter().all(|seat| self.takes(seat.node))
     }
 
     /// How many of `nodes` are in `zone`.
@@ -263,22 +269,4 @@ impl<'a> Fleet<'a> {
 
 fn intake(region: &Region) -> u64 {
     1 + region.fast_bytes / INTAKE_UNIT_BYTES
-}
-
-/// Node ids are random already. This lookup is the planner's inner loop.
-#[derive(Default)]
-struct RandomId(u64);
-
-impl Hasher for RandomId {
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(self.0 ^ u64::from(byte)));
-    }
-
-    fn write_u64(&mut self, id: u64) {
-        self.0 = id.wrapping_mul(0x9e37_79b9_7f4a_7c15);
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
-    }
 }

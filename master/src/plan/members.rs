@@ -45,15 +45,6 @@ impl Fleet<'_> {
 
     /// Moves a replica of a sound region out of a zone that has another, if there is a better zone.
     pub(super) fn spread_over_zones(&mut self, region: &Region) -> Option<Action> {
-        let zones = region.voters().filter_map(|seat| self.server(seat.node)).map(|server| server.zone);
-        // A quick way out for nearly every region: no two zones share even their low bits.
-        if zones
-            .filter(|zone| *zone != 0)
-            .try_fold(0u64, |seen, zone| (seen >> (zone % 64) & 1 == 0).then_some(seen | 1 << (zone % 64)))
-            .is_some()
-        {
-            return None;
-        }
         let (crowded, sharing) = region
             .voters()
             .map(|seat| (seat, self.crowding(region, seat)))

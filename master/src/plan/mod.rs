@@ -2,6 +2,7 @@
 //!
 //! Each action is one step. The next is planned from the reports that follow, by this master or another.
 
+mod agenda;
 mod balance;
 mod fleet;
 mod members;
@@ -16,8 +17,9 @@ use terrace_common::{NodeId, RegionId, ReplicaId, TableId};
 use terrace_proto::cluster::step::split::Place;
 use terrace_proto::cluster::{Catalog, TableRecord};
 
+use crate::Policy;
 use crate::map::{Map, Move, Region};
-use crate::{Policy, catalog};
+use agenda::{Agenda, Item};
 pub(crate) use fleet::Fleet;
 
 /// How long a region must have been hot before it is split or moved for that.
@@ -76,24 +78,14 @@ impl Situation<'_> {
 }
 
 pub(crate) fn plan(situation: Situation) -> Vec<(RegionId, Action)> {
-    let Situation { map, catalog, claimed, .. } = situation;
-    let tables: HashMap<TableId, &TableRecord> =
-        catalog.tables.values().map(|table| (catalog::table_id(table), table)).collect();
-    let mut planner = Planner {
-        situation,
-        fleet: Fleet::new(situation),
-        actions: Vec::new(),
-        merges: 0,
-        region_counts: HashMap::new(),
-    };
+    let Situation { map, claimed, .. } = situation;
+    let mut agenda = Agenda::new(situation);
+    let fleet = Fleet::surveying(situation, |region, is_well_placed| agenda.consider(region, is_well_placed));
+    let mut planner = Planner { situation, fleet, actions: Vec::new(), merges: 0, region_counts: HashMap::new() };
     for (&(node, region), &replica) in map.strays.iter().filter(|((node, _), _)| planner.fleet.is_up(*node)) {
         planner.actions.push((region, Action::Remove(node, replica)));
     }
-    let mut lower: Option<&Region> = None;
-    for region in map.regions.values() {
-        let neighbour = lower.replace(region).filter(|lower| lower.next == region.id);
-        // A table that is being founded is its founder's business.
-        let Some(table) = tables.get(&region.table).filter(|table| table.founders.is_empty()) else { continue };
+    for Item { region, neighbour, table } in agenda.items {
         let sound = planner.fleet.is_sound(region);
         if !sound || region.replicas.len() > region.seats.len() {
             planner.tend_replicas(region);

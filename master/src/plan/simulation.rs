@@ -148,8 +148,8 @@ impl Cluster {
         let before = region.seats.clone();
         region.note(&action, now + REST);
         match action {
-            Action::Create(node, id) => region.replicas.push(Replica { id, node, warm: true, failure: None }),
-            Action::Remove(node, _) => region.replicas.retain(|replica| replica.node != node),
+            Action::Create(node, id) => region.set_replica(node, Some(Replica { id, node, warm: true, failure: None })),
+            Action::Remove(node, _) => region.set_replica(node, None),
             Action::AddLearner(to) => region.seats.push(Seat { id: region.next_replica(), node: to.to, learner: true }),
             Action::RemoveLearner(id) => region.seats.retain(|seat| seat.id != id),
             Action::SetVoters(voters) => {

@@ -3,6 +3,7 @@ use terrace_proto::cluster::server_record::State;
 
 use super::simulation::{Cluster, simulate};
 use super::*;
+use crate::map::Replica;
 
 /// Regions on these servers, each led by its first.
 fn cluster(zones: &[&str], regions: &[&[u64]]) -> Cluster {
@@ -67,7 +68,8 @@ fn a_drained_leader_ends_with_nothing() {
 #[test]
 fn a_failed_replica_is_rebuilt_on_its_own_server_if_there_is_no_other() {
     let mut cluster = cluster(&[""; 3], &[&[0, 1, 2]]);
-    region(&mut cluster, 0).replicas[2].failure = Some("damaged".into());
+    let failed = Replica { failure: Some("damaged".into()), ..region(&mut cluster, 0).replicas[2].clone() };
+    region(&mut cluster, 0).set_replica(failed.node, Some(failed));
     cluster.settle();
     assert_eq!(nodes(&mut cluster, 0), [0, 1, 2]);
     assert!(region(&mut cluster, 0).replicas.iter().all(|replica| replica.failure.is_none()));
