@@ -5,6 +5,7 @@
 
 pub mod experiment;
 mod measure;
+mod plot;
 mod report;
 mod workload;
 mod ycsb;

@@ -15,6 +15,19 @@ pub enum Metric {
     UpdatesPerSecond,
     /// The most that the compaction buffer has added to the size of the data.
     BufferDiskRatio,
+    BlockReadsPerOp,
+    /// The share of reads that never touched the slow tier, and how long it took to come near that.
+    FastHitRatio,
+    SecondsToSettle,
+    /// The most that was on the fast disk, against its budget.
+    FastDiskRatio,
+    /// The most memory that the tracker of hot rows took, against the size of the data.
+    TrackerMemoryRatio,
+    /// The requests to the store for each GiB that clients wrote, and its bytes for each of theirs.
+    StoreReadsPerGib,
+    StoreReadRatio,
+    StoreWritesPerGib,
+    StoreWriteRatio,
 }
 
 impl Metric {
@@ -29,6 +42,15 @@ impl Metric {
             Self::WorstCacheHitRatio => ("worst_cache_hit_ratio", "WORST SECOND", 3),
             Self::UpdatesPerSecond => ("updates_per_second", "UPDATES/S", 0),
             Self::BufferDiskRatio => ("buffer_disk_ratio", "BUFFER DISK", 3),
+            Self::BlockReadsPerOp => ("block_reads_per_op", "BLOCKS/OP", 3),
+            Self::FastHitRatio => ("fast_hit_ratio", "FAST HITS", 3),
+            Self::SecondsToSettle => ("seconds_to_settle", "SETTLED S", 0),
+            Self::FastDiskRatio => ("fast_disk_ratio", "FAST DISK", 3),
+            Self::TrackerMemoryRatio => ("tracker_memory_ratio", "TRACKER", 5),
+            Self::StoreReadsPerGib => ("store_reads_per_gib", "GETS/GIB", 0),
+            Self::StoreReadRatio => ("store_read_ratio", "DOWN/WRITTEN", 1),
+            Self::StoreWritesPerGib => ("store_writes_per_gib", "PUTS/GIB", 0),
+            Self::StoreWriteRatio => ("store_write_ratio", "UP/WRITTEN", 1),
         }
     }
 }
@@ -38,7 +60,9 @@ pub type Figures = Vec<(Metric, f64)>;
 
 /// The runs of one variant.
 pub struct Variant {
-    name: String,
+    pub name: String,
+    /// For a plot: a share for each second.
+    pub timeline: Vec<f64>,
     runs: usize,
     /// The lowest, the median and the highest of each metric.
     summary: Vec<(Metric, [f64; 3])>,
@@ -53,7 +77,11 @@ impl Variant {
             let last = values.len() - 1;
             (*metric, [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]])
         });
-        Self { name: name.into(), runs: runs.len(), summary: summary.collect() }
+        Self { name: name.into(), timeline: Vec::new(), runs: runs.len(), summary: summary.collect() }
+    }
+
+    pub fn with_timeline(self, timeline: Vec<f64>) -> Self {
+        Self { timeline, ..self }
     }
 
     fn json(&self) -> Value {

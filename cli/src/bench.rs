@@ -1,12 +1,14 @@
 //! `terrace bench`.
 
 use std::io::{self, Write};
+use std::path::PathBuf;
 use std::time::Duration;
 
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, value_parser};
+use terrace_bench::experiment::Tiering;
 use terrace_bench::{Distribution, Mix, Report, Ycsb, experiment};
-use terrace_client::limits;
+use terrace_client::{Error, limits};
 
 use crate::commands::{Failure, Options};
 
@@ -87,6 +89,40 @@ Workloads:
         #[arg(long, ignore_case = true, value_parser = one_of(MAPPED, Distribution::name))]
         workload: Option<Distribution>,
     },
+    /// Compare ways to serve a table from a modelled slow disk and a small fast one, on the engine alone
+    #[command(after_help = "\
+It works in a temporary folder. TMPDIR should name a disk, and not memory.
+
+Workloads:
+  hotspot      reads, of which 95% go to a scattered 5% of the rows
+  inserts-N    the same, with N% inserts
+  updates-50   the same, with 50% updates
+  moving       the same, and then with another 5% of the rows
+  small-rows   the same, with rows of 200 bytes and five times as long
+  zipf         reads by Zipf's law
+  uniform      reads of all rows alike
+  scans        short scans, of which 98% begin in a range that has 5% of the rows")]
+    Tiering {
+        /// The amount of data and work; 1 is 4.4 GiB on 400 MiB of fast disk
+        #[arg(long, default_value_t = 0.1, value_name = "X", value_parser = scale)]
+        scale: f64,
+        /// What the clients do
+        #[arg(long, default_value = "hotspot", ignore_case = true, value_parser = one_of(Tiering::ALL, |it| it.name))]
+        workload: Tiering,
+        /// Run only this variant [repeatable]
+        #[arg(long, ignore_case = true, value_parser = one_of(Tiering::VARIANTS, |name| name))]
+        variant: Vec<&'static str>,
+        /// Also draw the share of fast reads over time, as SVG
+        #[arg(long, value_name = "FILE")]
+        plot: Option<PathBuf>,
+    },
+    /// Compare scans that match nothing with and without a filter of prefixes, on the engine alone
+    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    Prefix {
+        /// The amount of data and work; 1 is about 20 MiB
+        #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
+        scale: f64,
+    },
 }
 
 pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
@@ -118,6 +154,19 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
         Command::Compaction { scale, workload } => {
             experiment::compaction(scale, workload.eq_ignore_ascii_case("e"), &progress).await?
         }
+        Command::Tiering { scale, workload, variant, plot } => {
+            let write = |text: &str| {
+                plot.iter()
+                    .try_for_each(|path| std::fs::write(path, text).map_err(|cause| Error::io("write", path, cause)))
+            };
+            // A path that will not do is found out before the minutes that the runs take.
+            write("")?;
+            let variants = if variant.is_empty() { &Tiering::VARIANTS[..] } else { &variant };
+            let report = experiment::tiering(scale, workload, variants, &progress).await?;
+            write(&report.plot())?;
+            report
+        }
+        Command::Prefix { scale } => experiment::prefix_scans(scale, &progress).await?,
         Command::CacheMix { scale } => experiment::cache_mix(scale, &progress).await?,
         Command::Mapped { scale, workload } => {
             experiment::mapped(scale, workload.as_ref().map_or(&MAPPED, std::slice::from_ref), &progress).await?

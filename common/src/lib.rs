@@ -20,17 +20,19 @@ mod scan;
 mod schema;
 mod select;
 pub mod text;
+mod word_map;
 
 pub use error::{Error, ErrorKind, Result};
 pub use filter::{ColumnTest, Comparator, Compare, Filter};
 pub use gather::Gather;
 pub use ids::{ClusterId, Epoch, FamilyId, NodeId, RegionId, ReplicaId, TableId};
 pub use mutation::{Condition, Mutation, Op, Outcome};
-pub use range::KeyRange;
+pub use range::{Estimate, KeyRange};
 pub use row::{Cell, Row};
 pub use scan::{Resume, Scan, ScanPage};
 pub use schema::{Compression, Family, Placement, Schema, check_table_name};
 pub use select::{Columns, Select};
+pub use word_map::WordMap;
 
 /// Copies a caller's bytes into an owned buffer.
 fn owned(bytes: impl AsRef<[u8]>) -> bytes::Bytes {

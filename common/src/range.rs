@@ -13,6 +13,16 @@ pub struct KeyRange {
     pub end: Bytes,
 }
 
+/// About how much a range of a table holds.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Estimate {
+    /// A row that has been written again counts more than once, until compaction joins its parts.
+    pub rows: u64,
+    /// As stored, in one replica: compressed, and with whatever has not been compacted away yet.
+    pub bytes: u64,
+}
+
 impl KeyRange {
     /// The keys in `start..end`. An empty `end` means no upper bound.
     pub fn new(start: impl AsRef<[u8]>, end: impl AsRef<[u8]>) -> Self {

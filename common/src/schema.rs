@@ -83,13 +83,15 @@ pub struct Family {
     pub compression: Compression,
     /// The default is [`Placement::Auto`].
     pub placement: Placement,
+    /// The length of the row-key prefixes that its files keep filters of, or by default 0 for none.
+    pub prefix_bytes: u32,
 }
 
 impl Family {
     /// A family with the default settings.
     pub fn new(name: impl Into<String>) -> Self {
         let (compression, placement) = Default::default();
-        Self { name: name.into(), versions: 1, min_versions: 0, ttl: None, compression, placement }
+        Self { name: name.into(), versions: 1, min_versions: 0, ttl: None, compression, placement, prefix_bytes: 0 }
     }
 
     /// Sets how many versions of a column are kept.
@@ -122,6 +124,12 @@ impl Family {
         Self { placement, ..self }
     }
 
+    /// Lets a scan skip the files that lack its prefix, if all its keys share their first `prefix_bytes`.
+    #[must_use]
+    pub fn prefix_bytes(self, prefix_bytes: u32) -> Self {
+        Self { prefix_bytes, ..self }
+    }
+
     /// Changes one setting that is written as `key=value`, such as `ttl=7d` or `ttl=forever`.
     pub fn set(&mut self, setting: &str) -> Result<()> {
         let (key, value) = setting.split_once('=').unwrap_or((setting, ""));
@@ -134,9 +142,10 @@ impl Family {
             "ttl" => self.ttl = Some(text::parse_duration(value).map_err(|_| bad("forever, or a time such as 7d"))?),
             "compression" => self.compression = value.parse()?,
             "placement" => self.placement = value.parse()?,
+            "prefix_bytes" => self.prefix_bytes = value.parse().map_err(|_| bad("a whole number"))?,
             _ => {
                 return Err(Error::invalid(format!(
-                    "unknown family setting {}: use versions, min_versions, ttl, compression or placement",
+                    "unknown family setting {}: use versions, min_versions, ttl, compression, placement or prefix_bytes",
                     text::quote(key)
                 )));
             }
@@ -155,6 +164,8 @@ impl Family {
             "min_versions cannot be more than versions"
         } else if self.ttl.is_some_and(|ttl| ttl.as_millis() == 0) {
             "ttl must be at least 1 ms"
+        } else if self.prefix_bytes as usize > limits::ROW_KEY_BYTES {
+            "prefix_bytes cannot be more than the longest row key, 32767"
         } else {
             return Ok(());
         };

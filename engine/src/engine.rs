@@ -6,9 +6,10 @@ use tokio::sync::mpsc;
 use tokio::task::JoinHandle;
 
 use crate::cache::{Buffers, Refresh, keep_buckets, keep_refreshing};
+use crate::heat::keep_reviewing;
 use crate::memtable::Memtable;
-use crate::tier::{Shelf, keep};
-use crate::{Budgets, Options, Stats, Store, Tuning, blocking};
+use crate::tier::{Shelf, keep, keep_border};
+use crate::{Budgets, Options, Stats, Store, Tuning, Usage, blocking};
 
 /// How many compactions may wait to be refreshed. Further ones are not.
 const QUEUED_REFRESHES: usize = 64;
@@ -41,6 +42,8 @@ impl Engine {
                 tokio::join!(
                     keep(shelf.clone()),
                     keep_buckets(shelf.clone()),
+                    keep_border(&shelf),
+                    keep_reviewing(shelf.clone(), tuning.review_every),
                     keep_refreshing(&shelf, queue),
                     shelf.cache.keep_sweeping(),
                     buffers.keep_trimming(tuning.trim_every),
@@ -78,6 +81,20 @@ impl Engine {
         self.0.shelf.budget.excess()
     }
 
+    /// Tells it what the regions hold that other nodes lead, so that it can judge how much room is its own to fill
+    /// with hot rows.
+    pub fn set_followed(&self, regions: impl Iterator<Item = Usage>) {
+        let add = |(data, hot), usage: Usage| (data + usage.fast_bytes + usage.slow_bytes, hot + usage.hot_bytes);
+        let (data_bytes, hot_bytes) = regions.fold((0, 0), add);
+        self.0.shelf.budget.set_followed(data_bytes, hot_bytes);
+    }
+
+    /// Returns when some region [has news](crate::View::has_news), or the room for the levels has changed. For one
+    /// caller at a time.
+    pub async fn stirred(&self) {
+        self.0.shelf.stirred.notified().await;
+    }
+
     pub(crate) fn new_memtable(&self) -> Arc<Memtable> {
         Arc::new(Memtable::new(self.0.tuning.piece_bytes / 8, self.0.memtable_bytes.clone()))
     }
@@ -87,12 +104,23 @@ impl Engine {
         let mut stats = Stats {
             memtable_bytes: memtable_bytes.load(Relaxed),
             fast_bytes: shelf.budget.level_bytes.load(Relaxed),
+            hot_bytes: shelf.budget.hot_bytes.load(Relaxed),
+            hot_limit_bytes: shelf.budget.hot_limit(),
+            promotion_bytes: shelf.promotions.bytes.load(Relaxed),
+            tracker_disk_bytes: shelf.budget.heat_bytes.load(Relaxed),
+            tracker_memory_bytes: shelf.tracker.memory_bytes.load(Relaxed),
+            bucket_share_bytes: shelf.budget.bucket_share.load(Relaxed),
             local_bytes: shelf.local_bytes(),
             bucket_bytes: shelf.buckets.bytes(),
             buffer_bytes: buffers.bytes.load(Relaxed),
             ..shelf.counters.read()
         };
         shelf.cache.add_to(&mut stats);
+        stats.cache_hits = stats.served_by_memtable + stats.served_by_row_cache + stats.served_by_block_cache;
+        stats.cache_misses = stats.served_by_fast_files
+            + stats.served_by_hot_level
+            + stats.served_by_bucket_cache
+            + stats.served_by_slow_tier;
         stats
     }
 }

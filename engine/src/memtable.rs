@@ -114,13 +114,21 @@ pub(crate) struct Memtable {
     rows: RwLock<BTreeMap<Key<'static>, MemRow>>,
     piece_bytes: usize,
     bytes: AtomicU64,
+    /// How often scans have stepped over a row that is dead by what it says.
+    pub skipped_rows: AtomicU64,
     /// The bytes of all the node's memtables.
     node_bytes: Arc<AtomicU64>,
 }
 
 impl Memtable {
     pub fn new(piece_bytes: usize, node_bytes: Arc<AtomicU64>) -> Self {
-        Self { rows: RwLock::default(), piece_bytes, bytes: AtomicU64::new(0), node_bytes }
+        Self {
+            rows: RwLock::default(),
+            piece_bytes,
+            bytes: AtomicU64::new(0),
+            skipped_rows: AtomicU64::new(0),
+            node_bytes,
+        }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -162,12 +170,25 @@ impl Memtable {
 
     /// The first rows of a range that is not empty, or in reverse its last rows.
     pub fn rows(&self, range: &KeyRange, reverse: bool, count: usize) -> Vec<(Bytes, MemRow)> {
-        let end = if range.end.is_empty() { Bound::Unbounded } else { Bound::Excluded(Key::new(&range.end[..])) };
         let rows: &BTreeMap<Key, MemRow> = &self.rows.read();
-        let rows = rows.range((Bound::Included(Key::new(&range.start[..])), end));
-        let rows = rows.map(|(key, row)| (Bytes::copy_from_slice(&key.whole), row.clone()));
+        let rows = rows.range(bounds(range)).map(|(key, row)| (Bytes::copy_from_slice(&key.whole), row.clone()));
         if reverse { rows.rev().take(count).collect() } else { rows.take(count).collect() }
     }
+
+    /// In a range that is not empty: how many rows hold values, how many only deletes, and their size.
+    pub fn measure(&self, range: &KeyRange) -> (u64, u64, u64) {
+        let rows: &BTreeMap<Key, MemRow> = &self.rows.read();
+        rows.range(bounds(range)).fold((0, 0, 0), |(rows, markers, bytes), (key, MemRow(pieces))| {
+            let is_marker = pieces.iter().all(|(_, piece)| Piece::parse(piece).is_ok_and(Piece::is_marker));
+            let size = key.whole.len() + pieces.iter().map(|(_, piece)| piece.len()).sum::<usize>();
+            (rows + u64::from(!is_marker), markers + u64::from(is_marker), bytes + size as u64)
+        })
+    }
+}
+
+fn bounds(range: &KeyRange) -> (Bound<Key<'_>>, Bound<Key<'_>>) {
+    let end = if range.end.is_empty() { Bound::Unbounded } else { Bound::Excluded(Key::new(&range.end[..])) };
+    (Bound::Included(Key::new(&range.start[..])), end)
 }
 
 impl Drop for Memtable {

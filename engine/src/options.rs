@@ -6,12 +6,14 @@ use terrace_common::env::{Disk, OsDisk};
 
 use crate::Store;
 
+const LARGEST_FILE_BYTES: u64 = 64 << 20;
+
 /// A node's three budgets, in bytes, each shared by all its regions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Budgets {
     pub cache: u64,
     pub memtables: u64,
-    /// Local disk for the fast levels and the bucket cache.
+    /// Local disk for the fast and hot levels, and the bucket cache.
     pub fast: u64,
 }
 
@@ -35,7 +37,7 @@ impl Options {
     }
 }
 
-/// Sizes and switches that only tests and experiments choose. None of them changes the answer to a read.
+/// Sizes and switches, most of which only tests and experiments choose. None of them changes the answer to a read.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tuning {
     /// A data block closes at `block_max_bytes`, or at `block_min_bytes` once it has more than
@@ -49,6 +51,7 @@ pub struct Tuning {
     pub piece_bytes: usize,
     /// The size at which a region's memtable is flushed.
     pub flush_bytes: u64,
+    /// The size of a file on local disk. A compaction takes about nine times as much working room.
     pub file_bytes: u64,
     /// How many runs gather in level 0 before they are compacted.
     pub level0_runs: usize,
@@ -58,6 +61,13 @@ pub struct Tuning {
     pub page_bytes: usize,
     /// How often the compaction buffer gives up the files that have left the cache.
     pub trim_every: Duration,
+    /// How often hot rows are worked out at least, and how long they wait in the promotion buffer.
+    pub review_every: Duration,
+    pub promote_after: Duration,
+    /// How long flushed data stays in the files after it has been deleted or has expired.
+    pub purge_within: Duration,
+    /// The bytes a second that compactions write while users read files and no debt has built up.
+    pub compaction_rate: u64,
     pub caching: Caching,
 }
 
@@ -71,13 +81,22 @@ impl Tuning {
             partition_bytes: 4 << 10,
             piece_bytes: 32 << 10,
             flush_bytes,
-            file_bytes: (budgets.fast / 16).clamp(1 << 20, 64 << 20),
+            file_bytes: (budgets.fast / 64).clamp(256 << 10, LARGEST_FILE_BYTES),
             level0_runs: 4,
             level_bytes: (8 * flush_bytes).max(1 << 20),
             page_bytes: 1 << 20,
             trim_every: Duration::from_secs(30),
+            review_every: Duration::from_secs(1),
+            promote_after: Duration::from_secs(2),
+            purge_within: Duration::from_hours(7 * 24),
+            compaction_rate: 128 << 20,
             caching: Caching::DEFAULT,
         }
+    }
+
+    /// Slow files pass through local disk one at a time, and each costs requests.
+    pub(crate) fn slow_file_bytes(&self) -> u64 {
+        (4 * self.file_bytes).min(LARGEST_FILE_BYTES.max(self.file_bytes))
     }
 }
 
@@ -95,6 +114,8 @@ pub struct Caching {
     pub buffer_percent: u32,
     /// Whether hot blocks and pointers are carried over to a compaction's outputs.
     pub refresh: bool,
+    /// Whether hot rows of the slow levels are copied to the hot ones.
+    pub promotion: bool,
 }
 
 impl Caching {
@@ -106,6 +127,7 @@ impl Caching {
         buckets: true,
         buffer_percent: 10,
         refresh: true,
+        promotion: true,
     };
 
     /// Blocks by least recent use, and nothing else.
@@ -117,5 +139,6 @@ impl Caching {
         buckets: false,
         buffer_percent: 0,
         refresh: false,
+        promotion: false,
     };
 }

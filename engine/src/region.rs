@@ -2,15 +2,16 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use arc_swap::{ArcSwap, ArcSwapOption};
-use bytes::Bytes;
 use terrace_common::codec::Malformed;
-use terrace_common::{Error, Filter, KeyRange, Placement, Result, Schema, Select};
+use terrace_common::{Error, KeyRange, Placement, Result, Schema};
 
 use crate::cache::{Buffer, Layout, Lineage, Refresh};
+use crate::compaction::{Activity, FEWEST_SKIPPED_ROWS};
+use crate::heat::Promoted;
 use crate::memtable::Memtable;
-use crate::tree::{Run, Tree, TreeEdit, is_slow};
+use crate::tree::{Run, RunEntry, Tree, TreeEdit, is_fast, is_hot, is_slow};
 use crate::users::Users;
-use crate::{Delta, Edit, Engine, Manifest, PageRequest};
+use crate::{Delta, Edit, Engine, Manifest};
 
 /// The rows of one key range of one table: memtables, and a tree of files for each family.
 ///
@@ -37,6 +38,7 @@ pub(crate) struct Version {
     /// Runs ahead of the manifest's, since it includes the memtables.
     expiring: Arc<AtomicU64>,
     pub users: Arc<Users>,
+    pub activity: Arc<Activity>,
     /// Names its rows in the cache, together with how many flushes there have been in it.
     pub lineage: Arc<Lineage>,
     pub flushes: u64,
@@ -50,9 +52,13 @@ pub(crate) struct Version {
 pub struct Usage {
     /// Of the memtable that takes writes.
     pub active_bytes: u64,
+    /// Whether scans have stepped over so many dead rows in that memtable that flushing it would cost less.
+    pub is_littered: bool,
     pub sealed_memtables: usize,
+    /// Pinned on local disk.
     pub fast_bytes: u64,
-    /// The part of `fast_bytes` that may move to the slow levels.
+    /// The part of `fast_bytes` that is copies of hot slow rows, and the part that may move to the slow levels.
+    pub hot_bytes: u64,
     pub demotable_bytes: u64,
     pub slow_bytes: u64,
 }
@@ -61,7 +67,8 @@ impl Region {
     /// Opens a region as of its last flush. Reads nothing.
     pub fn open(engine: &Engine, schema: Arc<Schema>, range: KeyRange, manifest: Manifest) -> Result<Self> {
         let region = Self(ArcSwap::from_pointee(Version::fresh(engine, schema, range, manifest)?));
-        engine.0.shelf.budget.level_bytes.fetch_add(region.view().usage().fast_bytes, Relaxed);
+        engine.0.shelf.budget.account(Usage::default(), region.view().usage());
+        region.view().take_over();
         Ok(region)
     }
 
@@ -73,6 +80,7 @@ impl Region {
     pub fn reset(&self, schema: Arc<Schema>, range: KeyRange, manifest: Manifest) -> Result<()> {
         let old = self.0.load();
         self.install(Version { users: old.users.clone(), ..Version::fresh(&old.engine, schema, range, manifest)? });
+        self.view().take_over();
         Ok(())
     }
 
@@ -95,14 +103,14 @@ impl Region {
             return false;
         }
         let sealed = [(mark, old.active.clone())].into_iter().chain(old.sealed.clone()).collect();
-        self.install(Version { active: old.engine.new_memtable(), sealed, ..old.with_manifest(old.manifest.clone()) });
+        self.install(Version { active: old.engine.new_memtable(), sealed, ..old.edited(old.manifest.clone(), &[]) });
         true
     }
 
     /// Takes in a job's files. Refuses, and changes nothing, if the job's inputs are no longer current.
     pub fn apply_edit(&self, edit: &Edit) -> Result<()> {
         let old = self.0.load();
-        let mut new = old.with_manifest(edit.applied_to(&old.manifest)?);
+        let mut new = old.edited(edit.applied_to(&old.manifest)?, &edit.trees);
         let mut refreshes = Vec::new();
         if let Some(mark) = edit.flushed {
             let Some((_, memtable)) = new.sealed.pop().filter(|(oldest, _)| *oldest == mark) else {
@@ -149,20 +157,15 @@ impl Region {
         new.0.buffer.follow(&new.0);
         let old = View(self.0.swap(new.0.clone()));
         new.0.users.add_readers(&old.0);
-        new.0
-            .engine
-            .0
-            .shelf
-            .budget
-            .level_bytes
-            .fetch_add(new.usage().fast_bytes.wrapping_sub(old.usage().fast_bytes), Relaxed);
+        new.0.activity.follow(&new.0.manifest);
+        new.0.engine.0.shelf.budget.account(old.usage(), new.usage());
     }
 }
 
 impl Drop for Region {
     fn drop(&mut self) {
         let view = self.view();
-        view.0.engine.0.shelf.budget.level_bytes.fetch_sub(view.usage().fast_bytes, Relaxed);
+        view.0.engine.0.shelf.budget.account(view.usage(), Usage::default());
     }
 }
 
@@ -170,8 +173,9 @@ impl Version {
     fn fresh(engine: &Engine, schema: Arc<Schema>, range: KeyRange, mut manifest: Manifest) -> Result<Self> {
         manifest.check()?;
         manifest.align(&schema);
-        let (trees, expiring) =
-            (open_trees(engine, &schema, &manifest), Arc::new(manifest.max_expiring_timestamp.into()));
+        let trees = open_trees(engine, &schema, &manifest, std::iter::repeat_with(Arc::default));
+        let (expiring, activity) = (Arc::new(manifest.max_expiring_timestamp.into()), Arc::<Activity>::default());
+        activity.follow(&manifest);
         Ok(Self {
             engine: engine.clone(),
             schema,
@@ -182,6 +186,7 @@ impl Version {
             trees,
             expiring,
             users: Arc::default(),
+            activity,
             lineage: Arc::new(Lineage::new()),
             flushes: 0,
             buffer: Arc::new(Buffer::new(engine.0.buffers.clone())),
@@ -189,17 +194,23 @@ impl Version {
         })
     }
 
-    fn with_manifest(&self, manifest: Manifest) -> Self {
+    /// The version that `edits` lead to, which have made `manifest`.
+    fn edited(&self, manifest: Manifest, edits: &[TreeEdit]) -> Self {
+        let promoted = self.trees.iter().map(|tree| {
+            let changes = edits.iter().find(|edit| edit.family == tree.family.0).and_then(TreeEdit::slow_changes);
+            changes.map_or_else(|| tree.promoted.clone(), |changes| Arc::new(tree.promoted.without(&changes)))
+        });
         Self {
             engine: self.engine.clone(),
             schema: self.schema.clone(),
             range: self.range.clone(),
             active: self.active.clone(),
             sealed: self.sealed.clone(),
-            trees: open_trees(&self.engine, &self.schema, &manifest),
+            trees: open_trees(&self.engine, &self.schema, &manifest, promoted),
             manifest,
             expiring: self.expiring.clone(),
             users: self.users.clone(),
+            activity: self.activity.clone(),
             lineage: self.lineage.clone(),
             flushes: self.flushes,
             buffer: self.buffer.clone(),
@@ -211,9 +222,9 @@ impl Version {
     /// keep the cache warm, if there is any.
     fn absorb_compaction(&self, old: &Self, edit: &TreeEdit) -> Option<Refresh> {
         let position = self.trees.iter().position(|tree| tree.family.0 == edit.family).filter(|_| !edit.is_move())?;
-        let open = |run| Run::open(run, &self.engine.0.shelf);
-        let inputs: Vec<_> = edit.removed.iter().map(open).collect();
-        let outputs: Vec<_> = edit.added.iter().flat_map(|run| open(run).0).collect();
+        let open = |run: &RunEntry| (!run.is_hot()).then(|| Run::open(run, &self.engine.0.shelf));
+        let inputs = Some(Vec::from_iter(edit.removed.iter().filter_map(open))).filter(|runs| !runs.is_empty())?;
+        let outputs: Vec<_> = edit.added.iter().filter_map(open).flat_map(|run| run.0).collect();
         let used = self.buffer.absorb(self, &inputs, &outputs, old.trees[position].cutoffs.is_empty());
         self.engine.0.tuning.caching.refresh.then(|| Refresh::new(&self.buffer, position, &used, &outputs))
     }
@@ -228,13 +239,14 @@ impl Version {
     }
 }
 
-fn open_trees(engine: &Engine, schema: &Schema, manifest: &Manifest) -> Vec<Tree> {
-    manifest
-        .trees
-        .iter()
-        .zip(&schema.families)
-        .map(|(tree, (_, family))| Tree::open(tree, family, &engine.0.shelf))
-        .collect()
+fn open_trees(
+    engine: &Engine,
+    schema: &Schema,
+    manifest: &Manifest,
+    promoted: impl Iterator<Item = Arc<Promoted>>,
+) -> Vec<Tree> {
+    let parts = manifest.trees.iter().zip(&schema.families).zip(promoted);
+    parts.map(|((tree, (_, family)), promoted)| Tree::open(engine, schema.id, tree, family, promoted)).collect()
 }
 
 impl View {
@@ -262,51 +274,26 @@ impl View {
 
     /// Whether the fast files are on local disk, as far as the budget lets them.
     pub fn is_warm(&self) -> bool {
-        let mut files = self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0);
+        let mut files = self.0.trees.iter().flat_map(Tree::all_runs).flat_map(|run| &run.0);
         self.0.engine.fast_excess() > 0 || files.all(|file| file.pin.is_none() || !file.table.awaits_copy())
     }
 
     /// In the family that has most.
     pub fn level0_runs(&self) -> usize {
-        self.0.manifest.trees.iter().map(|tree| tree.level0().len()).max().unwrap_or(0)
+        self.0.manifest.trees.iter().map(|tree| tree.stack(0).len()).max().unwrap_or(0)
     }
 
     pub fn usage(&self) -> Usage {
-        let mut usage =
-            Usage { active_bytes: self.0.active.bytes(), sealed_memtables: self.0.sealed.len(), ..Usage::default() };
+        let (active_bytes, sealed_memtables) = (self.0.active.bytes(), self.0.sealed.len());
+        let is_littered = self.0.active.skipped_rows.load(Relaxed) >= FEWEST_SKIPPED_ROWS.max(active_bytes / 128);
+        let mut usage = Usage { active_bytes, is_littered, sealed_memtables, ..Usage::default() };
         for (tree, (_, family)) in self.0.manifest.trees.iter().zip(&self.0.schema.families) {
-            let fast = tree.bytes(|level| !is_slow(level));
-            usage.fast_bytes += fast;
+            let (fast, hot) = (tree.bytes(is_fast), tree.bytes(is_hot));
+            usage.fast_bytes += fast + hot;
+            usage.hot_bytes += hot;
             usage.demotable_bytes += if family.placement == Placement::Fast { 0 } else { fast };
             usage.slow_bytes += tree.bytes(is_slow);
         }
         usage
-    }
-
-    /// A key inside the range with about half of the flushed bytes on either side, if there is such a key.
-    pub async fn middle_key(&self, now_ms: u64) -> Result<Option<Bytes>> {
-        let mut samples = Vec::new();
-        for file in self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0) {
-            let keys = file.table.sample_keys(32).await?;
-            let weight = file.table.size / keys.len().max(1) as u64;
-            // A file's first index key is cut short, and may lie before all its rows.
-            let keys = keys
-                .into_iter()
-                .enumerate()
-                .map(|(at, key)| if at == 0 { key.max(file.keys.start.clone()) } else { key });
-            samples.extend(keys.filter(|key| file.keys.contains(key)).map(|key| (key, weight)));
-        }
-        samples.sort();
-        let mut below = samples.iter().map(|(_, weight)| weight).sum::<u64>() / 2;
-        let first = samples.first().map(|(key, _)| key.clone());
-        let upper =
-            samples.into_iter().skip_while(|(_, weight)| below.checked_sub(*weight).map(|left| below = left).is_some());
-        if let Some(key) = upper.map(|(key, _)| key).find(|key| Some(key) > first.as_ref()) {
-            return Ok(Some(key));
-        }
-        // There are too few blocks to choose from, and so few rows.
-        let select = Select::new().filter(Filter::FirstKeyOnly.and(Filter::KeyOnly { length_as_value: false }));
-        let rows = self.scan(&PageRequest { select, ..PageRequest::default() }, now_ms).await?.rows;
-        Ok(rows.get(rows.len() / 2).filter(|_| rows.len() > 1).map(|row| Bytes::copy_from_slice(&row.key)))
     }
 }

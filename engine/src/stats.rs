@@ -1,5 +1,7 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
+use crate::Layer;
+
 /// Declares [`Stats`], and [`Counters`] for those of its counters that are kept in one place.
 macro_rules! stats {
     (
@@ -43,20 +45,50 @@ macro_rules! stats {
     };
 }
 
+impl Counters {
+    pub fn served_by(&self, layer: Layer) -> &AtomicU64 {
+        match layer {
+            Layer::Memtable => &self.served_by_memtable,
+            Layer::RowCache => &self.served_by_row_cache,
+            Layer::BlockCache => &self.served_by_block_cache,
+            Layer::FastFiles => &self.served_by_fast_files,
+            Layer::HotLevel => &self.served_by_hot_level,
+            Layer::BucketCache => &self.served_by_bucket_cache,
+            Layer::SlowTier => &self.served_by_slow_tier,
+        }
+    }
+}
+
 fn help(doc: &str) -> &str {
     doc.trim().trim_end_matches('.')
 }
 
 stats! {
     shared:
-    /// Gets of a row that were answered from memory alone.
-    cache_hits,
-    /// Gets of a row that needed a block from a file.
-    cache_misses,
+    /// Gets that needed nothing but the memtables.
+    served_by_memtable,
+    /// Gets that needed nothing slower than the row cache or the promotion buffer.
+    served_by_row_cache,
+    /// Gets that needed nothing slower than the block cache.
+    served_by_block_cache,
+    /// Gets that needed nothing slower than the local files of the fast levels.
+    served_by_fast_files,
+    /// Gets that read a local file of the hot levels, and nothing slower.
+    served_by_hot_level,
+    /// Gets that needed blocks of slow files, and found them all on local disk.
+    served_by_bucket_cache,
+    /// Gets that read from the shared store.
+    served_by_slow_tier,
     /// Pages of scans that were answered from memory alone.
     scan_hits,
     /// Pages of scans that needed a block from a file.
     scan_misses,
+    /// Pages of scans that read from the shared store.
+    slow_scans,
+    /// Reads that gets and scans made of local files of the fast levels.
+    fast_reads,
+    /// Reads that gets made of local files of the hot levels.
+    hot_reads,
     /// Bytes that gets and scans read from files.
     read_bytes,
     /// Range reads from the shared store.
@@ -77,8 +109,26 @@ stats! {
     flushed_bytes,
     /// Bytes that compactions wrote.
     compacted_bytes,
+    /// Microseconds that compactions waited, to let users' reads go first.
+    compaction_pause_us,
+    /// Rows that were copied to the hot levels on their way to the slow ones.
+    rows_retained,
+    /// Slow rows that a compaction came across and copied to the hot levels.
+    rows_promoted_by_compaction,
+    /// Rows that went from the promotion buffer to the hot levels.
+    rows_promoted_by_flush,
+    /// Rows that left the hot levels because they had gone cold.
+    rows_cooled,
+    /// Times that the tracker has worked out which rows are hot.
+    heat_reviews,
+    /// Gets that the tracker left out, so as not to hold them up.
+    untracked_gets,
     ;
     sharded:
+    /// Gets of a row that were answered from memory alone.
+    cache_hits,
+    /// Gets of a row that needed a block from a file.
+    cache_misses,
     /// Lookups of one family of a row that the row cache answered.
     row_hits,
     /// Lookups of one family of a row that found pointers.
@@ -107,8 +157,20 @@ stats! {
     pointer_share_bytes,
     /// Memory in memtables.
     memtable_bytes,
-    /// Bytes in the fast levels of all regions.
+    /// Memory in promotion buffers.
+    promotion_bytes,
+    /// Memory that the tracker of hot rows takes at most.
+    tracker_memory_bytes,
+    /// Bytes of the tracker of hot rows on local disk.
+    tracker_disk_bytes,
+    /// Bytes in the fast and hot levels of all regions.
     fast_bytes,
+    /// Bytes in the hot levels of all regions.
+    hot_bytes,
+    /// Bytes of local disk that the hot levels may take.
+    hot_limit_bytes,
+    /// Bytes of local disk that the bucket cache has earned.
+    bucket_share_bytes,
     /// Bytes of table files on local disk.
     local_bytes,
     /// Bytes of the bucket cache on local disk.

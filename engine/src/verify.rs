@@ -11,7 +11,7 @@ use terrace_common::env::File;
 use terrace_common::{Error, ErrorKind, KeyRange, Result};
 
 use crate::table::{Table, check_local, check_stored};
-use crate::tree::RunFile;
+use crate::tree::{RunFile, Tree};
 use crate::{FileId, View};
 
 /// How long a node waits for a suspect to be restored, before it counts as warm without it. It must not take the
@@ -28,7 +28,7 @@ pub struct StoredFile {
 
 impl View {
     fn files(&self) -> impl Iterator<Item = &RunFile> {
-        self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0)
+        self.0.trees.iter().flat_map(Tree::all_runs).flat_map(|run| &run.0)
     }
 
     /// Each file once.

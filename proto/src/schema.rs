@@ -36,6 +36,7 @@ impl From<Family> for v1::Family {
             ttl_ms: from.ttl.map(millis),
             compression: compression.into(),
             placement: placement.into(),
+            prefix_bytes: from.prefix_bytes,
         }
     }
 }
@@ -45,6 +46,7 @@ impl TryFrom<v1::Family> for Family {
 
     fn try_from(from: v1::Family) -> Result<Self> {
         let mut family = Self::new(from.name).versions(from.versions.unwrap_or(1)).min_versions(from.min_versions);
+        family.prefix_bytes = from.prefix_bytes;
         family.ttl = from.ttl_ms.map(Duration::from_millis);
         family.compression = match from.compression.try_into() {
             Ok(family::Compression::None) => Compression::None,

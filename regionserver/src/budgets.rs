@@ -1,5 +1,5 @@
 //! Keeps the node within its budgets for memtables and local disk, by asking regions to flush and to demote.
-//! Only a leader can do either, so a follower passes the wish on.
+//! Only a leader can do either, so a follower passes the wish on. Also tells leaders of the work that reads have made.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
@@ -8,7 +8,7 @@ use std::time::Duration;
 use prost::Message;
 use terrace_engine::Usage;
 use terrace_proto::cluster::Note;
-use tokio::time::{sleep, timeout};
+use tokio::time::sleep;
 
 use crate::host::Host;
 use crate::replica::memory_pressure;
@@ -23,13 +23,21 @@ pub(crate) async fn watch(host: Arc<Host>) {
     loop {
         let replicas = host.replicas();
         let usages: Vec<_> = replicas.iter().map(|replica| replica.view().usage()).collect();
+        let followed = replicas.iter().zip(&usages).filter(|(replica, _)| replica.group.leading().is_none());
+        host.engine.set_followed(followed.map(|(_, usage)| *usage));
         let most_active = (host.engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
         let notes = plan(&usages, most_active, host.engine.fast_excess(), memory_pressure(&host.engine));
-        for (replica, mut note) in replicas.iter().zip(notes) {
+        for ((replica, mut note), usage) in replicas.iter().zip(notes).zip(&usages) {
             let signals = &replica.machine.signals;
             if replica.group.leading().is_some() {
                 signals.hear(Note { pressure: 0.0, ..note });
+                if replica.view().has_news() {
+                    signals.compact.notify_one();
+                }
                 continue;
+            }
+            if usage.slow_bytes > 0 {
+                replica.view().forget_promotions();
             }
             // Its memtable holds this node's log back. That it is full, the leader sees for itself.
             note.wants_seal |= signals.seal_wanted.swap(false, Relaxed) && !replica.view().is_full();
@@ -39,7 +47,11 @@ pub(crate) async fn watch(host: Arc<Host>) {
         }
         drop(replicas);
         sleep(SHORTEST_INTERVAL).await;
-        timeout(INTERVAL, host.squeezed.notified()).await.ok();
+        tokio::select! {
+            () = sleep(INTERVAL) => {}
+            () = host.squeezed.notified() => {}
+            () = host.engine.stirred() => {}
+        }
     }
 }
 
@@ -47,6 +59,7 @@ pub(crate) async fn watch(host: Arc<Host>) {
 fn plan(usages: &[Usage], most_active: u64, fast_excess: u64, pressure: f64) -> Vec<Note> {
     let note = |usage: &Usage| Note {
         pressure: if usage.active_bytes > 0 { pressure as f32 } else { 0.0 },
+        wants_seal: usage.is_littered,
         ..Note::default()
     };
     let mut notes: Vec<_> = usages.iter().map(note).collect();
@@ -57,6 +70,10 @@ fn plan(usages: &[Usage], most_active: u64, fast_excess: u64, pressure: f64) -> 
     // A demotion moves one file, not the whole region.
     for at in largest(usages, fast_excess, |usage| usage.demotable_bytes, 8) {
         notes[at].wants_demotion = true;
+    }
+    let demotable_bytes = usages.iter().map(|usage| usage.demotable_bytes).sum();
+    for at in largest(usages, fast_excess.saturating_sub(demotable_bytes), |usage| usage.hot_bytes, 8) {
+        notes[at].wants_eviction = true;
     }
     notes
 }
@@ -88,5 +105,11 @@ mod tests {
         assert_eq!(asked(100, 0), (vec![false; 4], vec![false; 4]));
         assert_eq!(asked(99, 1), (vec![false, true, false, false], vec![false, false, false, true]));
         assert_eq!(asked(20, 250), (vec![false, true, false, true], vec![true, false, false, true]));
+    }
+
+    #[test]
+    fn hot_rows_go_only_if_demotion_cannot_make_the_room() {
+        let usages = [Usage { hot_bytes: 900, ..Usage::default() }, Usage { demotable_bytes: 80, ..Usage::default() }];
+        assert_eq!([80, 81].map(|excess| plan(&usages, 0, excess, 0.0)[0].wants_eviction), [false, true]);
     }
 }

@@ -20,7 +20,7 @@ const UPDATES_PER_SECOND: u32 = 4000;
 const VARIANTS: [(&str, Caching); 3] = [
     ("unbuffered", Caching::LRU),
     ("buffered", Caching { buffer_percent: Caching::DEFAULT.buffer_percent, ..Caching::LRU }),
-    ("default", Caching { buckets: false, ..Caching::DEFAULT }),
+    ("default", Caching { buckets: false, promotion: false, ..Caching::DEFAULT }),
 ];
 
 /// The measured part lasts until half as many rows have been updated as there are. The level above the last holds
@@ -36,7 +36,7 @@ pub async fn compaction(scale: f64, scans: bool, progress: &dyn Fn(&str)) -> Res
         let table = Loaded::new(Rig::open_slow(budgets, caching).await?, records()).await?;
         table.store.region.compact().await?;
         let writer = table.clients(1, Mix::UPDATES, Distribution::Uniform).remove(0);
-        let readers = table.clients(CLIENTS, mix, Distribution::HotRange);
+        let readers = table.clients(CLIENTS, mix, Distribution::HotRange(15));
         let (readers, _) = run(readers, Until::Elapsed(time / 4)).await?;
         let mut buffer_bytes = 0;
         let (mut figures, updates): (Figures, _) = tokio::select! {
@@ -45,8 +45,9 @@ pub async fn compaction(scale: f64, scans: bool, progress: &dyn Fn(&str)) -> Res
             } => both?,
             never = watch_buffer(table.store.region.engine(), &mut buffer_bytes) => match never {},
         };
+        let usage = table.store.region.view().usage();
         figures.push((Metric::UpdatesPerSecond, updates as f64 / time.as_secs_f64()));
-        figures.push((Metric::BufferDiskRatio, buffer_bytes as f64 / table.store.region.file_bytes() as f64));
+        figures.push((Metric::BufferDiskRatio, buffer_bytes as f64 / (usage.fast_bytes + usage.slow_bytes) as f64));
         Ok(vec![figures])
     });
     let setting = format!(

@@ -4,8 +4,10 @@ mod blocks;
 mod cache_mix;
 mod compaction;
 mod mapped;
+mod prefix;
 mod rig;
 mod slow_disk;
+mod tiering;
 
 use terrace_client::Result;
 
@@ -13,6 +15,8 @@ pub use blocks::blocks;
 pub use cache_mix::cache_mix;
 pub use compaction::compaction;
 pub use mapped::mapped;
+pub use prefix::prefix_scans;
+pub use tiering::{Tiering, tiering};
 
 use crate::report::{Figures, Variant};
 

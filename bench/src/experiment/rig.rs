@@ -7,10 +7,10 @@ use std::time::Duration;
 use tempfile::TempDir;
 use terrace_client::{Bytes, Error, Family, KeyRange, Mutation, Result, Row, Select};
 use terrace_common::Placement;
-use terrace_engine::{Budgets, Caching, Embedded, Options, PageRequest, Stats};
+use terrace_engine::{Budgets, Caching, Embedded, Manifest, Options, PageRequest, Stats, Tuning};
 use tokio::time::sleep;
 
-use super::slow_disk::SlowDisk;
+use super::slow_disk::{SlowDisk, Traffic};
 use crate::measure::{Until, run};
 use crate::report::{Figures, Metric};
 use crate::workload::{FAMILY, Store, Worker};
@@ -18,42 +18,88 @@ use crate::workload::{FAMILY, Store, Worker};
 /// An engine with one region, in a folder that is removed with it.
 pub struct Rig {
     pub region: Embedded,
+    slow_disk: Option<Arc<SlowDisk>>,
     folder: Arc<TempDir>,
 }
 
 impl Rig {
-    /// With all data on the fast disk.
+    /// With the store on the fast disk too.
     pub async fn open(budgets: Budgets, caching: Caching, tune: impl FnOnce(&mut Options)) -> Result<Self> {
-        Self::start(Placement::Auto, budgets, caching, tune).await
+        Self::start(temporary_folder()?, false, Family::new(FAMILY), Manifest::default(), budgets, |options| {
+            options.tuning.caching = caching;
+            tune(options);
+        })
+        .await
+    }
+
+    pub async fn with_family(budgets: Budgets, family: Family) -> Result<Self> {
+        Self::start(temporary_folder()?, false, family, Manifest::default(), budgets, |_| {}).await
     }
 
     /// With all data below level 0 on the slow disk.
     pub async fn open_slow(budgets: Budgets, caching: Caching) -> Result<Self> {
-        Self::start(Placement::Slow, budgets, caching, |_| {}).await
+        let (family, tune) =
+            (Family::new(FAMILY).placement(Placement::Slow), |it: &mut Options| it.tuning.caching = caching);
+        Self::start(temporary_folder()?, true, family, Manifest::default(), budgets, tune).await
+    }
+
+    /// The region's files, for [`Self::reopen`].
+    pub fn into_files(self) -> (Arc<TempDir>, Manifest) {
+        (self.folder, self.region.view().manifest())
+    }
+
+    /// Starts from another rig's files, on the slow disk, and returns once those of the fast levels are local.
+    pub async fn reopen(other: &TempDir, manifest: &Manifest, budgets: Budgets, tuning: Tuning) -> Result<Self> {
+        let folder = temporary_folder()?;
+        for id in manifest.files() {
+            let [from, to] =
+                [other, &folder].map(|folder| folder.path().join(format!("store/tables/{}/{id}", id.table)));
+            let link =
+                || std::fs::create_dir_all(to.parent().unwrap_or(&to)).and_then(|()| std::fs::hard_link(&from, &to));
+            link().map_err(|cause| Error::io("link", &to, cause))?;
+        }
+        let rig =
+            Self::start(folder, true, Family::new(FAMILY), manifest.clone(), budgets, |it| it.tuning = tuning).await?;
+        while !rig.region.view().is_warm() {
+            sleep(Duration::from_millis(10)).await;
+        }
+        Ok(rig)
     }
 
     /// Another region, in the same engine.
     pub fn sibling(&self) -> Result<Self> {
-        Ok(Self { region: self.region.sibling()?, folder: self.folder.clone() })
+        Ok(Self { region: self.region.sibling()?, slow_disk: self.slow_disk.clone(), folder: self.folder.clone() })
     }
 
     async fn start(
-        placement: Placement,
+        folder: TempDir,
+        is_slow: bool,
+        family: Family,
+        manifest: Manifest,
         budgets: Budgets,
-        caching: Caching,
         tune: impl FnOnce(&mut Options),
     ) -> Result<Self> {
-        let folder = TempDir::with_prefix("terrace-bench-");
-        let folder = folder.map_err(|cause| Error::io("create a folder in", &std::env::temp_dir(), cause))?;
-        let store = match placement {
-            Placement::Slow => terrace_engine::Store::over(Arc::new(SlowDisk::new(folder.path())?)),
-            _ => terrace_engine::Store::open(&folder.path().join("store").to_string_lossy())?,
+        let path = folder.path().join("store");
+        std::fs::create_dir_all(&path).map_err(|cause| Error::io("create", &path, cause))?;
+        let slow_disk = is_slow.then(|| SlowDisk::new(&path).map(Arc::new)).transpose()?;
+        let store = match &slow_disk {
+            Some(disk) => terrace_engine::Store::over(disk.clone()),
+            None => terrace_engine::Store::open(&path.to_string_lossy())?,
         };
         let mut options = Options::new(folder.path().join("fast"), store, budgets);
-        options.tuning.caching = caching;
         tune(&mut options);
-        let region = Embedded::open(options, vec![Family::new(FAMILY).placement(placement)]).await?;
-        Ok(Self { region, folder: Arc::new(folder) })
+        Ok(Self { region: Embedded::open(options, vec![family], manifest).await?, slow_disk, folder: Arc::new(folder) })
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        self.slow_disk.as_ref().map(|disk| disk.traffic()).unwrap_or_default()
+    }
+
+    /// As the file system has it, unfinished files included.
+    pub fn fast_disk_bytes(&self) -> u64 {
+        let folders = ["fast", "fast/buckets"].map(|name| std::fs::read_dir(self.folder.path().join(name)));
+        let entries = folders.into_iter().flatten().flatten().flatten();
+        entries.filter_map(|entry| entry.metadata().ok()).filter(|it| it.is_file()).map(|it| it.len()).sum()
     }
 
     /// Runs clients of this rig, which should be warm by now.
@@ -81,6 +127,11 @@ impl Rig {
         ]);
         Ok(figures)
     }
+}
+
+fn temporary_folder() -> Result<TempDir> {
+    TempDir::with_prefix("terrace-bench-")
+        .map_err(|cause| Error::io("create a folder in", &std::env::temp_dir(), cause))
 }
 
 /// The share of gets that were answered from memory, or if there were none, of the pages of scans.

@@ -28,7 +28,10 @@ pub struct SlowDisk {
 
 /// When the next request may start, and when each [`Direction`] is free again.
 #[derive(Debug)]
-struct Link(Mutex<(Instant, [Instant; 2])>);
+struct Link(Mutex<(Instant, [Instant; 2])>, Mutex<Traffic>);
+
+/// Requests and bytes down, and requests and bytes up.
+pub type Traffic = [u64; 4];
 
 #[derive(Clone, Copy)]
 enum Direction {
@@ -39,6 +42,7 @@ enum Direction {
 impl Link {
     /// Books a request that was made at `made`, and returns when it is answered.
     fn book(&self, made: Instant, direction: Direction, bytes: u64) -> Instant {
+        self.1.lock()[2 * direction as usize..].iter_mut().zip([1, bytes]).for_each(|(total, more)| *total += more);
         let (next, free) = &mut *self.0.lock();
         let (start, free) = (made.max(*next), &mut free[direction as usize]);
         *next = start + BETWEEN_REQUESTS;
@@ -56,7 +60,11 @@ impl SlowDisk {
         let folder = LocalFileSystem::new_with_prefix(folder);
         let folder = folder.map_err(|cause| terrace_client::Error::unavailable(cause.to_string()))?;
         let now = Instant::now();
-        Ok(Self { folder, link: Arc::new(Link(Mutex::new((now, [now; 2])))) })
+        Ok(Self { folder, link: Arc::new(Link(Mutex::new((now, [now; 2])), Mutex::default())) })
+    }
+
+    pub fn traffic(&self) -> Traffic {
+        *self.link.1.lock()
     }
 }
 
@@ -129,7 +137,7 @@ mod tests {
     #[test]
     fn requests_queue_for_their_turn_and_for_their_direction() {
         let now = Instant::now();
-        let link = Link(Mutex::new((now, [now; 2])));
+        let link = Link(Mutex::new((now, [now; 2])), Mutex::default());
         let answer_us = |direction, bytes| (link.book(now, direction, bytes) - now).as_micros();
         assert_eq!(answer_us(Direction::Down, 200 << 20), 1_001_000);
         assert_eq!(answer_us(Direction::Up, 0), 1500);

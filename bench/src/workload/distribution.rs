@@ -17,8 +17,10 @@ pub enum Distribution {
     Hotspot,
     /// Zipf over the records. Their keys are hashes, so the popular ones are still scattered.
     PlainZipf,
-    /// 98% of the requests go to a range that holds 15% of the keys.
-    HotRange,
+    /// 98% of the requests go to a range that holds about this percentage of the keys.
+    HotRange(u64),
+    /// 95% of the requests go to 5% of the records: the first such share, or the second, and so on.
+    FivePercent(u64),
 }
 
 impl Distribution {
@@ -32,7 +34,8 @@ impl Distribution {
             Self::Latest => "latest",
             Self::Hotspot => "hotspot",
             Self::PlainZipf => "plain Zipf",
-            Self::HotRange => "hot range",
+            Self::HotRange(_) => "hot range",
+            Self::FivePercent(_) => "hotspot-5%",
         }
     }
 }
@@ -63,11 +66,16 @@ impl Chooser {
                 }
                 present - 1 - self.zipf.rank(rng)
             }
-            Distribution::HotRange => {
+            Distribution::FivePercent(share) => {
+                let hot = self.loaded.div_ceil(20);
+                let to_hot = hot == self.loaded || rng.random_ratio(95, 100);
+                (share * hot + rng.random_range(if to_hot { 0..hot } else { hot..self.loaded })) % self.loaded
+            }
+            Distribution::HotRange(percent) => {
                 let to_hot = rng.random_ratio(98, 100);
                 // The smallest tables may have no key on that side.
                 let mut drawn = (0..1000).map(|_| rng.random_range(0..self.loaded));
-                drawn.find(|record| is_in_hot_range(*record) == to_hot).unwrap_or(0)
+                drawn.find(|record| is_in_hot_range(*record, percent) == to_hot).unwrap_or(0)
             }
             Distribution::Hotspot => {
                 let hot = self.loaded.div_ceil(5);
@@ -78,10 +86,10 @@ impl Chooser {
     }
 }
 
-/// Whether a record's key lies from `user30` up to `user55`.
-fn is_in_hot_range(record: u64) -> bool {
+/// The range begins at `user30`. From there on, each pair of digits starts 0.6% of the keys.
+fn is_in_hot_range(record: u64, percent: u64) -> bool {
     let hash = fnv1a(&record.to_le_bytes()).max(10);
-    (30..55).contains(&(hash / 10u64.pow(hash.ilog10() - 1)))
+    (30..30 + percent * 5 / 3).contains(&(hash / 10u64.pow(hash.ilog10() - 1)))
 }
 
 /// Zipf's law with YCSB's constant, by YCSB's method: the first two ranks exactly, the others from a continuous
@@ -197,10 +205,21 @@ mod tests {
 
     #[test]
     fn the_hot_range_is_contiguous_and_gets_nearly_all_requests() {
-        let shares = shares(Distribution::HotRange, 10_000, 10_000);
+        let shares = shares(Distribution::HotRange(15), 10_000, 10_000);
         let is_hot = |record: &u64| ("user30".."user55").contains(&&*crate::workload::Records::key(*record));
         assert_near((0..10_000).filter(is_hot).count() as f64 / 10_000.0, 0.15, 0.01);
         assert_near((0..10_000).filter(is_hot).map(|record| shares[record as usize]).sum(), 0.98, 0.003);
+    }
+
+    #[test]
+    fn five_percent_of_the_records_get_ninety_five_of_the_requests() {
+        for (at, shares) in shares(Distribution::FivePercent(1), 1000, 1000).chunks(50).enumerate() {
+            assert_near(
+                shares.iter().sum(),
+                if at == 1 { 0.95 } else { 0.05 / 19.0 },
+                if at == 1 { 0.005 } else { 0.001 },
+            );
+        }
     }
 
     #[test]

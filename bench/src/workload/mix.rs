@@ -45,6 +45,15 @@ impl Mix {
         ]
     };
 
+    /// Reads, and so many inserts in a hundred.
+    pub(crate) const fn with_inserts(percent: u32) -> Self {
+        Self { name: "inserts", percent_first: 100 - percent, ..Self::ALL[3] }
+    }
+
+    pub(crate) fn reads(&self) -> bool {
+        self.percent_first > 0
+    }
+
     pub(super) fn next(&self, rng: &mut SmallRng) -> Operation {
         self.operations[usize::from(!rng.random_ratio(self.percent_first, 100))]
     }

@@ -19,7 +19,7 @@ use terrace_common::text::quote;
 
 pub use distribution::Distribution;
 pub use mix::Mix;
-pub use records::{FAMILY, Lengths, Records};
+pub use records::{FAMILY, Lengths, Records, fnv1a};
 
 use distribution::Chooser;
 use mix::Operation;
@@ -54,7 +54,6 @@ impl<S: Store> Loaded<S> {
     /// Writes the records to an empty store, in batches.
     pub async fn new(store: S, records: Records) -> Result<Arc<Self>> {
         let mut keys = (0..records.count).map(Records::key);
-        let mut highest_key = String::new();
         let batches = std::iter::from_fn(|| {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             while bytes < LOAD_BATCH_BYTES
@@ -62,13 +61,23 @@ impl<S: Store> Loaded<S> {
             {
                 bytes += records.size(&key);
                 batch.push(records.insert(&key));
-                highest_key = key.max(std::mem::take(&mut highest_key));
             }
             Some(batch).filter(|batch| !batch.is_empty())
         });
         stream::iter(batches).map(Ok).try_for_each_concurrent(LOAD_BATCHES_AT_ONCE, |b| store.write_batch(b)).await?;
+        Ok(Self::attach(store, records))
+    }
+
+    /// For a store that has the records already.
+    pub fn attach(store: S, records: Records) -> Arc<Self> {
+        let highest_key = (0..records.count).map(Records::key).max().unwrap_or_default();
         let (next_insert, present) = (records.count.into(), records.count.into());
-        Ok(Arc::new(Self { store, records, highest_key, next_insert, present, early: Mutex::default() }))
+        Arc::new(Self { store, records, highest_key, next_insert, present, early: Mutex::default() })
+    }
+
+    /// How many records clients have added.
+    pub fn inserted(&self) -> u64 {
+        self.present.load(Ordering::Acquire) - self.records.count
     }
 
     /// Clients that make the same requests in every run, inserts aside.

@@ -18,6 +18,7 @@ pub enum Command {
     #[command(after_help = "\
 Settings of a family, with their defaults first:
   versions=1  min_versions=0  ttl=forever|7d|...  compression=lz4|zstd|none  placement=auto|fast|slow
+  prefix_bytes=0
 
 Examples:
   terrace table create users --family info
@@ -202,8 +203,8 @@ fn describe(context: &mut Context, table: &TableInfo) -> Result {
     if context.options.json {
         return Ok(());
     }
-    let mut grid = Grid::new(["FAMILY", "VERSIONS", "MIN_VERSIONS", "TTL", "COMPRESSION", "PLACEMENT"]);
-    for Family { name, versions, min_versions, ttl, compression, placement, .. } in &table.families {
+    let mut grid = Grid::new(["FAMILY", "VERSIONS", "MIN_VERSIONS", "TTL", "COMPRESSION", "PLACEMENT", "PREFIX_BYTES"]);
+    for Family { name, versions, min_versions, ttl, compression, placement, prefix_bytes, .. } in &table.families {
         let ttl = ttl.map_or("forever".into(), format_duration);
         let line = [
             escape(name),
@@ -212,6 +213,7 @@ fn describe(context: &mut Context, table: &TableInfo) -> Result {
             ttl,
             compression.to_string(),
             placement.to_string(),
+            prefix_bytes.to_string(),
         ];
         grid.push(&mut context.out, line)?;
     }
@@ -231,6 +233,7 @@ fn to_json(table: &TableInfo) -> Value {
             "ttl_ms": family.ttl.map(|ttl| u64::try_from(ttl.as_millis()).unwrap_or(u64::MAX)),
             "compression": family.compression.to_string(),
             "placement": family.placement.to_string(),
+            "prefix_bytes": family.prefix_bytes,
         })
     };
     let families: Vec<_> = table.families.iter().map(family).collect();

@@ -26,6 +26,9 @@ pub struct Config {
     /// `None` for half of the data folder's file system.
     pub fast_capacity: Option<u64>,
     pub fast_mapped: bool,
+    /// `None` for the engine's own.
+    pub compaction_rate: Option<u64>,
+    pub purge_within: Option<Duration>,
     /// `None` for twice `memtable_size`.
     pub log_size: Option<u64>,
     pub policy: Policy,
@@ -40,6 +43,8 @@ impl Default for Config {
             memtable_size: 256 << 20,
             fast_capacity: None,
             fast_mapped: false,
+            compaction_rate: None,
+            purge_within: None,
             log_size: None,
             policy: Policy::default(),
             log_json: false,
@@ -55,6 +60,8 @@ const KEYS: &[(&str, Setter)] = &[
     ("memtable.size", |config, value| size(value, 64 << 10).map(|size| config.memtable_size = size)),
     ("fast.capacity", |config, value| size(value, 0).map(|size| config.fast_capacity = Some(size))),
     ("fast.mapped", |config, value| parse(value, "true or false").map(|on| config.fast_mapped = on)),
+    ("compaction.rate", |config, value| size(value, 1 << 20).map(|size| config.compaction_rate = Some(size))),
+    ("compaction.period", |config, value| time(value).map(|time| config.purge_within = Some(time))),
     ("raft.log_size", |config, value| size(value, 64 << 10).map(|size| config.log_size = Some(size))),
     ("split.size", |config, value| size(value, 64 << 10).map(|size| config.policy.split_bytes = size)),
     ("split.load", |config, value| parse(value, "a whole number").map(|load| config.policy.split_load = load)),

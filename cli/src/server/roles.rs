@@ -259,7 +259,9 @@ async fn open_engine(dir: &DataDir, store: Store, config: &Config) -> Result<Eng
     let fast =
         fast.map_err(|cause| Failure::failed(format!("cannot tell the disk's size, so set fast.capacity: {cause}")))?;
     let budgets = Budgets { cache: config.cache_size, memtables: config.memtable_size, fast };
-    let options = terrace_engine::Options::new(dir.path().join("fast"), store, budgets);
+    let mut options = terrace_engine::Options::new(dir.path().join("fast"), store, budgets);
+    options.tuning.compaction_rate = config.compaction_rate.unwrap_or(options.tuning.compaction_rate);
+    options.tuning.purge_within = config.purge_within.unwrap_or(options.tuning.purge_within);
     let disk = server_disk(OsDisk, dir.path());
     Ok(Engine::open(terrace_engine::Options { disk, mapped: config.fast_mapped, ..options }).await?)
 }

@@ -162,7 +162,9 @@ fn substitute(run: &Run, stand_ins: &HashMap<u64, Vec<Run>>) -> Vec<Run> {
         };
         runs.resize_with(runs.len().max(own.len()), Run::default);
         // Oldest with oldest, so that the last run stays the one with most of the rows.
-        runs.iter_mut().zip(own.iter().rev()).for_each(|(run, own)| run.0.extend(own.0.iter().cloned()));
+        for (run, own) in runs.iter_mut().zip(own.iter().rev()) {
+            run.0.extend(own.0.iter().map(|old| RunFile { level: file.level, ..old.clone() }));
+        }
     }
     runs.reverse();
     runs

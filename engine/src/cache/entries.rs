@@ -1,11 +1,8 @@
 //! Values by row, evicted by frequency, size and age. The row cache and the pointer cache are one of these each.
 
-use std::collections::HashMap;
-use std::hash::BuildHasherDefault;
-
 use bytes::Bytes;
+use terrace_common::WordMap;
 
-use super::lru::WordHasher;
 use super::{RowKey, mix};
 
 /// What the map, the vector and the allocator spend on an entry beside its bytes.
@@ -49,7 +46,7 @@ impl Entry {
 
 #[derive(Debug, Default)]
 pub(super) struct Entries {
-    positions: HashMap<u64, u32, BuildHasherDefault<WordHasher>>,
+    positions: WordMap<u64, u32>,
     entries: Vec<Entry>,
     cost: usize,
     /// Counts gets and insertions, and wraps.

@@ -1,10 +1,11 @@
-use std::collections::HashMap;
-use std::hash::{BuildHasherDefault, Hash, Hasher};
+use std::hash::Hash;
+
+use terrace_common::WordMap;
 
 /// A map that knows which entry was used least recently, and what its entries cost together.
 #[derive(Debug)]
 pub(super) struct Lru<K, V> {
-    positions: HashMap<K, usize, BuildHasherDefault<WordHasher>>,
+    positions: WordMap<K, usize>,
     /// A circular list through the vector, which has no holes. The oldest entry follows the newest.
     nodes: Vec<Node<K, V>>,
     oldest: usize,
@@ -22,7 +23,7 @@ struct Node<K, V> {
 
 impl<K, V> Default for Lru<K, V> {
     fn default() -> Self {
-        Self { positions: HashMap::default(), nodes: Vec::new(), oldest: 0, cost: 0 }
+        Self { positions: WordMap::default(), nodes: Vec::new(), oldest: 0, cost: 0 }
     }
 }
 
@@ -115,25 +116,6 @@ impl<K: Copy + Eq + Hash, V> Lru<K, V> {
         (self.nodes[at].older, self.nodes[at].newer) = (newest, oldest);
         self.nodes[newest].newer = at;
         self.nodes[oldest].older = at;
-    }
-}
-
-/// A quick hash for keys made of integers that no user chooses.
-#[derive(Default)]
-pub(super) struct WordHasher(u64);
-
-impl Hasher for WordHasher {
-    fn write(&mut self, bytes: &[u8]) {
-        bytes.iter().for_each(|&byte| self.write_u64(byte.into()));
-    }
-
-    fn write_u64(&mut self, word: u64) {
-        let product = u128::from(self.0 ^ word) * 0xd6e8_feb8_6659_fd93;
-        self.0 = product as u64 ^ (product >> 64) as u64;
-    }
-
-    fn finish(&self) -> u64 {
-        self.0
     }
 }
 

@@ -62,7 +62,8 @@ pub(crate) struct Cache {
     shards: Box<[Mutex<Shard>]>,
     capacity: usize,
     caching: Caching,
-    /// Memory that counts against the budget and cannot be evicted: top indexes, ghosts and the buckets' index.
+    /// Memory that counts against the budget and cannot be evicted: top indexes, ghosts, the buckets' index, the
+    /// tracker of hot rows and the promotion buffers.
     reserved: AtomicUsize,
     /// The serials of closed tables that still have blocks here.
     closed: Mutex<HashSet<u64>>,
@@ -76,6 +77,10 @@ impl Cache {
         let reserved = AtomicUsize::new(shards.iter().map(|shard| shard.lock().ghost_bytes()).sum());
         let (flights, closed, has_closed) = Default::default();
         Self { flights, shards, capacity, caching, reserved, closed, has_closed }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
     }
 
     fn shard(&self, hash: u64) -> &Mutex<Shard> {
@@ -180,7 +185,7 @@ fn hash_block((serial, offset): BlockKey) -> u64 {
 }
 
 /// Makes every bit of the result depend on every bit of `word`.
-fn mix(word: u64) -> u64 {
+pub(crate) fn mix(word: u64) -> u64 {
     let word = (word ^ word >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);
     let word = (word ^ word >> 32).wrapping_mul(0xd6e8_feb8_6659_fd93);
     word ^ word >> 32

@@ -1,62 +1,148 @@
 use std::sync::atomic::Ordering::Relaxed;
 
-use terrace_common::{Compression, Result};
+use bytes::Bytes;
+use terrace_common::{Family, Result};
 
 use super::Job;
 use super::pick::Target;
 use crate::FileId;
-use crate::table::{TableWriter, Written};
+use crate::fragment::{Column, Floor, NEVER, PieceWriter, Rules};
+use crate::read::RowSources;
+use crate::table::{Format, TableWriter, Written};
 use crate::tier::{Draft, Pin};
-use crate::tree::{FAST_LEVELS, FileEntry, RunEntry, SLOW_LEVELS, is_slow};
+use crate::tree::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_slow, is_stack};
 
-/// The files that a job writes for one family. Its calls block.
+/// How much is written between two looks at the rate limit.
+const PACE_BYTES: u64 = 256 << 10;
+
+/// What a row's fold is written as.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Form {
+    Delta,
+    /// With nothing older, a delta is the whole row, and its deletes have done their work.
+    Bottom,
+    /// For a hot level: complete, and written even if it is empty. It may hide an older copy.
+    Copy {
+        may_hide: bool,
+    },
+}
+
+/// The files that a job writes for one family and one target. Its calls block.
 pub(super) struct Files<'a> {
     job: &'a Job,
-    compression: Compression,
+    family: &'a Family,
     target: Target,
+    /// When the oldest of the deletes that it may be given was flushed.
+    deleted_ms: Option<u64>,
+    pieces: PieceWriter,
     open: Option<(Draft, TableWriter)>,
-    max_timestamp: u64,
+    /// What is known so far of the open file, or of the next.
+    entry: FileEntry,
     written_bytes: u64,
+    paced_bytes: u64,
     runs: Vec<RunEntry>,
     pins: Vec<Pin>,
 }
 
 impl<'a> Files<'a> {
-    pub fn new(job: &'a Job, compression: Compression, target: Target) -> Self {
-        Self {
-            job,
-            compression,
-            target,
-            open: None,
-            max_timestamp: 0,
-            written_bytes: 0,
-            runs: Vec::new(),
-            pins: Vec::new(),
+    pub fn new(job: &'a Job, family: &'a Family, target: Target, deleted_ms: Option<u64>) -> Self {
+        let (open, written_bytes, paced_bytes, runs, pins) = Default::default();
+        let (pieces, entry) = (PieceWriter::new(job.engine.0.tuning.piece_bytes), blank_entry());
+        Self { job, family, target, deleted_ms, pieces, open, entry, written_bytes, paced_bytes, runs, pins }
+    }
+
+    /// The level that the next row goes to.
+    pub fn level(&self) -> u32 {
+        match self.target {
+            Target::Bottom { fast_bytes } if self.written_bytes < fast_bytes => *FAST_LEVELS.end(),
+            Target::Bottom { .. } => *SLOW_LEVELS.end(),
+            Target::Level(level) | Target::Move(level) => level,
+            Target::Nowhere => unreachable!("nothing is written to go nowhere"),
         }
     }
 
-    pub fn push(&mut self, key: (&[u8], &[u8]), piece: &[u8]) -> Result<()> {
+    pub fn bytes(&self) -> u64 {
+        self.written_bytes + self.open.as_ref().map_or(0, |(_, writer)| writer.bytes())
+    }
+
+    /// Folds the first family of `row`, piece by piece, and writes what is left of it.
+    pub async fn write_row(&mut self, row: &mut RowSources<'_>, rules: Rules<'_>, form: Form) -> Result<()> {
+        let (key, now_ms) = (row.key.clone(), self.job.now_ms);
+        // Where the window being folded starts, and where the piece being written does.
+        let (mut from, mut start) = (Bytes::new(), Bytes::new());
+        let (mut has_versions, mut has_deletes) = (false, form == Form::Copy { may_hide: true });
+        loop {
+            row.seek(0, &from).await?;
+            let mut fold = row.fold(0, &from, rules)?;
+            let floor = if form == Form::Delta { fold.floor() } else { Floor::COMPLETE };
+            if from.is_empty() {
+                self.pieces.start(floor);
+                has_deletes |= form == Form::Delta && floor != Floor::NONE;
+            }
+            while let Some(column) = fold.next()? {
+                column.shed_expired(floor == Floor::COMPLETE, now_ms);
+                if let Some(piece) = self.pieces.push(column) {
+                    self.push((&key, &start), &piece)?;
+                    start = Bytes::copy_from_slice(column.qualifier);
+                }
+                has_versions |= !column.versions.is_empty();
+                has_deletes |= form == Form::Delta && column.floor != Floor::NONE;
+                self.note_times(column);
+            }
+            if fold.end().is_empty() {
+                break;
+            }
+            from = Bytes::copy_from_slice(fold.end());
+        }
+        if !self.pieces.is_empty() || has_deletes || matches!(form, Form::Copy { .. }) {
+            let piece = self.pieces.finish(&[]);
+            self.push((&key, &start), &piece)?;
+            self.entry.markers += u64::from(form == Form::Delta && !has_versions);
+            self.entry.deleted_ms = self.entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
+        }
+        self.end_row().await
+    }
+
+    fn note_times(&mut self, column: &Column) {
+        let entry = &mut self.entry;
+        for version in &column.versions {
+            entry.min_timestamp = entry.min_timestamp.min(version.timestamp);
+            entry.max_timestamp = entry.max_timestamp.max(version.timestamp);
+            if version.expires_ms != NEVER && version.is_live(self.job.now_ms) {
+                entry.expires_ms = Some(entry.expires_ms.unwrap_or(NEVER).min(version.expires_ms));
+            }
+        }
+    }
+
+    fn push(&mut self, key: (&[u8], &[u8]), piece: &[u8]) -> Result<()> {
+        let format = Format {
+            compression: self.family.compression,
+            prefix_bytes: self.family.prefix_bytes as usize,
+            filter_bits: filter_bits(self.level()),
+        };
         let (_, writer) = match &mut self.open {
             Some(open) => open,
             none => {
                 let engine = &self.job.engine.0;
                 let draft = engine.shelf.create(FileId::new(self.job.schema.id))?;
                 self.job.written.lock().push(draft.id);
-                let writer = TableWriter::new(draft.file.clone(), engine.tuning, self.compression);
+                let writer = TableWriter::new(draft.file.clone(), engine.tuning, format);
                 none.insert((draft, writer))
             }
         };
         writer.push(key, piece)
     }
 
-    /// Notes a timestamp in the current row.
-    pub fn saw(&mut self, timestamp: u64) {
-        self.max_timestamp = self.max_timestamp.max(timestamp);
-    }
-
-    pub async fn end_row(&mut self) -> Result<()> {
-        let full = self.open.as_ref().is_some_and(|(_, writer)| writer.bytes() >= self.job.engine.0.tuning.file_bytes);
-        if full { self.close().await } else { Ok(()) }
+    async fn end_row(&mut self) -> Result<()> {
+        let (bytes, level) = (self.bytes(), self.level());
+        if bytes - self.paced_bytes >= PACE_BYTES {
+            self.job.pace(bytes - std::mem::replace(&mut self.paced_bytes, bytes)).await;
+        }
+        let tuning = &self.job.engine.0.tuning;
+        let is_full =
+            bytes - self.written_bytes >= if is_slow(level) { tuning.slow_file_bytes() } else { tuning.file_bytes };
+        let ends_tier = matches!(self.target, Target::Bottom { fast_bytes } if !is_slow(level) && bytes >= fast_bytes);
+        if is_full || ends_tier { self.close().await } else { Ok(()) }
     }
 
     pub async fn finish(mut self, pins: &mut Vec<Pin>) -> Result<Vec<RunEntry>> {
@@ -67,27 +153,22 @@ impl<'a> Files<'a> {
 
     async fn close(&mut self) -> Result<()> {
         let Some((draft, writer)) = self.open.take() else { return Ok(()) };
-        let Written { size, keys, rows } = writer.finish()?;
+        let (Written { size, keys, rows }, level) = (writer.finish()?, self.level());
         draft.upload(size).await?;
         self.written_bytes += size;
         let counters = &self.job.engine.0.shelf.counters;
         if self.job.sealed.is_some() { &counters.flushed_bytes } else { &counters.compacted_bytes }
             .fetch_add(size, Relaxed);
 
-        let level = match self.target {
-            Target::Level(level) | Target::Move(level) => level,
-            Target::Bottom { fast_bytes } if self.written_bytes <= fast_bytes => *FAST_LEVELS.end(),
-            Target::Bottom { .. } => *SLOW_LEVELS.end(),
-        };
         let mut file = FileEntry {
             size,
             start: keys.start,
             end: keys.end,
             live_bytes: size,
             generation: self.job.schema.generation,
-            max_timestamp: std::mem::take(&mut self.max_timestamp),
             rows,
-            ..FileEntry::default()
+            written_ms: self.job.now_ms,
+            ..std::mem::replace(&mut self.entry, blank_entry())
         };
         file.set_id(draft.id);
         match self.runs.last_mut().filter(|run| run.level == level) {
@@ -98,5 +179,19 @@ impl<'a> Files<'a> {
             self.pins.push(draft.keep(size)?);
         }
         Ok(())
+    }
+}
+
+fn blank_entry() -> FileEntry {
+    FileEntry { min_timestamp: u64::MAX, ..FileEntry::default() }
+}
+
+/// The bits that a file's filter spends on a row. A tier's last level has most of its rows and is asked last, so the
+/// levels above can afford more. Where a mistake costs a request to the store, they are worth still more.
+fn filter_bits(level: u32) -> usize {
+    match level {
+        _ if [FAST_LEVELS, HOT_LEVELS, SLOW_LEVELS].iter().any(|tier| *tier.end() == level) => 10,
+        _ if is_stack(level) || is_slow(level) => 18,
+        _ => 14,
     }
 }

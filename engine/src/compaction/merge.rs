@@ -1,74 +1,89 @@
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use terrace_common::{KeyRange, Result};
 
-use bytes::Bytes;
-use terrace_common::{Error, KeyRange, Result};
-
-use super::files::Files;
+use super::Task;
+use super::copies::Copier;
+use super::files::{Files, Form};
 use super::pick::Target;
-use super::{Job, Plan};
-use crate::fragment::{Floor, PieceWriter, Retention, Rules};
+use super::probe::Probe;
 use crate::read::{RowCursor, RowSources};
 use crate::table::Purpose;
-use crate::tree::{Run, RunEntry};
+use crate::tier::Pin;
+use crate::tree::{Run, RunEntry, is_hot, is_slow};
 
-/// Folds one family's inputs, row by row and piece by piece, into new files.
-pub(super) async fn merge<'a>(job: &'a Job, position: usize, plan: &Plan, stop: &AtomicBool) -> Result<Files<'a>> {
-    let ((id, family), tree) = (&job.schema.families[position], &job.manifest.trees[position]);
-    let rules = Rules { retention: Retention::of(family), cutoffs: &tree.cutoffs, now_ms: job.now_ms };
-    let older: Vec<&RunEntry> = match plan.target {
-        Target::Level(level) => tree.runs.iter().filter(|run| run.level > level || level == 0).collect(),
-        _ => Vec::new(),
-    };
+impl<'a> Task<'a> {
+    /// Folds the inputs, row by row, into new files of the fast or slow levels. Rows that reach the slow levels are
+    /// also shown to the hot ones, for which inputs that only move have to be read too.
+    pub(super) async fn merge(self, pins: &mut Vec<Pin>) -> Result<Vec<RunEntry>> {
+        let Self { job, plan, .. } = self;
+        let inputs = self.open(plan.inputs.iter().filter(|run| !run.is_hot()));
+        let older = match plan.target {
+            Target::Level(level) | Target::Move(level) => {
+                self.runs(|other| !is_hot(other) && (other > level || level == 0))
+            }
+            _ => Vec::new(),
+        };
+        let hot = self.runs(is_hot);
+        let mut copier = Copier::new(self, &inputs, &hot, &older);
+        let moved = plan.moved();
+        if moved.is_some() && copier.is_none() {
+            return Ok(moved.into_iter().collect());
+        }
 
-    let runs: Vec<_> = plan.inputs.iter().map(|run| Run::open(run, &job.engine.0.shelf)).collect();
-    let memtables = job.sealed.iter().map(|(_, memtable)| &**memtable);
-    let mut cursor =
-        RowCursor::new(memtables, [(0, *id, &runs[..])], job.schema.generation, false, Purpose::Background);
-    cursor.seek(&KeyRange::all());
-
-    let mut files = Files::new(job, family.compression, plan.target);
-    let mut pieces = PieceWriter::new(job.engine.0.tuning.piece_bytes);
-    let mut row = RowSources::new(1);
-    while cursor.next(&mut row).await? {
-        if stop.load(Relaxed) {
-            return Err(Error::unavailable("the job was called off"));
-        }
-        if row.is_empty(0) {
-            continue;
-        }
-        // With nothing older, a delta is the whole row, and its deletes have done their work.
-        let is_bottom = !older.iter().any(|run| may_hold(run, &row.key));
-        let key = row.key.clone();
-        // Where the window being folded starts, and where the piece being written does.
-        let (mut from, mut start) = (Bytes::new(), Bytes::new());
-        loop {
-            row.seek(0, &from).await?;
-            let mut fold = row.fold(0, &from, rules)?;
-            let floor = if is_bottom { Floor::COMPLETE } else { fold.floor() };
-            if from.is_empty() {
-                pieces.start(floor);
+        let mut files = Files::new(job, self.family, plan.target, self.deleted_ms());
+        let (mut cursor, mut row, mut older) = (self.cursor(&inputs), RowSources::new(1), Probe::new(&older));
+        while self.next_row(&mut cursor, &mut row).await? {
+            let level = files.level();
+            if moved.is_none() {
+                // Only for a delete marker is it worth asking filters whether anything older exists.
+                let is_bottom = !older.spans(&row.key) || row.is_marker(0) && !older.may_hold(&row.key).await;
+                files.write_row(&mut row, self.rules, if is_bottom { Form::Bottom } else { Form::Delta }).await?;
             }
-            while let Some(column) = fold.next()? {
-                column.shed_expired(floor == Floor::COMPLETE, job.now_ms);
-                if let Some(piece) = pieces.push(column) {
-                    files.push((&key, &start), &piece)?;
-                    start = Bytes::copy_from_slice(column.qualifier);
-                }
-                files.saw(column.versions.first().map_or(0, |newest| newest.timestamp));
+            if let Some(copier) = copier.as_mut().filter(|_| is_slow(level)) {
+                copier.offer(&mut row).await?;
             }
-            if fold.end().is_empty() {
-                if !pieces.is_empty() || !is_bottom && floor != Floor::NONE {
-                    files.push((&key, &start), &pieces.finish(&[]))?;
-                }
-                break;
-            }
-            from = Bytes::copy_from_slice(fold.end());
         }
-        files.end_row().await?;
+        let mut added = files.finish(pins).await?;
+        added.extend(moved);
+        if let Some(copier) = copier {
+            added.extend(copier.finish(pins).await?);
+        }
+        Ok(added)
     }
-    Ok(files)
-}
 
-fn may_hold(run: &RunEntry, row: &[u8]) -> bool {
-    run.files.get(run.files.partition_point(|file| file.end[..] <= *row)).is_some_and(|file| file.start[..] <= *row)
+    pub(super) fn open<'r>(self, runs: impl Iterator<Item = &'r RunEntry>) -> Vec<Run> {
+        runs.map(|run| Run::open(run, &self.job.engine.0.shelf)).collect()
+    }
+
+    /// The tree's runs in some levels.
+    pub(super) fn runs(self, in_level: impl Fn(u32) -> bool) -> Vec<Run> {
+        self.open(self.tree.runs.iter().filter(|run| in_level(run.level)))
+    }
+
+    /// Walks `runs`, and for a flush the memtable.
+    pub(super) fn cursor<'r>(self, runs: &'r [Run]) -> RowCursor<'r>
+    where
+        'a: 'r,
+    {
+        let memtables = self.job.sealed.iter().map(|(_, memtable)| &**memtable);
+        let generation = self.job.schema.generation;
+        let mut cursor = RowCursor::new(memtables, [(0, self.id, runs)], generation, false, Purpose::Background);
+        cursor.seek(&KeyRange::all());
+        cursor
+    }
+
+    pub(super) async fn next_row<'r>(self, cursor: &mut RowCursor<'r>, row: &mut RowSources<'r>) -> Result<bool> {
+        while cursor.next(row).await? {
+            self.job.check_wanted()?;
+            if !row.is_empty(0) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// When the oldest delete in the inputs was flushed.
+    pub(super) fn deleted_ms(self) -> Option<u64> {
+        let inherited = self.plan.inputs.iter().flat_map(|run| &run.files).filter_map(|file| file.deleted_ms).min();
+        self.job.sealed.as_ref().map(|_| self.job.now_ms).or(inherited)
+    }
 }

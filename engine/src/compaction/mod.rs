@@ -1,22 +1,29 @@
 //! Flushes and compactions: [`pick`] chooses, and a [`Job`] carries the choice out.
 
+mod copies;
 mod files;
 mod merge;
 mod pick;
+mod planning;
+mod probe;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
-use terrace_common::{Result, Schema};
+use terrace_common::{Error, Family, FamilyId, Result, Schema};
+use tokio::time::{Instant, sleep};
 
+use crate::fragment::{Retention, Rules};
+use crate::heat::{Batch, Promoted};
 use crate::memtable::Memtable;
-use crate::region::Version;
 use crate::tier::Pin;
-use crate::tree::TreeEdit;
-use crate::{Edit, Engine, FileId, Manifest, Store, View, blocking};
+use crate::tree::{TreeEdit, TreeManifest, is_hot};
+use crate::{Edit, Engine, FileId, Manifest, Store, blocking};
+pub(crate) use pick::FEWEST_SKIPPED_ROWS;
 pub use pick::Goal;
 use pick::{Plan, Target};
+pub(crate) use planning::Activity;
 
 /// A flush or compaction that has been planned. It changes nothing in the region.
 ///
@@ -28,55 +35,40 @@ pub struct Job {
     manifest: Manifest,
     /// For a flush: the mark and the memtable.
     sealed: Option<(u64, Arc<Memtable>)>,
+    /// For a promotion: each family's buffer.
+    promoted: Vec<Arc<Promoted>>,
     /// Each with the position of its family.
     plans: Vec<(usize, Plan)>,
     now_ms: u64,
+    /// Whether the tracker knows enough of the region to call its rows cold.
+    may_cool: bool,
+    activity: Arc<Activity>,
     written: Arc<Written>,
+    stop: Arc<AtomicBool>,
 }
 
-/// The files that a job has begun. They count as [busy](View::busy_files) until its output is dropped.
+/// One family's part of a job.
+#[derive(Clone, Copy)]
+struct Task<'a> {
+    job: &'a Job,
+    id: FamilyId,
+    family: &'a Family,
+    tree: &'a TreeManifest,
+    plan: &'a Plan,
+    rules: Rules<'a>,
+}
+
+/// The files that a job has begun. They count as [busy](crate::View::busy_files) until its output is dropped.
 pub(crate) type Written = Mutex<Vec<FileId>>;
 
 /// A finished job, whose files are durable in the store.
 #[derive(Debug)]
 pub struct Output {
     pub edit: Edit,
-    /// Keeps the new fast files on local disk until the edit has been applied.
+    /// These keep the new files on local disk, and promoted rows in memory, until the edit has been applied.
     _pins: Vec<Pin>,
+    _batches: Vec<Arc<Batch>>,
     _written: Arc<Written>,
-}
-
-impl View {
-    /// Plans the flush of the oldest sealed memtable, if there is one.
-    pub fn plan_flush(&self, now_ms: u64) -> Option<Job> {
-        let sealed = self.0.sealed.last()?.clone();
-        let plans = (0..self.0.trees.len()).map(|at| (at, Plan { inputs: Vec::new(), target: Target::Level(0) }));
-        Some(self.job(Some(sealed), plans.collect(), now_ms))
-    }
-
-    /// Plans the compaction that does most for `goal`, if any does.
-    pub fn plan_compaction(&self, goal: Goal, now_ms: u64) -> Option<Job> {
-        let Version { engine, schema, manifest, .. } = &*self.0;
-        let placements: Vec<_> = schema.families.iter().map(|(_, family)| family.placement).collect();
-        let plans = pick::pick(&manifest.trees, &placements, goal, &engine.0.tuning, engine.0.shelf.budget.room());
-        (!plans.is_empty()).then(|| self.job(None, plans, now_ms))
-    }
-
-    fn job(&self, sealed: Option<(u64, Arc<Memtable>)>, plans: Vec<(usize, Plan)>, now_ms: u64) -> Job {
-        // Not the view itself: a long compaction would keep its memtables and all its local files alive.
-        let Version { engine, schema, manifest, .. } = &*self.0;
-        let written = Arc::default();
-        self.0.users.add_job(&written);
-        Job {
-            engine: engine.clone(),
-            schema: schema.clone(),
-            manifest: manifest.clone(),
-            sealed,
-            plans,
-            now_ms,
-            written,
-        }
-    }
 }
 
 impl Job {
@@ -88,23 +80,51 @@ impl Job {
                 self.0.store(true, Relaxed);
             }
         }
-        let stop = Arc::new(AtomicBool::new(false));
-        let _guard = StopOnDrop(stop.clone());
+        let _guard = StopOnDrop(self.stop.clone());
         let runtime = tokio::runtime::Handle::current();
-        blocking(move || runtime.block_on(Store::in_background(self.execute(&stop)))).await
+        blocking(move || runtime.block_on(Store::in_background(self.execute()))).await
     }
 
-    async fn execute(&self, stop: &AtomicBool) -> Result<Output> {
+    async fn execute(&self) -> Result<Output> {
         let mut edit = Edit { flushed: self.sealed.as_ref().map(|(mark, _)| *mark), trees: Vec::new() };
-        let mut pins = Vec::new();
+        let (mut pins, mut batches) = (Vec::new(), Vec::new());
         for (position, plan) in &self.plans {
-            let added = match plan.target {
-                Target::Move(level) => plan.moved_to(level),
-                _ => merge::merge(self, *position, plan, stop).await?.finish(&mut pins).await?,
+            let ((id, family), tree) = (&self.schema.families[*position], &self.manifest.trees[*position]);
+            let rules = Rules { retention: Retention::of(family), cutoffs: &tree.cutoffs, now_ms: self.now_ms };
+            let task = Task { job: self, id: *id, family, tree, plan, rules };
+            let added = match (plan.target, self.promoted.get(*position)) {
+                (_, Some(promoted)) => {
+                    let Some(batch) = promoted.take() else { continue };
+                    batches.push(batch.clone());
+                    task.write_promoted(&batch, &mut pins).await?
+                }
+                (Target::Nowhere, _) => Vec::new(),
+                (Target::Level(level), _) if is_hot(level) => task.merge_copies(level, &mut pins).await?,
+                _ => task.merge(&mut pins).await?,
             };
-            let family = self.manifest.trees[*position].family;
-            edit.trees.push(TreeEdit { family, removed: plan.inputs.clone(), added });
+            let revision = plan.goes_beneath_fast_levels().then_some(tree.revision);
+            edit.trees.push(TreeEdit { family: tree.family, removed: plan.inputs.clone(), added, revision });
         }
-        Ok(Output { edit, _pins: pins, _written: self.written.clone() })
+        Ok(Output { edit, _pins: pins, _batches: batches, _written: self.written.clone() })
+    }
+
+    fn check_wanted(&self) -> Result<()> {
+        if self.stop.load(Relaxed) { Err(Error::unavailable("the job was called off")) } else { Ok(()) }
+    }
+
+    /// Lets users' reads go first, as far as the region and the node can afford it. Flushes never wait.
+    async fn pace(&self, bytes: u64) {
+        let (shelf, tuning) = (&self.engine.0.shelf, &self.engine.0.tuning);
+        if self.sealed.is_some() {
+            return;
+        }
+        let runs = self.activity.stacked_runs() as f64 / tuning.level0_runs as f64 - 1.0;
+        let excess = shelf.budget.excess() as f64 / (shelf.budget.capacity / 32).max(1) as f64;
+        let debt = runs.max(excess).max(4.0 * (self.engine.memtable_load() - 0.5)).max(0.0);
+        let pause = shelf.compactions.pause(bytes, debt, shelf.counters.read_bytes.load(Relaxed), Instant::now());
+        if !pause.is_zero() {
+            shelf.counters.compaction_pause_us.fetch_add(pause.as_micros() as u64, Relaxed);
+            sleep(pause).await;
+        }
     }
 }

@@ -112,6 +112,18 @@ impl<'a> Piece<'a> {
         Ok({ *self }.head()?.map(|head| head.qualifier))
     }
 
+    /// Whether the fragment ends with this piece, and the piece has no version: it can only hold deletes.
+    pub fn is_marker(mut self) -> bool {
+        while let Ok(head) = self.head() {
+            match head {
+                Some(ColumnHead { count: 0, .. }) => {}
+                Some(_) => break,
+                None => return self.end.is_empty(),
+            }
+        }
+        false
+    }
+
     /// Drops the columns before `qualifier`.
     pub fn skip_to(&mut self, qualifier: &[u8]) -> Result<(), Malformed> {
         let mut ahead = *self;

@@ -1,20 +1,35 @@
 //! Finds one row's fragments in the memtables, the cache and the files, and tells the cache what that took.
 
+use std::sync::Arc;
+
 use bytes::Bytes;
 use terrace_common::{KeyRange, Result};
 
-use super::sources::{Origin, RowSources, Source};
+use super::sources::{RowSources, Source};
 use super::{Reader, Wanted};
 use crate::cache::{Known, Pointers, RowKey, Visit, Worth, fold_row};
-use crate::table::{Cost, Handle, Loader, Purpose, Table, hash_row};
-use crate::tree::{Run, RunFile};
+use crate::table::{Cost, Handle, Layer, Loader, Purpose, Table, hash_row};
+use crate::tree::{Run, RunFile, Tree, is_hot, is_slow};
 
 /// One row that is being gathered.
 #[derive(Clone, Copy)]
-struct Search<'a> {
-    key: &'a Bytes,
-    hash: u64,
-    cost: &'a Cost,
+pub(super) struct Search<'a> {
+    pub key: &'a Bytes,
+    pub hash: u64,
+    pub cost: &'a Cost,
+}
+
+/// How far a search of the files went.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+enum Depth {
+    FastLevels,
+    /// It found a copy of what the slow levels hold.
+    Copy,
+    /// Their fragments begin at this position among the row's. `is_due` says that this get makes the row hot.
+    SlowLevels {
+        first: usize,
+        is_due: bool,
+    },
 }
 
 impl Reader<'_> {
@@ -34,6 +49,9 @@ impl Reader<'_> {
                 row.push_memory(wanted.position, id, &found, version.schema.generation, &wanted.first_qualifier());
             }
         }
+        cost.end_step(self.families.iter().any(|wanted| !row.is_empty(wanted.position)), || {
+            ("".into(), "memtables".into())
+        });
         let search = Search { key, hash: hash_row(key), cost };
         for wanted in &self.families {
             let runs = self.runs(layout, wanted.position);
@@ -41,10 +59,13 @@ impl Reader<'_> {
                 continue;
             }
             let cached_as = version.lineage.key(version.flushes, wanted.position, key, search.hash);
-            let pointers = match version.engine.0.shelf.cache.row(&cached_as) {
+            let (known, tree) = (version.engine.0.shelf.cache.row(&cached_as), &version.trees[wanted.position]);
+            cost.touch(Layer::RowCache);
+            cost.end_step(matches!(known, Some(Known::Row(_))), || (tree.name.clone(), "row cache".into()));
+            let pointers = match known {
                 Some(Known::Row(piece)) => {
-                    let (origin, generation) = (Origin::Cache, version.schema.generation);
-                    row.push(wanted.position, Source { origin, generation, piece, start: Bytes::new() });
+                    self.track_cached(tree, search, piece.len());
+                    row.push(wanted.position, Source::whole(piece, version.schema.generation));
                     continue;
                 }
                 Some(Known::Pointers(pointers)) => Some(pointers),
@@ -60,52 +81,80 @@ impl Reader<'_> {
         row: &mut RowSources<'s>,
         wanted: &Wanted,
         runs: &'s [Run],
-        Search { key, hash, cost }: Search<'s>,
+        search @ Search { key, hash, cost }: Search<'s>,
         (cached_as, pointers): (&RowKey<'_>, Option<Pointers>),
     ) -> Result<()> {
         let (family, from, before) = (wanted.position, wanted.first_qualifier(), cost.reads());
-        let named = self.filter.is_none()
-            && self.version.trees[family].cutoffs.is_empty()
-            && wanted.selected.iter().all(is_one_column);
+        let (tree, shelf) = (&self.version.trees[family], &self.version.engine.0.shelf);
+        let named = self.filter.is_none() && tree.cutoffs.is_empty() && wanted.selected.iter().all(is_one_column);
         let pointers =
             pointers.filter(|pointers| candidates(runs, key, Some(pointers)).count() == pointers.iter().len());
         let mut files = candidates(runs, key, pointers.as_ref());
         let (in_memory, mut blocks, mut is_hot) = (row.sources(family).len(), Vec::new(), false);
-        let may_learn = self.version.engine.0.shelf.cache.has_rows_or_pointers();
+        let (may_learn, mut depth, mut is_whole) = (shelf.cache.has_rows_or_pointers(), Depth::FastLevels, true);
         while !row.is_complete(family) {
             let rest = files.clone();
             let Some((file, pointer)) = files.next() else { break };
-            // Only a whole row can be cached, so a hot one is read to its end if local disk has it.
-            if named && !row.is_empty(family) && !(is_hot && file.pin.is_some()) {
+            // Only a whole row can be cached or promoted. So one that stands out in its block is read to its end if
+            // local disk has it, and one that has become hot in any case.
+            let needs_all = is_hot && file.pin.is_some() || matches!(depth, Depth::SlowLevels { is_due: true, .. });
+            if named && !row.is_empty(family) && !needs_all {
                 let older = rest.fold(0, |older, (file, _)| file.max_timestamp.max(older));
                 if self.is_answered(row, wanted, &from, older)? {
-                    return Ok(());
+                    is_whole = false;
+                    break;
                 }
+            }
+            if depth == Depth::FastLevels && is_slow(file.level) {
+                if let Some((copy, stands_out)) = self.find_copy(tree, search, &from).await? {
+                    (depth, is_hot) = (Depth::Copy, is_hot | stands_out);
+                    row.push(family, copy);
+                    break;
+                }
+                depth = Depth::SlowLevels { first: row.sources(family).len(), is_due: self.is_due(tree, search) };
             }
             let (table, mut loader) = (&*file.table, Loader::new(Purpose::Get(cost)));
             let handle =
                 if pointer.is_some() { pointer } else { table.locate((key, &from), hash, &mut loader).await? };
-            let Some(handle) = handle else { continue };
-            let Some(found) = table.find_in(handle, (key, &from), &mut loader).await? else { continue };
+            let found = match handle {
+                Some(handle) => table.find_in(handle, (key, &from), &mut loader).await?.map(|found| (handle, found)),
+                None => None,
+            };
+            cost.end_step(found.is_some(), || describe(tree, file));
+            let Some((handle, found)) = found else { continue };
             is_hot |= found.is_hot;
             blocks.extend(may_learn.then_some((table, handle)));
-            let origin = Origin::File(table, loader);
-            row.push(family, Source { origin, generation: file.generation, piece: found.piece, start: found.start });
+            row.push(family, Source::in_file(file, found, loader));
             if pointer.is_some() {
                 row.seek(family, &from).await?;
             }
         }
+
         let (reads, index_reads) = (cost.reads().0 - before.0, cost.reads().1 - before.1);
-        let sources = &row.sources(family)[in_memory..];
-        if !blocks.is_empty() && (is_hot || reads > 0) && sources.iter().all(Source::is_whole) {
-            let bytes = sources.iter().map(|source| source.piece.len()).max().unwrap_or(0);
+        let (all, sources) = (row.sources(family), &row.sources(family)[in_memory..]);
+        let is_notable = !sources.is_empty() || depth != Depth::FastLevels && cost.layer() >= Layer::BucketCache;
+        if !is_notable || !sources.iter().all(Source::is_whole) {
+            return Ok(());
+        }
+        let bytes = sources.iter().map(|source| source.piece.len()).max().unwrap_or(0);
+        self.track(tree, search, bytes, depth == Depth::Copy);
+        match depth {
+            _ if !is_whole => return Ok(()),
+            Depth::SlowLevels { first, is_due: true } if first < all.len() || cost.layer() >= Layer::BucketCache => {
+                self.promote(tree, key, &all[first..])?;
+            }
+            // In the row cache it would never be seen here again, and so be lost with this node's memory.
+            Depth::SlowLevels { first, .. } if first < all.len() && self.awaits_second_get(tree) => return Ok(()),
+            _ => {}
+        }
+        if may_learn && !sources.is_empty() && (is_hot || reads > 0) {
             let visit = Visit { bytes, reads, index_reads, is_hot, had_pointers: pointers.is_some() };
             self.teach_cache(cached_as, visit, family, sources, blocks)?;
         }
         Ok(())
     }
 
-    /// `sources` are all that the files hold of the row, and lie in `blocks`.
+    /// `sources` are all that the files hold of the row. But for a hot copy, they lie in `blocks`.
     fn teach_cache(
         &self,
         key: &RowKey,
@@ -126,8 +175,9 @@ impl Reader<'_> {
                     cache.insert_row(key, &piece);
                 }
             }
-            Worth::Pointers => cache.insert_pointers(key, &Pointers::new(blocks)),
-            Worth::Nothing => {}
+            // A newer copy can come without the older one's file leaving the tree, so none is pointed to.
+            Worth::Pointers if blocks.len() == sources.len() => cache.insert_pointers(key, &Pointers::new(blocks)),
+            Worth::Pointers | Worth::Nothing => {}
         }
         Ok(())
     }
@@ -168,6 +218,15 @@ fn candidates<'a>(
         let file = run.find(key)?;
         pointers.map_or(Some((file, None)), |pointers| Some((file, Some(pointers.block_in(&file.table)?))))
     })
+}
+
+pub(super) fn describe(tree: &Tree, file: &RunFile) -> (Arc<str>, String) {
+    let tier = match file.level {
+        level if is_slow(level) => "slow",
+        level if is_hot(level) => "hot",
+        _ => "fast",
+    };
+    (tree.name.clone(), format!("{tier} level {}, file {}", file.level, file.table.id))
 }
 
 fn is_one_column(range: &KeyRange) -> bool {

@@ -17,12 +17,11 @@ impl Reader<'_> {
         if self.blames_buffer(layout.as_deref(), &cells) {
             cells = Box::pin(self.get_from(key, None, &cost)).await;
         }
-        let counters = &self.version.engine.0.shelf.counters;
-        if cost.is_nothing() { &counters.cache_hits } else { &counters.cache_misses }.fetch_add(1, Relaxed);
+        self.version.engine.0.shelf.counters.served_by(cost.layer()).fetch_add(1, Relaxed);
         cells
     }
 
-    async fn get_from(&self, key: &Bytes, layout: Buffered<'_>, cost: &Cost) -> Result<Vec<Cell>> {
+    pub(super) async fn get_from(&self, key: &Bytes, layout: Buffered<'_>, cost: &Cost) -> Result<Vec<Cell>> {
         let mut row = self.gather(key, layout, cost).await?;
         let mut filter = self.filter.as_ref().map(|filter| filter.evaluator(&[])).transpose()?;
         let mut cells = Cells::new(limits::GET_BYTES, usize::MAX);

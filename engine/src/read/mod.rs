@@ -1,9 +1,12 @@
 //! Gets and scans: find a row's fragments, fold them, and pass the cells through the selection and filter.
 
 mod cursor;
+mod estimate;
+mod explain;
 mod filter;
 mod gather;
 mod get;
+mod heat;
 mod row;
 mod scan;
 mod sources;
@@ -16,9 +19,10 @@ use crate::cache::Layout;
 use crate::region::Version;
 use crate::tree::Run;
 pub(crate) use cursor::RowCursor;
+pub use explain::Explanation;
 use filter::Program;
 pub use scan::PageRequest;
-pub(crate) use sources::RowSources;
+pub(crate) use sources::{RowSources, Source};
 
 /// The runs to read in place of the trees' own, if the compaction buffer is used.
 type Buffered<'a> = Option<&'a Layout>;

@@ -8,7 +8,8 @@ use super::cursor::beyond;
 use super::row::{Cells, Place};
 use super::{Buffered, Reader, RowCursor, RowSources};
 use crate::View;
-use crate::table::{Cost, Purpose};
+use crate::compaction::FEWEST_SKIPPED_ROWS;
+use crate::table::{Cost, Layer, Purpose};
 
 /// A page ends after about this long, also if it is still empty.
 const PAGE_TIME: Duration = Duration::from_millis(250);
@@ -36,7 +37,9 @@ impl View {
             page = Box::pin(reader.page(request, None, &cost)).await;
         }
         let counters = &self.0.engine.0.shelf.counters;
-        if cost.is_nothing() { &counters.scan_hits } else { &counters.scan_misses }.fetch_add(1, Relaxed);
+        if cost.layer() <= Layer::BlockCache { &counters.scan_hits } else { &counters.scan_misses }
+            .fetch_add(1, Relaxed);
+        counters.slow_scans.fetch_add((cost.layer() == Layer::SlowTier).into(), Relaxed);
         page
     }
 }
@@ -75,8 +78,11 @@ impl Reader<'_> {
                     false => Cells::new(8 * page_bytes, 64 * page_bytes),
                 };
                 out.only_first = request.count_only;
-                let cut = self.read_row(filter.as_mut(), &mut row, resume, &mut out).await?;
+                let cut = self.read_row(filter.as_mut(), &mut row, resume.clone(), &mut out).await?;
                 examined += out.examined + row.key.len();
+                if out.cells.is_empty() && resume.is_none() {
+                    self.note_skipped(&row);
+                }
                 if request.count_only {
                     page.counted += out.cells.len() as u64;
                 } else if !out.cells.is_empty() {
@@ -114,6 +120,22 @@ impl Reader<'_> {
             .map(|(first, last)| KeyRange { start: first.start.clone(), end: last.end.clone() });
         page.resume.filter_state = filter.map(|filter| filter.state()).unwrap_or_default();
         Ok(page)
+    }
+
+    /// Blames a row without cells on whatever holds its newest fragment, unless the selection may be the cause.
+    fn note_skipped(&self, row: &RowSources) {
+        let Select { columns, filter, time_range, .. } = self.select;
+        let takes_all = columns.is_empty() && filter.is_none() && *time_range == Select::new().time_range;
+        for family in self.families.iter().map(|wanted| wanted.position) {
+            let Some(newest) = row.sources(family).first().filter(|_| takes_all || row.is_marker(family)) else {
+                continue;
+            };
+            let counter = newest.table().map_or(&self.version.active.skipped_rows, |table| &table.skipped_rows);
+            if (counter.fetch_add(1, Relaxed) + 1).is_multiple_of(FEWEST_SKIPPED_ROWS) {
+                self.version.activity.is_littered.store(true, Relaxed);
+                self.version.engine.0.shelf.stirred.notify_one();
+            }
+        }
     }
 
     /// Where to go on in `row`, if the last page ended inside it.

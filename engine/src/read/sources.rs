@@ -8,11 +8,12 @@ use terrace_common::{FamilyId, KeyRange, Result};
 
 use crate::fragment::{Column, Floor, Fold, Piece, Rules};
 use crate::memtable::MemRow;
-use crate::table::{Loader, Table, hash_row};
+use crate::table::{Found, Loader, Table, hash_row};
+use crate::tree::RunFile;
 
 /// One fragment, with one of its pieces at hand.
 #[derive(Debug)]
-pub(super) struct Source<'a> {
+pub(crate) struct Source<'a> {
     pub origin: Origin<'a>,
     pub generation: u64,
     pub piece: Bytes,
@@ -22,14 +23,31 @@ pub(super) struct Source<'a> {
 
 /// Where a fragment's other pieces are.
 #[derive(Debug)]
-pub(super) enum Origin<'a> {
+pub(crate) enum Origin<'a> {
     Memory(MemRow, FamilyId),
     File(&'a Table, Loader<'a>),
     /// It has no others.
     Cache,
 }
 
-impl Source<'_> {
+impl<'a> Source<'a> {
+    pub fn in_file(file: &'a RunFile, Found { piece, start, .. }: Found, loader: Loader<'a>) -> Self {
+        Self { origin: Origin::File(&file.table, loader), generation: file.generation, piece, start }
+    }
+
+    /// A fragment of one piece, in memory.
+    pub fn whole(piece: Bytes, generation: u64) -> Self {
+        Self { origin: Origin::Cache, generation, piece, start: Bytes::new() }
+    }
+
+    pub fn table(&self) -> Option<&'a Table> {
+        if let Origin::File(table, _) = self.origin { Some(table) } else { None }
+    }
+
+    pub fn is_complete(&self) -> bool {
+        Piece::parse(&self.piece).is_ok_and(|piece| piece.floor == Floor::COMPLETE)
+    }
+
     /// Whether the piece is the fragment's only one.
     pub fn is_whole(&self) -> bool {
         self.start.is_empty() && Piece::parse(&self.piece).is_ok_and(|piece| piece.end.is_empty())
@@ -66,7 +84,7 @@ impl<'a> RowSources<'a> {
         Self { key: Bytes::new(), families: std::iter::repeat_with(Vec::new).take(families).collect() }
     }
 
-    pub(super) fn reset(&mut self, key: Bytes) {
+    pub fn reset(&mut self, key: Bytes) {
         self.key = key;
         self.families.iter_mut().for_each(Vec::clear);
     }
@@ -75,17 +93,26 @@ impl<'a> RowSources<'a> {
         self.families[family].is_empty()
     }
 
-    pub(super) fn sources(&self, family: usize) -> &[Source<'a>] {
+    pub fn sources(&self, family: usize) -> &[Source<'a>] {
         &self.families[family]
     }
 
-    pub(super) fn is_complete(&self, family: usize) -> bool {
-        let last = self.families[family].last();
-        last.is_some_and(|source| Piece::parse(&source.piece).is_ok_and(|piece| piece.floor == Floor::COMPLETE))
+    pub fn is_complete(&self, family: usize) -> bool {
+        self.families[family].last().is_some_and(Source::is_complete)
+    }
+
+    /// Whether its newest fragment holds nothing but deletes.
+    pub fn is_marker(&self, family: usize) -> bool {
+        let newest = self.families[family].first().filter(|source| source.start.is_empty());
+        newest.is_some_and(|source| Piece::parse(&source.piece).is_ok_and(Piece::is_marker))
+    }
+
+    pub fn retain(&mut self, family: usize, keep: impl FnMut(&Source<'a>) -> bool) {
+        self.families[family].retain(keep);
     }
 
     /// Adds a fragment that is older than those so far.
-    pub(super) fn push(&mut self, family: usize, source: Source<'a>) {
+    pub fn push(&mut self, family: usize, source: Source<'a>) {
         if !self.is_complete(family) {
             self.families[family].push(source);
         }

@@ -30,8 +30,14 @@ impl<'a> TableCursor<'a> {
         Ok(Some((block.share(record.row), block.share(record.body))))
     }
 
-    /// Moves to the first row of `range`, which has an end, or in reverse to its last. May land outside it.
+    /// Moves to the first row of `range`, which has an end, or in reverse to its last. May land outside it,
+    /// and leaves the file if its filters rule the range out.
     pub async fn seek(&mut self, range: &KeyRange, reverse: bool) -> Result<()> {
+        self.loader.is_reverse = reverse;
+        if !self.table.may_hold_prefix(range, &mut self.loader).await? {
+            self.path.clear();
+            return Ok(());
+        }
         if !reverse {
             return self.seek_at_least(&range.start).await;
         }

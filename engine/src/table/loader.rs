@@ -1,13 +1,13 @@
 //! A block's way to a reader: the cache, a mapping or the read-ahead window, and failing those one read.
 
-use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use terrace_common::Result;
 
 use super::reader::decode_block;
-use super::{Block, Handle, Table};
-use crate::cache::Demand;
+use super::{Block, Cost, Handle, Layer, Table};
+use crate::cache::{BlockKey, Demand};
 
 pub(super) const MAX_READ_AHEAD: u64 = 1 << 20;
 /// How far past the last read the next may begin and still count as sequential: an index partition may
@@ -16,32 +16,14 @@ pub(super) const SEQUENTIAL_GAP: u64 = 16 << 10;
 /// After so many reads in a row a scan is a long one, whose blocks would only empty the bucket cache.
 const LONG_STREAK: u32 = 2;
 
-/// The blocks that one get or one page of a scan did not find in the cache.
-#[derive(Debug, Default)]
-pub(crate) struct Cost {
-    reads: AtomicU32,
-    index_reads: AtomicU32,
-    mapped_reads: AtomicU32,
-}
-
-impl Cost {
-    pub fn is_nothing(&self) -> bool {
-        self.reads.load(Relaxed) + self.mapped_reads.load(Relaxed) == 0
-    }
-
-    /// The blocks that came from a disk or the store, and the index partitions among them. One that is read in place
-    /// costs less than caching its row would.
-    pub fn reads(&self) -> (u32, u32) {
-        (self.reads.load(Relaxed), self.index_reads.load(Relaxed))
-    }
-}
-
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Purpose<'a> {
     Get(&'a Cost),
     Scan(&'a Cost),
     /// Flushes and compactions, whose data blocks go around the caches.
     Background,
+    /// The same, for single rows.
+    Lookup,
 }
 
 /// Fetches blocks for one reader, and reads ahead once that reader proves sequential.
@@ -52,25 +34,41 @@ pub(crate) struct Loader<'a> {
     window: (u64, u64, Bytes),
     /// How many reads in a row began where the one before ended.
     streak: u32,
+    /// Whether the reader goes from the end of the file to its start.
+    pub(super) is_reverse: bool,
+    /// For lookups, which come in key order and cannot count on the cache.
+    last_partition: Option<Box<(BlockKey, Block)>>,
 }
 
 impl<'a> Loader<'a> {
     pub fn new(purpose: Purpose<'a>) -> Self {
-        Self { purpose, window: Default::default(), streak: 0 }
+        Self { purpose, window: Default::default(), streak: 0, is_reverse: false, last_partition: None }
     }
 
     pub(super) async fn partition(&mut self, table: &Table, handle: Handle) -> Result<Block> {
         let cache = &table.shelf.cache;
-        let cached = if self.cost().is_some() { cache.block(table.key(handle)) } else { cache.peek(table.key(handle)) };
-        match cached {
-            Some(block) => Ok(block),
-            None => self.miss(table, handle, true).await,
+        let key = table.key(handle);
+        let cached = match (self.cost(), self.last_partition.as_deref()) {
+            (Some(cost), _) => cache.block(key).inspect(|_| cost.touch(Layer::BlockCache)),
+            (None, Some((last, block))) if *last == key => return Ok(block.clone()),
+            (None, _) => cache.peek(key),
+        };
+        let block = match cached {
+            Some(block) => block,
+            None => self.miss(table, handle, true).await?,
+        };
+        if matches!(self.purpose, Purpose::Lookup) {
+            self.last_partition = Some(Box::new((key, block.clone())));
         }
+        Ok(block)
     }
 
     /// Also says whether the block was in the cache.
     pub(super) async fn data(&mut self, table: &Table, handle: Handle) -> Result<(Block, bool)> {
-        match self.cost().and_then(|_| table.shelf.cache.block(table.key(handle))) {
+        match self
+            .cost()
+            .and_then(|cost| table.shelf.cache.block(table.key(handle)).inspect(|_| cost.touch(Layer::BlockCache)))
+        {
             Some(block) => Ok((block, true)),
             None => Ok((self.miss(table, handle, false).await?, false)),
         }
@@ -83,7 +81,7 @@ impl<'a> Loader<'a> {
     fn cost(&self) -> Option<&'a Cost> {
         match self.purpose {
             Purpose::Get(cost) | Purpose::Scan(cost) => Some(cost),
-            Purpose::Background => None,
+            Purpose::Background | Purpose::Lookup => None,
         }
     }
 
@@ -97,22 +95,32 @@ impl<'a> Loader<'a> {
         };
         if let Some(cost) = self.cost() {
             if is_mapped {
-                cost.mapped_reads.fetch_add(1, Relaxed);
+                self.touch(table, table.layer());
                 table.shelf.counters.mapped_reads.fetch_add(1, Relaxed);
             } else {
-                cost.reads.fetch_add(1, Relaxed);
-                cost.index_reads.fetch_add(is_index.into(), Relaxed);
+                cost.count_read(is_index);
             }
         }
         let demand = match self.purpose {
             // A partition serves a hundred blocks.
             Purpose::Get(_) if is_index => Demand::Certain,
             Purpose::Get(_) => Demand::Get,
-            Purpose::Background if !is_index => return Ok(block),
-            Purpose::Scan(_) | Purpose::Background => Demand::Scan,
+            Purpose::Background | Purpose::Lookup if !is_index => return Ok(block),
+            Purpose::Scan(_) | Purpose::Background | Purpose::Lookup => Demand::Scan,
         };
         table.offer(handle, &block, demand, is_index, is_mapped);
         Ok(block)
+    }
+
+    /// Notes where a user's block has come from, which is also what that layer earns.
+    fn touch(&self, table: &Table, layer: Layer) {
+        let Some(cost) = self.cost() else { return };
+        cost.touch(layer);
+        match layer {
+            Layer::FastFiles => table.shelf.counters.fast_reads.fetch_add(1, Relaxed),
+            Layer::HotLevel => table.shelf.counters.hot_reads.fetch_add(1, Relaxed),
+            _ => 0,
+        };
     }
 
     /// A damaged block is left for `read`, which knows where it came from.
@@ -120,7 +128,7 @@ impl<'a> Loader<'a> {
         let (serial, offset, bytes) = &self.window;
         let start = handle.offset.checked_sub(*offset).filter(|_| *serial == table.serial)? as usize;
         let envelope = bytes.get(start..start + handle.len as usize)?;
-        decode_block(envelope, handle).ok().inspect(|_| self.keep_in_bucket(table, handle, envelope))
+        decode_block(envelope, handle).ok().inspect(|_| self.keep_in_bucket(table, handle, envelope, false))
     }
 
     async fn read_once(&mut self, table: &Table, handle: Handle, is_index: bool) -> Result<Block> {
@@ -136,6 +144,7 @@ impl<'a> Loader<'a> {
         let block = table.shelf.cache.flights.share(table.key(handle), read).await?;
         if was_shared {
             table.shelf.counters.shared_reads.fetch_add(1, Relaxed);
+            self.touch(table, table.layer());
         }
         Ok(block)
     }
@@ -148,25 +157,35 @@ impl<'a> Loader<'a> {
             && let Ok(block) = decode_block(&envelope, handle)
         {
             count(&envelope);
+            self.touch(table, Layer::BucketCache);
             return Ok(block);
         }
         let ahead = if is_index { 0 } else { self.bytes_ahead(table, handle) };
-        let end = handle.end().max(table.size.min(handle.offset.saturating_add(ahead)));
-        let check = |bytes: Bytes| Ok((decode_block(&bytes[..handle.len as usize], handle)?, bytes));
-        let (block, bytes) = table.read(handle.offset..end, check).await?;
+        let range = match self.is_reverse {
+            true => handle.offset.min(handle.end().saturating_sub(ahead))..handle.end(),
+            false => handle.offset..handle.end().max(table.size.min(handle.offset.saturating_add(ahead))),
+        };
+        let (start, own) = (range.start, (handle.offset - range.start) as usize..(handle.end() - range.start) as usize);
+        let check = |bytes: Bytes| Ok((decode_block(&bytes[own.clone()], handle)?, bytes));
+        self.touch(table, table.layer());
+        let (block, bytes) = table.read(range, check).await?;
         if is_foreground {
             count(&bytes);
         }
-        self.keep_in_bucket(table, handle, &bytes[..handle.len as usize]);
+        self.keep_in_bucket(table, handle, &bytes[own], is_index);
         if !is_index {
-            self.window = (table.serial, handle.offset, bytes);
+            self.window = (table.serial, start, bytes);
         }
         Ok(block)
     }
 
     fn bytes_ahead(&mut self, table: &Table, handle: Handle) -> u64 {
         let (serial, offset, bytes) = &self.window;
-        let follows = (offset + 1..=offset + bytes.len() as u64 + SEQUENTIAL_GAP).contains(&handle.offset);
+        let end = offset + bytes.len() as u64;
+        let follows = match self.is_reverse {
+            true => (offset.saturating_sub(SEQUENTIAL_GAP)..end).contains(&handle.end()),
+            false => (offset + 1..=end + SEQUENTIAL_GAP).contains(&handle.offset),
+        };
         self.streak = if *serial == table.serial && !bytes.is_empty() && follows { self.streak + 1 } else { 0 };
         match (self.purpose, self.streak.min(10)) {
             (Purpose::Background, _) => MAX_READ_AHEAD,
@@ -177,9 +196,9 @@ impl<'a> Loader<'a> {
         }
     }
 
-    fn keep_in_bucket(&self, table: &Table, handle: Handle, envelope: &[u8]) {
+    fn keep_in_bucket(&self, table: &Table, handle: Handle, envelope: &[u8], is_index: bool) {
         if self.cost().is_some() && self.streak < LONG_STREAK {
-            table.add_to_bucket(handle, envelope);
+            table.add_to_bucket(handle, envelope, is_index);
         }
     }
 }

@@ -8,12 +8,14 @@
 //! All three kinds of [block] are sorted lists of records keyed by row and qualifier. A data block's records
 //! are pieces, keyed by the qualifier at which they start, which is empty for a row's first. An index
 //! partition points to data blocks and carries their [Bloom filter](bloom). The top index points to
-//! partitions, and is the only part that stays in memory. An index key is at most its block's first key, and
-//! greater than every key before. A row never spans two files.
+//! partitions, says which prefixes of the rows the filters have too, and is the only part that stays in
+//! memory. An index key is at most its block's first key, and greater than every key before. A row never spans
+//! two files.
 
 mod block;
 mod bloom;
 mod check;
+mod cost;
 mod cursor;
 mod envelope;
 #[cfg(any(test, fuzzing))]
@@ -31,10 +33,13 @@ use terrace_common::{Error, Result, TableId, env};
 pub(crate) use block::Block;
 pub(crate) use bloom::hash as hash_row;
 pub(crate) use check::{check_local, check_stored};
+pub(crate) use cost::Cost;
+pub use cost::{Layer, Step};
 pub(crate) use cursor::TableCursor;
-pub(crate) use loader::{Cost, Loader, Purpose};
+pub(crate) use loader::{Loader, Purpose};
 pub(crate) use reader::{Local, Table};
-pub(crate) use writer::{TableWriter, Written};
+pub(crate) use search::Found;
+pub(crate) use writer::{Format, TableWriter, Written};
 
 const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"TERRATBL";

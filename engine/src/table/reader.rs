@@ -1,6 +1,6 @@
 use std::ops::Range;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, AtomicUsize, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
 use std::time::Instant;
 
 use bytes::Bytes;
@@ -10,7 +10,7 @@ use terrace_common::{Error, Result};
 use tokio::sync::OnceCell;
 
 use super::loader::{MAX_READ_AHEAD, SEQUENTIAL_GAP};
-use super::{Block, FOOTER_BYTES, FileId, Handle, decode_footer, envelope};
+use super::{Block, FOOTER_BYTES, FileId, Handle, Layer, decode_footer, envelope};
 use crate::cache::{BlockKey, Demand, Resident};
 use crate::tier::Shelf;
 
@@ -27,6 +27,10 @@ pub(crate) struct Table {
     pub local: Mutex<Option<Local>>,
     /// Since when the copy in the store is thought to be damaged.
     pub suspected: Mutex<Option<Instant>>,
+    /// Whether it is a file of the hot levels.
+    pub is_hot: AtomicBool,
+    /// How often scans have stepped over a row that is dead by what it says.
+    pub skipped_rows: AtomicU64,
     pub shelf: Arc<Shelf>,
     top: OnceCell<Block>,
     /// The stored size of its blocks in the cache.
@@ -44,8 +48,9 @@ pub(crate) struct Local {
 impl Table {
     pub fn new(id: FileId, size: u64, shelf: Arc<Shelf>) -> Self {
         static SERIAL: AtomicU64 = AtomicU64::new(0);
-        let (pins, local, suspected, top, cached_bytes) = Default::default();
-        Self { id, size, serial: SERIAL.fetch_add(1, Relaxed), pins, local, suspected, shelf, top, cached_bytes }
+        let (pins, local, suspected, is_hot, skipped_rows, top, cached_bytes) = Default::default();
+        let serial = SERIAL.fetch_add(1, Relaxed);
+        Self { id, size, serial, pins, local, suspected, is_hot, skipped_rows, shelf, top, cached_bytes }
     }
 
     pub fn key(&self, handle: Handle) -> BlockKey {
@@ -79,6 +84,15 @@ impl Table {
             }
         }
         Ok(())
+    }
+
+    /// Where its bytes come from, if no cache has them.
+    pub(super) fn layer(&self) -> Layer {
+        match (self.local.lock().is_some(), self.is_hot.load(Relaxed)) {
+            (false, _) => Layer::SlowTier,
+            (true, true) => Layer::HotLevel,
+            (true, false) => Layer::FastFiles,
+        }
     }
 
     pub(super) async fn top(&self) -> Result<&Block> {
@@ -124,9 +138,9 @@ impl Table {
         bytes
     }
 
-    pub(super) fn add_to_bucket(&self, handle: Handle, bytes: &[u8]) {
+    pub(super) fn add_to_bucket(&self, handle: Handle, bytes: &[u8], is_index: bool) {
         if self.is_slow() {
-            self.shelf.buckets.add(self.id, handle.offset, bytes);
+            self.shelf.buckets.add(self.id, handle.offset, bytes, is_index);
         }
     }
 
@@ -134,7 +148,7 @@ impl Table {
         if let Some(checked) = self.read_bucket(handle).await.and_then(|bytes| check(&bytes).ok()) {
             return Ok(checked);
         }
-        let keep = |bytes: Bytes| check(&bytes).inspect(|_| self.add_to_bucket(handle, &bytes));
+        let keep = |bytes: Bytes| check(&bytes).inspect(|_| self.add_to_bucket(handle, &bytes, true));
         self.read(handle.offset..handle.end(), keep).await
     }
 

@@ -1,6 +1,7 @@
 use std::io;
 use std::sync::Arc;
 
+use terrace_common::codec::put_varint;
 use terrace_common::env::{DIRECT_ALIGNMENT, File};
 use terrace_common::{Compression, Error, KeyRange, Result};
 
@@ -21,18 +22,27 @@ pub(crate) struct Written {
     pub rows: u64,
 }
 
+/// What may differ between the files of one node.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Format {
+    pub compression: Compression,
+    /// The length of the prefixes that the filters hold beside the rows, or 0.
+    pub prefix_bytes: usize,
+    pub filter_bits: usize,
+}
+
 /// Writes one table file. Its calls block.
 pub(crate) struct TableWriter {
     out: Output,
     tuning: Tuning,
-    compression: Compression,
+    format: Format,
     data: BlockBuilder,
     partition: BlockBuilder,
     top: BlockBuilder,
     /// The index keys of the open data block and the open partition.
     data_key: OwnedKey,
     partition_key: OwnedKey,
-    /// The rows in the open partition.
+    /// The rows in the open partition, and their prefixes.
     hashes: Vec<u64>,
     first_row: Vec<u8>,
     last_row: Vec<u8>,
@@ -40,13 +50,13 @@ pub(crate) struct TableWriter {
 }
 
 impl TableWriter {
-    pub fn new(file: Arc<dyn File>, tuning: Tuning, compression: Compression) -> Self {
+    pub fn new(file: Arc<dyn File>, tuning: Tuning, format: Format) -> Self {
         let (data, partition, top, data_key, partition_key, hashes, first_row, last_row) = Default::default();
         let out = Output { file, written: 0, buffer: Vec::new() };
         Self {
             out,
             tuning,
-            compression,
+            format,
             data,
             partition,
             top,
@@ -74,6 +84,8 @@ impl TableWriter {
             let shared = row.iter().zip(&self.last_row).take_while(|(a, b)| a == b).count();
             self.data_key = (row[..row.len().min(shared + 1)].to_vec(), qualifier.to_vec());
         }
+        let prefix = row.get(..self.format.prefix_bytes).filter(|prefix| !prefix.is_empty());
+        let prefix = prefix.filter(|prefix| self.hashes.is_empty() || !self.last_row.starts_with(prefix));
         if qualifier.is_empty() {
             debug_assert!(row > &self.last_row[..], "rows ascend");
             if self.rows == 0 {
@@ -85,6 +97,7 @@ impl TableWriter {
         if qualifier.is_empty() || self.hashes.is_empty() {
             self.hashes.push(bloom::hash(row));
         }
+        self.hashes.extend(prefix.map(bloom::hash_prefix));
         self.data.push(key, piece);
         let Tuning { block_min_bytes, block_max_bytes, block_records, .. } = self.tuning;
         let bytes = self.data.bytes();
@@ -98,12 +111,13 @@ impl TableWriter {
         if self.data.len() == 0 {
             return Ok(());
         }
-        let handle = self.data.finish(&[], |block| self.out.append(block, self.compression))?;
+        let handle = self.data.finish(&[], |block| self.out.append(block, self.format.compression))?;
         if self.partition.len() == 0 {
             self.partition_key.clone_from(&self.data_key);
         }
         self.partition.push((&self.data_key.0, &self.data_key.1), &handle.encode());
-        let full = self.partition.bytes() + bloom::bytes_for(self.hashes.len()) >= self.tuning.partition_bytes;
+        let filter_bytes = bloom::bytes_for(self.hashes.len(), self.format.filter_bits);
+        let full = self.partition.bytes() + filter_bytes >= self.tuning.partition_bytes;
         // With very long keys, a partition of one block would put every key into the top index.
         if full && self.partition.len() >= 4 { self.close_partition() } else { Ok(()) }
     }
@@ -112,7 +126,7 @@ impl TableWriter {
         if self.partition.len() == 0 {
             return Ok(());
         }
-        let filter = bloom::build(&self.hashes);
+        let filter = bloom::build(&self.hashes, self.format.filter_bits);
         self.hashes.clear();
         let handle = self.partition.finish(&filter, |block| self.out.append(block, Compression::None))?;
         self.top.push((&self.partition_key.0, &self.partition_key.1), &handle.encode());
@@ -123,7 +137,9 @@ impl TableWriter {
     pub fn finish(mut self) -> Result<Written> {
         self.close_block()?;
         self.close_partition()?;
-        let top = self.top.finish(&[], |block| self.out.append(block, Compression::None))?;
+        let mut prefix_bytes = Vec::new();
+        put_varint(&mut prefix_bytes, self.format.prefix_bytes as u64);
+        let top = self.top.finish(&prefix_bytes, |block| self.out.append(block, Compression::None))?;
         self.out.buffer.extend(encode_footer(top));
         self.out.write(self.out.buffer.len())?;
         self.out.file.sync().map_err(write_error)?;

@@ -77,6 +77,7 @@ fn tidy(shelf: &Shelf, keep_unclaimed: bool) -> Result<Vec<Arc<Table>>> {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(Error::io("remove", &path, cause)),
             _ => shelf.copies.lock().remove(&id),
         };
+        shelf.pace_removal(copy.size);
     }
 
     let mut room = shelf.budget.capacity.saturating_sub(shelf.local_bytes());

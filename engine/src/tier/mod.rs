@@ -1,29 +1,38 @@
 //! Where table files live: all of them in the shared store, and the pinned ones on local disk too.
 
+mod border;
 mod budget;
 mod keeper;
+mod pacer;
 mod store;
 
 use std::collections::HashMap;
 use std::path::PathBuf;
-use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
 use terrace_common::env::{Access, Disk, File};
-use terrace_common::{Error, Result};
+use terrace_common::{Error, Result, env};
 use tokio::sync::Notify;
+use tokio::time::Instant;
 
 use crate::Options;
 use crate::cache::{Buckets, Cache};
+use crate::heat::{Promotions, Tracker};
 use crate::stats::Counters;
 use crate::table::{FileId, Local, Table, check_local};
+pub(crate) use border::keep_border;
 use budget::FastBudget;
 pub(crate) use keeper::keep;
+use pacer::Pacer;
 pub use store::Store;
 
 /// The suffix of a local file that is still being written.
 const PARTIAL: &str = ".partial";
+/// How many times faster than compactions write, files may be removed.
+const REMOVAL_FACTOR: u64 = 4;
 
 /// A node's table files, and what is needed to read them.
 #[derive(Debug)]
@@ -33,6 +42,12 @@ pub(crate) struct Shelf {
     pub buckets: Buckets,
     pub counters: Counters,
     pub budget: FastBudget,
+    pub tracker: Tracker,
+    pub promotions: Promotions,
+    /// Says that reads have made work for some region, or have moved the borders of the budget.
+    pub stirred: Notify,
+    pub compactions: Pacer,
+    removals: Pacer,
     pub is_mapped: bool,
     pub is_disk_full: AtomicBool,
     disk: Arc<dyn Disk>,
@@ -74,13 +89,18 @@ impl Shelf {
                 copies.insert(id, LocalCopy { size: size.unwrap_or(0), state });
             }
         }
-        let (counters, tables, changed) = Default::default();
+        let (counters, promotions, stirred, tables, changed) = Default::default();
         Ok(Self {
             store,
             cache: Cache::new(budgets.cache, tuning.caching),
             buckets: Buckets::new(disk.clone(), dir.join("buckets"), budgets),
             counters,
             budget: FastBudget::new(budgets.fast, tuning.caching.buckets),
+            tracker: Tracker::new(),
+            promotions,
+            stirred,
+            compactions: Pacer::new(tuning.compaction_rate),
+            removals: Pacer::new(tuning.compaction_rate.saturating_mul(REMOVAL_FACTOR)),
             is_mapped: mapped,
             is_disk_full: AtomicBool::new(false),
             disk,
@@ -129,11 +149,30 @@ impl Shelf {
         self.dir.join(id.to_string())
     }
 
+    /// A file without a name, which is gone once it is dropped. Blocks.
+    pub fn scratch(&self) -> Result<Arc<dyn File>> {
+        self.check_room()?;
+        let path = self.dir.join(format!("{:016x}{PARTIAL}", env::random_id()));
+        let file = self.disk.create(&path, Access::Buffered).map_err(|cause| Error::io("create", &path, cause))?;
+        self.disk.remove(&path).map(|()| file).map_err(|cause| Error::io("remove", &path, cause))
+    }
+
+    /// Blocks after the removal of a file, since the trims that follow many at once stall some SSDs. The fuller the
+    /// working room is, the shorter.
+    fn pace_removal(&self, bytes: u64) {
+        let waiting = self.local_bytes().saturating_sub(self.budget.level_bytes.load(Relaxed));
+        let debt = waiting as f64 / (self.budget.capacity / 32).max(1) as f64;
+        std::thread::sleep(self.removals.pause(bytes, debt, self.counters.read_bytes.load(Relaxed), Instant::now()));
+    }
+
+    fn check_room(&self) -> Result<()> {
+        let full = || Error::unavailable(format!("the disk of {} is full", self.dir.display()));
+        if self.is_disk_full.load(SeqCst) { Err(full()) } else { Ok(()) }
+    }
+
     /// Starts a local file. Blocks.
     pub fn create(self: &Arc<Self>, id: FileId) -> Result<Draft> {
-        if self.is_disk_full.load(SeqCst) {
-            return Err(Error::unavailable(format!("the disk of {} is full", self.dir.display())));
-        }
+        self.check_room()?;
         let path = self.dir.join(format!("{id}{PARTIAL}"));
         let file = self.disk.create(&path, Access::Direct).map_err(|cause| Error::io("create", &path, cause))?;
         Ok(Draft { id, file, path, shelf: self.clone() })

@@ -1,7 +1,6 @@
-use terrace_common::{Error, Result};
+use terrace_common::{Error, KeyRange, Result};
 
-use super::{FileEntry, Manifest, RunEntry, TreeManifest};
-use crate::FileId;
+use super::{Manifest, RunEntry, TreeManifest, is_fast, is_stack};
 
 /// The outcome of a flush or a compaction. It is stored as Protocol Buffers, in the Raft log.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -20,19 +19,18 @@ pub(crate) struct TreeEdit {
     /// What the edit was computed from. Unless each entry is still in its level, the edit is refused.
     #[prost(message, repeated, tag = "2")]
     pub removed: Vec<RunEntry>,
-    /// A run for level 0 becomes the newest. The others join their levels.
+    /// A run for a stack becomes its newest. The others join their levels.
     #[prost(message, repeated, tag = "3")]
     pub added: Vec<RunEntry>,
+    /// If it may change the hot or slow levels: the tree's revision, which must still be the same.
+    #[prost(uint64, optional, tag = "4")]
+    pub revision: Option<u64>,
 }
 
 impl Edit {
     /// For a flush: the mark that its memtable was sealed with.
     pub fn flushed_mark(&self) -> Option<u64> {
         self.flushed
-    }
-
-    pub fn added_files(&self) -> impl Iterator<Item = FileId> {
-        self.trees.iter().flat_map(|tree| &tree.added).flat_map(|run| &run.files).map(FileEntry::id)
     }
 
     pub(crate) fn applied_to(&self, manifest: &Manifest) -> Result<Manifest> {
@@ -53,14 +51,23 @@ impl TreeEdit {
         self.removed.iter().flat_map(|run| &run.files).any(|file| Some(file) == first)
     }
 
+    /// The keys for which the slow levels may fold to something else afterwards.
+    pub(crate) fn slow_changes(&self) -> Option<KeyRange> {
+        let runs = || self.removed.iter().chain(&self.added);
+        self.revision.filter(|_| runs().any(|run| is_fast(run.level))).and_then(|_| RunEntry::hull(runs()))
+    }
+
     pub(crate) fn apply(&self, tree: &mut TreeManifest) -> Option<()> {
+        if let Some(revision) = self.revision {
+            tree.revision = (tree.revision == revision).then_some(revision + 1)?;
+        }
         for (level, file) in self.removed.iter().flat_map(|run| run.files.iter().map(|file| (run.level, file))) {
             let mut runs = tree.runs.iter_mut().filter(|run| run.level == level);
             runs.find_map(|run| Some(run.files.remove(run.files.iter().position(|known| known == file)?)))?;
         }
         for added in &self.added {
             let at = tree.runs.partition_point(|run| run.level < added.level);
-            match tree.runs.get_mut(at).filter(|run| run.level == added.level && run.level > 0) {
+            match tree.runs.get_mut(at).filter(|run| run.level == added.level && !is_stack(run.level)) {
                 Some(run) => {
                     run.files.extend(added.files.iter().cloned());
                     run.files.sort_by(|a, b| a.start.cmp(&b.start));

@@ -1,9 +1,8 @@
 //! The list of a region's files. It is stored as Protocol Buffers, inside Raft snapshots.
 
-use bytes::Bytes;
-use terrace_common::{Error, KeyRange, Result, Schema, TableId};
+use terrace_common::{Error, KeyRange, Result, Schema};
 
-use super::{FAST_LEVELS, is_slow};
+use super::{FileEntry, RunEntry, SLOW_LEVELS, is_stack};
 use crate::FileId;
 use crate::fragment::{Cutoff, Retention};
 
@@ -27,44 +26,10 @@ pub(crate) struct TreeManifest {
     /// Oldest first. Each lasts until the files from before it have been compacted.
     #[prost(message, repeated, tag = "3")]
     pub cutoffs: Vec<Cutoff>,
-}
-
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct RunEntry {
-    #[prost(uint32, tag = "1")]
-    pub level: u32,
-    /// In key order, without overlap.
-    #[prost(message, repeated, tag = "2")]
-    pub files: Vec<FileEntry>,
-}
-
-/// A file, and the range of its rows that counts. A file may have several entries.
-#[derive(Clone, PartialEq, prost::Message)]
-pub(crate) struct FileEntry {
-    #[prost(uint64, tag = "1")]
-    pub table: u64,
-    #[prost(fixed64, tag = "2")]
-    pub random_high: u64,
-    #[prost(fixed64, tag = "3")]
-    pub random_low: u64,
+    /// Rises with every change of the hot or slow levels. Their inputs do not show whether such edits conflict, since
+    /// one may have added a copy of a row that the other changes.
     #[prost(uint64, tag = "4")]
-    pub size: u64,
-    #[prost(bytes = "bytes", tag = "5")]
-    pub start: Bytes,
-    /// Exclusive, and never empty.
-    #[prost(bytes = "bytes", tag = "6")]
-    pub end: Bytes,
-    /// `size`, or less if the entry is clipped: an estimate of the bytes in its range.
-    #[prost(uint64, tag = "7")]
-    pub live_bytes: u64,
-    /// The schema generation that the file was written under.
-    #[prost(uint64, tag = "8")]
-    pub generation: u64,
-    #[prost(uint64, tag = "9")]
-    pub max_timestamp: u64,
-    /// How many rows the whole file has.
-    #[prost(uint64, tag = "10")]
-    pub rows: u64,
+    pub revision: u64,
 }
 
 impl Manifest {
@@ -102,10 +67,11 @@ impl Manifest {
             let Some(tree) = self.trees.iter_mut().find(|tree| tree.family == upper.family) else {
                 return Err(Error::unavailable("the regions have different families"));
             };
-            // No row is in both, so runs of level 0 can be paired in any way that keeps each side's order.
-            for (rank, run) in upper.runs.into_iter().enumerate() {
-                let first = tree.runs.partition_point(|other| other.level < run.level);
-                let at = if run.level == 0 { rank } else { first };
+            tree.revision = tree.revision.max(upper.revision) + 1;
+            // No row is in both, so the runs of a stack can be paired in any way that keeps each side's order.
+            let levels = upper.runs.chunk_by(|a, b| a.level == b.level);
+            for (rank, run) in levels.flat_map(|runs| runs.iter().cloned().enumerate()) {
+                let at = tree.runs.partition_point(|other| other.level < run.level) + rank;
                 match tree.runs.get_mut(at).filter(|other| other.level == run.level) {
                     Some(other) => other.files.extend(run.files),
                     None => tree.runs.insert(at, run),
@@ -127,6 +93,7 @@ impl Manifest {
                 run.files =
                     run.files.iter().flat_map(|file| ranges.iter().filter_map(|range| file.clip(range))).collect();
             }
+            tree.revision += 1;
             tree.tidy();
         }
     }
@@ -144,6 +111,7 @@ impl Manifest {
     pub(crate) fn alter(&mut self, old: &Schema, new: &Schema, now_ms: u64) {
         self.align(new);
         for (tree, (id, family)) in self.trees.iter_mut().zip(&new.families) {
+            tree.revision += 1;
             let before = old.families.iter().find(|(old, _)| old == id).map(|(_, family)| Retention::of(family));
             if let Some(retention) = before.filter(|before| before.is_loosened_by(&Retention::of(family))) {
                 tree.cutoffs.push(Cutoff { generation: new.generation, retention, at_ms: now_ms });
@@ -163,13 +131,20 @@ impl TreeManifest {
         self.runs.iter().flat_map(|run| &run.files)
     }
 
-    /// The files of a level other than 0.
+    /// The files of a level that has one run.
     pub fn level(&self, level: u32) -> &[FileEntry] {
         self.runs.iter().find(|run| run.level == level).map_or(&[], |run| &run.files)
     }
 
-    pub fn level0(&self) -> &[RunEntry] {
-        &self.runs[..self.runs.partition_point(|run| run.level == 0)]
+    /// Those of its files that hold keys of `range`.
+    pub fn overlapping(&self, level: u32, range: &KeyRange) -> &[FileEntry] {
+        self.runs.iter().find(|run| run.level == level).map_or(&[], |run| run.overlapping(range))
+    }
+
+    /// The runs of a level that may have several.
+    pub fn stack(&self, level: u32) -> &[RunEntry] {
+        let runs = &self.runs[self.runs.partition_point(|run| run.level < level)..];
+        &runs[..runs.partition_point(|run| run.level == level)]
     }
 
     pub fn bytes(&self, in_level: impl Fn(u32) -> bool) -> u64 {
@@ -184,42 +159,11 @@ impl TreeManifest {
 
     pub(super) fn is_sound(&self) -> bool {
         let run_is_sound = |run: &RunEntry| {
-            (run.level == 0 || FAST_LEVELS.contains(&run.level) || is_slow(run.level))
+            run.level <= *SLOW_LEVELS.end()
                 && run.files.iter().all(|file| file.start < file.end)
                 && run.files.is_sorted_by(|a, b| a.end <= b.start)
         };
-        self.runs.iter().all(run_is_sound) && self.runs.is_sorted_by(|a, b| a.level == 0 || a.level < b.level)
-    }
-}
-
-impl FileEntry {
-    pub fn id(&self) -> FileId {
-        FileId { table: TableId(self.table), random: u128::from(self.random_high) << 64 | u128::from(self.random_low) }
-    }
-
-    pub fn set_id(&mut self, id: FileId) {
-        (self.table, self.random_high, self.random_low) = (id.table.0, (id.random >> 64) as u64, id.random as u64);
-    }
-
-    pub fn keys(&self) -> KeyRange {
-        KeyRange { start: self.start.clone(), end: self.end.clone() }
-    }
-
-    pub fn is_clipped(&self) -> bool {
-        self.live_bytes < self.size
-    }
-
-    fn clip(&self, range: &KeyRange) -> Option<Self> {
-        let KeyRange { start, end } = self.keys().intersect(range)?;
-        if start == self.start && end == self.end {
-            return Some(self.clone());
-        }
-        // Without reading the file, assume that its keys are spread evenly between its ends.
-        let shared = self.start.iter().zip(&self.end).take_while(|(a, b)| a == b).count();
-        let place =
-            |key: &[u8]| (0..7).fold(0u128, |sum, at| sum << 8 | u128::from(*key.get(shared + at).unwrap_or(&0)));
-        let (kept, whole) = (place(&end) - place(&start), place(&self.end) - place(&self.start));
-        let live_bytes = (u128::from(self.live_bytes.saturating_sub(1)) * (kept + 1) / (whole + 1)) as u64;
-        Some(Self { start, end, live_bytes, ..self.clone() })
+        self.runs.iter().all(run_is_sound)
+            && self.runs.is_sorted_by(|a, b| a.level < b.level || a.level == b.level && is_stack(a.level))
     }
 }

@@ -26,7 +26,8 @@ fn key(row: usize) -> String {
 async fn table(cache: u64, placement: Placement, caching: Caching) -> Owner {
     let budgets = Budgets { cache, fast: 8 << 20, ..ROOMY };
     let trim_every = Duration::from_millis(5);
-    let tuning = Tuning { file_bytes: 64_000, block_records: 7, trim_every, caching, ..Tuning::for_budgets(budgets) };
+    let file_bytes = if placement == Placement::Slow { 16_000 } else { 64_000 };
+    let tuning = Tuning { file_bytes, block_records: 7, trim_every, caching, ..Tuning::for_budgets(budgets) };
     let family = Family::new("f").compression(Compression::None).placement(placement);
     let mut owner = Owner::new(vec![family], budgets, tuning).await;
     rewrite(&mut owner, 0..ROWS, 1).await;

@@ -8,7 +8,7 @@ use terrace_engine::{Budgets, Goal, PageRequest, Tuning};
 
 use crate::owner::{Owner, ROOMY};
 
-const UNCACHED: Budgets = Budgets { cache: 0, ..ROOMY };
+pub const UNCACHED: Budgets = Budgets { cache: 0, ..ROOMY };
 
 pub async fn owner(budgets: Budgets) -> Owner {
     let family = Family::new("f").compression(Compression::None);

@@ -76,7 +76,9 @@ impl Generator {
         let mut family = Family::new(name).versions(versions).min_versions((self.below(3) as u32).min(versions));
         family.ttl = self.one_in(2).then(|| Duration::from_millis(10 + self.below(150)));
         family.compression = [Compression::None, Compression::Lz4, Compression::Zstd][self.below(3) as usize];
-        family.placement([Placement::Auto, Placement::Auto, Placement::Fast, Placement::Slow][self.below(4) as usize])
+        family
+            .prefix_bytes(self.below(3) as u32)
+            .placement([Placement::Auto, Placement::Auto, Placement::Fast, Placement::Slow][self.below(4) as usize])
     }
 
     pub fn mutation(&mut self) -> Mutation {

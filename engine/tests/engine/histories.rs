@@ -8,7 +8,8 @@ use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use terrace_common::env::test_seed;
 use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Row, Schema};
-use terrace_engine::{Budgets, Caching, Goal, Output, PageRequest, Tuning};
+use terrace_engine::Goal::{Demote, Evict, Full, Promote, Unclip, Upkeep};
+use terrace_engine::{Budgets, Caching, Output, PageRequest, Tuning};
 
 use crate::generate::Generator;
 use crate::model::Model;
@@ -21,14 +22,14 @@ struct Timing {
     pace: u32,
     /// Finished jobs whose edits are still on their way.
     flush: Option<Output>,
-    compaction: Option<Output>,
+    compactions: [Option<Output>; 2],
 }
 
 impl Timing {
     fn new(seed: u64) -> Self {
         let mut random = SmallRng::seed_from_u64(seed);
         let pace = if seed == 0 { 0 } else { *[1, 1, 2, 6].choose(&mut random).unwrap() };
-        Self { random, pace, flush: None, compaction: None }
+        Self { random, pace, flush: None, compactions: [None, None] }
     }
 
     fn settings(&mut self) -> (Budgets, Tuning) {
@@ -50,6 +51,9 @@ impl Timing {
             level_bytes: pick(&[100, 2000]) as u64,
             page_bytes: pick(&[1, 40, 1 << 20]),
             trim_every: Duration::from_millis(pick(&[1, 30_000]) as u64),
+            review_every: Duration::from_millis(1),
+            promote_after: Duration::ZERO,
+            purge_within: Duration::from_millis(pick(&[5, 1 << 30]) as u64),
             caching,
             ..Tuning::for_budgets(budgets)
         };
@@ -59,27 +63,31 @@ impl Timing {
     /// Every mechanism in one history of two. In the other, some are off, which keeps the rest from hiding them.
     fn caching(&mut self) -> Caching {
         let all = self.random.random();
-        let [two_queue, rows, pointers, buckets, refresh] = [(); 5].map(|()| all || self.random.random());
-        Caching { two_queue, rows, pointers, fixed_percent: None, buckets, buffer_percent: 10_000, refresh }
+        let [two_queue, rows, pointers, buckets, refresh, promotion] = [(); 6].map(|()| all || self.random.random());
+        Caching { two_queue, rows, pointers, fixed_percent: None, buckets, buffer_percent: 10_000, refresh, promotion }
     }
 
     async fn step(&mut self, owner: &mut Owner, now: u64) {
         if self.pace == 0 || !self.random.random_ratio(1, self.pace) {
             return;
         }
-        let goals = [Goal::Upkeep, Goal::Upkeep, Goal::Upkeep, Goal::Upkeep, Goal::Demote, Goal::Unclip];
-        let goal = if self.random.random_ratio(1, 25) { Goal::Full } else { *goals.choose(&mut self.random).unwrap() };
+        let goals = [(Upkeep, 16), (Demote, 12), (Promote, 12), (Unclip, 2), (Evict, 1), (Full, 1)];
+        let goal = goals.choose_weighted(&mut self.random, |(_, weight)| *weight).unwrap().0;
         let view = owner.region.view();
         match self.random.random_range(0..100) {
             0..15 => owner.seal(),
             15..50 => advance(&mut self.flush, view.plan_flush(now), owner).await,
-            50..99 => advance(&mut self.compaction, view.plan_compaction(goal, now), owner).await,
+            // Two at once, as under two leaders in turn.
+            50..99 => {
+                let pending = &mut self.compactions[usize::from(self.random.random_ratio(1, 5))];
+                advance(pending, view.plan_compaction(goal, now), owner).await;
+            }
             _ => {
                 owner.disk.fail_after(self.random.random_range(0..10));
-                if let Some(job) = view.plan_flush(now).or_else(|| view.plan_compaction(Goal::Full, now)) {
+                if let Some(job) = view.plan_flush(now).or_else(|| view.plan_compaction(Full, now)) {
                     drop(job.run().await);
                 }
-                (self.flush, self.compaction) = (None, None);
+                (self.flush, self.compactions) = Default::default();
                 owner.options.mapped = self.random.random();
                 owner.crash(self.random.random()).await;
             }

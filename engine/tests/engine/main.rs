@@ -1,3 +1,4 @@
+mod ageing;
 mod caching;
 mod costs;
 mod damage;
@@ -7,3 +8,4 @@ mod model;
 mod model_filter;
 mod owner;
 mod race;
+mod tiering;

@@ -1,7 +1,8 @@
-//! Readers on several threads against writes, flushes, compactions, splits and merges.
+//! Readers on several threads against writes, flushes, compactions, promotions, splits and merges.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
@@ -105,13 +106,16 @@ async fn run(region: &Region, job: Option<Job>) {
 #[tokio::test(flavor = "multi_thread", worker_threads = 3)]
 async fn no_reader_sees_a_stale_row() {
     let mut random = SmallRng::seed_from_u64(test_seed());
-    for cache in [40_000, 400_000] {
-        let budgets = Budgets { cache, fast: 2 << 20, ..ROOMY };
+    // On the smallest disk, rows are promoted and cooled all the time.
+    for (cache, fast) in [(40_000, 2 << 20), (400_000, 2 << 20), (8000, 40_000)] {
+        let budgets = Budgets { cache, fast, ..ROOMY };
         let tuning = Tuning {
             block_min_bytes: 1000,
             file_bytes: 8000,
             level0_runs: 2,
             level_bytes: 20_000,
+            review_every: Duration::from_millis(1),
+            promote_after: Duration::ZERO,
             caching: Caching { buffer_percent: 1000, ..Caching::DEFAULT },
             ..Tuning::for_budgets(budgets)
         };
@@ -125,13 +129,18 @@ async fn no_reader_sees_a_stale_row() {
             (0..20).for_each(|_| table.write(random.random_range(0..ROWS)));
             let (region, _) = table.find(&key(random.random_range(0..ROWS)));
             flush(&region).await;
-            let goal = [Goal::Upkeep, Goal::Upkeep, Goal::Demote, Goal::Full][random.random_range(0..4)];
-            run(&region, region.view().plan_compaction(goal, 1)).await;
+            let last = if random.random_ratio(1, 8) { Goal::Full } else { Goal::Demote };
+            for goal in [Goal::Promote, Goal::Upkeep, last] {
+                run(&region, region.view().plan_compaction(goal, 1)).await;
+            }
             if round % 25 == 0 {
                 table.split_or_merge(&engine, key(random.random_range(1..ROWS))).await;
             }
             let stats = engine.stats();
-            let is_covered = stats.row_hits > 1000 && stats.pointer_hits > 0 && stats.refreshed_blocks > 0;
+            let is_covered = match cache {
+                8000 => stats.hot_reads > 1000 && stats.rows_retained > 0 && stats.rows_promoted_by_flush > 0,
+                _ => stats.row_hits > 1000 && stats.pointer_hits > 0 && stats.refreshed_blocks > 0,
+            };
             if round >= 100 && is_covered || readers.iter().any(|reader| reader.is_finished()) {
                 break;
             }

@@ -3,6 +3,7 @@ use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use terrace_common::env;
+use terrace_engine::Goal;
 use terrace_proto::cluster::Note;
 use tokio::sync::Notify;
 
@@ -16,7 +17,8 @@ pub(crate) struct Signals {
     pub compact: Notify,
     pub checkpoint: Notify,
     pub seal_wanted: AtomicBool,
-    pub demotion_wanted: AtomicBool,
+    /// How some replica wants room made on its disk.
+    pub room_wanted: Mutex<Option<Goal>>,
     /// At least the region's clock, and every time that this replica has handed out.
     clock_ms: AtomicU64,
     follower_pressure: Mutex<Option<(f64, Instant)>>,
@@ -55,8 +57,8 @@ impl Signals {
         if note.disk_full {
             *self.follower_disk_full.lock() = Some(Instant::now());
         }
-        if note.wants_demotion {
-            self.demotion_wanted.store(true, Relaxed);
+        if note.wants_demotion || note.wants_eviction {
+            *self.room_wanted.lock() = Some(if note.wants_demotion { Goal::Demote } else { Goal::Evict });
             self.compact.notify_one();
         }
         if f64::from(note.pressure) >= self.follower_pressure() && note.pressure > 0.0 {

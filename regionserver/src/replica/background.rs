@@ -18,6 +18,8 @@ use super::{Replica, Stamp};
 
 /// How long a region's files must have been left alone before those that are partly in use are rewritten.
 const UNCLIP_AFTER: Duration = Duration::from_secs(60);
+/// Files that expire one after another are dropped together.
+const SHORTEST_WAIT: Duration = Duration::from_millis(100);
 /// The longest that a write stays out of the store, and so out of reach of a recovery.
 const FLUSH_EVERY: Duration = Duration::from_secs(15 * 60);
 /// Lets several changes share a checkpoint, and a failover finish before the new leaders write theirs.
@@ -26,6 +28,7 @@ const CHECKPOINT_DELAY: Duration = Duration::from_secs(1);
 impl Replica {
     pub(super) async fn work(self: Arc<Self>, term: Term) {
         let stamp = Stamp { term, epoch: Default::default(), generation: 0 };
+        self.view().take_over();
         // Seals and edits hold under any epoch and generation.
         tokio::join!(self.keep_flushing(stamp), self.keep_compacting(stamp), self.keep_checkpointing());
     }
@@ -48,13 +51,14 @@ impl Replica {
     async fn keep_compacting(&self, stamp: Stamp) {
         let (signals, mut quiet) = (&self.machine.signals, false);
         loop {
-            let demote = signals.demotion_wanted.swap(false, Relaxed);
-            let goals = [demote.then_some(Goal::Demote), Some(Goal::Upkeep), quiet.then_some(Goal::Unclip)];
-            // Level 0 comes before the budget only once it slows reads down.
-            let goals = goals.into_iter().flatten().skip(usize::from(demote && self.view().level0_runs() > 8));
-            let Some(goal) = goals.into_iter().find(|goal| self.plan(*goal).is_some()) else {
-                quiet = match self.plan(Goal::Unclip) {
-                    Some(_) => timeout(UNCLIP_AFTER, signals.compact.notified()).await.is_err(),
+            let (wanted, now_ms) = (signals.room_wanted.lock().take(), signals.now_ms());
+            let is_frozen = self.machine.head().frozen.is_some();
+            let goal = self.view().next_goal(wanted, now_ms).filter(|_| !is_frozen);
+            let Some(goal) = goal.or_else(|| self.plan(Goal::Unclip).filter(|_| quiet).map(|_| Goal::Unclip)) else {
+                let deadline = self.view().time_to_upkeep(now_ms).filter(|_| !is_frozen);
+                let unclip = self.plan(Goal::Unclip).map(|_| UNCLIP_AFTER);
+                quiet = match deadline.into_iter().chain(unclip).min() {
+                    Some(wait) => timeout(wait.max(SHORTEST_WAIT), signals.compact.notified()).await.is_err(),
                     None => signals.compact.notified().map(|()| false).await,
                 };
                 continue;
@@ -64,6 +68,10 @@ impl Replica {
                 self.compact(stamp, goal).await
             })
             .await;
+            // A wish that was made while it was being met is made again if it still holds.
+            if Some(goal) == wanted {
+                signals.room_wanted.lock().take();
+            }
             self.host.squeezed.notify_one();
         }
     }

@@ -1,23 +1,25 @@
 //! BucketCache: blocks of slow files on local disk.
 //!
 //! Blocks gather in memory, are written out as one numbered file, a bucket, and leave with the oldest bucket. A
-//! block that is read from an old bucket is added again. Readers never wait for a write: while the disk is behind,
+//! block that is read from an old bucket is added again. Once they are full, a data block enters only on its
+//! second miss. Readers never wait for a write: while the disk is behind,
 //! blocks are turned away.
 
 mod format;
 mod keeper;
 
-use std::collections::{BTreeMap, HashMap};
-use std::hash::BuildHasherDefault;
+use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use terrace_common::WordMap;
 use terrace_common::env::{Access, Disk};
 use tokio::sync::Notify;
 
-use super::lru::WordHasher;
+use super::ghost::Ghost;
 use crate::table::Handle;
 use crate::{Budgets, FileId, blocking};
 use format::{Builder, Name, record_bytes};
@@ -36,6 +38,8 @@ pub(crate) struct Buckets {
     bucket_bytes: usize,
     most_index_bytes: usize,
     state: Mutex<State>,
+    /// Hits in the oldest quarter of buckets that are nearly full: what the last of their room earns.
+    pub late_hits: AtomicU64,
     /// Wakes the keeper.
     filled: Notify,
 }
@@ -43,7 +47,7 @@ pub(crate) struct Buckets {
 #[derive(Debug, Default)]
 struct State {
     /// By key: a bucket's number, and an offset in it.
-    places: HashMap<u64, (u32, u32), BuildHasherDefault<WordHasher>>,
+    places: WordMap<u64, (u32, u32)>,
     /// By number. The newest may still be `unwritten`.
     buckets: BTreeMap<u32, Bucket>,
     unwritten: Option<(u32, Bytes)>,
@@ -54,6 +58,7 @@ struct State {
     blocks: usize,
     /// What the budget leaves for buckets. 0 until the keeper has taken stock.
     limit: u64,
+    refused: Ghost,
 }
 
 #[derive(Debug)]
@@ -66,7 +71,10 @@ impl Buckets {
     pub fn new(disk: Arc<dyn Disk>, dir: PathBuf, budgets: Budgets) -> Self {
         let bucket_bytes = (budgets.fast / 256).clamp(1 << 10, 4 << 20) as usize;
         let most_index_bytes = budgets.cache as usize / 4 + FREE_INDEX_BYTES;
-        Self { disk, dir, bucket_bytes, most_index_bytes, state: Mutex::default(), filled: Notify::new() }
+        let window = budgets.fast as usize / 2;
+        let refused = Ghost::new(window, (window / 4096).min(most_index_bytes / 64));
+        let (state, (late_hits, filled)) = (Mutex::new(State { refused, ..State::default() }), Default::default());
+        Self { disk, dir, bucket_bytes, most_index_bytes, state, late_hits, filled }
     }
 
     pub fn bytes(&self) -> u64 {
@@ -93,18 +101,23 @@ impl Buckets {
         let contents = record.and_then(|record| name.open(&record));
         if contents.is_none() || is_old {
             self.state.lock().places.remove(&name.key());
-            contents.iter().for_each(|contents| self.add(id, handle.offset, contents));
+            contents.iter().for_each(|contents| self.add(id, handle.offset, contents, true));
+            self.late_hits.fetch_add(contents.is_some().into(), Relaxed);
         }
         contents
     }
 
-    /// Offers bytes of a table file that have passed their checksum.
-    pub fn add(&self, id: FileId, offset: u64, contents: &[u8]) {
+    /// Offers bytes of a table file that have passed their checksum. `is_proven` spares them the first miss.
+    pub fn add(&self, id: FileId, offset: u64, contents: &[u8], is_proven: bool) {
         let (name, mut state) = (Name::new(id, offset), self.state.lock());
         let is_behind = state.open.records.len() >= self.bucket_bytes;
         let too_large = record_bytes(contents.len()) as u64 > (state.limit / 4).min(4 << 20);
         if is_behind || too_large || state.places.contains_key(&name.key()) {
             return;
+        }
+        let is_full = state.bytes + 2 * self.bucket_bytes as u64 > state.limit - state.limit / 32;
+        if is_full && !is_proven && !state.refused.take(name.key()) {
+            return state.refused.add(name.key(), contents.len());
         }
         let place = (state.open_number, state.open.push(name, contents));
         state.places.insert(name.key(), place);
@@ -132,7 +145,7 @@ impl State {
     }
 
     fn index_bytes(&self) -> usize {
-        self.blocks * BLOCK_OVERHEAD + self.buckets.len() * BUCKET_OVERHEAD
+        self.blocks * BLOCK_OVERHEAD + self.buckets.len() * BUCKET_OVERHEAD + self.refused.bytes()
     }
 
     /// Hands the open bucket to the keeper, unless it is still busy with the one before.

@@ -1,0 +1,168 @@
+//! A tree is written `level: start-end/bytes ...`, one run after each `;`. A file has a row for each byte, and may be
+//! followed by facts: `*` clipped, `,m=` markers, `,d=` time of its deletes, `,t=` its timestamp, `,w=` time of writing,
+//! `,h=` hot bytes in its range, `,s=` rows that scans skipped. It is now 1,000, and garbage may stay for 100.
+
+use std::time::Duration;
+
+use super::*;
+use crate::Budgets;
+use crate::fragment::Cutoff;
+use Goal::{Demote, Evict, Full, Unclip, Upkeep};
+use Target::{Bottom, Level, Move, Nowhere};
+
+fn tree(text: &str) -> TreeManifest {
+    let file = |text: &str| {
+        let fact = |name: &str| text.split(',').find_map(|fact| fact.strip_prefix(name)?.parse::<u64>().ok());
+        let head = text.split(',').next().unwrap();
+        let (keys, bytes) = head.trim_end_matches('*').split_once('/').unwrap();
+        let (start, end) = keys.split_once('-').unwrap();
+        let (start, end, live_bytes) = (start.to_owned().into(), end.to_owned().into(), bytes.parse().unwrap());
+        let (size, timestamp) = (live_bytes + u64::from(head.ends_with('*')), fact("t=").unwrap_or(1000));
+        FileEntry {
+            start,
+            end,
+            live_bytes,
+            size,
+            rows: size,
+            markers: fact("m=").unwrap_or(0),
+            deleted_ms: fact("d="),
+            min_timestamp: timestamp,
+            max_timestamp: timestamp,
+            written_ms: fact("w=").unwrap_or(1000),
+            random_high: fact("h=").unwrap_or(0),
+            random_low: fact("s=").unwrap_or(0),
+            ..FileEntry::default()
+        }
+    };
+    let run = |text: &str| {
+        let (level, files) = text.split_once(':').unwrap();
+        RunEntry { level: level.trim().parse().unwrap(), files: files.split_whitespace().map(file).collect() }
+    };
+    TreeManifest { runs: text.split(';').map(run).collect(), ..TreeManifest::default() }
+}
+
+/// A file's id carries what was observed of it.
+struct Facts(Option<Cooling>);
+
+impl Observed for Facts {
+    fn hot_bytes(&self, file: &FileEntry) -> u64 {
+        file.random_high
+    }
+
+    fn skipped_rows(&self, file: &FileEntry) -> u64 {
+        file.random_low
+    }
+
+    fn cooling(&self) -> Option<Cooling> {
+        self.0
+    }
+}
+
+fn plan(tree: TreeManifest, family: &str, goal: Goal, cooling: Option<Cooling>) -> Option<Plan> {
+    let (budgets, purge_within) = (Budgets { cache: 0, memtables: 0, fast: 0 }, Duration::from_millis(100));
+    let tuning =
+        Tuning { level0_runs: 2, level_bytes: 100, file_bytes: 80, purge_within, ..Tuning::for_budgets(budgets) };
+    let (family, observed) = (&family.parse().unwrap(), &Facts(cooling));
+    pick(&[Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, observed }], goal, 100)
+        .pop()
+        .map(|(_, plan)| plan)
+}
+
+type Scenario<'a> = (&'a str, &'a str, Goal, Option<(&'a str, Target)>);
+
+fn check(cooling: Option<Cooling>, scenarios: &[Scenario]) {
+    for &(before, family, goal, expected) in scenarios {
+        let expected = expected.map(|(inputs, target)| Plan { inputs: tree(inputs).runs, target });
+        assert_eq!(plan(tree(before), family, goal, cooling), expected, "{before}");
+    }
+}
+
+const AUTO: &str = "f";
+const FAST: &str = "f,placement=fast";
+const SLOW: &str = "f,placement=slow";
+
+#[test]
+fn levels_keep_their_shape_and_families_their_tier() {
+    let all_fast = Bottom { fast_bytes: u64::MAX };
+    check(
+        None,
+        &[
+            ("0: a-z/9; 3: a-m/50", AUTO, Upkeep, None),
+            ("0: a-c/9; 0: b-d/9; 3: c-m/50 m-z/40", AUTO, Upkeep, Some(("0: a-c/9; 0: b-d/9; 3: c-m/50", Level(3)))),
+            ("0: a-c/9; 0: b-d/9; 3: a-z/500", AUTO, Upkeep, Some(("0: a-c/9; 0: b-d/9", Level(2)))),
+            ("0: x-y/20; 0: v-w/20; 3: a-m/50", AUTO, Upkeep, Some(("0: x-y/20; 0: v-w/20", Move(3)))),
+            ("0: x-y/2; 0: v-w/2; 3: a-m/50", AUTO, Upkeep, Some(("0: x-y/2; 0: v-w/2", Level(3)))),
+            ("2: a-f/40 n-p/40; 3: a-m/300 m-z/100", AUTO, Upkeep, Some(("2: n-p/40; 3: m-z/100", Level(3)))),
+            ("2: a-f/9; 3: a-m/90 m-z/90; 8: b-c/50", AUTO, Demote, Some(("3: m-z/90", Move(8)))),
+            ("3: a-z/90; 8: a-z/900", AUTO, Demote, Some(("3: a-z/90", Move(7)))),
+            ("3: a-z/90", FAST, Demote, None),
+            ("0: a-z/9; 3: a-z/90", SLOW, Upkeep, Some(("3: a-z/90", Move(8)))),
+            ("0: a-z/9; 0: a-z/9", SLOW, Upkeep, Some(("0: a-z/9; 0: a-z/9", Level(8)))),
+            ("8: a-z/50", FAST, Upkeep, Some(("8: a-z/50", all_fast))),
+            ("3: a-m/50 m-z/50*", AUTO, Unclip, Some(("3: m-z/50*", Level(3)))),
+            ("0: a-z/9; 8: a-z/900", AUTO, Full, Some(("0: a-z/9; 8: a-z/900", Bottom { fast_bytes: 109 }))),
+            ("0: a-z/9", SLOW, Full, Some(("0: a-z/9", Bottom { fast_bytes: 0 }))),
+        ],
+    );
+}
+
+#[test]
+fn a_cutoff_is_resolved_before_anything_else() {
+    let tree = TreeManifest { cutoffs: vec![Cutoff::default()], ..tree("0: a-b/9; 0: a-b/9; 3: x-z/50") };
+    for goal in [Upkeep, Demote, Unclip] {
+        assert_eq!(plan(tree.clone(), AUTO, goal, None).unwrap().inputs, tree.runs);
+    }
+}
+
+#[test]
+fn hot_rows_stay_and_cold_ones_go() {
+    check(
+        None,
+        &[
+            ("3: a-m/90,h=60 m-z/90; 8: m-z/50", AUTO, Demote, Some(("3: m-z/90; 8: m-z/50", Level(8)))),
+            ("6: a-z/50; 8: a-z/90", AUTO, Demote, None),
+            (
+                "4: a-z/9; 4: a-z/9; 6: a-z/50; 8: a-z/90",
+                AUTO,
+                Upkeep,
+                Some(("4: a-z/9; 4: a-z/9; 6: a-z/50", Level(6))),
+            ),
+            ("4: a-z/9; 6: a-m/50,h=50 m-z/50,h=9", AUTO, Evict, Some(("6: m-z/50,h=9", Nowhere))),
+            ("4: a-z/9; 6: a-z/50; 8: a-z/90", SLOW, Upkeep, Some(("4: a-z/9; 6: a-z/50", Nowhere))),
+            ("6: a-z/50,w=1", AUTO, Upkeep, None),
+        ],
+    );
+    let level = "6: a-f/50,w=1,h=40 f-m/50,w=2,h=20 m-z/50";
+    let cooling = |is_full| Some(Cooling { written_before_ms: 500, is_full });
+    check(cooling(false), &[(level, AUTO, Upkeep, Some(("6: f-m/50,w=2,h=20", Level(6))))]);
+    check(
+        cooling(true),
+        &[
+            (level, AUTO, Upkeep, Some(("6: a-f/50,w=1,h=40", Level(6)))),
+            ("5: a-z/9,w=1; 6: a-z/500,w=2", AUTO, Upkeep, Some(("5: a-z/9,w=1; 6: a-z/500,w=2", Level(6)))),
+            ("6: a-z/50", AUTO, Upkeep, None),
+        ],
+    );
+}
+
+#[test]
+fn garbage_goes_when_that_pays_or_its_time_is_up() {
+    let ttl = "f,ttl=500ms";
+    check(
+        None,
+        &[
+            ("0: a-z/20,m=20; 3: a-z/70", AUTO, Upkeep, None),
+            ("0: a-z/20,m=20; 3: a-z/60", AUTO, Upkeep, Some(("0: a-z/20,m=20; 3: a-z/60", Level(3)))),
+            ("2: a-z/20,m=1,s=2000; 3: a-z/9000", AUTO, Upkeep, None),
+            ("2: a-z/20,s=9020; 3: a-z/9000", AUTO, Upkeep, Some(("2: a-z/20,s=9020; 3: a-z/9000", Level(3)))),
+            ("3: a-z/50,d=901; 8: a-z/90", AUTO, Upkeep, None),
+            ("3: a-z/50,d=900; 8: a-z/90", AUTO, Upkeep, Some(("3: a-z/50,d=900; 8: a-z/90", Level(8)))),
+            ("3: a-m/50,d=900; 8: m-z/90", AUTO, Upkeep, Some(("3: a-m/50,d=900", Level(3)))),
+            ("3: a-m/50*,w=900", AUTO, Upkeep, Some(("3: a-m/50*,w=900", Level(3)))),
+            ("3: a-m/50,t=500 m-z/50,t=501", ttl, Upkeep, Some(("3: a-m/50,t=500", Nowhere))),
+            ("2: a-z/9,t=1,d=950; 3: a-z/50", ttl, Upkeep, None),
+            ("3: a-z/50,t=1", "f,ttl=500ms,min_versions=1", Upkeep, None),
+            ("3: a-z/50,t=1,w=900", "f,ttl=500ms,min_versions=1", Upkeep, Some(("3: a-z/50,t=1,w=900", Level(3)))),
+        ],
+    );
+}
