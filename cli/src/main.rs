@@ -3,6 +3,7 @@
 mod bench;
 mod certs;
 mod commands;
+mod demo;
 mod server;
 
 use std::io::{self, Write};
@@ -22,6 +23,9 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
     version,
     after_help = r"In arguments and output, a backslash is written \\ and any byte \xNN.
 
+To see what it does:
+  terrace demo
+
 To begin:
   terrace standalone &
   terrace table create users --family info
@@ -37,6 +41,7 @@ struct Cli {
 
 #[derive(Subcommand)]
 enum Command {
+    Demo(demo::Demo),
     #[command(flatten)]
     Server(Box<server::Command>),
     #[command(flatten)]
@@ -78,6 +83,7 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
     match command {
         Command::Server(command) => server::run(options, *command),
         Command::Client(command) => commands::run(options, *command),
+        Command::Demo(demo) => demo.run(),
         Command::Shell => commands::shell::run(options),
         Command::Certs(command) => command.run(options.json),
         Command::Bench(command) => bench::run(&options, command),

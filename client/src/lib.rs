@@ -46,7 +46,7 @@ pub use admin::{
 pub use bytes::Bytes;
 pub use client::Client;
 pub use credentials::Credentials;
-pub use table::{Rows, Table};
+pub use table::{Explanation, ReadStep, Rows, Table};
 pub use terrace_common::{
     Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Family, Filter, KeyRange,
     Mutation, Outcome, Placement, Result, Row, Scan, Select, limits,

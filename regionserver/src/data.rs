@@ -169,7 +169,7 @@ async fn answer(batch: &Batch, call: v1::Call, bytes: usize) -> v1::Reply {
 
 fn right_for(call: &v1::Call) -> Right {
     match call.request {
-        Some(Call::Get(_) | Call::Scan(_)) => Right::Read,
+        Some(Call::Get(_) | Call::Scan(_) | Call::Explain(_)) => Right::Read,
         Some(Call::Write(_) | Call::DeleteRange(_)) => Right::Write,
         _ => Right::Admin,
     }
@@ -191,6 +191,7 @@ async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration) 
         Some(Call::Write(write)) => replica.write(epoch, write, bytes, limit).await.map(Reply::Write),
         Some(Call::Scan(scan)) => Box::pin(replica.scan(epoch, scan)).await.map(Reply::Scan),
         Some(Call::DeleteRange(delete)) => Box::pin(replica.delete_range(epoch, delete)).await.map(done),
+        Some(Call::Explain(explain)) => Box::pin(replica.explain(epoch, explain)).await.map(Reply::Explain),
         Some(Call::Flush(_)) => Box::pin(replica.settle(epoch, false)).await.map(done),
         Some(Call::Compact(_)) => Box::pin(replica.settle(epoch, true)).await.map(done),
         None => Err(Error::invalid("this server does not know the call").into()),

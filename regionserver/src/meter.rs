@@ -127,7 +127,15 @@ impl Meter {
         }
 
         let (stats, budgets, replicas) = (host.engine.stats(), host.engine.budgets(), host.replicas());
-        stats.counters().into_iter().for_each(|(name, help, value)| page.counter(name, help).value(value));
+        for (name, help, value) in stats.counters() {
+            match name.strip_suffix("_us") {
+                // Prometheus counts all time in seconds.
+                Some(name) => page
+                    .counter(&format!("{name}_seconds"), &help.replace("Microseconds", "Seconds"))
+                    .value(value as f64 / 1e6),
+                None => page.counter(name, help).value(value),
+            }
+        }
         stats.gauges().into_iter().for_each(|(name, help, value)| page.gauge(name, help).value(value));
         page.gauge("cache_budget_bytes", "The setting cache.size").value(budgets.cache);
         page.gauge("memtable_budget_bytes", "The setting memtable.size").value(budgets.memtables);

@@ -3,11 +3,12 @@
 mod arguments;
 mod cluster;
 mod confirm;
+mod explain;
 mod export;
 mod failure;
 mod import;
 mod options;
-mod output;
+pub mod output;
 mod read;
 pub mod shell;
 mod snapshot;
@@ -43,6 +44,7 @@ pub enum Command {
     DeleteRange(write::DeleteRange),
     Scan(read::Scan),
     Count(read::Count),
+    Explain(explain::Explain),
     Import(import::Import),
     Export(export::Export),
     /// Write what a table holds in memory to files
@@ -100,6 +102,7 @@ impl Context {
             Command::DeleteRange(delete) => delete.run(self).await,
             Command::Scan(scan) => scan.run(self).await,
             Command::Count(count) => count.run(self).await,
+            Command::Explain(explain) => explain.run(self).await,
             Command::Import(import) => import.run(self).await,
             Command::Export(export) => export.run(self).await,
             Command::Flush { table } => table::flush(self, &table).await,

@@ -117,6 +117,9 @@ pub struct Common {
     /// Listen beyond loopback without --certs, or for Thrift, which lets in anyone who can reach the port
     #[arg(long)]
     insecure: bool,
+    /// End when standard input does, so that the demo's servers cannot outlive it
+    #[arg(long, hide = true)]
+    tethered: bool,
     #[command(flatten)]
     settings: Settings,
 }
@@ -139,5 +142,8 @@ pub fn run(options: Options, command: Command) -> Result {
         Command::Recover(recover) => return process::run(false, async |_| recover.run(options.json).await),
     };
     let config = server.common.settings.load()?;
+    if server.common.tethered {
+        process::end_with_input();
+    }
     process::run(config.log_json, async |stop| server.run(&options, config, stop).await)
 }

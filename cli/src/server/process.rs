@@ -21,6 +21,15 @@ pub(super) fn run(log_json: bool, serve: impl AsyncFnOnce(CancellationToken) -> 
         true => log.json().flatten_event(true).init(),
         false => log.with_ansi(io::stderr().is_terminal()).init(),
     }
+    // The workspace's release profile aborts on a panic, but a build from the packages does not have that profile.
+    // A server that went on without one of its tasks would look alive, and not be.
+    if !cfg!(debug_assertions) {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            std::process::abort();
+        }));
+    }
     // Every local table file stays open.
     let most = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: most, maximum: most }).ok();
@@ -47,6 +56,13 @@ pub(super) fn run(log_json: bool, serve: impl AsyncFnOnce(CancellationToken) -> 
     // Jobs that are still on their threads would find the runtime's timers gone. The process ends with them.
     std::mem::forget(runtime);
     result
+}
+
+pub(super) fn end_with_input() {
+    std::thread::spawn(|| {
+        io::copy(&mut io::stdin(), &mut io::sink()).ok();
+        std::process::exit(0);
+    });
 }
 
 /// Says that something is ready, for people and for the scripts that wait for it.

@@ -84,3 +84,14 @@ fn a_failed_export_leaves_an_earlier_file_alone() {
     assert_eq!(std::fs::read_dir(server.path("backups")).unwrap().count(), 1);
     server.fails("export t nowhere/t.jsonl", 1, "cannot create nowhere/t.jsonl");
 }
+
+#[test]
+fn a_header_of_two_lines_is_refused_with_the_way_out() {
+    let server = Standalone::with_table();
+    for first in ["name,sales,,cost,", "name,sales,sales,cost,cost", "name,sales,,,cost"] {
+        server.write("sheet.csv", format!("{first}\n,q1,q2,q1,q2\nann,1,2,3,4\n"));
+        server.fails("import t sheet.csv --family g", 1, "if the header takes two lines");
+    }
+    server.ok("import t sheet.csv --family g --skip-lines 2 --columns name,s1,s2,c1,c2");
+    assert_eq!(server.rows("scan t"), "ann g:c1=3 g:c2=4 g:s1=1 g:s2=2");
+}

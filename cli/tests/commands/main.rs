@@ -1,5 +1,6 @@
 //! The `terrace` binary as a user runs it, against a standalone server.
 
+mod diagnosis;
 mod files;
 mod rows;
 mod shell;

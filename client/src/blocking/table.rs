@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use super::Runtime;
-use crate::{Bytes, KeyRange, Mutation, Outcome, RegionInfo, Result, Row, Scan, Select};
+use crate::{Bytes, Explanation, KeyRange, Mutation, Outcome, RegionInfo, Result, Row, Scan, Select};
 
 /// A handle on one table, from [`Client::table`](super::Client::table). It is cheap to clone.
 #[derive(Debug, Clone)]
@@ -11,6 +11,11 @@ pub struct Table {
 }
 
 impl Table {
+    /// Reads a row, and tells where the server looked. See [`crate::Table::explain`].
+    pub fn explain(&self, row: impl AsRef<[u8]>) -> Result<Explanation> {
+        self.runtime.wait(self.inner.explain(row))
+    }
+
     /// The table's name.
     pub fn name(&self) -> &str {
         self.inner.name()

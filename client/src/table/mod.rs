@@ -1,6 +1,7 @@
 //! The calls that region servers answer.
 
 mod batch;
+mod explain;
 mod get;
 mod pieces;
 mod regions;
@@ -11,6 +12,7 @@ mod write;
 use std::fmt;
 use std::sync::Arc;
 
+pub use explain::{Explanation, ReadStep};
 pub use scan::Rows;
 pub(crate) use session::Sessions;
 use tokio::time::Instant;

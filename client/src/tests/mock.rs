@@ -166,7 +166,7 @@ impl World {
                 }
                 Answer::Done(v1::Done {})
             }
-            Asked::Flush(_) | Asked::Compact(_) => Answer::Done(v1::Done {}),
+            Asked::Flush(_) | Asked::Compact(_) | Asked::Explain(_) => Answer::Done(v1::Done {}),
         }
     }
 

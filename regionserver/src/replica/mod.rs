@@ -1,6 +1,7 @@
 //! One replica of one region, and all that it does while it leads.
 
 mod background;
+mod explain;
 mod latches;
 mod read;
 mod reshape;

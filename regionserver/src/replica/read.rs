@@ -79,7 +79,7 @@ impl Replica {
         if is_follower { Error::unavailable(error.message()) } else { error }
     }
 
-    async fn fresh_view(&self, select: &Select) -> Answer<View> {
+    pub(super) async fn fresh_view(&self, select: &Select) -> Answer<View> {
         let barrier = match select.max_staleness {
             Some(bound) => self.group.stale_barrier(bound).await,
             None if is_planted("stale-read") => Ok(()),

@@ -1,6 +1,6 @@
 // Elements, numbers and charts. Text reaches the page only as text nodes and attributes, never as markup.
 
-const HEIGHT = 132;
+const HEIGHT = 150;
 const FEWEST_SAMPLES = 30;
 
 function fill(node, attributes, children) {
@@ -15,7 +15,7 @@ export const empty = (words) => element("p", { class: "empty" }, words);
 const shape = (tag, attributes, ...children) =>
   fill(document.createElementNS("http://www.w3.org/2000/svg", tag), attributes, children);
 
-const rounded = (value) => String(Number(value.toPrecision(3)));
+const rounded = (value, digits = 3) => String(Number(value.toPrecision(digits)));
 export const count = (value) => Math.round(value).toLocaleString("en");
 export const short = (value) =>
   value >= 1e6 ? `${rounded(value / 1e6)}M` : value >= 1e3 ? `${rounded(value / 1e3)}k` : rounded(value);
@@ -25,13 +25,21 @@ export function size(bytes) {
   return power ? `${(bytes / 1024 ** power).toFixed(1)} ${"KMGTP"[power - 1]}iB` : `${bytes} B`;
 }
 
+// Two digits, since the servers count times in buckets.
 export function time(micros) {
   if (micros == null) return "–";
-  if (micros >= 1e6) return `${rounded(micros / 1e6)} s`;
-  return micros >= 1e3 ? `${rounded(micros / 1e3)} ms` : `${rounded(micros)} µs`;
+  if (micros >= 1e6) return `${rounded(micros / 1e6, 2)} s`;
+  return micros >= 1e3 ? `${rounded(micros / 1e3, 2)} ms` : `${rounded(micros, 2)} µs`;
 }
 
 const clock = (ms) => new Date(ms).toLocaleTimeString("en-GB");
+
+// The times at the two ends of an axis that has room for so many steps.
+function ends(samples, steps) {
+  if (samples.length < 2) return ["", ""];
+  const [first, last] = [samples[0].time_ms, samples.at(-1).time_ms];
+  return [last - ((last - first) * steps) / (samples.length - 1), last].map(clock);
+}
 
 // Each part is a style and its share of the whole.
 export function bar(...parts) {
@@ -62,13 +70,11 @@ export function lineChart(width, samples, series, format) {
       shape("text", { x: left - 6, y: y(value) + 4, "text-anchor": "end" }, value ? format(value) : "0"),
     );
   }
-  if (samples.length > 1) {
-    const [first, last] = [samples[0].time_ms, samples.at(-1).time_ms];
-    chart.append(
-      shape("text", { x: left, y: HEIGHT + 16 }, clock(last - ((last - first) * slots) / (samples.length - 1))),
-      shape("text", { x: width, y: HEIGHT + 16, "text-anchor": "end" }, clock(last)),
-    );
-  }
+  const [earliest, latest] = ends(samples, slots);
+  chart.append(
+    shape("text", { x: left, y: HEIGHT + 16 }, earliest),
+    shape("text", { x: width, y: HEIGHT + 16, "text-anchor": "end" }, latest),
+  );
   for (const { field, style, filled } of samples.length ? series : []) {
     const step = (sample, at) =>
       sample[field] == null ? "" : `${samples[at - 1]?.[field] == null ? "M" : "L"}${x(at)},${y(sample[field])}h0`;
@@ -115,6 +121,7 @@ export function heatMap(samples, bands, columns) {
   keys.style.height = `${height}px`;
   keys.style.gridTemplateRows = `repeat(${bands.length}, minmax(0, 1fr))`;
   const scale = span("", "0", span("scale"), `${count(most)} rows a second`);
-  const legend = element("div", { class: "legend" }, span("", "earlier"), scale, span("", "now"));
+  const [earliest, latest] = ends(samples, slots);
+  const legend = element("div", { class: "legend" }, span("end", earliest), scale, span("end", latest));
   return element("div", { class: "heat" }, keys, canvas, legend);
 }

@@ -127,9 +127,9 @@ function drawRegions({ table, samples }) {
   byId("heat-section").hidden = byId("regions-section").hidden = !table;
   if (!table) return;
   const { name, regions, region_count, replicas, bands, heat } = table;
-  show("heat-table", name);
+  show("heat-table", `table ${name}`);
   show("heat", bands.length ? heatMap(samples, bands, heat) : empty("No server reports this table's regions."));
-  show("regions-note", regions.length < region_count ? `the first ${regions.length} of ${count(region_count)} in ${name}` : name);
+  show("regions-note", regions.length < region_count ? `the first ${regions.length} of ${count(region_count)} in table ${name}` : `table ${name}`);
   const health = ({ working, replicas: addresses }) =>
     element("span", { class: working < replicas ? "warn" : "", title: addresses.join(", ") }, `${working} of ${replicas}`);
   show("regions", grid(regions, [

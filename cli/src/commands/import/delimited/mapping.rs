@@ -13,11 +13,17 @@ use crate::commands::output::counted;
 /// Makes `--columns` a mapping in the manner of HBase's ImportTsv.
 pub const IMPORT_TSV_KEY: &str = "HBASE_ROW_KEY";
 
+/// For a header with gaps or repeats, which is how a sheet exports headings that span columns above further ones.
+const TWO_LINES: &str =
+    "; if the header takes two lines, skip both with --skip-lines and name all columns with --columns";
+
 pub struct Mapping {
     roles: Vec<Role>,
     key: usize,
     /// Where the names came from, to finish "... has 3".
     source: &'static str,
+    /// What to add when a value stands under no name.
+    advice: &'static str,
 }
 
 enum Role {
@@ -68,8 +74,9 @@ impl Mapping {
         for (role, name) in roles.iter().zip(names) {
             if matches!(role, Role::Cell { family, qualifier } if !places.insert((family, qualifier))) {
                 return Err(Error::invalid(format!(
-                    "two columns are named {}: rename one, or give all names with --columns",
-                    quote(name)
+                    "two columns are named {}: rename one{}",
+                    quote(name),
+                    if listed { "" } else { TWO_LINES }
                 )));
             }
         }
@@ -79,14 +86,16 @@ impl Mapping {
                 quote(&names[key])
             )));
         }
-        Ok(Self { roles, key, source: if listed { "--columns" } else { "the header" } })
+        let advice = if !listed && names.iter().skip(key + 1).any(String::is_empty) { TWO_LINES } else { "" };
+        Ok(Self { roles, key, source: if listed { "--columns" } else { "the header" }, advice })
     }
 
     pub fn mutation(&self, fields: &[&str]) -> Result<Mutation> {
         // Spreadsheets pad lines with empty fields. A short line may have been cut off, so it is not padded here.
         if fields.get(self.roles.len()..).is_none_or(|extra| extra.iter().any(|field| !field.trim().is_empty())) {
             let (found, wanted) = (counted(fields.len() as u64, "field"), self.roles.len());
-            return Err(Error::invalid(format!("it has {found}, and {} has {wanted}", self.source)));
+            let advice = if fields.len() > wanted { self.advice } else { "" };
+            return Err(Error::invalid(format!("it has {found}, and {} has {wanted}{advice}", self.source)));
         }
         let number = |what: &str, field: &str| {
             field
@@ -108,8 +117,9 @@ impl Mapping {
                 (Role::Ttl, _) => mutation.ttl(Duration::from_millis(number("time to live", field)?)),
                 (Role::Nameless, _) if !field.trim().is_empty() => {
                     return Err(Error::invalid(format!(
-                        "field {} has a value, and no name in the header",
-                        position + 1
+                        "field {} has a value, and no name in the header{}",
+                        position + 1,
+                        self.advice
                     )));
                 }
                 _ => mutation,

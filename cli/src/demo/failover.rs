@@ -1,0 +1,71 @@
+//! A node dies, and every acknowledged write is there exactly once.
+
+use std::cell::Cell;
+use std::time::{Duration, Instant};
+
+use futures::future::try_join_all;
+use terrace_client::{Mutation, Table};
+
+use super::cluster::Cluster;
+use super::{Result, rows, say};
+use crate::commands::Failure;
+use crate::commands::output::{brief_time, counted};
+
+/// Each adds to a counter of its own. They are spread over all regions.
+const WRITERS: u64 = 12;
+const BEFORE: Duration = Duration::from_secs(1);
+const AFTER: Duration = Duration::from_secs(2);
+
+pub async fn show(cluster: &mut Cluster, table: &Table) -> Result {
+    let regions = table.regions().await?;
+    let leads = |server: &str| regions.iter().filter(|region| region.leader.as_deref() == Some(server)).count() as u64;
+    // The first node is spared, since its address is the web page's.
+    let (victim, led) =
+        cluster.region_servers().map(leads).enumerate().skip(1).max_by_key(|(_, led)| *led).unwrap_or((1, 0));
+
+    let stop = Cell::new(false);
+    let writers = try_join_all((0..WRITERS).map(|writer| count_up(table, writer, &stop)));
+    let killer = async {
+        tokio::time::sleep(BEFORE).await;
+        cluster.kill(victim);
+        say(format!("   kill -9 node {}, which led {}.", victim + 1, counted(led, "region")))?;
+        tokio::time::sleep(AFTER).await;
+        stop.set(true);
+        Ok(())
+    };
+    let (results, ()) = futures::try_join!(writers, killer)?;
+    let acknowledged: i64 = results.iter().map(|(count, _)| count).sum();
+    let longest = results.iter().map(|(_, longest)| *longest).max().unwrap_or_default();
+    say(format!(
+        "   {acknowledged} increments were acknowledged, none failed, and the slowest took {}.",
+        brief_time(longest)
+    ))?;
+
+    for (writer, (count, _)) in (0..).zip(results) {
+        let row = table.get(key(writer)).await?;
+        let stored = row.and_then(|row| row.cells.first()?.counter()).unwrap_or(0);
+        if stored != count {
+            return Err(Failure::failed(format!("counter {writer} is {stored} after {count} increments")));
+        }
+    }
+    say(format!("   The counters add up to {acknowledged}: nothing was lost, and nothing was applied twice."))?;
+
+    let started = Instant::now();
+    cluster.revive().await?;
+    say(format!("   Started it again. The cluster was well after {}.", brief_time(started.elapsed())))
+}
+
+fn key(writer: u64) -> String {
+    rows::key(writer * rows::COUNT / WRITERS) + "-visits"
+}
+
+/// Returns how many increments were acknowledged, and the longest that one took.
+async fn count_up(table: &Table, writer: u64, stop: &Cell<bool>) -> Result<(i64, Duration)> {
+    let (mut count, mut longest) = (0, Duration::ZERO);
+    while !stop.get() {
+        let started = Instant::now();
+        table.mutate(Mutation::new(key(writer)).increment(rows::FAMILY, "count", 1)).await?;
+        (count, longest) = (count + 1, longest.max(started.elapsed()));
+    }
+    Ok((count, longest))
+}
