@@ -177,6 +177,22 @@ mod tests {
     }
 
     #[test]
+    fn the_annotated_file_has_every_key_and_the_defaults() {
+        let (file, mut config) = (include_str!("../../../deploy/terrace.toml"), Config::default());
+        config.read(file).unwrap();
+        assert_eq!(config, Config::default());
+
+        let settings: Vec<_> = file
+            .lines()
+            .map(|line| line.trim_start_matches('#'))
+            .filter(|line| line.starts_with(char::is_lowercase))
+            .collect();
+        config.read(&settings.join("\n")).unwrap();
+        let listed: Vec<_> = settings.iter().filter_map(|line| line.split(' ').next()).collect();
+        assert_eq!(listed, KEYS.iter().map(|(key, _)| *key).collect::<Vec<_>>());
+    }
+
+    #[test]
     fn the_manual_lists_exactly_the_keys() {
         let manual = include_str!("../../../docs/configuration.md");
         let listed: Vec<_> = manual.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()).collect();

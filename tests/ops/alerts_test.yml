@@ -1,0 +1,34 @@
+# All is well for half an hour, and then everything goes wrong.
+rule_files: [../../deploy/monitoring/alerts.yml]
+tests:
+  - interval: 1m
+    input_series:
+      - {series: 'terrace_cluster_leaderless_regions', values: 0x30 2x30}
+      - {series: 'terrace_master_leading', values: 1x30 0x30}
+      - {series: 'terrace_cluster_store_up', values: 1x30 0x30}
+      - {series: 'terrace_call_failures_total{reason="corrupt"}', values: 0x30 0+1x30}
+      - {series: 'up{job="terrace"}', values: 1x30 0x30}
+      - {series: 'terrace_cluster_underreplicated_regions', values: 0x30 1x30}
+      - {series: 'terrace_master_silence_seconds', values: 0x30 0+60x30}
+      - {series: 'terrace_memtable_bytes', values: 50x30 90x30}
+      - {series: 'terrace_memtable_budget_bytes', values: 100x60}
+      - {series: 'terrace_call_failures_total{reason="unavailable"}', values: 0x30 0+20x30}
+      - {series: 'terrace_call_duration_seconds_count', values: 0+100x60}
+      - {series: 'terrace_call_duration_seconds_bucket{call="get",le="0.25"}', values: 0+100x30 3000+50x30}
+      - {series: 'terrace_call_duration_seconds_bucket{call="get",le="1"}', values: 0+100x60}
+      - {series: 'terrace_call_duration_seconds_bucket{call="get",le="+Inf"}', values: 0+100x60}
+    promql_expr_test:
+      - {expr: ALERTS, eval_time: 29m, exp_samples: []}
+      - expr: count by (alertname) (ALERTS{alertstate="firing"})
+        eval_time: 59m
+        exp_samples:
+          - {labels: '{alertname="TerraceRegionsUnavailable"}', value: 1}
+          - {labels: '{alertname="TerraceNoLeadingMaster"}', value: 1}
+          - {labels: '{alertname="TerraceStoreDown"}', value: 1}
+          - {labels: '{alertname="TerraceCorruptData"}', value: 1}
+          - {labels: '{alertname="TerraceProcessDown"}', value: 1}
+          - {labels: '{alertname="TerraceUnderReplicated"}', value: 1}
+          - {labels: '{alertname="TerraceServerCutOff"}', value: 1}
+          - {labels: '{alertname="TerraceWritesHeldBack"}', value: 1}
+          - {labels: '{alertname="TerraceCallsFailing"}', value: 1}
+          - {labels: '{alertname="TerraceSlowReads"}', value: 1}
