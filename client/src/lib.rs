@@ -48,6 +48,6 @@ pub use client::Client;
 pub use credentials::Credentials;
 pub use table::{Explanation, ReadStep, Rows, Table};
 pub use terrace_common::{
-    Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Family, Filter, KeyRange,
-    Mutation, Outcome, Placement, Result, Row, Scan, Select, limits,
+    Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Estimate, Family, Filter,
+    KeyRange, Mutation, Outcome, Placement, Result, Row, Scan, Select, limits,
 };

@@ -2,7 +2,8 @@ use bytes::Bytes;
 
 use crate::{Error, Filter, KeyRange, Result, Row, Select, limits, owned};
 
-/// Which rows to read, and in which order. The default is every row, in ascending order of key.
+/// Which rows to read, and in which order. The default is every row, in the order of its table: ascending by key,
+/// unless the table was created as descending.
 ///
 /// ```
 /// # use terrace_common::{Scan, Select};
@@ -16,6 +17,8 @@ pub struct Scan {
     within: KeyRange,
     #[doc(hidden)]
     pub reverse: bool,
+    /// Whether `reverse` counts from ascending keys, and not from the order of the table.
+    is_absolute: bool,
     #[doc(hidden)]
     pub limit: Option<u64>,
     #[doc(hidden)]
@@ -25,18 +28,18 @@ pub struct Scan {
 }
 
 impl Scan {
-    /// Every row, in ascending order of key.
+    /// Every row, in the order of its table.
     pub fn new() -> Self {
         Self::default()
     }
 
-    /// Begins at this key, which is included. In a [reverse](Self::reverse) scan it is the highest key.
+    /// Begins at this key, which is included. In a scan that descends it is the highest key.
     pub fn start(mut self, key: impl AsRef<[u8]>) -> Self {
         self.start = owned(key);
         self
     }
 
-    /// Ends at this key, which is not included. In a [reverse](Self::reverse) scan it is below the start.
+    /// Ends at this key, which is not included. In a scan that descends it is below the start.
     pub fn stop(mut self, key: impl AsRef<[u8]>) -> Self {
         self.stop = owned(key);
         self
@@ -53,10 +56,22 @@ impl Scan {
         self
     }
 
-    /// Returns rows in descending order of key. The cells of a row keep their usual order.
+    /// Returns rows in the opposite order, which for most tables is descending. The cells of a row keep theirs.
     pub fn reverse(mut self) -> Self {
         self.reverse = true;
         self
+    }
+
+    /// Takes the order of the table to be ascending, whatever it is. [`Self::reverse`] then descends.
+    pub fn ascending(mut self) -> Self {
+        self.is_absolute = true;
+        self
+    }
+
+    /// The same scan in terms of ascending keys.
+    #[doc(hidden)]
+    pub fn in_table(self, is_descending: bool) -> Self {
+        Self { reverse: self.reverse != (is_descending && !self.is_absolute), is_absolute: true, ..self }
     }
 
     /// Ends after this many rows.

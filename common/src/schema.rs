@@ -194,6 +194,8 @@ pub struct Schema {
     /// Starts at 1, and rises with every change to the fields below.
     pub generation: u64,
     pub enabled: bool,
+    /// Whether scans begin at the highest key. It never changes, and makes no difference to how rows are stored.
+    pub descending: bool,
     /// Sorted by name.
     pub families: Vec<(FamilyId, Family)>,
 }

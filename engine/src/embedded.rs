@@ -42,7 +42,14 @@ impl Embedded {
     pub async fn open(options: Options, mut families: Vec<Family>, manifest: Manifest) -> Result<Self> {
         families.sort_by(|a, b| a.name.cmp(&b.name));
         let families = (1..).map(FamilyId).zip(families).collect();
-        let schema = Schema { id: TableId(1), name: "embedded".into(), generation: 1, enabled: true, families };
+        let schema = Schema {
+            id: TableId(1),
+            name: "embedded".into(),
+            generation: 1,
+            enabled: true,
+            descending: false,
+            families,
+        };
         schema.validate()?;
         options.store.claim(terrace_common::ClusterId(env::random_id())).await?;
         Self::start(Engine::open(options).await?, schema, manifest)

@@ -10,6 +10,7 @@
 //!
 //! [`Embedded`] is the simplest such owner.
 
+mod bulk;
 mod cache;
 mod compaction;
 mod embedded;
@@ -30,6 +31,7 @@ mod write;
 
 use terrace_common::{Error, Result};
 
+pub use bulk::{Bulk, Part, Reservation, Sorted};
 pub use compaction::{Goal, Job, Output};
 pub use embedded::Embedded;
 pub use engine::Engine;

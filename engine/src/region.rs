@@ -142,6 +142,14 @@ impl Region {
         self.reset(view.schema().clone(), view.range().clone(), manifest)
     }
 
+    /// Adopts its own keys of the files that [`View::check_load`] has passed. The memtables must be empty.
+    pub fn load(&self, mut files: Manifest) -> Result<()> {
+        let (view, mut manifest) = self.flushed()?;
+        files.clip(std::slice::from_ref(view.range()));
+        manifest.adopt(&files)?;
+        self.reset(view.schema().clone(), view.range().clone(), manifest)
+    }
+
     fn flushed(&self) -> Result<(View, Manifest)> {
         let view = self.view();
         let manifest = view.manifest();

@@ -66,8 +66,8 @@ impl From<&Schema> for cluster::Schema {
             .families
             .iter()
             .map(|(id, family)| cluster::schema::Entry { id: id.0, family: Some(family.clone().into()) });
-        let Schema { id, generation, enabled, .. } = *schema;
-        Self { table_id: id.0, name: schema.name.clone(), generation, enabled, families: entries.collect() }
+        let Schema { id, generation, enabled, descending, .. } = *schema;
+        Self { table_id: id.0, name: schema.name.clone(), generation, enabled, descending, families: entries.collect() }
     }
 }
 
@@ -75,11 +75,17 @@ impl TryFrom<cluster::Schema> for Schema {
     type Error = Error;
 
     fn try_from(from: cluster::Schema) -> Result<Self> {
-        let cluster::Schema { table_id, name, generation, enabled, families } = from;
+        let cluster::Schema { table_id, name, generation, enabled, descending, families } = from;
         let families =
             families.into_iter().map(|entry| Ok((FamilyId(entry.id), entry.family.unwrap_or_default().try_into()?)));
-        let schema =
-            Self { id: TableId(table_id), name, generation, enabled, families: families.collect::<Result<_>>()? };
+        let schema = Self {
+            id: TableId(table_id),
+            name,
+            generation,
+            enabled,
+            descending,
+            families: families.collect::<Result<_>>()?,
+        };
         schema.validate()?;
         Ok(schema)
     }

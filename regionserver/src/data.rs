@@ -153,7 +153,7 @@ fn cost(bytes: usize, call: &v1::Call) -> usize {
 async fn answer(batch: &Batch, call: v1::Call, bytes: usize) -> v1::Reply {
     let (id, region, kind) = (call.id, call.region_id, Kind::of(&call));
     let limit = match (call.timeout_ms, &call.request) {
-        (0, Some(Call::Flush(_) | Call::Compact(_))) => Duration::MAX,
+        (0, Some(Call::Flush(_) | Call::Compact(_) | Call::FinishLoad(_))) => Duration::MAX,
         (0, _) => DEFAULT_TIMEOUT,
         (ms, _) => Duration::from_millis(ms.into()),
     };
@@ -169,8 +169,8 @@ async fn answer(batch: &Batch, call: v1::Call, bytes: usize) -> v1::Reply {
 
 fn right_for(call: &v1::Call) -> Right {
     match call.request {
-        Some(Call::Get(_) | Call::Scan(_) | Call::Explain(_)) => Right::Read,
-        Some(Call::Write(_) | Call::DeleteRange(_)) => Right::Write,
+        Some(Call::Get(_) | Call::Scan(_) | Call::Explain(_) | Call::Estimate(_)) => Right::Read,
+        Some(Call::Write(_) | Call::DeleteRange(_) | Call::BeginLoad(_) | Call::FinishLoad(_)) => Right::Write,
         _ => Right::Admin,
     }
 }
@@ -194,6 +194,9 @@ async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration) 
         Some(Call::Explain(explain)) => Box::pin(replica.explain(epoch, explain)).await.map(Reply::Explain),
         Some(Call::Flush(_)) => Box::pin(replica.settle(epoch, false)).await.map(done),
         Some(Call::Compact(_)) => Box::pin(replica.settle(epoch, true)).await.map(done),
+        Some(Call::Estimate(estimate)) => Box::pin(replica.estimate(epoch, estimate)).await.map(Reply::Estimate),
+        Some(Call::BeginLoad(begin)) => replica.begin_load(epoch, begin).map(Reply::LoadTicket),
+        Some(Call::FinishLoad(finish)) => Box::pin(replica.finish_load(epoch, finish)).await.map(Reply::FinishLoad),
         None => Err(Error::invalid("this server does not know the call").into()),
     }
 }

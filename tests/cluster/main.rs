@@ -11,12 +11,14 @@ mod failover;
 mod faults;
 #[cfg(debug_assertions)]
 mod interruptions;
+mod loading;
 mod model;
 mod reshaping;
 mod security;
 mod servers;
 mod startup;
 mod store;
+mod tiering;
 
 use terrace_client::{Mutation, Scan, Table};
 use terrace_tests::{Cluster, Role};

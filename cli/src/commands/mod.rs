@@ -45,6 +45,7 @@ pub enum Command {
     Scan(read::Scan),
     Count(read::Count),
     Explain(explain::Explain),
+    Estimate(read::Estimate),
     Import(import::Import),
     Export(export::Export),
     /// Write what a table holds in memory to files
@@ -103,6 +104,7 @@ impl Context {
             Command::Scan(scan) => scan.run(self).await,
             Command::Count(count) => count.run(self).await,
             Command::Explain(explain) => explain.run(self).await,
+            Command::Estimate(estimate) => estimate.run(self).await,
             Command::Import(import) => import.run(self).await,
             Command::Export(export) => export.run(self).await,
             Command::Flush { table } => table::flush(self, &table).await,

@@ -1,12 +1,13 @@
-//! `get`, `scan` and `count`.
+//! `get`, `scan`, `count` and `estimate`.
 
 use clap::Args;
 use futures::FutureExt;
 use serde_json::json;
+use terrace_common::text::format_size;
 
-use super::arguments::{Columns, Escaped, ScanArgs, SelectArgs};
-use super::output::{RowPrinter, waiting};
-use super::{Context, Result};
+use super::arguments::{Columns, Escaped, RangeArgs, ScanArgs, SelectArgs};
+use super::output::{RowPrinter, counted, waiting};
+use super::{Context, Failure, Result};
 
 /// Read a row, or several
 #[derive(Args)]
@@ -99,5 +100,30 @@ impl Count {
     pub async fn run(self, context: &mut Context) -> Result {
         let rows = waiting("counting", context.table(&self.table).await?.count(self.rows.scan())).await?;
         context.print(json!({"rows": rows}), rows)
+    }
+}
+
+/// Tell about how many rows and bytes a table has, without reading them
+#[derive(Args)]
+#[command(after_help = "\
+--start is the lower key, in a descending table too.
+
+Examples:
+  terrace estimate users
+  terrace estimate events --prefix 2026-03")]
+pub struct Estimate {
+    /// The table
+    table: String,
+    #[command(flatten)]
+    range: RangeArgs,
+}
+
+impl Estimate {
+    pub async fn run(self, context: &mut Context) -> Result {
+        let empty = || Failure::usage("no key lies in that range: --start must be below --stop, and fit --prefix");
+        let range = self.range.scan().keys().ok_or_else(empty)?;
+        let found = context.table(&self.table).await?.estimate(range).await?;
+        let words = format!("about {} in {}", counted(found.rows, "row"), format_size(found.bytes));
+        context.print(json!({"rows": found.rows, "bytes": found.bytes}), words)
     }
 }

@@ -35,6 +35,9 @@ Examples:
         /// How many servers hold each region [default: 3, or 1 on a standalone server]
         #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
         replicas: Option<u32>,
+        /// Have scans begin at the highest key
+        #[arg(long)]
+        descending: bool,
     },
     /// List the tables
     List,
@@ -93,8 +96,9 @@ impl Command {
     pub async fn run(self, context: &mut Context) -> Result {
         let client = context.client().await?;
         match self {
-            Self::Create { table, family, split, replicas } => {
+            Self::Create { table, family, split, replicas, descending } => {
                 let new = family.into_iter().fold(NewTable::new(&table), NewTable::family);
+                let new = if descending { new.descending() } else { new };
                 let new = split.into_iter().fold(new, NewTable::split);
                 waiting("creating", client.create_table(replicas.into_iter().fold(new, NewTable::replicas))).await?;
                 context.print_done("created", &table)
@@ -197,8 +201,13 @@ fn list(context: &mut Context, tables: Vec<TableInfo>) -> Result {
 }
 
 fn describe(context: &mut Context, table: &TableInfo) -> Result {
-    let summary =
-        format!("table     {}\nstate     {}\nreplicas  {}\n", escape(&table.name), state(table), table.replicas);
+    let order = if table.descending { "descending" } else { "ascending" };
+    let summary = format!(
+        "table     {}\nstate     {}\nreplicas  {}\norder     {order}\n",
+        escape(&table.name),
+        state(table),
+        table.replicas
+    );
     context.print(to_json(table), summary)?;
     if context.options.json {
         return Ok(());
@@ -237,5 +246,5 @@ fn to_json(table: &TableInfo) -> Value {
         })
     };
     let families: Vec<_> = table.families.iter().map(family).collect();
-    json!({"name": table.name, "enabled": table.enabled, "replicas": table.replicas, "families": families})
+    json!({"name": table.name, "enabled": table.enabled, "replicas": table.replicas, "descending": table.descending, "families": families})
 }

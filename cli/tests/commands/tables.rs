@@ -27,10 +27,10 @@ fn alter_changes_only_the_settings_that_it_names() {
     server.ok("table alter t --family f,ttl=7d,min_versions=2 --family h,compression=zstd --drop-family g");
     assert_eq!(
         server.ok("table describe t"),
-        "table     t\nstate     enabled\nreplicas  1\n\n\
-         FAMILY  VERSIONS  MIN_VERSIONS  TTL      COMPRESSION  PLACEMENT\n\
-         f       3         2             7d       lz4          auto\n\
-         h       1         0             forever  zstd         auto\n"
+        "table     t\nstate     enabled\nreplicas  1\norder     ascending\n\n\
+         FAMILY  VERSIONS  MIN_VERSIONS  TTL      COMPRESSION  PLACEMENT  PREFIX_BYTES\n\
+         f       3         2             7d       lz4          auto       0\n\
+         h       1         0             forever  zstd         auto       0\n"
     );
     assert_eq!(server.json("table describe t")[0]["families"][0]["ttl_ms"], 604_800_000);
     server.ok("put t r h:a 3");

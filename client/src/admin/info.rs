@@ -16,6 +16,8 @@ pub struct TableInfo {
     pub replicas: u32,
     /// False if the table refuses reads and writes.
     pub enabled: bool,
+    /// Whether its scans begin at the highest key.
+    pub descending: bool,
 }
 
 impl TableInfo {
@@ -24,12 +26,13 @@ impl TableInfo {
         self.families.iter().find(|family| family.name == name)
     }
 
-    pub(super) fn decode(v1::Table { name, families, replicas, enabled }: v1::Table) -> Result<Self> {
+    pub(super) fn decode(v1::Table { name, families, replicas, enabled, descending }: v1::Table) -> Result<Self> {
         Ok(Self {
             name,
             families: families.into_iter().map(Family::try_from).collect::<Result<_>>()?,
             replicas,
             enabled,
+            descending,
         })
     }
 }

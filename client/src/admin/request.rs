@@ -17,12 +17,13 @@ pub struct NewTable {
     families: Vec<Family>,
     splits: Vec<Bytes>,
     replicas: Option<u32>,
+    descending: bool,
 }
 
 impl NewTable {
     /// A table with one region and no family yet.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), families: Vec::new(), splits: Vec::new(), replicas: None }
+        Self { name: name.into(), families: Vec::new(), splits: Vec::new(), replicas: None, descending: false }
     }
 
     /// Adds a family. A table needs at least one.
@@ -43,11 +44,25 @@ impl NewTable {
         self
     }
 
+    /// Makes the table's [scans](crate::Scan) begin at the highest key, as suits keys that end in a time when the
+    /// latest rows are wanted first. It cannot be changed later.
+    pub fn descending(mut self) -> Self {
+        self.descending = true;
+        self
+    }
+
     pub(super) fn into_request(self) -> Result<v1::CreateTableRequest> {
-        let Self { name, families, splits, replicas } = self;
+        let Self { name, families, splits, replicas, descending } = self;
         check_table_name(&name)?;
         splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split"))?;
-        Ok(v1::CreateTableRequest { request_id: env::random_id(), name, families: encode(families)?, splits, replicas })
+        Ok(v1::CreateTableRequest {
+            request_id: env::random_id(),
+            name,
+            families: encode(families)?,
+            splits,
+            replicas,
+            descending,
+        })
     }
 }
 

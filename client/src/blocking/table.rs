@@ -92,6 +92,11 @@ impl Table {
         self.runtime.wait(self.inner.batch(mutations))
     }
 
+    /// About how much `range` holds. See [`crate::Table::estimate`].
+    pub fn estimate(&self, range: KeyRange) -> Result<crate::Estimate> {
+        self.runtime.wait(self.inner.estimate(range))
+    }
+
     /// Deletes every row in `range`. See [`crate::Table::delete_range`].
     pub fn delete_range(&self, range: KeyRange) -> Result<()> {
         self.runtime.wait(self.inner.delete_range(range))

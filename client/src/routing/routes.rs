@@ -1,6 +1,7 @@
 //! The routing cache of one table, and how it is filled.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::RwLock;
@@ -23,17 +24,33 @@ pub(crate) struct Routes {
     pub(super) masters: Arc<Masters>,
     /// The id of the table that the regions belong to, and the regions.
     known: RwLock<(u64, RegionMap)>,
+    /// As the last master said.
+    descending: AtomicBool,
     /// Held while a master is asked.
     refreshing: Arc<tokio::sync::Mutex<()>>,
 }
 
 impl Routes {
     pub fn new(table: &str, masters: Arc<Masters>) -> Self {
-        Self { table: table.to_owned(), masters, known: RwLock::default(), refreshing: Arc::default() }
+        Self {
+            table: table.to_owned(),
+            masters,
+            known: RwLock::default(),
+            descending: false.into(),
+            refreshing: Arc::default(),
+        }
     }
 
     pub fn is_empty(&self) -> bool {
         self.known.read().1.is_empty()
+    }
+
+    /// Whether the table's scans begin at the highest key. Asks a master only if no route is cached.
+    pub async fn is_descending(&self, deadline: Instant) -> Result<bool> {
+        if self.is_empty() {
+            self.find(Target::Key(&[]), deadline).await?;
+        }
+        Ok(self.descending.load(Relaxed))
     }
 
     /// For when the table is known to be gone.
@@ -103,6 +120,7 @@ impl Routes {
                 self.clear();
             }
         })?;
+        self.descending.store(listed.descending, Relaxed);
         self.learn(Some(listed.table_id), listed.regions.clone());
         Ok(listed.regions)
     }

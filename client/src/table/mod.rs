@@ -3,6 +3,7 @@
 mod batch;
 mod explain;
 mod get;
+mod load;
 mod pieces;
 mod regions;
 mod scan;

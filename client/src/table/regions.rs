@@ -1,6 +1,6 @@
 //! The calls that go to every region of a range.
 
-use futures::StreamExt;
+use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use terrace_common::{check_table_name, limits};
 use terrace_proto::v1;
@@ -10,7 +10,7 @@ use tokio::time::Instant;
 
 use super::{Table, misfit};
 use crate::routing::{Purpose, Target};
-use crate::{Error, ErrorKind, KeyRange, RegionInfo, Result};
+use crate::{Error, ErrorKind, Estimate, KeyRange, RegionInfo, Result};
 
 /// How many regions are worked on at once.
 const CONCURRENT_REGIONS: usize = 8;
@@ -54,6 +54,32 @@ impl Table {
         self.walk(KeyRange::all(), Purpose::Upkeep, |_, _| Request::Compact(v1::Compact {})).await
     }
 
+    /// About how many rows and bytes `range` holds. It reads indexes and no data, so it takes moments at any size.
+    pub async fn estimate(&self, range: KeyRange) -> Result<Estimate> {
+        let measure = |share| async move {
+            let (mut rest, mut replies) = (Some::<KeyRange>(share), Vec::new());
+            while let Some(left) = rest {
+                let request = Request::Estimate(v1::Estimate { range: Some(left.clone().into()) });
+                let mut errand = self.errand(Purpose::Read, Instant::now());
+                let (region, Response::Estimate(reply)) = errand.deliver(Target::Key(&left.start), request).await?
+                else {
+                    return Err(misfit(Purpose::Read));
+                };
+                replies.push(reply);
+                rest = after(left, &region.range);
+            }
+            Ok(replies)
+        };
+        let replies =
+            futures::stream::iter(self.shares(range).await?).map(measure).buffer_unordered(CONCURRENT_REGIONS);
+        let mut total = Estimate::default();
+        for reply in replies.try_concat().await? {
+            (total.rows, total.bytes) =
+                (total.rows.saturating_add(reply.rows), total.bytes.saturating_add(reply.bytes));
+        }
+        Ok(total)
+    }
+
     /// The table's regions, in order of key.
     pub async fn regions(&self) -> Result<Vec<RegionInfo>> {
         check_table_name(self.name())?;
@@ -76,13 +102,7 @@ impl Table {
         purpose: Purpose,
         request: impl Fn(&KeyRange, v1::WriteId) -> Request,
     ) -> Result<()> {
-        let mut shares = Vec::new();
-        let mut rest = Some(range).filter(|range| !range.is_empty());
-        while let Some(range) = rest {
-            let region = self.routes.find(Target::Key(&range.start), self.client.read_deadline(Instant::now())).await?;
-            shares.extend(range.intersect(&region.range));
-            rest = after(range, &region.range);
-        }
+        let shares = self.shares(range).await?;
         // After a failure no further share starts, and those under way finish, so that the error is exact.
         let progress = Mutex::new(Progress::default());
         let work = |share| self.walk_share(share, purpose, &request, &progress);
@@ -94,6 +114,18 @@ impl Table {
             }
             Progress { error: Some(error), .. } => Err(error),
         }
+    }
+
+    /// `range`, cut where the regions are thought to end.
+    async fn shares(&self, range: KeyRange) -> Result<Vec<KeyRange>> {
+        let mut shares = Vec::new();
+        let mut rest = Some(range).filter(|range| !range.is_empty());
+        while let Some(range) = rest {
+            let region = self.routes.find(Target::Key(&range.start), self.client.read_deadline(Instant::now())).await?;
+            shares.extend(range.intersect(&region.range));
+            rest = after(range, &region.range);
+        }
+        Ok(shares)
     }
 
     /// Covers what was one region's share of the range, and may be several regions' by now.

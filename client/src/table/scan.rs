@@ -78,6 +78,8 @@ impl fmt::Debug for Rows {
 struct Pager {
     table: Table,
     scan: Scan,
+    /// Whether the table's order is known, and `scan` has been put in terms of ascending keys.
+    has_begun: bool,
     /// `None` at the end.
     rest: Option<KeyRange>,
     resume: Resume,
@@ -85,7 +87,7 @@ struct Pager {
 
 impl Pager {
     fn new(table: Table, scan: Scan) -> Self {
-        Self { table, rest: scan.keys(), scan, resume: Resume::default() }
+        Self { table, rest: None, scan, has_begun: false, resume: Resume::default() }
     }
 
     /// The row that the last page ended inside.
@@ -94,6 +96,25 @@ impl Pager {
     }
 
     async fn next(&mut self, max_rows: Option<u64>, count_only: bool) -> Result<Option<ScanPage>> {
+        if self.has_begun {
+            return self.fetch(max_rows, count_only).await;
+        }
+        let (table, asked) = (self.table.clone(), self.scan.clone());
+        let is_descending = || table.routes.is_descending(table.client.read_deadline(Instant::now()));
+        loop {
+            let assumed = is_descending().await?;
+            self.scan = asked.clone().in_table(assumed);
+            (self.rest, self.resume) = (self.scan.keys(), Resume::default());
+            let page = self.fetch(max_rows, count_only).await?;
+            // The table may turn out to have been replaced by one with the other order.
+            if is_descending().await? == assumed {
+                self.has_begun = true;
+                return Ok(page);
+            }
+        }
+    }
+
+    async fn fetch(&mut self, max_rows: Option<u64>, count_only: bool) -> Result<Option<ScanPage>> {
         let Some(range) = self.rest.take().filter(|_| max_rows != Some(0)) else { return Ok(None) };
         let (reverse, purpose) = (self.scan.reverse, read_purpose(&self.scan.select));
         let request = Request::Scan(v1::Scan {

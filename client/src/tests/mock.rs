@@ -140,6 +140,7 @@ impl World {
             return Answer::Error(v1::Error::not_leader("not the leader", vec![self.addresses[self.leader].clone()]));
         }
         match request {
+            Asked::Estimate(_) | Asked::BeginLoad(_) | Asked::FinishLoad(_) => unreachable!("real clusters test these"),
             Asked::Get(get) => {
                 assert!(get.rows.iter().all(|row| range.contains(row)));
                 // A reply is cut short after three rows.
@@ -243,7 +244,7 @@ impl admin_server::Admin for Node {
             regions.reverse();
         }
         regions.truncate(2);
-        Ok(Response::new(v1::ListRegionsResponse { regions, table_id: world.table_id }))
+        Ok(Response::new(v1::ListRegionsResponse { regions, table_id: world.table_id, descending: false }))
     }
 
     async fn drop_table(&self, request: Request<v1::DropTableRequest>) -> Reply<v1::DropTableResponse> {

@@ -28,7 +28,7 @@ pub(super) enum Form {
 }
 
 /// The files that a job writes for one family and one target. Its calls block.
-pub(super) struct Files<'a> {
+pub(crate) struct Files<'a> {
     job: &'a Job,
     family: &'a Family,
     target: Target,
@@ -45,7 +45,7 @@ pub(super) struct Files<'a> {
 }
 
 impl<'a> Files<'a> {
-    pub fn new(job: &'a Job, family: &'a Family, target: Target, deleted_ms: Option<u64>) -> Self {
+    pub(super) fn new(job: &'a Job, family: &'a Family, target: Target, deleted_ms: Option<u64>) -> Self {
         let (open, written_bytes, paced_bytes, runs, pins) = Default::default();
         let (pieces, entry) = (PieceWriter::new(job.engine.0.tuning.piece_bytes), blank_entry());
         Self { job, family, target, deleted_ms, pieces, open, entry, written_bytes, paced_bytes, runs, pins }
@@ -65,8 +65,12 @@ impl<'a> Files<'a> {
         self.written_bytes + self.open.as_ref().map_or(0, |(_, writer)| writer.bytes())
     }
 
+    pub async fn write_delta(&mut self, row: &mut RowSources<'_>, rules: Rules<'_>) -> Result<()> {
+        self.write_row(row, rules, Form::Delta).await
+    }
+
     /// Folds the first family of `row`, piece by piece, and writes what is left of it.
-    pub async fn write_row(&mut self, row: &mut RowSources<'_>, rules: Rules<'_>, form: Form) -> Result<()> {
+    pub(super) async fn write_row(&mut self, row: &mut RowSources<'_>, rules: Rules<'_>, form: Form) -> Result<()> {
         let (key, now_ms) = (row.key.clone(), self.job.now_ms);
         // Where the window being folded starts, and where the piece being written does.
         let (mut from, mut start) = (Bytes::new(), Bytes::new());
@@ -154,7 +158,9 @@ impl<'a> Files<'a> {
     async fn close(&mut self) -> Result<()> {
         let Some((draft, writer)) = self.open.take() else { return Ok(()) };
         let (Written { size, keys, rows }, level) = (writer.finish()?, self.level());
-        draft.upload(size).await?;
+        if !self.job.is_load {
+            draft.upload(size).await?;
+        }
         self.written_bytes += size;
         let counters = &self.job.engine.0.shelf.counters;
         if self.job.sealed.is_some() { &counters.flushed_bytes } else { &counters.compacted_bytes }

@@ -18,8 +18,9 @@ use crate::fragment::{Retention, Rules};
 use crate::heat::{Batch, Promoted};
 use crate::memtable::Memtable;
 use crate::tier::Pin;
-use crate::tree::{TreeEdit, TreeManifest, is_hot};
+use crate::tree::{FAST_LEVELS, TreeEdit, TreeManifest, is_hot};
 use crate::{Edit, Engine, FileId, Manifest, Store, blocking};
+use files::Files;
 pub(crate) use pick::FEWEST_SKIPPED_ROWS;
 pub use pick::Goal;
 use pick::{Plan, Target};
@@ -42,6 +43,8 @@ pub struct Job {
     now_ms: u64,
     /// Whether the tracker knows enough of the region to call its rows cold.
     may_cool: bool,
+    /// Whether its files are for a bulk load, and so stay out of the store for now.
+    is_load: bool,
     activity: Arc<Activity>,
     written: Arc<Written>,
     stop: Arc<AtomicBool>,
@@ -106,6 +109,12 @@ impl Job {
             edit.trees.push(TreeEdit { family: tree.family, removed: plan.inputs.clone(), added, revision });
         }
         Ok(Output { edit, _pins: pins, _batches: batches, _written: self.written.clone() })
+    }
+
+    /// For a bulk load: where to write each family's rows.
+    pub(crate) fn files_to_load(&self) -> Vec<Files<'_>> {
+        let target = Target::Level(*FAST_LEVELS.end());
+        self.schema.families.iter().map(|(_, family)| Files::new(self, family, target, None)).collect()
     }
 
     fn check_wanted(&self) -> Result<()> {

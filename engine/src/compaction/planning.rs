@@ -45,6 +45,10 @@ impl View {
         Some(self.job(Some(sealed), plans.collect(), now_ms))
     }
 
+    pub(crate) fn plan_load(&self, now_ms: u64) -> Job {
+        Job { is_load: true, ..self.job(None, Vec::new(), now_ms) }
+    }
+
     /// Plans the compaction that does most for `goal`, if any does.
     pub fn plan_compaction(&self, goal: Goal, now_ms: u64) -> Option<Job> {
         if goal == Goal::Promote {
@@ -132,6 +136,7 @@ impl View {
             plans,
             now_ms,
             may_cool: self.cools_before_ms().is_some(),
+            is_load: false,
             activity: activity.clone(),
             written,
             stop,

@@ -7,7 +7,7 @@ mod pacer;
 mod store;
 
 use std::collections::HashMap;
-use std::path::PathBuf;
+use std::path::{Path, PathBuf};
 use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::{Arc, Weak};
@@ -165,6 +165,29 @@ impl Shelf {
         std::thread::sleep(self.removals.pause(bytes, debt, self.counters.read_bytes.load(Relaxed), Instant::now()));
     }
 
+    /// Puts a table's local copy into the store as another file.
+    pub async fn upload_as(&self, table: &Table, id: FileId) -> Result<()> {
+        let file = table.local.lock().as_ref().map(|local| local.file.clone());
+        let file =
+            file.ok_or_else(|| Error::unavailable(format!("{} has been lost", self.path(table.id).display())))?;
+        self.upload(id, &self.path(table.id), &file, table.size).await
+    }
+
+    async fn upload(&self, id: FileId, path: &Path, file: &Arc<dyn File>, size: u64) -> Result<()> {
+        if self.store.link(id, &self.disk, path).await? {
+            return Ok(());
+        }
+        // What is read back from the local disk is about to become the only copy of these rows.
+        let damaged = |error| Error::unavailable(format!("{} was not written correctly: {error}", path.display()));
+        check_local(file, size).await.map_err(damaged)?;
+        self.store.upload(id, file, size).await
+    }
+
+    /// Makes sure that the store has a table file of this size. No region shares what it opens for that.
+    pub async fn check_stored_index(self: &Arc<Self>, id: FileId, size: u64) -> Result<()> {
+        Table::new(id, size, self.clone()).sample_keys(0).await.map(drop)
+    }
+
     fn check_room(&self) -> Result<()> {
         let full = || Error::unavailable(format!("the disk of {} is full", self.dir.display()));
         if self.is_disk_full.load(SeqCst) { Err(full()) } else { Ok(()) }
@@ -201,13 +224,7 @@ pub(crate) struct Draft {
 impl Draft {
     /// Puts the complete, synced file into the store, durably.
     pub async fn upload(&self, size: u64) -> Result<()> {
-        if self.shelf.store.link(self.id, &self.shelf.disk, &self.path).await? {
-            return Ok(());
-        }
-        // What is read back from the local disk is about to become the only copy of these rows.
-        let damaged = |error| Error::unavailable(format!("{} was not written correctly: {error}", self.path.display()));
-        check_local(&self.file, size).await.map_err(damaged)?;
-        self.shelf.store.upload(self.id, &self.file, size).await
+        self.shelf.upload(self.id, &self.path, &self.file, size).await
     }
 
     /// Makes the complete, synced file the table's local copy. Blocks.

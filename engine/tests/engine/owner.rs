@@ -29,7 +29,8 @@ impl Owner {
         let options =
             Options { disk: Arc::new(disk.clone()), dir: "/fast".into(), store, budgets, mapped: false, tuning };
         let families = (1..).map(FamilyId).zip(families).collect();
-        let schema = Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, families };
+        let schema =
+            Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, descending: false, families };
         let engine = Engine::open(options.clone()).await.unwrap();
         let region = Region::open(&engine, schema.into(), KeyRange::all(), Manifest::default()).unwrap();
         Self { engine, region, disk, objects, options, log: Vec::new(), flushed: 0 }

@@ -125,7 +125,8 @@ impl Service {
             "scannerOpenWithStop" => self.open_range(args, Some(3), 4, None).await?.into(),
             "scannerOpenWithStopTs" => self.open_range(args, Some(3), 4, Some(5)).await?.into(),
             "scannerOpenWithPrefix" => {
-                let scan = Scan::new().prefix(args.bytes(2, "the prefix")?).select(args.select(Some(3), None)?);
+                let scan =
+                    Scan::new().ascending().prefix(args.bytes(2, "the prefix")?).select(args.select(Some(3), None)?);
                 self.scanners.open(&self.table(args)?, scan.into()).await?.into()
             }
             "scannerOpenWithScan" => {
@@ -170,8 +171,10 @@ impl Service {
     }
 
     async fn open_range(&self, args: &mut Args, stop: Id, columns: i16, timestamp: Id) -> Result<Value> {
-        let mut scan =
-            Scan::new().start(args.bytes(2, "the start row")?).select(args.select(Some(columns), timestamp)?);
+        let mut scan = Scan::new()
+            .ascending()
+            .start(args.bytes(2, "the start row")?)
+            .select(args.select(Some(columns), timestamp)?);
         if let Some(stop) = stop {
             scan = scan.stop(args.bytes(stop, "the stop row")?);
         }

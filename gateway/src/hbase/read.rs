@@ -44,7 +44,7 @@ pub async fn row_or_before(table: &Table, key: &[u8], family: &str) -> Result<Op
     if key.is_empty() {
         return Ok(None);
     }
-    let scan = Scan::new().start(key).reverse().limit(1).select(Select::new().family(family));
+    let scan = Scan::new().ascending().start(key).reverse().limit(1).select(Select::new().family(family));
     table.scan(scan).next().await.map(|row| row.and_then(whole)).transpose()
 }
 

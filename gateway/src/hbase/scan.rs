@@ -37,6 +37,7 @@ impl Request {
     pub fn from_tscan(mut fields: Args) -> Result<Self> {
         let before = fields.optional(3, "the timestamp")?.map_or(Ok(None), args::timestamp)?;
         let mut scan = Scan::new()
+            .ascending()
             .start(fields.bytes(1, "the start row")?)
             .stop(fields.bytes(2, "the stop row")?)
             .select(args::select(fields.list(4, "the list of columns")?, before)?);

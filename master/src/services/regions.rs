@@ -22,7 +22,9 @@ const RETRY_PAUSE: Duration = Duration::from_millis(200);
 const OPERATOR_REST: Duration = Duration::from_hours(1);
 
 pub(super) async fn list(office: Arc<Office>, request: v1::ListRegionsRequest) -> Result<v1::ListRegionsResponse> {
-    let table = catalog::table_id(catalog::table(&office.catalog(), &request.table)?);
+    let catalog = office.catalog();
+    let record = catalog::table(&catalog, &request.table)?;
+    let (table, descending) = (catalog::table_id(record), record.schema.as_ref().is_some_and(|it| it.descending));
     let range = terrace_proto::key_range(&request.range);
     office.listen().await;
     let find = |situation: Situation| {
@@ -33,7 +35,7 @@ pub(super) async fn list(office: Arc<Office>, request: v1::ListRegionsRequest) -
     let missing =
         || Error::unavailable(format!("no server reports the keys {range} of table {}", text::quote(&request.table)));
     let regions = office.until(GAP_TIME, led).await.or_else(|| office.look(find)).ok_or_else(missing)?;
-    Ok(v1::ListRegionsResponse { regions, table_id: table.0 })
+    Ok(v1::ListRegionsResponse { regions, table_id: table.0, descending })
 }
 
 /// The regions from one end of `range` up to the first gap in what is known.

@@ -17,8 +17,9 @@ const MOST_REPLICAS: u32 = 9;
 const JOINING_TIME: Duration = Duration::from_secs(3);
 
 pub(super) async fn create(office: Arc<Office>, request: v1::CreateTableRequest) -> Result<v1::Table> {
-    let v1::CreateTableRequest { request_id, name, families, mut splits, replicas } = request;
-    let mut schema = Schema { id: TableId(0), name: name.clone(), generation: 1, enabled: true, families: Vec::new() };
+    let v1::CreateTableRequest { request_id, name, families, mut splits, replicas, descending } = request;
+    let mut schema =
+        Schema { id: TableId(0), name: name.clone(), generation: 1, enabled: true, descending, families: Vec::new() };
     schema.families =
         (1..).zip(families).map(|(id, family)| Ok((FamilyId(id), family.try_into()?))).collect::<Result<_>>()?;
     sort_and_check(&mut schema)?;
@@ -164,5 +165,11 @@ pub(super) async fn list(office: Arc<Office>, caller: Caller) -> Result<v1::List
 fn public(table: &TableRecord) -> v1::Table {
     let schema = catalog::schema(table);
     let families = schema.families.into_iter().filter_map(|entry| entry.family).collect();
-    v1::Table { name: schema.name, families, replicas: table.replicas, enabled: schema.enabled }
+    v1::Table {
+        name: schema.name,
+        families,
+        replicas: table.replicas,
+        enabled: schema.enabled,
+        descending: schema.descending,
+    }
 }

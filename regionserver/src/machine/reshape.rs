@@ -43,6 +43,7 @@ impl Machine {
                     self.region.delete_range(&terrace_proto::key_range(&delete.range))?;
                 }
             }
+            Action::Load(files) => self.region.load(Manifest::parse(&files)?)?,
             Action::Freeze(_) if self.region.view().manifest().has_cutoffs() => {
                 return Err(self.refusal("must first be compacted, after a change of its families"));
             }

@@ -3,6 +3,7 @@
 mod background;
 mod explain;
 mod latches;
+mod load;
 mod read;
 mod reshape;
 mod sequencer;
@@ -28,6 +29,7 @@ use tokio_util::sync::CancellationToken;
 use crate::host::Host;
 use crate::machine::Machine;
 use latches::Latches;
+use load::Reservations;
 use sequencer::Queue;
 use throttle::Throttle;
 pub(crate) use throttle::memory_pressure;
@@ -48,6 +50,7 @@ pub(crate) struct Replica {
     gate: Arc<RwLock<()>>,
     throttle: Throttle,
     traffic: Traffic,
+    reservations: Reservations,
     /// One flush and one compaction at a time.
     flushing: Mutex<()>,
     compacting: Mutex<()>,
@@ -69,7 +72,8 @@ pub(crate) struct Stamp {
 
 impl Replica {
     pub fn start(host: Arc<Host>, machine: Arc<Machine>, group: Group) -> Arc<Self> {
-        let (queue, latches, gate, throttle, traffic, flushing, compacting, checkpointed, retired) = Default::default();
+        let (queue, latches, gate, throttle, traffic, reservations, flushing, compacting, checkpointed, retired) =
+            Default::default();
         let (last_command, stopped) = ((Term(0), Instant::now()).into(), host.stopped.child_token());
         let replica = Arc::new(Self {
             table: machine.region.view().schema().name.clone(),
@@ -81,6 +85,7 @@ impl Replica {
             gate,
             throttle,
             traffic,
+            reservations,
             flushing,
             compacting,
             checkpointed,

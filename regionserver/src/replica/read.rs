@@ -73,6 +73,13 @@ impl Replica {
         Ok(page.into())
     }
 
+    pub async fn estimate(&self, epoch: Epoch, estimate: v1::Estimate) -> Answer<v1::EstimateReply> {
+        let view = self.fresh_view(&Select::new()).await?;
+        self.check_route(epoch, true)?;
+        let found = view.estimate(&terrace_proto::key_range(&estimate.range)).await?;
+        Ok(v1::EstimateReply { rows: found.rows, bytes: found.bytes })
+    }
+
     /// A follower that is far behind may miss a file that has rightly been collected. Only the leader can tell.
     fn doubt_damage(&self, error: Error) -> Error {
         let is_follower = error.kind() == ErrorKind::Corrupt && self.group.leading().is_none();

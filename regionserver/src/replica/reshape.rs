@@ -29,6 +29,7 @@ impl Replica {
                 Action::Freeze(_) => "freeze",
                 Action::Merge(_) => "merge",
                 Action::Alter(_) => "alter",
+                Action::Load(_) => "load",
                 _ => "delete-range",
             };
             crash_point(step, "proposing").await;

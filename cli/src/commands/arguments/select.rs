@@ -84,7 +84,7 @@ impl RangeArgs {
 pub struct ScanArgs {
     #[command(flatten)]
     range: RangeArgs,
-    /// Go from high keys to low; --start is then the highest key
+    /// Go the other way: from high keys to low, unless the table is descending; --start is where it begins
     #[arg(long)]
     reverse: bool,
     /// End after N rows

@@ -5,6 +5,7 @@ use std::path::PathBuf;
 use indicatif::ProgressBar;
 use terrace_client::{Error, Mutation, Table};
 use terrace_common::limits;
+use terrace_engine::Bulk;
 use tokio::sync::mpsc;
 
 use super::{Entries, Entry, Notes};
@@ -42,9 +43,15 @@ enum Stop {
     Unwanted,
 }
 
-/// Writes all that `open` yields to `table`. `open` is called on the reading thread.
+pub enum Target {
+    Table(Table),
+    /// Nothing reaches the table until all has been read.
+    Bulk(Box<Bulk>),
+}
+
+/// Writes all that `open` yields to `target`. `open` is called on the reading thread.
 pub async fn load(
-    table: &Table,
+    target: &mut Target,
     open: impl FnOnce() -> io::Result<Box<dyn Entries>> + Send + 'static,
     rejects: Option<PathBuf>,
     notes: Notes,
@@ -59,8 +66,21 @@ pub async fn load(
         // The lines before a bad one are written too, so that what the table holds is easy to say.
         reader.send().and(read).map(|()| reader.totals)
     });
-    let (mut written, mut last_line) = (0, 0);
+    let (mut written, mut sorted, mut last_line) = (0, 0, 0);
     while let Some(Batch { mutations, lines, .. }) = batches.recv().await {
+        let table = match target {
+            Target::Table(table) => table,
+            Target::Bulk(bulk) => {
+                for (mutation, line) in mutations.iter().zip(lines) {
+                    let failed =
+                        |error| Failure::failed(format!("cannot sort line {line}: {error}\nNothing was written."));
+                    bulk.add(mutation).map_err(failed)?;
+                }
+                sorted += mutations.len() as u64;
+                bar.set_message(counted(sorted, "row"));
+                continue;
+            }
+        };
         for (result, line) in table.batch(mutations).await.into_iter().zip(lines) {
             if let Err(error) = result {
                 return Err(Failure::failed(format!(

@@ -7,11 +7,13 @@
 //! delimited    CSV and its kin: fields, the file's layout, and which field goes where
 //! json         JSON Lines
 //! load         batches the mutations, and sets bad lines aside
+//! bulk         sorts them into table files, in place of writing them
 //! ```
 //!
 //! One thread reads and parses while the batch before is being written. Batches are written one after
 //! another, so a later line is always the later write.
 
+mod bulk;
 mod decode;
 mod delimited;
 mod json;
@@ -34,7 +36,7 @@ use serde_json::json;
 use terrace_client::{Error, Mutation};
 use terrace_common::text;
 
-use super::output::{counted, note};
+use super::output::{counted, note, progress};
 use super::{Context, Result};
 
 /// How much of a file's text its format and layout are judged by.
@@ -49,7 +51,7 @@ Examples:
   terrace import users users.csv --family info --key email
   terrace import chars chars.txt --family c --delimiter ';' --columns code,name,category
   terrace import users part-0.tsv --columns HBASE_ROW_KEY,info:name,stats:logins
-  terrace import users backup.jsonl.zst")]
+  terrace import users backup.jsonl.zst --bulk")]
 pub struct Import {
     /// The table, which must exist
     table: String,
@@ -60,6 +62,15 @@ pub struct Import {
     /// Go on after a bad line, and copy it to this file
     #[arg(long, value_name = "FILE")]
     rejects: Option<PathBuf>,
+    /// Sort the rows here, in TMPDIR, and write files straight to the cluster's store: much faster for large inputs
+    #[arg(long)]
+    bulk: bool,
+    /// With --bulk: the cluster's store, as this machine reaches it [default: as the servers do]
+    #[arg(long, value_name = "URL", requires = "bulk")]
+    store: Option<String>,
+    /// With --bulk: split an empty table after each SIZE of rows [default: one region a server, of 64MiB to 1GiB]
+    #[arg(long, value_name = "SIZE", requires = "bulk", value_parser = region_size)]
+    region_size: Option<u64>,
 }
 
 /// What the user says about the file. The rest is detected.
@@ -129,9 +140,20 @@ impl Import {
         let notes: Notes = Arc::new(move |remark| shown.suspend(|| note(remark)));
         let reader_notes = notes.clone();
         let open = move || self.reading.open(input, families, &reader_notes);
-        let loaded = load::load(&client.table(&self.table), open, rejects, notes, &bar).await;
+        let (loader, mut target) = match self.bulk {
+            true => {
+                let (loader, bulk) = bulk::Loader::begin(&client, &self.table, self.store).await?;
+                (Some(loader), load::Target::Bulk(Box::new(bulk)))
+            }
+            false => (None, load::Target::Table(client.table(&self.table))),
+        };
+        let loaded = load::load(&mut target, open, rejects, notes, &bar).await;
         bar.finish_and_clear();
         let load::Totals { rows, cells, rejected, empty } = loaded?;
+        if let (Some(loader), load::Target::Bulk(bulk)) = (loader, target) {
+            let bar = progress("{spinner} writing files {wide_bar} {percent}% ({elapsed})", None);
+            loader.finish(*bulk, self.region_size, &bar).await?;
+        }
         let mut words = format!("imported {} with {}", counted(rows, "row"), counted(cells, "cell"));
         for (count, what) in [(empty, "with a key and no values"), (rejected, "rejected")] {
             if count > 0 {
@@ -196,6 +218,12 @@ fn delimiter(given: &str) -> terrace_client::Result<char> {
     one.ok_or_else(|| {
         Error::invalid(format!("{} is not one character other than a quote or a line end", text::quote(given)))
     })
+}
+
+fn region_size(given: &str) -> terrace_client::Result<u64> {
+    Some(text::parse_size(given)?)
+        .filter(|size| *size >= 64 << 10)
+        .ok_or_else(|| Error::invalid("it must be at least 64KiB"))
 }
 
 fn encoding(name: &str) -> terrace_client::Result<&'static Encoding> {

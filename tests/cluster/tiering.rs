@@ -1,0 +1,132 @@
+//! Hot rows reach the local disks of all replicas, stay there, and never hide a write.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
+
+use terrace_client::{Mutation, Table};
+use terrace_tests::{Cluster, until};
+
+use crate::{COLLECTING, UNBALANCED, cluster, fill, key, value};
+
+const ROWS: u64 = 3000;
+const SMALL: [&str; 5] = ["fast.capacity=1MiB", "memtable.size=512KiB", "cache.size=0", UNBALANCED, COLLECTING];
+
+/// Every tenth row of the upper two thirds, which the fast levels have no room for.
+fn hot_rows() -> impl Iterator<Item = u64> {
+    (ROWS / 3..ROWS).step_by(10)
+}
+
+async fn loaded(cluster: &Cluster) -> Table {
+    let table = cluster.table("t", &[]).await;
+    fill(&table, 0..ROWS).await;
+    table.compact().await.unwrap();
+    table
+}
+
+async fn total(cluster: &Cluster, table: &Table, metric: &str) -> u64 {
+    let mut leaders: Vec<_> = cluster.regions(table).await.into_iter().filter_map(|region| region.leader).collect();
+    leaders.sort();
+    leaders.dedup();
+    let mut sum = 0;
+    for leader in leaders {
+        sum += cluster.server(&leader).metric(metric).await;
+    }
+    sum
+}
+
+/// Reads each hot row once, and returns how many of them a hot file served.
+async fn hot_gets(cluster: &Cluster, table: &Table) -> u64 {
+    let before = total(cluster, table, "served_by_hot_level_total").await;
+    let rows = table.get_many(hot_rows().map(key), &Default::default()).await;
+    assert!(rows.into_iter().zip(hot_rows()).all(|(row, n)| row.unwrap().unwrap().value("f", "q") == Some(&value(n))));
+    total(cluster, table, "served_by_hot_level_total").await.saturating_sub(before)
+}
+
+#[tokio::test]
+async fn the_hot_set_survives_a_failover_a_split_a_move_and_a_restart() {
+    let cluster = cluster(1, 4, &SMALL).await;
+    let (table, all) = (loaded(&cluster).await, hot_rows().count() as u64);
+    until("promotion", async || hot_gets(&cluster, &table).await + all / 50 >= all).await;
+    // Each pass could promote rows again, so only the first after an event counts. It waits for the local copies.
+    let survives = async |event: &str| {
+        for region in cluster.regions(&table).await {
+            let leader = cluster.server(&region.leader.unwrap());
+            until("the copies", async || leader.metric("local_bytes").await >= leader.metric("fast_bytes").await).await;
+        }
+        assert!(hot_gets(&cluster, &table).await + all / 10 >= all, "after {event}");
+    };
+    let first = cluster.leader(&table, "a").await;
+    first.kill();
+    survives("a failover").await;
+    first.start().await;
+    let region = cluster.regions(&table).await.remove(0);
+    let spare = cluster.region_servers().into_iter().find(|server| !region.replicas.contains(&server.address)).unwrap();
+    cluster.client().move_region(region.id, &spare.address, None).await.unwrap();
+    survives("a move").await;
+    cluster.client().split_table_at("t", key(2 * ROWS / 3)).await.unwrap();
+    survives("a split").await;
+    cluster.all().iter().for_each(|server| server.kill());
+    cluster.revive().await;
+    survives("a restart").await;
+}
+
+/// Step `n` of a row deletes it if `n` is a multiple of 5, and otherwise puts `n`. Returns the step that a read shows,
+/// or the next delete from `floor` on.
+async fn read_step(table: &Table, row: u64, floor: u64) -> u64 {
+    match table.get(key(row)).await.unwrap() {
+        Some(row) => row.value("f", "step").map_or(0, |step| u64::from_le_bytes(step.try_into().unwrap())),
+        None => floor.max(1).next_multiple_of(5),
+    }
+}
+
+#[tokio::test]
+async fn no_get_sees_an_old_value_while_promotion_races_writes_demotion_splits_and_leader_changes() {
+    let cluster = cluster(1, 3, &SMALL).await;
+    let table = loaded(&cluster).await;
+    // For each hot row: the last step that has been acknowledged, and the last that has been begun.
+    let steps: Arc<Vec<_>> =
+        Arc::new(hot_rows().take(60).map(|row| (row, AtomicU64::new(0), AtomicU64::new(0))).collect());
+    let done = Arc::new(AtomicBool::new(false));
+    let mut readers = tokio::task::JoinSet::new();
+    for first in [0, 20, 40] {
+        let (table, steps, done) = (table.clone(), steps.clone(), done.clone());
+        readers.spawn(async move {
+            for (row, acknowledged, begun) in steps.iter().cycle().skip(first).take_while(|_| !done.load(SeqCst)) {
+                let floor = acknowledged.load(SeqCst);
+                let step = read_step(&table, *row, floor).await;
+                assert!((floor..=begun.load(SeqCst)).contains(&step), "row {row} shows step {step} after {floor}");
+            }
+        });
+    }
+    for round in 1u64.. {
+        for (row, acknowledged, begun) in steps.iter().skip(round as usize % 2).step_by(2) {
+            let (mutation, step) = (Mutation::new(key(*row)), begun.fetch_add(1, SeqCst) + 1);
+            let mutation =
+                if step % 5 == 0 { mutation.delete_row() } else { mutation.put("f", "step", step.to_le_bytes()) };
+            table.mutate(mutation).await.unwrap();
+            acknowledged.store(step, SeqCst);
+        }
+        // Cold rows among the hot ones push those writes down.
+        fill(&table, (ROWS / 3..ROWS / 3 + 600).filter(|row| row % 10 != 0 && row % 2 == round % 2)).await;
+        let region = cluster.regions(&table).await.pop().unwrap();
+        match round % 4 {
+            0 => drop(cluster.client().split_table_at("t", key(ROWS / 3 + 5 + 10 * round)).await.unwrap()),
+            2 => {
+                let heir = region.replicas.iter().find(|address| Some(*address) != region.leader.as_ref()).unwrap();
+                cluster.client().move_region(region.id, heir, None).await.unwrap();
+            }
+            _ => {}
+        }
+        let (mut retained, mut hot_gets) = (0, 0);
+        for server in cluster.region_servers() {
+            retained += server.metric("rows_retained_total").await;
+            hot_gets += server.metric("hot_reads_total").await;
+        }
+        if round >= 12 && retained > 50 && hot_gets > 200 || readers.try_join_next().map(Result::unwrap).is_some() {
+            break;
+        }
+        assert!(round < 55, "the hot levels were hardly used: {retained} rows retained, {hot_gets} reads");
+    }
+    done.store(true, SeqCst);
+    readers.join_all().await;
+}
