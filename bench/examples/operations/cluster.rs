@@ -4,12 +4,14 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 use terrace_client::{Client, RegionInfo};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::sleep;
 
 use crate::Result;
 
 const MASTERS: usize = 3;
 const FIRST_PORT: usize = 17_500;
+const HTTP_OFFSET: usize = 100;
 
 /// Three masters, and then the region servers. They are numbered in that order.
 pub struct Cluster {
@@ -19,13 +21,14 @@ pub struct Cluster {
 
 struct Processes {
     children: Vec<Child>,
+    settings: Vec<String>,
     folder: TempDir,
 }
 
 impl Processes {
     fn spawn(&self, server: usize) -> Result<Child> {
         let (role, masters_flag) = if server < MASTERS { ("master", "--peers") } else { ("regionserver", "--masters") };
-        let mut command = Command::new(std::env::current_exe()?.with_file_name("..").join("terrace"));
+        let mut command = Cluster::terrace()?;
         command.current_dir(self.folder.path()).stdout(Stdio::null());
         command.args([
             role,
@@ -36,6 +39,8 @@ impl Processes {
             "--listen",
             &Cluster::address(server),
         ]);
+        command.args(["--http-listen", &Cluster::address(HTTP_OFFSET + server)]);
+        command.args(self.settings.iter().flat_map(|setting| ["--set", setting]));
         // The scenarios choose when regions are split.
         Ok(command
             .args([masters_flag, &masters(), "--set", "split.size=1TiB", "--set", "split.load=1000000000"])
@@ -57,13 +62,21 @@ fn masters() -> String {
 
 impl Cluster {
     pub async fn start(region_servers: usize) -> Result<Self> {
-        let mut processes = Processes { children: Vec::new(), folder: TempDir::new()? };
+        Self::with(region_servers, &[]).await
+    }
+
+    pub async fn with(region_servers: usize, settings: &[String]) -> Result<Self> {
+        let mut processes = Processes { children: Vec::new(), settings: settings.to_vec(), folder: TempDir::new()? };
         for server in 0..MASTERS + region_servers {
             processes.children.push(processes.spawn(server)?);
         }
         sleep(Duration::from_secs(1)).await;
         let cluster = Self { client: Client::connect(masters()).await?, processes };
         cluster.until_healthy().await.map(|()| cluster)
+    }
+
+    pub fn terrace() -> Result<Command> {
+        Ok(Command::new(std::env::current_exe()?.with_file_name("..").join("terrace")))
     }
 
     pub fn address(server: usize) -> String {
@@ -125,8 +138,33 @@ impl Cluster {
     }
 
     pub fn resident_mib(&self, server: usize) -> Result<u64> {
-        let status = self.read_proc(server, "status")?;
-        let kib = status.lines().find_map(|line| line.strip_prefix("VmRSS:")).ok_or("no VmRSS")?;
-        Ok(kib.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
+        status_mib(self.processes.children[server].id(), "VmRSS:")
     }
+
+    pub fn peak_resident_mib(&self, server: usize) -> Result<u64> {
+        peak_resident_mib(self.processes.children[server].id())
+    }
+
+    /// The names are without `terrace_`.
+    pub async fn metrics<const N: usize>(&self, server: usize, names: [&str; N]) -> Result<[f64; N]> {
+        let mut stream = tokio::net::TcpStream::connect(Self::address(HTTP_OFFSET + server)).await?;
+        let (mut page, mut values) = (String::new(), [0.0; N]);
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+        stream.read_to_string(&mut page).await?;
+        for (name, value) in names.into_iter().zip(&mut values) {
+            let found = page.lines().find_map(|line| line.strip_prefix(&format!("terrace_{name} ")));
+            *value = found.ok_or_else(|| format!("there is no metric {name}"))?.parse()?;
+        }
+        Ok(values)
+    }
+}
+
+pub fn peak_resident_mib(pid: u32) -> Result<u64> {
+    status_mib(pid, "VmHWM:")
+}
+
+fn status_mib(pid: u32, field: &str) -> Result<u64> {
+    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let kib = status.lines().find_map(|line| line.strip_prefix(field)).ok_or("the process has ended")?;
+    Ok(kib.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
 }

@@ -1,12 +1,15 @@
-//! Measures what failures and reshaping cost a cluster of real processes on this machine.
+//! Measures what failures, reshaping, load and age cost a cluster of real processes on this machine.
 //!
 //! ```text
 //! cargo build --release && cargo run --release -p terrace-bench --example operations -- SCENARIO
 //! ```
 //!
-//! The scenarios are `failover`, `restart`, `idle [REGIONS]` and `reshape [MIB]`. It needs Linux.
+//! [`SCENARIOS`] lists them. It needs Linux.
 
+mod budgets;
 mod cluster;
+mod data;
+mod rows;
 mod writers;
 
 use std::time::{Duration, Instant};
@@ -22,6 +25,8 @@ use writers::{Writers, key};
 type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 const RUNS: usize = 3;
+const SCENARIOS: &str = "failover, restart, idle [REGIONS], reshape [MIB], hot [MIB], memory [MIB], overload [SECONDS], \
+                         import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
 
 #[tokio::main]
 async fn main() -> Result {
@@ -31,13 +36,19 @@ async fn main() -> Result {
         Some("restart") => restart().await,
         Some("idle") => idle(size.unwrap_or(1000)).await,
         Some("reshape") => reshape(size.unwrap_or(100)).await,
-        _ => Err("give a scenario: failover, restart, idle [REGIONS] or reshape [MIB]".into()),
+        Some("hot") => budgets::hot(size.unwrap_or(200)).await,
+        Some("memory") => budgets::memory(size.unwrap_or(100)).await,
+        Some("overload") => budgets::overload(size.unwrap_or(600)).await,
+        Some("import") => data::import(size.unwrap_or(500)).await,
+        Some("deletes") => data::deletes(size.unwrap_or(1000)).await,
+        _ => Err(format!("give a scenario: {SCENARIOS}").into()),
     }
 }
 
 async fn create(cluster: &Cluster, regions: u32) -> Result<Table> {
     let splits = (1..regions).map(|region| key(u32::MAX / regions * region));
-    cluster.client.create_table(splits.fold(NewTable::new("t").family(Family::new("f")), NewTable::split)).await?;
+    let table = NewTable::new("t").family(Family::new("f")).replicas(cluster.region_servers().len().min(3) as u32);
+    cluster.client.create_table(splits.fold(table, NewTable::split)).await?;
     Ok(cluster.client.table("t"))
 }
 
