@@ -19,6 +19,7 @@ use crate::host::Host;
 use crate::keyring::Keyring;
 use crate::meter::{Kind, Meter};
 use crate::replica::Answer;
+use crate::room::{Lease, Room, SMALL_ROW_BYTES};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// The bytes of calls that one stream, and all streams together, may have under way. Past that, they are not read.
@@ -34,8 +35,14 @@ const CALLS_PER_TASK: usize = 64;
 
 pub(crate) fn service(server: &RegionServer) -> DataServer<impl Data + use<>> {
     let RegionServer { host, keyring, meter, .. } = server.clone();
-    DataServer::new(Service { host, keyring, meter, room: Arc::new(Semaphore::new(NODE_BYTES)) })
-        .max_decoding_message_size(MAX_REQUEST_BYTES)
+    DataServer::new(Service {
+        host,
+        keyring,
+        meter,
+        room: Arc::new(Semaphore::new(NODE_BYTES)),
+        large_rows: Room::new(),
+    })
+    .max_decoding_message_size(MAX_REQUEST_BYTES)
 }
 
 #[derive(Clone)]
@@ -44,6 +51,7 @@ struct Service {
     keyring: Arc<Keyring>,
     meter: Arc<Meter>,
     room: Arc<Semaphore>,
+    large_rows: Room,
 }
 
 /// What the calls of one task share.
@@ -52,10 +60,12 @@ struct Batch {
     meter: Arc<Meter>,
     caller: Result<Caller, Error>,
     arrived: Instant,
+    large_rows: Room,
 }
 
 /// A reply keeps its call's share of the stream's bytes until it is sent, which bounds the queue.
-type Outbox = mpsc::UnboundedSender<Result<(v1::Reply, OwnedSemaphorePermit), Status>>;
+type Outbox = mpsc::UnboundedSender<Result<(v1::Reply, Share), Status>>;
+type Share = (OwnedSemaphorePermit, Lease);
 
 #[tonic::async_trait]
 impl Data for Service {
@@ -88,6 +98,7 @@ impl Data for Service {
 impl Service {
     async fn receive(self, credential: Credential, mut messages: Streaming<v1::Calls>, outbox: Outbox) {
         let stream_room = Arc::new(Semaphore::new(STREAM_BYTES));
+        let large_rows = self.large_rows.for_another_stream();
         loop {
             let mut calls = match messages.message().await {
                 Ok(Some(message)) => message.calls.into_iter().map(|call| (call.encoded_len(), call)).peekable(),
@@ -111,14 +122,16 @@ impl Service {
                     meter: self.meter.clone(),
                     caller: self.keyring.caller(credential),
                     arrived,
+                    large_rows: large_rows.clone(),
                 });
                 let running = group.into_iter().filter_map(|(bytes, call)| {
                     let (share, node_share) = (share.split(cost(bytes, &call))?, node_share.split(cost(bytes, &call))?);
                     let batch = batch.clone();
                     Some(async move {
-                        let reply = answer(&batch, call, bytes).await;
+                        let mut lease = Lease::default();
+                        let reply = answer(&batch, call, bytes, &mut lease).await;
                         drop(node_share);
-                        (reply, share)
+                        (reply, (share, lease))
                     })
                 });
                 tokio::spawn(run(running.collect(), outbox.clone()));
@@ -128,7 +141,7 @@ impl Service {
 }
 
 /// Drives calls until all have been answered, or their client has gone.
-async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, OwnedSemaphorePermit)>>, outbox: Outbox) {
+async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, Share)>>, outbox: Outbox) {
     let answer_all = async {
         while let Some(reply) = calls.next().await {
             outbox.send(Ok(reply)).ok();
@@ -144,13 +157,13 @@ async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, OwnedS
 fn cost(bytes: usize, call: &v1::Call) -> usize {
     let reply = match &call.request {
         Some(Call::Scan(_)) => BULK_READ_BYTES,
-        Some(Call::Get(get)) => BULK_READ_BYTES.min(CALL_BYTES * get.rows.len().max(1)),
+        Some(Call::Get(get)) => BULK_READ_BYTES.min(SMALL_ROW_BYTES * get.rows.len().max(1)),
         _ => CALL_BYTES,
     };
     (bytes + reply).min(STREAM_BYTES)
 }
 
-async fn answer(batch: &Batch, call: v1::Call, bytes: usize) -> v1::Reply {
+async fn answer(batch: &Batch, call: v1::Call, bytes: usize, lease: &mut Lease) -> v1::Reply {
     let (id, region, kind) = (call.id, call.region_id, Kind::of(&call));
     let limit = match (call.timeout_ms, &call.request) {
         (0, Some(Call::Flush(_) | Call::Compact(_) | Call::FinishLoad(_))) => Duration::MAX,
@@ -158,7 +171,7 @@ async fn answer(batch: &Batch, call: v1::Call, bytes: usize) -> v1::Reply {
         (ms, _) => Duration::from_millis(ms.into()),
     };
     let writes = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
-    let response = tokio::time::timeout(limit, dispatch(batch, call, bytes, limit)).await.unwrap_or_else(|_| {
+    let response = tokio::time::timeout(limit, dispatch(batch, call, bytes, limit, lease)).await.unwrap_or_else(|_| {
         let kind = if writes { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
         Err(Error::new(kind, format!("region {region} did not answer in time")).into())
     });
@@ -175,7 +188,7 @@ fn right_for(call: &v1::Call) -> Right {
     }
 }
 
-async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration) -> Answer<Reply> {
+async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration, lease: &mut Lease) -> Answer<Reply> {
     let (host, caller) = (&batch.host, batch.caller.as_ref().map_err(Error::clone)?);
     let (id, epoch, done) = (RegionId(call.region_id), Epoch(call.epoch), |()| Reply::Done(v1::Done {}));
     let Some(replica) = host.replica(id) else {
@@ -187,7 +200,7 @@ async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration) 
     caller.require(right_for(&call), &replica.table)?;
     // The rarer calls are boxed, so that their size is not paid for by gets and writes.
     match call.request {
-        Some(Call::Get(get)) => replica.get(epoch, get).await.map(Reply::Get),
+        Some(Call::Get(get)) => replica.get(epoch, get, &batch.large_rows, lease).await.map(Reply::Get),
         Some(Call::Write(write)) => replica.write(epoch, write, bytes, limit).await.map(Reply::Write),
         Some(Call::Scan(scan)) => Box::pin(replica.scan(epoch, scan)).await.map(Reply::Scan),
         Some(Call::DeleteRange(delete)) => Box::pin(replica.delete_range(epoch, delete)).await.map(done),

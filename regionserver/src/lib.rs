@@ -13,6 +13,7 @@ mod machine;
 mod meter;
 mod redirect;
 mod replica;
+mod room;
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -21,7 +21,10 @@ fn trial(name: &str, faults: &[Fault]) -> Trial {
 async fn mixed() {
     let duration = env::var("TERRACE_DURATION").map_or(Duration::ZERO, |time| parse_duration(&time).unwrap());
     let namespaces = env::var_os("TERRACE_NAMESPACES").is_some();
-    let report = Trial { duration, namespaces, ..trial("mixed", &Fault::ALL) }.run(BINARY).await;
+    let named = |name| Fault::ALL.into_iter().find(|fault| format!("{fault:?}") == name).expect("no such fault");
+    let deck = env::var("TERRACE_DECK").ok();
+    let faults = deck.as_ref().map_or(Fault::ALL.to_vec(), |names| names.split(',').map(named).collect());
+    let report = Trial { duration, namespaces, ..trial("mixed", &faults) }.run(BINARY).await;
     println!("{report}");
     assert!(report.findings.is_empty(), "the trial has failed");
     assert!(!report.operations.is_empty() && report.links > 0, "the clients have got nothing done");

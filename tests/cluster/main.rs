@@ -11,6 +11,8 @@ mod failover;
 mod faults;
 #[cfg(debug_assertions)]
 mod interruptions;
+#[cfg(target_os = "linux")]
+mod limits;
 mod loading;
 mod model;
 mod reshaping;

@@ -157,6 +157,22 @@ impl Server {
         self.child.lock().as_ref().map(Child::id)
     }
 
+    /// Makes the running process fail to map more writable memory than this, used or not.
+    #[cfg(target_os = "linux")]
+    pub fn cap_memory(&self, bytes: u64) {
+        use rustix::process::{Resource, Rlimit, prlimit};
+        let pid = self.child.lock().as_ref().map(Pid::from_child).unwrap();
+        prlimit(Some(pid), Resource::Data, Rlimit { current: Some(bytes), maximum: Some(bytes) }).unwrap();
+    }
+
+    /// The most bytes that the running process has had in memory.
+    #[cfg(target_os = "linux")]
+    pub fn peak_memory(&self) -> usize {
+        let status = fs::read_to_string(format!("/proc/{}/status", self.pid().unwrap())).unwrap();
+        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.split_whitespace().next());
+        peak.expect("the process has ended").parse::<usize>().unwrap() << 10
+    }
+
     /// All that its processes have written to standard error.
     pub fn log(&self) -> String {
         String::from_utf8_lossy(&fs::read(self.data.with_extension("log")).unwrap_or_default()).into_owned()
@@ -164,12 +180,22 @@ impl Server {
 
     /// The value of `terrace_<name>` at `/metrics`.
     pub async fn metric(&self, name: &str) -> u64 {
-        let (mut stream, mut page) = (tokio::net::TcpStream::connect(&self.http).await.unwrap(), String::new());
-        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await.unwrap();
-        stream.read_to_string(&mut page).await.unwrap();
-        let value = page.lines().find_map(|line| line.strip_prefix(&format!("terrace_{name} "))?.parse().ok());
-        value.unwrap_or_else(|| panic!("there is no metric {name} in {page}"))
+        let page = self.metrics().await.unwrap();
+        metric_in(&page, name).unwrap_or_else(|| panic!("there is no metric {name} in {page}"))
     }
+
+    pub(crate) async fn metrics(&self) -> std::io::Result<String> {
+        let http =
+            self.options.lock().iter().find_map(|(name, value)| value.clone().filter(|_| name == "--http-listen"));
+        let (mut stream, mut page) = (tokio::net::TcpStream::connect(http.unwrap()).await?, String::new());
+        stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
+        stream.read_to_string(&mut page).await.map(|_| page)
+    }
+}
+
+pub(crate) fn metric_in(page: &str, name: &str) -> Option<u64> {
+    let start = format!("terrace_{name} ");
+    page.lines().find_map(|line| line.strip_prefix(&start)?.parse().ok())
 }
 
 impl Drop for Server {

@@ -12,21 +12,33 @@ use crate::table::Cost;
 impl Reader<'_> {
     /// Reads one row at one instant. No cells means that the row is missing.
     pub async fn get(&self, key: &Bytes) -> Result<Vec<Cell>> {
-        let (layout, cost) = (self.version.layout.load_full(), Cost::default());
+        self.get_within(key, limits::GET_BYTES).await.map(Option::unwrap_or_default)
+    }
+
+    /// Gives up with `None` if the cells, or the blocks that are read for them, take more than `most_bytes`. It never
+    /// does at the size of the largest row.
+    pub async fn get_within(&self, key: &Bytes, most_bytes: usize) -> Result<Option<Vec<Cell>>> {
+        let cost = Cost::within(Some(most_bytes).filter(|most| *most < limits::GET_BYTES));
+        let layout = self.version.layout.load_full();
         let mut cells = self.get_from(key, layout.as_deref(), &cost).await;
         if self.blames_buffer(layout.as_deref(), &cells) {
             cells = Box::pin(self.get_from(key, None, &cost)).await;
         }
+        if cost.is_overspent() {
+            return Ok(None);
+        }
         self.version.engine.0.shelf.counters.served_by(cost.layer()).fetch_add(1, Relaxed);
-        cells
+        cells.map(Some)
     }
 
     pub(super) async fn get_from(&self, key: &Bytes, layout: Buffered<'_>, cost: &Cost) -> Result<Vec<Cell>> {
         let mut row = self.gather(key, layout, cost).await?;
         let mut filter = self.filter.as_ref().map(|filter| filter.evaluator(&[])).transpose()?;
-        let mut cells = Cells::new(limits::GET_BYTES, usize::MAX);
+        let most_bytes = cost.most_bytes.unwrap_or(limits::GET_BYTES);
+        let mut cells = Cells::new(most_bytes, usize::MAX);
         self.read_row(filter.as_mut(), &mut row, None, &mut cells).await?;
-        if cells.bytes > limits::GET_BYTES {
+        if cells.bytes > most_bytes {
+            cost.spend(cells.bytes)?;
             return Err(Error::invalid(format!(
                 "row {} is past the limit of {} MiB for one get: choose fewer columns, or scan it",
                 text::quote(key),

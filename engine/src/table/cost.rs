@@ -1,10 +1,11 @@
 //! What one get, or one page of a scan, has had to touch.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU8, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicU8, AtomicU32, AtomicUsize, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
+use terrace_common::{Error, Result};
 
 /// Where a read finds its bytes, cheapest first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -52,6 +53,9 @@ pub(crate) struct Cost {
     layer: AtomicU8,
     reads: AtomicU32,
     index_reads: AtomicU32,
+    /// The memory that the read has asked for, and the most that it may.
+    spent_bytes: AtomicUsize,
+    pub most_bytes: Option<usize>,
     trace: Option<Box<Mutex<Trace>>>,
 }
 
@@ -62,6 +66,20 @@ impl Cost {
     /// One that also keeps the steps. Its own layer is then only that of the step under way.
     pub fn traced() -> Self {
         Self { trace: Some(Box::new(Mutex::new((Vec::new(), Instant::now())))), ..Self::default() }
+    }
+
+    pub fn within(most_bytes: Option<usize>) -> Self {
+        Self { most_bytes, ..Self::default() }
+    }
+
+    /// Fails if the read may not have so much more memory.
+    pub fn spend(&self, bytes: usize) -> Result<()> {
+        self.spent_bytes.fetch_add(bytes, Relaxed);
+        if self.is_overspent() { Err(Error::unavailable("the read needs more memory")) } else { Ok(()) }
+    }
+
+    pub fn is_overspent(&self) -> bool {
+        self.most_bytes.is_some_and(|most| self.spent_bytes.load(Relaxed) > most)
     }
 
     pub fn touch(&self, layer: Layer) {

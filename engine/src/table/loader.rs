@@ -86,6 +86,9 @@ impl<'a> Loader<'a> {
     }
 
     async fn miss(&mut self, table: &Table, handle: Handle, is_index: bool) -> Result<Block> {
+        let cost = self.cost();
+        let spend = |bytes: usize| cost.map_or(Ok(()), |cost| cost.spend(bytes));
+        spend(handle.len as usize)?;
         let in_place = table.in_place(handle);
         let is_mapped = in_place.is_some();
         let block = match in_place.or_else(|| self.read_earlier(table, handle)) {
@@ -109,7 +112,7 @@ impl<'a> Loader<'a> {
             Purpose::Scan(_) | Purpose::Background | Purpose::Lookup => Demand::Scan,
         };
         table.offer(handle, &block, demand, is_index, is_mapped);
-        Ok(block)
+        spend(block.bytes().saturating_sub(handle.len as usize)).map(|()| block)
     }
 
     /// Notes where a user's block has come from, which is also what that layer earns.

@@ -67,7 +67,7 @@ impl Namespaces {
         run(&format!("{enter} ip link set eth0 up"), None);
         run(&format!("{enter} ip link set lo up"), None);
         let server = cluster.add(role, Some(&format!("{address}:{PORT}")));
-        server.option("--listen", &server.address);
+        server.option("--listen", &server.address).option("--http-listen", &format!("{address}:{}", PORT + 1));
         server.flag("--insecure").launch_with(&enter);
         server
     }

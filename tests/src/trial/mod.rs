@@ -3,6 +3,7 @@
 //! A trial goes in rounds. Each deals every kind of fault once, in random order and two at a time. The cluster must
 //! then become well by itself, and everything that its clients have seen is checked.
 
+mod counters;
 mod history;
 mod lists;
 mod nemesis;
@@ -58,7 +59,7 @@ pub struct Trial {
     pub planted: Option<&'static str>,
     /// Whether each server gets a network namespace, and not a proxy.
     pub namespaces: bool,
-    /// Where the servers' logs are copied to, if the trial fails.
+    /// Where the servers' logs are left.
     pub evidence: PathBuf,
 }
 
@@ -165,6 +166,7 @@ impl Trial {
         tokio::select! {
             () = rounds => {}
             () = nemesis.supervise() => {}
+            () = counters::count(&stage) => {}
         }
         self.close(&stage, started)
     }
@@ -176,16 +178,12 @@ impl Trial {
                 stage.fail(format!("{} has panicked: {line}", server.address));
             }
         }
-        if stage.has_failed() {
-            fs::create_dir_all(&self.evidence).unwrap();
-            // They are moved, or the cluster would fail the test over a panic before the report is printed.
-            for log in stage.cluster.all().iter().map(|server| server.data.with_extension("log")) {
-                fs::copy(&log, self.evidence.join(log.file_name().unwrap()))
-                    .and_then(|_| fs::remove_file(log))
-                    .unwrap();
-            }
-            say(&format!("the servers' logs are in {}", self.evidence.display()));
+        fs::create_dir_all(&self.evidence).unwrap();
+        // They are moved, or the cluster would fail the test over a panic before the report is printed.
+        for log in stage.cluster.all().iter().map(|server| server.data.with_extension("log")) {
+            fs::copy(&log, self.evidence.join(log.file_name().unwrap())).and_then(|_| fs::remove_file(log)).unwrap();
         }
+        say(&format!("the servers' logs are in {}", self.evidence.display()));
         Report { took: started.elapsed(), ..stage.report.lock().clone() }
     }
 }
@@ -223,10 +221,11 @@ impl Workload {
         }
         let (workload, own_stage, table, random) = cast(&clients[3]);
         tasks.spawn(async move { workload.lists.revisit(&own_stage, &table, random).await });
-        let (_, _, table, random) = cast(stage.cluster.client());
+        let [(_, _, table, first), (_, _, _, second)] = [0; 2].map(|_| cast(stage.cluster.client()));
         tokio::select! {
             () = faults => stage.is_ending.store(true, SeqCst),
-            () = reshaper::reshape(stage, &table, random) => {}
+            () = reshaper::reshape(stage, &table, first) => {}
+            () = reshaper::reshape(stage, &table, second) => {}
         }
         tasks.join_all().await;
     }

@@ -14,7 +14,9 @@ pub struct Report {
     pub reshapings: BTreeMap<String, u64>,
     /// Those that were checked for linearizability, by kind. A scan counts once for each row.
     pub operations: BTreeMap<String, u64>,
-    /// The writes among them whose outcome their client was not told.
+    /// Some of the region servers' counters.
+    pub engine: BTreeMap<String, u64>,
+    /// The writes whose outcome their client was not told.
     pub in_doubt: u64,
     /// The acknowledged links of the lists.
     pub links: u64,
@@ -38,6 +40,8 @@ impl fmt::Display for Report {
             let kinds: Vec<_> = counts.iter().map(|(kind, count)| format!("{kind} {count}")).collect();
             writeln!(f, "{name:<11} {}: {}", counts.values().sum::<u64>(), kinds.join(", "))?;
         }
+        let counters: Vec<_> = self.engine.iter().map(|(name, count)| format!("{name} {count}")).collect();
+        writeln!(f, "engine      {}", counters.join(", "))?;
         writeln!(f, "in doubt    {}", self.in_doubt)?;
         writeln!(f, "list links  {}", self.links)?;
         writeln!(f, "recovery    {:.1} s at most", self.longest_recovery.as_secs_f64())?;

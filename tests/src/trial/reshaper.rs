@@ -11,9 +11,9 @@ use tokio::time::{sleep, timeout};
 use super::Stage;
 use super::report::tally;
 
-const PAUSE: Duration = Duration::from_millis(250);
+const PAUSE: Duration = Duration::from_millis(400);
 /// It then turns to the next thing, and the master is left to finish or undo the last.
-const PATIENCE: Duration = Duration::from_secs(3);
+const PATIENCE: Duration = Duration::from_secs(2);
 const USUAL_REGIONS: usize = 5;
 
 /// Never returns.

@@ -1,0 +1,181 @@
+//! Every limit at and past its value, on a server whose memory is capped.
+//!
+//! The client refuses most of these itself, so they are also sent around it.
+
+use std::time::Duration;
+
+use futures::stream;
+use terrace_client::limits::*;
+use terrace_client::{
+    Bytes, Cell, Compression, Error, ErrorKind, Family, Filter, Mutation, NewTable, Result, Scan, Select, Table,
+};
+use terrace_proto::v1::call::Request;
+use terrace_proto::v1::data_client::DataClient;
+use terrace_proto::v1::reply::Response;
+use terrace_proto::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, v1};
+use terrace_tests::{Cluster, until};
+use tonic::{Status, Streaming};
+
+use crate::standalone;
+
+const MIB: usize = 1 << 20;
+
+struct Capped {
+    cluster: Cluster,
+    table: Table,
+    region_id: u64,
+}
+
+impl Capped {
+    async fn new() -> Self {
+        let cluster = standalone(&["cache.size=16MiB"]).await;
+        cluster.all()[0].cap_memory(4 << 30);
+        // A debug build takes minutes to decompress this much.
+        let family = Family::new("f").compression(Compression::None);
+        cluster.client().create_table(NewTable::new("t").family(family)).await.unwrap();
+        let table = cluster.client().table("t");
+        Self { region_id: cluster.regions(&table).await[0].id, cluster, table }
+    }
+
+    #[track_caller]
+    fn has_stayed_under(&self, bytes: usize) {
+        let peak = self.cluster.all()[0].peak_memory();
+        println!("the server has had {} MiB at most", peak / MIB);
+        assert!(peak <= bytes);
+    }
+
+    /// Sends the calls in one message, on a connection of their own.
+    async fn send(&self, requests: Vec<Request>, timeout_ms: u32) -> Result<Streaming<v1::Replies>, Status> {
+        let call =
+            |request| v1::Call { id: 1, region_id: self.region_id, epoch: 1, timeout_ms, request: Some(request) };
+        let calls = stream::iter([v1::Calls { calls: requests.into_iter().map(call).collect() }]);
+        let server = terrace_proto::Dialer::default().endpoint(&self.cluster.addresses()).unwrap().connect_lazy();
+        Ok(DataClient::new(server).max_decoding_message_size(MAX_REPLY_BYTES).exchange(calls).await?.into_inner())
+    }
+
+    async fn call(&self, request: Request) -> Result<Response> {
+        let replies = async { self.send(vec![request], 0).await?.message().await }.await;
+        match replies.map_err(|status| Error::invalid(status.message()))?.unwrap().replies.remove(0).response.unwrap() {
+            Response::Error(error) => Err(error.into()),
+            Response::Write(reply) if let Some(error) = reply.results[0].error.clone() => Err(error.into()),
+            response => Ok(response),
+        }
+    }
+
+    async fn write(&self, mutation: v1::Mutation) -> Result<Response> {
+        let session = terrace_common::env::random_id().to_le_bytes().repeat(2).into();
+        self.call(Request::Write(v1::Write {
+            id: Some(v1::WriteId { session, sequence: 1 }),
+            mutations: vec![mutation],
+        }))
+        .await
+    }
+}
+
+#[track_caller]
+fn refused<T>(result: Result<T>, limit: &str) {
+    let error = result.err().unwrap_or_else(|| panic!("nothing enforces {limit}"));
+    assert!(error.kind() == ErrorKind::Invalid && error.message().contains(limit), "{error}");
+}
+
+fn get(row: &'static str, times: usize, filter: Option<String>) -> Request {
+    let select = Some(v1::Select { filter: filter.map(Into::into), ..Default::default() });
+    Request::Get(v1::Get { rows: vec![Bytes::from(row); times], select })
+}
+
+/// Values of at most the largest size, which with `overhead` each make up so many bytes.
+fn values(bytes: usize, overhead: usize) -> impl Iterator<Item = (u8, Vec<u8>)> {
+    let starts = (0..bytes).step_by(VALUE_BYTES + overhead);
+    (0..).zip(starts).map(move |(n, start)| (n, vec![n; VALUE_BYTES.min(bytes - start - overhead)]))
+}
+
+#[tokio::test]
+async fn what_is_at_a_limit_is_taken_and_what_is_past_it_is_refused_by_name() {
+    let server = Capped::new().await;
+    let (table, client) = (&server.table, server.cluster.client());
+
+    // These first, while the server's peak is still low enough to show them.
+    let steps = v1::Mutation { row: "r".into(), ops: vec![v1::Op::default(); 3_000_000], ..Default::default() };
+    refused(server.write(steps).await, "calls, rows and columns");
+    let huge = Mutation::new("r").put("f", "q", vec![0; MAX_REQUEST_BYTES]);
+    refused(server.write(huge.into()).await, &MAX_REQUEST_BYTES.to_string());
+    server.has_stayed_under(200 * MIB);
+
+    let puts = |bytes: usize| {
+        let columns = values(bytes - "m".len(), "f".len() + 1 + Cell::OVERHEAD_BYTES);
+        columns.fold(Mutation::new("m"), |mutation, (n, value)| mutation.put("f", [n], value))
+    };
+    let cases: [(&dyn Fn(usize) -> Mutation, _, _); 4] = [
+        (&|bytes| Mutation::new(vec![b'k'; bytes]).put("f", "", ""), ROW_KEY_BYTES, "32767 bytes"),
+        (&|bytes| Mutation::new("q").put("f", vec![b'q'; bytes], ""), QUALIFIER_BYTES, "65535 bytes"),
+        (&|bytes| Mutation::new("v").put("f", "q", vec![b'v'; bytes]), VALUE_BYTES, "10 MiB"),
+        (&puts, MUTATION_BYTES, "64 MiB"),
+    ];
+    for (mutation, limit, name) in cases {
+        refused(table.mutate(mutation(limit + 1)).await, name);
+        refused(server.write(mutation(limit + 1).into()).await, name);
+        let mutation = mutation(limit);
+        table.mutate(mutation.clone()).await.unwrap();
+        table.flush().await.unwrap();
+        let row = table.get(mutation.row()).await.unwrap().unwrap();
+        assert_eq!(row.size() + row.cells.len() * "f".len(), mutation.size());
+    }
+    refused(server.write(Mutation::new("").put("f", "q", "").into()).await, "1 to 32767");
+    refused(table.append("v", "f", "q", "!").await, "10 MiB");
+    let appends = table.batch(vec![Mutation::new("v").append("f", "q", ""); 100]).await;
+    assert!(appends[..7].iter().all(Result::is_ok));
+    appends.into_iter().skip(7).for_each(|result| refused(result, "64 MiB"));
+
+    let families = |count| (0..count).map(|n| Family::new(format!("f{n}"))).fold(NewTable::new("w"), NewTable::family);
+    refused(client.create_table(families(FAMILIES + 1)).await, "64");
+    client.create_table(families(FAMILIES)).await.unwrap();
+
+    let long = |bytes: usize| format!("PrefixFilter('{}')", "x".repeat(bytes - "PrefixFilter('')".len()));
+    let deep = |levels: usize| "SKIP ".repeat(levels - 1) + "KeyOnlyFilter()";
+    for (filter, limit, name) in [(long as fn(_) -> _, FILTER_BYTES, "64 KiB"), (deep, FILTER_DEPTH, "64 levels")] {
+        refused(server.call(get("q", 1, Some(filter(limit + 1)))).await, name);
+        table.get_with("q", &Select::new().filter(Filter::parse(filter(limit)).unwrap())).await.unwrap();
+    }
+    server.has_stayed_under(1024 * MIB);
+}
+
+#[tokio::test]
+async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody() {
+    let server = Capped::new().await;
+    let table = &server.table;
+    for (n, value) in values(GET_BYTES, 1 + Cell::OVERHEAD_BYTES) {
+        table.put("wide", "f", [n], value).await.unwrap();
+    }
+    table.put("large", "f", "q", vec![1; VALUE_BYTES]).await.unwrap();
+    table.flush().await.unwrap();
+    let size = |cells: &[Cell]| cells.iter().map(Cell::size).sum::<usize>();
+    assert_eq!(size(&table.get("wide").await.unwrap().unwrap().cells), GET_BYTES);
+
+    // It asks for a terabyte, and takes none of it.
+    let before = server.cluster.all()[0].peak_memory();
+    let hoard = [get("wide", 8, None), get("large", 1, None)].into_iter().cycle().take(1000).collect();
+    let hoarder = server.send(hoard, 0).await.unwrap();
+    let polite = server.cluster.client().with_timeout(Duration::from_secs(20)).table("t");
+    let mut rounds = 0;
+    until("the polite client to have been served for a while", async || {
+        rounds = polite.increment("small", "f", "q", 1).await.unwrap();
+        assert!(polite.get("small").await.unwrap().is_some() && polite.get("large").await.unwrap().is_some());
+        rounds == 10
+    })
+    .await;
+    server.has_stayed_under(before + 1024 * MIB);
+    drop(hoarder);
+
+    let mut replies = server.send(vec![get("wide", 1, None)], 1).await.unwrap();
+    let reply = replies.message().await.unwrap().unwrap().replies.remove(0).response;
+    assert!(matches!(reply, Some(Response::Error(error)) if error.message.contains("did not answer in time")));
+
+    table.put("wide", "f", "", "").await.unwrap();
+    refused(table.get("wide").await, "256 MiB");
+    let (mut pieces, mut scanned) = (table.scan(Scan::new().prefix("wide").max_cells(1)), 0);
+    while let Some(piece) = pieces.next().await {
+        scanned += size(&piece.unwrap().cells);
+    }
+    assert_eq!(scanned, GET_BYTES + Cell::OVERHEAD_BYTES);
+    server.has_stayed_under(2048 * MIB);
+}
