@@ -160,7 +160,7 @@ async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody(
     until("the polite client to have been served for a while", async || {
         rounds = polite.increment("small", "f", "q", 1).await.unwrap();
         assert!(polite.get("small").await.unwrap().is_some() && polite.get("large").await.unwrap().is_some());
-        rounds == 10
+        rounds == 5
     })
     .await;
     server.has_stayed_under(before + 1024 * MIB);

@@ -78,20 +78,24 @@ impl Lists {
         }
     }
 
+    /// Checks that a copy of the table has the first so many links.
+    pub async fn check_first(&self, stage: &Stage, copy: &Table, links: usize) {
+        let found = match read_all(copy).await {
+            Ok(found) => found,
+            Err(wrong) => return stage.fail(wrong),
+        };
+        if let Some((id, _)) = self.links.lock()[..links].iter().find(|(id, next)| found.get(id) != Some(&Some(*next)))
+        {
+            stage.fail(format!("in a snapshot, {}", lost(*id, found.contains_key(id))));
+        }
+    }
+
     /// Follows every list from its head to its end.
     pub async fn check(&self, stage: &Stage, table: &Table) {
-        let select = Select::new().column("f", "next").column("f", "ballast");
-        let (mut rows, mut found) = (table.scan(Scan::new().select(select)), HashMap::new());
-        while let Some(row) = rows.next().await {
-            let row = match row {
-                Ok(row) => row,
-                Err(error) => return stage.fail(format!("the lists cannot be read after the recovery: {error}")),
-            };
-            let id = u64::from_str_radix(&String::from_utf8_lossy(&row.key), 16).unwrap_or(END);
-            if id == END || found.insert(id, target(id, &row)).is_some() {
-                return stage.fail(format!("a scan has returned the row {:?} twice, or out of nowhere", row.key));
-            }
-        }
+        let found = match read_all(table).await {
+            Ok(found) => found,
+            Err(wrong) => return stage.fail(wrong),
+        };
         let mut followed = 0;
         for mut id in self.heads.lock().iter().copied() {
             while id != END && followed <= found.len() {
@@ -103,6 +107,20 @@ impl Lists {
             stage.fail(format!("the lists have {followed} links, and {} were acknowledged", self.len()));
         }
     }
+}
+
+/// Each row, with its [`target`].
+async fn read_all(table: &Table) -> Result<HashMap<u64, Option<u64>>, String> {
+    let select = Select::new().column("f", "next").column("f", "ballast");
+    let (mut rows, mut found) = (table.scan(Scan::new().select(select)), HashMap::new());
+    while let Some(row) = rows.next().await {
+        let row = row.map_err(|error| format!("table {} cannot be read after the recovery: {error}", table.name()))?;
+        let id = u64::from_str_radix(&String::from_utf8_lossy(&row.key), 16).unwrap_or(END);
+        if id == END || found.insert(id, target(id, &row)).is_some() {
+            return Err(format!("a scan has returned the row {:?} twice, or out of nowhere", row.key));
+        }
+    }
+    Ok(found)
 }
 
 fn lost(id: u64, exists: bool) -> String {

@@ -10,6 +10,7 @@ mod nemesis;
 mod registers;
 mod report;
 mod reshaper;
+mod snapshots;
 
 use std::fs;
 use std::path::PathBuf;
@@ -31,6 +32,7 @@ pub use nemesis::Fault;
 use nemesis::Nemesis;
 use registers::Registers;
 pub use report::Report;
+use snapshots::Snapshots;
 
 /// Small enough that flushes, compactions, demotion, promotion, splits and collection go on all the time.
 const SETTINGS: &[&str] = &[
@@ -125,6 +127,7 @@ struct Workload {
     table: String,
     registers: Registers,
     lists: Lists,
+    snapshots: Snapshots,
 }
 
 impl Trial {
@@ -194,7 +197,7 @@ impl Workload {
         let families =
             NewTable::new(&table).family(Family::new("f")).family(Family::new("g").placement(Placement::Slow));
         stage.cluster.client().create_table(families.split("5").split("a")).await.unwrap();
-        Self { table, registers: Registers::new(), lists: Lists::default() }
+        Self { table, registers: Registers::new(), lists: Lists::default(), snapshots: Snapshots::default() }
     }
 
     /// Runs the clients for as long as the faults go on.
@@ -226,6 +229,7 @@ impl Workload {
             () = faults => stage.is_ending.store(true, SeqCst),
             () = reshaper::reshape(stage, &table, first) => {}
             () = reshaper::reshape(stage, &table, second) => {}
+            () = self.snapshots.keep_taking(stage, &self.table, &self.lists) => {}
         }
         tasks.join_all().await;
     }
@@ -240,6 +244,7 @@ impl Workload {
         self.lists.check(stage, &table).await;
         self.registers.read_all(stage, &table).await;
         self.registers.check(stage);
+        self.snapshots.check(stage, &self.lists).await;
         let started = Instant::now();
         while !stage.has_failed() {
             let findings = match client.verify_table(&self.table).await {

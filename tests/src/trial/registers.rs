@@ -37,6 +37,37 @@ fn columns() -> Select {
     Select::new().column("f", "n").column("g", "n")
 }
 
+fn choose(lane: usize, busy_share: f64, random: &mut SmallRng) -> usize {
+    let any = (lane * COUNT + random.random_range(0..COUNT)) / LANES;
+    if random.random_bool(busy_share) { any - any % BUSY_EVERY } else { any }
+}
+
+fn change(last_seen: Option<i64>, random: &mut SmallRng) -> Call {
+    let new = random.random_range(1..1 << 40);
+    match random.random_range(0..10) {
+        0 => Call::Write(None),
+        1..3 => Call::Write(Some(new)),
+        3..6 => Call::Swap { expected: last_seen, new, applied: None },
+        _ => Call::Increment { by: new % 1000 + 1, result: None },
+    }
+}
+
+/// With its kind, for the report.
+fn mutation(register: usize, call: Call) -> (&'static str, Mutation) {
+    let row = Mutation::new(key(register));
+    let put = |value: i64| row.clone().put("f", "n", value.to_be_bytes()).put("g", "n", value.to_be_bytes());
+    match call {
+        Call::Write(Some(value)) => ("put", put(value)),
+        Call::Write(None) => ("delete", row.delete_row()),
+        Call::Increment { by, .. } => ("increment", row.increment("f", "n", by).increment("g", "n", by)),
+        Call::Swap { expected, new, .. } => {
+            let equals = |value: i64| Condition::equals("g", "n", value.to_be_bytes());
+            ("check-and-mutate", put(new).when(expected.map_or_else(|| Condition::absent("f", "n"), equals)))
+        }
+        Call::Read(_) => unreachable!("it is no write"),
+    }
+}
+
 impl Registers {
     pub fn new() -> Self {
         Self { start: Instant::now(), histories: (0..COUNT).map(|_| Mutex::default()).collect() }
@@ -51,25 +82,19 @@ impl Registers {
         let mut seen = [None; COUNT];
         while stage.goes_on() {
             sleep(Duration::from_millis(random.random_range(PAUSE_MS))).await;
-            let (is_write, any) =
-                (writes && random.random_bool(0.6), (lane * COUNT + random.random_range(0..COUNT)) / LANES);
-            let at = if random.random_bool(if is_write { 0.9 } else { 0.6 }) { any - any % BUSY_EVERY } else { any };
-            let new = random.random_range(1..1 << 40);
-            let call = match (is_write, random.random_range(0..10)) {
-                (true, 0) => Call::Write(None),
-                (true, 1..3) => Call::Write(Some(new)),
-                (true, 3..6) => Call::Swap { expected: seen[at], new, applied: None },
-                (true, _) => Call::Increment { by: new % 1000 + 1, result: None },
-                (false, 0..2) => {
-                    self.scan(stage, table, at..COUNT.min(at + SCANNED), random.random()).await;
-                    continue;
+            let is_write = writes && random.random_bool(0.6);
+            let at = choose(lane, if is_write { 0.9 } else { 0.6 }, &mut random);
+            match (is_write, random.random_range(0..10)) {
+                // A batch, for one register of each lane. It is cut up anew whenever the regions change.
+                (true, 0) => {
+                    let registers: Vec<_> = (0..LANES).map(|lane| choose(lane, 0.9, &mut random)).collect();
+                    let calls = registers.into_iter().map(|at| (at, change(seen[at], &mut random))).collect();
+                    self.write(stage, table, calls, &mut seen).await;
                 }
-                (false, choice) => {
-                    seen[at] = self.get(stage, table, at, choice == 2).await.unwrap_or(seen[at]);
-                    continue;
-                }
-            };
-            seen[at] = self.write(stage, table, at, call).await.or(seen[at]);
+                (true, _) => self.write(stage, table, vec![(at, change(seen[at], &mut random))], &mut seen).await,
+                (false, 0..2) => _ = self.scan(stage, table, at..COUNT.min(at + SCANNED), random.random()).await,
+                (false, choice) => seen[at] = self.get(stage, table, at, choice == 2).await.unwrap_or(seen[at]),
+            }
         }
     }
 
@@ -117,37 +142,33 @@ impl Registers {
         value
     }
 
-    /// Returns the value that it has left, if that is known.
-    async fn write(&self, stage: &Stage, table: &Table, at: usize, mut call: Call) -> Option<i64> {
-        let row = Mutation::new(key(at));
-        let put = |value: i64| row.clone().put("f", "n", value.to_be_bytes()).put("g", "n", value.to_be_bytes());
-        let (kind, mutation) = match call {
-            Call::Write(Some(value)) => ("put", put(value)),
-            Call::Write(None) => ("delete", row.delete_row()),
-            Call::Increment { by, .. } => ("increment", row.increment("f", "n", by).increment("g", "n", by)),
-            Call::Swap { expected, new, .. } => {
-                let equals = |value: i64| Condition::equals("g", "n", value.to_be_bytes());
-                ("check-and-mutate", put(new).when(expected.map_or_else(|| Condition::absent("f", "n"), equals)))
-            }
-            Call::Read(_) => unreachable!("it is no write"),
-        };
+    /// Notes in `seen` the values that it has left.
+    async fn write(&self, stage: &Stage, table: &Table, calls: Vec<(usize, Call)>, seen: &mut [Option<i64>]) {
+        let (kinds, mutations): (Vec<_>, Vec<_>) = calls.iter().map(|&(at, call)| mutation(at, call)).unzip();
         let called_us = self.now_us();
-        let (outcome, returned_us) = match table.mutate(mutation).await {
-            Ok(outcome) => (Some(outcome), self.now_us()),
-            Err(error) if error.kind() == ErrorKind::OutcomeUnknown => (None, NEVER),
-            // It is left out of the history, which then has no explanation if it took effect after all.
-            Err(error) => {
-                stage.expect_passing("a write", &error);
-                return None;
-            }
+        let results = match &mutations[..] {
+            [only] => vec![table.mutate(only.clone()).await],
+            _ => table.batch(mutations).await,
         };
-        let left = outcome.and_then(|outcome| match &mut call {
-            Call::Increment { result, .. } => Some(*result.insert(outcome.cells[0].counter().unwrap())),
-            Call::Swap { new, applied, .. } => applied.insert(outcome.applied).then_some(*new),
-            Call::Write(value) | Call::Read(value) => *value,
-        });
-        self.histories[at].lock().push(Event { kind, call, called_us, returned_us });
-        left
+        for (((at, mut call), kind), result) in calls.into_iter().zip(kinds).zip(results) {
+            let returned_us = match (result, &mut call) {
+                (Err(error), _) if error.kind() == ErrorKind::OutcomeUnknown => NEVER,
+                // It is left out of the history, which then has no explanation if it took effect after all.
+                (Err(error), _) => {
+                    stage.expect_passing("a write", &error);
+                    continue;
+                }
+                (Ok(outcome), call) => {
+                    seen[at] = match call {
+                        Call::Increment { result, .. } => Some(*result.insert(outcome.cells[0].counter().unwrap())),
+                        Call::Swap { new, applied, .. } => applied.insert(outcome.applied).then_some(*new),
+                        Call::Write(value) | Call::Read(value) => *value,
+                    };
+                    self.now_us()
+                }
+            };
+            self.histories[at].lock().push(Event { kind, call, called_us, returned_us });
+        }
     }
 
     /// So that the last write to each is checked too.
