@@ -5,6 +5,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 use std::time::{Duration, Instant};
 
 use terrace_common::env::File;
@@ -97,8 +98,11 @@ impl Table {
         }
     }
 
-    /// Whether it has no local copy, and may yet get one.
+    /// Whether it has no local copy, and may yet get one. One that is only partly in use counts for little in the
+    /// budget of the levels, and may not fit all the same.
     pub fn awaits_copy(&self) -> bool {
-        self.local.lock().is_none() && self.suspected.lock().is_none_or(|since| since.elapsed() < REPAIR_TIME)
+        self.local.lock().is_none()
+            && self.size <= self.shelf.spare_bytes.load(SeqCst)
+            && self.suspected.lock().is_none_or(|since| since.elapsed() < REPAIR_TIME)
     }
 }

@@ -14,7 +14,7 @@ use super::{CopyState, Shelf, Store};
 use crate::blocking;
 use crate::table::{FileId, Table, check_local, check_stored};
 
-/// How long files found at the start wait for a region to claim them.
+/// How long files found at the start wait for a region to claim them, unless others need their room.
 const CLAIM_TIME: Duration = Duration::from_secs(30);
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const PARALLEL_FETCHES: usize = 4;
@@ -55,13 +55,17 @@ fn tidy(shelf: &Shelf, keep_unclaimed: bool) -> Result<Vec<Arc<Table>>> {
     let mut tables: HashMap<FileId, Arc<Table>> = HashMap::new();
     shelf.tables.lock().retain(|id, table| table.upgrade().map(|table| tables.insert(*id, table)).is_some());
 
+    let is_absent = |table: &&Arc<Table>| table.pins.load(SeqCst) > 0 && !copies.contains_key(&table.id);
+    let wanted: u64 = tables.values().filter(is_absent).map(|table| table.size).sum();
+    let mut shortfall = (shelf.local_bytes() + wanted).saturating_sub(shelf.budget.capacity);
+
     for (id, copy) in copies {
         let table = tables.get(&id);
         let pinned = table.filter(|table| table.pins.load(SeqCst) > 0);
         let path = shelf.path(id);
         match (copy.state, pinned) {
             (CopyState::InUse, Some(table)) if table.local.lock().is_some() => continue,
-            (CopyState::Found, None) if keep_unclaimed => continue,
+            (CopyState::Found, None) if keep_unclaimed && shortfall == 0 => continue,
             (CopyState::Found | CopyState::InUse, Some(table)) if table.size == copy.size => {
                 if let Ok(file) = shelf.disk.open(&path, Access::Direct) {
                     shelf.attach(table.clone(), file);
@@ -77,10 +81,12 @@ fn tidy(shelf: &Shelf, keep_unclaimed: bool) -> Result<Vec<Arc<Table>>> {
             Err(cause) if cause.kind() != io::ErrorKind::NotFound => return Err(Error::io("remove", &path, cause)),
             _ => shelf.copies.lock().remove(&id),
         };
+        shortfall = shortfall.saturating_sub(copy.size);
         shelf.pace_removal(copy.size);
     }
 
     let mut room = shelf.budget.capacity.saturating_sub(shelf.local_bytes());
+    shelf.spare_bytes.store(room, SeqCst);
     let missing = tables.into_values().filter(|table| table.pins.load(SeqCst) > 0 && table.local.lock().is_none());
     let missing = missing.filter(|table| table.suspected.lock().is_none());
     Ok(missing.filter(|table| room.checked_sub(table.size).map(|left| room = left).is_some()).collect())

@@ -8,8 +8,8 @@ mod store;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
@@ -50,6 +50,8 @@ pub(crate) struct Shelf {
     removals: Pacer,
     pub is_mapped: bool,
     pub is_disk_full: AtomicBool,
+    /// The room for further local copies, as the keeper last saw it.
+    pub spare_bytes: AtomicU64,
     disk: Arc<dyn Disk>,
     dir: PathBuf,
     tables: Mutex<HashMap<FileId, Weak<Table>>>,
@@ -103,6 +105,7 @@ impl Shelf {
             removals: Pacer::new(tuning.compaction_rate.saturating_mul(REMOVAL_FACTOR)),
             is_mapped: mapped,
             is_disk_full: AtomicBool::new(false),
+            spare_bytes: AtomicU64::new(budgets.fast),
             disk,
             dir,
             tables,

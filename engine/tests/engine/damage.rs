@@ -1,10 +1,11 @@
 use std::path::Path;
+use std::time::{Duration, Instant};
 
 use futures::TryStreamExt;
 use object_store::{ObjectStore, ObjectStoreExt};
 use terrace_common::env::{Access, Disk};
-use terrace_common::{ErrorKind, Mutation, Result, Select};
-use terrace_engine::{Budgets, PageRequest};
+use terrace_common::{ErrorKind, KeyRange, Mutation, Result, Select, TableId};
+use terrace_engine::{Budgets, FileId, PageRequest};
 
 use crate::costs::{load, owner, until};
 use crate::owner::{Owner, ROOMY};
@@ -32,6 +33,27 @@ async fn a_damaged_local_copy_is_read_from_the_store_and_replaced() {
     assert_eq!(count(&owner).await.unwrap(), 2000);
     assert!(owner.engine.stats().store_reads > 0);
     until(|| read(&owner) == good).await;
+}
+
+#[tokio::test]
+async fn a_lost_copy_waits_neither_for_leftovers_to_expire_nor_for_room_that_will_not_come() {
+    let mut owner = owner(ROOMY).await;
+    load(&mut owner, 1).await;
+    let (id, size) = owner.region.view().manifest().sizes().next().unwrap();
+    let [own, leftover] = [id, FileId::new(TableId(9))].map(|id| Path::new("/fast").join(id.to_string()));
+    owner.disk.rename(&own, &leftover).unwrap();
+    owner.options.budgets.fast = owner.region.view().usage().fast_bytes + size / 2;
+    owner.restart().await;
+    let started = Instant::now();
+    until(|| owner.disk.open(&own, Access::Direct).is_ok()).await;
+    assert!(started.elapsed() < Duration::from_secs(25));
+
+    owner.region.delete_range(&KeyRange::new("row0001", "")).unwrap();
+    owner.disk.remove(&own).unwrap();
+    owner.options.budgets.fast = size / 2;
+    owner.restart().await;
+    assert_eq!(owner.engine.fast_excess(), 0);
+    until(|| owner.region.view().is_warm()).await;
 }
 
 #[tokio::test]
