@@ -5,7 +5,7 @@ use std::time::{Duration, Instant};
 
 use futures::stream::{self, BoxStream, FuturesUnordered, StreamExt};
 use prost::Message;
-use terrace_common::{Epoch, Error, ErrorKind, Gather, RegionId};
+use terrace_common::{Epoch, Error, ErrorKind, Gather, RegionId, limits};
 use terrace_proto::access::{Caller, Credential, Right};
 use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::data_server::{Data, DataServer};
@@ -204,7 +204,11 @@ async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration, 
         Some(Call::Write(write)) => replica.write(epoch, write, bytes, limit).await.map(Reply::Write),
         Some(Call::Scan(scan)) => Box::pin(replica.scan(epoch, scan)).await.map(Reply::Scan),
         Some(Call::DeleteRange(delete)) => Box::pin(replica.delete_range(epoch, delete)).await.map(done),
-        Some(Call::Explain(explain)) => Box::pin(replica.explain(epoch, explain)).await.map(Reply::Explain),
+        Some(Call::Explain(explain)) => {
+            // It reads its row once, whatever the size.
+            batch.large_rows.renew(lease, limits::GET_BYTES).await;
+            Box::pin(replica.explain(epoch, explain)).await.map(Reply::Explain)
+        }
         Some(Call::Flush(_)) => Box::pin(replica.settle(epoch, false)).await.map(done),
         Some(Call::Compact(_)) => Box::pin(replica.settle(epoch, true)).await.map(done),
         Some(Call::Estimate(estimate)) => Box::pin(replica.estimate(epoch, estimate)).await.map(Reply::Estimate),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use futures::stream;
 use terrace_client::limits::*;
 use terrace_client::{
-    Bytes, Cell, Compression, Error, ErrorKind, Family, Filter, Mutation, NewTable, Result, Scan, Select, Table,
+    Alter, Bytes, Cell, Compression, Error, ErrorKind, Family, Filter, Mutation, NewTable, Result, Scan, Select, Table,
 };
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::data_client::DataClient;
@@ -129,6 +129,7 @@ async fn what_is_at_a_limit_is_taken_and_what_is_past_it_is_refused_by_name() {
     let families = |count| (0..count).map(|n| Family::new(format!("f{n}"))).fold(NewTable::new("w"), NewTable::family);
     refused(client.create_table(families(FAMILIES + 1)).await, "64");
     client.create_table(families(FAMILIES)).await.unwrap();
+    refused(client.alter_table("w", Alter::new().set_family(Family::new("more"))).await, "64");
 
     let long = |bytes: usize| format!("PrefixFilter('{}')", "x".repeat(bytes - "PrefixFilter('')".len()));
     let deep = |levels: usize| "SKIP ".repeat(levels - 1) + "KeyOnlyFilter()";

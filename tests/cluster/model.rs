@@ -4,10 +4,7 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use futures::future::join_all;
-use terrace_client::{
-    Alter, Bytes, Comparator, Compare, Condition, ErrorKind, Family, Filter, Mutation, NewTable, Scan, Select, limits,
-};
-use terrace_proto::v1;
+use terrace_client::{Alter, Comparator, Compare, Condition, ErrorKind, Family, Filter, Mutation, Scan, Select};
 use terrace_tests::{Cluster, Load, Port, Proxy, Role, scan, until};
 
 use crate::{BINARY, UNBALANCED, cluster, expect, fill, key, standalone, value};
@@ -181,50 +178,4 @@ async fn a_table_is_altered_under_writes_and_then_disabled_and_truncated() {
     cluster.region_servers().iter().for_each(|server| server.kill());
     cluster.revive().await;
     expect(&table, 0..3).await;
-}
-
-#[tokio::test]
-async fn a_server_takes_everything_at_its_limit_and_names_the_limit_past_it() {
-    let cluster = standalone(&[]).await;
-    let (table, client) = (cluster.table("t", &[]).await, cluster.client());
-    let put = |[row, qualifier, value]: [usize; 3]| {
-        Mutation::new(vec![b'r'; row]).put("f", vec![1; qualifier], vec![2; value])
-    };
-    let of_size = |bytes: usize| {
-        let most = (0..6).fold(Mutation::new("big"), |put, n| put.put("f", [n], vec![n; limits::VALUE_BYTES]));
-        let rest = bytes - most.clone().put("f", "rest", "").size();
-        most.put("f", "rest", vec![7; rest])
-    };
-    let longest = [limits::ROW_KEY_BYTES, limits::QUALIFIER_BYTES, limits::VALUE_BYTES];
-    table.mutate(put(longest)).await.unwrap();
-    table.mutate(of_size(limits::MUTATION_BYTES)).await.unwrap();
-    table.flush().await.unwrap();
-    let rows = scan(&table, Scan::new()).await;
-    assert!(rows[0].cells.len() == 7 && rows[0].value("f", [5]) == Some(&vec![5; limits::VALUE_BYTES]));
-    assert_eq!([&rows[1].key, &rows[1].cells[0].qualifier, &rows[1].cells[0].value].map(Bytes::len), longest);
-
-    // The client would refuse these itself, so they go by bare gRPC.
-    let region = cluster.regions(&table).await[0].id;
-    let past = [
-        (put([0, 1, 1]), "row key"),
-        (put([longest[0] + 1, 1, 1]), "row key"),
-        (put([1, longest[1] + 1, 1]), "qualifier"),
-        (put([1, 1, longest[2] + 1]), "value"),
-        (of_size(limits::MUTATION_BYTES + 1), "mutation"),
-    ];
-    let mut data = v1::data_client::DataClient::new(terrace_proto::channel(&cluster.addresses()).unwrap());
-    for (mutation, named) in past {
-        let id = Some(v1::WriteId { session: vec![1; 16].into(), sequence: 1 });
-        let request = Some(v1::call::Request::Write(v1::Write { id, mutations: vec![mutation.into()] }));
-        let calls = vec![v1::Call { region_id: region, epoch: 1, request, ..Default::default() }];
-        let mut replies = data.exchange(futures::stream::iter([v1::Calls { calls }])).await.unwrap();
-        let said = format!("{:?}", replies.get_mut().message().await.unwrap().unwrap());
-        assert!(said.contains("kind: Invalid") && said.contains(named), "{said}");
-    }
-    assert_eq!(table.count(Scan::new()).await.unwrap(), 2);
-
-    let families = (0..limits::FAMILIES).map(|n| Family::new(format!("f{n}")));
-    client.create_table(families.fold(NewTable::new("many"), NewTable::family)).await.unwrap();
-    let refusal = client.alter_table("many", Alter::new().set_family(Family::new("more"))).await.unwrap_err();
-    assert!(refusal.kind() == ErrorKind::Invalid && refusal.message().contains("64"), "{refusal}");
 }

@@ -97,7 +97,7 @@ impl Stage {
 
     /// Waits until the master sees no problem. Returns false if it goes on seeing some.
     async fn recover(&self) -> bool {
-        let started = Instant::now();
+        let (started, mut said) = (Instant::now(), 0);
         loop {
             let status = self.cluster.client().with_timeout(Duration::from_secs(5)).status().await;
             let problems = status.map_or_else(|error| vec![error.to_string()], |status| status.problems);
@@ -109,6 +109,10 @@ impl Stage {
             if started.elapsed() > PATIENCE {
                 self.fail(format!("the cluster has not recovered by itself: {}", problems.join("; ")));
                 return false;
+            }
+            if started.elapsed().as_secs() / 10 > said {
+                said += 1;
+                say(&format!("still waiting: {}", problems.join("; ")));
             }
             sleep(Duration::from_millis(100)).await;
         }

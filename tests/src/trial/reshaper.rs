@@ -13,7 +13,7 @@ use super::report::tally;
 
 const PAUSE: Duration = Duration::from_millis(400);
 /// It then turns to the next thing, and the master is left to finish or undo the last.
-const PATIENCE: Duration = Duration::from_secs(2);
+const PATIENCE: Duration = Duration::from_secs(4);
 const USUAL_REGIONS: usize = 5;
 
 /// Never returns.
