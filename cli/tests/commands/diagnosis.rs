@@ -4,6 +4,7 @@ use std::fs;
 use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
+use rustix::fs::{CWD, RenameFlags, renameat_with};
 use terrace_tests::until;
 
 use crate::standalone::{Standalone, terrace};
@@ -33,13 +34,14 @@ fn explain_follows_a_row_from_the_memtable_to_the_slow_tier() {
 async fn while_the_store_fails_status_says_so_and_a_flush_keeps_to_its_timeout() {
     let server = Standalone::with_table();
     server.ok("put t r f:q v");
-    fs::rename(server.path("data/store"), server.path("away")).unwrap();
-    server.write("data/store", "not a folder");
+    server.write("file", "not a folder");
+    // In one step, or the server could make a new folder in between.
+    let swap = || renameat_with(CWD, server.path("file"), CWD, server.path("data/store"), RenameFlags::EXCHANGE);
+    swap().unwrap();
     server.fails("flush t --timeout 300ms", 1, "timed out");
     until("status to blame the store", async || server.ok("status").contains("problem  the store")).await;
 
-    fs::remove_file(server.path("data/store")).unwrap();
-    fs::rename(server.path("away"), server.path("data/store")).unwrap();
+    swap().unwrap();
     until("status to be content", async || server.ok("status").contains("health   ok")).await;
     server.ok("flush t");
 }
