@@ -30,11 +30,19 @@ async fn mixed() {
     assert!(!report.operations.is_empty() && report.links > 0, "the clients have got nothing done");
 }
 
-/// Deals the faults that bring the bug out until it is found, which mostly takes one round.
+/// Deals the faults that bring the bug out until it is found, which mostly takes one round. A bug may first break
+/// something else, and the trial is then begun again.
 async fn catches(bug: &'static str, faults: &[Fault], as_one_of: &[&str]) {
-    let report = Trial { planted: Some(bug), duration: Duration::from_mins(3), ..trial(bug, faults) }.run(BINARY).await;
-    println!("{report}");
-    assert!(as_one_of.iter().any(|words| report.findings.iter().any(|finding| finding.contains(words))));
+    for _ in 0..3 {
+        let trial = Trial { planted: Some(bug), duration: Duration::from_mins(3), ..trial(bug, faults) };
+        let report = trial.run(BINARY).await;
+        println!("{report}");
+        assert!(!report.findings.is_empty(), "the bug has gone unnoticed");
+        if as_one_of.iter().any(|words| report.findings.iter().any(|finding| finding.contains(words))) {
+            return;
+        }
+    }
+    panic!("the bug has never been found as any of {as_one_of:?}");
 }
 
 #[tokio::test]
