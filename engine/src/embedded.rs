@@ -1,4 +1,5 @@
 use std::collections::HashSet;
+use std::convert::Infallible;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -6,22 +7,23 @@ use bytes::Bytes;
 use terrace_common::{
     Cell, Error, Family, FamilyId, KeyRange, Mutation, Outcome, Result, ScanPage, Schema, Select, TableId, env,
 };
-use tokio::sync::{Mutex, MutexGuard, OnceCell};
+use tokio::sync::{Mutex, MutexGuard, Notify, OnceCell};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use crate::{Engine, FileId, Goal, Job, Manifest, Options, PageRequest, Region, Usage, View};
+use crate::{Engine, FileId, Goal, Job, Manifest, Options, PageRequest, Region, View};
 
 const LOAD_BYTES: u64 = 128 << 20;
 /// How often it looks for work that nothing has announced.
 const INTERVAL: Duration = Duration::from_millis(250);
+const MOST_RUNS: usize = 12;
 
 /// One region that does its own flushes and compactions, with no log and no replication: for experiments.
 /// It does not outlive its process.
 #[derive(Debug)]
 pub struct Embedded {
     owner: Arc<Owner>,
-    /// Does the work that reads and time call for.
+    /// Flushes and compacts.
     worker: JoinHandle<()>,
 }
 
@@ -29,12 +31,22 @@ pub struct Embedded {
 struct Owner {
     engine: Engine,
     region: Region,
-    /// Held while the region is changed. It counts the memtables that have been sealed.
-    changing: Mutex<u64>,
-    /// Held while a job runs. It has the files that are in the store for this region.
-    working: Mutex<HashSet<FileId>>,
-    /// Why the worker has stopped.
+    /// Held while the region is changed.
+    state: Mutex<State>,
+    /// One flush and one compaction at a time.
+    flushing: Mutex<()>,
+    compacting: Mutex<()>,
+    sealed: Notify,
+    /// Says that a job has been applied, or that the worker has failed.
+    changed: Notify,
     failure: OnceCell<Error>,
+}
+
+#[derive(Debug)]
+struct State {
+    seals: u64,
+    /// Those that are in the store for this region.
+    files: HashSet<FileId>,
 }
 
 impl Embedded {
@@ -62,9 +74,10 @@ impl Embedded {
     }
 
     fn start(engine: Engine, schema: Schema, manifest: Manifest) -> Result<Self> {
-        let working = Mutex::new(manifest.files().collect());
+        let state = Mutex::new(State { seals: 0, files: manifest.files().collect() });
         let region = Region::open(&engine, schema.into(), KeyRange::all(), manifest)?;
-        let owner = Arc::new(Owner { engine, region, changing: Mutex::new(0), working, failure: OnceCell::new() });
+        let (flushing, compacting, sealed, changed, failure) = Default::default();
+        let owner = Arc::new(Owner { engine, region, state, flushing, compacting, sealed, changed, failure });
         Ok(Self { worker: tokio::spawn(owner.clone().keep_working()), owner })
     }
 
@@ -76,31 +89,39 @@ impl Embedded {
         self.owner.region.view()
     }
 
-    /// The write that fills the memtable also flushes it and compacts, while others go on.
+    /// Waits while flushes or compactions are far behind.
     pub async fn write(&self, mutation: &Mutation) -> Result<Outcome> {
-        self.write_until(mutation, View::is_full).await
+        let Owner { engine, changed, .. } = &*self.owner;
+        let is_behind = || {
+            let view = self.view();
+            engine.memtable_load() >= 1.0 && !view.0.sealed.is_empty()
+                || view.0.activity.stacked_runs() > MOST_RUNS
+                || engine.demotion_debt() >= 1.0
+        };
+        while is_behind() {
+            self.owner.check()?;
+            timeout(INTERVAL, changed.notified()).await.ok();
+        }
+        self.apply(mutation, View::is_full).await.map(|(outcome, _)| outcome)
     }
 
-    /// A write for filling the table quickly: it lets the memtable grow far past its budget.
+    /// A write for filling the table quickly: it lets the memtable grow far past its budget, and the one that fills
+    /// it waits for all the work that follows.
     pub async fn load(&self, mutation: &Mutation) -> Result<()> {
-        self.write_until(mutation, |view| view.0.active.bytes() >= LOAD_BYTES).await.map(drop)
+        let (_, has_sealed) = self.apply(mutation, |view| view.0.active.bytes() >= LOAD_BYTES).await?;
+        if has_sealed { self.owner.settle().await } else { Ok(()) }
     }
 
-    async fn write_until(&self, mutation: &Mutation, is_full: impl Fn(&View) -> bool) -> Result<Outcome> {
+    async fn apply(&self, mutation: &Mutation, is_full: impl Fn(&View) -> bool) -> Result<(Outcome, bool)> {
         mutation.validate()?;
-        let changing = self.owner.changing.lock().await;
+        let state = self.owner.state.lock().await;
         let (view, now_ms) = (self.view(), env::wall_clock_ms());
         let (delta, outcome) = match view.needs_read(mutation, now_ms)? {
             true => view.evaluate(mutation, now_ms).await?,
             false => (Some(view.blind(mutation, now_ms)?), Outcome::new(true, Vec::new())),
         };
         delta.map_or(Ok(()), |delta| self.owner.region.apply(&delta))?;
-        if is_full(&view) {
-            drop(view);
-            self.owner.seal(changing);
-            self.owner.settle().await?;
-        }
-        Ok(outcome)
+        Ok((outcome, is_full(&view).then(|| self.owner.seal(state)).is_some()))
     }
 
     pub async fn get(&self, row: &Bytes, select: &Select) -> Result<Vec<Cell>> {
@@ -115,14 +136,14 @@ impl Embedded {
 
     /// Flushes, and compacts until there is nothing more to do.
     pub async fn flush(&self) -> Result<()> {
-        self.owner.seal(self.owner.changing.lock().await);
+        self.owner.seal(self.owner.state.lock().await);
         self.owner.settle().await
     }
 
     /// Flushes, and merges each family's files.
     pub async fn compact(&self) -> Result<()> {
         self.flush().await?;
-        self.owner.run(|view, now_ms| view.plan_compaction(Goal::Full, now_ms)).await.map(drop)
+        self.owner.run(&self.owner.compacting, |view, now_ms| view.plan_compaction(Goal::Full, now_ms)).await.map(drop)
     }
 }
 
@@ -134,13 +155,29 @@ impl Drop for Embedded {
 
 impl Owner {
     async fn keep_working(self: Arc<Self>) {
+        let Err(error) = tokio::try_join!(self.keep_flushing(), self.keep_compacting());
+        self.failure.set(error).ok();
+        self.changed.notify_waiters();
+    }
+
+    async fn keep_flushing(&self) -> Result<Infallible> {
         loop {
-            timeout(INTERVAL, self.engine.stirred()).await.ok();
-            if let Usage { is_littered: true, .. } = { self.region.view().usage() } {
-                self.seal(self.changing.lock().await);
+            timeout(INTERVAL, self.sealed.notified()).await.ok();
+            if self.region.view().usage().is_littered {
+                self.seal(self.state.lock().await);
             }
-            if let Err(error) = self.settle().await {
-                return drop(self.failure.set(error));
+            while self.run(&self.flushing, View::plan_flush).await? {}
+        }
+    }
+
+    async fn keep_compacting(&self) -> Result<Infallible> {
+        loop {
+            let changed = self.changed.notified();
+            if !self.compact_once().await? {
+                tokio::select! {
+                    () = changed => {}
+                    _ = timeout(INTERVAL, self.engine.stirred()) => {}
+                }
             }
         }
     }
@@ -149,36 +186,41 @@ impl Owner {
         self.failure.get().cloned().map_or(Ok(()), Err)
     }
 
-    fn seal(&self, mut sealed: MutexGuard<'_, u64>) {
-        *sealed += 1;
-        self.region.seal(*sealed);
+    fn seal(&self, mut state: MutexGuard<'_, State>) {
+        state.seals += 1;
+        self.region.seal(state.seals);
+        self.sealed.notify_one();
     }
 
     async fn settle(&self) -> Result<()> {
-        let next = |view: &View, now_ms| {
-            let for_room = if view.usage().demotable_bytes > 0 { Goal::Demote } else { Goal::Evict };
-            let goal = || view.next_goal((self.engine.fast_excess() > 0).then_some(for_room), now_ms);
-            view.plan_flush(now_ms).or_else(|| view.plan_compaction(goal()?, now_ms))
-        };
-        while self.run(next).await? {}
+        while self.run(&self.flushing, View::plan_flush).await? || self.compact_once().await? {}
         Ok(())
     }
 
+    async fn compact_once(&self) -> Result<bool> {
+        let next = |view: &View, now_ms| {
+            let for_room = if view.usage().demotable_bytes > 0 { Goal::Demote } else { Goal::Evict };
+            view.plan_compaction(view.next_goal((self.engine.fast_excess() > 0).then_some(for_room), now_ms)?, now_ms)
+        };
+        self.run(&self.compacting, next).await
+    }
+
     /// Runs a job if one is planned, and then deletes the files that nothing uses any more.
-    async fn run(&self, plan: impl FnOnce(&View, u64) -> Option<Job>) -> Result<bool> {
-        let mut files = self.working.lock().await;
+    async fn run(&self, turn: &Mutex<()>, plan: impl FnOnce(&View, u64) -> Option<Job>) -> Result<bool> {
+        let _turn = turn.lock().await;
         let Some(job) = plan(&self.region.view(), env::wall_clock_ms()) else { return Ok(false) };
         let output = job.run().await?;
-        let changing = self.changing.lock().await;
-        self.region.apply_edit(&output.edit)?;
-        drop((changing, output));
-        let used: HashSet<_> = {
+        let unused: Vec<_> = {
+            let mut state = self.state.lock().await;
+            self.region.apply_edit(&output.edit)?;
+            drop(output);
             let view = self.region.view();
-            view.0.manifest.files().chain(view.busy_files()).collect()
+            let before =
+                std::mem::replace(&mut state.files, view.0.manifest.files().chain(view.busy_files()).collect());
+            before.difference(&state.files).copied().collect()
         };
-        for unused in std::mem::replace(&mut *files, used.clone()).difference(&used) {
-            self.engine.store().delete_file(*unused).await?;
-        }
+        self.changed.notify_waiters();
+        futures::future::try_join_all(unused.into_iter().map(|id| self.engine.store().delete_file(id))).await?;
         Ok(true)
     }
 }

@@ -81,6 +81,14 @@ impl Engine {
         self.0.shelf.budget.excess()
     }
 
+    /// How far demotion lags behind writes. At 1 it has used up the working room, or on a tiny disk as much as the
+    /// memtables hold.
+    pub fn demotion_debt(&self) -> f64 {
+        let budget = &self.0.shelf.budget;
+        budget.excess().min(budget.demotable_bytes()) as f64
+            / (budget.capacity / 8).max(self.0.budgets.memtables) as f64
+    }
+
     /// Tells it what the regions hold that other nodes lead, so that it can judge how much room is its own to fill
     /// with hot rows.
     pub fn set_followed(&self, regions: impl Iterator<Item = Usage>) {

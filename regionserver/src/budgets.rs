@@ -11,7 +11,7 @@ use terrace_proto::cluster::Note;
 use tokio::time::sleep;
 
 use crate::host::Host;
-use crate::replica::memory_pressure;
+use crate::replica::node_pressure;
 
 const INTERVAL: Duration = Duration::from_millis(250);
 const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
@@ -26,7 +26,7 @@ pub(crate) async fn watch(host: Arc<Host>) {
         let followed = replicas.iter().zip(&usages).filter(|(replica, _)| replica.group.leading().is_none());
         host.engine.set_followed(followed.map(|(_, usage)| *usage));
         let most_active = (host.engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
-        let notes = plan(&usages, most_active, host.engine.fast_excess(), memory_pressure(&host.engine));
+        let notes = plan(&usages, most_active, host.engine.fast_excess(), node_pressure(&host.engine));
         for ((replica, mut note), usage) in replicas.iter().zip(notes).zip(&usages) {
             let signals = &replica.machine.signals;
             if replica.group.leading().is_some() {

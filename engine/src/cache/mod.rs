@@ -72,7 +72,7 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub fn new(capacity: u64, caching: Caching) -> Self {
-        let (capacity, count) = (capacity as usize, (capacity as usize >> 21).clamp(1, 64));
+        let (capacity, count) = (capacity as usize, (capacity as usize >> 19).clamp(1, 64));
         let shards: Box<[_]> = (0..count).map(|_| Mutex::new(Shard::new(capacity / count, caching))).collect();
         let reserved = AtomicUsize::new(shards.iter().map(|shard| shard.lock().ghost_bytes()).sum());
         let (flights, closed, has_closed) = Default::default();

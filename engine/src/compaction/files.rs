@@ -181,7 +181,8 @@ impl<'a> Files<'a> {
             Some(run) => run.files.push(file),
             None => self.runs.push(RunEntry { level, files: vec![file] }),
         }
-        if !is_slow(level) {
+        // Without room it is read from the store, until the keeper has some again.
+        if !is_slow(level) && self.job.engine.0.shelf.has_room_for(size) {
             self.pins.push(draft.keep(size)?);
         }
         Ok(())

@@ -71,7 +71,11 @@ impl FastBudget {
         self.level_bytes.load(Relaxed).saturating_sub(self.level_target())
     }
 
-    /// The bytes by which they may grow.
+    pub fn demotable_bytes(&self) -> u64 {
+        self.level_bytes.load(Relaxed).saturating_sub(self.hot_bytes.load(Relaxed) + self.fixed_bytes.load(Relaxed))
+    }
+
+    /// The bytes by which those levels may grow.
     pub fn room(&self) -> u64 {
         self.level_target().saturating_sub(self.level_bytes.load(Relaxed))
     }

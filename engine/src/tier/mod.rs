@@ -128,6 +128,11 @@ impl Shelf {
         self.copies.lock().values().map(|copy| copy.size).sum()
     }
 
+    /// Buckets give way.
+    pub fn has_room_for(&self, file_bytes: u64) -> bool {
+        self.local_bytes() + file_bytes <= self.budget.capacity
+    }
+
     pub fn bucket_limit(&self) -> u64 {
         if self.is_disk_full.load(SeqCst) { 0 } else { self.budget.bucket_limit(self.local_bytes()) }
     }
@@ -211,6 +216,7 @@ impl Shelf {
         *table.local.lock() = Some(Local { file, mapped });
         let pin = Pin::new(table);
         self.copies.lock().insert(pin.0.id, LocalCopy { size: pin.0.size, state: CopyState::InUse });
+        self.buckets.make_way(self.bucket_limit());
         pin
     }
 }

@@ -221,3 +221,12 @@ async fn short_scans_of_a_hot_range_leave_the_store_alone_in_either_direction() 
         }
     }
 }
+
+#[tokio::test]
+async fn a_leader_keeps_no_more_of_its_files_than_the_disk_may_hold() {
+    let mut owner = table(Caching::LRU).await;
+    put(&mut owner, 0..ROWS / 2, 2).await;
+    let stats = owner.engine.stats();
+    assert!(stats.fast_bytes > 4 * CAPACITY && stats.local_bytes <= CAPACITY, "{stats:?}");
+    slow_gets(&owner, scattered(0).take(50), Some(2)).await;
+}

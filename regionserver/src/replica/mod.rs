@@ -32,7 +32,7 @@ use latches::Latches;
 use load::Reservations;
 use sequencer::Queue;
 use throttle::Throttle;
-pub(crate) use throttle::memory_pressure;
+pub(crate) use throttle::node_pressure;
 use traffic::Traffic;
 
 /// The answer to a client: its error may carry a redirect.

@@ -1,4 +1,4 @@
-//! Slows a region's writers down as flushes and compactions fall behind, and then refuses them.
+//! Slows a region's writers down as flushes, compactions and demotions fall behind, and then refuses them.
 
 use std::time::Duration;
 
@@ -15,14 +15,16 @@ const TOP_BYTES_PER_SECOND: f64 = (128 << 20) as f64;
 const LONGEST_WAIT: Duration = Duration::from_secs(1);
 /// Between these, pressure rises from 0 to 1.
 const MEMTABLE_LOAD: (f64, f64) = (0.7, 1.0);
+const DEMOTION_DEBT: (f64, f64) = (1.0, 3.0);
 const LEVEL0_RUNS: (f64, f64) = (12.0, 32.0);
 
 fn ramp(value: f64, (low, high): (f64, f64)) -> f64 {
     ((value - low) / (high - low)).clamp(0.0, 1.0)
 }
 
-pub(crate) fn memory_pressure(engine: &Engine) -> f64 {
-    ramp(engine.memtable_load(), MEMTABLE_LOAD)
+/// From writes that have yet to leave the node's memory, or its disk.
+pub(crate) fn node_pressure(engine: &Engine) -> f64 {
+    ramp(engine.memtable_load(), MEMTABLE_LOAD).max(ramp(engine.demotion_debt(), DEMOTION_DEBT))
 }
 
 /// Spaces writes out in time.
@@ -53,8 +55,8 @@ impl Replica {
         }
         let (patience, mut started) = (LONGEST_WAIT.min(limit / 2), None);
         loop {
-            let memory = memory_pressure(&self.host.engine).max(self.machine.signals.follower_pressure());
-            let pressure = memory.max(ramp(self.view().level0_runs() as f64, LEVEL0_RUNS));
+            let node = node_pressure(&self.host.engine).max(self.machine.signals.follower_pressure());
+            let pressure = node.max(ramp(self.view().level0_runs() as f64, LEVEL0_RUNS));
             if pressure == 0.0 {
                 return Ok(());
             }
@@ -69,7 +71,7 @@ impl Replica {
                 return Ok(());
             }
             if now >= latest {
-                let behind = if memory == pressure { "flushed" } else { "compacted" };
+                let behind = if node == pressure { "flushed" } else { "compacted" };
                 return Err(Error::unavailable(format!(
                     "region {} is written faster than it can be {behind}",
                     self.id()

@@ -81,6 +81,13 @@ impl Buckets {
         self.state.lock().bytes
     }
 
+    /// Has the oldest buckets removed soon, if they take more than `limit`.
+    pub fn make_way(&self, limit: u64) {
+        if self.bytes() > limit {
+            self.filled.notify_one();
+        }
+    }
+
     /// The bytes at `handle` in a table file, if they are here and undamaged.
     pub async fn get(&self, id: FileId, handle: Handle) -> Option<Bytes> {
         let (name, len) = (Name::new(id, handle.offset), record_bytes(handle.len as usize));
