@@ -9,6 +9,7 @@ mod examples;
 mod failover;
 #[cfg(debug_assertions)]
 mod faults;
+mod golden;
 #[cfg(debug_assertions)]
 mod interruptions;
 #[cfg(target_os = "linux")]
