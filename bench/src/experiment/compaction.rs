@@ -24,7 +24,7 @@ const VARIANTS: [(&str, Caching); 3] = [
 ];
 
 /// The measured part lasts until half as many rows have been updated as there are. The level above the last holds
-/// an eighth of them, so that rewrites every row about four times.
+/// an eighth of them, so that rewrites every row about four times. The warm-up is the same again.
 pub async fn compaction(scale: f64, scans: bool, progress: &dyn Fn(&str)) -> Result<Report> {
     let count = scaled(RECORDS, scale);
     let records = || Records::new(count, 1, Lengths::Fixed(1000));
@@ -35,13 +35,13 @@ pub async fn compaction(scale: f64, scans: bool, progress: &dyn Fn(&str)) -> Res
     let variants = compare(&VARIANTS, &["only"], progress, async |&caching| {
         let table = Loaded::new(Rig::open_slow(budgets, caching).await?, records()).await?;
         table.store.region.compact().await?;
-        let writer = table.clients(1, Mix::UPDATES, Distribution::Uniform).remove(0);
+        let mut writer = table.clients(1, Mix::UPDATES, Distribution::Uniform).remove(0);
         let readers = table.clients(CLIENTS, mix, Distribution::HotRange(15));
-        let (readers, _) = run(readers, Until::Elapsed(time / 4)).await?;
+        let ((readers, _), _) = tokio::try_join!(run(readers, Until::Elapsed(time)), update(&mut writer, time))?;
         let mut buffer_bytes = 0;
         let (mut figures, updates): (Figures, _) = tokio::select! {
             both = async {
-                tokio::try_join!(table.store.measure(readers, Until::Elapsed(time)), update(writer, time))
+                tokio::try_join!(table.store.measure(readers, Until::Elapsed(time)), update(&mut writer, time))
             } => both?,
             never = watch_buffer(table.store.region.engine(), &mut buffer_bytes) => match never {},
         };
@@ -66,7 +66,7 @@ fn pace(updates: u64) -> Duration {
 }
 
 /// Keeps to the rate, and catches up after a write that had to compact. Returns how many updates it made.
-async fn update(mut writer: Worker<Rig>, time: Duration) -> Result<u64> {
+async fn update(writer: &mut Worker<Rig>, time: Duration) -> Result<u64> {
     let (start, mut updates) = (Instant::now(), 0);
     while start.elapsed() < time {
         writer.step().await?;

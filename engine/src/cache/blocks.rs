@@ -12,6 +12,9 @@ pub(crate) type BlockKey = (u64, u64);
 const OVERHEAD: usize = 224;
 /// How many gets make a record worth a place of its own.
 const HOT_GETS: u8 = 4;
+/// Records of this size take little more memory as rows, which no compaction disturbs. They need not stand out if they
+/// have twice as many gets.
+const LARGE_RECORD_BYTES: usize = 4 * super::entries::OVERHEAD;
 
 /// Who offers a block, which decides whether a full cache takes it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,7 +50,7 @@ impl Resident {
         block.bytes() + block.len() + OVERHEAD
     }
 
-    /// Counts a get of a record. If that makes it stand out from its neighbours, says so and starts it over.
+    /// Counts a get of a record. If that makes it worth a place of its own, says so and starts it over.
     pub(super) fn count(&mut self, record: usize) -> bool {
         if self.gets.is_empty() {
             self.gets = vec![0; self.block.len()].into();
@@ -56,7 +59,8 @@ impl Resident {
             self.gets.iter_mut().for_each(|gets| *gets /= 2);
         }
         self.gets[record] += 1;
-        let hot = self.gets[record] >= HOT_GETS && stands_out(self.gets[record], &self.gets);
+        let (gets, is_large) = (self.gets[record], self.block.bytes() >= self.block.len() * LARGE_RECORD_BYTES);
+        let hot = gets >= HOT_GETS && stands_out(gets, &self.gets) || gets >= 2 * HOT_GETS && is_large;
         if hot {
             self.gets[record] = 0;
         }
@@ -76,7 +80,7 @@ impl Drop for Resident {
 }
 
 /// Whether `count` is more than a deviation above the mean, and further above it than chance would put it in a block
-/// that is read evenly. Such a block is better kept whole: its rows would cost a miss each on their way out.
+/// that is read evenly. Such a block of small records is better kept whole.
 fn stands_out(count: u8, all: &[u8]) -> bool {
     let (sum, squares) =
         all.iter().map(|&count| i64::from(count)).fold((0, 0), |(sum, squares), n| (sum + n, squares + n * n));

@@ -21,6 +21,8 @@ const WHOLE: usize = 1000;
 const STEPS: RangeInclusive<usize> = 1..=16;
 /// A part keeps this much, so that it has evictions to learn from.
 const LEAST: usize = 16;
+/// Over about how many evictions the size of entries is averaged.
+const GRAIN_MEMORY: usize = 16;
 
 #[derive(Debug)]
 pub(super) struct Borders {
@@ -29,6 +31,9 @@ pub(super) struct Borders {
     movable: bool,
     /// The part that gained last, and by what step.
     last: Option<(Part, usize)>,
+    /// The thousandths that a typical entry takes, times `GRAIN_MEMORY`. Where entries are large, evictions are few,
+    /// so a step is at least half of that.
+    grain: usize,
 }
 
 impl Borders {
@@ -36,7 +41,7 @@ impl Borders {
         let [rows, pointers] = caching.fixed_percent.unwrap_or([40, 5]).map(|percent| WHOLE / 100 * percent as usize);
         let (rows, pointers) = (rows * usize::from(caching.rows), pointers * usize::from(caching.pointers));
         let movable = caching.fixed_percent.is_none() && rows + pointers > 0;
-        Self { shares: [rows, pointers, WHOLE.saturating_sub(rows + pointers)], movable, last: None }
+        Self { shares: [rows, pointers, WHOLE.saturating_sub(rows + pointers)], movable, last: None, grain: 0 }
     }
 
     pub fn are_movable(&self) -> bool {
@@ -47,6 +52,10 @@ impl Borders {
         capacity * self.shares[part as usize] / WHOLE
     }
 
+    pub fn note_eviction(&mut self, bytes: usize, capacity: usize) {
+        self.grain = self.grain - self.grain.div_ceil(GRAIN_MEMORY) + WHOLE * bytes.min(capacity) / capacity.max(1);
+    }
+
     /// Notes that a larger `part` would have saved so many reads.
     pub fn credit(&mut self, part: Part, reads: u32) {
         if !self.movable || reads == 0 {
@@ -55,6 +64,7 @@ impl Borders {
         let again = self.last.filter(|(last, _)| *last == part);
         let step = again.map_or(*STEPS.start(), |(_, step)| (step + 1).min(*STEPS.end()));
         self.last = Some((part, step));
+        let step = step.max(self.grain / GRAIN_MEMORY / 2);
         for other in PARTS.into_iter().filter(|&other| other != part) {
             let taken = self.shares[other as usize].saturating_sub(LEAST).min(step * reads as usize);
             self.shares[other as usize] -= taken;

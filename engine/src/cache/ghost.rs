@@ -24,10 +24,12 @@ impl Ghost {
     }
 
     pub fn add(&mut self, hash: u64, bytes: usize) {
-        self.added_bytes += bytes as u64;
+        // It is dated by its middle, or a window would hold more bytes of large entries than of small ones.
+        self.added_bytes += bytes as u64 / 2;
         if let Some((slot, fingerprint, now)) = self.locate(hash) {
             *slot = fingerprint << 16 | u32::from(now);
         }
+        self.added_bytes += bytes.div_ceil(2) as u64;
     }
 
     /// Forgets a key, and says whether it was within the window.

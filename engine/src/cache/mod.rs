@@ -23,6 +23,7 @@ mod pointers;
 mod refresh;
 mod shard;
 
+use std::cell::Cell;
 use std::collections::HashSet;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use std::time::Duration;
@@ -46,6 +47,7 @@ pub(crate) use shard::{Visit, Worth};
 
 /// A sweep looks at every block, so files that close one after another share one.
 const SWEEP_PAUSE: Duration = Duration::from_millis(50);
+const MAPPED_SAMPLE: u8 = 8;
 
 /// What the cache has for a row.
 #[derive(Debug)]
@@ -72,7 +74,7 @@ pub(crate) struct Cache {
 
 impl Cache {
     pub fn new(capacity: u64, caching: Caching) -> Self {
-        let (capacity, count) = (capacity as usize, (capacity as usize >> 19).clamp(1, 64));
+        let (capacity, count) = (capacity as usize, (capacity as usize >> 20).clamp(1, 64));
         let shards: Box<[_]> = (0..count).map(|_| Mutex::new(Shard::new(capacity / count, caching))).collect();
         let reserved = AtomicUsize::new(shards.iter().map(|shard| shard.lock().ghost_bytes()).sum());
         let (flights, closed, has_closed) = Default::default();
@@ -106,6 +108,12 @@ impl Cache {
             let shard = self.shard(hash_block(key));
             shard.lock().offer_block((key, Resident::cost(block)), demand, self.shard_bytes(), resident);
         }
+    }
+
+    /// Whether to offer a data block that was read in place. Missing it costs only its checksum, which even keeping a
+    /// ghost of it rivals. A hot block is still offered soon enough.
+    pub fn wants_mapped_block(&self) -> bool {
+        !self.caching.two_queue || one_in(MAPPED_SAMPLE)
     }
 
     /// Counts a get of a record of a cached block, and says whether its row should be cached by itself.
@@ -182,6 +190,12 @@ impl Cache {
 
 fn hash_block((serial, offset): BlockKey) -> u64 {
     mix(serial.rotate_right(24) ^ offset)
+}
+
+/// True once in so many calls, with no pattern that a workload could fall in step with.
+pub(crate) fn one_in(calls: u8) -> bool {
+    thread_local!(static DRAWS: Cell<u64> = const { Cell::new(0) });
+    mix(DRAWS.replace(DRAWS.get() + 1)).is_multiple_of(calls.into())
 }
 
 /// Makes every bit of the result depend on every bit of `word`.

@@ -214,6 +214,7 @@ impl Shard {
             };
             let (hash, cost) = evicted.expect("a part that uses memory has an entry");
             self.evicted[part as usize].add(hash, cost);
+            self.borders.note_eviction(cost, capacity);
             most = capacity - capacity / 256;
         }
     }

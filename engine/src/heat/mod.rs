@@ -131,10 +131,11 @@ impl Tracker {
         !knowledge.verdict.hot.contains(mark) && !knowledge.is_recent(mark)
     }
 
-    /// About how many bytes the hot rows in a range with an end have, wherever they are.
+    /// How many bytes the hot rows in a range with an end have at most, wherever they are.
     pub fn hot_bytes(&self, subject: Subject, rows: &KeyRange) -> u64 {
         let verdict = &self.knowledge.load().verdict;
-        verdict.hot_bytes_before(&subject.key(&rows.end)) - verdict.hot_bytes_before(&subject.key(&rows.start))
+        let [start, end] = [&rows.start, &rows.end].map(|row| verdict.hot_bytes_before(&subject.key(row)));
+        end - start + verdict.landmark_step
     }
 
     /// The bytes of all the rows that would be hot if there were room.

@@ -24,6 +24,8 @@ pub(super) struct Verdict {
     pub takes_newcomers: bool,
     /// Keys in order, each with the hot bytes up to it.
     pub landmarks: Vec<(Box<[u8]>, u64)>,
+    /// The hot bytes from one to the next.
+    pub landmark_step: u64,
     /// The size of the rows that have been read twice.
     pub demand_bytes: u64,
     /// The score up to which rows are no longer tracked, by [`rank`].
@@ -37,12 +39,14 @@ pub(super) struct Verdict {
 
 impl Default for Verdict {
     fn default() -> Self {
-        let (hot, warm, landmarks, demand_bytes, eviction_rank, clock, lost_at, aged_before_ms) = Default::default();
+        let (hot, warm, landmarks, landmark_step, demand_bytes, eviction_rank, clock, lost_at, aged_before_ms) =
+            Default::default();
         Self {
             hot,
             warm,
             takes_newcomers: true,
             landmarks,
+            landmark_step,
             demand_bytes,
             eviction_rank,
             clock,
@@ -106,9 +110,9 @@ impl Census {
             takes_newcomers: 2.0 >= MARGIN * hot_score,
             demand_bytes,
             eviction_rank,
+            landmark_step: hot_bytes / (limits.landmark_bytes / LANDMARK_BYTES).max(1) as u64,
             ..Verdict::default()
         };
-        let step = hot_bytes / (limits.landmark_bytes / LANDMARK_BYTES).max(1) as u64;
         let (mut cursor, mut so_far) = (run.cursor(), 0);
         while cursor.advance()? {
             let (key, heat) = (&cursor.key, cursor.heat);
@@ -118,7 +122,7 @@ impl Census {
             if heat.is_repeated && heat.score > hot_score {
                 verdict.hot.insert(mark(key)?);
                 so_far += u64::from(heat.bytes);
-                if so_far > step + verdict.landmarks.last().map_or(0, |(_, bytes)| *bytes) {
+                if so_far > verdict.landmark_step + verdict.landmarks.last().map_or(0, |(_, bytes)| *bytes) {
                     verdict.landmarks.push((key[..key.len().min(LANDMARK_KEY_BYTES)].into(), so_far));
                 }
             } else if heat.score + 1.0 >= MARGIN * hot_score {

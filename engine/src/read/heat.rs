@@ -1,6 +1,5 @@
 //! A get's dealings with the hot levels: finding a copy of its row there, and sending a hot row on its way there.
 
-use std::cell::Cell;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
@@ -9,7 +8,7 @@ use terrace_common::{ErrorKind, Result};
 use super::Reader;
 use super::gather::{Search, describe};
 use super::sources::Source;
-use crate::cache::{fold_row, mix};
+use crate::cache::{fold_row, one_in};
 use crate::heat::Access;
 use crate::table::{Layer, Loader, Purpose};
 use crate::tree::Tree;
@@ -73,8 +72,7 @@ impl Reader<'_> {
     }
 
     pub(super) fn track_cached(&self, tree: &Tree, search: Search, bytes: usize) {
-        thread_local!(static DRAWS: Cell<u64> = const { Cell::new(0) });
-        if self.is_tracked(tree) && mix(DRAWS.replace(DRAWS.get() + 1)).is_multiple_of(CACHED_WEIGHT.into()) {
+        if self.is_tracked(tree) && one_in(CACHED_WEIGHT) {
             self.record(tree, search, bytes, CACHED_WEIGHT, true);
         }
     }

@@ -107,6 +107,7 @@ impl<'a> Loader<'a> {
         let demand = match self.purpose {
             // A partition serves a hundred blocks.
             Purpose::Get(_) if is_index => Demand::Certain,
+            _ if is_mapped && !is_index && !table.shelf.cache.wants_mapped_block() => return Ok(block),
             Purpose::Get(_) => Demand::Get,
             Purpose::Background | Purpose::Lookup if !is_index => return Ok(block),
             Purpose::Scan(_) | Purpose::Background | Purpose::Lookup => Demand::Scan,

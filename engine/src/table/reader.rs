@@ -14,6 +14,9 @@ use super::{Block, FOOTER_BYTES, FileId, Handle, Layer, decode_footer, envelope}
 use crate::cache::{BlockKey, Demand, Resident};
 use crate::tier::Shelf;
 
+/// How much of a file's end is read when it is opened, at least.
+const TAIL_BYTES: u64 = 1 << 10;
+
 /// A table file that this node may read, from its local copy if it has one and else from the store.
 /// Nothing is read until it is first used.
 #[derive(Debug)]
@@ -100,9 +103,18 @@ impl Table {
             return Ok(top);
         }
         Box::pin(self.top.get_or_try_init(|| async {
-            let offset = self.size.saturating_sub(FOOTER_BYTES);
-            let handle = self.read_through_bucket(Handle { offset, len: self.size - offset }, decode_footer).await?;
-            let top = self.read_through_bucket(handle, |bytes| decode_block(bytes, handle)).await?;
+            // The top index lies before the footer, and is so small that one read nearly always gets both.
+            let offset = self.size.saturating_sub(TAIL_BYTES.max(self.size >> 12));
+            let open = |tail: &[u8]| {
+                let handle = decode_footer(&tail[tail.len().saturating_sub(FOOTER_BYTES as usize)..])?;
+                let start = handle.offset.checked_sub(offset).map(|start| start as usize);
+                let envelope = start.and_then(|start| tail.get(start..)?.get(..handle.len as usize));
+                Ok((handle, envelope.map(|envelope| decode_block(envelope, handle)).transpose()?))
+            };
+            let top = match self.read_through_bucket(Handle { offset, len: self.size - offset }, open).await? {
+                (_, Some(top)) => top,
+                (handle, None) => self.read_through_bucket(handle, |bytes| decode_block(bytes, handle)).await?,
+            };
             self.shelf.cache.reserve(top.bytes());
             Ok(top)
         }))

@@ -89,7 +89,7 @@ async fn concurrent_misses_on_one_block_make_one_read() {
     owner.options.store = Store::over(Arc::new(ThrottledStore::new(owner.objects.clone(), config)));
     owner.restart().await;
     join_all((0..8).map(|row| get(&owner, row))).await;
-    assert_eq!(owner.engine.stats().store_reads, 4, "the footer, the top index, a partition and a block");
+    assert_eq!(owner.engine.stats().store_reads, 3, "the file's end, a partition and a block");
 }
 
 #[tokio::test]
