@@ -41,6 +41,8 @@ impl View {
                     (file.live_bytes, file.generation, file.written_ms) =
                         (file.live_bytes.min(file.size), schema.generation, now_ms);
                     (file.markers, file.deleted_ms, file.expires_ms) = (0, None, None);
+                    // Whatever it claims, sums of rows must not overflow.
+                    file.rows = file.rows.min(file.size << 8);
                 }
             }
         }

@@ -33,10 +33,11 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, image: &TableIm
     for earlier in to.list("backups").await? {
         // The listed name is encoded already, and a damaged backup vouches for nothing.
         if let Ok(Some(earlier)) = get::<TableImage>(to, &earlier).await {
-            present.extend(files(&earlier)?.into_keys());
+            present.extend(files(&earlier.regions)?.into_keys());
         }
     }
-    let missing = files(image)?.into_iter().filter(|(id, _)| !present.contains(id)).map(|(id, size)| (id, size, id));
+    let missing =
+        files(&image.regions)?.into_iter().filter(|(id, _)| !present.contains(id)).map(|(id, size)| (id, size, id));
     copy(from, to, missing.collect()).await?;
     to.put_document(&document(name), &terrace_proto::store(image)).await
 }
@@ -45,7 +46,7 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, image: &TableIm
 pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId) -> Result<TableImage> {
     let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
     let mut image: TableImage = get(from, &document(name)).await?.ok_or_else(absent)?;
-    let sizes = files(&image)?;
+    let sizes = files(&image.regions)?;
     let names: BTreeMap<_, _> = sizes.keys().map(|id| (*id, FileId::new(owner))).collect();
     copy(from, to, sizes.into_iter().map(|(id, size)| (id, size, names[&id])).collect()).await?;
     for region in &mut image.regions {

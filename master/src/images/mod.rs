@@ -15,7 +15,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use prost::Message;
 use terrace_common::{Error, Result};
 use terrace_engine::{FileId, Manifest, Store};
-use terrace_proto::cluster::{Catalog, Founder, Schema, TableImage, TableRecord};
+use terrace_proto::cluster::{Catalog, Founder, RegionImage, Schema, TableImage, TableRecord};
 
 use crate::catalog;
 pub(crate) use backup::{export, import};
@@ -102,9 +102,9 @@ pub(crate) async fn forget_recovery(store: &Store) -> Result<()> {
     }
 }
 
-/// The files of an image, with their sizes.
-pub(crate) fn files(image: &TableImage) -> Result<BTreeMap<FileId, u64>> {
-    let manifests = image.regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
+/// The files of some regions, with their sizes.
+pub(crate) fn files(regions: &[RegionImage]) -> Result<BTreeMap<FileId, u64>> {
+    let manifests = regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
     Ok(manifests.iter().flat_map(Manifest::sizes).collect())
 }
 
@@ -118,7 +118,7 @@ pub(crate) fn restored_table(
     let schemas = || image.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&image.schema);
     let newest = schemas().max_by_key(|schema| schema.generation).cloned().unwrap_or_default();
     let schema = Schema { table_id: catalog::allocate(catalog), name: name.to_owned(), enabled: true, ..newest };
-    let start = |region: &terrace_proto::cluster::RegionImage| terrace_proto::key_range(&region.range).start;
+    let start = |region: &RegionImage| terrace_proto::key_range(&region.range).start;
     let founder = |region| Founder { region_id: catalog::allocate(catalog), start: start(region), members: Vec::new() };
     Ok(TableRecord {
         schema: Some(schema),
@@ -126,6 +126,6 @@ pub(crate) fn restored_table(
         next_family_id: schemas().flat_map(|schema| &schema.families).map(|entry| entry.id + 1).max().unwrap_or(1),
         founders: image.regions.iter().map(founder).collect(),
         image_id,
-        shares: files(image)?.keys().map(|file| file.table.0).collect::<BTreeSet<_>>().into_iter().collect(),
+        shares: files(&image.regions)?.keys().map(|file| file.table.0).collect::<BTreeSet<_>>().into_iter().collect(),
     })
 }

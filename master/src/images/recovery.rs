@@ -59,7 +59,7 @@ impl Recovery {
                 regions,
                 snapshot: None,
             };
-            let sizes = files(&image)?;
+            let sizes = files(&image.regions)?;
             if let Some(missing) = sizes.keys().find(|file| !stored.contains(file)) {
                 return Err(Error::corrupt(format!(
                     "table {} needs the file {missing}, which is not in the store",

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use futures::{StreamExt, TryStreamExt, stream};
 use terrace_common::env::is_planted;
 use terrace_common::{ClusterId, RegionId, Result, TableId};
-use terrace_engine::{FileId, Manifest};
+use terrace_engine::FileId;
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, RegionImage, TableRecord};
@@ -153,6 +153,5 @@ fn sources(table: &TableRecord) -> Vec<TableId> {
 }
 
 fn files_of(regions: &[RegionImage]) -> Result<HashSet<FileId>> {
-    let manifests = regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
-    Ok(manifests.iter().flat_map(Manifest::files).collect())
+    Ok(images::files(regions)?.into_keys().collect())
 }

@@ -54,7 +54,7 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotReque
         name: name.clone(),
         table: table_name,
         created_ms,
-        bytes: images::files(&image)?.values().sum(),
+        bytes: images::files(&image.regions)?.values().sum(),
     };
     image.snapshot = Some(snapshot.clone());
     let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
