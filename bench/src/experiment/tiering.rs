@@ -151,8 +151,9 @@ impl Experiment {
     async fn run(&self, setup: Setup, (folder, manifest): &(Arc<TempDir>, Manifest)) -> Result<(Figures, Vec<f64>)> {
         let (Tiering { mix, distributions, row_bytes, .. }, (budgets, tuning)) = (self.workload, self.settings(setup));
         let table = Loaded::attach(Rig::reopen(folder, manifest, budgets, tuning).await?, self.records());
-        let (rig, time) =
-            (&table.store, Duration::from_secs_f64(setup.seconds * self.scale * 1024.0 / row_bytes as f64));
+        // Compactions take their share of the slow disk, and so a mix with writes settles later.
+        let stretch = if mix.reads() && mix.writes() { 2.0 } else { 1.0 } * 1024.0 / row_bytes as f64;
+        let (rig, time) = (&table.store, Duration::from_secs_f64(setup.seconds * self.scale * stretch));
         let (mut watch, mut phase_start, traffic_before) = (Watch::default(), 0, rig.traffic());
         let work = async {
             let (mut clients, started) = (Vec::new(), Instant::now());

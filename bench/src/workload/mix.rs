@@ -54,6 +54,10 @@ impl Mix {
         self.percent_first > 0
     }
 
+    pub(crate) fn writes(&self) -> bool {
+        self.percent_first < 100
+    }
+
     pub(super) fn next(&self, rng: &mut SmallRng) -> Operation {
         self.operations[usize::from(!rng.random_ratio(self.percent_first, 100))]
     }
