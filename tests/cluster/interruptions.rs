@@ -239,6 +239,31 @@ async fn each_region_is_halved_once_though_the_master_dies() {
 }
 
 #[tokio::test]
+async fn no_voter_skips_a_split_by_a_snapshot_while_the_child_is_on_one_disk() {
+    let cluster = cluster(1, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &[]).await;
+    let leader = cluster.leader(&table, "a").await;
+    let followers = cluster.region_servers().into_iter().filter(|server| server.address != leader.address);
+    let [behind, slow] = &followers.collect::<Vec<_>>()[..] else { panic!("two followers") };
+    behind.kill();
+    // More than the log keeps behind a snapshot.
+    for _ in 0..10 {
+        table.put("z", "f", "q", vec![7; 1 << 20]).await.unwrap();
+    }
+    cluster.arm(&format!("split.committed@{}", slow.pid().unwrap()));
+    cluster.arm("split.answered");
+    let _held = tokio::select! {
+        split = cluster.client().split_table_at("t", "m") => panic!("the master was not held: {split:?}"),
+        held = async { tokio::join!(cluster.reached("split.committed"), cluster.reached("split.answered")) } => held,
+    };
+    // With no master to create the child's missing replicas, only the parent's log can.
+    [slow, &cluster.masters()[0]].into_iter().for_each(|server| server.kill());
+    behind.start().await;
+    table.put("y", "f", "q", "the child has a majority").await.unwrap();
+    assert_eq!(table.get("z").await.unwrap().unwrap().cells[0].value.len(), 1 << 20);
+}
+
+#[tokio::test]
 async fn a_table_whose_master_dies_while_creating_it_starts_and_is_not_altered_before() {
     let cluster = cluster(3, 3, &[]).await;
     let client = cluster.client();

@@ -153,7 +153,7 @@ impl Server {
         self.child.lock().as_mut()?.try_wait().unwrap()
     }
 
-    pub(crate) fn pid(&self) -> Option<u32> {
+    pub fn pid(&self) -> Option<u32> {
         self.child.lock().as_ref().map(Child::id)
     }
 

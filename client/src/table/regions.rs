@@ -27,10 +27,13 @@ impl Table {
             limits::check_size("the range's key", key.len().saturating_sub(1), limits::ROW_KEY_BYTES)?;
         }
         let everything = range == KeyRange::all();
-        self.walk(range, Purpose::Write, |left, id| {
+        // Regions remember which keys an id has deleted, so no change of their borders has any deleted twice.
+        let mut session = self.client.shared.sessions.take();
+        let id = session.next_id();
+        self.walk(range, Purpose::Write, |left| {
             // A disabled table accepts only the range of all keys.
             let range = if everything { KeyRange::all() } else { left.clone() };
-            Request::DeleteRange(v1::DeleteRange { id: Some(id), range: Some(range.into()) })
+            Request::DeleteRange(v1::DeleteRange { id: Some(id.clone()), range: Some(range.into()) })
         })
         .await
     }
@@ -44,14 +47,14 @@ impl Table {
     ///
     /// The timeout bounds the search for each region's leader, and not the work.
     pub async fn flush(&self) -> Result<()> {
-        self.walk(KeyRange::all(), Purpose::Upkeep, |_, _| Request::Flush(v1::Flush {})).await
+        self.walk(KeyRange::all(), Purpose::Upkeep, |_| Request::Flush(v1::Flush {})).await
     }
 
     /// Flushes, then merges the files of each family in each region into one sorted run.
     ///
     /// The timeout bounds the search for each region's leader, and not the work.
     pub async fn compact(&self) -> Result<()> {
-        self.walk(KeyRange::all(), Purpose::Upkeep, |_, _| Request::Compact(v1::Compact {})).await
+        self.walk(KeyRange::all(), Purpose::Upkeep, |_| Request::Compact(v1::Compact {})).await
     }
 
     /// About how many rows and bytes `range` holds. It reads indexes and no data, so it takes moments at any size.
@@ -96,12 +99,7 @@ impl Table {
     }
 
     /// Has every key of `range` covered by a call that succeeded. `request` is given the keys still to cover.
-    async fn walk(
-        &self,
-        range: KeyRange,
-        purpose: Purpose,
-        request: impl Fn(&KeyRange, v1::WriteId) -> Request,
-    ) -> Result<()> {
+    async fn walk(&self, range: KeyRange, purpose: Purpose, request: impl Fn(&KeyRange) -> Request) -> Result<()> {
         let shares = self.shares(range).await?;
         // After a failure no further share starts, and those under way finish, so that the error is exact.
         let progress = Mutex::new(Progress::default());
@@ -133,24 +131,17 @@ impl Table {
         &self,
         share: KeyRange,
         purpose: Purpose,
-        request: &impl Fn(&KeyRange, v1::WriteId) -> Request,
+        request: &impl Fn(&KeyRange) -> Request,
         progress: &Mutex<Progress>,
     ) {
-        let mut session = self.client.shared.sessions.take();
         let mut rest = Some(share);
         while let Some(left) = rest.take().filter(|_| progress.lock().error.is_none()) {
             let mut errand = self.errand(purpose, Instant::now());
-            let delivered = errand.deliver(Target::Key(&left.start), request(&left, session.next_id())).await;
+            let delivered = errand.deliver(Target::Key(&left.start), request(&left)).await;
             let mut progress = progress.lock();
             progress.changed |= purpose == Purpose::Write && (delivered.is_ok() || !errand.doubted().is_empty());
             match delivered {
-                // A region that has grown since an attempt in doubt may answer from its memory of that
-                // attempt, which covered less.
-                Ok((region, Response::Done(_))) => {
-                    let covered = errand.doubted().iter().filter_map(|range| range.intersect(&region.range));
-                    let ends = covered.chain([region.range.clone()]).filter_map(|range| after(left.clone(), &range));
-                    rest = ends.min_by(|a, b| a.start.cmp(&b.start));
-                }
+                Ok((region, Response::Done(_))) => rest = after(left, &region.range),
                 Ok(_) => progress.error = Some(misfit(purpose)),
                 Err(error) => progress.error = Some(errand.verdict(&left.start, &error)),
             }

@@ -49,6 +49,8 @@ pub struct World {
     pub drops: Vec<u64>,
     script: Option<Script>,
     pub after_lost_reply: Option<Event>,
+    /// The keys that each range delete has been applied to.
+    deleted: HashMap<(Bytes, u64), Vec<KeyRange>>,
     remembered: HashMap<Bytes, (u64, HashSet<u32>)>,
 }
 
@@ -162,9 +164,11 @@ impl World {
             Asked::Scan(scan) => Answer::Scan(self.page(scan, &range).into()),
             Asked::DeleteRange(delete) => {
                 let doomed = KeyRange::from(delete.range.unwrap());
-                if self.is_new(&delete.id.unwrap(), 0) {
-                    self.rows.retain(|row, _| !(range.contains(row) && doomed.contains(row)));
-                }
+                let id = delete.id.unwrap();
+                let done = self.deleted.entry((id.session, id.sequence)).or_default();
+                let is_spared = |row: &[u8]| done.iter().any(|keys| keys.contains(row));
+                self.rows.retain(|row, _| !(range.contains(row) && doomed.contains(row)) || is_spared(row));
+                done.extend(range.intersect(&doomed));
                 Answer::Done(v1::Done {})
             }
             Asked::Flush(_) | Asked::Compact(_) | Asked::Explain(_) => Answer::Done(v1::Done {}),

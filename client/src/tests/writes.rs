@@ -107,6 +107,18 @@ async fn a_range_is_deleted_wholly_although_its_region_has_split() {
 }
 
 #[tokio::test]
+async fn a_range_delete_that_is_retried_across_a_split_spares_what_was_written_since() {
+    let (world, _, table) = cluster(&[]).await;
+    table.batch(["a", "z"].map(|row| put(row, "v"))).await;
+    world.lock().lose_next_reply(|world| {
+        world.reshape(&["m"]);
+        world.rows.extend(["b", "y"].map(|row| (row.into(), Vec::new())));
+    });
+    table.truncate().await.unwrap();
+    assert_eq!(world.lock().rows.keys().collect::<Vec<_>>(), ["b", "y"]);
+}
+
+#[tokio::test]
 async fn a_merged_regions_memory_of_a_delete_counts_only_for_the_half_that_saw_it() {
     let (world, _, table) = cluster(&[]).await;
     table.batch(["a", "z"].map(|row| put(row, "v"))).await;

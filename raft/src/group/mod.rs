@@ -124,6 +124,11 @@ impl Group {
         self.0.replica.standing.leading()
     }
 
+    /// Whether this replica knows of a committed entry, which shows that a majority of the first members exist.
+    pub fn has_committed(&self) -> bool {
+        self.0.replica.committed() > consensus::SEED.index
+    }
+
     /// Gives the command its place in the log's order, if this replica still leads in `term`.
     /// The proposal has no timeout, but resolves when that leadership ends.
     pub async fn submit(&self, term: Term, command: Bytes) -> Proposal {

@@ -58,6 +58,8 @@ struct State {
     sessions: Sessions,
     /// For each sealed memtable, oldest first: where it was sealed, and the state there.
     seals: VecDeque<(Position, RegionState)>,
+    /// The children of its splits that may not be on a majority yet. No snapshot has any.
+    newborn: Vec<RegionId>,
 }
 
 /// What a stored state says, checked.
@@ -74,13 +76,13 @@ impl Parsed {
         let image = stored.image.unwrap_or_default();
         let head = Head { epoch: Epoch(image.epoch), next: RegionId(image.next_region_id), frozen: stored.frozen };
         let RegionImage { clock_ms, manifest_index, .. } = image;
-        let sessions = Sessions::load(stored.sessions)?;
+        let (sessions, seals, newborn) = (Sessions::load(stored.sessions)?, VecDeque::new(), Vec::new());
         Ok(Self {
             id: RegionId(image.region_id),
             range: terrace_proto::key_range(&image.range),
             schema: Arc::new(image.schema.unwrap_or_default().try_into()?),
             manifest: Manifest::parse(&image.manifest)?,
-            state: State { head, clock_ms, flushed_ms: clock_ms, manifest_index, sessions, seals: VecDeque::new() },
+            state: State { head, clock_ms, flushed_ms: clock_ms, manifest_index, sessions, seals, newborn },
         })
     }
 
@@ -256,7 +258,10 @@ impl StateMachine for Machine {
         let position = position.clone();
         Box::pin(async move {
             Ok(match self.run(&position, terrace_proto::load("a command in the log", command)?).await? {
-                Ok(snapshot) => Applied { reply: Ok(Bytes::new()), snapshot },
+                Ok(snapshot) => {
+                    let snapshot = snapshot.filter(|_| self.may_snapshot(&mut self.state.lock()));
+                    Applied { reply: Ok(Bytes::new()), snapshot }
+                }
                 Err(refusal) => Applied { reply: Err(refusal), snapshot: None },
             })
         })
@@ -277,7 +282,8 @@ impl StateMachine for Machine {
             self.signals.want_seal();
             return None;
         }
-        Some(self.snapshot(&mut self.state.lock(), applied).data)
+        let state = &mut *self.state.lock();
+        self.may_snapshot(state).then(|| self.snapshot(state, applied).data)
     }
 
     fn note(&self, _: terrace_common::NodeId, note: Bytes) {

@@ -1,4 +1,4 @@
-//! The entries that need a flushed region. Each is a snapshot point, and none rewrites a file.
+//! The entries that need a flushed region. Each leaves a state fit for a snapshot, and none rewrites a file.
 
 use std::sync::Arc;
 
@@ -6,7 +6,6 @@ use bytes::Bytes;
 use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, ReplicaId, Result, Schema, text};
 use terrace_engine::Manifest;
-use terrace_proto::MAX_WRITE_PARTS;
 use terrace_proto::cluster::region_command::{Action, Split};
 use terrace_proto::cluster::{RegionImage, RegionState};
 use terrace_raft::{Member, Position, Snapshot, crash_point};
@@ -36,11 +35,9 @@ impl Machine {
                 }
             }
             Action::DeleteRange(delete) => {
-                // Under another epoch the region has other keys, so that is another part of the write.
-                let part = MAX_WRITE_PARTS + (state.head.epoch.0 % (1 << 31)) as u32;
-                let session = state.sessions.enter(WriteId::new(delete.id.as_ref())?);
-                if session.is_some_and(|session| session.record(part, None)) {
-                    self.region.delete_range(&terrace_proto::key_range(&delete.range))?;
+                let own = terrace_proto::key_range(&delete.range).intersect(self.region.view().range());
+                if let (Some(session), Some(own)) = (state.sessions.enter(WriteId::new(delete.id.as_ref())?), own) {
+                    session.record_delete(&own).iter().try_for_each(|keys| self.region.delete_range(keys))?;
                 }
             }
             Action::Load(files) => self.region.load(Manifest::parse(&files)?)?,
@@ -131,6 +128,18 @@ impl Machine {
         self.region.reset(view.schema().clone(), lower, manifest)?;
         state.head.epoch.0 += 1;
         state.head.next = child.id;
+        state.newborn.push(child.id);
         Ok(self.reshaped(state, position))
+    }
+
+    /// Whether a snapshot may be stored. A voter that is sent one skips the splits in it, and so gets no replica of
+    /// their children. Until a majority has those, that could leave a child on a single disk.
+    pub(super) fn may_snapshot(&self, state: &mut State) -> bool {
+        if !state.newborn.is_empty()
+            && let Some(host) = self.host.upgrade()
+        {
+            state.newborn.retain(|id| host.replica(*id).is_some_and(|child| !child.group.has_committed()));
+        }
+        state.newborn.is_empty()
     }
 }

@@ -5,7 +5,7 @@ use std::collections::{BTreeMap, HashMap};
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, KeyRange, Result};
 use terrace_proto::cluster::{self, RememberedResult};
 use terrace_proto::v1;
 
@@ -39,6 +39,8 @@ pub(crate) struct Memory {
     parts: Vec<u32>,
     /// Of the parts that did more than succeed.
     results: BTreeMap<u32, RememberedResult>,
+    /// A range delete has keys for parts, since splits and merges move the borders. A [union](KeyRange::union).
+    deleted: Vec<KeyRange>,
 }
 
 impl Memory {
@@ -55,6 +57,17 @@ impl Memory {
             result.and_then(|result| Message::decode(&result.encode_to_vec()[..]).ok()).map(|copy| (part, copy)),
         );
         true
+    }
+
+    /// Returns those of the keys that this write has not deleted before.
+    pub fn record_delete(&mut self, keys: &KeyRange) -> Vec<KeyRange> {
+        // Copied, as a result is.
+        let keys = KeyRange::new(&keys.start, &keys.end);
+        let without = |left: Vec<_>, done: &KeyRange| KeyRange::intersect_all(&left, &done.complement());
+        let new = self.deleted.iter().fold(vec![keys.clone()], without);
+        self.deleted.push(keys);
+        self.deleted = KeyRange::union(std::mem::take(&mut self.deleted));
+        new
     }
 }
 
@@ -82,6 +95,9 @@ impl Sessions {
             for part in stored.parts {
                 session.memory.record(part, stored.results.get(&part).cloned());
             }
+            for keys in stored.deleted {
+                session.memory.record_delete(&keys.into());
+            }
             Ok((id, session))
         };
         Ok(Self { sessions: stored.into_iter().map(load).collect::<Result<_>>()?, now_ms: 0 })
@@ -94,6 +110,7 @@ impl Sessions {
             sequence: session.sequence,
             parts: session.memory.parts.clone(),
             results: session.memory.results.clone(),
+            deleted: session.memory.deleted.iter().cloned().map(Into::into).collect(),
             remaining_ms: session.expires_ms - self.now_ms,
         };
         live.map(save).collect()
@@ -129,6 +146,7 @@ impl Sessions {
             session.sequence = id.sequence;
             session.memory.parts.clear();
             session.memory.results.clear();
+            session.memory.deleted.clear();
         }
         session.expires_ms = self.now_ms + REMEMBERED_MS;
         (session.sequence == id.sequence).then_some(&mut session.memory)
@@ -146,6 +164,9 @@ impl Sessions {
                     ours.expires_ms = ours.expires_ms.max(theirs.expires_ms);
                     for part in theirs.memory.parts {
                         ours.memory.record(part, theirs.memory.results.remove(&part));
+                    }
+                    for keys in &theirs.memory.deleted {
+                        ours.memory.record_delete(keys);
                     }
                 }
                 entry => drop(entry.insert_entry(theirs)),
@@ -180,6 +201,20 @@ mod tests {
         assert_eq!(sessions.save()[0].remaining_ms, 1);
         sessions.age(1);
         assert!(sessions.sessions.is_empty() && applies(&mut sessions, 1, 0));
+    }
+
+    #[test]
+    fn a_range_delete_takes_each_key_once_across_splits_and_merges() {
+        let delete = |sessions: &mut Sessions, start, end| {
+            sessions.enter(WriteId { session: 7, sequence: 1 }).unwrap().record_delete(&KeyRange::new(start, end))
+        };
+        let (mut parent, mut neighbour) = (Sessions::default(), Sessions::default());
+        assert_eq!(delete(&mut parent, "b", "m"), [KeyRange::new("b", "m")]);
+        assert_eq!(delete(&mut neighbour, "s", "x"), [KeyRange::new("s", "x")]);
+        let mut child = Sessions::load(parent.save()).unwrap();
+        assert_eq!(delete(&mut child, "f", "m"), []);
+        child.absorb(Sessions::load(neighbour.save()).unwrap());
+        assert_eq!(delete(&mut child, "f", ""), [KeyRange::new("m", "s"), KeyRange::new("x", "")]);
     }
 
     #[test]
