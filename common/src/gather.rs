@@ -1,10 +1,11 @@
+use std::pin::pin;
 use std::task::{Context, Poll};
 
 /// Makes batches larger without a timer.
 ///
 /// A runtime runs a freshly woken task next, so a sender that is woken by the first item would send it alone,
-/// just ahead of the tasks that were about to add theirs. This puts the sender behind those tasks once. With none
-/// ready, it goes on at once.
+/// just ahead of the tasks that were about to add theirs. This puts the sender behind those tasks once, and behind
+/// those that the network has just woken. With none ready, it goes on at once.
 #[derive(Debug, Default)]
 pub struct Gather {
     waited: bool,
@@ -15,7 +16,8 @@ impl Gather {
     pub fn poll(&mut self, context: &Context<'_>, has_items: bool) -> Poll<()> {
         self.waited = has_items && !self.waited;
         if self.waited {
-            context.waker().wake_by_ref();
+            // Unlike waking itself, this rouses no idle thread, which would only take the task and run it at once.
+            let _ = pin!(tokio::task::yield_now()).poll(&mut Context::from_waker(context.waker()));
             return Poll::Pending;
         }
         Poll::Ready(())

@@ -162,6 +162,7 @@ impl Mutation {
         self
     }
 
+    #[inline]
     fn with(mut self, op: Op) -> Self {
         self.ops.push(op);
         self
@@ -209,6 +210,7 @@ impl Mutation {
 
 impl Op {
     /// The family that the step changes, or `None` if it changes all of them.
+    #[inline]
     pub fn family(&self) -> Option<&str> {
         match self {
             Self::DeleteRow { .. } => None,
@@ -222,6 +224,7 @@ impl Op {
     }
 
     /// The column that the step changes, or `None` if it changes all of them.
+    #[inline]
     pub fn qualifier(&self) -> Option<&Bytes> {
         match self {
             Self::DeleteRow { .. } | Self::DeleteFamily { .. } => None,

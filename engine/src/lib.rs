@@ -47,6 +47,11 @@ pub use tree::{Edit, Manifest};
 pub use verify::StoredFile;
 pub use write::Delta;
 
+fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<std::thread::JoinHandle<T>> {
+    let thread = std::thread::Builder::new().name("job".into()).spawn(work);
+    thread.map_err(|cause| Error::unavailable(format!("cannot start a thread: {cause}")))
+}
+
 /// Runs work that blocks, off the runtime's threads.
 async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
     match tokio::task::spawn_blocking(work).await {

@@ -5,6 +5,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 
+use super::DirectRead;
+
 /// A write to a file opened with [`Access::Direct`] starts at a multiple of this.
 pub const DIRECT_ALIGNMENT: usize = 4096;
 
@@ -52,6 +54,10 @@ pub trait File: Debug + Send + Sync {
     fn size(&self) -> io::Result<u64>;
     /// Reads exactly `len` bytes, or fails with [`io::ErrorKind::UnexpectedEof`].
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
+    /// The same read for the caller to hand to the kernel, if the file is one for direct I/O. This does not block.
+    fn prepare_read(&self, _offset: u64, _len: usize) -> Option<DirectRead> {
+        None
+    }
     /// All the bytes of a file that is never changed again, in place. If it is cut short or its disk fails after
     /// all, reading them kills the process.
     fn map(&self) -> io::Result<Bytes>;

@@ -32,7 +32,7 @@ impl Disk for MappedDisk {
         if access == Access::Direct {
             return OsDisk.open(path, access);
         }
-        let file = OsFile { file: OpenOptions::new().read(true).write(true).open(path)?, direct: false };
+        let file = OsFile { file: OpenOptions::new().read(true).write(true).open(path)?, alignment: None };
         // An earlier process may have left changes that are not durable.
         let state = State { filled: file.size()? as usize, mapping: None, written: None, needs_sync: true };
         Ok(Arc::new(MappedFile { file, state: Mutex::new(state) }))

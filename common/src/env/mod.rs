@@ -2,6 +2,7 @@
 //!
 //! Clippy's `disallowed-methods` keeps the servers from going around them.
 
+mod direct;
 mod disk;
 #[cfg(debug_assertions)]
 mod faults;
@@ -15,6 +16,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
+pub use direct::DirectRead;
 pub use disk::{Access, DIRECT_ALIGNMENT, Disk, File, Space};
 pub use mapped_disk::MappedDisk;
 pub use os_disk::OsDisk;

@@ -2,14 +2,16 @@
 
 use std::fs::{self, OpenOptions};
 use std::io;
+use std::os::fd::AsRawFd;
 use std::os::unix::fs::{FileExt, OpenOptionsExt};
 use std::path::Path;
 use std::sync::Arc;
 
-use bytes::{Buf, Bytes, BytesMut};
+use bytes::Bytes;
 
+use super::direct::{aligned_buffer, read_alignment};
 use super::mapping::Mapping;
-use super::{Access, DIRECT_ALIGNMENT, Disk, File, Space};
+use super::{Access, DIRECT_ALIGNMENT, DirectRead, Disk, File, Space};
 
 #[cfg(target_os = "linux")]
 const O_DIRECT: i32 = libc::O_DIRECT;
@@ -38,7 +40,7 @@ impl Disk for OsDisk {
         let direct = access == Access::Direct;
         let flags = if direct { O_DIRECT } else { 0 };
         match OpenOptions::new().read(true).write(true).custom_flags(flags).open(path) {
-            Ok(file) => Ok(Arc::new(OsFile { file, direct })),
+            Ok(file) => Ok(Arc::new(OsFile { alignment: direct.then(|| read_alignment(&file)), file })),
             Err(error) if direct && error.kind() == io::ErrorKind::InvalidInput => self.open(path, Access::Buffered),
             Err(error) => Err(error),
         }
@@ -82,16 +84,8 @@ impl Disk for OsDisk {
 #[derive(Debug)]
 pub(super) struct OsFile {
     pub file: fs::File,
-    pub direct: bool,
-}
-
-/// A zeroed buffer that direct I/O accepts, at least `len` bytes long.
-fn aligned_buffer(len: usize) -> BytesMut {
-    let len = len.next_multiple_of(DIRECT_ALIGNMENT);
-    let mut buffer = BytesMut::zeroed(len + DIRECT_ALIGNMENT);
-    buffer.advance(buffer.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT);
-    buffer.truncate(len);
-    buffer
+    /// That of reads, if it is open for direct I/O.
+    pub alignment: Option<usize>,
 }
 
 impl File for OsFile {
@@ -100,18 +94,21 @@ impl File for OsFile {
     }
 
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        let skip = if self.direct { (offset % DIRECT_ALIGNMENT as u64) as usize } else { 0 };
-        let mut buffer = if self.direct { aligned_buffer(skip + len) } else { BytesMut::zeroed(len) };
+        let mut read = DirectRead::new(self.file.as_raw_fd(), offset, len, self.alignment.unwrap_or(1));
         let mut filled = 0;
-        while filled < skip + len {
-            match self.file.read_at(&mut buffer[filled..], offset - skip as u64 + filled as u64) {
+        while filled < read.needed_bytes() {
+            match self.file.read_at(&mut read.buffer[filled..], read.offset + filled as u64) {
                 Ok(0) => return Err(io::ErrorKind::UnexpectedEof.into()),
                 Ok(read) => filled += read,
                 Err(error) if error.kind() == io::ErrorKind::Interrupted => {}
                 Err(error) => return Err(error),
             }
         }
-        Ok(buffer.freeze().slice(skip..skip + len))
+        Ok(read.finish())
+    }
+
+    fn prepare_read(&self, offset: u64, len: usize) -> Option<DirectRead> {
+        self.alignment.map(|alignment| DirectRead::new(self.file.as_raw_fd(), offset, len, alignment))
     }
 
     fn map(&self) -> io::Result<Bytes> {
@@ -119,10 +116,10 @@ impl File for OsFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        if !self.direct {
+        if self.alignment.is_none() {
             return self.file.write_all_at(bytes, offset);
         }
-        let mut buffer = aligned_buffer(bytes.len());
+        let mut buffer = aligned_buffer(bytes.len(), DIRECT_ALIGNMENT);
         buffer[..bytes.len()].copy_from_slice(bytes);
         self.file.write_all_at(&buffer, offset)?;
         if buffer.len() > bytes.len() { self.set_size(offset + bytes.len() as u64) } else { Ok(()) }

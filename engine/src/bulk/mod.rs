@@ -15,7 +15,7 @@ use crate::tier::Pin;
 use crate::tree::TreeManifest;
 use crate::{Budgets, Delta, Engine, FileId, Manifest, Options, Region, Store, View};
 pub use adopt::Reservation;
-use sort::{Merged, Sorter};
+use sort::{Deltas, Sorter};
 
 /// Takes rows in any order, in bounded memory. Where one repeats, the later is the later write. Its calls block.
 pub struct Bulk {
@@ -29,7 +29,7 @@ pub struct Bulk {
 pub struct Sorted {
     view: View,
     now_ms: u64,
-    deltas: Merged,
+    deltas: Deltas,
     /// Of all rows, before compression.
     pub bytes: u64,
 }
@@ -68,8 +68,8 @@ impl Bulk {
 
 impl Sorted {
     /// The first row that is left.
-    pub fn next_key(&self) -> Option<&Bytes> {
-        self.deltas.row()
+    pub fn next_key(&self) -> Option<Bytes> {
+        self.deltas.row().map(Bytes::copy_from_slice)
     }
 
     /// Writes the next rows that lie in `range`, until they come to `most_bytes`. `None` if there are none.
@@ -78,10 +78,10 @@ impl Sorted {
         let (mut files, trees) = (job.files_to_load(), &self.view.0.trees);
         let mut rows: Vec<_> = trees.iter().map(|_| RowSources::new(1)).collect();
         let (mut bytes, mut deltas) = (0, Vec::new());
-        while let Some(key) = self.deltas.row().filter(|key| bytes < most_bytes && range.contains(key)).cloned() {
+        while let Some(key) = self.next_key().filter(|key| bytes < most_bytes && range.contains(key)) {
             rows.iter_mut().for_each(|row| row.reset(key.clone()));
             deltas.clear();
-            while self.deltas.row() == Some(&key) {
+            while self.deltas.row() == Some(&key[..]) {
                 deltas.extend(self.deltas.pop()?.map(Delta));
             }
             for delta in deltas.iter().rev() {

@@ -2,32 +2,44 @@
 //!
 //! A run is a file without a name: chunks of `delta: field`, whose lengths and checksums stay in memory.
 
-use std::cmp::Reverse;
-use std::collections::BinaryHeap;
+use std::cmp::Ordering;
+use std::collections::binary_heap::PeekMut;
+use std::collections::{BinaryHeap, VecDeque};
 use std::io;
-use std::sync::Arc;
+use std::ops::Range;
+use std::sync::{Arc, mpsc};
+use std::thread::JoinHandle;
 
-use bytes::{Buf, Bytes};
+use bytes::Bytes;
 use terrace_common::codec::{Malformed, Reader, put_field};
 use terrace_common::env::File;
 use terrace_common::{Error, Result};
 
+use crate::spawn;
 use crate::tier::Shelf;
 
 pub(super) const MEMORY_BYTES: usize = 32 << 20;
 const CHUNK_BYTES: usize = 64 << 10;
+const CHUNKS_AHEAD: usize = 16;
 /// So many runs of one size are merged into a larger one.
 const FAN_IN: usize = 128;
 
 pub(super) struct Sorter {
     shelf: Arc<Shelf>,
-    memory_bytes: usize,
-    deltas: Vec<u8>,
-    entries: Vec<Entry>,
+    /// The size of `filling`, and of the one before it, which is being sorted and written meanwhile.
+    buffer_bytes: usize,
+    filling: Buffer,
+    spilling: Option<JoinHandle<Result<(Run, Buffer)>>>,
     /// Oldest first, each with how often its deltas have been merged.
     runs: Vec<(u32, Run)>,
     /// Of all deltas so far.
     pub bytes: u64,
+}
+
+#[derive(Default)]
+struct Buffer {
+    deltas: Vec<u8>,
+    entries: Vec<Entry>,
 }
 
 struct Entry {
@@ -43,107 +55,106 @@ fn row_of(delta: &[u8]) -> Result<&[u8], Malformed> {
 
 impl Sorter {
     pub fn new(shelf: Arc<Shelf>, memory_bytes: usize) -> Self {
-        Self {
-            shelf,
-            memory_bytes,
-            deltas: Vec::with_capacity(memory_bytes),
-            entries: Vec::new(),
-            runs: Vec::new(),
-            bytes: 0,
-        }
+        let (filling, spilling, runs, bytes) = Default::default();
+        Self { shelf, buffer_bytes: memory_bytes / 2, filling, spilling, runs, bytes }
     }
 
     pub fn add(&mut self, delta: &[u8]) -> Result<()> {
-        if self.deltas.len() + delta.len() + self.entries.len() * size_of::<Entry>() > self.memory_bytes {
+        let Buffer { deltas, entries } = &self.filling;
+        if deltas.len() + delta.len() + entries.len() * size_of::<Entry>() > self.buffer_bytes {
             self.spill()?;
         }
-        let (row, mut head) = (row_of(delta)?, [0; 16]);
+        let (row, mut head, Buffer { deltas, entries }) = (row_of(delta)?, [0; 16], &mut self.filling);
         head.iter_mut().zip(row).for_each(|(byte, own)| *byte = *own);
-        let (head, start) = (u128::from_be_bytes(head), self.deltas.len() as u32);
-        self.deltas.extend_from_slice(delta);
-        self.entries.push(Entry { head: ((head >> 64) as u64, head as u64), start, end: self.deltas.len() as u32 });
+        let (head, start) = (u128::from_be_bytes(head), deltas.len() as u32);
+        deltas.reserve_exact(self.buffer_bytes.saturating_sub(deltas.len()));
+        deltas.extend_from_slice(delta);
+        entries.push(Entry { head: ((head >> 64) as u64, head as u64), start, end: deltas.len() as u32 });
         self.bytes += delta.len() as u64;
         Ok(())
     }
 
-    pub fn finish(mut self) -> Result<Merged> {
+    /// The last merge runs on a thread of its own, a few chunks ahead of the caller.
+    pub fn finish(mut self) -> Result<Deltas> {
         self.spill()?;
-        Merged::new(self.runs.into_iter().map(|(_, run)| run))
+        self.collect_spill()?;
+        let (mut merged, (sender, chunks)) = (Merged::new(self.runs)?, mpsc::sync_channel(CHUNKS_AHEAD));
+        spawn(move || while sender.send(merged.chunk()).is_ok() {})?;
+        let mut deltas = Deltas { chunks, chunk: Chunk::default() };
+        deltas.refill().map(|()| deltas)
     }
 
     fn spill(&mut self) -> Result<()> {
-        let delta = |entry: &Entry| &self.deltas[entry.start as usize..entry.end as usize];
-        let rest = |entry: &Entry| (row_of(delta(entry)).ok(), entry.start);
-        self.entries.sort_unstable_by(|a, b| a.head.cmp(&b.head).then_with(|| rest(a).cmp(&rest(b))));
-        let mut run = Run::new(self.shelf.scratch()?);
-        self.entries.drain(..).try_for_each(|entry| run.push(delta(&entry)))?;
-        self.deltas.clear();
-        self.runs.push((0, run.close()?));
+        let (empty, run) = (self.collect_spill()?, Run::new(self.shelf.scratch()?));
+        let full = std::mem::replace(&mut self.filling, empty);
+        self.spilling = Some(spawn(move || full.write(run))?);
+        Ok(())
+    }
+
+    /// Waits for the last spill, and returns a buffer to fill.
+    fn collect_spill(&mut self) -> Result<Buffer> {
+        let Some(thread) = self.spilling.take() else { return Ok(Buffer::default()) };
+        let (run, buffer) = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        self.runs.push((0, run));
         while let Some(first) =
             self.runs.len().checked_sub(FAN_IN).filter(|&at| self.runs[at].0 == self.runs[at + FAN_IN - 1].0)
         {
             let (merges, mut run) = (self.runs[first].0 + 1, Run::new(self.shelf.scratch()?));
-            let mut merged = Merged::new(self.runs.drain(first..).map(|(_, run)| run))?;
-            while let Some(delta) = merged.pop()? {
-                run.push(&delta)?;
+            let mut merged = Merged::new(self.runs.split_off(first))?;
+            while let Some(chunk) = Some(merged.chunk()?).filter(|chunk| !chunk.is_empty()) {
+                run.write(&chunk)?;
             }
-            self.runs.push((merges, run.close()?));
+            self.runs.push((merges, run));
         }
-        Ok(())
+        Ok(buffer)
     }
 }
 
-/// It is written, closed, and then read once.
+impl Buffer {
+    /// Empties itself into `run`, in order.
+    fn write(mut self, mut run: Run) -> Result<(Run, Self)> {
+        let delta = |entry: &Entry| &self.deltas[entry.start as usize..entry.end as usize];
+        let rest = |entry: &Entry| (row_of(delta(entry)).ok(), entry.start);
+        self.entries.sort_unstable_by(|a, b| a.head.cmp(&b.head).then_with(|| rest(a).cmp(&rest(b))));
+        let mut chunk = Vec::new();
+        for (left, entry) in (0..self.entries.len()).rev().zip(self.entries.drain(..)) {
+            put_field(&mut chunk, delta(&entry));
+            if chunk.len() >= CHUNK_BYTES || left == 0 {
+                run.write(&chunk)?;
+                chunk.clear();
+            }
+        }
+        self.deltas.clear();
+        Ok((run, self))
+    }
+}
+
+/// It is written, and then read once.
 struct Run {
     file: Arc<dyn File>,
-    /// Once it is closed, the next to be read is the last.
-    chunks: Vec<(u32, u32)>,
-    offset: u64,
-    unwritten: Vec<u8>,
-    unread: Bytes,
+    /// The place and the checksum of each chunk that has not been read.
+    chunks: VecDeque<(Range<u64>, u32)>,
 }
 
 impl Run {
     fn new(file: Arc<dyn File>) -> Self {
-        Self { file, chunks: Vec::new(), offset: 0, unwritten: Vec::new(), unread: Bytes::new() }
+        Self { file, chunks: VecDeque::new() }
     }
 
-    fn push(&mut self, delta: &[u8]) -> Result<()> {
-        put_field(&mut self.unwritten, delta);
-        if self.unwritten.len() >= CHUNK_BYTES { self.write() } else { Ok(()) }
+    fn write(&mut self, chunk: &[u8]) -> Result<()> {
+        let offset = self.chunks.back().map_or(0, |(place, _)| place.end);
+        self.chunks.push_back((offset..offset + chunk.len() as u64, crc32c::crc32c(chunk)));
+        self.file.write_at(offset, chunk).map_err(failure)
     }
 
-    fn write(&mut self) -> Result<()> {
-        self.file.write_at(self.offset, &self.unwritten).map_err(failure)?;
-        self.chunks.push((self.unwritten.len() as u32, crc32c::crc32c(&self.unwritten)));
-        self.offset += self.unwritten.len() as u64;
-        self.unwritten.clear();
-        Ok(())
-    }
-
-    fn close(mut self) -> Result<Self> {
-        if !self.unwritten.is_empty() {
-            self.write()?;
+    /// An empty chunk is the end.
+    fn read(&mut self) -> Result<Chunk> {
+        let Some((place, crc)) = self.chunks.pop_front() else { return Ok(Chunk::default()) };
+        let bytes = self.file.read_at(place.start, (place.end - place.start) as usize).map_err(failure)?;
+        if crc32c::crc32c(&bytes) != crc {
+            return Err(Error::corrupt("a temporary file has been damaged"));
         }
-        self.chunks.reverse();
-        Ok(Self { offset: 0, unwritten: Vec::new(), ..self })
-    }
-
-    /// The next row and its delta.
-    fn read(&mut self) -> Result<Option<(Bytes, Bytes)>> {
-        if self.unread.is_empty() {
-            let Some((len, crc)) = self.chunks.pop() else { return Ok(None) };
-            self.unread = self.file.read_at(self.offset, len as usize).map_err(failure)?;
-            self.offset += u64::from(len);
-            if crc32c::crc32c(&self.unread) != crc {
-                return Err(Error::corrupt("a temporary file has been damaged"));
-            }
-        }
-        let mut reader = Reader(&self.unread);
-        let delta = reader.field()?;
-        let (next, left) = ((self.unread.slice_ref(row_of(delta)?), self.unread.slice_ref(delta)), reader.0.len());
-        self.unread.advance(self.unread.len() - left);
-        Ok(Some(next))
+        Ok(Chunk::new(bytes)?)
     }
 }
 
@@ -151,34 +162,117 @@ fn failure(cause: io::Error) -> Error {
     Error::unavailable(format!("cannot use a temporary file, which TMPDIR says where to put: {cause}"))
 }
 
-pub(super) struct Merged {
-    runs: Vec<Run>,
-    /// For each run that has any left: its next row, its position, and its next delta.
-    heads: BinaryHeap<Reverse<(Bytes, usize, Bytes)>>,
+/// A chunk that is being read.
+#[derive(Default)]
+struct Chunk {
+    bytes: Bytes,
+    /// Where its next delta is, and the row in that. Both are empty at the end.
+    delta: Range<usize>,
+    row: Range<usize>,
 }
 
+impl Chunk {
+    fn new(bytes: Bytes) -> Result<Self, Malformed> {
+        let mut chunk = Self { bytes, ..Self::default() };
+        chunk.advance().map(|_| chunk)
+    }
+
+    /// Returns whether there is another delta.
+    fn advance(&mut self) -> Result<bool, Malformed> {
+        let field_at = |start: usize| {
+            let mut reader = Reader(&self.bytes[start..]);
+            let len = if reader.is_empty() { 0 } else { reader.field()?.len() };
+            let end = self.bytes.len() - reader.0.len();
+            Ok(end - len..end)
+        };
+        let delta = field_at(self.delta.end)?;
+        (self.row, self.delta) = (field_at(delta.start)?, delta);
+        Ok(!self.delta.is_empty())
+    }
+
+    fn row(&self) -> &[u8] {
+        &self.bytes[self.row.clone()]
+    }
+}
+
+/// The runs that have any deltas left.
+struct Merged(BinaryHeap<Head>);
+
+struct Head {
+    chunk: Chunk,
+    age: usize,
+    run: Box<Run>,
+}
+
+/// The greatest has the lowest row, and is the oldest of those.
+impl Ord for Head {
+    fn cmp(&self, other: &Self) -> Ordering {
+        (other.chunk.row(), self.age).cmp(&(self.chunk.row(), other.age))
+    }
+}
+
+impl PartialOrd for Head {
+    fn partial_cmp(&self, other: &Self) -> Option<Ordering> {
+        Some(self.cmp(other))
+    }
+}
+
+impl PartialEq for Head {
+    fn eq(&self, other: &Self) -> bool {
+        self.age == other.age
+    }
+}
+
+impl Eq for Head {}
+
 impl Merged {
-    fn new(runs: impl Iterator<Item = Run>) -> Result<Self> {
-        let mut merged = Self { runs: runs.collect(), heads: BinaryHeap::new() };
-        for (at, run) in merged.runs.iter_mut().enumerate() {
-            merged.heads.extend(run.read()?.map(|(row, delta)| Reverse((row, at, delta))));
+    fn new(runs: Vec<(u32, Run)>) -> Result<Self> {
+        let runs = runs.into_iter().rev().map(|(_, run)| run).filter(|run| !run.chunks.is_empty());
+        let head = |(age, mut run): (usize, Run)| Ok(Head { chunk: run.read()?, age, run: Box::new(run) });
+        runs.enumerate().map(head).collect::<Result<_>>().map(Self)
+    }
+
+    /// The next deltas. An empty chunk is the end.
+    fn chunk(&mut self) -> Result<Vec<u8>> {
+        let mut merged = Vec::with_capacity(CHUNK_BYTES + CHUNK_BYTES / 8);
+        while merged.len() < CHUNK_BYTES
+            && let Some(mut head) = self.0.peek_mut()
+        {
+            put_field(&mut merged, &head.chunk.bytes[head.chunk.delta.clone()]);
+            if !head.chunk.advance()? {
+                head.chunk = head.run.read()?;
+            }
+            if head.chunk.delta.is_empty() {
+                PeekMut::pop(head);
+            }
         }
         Ok(merged)
     }
+}
 
+/// All deltas, in order.
+pub(super) struct Deltas {
+    chunks: mpsc::Receiver<Result<Vec<u8>>>,
+    chunk: Chunk,
+}
+
+impl Deltas {
     /// That of the next delta.
-    pub fn row(&self) -> Option<&Bytes> {
-        self.heads.peek().map(|Reverse((row, ..))| row)
+    pub fn row(&self) -> Option<&[u8]> {
+        (!self.chunk.delta.is_empty()).then(|| self.chunk.row())
     }
 
     pub fn pop(&mut self) -> Result<Option<Bytes>> {
-        let Some(mut first) = self.heads.peek_mut() else { return Ok(None) };
-        let at = first.0.1;
-        let Reverse((_, _, delta)) = match self.runs[at].read()? {
-            Some((row, delta)) => std::mem::replace(&mut *first, Reverse((row, at, delta))),
-            None => std::collections::binary_heap::PeekMut::pop(first),
-        };
-        Ok(Some(delta))
+        let delta = self.row().map(|_| self.chunk.bytes.slice(self.chunk.delta.clone()));
+        if delta.is_some() && !self.chunk.advance()? {
+            self.refill()?;
+        }
+        Ok(delta)
+    }
+
+    fn refill(&mut self) -> Result<()> {
+        self.chunk = Chunk::new(self.chunks.recv().expect("the merge does not panic")?.into())?;
+        Ok(())
     }
 }
 
@@ -199,7 +293,7 @@ mod tests {
         let row = |n: u64| [&b"a"[..], &vec![0; (mix(n) % 20) as usize], &[(mix(n) >> 8) as u8 % 4]].concat();
         let mut deltas: Vec<_> =
             (0..5000u64).map(|n| [&[row(n).len() as u8][..], &row(n), &n.to_le_bytes()].concat()).collect();
-        let mut sorter = Sorter::new(Arc::new(shelf), 700);
+        let mut sorter = Sorter::new(Arc::new(shelf), 1400);
         deltas.iter().for_each(|delta| sorter.add(delta).unwrap());
         assert!(sorter.runs.len() < FAN_IN && sorter.runs[1].0 == 1);
         let mut merged = sorter.finish().unwrap();

@@ -6,7 +6,7 @@ use terrace_common::{Family, Result};
 use super::Job;
 use super::pick::Target;
 use crate::FileId;
-use crate::fragment::{Column, Floor, NEVER, PieceWriter, Rules};
+use crate::fragment::{Column, Floor, NEVER, Piece, PieceWriter, Rules, completed};
 use crate::read::RowSources;
 use crate::table::{Format, TableWriter, Written};
 use crate::tier::{Draft, Pin};
@@ -69,8 +69,34 @@ impl<'a> Files<'a> {
         self.write_row(row, rules, Form::Delta).await
     }
 
-    /// Folds the first family of `row`, piece by piece, and writes what is left of it.
+    /// Writes what is left of the first family of `row` after a fold.
     pub(super) async fn write_row(&mut self, row: &mut RowSources<'_>, rules: Rules<'_>, form: Form) -> Result<()> {
+        if !self.copy_row(row, rules, form)? {
+            self.fold_row(row, rules, form).await?;
+        }
+        self.end_row().await
+    }
+
+    /// Most rows are in one input only, and have nothing to drop. Returns false for any other.
+    fn copy_row(&mut self, row: &RowSources, rules: Rules, form: Form) -> Result<bool> {
+        let [only] = row.sources(0) else { return Ok(false) };
+        let piece = Piece::parse(&only.piece)?;
+        let is_whole = only.start.is_empty() && only.piece.len() <= self.job.engine.0.tuning.piece_bytes;
+        let Some((lowest, highest)) = piece.plain_times(rules).filter(|_| is_whole) else { return Ok(false) };
+        match piece.floor == Floor::NONE && form != Form::Delta {
+            true => self.push((&row.key, &[]), &completed(piece))?,
+            false => self.push((&row.key, &[]), &only.piece)?,
+        }
+        let has_deletes = form == Form::Copy { may_hide: true } || form == Form::Delta && piece.floor != Floor::NONE;
+        let entry = &mut self.entry;
+        entry.deleted_ms = entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
+        (entry.min_timestamp, entry.max_timestamp) =
+            (entry.min_timestamp.min(lowest), entry.max_timestamp.max(highest));
+        Ok(true)
+    }
+
+    /// Goes piece by piece, so that a wide row is never in memory at once.
+    async fn fold_row(&mut self, row: &mut RowSources<'_>, rules: Rules<'_>, form: Form) -> Result<()> {
         let (key, now_ms) = (row.key.clone(), self.job.now_ms);
         // Where the window being folded starts, and where the piece being written does.
         let (mut from, mut start) = (Bytes::new(), Bytes::new());
@@ -104,7 +130,7 @@ impl<'a> Files<'a> {
             self.entry.markers += u64::from(form == Form::Delta && !has_versions);
             self.entry.deleted_ms = self.entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
         }
-        self.end_row().await
+        Ok(())
     }
 
     fn note_times(&mut self, column: &Column) {
@@ -146,7 +172,7 @@ impl<'a> Files<'a> {
         let is_full =
             bytes - self.written_bytes >= if is_slow(level) { tuning.slow_file_bytes() } else { tuning.file_bytes };
         let ends_tier = matches!(self.target, Target::Bottom { fast_bytes } if !is_slow(level) && bytes >= fast_bytes);
-        if is_full || ends_tier { self.close().await } else { Ok(()) }
+        if is_full || ends_tier { Box::pin(self.close()).await } else { Ok(()) }
     }
 
     pub async fn finish(mut self, pins: &mut Vec<Pin>) -> Result<Vec<RunEntry>> {

@@ -12,6 +12,7 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use terrace_common::{Error, Family, FamilyId, Result, Schema};
+use tokio::sync::oneshot;
 use tokio::time::{Instant, sleep};
 
 use crate::fragment::{Retention, Rules};
@@ -19,7 +20,7 @@ use crate::heat::{Batch, Promoted};
 use crate::memtable::Memtable;
 use crate::tier::Pin;
 use crate::tree::{FAST_LEVELS, TreeEdit, TreeManifest, is_hot};
-use crate::{Edit, Engine, FileId, Manifest, Store, blocking};
+use crate::{Edit, Engine, FileId, Manifest, Store, spawn};
 use files::Files;
 pub(crate) use pick::FEWEST_SKIPPED_ROWS;
 pub use pick::Goal;
@@ -84,8 +85,14 @@ impl Job {
             }
         }
         let _guard = StopOnDrop(self.stop.clone());
-        let runtime = tokio::runtime::Handle::current();
-        blocking(move || runtime.block_on(Store::in_background(self.execute()))).await
+        let (runtime, (sender, outcome)) = (tokio::runtime::Handle::current(), oneshot::channel());
+        // Not one of the pool's: each of those that had run a job would keep megabytes in its allocator's cache.
+        spawn(move || {
+            let output = runtime.block_on(Store::in_background(self.execute()));
+            drop(self);
+            sender.send(output).ok();
+        })?;
+        outcome.await.expect("a job does not panic")
     }
 
     async fn execute(&self) -> Result<Output> {

@@ -26,7 +26,7 @@ use terrace_common::limits;
 
 pub(crate) use fold::{Column, Fold};
 pub(crate) use retention::{Cutoff, Retention, Rules};
-pub(crate) use writer::{PieceWriter, put_column, put_header};
+pub(crate) use writer::{PieceWriter, completed, put_column, put_header};
 
 /// Hides the older versions whose timestamps are below it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -122,6 +122,26 @@ impl<'a> Piece<'a> {
             }
         }
         false
+    }
+
+    /// The lowest and the highest timestamp of a fragment in one piece that has only puts, none of which `rules` could
+    /// ever drop. Folding that by itself changes nothing.
+    pub fn plain_times(mut self, rules: Rules) -> Option<(u64, u64)> {
+        let is_bare = self.end.is_empty() && [Floor::NONE, Floor::COMPLETE].contains(&self.floor);
+        if !is_bare || rules.retention.ttl_ms.is_some() || !rules.cutoffs.is_empty() {
+            return None;
+        }
+        let (mut lowest, mut highest) = (u64::MAX, 0);
+        while let Some(head) = self.head().ok()? {
+            if head.floor != Floor::NONE || !(1..=rules.retention.versions.into()).contains(&head.count) {
+                return None;
+            }
+            for _ in 0..head.count {
+                let version = self.version().ok().filter(|version| version.expires_ms == NEVER)?;
+                (lowest, highest) = (lowest.min(version.timestamp), highest.max(version.timestamp));
+            }
+        }
+        (lowest <= highest).then_some((lowest, highest))
     }
 
     /// Drops the columns before `qualifier`.

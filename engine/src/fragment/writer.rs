@@ -1,10 +1,18 @@
 use terrace_common::codec::{put_field, put_varint};
 
-use super::{Column, Floor, NEVER, Version};
+use super::{Column, Floor, NEVER, Piece, Version};
 
 pub(crate) fn put_header(out: &mut Vec<u8>, floor: Floor, end: &[u8]) {
     put_varint(out, floor.code());
     put_field(out, end);
+}
+
+/// The same piece as part of a complete fragment.
+pub(crate) fn completed(piece: Piece) -> Vec<u8> {
+    let mut bytes = Vec::with_capacity(2 + piece.columns.0.len());
+    put_header(&mut bytes, Floor::COMPLETE, piece.end);
+    bytes.extend_from_slice(piece.columns.0);
+    bytes
 }
 
 /// Writes a column of a fragment whose own floor is `inherited`, unless the column says nothing.

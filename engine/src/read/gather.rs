@@ -90,14 +90,14 @@ impl Reader<'_> {
         let pointers =
             pointers.filter(|pointers| candidates(runs, key, Some(pointers)).count() == pointers.iter().len());
         let mut files = candidates(runs, key, pointers.as_ref());
-        let (in_memory, mut blocks, mut is_hot) = (row.sources(family).len(), Vec::new(), false);
+        let (in_memory, mut blocks, mut stands_out) = (row.sources(family).len(), Vec::new(), false);
         let (may_learn, mut depth, mut is_whole) = (shelf.cache.has_rows_or_pointers(), Depth::FastLevels, true);
         while !row.is_complete(family) {
             let rest = files.clone();
             let Some((file, pointer)) = files.next() else { break };
             // Only a whole row can be cached or promoted. So one that stands out in its block is read to its end if
             // local disk has it, and one that has become hot in any case.
-            let needs_all = is_hot && file.pin.is_some() || matches!(depth, Depth::SlowLevels { is_due: true, .. });
+            let needs_all = stands_out && file.pin.is_some() || matches!(depth, Depth::SlowLevels { is_due: true, .. });
             if named && !row.is_empty(family) && !needs_all {
                 let older = rest.fold(0, |older, (file, _)| file.max_timestamp.max(older));
                 if self.is_answered(row, wanted, &from, older)? {
@@ -106,8 +106,8 @@ impl Reader<'_> {
                 }
             }
             if depth == Depth::FastLevels && is_slow(file.level) {
-                if let Some((copy, stands_out)) = self.find_copy(tree, search, &from).await? {
-                    (depth, is_hot) = (Depth::Copy, is_hot | stands_out);
+                if let Some((copy, copy_stands_out)) = self.find_copy(tree, search, &from).await? {
+                    (depth, stands_out) = (Depth::Copy, stands_out | copy_stands_out);
                     row.push(family, copy);
                     break;
                 }
@@ -122,7 +122,7 @@ impl Reader<'_> {
             };
             cost.end_step(found.is_some(), || describe(tree, file));
             let Some((handle, found)) = found else { continue };
-            is_hot |= found.is_hot;
+            stands_out |= found.is_hot;
             blocks.extend(may_learn.then_some((table, handle)));
             row.push(family, Source::in_file(file, found, loader));
             if pointer.is_some() {
@@ -147,8 +147,8 @@ impl Reader<'_> {
             Depth::SlowLevels { first, .. } if first < all.len() && self.awaits_second_get(tree) => return Ok(()),
             _ => {}
         }
-        if may_learn && !sources.is_empty() && (is_hot || reads > 0) {
-            let visit = Visit { bytes, reads, index_reads, is_hot, had_pointers: pointers.is_some() };
+        if may_learn && !sources.is_empty() && (stands_out || reads > 0) {
+            let visit = Visit { bytes, reads, index_reads, is_hot: stands_out, had_pointers: pointers.is_some() };
             self.teach_cache(cached_as, visit, family, sources, blocks)?;
         }
         Ok(())

@@ -167,7 +167,11 @@ impl<'a> Loader<'a> {
         let ahead = if is_index { 0 } else { self.bytes_ahead(table, handle) };
         let range = match self.is_reverse {
             true => handle.offset.min(handle.end().saturating_sub(ahead))..handle.end(),
-            false => handle.offset..handle.end().max(table.size.min(handle.offset.saturating_add(ahead))),
+            // A short rest of the file is not left for a request of its own.
+            false if table.size.saturating_sub(handle.offset) <= ahead + ahead / 4 => {
+                handle.offset..handle.end().max(table.size)
+            }
+            false => handle.offset..handle.end().max(handle.offset.saturating_add(ahead)),
         };
         let (start, own) = (range.start, (handle.offset - range.start) as usize..(handle.end() - range.start) as usize);
         let check = |bytes: Bytes| Ok((decode_block(&bytes[own.clone()], handle)?, bytes));

@@ -145,7 +145,8 @@ impl Table {
         if !self.is_slow() {
             return None;
         }
-        let (bytes, counters) = (self.shelf.buckets.get(self.id, handle).await, &self.shelf.counters);
+        let (bytes, counters) =
+            (self.shelf.buckets.get(&self.shelf.reads, self.id, handle).await, &self.shelf.counters);
         if bytes.is_some() { &counters.bucket_hits } else { &counters.bucket_misses }.fetch_add(1, Relaxed);
         bytes
     }
@@ -173,7 +174,7 @@ impl Table {
         let local = self.local.lock().as_ref().map(|local| local.file.clone());
         if let Some(file) = local {
             let (offset, len) = (range.start, (range.end - range.start) as usize);
-            let read = crate::blocking(move || Ok(file.read_at(offset, len))).await?;
+            let read = self.shelf.reads.read(file, offset, len).await?;
             match read.map_err(|cause| Error::corrupt(cause.to_string())).and_then(&check) {
                 Ok(checked) => return Ok(checked),
                 Err(error) => {

@@ -4,6 +4,9 @@ mod border;
 mod budget;
 mod keeper;
 mod pacer;
+mod reads;
+#[cfg(target_os = "linux")]
+mod ring;
 mod store;
 
 use std::collections::HashMap;
@@ -27,6 +30,7 @@ pub(crate) use border::keep_border;
 use budget::FastBudget;
 pub(crate) use keeper::keep;
 use pacer::Pacer;
+pub(crate) use reads::LocalReads;
 pub use store::Store;
 
 /// The suffix of a local file that is still being written.
@@ -38,6 +42,7 @@ const REMOVAL_FACTOR: u64 = 4;
 #[derive(Debug)]
 pub(crate) struct Shelf {
     pub store: Store,
+    pub reads: LocalReads,
     pub cache: Cache,
     pub buckets: Buckets,
     pub counters: Counters,
@@ -91,9 +96,10 @@ impl Shelf {
                 copies.insert(id, LocalCopy { size: size.unwrap_or(0), state });
             }
         }
-        let (counters, promotions, stirred, tables, changed) = Default::default();
+        let (reads, counters, promotions, stirred, tables, changed) = Default::default();
         Ok(Self {
             store,
+            reads,
             cache: Cache::new(budgets.cache, tuning.caching),
             buckets: Buckets::new(disk.clone(), dir.join("buckets"), budgets),
             counters,

@@ -1,3 +1,5 @@
+use std::borrow::Cow;
+
 use bytes::Bytes;
 use terrace_common::{Cell, Error, Op, Result, limits, text};
 
@@ -15,13 +17,13 @@ pub(super) fn floor(op: &Op) -> Option<Floor> {
 }
 
 #[derive(Debug)]
-struct Value {
-    bytes: Bytes,
+struct Value<'a> {
+    bytes: Cow<'a, [u8]>,
     /// Whether the delta must carry it.
     is_new: bool,
 }
 
-impl AsRef<[u8]> for Value {
+impl AsRef<[u8]> for Value<'_> {
     fn as_ref(&self) -> &[u8] {
         &self.bytes
     }
@@ -29,11 +31,11 @@ impl AsRef<[u8]> for Value {
 
 /// Plays a mutation's steps on one column after another.
 #[derive(Debug)]
-pub(super) struct ColumnWriter {
+pub(super) struct ColumnWriter<'a> {
     ttl_ms: Option<u64>,
     now_ms: u64,
     /// Newest first.
-    versions: Vec<Version<Value>>,
+    versions: Vec<Version<Value<'a>>>,
     floor: Floor,
     /// The cells of increments and appends, each with its place in the mutation, and their size together.
     results: Vec<(usize, Cell)>,
@@ -41,30 +43,30 @@ pub(super) struct ColumnWriter {
     pub max_expiring_timestamp: u64,
 }
 
-impl ColumnWriter {
+impl<'a> ColumnWriter<'a> {
     pub fn new(ttl_ms: Option<u64>, now_ms: u64) -> Self {
         let (versions, floor, results, result_bytes, max_expiring_timestamp) = Default::default();
         Self { ttl_ms, now_ms, versions, floor, results, result_bytes, max_expiring_timestamp }
     }
 
     /// Starts on a column with these stored versions. A `whole` one is written complete.
-    pub fn start(&mut self, mut stored: Vec<Version<Bytes>>, whole: bool) {
-        while stored.pop_if(|version| !version.is_live(self.now_ms)).is_some() {}
+    pub fn start(&mut self, stored: &'a [Version<Bytes>], whole: bool) {
+        let kept = stored.iter().rposition(|version| version.is_live(self.now_ms)).map_or(0, |last| last + 1);
         self.floor = if whole { Floor::COMPLETE } else { Floor::NONE };
         self.versions.clear();
-        self.versions.extend(stored.into_iter().map(|Version { timestamp, expires_ms, value }| Version {
-            timestamp,
-            expires_ms,
-            value: Value { bytes: value, is_new: whole },
+        self.versions.extend(stored[..kept].iter().map(|version| Version {
+            timestamp: version.timestamp,
+            expires_ms: version.expires_ms,
+            value: Value { bytes: version.value[..].into(), is_new: whole },
         }));
     }
 
-    pub fn apply(&mut self, tree: &Tree, (order, op): (usize, &Op)) -> Result<()> {
+    pub fn apply(&mut self, tree: &Tree, (order, op): (usize, &'a Op)) -> Result<()> {
         let newest = self.versions.iter().position(|version| version.is_live(self.now_ms));
         let current = newest.map(|at| &self.versions[at].value.bytes);
         let (qualifier, value) = match op {
             Op::Put { timestamp, value, .. } => {
-                self.put(tree, timestamp.unwrap_or(self.now_ms), NEVER, value.clone());
+                self.put(tree, timestamp.unwrap_or(self.now_ms), NEVER, value[..].into());
                 return Ok(());
             }
             Op::DeleteVersion { timestamp, .. } => {
@@ -87,26 +89,26 @@ impl ColumnWriter {
                 })?;
                 let sum =
                     i64::from_be_bytes(counter).checked_add(*by).ok_or_else(|| refuse("it would overflow".into()))?;
-                (qualifier, Bytes::copy_from_slice(&sum.to_be_bytes()))
+                (qualifier, sum.to_be_bytes().to_vec())
             }
             Op::Append { qualifier, value, .. } => {
                 let current = current.map_or(&[][..], |current| current);
                 limits::check_size("the value after the append", current.len() + value.len(), limits::VALUE_BYTES)?;
-                (qualifier, [current, value].concat().into())
+                (qualifier, [current, value].concat())
             }
         };
         // On top of every version, even one from the future, and expiring with the one that it builds on.
         let timestamp = self.versions.first().map_or(0, |top| top.timestamp).max(self.now_ms);
         let inherited = newest.map_or(NEVER, |at| self.versions[at].expires_ms);
-        self.put(tree, timestamp, inherited, value.clone());
-        let cell = Cell::new(tree.name.clone(), qualifier.clone(), timestamp, value);
+        self.put(tree, timestamp, inherited, value.clone().into());
+        let cell = Cell::new(tree.name.clone(), qualifier.clone(), timestamp, value.into());
         self.result_bytes += cell.size();
         self.results.push((order, cell));
         limits::check_size("the mutation's result", self.result_bytes, limits::MUTATION_BYTES)
     }
 
     /// `expires_ms` holds unless the mutation has a time to live.
-    fn put(&mut self, tree: &Tree, timestamp: u64, expires_ms: u64, bytes: Bytes) {
+    fn put(&mut self, tree: &Tree, timestamp: u64, expires_ms: u64, bytes: Cow<'a, [u8]>) {
         let expires_ms = self.ttl_ms.map_or(expires_ms, |ttl_ms| timestamp.saturating_add(ttl_ms));
         if expires_ms != NEVER {
             self.max_expiring_timestamp = self.max_expiring_timestamp.max(timestamp);

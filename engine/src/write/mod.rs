@@ -107,7 +107,7 @@ impl View {
                 return Ok((None, Outcome::new(false, Vec::new())));
             }
         }
-        let (delta, outcome) = self.build(mutation, Some((stored, rewrites)), now_ms)?;
+        let (delta, outcome) = self.build(mutation, Some((&stored, rewrites)), now_ms)?;
         limits::check_size(
             "the columns that the mutation rewrites",
             delta.0.len(),
@@ -117,12 +117,12 @@ impl View {
     }
 
     /// `read` has the stored versions, and says whether the named columns are written whole.
-    fn build(&self, mutation: &Mutation, read: Option<(Stored, bool)>, now_ms: u64) -> Result<(Delta, Outcome)> {
-        let (mut stored, whole) = read.unwrap_or_default();
+    fn build(&self, mutation: &Mutation, read: Option<(&Stored, bool)>, now_ms: u64) -> Result<(Delta, Outcome)> {
+        let (stored, whole) = (read.map(|(stored, _)| stored), read.is_some_and(|(_, whole)| whole));
         let ttl_ms = mutation.ttl.map(|ttl| ttl.as_millis().try_into().unwrap_or(NEVER));
         let mut column = ColumnWriter::new(ttl_ms, now_ms);
-        let mut pieces = Vec::with_capacity(mutation.size());
-        let (mut piece, mut steps) = (Vec::with_capacity(mutation.size()), Vec::with_capacity(mutation.ops.len()));
+        let (bytes, mut steps) = (mutation.size(), Vec::with_capacity(mutation.ops.len()));
+        let (mut pieces, mut piece) = (Vec::with_capacity(bytes), Vec::with_capacity(bytes));
         for (position, tree) in self.0.trees.iter().enumerate() {
             steps.clear();
             steps.extend(
@@ -139,8 +139,8 @@ impl View {
             put_header(&mut piece, floor, &[]);
             for steps in narrow.chunk_by(|a, b| a.1.qualifier() == b.1.qualifier()) {
                 let Some(qualifier) = steps[0].1.qualifier() else { continue };
-                let before = if stored.is_empty() { None } else { stored.remove(&(position, qualifier.clone())) };
-                column.start(before.unwrap_or_default(), whole);
+                let before = stored.and_then(|stored| stored.get(&(position, qualifier.clone())));
+                column.start(before.map_or(&[], Vec::as_slice), whole);
                 let mut wide = wide.iter().peekable();
                 for step in steps {
                     while let Some(earlier) = wide.next_if(|(order, _)| *order < step.0) {

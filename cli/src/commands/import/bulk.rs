@@ -63,7 +63,7 @@ impl Loader {
     ) -> Result<()> {
         let mut region_bytes = self.region_bytes(sorted.bytes, region_bytes).await?;
         let mut in_region = 0;
-        while let Some(key) = sorted.next_key().cloned() {
+        while let Some(key) = sorted.next_key() {
             *reached = Some(key.clone()).filter(|_| bar.position() > 0);
             let (mut range, _) = self.table.begin_load(&key, 0).await?;
             if in_region >= region_bytes && range.start != key {
@@ -79,7 +79,7 @@ impl Loader {
             let Some(part) = sorted.write_part(&range, most_bytes).await? else { continue };
             self.hand_over(&part).await?;
             in_region =
-                if sorted.next_key().is_some_and(|next| range.contains(next)) { in_region + part.bytes } else { 0 };
+                if sorted.next_key().is_some_and(|next| range.contains(&next)) { in_region + part.bytes } else { 0 };
             bar.inc(part.bytes);
         }
         Ok(())

@@ -173,6 +173,6 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
 }
 
 fn count_lines(text: &[u8]) -> usize {
-    let count = |end: u8| text.iter().filter(|byte| **byte == end).count();
+    let count = |end: u8| memchr::memchr_iter(end, text).count();
     count(b'\n').max(count(b'\r'))
 }

@@ -31,7 +31,7 @@ impl<R: BufRead> Lines<R> {
                 self.number += u64::from(text.len() > start);
                 return Ok(Some(text.len()).filter(|end| *end > start));
             }
-            let found = available.iter().position(|byte| matches!(byte, b'\n' | b'\r'));
+            let found = memchr::memchr2(b'\n', b'\r', available);
             let taken = found.map_or(available.len(), |at| at + 1);
             if text.len() + taken > ENTRY_BYTES {
                 let what = if start == 0 { "is longer" } else { "is inside a quoted field that is longer" };

@@ -37,50 +37,34 @@ struct Batch {
 /// Why reading ended early.
 enum Stop {
     BadLine(u64, Error),
+    Unsorted(u64, Error),
     Input(io::Error),
     Rejects(PathBuf, io::Error),
     /// The writing has failed, and says why itself.
     Unwanted,
 }
 
-pub enum Target {
-    Table(Table),
-    /// Nothing reaches the table until all has been read.
-    Bulk(Box<Bulk>),
-}
-
-/// Writes all that `open` yields to `target`. `open` is called on the reading thread.
+/// Writes all that `open` yields to `table`, or only sorts it if there is a `bulk`. `open` is called on the reading
+/// thread.
 pub async fn load(
-    target: &mut Target,
+    table: &Table,
+    bulk: Option<Bulk>,
     open: impl FnOnce() -> io::Result<Box<dyn Entries>> + Send + 'static,
     rejects: Option<PathBuf>,
     notes: Notes,
     bar: &ProgressBar,
-) -> Result<Totals> {
-    let (sender, mut batches) = mpsc::channel(1);
+) -> Result<(Totals, Option<Bulk>)> {
+    let ((sender, mut batches), reader_bar) = (mpsc::channel(1), bar.clone());
     let reader = tokio::task::spawn_blocking(move || {
         let mut entries = open().map_err(Stop::Input)?;
         let rejects = rejects.map(|path| Rejects::create(path, notes)).transpose()?;
-        let mut reader = Reader { sender, rejects, batch: Batch::default(), totals: Totals::default() };
-        let read = reader.read(&mut *entries);
+        let mut reader = Reader { sender, bulk, rejects, batch: Batch::default(), totals: Totals::default() };
+        let read = reader.read(&mut *entries, &reader_bar);
         // The lines before a bad one are written too, so that what the table holds is easy to say.
-        reader.send().and(read).map(|()| reader.totals)
+        reader.send().and(read).map(|()| (reader.totals, reader.bulk))
     });
-    let (mut written, mut sorted, mut last_line) = (0, 0, 0);
+    let (mut written, mut last_line) = (0, 0);
     while let Some(Batch { mutations, lines, .. }) = batches.recv().await {
-        let table = match target {
-            Target::Table(table) => table,
-            Target::Bulk(bulk) => {
-                for (mutation, line) in mutations.iter().zip(lines) {
-                    let failed =
-                        |error| Failure::failed(format!("cannot sort line {line}: {error}\nNothing was written."));
-                    bulk.add(mutation).map_err(failed)?;
-                }
-                sorted += mutations.len() as u64;
-                bar.set_message(counted(sorted, "row"));
-                continue;
-            }
-        };
         for (result, line) in table.batch(mutations).await.into_iter().zip(lines) {
             if let Err(error) = result {
                 return Err(Failure::failed(format!(
@@ -93,7 +77,8 @@ pub async fn load(
         bar.set_message(counted(written, "row"));
     }
     let (cause, advice) = match reader.await.map_err(|error| Failure::failed(error.to_string()))? {
-        Ok(totals) => return Ok(totals),
+        Ok(loaded) => return Ok(loaded),
+        Err(Stop::Unsorted(line, error)) => (format!("cannot sort line {line}: {error}"), ""),
         Err(Stop::BadLine(line, error)) => (
             format!("line {line}: {error}"),
             " Mend the line and import again, or set bad lines aside with --rejects FILE.",
@@ -111,25 +96,22 @@ pub async fn load(
 
 struct Reader {
     sender: mpsc::Sender<Batch>,
+    /// It is fed on this thread, since handing mutations to another costs as much as making them.
+    bulk: Option<Bulk>,
     rejects: Option<Rejects>,
     batch: Batch,
     totals: Totals,
 }
 
 impl Reader {
-    fn read(&mut self, entries: &mut dyn Entries) -> std::result::Result<(), Stop> {
+    fn read(&mut self, entries: &mut dyn Entries, bar: &ProgressBar) -> std::result::Result<(), Stop> {
         while let Some(Entry { line, parsed }) = entries.next().map_err(Stop::Input)? {
             match (parsed.and_then(check), &mut self.rejects) {
                 (Ok(mutation), _) if mutation.ops.is_empty() => self.totals.empty += 1,
                 (Ok(mutation), _) => {
                     self.totals.rows += 1;
                     self.totals.cells += mutation.ops.len() as u64;
-                    self.batch.bytes += mutation.size();
-                    self.batch.mutations.push(mutation);
-                    self.batch.lines.push(line);
-                    if self.batch.lines.len() >= BATCH_ROWS || self.batch.bytes >= BATCH_BYTES {
-                        self.send()?;
-                    }
+                    self.add(line, mutation, bar)?;
                 }
                 (Err(error), None) => return Err(Stop::BadLine(line, error)),
                 (Err(error), Some(rejects)) => {
@@ -139,6 +121,19 @@ impl Reader {
             }
         }
         Ok(())
+    }
+
+    fn add(&mut self, line: u64, mutation: Mutation, bar: &ProgressBar) -> std::result::Result<(), Stop> {
+        if let Some(bulk) = &mut self.bulk {
+            if self.totals.rows.is_multiple_of(BATCH_ROWS as u64) {
+                bar.set_message(counted(self.totals.rows, "row"));
+            }
+            return bulk.add(&mutation).map_err(|error| Stop::Unsorted(line, error));
+        }
+        self.batch.bytes += mutation.size();
+        self.batch.mutations.push(mutation);
+        self.batch.lines.push(line);
+        if self.batch.lines.len() >= BATCH_ROWS || self.batch.bytes >= BATCH_BYTES { self.send() } else { Ok(()) }
     }
 
     fn send(&mut self) -> std::result::Result<(), Stop> {

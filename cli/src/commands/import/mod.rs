@@ -140,19 +140,16 @@ impl Import {
         let notes: Notes = Arc::new(move |remark| shown.suspend(|| note(remark)));
         let reader_notes = notes.clone();
         let open = move || self.reading.open(input, families, &reader_notes);
-        let (loader, mut target) = match self.bulk {
-            true => {
-                let (loader, bulk) = bulk::Loader::begin(&client, &self.table, self.store).await?;
-                (Some(loader), load::Target::Bulk(Box::new(bulk)))
-            }
-            false => (None, load::Target::Table(client.table(&self.table))),
+        let (loader, bulk) = match self.bulk {
+            true => Some(bulk::Loader::begin(&client, &self.table, self.store).await?).unzip(),
+            false => (None, None),
         };
-        let loaded = load::load(&mut target, open, rejects, notes, &bar).await;
+        let loaded = load::load(&client.table(&self.table), bulk, open, rejects, notes, &bar).await;
         bar.finish_and_clear();
-        let load::Totals { rows, cells, rejected, empty } = loaded?;
-        if let (Some(loader), load::Target::Bulk(bulk)) = (loader, target) {
+        let (load::Totals { rows, cells, rejected, empty }, bulk) = loaded?;
+        if let Some((loader, bulk)) = loader.zip(bulk) {
             let bar = progress("{spinner} writing files {wide_bar} {percent}% ({elapsed})", None);
-            loader.finish(*bulk, self.region_size, &bar).await?;
+            loader.finish(bulk, self.region_size, &bar).await?;
         }
         let mut words = format!("imported {} with {}", counted(rows, "row"), counted(cells, "cell"));
         for (count, what) in [(empty, "with a key and no values"), (rejected, "rejected")] {

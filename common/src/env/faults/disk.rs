@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::unsynced::{self, Scope};
 use super::{FOLDER, amount, is_on, take};
-use crate::env::{Access, Disk, File, Space, random_id};
+use crate::env::{Access, DirectRead, Disk, File, Space, random_id};
 
 const POLL: Duration = Duration::from_millis(20);
 /// The power fails in the middle of the next write, or after this long if there is none.
@@ -148,6 +148,10 @@ impl File for FaultyFile {
 
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
         self.working().read_at(offset, len)
+    }
+
+    fn prepare_read(&self, offset: u64, len: usize) -> Option<DirectRead> {
+        self.inner.prepare_read(offset, len).filter(|_| !is_on("hung-disk"))
     }
 
     fn map(&self) -> io::Result<Bytes> {

@@ -16,11 +16,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::WordMap;
-use terrace_common::env::{Access, Disk};
+use terrace_common::env::{Access, Disk, File};
 use tokio::sync::Notify;
 
 use super::ghost::Ghost;
+use super::lru::Lru;
 use crate::table::Handle;
+use crate::tier::LocalReads;
 use crate::{Budgets, FileId, blocking};
 use format::{Builder, Name, record_bytes};
 pub(crate) use keeper::keep_buckets;
@@ -30,6 +32,7 @@ const BLOCK_OVERHEAD: usize = 40;
 const BUCKET_OVERHEAD: usize = 128;
 /// The index may have this much beside its quarter of the cache, so that a tiny cache keeps its memory.
 const FREE_INDEX_BYTES: usize = 1 << 20;
+const MOST_OPEN_FILES: usize = 256;
 
 #[derive(Debug)]
 pub(crate) struct Buckets {
@@ -59,6 +62,8 @@ struct State {
     /// What the budget leaves for buckets. 0 until the keeper has taken stock.
     limit: u64,
     refused: Ghost,
+    /// Those of the buckets that were read last.
+    files: Lru<u32, Arc<dyn File>>,
 }
 
 #[derive(Debug)]
@@ -89,7 +94,7 @@ impl Buckets {
     }
 
     /// The bytes at `handle` in a table file, if they are here and undamaged.
-    pub async fn get(&self, id: FileId, handle: Handle) -> Option<Bytes> {
+    pub async fn get(&self, reads: &LocalReads, id: FileId, handle: Handle) -> Option<Bytes> {
         let (name, len) = (Name::new(id, handle.offset), record_bytes(handle.len as usize));
         let (number, offset, in_memory, is_old) = {
             let state = self.state.lock();
@@ -99,11 +104,10 @@ impl Buckets {
         };
         let record = match in_memory {
             Some(record) => Some(record),
-            None => {
-                let (disk, path) = (self.disk.clone(), self.path(number));
-                let read = move || disk.open(&path, Access::Direct)?.read_at(offset.into(), len);
-                blocking(move || Ok(read().ok())).await.ok()?
-            }
+            None => match self.file(number).await {
+                Some(file) => reads.read(file, offset.into(), len).await.ok()?.ok(),
+                None => None,
+            },
         };
         let contents = record.and_then(|record| name.open(&record));
         if contents.is_none() || is_old {
@@ -132,6 +136,23 @@ impl Buckets {
             state.close_bucket();
             self.filled.notify_one();
         }
+    }
+
+    async fn file(&self, number: u32) -> Option<Arc<dyn File>> {
+        if let Some(file) = self.state.lock().files.get(&number) {
+            return Some(file.clone());
+        }
+        let (disk, path) = (self.disk.clone(), self.path(number));
+        let file = blocking(move || Ok(disk.open(&path, Access::Direct).ok())).await.ok()??;
+        let mut state = self.state.lock();
+        // One that has been removed meanwhile must not keep its space.
+        if state.buckets.contains_key(&number) {
+            state.files.insert(number, file.clone(), 1);
+        }
+        if state.files.cost() > MOST_OPEN_FILES {
+            state.files.pop_oldest();
+        }
+        Some(file)
     }
 
     fn path(&self, number: u32) -> PathBuf {
@@ -173,6 +194,7 @@ impl State {
 
     fn forget(&mut self, number: u32) {
         let Some(Bucket { bytes, keys }) = self.buckets.remove(&number) else { return };
+        self.files.remove(&number);
         self.bytes -= bytes;
         self.blocks -= keys.len();
         for key in keys {

@@ -74,9 +74,7 @@ impl Plan {
     /// For a move: the inputs in their new level.
     pub fn moved(&self) -> Option<RunEntry> {
         let Target::Move(level) = self.target else { return None };
-        let mut files: Vec<_> = self.inputs.iter().flat_map(|run| run.files.clone()).collect();
-        files.sort_by(|a, b| a.start.cmp(&b.start));
-        Some(RunEntry { level, files })
+        Some(RunEntry { level, files: in_key_order(&self.inputs).into_iter().cloned().collect() })
     }
 
     /// Whether it may change the hot or the slow levels.
@@ -219,8 +217,7 @@ impl Picker<'_> {
     }
 
     fn sink(&self, mut inputs: Vec<RunEntry>, level: u32) -> Plan {
-        let mut files: Vec<_> = inputs.iter().flat_map(|run| &run.files).collect();
-        files.sort_by_key(|file| &file.start);
+        let files = in_key_order(&inputs);
         let below = RunEntry::hull(&inputs).map_or(&[][..], |keys| self.tree.overlapping(level, &keys)).to_vec();
         // Small files are merged, or ascending keys would leave ever more of them.
         let worth_keeping = |file: &&FileEntry| files.len() == 1 || file.live_bytes >= self.tuning.file_bytes / 8;
@@ -250,6 +247,12 @@ impl Picker<'_> {
     fn bytes(&self, level: u32) -> u64 {
         self.tree.bytes(|other| other == level)
     }
+}
+
+fn in_key_order(runs: &[RunEntry]) -> Vec<&FileEntry> {
+    let mut files: Vec<_> = runs.iter().flat_map(|run| &run.files).collect();
+    files.sort_by_key(|file| &file.start);
+    files
 }
 
 fn only(level: u32, file: &FileEntry) -> Vec<RunEntry> {

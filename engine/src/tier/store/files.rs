@@ -2,6 +2,7 @@
 
 use std::io;
 use std::ops::Range;
+use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
@@ -27,8 +28,11 @@ impl Store {
     pub(crate) async fn read(&self, id: FileId, range: Range<u64>) -> Result<Bytes> {
         let (lane, bytes) = (Lane::current(), range.end - range.start);
         let attempt = || {
-            let objects = self.backend.objects();
-            self.attempt(lane, self.time_to_read(lane, bytes), read_range(objects, location(id), range.clone()))
+            let read = match self.local_path(id) {
+                Some(path) => read_in_folder(path, range.clone()).left_future(),
+                None => read_range(self.backend.objects(), location(id), range.clone()).right_future(),
+            };
+            self.attempt(lane, self.time_to_read(lane, bytes), read)
         };
         match self.retry(|| self.hedged(lane, bytes, attempt)).await {
             Ok(bytes) => Ok(bytes),
@@ -176,6 +180,18 @@ async fn read_range(objects: Objects, name: Location, range: Range<u64>) -> Resu
         Err(fault) if fault.is_about_range() && objects.head(&name).await?.size < range.end => Err(Fault::Short),
         Err(fault) => Err(fault),
     }
+}
+
+/// In one visit to a thread, where the library takes two. The buffer is the caller's, so that the many threads which
+/// wait for a slow disk do not each keep memory.
+async fn read_in_folder(path: PathBuf, range: Range<u64>) -> Result<Bytes, Fault> {
+    let mut bytes = vec![0; (range.end - range.start) as usize];
+    let read = move || std::fs::File::open(path)?.read_exact_at(&mut bytes, range.start).map(|()| bytes.into());
+    blocking(move || Ok(read())).await.map_err(Fault::Source)?.map_err(|cause: io::Error| match cause.kind() {
+        io::ErrorKind::NotFound => Fault::Missing,
+        io::ErrorKind::UnexpectedEof => Fault::Short,
+        _ => Fault::Failed(cause.to_string()),
+    })
 }
 
 fn location(id: FileId) -> Location {

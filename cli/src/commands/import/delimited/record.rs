@@ -124,5 +124,7 @@ impl Record {
 
 /// Where `wanted` begins in `text`, or the length of `text`.
 fn find(text: &[u8], wanted: &[u8]) -> usize {
-    (0..text.len()).find(|&at| text[at] == wanted[0] && text[at..].starts_with(wanted)).unwrap_or(text.len())
+    memchr::memchr_iter(wanted[0], text)
+        .find(|&at| wanted.len() == 1 || text[at..].starts_with(wanted))
+        .unwrap_or(text.len())
 }
