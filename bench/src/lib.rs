@@ -2,12 +2,14 @@
 //!
 //! A `workload` makes requests of any store and checks the answers, `measure` times it, and `report` prints the
 //! figures. [`Ycsb`] joins them for a cluster, and each [`experiment`] for variants of the bare engine.
+//! The example `operations` and the workspace `bench/peers` also start a [`cluster`] of their own.
 
+pub mod cluster;
 pub mod experiment;
-mod measure;
+pub mod measure;
 mod plot;
 mod report;
-mod workload;
+pub mod workload;
 mod ycsb;
 
 pub use report::Report;

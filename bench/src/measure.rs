@@ -4,6 +4,7 @@ use std::time::{Duration, Instant};
 
 use hdrhistogram::Histogram;
 use terrace_client::{Error, Result};
+use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 
 use crate::report::{Figures, Metric};
@@ -19,13 +20,13 @@ pub enum Until {
 
 pub struct Timing {
     pub operations: u64,
-    ops_per_second: f64,
-    p50_us: f64,
-    p99_us: f64,
+    pub ops_per_second: f64,
+    pub p50_us: f64,
+    pub p99_us: f64,
 }
 
 impl Timing {
-    pub fn figures(&self) -> Figures {
+    pub(crate) fn figures(&self) -> Figures {
         vec![
             (Metric::OpsPerSecond, self.ops_per_second),
             (Metric::P50Micros, self.p50_us),
@@ -39,7 +40,7 @@ pub async fn run<S: Store>(clients: Vec<Worker<S>>, until: Until) -> Result<(Vec
     let (start, count) = (Instant::now(), clients.len() as u64);
     let mut tasks = JoinSet::new();
     for mut client in clients {
-        tasks.spawn(async move {
+        let work = async move {
             let (mut latencies_ns, mut began) = (histogram(), Instant::now());
             loop {
                 client.step().await?;
@@ -54,12 +55,16 @@ pub async fn run<S: Store>(clients: Vec<Worker<S>>, until: Until) -> Result<(Vec
                 }
                 began = ended;
                 // A client that is served from memory never waits, and would keep its thread from the others.
-                if latencies_ns.len().is_multiple_of(64) {
+                if !S::BLOCKS && latencies_ns.len().is_multiple_of(64) {
                     tokio::task::yield_now().await;
                     began = Instant::now();
                 }
             }
-        });
+        };
+        match S::BLOCKS {
+            true => tasks.spawn_blocking(move || Handle::current().block_on(work)),
+            false => tasks.spawn(work),
+        };
     }
     let (mut clients, mut latencies_ns) = (Vec::new(), histogram());
     while let Some(finished) = tasks.join_next().await {

@@ -1,14 +1,14 @@
-//! Scenarios about a server's memory and local disk.
+//! Scenarios about a server's memory, its local disk and the store.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
+use terrace_bench::cluster::{Cluster, bytes_under};
 use terrace_client::ErrorKind;
 use tokio::time::{interval, sleep};
 
-use crate::cluster::Cluster;
 use crate::rows::{self, ROWS_PER_MIB};
-use crate::{RUNS, Result, create};
+use crate::{RUNS, Result, create, report};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -62,33 +62,65 @@ async fn fast_share(cluster: &Cluster, dead: Option<usize>) -> Result<f64> {
     Ok(1.0 - (counts[1][1] - counts[0][1]) / (counts[1][0] - counts[0][0]).max(1.0))
 }
 
-/// One server with fixed budgets is filled, and then read, at one size of the data and at ten times that.
+/// One server is filled, and then read and written at once. That is repeated with ten times the data, first with the same
+/// budgets and then with ten times those.
 pub async fn memory(mib: u32) -> Result {
-    for mib in [mib, 10 * mib] {
-        let settings =
-            ["cache.size=64MiB".into(), "memtable.size=32MiB".into(), format!("fast.capacity={}MiB", mib / 2)];
-        let cluster = Cluster::with(1, &settings).await?;
-        let (table, server) = (create(&cluster, 4).await?, cluster.region_servers().start);
-        let idle = cluster.resident_mib(server)?;
-        rows::load(&table, mib * ROWS_PER_MIB).await?;
-        let loading = cluster.peak_resident_mib(server)?;
+    const TIME: Duration = Duration::from_secs(15);
+    for (mib, factor) in [(mib, 1), (10 * mib, 1), (10 * mib, 10)] {
+        let settings = [("cache.size", 64 * factor), ("memtable.size", 32 * factor), ("fast.capacity", mib / 2)];
+        let mut cluster = Cluster::with(1, &settings.map(|(key, mib)| format!("{key}={mib}MiB"))).await?;
+        let (table, server, rows) = (create(&cluster, 4).await?, cluster.region_servers().start, mib * ROWS_PER_MIB);
+        let (idle, started) = (cluster.resident_mib(server)?, Instant::now());
+        rows::load(&table, rows).await?;
+        let (load_rate, loading) =
+            (f64::from(rows) / started.elapsed().as_secs_f64(), cluster.peak_resident_mib(server)?);
         // Writes go on, so that both budgets are full at once.
         let rewrite = async {
-            for first in (0..mib * ROWS_PER_MIB).step_by(64).take(1500) {
+            let started = Instant::now();
+            for first in (0..rows).step_by(64).cycle().take_while(|_| started.elapsed() < TIME) {
                 tokio::join!(rows::write(&table, first..first + 64), sleep(SECOND / 100)).0?;
             }
             Ok(())
         };
         tokio::select! {
             done = rewrite => done,
-            failed = rows::keep_reading(&table, mib * ROWS_PER_MIB) => failed,
+            failed = rows::keep_reading(&table, rows) => failed,
         }?;
-        let (peak, [cached]) = (cluster.peak_resident_mib(server)?, cluster.metrics(server, ["cache_bytes"]).await?);
+        let [cached, hits, misses] =
+            cluster.metrics(server, ["cache_bytes", "cache_hits_total", "cache_misses_total"]).await?;
         println!(
-            "{mib} MiB of data, 96 MiB of budgets: {idle} MiB resident when idle, at most {loading} MiB while loading and \
-             {peak} MiB under reads and writes, with {:.0} MiB cached",
+            "{mib} MiB of data, {} MiB of budgets: {idle} MiB resident when idle, at most {loading} MiB while loading \
+             {load_rate:.0} rows a second, and {} MiB under {:.0} reads a second beside writes, with {:.0} MiB cached",
+            96 * factor,
+            cluster.peak_resident_mib(server)?,
+            (hits + misses) / TIME.as_secs_f64(),
             cached / f64::from(1 << 20)
         );
+        let mut times = Vec::new();
+        for _ in 0..RUNS {
+            let started = Instant::now();
+            cluster.respawn(server, "KILL").await?;
+            rows::read(&table, 0).await?;
+            times.push(started.elapsed());
+        }
+        report("  from kill -9 to the next read", times);
+    }
+    Ok(())
+}
+
+/// What the same rows take in the store with one replica and with three, once compacted and collected.
+pub async fn footprint(mib: u32) -> Result {
+    for replicas in [1, 3] {
+        let cluster = Cluster::with(replicas, &["collect.interval=1s".into()]).await?;
+        let table = create(&cluster, 3).await?;
+        rows::load(&table, mib * ROWS_PER_MIB).await?;
+        table.compact().await?;
+        let (mut bytes, mut before) = (bytes_under(&cluster.store()), 0);
+        while bytes != before {
+            sleep(5 * SECOND).await;
+            before = std::mem::replace(&mut bytes, bytes_under(&cluster.store()));
+        }
+        println!("{} rows of 1,004 bytes on {replicas} replicas: {bytes} bytes in the store", mib * ROWS_PER_MIB);
     }
     Ok(())
 }

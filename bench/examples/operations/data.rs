@@ -8,10 +8,10 @@ use std::time::{Duration, Instant};
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
+use terrace_bench::cluster::{Cluster, peak_resident_mib};
 use terrace_client::{Mutation, Scan, Table};
 use tokio::time::sleep;
 
-use crate::cluster::{Cluster, peak_resident_mib};
 use crate::{RUNS, Result, create, report};
 
 /// A CSV file is imported into an empty table of three replicas: by puts, in bulk, and in bulk at ten times the size.

@@ -7,26 +7,23 @@
 //! [`SCENARIOS`] lists them. It needs Linux.
 
 mod budgets;
-mod cluster;
 mod data;
 mod rows;
 mod writers;
 
 use std::time::{Duration, Instant};
 
-use cluster::Cluster;
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
+use terrace_bench::cluster::{Cluster, Result};
 use terrace_client::{Family, Mutation, NewTable, Table};
 use tokio::time::sleep;
 use writers::{Writers, key};
 
-type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
-
 const RUNS: usize = 3;
 const SCENARIOS: &str = "failover, restart, idle [REGIONS], reshape [MIB], hot [MIB], memory [MIB], overload [SECONDS], \
-                         import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
+                         footprint [MIB], import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
 
 #[tokio::main]
 async fn main() -> Result {
@@ -38,6 +35,7 @@ async fn main() -> Result {
         Some("reshape") => reshape(size.unwrap_or(100)).await,
         Some("hot") => budgets::hot(size.unwrap_or(200)).await,
         Some("memory") => budgets::memory(size.unwrap_or(100)).await,
+        Some("footprint") => budgets::footprint(size.unwrap_or(100)).await,
         Some("overload") => budgets::overload(size.unwrap_or(600)).await,
         Some("import") => data::import(size.unwrap_or(500)).await,
         Some("deletes") => data::deletes(size.unwrap_or(1000)).await,
@@ -81,7 +79,7 @@ async fn restart() -> Result {
     let mut pauses = Vec::new();
     for _ in 0..RUNS {
         let roll = async {
-            for server in 0..cluster.len() {
+            for server in cluster.servers() {
                 cluster.restart(server, "TERM").await?;
             }
             Ok(())

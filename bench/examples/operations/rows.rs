@@ -33,15 +33,19 @@ pub async fn load(table: &Table, rows: u32) -> Result {
     Ok(batches.map(|first| write(table, first..rows.min(first + BATCH_ROWS))).buffer_unordered(4).try_collect().await?)
 }
 
+pub async fn read(table: &Table, row: u32) -> Result {
+    let is_right = table.get(scattered(row)).await?.as_ref().and_then(|it| it.value("f", "q")) == Some(&value(row));
+    if is_right { Ok(()) } else { Err(format!("row {row} is wrong").into()) }
+}
+
 /// Makes 16 gets at a time until it is dropped, and checks them. 95% go to 5% of the rows.
 pub async fn keep_reading(table: &Table, rows: u32) -> Result {
     let reader = |seed| async move {
         let mut random = SmallRng::seed_from_u64(seed);
         loop {
             let among = if random.random_ratio(95, 100) { 0..rows / 20 } else { rows / 20..rows };
-            let row = random.random_range(among);
-            if table.get(scattered(row)).await?.as_ref().and_then(|it| it.value("f", "q")) != Some(&value(row)) {
-                return Result::<()>::Err(format!("row {row} is wrong").into());
+            if let failure @ Err(_) = read(table, random.random_range(among)).await {
+                return failure;
             }
         }
     };

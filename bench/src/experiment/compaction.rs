@@ -15,7 +15,8 @@ use crate::workload::{Distribution, Lengths, Loaded, Mix, Records, Worker};
 
 const RECORDS: u64 = 64_000;
 const CLIENTS: usize = 16;
-const UPDATES_PER_SECOND: u32 = 4000;
+/// About the most that compactions keep up with while reads fill the slow disk's queue.
+const UPDATES_PER_SECOND: u32 = 2000;
 
 const VARIANTS: [(&str, Caching); 3] = [
     ("unbuffered", Caching::LRU),

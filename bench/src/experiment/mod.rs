@@ -16,6 +16,7 @@ pub use cache_mix::cache_mix;
 pub use compaction::compaction;
 pub use mapped::mapped;
 pub use prefix::prefix_scans;
+pub use rig::{Files, Rig};
 pub use tiering::{Tiering, tiering};
 
 use crate::report::{Figures, Variant};

@@ -1,5 +1,6 @@
 //! The bare engine as a store under test, and the figures that only it can give.
 
+use std::path::Path;
 use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,13 +14,19 @@ use tokio::time::sleep;
 use super::slow_disk::{SlowDisk, Traffic};
 use crate::measure::{Until, run};
 use crate::report::{Figures, Metric};
-use crate::workload::{FAMILY, Store, Worker};
+use crate::workload::{FAMILY, Records, Store, Worker};
 
 /// An engine with one region, in a folder that is removed with it.
 pub struct Rig {
     pub region: Embedded,
     slow_disk: Option<Arc<SlowDisk>>,
     folder: Arc<TempDir>,
+}
+
+/// A table in the store of a rig that is gone.
+pub struct Files {
+    folder: Arc<TempDir>,
+    manifest: Manifest,
 }
 
 impl Rig {
@@ -32,34 +39,44 @@ impl Rig {
         .await
     }
 
-    pub async fn with_family(budgets: Budgets, family: Family) -> Result<Self> {
+    pub(super) async fn with_family(budgets: Budgets, family: Family) -> Result<Self> {
         Self::start(temporary_folder()?, false, family, Manifest::default(), budgets, |_| {}).await
     }
 
     /// With all data below level 0 on the slow disk.
-    pub async fn open_slow(budgets: Budgets, caching: Caching) -> Result<Self> {
+    pub(super) async fn open_slow(budgets: Budgets, caching: Caching) -> Result<Self> {
         let (family, tune) =
             (Family::new(FAMILY).placement(Placement::Slow), |it: &mut Options| it.tuning.caching = caching);
         Self::start(temporary_folder()?, true, family, Manifest::default(), budgets, tune).await
     }
 
-    /// The region's files, for [`Self::reopen`].
-    pub fn into_files(self) -> (Arc<TempDir>, Manifest) {
-        (self.folder, self.region.view().manifest())
+    /// Loads and compacts a table, in key order, which is quickest. After a full compaction the order makes no
+    /// difference.
+    pub async fn write_files(records: &Records, budgets: Budgets, tuning: Tuning) -> Result<Files> {
+        let rig = Self::open(budgets, tuning.caching, |options| options.tuning = tuning).await?;
+        let mut keys: Vec<_> = (0..records.count).map(Records::key).collect();
+        keys.sort_unstable();
+        for key in keys {
+            rig.region.load(&records.insert(&key)).await?;
+        }
+        rig.region.compact().await?;
+        rig.region.flush().await?;
+        Ok(Files { manifest: rig.region.view().manifest(), folder: rig.folder })
     }
 
-    /// Starts from another rig's files, on the slow disk, and returns once those of the fast levels are local.
-    pub async fn reopen(other: &TempDir, manifest: &Manifest, budgets: Budgets, tuning: Tuning) -> Result<Self> {
-        let folder = temporary_folder()?;
+    /// Starts from a copy of `files`, and returns once those of the fast levels are local. `is_slow` puts the store
+    /// behind the model of a slow disk.
+    pub async fn reopen(files: &Files, is_slow: bool, budgets: Budgets, tuning: Tuning) -> Result<Self> {
+        let (folder, Files { folder: other, manifest }) = (temporary_folder()?, files);
         for id in manifest.files() {
             let [from, to] =
-                [other, &folder].map(|folder| folder.path().join(format!("store/tables/{}/{id}", id.table)));
+                [other.as_ref(), &folder].map(|folder| folder.path().join(format!("store/tables/{}/{id}", id.table)));
             let link =
                 || std::fs::create_dir_all(to.parent().unwrap_or(&to)).and_then(|()| std::fs::hard_link(&from, &to));
             link().map_err(|cause| Error::io("link", &to, cause))?;
         }
-        let rig =
-            Self::start(folder, true, Family::new(FAMILY), manifest.clone(), budgets, |it| it.tuning = tuning).await?;
+        let rig = Self::start(folder, is_slow, Family::new(FAMILY), manifest.clone(), budgets, |it| it.tuning = tuning)
+            .await?;
         while !rig.region.view().is_warm() {
             sleep(Duration::from_millis(10)).await;
         }
@@ -67,7 +84,7 @@ impl Rig {
     }
 
     /// Another region, in the same engine.
-    pub fn sibling(&self) -> Result<Self> {
+    pub(super) fn sibling(&self) -> Result<Self> {
         Ok(Self { region: self.region.sibling()?, slow_disk: self.slow_disk.clone(), folder: self.folder.clone() })
     }
 
@@ -91,19 +108,24 @@ impl Rig {
         Ok(Self { region: Embedded::open(options, vec![family], manifest).await?, slow_disk, folder: Arc::new(folder) })
     }
 
-    pub fn traffic(&self) -> Traffic {
+    /// It has the local files under `fast`, and the store under `store`.
+    pub fn folder(&self) -> &Path {
+        self.folder.path()
+    }
+
+    pub(super) fn traffic(&self) -> Traffic {
         self.slow_disk.as_ref().map(|disk| disk.traffic()).unwrap_or_default()
     }
 
     /// As the file system has it, unfinished files included.
-    pub fn fast_disk_bytes(&self) -> u64 {
+    pub(super) fn fast_disk_bytes(&self) -> u64 {
         let folders = ["fast", "fast/buckets"].map(|name| std::fs::read_dir(self.folder.path().join(name)));
         let entries = folders.into_iter().flatten().flatten().flatten();
         entries.filter_map(|entry| entry.metadata().ok()).filter(|it| it.is_file()).map(|it| it.len()).sum()
     }
 
     /// Runs clients of this rig, which should be warm by now.
-    pub async fn measure(&self, clients: Vec<Worker<Self>>, until: Until) -> Result<Figures> {
+    pub(super) async fn measure(&self, clients: Vec<Worker<Self>>, until: Until) -> Result<Figures> {
         let engine = self.region.engine();
         let before = engine.stats();
         let (mut running, mut window_start, mut worst) = (pin!(run(clients, until)), before, 1f64);

@@ -1,15 +1,13 @@
 //! How much of a table on the slow disk can be read at the speed of a fast disk that holds under a tenth of it.
 
-use std::sync::Arc;
 use std::time::Duration;
 
-use tempfile::TempDir;
 use terrace_client::{Error, Result};
 use terrace_common::text::format_size;
-use terrace_engine::{Budgets, Caching, Manifest, Stats, Tuning};
+use terrace_engine::{Budgets, Caching, Stats, Tuning};
 use tokio::time::{Instant, sleep};
 
-use super::rig::Rig;
+use super::rig::{Files, Rig};
 use super::{RUNS, scaled};
 use crate::measure::{Until, run};
 use crate::report::{Figures, Metric, Report, Variant};
@@ -132,25 +130,15 @@ impl Experiment {
         (Budgets { fast, ..self.budgets }, Tuning { caching: setup.caching, ..Tuning::for_budgets(self.budgets) })
     }
 
-    /// In key order, which is quickest. After a full compaction the order makes no difference.
-    async fn load(&self, setup: Setup) -> Result<(Arc<TempDir>, Manifest)> {
+    async fn load(&self, setup: Setup) -> Result<Files> {
         let (budgets, tuning) = self.settings(Setup { caching: Caching::DEFAULT, ..setup });
-        let (rig, records) =
-            (Rig::open(budgets, tuning.caching, |options| options.tuning = tuning).await?, self.records());
-        let mut keys: Vec<_> = (0..records.count).map(Records::key).collect();
-        keys.sort_unstable();
-        for key in keys {
-            rig.region.load(&records.insert(&key)).await?;
-        }
-        rig.region.compact().await?;
-        rig.region.flush().await?;
-        Ok(rig.into_files())
+        Rig::write_files(&self.records(), budgets, tuning).await
     }
 
     /// Also returns the share of reads that kept off the slow disk, for each second.
-    async fn run(&self, setup: Setup, (folder, manifest): &(Arc<TempDir>, Manifest)) -> Result<(Figures, Vec<f64>)> {
+    async fn run(&self, setup: Setup, files: &Files) -> Result<(Figures, Vec<f64>)> {
         let (Tiering { mix, distributions, row_bytes, .. }, (budgets, tuning)) = (self.workload, self.settings(setup));
-        let table = Loaded::attach(Rig::reopen(folder, manifest, budgets, tuning).await?, self.records());
+        let table = Loaded::attach(Rig::reopen(files, true, budgets, tuning).await?, self.records());
         // Compactions take their share of the slow disk, and so a mix with writes settles later.
         let stretch = if mix.reads() && mix.writes() { 2.0 } else { 1.0 } * 1024.0 / row_bytes as f64;
         let (rig, time) = (&table.store, Duration::from_secs_f64(setup.seconds * self.scale * stretch));
@@ -180,9 +168,9 @@ impl Experiment {
         ]);
         // Only then is all that the store is asked for due to writing.
         if !mix.reads() {
-            let written = (table.inserted() * row_bytes as u64).max(1) as f64;
+            let (written, traffic) = ((table.inserted() * row_bytes as u64).max(1) as f64, rig.traffic());
             let [reads, read_bytes, writes, written_bytes] =
-                std::array::from_fn(|at| (rig.traffic()[at] - traffic_before[at]) as f64 / written);
+                std::array::from_fn(|at| (traffic[at] - traffic_before[at]) as f64 / written);
             figures.extend([
                 (Metric::StoreReadsPerGib, reads * f64::from(1 << 30)),
                 (Metric::StoreReadRatio, read_bytes),

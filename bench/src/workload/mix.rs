@@ -26,8 +26,8 @@ pub struct Mix {
 }
 
 impl Mix {
-    pub(crate) const READS: Self = Self::ALL[2];
-    pub(crate) const UPDATES: Self = Self::ALL[6];
+    pub const READS: Self = Self::ALL[2];
+    pub const UPDATES: Self = Self::ALL[6];
     pub(crate) const SCANS: Self = Self { name: "scans", percent_first: 100, ..Self::ALL[4] };
 
     /// YCSB's A to F, and `update`.
@@ -46,7 +46,7 @@ impl Mix {
     };
 
     /// Reads, and so many inserts in a hundred.
-    pub(crate) const fn with_inserts(percent: u32) -> Self {
+    pub const fn with_inserts(percent: u32) -> Self {
         Self { name: "inserts", percent_first: 100 - percent, ..Self::ALL[3] }
     }
 

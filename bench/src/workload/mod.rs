@@ -19,7 +19,8 @@ use terrace_common::text::quote;
 
 pub use distribution::Distribution;
 pub use mix::Mix;
-pub use records::{FAMILY, Lengths, Records, fnv1a};
+pub(crate) use records::fnv1a;
+pub use records::{FAMILY, Lengths, Records};
 
 use distribution::Chooser;
 use mix::Operation;
@@ -28,13 +29,19 @@ const LOAD_BATCH_BYTES: usize = 1 << 20;
 const LOAD_BATCHES_AT_ONCE: usize = 4;
 const LONGEST_SCAN: u64 = 100;
 
-/// A table under test: one in a cluster, or a region of the bare engine.
+/// A table under test: one in a cluster, or a region of the bare engine, or a peer's.
 pub trait Store: Send + Sync + 'static {
+    /// Whether its calls block, so that each client needs a thread.
+    const BLOCKS: bool = false;
+
     fn get(&self, key: &str) -> impl Future<Output = Result<Option<Row>>> + Send;
     /// The first `limit` rows from `start` on.
     fn scan(&self, start: &str, limit: u64) -> impl Future<Output = Result<Vec<Row>>> + Send;
     fn write(&self, mutation: Mutation) -> impl Future<Output = Result<()>> + Send;
-    fn write_batch(&self, mutations: Vec<Mutation>) -> impl Future<Output = Result<()>> + Send;
+    /// For filling the table, in the quickest way that it has.
+    fn write_batch(&self, mutations: Vec<Mutation>) -> impl Future<Output = Result<()>> + Send {
+        stream::iter(mutations).map(Ok).try_for_each(|mutation| self.write(mutation))
+    }
 }
 
 /// A store with its records, and what the clients that work on it share.

@@ -3,7 +3,10 @@
 //! A value begins with a stamp that tells one write from another. The rest is noise that follows from the key,
 //! the field and the stamp, so a reader can check every byte and remember nothing. It does not compress.
 
-use terrace_client::{Error, Mutation, Result, Row};
+use std::sync::Arc;
+
+use terrace_client::{Bytes, Cell, Error, Mutation, Result, Row};
+use terrace_common::Op;
 use terrace_common::text::quote;
 
 pub const FAMILY: &str = "f";
@@ -58,6 +61,20 @@ impl Records {
 
     pub fn update(&self, key: &str, field: usize, stamp: u32) -> Mutation {
         self.put(Mutation::new(key), field, stamp)
+    }
+
+    /// For a store of plain keys and values: the value that a write to a record of one field puts.
+    pub fn plain_value(mutation: &Mutation) -> &[u8] {
+        match &mutation.ops[..] {
+            [Op::Put { value, .. }] => value,
+            _ => panic!("a record of one field is written by one put"),
+        }
+    }
+
+    /// The record that such a key and value stand for.
+    pub fn plain_row(key: Bytes, value: Bytes) -> Row {
+        thread_local!(static NAME: Arc<str> = FAMILY.into());
+        Row::new(key, vec![Cell::new(NAME.with(Arc::clone), Bytes::from_static(b"field0"), 0, value)])
     }
 
     /// Refuses a row unless it has every field, each as some write to this row and field left it.
@@ -133,9 +150,6 @@ fn mix(x: u64) -> u64 {
 
 #[cfg(test)]
 pub(super) mod tests {
-    use terrace_client::Cell;
-    use terrace_common::Op;
-
     use super::*;
 
     /// The row that a mutation of puts would leave in an empty table.

@@ -1,4 +1,7 @@
+//! A cluster of real processes on this machine, for benchmarks. It needs Linux.
+
 use std::ops::Range;
+use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
 use std::time::Duration;
 
@@ -7,7 +10,7 @@ use terrace_client::{Client, RegionInfo};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::time::sleep;
 
-use crate::Result;
+pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 
 const MASTERS: usize = 3;
 const FIRST_PORT: usize = 17_500;
@@ -75,20 +78,27 @@ impl Cluster {
         cluster.until_healthy().await.map(|()| cluster)
     }
 
+    /// The binary that Cargo has put beside this one, or above this example.
     pub fn terrace() -> Result<Command> {
-        Ok(Command::new(std::env::current_exe()?.with_file_name("..").join("terrace")))
+        let own = std::env::current_exe()?;
+        let found = own.ancestors().skip(1).take(2).map(|folder| folder.join("terrace")).find(|path| path.is_file());
+        Ok(Command::new(found.ok_or("the terrace binary is missing: run cargo build --release")?))
+    }
+
+    pub fn store(&self) -> PathBuf {
+        self.processes.folder.path().join("store")
     }
 
     pub fn address(server: usize) -> String {
         format!("127.0.0.1:{}", FIRST_PORT + server)
     }
 
-    pub fn len(&self) -> usize {
-        self.processes.children.len()
+    pub fn servers(&self) -> Range<usize> {
+        0..self.processes.children.len()
     }
 
     pub fn region_servers(&self) -> Range<usize> {
-        MASTERS..self.len()
+        MASTERS..self.servers().end
     }
 
     pub fn leader_of(&self, region: &RegionInfo) -> Result<usize> {
@@ -105,14 +115,20 @@ impl Cluster {
 
     /// Ends a server with `signal`, starts it again, and waits for the cluster to be whole.
     pub async fn restart(&mut self, server: usize, signal: &str) -> Result {
+        self.respawn(server, signal).await?;
+        // A master takes a moment to miss a server, and until then would call the cluster healthy.
+        sleep(Duration::from_secs(1)).await;
+        self.until_healthy().await
+    }
+
+    /// The same without the wait.
+    pub async fn respawn(&mut self, server: usize, signal: &str) -> Result {
         self.signal(server, signal)?;
         while self.processes.children[server].try_wait()?.is_none() {
             sleep(Duration::from_millis(10)).await;
         }
         self.processes.children[server] = self.processes.spawn(server)?;
-        // A master takes a moment to miss a server, and until then would call the cluster healthy.
-        sleep(Duration::from_secs(1)).await;
-        self.until_healthy().await
+        Ok(())
     }
 
     async fn until_healthy(&self) -> Result {
@@ -156,6 +172,14 @@ impl Cluster {
             *value = found.ok_or_else(|| format!("there is no metric {name}"))?.parse()?;
         }
         Ok(values)
+    }
+}
+
+/// The size of the files at or under `path`.
+pub fn bytes_under(path: &Path) -> u64 {
+    match std::fs::read_dir(path) {
+        Ok(entries) => entries.flatten().map(|entry| bytes_under(&entry.path())).sum(),
+        Err(_) => path.metadata().map_or(0, |file| file.len()),
     }
 }
 

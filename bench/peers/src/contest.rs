@@ -1,0 +1,110 @@
+//! Runs Terrace and the set-ups of a peer in turn, and keeps the peer's best set-up for each figure.
+
+use std::fmt::Display;
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_bench::cluster::Result;
+use terrace_bench::measure::{Timing, Until, run};
+use terrace_bench::workload::{Loaded, Store};
+use terrace_bench::{Distribution, Mix};
+
+use crate::Settings;
+
+/// One thing that a run has measured.
+#[derive(Clone)]
+pub struct Figure {
+    pub name: String,
+    pub value: f64,
+    pub kind: Kind,
+}
+
+#[derive(Clone, Copy, PartialEq)]
+pub enum Kind {
+    /// More is better. Terrace aims for `target` times the peer's.
+    Rate { target: Option<f64> },
+    /// Less is better. It is taken from the set-up that has won the rate before it.
+    Cost { target: Option<f64> },
+}
+
+impl Figure {
+    pub fn rate(name: impl Into<String>, value: f64, target: impl Into<Option<f64>>) -> Self {
+        Self { name: name.into(), value, kind: Kind::Rate { target: target.into() } }
+    }
+
+    pub fn cost(name: impl Into<String>, value: f64, target: impl Into<Option<f64>>) -> Self {
+        Self { name: name.into(), value, kind: Kind::Cost { target: target.into() } }
+    }
+}
+
+/// One figure of both sides, with a value for each run.
+pub struct Row {
+    pub name: String,
+    pub kind: Kind,
+    pub ours: Vec<f64>,
+    /// With the set-up.
+    pub theirs: Option<(String, Vec<f64>)>,
+}
+
+/// Both sides give the same figures, the first of which is a rate. The first round tries every set-up, and the later
+/// ones only those that have won a rate in it.
+pub async fn contest<S: Display>(
+    settings: &Settings,
+    setups: &[S],
+    ours: impl AsyncFn() -> Result<Vec<Figure>>,
+    theirs: impl AsyncFn(&S) -> Result<Vec<Figure>>,
+) -> Result<Vec<Row>> {
+    let setups = if settings.alone { &[] } else { setups };
+    let (mut our_runs, mut their_runs, mut winners) = (Vec::new(), vec![Vec::new(); setups.len()], Vec::new());
+    for round in 1..=settings.runs {
+        our_runs.push(show(round, "Terrace", ours().await?));
+        for (at, setup) in setups.iter().enumerate().filter(|(at, _)| round == 1 || winners.contains(at)) {
+            their_runs[at].push(show(round, setup, theirs(setup).await?));
+        }
+        if round == 1 {
+            winners = choose(&Vec::from_iter(their_runs.iter().map(|runs| &runs[0][..])));
+        }
+    }
+    let values = |runs: &[Vec<Figure>], at: usize| runs.iter().map(|run| run[at].value).collect();
+    let row = |(at, Figure { name, kind, .. })| {
+        let theirs =
+            winners.get(at).map(|&winner: &usize| (setups[winner].to_string(), values(&their_runs[winner], at)));
+        Row { name, kind, ours: values(&our_runs, at), theirs }
+    };
+    Ok(our_runs[0].iter().cloned().enumerate().map(row).collect())
+}
+
+/// For each figure, which of the runs it is taken from.
+fn choose(runs: &[&[Figure]]) -> Vec<usize> {
+    let mut winner = 0;
+    let figures = runs.first().into_iter().flat_map(|run| run.iter().enumerate());
+    let pick = |(at, figure): (usize, &Figure)| {
+        if let Kind::Rate { .. } = figure.kind {
+            winner = (0..runs.len()).max_by(|&a, &b| runs[a][at].value.total_cmp(&runs[b][at].value)).unwrap_or(0);
+        }
+        winner
+    };
+    figures.map(pick).collect()
+}
+
+fn show(round: u32, who: impl Display, figures: Vec<Figure>) -> Vec<Figure> {
+    let values = figures.iter().map(|figure| crate::report::number(figure.value));
+    eprintln!("run {round}, {who}: {}", values.collect::<Vec<_>>().join("  "));
+    figures
+}
+
+/// What the clients do.
+#[derive(Clone, Copy)]
+pub struct Work {
+    pub clients: usize,
+    pub mix: Mix,
+    pub distribution: Distribution,
+}
+
+impl Work {
+    pub async fn measure<S: Store>(self, table: &Arc<Loaded<S>>, warm_up: Duration, time: Duration) -> Result<Timing> {
+        let (clients, _) =
+            run(table.clients(self.clients, self.mix, self.distribution), Until::Elapsed(warm_up)).await?;
+        Ok(run(clients, Until::Elapsed(time)).await?.1)
+    }
+}
