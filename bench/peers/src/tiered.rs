@@ -92,6 +92,9 @@ pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
             false => eprintln!("RocksDB's indexes for blocks of {block_kib} KiB do not fit into the cache"),
         }
     }
+    if loaded.is_empty() && !settings.alone {
+        return Err("no set-up of RocksDB fits into the cache, so there is nothing to compare with".into());
+    }
     let theirs = async |setup: &Setup| {
         let (_, original) = loaded.iter().find(|(kib, _)| *kib == setup.block_kib).ok_or("it was not loaded")?;
         // Only its memory has to fill, which takes moments.
