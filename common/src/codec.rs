@@ -100,6 +100,18 @@ impl<'a> Reader<'a> {
     }
 }
 
+/// The checksum of every stored format.
+pub fn crc32c(bytes: &[u8]) -> u32 {
+    crc_fast::crc32_iscsi(bytes)
+}
+
+/// The checksum of `bytes` after others whose checksum is `crc`.
+pub fn crc32c_append(crc: u32, bytes: &[u8]) -> u32 {
+    let mut digest = crc_fast::Digest::new_with_init_state(crc_fast::CrcAlgorithm::Crc32Iscsi, (!crc).into());
+    digest.update(bytes);
+    digest.finalize() as u32
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;
@@ -114,5 +126,14 @@ mod tests {
         }
         assert_eq!(Reader(&[0xff; 11]).varint(), Err(Malformed));
         assert_eq!(Reader(&[5, 1, 2]).field(), Err(Malformed));
+    }
+
+    #[test]
+    fn the_checksum_is_castagnolis_whole_or_in_parts() {
+        assert_eq!([crc32c(b"123456789"), crc32c_append(crc32c(b"1234"), b"56789")], [0xe306_9283; 2]);
+        let bytes = Vec::from_iter((0..5000u32).map(|at| (at % 251) as u8));
+        for at in (0..=bytes.len()).step_by(125) {
+            assert_eq!(crc32c_append(crc32c(&bytes[..at]), &bytes[at..]), crc32c(&bytes));
+        }
     }
 }

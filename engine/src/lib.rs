@@ -23,15 +23,14 @@ mod read;
 mod region;
 mod stats;
 mod table;
+mod tasks;
 mod tier;
 mod tree;
 mod users;
 mod verify;
 mod write;
 
-use terrace_common::{Error, Result};
-
-pub use bulk::{Bulk, Part, Reservation, Sorted};
+pub use bulk::{Bulk, Part, Put, Reservation, Sorted};
 pub use compaction::{Goal, Job, Output};
 pub use embedded::Embedded;
 pub use engine::Engine;
@@ -42,21 +41,8 @@ pub use stats::Stats;
 #[cfg(fuzzing)]
 pub use table::fuzz;
 pub use table::{FileId, Layer, Step};
+use tasks::{Spawned, blocking, joined, spawn};
 pub use tier::Store;
 pub use tree::{Edit, Manifest};
 pub use verify::StoredFile;
 pub use write::Delta;
-
-fn spawn<T: Send + 'static>(work: impl FnOnce() -> T + Send + 'static) -> Result<std::thread::JoinHandle<T>> {
-    let thread = std::thread::Builder::new().name("job".into()).spawn(work);
-    thread.map_err(|cause| Error::unavailable(format!("cannot start a thread: {cause}")))
-}
-
-/// Runs work that blocks, off the runtime's threads.
-async fn blocking<T: Send + 'static>(work: impl FnOnce() -> Result<T> + Send + 'static) -> Result<T> {
-    match tokio::task::spawn_blocking(work).await {
-        Ok(result) => result,
-        Err(error) if error.is_panic() => std::panic::resume_unwind(error.into_panic()),
-        Err(_) => Err(Error::unavailable("the server is shutting down")),
-    }
-}

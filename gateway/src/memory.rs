@@ -5,7 +5,7 @@
 
 use std::time::Duration;
 
-use terrace_client::{Error, ErrorKind, Result};
+use terrace_client::{Error, Result};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
 /// What each call may use without asking, so that small calls never wait behind large ones.
@@ -61,7 +61,7 @@ impl Share<'_> {
             Ok(overdraft) = self.pool.overdraft.acquire() => self.overdraft = Some(overdraft),
             () = tokio::time::sleep(PATIENCE) => {
                 let message = "the gateway's memory is taken by other large calls: try again, or with less at a time";
-                return Err(Error::new(ErrorKind::Unavailable, message));
+                return Err(Error::unavailable(message));
             }
         }
         Ok(())

@@ -26,6 +26,8 @@ pub(crate) fn expose(master: &Master, page: &mut Exposition) {
     let (mut leaderless, mut short, mut fast, mut slow) = (0, 0, 0, 0);
     office.look(|situation| {
         for table in situation.catalog.tables.values() {
+            // At least one region is missing where nobody reports some keys.
+            leaderless += u64::from(situation.map.chain(catalog::table_id(table)).is_none());
             for region in situation.map.overlapping(catalog::table_id(table), &KeyRange::all()) {
                 leaderless += u64::from(situation.map.leader(region, situation.now).is_none());
                 short += u64::from(status::working_replicas(situation, region) < table.replicas as usize);

@@ -28,7 +28,6 @@ pub use error::status;
 pub use generated::cluster::v1 as cluster;
 pub use generated::v1;
 pub use internal::{Checkpoint, FIRST_REPLICAS, failure, key_range, load, store};
-pub use read::{decode_cells, encode_cells};
 
 /// The descriptors of the public services, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));

@@ -8,7 +8,7 @@ use crate::v1::get_reply;
 use crate::{millis, v1};
 
 /// Groups runs of cells by family.
-pub fn encode_cells(cells: Vec<Cell>) -> Vec<v1::FamilyCells> {
+pub(crate) fn encode_cells(cells: Vec<Cell>) -> Vec<v1::FamilyCells> {
     let mut families = Vec::with_capacity(1);
     let mut cells = cells.into_iter();
     while let Some(run) = cells.as_slice().chunk_by(|a, b| a.family == b.family).next() {
@@ -19,7 +19,7 @@ pub fn encode_cells(cells: Vec<Cell>) -> Vec<v1::FamilyCells> {
     families
 }
 
-pub fn decode_cells(families: Vec<v1::FamilyCells>) -> Vec<Cell> {
+pub(crate) fn decode_cells(families: Vec<v1::FamilyCells>) -> Vec<Cell> {
     let mut cells = Vec::with_capacity(families.iter().map(|family| family.cells.len()).sum());
     for family in families {
         let name: Arc<str> = String::from_utf8_lossy(&family.name).into();

@@ -3,10 +3,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use terrace_common::{Compare, Condition, Error, Mutation, Op, Outcome, Result};
 
+use crate::read::{decode_cells, encode_cells};
 use crate::v1::condition::Test;
 use crate::v1::op::Kind;
 use crate::v1::write_reply;
-use crate::{decode_cells, encode_cells, millis, v1};
+use crate::{millis, v1};
 
 const TESTS: [(Option<Compare>, Test); 7] = [
     (None, Test::Absent),

@@ -9,7 +9,7 @@ use std::io;
 use std::path::{Path, PathBuf};
 
 use parking_lot::Mutex;
-use terrace_common::codec::{Malformed, Reader, put_field};
+use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
 use terrace_common::env::{Access, Disk, OsDisk, random_id};
 use terrace_common::text::escape;
 use terrace_common::{ClusterId, Error, NodeId, Result};
@@ -111,7 +111,7 @@ impl DataDir {
         bytes.extend(self.node.0.to_le_bytes());
         bytes.extend(cluster.map_or(0, |id| id.0).to_le_bytes());
         put_field(&mut bytes, self.role.as_bytes());
-        bytes.extend(crc32c::crc32c(&bytes).to_le_bytes());
+        bytes.extend(crc32c(&bytes).to_le_bytes());
 
         let path = self.path.join(IDENTITY);
         let draft = path.with_extension("tmp");
@@ -157,7 +157,7 @@ fn read_identity(path: &Path) -> Result<Option<Identity>> {
 fn unwrap_identity(bytes: &[u8]) -> Result<(u32, Reader<'_>), Malformed> {
     let (body, checksum) = bytes.split_last_chunk().ok_or(Malformed)?;
     let mut reader = Reader(body);
-    ensure(crc32c::crc32c(body) == u32::from_le_bytes(*checksum) && reader.array()? == MAGIC)?;
+    ensure(crc32c(body) == u32::from_le_bytes(*checksum) && reader.array()? == MAGIC)?;
     Ok((reader.u32()?, reader))
 }
 

@@ -20,17 +20,20 @@ const SHORTEST_INTERVAL: Duration = Duration::from_millis(20);
 const ACTIVE_SHARE: f64 = 0.4;
 
 pub(crate) async fn watch(host: Arc<Host>) {
+    let mut last_pressure = 0.0;
     loop {
         let replicas = host.replicas();
         let usages: Vec<_> = replicas.iter().map(|replica| replica.view().usage()).collect();
         let followed = replicas.iter().zip(&usages).filter(|(replica, _)| replica.group.leading().is_none());
         host.engine.set_followed(followed.map(|(_, usage)| *usage));
         let most_active = (host.engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
-        let notes = plan(&usages, most_active, host.engine.fast_excess(), node_pressure(&host.engine));
+        let pressure = node_pressure(&host.engine);
+        let was_pressed = std::mem::replace(&mut last_pressure, pressure) > 0.0;
+        let notes = plan(&usages, most_active, host.engine.fast_excess(), pressure);
         for ((replica, mut note), usage) in replicas.iter().zip(notes).zip(&usages) {
             let signals = &replica.machine.signals;
             if replica.group.leading().is_some() {
-                signals.hear(Note { pressure: 0.0, ..note });
+                signals.hear(host.node.id(), Note { pressure: 0.0, ..note });
                 if replica.view().has_news() {
                     signals.compact.notify_one();
                 }
@@ -41,24 +44,29 @@ pub(crate) async fn watch(host: Arc<Host>) {
             }
             // Its memtable holds this node's log back. That it is full, the leader sees for itself.
             note.wants_seal |= signals.seal_wanted.swap(false, Relaxed) && !replica.view().is_full();
-            if note != Note::default() {
+            // An empty note says that the pressure is over.
+            if note != Note::default() || was_pressed && is_written(usage) {
                 replica.group.tell_leader(note.encode_to_vec().into());
             }
         }
         drop(replicas);
         sleep(SHORTEST_INTERVAL).await;
         tokio::select! {
-            () = sleep(INTERVAL) => {}
+            () = sleep(if pressure > 0.0 { SHORTEST_INTERVAL } else { INTERVAL }) => {}
             () = host.squeezed.notified() => {}
             () = host.engine.stirred() => {}
         }
     }
 }
 
+fn is_written(usage: &Usage) -> bool {
+    usage.active_bytes > 0 || usage.sealed_memtables > 0
+}
+
 /// What to ask of each region: the largest go first, and no more of them than it takes.
 fn plan(usages: &[Usage], most_active: u64, fast_excess: u64, pressure: f64) -> Vec<Note> {
     let note = |usage: &Usage| Note {
-        pressure: if usage.active_bytes > 0 { pressure as f32 } else { 0.0 },
+        pressure: if is_written(usage) { pressure as f32 } else { 0.0 },
         wants_seal: usage.is_littered,
         ..Note::default()
     };

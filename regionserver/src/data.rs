@@ -11,10 +11,11 @@ use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::data_server::{Data, DataServer};
 use terrace_proto::v1::reply::Response as Reply;
 use terrace_proto::{MAX_REQUEST_BYTES, status, v1};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc};
+use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::{Request, Response, Status, Streaming};
 
 use crate::RegionServer;
+use crate::connections::{CONNECTION_BYTES, Connections, Stream};
 use crate::host::Host;
 use crate::keyring::Keyring;
 use crate::meter::{Kind, Meter};
@@ -22,9 +23,6 @@ use crate::replica::Answer;
 use crate::room::{Lease, Room, SMALL_ROW_BYTES};
 
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-/// The bytes of calls that one stream, and all streams together, may have under way. Past that, they are not read.
-const STREAM_BYTES: usize = 96 << 20;
-const NODE_BYTES: usize = 512 << 20;
 /// What a call counts for beside its own bytes. A scan's or a multi-get's reply is large.
 const CALL_BYTES: usize = 16 << 10;
 const BULK_READ_BYTES: usize = 2 << 20;
@@ -35,14 +33,8 @@ const CALLS_PER_TASK: usize = 64;
 
 pub(crate) fn service(server: &RegionServer) -> DataServer<impl Data + use<>> {
     let RegionServer { host, keyring, meter, .. } = server.clone();
-    DataServer::new(Service {
-        host,
-        keyring,
-        meter,
-        room: Arc::new(Semaphore::new(NODE_BYTES)),
-        large_rows: Room::new(),
-    })
-    .max_decoding_message_size(MAX_REQUEST_BYTES)
+    DataServer::new(Service { host, keyring, meter, connections: Arc::new(Connections::new()) })
+        .max_decoding_message_size(MAX_REQUEST_BYTES)
 }
 
 #[derive(Clone)]
@@ -50,8 +42,7 @@ struct Service {
     host: Arc<Host>,
     keyring: Arc<Keyring>,
     meter: Arc<Meter>,
-    room: Arc<Semaphore>,
-    large_rows: Room,
+    connections: Arc<Connections>,
 }
 
 /// What the calls of one task share.
@@ -63,7 +54,7 @@ struct Batch {
     large_rows: Room,
 }
 
-/// A reply keeps its call's share of the stream's bytes until it is sent, which bounds the queue.
+/// A reply keeps its call's share of the connection's bytes until it is sent, which bounds the queue.
 type Outbox = mpsc::UnboundedSender<Result<(v1::Reply, Share), Status>>;
 type Share = (OwnedSemaphorePermit, Lease);
 
@@ -74,31 +65,37 @@ impl Data for Service {
     async fn exchange(&self, request: Request<Streaming<v1::Calls>>) -> Result<Response<Self::ExchangeStream>, Status> {
         let credential = Credential::of(&request).map_err(status)?;
         self.keyring.caller(credential).map_err(status)?;
+        let stream = self.connections.add_stream(request.remote_addr()).map_err(status)?;
         let (outbox, replies) = mpsc::unbounded_channel();
-        self.host.spawn(self.clone().receive(credential, request.into_inner(), outbox));
-        let batches = stream::unfold(replies, async |mut replies| {
+        self.host.spawn(self.clone().receive(credential, stream.clone(), request.into_inner(), outbox));
+        // The replies hold the connection's bytes for as long as they are not taken, also after the last call has come.
+        let batches = stream::unfold((replies, stream), async |(mut replies, stream)| {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             let mut next = Some(replies.recv().await?);
             Gather::wait().await;
             while let Some(reply) = next {
                 let (reply, _sent) = match reply {
                     Ok(reply) => reply,
-                    Err(status) => return Some((Err(status), replies)),
+                    Err(status) => return Some((Err(status), (replies, stream))),
                 };
                 bytes += reply.encoded_len();
                 batch.push(reply);
                 next = (bytes < MESSAGE_BYTES).then(|| replies.try_recv().ok()).flatten();
             }
-            Some((Ok(v1::Replies { replies: batch }), replies))
+            Some((Ok(v1::Replies { replies: batch }), (replies, stream)))
         });
         Ok(Response::new(batches.boxed()))
     }
 }
 
 impl Service {
-    async fn receive(self, credential: Credential, mut messages: Streaming<v1::Calls>, outbox: Outbox) {
-        let stream_room = Arc::new(Semaphore::new(STREAM_BYTES));
-        let large_rows = self.large_rows.for_another_stream();
+    async fn receive(
+        self,
+        credential: Credential,
+        stream: Arc<Stream>,
+        mut messages: Streaming<v1::Calls>,
+        outbox: Outbox,
+    ) {
         loop {
             let mut calls = match messages.message().await {
                 Ok(Some(message)) => message.calls.into_iter().map(|call| (call.encoded_len(), call)).peekable(),
@@ -108,21 +105,20 @@ impl Service {
             let arrived = Instant::now();
             while calls.peek().is_some() {
                 let (mut group, mut total) = (Vec::new(), 0);
-                while let Some((bytes, call)) = calls
-                    .next_if(|(bytes, call)| group.len() < CALLS_PER_TASK && total + cost(*bytes, call) <= STREAM_BYTES)
-                {
+                while let Some((bytes, call)) = calls.next_if(|(bytes, call)| {
+                    group.len() < CALLS_PER_TASK && total + cost(*bytes, call) <= CONNECTION_BYTES
+                }) {
                     total += cost(bytes, &call);
                     group.push((bytes, call));
                 }
-                let Ok(mut share) = stream_room.clone().acquire_many_owned(total as u32).await else { return };
-                let Ok(mut node_share) = self.room.clone().acquire_many_owned(total as u32).await else { return };
+                let Some([mut share, mut node_share]) = stream.connection.room_for_calls(total).await else { return };
                 // Looked up for each group, so that revoking a token reaches the streams that are open.
                 let batch = Arc::new(Batch {
                     host: self.host.clone(),
                     meter: self.meter.clone(),
                     caller: self.keyring.caller(credential),
                     arrived,
-                    large_rows: large_rows.clone(),
+                    large_rows: stream.connection.large_rows.clone(),
                 });
                 let running = group.into_iter().filter_map(|(bytes, call)| {
                     let (share, node_share) = (share.split(cost(bytes, &call))?, node_share.split(cost(bytes, &call))?);
@@ -160,7 +156,7 @@ fn cost(bytes: usize, call: &v1::Call) -> usize {
         Some(Call::Get(get)) => BULK_READ_BYTES.min(SMALL_ROW_BYTES * get.rows.len().max(1)),
         _ => CALL_BYTES,
     };
-    (bytes + reply).min(STREAM_BYTES)
+    (bytes + reply).min(CONNECTION_BYTES)
 }
 
 async fn answer(batch: &Batch, call: v1::Call, bytes: usize, lease: &mut Lease) -> v1::Reply {

@@ -14,6 +14,7 @@ use std::{fs, io};
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::Mutex;
+use terrace_common::codec::crc32c;
 use terrace_common::env::{Access, Disk, OsDisk};
 use terrace_common::{Error, Result};
 use terrace_proto::access::{self, Caller, Credential};
@@ -97,7 +98,7 @@ fn read(path: &Path) -> Result<TokenList> {
     };
     let what = path.display().to_string();
     match bytes.split_last_chunk() {
-        Some((body, checksum)) if crc32c::crc32c(body) == u32::from_le_bytes(*checksum) => {
+        Some((body, checksum)) if crc32c(body) == u32::from_le_bytes(*checksum) => {
             terrace_proto::load(&what, Bytes::copy_from_slice(body))
         }
         _ => Err(Error::corrupt(format!("{what} is damaged"))),
@@ -109,7 +110,7 @@ fn write(folder: &Path, body: &[u8]) -> io::Result<()> {
     let replace = || {
         OsDisk.remove(&draft).ok();
         let file = OsDisk.create(&draft, Access::Buffered)?;
-        file.write_at(0, &[body, &crc32c::crc32c(body).to_le_bytes()].concat())?;
+        file.write_at(0, &[body, &crc32c(body).to_le_bytes()].concat())?;
         file.sync()?;
         OsDisk.rename(&draft, &path)
     };

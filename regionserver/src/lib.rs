@@ -4,6 +4,7 @@
 //! that a leader does. [`data`] and [`control`] are the services through which clients and masters reach them.
 
 mod budgets;
+mod connections;
 mod control;
 mod data;
 mod heartbeat;

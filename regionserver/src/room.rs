@@ -10,14 +10,14 @@ use terrace_common::limits::GET_BYTES;
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 pub(crate) const SMALL_ROW_BYTES: usize = 128 << 10;
-/// What one stream may have, and all together. One client thus leaves room for the largest rows of others.
-const STREAM_BYTES: usize = GET_BYTES;
+/// What one connection may have, and all together. One client thus leaves room for the largest rows of others.
+const CONNECTION_BYTES: usize = GET_BYTES;
 const NODE_BYTES: usize = 3 * GET_BYTES;
 
-/// One stream's way to the node's room.
+/// One connection's way to the node's room.
 #[derive(Clone)]
 pub(crate) struct Room {
-    stream: Arc<Semaphore>,
+    connection: Arc<Semaphore>,
     node: Arc<Semaphore>,
 }
 
@@ -27,18 +27,18 @@ pub(crate) struct Lease(Option<[OwnedSemaphorePermit; 2]>);
 
 impl Room {
     pub fn new() -> Self {
-        Self { stream: Arc::new(Semaphore::new(STREAM_BYTES)), node: Arc::new(Semaphore::new(NODE_BYTES)) }
+        Self { connection: Arc::new(Semaphore::new(CONNECTION_BYTES)), node: Arc::new(Semaphore::new(NODE_BYTES)) }
     }
 
-    pub fn for_another_stream(&self) -> Self {
+    pub fn for_another_connection(&self) -> Self {
         Self { node: self.node.clone(), ..Self::new() }
     }
 
     /// Gives up what `lease` has, and waits for so many bytes.
     pub async fn renew(&self, lease: &mut Lease, bytes: usize) {
         lease.0 = None;
-        let stream = self.stream.clone().acquire_many_owned(bytes as u32).await.ok();
+        let own = self.connection.clone().acquire_many_owned(bytes as u32).await.ok();
         let node = self.node.clone().acquire_many_owned(bytes as u32).await.ok();
-        lease.0 = stream.zip(node).map(Into::into);
+        lease.0 = own.zip(node).map(Into::into);
     }
 }

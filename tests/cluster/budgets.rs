@@ -56,16 +56,22 @@ async fn while_the_store_fails_writes_are_refused_as_retryable_and_then_all_resu
     let table = cluster.table("t", &[]).await;
     cluster.set_store_working(false);
     let (hasty, mut written) = (cluster.client().with_timeout(Duration::from_secs(3)).table("t"), 0);
+    let mut doubts = 0;
     let refusal = loop {
         assert!(written < 1024, "the memtables take more than their budget");
         let batch = (written..written + 8).map(|n| Mutation::new(key(n)).put("f", "q", value(n)));
         match hasty.batch(batch).await.into_iter().find_map(Result::err) {
+            // On a busy machine, a reply may miss so short a deadline.
+            Some(error) if error.kind() == ErrorKind::OutcomeUnknown && doubts < 3 => doubts += 1,
             Some(error) => break error,
             None => written += 8,
         }
     };
     assert_eq!(refusal.kind(), ErrorKind::Unavailable, "{refusal}");
     assert!(written > 0 && refusal.message().contains("flushed"), "{refusal}");
+    if doubts > 0 && table.get(key(written)).await.unwrap().is_some() {
+        written += 8;
+    }
     expect(&table, 0..written).await;
 
     cluster.set_store_working(true);

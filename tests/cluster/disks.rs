@@ -99,5 +99,5 @@ async fn with_a_full_disk_writes_are_refused_and_reads_a_restart_and_a_drop_work
     fill(&table, 100..200).await;
     table.flush().await.unwrap();
     expect(&table, 0..200).await;
-    assert!(fs::metadata(server.data.join("reserve")).is_ok());
+    until("the reserve", async || fs::metadata(server.data.join("reserve")).is_ok()).await;
 }

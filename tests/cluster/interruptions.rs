@@ -169,15 +169,16 @@ async fn an_upload_is_spared_while_its_leader_lives_and_collected_once_that_has_
     for dies in [false, true] {
         trial.load.advance().await;
         let before = files();
-        trial.cluster.arm("edit.proposing");
+        trial.cluster.arm("flush.proposing");
         let outlast = async {
-            let held = trial.cluster.reached("edit.proposing").await;
+            let held = trial.cluster.reached("flush.proposing").await;
             let uploads: Vec<_> = files().into_iter().filter(|file| !before.contains(file)).collect();
             for _ in 0..4 {
                 trial.cluster.arm("collect.listed");
                 drop(trial.cluster.reached("collect.listed").await);
             }
-            assert!(!uploads.is_empty() && uploads.iter().all(|file| file.exists()));
+            assert!(!uploads.is_empty(), "the flush has uploaded nothing");
+            assert!(uploads.iter().all(|file| file.exists()), "{uploads:?} are not all there");
             if dies {
                 held.server.kill();
                 until("the upload to go", async || uploads.iter().all(|file| !file.exists())).await;

@@ -14,6 +14,8 @@ use terrace_proto::v1::data_client::DataClient;
 use terrace_proto::v1::reply::Response;
 use terrace_proto::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, v1};
 use terrace_tests::{Cluster, until};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::{TcpSocket, TcpStream};
 use tonic::{Status, Streaming};
 
 use crate::standalone;
@@ -121,6 +123,9 @@ async fn what_is_at_a_limit_is_taken_and_what_is_past_it_is_refused_by_name() {
         assert_eq!(row.size() + row.cells.len() * "f".len(), mutation.size());
     }
     refused(server.write(Mutation::new("").put("f", "q", "").into()).await, "1 to 32767");
+    let id = Some(v1::WriteId { session: vec![1; 16].into(), sequence: 1 });
+    let mutations = ["a", "b"].map(|row| Mutation::new(row).put("f", "q", "").into()).into();
+    refused(server.call(Request::Write(v1::Write { id, mutations })).await, "have the part 0");
     refused(table.append("v", "f", "q", "!").await, "10 MiB");
     let appends = table.batch(vec![Mutation::new("v").append("f", "q", ""); 100]).await;
     assert!(appends[..7].iter().all(Result::is_ok));
@@ -141,6 +146,79 @@ async fn what_is_at_a_limit_is_taken_and_what_is_past_it_is_refused_by_name() {
 }
 
 #[tokio::test]
+async fn a_connection_has_only_so_many_streams_at_once() {
+    let cluster = standalone(&[]).await;
+    let server = terrace_proto::Dialer::default().endpoint(&cluster.addresses()).unwrap().connect_lazy();
+    // A stream is open until its calls end, which they do when the sender is dropped.
+    let open = async || {
+        let (sender, calls) = futures::channel::mpsc::unbounded();
+        DataClient::new(server.clone()).exchange(calls).await.map(|replies| (sender, replies))
+    };
+    let mut streams = futures::future::try_join_all((0..4).map(|_| open())).await.unwrap();
+    let refusal = open().await.err().unwrap();
+    assert!(refusal.message().contains("4 streams"), "{refusal}");
+    cluster.table("t", &[]).await.put("others", "f", "are", "served").await.unwrap();
+    streams.pop();
+    until("the closed stream's place to be free", async || open().await.is_ok()).await;
+}
+
+/// Opens connections from `127.0.0.<host>` and says nothing on them.
+async fn hoard(host: u8, address: &str, count: usize) -> Vec<TcpStream> {
+    let mut held = Vec::new();
+    for _ in 0..count {
+        let socket = TcpSocket::new_v4().unwrap();
+        socket.bind(([127, 0, 0, host], 0).into()).unwrap();
+        held.push(socket.connect(address.parse().unwrap()).await.unwrap());
+    }
+    held
+}
+
+/// Waits until the server has closed all of them but `most`, and returns how many are left.
+async fn left_open(held: &mut Vec<TcpStream>, most: usize) -> usize {
+    until("the server to close those past the limit", async || {
+        held.retain(|socket| !matches!(socket.try_read(&mut [0; 256]), Ok(0)));
+        held.len() <= most
+    })
+    .await;
+    held.len()
+}
+
+#[tokio::test]
+async fn an_address_has_only_so_many_connections() {
+    let cluster = standalone(&[]).await;
+    let server = &cluster.all()[0];
+    assert_eq!(left_open(&mut hoard(2, &server.http, 257).await, 256).await, 256);
+    let is_named = |line: &str| line.contains("from 127.0.0.2") && line.contains("has 256 connections");
+    until("the server to say why", async || server.log().lines().any(is_named)).await;
+}
+
+#[tokio::test]
+async fn hoarded_connections_leave_room_for_files_and_for_other_clients() {
+    let cluster = standalone(&[]).await;
+    let (server, table) = (&cluster.all()[0], cluster.table("t", &[]).await);
+    server.cap_files(256);
+    let (mut grpc, mut http) = (Vec::new(), Vec::new());
+    for (host, most) in (2..).zip([64, 32, 16]) {
+        grpc.push(hoard(host, &server.listen, 100).await);
+        assert!(left_open(grpc.last_mut().unwrap(), most).await > most / 2);
+    }
+    for (host, most) in (2..).zip([16, 8, 4, 2, 1, 1, 0]) {
+        http.push(hoard(host, &server.http, 20).await);
+        assert_eq!(left_open(http.last_mut().unwrap(), most).await, most);
+    }
+    cluster.connect().await.table("t").put("others", "f", "are", "served").await.unwrap();
+    table.flush().await.unwrap();
+    assert!(table.get("others").await.unwrap().is_some());
+
+    drop(http);
+    until("their places to be free", async || {
+        let mut socket = hoard(2, &server.http, 1).await.remove(0);
+        socket.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").await.is_ok() && socket.read_u8().await.is_ok()
+    })
+    .await;
+}
+
+#[tokio::test]
 async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody() {
     let server = Capped::new().await;
     let table = &server.table;
@@ -151,6 +229,10 @@ async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody(
     table.flush().await.unwrap();
     let size = |cells: &[Cell]| cells.iter().map(Cell::size).sum::<usize>();
     assert_eq!(size(&table.get("wide").await.unwrap().unwrap().cells), GET_BYTES);
+
+    let bounded = table.get_many_within(["large"; 2000], &Select::new(), 64 * MIB).await;
+    assert!(bounded[0].is_ok() && bounded.iter().flatten().count() < 20);
+    refused(bounded[1999].clone(), "ask for fewer");
 
     // It asks for a terabyte, and takes none of it.
     let before = server.cluster.all()[0].peak_memory();

@@ -122,6 +122,9 @@ async fn a_descending_table_is_scanned_from_its_highest_key_also_after_a_restore
     other.create_table(NewTable::new("t").family(Family::new("f"))).await.unwrap();
     fill(&other.table("t"), 0..2).await;
     assert_eq!(scan(&cluster.client().table("t"), Scan::new()).await[0].key, key(0));
+    other.drop_table("t").await.unwrap();
+    cluster.run(&["snapshot", "restore", "s", "t"]).await;
+    assert_eq!(scan(&cluster.client().table("t"), Scan::new().start(key(2)).stop(key(0))).await.len(), 2);
 }
 
 #[tokio::test]

@@ -1,6 +1,7 @@
 //! The collector, snapshots, backups and recovery.
 
 use std::fs;
+use std::path::PathBuf;
 
 use terrace_client::{Alter, Family};
 use terrace_tests::{Cluster, Role, files_in, until};
@@ -12,12 +13,13 @@ const SETTINGS: &[&str] = &[COLLECTING, "fast.capacity=0", "cache.size=0"];
 
 /// Returns once the collector has deleted a file that became garbage after all else that has so far.
 async fn collect(cluster: &Cluster) {
-    let before = files_in(cluster.path("store/tables"));
     let table = cluster.table("garbage", &[]).await;
     fill(&table, 0..1).await;
     table.flush().await.unwrap();
-    let mut garbage = files_in(cluster.path("store/tables"));
-    garbage.retain(|file| !before.contains(file));
+    // The newest table has the highest id.
+    let id = |file: &PathBuf| file.parent()?.file_name()?.to_str()?.parse::<u64>().ok();
+    let newest = files_in(cluster.path("store/tables")).iter().filter_map(id).max().unwrap();
+    let garbage = files_in(cluster.path(&format!("store/tables/{newest}")));
     cluster.client().drop_table("garbage").await.unwrap();
     assert!(!garbage.is_empty());
     until("a dropped table's files to go", async || garbage.iter().all(|file| !file.exists())).await;

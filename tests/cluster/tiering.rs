@@ -23,23 +23,24 @@ async fn loaded(cluster: &Cluster) -> Table {
     table
 }
 
-async fn total(cluster: &Cluster, table: &Table, metric: &str) -> u64 {
-    let mut leaders: Vec<_> = cluster.regions(table).await.into_iter().filter_map(|region| region.leader).collect();
-    leaders.sort();
-    leaders.dedup();
+async fn total(cluster: &Cluster, metric: &str) -> u64 {
     let mut sum = 0;
-    for leader in leaders {
-        sum += cluster.server(&leader).metric(metric).await;
+    for server in cluster.region_servers().into_iter().filter(|server| server.pid().is_some()) {
+        sum += server.metric(metric).await;
     }
     sum
 }
 
+async fn promotions(cluster: &Cluster) -> u64 {
+    total(cluster, "rows_promoted_by_flush_total").await + total(cluster, "rows_promoted_by_compaction_total").await
+}
+
 /// Reads each hot row once, and returns how many of them a hot file served.
 async fn hot_gets(cluster: &Cluster, table: &Table) -> u64 {
-    let before = total(cluster, table, "served_by_hot_level_total").await;
+    let before = total(cluster, "served_by_hot_level_total").await;
     let rows = table.get_many(hot_rows().map(key), &Default::default()).await;
     assert!(rows.into_iter().zip(hot_rows()).all(|(row, n)| row.unwrap().unwrap().value("f", "q") == Some(&value(n))));
-    total(cluster, table, "served_by_hot_level_total").await.saturating_sub(before)
+    total(cluster, "served_by_hot_level_total").await - before
 }
 
 #[tokio::test]
@@ -47,13 +48,12 @@ async fn the_hot_set_survives_a_failover_a_split_a_move_and_a_restart() {
     let cluster = cluster(1, 4, &SMALL).await;
     let (table, all) = (loaded(&cluster).await, hot_rows().count() as u64);
     until("promotion", async || hot_gets(&cluster, &table).await + all / 50 >= all).await;
-    // Each pass could promote rows again, so only the first after an event counts. It waits for the local copies.
+    // A new leader may still be fetching the hot files. Had they been lost, their rows would be promoted again.
     let survives = async |event: &str| {
-        for region in cluster.regions(&table).await {
-            let leader = cluster.server(&region.leader.unwrap());
-            until("the copies", async || leader.metric("local_bytes").await >= leader.metric("fast_bytes").await).await;
-        }
-        assert!(hot_gets(&cluster, &table).await + all / 10 >= all, "after {event}");
+        let before = promotions(&cluster).await;
+        until("the local copies", async || hot_gets(&cluster, &table).await + all / 10 >= all).await;
+        let again = promotions(&cluster).await - before;
+        assert!(again <= all / 10, "{again} rows were promoted again after {event}");
     };
     let first = cluster.leader(&table, "a").await;
     first.kill();

@@ -22,7 +22,7 @@ impl Server {
     }
 
     /// For a fault that has an amount.
-    pub fn begin_fault_of(&self, fault: &str, amount: i64) {
+    pub(crate) fn begin_fault_of(&self, fault: &str, amount: i64) {
         let draft = self.faults().join(fault).with_extension("draft");
         fs::write(&draft, amount.to_string()).and_then(|()| fs::rename(draft, self.faults().join(fault))).unwrap();
     }
@@ -39,7 +39,7 @@ impl Server {
     }
 
     /// Its local copies of table files.
-    pub fn table_files(&self) -> Vec<PathBuf> {
+    pub(crate) fn table_files(&self) -> Vec<PathBuf> {
         let mut files = files_in(self.data.join("fast"));
         files.retain(|file| file.extension().is_some_and(|extension| extension == "sst"));
         files

@@ -160,9 +160,20 @@ impl Server {
     /// Makes the running process fail to map more writable memory than this, used or not.
     #[cfg(target_os = "linux")]
     pub fn cap_memory(&self, bytes: u64) {
-        use rustix::process::{Resource, Rlimit, prlimit};
+        self.cap(rustix::process::Resource::Data, bytes);
+    }
+
+    /// Makes the running process fail to have more files and sockets open than this.
+    #[cfg(target_os = "linux")]
+    pub fn cap_files(&self, count: u64) {
+        self.cap(rustix::process::Resource::Nofile, count);
+    }
+
+    #[cfg(target_os = "linux")]
+    fn cap(&self, resource: rustix::process::Resource, most: u64) {
+        use rustix::process::{Rlimit, prlimit};
         let pid = self.child.lock().as_ref().map(Pid::from_child).unwrap();
-        prlimit(Some(pid), Resource::Data, Rlimit { current: Some(bytes), maximum: Some(bytes) }).unwrap();
+        prlimit(Some(pid), resource, Rlimit { current: Some(most), maximum: Some(most) }).unwrap();
     }
 
     /// The most bytes that the running process has had in memory.

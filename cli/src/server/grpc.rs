@@ -1,11 +1,13 @@
 //! A server's main port.
 
+use std::convert::Infallible;
 use std::time::Duration;
 
+use axum::serve::Listener;
 use tokio::net::TcpListener;
 use tonic::service::{Routes, RoutesBuilder};
-use tonic::transport::server::TcpIncoming;
 
+use super::door::Door;
 use super::{Result, gate};
 use crate::certs::Tls;
 use crate::commands::Failure;
@@ -38,7 +40,9 @@ impl Port {
         if let Some(tls) = self.tls {
             server = server.tls_config(tls.grpc).map_err(|it| Failure::failed(format!("cannot set up TLS: {it}")))?;
         }
-        let incoming = TcpIncoming::from(self.listener).with_nodelay(Some(true));
+        let incoming = futures::stream::unfold(Door::for_grpc(self.listener), async |mut door| {
+            Some((Ok::<_, Infallible>(door.accept().await.0), door))
+        });
         tokio::spawn(server.add_routes(routes).serve_with_incoming(incoming));
         Ok(())
     }

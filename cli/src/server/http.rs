@@ -13,6 +13,7 @@ use terrace_proto::access::{self, Caller, EVERYTHING, Right};
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
+use super::door::Door;
 use super::gate;
 use super::https::TlsListener;
 use super::roles::Parts;
@@ -50,9 +51,10 @@ impl Site {
             routes = routes.route(path, get(file));
         }
         let routes = routes.layer(axum::middleware::map_response(harden)).with_state(site.clone());
+        let door = Door::for_http(listener);
         match tls {
-            Some(tls) => tokio::spawn(axum::serve(TlsListener::new(listener, tls), routes).into_future()),
-            None => tokio::spawn(axum::serve(listener, routes).into_future()),
+            Some(tls) => tokio::spawn(axum::serve(TlsListener::new(door, tls), routes).into_future()),
+            None => tokio::spawn(axum::serve(door, routes).into_future()),
         };
         site
     }

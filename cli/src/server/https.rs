@@ -2,36 +2,36 @@ use std::io;
 use std::net::SocketAddr;
 
 use axum::serve::Listener;
-use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
 use tokio_rustls::server::TlsStream;
 
+use super::door::{Admitted, Door};
 use crate::certs::{HANDSHAKE_TIME, Tls};
 
 const MOST_HANDSHAKES: usize = 256;
 
 /// Accepts TLS connections. Handshakes run side by side, so a slow one holds up no other.
 pub(super) struct TlsListener {
-    sockets: TcpListener,
+    sockets: Door,
     acceptor: TlsAcceptor,
-    handshakes: JoinSet<Option<(TlsStream<TcpStream>, SocketAddr)>>,
+    handshakes: JoinSet<Option<(TlsStream<Admitted>, SocketAddr)>>,
 }
 
 impl TlsListener {
-    pub fn new(sockets: TcpListener, tls: &Tls) -> Self {
+    pub fn new(sockets: Door, tls: &Tls) -> Self {
         Self { sockets, acceptor: tls.web.clone().into(), handshakes: JoinSet::new() }
     }
 }
 
 impl Listener for TlsListener {
-    type Io = TlsStream<TcpStream>;
+    type Io = TlsStream<Admitted>;
     type Addr = SocketAddr;
 
     async fn accept(&mut self) -> (Self::Io, SocketAddr) {
         loop {
             tokio::select! {
-                (socket, peer) = Listener::accept(&mut self.sockets), if self.handshakes.len() < MOST_HANDSHAKES => {
+                (socket, peer) = self.sockets.accept(), if self.handshakes.len() < MOST_HANDSHAKES => {
                     let handshake = tokio::time::timeout(HANDSHAKE_TIME, self.acceptor.accept(socket));
                     self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, peer)) });
                 }

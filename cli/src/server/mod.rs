@@ -1,6 +1,7 @@
 //! The server roles.
 
 mod config;
+mod door;
 mod gate;
 mod gateway;
 mod grpc;
@@ -139,7 +140,12 @@ pub fn run(options: Options, command: Command) -> Result {
             let serve = async |stop| gateway::run(&listen, http_listen.as_deref(), insecure, &options, stop).await;
             return process::run(settings.load()?.log_json, serve);
         }
-        Command::Recover(recover) => return process::run(false, async |_| recover.run(options.json).await),
+        Command::Recover(recover) => {
+            let interrupted = || Err(crate::commands::Failure::failed("interrupted: the recovery must be run again"));
+            return process::run(false, async |stop| {
+                stop.run_until_cancelled(recover.run(options.json)).await.unwrap_or_else(interrupted)
+            });
+        }
     };
     let config = server.common.settings.load()?;
     if server.common.tethered {

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use super::Runtime;
-use crate::{Bytes, Explanation, KeyRange, Mutation, Outcome, RegionInfo, Result, Row, Scan, Select};
+use crate::{Bytes, Estimate, Explanation, KeyRange, Mutation, Outcome, RegionInfo, Result, Row, Scan, Select};
 
 /// A handle on one table, from [`Client::table`](super::Client::table). It is cheap to clone.
 #[derive(Debug, Clone)]
@@ -11,11 +11,6 @@ pub struct Table {
 }
 
 impl Table {
-    /// Reads a row, and tells where the server looked. See [`crate::Table::explain`].
-    pub fn explain(&self, row: impl AsRef<[u8]>) -> Result<Explanation> {
-        self.runtime.wait(self.inner.explain(row))
-    }
-
     /// The table's name.
     pub fn name(&self) -> &str {
         self.inner.name()
@@ -93,7 +88,7 @@ impl Table {
     }
 
     /// About how much `range` holds. See [`crate::Table::estimate`].
-    pub fn estimate(&self, range: KeyRange) -> Result<crate::Estimate> {
+    pub fn estimate(&self, range: KeyRange) -> Result<Estimate> {
         self.runtime.wait(self.inner.estimate(range))
     }
 
@@ -115,6 +110,11 @@ impl Table {
     /// Flushes, then merges files. See [`crate::Table::compact`].
     pub fn compact(&self) -> Result<()> {
         self.runtime.wait(self.inner.compact())
+    }
+
+    /// Reads a row, and tells where the server looked. See [`crate::Table::explain`].
+    pub fn explain(&self, row: impl AsRef<[u8]>) -> Result<Explanation> {
+        self.runtime.wait(self.inner.explain(row))
     }
 
     /// The table's regions. See [`crate::Table::regions`].

@@ -1,4 +1,7 @@
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
 use bytes::Bytes;
+use prost::Message;
 use terrace_common::limits;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
@@ -8,7 +11,13 @@ use tokio::time::Instant;
 use super::batch::{Item, Lane, Results};
 use super::{Table, misfit, read_purpose};
 use crate::routing::{Purpose, Target};
-use crate::{Cell, ErrorKind, Result, Row, Select};
+use crate::{Cell, Error, ErrorKind, Result, Row, Select};
+
+/// How much the replies to one batch may take, and have.
+struct Room {
+    most_bytes: usize,
+    taken: AtomicUsize,
+}
 
 /// Reads of rows by key. They see every write that was acknowledged before they began, unless
 /// [`Select::max_staleness`] allows otherwise.
@@ -39,17 +48,28 @@ impl Table {
         rows: impl IntoIterator<Item = impl AsRef<[u8]>>,
         select: &Select,
     ) -> Vec<Result<Option<Row>>> {
+        self.get_many_within(rows, select, usize::MAX).await
+    }
+
+    /// Once the rows have come to `most_bytes`, those that no server has been asked for fail.
+    #[doc(hidden)]
+    pub async fn get_many_within(
+        &self,
+        rows: impl IntoIterator<Item = impl AsRef<[u8]>>,
+        select: &Select,
+        most_bytes: usize,
+    ) -> Vec<Result<Option<Row>>> {
         let valid = select.validate();
         let keys = rows.into_iter().map(|row| valid.clone().and_then(|()| checked_key(row))).collect();
-        let results = Results::new();
-        self.run_batch(keys, &results, |lane| self.get_lane(lane, select, &results)).await;
+        let (results, room) = (Results::new(), Room { most_bytes, taken: 0.into() });
+        self.run_batch(keys, &results, |lane| self.get_lane(lane, select, &results, &room)).await;
         results.finish()
     }
 
-    async fn get_lane(&self, mut lane: Lane<Bytes>, select: &Select, results: &Results<Option<Row>>) {
+    async fn get_lane(&self, mut lane: Lane<Bytes>, select: &Select, results: &Results<Option<Row>>, room: &Room) {
         while let Some(mut left) = lane.next_call() {
             while !left.is_empty() {
-                let Err(error) = self.get_some(&mut left, select, results).await else { continue };
+                let Err(error) = self.get_some(&mut left, select, results, room).await else { continue };
                 left.drain(..).for_each(|(position, _)| results.fail(position, error.clone()));
                 if error.kind() == ErrorKind::Unavailable {
                     return lane.positions().for_each(|position| results.fail(position, error.clone()));
@@ -64,7 +84,11 @@ impl Table {
         left: &mut Vec<(usize, Bytes)>,
         select: &Select,
         results: &Results<Option<Row>>,
+        room: &Room,
     ) -> Result<()> {
+        if room.taken.load(Relaxed) > room.most_bytes {
+            return Err(Error::invalid(format!("the rows are past {} MiB: ask for fewer", room.most_bytes >> 20)));
+        }
         let purpose = read_purpose(select);
         let mut errand = self.errand(purpose, results.last_progress());
         loop {
@@ -76,6 +100,7 @@ impl Table {
             match errand.attempt(&region, server, &mut v1::Call { request, ..Default::default() }).await? {
                 None => {}
                 Some(Response::Get(reply)) if (1..=asked).contains(&reply.results.len()) => {
+                    room.taken.fetch_add(reply.encoded_len(), Relaxed);
                     let answered = left.extract_if(.., |(_, key)| region.range.contains(key));
                     let paired = reply.results.into_iter().zip(answered);
                     results.answer(paired.map(|(result, (position, key))| (position, decode(key, result))));

@@ -104,6 +104,11 @@ impl Pager {
         loop {
             let assumed = is_descending().await?;
             self.scan = asked.clone().in_table(assumed);
+            // An answer that only the table's order makes empty needs a server's word too.
+            if let (None, Some(keys)) = (self.scan.keys(), asked.clone().in_table(!assumed).keys()) {
+                self.rest = Some(KeyRange::only(&keys.start));
+                self.fetch(Some(1), true).await?;
+            }
             (self.rest, self.resume) = (self.scan.keys(), Resume::default());
             let page = self.fetch(max_rows, count_only).await?;
             // The table may turn out to have been replaced by one with the other order.

@@ -1,4 +1,4 @@
-//! Memory mappings of files: the only `unsafe` code in Terrace.
+//! Memory mappings of files.
 //!
 //! A mapping is either read or written, never both, so no reference ever points at bytes that this process changes.
 //! What no code here can rule out is another process changing a mapped file, or the device failing: the first

@@ -29,8 +29,7 @@ pub enum Compare {
 
 impl Compare {
     /// Whether the relation holds, given how the stored bytes order against the bytes given.
-    #[doc(hidden)]
-    pub fn accepts(self, order: Ordering) -> bool {
+    pub(crate) fn accepts(self, order: Ordering) -> bool {
         match self {
             Self::Less => order.is_lt(),
             Self::LessOrEqual => order.is_le(),

@@ -1,6 +1,7 @@
 //! Bulk loads: a program outside the cluster sorts rows and writes table files, and regions adopt those.
 
 mod adopt;
+mod encode;
 mod sort;
 
 use std::path::PathBuf;
@@ -8,13 +9,15 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use terrace_common::codec::Malformed;
-use terrace_common::{Error, KeyRange, Mutation, Op, Result, Schema};
+use terrace_common::{Error, KeyRange, Result, Schema};
 
 use crate::read::{RowSources, Source};
 use crate::tier::Pin;
 use crate::tree::TreeManifest;
 use crate::{Budgets, Delta, Engine, FileId, Manifest, Options, Region, Store, View};
 pub use adopt::Reservation;
+use encode::Encoder;
+pub use encode::Put;
 use sort::{Deltas, Sorter};
 
 /// Takes rows in any order, in bounded memory. Where one repeats, the later is the later write. Its calls block.
@@ -22,6 +25,7 @@ pub struct Bulk {
     /// Of a region without rows, on an engine whose local disk is a temporary folder.
     view: View,
     now_ms: u64,
+    encoder: Encoder,
     sorter: Sorter,
 }
 
@@ -50,15 +54,13 @@ impl Bulk {
         let budgets = Budgets { cache: 0, memtables: 1 << 30, fast: 1 << 40 };
         let engine = Engine::open(Options::new(folder, store, budgets)).await?;
         let view = Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view();
-        Ok(Self { view, now_ms, sorter: Sorter::new(engine.0.shelf.clone(), sort::MEMORY_BYTES) })
+        let sorter = Sorter::new(engine.0.shelf.clone(), sort::MEMORY_BYTES);
+        Ok(Self { view, now_ms, encoder: Encoder::default(), sorter })
     }
 
-    pub fn add(&mut self, mutation: &Mutation) -> Result<()> {
-        let is_plain = mutation.ttl.is_none() && mutation.ops.iter().all(|op| matches!(op, Op::Put { .. }));
-        if !is_plain || self.view.needs_read(mutation, self.now_ms)? {
-            return Err(Error::invalid("a bulk load takes only puts, with no condition and no time to live"));
-        }
-        self.sorter.add(&self.view.blind(mutation, self.now_ms)?.0)
+    /// They must be within the limits of a mutation.
+    pub fn add(&mut self, row: &[u8], puts: &[Put]) -> Result<()> {
+        self.sorter.add(self.encoder.encode(&self.view, row, puts, self.now_ms)?)
     }
 
     pub fn sort(self) -> Result<Sorted> {
@@ -69,7 +71,7 @@ impl Bulk {
 impl Sorted {
     /// The first row that is left.
     pub fn next_key(&self) -> Option<Bytes> {
-        self.deltas.row().map(Bytes::copy_from_slice)
+        self.deltas.shared_row()
     }
 
     /// Writes the next rows that lie in `range`, until they come to `most_bytes`. `None` if there are none.

@@ -11,12 +11,12 @@ use std::sync::{Arc, mpsc};
 use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use terrace_common::codec::{Malformed, Reader, put_field};
+use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
 use terrace_common::env::File;
 use terrace_common::{Error, Result};
 
-use crate::spawn;
 use crate::tier::Shelf;
+use crate::{joined, spawn};
 
 pub(super) const MEMORY_BYTES: usize = 32 << 20;
 const CHUNK_BYTES: usize = 64 << 10;
@@ -94,7 +94,7 @@ impl Sorter {
     /// Waits for the last spill, and returns a buffer to fill.
     fn collect_spill(&mut self) -> Result<Buffer> {
         let Some(thread) = self.spilling.take() else { return Ok(Buffer::default()) };
-        let (run, buffer) = thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))?;
+        let (run, buffer) = joined(thread)?;
         self.runs.push((0, run));
         while let Some(first) =
             self.runs.len().checked_sub(FAN_IN).filter(|&at| self.runs[at].0 == self.runs[at + FAN_IN - 1].0)
@@ -143,7 +143,7 @@ impl Run {
 
     fn write(&mut self, chunk: &[u8]) -> Result<()> {
         let offset = self.chunks.back().map_or(0, |(place, _)| place.end);
-        self.chunks.push_back((offset..offset + chunk.len() as u64, crc32c::crc32c(chunk)));
+        self.chunks.push_back((offset..offset + chunk.len() as u64, crc32c(chunk)));
         self.file.write_at(offset, chunk).map_err(failure)
     }
 
@@ -151,7 +151,7 @@ impl Run {
     fn read(&mut self) -> Result<Chunk> {
         let Some((place, crc)) = self.chunks.pop_front() else { return Ok(Chunk::default()) };
         let bytes = self.file.read_at(place.start, (place.end - place.start) as usize).map_err(failure)?;
-        if crc32c::crc32c(&bytes) != crc {
+        if crc32c(&bytes) != crc {
             return Err(Error::corrupt("a temporary file has been damaged"));
         }
         Ok(Chunk::new(bytes)?)
@@ -260,6 +260,10 @@ impl Deltas {
     /// That of the next delta.
     pub fn row(&self) -> Option<&[u8]> {
         (!self.chunk.delta.is_empty()).then(|| self.chunk.row())
+    }
+
+    pub fn shared_row(&self) -> Option<Bytes> {
+        self.row().map(|row| self.chunk.bytes.slice_ref(row))
     }
 
     pub fn pop(&mut self) -> Result<Option<Bytes>> {

@@ -5,12 +5,12 @@ use terrace_common::{Family, Result};
 
 use super::Job;
 use super::pick::Target;
-use crate::FileId;
 use crate::fragment::{Column, Floor, NEVER, Piece, PieceWriter, Rules, completed};
 use crate::read::RowSources;
 use crate::table::{Format, TableWriter, Written};
 use crate::tier::{Draft, Pin};
 use crate::tree::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_slow, is_stack};
+use crate::{FileId, Spawned, blocking};
 
 /// How much is written between two looks at the rate limit.
 const PACE_BYTES: u64 = 256 << 10;
@@ -27,6 +27,13 @@ pub(super) enum Form {
     },
 }
 
+impl Form {
+    /// Whether writing this floor in this form keeps older data hidden, which a later compaction has to remove.
+    fn hides(self, floor: Floor) -> bool {
+        self == Self::Copy { may_hide: true } || self == Self::Delta && floor != Floor::NONE
+    }
+}
+
 /// The files that a job writes for one family and one target. Its calls block.
 pub(crate) struct Files<'a> {
     job: &'a Job,
@@ -41,14 +48,16 @@ pub(crate) struct Files<'a> {
     written_bytes: u64,
     paced_bytes: u64,
     runs: Vec<RunEntry>,
+    /// The file before the open one, on its way to the store.
+    storing: Option<Spawned<Option<Pin>>>,
     pins: Vec<Pin>,
 }
 
 impl<'a> Files<'a> {
     pub(super) fn new(job: &'a Job, family: &'a Family, target: Target, deleted_ms: Option<u64>) -> Self {
-        let (open, written_bytes, paced_bytes, runs, pins) = Default::default();
+        let (open, written_bytes, paced_bytes, runs, storing, pins) = Default::default();
         let (pieces, entry) = (PieceWriter::new(job.engine.0.tuning.piece_bytes), blank_entry());
-        Self { job, family, target, deleted_ms, pieces, open, entry, written_bytes, paced_bytes, runs, pins }
+        Self { job, family, target, deleted_ms, pieces, open, entry, written_bytes, paced_bytes, runs, storing, pins }
     }
 
     /// The level that the next row goes to.
@@ -80,18 +89,18 @@ impl<'a> Files<'a> {
     /// Most rows are in one input only, and have nothing to drop. Returns false for any other.
     fn copy_row(&mut self, row: &RowSources, rules: Rules, form: Form) -> Result<bool> {
         let [only] = row.sources(0) else { return Ok(false) };
+        if !only.start.is_empty() || only.piece.len() > self.job.engine.0.tuning.piece_bytes {
+            return Ok(false);
+        }
         let piece = Piece::parse(&only.piece)?;
-        let is_whole = only.start.is_empty() && only.piece.len() <= self.job.engine.0.tuning.piece_bytes;
-        let Some((lowest, highest)) = piece.plain_times(rules).filter(|_| is_whole) else { return Ok(false) };
+        let Some((lowest, highest)) = piece.plain_times(rules) else { return Ok(false) };
         match piece.floor == Floor::NONE && form != Form::Delta {
             true => self.push((&row.key, &[]), &completed(piece))?,
             false => self.push((&row.key, &[]), &only.piece)?,
         }
-        let has_deletes = form == Form::Copy { may_hide: true } || form == Form::Delta && piece.floor != Floor::NONE;
-        let entry = &mut self.entry;
-        entry.deleted_ms = entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
-        (entry.min_timestamp, entry.max_timestamp) =
-            (entry.min_timestamp.min(lowest), entry.max_timestamp.max(highest));
+        self.note_deletes(form.hides(piece.floor));
+        self.note_timestamp(lowest);
+        self.note_timestamp(highest);
         Ok(true)
     }
 
@@ -100,14 +109,14 @@ impl<'a> Files<'a> {
         let (key, now_ms) = (row.key.clone(), self.job.now_ms);
         // Where the window being folded starts, and where the piece being written does.
         let (mut from, mut start) = (Bytes::new(), Bytes::new());
-        let (mut has_versions, mut has_deletes) = (false, form == Form::Copy { may_hide: true });
+        let (mut has_versions, mut has_deletes) = (false, false);
         loop {
             row.seek(0, &from).await?;
             let mut fold = row.fold(0, &from, rules)?;
             let floor = if form == Form::Delta { fold.floor() } else { Floor::COMPLETE };
             if from.is_empty() {
                 self.pieces.start(floor);
-                has_deletes |= form == Form::Delta && floor != Floor::NONE;
+                has_deletes |= form.hides(floor);
             }
             while let Some(column) = fold.next()? {
                 column.shed_expired(floor == Floor::COMPLETE, now_ms);
@@ -116,7 +125,7 @@ impl<'a> Files<'a> {
                     start = Bytes::copy_from_slice(column.qualifier);
                 }
                 has_versions |= !column.versions.is_empty();
-                has_deletes |= form == Form::Delta && column.floor != Floor::NONE;
+                has_deletes |= form.hides(column.floor);
                 self.note_times(column);
             }
             if fold.end().is_empty() {
@@ -128,18 +137,25 @@ impl<'a> Files<'a> {
             let piece = self.pieces.finish(&[]);
             self.push((&key, &start), &piece)?;
             self.entry.markers += u64::from(form == Form::Delta && !has_versions);
-            self.entry.deleted_ms = self.entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
+            self.note_deletes(has_deletes);
         }
         Ok(())
     }
 
+    fn note_deletes(&mut self, has_deletes: bool) {
+        self.entry.deleted_ms = self.entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
+    }
+
+    fn note_timestamp(&mut self, timestamp: u64) {
+        self.entry.min_timestamp = self.entry.min_timestamp.min(timestamp);
+        self.entry.max_timestamp = self.entry.max_timestamp.max(timestamp);
+    }
+
     fn note_times(&mut self, column: &Column) {
-        let entry = &mut self.entry;
         for version in &column.versions {
-            entry.min_timestamp = entry.min_timestamp.min(version.timestamp);
-            entry.max_timestamp = entry.max_timestamp.max(version.timestamp);
+            self.note_timestamp(version.timestamp);
             if version.expires_ms != NEVER && version.is_live(self.job.now_ms) {
-                entry.expires_ms = Some(entry.expires_ms.unwrap_or(NEVER).min(version.expires_ms));
+                self.entry.expires_ms = Some(self.entry.expires_ms.unwrap_or(NEVER).min(version.expires_ms));
             }
         }
     }
@@ -177,16 +193,15 @@ impl<'a> Files<'a> {
 
     pub async fn finish(mut self, pins: &mut Vec<Pin>) -> Result<Vec<RunEntry>> {
         self.close().await?;
+        self.wait_until_stored().await?;
         pins.append(&mut self.pins);
         Ok(self.runs)
     }
 
-    async fn close(&mut self) -> Result<()> {
+    /// Ends the open file, and starts to store it.
+    pub(super) async fn close(&mut self) -> Result<()> {
         let Some((draft, writer)) = self.open.take() else { return Ok(()) };
         let (Written { size, keys, rows }, level) = (writer.finish()?, self.level());
-        if !self.job.is_load {
-            draft.upload(size).await?;
-        }
         self.written_bytes += size;
         let counters = &self.job.engine.0.shelf.counters;
         if self.job.sealed.is_some() { &counters.flushed_bytes } else { &counters.compacted_bytes }
@@ -207,9 +222,23 @@ impl<'a> Files<'a> {
             Some(run) => run.files.push(file),
             None => self.runs.push(RunEntry { level, files: vec![file] }),
         }
-        // Without room it is read from the store, until the keeper has some again.
-        if !is_slow(level) && self.job.engine.0.shelf.has_room_for(size) {
-            self.pins.push(draft.keep(size)?);
+        let is_load = self.job.is_load;
+        let storing = Spawned::new(async move {
+            let draft = blocking(move || draft.sync().map(|()| draft)).await?;
+            if !is_load {
+                draft.upload(size).await?;
+            }
+            // Without room it is read from the store, until the keeper has some again.
+            blocking(move || if is_slow(level) { Ok(None) } else { draft.keep(size) }).await
+        });
+        self.wait_until_stored().await?;
+        self.storing = Some(storing);
+        Ok(())
+    }
+
+    async fn wait_until_stored(&mut self) -> Result<()> {
+        if let Some(storing) = self.storing.take() {
+            self.pins.extend(storing.await?);
         }
         Ok(())
     }

@@ -42,12 +42,12 @@ impl<'a> Task<'a> {
                 copier.offer(&mut row).await?;
             }
         }
-        let mut added = files.finish(pins).await?;
-        added.extend(moved);
-        if let Some(copier) = copier {
-            added.extend(copier.finish(pins).await?);
-        }
-        Ok(added)
+        files.close().await?;
+        let copies = match copier {
+            Some(copier) => copier.finish(pins).await?,
+            None => Vec::new(),
+        };
+        Ok(files.finish(pins).await?.into_iter().chain(moved).chain(copies).collect())
     }
 
     pub(super) fn open<'r>(self, runs: impl Iterator<Item = &'r RunEntry>) -> Vec<Run> {

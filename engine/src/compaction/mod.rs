@@ -35,6 +35,8 @@ pub struct Job {
     engine: Engine,
     schema: Arc<Schema>,
     manifest: Manifest,
+    /// For a compaction that was picked.
+    goal: Option<Goal>,
     /// For a flush: the mark and the memtable.
     sealed: Option<(u64, Arc<Memtable>)>,
     /// For a promotion: each family's buffer.
@@ -85,6 +87,10 @@ impl Job {
             }
         }
         let _guard = StopOnDrop(self.stop.clone());
+        if let Some(goal) = self.goal {
+            let inputs = self.plans.iter().flat_map(|(_, plan)| &plan.inputs).flat_map(|run| &run.files);
+            self.activity.take_turn(goal, inputs.map(|file| file.live_bytes).sum());
+        }
         let (runtime, (sender, outcome)) = (tokio::runtime::Handle::current(), oneshot::channel());
         // Not one of the pool's: each of those that had run a job would keep megabytes in its allocator's cache.
         spawn(move || {

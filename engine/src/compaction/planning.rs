@@ -13,6 +13,10 @@ use crate::memtable::Memtable;
 use crate::region::Version;
 use crate::tree::{FileEntry, HOT_STACK, Manifest, Tree, is_hot};
 
+/// After a demotion, upkeep may read so many times as much before the next one. If demotions always went first, steady
+/// writes would let the level that they enter grow without end, and each would cost more than the last.
+const UPKEEP_PER_DEMOTION: u64 = 2;
+
 /// What this node has noticed of a region, across its versions. None of it is replicated.
 #[derive(Debug, Default)]
 pub(crate) struct Activity {
@@ -24,11 +28,23 @@ pub(crate) struct Activity {
     watched_from: Mutex<Option<f64>>,
     /// How many reviews the tracker had made when the owner last asked.
     reviews: AtomicU64,
+    /// How much upkeep may yet go before the next demotion.
+    upkeep_bytes: AtomicU64,
 }
 
 impl Activity {
     pub fn stacked_runs(&self) -> usize {
         self.stacked_runs.load(Relaxed)
+    }
+
+    /// Notes a compaction that reads so many bytes.
+    pub(super) fn take_turn(&self, goal: Goal, bytes: u64) {
+        let left = self.upkeep_bytes.load(Relaxed);
+        match goal {
+            Goal::Demote => self.upkeep_bytes.store(bytes.saturating_mul(UPKEEP_PER_DEMOTION), Relaxed),
+            Goal::Upkeep => self.upkeep_bytes.store(left.saturating_sub(bytes), Relaxed),
+            _ => {}
+        }
     }
 
     pub fn follow(&self, manifest: &Manifest) {
@@ -60,14 +76,16 @@ impl View {
         }
         let room = self.0.engine.0.shelf.budget.room();
         let plans = self.with_pickers(now_ms, |pickers| pick::pick(pickers, goal, room));
-        (!plans.is_empty()).then(|| self.job(None, plans, now_ms))
+        (!plans.is_empty()).then(|| Job { goal: Some(goal), ..self.job(None, plans, now_ms) })
     }
 
     /// The most pressing goal that has a plan, given which of [`Goal::Demote`] and [`Goal::Evict`] is `wanted` for the
-    /// sake of some node's disk. Runs that pile up come first only once they slow reads down.
+    /// sake of some node's disk. Demotion and upkeep take turns, and runs that pile up come first once they slow reads down.
     pub fn next_goal(&self, wanted: Option<Goal>, now_ms: u64) -> Option<Goal> {
         let is_crowded = self.0.activity.stacked_runs() > 2 * self.0.engine.0.tuning.level0_runs;
-        let goals = [is_crowded.then_some(Goal::Upkeep), Some(Goal::Promote), wanted, Some(Goal::Upkeep)];
+        let has_turn = self.0.activity.upkeep_bytes.load(Relaxed) > 0;
+        let upkeep_if = |is_first: bool| is_first.then_some(Goal::Upkeep);
+        let goals = [upkeep_if(is_crowded), Some(Goal::Promote), upkeep_if(has_turn), wanted, Some(Goal::Upkeep)];
         goals.into_iter().flatten().find(|goal| self.plan_compaction(*goal, now_ms).is_some())
     }
 
@@ -112,12 +130,13 @@ impl View {
         let Version { engine, schema, manifest, trees, .. } = &*self.0;
         let observed: Vec<_> = trees.iter().map(|tree| Observer { view: self, tree }).collect();
         let parts = manifest.trees.iter().zip(&schema.families).zip(&observed);
-        let tuning = &engine.0.tuning;
+        let (tuning, excess_bytes) = (&engine.0.tuning, engine.fast_excess());
         pick(&Vec::from_iter(parts.map(|((tree, (_, family)), observed)| Picker {
             tree,
             family,
             tuning,
             now_ms,
+            excess_bytes,
             observed,
         })))
     }
@@ -131,6 +150,7 @@ impl View {
             engine: engine.clone(),
             schema: schema.clone(),
             manifest: manifest.clone(),
+            goal: None,
             sealed,
             promoted,
             plans,

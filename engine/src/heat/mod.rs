@@ -5,7 +5,8 @@
 //! filters of the rows that are hot or nearly so, and hot bytes by key range. The files have no names, so a restart
 //! forgets them. That costs nothing, since a leader keeps the rows in its hot levels until it can judge them.
 //!
-//! Time is measured in bytes read: a score halves while gets return as much as the node's local disk holds.
+//! Time is measured in bytes read: a score halves while gets return as much as the node's local disk holds. Of those
+//! that the row cache answers, only the few that are logged count.
 
 mod filter;
 mod log;
@@ -103,8 +104,10 @@ impl Tracker {
 
     /// Never waits. Returns false if the get has gone unrecorded, since the log was busy or full.
     pub fn record(&self, access: Access) -> bool {
+        // In this order, a review that drops the filter with the row in it has found the get in the log.
+        let is_logged = self.log.add(access);
         self.knowledge.load().recent.insert(access.mark);
-        self.log.add(access)
+        is_logged
     }
 
     /// Whether one more get makes the row hot.

@@ -110,7 +110,8 @@ impl Reviewer {
         for gets in gets.chunk_by(|a, b| a.0 == b.0) {
             let (key, first) = gets[0];
             let mut heat = gets[1..].iter().fold(first, |heat, (_, next)| heat.join(*next));
-            self.read_bytes += (heat.score * heat.bytes as f32) as u64;
+            // Once for each entry, whatever its weight: the gets that the row cache answers need no room on disk.
+            self.read_bytes += gets.len() as u64 * u64::from(heat.bytes);
             // Breaks ties, so that a threshold can divide rows that were read equally often.
             heat.score *= 1.0 + (mark(key)?.0 % 1024) as f32 / 65536.0;
             writer.push(key, heat)?;

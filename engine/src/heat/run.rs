@@ -11,7 +11,7 @@ use std::io;
 use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use terrace_common::codec::{Malformed, Reader, put_field, put_varint};
+use terrace_common::codec::{Malformed, Reader, crc32c, put_field, put_varint};
 use terrace_common::env::File;
 use terrace_common::{Error, Result};
 
@@ -73,7 +73,7 @@ impl Writer {
 
     fn close_chunk(&mut self) -> Result<()> {
         self.run.file.write_at(self.run.bytes, &self.chunk).map_err(failure)?;
-        self.run.chunks.push((self.chunk.len() as u32, crc32c::crc32c(&self.chunk)));
+        self.run.chunks.push((self.chunk.len() as u32, crc32c(&self.chunk)));
         self.run.bytes += self.chunk.len() as u64;
         self.chunk.clear();
         Ok(())
@@ -104,7 +104,7 @@ impl Cursor<'_> {
             let Some(&(len, crc)) = self.chunks.split_off_first() else { return Ok(false) };
             self.chunk = self.file.read_at(self.offset, len as usize).map_err(failure)?;
             self.offset += u64::from(len);
-            if crc32c::crc32c(&self.chunk) != crc {
+            if crc32c(&self.chunk) != crc {
                 return Err(Malformed.into());
             }
         }

@@ -5,7 +5,7 @@ use terrace_common::{FamilyId, KeyRange, Result};
 
 use super::sources::{Origin, RowSources, Source};
 use crate::memtable::{MemRow, Memtable};
-use crate::table::{Loader, Purpose, TableCursor};
+use crate::table::{Loader, Purpose, ReadAhead, TableCursor};
 use crate::tree::{Run, RunFile};
 
 pub(crate) struct RowCursor<'a> {
@@ -146,12 +146,16 @@ impl<'a> RunCursor<'a> {
                     return Ok(());
                 }
             }
-            self.open = None;
+            let mut ahead = self.open.take().and_then(|(_, mut cursor)| cursor.ahead().take());
+            if matches!(purpose, Purpose::Background) && !self.files.is_empty() && ahead.is_none() {
+                ahead = Some(Box::new(ReadAhead::new(self.files.iter().map(|file| &file.table))));
+            }
             let next = if reverse { self.files.split_off_last() } else { self.files.split_off_first() };
             let Some((file, keys)) = next.and_then(|file| Some((file, file.keys.intersect(&self.range)?))) else {
                 return Ok(());
             };
-            let mut cursor = TableCursor::new(file.table.clone(), purpose);
+            let mut cursor = TableCursor::new(file.table.clone(), purpose, file.stride_bytes);
+            *cursor.ahead() = ahead;
             Box::pin(cursor.seek(&keys, reverse)).await?;
             self.open = Some((file, cursor));
         }

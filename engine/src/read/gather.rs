@@ -32,6 +32,17 @@ enum Depth {
     },
 }
 
+/// What a search of the files came across, beside the fragments.
+struct Trail<'a> {
+    depth: Depth,
+    /// Whether it left out no file that could hold more of the row.
+    is_whole: bool,
+    /// Whether one of the row's records stands out in a cached block.
+    stands_out: bool,
+    /// Where the fragments lie, but for a hot copy. Empty if the cache could not use them.
+    blocks: Vec<(&'a Table, Handle)>,
+}
+
 impl Reader<'_> {
     /// Finds the row's fragments, newest first, until older ones cannot change the answer.
     pub(super) async fn gather<'s>(
@@ -76,21 +87,58 @@ impl Reader<'_> {
         Ok(row)
     }
 
+    /// Searches the files, and tells the tracker and the cache.
     async fn gather_files<'s>(
         &'s self,
         row: &mut RowSources<'s>,
         wanted: &Wanted,
         runs: &'s [Run],
-        search @ Search { key, hash, cost }: Search<'s>,
+        search @ Search { key, cost, .. }: Search<'s>,
         (cached_as, pointers): (&RowKey<'_>, Option<Pointers>),
     ) -> Result<()> {
-        let (family, from, before) = (wanted.position, wanted.first_qualifier(), cost.reads());
-        let (tree, shelf) = (&self.version.trees[family], &self.version.engine.0.shelf);
-        let named = self.filter.is_none() && tree.cutoffs.is_empty() && wanted.selected.iter().all(is_one_column);
+        let (family, before) = (wanted.position, cost.reads());
+        let (tree, in_memory) = (&self.version.trees[family], row.sources(family).len());
         let pointers =
             pointers.filter(|pointers| candidates(runs, key, Some(pointers)).count() == pointers.iter().len());
-        let mut files = candidates(runs, key, pointers.as_ref());
-        let (in_memory, mut blocks, mut stands_out) = (row.sources(family).len(), Vec::new(), false);
+        let Trail { depth, is_whole, stands_out, blocks } =
+            self.search_files(row, wanted, runs, search, pointers.as_ref()).await?;
+        let (reads, index_reads) = (cost.reads().0 - before.0, cost.reads().1 - before.1);
+        let (all, sources) = (row.sources(family), &row.sources(family)[in_memory..]);
+        let is_notable = !sources.is_empty() || depth != Depth::FastLevels && cost.layer() >= Layer::BucketCache;
+        if !is_notable || !sources.iter().all(Source::is_whole) {
+            return Ok(());
+        }
+        let bytes = sources.iter().map(|source| source.piece.len()).max().unwrap_or(0);
+        self.track(tree, search, bytes, depth == Depth::Copy);
+        match depth {
+            _ if !is_whole => return Ok(()),
+            Depth::SlowLevels { first, is_due: true } if first < all.len() || cost.layer() >= Layer::BucketCache => {
+                self.promote(tree, key, &all[first..])?;
+            }
+            // In the row cache it would never be seen here again, and so be lost with this node's memory.
+            Depth::SlowLevels { first, .. } if first < all.len() && self.awaits_second_get(tree) => return Ok(()),
+            _ => {}
+        }
+        let may_learn = self.version.engine.0.shelf.cache.has_rows_or_pointers();
+        if may_learn && !sources.is_empty() && (stands_out || reads > 0) {
+            let visit = Visit { bytes, reads, index_reads, is_hot: stands_out, had_pointers: pointers.is_some() };
+            self.teach_cache(cached_as, visit, family, sources, blocks)?;
+        }
+        Ok(())
+    }
+
+    async fn search_files<'s>(
+        &'s self,
+        row: &mut RowSources<'s>,
+        wanted: &Wanted,
+        runs: &'s [Run],
+        search @ Search { key, hash, cost }: Search<'s>,
+        pointers: Option<&Pointers>,
+    ) -> Result<Trail<'s>> {
+        let (family, from) = (wanted.position, wanted.first_qualifier());
+        let (tree, shelf) = (&self.version.trees[family], &self.version.engine.0.shelf);
+        let named = self.filter.is_none() && tree.cutoffs.is_empty() && wanted.selected.iter().all(is_one_column);
+        let (mut files, mut blocks, mut stands_out) = (candidates(runs, key, pointers), Vec::new(), false);
         let (may_learn, mut depth, mut is_whole) = (shelf.cache.has_rows_or_pointers(), Depth::FastLevels, true);
         while !row.is_complete(family) {
             let rest = files.clone();
@@ -129,29 +177,7 @@ impl Reader<'_> {
                 row.seek(family, &from).await?;
             }
         }
-
-        let (reads, index_reads) = (cost.reads().0 - before.0, cost.reads().1 - before.1);
-        let (all, sources) = (row.sources(family), &row.sources(family)[in_memory..]);
-        let is_notable = !sources.is_empty() || depth != Depth::FastLevels && cost.layer() >= Layer::BucketCache;
-        if !is_notable || !sources.iter().all(Source::is_whole) {
-            return Ok(());
-        }
-        let bytes = sources.iter().map(|source| source.piece.len()).max().unwrap_or(0);
-        self.track(tree, search, bytes, depth == Depth::Copy);
-        match depth {
-            _ if !is_whole => return Ok(()),
-            Depth::SlowLevels { first, is_due: true } if first < all.len() || cost.layer() >= Layer::BucketCache => {
-                self.promote(tree, key, &all[first..])?;
-            }
-            // In the row cache it would never be seen here again, and so be lost with this node's memory.
-            Depth::SlowLevels { first, .. } if first < all.len() && self.awaits_second_get(tree) => return Ok(()),
-            _ => {}
-        }
-        if may_learn && !sources.is_empty() && (stands_out || reads > 0) {
-            let visit = Visit { bytes, reads, index_reads, is_hot: stands_out, had_pointers: pointers.is_some() };
-            self.teach_cache(cached_as, visit, family, sources, blocks)?;
-        }
-        Ok(())
+        Ok(Trail { depth, is_whole, stands_out, blocks })
     }
 
     /// `sources` are all that the files hold of the row. But for a hot copy, they lie in `blocks`.

@@ -58,8 +58,8 @@ impl Reader<'_> {
         }
         let trees = self.families.iter().map(|wanted| (wanted.position, &version.trees[wanted.position]));
         let families = trees.map(|(position, tree)| (position, tree.family, self.runs(layout, position)));
-        let mut cursor =
-            RowCursor::new(version.memtables(), families, version.schema.generation, reverse, Purpose::Scan(cost));
+        let purpose = Purpose::Scan(cost, request.max_rows);
+        let mut cursor = RowCursor::new(version.memtables(), families, version.schema.generation, reverse, purpose);
         let mut row = RowSources::new(version.trees.len());
 
         let mut page = ScanPage::default();

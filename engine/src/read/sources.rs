@@ -54,7 +54,7 @@ impl<'a> Source<'a> {
     }
 
     fn covers(&self, qualifier: &[u8]) -> Result<bool, Malformed> {
-        Ok(self.start[..] <= *qualifier && Piece::parse(&self.piece)?.reaches(qualifier))
+        Ok(is_at_most(&self.start, qualifier) && Piece::parse(&self.piece)?.reaches(qualifier))
     }
 
     async fn load(&mut self, row: &[u8], qualifier: &Bytes) -> Result<()> {
@@ -159,7 +159,7 @@ impl<'a> RowSources<'a> {
         while !self.is_empty(family) {
             ranges = &ranges[ranges.partition_point(|range| !range.ends_after(&from))..];
             let Some(range) = ranges.first() else { break };
-            if range.start > from {
+            if !is_at_most(&range.start, &from) {
                 from = range.start.clone();
             }
             self.seek(family, &from).await?;
@@ -169,7 +169,7 @@ impl<'a> RowSources<'a> {
                     ranges = &ranges[1..];
                 }
                 let Some(range) = ranges.first() else { return Ok(None) };
-                if range.start[..] <= *column.qualifier
+                if is_at_most(&range.start, column.qualifier)
                     && let ControlFlow::Break(value) = visitor(column, Owner(&self.families[family]))
                 {
                     return Ok(Some(value));
@@ -182,6 +182,11 @@ impl<'a> RowSources<'a> {
         }
         Ok(None)
     }
+}
+
+/// `start` is nearly always empty. It then points at nothing, which makes the C library's vector comparison slow.
+fn is_at_most(start: &[u8], qualifier: &[u8]) -> bool {
+    start.is_empty() || start <= qualifier
 }
 
 /// Holds the pieces that a visited column borrows from.

@@ -73,7 +73,8 @@ impl Block {
         while low < high {
             let middle = low.midpoint(high);
             let record = self.record(middle)?;
-            if record.row.cmp(key.0).then_with(|| record.qualifier.cmp(key.1)).is_le() {
+            let order = record.row.cmp(key.0);
+            if order.is_lt() || order.is_eq() && (record.qualifier.is_empty() || record.qualifier <= key.1) {
                 low = middle + 1;
             } else {
                 high = middle;

@@ -4,7 +4,7 @@ use bytes::Bytes;
 use terrace_common::{KeyRange, Result};
 
 use super::block::Record;
-use super::{Block, Handle, Loader, Purpose, Table};
+use super::{Block, Handle, Loader, Purpose, ReadAhead, Table};
 use crate::fragment::Piece;
 
 /// The top index, a partition and a data block.
@@ -20,8 +20,16 @@ pub(crate) struct TableCursor<'a> {
 }
 
 impl<'a> TableCursor<'a> {
-    pub fn new(table: Arc<Table>, purpose: Purpose<'a>) -> Self {
-        Self { table, loader: Loader::new(purpose), path: Vec::with_capacity(DEPTH) }
+    /// `stride_bytes` is about how much of the file a scan passes for each row that it returns, or 0.
+    pub fn new(table: Arc<Table>, purpose: Purpose<'a>, stride_bytes: u64) -> Self {
+        let mut loader = Loader::new(purpose);
+        loader.expect(stride_bytes);
+        Self { table, loader, path: Vec::with_capacity(DEPTH) }
+    }
+
+    /// Where its blocks come from if it is one of a compaction's inputs.
+    pub fn ahead(&mut self) -> &mut Option<Box<ReadAhead>> {
+        &mut self.loader.ahead
     }
 
     /// The current row and its first piece.

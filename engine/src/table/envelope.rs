@@ -9,7 +9,7 @@
 //! so that a good block from the wrong place fails it too.
 
 use bytes::Bytes;
-use terrace_common::codec::{Reader, put_varint};
+use terrace_common::codec::{Reader, crc32c_append, put_varint};
 use terrace_common::{Compression, Error, Result};
 
 const PLAIN: u8 = 0;
@@ -36,7 +36,7 @@ pub(super) fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Co
         out.extend_from_slice(block);
         out.push(PLAIN);
     }
-    let crc = crc32c::crc32c_append(offset as u32, &out[start..]);
+    let crc = crc32c_append(offset as u32, &out[start..]);
     out.extend_from_slice(&crc.to_le_bytes());
     Ok(())
 }
@@ -48,9 +48,7 @@ fn damaged(offset: u64) -> Error {
 /// Returns the bytes that the checksum covers, if they pass it.
 pub(super) fn check(envelope: &[u8], offset: u64) -> Result<&[u8]> {
     match envelope.split_last_chunk() {
-        Some((covered, crc)) if u32::from_le_bytes(*crc) == crc32c::crc32c_append(offset as u32, covered) => {
-            Ok(covered)
-        }
+        Some((covered, crc)) if u32::from_le_bytes(*crc) == crc32c_append(offset as u32, covered) => Ok(covered),
         _ => Err(damaged(offset)),
     }
 }

@@ -4,6 +4,7 @@ use std::ops::Range;
 use std::sync::{Arc, LazyLock};
 
 use object_store::memory::InMemory;
+use terrace_common::codec::crc32c_append;
 use terrace_common::env::{Access, Disk, SimDisk};
 use terrace_common::fuzz::patch;
 use terrace_common::{Family, FamilyId, KeyRange, Mutation, Result, Schema, Select, TableId};
@@ -74,7 +75,7 @@ pub fn table(input: &[u8]) -> bool {
     let checked = envelopes.iter().map(|envelope| (envelope.clone(), envelope.start)).chain([(footer..footer + 20, 0)]);
     for (place, seed) in checked {
         let (covered, crc) = bytes[place].split_last_chunk_mut().unwrap();
-        *crc = crc32c::crc32c_append(seed as u32, covered).to_le_bytes();
+        *crc = crc32c_append(seed as u32, covered).to_le_bytes();
     }
     runtime().block_on(async {
         let ((engine, region), (id, size)) = (open(manifest.clone()).await, manifest.sizes().next().unwrap());

@@ -1,15 +1,17 @@
 //! A block's way to a reader: the cache, a mapping or the read-ahead window, and failing those one read.
 
+use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use terrace_common::Result;
 
-use super::reader::decode_block;
-use super::{Block, Cost, Handle, Layer, Table};
+use super::reader::{decode_block, share_block};
+use super::{Block, Cost, Handle, Layer, ReadAhead, Table};
 use crate::cache::{BlockKey, Demand};
 
 pub(super) const MAX_READ_AHEAD: u64 = 1 << 20;
+const MOST_EXPECTED_BYTES: u64 = 256 << 10;
 /// How far past the last read the next may begin and still count as sequential: an index partition may
 /// lie between.
 pub(super) const SEQUENTIAL_GAP: u64 = 16 << 10;
@@ -19,7 +21,8 @@ const LONG_STREAK: u32 = 2;
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum Purpose<'a> {
     Get(&'a Cost),
-    Scan(&'a Cost),
+    /// With the most rows that it wants, or 0.
+    Scan(&'a Cost, u64),
     /// Flushes and compactions, whose data blocks go around the caches.
     Background,
     /// The same, for single rows.
@@ -34,15 +37,35 @@ pub(crate) struct Loader<'a> {
     window: (u64, u64, Bytes),
     /// How many reads in a row began where the one before ended.
     streak: u32,
+    /// How much more a scan that knows its length is likely to need.
+    expected_bytes: u64,
     /// Whether the reader goes from the end of the file to its start.
     pub(super) is_reverse: bool,
     /// For lookups, which come in key order and cannot count on the cache.
     last_partition: Option<Box<(BlockKey, Block)>>,
+    /// For a compaction, which hands it on from file to file.
+    pub(super) ahead: Option<Box<ReadAhead>>,
 }
 
 impl<'a> Loader<'a> {
     pub fn new(purpose: Purpose<'a>) -> Self {
-        Self { purpose, window: Default::default(), streak: 0, is_reverse: false, last_partition: None }
+        Self {
+            purpose,
+            window: Default::default(),
+            streak: 0,
+            expected_bytes: 0,
+            is_reverse: false,
+            last_partition: None,
+            ahead: None,
+        }
+    }
+
+    /// Lets a scan with a limit get all that it needs of a file in one read.
+    pub(super) fn expect(&mut self, stride_bytes: u64) {
+        if let Purpose::Scan(_, rows) = self.purpose {
+            let bytes = rows.saturating_mul(stride_bytes).min(MOST_EXPECTED_BYTES);
+            self.expected_bytes = bytes + bytes / 8;
+        }
     }
 
     pub(super) async fn partition(&mut self, table: &Table, handle: Handle) -> Result<Block> {
@@ -65,13 +88,15 @@ impl<'a> Loader<'a> {
 
     /// Also says whether the block was in the cache.
     pub(super) async fn data(&mut self, table: &Table, handle: Handle) -> Result<(Block, bool)> {
-        match self
+        let cached = self
             .cost()
-            .and_then(|cost| table.shelf.cache.block(table.key(handle)).inspect(|_| cost.touch(Layer::BlockCache)))
-        {
-            Some(block) => Ok((block, true)),
-            None => Ok((self.miss(table, handle, false).await?, false)),
-        }
+            .and_then(|cost| table.shelf.cache.block(table.key(handle)).inspect(|_| cost.touch(Layer::BlockCache)));
+        let found = match cached {
+            Some(block) => (block, true),
+            None => (self.miss(table, handle, false).await?, false),
+        };
+        self.expected_bytes = self.expected_bytes.saturating_sub(handle.len);
+        Ok(found)
     }
 
     pub(super) fn is_for_get(&self) -> bool {
@@ -80,7 +105,7 @@ impl<'a> Loader<'a> {
 
     fn cost(&self) -> Option<&'a Cost> {
         match self.purpose {
-            Purpose::Get(cost) | Purpose::Scan(cost) => Some(cost),
+            Purpose::Get(cost) | Purpose::Scan(cost, _) => Some(cost),
             Purpose::Background | Purpose::Lookup => None,
         }
     }
@@ -110,7 +135,7 @@ impl<'a> Loader<'a> {
             _ if is_mapped && !is_index && !table.shelf.cache.wants_mapped_block() => return Ok(block),
             Purpose::Get(_) => Demand::Get,
             Purpose::Background | Purpose::Lookup if !is_index => return Ok(block),
-            Purpose::Scan(_) | Purpose::Background | Purpose::Lookup => Demand::Scan,
+            Purpose::Scan(..) | Purpose::Background | Purpose::Lookup => Demand::Scan,
         };
         table.offer(handle, &block, demand, is_index, is_mapped);
         spend(block.bytes().saturating_sub(handle.len as usize)).map(|()| block)
@@ -136,16 +161,25 @@ impl<'a> Loader<'a> {
     }
 
     async fn read_once(&mut self, table: &Table, handle: Handle, is_index: bool) -> Result<Block> {
+        if let Some(ahead) = &mut self.ahead
+            && let Some(envelope) = ahead.envelope(table, handle, is_index).await?
+            // The cache takes none of its data blocks, so they need no buffers of their own.
+            && let Ok(block) = if is_index { decode_block(&envelope, handle) } else { share_block(&envelope, handle) }
+        {
+            return Ok(block);
+        }
         // A get must not wait for a compaction's long read.
         if self.cost().is_none() {
             return self.read(table, handle, is_index).await;
         }
         let mut was_shared = true;
-        let read = async {
-            was_shared = false;
-            self.read(table, handle, is_index).await
+        let block = {
+            let read = pin!(async {
+                was_shared = false;
+                self.read(table, handle, is_index).await
+            });
+            table.shelf.cache.flights.share(table.key(handle), read).await?
         };
-        let block = table.shelf.cache.flights.share(table.key(handle), read).await?;
         if was_shared {
             table.shelf.counters.shared_reads.fetch_add(1, Relaxed);
             self.touch(table, table.layer());
@@ -198,7 +232,8 @@ impl<'a> Loader<'a> {
         match (self.purpose, self.streak.min(10)) {
             (Purpose::Background, _) => MAX_READ_AHEAD,
             // A request to the store costs as much as many blocks do.
-            (Purpose::Scan(_), streak) if table.is_slow() => MAX_READ_AHEAD.min((32 << 10) << (2 * streak)),
+            (Purpose::Scan(..), streak) if table.is_slow() => MAX_READ_AHEAD.min((32 << 10) << (2 * streak)),
+            _ if self.expected_bytes > 0 => self.expected_bytes + handle.len.min(MAX_READ_AHEAD),
             (_, 0) => 0,
             (_, streak) => MAX_READ_AHEAD.min((16 << 10) << streak),
         }

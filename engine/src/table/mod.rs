@@ -12,6 +12,7 @@
 //! memory. An index key is at most its block's first key, and greater than every key before. A row never spans
 //! two files.
 
+mod ahead;
 mod block;
 mod bloom;
 mod check;
@@ -27,9 +28,10 @@ mod writer;
 
 use std::fmt;
 
-use terrace_common::codec::{Malformed, Reader, put_varint};
+use terrace_common::codec::{Malformed, Reader, crc32c, put_varint};
 use terrace_common::{Error, Result, TableId, env};
 
+pub(crate) use ahead::ReadAhead;
 pub(crate) use block::Block;
 pub(crate) use bloom::hash as hash_row;
 pub(crate) use check::{check_local, check_stored};
@@ -101,14 +103,14 @@ impl Handle {
 
 fn encode_footer(top: Handle) -> Vec<u8> {
     let fields = [&top.offset.to_le_bytes()[..], &(top.len as u32).to_le_bytes(), &VERSION.to_le_bytes()].concat();
-    [&fields[..], &crc32c::crc32c(&fields).to_le_bytes(), &MAGIC].concat()
+    [&fields[..], &crc32c(&fields).to_le_bytes(), &MAGIC].concat()
 }
 
 /// Returns where the top index is.
 fn decode_footer(footer: &[u8]) -> Result<Handle> {
     let mut reader = Reader(footer);
     let (offset, len, version, crc) = (reader.u64()?, u64::from(reader.u32()?), reader.u32()?, reader.u32()?);
-    if reader.array()? != MAGIC || crc != crc32c::crc32c(&footer[..16]) || offset.checked_add(len).is_none() {
+    if reader.array()? != MAGIC || crc != crc32c(&footer[..16]) || offset.checked_add(len).is_none() {
         return Err(Error::corrupt("its footer is damaged"));
     }
     Error::check_version("it", version, VERSION)?;

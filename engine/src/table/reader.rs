@@ -133,8 +133,7 @@ impl Table {
     /// for `read`.
     pub(super) fn in_place(&self, handle: Handle) -> Option<Block> {
         let mapped = self.shelf.is_mapped.then(|| self.local.lock().as_ref()?.mapped.clone())??;
-        let envelope = mapped.get(handle.offset as usize..handle.end() as usize)?;
-        Block::parse(envelope::open(envelope, handle.offset, |plain| mapped.slice_ref(plain)).ok()?).ok()
+        share_block(&mapped.slice_ref(mapped.get(handle.offset as usize..handle.end() as usize)?), handle).ok()
     }
 
     pub(super) fn is_slow(&self) -> bool {
@@ -145,8 +144,8 @@ impl Table {
         if !self.is_slow() {
             return None;
         }
-        let (bytes, counters) =
-            (self.shelf.buckets.get(&self.shelf.reads, self.id, handle).await, &self.shelf.counters);
+        let bytes = Box::pin(self.shelf.buckets.get(&self.shelf.reads, self.id, handle)).await;
+        let counters = &self.shelf.counters;
         if bytes.is_some() { &counters.bucket_hits } else { &counters.bucket_misses }.fetch_add(1, Relaxed);
         bytes
     }
@@ -184,13 +183,9 @@ impl Table {
             }
         }
         self.shelf.counters.store_reads.fetch_add(1, Relaxed);
-        self.shelf
-            .store
-            .read(self.id, range)
-            .await
-            .and_then(check)
-            .map_err(context)
-            .inspect_err(|error| self.suspect(error))
+        // Boxed, as is the read of a bucket, so that local reads have small futures to move.
+        let read = Box::pin(self.shelf.store.read(self.id, range)).await;
+        read.and_then(check).map_err(context).inspect_err(|error| self.suspect(error))
     }
 }
 
@@ -208,4 +203,9 @@ impl Drop for Table {
 /// The block gets a buffer of its own, so that a cache holds nothing else.
 pub(super) fn decode_block(envelope: &[u8], handle: Handle) -> Result<Block> {
     Ok(Block::parse(envelope::open(envelope, handle.offset, Bytes::copy_from_slice)?)?)
+}
+
+/// A block that is not compressed stays where it is.
+pub(super) fn share_block(envelope: &Bytes, handle: Handle) -> Result<Block> {
+    Ok(Block::parse(envelope::open(envelope, handle.offset, |plain| envelope.slice_ref(plain))?)?)
 }

@@ -1,5 +1,6 @@
 use std::io;
 use std::sync::Arc;
+use std::thread::JoinHandle;
 
 use terrace_common::codec::put_varint;
 use terrace_common::env::{DIRECT_ALIGNMENT, File};
@@ -7,10 +8,12 @@ use terrace_common::{Compression, Error, KeyRange, Result};
 
 use super::block::{BlockBuilder, Key};
 use super::{Handle, bloom, encode_footer, envelope};
-use crate::Tuning;
+use crate::{Tuning, joined, spawn};
 
 /// How much is gathered before it is written out.
 const WRITE_BYTES: usize = 1 << 20;
+/// After so many data blocks in a row that would not compress, only one in so many is tried, until one does.
+const PLAIN_STREAK: u64 = 16;
 
 type OwnedKey = (Vec<u8>, Vec<u8>);
 
@@ -52,7 +55,7 @@ pub(crate) struct TableWriter {
 impl TableWriter {
     pub fn new(file: Arc<dyn File>, tuning: Tuning, format: Format) -> Self {
         let (data, partition, top, data_key, partition_key, hashes, first_row, last_row) = Default::default();
-        let out = Output { file, written: 0, buffer: Vec::new() };
+        let out = Output { file, written: 0, buffer: Vec::new(), writing: None, plain_blocks: 0 };
         Self {
             out,
             tuning,
@@ -111,7 +114,7 @@ impl TableWriter {
         if self.data.len() == 0 {
             return Ok(());
         }
-        let handle = self.data.finish(&[], |block| self.out.append(block, self.format.compression))?;
+        let handle = self.data.finish(&[], |block| self.out.append_data(block, self.format.compression))?;
         if self.partition.len() == 0 {
             self.partition_key.clone_from(&self.data_key);
         }
@@ -133,7 +136,7 @@ impl TableWriter {
         Ok(())
     }
 
-    /// Completes and syncs a file that holds at least one row.
+    /// Completes a file that holds at least one row. It is not synced.
     pub fn finish(mut self) -> Result<Written> {
         self.close_block()?;
         self.close_partition()?;
@@ -141,10 +144,9 @@ impl TableWriter {
         put_varint(&mut prefix_bytes, self.format.prefix_bytes as u64);
         let top = self.top.finish(&prefix_bytes, |block| self.out.append(block, Compression::None))?;
         self.out.buffer.extend(encode_footer(top));
-        self.out.write(self.out.buffer.len())?;
-        self.out.file.sync().map_err(write_error)?;
+        self.out.finish()?;
         let keys = KeyRange { start: self.first_row.into(), end: KeyRange::successor(&self.last_row) };
-        Ok(Written { size: self.out.written, keys, rows: self.rows })
+        Ok(Written { size: self.out.offset(), keys, rows: self.rows })
     }
 }
 
@@ -152,6 +154,10 @@ struct Output {
     file: Arc<dyn File>,
     written: u64,
     buffer: Vec<u8>,
+    /// The last of the `written` bytes, on their way to the disk. It gives their buffer back.
+    writing: Option<JoinHandle<Result<Vec<u8>>>>,
+    /// The data blocks since the last that was compressed.
+    plain_blocks: u64,
 }
 
 impl Output {
@@ -159,23 +165,69 @@ impl Output {
         self.written + self.buffer.len() as u64
     }
 
+    fn append_data(&mut self, block: &[u8], compression: Compression) -> Result<Handle> {
+        let is_tried = self.plain_blocks < PLAIN_STREAK || self.plain_blocks.is_multiple_of(PLAIN_STREAK);
+        let handle = self.append(block, if is_tried { compression } else { Compression::None })?;
+        self.plain_blocks = if handle.len < block.len() as u64 { 0 } else { self.plain_blocks + 1 };
+        Ok(handle)
+    }
+
     fn append(&mut self, block: &[u8], compression: Compression) -> Result<Handle> {
         let offset = self.offset();
         envelope::seal(&mut self.buffer, offset, block, compression)?;
         if self.buffer.len() >= WRITE_BYTES {
-            self.write(self.buffer.len() - self.buffer.len() % DIRECT_ALIGNMENT)?;
+            self.start_write()?;
         }
         Ok(Handle { offset, len: self.offset() - offset })
     }
 
-    fn write(&mut self, len: usize) -> Result<()> {
-        self.file.write_at(self.written, &self.buffer[..len]).map_err(write_error)?;
+    /// A direct write waits for the disk, so it gets a thread while the next blocks are made.
+    fn start_write(&mut self) -> Result<()> {
+        let (mut next, len) = (self.finish_write()?, self.buffer.len() - self.buffer.len() % DIRECT_ALIGNMENT);
+        self.buffer[len..].clone_into(&mut next);
+        let (file, offset, full) = (self.file.clone(), self.written, std::mem::replace(&mut self.buffer, next));
+        self.writing = Some(spawn(move || file.write_at(offset, &full[..len]).map(|()| full).map_err(write_error))?);
         self.written += len as u64;
-        self.buffer.drain(..len);
         Ok(())
+    }
+
+    fn finish_write(&mut self) -> Result<Vec<u8>> {
+        self.writing.take().map_or(Ok(Vec::new()), joined)
+    }
+
+    fn finish(&mut self) -> Result<()> {
+        self.finish_write()?;
+        self.file.write_at(self.written, &self.buffer).map_err(write_error)
     }
 }
 
 fn write_error(cause: io::Error) -> Error {
     Error::unavailable(format!("cannot write a table file: {cause}"))
+}
+
+#[cfg(test)]
+mod tests {
+    use terrace_common::env::{Access, Disk, SimDisk};
+
+    use super::*;
+    use crate::Budgets;
+    use crate::cache::mix;
+    use crate::table::check_local;
+
+    #[tokio::test]
+    async fn compression_resumes_after_a_stretch_of_noise_and_every_write_lands() {
+        let disk = SimDisk::default();
+        disk.create_dir_all("/d".as_ref()).unwrap();
+        let file = disk.create("/d/file".as_ref(), Access::Direct).unwrap();
+        let tuning = Tuning::for_budgets(Budgets { cache: 0, memtables: 0, fast: 0 });
+        let format = Format { compression: Compression::Lz4, prefix_bytes: 0, filter_bits: 10 };
+        let mut writer = TableWriter::new(file.clone(), tuning, format);
+        for row in 1..=6000u64 {
+            let word = |at: u64| if row <= 3000 { mix(row << 8 | at) } else { 0 }.to_le_bytes();
+            writer.push((&row.to_be_bytes(), &[]), &Vec::from_iter((0..128).flat_map(word))).unwrap();
+        }
+        let size = writer.finish().unwrap().size;
+        assert!((3000 * 1024..3300 * 1024).contains(&size), "{size}");
+        check_local(&file, size).await.unwrap();
+    }
 }

@@ -118,7 +118,7 @@ async fn fetch(table: Arc<Table>) -> Result<()> {
         return Err(Error::unavailable(format!("it was not written correctly: {damage}")));
     }
     blocking(move || {
-        draft.file.sync().map_err(|cause| Error::io("sync", &draft.path, cause))?;
+        draft.sync()?;
         draft.keep(size).map(drop)
     })
     .await

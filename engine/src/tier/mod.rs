@@ -61,6 +61,8 @@ pub(crate) struct Shelf {
     dir: PathBuf,
     tables: Mutex<HashMap<FileId, Weak<Table>>>,
     copies: Mutex<HashMap<FileId, LocalCopy>>,
+    /// Held while a draft is kept, so that two cannot take the same room.
+    keeping: Mutex<()>,
     /// Wakes the keeper.
     changed: Notify,
 }
@@ -96,7 +98,7 @@ impl Shelf {
                 copies.insert(id, LocalCopy { size: size.unwrap_or(0), state });
             }
         }
-        let (reads, counters, promotions, stirred, tables, changed) = Default::default();
+        let (reads, counters, promotions, stirred, tables, keeping, changed) = Default::default();
         Ok(Self {
             store,
             reads,
@@ -116,6 +118,7 @@ impl Shelf {
             dir,
             tables,
             copies: Mutex::new(copies),
+            keeping,
             changed,
         })
     }
@@ -132,11 +135,6 @@ impl Shelf {
 
     pub fn local_bytes(&self) -> u64 {
         self.copies.lock().values().map(|copy| copy.size).sum()
-    }
-
-    /// Buckets give way.
-    pub fn has_room_for(&self, file_bytes: u64) -> bool {
-        self.local_bytes() + file_bytes <= self.budget.capacity
     }
 
     pub fn bucket_limit(&self) -> u64 {
@@ -237,18 +235,27 @@ pub(crate) struct Draft {
 }
 
 impl Draft {
+    /// Blocks.
+    pub fn sync(&self) -> Result<()> {
+        self.file.sync().map_err(|cause| Error::io("sync", &self.path, cause))
+    }
+
     /// Puts the complete, synced file into the store, durably.
     pub async fn upload(&self, size: u64) -> Result<()> {
         self.shelf.upload(self.id, &self.path, &self.file, size).await
     }
 
-    /// Makes the complete, synced file the table's local copy. Blocks.
+    /// Makes the complete, synced file the table's local copy, if other table files leave room for it. Blocks.
     ///
     /// The new name is not synced: after a power loss the copy may be gone, and is fetched again.
-    pub fn keep(self, size: u64) -> Result<Pin> {
+    pub fn keep(self, size: u64) -> Result<Option<Pin>> {
+        let _keeping = self.shelf.keeping.lock();
+        if self.shelf.local_bytes() + size > self.shelf.budget.capacity {
+            return Ok(None);
+        }
         let renamed = self.shelf.disk.rename(&self.path, &self.shelf.path(self.id));
         renamed.map_err(|cause| Error::io("rename", &self.path, cause))?;
-        Ok(self.shelf.attach(self.shelf.table(self.id, size), self.file.clone()))
+        Ok(Some(self.shelf.attach(self.shelf.table(self.id, size), self.file.clone())))
     }
 }
 

@@ -1,33 +1,38 @@
-//! Direct reads through io_uring. One task owns each ring, and submits the reads that have gathered in one call.
+//! Direct reads through io_uring. A reader submits its read at once, on its thread's ring, so that the disk never waits
+//! for a batch to gather. Whoever comes by collects the completed ones: the next reader, or else the ring's watcher.
 //!
-//! That task also owns each read's buffer and file until the kernel is done with them, so a reader may give up.
+//! A ring owns each read's buffer and file until the kernel is done with them, so a reader may give up.
 
 #![expect(unsafe_code, reason = "the kernel writes into memory that Rust owns")]
 
 use std::io;
 use std::os::fd::AsRawFd;
-use std::sync::{Arc, OnceLock};
-use std::time::Duration;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+use std::sync::{Arc, OnceLock, Weak};
 
 use bytes::Bytes;
 use io_uring::{IoUring, opcode, types};
-use terrace_common::Gather;
+use parking_lot::Mutex;
 use terrace_common::env::{DirectRead, File};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
-use tokio::sync::{mpsc, oneshot};
+use tokio::sync::oneshot;
+use tokio::task::JoinSet;
 
-use crate::cache::mix;
-
-/// The reads that one ring has under way. Further ones wait in its queue, which their readers bound.
+/// The reads that one ring has under way. Further ones are left to threads.
 const DEPTH: usize = 256;
-const CORES_PER_RING: usize = 4;
-/// After the kernel was short of memory for a submission.
-const RETRY_PAUSE: Duration = Duration::from_millis(1);
+const MOST_RINGS: usize = 16;
 
 /// They start with the first read. There are none where io_uring is forbidden, as it is in many containers.
 #[derive(Debug, Default)]
-pub(super) struct Rings(OnceLock<Vec<mpsc::UnboundedSender<Request>>>);
+pub(super) struct Rings(OnceLock<Started>);
+
+/// A ring belongs to its watcher, so that no reader is left waiting once the runtime has ended.
+#[derive(Debug, Default)]
+struct Started {
+    rings: Vec<Weak<Mutex<Ring>>>,
+    watchers: JoinSet<()>,
+}
 
 struct Request {
     read: DirectRead,
@@ -39,28 +44,48 @@ struct Request {
 impl Rings {
     /// `None` if it has not worked, for whatever reason.
     pub async fn read(&self, file: &Arc<dyn File>, offset: u64, len: usize) -> Option<Bytes> {
+        static THREADS: AtomicUsize = AtomicUsize::new(0);
+        thread_local!(static THREAD: usize = THREADS.fetch_add(1, Relaxed));
+        if self.0.get().is_some_and(|started| started.rings.is_empty()) {
+            return None;
+        }
         let read = file.prepare_read(offset, len)?;
-        let queues = self.0.get_or_init(start);
-        let queue = queues.get((mix(offset) as usize).checked_rem(queues.len())?)?;
+        let rings = &self.0.get_or_init(start).rings;
+        let own = &rings[THREAD.with(|thread| thread.checked_rem(rings.len()))?];
         let (reply, bytes) = oneshot::channel();
-        queue.send(Request { read, _file: file.clone(), reply }).ok()?;
+        own.upgrade()?.lock().submit(Request { read, _file: file.clone(), reply })?;
         bytes.await.ok()
     }
 }
 
-fn start() -> Vec<mpsc::UnboundedSender<Request>> {
-    let open = |_| {
-        let (ring, (queue, requests)) = (Ring::new()?, mpsc::unbounded_channel());
-        tokio::spawn(async move {
-            ring.serve(requests).await.inspect_err(|cause| tracing::warn!("io_uring has failed: {cause}"))
+fn start() -> Started {
+    let mut started = Started::default();
+    // Threads take rings in turn, and those of flushes and compactions are among them.
+    for _ in 0..std::thread::available_parallelism().map_or(1, |cores| MOST_RINGS.min(2 * cores.get())) {
+        let ring = match Ring::new() {
+            Ok(ring) => Arc::new(Mutex::new(ring)),
+            Err(cause) if started.rings.is_empty() => {
+                tracing::info!("local files are read by threads, since io_uring is not available: {cause}");
+                break;
+            }
+            Err(_) => break,
+        };
+        started.rings.push(Arc::downgrade(&ring));
+        started.watchers.spawn(async move {
+            watch(&ring).await.unwrap_or_else(|cause| tracing::warn!("io_uring has failed: {cause}"));
         });
-        Ok(queue)
-    };
-    let count = std::thread::available_parallelism().map_or(1, |cores| cores.get().div_ceil(CORES_PER_RING));
-    (0..count).map(open).collect::<io::Result<_>>().unwrap_or_else(|cause| {
-        tracing::info!("local files are read by threads, since io_uring is not available: {cause}");
-        Vec::new()
-    })
+    }
+    started
+}
+
+async fn watch(ring: &Mutex<Ring>) -> io::Result<()> {
+    let descriptor = ring.lock().kernel.as_raw_fd();
+    // SAFETY: the ring is borrowed, and so open, for longer than this lives.
+    let completions = unsafe { AsyncFd::register_with_interest(descriptor, Interest::READABLE) }?;
+    loop {
+        completions.readable().await?.clear_ready();
+        ring.lock().reap();
+    }
 }
 
 struct Ring {
@@ -72,50 +97,15 @@ struct Ring {
 
 impl Ring {
     fn new() -> io::Result<Self> {
-        let slots = std::iter::repeat_with(|| None).take(DEPTH).collect();
-        Ok(Self { kernel: IoUring::new(DEPTH as u32)?, slots, free: (0..DEPTH).collect() })
+        // Since Linux 5.19, a completion need not interrupt the thread that has asked for it.
+        let kernel = IoUring::builder().setup_coop_taskrun().build(DEPTH as u32);
+        let kernel = kernel.or_else(|_| IoUring::new(DEPTH as u32))?;
+        Ok(Self { kernel, slots: std::iter::repeat_with(|| None).take(DEPTH).collect(), free: (0..DEPTH).collect() })
     }
 
-    async fn serve(mut self, mut requests: mpsc::UnboundedReceiver<Request>) -> io::Result<()> {
-        loop {
-            if self.free.len() == DEPTH {
-                let Some(request) = requests.recv().await else { return Ok(()) };
-                self.push(request);
-            } else {
-                self.sleep(&mut requests).await?;
-            }
-            Gather::wait().await;
-            while !self.free.is_empty()
-                && let Ok(request) = requests.try_recv()
-            {
-                self.push(request);
-            }
-            while !self.kernel.submission().is_empty() {
-                match self.kernel.submit() {
-                    Err(cause) if matches!(cause.kind(), io::ErrorKind::WouldBlock | io::ErrorKind::Interrupted) => {
-                        tokio::time::sleep(RETRY_PAUSE).await;
-                    }
-                    submitted => drop(submitted?),
-                }
-            }
-            self.reap();
-        }
-    }
-
-    /// Until a read completes or another is asked for. The ring is watched only meanwhile, or each completion would
-    /// rouse an idle thread.
-    async fn sleep(&mut self, requests: &mut mpsc::UnboundedReceiver<Request>) -> io::Result<()> {
-        // SAFETY: the ring is borrowed, and so open, for longer than this lives.
-        let completions = unsafe { AsyncFd::register_with_interest(self.kernel.as_raw_fd(), Interest::READABLE) }?;
-        tokio::select! {
-            ready = completions.readable() => drop(ready?),
-            Some(request) = requests.recv(), if !self.free.is_empty() => self.push(request),
-        }
-        Ok(())
-    }
-
-    fn push(&mut self, request: Request) {
-        let slot = self.free.pop().expect("a request is taken only while there is a free slot");
+    /// `None` if the read is not under way. One that the kernel has refused goes with the next, for nobody.
+    fn submit(&mut self, request: Request) -> Option<()> {
+        let slot = self.free.pop()?;
         let DirectRead { descriptor, offset, buffer, .. } = &mut self.slots[slot].insert(request).read;
         let len = u32::try_from(buffer.len()).unwrap_or(u32::MAX);
         let entry = opcode::Read::new(types::Fd(*descriptor), buffer.as_mut_ptr(), len).offset(*offset);
@@ -123,6 +113,9 @@ impl Ring {
         // nothing touches them before. If the ring is dropped first, they are leaked.
         let pushed = unsafe { self.kernel.submission().push(&entry.build().user_data(slot as u64)) };
         pushed.expect("the queue has an entry for each slot");
+        self.kernel.submit().ok()?;
+        self.reap();
+        self.kernel.submission().is_empty().then_some(())
     }
 
     fn reap(&mut self) {

@@ -86,16 +86,21 @@ impl Tree {
         family: &Family,
         promoted: Arc<Promoted>,
     ) -> Self {
-        let open = |hot: bool| {
-            manifest.runs.iter().filter(|run| run.is_hot() == hot).map(|run| Run::open(run, &engine.0.shelf)).collect()
+        let entries = |hot: bool| manifest.runs.iter().filter(move |run| run.is_hot() == hot);
+        let rows = entries(false).flat_map(|run| &run.files).fold(1, |rows, file| file.rows.saturating_add(rows));
+        let open = |entry: &RunEntry| {
+            let mut run = Run::open(entry, &engine.0.shelf);
+            let bytes = entry.files.iter().fold(0, |bytes, file| file.size.saturating_add(bytes));
+            run.0.iter_mut().for_each(|file| file.stride_bytes = bytes / rows);
+            run
         };
         Self {
             family: FamilyId(manifest.family),
             name: family.name.as_str().into(),
             retention: Retention::of(family),
             cutoffs: manifest.cutoffs.clone(),
-            runs: open(false),
-            hot: open(true),
+            runs: entries(false).map(open).collect(),
+            hot: entries(true).map(open).collect(),
             has_slow_files: manifest.runs.iter().any(|run| is_slow(run.level)),
             subject: Subject::new(table, FamilyId(manifest.family)),
             promotes: promotes(family, &engine.0.tuning) && manifest.cutoffs.is_empty(),
@@ -125,6 +130,8 @@ pub(crate) struct RunFile {
     pub level: u32,
     pub generation: u64,
     pub max_timestamp: u64,
+    /// How much of its run a scan passes for each row of the tree, if keys are spread evenly. 0 if unknown.
+    pub stride_bytes: u64,
     pub table: Arc<Table>,
     pub pin: Option<Pin>,
 }
@@ -136,7 +143,7 @@ impl Run {
             let pin = (!is_slow(run.level)).then(|| Pin::new(table.clone()));
             table.is_hot.store(run.is_hot(), Relaxed);
             let FileEntry { generation, max_timestamp, .. } = *file;
-            RunFile { keys: file.keys(), level: run.level, generation, max_timestamp, table, pin }
+            RunFile { keys: file.keys(), level: run.level, generation, max_timestamp, stride_bytes: 0, table, pin }
         };
         Self(run.files.iter().map(open).collect())
     }

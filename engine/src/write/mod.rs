@@ -118,7 +118,7 @@ impl View {
 
     /// `read` has the stored versions, and says whether the named columns are written whole.
     fn build(&self, mutation: &Mutation, read: Option<(&Stored, bool)>, now_ms: u64) -> Result<(Delta, Outcome)> {
-        let (stored, whole) = (read.map(|(stored, _)| stored), read.is_some_and(|(_, whole)| whole));
+        let (stored, whole) = read.map_or((None, false), |(stored, whole)| (Some(stored), whole));
         let ttl_ms = mutation.ttl.map(|ttl| ttl.as_millis().try_into().unwrap_or(NEVER));
         let mut column = ColumnWriter::new(ttl_ms, now_ms);
         let (bytes, mut steps) = (mutation.size(), Vec::with_capacity(mutation.ops.len()));

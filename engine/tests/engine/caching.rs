@@ -164,7 +164,9 @@ async fn buckets_serve_slow_blocks_after_a_restart_and_damage_costs_only_a_read(
     let folder = Path::new("/fast/buckets");
     until(|| owner.disk.list(folder).unwrap().len() >= 10).await;
     owner.restart().await;
-    until(|| owner.engine.stats().bucket_bytes > 300_000).await;
+    let size = |name: &String| owner.disk.open(&folder.join(name), Access::Direct).and_then(|file| file.size()).ok();
+    let on_disk = || owner.disk.list(folder).unwrap().iter().filter_map(size).sum::<u64>();
+    until(|| owner.engine.stats().bucket_bytes == on_disk()).await;
     assert!(store_reads(&owner).await < 20);
 
     for name in owner.disk.list(folder).unwrap() {

@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use terrace_common::{Compression, Family, KeyRange, Mutation, Select};
+use terrace_common::{Compression, Family, KeyRange, Mutation, Placement, Select};
 use terrace_engine::{Budgets, Caching, Goal, Layer, PageRequest, Stats, Tuning};
 
 use crate::costs::until;
@@ -48,10 +48,17 @@ async fn settle(owner: &mut Owner) {
     until(|| owner.region.view().is_warm()).await;
 }
 
-async fn demote_all(owner: &mut Owner) {
+async fn send_down(owner: &mut Owner) {
     while owner.region.view().usage().demotable_bytes > 0 {
         owner.compact(Goal::Demote, 9).await;
     }
+}
+
+/// Also waits for the keeper: a file that has only changed its level is read locally until its copy is removed.
+async fn demote_all(owner: &mut Owner) {
+    send_down(owner).await;
+    let has_no_leftovers = |stats: Stats| stats.local_bytes <= stats.fast_bytes;
+    until(|| owner.region.view().is_warm() && has_no_leftovers(owner.engine.stats())).await;
 }
 
 /// Checks the rows' value, and returns how many of the gets went to the store.
@@ -112,6 +119,29 @@ async fn a_row_is_promoted_by_its_second_get_and_outlives_a_restart() {
 }
 
 #[tokio::test]
+async fn writes_that_always_outrun_demotion_do_not_pile_up_in_the_first_slow_level() {
+    let budgets = Budgets { cache: 0, fast: CAPACITY, ..ROOMY };
+    let tuning =
+        Tuning { file_bytes: 4000, level_bytes: 100_000, caching: Caching::LRU, ..Tuning::for_budgets(budgets) };
+    let mut owner = Owner::new(vec![Family::new("f").compression(Compression::None)], budgets, tuning).await;
+    put(&mut owner, 0..ROWS, 1).await;
+    owner.compact(Goal::Full, 1).await;
+    for first in 0..40 {
+        put(&mut owner, scattered(first), 2).await;
+        while owner.engine.fast_excess() > 0 {
+            let goal = owner.region.view().next_goal(Some(Goal::Demote), 2).unwrap();
+            owner.compact(goal, 2).await;
+        }
+    }
+    let mut piled_up = 0;
+    for row in 0..ROWS {
+        let steps = owner.region.view().explain(&key(row).into()).await.unwrap().steps;
+        piled_up += usize::from(steps.iter().any(|step| step.found && step.place.starts_with("slow level 7")));
+    }
+    assert!((1..ROWS / 4).contains(&piled_up), "{piled_up} rows, where its share is an eighth");
+}
+
+#[tokio::test]
 async fn a_copy_hides_no_write_and_follows_it_down() {
     let mut owner = promoted().await;
     put(&mut owner, scattered(0).take(50), 2).await;
@@ -138,7 +168,7 @@ async fn a_promotion_and_a_demotion_that_overlap_in_time_do_not_both_commit() {
     slow_gets(&owner, [7, 7].into_iter(), Some(1)).await;
     let promotion = owner.region.view().plan_compaction(Goal::Promote, 9).unwrap().run().await.unwrap();
     put(&mut owner, 7..8, 2).await;
-    demote_all(&mut owner).await;
+    send_down(&mut owner).await;
     assert!(!owner.commit(promotion));
     slow_gets(&owner, 7..8, Some(2)).await;
 }
@@ -220,6 +250,23 @@ async fn short_scans_of_a_hot_range_leave_the_store_alone_in_either_direction() 
             assert!(round < 1000);
         }
     }
+}
+
+#[tokio::test]
+async fn a_compaction_fetches_each_slow_file_in_few_requests() {
+    let budgets = Budgets { cache: 0, ..ROOMY };
+    let tuning = Tuning { file_bytes: 400_000, partition_bytes: 256, ..Tuning::for_budgets(budgets) };
+    let family = Family::new("f").compression(Compression::None).placement(Placement::Slow);
+    let mut owner = Owner::new(vec![family], budgets, tuning).await;
+    put(&mut owner, 0..2 * ROWS, 1).await;
+    owner.compact(Goal::Full, 9).await;
+    assert_eq!(owner.region.view().manifest().files().count(), 3);
+
+    // Two files take two requests each, the last takes one, and each has a top index. Index partitions take none.
+    let before = owner.engine.stats().store_reads;
+    owner.compact(Goal::Full, 9).await;
+    assert_eq!(owner.engine.stats().store_reads - before, 5 + 3);
+    assert_eq!(owner.scan(PageRequest::default(), 9, async |_| {}).await.0.len(), 2 * ROWS);
 }
 
 #[tokio::test]

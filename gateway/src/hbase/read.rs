@@ -25,7 +25,7 @@ pub async fn rows(table: &Table, mut keys: &[Bytes], select: &Select, share: &mu
     let (mut list, mut step) = (RowList::default(), FIRST_STEP_ROWS);
     while let Some(now) = keys.split_off(..step.min(keys.len())).filter(|now| !now.is_empty()) {
         let before = list.bytes();
-        for found in table.get_many(now, select).await {
+        for found in table.get_many_within(now, select, limits::GET_BYTES).await {
             let Some(row) = found? else { continue };
             if list.bytes() > limits::GET_BYTES {
                 let limit = limits::GET_BYTES >> 20;

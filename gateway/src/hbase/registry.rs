@@ -7,7 +7,7 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use terrace_client::{Error, ErrorKind, Result};
+use terrace_client::{Error, Result};
 
 /// Each may hold a page of rows.
 const MOST_SCANNERS: usize = 1024;
@@ -33,7 +33,7 @@ impl<T> Registry<T> {
             let oldest = self.open.iter().filter(|(_, entry)| is_idle(entry, LEASE_WHEN_FULL, now));
             let Some((&id, _)) = oldest.min_by_key(|(_, (_, used))| *used) else {
                 let message = format!("the gateway is at its limit of {MOST_SCANNERS} open scanners: close some");
-                return Err(Error::new(ErrorKind::Unavailable, message));
+                return Err(Error::unavailable(message));
             };
             self.open.remove(&id);
         }

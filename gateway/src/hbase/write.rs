@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use terrace_client::{Bytes, Client, Condition, Error, ErrorKind, Mutation, Outcome, Result, Table};
+use terrace_client::{Bytes, Client, Condition, Error, ErrorKind, Mutation, Outcome, Result, Select, Table};
 
 use super::args::{Args, Column};
 use super::{Id, results};
@@ -140,11 +140,22 @@ pub async fn check_and_put(table: &Table, args: &mut Args) -> Result<Value> {
         return Err(Error::invalid("checkAndPut cannot delete"));
     }
     let put = change.add_to(Mutation::new(args.row(2)?), None)?;
-    // To HBase, an unset or empty expectation is met both by a missing column and by an empty value.
-    if expected.is_empty() && table.mutate(put.clone().when(Condition::absent(&family, &qualifier))).await?.applied {
-        return Ok(Value::Bool(true));
+    let (row, is_empty) = (put.row().to_vec(), expected.is_empty());
+    let equals = put.clone().when(Condition::equals(&family, &qualifier, expected));
+    if !is_empty {
+        return Ok(Value::Bool(table.mutate(equals).await?.applied));
     }
-    Ok(Value::Bool(table.mutate(put.when(Condition::equals(&family, qualifier, expected))).await?.applied))
+    // To HBase, an unset or empty expectation is met both by a missing column and by an empty value. The column may
+    // go from one to the other between the two attempts, so only a value that is seen refutes it.
+    let (absent, column) =
+        (put.when(Condition::absent(&family, &qualifier)), Select::new().column(&family, &qualifier));
+    while !table.mutate(absent.clone()).await?.applied && !table.mutate(equals.clone()).await?.applied {
+        let found = table.get_with(&row, &column).await?;
+        if found.iter().flat_map(|row| &row.cells).any(|cell| !cell.value.is_empty()) {
+            return Ok(Value::Bool(false));
+        }
+    }
+    Ok(Value::Bool(true))
 }
 
 /// One answer for a whole batch. Its kind says that nothing changed only if that is so.

@@ -11,6 +11,8 @@ use tokio::time::sleep;
 use super::Office;
 use crate::plan::Situation;
 
+/// How long a removal waits for a master that is joining, and may have died.
+const CATCH_UP_TIME: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(100);
 
 impl Office {
@@ -62,9 +64,16 @@ impl Office {
                 sleep(PAUSE).await;
             }
         }
+        let (id, since) = (|member: &Member| ReplicaId(member.replica_id), Instant::now());
+        let is_behind = |member: &Member| {
+            member.learner && id(member) != id(master) && !self.group.caught_up().contains(&id(member))
+        };
+        let members = || self.group.status().borrow().members.clone();
+        while members().iter().any(is_behind) && since.elapsed() < CATCH_UP_TIME {
+            sleep(PAUSE).await;
+        }
         let _editing = self.editing.lock().await;
-        let (members, caught_up) = (self.group.status().borrow().members.clone(), self.group.caught_up());
-        let id = |member: &Member| ReplicaId(member.replica_id);
+        let (members, caught_up) = (members(), self.group.caught_up());
         if members.iter().any(|member| id(member) == id(master) && member.learner) {
             return self.group.remove_learner(id(master)).await;
         }

@@ -1,10 +1,8 @@
 //! Has a region's replicas check their files, and repair one copy from another.
 
-use std::collections::BTreeMap;
-
 use futures::future::join_all;
 use terrace_common::{Error, NodeId, RegionId, Result};
-use terrace_engine::{FileId, Manifest};
+use terrace_engine::Manifest;
 use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
 use terrace_proto::cluster::{CheckedFile, RegionImage, StepReply};
@@ -12,6 +10,7 @@ use terrace_proto::v1::{Finding, VerifyRegionResponse};
 
 use super::Office;
 use super::steps::Given;
+use crate::images;
 use crate::map::{Region, Seat};
 
 /// How often the replicas are asked for their lists of files, until no flush or compaction comes in between.
@@ -60,7 +59,7 @@ impl Office {
             }
         }
         self.suspects.settle(id, &files, &findings);
-        let sizes = sizes(&image)?;
+        let sizes = images::files(std::slice::from_ref(&image))?;
         let (files, bytes) = (sizes.len() as u64, sizes.values().sum());
         Ok(VerifyRegionResponse { region_id: id.0, range: image.range, files, bytes, findings })
     }
@@ -126,10 +125,6 @@ fn step(task: Task, files: &[String], except: &[String]) -> Action {
 
 fn image(reply: &StepReply) -> RegionImage {
     reply.state.as_ref().and_then(|state| state.image.clone()).unwrap_or_default()
-}
-
-fn sizes(image: &RegionImage) -> Result<BTreeMap<FileId, u64>> {
-    Ok(Manifest::parse(&image.manifest)?.sizes().collect())
 }
 
 fn finding(CheckedFile { name, range, damage }: CheckedFile, server: String) -> Finding {

@@ -15,7 +15,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::codec::{Malformed, Reader};
+use terrace_common::codec::{Malformed, Reader, crc32c, crc32c_append};
 use terrace_common::env::{Access, Disk, File, random_id};
 use terrace_common::{Error, NodeId, Result};
 use terrace_proto::cluster::RaftRecord;
@@ -68,7 +68,7 @@ impl Segment {
         let mut header = MAGIC.to_vec();
         header.extend(VERSION.to_le_bytes());
         header.extend([number, node.0, salt].into_iter().flat_map(u64::to_le_bytes));
-        header.extend(crc32c::crc32c(&header).to_le_bytes());
+        header.extend(crc32c(&header).to_le_bytes());
 
         let path = path(dir, number);
         let draft = path.with_extension(DRAFT);
@@ -111,7 +111,7 @@ impl Segment {
 
     fn checksum(&self, offset: u64, bytes: &[u8]) -> u32 {
         let binding = (u128::from(offset) << 64 | u128::from(self.salt)).to_le_bytes();
-        crc32c::crc32c_append(crc32c::crc32c(&binding), bytes)
+        crc32c_append(crc32c(&binding), bytes)
     }
 
     /// Adds a record to `frame`, which will be written at `frame_offset`.
@@ -165,6 +165,6 @@ fn parse_header(bytes: &[u8]) -> Result<(u32, [u64; 3]), Malformed> {
     let mut reader = Reader(bytes);
     ensure(reader.array()? == MAGIC)?;
     let fields = (reader.u32()?, [reader.u64()?, reader.u64()?, reader.u64()?]);
-    ensure(reader.u32()? == crc32c::crc32c(&bytes[..HEADER_BYTES - 4]))?;
+    ensure(reader.u32()? == crc32c(&bytes[..HEADER_BYTES - 4]))?;
     Ok(fields)
 }

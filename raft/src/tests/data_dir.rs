@@ -2,6 +2,7 @@ use std::fs;
 use std::path::Path;
 use std::sync::Arc;
 
+use terrace_common::codec::crc32c;
 use terrace_common::env::OsDisk;
 use terrace_common::{ClusterId, NodeId};
 
@@ -62,7 +63,7 @@ async fn an_identity_that_is_damaged_newer_or_missing_is_refused() {
     }
     let mut newer = good[..good.len() - 4].to_vec();
     newer[8] = 2;
-    newer.extend(crc32c::crc32c(&newer).to_le_bytes());
+    newer.extend(crc32c(&newer).to_le_bytes());
     fs::write(&file, newer).unwrap();
     assert_refused(folder.path(), "master", "has format version 2");
     fs::remove_file(&file).unwrap();
@@ -74,6 +75,6 @@ async fn the_identity_has_the_layout_of_format_version_1() {
     let folder = tempfile::tempdir().unwrap();
     let id = run(folder.path()).await;
     let body = [b"TERRACID\x01\0\0\0", &id.0.to_le_bytes()[..], &7u64.to_le_bytes(), b"\x06master"].concat();
-    let checksum = crc32c::crc32c(&body).to_le_bytes();
+    let checksum = crc32c(&body).to_le_bytes();
     assert_eq!(fs::read(folder.path().join("identity")).unwrap(), [&body[..], &checksum].concat());
 }

@@ -9,6 +9,7 @@ use openraft::StorageError;
 use openraft::testing::log::{StoreBuilder, Suite};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
+use terrace_common::codec::crc32c;
 use terrace_common::env::{Access, Disk, SimDisk, test_seed};
 use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId, Result};
 use tokio::sync::oneshot;
@@ -281,7 +282,7 @@ async fn a_log_of_another_version_or_node_is_refused_by_name() {
     let path = &segments(&disk)[0];
     let mut header = bytes_of(&disk, path)[..36].to_vec();
     header[8] = 2;
-    header.extend(crc32c::crc32c(&header).to_le_bytes());
+    header.extend(crc32c(&header).to_le_bytes());
     let error = open(&overwritten(&disk, path, 0, &header)).err().unwrap();
     assert!(error.message().contains("000000000001.log has format version 2"), "{error}");
     let error = Log::open(Arc::new(disk.crash(0)), Path::new("/data"), NodeId(2), BUDGET).err().unwrap();

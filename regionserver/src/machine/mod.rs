@@ -223,6 +223,7 @@ impl Machine {
                 }
             }
         }
+        self.signals.unsealed_since.lock().get_or_insert_with(std::time::Instant::now);
         if self.region.view().is_full() {
             self.signals.want_seal();
         }
@@ -230,6 +231,7 @@ impl Machine {
     }
 
     fn seal(&self, state: &mut State, position: &Position) -> Option<Snapshot> {
+        self.signals.unsealed_since.lock().take();
         if self.region.seal(position.index()) {
             state.seals.push_back((position.clone(), self.state_of(state)));
         }
@@ -286,9 +288,9 @@ impl StateMachine for Machine {
         self.may_snapshot(state).then(|| self.snapshot(state, applied).data)
     }
 
-    fn note(&self, _: terrace_common::NodeId, note: Bytes) {
+    fn note(&self, from: terrace_common::NodeId, note: Bytes) {
         if let Ok(note) = Message::decode(note) {
-            self.signals.hear(note);
+            self.signals.hear(from, note);
         }
     }
 }

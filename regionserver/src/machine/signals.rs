@@ -2,7 +2,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use terrace_common::env;
+use terrace_common::{NodeId, env};
 use terrace_engine::Goal;
 use terrace_proto::cluster::Note;
 use tokio::sync::Notify;
@@ -17,11 +17,14 @@ pub(crate) struct Signals {
     pub compact: Notify,
     pub checkpoint: Notify,
     pub seal_wanted: AtomicBool,
+    /// When this replica first applied a write that no seal has followed.
+    pub unsealed_since: Mutex<Option<Instant>>,
     /// How some replica wants room made on its disk.
     pub room_wanted: Mutex<Option<Goal>>,
     /// At least the region's clock, and every time that this replica has handed out.
     clock_ms: AtomicU64,
-    follower_pressure: Mutex<Option<(f64, Instant)>>,
+    /// What each follower that has any has last said, and when.
+    follower_pressures: Mutex<Vec<(NodeId, f32, Instant)>>,
     follower_disk_full: Mutex<Option<Instant>>,
 }
 
@@ -50,7 +53,7 @@ impl Signals {
     }
 
     /// Takes a note from any replica, this one too.
-    pub fn hear(&self, note: Note) {
+    pub fn hear(&self, from: NodeId, note: Note) {
         if note.wants_seal {
             self.want_seal();
         }
@@ -61,9 +64,9 @@ impl Signals {
             *self.room_wanted.lock() = Some(if note.wants_demotion { Goal::Demote } else { Goal::Evict });
             self.compact.notify_one();
         }
-        if f64::from(note.pressure) >= self.follower_pressure() && note.pressure > 0.0 {
-            *self.follower_pressure.lock() = Some((note.pressure.into(), Instant::now()));
-        }
+        let mut pressures = self.follower_pressures.lock();
+        pressures.retain(|(node, _, since)| *node != from && since.elapsed() < PRESSURE_TIME);
+        pressures.extend((note.pressure > 0.0).then(|| (from, note.pressure, Instant::now())));
     }
 
     pub fn is_follower_disk_full(&self) -> bool {
@@ -71,9 +74,8 @@ impl Signals {
     }
 
     pub fn follower_pressure(&self) -> f64 {
-        self.follower_pressure
-            .lock()
-            .filter(|(_, since)| since.elapsed() < PRESSURE_TIME)
-            .map_or(0.0, |(pressure, _)| pressure)
+        let pressures = self.follower_pressures.lock();
+        let fresh = pressures.iter().filter(|(.., since)| since.elapsed() < PRESSURE_TIME);
+        fresh.fold(0.0, |most, (_, pressure, _)| f64::from(*pressure).max(most))
     }
 }

@@ -35,6 +35,8 @@ impl Replica {
 
     async fn keep_flushing(&self, stamp: Stamp) {
         let (signals, mut overdue) = (&self.machine.signals, false);
+        // The time under earlier leaders counts, or a region that keeps changing them would never be flushed.
+        let mut waited = signals.unsealed_since.lock().map(|since| since.elapsed());
         loop {
             let seal = signals.seal_wanted.swap(false, Relaxed) || overdue || self.view().is_full();
             if seal && !self.view().is_flushed() || self.view().usage().sealed_memtables > 0 {
@@ -44,7 +46,8 @@ impl Replica {
                 })
                 .await;
             }
-            overdue = !self.view().is_full() && timeout(FLUSH_EVERY, signals.flush.notified()).await.is_err();
+            let wait = FLUSH_EVERY.saturating_sub(waited.take().unwrap_or_default());
+            overdue = !self.view().is_full() && timeout(wait, signals.flush.notified()).await.is_err();
         }
     }
 
@@ -107,7 +110,7 @@ impl Replica {
                 self.propose(stamp, Action::Seal(Empty {})).await?;
             }
             while let Some(job) = { self.view().plan_flush(self.machine.signals.now_ms()) } {
-                self.commit_job(stamp, job).await?;
+                self.commit_job(stamp, "flush", job).await?;
             }
         }
         Ok(())
@@ -116,7 +119,7 @@ impl Replica {
     pub async fn compact(&self, stamp: Stamp, goal: Goal) -> Result<()> {
         let _compacting = self.compacting.lock().await;
         match self.plan(goal) {
-            Some(job) => self.commit_job(stamp, job).await,
+            Some(job) => self.commit_job(stamp, "compaction", job).await,
             None => Ok(()),
         }
     }
@@ -127,9 +130,9 @@ impl Replica {
             .filter(|_| self.machine.head().frozen.is_none())
     }
 
-    async fn commit_job(&self, stamp: Stamp, job: Job) -> Result<()> {
+    async fn commit_job(&self, stamp: Stamp, step: &str, job: Job) -> Result<()> {
         let output = job.run().await?;
-        crash_point("edit", "proposing").await;
+        crash_point(step, "proposing").await;
         let committed = self.propose(stamp, Action::Edit(output.edit.encode_to_vec().into())).await;
         // No data depends on whether an edit went through.
         committed.map_err(|error| Error::unavailable(error.message()))

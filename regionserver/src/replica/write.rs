@@ -36,11 +36,7 @@ impl Replica {
             write.id = Some(v1::WriteId { session: random_id().to_le_bytes().repeat(2).into(), sequence: 1 });
         }
         let id = WriteId::new(write.id.as_ref())?;
-        if let Some(part) = write.mutations.iter().map(|mutation| mutation.part).find(|&part| part >= MAX_WRITE_PARTS) {
-            return Err(
-                Error::invalid(format!("part {part} is past the limit of {MAX_WRITE_PARTS} in one write")).into()
-            );
-        }
+        check_parts(&write.mutations)?;
         self.stamp()?;
         self.admit(bytes, limit).await?;
         let gate = Arc::new(self.gate.clone().read_owned().await);
@@ -59,6 +55,20 @@ impl Replica {
             Err(error) => Err(self.redirect(error)),
         }
     }
+}
+
+/// A repeated part would pass for a retry, and be acknowledged without being applied.
+fn check_parts(mutations: &[v1::Mutation]) -> Result<()> {
+    let mut seen = [0u64; MAX_WRITE_PARTS as usize / 64];
+    for &v1::Mutation { part, .. } in mutations {
+        let past = || Error::invalid(format!("part {part} is past the limit of {MAX_WRITE_PARTS} in one write"));
+        let (word, bit) = (seen.get_mut(part as usize / 64).ok_or_else(past)?, 1 << (part % 64));
+        if *word & bit != 0 {
+            return Err(Error::invalid(format!("two mutations of one write have the part {part}: number them apart")));
+        }
+        *word |= bit;
+    }
+    Ok(())
 }
 
 struct Call<'a> {

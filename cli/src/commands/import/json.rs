@@ -5,12 +5,13 @@ use std::io::{self, BufRead};
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
-use terrace_client::{Error, Mutation, Result};
+use terrace_client::{Error, Result};
 use terrace_common::text::{quote, unescape};
+use terrace_engine::Put;
 
 use super::lines::{Lines, as_text, is_invisible};
 use super::names::{Families, find_key, tidy};
-use super::{Entries, Entry, Notes};
+use super::{Entries, Entry, Notes, Row};
 use crate::commands::arguments::Column;
 
 pub struct Json {
@@ -53,7 +54,7 @@ impl Json {
 }
 
 impl Entries for Json {
-    fn next(&mut self) -> io::Result<Option<Entry>> {
+    fn next(&mut self) -> io::Result<Option<Entry<'_>>> {
         loop {
             self.text.clear();
             if self.lines.read(&mut self.text)?.is_none() {
@@ -76,7 +77,7 @@ impl Entries for Json {
     }
 }
 
-fn parse(object: &str, shape: &mut Option<Shape>, families: &Families, notes: &Notes) -> Result<Mutation> {
+fn parse(object: &str, shape: &mut Option<Shape>, families: &Families, notes: &Notes) -> Result<Row<'static>> {
     let shape = match shape {
         Some(shape) => shape,
         None => {
@@ -97,40 +98,37 @@ fn parse(object: &str, shape: &mut Option<Shape>, families: &Families, notes: &N
     }
 }
 
-fn exported(object: &str, families: &Families) -> Result<Mutation> {
-    let row: ExportedRow<'_> = serde_json::from_str(object).map_err(syntax)?;
-    let mut mutation = Mutation::new(unescape(&*row.row)?);
-    for cell in row.cells {
-        let (Column { family, qualifier }, value) =
-            (Column::parse(&unescape(&*cell.column)?)?, unescape(&*cell.value)?);
+fn exported(object: &str, families: &Families) -> Result<Row<'static>> {
+    let exported: ExportedRow<'_> = serde_json::from_str(object).map_err(syntax)?;
+    let mut row = Row::new(unescape(&*exported.row)?);
+    for ExportedCell { column, timestamp, value } in exported.cells {
+        let (Column { family, qualifier }, value) = (Column::parse(&unescape(&*column)?)?, unescape(&*value)?);
         families.check(&family)?;
-        mutation = match cell.timestamp {
-            Some(timestamp) => mutation.put_at(&family, qualifier, timestamp, value),
-            None => mutation.put(&family, qualifier, value),
-        };
+        row.puts.push(Put { family: family.into(), qualifier: qualifier.into(), timestamp, value: value.into() });
     }
-    Ok(mutation)
+    Ok(row)
 }
 
-fn flat(object: &str, key: &str, families: &Families) -> Result<Mutation> {
+fn flat(object: &str, key: &str, families: &Families) -> Result<Row<'static>> {
     let (names, values) = members(object)?;
     let key = find_key(&names, key)?;
-    let mut mutation = Mutation::new(&*content(values[key])?);
+    let mut row = Row::new(content(values[key])?);
     for (position, (name, value)) in names.iter().zip(values).enumerate() {
         let value = content(value)?;
         if position != key && !value.is_empty() {
             let (family, qualifier) = families.place(tidy(name))?;
-            mutation = mutation.put(family, qualifier, &*value);
+            let (family, qualifier) = (family.to_owned().into(), Vec::from(qualifier).into());
+            row.puts.push(Put { family, qualifier, timestamp: None, value: value.into() });
         }
     }
-    Ok(mutation)
+    Ok(row)
 }
 
 /// What is stored for a value: a string's content, nothing for null, and anything else as it is written.
-fn content(value: &str) -> Result<Cow<'_, str>> {
+fn content(value: &str) -> Result<Vec<u8>> {
     match value {
-        "null" => Ok("".into()),
-        _ if value.starts_with('"') => serde_json::from_str::<String>(value).map(Cow::Owned).map_err(syntax),
+        "null" => Ok(Vec::new()),
+        _ if value.starts_with('"') => serde_json::from_str::<String>(value).map(Vec::from).map_err(syntax),
         _ => Ok(value.into()),
     }
 }

@@ -4,11 +4,10 @@ use std::path::PathBuf;
 
 use indicatif::ProgressBar;
 use terrace_client::{Error, Mutation, Table};
-use terrace_common::limits;
 use terrace_engine::Bulk;
 use tokio::sync::mpsc;
 
-use super::{Entries, Entry, Notes};
+use super::{Entries, Entry, Notes, Row};
 use crate::commands::output::counted;
 use crate::commands::{Failure, Result};
 
@@ -96,7 +95,7 @@ pub async fn load(
 
 struct Reader {
     sender: mpsc::Sender<Batch>,
-    /// It is fed on this thread, since handing mutations to another costs as much as making them.
+    /// It is fed on this thread, since rows borrow from the reader.
     bulk: Option<Bulk>,
     rejects: Option<Rejects>,
     batch: Batch,
@@ -105,31 +104,38 @@ struct Reader {
 
 impl Reader {
     fn read(&mut self, entries: &mut dyn Entries, bar: &ProgressBar) -> std::result::Result<(), Stop> {
-        while let Some(Entry { line, parsed }) = entries.next().map_err(Stop::Input)? {
-            match (parsed.and_then(check), &mut self.rejects) {
-                (Ok(mutation), _) if mutation.ops.is_empty() => self.totals.empty += 1,
-                (Ok(mutation), _) => {
-                    self.totals.rows += 1;
-                    self.totals.cells += mutation.ops.len() as u64;
-                    self.add(line, mutation, bar)?;
+        loop {
+            let Some(Entry { line, parsed }) = entries.next().map_err(Stop::Input)? else { return Ok(()) };
+            let error = match parsed.and_then(Row::checked) {
+                Ok(row) => {
+                    self.add(line, &row, bar)?;
+                    continue;
                 }
-                (Err(error), None) => return Err(Stop::BadLine(line, error)),
-                (Err(error), Some(rejects)) => {
-                    self.totals.rejected += 1;
-                    rejects.add(self.totals.rejected, line, &error, entries)?;
-                }
-            }
+                Err(error) => error,
+            };
+            let Some(rejects) = &mut self.rejects else { return Err(Stop::BadLine(line, error)) };
+            self.totals.rejected += 1;
+            rejects.add(self.totals.rejected, line, &error, entries)?;
         }
-        Ok(())
     }
 
-    fn add(&mut self, line: u64, mutation: Mutation, bar: &ProgressBar) -> std::result::Result<(), Stop> {
+    fn add(&mut self, line: u64, row: &Row, bar: &ProgressBar) -> std::result::Result<(), Stop> {
+        if row.puts.is_empty() {
+            self.totals.empty += 1;
+            return Ok(());
+        }
+        self.totals.rows += 1;
+        self.totals.cells += row.puts.len() as u64;
         if let Some(bulk) = &mut self.bulk {
+            if row.ttl.is_some() {
+                return Err(Stop::Unsorted(line, Error::invalid("a bulk load takes no time to live")));
+            }
             if self.totals.rows.is_multiple_of(BATCH_ROWS as u64) {
                 bar.set_message(counted(self.totals.rows, "row"));
             }
-            return bulk.add(&mutation).map_err(|error| Stop::Unsorted(line, error));
+            return bulk.add(&row.key, &row.puts).map_err(|error| Stop::Unsorted(line, error));
         }
+        let mutation = row.mutation();
         self.batch.bytes += mutation.size();
         self.batch.mutations.push(mutation);
         self.batch.lines.push(line);
@@ -140,11 +146,6 @@ impl Reader {
         self.rejects.as_mut().map_or(Ok(()), Rejects::flush)?;
         self.sender.blocking_send(std::mem::take(&mut self.batch)).map_err(|_| Stop::Unwanted)
     }
-}
-
-/// Applies the limits, so that a line past one is a bad line like any other.
-pub(super) fn check(mutation: Mutation) -> terrace_client::Result<Mutation> {
-    if mutation.ops.is_empty() { limits::check_row_key(mutation.row()) } else { mutation.validate() }.map(|()| mutation)
 }
 
 /// The bad lines under the input's header, so that the file can be mended and imported in turn.

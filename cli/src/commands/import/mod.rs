@@ -6,7 +6,7 @@
 //! lines        cuts at any line end
 //! delimited    CSV and its kin: fields, the file's layout, and which field goes where
 //! json         JSON Lines
-//! load         batches the mutations, and sets bad lines aside
+//! load         batches the rows, and sets bad lines aside
 //! bulk         sorts them into table files, in place of writing them
 //! ```
 //!
@@ -20,6 +20,7 @@ mod json;
 mod lines;
 mod load;
 mod names;
+mod row;
 mod source;
 #[cfg(test)]
 mod tests;
@@ -32,8 +33,9 @@ use clap::{Args, ValueEnum};
 use encoding_rs::Encoding;
 use lines::Lines;
 use names::Families;
+use row::Row;
 use serde_json::json;
-use terrace_client::{Error, Mutation};
+use terrace_client::Error;
 use terrace_common::text;
 
 use super::output::{counted, note, progress};
@@ -115,18 +117,18 @@ type Notes = Arc<dyn Fn(&str) + Send + Sync>;
 /// A file's data, a line or a quoted stretch of lines at a time.
 trait Entries {
     /// An error ends the import. A line that is merely bad is an entry.
-    fn next(&mut self) -> io::Result<Option<Entry>>;
+    fn next(&mut self) -> io::Result<Option<Entry<'_>>>;
     /// The text of the last entry.
     fn text(&self) -> &[u8];
     /// The line that a file of rejected entries must begin with, if any.
     fn header(&self) -> &[u8];
 }
 
-struct Entry {
+struct Entry<'a> {
     /// Where it begins, from 1.
     line: u64,
     /// The row's cells, which may be none, or what is wrong.
-    parsed: terrace_client::Result<Mutation>,
+    parsed: terrace_client::Result<Row<'a>>,
 }
 
 impl Import {

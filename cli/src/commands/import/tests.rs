@@ -4,7 +4,7 @@ use std::io::Write;
 
 use clap::Parser;
 use parking_lot::Mutex;
-use terrace_common::Op;
+use terrace_common::{Mutation, Op};
 
 use super::*;
 
@@ -27,7 +27,8 @@ fn read_noting(file: impl Into<Vec<u8>>, flags: &str) -> (Vec<String>, String) {
     let mut seen = Vec::new();
     let outcome = reading.open(Box::new(Cursor::new(file.into())), families, &notes).and_then(|mut entries| {
         while let Some(Entry { line, parsed }) = entries.next()? {
-            seen.push(parsed.and_then(load::check).map_or_else(|error| format!("line {line}: {error}"), show));
+            let mutation = parsed.and_then(Row::checked).map(|row| row.mutation());
+            seen.push(mutation.map_or_else(|error| format!("line {line}: {error}"), show));
         }
         Ok(())
     });

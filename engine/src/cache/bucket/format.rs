@@ -9,7 +9,7 @@
 //! A key is the XXH3-64 of the record's first 32 bytes.
 
 use bytes::Bytes;
-use terrace_common::codec::Reader;
+use terrace_common::codec::{Reader, crc32c};
 use terrace_common::env::File;
 use terrace_common::{Error, Result};
 
@@ -40,7 +40,7 @@ impl Name {
     /// The contents of `record`, if it is whole and has this name.
     pub fn open(&self, record: &Bytes) -> Option<Bytes> {
         let (covered, crc) = record.split_last_chunk()?;
-        let contents = covered.strip_prefix(&self.0).filter(|_| u32::from_le_bytes(*crc) == crc32c::crc32c(covered));
+        let contents = covered.strip_prefix(&self.0).filter(|_| u32::from_le_bytes(*crc) == crc32c(covered));
         contents.map(|contents| record.slice_ref(contents))
     }
 }
@@ -63,7 +63,7 @@ impl Builder {
         let start = self.records.len();
         self.records.extend_from_slice(&name.0);
         self.records.extend_from_slice(contents);
-        let crc = crc32c::crc32c(&self.records[start..]);
+        let crc = crc32c(&self.records[start..]);
         self.records.extend_from_slice(&crc.to_le_bytes());
         self.listing.push((name.key(), start as u32));
         start as u32
@@ -77,7 +77,7 @@ impl Builder {
             bytes.extend(key.to_le_bytes().into_iter().chain(offset.to_le_bytes()));
         }
         bytes.extend([self.listing.len() as u32, VERSION].into_iter().flat_map(u32::to_le_bytes));
-        bytes.extend(crc32c::crc32c(&bytes[start..]).to_le_bytes().into_iter().chain(MAGIC));
+        bytes.extend(crc32c(&bytes[start..]).to_le_bytes().into_iter().chain(MAGIC));
         (bytes.into(), self.listing.iter().map(|(key, _)| *key).collect())
     }
 }
@@ -95,7 +95,7 @@ pub(super) fn read_listing(file: &dyn File) -> Result<(u64, Vec<(u64, u32)>)> {
     }
     Error::check_version("it", version, VERSION)?;
     let tail = tail(count * LISTING_BYTES + FOOTER_BYTES)?;
-    if crc != crc32c::crc32c(&tail[..count * LISTING_BYTES + 8]) {
+    if crc != crc32c(&tail[..count * LISTING_BYTES + 8]) {
         return Err(damaged());
     }
     let mut reader = Reader(&tail);

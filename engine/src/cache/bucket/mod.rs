@@ -2,8 +2,7 @@
 //!
 //! Blocks gather in memory, are written out as one numbered file, a bucket, and leave with the oldest bucket. A
 //! block that is read from an old bucket is added again. Once they are full, a data block enters only on its
-//! second miss. Readers never wait for a write: while the disk is behind,
-//! blocks are turned away.
+//! second miss. Readers never wait for a write: while the disk is behind, blocks are turned away.
 
 mod format;
 mod keeper;

@@ -10,7 +10,7 @@ mod tests;
 
 use std::ops::RangeInclusive;
 
-use terrace_common::{Family, Placement};
+use terrace_common::{Family, KeyRange, Placement};
 
 use crate::Tuning;
 use crate::tree::{
@@ -117,6 +117,8 @@ pub(super) struct Picker<'a> {
     pub family: &'a Family,
     pub tuning: &'a Tuning,
     pub now_ms: u64,
+    /// By how much the node's fast and hot levels should shrink.
+    pub excess_bytes: u64,
     pub observed: &'a dyn Observed,
 }
 
@@ -156,13 +158,17 @@ impl Picker<'_> {
         match level {
             _ if score < 1.0 => None,
             _ if is_stack(level) => Some((score, self.drain(level))),
-            _ => Some((score, self.sink_one(level, level + 1)?)),
+            _ => Some((score, self.sink_cheapest(level, level + 1, 1)?)),
         }
     }
 
     fn demote(&self) -> Option<Plan> {
         match (self.deepest_fast_level(), self.tree.stack(0)) {
-            (Some(level), _) => self.sink_one(level, self.entrance(SLOW_LEVELS)),
+            (Some(level), _) => {
+                // Neighbours share the slow files at their ends, which are rewritten whole, and the waits for the store.
+                let files = self.excess_bytes.min(self.tuning.slow_file_bytes()) / self.tuning.file_bytes.max(1);
+                self.sink_cheapest(level, self.entrance(SLOW_LEVELS), files as usize)
+            }
             (None, []) => None,
             (None, stack) => Some(self.sink(stack.to_vec(), self.entrance(SLOW_LEVELS))),
         }
@@ -204,16 +210,20 @@ impl Picker<'_> {
         self.sink(self.tree.stack(stack).to_vec(), self.entrance(tier))
     }
 
-    /// Sinks the file that makes the least rewriting for the room that it frees. Hot rows free none on their way to
-    /// the slow levels, since they are retained.
-    fn sink_one(&self, level: u32, target: u32) -> Option<Plan> {
-        let cost = |file: &&FileEntry| {
-            let overlap: u64 = self.tree.overlapping(target, &file.keys()).iter().map(|file| file.live_bytes).sum();
-            let hot = if is_fast(level) && is_slow(target) { self.observed.hot_bytes(file) } else { 0 };
-            u128::from(overlap + file.live_bytes) * 1024 / u128::from(file.live_bytes.saturating_sub(hot).max(1))
+    /// Sinks `count` neighbouring files, or at least one: those that make the least rewriting for the room that they free.
+    /// Hot rows free none on their way to the slow levels, since they are retained.
+    fn sink_cheapest(&self, level: u32, target: u32, count: usize) -> Option<Plan> {
+        let bytes = |files: &[FileEntry]| files.iter().map(|file| file.live_bytes).sum::<u64>();
+        let cost = |files: &&[FileEntry]| {
+            let keys = KeyRange { start: files[0].start.clone(), end: files[files.len() - 1].end.clone() };
+            let retained = files.iter().filter(|_| is_fast(level) && is_slow(target));
+            let hot: u64 = retained.map(|file| self.observed.hot_bytes(file)).sum();
+            let rewritten = bytes(self.tree.overlapping(target, &keys)) + bytes(files);
+            u128::from(rewritten) * 1024 / u128::from(bytes(files).saturating_sub(hot).max(1))
         };
-        let file = self.tree.level(level).iter().min_by_key(cost)?;
-        Some(self.sink(only(level, file), target))
+        let files = self.tree.level(level);
+        let files = files.windows(count.min(files.len()).max(1)).min_by_key(cost)?;
+        Some(self.sink(vec![RunEntry { level, files: files.to_vec() }], target))
     }
 
     fn sink(&self, mut inputs: Vec<RunEntry>, level: u32) -> Plan {

@@ -58,12 +58,12 @@ impl Observed for Facts {
     }
 }
 
-fn plan(tree: TreeManifest, family: &str, goal: Goal, cooling: Option<Cooling>) -> Option<Plan> {
+fn plan(tree: TreeManifest, family: &str, goal: Goal, cooling: Option<Cooling>, excess_bytes: u64) -> Option<Plan> {
     let (budgets, purge_within) = (Budgets { cache: 0, memtables: 0, fast: 0 }, Duration::from_millis(100));
     let tuning =
         Tuning { level0_runs: 2, level_bytes: 100, file_bytes: 80, purge_within, ..Tuning::for_budgets(budgets) };
     let (family, observed) = (&family.parse().unwrap(), &Facts(cooling));
-    pick(&[Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, observed }], goal, 100)
+    pick(&[Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, excess_bytes, observed }], goal, 100)
         .pop()
         .map(|(_, plan)| plan)
 }
@@ -73,7 +73,7 @@ type Scenario<'a> = (&'a str, &'a str, Goal, Option<(&'a str, Target)>);
 fn check(cooling: Option<Cooling>, scenarios: &[Scenario]) {
     for &(before, family, goal, expected) in scenarios {
         let expected = expected.map(|(inputs, target)| Plan { inputs: tree(inputs).runs, target });
-        assert_eq!(plan(tree(before), family, goal, cooling), expected, "{before}");
+        assert_eq!(plan(tree(before), family, goal, cooling, 0), expected, "{before}");
     }
 }
 
@@ -107,10 +107,22 @@ fn levels_keep_their_shape_and_families_their_tier() {
 }
 
 #[test]
+fn the_further_demotion_is_behind_the_more_files_go_together() {
+    let before = "3: a-b/80 b-c/80 c-d/80 d-e/80 e-f/80 f-g/80; 8: a-c/40 c-e/30 e-f/9 f-g/20";
+    for (excess_bytes, inputs) in [
+        (1, "3: e-f/80; 8: e-f/9"),
+        (160, "3: e-f/80 f-g/80; 8: e-f/9 f-g/20"),
+        (9999, "3: c-d/80 d-e/80 e-f/80 f-g/80; 8: c-e/30 e-f/9 f-g/20"),
+    ] {
+        assert_eq!(plan(tree(before), AUTO, Demote, None, excess_bytes).unwrap().inputs, tree(inputs).runs);
+    }
+}
+
+#[test]
 fn a_cutoff_is_resolved_before_anything_else() {
     let tree = TreeManifest { cutoffs: vec![Cutoff::default()], ..tree("0: a-b/9; 0: a-b/9; 3: x-z/50") };
     for goal in [Upkeep, Demote, Unclip] {
-        assert_eq!(plan(tree.clone(), AUTO, goal, None).unwrap().inputs, tree.runs);
+        assert_eq!(plan(tree.clone(), AUTO, goal, None, 0).unwrap().inputs, tree.runs);
     }
 }
 

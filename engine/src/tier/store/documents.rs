@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use object_store::path::Path as Location;
 use object_store::{ObjectStoreExt, PutMode};
+use terrace_common::codec::crc32c;
 use terrace_common::{ClusterId, Error, Result};
 use tokio::time::timeout;
 
@@ -58,16 +59,14 @@ impl Store {
 
     /// Writes a document whole or not at all, and durably. It replaces one of the same name.
     pub async fn put_document(&self, name: &str, bytes: &[u8]) -> Result<()> {
-        let sealed = [bytes, &crc32c::crc32c(bytes).to_le_bytes()].concat();
+        let sealed = [bytes, &crc32c(bytes).to_le_bytes()].concat();
         self.put(name.into(), sealed.into(), PutMode::Overwrite).await.map_err(|fault| self.error(fault))
     }
 
     pub async fn document(&self, name: &str) -> Result<Option<Bytes>> {
         let Some(sealed) = self.get(name, LARGE_DOCUMENT_BYTES).await? else { return Ok(None) };
         match sealed.split_last_chunk() {
-            Some((bytes, crc)) if u32::from_le_bytes(*crc) == crc32c::crc32c(bytes) => {
-                Ok(Some(sealed.slice_ref(bytes)))
-            }
+            Some((bytes, crc)) if u32::from_le_bytes(*crc) == crc32c(bytes) => Ok(Some(sealed.slice_ref(bytes))),
             _ => Err(Error::corrupt(format!("{name} in the store {self} is damaged"))),
         }
     }

@@ -3,11 +3,13 @@
 use std::collections::HashSet;
 use std::time::Duration;
 
-use terrace_client::{Error, Mutation, Result};
+use terrace_client::{Error, Result};
 use terrace_common::text::quote;
+use terrace_engine::Put;
 
 use crate::commands::import::Reading;
 use crate::commands::import::names::{Families, find_key};
+use crate::commands::import::row::Row;
 use crate::commands::output::counted;
 
 /// Makes `--columns` a mapping in the manner of HBase's ImportTsv.
@@ -90,7 +92,7 @@ impl Mapping {
         Ok(Self { roles, key, source: if listed { "--columns" } else { "the header" }, advice })
     }
 
-    pub fn mutation(&self, fields: &[&str]) -> Result<Mutation> {
+    pub fn row<'a>(&'a self, fields: &[&'a str]) -> Result<Row<'a>> {
         // Spreadsheets pad lines with empty fields. A short line may have been cut off, so it is not padded here.
         if fields.get(self.roles.len()..).is_none_or(|extra| extra.iter().any(|field| !field.trim().is_empty())) {
             let (found, wanted) = (counted(fields.len() as u64, "field"), self.roles.len());
@@ -105,26 +107,26 @@ impl Mapping {
         };
         let timestamp = self.roles.iter().position(|role| matches!(role, Role::Timestamp));
         let timestamp = timestamp.map(|at| number("timestamp", fields[at])).transpose()?;
-        let mut mutation = Mutation::new(fields[self.key]);
+        let mut row = Row::new(fields[self.key].as_bytes());
         for (position, (role, field)) in
             self.roles.iter().zip(fields).enumerate().filter(|(_, (_, field))| !field.is_empty())
         {
-            mutation = match (role, timestamp) {
-                (Role::Cell { family, qualifier }, Some(timestamp)) => {
-                    mutation.put_at(family, qualifier, timestamp, field)
+            match role {
+                Role::Cell { family, qualifier } => {
+                    let (qualifier, value) = (qualifier.as_bytes().into(), field.as_bytes().into());
+                    row.puts.push(Put { family: family.into(), qualifier, timestamp, value });
                 }
-                (Role::Cell { family, qualifier }, None) => mutation.put(family, qualifier, field),
-                (Role::Ttl, _) => mutation.ttl(Duration::from_millis(number("time to live", field)?)),
-                (Role::Nameless, _) if !field.trim().is_empty() => {
+                Role::Ttl => row.ttl = Some(Duration::from_millis(number("time to live", field)?)),
+                Role::Nameless if !field.trim().is_empty() => {
                     return Err(Error::invalid(format!(
                         "field {} has a value, and no name in the header{}",
                         position + 1,
                         self.advice
                     )));
                 }
-                _ => mutation,
-            };
+                _ => {}
+            }
         }
-        Ok(mutation)
+        Ok(row)
     }
 }

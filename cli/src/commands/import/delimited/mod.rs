@@ -68,17 +68,19 @@ impl Delimited {
 }
 
 impl Entries for Delimited {
-    fn next(&mut self) -> io::Result<Option<Entry>> {
-        while self.advance()? {
-            let (line, fields) = (self.record.line, self.record.fields());
-            // As in files that were joined end to end.
-            if fields.as_ref().is_ok_and(|fields| fields.iter().map(|field| tidy(field)).eq(&self.names)) {
-                (self.notes)(&format!("line {line} has the names of the columns, and is skipped"));
-            } else if let Some(mapping) = &self.mapping {
-                return Ok(Some(Entry { line, parsed: fields.and_then(|fields| mapping.mutation(&fields)) }));
+    fn next(&mut self) -> io::Result<Option<Entry<'_>>> {
+        loop {
+            if !self.advance()? {
+                return Ok(None);
             }
+            // As in files that were joined end to end.
+            if !self.record.is_header(&self.names) {
+                break;
+            }
+            (self.notes)(&format!("line {} has the names of the columns, and is skipped", self.record.line));
         }
-        Ok(None)
+        let (line, fields) = (self.record.line, self.record.fields());
+        Ok(self.mapping.as_ref().map(|mapping| Entry { line, parsed: fields.and_then(|fields| mapping.row(&fields)) }))
     }
 
     fn text(&self) -> &[u8] {

@@ -8,6 +8,7 @@ use std::io::{self, BufRead};
 use terrace_client::{Error, Result};
 
 use crate::commands::import::lines::{Lines, as_text, is_invisible};
+use crate::commands::import::names::tidy;
 use crate::commands::import::refusal;
 
 /// Bounds the memory for a line of nothing but delimiters.
@@ -112,6 +113,13 @@ impl Record {
             && str::from_utf8(&self.content).is_ok_and(|text| text.chars().all(is_invisible))
     }
 
+    pub fn is_header(&self, names: &[String]) -> bool {
+        let mut start = 0;
+        let fields = self.ends.iter().map(|&end| &self.content[std::mem::replace(&mut start, end)..end]);
+        self.problem.is_none()
+            && fields.map(|field| str::from_utf8(field).map(tidy)).eq(names.iter().map(|name| Ok(&name[..])))
+    }
+
     pub fn fields(&self) -> Result<Vec<&str>> {
         as_text(&self.text)?;
         if let Some(problem) = self.problem {
@@ -125,6 +133,6 @@ impl Record {
 /// Where `wanted` begins in `text`, or the length of `text`.
 fn find(text: &[u8], wanted: &[u8]) -> usize {
     memchr::memchr_iter(wanted[0], text)
-        .find(|&at| wanted.len() == 1 || text[at..].starts_with(wanted))
+        .find(|&at| text[at + 1..].iter().take(wanted.len() - 1).eq(&wanted[1..]))
         .unwrap_or(text.len())
 }
