@@ -10,6 +10,7 @@ use terrace_bench::workload::{Loaded, Store};
 use terrace_bench::{Distribution, Mix};
 
 use crate::Settings;
+use crate::report::{number, spread};
 
 /// One thing that a run has measured.
 #[derive(Clone)]
@@ -46,8 +47,8 @@ pub struct Row {
     pub theirs: Option<(String, Vec<f64>)>,
 }
 
-/// Both sides give the same figures, the first of which is a rate. The first round tries every set-up, and the later
-/// ones only those that have won a rate in it.
+/// Both sides give the same figures, the first of which is a rate. Every set-up runs in every round, and the best median
+/// wins, since noise often decides a single round.
 pub async fn contest<S: Display>(
     settings: &Settings,
     setups: &[S],
@@ -55,40 +56,28 @@ pub async fn contest<S: Display>(
     theirs: impl AsyncFn(&S) -> Result<Vec<Figure>>,
 ) -> Result<Vec<Row>> {
     let setups = if settings.alone { &[] } else { setups };
-    let (mut our_runs, mut their_runs, mut winners) = (Vec::new(), vec![Vec::new(); setups.len()], Vec::new());
+    let (mut our_runs, mut their_runs) = (Vec::new(), vec![Vec::new(); setups.len()]);
     for round in 1..=settings.runs {
         our_runs.push(show(round, "Terrace", ours().await?));
-        for (at, setup) in setups.iter().enumerate().filter(|(at, _)| round == 1 || winners.contains(at)) {
-            their_runs[at].push(show(round, setup, theirs(setup).await?));
-        }
-        if round == 1 {
-            winners = choose(&Vec::from_iter(their_runs.iter().map(|runs| &runs[0][..])));
+        for (setup, runs) in setups.iter().zip(&mut their_runs) {
+            runs.push(show(round, setup, theirs(setup).await?));
         }
     }
-    let values = |runs: &[Vec<Figure>], at: usize| runs.iter().map(|run| run[at].value).collect();
+    let values = |runs: &[Vec<Figure>], at: usize| Vec::from_iter(runs.iter().map(|run| run[at].value));
+    let mut winner = None;
     let row = |(at, Figure { name, kind, .. })| {
-        let theirs =
-            winners.get(at).map(|&winner: &usize| (setups[winner].to_string(), values(&their_runs[winner], at)));
+        if let Kind::Rate { .. } = kind {
+            let median = |setup: &usize| spread(&values(&their_runs[*setup], at))[1];
+            winner = (0..setups.len()).max_by(|a, b| median(a).total_cmp(&median(b)));
+        }
+        let theirs = winner.map(|winner| (setups[winner].to_string(), values(&their_runs[winner], at)));
         Row { name, kind, ours: values(&our_runs, at), theirs }
     };
     Ok(our_runs[0].iter().cloned().enumerate().map(row).collect())
 }
 
-/// For each figure, which of the runs it is taken from.
-fn choose(runs: &[&[Figure]]) -> Vec<usize> {
-    let mut winner = 0;
-    let figures = runs.first().into_iter().flat_map(|run| run.iter().enumerate());
-    let pick = |(at, figure): (usize, &Figure)| {
-        if let Kind::Rate { .. } = figure.kind {
-            winner = (0..runs.len()).max_by(|&a, &b| runs[a][at].value.total_cmp(&runs[b][at].value)).unwrap_or(0);
-        }
-        winner
-    };
-    figures.map(pick).collect()
-}
-
 fn show(round: u32, who: impl Display, figures: Vec<Figure>) -> Vec<Figure> {
-    let values = figures.iter().map(|figure| crate::report::number(figure.value));
+    let values = figures.iter().map(|figure| number(figure.value));
     eprintln!("run {round}, {who}: {}", values.collect::<Vec<_>>().join("  "));
     figures
 }

@@ -18,7 +18,7 @@ const CACHE_BYTES: u64 = 24 << 20;
 const MEMTABLE_BYTES: u64 = 32 << 20;
 const CLIENTS: usize = 16;
 /// With their targets. Those that add records come last.
-const WORKLOADS: [(&str, f64); 6] = [("c", 1.5), ("b", 1.5), ("a", 1.1), ("f", 1.1), ("d", 1.1), ("e", 1.1)];
+const WORKLOADS: [(&str, f64); 6] = [("c", 1.5), ("b", 1.5), ("a", 1.1), ("f", 1.1), ("e", 1.1), ("d", 1.1)];
 
 pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
     let [cache, memtables] = [CACHE_BYTES, MEMTABLE_BYTES].map(|bytes| settings.scaled(bytes));
@@ -52,11 +52,12 @@ async fn run<S: Store>(
         Figure::rate("Load, rows/s", records.count as f64 / started.elapsed().as_secs_f64(), 1.1),
         Figure::cost("Its write amplification", (written_bytes()? - written_before) as f64 / data_bytes, None),
     ];
-    let table = Loaded::attach(store, records);
+    let (table, mut warm_for) = (Loaded::attach(store, records), None);
     for (name, target) in WORKLOADS.into_iter().filter(|(name, _)| settings.wants(name)) {
         let mix = Mix::ALL.into_iter().find(|mix| mix.name == name).ok_or("there is no such workload")?;
-        // The first one has to fill the caches.
-        let warm_up = if figures.len() == 2 { settings.time.mul_f64(1.5 * settings.scale) } else { settings.time / 4 };
+        // The caches have to fill, and to do so again when other records become the popular ones.
+        let is_new = warm_for.replace(mix.distribution) != Some(mix.distribution);
+        let warm_up = if is_new { settings.time.mul_f64(2.0 * settings.scale) } else { settings.time / 3 };
         let work = Work { clients: CLIENTS, mix, distribution: mix.distribution };
         let timing = work.measure(&table, warm_up, settings.time).await?;
         figures.push(Figure::rate(

@@ -22,7 +22,7 @@ pub fn number(value: f64) -> String {
 }
 
 /// The lowest, the median and the highest.
-fn spread(values: &[f64]) -> [f64; 3] {
+pub fn spread(values: &[f64]) -> [f64; 3] {
     let (mut values, last) = (values.to_vec(), values.len() - 1);
     values.sort_by(f64::total_cmp);
     [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]]

@@ -11,9 +11,6 @@ use terrace_bench::workload::{Records, Store};
 use terrace_client::{Bytes, Error, Mutation, Row};
 use terrace_engine::Budgets;
 
-/// Its indexes and filters stay in memory, and come off its cache. They may take this much of it.
-const MOST_INDEX_SHARE: f64 = 0.95;
-
 #[derive(Clone, Copy)]
 pub struct Setup {
     pub block_kib: usize,
@@ -77,6 +74,7 @@ impl Rocks {
             options.set_level_compaction_dynamic_level_bytes(false);
             options.set_max_bytes_for_level_base(budgets.fast / 12);
             options.set_target_file_size_base(budgets.fast / 64);
+            options.set_target_file_size_multiplier(3);
         }
         let mut unlogged = WriteOptions::new();
         unlogged.disable_wal(true);
@@ -84,30 +82,28 @@ impl Rocks {
     }
 
     /// A copy of one that has settled, with empty caches.
-    pub fn copy(&self, setup: Setup) -> Result<Self> {
+    pub fn copy(&self, setup: Setup, budgets: Budgets) -> Result<Self> {
         let folder = TempDir::new()?;
         for name in ["fast", "store"] {
             copy_files(&self.folder.path().join(name), &folder.path().join(name))?;
         }
-        let mut copy = Self::open(folder, setup, self.budgets, self.is_tiered)?;
+        let mut copy = Self::open(folder, setup, budgets, self.is_tiered)?;
         copy.settle()?;
         Ok(copy)
     }
 
-    /// Flushes, waits for the compactions, and takes the indexes and filters off the caches.
+    /// Flushes, waits for the compactions, and takes the indexes and filters off the caches. With tiers they alone are
+    /// larger than the budget, so there it keeps them for nothing.
     pub fn settle(&mut self) -> Result {
         self.db.flush()?;
         self.db.wait_for_compact(&WaitForCompactOptions::default())?;
-        let each = self.budgets.cache.saturating_sub(self.index_bytes()?) as usize / self.caches.len();
+        let charged = if self.is_tiered { 0 } else { self.index_bytes()? };
+        let each = self.budgets.cache.saturating_sub(charged) as usize / self.caches.len();
         self.caches.iter_mut().for_each(|cache| cache.set_capacity(each));
         Ok(())
     }
 
-    pub fn fits_in_memory(&self) -> Result<bool> {
-        Ok(self.index_bytes()? as f64 <= MOST_INDEX_SHARE * self.budgets.cache as f64)
-    }
-
-    fn index_bytes(&self) -> Result<u64> {
+    pub fn index_bytes(&self) -> Result<u64> {
         Ok(self.db.property_int_value(rocksdb::properties::ESTIMATE_TABLE_READERS_MEM)?.unwrap_or(0))
     }
 }

@@ -6,7 +6,7 @@ use std::path::Path;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use terrace_bench::cluster::{Cluster, Result};
+use terrace_bench::cluster::{Cluster, Result, bytes_under};
 use terrace_bench::experiment::Rig;
 use terrace_bench::workload::{FAMILY, Lengths, Loaded, Records, Store};
 use terrace_bench::{Distribution, Mix};
@@ -51,10 +51,10 @@ const WORKLOADS: [Workload; 3] = [
         title: "Zipfian, reads/s",
         work: Work { distribution: Distribution::PlainZipf, ..HOTSPOT },
         target: 2.0,
-        warm_up: Duration::from_secs(35),
+        warm_up: Duration::from_secs(70),
     },
 ];
-const ALL_FAST: &str = "Hotspot, reads/s, RocksDB wholly on the fast disk";
+const ALL_FAST: &str = "The same, RocksDB wholly on the fast disk";
 
 fn records(settings: &Settings) -> Records {
     Records::new(settings.scaled(RECORDS), 1, Lengths::Fixed(1000))
@@ -82,25 +82,21 @@ pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
         Ok(figures)
     };
 
-    let mut loaded = Vec::new();
+    let (mut loaded, for_loading) = (Vec::new(), Budgets { memtables: 2 * budgets.fast, ..budgets });
     for block_kib in [4, 8, 16].into_iter().filter(|_| !settings.alone) {
-        let rocks = Rocks::create(Setup { block_kib, has_row_cache: false }, budgets, true)?;
+        let rocks = Rocks::create(Setup { block_kib, has_row_cache: false }, for_loading, true)?;
         let mut rocks = Arc::into_inner(Loaded::new(rocks, records(settings)).await?).ok_or("it is shared")?.store;
         rocks.settle()?;
-        match rocks.fits_in_memory()? {
-            true => loaded.push((block_kib, rocks)),
-            false => eprintln!("RocksDB's indexes for blocks of {block_kib} KiB do not fit into the cache"),
-        }
-    }
-    if loaded.is_empty() && !settings.alone {
-        return Err("no set-up of RocksDB fits into the cache, so there is nothing to compare with".into());
+        let [indexes, fast] = [rocks.index_bytes()?, bytes_under(&rocks.folder.path().join("fast"))];
+        eprintln!("RocksDB, {block_kib} KiB blocks: {indexes} bytes of indexes and filters, {fast} on the fast disk");
+        loaded.push((block_kib, rocks));
     }
     let theirs = async |setup: &Setup| {
         let (_, original) = loaded.iter().find(|(kib, _)| *kib == setup.block_kib).ok_or("it was not loaded")?;
         // Only its memory has to fill, which takes moments.
         let (mut figures, warm_up) = (Vec::new(), Duration::from_secs(2).mul_f64(settings.scale));
         for workload in workloads.clone() {
-            let table = Loaded::attach(original.copy(*setup)?, records(settings));
+            let table = Loaded::attach(original.copy(*setup, budgets)?, records(settings));
             figures.push(workload.measure(&table, warm_up, settings).await?);
             if workload.name == "hotspot" {
                 let timing = HOTSPOT.measure(&table, warm_up / 2, settings.time).await?;
