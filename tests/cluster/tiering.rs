@@ -3,8 +3,8 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
-use terrace_client::{Mutation, Table};
-use terrace_tests::{Cluster, until};
+use terrace_client::{Mutation, RegionInfo, Table};
+use terrace_tests::{Cluster, eventually};
 
 use crate::{COLLECTING, UNBALANCED, cluster, fill, key, value};
 
@@ -19,6 +19,11 @@ fn hot_rows() -> impl Iterator<Item = u64> {
 async fn loaded(cluster: &Cluster) -> Table {
     let table = cluster.table("t", &[]).await;
     fill(&table, 0..ROWS).await;
+    // A full compaction fills the fast levels from the first row on, as far as they were filled before. While demotion is
+    // behind, that would take in hot rows, which then need no promotion.
+    table.flush().await.unwrap();
+    let is_demoted = |it: &RegionInfo| it.fast_bytes + it.slow_bytes >= ROWS << 10 && it.fast_bytes < 900 << 10;
+    cluster.regions_when(&table, "demotion", |regions| is_demoted(&regions[0])).await;
     table.compact().await.unwrap();
     table
 }
@@ -47,11 +52,18 @@ async fn hot_gets(cluster: &Cluster, table: &Table) -> u64 {
 async fn the_hot_set_survives_a_failover_a_split_a_move_and_a_restart() {
     let cluster = cluster(1, 4, &SMALL).await;
     let (table, all) = (loaded(&cluster).await, hot_rows().count() as u64);
-    until("promotion", async || hot_gets(&cluster, &table).await + all / 50 >= all).await;
+    let hot_files_serve = async |what: &str, least: u64| {
+        let attempt = async || match hot_gets(&cluster, &table).await {
+            served if served >= least => Ok(()),
+            served => Err(format!("hot files served {served} of {all} rows")),
+        };
+        eventually(what, attempt).await;
+    };
+    hot_files_serve("promotion", all - all / 50).await;
     // A new leader may still be fetching the hot files. Had they been lost, their rows would be promoted again.
     let survives = async |event: &str| {
         let before = promotions(&cluster).await;
-        until("the local copies", async || hot_gets(&cluster, &table).await + all / 10 >= all).await;
+        hot_files_serve("the local copies", all - all / 10).await;
         let again = promotions(&cluster).await - before;
         assert!(again <= all / 10, "{again} rows were promoted again after {event}");
     };
