@@ -59,7 +59,8 @@ impl KeyRange {
     /// Whether `key` lies in the range.
     #[inline]
     pub fn contains(&self, key: &[u8]) -> bool {
-        key >= &self.start[..] && self.ends_after(key)
+        // An empty slice points at nothing, which makes the C library's vector comparison slow.
+        (self.start.is_empty() || key >= &self.start[..]) && self.ends_after(key)
     }
 
     /// Whether `key` lies before the range's end.

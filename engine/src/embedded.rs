@@ -4,6 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
+use futures::future::try_join_all;
 use terrace_common::{
     Cell, Error, Family, FamilyId, KeyRange, Mutation, Outcome, Result, ScanPage, Schema, Select, TableId, env,
 };
@@ -11,7 +12,7 @@ use tokio::sync::{Mutex, MutexGuard, Notify, OnceCell};
 use tokio::task::JoinHandle;
 use tokio::time::timeout;
 
-use crate::{Engine, FileId, Goal, Job, Manifest, Options, PageRequest, Region, View};
+use crate::{Engine, FileId, Goal, Job, Manifest, Options, PageRequest, Region, Spawned, View};
 
 const LOAD_BYTES: u64 = 128 << 20;
 /// How often it looks for work that nothing has announced.
@@ -36,6 +37,8 @@ struct Owner {
     /// One flush and one compaction at a time.
     flushing: Mutex<()>,
     compacting: Mutex<()>,
+    /// Deletes one job's inputs while the next job runs.
+    deleting: Mutex<Option<Spawned<()>>>,
     sealed: Notify,
     /// Says that a job has been applied, or that the worker has failed.
     changed: Notify,
@@ -76,8 +79,8 @@ impl Embedded {
     fn start(engine: Engine, schema: Schema, manifest: Manifest) -> Result<Self> {
         let state = Mutex::new(State { seals: 0, files: manifest.files().collect() });
         let region = Region::open(&engine, schema.into(), KeyRange::all(), manifest)?;
-        let (flushing, compacting, sealed, changed, failure) = Default::default();
-        let owner = Arc::new(Owner { engine, region, state, flushing, compacting, sealed, changed, failure });
+        let (flushing, compacting, deleting, sealed, changed, failure) = Default::default();
+        let owner = Arc::new(Owner { engine, region, state, flushing, compacting, deleting, sealed, changed, failure });
         Ok(Self { worker: tokio::spawn(owner.clone().keep_working()), owner })
     }
 
@@ -194,7 +197,7 @@ impl Owner {
 
     async fn settle(&self) -> Result<()> {
         while self.run(&self.flushing, View::plan_flush).await? || self.compact_once().await? {}
-        Ok(())
+        self.delete(Vec::new()).await
     }
 
     async fn compact_once(&self) -> Result<bool> {
@@ -205,7 +208,7 @@ impl Owner {
         self.run(&self.compacting, next).await
     }
 
-    /// Runs a job if one is planned, and then deletes the files that nothing uses any more.
+    /// Runs a job if one is planned, and then starts to delete the files that nothing uses any more.
     async fn run(&self, turn: &Mutex<()>, plan: impl FnOnce(&View, u64) -> Option<Job>) -> Result<bool> {
         let _turn = turn.lock().await;
         let Some(job) = plan(&self.region.view(), env::wall_clock_ms()) else { return Ok(false) };
@@ -220,7 +223,20 @@ impl Owner {
             before.difference(&state.files).copied().collect()
         };
         self.changed.notify_waiters();
-        futures::future::try_join_all(unused.into_iter().map(|id| self.engine.store().delete_file(id))).await?;
+        if !unused.is_empty() {
+            self.delete(unused).await?;
+        }
         Ok(true)
+    }
+
+    /// Waits until the files of the last call are gone, and starts on these.
+    async fn delete(&self, files: Vec<FileId>) -> Result<()> {
+        let (mut deleting, store) = (self.deleting.lock().await, self.engine.store().clone());
+        if let Some(earlier) = deleting.take() {
+            earlier.await?;
+        }
+        let deletes = async move { try_join_all(files.into_iter().map(|id| store.delete_file(id))).await.map(drop) };
+        *deleting = Some(Spawned::new(deletes));
+        Ok(())
     }
 }

@@ -55,7 +55,7 @@ pub struct Tuning {
     pub file_bytes: u64,
     /// How many runs gather in level 0 before they are compacted.
     pub level0_runs: usize,
-    /// The size past which a tier's topmost level gets another above it.
+    /// The size that any level may reach. Past it, a tier's topmost level gets another above it.
     pub level_bytes: u64,
     /// A scan's page ends after the row that reaches this size, and inside a row of eight times as much.
     pub page_bytes: usize,

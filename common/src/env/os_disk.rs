@@ -116,7 +116,8 @@ impl File for OsFile {
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        if self.alignment.is_none() {
+        let is_aligned = (bytes.as_ptr().addr() | bytes.len()).is_multiple_of(DIRECT_ALIGNMENT);
+        if self.alignment.is_none() || is_aligned {
             return self.file.write_all_at(bytes, offset);
         }
         let mut buffer = aligned_buffer(bytes.len(), DIRECT_ALIGNMENT);
@@ -143,8 +144,13 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let data: Vec<u8> = (0..10_000u32).map(|i| (i % 251) as u8).collect();
         let file = OsDisk.create(&dir.path().join("file"), Access::Direct).unwrap();
-        file.write_at(0, &data[..4096]).unwrap();
-        file.write_at(4096, &data[4096..]).unwrap();
+        let mut aligned = aligned_buffer(8192, DIRECT_ALIGNMENT);
+        aligned[..4096].copy_from_slice(&data[..4096]);
+        file.write_at(0, &aligned[..4096]).unwrap();
+        aligned[1..4097].copy_from_slice(&data[4096..8192]);
+        file.write_at(4096, &aligned[1..4097]).unwrap();
+        aligned[..1808].copy_from_slice(&data[8192..]);
+        file.write_at(8192, &aligned[..1808]).unwrap();
         assert_eq!(file.size().unwrap(), 10_000);
         for (offset, len) in [(0, 10_000), (4095, 2), (9_999, 1), (5000, 0)] {
             assert_eq!(file.read_at(offset as u64, len).unwrap(), data[offset..offset + len]);

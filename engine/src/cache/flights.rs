@@ -1,8 +1,7 @@
-use std::collections::HashMap;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use terrace_common::Result;
+use terrace_common::{Result, WordMap};
 use tokio::sync::OnceCell;
 
 use super::BlockKey;
@@ -10,7 +9,7 @@ use crate::table::Block;
 
 /// The blocks that are being read, so that those who miss the same one wait for one read.
 #[derive(Debug, Default)]
-pub(crate) struct Flights(Mutex<HashMap<BlockKey, Flight>>);
+pub(crate) struct Flights(Mutex<WordMap<BlockKey, Flight>>);
 
 #[derive(Debug, Default)]
 struct Flight {

@@ -55,7 +55,7 @@ pub(crate) struct TableWriter {
 impl TableWriter {
     pub fn new(file: Arc<dyn File>, tuning: Tuning, format: Format) -> Self {
         let (data, partition, top, data_key, partition_key, hashes, first_row, last_row) = Default::default();
-        let out = Output { file, written: 0, buffer: Vec::new(), writing: None, plain_blocks: 0 };
+        let out = Output { file, written: 0, buffer: Buffer::default(), writing: None, plain_blocks: 0 };
         Self {
             out,
             tuning,
@@ -143,7 +143,7 @@ impl TableWriter {
         let mut prefix_bytes = Vec::new();
         put_varint(&mut prefix_bytes, self.format.prefix_bytes as u64);
         let top = self.top.finish(&prefix_bytes, |block| self.out.append(block, Compression::None))?;
-        self.out.buffer.extend(encode_footer(top));
+        self.out.buffer.padded.extend(encode_footer(top));
         self.out.finish()?;
         let keys = KeyRange { start: self.first_row.into(), end: KeyRange::successor(&self.last_row) };
         Ok(Written { size: self.out.offset(), keys, rows: self.rows })
@@ -153,16 +153,16 @@ impl TableWriter {
 struct Output {
     file: Arc<dyn File>,
     written: u64,
-    buffer: Vec<u8>,
+    buffer: Buffer,
     /// The last of the `written` bytes, on their way to the disk. It gives their buffer back.
-    writing: Option<JoinHandle<Result<Vec<u8>>>>,
+    writing: Option<JoinHandle<Result<Buffer>>>,
     /// The data blocks since the last that was compressed.
     plain_blocks: u64,
 }
 
 impl Output {
     fn offset(&self) -> u64 {
-        self.written + self.buffer.len() as u64
+        self.written + self.buffer.bytes().len() as u64
     }
 
     fn append_data(&mut self, block: &[u8], compression: Compression) -> Result<Handle> {
@@ -174,8 +174,8 @@ impl Output {
 
     fn append(&mut self, block: &[u8], compression: Compression) -> Result<Handle> {
         let offset = self.offset();
-        envelope::seal(&mut self.buffer, offset, block, compression)?;
-        if self.buffer.len() >= WRITE_BYTES {
+        envelope::seal(&mut self.buffer.padded, offset, block, compression)?;
+        if self.buffer.bytes().len() >= WRITE_BYTES {
             self.start_write()?;
         }
         Ok(Handle { offset, len: self.offset() - offset })
@@ -183,21 +183,44 @@ impl Output {
 
     /// A direct write waits for the disk, so it gets a thread while the next blocks are made.
     fn start_write(&mut self) -> Result<()> {
-        let (mut next, len) = (self.finish_write()?, self.buffer.len() - self.buffer.len() % DIRECT_ALIGNMENT);
-        self.buffer[len..].clone_into(&mut next);
+        let mut next = self.finish_write()?;
+        let len = self.buffer.bytes().len() / DIRECT_ALIGNMENT * DIRECT_ALIGNMENT;
+        next.restart(&self.buffer.bytes()[len..]);
         let (file, offset, full) = (self.file.clone(), self.written, std::mem::replace(&mut self.buffer, next));
-        self.writing = Some(spawn(move || file.write_at(offset, &full[..len]).map(|()| full).map_err(write_error))?);
+        let write = move || file.write_at(offset, &full.bytes()[..len]).map(|()| full).map_err(write_error);
+        self.writing = Some(spawn(write)?);
         self.written += len as u64;
         Ok(())
     }
 
-    fn finish_write(&mut self) -> Result<Vec<u8>> {
-        self.writing.take().map_or(Ok(Vec::new()), joined)
+    fn finish_write(&mut self) -> Result<Buffer> {
+        self.writing.take().map_or(Ok(Buffer::default()), joined)
     }
 
     fn finish(&mut self) -> Result<()> {
         self.finish_write()?;
-        self.file.write_at(self.written, &self.buffer).map_err(write_error)
+        self.file.write_at(self.written, self.buffer.bytes()).map_err(write_error)
+    }
+}
+
+/// Bytes that the disk can take from where they are, unless they outgrow their room and move.
+#[derive(Default)]
+struct Buffer {
+    padded: Vec<u8>,
+    padding: usize,
+}
+
+impl Buffer {
+    fn restart(&mut self, bytes: &[u8]) {
+        self.padded.clear();
+        self.padded.reserve_exact(WRITE_BYTES + WRITE_BYTES / 8);
+        self.padding = self.padded.as_ptr().addr().wrapping_neg() % DIRECT_ALIGNMENT;
+        self.padded.resize(self.padding, 0);
+        self.padded.extend_from_slice(bytes);
+    }
+
+    fn bytes(&self) -> &[u8] {
+        &self.padded[self.padding..]
     }
 }
 

@@ -207,7 +207,22 @@ impl Picker<'_> {
             Placement::Slow if self.deepest_fast_level().is_none() => SLOW_LEVELS,
             _ => FAST_LEVELS,
         };
-        self.sink(self.tree.stack(stack).to_vec(), self.entrance(tier))
+        let plan = self.sink(self.tree.stack(stack).to_vec(), self.entrance(tier));
+        match plan.target {
+            Target::Level(level) if self.would_only_pass(level) => {
+                let inputs = self.tree.runs.iter().filter(|run| run.level <= level);
+                self.sink(inputs.cloned().collect(), level + 1)
+            }
+            _ => plan,
+        }
+    }
+
+    /// Whether level 0 would overfill the topmost fast level, and one job has room to take both into the next.
+    fn would_only_pass(&self, level: u32) -> bool {
+        let (last, bytes) = (*FAST_LEVELS.end(), self.bytes(0) + self.bytes(level));
+        level < last
+            && bytes >= self.share(level, last)
+            && bytes + self.bytes(level + 1) <= (1 + LEVEL_RATIO) * self.tuning.file_bytes
     }
 
     /// Sinks `count` neighbouring files, or at least one: those that make the least rewriting for the room that they free.
@@ -247,7 +262,7 @@ impl Picker<'_> {
 
     /// The size that a level should stay under, in a tier that ends with a `last` one.
     fn share(&self, level: u32, last: u32) -> u64 {
-        (self.bytes(last) / LEVEL_RATIO.pow(last - level)).max(self.tuning.level_bytes / 2).max(1)
+        (self.bytes(last) / LEVEL_RATIO.pow(last - level)).max(self.tuning.level_bytes).max(1)
     }
 
     fn deepest_fast_level(&self) -> Option<u32> {

@@ -92,7 +92,8 @@ fn levels_keep_their_shape_and_families_their_tier() {
             ("0: a-c/9; 0: b-d/9; 3: a-z/500", AUTO, Upkeep, Some(("0: a-c/9; 0: b-d/9", Level(2)))),
             ("0: x-y/20; 0: v-w/20; 3: a-m/50", AUTO, Upkeep, Some(("0: x-y/20; 0: v-w/20", Move(3)))),
             ("0: x-y/2; 0: v-w/2; 3: a-m/50", AUTO, Upkeep, Some(("0: x-y/2; 0: v-w/2", Level(3)))),
-            ("2: a-f/40 n-p/40; 3: a-m/300 m-z/100", AUTO, Upkeep, Some(("2: n-p/40; 3: m-z/100", Level(3)))),
+            ("2: a-f/40 n-p/40; 3: a-m/300 m-z/100", AUTO, Upkeep, None),
+            ("2: a-f/50 n-p/50; 3: a-m/300 m-z/100", AUTO, Upkeep, Some(("2: n-p/50; 3: m-z/100", Level(3)))),
             ("2: a-f/9; 3: a-m/90 m-z/90; 8: b-c/50", AUTO, Demote, Some(("3: m-z/90", Move(8)))),
             ("3: a-z/90; 8: a-z/900", AUTO, Demote, Some(("3: a-z/90", Move(7)))),
             ("3: a-z/90", FAST, Demote, None),
@@ -102,6 +103,22 @@ fn levels_keep_their_shape_and_families_their_tier() {
             ("3: a-m/50 m-z/50*", AUTO, Unclip, Some(("3: m-z/50*", Level(3)))),
             ("0: a-z/9; 8: a-z/900", AUTO, Full, Some(("0: a-z/9; 8: a-z/900", Bottom { fast_bytes: 109 }))),
             ("0: a-z/9", SLOW, Full, Some(("0: a-z/9", Bottom { fast_bytes: 0 }))),
+        ],
+    );
+}
+
+#[test]
+fn level_0_is_not_written_to_a_level_that_it_would_overfill() {
+    let (above, all) = ("0: a-z/20; 0: a-z/20; 2: a-z/60", "0: a-z/20; 0: a-z/20; 2: a-z/60; 3: a-z/620");
+    let with_room = "0: a-z/20; 0: a-z/20; 2: a-z/59";
+    check(
+        None,
+        &[
+            (all, AUTO, Upkeep, Some((all, Level(3)))),
+            (&format!("{with_room}; 3: a-z/620"), AUTO, Upkeep, Some((with_room, Level(2)))),
+            // Too large for one job.
+            (&format!("{above}; 3: a-z/621"), AUTO, Upkeep, Some((above, Level(2)))),
+            ("0: x-y/20; 0: v-w/20; 2: a-b/60; 3: a-z/200", AUTO, Upkeep, Some(("0: x-y/20; 0: v-w/20", Move(2)))),
         ],
     );
 }
