@@ -31,8 +31,8 @@ impl Group {
             Some(known) if known.node == host.node => Ok(None),
             Some(known) => Err(self.impossible(format!("replica {id} is on node {}", known.node))),
             None if id == NOBODY => Err(self.impossible(format!("the replica id {id} is reserved"))),
-            None if host.node == self.0.replica.transport.node => {
-                Err(self.impossible(format!("node {} holds its leader", host.node)))
+            None if members.nodes().any(|(_, other)| other.node == host.node) => {
+                Err(self.impossible(format!("node {} holds another of its replicas", host.node)))
             }
             None => Ok(Some(Change::AddNodes(BTreeMap::from([(id, host)])))),
         })

@@ -4,6 +4,7 @@ use terrace_common::{ErrorKind, ReplicaId};
 
 use super::cluster::{ALL, Cluster, GROUP, others, replica};
 use super::until;
+use crate::Member;
 
 /// Three voters, their leader, and a learner on node 3 that has caught up.
 async fn with_learner() -> (Cluster, usize) {
@@ -45,6 +46,10 @@ async fn a_learner_follows_across_a_restart_and_can_be_removed() {
     let group = cluster.group(leader, GROUP);
     assert_eq!(group.transfer_leader(replica(3)).await.unwrap_err().kind(), ErrorKind::Invalid);
     assert_eq!(group.remove_learner(replica(0)).await.unwrap_err().kind(), ErrorKind::Invalid);
+    for node in 0..4 {
+        let second = Member { replica_id: 9, ..cluster.member(node) };
+        assert_eq!(group.add_learner(second).await.unwrap_err().kind(), ErrorKind::Invalid);
+    }
     assert_eq!(group.set_voters(vec![]).await.unwrap_err().kind(), ErrorKind::Invalid);
     assert_eq!(group.set_voters(vec![ReplicaId(9)]).await.unwrap_err().kind(), ErrorKind::Invalid);
     for _ in 0..2 {
