@@ -25,7 +25,7 @@ use terrace_common::{Error, RegionId, Result};
 use terrace_engine::Store;
 use terrace_proto::access::{Caller, Credential};
 use terrace_proto::v1;
-use terrace_raft::{DataDir, Group, Node};
+use terrace_raft::{DataDir, Group, Node, crash_point};
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
@@ -115,6 +115,7 @@ impl Master {
 
     async fn join(&self, dir: &DataDir) -> Result<()> {
         let shared = &self.0;
+        crash_point("master", "starting").await;
         let machine = Arc::new(CatalogMachine::open(bootstrap::establish(shared, dir).await?)?);
         shared.node.set_cluster(machine.cluster());
         let group = shared.node.start_group(GROUP, machine.clone()).await?;

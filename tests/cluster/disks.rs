@@ -77,6 +77,19 @@ async fn a_failed_sync_ends_the_server_and_a_followers_full_disk_holds_writes_ba
 }
 
 #[tokio::test]
+async fn a_new_server_on_a_full_disk_says_so_and_starts_once_there_is_room() {
+    let cluster = Cluster::new(BINARY, &[]).await;
+    let server = cluster.add(Role::Standalone, None);
+    server.allow_faults().fill_disk();
+    server.spawn();
+    assert_eq!(server.exit().await.code(), Some(1));
+    assert!(server.log().contains("cannot start a log") && server.log().contains("No space left"), "{}", server.log());
+    server.end_fault("disk-size");
+    cluster.revive().await;
+    fill(&cluster.table("t", &[]).await, 0..10).await;
+}
+
+#[tokio::test]
 async fn with_a_full_disk_writes_are_refused_and_reads_a_restart_and_a_drop_work() {
     let cluster = faulty(&[Role::Standalone], &[COLLECTING], &[]).await;
     let (table, doomed, server) =

@@ -12,7 +12,9 @@ use crate::BINARY;
 fn trial(name: &str, faults: &[Fault]) -> Trial {
     let given = env::var("TERRACE_SEED").ok().map(|seed| seed.parse().expect("TERRACE_SEED is a number"));
     let seed = given.unwrap_or_else(|| terrace_common::env::random_id() >> 16);
-    let evidence = Path::new(env!("CARGO_TARGET_TMPDIR")).join(name);
+    // Trials with seeds of their own may run side by side.
+    let folder = given.map_or_else(|| name.to_owned(), |seed| format!("{name}-{seed}"));
+    let evidence = Path::new(env!("CARGO_TARGET_TMPDIR")).join(folder);
     Trial { seed, duration: Duration::ZERO, faults: faults.to_vec(), planted: None, namespaces: false, evidence }
 }
 

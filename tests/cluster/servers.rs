@@ -2,8 +2,11 @@
 
 use std::collections::HashSet;
 use std::fs;
+use std::path::Path;
 
 use terrace_client::{Family, NewTable, RegionInfo, ServerState};
+use terrace_proto::cluster::coordination_client::CoordinationClient;
+use terrace_proto::cluster::{EnlistRequest, Header, IdentifyRequest};
 use terrace_tests::{Cluster, Load, Role, Server, eventually, files_in, until};
 
 use crate::{BINARY, UNBALANCED, cluster, expect, fill, standalone};
@@ -155,6 +158,40 @@ async fn a_master_that_is_removed_says_so_and_ends() {
     let follower = cluster.masters().into_iter().find(|master| master.address != leader.address).unwrap();
     cluster.client().remove_server(&follower.address).await.unwrap();
     assert!(!follower.exit().await.success() && follower.log().contains("has been removed"));
+    cluster.well().await;
+}
+
+#[tokio::test]
+async fn a_late_call_from_a_master_that_was_replaced_leaves_no_member_behind() {
+    let cluster = cluster(1, 1, &[]).await;
+    let address = cluster.masters()[0].address.clone();
+    let mut master = CoordinationClient::new(terrace_proto::channel(&address).unwrap());
+    let header = master.identify(IdentifyRequest::default()).await.unwrap().into_inner().header.unwrap();
+    let header = Some(Header { node_id: header.node_id ^ 1, ..header });
+    assert!(master.enlist(EnlistRequest { header, address }).await.unwrap().into_inner().learner);
+    cluster.well().await;
+    assert_eq!(master.identify(IdentifyRequest::default()).await.unwrap().into_inner().members.len(), 1);
+}
+
+#[tokio::test]
+async fn an_emptied_first_master_waits_for_peers_that_are_starting() {
+    let cluster = cluster(3, 1, &[]).await;
+    cluster.well().await;
+    let mut masters = cluster.masters();
+    masters.sort_by_key(|master| master.address.clone());
+    masters.iter().for_each(|master| master.kill());
+    fs::remove_dir_all(&masters[0].data).unwrap();
+    let mut held = Vec::new();
+    for master in &masters[1..] {
+        cluster.arm("master.starting");
+        master.spawn();
+        until("it is held", async || !Path::new(&cluster.path("crash-points/master.starting")).exists()).await;
+        held.push(cluster.path(&format!("crash-points/master.starting.{}", master.pid().unwrap())));
+    }
+    let earlier = masters[0].log().len();
+    masters[0].spawn();
+    until("it waits", async || masters[0].log()[earlier..].contains("waiting for the other masters")).await;
+    held.iter().for_each(|file| fs::remove_file(file).unwrap());
     cluster.well().await;
 }
 

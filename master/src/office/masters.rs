@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 use terrace_common::{Error, NodeId, ReplicaId, Result};
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::Member;
+use terrace_raft::Node;
 use tokio::time::sleep;
 
 use super::Office;
 use crate::plan::Situation;
 
-/// How long a removal waits for a master that is joining, and may have died.
+/// How long a master that is joining, and may have died, is waited for.
 const CATCH_UP_TIME: Duration = Duration::from_secs(10);
 const PAUSE: Duration = Duration::from_millis(100);
 
@@ -47,6 +48,31 @@ impl Office {
                 self.group.set_voters(members.iter().filter(stays).chain([learner]).map(id).collect()).await.ok();
             }
             drop(editing);
+            sleep(PAUSE).await;
+        }
+    }
+
+    /// Removes each learner at whose address a voter keeps answering. The call of a master that has since lost its
+    /// disk can arrive after its successor's.
+    pub(super) async fn drop_superseded_masters(self: Arc<Self>, node: Node) {
+        let mut status = self.group.status();
+        let superseded = || {
+            let (members, caught_up) = (self.group.status().borrow().members.clone(), self.group.caught_up());
+            let (present, absent): (Vec<_>, Vec<_>) =
+                members.iter().partition(|member| caught_up.contains(&ReplicaId(member.replica_id)));
+            let is_taken = |address| present.iter().any(|it| !it.learner && node.address_of(it) == address);
+            absent.iter().find(|it| it.learner && is_taken(node.address_of(it))).map(|it| ReplicaId(it.replica_id))
+        };
+        while status.wait_for(|status| status.members.iter().any(|member| member.learner)).await.is_ok() {
+            // A voter that has just lost its disk still seems to be in reach.
+            let (suspect, since) = (superseded(), Instant::now());
+            while let Some(learner) = suspect.filter(|_| superseded() == suspect) {
+                if since.elapsed() > CATCH_UP_TIME {
+                    let _editing = self.editing.lock().await;
+                    self.group.remove_learner(learner).await.ok();
+                }
+                sleep(PAUSE).await;
+            }
             sleep(PAUSE).await;
         }
     }

@@ -94,6 +94,7 @@ impl Office {
         office.spawn(office.clone().keep_collecting());
         office.spawn(office.clone().keep_repairing());
         office.spawn(office.clone().keep_masters());
+        office.spawn(office.clone().drop_superseded_masters(shared.node.clone()));
         office.spawn(office.clone().keep_checkpointing());
         office.spawn(pulse::keep_sampling(office.clone()));
         office.spawn(pulse::keep_probing_store(office.clone()));

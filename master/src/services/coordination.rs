@@ -11,6 +11,7 @@ use terrace_proto::status;
 use tonic::{Request, Response};
 
 use super::{Answer, Service};
+use crate::GROUP;
 use crate::office::Office;
 
 impl Service {
@@ -23,6 +24,10 @@ impl Service {
 impl Coordination for Service {
     async fn identify(&self, _: Request<IdentifyRequest>) -> Answer<Identity> {
         let status = self.0.member.get().map(|(group, _)| group.status().borrow().clone());
+        if status.is_none() && self.0.node.stored_snapshot(GROUP).is_some() {
+            // To name no cluster would invite the caller to found one.
+            return Err(tonic::Status::unavailable("this master is starting"));
+        }
         let (members, members_index) = status.map(|status| (status.members, status.members_index)).unwrap_or_default();
         let header = Some(Header::new(self.cluster(), self.0.node.id()));
         Ok(Response::new(Identity { header, members, members_index }))

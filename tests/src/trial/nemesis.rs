@@ -16,7 +16,7 @@ use crate::network::{Cut, Host};
 use crate::{Role, Server, files_in, flip_bit};
 
 /// The only reasons for which a server may end by itself. Its last words name one.
-const REASONS_TO_END: [&str; 2] = ["Input/output error", "the store "];
+const REASONS_TO_END: [&str; 3] = ["Input/output error", "the store ", "cannot start a log"];
 const POLL: Duration = Duration::from_millis(50);
 /// A disk counts as hung after 3 s, and an idle one is tried every 2 s.
 const HANG: Duration = Duration::from_secs(5);
