@@ -77,6 +77,22 @@ async fn a_failed_sync_ends_the_server_and_a_followers_full_disk_holds_writes_ba
 }
 
 #[tokio::test]
+async fn a_server_whose_log_fails_keeps_its_votes() {
+    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let table = cluster.table("t", &["b", "c", "d", "e", "f"]).await;
+    let load = Load::start(&table);
+    cluster.arm("set-voters.sending");
+    for server in cluster.region_servers() {
+        server.begin_fault("failed-sync");
+        server.exit().await;
+        problem(&cluster, &format!("{} is down", server.address)).await;
+        assert!(fs::exists(cluster.path("crash-points/set-voters.sending")).unwrap(), "a group has been shrunk");
+        cluster.revive().await;
+    }
+    load.verify().await;
+}
+
+#[tokio::test]
 async fn a_new_server_on_a_full_disk_says_so_and_starts_once_there_is_room() {
     let cluster = Cluster::new(BINARY, &[]).await;
     let server = cluster.add(Role::Standalone, None);

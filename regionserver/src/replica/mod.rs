@@ -219,6 +219,8 @@ impl Replica {
         let mut caught_up: Vec<_> =
             if leading { self.group.caught_up().iter().map(|id| id.0).collect() } else { Vec::new() };
         caught_up.sort_unstable();
+        // A failed log ends the server, and the replica is back at the next start. The master must not give it up.
+        let failure = status.failure.filter(|_| self.host.node.failure().borrow().is_none());
         Report {
             region_id: self.id().0,
             table_id: view.schema().id.0,
@@ -235,7 +237,7 @@ impl Replica {
             members_index: status.members_index,
             term: status.term.0,
             leading,
-            failure: status.failure.map(|error| error.to_string()).unwrap_or_default(),
+            failure: failure.map(|error| error.to_string()).unwrap_or_default(),
             caught_up,
             fast_bytes: usage.fast_bytes,
             slow_bytes: usage.slow_bytes,
