@@ -6,8 +6,8 @@ use terrace_common::{Error, ErrorKind, RegionId, ReplicaId, Result};
 use terrace_proto::cluster::control_server::{Control, ControlServer};
 use terrace_proto::cluster::region_command::{Action as Command, Empty};
 use terrace_proto::cluster::step::Action;
-use terrace_proto::cluster::{Header, RegionState, Step, StepReply};
-use terrace_proto::{MAX_REQUEST_BYTES, status};
+use terrace_proto::cluster::{Header, RegionImage, RegionState, Step, StepReply};
+use terrace_proto::{FIRST_REPLICAS, MAX_REQUEST_BYTES, status};
 use terrace_raft::crash_point;
 use tonic::{Request, Response, Status};
 
@@ -38,6 +38,10 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
             return host.remove(id, ReplicaId(replica)).await.map(|()| StepReply::default());
         }
         Action::Create(create) => {
+            let is_blank_founder = create.members.is_empty() && create.replica_id <= FIRST_REPLICAS;
+            if is_blank_founder && create.image.as_ref().is_some_and(|image| is_yet_to_split_off(host, image)) {
+                return Err(Error::unavailable(format!("region {id} is yet to be split off on this server")));
+            }
             let state = RegionState { image: create.image, ..RegionState::default() };
             let created = host.create(ReplicaId(create.replica_id), create.members, state).await?;
             let removed = || {
@@ -59,6 +63,19 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
     (reply.serial, reply.reports) = host.told.aside([replica].into_iter().chain(next));
     host.news.notify_one();
     Ok(reply)
+}
+
+/// Whether a replica here has an earlier epoch of the region's first key. It may still seed the region with its
+/// files, and could not if a blank replica had taken the place.
+fn is_yet_to_split_off(host: &Host, image: &RegionImage) -> bool {
+    let (table, start) = (image.schema.as_ref().map(|it| it.table_id), terrace_proto::key_range(&image.range).start);
+    host.replicas().iter().filter(|replica| replica.id().0 != image.region_id).any(|replica| {
+        let (head, view) = replica.machine.outline();
+        Some(view.schema().id.0) == table
+            && head.epoch.0 < image.epoch
+            && view.range().contains(&start)
+            && replica.status().failure.is_none()
+    })
 }
 
 /// The steps that need the region's leader.

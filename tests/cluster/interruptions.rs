@@ -265,6 +265,34 @@ async fn no_voter_skips_a_split_by_a_snapshot_while_the_child_is_on_one_disk() {
 }
 
 #[tokio::test]
+async fn followers_that_are_slow_to_split_keep_the_childs_rows_when_the_leader_is_lost() {
+    let cluster = cluster(1, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &[]).await;
+    table.put("z", "f", "q", "kept").await.unwrap();
+    let leader = cluster.leader(&table, "a").await;
+    let followers = cluster.region_servers().into_iter().filter(|server| server.address != leader.address);
+    let followers: Vec<_> =
+        followers.inspect(|it| cluster.arm(&format!("split.committed@{}", it.pid().unwrap()))).collect();
+    cluster.arm("split.answered");
+    let hold = async {
+        drop(cluster.reached("split.answered").await);
+        let held = tokio::join!(
+            cluster.reached_on("split.committed", &followers[0]),
+            cluster.reached_on("split.committed", &followers[1])
+        );
+        leader.kill();
+        // The master misses the child's replicas, and keeps trying to create them.
+        for _ in 0..3 {
+            cluster.arm("create.sending");
+            cluster.reached("create.sending").await;
+        }
+        drop(held);
+    };
+    let _ = tokio::join!(cluster.client().split_table_at("t", "m"), hold);
+    assert_eq!(table.get("z").await.unwrap().unwrap().cells[0].value, "kept");
+}
+
+#[tokio::test]
 async fn a_table_whose_master_dies_while_creating_it_starts_and_is_not_altered_before() {
     let cluster = cluster(3, 3, &[]).await;
     let client = cluster.client();

@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::fs;
-use std::path::Path;
 
 use terrace_client::{Family, NewTable, RegionInfo, ServerState};
 use terrace_proto::cluster::coordination_client::CoordinationClient;
@@ -185,13 +184,12 @@ async fn an_emptied_first_master_waits_for_peers_that_are_starting() {
     for master in &masters[1..] {
         cluster.arm("master.starting");
         master.spawn();
-        until("it is held", async || !Path::new(&cluster.path("crash-points/master.starting")).exists()).await;
-        held.push(cluster.path(&format!("crash-points/master.starting.{}", master.pid().unwrap())));
+        held.push(cluster.reached_on("master.starting", master).await);
     }
     let earlier = masters[0].log().len();
     masters[0].spawn();
     until("it waits", async || masters[0].log()[earlier..].contains("waiting for the other masters")).await;
-    held.iter().for_each(|file| fs::remove_file(file).unwrap());
+    drop(held);
     cluster.well().await;
 }
 

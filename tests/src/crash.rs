@@ -21,11 +21,20 @@ impl Cluster {
 
     /// Waits until a task has got to a point that has been armed.
     pub async fn reached(&self, point: &str) -> Held {
+        self.reached_among(point, || self.all()).await
+    }
+
+    /// The same, where other servers may be held at that point too.
+    pub async fn reached_on(&self, point: &str, server: &Arc<Server>) -> Held {
+        self.reached_among(point, || vec![server.clone()]).await
+    }
+
+    async fn reached_among(&self, point: &str, servers: impl Fn() -> Vec<Arc<Server>>) -> Held {
         let holds = |server: Arc<Server>| {
             let file = PathBuf::from(self.path(&format!("crash-points/{point}.{}", server.pid()?)));
             file.exists().then(|| Held { server, file })
         };
-        eventually(point, async || self.all().into_iter().find_map(holds).ok_or_else(|| "it is not reached".into()))
+        eventually(point, async || servers().into_iter().find_map(holds).ok_or_else(|| "it is not reached".into()))
             .await
     }
 }

@@ -242,8 +242,11 @@ impl Workload {
     async fn check(&self, stage: &Stage) {
         let (client, table) = (stage.cluster.client(), stage.cluster.client().table(&self.table));
         self.registers.check(stage);
-        if stage.has_failed() || !stage.recover().await {
+        if stage.has_failed() {
             return;
+        }
+        if !stage.recover().await {
+            return say(&format!("the regions are {:?}", table.regions().await));
         }
         self.lists.check(stage, &table).await;
         self.registers.read_all(stage, &table).await;
