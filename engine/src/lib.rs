@@ -40,9 +40,9 @@ pub use region::{Region, Usage, View};
 pub use stats::Stats;
 #[cfg(fuzzing)]
 pub use table::fuzz;
-pub use table::{FileId, Layer, Step};
+pub use table::{FileCheck, FileId, Layer, Step};
 use tasks::{Spawned, blocking, joined, spawn};
 pub use tier::Store;
-pub use tree::{Edit, Manifest};
+pub use tree::{Edit, FileUse, Manifest};
 pub use verify::StoredFile;
 pub use write::Delta;

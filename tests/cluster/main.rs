@@ -1,5 +1,6 @@
 //! Tests of whole clusters, each of real `terrace` processes on loopback.
 
+mod backups;
 mod budgets;
 #[cfg(debug_assertions)]
 mod damage;

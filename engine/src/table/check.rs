@@ -5,10 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use terrace_common::env::File;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, ErrorKind, Result};
 
 use super::reader::decode_block;
-use super::{Block, FOOTER_BYTES, Handle, Table, decode_footer, envelope};
+use super::{Block, FOOTER_BYTES, FileId, Handle, Table, decode_footer, envelope};
 use crate::{Store, blocking};
 
 const WINDOW_BYTES: u64 = 8 << 20;
@@ -27,6 +27,35 @@ pub(crate) async fn check_stored(table: &Table) -> Result<()> {
     Walk::new(table.size, |range| Store::in_background(table.shelf.store.read(table.id, range))).check().await
 }
 
+/// How much of a file [`Store::find_damage`] looks at.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum FileCheck {
+    /// The file is present and long enough, and its footer and top index are intact.
+    Quick,
+    /// Every byte that a reader can reach is intact.
+    Full,
+    /// As `Full`, and no bytes follow the footer. Readers would never see those, but a faithful copy has none.
+    Exact,
+}
+
+impl Store {
+    /// Says what is wrong with a table file that should have `size` bytes, if anything. An error means that the store
+    /// has failed, and says nothing about the file.
+    pub async fn find_damage(&self, id: FileId, size: u64, check: FileCheck) -> Result<Option<String>> {
+        let Some(stored) = self.file_size(id).await? else { return Ok(Some("it is missing".to_owned())) };
+        if stored < size || stored > size && check == FileCheck::Exact {
+            return Ok(Some(format!("it has {stored} bytes instead of {size}")));
+        }
+        let walk = Walk::new(size, |range| Self::in_background(self.read(id, range)));
+        let checked = if check == FileCheck::Quick { walk.check_top_index().await } else { walk.check().await };
+        match checked {
+            Ok(()) => Ok(None),
+            Err(damage) if damage.kind() == ErrorKind::Corrupt => Ok(Some(damage.message().to_owned())),
+            Err(error) => Err(error.context(format_args!("table file {id}"))),
+        }
+    }
+}
+
 struct Walk<R> {
     size: u64,
     read: R,
@@ -39,6 +68,16 @@ struct Walk<R> {
 impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Walk<R> {
     fn new(size: u64, read: R) -> Self {
         Self { size, read, next: 0, window: Default::default() }
+    }
+
+    /// Reads only the footer and the top index, which must end where the footer starts.
+    async fn check_top_index(self) -> Result<()> {
+        let offset = self.size.saturating_sub(FOOTER_BYTES);
+        let top = decode_footer(&(self.read)(offset..self.size).await?)?;
+        if top.len == 0 || top.end() != offset {
+            return Err(Error::corrupt("its top index is out of place"));
+        }
+        children(&decode_block(&(self.read)(top.offset..offset).await?, top)?).map(drop)
     }
 
     async fn check(mut self) -> Result<()> {

@@ -34,6 +34,7 @@ use terrace_common::{Error, Result, TableId, env};
 pub(crate) use ahead::ReadAhead;
 pub(crate) use block::Block;
 pub(crate) use bloom::hash as hash_row;
+pub use check::FileCheck;
 pub(crate) use check::{check_local, check_stored};
 pub(crate) use cost::Cost;
 pub use cost::{Layer, Step};

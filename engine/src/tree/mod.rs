@@ -13,6 +13,7 @@
 //! Each tier fills from its last level upwards. Levels 4 to 6 hold only copies of what the slow levels fold to.
 
 mod cut;
+mod damage;
 mod edit;
 mod entry;
 mod manifest;
@@ -28,6 +29,7 @@ use crate::heat::{Promoted, Subject};
 use crate::table::Table;
 use crate::tier::{Pin, Shelf};
 use crate::{Engine, Tuning};
+pub use damage::FileUse;
 pub use edit::Edit;
 pub(crate) use edit::TreeEdit;
 pub(crate) use entry::{FileEntry, RunEntry};

@@ -1,54 +1,88 @@
 //! Copies snapshots to and from another store.
+//!
+//! Every copy is read back from where it was written, and checked against the checksums in the file. That one check
+//! covers the source, the transfer and the target. The source is read again only to tell which of them is at fault.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use terrace_common::{Error, ErrorKind, Result, TableId, text};
-use terrace_engine::{FileId, Manifest, Store};
+use terrace_engine::{FileCheck, FileId, FileUse, Manifest, Store};
 use terrace_proto::cluster::TableImage;
+use tokio::sync::Mutex;
 
-use super::{files, get};
+use super::damage::{FileChecker, file_uses};
+use super::get;
 
 const PARALLEL_COPIES: usize = 4;
+
+/// Exports that run at once may share a file, and one must not replace or remove a copy that the other has checked.
+/// A file's id picks its lock. There are enough for unrelated copies to meet rarely.
+static EXPORT_LOCKS: [Mutex<()>; 64] = [const { Mutex::const_new(()) }; 64];
 
 fn document(name: &str) -> String {
     format!("backups/{name}")
 }
 
-/// The image goes last, so a backup that is there is whole. Files of earlier backups are not copied again.
+fn table_name(image: &TableImage) -> &str {
+    image.schema.as_ref().map_or("", |schema| &schema.name)
+}
+
+/// What to do about a damaged file in the cluster's own store.
+fn verify_advice(image: &TableImage) -> String {
+    format!("'terrace verify {}' repairs it if a replica still has an intact copy", text::escape(table_name(image)))
+}
+
+/// Makes sure that each file of a snapshot is present and whole, without reading its rows.
+pub(crate) async fn check_snapshot(store: &Store, image: &TableImage) -> Result<()> {
+    let damage =
+        FileChecker::new(store.clone(), FileCheck::Quick).find_damage(table_name(image), &image.regions).await?;
+    let Some(first) = damage.first() else { return Ok(()) };
+    let extent = if damage.len() == 1 { "a file".to_owned() } else { format!("{} files, first", damage.len()) };
+    Err(Error::corrupt(format!("the snapshot is damaged in {extent}: {first}; {}", verify_advice(image))))
+}
+
+/// The image goes last, so a backup that is there is whole. Intact files of earlier backups are not copied again.
 pub(crate) async fn export(from: &Store, to: &Store, name: &str, image: &TableImage) -> Result<()> {
     if to.cluster().await?.is_some() {
         return Err(Error::invalid(format!(
             "{to} is a cluster's store, which would delete the backup: choose another"
         )));
     }
-    if get::<TableImage>(to, &document(name)).await?.is_some_and(|other| other.snapshot != image.snapshot) {
-        return Err(Error::new(
-            ErrorKind::AlreadyExists,
-            format!("{to} has another backup named {}", text::quote(name)),
-        ));
-    }
-    let mut present = HashSet::new();
-    for earlier in to.list("backups").await? {
-        // The listed name is encoded already, and a damaged backup vouches for nothing.
-        if let Ok(Some(earlier)) = get::<TableImage>(to, &earlier).await {
-            present.extend(files(&earlier.regions)?.into_keys());
+    match get::<TableImage>(to, &document(name)).await {
+        Ok(Some(other)) if other.snapshot != image.snapshot => {
+            let taken = format!("{to} has another backup named {}", text::quote(name));
+            return Err(Error::new(ErrorKind::AlreadyExists, taken));
         }
+        Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
+        // Nothing can be restored from a damaged image, so it is replaced.
+        _ => {}
     }
-    let missing =
-        files(&image.regions)?.into_iter().filter(|(id, _)| !present.contains(id)).map(|(id, size)| (id, size, id));
-    copy(from, to, missing.collect()).await?;
-    to.put_document(&document(name), &terrace_proto::store(image)).await
+    let copier = &Copier { from, to, table: table_name(image), source_advice: verify_advice(image) };
+    stream::iter(file_uses(&image.regions)?)
+        .map(Ok)
+        .try_for_each_concurrent(PARALLEL_COPIES, |file| async move { copier.copy_unless_intact(&file).await })
+        .await?;
+    to.put_document(&document(name), &terrace_proto::store(image)).await?;
+    if get::<TableImage>(to, &document(name)).await?.as_ref() != Some(image) {
+        return Err(Error::corrupt(format!("the store {to} has not kept {} as it was written", document(name))));
+    }
+    Ok(())
 }
 
 /// Copies a backup's files under new names, since the old ones may be a file's that is about to be deleted.
 pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId) -> Result<TableImage> {
     let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
     let mut image: TableImage = get(from, &document(name)).await?.ok_or_else(absent)?;
-    let sizes = files(&image.regions)?;
-    let names: BTreeMap<_, _> = sizes.keys().map(|id| (*id, FileId::new(owner))).collect();
-    copy(from, to, sizes.into_iter().map(|(id, size)| (id, size, names[&id])).collect()).await?;
+    let files = file_uses(&image.regions)?;
+    let names: &BTreeMap<_, _> = &files.iter().map(|file| (file.id, FileId::new(owner))).collect();
+    let source_advice = "restore another backup, or export the snapshot again, which mends this one".to_owned();
+    let copier = &Copier { from, to, table: table_name(&image), source_advice };
+    stream::iter(files)
+        .map(Ok)
+        .try_for_each_concurrent(PARALLEL_COPIES, |file| async move { copier.copy(&file, names[&file.id]).await })
+        .await?;
     for region in &mut image.regions {
         let mut manifest = Manifest::parse(&region.manifest)?;
         manifest.rename_files(|id| names[&id]);
@@ -57,10 +91,63 @@ pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId)
     Ok(image)
 }
 
-/// Each file with its size and the name of its copy.
-async fn copy(from: &Store, to: &Store, files: Vec<(FileId, u64, FileId)>) -> Result<()> {
-    stream::iter(files)
-        .map(Ok)
-        .try_for_each_concurrent(PARALLEL_COPIES, |(id, size, copy)| from.copy_file(id, size, to, copy))
-        .await
+/// Copies one table's files between two stores.
+struct Copier<'a> {
+    from: &'a Store,
+    to: &'a Store,
+    table: &'a str,
+    /// What the user can do if a file is damaged in `from`.
+    source_advice: String,
+}
+
+impl Copier<'_> {
+    async fn copy_unless_intact(&self, file: &FileUse) -> Result<()> {
+        let _exporting = EXPORT_LOCKS[file.id.random as usize % EXPORT_LOCKS.len()].lock().await;
+        if self.to.file_size(file.id).await?.is_some() {
+            let Some(problem) = self.to.find_damage(file.id, file.size, FileCheck::Exact).await? else { return Ok(()) };
+            // Earlier backups need this file, so only a source that is known to be intact may take its place.
+            self.check_source(file).await?;
+            tracing::warn!(
+                "{} is damaged in the store {}, and is copied again: {problem}",
+                self.describe(file),
+                self.to
+            );
+        }
+        self.copy(file, file.id).await
+    }
+
+    /// Leaves no damaged copy behind.
+    async fn copy(&self, file: &FileUse, copy: FileId) -> Result<()> {
+        if let Err(error) = self.from.copy_file(file.id, file.size, self.to, copy).await {
+            if error.kind() == ErrorKind::Corrupt {
+                self.check_source(file).await?;
+            }
+            return Err(error);
+        }
+        let Some(problem) = self.to.find_damage(copy, file.size, FileCheck::Exact).await? else { return Ok(()) };
+        if let Err(error) = self.to.delete_file(copy).await {
+            tracing::warn!("cannot remove the damaged copy {copy}, which nothing refers to: {error}");
+        }
+        self.check_source(file).await?;
+        Err(Error::corrupt(format!(
+            "{} is intact in the store {}, but its copy in the store {} was damaged: {problem}; \
+             check that store and the way to it, and try again",
+            self.describe(file),
+            self.from,
+            self.to
+        )))
+    }
+
+    async fn check_source(&self, file: &FileUse) -> Result<()> {
+        let Some(problem) = self.from.find_damage(file.id, file.size, FileCheck::Full).await? else { return Ok(()) };
+        let Self { from, source_advice, .. } = self;
+        Err(Error::corrupt(format!(
+            "{} is damaged in the store {from}: {problem}; {source_advice}",
+            self.describe(file)
+        )))
+    }
+
+    fn describe(&self, file: &FileUse) -> String {
+        format!("the file {} of table {}, with rows in {},", file.id, text::quote(self.table), file.keys)
+    }
 }

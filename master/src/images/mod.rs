@@ -8,6 +8,7 @@
 //! ```
 
 mod backup;
+pub(crate) mod damage;
 mod recovery;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,7 +19,7 @@ use terrace_engine::{FileId, Manifest, Store};
 use terrace_proto::cluster::{Catalog, Founder, RegionImage, Schema, TableImage, TableRecord};
 
 use crate::catalog;
-pub(crate) use backup::{export, import};
+pub(crate) use backup::{check_snapshot, export, import};
 pub use recovery::{RecoveredTable, Recovery};
 
 const CATALOGS: &str = "checkpoints/catalog";

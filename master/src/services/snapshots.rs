@@ -82,7 +82,9 @@ pub(super) async fn restore(
         let (image_id, mut image) = if from.is_empty() {
             let record = find(&office.catalog(), &name)?;
             caller.require(Right::Read, table_of(&record))?;
-            (record.image_id, images::get_image(&office.store, record.image_id).await?)
+            let image = images::get_image(&office.store, record.image_id).await?;
+            images::check_snapshot(&office.store, &image).await?;
+            (record.image_id, image)
         } else {
             // The copies are filed under the image's id, as if it were a table that has since been dropped.
             let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;

@@ -49,6 +49,18 @@ impl Store {
         }
     }
 
+    /// The size of a table file, or `None` if the store does not have it.
+    pub async fn file_size(&self, id: FileId) -> Result<Option<u64>> {
+        let size = self.request(Lane::Background, self.time_for(0), location(id), |objects, name| async move {
+            Ok(objects.head(&name).await?.size)
+        });
+        match size.await {
+            Ok(size) => Ok(Some(size)),
+            Err(Fault::Missing) => Ok(None),
+            Err(fault) => Err(self.error(fault)),
+        }
+    }
+
     /// Where the file is, if the store is a folder.
     pub(crate) fn local_path(&self, id: FileId) -> Option<PathBuf> {
         Some(self.backend.folder()?.join(location(id).as_ref()))

@@ -1,0 +1,119 @@
+//! Exports and restores of snapshots whose files are damaged on one side or the other.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use terrace_tests::{Cluster, files_in, until};
+
+use crate::{expect, fill, standalone};
+
+/// A server with the table `t` of 100 rows in one file, and its snapshot `monday`. Returns that file too.
+async fn with_snapshot() -> (Cluster, PathBuf) {
+    let cluster = standalone(&[]).await;
+    fill(&cluster.table("t", &[]).await, 0..100).await;
+    cluster.run(&["snapshot", "create", "t", "monday"]).await;
+    until("a local copy", async || !files_in(cluster.all()[0].data.join("fast")).is_empty()).await;
+    let file = only_file(&cluster.store());
+    (cluster, file)
+}
+
+fn only_file(store: &str) -> PathBuf {
+    let [file] = files_in(format!("{store}/tables")).try_into().unwrap();
+    file
+}
+
+/// Replaces the file, and so spares a server's hard link to it.
+pub fn rewrite(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+    let mut bytes = fs::read(file).unwrap();
+    change(&mut bytes);
+    fs::remove_file(file).and_then(|()| fs::write(file, bytes)).unwrap();
+}
+
+/// Changes a byte in the middle, which in a table file only a check of every block finds.
+pub fn damage(file: &Path) {
+    rewrite(file, |bytes| {
+        let middle = bytes.len() / 2;
+        bytes[middle] ^= 0xff;
+    });
+}
+
+fn name(file: &Path) -> &str {
+    file.file_name().unwrap().to_str().unwrap()
+}
+
+#[tokio::test]
+async fn an_export_names_a_damaged_source_and_keeps_no_copy_of_it() {
+    let (cluster, file) = with_snapshot().await;
+    let backups = cluster.path("backups");
+    let export = ["snapshot", "export", "monday", "--to", &backups];
+    damage(&file);
+    cluster.refuses(&export, &format!("{} of table 't', with rows in ['row000000', 'row000099", name(&file))).await;
+    cluster.refuses(&export, "'terrace verify t'").await;
+    assert_eq!(files_in(&backups), [] as [PathBuf; 0]);
+
+    cluster.run(&["verify", "t"]).await;
+    cluster.run(&export).await;
+    cluster.run(&["snapshot", "restore", "monday", "copy", "--from", &backups]).await;
+    expect(&cluster.client().table("copy"), 0..100).await;
+}
+
+#[tokio::test]
+async fn a_damaged_backup_is_not_restored_and_the_next_export_mends_it() {
+    let (cluster, _) = with_snapshot().await;
+    let backups = cluster.path("backups");
+    cluster.run(&["snapshot", "export", "monday", "--to", &backups]).await;
+    cluster.run(&["snapshot", "create", "t", "tuesday"]).await;
+    let copy = only_file(&backups);
+    let intact = fs::read(&copy).unwrap();
+    let restore = ["snapshot", "restore", "monday", "copy", "--from", &backups];
+    let accidents: [fn(&Path); 3] =
+        [damage, |file| rewrite(file, |bytes| bytes.truncate(1000)), |file| fs::remove_file(file).unwrap()];
+    for accident in accidents {
+        accident(&copy);
+        cluster.refuses(&restore, &format!("is damaged in the store {backups}")).await;
+        assert_eq!(cluster.client().list_tables().await.unwrap().len(), 1);
+        cluster.run(&["snapshot", "export", "tuesday", "--to", &backups]).await;
+        assert!(fs::read(&copy).unwrap() == intact);
+    }
+
+    rewrite(&copy, |bytes| bytes.push(0));
+    damage(Path::new(&format!("{backups}/backups/monday")));
+    cluster.run(&["snapshot", "export", "monday", "--to", &backups]).await;
+    assert!(fs::read(&copy).unwrap() == intact);
+    cluster.run(&restore).await;
+    expect(&cluster.client().table("copy"), 0..100).await;
+}
+
+#[tokio::test]
+async fn a_damaged_source_never_replaces_a_file_of_an_earlier_backup() {
+    let (cluster, file) = with_snapshot().await;
+    let backups = cluster.path("backups");
+    let export = ["snapshot", "export", "monday", "--to", &backups];
+    cluster.run(&export).await;
+    let copy = only_file(&backups);
+    let intact = fs::read(&copy).unwrap();
+    damage(&file);
+    cluster.run(&export).await;
+    assert!(fs::read(&copy).unwrap() == intact);
+
+    rewrite(&copy, |bytes| bytes.truncate(1000));
+    cluster.refuses(&export, "'terrace verify t'").await;
+    assert!(fs::read(&copy).unwrap() == intact[..1000]);
+}
+
+#[tokio::test]
+async fn a_snapshot_is_not_restored_unless_its_files_are_whole() {
+    let (cluster, file) = with_snapshot().await;
+    let restore = ["snapshot", "restore", "monday", "copy"];
+    rewrite(&file, |bytes| *bytes.iter_mut().nth_back(30).unwrap() ^= 1);
+    cluster.refuses(&restore, name(&file)).await;
+    rewrite(&file, |bytes| bytes.truncate(1000));
+    cluster.refuses(&restore, "it has 1000 bytes instead of").await;
+    fs::remove_file(&file).unwrap();
+    cluster.refuses(&restore, "it is missing").await;
+    assert_eq!(cluster.client().list_tables().await.unwrap().len(), 1);
+
+    cluster.run(&["verify", "t"]).await;
+    cluster.run(&restore).await;
+    expect(&cluster.client().table("copy"), 0..100).await;
+}
