@@ -6,6 +6,7 @@ mod registry;
 mod results;
 mod scan;
 mod tables;
+mod thrift2;
 mod write;
 
 use std::sync::Arc;
@@ -56,15 +57,26 @@ impl Service {
     pub async fn answer(&self, header: &Header, arguments: Fields, share: &mut Share<'_>) -> Vec<u8> {
         let method = str::from_utf8(&header.method).unwrap_or_default();
         let started = Instant::now();
-        let answer = self.call(method, &mut Args::new(arguments), share).await;
+        let answer = if thrift2::is_call(method, &arguments) {
+            Ok(Answer::Thrift2)
+        } else {
+            self.call(method, &mut Args::new(arguments), share).await
+        };
         self.meter.latency.record(started.elapsed());
-        self.meter.failures.fetch_add(matches!(answer, Err(_) | Ok(Answer::UnknownMethod)).into(), Relaxed);
+        self.meter
+            .failures
+            .fetch_add(matches!(answer, Err(_) | Ok(Answer::UnknownMethod | Answer::Thrift2)).into(), Relaxed);
         let field = match answer {
             Ok(Answer::Value(value)) => Some((0, value)),
             Ok(Answer::Void) => None,
             Ok(Answer::UnknownMethod) => {
                 let method = quote(&header.method);
                 let message = format!("there is no call {method} in HBase's Thrift 1 service; Thrift 2 is not served");
+                return Fault::UnknownMethod.encode(header, &message);
+            }
+            Ok(Answer::Thrift2) => {
+                let message =
+                    format!("this {method} is a call of HBase's Thrift 2 service, and only Thrift 1 is served");
                 return Fault::UnknownMethod.encode(header, &message);
             }
             // It declares no exception at all.
@@ -189,6 +201,8 @@ enum Answer {
     Value(Value),
     Void,
     UnknownMethod,
+    /// The call has a name of Thrift 1, and the arguments of Thrift 2.
+    Thrift2,
 }
 
 impl From<Value> for Answer {
