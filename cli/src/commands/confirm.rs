@@ -4,9 +4,14 @@ use std::io::{self, IsTerminal, Write};
 
 use super::{Failure, Result};
 
+/// Whether there is a user to ask.
+pub fn is_interactive() -> bool {
+    io::stdin().is_terminal()
+}
+
 /// Asks on a terminal, and refuses elsewhere. `action` completes "this would ...".
 pub fn confirm(action: &str) -> Result {
-    if !io::stdin().is_terminal() {
+    if !is_interactive() {
         return Err(Failure::usage(format!("this would {action}: add --yes to go ahead")));
     }
     confirm_on_terminal(action)
@@ -14,7 +19,7 @@ pub fn confirm(action: &str) -> Result {
 
 /// Asks on a terminal, and goes ahead elsewhere.
 pub fn confirm_on_terminal(action: &str) -> Result {
-    if !io::stdin().is_terminal() {
+    if !is_interactive() {
         return Ok(());
     }
     write!(io::stderr(), "This will {action}. Go ahead? [y/N] ")?;

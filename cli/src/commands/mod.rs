@@ -1,5 +1,6 @@
 //! The commands that talk to a running cluster.
 
+mod alter;
 mod arguments;
 mod cluster;
 mod confirm;
@@ -9,6 +10,7 @@ mod failure;
 mod import;
 mod options;
 pub mod output;
+mod ranges;
 mod read;
 pub mod shell;
 mod snapshot;

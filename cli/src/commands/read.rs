@@ -7,7 +7,7 @@ use terrace_common::text::format_size;
 
 use super::arguments::{Columns, Escaped, RangeArgs, ScanArgs, SelectArgs};
 use super::output::{RowPrinter, counted, waiting};
-use super::{Context, Failure, Result};
+use super::{Context, Failure, Result, ranges};
 
 /// Read a row, or several
 #[derive(Args)]
@@ -62,6 +62,7 @@ pub struct Scan {
 
 impl Scan {
     pub async fn run(self, context: &mut Context) -> Result {
+        ranges::note_scan(context, &self.table, &self.rows).await?;
         let mut rows = context.table(&self.table).await?.scan(self.rows.scan());
         let mut printer = RowPrinter::new(context.options.json);
         loop {
@@ -98,6 +99,7 @@ pub struct Count {
 
 impl Count {
     pub async fn run(self, context: &mut Context) -> Result {
+        ranges::note_scan(context, &self.table, &self.rows).await?;
         let rows = waiting("counting", context.table(&self.table).await?.count(self.rows.scan())).await?;
         context.print(json!({"rows": rows}), rows)
     }
@@ -122,6 +124,7 @@ impl Estimate {
     pub async fn run(self, context: &mut Context) -> Result {
         let empty = || Failure::usage("no key lies in that range: --start must be below --stop, and fit --prefix");
         let range = self.range.scan().keys().ok_or_else(empty)?;
+        ranges::note_range(context, &self.table, &self.range, &range).await?;
         let found = context.table(&self.table).await?.estimate(range).await?;
         let words = format!("about {} in {}", counted(found.rows, "row"), format_size(found.bytes));
         context.print(json!({"rows": found.rows, "bytes": found.bytes}), words)

@@ -2,13 +2,13 @@
 
 use clap::{ArgGroup, Subcommand};
 use serde_json::{Value, json};
-use terrace_client::{Alter, Family, NewTable, TableInfo};
+use terrace_client::{Family, NewTable, TableInfo};
 use terrace_common::text::{escape, format_duration, quote};
 
 use super::arguments::Escaped;
-use super::confirm::{confirm, confirm_on_terminal};
+use super::confirm::confirm;
 use super::output::{Grid, waiting};
-use super::{Context, Failure, Result};
+use super::{Context, Failure, Result, alter};
 
 const SPEC: &str = "NAME[,SETTING=VALUE]...";
 
@@ -55,12 +55,12 @@ Examples:
         /// The table
         table: String,
         /// Add a family, or change the named settings of one and keep its others [repeatable]
-        #[arg(long, group = "change", value_name = SPEC, value_parser = check_settings)]
+        #[arg(long, group = "change", value_name = SPEC, value_parser = alter::check_settings)]
         family: Vec<String>,
         /// Remove a family and its data [repeatable]
         #[arg(long, group = "change", value_name = "NAME")]
         drop_family: Vec<String>,
-        /// Do not ask before removing a family
+        /// Do not ask before removing a family, or lowering its ttl, versions or min_versions
         #[arg(long)]
         yes: bool,
     },
@@ -106,16 +106,7 @@ impl Command {
             Self::List => list(context, client.list_tables().await?),
             Self::Describe { table } => describe(context, &client.describe_table(table).await?),
             Self::Alter { table, family, drop_family, yes } => {
-                let current = client.describe_table(&table).await?;
-                for name in drop_family.iter().filter(|name| !yes && current.family(name).is_some()) {
-                    confirm_on_terminal(&format!("remove family {} and all its data", quote(name)))?;
-                }
-                let mut alter = drop_family.into_iter().fold(Alter::new(), Alter::drop_family);
-                for spec in family {
-                    alter = alter.set_family(with_settings(&spec, |name| current.family(name).cloned())?);
-                }
-                waiting("altering", client.alter_table(&table, alter)).await?;
-                context.print_done("altered", &table)
+                alter::run(context, &table, &family, &drop_family, yes).await
             }
             Self::Truncate { table, yes } => {
                 if !yes {
@@ -169,19 +160,6 @@ async fn upkeep(
         Failure::failed(format!("timed out: still {doing} after {limit}\nIt is safe to repeat. See 'terrace status'."))
     };
     Ok(tokio::time::timeout(limit, waiting(doing, work)).await.map_err(late)??)
-}
-
-/// Applies the settings of `spec` to the family that it names, or to a new one.
-fn with_settings(spec: &str, existing: impl FnOnce(&str) -> Option<Family>) -> terrace_client::Result<Family> {
-    let mut parts = spec.split(',');
-    let name = parts.next().unwrap_or_default();
-    let mut family = existing(name).unwrap_or_else(|| Family::new(name));
-    parts.try_for_each(|setting| family.set(setting))?;
-    Ok(family)
-}
-
-fn check_settings(spec: &str) -> terrace_client::Result<String> {
-    with_settings(spec, |_| None).map(|_| spec.to_owned())
 }
 
 fn list(context: &mut Context, tables: Vec<TableInfo>) -> Result {

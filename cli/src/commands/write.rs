@@ -10,7 +10,7 @@ use terrace_common::text;
 use super::arguments::{Column, Columns, Escaped, RangeArgs, positive_time};
 use super::confirm::confirm_on_terminal;
 use super::output::waiting;
-use super::{Context, Failure, Result};
+use super::{Context, Failure, Result, ranges};
 
 /// The row to change, and on what condition.
 #[derive(Args)]
@@ -255,6 +255,8 @@ impl Append {
 /// Delete every row in a range of keys, however many there are
 #[derive(Args)]
 #[command(after_help = "\
+--start is the lower key, in a descending table too.
+
 Examples:
   terrace delete-range events --prefix 2024-
   terrace delete-range events --start 2024-01 --stop 2025-07")]
@@ -278,6 +280,7 @@ impl DeleteRange {
             )),
             Some(range) => {
                 let table = context.table(&self.table).await?;
+                ranges::note_range(context, &self.table, &self.range, &range).await?;
                 if !self.yes {
                     confirm_on_terminal(&format!("delete the rows {range} of table {}", text::quote(&self.table)))?;
                 }

@@ -2,6 +2,7 @@
 
 mod diagnosis;
 mod files;
+mod notes;
 mod rows;
 mod shell;
 mod standalone;

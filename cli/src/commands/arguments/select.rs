@@ -74,6 +74,11 @@ pub struct RangeArgs {
 }
 
 impl RangeArgs {
+    /// Whether `--start` or `--stop` limits the range.
+    pub fn has_bounds(&self) -> bool {
+        [&self.start, &self.stop].into_iter().flatten().any(|key| !key.0.is_empty())
+    }
+
     pub fn scan(&self) -> Scan {
         let [start, stop, prefix] = [&self.start, &self.stop, &self.prefix].map(|key| key.clone().unwrap_or_default());
         Scan::new().start(start).stop(stop).prefix(prefix)
@@ -83,7 +88,7 @@ impl RangeArgs {
 #[derive(Args)]
 pub struct ScanArgs {
     #[command(flatten)]
-    range: RangeArgs,
+    pub range: RangeArgs,
     /// Go the other way: from high keys to low, unless the table is descending; --start is where it begins
     #[arg(long)]
     reverse: bool,

@@ -13,7 +13,7 @@ use terrace_client::Table;
 
 use super::arguments::ScanArgs;
 use super::output::{JsonRows, counted, progress};
-use super::{Context, Failure, Result};
+use super::{Context, Failure, Result, ranges};
 
 /// The most cell bytes in one line of JSON, so that `import` can write each line as one mutation.
 const LINE_BYTES: usize = 8 << 20;
@@ -60,6 +60,7 @@ impl Export {
             }
             Format::Csv => {}
         }
+        ranges::note_scan(context, &self.table, &self.rows).await?;
         let table = context.table(&self.table).await?;
         let Some(path) = path else {
             // A progress line would be mixed up with rows on the same terminal.

@@ -1,0 +1,122 @@
+//! `table alter`, and what it asks or notes about changes that the user may not have meant.
+
+use terrace_client::{Alter, Family, TableInfo};
+use terrace_common::text::{format_duration, quote};
+
+use super::confirm::{confirm_on_terminal, is_interactive};
+use super::output::{note, waiting};
+use super::{Context, Result};
+
+/// A new family's name that is this many edits or fewer from an existing one may be a typing error.
+const MAX_TYPO_EDITS: usize = 2;
+
+pub async fn run(context: &mut Context, table: &str, specs: &[String], dropped: &[String], yes: bool) -> Result {
+    let client = context.client().await?;
+    let current = client.describe_table(table).await?;
+    let (mut families, mut notes) = (Vec::<Family>::new(), Vec::new());
+    for spec in specs {
+        let family = with_settings(spec, |name| current.family(name).cloned())?;
+        family.validate()?;
+        match families.iter_mut().find(|earlier| earlier.name == family.name) {
+            Some(earlier) => {
+                let name = quote(&family.name);
+                notes.push(format!("only the last --family for {name} was applied: give all its settings in one"));
+                *earlier = family;
+            }
+            None => families.push(family),
+        }
+    }
+    for name in dropped.iter().filter(|name| !yes && current.family(name).is_some()) {
+        confirm_on_terminal(&format!("remove family {} and all its data", quote(name)))?;
+    }
+    for family in &families {
+        let name = quote(&family.name);
+        match current.family(&family.name) {
+            None => notes.push(added(&current, &family.name, dropped)),
+            Some(_) if dropped.contains(&family.name) => {
+                notes.push(format!("family {name} was removed with its data, and added again empty"));
+            }
+            Some(before) if before == family => notes.push(format!("family {name} already had these settings")),
+            Some(before) => match lost_data(before, family) {
+                Some(lost) if !yes && is_interactive() => {
+                    confirm_on_terminal(&format!("permanently delete from family {name} {lost}"))?;
+                }
+                Some(lost) if !yes => notes.push(format!("this permanently deleted from family {name} {lost}")),
+                _ => {}
+            },
+        }
+    }
+    let alter = dropped.iter().fold(Alter::new(), Alter::drop_family);
+    waiting("altering", client.alter_table(table, families.into_iter().fold(alter, Alter::set_family))).await?;
+    notes.iter().for_each(|remark| note(remark));
+    context.print_done("altered", table)
+}
+
+/// Applies the settings of `spec` to the family that it names, or to a new one.
+fn with_settings(spec: &str, existing: impl FnOnce(&str) -> Option<Family>) -> terrace_client::Result<Family> {
+    let mut parts = spec.split(',');
+    let name = parts.next().unwrap_or_default();
+    let mut family = existing(name).unwrap_or_else(|| Family::new(name));
+    parts.try_for_each(|setting| family.set(setting))?;
+    Ok(family)
+}
+
+pub fn check_settings(spec: &str) -> terrace_client::Result<String> {
+    with_settings(spec, |_| None).map(|_| spec.to_owned())
+}
+
+/// Describes the cells that a family keeps `before` a change of its settings, and not `after` it.
+fn lost_data(before: &Family, after: &Family) -> Option<String> {
+    let mut lost = Vec::new();
+    if after.versions < before.versions {
+        lost.push(format!("any versions of a column beyond the newest {}", after.versions));
+    }
+    // The time to live removes nothing while `min_versions` protects every version that is kept.
+    if let Some(ttl) = after.ttl.filter(|_| after.min_versions < after.versions)
+        && (before.ttl.is_none_or(|earlier| ttl < earlier) || after.min_versions < before.min_versions)
+    {
+        let spared = match after.min_versions {
+            0 => String::new(),
+            count => format!(" beyond the newest {count} of a column"),
+        };
+        lost.push(format!("any cells older than {}{spared}", format_duration(ttl)));
+    }
+    (!lost.is_empty()).then(|| lost.join(", and "))
+}
+
+fn added(table: &TableInfo, name: &str, dropped: &[String]) -> String {
+    let edits = |other: &str| strsim::damerau_levenshtein(&other.to_lowercase(), &name.to_lowercase());
+    let kept = table.families.iter().map(|family| &family.name).filter(|other| !dropped.contains(other));
+    // Any two short names are a few edits apart, so at least half of the name must be left.
+    let max_edits = MAX_TYPO_EDITS.min(name.chars().count() / 2);
+    match kept.filter(|other| edits(other) <= max_edits).min_by_key(|other| edits(other)) {
+        Some(near) => format!(
+            "added the new family {}. If you meant {}, remove the new one with --drop-family",
+            quote(name),
+            quote(near)
+        ),
+        None => format!("added the new family {}", quote(name)),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_tighter_limits_lose_data() {
+        for (before, after, loses) in [
+            ("f", "f,ttl=1d", true),
+            ("f,ttl=2d", "f,ttl=1d", true),
+            ("f,versions=3", "f,versions=2", true),
+            ("f,ttl=1d,min_versions=1", "f,ttl=2d", true),
+            ("f,ttl=1d", "f,ttl=2d,versions=3,compression=zstd", false),
+            ("f,ttl=1d", "f", false),
+            ("f,min_versions=1", "f", false),
+            ("f", "f,ttl=1d,min_versions=1", false),
+        ] {
+            let lost = lost_data(&before.parse().unwrap(), &after.parse().unwrap());
+            assert_eq!(lost.is_some(), loses, "from {before} to {after}");
+        }
+    }
+}
