@@ -26,13 +26,15 @@ const REMOVAL_TIME: Duration = Duration::from_secs(2);
 pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
     for attempt in 1u64.. {
         if let Some(data) = shared.node.stored_snapshot(GROUP) {
-            let cluster = ClusterId(catalog::load(data.clone())?.cluster_id);
+            let own = catalog::load(data.clone())?;
+            let cluster = ClusterId(own.cluster_id);
             // The replica is seeded first, so that a founder that crashes here finds its cluster's id again.
             if dir.cluster_id().is_none() {
                 shared.store.claim(cluster).await?;
-                images::forget_recovery(&shared.store).await?;
             }
             shared.store.check(cluster).await?;
+            images::check_not_replaced(&shared.store, &own).await?;
+            images::forget_recovery(&shared.store, &own).await?;
             dir.bind(cluster)?;
             return Ok(data);
         }
@@ -70,8 +72,11 @@ async fn seed(shared: &Shared, dir: &DataDir) -> Result<bool> {
     if peers[0] != shared.node.address() {
         return Ok(false);
     }
-    let catalog = Catalog { cluster_id: env::random_id(), ..images::first_catalog(&shared.store).await? };
-    if let Some(former) = dir.cluster_id() {
+    let mut catalog = images::first_catalog(&shared.store).await?;
+    if catalog.cluster_id == 0 {
+        catalog.cluster_id = env::random_id();
+    }
+    if let Some(former) = dir.cluster_id().filter(|former| former.0 != catalog.cluster_id) {
         return Err(Error::invalid(format!(
             "the data folder was part of cluster {former}, and has lost its log: empty it"
         )));

@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use parking_lot::RwLock;
 use terrace_common::{ClusterId, Error, NodeId, Result, TableId, text};
-use terrace_proto::cluster::{Catalog, CatalogChange, Schema, TableRecord};
+use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, TableRecord};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 
 const SNAPSHOT_EVERY: u64 = 64;
@@ -94,6 +94,8 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         removed_snapshots,
         tokens,
         removed_tokens,
+        unrecorded_ids: (new.unrecorded_ids != old.unrecorded_ids)
+            .then(|| IdRanges { ranges: new.unrecorded_ids.clone() }),
     }
 }
 
@@ -107,6 +109,9 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
     update(&mut catalog.tokens, change.tokens, &change.removed_tokens);
+    if let Some(IdRanges { ranges }) = change.unrecorded_ids {
+        catalog.unrecorded_ids = ranges;
+    }
     catalog.requests.extend((change.request_id != 0).then_some(change.request_id));
     catalog.requests.drain(..catalog.requests.len().saturating_sub(REMEMBERED_REQUESTS));
 }

@@ -14,6 +14,7 @@ pub mod page;
 mod plan;
 mod pulse;
 mod services;
+mod unrecorded;
 
 use std::sync::{Arc, OnceLock};
 use std::time::Duration;
@@ -30,7 +31,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
 use catalog::CatalogMachine;
-pub use images::{RecoveredTable, Recovery};
+pub use images::{Damage, MasterRecovery, RecoveredTable, Recovery, RecoveryOptions};
 use office::Office;
 pub use plan::simulation::{Simulation, simulate};
 

@@ -23,7 +23,7 @@ fn only_file(store: &str) -> PathBuf {
 }
 
 /// Replaces the file, and so spares a server's hard link to it.
-pub fn rewrite(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
+fn rewrite(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = fs::read(file).unwrap();
     change(&mut bytes);
     fs::remove_file(file).and_then(|()| fs::write(file, bytes)).unwrap();

@@ -13,13 +13,13 @@ use terrace_tests::{Cluster, Role, files_in, scan, until};
 
 use crate::{BINARY, fill, key, value};
 
-const GOLDEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/golden/v1");
+pub const GOLDEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/golden/v1");
 const SETTINGS: [&str; 3] = ["fast.capacity=128KiB", "cache.size=0", "compaction.period=36000d"];
 /// Rows of 1 KiB in the table `cold`, of which every eighth is hot.
-const COLD_ROWS: u64 = 160;
+pub const COLD_ROWS: u64 = 160;
 const CENTURY: Duration = Duration::from_hours(36_000 * 24);
 
-fn copy(from: impl AsRef<Path>, to: impl AsRef<Path>) {
+pub fn copy(from: impl AsRef<Path>, to: impl AsRef<Path>) {
     for file in files_in(&from) {
         let target = to.as_ref().join(file.strip_prefix(&from).unwrap());
         fs::create_dir_all(target.parent().unwrap()).and_then(|()| fs::copy(file, target)).unwrap();

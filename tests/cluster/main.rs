@@ -17,6 +17,7 @@ mod interruptions;
 mod limits;
 mod loading;
 mod model;
+mod recovery;
 mod reshaping;
 mod security;
 mod servers;

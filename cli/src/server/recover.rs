@@ -5,69 +5,146 @@ use clap::Args;
 use serde_json::json;
 use terrace_common::text::{escape, format_size};
 use terrace_engine::Store;
-use terrace_master::{RecoveredTable, Recovery};
+use terrace_master::{Damage, MasterRecovery, RecoveredTable, Recovery, RecoveryOptions};
 
 use super::Result;
+use crate::commands::Failure;
+use crate::commands::output::{counted, waiting};
 
-/// Rebuild a cluster from its store, after all its servers have been lost
+/// Rebuild a cluster from its store, after all its servers or all its masters have been lost
 ///
-/// Says what the store holds, and how recent it is. With --yes it also takes the store away from the old
-/// cluster, whose servers must all be stopped. Masters and region servers that are then started with empty
-/// data folders form a new cluster, which has the tables and snapshots.
+/// Says what the store holds, how recent it is, and what is damaged. With --yes it also takes the store away
+/// from the old cluster, whose servers should all be stopped. Masters and region servers that are then started
+/// with empty data directories form a new cluster, which has the tables and snapshots.
+///
+/// With --masters only the masters are replaced. The region servers keep running, and no write is lost.
 #[derive(Args)]
-#[command(after_help = "Example:\n  terrace recover --store s3://bucket/terrace --yes")]
+#[command(after_help = "Examples:
+  terrace recover --store s3://bucket/terrace --yes
+  terrace recover --store s3://bucket/terrace --masters --yes")]
 pub struct Recover {
     /// The old cluster's store
     #[arg(long, value_name = "URL")]
     store: String,
+    /// Replace only the masters, under region servers that are healthy
+    #[arg(long, conflicts_with_all = ["replicas", "quick"])]
+    masters: bool,
     /// Give every table this many replicas, not as many as it had
     #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..=9))]
     replicas: Option<u32>,
-    /// Prepare the store for the new cluster. Without this, nothing is changed
+    /// Check only that each file is present and whole, and do not read every byte
+    #[arg(long)]
+    quick: bool,
+    /// Go on without what is damaged, even if tables lose rows by that
+    #[arg(long)]
+    accept_loss: bool,
+    /// Prepare the store for the new servers. Without this, nothing is changed
     #[arg(long)]
     yes: bool,
 }
 
 impl Recover {
     pub async fn run(self, json: bool) -> Result {
-        let recovery = Recovery::read(Store::open(&self.store)?, self.replicas).await?;
-        if self.yes {
-            recovery.prepare().await?;
-        }
-        let mut out = io::stdout();
-        for table in &recovery.tables {
-            let RecoveredTable { name, regions, bytes, oldest_flush_ms, newest_flush_ms } = table;
-            if json {
-                let line = json!({
-                    "table": name,
-                    "regions": regions,
-                    "bytes": bytes,
-                    "oldest_flush_ms": oldest_flush_ms,
-                    "newest_flush_ms": newest_flush_ms,
-                    "prepared": self.yes,
-                });
-                writeln!(out, "{line}")?;
-            } else {
-                writeln!(
-                    out,
-                    "table {}: {} in {regions} regions, {}",
-                    escape(name),
-                    format_size(*bytes),
-                    recency(table)
-                )?;
-            }
-        }
-        match (json, self.yes) {
-            (true, _) => {}
-            (_, true) => {
-                writeln!(out, "The store is ready. Start masters and region servers on it, with empty data folders.")?
-            }
-            (_, false) => {
-                writeln!(out, "Nothing has been changed. Stop all the old servers, and repeat this with --yes.")?
-            }
-        }
-        Ok(())
+        let store = Store::open(&self.store)?;
+        if self.masters { self.recover_masters(store, json).await } else { self.recover_cluster(store, json).await }
     }
+
+    async fn recover_cluster(&self, store: Store, json: bool) -> Result {
+        let options = RecoveryOptions { replicas: self.replicas, quick: self.quick, accept_loss: self.accept_loss };
+        let mut recovery = waiting("checking the store", Recovery::read(store, options)).await?;
+        let prepared = self.yes && waiting("taking the store over", recovery.prepare()).await?;
+        let mut lines: Vec<_> = recovery.tables.iter().map(|table| table_line(table, prepared, json)).collect();
+        lines.extend(recovery.damage.iter().map(|damage| damage_line(damage, json)));
+        if !json && recovery.damage.iter().any(|damage| damage.is_loss) {
+            lines.push("In the ranges that are lost, rows may be missing, be older, or be back from deletion.".into());
+        }
+        let next = if prepared {
+            "The store is ready. Start masters and region servers on it, with empty data directories."
+        } else {
+            "Nothing has been changed. Stop all the old servers, and repeat this with --yes."
+        };
+        finish(&lines, recovery.is_blocked(), (!json).then_some(next))
+    }
+
+    async fn recover_masters(&self, store: Store, json: bool) -> Result {
+        let mut recovery = waiting("reading the store", MasterRecovery::read(store, self.accept_loss)).await?;
+        let prepared = self.yes && waiting("shutting the old masters out", recovery.prepare()).await?;
+        let (cluster, catalog) = (recovery.cluster(), recovery.catalog());
+        let [tables, snapshots, tokens] =
+            [catalog.tables.len(), catalog.snapshots.len(), catalog.tokens.len()].map(|count| count as u64);
+        let summary = if json {
+            let cluster = cluster.to_string();
+            json!({"cluster_id": cluster, "tables": tables, "snapshots": snapshots, "tokens": tokens, "prepared": prepared})
+                .to_string()
+        } else {
+            format!(
+                "cluster {cluster}: the store knows of {}, {} and {}. Later tables are taken from the region servers.",
+                counted(tables, "table"),
+                counted(snapshots, "snapshot"),
+                counted(tokens, "token")
+            )
+        };
+        let mut lines = vec![summary];
+        lines.extend(recovery.damage.iter().map(|damage| damage_line(damage, json)));
+        let next = if prepared {
+            "The store is ready. Start masters with empty data directories, where the region servers look for them."
+        } else {
+            "Nothing has been changed. Stop the masters that are left, and repeat this with --yes."
+        };
+        finish(&lines, recovery.is_blocked(), (!json).then_some(next))
+    }
+}
+
+/// Prints the report, and what to do next.
+fn finish(lines: &[String], is_blocked: bool, next: Option<&str>) -> Result {
+    let mut out = io::stdout();
+    let mut lines = lines.iter().map(String::as_str).chain(next.filter(|_| !is_blocked));
+    let printed = lines.try_for_each(|line| writeln!(out, "{line}"));
+    // A closed pipe counts as success, and must not hide this.
+    if is_blocked {
+        return Err(Failure::failed(
+            "data is lost by damage in the store, and nothing has been changed: \
+             put back what is damaged, or add --accept-loss to recover everything else",
+        ));
+    }
+    Ok(printed?)
+}
+
+fn table_line(table: &RecoveredTable, prepared: bool, json: bool) -> String {
+    let RecoveredTable { name, regions, bytes, replicas, enabled, oldest_flush_ms, newest_flush_ms } = table;
+    if json {
+        let line = json!({
+            "table": name,
+            "regions": regions,
+            "bytes": bytes,
+            "replicas": replicas,
+            "enabled": enabled,
+            "oldest_flush_ms": oldest_flush_ms,
+            "newest_flush_ms": newest_flush_ms,
+            "prepared": prepared,
+        });
+        return line.to_string();
+    }
+    let (size, replicas) = (format_size(*bytes), counted((*replicas).into(), "replica"));
+    let state = if *enabled { "" } else { ", disabled" };
+    format!("table {}: {size} in {regions} regions, {} ({replicas}{state})", escape(name), recency(table))
+}
+
+fn damage_line(damage: &Damage, json: bool) -> String {
+    let Damage { object, problem, table, snapshot, range, is_loss } = damage;
+    if json {
+        let line = json!({
+            "damaged": object,
+            "table": table,
+            "snapshot": snapshot,
+            "start": escape(&range.start),
+            "end": escape(&range.end),
+            "problem": problem,
+            "loss": is_loss,
+        });
+        return line.to_string();
+    }
+    format!("{}: {damage}", if *is_loss { "lost" } else { "damaged, but no table loses rows" })
 }
 
 fn recency(table: &RecoveredTable) -> String {

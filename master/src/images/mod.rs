@@ -4,11 +4,14 @@
 //! checkpoints/catalog/<version>    the catalog; the highest version is the latest
 //! images/<id>                      a table's files, for a snapshot or for a table that is being restored
 //! backups/<name>                   an exported snapshot, in a store that holds nothing but backups
-//! recovery                         the catalog that the next cluster on this store is founded with
+//! recovery                         the catalog that the next masters on this store start from
 //! ```
 
 mod backup;
+pub(crate) mod checkpoints;
 pub(crate) mod damage;
+mod last_catalog;
+mod master_recovery;
 mod recovery;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -18,9 +21,11 @@ use terrace_common::{Error, Result};
 use terrace_engine::{FileId, Manifest, Store};
 use terrace_proto::cluster::{Catalog, Founder, RegionImage, Schema, TableImage, TableRecord};
 
-use crate::catalog;
+use crate::{catalog, unrecorded};
 pub(crate) use backup::{check_snapshot, export, import};
-pub use recovery::{RecoveredTable, Recovery};
+pub use damage::Damage;
+pub use master_recovery::MasterRecovery;
+pub use recovery::{RecoveredTable, Recovery, RecoveryOptions};
 
 const CATALOGS: &str = "checkpoints/catalog";
 const IMAGES: &str = "images";
@@ -77,10 +82,12 @@ pub(crate) fn obsolete(mut names: Vec<String>, catalog: &Catalog) -> Vec<String>
     names
 }
 
-/// What a new cluster starts with. Refuses a store that another has used, unless a recovery has prepared it.
+/// What new masters start with. Refuses a store that a cluster has used, unless a recovery has prepared it. The cluster
+/// id is 0, unless they are to replace the masters of a cluster that lives on.
 pub(crate) async fn first_catalog(store: &Store) -> Result<Catalog> {
     let owner = store.cluster().await?;
-    if let Some(recovered) = get(store, RECOVERY).await?.filter(|_| owner.is_none()) {
+    let is_for_owner = |recovered: &Catalog| recovered.cluster_id == owner.map_or(0, |owner| owner.0);
+    if let Some(recovered) = get(store, RECOVERY).await?.filter(is_for_owner) {
         return Ok(recovered);
     }
     if owner.is_none() && list(store).await?.is_empty() && store.files().await?.is_empty() {
@@ -92,15 +99,36 @@ pub(crate) async fn first_catalog(store: &Store) -> Result<Catalog> {
     )))
 }
 
-pub(crate) async fn forget_recovery(store: &Store) -> Result<()> {
-    // Until the new cluster has a checkpoint, this is all that names the recovered tables.
-    match get::<Catalog>(store, RECOVERY).await? {
-        Some(recovered) => {
-            store.put_document(&format!("{CATALOGS}/{}", recovered.version), &terrace_proto::store(&recovered)).await?;
-            store.delete(RECOVERY).await
-        }
-        None => Ok(()),
+/// Removes a recovery's catalog, if `own`, the catalog that a starting master has stored, descends from it.
+pub(crate) async fn forget_recovery(store: &Store, own: &Catalog) -> Result<()> {
+    let recovered: Option<Catalog> = last_catalog::get_intact(store, RECOVERY).await?;
+    if recovered.is_none_or(|recovered| own.version < recovered.version) {
+        return Ok(());
     }
+    // Until the new masters have a checkpoint, the recovery's catalog is all that names the tables.
+    put_catalog(store, own).await?;
+    store.delete(RECOVERY).await
+}
+
+/// Refuses a master that a recovery has replaced. This catches one whose record in the store was damaged, or that had
+/// none, since its release wrote none.
+pub(crate) async fn check_not_replaced(store: &Store, own: &Catalog) -> Result<()> {
+    // A master that has just joined has no catalog yet.
+    if own.next_id == 0 {
+        return Ok(());
+    }
+    // In this order, since the recovery's catalog is removed once it has become a checkpoint.
+    let recovered: Option<Catalog> = last_catalog::get_intact(store, RECOVERY).await?;
+    let checkpoints = store.list(CATALOGS).await?;
+    let versions = checkpoints.iter().filter_map(|name| number_in(CATALOGS, name));
+    let latest = versions.chain(recovered.map(|recovered| recovered.version)).max().unwrap_or(0);
+    // Half, since this master may have been ahead of the checkpoint that the recovery jumped from.
+    if latest.saturating_sub(own.version) < last_catalog::JUMP / 2 {
+        return Ok(());
+    }
+    Err(Error::invalid(
+        "'terrace recover --masters' has replaced this master: empty its data directory to add it again",
+    ))
 }
 
 /// The files of some regions, with their sizes.
@@ -124,7 +152,7 @@ pub(crate) fn restored_table(
     Ok(TableRecord {
         schema: Some(schema),
         replicas: image.replicas,
-        next_family_id: schemas().flat_map(|schema| &schema.families).map(|entry| entry.id + 1).max().unwrap_or(1),
+        next_family_id: unrecorded::next_family_id(schemas()),
         founders: image.regions.iter().map(founder).collect(),
         image_id,
         shares: files(&image.regions)?.keys().map(|file| file.table.0).collect::<BTreeSet<_>>().into_iter().collect(),

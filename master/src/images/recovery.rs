@@ -1,24 +1,52 @@
-//! Rebuilds a cluster's catalog from its store alone.
+//! Rebuilds a cluster from its store alone.
+//!
+//! The old cluster may still be running, so the store is read twice:
+//!
+//! 1. Read it and check the files. If that shows a loss which has not been accepted, stop.
+//! 2. Remove the marker, and wait until the old cluster's lease on the store has run out.
+//! 3. Read it again, now that it stands still. Only files that are new are checked.
+//! 4. Write an image of each table, and last the catalog that the next master founds a cluster with.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::{BTreeMap, BTreeSet};
 
-use bytes::Bytes;
-use prost::Message;
-use terrace_common::{Error, KeyRange, Result, text};
-use terrace_engine::{Manifest, Store};
-use terrace_proto::cluster::{Catalog, RegionImage, TableImage, TableRecord};
-use terrace_proto::{Checkpoint, key_range};
+use terrace_common::{Error, ErrorKind, KeyRange, Result, TableId};
+use terrace_engine::{FileCheck, Store};
+use terrace_proto::cluster::{Catalog, RegionImage, Schema, TableImage, TableRecord};
+use terrace_proto::key_range;
 
-use super::{CATALOGS, RECOVERY, files, get_image, number_in, put_image, require, restored_table};
-use crate::catalog;
+use super::checkpoints::TableCheckpoints;
+use super::damage::{Damage, FileChecker};
+use super::last_catalog::{LastCatalog, intact_image};
+use super::{IMAGES, RECOVERY, files, get_image, put_image, restored_table};
+use crate::{catalog, unrecorded};
+
+/// For a table that only its regions' checkpoints know of: as for a new one, if the cluster had that many servers.
+const DEFAULT_REPLICAS: usize = 3;
+
+/// How long the old servers may go on changing the store after they have last looked at it.
+pub(super) const LEASE: std::time::Duration = std::time::Duration::from_secs(4);
+
+/// How to carry out a [`Recovery`].
+#[derive(Debug, Clone, Copy, Default)]
+pub struct RecoveryOptions {
+    /// Overrides that of every table.
+    pub replicas: Option<u32>,
+    /// Checks only that each file is present and whole, and not every byte.
+    pub quick: bool,
+    /// Goes on without what is damaged, even if tables lose rows by that.
+    pub accept_loss: bool,
+}
 
 /// What can be recovered from a store. Reading it changes nothing.
 #[derive(Debug)]
 pub struct Recovery {
     store: Store,
+    options: RecoveryOptions,
+    checker: FileChecker,
     catalog: Catalog,
     images: Vec<(u64, TableImage)>,
     pub tables: Vec<RecoveredTable>,
+    pub damage: Vec<Damage>,
 }
 
 /// One table of a [`Recovery`].
@@ -27,6 +55,8 @@ pub struct RecoveredTable {
     pub name: String,
     pub regions: usize,
     pub bytes: u64,
+    pub replicas: u32,
+    pub enabled: bool,
     /// The earliest and the latest of its regions' last flushes, in milliseconds since the Unix epoch. A region
     /// has every write up to its own, and none after. `None` if a region has never flushed.
     pub oldest_flush_ms: Option<u64>,
@@ -34,107 +64,155 @@ pub struct RecoveredTable {
 }
 
 impl Recovery {
-    /// `replicas` overrides that of every table.
-    pub async fn read(store: Store, replicas: Option<u32>) -> Result<Self> {
-        let latest = store.list(CATALOGS).await?.iter().filter_map(|name| number_in(CATALOGS, name)).max();
-        let latest =
-            latest.ok_or_else(|| Error::not_found(format!("the store {store} has no checkpoint of a cluster")))?;
-        let old: Catalog = require(&store, &format!("{CATALOGS}/{latest}")).await?;
-        let checkpoints: Vec<_> =
-            store.list(Checkpoint::FOLDER).await?.iter().filter_map(|name| Checkpoint::parse(name)).collect();
-        let stored: HashSet<_> = store.files().await?.into_iter().collect();
-        // The catalog's checkpoint may be behind the ids that were handed out.
-        let in_use =
-            stored.iter().map(|file| file.table.0).chain(checkpoints.iter().map(|checkpoint| checkpoint.table.0));
-        let next_id = in_use.map(|id| id.saturating_add(1)).fold(old.next_id, u64::max);
-
-        let (snapshots, tokens) = (old.snapshots, old.tokens);
-        let mut catalog = Catalog { version: old.version + 1, next_id, snapshots, tokens, ..Catalog::default() };
-        let (mut images, mut tables) = (Vec::new(), Vec::new());
-        for (name, table) in &old.tables {
-            let regions = latest_regions(&store, table, &checkpoints).await?;
-            let image = TableImage {
-                schema: table.schema.clone(),
-                replicas: replicas.unwrap_or(table.replicas),
-                regions,
-                snapshot: None,
-            };
-            let sizes = files(&image.regions)?;
-            if let Some(missing) = sizes.keys().find(|file| !stored.contains(file)) {
-                return Err(Error::corrupt(format!(
-                    "table {} needs the file {missing}, which is not in the store",
-                    text::quote(name)
-                )));
-            }
-            let flushes = || image.regions.iter().map(|region| Some(region.clock_ms).filter(|ms| *ms > 0));
-            let (oldest_flush_ms, newest_flush_ms) = (flushes().min().flatten(), flushes().max().flatten());
-            let (regions, bytes) = (image.regions.len(), sizes.values().sum());
-            tables.push(RecoveredTable { name: name.clone(), regions, bytes, oldest_flush_ms, newest_flush_ms });
-            let id = catalog::allocate(&mut catalog);
-            let record = restored_table(&mut catalog, name, id, &image)?;
-            catalog.tables.insert(name.clone(), record);
-            images.push((id, image));
-        }
-        Ok(Self { store, catalog, images, tables })
+    pub async fn read(store: Store, options: RecoveryOptions) -> Result<Self> {
+        let checker = FileChecker::new(store.clone(), if options.quick { FileCheck::Quick } else { FileCheck::Full });
+        let mut recovery = Self {
+            store,
+            options,
+            checker,
+            catalog: Catalog::default(),
+            images: Vec::new(),
+            tables: Vec::new(),
+            damage: Vec::new(),
+        };
+        recovery.read_store().await?;
+        Ok(recovery)
     }
 
-    /// Takes the store away from its old cluster. The next master with an empty data folder founds the new one.
-    pub async fn prepare(&self) -> Result<()> {
+    /// Takes the store away from its old cluster. The next master with an empty data directory founds the new one.
+    ///
+    /// Returns false, with the store still its old cluster's, if there is a loss that has not been accepted.
+    pub async fn prepare(&mut self) -> Result<bool> {
+        if self.is_blocked() {
+            return Ok(false);
+        }
+        let owner = match self.store.cluster().await {
+            Err(error) if error.kind() == ErrorKind::Corrupt => None,
+            owner => owner?,
+        };
+        // No master may found a cluster from an earlier run's catalog while this one is at work.
+        self.store.delete(RECOVERY).await?;
+        self.store.release().await?;
+        let unfinished = |error: Error| error.context("the recovery is unfinished, and must be run again");
+        tokio::time::sleep(LEASE).await;
+        self.read_store().await.map_err(unfinished)?;
+        if self.is_blocked() {
+            if let Some(owner) = owner {
+                self.store.claim(owner).await.map_err(unfinished)?;
+            }
+            return Ok(false);
+        }
+        self.write().await.map_err(unfinished).map(|()| true)
+    }
+
+    /// Whether there is a loss that has not been accepted.
+    pub fn is_blocked(&self) -> bool {
+        !self.options.accept_loss && self.damage.iter().any(|damage| damage.is_loss)
+    }
+
+    async fn write(&self) -> Result<()> {
         for (id, image) in &self.images {
             put_image(&self.store, *id, image).await?;
         }
-        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await?;
-        self.store.release().await
+        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await
     }
-}
 
-/// For each key, the latest checkpoint of the highest epoch; failing that, what the table was founded with.
-async fn latest_regions(store: &Store, table: &TableRecord, checkpoints: &[Checkpoint]) -> Result<Vec<RegionImage>> {
-    // Not only each region's latest: its earlier ones have the keys of a split's child that has written none yet.
-    let mut candidates: Vec<RegionImage> = Vec::new();
-    for checkpoint in checkpoints.iter().filter(|checkpoint| checkpoint.table == catalog::table_id(table)) {
-        candidates.push(require(store, &checkpoint.to_string()).await?);
-    }
-    candidates.sort_by_key(|image| std::cmp::Reverse((image.epoch, image.manifest_index)));
-    if table.image_id != 0 {
-        candidates.extend(get_image(store, table.image_id).await?.regions);
-    }
-    candidates.push(RegionImage { schema: table.schema.clone(), ..RegionImage::default() });
-    cover(candidates)
-}
-
-/// Gives each key to the first candidate that holds it.
-fn cover(candidates: Vec<RegionImage>) -> Result<Vec<RegionImage>> {
-    let mut regions = BTreeMap::new();
-    let mut uncovered = vec![KeyRange::all()];
-    for candidate in candidates {
-        let range = key_range(&candidate.range);
-        for part in KeyRange::intersect_all(&uncovered, std::slice::from_ref(&range)) {
-            let mut manifest = Manifest::parse(&candidate.manifest)?;
-            manifest.clip(std::slice::from_ref(&part));
-            let manifest: Bytes = manifest.encode_to_vec().into();
-            regions.insert(part.start.clone(), RegionImage { range: Some(part.into()), manifest, ..candidate.clone() });
+    async fn read_store(&mut self) -> Result<()> {
+        let LastCatalog { catalog: mut old, new_version, new_next_id, checkpoints, damage } =
+            LastCatalog::read(&self.store).await?;
+        (self.images, self.tables, self.damage) = (Vec::new(), Vec::new(), damage);
+        let recorded: BTreeSet<_> = old.tables.values().map(catalog::table_id).collect();
+        let unknown = checkpoints.iter().map(|name| name.table).filter(|id| unrecorded::is_unknown(&old, id.0));
+        let mut by_table = BTreeMap::new();
+        for id in unknown.chain(recorded.iter().copied()).collect::<BTreeSet<TableId>>() {
+            let checkpoints = TableCheckpoints::read(&self.store, id, &checkpoints).await?;
+            if !recorded.contains(&id) {
+                self.enter_unrecorded(&mut old, &checkpoints)?;
+            }
+            by_table.insert(id, checkpoints);
         }
-        uncovered = KeyRange::intersect_all(&uncovered, &range.complement());
-    }
-    Ok(regions.into_values().collect())
-}
 
-#[cfg(test)]
-mod tests {
-    use super::*;
-
-    #[test]
-    fn a_split_child_without_a_checkpoint_falls_back_on_its_parents() {
-        let image = |region_id, start, end| RegionImage {
-            region_id,
-            range: Some(KeyRange::new(start, end).into()),
-            ..Default::default()
+        self.catalog = Catalog {
+            version: new_version,
+            next_id: new_next_id,
+            snapshots: old.snapshots.clone(),
+            tokens: old.tokens,
+            ..Catalog::default()
         };
-        let covered = cover(vec![image(3, "g", "m"), image(2, "c", "t"), image(0, "", "")]).unwrap();
-        assert_eq!(
-            covered,
-            [image(0, "", "c"), image(2, "c", "g"), image(3, "g", "m"), image(2, "m", "t"), image(0, "t", "")]
-        );
+        for (name, table) in &old.tables {
+            let regions = self.intact_regions(name, table, &by_table[&catalog::table_id(table)]).await?;
+            let replicas = self.options.replicas.unwrap_or(table.replicas);
+            self.add_table(name, TableImage { schema: table.schema.clone(), replicas, regions, snapshot: None })?;
+        }
+        for (name, record) in old.snapshots {
+            let image = get_image(&self.store, record.image_id).await?;
+            let damage = self.checker.find_damage(&record.snapshot.unwrap_or_default().table, &image.regions).await?;
+            let of_snapshot = |damage| Damage { snapshot: Some(name.clone()), is_loss: false, ..damage };
+            self.damage.extend(damage.into_iter().map(of_snapshot));
+        }
+        Ok(())
+    }
+
+    /// Enters a table that was created after the catalog's checkpoint into `old`.
+    fn enter_unrecorded(&mut self, old: &mut Catalog, checkpoints: &TableCheckpoints) -> Result<()> {
+        let Some(schema) = checkpoints.schema() else {
+            // None of its checkpoints is intact, so not even its name is known.
+            self.damage.extend(checkpoints.damage(None, &checkpoints.latest_regions(&Schema::default(), Vec::new())?));
+            return Ok(());
+        };
+        let replicas = if old.servers.is_empty() { DEFAULT_REPLICAS } else { old.servers.len().min(DEFAULT_REPLICAS) };
+        let table = TableRecord { schema: Some(schema.clone()), replicas: replicas as u32, ..TableRecord::default() };
+        unrecorded::enter(old, table);
+        Ok(())
+    }
+
+    /// The table's latest regions, without the files that are damaged.
+    async fn intact_regions(
+        &mut self,
+        name: &str,
+        table: &TableRecord,
+        checkpoints: &TableCheckpoints,
+    ) -> Result<Vec<RegionImage>> {
+        let founding = match table.image_id {
+            0 => Some(Vec::new()),
+            id => intact_image(&self.store, id).await?.map(|image| image.regions),
+        };
+        let has_lost_image = founding.is_none();
+        let mut regions = checkpoints.latest_regions(&catalog::schema(table), founding.unwrap_or_default())?;
+        if has_lost_image {
+            let uncovered = regions.iter().filter(|part| part.region_id == 0).map(|part| key_range(&part.range));
+            self.damage.extend(KeyRange::union(uncovered.collect()).into_iter().map(|range| Damage {
+                object: format!("{IMAGES}/{}", table.image_id),
+                problem: "it is damaged or missing, and the table was being restored from it".to_owned(),
+                table: Some(name.to_owned()),
+                snapshot: None,
+                range,
+                is_loss: true,
+            }));
+        }
+        self.damage.extend(checkpoints.damage(Some(name), &regions));
+        self.damage.extend(self.checker.drop_damaged(name, &mut regions).await?);
+        Ok(regions)
+    }
+
+    fn add_table(&mut self, name: &str, image: TableImage) -> Result<()> {
+        let id = catalog::allocate(&mut self.catalog);
+        let mut record = restored_table(&mut self.catalog, name, id, &image)?;
+        let schemas = image.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&image.schema);
+        let enabled = schemas.max_by_key(|schema| schema.generation).is_none_or(|newest| newest.enabled);
+        record.schema.get_or_insert_default().enabled = enabled;
+        self.catalog.tables.insert(name.to_owned(), record);
+        let flushes = || image.regions.iter().map(|region| Some(region.clock_ms).filter(|ms| *ms > 0));
+        self.tables.push(RecoveredTable {
+            name: name.to_owned(),
+            regions: image.regions.len(),
+            bytes: files(&image.regions)?.values().sum(),
+            replicas: image.replicas,
+            enabled,
+            oldest_flush_ms: flushes().min().flatten(),
+            newest_flush_ms: flushes().max().flatten(),
+        });
+        self.images.push((id, image));
+        Ok(())
     }
 }

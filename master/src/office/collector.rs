@@ -20,7 +20,7 @@ use terrace_proto::cluster::{Catalog, RegionImage, TableRecord};
 use terrace_raft::crash_point;
 
 use super::Office;
-use crate::{catalog, images};
+use crate::{catalog, images, unrecorded};
 
 const PARALLEL_DELETES: usize = 8;
 
@@ -70,9 +70,10 @@ impl Office {
         let catalog = self.checkpoint().await?;
         let mut documents = images::obsolete(listing.documents, &catalog);
         let mut used = self.files_in_images(&catalog, memory).await?;
+        used.extend(self.files_of_unrecorded_tables(&catalog, &listing.checkpoints).await?);
 
         // Tables that did not exist yet are another master's, if this one has been deposed since.
-        let is_known = |table: TableId| table.0 < catalog.next_id;
+        let is_known = |table: TableId| !unrecorded::is_unknown(&catalog, table.0);
         let live: HashSet<_> = catalog.tables.values().map(catalog::table_id).collect();
         let dropped = listing
             .checkpoints

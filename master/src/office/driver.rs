@@ -12,9 +12,9 @@ use tokio::time::{sleep, timeout};
 
 use super::steps::Given;
 use super::{Board, Office};
-use crate::catalog;
 use crate::map::{Region, Replica};
 use crate::plan::{Action, Claim, Fleet, plan};
+use crate::{catalog, unrecorded};
 
 /// How long the balancer leaves a region alone after it has been moved.
 pub(crate) const REST: Duration = Duration::from_secs(30);
@@ -236,13 +236,13 @@ impl Office {
 }
 
 /// An id that the catalog has handed out, and that no table has, is that of a dropped table. Any other may be
-/// that of a table which a later master has created.
+/// that of a table which a later master has created, or a lost one.
 fn bury_dropped_tables(board: &mut Board, catalog: &terrace_proto::cluster::Catalog) {
     let live: std::collections::HashSet<_> = catalog.tables.values().map(catalog::table_id).collect();
     let mut from = TableId(0);
     while let Some((&(table, _), region)) = board.map.regions.range((from, Bytes::new())..).next() {
         match table.0.checked_add(1) {
-            _ if table.0 < catalog.next_id && !live.contains(&table) => board.map.bury(region.id),
+            _ if !unrecorded::is_unknown(catalog, table.0) && !live.contains(&table) => board.map.bury(region.id),
             Some(next) => from = TableId(next),
             None => return,
         }

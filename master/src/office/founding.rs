@@ -55,7 +55,11 @@ impl Office {
         let Some(table) = catalog::table_by_id(&self.catalog(), id).cloned() else { return Ok(()) };
         let sources = match table.image_id {
             0 => Vec::new(),
-            image => images::get_image(&self.store, image).await?.regions,
+            image => {
+                // Masters that are rebuilt from the checkpoint must not place these regions a second time.
+                self.checkpoint().await?;
+                images::get_image(&self.store, image).await?.regions
+            }
         };
         let seeds = (0..table.founders.len()).flat_map(|at| {
             let (members, image) = (table.founders[at].members.clone(), first_image(&table, at, sources.get(at)));

@@ -1,5 +1,6 @@
 //! Everything that a master has and does while it leads. It all ends with the term.
 
+mod adoption;
 mod collector;
 mod driver;
 mod founding;
@@ -27,6 +28,7 @@ use crate::map::Map;
 use crate::plan::{Claim, Situation};
 use crate::pulse::{self, Pulse};
 use crate::{Options, Shared, images};
+pub(crate) use adoption::unadopted_tables;
 pub(crate) use driver::REST;
 
 /// A new master waits this long for servers that it has not heard from, before it says what it knows.
@@ -91,6 +93,7 @@ impl Office {
         });
         office.spawn(office.clone().drive());
         office.spawn(office.clone().keep_founding());
+        office.spawn(office.clone().keep_adopting());
         office.spawn(office.clone().keep_collecting());
         office.spawn(office.clone().keep_repairing());
         office.spawn(office.clone().keep_masters());

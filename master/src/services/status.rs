@@ -49,6 +49,9 @@ pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller
                 problems.push(format!("region server {address} holds writes back, since its memtables are full"));
             }
         }
+        problems.extend(crate::office::unadopted_tables(situation).iter().map(|id| {
+            format!("the table with id {id} is yet to be taken into the catalog, and no file is collected until then")
+        }));
         for (name, table) in situation.catalog.tables.iter().filter(|(name, _)| caller.may(Right::Read, name)) {
             problems.extend(
                 table_problems(situation, table)

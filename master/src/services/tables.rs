@@ -86,6 +86,7 @@ pub(super) async fn alter(office: Arc<Office>, request: v1::AlterTableRequest) -
     let name = &request.name;
     office
         .edit_once(request.request_id, |catalog| {
+            office.check_schema_is_current(catalog::table(catalog, name)?)?;
             let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
             // A region's first replicas must all start from one schema, however late some are seeded.
             if !table.founders.is_empty() {

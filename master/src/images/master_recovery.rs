@@ -1,0 +1,85 @@
+//! Replaces the masters of a cluster whose region servers live on.
+//!
+//! The new masters keep the cluster's id and start from the catalog's last checkpoint. What that lacks, they learn from
+//! the regions: see [`crate::unrecorded`]. The old masters share the id, so the store's marker cannot shut them out.
+//! Their records in the store are superseded instead, which makes each set its log aside.
+
+use terrace_common::{ClusterId, Error, Result};
+use terrace_engine::Store;
+use terrace_proto::cluster::{Catalog, IdRange};
+
+use super::RECOVERY;
+use super::damage::Damage;
+use super::last_catalog::{LastCatalog, intact_image};
+use crate::catalog;
+
+/// What new masters would start from. Reading it changes nothing.
+#[derive(Debug)]
+pub struct MasterRecovery {
+    store: Store,
+    accept_loss: bool,
+    catalog: Catalog,
+    pub damage: Vec<Damage>,
+}
+
+impl MasterRecovery {
+    /// With `accept_loss`, a store with no intact checkpoint of the catalog will do.
+    pub async fn read(store: Store, accept_loss: bool) -> Result<Self> {
+        let LastCatalog { mut catalog, new_version, new_next_id, checkpoints, damage } =
+            LastCatalog::read(&store).await?;
+        let owner = store.cluster().await?.filter(|owner| [0, owner.0].contains(&catalog.cluster_id));
+        let owner = owner.ok_or_else(|| {
+            Error::invalid(format!(
+                "the store {store} no longer belongs to the cluster of its last checkpoint, \
+                 so that cluster's region servers cannot go on: recover without --masters"
+            ))
+        })?;
+        for table in catalog.tables.values_mut().filter(|table| table.image_id != 0) {
+            // The checkpoint shows a restore as under way, and the regions show that it went on. To place them anew
+            // would start each a second time, on other servers.
+            let has_started = checkpoints.iter().any(|name| name.table == catalog::table_id(table));
+            let is_unplaced = table.founders.iter().any(|founder| founder.members.is_empty());
+            if has_started && (is_unplaced || intact_image(&store, table.image_id).await?.is_none()) {
+                (table.founders, table.image_id) = (Vec::new(), 0);
+            }
+        }
+        catalog.unrecorded_ids.push(IdRange { start: catalog.next_id, end: new_next_id });
+        let catalog = Catalog { cluster_id: owner.0, version: new_version, next_id: new_next_id, ..catalog };
+        Ok(Self { store, accept_loss, catalog, damage })
+    }
+
+    /// Shuts the old masters out. The next masters with empty data directories take their place.
+    ///
+    /// Returns false, and changes nothing, if there is a loss that has not been accepted.
+    pub async fn prepare(&mut self) -> Result<bool> {
+        if self.is_blocked() {
+            return Ok(false);
+        }
+        let unfinished = |error: Error| error.context("the recovery is unfinished, and must be run again");
+        self.replace_masters().await.map_err(unfinished).map(|()| true)
+    }
+
+    async fn replace_masters(&mut self) -> Result<()> {
+        // An old master that is still running may write another checkpoint, or its own record, before it notices.
+        tokio::time::sleep(super::recovery::LEASE).await;
+        *self = Self::read(self.store.clone(), self.accept_loss).await?;
+        if self.is_blocked() {
+            return Err(Error::corrupt("the catalog's checkpoint has been damaged meanwhile"));
+        }
+        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await
+    }
+
+    /// Whether there is a loss that has not been accepted.
+    pub fn is_blocked(&self) -> bool {
+        !self.accept_loss && self.damage.iter().any(|damage| damage.is_loss)
+    }
+
+    pub fn cluster(&self) -> ClusterId {
+        ClusterId(self.catalog.cluster_id)
+    }
+
+    /// The catalog that the new masters start from.
+    pub fn catalog(&self) -> &Catalog {
+        &self.catalog
+    }
+}
