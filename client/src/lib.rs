@@ -41,7 +41,7 @@ mod tests;
 
 pub use admin::{
     Alter, ClusterStatus, Finding, Grant, NewTable, RegionInfo, Restore, Right, ServerInfo, ServerState, SnapshotInfo,
-    TableInfo, TokenInfo, Verification,
+    TableInfo, TokenInfo, UpgradeMember, UpgradeStatus, Verification,
 };
 pub use bytes::Bytes;
 pub use client::Client;

@@ -3,6 +3,7 @@
 //! This crate is internal. Programs use the types that `terrace-client` re-exports, and nothing else here
 //! is covered by a compatibility promise.
 
+pub mod clock;
 pub mod codec;
 pub mod env;
 mod error;
@@ -20,6 +21,7 @@ mod scan;
 mod schema;
 mod select;
 pub mod text;
+mod version;
 mod word_map;
 
 pub use error::{Error, ErrorKind, Result};
@@ -32,6 +34,7 @@ pub use row::{Cell, Row};
 pub use scan::{Resume, Scan, ScanPage};
 pub use schema::{Compression, Family, Placement, Schema, check_table_name};
 pub use select::{Columns, Select};
+pub use version::ClusterVersion;
 pub use word_map::WordMap;
 
 /// Copies a caller's bytes into an owned buffer.

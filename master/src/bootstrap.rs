@@ -12,9 +12,10 @@ use terrace_common::{ClusterId, Error, NodeId, ReplicaId, Result, env};
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Catalog, EnlistRequest, Header, IdentifyRequest, Identity, Member};
-use terrace_raft::DataDir;
+use terrace_raft::{DataDir, Group};
 use tokio::time::{sleep, timeout};
 
+use crate::catalog::CatalogMachine;
 use crate::{GROUP, Shared, catalog, images};
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
@@ -32,7 +33,7 @@ pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
             if dir.cluster_id().is_none() {
                 shared.store.claim(cluster).await?;
             }
-            shared.store.check(cluster).await?;
+            shared.store.join(cluster).await?;
             images::check_not_replaced(&shared.store, &own).await?;
             images::forget_recovery(&shared.store, &own).await?;
             dir.bind(cluster)?;
@@ -49,6 +50,29 @@ pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
         }
     }
     unreachable!("the attempts do not run out")
+}
+
+/// Refuses a sole master whose catalog is behind the store's checkpoint of it. It would hand out ids a second time, and
+/// its collector would delete what it does not know.
+pub(crate) async fn check_catalog_is_current(
+    shared: &Shared,
+    dir: &DataDir,
+    group: &Group,
+    machine: &CatalogMachine,
+) -> Result<()> {
+    let stored = images::latest_catalog(&images::list(&shared.store).await?).unwrap_or(0);
+    if stored <= machine.current().version {
+        return Ok(());
+    }
+    // It leads once it has replayed its log, unless other masters have joined it that --peers does not name.
+    let mut status = group.status();
+    let replayed = status.wait_for(|it| it.leading.is_some() || it.members.len() != 1 || it.failure.is_some()).await;
+    let is_alone = replayed.is_ok_and(|status| status.leading.is_some());
+    let own = machine.current().version;
+    if is_alone && own < stored {
+        return Err(dir.refusal_as_stale(&format!("the store has version {stored} of the catalog, and it has {own}")));
+    }
+    Ok(())
 }
 
 /// Returns false if it has to wait for a peer.
@@ -73,6 +97,11 @@ async fn seed(shared: &Shared, dir: &DataDir) -> Result<bool> {
         return Ok(false);
     }
     let mut catalog = images::first_catalog(&shared.store).await?;
+    // A recovered catalog keeps its cluster version. A new one gets the newest that all the masters support.
+    if catalog.version == 0 {
+        let supported = identities.iter().flatten().map(|identity| Header::newest_version(identity.header));
+        catalog.cluster_version = supported.min().map_or(0, |version| version.0);
+    }
     if catalog.cluster_id == 0 {
         catalog.cluster_id = env::random_id();
     }
@@ -143,7 +172,7 @@ pub(crate) async fn until_removed(shared: &Shared) {
         if status.leader.is_some() {
             continue;
         }
-        let has_dropped_me = |Identity { header, members, members_index }: Identity| {
+        let has_dropped_me = |Identity { header, members, members_index, .. }: Identity| {
             header.is_some_and(|header| header.cluster() == Some(machine.cluster()))
                 && !members.is_empty()
                 && status.replica.0 < FIRST_REPLICAS + members_index

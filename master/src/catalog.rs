@@ -9,36 +9,42 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use parking_lot::RwLock;
-use terrace_common::{ClusterId, Error, NodeId, Result, TableId, text};
+use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result, TableId, text};
 use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, TableRecord};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
+use tokio::sync::Notify;
 
 const SNAPSHOT_EVERY: u64 = 64;
 const REMEMBERED_REQUESTS: usize = 1024;
 
-pub(crate) struct CatalogMachine(RwLock<Arc<Catalog>>);
+pub(crate) struct CatalogMachine {
+    catalog: RwLock<Arc<Catalog>>,
+    /// Wakes the one task that follows the cluster version.
+    pub changed: Notify,
+}
 
 impl CatalogMachine {
     pub fn open(data: Bytes) -> Result<Self> {
-        Ok(Self(RwLock::new(Arc::new(load(data)?))))
+        Ok(Self { catalog: RwLock::new(Arc::new(load(data)?)), changed: Notify::new() })
     }
 
     pub fn current(&self) -> Arc<Catalog> {
-        self.0.read().clone()
+        self.catalog.read().clone()
     }
 
     pub fn cluster(&self) -> ClusterId {
-        ClusterId(self.0.read().cluster_id)
+        ClusterId(self.catalog.read().cluster_id)
     }
 
     fn change(&self, position: &Position, command: Bytes) -> Result<Applied> {
         let change: CatalogChange = terrace_proto::load("a change to the catalog", command)?;
-        let mut current = self.0.write();
+        let mut current = self.catalog.write();
         if change.base_version != current.version {
             return Ok(Applied { reply: Err(Error::unavailable("the catalog has changed meanwhile")), snapshot: None });
         }
         let catalog = Arc::make_mut(&mut current);
         apply(catalog, change);
+        self.changed.notify_one();
         let snapshot = || Snapshot { position: position.clone(), data: terrace_proto::store(catalog) };
         Ok(Applied { reply: Ok(Bytes::new()), snapshot: catalog.version.is_multiple_of(SNAPSHOT_EVERY).then(snapshot) })
     }
@@ -54,7 +60,8 @@ impl StateMachine for CatalogMachine {
     }
 
     fn restore(&self, data: Bytes) -> Result<()> {
-        *self.0.write() = Arc::new(load(data)?);
+        *self.catalog.write() = Arc::new(load(data)?);
+        self.changed.notify_one();
         Ok(())
     }
 
@@ -62,7 +69,9 @@ impl StateMachine for CatalogMachine {
         Some(terrace_proto::store(&*self.current()))
     }
 
-    fn note(&self, _: NodeId, _: Bytes) {}
+    fn note(&self, _: NodeId, _: Bytes) -> bool {
+        true
+    }
 }
 
 /// The change that turns `old` into `new`. `request_id` may be 0.
@@ -96,6 +105,7 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         removed_tokens,
         unrecorded_ids: (new.unrecorded_ids != old.unrecorded_ids)
             .then(|| IdRanges { ranges: new.unrecorded_ids.clone() }),
+        cluster_version: if new.cluster_version == old.cluster_version { 0 } else { new.cluster_version },
     }
 }
 
@@ -105,6 +115,7 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
         removed.iter().for_each(|key| drop(map.remove(key)));
     }
     (catalog.version, catalog.next_id) = (catalog.version + 1, change.next_id);
+    catalog.cluster_version = catalog.cluster_version.max(change.cluster_version);
     update(&mut catalog.tables, change.tables, &change.removed_tables);
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
@@ -114,6 +125,10 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     }
     catalog.requests.extend((change.request_id != 0).then_some(change.request_id));
     catalog.requests.drain(..catalog.requests.len().saturating_sub(REMEMBERED_REQUESTS));
+}
+
+pub(crate) fn cluster_version(catalog: &Catalog) -> ClusterVersion {
+    ClusterVersion::decode(catalog.cluster_version)
 }
 
 /// Hands out an id for a table, a region or an image.

@@ -109,17 +109,22 @@ impl Master {
     }
 
     /// Founds a cluster, joins one, or takes its place in its own again. A new data folder waits for its peers.
-    pub fn start<'a>(&'a self, dir: &'a DataDir) -> BoxFuture<'a, Result<()>> {
+    pub fn start<'a>(&'a self, dir: &'a Arc<DataDir>) -> BoxFuture<'a, Result<()>> {
         // Boxed, so that the tasks that it spawns are not compiled again in the caller's crate.
         Box::pin(self.join(dir))
     }
 
-    async fn join(&self, dir: &DataDir) -> Result<()> {
+    async fn join(&self, dir: &Arc<DataDir>) -> Result<()> {
         let shared = &self.0;
         crash_point("master", "starting").await;
         let machine = Arc::new(CatalogMachine::open(bootstrap::establish(shared, dir).await?)?);
         shared.node.set_cluster(machine.cluster());
         let group = shared.node.start_group(GROUP, machine.clone()).await?;
+        if shared.options.peers.len() == 1 {
+            bootstrap::check_catalog_is_current(shared, dir, &group, &machine).await?;
+        }
+        dir.raise_version(&shared.node, catalog::cluster_version(&machine.current())).await?;
+        shared.spawn(follow_cluster_version(shared.node.clone(), dir.clone(), machine.clone()));
         shared
             .member
             .set((group.clone(), machine.clone()))
@@ -129,9 +134,25 @@ impl Master {
         Ok(())
     }
 
-    /// Whether the masters have a leader, as far as this one knows.
-    pub fn is_ready(&self) -> bool {
-        self.0.member.get().is_some_and(|(group, _)| group.status().borrow().leader.is_some())
+    /// Why this master should not be relied on now. It names no table and no key.
+    pub fn unready_reasons(&self) -> Vec<String> {
+        let status = self.0.member.get().map(|(group, _)| group.status().borrow().clone());
+        let is_led = status.as_ref().is_some_and(|status| status.leader.is_some());
+        let votes = status.is_some_and(|it| it.members.iter().any(|me| me.replica_id == it.replica.0 && !me.learner));
+        let office = self.0.office.lock().clone();
+        let health = office.map(|office| office.pulse.lock().store.clone()).unwrap_or_default();
+        let reasons = [
+            (!is_led, "the masters have no leader"),
+            (is_led && !votes, "it is joining the other masters"),
+            (health.write_failure.is_some(), "the store refuses writes or deletes"),
+            (health.collection_failure.is_some(), "unused files cannot be collected"),
+        ];
+        reasons.into_iter().filter(|(holds, _)| *holds).map(|(_, reason)| reason.to_owned()).collect()
+    }
+
+    /// The masters' addresses, the leader's first.
+    pub fn masters(&self) -> Vec<String> {
+        self.0.masters()
     }
 
     /// Who has shown this, by this master's own copy of the catalog.
@@ -157,8 +178,12 @@ impl Master {
         })
     }
 
-    /// Passes the leadership to another master, if it has it.
+    /// Brings the catalog's checkpoint up to date and passes the leadership to another master, if it has it.
     pub async fn hand_over(&self) {
+        let office = self.0.office.lock().clone();
+        if let Some(office) = office {
+            office.try_checkpoint().await;
+        }
         let Some((group, _)) = self.0.member.get() else { return };
         let me = group.status().borrow().replica;
         for heir in group.caught_up().into_iter().filter(|heir| *heir != me) {
@@ -172,6 +197,19 @@ impl Master {
     pub fn stop(&self) {
         self.0.stopped.cancel();
         self.0.office.lock().take();
+    }
+}
+
+/// Keeps the data directory and the node at the catalog's cluster version.
+async fn follow_cluster_version(node: Node, dir: Arc<DataDir>, machine: Arc<CatalogMachine>) {
+    loop {
+        match dir.raise_version(&node, catalog::cluster_version(&machine.current())).await {
+            Ok(()) => machine.changed.notified().await,
+            Err(error) => {
+                tracing::warn!("cannot take the new cluster version, and will keep trying: {error}");
+                tokio::time::sleep(Duration::from_secs(5)).await;
+            }
+        }
     }
 }
 

@@ -5,9 +5,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use terrace_common::{ClusterId, KeyRange, NodeId, TableId, env};
-use terrace_proto::cluster::Vitals;
-use tokio::time::{sleep, timeout};
+use terrace_common::{KeyRange, NodeId, TableId};
+use terrace_proto::cluster::{Identity, Vitals};
+use tokio::time::sleep;
 
 use crate::catalog;
 use crate::map::Region;
@@ -19,14 +19,22 @@ const SAMPLES: usize = 150;
 /// A table's traffic is kept for at most this many runs of neighbouring regions, and only for the busiest tables.
 const BANDS: usize = 48;
 const TABLES: usize = 64;
-const PROBE_EVERY: Duration = Duration::from_secs(10);
 
 #[derive(Default)]
 pub(crate) struct Pulse {
     servers: HashMap<NodeId, Server>,
     /// Oldest first.
     pub samples: VecDeque<Sample>,
-    pub store_failure: Option<String>,
+    pub store: StoreHealth,
+    /// What the other masters said when they were last asked, by address. One that did not answer is left out.
+    pub masters: BTreeMap<String, Identity>,
+}
+
+/// The latest failures of the leading master's own use of the store. Each is cleared by the next success.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct StoreHealth {
+    pub write_failure: Option<String>,
+    pub collection_failure: Option<String>,
 }
 
 #[derive(Default)]
@@ -74,9 +82,9 @@ impl Pulse {
         .collect()
     }
 
-    fn sample(&mut self, situation: Situation) {
+    fn sample(&mut self, situation: Situation, time_ms: u64) {
         self.servers.retain(|node, _| situation.catalog.servers.contains_key(&node.0));
-        let mut sample = Sample { time_ms: env::wall_clock_ms(), heat: heat(situation), ..Sample::default() };
+        let mut sample = Sample { time_ms, heat: heat(situation), ..Sample::default() };
         for server in self.servers.values_mut() {
             let before = std::mem::replace(&mut server.sampled, server.latest.clone());
             if let (Some((then, before)), Some((now, after))) = (&before, &server.latest)
@@ -138,21 +146,8 @@ fn heat(situation: Situation) -> HashMap<TableId, Vec<(Bytes, u64)>> {
 pub(crate) async fn keep_sampling(office: Arc<Office>) {
     loop {
         let started = Instant::now();
-        office.look(|situation| office.pulse.lock().sample(situation));
+        office.look(|situation| office.pulse.lock().sample(situation, office.node.clock().guess_ms()));
         // Heartbeats wait while every region is visited.
         sleep(SAMPLE_EVERY.max(100 * started.elapsed())).await;
-    }
-}
-
-/// An idle cluster would not notice that its store has gone.
-pub(crate) async fn keep_probing_store(office: Arc<Office>) {
-    loop {
-        let failure = match timeout(PROBE_EVERY, office.store.check(ClusterId(office.catalog().cluster_id))).await {
-            Ok(checked) => checked.err().map(|error| error.to_string()),
-            Err(_) => Some(format!("the store {} does not answer", office.store)),
-        };
-        let pause = if failure.is_some() { PROBE_EVERY / 10 } else { PROBE_EVERY };
-        office.pulse.lock().store_failure = failure;
-        sleep(pause).await;
     }
 }

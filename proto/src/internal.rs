@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::{ClusterId, Error, FamilyId, NodeId, RegionId, Result, Schema, TableId};
+use terrace_common::clock::Clock;
+use terrace_common::{ClusterId, ClusterVersion, Error, FamilyId, NodeId, RegionId, Result, Schema, TableId};
 use tonic::Status;
 
 use crate::{cluster, v1};
@@ -40,7 +41,17 @@ pub fn failure(address: &str, status: &Status) -> v1::Error {
 
 impl cluster::Header {
     pub fn new(cluster: Option<ClusterId>, node: NodeId) -> Self {
-        Self { version: CONTROL_VERSION, cluster_id: cluster.map_or(0, |id| id.0), node_id: node.0 }
+        Self {
+            version: CONTROL_VERSION,
+            cluster_id: cluster.map_or(0, |id| id.0),
+            node_id: node.0,
+            newest_cluster_version: ClusterVersion::NEWEST.0,
+        }
+    }
+
+    /// The newest cluster version that the sender's binary supports.
+    pub fn newest_version(header: Option<Self>) -> ClusterVersion {
+        ClusterVersion::decode(header.map_or(0, |header| header.newest_cluster_version))
     }
 
     /// Refuses another version, and another cluster if both sides have one. Returns the node.
@@ -57,6 +68,31 @@ impl cluster::Header {
 
     pub fn cluster(&self) -> Option<ClusterId> {
         (self.cluster_id != 0).then_some(ClusterId(self.cluster_id))
+    }
+}
+
+/// The store's directory of [node records](cluster::NodeRecord). Each is named for its node's id.
+pub const NODES: &str = "nodes";
+
+/// The document in which `terrace recover` leaves the catalog for the next masters.
+pub const RECOVERY: &str = "recovery";
+
+impl cluster::NodeState {
+    pub fn new(version: ClusterVersion, clock: &Clock, store_failure: Option<Error>) -> Self {
+        Self {
+            cluster_version: version.0,
+            clock_problem: clock.problem().unwrap_or_default(),
+            store_failure: store_failure.map(|error| error.to_string()).unwrap_or_default(),
+            served_corrupt: false,
+        }
+    }
+}
+
+impl cluster::NodeRecord {
+    /// The record of a master whose place has been taken by a rebuilt one. No data directory can match its mark.
+    pub fn superseded() -> Self {
+        let mark = cluster::LogMark { run_number: u64::MAX, run_id: 0, segment: u64::MAX, offset: u64::MAX };
+        Self { role: "master".into(), address: String::new(), mark: Some(mark) }
     }
 }
 

@@ -3,22 +3,24 @@
 //! ```text
 //! identity: | "TERRACID" | version u32 | node id u64 | cluster id u64, or 0 | role (field) | CRC-32C u32 |
 //! ```
+//!
+//! The version is the cluster version, so a binary that is too old for the cluster refuses the directory.
 
 use std::fs::{self, TryLockError};
 use std::io;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use parking_lot::Mutex;
 use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
-use terrace_common::env::{Access, Disk, OsDisk, random_id};
+use terrace_common::env::{Disk, OsDisk, random_id, replace_file};
 use terrace_common::text::escape;
-use terrace_common::{ClusterId, Error, NodeId, Result};
+use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result};
 
 use crate::encoding::ensure;
-use crate::log;
+use crate::{Node, log};
 
 const MAGIC: [u8; 8] = *b"TERRACID";
-const VERSION: u32 = 1;
 const IDENTITY: &str = "identity";
 
 /// A data folder, locked against other processes for as long as this value lives.
@@ -27,13 +29,27 @@ pub struct DataDir {
     path: PathBuf,
     role: String,
     node: NodeId,
-    cluster: Mutex<Option<ClusterId>>,
+    membership: Mutex<Membership>,
     _lock: fs::File,
+}
+
+#[derive(Debug, Clone, Copy)]
+struct Membership {
+    cluster: Option<ClusterId>,
+    version: ClusterVersion,
+}
+
+/// Why a log cannot be used.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum LogFault {
+    Damaged,
+    /// The data directory is an old copy, or a clone of one that is in use.
+    Stale,
 }
 
 struct Identity {
     node: NodeId,
-    cluster: Option<ClusterId>,
+    membership: Membership,
     role: Vec<u8>,
 }
 
@@ -52,7 +68,8 @@ impl DataDir {
                 "the data folder {folder} was made for the role {made_for}, not {role}: use another folder"
             )));
         }
-        let cluster = identity.as_ref().and_then(|identity| identity.cluster);
+        let unbound = Membership { cluster: None, version: ClusterVersion::V1 };
+        let membership = identity.as_ref().map_or(unbound, |identity| identity.membership);
         let node = match (identity, has_log) {
             (Some(identity), true) => identity.node,
             (None, true) => {
@@ -62,9 +79,10 @@ impl DataDir {
             }
             (_, false) => NodeId(random_id()),
         };
-        let dir = Self { path: path.to_owned(), role: role.to_owned(), node, cluster: cluster.into(), _lock: lock };
+        let dir =
+            Self { path: path.to_owned(), role: role.to_owned(), node, membership: membership.into(), _lock: lock };
         if !has_log {
-            dir.write_identity(cluster)?;
+            dir.write_identity(membership)?;
         }
         Ok(dir)
     }
@@ -78,54 +96,84 @@ impl DataDir {
     }
 
     pub fn cluster_id(&self) -> Option<ClusterId> {
-        *self.cluster.lock()
+        self.membership.lock().cluster
+    }
+
+    pub fn cluster_version(&self) -> ClusterVersion {
+        self.membership.lock().version
+    }
+
+    /// Raises the cluster version of the directory durably, and then that of its node. A lower version changes nothing.
+    pub async fn raise_version(self: &Arc<Self>, node: &Node, version: ClusterVersion) -> Result<()> {
+        if version <= node.cluster_version() {
+            return Ok(());
+        }
+        version.admit(ClusterVersion::NEWEST)?;
+        let dir = self.clone();
+        let write = move || {
+            let mut membership = dir.membership.lock();
+            let raised = Membership { version: version.max(membership.version), ..*membership };
+            dir.write_identity(raised).map(|()| *membership = raised)
+        };
+        tokio::task::spawn_blocking(write).await.map_err(|_| Error::unavailable("the node is shutting down"))??;
+        node.set_cluster_version(version);
+        Ok(())
     }
 
     /// Ties the folder to a cluster, durably and for good.
     pub fn bind(&self, cluster: ClusterId) -> Result<()> {
-        let mut bound = self.cluster.lock();
-        match *bound {
+        let mut membership = self.membership.lock();
+        match membership.cluster {
             Some(own) if own == cluster => Ok(()),
             Some(own) => Err(Error::invalid(format!(
                 "the data folder {} belongs to another cluster ({own}, not {cluster}): use another folder",
                 self.path.display()
             ))),
             None => {
-                self.write_identity(Some(cluster))?;
-                *bound = Some(cluster);
-                Ok(())
+                let bound = Membership { cluster: Some(cluster), ..*membership };
+                self.write_identity(bound).map(|()| *membership = bound)
             }
         }
     }
 
+    /// The error for an old copy of which no other server has the rest. `evidence` says how it was found out.
+    pub fn refusal_as_stale(&self, evidence: &str) -> Error {
+        let way_out = match self.role.as_str() {
+            "master" => "run 'terrace recover --masters' and start with an empty directory",
+            _ => "run 'terrace recover' and start with an empty directory and the same --store",
+        };
+        Error::invalid(format!(
+            "the data directory {} is an old copy or a clone: {evidence}. Use the current directory, or if that is lost, {way_out}",
+            self.path.display()
+        ))
+    }
+
     /// Renames the log, so that the folder opens as a new node of the same cluster. Returns the log's new path.
-    pub fn set_log_aside(self) -> Result<PathBuf> {
-        let (log, aside) = (self.path.join(log::FOLDER), self.path.join(format!("damaged-log-{}", self.node)));
+    pub fn set_log_aside(self, fault: LogFault) -> Result<PathBuf> {
+        let prefix = match fault {
+            LogFault::Damaged => "damaged-log",
+            LogFault::Stale => "stale-log",
+        };
+        let log = self.path.join(log::FOLDER);
+        let mut aside = self.path.join(format!("{prefix}-{}", self.node));
+        // The same old copy may be put back, log by log, more than once.
+        if aside.exists() {
+            aside.as_mut_os_string().push(format!("-{:016x}", random_id()));
+        }
         let renamed = OsDisk.rename(&log, &aside).and_then(|()| OsDisk.sync_dir(&self.path));
         renamed.map(|()| aside).map_err(|cause| Error::io("rename", &log, cause))
     }
 
-    fn write_identity(&self, cluster: Option<ClusterId>) -> Result<()> {
+    fn write_identity(&self, Membership { cluster, version }: Membership) -> Result<()> {
         let mut bytes = MAGIC.to_vec();
-        bytes.extend(VERSION.to_le_bytes());
+        bytes.extend(version.0.to_le_bytes());
         bytes.extend(self.node.0.to_le_bytes());
         bytes.extend(cluster.map_or(0, |id| id.0).to_le_bytes());
         put_field(&mut bytes, self.role.as_bytes());
         bytes.extend(crc32c(&bytes).to_le_bytes());
 
         let path = self.path.join(IDENTITY);
-        let draft = path.with_extension("tmp");
-        let replace = || {
-            if draft.exists() {
-                OsDisk.remove(&draft)?;
-            }
-            let file = OsDisk.create(&draft, Access::Buffered)?;
-            file.write_at(0, &bytes)?;
-            file.sync()?;
-            OsDisk.rename(&draft, &path)?;
-            OsDisk.sync_dir(&self.path)
-        };
-        replace().map_err(|cause| Error::io("write", &path, cause))
+        replace_file(&OsDisk, &path, &bytes).map_err(|cause| Error::io("write", &path, cause))
     }
 }
 
@@ -150,8 +198,8 @@ fn read_identity(path: &Path) -> Result<Option<Identity>> {
     let what = format!("the identity file {}", path.display());
     let damaged = |Malformed| Error::corrupt(format!("{what} is damaged: restore it, or empty the folder"));
     let (version, fields) = unwrap_identity(&bytes).map_err(damaged)?;
-    Error::check_version(&what, version, VERSION)?;
-    parse_identity(fields).map(Some).map_err(damaged)
+    Error::check_version(&what, version, version.clamp(1, ClusterVersion::NEWEST.0))?;
+    parse_identity(fields, ClusterVersion(version)).map(Some).map_err(damaged)
 }
 
 fn unwrap_identity(bytes: &[u8]) -> Result<(u32, Reader<'_>), Malformed> {
@@ -161,8 +209,8 @@ fn unwrap_identity(bytes: &[u8]) -> Result<(u32, Reader<'_>), Malformed> {
     Ok((reader.u32()?, reader))
 }
 
-fn parse_identity(mut fields: Reader) -> Result<Identity, Malformed> {
+fn parse_identity(mut fields: Reader, version: ClusterVersion) -> Result<Identity, Malformed> {
     let node = NodeId(fields.u64()?);
     let cluster = Some(fields.u64()?).filter(|id| *id != 0).map(ClusterId);
-    Ok(Identity { node, cluster, role: fields.field()?.to_vec() })
+    Ok(Identity { node, membership: Membership { cluster, version }, role: fields.field()?.to_vec() })
 }

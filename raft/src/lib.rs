@@ -8,6 +8,7 @@ mod crash_point;
 mod data_dir;
 mod encoding;
 mod group;
+mod history;
 mod log;
 mod machine;
 mod node;
@@ -17,8 +18,10 @@ mod tests;
 mod transport;
 
 pub use crash_point::crash_point;
-pub use data_dir::DataDir;
+pub use data_dir::{DataDir, LogFault};
 pub use group::{Group, Proposal, Status, Term};
+pub use history::History;
+pub use log::LogPosition;
 #[cfg(fuzzing)]
 pub use log::fuzz;
 pub use machine::{Applied, Position, Snapshot, StateMachine};

@@ -68,6 +68,6 @@ pub trait StateMachine: Send + Sync + 'static {
     fn release_log(&self, applied: &Position) -> Option<Bytes>;
 
     /// Receives, on the leader, what a replica passed to [`Group::tell_leader`](crate::Group::tell_leader).
-    /// It must not block.
-    fn note(&self, from: NodeId, note: Bytes);
+    /// It must not block. Its result is the answer to [`Group::ask_leader`](crate::Group::ask_leader).
+    fn note(&self, from: NodeId, note: Bytes) -> bool;
 }

@@ -1,14 +1,15 @@
 //! One process's share of all groups.
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
+use terrace_common::clock::Clock;
 use terrace_common::env::Disk;
-use terrace_common::{ClusterId, Error, ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, NodeId, RegionId, ReplicaId, Result};
 use terrace_proto::Dialer;
 use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftMembership, RaftRequest, raft_reply};
@@ -17,12 +18,12 @@ use tokio::time::{MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
-use crate::consensus::{Image, ImageMeta, Membership, NOBODY, SEED, StoredMembership, Vote};
+use crate::consensus::{self, Image, ImageMeta, Membership, NOBODY, SEED, StoredMembership, Vote};
 use crate::encoding::Encoded;
 use crate::log::Log;
 use crate::space::Reserve;
 use crate::transport::{self, Handler, Response, Session, TICK, Transport};
-use crate::{Group, Member, StateMachine};
+use crate::{Group, History, Member, StateMachine};
 
 /// How many ticks apart the log's budget is checked.
 const BUDGET_TICKS: u64 = 5;
@@ -47,6 +48,7 @@ pub struct Node(Arc<Inner>);
 
 struct Inner {
     log: Log,
+    history: Arc<History>,
     reserve: Arc<Reserve>,
     transport: Arc<Transport>,
     running: Arc<Running>,
@@ -60,12 +62,18 @@ impl Node {
     /// Replays the log. Damage anywhere but in a last, torn write is [`ErrorKind::Corrupt`].
     pub async fn open(options: NodeOptions) -> Result<Self> {
         let NodeOptions { disk, dir, node_id, address, log_bytes } = options;
-        let open = move || (Reserve::open(disk.clone(), &dir), Log::open(disk, &dir, node_id, log_bytes));
+        let open = move || -> Result<_> {
+            let reserve = Reserve::open(disk.clone(), &dir);
+            let log = Log::open(disk.clone(), &dir, node_id, log_bytes)?;
+            let history = Arc::new(History::open(disk, &dir, node_id, log.durable_end()));
+            Ok((reserve, log, history))
+        };
         let opened = tokio::task::spawn_blocking(open).await;
-        let (reserve, log) = opened.map_err(|cause| Error::unavailable(format!("cannot open the log: {cause}")))?;
+        let (reserve, log, history) =
+            opened.map_err(|cause| Error::unavailable(format!("cannot open the log: {cause}")))??;
         let stop = CancellationToken::new();
-        let transport = Transport::new(node_id, address, stop.clone());
-        let inner = Arc::new(Inner { log: log?, reserve, transport, running: Arc::default(), stop: stop.clone() });
+        let transport = Transport::new(node_id, address, Some(history.clone()), stop.clone());
+        let inner = Arc::new(Inner { log, history, reserve, transport, running: Arc::default(), stop: stop.clone() });
         tokio::spawn(stop.clone().run_until_cancelled_owned(inner.reserve.clone().watch()));
         tokio::spawn(stop.run_until_cancelled_owned(keep_time(Arc::downgrade(&inner))));
         Ok(Self(inner))
@@ -96,6 +104,46 @@ impl Node {
     /// Until this is called, the node talks to no other.
     pub fn set_cluster(&self, cluster: ClusterId) {
         self.0.transport.set_cluster(cluster);
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        self.0.transport.cluster()
+    }
+
+    /// The version whose formats and messages this node may write. It is 1 until it is set.
+    pub fn cluster_version(&self) -> ClusterVersion {
+        self.0.transport.cluster_version()
+    }
+
+    /// Takes the version that the data directory has. From then on, nodes whose binary is too old for it are refused.
+    pub fn set_cluster_version(&self, version: ClusterVersion) {
+        self.0.transport.set_cluster_version(version);
+    }
+
+    /// While the clock has a problem, this node lets other replicas win elections.
+    pub fn clock(&self) -> &Clock {
+        &self.0.transport.clock
+    }
+
+    pub fn history(&self) -> &Arc<History> {
+        &self.0.history
+    }
+
+    /// The addresses of the other nodes that the snapshots of this node's replicas list as members.
+    pub fn stored_peers(&self) -> BTreeSet<String> {
+        let snapshots = self.stored_groups().into_iter().filter_map(|id| self.0.log.group(id)?.snapshot());
+        let members = snapshots.flat_map(|image| consensus::members(image.meta.last_membership.membership()));
+        members.filter(|member| member.node_id != self.id().0).map(|member| member.address).collect()
+    }
+
+    /// The addresses of the nodes that this one has a connection with.
+    pub fn connected_peers(&self) -> BTreeSet<String> {
+        self.0.transport.connected_addresses()
+    }
+
+    /// The index of the last entry that a replica has, committed or not.
+    pub fn last_index(&self, id: RegionId) -> Option<u64> {
+        Some(self.0.log.group(id)?.last()?.index)
     }
 
     /// Says where a node listens now, whatever member lists say. A node that calls this one says so itself.

@@ -34,6 +34,11 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
     let id = RegionId(step.region_id);
     let action = step.action.ok_or_else(|| Error::invalid("this server does not know the step"))?;
     let (replica, mut reply) = match action {
+        Action::Ping(_) => {
+            let (serial, _) = host.told.aside(std::iter::empty());
+            host.news.notify_one();
+            return Ok(StepReply { serial, ..StepReply::default() });
+        }
         Action::RemoveReplica(replica) => {
             return host.remove(id, ReplicaId(replica)).await.map(|()| StepReply::default());
         }
@@ -120,7 +125,10 @@ async fn lead(replica: &Replica, epoch: u64, members_index: u64, action: Action)
         Action::RemoveLearner(learner) => group.remove_learner(ReplicaId(learner)).await?,
         Action::SetVoters(voters) => group.set_voters(voters.replica_ids.into_iter().map(ReplicaId).collect()).await?,
         Action::TransferLeader(to) => group.transfer_leader(ReplicaId(to)).await?,
-        Action::Create(_) | Action::RemoveReplica(_) | Action::Verify(_) => unreachable!("these need no leader"),
+        Action::ResetClock(_) => replica.begin_clock_reset(stamp).await?,
+        Action::Create(_) | Action::RemoveReplica(_) | Action::Verify(_) | Action::Ping(_) => {
+            unreachable!("these need no leader")
+        }
     }
     Ok(reply)
 }

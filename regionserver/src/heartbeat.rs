@@ -2,14 +2,16 @@
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
+use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, NodeId, Result};
 use terrace_proto::Dialer;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
-use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, IdentifyRequest, Report};
+use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, IdentifyRequest, NodeState, Report};
 use terrace_proto::v1::error::Redirect;
+use terrace_raft::DataDir;
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
@@ -32,6 +34,8 @@ pub(crate) struct Masters {
     known: Mutex<Vec<(String, Channel)>>,
     /// Whether the masters accept this server, once one has said.
     verdict: watch::Sender<Option<Result<()>>>,
+    /// As the last reply said.
+    is_refilling: AtomicBool,
 }
 
 impl Masters {
@@ -41,7 +45,18 @@ impl Masters {
         if known.is_empty() {
             return Err(Error::invalid("a region server needs the address of at least one master"));
         }
-        Ok(Self { given, dialer, known: Mutex::new(known), verdict: watch::Sender::new(None) })
+        Ok(Self {
+            given,
+            dialer,
+            known: Mutex::new(known),
+            verdict: watch::Sender::new(None),
+            is_refilling: false.into(),
+        })
+    }
+
+    /// Whether this server has taken the place of one that lost its disk, whose replicas have not all been rebuilt.
+    pub fn is_refilling(&self) -> bool {
+        self.is_refilling.load(Relaxed)
     }
 
     pub fn addresses(&self) -> Vec<String> {
@@ -107,6 +122,7 @@ impl Masters {
         let error = match timeout(PATIENCE, master.beat(heartbeat)).await {
             Ok(Ok(reply)) => {
                 self.learn(&reply.get_ref().masters);
+                self.is_refilling.store(reply.get_ref().is_refilling, Relaxed);
                 self.verdict.send_if_modified(|verdict| verdict.is_none() && verdict.replace(Ok(())).is_none());
                 return Some(reply.into_inner());
             }
@@ -152,7 +168,11 @@ impl Told {
     }
 }
 
-pub(crate) async fn beat(RegionServer { host, masters, keyring, meter }: RegionServer, zone: String) {
+pub(crate) async fn beat(
+    RegionServer { host, masters, keyring, meter }: RegionServer,
+    dir: Arc<DataDir>,
+    zone: String,
+) {
     // What the master has, or `None` if it must be sent everything.
     let mut reported: Option<HashMap<u64, Report>> = None;
     let (mut catalog_version, mut vitals_due) = (0, Instant::now());
@@ -174,6 +194,10 @@ pub(crate) async fn beat(RegionServer { host, masters, keyring, meter }: RegionS
             zone: zone.clone(),
             leaving: host.is_leaving(),
             disk_full: host.node.is_disk_full(),
+            state: Some(NodeState {
+                served_corrupt: meter.has_served_corrupt(),
+                ..NodeState::new(host.node.cluster_version(), host.node.clock(), host.engine.store().failure())
+            }),
             serial,
             full: before.is_none(),
             reports: reports.values().filter(is_news).cloned().collect(),
@@ -197,6 +221,13 @@ pub(crate) async fn beat(RegionServer { host, masters, keyring, meter }: RegionS
         if keyring.hear(reply.tokens, started).await {
             // The master is waiting to hear that this server has them.
             host.news.notify_one();
+        }
+        let version = ClusterVersion::decode(reply.cluster_version);
+        if version > host.node.cluster_version() {
+            match dir.raise_version(&host.node, version).await {
+                Ok(()) => host.news.notify_one(),
+                Err(error) => tracing::debug!("cannot take cluster version {version} yet: {error}"),
+            }
         }
         catalog_version = reply.catalog_version;
         reply.addresses.iter().for_each(|(node, address)| host.node.set_address(NodeId(*node), address));

@@ -15,7 +15,7 @@ use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::codec::crc32c;
-use terrace_common::env::{Access, Disk, OsDisk};
+use terrace_common::env::{Disk, OsDisk, replace_file};
 use terrace_common::{Error, Result};
 use terrace_proto::access::{self, Caller, Credential};
 use terrace_proto::cluster::TokenList;
@@ -42,6 +42,15 @@ impl From<TokenList> for Known {
     fn from(TokenList { catalog_version, tokens }: TokenList) -> Self {
         let tokens = tokens.into_iter().filter_map(|record| Some((record.sha256, Arc::new(record.token?))));
         Self { catalog_version, by_sha256: tokens.collect() }
+    }
+}
+
+/// Removes the copy from a data directory that has turned out to be old, since it may have tokens that were revoked.
+pub fn forget_tokens(dir: &Path) -> Result<()> {
+    let path = dir.join(FILE);
+    match OsDisk.remove(&path).and_then(|()| OsDisk.sync_dir(dir)) {
+        Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", &path, cause)),
+        _ => Ok(()),
     }
 }
 
@@ -106,17 +115,10 @@ fn read(path: &Path) -> Result<TokenList> {
 }
 
 fn write(folder: &Path, body: &[u8]) -> io::Result<()> {
-    let (path, draft) = (folder.join(FILE), folder.join(FILE).with_extension("tmp"));
-    let replace = || {
-        OsDisk.remove(&draft).ok();
-        let file = OsDisk.create(&draft, Access::Buffered)?;
-        file.write_at(0, &[body, &crc32c(body).to_le_bytes()].concat())?;
-        file.sync()?;
-        OsDisk.rename(&draft, &path)
-    };
+    let path = folder.join(FILE);
     // No list is better than one that a restart would take revoked tokens from.
-    let replaced = replace().inspect_err(|_| drop(OsDisk.remove(&path)));
-    replaced.and(OsDisk.sync_dir(folder))
+    replace_file(&OsDisk, &path, &[body, &crc32c(body).to_le_bytes()].concat())
+        .inspect_err(|_| drop(OsDisk.remove(&path).and_then(|()| OsDisk.sync_dir(folder))))
 }
 
 #[cfg(test)]

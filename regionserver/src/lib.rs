@@ -19,7 +19,9 @@ mod room;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
+use futures::StreamExt;
+use futures::future::{BoxFuture, join_all};
+use futures::stream::FuturesUnordered;
 use terrace_common::metrics::Exposition;
 use terrace_common::{Error, Result};
 use terrace_engine::Engine;
@@ -30,10 +32,8 @@ use tonic::service::RoutesBuilder;
 use heartbeat::Masters;
 use host::Host;
 use keyring::Keyring;
+pub use keyring::forget_tokens;
 use meter::Meter;
-
-/// How long a server that is stopping tries to hand its leaderships over.
-const HANDOVER_TIME: Duration = Duration::from_secs(5);
 
 /// What a region server is told.
 #[derive(Debug, Clone)]
@@ -58,25 +58,25 @@ pub struct RegionServer {
 impl RegionServer {
     /// Opens the stored replicas. A new data folder first waits for a master, and joins its cluster if it sees
     /// the same store; any other starts without one.
-    pub fn start(dir: &DataDir, node: Node, engine: Engine, options: Options) -> BoxFuture<'_, Result<Self>> {
+    pub fn start(dir: &Arc<DataDir>, node: Node, engine: Engine, options: Options) -> BoxFuture<'_, Result<Self>> {
         // Boxed, so that the tasks that it spawns are not compiled again in the caller's crate.
         Box::pin(Self::open(dir, node, engine, options))
     }
 
-    async fn open(dir: &DataDir, node: Node, engine: Engine, options: Options) -> Result<Self> {
+    async fn open(dir: &Arc<DataDir>, node: Node, engine: Engine, options: Options) -> Result<Self> {
         let masters = Arc::new(Masters::new(options.masters, node.dialer())?);
         let cluster = match dir.cluster_id() {
             Some(cluster) => cluster,
             None => masters.find_cluster(node.id()).await?,
         };
-        engine.store().check(cluster).await?;
+        engine.store().join(cluster).await?;
         dir.bind(cluster)?;
         node.set_cluster(cluster);
         let host = Host::open(cluster, node, engine).await?;
         host.spawn(budgets::watch(host.clone()));
         let (keyring, meter) = (Arc::new(Keyring::open(dir.path())), Arc::new(Meter::new(options.slow_request)));
         let server = Self { host, masters, keyring, meter };
-        server.host.spawn(heartbeat::beat(server.clone(), options.zone));
+        server.host.spawn(heartbeat::beat(server.clone(), dir.clone(), options.zone));
         Ok(server)
     }
 
@@ -111,11 +111,44 @@ impl RegionServer {
         self.masters.verdict(Result::is_err).await.expect_err("only an error ends the wait")
     }
 
-    /// Gives its leaderships to other replicas, so that stopping goes unnoticed.
-    pub async fn hand_over(&self) {
-        self.host.leave();
-        let handovers = self.host.replicas().into_iter().map(|replica| async move { replica.hand_over().await });
-        tokio::time::timeout(HANDOVER_TIME, futures::future::join_all(handovers)).await.ok();
+    /// The masters' addresses, the likeliest leader's first.
+    pub fn masters(&self) -> Vec<String> {
+        self.masters.addresses()
+    }
+
+    /// Why another server should not be stopped now, or this one be relied on. It names no table and no key.
+    pub fn unready_reasons(&self) -> Vec<String> {
+        let replicas = self.host.replicas();
+        let lagging = replicas.iter().filter(|replica| replica.is_lagging()).count();
+        let failing = replicas.iter().filter(|replica| replica.job_failure().is_some()).count();
+        let reasons = [
+            (self.masters.is_refilling(), "the replicas of its lost disk have not all been rebuilt".to_owned()),
+            (lagging > 0, format!("{lagging} of {} replicas have no leader or have not caught up", replicas.len())),
+            (failing > 0, format!("{failing} regions cannot flush, compact or write a checkpoint")),
+            (self.meter.has_served_corrupt(), "a call has just met corrupt data".to_owned()),
+        ];
+        reasons.into_iter().filter_map(|(holds, reason)| holds.then_some(reason)).collect()
+    }
+
+    /// Gives its leaderships to other replicas, so that stopping goes unnoticed. A region that would lose its quorum is
+    /// flushed instead. Returns how many regions are left with writes that only the Raft logs have.
+    pub fn leave(&self, limit: Duration) -> BoxFuture<'_, usize> {
+        Box::pin(async move {
+            self.host.leave();
+            let replicas = self.host.replicas();
+            let mut asking: FuturesUnordered<_> = replicas.iter().map(|replica| replica.ask_to_leave()).collect();
+            let mut unflushed = replicas.len();
+            let all_answered = async {
+                while let Some(is_safe) = asking.next().await {
+                    unflushed -= usize::from(is_safe);
+                }
+            };
+            tokio::select! {
+                _ = tokio::time::timeout(limit, all_answered) => {}
+                _ = join_all(replicas.iter().map(|replica| replica.keep_announcing_departure())) => {}
+            }
+            unflushed
+        })
     }
 
     /// Ends its tasks. The [`Node`] is its owner's to shut down.

@@ -16,10 +16,14 @@ use crate::host::Host;
 
 const KINDS: [&str; 4] = ["get", "scan", "write", "other"];
 const FAILURES: [&str; 5] = ["redirected", "invalid", "denied", "unavailable", "corrupt"];
+const CORRUPT: usize = 4;
 /// The engine's counters of the deepest layer that each get needed.
 const SERVED_BY: &str = "served_by_";
 /// When one call is slow, thousands are. So the log has one line in this time, which counts the others.
 const LOG_GAP: Duration = Duration::from_secs(1);
+/// How long a call that met damage is reported to the master. That is time enough for it to check the file and to repair
+/// it, or else to report the file itself.
+const CORRUPTION_REPORT_TIME: Duration = Duration::from_secs(10);
 
 #[derive(Clone, Copy, PartialEq)]
 pub(crate) enum Kind {
@@ -45,6 +49,7 @@ pub(crate) struct Meter {
     slow: Duration,
     /// When a slow call was last logged, and how many have not been since.
     logged: Mutex<(Option<Instant>, u64)>,
+    last_corrupt: Mutex<Option<Instant>>,
 }
 
 #[derive(Default)]
@@ -56,22 +61,29 @@ struct Tally {
 
 impl Meter {
     pub fn new(slow: Duration) -> Self {
-        Self { tallies: Default::default(), slow, logged: Mutex::default() }
+        Self { tallies: Default::default(), slow, logged: Mutex::default(), last_corrupt: Mutex::default() }
+    }
+
+    pub fn has_served_corrupt(&self) -> bool {
+        self.last_corrupt.lock().is_some_and(|at| at.elapsed() < CORRUPTION_REPORT_TIME)
     }
 
     pub fn record(&self, host: &Host, kind: Kind, region: RegionId, reply: &Reply, took: Duration) {
         let tally = &self.tallies[kind as usize];
         let (rows, failure) = match reply {
-            Reply::Get(reply) => (reply.results.len() as u64, None),
-            Reply::Write(reply) => (reply.results.len() as u64, None),
+            Reply::Get(reply) => count_rows(reply.results.iter().map(|result| result.error.as_ref())),
+            Reply::Write(reply) => count_rows(reply.results.iter().map(|result| result.error.as_ref())),
             Reply::Scan(reply) => (reply.rows.len() as u64 + reply.counted, None),
             Reply::Error(error) => (0, Some(failure(error))),
             _ => (0, None),
         };
-        match failure {
-            Some(failure) => tally.failures[failure].fetch_add(1, Relaxed),
-            None => tally.rows.fetch_add(rows, Relaxed),
-        };
+        tally.rows.fetch_add(rows, Relaxed);
+        if let Some(failure) = failure {
+            tally.failures[failure].fetch_add(1, Relaxed);
+            if failure == CORRUPT {
+                *self.last_corrupt.lock() = Some(Instant::now());
+            }
+        }
         tally.latency.record(took);
         if took >= self.slow
             && kind != Kind::Other
@@ -143,7 +155,18 @@ impl Meter {
         page.gauge("replicas", "Replicas on this server").value(replicas.len());
         let leaders = replicas.iter().filter(|replica| replica.group.leading().is_some()).count();
         page.gauge("leaders", "Replicas on this server that lead their regions").value(leaders);
+        let lagging = replicas.iter().filter(|replica| replica.is_lagging()).count();
+        page.gauge("lagging_replicas", "Voting replicas here that have no leader, or have yet to catch up")
+            .value(lagging);
+        let failing = replicas.iter().filter(|replica| replica.job_failure().is_some()).count();
+        page.gauge("failing_regions", "Regions led here whose flushes, compactions or checkpoints fail").value(failing);
     }
+}
+
+/// Takes each row's error, if it has one. Returns the rows that were served, and the worst failure among the others.
+fn count_rows<'a>(errors: impl ExactSizeIterator<Item = Option<&'a v1::Error>>) -> (u64, Option<usize>) {
+    let rows = errors.len() as u64;
+    errors.flatten().fold((rows, None), |(rows, worst), error| (rows - 1, worst.max(Some(failure(error)))))
 }
 
 /// A position in [`FAILURES`].
@@ -153,6 +176,6 @@ fn failure(error: &v1::Error) -> usize {
         ErrorKind::Invalid | ErrorKind::NotFound | ErrorKind::AlreadyExists => 1,
         ErrorKind::Denied => 2,
         ErrorKind::Unavailable | ErrorKind::OutcomeUnknown | ErrorKind::Unspecified => 3,
-        ErrorKind::Corrupt => 4,
+        ErrorKind::Corrupt => CORRUPT,
     }
 }

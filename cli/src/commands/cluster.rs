@@ -11,7 +11,7 @@ use super::arguments::Escaped;
 use super::output::{Grid, waiting};
 use super::{Context, Failure, Result};
 
-pub async fn status(context: &mut Context) -> Result {
+pub async fn status(context: &mut Context, check: bool) -> Result {
     let status = context.client().await?.status().await?;
     let leads =
         |master: &String| if *master == status.leading_master { format!("{master} (leading)") } else { master.clone() };
@@ -22,6 +22,7 @@ pub async fn status(context: &mut Context) -> Result {
         format!("tables   {}", status.tables),
         format!("regions  {}", status.regions),
     ];
+    lines.extend(status.notes.iter().map(|note| format!("note     {note}")));
     lines.extend(status.problems.iter().map(|problem| format!("problem  {problem}")));
     lines.extend(status.problems.is_empty().then(|| "health   ok".to_owned()));
     let json = json!({
@@ -33,8 +34,15 @@ pub async fn status(context: &mut Context) -> Result {
         "tables": status.tables,
         "regions": status.regions,
         "problems": status.problems,
+        "notes": status.notes,
+        "cluster_version": status.cluster_version,
     });
-    context.print(json, lines.join("\n"))
+    context.print(json, lines.join("\n"))?;
+    match status.problems.len() {
+        1 if check => Err(Failure::failed("the cluster has a problem")),
+        count @ 2.. if check => Err(Failure::failed(format!("the cluster has {count} problems"))),
+        _ => Ok(()),
+    }
 }
 
 #[derive(Subcommand)]

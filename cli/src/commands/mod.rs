@@ -2,6 +2,7 @@
 
 mod alter;
 mod arguments;
+mod clock;
 mod cluster;
 mod confirm;
 mod explain;
@@ -16,6 +17,7 @@ pub mod shell;
 mod snapshot;
 mod table;
 mod token;
+mod upgrade;
 mod verify;
 mod write;
 
@@ -34,7 +36,11 @@ type Result<T = ()> = std::result::Result<T, Failure>;
 pub enum Command {
     /// Show the cluster's size, and say what is wrong with it
     #[command(after_help = "Example:\n  terrace status --addr db1:7400,db2:7400,db3:7400")]
-    Status,
+    Status {
+        /// Exit with 1 if there is a problem. Once this succeeds, the next server of a rolling restart can be stopped
+        #[arg(long)]
+        check: bool,
+    },
     /// Create, list, change and drop tables
     #[command(subcommand)]
     Table(table::Command),
@@ -79,6 +85,12 @@ pub enum Command {
     /// Create, list and revoke the tokens that give rights to tables
     #[command(subcommand)]
     Token(token::Command),
+    /// Show how far an upgrade has got, and finish it
+    #[command(subcommand)]
+    Upgrade(upgrade::Command),
+    /// Put things right after a wrong clock
+    #[command(subcommand)]
+    Clock(clock::Command),
 }
 
 /// What commands run in. It connects when one first needs the cluster, so wrong usage is reported without it.
@@ -95,7 +107,7 @@ impl Context {
 
     pub async fn run(&mut self, command: Command) -> Result {
         let result = match command {
-            Command::Status => cluster::status(self).await,
+            Command::Status { check } => cluster::status(self, check).await,
             Command::Table(command) => command.run(self).await,
             Command::Put(put) => put.run(self).await,
             Command::Get(get) => get.run(self).await,
@@ -116,6 +128,8 @@ impl Context {
             Command::Server(command) => command.run(self).await,
             Command::Snapshot(command) => command.run(self).await,
             Command::Token(command) => command.run(self).await,
+            Command::Upgrade(command) => command.run(self).await,
+            Command::Clock(command) => command.run(self).await,
         };
         let flushed = self.out.flush();
         result.and(flushed.map_err(Failure::from))

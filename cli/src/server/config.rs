@@ -32,6 +32,7 @@ pub struct Config {
     /// `None` for twice `memtable_size`.
     pub log_size: Option<u64>,
     pub policy: Policy,
+    pub shutdown_timeout: Duration,
     pub log_json: bool,
     pub slow_request: Duration,
 }
@@ -47,6 +48,8 @@ impl Default for Config {
             purge_within: None,
             log_size: None,
             policy: Policy::default(),
+            // Kubernetes kills a pod 30 s after it has asked it to stop.
+            shutdown_timeout: Duration::from_secs(20),
             log_json: false,
             slow_request: Duration::from_secs(1),
         }
@@ -69,6 +72,7 @@ const KEYS: &[(&str, Setter)] = &[
     ("heal.after", |config, value| time(value).map(|time| config.policy.heal_after = time)),
     ("collect.interval", |config, value| time(value).map(|time| config.policy.collect_every = time)),
     ("balance.enabled", |config, value| parse(value, "true or false").map(|on| config.policy.balance = on)),
+    ("shutdown.timeout", |config, value| time(value).map(|time| config.shutdown_timeout = time)),
     ("log.format", |config, value| is_json(value).map(|json| config.log_json = json)),
     ("log.slow_request", |config, value| threshold(value).map(|time| config.slow_request = time)),
 ];

@@ -88,10 +88,14 @@ impl Site {
 }
 
 async fn ready(State(site): State<Arc<Site>>) -> impl IntoResponse {
-    let is_ready = site.parts.get().is_some_and(|parts| parts.master.as_ref().is_none_or(|master| master.is_ready()));
-    match is_ready && !site.stop.is_cancelled() {
-        true => (StatusCode::OK, "ready\n"),
-        false => (StatusCode::SERVICE_UNAVAILABLE, "not ready\n"),
+    let reasons = match site.parts.get() {
+        _ if site.stop.is_cancelled() => vec!["it is shutting down".to_owned()],
+        Some(parts) => parts.unready_reasons(),
+        None => vec!["it is starting".to_owned()],
+    };
+    match reasons.is_empty() {
+        true => (StatusCode::OK, "ready\n".to_owned()),
+        false => (StatusCode::SERVICE_UNAVAILABLE, format!("not ready\n{}\n", reasons.join("\n"))),
     }
 }
 

@@ -11,6 +11,7 @@ mod process;
 mod recover;
 mod roles;
 mod socket;
+mod witness;
 
 use std::path::PathBuf;
 

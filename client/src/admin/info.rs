@@ -136,6 +136,10 @@ pub struct ClusterStatus {
     pub regions: u64,
     /// What is wrong, a sentence each. Empty when all is well.
     pub problems: Vec<String>,
+    /// What an operator should know, and is no problem. A sentence each.
+    pub notes: Vec<String>,
+    /// Which formats and messages the servers may use. See [`Client::finish_upgrade`](crate::Client::finish_upgrade).
+    pub cluster_version: u32,
 }
 
 impl ClusterStatus {
@@ -149,6 +153,8 @@ impl ClusterStatus {
             tables: status.tables,
             regions: status.regions,
             problems: status.problems,
+            notes: status.notes,
+            cluster_version: status.cluster_version.max(1),
         }
     }
 }

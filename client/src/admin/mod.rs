@@ -1,9 +1,11 @@
 //! The calls that the master answers.
 
+mod clocks;
 mod info;
 mod operations;
 mod request;
 mod tokens;
+mod upgrade;
 mod verify;
 
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
@@ -13,6 +15,7 @@ use terrace_common::{check_table_name, env};
 use terrace_proto::v1;
 pub use tokens::{Grant, Right, TokenInfo};
 use tokio::time::Instant;
+pub use upgrade::{UpgradeMember, UpgradeStatus};
 pub use verify::{Finding, Verification};
 
 use crate::{Client, Result};

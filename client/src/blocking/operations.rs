@@ -1,5 +1,5 @@
 use super::Client;
-use crate::{Grant, Restore, Result, SnapshotInfo, TokenInfo, Verification};
+use crate::{Grant, Restore, Result, SnapshotInfo, TokenInfo, UpgradeStatus, Verification};
 
 /// Regions, servers and snapshots.
 impl Client {
@@ -84,5 +84,28 @@ impl Client {
     /// Every token. See [`crate::Client::list_tokens`].
     pub fn list_tokens(&self) -> Result<Vec<TokenInfo>> {
         self.runtime.wait(self.inner.list_tokens())
+    }
+}
+
+/// Upgrades and clocks.
+impl Client {
+    /// The cluster version, and what each server supports. See [`crate::Client::upgrade_status`].
+    pub fn upgrade_status(&self) -> Result<UpgradeStatus> {
+        self.runtime.wait(self.inner.upgrade_status())
+    }
+
+    /// Raises the cluster version. See [`crate::Client::finish_upgrade`].
+    pub fn finish_upgrade(&self) -> Result<UpgradeStatus> {
+        self.runtime.wait(self.inner.finish_upgrade())
+    }
+
+    /// Confirms the jump of a server's system clock. See [`crate::Client::accept_clock`].
+    pub fn accept_clock(&self, address: impl AsRef<str>) -> Result<i64> {
+        self.runtime.wait(self.inner.accept_clock(address))
+    }
+
+    /// Repairs regions whose clocks are in the future. See [`crate::Client::reset_clocks`].
+    pub fn reset_clocks(&self, table: impl AsRef<str>) -> Result<Vec<u64>> {
+        self.runtime.wait(self.inner.reset_clocks(table))
     }
 }

@@ -66,3 +66,14 @@ pub trait File: Debug + Send + Sync {
     /// Makes the contents durable. After a failure their state is unknown, and a retry proves nothing.
     fn sync(&self) -> io::Result<()>;
 }
+
+/// Replaces a small file durably. After a crash it has either its old contents or the new ones.
+pub fn replace_file(disk: &dyn Disk, path: &Path, bytes: &[u8]) -> io::Result<()> {
+    let draft = path.with_extension("tmp");
+    disk.remove(&draft).ok();
+    let file = disk.create(&draft, Access::Buffered)?;
+    file.write_at(0, bytes)?;
+    file.sync()?;
+    disk.rename(&draft, path)?;
+    disk.sync_dir(path.parent().unwrap_or(path))
+}

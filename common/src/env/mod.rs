@@ -17,7 +17,7 @@ use std::sync::Arc;
 use std::time::{SystemTime, UNIX_EPOCH};
 
 pub use direct::DirectRead;
-pub use disk::{Access, DIRECT_ALIGNMENT, Disk, File, Space};
+pub use disk::{Access, DIRECT_ALIGNMENT, Disk, File, Space, replace_file};
 pub use mapped_disk::MappedDisk;
 pub use os_disk::OsDisk;
 #[cfg(feature = "sim")]
@@ -31,6 +31,17 @@ pub fn wall_clock_ms() -> u64 {
     #[cfg(debug_assertions)]
     let now_ms = now_ms.saturating_add_signed(faults::amount("clock-offset").unwrap_or(0));
     now_ms
+}
+
+/// A clock that never jumps, in milliseconds since some moment before the process started. Unlike `Instant`, it goes on
+/// while a Linux machine is suspended, so the wall clock does not seem to jump when a laptop wakes.
+pub fn uptime_ms() -> u64 {
+    use rustix::time::{ClockId, clock_gettime};
+    #[cfg(target_os = "linux")]
+    let now = clock_gettime(ClockId::Boottime);
+    #[cfg(not(target_os = "linux"))]
+    let now = clock_gettime(ClockId::Monotonic);
+    now.tv_sec as u64 * 1000 + now.tv_nsec as u64 / 1_000_000
 }
 
 /// The disk for a server's data folder. In a debug build, a test can make it fail.

@@ -1,5 +1,5 @@
 use bytes::Bytes;
-use terrace_common::{Cell, Result, Select, env};
+use terrace_common::{Cell, Result, Select};
 
 use crate::table::Cost;
 use crate::{Step, View};
@@ -16,9 +16,9 @@ pub struct Explanation {
 
 impl View {
     /// Reads a row, and tells where it looked. The caches and the tracker of hot rows see the read like any other.
-    pub async fn explain(&self, row: &Bytes) -> Result<Explanation> {
+    pub async fn explain(&self, row: &Bytes, now_ms: u64) -> Result<Explanation> {
         let (select, layout, cost) = (Select::new(), self.0.layout.load_full(), Cost::traced());
-        let cells = self.reader(&select, env::wall_clock_ms())?.get_from(row, layout.as_deref(), &cost).await?;
+        let cells = self.reader(&select, now_ms)?.get_from(row, layout.as_deref(), &cost).await?;
         Ok(Explanation { steps: cost.into_steps(), cells: cells.len(), bytes: cells.iter().map(Cell::size).sum() })
     }
 }

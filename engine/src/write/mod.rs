@@ -7,6 +7,7 @@
 //! Most mutations are *blind*: their delta follows from the mutation and the time. The others are *evaluated*
 //! against the stored row, which must not change until the delta has been applied.
 
+mod backdate;
 mod column;
 
 use std::collections::HashMap;

@@ -113,7 +113,7 @@ async fn a_row_is_promoted_by_its_second_get_and_outlives_a_restart() {
     owner.restart().await;
     settle(&mut owner).await;
     assert_eq!(slow_gets(&owner, scattered(0), Some(1)).await, 0);
-    let steps = owner.region.view().explain(&key(40).into()).await.unwrap().steps;
+    let steps = owner.region.view().explain(&key(40).into(), 0).await.unwrap().steps;
     let last = steps.last().unwrap();
     assert!(last.found && last.layer == Layer::HotLevel && last.place.starts_with("hot level"), "{steps:?}");
 }
@@ -135,7 +135,7 @@ async fn writes_that_always_outrun_demotion_do_not_pile_up_in_the_first_slow_lev
     }
     let mut piled_up = 0;
     for row in 0..ROWS {
-        let steps = owner.region.view().explain(&key(row).into()).await.unwrap().steps;
+        let steps = owner.region.view().explain(&key(row).into(), 0).await.unwrap().steps;
         piled_up += usize::from(steps.iter().any(|step| step.found && step.place.starts_with("slow level 7")));
     }
     assert!((1..ROWS / 4).contains(&piled_up), "{piled_up} rows, where its share is an eighth");

@@ -19,6 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use prost::Message;
 use terrace_common::{Error, Result};
 use terrace_engine::{FileId, Manifest, Store};
+use terrace_proto::RECOVERY;
 use terrace_proto::cluster::{Catalog, Founder, RegionImage, Schema, TableImage, TableRecord};
 
 use crate::{catalog, unrecorded};
@@ -29,7 +30,6 @@ pub use recovery::{RecoveredTable, Recovery, RecoveryOptions};
 
 const CATALOGS: &str = "checkpoints/catalog";
 const IMAGES: &str = "images";
-const RECOVERY: &str = "recovery";
 
 async fn get<M: Message + Default>(store: &Store, name: &str) -> Result<Option<M>> {
     store
@@ -48,13 +48,32 @@ fn number_in(folder: &str, name: &str) -> Option<u64> {
 }
 
 pub(crate) async fn put_catalog(store: &Store, catalog: &Catalog) -> Result<()> {
-    // After a recovery, what is left of the old cluster must not write over the new one's history.
-    store.check(terrace_common::ClusterId(catalog.cluster_id)).await?;
-    store.put_document(&format!("{CATALOGS}/{}", catalog.version), &terrace_proto::store(catalog)).await
+    let (name, bytes) = (format!("{CATALOGS}/{}", catalog.version), terrace_proto::store(catalog));
+    match store.create_document(&name, &bytes).await? {
+        None => Ok(()),
+        // A recovery leaves the first checkpoint before the cluster has its id.
+        Some(other) if catalog::load(other.clone())?.cluster_id == 0 => store.put_document(&name, &bytes).await,
+        Some(_) => Err(written_by_others(store, &name)),
+    }
+}
+
+/// The version of the latest of the [listed](list) checkpoints of the catalog.
+pub(crate) fn latest_catalog(names: &[String]) -> Option<u64> {
+    names.iter().filter_map(|name| number_in(CATALOGS, name)).max()
 }
 
 pub(crate) async fn put_image(store: &Store, id: u64, image: &TableImage) -> Result<()> {
-    store.put_document(&format!("{IMAGES}/{id}"), &terrace_proto::store(image)).await
+    let name = format!("{IMAGES}/{id}");
+    match store.create_document(&name, &terrace_proto::store(image)).await? {
+        None => Ok(()),
+        Some(_) => Err(written_by_others(store, &name)),
+    }
+}
+
+fn written_by_others(store: &Store, name: &str) -> Error {
+    Error::invalid(format!(
+        "the store {store} already has another {name}: the masters' data directories may be old copies"
+    ))
 }
 
 pub(crate) async fn get_image(store: &Store, id: u64) -> Result<TableImage> {

@@ -11,8 +11,8 @@ use std::ops::Bound;
 use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use terrace_common::{Epoch, KeyRange, NodeId, RegionId, ReplicaId, TableId};
-use terrace_proto::cluster::{Heartbeat, Report};
+use terrace_common::{ClusterVersion, Epoch, KeyRange, NodeId, RegionId, ReplicaId, TableId};
+use terrace_proto::cluster::{Header, Heartbeat, NodeState, Report};
 
 pub(crate) use region::{Move, Region, Replica, Seat};
 
@@ -37,7 +37,10 @@ pub(crate) struct Server {
     pub up_since: Instant,
     pub leaving: bool,
     pub disk_full: bool,
-    serial: u64,
+    /// The newest cluster version that its binary supports.
+    pub newest_version: ClusterVersion,
+    pub state: NodeState,
+    pub serial: u64,
     hosted: HashSet<RegionId>,
 }
 
@@ -59,6 +62,8 @@ impl Map {
             up_since: now,
             leaving: false,
             disk_full: false,
+            newest_version: ClusterVersion::V1,
+            state: NodeState::default(),
             serial: 0,
             hosted: HashSet::new(),
         };
@@ -68,6 +73,8 @@ impl Map {
         }
         (server.heard, server.serial, server.leaving) = (now, heartbeat.serial, heartbeat.leaving);
         server.disk_full = heartbeat.disk_full;
+        server.newest_version = Header::newest_version(heartbeat.header);
+        server.state = heartbeat.state.unwrap_or_default();
         let mut gone: Vec<_> = heartbeat.gone_region_ids.into_iter().map(RegionId).collect();
         if heartbeat.full {
             let present: HashSet<_> = heartbeat.reports.iter().map(|report| RegionId(report.region_id)).collect();

@@ -38,6 +38,10 @@ pub(crate) struct Region {
     pub slow_bytes: u64,
     pub memtable_bytes: u64,
     pub load: u64,
+    pub job_failure: Option<Box<str>>,
+    /// The region's clock, if that is far ahead. Otherwise 0.
+    pub future_clock_ms: u64,
+    pub is_resetting_clock: bool,
     pub hot_since: Option<Instant>,
     pub idle_since: Option<Instant>,
 
@@ -62,6 +66,8 @@ pub(crate) struct Replica {
     pub id: ReplicaId,
     pub node: NodeId,
     pub warm: bool,
+    /// It has not caught up with a leader since its server started.
+    pub is_catching_up: bool,
     /// Why it has stopped for good.
     pub failure: Option<Box<str>>,
 }
@@ -100,6 +106,9 @@ impl Region {
             slow_bytes,
             memtable_bytes,
             load,
+            job_failure: None,
+            future_clock_ms: 0,
+            is_resetting_clock: false,
             hot_since,
             idle_since,
             moving,
@@ -111,7 +120,8 @@ impl Region {
 
     pub(super) fn update(&mut self, node: NodeId, range: KeyRange, report: Report, now: Instant) {
         let failure = (!report.failure.is_empty()).then(|| report.failure.as_str().into());
-        self.set_replica(node, Some(Replica { id: ReplicaId(report.replica_id), node, warm: report.warm, failure }));
+        let Report { replica_id, warm, is_catching_up, .. } = report;
+        self.set_replica(node, Some(Replica { id: ReplicaId(replica_id), node, warm, is_catching_up, failure }));
         if Epoch(report.epoch) > self.epoch {
             (self.epoch, self.range, self.next) = (Epoch(report.epoch), range, RegionId(report.next_region_id));
             // What is known of its size and traffic is of another range.
@@ -140,6 +150,9 @@ impl Region {
             (self.fast_bytes, self.slow_bytes, self.memtable_bytes) =
                 (report.fast_bytes, report.slow_bytes, report.memtable_bytes);
             (self.caught_up, self.load) = (report.caught_up, report.rows_per_second);
+            self.job_failure = (!report.job_failure.is_empty()).then(|| report.job_failure.into());
+            self.future_clock_ms = report.future_clock_ms;
+            self.is_resetting_clock = report.is_resetting_clock;
             self.hot_since = self.hot_since.or(Some(now)).filter(|_| self.load >= HOT_LOAD);
             self.idle_since = self.idle_since.or(Some(now)).filter(|_| self.load < IDLE_LOAD);
         }

@@ -4,15 +4,17 @@
 //! about to. A listed file that nobody named can never come into use again: only files written after the
 //! listing can. It goes once the next round agrees, which gives the readers on followers time to finish.
 //!
-//! If any range of a table cannot be fenced, nothing goes that the table could be using.
+//! If any range of a table cannot be fenced, nothing goes that the table could be using. If the store has a checkpoint
+//! that is newer than the cluster's own state, some data directories are old copies, and nothing goes at all.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
+use std::time::{Duration, Instant};
 
 use futures::{StreamExt, TryStreamExt, stream};
 use terrace_common::env::is_planted;
-use terrace_common::{ClusterId, RegionId, Result, TableId};
+use terrace_common::{ClusterId, Error, RegionId, Result, TableId};
 use terrace_engine::FileId;
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::step::{Action, Empty};
@@ -23,11 +25,14 @@ use super::Office;
 use crate::{catalog, images, unrecorded};
 
 const PARALLEL_DELETES: usize = 8;
+/// A round that has failed is soon tried again, since `terrace status` reports the failure until one succeeds.
+const RETRY_PAUSE: Duration = Duration::from_secs(3);
 
 /// What one round hands to the next.
 #[derive(Default)]
 struct Memory {
-    suspects: HashSet<FileId>,
+    /// The unused files, and when each was first found to be.
+    suspects: HashMap<FileId, Instant>,
     fenced: HashMap<TableId, Fenced>,
     /// Images never change.
     images: HashMap<u64, HashSet<FileId>>,
@@ -50,10 +55,15 @@ struct Listing {
 impl Office {
     pub(super) async fn keep_collecting(self: Arc<Self>) {
         let mut memory = Memory::default();
+        let interval = self.options.policy.collect_every;
+        let mut pause = interval;
         loop {
-            tokio::time::sleep(self.options.policy.collect_every).await;
-            if let Err(error) = self.collect(&mut memory).await {
-                tracing::warn!("unused files stay in the store for now: {error}");
+            tokio::time::sleep(pause).await;
+            let failure = self.collect(&mut memory).await.err().map(|error| error.to_string());
+            pause = if failure.is_some() { interval.min(RETRY_PAUSE) } else { interval };
+            let previous = std::mem::replace(&mut self.pulse.lock().store.collection_failure, failure.clone());
+            if let Some(failure) = failure.filter(|_| previous.is_none()) {
+                tracing::warn!("unused files stay in the store for now: {failure}");
             }
         }
     }
@@ -66,6 +76,7 @@ impl Office {
             Listing { files: self.store.files().await?, checkpoints, documents: images::list(&self.store).await? };
         crash_point("collect", "listed").await;
         self.group.read_barrier().await?;
+        check_listing(&listing, &self.catalog())?;
         // Whatever is deleted below, a recovery must not find an older catalog that still needs it.
         let catalog = self.checkpoint().await?;
         let mut documents = images::obsolete(listing.documents, &catalog);
@@ -103,6 +114,11 @@ impl Office {
             let indexes: Vec<_> =
                 regions.iter().map(|image| (RegionId(image.region_id), image.manifest_index)).collect();
             let current: HashMap<_, _> = indexes.iter().copied().collect();
+            let is_newer =
+                |it: &&Checkpoint| it.table == id && current.get(&it.region).is_some_and(|at| it.index > *at);
+            if let Some(newer) = listing.checkpoints.iter().find(is_newer) {
+                return Err(went_back_in_time(newer));
+            }
             let is_old =
                 |it: &&Checkpoint| it.table == id && current.get(&it.region).is_none_or(|index| it.index < *index);
             documents.extend(listing.checkpoints.iter().filter(is_old).map(ToString::to_string));
@@ -113,9 +129,11 @@ impl Office {
         drop(references);
 
         let is_unused = |file: &FileId| is_known(file.table) && !spared.contains(&file.table) && !used.contains(file);
-        let unused: HashSet<_> = listing.files.into_iter().filter(is_unused).collect();
-        let doomed: Vec<_> = unused.intersection(&memory.suspects).copied().collect();
-        memory.suspects = unused;
+        let now = Instant::now();
+        let unused_since = |file| (file, memory.suspects.get(&file).copied().unwrap_or(now));
+        memory.suspects = listing.files.into_iter().filter(is_unused).map(unused_since).collect();
+        let is_due = |(_, since): &(&FileId, &Instant)| now - **since >= self.options.policy.collect_every;
+        let doomed: Vec<_> = memory.suspects.iter().filter(is_due).map(|(file, _)| *file).collect();
         // A recovery may have given the store to another cluster.
         self.store.check(ClusterId(catalog.cluster_id)).await?;
         // The documents first: an old checkpoint must not outlive its files.
@@ -146,6 +164,26 @@ impl Office {
             .look(|situation| Some(situation.map.chain(table)?.iter().map(|it| (it.id, it.manifest_index)).collect()));
         memory.fenced.get(&table).is_some_and(|fenced| reported.as_ref() == Some(&fenced.indexes))
     }
+}
+
+/// The listing was made before `catalog` was read, so it can have nothing that the catalog has yet to hand out.
+fn check_listing(listing: &Listing, catalog: &Catalog) -> Result<()> {
+    if let Some(version) = images::latest_catalog(&listing.documents).filter(|version| *version > catalog.version) {
+        return Err(went_back_in_time(format_args!("version {version} of the catalog")));
+    }
+    // A cluster that this one was recovered from may have left higher region ids, in tables that are no longer live.
+    let is_unknown = |it: &&Checkpoint| {
+        it.table.0 >= catalog.next_id
+            || it.region.0 >= catalog.next_id && catalog::table_by_id(catalog, it.table).is_some()
+    };
+    listing.checkpoints.iter().find(is_unknown).map_or(Ok(()), |it| Err(went_back_in_time(it)))
+}
+
+fn went_back_in_time(evidence: impl std::fmt::Display) -> Error {
+    Error::invalid(format!(
+        "the store has {evidence}, which is newer than what the cluster knows, so some data directories are old copies: \
+         stop the cluster, and put the current directories back or run 'terrace recover'"
+    ))
 }
 
 /// The tables whose files a table may use.

@@ -158,7 +158,10 @@ impl Office {
         if let Some(removed) = error.as_ref().filter(|error| error.kind() == ErrorKind::Denied)
             && let Some(region) = self.board.lock().map.region_mut(region.id)
         {
-            region.set_replica(node, Some(Replica { id, node, warm: false, failure: Some(removed.message().into()) }));
+            region.set_replica(
+                node,
+                Some(Replica { id, node, warm: false, is_catching_up: true, failure: Some(removed.message().into()) }),
+            );
         }
         error.map_or(Ok(()), Err)
     }

@@ -1,9 +1,11 @@
 //! Everything that a master has and does while it leads. It all ends with the term.
 
 mod adoption;
+mod clocks;
 mod collector;
 mod driver;
 mod founding;
+mod health;
 mod masters;
 mod repair;
 mod steps;
@@ -16,9 +18,8 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use terrace_common::{Error, ErrorKind, NodeId, Result};
 use terrace_engine::Store;
-use terrace_proto::Dialer;
 use terrace_proto::cluster::Catalog;
-use terrace_raft::{Group, Term};
+use terrace_raft::{Group, Node, Term};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
@@ -36,6 +37,7 @@ const LISTENING_TIME: Duration = Duration::from_millis(1500);
 
 pub(crate) struct Office {
     pub term: Term,
+    pub node: Node,
     pub store: Store,
     pub options: Options,
     pub group: Group,
@@ -45,7 +47,8 @@ pub(crate) struct Office {
     pub ended: CancellationToken,
     /// Never locked before the board.
     pub pulse: Mutex<Pulse>,
-    dialer: Dialer,
+    /// Marks every heartbeat, also those that change nothing.
+    pub heartbeats: watch::Sender<()>,
     machine: Arc<CatalogMachine>,
     opened: Instant,
     /// Held while the catalog is changed.
@@ -58,6 +61,7 @@ pub(crate) struct Office {
     checkpointed: tokio::sync::Mutex<Option<u64>>,
     channels: Mutex<HashMap<NodeId, (String, Channel)>>,
     suspects: repair::Suspects,
+    store_probe: health::StoreProbe,
 }
 
 /// What the office knows, and what it is doing.
@@ -74,6 +78,7 @@ impl Office {
             (shared.store.clone(), shared.options.clone(), shared.stopped.child_token(), Instant::now());
         let office = Arc::new(Self {
             term,
+            node: shared.node.clone(),
             store,
             options,
             group,
@@ -81,7 +86,7 @@ impl Office {
             references,
             ended,
             pulse: Mutex::default(),
-            dialer: shared.node.dialer(),
+            heartbeats: watch::Sender::default(),
             machine,
             opened,
             editing,
@@ -90,6 +95,7 @@ impl Office {
             checkpointed,
             channels,
             suspects,
+            store_probe: Default::default(),
         });
         office.spawn(office.clone().drive());
         office.spawn(office.clone().keep_founding());
@@ -100,7 +106,8 @@ impl Office {
         office.spawn(office.clone().drop_superseded_masters(shared.node.clone()));
         office.spawn(office.clone().keep_checkpointing());
         office.spawn(pulse::keep_sampling(office.clone()));
-        office.spawn(pulse::keep_probing_store(office.clone()));
+        office.spawn(office.clone().keep_probing_store());
+        office.spawn(office.clone().keep_polling_masters());
         office
     }
 
@@ -136,8 +143,13 @@ impl Office {
     pub async fn edit_once(&self, request_id: u64, edit: impl FnOnce(&mut Catalog) -> Result<()>) -> Result<()> {
         self.edit(request_id, |catalog| if catalog.requests.contains(&request_id) { Ok(()) } else { edit(catalog) })
             .await?;
-        tokio::time::timeout(Duration::from_secs(2), self.checkpoint()).await.ok();
+        self.try_checkpoint().await;
         Ok(())
+    }
+
+    /// Writes the catalog's checkpoint, unless the store is failing.
+    pub async fn try_checkpoint(&self) {
+        tokio::time::timeout(Duration::from_secs(2), self.checkpoint()).await.ok();
     }
 
     /// Makes sure that the store has the current catalog, and returns it.

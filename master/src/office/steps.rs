@@ -10,6 +10,7 @@ use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::step::Action;
 use terrace_proto::cluster::{Header, RegionImage, Step, StepReply};
 use terrace_raft::crash_point;
+use tonic::transport::Channel;
 
 use super::Office;
 
@@ -36,14 +37,7 @@ impl Office {
         let catalog = self.catalog();
         let address =
             &catalog.servers.get(&node.0).ok_or_else(|| Error::unavailable(format!("node {node} is unknown")))?.address;
-        let channel = {
-            let mut channels = self.channels.lock();
-            if channels.get(&node).is_none_or(|(known, _)| known != address) {
-                channels.retain(|node, _| catalog.servers.contains_key(&node.0));
-                channels.insert(node, (address.clone(), self.dialer.channel(address)?));
-            }
-            channels[&node].1.clone()
-        };
+        let channel = self.channel(node, address)?;
         let header = Some(Header::new(Some(ClusterId(catalog.cluster_id)), node));
         let step = Step {
             header,
@@ -60,6 +54,19 @@ impl Office {
         self.board.lock().map.hear_reply(node, reply.serial, std::mem::take(&mut reply.reports), Instant::now());
         self.touch();
         Ok(reply)
+    }
+
+    /// The connection to a region server or to another master.
+    pub(super) fn channel(&self, node: NodeId, address: &str) -> Result<Channel> {
+        let mut channels = self.channels.lock();
+        if channels.get(&node).is_none_or(|(known, _)| known != address) {
+            let (catalog, masters) = (self.catalog(), self.other_masters());
+            channels.retain(|node, _| {
+                catalog.servers.contains_key(&node.0) || masters.iter().any(|it| it.node_id == node.0)
+            });
+            channels.insert(node, (address.to_owned(), self.node.dialer().channel(address)?));
+        }
+        Ok(channels[&node].1.clone())
     }
 
     pub(super) async fn ask_leader(&self, region: RegionId, given: Given, action: Action) -> Result<StepReply> {
@@ -114,5 +121,7 @@ fn name(action: &Action) -> &'static str {
         Action::RemoveLearner(_) => "remove-learner",
         Action::SetVoters(_) => "set-voters",
         Action::TransferLeader(_) => "transfer",
+        Action::Ping(_) => "ping",
+        Action::ResetClock(_) => "reset-clock",
     }
 }

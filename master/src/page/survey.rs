@@ -25,7 +25,8 @@ const LAYER_SAMPLES: usize = 5;
 /// `masters` has the leader's address first.
 pub(crate) async fn survey(office: &Office, masters: Vec<String>, wanted: &str) -> String {
     office.listen().await;
-    let (status, absent) = (status::examine(office, masters, &Caller::Trusted), status::absent_masters(office));
+    let (status, absent) =
+        (status::examine(office, masters, &Caller::Trusted, &Default::default()), status::absent_masters(office));
     let master = |address: &String| {
         let state = if absent.contains(address) { "down" } else { "up" };
         json!({"address": address, "state": if *address == status.leading_master { "leading" } else { state }})

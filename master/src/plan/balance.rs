@@ -58,7 +58,8 @@ impl Fleet<'_> {
 
     fn move_leader(&mut self, region: &Region, measure: Measure, weight: u64) -> Option<Action> {
         let takers = region.voters().filter_map(|seat| Some((seat, self.server(seat.node)?)));
-        let takers = takers.filter(|(_, server)| server.steady && server.transfers < TRANSFERS_PER_ROUND);
+        let takers = takers
+            .filter(|(_, server)| server.steady && !server.has_wrong_clock && server.transfers < TRANSFERS_PER_ROUND);
         let (seat, taker) = takers.min_by_key(|(_, server)| server.carries[measure as usize])?;
         if !self.is_worth(measure, weight, self.server(region.leader?)?, taker)
             || !region.caught_up.contains(&seat.id.0)

@@ -37,6 +37,8 @@ pub(super) struct Server {
     pub given_up: bool,
     /// It is up and staying, and so can be given replicas and leaders.
     pub takes: bool,
+    /// Its clock is wrong, so it should lead nothing.
+    pub has_wrong_clock: bool,
     pub steady: bool,
     pub carries: [u64; 4],
     intake: u64,
@@ -88,7 +90,19 @@ impl<'a> Fleet<'a> {
                 *zones.entry(record.zone.as_str()).or_insert(count),
                 !active || replaced || silent_for(policy.heal_after),
             );
-            servers.push(Server { node, zone, up, given_up, takes, steady, carries: [0; 4], intake: 0, transfers: 0 });
+            let has_wrong_clock = heard.is_some_and(|it| !it.state.clock_problem.is_empty());
+            servers.push(Server {
+                node,
+                zone,
+                up,
+                given_up,
+                takes,
+                has_wrong_clock,
+                steady,
+                carries: [0; 4],
+                intake: 0,
+                transfers: 0,
+            });
         }
         let positions = servers.iter().enumerate().map(|(at, server)| (server.node, at)).collect();
         let takers = servers.iter().filter(|server| server.takes).count();
@@ -126,7 +140,7 @@ impl<'a> Fleet<'a> {
             server.carries.iter_mut().zip([1, leads, load, leads * load]).for_each(|(carried, more)| *carried += more);
             server.intake += if learner { intake(region) } else { 0 };
             let zone = u64::from(server.zone != 0) << (server.zone % 64);
-            placed += usize::from(server.takes && zones & zone == 0);
+            placed += usize::from(server.takes && zones & zone == 0 && !(server.has_wrong_clock && leads == 1));
             zones |= zone;
         }
         moving.is_none() && placed == region.seats.len()
@@ -153,6 +167,10 @@ impl<'a> Fleet<'a> {
     /// Whether a server can be given replicas.
     pub fn takes(&self, node: NodeId) -> bool {
         self.server(node).is_some_and(|server| server.takes)
+    }
+
+    pub fn has_wrong_clock(&self, node: NodeId) -> bool {
+        self.server(node).is_some_and(|server| server.has_wrong_clock)
     }
 
     /// How many servers can be given replicas.
@@ -216,7 +234,9 @@ impl<'a> Fleet<'a> {
             };
             nodes.push(free.min_by_key(fit)?.node);
         }
-        nodes.sort_by_key(|node| self.server(*node).map(|server| server.carries[Measure::Leaders as usize]));
+        nodes.sort_by_key(|node| {
+            self.server(*node).map(|it| (it.has_wrong_clock, it.carries[Measure::Leaders as usize]))
+        });
         for (rank, node) in nodes.iter().enumerate() {
             self.change(*node, |server| {
                 server.carries.iter_mut().zip([1, u64::from(rank == 0)]).for_each(|(it, more)| *it += more)

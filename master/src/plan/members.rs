@@ -43,6 +43,14 @@ impl Fleet<'_> {
         self.recruit(region, from, None).or_else(|| failed.map(|seat| voters_but(region, seat)))
     }
 
+    /// Takes the leadership from a server whose clock is wrong, if a voter with a right one is ready for it.
+    pub(super) fn leave_wrong_clock(&mut self, region: &Region) -> Option<Action> {
+        let can_lead = |seat: &Seat| {
+            region.caught_up.contains(&seat.id.0) && self.takes(seat.node) && !self.has_wrong_clock(seat.node)
+        };
+        (self.has_wrong_clock(region.leader?) && region.voters().any(can_lead)).then(|| self.hand_over(region))?
+    }
+
     /// Moves a replica of a sound region out of a zone that has another, if there is a better zone.
     pub(super) fn spread_over_zones(&mut self, region: &Region) -> Option<Action> {
         let (crowded, sharing) = region
@@ -92,8 +100,9 @@ impl Fleet<'_> {
             .filter(ready)
             .filter_map(|seat| Some((seat, self.server(seat.node).filter(|server| server.takes)?)));
         let is_newcomer = |seat: &Seat| region.moving.is_some_and(|moving| moving.to == seat.node);
-        let (heir, _) =
-            heirs.min_by_key(|(seat, server)| (!is_newcomer(seat), server.carries[Measure::Leaders as usize]))?;
+        let (heir, _) = heirs.min_by_key(|(seat, server)| {
+            (server.has_wrong_clock, !is_newcomer(seat), server.carries[Measure::Leaders as usize])
+        })?;
         self.shift_leader(region, heir.node);
         Some(Action::Transfer(heir.id))
     }

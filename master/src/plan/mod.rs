@@ -145,6 +145,9 @@ impl Planner<'_> {
                 .map(|lower| if lower.epoch.0 > attempt.target_epoch { Action::Thaw } else { Action::Merge(lower.id) });
             return ending.or_else(|| self.fleet.mend_members(region, table.replicas as usize));
         }
+        if let Some(transfer) = self.fleet.leave_wrong_clock(region) {
+            return Some(transfer);
+        }
         if table.schema.as_ref().is_some_and(|schema| schema.generation > region.generation) {
             return Some(Action::Alter);
         }

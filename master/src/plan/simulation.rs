@@ -148,7 +148,9 @@ impl Cluster {
         let before = region.seats.clone();
         region.note(&action, now + REST);
         match action {
-            Action::Create(node, id) => region.set_replica(node, Some(Replica { id, node, warm: true, failure: None })),
+            Action::Create(node, id) => {
+                region.set_replica(node, Some(Replica { id, node, warm: true, is_catching_up: false, failure: None }))
+            }
             Action::Remove(node, _) => region.set_replica(node, None),
             Action::AddLearner(to) => region.seats.push(Seat { id: region.next_replica(), node: to.to, learner: true }),
             Action::RemoveLearner(id) => region.seats.retain(|seat| seat.id != id),

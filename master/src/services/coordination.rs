@@ -4,15 +4,15 @@ use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
 use terrace_proto::cluster::coordination_server::Coordination;
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::{
-    EnlistRequest, Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, Member, Overview, ServerRecord,
-    SurveyRequest, TokenList,
+    EnlistRequest, Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, Member, NodeState, Overview,
+    ServerRecord, SurveyRequest, TokenList,
 };
 use terrace_proto::status;
 use tonic::{Request, Response};
 
 use super::{Answer, Service};
-use crate::GROUP;
 use crate::office::Office;
+use crate::{GROUP, catalog};
 
 impl Service {
     fn cluster(&self) -> Option<ClusterId> {
@@ -30,19 +30,25 @@ impl Coordination for Service {
         }
         let (members, members_index) = status.map(|status| (status.members, status.members_index)).unwrap_or_default();
         let header = Some(Header::new(self.cluster(), self.0.node.id()));
-        Ok(Response::new(Identity { header, members, members_index }))
+        let state = NodeState::new(self.0.node.cluster_version(), self.0.node.clock(), self.0.store.failure());
+        Ok(Response::new(Identity { header, members, members_index, state: Some(state) }))
     }
 
     async fn enlist(&self, request: Request<EnlistRequest>) -> Answer<Member> {
         let EnlistRequest { header, address } = request.into_inner();
         let node = Header::check(header, self.cluster()).map_err(status)?;
-        self.lead(async |office| office.enlist(node, address).await).await
+        self.lead(async |office| {
+            check_binary(&office, header)?;
+            office.enlist(node, address).await
+        })
+        .await
     }
 
     async fn beat(&self, request: Request<Heartbeat>) -> Answer<HeartbeatReply> {
         let mut heartbeat = request.into_inner();
         let node = Header::check(heartbeat.header, self.cluster()).map_err(status)?;
         let office = self.office()?;
+        check_binary(&office, heartbeat.header).map_err(status)?;
         register(&office, node, &heartbeat).await.map_err(status)?;
         let catalog = office.catalog();
         let is_behind = heartbeat.catalog_version != catalog.version;
@@ -51,6 +57,10 @@ impl Coordination for Service {
         let caught_up = office.pulse.lock().hear(node, heartbeat.catalog_version, heartbeat.vitals.take());
         let addresses = catalog.servers.iter().filter(|_| is_behind);
         let addresses = addresses.map(|(node, server)| (*node, server.address.clone())).collect();
+        let has_predecessor = |(other, server): (&u64, &ServerRecord)| {
+            *other != node.0 && server.address == heartbeat.address && server.state() != State::Removed
+        };
+        let is_refilling = catalog.servers.iter().any(has_predecessor);
         let has_news = caught_up
             || heartbeat.full
             || !heartbeat.reports.is_empty()
@@ -61,12 +71,15 @@ impl Coordination for Service {
         if has_news {
             office.touch();
         }
+        office.heartbeats.send_replace(());
         Ok(Response::new(HeartbeatReply {
             wants_full,
             masters: self.0.masters(),
             catalog_version: catalog.version,
             addresses,
             tokens: is_behind.then(tokens),
+            cluster_version: catalog.cluster_version,
+            is_refilling,
         }))
     }
 
@@ -76,6 +89,12 @@ impl Coordination for Service {
         let json = crate::page::survey(&*self.office()?, self.0.masters(), &table).await;
         Ok(Response::new(Overview { json }))
     }
+}
+
+/// Turns away a binary that is too old for the cluster. A region server exits on this kind of error.
+fn check_binary(office: &Office, header: Option<Header>) -> Result<()> {
+    let admitted = catalog::cluster_version(&office.catalog()).admit(Header::newest_version(header));
+    admitted.map_err(|error| Error::new(ErrorKind::Denied, error.message()))
 }
 
 /// Enters a server into the catalog, or its new address or zone.

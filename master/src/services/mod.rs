@@ -1,5 +1,6 @@
 //! The gRPC services. Each call finds the office, and ends with it.
 
+mod clocks;
 mod coordination;
 mod regions;
 pub(crate) mod servers;
@@ -7,6 +8,7 @@ mod snapshots;
 pub(crate) mod status;
 mod tables;
 mod tokens;
+mod upgrade;
 
 use std::sync::Arc;
 
@@ -132,6 +134,14 @@ serve!(Operations {
         => |_, office, request| snapshots::export(office, request);
     delete_snapshot(DeleteSnapshotRequest) -> DeleteSnapshotResponse, |_| None
         => |call: Call, office, request| snapshots::delete(office, call.caller, request);
+    describe_upgrade(DescribeUpgradeRequest) -> Upgrade, |_| None
+        => |_, office, _| upgrade::describe(office);
+    finish_upgrade(FinishUpgradeRequest) -> Upgrade, |_| admin(EVERYTHING)
+        => |_, office, _| upgrade::finish(office);
+    accept_clock(AcceptClockRequest) -> AcceptClockResponse, |_| admin(EVERYTHING)
+        => |_, office, request| clocks::accept(office, request);
+    reset_clocks(ResetClocksRequest) -> ResetClocksResponse, |it| admin(&it.table)
+        => |_, office, request| clocks::reset(office, request);
 });
 
 serve!(Tokens {

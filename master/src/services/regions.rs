@@ -226,6 +226,9 @@ pub(super) async fn relocate(office: Arc<Office>, request: v1::MoveRegionRequest
         if !office.look(|situation| Fleet::new(situation).takes(to)) {
             return refuse(format!("{} is down, or is being drained", request.to));
         }
+        if matches!(action, Action::Transfer(_)) && office.look(|situation| Fleet::new(situation).has_wrong_clock(to)) {
+            return refuse(format!("{} has a wrong clock, and should lead nothing", request.to));
+        }
         office.edit(request.request_id, |_| Ok(())).await?;
         if let Some(region) = office.board.lock().map.region_mut(id) {
             region.note(&action, Instant::now() + OPERATOR_REST);

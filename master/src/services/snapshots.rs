@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use terrace_common::{Error, ErrorKind, Result, TableId, check_table_name, env, text};
+use terrace_common::{Error, ErrorKind, Result, TableId, check_table_name, text};
 use terrace_engine::Store;
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::step::{Action, Empty};
@@ -47,7 +47,7 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotReque
         }
         Err(_) => {}
     }
-    let (table, created_ms) = (catalog::table(&catalog, &table_name)?, env::wall_clock_ms());
+    let (table, created_ms) = (catalog::table(&catalog, &table_name)?, office.node.clock().guess_ms());
     let (regions, _) = office.survey(catalog::table_id(table), Action::Flush(Empty {})).await?;
     let mut image = TableImage { schema: table.schema.clone(), replicas: table.replicas, regions, snapshot: None };
     let snapshot = v1::Snapshot {

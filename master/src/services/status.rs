@@ -1,10 +1,13 @@
 //! Says in words what is wrong.
 
+use std::collections::HashSet;
 use std::sync::Arc;
+use std::time::Duration;
 
-use terrace_common::{ClusterId, KeyRange, Result, text};
+use terrace_common::clock::describe_gap;
+use terrace_common::{ClusterId, ClusterVersion, KeyRange, NodeId, Result, text};
 use terrace_proto::access::{Caller, Right};
-use terrace_proto::cluster::TableRecord;
+use terrace_proto::cluster::{NodeState, TableRecord};
 use terrace_proto::v1;
 
 use super::servers;
@@ -16,14 +19,28 @@ use crate::plan::Situation;
 const MOST_PROBLEMS: usize = 50;
 /// The share of its memtable budget from which a server all but refuses writes.
 const NEARLY_FULL: f64 = 0.95;
+/// A replica that has just been created, or has just got a new leader, catches up within moments. A status waits this long
+/// before it calls that a problem.
+const CATCH_UP_GRACE: Duration = Duration::from_millis(600);
 
 pub(super) async fn status(office: Arc<Office>, masters: Vec<String>, caller: Caller) -> Result<v1::StatusResponse> {
     office.listen().await;
-    Ok(examine(&office, masters, &caller))
+    let unreachable = office.refresh().await;
+    let is_calm = |situation: Situation| !situation.map.regions.values().any(|region| is_lagging(situation, region));
+    if unreachable.is_empty() {
+        office.until(CATCH_UP_GRACE, |situation| is_calm(situation).then_some(())).await;
+    }
+    Ok(examine(&office, masters, &caller, &unreachable))
 }
 
-/// `masters` has the leader's address first. Tables that the caller may not read are only counted.
-pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller) -> v1::StatusResponse {
+/// `masters` has the leader's address first. Tables that the caller may not read are only counted. The
+/// `unreachable` region servers are down, although their last heartbeats are recent.
+pub(crate) fn examine(
+    office: &Office,
+    mut masters: Vec<String>,
+    caller: &Caller,
+    unreachable: &HashSet<NodeId>,
+) -> v1::StatusResponse {
     let leading_master = masters.first().cloned().unwrap_or_default();
     masters.sort();
     let mut problems: Vec<_> =
@@ -31,11 +48,14 @@ pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller
     let members = office.group.status().borrow().members.clone();
     let joining = members.iter().filter(|master| master.learner);
     problems.extend(joining.map(|master| format!("master {} is joining, and does not vote yet", master.address)));
-    problems.extend(office.pulse.lock().store_failure.clone());
+    problems.extend(node_and_store_problems(office));
     problems.extend(office.damaged_files(|table| caller.may(Right::Read, table)));
     office.look(|situation| {
-        let (down, up): (Vec<_>, Vec<_>) =
-            servers::describe(situation).into_iter().partition(|it| it.state() == v1::server::State::Down);
+        let exited = unreachable.iter().filter_map(|node| situation.catalog.servers.get(&node.0));
+        let exited: HashSet<_> = exited.map(|server| &server.address).collect();
+        let is_down =
+            |server: &v1::Server| server.state() == v1::server::State::Down || exited.contains(&server.address);
+        let (down, up): (Vec<_>, Vec<_>) = servers::describe(situation).into_iter().partition(is_down);
         problems.extend(down.iter().map(|server| format!("region server {} is down", server.address)));
         let full = situation.map.servers.iter().filter(|(_, server)| server.disk_full && server.is_up(situation.now));
         problems.extend(
@@ -54,7 +74,7 @@ pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller
         }));
         for (name, table) in situation.catalog.tables.iter().filter(|(name, _)| caller.may(Right::Read, name)) {
             problems.extend(
-                table_problems(situation, table)
+                table_problems(situation, table, office.node.clock().guess_ms())
                     .into_iter()
                     .map(|problem| format!("table {}: {problem}", text::quote(name))),
             );
@@ -63,7 +83,14 @@ pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller
             let more = problems.drain(MOST_PROBLEMS..).count();
             problems.push(format!("and {more} more"));
         }
+        let version = catalog::cluster_version(situation.catalog);
+        let upgrade_note = format!(
+            "the cluster has version {version}, so servers can still go back to the old binary: \
+             run 'terrace upgrade finish' once all have the new one"
+        );
         v1::StatusResponse {
+            cluster_version: version.0,
+            notes: (version < ClusterVersion::NEWEST).then_some(upgrade_note).into_iter().collect(),
             cluster_id: ClusterId(situation.catalog.cluster_id).to_string(),
             leading_master,
             masters,
@@ -74,6 +101,54 @@ pub(crate) fn examine(office: &Office, mut masters: Vec<String>, caller: &Caller
             problems,
         }
     })
+}
+
+/// What each server says of itself, and what the leading master has found of the store.
+fn node_and_store_problems(office: &Office) -> Vec<String> {
+    let (health, masters) = {
+        let pulse = office.pulse.lock();
+        (pulse.store.clone(), pulse.masters.clone())
+    };
+    // When the leading master cannot use the store, the other servers' word for it adds nothing.
+    let store_failure = office.store.failure().map(|error| error.to_string()).or(health.write_failure);
+    let mut problems = Vec::from_iter(store_failure.clone());
+    problems
+        .extend(health.collection_failure.map(|failure| format!("unused files are not being collected: {failure}")));
+    let mut describe = |name: String, state: &NodeState, is_leaving: bool| {
+        let cut_off = !state.store_failure.is_empty() && store_failure.is_none();
+        let sentences = [
+            (!state.clock_problem.is_empty(), state.clock_problem.clone()),
+            (cut_off, format!("cannot use the store: {}", state.store_failure)),
+            (state.served_corrupt, "has just met corrupt data in a call: run 'terrace verify'".to_owned()),
+            (is_leaving, "is shutting down".to_owned()),
+        ];
+        problems.extend(sentences.into_iter().filter(|(holds, _)| *holds).map(|(_, rest)| format!("{name} {rest}")));
+    };
+    // A standalone server speaks for itself below, as a region server.
+    if !office.catalog().servers.contains_key(&office.node.id().0) {
+        let own = NodeState::new(office.node.cluster_version(), office.node.clock(), None);
+        describe(format!("master {}", office.node.address()), &own, false);
+    }
+    for (address, identity) in masters {
+        describe(format!("master {address}"), &identity.state.unwrap_or_default(), false);
+    }
+    office.look(|Situation { map, catalog, now, .. }| {
+        for (node, record) in &catalog.servers {
+            if let Some(server) = map.servers.get(&NodeId(*node)).filter(|server| server.is_up(now)) {
+                describe(format!("region server {}", record.address), &server.state, server.leaving);
+            }
+        }
+    });
+    problems
+}
+
+/// Whether a region that has a leader has a running voter which could not take over at once.
+pub(crate) fn is_lagging(Situation { map, now, .. }: Situation, region: &Region) -> bool {
+    let lags = |seat: &Seat| {
+        let running = region.replica_in(seat).filter(|it| it.failure.is_none() && map.is_up(seat.node, now));
+        running.is_some_and(|replica| replica.is_catching_up || !region.caught_up.contains(&seat.id.0))
+    };
+    map.leader(region, now).is_some() && region.voters().any(lags)
 }
 
 pub(crate) fn absent_masters(office: &Office) -> Vec<String> {
@@ -88,7 +163,7 @@ pub(crate) fn working_replicas(Situation { map, now, .. }: Situation, region: &R
     region.voters().filter(|seat| map.is_up(seat.node, now) && runs(seat)).count()
 }
 
-fn table_problems(situation: Situation, table: &TableRecord) -> Vec<String> {
+fn table_problems(situation: Situation, table: &TableRecord, now_ms: u64) -> Vec<String> {
     let Situation { map, now, .. } = situation;
     let (id, replicas) = (catalog::table_id(table), table.replicas as usize);
     if table.founders.iter().any(|founder| founder.members.is_empty()) {
@@ -104,12 +179,23 @@ fn table_problems(situation: Situation, table: &TableRecord) -> Vec<String> {
     let failures = regions
         .iter()
         .flat_map(|region| region.replicas.iter().filter_map(|it| Some((region.id, it.failure.as_ref()?))));
+    let led = || regions.iter().filter(|region| map.leader(region, now).is_some());
+    let job_failure = led().find_map(|region| region.job_failure.as_deref()).unwrap_or_default();
+    let clock_lead = describe_gap(led().map(|it| it.future_clock_ms).max().unwrap_or(0).saturating_sub(now_ms));
     [
         map.chain(id).is_none().then(|| "no server reports some of its keys".to_owned()),
         count("have no leader", &|region| map.leader(region, now).is_none()),
         count(&format!("have fewer than {replicas} working replicas"), &|it| {
             working_replicas(situation, it) < replicas
         }),
+        count("have replicas that have not caught up", &|region| is_lagging(situation, region)),
+        count(&format!("have failing background jobs, such as: {job_failure}"), &|region| {
+            region.job_failure.is_some() && map.leader(region, now).is_some()
+        }),
+        count(&format!("have clocks up to {clock_lead} in the future: run 'terrace clock reset'"), &|region| {
+            region.future_clock_ms != 0 && map.leader(region, now).is_some()
+        }),
+        count("are having their clocks reset, and take no writes", &|region| region.is_resetting_clock),
         count("are being moved", &|region| region.seats.len() > replicas),
         count("are being merged", &|region| region.frozen.is_some()),
         count("have not taken the table's last change", &|region| {

@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use prost::Message;
-use terrace_common::{Error, ErrorKind, Result, check_table_name, env, limits, text};
+use terrace_common::{Error, ErrorKind, Result, check_table_name, limits, text};
 use terrace_proto::cluster::{Catalog, TokenRecord};
 use terrace_proto::{access, v1};
 
@@ -18,7 +18,7 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateTokenRequest)
     if sha256.len() != size_of::<access::Sha256>() {
         return Err(Error::invalid(format!("a SHA-256 has 32 bytes, not {}", sha256.len())));
     }
-    let token = v1::Token { name: name.clone(), grants, created_ms: env::wall_clock_ms() };
+    let token = v1::Token { name: name.clone(), grants, created_ms: office.node.clock().guess_ms() };
     let add = |catalog: &mut Catalog| {
         if let Some((other, _)) = catalog.tokens.iter().find(|(other, it)| **other == name || it.sha256 == sha256) {
             return Err(Error::new(ErrorKind::AlreadyExists, format!("token {} already exists", text::quote(other))));

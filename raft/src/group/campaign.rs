@@ -23,6 +23,9 @@ const HEAD_START: Duration = Duration::from_millis(1200);
 /// How often that member tries, while the others are being seeded.
 const EAGER_RETRY: Duration = Duration::from_millis(15);
 const PRE_VOTE_TIMEOUT: Duration = Duration::from_millis(300);
+/// How long a replica whose node has a wrong clock leaves the election to the others. It outlasts their longest pause
+/// between attempts. After that the replica stands, since it may be the only one with the log to lead.
+const WRONG_CLOCK_DELAY: Duration = Duration::from_secs(3);
 
 fn jitter(most: Duration) -> Duration {
     Duration::from_micros(random_id() % most.as_micros() as u64)
@@ -37,6 +40,8 @@ pub struct Campaign<'a> {
     /// Until then the replica only looks for a leader, and does not stand.
     held_until: Instant,
     eager_until: Instant,
+    /// When a pre-vote first showed that the replica could win.
+    electable_since: Option<Instant>,
     refusals: u32,
     elections: u32,
 }
@@ -55,7 +60,16 @@ impl<'a> Campaign<'a> {
 
     fn at_rest(group: &'a Group) -> Self {
         let now = Instant::now();
-        Self { group, due: None, pre_vote: None, held_until: now, eager_until: now, refusals: 0, elections: 0 }
+        Self {
+            group,
+            due: None,
+            pre_vote: None,
+            held_until: now,
+            eager_until: now,
+            electable_since: None,
+            refusals: 0,
+            elections: 0,
+        }
     }
 
     /// There is a leader.
@@ -103,7 +117,11 @@ impl<'a> Campaign<'a> {
             .into_iter()
             .any(|members| consensus::is_voter(members, replica.id));
         let now = Instant::now();
-        let held_until = self.held_until.max(replica.standing.election_ends().unwrap_or(now));
+        let mut held_until = self.held_until.max(replica.standing.election_ends().unwrap_or(now));
+        let is_alone = consensus::is_quorum(membership, |id| id == replica.id);
+        if won && !is_alone && replica.transport.clock.problem().is_some() {
+            held_until = held_until.max(*self.electable_since.get_or_insert(now) + WRONG_CLOCK_DELAY);
+        }
         if !won || !is_voter || replica.standing.has_leader() {
             self.due = Some(now + self.pause(now));
         } else if held_until > now {

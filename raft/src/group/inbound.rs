@@ -73,10 +73,7 @@ impl Group {
             }
             Body::ReadIndex(_) => later(async move { self.read_index().await.map(Reply::ReadIndex) }),
             Body::Note(note) => {
-                if self.leading().is_some() {
-                    replica.machine.note(session.from, note);
-                }
-                accepted
+                Response::Now(Reply::Accepted(self.leading().is_some() && replica.machine.note(session.from, note)))
             }
         })
     }

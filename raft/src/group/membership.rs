@@ -6,7 +6,7 @@ use std::time::Duration;
 use futures::FutureExt;
 use openraft::ChangeMembers;
 use openraft::async_runtime::WatchReceiver;
-use terrace_common::{Error, ErrorKind, ReplicaId, Result};
+use terrace_common::{Error, ErrorKind, NodeId, ReplicaId, Result};
 use tokio::time::{sleep, timeout};
 
 use super::driver::elected;
@@ -126,6 +126,14 @@ impl Group {
         });
         let members = metrics.membership_config.membership();
         close.filter(|(id, _)| replica.can_reach(members, *id)).map(|(id, _)| ReplicaId(id)).collect()
+    }
+
+    /// On the leader, whether the voters that are in reach would still be a quorum without those on the nodes that `leave`.
+    pub fn keeps_quorum(&self, leaves: impl Fn(NodeId) -> bool) -> bool {
+        let stored = self.membership();
+        let members = stored.membership();
+        let stays = |id| members.get_node(&id).is_some_and(|host| !leaves(host.node));
+        consensus::is_quorum(members, |id| stays(id) && self.0.replica.can_reach(members, id))
     }
 
     /// Hands the leadership to another voter. If that voter does not take it in time, the group elects anew.

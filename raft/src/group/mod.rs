@@ -25,8 +25,9 @@ use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
 use openraft::metrics::RaftServerMetrics;
 use terrace_common::{Error, ErrorKind, Result};
+use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::Body;
-use tokio::sync::watch;
+use tokio::sync::{oneshot, watch};
 use tokio_util::sync::CancellationToken;
 
 pub use self::applier::Applier;
@@ -36,7 +37,7 @@ pub use self::standing::{Status, Term};
 use crate::StateMachine;
 use crate::consensus::{self, Command, LeaderId, StoredMembership, Types};
 use crate::log::GroupLog;
-use crate::transport::Transport;
+use crate::transport::{Answer, Transport};
 
 const COMMAND_BYTES: usize = 128 << 20;
 const NOTE_BYTES: usize = 64 << 10;
@@ -164,22 +165,35 @@ impl Group {
 
     /// Passes up to 64 KiB to the leader's [`StateMachine::note`], if the leader is known and can be reached.
     pub fn tell_leader(&self, note: Bytes) {
-        let replica = self.0.replica.clone();
-        let Some(leader) = replica.standing.leader().filter(|_| note.len() <= NOTE_BYTES) else { return };
+        let group = self.clone();
         // In a task even on the leader, since the caller may hold a lock that `note` takes.
-        self.0.replica.transport.runtime.spawn(async move {
-            if leader.replica_id == replica.id {
-                replica.machine.note(replica.transport.node, note);
-            } else if let Some(connection) = replica.transport.peer(&(&leader).into()).control.settled().await {
-                drop(connection.ask(replica.request(leader.replica_id, Body::Note(note))));
-            }
-        });
+        self.0.replica.transport.runtime.spawn(async move { group.send_note(note).await.map(drop) });
+    }
+
+    /// Like [`Self::tell_leader`], and returns the leader's answer. It waits for as long as the connection lasts.
+    pub async fn ask_leader(&self, note: Bytes) -> Option<bool> {
+        match self.send_note(note).await?.await {
+            Ok(Reply::Accepted(answer)) => Some(answer),
+            _ => None,
+        }
+    }
+
+    async fn send_note(&self, note: Bytes) -> Option<Answer> {
+        let replica = &self.0.replica;
+        let leader = replica.standing.leader().filter(|_| note.len() <= NOTE_BYTES)?;
+        if leader.replica_id == replica.id {
+            let (sender, answer) = oneshot::channel();
+            sender.send(Reply::Accepted(replica.machine.note(replica.transport.node, note))).ok();
+            return Some(answer);
+        }
+        let connection = replica.transport.peer(&(&leader).into()).control.settled().await?;
+        Some(connection.ask(replica.request(leader.replica_id, Body::Note(note))))
     }
 }
 
 /// A state machine as it is given to openraft, for its storage suite.
 #[cfg(test)]
 pub fn applier(log: GroupLog, machine: Arc<dyn StateMachine>) -> Applier {
-    let transport = Transport::new(terrace_common::NodeId(1), String::new(), CancellationToken::new());
+    let transport = Transport::new(terrace_common::NodeId(1), String::new(), None, CancellationToken::new());
     Applier::new(Arc::new(Replica::new(log, transport, machine, CancellationToken::new())))
 }

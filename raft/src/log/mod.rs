@@ -38,6 +38,13 @@ pub fn exists(disk: &dyn Disk, data_dir: &Path) -> Result<bool> {
     Ok(replay::list(disk, &data_dir.join(FOLDER))?.iter().any(|name| segment::number(name).is_some()))
 }
 
+/// A place in the log. It never falls, unless the data directory is replaced by an older copy.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
+pub struct LogPosition {
+    pub segment: u64,
+    pub offset: u64,
+}
+
 pub struct Log {
     shared: Arc<Shared>,
     writer: Mutex<Option<JoinHandle<()>>>,
@@ -47,6 +54,8 @@ struct Shared {
     state: Mutex<State>,
     work: Condvar,
     failure: watch::Sender<Option<Error>>,
+    /// The end of the last durable frame that has records.
+    durable_end: watch::Sender<LogPosition>,
     budget: u64,
     /// How many more ticks the writer may take over its work. It stays at 1 while the disk hangs, and is 0 at rest.
     ticks_left: AtomicU64,
@@ -142,9 +151,11 @@ impl Log {
     pub fn open(disk: Arc<dyn Disk>, data_dir: &Path, node: NodeId, budget: u64) -> Result<Self> {
         let dir = data_dir.join(FOLDER);
         let index = replay::replay(&*disk, &dir, node)?;
+        let end = index.segments.last_key_value().map(|(&segment, &(_, offset))| LogPosition { segment, offset });
+        let durable_end = watch::Sender::new(end.unwrap_or_default());
         let state = Mutex::new(State { index, queue: Queue { may_collect: true, ..Queue::default() }, closed: None });
         let (work, failure, ticks_left) = Default::default();
-        let shared = Arc::new(Shared { state, work, failure, budget, ticks_left });
+        let shared = Arc::new(Shared { state, work, failure, durable_end, budget, ticks_left });
         let writer = Writer::new(shared.clone(), disk, dir.clone(), node);
         let thread = thread::Builder::new().name("raft-log".into()).spawn(|| writer.run());
         let thread = thread.map_err(|cause| Error::io("start the writer of", &dir, cause))?;
@@ -206,6 +217,10 @@ impl Log {
     /// Whether a write has been waiting for the disk, or for space on it, for too long.
     pub fn is_hung(&self) -> bool {
         self.shared.ticks_left.load(Relaxed) == 1
+    }
+
+    pub fn durable_end(&self) -> watch::Receiver<LogPosition> {
+        self.shared.durable_end.subscribe()
     }
 
     pub fn failure(&self) -> watch::Receiver<Option<Error>> {

@@ -13,7 +13,7 @@ use terrace_common::{Error, NodeId, RegionId, Result};
 use super::index::Place;
 use super::record::Record;
 use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, HEADER_BYTES, Kind, Segment};
-use super::{Queue, Shared};
+use super::{LogPosition, Queue, Shared};
 use crate::consensus::LogId;
 
 /// After this long with nothing to write, an empty frame vouches for the last one.
@@ -150,6 +150,10 @@ impl Writer {
         write(shared, segment, *end, frame)?;
         if !(holds_only_entries && is_planted("skipped-sync")) {
             sync(segment)?;
+            // An empty frame is left out, since losing it loses nothing.
+            if !records.is_empty() {
+                shared.durable_end.send_replace(LogPosition { segment: segment.number, offset: frame_end });
+            }
         }
         *end = frame_end;
         frame.clear();

@@ -62,10 +62,10 @@ async fn an_identity_that_is_damaged_newer_or_missing_is_refused() {
         }
     }
     let mut newer = good[..good.len() - 4].to_vec();
-    newer[8] = 2;
+    newer[8] = 99;
     newer.extend(crc32c(&newer).to_le_bytes());
     fs::write(&file, newer).unwrap();
-    assert_refused(folder.path(), "master", "has format version 2");
+    assert_refused(folder.path(), "master", "has format version 99");
     fs::remove_file(&file).unwrap();
     assert_refused(folder.path(), "master", "has a log but no identity file");
 }

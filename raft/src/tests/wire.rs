@@ -14,7 +14,8 @@ use super::cluster::{CLUSTER, Cluster, GROUP};
 
 fn hello(cluster: &Cluster) -> Hello {
     let to_node = cluster.servers[0].id.0;
-    Hello { version: 1, cluster_id: CLUSTER.0, from_node: 999, to_node, address: "127.0.0.1:1".into(), bulk: true }
+    let address = "127.0.0.1:1".into();
+    Hello { version: 1, cluster_id: CLUSTER.0, from_node: 999, to_node, address, bulk: true, ..Hello::default() }
 }
 
 async fn exchange(cluster: &Cluster, hello: Hello, to_replica: u64, body: Option<Body>) -> Result<Reply, Status> {
@@ -37,6 +38,24 @@ async fn a_stream_for_another_version_cluster_or_node_is_refused() {
         let refusal = exchange(&cluster, hello, 1, None).await.unwrap_err();
         assert!(refusal.message().ends_with(complaint), "{refusal}");
     }
+}
+
+#[tokio::test]
+async fn a_stream_from_an_old_binary_or_from_an_old_copy_of_a_data_directory_is_refused() {
+    use terrace_proto::cluster::{LogHistory, LogMark};
+
+    let cluster = Cluster::new(1, 1 << 20).await;
+    let from_run = |run_id| {
+        let start = LogMark { run_number: 1, run_id, segment: 1, offset: 40 };
+        Hello { history: Some(LogHistory { starts: vec![start], end: Some(start) }), ..hello(&cluster) }
+    };
+    exchange(&cluster, from_run(7), 1, None).await.unwrap();
+    let refusal = exchange(&cluster, from_run(8), 1, None).await.unwrap_err();
+    assert!(refusal.message().contains("a later state of this server's data directory"), "{refusal}");
+
+    cluster.node(0).set_cluster_version(terrace_common::ClusterVersion::V2);
+    let refusal = exchange(&cluster, from_run(7), 1, None).await.unwrap_err();
+    assert!(refusal.message().contains("supports only version 1"), "{refusal}");
 }
 
 #[tokio::test]

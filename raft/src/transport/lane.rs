@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::{StreamExt, stream};
-use terrace_common::NodeId;
+use terrace_common::{ClusterVersion, NodeId};
 use terrace_proto::cluster::raft_requests::Hello;
 use terrace_proto::cluster::raft_transport_client::RaftTransportClient;
 use terrace_proto::cluster::{RaftReplies, RaftRequests};
@@ -145,6 +145,8 @@ impl Dialer {
             to_node: self.to.0,
             address: transport.address.clone(),
             bulk: self.bulk,
+            newest_cluster_version: ClusterVersion::NEWEST.0,
+            history: transport.history.as_ref().map(|history| history.describe()),
         };
         let requests = stream::iter([RaftRequests { hello: Some(hello), requests: Vec::new() }])
             .chain(stream::poll_fn(move |context| outbox.poll_batch(context)))

@@ -7,13 +7,14 @@ mod connection;
 mod lane;
 mod service;
 
-use std::collections::HashMap;
+use std::collections::{BTreeSet, HashMap};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_common::{ClusterId, NodeId};
+use terrace_common::clock::Clock;
+use terrace_common::{ClusterId, ClusterVersion, NodeId};
 use terrace_proto::Dialer;
 use tokio::runtime::Handle;
 use tokio::sync::watch;
@@ -22,6 +23,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 pub use self::connection::{Answer, Connection};
 pub use self::lane::Lane;
 pub use self::service::{Handler, Response, Session, add_service};
+use crate::History;
 use crate::consensus::Host;
 
 const PROTOCOL_VERSION: u32 = 1;
@@ -88,7 +90,11 @@ pub struct Transport {
     /// For the calls that may come from other threads.
     pub runtime: Handle,
     pub dialer: Mutex<Dialer>,
+    pub clock: Clock,
+    /// A stream opens with the caller's history, and is refused if that is of an old copy of a data directory.
+    history: Option<Arc<History>>,
     cluster: Mutex<Option<ClusterId>>,
+    cluster_version: AtomicU32,
     addresses: Mutex<HashMap<NodeId, Address>>,
     peers: Mutex<HashMap<NodeId, Arc<Peer>>>,
     /// The newest incoming stream from each node, by whether it is the bulk lane.
@@ -99,13 +105,16 @@ pub struct Transport {
 }
 
 impl Transport {
-    pub fn new(node: NodeId, address: String, stop: CancellationToken) -> Arc<Self> {
+    pub fn new(node: NodeId, address: String, history: Option<Arc<History>>, stop: CancellationToken) -> Arc<Self> {
         Arc::new(Self {
             node,
             address,
             runtime: Handle::current(),
             dialer: Mutex::default(),
+            clock: Clock::default(),
+            history,
             cluster: Mutex::default(),
+            cluster_version: AtomicU32::new(ClusterVersion::V1.0),
             addresses: Mutex::default(),
             peers: Mutex::default(),
             sessions: Mutex::default(),
@@ -118,6 +127,25 @@ impl Transport {
     pub fn set_cluster(&self, cluster: ClusterId) {
         *self.cluster.lock() = Some(cluster);
         self.peers.lock().values().for_each(|peer| peer.retry_now());
+    }
+
+    pub fn cluster(&self) -> Option<ClusterId> {
+        *self.cluster.lock()
+    }
+
+    pub fn cluster_version(&self) -> ClusterVersion {
+        ClusterVersion(self.cluster_version.load(Ordering::SeqCst))
+    }
+
+    pub fn set_cluster_version(&self, version: ClusterVersion) {
+        self.cluster_version.fetch_max(version.0, Ordering::SeqCst);
+    }
+
+    pub fn connected_addresses(&self) -> BTreeSet<String> {
+        let mut nodes: Vec<_> = self.sessions.lock().keys().map(|(node, _)| *node).collect();
+        nodes.extend(self.peers.lock().iter().filter(|(_, peer)| peer.is_responsive()).map(|(node, _)| *node));
+        let addresses = self.addresses.lock();
+        nodes.iter().filter_map(|node| Some(addresses.get(node)?.text.clone())).collect()
     }
 
     pub fn set_address(&self, node: NodeId, address: &str) {

@@ -9,7 +9,7 @@ use futures::future::BoxFuture;
 use futures::stream::{BoxStream, FuturesUnordered};
 use futures::{FutureExt, Stream, StreamExt};
 use prost::Message;
-use terrace_common::{ClusterId, NodeId};
+use terrace_common::{ClusterId, ClusterVersion, NodeId};
 use terrace_proto::cluster::raft_reply::Body;
 use terrace_proto::cluster::raft_requests::Hello;
 use terrace_proto::cluster::raft_transport_server::{RaftTransport, RaftTransportServer};
@@ -66,7 +66,7 @@ struct Service {
 
 impl Service {
     fn admit(&self, hello: &Hello) -> Result<(), Status> {
-        let Transport { node, address, cluster, stop, .. } = &*self.transport;
+        let Transport { node, address, history, stop, .. } = &*self.transport;
         let refuse = |why: String| Err(Status::failed_precondition(format!("the node at {address} {why}")));
         if hello.version != PROTOCOL_VERSION {
             return refuse(format!("speaks Raft protocol version {PROTOCOL_VERSION}, not {}", hello.version));
@@ -74,14 +74,24 @@ impl Service {
         if hello.to_node != node.0 {
             return refuse(format!("is {node}, not {}", NodeId(hello.to_node)));
         }
-        match *cluster.lock() {
-            None => Err(Status::unavailable(format!("the node at {address} is in no cluster yet"))),
-            Some(own) if own.0 != hello.cluster_id => {
-                refuse(format!("is in cluster {own}, not {}", ClusterId(hello.cluster_id)))
-            }
-            Some(_) if stop.is_cancelled() => Err(Status::unavailable(format!("the node at {address} is stopping"))),
-            Some(_) => self.transport.check_unmuted(),
+        let own = self.transport.cluster();
+        let own = own.ok_or_else(|| Status::unavailable(format!("the node at {address} is in no cluster yet")))?;
+        if own.0 != hello.cluster_id {
+            return refuse(format!("is in cluster {own}, not {}", ClusterId(hello.cluster_id)));
         }
+        if let Err(error) = self.transport.cluster_version().admit(ClusterVersion::decode(hello.newest_cluster_version))
+        {
+            return refuse(format!("refuses this server: {error}"));
+        }
+        if let (Some(witness), Some(theirs)) = (history, &hello.history)
+            && !witness.witness(NodeId(hello.from_node), theirs)
+        {
+            return refuse("has seen a later state of this server's data directory".into());
+        }
+        if stop.is_cancelled() {
+            return Err(Status::unavailable(format!("the node at {address} is stopping")));
+        }
+        self.transport.check_unmuted()
     }
 }
 

@@ -21,7 +21,7 @@ use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, Result, Schema};
 use terrace_engine::{Delta, Edit, Manifest, Region, View};
 use terrace_proto::cluster::region_command::{Action, Writes};
-use terrace_proto::cluster::{Freeze, RegionCommand, RegionImage, RegionState};
+use terrace_proto::cluster::{Freeze, Note, RegionCommand, RegionImage, RegionState};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 
 use crate::host::Host;
@@ -47,6 +47,9 @@ pub(crate) struct Head {
     pub next: RegionId,
     /// A frozen region serves nothing and keeps its files as they are, so that its neighbour can take them.
     pub frozen: Option<Freeze>,
+    /// If not 0, the clock has been set back from this time. The region takes no client's writes until the timestamps
+    /// up to it have been moved back too.
+    pub reset_from_ms: u64,
 }
 
 struct State {
@@ -74,8 +77,8 @@ struct Parsed {
 impl Parsed {
     fn new(stored: RegionState) -> Result<Self> {
         let image = stored.image.unwrap_or_default();
-        let head = Head { epoch: Epoch(image.epoch), next: RegionId(image.next_region_id), frozen: stored.frozen };
-        let RegionImage { clock_ms, manifest_index, .. } = image;
+        let RegionImage { epoch, next_region_id, clock_ms, reset_from_ms, manifest_index, .. } = image;
+        let head = Head { epoch: Epoch(epoch), next: RegionId(next_region_id), frozen: stored.frozen, reset_from_ms };
         let (sessions, seals, newborn) = (Sessions::load(stored.sessions)?, VecDeque::new(), Vec::new());
         Ok(Self {
             id: RegionId(image.region_id),
@@ -152,6 +155,7 @@ impl Machine {
             manifest: view.manifest().encode_to_vec().into(),
             manifest_index: state.manifest_index,
             clock_ms: state.clock_ms,
+            reset_from_ms: state.head.reset_from_ms,
         }
     }
 
@@ -197,6 +201,14 @@ impl Machine {
                 _ if !current => return Ok(Err(self.refusal("has changed meanwhile"))),
                 Action::Writes(writes) => return self.write(state, writes).map(|()| Ok(None)),
                 Action::AbortMerge(_) => state.head.epoch.0 += 1,
+                Action::BeginClockReset(_) => {
+                    state.head.reset_from_ms = state.head.reset_from_ms.max(state.clock_ms);
+                    state.clock_ms = command.clock_ms;
+                    self.signals.set_clock(state.clock_ms);
+                }
+                _ if state.head.reset_from_ms != 0 && !matches!(action, Action::EndClockReset(_)) => {
+                    return Ok(Err(self.refusal("is having its clock reset")));
+                }
                 _ if replayed || !view.is_flushed() => return Ok(Err(self.refusal("has unflushed writes"))),
                 Action::Split(split) => match self.prepare_split(state, position, &split) {
                     Ok(split) => break 'split split,
@@ -274,7 +286,7 @@ impl StateMachine for Machine {
         let state = &mut *self.state.lock();
         self.region.reset(schema, range, manifest)?;
         *state = restored;
-        self.signals.advance_clock(state.clock_ms);
+        self.signals.set_clock(state.clock_ms);
         self.announce(state);
         Ok(())
     }
@@ -288,9 +300,13 @@ impl StateMachine for Machine {
         self.may_snapshot(state).then(|| self.snapshot(state, applied).data)
     }
 
-    fn note(&self, from: terrace_common::NodeId, note: Bytes) {
-        if let Ok(note) = Message::decode(note) {
-            self.signals.hear(from, note);
+    fn note(&self, from: terrace_common::NodeId, note: Bytes) -> bool {
+        let Ok(note) = Note::decode(note) else { return false };
+        if note.leaving {
+            let replica = self.host.upgrade().and_then(|host| host.replica(self.id));
+            return replica.is_some_and(|replica| replica.lets_leave(from));
         }
+        self.signals.hear(from, note);
+        true
     }
 }

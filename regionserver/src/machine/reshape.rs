@@ -45,6 +45,12 @@ impl Machine {
                 return Err(self.refusal("must first be compacted, after a change of its families"));
             }
             Action::Freeze(attempt) => state.head.frozen = Some(attempt),
+            Action::EndClockReset(_) => {
+                // This forgets the cached rows, which may lack what the wrong clock had expired.
+                let view = self.region.view();
+                self.region.reset(view.schema().clone(), view.range().clone(), view.manifest())?;
+                state.head.reset_from_ms = 0;
+            }
             Action::Merge(upper) => self.merge(state, Parsed::new(upper)?)?,
             _ => unreachable!("the other actions need no flush"),
         }

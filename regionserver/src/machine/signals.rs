@@ -2,7 +2,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
-use terrace_common::{NodeId, env};
+use terrace_common::NodeId;
 use terrace_engine::Goal;
 use terrace_proto::cluster::Note;
 use tokio::sync::Notify;
@@ -16,12 +16,13 @@ pub(crate) struct Signals {
     pub flush: Notify,
     pub compact: Notify,
     pub checkpoint: Notify,
+    pub clock_reset: Notify,
     pub seal_wanted: AtomicBool,
     /// When this replica first applied a write that no seal has followed.
     pub unsealed_since: Mutex<Option<Instant>>,
     /// How some replica wants room made on its disk.
     pub room_wanted: Mutex<Option<Goal>>,
-    /// At least the region's clock, and every time that this replica has handed out.
+    /// At least the region's clock, and every timestamp that this replica has assigned.
     clock_ms: AtomicU64,
     /// What each follower that has any has last said, and when.
     follower_pressures: Mutex<Vec<(NodeId, f32, Instant)>>,
@@ -29,12 +30,17 @@ pub(crate) struct Signals {
 }
 
 impl Signals {
-    /// The wall clock, made never to go back in this region.
-    pub fn now_ms(&self) -> u64 {
-        self.advance_clock(env::wall_clock_ms())
+    pub fn clock_ms(&self) -> u64 {
+        self.clock_ms.load(Relaxed)
     }
 
-    pub(super) fn advance_clock(&self, to_ms: u64) -> u64 {
+    /// Unlike [`Self::advance_clock`], this can move the clock back.
+    pub(super) fn set_clock(&self, to_ms: u64) {
+        self.clock_ms.store(to_ms, Relaxed);
+        self.clock_reset.notify_one();
+    }
+
+    pub fn advance_clock(&self, to_ms: u64) -> u64 {
         // Most calls only read, and so share the cache line.
         let known = self.clock_ms.load(Relaxed);
         if to_ms <= known { known } else { self.clock_ms.fetch_max(to_ms, Relaxed).max(to_ms) }

@@ -29,8 +29,14 @@ impl Replica {
     pub(super) async fn work(self: Arc<Self>, term: Term) {
         let stamp = Stamp { term, epoch: Default::default(), generation: 0 };
         self.view().take_over();
+        self.job_failures.lock().clear();
         // Seals and edits hold under any epoch and generation.
-        tokio::join!(self.keep_flushing(stamp), self.keep_compacting(stamp), self.keep_checkpointing());
+        tokio::join!(
+            self.keep_flushing(stamp),
+            self.keep_compacting(stamp),
+            self.keep_checkpointing(),
+            self.keep_finishing_clock_resets()
+        );
     }
 
     async fn keep_flushing(&self, stamp: Stamp) {
@@ -54,7 +60,7 @@ impl Replica {
     async fn keep_compacting(&self, stamp: Stamp) {
         let (signals, mut quiet) = (&self.machine.signals, false);
         loop {
-            let (wanted, now_ms) = (signals.room_wanted.lock().take(), signals.now_ms());
+            let (wanted, now_ms) = (signals.room_wanted.lock().take(), self.job_time());
             let is_frozen = self.machine.head().frozen.is_some();
             let goal = self.view().next_goal(wanted, now_ms).filter(|_| !is_frozen);
             let Some(goal) = goal.or_else(|| self.plan(Goal::Unclip).filter(|_| quiet).map(|_| Goal::Unclip)) else {
@@ -91,14 +97,18 @@ impl Replica {
     }
 
     /// Tries until it works. A first failure is often a race with a split or the like, and is not reported.
-    async fn persist<F: Future<Output = Result<()>>>(&self, what: &str, attempt: impl Fn() -> F) {
+    pub(super) async fn persist<F: Future<Output = Result<()>>>(&self, what: &'static str, attempt: impl Fn() -> F) {
         for failures in 0u32.. {
-            let Err(error) = attempt().await else { return };
+            let Err(error) = attempt().await else { break };
+            if failures > 0 {
+                self.job_failures.lock().insert(what, format!("cannot {what} region {}: {error}", self.id()));
+            }
             if failures.is_power_of_two() {
                 tracing::warn!("cannot {what} region {}, and will keep trying: {error}", self.id());
             }
             sleep(Duration::from_millis(100 << failures.min(5))).await;
         }
+        self.job_failures.lock().remove(what);
     }
 
     /// Puts every write so far into files.
@@ -109,8 +119,10 @@ impl Replica {
             if seal && !self.view().is_flushed() {
                 self.propose(stamp, Action::Seal(Empty {})).await?;
             }
-            while let Some(job) = { self.view().plan_flush(self.machine.signals.now_ms()) } {
-                self.commit_job(stamp, "flush", job).await?;
+            while let Some(job) = { self.view().plan_flush(self.job_time()) } {
+                // If this is a client's flush and it fails, the background task takes the sealed memtable over.
+                let retry = |_: &Error| self.machine.signals.flush.notify_one();
+                self.commit_job(stamp, "flush", job).await.inspect_err(retry)?;
             }
         }
         Ok(())
@@ -125,9 +137,7 @@ impl Replica {
     }
 
     fn plan(&self, goal: Goal) -> Option<Job> {
-        self.view()
-            .plan_compaction(goal, self.machine.signals.now_ms())
-            .filter(|_| self.machine.head().frozen.is_none())
+        self.view().plan_compaction(goal, self.job_time()).filter(|_| self.machine.head().frozen.is_none())
     }
 
     async fn commit_job(&self, stamp: Stamp, step: &str, job: Job) -> Result<()> {
@@ -144,9 +154,8 @@ impl Replica {
         let image = self.machine.image();
         if *written != image.manifest_index {
             let name = terrace_proto::Checkpoint::of(&image).to_string();
-            // Written beneath an unmounted store, it would count as there, and the collector would delete the last.
-            self.host.engine.store().check(self.host.cluster).await?;
-            self.host.engine.store().put_document(&name, &terrace_proto::store(&image)).await?;
+            // An earlier leader's checkpoint of this index has the same files, and is kept.
+            self.host.engine.store().create_document(&name, &terrace_proto::store(&image)).await?;
             *written = image.manifest_index;
         }
         Ok(image)

@@ -14,7 +14,7 @@ impl Replica {
         let barrier_ns = started.elapsed().as_nanos() as u64;
         self.check_route(epoch, view.range().contains(&row))?;
         check_enabled(&view)?;
-        let explanation = view.explain(&row).await?;
+        let explanation = view.explain(&row, self.read_time()?).await?;
         Ok(v1::ExplainReply {
             server: self.host.node.address().to_owned(),
             barrier_ns,

@@ -52,7 +52,7 @@ impl Replica {
             store: self.host.engine.store().to_string(),
             cluster_id: self.host.cluster.0,
             schema: terrace_proto::store(&cluster::Schema::from(&**view.schema())),
-            clock_ms: self.machine.signals.now_ms(),
+            clock_ms: self.write_time()?,
             files,
         })
     }
@@ -68,13 +68,13 @@ impl Replica {
             return Ok(v1::FinishLoadReply { adopted: false });
         };
         // Or a put that follows could get a timestamp beneath the loaded cells.
-        if finish.clock_ms > self.machine.signals.now_ms() {
+        if finish.clock_ms > self.write_time()? {
             return Err(Error::unavailable(format!("the clock of region {} is behind the import's", self.id())).into());
         }
         while self.view().level0_runs() > MOST_LEVEL0_RUNS && self.group.leading().is_some() {
             sleep(PAUSE).await;
         }
-        let load = self.view().check_load(load, self.machine.signals.now_ms()).await?;
+        let load = self.view().check_load(load, self.write_time()?).await?;
         crash_point("load", "checked").await;
         let adopted = self.propose_flushed(stamp, Action::Load(load.encode_to_vec().into())).await;
         adopted.map_err(|error| self.redirect(error))?;

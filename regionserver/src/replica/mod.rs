@@ -1,6 +1,8 @@
 //! One replica of one region, and all that it does while it leads.
 
 mod background;
+mod clock;
+mod departure;
 mod explain;
 mod latches;
 mod load;
@@ -12,12 +14,13 @@ mod traffic;
 mod verify;
 mod write;
 
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::Instant;
+use std::time::{Duration, Instant};
 
 use bytes::Bytes;
-use terrace_common::{Epoch, Error, RegionId, Result};
+use terrace_common::{Epoch, Error, NodeId, RegionId, Result};
 use terrace_engine::View;
 use terrace_proto::cluster::region_command::Action;
 use terrace_proto::cluster::{RegionCommand, Report};
@@ -28,12 +31,15 @@ use tokio_util::sync::CancellationToken;
 
 use crate::host::Host;
 use crate::machine::Machine;
+use departure::Departures;
 use latches::Latches;
 use load::Reservations;
 use sequencer::Queue;
 use throttle::Throttle;
 pub(crate) use throttle::node_pressure;
 use traffic::Traffic;
+
+const CATCH_UP_RETRY: Duration = Duration::from_millis(100);
 
 /// The answer to a client: its error may carry a redirect.
 pub(crate) type Answer<T> = Result<T, v1::Error>;
@@ -58,6 +64,11 @@ pub(crate) struct Replica {
     checkpointed: Mutex<u64>,
     /// The term and the time up to which commands have reported the time elapsed.
     last_command: parking_lot::Mutex<(Term, Instant)>,
+    /// Why each kind of background job keeps failing, while this replica leads.
+    job_failures: parking_lot::Mutex<BTreeMap<&'static str, String>>,
+    departures: Departures,
+    /// Whether it has applied all that a leader had committed, at some moment since it was opened.
+    has_caught_up: AtomicBool,
     retired: AtomicBool,
     stopped: CancellationToken,
 }
@@ -90,11 +101,37 @@ impl Replica {
             compacting,
             checkpointed,
             last_command,
+            job_failures: Default::default(),
+            departures: Departures::default(),
+            has_caught_up: AtomicBool::new(false),
             retired,
             stopped,
         });
         tokio::spawn(replica.stopped.clone().run_until_cancelled_owned(replica.clone().follow_status()));
+        tokio::spawn(replica.stopped.clone().run_until_cancelled_owned(replica.clone().catch_up()));
         replica
+    }
+
+    async fn catch_up(self: Arc<Self>) {
+        let mut status = self.group.status();
+        while status.wait_for(|status| status.leader.is_some()).await.is_ok() {
+            if self.group.stale_barrier(Duration::ZERO).await.is_ok() {
+                self.has_caught_up.store(true, Relaxed);
+                return self.host.news.notify_one();
+            }
+            tokio::time::sleep(CATCH_UP_RETRY).await;
+        }
+    }
+
+    /// Whether it is a voter that the region cannot count on now. A learner is nobody's loss.
+    pub fn is_lagging(&self) -> bool {
+        let status = self.status();
+        let votes = status.members.iter().any(|member| member.replica_id == status.replica.0 && !member.learner);
+        votes && (status.leader.is_none() || !self.has_caught_up.load(Relaxed))
+    }
+
+    pub fn job_failure(&self) -> Option<String> {
+        self.group.leading().and_then(|_| self.job_failures.lock().values().next().cloned())
     }
 
     /// Runs the leader's tasks in each term that this replica leads.
@@ -149,7 +186,7 @@ impl Replica {
                 (*term, *since) = (stamp.term, Instant::now());
             }
             let elapsed_ms = since.elapsed().as_millis() as u64;
-            *since += std::time::Duration::from_millis(elapsed_ms);
+            *since += Duration::from_millis(elapsed_ms);
             elapsed_ms
         };
         let command = RegionCommand {
@@ -164,7 +201,12 @@ impl Replica {
 
     /// Commits and applies one command.
     pub async fn propose(&self, stamp: Stamp, action: Action) -> Result<()> {
-        self.submit(stamp, self.machine.signals.now_ms(), action).await.await.map(|_: Bytes| ())
+        let clock_ms = match action {
+            // These depend on no time, so a region that is only read keeps its clock.
+            Action::Fence(_) | Action::AbortMerge(_) | Action::Thaw(_) => 0,
+            _ => self.job_time().max(self.machine.signals.clock_ms()),
+        };
+        self.submit(stamp, clock_ms, action).await.await.map(|_: Bytes| ())
     }
 
     fn not_leader(&self) -> v1::Error {
@@ -244,13 +286,18 @@ impl Replica {
             memtable_bytes: usage.active_bytes,
             manifest_index: if leading { self.machine.manifest_index() } else { 0 },
             rows_per_second: self.traffic.rows_per_second(),
+            is_catching_up: !self.has_caught_up.load(Relaxed),
+            job_failure: self.job_failure().unwrap_or_default(),
+            future_clock_ms: self.future_clock_ms().filter(|_| leading).unwrap_or(0),
+            is_resetting_clock: head.reset_from_ms != 0,
         }
     }
 
-    /// Passes the leadership, if it has it, to the first other voter that will take it.
-    pub async fn hand_over(&self) {
+    /// Passes the leadership, if it has it, to the first other voter that is staying and will take it.
+    async fn hand_over(&self) {
         let Status { members, replica, .. } = self.status();
-        let is_voter = |id: &u64| members.iter().any(|member| member.replica_id == *id && !member.learner);
+        let stays = |member: &&Member| !member.learner && !self.departures.includes(NodeId(member.node_id));
+        let is_voter = |id: &u64| members.iter().filter(stays).any(|member| member.replica_id == *id);
         let mut heirs: Vec<_> =
             self.group.caught_up().into_iter().filter(|id| *id != replica && is_voter(&id.0)).collect();
         // Regions differ in whom they ask first, so that the leaderships spread.

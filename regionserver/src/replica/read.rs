@@ -52,7 +52,7 @@ impl Replica {
         let view = self.fresh_view(select).await?;
         self.check_route(epoch, rows.iter().all(|row| row.is_empty() || view.range().contains(row)))?;
         check_enabled(&view)?;
-        let reader = &view.reader(select, self.machine.signals.now_ms())?;
+        let reader = &view.reader(select, self.read_time()?)?;
         let read = |at: usize| async move {
             limits::check_row_key(&rows[at])?;
             match reader.get_within(&rows[at], row_bytes).await {
@@ -99,7 +99,7 @@ impl Replica {
         };
         self.check_route(epoch, begins_here)?;
         check_enabled(&view)?;
-        let page = match view.scan(&request, self.machine.signals.now_ms()).await {
+        let page = match view.scan(&request, self.read_time()?).await {
             Ok(page) => page,
             Err(error) => return Err(self.doubt_damage(error).await.into()),
         };

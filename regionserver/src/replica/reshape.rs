@@ -30,6 +30,7 @@ impl Replica {
                 Action::Merge(_) => "merge",
                 Action::Alter(_) => "alter",
                 Action::Load(_) => "load",
+                Action::EndClockReset(_) => "reset-clock",
                 _ => "delete-range",
             };
             crash_point(step, "proposing").await;
@@ -55,7 +56,7 @@ impl Replica {
         let key = match split.place() {
             Place::Key => split.key,
             Place::Size => {
-                let key = self.view().middle_key(self.machine.signals.now_ms()).await?;
+                let key = self.view().middle_key(self.read_time()?).await?;
                 key.ok_or_else(|| Error::invalid(format!("region {id} has fewer than two rows")))?
             }
             Place::Load => {

@@ -115,7 +115,9 @@ impl Replica {
 
     /// Returns the rest of the work: waiting for the entry, and answering.
     async fn submit_entry(&self, mut batches: Vec<Waiting>) -> impl Future<Output = ()> + use<> {
-        let (view, now_ms, stamp) = (self.view(), self.machine.signals.now_ms(), batches[0].0.stamp);
+        // The time was known when the batches were checked, a moment ago, and that set the region's clock.
+        let now_ms = self.write_time().unwrap_or_else(|_| self.machine.signals.clock_ms());
+        let (view, stamp) = (self.view(), batches[0].0.stamp);
         let part = |step| match step {
             Step::Blind(part, mutation) => Ok(Part { part, delta: view.blind(&mutation, now_ms)?.0, result: None }),
             Step::Evaluated(part) => Ok(part),

@@ -44,6 +44,7 @@ impl Replica {
         let inside = |mutation: &v1::Mutation| mutation.row.is_empty() || view.range().contains(&mutation.row);
         self.check_route(epoch, write.mutations.iter().all(inside))?;
         check_enabled(&view)?;
+        self.check_no_clock_reset()?;
         drop(view);
 
         let wire_id = write.id.unwrap_or_default();
@@ -92,8 +93,8 @@ impl Call<'_> {
                 results.push(self.recalled(&mutation.row, remembered).await?);
                 continue;
             }
-            let check =
-                |mutation: Mutation| Ok((replica.view().needs_read(&mutation, machine.signals.now_ms())?, mutation));
+            let now_ms = replica.write_time()?;
+            let check = |mutation: Mutation| Ok((replica.view().needs_read(&mutation, now_ms)?, mutation));
             let (needs_read, mutation) = match Mutation::try_from(mutation).and_then(check) {
                 Ok(checked) => checked,
                 Err(error) => {
@@ -134,7 +135,7 @@ impl Call<'_> {
             return self.recalled(&mutation.row, remembered).await;
         }
         let evaluated = match limits::check_size("the reply to this batch", self.result_bytes, RESULT_BYTES) {
-            Ok(()) => self.replica.view().evaluate(mutation, machine.signals.now_ms()).await,
+            Ok(()) => self.replica.view().evaluate(mutation, self.replica.write_time()?).await,
             Err(error) => Err(error),
         };
         let (delta, outcome) = match evaluated {
@@ -163,7 +164,7 @@ impl Call<'_> {
         for family in result.families.iter_mut().filter(|_| remembered.without_values) {
             for cell in &mut family.cells {
                 let select = Select::new().column(&String::from_utf8_lossy(&family.name), &cell.qualifier);
-                let (view, now_ms) = (self.replica.view(), self.replica.machine.signals.now_ms());
+                let (view, now_ms) = (self.replica.view(), self.replica.read_time()?);
                 let newest = Box::pin(view.reader(&select, now_ms)?.get(row)).await?.pop();
                 cell.value = newest.map(|newest| newest.value).unwrap_or_default();
             }

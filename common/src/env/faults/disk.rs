@@ -71,7 +71,9 @@ impl FaultyDisk {
 
     fn file(&self, inner: Arc<dyn File>, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
         let plain = Arc::new(fs::File::options().read(true).write(true).open(path)?);
-        Ok(Arc::new(FaultyFile { disk: self.clone(), inner, plain, access, has_failed: false.into() }))
+        // A server shrugs off a failure to save its history, which would use the fault up to no effect.
+        let may_fail = path.file_stem().is_none_or(|name| name != "history");
+        Ok(Arc::new(FaultyFile { disk: self.clone(), inner, plain, access, may_fail, has_failed: false.into() }))
     }
 }
 
@@ -131,6 +133,7 @@ struct FaultyFile {
     /// The same file, for taking writes back.
     plain: Arc<fs::File>,
     access: Access,
+    may_fail: bool,
     has_failed: AtomicBool,
 }
 
@@ -181,7 +184,7 @@ impl File for FaultyFile {
     fn sync(&self) -> io::Result<()> {
         let (file, scope) = (self.working(), Scope::Inode(self.plain.metadata()?.ino()));
         assert!(!self.has_failed.load(Relaxed), "a file is synced again after its sync has failed");
-        if take("failed-sync") {
+        if self.may_fail && take("failed-sync") {
             self.has_failed.store(true, Relaxed);
             unsynced::lose(&scope);
             return Err(io::Error::from_raw_os_error(libc::EIO));

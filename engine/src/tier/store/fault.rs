@@ -12,6 +12,8 @@ pub(super) enum Fault {
     Exists,
     /// The stored object ends before the range that was asked for.
     Short,
+    /// The store does not implement the request, or one of its conditions.
+    Unsupported,
     /// Wrong credentials, no such bucket, or the like: trying again at once will not help.
     Refused(String),
     /// No answer in this time.
@@ -57,6 +59,7 @@ impl From<object_store::Error> for Fault {
                 Self::Refused(format!("it refuses the credentials ({reply})"))
             }
             (_, _, Some("AuthorizationHeaderMalformed")) => Self::Refused(format!("the region is wrong ({reply})")),
+            (object_store::Error::NotImplemented { .. }, ..) | (_, Some("501"), _) => Self::Unsupported,
             (object_store::Error::NotFound { .. }, ..) => Self::Missing,
             (object_store::Error::AlreadyExists { .. }, ..) => Self::Exists,
             _ if !reply.is_empty() && message.contains("token request") => {
@@ -80,6 +83,7 @@ impl fmt::Display for Fault {
             Self::Missing => f.write_str("it does not have what the request names"),
             Self::Exists => f.write_str("another write to the same name was in the way"),
             Self::Short => f.write_str("an object is cut short"),
+            Self::Unsupported => f.write_str("it does not implement the request"),
             Self::Refused(cause) | Self::Failed(cause) => f.write_str(cause),
             Self::Silent(time) => write!(f, "no answer in {} s", time.as_secs()),
             Self::Busy => f.write_str("too many requests are waiting for it"),

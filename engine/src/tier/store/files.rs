@@ -69,6 +69,7 @@ impl Store {
     /// Stores the synced local file at `path` durably by a hard link. Returns false where that does not work.
     pub(crate) async fn link(&self, id: FileId, disk: &Arc<dyn Disk>, path: &Path) -> Result<bool> {
         if let Some((root, target)) = self.backend.folder().map(Path::to_owned).zip(self.local_path(id)) {
+            self.hold_lease().await?;
             let (disk, path) = (disk.clone(), path.to_owned());
             let link = move || {
                 // An unmounted store must not be quietly replaced by a folder on the disk beneath it.
@@ -117,6 +118,7 @@ impl Store {
 
     /// Removes a table file, if it is there, and the remains of its uploads.
     pub async fn delete_file(&self, id: FileId) -> Result<()> {
+        self.hold_lease().await?;
         if let Some(path) = self.local_path(id) {
             self.in_folder(move || Ok(OsDisk.remove(&path.with_file_name(format!("{id}#1"))).ok())).await?;
         } else if let Kind::Hdfs(_) = self.backend.kind {
@@ -156,6 +158,7 @@ impl Store {
     where
         F: Future<Output = Result<Bytes>> + Send,
     {
+        self.hold_lease().await.map_err(Fault::Source)?;
         let (lane, objects) = (Lane::Background, self.backend.objects());
         let begin = async move { Ok(objects.put_multipart(&location(id)).await?) };
         let mut upload = self.attempt(lane, self.time_for(0), begin).await?;
@@ -167,6 +170,9 @@ impl Store {
 
         // Shared, since an attempt may outlive its caller.
         let upload = Arc::new(Mutex::new(upload));
+        if sent.is_ok() {
+            sent = self.hold_lease().await.map_err(Fault::Source);
+        }
         if sent.is_ok() {
             let upload = upload.clone();
             let complete = async move { Ok(upload.lock().await.complete().await.map(drop)?) };

@@ -3,6 +3,7 @@
 //! ```text
 //! cluster                     the marker: "terrace-store <version>\ncluster <id>\n"
 //! tables/<table>/<file id>    table files
+//! probes/<name>               written and deleted at once, to see that the store allows both
 //! anything else               documents: the owner's bytes, then their crc32c as a u32
 //! ```
 
@@ -11,6 +12,7 @@ mod documents;
 mod fault;
 mod files;
 mod hedge;
+mod owner;
 mod requests;
 #[cfg(test)]
 mod tests;
@@ -23,6 +25,7 @@ use terrace_common::{Error, Result, text};
 
 use backend::Backend;
 use fault::Fault;
+use owner::Ownership;
 use requests::{Lane, Requests};
 
 const MARKER: &str = "cluster";
@@ -34,6 +37,7 @@ const MARKER: &str = "cluster";
 pub struct Store {
     backend: Arc<Backend>,
     requests: Arc<Requests>,
+    ownership: Arc<Ownership>,
 }
 
 impl Store {
@@ -50,7 +54,7 @@ impl Store {
     }
 
     fn new(backend: Backend) -> Self {
-        Self { requests: Arc::new(Requests::new(&backend.kind)), backend: Arc::new(backend) }
+        Self { requests: Arc::new(Requests::new(&backend.kind)), backend: Arc::new(backend), ownership: Arc::default() }
     }
 
     fn error(&self, fault: Fault) -> Error {

@@ -86,6 +86,23 @@ impl Store {
         self.retry(|| self.attempt(lane, time, send(self.backend.objects(), name.clone()))).await
     }
 
+    /// A request that writes or deletes. Each attempt needs the [lease](Self::LEASE).
+    pub(super) async fn change<F>(
+        &self,
+        time: Duration,
+        name: Location,
+        send: impl Fn(Objects, Location) -> F,
+    ) -> Result<(), Fault>
+    where
+        F: Future<Output = Result<(), Fault>> + Send + 'static,
+    {
+        self.retry(|| async {
+            self.hold_lease().await.map_err(Fault::Source)?;
+            self.attempt(Lane::Background, time, send(self.backend.objects(), name.clone())).await
+        })
+        .await
+    }
+
     pub(super) async fn retry<T, F>(&self, attempt: impl Fn() -> F) -> Result<T, Fault>
     where
         F: Future<Output = Result<T, Fault>>,

@@ -1,0 +1,71 @@
+//! The `Witness` service.
+
+use terrace_common::clock::Reading;
+use terrace_common::{ClusterId, Error, NodeId, env};
+use terrace_proto::cluster::witness_server::{Witness, WitnessServer};
+use terrace_proto::cluster::{AcceptClockReply, AcceptClockRequest, ClockReading, CompareReply, CompareRequest};
+use terrace_proto::status;
+use terrace_raft::Node;
+use tonic::{Request, Response, Status};
+
+/// A caller repeats this node's uptime from a reply of about a second before. If that is older than this, the request
+/// may have waited while this process was stalled, and the clock reading in it would seem to be behind.
+const MAX_ECHO_AGE_MS: u64 = 3000;
+
+pub(in crate::server) fn service(node: &Node) -> WitnessServer<impl Witness + use<>> {
+    WitnessServer::new(Service(node.clone()))
+}
+
+struct Service(Node);
+
+impl Service {
+    /// A node that is starting has no cluster yet. Node ids are random, so its marks cannot be taken for another's.
+    fn check_cluster(&self, theirs: u64) -> Result<(), Status> {
+        match self.0.cluster().filter(|own| theirs != 0 && own.0 != theirs) {
+            Some(own) => {
+                Err(status(Error::invalid(format!("this node is in cluster {own}, not {}", ClusterId(theirs)))))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+#[tonic::async_trait]
+impl Witness for Service {
+    async fn compare(&self, request: Request<CompareRequest>) -> Result<Response<CompareReply>, Status> {
+        let (node, request, uptime_ms) = (&self.0, request.into_inner(), env::uptime_ms());
+        self.check_cluster(request.cluster_id)?;
+        let caller = NodeId(request.node_id);
+        if caller != node.id() {
+            if let Some(history) = &request.history {
+                node.history().witness(caller, history);
+            }
+            let is_recent = request.echoed_uptime_ms.is_none_or(|echo| echo.abs_diff(uptime_ms) <= MAX_ECHO_AGE_MS);
+            if let Some(reading) = request.clock.filter(|_| is_recent)
+                && node.clock().hear(caller, decode_reading(reading))
+            {
+                // The newcomer may be about to vote for this node, which must know by then whether its own clock is right.
+                node.clock().update();
+            }
+        }
+        Ok(Response::new(CompareReply {
+            node_id: node.id().0,
+            witnessed: node.history().witnessed(caller),
+            clock: Some(encode_reading(node.clock().reading())),
+            uptime_ms,
+        }))
+    }
+
+    async fn accept_clock(&self, request: Request<AcceptClockRequest>) -> Result<Response<AcceptClockReply>, Status> {
+        self.check_cluster(request.get_ref().cluster_id)?;
+        Ok(Response::new(AcceptClockReply { moved_ms: self.0.clock().accept().map_err(status)? }))
+    }
+}
+
+pub(super) fn encode_reading(Reading { system_ms, steady_ms, is_vetted }: Reading) -> ClockReading {
+    ClockReading { system_ms, steady_ms, vetted: is_vetted }
+}
+
+pub(super) fn decode_reading(ClockReading { system_ms, steady_ms, vetted }: ClockReading) -> Reading {
+    Reading { system_ms, steady_ms, is_vetted: vetted }
+}

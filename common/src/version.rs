@@ -1,0 +1,48 @@
+//! The cluster version, which says what formats and messages a cluster's nodes may write.
+
+use std::fmt;
+
+use crate::{Error, Result};
+
+/// A binary reads everything up to [`Self::NEWEST`], and writes only what its cluster's version allows. Nodes of two
+/// releases can therefore serve together until `terrace upgrade finish` raises the version.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct ClusterVersion(pub u32);
+
+impl ClusterVersion {
+    pub const V1: Self = Self(1);
+    pub const V2: Self = Self(2);
+    pub const NEWEST: Self = Self::V2;
+
+    /// Reads the field of a message. The first release has no such fields, so 0 stands for version 1.
+    pub fn decode(field: u32) -> Self {
+        Self(field.max(1))
+    }
+
+    /// Refuses `feature` if a cluster of this version is too old for it.
+    pub fn require(self, needed: Self, feature: &str) -> Result<()> {
+        if self >= needed {
+            return Ok(());
+        }
+        Err(Error::invalid(format!(
+            "{feature} needs cluster version {needed}, and this cluster has version {self}: \
+             upgrade every server, and then run 'terrace upgrade finish'"
+        )))
+    }
+
+    /// Refuses a node whose binary supports only the versions up to `newest`, if a cluster of this version is too new.
+    pub fn admit(self, newest: Self) -> Result<()> {
+        if newest >= self {
+            return Ok(());
+        }
+        Err(Error::invalid(format!(
+            "the cluster has version {self}, and the server's binary supports only version {newest}: upgrade the binary"
+        )))
+    }
+}
+
+impl fmt::Display for ClusterVersion {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.0.fmt(f)
+    }
+}
