@@ -12,6 +12,8 @@ pub const VALUE_BYTES: usize = 10 << 20;
 pub const MUTATION_BYTES: usize = 64 << 20;
 /// The largest row that a get returns, in bytes. Scans page through wider rows.
 pub const GET_BYTES: usize = 256 << 20;
+/// The most conditions of one mutation.
+pub const CONDITIONS: usize = 1024;
 /// The most families in a table.
 pub const FAMILIES: usize = 64;
 /// The longest table or family name, in bytes.

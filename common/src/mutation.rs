@@ -22,7 +22,7 @@ pub struct Mutation {
     #[doc(hidden)]
     pub ops: Vec<Op>,
     #[doc(hidden)]
-    pub condition: Option<Condition>,
+    pub conditions: Vec<Condition>,
     #[doc(hidden)]
     pub ttl: Option<Duration>,
 }
@@ -69,7 +69,7 @@ pub enum Op {
 impl Mutation {
     /// Starts a mutation of `row`.
     pub fn new(row: impl AsRef<[u8]>) -> Self {
-        Self { row: owned(row), ops: Vec::new(), condition: None, ttl: None }
+        Self { row: owned(row), ops: Vec::new(), conditions: Vec::new(), ttl: None }
     }
 
     /// The key of the row that it changes.
@@ -149,9 +149,10 @@ impl Mutation {
         self.with(Op::Append { family: family.into(), qualifier: owned(qualifier), value: owned(value) })
     }
 
-    /// Applies the mutation only if `condition` holds for the row just before it.
+    /// Applies the mutation only if `condition` holds for the row just before it. If this is called several times,
+    /// all the conditions must hold.
     pub fn when(mut self, condition: Condition) -> Self {
-        self.condition = Some(condition);
+        self.conditions.push(condition);
         self
     }
 
@@ -174,8 +175,9 @@ impl Mutation {
         let op_size = |op: &Op| {
             op.family().map_or(0, str::len) + op.qualifier().map_or(0, Bytes::len) + op.value().map_or(0, Bytes::len)
         };
-        let condition = self.condition.as_ref().map_or(0, |c| c.family.len() + c.qualifier.len() + c.value().len());
-        self.row.len() + condition + self.ops.iter().map(|op| op_size(op) + Cell::OVERHEAD_BYTES).sum::<usize>()
+        let conditions: usize =
+            self.conditions.iter().map(|c| c.family.len() + c.qualifier.len() + c.value().len()).sum();
+        self.row.len() + conditions + self.ops.iter().map(|op| op_size(op) + Cell::OVERHEAD_BYTES).sum::<usize>()
     }
 
     /// Checks everything that can be checked without the table's schema.
@@ -200,7 +202,11 @@ impl Mutation {
                 )));
             }
         }
-        if let Some(condition) = &self.condition {
+        if self.conditions.len() > limits::CONDITIONS {
+            let (count, limit) = (self.conditions.len(), limits::CONDITIONS);
+            return Err(Error::invalid(format!("the mutation has {count} conditions, and the limit is {limit}")));
+        }
+        for condition in &self.conditions {
             limits::check_qualifier(&condition.qualifier)?;
             limits::check_size("the condition's value", condition.value().len(), limits::VALUE_BYTES)?;
         }

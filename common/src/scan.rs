@@ -25,6 +25,8 @@ pub struct Scan {
     pub max_cells: Option<usize>,
     #[doc(hidden)]
     pub select: Select,
+    /// The part of `select`'s filter that was given to [`Self::filter`], and so outlives a change of `select`.
+    own_filter: Option<Filter>,
 }
 
 impl Scan {
@@ -87,15 +89,21 @@ impl Scan {
         self
     }
 
-    /// Chooses the cells of each row. It replaces an earlier choice, its filter too.
-    pub fn select(mut self, select: Select) -> Self {
+    /// Chooses the cells of each row. It replaces an earlier [`Select`], with the filter of that. Filters that were
+    /// given to [`Self::filter`] stay.
+    pub fn select(mut self, mut select: Select) -> Self {
+        select.filter = match select.filter {
+            Some(filter) => Some(filter.after(self.own_filter.clone())),
+            None => self.own_filter.clone(),
+        };
         self.select = select;
         self
     }
 
-    /// Keeps only what `filter` passes: short for [`Select::filter`].
+    /// Keeps only what `filter` passes. A further filter is joined to the earlier ones with [`Filter::and`].
     pub fn filter(mut self, filter: Filter) -> Self {
-        self.select.filter = Some(filter);
+        self.own_filter = Some(filter.clone().after(self.own_filter));
+        self.select = self.select.filter(filter);
         self
     }
 

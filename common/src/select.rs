@@ -82,9 +82,10 @@ impl Select {
         self
     }
 
-    /// Keeps only what `filter` passes. It runs on the server.
+    /// Keeps only what `filter` passes. It runs on the server. A further filter is joined to the earlier ones with
+    /// [`Filter::and`].
     pub fn filter(mut self, filter: Filter) -> Self {
-        self.filter = Some(filter);
+        self.filter = Some(filter.after(self.filter));
         self
     }
 

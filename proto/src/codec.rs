@@ -22,12 +22,15 @@ const MOST_ITEMS: usize = limits::MUTATION_BYTES / Cell::OVERHEAD_BYTES + 10_000
 enum Shape {
     Message(&'static [(u32, Shape)]),
     Numbers,
+    /// A message that nests in itself. It counts as the most messages that its bytes can hold.
+    Recursive,
 }
 
 const LEAF: Shape = Shape::Message(&[]);
 const SELECT: Shape = Shape::Message(&[(1, LEAF)]);
 const GET: Shape = Shape::Message(&[(1, LEAF), (2, SELECT)]);
-const WRITE: Shape = Shape::Message(&[(2, Shape::Message(&[(3, LEAF)]))]);
+const CONDITION: Shape = Shape::Message(&[(5, Shape::Message(&[(5, Shape::Recursive)]))]);
+const WRITE: Shape = Shape::Message(&[(2, Shape::Message(&[(3, LEAF), (4, CONDITION)]))]);
 const SCAN: Shape = Shape::Message(&[(3, SELECT), (4, Shape::Message(&[(4, Shape::Numbers)]))]);
 const CALLS: Shape = Shape::Message(&[(1, Shape::Message(&[(5, GET), (6, WRITE), (7, SCAN)]))]);
 
@@ -35,7 +38,8 @@ impl Shape {
     /// Stops at what is malformed, as decoding will.
     fn count(&self, mut bytes: &[u8], items: &mut usize) -> Option<()> {
         let Self::Message(fields) = self else {
-            *items += bytes.len();
+            // A number takes at least one byte, and a message two.
+            *items += if matches!(self, Self::Numbers) { bytes.len() } else { bytes.len() / 2 };
             return Some(());
         };
         while !fields.is_empty() && !bytes.is_empty() && *items <= MOST_ITEMS {
@@ -117,7 +121,11 @@ mod tests {
         let select = Some(v1::Select { columns: vec![Default::default(); 10], ..Default::default() });
         let resume = Some(v1::Resume { filter_state: vec![0; 100], ..Default::default() });
         let mutation = v1::Mutation { ops: vec![Default::default(); 1000], ..Default::default() };
+        let all_of = |all| v1::Condition { all, ..Default::default() };
+        let nested = all_of(vec![all_of(vec![all_of(vec![Default::default(); 10])]); 5]);
+        let conditional = v1::Mutation { condition: Some(nested), ..Default::default() };
         for (request, expected) in [
+            (Request::Write(v1::Write { id: None, mutations: vec![conditional] }), 64),
             (Request::Get(v1::Get { rows: vec!["row".into(); 100], select: select.clone() }), 113),
             (Request::Scan(v1::Scan { select, resume, ..Default::default() }), 115),
             (Request::Write(v1::Write { id: None, mutations: vec![mutation; 2] }), 2004),

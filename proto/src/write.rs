@@ -26,7 +26,7 @@ impl From<Mutation> for v1::Mutation {
             part: 0,
             row: mutation.row,
             ops: mutation.ops.into_iter().map(Into::into).collect(),
-            condition: mutation.condition.map(Into::into),
+            condition: encode_conditions(mutation.conditions),
             ttl_ms: mutation.ttl.map(millis),
         }
     }
@@ -39,7 +39,7 @@ impl TryFrom<v1::Mutation> for Mutation {
         let mutation = Self {
             row: from.row,
             ops: from.ops.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
-            condition: from.condition.map(TryInto::try_into).transpose()?,
+            conditions: from.condition.map_or(Ok(Vec::new()), decode_conditions)?,
             ttl: from.ttl_ms.map(Duration::from_millis),
         };
         mutation.validate()?;
@@ -93,11 +93,40 @@ impl TryFrom<v1::Op> for Op {
     }
 }
 
+/// Several conditions travel as one of a kind that older servers refuse. They would ignore a new field of the mutation.
+fn encode_conditions(mut conditions: Vec<Condition>) -> Option<v1::Condition> {
+    if conditions.len() <= 1 {
+        return conditions.pop().map(Into::into);
+    }
+    let all = conditions.into_iter().map(Into::into).collect();
+    Some(v1::Condition { test: Test::All.into(), all, ..Default::default() })
+}
+
+fn decode_conditions(from: v1::Condition) -> Result<Vec<Condition>> {
+    if from.test() != Test::All {
+        return Ok(vec![from.try_into()?]);
+    }
+    if from.all.is_empty() || !(from.family.is_empty() && from.qualifier.is_empty() && from.value.is_empty()) {
+        return Err(Error::invalid(
+            "a condition of the kind ALL needs a list of conditions, and has no column or value",
+        ));
+    }
+    from.all.into_iter().map(TryInto::try_into).collect()
+}
+
+/// Rewords the error with which a server that predates [`Test::All`] refuses it.
+fn explain_old_server(error: Error) -> Error {
+    if error.message() != format!("unknown kind of condition {}", Test::All as i32) {
+        return error;
+    }
+    Error::invalid("this server is too old for a mutation with several conditions: upgrade the region servers first")
+}
+
 impl From<Condition> for v1::Condition {
     fn from(Condition { family, qualifier, expected }: Condition) -> Self {
         let (compare, value) = expected.unzip();
         let test = TESTS.iter().find(|row| row.0 == compare).map_or(Test::Unspecified, |row| row.1);
-        Self { family, qualifier, test: test.into(), value: value.unwrap_or_default() }
+        Self { family, qualifier, test: test.into(), value: value.unwrap_or_default(), all: Vec::new() }
     }
 }
 
@@ -105,6 +134,11 @@ impl TryFrom<v1::Condition> for Condition {
     type Error = Error;
 
     fn try_from(from: v1::Condition) -> Result<Self> {
+        if from.test() == Test::All || !from.all.is_empty() {
+            return Err(Error::invalid(
+                "only a mutation's outermost condition can hold others, and its kind must be ALL",
+            ));
+        }
         let Some((compare, _)) = TESTS.into_iter().find(|row| row.1 == from.test()) else {
             return Err(Error::invalid(format!("unknown kind of condition {}", from.test)));
         };
@@ -131,7 +165,7 @@ impl From<Result<Outcome>> for write_reply::Result {
 impl From<write_reply::Result> for Result<Outcome> {
     fn from(result: write_reply::Result) -> Self {
         match result.error {
-            Some(error) => Err(error.into()),
+            Some(error) => Err(explain_old_server(error.into())),
             None => Ok(Outcome::new(!result.condition_failed, decode_cells(result.families))),
         }
     }

@@ -256,6 +256,14 @@ impl Filter {
         }
     }
 
+    /// Passes what this and the `earlier` filter pass, if there is one.
+    pub(crate) fn after(self, earlier: Option<Self>) -> Self {
+        match earlier {
+            Some(earlier) => earlier.and(self),
+            None => self,
+        }
+    }
+
     /// Passes what either passes.
     #[must_use]
     pub fn or(self, other: Self) -> Self {

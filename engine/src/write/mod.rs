@@ -59,15 +59,20 @@ impl View {
     pub fn needs_read(&self, mutation: &Mutation, now_ms: u64) -> Result<bool> {
         let families = mutation.ops.iter().filter_map(Op::family);
         families
-            .chain(mutation.condition.as_ref().map(|c| &*c.family))
+            .chain(mutation.conditions.iter().map(|c| &*c.family))
             .try_for_each(|name| self.0.schema.position(name).map(drop))?;
         if mutation.ops.iter().filter(|op| op.qualifier().is_none()).count() > MAX_WIDE_DELETES {
             return Err(Error::invalid(format!(
                 "the limit is {MAX_WIDE_DELETES} deletes of a row or family in one mutation"
             )));
         }
-        Ok(mutation.condition.is_some()
+        Ok(!mutation.conditions.is_empty()
             || mutation.ops.iter().any(|op| builds_on_value(op) || self.rewrites(op, now_ms)))
+    }
+
+    /// Whether the mutation must write its columns whole. This can become true when another mutation is applied.
+    pub fn rewrites_columns(&self, mutation: &Mutation, now_ms: u64) -> bool {
+        mutation.ops.iter().any(|op| self.rewrites(op, now_ms))
     }
 
     /// Whether a step changes its column in a way that no delta can express.
@@ -84,24 +89,24 @@ impl View {
         self.build(mutation, None, now_ms).map(|(delta, _)| delta)
     }
 
-    /// Reads what the mutation depends on. There is no delta if its condition does not hold.
+    /// Reads what the mutation depends on. There is no delta if one of its conditions does not hold.
     pub async fn evaluate(&self, mutation: &Mutation, now_ms: u64) -> Result<(Option<Delta>, Outcome)> {
         let columns =
             |family: &str, qualifier| Columns { family: family.to_owned(), qualifiers: KeyRange::only(qualifier) };
-        let rewrites = mutation.ops.iter().any(|op| self.rewrites(op, now_ms));
+        let rewrites = self.rewrites_columns(mutation, now_ms);
         let read = mutation.ops.iter().filter(|op| rewrites || builds_on_value(op));
         let mut select = Select::new().versions(if rewrites { u32::MAX } else { 1 });
         select.columns.extend(read.filter_map(|op| Some(columns(op.family()?, op.qualifier()?))));
         select
             .columns
-            .extend(mutation.condition.iter().map(|condition| columns(&condition.family, &condition.qualifier)));
+            .extend(mutation.conditions.iter().map(|condition| columns(&condition.family, &condition.qualifier)));
 
         let mut stored = Stored::new();
         if !select.columns.is_empty() {
             let keep = |family, qualifier, versions| drop(stored.insert((family, qualifier), versions));
             self.reader(&select, now_ms)?.stored(&mutation.row, keep).await?;
         }
-        if let Some(condition) = &mutation.condition {
+        for condition in &mutation.conditions {
             let versions = stored.get(&(self.0.schema.position(&condition.family)?, condition.qualifier.clone()));
             let newest = versions.into_iter().flatten().find(|version| version.is_live(now_ms));
             if !condition.holds(newest.map(|version| &version.value[..])) {
