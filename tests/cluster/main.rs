@@ -24,6 +24,7 @@ mod servers;
 mod startup;
 mod store;
 mod tiering;
+mod write_ids;
 
 use terrace_client::{Mutation, Scan, Table};
 use terrace_tests::{Cluster, Role};

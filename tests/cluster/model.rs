@@ -179,3 +179,63 @@ async fn a_table_is_altered_under_writes_and_then_disabled_and_truncated() {
     cluster.revive().await;
     expect(&table, 0..3).await;
 }
+
+#[tokio::test]
+async fn every_condition_of_a_mutation_must_hold() {
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    table.put("row", "f", "a", "1").await.unwrap();
+    let (holds, fails) = (Condition::equals("f", "a", "1"), Condition::present("f", "b"));
+    let put = |conditions: &[&Condition]| {
+        conditions.iter().copied().cloned().fold(Mutation::new("row").put("f", "c", "2"), Mutation::when)
+    };
+    for conditions in [[&fails, &holds], [&holds, &fails]] {
+        assert!(!table.mutate(put(&conditions)).await.unwrap().applied);
+    }
+    assert_eq!(table.get("row").await.unwrap().unwrap().cells.len(), 1);
+    let unknown = table.mutate(put(&[&Condition::absent("g", "a"), &holds])).await.unwrap_err();
+    assert_eq!(unknown.kind(), ErrorKind::NotFound);
+    assert!(table.mutate(put(&[&holds; 1025])).await.unwrap_err().message().contains("the limit is 1024"));
+    assert!(table.mutate(put(&[&holds; 1024])).await.unwrap().applied);
+    assert!(table.mutate(put(&[&holds, &Condition::absent("f", "b")])).await.unwrap().applied);
+}
+
+#[tokio::test]
+async fn every_filter_of_a_read_applies() {
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    for row in ["a", "b"] {
+        table.mutate(Mutation::new(row).put("f", "x", "").put("f", "y", "")).await.unwrap();
+    }
+    let (row, column) = (|| Filter::Prefix("a".into()), || Filter::ColumnPrefix("x".into()));
+    for both in [
+        Scan::new().filter(row()).filter(column()),
+        Scan::new().select(Select::new().filter(row()).filter(column())),
+        Scan::new().select(Select::new().filter(row())).filter(column()),
+        Scan::new().filter(row()).select(Select::new().filter(column())),
+        Scan::new().filter(row()).filter(column()).select(Select::new().family("f")),
+    ] {
+        let rows = scan(&table, both.clone()).await;
+        assert!(rows.len() == 1 && rows[0].cells.len() == 1, "{both:?}: {rows:?}");
+    }
+}
+
+#[tokio::test]
+async fn a_put_beneath_an_expired_one_gives_the_same_row_in_a_batch_as_in_turn() {
+    let cluster = standalone(&[]).await;
+    let put = |timestamp: u64| Mutation::new("row").put_at("f", "q", timestamp, timestamp.to_string());
+    let expired = |timestamp| put(timestamp).ttl(Duration::from_millis(1));
+    let cases = [vec![expired(200), put(100)], vec![expired(100), expired(300), put(200)]];
+    for (case, mutations) in cases.into_iter().enumerate() {
+        // A region that has had no expiring version takes these as blind writes, so each gets a new table.
+        let in_turn = cluster.table(&format!("turn{case}"), &[]).await;
+        let in_batch = cluster.table(&format!("batch{case}"), &[]).await;
+        for mutation in mutations.clone() {
+            in_turn.mutate(mutation).await.unwrap();
+        }
+        assert!(in_batch.batch(mutations).await.iter().all(Result::is_ok));
+        let expected = in_turn.get("row").await.unwrap();
+        assert!(expected.is_some());
+        assert_eq!(in_batch.get("row").await.unwrap(), expected);
+    }
+}

@@ -9,6 +9,7 @@
 mod reshape;
 mod sessions;
 mod signals;
+mod skipped;
 
 use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
@@ -20,14 +21,16 @@ use parking_lot::Mutex;
 use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, Result, Schema};
 use terrace_engine::{Delta, Edit, Manifest, Region, View};
-use terrace_proto::cluster::region_command::{Action, Writes};
+use terrace_proto::cluster::region_command::{Action, Part, Writes};
 use terrace_proto::cluster::{Freeze, Note, RegionCommand, RegionImage, RegionState};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 
 use crate::host::Host;
+use crate::replica::fingerprint;
 use sessions::Sessions;
 pub(crate) use sessions::{Memory, WriteId};
 pub(crate) use signals::Signals;
+pub(crate) use skipped::Skipped;
 
 pub(crate) struct Machine {
     pub id: RegionId,
@@ -179,7 +182,12 @@ impl Machine {
     }
 
     /// The outer error stops the replica; the inner one refuses the command.
-    async fn run(&self, position: &Position, command: RegionCommand) -> Result<Result<Option<Snapshot>>> {
+    async fn run(
+        &self,
+        position: &Position,
+        command: RegionCommand,
+        skipped: &mut Skipped,
+    ) -> Result<Result<Option<Snapshot>>> {
         let action =
             command.action.ok_or_else(|| Error::corrupt("the log has a command that this build does not know"))?;
         let (view, index) = (self.region.view(), position.index());
@@ -199,7 +207,7 @@ impl Machine {
                 Action::Edit(_) if replayed => return Ok(Ok(None)),
                 Action::Edit(edit) => return self.edit(state, index, &edit),
                 _ if !current => return Ok(Err(self.refusal("has changed meanwhile"))),
-                Action::Writes(writes) => return self.write(state, writes).map(|()| Ok(None)),
+                Action::Writes(writes) => return self.write(state, writes, skipped).map(|()| Ok(None)),
                 Action::AbortMerge(_) => state.head.epoch.0 += 1,
                 Action::BeginClockReset(_) => {
                     state.head.reset_from_ms = state.head.reset_from_ms.max(state.clock_ms);
@@ -226,11 +234,19 @@ impl Machine {
         Error::unavailable(format!("region {} {why}", self.id))
     }
 
-    fn write(&self, state: &mut State, writes: Writes) -> Result<()> {
-        for write in writes.writes {
-            let Some(session) = state.sessions.enter(WriteId::new(write.id.as_ref())?) else { continue };
+    fn write(&self, state: &mut State, writes: Writes, skipped: &mut Skipped) -> Result<()> {
+        // A part without a fingerprint is of cluster version 1, whose replicas do not check it.
+        let fits = |session: &Memory, part: &Part| {
+            part.fingerprint == fingerprint::NONE || session.check_part(part.part, part.fingerprint).is_ok()
+        };
+        for (position, write) in writes.writes.into_iter().enumerate() {
+            let session = state.sessions.enter(WriteId::new(write.id.as_ref())?);
+            let Some(session) = session.filter(|session| write.parts.iter().all(|part| fits(session, part))) else {
+                skipped.push(position);
+                continue;
+            };
             for part in write.parts {
-                if session.record(part.part, part.result) && !part.delta.is_empty() {
+                if session.record(part.part, part.fingerprint, part.result) && !part.delta.is_empty() {
                     self.region.apply(&Delta(part.delta))?;
                 }
             }
@@ -271,10 +287,11 @@ impl StateMachine for Machine {
     fn apply(&self, position: &Position, command: Bytes) -> BoxFuture<'_, Result<Applied>> {
         let position = position.clone();
         Box::pin(async move {
-            Ok(match self.run(&position, terrace_proto::load("a command in the log", command)?).await? {
+            let mut skipped = Skipped::default();
+            Ok(match self.run(&position, terrace_proto::load("a command in the log", command)?, &mut skipped).await? {
                 Ok(snapshot) => {
                     let snapshot = snapshot.filter(|_| self.may_snapshot(&mut self.state.lock()));
-                    Applied { reply: Ok(Bytes::new()), snapshot }
+                    Applied { reply: Ok(skipped.into_reply()), snapshot }
                 }
                 Err(refusal) => Applied { reply: Err(refusal), snapshot: None },
             })

@@ -1,4 +1,4 @@
-//! The writes that a region remembers, so that a retry is applied once.
+//! The writes that a region remembers, so that a retry is applied once, and another write with its id is refused.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
@@ -8,6 +8,8 @@ use prost::Message;
 use terrace_common::{Error, KeyRange, Result};
 use terrace_proto::cluster::{self, RememberedResult};
 use terrace_proto::v1;
+
+use crate::replica::fingerprint;
 
 /// Clients stop retrying after half of this.
 const REMEMBERED_MS: u64 = 10 * 60 * 1000;
@@ -35,8 +37,8 @@ fn parse_session(bytes: &[u8]) -> Option<u128> {
 /// The parts of one write that have been applied.
 #[derive(Debug, Clone, Default, PartialEq)]
 pub(crate) struct Memory {
-    /// Sorted.
-    parts: Vec<u32>,
+    /// Each with its fingerprint. Sorted.
+    parts: Vec<(u32, u32)>,
     /// Of the parts that did more than succeed.
     results: BTreeMap<u32, RememberedResult>,
     /// A range delete has keys for parts, since splits and merges move the borders. A [union](KeyRange::union).
@@ -44,14 +46,42 @@ pub(crate) struct Memory {
 }
 
 impl Memory {
+    pub fn is_empty(&self) -> bool {
+        self.parts.is_empty() && self.deleted.is_empty()
+    }
+
     pub fn result(&self, part: u32) -> Option<RememberedResult> {
-        self.parts.binary_search(&part).ok().map(|_| self.results.get(&part).cloned().unwrap_or_default())
+        self.find(part).ok().map(|_| self.results.get(&part).cloned().unwrap_or_default())
+    }
+
+    fn find(&self, part: u32) -> Result<usize, usize> {
+        self.parts.binary_search_by_key(&part, |(part, _)| *part)
+    }
+
+    /// Fails if the id has been used for something other than this mutation.
+    pub fn check_part(&self, part: u32, fingerprint: u32) -> Result<()> {
+        if !self.deleted.is_empty() {
+            return Err(reused("a range delete"));
+        }
+        match self.find(part) {
+            Ok(at) if differ(self.parts[at].1, fingerprint) => Err(reused(&format!("another mutation as part {part}"))),
+            _ => Ok(()),
+        }
+    }
+
+    /// Fails if the id has been used for mutations. Other range deletes cannot be told from this one, since a client
+    /// cuts its range where it thinks that regions end.
+    pub fn check_delete(&self) -> Result<()> {
+        if !self.parts.is_empty() {
+            return Err(reused("mutations"));
+        }
+        Ok(())
     }
 
     /// Returns false if the part has been applied before.
-    pub fn record(&mut self, part: u32, result: Option<RememberedResult>) -> bool {
-        let Err(at) = self.parts.binary_search(&part) else { return false };
-        self.parts.insert(at, part);
+    pub fn record(&mut self, part: u32, fingerprint: u32, result: Option<RememberedResult>) -> bool {
+        let Err(at) = self.find(part) else { return false };
+        self.parts.insert(at, (part, fingerprint));
         // Copied, or its bytes would keep the whole log entry in memory.
         self.results.extend(
             result.and_then(|result| Message::decode(&result.encode_to_vec()[..]).ok()).map(|copy| (part, copy)),
@@ -69,6 +99,20 @@ impl Memory {
         self.deleted = KeyRange::union(std::mem::take(&mut self.deleted));
         new
     }
+
+    /// Empty if no part has one, so that cluster version 1 stores nothing new.
+    fn fingerprints(&self) -> Vec<u32> {
+        let all = self.parts.iter().map(|(_, fingerprint)| *fingerprint);
+        if all.clone().all(|fingerprint| fingerprint == fingerprint::NONE) { Vec::new() } else { all.collect() }
+    }
+}
+
+fn differ(remembered: u32, given: u32) -> bool {
+    remembered != given && remembered != fingerprint::NONE && given != fingerprint::NONE
+}
+
+fn reused(what: &str) -> Error {
+    Error::invalid(format!("the write's id has been used for {what}: give each write a new sequence number"))
 }
 
 #[derive(Debug)]
@@ -92,8 +136,9 @@ impl Sessions {
             let id = parse_session(&stored.id).ok_or_else(|| Error::corrupt("a remembered session is malformed"))?;
             let (sequence, expires_ms) = (stored.sequence, stored.remaining_ms.min(REMEMBERED_MS));
             let mut session = Session { sequence, memory: Memory::default(), expires_ms };
-            for part in stored.parts {
-                session.memory.record(part, stored.results.get(&part).cloned());
+            let fingerprints = stored.fingerprints.into_iter().chain(std::iter::repeat(fingerprint::NONE));
+            for (part, fingerprint) in stored.parts.into_iter().zip(fingerprints) {
+                session.memory.record(part, fingerprint, stored.results.get(&part).cloned());
             }
             for keys in stored.deleted {
                 session.memory.record_delete(&keys.into());
@@ -108,7 +153,8 @@ impl Sessions {
         let save = |(id, session): (&u128, &Session)| cluster::Session {
             id: Bytes::copy_from_slice(&id.to_le_bytes()),
             sequence: session.sequence,
-            parts: session.memory.parts.clone(),
+            parts: session.memory.parts.iter().map(|(part, _)| *part).collect(),
+            fingerprints: session.memory.fingerprints(),
             results: session.memory.results.clone(),
             deleted: session.memory.deleted.iter().cloned().map(Into::into).collect(),
             remaining_ms: session.expires_ms - self.now_ms,
@@ -162,8 +208,8 @@ impl Sessions {
                 Entry::Occupied(mut ours) if ours.get().sequence == theirs.sequence => {
                     let ours = ours.get_mut();
                     ours.expires_ms = ours.expires_ms.max(theirs.expires_ms);
-                    for part in theirs.memory.parts {
-                        ours.memory.record(part, theirs.memory.results.remove(&part));
+                    for (part, fingerprint) in theirs.memory.parts {
+                        ours.memory.record(part, fingerprint, theirs.memory.results.remove(&part));
                     }
                     for keys in &theirs.memory.deleted {
                         ours.memory.record_delete(keys);
@@ -180,7 +226,7 @@ mod tests {
     use super::*;
 
     fn applies(sessions: &mut Sessions, sequence: u64, part: u32) -> bool {
-        sessions.enter(WriteId { session: 7, sequence }).is_some_and(|memory| memory.record(part, None))
+        sessions.enter(WriteId { session: 7, sequence }).is_some_and(|memory| memory.record(part, 100 + part, None))
     }
 
     #[test]
@@ -191,6 +237,18 @@ mod tests {
         assert!(!applies(&mut sessions, 2, 1) && !applies(&mut sessions, 1, 5));
         assert!(sessions.recall(WriteId { session: 7, sequence: 1 }).is_err());
         assert!(applies(&mut sessions, 3, 1));
+    }
+
+    #[test]
+    fn fingerprints_survive_a_snapshot_and_a_merge_and_a_missing_one_matches_any() {
+        let (id, mut lower, mut upper) =
+            (WriteId { session: 7, sequence: 1 }, Sessions::default(), Sessions::default());
+        assert!(lower.enter(id).unwrap().record(0, fingerprint::NONE, None) && applies(&mut upper, 1, 1));
+        assert!(lower.save()[0].fingerprints.is_empty());
+        lower.absorb(Sessions::load(upper.save()).unwrap());
+        let memory = Sessions::load(lower.save()).unwrap().recall(id).unwrap();
+        assert!(memory.check_part(0, 5).is_ok() && memory.check_part(1, 101).is_ok());
+        assert!(memory.check_part(1, 5).is_err() && memory.check_delete().is_err());
     }
 
     #[test]

@@ -1,5 +1,9 @@
 //! Row latches. A write that is evaluated against its row holds the latch alone until it has been applied.
 //! Blind writes share it, so they wait only for such a one. Waiters are served in order.
+//!
+//! A put beneath a version with a time to live of its own must be evaluated, and the region knows of that version
+//! only once it has been applied. So blind writes do not share a latch if one could land beneath the other's
+//! expiring version. That takes a time to live and a timestamp of the client's, on one side or one on each.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};
@@ -7,7 +11,35 @@ use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use terrace_common::{Mutation, Op};
 use tokio::sync::oneshot;
+
+/// What the holders of a latch do to the row.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) struct Access {
+    expires: bool,
+    chooses_timestamp: bool,
+}
+
+impl Access {
+    pub const EXCLUSIVE: Self = Self { expires: true, chooses_timestamp: true };
+
+    pub fn blind(mutation: &Mutation) -> Self {
+        let chooses_timestamp = mutation.ops.iter().any(|op| matches!(op, Op::Put { timestamp: Some(_), .. }));
+        Self { expires: mutation.ttl.is_some(), chooses_timestamp }
+    }
+
+    fn with(self, other: Self) -> Self {
+        Self {
+            expires: self.expires || other.expires,
+            chooses_timestamp: self.chooses_timestamp || other.chooses_timestamp,
+        }
+    }
+
+    fn can_share(self, other: Self) -> bool {
+        self.with(other) != Self::EXCLUSIVE
+    }
+}
 
 #[derive(Debug, Default)]
 pub(super) struct Latches {
@@ -19,8 +51,9 @@ pub(super) struct Latches {
 #[derive(Debug)]
 struct Holders {
     count: usize,
-    alone: bool,
-    waiting: VecDeque<(bool, oneshot::Sender<Latch>)>,
+    /// Of all that have held the latch since it was last free.
+    access: Access,
+    waiting: VecDeque<(Access, oneshot::Sender<Latch>)>,
 }
 
 /// Released when dropped.
@@ -32,16 +65,17 @@ pub(super) struct Latch {
 
 impl Latches {
     /// Takes a latch, or else a place in its queue. Dropping the place gives it up.
-    pub fn take(self: &Arc<Self>, row: &[u8], alone: bool) -> Result<Latch, oneshot::Receiver<Latch>> {
+    pub fn take(self: &Arc<Self>, row: &[u8], access: Access) -> Result<Latch, oneshot::Receiver<Latch>> {
         let key = self.hasher.hash_one(row);
         match self.held.lock().entry(key) {
-            Entry::Vacant(free) => drop(free.insert(Holders { count: 1, alone, waiting: VecDeque::new() })),
-            Entry::Occupied(mut held) if !alone && !held.get().alone && held.get().waiting.is_empty() => {
-                held.get_mut().count += 1
+            Entry::Vacant(free) => drop(free.insert(Holders { count: 1, access, waiting: VecDeque::new() })),
+            Entry::Occupied(mut held) if held.get().access.can_share(access) && held.get().waiting.is_empty() => {
+                let holders = held.get_mut();
+                (holders.count, holders.access) = (holders.count + 1, holders.access.with(access));
             }
             Entry::Occupied(mut held) => {
                 let (sender, place) = oneshot::channel();
-                held.get_mut().waiting.push_back((alone, sender));
+                held.get_mut().waiting.push_back((access, sender));
                 return Err(place);
             }
         }
@@ -55,12 +89,12 @@ impl Drop for Latch {
         if let Entry::Occupied(mut held) = self.latches.held.lock().entry(self.key) {
             let holders = held.get_mut();
             holders.count -= 1;
-            while let Some((alone, sender)) = holders
-                .waiting
-                .pop_front_if(|(alone, sender)| sender.is_closed() || holders.count == 0 || !*alone && !holders.alone)
-            {
+            while let Some((access, sender)) = holders.waiting.pop_front_if(|(access, sender)| {
+                sender.is_closed() || holders.count == 0 || holders.access.can_share(*access)
+            }) {
                 if !sender.is_closed() {
-                    (holders.count, holders.alone) = (holders.count + 1, alone);
+                    holders.access = if holders.count == 0 { access } else { holders.access.with(access) };
+                    holders.count += 1;
                     next.push(sender);
                 }
             }
@@ -79,14 +113,30 @@ impl Drop for Latch {
 mod tests {
     use super::*;
 
+    const BLIND: Access = Access { expires: false, chooses_timestamp: false };
+
+    #[test]
+    fn a_write_that_expires_and_one_with_its_own_timestamp_take_turns() {
+        let latches = Arc::new(Latches::default());
+        let (expiring, timestamped) = (Access { expires: true, ..BLIND }, Access { chooses_timestamp: true, ..BLIND });
+        let first = [BLIND, expiring, expiring].map(|access| latches.take(b"r", access).unwrap());
+        let mut second = [timestamped, BLIND, timestamped].map(|access| latches.take(b"r", access).unwrap_err());
+        let mut third = latches.take(b"r", expiring).unwrap_err();
+        drop(first);
+        let second = second.each_mut().map(|place| place.try_recv().unwrap());
+        assert!(third.try_recv().is_err());
+        drop(second);
+        assert!(third.try_recv().is_ok());
+    }
+
     #[test]
     fn blind_writes_share_and_an_evaluated_one_takes_its_turn_alone() {
         let latches = Arc::new(Latches::default());
-        let (first, second) = (latches.take(b"r", false).unwrap(), latches.take(b"r", false).unwrap());
-        let abandoned = latches.take(b"r", true).unwrap_err();
-        let mut evaluated = latches.take(b"r", true).unwrap_err();
-        let mut later = [false, false].map(|alone| latches.take(b"r", alone).unwrap_err());
-        assert!(latches.take(b"other", true).is_ok());
+        let (first, second) = (latches.take(b"r", BLIND).unwrap(), latches.take(b"r", BLIND).unwrap());
+        let abandoned = latches.take(b"r", Access::EXCLUSIVE).unwrap_err();
+        let mut evaluated = latches.take(b"r", Access::EXCLUSIVE).unwrap_err();
+        let mut later = [BLIND; 2].map(|access| latches.take(b"r", access).unwrap_err());
+        assert!(latches.take(b"other", Access::EXCLUSIVE).is_ok());
 
         drop((first, abandoned));
         assert!(evaluated.try_recv().is_err());

@@ -4,6 +4,7 @@ mod background;
 mod clock;
 mod departure;
 mod explain;
+pub(crate) mod fingerprint;
 mod latches;
 mod load;
 mod read;

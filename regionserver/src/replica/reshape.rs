@@ -71,13 +71,21 @@ impl Replica {
     }
 
     pub async fn delete_range(&self, epoch: Epoch, delete: v1::DeleteRange) -> Answer<()> {
-        self.machine.recall(WriteId::new(delete.id.as_ref())?)?;
+        let id = WriteId::new(delete.id.as_ref())?;
+        self.machine.recall(id)?.check_delete()?;
         let stamp = self.stamp()?;
         self.check_route(epoch, stamp.epoch == epoch)?;
         if terrace_proto::key_range(&delete.range) != KeyRange::all() {
             check_enabled(&self.view())?;
         }
-        self.propose_flushed(stamp, Action::DeleteRange(delete)).await.map_err(|error| self.redirect(error))
+        self.propose_flushed(stamp, Action::DeleteRange(delete)).await.map_err(|error| self.redirect(error))?;
+        // The entry is skipped if a later write of the session got into the log before it.
+        match self.machine.recall(id) {
+            Err(error) if error.kind() == ErrorKind::Invalid => {
+                Err(Error::new(ErrorKind::OutcomeUnknown, error.message()).into())
+            }
+            _ => Ok(()),
+        }
     }
 
     /// A client's flush, or with `compact` its compaction. Returns once the store's checkpoint shows it.

@@ -4,7 +4,6 @@
 
 use std::sync::Arc;
 
-use bytes::Bytes;
 use futures::StreamExt;
 use futures::stream::FuturesOrdered;
 use parking_lot::Mutex;
@@ -16,6 +15,7 @@ use tokio::sync::{Notify, OwnedRwLockReadGuard, oneshot};
 
 use super::latches::Latch;
 use super::{Replica, Stamp};
+use crate::machine::Skipped;
 
 const ENTRIES_IN_FLIGHT: usize = 2;
 /// An entry takes no further write once it has this many bytes.
@@ -33,7 +33,7 @@ pub(super) struct Batch {
 }
 
 pub(super) enum Step {
-    Blind(u32, Mutation),
+    Blind { part: u32, fingerprint: u32, mutation: Mutation },
     Evaluated(Part),
 }
 
@@ -119,7 +119,9 @@ impl Replica {
         let now_ms = self.write_time().unwrap_or_else(|_| self.machine.signals.clock_ms());
         let (view, stamp) = (self.view(), batches[0].0.stamp);
         let part = |step| match step {
-            Step::Blind(part, mutation) => Ok(Part { part, delta: view.blind(&mutation, now_ms)?.0, result: None }),
+            Step::Blind { part, fingerprint, mutation } => {
+                Ok(Part { part, fingerprint, delta: view.blind(&mutation, now_ms)?.0, result: None })
+            }
             Step::Evaluated(part) => Ok(part),
         };
         let write = |(batch, _): &mut Waiting| {
@@ -132,10 +134,18 @@ impl Replica {
             Err(error) => Err(Error::unavailable(error.message())),
         };
         async move {
-            let outcome = async { proposal?.await.map(|_: Bytes| ()) }.await;
-            for (Batch { latches, gate, .. }, sender) in batches {
+            let outcome = async { proposal?.await.map(Skipped::from_reply) }.await;
+            for (position, (Batch { latches, gate, .. }, sender)) in batches.into_iter().enumerate() {
                 drop((latches, gate));
-                sender.send(outcome.clone()).ok();
+                let outcome = match &outcome {
+                    Ok(skipped) if skipped.contains(position) => Err(Error::invalid(
+                        "another write of the session, with this id or a later one, was applied first: \
+                         a session makes one write at a time, each with a new sequence number",
+                    )),
+                    Ok(_) => Ok(()),
+                    Err(error) => Err(error.clone()),
+                };
+                sender.send(outcome).ok();
             }
         }
     }

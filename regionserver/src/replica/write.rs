@@ -3,20 +3,22 @@
 //! Its mutations are committed in order, in as few batches as the latches allow, and each batch only after the
 //! one before. So whatever a failed call has applied is a prefix, and a retry keeps the order.
 
+use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::env::{is_planted, random_id};
-use terrace_common::{Epoch, Error, ErrorKind, Mutation, Result, Select, limits};
+use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result, Select, limits};
 use terrace_proto::cluster::RememberedResult;
 use terrace_proto::cluster::region_command::Part;
 use terrace_proto::v1::write_reply;
 use terrace_proto::{MAX_WRITE_PARTS, v1};
 
+use super::latches::Access;
 use super::sequencer::{Batch, ENTRY_BYTES, Step};
-use super::{Answer, Replica, check_enabled};
+use super::{Answer, Replica, check_enabled, fingerprint};
 use crate::machine::WriteId;
 
 /// A longer result is remembered without its values.
@@ -49,12 +51,17 @@ impl Replica {
 
         let wire_id = write.id.unwrap_or_default();
         let batch = Batch { id: wire_id, stamp, steps: Vec::new(), bytes: 0, latches: Vec::new(), gate };
-        let mut call = Call { replica: self, id, batch, committed: false, result_bytes: 0 };
+        let mut call = Call { replica: self, id, batch, expiring: HashMap::new(), committed: false, result_bytes: 0 };
         match call.run(write.mutations).await {
             Ok(results) => Ok(v1::WriteReply { results }),
             Err(error) if call.committed => Err(self.redirect(Error::new(ErrorKind::OutcomeUnknown, error.message()))),
             Err(error) => Err(self.redirect(error)),
         }
+    }
+
+    /// Replicas of cluster version 1 would drop fingerprints, and so come to differ from the others.
+    fn keeps_fingerprints(&self) -> bool {
+        self.host.node.cluster_version() >= ClusterVersion::V2
     }
 }
 
@@ -72,11 +79,21 @@ fn check_parts(mutations: &[v1::Mutation]) -> Result<()> {
     Ok(())
 }
 
+/// The lowest and the highest timestamp of a mutation's puts, if the client has chosen them all.
+fn chosen_timestamps(mutation: &Mutation) -> Option<(u64, u64)> {
+    mutation.ops.iter().try_fold((u64::MAX, 0), |(lowest, highest), op| match op {
+        Op::Put { timestamp, .. } => timestamp.map(|timestamp| (lowest.min(timestamp), highest.max(timestamp))),
+        _ => Some((lowest, highest)),
+    })
+}
+
 struct Call<'a> {
     replica: &'a Replica,
     id: WriteId,
     /// What has been latched and not yet committed.
     batch: Batch,
+    /// The rows that `batch` holds alone for blind puts that expire, each with the highest timestamp of those.
+    expiring: HashMap<Bytes, u64>,
     /// Whether any batch has been applied.
     committed: bool,
     result_bytes: usize,
@@ -86,6 +103,12 @@ impl Call<'_> {
     async fn run(&mut self, mutations: Vec<v1::Mutation>) -> Result<Vec<write_reply::Result>> {
         let (replica, machine) = (self.replica, &self.replica.machine);
         let earlier = machine.recall(self.id)?;
+        let fingerprint_of =
+            if replica.keeps_fingerprints() { fingerprint::of_mutation } else { |_: &v1::Mutation| fingerprint::NONE };
+        // All are checked first, so that a call with a reused id changes nothing.
+        if !earlier.is_empty() {
+            mutations.iter().try_for_each(|mutation| earlier.check_part(mutation.part, fingerprint_of(mutation)))?;
+        }
         let mut results = Vec::with_capacity(mutations.len());
         for mutation in mutations {
             let part = mutation.part;
@@ -93,7 +116,7 @@ impl Call<'_> {
                 results.push(self.recalled(&mutation.row, remembered).await?);
                 continue;
             }
-            let now_ms = replica.write_time()?;
+            let (fingerprint, now_ms) = (fingerprint_of(&mutation), replica.write_time()?);
             let check = |mutation: Mutation| Ok((replica.view().needs_read(&mutation, now_ms)?, mutation));
             let (needs_read, mutation) = match Mutation::try_from(mutation).and_then(check) {
                 Ok(checked) => checked,
@@ -103,20 +126,12 @@ impl Call<'_> {
                 }
             };
             replica.traffic.record(&mutation.row);
-            let latch = match replica.latches.take(&mutation.row, needs_read) {
-                Ok(latch) => latch,
-                Err(place) => {
-                    // Waiting with latches in hand could deadlock.
-                    self.commit().await?;
-                    place.await.map_err(|_| Error::unavailable("the region is closing"))?
-                }
-            };
-            self.batch.latches.push(latch);
-            if needs_read {
-                results.push(Box::pin(self.evaluate(part, &mutation)).await?);
+            if needs_read || !self.latch_blind(&mutation, now_ms).await? {
+                self.latch(&mutation.row, Access::EXCLUSIVE).await?;
+                results.push(Box::pin(self.evaluate(part, fingerprint, &mutation)).await?);
             } else {
                 self.batch.bytes += mutation.size();
-                self.batch.steps.push(Step::Blind(part, mutation));
+                self.batch.steps.push(Step::Blind { part, fingerprint, mutation });
                 results.push(write_reply::Result::default());
             }
             if self.batch.bytes >= ENTRY_BYTES {
@@ -126,12 +141,52 @@ impl Call<'_> {
         self.commit().await.map(|()| results)
     }
 
+    async fn latch(&mut self, row: &[u8], access: Access) -> Result<()> {
+        let latch = match self.replica.latches.take(row, access) {
+            Ok(latch) => latch,
+            Err(place) => {
+                // Waiting with latches in hand could deadlock.
+                self.commit().await?;
+                place.await.map_err(|_| Error::unavailable("the region is closing"))?
+            }
+        };
+        self.batch.latches.push(latch);
+        Ok(())
+    }
+
+    /// Latches the row of a mutation that needed no read when it was checked. Returns false, without the latch, if
+    /// a write that has been applied since then makes it need one.
+    async fn latch_blind(&mut self, mutation: &Mutation, now_ms: u64) -> Result<bool> {
+        // A row's history in ascending order stays in one entry, since none of it lands beneath an earlier put.
+        if let Some(highest) = self.expiring.get_mut(&mutation.row)
+            && let Some((lowest, new_highest)) = chosen_timestamps(mutation)
+            && lowest >= *highest
+        {
+            *highest = new_highest.max(*highest);
+            return Ok(true);
+        }
+        let access = Access::blind(mutation);
+        self.latch(&mutation.row, access).await?;
+        if self.replica.view().rewrites_columns(mutation, now_ms) {
+            self.batch.latches.pop();
+            return Ok(false);
+        }
+        if access == Access::EXCLUSIVE
+            && let Some((_, highest)) = chosen_timestamps(mutation)
+        {
+            self.expiring.insert(mutation.row.clone(), highest);
+        }
+        Ok(true)
+    }
+
     /// The row's latch is held. Every outcome goes through the log, a failed condition too: that proves that
     /// this replica still led when it read, and keeps a delayed copy of the call from succeeding later.
-    async fn evaluate(&mut self, part: u32, mutation: &Mutation) -> Result<write_reply::Result> {
+    async fn evaluate(&mut self, part: u32, fingerprint: u32, mutation: &Mutation) -> Result<write_reply::Result> {
         let machine = &self.replica.machine;
         // Another attempt may have had the latch just before.
-        if let Some(remembered) = machine.recall(self.id)?.result(part) {
+        let earlier = machine.recall(self.id)?;
+        earlier.check_part(part, fingerprint)?;
+        if let Some(remembered) = earlier.result(part) {
             return self.recalled(&mutation.row, remembered).await;
         }
         let evaluated = match limits::check_size("the reply to this batch", self.result_bytes, RESULT_BYTES) {
@@ -154,7 +209,7 @@ impl Call<'_> {
         let remembered =
             (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values });
         self.batch.bytes += delta.len() + remembered.as_ref().map_or(0, Message::encoded_len);
-        self.batch.steps.push(Step::Evaluated(Part { part, delta, result: remembered }));
+        self.batch.steps.push(Step::Evaluated(Part { part, fingerprint, delta, result: remembered }));
         Ok(result)
     }
 
@@ -174,6 +229,7 @@ impl Call<'_> {
     }
 
     async fn commit(&mut self) -> Result<()> {
+        self.expiring.clear();
         let Batch { id, stamp, steps, bytes, latches, gate } = &mut self.batch;
         let (steps, latches, bytes) = (std::mem::take(steps), std::mem::take(latches), std::mem::take(bytes));
         if !steps.is_empty() {

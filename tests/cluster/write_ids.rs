@@ -1,0 +1,96 @@
+//! A write that reuses another's id is refused. The client never does that, so these calls are sent around it.
+
+use futures::stream;
+use terrace_client::{Error, ErrorKind, KeyRange, Mutation, Result, Scan, Table};
+use terrace_proto::v1;
+use terrace_proto::v1::call::Request;
+use terrace_proto::v1::data_client::DataClient;
+use terrace_proto::v1::reply::Response;
+use terrace_tests::{Cluster, scan};
+
+use crate::standalone;
+
+fn id(sequence: u64) -> Option<v1::WriteId> {
+    Some(v1::WriteId { session: vec![7; 16].into(), sequence })
+}
+
+fn write(sequence: u64, mutations: impl IntoIterator<Item = Mutation>) -> Request {
+    let mutations = mutations.into_iter().zip(0..).map(|(mutation, part)| v1::Mutation { part, ..mutation.into() });
+    Request::Write(v1::Write { id: id(sequence), mutations: mutations.collect() })
+}
+
+fn put(row: &str) -> Mutation {
+    Mutation::new(row).put("f", "q", "v")
+}
+
+fn delete(sequence: u64, start: &str, end: &str) -> Request {
+    Request::DeleteRange(v1::DeleteRange { id: id(sequence), range: Some(KeyRange::new(start, end).into()) })
+}
+
+/// Sends the calls to the table's only region in one message, so that they race.
+async fn send<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Result<()>; N] {
+    let region_id = cluster.regions(table).await[0].id;
+    let call = |(request, id)| v1::Call { id, region_id, epoch: 1, timeout_ms: 0, request: Some(request) };
+    let calls = stream::iter([v1::Calls { calls: requests.into_iter().zip(0..).map(call).collect() }]);
+    let server = terrace_proto::Dialer::default().endpoint(&cluster.addresses()).unwrap().connect_lazy();
+    let mut stream = DataClient::new(server).exchange(calls).await.unwrap().into_inner();
+    let mut replies = Vec::new();
+    while replies.len() < N {
+        replies.extend(stream.message().await.unwrap().unwrap().replies);
+    }
+    replies.sort_by_key(|reply| reply.id);
+    std::array::from_fn(|at| match replies[at].response.take().unwrap() {
+        Response::Error(error) => Err(Error::from(error)),
+        _ => Ok(()),
+    })
+}
+
+async fn keys(table: &Table) -> Vec<String> {
+    scan(table, Scan::new()).await.iter().map(|row| String::from_utf8_lossy(&row.key).into_owned()).collect()
+}
+
+#[tokio::test]
+async fn a_retry_is_acknowledged_and_another_write_with_its_id_is_refused() {
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    let accepted = async |request| assert_eq!(send(&cluster, &table, [request]).await, [Ok(())]);
+    let refused = async |request| {
+        let [result] = send(&cluster, &table, [request]).await;
+        let error = result.expect_err("a reused id was acknowledged");
+        assert!(error.kind() == ErrorKind::Invalid && error.message().contains("new sequence number"), "{error}");
+    };
+    accepted(write(1, [put("a"), put("m")])).await;
+    refused(write(1, [put("b"), put("m"), put("n")])).await;
+    refused(write(1, [Mutation::new("a").increment("f", "n", 1)])).await;
+    refused(delete(1, "a", "z")).await;
+
+    // The restarted region knows the write from its snapshot.
+    table.flush().await.unwrap();
+    cluster.all()[0].kill();
+    cluster.revive().await;
+    assert_eq!(keys(&table).await, ["a", "m"]);
+    accepted(write(1, [put("a"), put("m")])).await;
+    refused(write(1, [put("a"), put("n")])).await;
+
+    accepted(delete(2, "a", "k")).await;
+    table.mutate(put("c")).await.unwrap();
+    accepted(delete(2, "b", "k")).await;
+    refused(write(2, [put("z")])).await;
+    assert_eq!(keys(&table).await, ["c", "m"]);
+}
+
+#[tokio::test]
+async fn of_racing_writes_in_one_session_only_those_that_were_applied_are_acknowledged() {
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    for round in 1..=20 {
+        // The first two share an id, and the last has an earlier one.
+        let (rows, sequence) = (["a", "b", "c"].map(|row| format!("{row}{round}")), 2 * round);
+        let calls = [0, 1, 2].map(|at| write(sequence - at as u64 / 2, [put(&rows[at])]));
+        let results = send(&cluster, &table, calls).await;
+        assert!(results[0].is_ok() != results[1].is_ok(), "{results:?}");
+        for (row, result) in rows.iter().zip(results) {
+            assert_eq!(table.get(row).await.unwrap().is_some(), result.is_ok(), "{row}: {result:?}");
+        }
+    }
+}
