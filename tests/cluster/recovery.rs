@@ -63,6 +63,7 @@ async fn a_damaged_file_is_named_and_everything_else_comes_back_once_the_loss_is
         table.flush().await.unwrap();
     }
     old.run(&["table", "disable", "b"]).await;
+    let version = old.client().status().await.unwrap().cluster_version;
     kill(&old);
     damage(&file);
 
@@ -80,6 +81,7 @@ async fn a_damaged_file_is_named_and_everything_else_comes_back_once_the_loss_is
     let said = old.run(&["recover", "--store", &old.store(), "--yes", "--accept-loss"]).await;
     assert!(said.contains("lost: table 'a', rows ['row000000', ") && said.contains("back from deletion"), "{said}");
     let new = successor(&old).await;
+    assert_eq!(new.client().status().await.unwrap().cluster_version, version);
     expect(&new.client().table("a"), 50..100).await;
     new.refuses(&["count", "b"], "disabled").await;
     new.run(&["table", "enable", "b"]).await;
@@ -235,18 +237,23 @@ async fn masters_are_replaced_under_load_and_learn_what_their_checkpoint_lacks()
     cluster.run(&["snapshot", "restore", "early", "restored"]).await;
     load.advance().await;
 
-    // One master keeps its data directory, and comes back with it.
-    let (masters, cluster_id) = (cluster.masters(), client.status().await.unwrap().cluster_id);
-    masters.iter().for_each(|master| master.kill());
-    masters.iter().for_each(|master| fs::remove_dir_all(&master.data).unwrap());
+    // A follower outlives the others. It exits when it has been replaced, and comes back with its data directory.
+    let (mut masters, before) = (cluster.masters(), client.status().await.unwrap());
+    let survivor = masters.remove(masters.iter().position(|master| master.address != before.leading_master).unwrap());
+    for lost in masters {
+        lost.kill();
+        fs::remove_dir_all(&lost.data).unwrap();
+    }
     rewind_catalog(&cluster, &checkpoint);
     let said = cluster.run(&["recover", "--store", &cluster.store(), "--masters"]).await;
     assert!(said.contains("Nothing has been changed") && !Path::new(&cluster.path("store/recovery")).exists());
     cluster.run(&["recover", "--store", &cluster.store(), "--masters", "--yes"]).await;
+    assert!(!survivor.exit().await.success());
     load.advance().await;
     cluster.revive().await;
+    assert!(survivor.log().contains("rejoins as a new one"));
 
-    assert_eq!(client.status().await.unwrap().cluster_id, cluster_id);
+    assert_eq!(client.status().await.unwrap().cluster_id, before.cluster_id);
     assert!(!Path::new(&cluster.path("store/recovery")).exists());
     assert_eq!(table_names(&cluster).await, ["again", "loaded", "restored", "source"]);
     assert_eq!(client.describe_table("again").await.unwrap().replicas, 2);
@@ -314,4 +321,14 @@ async fn a_table_whose_servers_were_down_while_the_masters_were_replaced_keeps_i
     assert!(renamed.starts_with("t-"), "{renamed}");
     expect(&fresh.table(&renamed), 0..30).await;
     expect(&fresh.table("t"), 0..10).await;
+}
+
+#[tokio::test]
+async fn the_master_of_a_standalone_server_is_not_replaced() {
+    let cluster = standalone(&[]).await;
+    cluster.table("t", &[]).await;
+    kill(&cluster);
+    let before = contents(&cluster);
+    cluster.refuses(&["recover", "--store", &cluster.store(), "--masters", "--yes"], "standalone").await;
+    assert!(contents(&cluster) == before);
 }

@@ -6,11 +6,12 @@
 
 use terrace_common::{ClusterId, Error, Result};
 use terrace_engine::Store;
-use terrace_proto::cluster::{Catalog, IdRange};
+use terrace_proto::NODES;
+use terrace_proto::cluster::{Catalog, IdRange, NodeRecord};
 
 use super::RECOVERY;
 use super::damage::Damage;
-use super::last_catalog::{LastCatalog, intact_image};
+use super::last_catalog::{LastCatalog, get_intact, intact_image};
 use crate::catalog;
 
 /// What new masters would start from. Reading it changes nothing.
@@ -19,6 +20,8 @@ pub struct MasterRecovery {
     store: Store,
     accept_loss: bool,
     catalog: Catalog,
+    /// The names of the old masters' records.
+    masters: Vec<String>,
     pub damage: Vec<Damage>,
 }
 
@@ -45,7 +48,8 @@ impl MasterRecovery {
         }
         catalog.unrecorded_ids.push(IdRange { start: catalog.next_id, end: new_next_id });
         let catalog = Catalog { cluster_id: owner.0, version: new_version, next_id: new_next_id, ..catalog };
-        Ok(Self { store, accept_loss, catalog, damage })
+        let masters = master_records(&store).await?;
+        Ok(Self { store, accept_loss, catalog, masters, damage })
     }
 
     /// Shuts the old masters out. The next masters with empty data directories take their place.
@@ -60,13 +64,22 @@ impl MasterRecovery {
     }
 
     async fn replace_masters(&mut self) -> Result<()> {
+        self.supersede_masters().await?;
         // An old master that is still running may write another checkpoint, or its own record, before it notices.
-        tokio::time::sleep(super::recovery::LEASE).await;
+        tokio::time::sleep(Store::LEASE).await;
         *self = Self::read(self.store.clone(), self.accept_loss).await?;
         if self.is_blocked() {
             return Err(Error::corrupt("the catalog's checkpoint has been damaged meanwhile"));
         }
+        self.supersede_masters().await?;
         self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await
+    }
+
+    async fn supersede_masters(&self) -> Result<()> {
+        for name in &self.masters {
+            self.store.put_document(name, &terrace_proto::store(&NodeRecord::superseded())).await?;
+        }
+        Ok(())
     }
 
     /// Whether there is a loss that has not been accepted.
@@ -82,4 +95,23 @@ impl MasterRecovery {
     pub fn catalog(&self) -> &Catalog {
         &self.catalog
     }
+}
+
+async fn master_records(store: &Store) -> Result<Vec<String>> {
+    let mut masters = Vec::new();
+    for name in store.list(NODES).await? {
+        // A damaged record may be a region server's, which must keep its log.
+        let Some(record) = get_intact::<NodeRecord>(store, &name).await? else { continue };
+        match record.role.as_str() {
+            "master" => masters.push(name),
+            "standalone" => {
+                return Err(Error::invalid(format!(
+                    "the store {store} is a standalone server's, whose master cannot be replaced alone: \
+                     recover without --masters"
+                )));
+            }
+            _ => {}
+        }
+    }
+    Ok(masters)
 }

@@ -12,7 +12,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use terrace_common::{Error, ErrorKind, KeyRange, Result, TableId};
 use terrace_engine::{FileCheck, Store};
 use terrace_proto::cluster::{Catalog, RegionImage, Schema, TableImage, TableRecord};
-use terrace_proto::key_range;
+use terrace_proto::{NODES, key_range};
 
 use super::checkpoints::TableCheckpoints;
 use super::damage::{Damage, FileChecker};
@@ -22,9 +22,6 @@ use crate::{catalog, unrecorded};
 
 /// For a table that only its regions' checkpoints know of: as for a new one, if the cluster had that many servers.
 const DEFAULT_REPLICAS: usize = 3;
-
-/// How long the old servers may go on changing the store after they have last looked at it.
-pub(super) const LEASE: std::time::Duration = std::time::Duration::from_secs(4);
 
 /// How to carry out a [`Recovery`].
 #[derive(Debug, Clone, Copy, Default)]
@@ -94,7 +91,7 @@ impl Recovery {
         self.store.delete(RECOVERY).await?;
         self.store.release().await?;
         let unfinished = |error: Error| error.context("the recovery is unfinished, and must be run again");
-        tokio::time::sleep(LEASE).await;
+        tokio::time::sleep(Store::LEASE).await;
         self.read_store().await.map_err(unfinished)?;
         if self.is_blocked() {
             if let Some(owner) = owner {
@@ -113,6 +110,9 @@ impl Recovery {
     async fn write(&self) -> Result<()> {
         for (id, image) in &self.images {
             put_image(&self.store, *id, image).await?;
+        }
+        for node in self.store.list(NODES).await? {
+            self.store.delete(&node).await?;
         }
         self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await
     }
@@ -135,6 +135,7 @@ impl Recovery {
         self.catalog = Catalog {
             version: new_version,
             next_id: new_next_id,
+            cluster_version: old.cluster_version,
             snapshots: old.snapshots.clone(),
             tokens: old.tokens,
             ..Catalog::default()
