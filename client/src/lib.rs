@@ -40,8 +40,8 @@ mod table;
 mod tests;
 
 pub use admin::{
-    Alter, ClusterStatus, Finding, Grant, NewTable, RegionInfo, Restore, Right, ServerInfo, ServerState, SnapshotInfo,
-    TableInfo, TokenInfo, UpgradeMember, UpgradeStatus, Verification,
+    Alter, ClusterStatus, Finding, Grant, NewTable, RegionInfo, Restore, Right, Salvage, SalvageSource, ServerInfo,
+    ServerState, SnapshotInfo, TableInfo, TokenInfo, UpgradeMember, UpgradeStatus, Verification,
 };
 pub use bytes::Bytes;
 pub use client::Client;

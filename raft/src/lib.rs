@@ -12,6 +12,7 @@ mod history;
 mod log;
 mod machine;
 mod node;
+mod salvage;
 mod space;
 #[cfg(test)]
 mod tests;
@@ -26,4 +27,5 @@ pub use log::LogPosition;
 pub use log::fuzz;
 pub use machine::{Applied, Position, Snapshot, StateMachine};
 pub use node::{Node, NodeOptions};
+pub use salvage::{SetAsideLog, StoredReplica};
 pub use terrace_proto::cluster::Member;

@@ -79,6 +79,10 @@ impl Node {
         Ok(Self(inner))
     }
 
+    pub(crate) fn log(&self) -> &Log {
+        &self.0.log
+    }
+
     pub fn id(&self) -> NodeId {
         self.0.transport.node
     }

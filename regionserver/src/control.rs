@@ -13,6 +13,7 @@ use tonic::{Request, Response, Status};
 
 use crate::host::Host;
 use crate::replica::Replica;
+use crate::salvage;
 
 pub(crate) fn service(host: Arc<Host>) -> ControlServer<impl Control> {
     ControlServer::new(Service(host)).max_decoding_message_size(MAX_REQUEST_BYTES)
@@ -41,6 +42,12 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
         }
         Action::RemoveReplica(replica) => {
             return host.remove(id, ReplicaId(replica)).await.map(|()| StepReply::default());
+        }
+        Action::Inspect(inspect) => return Box::pin(salvage::inspect(host, id, inspect)).await,
+        Action::Extract(extract) => return Box::pin(salvage::extract(host, id, extract)).await,
+        Action::Reseed(reseed) => {
+            let state = reseed.state.unwrap_or_default();
+            (host.reseed(id, ReplicaId(reseed.replica_id), state).await?, StepReply::default())
         }
         Action::Create(create) => {
             let is_blank_founder = create.members.is_empty() && create.replica_id <= FIRST_REPLICAS;
@@ -129,6 +136,7 @@ async fn lead(replica: &Replica, epoch: u64, members_index: u64, action: Action)
         Action::Create(_) | Action::RemoveReplica(_) | Action::Verify(_) | Action::Ping(_) => {
             unreachable!("these need no leader")
         }
+        Action::Inspect(_) | Action::Extract(_) | Action::Reseed(_) => unreachable!("these need no replica"),
     }
     Ok(reply)
 }

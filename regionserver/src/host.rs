@@ -112,6 +112,27 @@ impl Host {
         create.await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
     }
 
+    /// Replaces any earlier replica with `me`, the only voter of a new group whose log starts at the manifest index.
+    pub async fn reseed(self: &Arc<Self>, id: RegionId, me: ReplicaId, state: RegionState) -> Result<Arc<Replica>> {
+        let image = state.image.as_ref().filter(|image| image.region_id == id.0 && id.0 != 0);
+        let base = image.ok_or_else(|| Error::invalid(format!("that is no state of region {id}")))?.manifest_index;
+        let data = terrace_proto::store(&state);
+        Machine::check(data.clone())?;
+        // In a task of its own, so that a caller who gives up does not leave the region without a replica.
+        let host = self.clone();
+        let reseed = tokio::spawn(async move {
+            if let Some(earlier) = host.replica(id).map(|found| found.status().replica).filter(|it| *it < me) {
+                host.remove(id, earlier).await?;
+            }
+            let _turn = host.turn(id).lock().await;
+            host.node.seed_group_at(id, me, base, data).await?;
+            host.start(id).await?;
+            let occupied = || Error::unavailable(format!("another replica of region {id} is in the way"));
+            host.replica(id).filter(|found| found.status().replica == me).ok_or_else(occupied)
+        });
+        reseed.await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
+    }
+
     /// Removes a replica for good, if it is here.
     pub async fn remove(self: &Arc<Self>, id: RegionId, replica: ReplicaId) -> Result<()> {
         let host = self.clone();

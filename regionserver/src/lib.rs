@@ -15,6 +15,7 @@ mod meter;
 mod redirect;
 mod replica;
 mod room;
+mod salvage;
 
 use std::sync::Arc;
 use std::time::Duration;

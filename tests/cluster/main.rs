@@ -19,6 +19,7 @@ mod loading;
 mod model;
 mod recovery;
 mod reshaping;
+mod salvage;
 mod security;
 mod servers;
 mod startup;

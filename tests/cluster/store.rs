@@ -12,7 +12,7 @@ use crate::{COLLECTING, cluster, expect, fill, key, standalone};
 const SETTINGS: &[&str] = &[COLLECTING, "fast.capacity=0", "cache.size=0"];
 
 /// Returns once the collector has deleted a file that became garbage after all else that has so far.
-async fn collect(cluster: &Cluster) {
+pub async fn collect(cluster: &Cluster) {
     let table = cluster.table("garbage", &[]).await;
     fill(&table, 0..1).await;
     table.flush().await.unwrap();
@@ -85,7 +85,7 @@ async fn a_backup_is_restored_in_another_cluster() {
 }
 
 /// Kills a cluster, and starts a standalone server on what its store has.
-async fn recover(old: &Cluster) -> Cluster {
+pub async fn recover(old: &Cluster) -> Cluster {
     old.all().iter().for_each(|server| server.kill());
     let said = old.run(&["recover", "--store", &old.store(), "--replicas", "1", "--yes"]).await;
     assert!(said.contains("with every write up to 20"), "{said}");

@@ -9,6 +9,7 @@ use tonic_health::pb::health_client::HealthClient;
 
 use super::arguments::Escaped;
 use super::output::{Grid, waiting};
+use super::salvage::SalvageRegion;
 use super::{Context, Failure, Result};
 
 pub async fn status(context: &mut Context, check: bool) -> Result {
@@ -84,6 +85,7 @@ pub enum RegionCommand {
         #[arg(long, value_name = "ADDR")]
         from: Option<String>,
     },
+    Salvage(SalvageRegion),
 }
 
 impl RegionCommand {
@@ -98,6 +100,7 @@ impl RegionCommand {
                 };
                 created.iter().try_for_each(|id| context.print(json!({"id": id}), format!("split off region {id}")))
             }
+            Self::Salvage(salvage) => salvage.run(context).await,
             Self::Merge { first, second } => {
                 let id = waiting("merging", client.merge_regions(first, second)).await?;
                 context.print(json!({"id": id}), format!("merged into region {id}"))

@@ -13,6 +13,7 @@ mod options;
 pub mod output;
 mod ranges;
 mod read;
+mod salvage;
 pub mod shell;
 mod snapshot;
 mod table;
@@ -73,7 +74,7 @@ pub enum Command {
         table: String,
     },
     Verify(verify::Verify),
-    /// List, split, merge and move regions
+    /// List, split, merge, move and salvage regions
     #[command(subcommand)]
     Region(cluster::RegionCommand),
     /// List, drain and remove servers

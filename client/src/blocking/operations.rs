@@ -1,5 +1,5 @@
 use super::Client;
-use crate::{Grant, Restore, Result, SnapshotInfo, TokenInfo, UpgradeStatus, Verification};
+use crate::{Grant, Restore, Result, Salvage, SnapshotInfo, TokenInfo, UpgradeStatus, Verification};
 
 /// Regions, servers and snapshots.
 impl Client {
@@ -26,6 +26,16 @@ impl Client {
     /// Checks a table's files and replicas. See [`crate::Client::verify_table`].
     pub fn verify_table(&self, table: impl AsRef<str>) -> Result<Verification> {
         self.runtime.wait(self.inner.verify_table(table))
+    }
+
+    /// Says what a salvage would do. See [`crate::Client::plan_salvage`].
+    pub fn plan_salvage(&self, region: u64) -> Result<Salvage> {
+        self.runtime.wait(self.inner.plan_salvage(region))
+    }
+
+    /// Rebuilds a region that has lost most of its replicas. See [`crate::Client::salvage_region`].
+    pub fn salvage_region(&self, region: u64) -> Result<Salvage> {
+        self.runtime.wait(self.inner.salvage_region(region))
     }
 
     /// Moves all replicas off a server. See [`crate::Client::drain_server`].

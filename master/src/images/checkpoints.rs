@@ -28,7 +28,7 @@ pub(crate) struct TableCheckpoints {
     /// Those of the highest epoch first, and among them the latest. Not only each region's latest: its earlier ones
     /// have the keys of a split's child that has written none yet.
     pub intact: Vec<RegionImage>,
-    damaged: Vec<Checkpoint>,
+    pub damaged: Vec<Checkpoint>,
 }
 
 impl TableCheckpoints {

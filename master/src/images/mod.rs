@@ -31,7 +31,7 @@ pub use recovery::{RecoveredTable, Recovery, RecoveryOptions};
 const CATALOGS: &str = "checkpoints/catalog";
 const IMAGES: &str = "images";
 
-async fn get<M: Message + Default>(store: &Store, name: &str) -> Result<Option<M>> {
+pub(crate) async fn get<M: Message + Default>(store: &Store, name: &str) -> Result<Option<M>> {
     store
         .document(name)
         .await?

@@ -21,7 +21,7 @@ use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, RegionImage, TableRecord};
 use terrace_raft::crash_point;
 
-use super::Office;
+use super::{Office, salvage};
 use crate::{catalog, images, unrecorded};
 
 const PARALLEL_DELETES: usize = 8;
@@ -114,13 +114,17 @@ impl Office {
             let indexes: Vec<_> =
                 regions.iter().map(|image| (RegionId(image.region_id), image.manifest_index)).collect();
             let current: HashMap<_, _> = indexes.iter().copied().collect();
-            let is_newer =
-                |it: &&Checkpoint| it.table == id && current.get(&it.region).is_some_and(|at| it.index > *at);
+            let is_newer = |it: &&Checkpoint| {
+                it.table == id
+                    && current.get(&it.region).is_some_and(|at| it.index > *at && !salvage::is_abandoned(it, *at))
+            };
             if let Some(newer) = listing.checkpoints.iter().find(is_newer) {
                 return Err(went_back_in_time(newer));
             }
-            let is_old =
-                |it: &&Checkpoint| it.table == id && current.get(&it.region).is_none_or(|index| it.index < *index);
+            let is_superseded = |it: &Checkpoint, index: u64| it.index < index || salvage::is_abandoned(it, index);
+            let is_old = |it: &&Checkpoint| {
+                it.table == id && current.get(&it.region).is_none_or(|index| is_superseded(it, *index))
+            };
             documents.extend(listing.checkpoints.iter().filter(is_old).map(ToString::to_string));
             let files = files_of(&regions[usize::from(is_planted("early-deletion"))..])?;
             used.extend(files.iter().copied().chain(busy.iter().filter_map(|name| FileId::parse(name))));

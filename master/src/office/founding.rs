@@ -124,7 +124,7 @@ fn too_few_servers(replicas: u32, up: usize) -> Error {
 }
 
 /// The state that a table's founder at position `at` starts from. `source` is its part of a restored image.
-fn first_image(table: &TableRecord, at: usize, source: Option<&RegionImage>) -> RegionImage {
+pub(super) fn first_image(table: &TableRecord, at: usize, source: Option<&RegionImage>) -> RegionImage {
     let (Founder { region_id, start, .. }, next) = (&table.founders[at], table.founders.get(at + 1));
     let range = KeyRange { start: start.clone(), end: next.map(|next| next.start.clone()).unwrap_or_default() };
     let (source, mut schema) = (source.cloned().unwrap_or_default(), catalog::schema(table));

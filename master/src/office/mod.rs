@@ -8,6 +8,7 @@ mod founding;
 mod health;
 mod masters;
 mod repair;
+mod salvage;
 mod steps;
 mod verify;
 

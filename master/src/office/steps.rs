@@ -16,7 +16,7 @@ use super::Office;
 
 /// Some steps flush first.
 const PATIENCE: Duration = Duration::from_mins(2);
-/// For reading all of a region's files.
+/// For reading all of a region's files, or all of a server's logs.
 const VERIFY_PATIENCE: Duration = Duration::from_hours(1);
 /// How many regions of one table are asked at once.
 pub(super) const PARALLEL_STEPS: usize = 32;
@@ -32,7 +32,11 @@ impl Office {
     /// The reports in the reply go into the map before it is returned.
     pub(super) async fn send(&self, node: NodeId, region: RegionId, given: Given, action: Action) -> Result<StepReply> {
         let name = name(&action);
-        let patience = if matches!(action, Action::Verify(_)) { VERIFY_PATIENCE } else { PATIENCE };
+        let patience = if matches!(action, Action::Verify(_) | Action::Inspect(_) | Action::Extract(_)) {
+            VERIFY_PATIENCE
+        } else {
+            PATIENCE
+        };
         crash_point(name, "sending").await;
         let catalog = self.catalog();
         let address =
@@ -109,6 +113,9 @@ fn name(action: &Action) -> &'static str {
         Action::Create(_) => "create",
         Action::RemoveReplica(_) => "remove-replica",
         Action::Verify(_) => "verify",
+        Action::Inspect(_) => "inspect",
+        Action::Extract(_) => "extract",
+        Action::Reseed(_) => "reseed",
         Action::Alter(_) => "alter",
         Action::Flush(_) => "flush",
         Action::Fence(_) => "fence",

@@ -5,6 +5,7 @@
 mod agenda;
 mod balance;
 mod fleet;
+mod lost;
 mod members;
 pub(crate) mod simulation;
 #[cfg(test)]
@@ -21,6 +22,7 @@ use crate::Policy;
 use crate::map::{Map, Move, Region};
 use agenda::{Agenda, Item};
 pub(crate) use fleet::Fleet;
+pub(crate) use lost::{has_majority, holes, lost_regions};
 
 /// How long a region must have been hot before it is split or moved for that.
 const SUSTAINED: Duration = Duration::from_secs(5);

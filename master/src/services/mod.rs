@@ -118,6 +118,8 @@ serve!(Operations {
         => |_, office, request| regions::relocate(office, request);
     verify_region(VerifyRegionRequest) -> VerifyRegionResponse, |it| admin(&it.table)
         => |_, office, request| regions::verify(office, request);
+    salvage_region(SalvageRegionRequest) -> SalvageRegionResponse, |_| admin(EVERYTHING)
+        => |_, office: Arc<Office>, request| office.salvage(request);
     drain_server(DrainServerRequest) -> DrainServerResponse, |_| admin(EVERYTHING)
         => |_, office, request| servers::drain(office, request);
     remove_server(RemoveServerRequest) -> RemoveServerResponse, |_| admin(EVERYTHING)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_common::clock::describe_gap;
-use terrace_common::{ClusterId, ClusterVersion, KeyRange, NodeId, Result, text};
+use terrace_common::{ClusterId, ClusterVersion, KeyRange, NodeId, RegionId, Result, text};
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{NodeState, TableRecord};
 use terrace_proto::v1;
@@ -14,9 +14,11 @@ use super::servers;
 use crate::catalog;
 use crate::map::{Region, Seat};
 use crate::office::Office;
-use crate::plan::Situation;
+use crate::plan::{Situation, lost_regions};
 
 const MOST_PROBLEMS: usize = 50;
+/// More lost regions than this are only counted, to keep the line readable.
+const MAX_NAMED_REGIONS: usize = 20;
 /// The share of its memtable budget from which a server all but refuses writes.
 const NEARLY_FULL: f64 = 0.95;
 /// A replica that has just been created, or has just got a new leader, catches up within moments. A status waits this long
@@ -184,6 +186,7 @@ fn table_problems(situation: Situation, table: &TableRecord, now_ms: u64) -> Vec
     let clock_lead = describe_gap(led().map(|it| it.future_clock_ms).max().unwrap_or(0).saturating_sub(now_ms));
     [
         map.chain(id).is_none().then(|| "no server reports some of its keys".to_owned()),
+        describe_lost(&lost_regions(situation, table)),
         count("have no leader", &|region| map.leader(region, now).is_none()),
         count(&format!("have fewer than {replicas} working replicas"), &|it| {
             working_replicas(situation, it) < replicas
@@ -206,4 +209,17 @@ fn table_problems(situation: Situation, table: &TableRecord, now_ms: u64) -> Vec
     .flatten()
     .chain(failures.map(|(region, failure)| format!("a replica of region {region} has stopped: {failure}")))
     .collect()
+}
+
+fn describe_lost(lost: &[RegionId]) -> Option<String> {
+    let named = lost.iter().take(MAX_NAMED_REGIONS).map(ToString::to_string).collect::<Vec<_>>().join(", ");
+    let regions = match lost.len() {
+        0 => return None,
+        1 => format!("region {named}"),
+        2..=MAX_NAMED_REGIONS => format!("regions {named}"),
+        count => format!("regions {named} and {} more", count - MAX_NAMED_REGIONS),
+    };
+    Some(format!(
+        "most replicas of {regions} are out of reach: bring their servers back, or else see 'terrace region salvage'"
+    ))
 }

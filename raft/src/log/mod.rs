@@ -9,11 +9,12 @@ mod group_log;
 mod index;
 mod record;
 mod replay;
+mod salvage;
 mod segment;
 mod storage;
 mod writer;
 
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
@@ -48,6 +49,8 @@ pub struct LogPosition {
 pub struct Log {
     shared: Arc<Shared>,
     writer: Mutex<Option<JoinHandle<()>>>,
+    disk: Arc<dyn Disk>,
+    data_dir: PathBuf,
 }
 
 struct Shared {
@@ -156,10 +159,10 @@ impl Log {
         let state = Mutex::new(State { index, queue: Queue { may_collect: true, ..Queue::default() }, closed: None });
         let (work, failure, ticks_left) = Default::default();
         let shared = Arc::new(Shared { state, work, failure, durable_end, budget, ticks_left });
-        let writer = Writer::new(shared.clone(), disk, dir.clone(), node);
+        let writer = Writer::new(shared.clone(), disk.clone(), dir.clone(), node);
         let thread = thread::Builder::new().name("raft-log".into()).spawn(|| writer.run());
         let thread = thread.map_err(|cause| Error::io("start the writer of", &dir, cause))?;
-        Ok(Self { shared, writer: Mutex::new(Some(thread)) })
+        Ok(Self { shared, writer: Mutex::new(Some(thread)), disk, data_dir: data_dir.to_owned() })
     }
 
     pub fn groups(&self) -> Vec<RegionId> {

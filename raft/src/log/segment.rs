@@ -25,9 +25,10 @@ use crate::encoding::ensure;
 const MAGIC: [u8; 8] = *b"TERRALOG";
 const VERSION: u32 = 1;
 pub const HEADER_BYTES: usize = 40;
+const SALT_OFFSET: usize = 28;
 pub const FRAME_HEADER_BYTES: usize = 24;
 pub const FRAME_ALIGNMENT: usize = 8;
-const RECORD_HEADER_BYTES: usize = 8;
+pub const RECORD_HEADER_BYTES: usize = 8;
 /// The extension of a segment that has no durable header yet.
 pub const DRAFT: &str = "tmp";
 
@@ -84,16 +85,21 @@ impl Segment {
         Ok(Self { number, path, file, salt })
     }
 
-    /// Returns the segment and all its bytes.
-    pub fn open(disk: &dyn Disk, dir: &Path, number: u64, node: NodeId) -> Result<(Self, Bytes)> {
+    /// Like [`Self::open`], whatever the header says. If its salt is damaged, no record passes its checksum.
+    pub fn open_unchecked(disk: &dyn Disk, dir: &Path, number: u64) -> Result<(Self, Bytes)> {
         let path = path(dir, number);
         let unreadable = |cause| Error::io("read", &path, cause);
         let file = disk.open(&path, Access::Buffered).map_err(unreadable)?;
         let bytes = file.size().and_then(|size| file.read_at(0, size as usize)).map_err(unreadable)?;
-        let mut segment = Self { number, path, file, salt: 0 };
+        let salt = Reader(bytes.get(SALT_OFFSET..).unwrap_or_default()).u64().unwrap_or_default();
+        Ok((Self { number, path, file, salt }, bytes))
+    }
 
+    /// Returns the segment and all its bytes.
+    pub fn open(disk: &dyn Disk, dir: &Path, number: u64, node: NodeId) -> Result<(Self, Bytes)> {
+        let (segment, bytes) = Self::open_unchecked(disk, dir, number)?;
         let what = format!("the log segment {}", segment.path.display());
-        let (version, [own_number, owner, salt]) = parse_header(&bytes).map_err(|_| segment.damaged(0))?;
+        let (version, [own_number, owner, _]) = parse_header(&bytes).map_err(|_| segment.damaged(0))?;
         Error::check_version(&what, version, VERSION)?;
         if own_number != number {
             return Err(Error::corrupt(format!("{what} was written as segment {own_number}")));
@@ -101,7 +107,6 @@ impl Segment {
         if owner != node.0 {
             return Err(Error::invalid(format!("{what} belongs to node {}, not {node}", NodeId(owner))));
         }
-        segment.salt = salt;
         Ok((segment, bytes))
     }
 

@@ -311,3 +311,41 @@ async fn a_log_of_format_version_1_is_read() {
     assert_eq!(contents(&log).await, [(GROUP, expected)].into());
     assert_eq!(log.seed(RegionId(2), ReplicaId(5), image(SEED), None).await, Ok(false));
 }
+
+#[tokio::test]
+async fn a_bad_byte_in_a_log_that_was_set_aside_costs_at_most_one_group_its_later_entries() {
+    let (disk, groups) = (SimDisk::default(), [RegionId(1), RegionId(2)]);
+    let log = open(&disk).unwrap();
+    for id in groups {
+        log.seed(id, ReplicaId(1), image(SEED), None).await.unwrap();
+    }
+    let [first, second] = groups.map(|id| log.group(id).unwrap());
+    for index in 2..6 {
+        let entries = || vec![entry(1, index, 20)];
+        tokio::try_join!(append(&first, entries()), append(&second, entries())).unwrap();
+    }
+    let file = disk.open(Path::new("/data/log/000000000001.log"), Access::Buffered).unwrap();
+    let intact = file.read_at(0, file.size().unwrap() as usize).unwrap();
+    disk.create_dir_all(Path::new("/data/damaged-log-1")).unwrap();
+    let copy = disk.create(Path::new("/data/damaged-log-1/000000000001.log"), Access::Buffered).unwrap();
+
+    // Without its salt, nothing in a segment can be checked.
+    let (salt, mut losses) = (28..36, 0);
+    for offset in (0..=intact.iter().rposition(|byte| *byte != 0).unwrap()).filter(|it| !salt.contains(it)) {
+        let mut damaged = intact.to_vec();
+        damaged[offset] ^= 0x41;
+        copy.write_at(0, &damaged).unwrap();
+        let mut whole = 0;
+        for id in groups {
+            let remains = log.read_set_aside("damaged-log-1", id).await.unwrap();
+            let is_whole = remains.snapshots.contains_key(&id) && remains.entries.len() == 4;
+            assert!(is_whole || remains.is_damaged, "offset {offset}");
+            assert!(remains.entries.iter().all(|(index, found)| *found == entry(1, *index, 20)), "offset {offset}");
+            whole += usize::from(is_whole);
+        }
+        assert!(whole >= 1, "offset {offset}");
+        losses += 2 - whole;
+    }
+    assert!(losses > 0);
+    assert_eq!(log.read_set_aside("log", GROUP).await.err().unwrap().kind(), ErrorKind::NotFound);
+}

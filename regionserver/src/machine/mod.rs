@@ -7,6 +7,7 @@
 //! log. Replaying the entries between the two must not change the manifest again: all that could are skipped.
 
 mod reshape;
+mod scratch;
 mod sessions;
 mod signals;
 mod skipped;

@@ -21,7 +21,7 @@ pub(super) struct Child {
     /// This node's replica, if it gets one.
     me: Option<ReplicaId>,
     members: Vec<Member>,
-    state: RegionState,
+    pub state: RegionState,
 }
 
 impl Machine {

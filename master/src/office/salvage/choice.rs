@@ -1,0 +1,151 @@
+//! Chooses what a region is rebuilt from, and where it ends. Pure.
+
+use bytes::Bytes;
+use terrace_common::{KeyRange, NodeId, RegionId};
+use terrace_proto::cluster::{RaftLogId, RegionImage};
+use terrace_proto::key_range;
+
+/// Where a candidate is kept.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) enum Source {
+    /// A replica on a server: in the log with this name that was set aside, or else the running one.
+    Survivor { node: NodeId, log: String, last: RaftLogId, problems: Vec<String> },
+    /// The checkpoint with this name.
+    Checkpoint(String),
+    /// What the region was founded with, or nothing at all.
+    Founding,
+}
+
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Candidate {
+    pub source: Source,
+    pub image: RegionImage,
+}
+
+/// Where some region lay at one of its epochs.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct Extent {
+    pub id: RegionId,
+    pub epoch: u64,
+    pub range: KeyRange,
+}
+
+impl Extent {
+    pub fn of(image: &RegionImage) -> Self {
+        Self { id: RegionId(image.region_id), epoch: image.epoch, range: key_range(&image.range) }
+    }
+
+    /// Whether `other` must have ceased to exist for this to have been committed.
+    fn supersedes(&self, other: &Self) -> bool {
+        self.id != other.id && self.epoch > other.epoch && self.range.contains(&other.range.start)
+    }
+}
+
+/// All that is known of a lost region, and of its table.
+#[derive(Debug, Default)]
+pub(super) struct Evidence {
+    pub id: RegionId,
+    pub start: Bytes,
+    /// Each holds `start`.
+    pub candidates: Vec<Candidate>,
+    /// The regions that servers have reported, in key order, each with its upper neighbour.
+    pub reported: Vec<(Extent, RegionId)>,
+    /// From checkpoints and stored snapshots, and so committed.
+    pub stored: Vec<Extent>,
+}
+
+impl Evidence {
+    /// The candidate with the latest state.
+    pub fn best(&self) -> Option<&Candidate> {
+        let is_own_checkpoint =
+            |it: &&Candidate| matches!(it.source, Source::Checkpoint(_)) && it.image.region_id == self.id.0;
+        let checkpointed = self.candidates.iter().filter(is_own_checkpoint).map(|it| it.image.manifest_index).max();
+        // A survivor may owe a higher epoch to an entry that was never committed, while its group went on without it.
+        let is_current =
+            |it: &&Candidate| it.image.region_id != self.id.0 || Some(it.image.manifest_index) >= checkpointed;
+        self.candidates.iter().filter(is_current).max_by_key(|Candidate { source, image }| {
+            let last = match source {
+                Source::Survivor { last, .. } => Some((last.term, last.leader, last.index)),
+                _ => None,
+            };
+            (image.epoch, image.manifest_index, last)
+        })
+    }
+
+    /// The range and the upper neighbour that the region gets if it is rebuilt from `image`. It covers no other region.
+    pub fn bounds(&self, image: &RegionImage) -> (KeyRange, RegionId) {
+        let exists = |extent: &&Extent| !self.stored.iter().any(|other| other.supersedes(extent));
+        let is_above = |extent: &&Extent| extent.id != self.id && extent.range.start > self.start;
+        let reported = self.reported.iter().map(|(extent, _)| extent).filter(is_above).find(exists);
+        let mut split_off: Vec<_> = self.stored.iter().filter(is_above).filter(|it| it.epoch > image.epoch).collect();
+        split_off.sort_by_key(|extent| &extent.range.start);
+        let others = reported.into_iter().chain(split_off.into_iter().find(exists));
+        let own = self.reported.iter().find(|(extent, _)| extent.id == self.id && extent.epoch > image.epoch);
+        // Of equal borders, the first is the best informed.
+        let borders = others
+            .map(|extent| (extent.range.start.clone(), extent.id))
+            .chain(own.map(|(extent, next)| (extent.range.end.clone(), *next)))
+            .chain([(key_range(&image.range).end, RegionId(image.next_region_id))]);
+        let (end, next) = borders.filter(|(key, _)| !key.is_empty()).min_by(|a, b| a.0.cmp(&b.0)).unwrap_or_default();
+        (KeyRange { start: self.start.clone(), end }, next)
+    }
+
+    pub fn highest_epoch(&self) -> u64 {
+        let extents = self.reported.iter().map(|(extent, _)| extent).chain(&self.stored);
+        extents.map(|it| it.epoch).chain(self.candidates.iter().map(|it| it.image.epoch)).max().unwrap_or(0)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn image(region_id: u64, epoch: u64, start: &str, end: &str, next_region_id: u64) -> RegionImage {
+        let range = Some(KeyRange::new(start, end).into());
+        RegionImage { region_id, epoch, range, next_region_id, ..RegionImage::default() }
+    }
+
+    fn reported(image: &RegionImage) -> (Extent, RegionId) {
+        (Extent::of(image), RegionId(image.next_region_id))
+    }
+
+    #[test]
+    fn a_region_ends_where_another_that_may_exist_begins() {
+        let (source, child) = (image(2, 3, "", "", 0), image(5, 4, "m", "", 0));
+        let bounds =
+            |reported, stored| Evidence { id: RegionId(2), reported, stored, ..Evidence::default() }.bounds(&source);
+        let (whole, lower) = ((KeyRange::all(), RegionId(0)), (KeyRange::new("", "m"), RegionId(5)));
+        assert_eq!(bounds(vec![], vec![]), whole);
+        assert_eq!(bounds(vec![reported(&child)], vec![]), lower);
+        assert_eq!(bounds(vec![], vec![Extent::of(&child)]), lower);
+        assert_eq!(bounds(vec![reported(&image(2, 4, "", "m", 5))], vec![]), lower);
+
+        // Only a checkpoint proves that a merge was committed.
+        let merged = image(5, 2, "m", "", 0);
+        assert_eq!(bounds(vec![reported(&merged)], vec![Extent::of(&merged)]), lower);
+        assert_eq!(bounds(vec![reported(&merged)], vec![Extent::of(&source)]), whole);
+    }
+
+    #[test]
+    fn a_survivor_wins_unless_a_checkpoint_has_later_files() {
+        let candidate = |source, epoch, manifest_index| Candidate {
+            source,
+            image: RegionImage { manifest_index, ..image(2, epoch, "", "", 0) },
+        };
+        let survivor = |index| Source::Survivor {
+            node: NodeId(1),
+            log: String::new(),
+            last: RaftLogId { term: 2, leader: 1, index },
+            problems: Vec::new(),
+        };
+        let checkpoint = candidate(Source::Checkpoint(String::new()), 1, 10);
+        let best = |others: &[Candidate]| {
+            let candidates = [others, std::slice::from_ref(&checkpoint)].concat();
+            Evidence { id: RegionId(2), candidates, ..Evidence::default() }.best().unwrap().clone()
+        };
+        let longest = candidate(survivor(14), 1, 10);
+        assert_eq!(best(&[longest.clone(), candidate(survivor(12), 1, 10)]), longest);
+        assert_eq!(best(&[candidate(survivor(8), 1, 5)]), checkpoint);
+        assert_eq!(best(&[candidate(survivor(8), 2, 8)]), checkpoint);
+    }
+}

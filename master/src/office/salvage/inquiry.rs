@@ -1,0 +1,200 @@
+//! Gathers what the servers and the store have left of a lost region. It changes nothing.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::{StreamExt, stream};
+use terrace_common::{Error, KeyRange, NodeId, RegionId, Result, TableId};
+use terrace_proto::cluster::server_record::State;
+use terrace_proto::cluster::step::{Action, Inspect};
+use terrace_proto::cluster::{RegionImage, StepReply, Survivor, TableRecord};
+use terrace_proto::{Checkpoint, key_range};
+
+use super::choice::{Candidate, Evidence, Extent, Source};
+use crate::images::checkpoints::{self, TableCheckpoints};
+use crate::office::Office;
+use crate::office::founding::first_image;
+use crate::office::steps::{Given, PARALLEL_STEPS};
+use crate::plan::{Situation, has_majority, holes};
+use crate::{catalog, images};
+
+/// How long a region may go unreported before it counts as a hole. A split's child does for a heartbeat or two.
+const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
+
+pub(super) struct Inquiry {
+    pub table: TableRecord,
+    pub evidence: Evidence,
+    /// The highest log index or term that the region is known to have had.
+    pub highest_index: u64,
+    /// The servers that know the steps of a salvage.
+    pub capable: Vec<NodeId>,
+    /// For the operator.
+    pub notes: Vec<String>,
+    has_running_survivor: bool,
+}
+
+impl Inquiry {
+    /// Fails unless the region is lost.
+    pub async fn open(office: &Office, id: RegionId) -> Result<Self> {
+        office.until(REPORT_TIMEOUT, |situation| situation.map.region(id).map(drop)).await;
+        let (table, start) = office.look(|situation| locate(situation, id))?;
+        let mut inquiry = Self {
+            table,
+            evidence: Evidence { id, start, ..Evidence::default() },
+            highest_index: 0,
+            capable: Vec::new(),
+            notes: Vec::new(),
+            has_running_survivor: false,
+        };
+        office.look(|situation| inquiry.check_lost(situation))?;
+        inquiry.ask_servers(office).await?;
+        office.look(|situation| inquiry.check_lost(situation))?;
+        inquiry.read_checkpoints(office).await?;
+        inquiry.read_founding(office).await?;
+        office.look(|situation| inquiry.read_map(situation));
+        Ok(inquiry)
+    }
+
+    pub fn table_id(&self) -> TableId {
+        catalog::table_id(&self.table)
+    }
+
+    pub fn check_lost(&self, situation: Situation) -> Result<()> {
+        let id = self.evidence.id;
+        let Some(region) = situation.map.region(id) else { return locate(situation, id).map(drop) };
+        let why = if let Some(leader) = situation.map.leader(region, situation.now) {
+            format!("it has a leader, on {}", address(situation, leader))
+        } else if self.has_running_survivor && has_majority(situation, region) {
+            // Replicas that are all blank elect nobody.
+            "most of its replicas are up, and can elect a leader".to_owned()
+        } else {
+            return Ok(());
+        };
+        Err(Error::invalid(format!("region {id} needs no salvage: {why}")))
+    }
+
+    async fn ask_servers(&mut self, office: &Office) -> Result<()> {
+        let (id, inspect) = (self.evidence.id, Inspect { table_id: self.table_id().0 });
+        let up: Vec<_> = office.look(|Situation { map, now, .. }| {
+            map.servers.keys().copied().filter(|node| map.is_up(*node, now)).collect()
+        });
+        let ask = |node| async move { (node, office.send(node, id, Given::default(), Action::Inspect(inspect)).await) };
+        let mut replies: Vec<_> = stream::iter(up).map(ask).buffer_unordered(PARALLEL_STEPS).collect().await;
+        replies.sort_by_key(|(node, _)| *node);
+        for (node, reply) in replies {
+            let (server, has_replica) = office.look(|situation| {
+                let replicas = situation.map.region(id).map(|region| &region.replicas[..]).unwrap_or_default();
+                (address(situation, node), replicas.iter().any(|replica| replica.node == node))
+            });
+            match reply {
+                Ok(reply) => self.take_reply(node, &server, reply),
+                Err(error) if !error.message().contains("does not know the step") => {
+                    return Err(error.context(format_args!("cannot ask {server} for its replicas of region {id}")));
+                }
+                Err(_) if has_replica => {
+                    return Err(Error::invalid(format!(
+                        "{server} has a replica of region {id}, and runs an older release, which cannot salvage it: \
+                         restart that server with this release"
+                    )));
+                }
+                Err(_) => self.notes.push(format!(
+                    "{server} runs an older release, so any logs that it has set aside were not searched"
+                )),
+            }
+        }
+        Ok(())
+    }
+
+    fn take_reply(&mut self, node: NodeId, server: &str, reply: StepReply) {
+        self.capable.push(node);
+        self.notes.extend(reply.problems.iter().map(|problem| format!("on {server}, {problem}")));
+        self.evidence.stored.extend(reply.neighbours.iter().map(Extent::of));
+        for Survivor { log, state, last, problems, .. } in reply.survivors {
+            let (image, last) = (state.and_then(|state| state.image).unwrap_or_default(), last.unwrap_or_default());
+            if Checkpoint::of(&image).table == self.table_id() {
+                self.has_running_survivor |= log.is_empty();
+                self.highest_index = self.highest_index.max(last.index).max(last.term).max(image.manifest_index);
+                self.consider(Source::Survivor { node, log, last, problems }, image);
+            }
+        }
+    }
+
+    /// Reads all of the table's, since a name does not say which keys a checkpoint has.
+    async fn read_checkpoints(&mut self, office: &Office) -> Result<()> {
+        let (table, listed) = (self.table_id(), checkpoints::list(&office.store).await?);
+        let own = listed.iter().filter(|name| name.region == self.evidence.id);
+        self.highest_index = own.map(|name| name.index).fold(self.highest_index, u64::max);
+        let TableCheckpoints { intact, damaged } = TableCheckpoints::read(&office.store, table, &listed).await?;
+        self.notes.extend(damaged.iter().map(|name| format!("the checkpoint {name} is damaged, and was skipped")));
+        for image in intact {
+            self.evidence.stored.push(Extent::of(&image));
+            self.consider(Source::Checkpoint(Checkpoint::of(&image).to_string()), image);
+        }
+        Ok(())
+    }
+
+    /// Adds the last resort: what a table that is still starting was given, or else an empty region.
+    async fn read_founding(&mut self, office: &Office) -> Result<()> {
+        let sources = match self.table.image_id {
+            0 => Vec::new(),
+            image => images::get_image(&office.store, image).await?.regions,
+        };
+        for at in 0..self.table.founders.len() {
+            self.consider(Source::Founding, first_image(&self.table, at, sources.get(at)));
+        }
+        self.consider(Source::Founding, RegionImage { schema: self.table.schema.clone(), ..RegionImage::default() });
+        Ok(())
+    }
+
+    fn read_map(&mut self, situation: Situation) {
+        let Situation { map, catalog, now, .. } = situation;
+        let regions = map.overlapping(self.table_id(), &KeyRange::all());
+        self.evidence.reported =
+            regions.map(|it| (Extent { id: it.id, epoch: it.epoch.0, range: it.range.clone() }, it.next)).collect();
+        let region = map.region(self.evidence.id);
+        if let Some(region) = region {
+            self.highest_index = self.highest_index.max(region.members_index).max(region.manifest_index);
+        }
+        // A server whose address another has taken has lost its disk, or has set its log aside.
+        let is_in_use = |address: &str| {
+            catalog.servers.iter().any(|(node, it)| it.address == address && map.is_up(NodeId(*node), now))
+        };
+        let away = catalog.servers.iter().filter(|(node, server)| {
+            server.state() != State::Removed
+                && !is_in_use(&server.address)
+                && region.is_none_or(|region| region.seats.is_empty() || region.seat_on(NodeId(**node)).is_some())
+        });
+        self.notes.extend(away.map(|(_, server)| {
+            format!("{} is down, and may have later writes: if it returns, its replica is deleted", server.address)
+        }));
+    }
+
+    fn consider(&mut self, source: Source, image: RegionImage) {
+        if key_range(&image.range).contains(&self.evidence.start) {
+            self.evidence.candidates.push(Candidate { source, image });
+        }
+    }
+}
+
+/// A region's table and first key, whether or not a server reports it.
+fn locate(situation: Situation, id: RegionId) -> Result<(TableRecord, Bytes)> {
+    let Situation { map, catalog, .. } = situation;
+    let unknown = || Error::not_found(format!("there is no region {id}: 'terrace status' names those that are lost"));
+    let Some(region) = map.region(id) else {
+        let placed = catalog.tables.values().filter(|table| table.founders.iter().all(|it| !it.members.is_empty()));
+        let mut found = placed.filter_map(|table| {
+            let (_, start) = holes(situation, catalog::table_id(table)).into_iter().find(|(hole, _)| *hole == id)?;
+            Some((table.clone(), start))
+        });
+        return found.next().ok_or_else(unknown);
+    };
+    if let Some((successor, _)) = holes(situation, region.table).iter().find(|(_, start)| *start == region.range.start)
+    {
+        return Err(Error::invalid(format!("region {successor} has taken the place of region {id}: salvage that one")));
+    }
+    Ok((catalog::table_by_id(catalog, region.table).ok_or_else(unknown)?.clone(), region.range.start.clone()))
+}
+
+pub(super) fn address(situation: Situation, node: NodeId) -> String {
+    situation.catalog.servers.get(&node.0).map_or_else(|| format!("node {node}"), |server| server.address.clone())
+}

@@ -1,0 +1,90 @@
+//! What a node offers for rebuilding a group that has lost its majority: the replicas that it has stored, for
+//! reading outside Raft, and a way to start the group anew.
+
+use std::sync::Arc;
+
+use bytes::Bytes;
+use terrace_common::{Error, RegionId, ReplicaId, Result};
+use terrace_proto::cluster::raft_membership::Voters;
+use terrace_proto::cluster::{RaftLogId, RaftMembership};
+
+use crate::consensus::{Entry, Image, ImageMeta, LogId, Membership, NOBODY, Payload, StoredMembership, Vote};
+use crate::encoding::Encoded;
+use crate::{Member, Node, Position};
+
+/// A replica's snapshot, and the commands that follow it without a gap, committed or not.
+#[derive(Debug)]
+pub struct StoredReplica {
+    pub snapshot: Bytes,
+    /// In their positions, the replica that applies them is no member of the group.
+    pub commands: Vec<(Position, Bytes)>,
+    /// The last entry that the two cover.
+    pub last: RaftLogId,
+}
+
+/// What a log that was set aside still holds.
+#[derive(Debug)]
+pub struct SetAsideLog {
+    /// Of the group that was asked for.
+    pub replica: Option<StoredReplica>,
+    /// The snapshots' data of all other groups.
+    pub other_snapshots: Vec<(RegionId, Bytes)>,
+    /// Whether parts of it could not be read. They may have been of any group.
+    pub is_damaged: bool,
+}
+
+impl StoredReplica {
+    /// `None` for a blank replica. `entries` are in order, and begin after the snapshot.
+    fn new(image: Image, entries: impl IntoIterator<Item = Entry>) -> Option<Self> {
+        let (mut last, membership) = (image.meta.last_log_id?, Arc::new(image.meta.last_membership));
+        let mut commands = Vec::new();
+        for Entry { log_id: id, payload } in entries {
+            if id.index != last.index + 1 || id.leader_id < last.leader_id {
+                break;
+            }
+            last = id;
+            if let Payload::Normal(command) = payload {
+                commands.push((Position { id, membership: membership.clone(), replica: ReplicaId(NOBODY) }, command.0));
+            }
+        }
+        Some(Self { snapshot: image.snapshot, commands, last: last.encode() })
+    }
+}
+
+impl Node {
+    /// Reads this node's replica of a group, unless it has none or a blank one.
+    pub async fn read_replica(&self, id: RegionId) -> Result<Option<StoredReplica>> {
+        let Some(log) = self.log().group(id) else { return Ok(None) };
+        let Some(image) = log.snapshot() else { return Ok(None) };
+        let first = image.meta.last_log_id.map_or(0, |id| id.index + 1);
+        Ok(StoredReplica::new(image, log.read(first..u64::MAX, u64::MAX).await?))
+    }
+
+    /// The directory names of the logs that this node's predecessors have set aside as damaged or stale.
+    pub async fn set_aside_logs(&self) -> Result<Vec<String>> {
+        self.log().list_set_aside().await
+    }
+
+    /// `name` is one of [`Self::set_aside_logs`].
+    pub async fn read_set_aside_log(&self, name: &str, id: RegionId) -> Result<SetAsideLog> {
+        let mut remains = self.log().read_set_aside(name, id).await?;
+        let image = remains.snapshots.remove(&id).map(|(_, image)| image);
+        let others = remains.snapshots.into_iter().filter(|(_, (_, image))| image.meta.last_log_id.is_some());
+        Ok(SetAsideLog {
+            replica: image.and_then(|image| StoredReplica::new(image, remains.entries.into_values())),
+            other_snapshots: others.map(|(group, (_, image))| (group, image.snapshot)).collect(),
+            is_damaged: remains.is_damaged,
+        })
+    }
+
+    /// Like [`Self::seed_group`], for a group whose only member is `me`, and whose term and log index start at `base`.
+    pub async fn seed_group_at(&self, id: RegionId, me: ReplicaId, base: u64, data: Bytes) -> Result<bool> {
+        let invalid = |_| Error::invalid(format!("cannot start group {id} with replica {me} at the index {base}"));
+        let member = Member { replica_id: me.0, node_id: self.id().0, address: self.address().into(), learner: false };
+        let membership = RaftMembership { members: vec![member], voters: vec![Voters { replica_ids: vec![me.0] }] };
+        let start = Some(LogId::decode(RaftLogId { term: base, leader: 0, index: base }).map_err(invalid)?);
+        let last_membership = StoredMembership::new(start, Membership::decode(membership).map_err(invalid)?);
+        let image = Image { meta: ImageMeta { last_log_id: start, last_membership }, snapshot: data };
+        self.log().seed(id, me, image, Some(Vote::new(base, me.0))).await
+    }
+}

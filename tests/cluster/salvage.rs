@@ -1,0 +1,287 @@
+//! Rebuilding regions that have lost most of their replicas.
+
+use std::fs;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::SystemTime;
+
+use terrace_client::{Family, KeyRange, NewTable, SalvageSource, Scan, Table};
+use terrace_tests::{Cluster, Role, Server, eventually, files_in, flip_bit, scan, until};
+
+use crate::store::{collect, recover};
+use crate::{COLLECTING, UNBALANCED, cluster, expect, fill, key, value};
+
+/// Waits until `status` names exactly these regions as lost.
+async fn await_lost(cluster: &Cluster, regions: &[u64]) {
+    let ids = regions.iter().map(ToString::to_string).collect::<Vec<_>>().join(", ");
+    eventually("status to name the lost regions", async || {
+        let problems = cluster.client().status().await.unwrap().problems;
+        let names = |it: &String| it.contains(&format!(" {ids} are out of reach")) && it.contains("region salvage");
+        if problems.iter().any(names) { Ok(()) } else { Err(problems.join("; ")) }
+    })
+    .await;
+}
+
+/// Starts servers again with empty disks.
+async fn wipe(servers: &[Arc<Server>]) {
+    servers.iter().for_each(|server| server.kill());
+    for server in servers {
+        fs::remove_dir_all(&server.data).unwrap();
+        server.start().await;
+    }
+}
+
+async fn region_ids(cluster: &Cluster, table: &Table) -> Vec<u64> {
+    cluster.regions(table).await.iter().map(|region| region.id).collect()
+}
+
+async fn table_with_one_replica(cluster: &Cluster, name: &str, splits: &[&str]) -> Table {
+    let table = splits.iter().fold(NewTable::new(name).family(Family::new("f")).replicas(1), NewTable::split);
+    cluster.client().create_table(table).await.unwrap();
+    cluster.client().table(name)
+}
+
+fn checkpoints(cluster: &Cluster, region: u64) -> Vec<PathBuf> {
+    let mut files = files_in(cluster.path("store/checkpoints/regions"));
+    files.retain(|file| {
+        let name = file.file_name().unwrap().to_str().unwrap();
+        name.contains(&format!("-{region}-")) && !name.contains('#')
+    });
+    files
+}
+
+async fn await_checkpoints(cluster: &Cluster, region: u64, count: usize) {
+    until("the checkpoints", async || checkpoints(cluster, region).len() >= count).await;
+}
+
+#[tokio::test]
+async fn a_survivor_brings_back_its_unflushed_writes_and_the_store_describes_the_result() {
+    let cluster = cluster(1, 3, &[UNBALANCED, COLLECTING]).await;
+    let table = cluster.table("t", &[]).await;
+    fill(&table, 0..50).await;
+    table.flush().await.unwrap();
+    let before_last_writes = SystemTime::now() - std::time::Duration::from_millis(1);
+    fill(&table, 50..100).await;
+    let (id, survivor) = (region_ids(&cluster, &table).await[0], cluster.leader(&table, "").await);
+    let id_text = id.to_string();
+    cluster.refuses(&["region", "salvage", &id_text, "--yes"], "needs no salvage: it has a leader").await;
+    cluster.refuses(&["region", "salvage", "999", "--yes"], "there is no region 999").await;
+
+    wipe(&Vec::from_iter(cluster.region_servers().into_iter().filter(|it| it.address != survivor.address))).await;
+    await_lost(&cluster, &[id]).await;
+    let files = files_in(cluster.path("store/tables"));
+    let asked = cluster.command(&["region", "salvage", &id_text]).await;
+    let (plan, refusal) = (String::from_utf8_lossy(&asked.stdout), String::from_utf8_lossy(&asked.stderr));
+    assert!(!asked.status.success() && refusal.contains("add --yes"), "{asked:?}");
+    assert!(
+        plan.contains(&format!("the replica on {}", survivor.address)) && plan.contains("writes after 20"),
+        "{plan}"
+    );
+    assert!(cluster.client().plan_salvage(id).await.unwrap().complete_until >= Some(before_last_writes));
+    assert_eq!(files_in(cluster.path("store/tables")), files);
+    await_lost(&cluster, &[id]).await;
+
+    let done = cluster.run(&["region", "salvage", &id_text, "--yes", "--json"]).await;
+    let done: serde_json::Value = serde_json::from_str(&done).unwrap();
+    assert!(done["source"] == "replica" && done["salvaged"] == true && done["id"] == id, "{done}");
+    expect(&table, 0..100).await;
+    cluster.well().await;
+
+    fill(&table, 100..150).await;
+    cluster.client().split_table_at("t", key(70)).await.unwrap();
+    table.compact().await.unwrap();
+    collect(&cluster).await;
+    until("the files from before the salvage to go", async || files.iter().all(|file| !file.exists())).await;
+    cluster.run(&["verify", "t"]).await;
+    expect(&recover(&cluster).await.client().table("t"), 0..150).await;
+}
+
+#[tokio::test]
+async fn servers_that_return_after_a_salvage_give_their_old_replicas_up_and_other_regions_lose_nothing() {
+    let cluster = cluster(1, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &[&key(50)]).await;
+    fill(&table, 0..100).await;
+    let (ids, survivor) = (region_ids(&cluster, &table).await, cluster.leader(&table, "").await);
+    cluster.region_servers().iter().filter(|it| it.address != survivor.address).for_each(|server| server.kill());
+    await_lost(&cluster, &ids).await;
+
+    let salvage = cluster.client().salvage_region(ids[0]).await.unwrap();
+    assert_eq!(salvage.range, KeyRange::new("", key(50)));
+    assert_eq!(salvage.notes.iter().filter(|note| note.contains("is down")).count(), 2, "{salvage:?}");
+    await_lost(&cluster, &ids[1..]).await;
+    table.put("after", "f", "q", "the salvage").await.unwrap();
+
+    // The two are a majority of the old group.
+    cluster.revive().await;
+    survivor.kill();
+    let table = cluster.connect().await.table("t");
+    assert_eq!(table.count(Scan::new()).await.unwrap(), 101);
+    table.delete_range(KeyRange::only("after")).await.unwrap();
+    expect(&table, 0..100).await;
+    assert_eq!(region_ids(&cluster, &table).await, ids);
+}
+
+#[tokio::test]
+async fn regions_that_no_server_reports_come_back_from_checkpoints() {
+    let cluster = cluster(1, 1, &[UNBALANCED]).await;
+    let table = table_with_one_replica(&cluster, "t", &[&key(100)]).await;
+    fill(&table, 0..60).await;
+    table.flush().await.unwrap();
+    let parent = region_ids(&cluster, &table).await[0];
+    await_checkpoints(&cluster, parent, 1).await;
+    let child = cluster.client().split_table_at("t", key(30)).await.unwrap();
+    await_checkpoints(&cluster, parent, 2).await;
+    await_checkpoints(&cluster, child, 1).await;
+    fill(&table, 60..110).await;
+    let ids = region_ids(&cluster, &table).await;
+
+    cluster.all().iter().for_each(|server| server.kill());
+    assert!(flip_bit(&checkpoints(&cluster, child)[0], 9));
+    checkpoints(&cluster, ids[2]).iter().for_each(|file| fs::remove_file(file).unwrap());
+    cluster.masters()[0].start().await;
+    wipe(&cluster.region_servers()).await;
+
+    let mut salvages = Vec::new();
+    for id in ids {
+        await_lost(&cluster, &[id]).await;
+        salvages.push(cluster.client().salvage_region(id).await.unwrap());
+    }
+    let [first, second, third] = &salvages[..] else { panic!("{salvages:?}") };
+    assert!(matches!(first.source, SalvageSource::Checkpoint { .. }) && first.complete_until.is_some(), "{first:?}");
+    // The child falls back on its parent's checkpoint from before the split.
+    assert_eq!(second.range, KeyRange::new(key(30), key(100)));
+    assert!(second.notes.iter().any(|note| note.contains("is damaged, and was skipped")), "{second:?}");
+    assert_eq!((&third.source, third.complete_until), (&SalvageSource::Founding, None));
+    cluster.well().await;
+    expect(&table, 0..60).await;
+    fill(&table, 60..110).await;
+    expect(&table, 0..110).await;
+}
+
+#[tokio::test]
+async fn a_checkpoint_is_salvaged_without_its_missing_file_and_a_neighbour_is_left_alone() {
+    let cluster = cluster(1, 2, &[UNBALANCED]).await;
+    let table = table_with_one_replica(&cluster, "t", &[&key(50)]).await;
+    let regions = cluster.regions(&table).await;
+    fill(&table, 0..10).await;
+    table.flush().await.unwrap();
+    await_checkpoints(&cluster, regions[0].id, 1).await;
+    let missing = files_in(cluster.path("store/tables"));
+    fill(&table, 10..50).await;
+    table.flush().await.unwrap();
+    await_checkpoints(&cluster, regions[0].id, 2).await;
+    fill(&table, 50..100).await;
+    assert_ne!(regions[0].leader, regions[1].leader);
+
+    wipe(&[cluster.leader(&table, "").await]).await;
+    missing.iter().for_each(|file| fs::remove_file(file).unwrap());
+    await_lost(&cluster, &[regions[0].id]).await;
+    let salvage = cluster.client().salvage_region(regions[0].id).await.unwrap();
+    assert_eq!(salvage.lost_ranges, [KeyRange::new(key(0), KeyRange::successor(key(9).as_bytes()))]);
+    cluster.well().await;
+    expect(&table, 10..100).await;
+    assert_eq!(cluster.regions(&table).await[1].leader, regions[1].leader);
+}
+
+#[tokio::test]
+async fn a_bad_log_record_costs_only_the_later_writes_of_its_own_region() {
+    let cluster = cluster(1, 1, &[UNBALANCED]).await;
+    let table = table_with_one_replica(&cluster, "t", &[&key(50)]).await;
+    let ids = region_ids(&cluster, &table).await;
+    for rows in [0..50, 50..60, 60..61, 61..70, 0..10] {
+        fill(&table, rows).await;
+    }
+    table.put(key(5), "f", "last", "write").await.unwrap();
+
+    let server = &cluster.region_servers()[0];
+    server.kill();
+    let segment = &files_in(server.data.join("log"))[0];
+    let marker = &value(60)[..32];
+    let offset = fs::read(segment).unwrap().windows(marker.len()).position(|bytes| bytes == marker).unwrap();
+    assert!(flip_bit(segment, offset as u64));
+    server.start().await;
+    await_lost(&cluster, &ids).await;
+    for id in ids {
+        let salvage = cluster.client().salvage_region(id).await.unwrap();
+        let is_from_log =
+            matches!(&salvage.source, SalvageSource::SetAsideLog { name, .. } if name.contains("damaged"));
+        assert!(is_from_log && salvage.notes.iter().any(|note| note.contains("is damaged")), "{salvage:?}");
+    }
+    cluster.well().await;
+    expect(&table, 0..60).await;
+    assert_eq!(scan(&table, Scan::new()).await[5].value("f", "last"), Some(&b"write"[..]));
+}
+
+#[cfg(debug_assertions)]
+#[tokio::test]
+async fn a_split_that_only_the_survivors_log_has_leaves_a_child_to_salvage() {
+    let cluster = cluster(1, 1, &[UNBALANCED]).await;
+    let table = table_with_one_replica(&cluster, "t", &[]).await;
+    let (parent, server) = (region_ids(&cluster, &table).await[0], &cluster.region_servers()[0]);
+    fill(&table, 0..100).await;
+    cluster.arm("split.committed");
+    tokio::select! {
+        split = cluster.client().split_table_at("t", key(50)) => panic!("{split:?}"),
+        _held = cluster.reached("split.committed") => server.kill(),
+    }
+    fs::rename(server.data.join("log"), server.data.join("stale-log-1")).unwrap();
+    server.start().await;
+
+    await_lost(&cluster, &[parent]).await;
+    assert_eq!(cluster.client().salvage_region(parent).await.unwrap().range, KeyRange::new("", key(50)));
+    await_lost(&cluster, &[parent + 1]).await;
+    cluster.client().salvage_region(parent + 1).await.unwrap();
+    cluster.well().await;
+    expect(&table, 0..100).await;
+}
+
+#[cfg(debug_assertions)]
+#[tokio::test]
+async fn a_salvage_outlives_the_master_and_is_done_once() {
+    for point in ["reseed.sending", "reseed.answered"] {
+        let cluster = cluster(1, 3, &[UNBALANCED]).await;
+        let table = cluster.table("t", &[]).await;
+        fill(&table, 0..50).await;
+        let (id, survivor) = (region_ids(&cluster, &table).await[0], cluster.leader(&table, "").await);
+        wipe(&Vec::from_iter(cluster.region_servers().into_iter().filter(|it| it.address != survivor.address))).await;
+        await_lost(&cluster, &[id]).await;
+
+        cluster.arm(point);
+        let restart_master = async {
+            let held = cluster.reached(point).await;
+            assert_eq!(held.server.role, Role::Master);
+            held.server.kill();
+            held.server.start().await;
+        };
+        let (salvage, ()) = tokio::join!(cluster.client().salvage_region(id), restart_master);
+        let salvage = salvage.unwrap();
+        assert_eq!(salvage.source == SalvageSource::EarlierAttempt, point == "reseed.answered", "{salvage:?}");
+        assert!(salvage.complete_until.is_some());
+        cluster.well().await;
+        expect(&table, 0..50).await;
+    }
+}
+
+#[cfg(debug_assertions)]
+#[tokio::test]
+async fn the_checkpoint_of_an_interrupted_salvage_goes_if_the_old_majority_returns() {
+    let cluster = cluster(1, 3, &[UNBALANCED, COLLECTING]).await;
+    let table = cluster.table("t", &[]).await;
+    fill(&table, 0..50).await;
+    let id = region_ids(&cluster, &table).await[0];
+    cluster.region_servers()[1..].iter().for_each(|server| server.kill());
+    await_lost(&cluster, &[id]).await;
+    cluster.arm("reseed.sending");
+    tokio::select! {
+        salvage = cluster.client().salvage_region(id) => panic!("{salvage:?}"),
+        held = cluster.reached("reseed.sending") => held.server.kill(),
+    }
+    let written = checkpoints(&cluster, id);
+
+    cluster.revive().await;
+    fill(&table, 50..100).await;
+    table.flush().await.unwrap();
+    assert!(!written.is_empty());
+    until("the checkpoint to go", async || written.iter().all(|file| !file.exists())).await;
+    expect(&recover(&cluster).await.client().table("t"), 0..100).await;
+}
