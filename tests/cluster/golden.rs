@@ -5,11 +5,10 @@
 //! been released, it never changes.
 
 use std::fs;
-use std::path::Path;
 use std::time::Duration;
 
 use terrace_client::{Mutation, Scan, Select, Table};
-use terrace_tests::{Cluster, Role, files_in, scan, until};
+use terrace_tests::{Cluster, Role, copy_directory, scan, until};
 
 use crate::{BINARY, fill, key, value};
 
@@ -18,13 +17,6 @@ const SETTINGS: [&str; 3] = ["fast.capacity=128KiB", "cache.size=0", "compaction
 /// Rows of 1 KiB in the table `cold`, of which every eighth is hot.
 pub const COLD_ROWS: u64 = 160;
 const CENTURY: Duration = Duration::from_hours(36_000 * 24);
-
-pub fn copy(from: impl AsRef<Path>, to: impl AsRef<Path>) {
-    for file in files_in(&from) {
-        let target = to.as_ref().join(file.strip_prefix(&from).unwrap());
-        fs::create_dir_all(target.parent().unwrap()).and_then(|()| fs::copy(file, target)).unwrap();
-    }
-}
 
 /// A row a line: `key column@timestamp=value...`, with a long value or a wide row cut short.
 async fn dump(table: &Table) -> String {
@@ -60,12 +52,39 @@ async fn version_1_opens() {
     open(Cluster::new(BINARY, &SETTINGS).await, GOLDEN).await;
 }
 
+#[tokio::test]
+async fn version_1_stays_until_the_upgrade_is_finished_and_a_new_cluster_starts_at_the_newest() {
+    let cluster = Cluster::new(BINARY, &SETTINGS).await;
+    let server = cluster.add(Role::Standalone, None);
+    copy_directory(format!("{GOLDEN}/data"), &server.data);
+    copy_directory(format!("{GOLDEN}/store"), cluster.path("files"));
+    cluster.revive().await;
+    let identity_version = |server: &terrace_tests::Server| fs::read(server.data.join("identity")).unwrap()[8];
+    let said = cluster.run(&["status", "--check"]).await;
+    assert!(said.contains("'terrace upgrade finish'") && said.contains("health   ok"), "{said}");
+    cluster.refuses(&["clock", "reset", "t", "--yes"], "needs cluster version 2").await;
+    assert_eq!((cluster.client().upgrade_status().await.unwrap().cluster_version, identity_version(&server)), (1, 1));
+
+    assert!(cluster.run(&["upgrade", "finish"]).await.contains("version 2"));
+    server.kill();
+    assert_eq!(identity_version(&server), 2);
+    cluster.revive().await;
+    let status = cluster.client().status().await.unwrap();
+    assert_eq!((status.cluster_version, status.notes), (2, Vec::new()));
+    assert_eq!(dump(&cluster.client().table("t")).await, format!("{LOGGED}{FLUSHED}"));
+
+    let new = cluster.another();
+    new.grow(1, 1).await;
+    assert_eq!(new.client().status().await.unwrap().cluster_version, 2);
+    until("every directory to have it", async || new.all().iter().all(|server| identity_version(server) == 2)).await;
+}
+
 async fn open(cluster: Cluster, golden: &str) {
     let server = cluster.add(Role::Standalone, None);
-    copy(format!("{golden}/data"), &server.data);
-    copy(format!("{golden}/store"), cluster.path("files"));
-    copy(format!("{golden}/store"), cluster.path("alone"));
-    copy(format!("{golden}/backup"), cluster.path("backup"));
+    copy_directory(format!("{golden}/data"), &server.data);
+    copy_directory(format!("{golden}/store"), cluster.path("files"));
+    copy_directory(format!("{golden}/store"), cluster.path("alone"));
+    copy_directory(format!("{golden}/backup"), cluster.path("backup"));
     cluster.revive().await;
     let (client, cold) = (cluster.client(), cluster.client().table("cold"));
     assert_eq!(dump(&client.table("t")).await, format!("{LOGGED}{FLUSHED}"));
@@ -81,7 +100,7 @@ async fn open(cluster: Cluster, golden: &str) {
     }
 
     let recovered = cluster.another();
-    copy(cluster.path("alone"), recovered.path("files"));
+    copy_directory(cluster.path("alone"), recovered.path("files"));
     cluster.run(&["recover", "--store", &recovered.store(), "--yes"]).await;
     recovered.add(Role::Standalone, None);
     recovered.revive().await;
@@ -137,8 +156,8 @@ async fn such_a_folder_can_be_written() {
     table.mutate(Mutation::new("zz").put_at("f", "q", 6, "logged")).await.unwrap();
     server.kill();
     ["lock", "reserve"].into_iter().for_each(|empty| fs::remove_file(server.data.join(empty)).unwrap());
-    copy(&server.data, format!("{golden}/data"));
-    copy(cluster.path("files"), format!("{golden}/store"));
-    copy(cluster.path("backup"), format!("{golden}/backup"));
+    copy_directory(&server.data, format!("{golden}/data"));
+    copy_directory(cluster.path("files"), format!("{golden}/store"));
+    copy_directory(cluster.path("backup"), format!("{golden}/backup"));
     open(cluster.another(), &golden).await;
 }

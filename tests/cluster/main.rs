@@ -3,6 +3,8 @@
 mod backups;
 mod budgets;
 #[cfg(debug_assertions)]
+mod clocks;
+#[cfg(debug_assertions)]
 mod damage;
 #[cfg(debug_assertions)]
 mod disks;
@@ -11,6 +13,8 @@ mod failover;
 #[cfg(debug_assertions)]
 mod faults;
 mod golden;
+#[cfg(debug_assertions)]
+mod health;
 #[cfg(debug_assertions)]
 mod interruptions;
 #[cfg(target_os = "linux")]
@@ -22,6 +26,9 @@ mod reshaping;
 mod salvage;
 mod security;
 mod servers;
+mod shutdown;
+#[cfg(debug_assertions)]
+mod stale;
 mod startup;
 mod store;
 mod tiering;

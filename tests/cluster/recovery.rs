@@ -93,13 +93,13 @@ async fn a_missing_file_of_the_hot_levels_is_no_loss() {
     // The golden store's table `cold` has hot and slow levels.
     let old = Cluster::new(crate::BINARY, &["compaction.period=36000d"]).await;
     let golden = format!("{}/store", crate::golden::GOLDEN);
-    crate::golden::copy(&golden, old.path("files"));
+    terrace_tests::copy_directory(&golden, old.path("files"));
     let files = files_in(old.path("store/tables"));
     files.iter().for_each(|file| fs::remove_file(file).unwrap());
     let (_, mut hot) = recover(&old, &[]).await;
     hot.retain(|damage| damage["table"] == "cold" && damage["snapshot"].is_null() && damage["loss"] == false);
 
-    crate::golden::copy(&golden, old.path("files"));
+    terrace_tests::copy_directory(&golden, old.path("files"));
     fs::remove_file(files.iter().find(|file| file.ends_with(hot[0]["damaged"].as_str().unwrap())).unwrap()).unwrap();
     assert_eq!(recover(&old, &["--yes"]).await, (true, vec![hot.remove(0)]));
     expect(&successor(&old).await.client().table("cold"), 0..crate::golden::COLD_ROWS).await;

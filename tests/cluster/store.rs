@@ -53,7 +53,11 @@ async fn files_stay_while_a_table_or_a_snapshot_needs_them_and_no_longer() {
     expect(&copy, 0..120).await;
 
     client.drop_table("copy").await.unwrap();
-    until("all but the marker and the catalog to go", async || files_in(cluster.store()).len() == 2).await;
+    let kept = 2 + cluster.all().len();
+    until("all but the marker, the catalog and the nodes' records to go", async || {
+        files_in(cluster.store()).len() == kept
+    })
+    .await;
 }
 
 #[tokio::test]

@@ -3,6 +3,7 @@
 //! The tests themselves are in `tests/cluster`. They are a target of the `terrace` package, which makes Cargo
 //! build the current binary for them.
 
+mod accidents;
 mod cluster;
 mod crash;
 mod faults;
@@ -14,6 +15,7 @@ mod server;
 mod trial;
 mod wait;
 
+pub use accidents::copy_directory;
 pub use cluster::{Cluster, files_in, scan};
 pub use crash::Held;
 pub use faults::flip_bit;

@@ -23,6 +23,8 @@ pub enum Step {
     Hang,
     /// A read's reply ends early, with no error.
     Cut,
+    /// A write ignores its condition.
+    Overwrite,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -46,7 +48,7 @@ impl Flaky {
         match step {
             Step::Fail => Err(Error::Generic { store: "flaky", source: "it broke".into() }),
             Step::Hang => std::future::pending().await,
-            Step::Work | Step::Cut => Ok(step),
+            Step::Work | Step::Cut | Step::Overwrite => Ok(step),
         }
     }
 }
@@ -60,7 +62,7 @@ impl fmt::Display for Flaky {
 #[async_trait]
 impl ObjectStore for Flaky {
     async fn put_opts(&self, name: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
-        self.clone().step().await?;
+        let options = if self.clone().step().await? == Step::Overwrite { PutOptions::default() } else { options };
         self.memory.put_opts(name, payload, options).await
     }
 

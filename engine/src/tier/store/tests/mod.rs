@@ -1,3 +1,4 @@
 mod faults;
 mod flaky;
 mod opening;
+mod owner;

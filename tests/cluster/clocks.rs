@@ -1,0 +1,160 @@
+//! Clocks jump, are wrong from the start, and are put right.
+
+use std::time::Duration;
+
+use terrace_client::{ErrorKind, Family, Mutation, NewTable, Select, Table};
+use terrace_common::env::wall_clock_ms;
+use terrace_tests::{Cluster, Role, until};
+
+use crate::UNBALANCED;
+use crate::disks::{THREE, faulty, problem};
+
+const YEAR_MS: i64 = 365 * 24 * 3_600_000;
+
+/// The family `f` keeps three versions for a day.
+async fn table(cluster: &Cluster, splits: &[&str]) -> Table {
+    let table = NewTable::new("t").family(Family::new("f").versions(3).ttl(Duration::from_hours(24)));
+    cluster.client().create_table(splits.iter().fold(table, NewTable::split)).await.unwrap();
+    cluster.client().table("t")
+}
+
+/// Writes a row, and returns how many years its timestamp is ahead of the true time.
+async fn years_ahead(table: &Table, row: &str) -> i64 {
+    let cells = table.mutate(Mutation::new(row).increment("f", "n", 1)).await.unwrap().cells;
+    let lead_ms = cells[0].timestamp as i64 - wall_clock_ms() as i64;
+    let years = (lead_ms + YEAR_MS / 2).div_euclid(YEAR_MS);
+    assert!((lead_ms - years * YEAR_MS).abs() < 600_000, "the timestamp is {lead_ms} ms ahead");
+    years
+}
+
+async fn has(table: &Table, row: &str) -> bool {
+    table.get(row).await.unwrap().is_some()
+}
+
+#[tokio::test]
+async fn on_a_standalone_server_a_jump_leaves_no_trace_unless_it_is_accepted() {
+    let cluster = faulty(&[Role::Standalone], &[], &[]).await;
+    let (table, server) = (table(&cluster, &[]).await, &cluster.all()[0]);
+    table.put("old", "f", "q", "v").await.unwrap();
+    for (years, direction) in [(1, "365 days ahead"), (-1, "365 days behind")] {
+        server.set_clock_offset(years * YEAR_MS);
+        problem(&cluster, direction).await;
+        assert_eq!((years_ahead(&table, "new").await, server.metric("clock_wrong").await), (0, 1));
+        table.compact().await.unwrap();
+        assert!(has(&table, "old").await);
+        server.set_clock_offset(0);
+        cluster.well().await;
+    }
+
+    server.set_clock_offset(YEAR_MS);
+    assert!(cluster.run(&["clock", "accept", &server.address]).await.contains("365 days forward"));
+    cluster.well().await;
+    assert_eq!((has(&table, "old").await, years_ahead(&table, "new").await), (false, 1));
+}
+
+#[tokio::test]
+async fn reads_under_a_clock_that_is_wrong_from_the_start_do_not_move_the_regions_clock() {
+    let cluster = faulty(&[Role::Standalone], &[crate::COLLECTING], &[]).await;
+    let (table, server) = (cluster.table("t", &[]).await, &cluster.all()[0]);
+    table.put("old", "f", "q", "v").await.unwrap();
+    server.stop().await;
+    server.set_clock_offset(YEAR_MS);
+    server.start().await;
+    assert!(has(&table, "old").await);
+    server.set_clock_offset(0);
+    cluster.run(&["clock", "accept", &server.address]).await;
+    assert_eq!(years_ahead(&table, "new").await, 0);
+}
+
+#[tokio::test]
+async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_nor_expires() {
+    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let table = table(&cluster, &["h", "p"]).await;
+    table.put("a", "f", "q", "v").await.unwrap();
+    let wrong = cluster.leader(&table, "a").await;
+    let leads_nothing = async || {
+        assert!(problem(&cluster, "365 days ahead").await.contains(&wrong.address));
+        let led_elsewhere = |region: &terrace_client::RegionInfo| region.leader.as_ref() != Some(&wrong.address);
+        cluster.regions_when(&table, "the leaderships to move", |regions| regions.iter().all(led_elsewhere)).await
+    };
+    wrong.set_clock_offset(YEAR_MS);
+    let region = leads_nothing().await[0].id;
+    assert_eq!(
+        cluster.client().move_region(region, &wrong.address, None).await.unwrap_err().kind(),
+        ErrorKind::Invalid
+    );
+    cluster.refuses(&["clock", "accept", &wrong.address], "disagree").await;
+
+    // After a restart it has no earlier time to count on from. It is up first, and the others join it.
+    cluster.all().iter().for_each(|server| server.kill());
+    wrong.start().await;
+    for server in cluster.all().iter().filter(|server| server.pid().is_none()) {
+        server.start().await;
+    }
+    leads_nothing().await;
+    assert_eq!(years_ahead(&table, "b").await, 0);
+    table.compact().await.unwrap();
+    let recent = Select::new().max_staleness(Duration::from_hours(1));
+    until("the server to have served a read", async || {
+        assert!(cluster.connect().await.table("t").get_with("a", &recent).await.unwrap().is_some());
+        wrong.metric("call_rows_total{call=\"get\"}").await > 0
+    })
+    .await;
+
+    wrong.set_clock_offset(0);
+    cluster.well().await;
+    cluster.client().move_region(region, &wrong.address, None).await.unwrap();
+    assert_eq!((has(&table, "a").await, years_ahead(&table, "b").await), (true, 0));
+}
+
+#[tokio::test]
+async fn a_jump_that_most_servers_make_is_followed() {
+    let cluster = faulty(&THREE, &[], &[]).await;
+    let table = table(&cluster, &[]).await;
+    cluster.all().iter().for_each(|server| server.set_clock_offset(YEAR_MS));
+    until("the jump to be confirmed", async || years_ahead(&table, "a").await == 1).await;
+    cluster.well().await;
+}
+
+#[tokio::test]
+async fn a_region_whose_clock_is_in_the_future_is_reset_with_its_timestamps_also_across_a_failover() {
+    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let table = table(&cluster, &["m"]).await;
+    let restart_at = async |offset_ms| {
+        cluster.all().iter().for_each(|server| server.kill());
+        cluster.all().iter().for_each(|server| server.set_clock_offset(offset_ms));
+        cluster.all().iter().for_each(|server| server.spawn());
+    };
+    let values = async |row| {
+        let cells = table.get_with(row, &Select::new().versions(9)).await.unwrap().map_or(Vec::new(), |row| row.cells);
+        cells.iter().map(|cell| String::from_utf8_lossy(&cell.value).into_owned()).collect::<Vec<_>>()
+    };
+    table.put("hidden", "f", "q", "before").await.unwrap();
+    restart_at(YEAR_MS).await;
+    table.put("row", "f", "q", "in the other region").await.unwrap();
+    let ahead = wall_clock_ms() + YEAR_MS as u64;
+    table.mutate(Mutation::new("a").put_at("f", "q", ahead - 9000, "first")).await.unwrap();
+    table.put("a", "f", "q", "second").await.unwrap();
+    restart_at(0).await;
+    problem(&cluster, "2 of 2 regions have clocks up to 365 days in the future").await;
+    table.flush().await.unwrap();
+    assert_eq!((values("hidden").await.len(), years_ahead(&table, "b").await), (0, 1));
+
+    cluster.arm("reset-clock.proposing");
+    let interrupt = async {
+        let held = cluster.reached("reset-clock.proposing").await;
+        held.server.kill();
+    };
+    let (reset, ()) = tokio::join!(cluster.client().reset_clocks("t"), interrupt);
+    reset.unwrap();
+    cluster.revive().await;
+    table.put("a", "f", "q", "third").await.unwrap();
+    assert_eq!(values("a").await, ["third", "second", "first"]);
+    assert_eq!(values("hidden").await, ["before"]);
+    assert_eq!((years_ahead(&table, "b").await, years_ahead(&table, "z").await), (0, 0));
+
+    restart_at(0).await;
+    cluster.revive().await;
+    assert_eq!((values("a").await.len(), years_ahead(&table, "b").await), (3, 0));
+    assert!(cluster.run(&["clock", "reset", "t", "--yes"]).await.contains("no region"));
+}

@@ -1,0 +1,69 @@
+//! What operators and their machines do to a server by accident.
+
+use std::fs;
+use std::path::{Path, PathBuf};
+
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+
+use crate::{Cluster, Server, eventually, files_in};
+
+/// Copies a directory that may be in use, as `cp -r` does. A file that goes meanwhile is left out.
+pub fn copy_directory(from: impl AsRef<Path>, to: impl AsRef<Path>) {
+    for file in files_in(&from) {
+        let target = to.as_ref().join(file.strip_prefix(&from).unwrap());
+        fs::create_dir_all(target.parent().unwrap()).unwrap();
+        match fs::copy(&file, target) {
+            Err(cause) if file.exists() => panic!("cannot copy {}: {cause}", file.display()),
+            _ => {}
+        }
+    }
+}
+
+impl Server {
+    /// Copies the data directory, and returns the copy's path.
+    pub fn copy_data(&self, name: &str) -> PathBuf {
+        let copy = self.data.with_extension(name);
+        copy_directory(&self.data, &copy);
+        copy
+    }
+
+    /// Puts a copy in the place of the data directory. The server must not be running.
+    pub fn restore_data(&self, copy: &Path) {
+        fs::remove_dir_all(&self.data).unwrap();
+        copy_directory(copy, &self.data);
+    }
+
+    /// Whether it has given its log up as that of an old copy.
+    pub fn has_stale_log(&self) -> bool {
+        fs::read_dir(&self.data).unwrap().flatten().any(|it| it.file_name().to_string_lossy().starts_with("stale-log-"))
+    }
+
+    /// Moves the system clock this far from the true time. It needs [`Self::allow_faults`].
+    pub fn set_clock_offset(&self, ms: i64) {
+        self.begin_fault_of("clock-offset", ms);
+    }
+
+    /// What `/readyz` says is in the way, if anything.
+    pub async fn readiness(&self) -> Result<(), String> {
+        let (mut stream, mut page) = (tokio::net::TcpStream::connect(&self.http).await.unwrap(), String::new());
+        stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").await.unwrap();
+        stream.read_to_string(&mut page).await.unwrap();
+        if page.starts_with("HTTP/1.0 200") { Ok(()) } else { Err(page) }
+    }
+
+    /// Waits until `/readyz` fails for a reason with these words.
+    pub async fn unready(&self, words: &str) {
+        eventually(words, async || match self.readiness().await {
+            Err(page) if page.contains(words) => Ok(()),
+            other => Err(format!("{other:?}")),
+        })
+        .await;
+    }
+}
+
+impl Cluster {
+    /// The store's files with their contents.
+    pub fn store_contents(&self) -> Vec<(PathBuf, Vec<u8>)> {
+        files_in(self.store()).into_iter().filter_map(|path| Some((path.clone(), fs::read(path).ok()?))).collect()
+    }
+}
