@@ -9,7 +9,7 @@
 x-server: &server
   image: ${TERRACE_IMAGE:-terrace}
   restart: unless-stopped
-  stop_grace_period: 20s
+  stop_grace_period: 30s
   read_only: true
   cap_drop: [ALL]
 

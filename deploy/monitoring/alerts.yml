@@ -25,6 +25,48 @@ groups:
         labels: {severity: critical}
         annotations: {summary: "{{ $labels.instance }} has met damaged data with no good copy"}
 
+      - alert: TerraceStoreRefusesWrites
+        expr: min(terrace_cluster_store_writable) == 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "The store refuses writes or deletes"}
+
+      - alert: TerraceFlushesFailing
+        expr: terrace_failing_regions > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $value }} regions on {{ $labels.instance }} cannot flush, compact or checkpoint"}
+
+      - alert: TerraceServerWithoutStore
+        expr: terrace_store_up == 0 and on () max(terrace_store_up) == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} cannot use the store, and others can"}
+
+      - alert: TerraceCollectionFailing
+        expr: max(terrace_cluster_collection_failing) == 1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Unused files are not being deleted from the store"}
+
+      - alert: TerraceReplicasLagging
+        expr: max(terrace_cluster_lagging_regions) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $value }} regions have a replica that has not caught up"}
+
+      - alert: TerraceClockWrong
+        expr: terrace_clock_wrong == 1
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has a wrong system clock"}
+
+      - alert: TerraceRegionClocksAhead
+        expr: max(terrace_cluster_future_clock_regions) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations: {summary: "{{ $value }} regions have clocks in the future"}
+
       - alert: TerraceProcessDown
         expr: up{job="terrace"} == 0
         for: 2m

@@ -7,6 +7,14 @@ tests:
       - {series: 'terrace_master_leading', values: 1x30 0x30}
       - {series: 'terrace_cluster_store_up', values: 1x30 0x30}
       - {series: 'terrace_call_failures_total{reason="corrupt"}', values: 0x30 0+1x30}
+      - {series: 'terrace_cluster_store_writable', values: 1x30 0x30}
+      - {series: 'terrace_failing_regions', values: 0x30 1x30}
+      - {series: 'terrace_cluster_collection_failing', values: 0x30 1x30}
+      - {series: 'terrace_cluster_lagging_regions', values: 0x30 1x30}
+      - {series: 'terrace_clock_wrong', values: 0x30 1x30}
+      - {series: 'terrace_cluster_future_clock_regions', values: 0x30 1x30}
+      - {series: 'terrace_store_up{instance="a"}', values: 1x30 0x30}
+      - {series: 'terrace_store_up{instance="b"}', values: 1x60}
       - {series: 'up{job="terrace"}', values: 1x30 0x30}
       - {series: 'terrace_cluster_underreplicated_regions', values: 0x30 1x30}
       - {series: 'terrace_master_silence_seconds', values: 0x30 0+60x30}
@@ -26,6 +34,13 @@ tests:
           - {labels: '{alertname="TerraceNoLeadingMaster"}', value: 1}
           - {labels: '{alertname="TerraceStoreDown"}', value: 1}
           - {labels: '{alertname="TerraceCorruptData"}', value: 1}
+          - {labels: '{alertname="TerraceStoreRefusesWrites"}', value: 1}
+          - {labels: '{alertname="TerraceFlushesFailing"}', value: 1}
+          - {labels: '{alertname="TerraceServerWithoutStore"}', value: 1}
+          - {labels: '{alertname="TerraceCollectionFailing"}', value: 1}
+          - {labels: '{alertname="TerraceReplicasLagging"}', value: 1}
+          - {labels: '{alertname="TerraceClockWrong"}', value: 1}
+          - {labels: '{alertname="TerraceRegionClocksAhead"}', value: 1}
           - {labels: '{alertname="TerraceProcessDown"}', value: 1}
           - {labels: '{alertname="TerraceUnderReplicated"}', value: 1}
           - {labels: '{alertname="TerraceServerCutOff"}', value: 1}
