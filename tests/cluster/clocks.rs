@@ -72,6 +72,11 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
     let table = table(&cluster, &["h", "p"]).await;
     table.put("a", "f", "q", "v").await.unwrap();
     let wrong = cluster.leader(&table, "a").await;
+    let sole = NewTable::new("sole").family(Family::new("f").ttl(Duration::from_hours(24))).replicas(1);
+    cluster.client().create_table(sole).await.unwrap();
+    let sole = cluster.client().table("sole");
+    cluster.client().move_region(cluster.regions(&sole).await[0].id, &wrong.address, None).await.unwrap();
+    sole.put("a", "f", "q", "v").await.unwrap();
     let leads_nothing = async || {
         assert!(problem(&cluster, "365 days ahead").await.contains(&wrong.address));
         let led_elsewhere = |region: &terrace_client::RegionInfo| region.leader.as_ref() != Some(&wrong.address);
@@ -94,17 +99,16 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
     leads_nothing().await;
     assert_eq!(years_ahead(&table, "b").await, 0);
     table.compact().await.unwrap();
-    let recent = Select::new().max_staleness(Duration::from_hours(1));
-    until("the server to have served a read", async || {
-        assert!(cluster.connect().await.table("t").get_with("a", &recent).await.unwrap().is_some());
-        wrong.metric("call_rows_total{call=\"get\"}").await > 0
-    })
-    .await;
+    // A sole replica has to lead, and does so by the others' time.
+    assert_eq!((has(&sole, "a").await, years_ahead(&sole, "b").await), (true, 0));
+    sole.compact().await.unwrap();
 
     wrong.set_clock_offset(0);
     cluster.well().await;
     cluster.client().move_region(region, &wrong.address, None).await.unwrap();
-    assert_eq!((has(&table, "a").await, years_ahead(&table, "b").await), (true, 0));
+    for table in [table, sole] {
+        assert_eq!((has(&table, "a").await, years_ahead(&table, "b").await), (true, 0));
+    }
 }
 
 #[tokio::test]
