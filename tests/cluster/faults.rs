@@ -9,13 +9,24 @@ use terrace_tests::{Fault, Trial};
 
 use crate::BINARY;
 
+/// Coverage takes seconds on an idle machine, so this only ends a round that never gets it.
+const COVERAGE_TIMEOUT: Duration = Duration::from_mins(3);
+
 fn trial(name: &str, faults: &[Fault]) -> Trial {
     let given = env::var("TERRACE_SEED").ok().map(|seed| seed.parse().expect("TERRACE_SEED is a number"));
     let seed = given.unwrap_or_else(|| terrace_common::env::random_id() >> 16);
     // Trials with seeds of their own may run side by side.
     let folder = given.map_or_else(|| name.to_owned(), |seed| format!("{name}-{seed}"));
     let evidence = Path::new(env!("CARGO_TARGET_TMPDIR")).join(folder);
-    Trial { seed, duration: Duration::ZERO, faults: faults.to_vec(), planted: None, namespaces: false, evidence }
+    Trial {
+        seed,
+        duration: Duration::ZERO,
+        faults: faults.to_vec(),
+        coverage_timeout: None,
+        planted: None,
+        namespaces: false,
+        evidence,
+    }
 }
 
 /// One round, unless `TERRACE_DURATION` asks for more.
@@ -26,10 +37,18 @@ async fn mixed() {
     let named = |name| Fault::ALL.into_iter().find(|fault| format!("{fault:?}") == name).expect("no such fault");
     let deck = env::var("TERRACE_DECK").ok();
     let faults = deck.as_ref().map_or(Fault::ALL.to_vec(), |names| names.split(',').map(named).collect());
-    let report = Trial { duration, namespaces, ..trial("mixed", &faults) }.run(BINARY).await;
+    let report = Trial { duration, namespaces, coverage_timeout: Some(COVERAGE_TIMEOUT), ..trial("mixed", &faults) }
+        .run(BINARY)
+        .await;
     println!("{report}");
     assert!(report.findings.is_empty(), "the trial has failed");
     assert!(!report.operations.is_empty() && report.links > 0, "the clients have got nothing done");
+}
+
+#[tokio::test]
+async fn a_round_that_has_not_put_the_cluster_to_work_fails() {
+    let report = Trial { coverage_timeout: Some(Duration::ZERO), ..trial("idle", &[]) }.run(BINARY).await;
+    assert!(report.findings.iter().any(|finding| finding.contains("no promotion")), "{report}");
 }
 
 /// Deals the faults that bring the bug out until it is found, which mostly takes one round. A bug may first break

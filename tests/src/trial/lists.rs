@@ -2,7 +2,7 @@
 //! acknowledged, so a lost write is a broken link.
 
 use std::collections::HashMap;
-use std::time::Duration;
+use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
@@ -14,8 +14,10 @@ use super::Stage;
 
 const BALLAST_BYTES: usize = 4 << 10;
 const PAUSE: Duration = Duration::from_millis(160);
-/// The oldest rows are read again and again, which makes them hot while they lie in the slow levels.
+/// A few old rows are read again and again, which makes them hot while they lie in the slow levels.
 const REVISITED: usize = 12;
+/// Others then take their place, since rows that have been promoted need no promotion.
+const REVISIT_TIME: Duration = Duration::from_secs(8);
 /// What a list's first row points to.
 const END: u64 = 0;
 
@@ -66,10 +68,14 @@ impl Lists {
 
     /// Reads old rows, until the round ends.
     pub async fn revisit(&self, stage: &Stage, table: &Table, mut random: SmallRng) {
+        let (mut first, mut moves_at) = (0, Instant::now());
         while stage.goes_on() {
             sleep(PAUSE / 4).await;
-            let among = if random.random_bool(0.8) { REVISITED } else { self.len().max(1) };
-            let Some((id, next)) = self.links.lock().get(random.random_range(0..among)).copied() else { continue };
+            if Instant::now() >= moves_at {
+                (first, moves_at) = (random.random_range(0..=self.len() / 2), Instant::now() + REVISIT_TIME);
+            }
+            let among = if random.random_bool(0.8) { first..first + REVISITED } else { 0..self.len().max(1) };
+            let Some((id, next)) = self.links.lock().get(random.random_range(among)).copied() else { continue };
             match table.get(key(id)).await {
                 Ok(row) if row.as_ref().and_then(|row| target(id, row)) == Some(next) => {}
                 Ok(row) => return stage.fail(lost(id, row.is_some())),
@@ -80,7 +86,7 @@ impl Lists {
 
     /// Checks that a copy of the table has the first so many links.
     pub async fn check_first(&self, stage: &Stage, copy: &Table, links: usize) {
-        let found = match read_all(copy).await {
+        let found = match read_all(stage, copy).await {
             Ok(found) => found,
             Err(wrong) => return stage.fail(wrong),
         };
@@ -92,7 +98,7 @@ impl Lists {
 
     /// Follows every list from its head to its end.
     pub async fn check(&self, stage: &Stage, table: &Table) {
-        let found = match read_all(table).await {
+        let found = match read_all(stage, table).await {
             Ok(found) => found,
             Err(wrong) => return stage.fail(wrong),
         };
@@ -110,11 +116,12 @@ impl Lists {
 }
 
 /// Each row, with its [`target`].
-async fn read_all(table: &Table) -> Result<HashMap<u64, Option<u64>>, String> {
+async fn read_all(stage: &Stage, table: &Table) -> Result<HashMap<u64, Option<u64>>, String> {
     let select = Select::new().column("f", "next").column("f", "ballast");
     let (mut rows, mut found) = (table.scan(Scan::new().select(select)), HashMap::new());
     while let Some(row) = rows.next().await {
         let row = row.map_err(|error| format!("table {} cannot be read after the recovery: {error}", table.name()))?;
+        stage.check_timestamps(&row);
         let id = u64::from_str_radix(&String::from_utf8_lossy(&row.key), 16).unwrap_or(END);
         if id == END || found.insert(id, target(id, &row)).is_some() {
             return Err(format!("a scan has returned the row {:?} twice, or out of nowhere", row.key));

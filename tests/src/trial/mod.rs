@@ -1,9 +1,11 @@
 //! The fault harness: a cluster at tiny sizes is used, reshaped and harmed all at once, and then checked.
 //!
-//! A trial goes in rounds. Each deals every kind of fault once, in random order and two at a time. The cluster must
-//! then become well by itself, and everything that its clients have seen is checked.
+//! A trial goes in rounds. Each deals every kind of fault once, in random order and two at a time, and goes on
+//! until regions have split and merged, rows have been promoted and the store has been read. The cluster must then
+//! become well by itself, and everything that its clients have seen is checked.
 
 mod counters;
+mod coverage;
 mod history;
 mod lists;
 mod nemesis;
@@ -11,6 +13,7 @@ mod registers;
 mod report;
 mod reshaper;
 mod snapshots;
+mod stale;
 
 use std::fs;
 use std::path::PathBuf;
@@ -21,12 +24,14 @@ use std::time::{Duration, Instant};
 use parking_lot::Mutex;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use terrace_client::{Client, Error, ErrorKind, Family, NewTable, Placement};
+use terrace_client::{Client, Error, ErrorKind, Family, NewTable, Placement, Row};
 use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::network::Network;
 use crate::{Cluster, PATIENCE, Role};
+use counters::Counters;
+use coverage::Coverage;
 use lists::Lists;
 pub use nemesis::Fault;
 use nemesis::Nemesis;
@@ -50,6 +55,11 @@ const REGION_SERVERS: usize = 4;
 const ROUNDS_PER_TABLE: u64 = 4;
 /// One for each client. The hasty ones see their calls fail, and must be told the truth about them.
 const TIMEOUTS_MS: [u64; 5] = [20_000, 20_000, 20_000, 20_000, 2500];
+/// The families' time to live is this much longer than the trial, so only a wrong clock can expire a cell.
+const TTL_MARGIN: Duration = Duration::from_hours(1);
+/// Far more than servers whose clocks agree may differ, and far less than any offset that a fault gives.
+const MAX_TIMESTAMP_ERROR_MS: u64 = 60_000;
+const POLL: Duration = Duration::from_millis(50);
 
 pub struct Trial {
     /// It fixes what is chosen, but not how the servers' threads are scheduled.
@@ -57,6 +67,9 @@ pub struct Trial {
     /// No round is begun after this. There is always one.
     pub duration: Duration,
     pub faults: Vec<Fault>,
+    /// How long a round may go on after its faults, for a split, a merge, a promotion and a read from the store. It
+    /// fails if one is still missing then. With `None`, it needs none of them.
+    pub coverage_timeout: Option<Duration>,
     /// A bug to switch on in the servers.
     pub planted: Option<&'static str>,
     /// Whether each server gets a network namespace, and not a proxy.
@@ -70,6 +83,10 @@ struct Stage {
     cluster: Cluster,
     network: Network,
     report: Mutex<Report>,
+    counters: Counters,
+    coverage: Coverage,
+    started_ms: u64,
+    ttl: Duration,
     /// Tells the clients to finish.
     is_ending: AtomicBool,
 }
@@ -88,6 +105,23 @@ impl Stage {
     fn expect_passing(&self, doing: &str, error: &Error) {
         if !matches!(error.kind(), ErrorKind::Unavailable | ErrorKind::OutcomeUnknown) {
             self.fail(format!("{doing} has failed as {:?}: {error}", error.kind()));
+        }
+    }
+
+    fn family(&self, name: &str) -> Family {
+        Family::new(name).ttl(self.ttl)
+    }
+
+    /// Every cell was written during the trial, whatever the servers' clocks have said.
+    fn check_timestamps(&self, row: &Row) {
+        let plausible = self.started_ms - MAX_TIMESTAMP_ERROR_MS..=true_time_ms() + MAX_TIMESTAMP_ERROR_MS;
+        if let Some(cell) = row.cells.iter().find(|cell| !plausible.contains(&cell.timestamp))
+            && !self.has_failed()
+        {
+            self.fail(format!(
+                "row {:?} has the timestamp {}, which is outside {plausible:?}",
+                row.key, cell.timestamp
+            ));
         }
     }
 
@@ -119,10 +153,26 @@ impl Stage {
     }
 }
 
-/// Prints a line with the time of day as the servers' logs have it.
 #[expect(clippy::disallowed_methods, reason = "the test's own clock is never made to jump")]
+fn true_time_ms() -> u64 {
+    std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap().as_millis() as u64
+}
+
+/// Returns whether it was done in time.
+async fn wait(longest: Duration, is_done: impl Fn() -> bool) -> bool {
+    let started = Instant::now();
+    while !is_done() {
+        if started.elapsed() >= longest {
+            return false;
+        }
+        sleep(POLL).await;
+    }
+    true
+}
+
+/// Prints a line with the time of day as the servers' logs have it.
 fn say(line: &str) {
-    let ms = std::time::SystemTime::now().duration_since(std::time::UNIX_EPOCH).unwrap().as_millis();
+    let ms = true_time_ms();
     eprintln!("{:02}:{:02}:{:02}.{:03} {line}", ms / 3_600_000 % 24, ms / 60_000 % 60, ms / 1000 % 60, ms % 1000);
 }
 
@@ -147,7 +197,16 @@ impl Trial {
             self.planted.inspect(|bug| server.begin_fault(bug));
         }
         let report = Mutex::new(Report { seed: self.seed, ..Report::default() });
-        let stage = Arc::new(Stage { cluster, network, report, is_ending: false.into() });
+        let stage = Arc::new(Stage {
+            cluster,
+            network,
+            report,
+            counters: Counters::default(),
+            coverage: Coverage::default(),
+            started_ms: true_time_ms(),
+            ttl: Duration::from_secs(self.duration.as_secs()) + TTL_MARGIN,
+            is_ending: false.into(),
+        });
         let nemesis = Nemesis::new(stage.clone());
         stage.cluster.revive().await;
         let mut clients = Vec::new();
@@ -160,8 +219,7 @@ impl Trial {
             while goes_on() {
                 let workload = Arc::new(Workload::create(&stage).await);
                 for _ in (0..ROUNDS_PER_TABLE).take_while(|_| goes_on()) {
-                    workload.endure(&stage, &clients, nemesis.deal(&self.faults, random.random()), &mut random).await;
-                    workload.check(&stage).await;
+                    self.run_round(&stage, &workload, &clients, &nemesis, &mut random).await;
                     stage.report.lock().rounds += 1;
                 }
                 workload.count(&mut stage.report.lock());
@@ -173,9 +231,40 @@ impl Trial {
         tokio::select! {
             () = rounds => {}
             () = nemesis.supervise() => {}
-            () = counters::count(&stage) => {}
+            () = stage.counters.keep_reading(&stage) => {}
         }
         self.close(&stage, started)
+    }
+
+    async fn run_round(
+        &self,
+        stage: &Arc<Stage>,
+        workload: &Arc<Workload>,
+        clients: &[Client],
+        nemesis: &Nemesis,
+        random: &mut SmallRng,
+    ) {
+        // What the last round's checks have read does not count for this one.
+        stage.counters.read_all(stage).await;
+        coverage::begin_round(stage);
+        for (at, pass) in nemesis::shuffle(&self.faults, random).into_iter().enumerate() {
+            if !stage.has_failed() && (at == 0 || stage.recover().await) {
+                workload.endure(stage, clients, nemesis.deal(pass, random.random()), random).await;
+            }
+        }
+        let mut missing = Vec::new();
+        if let Some(timeout) = self.coverage_timeout.filter(|_| !coverage::missing(stage).is_empty())
+            && !stage.has_failed()
+            && stage.recover().await
+        {
+            say(&format!("going on without faults, for what is missing: {}", coverage::missing(stage).join(", ")));
+            workload.endure(stage, clients, coverage::await_all(stage, timeout), random).await;
+            missing = coverage::missing(stage);
+        }
+        workload.check(stage).await;
+        if !missing.is_empty() && !stage.has_failed() {
+            stage.fail(format!("the round has had no {}", missing.join(", no ")));
+        }
     }
 
     fn close(&self, stage: &Stage, started: Instant) -> Report {
@@ -199,7 +288,7 @@ impl Workload {
     async fn create(stage: &Stage) -> Self {
         let table = format!("t{}", stage.report.lock().rounds);
         let families =
-            NewTable::new(&table).family(Family::new("f")).family(Family::new("g").placement(Placement::Slow));
+            NewTable::new(&table).family(stage.family("f")).family(stage.family("g").placement(Placement::Slow));
         stage.cluster.client().create_table(families.split("5").split("a")).await.unwrap();
         Self { table, registers: Registers::new(), lists: Lists::default(), snapshots: Snapshots::default() }
     }

@@ -2,7 +2,7 @@
 
 use std::fs;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
@@ -11,16 +11,19 @@ use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::sleep;
 
 use super::report::tally;
-use super::{Stage, say};
+use super::stale::OldCopy;
+use super::{POLL, Stage, say, wait};
 use crate::network::{Cut, Host};
 use crate::{Role, Server, files_in, flip_bit};
 
 /// The only reasons for which a server may end by itself. Its last words name one.
-const REASONS_TO_END: [&str; 3] = ["Input/output error", "the store ", "cannot start a log"];
-const POLL: Duration = Duration::from_millis(50);
+const REASONS_TO_END: [&str; 4] = ["Input/output error", "the store ", "cannot start a log", "old copy"];
 /// A disk counts as hung after 3 s, and an idle one is tried every 2 s.
 const HANG: Duration = Duration::from_secs(5);
-const DAY_MS: i64 = 24 * 3600 * 1000;
+/// How far off a wrong clock is, as a power of two in milliseconds: from 9 minutes to 17 years.
+const CLOCK_OFFSET_BITS: std::ops::Range<f64> = 19.0..39.0;
+/// How long the others get to see that one clock is right again, before another goes wrong.
+const CLOCK_PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Fault {
@@ -36,7 +39,10 @@ pub enum Fault {
     OneWayCalls,
     /// Clients' calls arrive, and the answers do not.
     LostReplies,
+    /// A running server's clock is far off, until the next such fault or the end of the pass.
     ClockJump,
+    /// The same, for a server that is restarted with it.
+    WrongClockAtStart,
     StoreOutage,
     /// Of all servers at once.
     PowerLoss,
@@ -49,10 +55,12 @@ pub enum Fault {
     FlippedBit,
     WipedDisk,
     DamagedLog,
+    /// A server is restarted on a copy of its data directory from the start of the pass.
+    StaleDirectory,
 }
 
 impl Fault {
-    pub const ALL: [Self; 17] = {
+    pub const ALL: [Self; 19] = {
         use Fault::*;
         [
             Kill,
@@ -63,6 +71,7 @@ impl Fault {
             OneWayCalls,
             LostReplies,
             ClockJump,
+            WrongClockAtStart,
             StoreOutage,
             PowerLoss,
             TornWrite,
@@ -72,8 +81,37 @@ impl Fault {
             FlippedBit,
             WipedDisk,
             DamagedLog,
+            StaleDirectory,
         ]
     };
+
+    /// Whether its victim loses all its replicas.
+    fn is_disk_loss(self) -> bool {
+        matches!(self, Self::WipedDisk | Self::DamagedLog | Self::StaleDirectory)
+    }
+}
+
+/// Faults that are dealt without a recovery between them. Those that lose a disk name their victim's role.
+pub(super) type Pass = Vec<(Fault, Option<Role>)>;
+
+/// Shuffles a round's faults, and cuts them into passes. A pass loses at most one master's disk and one region
+/// server's, so that every group keeps a majority.
+pub(super) fn shuffle(faults: &[Fault], random: &mut SmallRng) -> Vec<Pass> {
+    let (mut deck, mut roles) = (faults.to_vec(), [Role::Master, Role::RegionServer]);
+    deck.shuffle(random);
+    roles.shuffle(random);
+    let (mut passes, mut pass, mut losses) = (Vec::new(), Pass::new(), 0);
+    for fault in deck {
+        if fault.is_disk_loss() && losses == roles.len() {
+            passes.push(std::mem::take(&mut pass));
+            roles.shuffle(random);
+            losses = 0;
+        }
+        pass.push((fault, fault.is_disk_loss().then(|| roles[losses])));
+        losses += usize::from(fault.is_disk_loss());
+    }
+    passes.push(pass);
+    passes
 }
 
 pub(super) struct Nemesis {
@@ -81,14 +119,16 @@ pub(super) struct Nemesis {
     servers: Vec<Arc<Server>>,
     /// A server's is held by the fault that it has.
     turns: Vec<Mutex<()>>,
+    /// The server whose clock is far off. There is only ever one, since the cluster follows a jump of most clocks.
+    wrong_clock: Mutex<Option<usize>>,
 }
 
 /// One of the two that deal faults side by side.
-struct Hand {
+struct Hand<'a> {
     id: usize,
     random: SmallRng,
-    /// Whose disk is wiped in this round. The damaged log is of the other role, so that every group keeps a majority.
-    wiped: Role,
+    /// Those that were taken for this pass, and have gone out of date.
+    copies: &'a [OldCopy],
 }
 
 impl Nemesis {
@@ -97,7 +137,7 @@ impl Nemesis {
         for (_, server) in servers.iter().enumerate().filter(|(at, _)| has_own_copies(*at)) {
             server.begin_fault("no-links");
         }
-        Self { stage, turns: servers.iter().map(|_| Mutex::new(())).collect(), servers }
+        Self { stage, turns: servers.iter().map(|_| Mutex::new(())).collect(), servers, wrong_clock: Mutex::default() }
     }
 
     /// Never returns.
@@ -123,39 +163,56 @@ impl Nemesis {
         }
     }
 
-    /// Inflicts each fault once. When it returns, all have ended.
-    pub async fn deal(&self, faults: &[Fault], seed: u64) {
-        let (mut deck, mut random) = (faults.to_vec(), SmallRng::seed_from_u64(seed));
-        deck.shuffle(&mut random);
-        let wiped = if random.random() { Role::Master } else { Role::RegionServer };
-        let deck = parking_lot::Mutex::new(deck);
-        let play = async |mut hand: Hand| {
+    /// Inflicts each fault once, on a cluster that is well. When it returns, all have ended.
+    pub async fn deal(&self, pass: Pass, seed: u64) {
+        let (mut random, mut copies) = (SmallRng::seed_from_u64(seed), Vec::new());
+        for (_, role) in pass.iter().filter(|(fault, _)| *fault == Fault::StaleDirectory) {
+            let (at, turn) = self.choose(Fault::StaleDirectory, *role, &mut random, None).await;
+            let copy = OldCopy::take(&self.servers[at], random.random());
+            drop(turn);
+            if copy.age().await {
+                copies.push(copy);
+            }
+        }
+        let deck = parking_lot::Mutex::new(pass);
+        let play = async |mut hand: Hand<'_>| {
             loop {
                 sleep(Duration::from_millis(hand.random.random_range(300..1500))).await;
-                let Some(fault) = deck.lock().pop().filter(|_| !self.stage.has_failed()) else { return };
-                if self.inflict(fault, &mut hand).await {
+                let Some((fault, role)) = deck.lock().pop().filter(|_| !self.stage.has_failed()) else { return };
+                if self.inflict(fault, role, &mut hand).await {
                     tally(&mut self.stage.report.lock().faults, &format!("{fault:?}"));
                 }
             }
         };
-        let [first, second] = [0, 1].map(|id| Hand { id, random: SmallRng::seed_from_u64(random.random()), wiped });
+        let [first, second] =
+            [0, 1].map(|id| Hand { id, random: SmallRng::seed_from_u64(random.random()), copies: &copies });
         tokio::join!(play(first), play(second));
+        if let Some(at) = self.wrong_clock.lock().await.take() {
+            self.servers[at].end_fault("clock-offset");
+        }
+        for copy in &copies {
+            copy.expect_set_aside(&self.stage).await;
+        }
     }
 
-    /// Waits until a running server that suits the fault has no other.
-    async fn choose(&self, fault: Fault, hand: &mut Hand) -> (usize, MutexGuard<'_, ()>) {
-        let is_master = match fault {
-            Fault::WipedDisk => hand.wiped == Role::Master,
-            Fault::DamagedLog => hand.wiped != Role::Master,
-            Fault::FlippedBit => false,
-            _ => hand.random.random_bool(0.25),
-        };
+    /// Waits until a running server that suits the fault has no other. `only` names the one that does.
+    async fn choose(
+        &self,
+        fault: Fault,
+        role: Option<Role>,
+        random: &mut SmallRng,
+        only: Option<&Arc<Server>>,
+    ) -> (usize, MutexGuard<'_, ()>) {
+        let is_master =
+            role.map_or_else(|| fault != Fault::FlippedBit && random.random_bool(0.25), |role| role == Role::Master);
         let suits = |at: &usize| {
-            (self.servers[*at].role == Role::Master) == is_master && (fault != Fault::FlippedBit || has_own_copies(*at))
+            (self.servers[*at].role == Role::Master) == is_master
+                && (fault != Fault::FlippedBit || has_own_copies(*at))
+                && only.is_none_or(|only| Arc::ptr_eq(only, &self.servers[*at]))
         };
         let suited: Vec<_> = (0..self.servers.len()).filter(suits).collect();
         loop {
-            let at = *suited.choose(&mut hand.random).unwrap();
+            let at = *suited.choose(random).unwrap();
             match self.turns[at].try_lock() {
                 Ok(turn) if self.servers[at].pid().is_some() => return (at, turn),
                 _ => {}
@@ -165,7 +222,7 @@ impl Nemesis {
     }
 
     /// Returns whether it took effect.
-    async fn inflict(&self, fault: Fault, hand: &mut Hand) -> bool {
+    async fn inflict(&self, fault: Fault, role: Option<Role>, hand: &mut Hand<'_>) -> bool {
         // Now and then it outlasts the master's patience with a server that is down.
         let length = if hand.random.random_bool(0.2) { 4000..6000 } else { 500..2500 };
         let length = Duration::from_millis(hand.random.random_range(length));
@@ -177,7 +234,11 @@ impl Nemesis {
             say("PowerLoss");
             return cut_power(&self.servers).await;
         }
-        let (at, _turn) = self.choose(fault, hand).await;
+        let copy = hand.copies.iter().find(|copy| Some(copy.server.role) == role);
+        if fault == Fault::StaleDirectory && copy.is_none() {
+            return false;
+        }
+        let (at, _turn) = self.choose(fault, role, &mut hand.random, copy.map(|copy| &copy.server)).await;
         let (server, random) = (&self.servers[at], &mut hand.random);
         say(&format!("{fault:?} for {length:?}, about {}", server.data.file_name().unwrap().display()));
         match fault {
@@ -201,8 +262,25 @@ impl Nemesis {
                 }
                 network.cut(hand.id, Vec::new());
             }
-            // It stays wrong until its next jump.
-            Fault::ClockJump => server.begin_fault_of("clock-offset", random.random_range(-DAY_MS..DAY_MS)),
+            Fault::ClockJump | Fault::WrongClockAtStart => {
+                let mut wrong_clock = self.wrong_clock.lock().await;
+                if let Some(earlier) = wrong_clock.replace(at) {
+                    self.servers[earlier].end_fault("clock-offset");
+                    sleep(CLOCK_PAUSE).await;
+                }
+                // Only a clock that is ahead expires cells, so that is the likelier one.
+                let sign = if random.random_bool(0.75) { 1 } else { -1 };
+                let offset_ms = sign * random.random_range(CLOCK_OFFSET_BITS).exp2() as i64;
+                say(&format!("its clock is off by {} s", offset_ms / 1000));
+                if fault == Fault::WrongClockAtStart {
+                    server.kill();
+                }
+                server.begin_fault_of("clock-offset", offset_ms);
+                if fault == Fault::WrongClockAtStart {
+                    server.spawn();
+                }
+                sleep(length).await;
+            }
             Fault::StoreOutage => {
                 self.stage.cluster.set_store_working(false);
                 sleep(length).await;
@@ -243,6 +321,7 @@ impl Nemesis {
                     None => segments.first().is_some_and(|segment| flip_bit(segment, random.random_range(0..40))),
                 };
             }
+            Fault::StaleDirectory => copy.expect("it has been checked").put_back(),
             Fault::PowerLoss => unreachable!("it has no one victim"),
         }
         true
@@ -275,13 +354,6 @@ impl Nemesis {
 /// The other servers' local files are hard links, so a bit that flips there flips in the store too.
 fn has_own_copies(server: usize) -> bool {
     server.is_multiple_of(2)
-}
-
-async fn wait(longest: Duration, is_done: impl Fn() -> bool) {
-    let started = Instant::now();
-    while !is_done() && started.elapsed() < longest {
-        sleep(POLL).await;
-    }
 }
 
 async fn cut_power(servers: &[Arc<Server>]) -> bool {

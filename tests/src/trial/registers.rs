@@ -134,6 +134,7 @@ impl Registers {
         called_us: i64,
         row: Option<&Row>,
     ) -> Option<i64> {
+        row.inspect(|row| stage.check_timestamps(row));
         let [value, twin] = ["f", "g"].map(|family| row?.cell(family, "n")?.counter());
         if value != twin {
             stage.fail(format!("a {kind} has seen half a write: {row:?}"));

@@ -5,11 +5,11 @@ use std::time::Duration;
 use rand::Rng;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
-use terrace_client::{Alter, ErrorKind, Family, Result, Table};
+use terrace_client::{Alter, ErrorKind, Result, Table};
 use tokio::time::{sleep, timeout};
 
-use super::Stage;
 use super::report::tally;
+use super::{Stage, coverage};
 
 const PAUSE: Duration = Duration::from_millis(400);
 /// It then turns to the next thing, and the master is left to finish or undo the last.
@@ -33,10 +33,14 @@ async fn attempt(stage: &Stage, table: &Table, random: &mut SmallRng) -> Result<
     let (client, regions) = (stage.cluster.client(), table.regions().await?);
     let at = random.random_range(0..regions.len());
     let region = &regions[at];
+    let missing = coverage::missing(stage);
+    let merges = match (missing.contains(&"split"), missing.contains(&"merge")) {
+        (true, false) => false,
+        (false, true) => regions.len() > 1,
+        _ => regions.len() > random.random_range(1..2 * USUAL_REGIONS),
+    };
     match random.random_range(0..12) {
-        0..6 if regions.len() > random.random_range(1..2 * USUAL_REGIONS) => {
-            client.merge_regions(regions[at.max(1) - 1].id, regions[at.max(1)].id).await.map(|_| "merge")
-        }
+        0..6 if merges => client.merge_regions(regions[at.max(1) - 1].id, regions[at.max(1)].id).await.map(|_| "merge"),
         0..6 => client.split_table_at(table.name(), format!("{:04x}", random.random::<u16>())).await.map(|_| "split"),
         6..9 => {
             let to = stage.cluster.region_servers().choose(random).unwrap().address.clone();
@@ -45,7 +49,7 @@ async fn attempt(stage: &Stage, table: &Table, random: &mut SmallRng) -> Result<
             client.move_region(region.id, to, from.map(String::as_str)).await.map(|()| kind)
         }
         9 => {
-            let family = Family::new("f").versions(random.random_range(1..4));
+            let family = stage.family("f").versions(random.random_range(1..4));
             client.alter_table(table.name(), Alter::new().set_family(family)).await.map(|_| "alter")
         }
         10 => table.flush().await.map(|()| "flush"),
