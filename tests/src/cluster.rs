@@ -180,7 +180,12 @@ impl Cluster {
 
     /// Runs a `terrace` command against the cluster.
     pub async fn command(&self, arguments: &[&str]) -> Output {
-        let mut command = tokio::process::Command::new(&self.binary);
+        self.command_of(&self.binary, arguments).await
+    }
+
+    /// Runs a command of any release's binary against the cluster.
+    pub async fn command_of(&self, binary: &Path, arguments: &[&str]) -> Output {
+        let mut command = tokio::process::Command::new(binary);
         command.args(arguments).env("TERRACE_ADDR", self.addresses()).stdin(Stdio::null()).kill_on_drop(true);
         tokio::time::timeout(2 * PATIENCE, command.output()).await.expect("the command hangs").unwrap()
     }

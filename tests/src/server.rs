@@ -31,7 +31,7 @@ pub struct Server {
     options: Mutex<Vec<(String, Option<String>)>>,
     /// The words before the binary's name.
     launcher: Mutex<String>,
-    binary: PathBuf,
+    binary: Mutex<PathBuf>,
     crash_points: PathBuf,
     child: Mutex<Option<Child>>,
     _ports: [Port; 2],
@@ -50,7 +50,7 @@ impl Server {
             data,
             options,
             launcher,
-            binary: binary.into(),
+            binary: Mutex::new(binary.into()),
             crash_points,
             http,
             child,
@@ -75,6 +75,15 @@ impl Server {
         self
     }
 
+    /// Sets the binary for the next start.
+    pub fn set_binary(&self, binary: impl Into<PathBuf>) {
+        *self.binary.lock() = binary.into();
+    }
+
+    pub fn binary(&self) -> PathBuf {
+        self.binary.lock().clone()
+    }
+
     /// Has it started by a command that becomes the server's process, as `nsenter` does.
     pub(crate) fn launch_with(&self, launcher: &str) {
         *self.launcher.lock() = launcher.into();
@@ -84,8 +93,8 @@ impl Server {
     pub fn spawn(&self) {
         let mut child = self.child.lock();
         assert!(child.is_none(), "{} is running already", self.address);
-        let launcher = self.launcher.lock();
-        let mut words = launcher.split_whitespace().map(Path::new).chain([&*self.binary]);
+        let (launcher, binary) = (self.launcher.lock(), self.binary());
+        let mut words = launcher.split_whitespace().map(Path::new).chain([&*binary]);
         let mut command = Command::new(words.next().unwrap());
         command.args(words).arg(format!("{:?}", self.role).to_lowercase());
         command.args(self.options.lock().iter().flat_map(|(name, value)| [name].into_iter().chain(value)));
