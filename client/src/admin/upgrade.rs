@@ -65,8 +65,5 @@ pub(super) fn too_old(status: tonic::Status) -> tonic::Status {
     if status.code() != tonic::Code::Unimplemented {
         return status;
     }
-    terrace_proto::status(crate::Error::invalid(
-        "a master runs an old binary, which does not know this call: the cluster has version 1, \
-         so upgrade every server, and then run 'terrace upgrade finish'",
-    ))
+    terrace_proto::status(crate::Error::invalid(crate::net::TOO_OLD))
 }

@@ -11,6 +11,10 @@ use tonic::Status;
 
 use crate::ErrorKind;
 
+/// What is said of a master that does not know a call. [`Server::admin`] puts the master's address before it.
+pub(crate) const TOO_OLD: &str = "runs an old binary, which does not know this call: the cluster has version 1, \
+    so upgrade every server, and then run 'terrace upgrade finish'";
+
 /// Why an attempt brought no result.
 #[derive(Debug)]
 pub(crate) enum Failure {

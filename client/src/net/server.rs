@@ -163,7 +163,12 @@ impl Server {
         let failure = match timeout_at(limit, rpc(S::over(channel))).await {
             Ok(Ok(response)) => return self.note(Ok(response.into_inner())),
             Ok(Err(status)) => match v1::Error::from_status(&status) {
-                Some(error) => return self.note(Err(Failure::Refused(error))),
+                Some(mut error) => {
+                    if error.message == super::TOO_OLD {
+                        error.message = format!("the master {} {}", self.address, error.message);
+                    }
+                    return self.note(Err(Failure::Refused(error)));
+                }
                 None => Failure::Broken { cause: status_cause(&status), sent: !failed_to_connect(&status) },
             },
             Err(_) => Failure::Silent { sent: true },
