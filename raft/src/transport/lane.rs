@@ -89,6 +89,7 @@ impl Dialer {
         let mut reported = String::new();
         loop {
             let (connection, outbox) = Connection::new();
+            let run = self.run_number();
             let dialed = timeout(CONNECT_TIMEOUT, self.dial(&connection, outbox)).await;
             match dialed.unwrap_or_else(|_| Err(Status::unavailable("no answer"))) {
                 Ok(replies) => {
@@ -97,6 +98,8 @@ impl Dialer {
                     pause = FIRST_RETRY;
                     reported.clear();
                 }
+                // The peer may have seen the new run before the hello, which then looked like that of an old copy.
+                Err(_) if run != self.run_number() => {}
                 Err(status) if status.code() == Code::FailedPrecondition && status.message() != reported => {
                     reported = status.message().to_owned();
                     tracing::warn!("node {} cannot be reached: {reported}", self.to);
@@ -110,6 +113,10 @@ impl Dialer {
                 () = self.lane.retry.notified() => {}
             }
         }
+    }
+
+    fn run_number(&self) -> Option<u64> {
+        Some(self.transport.history.as_ref()?.describe().end?.run_number)
     }
 
     fn set(&self, state: State) {
