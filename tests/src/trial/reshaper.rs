@@ -20,7 +20,9 @@ const USUAL_REGIONS: usize = 5;
 pub(super) async fn reshape(stage: &Stage, table: &Table, mut random: SmallRng) {
     loop {
         sleep(PAUSE).await;
-        match timeout(PATIENCE, attempt(stage, table, &mut random)).await {
+        // On a busy machine a merge takes longer than an operator waits among the faults.
+        let limit = if coverage::is_overtime(stage) { crate::PATIENCE } else { PATIENCE };
+        match timeout(limit, attempt(stage, table, &mut random)).await {
             Ok(Ok(kind)) => tally(&mut stage.report.lock().reshapings, kind),
             Ok(Err(error)) if error.kind() == ErrorKind::Corrupt => stage.expect_passing("an admin call", &error),
             // The regions may have changed since they were listed.
@@ -39,7 +41,8 @@ async fn attempt(stage: &Stage, table: &Table, random: &mut SmallRng) -> Result<
         (false, true) => regions.len() > 1,
         _ => regions.len() > random.random_range(1..2 * USUAL_REGIONS),
     };
-    match random.random_range(0..12) {
+    let is_due = coverage::is_overtime(stage) && (missing.contains(&"split") || missing.contains(&"merge"));
+    match random.random_range(if is_due { 0..6 } else { 0..12 }) {
         0..6 if merges => client.merge_regions(regions[at.max(1) - 1].id, regions[at.max(1)].id).await.map(|_| "merge"),
         0..6 => client.split_table_at(table.name(), format!("{:04x}", random.random::<u16>())).await.map(|_| "split"),
         6..9 => {
