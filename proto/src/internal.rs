@@ -15,6 +15,10 @@ const CONTROL_VERSION: u32 = 1;
 /// membership that it was added to, so a replica missing from any later membership has left for good.
 pub const FIRST_REPLICAS: u64 = 1000;
 
+/// A salvaged region's log index and term start at a multiple of this. A group would need 35 years at 1,000 entries a
+/// second to get from one to the next, so the salvaged group outranks whatever its lost replicas had reached.
+pub const SALVAGE_INDEX_STEP: u64 = 1 << 40;
+
 /// Encodes one of the outermost messages of `stored.proto`.
 pub fn store(message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(1 + message.encoded_len());
@@ -76,6 +80,9 @@ pub const NODES: &str = "nodes";
 
 /// The document in which `terrace recover` leaves the catalog for the next masters.
 pub const RECOVERY: &str = "recovery";
+/// The document that is there while `terrace recover` is at work, or after it has been interrupted. It is a `Catalog` with
+/// nothing but the id of the cluster that the store was taken from.
+pub const RECOVERY_STARTED: &str = "recovery-started";
 
 impl cluster::NodeState {
     pub fn new(version: ClusterVersion, clock: &Clock, store_failure: Option<Error>) -> Self {

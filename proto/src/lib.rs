@@ -27,7 +27,9 @@ pub use dialer::{Dialer, channel};
 pub use error::status;
 pub use generated::cluster::v1 as cluster;
 pub use generated::v1;
-pub use internal::{Checkpoint, FIRST_REPLICAS, NODES, RECOVERY, failure, key_range, load, store};
+pub use internal::{
+    Checkpoint, FIRST_REPLICAS, NODES, RECOVERY, RECOVERY_STARTED, SALVAGE_INDEX_STEP, failure, key_range, load, store,
+};
 
 /// The descriptors of the public services, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));

@@ -12,6 +12,7 @@
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use terrace_common::codec::crc32c;
@@ -30,6 +31,10 @@ pub struct History {
     disk: Arc<dyn Disk>,
     path: PathBuf,
     log_end: watch::Receiver<LogPosition>,
+    /// Where the log ended when this process opened it, and so where the previous run ended.
+    opened_at: LogPosition,
+    /// Whether this process's own run is durable. Until then, no position beyond `opened_at` is shown to anyone.
+    has_begun: AtomicBool,
     current: Mutex<HistoryFile>,
     /// What the file holds. It is locked while the file is written.
     saved: Mutex<HistoryFile>,
@@ -62,7 +67,16 @@ impl History {
             true => stored,
             false => HistoryFile { node_id: node.0, witnessed: stored.witnessed, ..HistoryFile::default() },
         };
-        Self { disk, path, log_end, current: Mutex::new(file.clone()), saved: Mutex::new(file) }
+        let opened_at = *log_end.borrow();
+        Self {
+            disk,
+            path,
+            log_end,
+            opened_at,
+            has_begun: false.into(),
+            current: Mutex::new(file.clone()),
+            saved: Mutex::new(file),
+        }
     }
 
     /// Changes whenever more of the log has become durable.
@@ -72,14 +86,19 @@ impl History {
 
     /// Whether this node's log has been where `mark` says. If not, the data directory is an old copy.
     pub fn includes(&self, mark: &LogMark) -> bool {
-        let end = *self.log_end.borrow();
-        includes(&self.current.lock().starts, end, mark)
+        let current = self.current.lock();
+        includes(&current.starts, self.end_of_last_run(), mark)
+    }
+
+    /// The caller has locked `current`, so that the answer fits the runs in it.
+    fn end_of_last_run(&self) -> LogPosition {
+        if self.has_begun.load(Relaxed) { *self.log_end.borrow() } else { self.opened_at }
     }
 
     /// What this node shows to others.
     pub fn describe(&self) -> LogHistory {
-        let starts = self.current.lock().starts.clone();
-        let LogPosition { segment, offset } = *self.log_end.borrow();
+        let current = self.current.lock();
+        let (starts, LogPosition { segment, offset }) = (current.starts.clone(), self.end_of_last_run());
         LogHistory { end: starts.last().map(|start| LogMark { segment, offset, ..*start }), starts }
     }
 
@@ -91,11 +110,13 @@ impl History {
         // If the file has been lost, others may have seen a few later runs than the caller knows of.
         let last_number = file.starts.last().map_or(known_number.saturating_add(MAX_RUNS as u64), |it| it.run_number);
         let run_number = last_number.max(known_number).saturating_add(1);
-        let LogPosition { segment, offset } = *self.log_end.borrow();
+        let LogPosition { segment, offset } = self.opened_at;
         file.starts.push(LogMark { run_number, run_id: random_id(), segment, offset });
         file.starts.drain(..file.starts.len().saturating_sub(MAX_RUNS));
         self.write(&file)?;
-        self.current.lock().starts.clone_from(&file.starts);
+        let mut current = self.current.lock();
+        current.starts.clone_from(&file.starts);
+        self.has_begun.store(true, Relaxed);
         *saved = file;
         Ok(())
     }
@@ -110,7 +131,8 @@ impl History {
         let Some(end) = history.end else { return true };
         let witnessed = &mut self.current.lock().witnessed;
         let known = witnessed.entry(node.0).or_insert(end);
-        // Messages overtake each other, so only the node itself can judge a position within its latest run.
+        // Within the node's latest run the position is not checked, since a message with a lower one may just be late. The
+        // node checks that itself, when it is told the mark.
         let is_current = includes(&history.starts, LogPosition { segment: u64::MAX, offset: u64::MAX }, known);
         if is_current && (end.run_number, position(&end)) > (known.run_number, position(known)) {
             *known = end;
@@ -205,6 +227,19 @@ mod tests {
         let (one, _) = start(&disk, 100);
         replace_file(&disk, path, &stopped).unwrap();
         assert!(!start(&disk, 100).0.includes(&one.describe().end.unwrap()));
+    }
+
+    #[test]
+    fn what_a_node_shows_before_its_run_is_durable_is_not_held_against_it() {
+        let (disk, (witness, _)) = (SimDisk::default(), start(&SimDisk::default(), 0));
+        start(&disk, 100);
+        let (log, log_end) = watch::channel(LogPosition { segment: 1, offset: 200 });
+        let restarted = History::open(Arc::new(disk.clone()), "/data".as_ref(), NODE, log_end);
+        assert_eq!(advance(&restarted, &log, 300).offset, 200);
+        assert!(witness.witness(NODE, &restarted.describe()));
+        restarted.begin_run(0).unwrap();
+        assert!(restarted.includes(&witness.witnessed(NODE).unwrap()) && witness.witness(NODE, &restarted.describe()));
+        assert_eq!(witness.witnessed(NODE).unwrap().offset, 300);
     }
 
     #[test]

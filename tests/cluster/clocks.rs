@@ -93,6 +93,7 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
     // After a restart it has no earlier time to count on from. It is up first, and the others join it.
     cluster.all().iter().for_each(|server| server.kill());
     wrong.start().await;
+    sole.compact().await.unwrap();
     for server in cluster.all().iter().filter(|server| server.pid().is_none()) {
         server.start().await;
     }

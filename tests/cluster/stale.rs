@@ -185,6 +185,19 @@ async fn a_cluster_whose_store_is_recovered_stops_and_changes_nothing_there() {
 }
 
 #[tokio::test]
+async fn a_cluster_stops_although_the_recovery_of_its_store_is_interrupted() {
+    let cluster = standalone(&[]).await;
+    let (store, server) = (cluster.store(), &cluster.all()[0]);
+    let arguments = ["recover", "--store", &store, "--yes"];
+    tokio::select! {
+        output = cluster.command(&arguments) => panic!("the recovery has ended too soon: {output:?}"),
+        () = until("the marker to go", async || !fs::exists(format!("{store}/cluster")).unwrap()) => {}
+    }
+    assert!(server.exit().await.code() == Some(1) && server.log().contains("has been taken"), "{}", server.log());
+    cluster.run(&arguments).await;
+}
+
+#[tokio::test]
 async fn nothing_is_written_beneath_a_store_that_is_not_mounted() {
     let cluster = standalone(&[]).await;
     let table = cluster.table("t", &[]).await;

@@ -1,10 +1,10 @@
 //! The time by which a server assigns timestamps and expires cells.
 //!
 //! The system clock can be wrong from the start, or jump. A time in the future would expire cells for good, so a server
-//! uses its system clock only while that agrees with the time that the [`vote`] has settled on. Otherwise it counts on
+//! uses its system clock only while that agrees with the time that the [`agreement`] has settled on. Otherwise it counts on
 //! from that time with its monotonic clock.
 
-mod vote;
+mod agreement;
 
 use std::sync::atomic::{AtomicI64, AtomicU8, Ordering::Relaxed};
 use std::time::Duration;
@@ -12,7 +12,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 
 use crate::{Error, NodeId, Result, env};
-use vote::{Ballot, Confidence, Election};
+use agreement::{Agreement, Confidence, PeerClock};
 
 /// Clocks that differ by more than this disagree, and a larger step of the system clock is a jump. It is far above what
 /// NTP leaves and above the error of a reading, and far below any useful time to live.
@@ -31,10 +31,10 @@ pub struct Reading {
 /// A server's clock. Reading it takes no lock, and changes nothing.
 #[derive(Debug)]
 pub struct Clock {
-    /// Copies of the election's outcome: the time in use minus the uptime, and a [`Confidence`].
+    /// Copies of the agreement's outcome: the time in use minus the uptime, and a [`Confidence`].
     offset_ms: AtomicI64,
     confidence: AtomicU8,
-    election: Mutex<Election>,
+    agreement: Mutex<Agreement>,
 }
 
 fn offset(time_ms: u64, uptime_ms: u64) -> i64 {
@@ -52,7 +52,7 @@ impl Default for Clock {
         Self {
             offset_ms: offset_ms.into(),
             confidence: (Confidence::Settled as u8).into(),
-            election: Election::new(offset_ms).into(),
+            agreement: Agreement::new(offset_ms).into(),
         }
     }
 }
@@ -60,6 +60,12 @@ impl Default for Clock {
 impl Clock {
     /// The time in milliseconds since the Unix epoch, or `None` while it is unchecked or disputed.
     pub fn now_ms(&self) -> Option<u64> {
+        (self.has(Confidence::Settled) || self.has(Confidence::Unconfirmed)).then(|| self.guess_ms())
+    }
+
+    /// The same, but also `None` on a node that has peers and has yet to hear from any. This is the time for what cannot
+    /// be undone.
+    pub fn confirmed_ms(&self) -> Option<u64> {
         self.has(Confidence::Settled).then(|| self.guess_ms())
     }
 
@@ -98,21 +104,21 @@ impl Clock {
     }
 
     pub fn reading(&self) -> Reading {
-        let election = self.election.lock();
-        let steady_ms = env::uptime_ms().saturating_add_signed(election.steady_offset);
-        Reading { system_ms: env::wall_clock_ms(), steady_ms, is_vetted: election.is_vetted }
+        let agreement = self.agreement.lock();
+        let steady_ms = env::uptime_ms().saturating_add_signed(agreement.steady_offset);
+        Reading { system_ms: env::wall_clock_ms(), steady_ms, is_vetted: agreement.is_vetted }
     }
 
     /// Withholds the time until another node's reading has been counted, or until [`Self::stop_waiting`].
     pub fn wait_for_others(&self) {
-        self.change(|election| election.confidence = Confidence::Unchecked);
+        self.change(|agreement| agreement.confidence = Confidence::Unchecked);
     }
 
     /// Goes by the node's own clock if no other node has answered.
     pub fn stop_waiting(&self) {
-        self.change(|election| {
-            if election.confidence == Confidence::Unchecked {
-                election.confidence = Confidence::Settled;
+        self.change(|agreement| {
+            if agreement.confidence == Confidence::Unchecked {
+                agreement.confidence = Confidence::Unconfirmed;
             }
         });
     }
@@ -120,24 +126,24 @@ impl Clock {
     /// Takes in another node's reading, which was made just now. Returns whether that node had no current one.
     pub fn hear(&self, node: NodeId, reading: Reading) -> bool {
         let heard_ms = env::uptime_ms();
-        let ballot = Ballot {
+        let peer = PeerClock {
             system_offset: offset(reading.system_ms, heard_ms),
             steady_offset: offset(reading.steady_ms, heard_ms),
             is_vetted: reading.is_vetted,
             heard_ms,
         };
-        self.election.lock().cast(node, ballot)
+        self.agreement.lock().record(node, peer)
     }
 
     /// Counts the readings again, and follows the system clock's small steps. To be called about once a second.
     pub fn update(&self) {
-        self.change(|election| election.count(system_offset(), env::uptime_ms()));
+        self.change(|agreement| agreement.count(system_offset(), env::uptime_ms()));
     }
 
     /// Takes an operator's word that the system clock is right. Returns how far the time has moved.
     pub fn accept(&self) -> Result<i64> {
         let moved_ms = self.error_ms();
-        if self.change(|election| election.accept(system_offset(), env::uptime_ms())) {
+        if self.change(|agreement| agreement.accept(system_offset(), env::uptime_ms())) {
             return Ok(moved_ms);
         }
         Err(Error::invalid("the other servers' clocks disagree with this one's: correct the clocks that are wrong"))
@@ -151,11 +157,11 @@ impl Clock {
         env::uptime_ms().saturating_add_signed(self.offset_ms.load(Relaxed))
     }
 
-    fn change<T>(&self, change: impl FnOnce(&mut Election) -> T) -> T {
-        let mut election = self.election.lock();
-        let result = change(&mut election);
-        self.offset_ms.store(election.used_offset, Relaxed);
-        self.confidence.store(election.confidence as u8, Relaxed);
+    fn change<T>(&self, change: impl FnOnce(&mut Agreement) -> T) -> T {
+        let mut agreement = self.agreement.lock();
+        let result = change(&mut agreement);
+        self.offset_ms.store(agreement.used_offset, Relaxed);
+        self.confidence.store(agreement.confidence as u8, Relaxed);
         result
     }
 }

@@ -3,20 +3,20 @@
 //! The old cluster may still be running, so the store is read twice:
 //!
 //! 1. Read it and check the files. If that shows a loss which has not been accepted, stop.
-//! 2. Remove the marker, and wait until the old cluster's lease on the store has run out.
+//! 2. Say that a recovery has started, remove the marker, and wait until the old cluster's lease has run out.
 //! 3. Read it again, now that it stands still. Only files that are new are checked.
 //! 4. Write an image of each table, and last the catalog that the next master founds a cluster with.
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use terrace_common::{Error, ErrorKind, KeyRange, Result, TableId};
+use terrace_common::{ClusterId, Error, ErrorKind, KeyRange, Result, TableId};
 use terrace_engine::{FileCheck, Store};
 use terrace_proto::cluster::{Catalog, RegionImage, Schema, TableImage, TableRecord};
-use terrace_proto::{NODES, key_range};
+use terrace_proto::{NODES, RECOVERY_STARTED, key_range};
 
 use super::checkpoints::TableCheckpoints;
 use super::damage::{Damage, FileChecker};
-use super::last_catalog::{LastCatalog, intact_image};
+use super::last_catalog::{self, LastCatalog, intact_image};
 use super::{IMAGES, RECOVERY, files, get_image, put_image, restored_table};
 use crate::{catalog, unrecorded};
 
@@ -87,6 +87,11 @@ impl Recovery {
             Err(error) if error.kind() == ErrorKind::Corrupt => None,
             owner => owner?,
         };
+        let interrupted: Option<Catalog> = last_catalog::get_intact(&self.store, RECOVERY_STARTED).await?;
+        let owner = owner.or(interrupted.map(|it| ClusterId(it.cluster_id)).filter(|id| id.0 != 0));
+        // Without this, the old cluster would take the store for unmounted, and go on acknowledging writes.
+        let started = Catalog { cluster_id: owner.map_or(0, |owner| owner.0), ..Catalog::default() };
+        self.store.put_document(RECOVERY_STARTED, &terrace_proto::store(&started)).await?;
         // No master may found a cluster from an earlier run's catalog while this one is at work.
         self.store.delete(RECOVERY).await?;
         self.store.release().await?;
@@ -96,6 +101,7 @@ impl Recovery {
         if self.is_blocked() {
             if let Some(owner) = owner {
                 self.store.claim(owner).await.map_err(unfinished)?;
+                self.store.delete(RECOVERY_STARTED).await?;
             }
             return Ok(false);
         }
@@ -114,7 +120,8 @@ impl Recovery {
         for node in self.store.list(NODES).await? {
             self.store.delete(&node).await?;
         }
-        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await
+        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await?;
+        self.store.delete(RECOVERY_STARTED).await
     }
 
     async fn read_store(&mut self) -> Result<()> {

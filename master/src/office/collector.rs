@@ -100,7 +100,7 @@ impl Office {
         let mut spared = HashSet::new();
         for table in catalog.tables.values() {
             let (id, sources) = (catalog::table_id(table), sources(table));
-            // Fencing wakes every region, so it is left out where it could only spare everything again.
+            // Fencing wakes every region, so it is skipped if the table is unchanged and has no file that might be unused.
             let at_rest = sources.iter().all(|source| !unsettled.contains(source)) && self.is_as_fenced(id, memory);
             let fenced = if at_rest || !table.founders.is_empty() {
                 None

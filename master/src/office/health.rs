@@ -36,8 +36,8 @@ pub(super) struct StoreProbe {
 }
 
 impl Office {
-    /// Returns once what the office knows is no older than the call. Returns the region servers that count as up, and
-    /// yet refuse connections: they have exited within the last moments, or the masters cannot call them.
+    /// Waits for a new heartbeat from each region server, an answer from each master, and a probe of the store. The result
+    /// is the region servers that still count as up and yet cannot be called, mostly because they have just exited.
     pub async fn refresh(&self) -> HashSet<NodeId> {
         let mut probed = self.store_probe.done.subscribe();
         self.store_probe.wanted.notify_one();
@@ -131,7 +131,7 @@ impl Office {
         loop {
             let is_failing = self.pulse.lock().store.write_failure.is_some();
             timeout(if is_failing { PROBE_RETRY } else { PROBE_EVERY }, self.store_probe.wanted.notified()).await.ok();
-            let failure = match timeout(PROBE_TIMEOUT, self.store.probe("master")).await {
+            let failure = match timeout(PROBE_TIMEOUT, self.store.urgent().probe("master")).await {
                 Ok(probed) => probed.err().map(|error| error.to_string()),
                 Err(_) => Some(format!("the store {} does not answer", self.store)),
             };

@@ -111,7 +111,7 @@ fn node_and_store_problems(office: &Office) -> Vec<String> {
         let pulse = office.pulse.lock();
         (pulse.store.clone(), pulse.masters.clone())
     };
-    // When the leading master cannot use the store, the other servers' word for it adds nothing.
+    // If the leading master cannot use the store either, that is one problem and not one for each server.
     let store_failure = office.store.failure().map(|error| error.to_string()).or(health.write_failure);
     let mut problems = Vec::from_iter(store_failure.clone());
     problems

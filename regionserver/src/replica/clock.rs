@@ -18,8 +18,8 @@ use tokio::time::Duration;
 use super::sequencer::ENTRY_BYTES;
 use super::{Replica, Stamp};
 
-/// A region's clock counts as wrong from this far ahead. Two servers whose clocks each agree with a third can differ by
-/// less.
+/// A region's clock counts as wrong from this far ahead of its leader's. It may have been set by another server, and two
+/// servers that each agree with a third are at most this far apart.
 const MAX_LEAD_MS: u64 = 2 * MAX_SKEW_MS;
 
 impl Replica {
@@ -38,10 +38,11 @@ impl Replica {
     }
 
     /// The time as of which a flush or a compaction drops cells for good. It ignores a region's clock that is ahead, so
-    /// that a repair of the clock brings back what only seemed to have expired.
+    /// that a repair of the clock brings back what only seemed to have expired. A server whose time no other has confirmed
+    /// goes no further than the region's clock.
     pub(super) fn job_time(&self) -> u64 {
         let clock = self.host.node.clock();
-        clock.now_ms().unwrap_or_else(|| clock.guess_ms().min(self.machine.signals.clock_ms()))
+        clock.confirmed_ms().unwrap_or_else(|| clock.guess_ms().min(self.machine.signals.clock_ms()))
     }
 
     fn server_time(&self) -> Result<u64> {
@@ -72,7 +73,7 @@ impl Replica {
     /// Sets the clock back, if it is in the future.
     pub async fn begin_clock_reset(&self, stamp: Stamp) -> Result<()> {
         self.host.node.cluster_version().require(ClusterVersion::V2, "resetting a region's clock")?;
-        // Every command that carries the old time is proposed under one of these, and so precedes the reset in the log.
+        // Every command that carries the old time is proposed under one of these three locks, and so precedes the reset in the log.
         let _compacting = self.compacting.lock().await;
         let _gate = self.gate.write().await;
         let _flushing = self.flushing.lock().await;

@@ -1,12 +1,13 @@
 //! What a replica does when its server shuts down cleanly.
 //!
-//! Every replica of a server that is leaving asks its leader for leave, again and again until the process exits. If a
-//! quorum stays without the servers that have asked, the leader grants it. Otherwise the whole cluster may be stopping,
+//! Every replica of a server that is leaving asks its leader whether it may go, and repeats that until the process exits.
+//! If a quorum stays without the servers that have asked, the leader agrees. Otherwise the whole cluster may be stopping,
 //! on disks that vanish with their machines, so the leader first pauses writes, flushes, and writes a checkpoint. A
 //! rolling restart therefore flushes nothing, and a shutdown of all servers flushes everything, in whatever order.
 
 use std::collections::HashMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
@@ -127,8 +128,11 @@ impl Replica {
             }
             if status.leader.is_some() {
                 led_at = Instant::now();
-            } else if self.view().is_flushed() || led_at.elapsed() > ELECTION_TIMEOUT {
-                return self.view().is_flushed();
+            } else if self.has_caught_up.load(Relaxed) && self.view().is_flushed() {
+                // The leader has exited, which it does only when a quorum stays or its checkpoint is written.
+                break;
+            } else if led_at.elapsed() > ELECTION_TIMEOUT {
+                return false;
             }
             let has_successors = status.leading.is_some() && self.keeps_quorum(&self.departures.0.lock());
             if has_successors && started.elapsed() < HANDOVER_TIMEOUT {

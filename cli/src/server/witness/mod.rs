@@ -15,7 +15,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use terrace_common::{Error, Result};
 use terrace_engine::Store;
-use terrace_proto::Checkpoint;
+use terrace_proto::{Checkpoint, SALVAGE_INDEX_STEP};
 use terrace_raft::{History, Node};
 use tokio::sync::watch;
 use tokio::time::{sleep, timeout};
@@ -58,7 +58,7 @@ impl Watch {
         is_new: bool,
     ) -> Result<Directory> {
         let mut watch =
-            Self { node: node.clone(), store: store.clone(), role, known_run: 0, alarm: Default::default() };
+            Self { node: node.clone(), store: store.urgent(), role, known_run: 0, alarm: Default::default() };
         let mut addresses: BTreeSet<_> = masters.iter().cloned().chain(node.stored_peers()).collect();
         addresses.remove(node.address());
         if !addresses.is_empty() {
@@ -97,8 +97,8 @@ impl Watch {
         Ok(Directory::Current(watch))
     }
 
-    /// A sole replica writes a checkpoint only of what its log has. This needs no mark, and so also finds a copy that
-    /// is older than what a binary of cluster version 1 has done since.
+    /// A standalone server checkpoints only what its own log has, so a later checkpoint proves that the log is old. This
+    /// also works where there are no marks, because only a binary of cluster version 1 has run since the copy was made.
     async fn find_later_checkpoint(&self) -> Result<Option<Checkpoint>> {
         let names = self.store.list(Checkpoint::FOLDER).await?;
         let mut checkpoints = names.iter().filter_map(|name| Checkpoint::parse(name));
@@ -145,7 +145,7 @@ impl Watch {
         )));
     }
 
-    /// A full disk must not keep the server from starting. Until this succeeds, the previous run goes on.
+    /// A full disk must not keep the server from starting. Until this succeeds, the node shows no new mark.
     async fn begin_run(&self) -> bool {
         let known_run = self.known_run;
         self.change_history(move |history| history.begin_run(known_run)).await
@@ -170,7 +170,7 @@ impl Watch {
 
 /// A salvage starts a region's log again far above the old one, and writes the checkpoint first.
 fn is_salvaged(checkpoint: &Checkpoint, last_index: u64) -> bool {
-    checkpoint.index >> 40 > last_index >> 40
+    checkpoint.index / SALVAGE_INDEX_STEP > last_index / SALVAGE_INDEX_STEP
 }
 
 fn has_seen_more(witness: &str) -> String {

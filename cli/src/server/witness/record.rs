@@ -3,8 +3,9 @@
 use std::time::Duration;
 
 use terrace_common::{ClusterId, Error, ErrorKind, Result};
+use terrace_engine::Store;
 use terrace_proto::cluster::NodeRecord;
-use terrace_proto::{NODES, RECOVERY};
+use terrace_proto::{NODES, RECOVERY, RECOVERY_STARTED};
 use tokio::time::{sleep, timeout};
 
 use super::Watch;
@@ -58,17 +59,22 @@ impl Watch {
         }
     }
 
-    /// A store with no marker may only be unmounted, and writes go on then. One that a recovery has prepared is lost.
+    /// A store with no marker may only be unmounted, and writes go on then. One that a recovery has taken is lost.
     async fn check_owner(&self, cluster: ClusterId) -> Result<()> {
         let store = &self.store;
         let loss = match store.cluster().await? {
             Some(owner) if owner == cluster => return Ok(()),
             Some(owner) => format!("now belongs to another cluster ({owner})"),
-            None if store.document(RECOVERY).await?.is_some() => "has been taken by 'terrace recover'".to_owned(),
+            None if is_being_recovered(store).await? => "has been taken by 'terrace recover'".to_owned(),
             None => return store.check(cluster).await,
         };
         let error = Error::invalid(format!("the store {store} {loss}, so this server of cluster {cluster} stops"));
         self.raise(error.clone());
         Err(error)
     }
+}
+
+/// In this order, since a recovery writes the second document before it removes the first.
+async fn is_being_recovered(store: &Store) -> Result<bool> {
+    Ok(store.document(RECOVERY_STARTED).await?.is_some() || store.document(RECOVERY).await?.is_some())
 }

@@ -8,8 +8,9 @@ use terrace_proto::status;
 use terrace_raft::Node;
 use tonic::{Request, Response, Status};
 
-/// A caller repeats this node's uptime from a reply of about a second before. If that is older than this, the request
-/// may have waited while this process was stalled, and the clock reading in it would seem to be behind.
+/// A request can wait for a long time while this process is stalled, and the clock reading in it then seems to be behind.
+/// To notice that, each reply carries this node's uptime, and the caller echoes it in its next request, about a second
+/// later. A reading whose echo is older than this is ignored.
 const MAX_ECHO_AGE_MS: u64 = 3000;
 
 pub(in crate::server) fn service(node: &Node) -> WitnessServer<impl Witness + use<>> {
@@ -44,7 +45,8 @@ impl Witness for Service {
             if let Some(reading) = request.clock.filter(|_| is_recent)
                 && node.clock().hear(caller, decode_reading(reading))
             {
-                // The newcomer may be about to vote for this node, which must know by then whether its own clock is right.
+                // A node that has just started can complete a quorum and elect this one. So its reading is counted now,
+                // before this node could assign a timestamp, and not at the next tick.
                 node.clock().update();
             }
         }

@@ -44,7 +44,7 @@ impl Store {
     }
 
     pub async fn document(&self, name: &str) -> Result<Option<Bytes>> {
-        let Some(sealed) = self.get(Lane::Background, name, LARGE_DOCUMENT_BYTES).await? else { return Ok(None) };
+        let Some(sealed) = self.get(self.document_lane, name, LARGE_DOCUMENT_BYTES).await? else { return Ok(None) };
         match sealed.split_last_chunk() {
             Some((bytes, crc)) if u32::from_le_bytes(*crc) == crc32c(bytes) => Ok(Some(sealed.slice_ref(bytes))),
             _ => Err(Error::corrupt(format!("{name} in the store {self} is damaged"))),

@@ -158,10 +158,9 @@ impl Store {
     where
         F: Future<Output = Result<Bytes>> + Send,
     {
-        self.hold_lease().await.map_err(Fault::Source)?;
         let (lane, objects) = (Lane::Background, self.backend.objects());
         let begin = async move { Ok(objects.put_multipart(&location(id)).await?) };
-        let mut upload = self.attempt(lane, self.time_for(0), begin).await?;
+        let mut upload = self.attempt(lane, self.time_for(0), self.leased(begin)).await?;
         let parts = stream::iter((0..size).step_by(PART_BYTES as usize)).then(part).map_err(Fault::Source);
         let sends = parts.map_ok(|bytes| {
             self.attempt(lane, self.time_for(PART_BYTES), upload.put_part(bytes.into()).map_err(Fault::from))
@@ -171,12 +170,9 @@ impl Store {
         // Shared, since an attempt may outlive its caller.
         let upload = Arc::new(Mutex::new(upload));
         if sent.is_ok() {
-            sent = self.hold_lease().await.map_err(Fault::Source);
-        }
-        if sent.is_ok() {
             let upload = upload.clone();
             let complete = async move { Ok(upload.lock().await.complete().await.map(drop)?) };
-            sent = self.attempt(lane, self.time_for(PART_BYTES), complete).await;
+            sent = self.attempt(lane, self.time_for(PART_BYTES), self.leased(complete)).await;
         }
         if sent.is_err() {
             self.attempt(lane, self.time_for(0), async move { Ok(upload.lock().await.abort().await?) }).await.ok();

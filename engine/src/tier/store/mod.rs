@@ -38,6 +38,8 @@ pub struct Store {
     backend: Arc<Backend>,
     requests: Arc<Requests>,
     ownership: Arc<Ownership>,
+    /// The slots that this handle's requests for documents wait for.
+    document_lane: Lane,
 }
 
 impl Store {
@@ -54,7 +56,17 @@ impl Store {
     }
 
     fn new(backend: Backend) -> Self {
-        Self { requests: Arc::new(Requests::new(&backend.kind)), backend: Arc::new(backend), ownership: Arc::default() }
+        Self {
+            requests: Arc::new(Requests::new(&backend.kind)),
+            backend: Arc::new(backend),
+            ownership: Arc::default(),
+            document_lane: Lane::Background,
+        }
+    }
+
+    /// A handle whose small documents do not wait behind uploads, which may hold every background slot for a long time.
+    pub fn urgent(&self) -> Self {
+        Self { document_lane: Lane::User, ..self.clone() }
     }
 
     fn error(&self, fault: Fault) -> Error {

@@ -33,7 +33,7 @@ impl Store {
     /// The cluster that the store belongs to, if any.
     pub async fn cluster(&self) -> Result<Option<ClusterId>> {
         let started_ms = env::uptime_ms();
-        // Uploads may hold every background slot for a long time.
+        // A write that holds a background slot may be waiting for this.
         let marker = self.get(Lane::User, MARKER, 0).await?;
         let found = marker.map(|marker| self.parse_marker(&marker)).transpose()?;
         let is_own = found.is_some() && found.as_ref() == self.ownership.cluster.get();
@@ -86,13 +86,22 @@ impl Store {
     }
 
     pub(super) async fn hold_lease(&self) -> Result<()> {
+        let holds = || {
+            let confirmed_ms = *self.ownership.confirmed_ms.lock();
+            confirmed_ms.is_some_and(|confirmed_ms| env::uptime_ms() < confirmed_ms + Self::LEASE.as_millis() as u64)
+        };
         // A directory can be unmounted at any moment, and reading its marker costs next to nothing.
-        let lease_ms = if self.backend.folder().is_some() { 0 } else { Self::LEASE.as_millis() as u64 };
-        let confirmed_ms = *self.ownership.confirmed_ms.lock();
-        match confirmed_ms {
-            Some(confirmed_ms) if env::uptime_ms() < confirmed_ms + lease_ms => Ok(()),
-            _ => self.renew_lease().await,
+        if self.ownership.cluster.get().is_none() || self.backend.folder().is_none() && holds() {
+            return Ok(());
         }
+        // A lease counts from the start of the read, so a read that had to be repeated may give one that has run out.
+        for _ in 0..2 {
+            self.renew_lease().await?;
+            if holds() {
+                return Ok(());
+            }
+        }
+        Err(Error::unavailable(format!("the store {self} is too slow to confirm that it is still this cluster's")))
     }
 
     pub(super) async fn renew_lease(&self) -> Result<()> {

@@ -96,11 +96,21 @@ impl Store {
     where
         F: Future<Output = Result<(), Fault>> + Send + 'static,
     {
-        self.retry(|| async {
-            self.hold_lease().await.map_err(Fault::Source)?;
-            self.attempt(Lane::Background, time, send(self.backend.objects(), name.clone())).await
-        })
-        .await
+        let attempt =
+            || self.attempt(self.document_lane, time, self.leased(send(self.backend.objects(), name.clone())));
+        self.retry(attempt).await
+    }
+
+    /// Sends a request only under the lease. It checks that when the request has its slot, however long that takes.
+    pub(super) fn leased<T, F>(&self, request: F) -> impl Future<Output = Result<T, Fault>> + use<T, F>
+    where
+        F: Future<Output = Result<T, Fault>>,
+    {
+        let store = self.clone();
+        async move {
+            store.hold_lease().await.map_err(Fault::Source)?;
+            request.await
+        }
     }
 
     pub(super) async fn retry<T, F>(&self, attempt: impl Fn() -> F) -> Result<T, Fault>

@@ -17,6 +17,7 @@ use std::time::Duration;
 use prost::Message;
 use terrace_common::{Error, KeyRange, NodeId, RegionId, Result};
 use terrace_engine::{FileCheck, Manifest};
+use terrace_proto::SALVAGE_INDEX_STEP;
 use terrace_proto::cluster::step::{Action, Extract, Reseed};
 use terrace_proto::cluster::{RegionImage, RegionState};
 use terrace_proto::v1::salvage_region_response::Source as SourceKind;
@@ -31,8 +32,6 @@ use crate::{catalog, images};
 use choice::{Candidate, Source};
 use inquiry::{Inquiry, address};
 
-/// Bases are multiples of this. A group would need 35 years at 1,000 entries a second to get from one to the next.
-const BASE_STEP: u64 = 1 << 40;
 /// More splits and merges than the lost replicas can have made without a trace in the map or the store.
 const EPOCH_MARGIN: u64 = 1000;
 /// A sole voter elects itself with two syncs of its log.
@@ -41,7 +40,7 @@ const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
 /// Whether a checkpoint is that of a salvage whose group never started, since the old group, which is at `index`,
 /// came back first.
 pub(super) fn is_abandoned(checkpoint: &Checkpoint, index: u64) -> bool {
-    checkpoint.index > index && checkpoint.index.is_multiple_of(BASE_STEP)
+    checkpoint.index > index && checkpoint.index.is_multiple_of(SALVAGE_INDEX_STEP)
 }
 
 /// What a region is to be rebuilt from.
@@ -133,7 +132,7 @@ impl Office {
         image.epoch = inquiry.evidence.highest_epoch().max(image.epoch).saturating_add(EPOCH_MARGIN);
         image.range.clone_from(&outcome.range);
         image.next_region_id = next.0;
-        image.manifest_index = (inquiry.highest_index / BASE_STEP + 1).saturating_mul(BASE_STEP);
+        image.manifest_index = (inquiry.highest_index / SALVAGE_INDEX_STEP + 1).saturating_mul(SALVAGE_INDEX_STEP);
         Ok((Material { source, state, children }, outcome))
     }
 
@@ -198,11 +197,16 @@ impl Office {
     async fn earlier_salvage(&self, id: RegionId) -> Option<SalvageRegionResponse> {
         let has_restarted = |situation: Situation| {
             let region = situation.map.region(id)?;
-            (region.members_index >= BASE_STEP && plan::has_majority(situation, region)).then(|| region.clone())
+            (region.members_index >= SALVAGE_INDEX_STEP && plan::has_majority(situation, region))
+                .then(|| region.clone())
         };
         let region = self.look(has_restarted)?;
         self.until(ELECTION_TIMEOUT, |Situation { map, now, .. }| map.leader(map.region(id)?, now)).await?;
-        let first = Checkpoint { table: region.table, region: id, index: region.members_index / BASE_STEP * BASE_STEP };
+        let first = Checkpoint {
+            table: region.table,
+            region: id,
+            index: region.members_index / SALVAGE_INDEX_STEP * SALVAGE_INDEX_STEP,
+        };
         let first = images::get::<RegionImage>(&self.store, &first.to_string()).await.ok().flatten();
         Some(SalvageRegionResponse {
             region_id: id.0,
