@@ -10,7 +10,7 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_common::codec::crc32c;
-use terrace_common::env::{Access, Disk, SimDisk, test_seed};
+use terrace_common::env::{Access, Disk, OsDisk, SimDisk, test_seed};
 use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId, Result};
 use tokio::sync::oneshot;
 
@@ -314,8 +314,9 @@ async fn a_log_of_format_version_1_is_read() {
 
 #[tokio::test]
 async fn a_bad_byte_in_a_log_that_was_set_aside_costs_at_most_one_group_its_later_entries() {
-    let (disk, groups) = (SimDisk::default(), [RegionId(1), RegionId(2)]);
-    let log = open(&disk).unwrap();
+    // On the real disk, since the simulated one lists no directories.
+    let (dir, groups) = (tempfile::tempdir().unwrap(), [RegionId(1), RegionId(2)]);
+    let log = Log::open(Arc::new(OsDisk), dir.path(), NodeId(1), BUDGET).unwrap();
     for id in groups {
         log.seed(id, ReplicaId(1), image(SEED), None).await.unwrap();
     }
@@ -324,10 +325,10 @@ async fn a_bad_byte_in_a_log_that_was_set_aside_costs_at_most_one_group_its_late
         let entries = || vec![entry(1, index, 20)];
         tokio::try_join!(append(&first, entries()), append(&second, entries())).unwrap();
     }
-    let file = disk.open(Path::new("/data/log/000000000001.log"), Access::Buffered).unwrap();
+    let file = OsDisk.open(&dir.path().join("log/000000000001.log"), Access::Buffered).unwrap();
     let intact = file.read_at(0, file.size().unwrap() as usize).unwrap();
-    disk.create_dir_all(Path::new("/data/damaged-log-1")).unwrap();
-    let copy = disk.create(Path::new("/data/damaged-log-1/000000000001.log"), Access::Buffered).unwrap();
+    OsDisk.create_dir_all(&dir.path().join("damaged-log-1")).unwrap();
+    let copy = OsDisk.create(&dir.path().join("damaged-log-1/000000000001.log"), Access::Buffered).unwrap();
 
     // Without its salt, nothing in a segment can be checked.
     let (salt, mut losses) = (28..36, 0);
