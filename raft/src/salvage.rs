@@ -16,7 +16,7 @@ use crate::{Member, Node, Position};
 #[derive(Debug)]
 pub struct StoredReplica {
     pub snapshot: Bytes,
-    /// In their positions, the replica that applies them is no member of the group.
+    /// Each [`Position`] names a replica that is no member of the group, so applying a split creates no replica here.
     pub commands: Vec<(Position, Bytes)>,
     /// The last entry that the two cover.
     pub last: RaftLogId,

@@ -75,7 +75,7 @@ async fn replay(host: &Arc<Host>, log: String, stored: StoredReplica) -> Result<
                 break;
             }
         }
-        // A long replay must not keep the node's pings from their thread.
+        // Yield, so that a long replay does not delay the Raft pings that share this thread.
         tokio::task::coop::consume_budget().await;
     }
     Ok((machine, survivor))

@@ -80,8 +80,11 @@ async fn a_store_that_refuses_writes_or_deletes_is_a_problem_until_it_works() {
     let (table, server) = (cluster.table("t", &[]).await, &cluster.all()[0]);
     // Permissions do not hold for root, but nobody can write beneath a file, or unlink a directory.
     let blocked = cluster.path("store/probes");
-    until("the probes to be blocked", async || fs::remove_dir(&blocked).and_then(|()| fs::write(&blocked, "")).is_ok())
-        .await;
+    until("the probes to be blocked", async || {
+        fs::remove_dir(&blocked).ok();
+        fs::write(&blocked, "").is_ok()
+    })
+    .await;
     problem(&cluster, "the store refuses writes").await;
     assert_eq!(server.metric("cluster_store_writable").await, 0);
     fs::remove_file(blocked).unwrap();

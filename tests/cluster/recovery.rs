@@ -100,7 +100,22 @@ async fn a_missing_file_of_the_hot_levels_is_no_loss() {
     hot.retain(|damage| damage["table"] == "cold" && damage["snapshot"].is_null() && damage["loss"] == false);
 
     terrace_tests::copy_directory(&golden, old.path("files"));
-    fs::remove_file(files.iter().find(|file| file.ends_with(hot[0]["damaged"].as_str().unwrap())).unwrap()).unwrap();
+    let name = hot[0]["damaged"].as_str().unwrap().to_owned();
+    let remove_from = |cluster: &Cluster| {
+        let files = files_in(cluster.path("store/tables"));
+        fs::remove_file(files.iter().find(|file| file.ends_with(&name)).unwrap()).unwrap();
+    };
+    let intact = old.another();
+    terrace_tests::copy_directory(&golden, intact.path("files"));
+    recover(&intact, &["--yes"]).await;
+    let running = successor(&intact).await;
+    running.client().create_snapshot("cold", "of_cold").await.unwrap();
+    running.client().drop_table("cold").await.unwrap();
+    remove_from(&intact);
+    running.run(&["snapshot", "restore", "of_cold", "restored"]).await;
+    expect(&running.client().table("restored"), 0..crate::golden::COLD_ROWS).await;
+
+    remove_from(&old);
     assert_eq!(recover(&old, &["--yes"]).await, (true, vec![hot.remove(0)]));
     expect(&successor(&old).await.client().table("cold"), 0..crate::golden::COLD_ROWS).await;
 }

@@ -3,7 +3,7 @@
 use std::fs;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::SystemTime;
+use std::time::{Duration, UNIX_EPOCH};
 
 use terrace_client::{Family, KeyRange, NewTable, SalvageSource, Scan, Table};
 use terrace_tests::{Cluster, Role, Server, eventually, files_in, flip_bit, scan, until};
@@ -60,7 +60,7 @@ async fn a_survivor_brings_back_its_unflushed_writes_and_the_store_describes_the
     let table = cluster.table("t", &[]).await;
     fill(&table, 0..50).await;
     table.flush().await.unwrap();
-    let before_last_writes = SystemTime::now() - std::time::Duration::from_millis(1);
+    let before_last_writes = UNIX_EPOCH + Duration::from_millis(terrace_common::env::wall_clock_ms());
     fill(&table, 50..100).await;
     let (id, survivor) = (region_ids(&cluster, &table).await[0], cluster.leader(&table, "").await);
     let id_text = id.to_string();
@@ -94,6 +94,44 @@ async fn a_survivor_brings_back_its_unflushed_writes_and_the_store_describes_the
     until("the files from before the salvage to go", async || files.iter().all(|file| !file.exists())).await;
     cluster.run(&["verify", "t"]).await;
     expect(&recover(&cluster).await.client().table("t"), 0..150).await;
+}
+
+#[tokio::test]
+async fn a_survivor_that_missed_a_compaction_wins_over_the_checkpoint_and_a_plan_is_kept_to() {
+    let cluster = cluster(1, 3, &[UNBALANCED]).await;
+    let table = cluster.table("t", &[]).await;
+    for rows in [0..20, 20..40, 40..60] {
+        fill(&table, rows).await;
+        table.flush().await.unwrap();
+    }
+    // The fourth run in level 0 starts a compaction, which is held while the survivor takes writes and drops out.
+    cluster.arm("compaction.proposing");
+    fill(&table, 60..80).await;
+    table.flush().await.unwrap();
+    let held = cluster.reached("compaction.proposing").await;
+    let id = region_ids(&cluster, &table).await[0];
+    let mut others = cluster.region_servers();
+    let survivor = others.remove(others.iter().position(|server| server.address != held.server.address).unwrap());
+    let third = others.iter().find(|server| server.address != held.server.address).unwrap();
+    third.kill();
+    fill(&table, 80..100).await;
+    survivor.kill();
+    third.start().await;
+    let before = checkpoints(&cluster, id).len();
+    drop(held);
+    await_checkpoints(&cluster, id, before + 1).await;
+
+    wipe(&others).await;
+    survivor.start().await;
+    await_lost(&cluster, &[id]).await;
+    let plan = cluster.client().plan_salvage(id).await.unwrap();
+    assert_eq!(plan.source, SalvageSource::Replica { server: survivor.address.clone() });
+    survivor.kill();
+    let refusal = cluster.client().salvage_as_planned(&plan).await.unwrap_err();
+    assert!(refusal.message().contains("more than was planned"), "{refusal}");
+    survivor.start().await;
+    cluster.client().salvage_as_planned(&plan).await.unwrap();
+    expect(&table, 0..100).await;
 }
 
 #[tokio::test]

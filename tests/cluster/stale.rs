@@ -11,7 +11,7 @@ use crate::{COLLECTING, UNBALANCED, cluster, expect, fill, standalone};
 
 /// As if only a binary of cluster version 1 had used the store.
 fn forget_marks(cluster: &Cluster) {
-    fs::remove_dir_all(cluster.path("store/nodes")).unwrap();
+    files_in(cluster.path("store/nodes")).iter().for_each(|record| fs::remove_file(record).unwrap());
 }
 
 async fn is_refused_and_changes_nothing(cluster: &Cluster, server: &Server, evidence: &str) {

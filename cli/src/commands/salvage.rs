@@ -31,12 +31,14 @@ pub struct SalvageRegion {
 impl SalvageRegion {
     pub async fn run(self, context: &mut Context) -> Result {
         let client = context.client().await?;
-        if !self.yes {
-            print(context, &waiting("looking for survivors", client.plan_salvage(self.id)).await?, false)?;
-            context.out.flush()?;
-            confirm(&format!("rebuild region {}, and give up any write that its source lacks", self.id))?;
+        if self.yes {
+            return print(context, &waiting("salvaging", client.salvage_region(self.id)).await?, true);
         }
-        print(context, &waiting("salvaging", client.salvage_region(self.id)).await?, true)
+        let plan = waiting("looking for survivors", client.plan_salvage(self.id)).await?;
+        print(context, &plan, false)?;
+        context.out.flush()?;
+        confirm(&format!("rebuild region {}, and give up any write that its source lacks", self.id))?;
+        print(context, &waiting("salvaging", client.salvage_as_planned(&plan)).await?, true)
     }
 }
 

@@ -3,6 +3,7 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use clap::Args;
 use serde_json::json;
+use terrace_common::ClusterVersion;
 use terrace_common::text::{escape, format_size};
 use terrace_engine::Store;
 use terrace_master::{Damage, MasterRecovery, RecoveredTable, Recovery, RecoveryOptions};
@@ -86,6 +87,13 @@ impl Recover {
         };
         let mut lines = vec![summary];
         lines.extend(recovery.damage.iter().map(|damage| damage_line(damage, json)));
+        if !json && ClusterVersion::decode(catalog.cluster_version) < ClusterVersion::V2 {
+            lines.push(
+                "The cluster has version 1. A master that runs the old binary is not shut out, and would delete data: \
+                 stop all of them, and never run that binary as a master of this cluster again."
+                    .into(),
+            );
+        }
         let next = if prepared {
             "The store is ready. Start masters with empty data directories, where the region servers look for them."
         } else {

@@ -82,7 +82,7 @@ impl Salvage {
 impl Client {
     /// Says what [`salvage_region`](Self::salvage_region) would do now, and changes nothing.
     pub async fn plan_salvage(&self, region: u64) -> Result<Salvage> {
-        self.salvage(region, false).await.map_err(|error| match error.kind() {
+        self.salvage(region, false, 0).await.map_err(|error| match error.kind() {
             ErrorKind::OutcomeUnknown => Error::unavailable(error.message()),
             _ => error,
         })
@@ -94,11 +94,19 @@ impl Client {
     /// It returns once the region has a leader. The master then adds the other replicas. Fails with
     /// [`Invalid`](ErrorKind::Invalid) if the region has a leader, or most of its replicas are up.
     pub async fn salvage_region(&self, region: u64) -> Result<Salvage> {
-        self.salvage(region, true).await
+        self.salvage(region, true, 0).await
     }
 
-    async fn salvage(&self, region_id: u64, apply: bool) -> Result<Salvage> {
-        let request = v1::SalvageRegionRequest { request_id: env::random_id(), region_id, apply };
+    /// Like [`salvage_region`](Self::salvage_region), but fails with [`Invalid`](ErrorKind::Invalid) if the region would
+    /// now lose later writes than `plan` says, for example because its survivor has gone down.
+    pub async fn salvage_as_planned(&self, plan: &Salvage) -> Result<Salvage> {
+        let since_epoch = plan.complete_until.and_then(|time| time.duration_since(UNIX_EPOCH).ok());
+        self.salvage(plan.region, true, since_epoch.unwrap_or_default().as_millis() as u64).await
+    }
+
+    async fn salvage(&self, region_id: u64, apply: bool, min_complete_until_ms: u64) -> Result<Salvage> {
+        let request =
+            v1::SalvageRegionRequest { request_id: env::random_id(), region_id, apply, min_complete_until_ms };
         self.operate(request, |mut to, it| async move { to.salvage_region(it).await.map_err(too_old) })
             .await
             .map(Salvage::decode)

@@ -38,6 +38,11 @@ impl Client {
         self.runtime.wait(self.inner.salvage_region(region))
     }
 
+    /// Rebuilds a region, unless it would lose more than planned. See [`crate::Client::salvage_as_planned`].
+    pub fn salvage_as_planned(&self, plan: &Salvage) -> Result<Salvage> {
+        self.runtime.wait(self.inner.salvage_as_planned(plan))
+    }
+
     /// Moves all replicas off a server. See [`crate::Client::drain_server`].
     pub fn drain_server(&self, address: impl AsRef<str>) -> Result<()> {
         self.runtime.wait(self.inner.drain_server(address))

@@ -34,11 +34,14 @@ fn verify_advice(image: &TableImage) -> String {
     format!("'terrace verify {}' repairs it if a replica still has an intact copy", text::escape(table_name(image)))
 }
 
-/// Makes sure that each file of a snapshot is present and whole, without reading its rows.
-pub(crate) async fn check_snapshot(store: &Store, image: &TableImage) -> Result<()> {
-    let damage =
-        FileChecker::new(store.clone(), FileCheck::Quick).find_damage(table_name(image), &image.regions).await?;
-    let Some(first) = damage.first() else { return Ok(()) };
+/// Makes sure that each file of a snapshot is present and whole, without reading its rows. Damaged files of the hot levels
+/// held only copies, and are taken out of `image`. Returns whether there were any.
+pub(crate) async fn check_snapshot(store: &Store, image: &mut TableImage) -> Result<bool> {
+    let table = table_name(image).to_owned();
+    let mut damage = FileChecker::new(store.clone(), FileCheck::Quick).drop_damaged(&table, &mut image.regions).await?;
+    let has_changed = !damage.is_empty();
+    damage.retain(|damage| damage.is_loss);
+    let Some(first) = damage.first() else { return Ok(has_changed) };
     let extent = if damage.len() == 1 { "a file".to_owned() } else { format!("{} files, first", damage.len()) };
     Err(Error::corrupt(format!("the snapshot is damaged in {extent}: {first}; {}", verify_advice(image))))
 }
@@ -71,7 +74,7 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, image: &TableIm
     Ok(())
 }
 
-/// Copies a backup's files under new names, since the old ones may be a file's that is about to be deleted.
+/// Copies a backup's files under new names. The collector may be about to delete a file that has one of the old names.
 pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId) -> Result<TableImage> {
     let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
     let mut image: TableImage = get(from, &document(name)).await?.ok_or_else(absent)?;

@@ -86,14 +86,15 @@ impl TableCheckpoints {
         let (region, range) = (damaged.region.0, |image: &RegionImage| key_range(&image.range));
         let earlier = chosen.iter().filter(|part| part.region_id == region && part.manifest_index < damaged.index);
         let mut outdated: Vec<_> = earlier.map(range).collect();
-        // The stand-ins from a key on, up to the next region that has a checkpoint of its own.
+        // The keys from `start` on that no region's own latest checkpoint covers, so that an older one stands in.
         let stand_ins_from = |start: Bytes| {
             let later = chosen.iter().skip_while(move |part| range(part).start < start);
             later.take_while(|part| self.is_stand_in(part)).map(range)
         };
         let latest = self.latest_of(region);
         if let Some(latest) = latest.filter(|latest| latest.manifest_index > damaged.index) {
-            // The region may have split since, and its child may have no checkpoint. It started at epoch 1.
+            // The region may have split since, and the damaged checkpoint may have been the only one with the child's
+            // keys. A region that is still at epoch 1 has never split.
             let end = range(latest).end;
             let child = latest.next_region_id;
             if latest.epoch > 1 && child != 0 && self.latest_of(child).is_none() {

@@ -41,7 +41,8 @@ impl LastCatalog {
         let ids = checkpoints.iter().flat_map(|name| [name.table.0, name.region.0]);
         let ids = ids.chain(files.iter().map(|file| file.table.0)).chain(image_ids.iter().copied());
         let last_id = ids.fold(catalog.next_id.max(pending.next_id), u64::max);
-        // With no version to go by, the ids show how many jumps there have been.
+        // Each recovery raises the ids and the version by the same step. So if no checkpoint's name gives the version, the
+        // highest id stands in for it.
         let last_version = versions.last().map_or(last_id, |version| *version).max(pending.version);
         let jump = |last: u64| {
             let foreign =

@@ -82,9 +82,14 @@ pub(super) async fn restore(
         let (image_id, mut image) = if from.is_empty() {
             let record = find(&office.catalog(), &name)?;
             caller.require(Right::Read, table_of(&record))?;
-            let image = images::get_image(&office.store, record.image_id).await?;
-            images::check_snapshot(&office.store, &image).await?;
-            (record.image_id, image)
+            let (mut image_id, mut image) = (record.image_id, images::get_image(&office.store, record.image_id).await?);
+            if images::check_snapshot(&office.store, &mut image).await? {
+                // The table gets an image of its own, which must not pass for the snapshot's in a recovery.
+                image.snapshot = None;
+                image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
+                images::put_image(&office.store, image_id, &image).await?;
+            }
+            (image_id, image)
         } else {
             // The copies are filed under the image's id, as if it were a table that has since been dropped.
             let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;

@@ -22,7 +22,7 @@ impl Machine {
 
     /// Puts every write into files in the store. The machine can take no command afterwards.
     pub async fn flush_outside_raft(&self, now_ms: u64) -> Result<()> {
-        // Marks must ascend, and the earlier ones are log indexes.
+        // A seal needs a higher number than all earlier ones, which had their log indexes.
         self.region.seal(u64::MAX);
         // Either clock may be ahead, and the flush drops expired cells for good.
         let clock_ms = self.state.lock().clock_ms.min(now_ms);

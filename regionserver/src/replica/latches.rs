@@ -3,7 +3,8 @@
 //!
 //! A put beneath a version with a time to live of its own must be evaluated, and the region knows of that version
 //! only once it has been applied. So blind writes do not share a latch if one could land beneath the other's
-//! expiring version. That takes a time to live and a timestamp of the client's, on one side or one on each.
+//! expiring version. That can happen only if one of the two writes has a time to live, and one of them has a timestamp
+//! that its client chose.
 
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, VecDeque};

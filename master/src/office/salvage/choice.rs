@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use terrace_common::{KeyRange, NodeId, RegionId};
 use terrace_proto::cluster::{RaftLogId, RegionImage};
-use terrace_proto::key_range;
+use terrace_proto::{SALVAGE_INDEX_STEP, key_range};
 
 /// Where a candidate is kept.
 #[derive(Debug, Clone, PartialEq)]
@@ -72,6 +72,20 @@ impl Evidence {
         })
     }
 
+    /// A survivor that has later writes than the checkpoint which outranks it. That happens when the group compacted after
+    /// the survivor had dropped out, or when the checkpoint is that of an interrupted salvage. Some of the survivor's
+    /// files may have been collected since.
+    pub fn fuller_survivor(&self, checkpoint: &RegionImage) -> Option<&Candidate> {
+        let is_from_salvage = checkpoint.manifest_index.is_multiple_of(SALVAGE_INDEX_STEP);
+        let is_fuller = |Candidate { source, image }: &&Candidate| {
+            matches!(source, Source::Survivor { .. })
+                && image.region_id == checkpoint.region_id
+                && (image.epoch == checkpoint.epoch || is_from_salvage)
+                && image.clock_ms > checkpoint.clock_ms
+        };
+        self.candidates.iter().filter(is_fuller).max_by_key(|candidate| candidate.image.clock_ms)
+    }
+
     /// The range and the upper neighbour that the region gets if it is rebuilt from `image`. It covers no other region.
     pub fn bounds(&self, image: &RegionImage) -> (KeyRange, RegionId) {
         let exists = |extent: &&Extent| !self.stored.iter().any(|other| other.supersedes(extent));
@@ -81,7 +95,7 @@ impl Evidence {
         split_off.sort_by_key(|extent| &extent.range.start);
         let others = reported.into_iter().chain(split_off.into_iter().find(exists));
         let own = self.reported.iter().find(|(extent, _)| extent.id == self.id && extent.epoch > image.epoch);
-        // Of equal borders, the first is the best informed.
+        // If two sources give the same end key, the earlier one here has the more recent id of the neighbour.
         let borders = others
             .map(|extent| (extent.range.start.clone(), extent.id))
             .chain(own.map(|(extent, next)| (extent.range.end.clone(), *next)))

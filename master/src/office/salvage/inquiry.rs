@@ -65,7 +65,7 @@ impl Inquiry {
         let why = if let Some(leader) = situation.map.leader(region, situation.now) {
             format!("it has a leader, on {}", address(situation, leader))
         } else if self.has_running_survivor && has_majority(situation, region) {
-            // Replicas that are all blank elect nobody.
+            // A majority that consists only of blank replicas cannot, which is why a survivor is required here.
             "most of its replicas are up, and can elect a leader".to_owned()
         } else {
             return Ok(());

@@ -34,6 +34,8 @@ use inquiry::{Inquiry, address};
 
 /// More splits and merges than the lost replicas can have made without a trace in the map or the store.
 const EPOCH_MARGIN: u64 = 1000;
+/// A restore of a backup can hold the lock for hours. The caller is told what it waits for, and tries again.
+const REFERENCES_TIMEOUT: Duration = Duration::from_secs(10);
 /// A sole voter elects itself with two syncs of its log.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -72,9 +74,15 @@ impl Office {
             return Ok(outcome);
         }
         // The collector must not take the files that are written here, or those of an old checkpoint, for unused.
-        let _references = self.references.lock().await;
+        let busy = |_| Error::unavailable("a restore, a snapshot or a round of file collection must finish first");
+        let _references = tokio::time::timeout(REFERENCES_TIMEOUT, self.references.lock()).await.map_err(busy)?;
         let mut inquiry = Inquiry::open(&self, id).await?;
         let (material, outcome) = self.prepare_salvage(&mut inquiry, true).await?;
+        if outcome.complete_until_ms < request.min_complete_until_ms {
+            return Err(Error::invalid(format!(
+                "region {id} would now lose more than was planned, since that source is out of reach: look at the plan again"
+            )));
+        }
         self.rebuild(&inquiry, material, request.request_id).await?;
         tracing::warn!(
             "region {id} has been salvaged from {:?} {} {}, with its writes up to {} ms after the Unix epoch",
@@ -90,7 +98,7 @@ impl Office {
     async fn prepare_salvage(&self, inquiry: &mut Inquiry, flush: bool) -> Result<(Material, SalvageRegionResponse)> {
         let id = inquiry.evidence.id;
         let no_source = || Error::corrupt(format!("nothing that is left of region {id} holds its first key"));
-        let Candidate { source, image } = inquiry.evidence.best().ok_or_else(no_source)?.clone();
+        let Candidate { source, image } = self.choose_source(inquiry).await?.ok_or_else(no_source)?;
         let (mut state, mut children) = (RegionState { image: Some(image), ..RegionState::default() }, Vec::new());
         let mut outcome = SalvageRegionResponse {
             region_id: id.0,
@@ -134,6 +142,27 @@ impl Office {
         image.next_region_id = next.0;
         image.manifest_index = (inquiry.highest_index / SALVAGE_INDEX_STEP + 1).saturating_mul(SALVAGE_INDEX_STEP);
         Ok((Material { source, state, children }, outcome))
+    }
+
+    async fn choose_source(&self, inquiry: &mut Inquiry) -> Result<Option<Candidate>> {
+        let best = inquiry.evidence.best().cloned();
+        let checkpoint = best.as_ref().filter(|best| matches!(best.source, Source::Checkpoint(_)));
+        let Some(fuller) = checkpoint.and_then(|it| inquiry.evidence.fuller_survivor(&it.image)).cloned() else {
+            return Ok(best);
+        };
+        let mut checker = FileChecker::new(self.store.clone(), FileCheck::Quick);
+        let damage = checker.find_damage("", std::slice::from_ref(&fuller.image)).await?;
+        if damage.is_empty() {
+            return Ok(Some(fuller));
+        }
+        if let Source::Survivor { node, .. } = fuller.source {
+            let server = self.look(|situation| address(situation, node));
+            inquiry.notes.push(format!(
+                "{server} has later writes, and cannot be used: {} of its files have been compacted and collected since",
+                damage.len()
+            ));
+        }
+        Ok(best)
     }
 
     /// Drops the entries of files that the store lacks. A running replica keeps them, since it may have its own copies.
