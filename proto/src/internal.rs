@@ -99,7 +99,7 @@ impl cluster::NodeRecord {
     /// The record of a master whose place has been taken by a rebuilt one. No data directory can match its mark.
     pub fn superseded() -> Self {
         let mark = cluster::LogMark { run_number: u64::MAX, run_id: 0, segment: u64::MAX, offset: u64::MAX };
-        Self { role: "master".into(), address: String::new(), mark: Some(mark) }
+        Self { role: "master".into(), mark: Some(mark), ..Self::default() }
     }
 }
 

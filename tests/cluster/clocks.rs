@@ -113,6 +113,25 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
 }
 
 #[tokio::test]
+async fn region_servers_that_hear_only_from_a_master_with_a_wrong_clock_keep_their_own_time() {
+    let cluster = Cluster::new(crate::BINARY, &[]).await;
+    let servers = THREE.map(|role| cluster.add(role, None));
+    servers[0].allow_faults().set_clock_offset(YEAR_MS);
+    for server in &servers {
+        server.start().await;
+    }
+    let client = cluster.connect().await;
+    client.create_table(NewTable::new("t").family(Family::new("f")).replicas(1)).await.unwrap();
+    assert_eq!(years_ahead(&client.table("t"), "a").await, 0);
+    let named = format!("master {} has a system clock that is 365 days ahead", servers[0].address);
+    until(
+        "only the master to be named",
+        async || matches!(&client.status().await.unwrap().problems[..], [problem] if problem.starts_with(&named)),
+    )
+    .await;
+}
+
+#[tokio::test]
 async fn a_jump_that_most_servers_make_is_followed() {
     let cluster = faulty(&THREE, &[], &[]).await;
     let table = table(&cluster, &[]).await;

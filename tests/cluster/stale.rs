@@ -142,7 +142,13 @@ async fn a_clone_of_an_idle_server_leaves_the_original_in_its_place() {
     let clone = beside.add(Role::Standalone, None);
     copy_directory(&original.data, &clone.data);
     assert!(clone.option("--store", &alone.store()).refusal().await.contains("running on the original"));
-    fill(&alone.table("t", &[]).await, 0..10).await;
+
+    copy_directory(alone.store(), beside.path("files"));
+    clone.option("--store", &beside.store());
+    beside.revive().await;
+    for independent in [alone, beside] {
+        fill(&independent.table("t", &[]).await, 0..10).await;
+    }
 }
 
 #[tokio::test]

@@ -10,7 +10,10 @@ UNAVAILABLE = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\nConnect
 
 
 class Proxy:
-    """Set `fault` to "fail", "hang", "cut" or None. A connection that has hung stays so until its client leaves."""
+    """Set `fault` to "fail", "hang", "cut", "unconditional" or None.
+
+    A connection that has hung stays so until its client leaves.
+    """
 
     def __init__(self, port):
         self.target = port
@@ -34,7 +37,8 @@ class Proxy:
             threading.Thread(target=self.replies, args=(store, client), daemon=True).start()
             try:
                 while (data := client.recv(1 << 16)) and (fault := self.fault) not in ("fail", "hang"):
-                    store.sendall(data)
+                    ignores_conditions = fault == "unconditional"
+                    store.sendall(data.replace(b"if-none-match:", b"x-ignored:") if ignores_conditions else data)
                 if data:
                     self.struck.set()
                 if data and fault == "fail":

@@ -1,6 +1,9 @@
 """A store that cannot be used is named in one line."""
 
+import contextlib
+
 from processes import HOST, KEYS, free_port
+from proxy import Proxy
 
 
 def assert_says(message, *words):
@@ -18,6 +21,13 @@ def test_wrong_credentials(s3, terrace):
         assert_says(terrace.refusal(s3.url("a"), s3.variables), "refuses the credentials", "InvalidAccessKeyId")
     finally:
         s3.check_keys(False)
+
+
+def test_a_store_that_ignores_conditional_writes(s3, terrace):
+    with contextlib.closing(Proxy(s3.port)) as proxy:
+        proxy.fault = "unconditional"
+        message = terrace.refusal(s3.url("unconditional"), {"AWS_ENDPOINT_URL": f"http://{proxy.address}"})
+        assert_says(message, s3.url("unconditional"), "conditional writes (If-None-Match)")
 
 
 def test_an_endpoint_where_nothing_listens(terrace):

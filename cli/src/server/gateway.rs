@@ -9,8 +9,8 @@ use tokio_util::sync::CancellationToken;
 
 use super::Result;
 use super::http::Site;
+use super::parts::Parts;
 use super::process::announce;
-use super::roles::Parts;
 use super::socket::{Reach, bind, bound_address};
 use crate::certs::Certs;
 use crate::commands::{Failure, Options};

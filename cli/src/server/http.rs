@@ -16,7 +16,7 @@ use tokio_util::sync::CancellationToken;
 use super::door::Door;
 use super::gate;
 use super::https::TlsListener;
-use super::roles::Parts;
+use super::parts::Parts;
 use crate::certs::Tls;
 
 /// The page runs its own files, and nothing else.

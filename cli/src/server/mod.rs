@@ -7,6 +7,8 @@ mod gateway;
 mod grpc;
 mod http;
 mod https;
+mod open;
+mod parts;
 mod process;
 mod recover;
 mod roles;

@@ -1,17 +1,12 @@
 //! Puts a server together from its parts, and takes it apart again.
 
-use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_client::Client;
-use terrace_common::ErrorKind;
-use terrace_common::env::{MappedDisk, OsDisk, server_disk};
-use terrace_common::metrics::Exposition;
+use terrace_common::env::{OsDisk, server_disk};
 use terrace_engine::{Budgets, Engine, Store};
 use terrace_master::Master;
-use terrace_proto::Dialer;
-use terrace_proto::access::{Caller, Credential};
-use terrace_raft::{DataDir, LogFault, Node, NodeOptions};
+use terrace_raft::DataDir;
 use terrace_regionserver::RegionServer;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
@@ -22,10 +17,11 @@ use super::config::Config;
 use super::gateway::{self, Gateway};
 use super::grpc::Port;
 use super::http::Site;
+use super::open::{Opened, Opener};
+use super::parts::Parts;
 use super::process::announce;
 use super::socket::{Reach, bind, bound_address};
-use super::witness::{self, Directory, Watch};
-use super::{Common, Place, Result};
+use super::{Common, Place, Result, witness};
 use crate::certs::Tls;
 use crate::commands::{Failure, Options};
 
@@ -68,23 +64,6 @@ pub(super) struct Server {
     pub common: Common,
 }
 
-/// A data directory that is fit to be used, with its open log.
-struct Opened {
-    dir: Arc<DataDir>,
-    node: Node,
-    store: Store,
-    watch: Watch,
-}
-
-/// What a process runs.
-#[derive(Clone, Default)]
-pub(super) struct Parts {
-    pub node: Option<(Node, Store)>,
-    pub master: Option<Master>,
-    pub regions: Option<RegionServer>,
-    pub gateway: Option<Arc<terrace_gateway::Meter>>,
-}
-
 impl Server {
     pub async fn run(self, options: &Options, config: Config, stop: CancellationToken) -> Result {
         // Sockets first, so that a port in use leaves nothing behind.
@@ -107,7 +86,9 @@ impl Server {
         let site = web.map(|web| Site::open(web, self.role.name(), tls.as_ref(), stop.clone()));
         let store = Store::open(&self.place.store)?;
         let dialer = tls.as_ref().map(|tls| tls.dialer.clone()).unwrap_or_default();
-        let Some(opened) = stop.run_until_cancelled(self.open(&address, &config, store, dialer)).await else {
+        let (path, role) = (&self.place.data_dir, &self.role);
+        let opener = Opener { path, role: role.name(), has_peers: role.has_peers(), masters: role.masters() };
+        let Some(opened) = stop.run_until_cancelled(opener.open(&address, &config, store, dialer)).await else {
             return Ok(());
         };
         let opened = opened?;
@@ -154,40 +135,6 @@ impl Server {
         node.shutdown().await;
         watch.finish().await;
         Ok(result?)
-    }
-
-    /// Opens the data directory. A log that is damaged or stale is set aside if other servers have the rest.
-    async fn open(&self, address: &str, config: &Config, store: Store, dialer: Dialer) -> Result<Opened> {
-        let role = self.role.name();
-        loop {
-            let dir = DataDir::open(&self.place.data_dir, role)?;
-            let (fault, cause) = match open_node(&dir, address, config).await {
-                Ok(node) => {
-                    node.set_dialer(dialer.clone());
-                    node.set_cluster_version(dir.cluster_version());
-                    if let Some(cluster) = dir.cluster_id() {
-                        store.join(cluster).await?;
-                    }
-                    let is_new = dir.cluster_id().is_none();
-                    let evidence = match Watch::examine(&node, &store, role, self.role.masters(), is_new).await? {
-                        Directory::Current(watch) => return Ok(Opened { dir: Arc::new(dir), node, store, watch }),
-                        Directory::Stale(evidence) => evidence,
-                    };
-                    node.shutdown().await;
-                    if !self.role.has_peers() {
-                        return Err(dir.refusal_as_stale(&evidence).into());
-                    }
-                    terrace_regionserver::forget_tokens(dir.path())?;
-                    (LogFault::Stale, format!("the data directory is an old copy or a clone: {evidence}"))
-                }
-                Err(damage) if damage.kind() == ErrorKind::Corrupt && self.role.has_peers() => {
-                    (LogFault::Damaged, damage.to_string())
-                }
-                Err(error) => return Err(error.into()),
-            };
-            let kept = dir.set_log_aside(fault)?;
-            tracing::error!("{cause}; its log is kept as {}, and this server rejoins as a new one", kept.display());
-        }
     }
 
     fn address(&self, listener: &TcpListener) -> Result<String> {
@@ -257,63 +204,6 @@ impl Server {
         tokio::time::timeout(ACCEPTANCE_TIME, server.accepted()).await.unwrap_or(Ok(()))?;
         Ok(parts)
     }
-}
-
-impl Parts {
-    pub fn caller(&self, credential: Credential) -> terrace_common::Result<Caller> {
-        match (&self.master, &self.regions) {
-            (Some(master), _) => master.caller(credential),
-            (_, Some(server)) => server.caller(credential),
-            _ => Caller::among(credential, [].into_iter()),
-        }
-    }
-
-    /// Why the server should not be relied on now. They name no table and no key, since anyone may ask.
-    pub fn unready_reasons(&self) -> Vec<String> {
-        let mut reasons = Vec::new();
-        if let Some((node, store)) = &self.node {
-            reasons.extend(store.failure().map(|_| "it cannot use the store".to_owned()));
-            reasons.extend(node.clock().now_ms().is_none().then(|| "it does not know the time".to_owned()));
-        }
-        reasons.extend(self.master.iter().flat_map(Master::unready_reasons));
-        reasons.extend(self.regions.iter().flat_map(RegionServer::unready_reasons));
-        reasons
-    }
-
-    pub fn expose(&self, page: &mut Exposition) {
-        if let Some((node, store)) = &self.node {
-            page.gauge("store_up", "Whether this server can use the store").value(u8::from(store.failure().is_none()));
-            page.gauge("clock_wrong", "Whether this server's system clock has jumped, or disagrees with the others'")
-                .value(u8::from(node.clock().problem().is_some()));
-        }
-        self.master.iter().for_each(|master| master.expose(page));
-        self.regions.iter().for_each(|server| server.expose(page));
-        self.gateway.iter().for_each(|gateway| gateway.expose(page));
-    }
-
-    /// Hands the leaderships over, and flushes what no other server will be left to keep.
-    async fn leave(&self, limit: Duration) {
-        if let Some(server) = &self.regions
-            && let unflushed @ 1.. = server.leave(limit).await
-        {
-            tracing::warn!("{unflushed} regions may have writes that are not in the store: keep this data directory");
-        }
-        if let Some(master) = &self.master {
-            master.hand_over().await;
-        }
-    }
-
-    fn stop(&self) {
-        self.regions.iter().for_each(RegionServer::stop);
-        self.master.iter().for_each(Master::stop);
-    }
-}
-
-async fn open_node(dir: &DataDir, address: &str, config: &Config) -> terrace_common::Result<Node> {
-    let log_bytes = config.log_size.unwrap_or(config.memtable_size.saturating_mul(2));
-    let disk = if config.fast_mapped { server_disk(MappedDisk, dir.path()) } else { server_disk(OsDisk, dir.path()) };
-    let address = address.to_owned();
-    Node::open(NodeOptions { disk, dir: dir.path().to_owned(), node_id: dir.node_id(), address, log_bytes }).await
 }
 
 async fn open_engine(dir: &DataDir, store: Store, config: &Config) -> Result<Engine> {

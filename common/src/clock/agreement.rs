@@ -6,7 +6,8 @@
 //!    most nodes have made the same jump, if the jump leads to the time in use, or if an operator says so.
 //! 2. A node uses the time that most steady clocks show. A node that has taken its time from others still shows them its
 //!    own steady clock, so one wrong clock cannot gather a majority by being the first to start.
-//! 3. In a tie, a clock that has agreed with a majority before beats one that has not. Otherwise the time is disputed.
+//! 3. In a tie, a time wins if a clock that shows it has agreed with a majority before, or if a peer has taken it from
+//!    others. That peer, typically a master, hears nodes that this one does not. Otherwise the time is disputed.
 
 use std::collections::HashMap;
 
@@ -34,6 +35,8 @@ pub(super) struct PeerClock {
     pub system_offset: i64,
     pub steady_offset: i64,
     pub is_vetted: bool,
+    /// The time that the peer uses, if it has taken that from others.
+    pub adopted_offset: Option<i64>,
     /// This node's uptime when the reading arrived.
     pub heard_ms: u64,
 }
@@ -60,6 +63,12 @@ impl Agreement {
             confidence: Confidence::Settled,
             peers: HashMap::new(),
         }
+    }
+
+    /// The time in use, if it is not that of this node's steady clock.
+    pub fn adopted_offset(&self) -> Option<i64> {
+        Some(self.used_offset)
+            .filter(|used| self.confidence == Confidence::Settled && !agree(*used, self.steady_offset))
     }
 
     /// Returns whether the node had no current reading.
@@ -110,10 +119,12 @@ impl Agreement {
         let mut clocks: Vec<_> = peers.iter().map(|peer| (peer.steady_offset, peer.is_vetted)).collect();
         clocks.push((self.steady_offset, self.is_vetted));
         clocks.sort_unstable();
+        let adopted: Vec<_> = peers.iter().filter_map(|peer| peer.adopted_offset).collect();
         let support = |offset: i64| {
             let first = clocks.partition_point(|(other, _)| *other < offset && !agree(*other, offset));
             let end = clocks.partition_point(|(other, _)| *other < offset || agree(*other, offset));
-            (end - first, clocks[first..end].iter().any(|(_, is_vetted)| *is_vetted))
+            let is_vetted = clocks[first..end].iter().any(|(_, is_vetted)| *is_vetted);
+            (end - first, is_vetted || adopted.iter().any(|other| agree(*other, offset)))
         };
         let most = clocks.iter().map(|(offset, _)| support(*offset)).max().unwrap_or_default();
         let winners: Vec<_> = clocks.iter().map(|(offset, _)| *offset).filter(|it| support(*it) == most).collect();
@@ -139,8 +150,10 @@ mod tests {
     /// Counts at `second`, with a fresh reading for each `(system, steady, vetted)`, and returns the time in use.
     fn count(agreement: &mut Agreement, second: u64, system: i64, others: &[(i64, i64, bool)]) -> Option<i64> {
         for (node, &(system_offset, steady_offset, is_vetted)) in (1..).zip(others) {
-            agreement
-                .record(NodeId(node), PeerClock { system_offset, steady_offset, is_vetted, heard_ms: second * 1000 });
+            agreement.record(
+                NodeId(node),
+                PeerClock { system_offset, steady_offset, is_vetted, adopted_offset: None, heard_ms: second * 1000 },
+            );
         }
         agreement.count(system, second * 1000);
         (agreement.confidence == Confidence::Settled).then_some(agreement.used_offset)

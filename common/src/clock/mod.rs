@@ -26,6 +26,8 @@ pub struct Reading {
     pub steady_ms: u64,
     /// Whether the steady clock has agreed with most other nodes' since the process started.
     pub is_vetted: bool,
+    /// The time that the node uses, if it has taken that from others.
+    pub adopted_ms: Option<u64>,
 }
 
 /// A server's clock. Reading it takes no lock, and changes nothing.
@@ -105,8 +107,13 @@ impl Clock {
 
     pub fn reading(&self) -> Reading {
         let agreement = self.agreement.lock();
-        let steady_ms = env::uptime_ms().saturating_add_signed(agreement.steady_offset);
-        Reading { system_ms: env::wall_clock_ms(), steady_ms, is_vetted: agreement.is_vetted }
+        let time_ms = |offset| env::uptime_ms().saturating_add_signed(offset);
+        Reading {
+            system_ms: env::wall_clock_ms(),
+            steady_ms: time_ms(agreement.steady_offset),
+            is_vetted: agreement.is_vetted,
+            adopted_ms: agreement.adopted_offset().map(time_ms),
+        }
     }
 
     /// Withholds the time until another node's reading has been counted, or until [`Self::stop_waiting`].
@@ -130,6 +137,7 @@ impl Clock {
             system_offset: offset(reading.system_ms, heard_ms),
             steady_offset: offset(reading.steady_ms, heard_ms),
             is_vetted: reading.is_vetted,
+            adopted_offset: reading.adopted_ms.map(|time_ms| offset(time_ms, heard_ms)),
             heard_ms,
         };
         self.agreement.lock().record(node, peer)

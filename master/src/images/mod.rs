@@ -114,7 +114,7 @@ pub(crate) async fn first_catalog(store: &Store) -> Result<Catalog> {
     }
     Err(Error::invalid(format!(
         "the store {store} holds another cluster's data, and this data folder is new: \
-         use that cluster's data folder, an empty store, or 'terrace recover'"
+         use that cluster's data folder, an empty store, or 'terrace recover', with --masters if its region servers live"
     )))
 }
 

@@ -32,6 +32,8 @@ const PUBLISH_TIMEOUT: Duration = Duration::from_secs(2);
 pub(super) struct Watch {
     node: Node,
     store: Store,
+    /// The store's URL, or its directory with symbolic links resolved.
+    store_name: String,
     role: &'static str,
     /// The highest run number that a witness knew at the start.
     known_run: u64,
@@ -57,8 +59,16 @@ impl Watch {
         masters: &[String],
         is_new: bool,
     ) -> Result<Directory> {
-        let mut watch =
-            Self { node: node.clone(), store: store.urgent(), role, known_run: 0, alarm: Default::default() };
+        let url = store.to_string();
+        let store_name = std::fs::canonicalize(&url).map_or(url, |path| path.display().to_string());
+        let mut watch = Self {
+            node: node.clone(),
+            store: store.urgent(),
+            store_name,
+            role,
+            known_run: 0,
+            alarm: Default::default(),
+        };
         let mut addresses: BTreeSet<_> = masters.iter().cloned().chain(node.stored_peers()).collect();
         addresses.remove(node.address());
         if !addresses.is_empty() {
@@ -73,8 +83,12 @@ impl Watch {
         let mut marks = Vec::new();
         if let Some(record) = watch.read_record().await? {
             marks.extend(record.mark.map(|mark| ("the store".to_owned(), mark)));
-            // If this directory is a clone, the original answers there.
-            addresses.extend(Some(record.address).filter(|address| address != node.address() && !address.is_empty()));
+            // A standalone server that was copied together with its store shares nothing with the original.
+            let is_independent = role == "standalone" && record.store != watch.store_name;
+            if !is_independent && !record.address.is_empty() && record.address != node.address() {
+                // If this directory is a clone, the original answers there.
+                addresses.insert(record.address);
+            }
         }
         let ask =
             async |address: &String| Some((address.clone(), Peer::new(node, address).ok()?.compare(false).await?));

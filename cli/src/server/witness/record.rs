@@ -38,8 +38,12 @@ impl Watch {
             self.raise_stale("the store");
             return Ok(());
         }
-        let current =
-            NodeRecord { role: self.role.into(), address: self.node.address().into(), mark: history.describe().end };
+        let current = NodeRecord {
+            role: self.role.into(),
+            address: self.node.address().into(),
+            mark: history.describe().end,
+            store: self.store_name.clone(),
+        };
         if current.mark.is_none() || stored.as_ref() == Some(&current) {
             return Ok(());
         }

@@ -64,10 +64,10 @@ impl Witness for Service {
     }
 }
 
-pub(super) fn encode_reading(Reading { system_ms, steady_ms, is_vetted }: Reading) -> ClockReading {
-    ClockReading { system_ms, steady_ms, vetted: is_vetted }
+pub(super) fn encode_reading(Reading { system_ms, steady_ms, is_vetted, adopted_ms }: Reading) -> ClockReading {
+    ClockReading { system_ms, steady_ms, vetted: is_vetted, adopted_ms }
 }
 
-pub(super) fn decode_reading(ClockReading { system_ms, steady_ms, vetted }: ClockReading) -> Reading {
-    Reading { system_ms, steady_ms, is_vetted: vetted }
+pub(super) fn decode_reading(ClockReading { system_ms, steady_ms, vetted, adopted_ms }: ClockReading) -> Reading {
+    Reading { system_ms, steady_ms, is_vetted: vetted, adopted_ms }
 }
