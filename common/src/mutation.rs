@@ -22,7 +22,10 @@ pub struct Mutation {
     #[doc(hidden)]
     pub ops: Vec<Op>,
     #[doc(hidden)]
-    pub conditions: Vec<Condition>,
+    pub condition: Option<Condition>,
+    /// The conditions after the first. `condition` keeps its type because it is a field of a released client.
+    #[doc(hidden)]
+    pub extra_conditions: Vec<Condition>,
     #[doc(hidden)]
     pub ttl: Option<Duration>,
 }
@@ -69,7 +72,7 @@ pub enum Op {
 impl Mutation {
     /// Starts a mutation of `row`.
     pub fn new(row: impl AsRef<[u8]>) -> Self {
-        Self { row: owned(row), ops: Vec::new(), conditions: Vec::new(), ttl: None }
+        Self { row: owned(row), ops: Vec::new(), condition: None, extra_conditions: Vec::new(), ttl: None }
     }
 
     /// The key of the row that it changes.
@@ -152,8 +155,17 @@ impl Mutation {
     /// Applies the mutation only if `condition` holds for the row just before it. If this is called several times,
     /// all the conditions must hold.
     pub fn when(mut self, condition: Condition) -> Self {
-        self.conditions.push(condition);
+        match self.condition {
+            None => self.condition = Some(condition),
+            Some(_) => self.extra_conditions.push(condition),
+        }
         self
+    }
+
+    /// All the conditions of the mutation, in the order in which they were added.
+    #[doc(hidden)]
+    pub fn conditions(&self) -> impl Iterator<Item = &Condition> {
+        self.condition.iter().chain(&self.extra_conditions)
     }
 
     /// Lets every cell that this mutation writes expire `ttl` after its timestamp. The family's own time to
@@ -175,8 +187,7 @@ impl Mutation {
         let op_size = |op: &Op| {
             op.family().map_or(0, str::len) + op.qualifier().map_or(0, Bytes::len) + op.value().map_or(0, Bytes::len)
         };
-        let conditions: usize =
-            self.conditions.iter().map(|c| c.family.len() + c.qualifier.len() + c.value().len()).sum();
+        let conditions: usize = self.conditions().map(|c| c.family.len() + c.qualifier.len() + c.value().len()).sum();
         self.row.len() + conditions + self.ops.iter().map(|op| op_size(op) + Cell::OVERHEAD_BYTES).sum::<usize>()
     }
 
@@ -202,11 +213,11 @@ impl Mutation {
                 )));
             }
         }
-        if self.conditions.len() > limits::CONDITIONS {
-            let (count, limit) = (self.conditions.len(), limits::CONDITIONS);
+        let (count, limit) = (self.conditions().count(), limits::CONDITIONS);
+        if count > limit {
             return Err(Error::invalid(format!("the mutation has {count} conditions, and the limit is {limit}")));
         }
-        for condition in &self.conditions {
+        for condition in self.conditions() {
             limits::check_qualifier(&condition.qualifier)?;
             limits::check_size("the condition's value", condition.value().len(), limits::VALUE_BYTES)?;
         }

@@ -26,7 +26,7 @@ impl From<Mutation> for v1::Mutation {
             part: 0,
             row: mutation.row,
             ops: mutation.ops.into_iter().map(Into::into).collect(),
-            condition: encode_conditions(mutation.conditions),
+            condition: encode_conditions(mutation.condition.into_iter().chain(mutation.extra_conditions).collect()),
             ttl_ms: mutation.ttl.map(millis),
         }
     }
@@ -36,10 +36,13 @@ impl TryFrom<v1::Mutation> for Mutation {
     type Error = Error;
 
     fn try_from(from: v1::Mutation) -> Result<Self> {
+        let ops = from.ops.into_iter().map(TryInto::try_into).collect::<Result<_>>()?;
+        let mut conditions = from.condition.map_or(Ok(Vec::new()), decode_conditions)?.into_iter();
         let mutation = Self {
             row: from.row,
-            ops: from.ops.into_iter().map(TryInto::try_into).collect::<Result<_>>()?,
-            conditions: from.condition.map_or(Ok(Vec::new()), decode_conditions)?,
+            ops,
+            condition: conditions.next(),
+            extra_conditions: conditions.collect(),
             ttl: from.ttl_ms.map(Duration::from_millis),
         };
         mutation.validate()?;

@@ -59,14 +59,14 @@ impl View {
     pub fn needs_read(&self, mutation: &Mutation, now_ms: u64) -> Result<bool> {
         let families = mutation.ops.iter().filter_map(Op::family);
         families
-            .chain(mutation.conditions.iter().map(|c| &*c.family))
+            .chain(mutation.conditions().map(|c| &*c.family))
             .try_for_each(|name| self.0.schema.position(name).map(drop))?;
         if mutation.ops.iter().filter(|op| op.qualifier().is_none()).count() > MAX_WIDE_DELETES {
             return Err(Error::invalid(format!(
                 "the limit is {MAX_WIDE_DELETES} deletes of a row or family in one mutation"
             )));
         }
-        Ok(!mutation.conditions.is_empty()
+        Ok(mutation.conditions().next().is_some()
             || mutation.ops.iter().any(|op| builds_on_value(op) || self.rewrites(op, now_ms)))
     }
 
@@ -97,16 +97,14 @@ impl View {
         let read = mutation.ops.iter().filter(|op| rewrites || builds_on_value(op));
         let mut select = Select::new().versions(if rewrites { u32::MAX } else { 1 });
         select.columns.extend(read.filter_map(|op| Some(columns(op.family()?, op.qualifier()?))));
-        select
-            .columns
-            .extend(mutation.conditions.iter().map(|condition| columns(&condition.family, &condition.qualifier)));
+        select.columns.extend(mutation.conditions().map(|condition| columns(&condition.family, &condition.qualifier)));
 
         let mut stored = Stored::new();
         if !select.columns.is_empty() {
             let keep = |family, qualifier, versions| drop(stored.insert((family, qualifier), versions));
             self.reader(&select, now_ms)?.stored(&mutation.row, keep).await?;
         }
-        for condition in &mutation.conditions {
+        for condition in mutation.conditions() {
             let versions = stored.get(&(self.0.schema.position(&condition.family)?, condition.qualifier.clone()));
             let newest = versions.into_iter().flatten().find(|version| version.is_live(now_ms));
             if !condition.holds(newest.map(|version| &version.value[..])) {

@@ -45,7 +45,7 @@ impl Model {
             while versions.pop_if(|version| version.expires <= now).is_some() {}
         }
         let newest = |versions: &[Version]| versions.iter().find(|version| version.expires > now).cloned();
-        for condition in &mutation.conditions {
+        for condition in mutation.conditions() {
             let stored =
                 columns.get(&(condition.family.clone(), condition.qualifier.clone())).and_then(|all| newest(all));
             if !condition.holds(stored.as_ref().map(|version| &version.value[..])) {
