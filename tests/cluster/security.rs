@@ -11,7 +11,7 @@ use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::raft_transport_client::RaftTransportClient;
 use terrace_proto::{Dialer, cluster, v1};
-use terrace_tests::{Cluster, PATIENCE, Role, Server, files_in, until};
+use terrace_tests::{Cluster, Role, Server, WAIT_TIMEOUT, files_in, until};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_rustls::rustls::pki_types::pem::PemObject;
 use tokio_rustls::rustls::pki_types::{CertificateDer, ServerName};
@@ -37,7 +37,7 @@ impl Secured {
             server.ready().await;
         }
         let root = Client::connect_with(cluster.addresses(), node(&cluster, "certs")).await.unwrap();
-        Self { cluster, root: root.with_timeout(PATIENCE) }
+        Self { cluster, root: root.with_timeout(WAIT_TIMEOUT) }
     }
 
     fn ca(&self) -> Vec<u8> {
@@ -47,7 +47,7 @@ impl Secured {
     async fn token(&self, name: &str, right: Right, tables: &str) -> (Client, String) {
         let secret = self.root.create_token(name, [Grant::new(right, tables)]).await.unwrap();
         let client = Client::connect_with(self.cluster.addresses(), Credentials::new(self.ca()).token(&secret)).await;
-        (client.unwrap().with_timeout(PATIENCE), secret)
+        (client.unwrap().with_timeout(WAIT_TIMEOUT), secret)
     }
 
     /// The whole response to a GET over TLS.

@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use terrace_client::{Client, Family, NewTable, RegionInfo, Row, Scan, Table};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
-use crate::{PATIENCE, Role, Server, eventually, until};
+use crate::{Role, Server, WAIT_TIMEOUT, eventually, until};
 
 /// Servers on one store. When it is dropped they are killed, and the test fails if one has panicked or ended unasked.
 pub struct Cluster {
@@ -126,7 +126,7 @@ impl Cluster {
 
     /// A client that shares nothing with any other.
     pub async fn connect(&self) -> Client {
-        Client::connect(self.addresses()).await.unwrap().with_timeout(PATIENCE)
+        Client::connect(self.addresses()).await.unwrap().with_timeout(WAIT_TIMEOUT)
     }
 
     /// Creates a table with the family `f`.
@@ -187,7 +187,7 @@ impl Cluster {
     pub async fn command_of(&self, binary: &Path, arguments: &[&str]) -> Output {
         let mut command = tokio::process::Command::new(binary);
         command.args(arguments).env("TERRACE_ADDR", self.addresses()).stdin(Stdio::null()).kill_on_drop(true);
-        tokio::time::timeout(2 * PATIENCE, command.output()).await.expect("the command hangs").unwrap()
+        tokio::time::timeout(2 * WAIT_TIMEOUT, command.output()).await.expect("the command hangs").unwrap()
     }
 
     /// Runs a command that must succeed, and returns what it printed.

@@ -24,4 +24,4 @@ pub use port::Port;
 pub use proxy::Proxy;
 pub use server::{Role, Server};
 pub use trial::{Fault, Report, Trial};
-pub use wait::{PATIENCE, eventually, until};
+pub use wait::{WAIT_TIMEOUT, eventually, until};

@@ -1,7 +1,7 @@
 use std::time::{Duration, Instant};
 
 /// How long anything may take. It is far more than is needed, since the machine may be busy.
-pub const PATIENCE: Duration = Duration::from_secs(90);
+pub const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
 /// Waits until `attempt` succeeds. Its error says what is still wrong.
 pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Result<T, String>) -> T {
@@ -9,7 +9,7 @@ pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Result<
     loop {
         match attempt().await {
             Ok(found) => return found,
-            Err(wrong) => assert!(started.elapsed() < PATIENCE, "gave up waiting for {what}: {wrong}"),
+            Err(wrong) => assert!(started.elapsed() < WAIT_TIMEOUT, "gave up waiting for {what}: {wrong}"),
         }
         tokio::time::sleep((started.elapsed() / 10).clamp(Duration::from_millis(10), Duration::from_millis(200))).await;
     }

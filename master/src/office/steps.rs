@@ -15,9 +15,9 @@ use tonic::transport::Channel;
 use super::Office;
 
 /// Some steps flush first.
-const PATIENCE: Duration = Duration::from_mins(2);
+const STEP_TIMEOUT: Duration = Duration::from_mins(2);
 /// For reading all of a region's files, or all of a server's logs.
-const VERIFY_PATIENCE: Duration = Duration::from_hours(1);
+const VERIFY_TIMEOUT: Duration = Duration::from_hours(1);
 /// How many regions of one table are asked at once.
 pub(super) const PARALLEL_STEPS: usize = 32;
 
@@ -33,9 +33,9 @@ impl Office {
     pub(super) async fn send(&self, node: NodeId, region: RegionId, given: Given, action: Action) -> Result<StepReply> {
         let name = name(&action);
         let patience = if matches!(action, Action::Verify(_) | Action::Inspect(_) | Action::Extract(_)) {
-            VERIFY_PATIENCE
+            VERIFY_TIMEOUT
         } else {
-            PATIENCE
+            STEP_TIMEOUT
         };
         crash_point(name, "sending").await;
         let catalog = self.catalog();

@@ -29,7 +29,7 @@ use tokio::task::JoinSet;
 use tokio::time::sleep;
 
 use crate::network::Network;
-use crate::{Cluster, PATIENCE, Role};
+use crate::{Cluster, Role, WAIT_TIMEOUT};
 use counters::Counters;
 use coverage::Coverage;
 use lists::Lists;
@@ -140,7 +140,7 @@ impl Stage {
                 report.longest_recovery = report.longest_recovery.max(started.elapsed());
                 return true;
             }
-            if started.elapsed() > PATIENCE {
+            if started.elapsed() > WAIT_TIMEOUT {
                 self.fail(format!("the cluster has not recovered by itself: {}", problems.join("; ")));
                 return false;
             }
@@ -350,7 +350,7 @@ impl Workload {
             // Only local copies have been harmed. A replica may be out of reach because it has just been moved.
             let mut wrong = findings.iter().filter(|it| it.server.is_none() || !it.repaired).peekable();
             let Some(first) = wrong.peek().copied() else { return };
-            if started.elapsed() > PATIENCE || wrong.any(|it| !it.problem.contains("cannot be checked")) {
+            if started.elapsed() > WAIT_TIMEOUT || wrong.any(|it| !it.problem.contains("cannot be checked")) {
                 stage.fail(format!("the verification has found {first:?}"));
             }
             sleep(Duration::from_millis(200)).await;

@@ -13,7 +13,7 @@ use super::{Stage, coverage};
 
 const PAUSE: Duration = Duration::from_millis(400);
 /// It then turns to the next thing, and the master is left to finish or undo the last.
-const PATIENCE: Duration = Duration::from_secs(4);
+const RESHAPE_TIMEOUT: Duration = Duration::from_secs(4);
 const USUAL_REGIONS: usize = 5;
 
 /// Never returns.
@@ -21,7 +21,7 @@ pub(super) async fn reshape(stage: &Stage, table: &Table, mut random: SmallRng) 
     loop {
         sleep(PAUSE).await;
         // On a busy machine a merge takes longer than an operator waits among the faults.
-        let limit = if coverage::is_overtime(stage) { crate::PATIENCE } else { PATIENCE };
+        let limit = if coverage::is_overtime(stage) { crate::WAIT_TIMEOUT } else { RESHAPE_TIMEOUT };
         match timeout(limit, attempt(stage, table, &mut random)).await {
             Ok(Ok(kind)) => tally(&mut stage.report.lock().reshapings, kind),
             Ok(Err(error)) if error.kind() == ErrorKind::Corrupt => stage.expect_passing("an admin call", &error),

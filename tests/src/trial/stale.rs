@@ -8,7 +8,7 @@ use std::time::Duration;
 use tokio::time::sleep;
 
 use super::{Stage, wait};
-use crate::{PATIENCE, Server, files_in};
+use crate::{Server, WAIT_TIMEOUT, files_in};
 
 /// A copy is certain to be recognised only if the server has written a second or more after it, and has told its peers.
 const MIN_AGE: Duration = Duration::from_millis(1500);
@@ -53,7 +53,7 @@ impl OldCopy {
     pub async fn age(&self) -> bool {
         let log = || files_in(self.server.data.join("log")).pop().and_then(|segment| fs::read(segment).ok());
         let is_serving = || fs::read_to_string(self.server.data.with_extension("out")).unwrap().contains("serving on");
-        wait(PATIENCE, is_serving).await;
+        wait(WAIT_TIMEOUT, is_serving).await;
         sleep(MIN_AGE).await;
         let before = log();
         let has_written = wait(WRITE_TIMEOUT, || log() != before).await;
@@ -70,7 +70,7 @@ impl OldCopy {
     /// Fails the trial unless the server gives up the copy that has been put back.
     pub async fn expect_set_aside(&self, stage: &Stage) {
         let is_set_aside = || count_stale_logs(&self.server) > self.stale_logs;
-        if !self.path.exists() && !wait(PATIENCE, || is_set_aside() || stage.has_failed()).await {
+        if !self.path.exists() && !wait(WAIT_TIMEOUT, || is_set_aside() || stage.has_failed()).await {
             stage.fail(format!("{} goes on with an old copy of its data directory", self.server.address));
         }
     }
