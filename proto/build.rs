@@ -1,3 +1,5 @@
+#![expect(clippy::disallowed_methods, reason = "a build script is not part of a node")]
+
 //! Compiles the `.proto` files without `protoc`.
 
 use std::path::PathBuf;

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use tempfile::TempDir;
 use terrace_client::{Client, RegionInfo};
+use terrace_env::time::sleep;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::time::sleep;
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
 

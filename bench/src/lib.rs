@@ -4,6 +4,8 @@
 //! figures. [`Ycsb`] joins them for a cluster, and each [`experiment`] for variants of the bare engine.
 //! The example `operations` and the workspace `bench/peers` also start a [`cluster`] of their own.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 pub mod cluster;
 pub mod experiment;
 pub mod measure;

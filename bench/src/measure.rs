@@ -1,9 +1,10 @@
 //! Runs clients in a closed loop: each begins an operation as soon as its last one ends.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use terrace_client::{Error, Result};
+use terrace_env::time::Instant;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
 

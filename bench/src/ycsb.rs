@@ -1,9 +1,10 @@
 //! YCSB's core workloads against a cluster.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::TryStreamExt;
 use terrace_client::{Client, Error, ErrorKind, Family, Mutation, NewTable, Result, Row, Scan, Table, limits};
+use terrace_env::time::Instant;
 
 use crate::measure::{Until, run};
 use crate::report::{Report, Variant};

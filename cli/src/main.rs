@@ -1,5 +1,7 @@
 //! The `terrace` binary: every server role, and the commands that talk to a cluster.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod bench;
 mod certs;
 mod commands;

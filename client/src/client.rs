@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use terrace_env::time::Instant;
 
 use crate::net::{Connector, Servers};
 use crate::routing::{Masters, Routes};

@@ -27,6 +27,7 @@
 //! whether a mutation was applied, as does dropping its future.
 
 #![deny(missing_docs)]
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod admin;
 pub mod blocking;

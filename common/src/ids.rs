@@ -44,3 +44,10 @@ id!(
     /// The version of a region's key range. Requests carry it, so that stale routing is noticed.
     Epoch(u64), "{}"
 );
+
+/// A fast hasher for keys that no user chooses, such as ids. Its seed is fixed, so it does not resist crafted keys, and a
+/// map iterates in the same order in every run.
+pub type IdHasher = foldhash::fast::FixedState;
+
+/// A map whose keys no user chooses.
+pub type IdMap<K, V> = std::collections::HashMap<K, V, IdHasher>;

@@ -6,13 +6,15 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::future::try_join_all;
 use terrace_common::{
-    Cell, Error, Family, FamilyId, KeyRange, Mutation, Outcome, Result, ScanPage, Schema, Select, TableId, env,
+    Cell, Error, Family, FamilyId, KeyRange, Mutation, Outcome, Result, ScanPage, Schema, Select, TableId,
 };
+use terrace_env::random::random_id;
+use terrace_env::time::timeout;
+use terrace_env::time::wall_clock_ms;
 use tokio::sync::{Mutex, MutexGuard, Notify, OnceCell};
 use tokio::task::JoinHandle;
-use tokio::time::timeout;
 
-use crate::{Engine, FileId, Goal, Job, Manifest, Options, PageRequest, Region, Spawned, View};
+use crate::{Engine, FileId, Goal, Job, Manifest, Options, OwnedTask, PageRequest, Region, View};
 
 const LOAD_BYTES: u64 = 128 << 20;
 /// How often it looks for work that nothing has announced.
@@ -38,7 +40,7 @@ struct Owner {
     flushing: Mutex<()>,
     compacting: Mutex<()>,
     /// Deletes one job's inputs while the next job runs.
-    deleting: Mutex<Option<Spawned<()>>>,
+    deleting: Mutex<Option<OwnedTask<()>>>,
     sealed: Notify,
     /// Says that a job has been applied, or that the worker has failed.
     changed: Notify,
@@ -66,7 +68,7 @@ impl Embedded {
             families,
         };
         schema.validate()?;
-        options.store.claim(terrace_common::ClusterId(env::random_id())).await?;
+        options.store.claim(terrace_common::ClusterId(random_id())).await?;
         Self::start(Engine::open(options).await?, schema, manifest)
     }
 
@@ -118,7 +120,7 @@ impl Embedded {
     async fn apply(&self, mutation: &Mutation, is_full: impl Fn(&View) -> bool) -> Result<(Outcome, bool)> {
         mutation.validate()?;
         let state = self.owner.state.lock().await;
-        let (view, now_ms) = (self.view(), env::wall_clock_ms());
+        let (view, now_ms) = (self.view(), wall_clock_ms());
         let (delta, outcome) = match view.needs_read(mutation, now_ms)? {
             true => view.evaluate(mutation, now_ms).await?,
             false => (Some(view.blind(mutation, now_ms)?), Outcome::new(true, Vec::new())),
@@ -129,12 +131,12 @@ impl Embedded {
 
     pub async fn get(&self, row: &Bytes, select: &Select) -> Result<Vec<Cell>> {
         self.owner.check()?;
-        self.view().reader(select, env::wall_clock_ms())?.get(row).await
+        self.view().reader(select, wall_clock_ms())?.get(row).await
     }
 
     pub async fn scan(&self, request: &PageRequest) -> Result<ScanPage> {
         self.owner.check()?;
-        self.view().scan(request, env::wall_clock_ms()).await
+        self.view().scan(request, wall_clock_ms()).await
     }
 
     /// Flushes, and compacts until there is nothing more to do.
@@ -211,7 +213,7 @@ impl Owner {
     /// Runs a job if one is planned, and then starts to delete the files that nothing uses any more.
     async fn run(&self, turn: &Mutex<()>, plan: impl FnOnce(&View, u64) -> Option<Job>) -> Result<bool> {
         let _turn = turn.lock().await;
-        let Some(job) = plan(&self.region.view(), env::wall_clock_ms()) else { return Ok(false) };
+        let Some(job) = plan(&self.region.view(), wall_clock_ms()) else { return Ok(false) };
         let output = job.run().await?;
         let unused: Vec<_> = {
             let mut state = self.state.lock().await;
@@ -236,7 +238,7 @@ impl Owner {
             earlier.await?;
         }
         let deletes = async move { try_join_all(files.into_iter().map(|id| store.delete_file(id))).await.map(drop) };
-        *deleting = Some(Spawned::new(deletes));
+        *deleting = Some(OwnedTask::spawn(deletes));
         Ok(())
     }
 }

@@ -10,6 +10,8 @@
 //!
 //! [`Embedded`] is the simplest such owner.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod bulk;
 mod cache;
 mod compaction;
@@ -21,9 +23,9 @@ mod memtable;
 mod options;
 mod read;
 mod region;
+pub mod scheduler;
 mod stats;
 mod table;
-mod tasks;
 mod tier;
 mod tree;
 mod users;
@@ -40,9 +42,10 @@ pub use region::{Region, Usage, View};
 pub use stats::Stats;
 #[cfg(fuzzing)]
 pub use table::fuzz;
-pub use table::{FileCheck, FileId, Layer, Step};
-use tasks::{Spawned, blocking, joined, spawn};
-pub use tier::Store;
-pub use tree::{Edit, FileUse, Manifest};
+pub use table::{Layer, Step};
+use terrace_env::task::{OwnedTask, blocking};
+use terrace_env::thread::{join, spawn};
+use terrace_store::{FileId, Manifest, Store};
+pub use tree::Edit;
 pub use verify::StoredFile;
 pub use write::Delta;

@@ -2,7 +2,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_common::env::{Disk, OsDisk};
+use terrace_env::disk::{Disk, OsDisk};
 
 use crate::Store;
 

@@ -146,7 +146,7 @@ impl Region {
     pub fn load(&self, mut files: Manifest) -> Result<()> {
         let (view, mut manifest) = self.flushed()?;
         files.clip(std::slice::from_ref(view.range()));
-        manifest.adopt(&files)?;
+        crate::bulk::adopt(&mut manifest, &files)?;
         self.reset(view.schema().clone(), view.range().clone(), manifest)
     }
 

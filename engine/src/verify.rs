@@ -6,10 +6,11 @@
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use terrace_common::env::File;
 use terrace_common::{Error, ErrorKind, KeyRange, Result};
+use terrace_env::disk::File;
+use terrace_env::time::Instant;
 
 use crate::table::{Table, check_local, check_stored};
 use crate::tree::{RunFile, Tree};
@@ -55,7 +56,7 @@ impl StoredFile {
 
     /// Returns the damage to the copy in the store, if it has any.
     pub async fn check_stored(&self) -> Result<Option<Error>> {
-        damage(check_stored(&self.table).await)
+        damage(check_stored(&self.table.shelf.store, self.table.id, self.table.size).await)
     }
 
     /// Returns the damage to the local copy, if there is one and it has any. Such a copy is fetched again, so the

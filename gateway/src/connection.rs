@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
+use terrace_env::time::timeout;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::TcpStream;
-use tokio::time::timeout;
 use tokio_util::sync::CancellationToken;
 
 use crate::hbase::Service;

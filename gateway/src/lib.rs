@@ -3,6 +3,8 @@
 //! `connection` moves bytes, `thrift` turns them into values and back, and `hbase` gives the values their
 //! meaning. The gateway stores nothing but its open scanners, so any number of them may serve one cluster.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod connection;
 mod hbase;
 mod memory;
@@ -55,7 +57,7 @@ async fn accept(listener: TcpListener, client: Client, meter: Arc<Meter>, shutdo
     let shared = Arc::new((Service::new(client, meter), Pool::new(POOL_BYTES), shutdown.clone()));
     let [places, refusals] = [CONNECTIONS, REFUSALS].map(|count| Arc::new(Semaphore::new(count)));
     let mut tasks = JoinSet::new();
-    let mut sweeps = tokio::time::interval(SWEEP_INTERVAL);
+    let mut sweeps = terrace_env::time::interval(SWEEP_INTERVAL);
     loop {
         let (socket, peer) = tokio::select! {
             () = shutdown.cancelled() => break,
@@ -69,7 +71,7 @@ async fn accept(listener: TcpListener, client: Client, meter: Arc<Meter>, shutdo
                 Err(cause) => {
                     // Most likely no file descriptor is left, and trying again at once would spin.
                     tracing::warn!("the gateway cannot accept a connection: {cause}");
-                    tokio::time::sleep(Duration::from_millis(250)).await;
+                    terrace_env::time::sleep(Duration::from_millis(250)).await;
                     continue;
                 }
             },
@@ -99,7 +101,7 @@ async fn accept(listener: TcpListener, client: Client, meter: Arc<Meter>, shutdo
         }
     }
     drop(listener);
-    tokio::time::timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await.ok();
+    terrace_env::time::timeout(GRACE, async { while tasks.join_next().await.is_some() {} }).await.ok();
 }
 
 /// Idle connections stay open, so only keepalive probes reveal one whose client's machine has gone.

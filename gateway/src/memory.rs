@@ -59,7 +59,7 @@ impl Share<'_> {
                 }
             }
             Ok(overdraft) = self.pool.overdraft.acquire() => self.overdraft = Some(overdraft),
-            () = tokio::time::sleep(PATIENCE) => {
+            () = terrace_env::time::sleep(PATIENCE) => {
                 let message = "the gateway's memory is taken by other large calls: try again, or with less at a time";
                 return Err(Error::unavailable(message));
             }

@@ -1,6 +1,6 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use terrace_common::metrics::{Exposition, Latency};
+use terrace_telemetry::metrics::{Exposition, Latency};
 
 /// What a gateway has done, for Prometheus.
 #[derive(Debug, Default)]

@@ -8,12 +8,13 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use terrace_common::{ClusterId, Error, NodeId, ReplicaId, Result, env};
+use terrace_common::{ClusterId, Error, NodeId, ReplicaId, Result};
+use terrace_env::random::random_id;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Catalog, EnlistRequest, Header, IdentifyRequest, Identity, Member};
 use terrace_raft::{DataDir, Group};
-use tokio::time::{sleep, timeout};
 
 use crate::catalog::CatalogMachine;
 use crate::{GROUP, Shared, catalog, images};
@@ -103,7 +104,7 @@ async fn seed(shared: &Shared, dir: &DataDir) -> Result<bool> {
         catalog.cluster_version = supported.min().map_or(0, |version| version.0);
     }
     if catalog.cluster_id == 0 {
-        catalog.cluster_id = env::random_id();
+        catalog.cluster_id = random_id();
     }
     if let Some(former) = dir.cluster_id().filter(|former| former.0 != catalog.cluster_id) {
         return Err(Error::invalid(format!(

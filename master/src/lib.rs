@@ -4,6 +4,8 @@
 //! new leader builds afresh. The leading master's [`office`] compares the two with the pure [`plan`], and
 //! sends steps that can all be repeated. So nothing stored says "in transition", and nothing can get stuck.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod bootstrap;
 mod catalog;
 mod images;
@@ -21,12 +23,12 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
-use terrace_common::metrics::Exposition;
 use terrace_common::{Error, RegionId, Result};
-use terrace_engine::Store;
 use terrace_proto::access::{Caller, Credential};
 use terrace_proto::v1;
 use terrace_raft::{DataDir, Group, Node, crash_point};
+use terrace_store::Store;
+use terrace_telemetry::metrics::Exposition;
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
@@ -207,7 +209,7 @@ async fn follow_cluster_version(node: Node, dir: Arc<DataDir>, machine: Arc<Cata
             Ok(()) => machine.changed.notified().await,
             Err(error) => {
                 tracing::warn!("cannot take the new cluster version, and will keep trying: {error}");
-                tokio::time::sleep(Duration::from_secs(5)).await;
+                terrace_env::time::sleep(Duration::from_secs(5)).await;
             }
         }
     }

@@ -1,8 +1,8 @@
 //! A master's metrics. Only the leading one has those of the cluster, so sums over all masters are right.
 
 use terrace_common::KeyRange;
-use terrace_common::metrics::Exposition;
 use terrace_proto::access::Caller;
+use terrace_telemetry::metrics::Exposition;
 
 use crate::services::status;
 use crate::{Master, catalog};

@@ -2,12 +2,13 @@
 
 use std::collections::{BTreeMap, HashMap, VecDeque};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{KeyRange, NodeId, TableId};
+use terrace_env::time::Instant;
+use terrace_env::time::sleep;
 use terrace_proto::cluster::{Identity, Vitals};
-use tokio::time::sleep;
 
 use crate::catalog;
 use crate::map::Region;

@@ -1,10 +1,14 @@
 //! How connections to a server are made.
 
-use std::fmt;
 use std::time::Duration;
+use std::{fmt, io};
 
+use hyper_util::rt::TokioIo;
 use terrace_common::{Error, Result, text};
-use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity};
+use terrace_env::net::{self, Stream};
+use terrace_env::time::timeout;
+use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Uri};
+use tower::service_fn;
 
 const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
 
@@ -41,10 +45,9 @@ impl Dialer {
         let patience = Duration::from_secs(2);
         Ok(self
             .endpoint(address)?
-            .connect_timeout(patience)
             .http2_keep_alive_interval(patience)
             .keep_alive_timeout(2 * patience)
-            .connect_lazy())
+            .connect_with_connector_lazy(service_fn(move |uri| open_socket(uri, patience))))
     }
 }
 
@@ -58,4 +61,17 @@ impl fmt::Debug for Dialer {
 /// A [channel](Dialer::channel) in the clear.
 pub fn channel(address: &str) -> Result<Channel> {
     Dialer::default().channel(address)
+}
+
+/// Connects to an endpoint now. `tcp_timeout` limits the TCP handshake, and neither the name lookup nor TLS.
+pub async fn connect(endpoint: &Endpoint, tcp_timeout: Duration) -> Result<Channel, tonic::transport::Error> {
+    endpoint.connect_with_connector(service_fn(move |uri| open_socket(uri, tcp_timeout))).await
+}
+
+/// Takes the place of tonic's own connector, so that the socket comes from the environment.
+async fn open_socket(uri: Uri, tcp_timeout: Duration) -> io::Result<TokioIo<Stream>> {
+    let default_port = if uri.scheme_str() == Some("https") { 443 } else { 80 };
+    let address = format!("{}:{}", uri.host().unwrap_or_default(), uri.port_u16().unwrap_or(default_port));
+    let addresses = net::resolve(&address).await?;
+    Ok(TokioIo::new(timeout(tcp_timeout, net::connect_any(addresses)).await??))
 }

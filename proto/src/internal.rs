@@ -2,8 +2,8 @@
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::clock::Clock;
 use terrace_common::{ClusterId, ClusterVersion, Error, FamilyId, NodeId, RegionId, Result, Schema, TableId};
+use terrace_env::clock::Clock;
 use tonic::Status;
 
 use crate::{cluster, v1};

@@ -23,7 +23,7 @@ mod generated {
     }
 }
 
-pub use dialer::{Dialer, channel};
+pub use dialer::{Dialer, channel, connect};
 pub use error::status;
 pub use generated::cluster::v1 as cluster;
 pub use generated::v1;

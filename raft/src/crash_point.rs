@@ -15,7 +15,7 @@ pub async fn crash_point(step: &str, moment: &str) {
     let names = [format!("{step}.{moment}"), format!("{step}.{moment}@{}", std::process::id())];
     if names.iter().any(|name| std::fs::rename(folder.join(name), &reached).is_ok()) {
         while reached.exists() {
-            tokio::time::sleep(std::time::Duration::from_millis(5)).await;
+            terrace_env::time::sleep(std::time::Duration::from_millis(5)).await;
         }
     }
 }

@@ -13,9 +13,10 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
-use terrace_common::env::{Disk, OsDisk, random_id, replace_file};
 use terrace_common::text::escape;
 use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result};
+use terrace_env::disk::{Disk, OsDisk, replace_file};
+use terrace_env::random::random_id;
 
 use crate::encoding::ensure;
 use crate::{Node, log};

@@ -16,8 +16,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use terrace_common::codec::crc32c;
-use terrace_common::env::{Access, Disk, random_id, replace_file};
 use terrace_common::{Error, NodeId, Result};
+use terrace_env::disk::{Access, Disk, replace_file};
+use terrace_env::random::random_id;
 use terrace_proto::cluster::{HistoryFile, LogHistory, LogMark};
 use tokio::sync::watch;
 
@@ -184,7 +185,7 @@ fn read(disk: &dyn Disk, path: &Path) -> Result<HistoryFile> {
 
 #[cfg(test)]
 mod tests {
-    use terrace_common::env::SimDisk;
+    use terrace_env::sim::SimDisk;
 
     use super::*;
 

@@ -3,6 +3,8 @@
 //! openraft orders, replicates and commits each group's entries. Everything that involves time is done here
 //! instead, so that an idle group costs nothing. `docs/replication.md` describes the whole.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod consensus;
 mod crash_point;
 mod data_dir;

@@ -7,14 +7,14 @@ use std::sync::{Arc, Weak};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
-use terrace_common::clock::Clock;
-use terrace_common::env::Disk;
 use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use terrace_env::clock::Clock;
+use terrace_env::disk::Disk;
+use terrace_env::time::{MissedTickBehavior, interval};
 use terrace_proto::Dialer;
 use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftMembership, RaftRequest, raft_reply};
 use tokio::sync::watch;
-use tokio::time::{MissedTickBehavior, interval};
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 

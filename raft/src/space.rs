@@ -9,8 +9,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
-use terrace_common::env::{Disk, Space};
 use terrace_common::text::format_size;
+use terrace_env::disk::{Disk, Space};
 
 const INTERVAL: Duration = Duration::from_millis(200);
 /// A disk with less than this free is full. A small one keeps a sixteenth of its size.
@@ -36,7 +36,7 @@ impl Reserve {
 
     pub async fn watch(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(INTERVAL).await;
+            terrace_env::time::sleep(INTERVAL).await;
             let reserve = self.clone();
             tokio::task::spawn_blocking(move || reserve.check(false)).await.ok();
         }

@@ -7,8 +7,8 @@ use std::time::Duration;
 
 use prost::Message;
 use terrace_engine::Usage;
+use terrace_env::time::sleep;
 use terrace_proto::cluster::Note;
-use tokio::time::sleep;
 
 use crate::host::Host;
 use crate::replica::node_pressure;

@@ -1,11 +1,13 @@
 //! The `terrace.v1.Data` service: batches of calls in, batches of replies out.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::stream::{self, BoxStream, FuturesUnordered, StreamExt};
 use prost::Message;
-use terrace_common::{Epoch, Error, ErrorKind, Gather, RegionId, limits};
+use terrace_common::{Epoch, Error, ErrorKind, RegionId, limits};
+use terrace_env::task::BatchYield;
+use terrace_env::time::Instant;
 use terrace_proto::access::{Caller, Credential, Right};
 use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::data_server::{Data, DataServer};
@@ -72,7 +74,7 @@ impl Data for Service {
         let batches = stream::unfold((replies, stream), async |(mut replies, stream)| {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             let mut next = Some(replies.recv().await?);
-            Gather::wait().await;
+            BatchYield::wait().await;
             while let Some(reply) = next {
                 let (reply, _sent) = match reply {
                     Ok(reply) => reply,
@@ -167,10 +169,11 @@ async fn answer(batch: &Batch, call: v1::Call, bytes: usize, lease: &mut Lease) 
         (ms, _) => Duration::from_millis(ms.into()),
     };
     let writes = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
-    let response = tokio::time::timeout(limit, dispatch(batch, call, bytes, limit, lease)).await.unwrap_or_else(|_| {
-        let kind = if writes { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
-        Err(Error::new(kind, format!("region {region} did not answer in time")).into())
-    });
+    let response =
+        terrace_env::time::timeout(limit, dispatch(batch, call, bytes, limit, lease)).await.unwrap_or_else(|_| {
+            let kind = if writes { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
+            Err(Error::new(kind, format!("region {region} did not answer in time")).into())
+        });
     let response = response.unwrap_or_else(Reply::Error);
     batch.meter.record(&batch.host, kind, RegionId(region), &response, batch.arrived.elapsed());
     v1::Reply { id, response: Some(response) }

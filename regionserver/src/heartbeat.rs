@@ -3,17 +3,18 @@
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, NodeId, Result};
+use terrace_env::time::Instant;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::Dialer;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, IdentifyRequest, NodeState, Report};
 use terrace_proto::v1::error::Redirect;
 use terrace_raft::DataDir;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
 use tonic::transport::Channel;
 
 use crate::RegionServer;

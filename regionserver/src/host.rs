@@ -76,7 +76,7 @@ impl Host {
             if is_full {
                 self.replicas().iter().for_each(|replica| replica.group.tell_leader(note.clone()));
             }
-            tokio::time::sleep(DISK_INTERVAL).await;
+            terrace_env::time::sleep(DISK_INTERVAL).await;
         }
     }
 

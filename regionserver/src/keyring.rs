@@ -8,15 +8,16 @@
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 use std::{fs, io};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::codec::crc32c;
-use terrace_common::env::{Disk, OsDisk, replace_file};
 use terrace_common::{Error, Result};
+use terrace_env::disk::{Disk, OsDisk, replace_file};
+use terrace_env::time::Instant;
 use terrace_proto::access::{self, Caller, Credential};
 use terrace_proto::cluster::TokenList;
 use terrace_proto::v1;

@@ -3,6 +3,8 @@
 //! A [`machine`] is a region's replicated state. A [`replica`] is a machine with its Raft group, and does all
 //! that a leader does. [`data`] and [`control`] are the services through which clients and masters reach them.
 
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
 mod budgets;
 mod connections;
 mod control;
@@ -23,11 +25,11 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::{BoxFuture, join_all};
 use futures::stream::FuturesUnordered;
-use terrace_common::metrics::Exposition;
 use terrace_common::{Error, Result};
 use terrace_engine::Engine;
 use terrace_proto::access::{Caller, Credential};
 use terrace_raft::{DataDir, Node};
+use terrace_telemetry::metrics::Exposition;
 use tonic::service::RoutesBuilder;
 
 use heartbeat::Masters;
@@ -145,7 +147,7 @@ impl RegionServer {
                 }
             };
             tokio::select! {
-                _ = tokio::time::timeout(limit, all_answered) => {}
+                _ = terrace_env::time::timeout(limit, all_answered) => {}
                 _ = join_all(replicas.iter().map(|replica| replica.keep_announcing_departure())) => {}
             }
             unflushed

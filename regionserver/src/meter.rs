@@ -1,16 +1,17 @@
 //! What clients' calls have cost: for Prometheus, the web page and the log of slow requests.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::RegionId;
-use terrace_common::metrics::{Exposition, Latency};
+use terrace_env::time::Instant;
 use terrace_proto::cluster::Vitals;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::error::Kind as ErrorKind;
 use terrace_proto::v1::reply::Response as Reply;
+use terrace_telemetry::metrics::{Exposition, Latency};
 
 use crate::host::Host;
 

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use terrace_client::{ErrorKind, Family, Mutation, NewTable, Select, Table};
-use terrace_common::env::wall_clock_ms;
+use terrace_env::time::wall_clock_ms;
 use terrace_tests::{Cluster, Role, until};
 
 use crate::UNBALANCED;

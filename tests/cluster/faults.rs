@@ -5,6 +5,7 @@ use std::path::Path;
 use std::time::Duration;
 
 use terrace_common::text::parse_duration;
+use terrace_env::random::random_id;
 use terrace_tests::{Fault, Trial};
 
 use crate::BINARY;
@@ -14,7 +15,7 @@ const COVERAGE_TIMEOUT: Duration = Duration::from_mins(3);
 
 fn trial(name: &str, faults: &[Fault]) -> Trial {
     let given = env::var("TERRACE_SEED").ok().map(|seed| seed.parse().expect("TERRACE_SEED is a number"));
-    let seed = given.unwrap_or_else(|| terrace_common::env::random_id() >> 16);
+    let seed = given.unwrap_or_else(|| random_id() >> 16);
     // Trials with seeds of their own may run side by side.
     let folder = given.map_or_else(|| name.to_owned(), |seed| format!("{name}-{seed}"));
     let evidence = Path::new(env!("CARGO_TARGET_TMPDIR")).join(folder);

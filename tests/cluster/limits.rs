@@ -9,6 +9,7 @@ use terrace_client::limits::*;
 use terrace_client::{
     Alter, Bytes, Cell, Compression, Error, ErrorKind, Family, Filter, Mutation, NewTable, Result, Scan, Select, Table,
 };
+use terrace_env::random::random_id;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::data_client::DataClient;
 use terrace_proto::v1::reply::Response;
@@ -65,7 +66,7 @@ impl Capped {
     }
 
     async fn write(&self, mutation: v1::Mutation) -> Result<Response> {
-        let session = terrace_common::env::random_id().to_le_bytes().repeat(2).into();
+        let session = random_id().to_le_bytes().repeat(2).into();
         self.call(Request::Write(v1::Write {
             id: Some(v1::WriteId { session, sequence: 1 }),
             mutations: vec![mutation],

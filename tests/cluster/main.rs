@@ -1,5 +1,7 @@
 //! Tests of whole clusters, each of real `terrace` processes on loopback.
 
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
+
 mod backups;
 mod budgets;
 #[cfg(debug_assertions)]

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::time::{Duration, UNIX_EPOCH};
 
 use terrace_client::{Family, KeyRange, NewTable, SalvageSource, Scan, Table};
+use terrace_env::time::wall_clock_ms;
 use terrace_tests::{Cluster, Role, Server, eventually, files_in, flip_bit, scan, until};
 
 use crate::store::{collect, recover};
@@ -60,7 +61,7 @@ async fn a_survivor_brings_back_its_unflushed_writes_and_the_store_describes_the
     let table = cluster.table("t", &[]).await;
     fill(&table, 0..50).await;
     table.flush().await.unwrap();
-    let before_last_writes = UNIX_EPOCH + Duration::from_millis(terrace_common::env::wall_clock_ms());
+    let before_last_writes = UNIX_EPOCH + Duration::from_millis(wall_clock_ms());
     fill(&table, 50..100).await;
     let (id, survivor) = (region_ids(&cluster, &table).await[0], cluster.leader(&table, "").await);
     let id_text = id.to_string();

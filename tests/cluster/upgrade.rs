@@ -3,6 +3,8 @@
 //! This is a test target of its own, since it needs that release's binary. `.ci/run upgrade` builds the binary, and
 //! names it in `TERRACE_OLD_BIN`.
 
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
+
 use std::cell::Cell;
 use std::fs;
 use std::path::{Path, PathBuf};

@@ -3,6 +3,8 @@
 //! The tests themselves are in `tests/cluster`. They are a target of the `terrace` package, which makes Cargo
 //! build the current binary for them.
 
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
+
 mod accidents;
 mod cluster;
 mod crash;

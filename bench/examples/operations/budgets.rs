@@ -1,11 +1,12 @@
 //! Scenarios about a server's memory, its local disk and the store.
 
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_bench::cluster::{Cluster, bytes_under};
 use terrace_client::ErrorKind;
-use tokio::time::{interval, sleep};
+use terrace_env::time::Instant;
+use terrace_env::time::{interval, sleep};
 
 use crate::rows::{self, ROWS_PER_MIB};
 use crate::{RUNS, Result, create, report};

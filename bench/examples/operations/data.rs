@@ -4,13 +4,14 @@ use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::process::Stdio;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_bench::cluster::{Cluster, peak_resident_mib};
 use terrace_client::{Mutation, Scan, Table};
-use tokio::time::sleep;
+use terrace_env::time::Instant;
+use terrace_env::time::sleep;
 
 use crate::{RUNS, Result, create, report};
 

@@ -11,14 +11,15 @@ mod data;
 mod rows;
 mod writers;
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_bench::cluster::{Cluster, Result};
 use terrace_client::{Family, Mutation, NewTable, Table};
-use tokio::time::sleep;
+use terrace_env::time::Instant;
+use terrace_env::time::sleep;
 use writers::{Writers, key};
 
 const RUNS: usize = 3;

@@ -1,10 +1,11 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_client::Table;
+use terrace_env::time::Instant;
+use terrace_env::time::sleep;
 use tokio::task::JoinSet;
-use tokio::time::sleep;
 
 use crate::Result;
 

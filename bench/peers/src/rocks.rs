@@ -9,7 +9,7 @@ use tempfile::TempDir;
 use terrace_bench::cluster::Result;
 use terrace_bench::workload::{Records, Store};
 use terrace_client::{Bytes, Error, Mutation, Row};
-use terrace_engine::Budgets;
+use terrace_engine::{Budgets};
 
 #[derive(Clone, Copy)]
 pub struct Setup {

@@ -5,7 +5,7 @@ use std::time::Duration;
 use terrace_client::Result;
 use terrace_common::text::format_size;
 use terrace_engine::{Budgets, Caching, Engine};
-use tokio::time::{Instant, sleep, sleep_until};
+use terrace_env::time::{Instant, sleep, sleep_until};
 
 use super::rig::Rig;
 use super::{RUNS, compare, scaled};

@@ -1,6 +1,6 @@
 //! What a filter of prefixes saves scans that match nothing.
 
-use std::time::Instant;
+use terrace_env::time::Instant;
 
 use terrace_client::{Error, Family, KeyRange, Mutation, Result};
 use terrace_engine::{Budgets, PageRequest};

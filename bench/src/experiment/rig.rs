@@ -8,8 +8,9 @@ use std::time::Duration;
 use tempfile::TempDir;
 use terrace_client::{Bytes, Error, Family, KeyRange, Mutation, Result, Row, Select};
 use terrace_common::Placement;
-use terrace_engine::{Budgets, Caching, Embedded, Manifest, Options, PageRequest, Stats, Tuning};
-use tokio::time::sleep;
+use terrace_engine::{Budgets, Caching, Embedded, Options, PageRequest, Stats, Tuning};
+use terrace_env::time::sleep;
+use terrace_store::Manifest;
 
 use super::slow_disk::{SlowDisk, Traffic};
 use crate::measure::{Until, run};
@@ -100,8 +101,8 @@ impl Rig {
         std::fs::create_dir_all(&path).map_err(|cause| Error::io("create", &path, cause))?;
         let slow_disk = is_slow.then(|| SlowDisk::new(&path).map(Arc::new)).transpose()?;
         let store = match &slow_disk {
-            Some(disk) => terrace_engine::Store::over(disk.clone()),
-            None => terrace_engine::Store::open(&path.to_string_lossy())?,
+            Some(disk) => terrace_store::Store::over(disk.clone()),
+            None => terrace_store::Store::open(&path.to_string_lossy())?,
         };
         let mut options = Options::new(folder.path().join("fast"), store, budgets);
         tune(&mut options);

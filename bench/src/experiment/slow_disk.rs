@@ -13,7 +13,7 @@ use object_store::{
     PutOptions, PutPayload, PutResult, Result, UploadPart,
 };
 use parking_lot::Mutex;
-use tokio::time::{Instant, sleep_until};
+use terrace_env::time::{Instant, sleep_until};
 
 const BETWEEN_REQUESTS: Duration = Duration::from_micros(500);
 const LATENCY: Duration = Duration::from_millis(1);

@@ -5,7 +5,7 @@ use std::time::Duration;
 use terrace_client::{Error, Result};
 use terrace_common::text::format_size;
 use terrace_engine::{Budgets, Caching, Stats, Tuning};
-use tokio::time::{Instant, sleep};
+use terrace_env::time::{Instant, sleep};
 
 use super::rig::{Files, Rig};
 use super::{RUNS, scaled};

@@ -142,7 +142,7 @@ mod tests {
 
     /// The share of the draws that each record got.
     fn shares(distribution: Distribution, loaded: u64, present: u64) -> Vec<f64> {
-        let mut rng = SmallRng::seed_from_u64(terrace_common::env::test_seed());
+        let mut rng = SmallRng::seed_from_u64(terrace_env::sim::test_seed());
         let (mut chooser, mut shares) = (Chooser::new(distribution, loaded), vec![0.0; present as usize]);
         for _ in 0..DRAWS {
             shares[chooser.next(&mut rng, present) as usize] += 1.0 / DRAWS as f64;

@@ -12,8 +12,8 @@ use rcgen::{
     BasicConstraints, CertificateParams, DnType, ExtendedKeyUsagePurpose, IsCa, Issuer, KeyPair, KeyUsagePurpose,
 };
 use serde_json::json;
-use terrace_common::env;
 use terrace_common::text::{escape, quote};
+use terrace_env::time::wall_clock_ms;
 use tokio_rustls::rustls::pki_types::DnsName;
 
 use super::{CA, CERTIFICATE, Certs, KEY};
@@ -109,7 +109,7 @@ fn authority(folder: &Path) -> Result<(Vec<u8>, Issuer<'static, KeyPair>), Failu
 
 /// From yesterday, for clocks that are behind.
 fn valid(mut params: CertificateParams, days: u32) -> CertificateParams {
-    params.not_before = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(env::wall_clock_ms() / 1000) - DAY;
+    params.not_before = rcgen::date_time_ymd(1970, 1, 1) + Duration::from_secs(wall_clock_ms() / 1000) - DAY;
     params.not_after = params.not_before + DAY * days;
     params
 }

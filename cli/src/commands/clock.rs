@@ -2,8 +2,8 @@
 
 use clap::Subcommand;
 use serde_json::json;
-use terrace_common::clock::{MAX_SKEW_MS, describe_gap};
 use terrace_common::text::{escape, quote};
+use terrace_env::clock::{MAX_SKEW_MS, describe_gap};
 
 use super::confirm::confirm;
 use super::output::waiting;

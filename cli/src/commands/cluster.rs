@@ -194,7 +194,8 @@ impl ServerCommand {
 
     async fn ping(context: &Context, address: &str) -> Result {
         let mut health = HealthClient::new(context.options.dialer()?.channel(address)?);
-        let answer = tokio::time::timeout(context.options.timeout(), health.check(HealthCheckRequest::default())).await;
+        let answer =
+            terrace_env::time::timeout(context.options.timeout(), health.check(HealthCheckRequest::default())).await;
         match answer {
             Ok(Ok(answer)) if answer.get_ref().status() == ServingStatus::Serving => Ok(()),
             Ok(Ok(_)) => Err(Failure::failed(format!("server {} is starting or stopping", escape(address)))),

@@ -159,7 +159,7 @@ async fn upkeep(
         let limit = format_duration(limit);
         Failure::failed(format!("timed out: still {doing} after {limit}\nIt is safe to repeat. See 'terrace status'."))
     };
-    Ok(tokio::time::timeout(limit, waiting(doing, work)).await.map_err(late)??)
+    Ok(terrace_env::time::timeout(limit, waiting(doing, work)).await.map_err(late)??)
 }
 
 fn list(context: &mut Context, tables: Vec<TableInfo>) -> Result {

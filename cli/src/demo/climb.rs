@@ -1,9 +1,10 @@
 //! Hot rows leave the slow tier.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use terrace_client::Table;
+use terrace_env::time::Instant;
 
 use super::cluster::Cluster;
 use super::{Result, rows, say};
@@ -23,7 +24,7 @@ pub async fn show(cluster: &Cluster, table: &Table) -> Result {
     let served = || cluster.metrics(LAYERS.map(|layer| format!("terrace_served_by_{layer}_total")));
     let (mut before, mut store_shares) = (served().await?, Vec::new());
     for round in 1..=MOST_ROUNDS {
-        let pause = tokio::time::sleep(SHORTEST_ROUND);
+        let pause = terrace_env::time::sleep(SHORTEST_ROUND);
         let mut times = try_join_all((0..READERS).map(|reader| read_share(table, reader))).await?.concat();
         times.sort();
         let after = served().await?;

@@ -1,10 +1,11 @@
 //! A node dies, and every acknowledged write is there exactly once.
 
 use std::cell::Cell;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::try_join_all;
 use terrace_client::{Mutation, Table};
+use terrace_env::time::Instant;
 
 use super::cluster::Cluster;
 use super::{Result, rows, say};
@@ -26,10 +27,10 @@ pub async fn show(cluster: &mut Cluster, table: &Table) -> Result {
     let stop = Cell::new(false);
     let writers = try_join_all((0..WRITERS).map(|writer| count_up(table, writer, &stop)));
     let killer = async {
-        tokio::time::sleep(BEFORE).await;
+        terrace_env::time::sleep(BEFORE).await;
         cluster.kill(victim);
         say(format!("   kill -9 node {}, which led {}.", victim + 1, counted(led, "region")))?;
-        tokio::time::sleep(AFTER).await;
+        terrace_env::time::sleep(AFTER).await;
         stop.set(true);
         Ok(())
     };

@@ -6,12 +6,13 @@ mod failover;
 mod rows;
 
 use std::io::{self, Write};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use clap::Args;
 use cluster::Cluster;
 use terrace_client::Table;
 use terrace_common::text::format_size;
+use terrace_env::time::Instant;
 use tokio::signal::unix::{SignalKind, signal};
 
 use crate::commands::Failure;
@@ -97,7 +98,7 @@ async fn keep_busy(table: &Table, worker: u64) {
             0 => drop(table.mutate(rows::mutation(row)).await),
             _ => drop(table.get(rows::key(row)).await),
         }
-        tokio::time::sleep(Duration::from_millis(2)).await;
+        terrace_env::time::sleep(Duration::from_millis(2)).await;
     }
 }
 
@@ -112,7 +113,7 @@ async fn until<T>(what: &str, mut look: impl AsyncFnMut() -> Result<Option<T>>) 
         if let Some(found) = look().await? {
             return Ok(found);
         }
-        tokio::time::sleep(Duration::from_millis(50)).await;
+        terrace_env::time::sleep(Duration::from_millis(50)).await;
     }
     Err(Failure::failed(format!("gave up waiting for {what}")))
 }

@@ -1,6 +1,6 @@
 //! The demo's table.
 
-use std::time::Instant;
+use terrace_env::time::Instant;
 
 use terrace_client::{Family, Mutation, NewTable, Table};
 use terrace_common::text::format_size;

@@ -7,9 +7,10 @@ use axum::extract::{Path, State};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use terrace_common::metrics::Exposition;
-use terrace_common::{Error, ErrorKind, env};
+use terrace_common::{Error, ErrorKind};
+use terrace_env::time::wall_clock_ms;
 use terrace_proto::access::{self, Caller, EVERYTHING, Right};
+use terrace_telemetry::metrics::Exposition;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 
@@ -38,7 +39,7 @@ type Answer = Result<Response, Refusal>;
 
 impl Site {
     pub fn open(listener: TcpListener, role: &'static str, tls: Option<&Tls>, stop: CancellationToken) -> Arc<Self> {
-        let (started_ms, wants_token) = (env::wall_clock_ms(), tls.is_some());
+        let (started_ms, wants_token) = (wall_clock_ms(), tls.is_some());
         let site = Arc::new(Self { role, started_ms, wants_token, stop, parts: OnceLock::new() });
         let mut routes = Router::new()
             .route("/healthz", get(async || "ok\n"))

@@ -32,7 +32,7 @@ impl Listener for TlsListener {
         loop {
             tokio::select! {
                 (socket, peer) = self.sockets.accept(), if self.handshakes.len() < MOST_HANDSHAKES => {
-                    let handshake = tokio::time::timeout(HANDSHAKE_TIME, self.acceptor.accept(socket));
+                    let handshake = terrace_env::time::timeout(HANDSHAKE_TIME, self.acceptor.accept(socket));
                     self.handshakes.spawn(async move { Some((handshake.await.ok()?.ok()?, peer)) });
                 }
                 Some(finished) = self.handshakes.join_next() => {

@@ -4,10 +4,11 @@ use std::path::Path;
 use std::sync::Arc;
 
 use terrace_common::ErrorKind;
-use terrace_common::env::{MappedDisk, OsDisk, server_disk};
-use terrace_engine::Store;
+use terrace_env::disk::{MappedDisk, OsDisk};
+use terrace_env::server_disk;
 use terrace_proto::Dialer;
 use terrace_raft::{DataDir, LogFault, Node, NodeOptions};
+use terrace_store::Store;
 
 use super::Result;
 use super::config::Config;

@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_common::metrics::Exposition;
-use terrace_engine::Store;
 use terrace_master::Master;
 use terrace_proto::access::{Caller, Credential};
 use terrace_raft::Node;
 use terrace_regionserver::RegionServer;
+use terrace_store::Store;
+use terrace_telemetry::metrics::Exposition;
 
 #[derive(Clone, Default)]
 pub(super) struct Parts {

@@ -5,8 +5,8 @@ use clap::Args;
 use serde_json::json;
 use terrace_common::ClusterVersion;
 use terrace_common::text::{escape, format_size};
-use terrace_engine::Store;
 use terrace_master::{Damage, MasterRecovery, RecoveredTable, Recovery, RecoveryOptions};
+use terrace_store::Store;
 
 use super::Result;
 use crate::commands::Failure;

@@ -3,11 +3,13 @@
 use std::time::Duration;
 
 use terrace_client::Client;
-use terrace_common::env::{OsDisk, server_disk};
-use terrace_engine::{Budgets, Engine, Store};
+use terrace_engine::{Budgets, Engine};
+use terrace_env::disk::OsDisk;
+use terrace_env::server_disk;
 use terrace_master::Master;
 use terrace_raft::DataDir;
 use terrace_regionserver::RegionServer;
+use terrace_store::Store;
 use tokio::net::TcpListener;
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
@@ -201,7 +203,7 @@ impl Server {
         port.serve(routes)?;
         let watched = server.clone();
         watch.start(move || watched.masters()).await;
-        tokio::time::timeout(ACCEPTANCE_TIME, server.accepted()).await.unwrap_or(Ok(()))?;
+        terrace_env::time::timeout(ACCEPTANCE_TIME, server.accepted()).await.unwrap_or(Ok(()))?;
         Ok(parts)
     }
 }

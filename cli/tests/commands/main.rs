@@ -1,5 +1,7 @@
 //! The `terrace` binary as a user runs it, against a standalone server.
 
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
+
 mod diagnosis;
 mod files;
 mod notes;

@@ -13,10 +13,11 @@ pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
 pub use operations::{Restore, SnapshotInfo};
 pub use request::{Alter, NewTable};
 pub use salvage::{Salvage, SalvageSource};
-use terrace_common::{check_table_name, env};
+use terrace_common::check_table_name;
+use terrace_env::random::random_id;
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 pub use tokens::{Grant, Right, TokenInfo};
-use tokio::time::Instant;
 pub use upgrade::{UpgradeMember, UpgradeStatus};
 pub use verify::{Finding, Verification};
 
@@ -52,7 +53,7 @@ impl Client {
 
     async fn alter(&self, name: &str, changes: v1::AlterTableRequest) -> Result<TableInfo> {
         check_table_name(name)?;
-        let request = &v1::AlterTableRequest { request_id: env::random_id(), name: name.to_owned(), ..changes };
+        let request = &v1::AlterTableRequest { request_id: random_id(), name: name.to_owned(), ..changes };
         let rpc = |mut admin: Admin| async move { admin.alter_table(request.clone()).await };
         TableInfo::decode(self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?)
     }
@@ -60,7 +61,7 @@ impl Client {
     /// Removes a table and all its data.
     pub async fn drop_table(&self, name: impl AsRef<str>) -> Result<()> {
         check_table_name(name.as_ref())?;
-        let request = &v1::DropTableRequest { request_id: env::random_id(), name: name.as_ref().to_owned() };
+        let request = &v1::DropTableRequest { request_id: random_id(), name: name.as_ref().to_owned() };
         let rpc = |mut admin: Admin| async move { admin.drop_table(request.clone()).await };
         self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?;
         self.table(name).routes.clear();

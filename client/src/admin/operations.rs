@@ -3,9 +3,10 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use terrace_common::{check_table_name, env, limits};
+use terrace_common::{check_table_name, limits};
+use terrace_env::random::random_id;
+use terrace_env::time::Instant;
 use terrace_proto::v1;
-use tokio::time::Instant;
 use tonic::Status;
 
 use crate::{Client, Result};
@@ -81,13 +82,13 @@ impl Client {
         let regions = if at.is_none() { self.table(table).regions().await? } else { Vec::new() };
         let newest_region_id = regions.iter().map(|region| region.id).max().unwrap_or(0);
         let request =
-            v1::SplitRegionsRequest { request_id: env::random_id(), table: table.to_owned(), at, newest_region_id };
+            v1::SplitRegionsRequest { request_id: random_id(), table: table.to_owned(), at, newest_region_id };
         Ok(self.operate(request, |mut to, it| async move { to.split_regions(it).await }).await?.region_ids)
     }
 
     /// Merges two neighbouring regions, and returns the id of the result.
     pub async fn merge_regions(&self, first: u64, second: u64) -> Result<u64> {
-        let request = v1::MergeRegionsRequest { request_id: env::random_id(), first_id: first, second_id: second };
+        let request = v1::MergeRegionsRequest { request_id: random_id(), first_id: first, second_id: second };
         Ok(self.operate(request, |mut to, it| async move { to.merge_regions(it).await }).await?.region_id)
     }
 
@@ -95,7 +96,7 @@ impl Client {
     /// replica already and there is no `from`, only the leadership moves.
     pub async fn move_region(&self, region: u64, to: impl AsRef<str>, from: Option<&str>) -> Result<()> {
         let (to, from) = (to.as_ref().to_owned(), from.unwrap_or_default().to_owned());
-        let request = v1::MoveRegionRequest { request_id: env::random_id(), region_id: region, to, from };
+        let request = v1::MoveRegionRequest { request_id: random_id(), region_id: region, to, from };
         self.operate(request, |mut to, it| async move { to.move_region(it).await }).await.map(drop)
     }
 
@@ -110,13 +111,13 @@ impl Client {
     }
 
     async fn drain(&self, address: &str, cancel: bool) -> Result<()> {
-        let request = v1::DrainServerRequest { request_id: env::random_id(), address: address.to_owned(), cancel };
+        let request = v1::DrainServerRequest { request_id: random_id(), address: address.to_owned(), cancel };
         self.operate(request, |mut to, it| async move { to.drain_server(it).await }).await.map(drop)
     }
 
     /// Drains a region server, up or down, and takes it out of the cluster. Also removes a master.
     pub async fn remove_server(&self, address: impl AsRef<str>) -> Result<()> {
-        let request = v1::RemoveServerRequest { request_id: env::random_id(), address: address.as_ref().to_owned() };
+        let request = v1::RemoveServerRequest { request_id: random_id(), address: address.as_ref().to_owned() };
         self.operate(request, |mut to, it| async move { to.remove_server(it).await }).await.map(drop)
     }
 
@@ -125,7 +126,7 @@ impl Client {
     /// Each row is as of one instant, but regions are not flushed at the same one.
     pub async fn create_snapshot(&self, table: impl AsRef<str>, name: impl AsRef<str>) -> Result<SnapshotInfo> {
         let (table, name) = (table.as_ref().to_owned(), name.as_ref().to_owned());
-        let request = v1::CreateSnapshotRequest { request_id: env::random_id(), table, name };
+        let request = v1::CreateSnapshotRequest { request_id: random_id(), table, name };
         self.operate(request, |mut to, it| async move { to.create_snapshot(it).await }).await.map(SnapshotInfo::decode)
     }
 
@@ -138,7 +139,7 @@ impl Client {
 
     /// Creates a table from a snapshot. Files are copied only if they come from another store.
     pub async fn restore_snapshot(&self, restore: Restore) -> Result<()> {
-        let request = v1::RestoreSnapshotRequest { request_id: env::random_id(), ..restore.0 };
+        let request = v1::RestoreSnapshotRequest { request_id: random_id(), ..restore.0 };
         let table = self.table(&request.new_table);
         self.operate(request, |mut to, it| async move { to.restore_snapshot(it).await }).await?;
         table.routes.clear();
@@ -149,13 +150,13 @@ impl Client {
     /// there has are not copied again.
     pub async fn export_snapshot(&self, name: impl AsRef<str>, url: impl AsRef<str>) -> Result<SnapshotInfo> {
         let (name, to) = (name.as_ref().to_owned(), url.as_ref().to_owned());
-        let request = v1::ExportSnapshotRequest { request_id: env::random_id(), name, to };
+        let request = v1::ExportSnapshotRequest { request_id: random_id(), name, to };
         self.operate(request, |mut to, it| async move { to.export_snapshot(it).await }).await.map(SnapshotInfo::decode)
     }
 
     /// Deletes a snapshot. Tables restored from it, and its exports, are not affected.
     pub async fn delete_snapshot(&self, name: impl AsRef<str>) -> Result<()> {
-        let request = v1::DeleteSnapshotRequest { request_id: env::random_id(), name: name.as_ref().to_owned() };
+        let request = v1::DeleteSnapshotRequest { request_id: random_id(), name: name.as_ref().to_owned() };
         self.operate(request, |mut to, it| async move { to.delete_snapshot(it).await }).await.map(drop)
     }
 

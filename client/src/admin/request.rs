@@ -1,5 +1,6 @@
 use bytes::Bytes;
-use terrace_common::{check_table_name, env, limits};
+use terrace_common::{check_table_name, limits};
+use terrace_env::random::random_id;
 use terrace_proto::v1;
 
 use crate::{Error, Family, Result};
@@ -56,7 +57,7 @@ impl NewTable {
         check_table_name(&name)?;
         splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split"))?;
         Ok(v1::CreateTableRequest {
-            request_id: env::random_id(),
+            request_id: random_id(),
             name,
             families: encode(families)?,
             splits,

@@ -2,7 +2,7 @@
 
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
-use terrace_common::env;
+use terrace_env::random::random_id;
 use terrace_proto::v1;
 use terrace_proto::v1::salvage_region_response::Source;
 
@@ -105,8 +105,7 @@ impl Client {
     }
 
     async fn salvage(&self, region_id: u64, apply: bool, min_complete_until_ms: u64) -> Result<Salvage> {
-        let request =
-            v1::SalvageRegionRequest { request_id: env::random_id(), region_id, apply, min_complete_until_ms };
+        let request = v1::SalvageRegionRequest { request_id: random_id(), region_id, apply, min_complete_until_ms };
         self.operate(request, |mut to, it| async move { to.salvage_region(it).await.map_err(too_old) })
             .await
             .map(Salvage::decode)

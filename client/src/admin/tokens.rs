@@ -4,9 +4,9 @@ use std::fmt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use terrace_common::env;
+use terrace_env::random::random_id;
+use terrace_env::time::Instant;
 use terrace_proto::{access, v1};
-use tokio::time::Instant;
 
 use crate::{Client, Result};
 
@@ -81,7 +81,7 @@ impl Client {
         let secret = access::new_secret()?;
         let grant = |Grant { right, tables }| v1::Grant { right: RIGHTS[right as usize].1.into(), tables };
         let request = &v1::CreateTokenRequest {
-            request_id: env::random_id(),
+            request_id: random_id(),
             name: name.as_ref().to_owned(),
             grants: grants.into_iter().map(grant).collect(),
             sha256: Bytes::copy_from_slice(&access::sha256(secret.as_bytes())),
@@ -93,7 +93,7 @@ impl Client {
     /// Ends a token's rights, also on open connections. A region server that the masters cannot reach goes on
     /// honouring it until they can.
     pub async fn revoke_token(&self, name: impl AsRef<str>) -> Result<()> {
-        let request = &v1::RevokeTokenRequest { request_id: env::random_id(), name: name.as_ref().to_owned() };
+        let request = &v1::RevokeTokenRequest { request_id: random_id(), name: name.as_ref().to_owned() };
         let rpc = |mut to: Tokens| async move { to.revoke_token(request.clone()).await };
         self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await.map(drop)
     }

@@ -2,6 +2,7 @@ use std::cmp::Reverse;
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
+use terrace_env::sim::test_seed;
 
 use super::*;
 
@@ -32,7 +33,7 @@ fn draw(rng: &mut SmallRng) -> Tuple {
 
 #[test]
 fn keys_sort_like_their_tuples_and_decode_to_them() {
-    let mut rng = SmallRng::seed_from_u64(terrace_common::env::test_seed());
+    let mut rng = SmallRng::seed_from_u64(test_seed());
     let compare = |a: &Tuple, b: &Tuple| (&a.0, &a.1, a.2, a.3).cmp(&(&b.0, &b.1, b.2, b.3)).then(a.4.total_cmp(&b.4));
     let mut tuples: Vec<_> = (0..3000).map(|_| draw(&mut rng)).collect();
     tuples.sort_by(compare);

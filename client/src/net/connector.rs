@@ -50,13 +50,12 @@ impl Connector {
             .dialer
             .endpoint(address)
             .map_err(|error| error.to_string())?
-            .tcp_nodelay(true)
-            .connect_timeout(Duration::from_secs(3))
             .initial_stream_window_size(16 << 20)
             .initial_connection_window_size(32 << 20)
             .http2_keep_alive_interval(Duration::from_secs(5))
             .keep_alive_timeout(Duration::from_secs(15));
-        let channel = endpoint.connect().await.map_err(|error| root_cause(&error))?;
+        let channel =
+            terrace_proto::connect(&endpoint, Duration::from_secs(3)).await.map_err(|error| root_cause(&error))?;
         Ok(InterceptedService::new(channel, self.bearer.clone()))
     }
 }

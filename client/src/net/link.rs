@@ -9,7 +9,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
-use terrace_common::Gather;
+use terrace_env::task::BatchYield;
 use terrace_proto::{MAX_REPLY_BYTES, v1};
 use tokio::sync::oneshot;
 use tokio::task::AbortHandle;
@@ -39,7 +39,7 @@ struct State {
     /// The calls that have not been sent, with their ids.
     queue: VecDeque<(u64, Vec<u8>)>,
     sender: Option<Waker>,
-    gather: Gather,
+    gather: BatchYield,
     waiting: HashMap<u64, oneshot::Sender<v1::Reply>>,
     /// Why the stream ended.
     closed: Option<String>,

@@ -6,13 +6,13 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prost::Message;
 use terrace_common::limits;
+use terrace_env::time::{Instant, timeout_at};
 use terrace_proto::v1::admin_client::AdminClient;
 use terrace_proto::v1::operations_client::OperationsClient;
 use terrace_proto::v1::reply::Response;
 use terrace_proto::v1::tokens_client::TokensClient;
 use terrace_proto::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, v1};
 use tokio::sync::Semaphore;
-use tokio::time::{Instant, timeout_at};
 use tonic::Status;
 
 use super::link::{Link, Ticket};

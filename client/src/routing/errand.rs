@@ -3,11 +3,11 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::error::Redirect;
 use terrace_proto::v1::reply::Response;
-use tokio::time::Instant;
 
 use super::search::{FIRST_PATIENCE, Search};
 use super::{Region, Routes, Target, in_doubt};

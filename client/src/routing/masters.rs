@@ -7,9 +7,9 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use terrace_common::text;
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::admin_client::AdminClient;
-use tokio::time::Instant;
 use tonic::Status;
 use tonic::transport::Uri;
 

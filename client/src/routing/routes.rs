@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use parking_lot::RwLock;
 use terrace_common::{check_table_name, text};
+use terrace_env::time::{Instant, sleep, timeout_at};
 use terrace_proto::v1;
-use tokio::time::{Instant, sleep, timeout_at};
 
 use super::Masters;
 use super::map::{Region, RegionMap, Target};

@@ -6,9 +6,9 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_common::env;
+use terrace_env::random::random_id;
+use terrace_env::time::{Instant, sleep_until};
 use terrace_proto::v1::error::Redirect;
-use tokio::time::{Instant, sleep_until};
 
 use crate::net::{Failure, Server, Servers};
 use crate::{Error, ErrorKind, Result};
@@ -66,11 +66,7 @@ impl Search {
 
     /// How long an attempt that starts `now` may take.
     pub fn allowance(&self, now: Instant) -> Duration {
-        if self.patience == UNLIMITED {
-            UNLIMITED
-        } else {
-            self.patience.min(self.deadline.saturating_duration_since(now))
-        }
+        if self.patience == UNLIMITED { UNLIMITED } else { self.patience.min(self.deadline.duration_since(now)) }
     }
 
     /// Takes in a failed attempt. Returns the error if no retry can help.
@@ -128,7 +124,7 @@ impl Search {
     /// Waits for the next round, or gives up if there is no time for one.
     pub async fn pause(&mut self) -> Result<()> {
         let longest = Duration::from_millis(2 << self.rounds.min(8)).min(LONGEST_PAUSE);
-        let resume = Instant::now() + longest.mul_f64(0.5 + (env::random_id() % 512) as f64 / 1024.0);
+        let resume = Instant::now() + longest.mul_f64(0.5 + (random_id() % 512) as f64 / 1024.0);
         if resume + self.shortest_round > self.deadline {
             let cause = self.cause.as_ref().map_or("no time was left to send the request", |(_, cause)| cause);
             return Err(Error::unavailable(format!("timed out: {cause}")));

@@ -7,7 +7,7 @@ use std::ops::Bound::{Included, Unbounded};
 use bytes::Bytes;
 use futures::StreamExt;
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use terrace_env::time::Instant;
 
 use super::Table;
 use crate::routing::Target;

@@ -2,10 +2,10 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::limits;
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
-use tokio::time::Instant;
 
 use super::{Table, misfit};
 use crate::routing::{Purpose, Target};

@@ -3,10 +3,10 @@ use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::limits;
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
-use tokio::time::Instant;
 
 use super::batch::{Item, Lane, Results};
 use super::{Table, misfit, read_purpose};

@@ -1,9 +1,9 @@
 //! The calls of a bulk load. They carry the engine's formats, so they are for `terrace import` alone.
 
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
-use tokio::time::Instant;
 
 use super::{Table, misfit};
 use crate::routing::{Purpose, Target};

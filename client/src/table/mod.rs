@@ -16,7 +16,7 @@ use std::sync::Arc;
 pub use explain::{Explanation, ReadStep};
 pub use scan::Rows;
 pub(crate) use session::Sessions;
-use tokio::time::Instant;
+use terrace_env::time::Instant;
 
 use crate::routing::{Errand, Purpose, Routes};
 use crate::{Client, Error, ErrorKind, Select};

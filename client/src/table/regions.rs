@@ -3,10 +3,10 @@
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use terrace_common::{check_table_name, limits};
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
-use tokio::time::Instant;
 
 use super::{Table, misfit};
 use crate::routing::{Purpose, Target};

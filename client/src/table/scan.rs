@@ -4,10 +4,10 @@ use std::task::{Context, Poll};
 
 use futures::stream::{BoxStream, Stream, StreamExt};
 use terrace_common::{Resume, ScanPage};
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
-use tokio::time::Instant;
 
 use super::pieces::Pieces;
 use super::{Table, misfit, read_purpose};

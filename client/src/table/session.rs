@@ -5,7 +5,7 @@
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use terrace_common::env;
+use terrace_env::random::random_id;
 use terrace_proto::v1::WriteId;
 
 const MOST_IDLE: usize = 16_384;
@@ -27,7 +27,7 @@ impl Sessions {
     pub(super) fn take(&self) -> Session<'_> {
         let idle = self.idle.lock().pop();
         let last = idle.unwrap_or_else(|| {
-            let random = [env::random_id(), env::random_id()].map(u64::to_be_bytes);
+            let random = [random_id(), random_id()].map(u64::to_be_bytes);
             WriteId { session: Bytes::from(random.concat()), sequence: 0 }
         });
         Session { pool: self, last }

@@ -1,8 +1,8 @@
 use bytes::Bytes;
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
-use tokio::time::Instant;
 
 use super::batch::{Item, Lane, Results};
 use super::{Table, misfit};

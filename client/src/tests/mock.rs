@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use futures::stream::{BoxStream, StreamExt};
 use parking_lot::Mutex;
-use terrace_common::{ScanPage, env};
+use terrace_common::ScanPage;
+use terrace_env::random::random_id;
 use terrace_proto::v1::call::Request as Asked;
 use terrace_proto::v1::reply::Response as Answer;
 use terrace_proto::v1::{self, admin_server, data_server};
@@ -81,7 +82,7 @@ impl World {
     pub fn reshape(&mut self, splits: &[&str]) {
         let borders = [&[""], splits, &[""]].concat();
         let region = |[start, end]: &[&str; 2]| v1::Region {
-            id: env::random_id(),
+            id: random_id(),
             epoch: 1,
             range: Some(KeyRange::new(start, end).into()),
             replicas: self.addresses[..MASTER].to_vec(),

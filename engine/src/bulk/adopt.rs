@@ -50,32 +50,29 @@ impl View {
     }
 }
 
-impl Manifest {
-    /// Takes in files as the newest of their rows. Each family's sink as far as nothing overlaps them, down to the
-    /// level that they name.
-    pub(crate) fn adopt(&mut self, load: &Self) -> Result<()> {
-        // A put beneath such a version has to read its column, as no file can.
-        if load.trees.iter().flat_map(TreeManifest::files).any(|file| file.min_timestamp < self.max_expiring_timestamp)
-        {
-            return Err(Error::invalid(
-                "the table has later cells with a time to live of their own: import without --bulk",
-            ));
-        }
-        for (family, run) in load.trees.iter().flat_map(|tree| tree.runs.iter().map(|run| (tree.family, run))) {
-            let tree = self.trees.iter_mut().find(|tree| tree.family == family);
-            let adopted = tree.and_then(|tree| {
-                let added =
-                    vec![RunEntry { level: lowest_level(tree, &run.files, run.level), files: run.files.clone() }];
-                TreeEdit { family, removed: Vec::new(), added, revision: Some(tree.revision) }.apply(tree)
-            });
-            adopted.ok_or_else(|| Error::invalid("the files of a bulk load do not fit the table"))?;
-        }
-        Ok(())
-    }
-}
-
 fn lowest_level(tree: &TreeManifest, files: &[FileEntry], wanted: u32) -> u32 {
     let blocking = tree.runs.iter().find(|run| files.iter().any(|file| !run.overlapping(&file.keys()).is_empty()));
     let is_free = |level: &u32| *level <= wanted && blocking.is_none_or(|run| *level < run.level);
     FAST_LEVELS.chain(SLOW_LEVELS).rfind(is_free).unwrap_or(0)
+}
+
+/// Takes in files as the newest of their rows. Each family's sink as far as nothing overlaps them, down to the
+/// level that they name.
+pub(crate) fn adopt(manifest: &mut Manifest, load: &Manifest) -> Result<()> {
+    // A put beneath such a version has to read its column, as no file can.
+    if load.trees.iter().flat_map(TreeManifest::files).any(|file| file.min_timestamp < manifest.max_expiring_timestamp)
+    {
+        return Err(Error::invalid(
+            "the table has later cells with a time to live of their own: import without --bulk",
+        ));
+    }
+    for (family, run) in load.trees.iter().flat_map(|tree| tree.runs.iter().map(|run| (tree.family, run))) {
+        let tree = manifest.trees.iter_mut().find(|tree| tree.family == family);
+        let adopted = tree.and_then(|tree| {
+            let added = vec![RunEntry { level: lowest_level(tree, &run.files, run.level), files: run.files.clone() }];
+            TreeEdit { family, removed: Vec::new(), added, revision: Some(tree.revision) }.apply(tree)
+        });
+        adopted.ok_or_else(|| Error::invalid("the files of a bulk load do not fit the table"))?;
+    }
+    Ok(())
 }

@@ -7,6 +7,7 @@ use terrace_common::Result;
 use terrace_common::codec::{put_field, put_varint};
 
 use crate::View;
+use crate::fragment::Prune;
 use crate::fragment::{Floor, NEVER, Version, put_column, put_header};
 
 /// One cell for a [`Bulk`](super::Bulk) load.
@@ -71,8 +72,7 @@ mod tests {
 
     #[tokio::test]
     async fn puts_give_the_delta_that_their_mutation_does() {
-        let (dir, mut random) =
-            (tempfile::tempdir().unwrap(), SmallRng::seed_from_u64(terrace_common::env::test_seed()));
+        let (dir, mut random) = (tempfile::tempdir().unwrap(), SmallRng::seed_from_u64(terrace_env::sim::test_seed()));
         let store = Store::over(std::sync::Arc::new(object_store::memory::InMemory::new()));
         let options = Options::new(dir.path().into(), store, Budgets { cache: 0, memtables: 1, fast: 1 });
         let families = vec![Family::new("a").versions(3).ttl(Duration::from_secs(4)), Family::new("b").versions(2)];

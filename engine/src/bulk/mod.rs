@@ -16,6 +16,7 @@ use crate::tier::Pin;
 use crate::tree::TreeManifest;
 use crate::{Budgets, Delta, Engine, FileId, Manifest, Options, Region, Store, View};
 pub use adopt::Reservation;
+pub(crate) use adopt::adopt;
 use encode::Encoder;
 pub use encode::Put;
 use sort::{Deltas, Sorter};

@@ -12,11 +12,11 @@ use std::thread::JoinHandle;
 
 use bytes::Bytes;
 use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
-use terrace_common::env::File;
 use terrace_common::{Error, Result};
+use terrace_env::disk::File;
 
 use crate::tier::Shelf;
-use crate::{joined, spawn};
+use crate::{join, spawn};
 
 pub(super) const MEMORY_BYTES: usize = 32 << 20;
 const CHUNK_BYTES: usize = 64 << 10;
@@ -79,7 +79,7 @@ impl Sorter {
         self.spill()?;
         self.collect_spill()?;
         let (mut merged, (sender, chunks)) = (Merged::new(self.runs)?, mpsc::sync_channel(CHUNKS_AHEAD));
-        spawn(move || while sender.send(merged.chunk()).is_ok() {})?;
+        spawn("job", move || while sender.send(merged.chunk()).is_ok() {})?;
         let mut deltas = Deltas { chunks, chunk: Chunk::default() };
         deltas.refill().map(|()| deltas)
     }
@@ -87,14 +87,14 @@ impl Sorter {
     fn spill(&mut self) -> Result<()> {
         let (empty, run) = (self.collect_spill()?, Run::new(self.shelf.scratch()?));
         let full = std::mem::replace(&mut self.filling, empty);
-        self.spilling = Some(spawn(move || full.write(run))?);
+        self.spilling = Some(spawn("job", move || full.write(run))?);
         Ok(())
     }
 
     /// Waits for the last spill, and returns a buffer to fill.
     fn collect_spill(&mut self) -> Result<Buffer> {
         let Some(thread) = self.spilling.take() else { return Ok(Buffer::default()) };
-        let (run, buffer) = joined(thread)?;
+        let (run, buffer) = join(thread)?;
         self.runs.push((0, run));
         while let Some(first) =
             self.runs.len().checked_sub(FAN_IN).filter(|&at| self.runs[at].0 == self.runs[at + FAN_IN - 1].0)
@@ -282,7 +282,7 @@ impl Deltas {
 
 #[cfg(test)]
 mod tests {
-    use terrace_common::env::SimDisk;
+    use terrace_env::sim::SimDisk;
 
     use super::*;
     use crate::cache::mix;

@@ -137,7 +137,7 @@ impl Buffers {
     /// Gives up the stand-ins that the cache has lost interest in.
     pub async fn keep_trimming(&self, every: Duration) {
         loop {
-            tokio::time::sleep(every).await;
+            terrace_env::time::sleep(every).await;
             let mut buffers = Vec::new();
             self.used.lock().retain(|buffer| buffer.upgrade().map(|buffer| buffers.push(buffer)).is_some());
             buffers.iter().for_each(|buffer| buffer.release(|_, runs| !is_well_cached(runs)));

@@ -1,7 +1,7 @@
 //! Values by row, evicted by frequency, size and age. The row cache and the pointer cache are one of these each.
 
 use bytes::Bytes;
-use terrace_common::WordMap;
+use terrace_common::IdMap;
 
 use super::{RowKey, mix};
 
@@ -46,7 +46,7 @@ impl Entry {
 
 #[derive(Debug, Default)]
 pub(super) struct Entries {
-    positions: WordMap<u64, u32>,
+    positions: IdMap<u64, u32>,
     entries: Vec<Entry>,
     cost: usize,
     /// Counts gets and insertions, and wraps.

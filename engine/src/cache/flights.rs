@@ -1,7 +1,8 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use terrace_common::{Result, WordMap};
+use terrace_common::IdMap;
+use terrace_common::Result;
 use tokio::sync::OnceCell;
 
 use super::BlockKey;
@@ -9,7 +10,7 @@ use crate::table::Block;
 
 /// The blocks that are being read, so that those who miss the same one wait for one read.
 #[derive(Debug, Default)]
-pub(crate) struct Flights(Mutex<WordMap<BlockKey, Flight>>);
+pub(crate) struct Flights(Mutex<IdMap<BlockKey, Flight>>);
 
 #[derive(Debug, Default)]
 struct Flight {

@@ -11,7 +11,7 @@ use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::SeqCst};
 
 use bytes::Bytes;
 use terrace_common::codec::Malformed;
-use terrace_common::env;
+use terrace_env::random::random_id;
 
 use super::{Cache, mix};
 use crate::fragment::{Floor, Fold, Piece, PieceWriter};
@@ -46,7 +46,7 @@ impl Lineage {
     pub fn new() -> Self {
         static TREES: AtomicU64 = AtomicU64::new(0);
         let (flushes, is_cached) = Default::default();
-        Self { first_tree: TREES.fetch_add(1 << 16, SeqCst), salt: env::random_id(), flushes, is_cached }
+        Self { first_tree: TREES.fetch_add(1 << 16, SeqCst), salt: random_id(), flushes, is_cached }
     }
 
     /// For a view that has seen so many `flushes`, and the family at `position`.

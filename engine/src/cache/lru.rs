@@ -1,11 +1,11 @@
 use std::hash::Hash;
 
-use terrace_common::WordMap;
+use terrace_common::IdMap;
 
 /// A map that knows which entry was used least recently, and what its entries cost together.
 #[derive(Debug)]
 pub(super) struct Lru<K, V> {
-    positions: WordMap<K, usize>,
+    positions: IdMap<K, usize>,
     /// A circular list through the vector, which has no holes. The oldest entry follows the newest.
     nodes: Vec<Node<K, V>>,
     oldest: usize,
@@ -23,7 +23,7 @@ struct Node<K, V> {
 
 impl<K, V> Default for Lru<K, V> {
     fn default() -> Self {
-        Self { positions: WordMap::default(), nodes: Vec::new(), oldest: 0, cost: 0 }
+        Self { positions: IdMap::default(), nodes: Vec::new(), oldest: 0, cost: 0 }
     }
 }
 
@@ -128,7 +128,7 @@ mod tests {
 
     #[test]
     fn it_drops_what_a_list_in_order_of_use_would() {
-        let mut random = SmallRng::seed_from_u64(terrace_common::env::test_seed());
+        let mut random = SmallRng::seed_from_u64(terrace_env::sim::test_seed());
         let (mut lru, mut list) = (Lru::default(), Vec::<u64>::new());
         for _ in 0..5000 {
             let key = random.random_range(0..12);

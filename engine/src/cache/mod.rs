@@ -177,7 +177,7 @@ impl Cache {
                 shard.lock().blocks.retain(|(serial, _)| !closed.contains(serial));
                 tokio::task::yield_now().await;
             }
-            tokio::time::sleep(SWEEP_PAUSE).await;
+            terrace_env::time::sleep(SWEEP_PAUSE).await;
         }
     }
 

@@ -7,9 +7,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{KeyRange, Result};
+use terrace_env::time::timeout;
 use tokio::sync::mpsc::Receiver;
 use tokio::task::coop::consume_budget;
-use tokio::time::timeout;
 
 use super::{BlockKey, Buffer, Cache, Pointers, hash_block};
 use crate::Store;

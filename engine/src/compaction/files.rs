@@ -10,7 +10,7 @@ use crate::read::RowSources;
 use crate::table::{Format, TableWriter, Written};
 use crate::tier::{Draft, Pin};
 use crate::tree::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_slow, is_stack};
-use crate::{FileId, Spawned, blocking};
+use crate::{FileId, OwnedTask, blocking};
 
 /// How much is written between two looks at the rate limit.
 const PACE_BYTES: u64 = 256 << 10;
@@ -49,7 +49,7 @@ pub(crate) struct Files<'a> {
     paced_bytes: u64,
     runs: Vec<RunEntry>,
     /// The file before the open one, on its way to the store.
-    storing: Option<Spawned<Option<Pin>>>,
+    storing: Option<OwnedTask<Option<Pin>>>,
     pins: Vec<Pin>,
 }
 
@@ -223,7 +223,7 @@ impl<'a> Files<'a> {
             None => self.runs.push(RunEntry { level, files: vec![file] }),
         }
         let is_load = self.job.is_load;
-        let storing = Spawned::new(async move {
+        let storing = OwnedTask::spawn(async move {
             let draft = blocking(move || draft.sync().map(|()| draft)).await?;
             if !is_load {
                 draft.upload(size).await?;

@@ -12,8 +12,8 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use terrace_common::{Error, Family, FamilyId, Result, Schema};
+use terrace_env::time::{Instant, sleep};
 use tokio::sync::oneshot;
-use tokio::time::{Instant, sleep};
 
 use crate::fragment::{Retention, Rules};
 use crate::heat::{Batch, Promoted};
@@ -93,7 +93,7 @@ impl Job {
         }
         let (runtime, (sender, outcome)) = (tokio::runtime::Handle::current(), oneshot::channel());
         // Not one of the pool's: each of those that had run a job would keep megabytes in its allocator's cache.
-        spawn(move || {
+        spawn("job", move || {
             let output = runtime.block_on(Store::in_background(self.execute()));
             drop(self);
             sender.send(output).ok();

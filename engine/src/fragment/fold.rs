@@ -3,6 +3,7 @@
 use terrace_common::codec::Malformed;
 
 use super::{ColumnHead, Floor, Piece, Rules, Version};
+use crate::fragment::Prune;
 
 /// The fold of a column over all layers.
 #[derive(Debug, Default)]

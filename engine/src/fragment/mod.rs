@@ -25,7 +25,8 @@ use terrace_common::codec::{Malformed, Reader};
 use terrace_common::limits;
 
 pub(crate) use fold::{Column, Fold};
-pub(crate) use retention::{Cutoff, Retention, Rules};
+pub(crate) use retention::{Prune, Rules};
+pub(crate) use terrace_store::manifest::{Cutoff, Retention};
 pub(crate) use writer::{PieceWriter, completed, put_column, put_header};
 
 /// Hides the older versions whose timestamps are below it.

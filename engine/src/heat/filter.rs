@@ -1,6 +1,6 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
-use terrace_common::env;
+use terrace_env::random::random_id;
 
 use super::Mark;
 use crate::cache::mix;
@@ -20,7 +20,7 @@ pub(super) struct Filter {
 impl Filter {
     pub fn new(rows: usize, bits_per_row: usize) -> Self {
         let words = std::iter::repeat_with(AtomicU64::default).take((rows * bits_per_row).div_ceil(64).max(1));
-        Self { words: words.collect(), salt: env::random_id() }
+        Self { words: words.collect(), salt: random_id() }
     }
 
     pub fn bytes(&self) -> usize {

@@ -12,7 +12,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::RwLock;
 use terrace_common::KeyRange;
-use tokio::time::Instant;
+use terrace_env::time::Instant;
 
 use crate::tier::Shelf;
 

@@ -16,8 +16,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use terrace_common::{Result, env};
-use tokio::time::{Instant, sleep, timeout};
+use terrace_common::Result;
+use terrace_env::time::wall_clock_ms;
+use terrace_env::time::{Instant, sleep, timeout};
 
 use super::filter::{FEWEST_BITS, Filter, MOST_BITS};
 use super::run::{Cursor, Heat, Run, Writer};
@@ -155,7 +156,7 @@ impl Reviewer {
         (verdict.clock, verdict.lost_at) = (old.verdict.clock + half_lives, old.verdict.lost_at);
         verdict.aged_before_ms = old.verdict.aged_before_ms;
         if verdict.clock >= self.aged_at.0 + AGEING {
-            verdict.aged_before_ms = std::mem::replace(&mut self.aged_at, (verdict.clock, env::wall_clock_ms())).1;
+            verdict.aged_before_ms = std::mem::replace(&mut self.aged_at, (verdict.clock, wall_clock_ms())).1;
         }
         self.publish(verdict);
         self.reviewed_at = Instant::now();

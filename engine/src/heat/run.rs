@@ -12,8 +12,8 @@ use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
 use terrace_common::codec::{Malformed, Reader, crc32c, put_field, put_varint};
-use terrace_common::env::File;
 use terrace_common::{Error, Result};
+use terrace_env::disk::File;
 
 /// What is known of one row.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]

@@ -1,8 +1,9 @@
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{KeyRange, Result, Resume, Row, ScanPage, Select, limits};
+use terrace_env::time::Instant;
 
 use super::cursor::beyond;
 use super::row::{Cells, Place};

@@ -11,7 +11,7 @@ use terrace_common::Result;
 
 use super::loader::MAX_READ_AHEAD;
 use super::{Handle, Table};
-use crate::{Spawned, Store};
+use crate::{OwnedTask, Store};
 
 /// How many chunks are in memory or on their way: from the store, and from local disk.
 const SLOW_CHUNKS: usize = 4;
@@ -25,7 +25,7 @@ pub(crate) struct ReadAhead(VecDeque<Chunk>);
 struct Chunk {
     table: Arc<Table>,
     range: Range<u64>,
-    read: Option<MaybeDone<Spawned<Bytes>>>,
+    read: Option<MaybeDone<OwnedTask<Bytes>>>,
 }
 
 impl ReadAhead {
@@ -63,12 +63,12 @@ impl ReadAhead {
 }
 
 impl Chunk {
-    fn start(&mut self) -> Pin<&mut MaybeDone<Spawned<Bytes>>> {
+    fn start(&mut self) -> Pin<&mut MaybeDone<OwnedTask<Bytes>>> {
         Pin::new(self.read.get_or_insert_with(|| {
             let (table, range) = (self.table.clone(), self.range.clone());
             // The reader will ask for the top index itself, and then hears of any failure.
             let read = async move { tokio::join!(table.read(range, Ok), table.top()).0 };
-            maybe_done(Spawned::new(Store::in_background(read)))
+            maybe_done(OwnedTask::spawn(Store::in_background(read)))
         }))
     }
 

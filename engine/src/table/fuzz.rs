@@ -5,9 +5,10 @@ use std::sync::{Arc, LazyLock};
 
 use object_store::memory::InMemory;
 use terrace_common::codec::crc32c_append;
-use terrace_common::env::{Access, Disk, SimDisk};
 use terrace_common::fuzz::patch;
 use terrace_common::{Family, FamilyId, KeyRange, Mutation, Result, Schema, Select, TableId};
+use terrace_env::disk::{Access, Disk};
+use terrace_env::sim::SimDisk;
 use tokio::runtime::{Builder, Runtime};
 
 use super::{FOOTER_BYTES, envelope};

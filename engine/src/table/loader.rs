@@ -6,8 +6,8 @@ use std::sync::atomic::Ordering::Relaxed;
 use bytes::Bytes;
 use terrace_common::Result;
 
-use super::reader::{decode_block, share_block};
 use super::{Block, Cost, Handle, Layer, ReadAhead, Table};
+use super::{decode_block, share_block};
 use crate::cache::{BlockKey, Demand};
 
 pub(super) const MAX_READ_AHEAD: u64 = 1 << 20;

@@ -1,16 +1,16 @@
 use std::ops::Range;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize, Ordering::Relaxed};
-use std::time::Instant;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use terrace_common::env::File;
 use terrace_common::{Error, Result};
+use terrace_env::disk::File;
+use terrace_env::time::Instant;
 use tokio::sync::OnceCell;
 
 use super::loader::{MAX_READ_AHEAD, SEQUENTIAL_GAP};
-use super::{Block, FOOTER_BYTES, FileId, Handle, Layer, decode_footer, envelope};
+use super::{Block, FOOTER_BYTES, FileId, Handle, Layer, decode_block, decode_footer, share_block};
 use crate::cache::{BlockKey, Demand, Resident};
 use crate::tier::Shelf;
 
@@ -198,14 +198,4 @@ impl Drop for Table {
             self.shelf.cache.close_table(self.serial);
         }
     }
-}
-
-/// The block gets a buffer of its own, so that a cache holds nothing else.
-pub(super) fn decode_block(envelope: &[u8], handle: Handle) -> Result<Block> {
-    Ok(Block::parse(envelope::open(envelope, handle.offset, Bytes::copy_from_slice)?)?)
-}
-
-/// A block that is not compressed stays where it is.
-pub(super) fn share_block(envelope: &Bytes, handle: Handle) -> Result<Block> {
-    Ok(Block::parse(envelope::open(envelope, handle.offset, |plain| envelope.slice_ref(plain))?)?)
 }

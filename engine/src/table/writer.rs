@@ -3,12 +3,12 @@ use std::sync::Arc;
 use std::thread::JoinHandle;
 
 use terrace_common::codec::put_varint;
-use terrace_common::env::{DIRECT_ALIGNMENT, File};
 use terrace_common::{Compression, Error, KeyRange, Result};
+use terrace_env::disk::{DIRECT_ALIGNMENT, File};
 
 use super::block::{BlockBuilder, Key};
 use super::{Handle, bloom, encode_footer, envelope};
-use crate::{Tuning, joined, spawn};
+use crate::{Tuning, join, spawn};
 
 /// How much is gathered before it is written out.
 const WRITE_BYTES: usize = 1 << 20;
@@ -188,13 +188,13 @@ impl Output {
         next.restart(&self.buffer.bytes()[len..]);
         let (file, offset, full) = (self.file.clone(), self.written, std::mem::replace(&mut self.buffer, next));
         let write = move || file.write_at(offset, &full.bytes()[..len]).map(|()| full).map_err(write_error);
-        self.writing = Some(spawn(write)?);
+        self.writing = Some(spawn("job", write)?);
         self.written += len as u64;
         Ok(())
     }
 
     fn finish_write(&mut self) -> Result<Buffer> {
-        self.writing.take().map_or(Ok(Buffer::default()), joined)
+        self.writing.take().map_or(Ok(Buffer::default()), join)
     }
 
     fn finish(&mut self) -> Result<()> {
@@ -230,7 +230,8 @@ fn write_error(cause: io::Error) -> Error {
 
 #[cfg(test)]
 mod tests {
-    use terrace_common::env::{Access, Disk, SimDisk};
+    use terrace_env::disk::{Access, Disk};
+    use terrace_env::sim::SimDisk;
 
     use super::*;
     use crate::Budgets;

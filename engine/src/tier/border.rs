@@ -25,7 +25,7 @@ pub(crate) async fn keep_border(shelf: &Shelf) {
     };
     let mut before = count();
     loop {
-        tokio::time::sleep(INTERVAL).await;
+        terrace_env::time::sleep(INTERVAL).await;
         let now = count();
         let [fast, hot, buckets, hits, misses] = std::array::from_fn(|at| now[at] - before[at]);
         if fast + hot + hits + misses >= FEWEST_READS.max(shelf.budget.capacity / BYTES_PER_READ) {

@@ -6,9 +6,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
-use terrace_common::env::Access;
 use terrace_common::{Error, Result};
-use tokio::time::{Instant, sleep, timeout};
+use terrace_env::disk::Access;
+use terrace_env::time::{Instant, sleep, timeout};
 
 use super::{CopyState, Shelf, Store};
 use crate::blocking;
@@ -114,7 +114,7 @@ async fn fetch(table: Arc<Table>) -> Result<()> {
         blocking(move || file.write_at(offset, &bytes).map_err(|cause| Error::io("write", &path, cause))).await?;
     }
     if let Err(damage) = check_local(&draft.file, size).await {
-        check_stored(&original).await?;
+        check_stored(&original.shelf.store, original.id, original.size).await?;
         return Err(Error::unavailable(format!("it was not written correctly: {damage}")));
     }
     blocking(move || {

@@ -7,7 +7,6 @@ mod pacer;
 mod reads;
 #[cfg(target_os = "linux")]
 mod ring;
-mod store;
 
 use std::collections::HashMap;
 use std::path::{Path, PathBuf};
@@ -16,10 +15,12 @@ use std::sync::atomic::{AtomicBool, AtomicU64};
 use std::sync::{Arc, Weak};
 
 use parking_lot::Mutex;
-use terrace_common::env::{Access, Disk, File};
-use terrace_common::{Error, Result, env};
+use terrace_common::{Error, Result};
+use terrace_env::disk::{Access, Disk, File};
+use terrace_env::random::random_id;
+use terrace_env::time::Instant;
+use terrace_store::Store;
 use tokio::sync::Notify;
-use tokio::time::Instant;
 
 use crate::Options;
 use crate::cache::{Buckets, Cache};
@@ -31,7 +32,6 @@ use budget::FastBudget;
 pub(crate) use keeper::keep;
 use pacer::Pacer;
 pub(crate) use reads::LocalReads;
-pub use store::Store;
 
 /// The suffix of a local file that is still being written.
 const PARTIAL: &str = ".partial";
@@ -164,7 +164,7 @@ impl Shelf {
     /// A file without a name, which is gone once it is dropped. Blocks.
     pub fn scratch(&self) -> Result<Arc<dyn File>> {
         self.check_room()?;
-        let path = self.dir.join(format!("{:016x}{PARTIAL}", env::random_id()));
+        let path = self.dir.join(format!("{:016x}{PARTIAL}", random_id()));
         let file = self.disk.create(&path, Access::Buffered).map_err(|cause| Error::io("create", &path, cause))?;
         self.disk.remove(&path).map(|()| file).map_err(|cause| Error::io("remove", &path, cause))
     }

@@ -1,7 +1,7 @@
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use tokio::time::Instant;
+use terrace_env::time::Instant;
 
 /// How long after a user's read of a file the disk counts as in demand.
 const DEMAND_TIME: Duration = Duration::from_secs(1);

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use terrace_common::Result;
-use terrace_common::env::File;
+use terrace_env::disk::File;
 
 #[derive(Debug, Default)]
 pub(crate) struct LocalReads {
@@ -26,7 +26,7 @@ impl LocalReads {
 
 #[cfg(test)]
 mod tests {
-    use terrace_common::env::{Access, Disk, OsDisk};
+    use terrace_env::disk::{Access, Disk, OsDisk};
 
     use super::*;
 

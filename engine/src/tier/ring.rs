@@ -13,7 +13,7 @@ use std::sync::{Arc, OnceLock, Weak};
 use bytes::Bytes;
 use io_uring::{IoUring, opcode, types};
 use parking_lot::Mutex;
-use terrace_common::env::{DirectRead, File};
+use terrace_env::disk::{DirectRead, File};
 use tokio::io::Interest;
 use tokio::io::unix::AsyncFd;
 use tokio::sync::oneshot;

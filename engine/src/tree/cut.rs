@@ -7,11 +7,10 @@ use std::collections::BTreeMap;
 
 use bytes::Bytes;
 use terrace_common::{Filter, Result, Select};
+use terrace_store::manifest::WHOLE;
 
-use super::{FileEntry, Manifest, Tree};
+use super::Tree;
 use crate::{PageRequest, View};
-
-const WHOLE: u32 = 1 << 16;
 
 impl View {
     /// A key inside the range with about half of the flushed bytes on either side, if there is such a key.
@@ -53,22 +52,5 @@ impl View {
             shares.insert(file.table.id.random as u64, share as u32);
         }
         Ok(shares)
-    }
-}
-
-impl Manifest {
-    /// Divides the entries that [`View::shares_below`] has measured at `key`. The rows stay the same.
-    pub fn cut(&mut self, key: &Bytes, shares: &BTreeMap<u64, u32>) {
-        for run in self.trees.iter_mut().flat_map(|tree| &mut tree.runs) {
-            let at = run.files.partition_point(|file| file.end <= key);
-            let Some(file) = run.files.get_mut(at).filter(|file| file.start < key) else { continue };
-            let Some(&share) = shares.get(&file.random_low) else { continue };
-            // One byte less, so that both count as clipped.
-            let bytes = file.live_bytes.saturating_sub(1);
-            let below = (u128::from(bytes) * u128::from(share.min(WHOLE)) / u128::from(WHOLE)) as u64;
-            let upper = FileEntry { start: key.clone(), live_bytes: bytes - below, ..file.clone() };
-            (file.end, file.live_bytes) = (key.clone(), below);
-            run.files.insert(at + 1, upper);
-        }
     }
 }

@@ -1,62 +1,25 @@
 //! A family's files, as sorted runs from newest to oldest.
-//!
-//! Age is position: files hold no sequence numbers, so any region can adopt them.
-//!
-//! ```text
-//! level 0      a stack of runs, which overlap        pinned on local disk
-//! levels 1-3   one run each: the fast levels         pinned on local disk
-//! level 4      a stack of runs of hot copies         pinned on local disk
-//! levels 5-6   one run each: the hot levels          pinned on local disk
-//! levels 7-8   one run each: the slow levels         in the shared store only
-//! ```
-//!
-//! Each tier fills from its last level upwards. Levels 4 to 6 hold only copies of what the slow levels fold to.
 
 mod cut;
-mod damage;
 mod edit;
-mod entry;
-mod manifest;
 
-use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use terrace_common::{Family, FamilyId, KeyRange, Placement, TableId};
+use terrace_store::manifest::{find, overlapping};
 
 use crate::fragment::{Cutoff, Retention, Rules};
 use crate::heat::{Promoted, Subject};
 use crate::table::Table;
 use crate::tier::{Pin, Shelf};
 use crate::{Engine, Tuning};
-pub use damage::FileUse;
 pub use edit::Edit;
 pub(crate) use edit::TreeEdit;
-pub(crate) use entry::{FileEntry, RunEntry};
-pub use manifest::Manifest;
-pub(crate) use manifest::TreeManifest;
-
-pub(crate) const FAST_LEVELS: RangeInclusive<u32> = 1..=3;
-pub(crate) const HOT_STACK: u32 = 4;
-pub(crate) const HOT_LEVELS: RangeInclusive<u32> = 5..=6;
-pub(crate) const SLOW_LEVELS: RangeInclusive<u32> = 7..=8;
-
-/// Whether a level may have several runs.
-pub(crate) fn is_stack(level: u32) -> bool {
-    level == 0 || level == HOT_STACK
-}
-
-pub(crate) fn is_fast(level: u32) -> bool {
-    level <= *FAST_LEVELS.end()
-}
-
-pub(crate) fn is_hot(level: u32) -> bool {
-    level == HOT_STACK || HOT_LEVELS.contains(&level)
-}
-
-pub(crate) fn is_slow(level: u32) -> bool {
-    SLOW_LEVELS.contains(&level)
-}
+pub(crate) use terrace_store::manifest::{
+    FAST_LEVELS, FileEntry, HOT_LEVELS, HOT_STACK, Manifest, RunEntry, SLOW_LEVELS, TreeManifest, is_fast, is_hot,
+    is_slow, is_stack,
+};
 
 /// Whether a family's hot rows are copied to the hot levels.
 pub(crate) fn promotes(family: &Family, tuning: &Tuning) -> bool {
@@ -163,14 +126,4 @@ impl Run {
     pub fn overlapping(&self, range: &KeyRange) -> &[RunFile] {
         overlapping(&self.0, range, |file| (&file.keys.start, &file.keys.end))
     }
-}
-
-/// Of files in key order, each with a start and an end, the one that holds `row`.
-fn find<'a, T>(files: &'a [T], row: &[u8], ends: impl Fn(&T) -> (&[u8], &[u8])) -> Option<&'a T> {
-    files.get(files.partition_point(|file| ends(file).1 <= row)).filter(|file| ends(file).0 <= row)
-}
-
-fn overlapping<'a, T>(files: &'a [T], range: &KeyRange, ends: impl Fn(&T) -> (&[u8], &[u8])) -> &'a [T] {
-    let files = &files[files.partition_point(|file| *ends(file).1 <= range.start[..])..];
-    &files[..files.partition_point(|file| range.ends_after(ends(file).0))]
 }

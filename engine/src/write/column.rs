@@ -3,6 +3,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use terrace_common::{Cell, Error, Op, Result, limits, text};
 
+use crate::fragment::Prune;
 use crate::fragment::{Floor, NEVER, Version, put_column};
 use crate::tree::Tree;
 

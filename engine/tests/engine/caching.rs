@@ -7,9 +7,10 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use object_store::throttle::{ThrottleConfig, ThrottledStore};
-use terrace_common::env::{Access, Disk};
 use terrace_common::{Compression, Family, KeyRange, Mutation, Placement, Select};
-use terrace_engine::{Budgets, Caching, Goal, PageRequest, Store, Tuning};
+use terrace_engine::{Budgets, Caching, Goal, PageRequest, Tuning};
+use terrace_env::disk::{Access, Disk};
+use terrace_store::Store;
 
 use crate::costs::until;
 use crate::owner::{Owner, ROOMY};

@@ -3,9 +3,10 @@ use std::time::{Duration, Instant};
 
 use futures::TryStreamExt;
 use object_store::{ObjectStore, ObjectStoreExt};
-use terrace_common::env::{Access, Disk};
 use terrace_common::{ErrorKind, KeyRange, Mutation, Result, Select, TableId};
-use terrace_engine::{Budgets, FileId, PageRequest};
+use terrace_engine::{Budgets, PageRequest};
+use terrace_env::disk::{Access, Disk};
+use terrace_store::FileId;
 
 use crate::costs::{load, owner, until};
 use crate::owner::{Owner, ROOMY};

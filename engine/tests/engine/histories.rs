@@ -6,10 +6,10 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use terrace_common::env::test_seed;
 use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Row, Schema};
 use terrace_engine::Goal::{Demote, Evict, Full, Promote, Unclip, Upkeep};
 use terrace_engine::{Budgets, Caching, Output, PageRequest, Tuning};
+use terrace_env::sim::test_seed;
 
 use crate::generate::Generator;
 use crate::model::Model;

@@ -1,3 +1,5 @@
+#![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
+
 mod ageing;
 mod caching;
 mod costs;

@@ -4,9 +4,10 @@ use std::sync::Arc;
 
 use object_store::memory::InMemory;
 use prost::Message;
-use terrace_common::env::SimDisk;
 use terrace_common::{Family, FamilyId, KeyRange, Mutation, Outcome, Result, Row, Schema, TableId};
-use terrace_engine::{Budgets, Delta, Engine, Goal, Manifest, Options, Output, PageRequest, Region, Store, Tuning};
+use terrace_engine::{Budgets, Delta, Engine, Goal, Options, Output, PageRequest, Region, Tuning};
+use terrace_env::sim::SimDisk;
+use terrace_store::{Manifest, Store};
 
 pub const ROOMY: Budgets = Budgets { cache: 64 << 20, memtables: 256 << 20, fast: 1 << 30 };
 

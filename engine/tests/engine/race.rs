@@ -8,9 +8,9 @@ use bytes::Bytes;
 use parking_lot::RwLock;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use terrace_common::env::test_seed;
 use terrace_common::{Cell, Family, KeyRange, Mutation, Select};
 use terrace_engine::{Budgets, Caching, Engine, Goal, Job, PageRequest, Region, Tuning, View};
+use terrace_env::sim::test_seed;
 
 use crate::owner::{Owner, ROOMY};
 

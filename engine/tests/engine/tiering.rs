@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use terrace_common::{Compression, Family, KeyRange, Mutation, Placement, Select};
 use terrace_engine::{Budgets, Caching, Goal, Layer, PageRequest, Stats, Tuning};
+use terrace_env::time::wall_clock_ms;
 
 use crate::costs::until;
 use crate::owner::{Owner, ROOMY};
@@ -42,8 +43,8 @@ async fn put(owner: &mut Owner, rows: impl Iterator<Item = usize>, value: u8) {
 /// Does what a leader would, and waits for the local copies.
 async fn settle(owner: &mut Owner) {
     let wanted = |owner: &Owner| (owner.engine.fast_excess() > 0).then_some(Goal::Demote);
-    while let Some(goal) = { owner.region.view().next_goal(wanted(owner), terrace_common::env::wall_clock_ms()) } {
-        owner.compact(goal, terrace_common::env::wall_clock_ms()).await;
+    while let Some(goal) = { owner.region.view().next_goal(wanted(owner), wall_clock_ms()) } {
+        owner.compact(goal, wall_clock_ms()).await;
     }
     until(|| owner.region.view().is_warm()).await;
 }

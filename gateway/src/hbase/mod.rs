@@ -11,10 +11,10 @@ mod write;
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Instant;
 
 use terrace_client::{Client, Error, ErrorKind, Result, Scan, Select, Table};
 use terrace_common::text::quote;
+use terrace_env::time::Instant;
 
 use crate::Meter;
 use crate::memory::Share;

@@ -5,9 +5,10 @@
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_client::{Error, Result};
+use terrace_env::time::Instant;
 
 /// Each may hold a page of rows.
 const MOST_SCANNERS: usize = 1024;

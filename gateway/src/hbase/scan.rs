@@ -1,12 +1,13 @@
 //! Scanners.
 
 use std::pin::Pin;
-use std::time::Instant;
 
 use futures::stream::Peekable;
 use futures::{StreamExt, TryStreamExt};
 use parking_lot::Mutex;
 use terrace_client::{Error, Filter, Result, Rows, Scan, Table};
+use terrace_env::random::random_id;
+use terrace_env::time::Instant;
 
 use super::args::{self, Args};
 use super::read::whole;
@@ -60,7 +61,7 @@ pub struct Scanners(Mutex<Registry<tokio::sync::Mutex<Scanner>>>);
 
 impl Scanners {
     pub fn new() -> Self {
-        Self(Mutex::new(Registry::new((terrace_common::env::random_id() >> 33) as i32)))
+        Self(Mutex::new(Registry::new((random_id() >> 33) as i32)))
     }
 
     /// Reads the first page already, so that a wrong table or family fails this call.

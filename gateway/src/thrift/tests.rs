@@ -1,6 +1,7 @@
 use bytes::BytesMut;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
+use terrace_env::sim::test_seed;
 
 use super::*;
 
@@ -130,7 +131,7 @@ fn a_frame_must_hold_its_call_exactly() {
 
 #[test]
 fn damaged_calls_give_the_same_answer_however_they_are_cut() {
-    let mut rng = SmallRng::seed_from_u64(terrace_common::env::test_seed());
+    let mut rng = SmallRng::seed_from_u64(test_seed());
     for header in headers() {
         for _ in 0..300 {
             let mut bytes = encode(&header, MessageKind::Call, &every_type());

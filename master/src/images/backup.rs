@@ -8,8 +8,8 @@ use std::collections::BTreeMap;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use terrace_common::{Error, ErrorKind, Result, TableId, text};
-use terrace_engine::{FileCheck, FileId, FileUse, Manifest, Store};
 use terrace_proto::cluster::TableImage;
+use terrace_store::{FileCheck, FileId, FileUse, Manifest, Store};
 use tokio::sync::Mutex;
 
 use super::damage::{FileChecker, file_uses};

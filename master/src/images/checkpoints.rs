@@ -10,9 +10,9 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use terrace_common::{Error, ErrorKind, KeyRange, Result, TableId};
-use terrace_engine::{Manifest, Store};
 use terrace_proto::cluster::{RegionImage, Schema};
 use terrace_proto::{Checkpoint, key_range};
+use terrace_store::{Manifest, Store};
 
 use super::damage::{Damage, PARALLEL_CHECKS};
 use super::get;

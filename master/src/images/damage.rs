@@ -6,8 +6,8 @@ use std::fmt;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use terrace_common::{Error, KeyRange, Result, text};
-use terrace_engine::{FileCheck, FileId, FileUse, Manifest, Store};
 use terrace_proto::cluster::RegionImage;
+use terrace_store::{FileCheck, FileId, FileUse, Manifest, Store};
 
 /// A full check holds 8 MiB of a file at a time, and a store serves 16 background requests at once.
 pub(super) const PARALLEL_CHECKS: usize = 8;

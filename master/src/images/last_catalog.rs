@@ -3,9 +3,9 @@
 use std::collections::BTreeSet;
 
 use terrace_common::{Error, ErrorKind, KeyRange, Result};
-use terrace_engine::Store;
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::{Catalog, SnapshotRecord, TableImage};
+use terrace_store::Store;
 
 use super::damage::Damage;
 use super::{CATALOGS, IMAGES, RECOVERY, checkpoints, files, get, number_in};

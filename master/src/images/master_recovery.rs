@@ -5,9 +5,9 @@
 //! Their records in the store are superseded instead, which makes each set its log aside.
 
 use terrace_common::{ClusterId, Error, Result};
-use terrace_engine::Store;
 use terrace_proto::NODES;
 use terrace_proto::cluster::{Catalog, IdRange, NodeRecord};
+use terrace_store::Store;
 
 use super::RECOVERY;
 use super::damage::Damage;
@@ -66,7 +66,7 @@ impl MasterRecovery {
     async fn replace_masters(&mut self) -> Result<()> {
         self.supersede_masters().await?;
         // An old master that is still running may write another checkpoint, or its own record, before it notices.
-        tokio::time::sleep(Store::LEASE).await;
+        terrace_env::time::sleep(Store::LEASE).await;
         *self = Self::read(self.store.clone(), self.accept_loss).await?;
         if self.is_blocked() {
             return Err(Error::corrupt("the catalog's checkpoint has been damaged meanwhile"));

@@ -18,9 +18,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use prost::Message;
 use terrace_common::{Error, Result};
-use terrace_engine::{FileId, Manifest, Store};
 use terrace_proto::RECOVERY;
 use terrace_proto::cluster::{Catalog, Founder, RegionImage, Schema, TableImage, TableRecord};
+use terrace_store::{FileId, Manifest, Store};
 
 use crate::{catalog, unrecorded};
 pub(crate) use backup::{check_snapshot, export, import};

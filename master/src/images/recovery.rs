@@ -10,9 +10,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use terrace_common::{ClusterId, Error, ErrorKind, KeyRange, Result, TableId};
-use terrace_engine::{FileCheck, Store};
 use terrace_proto::cluster::{Catalog, RegionImage, Schema, TableImage, TableRecord};
 use terrace_proto::{NODES, RECOVERY_STARTED, key_range};
+use terrace_store::{FileCheck, Store};
 
 use super::checkpoints::TableCheckpoints;
 use super::damage::{Damage, FileChecker};
@@ -96,7 +96,7 @@ impl Recovery {
         self.store.delete(RECOVERY).await?;
         self.store.release().await?;
         let unfinished = |error: Error| error.context("the recovery is unfinished, and must be run again");
-        tokio::time::sleep(Store::LEASE).await;
+        terrace_env::time::sleep(Store::LEASE).await;
         self.read_store().await.map_err(unfinished)?;
         if self.is_blocked() {
             if let Some(owner) = owner {

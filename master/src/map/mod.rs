@@ -8,10 +8,11 @@ mod region;
 
 use std::collections::{BTreeMap, HashMap, HashSet};
 use std::ops::Bound;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{ClusterVersion, Epoch, KeyRange, NodeId, RegionId, ReplicaId, TableId};
+use terrace_env::time::Instant;
 use terrace_proto::cluster::{Header, Heartbeat, NodeState, Report};
 
 pub(crate) use region::{Move, Region, Replica, Seat};
@@ -46,7 +47,7 @@ pub(crate) struct Server {
 
 impl Server {
     pub fn is_up(&self, now: Instant) -> bool {
-        now.saturating_duration_since(self.heard) < SILENCE
+        now.duration_since(self.heard) < SILENCE
     }
 }
 

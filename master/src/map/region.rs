@@ -1,4 +1,4 @@
-use std::time::Instant;
+use terrace_env::time::Instant;
 
 use terrace_common::{Epoch, KeyRange, NodeId, RegionId, ReplicaId, TableId};
 use terrace_proto::FIRST_REPLICAS;

@@ -3,15 +3,16 @@
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use terrace_common::{Error, KeyRange, Result, TableId, text};
-use terrace_engine::FileId;
+use terrace_env::time::Instant;
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
 use terrace_proto::cluster::{Catalog, RegionImage, Schema, TableRecord};
+use terrace_store::FileId;
 
 use super::Office;
 use super::steps::{Given, PARALLEL_STEPS};
@@ -68,7 +69,7 @@ impl Office {
                 }
             };
             stream::iter(tables).for_each_concurrent(PARALLEL_STEPS, adopt).await;
-            tokio::time::sleep(pause).await;
+            terrace_env::time::sleep(pause).await;
         }
     }
 
@@ -92,7 +93,7 @@ impl Office {
         };
         self.until(DESCRIBE_TIMEOUT, all_led).await;
         let describe = Action::Verify(Verify { task: Task::Describe.into(), ..Verify::default() });
-        let surveyed = tokio::time::timeout(DESCRIBE_TIMEOUT, self.survey(id, describe.clone())).await;
+        let surveyed = terrace_env::time::timeout(DESCRIBE_TIMEOUT, self.survey(id, describe.clone())).await;
         let (regions, files): (_, Vec<FileId>) = match surveyed {
             Ok(Ok((regions, _))) => {
                 let files = images::files(&regions)?.into_keys().collect();
@@ -138,7 +139,7 @@ impl Office {
         });
         if let Some(region) = newest {
             let reply =
-                tokio::time::timeout(DESCRIBE_TIMEOUT, self.ask_leader(region, Given::default(), describe)).await;
+                terrace_env::time::timeout(DESCRIBE_TIMEOUT, self.ask_leader(region, Given::default(), describe)).await;
             let reply = reply.map_err(|_| Error::unavailable(format!("region {region} did not answer in time")))??;
             return Ok(reply.state.and_then(|state| state.image).into_iter().collect());
         }

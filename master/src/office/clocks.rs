@@ -30,7 +30,7 @@ impl Office {
         })?;
         let mut witness = WitnessClient::new(self.channel(NodeId(node), address)?);
         let accepted = witness.accept_clock(AcceptClockRequest { cluster_id: catalog.cluster_id });
-        match tokio::time::timeout(ACCEPT_TIMEOUT, accepted).await {
+        match terrace_env::time::timeout(ACCEPT_TIMEOUT, accepted).await {
             Ok(Ok(reply)) => Ok(reply.get_ref().moved_ms),
             Ok(Err(status)) if status.code() == tonic::Code::Unimplemented => {
                 Err(Error::invalid(format!("{address} runs an old binary, which always follows its system clock")))

@@ -10,16 +10,17 @@
 use std::collections::hash_map::Entry;
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
-use terrace_common::env::is_planted;
 use terrace_common::{ClusterId, Error, RegionId, Result, TableId};
-use terrace_engine::FileId;
+use terrace_env::is_planted;
+use terrace_env::time::Instant;
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, RegionImage, TableRecord};
 use terrace_raft::crash_point;
+use terrace_store::FileId;
 
 use super::{Office, salvage};
 use crate::{catalog, images, unrecorded};
@@ -58,7 +59,7 @@ impl Office {
         let interval = self.options.policy.collect_every;
         let mut pause = interval;
         loop {
-            tokio::time::sleep(pause).await;
+            terrace_env::time::sleep(pause).await;
             let failure = self.collect(&mut memory).await.err().map(|error| error.to_string());
             pause = if failure.is_some() { interval.min(RETRY_PAUSE) } else { interval };
             let previous = std::mem::replace(&mut self.pulse.lock().store.collection_failure, failure.clone());

@@ -1,14 +1,15 @@
 //! Carries out the planner's actions, and an operator's.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{Error, ErrorKind, NodeId, RegionId, ReplicaId, Result, TableId};
+use terrace_env::time::Instant;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::step::split::Place;
 use terrace_proto::cluster::step::{self, Action as Step, Empty};
 use terrace_proto::cluster::{Freeze, Member, RegionImage};
-use tokio::time::{sleep, timeout};
 
 use super::steps::Given;
 use super::{Board, Office};

@@ -45,7 +45,7 @@ impl Office {
             if failures.is_power_of_two() && failures >= 8 {
                 tracing::warn!("cannot start the regions of table {id}, and will keep trying: {error}");
             }
-            tokio::time::sleep(RETRY_PAUSE).await;
+            terrace_env::time::sleep(RETRY_PAUSE).await;
         }
         id
     }

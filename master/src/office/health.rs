@@ -2,15 +2,16 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::future::join_all;
 use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId};
+use terrace_env::time::Instant;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Header, IdentifyRequest, Member};
 use tokio::sync::{Notify, watch};
-use tokio::time::{sleep, timeout};
 
 use super::Office;
 use super::steps::Given;

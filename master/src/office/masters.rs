@@ -1,13 +1,14 @@
 //! Changes the masters' own group.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_common::{Error, NodeId, ReplicaId, Result};
+use terrace_env::time::Instant;
+use terrace_env::time::sleep;
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::Member;
 use terrace_raft::Node;
-use tokio::time::sleep;
 
 use super::Office;
 use crate::plan::Situation;

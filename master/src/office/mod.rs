@@ -14,13 +14,14 @@ mod verify;
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::{Error, ErrorKind, NodeId, Result};
-use terrace_engine::Store;
+use terrace_env::time::Instant;
 use terrace_proto::cluster::Catalog;
 use terrace_raft::{Group, Node, Term};
+use terrace_store::Store;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 use tonic::transport::Channel;
@@ -150,7 +151,7 @@ impl Office {
 
     /// Writes the catalog's checkpoint, unless the store is failing.
     pub async fn try_checkpoint(&self) {
-        tokio::time::timeout(Duration::from_secs(2), self.checkpoint()).await.ok();
+        terrace_env::time::timeout(Duration::from_secs(2), self.checkpoint()).await.ok();
     }
 
     /// Makes sure that the store has the current catalog, and returns it.
@@ -170,7 +171,7 @@ impl Office {
                 Ok(_) => self.edited.notified().await,
                 Err(error) => tracing::warn!("cannot write the catalog's checkpoint, and will keep trying: {error}"),
             }
-            tokio::time::sleep(Duration::from_secs(5)).await;
+            terrace_env::time::sleep(Duration::from_secs(5)).await;
         }
     }
 
@@ -200,11 +201,11 @@ impl Office {
                     return found;
                 }
                 // In a large cluster, looking is costly and changes never stop.
-                tokio::time::sleep(4 * started.elapsed()).await;
-                tokio::time::timeout(Duration::from_millis(250), changes.changed()).await.ok();
+                terrace_env::time::sleep(4 * started.elapsed()).await;
+                terrace_env::time::timeout(Duration::from_millis(250), changes.changed()).await.ok();
             }
         };
-        tokio::time::timeout(patience, watch).await.ok()
+        terrace_env::time::timeout(patience, watch).await.ok()
     }
 
     /// Waits for the end of work that goes on whether or not anyone waits.

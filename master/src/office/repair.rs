@@ -2,10 +2,11 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::{RegionId, text};
+use terrace_env::time::Instant;
 use terrace_proto::cluster::Report;
 use terrace_proto::v1::Finding;
 
@@ -77,7 +78,7 @@ impl Office {
 
     pub(super) async fn keep_repairing(self: Arc<Self>) {
         loop {
-            tokio::time::sleep(INTERVAL).await;
+            terrace_env::time::sleep(INTERVAL).await;
             while let Some((id, files)) = self.suspects.take_due() {
                 if self.look(|situation| situation.map.region(id).is_none()) {
                     self.suspects.settle(id, &[], &[]);

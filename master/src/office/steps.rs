@@ -1,10 +1,11 @@
 //! Sends steps to region servers.
 
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use terrace_common::{ClusterId, Epoch, Error, NodeId, RegionId, Result, TableId};
+use terrace_env::time::Instant;
 use terrace_proto::MAX_REQUEST_BYTES;
 use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::step::Action;
@@ -51,7 +52,7 @@ impl Office {
             action: Some(action),
         };
         let mut server = ControlClient::new(channel).max_decoding_message_size(MAX_REQUEST_BYTES);
-        let reply = tokio::time::timeout(patience, server.run(step)).await;
+        let reply = terrace_env::time::timeout(patience, server.run(step)).await;
         let reply = reply.map_err(|_| Error::unavailable(format!("{address} did not answer in time")))?;
         let mut reply = reply.map_err(|status| Error::from(terrace_proto::failure(address, &status)))?.into_inner();
         crash_point(name, "answered").await;

@@ -2,11 +2,11 @@
 
 use futures::future::join_all;
 use terrace_common::{Error, NodeId, RegionId, Result};
-use terrace_engine::Manifest;
 use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
 use terrace_proto::cluster::{CheckedFile, RegionImage, StepReply};
 use terrace_proto::v1::{Finding, VerifyRegionResponse};
+use terrace_store::Manifest;
 
 use super::Office;
 use super::steps::Given;

@@ -36,7 +36,7 @@ pub(crate) async fn overview(shared: &Shared, table: String) -> Result<String> {
     let mut master =
         CoordinationClient::new(shared.node.dialer().channel(&address)?).max_decoding_message_size(MAX_REQUEST_BYTES);
     let request = SurveyRequest { header: Some(Header::new(None, shared.node.id())), table };
-    match tokio::time::timeout(PATIENCE, master.survey(request)).await {
+    match terrace_env::time::timeout(PATIENCE, master.survey(request)).await {
         Ok(Ok(overview)) => Ok(overview.into_inner().json),
         Ok(Err(status)) => Err(terrace_proto::failure(&address, &status).into()),
         Err(_) => Err(Error::unavailable(format!("the leading master, {address}, does not answer"))),

@@ -3,10 +3,10 @@
 use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
-use terrace_common::metrics::Latency;
 use terrace_common::{KeyRange, NodeId, text};
 use terrace_proto::access::Caller;
 use terrace_proto::cluster::TableRecord;
+use terrace_telemetry::metrics::Latency;
 
 use super::heat;
 use crate::catalog;

@@ -2,9 +2,9 @@
 //! balancer. That moves only so many in a round, and any will do.
 
 use std::collections::HashMap;
-use std::time::Instant;
 
 use terrace_common::TableId;
+use terrace_env::time::Instant;
 use terrace_proto::cluster::TableRecord;
 
 use super::Situation;
@@ -46,7 +46,7 @@ impl<'a> Agenda<'a> {
             last: None,
             idle_before: now.checked_sub(policy.merge_after),
             stride,
-            countdown: now.saturating_duration_since(listening_since).as_secs() as usize % stride,
+            countdown: now.duration_since(listening_since).as_secs() as usize % stride,
         }
     }
 

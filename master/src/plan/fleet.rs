@@ -3,7 +3,8 @@
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use terrace_common::{NodeId, WordMap};
+use terrace_common::IdMap;
+use terrace_common::NodeId;
 use terrace_proto::cluster::server_record::State;
 
 use super::Situation;
@@ -53,7 +54,7 @@ pub(crate) struct Fleet<'a> {
     pub(super) means: [f64; 4],
     /// Whether a server that has been given up on still has replicas.
     pub(super) healing: bool,
-    positions: WordMap<NodeId, usize>,
+    positions: IdMap<NodeId, usize>,
     /// For replicas and for their load, and for each zone: the servers that have room, least loaded first.
     open: [Vec<BTreeSet<(u64, usize)>>; 2],
     takers: usize,

@@ -12,9 +12,10 @@ pub(crate) mod simulation;
 mod tests;
 
 use std::collections::{HashMap, HashSet};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_common::{NodeId, RegionId, ReplicaId, TableId};
+use terrace_env::time::Instant;
 use terrace_proto::cluster::step::split::Place;
 use terrace_proto::cluster::{Catalog, TableRecord};
 
@@ -75,7 +76,7 @@ pub(crate) struct Situation<'a> {
 
 impl Situation<'_> {
     fn has_lasted(&self, since: Option<Instant>, time: Duration) -> bool {
-        since.is_some_and(|since| self.now.saturating_duration_since(since) >= time)
+        since.is_some_and(|since| self.now.duration_since(since) >= time)
     }
 }
 

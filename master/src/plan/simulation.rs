@@ -1,9 +1,10 @@
 //! Runs the planner against a made-up cluster in which every step succeeds at once.
 
 use std::collections::HashSet;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_common::{KeyRange, NodeId, RegionId, ReplicaId};
+use terrace_env::time::Instant;
 use terrace_proto::cluster::{Catalog, Heartbeat, Member, Report, Schema, ServerRecord, TableRecord};
 
 use super::{Action, Fleet, Situation, plan};

@@ -1,4 +1,4 @@
-use std::time::Instant;
+use terrace_env::time::Instant;
 
 use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
 use terrace_proto::cluster::coordination_server::Coordination;

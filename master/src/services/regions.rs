@@ -1,8 +1,9 @@
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{Error, ErrorKind, KeyRange, NodeId, RegionId, Result, TableId, limits, text};
+use terrace_env::time::Instant;
 use terrace_proto::cluster::step::split::Place;
 use terrace_proto::v1;
 
@@ -147,7 +148,7 @@ async fn halve(office: &Arc<Office>, id: RegionId, newest: RegionId, request_id:
             result => return result.map(Some),
         }
         drop(claimed);
-        tokio::time::sleep(RETRY_PAUSE).await;
+        terrace_env::time::sleep(RETRY_PAUSE).await;
     }
 }
 

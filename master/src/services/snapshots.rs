@@ -3,11 +3,11 @@
 use std::sync::Arc;
 
 use terrace_common::{Error, ErrorKind, Result, TableId, check_table_name, text};
-use terrace_engine::Store;
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, SnapshotRecord, TableImage};
 use terrace_proto::v1;
+use terrace_store::Store;
 
 use super::tables;
 use crate::office::Office;

@@ -4,8 +4,8 @@ use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_common::clock::describe_gap;
 use terrace_common::{ClusterId, ClusterVersion, KeyRange, NodeId, RegionId, Result, text};
+use terrace_env::clock::describe_gap;
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{NodeState, TableRecord};
 use terrace_proto::v1;

@@ -2,9 +2,10 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use terrace_common::{ClusterVersion, Error, ErrorKind, NodeId, Result};
+use terrace_env::time::Instant;
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::{Header, NodeState};
 use terrace_proto::v1;
@@ -118,6 +119,6 @@ pub(super) async fn finish(office: Arc<Office>) -> Result<v1::Upgrade> {
             let message = format!("the cluster has version {goal}, and {} has yet to store that", late.address);
             return Err(Error::new(ErrorKind::OutcomeUnknown, message));
         }
-        tokio::time::sleep(SPREAD_POLL).await;
+        terrace_env::time::sleep(SPREAD_POLL).await;
     }
 }

@@ -6,9 +6,9 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use openraft::metrics::RaftServerMetrics;
-use terrace_common::env::random_id;
+use terrace_env::random::random_id;
+use terrace_env::time::{Instant, sleep_until, timeout};
 use terrace_proto::cluster::raft_request::Body;
-use tokio::time::{Instant, sleep_until, timeout};
 
 use super::Group;
 use super::replica::Tally;

@@ -16,10 +16,10 @@ use openraft::raft::{
     AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
+use terrace_env::time::{Instant, sleep_until};
 use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::{Ballot, Body, Install};
 use tokio::sync::watch;
-use tokio::time::{Instant, sleep_until};
 
 use super::purge::Urgency;
 use super::replica::Replica;

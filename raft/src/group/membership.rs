@@ -7,7 +7,7 @@ use futures::FutureExt;
 use openraft::ChangeMembers;
 use openraft::async_runtime::WatchReceiver;
 use terrace_common::{Error, ErrorKind, NodeId, ReplicaId, Result};
-use tokio::time::{sleep, timeout};
+use terrace_env::time::{sleep, timeout};
 
 use super::driver::elected;
 use super::{Group, Status};

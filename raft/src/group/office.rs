@@ -9,10 +9,10 @@ use futures::future::BoxFuture;
 use futures::stream::FuturesUnordered;
 use futures::{FutureExt, StreamExt};
 use openraft::async_runtime::WatchReceiver;
+use terrace_env::time::{Instant, sleep_until};
 use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::Body;
 use tokio::task::JoinSet;
-use tokio::time::{Instant, sleep_until};
 
 use super::Group;
 use crate::consensus::{self, Membership, Vote};

@@ -6,8 +6,8 @@ use std::time::Duration;
 use futures::FutureExt;
 use openraft::async_runtime::WatchReceiver;
 use openraft::errors::Fatal;
+use terrace_env::time::timeout;
 use tokio::sync::{Notify, watch};
-use tokio::time::timeout;
 
 use super::Group;
 use crate::consensus::{LogId, Types};

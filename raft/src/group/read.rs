@@ -5,11 +5,12 @@ use std::time::Duration;
 
 use openraft::async_runtime::WatchReceiver;
 use parking_lot::Mutex;
-use terrace_common::{Error, Gather, Result};
+use terrace_common::{Error, Result};
+use terrace_env::task::BatchYield;
+use terrace_env::time::{Instant, timeout};
 use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::{Body, Empty};
 use tokio::sync::watch;
-use tokio::time::{Instant, timeout};
 
 use super::Group;
 use super::driver::elected;
@@ -57,7 +58,7 @@ impl Group {
         if self.0.replica.stopping.is_cancelled() {
             return Err(self.unreadable("this replica has stopped"));
         }
-        if fresh_as_of.lock().is_some_and(|at| now.saturating_duration_since(at) < bound) {
+        if fresh_as_of.lock().is_some_and(|at| now.duration_since(at) < bound) {
             return Ok(());
         }
         let index = if self.leading().is_some() { self.read_index().await? } else { self.join(Kind::Inquiry).await? };
@@ -106,7 +107,7 @@ impl Group {
 
     async fn run_rounds(self, kind: Kind) {
         loop {
-            Gather::wait().await;
+            BatchYield::wait().await;
             let callers = {
                 let mut rounds = self.rounds(kind).lock();
                 rounds.running = rounds.next.is_some();

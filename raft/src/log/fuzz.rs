@@ -4,9 +4,9 @@ use std::path::Path;
 use std::sync::Arc;
 
 use prost::Message;
-use terrace_common::env::SimDisk;
 use terrace_common::fuzz::patch;
 use terrace_common::{NodeId, RegionId, ReplicaId};
+use terrace_env::sim::SimDisk;
 use terrace_proto::cluster::RaftRecord;
 
 use super::record::Record;

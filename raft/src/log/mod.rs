@@ -20,8 +20,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use terrace_common::env::Disk;
 use terrace_common::{Error, NodeId, RegionId, ReplicaId, Result};
+use terrace_env::disk::Disk;
 use tokio::sync::{oneshot, watch};
 
 pub use self::group_log::GroupLog;

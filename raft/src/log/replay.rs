@@ -7,8 +7,8 @@ use std::sync::Arc;
 
 use openraft::LogIdOptionExt;
 use terrace_common::codec::Reader;
-use terrace_common::env::Disk;
 use terrace_common::{Error, NodeId, Result};
+use terrace_env::disk::Disk;
 
 use super::index::{Index, Place};
 use super::record::Record;

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use std::path::Path;
 
 use terrace_common::codec::Reader;
-use terrace_common::env::Disk;
 use terrace_common::text::quote;
 use terrace_common::{Error, RegionId, ReplicaId, Result};
+use terrace_env::disk::Disk;
 use tokio::task::spawn_blocking;
 
 use super::record::Record;

@@ -16,8 +16,9 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::codec::{Malformed, Reader, crc32c, crc32c_append};
-use terrace_common::env::{Access, Disk, File, random_id};
 use terrace_common::{Error, NodeId, Result};
+use terrace_env::disk::{Access, Disk, File};
+use terrace_env::random::random_id;
 use terrace_proto::cluster::RaftRecord;
 
 use crate::encoding::ensure;

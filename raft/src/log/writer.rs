@@ -7,8 +7,9 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use terrace_common::env::{Disk, is_planted};
 use terrace_common::{Error, NodeId, RegionId, Result};
+use terrace_env::disk::Disk;
+use terrace_env::is_planted;
 
 use super::index::Place;
 use super::record::Record;

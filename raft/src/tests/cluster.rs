@@ -4,10 +4,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use terrace_common::env::{SimDisk, test_seed};
 use terrace_common::{ClusterId, NodeId, RegionId, ReplicaId, Result};
+use terrace_env::sim::{SimDisk, test_seed};
+use terrace_env::time::timeout;
 use tokio::task::JoinHandle;
-use tokio::time::timeout;
 use tonic::service::RoutesBuilder;
 use tonic::transport::Server as Grpc;
 use tonic::transport::server::TcpIncoming;

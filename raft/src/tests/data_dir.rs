@@ -3,8 +3,8 @@ use std::path::Path;
 use std::sync::Arc;
 
 use terrace_common::codec::crc32c;
-use terrace_common::env::OsDisk;
 use terrace_common::{ClusterId, NodeId};
+use terrace_env::disk::OsDisk;
 
 use crate::{DataDir, Node, NodeOptions};
 

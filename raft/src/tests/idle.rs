@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use terrace_common::RegionId;
-use tokio::time::{Instant, sleep};
+use terrace_env::time::{Instant, sleep};
 
 use super::PATIENCE;
 use super::cluster::{ALL, Cluster};

@@ -10,8 +10,9 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_common::codec::crc32c;
-use terrace_common::env::{Access, Disk, OsDisk, SimDisk, test_seed};
 use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use terrace_env::disk::{Access, Disk, OsDisk};
+use terrace_env::sim::{SimDisk, test_seed};
 use tokio::sync::oneshot;
 
 use super::journal::Journal;

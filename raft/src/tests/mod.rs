@@ -11,7 +11,7 @@ mod wire;
 
 use std::time::Duration;
 
-use tokio::time::{Instant, sleep};
+use terrace_env::time::{Instant, sleep};
 
 /// Far longer than anything should take, even on a busy machine.
 const PATIENCE: Duration = Duration::from_secs(40);

@@ -6,7 +6,8 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_common::ErrorKind;
-use terrace_common::env::{Disk, test_seed};
+use terrace_env::disk::Disk;
+use terrace_env::sim::test_seed;
 
 use super::cluster::{ALL, Cluster, GROUP, others, replica};
 use super::until;
@@ -180,7 +181,7 @@ async fn random_faults_lose_no_acknowledged_write() {
             let command = format!("{word} {}", "x".repeat(random.random_range(0..8000)));
             proposals.push((word, group.submit(term, command.into()).await));
             if random.random_ratio(1, 10) {
-                tokio::time::sleep(Duration::from_millis(1)).await;
+                terrace_env::time::sleep(Duration::from_millis(1)).await;
             }
         }
         let victim = if random.random() { leader } else { random.random_range(0..3) };

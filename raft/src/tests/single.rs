@@ -3,8 +3,8 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use terrace_common::env::Disk;
 use terrace_common::{ErrorKind, RegionId, ReplicaId};
+use terrace_env::disk::Disk;
 
 use super::cluster::{Cluster, GROUP};
 use super::journal::Journal;

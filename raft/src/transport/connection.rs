@@ -6,7 +6,7 @@ use std::task::{Context, Poll, ready};
 
 use parking_lot::Mutex;
 use prost::Message;
-use terrace_common::Gather;
+use terrace_env::task::BatchYield;
 use terrace_proto::cluster::raft_reply::Body;
 use terrace_proto::cluster::{RaftReplies, RaftRequest, RaftRequests};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore, mpsc, oneshot};
@@ -39,7 +39,7 @@ struct Pending {
 }
 
 /// The requests that are waiting for the wire.
-pub struct Outbox(mpsc::Receiver<(RaftRequest, usize)>, Gather);
+pub struct Outbox(mpsc::Receiver<(RaftRequest, usize)>, BatchYield);
 
 impl Outbox {
     /// Whatever has gathered since the last message.
@@ -71,7 +71,7 @@ impl Connection {
             silence: Silence::default(),
             closed: CancellationToken::new(),
         };
-        (Arc::new(connection), Outbox(receiver, Gather::default()))
+        (Arc::new(connection), Outbox(receiver, BatchYield::default()))
     }
 
     pub fn is_responsive(&self) -> bool {

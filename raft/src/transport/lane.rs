@@ -5,11 +5,11 @@ use std::time::Duration;
 
 use futures::{StreamExt, stream};
 use terrace_common::{ClusterVersion, NodeId};
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::raft_requests::Hello;
 use terrace_proto::cluster::raft_transport_client::RaftTransportClient;
 use terrace_proto::cluster::{RaftReplies, RaftRequests};
 use tokio::sync::{Notify, watch};
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::CancellationToken;
 use tonic::{Code, Status, Streaming};
 
@@ -138,12 +138,13 @@ impl Dialer {
         let endpoint = transport.dialer.lock().endpoint(&address);
         let endpoint = endpoint
             .map_err(|_| Status::failed_precondition(format!("{address:?} is not an address")))?
-            .tcp_nodelay(true)
             .initial_stream_window_size(4 << 20)
             .initial_connection_window_size(4 << 20)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
-        let channel = endpoint.connect().await.map_err(|cause| Status::unavailable(format!("{address}: {cause}")))?;
+        let channel = terrace_proto::connect(&endpoint, Duration::MAX)
+            .await
+            .map_err(|cause| Status::unavailable(format!("{address}: {cause}")))?;
 
         let hello = Hello {
             version: PROTOCOL_VERSION,

@@ -13,8 +13,8 @@ use std::sync::atomic::{AtomicBool, AtomicU32, Ordering};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_common::clock::Clock;
 use terrace_common::{ClusterId, ClusterVersion, NodeId};
+use terrace_env::clock::Clock;
 use terrace_proto::Dialer;
 use tokio::runtime::Handle;
 use tokio::sync::watch;

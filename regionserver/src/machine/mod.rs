@@ -21,10 +21,11 @@ use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, Result, Schema};
-use terrace_engine::{Delta, Edit, Manifest, Region, View};
+use terrace_engine::{Delta, Edit, Region, View};
 use terrace_proto::cluster::region_command::{Action, Part, Writes};
 use terrace_proto::cluster::{Freeze, Note, RegionCommand, RegionImage, RegionState};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
+use terrace_store::Manifest;
 
 use crate::host::Host;
 use crate::replica::fingerprint;
@@ -252,7 +253,7 @@ impl Machine {
                 }
             }
         }
-        self.signals.unsealed_since.lock().get_or_insert_with(std::time::Instant::now);
+        self.signals.unsealed_since.lock().get_or_insert_with(terrace_env::time::Instant::now);
         if self.region.view().is_full() {
             self.signals.want_seal();
         }

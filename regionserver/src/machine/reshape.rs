@@ -5,10 +5,10 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, ReplicaId, Result, Schema, text};
-use terrace_engine::Manifest;
 use terrace_proto::cluster::region_command::{Action, Split};
 use terrace_proto::cluster::{RegionImage, RegionState};
 use terrace_raft::{Member, Position, Snapshot, crash_point};
+use terrace_store::Manifest;
 
 use super::{Machine, Parsed, State, WriteId};
 

@@ -1,9 +1,10 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::NodeId;
 use terrace_engine::Goal;
+use terrace_env::time::Instant;
 use terrace_proto::cluster::Note;
 use tokio::sync::Notify;
 

@@ -10,9 +10,9 @@ use futures::FutureExt;
 use prost::Message;
 use terrace_common::{Error, Result};
 use terrace_engine::{Goal, Job};
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::region_command::{Action, Empty};
 use terrace_raft::{Term, crash_point};
-use tokio::time::{sleep, timeout};
 
 use super::{Replica, Stamp};
 

@@ -6,14 +6,15 @@
 //! writes would land beneath them, unseen. The region takes no client's writes in between. That state is replicated, so
 //! a new leader goes on with the repair.
 
-use bytes::Bytes;
-use terrace_common::clock::MAX_SKEW_MS;
-use terrace_common::env::random_id;
 use terrace_common::{ClusterVersion, Error, Filter, Result, Row, Select};
 use terrace_engine::PageRequest;
+use terrace_env::clock::MAX_SKEW_MS;
+use terrace_env::random::random_id;
 use terrace_proto::cluster::region_command::{Action, Empty, Part, Write, Writes};
 use terrace_proto::v1;
-use tokio::time::Duration;
+
+use bytes::Bytes;
+use std::time::Duration;
 
 use super::sequencer::ENTRY_BYTES;
 use super::{Replica, Stamp};

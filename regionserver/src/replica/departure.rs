@@ -8,13 +8,14 @@
 use std::collections::HashMap;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use prost::Message;
 use terrace_common::{NodeId, Result};
+use terrace_env::time::Instant;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::Note;
-use tokio::time::{sleep, timeout};
 
 use super::Replica;
 

@@ -1,4 +1,4 @@
-use std::time::Instant;
+use terrace_env::time::Instant;
 
 use terrace_common::{Epoch, Select, limits};
 use terrace_engine::{Layer, Step};

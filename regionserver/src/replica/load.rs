@@ -10,11 +10,12 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use prost::Message;
 use terrace_common::{Epoch, Error};
-use terrace_engine::{FileId, Manifest, Reservation};
+use terrace_engine::Reservation;
+use terrace_env::time::sleep;
 use terrace_proto::cluster::region_command::Action;
 use terrace_proto::{cluster, v1};
 use terrace_raft::{Term, crash_point};
-use tokio::time::sleep;
+use terrace_store::{FileId, Manifest};
 
 use super::{Answer, Replica, check_enabled};
 

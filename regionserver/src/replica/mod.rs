@@ -18,11 +18,12 @@ mod write;
 use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{Epoch, Error, NodeId, RegionId, Result};
 use terrace_engine::View;
+use terrace_env::time::Instant;
 use terrace_proto::cluster::region_command::Action;
 use terrace_proto::cluster::{RegionCommand, Report};
 use terrace_proto::v1;
@@ -120,7 +121,7 @@ impl Replica {
                 self.has_caught_up.store(true, Relaxed);
                 return self.host.news.notify_one();
             }
-            tokio::time::sleep(CATCH_UP_RETRY).await;
+            terrace_env::time::sleep(CATCH_UP_RETRY).await;
         }
     }
 

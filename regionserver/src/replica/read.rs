@@ -2,9 +2,9 @@
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use terrace_common::env::is_planted;
 use terrace_common::{Cell, Epoch, Error, ErrorKind, Select, limits};
 use terrace_engine::{PageRequest, View};
+use terrace_env::is_planted;
 use terrace_proto::v1;
 
 use super::{Answer, Replica, check_enabled};

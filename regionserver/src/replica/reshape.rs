@@ -4,11 +4,11 @@ use std::time::Duration;
 
 use terrace_common::{Epoch, Error, ErrorKind, KeyRange, Result};
 use terrace_engine::Goal;
+use terrace_env::time::timeout;
 use terrace_proto::cluster::region_command::{Action, Split};
 use terrace_proto::cluster::step::{self, split::Place};
 use terrace_proto::v1;
 use terrace_raft::crash_point;
-use tokio::time::timeout;
 
 use super::{Answer, Replica, Stamp, check_enabled};
 use crate::machine::WriteId;

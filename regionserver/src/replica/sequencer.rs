@@ -7,7 +7,8 @@ use std::sync::Arc;
 use futures::StreamExt;
 use futures::stream::FuturesOrdered;
 use parking_lot::Mutex;
-use terrace_common::{Error, ErrorKind, Gather, Mutation, Result};
+use terrace_common::{Error, ErrorKind, Mutation, Result};
+use terrace_env::task::BatchYield;
 use terrace_proto::cluster::region_command::{Action, Part, Write, Writes};
 use terrace_proto::v1;
 use terrace_raft::Term;
@@ -77,7 +78,7 @@ impl Queue {
                 return std::iter::from_fn(|| waiting.pop_front_if(&mut fits)).collect();
             }
             filled.await;
-            Gather::wait().await;
+            BatchYield::wait().await;
         }
     }
 }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use terrace_common::{Error, Result};
 use terrace_engine::Engine;
-use tokio::time::{Instant, sleep, timeout};
+use terrace_env::time::{Instant, sleep, timeout};
 
 use super::Replica;
 

@@ -1,8 +1,9 @@
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
+use terrace_env::time::Instant;
 
 /// Prime, so that it falls in step with no batch size.
 const SAMPLE_EVERY: u64 = 61;

@@ -9,8 +9,9 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::env::{is_planted, random_id};
 use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result, Select, limits};
+use terrace_env::is_planted;
+use terrace_env::random::random_id;
 use terrace_proto::cluster::RememberedResult;
 use terrace_proto::cluster::region_command::Part;
 use terrace_proto::v1::write_reply;

@@ -5,8 +5,9 @@ use prost::Message;
 use tempfile::TempDir;
 use terrace_client::{Client, Error, ErrorKind, KeyRange, Result, Table};
 use terrace_common::ClusterId;
-use terrace_engine::{Bulk, FileId, Part, Sorted, Store};
+use terrace_engine::{Bulk, Part, Sorted};
 use terrace_proto::{cluster, v1};
+use terrace_store::{FileId, Store};
 
 use crate::commands::Failure;
 

@@ -14,11 +14,11 @@ use std::time::Duration;
 
 use futures::future::join_all;
 use terrace_common::{Error, Result};
-use terrace_engine::Store;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::{Checkpoint, SALVAGE_INDEX_STEP};
 use terrace_raft::{History, Node};
+use terrace_store::Store;
 use tokio::sync::watch;
-use tokio::time::{sleep, timeout};
 
 use peers::Peer;
 pub(super) use service::service;

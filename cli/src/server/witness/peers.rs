@@ -4,11 +4,12 @@ use std::collections::HashMap;
 use std::hash::{BuildHasher, RandomState};
 use std::time::Duration;
 
-use terrace_common::{NodeId, Result, env};
+use terrace_common::{NodeId, Result};
+use terrace_env::time::uptime_ms;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::witness_client::WitnessClient;
 use terrace_proto::cluster::{CompareReply, CompareRequest};
 use terrace_raft::Node;
-use tokio::time::{sleep, timeout};
 use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::transport::Channel;
 
@@ -45,11 +46,11 @@ impl Peer {
             clock: Some(encode_reading(self.node.clock().reading())),
             echoed_uptime_ms: self.uptime_ms,
         };
-        let started_ms = env::uptime_ms();
+        let started_ms = uptime_ms();
         let reply = timeout(CALL_TIMEOUT, self.client.compare(request)).await.ok()?.ok()?.into_inner();
         self.uptime_ms = Some(reply.uptime_ms);
         // If this process was stalled, the reply can be much older than the timeout.
-        let is_recent = Duration::from_millis(env::uptime_ms() - started_ms) <= 2 * CALL_TIMEOUT;
+        let is_recent = Duration::from_millis(uptime_ms() - started_ms) <= 2 * CALL_TIMEOUT;
         if let Some(reading) = reply.clock.filter(|_| is_recent && reply.node_id != self.node.id().0) {
             self.node.clock().hear(NodeId(reply.node_id), decode_reading(reading));
         }

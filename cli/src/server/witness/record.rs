@@ -3,10 +3,10 @@
 use std::time::Duration;
 
 use terrace_common::{ClusterId, Error, ErrorKind, Result};
-use terrace_engine::Store;
+use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::NodeRecord;
 use terrace_proto::{NODES, RECOVERY, RECOVERY_STARTED};
-use tokio::time::{sleep, timeout};
+use terrace_store::Store;
 
 use super::Watch;
 

@@ -1,7 +1,8 @@
 //! The `Witness` service.
 
-use terrace_common::clock::Reading;
-use terrace_common::{ClusterId, Error, NodeId, env};
+use terrace_common::{ClusterId, Error, NodeId};
+use terrace_env::clock::Reading;
+use terrace_env::time::uptime_ms;
 use terrace_proto::cluster::witness_server::{Witness, WitnessServer};
 use terrace_proto::cluster::{AcceptClockReply, AcceptClockRequest, ClockReading, CompareReply, CompareRequest};
 use terrace_proto::status;
@@ -34,7 +35,7 @@ impl Service {
 #[tonic::async_trait]
 impl Witness for Service {
     async fn compare(&self, request: Request<CompareRequest>) -> Result<Response<CompareReply>, Status> {
-        let (node, request, uptime_ms) = (&self.0, request.into_inner(), env::uptime_ms());
+        let (node, request, uptime_ms) = (&self.0, request.into_inner(), uptime_ms());
         self.check_cluster(request.cluster_id)?;
         let caller = NodeId(request.node_id);
         if caller != node.id() {

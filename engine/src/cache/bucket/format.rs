@@ -10,8 +10,8 @@
 
 use bytes::Bytes;
 use terrace_common::codec::{Reader, crc32c};
-use terrace_common::env::File;
 use terrace_common::{Error, Result};
+use terrace_env::disk::File;
 
 use crate::FileId;
 

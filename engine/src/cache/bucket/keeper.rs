@@ -4,9 +4,9 @@ use std::io;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_common::env::Access;
 use terrace_common::{Error, Result};
-use tokio::time::{Instant, sleep, timeout};
+use terrace_env::disk::Access;
+use terrace_env::time::{Instant, sleep, timeout};
 
 use super::format::read_listing;
 use super::{Bucket, Buckets, FREE_INDEX_BYTES};

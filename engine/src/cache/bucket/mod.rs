@@ -14,8 +14,8 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use terrace_common::WordMap;
-use terrace_common::env::{Access, Disk, File};
+use terrace_common::IdMap;
+use terrace_env::disk::{Access, Disk, File};
 use tokio::sync::Notify;
 
 use super::ghost::Ghost;
@@ -49,7 +49,7 @@ pub(crate) struct Buckets {
 #[derive(Debug, Default)]
 struct State {
     /// By key: a bucket's number, and an offset in it.
-    places: WordMap<u64, (u32, u32)>,
+    places: IdMap<u64, (u32, u32)>,
     /// By number. The newest may still be `unwritten`.
     buckets: BTreeMap<u32, Bucket>,
     unwritten: Option<(u32, Bytes)>,

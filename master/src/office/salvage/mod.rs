@@ -16,13 +16,13 @@ use std::time::Duration;
 
 use prost::Message;
 use terrace_common::{Error, KeyRange, NodeId, RegionId, Result};
-use terrace_engine::{FileCheck, Manifest};
 use terrace_proto::SALVAGE_INDEX_STEP;
 use terrace_proto::cluster::step::{Action, Extract, Reseed};
 use terrace_proto::cluster::{RegionImage, RegionState};
 use terrace_proto::v1::salvage_region_response::Source as SourceKind;
 use terrace_proto::v1::{SalvageRegionRequest, SalvageRegionResponse};
 use terrace_proto::{Checkpoint, FIRST_REPLICAS, key_range};
+use terrace_store::{FileCheck, Manifest};
 
 use super::Office;
 use super::steps::Given;
@@ -75,7 +75,7 @@ impl Office {
         }
         // The collector must not take the files that are written here, or those of an old checkpoint, for unused.
         let busy = |_| Error::unavailable("a restore, a snapshot or a round of file collection must finish first");
-        let _references = tokio::time::timeout(REFERENCES_TIMEOUT, self.references.lock()).await.map_err(busy)?;
+        let _references = terrace_env::time::timeout(REFERENCES_TIMEOUT, self.references.lock()).await.map_err(busy)?;
         let mut inquiry = Inquiry::open(&self, id).await?;
         let (material, outcome) = self.prepare_salvage(&mut inquiry, true).await?;
         if outcome.complete_until_ms < request.min_complete_until_ms {

@@ -1,0 +1,1 @@
+//! Decides when each region of a node flushes and compacts.

@@ -1,0 +1,1 @@
+//! Reads and writes the file formats of import and export. Internal to Terrace.

@@ -1,0 +1,1 @@
+//! Assembles a node from its configuration, data directory, roles and listeners. Internal to Terrace.

@@ -1,0 +1,120 @@
+//! A sorted list of records that can be searched in place.
+//!
+//! ```text
+//! block  = record... | extra | record offsets: u32... | offset of extra: u32 | record count: u32
+//! record = row: field | qualifier: field | body, up to the next record
+//! ```
+
+use bytes::Bytes;
+use terrace_common::codec::{Malformed, Reader, put_field};
+
+/// A row, and a qualifier within it.
+pub type Key<'a> = (&'a [u8], &'a [u8]);
+
+#[derive(Debug, Clone, Copy)]
+pub struct Record<'a> {
+    pub row: &'a [u8],
+    pub qualifier: &'a [u8],
+    pub body: &'a [u8],
+}
+
+/// A decoded block, which is never empty. Cheap to clone.
+#[derive(Debug, Clone)]
+pub struct Block {
+    data: Bytes,
+    offsets_at: usize,
+    count: usize,
+}
+
+#[expect(clippy::len_without_is_empty, reason = "a block is never empty")]
+impl Block {
+    pub fn parse(data: Bytes) -> Result<Self, Malformed> {
+        let count = u32::from_le_bytes(*data.last_chunk().ok_or(Malformed)?) as usize;
+        let offsets_at = data.len().checked_sub(4 * count + 8).filter(|_| count > 0).ok_or(Malformed)?;
+        Ok(Self { data, offsets_at, count })
+    }
+
+    pub fn len(&self) -> usize {
+        self.count
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.data.len()
+    }
+
+    /// The same block in a buffer of its own.
+    pub fn copied(&self) -> Self {
+        Self { data: Bytes::copy_from_slice(&self.data), ..*self }
+    }
+
+    /// An owned view of a part of one of this block's records.
+    pub fn share(&self, part: &[u8]) -> Bytes {
+        self.data.slice_ref(part)
+    }
+
+    pub fn extra(&self) -> Result<&[u8], Malformed> {
+        self.data.get(self.offset(self.count)?..self.offsets_at).ok_or(Malformed)
+    }
+
+    #[inline]
+    fn offset(&self, index: usize) -> Result<usize, Malformed> {
+        let bytes = self.data.get(self.offsets_at + 4 * index..).and_then(<[u8]>::first_chunk);
+        Ok(u32::from_le_bytes(*bytes.ok_or(Malformed)?) as usize)
+    }
+
+    #[inline]
+    pub fn record(&self, index: usize) -> Result<Record<'_>, Malformed> {
+        let mut reader = Reader(self.data.get(self.offset(index)?..self.offset(index + 1)?).ok_or(Malformed)?);
+        Ok(Record { row: reader.field()?, qualifier: reader.field()?, body: reader.0 })
+    }
+
+    /// The last record whose key is at most `key`.
+    pub fn floor(&self, key: Key) -> Result<Option<usize>, Malformed> {
+        let (mut low, mut high) = (0, self.count);
+        while low < high {
+            let middle = low.midpoint(high);
+            let record = self.record(middle)?;
+            let order = record.row.cmp(key.0);
+            if order.is_lt() || order.is_eq() && (record.qualifier.is_empty() || record.qualifier <= key.1) {
+                low = middle + 1;
+            } else {
+                high = middle;
+            }
+        }
+        Ok(low.checked_sub(1))
+    }
+}
+
+#[derive(Debug, Default)]
+pub struct BlockBuilder {
+    data: Vec<u8>,
+    offsets: Vec<u32>,
+}
+
+#[expect(clippy::len_without_is_empty, reason = "callers compare the count with thresholds")]
+impl BlockBuilder {
+    pub fn push(&mut self, (row, qualifier): Key, body: &[u8]) {
+        self.offsets.push(self.data.len() as u32);
+        put_field(&mut self.data, row);
+        put_field(&mut self.data, qualifier);
+        self.data.extend_from_slice(body);
+    }
+
+    pub fn len(&self) -> usize {
+        self.offsets.len()
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.data.len() + 4 * self.offsets.len()
+    }
+
+    /// Hands the finished block to `consume`, and starts another.
+    pub fn finish<T>(&mut self, extra: &[u8], consume: impl FnOnce(&[u8]) -> T) -> T {
+        let trailer = [self.data.len() as u32, self.offsets.len() as u32];
+        self.data.extend_from_slice(extra);
+        self.data.extend(self.offsets.drain(..).chain(trailer).flat_map(u32::to_le_bytes));
+        let result = consume(&self.data);
+        self.data.clear();
+        result
+    }
+}

@@ -1,0 +1,96 @@
+//! Compression and the checksum around a stored block.
+//!
+//! ```text
+//! envelope = payload | codec: u8 | crc32c: u32
+//! payload  = the block, for codec 0; its length as a varint and then its compressed bytes, for 1 (LZ4) and 2 (zstd)
+//! ```
+//!
+//! The checksum covers the payload and the codec, and starts from the low 32 bits of the envelope's offset,
+//! so that a good block from the wrong place fails it too.
+
+use bytes::Bytes;
+use terrace_common::codec::{Reader, crc32c_append, put_varint};
+use terrace_common::{Compression, Error, Result};
+
+const PLAIN: u8 = 0;
+const LZ4: u8 = 1;
+const ZSTD: u8 = 2;
+/// The largest block. Only a column with a great many large versions comes near it.
+const MAX_BLOCK_BYTES: usize = 1 << 31;
+
+/// Appends the envelope of `block`, which will lie at `offset` in its file.
+pub fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compression) -> Result<()> {
+    terrace_common::limits::check_size("one column with all its versions", block.len(), MAX_BLOCK_BYTES)?;
+    let start = out.len();
+    let compressed = match compression {
+        Compression::Lz4 => Some((LZ4, lz4_flex::block::compress(block))),
+        Compression::Zstd => zstd::bulk::compress(block, 3).ok().map(|bytes| (ZSTD, bytes)),
+        _ => None,
+    };
+    // A small saving is not worth decompressing on every read.
+    if let Some((codec, bytes)) = compressed.filter(|(_, bytes)| bytes.len() < block.len() - block.len() / 8) {
+        put_varint(out, block.len() as u64);
+        out.extend_from_slice(&bytes);
+        out.push(codec);
+    } else {
+        out.extend_from_slice(block);
+        out.push(PLAIN);
+    }
+    let crc = crc32c_append(offset as u32, &out[start..]);
+    out.extend_from_slice(&crc.to_le_bytes());
+    Ok(())
+}
+
+fn damaged(offset: u64) -> Error {
+    Error::corrupt(format!("the block at offset {offset} is damaged"))
+}
+
+/// Returns the bytes that the checksum covers, if they pass it.
+pub fn check(envelope: &[u8], offset: u64) -> Result<&[u8]> {
+    match envelope.split_last_chunk() {
+        Some((covered, crc)) if u32::from_le_bytes(*crc) == crc32c_append(offset as u32, covered) => Ok(covered),
+        _ => Err(damaged(offset)),
+    }
+}
+
+/// Checks an envelope and returns its block. `plain` takes hold of one that is not compressed.
+pub fn open(envelope: &[u8], offset: u64, plain: impl FnOnce(&[u8]) -> Bytes) -> Result<Bytes> {
+    let damaged = || damaged(offset);
+    let (&codec, payload) = check(envelope, offset)?.split_last().ok_or_else(damaged)?;
+    if codec == PLAIN {
+        return Ok(plain(payload));
+    }
+    let mut reader = Reader(payload);
+    let len = usize::try_from(reader.varint()?).ok().filter(|&len| len <= MAX_BLOCK_BYTES).ok_or_else(damaged)?;
+    let block = match codec {
+        // LZ4 cannot expand further, so no more is allocated on the word of the length.
+        LZ4 if len > 255 * reader.0.len() => None,
+        LZ4 => lz4_flex::block::decompress(reader.0, len).ok(),
+        ZSTD => zstd::bulk::decompress(reader.0, len).ok(),
+        _ => return Err(Error::corrupt(format!("the block at offset {offset} has the unknown codec {codec}"))),
+    };
+    block.filter(|block| block.len() == len).map(Bytes::from).ok_or_else(damaged)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn blocks_round_trip_and_any_damage_is_noticed() {
+        let block = b"row and row and row ".repeat(20);
+        let open = |sealed: &[u8], offset| open(sealed, offset, Bytes::copy_from_slice);
+        for compression in [Compression::None, Compression::Lz4, Compression::Zstd] {
+            let mut sealed = Vec::new();
+            seal(&mut sealed, 4096, &block, compression).unwrap();
+            assert_eq!(sealed.len() < block.len(), compression != Compression::None);
+            assert_eq!(open(&sealed, 4096).unwrap(), block);
+            assert!(open(&sealed, 0).is_err());
+            for at in 0..sealed.len() {
+                let mut flipped = sealed.clone();
+                flipped[at] ^= 0x10;
+                assert!(open(&flipped, 4096).is_err() && open(&sealed[..at], 4096).is_err());
+            }
+        }
+    }
+}

@@ -1,0 +1,138 @@
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::join_all;
+use futures::poll;
+use object_store::ObjectStoreExt;
+use terrace_common::{ClusterId, ErrorKind, TableId};
+
+use super::super::files::PART_BYTES;
+use super::super::requests::{BACKGROUND_SLOTS, USER_SLOTS};
+use super::super::{Fault, Lane, Store};
+use super::flaky::Flaky;
+use super::flaky::Step::{Cut, Fail, Hang, Work};
+use crate::FileId;
+
+const BRIEF: Duration = Duration::from_millis(20);
+
+fn with_patience(mut store: Store, patience: Duration) -> Store {
+    Arc::get_mut(&mut store.requests).unwrap().patience = patience;
+    store
+}
+
+/// A store with one table file.
+async fn store(patience: Duration, contents: impl Into<Bytes>) -> (Store, Flaky, FileId) {
+    let (flaky, id) = (Flaky::default(), FileId::new(TableId(1)));
+    flaky.memory.put(&format!("tables/1/{id}").into(), contents.into().into()).await.unwrap();
+    (with_patience(Store::over(Arc::new(flaky.clone())), patience), flaky, id)
+}
+
+#[tokio::test]
+async fn every_call_outlasts_passing_faults_and_ends_under_lasting_ones() {
+    let (store, flaky, id) = store(BRIEF, "0123456789").await;
+    let call = async |which| match which {
+        0 => store.read(id, 2..6).await.map(|bytes| assert_eq!(bytes, "2345")),
+        1 => store.claim(ClusterId(7)).await,
+        2 => store.check(ClusterId(7)).await,
+        3 => store.put_document("a/b", b"text").await,
+        4 => store.list("a").await.map(|names| assert_eq!(names, ["a/b"])),
+        5 => store.files().await.map(|files| assert_eq!(files, [id])),
+        _ => store.delete("a/b").await,
+    };
+    for which in 0..7 {
+        for (step, cause) in [(Fail, "it broke"), (Hang, "no answer")] {
+            flaky.plan([step; 10]);
+            let error = call(which).await.unwrap_err();
+            assert!(error.kind() == ErrorKind::Unavailable && error.message().contains(cause), "{which}: {error}");
+        }
+        flaky.plan([Fail, Hang]);
+        call(which).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_reply_that_is_cut_short_is_no_damage() {
+    let (store, flaky, id) = store(BRIEF, "0123456789").await;
+    store.put_document("name", b"text").await.unwrap();
+    store.claim(ClusterId(7)).await.unwrap();
+    flaky.plan([Cut, Cut, Work, Cut, Cut]);
+    assert_eq!(store.read(id, 0..10).await.unwrap(), "0123456789");
+    assert_eq!(store.document("name").await.unwrap().unwrap(), "text");
+    flaky.plan([Cut; 20]);
+    assert_eq!(store.read(id, 0..10).await.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(store.document("name").await.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(store.cluster().await.unwrap_err().kind(), ErrorKind::Unavailable);
+}
+
+#[tokio::test]
+async fn a_file_that_is_short_is_damage() {
+    let (memory, _, id) = store(BRIEF, "0123456789").await;
+    let dir = tempfile::tempdir().unwrap();
+    let folder = Store::open(dir.path().to_str().unwrap()).unwrap();
+    assert_eq!(folder.read(id, 0..1).await.unwrap_err().kind(), ErrorKind::Unavailable, "as if not mounted");
+    memory.copy_file(id, 10, &folder, id).await.unwrap();
+    for store in [memory, folder] {
+        for range in [5..11, 10..12, 20..30] {
+            let error = store.read(id, range).await.unwrap_err();
+            assert!(error.kind() == ErrorKind::Corrupt && error.message().contains("cut short"), "{error}");
+        }
+        assert_eq!(store.read(FileId::new(TableId(1)), 0..1).await.unwrap_err().kind(), ErrorKind::Corrupt);
+    }
+}
+
+#[tokio::test]
+async fn a_failed_multipart_upload_is_aborted_and_begun_again() {
+    let size = 2 * PART_BYTES + 5;
+    let contents: Vec<u8> =
+        [(1, PART_BYTES), (2, PART_BYTES), (3, 5)].map(|(byte, len)| vec![byte; len as usize]).concat();
+    let (source, _, id) = store(BRIEF, contents.clone()).await;
+    let (target, flaky, _) = store(BRIEF, "").await;
+    flaky.plan([Work, Fail, Work, Work, Work, Work, Fail]);
+    source.copy_file(id, size, &target, id).await.unwrap();
+    assert_eq!(flaky.aborts.load(SeqCst), 2);
+    assert!(target.read(id, 0..size).await.unwrap() == contents);
+}
+
+#[tokio::test]
+async fn a_stuck_read_is_overtaken_by_its_hedge() {
+    let (store, flaky, id) = store(Duration::from_secs(3600), "0123456789").await;
+    flaky.plan([Hang]);
+    let read = terrace_env::time::timeout(Duration::from_secs(60), store.read(id, 0..3));
+    assert_eq!(read.await.unwrap().unwrap(), "012");
+}
+
+#[tokio::test]
+async fn requests_are_bounded_and_users_do_not_wait_for_background_work() {
+    let (store, flaky, id) = store(Duration::from_secs(3600), "0123456789").await;
+    // Unconstrained, so that one poll starts all that can start.
+    let reads = |count| (0..count).map(|_| Box::pin(tokio::task::unconstrained(store.read(id, 0..1 << 20))));
+    let mut background: Vec<_> = reads(100).map(|read| Box::pin(Store::in_background(read))).collect();
+    flaky.plan([Hang; BACKGROUND_SLOTS]);
+    for read in &mut background {
+        assert!(poll!(read).is_pending());
+    }
+    assert_eq!(flaky.requests.load(SeqCst), BACKGROUND_SLOTS);
+    assert!(poll!(Box::pin(store.read(id, 0..3))).is_ready());
+    drop(background);
+
+    flaky.plan([Hang; 1000]);
+    let mut users: Vec<_> = reads(200).collect();
+    for read in &mut users {
+        assert!(poll!(read).is_pending());
+    }
+    assert_eq!(flaky.requests.load(SeqCst), USER_SLOTS);
+    let mut background = Box::pin(Store::in_background(join_all(reads(20))));
+    assert!(poll!(&mut background).is_pending());
+    assert_eq!(flaky.requests.load(SeqCst), USER_SLOTS + BACKGROUND_SLOTS / 4);
+}
+
+#[tokio::test]
+async fn a_hung_folder_holds_no_more_threads_than_there_are_slots() {
+    let store = with_patience(Store::open("unused").unwrap(), BRIEF);
+    let hang = || store.attempt(Lane::Background, BRIEF, std::future::pending::<Result<(), Fault>>());
+    let faults = join_all((0..BACKGROUND_SLOTS).map(|_| hang())).await;
+    assert!(faults.iter().all(|fault| matches!(fault, Err(Fault::Silent(_)))));
+    assert!(matches!(hang().await, Err(Fault::Busy)));
+}
