@@ -13,7 +13,7 @@ use terrace_env::random::random_id;
 use terrace_env::time::{sleep, timeout};
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
-use terrace_proto::cluster::{Catalog, EnlistRequest, Header, IdentifyRequest, Identity, Member};
+use terrace_proto::cluster::{Catalog, Header, IdentifyRequest, Identity, JoinRequest, Member};
 use terrace_raft::{DataDir, Group};
 
 use crate::catalog::CatalogMachine;
@@ -127,7 +127,7 @@ async fn find_seat(shared: &Shared, cluster: ClusterId, identities: &[Option<Ide
     if let Some(me) = members().find(|member| member.node_id == shared.node.id().0) {
         return Some(ReplicaId(me.replica_id));
     }
-    let request = EnlistRequest {
+    let request = JoinRequest {
         header: Some(Header::new(Some(cluster), shared.node.id())),
         address: shared.node.address().into(),
     };

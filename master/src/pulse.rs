@@ -8,7 +8,7 @@ use bytes::Bytes;
 use terrace_common::{KeyRange, NodeId, TableId};
 use terrace_env::time::Instant;
 use terrace_env::time::sleep;
-use terrace_proto::cluster::{Identity, Vitals};
+use terrace_proto::cluster::{Identity, ServerStats};
 
 use crate::catalog;
 use crate::map::Region;
@@ -41,9 +41,9 @@ pub(crate) struct StoreHealth {
 #[derive(Default)]
 struct Server {
     catalog_version: u64,
-    latest: Option<(Instant, Vitals)>,
+    latest: Option<(Instant, ServerStats)>,
     /// What `latest` was at the last sample.
-    sampled: Option<(Instant, Vitals)>,
+    sampled: Option<(Instant, ServerStats)>,
 }
 
 /// The cluster's traffic between two moments.
@@ -61,10 +61,10 @@ pub(crate) struct Sample {
 
 impl Pulse {
     /// Returns whether the server has a later catalog than before.
-    pub fn hear(&mut self, node: NodeId, catalog_version: u64, vitals: Option<Vitals>) -> bool {
+    pub fn hear(&mut self, node: NodeId, catalog_version: u64, stats: Option<ServerStats>) -> bool {
         let server = self.servers.entry(node).or_default();
-        if let Some(vitals) = vitals {
-            server.latest = Some((Instant::now(), vitals));
+        if let Some(stats) = stats {
+            server.latest = Some((Instant::now(), stats));
         }
         std::mem::replace(&mut server.catalog_version, catalog_version) < catalog_version
     }
@@ -75,7 +75,7 @@ impl Pulse {
     }
 
     /// The latest from each server that is up, by address.
-    pub fn vitals<'a>(&'a self, situation: Situation<'a>) -> BTreeMap<&'a str, &'a Vitals> {
+    pub fn stats<'a>(&'a self, situation: Situation<'a>) -> BTreeMap<&'a str, &'a ServerStats> {
         let up = self.servers.iter().filter(|(node, _)| situation.map.is_up(**node, situation.now));
         up.filter_map(|(node, server)| {
             Some((situation.catalog.servers.get(&node.0)?.address.as_str(), &server.latest.as_ref()?.1))
@@ -103,7 +103,7 @@ impl Pulse {
 
 impl Sample {
     /// Counts fall when a server restarts, and then add nothing.
-    fn add(&mut self, before: &Vitals, after: &Vitals, elapsed: Duration) {
+    fn add(&mut self, before: &ServerStats, after: &ServerStats, elapsed: Duration) {
         let rate = |before: u64, after: u64| after.saturating_sub(before) as f64 / elapsed.as_secs_f64();
         self.rows_read_per_second += rate(before.rows_read, after.rows_read);
         self.rows_written_per_second += rate(before.rows_written, after.rows_written);

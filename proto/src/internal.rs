@@ -145,9 +145,9 @@ pub struct Checkpoint {
 impl Checkpoint {
     pub const FOLDER: &str = "checkpoints/regions";
 
-    pub fn of(image: &cluster::RegionImage) -> Self {
-        let table = TableId(image.schema.as_ref().map_or(0, |schema| schema.table_id));
-        Self { table, region: RegionId(image.region_id), index: image.manifest_index }
+    pub fn of(descriptor: &cluster::RegionDescriptor) -> Self {
+        let table = TableId(descriptor.schema.as_ref().map_or(0, |schema| schema.table_id));
+        Self { table, region: RegionId(descriptor.region_id), index: descriptor.manifest_index }
     }
 
     /// Reads what `Display` writes.

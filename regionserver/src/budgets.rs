@@ -8,7 +8,7 @@ use std::time::Duration;
 use prost::Message;
 use terrace_engine::Usage;
 use terrace_env::time::sleep;
-use terrace_proto::cluster::Note;
+use terrace_proto::cluster::FollowerFeedback;
 
 use crate::host::Host;
 use crate::replica::node_pressure;
@@ -33,7 +33,7 @@ pub(crate) async fn watch(host: Arc<Host>) {
         for ((replica, mut note), usage) in replicas.iter().zip(notes).zip(&usages) {
             let signals = &replica.machine.signals;
             if replica.group.leading().is_some() {
-                signals.hear(host.node.id(), Note { pressure: 0.0, ..note });
+                signals.hear(host.node.id(), FollowerFeedback { pressure: 0.0, ..note });
                 if replica.view().has_news() {
                     signals.compact.notify_one();
                 }
@@ -45,7 +45,7 @@ pub(crate) async fn watch(host: Arc<Host>) {
             // Its memtable holds this node's log back. That it is full, the leader sees for itself.
             note.wants_seal |= signals.seal_wanted.swap(false, Relaxed) && !replica.view().is_full();
             // An empty note says that the pressure is over.
-            if note != Note::default() || was_pressed && is_written(usage) {
+            if note != FollowerFeedback::default() || was_pressed && is_written(usage) {
                 replica.group.tell_leader(note.encode_to_vec().into());
             }
         }
@@ -64,11 +64,11 @@ fn is_written(usage: &Usage) -> bool {
 }
 
 /// What to ask of each region: the largest go first, and no more of them than it takes.
-fn plan(usages: &[Usage], most_active: u64, fast_excess: u64, pressure: f64) -> Vec<Note> {
-    let note = |usage: &Usage| Note {
+fn plan(usages: &[Usage], most_active: u64, fast_excess: u64, pressure: f64) -> Vec<FollowerFeedback> {
+    let note = |usage: &Usage| FollowerFeedback {
         pressure: if is_written(usage) { pressure as f32 } else { 0.0 },
         wants_seal: usage.is_littered,
-        ..Note::default()
+        ..FollowerFeedback::default()
     };
     let mut notes: Vec<_> = usages.iter().map(note).collect();
     let active_excess = usages.iter().map(|usage| usage.active_bytes).sum::<u64>().saturating_sub(most_active);

@@ -6,7 +6,7 @@ use terrace_common::{Error, ErrorKind, RegionId, ReplicaId, Result};
 use terrace_proto::cluster::control_server::{Control, ControlServer};
 use terrace_proto::cluster::region_command::{Action as Command, Empty};
 use terrace_proto::cluster::step::Action;
-use terrace_proto::cluster::{Header, RegionImage, RegionState, Step, StepReply};
+use terrace_proto::cluster::{Header, RegionDescriptor, RegionState, Step, StepReply};
 use terrace_proto::{FIRST_REPLICAS, MAX_REQUEST_BYTES, status};
 use terrace_raft::crash_point;
 use tonic::{Request, Response, Status};
@@ -51,10 +51,12 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
         }
         Action::Create(create) => {
             let is_blank_founder = create.members.is_empty() && create.replica_id <= FIRST_REPLICAS;
-            if is_blank_founder && create.image.as_ref().is_some_and(|image| is_yet_to_split_off(host, image)) {
+            if is_blank_founder
+                && create.descriptor.as_ref().is_some_and(|descriptor| is_yet_to_split_off(host, descriptor))
+            {
                 return Err(Error::unavailable(format!("region {id} is yet to be split off on this server")));
             }
-            let state = RegionState { image: create.image, ..RegionState::default() };
+            let state = RegionState { descriptor: create.descriptor, ..RegionState::default() };
             let created = host.create(ReplicaId(create.replica_id), create.members, state).await?;
             let removed = || {
                 Error::new(ErrorKind::Denied, format!("replica {} of region {id} has been removed", create.replica_id))
@@ -79,12 +81,13 @@ async fn run(host: &Arc<Host>, step: Step) -> Result<StepReply> {
 
 /// Whether a replica here has an earlier epoch of the region's first key. It may still seed the region with its
 /// files, and could not if a blank replica had taken the place.
-fn is_yet_to_split_off(host: &Host, image: &RegionImage) -> bool {
-    let (table, start) = (image.schema.as_ref().map(|it| it.table_id), terrace_proto::key_range(&image.range).start);
-    host.replicas().iter().filter(|replica| replica.id().0 != image.region_id).any(|replica| {
+fn is_yet_to_split_off(host: &Host, descriptor: &RegionDescriptor) -> bool {
+    let (table, start) =
+        (descriptor.schema.as_ref().map(|it| it.table_id), terrace_proto::key_range(&descriptor.range).start);
+    host.replicas().iter().filter(|replica| replica.id().0 != descriptor.region_id).any(|replica| {
         let (head, view) = replica.machine.outline();
         Some(view.schema().id.0) == table
-            && head.epoch.0 < image.epoch
+            && head.epoch.0 < descriptor.epoch
             && view.range().contains(&start)
             && replica.status().failure.is_none()
     })
@@ -99,13 +102,13 @@ async fn lead(replica: &Replica, epoch: u64, members_index: u64, action: Action)
         return Err(Error::unavailable(format!("region {} has changed meanwhile", replica.id())));
     }
     let mut reply = StepReply::default();
-    let just = |image| Some(RegionState { image: Some(image), ..RegionState::default() });
+    let just = |descriptor| Some(RegionState { descriptor: Some(descriptor), ..RegionState::default() });
     match action {
         Action::Alter(schema) if schema.generation <= stamp.generation => {}
         Action::Alter(schema) => replica.propose_flushed(stamp, Command::Alter(schema)).await?,
         Action::Flush(_) => {
             replica.flush(stamp).await?;
-            reply.state = just(machine.image());
+            reply.state = just(machine.descriptor());
         }
         Action::Fence(_) => {
             // A job that is not busy now has either proposed its edit, which the fence follows in the log, or

@@ -210,9 +210,9 @@ pub(crate) async fn beat(
                 .copied()
                 .collect(),
             catalog_version,
-            vitals: (started >= vitals_due).then(|| meter.vitals(&host)),
+            stats: (started >= vitals_due).then(|| meter.stats(&host)),
         };
-        if heartbeat.vitals.is_some() {
+        if heartbeat.stats.is_some() {
             vitals_due = started + INTERVAL / 2;
         }
         let Some(reply) = masters.send(heartbeat).await else {

@@ -8,7 +8,7 @@ use parking_lot::RwLock;
 use prost::Message;
 use terrace_common::{ClusterId, Error, RegionId, ReplicaId, Result};
 use terrace_engine::Engine;
-use terrace_proto::cluster::{Note, RegionState};
+use terrace_proto::cluster::{FollowerFeedback, RegionState};
 use terrace_raft::{Member, Node};
 use tokio::sync::{Mutex, Notify, Semaphore};
 use tokio_util::sync::CancellationToken;
@@ -69,7 +69,7 @@ impl Host {
 
     /// While the disk is full, keeps table files off it, and has the leaders of its regions refuse writes.
     async fn watch_disk(self: Arc<Self>) {
-        let note = Bytes::from(Note { disk_full: true, ..Note::default() }.encode_to_vec());
+        let note = Bytes::from(FollowerFeedback { disk_full: true, ..FollowerFeedback::default() }.encode_to_vec());
         loop {
             let is_full = self.node.is_disk_full();
             self.engine.set_disk_full(is_full);
@@ -95,7 +95,7 @@ impl Host {
         members: Vec<Member>,
         state: RegionState,
     ) -> Result<Option<Arc<Replica>>> {
-        let id = RegionId(state.image.as_ref().map_or(0, |image| image.region_id));
+        let id = RegionId(state.descriptor.as_ref().map_or(0, |descriptor| descriptor.region_id));
         if id.0 == 0 {
             return Err(Error::invalid("a region cannot have the id 0"));
         }
@@ -114,8 +114,8 @@ impl Host {
 
     /// Replaces any earlier replica with `me`, the only voter of a new group whose log starts at the manifest index.
     pub async fn reseed(self: &Arc<Self>, id: RegionId, me: ReplicaId, state: RegionState) -> Result<Arc<Replica>> {
-        let image = state.image.as_ref().filter(|image| image.region_id == id.0 && id.0 != 0);
-        let base = image.ok_or_else(|| Error::invalid(format!("that is no state of region {id}")))?.manifest_index;
+        let descriptor = state.descriptor.as_ref().filter(|descriptor| descriptor.region_id == id.0 && id.0 != 0);
+        let base = descriptor.ok_or_else(|| Error::invalid(format!("that is no state of region {id}")))?.manifest_index;
         let data = terrace_proto::store(&state);
         Machine::check(data.clone())?;
         // In a task of its own, so that a caller who gives up does not leave the region without a replica.

@@ -6,7 +6,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use terrace_common::RegionId;
 use terrace_env::time::Instant;
-use terrace_proto::cluster::Vitals;
+use terrace_proto::cluster::ServerStats;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::error::Kind as ErrorKind;
@@ -108,10 +108,10 @@ impl Meter {
         Some(std::mem::take(unlogged))
     }
 
-    pub fn vitals(&self, host: &Host) -> Vitals {
+    pub fn stats(&self, host: &Host) -> ServerStats {
         let ([get, scan, write, _], stats, budgets) = (&self.tallies, host.engine.stats(), host.engine.budgets());
         let layer = |(name, _, count): (&str, &str, u64)| Some((name.strip_prefix(SERVED_BY)?.to_owned(), count));
-        Vitals {
+        ServerStats {
             rows_read: get.rows.load(Relaxed) + scan.rows.load(Relaxed),
             rows_written: write.rows.load(Relaxed),
             get_latency: get.latency.counts(),

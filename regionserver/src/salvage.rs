@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use terrace_common::{Error, RegionId, Result};
 use terrace_proto::cluster::step::{Extract, Inspect};
-use terrace_proto::cluster::{RaftLogId, RegionImage, RegionState, StepReply, Survivor};
+use terrace_proto::cluster::{RaftLogId, RegionDescriptor, RegionState, StepReply, Survivor};
 use terrace_raft::StoredReplica;
 
 use crate::host::Host;
@@ -17,12 +17,12 @@ pub(crate) async fn inspect(host: &Arc<Host>, id: RegionId, Inspect { table_id }
     for name in host.node.set_aside_logs().await? {
         match host.node.read_set_aside_log(&name, id).await {
             Ok(log) => {
-                let images = log
-                    .other_snapshots
-                    .into_iter()
-                    .filter(|(group, _)| group.0 != 0)
-                    .filter_map(|(_, data)| terrace_proto::load::<RegionState>("a snapshot", data).ok()?.image);
-                let of_table = images.filter(|image| image.schema.as_ref().is_some_and(|it| it.table_id == table_id));
+                let images =
+                    log.other_snapshots.into_iter().filter(|(group, _)| group.0 != 0).filter_map(|(_, data)| {
+                        terrace_proto::load::<RegionState>("a snapshot", data).ok()?.descriptor
+                    });
+                let of_table =
+                    images.filter(|descriptor| descriptor.schema.as_ref().is_some_and(|it| it.table_id == table_id));
                 reply.neighbours.extend(of_table.map(outline));
                 if log.is_damaged && log.replica.is_none() {
                     reply.problems.push(format!("the log {name} is damaged, and has no intact snapshot of the region"));
@@ -35,7 +35,8 @@ pub(crate) async fn inspect(host: &Arc<Host>, id: RegionId, Inspect { table_id }
     for (log, replica, is_damaged) in stored {
         match replay(host, log, replica).await {
             Ok((machine, mut survivor)) => {
-                survivor.state = Some(RegionState { image: machine.export().image, ..RegionState::default() });
+                survivor.state =
+                    Some(RegionState { descriptor: machine.export().descriptor, ..RegionState::default() });
                 if is_damaged {
                     survivor.problems.push("its log is damaged, so its last entries may be missing".into());
                 }
@@ -82,6 +83,6 @@ async fn replay(host: &Arc<Host>, log: String, stored: StoredReplica) -> Result<
 }
 
 /// An image with only what says where the region lies.
-fn outline(RegionImage { region_id, epoch, range, .. }: RegionImage) -> RegionImage {
-    RegionImage { region_id, epoch, range, ..RegionImage::default() }
+fn outline(RegionDescriptor { region_id, epoch, range, .. }: RegionDescriptor) -> RegionDescriptor {
+    RegionDescriptor { region_id, epoch, range, ..RegionDescriptor::default() }
 }

@@ -5,7 +5,7 @@ use std::fs;
 
 use terrace_client::{Family, NewTable, RegionInfo, ServerState};
 use terrace_proto::cluster::coordination_client::CoordinationClient;
-use terrace_proto::cluster::{EnlistRequest, Header, IdentifyRequest};
+use terrace_proto::cluster::{Header, IdentifyRequest, JoinRequest};
 use terrace_tests::{Cluster, Load, Role, Server, eventually, files_in, until};
 
 use crate::{BINARY, UNBALANCED, cluster, expect, fill, standalone};
@@ -167,7 +167,7 @@ async fn a_late_call_from_a_master_that_was_replaced_leaves_no_member_behind() {
     let mut master = CoordinationClient::new(terrace_proto::channel(&address).unwrap());
     let header = master.identify(IdentifyRequest::default()).await.unwrap().into_inner().header.unwrap();
     let header = Some(Header { node_id: header.node_id ^ 1, ..header });
-    assert!(master.enlist(EnlistRequest { header, address }).await.unwrap().into_inner().learner);
+    assert!(master.enlist(JoinRequest { header, address }).await.unwrap().into_inner().learner);
     cluster.well().await;
     assert_eq!(master.identify(IdentifyRequest::default()).await.unwrap().into_inner().members.len(), 1);
 }

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use terrace_common::{Error, ErrorKind, Result, TableId, text};
-use terrace_proto::cluster::TableImage;
+use terrace_proto::cluster::SnapshotManifest;
 use terrace_store::{FileCheck, FileId, FileUse, Manifest, Store};
 use tokio::sync::Mutex;
 
@@ -25,36 +25,40 @@ fn document(name: &str) -> String {
     format!("backups/{name}")
 }
 
-fn table_name(image: &TableImage) -> &str {
-    image.schema.as_ref().map_or("", |schema| &schema.name)
+fn table_name(descriptor: &SnapshotManifest) -> &str {
+    descriptor.schema.as_ref().map_or("", |schema| &schema.name)
 }
 
 /// What to do about a damaged file in the cluster's own store.
-fn verify_advice(image: &TableImage) -> String {
-    format!("'terrace verify {}' repairs it if a replica still has an intact copy", text::escape(table_name(image)))
+fn verify_advice(descriptor: &SnapshotManifest) -> String {
+    format!(
+        "'terrace verify {}' repairs it if a replica still has an intact copy",
+        text::escape(table_name(descriptor))
+    )
 }
 
 /// Makes sure that each file of a snapshot is present and whole, without reading its rows. Damaged files of the hot levels
-/// held only copies, and are taken out of `image`. Returns whether there were any.
-pub(crate) async fn check_snapshot(store: &Store, image: &mut TableImage) -> Result<bool> {
-    let table = table_name(image).to_owned();
-    let mut damage = FileChecker::new(store.clone(), FileCheck::Quick).drop_damaged(&table, &mut image.regions).await?;
+/// held only copies, and are taken out of `descriptor`. Returns whether there were any.
+pub(crate) async fn check_snapshot(store: &Store, descriptor: &mut SnapshotManifest) -> Result<bool> {
+    let table = table_name(descriptor).to_owned();
+    let mut damage =
+        FileChecker::new(store.clone(), FileCheck::Quick).drop_damaged(&table, &mut descriptor.regions).await?;
     let has_changed = !damage.is_empty();
     damage.retain(|damage| damage.is_loss);
     let Some(first) = damage.first() else { return Ok(has_changed) };
     let extent = if damage.len() == 1 { "a file".to_owned() } else { format!("{} files, first", damage.len()) };
-    Err(Error::corrupt(format!("the snapshot is damaged in {extent}: {first}; {}", verify_advice(image))))
+    Err(Error::corrupt(format!("the snapshot is damaged in {extent}: {first}; {}", verify_advice(descriptor))))
 }
 
 /// The image goes last, so a backup that is there is whole. Intact files of earlier backups are not copied again.
-pub(crate) async fn export(from: &Store, to: &Store, name: &str, image: &TableImage) -> Result<()> {
+pub(crate) async fn export(from: &Store, to: &Store, name: &str, descriptor: &SnapshotManifest) -> Result<()> {
     if to.cluster().await?.is_some() {
         return Err(Error::invalid(format!(
             "{to} is a cluster's store, which would delete the backup: choose another"
         )));
     }
-    match get::<TableImage>(to, &document(name)).await {
-        Ok(Some(other)) if other.snapshot != image.snapshot => {
+    match get::<SnapshotManifest>(to, &document(name)).await {
+        Ok(Some(other)) if other.snapshot != descriptor.snapshot => {
             let taken = format!("{to} has another backup named {}", text::quote(name));
             return Err(Error::new(ErrorKind::AlreadyExists, taken));
         }
@@ -62,36 +66,36 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, image: &TableIm
         // Nothing can be restored from a damaged image, so it is replaced.
         _ => {}
     }
-    let copier = &Copier { from, to, table: table_name(image), source_advice: verify_advice(image) };
-    stream::iter(file_uses(&image.regions)?)
+    let copier = &Copier { from, to, table: table_name(descriptor), source_advice: verify_advice(descriptor) };
+    stream::iter(file_uses(&descriptor.regions)?)
         .map(Ok)
         .try_for_each_concurrent(PARALLEL_COPIES, |file| async move { copier.copy_unless_intact(&file).await })
         .await?;
-    to.put_document(&document(name), &terrace_proto::store(image)).await?;
-    if get::<TableImage>(to, &document(name)).await?.as_ref() != Some(image) {
+    to.put_document(&document(name), &terrace_proto::store(descriptor)).await?;
+    if get::<SnapshotManifest>(to, &document(name)).await?.as_ref() != Some(descriptor) {
         return Err(Error::corrupt(format!("the store {to} has not kept {} as it was written", document(name))));
     }
     Ok(())
 }
 
 /// Copies a backup's files under new names. The collector may be about to delete a file that has one of the old names.
-pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId) -> Result<TableImage> {
+pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId) -> Result<SnapshotManifest> {
     let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
-    let mut image: TableImage = get(from, &document(name)).await?.ok_or_else(absent)?;
-    let files = file_uses(&image.regions)?;
+    let mut descriptor: SnapshotManifest = get(from, &document(name)).await?.ok_or_else(absent)?;
+    let files = file_uses(&descriptor.regions)?;
     let names: &BTreeMap<_, _> = &files.iter().map(|file| (file.id, FileId::new(owner))).collect();
     let source_advice = "restore another backup, or export the snapshot again, which mends this one".to_owned();
-    let copier = &Copier { from, to, table: table_name(&image), source_advice };
+    let copier = &Copier { from, to, table: table_name(&descriptor), source_advice };
     stream::iter(files)
         .map(Ok)
         .try_for_each_concurrent(PARALLEL_COPIES, |file| async move { copier.copy(&file, names[&file.id]).await })
         .await?;
-    for region in &mut image.regions {
+    for region in &mut descriptor.regions {
         let mut manifest = Manifest::parse(&region.manifest)?;
         manifest.rename_files(|id| names[&id]);
         region.manifest = manifest.encode_to_vec().into();
     }
-    Ok(image)
+    Ok(descriptor)
 }
 
 /// Copies one table's files between two stores.

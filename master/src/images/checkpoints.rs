@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use terrace_common::{Error, ErrorKind, KeyRange, Result, TableId};
-use terrace_proto::cluster::{RegionImage, Schema};
+use terrace_proto::cluster::{RegionDescriptor, Schema};
 use terrace_proto::{Checkpoint, key_range};
 use terrace_store::{Manifest, Store};
 
@@ -27,7 +27,7 @@ pub(crate) async fn list(store: &Store) -> Result<Vec<Checkpoint>> {
 pub(crate) struct TableCheckpoints {
     /// Those of the highest epoch first, and among them the latest. Not only each region's latest: its earlier ones
     /// have the keys of a split's child that has written none yet.
-    pub intact: Vec<RegionImage>,
+    pub intact: Vec<RegionDescriptor>,
     pub damaged: Vec<Checkpoint>,
 }
 
@@ -36,8 +36,8 @@ impl TableCheckpoints {
     pub async fn read(store: &Store, table: TableId, listed: &[Checkpoint]) -> Result<Self> {
         let names: Vec<_> = listed.iter().copied().filter(|name| name.table == table).collect();
         let read = |name: Checkpoint| async move {
-            match get::<RegionImage>(store, &name.to_string()).await {
-                Ok(Some(image)) => Ok((name, Manifest::parse(&image.manifest).is_ok().then_some(image))),
+            match get::<RegionDescriptor>(store, &name.to_string()).await {
+                Ok(Some(descriptor)) => Ok((name, Manifest::parse(&descriptor.manifest).is_ok().then_some(descriptor))),
                 Ok(None) => {
                     Err(Error::unavailable(format!("{name} has just been deleted by a master that is running")))
                 }
@@ -46,27 +46,27 @@ impl TableCheckpoints {
             }
         };
         let images: Vec<_> = stream::iter(names).map(read).buffered(PARALLEL_CHECKS).try_collect().await?;
-        let damaged = images.iter().filter(|(_, image)| image.is_none()).map(|(name, _)| *name).collect();
-        let mut intact: Vec<_> = images.into_iter().filter_map(|(_, image)| image).collect();
-        intact.sort_by_key(|image| Reverse((image.epoch, image.manifest_index)));
+        let damaged = images.iter().filter(|(_, descriptor)| descriptor.is_none()).map(|(name, _)| *name).collect();
+        let mut intact: Vec<_> = images.into_iter().filter_map(|(_, descriptor)| descriptor).collect();
+        intact.sort_by_key(|descriptor| Reverse((descriptor.epoch, descriptor.manifest_index)));
         Ok(Self { intact, damaged })
     }
 
     /// The latest schema that any region has had.
     pub fn schema(&self) -> Option<&Schema> {
-        self.intact.iter().filter_map(|image| image.schema.as_ref()).max_by_key(|schema| schema.generation)
+        self.intact.iter().filter_map(|descriptor| descriptor.schema.as_ref()).max_by_key(|schema| schema.generation)
     }
 
     /// For each key, the latest intact checkpoint of the highest epoch; failing that its part of `founding`, the image
     /// that the table started from; failing that no rows. Keys without a checkpoint get the region id 0.
-    pub fn latest_regions(&self, schema: &Schema, founding: Vec<RegionImage>) -> Result<Vec<RegionImage>> {
-        let founding = founding.into_iter().map(|image| RegionImage { region_id: 0, ..image });
-        let empty = RegionImage { schema: Some(schema.clone()), ..RegionImage::default() };
+    pub fn latest_regions(&self, schema: &Schema, founding: Vec<RegionDescriptor>) -> Result<Vec<RegionDescriptor>> {
+        let founding = founding.into_iter().map(|descriptor| RegionDescriptor { region_id: 0, ..descriptor });
+        let empty = RegionDescriptor { schema: Some(schema.clone()), ..RegionDescriptor::default() };
         cover(self.intact.iter().cloned().chain(founding).chain([empty]))
     }
 
     /// The damaged checkpoints that are not superseded, given the [regions](Self::latest_regions) chosen without them.
-    pub fn damage(&self, table: Option<&str>, chosen: &[RegionImage]) -> Vec<Damage> {
+    pub fn damage(&self, table: Option<&str>, chosen: &[RegionDescriptor]) -> Vec<Damage> {
         let of = |name: &Checkpoint| {
             let damage = |range| Damage {
                 object: name.to_string(),
@@ -82,8 +82,8 @@ impl TableCheckpoints {
     }
 
     /// The keys of which a damaged checkpoint may have had a later state than the chosen one.
-    fn outdated_by(&self, damaged: &Checkpoint, chosen: &[RegionImage]) -> Vec<KeyRange> {
-        let (region, range) = (damaged.region.0, |image: &RegionImage| key_range(&image.range));
+    fn outdated_by(&self, damaged: &Checkpoint, chosen: &[RegionDescriptor]) -> Vec<KeyRange> {
+        let (region, range) = (damaged.region.0, |descriptor: &RegionDescriptor| key_range(&descriptor.range));
         let earlier = chosen.iter().filter(|part| part.region_id == region && part.manifest_index < damaged.index);
         let mut outdated: Vec<_> = earlier.map(range).collect();
         // The keys from `start` on that no region's own latest checkpoint covers, so that an older one stands in.
@@ -103,7 +103,7 @@ impl TableCheckpoints {
             return outdated;
         }
         // A region keeps its first key for life, so any checkpoint of it or of its lower neighbour tells that key.
-        let neighbour = || self.intact.iter().find(|image| image.next_region_id == region);
+        let neighbour = || self.intact.iter().find(|descriptor| descriptor.next_region_id == region);
         let sighting = latest
             .map(|own| (range(own).start, own.epoch))
             .or_else(|| neighbour().map(|lower| (range(lower).end, lower.epoch)));
@@ -124,18 +124,18 @@ impl TableCheckpoints {
         outdated
     }
 
-    fn latest_of(&self, region: u64) -> Option<&RegionImage> {
-        self.intact.iter().find(|image| image.region_id == region)
+    fn latest_of(&self, region: u64) -> Option<&RegionDescriptor> {
+        self.intact.iter().find(|descriptor| descriptor.region_id == region)
     }
 
     /// Whether a chosen part comes from anything but the latest intact checkpoint of a region.
-    fn is_stand_in(&self, part: &RegionImage) -> bool {
+    fn is_stand_in(&self, part: &RegionDescriptor) -> bool {
         self.latest_of(part.region_id).is_none_or(|latest| latest.manifest_index > part.manifest_index)
     }
 }
 
 /// Gives each key to the first candidate that holds it.
-fn cover(candidates: impl IntoIterator<Item = RegionImage>) -> Result<Vec<RegionImage>> {
+fn cover(candidates: impl IntoIterator<Item = RegionDescriptor>) -> Result<Vec<RegionDescriptor>> {
     let mut regions = BTreeMap::new();
     let mut uncovered = vec![KeyRange::all()];
     for candidate in candidates {
@@ -144,7 +144,10 @@ fn cover(candidates: impl IntoIterator<Item = RegionImage>) -> Result<Vec<Region
             let mut manifest = Manifest::parse(&candidate.manifest)?;
             manifest.clip(std::slice::from_ref(&part));
             let manifest: Bytes = manifest.encode_to_vec().into();
-            regions.insert(part.start.clone(), RegionImage { range: Some(part.into()), manifest, ..candidate.clone() });
+            regions.insert(
+                part.start.clone(),
+                RegionDescriptor { range: Some(part.into()), manifest, ..candidate.clone() },
+            );
         }
         uncovered = KeyRange::intersect_all(&uncovered, &range.complement());
     }
@@ -159,15 +162,21 @@ mod tests {
 
     #[test]
     fn a_split_child_without_a_checkpoint_falls_back_on_its_parents() {
-        let image = |region_id, start, end| RegionImage {
+        let descriptor = |region_id, start, end| RegionDescriptor {
             region_id,
             range: Some(KeyRange::new(start, end).into()),
             ..Default::default()
         };
-        let covered = cover(vec![image(3, "g", "m"), image(2, "c", "t"), image(0, "", "")]).unwrap();
+        let covered = cover(vec![descriptor(3, "g", "m"), descriptor(2, "c", "t"), descriptor(0, "", "")]).unwrap();
         assert_eq!(
             covered,
-            [image(0, "", "c"), image(2, "c", "g"), image(3, "g", "m"), image(2, "m", "t"), image(0, "t", "")]
+            [
+                descriptor(0, "", "c"),
+                descriptor(2, "c", "g"),
+                descriptor(3, "g", "m"),
+                descriptor(2, "m", "t"),
+                descriptor(0, "t", "")
+            ]
         );
     }
 
@@ -176,16 +185,16 @@ mod tests {
 
     /// The ranges that are lost with the checkpoint of `region` at `index`.
     fn lost(intact: &[Intact], region: u64, index: u64) -> Vec<KeyRange> {
-        let image = |&(region_id, manifest_index, epoch, start, end, next_region_id): &Intact| RegionImage {
+        let descriptor = |&(region_id, manifest_index, epoch, start, end, next_region_id): &Intact| RegionDescriptor {
             region_id,
             manifest_index,
             epoch,
             range: Some(KeyRange::new(start, end).into()),
             next_region_id,
-            ..RegionImage::default()
+            ..RegionDescriptor::default()
         };
-        let mut intact: Vec<_> = intact.iter().map(image).collect();
-        intact.sort_by_key(|image| Reverse((image.epoch, image.manifest_index)));
+        let mut intact: Vec<_> = intact.iter().map(descriptor).collect();
+        intact.sort_by_key(|descriptor| Reverse((descriptor.epoch, descriptor.manifest_index)));
         let damaged = vec![Checkpoint { table: TableId(1), region: RegionId(region), index }];
         let checkpoints = TableCheckpoints { intact, damaged };
         let chosen = checkpoints.latest_regions(&Schema::default(), Vec::new()).unwrap();

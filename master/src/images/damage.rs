@@ -6,7 +6,7 @@ use std::fmt;
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
 use terrace_common::{Error, KeyRange, Result, text};
-use terrace_proto::cluster::RegionImage;
+use terrace_proto::cluster::RegionDescriptor;
 use terrace_store::{FileCheck, FileId, FileUse, Manifest, Store};
 
 /// A full check holds 8 MiB of a file at a time, and a store serves 16 background requests at once.
@@ -41,7 +41,7 @@ impl fmt::Display for Damage {
 }
 
 /// Each file of these regions once, with a range that covers all its entries.
-pub(super) fn file_uses(regions: &[RegionImage]) -> Result<Vec<FileUse>> {
+pub(super) fn file_uses(regions: &[RegionDescriptor]) -> Result<Vec<FileUse>> {
     let mut files: BTreeMap<FileId, FileUse> = BTreeMap::new();
     for region in regions {
         for entry in Manifest::parse(&region.manifest)?.file_uses() {
@@ -69,7 +69,7 @@ impl FileChecker {
     }
 
     /// The damaged files among those that these regions of `table` use.
-    pub async fn find_damage(&mut self, table: &str, regions: &[RegionImage]) -> Result<Vec<Damage>> {
+    pub async fn find_damage(&mut self, table: &str, regions: &[RegionDescriptor]) -> Result<Vec<Damage>> {
         let files = file_uses(regions)?;
         let unchecked: Vec<_> =
             files.iter().filter(|file| !self.problems.contains_key(&file.id)).map(|it| (it.id, it.size)).collect();
@@ -95,7 +95,7 @@ impl FileChecker {
 
     /// Like [`Self::find_damage`], and takes those files out of the regions' manifests. A file that is not hot may have
     /// held a row, its newest version or its deletion, so rows in its range may be missing, older, or back.
-    pub async fn drop_damaged(&mut self, table: &str, regions: &mut [RegionImage]) -> Result<Vec<Damage>> {
+    pub async fn drop_damaged(&mut self, table: &str, regions: &mut [RegionDescriptor]) -> Result<Vec<Damage>> {
         let damage = self.find_damage(table, regions).await?;
         if !damage.is_empty() {
             for region in regions {

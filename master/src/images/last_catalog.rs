@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use terrace_common::{Error, ErrorKind, KeyRange, Result};
 use terrace_proto::Checkpoint;
-use terrace_proto::cluster::{Catalog, SnapshotRecord, TableImage};
+use terrace_proto::cluster::{Catalog, SnapshotManifest, SnapshotRecord};
 use terrace_store::Store;
 
 use super::damage::Damage;
@@ -59,10 +59,10 @@ impl LastCatalog {
     /// after the checkpoint, whose files it would delete.
     async fn match_snapshots_to_images(&mut self, store: &Store, image_ids: &BTreeSet<u64>) -> Result<()> {
         for (name, record) in self.catalog.snapshots.clone() {
-            if intact_image(store, record.image_id).await?.is_none() {
+            if intact_image(store, record.manifest_id).await?.is_none() {
                 self.catalog.snapshots.remove(&name);
                 self.damage.push(Damage {
-                    object: format!("{IMAGES}/{}", record.image_id),
+                    object: format!("{IMAGES}/{}", record.manifest_id),
                     problem: "it is damaged or missing, so the snapshot is left out".to_owned(),
                     table: Some(record.snapshot.unwrap_or_default().table),
                     snapshot: Some(name),
@@ -71,18 +71,18 @@ impl LastCatalog {
                 });
             }
         }
-        for &image_id in image_ids {
-            if !unrecorded::is_unknown(&self.catalog, image_id) {
+        for &manifest_id in image_ids {
+            if !unrecorded::is_unknown(&self.catalog, manifest_id) {
                 continue;
             }
-            let Some(image) = intact_image(store, image_id).await? else { continue };
+            let Some(descriptor) = intact_image(store, manifest_id).await? else { continue };
             // The image of a backup that was restored names a snapshot too, but has files of its own.
-            let is_restored_backup = files(&image.regions)?.keys().any(|file| file.table.0 == image_id);
-            if let Some(snapshot) = image.snapshot.filter(|_| !is_restored_backup)
-                && self.catalog.snapshots.get(&snapshot.name).is_none_or(|other| other.image_id < image_id)
+            let is_restored_backup = files(&descriptor.regions)?.keys().any(|file| file.table.0 == manifest_id);
+            if let Some(snapshot) = descriptor.snapshot.filter(|_| !is_restored_backup)
+                && self.catalog.snapshots.get(&snapshot.name).is_none_or(|other| other.manifest_id < manifest_id)
             {
                 let name = snapshot.name.clone();
-                self.catalog.snapshots.insert(name, SnapshotRecord { snapshot: Some(snapshot), image_id });
+                self.catalog.snapshots.insert(name, SnapshotRecord { snapshot: Some(snapshot), manifest_id });
             }
         }
         Ok(())
@@ -118,9 +118,9 @@ async fn latest_intact(store: &Store, versions: &BTreeSet<u64>) -> Result<(Catal
 }
 
 /// `None` if the image is missing or damaged.
-pub(super) async fn intact_image(store: &Store, id: u64) -> Result<Option<TableImage>> {
-    let image: Option<TableImage> = get_intact(store, &format!("{IMAGES}/{id}")).await?;
-    Ok(image.filter(|image| files(&image.regions).is_ok()))
+pub(super) async fn intact_image(store: &Store, id: u64) -> Result<Option<SnapshotManifest>> {
+    let descriptor: Option<SnapshotManifest> = get_intact(store, &format!("{IMAGES}/{id}")).await?;
+    Ok(descriptor.filter(|descriptor| files(&descriptor.regions).is_ok()))
 }
 
 /// `None` if the document is missing or damaged.

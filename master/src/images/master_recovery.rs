@@ -37,13 +37,13 @@ impl MasterRecovery {
                  so that cluster's region servers cannot go on: recover without --masters"
             ))
         })?;
-        for table in catalog.tables.values_mut().filter(|table| table.image_id != 0) {
+        for table in catalog.tables.values_mut().filter(|table| table.manifest_id != 0) {
             // The checkpoint shows a restore as under way, and the regions show that it went on. To place them anew
             // would start each a second time, on other servers.
             let has_started = checkpoints.iter().any(|name| name.table == catalog::table_id(table));
-            let is_unplaced = table.founders.iter().any(|founder| founder.members.is_empty());
-            if has_started && (is_unplaced || intact_image(&store, table.image_id).await?.is_none()) {
-                (table.founders, table.image_id) = (Vec::new(), 0);
+            let is_unplaced = table.initial_regions.iter().any(|founder| founder.members.is_empty());
+            if has_started && (is_unplaced || intact_image(&store, table.manifest_id).await?.is_none()) {
+                (table.initial_regions, table.manifest_id) = (Vec::new(), 0);
             }
         }
         catalog.unrecorded_ids.push(IdRange { start: catalog.next_id, end: new_next_id });

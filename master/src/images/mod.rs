@@ -19,7 +19,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use prost::Message;
 use terrace_common::{Error, Result};
 use terrace_proto::RECOVERY;
-use terrace_proto::cluster::{Catalog, Founder, RegionImage, Schema, TableImage, TableRecord};
+use terrace_proto::cluster::{Catalog, InitialRegion, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
 use terrace_store::{FileId, Manifest, Store};
 
 use crate::{catalog, unrecorded};
@@ -62,9 +62,9 @@ pub(crate) fn latest_catalog(names: &[String]) -> Option<u64> {
     names.iter().filter_map(|name| number_in(CATALOGS, name)).max()
 }
 
-pub(crate) async fn put_image(store: &Store, id: u64, image: &TableImage) -> Result<()> {
+pub(crate) async fn put_image(store: &Store, id: u64, descriptor: &SnapshotManifest) -> Result<()> {
     let name = format!("{IMAGES}/{id}");
-    match store.create_document(&name, &terrace_proto::store(image)).await? {
+    match store.create_document(&name, &terrace_proto::store(descriptor)).await? {
         None => Ok(()),
         Some(_) => Err(written_by_others(store, &name)),
     }
@@ -76,7 +76,7 @@ fn written_by_others(store: &Store, name: &str) -> Error {
     ))
 }
 
-pub(crate) async fn get_image(store: &Store, id: u64) -> Result<TableImage> {
+pub(crate) async fn get_image(store: &Store, id: u64) -> Result<SnapshotManifest> {
     require(store, &format!("{IMAGES}/{id}")).await
 }
 
@@ -87,8 +87,8 @@ pub(crate) async fn list(store: &Store) -> Result<Vec<String>> {
 
 /// The images that a catalog needs.
 pub(crate) fn referenced(catalog: &Catalog) -> BTreeSet<u64> {
-    let of_tables = catalog.tables.values().map(|table| table.image_id);
-    of_tables.chain(catalog.snapshots.values().map(|snapshot| snapshot.image_id)).filter(|id| *id != 0).collect()
+    let of_tables = catalog.tables.values().map(|table| table.manifest_id);
+    of_tables.chain(catalog.snapshots.values().map(|snapshot| snapshot.manifest_id)).filter(|id| *id != 0).collect()
 }
 
 /// Those of the [listed](list) names that are not needed once `catalog` has been checkpointed.
@@ -151,7 +151,7 @@ pub(crate) async fn check_not_replaced(store: &Store, own: &Catalog) -> Result<(
 }
 
 /// The files of some regions, with their sizes.
-pub(crate) fn files(regions: &[RegionImage]) -> Result<BTreeMap<FileId, u64>> {
+pub(crate) fn files(regions: &[RegionDescriptor]) -> Result<BTreeMap<FileId, u64>> {
     let manifests = regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
     Ok(manifests.iter().flat_map(Manifest::sizes).collect())
 }
@@ -160,20 +160,26 @@ pub(crate) fn files(regions: &[RegionImage]) -> Result<BTreeMap<FileId, u64>> {
 pub(crate) fn restored_table(
     catalog: &mut Catalog,
     name: &str,
-    image_id: u64,
-    image: &TableImage,
+    manifest_id: u64,
+    descriptor: &SnapshotManifest,
 ) -> Result<TableRecord> {
-    let schemas = || image.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&image.schema);
+    let schemas = || descriptor.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&descriptor.schema);
     let newest = schemas().max_by_key(|schema| schema.generation).cloned().unwrap_or_default();
     let schema = Schema { table_id: catalog::allocate(catalog), name: name.to_owned(), enabled: true, ..newest };
-    let start = |region: &RegionImage| terrace_proto::key_range(&region.range).start;
-    let founder = |region| Founder { region_id: catalog::allocate(catalog), start: start(region), members: Vec::new() };
+    let start = |region: &RegionDescriptor| terrace_proto::key_range(&region.range).start;
+    let founder =
+        |region| InitialRegion { region_id: catalog::allocate(catalog), start: start(region), members: Vec::new() };
     Ok(TableRecord {
         schema: Some(schema),
-        replicas: image.replicas,
+        replicas: descriptor.replicas,
         next_family_id: unrecorded::next_family_id(schemas()),
-        founders: image.regions.iter().map(founder).collect(),
-        image_id,
-        shares: files(&image.regions)?.keys().map(|file| file.table.0).collect::<BTreeSet<_>>().into_iter().collect(),
+        initial_regions: descriptor.regions.iter().map(founder).collect(),
+        manifest_id,
+        shares: files(&descriptor.regions)?
+            .keys()
+            .map(|file| file.table.0)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect(),
     })
 }

@@ -10,7 +10,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use terrace_common::{ClusterId, Error, ErrorKind, KeyRange, Result, TableId};
-use terrace_proto::cluster::{Catalog, RegionImage, Schema, TableImage, TableRecord};
+use terrace_proto::cluster::{Catalog, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
 use terrace_proto::{NODES, RECOVERY_STARTED, key_range};
 use terrace_store::{FileCheck, Store};
 
@@ -41,7 +41,7 @@ pub struct Recovery {
     options: RecoveryOptions,
     checker: FileChecker,
     catalog: Catalog,
-    images: Vec<(u64, TableImage)>,
+    images: Vec<(u64, SnapshotManifest)>,
     pub tables: Vec<RecoveredTable>,
     pub damage: Vec<Damage>,
 }
@@ -114,8 +114,8 @@ impl Recovery {
     }
 
     async fn write(&self) -> Result<()> {
-        for (id, image) in &self.images {
-            put_image(&self.store, *id, image).await?;
+        for (id, descriptor) in &self.images {
+            put_image(&self.store, *id, descriptor).await?;
         }
         for node in self.store.list(NODES).await? {
             self.store.delete(&node).await?;
@@ -150,11 +150,12 @@ impl Recovery {
         for (name, table) in &old.tables {
             let regions = self.intact_regions(name, table, &by_table[&catalog::table_id(table)]).await?;
             let replicas = self.options.replicas.unwrap_or(table.replicas);
-            self.add_table(name, TableImage { schema: table.schema.clone(), replicas, regions, snapshot: None })?;
+            self.add_table(name, SnapshotManifest { schema: table.schema.clone(), replicas, regions, snapshot: None })?;
         }
         for (name, record) in old.snapshots {
-            let image = get_image(&self.store, record.image_id).await?;
-            let damage = self.checker.find_damage(&record.snapshot.unwrap_or_default().table, &image.regions).await?;
+            let descriptor = get_image(&self.store, record.manifest_id).await?;
+            let damage =
+                self.checker.find_damage(&record.snapshot.unwrap_or_default().table, &descriptor.regions).await?;
             let of_snapshot = |damage| Damage { snapshot: Some(name.clone()), is_loss: false, ..damage };
             self.damage.extend(damage.into_iter().map(of_snapshot));
         }
@@ -180,17 +181,17 @@ impl Recovery {
         name: &str,
         table: &TableRecord,
         checkpoints: &TableCheckpoints,
-    ) -> Result<Vec<RegionImage>> {
-        let founding = match table.image_id {
+    ) -> Result<Vec<RegionDescriptor>> {
+        let founding = match table.manifest_id {
             0 => Some(Vec::new()),
-            id => intact_image(&self.store, id).await?.map(|image| image.regions),
+            id => intact_image(&self.store, id).await?.map(|descriptor| descriptor.regions),
         };
         let has_lost_image = founding.is_none();
         let mut regions = checkpoints.latest_regions(&catalog::schema(table), founding.unwrap_or_default())?;
         if has_lost_image {
             let uncovered = regions.iter().filter(|part| part.region_id == 0).map(|part| key_range(&part.range));
             self.damage.extend(KeyRange::union(uncovered.collect()).into_iter().map(|range| Damage {
-                object: format!("{IMAGES}/{}", table.image_id),
+                object: format!("{IMAGES}/{}", table.manifest_id),
                 problem: "it is damaged or missing, and the table was being restored from it".to_owned(),
                 table: Some(name.to_owned()),
                 snapshot: None,
@@ -203,24 +204,24 @@ impl Recovery {
         Ok(regions)
     }
 
-    fn add_table(&mut self, name: &str, image: TableImage) -> Result<()> {
+    fn add_table(&mut self, name: &str, descriptor: SnapshotManifest) -> Result<()> {
         let id = catalog::allocate(&mut self.catalog);
-        let mut record = restored_table(&mut self.catalog, name, id, &image)?;
-        let schemas = image.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&image.schema);
+        let mut record = restored_table(&mut self.catalog, name, id, &descriptor)?;
+        let schemas = descriptor.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&descriptor.schema);
         let enabled = schemas.max_by_key(|schema| schema.generation).is_none_or(|newest| newest.enabled);
         record.schema.get_or_insert_default().enabled = enabled;
         self.catalog.tables.insert(name.to_owned(), record);
-        let flushes = || image.regions.iter().map(|region| Some(region.clock_ms).filter(|ms| *ms > 0));
+        let flushes = || descriptor.regions.iter().map(|region| Some(region.clock_ms).filter(|ms| *ms > 0));
         self.tables.push(RecoveredTable {
             name: name.to_owned(),
-            regions: image.regions.len(),
-            bytes: files(&image.regions)?.values().sum(),
-            replicas: image.replicas,
+            regions: descriptor.regions.len(),
+            bytes: files(&descriptor.regions)?.values().sum(),
+            replicas: descriptor.replicas,
             enabled,
             oldest_flush_ms: flushes().min().flatten(),
             newest_flush_ms: flushes().max().flatten(),
         });
-        self.images.push((id, image));
+        self.images.push((id, descriptor));
         Ok(())
     }
 }

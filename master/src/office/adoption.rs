@@ -11,7 +11,7 @@ use terrace_env::time::Instant;
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
-use terrace_proto::cluster::{Catalog, RegionImage, Schema, TableRecord};
+use terrace_proto::cluster::{Catalog, RegionDescriptor, Schema, TableRecord};
 use terrace_store::FileId;
 
 use super::Office;
@@ -102,7 +102,7 @@ impl Office {
             // The regions that are out of reach may use the files of any table.
             _ => (self.describe_in_part(id, describe).await?, self.store.files().await?),
         };
-        let schemas: Vec<_> = regions.into_iter().filter_map(|image| image.schema).collect();
+        let schemas: Vec<_> = regions.into_iter().filter_map(|descriptor| descriptor.schema).collect();
         let newest = schemas.iter().max_by_key(|schema| schema.generation).cloned();
         let newest = newest.ok_or_else(|| Error::unavailable("none of its regions has a schema"))?;
         let next_family_id = unrecorded::next_family_id(&schemas);
@@ -132,7 +132,7 @@ impl Office {
     }
 
     /// The image of the region with the latest schema among those with a leader, or else the table's checkpoints.
-    async fn describe_in_part(&self, id: TableId, describe: Action) -> Result<Vec<RegionImage>> {
+    async fn describe_in_part(&self, id: TableId, describe: Action) -> Result<Vec<RegionDescriptor>> {
         let newest = self.look(|situation| {
             let led = regions_of(situation, id).filter(|region| situation.map.leader(region, situation.now).is_some());
             led.max_by_key(|region| region.generation).map(|region| region.id)
@@ -141,7 +141,7 @@ impl Office {
             let reply =
                 terrace_env::time::timeout(DESCRIBE_TIMEOUT, self.ask_leader(region, Given::default(), describe)).await;
             let reply = reply.map_err(|_| Error::unavailable(format!("region {region} did not answer in time")))??;
-            return Ok(reply.state.and_then(|state| state.image).into_iter().collect());
+            return Ok(reply.state.and_then(|state| state.descriptor).into_iter().collect());
         }
         let checkpoints =
             TableCheckpoints::read(&self.store, id, &images::checkpoints::list(&self.store).await?).await?;

@@ -18,7 +18,7 @@ use terrace_env::is_planted;
 use terrace_env::time::Instant;
 use terrace_proto::Checkpoint;
 use terrace_proto::cluster::step::{Action, Empty};
-use terrace_proto::cluster::{Catalog, RegionImage, TableRecord};
+use terrace_proto::cluster::{Catalog, RegionDescriptor, TableRecord};
 use terrace_raft::crash_point;
 use terrace_store::FileId;
 
@@ -103,7 +103,7 @@ impl Office {
             let (id, sources) = (catalog::table_id(table), sources(table));
             // Fencing wakes every region, so it is skipped if the table is unchanged and has no file that might be unused.
             let at_rest = sources.iter().all(|source| !unsettled.contains(source)) && self.is_as_fenced(id, memory);
-            let fenced = if at_rest || !table.founders.is_empty() {
+            let fenced = if at_rest || !table.initial_regions.is_empty() {
                 None
             } else {
                 self.survey(id, Action::Fence(Empty {})).await.ok()
@@ -113,7 +113,7 @@ impl Office {
                 continue;
             };
             let indexes: Vec<_> =
-                regions.iter().map(|image| (RegionId(image.region_id), image.manifest_index)).collect();
+                regions.iter().map(|descriptor| (RegionId(descriptor.region_id), descriptor.manifest_index)).collect();
             let current: HashMap<_, _> = indexes.iter().copied().collect();
             let is_newer = |it: &&Checkpoint| {
                 it.table == id
@@ -196,6 +196,6 @@ fn sources(table: &TableRecord) -> Vec<TableId> {
     table.shares.iter().copied().map(TableId).chain([catalog::table_id(table)]).collect()
 }
 
-fn files_of(regions: &[RegionImage]) -> Result<HashSet<FileId>> {
+fn files_of(regions: &[RegionDescriptor]) -> Result<HashSet<FileId>> {
     Ok(images::files(regions)?.into_keys().collect())
 }

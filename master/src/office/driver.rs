@@ -9,7 +9,7 @@ use terrace_env::time::Instant;
 use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::step::split::Place;
 use terrace_proto::cluster::step::{self, Action as Step, Empty};
-use terrace_proto::cluster::{Freeze, Member, RegionImage};
+use terrace_proto::cluster::{Freeze, Member, RegionDescriptor};
 
 use super::steps::Given;
 use super::{Board, Office};
@@ -146,7 +146,7 @@ impl Office {
         id: ReplicaId,
     ) -> Result<()> {
         let (range, schema) = (Some(region.range.clone().into()), Some(schema));
-        let image = RegionImage {
+        let descriptor = RegionDescriptor {
             region_id: region.id.0,
             epoch: region.epoch.0,
             range,
@@ -154,7 +154,7 @@ impl Office {
             schema,
             ..Default::default()
         };
-        let create = step::Create { replica_id: id.0, members: Vec::new(), image: Some(image) };
+        let create = step::Create { replica_id: id.0, members: Vec::new(), descriptor: Some(descriptor) };
         let error = self.send(node, region.id, Given::default(), Step::Create(create)).await.err();
         if let Some(removed) = error.as_ref().filter(|error| error.kind() == ErrorKind::Denied)
             && let Some(region) = self.board.lock().map.region_mut(region.id)
@@ -187,14 +187,14 @@ impl Office {
             Some(attempt) => attempt,
             None => {
                 // This leaves little to flush while the upper region is frozen, and shows that the lower one works.
-                let image = self
+                let descriptor = self
                     .ask_leader(lower, Given::default(), Step::Flush(Empty {}))
                     .await?
                     .state
-                    .and_then(|state| state.image);
-                let image = image.filter(|image| image.next_region_id == upper.id.0);
+                    .and_then(|state| state.descriptor);
+                let descriptor = descriptor.filter(|descriptor| descriptor.next_region_id == upper.id.0);
                 Freeze {
-                    target_epoch: image
+                    target_epoch: descriptor
                         .ok_or_else(|| Error::unavailable(format!("region {lower} has changed meanwhile")))?
                         .epoch,
                 }
@@ -228,7 +228,7 @@ impl Office {
                 .catalog
                 .tables
                 .values()
-                .all(|table| table.founders.is_empty() && map.chain(catalog::table_id(table)).is_some());
+                .all(|table| table.initial_regions.is_empty() && map.chain(catalog::table_id(table)).is_some());
             let is_needed = map.regions.values().any(|region| region.seat_on(node).is_some());
             (all_known && !is_needed && Fleet::new(situation).has_given_up(node)).then_some(node)
         });

@@ -9,7 +9,7 @@ use std::time::Duration;
 use futures::{StreamExt, stream};
 use terrace_common::{Error, KeyRange, NodeId, RegionId, Result, TableId};
 use terrace_proto::cluster::step::{Action, Create, Empty};
-use terrace_proto::cluster::{Catalog, Founder, Member, RegionImage, TableRecord};
+use terrace_proto::cluster::{Catalog, InitialRegion, Member, RegionDescriptor, TableRecord};
 use tokio::task::JoinSet;
 
 use super::Office;
@@ -26,7 +26,7 @@ impl Office {
         let (mut running, mut tasks) = (HashSet::new(), JoinSet::new());
         loop {
             let unattended = |situation: Situation| {
-                let founding = situation.catalog.tables.values().filter(|table| !table.founders.is_empty());
+                let founding = situation.catalog.tables.values().filter(|table| !table.initial_regions.is_empty());
                 founding.map(catalog::table_id).find(|id| !running.contains(id))
             };
             tokio::select! {
@@ -53,26 +53,32 @@ impl Office {
     async fn found(self: &Arc<Self>, id: TableId) -> Result<()> {
         self.edit(0, |catalog| self.place(catalog, id)).await?;
         let Some(table) = catalog::table_by_id(&self.catalog(), id).cloned() else { return Ok(()) };
-        let sources = match table.image_id {
+        let sources = match table.manifest_id {
             0 => Vec::new(),
-            image => {
+            descriptor => {
                 // Masters that are rebuilt from the checkpoint must not place these regions a second time.
                 self.checkpoint().await?;
-                images::get_image(&self.store, image).await?.regions
+                images::get_image(&self.store, descriptor).await?.regions
             }
         };
-        let seeds = (0..table.founders.len()).flat_map(|at| {
-            let (members, image) = (table.founders[at].members.clone(), first_image(&table, at, sources.get(at)));
+        let seeds = (0..table.initial_regions.len()).flat_map(|at| {
+            let (members, descriptor) =
+                (table.initial_regions[at].members.clone(), first_image(&table, at, sources.get(at)));
             // The first member stands for election at once, so it is seeded last.
             members.clone().into_iter().rev().map(move |member| {
                 (
                     NodeId(member.node_id),
-                    Create { replica_id: member.replica_id, members: members.clone(), image: Some(image.clone()) },
+                    Create {
+                        replica_id: member.replica_id,
+                        members: members.clone(),
+                        descriptor: Some(descriptor.clone()),
+                    },
                 )
             })
         });
         let seed = |(node, create): (NodeId, Create)| {
-            let (office, region) = (self.clone(), RegionId(create.image.as_ref().map_or(0, |image| image.region_id)));
+            let (office, region) =
+                (self.clone(), RegionId(create.descriptor.as_ref().map_or(0, |descriptor| descriptor.region_id)));
             // A server that is down gets its replicas later, like any that is missing one.
             async move { drop(office.send(node, region, Given::default(), Action::Create(create)).await) }
         };
@@ -82,13 +88,13 @@ impl Office {
             map.chain(id)?.iter().try_for_each(|region| map.leader(region, now).map(drop))
         };
         self.until(ELECTION_TIME, all_led).await.ok_or_else(|| Error::unavailable("some have no leader"))?;
-        if table.image_id != 0 {
+        if table.manifest_id != 0 {
             // Their checkpoints take the image's place in a recovery.
             self.survey(id, Action::Fence(Empty {})).await?;
         }
         self.edit(0, |catalog| {
             for table in catalog.tables.values_mut().filter(|table| catalog::table_id(table) == id) {
-                (table.founders, table.image_id) = Default::default();
+                (table.initial_regions, table.manifest_id) = Default::default();
             }
             Ok(())
         })
@@ -105,7 +111,7 @@ impl Office {
         };
         self.look(|situation| {
             let mut fleet = Fleet::new(situation);
-            for founder in table.founders.iter_mut().filter(|founder| founder.members.is_empty()) {
+            for founder in table.initial_regions.iter_mut().filter(|founder| founder.members.is_empty()) {
                 let nodes = fleet
                     .place(table.replicas as usize)
                     .ok_or_else(|| too_few_servers(table.replicas, fleet.takers()))?;
@@ -124,15 +130,16 @@ fn too_few_servers(replicas: u32, up: usize) -> Error {
 }
 
 /// The state that a table's founder at position `at` starts from. `source` is its part of a restored image.
-pub(super) fn first_image(table: &TableRecord, at: usize, source: Option<&RegionImage>) -> RegionImage {
-    let (Founder { region_id, start, .. }, next) = (&table.founders[at], table.founders.get(at + 1));
+pub(super) fn first_image(table: &TableRecord, at: usize, source: Option<&RegionDescriptor>) -> RegionDescriptor {
+    let (InitialRegion { region_id, start, .. }, next) =
+        (&table.initial_regions[at], table.initial_regions.get(at + 1));
     let range = KeyRange { start: start.clone(), end: next.map(|next| next.start.clone()).unwrap_or_default() };
     let (source, mut schema) = (source.cloned().unwrap_or_default(), catalog::schema(table));
     // The files may be from before the table's last change, which the region must then go through.
     if let Some(theirs) = source.schema.clone() {
         (schema.generation, schema.families) = (theirs.generation, theirs.families);
     }
-    RegionImage {
+    RegionDescriptor {
         region_id: *region_id,
         epoch: 1,
         range: Some(range.into()),

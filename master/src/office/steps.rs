@@ -9,7 +9,7 @@ use terrace_env::time::Instant;
 use terrace_proto::MAX_REQUEST_BYTES;
 use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::step::Action;
-use terrace_proto::cluster::{Header, RegionImage, Step, StepReply};
+use terrace_proto::cluster::{Header, RegionDescriptor, Step, StepReply};
 use terrace_raft::crash_point;
 use tonic::transport::Channel;
 
@@ -86,7 +86,11 @@ impl Office {
     }
 
     /// Has every region of a table flush or fence. Returns their images, which cover all keys, and busy files.
-    pub async fn survey(self: &Arc<Self>, table: TableId, action: Action) -> Result<(Vec<RegionImage>, Vec<String>)> {
+    pub async fn survey(
+        self: &Arc<Self>,
+        table: TableId,
+        action: Action,
+    ) -> Result<(Vec<RegionDescriptor>, Vec<String>)> {
         let unsettled = || Error::unavailable("the table's regions are changing, or some are out of reach");
         let ids = self.look(|situation| {
             situation.map.chain(table).map(|chain| chain.iter().map(|region| region.id).collect::<Vec<_>>())
@@ -99,7 +103,7 @@ impl Office {
             stream::iter(ids.ok_or_else(unsettled)?).map(ask).buffered(PARALLEL_STEPS).try_collect().await?;
         let (images, busy): (Vec<_>, Vec<_>) = replies
             .into_iter()
-            .map(|reply| (reply.state.and_then(|state| state.image).unwrap_or_default(), reply.busy_files))
+            .map(|reply| (reply.state.and_then(|state| state.descriptor).unwrap_or_default(), reply.busy_files))
             .unzip();
         // The regions' own word that none lies between or beyond, at the moments when they answered.
         let linked = images.is_sorted_by(|lower, upper| lower.next_region_id == upper.region_id);

@@ -4,7 +4,7 @@ use futures::future::join_all;
 use terrace_common::{Error, NodeId, RegionId, Result};
 use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
-use terrace_proto::cluster::{CheckedFile, RegionImage, StepReply};
+use terrace_proto::cluster::{CheckedFile, RegionDescriptor, StepReply};
 use terrace_proto::v1::{Finding, VerifyRegionResponse};
 use terrace_store::Manifest;
 
@@ -34,7 +34,7 @@ impl Office {
     pub(super) async fn verify_files(&self, id: RegionId, files: Vec<String>) -> Result<VerifyRegionResponse> {
         let region = self.look(|situation| situation.map.region(id).cloned()).ok_or_else(|| gone(id))?;
         let stored = self.ask_leader(id, Given::default(), step(Task::CheckStore, &files, &[])).await?;
-        let image = image(&stored);
+        let descriptor = descriptor(&stored);
         let mut findings: Vec<_> = stored.files.into_iter().map(|file| finding(file, String::new())).collect();
         let damaged = |findings: &[Finding]| -> Vec<_> {
             findings.iter().filter(|finding| !finding.repaired).map(|finding| finding.file.clone()).collect()
@@ -59,9 +59,9 @@ impl Office {
             }
         }
         self.suspects.settle(id, &files, &findings);
-        let sizes = images::files(std::slice::from_ref(&image))?;
+        let sizes = images::files(std::slice::from_ref(&descriptor))?;
         let (files, bytes) = (sizes.len() as u64, sizes.values().sum());
-        Ok(VerifyRegionResponse { region_id: id.0, range: image.range, files, bytes, findings })
+        Ok(VerifyRegionResponse { region_id: id.0, range: descriptor.range, files, bytes, findings })
     }
 
     /// Replicas that have applied the same entries must have the same range, schema and files.
@@ -70,18 +70,18 @@ impl Office {
             let (mut images, mut findings) = (Vec::new(), Vec::new());
             for (seat, reply) in self.ask_all(region.id, region.voters(), step(Task::Describe, &[], &[])).await {
                 match reply {
-                    Ok(reply) => images.push((seat, image(&reply))),
+                    Ok(reply) => images.push((seat, descriptor(&reply))),
                     Err(error) => findings.push(self.unchecked(region, seat, &error)),
                 }
             }
             if !images.is_sorted_by(|(_, a), (_, b)| a.manifest_index == b.manifest_index) {
                 continue;
             }
-            let outline = |image: &RegionImage| {
-                let files: Vec<_> = Manifest::parse(&image.manifest)?.sizes().collect();
-                Ok((image.range.clone(), image.schema.clone(), files))
+            let outline = |descriptor: &RegionDescriptor| {
+                let files: Vec<_> = Manifest::parse(&descriptor.manifest)?.sizes().collect();
+                Ok((descriptor.range.clone(), descriptor.schema.clone(), files))
             };
-            let outlines = images.iter().map(|(_, image)| outline(image)).collect::<Result<Vec<_>>>()?;
+            let outlines = images.iter().map(|(_, descriptor)| outline(descriptor)).collect::<Result<Vec<_>>>()?;
             for ((seat, _), own) in images.iter().zip(&outlines) {
                 if outlines.iter().filter(|other| *other == own).count() <= outlines.len() / 2 {
                     findings.push(self.about(region, seat, "its files are not those of the other replicas".into()));
@@ -123,8 +123,8 @@ fn step(task: Task, files: &[String], except: &[String]) -> Action {
     Action::Verify(Verify { task: task.into(), files: files.to_vec(), except: except.to_vec() })
 }
 
-fn image(reply: &StepReply) -> RegionImage {
-    reply.state.as_ref().and_then(|state| state.image.clone()).unwrap_or_default()
+fn descriptor(reply: &StepReply) -> RegionDescriptor {
+    reply.state.as_ref().and_then(|state| state.descriptor.clone()).unwrap_or_default()
 }
 
 fn finding(CheckedFile { name, range, damage }: CheckedFile, server: String) -> Finding {

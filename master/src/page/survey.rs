@@ -61,18 +61,18 @@ pub(crate) async fn survey(office: &Office, masters: Vec<String>, wanted: &str) 
 }
 
 fn server_list(situation: Situation, pulse: &Pulse) -> Vec<Value> {
-    let vitals = pulse.vitals(situation);
+    let stats = pulse.stats(situation);
     let describe = |server: terrace_proto::v1::Server| {
-        let vitals = vitals.get(server.address.as_str());
+        let stats = stats.get(server.address.as_str());
         json!({
             "state": server.state().as_str_name().trim_start_matches("STATE_").to_lowercase(),
             "address": server.address,
             "zone": text::escape(&server.zone),
             "regions": server.regions,
             "leaders": server.leaders,
-            "cache": vitals.map(|it| [it.cache_bytes, it.cache_budget]),
-            "memtables": vitals.map(|it| [it.memtable_bytes, it.memtable_budget]),
-            "disk": vitals.map(|it| [it.local_bytes, it.local_budget]),
+            "cache": stats.map(|it| [it.cache_bytes, it.cache_budget]),
+            "memtables": stats.map(|it| [it.memtable_bytes, it.memtable_budget]),
+            "disk": stats.map(|it| [it.local_bytes, it.local_budget]),
         })
     };
     servers::describe(situation).into_iter().map(describe).collect()

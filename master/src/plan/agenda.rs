@@ -37,7 +37,7 @@ pub(super) struct Agenda<'a> {
 impl<'a> Agenda<'a> {
     pub fn new(situation: Situation<'a>) -> Self {
         let Situation { map, catalog, policy, listening_since, now, .. } = situation;
-        let founded = catalog.tables.values().filter(|table| table.founders.is_empty());
+        let founded = catalog.tables.values().filter(|table| table.initial_regions.is_empty());
         let stride = map.regions.len().div_ceil(SAMPLE).max(1);
         Self {
             items: Vec::new(),

@@ -10,7 +10,7 @@ use crate::map::{Region, Seat};
 
 /// The regions of a table that no server reports, and those that have neither a leader nor a majority within reach.
 pub(crate) fn lost_regions(situation: Situation, table: &TableRecord) -> Vec<RegionId> {
-    if !table.founders.is_empty() {
+    if !table.initial_regions.is_empty() {
         return Vec::new();
     }
     let (Situation { map, now, .. }, id) = (situation, catalog::table_id(table));

@@ -4,7 +4,7 @@ use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
 use terrace_proto::cluster::coordination_server::Coordination;
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::{
-    EnlistRequest, Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, Member, NodeState, Overview,
+    Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, JoinRequest, Member, NodeState, Overview,
     ServerRecord, SurveyRequest, TokenList,
 };
 use terrace_proto::status;
@@ -34,8 +34,8 @@ impl Coordination for Service {
         Ok(Response::new(Identity { header, members, members_index, state: Some(state) }))
     }
 
-    async fn enlist(&self, request: Request<EnlistRequest>) -> Answer<Member> {
-        let EnlistRequest { header, address } = request.into_inner();
+    async fn enlist(&self, request: Request<JoinRequest>) -> Answer<Member> {
+        let JoinRequest { header, address } = request.into_inner();
         let node = Header::check(header, self.cluster()).map_err(status)?;
         self.lead(async |office| {
             check_binary(&office, header)?;
@@ -54,7 +54,7 @@ impl Coordination for Service {
         let is_behind = heartbeat.catalog_version != catalog.version;
         let tokens =
             || TokenList { catalog_version: catalog.version, tokens: catalog.tokens.values().cloned().collect() };
-        let caught_up = office.pulse.lock().hear(node, heartbeat.catalog_version, heartbeat.vitals.take());
+        let caught_up = office.pulse.lock().hear(node, heartbeat.catalog_version, heartbeat.stats.take());
         let addresses = catalog.servers.iter().filter(|_| is_behind);
         let addresses = addresses.map(|(node, server)| (*node, server.address.clone())).collect();
         let has_predecessor = |(other, server): (&u64, &ServerRecord)| {

@@ -76,7 +76,7 @@ fn find(office: &Office, id: RegionId) -> Result<Region> {
     office.look(|Situation { map, catalog, .. }| {
         let found = map.region(id).and_then(|region| Some((region, catalog::table_by_id(catalog, region.table)?)));
         match found.ok_or_else(|| Error::not_found(format!("there is no region {id}")))? {
-            (region, table) if table.founders.is_empty() => Ok(region.clone()),
+            (region, table) if table.initial_regions.is_empty() => Ok(region.clone()),
             _ => Err(Error::unavailable("the table is still being created")),
         }
     })

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use terrace_common::{Error, ErrorKind, Result, TableId, check_table_name, text};
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::step::{Action, Empty};
-use terrace_proto::cluster::{Catalog, SnapshotRecord, TableImage};
+use terrace_proto::cluster::{Catalog, SnapshotManifest, SnapshotRecord};
 use terrace_proto::v1;
 use terrace_store::Store;
 
@@ -49,17 +49,18 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotReque
     }
     let (table, created_ms) = (catalog::table(&catalog, &table_name)?, office.node.clock().guess_ms());
     let (regions, _) = office.survey(catalog::table_id(table), Action::Flush(Empty {})).await?;
-    let mut image = TableImage { schema: table.schema.clone(), replicas: table.replicas, regions, snapshot: None };
+    let mut descriptor =
+        SnapshotManifest { schema: table.schema.clone(), replicas: table.replicas, regions, snapshot: None };
     let snapshot = v1::Snapshot {
         name: name.clone(),
         table: table_name,
         created_ms,
-        bytes: images::files(&image.regions)?.values().sum(),
+        bytes: images::files(&descriptor.regions)?.values().sum(),
     };
-    image.snapshot = Some(snapshot.clone());
-    let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
-    images::put_image(&office.store, image_id, &image).await?;
-    let record = SnapshotRecord { snapshot: image.snapshot, image_id };
+    descriptor.snapshot = Some(snapshot.clone());
+    let manifest_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
+    images::put_image(&office.store, manifest_id, &descriptor).await?;
+    let record = SnapshotRecord { snapshot: descriptor.snapshot, manifest_id };
     office.edit_once(request_id, |catalog| Ok(_ = catalog.snapshots.insert(name, record))).await.map(|()| snapshot)
 }
 
@@ -79,27 +80,28 @@ pub(super) async fn restore(
     let references = office.references.lock().await;
     if !office.catalog().requests.contains(&request_id) {
         tables::check_new(&office.catalog(), request_id, &new_table, replicas.unwrap_or(1))?;
-        let (image_id, mut image) = if from.is_empty() {
+        let (manifest_id, mut descriptor) = if from.is_empty() {
             let record = find(&office.catalog(), &name)?;
             caller.require(Right::Read, table_of(&record))?;
-            let (mut image_id, mut image) = (record.image_id, images::get_image(&office.store, record.image_id).await?);
-            if images::check_snapshot(&office.store, &mut image).await? {
+            let (mut manifest_id, mut descriptor) =
+                (record.manifest_id, images::get_image(&office.store, record.manifest_id).await?);
+            if images::check_snapshot(&office.store, &mut descriptor).await? {
                 // The table gets an image of its own, which must not pass for the snapshot's in a recovery.
-                image.snapshot = None;
-                image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
-                images::put_image(&office.store, image_id, &image).await?;
+                descriptor.snapshot = None;
+                manifest_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
+                images::put_image(&office.store, manifest_id, &descriptor).await?;
             }
-            (image_id, image)
+            (manifest_id, descriptor)
         } else {
             // The copies are filed under the image's id, as if it were a table that has since been dropped.
-            let image_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
-            let image = images::import(&Store::open(&from)?, &office.store, &name, TableId(image_id)).await?;
-            images::put_image(&office.store, image_id, &image).await?;
-            (image_id, TableImage { replicas: office.options.default_replicas, ..image })
+            let manifest_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
+            let descriptor = images::import(&Store::open(&from)?, &office.store, &name, TableId(manifest_id)).await?;
+            images::put_image(&office.store, manifest_id, &descriptor).await?;
+            (manifest_id, SnapshotManifest { replicas: office.options.default_replicas, ..descriptor })
         };
-        image.replicas = replicas.unwrap_or(image.replicas);
-        let make = |catalog: &mut Catalog| images::restored_table(catalog, &new_table, image_id, &image);
-        tables::add(&office, request_id, &new_table, image.replicas, make).await?;
+        descriptor.replicas = replicas.unwrap_or(descriptor.replicas);
+        let make = |catalog: &mut Catalog| images::restored_table(catalog, &new_table, manifest_id, &descriptor);
+        tables::add(&office, request_id, &new_table, descriptor.replicas, make).await?;
     }
     drop(references);
     tables::until_founded(&office, &new_table).await.map(|_| v1::RestoreSnapshotResponse {})
@@ -107,8 +109,8 @@ pub(super) async fn restore(
 
 pub(super) async fn export(office: Arc<Office>, request: v1::ExportSnapshotRequest) -> Result<v1::Snapshot> {
     let record = find(&office.catalog(), &request.name)?;
-    let image = images::get_image(&office.store, record.image_id).await?;
-    images::export(&office.store, &Store::open(&request.to)?, &request.name, &image).await?;
+    let descriptor = images::get_image(&office.store, record.manifest_id).await?;
+    images::export(&office.store, &Store::open(&request.to)?, &request.name, &descriptor).await?;
     Ok(record.snapshot.unwrap_or_default())
 }
 

@@ -66,8 +66,8 @@ pub(crate) fn examine(
             }),
         );
         problems.extend((up.is_empty() && down.is_empty()).then(|| "no region server has joined".to_owned()));
-        for (address, vitals) in office.pulse.lock().vitals(situation) {
-            if vitals.memtable_bytes as f64 > NEARLY_FULL * vitals.memtable_budget as f64 {
+        for (address, stats) in office.pulse.lock().stats(situation) {
+            if stats.memtable_bytes as f64 > NEARLY_FULL * stats.memtable_budget as f64 {
                 problems.push(format!("region server {address} holds writes back, since its memtables are full"));
             }
         }
@@ -168,7 +168,7 @@ pub(crate) fn working_replicas(Situation { map, now, .. }: Situation, region: &R
 fn table_problems(situation: Situation, table: &TableRecord, now_ms: u64) -> Vec<String> {
     let Situation { map, now, .. } = situation;
     let (id, replicas) = (catalog::table_id(table), table.replicas as usize);
-    if table.founders.iter().any(|founder| founder.members.is_empty()) {
+    if table.initial_regions.iter().any(|founder| founder.members.is_empty()) {
         return vec![format!("it is waiting for {replicas} region servers")];
     }
     let regions: Vec<_> = map.overlapping(id, &KeyRange::all()).collect();

@@ -4,7 +4,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use terrace_common::{Error, ErrorKind, Family, FamilyId, Result, Schema, TableId, check_table_name, limits, text};
 use terrace_proto::access::{Caller, Right};
-use terrace_proto::cluster::{Catalog, Founder, TableRecord};
+use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
 use terrace_proto::v1;
 
 use crate::catalog;
@@ -33,10 +33,17 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateTableRequest)
     let make = |catalog: &mut Catalog| {
         schema.id = TableId(catalog::allocate(catalog));
         let starts = [Bytes::new()].into_iter().chain(splits);
-        let founders =
-            starts.map(|start| Founder { region_id: catalog::allocate(catalog), start, members: Vec::new() }).collect();
+        let initial_regions = starts
+            .map(|start| InitialRegion { region_id: catalog::allocate(catalog), start, members: Vec::new() })
+            .collect();
         let next_family_id = schema.families.len() as u32 + 1;
-        Ok(TableRecord { schema: Some((&schema).into()), replicas, next_family_id, founders, ..TableRecord::default() })
+        Ok(TableRecord {
+            schema: Some((&schema).into()),
+            replicas,
+            next_family_id,
+            initial_regions,
+            ..TableRecord::default()
+        })
     };
     add(&office, request_id, &name, replicas, make).await?;
     until_founded(&office, &name).await
@@ -77,7 +84,7 @@ pub(super) fn check_new(catalog: &Catalog, request_id: u64, name: &str, replicas
 
 pub(super) async fn until_founded(office: &Office, name: &str) -> Result<v1::Table> {
     let founded =
-        |situation: Situation| situation.catalog.tables.get(name).is_none_or(|table| table.founders.is_empty());
+        |situation: Situation| situation.catalog.tables.get(name).is_none_or(|table| table.initial_regions.is_empty());
     office.until_done("starting the table's regions", founded).await?;
     catalog::table(&office.catalog(), name).map(public)
 }
@@ -89,7 +96,7 @@ pub(super) async fn alter(office: Arc<Office>, request: v1::AlterTableRequest) -
             office.check_schema_is_current(catalog::table(catalog, name)?)?;
             let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
             // A region's first replicas must all start from one schema, however late some are seeded.
-            if !table.founders.is_empty() {
+            if !table.initial_regions.is_empty() {
                 return Err(Error::unavailable("the table is still being created"));
             }
             catalog.tables.insert(name.clone(), table);

@@ -23,7 +23,7 @@ use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, Result, Schema};
 use terrace_engine::{Delta, Edit, Region, View};
 use terrace_proto::cluster::region_command::{Action, Part, Writes};
-use terrace_proto::cluster::{Freeze, Note, RegionCommand, RegionImage, RegionState};
+use terrace_proto::cluster::{FollowerFeedback, Freeze, RegionCommand, RegionDescriptor, RegionState};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 use terrace_store::Manifest;
 
@@ -81,15 +81,15 @@ struct Parsed {
 
 impl Parsed {
     fn new(stored: RegionState) -> Result<Self> {
-        let image = stored.image.unwrap_or_default();
-        let RegionImage { epoch, next_region_id, clock_ms, reset_from_ms, manifest_index, .. } = image;
+        let descriptor = stored.descriptor.unwrap_or_default();
+        let RegionDescriptor { epoch, next_region_id, clock_ms, reset_from_ms, manifest_index, .. } = descriptor;
         let head = Head { epoch: Epoch(epoch), next: RegionId(next_region_id), frozen: stored.frozen, reset_from_ms };
         let (sessions, seals, newborn) = (Sessions::load(stored.sessions)?, VecDeque::new(), Vec::new());
         Ok(Self {
-            id: RegionId(image.region_id),
-            range: terrace_proto::key_range(&image.range),
-            schema: Arc::new(image.schema.unwrap_or_default().try_into()?),
-            manifest: Manifest::parse(&image.manifest)?,
+            id: RegionId(descriptor.region_id),
+            range: terrace_proto::key_range(&descriptor.range),
+            schema: Arc::new(descriptor.schema.unwrap_or_default().try_into()?),
+            manifest: Manifest::parse(&descriptor.manifest)?,
             state: State { head, clock_ms, flushed_ms: clock_ms, manifest_index, sessions, seals, newborn },
         })
     }
@@ -134,9 +134,9 @@ impl Machine {
     }
 
     /// The region as of its last flush.
-    pub fn image(&self) -> RegionImage {
+    pub fn descriptor(&self) -> RegionDescriptor {
         let state = self.state.lock();
-        RegionImage { clock_ms: state.flushed_ms, ..self.image_of(&state) }
+        RegionDescriptor { clock_ms: state.flushed_ms, ..self.image_of(&state) }
     }
 
     /// All of a region that has no unflushed writes.
@@ -149,9 +149,9 @@ impl Machine {
         self.state.lock().sessions.recall(id)
     }
 
-    fn image_of(&self, state: &State) -> RegionImage {
+    fn image_of(&self, state: &State) -> RegionDescriptor {
         let view = self.region.view();
-        RegionImage {
+        RegionDescriptor {
             region_id: self.id.0,
             epoch: state.head.epoch.0,
             range: Some(view.range().clone().into()),
@@ -165,7 +165,11 @@ impl Machine {
     }
 
     fn state_of(&self, state: &State) -> RegionState {
-        RegionState { image: Some(self.image_of(state)), sessions: state.sessions.save(), frozen: state.head.frozen }
+        RegionState {
+            descriptor: Some(self.image_of(state)),
+            sessions: state.sessions.save(),
+            frozen: state.head.frozen,
+        }
     }
 
     /// A snapshot of a region that has no unflushed writes.
@@ -278,9 +282,10 @@ impl Machine {
         let Some((position, mut sealed)) = state.seals.pop_front_if(|_| edit.flushed_mark().is_some()) else {
             return Ok(Ok(None));
         };
-        let image = sealed.image.get_or_insert_default();
-        (image.manifest, image.manifest_index) = (self.region.view().manifest().encode_to_vec().into(), index);
-        state.flushed_ms = image.clock_ms;
+        let descriptor = sealed.descriptor.get_or_insert_default();
+        (descriptor.manifest, descriptor.manifest_index) =
+            (self.region.view().manifest().encode_to_vec().into(), index);
+        state.flushed_ms = descriptor.clock_ms;
         Ok(Ok(Some(Snapshot { position, data: terrace_proto::store(&sealed) })))
     }
 }
@@ -320,7 +325,7 @@ impl StateMachine for Machine {
     }
 
     fn note(&self, from: terrace_common::NodeId, note: Bytes) -> bool {
-        let Ok(note) = Note::decode(note) else { return false };
+        let Ok(note) = FollowerFeedback::decode(note) else { return false };
         if note.leaving {
             let replica = self.host.upgrade().and_then(|host| host.replica(self.id));
             return replica.is_some_and(|replica| replica.lets_leave(from));

@@ -6,7 +6,7 @@ use bytes::Bytes;
 use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, ReplicaId, Result, Schema, text};
 use terrace_proto::cluster::region_command::{Action, Split};
-use terrace_proto::cluster::{RegionImage, RegionState};
+use terrace_proto::cluster::{RegionDescriptor, RegionState};
 use terrace_raft::{Member, Position, Snapshot, crash_point};
 use terrace_store::Manifest;
 
@@ -99,7 +99,7 @@ impl Machine {
         files.cut(&key, &split.shares_below);
         let mut manifest = files.clone();
         manifest.clip(std::slice::from_ref(&upper));
-        let image = RegionImage {
+        let descriptor = RegionDescriptor {
             region_id: split.new_region_id,
             epoch: state.head.epoch.0 + 1,
             range: Some(upper.into()),
@@ -115,7 +115,7 @@ impl Machine {
             .position(|member| member.replica_id == position.replica().0)
             .map(|at| ReplicaId(at as u64 + 1));
         let members = (1..).zip(voters).map(|(replica_id, member)| Member { replica_id, ..member }).collect();
-        let state = RegionState { image: Some(image), sessions: state.sessions.save(), frozen: None };
+        let state = RegionState { descriptor: Some(descriptor), sessions: state.sessions.save(), frozen: None };
         Ok(Child { id: RegionId(split.new_region_id), key, files, me, members, state })
     }
 

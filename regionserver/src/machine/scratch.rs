@@ -3,7 +3,7 @@
 use bytes::Bytes;
 use terrace_common::Result;
 use terrace_proto::cluster::region_command::Action;
-use terrace_proto::cluster::{RegionCommand, RegionImage};
+use terrace_proto::cluster::{RegionCommand, RegionDescriptor};
 use terrace_raft::{Position, StateMachine};
 
 use super::Machine;
@@ -11,13 +11,13 @@ use super::Machine;
 impl Machine {
     /// Applies a command of a [`terrace_raft::StoredReplica`]. A split creates no replica, since the position names no
     /// member, and its child's image is returned instead.
-    pub async fn apply_outside_raft(&self, position: &Position, command: Bytes) -> Result<Option<RegionImage>> {
+    pub async fn apply_outside_raft(&self, position: &Position, command: Bytes) -> Result<Option<RegionDescriptor>> {
         let child = match terrace_proto::load::<RegionCommand>("a command in the log", command.clone())?.action {
             Some(Action::Split(split)) => self.prepare_split(&self.state.lock(), position, &split).ok(),
             _ => None,
         };
         let is_accepted = self.apply(position, command).await?.reply.is_ok();
-        Ok(child.filter(|_| is_accepted).and_then(|child| child.state.image))
+        Ok(child.filter(|_| is_accepted).and_then(|child| child.state.descriptor))
     }
 
     /// Puts every write into files in the store. The machine can take no command afterwards.

@@ -5,7 +5,7 @@ use parking_lot::Mutex;
 use terrace_common::NodeId;
 use terrace_engine::Goal;
 use terrace_env::time::Instant;
-use terrace_proto::cluster::Note;
+use terrace_proto::cluster::FollowerFeedback;
 use tokio::sync::Notify;
 
 /// How long a follower's word that it is short of memory or disk space holds.
@@ -60,7 +60,7 @@ impl Signals {
     }
 
     /// Takes a note from any replica, this one too.
-    pub fn hear(&self, from: NodeId, note: Note) {
+    pub fn hear(&self, from: NodeId, note: FollowerFeedback) {
         if note.wants_seal {
             self.want_seal();
         }

@@ -149,15 +149,15 @@ impl Replica {
     }
 
     /// Makes sure that the store has a checkpoint of the region as it is, and returns the image in it.
-    pub async fn checkpoint(&self) -> Result<terrace_proto::cluster::RegionImage> {
+    pub async fn checkpoint(&self) -> Result<terrace_proto::cluster::RegionDescriptor> {
         let mut written = self.checkpointed.lock().await;
-        let image = self.machine.image();
-        if *written != image.manifest_index {
-            let name = terrace_proto::Checkpoint::of(&image).to_string();
+        let descriptor = self.machine.descriptor();
+        if *written != descriptor.manifest_index {
+            let name = terrace_proto::Checkpoint::of(&descriptor).to_string();
             // An earlier leader's checkpoint of this index has the same files, and is kept.
-            self.host.engine.store().create_document(&name, &terrace_proto::store(&image)).await?;
-            *written = image.manifest_index;
+            self.host.engine.store().create_document(&name, &terrace_proto::store(&descriptor)).await?;
+            *written = descriptor.manifest_index;
         }
-        Ok(image)
+        Ok(descriptor)
     }
 }

@@ -15,7 +15,7 @@ use prost::Message;
 use terrace_common::{NodeId, Result};
 use terrace_env::time::Instant;
 use terrace_env::time::{sleep, timeout};
-use terrace_proto::cluster::Note;
+use terrace_proto::cluster::FollowerFeedback;
 
 use super::Replica;
 
@@ -156,5 +156,5 @@ impl Replica {
 }
 
 fn leaving_note() -> bytes::Bytes {
-    Note { leaving: true, ..Note::default() }.encode_to_vec().into()
+    FollowerFeedback { leaving: true, ..FollowerFeedback::default() }.encode_to_vec().into()
 }

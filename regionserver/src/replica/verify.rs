@@ -16,11 +16,11 @@ impl Replica {
         if matches!(task, Task::Describe | Task::CheckStore) {
             self.group.stale_barrier(Duration::ZERO).await?;
         }
-        let (image, files) = (self.machine.image(), self.view().stored_files());
-        if image.epoch != self.machine.outline().0.epoch.0 {
+        let (descriptor, files) = (self.machine.descriptor(), self.view().stored_files());
+        if descriptor.epoch != self.machine.outline().0.epoch.0 {
             return Err(Error::unavailable(format!("region {} has changed meanwhile", self.id())));
         }
-        reply.state = Some(RegionState { image: Some(image), ..RegionState::default() });
+        reply.state = Some(RegionState { descriptor: Some(descriptor), ..RegionState::default() });
         if matches!(task, Task::CheckStore | Task::Restore) {
             // A store that is not mounted has lost nothing, and must not be written beneath.
             self.host.engine.store().check(self.host.cluster).await?;

@@ -7,7 +7,7 @@ use futures::{StreamExt, stream};
 use terrace_common::{Error, KeyRange, NodeId, RegionId, Result, TableId};
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::step::{Action, Inspect};
-use terrace_proto::cluster::{RegionImage, StepReply, Survivor, TableRecord};
+use terrace_proto::cluster::{RegionDescriptor, StepReply, Survivor, TableRecord};
 use terrace_proto::{Checkpoint, key_range};
 
 use super::choice::{Candidate, Evidence, Extent, Source};
@@ -110,11 +110,12 @@ impl Inquiry {
         self.notes.extend(reply.problems.iter().map(|problem| format!("on {server}, {problem}")));
         self.evidence.stored.extend(reply.neighbours.iter().map(Extent::of));
         for Survivor { log, state, last, problems, .. } in reply.survivors {
-            let (image, last) = (state.and_then(|state| state.image).unwrap_or_default(), last.unwrap_or_default());
-            if Checkpoint::of(&image).table == self.table_id() {
+            let (descriptor, last) =
+                (state.and_then(|state| state.descriptor).unwrap_or_default(), last.unwrap_or_default());
+            if Checkpoint::of(&descriptor).table == self.table_id() {
                 self.has_running_survivor |= log.is_empty();
-                self.highest_index = self.highest_index.max(last.index).max(last.term).max(image.manifest_index);
-                self.consider(Source::Survivor { node, log, last, problems }, image);
+                self.highest_index = self.highest_index.max(last.index).max(last.term).max(descriptor.manifest_index);
+                self.consider(Source::Survivor { node, log, last, problems }, descriptor);
             }
         }
     }
@@ -126,23 +127,26 @@ impl Inquiry {
         self.highest_index = own.map(|name| name.index).fold(self.highest_index, u64::max);
         let TableCheckpoints { intact, damaged } = TableCheckpoints::read(&office.store, table, &listed).await?;
         self.notes.extend(damaged.iter().map(|name| format!("the checkpoint {name} is damaged, and was skipped")));
-        for image in intact {
-            self.evidence.stored.push(Extent::of(&image));
-            self.consider(Source::Checkpoint(Checkpoint::of(&image).to_string()), image);
+        for descriptor in intact {
+            self.evidence.stored.push(Extent::of(&descriptor));
+            self.consider(Source::Checkpoint(Checkpoint::of(&descriptor).to_string()), descriptor);
         }
         Ok(())
     }
 
     /// Adds the last resort: what a table that is still starting was given, or else an empty region.
     async fn read_founding(&mut self, office: &Office) -> Result<()> {
-        let sources = match self.table.image_id {
+        let sources = match self.table.manifest_id {
             0 => Vec::new(),
-            image => images::get_image(&office.store, image).await?.regions,
+            descriptor => images::get_image(&office.store, descriptor).await?.regions,
         };
-        for at in 0..self.table.founders.len() {
+        for at in 0..self.table.initial_regions.len() {
             self.consider(Source::Founding, first_image(&self.table, at, sources.get(at)));
         }
-        self.consider(Source::Founding, RegionImage { schema: self.table.schema.clone(), ..RegionImage::default() });
+        self.consider(
+            Source::Founding,
+            RegionDescriptor { schema: self.table.schema.clone(), ..RegionDescriptor::default() },
+        );
         Ok(())
     }
 
@@ -169,9 +173,9 @@ impl Inquiry {
         }));
     }
 
-    fn consider(&mut self, source: Source, image: RegionImage) {
-        if key_range(&image.range).contains(&self.evidence.start) {
-            self.evidence.candidates.push(Candidate { source, image });
+    fn consider(&mut self, source: Source, descriptor: RegionDescriptor) {
+        if key_range(&descriptor.range).contains(&self.evidence.start) {
+            self.evidence.candidates.push(Candidate { source, descriptor });
         }
     }
 }
@@ -181,7 +185,8 @@ fn locate(situation: Situation, id: RegionId) -> Result<(TableRecord, Bytes)> {
     let Situation { map, catalog, .. } = situation;
     let unknown = || Error::not_found(format!("there is no region {id}: 'terrace status' names those that are lost"));
     let Some(region) = map.region(id) else {
-        let placed = catalog.tables.values().filter(|table| table.founders.iter().all(|it| !it.members.is_empty()));
+        let placed =
+            catalog.tables.values().filter(|table| table.initial_regions.iter().all(|it| !it.members.is_empty()));
         let mut found = placed.filter_map(|table| {
             let (_, start) = holes(situation, catalog::table_id(table)).into_iter().find(|(hole, _)| *hole == id)?;
             Some((table.clone(), start))

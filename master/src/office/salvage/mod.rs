@@ -18,7 +18,7 @@ use prost::Message;
 use terrace_common::{Error, KeyRange, NodeId, RegionId, Result};
 use terrace_proto::SALVAGE_INDEX_STEP;
 use terrace_proto::cluster::step::{Action, Extract, Reseed};
-use terrace_proto::cluster::{RegionImage, RegionState};
+use terrace_proto::cluster::{RegionDescriptor, RegionState};
 use terrace_proto::v1::salvage_region_response::Source as SourceKind;
 use terrace_proto::v1::{SalvageRegionRequest, SalvageRegionResponse};
 use terrace_proto::{Checkpoint, FIRST_REPLICAS, key_range};
@@ -50,7 +50,7 @@ struct Material {
     source: Source,
     state: RegionState,
     /// The regions that a survivor's log splits off.
-    children: Vec<RegionImage>,
+    children: Vec<RegionDescriptor>,
 }
 
 impl Office {
@@ -98,8 +98,9 @@ impl Office {
     async fn prepare_salvage(&self, inquiry: &mut Inquiry, flush: bool) -> Result<(Material, SalvageRegionResponse)> {
         let id = inquiry.evidence.id;
         let no_source = || Error::corrupt(format!("nothing that is left of region {id} holds its first key"));
-        let Candidate { source, image } = self.choose_source(inquiry).await?.ok_or_else(no_source)?;
-        let (mut state, mut children) = (RegionState { image: Some(image), ..RegionState::default() }, Vec::new());
+        let Candidate { source, descriptor } = self.choose_source(inquiry).await?.ok_or_else(no_source)?;
+        let (mut state, mut children) =
+            (RegionState { descriptor: Some(descriptor), ..RegionState::default() }, Vec::new());
         let mut outcome = SalvageRegionResponse {
             region_id: id.0,
             table: catalog::schema(&inquiry.table).name,
@@ -126,32 +127,32 @@ impl Office {
             Source::Founding => outcome.set_source(SourceKind::Founding),
         }
 
-        let image = state.image.get_or_insert_default();
-        let (range, next) = inquiry.evidence.bounds(image);
-        let mut manifest = Manifest::parse(&image.manifest)?;
+        let descriptor = state.descriptor.get_or_insert_default();
+        let (range, next) = inquiry.evidence.bounds(descriptor);
+        let mut manifest = Manifest::parse(&descriptor.manifest)?;
         manifest.clip(std::slice::from_ref(&range));
-        image.manifest = manifest.encode_to_vec().into();
-        self.account_for_missing_files(&source, image, &mut outcome).await?;
+        descriptor.manifest = manifest.encode_to_vec().into();
+        self.account_for_missing_files(&source, descriptor, &mut outcome).await?;
         if next.0 != 0 && self.look(|situation| situation.map.region(next).is_none()) {
             outcome.notes.push(format!("no server reports region {next}, which follows it: salvage that one too"));
         }
-        (outcome.range, outcome.complete_until_ms) = (Some(range.into()), image.clock_ms);
-        image.region_id = id.0;
-        image.epoch = inquiry.evidence.highest_epoch().max(image.epoch).saturating_add(EPOCH_MARGIN);
-        image.range.clone_from(&outcome.range);
-        image.next_region_id = next.0;
-        image.manifest_index = (inquiry.highest_index / SALVAGE_INDEX_STEP + 1).saturating_mul(SALVAGE_INDEX_STEP);
+        (outcome.range, outcome.complete_until_ms) = (Some(range.into()), descriptor.clock_ms);
+        descriptor.region_id = id.0;
+        descriptor.epoch = inquiry.evidence.highest_epoch().max(descriptor.epoch).saturating_add(EPOCH_MARGIN);
+        descriptor.range.clone_from(&outcome.range);
+        descriptor.next_region_id = next.0;
+        descriptor.manifest_index = (inquiry.highest_index / SALVAGE_INDEX_STEP + 1).saturating_mul(SALVAGE_INDEX_STEP);
         Ok((Material { source, state, children }, outcome))
     }
 
     async fn choose_source(&self, inquiry: &mut Inquiry) -> Result<Option<Candidate>> {
         let best = inquiry.evidence.best().cloned();
         let checkpoint = best.as_ref().filter(|best| matches!(best.source, Source::Checkpoint(_)));
-        let Some(fuller) = checkpoint.and_then(|it| inquiry.evidence.fuller_survivor(&it.image)).cloned() else {
+        let Some(fuller) = checkpoint.and_then(|it| inquiry.evidence.fuller_survivor(&it.descriptor)).cloned() else {
             return Ok(best);
         };
         let mut checker = FileChecker::new(self.store.clone(), FileCheck::Quick);
-        let damage = checker.find_damage("", std::slice::from_ref(&fuller.image)).await?;
+        let damage = checker.find_damage("", std::slice::from_ref(&fuller.descriptor)).await?;
         if damage.is_empty() {
             return Ok(Some(fuller));
         }
@@ -169,11 +170,11 @@ impl Office {
     async fn account_for_missing_files(
         &self,
         source: &Source,
-        image: &mut RegionImage,
+        descriptor: &mut RegionDescriptor,
         outcome: &mut SalvageRegionResponse,
     ) -> Result<()> {
         let (mut checker, images) =
-            (FileChecker::new(self.store.clone(), FileCheck::Quick), std::slice::from_mut(image));
+            (FileChecker::new(self.store.clone(), FileCheck::Quick), std::slice::from_mut(descriptor));
         if matches!(source, Source::Survivor { log, .. } if log.is_empty()) {
             let damage = checker.find_damage(&outcome.table, images).await?;
             outcome.notes.extend(damage.iter().map(|it| format!("{it}: run 'terrace verify' afterwards")));
@@ -188,17 +189,17 @@ impl Office {
 
     async fn rebuild(&self, inquiry: &Inquiry, material: Material, request_id: u64) -> Result<()> {
         let (id, Material { source, state, children }) = (inquiry.evidence.id, material);
-        let image = state.image.clone().unwrap_or_default();
+        let descriptor = state.descriptor.clone().unwrap_or_default();
         let host = self.look(|situation| choose_host(situation, inquiry, &source))?;
         self.edit(request_id, |_| Ok(())).await?;
         for child in
-            children.iter().filter(|child| self.look(|situation| is_unrecorded(situation, inquiry, &image, child)))
+            children.iter().filter(|child| self.look(|situation| is_unrecorded(situation, inquiry, &descriptor, child)))
         {
             self.put_checkpoint(child).await?;
         }
         // Servers may have returned while the source was being flushed.
         self.look(|situation| inquiry.check_lost(situation))?;
-        self.put_checkpoint(&image).await?;
+        self.put_checkpoint(&descriptor).await?;
 
         let old = self.look(|Situation { map, now, .. }| {
             let replicas = map.region(id).into_iter().flat_map(|region| &region.replicas);
@@ -207,18 +208,18 @@ impl Office {
         for replica in old {
             self.act(id, None, plan::Action::Remove(replica.node, replica.id)).await?;
         }
-        let reseed = Reseed { replica_id: FIRST_REPLICAS + image.manifest_index - 1, state: Some(state) };
+        let reseed = Reseed { replica_id: FIRST_REPLICAS + descriptor.manifest_index - 1, state: Some(state) };
         self.send(host, id, Given::default(), Action::Reseed(reseed)).await?;
         let is_led = |Situation { map, now, .. }: Situation| {
-            map.leader(map.region(id).filter(|region| region.members_index >= image.manifest_index)?, now)
+            map.leader(map.region(id).filter(|region| region.members_index >= descriptor.manifest_index)?, now)
         };
         let unled = || Error::unavailable(format!("the new replica of region {id} has not become its leader"));
         self.until(ELECTION_TIMEOUT, is_led).await.map(drop).ok_or_else(unled)
     }
 
-    async fn put_checkpoint(&self, image: &RegionImage) -> Result<()> {
-        let name = Checkpoint::of(image).to_string();
-        let other = self.store.create_document(&name, &terrace_proto::store(image)).await?;
+    async fn put_checkpoint(&self, descriptor: &RegionDescriptor) -> Result<()> {
+        let name = Checkpoint::of(descriptor).to_string();
+        let other = self.store.create_document(&name, &terrace_proto::store(descriptor)).await?;
         other.map_or(Ok(()), |_| Err(Error::unavailable(format!("another {name} has just been written"))))
     }
 
@@ -236,13 +237,13 @@ impl Office {
             region: id,
             index: region.members_index / SALVAGE_INDEX_STEP * SALVAGE_INDEX_STEP,
         };
-        let first = images::get::<RegionImage>(&self.store, &first.to_string()).await.ok().flatten();
+        let first = images::get::<RegionDescriptor>(&self.store, &first.to_string()).await.ok().flatten();
         Some(SalvageRegionResponse {
             region_id: id.0,
             table: catalog::schema(catalog::table_by_id(&self.catalog(), region.table)?).name,
             range: Some(region.range.into()),
             source: SourceKind::EarlierAttempt.into(),
-            complete_until_ms: first.map_or(0, |image| image.clock_ms),
+            complete_until_ms: first.map_or(0, |descriptor| descriptor.clock_ms),
             ..SalvageRegionResponse::default()
         })
     }
@@ -263,7 +264,12 @@ fn choose_host(situation: Situation, inquiry: &Inquiry, source: &Source) -> Resu
 }
 
 /// Whether a child of a split in the survivor's log lies outside the salvaged region, and has left no other trace.
-fn is_unrecorded(situation: Situation, inquiry: &Inquiry, salvaged: &RegionImage, child: &RegionImage) -> bool {
+fn is_unrecorded(
+    situation: Situation,
+    inquiry: &Inquiry,
+    salvaged: &RegionDescriptor,
+    child: &RegionDescriptor,
+) -> bool {
     let start = key_range(&child.range).start;
     !key_range(&salvaged.range).contains(&start)
         && situation.map.holder(inquiry.table_id(), &start).is_none_or(|holder| holder.id == inquiry.evidence.id)
