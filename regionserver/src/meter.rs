@@ -123,6 +123,7 @@ impl Meter {
             memtable_budget: budgets.memtables,
             local_bytes: stats.local_bytes + stats.bucket_bytes,
             local_budget: budgets.fast,
+            ..ServerStats::default()
         }
     }
 
