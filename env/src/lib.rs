@@ -19,6 +19,7 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate wraps the banned calls")]
 
 pub mod clock;
+mod crash_point;
 #[cfg(feature = "disk")]
 pub mod disk;
 mod environment;
@@ -34,6 +35,8 @@ mod socket;
 pub mod task;
 pub mod thread;
 pub mod time;
+
+pub use crash_point::crash_point;
 
 /// Wraps the disk of a server's data directory, so that a test can inject faults into a debug build.
 #[cfg(feature = "disk")]

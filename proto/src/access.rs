@@ -1,7 +1,7 @@
 //! Who is calling, and what they may do.
 //!
-//! A server's gate turns what a call shows into a [`Credential`], and the secret goes no further. A service looks
-//! the credential up among the tokens that it knows, which gives a [`Caller`].
+//! A server's auth layer turns a call's certificate or token into a [`Credential`], which holds no secret. A service
+//! looks the credential up among the tokens that it knows, which gives a [`Caller`].
 
 use std::sync::Arc;
 
@@ -36,21 +36,22 @@ pub fn unknown_token() -> Error {
     denied("the token is not known: it has been revoked, or is another cluster's")
 }
 
-/// What a call has shown.
+/// The proof of identity that came with a call.
 #[derive(Clone, Copy)]
 pub enum Credential {
-    /// A node's certificate, or nothing where the server asks for nothing.
+    /// The call came with a node's certificate, or the server has authentication off.
     Trusted,
     Token(Sha256),
 }
 
 impl Credential {
-    /// What the gate found. A call that has passed no gate is refused.
+    /// The credential that the auth layer attached to `request`. A call that has bypassed that layer is refused.
     pub fn of<T>(request: &tonic::Request<T>) -> Result<Self> {
         request.extensions().get().copied().ok_or_else(|| denied("the call has no credentials"))
     }
 }
 
+/// An authenticated caller, with its rights.
 #[derive(Clone)]
 pub enum Caller {
     Trusted,
@@ -121,7 +122,7 @@ mod tests {
     }
 
     #[test]
-    fn a_call_that_has_passed_no_gate_is_refused() {
+    fn a_call_that_has_bypassed_the_auth_layer_is_refused() {
         assert!(Credential::of(&tonic::Request::new(())).is_err());
     }
 }

@@ -1,7 +1,7 @@
-//! Protocol Buffers for gRPC, with a limit on what a client's message may unfold into.
+//! Protocol Buffers for gRPC, with a limit on the memory that decoding a client's message may take.
 //!
-//! An empty step of a mutation is two bytes on the wire and over a hundred in memory. So a long message of calls has
-//! its fields counted before it is decoded.
+//! An empty operation of a mutation is two bytes on the wire and over a hundred in memory. So the repeated fields of a
+//! long `Calls` message are counted before it is decoded.
 
 use std::any::TypeId;
 
@@ -15,8 +15,8 @@ use tonic_prost::{ProstCodec, ProstDecoder, ProstEncoder};
 
 use crate::v1;
 
-/// As many steps as the largest mutation can have, and some.
-const MOST_ITEMS: usize = limits::MUTATION_BYTES / Cell::OVERHEAD_BYTES + 10_000;
+/// As many operations as the largest mutation can have, with a margin for the calls around it.
+const MAX_ITEMS: usize = limits::MUTATION_BYTES / Cell::OVERHEAD_BYTES + 10_000;
 
 /// The fields of a message that are repeated, or that lead to one which is.
 enum Shape {
@@ -35,14 +35,14 @@ const SCAN: Shape = Shape::Message(&[(3, SELECT), (4, Shape::Message(&[(4, Shape
 const CALLS: Shape = Shape::Message(&[(1, Shape::Message(&[(5, GET), (6, WRITE), (7, SCAN)]))]);
 
 impl Shape {
-    /// Stops at what is malformed, as decoding will.
+    /// Adds the repeated items in `bytes` to `items`. Counting stops at a malformed field, as decoding will.
     fn count(&self, mut bytes: &[u8], items: &mut usize) -> Option<()> {
         let Self::Message(fields) = self else {
             // A number takes at least one byte, and a message two.
             *items += if matches!(self, Self::Numbers) { bytes.len() } else { bytes.len() / 2 };
             return Some(());
         };
-        while !fields.is_empty() && !bytes.is_empty() && *items <= MOST_ITEMS {
+        while !fields.is_empty() && !bytes.is_empty() && *items <= MAX_ITEMS {
             let (number, wire_type) = decode_key(&mut bytes).ok()?;
             let shape = fields.iter().find(|(known, _)| *known == number).map(|(_, shape)| shape);
             *items += usize::from(shape.is_some());
@@ -60,12 +60,12 @@ impl Shape {
 
 fn check_calls(bytes: &[u8]) -> Result<(), Error> {
     let mut items = 0;
-    if bytes.len() > MOST_ITEMS {
+    if bytes.len() > MAX_ITEMS {
         CALLS.count(bytes, &mut items);
     }
     match items {
-        ..=MOST_ITEMS => Ok(()),
-        _ => Err(Error::invalid(format!("the message is past the limit of {MOST_ITEMS} calls, rows and columns"))),
+        ..=MAX_ITEMS => Ok(()),
+        _ => Err(Error::invalid(format!("the message is past the limit of {MAX_ITEMS} calls, rows and columns"))),
     }
 }
 
@@ -81,26 +81,26 @@ impl<T: Message + Send + 'static, U: Message + Default + Send + 'static> tonic::
     type Encode = T;
     type Decode = U;
     type Encoder = ProstEncoder<T>;
-    type Decoder = Counting<U>;
+    type Decoder = CountingDecoder<U>;
 
     fn encoder(&mut self) -> Self::Encoder {
         self.0.encoder()
     }
 
     fn decoder(&mut self) -> Self::Decoder {
-        Counting(self.0.decoder())
+        CountingDecoder(self.0.decoder())
     }
 }
 
-pub struct Counting<U>(ProstDecoder<U>);
+pub struct CountingDecoder<U>(ProstDecoder<U>);
 
-impl<U: Message + Default + 'static> Decoder for Counting<U> {
+impl<U: Message + Default + 'static> Decoder for CountingDecoder<U> {
     type Item = U;
     type Error = Status;
 
     fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
         if TypeId::of::<U>() == TypeId::of::<v1::Calls>() {
-            // The buffer is in one piece.
+            // tonic's buffer is contiguous, so its first chunk is the whole message.
             check_calls(message.chunk()).map_err(crate::status)?;
         }
         self.0.decode(message)

@@ -10,7 +10,10 @@ use terrace_env::time::timeout;
 use tonic::transport::{Certificate, Channel, ClientTlsConfig, Endpoint, Identity, Uri};
 use tower::service_fn;
 
-const HANDSHAKE_TIME: Duration = Duration::from_secs(5);
+/// The connect timeout and the ping interval of a control channel. A server that is silent for this long counts as down.
+const CONTROL_TIMEOUT: Duration = Duration::from_secs(2);
+/// Enough for a handshake with a server whose cores are all busy.
+const TLS_HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Makes connections in the clear, which is the default, or over TLS.
 #[derive(Clone, Default)]
@@ -19,11 +22,11 @@ pub struct Dialer(Option<ClientTlsConfig>);
 impl Dialer {
     /// Trusts the servers that `ca` has signed, and shows them `identity`: a certificate and its key. All is PEM.
     pub fn with_tls(ca: &[u8], identity: Option<(&[u8], &[u8])>) -> Result<Self> {
-        // rustls would take it for an empty list, and then blame every server.
+        // rustls would read any other text as an empty list of CAs, and then reject every server's certificate.
         if !String::from_utf8_lossy(ca).contains("-----BEGIN CERTIFICATE-----") {
             return Err(Error::invalid("the CA certificate is not a certificate in PEM"));
         }
-        let config = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca)).timeout(HANDSHAKE_TIME);
+        let config = ClientTlsConfig::new().ca_certificate(Certificate::from_pem(ca)).timeout(TLS_HANDSHAKE_TIMEOUT);
         let identity = identity.map(|(certificate, key)| Identity::from_pem(certificate, key));
         let dialer = Self(Some(identity.into_iter().fold(config, ClientTlsConfig::identity)));
         dialer.endpoint("localhost:1").map(|_| dialer.clone())
@@ -35,23 +38,22 @@ impl Dialer {
             .map_err(|_| Error::invalid(format!("{} is no address: write host:port", text::quote(address))))?;
         let Some(config) = &self.0 else { return Ok(endpoint) };
         endpoint.tls_config(config.clone()).map_err(|error| {
-            let cause = std::error::Error::source(&error).map_or_else(|| error.to_string(), ToString::to_string);
+            let cause = std::error::Error::source(&error).unwrap_or(&error);
             Error::invalid(format!("cannot set up TLS: {cause}"))
         })
     }
 
     /// A connection for control messages, made on first use and again after each failure.
     pub fn channel(&self, address: &str) -> Result<Channel> {
-        let patience = Duration::from_secs(2);
         Ok(self
             .endpoint(address)?
-            .http2_keep_alive_interval(patience)
-            .keep_alive_timeout(2 * patience)
-            .connect_with_connector_lazy(service_fn(move |uri| open_socket(uri, patience))))
+            .http2_keep_alive_interval(CONTROL_TIMEOUT)
+            .keep_alive_timeout(2 * CONTROL_TIMEOUT)
+            .connect_with_connector_lazy(service_fn(move |uri| open_socket(uri, CONTROL_TIMEOUT))))
     }
 }
 
-/// Not derived, since that would print the key.
+/// Not derived, since that would print the private key.
 impl fmt::Debug for Dialer {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Dialer").field("tls", &self.0.is_some()).finish()

@@ -1,4 +1,4 @@
-//! Versions of the messages that stay inside a cluster.
+//! Encoding, version checks and conversions for the messages that stay inside a cluster.
 
 use bytes::Bytes;
 use prost::Message;
@@ -11,8 +11,9 @@ use crate::{cluster, v1};
 const STORED_VERSION: u8 = 1;
 const CONTROL_VERSION: u32 = 1;
 
-/// A group's first members have replica ids up to this. A later one has this plus the log index of the
-/// membership that it was added to, so a replica missing from any later membership has left for good.
+/// A group's first members have replica ids up to this. A later member's id is this plus the log index of the
+/// membership that it was added to. Ids are thus never reused, and a replica that is missing from any later membership
+/// has left for good.
 pub const FIRST_REPLICAS: u64 = 1000;
 
 /// A salvaged region's log index and term start at a multiple of this. A group would need 35 years at 1,000 entries a
@@ -36,8 +37,7 @@ pub fn load<M: Message + Default>(what: &str, bytes: Bytes) -> Result<M> {
 
 /// The error that the server at `address` answered with, or else the failure to reach it.
 pub fn failure(address: &str, status: &Status) -> v1::Error {
-    // The outer layers of a transport error do not tell a closed port from a bad certificate.
-    let root = std::iter::successors(std::error::Error::source(status), |error| error.source()).last();
+    let root = std::error::Error::source(status).map(terrace_common::root_cause);
     let cause = root.map_or_else(|| status.message().to_owned(), ToString::to_string);
     let unreachable = || Error::unavailable(format!("cannot reach {address}: {cause}")).into();
     v1::Error::from_status(status).unwrap_or_else(unreachable)
@@ -58,7 +58,7 @@ impl cluster::Header {
         ClusterVersion::decode(header.map_or(0, |header| header.newest_cluster_version))
     }
 
-    /// Refuses another version, and another cluster if both sides have one. Returns the node.
+    /// Refuses a message of another version, or of another cluster if both sides have joined one. Returns its node id.
     pub fn check(header: Option<Self>, cluster: Option<ClusterId>) -> Result<NodeId> {
         let header = header.unwrap_or_default();
         Error::check_version("the message", header.version, CONTROL_VERSION)?;
@@ -166,7 +166,7 @@ impl std::fmt::Display for Checkpoint {
     }
 }
 
-/// A range that is absent is that of all keys.
+/// Converts a range from the wire, where an absent one means all keys.
 pub fn key_range(range: &Option<v1::KeyRange>) -> terrace_common::KeyRange {
     range.clone().unwrap_or_default().into()
 }

@@ -19,7 +19,7 @@ const TESTS: [(Option<Compare>, Test); 7] = [
     (Some(Compare::Greater), Test::Greater),
 ];
 
-/// Leaves `part` at 0.
+/// `part` is left at 0, for the client to number the mutations of a write.
 impl From<Mutation> for v1::Mutation {
     fn from(mutation: Mutation) -> Self {
         Self {

@@ -24,11 +24,13 @@ const PEER_LIFETIME_MS: u64 = 60_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) enum Confidence {
+    /// The node uses a time that it has no reason to doubt.
     Settled,
     /// The node has just started, and is waiting for a first reading from another.
     Unchecked,
-    /// It has given up waiting, and goes by its own clock alone.
+    /// The node has given up waiting, and goes by its own clock alone.
     Unconfirmed,
+    /// Equally many clocks show different times.
     Disputed,
 }
 
@@ -74,12 +76,13 @@ impl Agreement {
             .filter(|used| self.confidence == Confidence::Settled && !agree(*used, self.steady_offset))
     }
 
-    /// Returns whether the node had no current reading.
+    /// Records a peer's reading. Returns true if there was no recent reading of that peer.
     pub fn record(&mut self, node: NodeId, peer: PeerClock) -> bool {
         let previous = self.peers.insert(node, peer);
         previous.is_none_or(|previous| previous.heard_ms + READING_LIFETIME_MS <= peer.heard_ms)
     }
 
+    /// Applies the three rules to the system clock and the recorded readings.
     pub fn count(&mut self, system_offset: i64, uptime_ms: u64) {
         self.peers.retain(|_, peer| peer.heard_ms + PEER_LIFETIME_MS > uptime_ms);
         let current = self.current_peers(uptime_ms);
@@ -118,6 +121,7 @@ impl Agreement {
         self.peers.values().filter(|peer| peer.heard_ms + READING_LIFETIME_MS > uptime_ms).copied().collect()
     }
 
+    /// Rules 2 and 3: takes the time that most steady clocks show.
     fn choose(&mut self, peers: &[PeerClock]) {
         let mut clocks: Vec<_> = peers.iter().map(|peer| (peer.steady_offset, peer.is_vetted)).collect();
         clocks.push((self.steady_offset, self.is_vetted));
@@ -129,15 +133,16 @@ impl Agreement {
             let is_vetted = clocks[first..end].iter().any(|(_, is_vetted)| *is_vetted);
             (end - first, is_vetted || adopted.iter().any(|other| agree(*other, offset)))
         };
-        let most = clocks.iter().map(|(offset, _)| support(*offset)).max().unwrap_or_default();
-        let winners: Vec<_> = clocks.iter().map(|(offset, _)| *offset).filter(|it| support(*it) == most).collect();
+        let best_support = clocks.iter().map(|(offset, _)| support(*offset)).max().unwrap_or_default();
+        let winners: Vec<_> =
+            clocks.iter().map(|(offset, _)| *offset).filter(|it| support(*it) == best_support).collect();
         let middle = winners[winners.len() / 2];
         if !winners.iter().all(|winner| agree(*winner, middle)) {
             self.confidence = Confidence::Disputed;
             return;
         }
         let is_right = agree(self.steady_offset, middle);
-        self.is_vetted = is_right && (self.is_vetted || 2 * most.0 > clocks.len());
+        self.is_vetted = is_right && (self.is_vetted || 2 * best_support.0 > clocks.len());
         self.used_offset = if is_right { self.steady_offset } else { middle };
         self.confidence = Confidence::Settled;
     }

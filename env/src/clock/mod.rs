@@ -22,7 +22,7 @@ pub struct Reading {
     pub system_ms: u64,
     /// The system clock without its unconfirmed jumps.
     pub steady_ms: u64,
-    /// Whether the steady clock has agreed with most other nodes' since the process started.
+    /// Whether the steady clock has been *vetted*: it has agreed with most other nodes' since the process started.
     pub is_vetted: bool,
     /// The time that the node uses, if it has taken that from others.
     pub adopted_ms: Option<u64>,
@@ -63,13 +63,14 @@ impl Clock {
         (self.has(Confidence::Settled) || self.has(Confidence::Unconfirmed)).then(|| self.guess_ms())
     }
 
-    /// The same, but also `None` on a node that has peers and has yet to hear from any. This is the time for what cannot
-    /// be undone.
+    /// As [`Self::now_ms`], but also `None` on a node that has peers and has yet to hear from any. Work that cannot be
+    /// undone, such as a compaction that drops expired cells, uses this time.
     pub fn confirmed_ms(&self) -> Option<u64> {
         self.has(Confidence::Settled).then(|| self.guess_ms())
     }
 
-    /// The time for what no data depends on, such as when a snapshot was taken.
+    /// The node's best estimate of the time, even while that is disputed. No data may depend on it: it is for labels such
+    /// as when a snapshot was taken.
     pub fn guess_ms(&self) -> u64 {
         let (system_ms, counted_ms) = (wall_clock_ms(), self.counted_ms());
         if system_ms.abs_diff(counted_ms) <= MAX_SKEW_MS { system_ms } else { counted_ms }
@@ -128,7 +129,7 @@ impl Clock {
         });
     }
 
-    /// Takes in another node's reading, which was made just now. Returns whether that node had no current one.
+    /// Records a reading that another node has made just now. Returns true if there was no recent reading of that node.
     pub fn hear(&self, node: NodeId, reading: Reading) -> bool {
         let heard_ms = uptime_ms();
         let peer = PeerClock {
@@ -141,7 +142,8 @@ impl Clock {
         self.agreement.lock().record(node, peer)
     }
 
-    /// Counts the readings again, and follows the system clock's small steps. To be called about once a second.
+    /// Chooses the time again from the recorded readings, and follows the system clock's small steps. The server calls
+    /// this about once a second.
     pub fn update(&self) {
         self.change(|agreement| agreement.count(system_offset(), uptime_ms()));
     }

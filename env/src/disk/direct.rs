@@ -39,7 +39,7 @@ impl DirectRead {
     }
 }
 
-/// Zeroed, and at least `len` bytes long.
+/// An aligned buffer of zeros, at least `len` bytes long.
 pub(super) fn aligned_buffer(len: usize, alignment: usize) -> BytesMut {
     let len = len.next_multiple_of(alignment);
     let mut buffer = BytesMut::zeroed(len + alignment - 1);
@@ -48,7 +48,7 @@ pub(super) fn aligned_buffer(len: usize, alignment: usize) -> BytesMut {
     buffer
 }
 
-/// Many disks take reads of 512 bytes, which halves what is moved for a block that straddles pages.
+/// The alignment that direct reads of `file` need. Many disks take reads of 512 bytes, which halves what is moved for a block that straddles pages.
 #[cfg(target_os = "linux")]
 pub(super) fn read_alignment(file: &fs::File) -> usize {
     use rustix::fs::{AtFlags, StatxFlags, statx};

@@ -75,12 +75,12 @@ struct MappedFile {
 
 #[derive(Debug)]
 struct State {
-    /// Up to here the file has its space.
+    /// The file has disk space allocated up to this offset, so a mapped write below it cannot find the disk full.
     filled: usize,
     mapping: Option<WritableMapping>,
     /// Covers what has been written through the mapping since the last sync.
     written: Option<Range<usize>>,
-    /// Whether anything else has changed since then.
+    /// Whether the file has changed in any other way since the last sync.
     needs_sync: bool,
 }
 
@@ -114,7 +114,7 @@ impl File for MappedFile {
         }
         let mapping = match &mut state.mapping {
             Some(mapping) if mapping.reaches(end) => mapping,
-            // The larger one has the same pages, so it can persist what the old one wrote.
+            // A larger mapping shares its pages with the old one, so it can persist what was written through that.
             other => other.insert(WritableMapping::new(&self.file.file, end.next_power_of_two().max(1 << 20))?),
         };
         mapping.write(start, bytes);

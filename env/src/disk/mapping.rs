@@ -10,7 +10,7 @@ use std::ops::Range;
 use std::os::fd::AsRawFd;
 use std::{fs, io, ptr, slice};
 
-/// With these, the kernel maps a file only if it lies on persistent memory, and then makes the file's metadata
+/// With these flags, the kernel maps a file only if it lies on persistent memory, and then makes the file's metadata
 /// durable before a page can be written. Flushing the processor's cache is all that is left to do.
 #[cfg(all(target_os = "linux", target_arch = "x86_64"))]
 const SYNCHRONOUS: Option<i32> = Some(libc::MAP_SHARED_VALIDATE | libc::MAP_SYNC);
@@ -20,7 +20,7 @@ const SYNCHRONOUS: Option<i32> = None;
 /// A multiple of every page size in use.
 const PAGE_BYTES: usize = 64 << 10;
 
-/// The start of a file, for reading.
+/// A read-only mapping of the first bytes of a file.
 #[derive(Debug)]
 pub(super) struct Mapping {
     start: *mut u8,
@@ -59,7 +59,7 @@ impl Drop for Mapping {
     }
 }
 
-/// The start of a file, for writing. It may reach past the file's end, but writes must not.
+/// A writable mapping of the first bytes of a file. The mapping may reach past the file's end, but writes must not.
 #[derive(Debug)]
 pub(super) struct WritableMapping {
     mapping: Mapping,

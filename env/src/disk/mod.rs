@@ -20,8 +20,8 @@ pub use os::OsDisk;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Access {
     Buffered,
-    /// Around the page cache, where the file system allows it. Reads are free-form. Writes start at a
-    /// multiple of [`DIRECT_ALIGNMENT`], and one of any other length becomes the end of the file.
+    /// Direct I/O, where the file system allows it. A read may have any offset and length. A write starts at a multiple
+    /// of [`DIRECT_ALIGNMENT`], and if its length is no such multiple the file ends where the write does.
     Direct,
 }
 
@@ -36,22 +36,22 @@ pub struct Space {
 ///
 /// A file's bytes survive a power loss after [`File::sync`], and its name after [`Disk::sync_dir`].
 pub trait Disk: Debug + Send + Sync {
-    /// Creates a folder and its parents, durably.
+    /// Creates a directory and its parents, durably.
     fn create_dir_all(&self, path: &Path) -> io::Result<()>;
     /// Creates a file that does not exist yet, for reading and writing.
     fn create(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
     /// Opens a file for reading and writing.
     fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
-    /// The names in a folder, sorted.
+    /// The names in a directory, sorted.
     fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
-    /// Removes a name. Those who have the file open can go on using it.
+    /// Unlinks a file. Open handles of it keep working.
     fn remove(&self, path: &Path) -> io::Result<()>;
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()>;
     fn sync_dir(&self, dir: &Path) -> io::Result<()>;
-    /// Of the file system that holds `dir`.
+    /// The size and free space of the file system that holds `dir`.
     fn space(&self, dir: &Path) -> io::Result<Space>;
-    /// Makes a file take up so much space, without writing it.
+    /// Allocates `bytes` for a file without writing them, as `fallocate` does.
     fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()>;
 }
 
@@ -60,16 +60,16 @@ pub trait File: Debug + Send + Sync {
     fn size(&self) -> io::Result<u64>;
     /// Reads exactly `len` bytes, or fails with [`io::ErrorKind::UnexpectedEof`].
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes>;
-    /// The same read for the caller to hand to the kernel, if the file is one for direct I/O. This does not block.
+    /// Prepares a read that the caller submits to io_uring itself, if the file uses direct I/O. This does not block.
     fn prepare_read(&self, _offset: u64, _len: usize) -> Option<DirectRead> {
         None
     }
-    /// All the bytes of a file that is never changed again, in place. If it is cut short or its disk fails after
-    /// all, reading them kills the process.
+    /// Maps the whole of a file that will never change. If the file is truncated or its disk fails, reading the mapped
+    /// bytes kills the process with `SIGBUS`.
     fn map(&self) -> io::Result<Bytes>;
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()>;
     fn set_size(&self, size: u64) -> io::Result<()>;
-    /// Makes the contents durable. After a failure their state is unknown, and a retry proves nothing.
+    /// Makes the contents durable. After a failure the state of the contents is unknown, and a retry proves nothing.
     fn sync(&self) -> io::Result<()>;
 }
 

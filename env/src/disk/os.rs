@@ -82,7 +82,7 @@ impl Disk for OsDisk {
 #[derive(Debug)]
 pub(super) struct OsFile {
     pub file: fs::File,
-    /// That of reads, if it is open for direct I/O.
+    /// The alignment that reads need, if the file is open for direct I/O.
     pub alignment: Option<usize>,
 }
 

@@ -11,25 +11,25 @@ use std::{fs, io};
 use bytes::Bytes;
 
 use super::unsynced::{self, Scope};
-use super::{FOLDER, amount, is_on, take};
+use super::{DIRECTORY, amount, is_on, take_once};
 use crate::disk::{Access, DirectRead, Disk, File, Space};
 use crate::random::random_id;
 
-const POLL: Duration = Duration::from_millis(20);
+const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The power fails in the middle of the next write, or after this long if there is none.
-const LAST_MOMENT: Duration = Duration::from_millis(200);
+const POWER_LOSS_DELAY: Duration = Duration::from_millis(200);
 
-/// Returns `disk` itself unless the process is being tested.
+/// Adds fault injection to `disk`, unless `TERRACE_FAULTS` is unset.
 pub fn wrap(disk: Arc<dyn Disk>, data_dir: &Path) -> Arc<dyn Disk> {
     static WATCH: Once = Once::new();
-    if FOLDER.is_none() {
+    if DIRECTORY.is_none() {
         return disk;
     }
     let watch = || {
         while !is_on("power-loss") {
-            sleep(POLL);
+            sleep(POLL_INTERVAL);
         }
-        sleep(LAST_MOMENT);
+        sleep(POWER_LOSS_DELAY);
         unsynced::cut_power();
     };
     WATCH.call_once(|| drop(thread::spawn(watch)));
@@ -49,15 +49,15 @@ fn bytes_in(path: &Path) -> u64 {
     }
 }
 
-fn hang() {
+fn wait_while_hung() {
     while is_on("hung-disk") {
-        sleep(POLL);
+        sleep(POLL_INTERVAL);
     }
 }
 
 impl FaultyDisk {
-    fn working(&self) -> &dyn Disk {
-        hang();
+    fn when_responsive(&self) -> &dyn Disk {
+        wait_while_hung();
         &*self.inner
     }
 
@@ -65,14 +65,14 @@ impl FaultyDisk {
         amount("disk-size").map(|size| (size as u64).saturating_sub(bytes_in(&self.data_dir)))
     }
 
-    fn grow(&self, bytes: u64) -> io::Result<()> {
+    fn check_space(&self, bytes: u64) -> io::Result<()> {
         let fits = bytes == 0 || self.free_bytes().is_none_or(|free| bytes <= free);
         if fits { Ok(()) } else { Err(io::Error::from_raw_os_error(libc::ENOSPC)) }
     }
 
     fn file(&self, inner: Arc<dyn File>, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
         let plain = Arc::new(fs::File::options().read(true).write(true).open(path)?);
-        // A server shrugs off a failure to save its history, which would use the fault up to no effect.
+        // A server ignores a failed sync of its history file, so failing that one would waste the injected fault.
         let may_fail = path.file_stem().is_none_or(|name| name != "history");
         Ok(Arc::new(FaultyFile { disk: self.clone(), inner, plain, access, may_fail, has_failed: false.into() }))
     }
@@ -80,33 +80,33 @@ impl FaultyDisk {
 
 impl Disk for FaultyDisk {
     fn create_dir_all(&self, path: &Path) -> io::Result<()> {
-        self.working().create_dir_all(path)
+        self.when_responsive().create_dir_all(path)
     }
 
     fn create(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
-        let disk = self.working();
+        let disk = self.when_responsive();
         self.file(unsynced::name(path, None, || disk.create(path, access))?, path, access)
     }
 
     fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>> {
-        self.file(self.working().open(path, access)?, path, access)
+        self.file(self.when_responsive().open(path, access)?, path, access)
     }
 
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
-        self.working().list(dir)
+        self.when_responsive().list(dir)
     }
 
     fn remove(&self, path: &Path) -> io::Result<()> {
-        self.working().remove(path)
+        self.when_responsive().remove(path)
     }
 
     fn rename(&self, from: &Path, to: &Path) -> io::Result<()> {
-        let disk = self.working();
+        let disk = self.when_responsive();
         unsynced::name(to, Some(from), || disk.rename(from, to))
     }
 
     fn hard_link(&self, from: &Path, to: &Path) -> io::Result<()> {
-        let disk = self.working();
+        let disk = self.when_responsive();
         if is_on("no-links") {
             return Err(io::ErrorKind::CrossesDevices.into());
         }
@@ -114,16 +114,16 @@ impl Disk for FaultyDisk {
     }
 
     fn sync_dir(&self, dir: &Path) -> io::Result<()> {
-        unsynced::sync(&Scope::Folder(dir.into()), || self.working().sync_dir(dir))
+        unsynced::sync(&Scope::Directory(dir.into()), || self.when_responsive().sync_dir(dir))
     }
 
     fn space(&self, dir: &Path) -> io::Result<Space> {
-        let space = self.working().space(dir)?;
+        let space = self.when_responsive().space(dir)?;
         Ok(Space { free_bytes: self.free_bytes().unwrap_or(space.free_bytes), ..space })
     }
 
     fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()> {
-        self.grow(bytes).and_then(|()| self.working().occupy(path, bytes))
+        self.check_space(bytes).and_then(|()| self.when_responsive().occupy(path, bytes))
     }
 }
 
@@ -131,7 +131,7 @@ impl Disk for FaultyDisk {
 struct FaultyFile {
     disk: FaultyDisk,
     inner: Arc<dyn File>,
-    /// The same file, for taking writes back.
+    /// A buffered handle of the same file, through which a power loss undoes writes.
     plain: Arc<fs::File>,
     access: Access,
     may_fail: bool,
@@ -139,19 +139,19 @@ struct FaultyFile {
 }
 
 impl FaultyFile {
-    fn working(&self) -> &dyn File {
-        hang();
+    fn when_responsive(&self) -> &dyn File {
+        wait_while_hung();
         &*self.inner
     }
 }
 
 impl File for FaultyFile {
     fn size(&self) -> io::Result<u64> {
-        self.working().size()
+        self.when_responsive().size()
     }
 
     fn read_at(&self, offset: u64, len: usize) -> io::Result<Bytes> {
-        self.working().read_at(offset, len)
+        self.when_responsive().read_at(offset, len)
     }
 
     fn prepare_read(&self, offset: u64, len: usize) -> Option<DirectRead> {
@@ -159,13 +159,13 @@ impl File for FaultyFile {
     }
 
     fn map(&self) -> io::Result<Bytes> {
-        self.working().map()
+        self.when_responsive().map()
     }
 
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
-        let file = self.working();
-        self.disk.grow((offset + bytes.len() as u64).saturating_sub(file.size()?))?;
-        let flipped = (self.access == Access::Direct && !bytes.is_empty() && take("flipped-bit")).then(|| {
+        let file = self.when_responsive();
+        self.disk.check_space((offset + bytes.len() as u64).saturating_sub(file.size()?))?;
+        let flipped = (self.access == Access::Direct && !bytes.is_empty() && take_once("flipped-bit")).then(|| {
             let mut flipped = bytes.to_vec();
             flipped[random_id() as usize % bytes.len()] ^= 1 << (random_id() % 8);
             flipped
@@ -179,13 +179,13 @@ impl File for FaultyFile {
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
-        self.working().set_size(size)
+        self.when_responsive().set_size(size)
     }
 
     fn sync(&self) -> io::Result<()> {
-        let (file, scope) = (self.working(), Scope::Inode(self.plain.metadata()?.ino()));
+        let (file, scope) = (self.when_responsive(), Scope::Inode(self.plain.metadata()?.ino()));
         assert!(!self.has_failed.load(Relaxed), "a file is synced again after its sync has failed");
-        if self.may_fail && take("failed-sync") {
+        if self.may_fail && take_once("failed-sync") {
             self.has_failed.store(true, Relaxed);
             unsynced::lose(&scope);
             return Err(io::Error::from_raw_os_error(libc::EIO));

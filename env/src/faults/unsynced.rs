@@ -1,4 +1,5 @@
-//! The changes that a real file system has taken and this process has not synced, and how to take them back.
+//! An undo log of the changes that this process has made to a real file system and has not synced. An injected power
+//! loss or failed sync rolls some of them back.
 
 use std::fs;
 use std::io;
@@ -12,18 +13,18 @@ use rustix::process::{Signal, getpid, kill_process};
 
 use crate::random::random_id;
 
-const SECTOR: usize = 512;
-/// By then the kernel has written a change back by itself.
-const WRITE_BACK: Duration = Duration::from_secs(30);
+const SECTOR_BYTES: usize = 512;
+/// Linux writes dirty pages back after this long by default, so older changes count as durable.
+const WRITE_BACK_DELAY: Duration = Duration::from_secs(30);
 
-/// Oldest first. It is locked while a change is made.
+/// The unsynced changes, oldest first. The lock is held while a change is made, so none slips past a power loss.
 static CHANGES: Mutex<Vec<Change>> = Mutex::new(Vec::new());
 
 /// What one sync covers.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(super) enum Scope {
     Inode(u64),
-    Folder(PathBuf),
+    Directory(PathBuf),
 }
 
 struct Change {
@@ -38,11 +39,11 @@ enum Undo {
 }
 
 fn record(changes: &mut Vec<Change>, scope: Scope, undo: Undo) {
-    changes.retain(|change| change.made.elapsed() < WRITE_BACK);
+    changes.retain(|change| change.made.elapsed() < WRITE_BACK_DELAY);
     changes.push(Change { scope, made: Instant::now(), undo });
 }
 
-/// `write` changes `len` bytes of `file`.
+/// Calls `write`, which changes `len` bytes of `file`, and records how to undo that.
 pub(super) fn write(
     file: &Arc<fs::File>,
     (offset, len): (u64, usize),
@@ -56,11 +57,11 @@ pub(super) fn write(
     Ok(())
 }
 
-/// `make` gives a file the name `new`, in place of `old` if there is one.
+/// Calls `make`, which gives a file the name `new` in place of `old` if any, and records how to undo that.
 pub(super) fn name<T>(new: &Path, old: Option<&Path>, make: impl FnOnce() -> io::Result<T>) -> io::Result<T> {
-    let (mut changes, folder) = (CHANGES.lock(), new.parent().unwrap_or(new));
+    let (mut changes, directory) = (CHANGES.lock(), new.parent().unwrap_or(new));
     let made = make()?;
-    record(&mut changes, Scope::Folder(folder.into()), Undo::Name { new: new.into(), old: old.map(Into::into) });
+    record(&mut changes, Scope::Directory(directory.into()), Undo::Name { new: new.into(), old: old.map(Into::into) });
     Ok(made)
 }
 
@@ -103,8 +104,8 @@ impl Undo {
             Self::Name { new, old: Some(old) } => fs::rename(new, old),
             Self::Name { new, old: None } => fs::remove_file(new),
             Self::Write { file, mut offset, before, size_before } => {
-                let (first, rest) = before.split_at(before.len().min(SECTOR - offset as usize % SECTOR));
-                for sector in [first].into_iter().chain(rest.chunks(SECTOR)) {
+                let (first, rest) = before.split_at(before.len().min(SECTOR_BYTES - offset as usize % SECTOR_BYTES));
+                for sector in [first].into_iter().chain(rest.chunks(SECTOR_BYTES)) {
                     if is_lost() {
                         file.write_all_at(sector, offset)?;
                     }
