@@ -9,12 +9,14 @@ use terrace_common::{
     Cell, Error, Family, FamilyId, KeyRange, Mutation, Outcome, Result, ScanPage, Schema, Select, TableId,
 };
 use terrace_env::random::random_id;
+use terrace_env::task::OwnedTask;
 use terrace_env::time::timeout;
 use terrace_env::time::wall_clock_ms;
+use terrace_store::{FileId, Manifest};
 use tokio::sync::{Mutex, MutexGuard, Notify, OnceCell};
 use tokio::task::JoinHandle;
 
-use crate::{Engine, FileId, Goal, Job, Manifest, Options, OwnedTask, PageRequest, Region, View};
+use crate::{Engine, Goal, Job, Options, PageRequest, Region, View};
 
 const LOAD_BYTES: u64 = 128 << 20;
 /// How often it looks for work that nothing has announced.
@@ -99,8 +101,8 @@ impl Embedded {
         let Owner { engine, changed, .. } = &*self.owner;
         let is_behind = || {
             let view = self.view();
-            engine.memtable_load() >= 1.0 && !view.0.sealed.is_empty()
-                || view.0.activity.stacked_runs() > MOST_RUNS
+            engine.memtable_load() >= 1.0 && view.usage().sealed_memtables > 0
+                || view.level0_runs() > MOST_RUNS
                 || engine.demotion_debt() >= 1.0
         };
         while is_behind() {
@@ -113,7 +115,7 @@ impl Embedded {
     /// A write for filling the table quickly: it lets the memtable grow far past its budget, and the one that fills
     /// it waits for all the work that follows.
     pub async fn load(&self, mutation: &Mutation) -> Result<()> {
-        let (_, has_sealed) = self.apply(mutation, |view| view.0.active.bytes() >= LOAD_BYTES).await?;
+        let (_, has_sealed) = self.apply(mutation, |view| view.usage().active_bytes >= LOAD_BYTES).await?;
         if has_sealed { self.owner.settle().await } else { Ok(()) }
     }
 
@@ -221,7 +223,7 @@ impl Owner {
             drop(output);
             let view = self.region.view();
             let before =
-                std::mem::replace(&mut state.files, view.0.manifest.files().chain(view.busy_files()).collect());
+                std::mem::replace(&mut state.files, view.manifest().files().chain(view.busy_files()).collect());
             before.difference(&state.files).copied().collect()
         };
         self.changed.notify_waiters();
