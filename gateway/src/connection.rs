@@ -3,9 +3,9 @@
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
+use terrace_env::net::Stream;
 use terrace_env::time::timeout;
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
-use tokio::net::TcpStream;
 use tokio_util::sync::CancellationToken;
 
 use crate::hbase::Service;
@@ -20,12 +20,12 @@ const TRANSFER_TIME: Duration = Duration::from_secs(120);
 const FAREWELL_TIME: Duration = Duration::from_secs(5);
 
 pub struct Connection {
-    socket: TcpStream,
+    socket: Stream,
     input: BytesMut,
 }
 
 impl Connection {
-    pub fn new(socket: TcpStream) -> Self {
+    pub fn new(socket: Stream) -> Self {
         Self { socket, input: BytesMut::new() }
     }
 
