@@ -18,8 +18,7 @@ use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result};
 use terrace_env::disk::{Disk, OsDisk, replace_file};
 use terrace_env::random::random_id;
 
-use crate::encoding::ensure;
-use crate::{Node, log};
+use crate::{LogFault, Node, NodeIdentity, log_exists, set_log_aside};
 
 const MAGIC: [u8; 8] = *b"TERRACID";
 const IDENTITY: &str = "identity";
@@ -40,14 +39,6 @@ struct Membership {
     version: ClusterVersion,
 }
 
-/// Why a log cannot be used.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum LogFault {
-    Damaged,
-    /// The data directory is an old copy, or a clone of one that is in use.
-    Stale,
-}
-
 struct Identity {
     node: NodeId,
     membership: Membership,
@@ -61,7 +52,7 @@ impl DataDir {
         OsDisk.create_dir_all(path).map_err(|cause| Error::io("create the data folder", path, cause))?;
         let lock = lock(path)?;
         let identity = read_identity(&path.join(IDENTITY))?;
-        let has_log = log::exists(&OsDisk, path)?;
+        let has_log = log_exists(&OsDisk, path)?;
         let folder = path.display();
         if let Some(identity) = identity.as_ref().filter(|identity| identity.role != role.as_bytes()) {
             let made_for = escape(&identity.role);
@@ -106,19 +97,7 @@ impl DataDir {
 
     /// Raises the cluster version of the directory durably, and then that of its node. A lower version changes nothing.
     pub async fn raise_version(self: &Arc<Self>, node: &Node, version: ClusterVersion) -> Result<()> {
-        if version <= node.cluster_version() {
-            return Ok(());
-        }
-        version.admit(ClusterVersion::NEWEST)?;
-        let dir = self.clone();
-        let write = move || {
-            let mut membership = dir.membership.lock();
-            let raised = Membership { version: version.max(membership.version), ..*membership };
-            dir.write_identity(raised).map(|()| *membership = raised)
-        };
-        tokio::task::spawn_blocking(write).await.map_err(|_| Error::unavailable("the node is shutting down"))??;
-        node.set_cluster_version(version);
-        Ok(())
+        node.raise_version(&(self.clone() as Arc<dyn NodeIdentity>), version).await
     }
 
     /// Ties the folder to a cluster, durably and for good.
@@ -151,18 +130,7 @@ impl DataDir {
 
     /// Renames the log, so that the folder opens as a new node of the same cluster. Returns the log's new path.
     pub fn set_log_aside(self, fault: LogFault) -> Result<PathBuf> {
-        let prefix = match fault {
-            LogFault::Damaged => "damaged-log",
-            LogFault::Stale => "stale-log",
-        };
-        let log = self.path.join(log::FOLDER);
-        let mut aside = self.path.join(format!("{prefix}-{}", self.node));
-        // The same old copy may be put back, log by log, more than once.
-        if aside.exists() {
-            aside.as_mut_os_string().push(format!("-{:016x}", random_id()));
-        }
-        let renamed = OsDisk.rename(&log, &aside).and_then(|()| OsDisk.sync_dir(&self.path));
-        renamed.map(|()| aside).map_err(|cause| Error::io("rename", &log, cause))
+        set_log_aside(&OsDisk, &self.path, self.node, fault)
     }
 
     fn write_identity(&self, Membership { cluster, version }: Membership) -> Result<()> {
@@ -175,6 +143,30 @@ impl DataDir {
 
         let path = self.path.join(IDENTITY);
         replace_file(&OsDisk, &path, &bytes).map_err(|cause| Error::io("write", &path, cause))
+    }
+}
+
+impl NodeIdentity for DataDir {
+    fn path(&self) -> &Path {
+        self.path()
+    }
+
+    fn cluster_id(&self) -> Option<ClusterId> {
+        self.cluster_id()
+    }
+
+    fn bind(&self, cluster: ClusterId) -> Result<()> {
+        self.bind(cluster)
+    }
+
+    fn store_version(&self, version: ClusterVersion) -> Result<()> {
+        let mut membership = self.membership.lock();
+        let raised = Membership { version: version.max(membership.version), ..*membership };
+        self.write_identity(raised).map(|()| *membership = raised)
+    }
+
+    fn refusal_as_stale(&self, evidence: &str) -> Error {
+        self.refusal_as_stale(evidence)
     }
 }
 
@@ -206,7 +198,9 @@ fn read_identity(path: &Path) -> Result<Option<Identity>> {
 fn unwrap_identity(bytes: &[u8]) -> Result<(u32, Reader<'_>), Malformed> {
     let (body, checksum) = bytes.split_last_chunk().ok_or(Malformed)?;
     let mut reader = Reader(body);
-    ensure(crc32c(body) == u32::from_le_bytes(*checksum) && reader.array()? == MAGIC)?;
+    if crc32c(body) != u32::from_le_bytes(*checksum) || reader.array()? != MAGIC {
+        return Err(Malformed);
+    }
     Ok((reader.u32()?, reader))
 }
 

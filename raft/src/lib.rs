@@ -6,13 +6,15 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod consensus;
-mod crash_point;
 mod data_dir;
 mod encoding;
 mod group;
+mod group_id;
 mod history;
+mod identity;
 mod log;
 mod machine;
+mod metrics;
 mod node;
 mod salvage;
 mod space;
@@ -20,14 +22,21 @@ mod space;
 mod tests;
 mod transport;
 
-pub use crash_point::crash_point;
-pub use data_dir::{DataDir, LogFault};
+pub use data_dir::DataDir;
 pub use group::{Group, Proposal, Status, Term};
+pub use group_id::GroupId;
 pub use history::History;
-pub use log::LogPosition;
+pub use identity::NodeIdentity;
 #[cfg(fuzzing)]
 pub use log::fuzz;
+pub use log::{LOG_DIRECTORY, LogFault, LogPosition, log_exists, set_log_aside};
 pub use machine::{Applied, Position, Snapshot, StateMachine};
+pub use metrics::NodeStats;
 pub use node::{Node, NodeOptions};
 pub use salvage::{SetAsideLog, StoredReplica};
 pub use terrace_proto::cluster::Member;
+
+#[deprecated(note = "use terrace_env::crash_point")]
+pub async fn crash_point(step: &str, moment: &str) {
+    terrace_env::crash_point(step, moment).await;
+}

@@ -55,7 +55,7 @@ pub struct Applied {
     pub snapshot: Option<Snapshot>,
 }
 
-/// One replica's state. Calls to all but [`note`](Self::note) come one at a time.
+/// One replica's state. Calls to all but [`on_feedback`](Self::on_feedback) come one at a time.
 pub trait StateMachine: Send + Sync + 'static {
     /// Applies a committed command. An error stops this replica.
     fn apply(&self, position: &Position, command: Bytes) -> BoxFuture<'_, Result<Applied>>;
@@ -67,7 +67,15 @@ pub trait StateMachine: Send + Sync + 'static {
     /// Returns a snapshot's data as of `applied`, or `None` if the machine will bring one about itself.
     fn release_log(&self, applied: &Position) -> Option<Bytes>;
 
-    /// Receives, on the leader, what a replica passed to [`Group::tell_leader`](crate::Group::tell_leader).
-    /// It must not block. Its result is the answer to [`Group::ask_leader`](crate::Group::ask_leader).
-    fn note(&self, from: NodeId, note: Bytes) -> bool;
+    /// Receives, on the leader, what a replica passed to [`Group::send_feedback`](crate::Group::send_feedback).
+    /// It must not block. Its result is the answer to [`Group::send_feedback_and_wait`](crate::Group::send_feedback_and_wait).
+    fn on_feedback(&self, from: NodeId, feedback: Bytes) -> bool {
+        #[allow(deprecated)]
+        self.note(from, feedback)
+    }
+
+    #[deprecated(note = "implement on_feedback")]
+    fn note(&self, _from: NodeId, _feedback: Bytes) -> bool {
+        false
+    }
 }

@@ -7,23 +7,28 @@ use std::sync::{Arc, Weak};
 use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::RwLock;
-use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use std::sync::atomic::Ordering::Relaxed;
+use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, NodeId, ReplicaId, Result};
 use terrace_env::clock::Clock;
 use terrace_env::disk::Disk;
+use terrace_env::task::blocking;
 use terrace_env::time::{MissedTickBehavior, interval};
 use terrace_proto::Dialer;
 use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftMembership, RaftRequest, raft_reply};
+use terrace_telemetry::metrics::Exposition;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
+use crate::GroupId;
 use crate::consensus::{self, Image, ImageMeta, Membership, NOBODY, SEED, StoredMembership, Vote};
 use crate::encoding::Encoded;
 use crate::log::Log;
+use crate::metrics::{ElectionMetrics, NodeStats};
 use crate::space::Reserve;
 use crate::transport::{self, Handler, Response, Session, TICK, Transport};
-use crate::{Group, History, Member, StateMachine};
+use crate::{Group, History, Member, NodeIdentity, StateMachine};
 
 /// How many ticks apart the log's budget is checked.
 const BUDGET_TICKS: u64 = 5;
@@ -52,11 +57,12 @@ struct Inner {
     reserve: Arc<Reserve>,
     transport: Arc<Transport>,
     running: Arc<Running>,
+    elections: Arc<ElectionMetrics>,
     stop: CancellationToken,
 }
 
 #[derive(Default)]
-struct Running(RwLock<HashMap<RegionId, Group>>);
+struct Running(RwLock<HashMap<GroupId, Group>>);
 
 impl Node {
     /// Replays the log. Damage anywhere but in a last, torn write is [`ErrorKind::Corrupt`].
@@ -73,7 +79,15 @@ impl Node {
             opened.map_err(|cause| Error::unavailable(format!("cannot open the log: {cause}")))??;
         let stop = CancellationToken::new();
         let transport = Transport::new(node_id, address, Some(history.clone()), stop.clone());
-        let inner = Arc::new(Inner { log, history, reserve, transport, running: Arc::default(), stop: stop.clone() });
+        let inner = Arc::new(Inner {
+            log,
+            history,
+            reserve,
+            transport,
+            running: Arc::default(),
+            elections: Arc::default(),
+            stop: stop.clone(),
+        });
         tokio::spawn(stop.clone().run_until_cancelled_owned(inner.reserve.clone().watch()));
         tokio::spawn(stop.run_until_cancelled_owned(keep_time(Arc::downgrade(&inner))));
         Ok(Self(inner))
@@ -124,6 +138,18 @@ impl Node {
         self.0.transport.set_cluster_version(version);
     }
 
+    /// Raises the cluster version durably in `identity`, and only then in this node. A lower version changes nothing.
+    pub async fn raise_version(&self, identity: &Arc<dyn NodeIdentity>, version: ClusterVersion) -> Result<()> {
+        if version <= self.cluster_version() {
+            return Ok(());
+        }
+        version.admit(ClusterVersion::NEWEST)?;
+        let identity = identity.clone();
+        blocking(move || identity.store_version(version)).await?;
+        self.set_cluster_version(version);
+        Ok(())
+    }
+
     /// While the clock has a problem, this node lets other replicas win elections.
     pub fn clock(&self) -> &Clock {
         &self.0.transport.clock
@@ -135,7 +161,7 @@ impl Node {
 
     /// The addresses of the other nodes that the snapshots of this node's replicas list as members.
     pub fn stored_peers(&self) -> BTreeSet<String> {
-        let snapshots = self.stored_groups().into_iter().filter_map(|id| self.0.log.group(id)?.snapshot());
+        let snapshots = self.stored_group_ids().into_iter().filter_map(|id| self.0.log.group(id)?.snapshot());
         let members = snapshots.flat_map(|image| consensus::members(image.meta.last_membership.membership()));
         members.filter(|member| member.node_id != self.id().0).map(|member| member.address).collect()
     }
@@ -146,7 +172,8 @@ impl Node {
     }
 
     /// The index of the last entry that a replica has, committed or not.
-    pub fn last_index(&self, id: RegionId) -> Option<u64> {
+    pub fn last_index(&self, id: impl Into<GroupId>) -> Option<u64> {
+        let id = id.into();
         Some(self.0.log.group(id)?.last()?.index)
     }
 
@@ -160,15 +187,27 @@ impl Node {
     }
 
     /// The groups that have a replica here, running or not.
-    pub fn stored_groups(&self) -> Vec<RegionId> {
+    pub fn stored_group_ids(&self) -> Vec<GroupId> {
         self.0.log.groups()
+    }
+
+    #[deprecated(note = "use stored_group_ids")]
+    pub fn stored_groups(&self) -> Vec<terrace_common::RegionId> {
+        self.stored_group_ids().into_iter().map(|id| terrace_common::RegionId(id.0)).collect()
     }
 
     /// Durably creates the replica `me`. All first members of a group must be given the same `members` and `data`.
     /// With no members, the replica is blank: it waits to be added as a learner and sent a snapshot.
     ///
     /// Returns false, and changes nothing, if the group has a replica here, or had one with this id or a higher.
-    pub async fn seed_group(&self, id: RegionId, me: ReplicaId, members: Vec<Member>, data: Bytes) -> Result<bool> {
+    pub async fn seed_group(
+        &self,
+        id: impl Into<GroupId>,
+        me: ReplicaId,
+        members: Vec<Member>,
+        data: Bytes,
+    ) -> Result<bool> {
+        let id = id.into();
         let invalid = |why: &str| Error::invalid(format!("cannot create replica {me} of group {id}: {why}"));
         if me.0 == NOBODY {
             return Err(invalid("its id is reserved"));
@@ -190,17 +229,19 @@ impl Node {
     }
 
     /// The data of the replica's latest snapshot, to build its state machine from.
-    pub fn stored_snapshot(&self, id: RegionId) -> Option<Bytes> {
+    pub fn stored_snapshot(&self, id: impl Into<GroupId>) -> Option<Bytes> {
+        let id = id.into();
         Some(self.0.log.group(id)?.snapshot()?.snapshot)
     }
 
     /// Runs a stored replica. `machine` must be at [`Self::stored_snapshot`].
-    pub fn start_group(&self, id: RegionId, machine: Arc<dyn StateMachine>) -> BoxFuture<'_, Result<Group>> {
+    pub fn start_group(&self, id: impl Into<GroupId>, machine: Arc<dyn StateMachine>) -> BoxFuture<'_, Result<Group>> {
+        let id = id.into();
         // A future is compiled where it is awaited. Boxed, all of openraft is compiled here, and only here.
         Box::pin(self.start(id, machine))
     }
 
-    async fn start(&self, id: RegionId, machine: Arc<dyn StateMachine>) -> Result<Group> {
+    async fn start(&self, id: GroupId, machine: Arc<dyn StateMachine>) -> Result<Group> {
         let absent = || Error::not_found(format!("group {id} has no replica on this node"));
         let log = self.0.log.group(id).ok_or_else(absent)?;
         let group = Group::new(log.clone(), self.0.transport.clone(), machine, self.0.stop.child_token()).await?;
@@ -221,7 +262,8 @@ impl Node {
 
     /// Stops the group's replica, if there is one, and durably forgets all of it but its id.
     /// It waits for an `apply` that is under way, so it must not be awaited inside that group's own.
-    pub async fn remove_group(&self, id: RegionId) -> Result<()> {
+    pub async fn remove_group(&self, id: impl Into<GroupId>) -> Result<()> {
+        let id = id.into();
         let (group, removed) = {
             let mut running = self.0.running.0.write();
             (running.remove(&id).inspect(Group::stop), self.0.log.remove(id))
@@ -247,6 +289,30 @@ impl Node {
         self.0.log.is_hung()
     }
 
+    /// The figures that a server reports in its heartbeats.
+    pub fn stats(&self) -> NodeStats {
+        NodeStats { sync_latency: self.0.log.metrics().sync_latency.counts(), lag_entries: self.lag_entries() }
+    }
+
+    /// Adds the `terrace_raft_*` metrics. A process calls this once for each scrape, however many roles it has.
+    pub fn expose(&self, page: &mut Exposition) {
+        let Inner { log, elections, .. } = &*self.0;
+        page.histogram("raft_sync", "How long each sync of the Raft log took")
+            .latency(&[], &log.metrics().sync_latency);
+        let mut counter = page.counter("raft_elections", "Elections in which a replica on this node was the candidate");
+        counter.series(&[("outcome", "started")], elections.started.load(Relaxed));
+        counter.series(&[("outcome", "won")], elections.won.load(Relaxed));
+        page.gauge("raft_lag_entries", "The most log entries that any follower of a group led here lacks")
+            .value(self.lag_entries());
+        page.gauge("raft_log_bytes", "The size of the Raft log on disk").value(log.size());
+        page.counter("raft_log_written_bytes", "Bytes appended to the Raft log")
+            .value(log.metrics().written_bytes.load(Relaxed));
+    }
+
+    fn lag_entries(&self) -> u64 {
+        self.0.running.0.read().values().map(Group::max_follower_lag).max().unwrap_or(0)
+    }
+
     /// Stops every group, ends the streams to and from other nodes, and closes the log.
     pub async fn shutdown(&self) {
         self.0.stop.cancel();
@@ -266,7 +332,7 @@ impl Drop for Inner {
 
 impl Handler for Running {
     fn handle(&self, session: &Arc<Session>, request: RaftRequest) -> Response {
-        let group = self.0.read().get(&RegionId(request.group)).cloned();
+        let group = self.0.read().get(&GroupId(request.group)).cloned();
         match group {
             Some(group) => group.serve(session, request),
             None => Response::Now(raft_reply::Body::Refused("the group is not running there".into())),

@@ -4,10 +4,11 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use terrace_common::{Error, RegionId, ReplicaId, Result};
+use terrace_common::{Error, ReplicaId, Result};
 use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftLogId, RaftMembership};
 
+use crate::GroupId;
 use crate::consensus::{Entry, Image, ImageMeta, LogId, Membership, NOBODY, Payload, StoredMembership, Vote};
 use crate::encoding::Encoded;
 use crate::{Member, Node, Position};
@@ -28,7 +29,7 @@ pub struct SetAsideLog {
     /// Of the group that was asked for.
     pub replica: Option<StoredReplica>,
     /// The snapshots' data of all other groups.
-    pub other_snapshots: Vec<(RegionId, Bytes)>,
+    pub other_snapshots: Vec<(GroupId, Bytes)>,
     /// Whether parts of it could not be read. They may have been of any group.
     pub is_damaged: bool,
 }
@@ -53,7 +54,8 @@ impl StoredReplica {
 
 impl Node {
     /// Reads this node's replica of a group, unless it has none or a blank one.
-    pub async fn read_replica(&self, id: RegionId) -> Result<Option<StoredReplica>> {
+    pub async fn read_replica(&self, id: impl Into<GroupId>) -> Result<Option<StoredReplica>> {
+        let id = id.into();
         let Some(log) = self.log().group(id) else { return Ok(None) };
         let Some(image) = log.snapshot() else { return Ok(None) };
         let first = image.meta.last_log_id.map_or(0, |id| id.index + 1);
@@ -66,7 +68,8 @@ impl Node {
     }
 
     /// `name` is one of [`Self::set_aside_logs`].
-    pub async fn read_set_aside_log(&self, name: &str, id: RegionId) -> Result<SetAsideLog> {
+    pub async fn read_set_aside_log(&self, name: &str, id: impl Into<GroupId>) -> Result<SetAsideLog> {
+        let id = id.into();
         let mut remains = self.log().read_set_aside(name, id).await?;
         let image = remains.snapshots.remove(&id).map(|(_, image)| image);
         let others = remains.snapshots.into_iter().filter(|(_, (_, image))| image.meta.last_log_id.is_some());
@@ -78,7 +81,8 @@ impl Node {
     }
 
     /// Like [`Self::seed_group`], for a group whose only member is `me`, and whose term and log index start at `base`.
-    pub async fn seed_group_at(&self, id: RegionId, me: ReplicaId, base: u64, data: Bytes) -> Result<bool> {
+    pub async fn seed_group_at(&self, id: impl Into<GroupId>, me: ReplicaId, base: u64, data: Bytes) -> Result<bool> {
+        let id = id.into();
         let invalid = |_| Error::invalid(format!("cannot start group {id} with replica {me} at the index {base}"));
         let member = Member { replica_id: me.0, node_id: self.id().0, address: self.address().into(), learner: false };
         let membership = RaftMembership { members: vec![member], voters: vec![Voters { replica_ids: vec![me.0] }] };

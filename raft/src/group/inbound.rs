@@ -72,9 +72,9 @@ impl Group {
                 )
             }
             Body::ReadIndex(_) => later(async move { self.read_index().await.map(Reply::ReadIndex) }),
-            Body::Note(note) => {
-                Response::Now(Reply::Accepted(self.leading().is_some() && replica.machine.note(session.from, note)))
-            }
+            Body::Note(note) => Response::Now(Reply::Accepted(
+                self.leading().is_some() && replica.machine.on_feedback(session.from, note),
+            )),
         })
     }
 

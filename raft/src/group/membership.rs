@@ -128,6 +128,19 @@ impl Group {
         close.filter(|(id, _)| replica.can_reach(members, *id)).map(|(id, _)| ReplicaId(id)).collect()
     }
 
+    /// On the leader, the most entries that any follower or learner lacks. Elsewhere 0.
+    pub(crate) fn max_follower_lag(&self) -> u64 {
+        if self.leading().is_none() {
+            return 0;
+        }
+        let metrics = self.0.raft.metrics();
+        let metrics = metrics.borrow_watched();
+        let followers = metrics.replication.iter().flatten().filter(|(id, _)| **id != self.0.replica.id);
+        // A follower that has not answered this leader yet is taken to lack all entries that the log still has.
+        let slowest = followers.map(|(_, matched)| matched.or(metrics.purged).map_or(0, |id| id.index)).min();
+        slowest.map_or(0, |slowest| metrics.last_log_index.unwrap_or(0).saturating_sub(slowest))
+    }
+
     /// On the leader, whether the voters that are in reach would still be a quorum without those on the nodes that `leave`.
     pub fn keeps_quorum(&self, leaves: impl Fn(NodeId) -> bool) -> bool {
         let stored = self.membership();

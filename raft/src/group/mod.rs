@@ -163,19 +163,29 @@ impl Group {
         }))
     }
 
-    /// Passes up to 64 KiB to the leader's [`StateMachine::note`], if the leader is known and can be reached.
-    pub fn tell_leader(&self, note: Bytes) {
+    /// Passes up to 64 KiB to the leader's [`StateMachine::on_feedback`], if the leader is known and can be reached.
+    pub fn send_feedback(&self, note: Bytes) {
         let group = self.clone();
         // In a task even on the leader, since the caller may hold a lock that `note` takes.
         self.0.replica.transport.runtime.spawn(async move { group.send_note(note).await.map(drop) });
     }
 
-    /// Like [`Self::tell_leader`], and returns the leader's answer. It waits for as long as the connection lasts.
-    pub async fn ask_leader(&self, note: Bytes) -> Option<bool> {
+    /// Like [`Self::send_feedback`], and returns the leader's answer. It waits for as long as the connection lasts.
+    pub async fn send_feedback_and_wait(&self, note: Bytes) -> Option<bool> {
         match self.send_note(note).await?.await {
             Ok(Reply::Accepted(answer)) => Some(answer),
             _ => None,
         }
+    }
+
+    #[deprecated(note = "use send_feedback")]
+    pub fn tell_leader(&self, feedback: Bytes) {
+        self.send_feedback(feedback);
+    }
+
+    #[deprecated(note = "use send_feedback_and_wait")]
+    pub async fn ask_leader(&self, feedback: Bytes) -> Option<bool> {
+        self.send_feedback_and_wait(feedback).await
     }
 
     async fn send_note(&self, note: Bytes) -> Option<Answer> {
@@ -183,7 +193,7 @@ impl Group {
         let leader = replica.standing.leader().filter(|_| note.len() <= NOTE_BYTES)?;
         if leader.replica_id == replica.id {
             let (sender, answer) = oneshot::channel();
-            sender.send(Reply::Accepted(replica.machine.note(replica.transport.node, note))).ok();
+            sender.send(Reply::Accepted(replica.machine.on_feedback(replica.transport.node, note))).ok();
             return Some(answer);
         }
         let connection = replica.transport.peer(&(&leader).into()).control.settled().await?;

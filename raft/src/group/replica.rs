@@ -7,7 +7,7 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
-use terrace_common::{Error, RegionId};
+use terrace_common::Error;
 use terrace_proto::cluster::raft_request::{Append, Body};
 use terrace_proto::cluster::{RaftRequest, raft_reply};
 use tokio::sync::{Notify, watch};
@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::purge::Purges;
 use super::standing::Standing;
+use crate::GroupId;
 use crate::StateMachine;
 use crate::consensus::{self, Entry, Host, LogId, Membership, Vote};
 use crate::encoding::Encoded;
@@ -22,7 +23,7 @@ use crate::log::GroupLog;
 use crate::transport::Transport;
 
 pub struct Replica {
-    pub group: RegionId,
+    pub group: GroupId,
     pub id: u64,
     pub log: GroupLog,
     pub transport: Arc<Transport>,

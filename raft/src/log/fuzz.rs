@@ -5,13 +5,14 @@ use std::sync::Arc;
 
 use prost::Message;
 use terrace_common::fuzz::patch;
-use terrace_common::{NodeId, RegionId, ReplicaId};
+use terrace_common::{NodeId, ReplicaId};
 use terrace_env::sim::SimDisk;
 use terrace_proto::cluster::RaftRecord;
 
 use super::record::Record;
 use super::segment::{FRAME_HEADER_BYTES, HEADER_BYTES, Kind, Segment};
-use super::{FOLDER, Log};
+use super::{LOG_DIRECTORY, Log};
+use crate::GroupId;
 use crate::consensus::{Command, Entry, Image, ImageMeta, Membership, Payload, SEED, StoredMembership, Vote, log_id};
 
 fn sound_records() -> Vec<Vec<u8>> {
@@ -32,7 +33,7 @@ fn sound_records() -> Vec<Vec<u8>> {
         entry(3, Payload::Membership(members)),
         entry(4, Payload::Normal(Command("command".into()))),
     ];
-    records.iter().map(|record| record.encode(RegionId(1)).encode_to_vec()).collect()
+    records.iter().map(|record| record.encode(GroupId(1)).encode_to_vec()).collect()
 }
 
 /// Changes a log's records beneath their checksums, or if the first byte is odd, its frames. Returns whether the log
@@ -41,7 +42,7 @@ pub fn log(input: &[u8]) -> bool {
     let Some((mode, input)) = input.split_first() else { return false };
     let (for_records, for_frames) = if mode % 2 == 0 { (input, &[][..]) } else { (&[][..], input) };
     let (disk, dir, records) = (SimDisk::default(), Path::new("/data"), sound_records());
-    let segment = Segment::create(&disk, &dir.join(FOLDER), 1, NodeId(1)).unwrap();
+    let segment = Segment::create(&disk, &dir.join(LOG_DIRECTORY), 1, NodeId(1)).unwrap();
     let (mut messages, mut frames) = (records.concat(), Vec::new());
     patch(&mut messages, for_records);
     let mut messages = &messages[..];

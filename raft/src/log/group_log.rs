@@ -5,12 +5,13 @@ use std::sync::Arc;
 
 use parking_lot::MutexGuard;
 use terrace_common::codec::Reader;
-use terrace_common::{Error, RegionId, ReplicaId, Result};
+use terrace_common::{Error, ReplicaId, Result};
 
 use super::index::{GroupState, Place};
 use super::record::Record;
 use super::segment::Segment;
 use super::{Shared, State, Waiter, closed, snapshot_record};
+use crate::GroupId;
 use crate::consensus::{Entry, Image, LogId, Vote};
 
 /// An append waits for its sync when the queue is longer than this.
@@ -24,7 +25,7 @@ const READ_GAP_BYTES: u64 = 16 << 10;
 #[derive(Clone)]
 pub struct GroupLog {
     pub(super) shared: Arc<Shared>,
-    pub group: RegionId,
+    pub group: GroupId,
     pub replica: ReplicaId,
 }
 

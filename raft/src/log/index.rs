@@ -3,11 +3,12 @@
 use std::collections::{BTreeMap, VecDeque};
 use std::sync::Arc;
 
+use terrace_common::ReplicaId;
 use terrace_common::codec::Malformed;
-use terrace_common::{RegionId, ReplicaId};
 
 use super::record::{self, Record};
 use super::segment::Segment;
+use crate::GroupId;
 use crate::consensus::{Image, LogId, Payload, Vote};
 use crate::encoding::ensure;
 
@@ -70,11 +71,11 @@ impl GroupState {
 
 #[derive(Default)]
 pub struct Index {
-    pub groups: BTreeMap<RegionId, GroupState>,
+    pub groups: BTreeMap<GroupId, GroupState>,
     /// By number, with the bytes that each has in use. The last is the one being written.
     pub segments: BTreeMap<u64, (Arc<Segment>, u64)>,
     /// The written entries whose payloads are kept, oldest first, with their weights.
-    cached: VecDeque<(RegionId, LogId, u64)>,
+    cached: VecDeque<(GroupId, LogId, u64)>,
     cached_bytes: u64,
 }
 
@@ -88,7 +89,7 @@ impl Index {
     }
 
     /// Folds in a record that is in the newest segment at `place`, or is still to be written.
-    pub fn apply(&mut self, group: RegionId, record: Record, place: Option<Place>) -> Result<(), Malformed> {
+    pub fn apply(&mut self, group: GroupId, record: Record, place: Option<Place>) -> Result<(), Malformed> {
         let home = self.newest();
         let state = self.groups.entry(group).or_insert_with(|| GroupState { home, ..GroupState::default() });
         match record {
@@ -115,7 +116,7 @@ impl Index {
     }
 
     /// Notes where an entry was written, and forgets the oldest payloads that are past `cache_bytes`.
-    pub fn written(&mut self, group: RegionId, id: LogId, place: Place, cache_bytes: u64) {
+    pub fn written(&mut self, group: GroupId, id: LogId, place: Place, cache_bytes: u64) {
         let Some(slot) = self.groups.get_mut(&group).and_then(|state| state.slot(id)) else { return };
         slot.place = Some(place);
         self.cached_bytes += slot.weight;
@@ -132,7 +133,7 @@ impl Index {
 
     /// Lets go of the oldest segments that hold no live entry. Returns them, and the records that must be
     /// durable in the newest segment before they are deleted.
-    pub fn collect(&mut self) -> (Vec<Arc<Segment>>, Vec<(RegionId, Record)>) {
+    pub fn collect(&mut self) -> (Vec<Arc<Segment>>, Vec<(GroupId, Record)>) {
         let newest = self.newest();
         let first_places = self.groups.values().filter_map(|state| state.slots.front()?.place);
         let keep = first_places.map(|place| place.segment).min().unwrap_or(newest);
@@ -150,7 +151,7 @@ impl Index {
     }
 
     /// The groups that keep the log above `budget` bytes, each with the last entry that it should let go of.
-    pub fn over_budget(&self, budget: u64) -> Vec<(RegionId, u64)> {
+    pub fn over_budget(&self, budget: u64) -> Vec<(GroupId, u64)> {
         let mut total = 0;
         let excess = self.segments.iter().rev().find(|(_, (_, bytes))| {
             total += bytes;

@@ -3,6 +3,7 @@
 //! A record takes effect in the index when it is queued, and records become durable in the order they were
 //! queued. Those queued by one call are durable together or not at all.
 
+mod directory;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
 mod group_log;
@@ -20,24 +21,20 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::thread::{self, JoinHandle};
 
 use parking_lot::{Condvar, Mutex, MutexGuard};
-use terrace_common::{Error, NodeId, RegionId, ReplicaId, Result};
+use terrace_common::{Error, NodeId, ReplicaId, Result};
 use terrace_env::disk::Disk;
 use tokio::sync::{oneshot, watch};
 
+pub use self::directory::{LOG_DIRECTORY, LogFault, log_exists, set_log_aside};
 pub use self::group_log::GroupLog;
 use self::index::Index;
 use self::record::Record;
 use self::writer::Writer;
+use crate::GroupId;
 use crate::consensus::{Image, Vote};
+use crate::metrics::LogMetrics;
 
-/// The log's folder within the data folder.
-pub const FOLDER: &str = "log";
 const SNAPSHOT_BYTES: usize = 1 << 30;
-
-/// Whether a data folder has a log.
-pub fn exists(disk: &dyn Disk, data_dir: &Path) -> Result<bool> {
-    Ok(replay::list(disk, &data_dir.join(FOLDER))?.iter().any(|name| segment::number(name).is_some()))
-}
 
 /// A place in the log. It never falls, unless the data directory is replaced by an older copy.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -60,6 +57,7 @@ struct Shared {
     /// The end of the last durable frame that has records.
     durable_end: watch::Sender<LogPosition>,
     budget: u64,
+    metrics: LogMetrics,
     /// How many more ticks the writer may take over its work. It stays at 1 while the disk hangs, and is 0 at rest.
     ticks_left: AtomicU64,
 }
@@ -75,7 +73,7 @@ type Waiter = Box<dyn FnOnce(Result<()>) + Send>;
 
 #[derive(Default)]
 struct Queue {
-    records: Vec<(RegionId, Record)>,
+    records: Vec<(GroupId, Record)>,
     bytes: u64,
     /// Called once all the records are durable.
     waiters: Vec<Waiter>,
@@ -92,7 +90,7 @@ impl Queue {
 }
 
 impl State {
-    fn push(&mut self, group: RegionId, record: Record) -> Result<()> {
+    fn push(&mut self, group: GroupId, record: Record) -> Result<()> {
         if let Some(error) = &self.closed {
             return Err(error.clone());
         }
@@ -152,31 +150,32 @@ fn snapshot_record(replica: ReplicaId, image: Image) -> Result<Record> {
 impl Log {
     /// Replays the log, and so blocks.
     pub fn open(disk: Arc<dyn Disk>, data_dir: &Path, node: NodeId, budget: u64) -> Result<Self> {
-        let dir = data_dir.join(FOLDER);
+        let dir = data_dir.join(LOG_DIRECTORY);
         let index = replay::replay(&*disk, &dir, node)?;
         let end = index.segments.last_key_value().map(|(&segment, &(_, offset))| LogPosition { segment, offset });
         let durable_end = watch::Sender::new(end.unwrap_or_default());
         let state = Mutex::new(State { index, queue: Queue { may_collect: true, ..Queue::default() }, closed: None });
         let (work, failure, ticks_left) = Default::default();
-        let shared = Arc::new(Shared { state, work, failure, durable_end, budget, ticks_left });
+        let shared =
+            Arc::new(Shared { state, work, failure, durable_end, budget, ticks_left, metrics: LogMetrics::default() });
         let writer = Writer::new(shared.clone(), disk.clone(), dir.clone(), node);
         let thread = thread::Builder::new().name("raft-log".into()).spawn(|| writer.run());
         let thread = thread.map_err(|cause| Error::io("start the writer of", &dir, cause))?;
         Ok(Self { shared, writer: Mutex::new(Some(thread)), disk, data_dir: data_dir.to_owned() })
     }
 
-    pub fn groups(&self) -> Vec<RegionId> {
+    pub fn groups(&self) -> Vec<GroupId> {
         let state = self.shared.state.lock();
         state.index.groups.iter().filter(|(_, group)| group.snapshot.is_some()).map(|(id, _)| *id).collect()
     }
 
-    pub fn group(&self, id: RegionId) -> Option<GroupLog> {
+    pub fn group(&self, id: GroupId) -> Option<GroupLog> {
         let replica = self.shared.state.lock().index.groups.get(&id)?.replica()?;
         Some(GroupLog { shared: self.shared.clone(), group: id, replica })
     }
 
     /// Creates a replica, unless the group has one here, or had this one or a later one.
-    pub async fn seed(&self, id: RegionId, replica: ReplicaId, image: Image, vote: Option<Vote>) -> Result<bool> {
+    pub async fn seed(&self, id: GroupId, replica: ReplicaId, image: Image, vote: Option<Vote>) -> Result<bool> {
         let purge = image.meta.last_log_id.map(Record::Purge);
         let records = [Some(snapshot_record(replica, image)?), vote.map(Record::Vote), purge];
         let (vacant, synced) = {
@@ -193,7 +192,7 @@ impl Log {
     }
 
     /// Removes the group's replica at once. The future says when that is durable.
-    pub fn remove(&self, id: RegionId) -> Result<impl Future<Output = Result<()>> + use<>> {
+    pub fn remove(&self, id: GroupId) -> Result<impl Future<Output = Result<()>> + use<>> {
         let mut state = self.shared.state.lock();
         if let Some(replica) = state.index.groups.get(&id).and_then(|group| group.replica()) {
             state.push(id, Record::Remove(replica))?;
@@ -202,7 +201,7 @@ impl Log {
     }
 
     /// The groups that keep the log over its budget, each with the last entry that it should let go of.
-    pub fn over_budget(&self) -> Vec<(RegionId, u64)> {
+    pub fn over_budget(&self) -> Vec<(GroupId, u64)> {
         self.shared.state.lock().index.over_budget(self.shared.budget)
     }
 
@@ -220,6 +219,15 @@ impl Log {
     /// Whether a write has been waiting for the disk, or for space on it, for too long.
     pub fn is_hung(&self) -> bool {
         self.shared.ticks_left.load(Relaxed) == 1
+    }
+
+    /// The bytes in use in all segments, which is what the budget limits.
+    pub fn size(&self) -> u64 {
+        self.shared.state.lock().index.segments.values().map(|(_, bytes)| bytes).sum()
+    }
+
+    pub fn metrics(&self) -> &LogMetrics {
+        &self.shared.metrics
     }
 
     pub fn durable_end(&self) -> watch::Receiver<LogPosition> {

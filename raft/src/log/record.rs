@@ -1,8 +1,9 @@
+use terrace_common::ReplicaId;
 use terrace_common::codec::Malformed;
-use terrace_common::{RegionId, ReplicaId};
 use terrace_proto::cluster::RaftRecord;
 use terrace_proto::cluster::raft_record::{self, Change};
 
+use crate::GroupId;
 use crate::consensus::{Entry, Image, LogId, Payload, Vote};
 use crate::encoding::Encoded;
 
@@ -38,7 +39,7 @@ impl Record {
         }
     }
 
-    pub fn encode(&self, group: RegionId) -> RaftRecord {
+    pub fn encode(&self, group: GroupId) -> RaftRecord {
         let change = match self {
             Self::Entry(entry) => Change::Entry(entry.encode()),
             Self::Vote(vote) => Change::Vote(vote.encode()),
@@ -53,7 +54,7 @@ impl Record {
     }
 
     /// Copies out of `bytes`, so that what is kept does not hold a whole segment in memory.
-    pub fn decode(bytes: &[u8]) -> Result<(RegionId, Self), Malformed> {
+    pub fn decode(bytes: &[u8]) -> Result<(GroupId, Self), Malformed> {
         let message: RaftRecord = prost::Message::decode(bytes).map_err(|_| Malformed)?;
         let record = match message.change.ok_or(Malformed)? {
             Change::Entry(entry) => Self::Entry(Entry::decode(entry)?),
@@ -63,6 +64,6 @@ impl Record {
             Change::Snapshot(it) => Self::Snapshot(ReplicaId(it.replica_id), Image::required(it.snapshot)?),
             Change::Remove(replica) => Self::Remove(ReplicaId(replica)),
         };
-        Ok((RegionId(message.group), record))
+        Ok((GroupId(message.group), record))
     }
 }

@@ -1,6 +1,5 @@
 //! Rebuilds the index from the segments, and tells a torn last write from damage.
 
-use std::io;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
@@ -10,17 +9,10 @@ use terrace_common::codec::Reader;
 use terrace_common::{Error, NodeId, Result};
 use terrace_env::disk::Disk;
 
+use super::directory::list;
 use super::index::{Index, Place};
 use super::record::Record;
 use super::segment::{self, FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameHeader, HEADER_BYTES, Kind, Segment};
-
-/// The names in the log's folder, which need not exist.
-pub fn list(disk: &dyn Disk, dir: &Path) -> Result<Vec<String>> {
-    match disk.list(dir) {
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(Vec::new()),
-        names => names.map_err(|cause| Error::io("list", dir, cause)),
-    }
-}
 
 /// Returns an index whose newest segment is durable, and ends with its last whole frame.
 /// A log that is refused is left as it was.

@@ -6,17 +6,16 @@ use std::path::Path;
 
 use terrace_common::codec::Reader;
 use terrace_common::text::quote;
-use terrace_common::{Error, RegionId, ReplicaId, Result};
+use terrace_common::{Error, ReplicaId, Result};
 use terrace_env::disk::Disk;
 use tokio::task::spawn_blocking;
 
 use super::record::Record;
 use super::segment::{self, FRAME_ALIGNMENT, FRAME_HEADER_BYTES, HEADER_BYTES, RECORD_HEADER_BYTES, Segment};
-use super::{Log, closed, replay};
+use super::{Log, closed, directory};
+use crate::GroupId;
 use crate::consensus::{Entry, Image};
 
-/// The names of logs that have been set aside begin with one of these.
-const PREFIXES: [&str; 2] = ["damaged-log-", "stale-log-"];
 /// The first byte of every record of a region: the Protocol Buffers tag of its group.
 const GROUP_TAG: u8 = 0x08;
 
@@ -24,7 +23,7 @@ const GROUP_TAG: u8 = 0x08;
 #[derive(Default)]
 pub struct Remains {
     /// The latest snapshot of every group that has not been removed.
-    pub snapshots: BTreeMap<RegionId, (ReplicaId, Image)>,
+    pub snapshots: BTreeMap<GroupId, (ReplicaId, Image)>,
     /// The wanted group's entries after its snapshot, by index. There may be gaps.
     pub entries: BTreeMap<u64, Entry>,
     /// Whether some bytes or segments could not be read.
@@ -35,12 +34,10 @@ impl Log {
     /// The names of the logs in the data directory that have been set aside.
     pub async fn list_set_aside(&self) -> Result<Vec<String>> {
         let (disk, dir) = (self.disk.clone(), self.data_dir.clone());
-        let mut names = spawn_blocking(move || replay::list(&*disk, &dir)).await.map_err(|_| closed())??;
-        names.retain(|name| PREFIXES.iter().any(|prefix| name.starts_with(prefix)));
-        Ok(names)
+        spawn_blocking(move || directory::list_set_aside(&*disk, &dir)).await.map_err(|_| closed())?
     }
 
-    pub async fn read_set_aside(&self, name: &str, wanted: RegionId) -> Result<Remains> {
+    pub async fn read_set_aside(&self, name: &str, wanted: GroupId) -> Result<Remains> {
         if !self.list_set_aside().await?.iter().any(|listed| listed == name) {
             return Err(Error::not_found(format!("there is no log {} in {}", quote(name), self.data_dir.display())));
         }
@@ -49,8 +46,8 @@ impl Log {
     }
 }
 
-fn read(disk: &dyn Disk, dir: &Path, wanted: RegionId) -> Result<Remains> {
-    let numbers: Vec<u64> = replay::list(disk, dir)?.iter().filter_map(|name| segment::number(name)).collect();
+fn read(disk: &dyn Disk, dir: &Path, wanted: GroupId) -> Result<Remains> {
+    let numbers: Vec<u64> = directory::list(disk, dir)?.iter().filter_map(|name| segment::number(name)).collect();
     let is_damaged = !numbers.is_sorted_by(|earlier, later| earlier + 1 == *later);
     let mut remains = Remains { is_damaged, ..Remains::default() };
     for number in numbers {
@@ -67,7 +64,7 @@ fn read(disk: &dyn Disk, dir: &Path, wanted: RegionId) -> Result<Remains> {
 
 impl Remains {
     /// After damage, it tries each offset in turn. A checksum covers its offset, so nothing else passes for a record.
-    fn scan(&mut self, segment: &Segment, bytes: &[u8], wanted: RegionId) {
+    fn scan(&mut self, segment: &Segment, bytes: &[u8], wanted: GroupId) {
         let used = bytes.iter().rposition(|byte| *byte != 0).map_or(0, |last| last + 1);
         let (mut offset, mut frame_end, mut is_searching) = (HEADER_BYTES, HEADER_BYTES, false);
         while offset < used {
@@ -95,7 +92,7 @@ impl Remains {
         }
     }
 
-    fn apply(&mut self, group: RegionId, record: Record, is_wanted: bool) {
+    fn apply(&mut self, group: GroupId, record: Record, is_wanted: bool) {
         match record {
             Record::Snapshot(replica, image) => {
                 let covered = image.meta.last_log_id.map_or(0, |id| id.index);

@@ -7,14 +7,16 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use terrace_common::{Error, NodeId, RegionId, Result};
+use terrace_common::{Error, NodeId, Result};
 use terrace_env::disk::Disk;
 use terrace_env::is_planted;
+use terrace_env::time::Instant;
 
 use super::index::Place;
 use super::record::Record;
 use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, HEADER_BYTES, Kind, Segment};
 use super::{LogPosition, Queue, Shared};
+use crate::GroupId;
 use crate::consensus::LogId;
 
 /// After this long with nothing to write, an empty frame vouches for the last one.
@@ -127,7 +129,7 @@ impl Writer {
     }
 
     /// Returns where the entries went.
-    fn write_frame(&mut self, kind: Kind, records: &[(RegionId, Record)]) -> Result<Vec<(RegionId, LogId, Place)>> {
+    fn write_frame(&mut self, kind: Kind, records: &[(GroupId, Record)]) -> Result<Vec<(GroupId, LogId, Place)>> {
         let Self { shared, frame, segment, end, .. } = self;
         frame.resize(FRAME_HEADER_BYTES, 0);
         let mut places = Vec::with_capacity(records.len());
@@ -150,12 +152,15 @@ impl Writer {
         let holds_only_entries = kind == Kind::Records && places.len() == records.len();
         write(shared, segment, *end, frame)?;
         if !(holds_only_entries && is_planted("skipped-sync")) {
+            let started = Instant::now();
             sync(segment)?;
+            shared.metrics.sync_latency.record(started.elapsed());
             // An empty frame is left out, since losing it loses nothing.
             if !records.is_empty() {
                 shared.durable_end.send_replace(LogPosition { segment: segment.number, offset: frame_end });
             }
         }
+        shared.metrics.written_bytes.fetch_add(frame_end - *end, Relaxed);
         *end = frame_end;
         frame.clear();
         frame.shrink_to(KEPT_BUFFER_BYTES);
@@ -168,7 +173,7 @@ impl Writer {
         sync(&self.segment)
     }
 
-    fn publish(&self, places: Vec<(RegionId, LogId, Place)>) {
+    fn publish(&self, places: Vec<(GroupId, LogId, Place)>) {
         let index = &mut self.shared.state.lock().index;
         index.segments.insert(self.segment.number, (self.segment.clone(), self.end));
         for (group, id, place) in places {

@@ -4,7 +4,7 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 
 use bytes::Bytes;
-use terrace_common::{ClusterId, NodeId, RegionId, ReplicaId, Result};
+use terrace_common::{ClusterId, NodeId, ReplicaId, Result};
 use terrace_env::sim::{SimDisk, test_seed};
 use terrace_env::time::timeout;
 use tokio::task::JoinHandle;
@@ -15,10 +15,11 @@ use tonic::transport::server::TcpIncoming;
 use super::journal::Journal;
 use super::network::Network;
 use super::{PATIENCE, eventually, until};
+use crate::GroupId;
 use crate::{Group, Member, Node, NodeOptions};
 
 pub const CLUSTER: ClusterId = ClusterId(7);
-pub const GROUP: RegionId = RegionId(1);
+pub const GROUP: GroupId = GroupId(1);
 
 pub fn replica(node: usize) -> ReplicaId {
     ReplicaId(node as u64 + 1)
@@ -29,7 +30,7 @@ pub struct Server {
     pub disk: SimDisk,
     pub address: String,
     running: Option<(Node, JoinHandle<()>)>,
-    groups: BTreeMap<RegionId, (Group, Arc<Journal>)>,
+    groups: BTreeMap<GroupId, (Group, Arc<Journal>)>,
 }
 
 pub struct Cluster {
@@ -74,12 +75,12 @@ impl Cluster {
         self.network.attach(&server.address, incoming.local_addr().unwrap());
         let serve = Grpc::builder().add_routes(routes.routes()).serve_with_incoming(incoming);
         server.running = Some((node.clone(), tokio::spawn(async { serve.await.unwrap() })));
-        for id in node.stored_groups() {
+        for id in node.stored_group_ids() {
             self.start_group(index, id).await;
         }
     }
 
-    pub async fn start_group(&mut self, index: usize, id: RegionId) {
+    pub async fn start_group(&mut self, index: usize, id: GroupId) {
         let journal = Arc::new(Journal::new(&self.node(index).stored_snapshot(id).unwrap()));
         let group = self.node(index).start_group(id, journal.clone()).await.unwrap();
         self.servers[index].groups.insert(id, (group, journal));
@@ -97,7 +98,7 @@ impl Cluster {
         node.shutdown().await;
     }
 
-    pub async fn create(&mut self, id: RegionId, nodes: &[usize]) {
+    pub async fn create(&mut self, id: GroupId, nodes: &[usize]) {
         let members: Vec<_> = nodes.iter().map(|node| self.member(*node)).collect();
         for &node in nodes {
             assert!(self.node(node).seed_group(id, replica(node), members.clone(), "seed".into()).await.unwrap());
@@ -118,16 +119,16 @@ impl Cluster {
         &self.servers[node].running.as_ref().unwrap().0
     }
 
-    pub fn group(&self, node: usize, id: RegionId) -> &Group {
+    pub fn group(&self, node: usize, id: GroupId) -> &Group {
         &self.servers[node].groups[&id].0
     }
 
-    pub fn journal(&self, node: usize, id: RegionId) -> &Journal {
+    pub fn journal(&self, node: usize, id: GroupId) -> &Journal {
         &self.servers[node].groups[&id].1
     }
 
     /// Waits until one of `nodes` leads, and the others know it.
-    pub async fn leader_among(&self, id: RegionId, nodes: &[usize]) -> usize {
+    pub async fn leader_among(&self, id: GroupId, nodes: &[usize]) -> usize {
         eventually("there is a leader", || {
             let leader = nodes.iter().copied().find(|node| self.group(*node, id).leading().is_some())?;
             let known = |node: &usize| self.group(*node, id).status().borrow().leader.as_ref().map(|it| it.replica_id);
@@ -137,14 +138,14 @@ impl Cluster {
     }
 
     /// Submits once, to a node that must be leading.
-    pub async fn submit(&self, node: usize, id: RegionId, command: impl Into<Bytes>) -> Result<Bytes> {
+    pub async fn submit(&self, node: usize, id: GroupId, command: impl Into<Bytes>) -> Result<Bytes> {
         let group = self.group(node, id);
         let proposal = group.submit(group.leading().expect("the node leads"), command.into()).await;
         timeout(PATIENCE, proposal).await.expect("the proposal resolves")
     }
 
     /// Writes through whichever of `nodes` leads, trying until it is acknowledged. Returns that node.
-    pub async fn write(&self, id: RegionId, nodes: &[usize], command: impl Into<Bytes>) -> usize {
+    pub async fn write(&self, id: GroupId, nodes: &[usize], command: impl Into<Bytes>) -> usize {
         let command = command.into();
         let attempts = async {
             loop {
@@ -159,7 +160,7 @@ impl Cluster {
     }
 
     /// Waits until all of `nodes` have applied these commands and no others, repeats aside.
-    pub async fn applied(&self, id: RegionId, nodes: &[usize], words: &[&str]) {
+    pub async fn applied(&self, id: GroupId, nodes: &[usize], words: &[&str]) {
         for node in nodes {
             until(&format!("node {node} has {words:?} in group {id}"), || {
                 let mut applied = self.journal(*node, id).words();

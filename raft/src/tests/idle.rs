@@ -3,16 +3,16 @@
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use terrace_common::RegionId;
 use terrace_env::time::{Instant, sleep};
 
 use super::PATIENCE;
 use super::cluster::{ALL, Cluster};
+use crate::GroupId;
 
 const GROUPS: u64 = 60;
 
-fn groups() -> impl Iterator<Item = RegionId> {
-    (1..=GROUPS).map(RegionId)
+fn groups() -> impl Iterator<Item = GroupId> {
+    (1..=GROUPS).map(GroupId)
 }
 
 async fn idle_cluster() -> Cluster {

@@ -65,7 +65,7 @@ impl StateMachine for Journal {
         Some(self.snapshot(applied).data)
     }
 
-    fn note(&self, from: NodeId, note: Bytes) -> bool {
+    fn on_feedback(&self, from: NodeId, note: Bytes) -> bool {
         self.notes.lock().push((from, note));
         true
     }

@@ -10,19 +10,20 @@ use openraft::testing::log::{StoreBuilder, Suite};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_common::codec::crc32c;
-use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId, Result};
+use terrace_common::{ErrorKind, NodeId, ReplicaId, Result};
 use terrace_env::disk::{Access, Disk, OsDisk};
 use terrace_env::sim::{SimDisk, test_seed};
 use tokio::sync::oneshot;
 
 use super::journal::Journal;
+use crate::GroupId;
 use crate::consensus::{
     Command, Entry, Image, ImageMeta, LogId, Membership, Payload, SEED, StoredMembership, Types, Vote, log_id,
 };
 use crate::group::{Applier, applier};
 use crate::log::{GroupLog, Log};
 
-const GROUP: RegionId = RegionId(1);
+const GROUP: GroupId = GroupId(1);
 /// It makes segments of 4 KiB.
 const BUDGET: u64 = 32 << 10;
 
@@ -76,7 +77,7 @@ struct Model {
     entries: Vec<Entry>,
 }
 
-async fn contents(log: &Log) -> BTreeMap<RegionId, Model> {
+async fn contents(log: &Log) -> BTreeMap<GroupId, Model> {
     let mut groups = BTreeMap::new();
     for id in log.groups() {
         let group = log.group(id).unwrap();
@@ -93,8 +94,8 @@ async fn contents(log: &Log) -> BTreeMap<RegionId, Model> {
 }
 
 /// Makes one random change to both, and waits until it is durable. `step` is never repeated.
-async fn change(log: &Log, models: &mut BTreeMap<RegionId, Model>, step: u64, random: &mut SmallRng) -> Result<()> {
-    let id = RegionId(random.random_range(0..3));
+async fn change(log: &Log, models: &mut BTreeMap<GroupId, Model>, step: u64, random: &mut SmallRng) -> Result<()> {
+    let id = GroupId(random.random_range(0..3));
     let (Some(model), Some(group)) = (models.get_mut(&id), log.group(id)) else {
         models
             .insert(id, Model { replica: ReplicaId(step), vote: None, snapshot: SEED, purged: SEED, entries: vec![] });
@@ -310,13 +311,13 @@ async fn a_log_of_format_version_1_is_read() {
         ],
     };
     assert_eq!(contents(&log).await, [(GROUP, expected)].into());
-    assert_eq!(log.seed(RegionId(2), ReplicaId(5), image(SEED), None).await, Ok(false));
+    assert_eq!(log.seed(GroupId(2), ReplicaId(5), image(SEED), None).await, Ok(false));
 }
 
 #[tokio::test]
 async fn a_bad_byte_in_a_log_that_was_set_aside_costs_at_most_one_group_its_later_entries() {
     // On the real disk, since the simulated one lists no directories.
-    let (dir, groups) = (tempfile::tempdir().unwrap(), [RegionId(1), RegionId(2)]);
+    let (dir, groups) = (tempfile::tempdir().unwrap(), [GroupId(1), GroupId(2)]);
     let log = Log::open(Arc::new(OsDisk), dir.path(), NodeId(1), BUDGET).unwrap();
     for id in groups {
         log.seed(id, ReplicaId(1), image(SEED), None).await.unwrap();

@@ -136,7 +136,7 @@ async fn a_follower_read_is_as_fresh_as_its_bound() {
 async fn notes_reach_the_leader() {
     let cluster = Cluster::of_three().await;
     let leader = cluster.leader_among(GROUP, &ALL).await;
-    ALL.iter().for_each(|node| cluster.group(*node, GROUP).tell_leader(node.to_string().into()));
+    ALL.iter().for_each(|node| cluster.group(*node, GROUP).send_feedback(node.to_string().into()));
     let notes = &cluster.journal(leader, GROUP).notes;
     until("all notes have come", || notes.lock().len() == 3).await;
     notes.lock().sort();

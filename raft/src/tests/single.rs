@@ -3,12 +3,13 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use terrace_common::{ErrorKind, RegionId, ReplicaId};
+use terrace_common::{ErrorKind, ReplicaId};
 use terrace_env::disk::Disk;
 
 use super::cluster::{Cluster, GROUP};
 use super::journal::Journal;
 use super::{eventually, until};
+use crate::GroupId;
 use crate::Term;
 
 async fn alone() -> Cluster {
@@ -58,7 +59,7 @@ async fn a_restart_replays_from_the_position_of_the_newest_snapshot() {
 #[tokio::test]
 async fn a_quiet_group_lets_go_of_a_log_that_is_over_budget() {
     let mut cluster = alone().await;
-    let busy = RegionId(2);
+    let busy = GroupId(2);
     cluster.create(busy, &[0]).await;
     cluster.write(GROUP, &[0], "quiet").await;
     for _ in 0..40 {
@@ -85,13 +86,13 @@ async fn seeding_overwrites_neither_a_replica_nor_the_marker_of_a_later_one() {
     assert_eq!(cluster.group(0, GROUP).leading(), None);
     cluster.kill(0).await;
     cluster.start(0).await;
-    assert_eq!(cluster.node(0).stored_groups(), []);
+    assert_eq!(cluster.node(0).stored_group_ids(), []);
     assert_eq!(seed(&cluster, 1).await, Ok(false));
     assert_eq!(seed(&cluster, 2).await, Ok(true));
     assert_eq!(cluster.node(0).stored_snapshot(GROUP).unwrap(), "new");
 
     for (me, members) in [(9, vec![cluster.member(0)]), (1, vec![cluster.member(0); 2]), (u64::MAX, vec![])] {
-        let refused = cluster.node(0).seed_group(RegionId(5), ReplicaId(me), members, Bytes::new()).await;
+        let refused = cluster.node(0).seed_group(GroupId(5), ReplicaId(me), members, Bytes::new()).await;
         assert_eq!(refused.unwrap_err().kind(), ErrorKind::Invalid);
     }
 }
@@ -99,25 +100,25 @@ async fn seeding_overwrites_neither_a_replica_nor_the_marker_of_a_later_one() {
 #[tokio::test]
 async fn an_error_from_apply_stops_that_replica_alone() {
     let mut cluster = alone().await;
-    cluster.create(RegionId(2), &[0]).await;
+    cluster.create(GroupId(2), &[0]).await;
     assert_eq!(cluster.submit(0, GROUP, "poison").await.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
     let status = cluster.group(0, GROUP).status().borrow().clone();
     assert_eq!((status.failure.unwrap().message(), status.leading), ("poisoned", None));
-    cluster.write(RegionId(2), &[0], "fine").await;
+    cluster.write(GroupId(2), &[0], "fine").await;
 }
 
 #[tokio::test]
 async fn a_failed_write_fails_the_node_for_good() {
     let mut cluster = alone().await;
-    cluster.create(RegionId(2), &[0]).await;
-    cluster.write(RegionId(2), &[0], "idle").await;
+    cluster.create(GroupId(2), &[0]).await;
+    cluster.write(GroupId(2), &[0], "idle").await;
     let group = cluster.group(0, GROUP);
     let term = group.leading().unwrap();
     cluster.servers[0].disk.fail_after(1);
     assert!(group.submit(term, "lost".into()).await.await.is_err());
     let failure = eventually("the node has failed", || cluster.node(0).failure().borrow().clone()).await;
     assert!(failure.message().starts_with("cannot write /data/log/"), "{failure}");
-    until("the idle group has stopped", || cluster.group(0, RegionId(2)).status().borrow().failure.is_some()).await;
+    until("the idle group has stopped", || cluster.group(0, GroupId(2)).status().borrow().failure.is_some()).await;
     cluster.servers[0].disk.fail_after(u64::MAX);
-    assert_eq!(cluster.node(0).seed_group(RegionId(3), ReplicaId(1), vec![], Bytes::new()).await, Err(failure));
+    assert_eq!(cluster.node(0).seed_group(GroupId(3), ReplicaId(1), vec![], Bytes::new()).await, Err(failure));
 }
