@@ -1,4 +1,4 @@
-//! What a node says about itself: Prometheus metrics and the event log. Internal to Terrace.
+//! Prometheus metrics and the event log. Internal to Terrace.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
