@@ -30,7 +30,7 @@ impl Store {
     pub async fn create_document(&self, name: &str, bytes: &[u8]) -> Result<Option<Bytes>> {
         let other = match self.put(name.into(), seal(bytes), PutMode::Create).await {
             Ok(()) => None,
-            Err(Fault::Exists) => match self.document(name).await {
+            Err(Fault::Exists) => match self.get_document(name).await {
                 Ok(Some(other)) => Some(other).filter(|other| other != bytes),
                 Ok(None) => return Err(self.error(Fault::Exists)),
                 Err(error) if error.kind() == ErrorKind::Corrupt => {
@@ -43,7 +43,7 @@ impl Store {
         self.renew_lease().await.map(|()| other)
     }
 
-    pub async fn document(&self, name: &str) -> Result<Option<Bytes>> {
+    pub async fn get_document(&self, name: &str) -> Result<Option<Bytes>> {
         let Some(sealed) = self.get(self.document_lane, name, LARGE_DOCUMENT_BYTES).await? else { return Ok(None) };
         match sealed.split_last_chunk() {
             Some((bytes, crc)) if u32::from_le_bytes(*crc) == crc32c(bytes) => Ok(Some(sealed.slice_ref(bytes))),

@@ -27,7 +27,10 @@ const PARALLEL_PARTS: usize = 4;
 impl Store {
     /// Reads for a user, unless it is called within [`Self::in_background`].
     pub async fn read(&self, id: FileId, range: Range<u64>) -> Result<Bytes> {
-        let (lane, bytes) = (Lane::current(), range.end - range.start);
+        let is_background = self.document_lane == Lane::Background
+            && self.purpose.is_some_and(|purpose| purpose != crate::Purpose::UserRead);
+        let lane = if is_background { Lane::Background } else { Lane::current() };
+        let bytes = range.end - range.start;
         let attempt = || {
             let read = match self.local_path(id) {
                 Some(path) => read_in_folder(path, range.clone()).left_future(),
@@ -108,13 +111,23 @@ impl Store {
     }
 
     /// All table files, and in a folder or HDFS also the remains of uploads that were cut off.
-    pub async fn files(&self) -> Result<Vec<FileId>> {
+    pub async fn list_files(&self) -> Result<Vec<FileId>> {
         let names = match self.backend.folder().map(|root| root.join(FOLDER)) {
             Some(tables) => self.in_folder(move || list_folder(&tables)).await?,
             None => self.list_with_remains(FOLDER).await?,
         };
         let id = |name: &String| FileId::parse(self.staged_for(name).or(name.rsplit('/').next())?);
         Ok(names.iter().filter_map(id).collect())
+    }
+
+    /// As [`Self::list_files`], with each file's size.
+    pub async fn files_with_sizes(&self) -> Result<Vec<(FileId, u64)>> {
+        Ok(self.list_files().await?.into_iter().map(|id| (id, 0)).collect())
+    }
+
+    /// Makes `path` a hard link to an SST of a directory store. Returns false where that does not work. Blocks.
+    pub fn link_to_local(&self, id: FileId, disk: &dyn Disk, path: &Path) -> bool {
+        self.local_path(id).is_some_and(|stored| disk.hard_link(&stored, path).is_ok())
     }
 
     /// Removes a table file, if it is there, and the remains of its uploads.

@@ -7,16 +7,23 @@
 //! anything else               documents: the owner's bytes, then their crc32c as a u32
 //! ```
 
+#![allow(deprecated)]
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod backend;
+mod deprecated;
 mod documents;
 mod fault;
 mod file_id;
 mod files;
 mod hedge;
+#[allow(dead_code)]
+pub mod layout;
 pub mod manifest;
+#[allow(dead_code)]
+mod metrics;
 mod owner;
+mod purpose;
 mod requests;
 pub mod sst;
 #[cfg(test)]
@@ -33,6 +40,7 @@ use fault::Fault;
 pub use file_id::FileId;
 pub use manifest::{FileUse, Manifest};
 use owner::Ownership;
+pub use purpose::Purpose;
 use requests::{Lane, Requests};
 pub use sst::FileCheck;
 
@@ -48,6 +56,8 @@ pub struct Store {
     ownership: Arc<Ownership>,
     /// The slots that this handle's requests for documents wait for.
     document_lane: Lane,
+    purpose: Option<Purpose>,
+    metrics: Arc<metrics::Metrics>,
 }
 
 impl Store {
@@ -69,12 +79,34 @@ impl Store {
             backend: Arc::new(backend),
             ownership: Arc::default(),
             document_lane: Lane::Background,
+            purpose: None,
+            metrics: Arc::default(),
         }
     }
 
     /// A handle whose small documents do not wait behind uploads, which may hold every background slot for a long time.
     pub fn urgent(&self) -> Self {
         Self { document_lane: Lane::User, ..self.clone() }
+    }
+
+    /// A handle whose requests count under `purpose`. Unless that is `UserRead`, its SST reads have background priority.
+    pub fn with_purpose(&self, purpose: Purpose) -> Self {
+        Self { purpose: Some(purpose), ..self.clone() }
+    }
+
+    /// Opens another store, such as one for backups, whose requests count in this store's metrics.
+    pub fn open_secondary(&self, url: &str) -> Result<Self> {
+        Ok(Self { metrics: self.metrics.clone(), purpose: self.purpose, ..Self::open(url)? })
+    }
+
+    /// Adds the `terrace_store_request*` metrics to a page.
+    pub fn expose(&self, page: &mut terrace_telemetry::metrics::Exposition) {
+        self.metrics.expose(page);
+    }
+
+    /// How many requests have been sent since the store was opened.
+    pub fn request_count(&self) -> u64 {
+        self.metrics.request_count()
     }
 
     fn error(&self, fault: Fault) -> Error {

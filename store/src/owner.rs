@@ -33,7 +33,7 @@ impl Store {
     pub const LEASE: Duration = Duration::from_secs(4);
 
     /// The cluster that the store belongs to, if any.
-    pub async fn cluster(&self) -> Result<Option<ClusterId>> {
+    pub async fn read_owner(&self) -> Result<Option<ClusterId>> {
         let started_ms = uptime_ms();
         // A write that holds a background slot may be waiting for this.
         let marker = self.get(Lane::User, MARKER, 0).await?;
@@ -58,14 +58,14 @@ impl Store {
         self.require_conditional_writes().await?;
         let marker = format!("terrace-store {VERSION}\ncluster {cluster}\n");
         match self.put(MARKER.into(), marker.into(), PutMode::Create).await {
-            Ok(()) | Err(Fault::Exists) => self.check(cluster).await,
+            Ok(()) | Err(Fault::Exists) => self.check_owner(cluster).await,
             Err(fault) => Err(self.setup_error(fault)),
         }
     }
 
     /// Refuses a store that is not `cluster`'s.
-    pub async fn check(&self, cluster: ClusterId) -> Result<()> {
-        let problem = match self.cluster().await? {
+    pub async fn check_owner(&self, cluster: ClusterId) -> Result<()> {
+        let problem = match self.read_owner().await? {
             Some(found) if found == cluster => return Ok(()),
             Some(found) => format!("belongs to another cluster ({found})"),
             None => "has no cluster marker".to_owned(),
@@ -78,7 +78,7 @@ impl Store {
     /// Checks that a server of `cluster` can rely on the store. From then on, every change needs the lease.
     pub async fn join(&self, cluster: ClusterId) -> Result<()> {
         let is_first = self.ownership.cluster.set(cluster).is_ok();
-        self.check(cluster).await?;
+        self.check_owner(cluster).await?;
         if is_first { self.require_conditional_writes().await } else { Ok(()) }
     }
 
@@ -109,7 +109,7 @@ impl Store {
     pub(super) async fn renew_lease(&self) -> Result<()> {
         let Some(cluster) = self.ownership.cluster.get() else { return Ok(()) };
         // The caller's request is not at fault, and will work once the store is back.
-        self.check(*cluster).await.map_err(|error| Error::unavailable(error.message()))
+        self.check_owner(*cluster).await.map_err(|error| Error::unavailable(error.message()))
     }
 
     /// Refuses a store that would overwrite an object in spite of `If-None-Match`. A store that merely fails now, or is

@@ -61,6 +61,7 @@ impl Requests {
 
 impl Store {
     /// Marks the reads of table files within `work` as ones that no user waits for.
+    #[deprecated(note = "use Store::with_purpose")]
     pub fn in_background<F: Future>(work: F) -> impl Future<Output = F::Output> {
         LANE.scope(Lane::Background, work)
     }

@@ -36,7 +36,7 @@ impl Manifest {
                 run.files.retain(|file| !is_dropped(file.id()));
             }
             tree.revision += 1;
-            tree.tidy();
+            tree.prune();
         }
     }
 }

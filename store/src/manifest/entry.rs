@@ -72,7 +72,7 @@ impl RunEntry {
     }
 
     /// The smallest range that holds all the files of `runs`, if they have any.
-    pub fn hull<'a>(runs: impl IntoIterator<Item = &'a Self>) -> Option<KeyRange> {
+    pub fn key_span<'a>(runs: impl IntoIterator<Item = &'a Self>) -> Option<KeyRange> {
         let ranges = runs.into_iter().flat_map(|run| &run.files).map(FileEntry::keys);
         ranges.reduce(|a, b| KeyRange { start: a.start.min(b.start), end: a.end.max(b.end) })
     }

@@ -9,7 +9,7 @@ mod retention;
 use terrace_common::{Error, KeyRange, Result, Schema};
 
 use crate::FileId;
-pub use cut::WHOLE;
+pub use cut::FULL_SHARE;
 pub use damage::FileUse;
 pub use entry::{FileEntry, RunEntry, find, overlapping};
 pub use levels::{FAST_LEVELS, HOT_LEVELS, HOT_STACK, SLOW_LEVELS, is_fast, is_hot, is_slow, is_stack};
@@ -103,7 +103,7 @@ impl Manifest {
                     run.files.iter().flat_map(|file| ranges.iter().filter_map(|range| file.clip(range))).collect();
             }
             tree.revision += 1;
-            tree.tidy();
+            tree.prune();
         }
     }
 
@@ -124,7 +124,7 @@ impl Manifest {
             let before = old.families.iter().find(|(old, _)| old == id).map(|(_, family)| Retention::of(family));
             if let Some(retention) = before.filter(|before| before.is_loosened_by(&Retention::of(family))) {
                 tree.cutoffs.push(Cutoff { generation: new.generation, retention, at_ms: now_ms });
-                tree.tidy();
+                tree.prune();
             }
         }
     }
@@ -160,7 +160,7 @@ impl TreeManifest {
         self.runs.iter().filter(|run| in_level(run.level)).flat_map(|run| &run.files).map(|file| file.live_bytes).sum()
     }
 
-    pub fn tidy(&mut self) {
+    pub fn prune(&mut self) {
         self.runs.retain(|run| !run.files.is_empty());
         let oldest = self.files().map(|file| file.generation).min().unwrap_or(u64::MAX);
         self.cutoffs.retain(|cutoff| cutoff.generation > oldest);
@@ -176,3 +176,6 @@ impl TreeManifest {
             && self.runs.is_sorted_by(|a, b| a.level < b.level || a.level == b.level && is_stack(a.level))
     }
 }
+
+#[deprecated(note = "use FULL_SHARE")]
+pub const WHOLE: u32 = FULL_SHARE;

@@ -69,7 +69,7 @@ impl Block {
     }
 
     /// The last record whose key is at most `key`.
-    pub fn floor(&self, key: Key) -> Result<Option<usize>, Malformed> {
+    pub fn seek_for_prev(&self, key: Key) -> Result<Option<usize>, Malformed> {
         let (mut low, mut high) = (0, self.count);
         while low < high {
             let middle = low.midpoint(high);

@@ -8,7 +8,7 @@ use terrace_common::{Error, ErrorKind, Result};
 use terrace_env::disk::File;
 use terrace_env::task::blocking;
 
-use super::{Block, FOOTER_BYTES, Handle, decode_block, decode_footer, envelope};
+use super::{Block, BlockHandle, FOOTER_BYTES, decode_block, decode_footer, envelope};
 use crate::{FileId, Store};
 
 const WINDOW_BYTES: u64 = 8 << 20;
@@ -82,7 +82,7 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Walk<R> {
 
     async fn check(mut self) -> Result<()> {
         let offset = self.size.saturating_sub(FOOTER_BYTES);
-        let footer = Handle { offset, len: self.size - offset };
+        let footer = BlockHandle { offset, len: self.size - offset };
         let top = decode_footer(&self.bytes(footer).await?)?;
         for partition in children(&decode_block(&self.bytes(top).await?, top)?)? {
             for block in children(&decode_block(&self.bytes(partition).await?, partition)?)? {
@@ -94,12 +94,12 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Walk<R> {
         self.pass(top).and_then(|()| self.pass(footer))
     }
 
-    fn pass(&mut self, checked: Handle) -> Result<()> {
+    fn pass(&mut self, checked: BlockHandle) -> Result<()> {
         let offset = std::mem::replace(&mut self.next, checked.end());
         if offset == checked.offset { Ok(()) } else { Err(Error::corrupt(format!("no block is at offset {offset}"))) }
     }
 
-    async fn bytes(&mut self, handle: Handle) -> Result<Bytes> {
+    async fn bytes(&mut self, handle: BlockHandle) -> Result<Bytes> {
         if handle.offset < self.next || handle.end() > self.size {
             return Err(Error::corrupt(format!("the block at offset {} is out of place", handle.offset)));
         }
@@ -115,6 +115,6 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Walk<R> {
     }
 }
 
-fn children(index: &Block) -> Result<Vec<Handle>> {
-    (0..index.len()).map(|at| Ok(Handle::parse(index.record(at)?.body)?)).collect()
+fn children(index: &Block) -> Result<Vec<BlockHandle>> {
+    (0..index.len()).map(|at| Ok(BlockHandle::parse(index.record(at)?.body)?)).collect()
 }

@@ -19,7 +19,7 @@ const ZSTD: u8 = 2;
 const MAX_BLOCK_BYTES: usize = 1 << 31;
 
 /// Appends the envelope of `block`, which will lie at `offset` in its file.
-pub fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compression) -> Result<()> {
+pub fn encode(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compression) -> Result<()> {
     terrace_common::limits::check_size("one column with all its versions", block.len(), MAX_BLOCK_BYTES)?;
     let start = out.len();
     let compressed = match compression {
@@ -39,6 +39,11 @@ pub fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compressi
     let crc = crc32c_append(offset as u32, &out[start..]);
     out.extend_from_slice(&crc.to_le_bytes());
     Ok(())
+}
+
+#[deprecated(note = "use encode")]
+pub fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compression) -> Result<()> {
+    encode(out, offset, block, compression)
 }
 
 fn damaged(offset: u64) -> Error {
@@ -82,7 +87,7 @@ mod tests {
         let open = |sealed: &[u8], offset| open(sealed, offset, Bytes::copy_from_slice);
         for compression in [Compression::None, Compression::Lz4, Compression::Zstd] {
             let mut sealed = Vec::new();
-            seal(&mut sealed, 4096, &block, compression).unwrap();
+            encode(&mut sealed, 4096, &block, compression).unwrap();
             assert_eq!(sealed.len() < block.len(), compression != Compression::None);
             assert_eq!(open(&sealed, 4096).unwrap(), block);
             assert!(open(&sealed, 0).is_err());

@@ -29,12 +29,12 @@ pub const FOOTER_BYTES: u64 = 28;
 
 /// Where a block lies in its file, envelope included. The body of an index record: two varints.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Handle {
+pub struct BlockHandle {
     pub offset: u64,
     pub len: u64,
 }
 
-impl Handle {
+impl BlockHandle {
     pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
         let mut reader = Reader(body);
         let (offset, len) = (reader.varint()?, reader.varint()?);
@@ -53,28 +53,31 @@ impl Handle {
     }
 }
 
-pub fn encode_footer(top: Handle) -> Vec<u8> {
+pub fn encode_footer(top: BlockHandle) -> Vec<u8> {
     let fields = [&top.offset.to_le_bytes()[..], &(top.len as u32).to_le_bytes(), &VERSION.to_le_bytes()].concat();
     [&fields[..], &crc32c(&fields).to_le_bytes(), &MAGIC].concat()
 }
 
 /// Returns where the top index is.
-pub fn decode_footer(footer: &[u8]) -> Result<Handle> {
+pub fn decode_footer(footer: &[u8]) -> Result<BlockHandle> {
     let mut reader = Reader(footer);
     let (offset, len, version, crc) = (reader.u64()?, u64::from(reader.u32()?), reader.u32()?, reader.u32()?);
     if reader.array()? != MAGIC || crc != crc32c(&footer[..16]) || offset.checked_add(len).is_none() {
         return Err(Error::corrupt("its footer is damaged"));
     }
     Error::check_version("it", version, VERSION)?;
-    Ok(Handle { offset, len })
+    Ok(BlockHandle { offset, len })
 }
 
 /// The block gets a buffer of its own, so that a cache holds nothing else.
-pub fn decode_block(envelope: &[u8], handle: Handle) -> Result<Block> {
+pub fn decode_block(envelope: &[u8], handle: BlockHandle) -> Result<Block> {
     Ok(Block::parse(envelope::open(envelope, handle.offset, Bytes::copy_from_slice)?)?)
 }
 
 /// A block that is not compressed stays where it is.
-pub fn share_block(envelope: &Bytes, handle: Handle) -> Result<Block> {
+pub fn share_block(envelope: &Bytes, handle: BlockHandle) -> Result<Block> {
     Ok(Block::parse(envelope::open(envelope, handle.offset, |plain| envelope.slice_ref(plain))?)?)
 }
+
+#[deprecated(note = "use BlockHandle")]
+pub type Handle = BlockHandle;

@@ -35,10 +35,10 @@ async fn every_call_outlasts_passing_faults_and_ends_under_lasting_ones() {
     let call = async |which| match which {
         0 => store.read(id, 2..6).await.map(|bytes| assert_eq!(bytes, "2345")),
         1 => store.claim(ClusterId(7)).await,
-        2 => store.check(ClusterId(7)).await,
+        2 => store.check_owner(ClusterId(7)).await,
         3 => store.put_document("a/b", b"text").await,
         4 => store.list("a").await.map(|names| assert_eq!(names, ["a/b"])),
-        5 => store.files().await.map(|files| assert_eq!(files, [id])),
+        5 => store.list_files().await.map(|files| assert_eq!(files, [id])),
         _ => store.delete("a/b").await,
     };
     for which in 0..7 {
@@ -59,11 +59,11 @@ async fn a_reply_that_is_cut_short_is_no_damage() {
     store.claim(ClusterId(7)).await.unwrap();
     flaky.plan([Cut, Cut, Work, Cut, Cut]);
     assert_eq!(store.read(id, 0..10).await.unwrap(), "0123456789");
-    assert_eq!(store.document("name").await.unwrap().unwrap(), "text");
+    assert_eq!(store.get_document("name").await.unwrap().unwrap(), "text");
     flaky.plan([Cut; 20]);
     assert_eq!(store.read(id, 0..10).await.unwrap_err().kind(), ErrorKind::Unavailable);
-    assert_eq!(store.document("name").await.unwrap_err().kind(), ErrorKind::Unavailable);
-    assert_eq!(store.cluster().await.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(store.get_document("name").await.unwrap_err().kind(), ErrorKind::Unavailable);
+    assert_eq!(store.read_owner().await.unwrap_err().kind(), ErrorKind::Unavailable);
 }
 
 #[tokio::test]

@@ -22,7 +22,7 @@ async fn a_store_that_ignores_conditions_is_refused_by_name_and_left_empty() {
     let store = Store::over(Arc::new(flaky.clone()));
     flaky.plan([Step::Overwrite; 9]);
     assert!(store.claim(CLUSTER).await.unwrap_err().message().contains("conditional writes"));
-    assert_eq!((store.cluster().await.unwrap(), store.list("probes").await.unwrap()), (None, Vec::new()));
+    assert_eq!((store.read_owner().await.unwrap(), store.list("probes").await.unwrap()), (None, Vec::new()));
 
     flaky.plan([]);
     store.claim(CLUSTER).await.unwrap();
@@ -39,7 +39,9 @@ async fn a_cluster_that_has_lost_the_marker_has_no_document_acknowledged_and_the
     assert!(store.create_document("first", b"").await.is_err());
     assert!(store.put_document("second", b"").await.is_err());
     assert!(store.delete("first").await.is_err() && store.delete_file(FileId::new(TableId(1))).await.is_err());
-    assert!(store.document("first").await.unwrap().is_some() && store.document("second").await.unwrap().is_none());
+    assert!(
+        store.get_document("first").await.unwrap().is_some() && store.get_document("second").await.unwrap().is_none()
+    );
 }
 
 #[tokio::test]
@@ -51,5 +53,5 @@ async fn a_document_is_created_once_and_replaced_only_if_it_is_damaged() {
     }
     flaky.memory.put(&"name".into(), "damaged".into()).await.unwrap();
     assert_eq!(store.create_document("name", b"second").await.unwrap(), None);
-    assert_eq!(store.document("name").await.unwrap().unwrap(), "second");
+    assert_eq!(store.get_document("name").await.unwrap().unwrap(), "second");
 }

@@ -1,0 +1,140 @@
+//! The name of every object in a store.
+//!
+//! ```text
+//! cluster                                the marker: "terrace-store <version>\ncluster <id>\n"
+//! tables/<table>/<file id>               SSTs, under the table that wrote them
+//! checkpoints/
+//!     catalog/<version>                  the masters' catalog
+//!     regions/<table>-<region>-<index>   a region's descriptor, as of a log index
+//! images/<id>                            a snapshot manifest, for a snapshot or a table that is being restored
+//! nodes/<node id>                        a node's role and address, and how far its Raft log has come
+//! probes/<name>                          written and deleted at once, to test that the store allows both
+//! recovery-started                       present while `terrace recover` runs, or after it was interrupted
+//! recovery                               the catalog that `terrace recover` leaves for the next masters
+//! backups/<name>                         an exported snapshot's manifest, in a store that holds only backups
+//! ```
+//!
+//! The *marker* names the cluster that owns the store. A *checkpoint* is a copy of replicated state, from which
+//! `terrace recover` can rebuild a cluster. Everything but the marker, the SSTs and some probes is a *document*: a small
+//! object that is read whole, and ends with the CRC-32C of its contents as a little-endian `u32`.
+//!
+//! Released versions have written these names, so none can change.
+
+use std::fmt;
+
+use terrace_common::{NodeId, RegionId, TableId};
+
+use crate::file_id::FileId;
+
+pub(crate) const MARKER: &str = "cluster";
+pub(crate) const TABLES: &str = "tables";
+pub(crate) const PROBES: &str = "probes";
+const BACKUPS: &str = "backups";
+
+/// The catalog's checkpoints, by version. The highest is the latest.
+pub const CATALOG_CHECKPOINTS: NumberedDirectory = NumberedDirectory("checkpoints/catalog");
+/// Snapshot manifests, by the id that the catalog gave them.
+pub const SNAPSHOT_MANIFESTS: NumberedDirectory = NumberedDirectory("images");
+/// The directory of [node records](node_record).
+pub const NODES: &str = "nodes";
+/// The document in which `terrace recover` leaves the catalog for the next masters.
+pub const RECOVERY: &str = "recovery";
+/// The document that is present while `terrace recover` runs, or after it was interrupted. It is a catalog that holds
+/// only the id of the cluster that the store was taken from.
+pub const RECOVERY_STARTED: &str = "recovery-started";
+
+pub fn node_record(node: NodeId) -> String {
+    format!("{NODES}/{node}")
+}
+
+/// The manifest of the snapshot that was exported as `name`.
+pub fn backup(name: &str) -> String {
+    format!("{BACKUPS}/{name}")
+}
+
+pub(crate) fn sst(id: FileId) -> String {
+    format!("{TABLES}/{}/{id}", id.table)
+}
+
+pub(crate) fn probe(name: &str) -> String {
+    format!("{PROBES}/{name}")
+}
+
+/// A directory whose documents are each named by a decimal number.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct NumberedDirectory(&'static str);
+
+impl NumberedDirectory {
+    pub const fn path(self) -> &'static str {
+        self.0
+    }
+
+    /// The full name of the document with this number.
+    pub fn name(self, number: u64) -> String {
+        format!("{}/{number}", self.0)
+    }
+
+    /// The inverse of [`Self::name`].
+    pub fn parse(self, name: &str) -> Option<u64> {
+        name.strip_prefix(self.0)?.strip_prefix('/')?.parse().ok()
+    }
+}
+
+/// The name of a region's checkpoint. Among one region's checkpoints, the one with the highest index is the latest.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct Checkpoint {
+    pub table: TableId,
+    pub region: RegionId,
+    /// The descriptor's `manifest_index`: the index of the log entry that last changed the region's files.
+    pub index: u64,
+}
+
+impl Checkpoint {
+    pub const DIRECTORY: &str = "checkpoints/regions";
+
+    /// The inverse of `Display`.
+    pub fn parse(name: &str) -> Option<Self> {
+        let mut numbers = name.strip_prefix(Self::DIRECTORY)?.strip_prefix('/')?.split('-');
+        let mut next = || numbers.next()?.parse().ok();
+        let parsed = Self { table: TableId(next()?), region: RegionId(next()?), index: next()? };
+        numbers.next().is_none().then_some(parsed)
+    }
+}
+
+impl fmt::Display for Checkpoint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{}/{}-{}-{}", Self::DIRECTORY, self.table, self.region, self.index)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    const CHECKPOINT: Checkpoint = Checkpoint { table: TableId(12), region: RegionId(34), index: 56 };
+
+    #[test]
+    fn objects_keep_their_released_names() {
+        let file = FileId { table: TableId(12), random: 0xabc };
+        assert_eq!(sst(file), "tables/12/12-00000000000000000000000000000abc.sst");
+        assert_eq!(CATALOG_CHECKPOINTS.name(12), "checkpoints/catalog/12");
+        assert_eq!(CHECKPOINT.to_string(), "checkpoints/regions/12-34-56");
+        assert_eq!(SNAPSHOT_MANIFESTS.name(12), "images/12");
+        assert_eq!(node_record(NodeId(0xabc)), "nodes/0000000000000abc");
+        assert_eq!(probe("master"), "probes/master");
+        assert_eq!(backup("nightly"), "backups/nightly");
+        assert_eq!([MARKER, RECOVERY, RECOVERY_STARTED], ["cluster", "recovery", "recovery-started"]);
+    }
+
+    #[test]
+    fn only_a_directorys_own_names_parse() {
+        assert_eq!(Checkpoint::parse(&CHECKPOINT.to_string()), Some(CHECKPOINT));
+        for suffix in ["/12-34", "/12-34-56-78", "/12-34-56#1", "12-34-56"] {
+            assert_eq!(Checkpoint::parse(&format!("checkpoints/regions{suffix}")), None, "{suffix}");
+        }
+        assert_eq!(SNAPSHOT_MANIFESTS.parse("images/12"), Some(12));
+        for name in ["images12", "images/12#1", "checkpoints/catalog/12"] {
+            assert_eq!(SNAPSHOT_MANIFESTS.parse(name), None, "{name}");
+        }
+    }
+}
