@@ -1,5 +1,7 @@
 //! Creates a table, writes, reads and scans. Start `terrace standalone` first, or set `TERRACE_ADDR`.
 
+#![allow(clippy::disallowed_methods, reason = "Terrace bans direct use of the runtime only in its own code")]
+
 use terrace_client::{Client, Family, NewTable, Result, Scan};
 
 #[tokio::main]

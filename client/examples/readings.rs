@@ -1,6 +1,8 @@
 //! Tuple keys, counters and filters, on the readings of some sensors. Start `terrace standalone` first, or set
 //! `TERRACE_ADDR`.
 
+#![allow(clippy::disallowed_methods, reason = "Terrace bans direct use of the runtime only in its own code")]
+
 use std::cmp::Reverse;
 
 use terrace_client::{Client, Comparator, Compare, ErrorKind, Family, Filter, NewTable, Result, Scan, Select, key};

@@ -1,3 +1,5 @@
+//! [`Client`], and the state that its clones share. The calls are in `admin` and `table`.
+
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
@@ -8,19 +10,21 @@ use terrace_env::time::Instant;
 
 use crate::net::{Connector, Servers};
 use crate::routing::{Masters, Routes};
-use crate::table::Sessions;
-use crate::{Credentials, Result, Table};
+use crate::session::Sessions;
+use crate::{Credentials, Result};
 
+/// Outlasts an election or a server's restart, and still reports a dead cluster while a person is waiting.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 /// As good as forever, and safe to add to an `Instant`.
-const LONGEST_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
-/// Servers remember a change for ten minutes. A retry must arrive well within them.
-const LONGEST_WRITE: Duration = Duration::from_secs(5 * 60);
+const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
+/// Regions remember a write's id for ten minutes. Retries stop after half that, so a delayed one is still recognised as
+/// a duplicate.
+const MAX_WRITE_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 
 /// A connection to a cluster.
 ///
-/// Make one for a process and clone it freely. Clones share their connections and routing, and their
-/// concurrent calls to one server travel together.
+/// Make one for a process and clone it freely. Clones share their connections and routing, and their concurrent calls
+/// to one server are batched into one message.
 #[derive(Clone)]
 pub struct Client {
     pub(crate) shared: Arc<Shared>,
@@ -30,12 +34,13 @@ pub struct Client {
 pub(crate) struct Shared {
     pub masters: Arc<Masters>,
     pub sessions: Sessions,
+    /// By table name. The lock is taken when a `Table` is made, and not for each call.
     routes: Mutex<HashMap<String, Arc<Routes>>>,
 }
 
 impl Client {
-    /// Connects to a cluster, given one or more of its servers as `host:port,host:port`. Masters are best,
-    /// and any server will do.
+    /// Connects to a cluster, given one or more of its servers as `host:port,host:port`. List the masters if you can: a
+    /// region server also works, and redirects the client to them.
     ///
     /// Fails within a few seconds if there is no server at any of the addresses.
     pub async fn connect(addresses: impl AsRef<str>) -> Result<Self> {
@@ -60,21 +65,19 @@ impl Client {
     /// retried for at most 5 minutes, whatever the timeout.
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
-        Self { shared: self.shared.clone(), timeout: timeout.min(LONGEST_TIMEOUT) }
+        Self { shared: self.shared.clone(), timeout: timeout.min(MAX_TIMEOUT) }
     }
 
-    /// A handle on a table. No server is asked: if there is no such table, the handle's calls say so.
-    pub fn table(&self, name: impl AsRef<str>) -> Table {
-        let name = name.as_ref();
+    /// The routing cache of the table with this name, which starts empty.
+    pub(crate) fn routes(&self, name: &str) -> Arc<Routes> {
         let mut known = self.shared.routes.lock();
-        let routes = known.get(name).cloned().unwrap_or_else(|| {
-            // Names that led nowhere must not pile up.
+        known.get(name).cloned().unwrap_or_else(|| {
+            // Forget empty caches that no `Table` uses, or the names of tables that do not exist would accumulate.
             known.retain(|_, routes| Arc::strong_count(routes) > 1 || !routes.is_empty());
             let routes = Arc::new(Routes::new(name, self.shared.masters.clone()));
             known.insert(name.to_owned(), routes.clone());
             routes
-        });
-        Table { client: self.clone(), routes }
+        })
     }
 
     pub(crate) fn read_deadline(&self, start: Instant) -> Instant {
@@ -82,7 +85,7 @@ impl Client {
     }
 
     pub(crate) fn write_deadline(&self, start: Instant) -> Instant {
-        start + self.timeout.min(LONGEST_WRITE)
+        start + self.timeout.min(MAX_WRITE_TIMEOUT)
     }
 }
 

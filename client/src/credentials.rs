@@ -1,3 +1,5 @@
+//! The certificates and the token with which a client connects.
+
 use std::fmt;
 
 /// What a client needs for a cluster that has certificates. See [`Client::connect_with`](crate::Client::connect_with).
@@ -30,14 +32,14 @@ impl Credentials {
         Self { token: Some(secret.as_ref().trim().to_owned()), ..self }
     }
 
-    /// Shows a node's certificate and key, in PEM. Without a token that gives every right, which is how the first
-    /// token is made.
+    /// Presents a node's certificate and key, in PEM. If no token is set, the client then has every right, which is how
+    /// the first token is created.
     pub fn node(self, certificate: impl Into<Vec<u8>>, key: impl Into<Vec<u8>>) -> Self {
         Self { identity: Some((certificate.into(), key.into())), ..self }
     }
 }
 
-/// Shows no secret.
+/// Omits the token and the key.
 impl fmt::Debug for Credentials {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.debug_struct("Credentials").finish_non_exhaustive()

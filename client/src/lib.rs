@@ -22,9 +22,9 @@
 //! # Failures
 //!
 //! The client finds each row's server, follows changes of leader, and retries until the call's
-//! [timeout](Client::with_timeout). However often it sends a write, the write is applied at most once.
-//! When a call does fail, the [`ErrorKind`] says what to do. Only [`ErrorKind::OutcomeUnknown`] leaves open
-//! whether a mutation was applied, as does dropping its future.
+//! [timeout](Client::with_timeout). However often it sends a write, the write is applied at most once. When a call does
+//! fail, the [`ErrorKind`] says what to do. A mutation's outcome is unknown only after [`ErrorKind::OutcomeUnknown`],
+//! or after its future is dropped.
 
 #![deny(missing_docs)]
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
@@ -36,6 +36,7 @@ mod credentials;
 pub mod key;
 mod net;
 mod routing;
+mod session;
 mod table;
 #[cfg(test)]
 mod tests;

@@ -13,7 +13,9 @@ impl Client {
     /// Fails with [`Invalid`](crate::ErrorKind::Invalid) if most other servers have another time.
     pub async fn accept_clock(&self, address: impl AsRef<str>) -> Result<i64> {
         let request = v1::AcceptClockRequest { address: address.as_ref().to_owned() };
-        let accepted = self.operate(request, |mut to, it| async move { to.accept_clock(it).await.map_err(too_old) });
+        let accepted = self.run_operation(request, |mut master, request| async move {
+            master.accept_clock(request).await.map_err(too_old)
+        });
         Ok(accepted.await?.moved_ms)
     }
 
@@ -24,7 +26,9 @@ impl Client {
     pub async fn reset_clocks(&self, table: impl AsRef<str>) -> Result<Vec<u64>> {
         check_table_name(table.as_ref())?;
         let request = v1::ResetClocksRequest { table: table.as_ref().to_owned() };
-        let reset = self.operate(request, |mut to, it| async move { to.reset_clocks(it).await.map_err(too_old) });
+        let reset = self.run_operation(request, |mut master, request| async move {
+            master.reset_clocks(request).await.map_err(too_old)
+        });
         Ok(reset.await?.region_ids)
     }
 }

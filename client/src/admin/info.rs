@@ -1,3 +1,5 @@
+//! What the master reports about tables, regions, servers and the cluster.
+
 use std::fmt;
 
 use terrace_proto::v1;
@@ -99,7 +101,7 @@ pub enum ServerState {
     Up,
     /// It has stopped reporting.
     Down,
-    /// It is up, and giving its replicas away.
+    /// It is up, and its replicas are being moved to other servers.
     Draining,
     /// A state that is newer than this client.
     Unknown,
@@ -136,7 +138,7 @@ pub struct ClusterStatus {
     pub regions: u64,
     /// What is wrong, a sentence each. Empty when all is well.
     pub problems: Vec<String>,
-    /// What an operator should know, and is no problem. A sentence each.
+    /// What an operator should know, but is not a problem. A sentence each.
     pub notes: Vec<String>,
     /// Which formats and messages the servers may use. See [`Client::finish_upgrade`](crate::Client::finish_upgrade).
     pub cluster_version: u32,

@@ -73,27 +73,27 @@ impl Client {
         check_table_name(name.as_ref())?;
         let request = &v1::DescribeTableRequest { name: name.as_ref().to_owned() };
         let rpc = |mut admin: Admin| async move { admin.describe_table(request.clone()).await };
-        TableInfo::decode(self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?)
+        TableInfo::decode(self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?)
     }
 
     /// Every table, sorted by name.
     pub async fn list_tables(&self) -> Result<Vec<TableInfo>> {
         let rpc = |mut admin: Admin| async move { admin.list_tables(v1::ListTablesRequest {}).await };
-        let listed = self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?;
+        let listed = self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?;
         listed.tables.into_iter().map(TableInfo::decode).collect()
     }
 
     /// Every region server, sorted by address.
     pub async fn list_servers(&self) -> Result<Vec<ServerInfo>> {
         let rpc = |mut admin: Admin| async move { admin.list_servers(v1::ListServersRequest {}).await };
-        let listed = self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?;
+        let listed = self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?;
         Ok(listed.servers.into_iter().map(ServerInfo::decode).collect())
     }
 
     /// The cluster's size and health.
     pub async fn status(&self) -> Result<ClusterStatus> {
         let rpc = |mut admin: Admin| async move { admin.status(v1::StatusRequest {}).await };
-        self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await.map(ClusterStatus::decode)
+        self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await.map(ClusterStatus::decode)
     }
 }
 

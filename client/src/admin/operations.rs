@@ -21,9 +21,9 @@ pub struct SnapshotInfo {
     pub name: String,
     /// The table that it was taken of.
     pub table: String,
-    /// It has every write that was acknowledged before this.
+    /// The snapshot has every write that was acknowledged before this time.
     pub created: SystemTime,
-    /// The size of its files, which it shares with the table for as long as that keeps them.
+    /// The size of its files. They take no extra space while the table also uses them.
     pub bytes: u64,
 }
 
@@ -58,8 +58,7 @@ impl Restore {
     }
 }
 
-/// Regions, servers and snapshots. The cluster splits, merges and moves regions by itself; these calls are for
-/// doing so now.
+/// Regions, servers and snapshots. The cluster splits, merges and moves regions by itself; these calls do so on demand.
 ///
 /// They take as long as their work does: the client's timeout only limits retries. If a move or a drain is not
 /// done within a minute or that timeout, whichever is longer, the call fails with
@@ -83,13 +82,19 @@ impl Client {
         let newest_region_id = regions.iter().map(|region| region.id).max().unwrap_or(0);
         let request =
             v1::SplitRegionsRequest { request_id: random_id(), table: table.to_owned(), at, newest_region_id };
-        Ok(self.operate(request, |mut to, it| async move { to.split_regions(it).await }).await?.region_ids)
+        Ok(self
+            .run_operation(request, |mut master, request| async move { master.split_regions(request).await })
+            .await?
+            .region_ids)
     }
 
     /// Merges two neighbouring regions, and returns the id of the result.
     pub async fn merge_regions(&self, first: u64, second: u64) -> Result<u64> {
         let request = v1::MergeRegionsRequest { request_id: random_id(), first_id: first, second_id: second };
-        Ok(self.operate(request, |mut to, it| async move { to.merge_regions(it).await }).await?.region_id)
+        Ok(self
+            .run_operation(request, |mut master, request| async move { master.merge_regions(request).await })
+            .await?
+            .region_id)
     }
 
     /// Moves a region's replica to the server at `to`: the one at `from`, or else the leader's. If `to` has a
@@ -97,7 +102,9 @@ impl Client {
     pub async fn move_region(&self, region: u64, to: impl AsRef<str>, from: Option<&str>) -> Result<()> {
         let (to, from) = (to.as_ref().to_owned(), from.unwrap_or_default().to_owned());
         let request = v1::MoveRegionRequest { request_id: random_id(), region_id: region, to, from };
-        self.operate(request, |mut to, it| async move { to.move_region(it).await }).await.map(drop)
+        self.run_operation(request, |mut master, request| async move { master.move_region(request).await })
+            .await
+            .map(drop)
     }
 
     /// Moves all replicas off a region server, and keeps new ones away from it.
@@ -112,13 +119,17 @@ impl Client {
 
     async fn drain(&self, address: &str, cancel: bool) -> Result<()> {
         let request = v1::DrainServerRequest { request_id: random_id(), address: address.to_owned(), cancel };
-        self.operate(request, |mut to, it| async move { to.drain_server(it).await }).await.map(drop)
+        self.run_operation(request, |mut master, request| async move { master.drain_server(request).await })
+            .await
+            .map(drop)
     }
 
     /// Drains a region server, up or down, and takes it out of the cluster. Also removes a master.
     pub async fn remove_server(&self, address: impl AsRef<str>) -> Result<()> {
         let request = v1::RemoveServerRequest { request_id: random_id(), address: address.as_ref().to_owned() };
-        self.operate(request, |mut to, it| async move { to.remove_server(it).await }).await.map(drop)
+        self.run_operation(request, |mut master, request| async move { master.remove_server(request).await })
+            .await
+            .map(drop)
     }
 
     /// Flushes a table and keeps its files under a name. Nothing is copied.
@@ -127,13 +138,15 @@ impl Client {
     pub async fn create_snapshot(&self, table: impl AsRef<str>, name: impl AsRef<str>) -> Result<SnapshotInfo> {
         let (table, name) = (table.as_ref().to_owned(), name.as_ref().to_owned());
         let request = v1::CreateSnapshotRequest { request_id: random_id(), table, name };
-        self.operate(request, |mut to, it| async move { to.create_snapshot(it).await }).await.map(SnapshotInfo::decode)
+        self.run_operation(request, |mut master, request| async move { master.create_snapshot(request).await })
+            .await
+            .map(SnapshotInfo::decode)
     }
 
     /// Every snapshot, sorted by name.
     pub async fn list_snapshots(&self) -> Result<Vec<SnapshotInfo>> {
-        let rpc = |mut to: Operations| async move { to.list_snapshots(v1::ListSnapshotsRequest {}).await };
-        let listed = self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?;
+        let rpc = |mut master: Operations| async move { master.list_snapshots(v1::ListSnapshotsRequest {}).await };
+        let listed = self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?;
         Ok(listed.snapshots.into_iter().map(SnapshotInfo::decode).collect())
     }
 
@@ -141,7 +154,8 @@ impl Client {
     pub async fn restore_snapshot(&self, restore: Restore) -> Result<()> {
         let request = v1::RestoreSnapshotRequest { request_id: random_id(), ..restore.0 };
         let table = self.table(&request.new_table);
-        self.operate(request, |mut to, it| async move { to.restore_snapshot(it).await }).await?;
+        self.run_operation(request, |mut master, request| async move { master.restore_snapshot(request).await })
+            .await?;
         table.routes.clear();
         Ok(())
     }
@@ -151,19 +165,24 @@ impl Client {
     pub async fn export_snapshot(&self, name: impl AsRef<str>, url: impl AsRef<str>) -> Result<SnapshotInfo> {
         let (name, to) = (name.as_ref().to_owned(), url.as_ref().to_owned());
         let request = v1::ExportSnapshotRequest { request_id: random_id(), name, to };
-        self.operate(request, |mut to, it| async move { to.export_snapshot(it).await }).await.map(SnapshotInfo::decode)
+        self.run_operation(request, |mut master, request| async move { master.export_snapshot(request).await })
+            .await
+            .map(SnapshotInfo::decode)
     }
 
     /// Deletes a snapshot. Tables restored from it, and its exports, are not affected.
     pub async fn delete_snapshot(&self, name: impl AsRef<str>) -> Result<()> {
         let request = v1::DeleteSnapshotRequest { request_id: random_id(), name: name.as_ref().to_owned() };
-        self.operate(request, |mut to, it| async move { to.delete_snapshot(it).await }).await.map(drop)
+        self.run_operation(request, |mut master, request| async move { master.delete_snapshot(request).await })
+            .await
+            .map(drop)
     }
 
-    pub(super) async fn operate<R: Clone, T, F>(&self, request: R, rpc: impl Fn(Operations, R) -> F) -> Result<T>
+    /// Sends `request` to the leading master, and waits for as long as the work takes.
+    pub(super) async fn run_operation<R: Clone, T, F>(&self, request: R, rpc: impl Fn(Operations, R) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
-        self.shared.masters.operate(self.read_deadline(Instant::now()), |to| rpc(to, request.clone())).await
+        self.shared.masters.long_change(self.read_deadline(Instant::now()), |master| rpc(master, request.clone())).await
     }
 }

@@ -1,3 +1,5 @@
+//! Builders for the requests that create and alter tables.
+
 use bytes::Bytes;
 use terrace_common::{check_table_name, limits};
 use terrace_env::random::random_id;

@@ -50,7 +50,8 @@ pub enum SalvageSource {
         /// Its name in the store.
         name: String,
     },
-    /// Nothing is left. The region starts empty, or from its snapshot if its table was still being restored.
+    /// No replica, log or checkpoint is left. The region starts empty, or from its snapshot if its table was still
+    /// being restored.
     Founding,
     /// The call was retried, and found that an earlier attempt had done the work.
     EarlierAttempt,
@@ -106,8 +107,10 @@ impl Client {
 
     async fn salvage(&self, region_id: u64, apply: bool, min_complete_until_ms: u64) -> Result<Salvage> {
         let request = v1::SalvageRegionRequest { request_id: random_id(), region_id, apply, min_complete_until_ms };
-        self.operate(request, |mut to, it| async move { to.salvage_region(it).await.map_err(too_old) })
-            .await
-            .map(Salvage::decode)
+        self.run_operation(request, |mut master, request| async move {
+            master.salvage_region(request).await.map_err(too_old)
+        })
+        .await
+        .map(Salvage::decode)
     }
 }

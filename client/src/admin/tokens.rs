@@ -1,4 +1,4 @@
-//! Who may do what.
+//! Tokens, and the rights that they grant.
 
 use std::fmt;
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
@@ -43,12 +43,12 @@ impl fmt::Display for Right {
 pub struct Grant {
     /// What may be done.
     pub right: Right,
-    /// A table's name, or the beginning of names followed by `*`.
+    /// A table's name, or a prefix of names followed by `*`.
     pub tables: String,
 }
 
 impl Grant {
-    /// `tables` is a name such as `users`, a beginning such as `logs_*`, or `*` for all.
+    /// `tables` is a name such as `users`, a prefix such as `logs_*`, or `*` for all.
     pub fn new(right: Right, tables: impl Into<String>) -> Self {
         Self { right, tables: tables.into() }
     }
@@ -76,7 +76,8 @@ impl TokenInfo {
 
 /// Tokens. These calls need [`Right::Admin`] on `*`. Only a cluster that has certificates asks for tokens.
 impl Client {
-    /// Makes a token, and returns its secret. The cluster is told only the secret's hash, so it cannot be had again.
+    /// Makes a token, and returns its secret. The cluster stores only the secret's hash, so the secret cannot be
+    /// retrieved later.
     pub async fn create_token(&self, name: impl AsRef<str>, grants: impl IntoIterator<Item = Grant>) -> Result<String> {
         let secret = access::new_secret()?;
         let grant = |Grant { right, tables }| v1::Grant { right: RIGHTS[right as usize].1.into(), tables };
@@ -86,7 +87,7 @@ impl Client {
             grants: grants.into_iter().map(grant).collect(),
             sha256: Bytes::copy_from_slice(&access::sha256(secret.as_bytes())),
         };
-        let rpc = |mut to: Tokens| async move { to.create_token(request.clone()).await };
+        let rpc = |mut master: Tokens| async move { master.create_token(request.clone()).await };
         self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await.map(|_| secret)
     }
 
@@ -94,14 +95,14 @@ impl Client {
     /// honouring it until they can.
     pub async fn revoke_token(&self, name: impl AsRef<str>) -> Result<()> {
         let request = &v1::RevokeTokenRequest { request_id: random_id(), name: name.as_ref().to_owned() };
-        let rpc = |mut to: Tokens| async move { to.revoke_token(request.clone()).await };
+        let rpc = |mut master: Tokens| async move { master.revoke_token(request.clone()).await };
         self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await.map(drop)
     }
 
     /// Every token, sorted by name.
     pub async fn list_tokens(&self) -> Result<Vec<TokenInfo>> {
-        let rpc = |mut to: Tokens| async move { to.list_tokens(v1::ListTokensRequest {}).await };
-        let listed = self.shared.masters.ask(self.read_deadline(Instant::now()), rpc).await?;
+        let rpc = |mut master: Tokens| async move { master.list_tokens(v1::ListTokensRequest {}).await };
+        let listed = self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?;
         Ok(listed.tokens.into_iter().map(TokenInfo::decode).collect())
     }
 }

@@ -44,8 +44,9 @@ impl Client {
     /// The cluster version, and the version that each server's binary supports.
     pub async fn upgrade_status(&self) -> Result<UpgradeStatus> {
         let request = v1::DescribeUpgradeRequest {};
-        let described =
-            self.operate(request, |mut to, it| async move { to.describe_upgrade(it).await.map_err(too_old) });
+        let described = self.run_operation(request, |mut master, request| async move {
+            master.describe_upgrade(request).await.map_err(too_old)
+        });
         described.await.map(UpgradeStatus::decode)
     }
 
@@ -54,13 +55,15 @@ impl Client {
     /// Fails with [`Invalid`](crate::ErrorKind::Invalid), and names them, if any servers are down or run an old binary.
     pub async fn finish_upgrade(&self) -> Result<UpgradeStatus> {
         let request = v1::FinishUpgradeRequest {};
-        let finished = self.operate(request, |mut to, it| async move { to.finish_upgrade(it).await.map_err(too_old) });
+        let finished = self.run_operation(request, |mut master, request| async move {
+            master.finish_upgrade(request).await.map_err(too_old)
+        });
         finished.await.map(UpgradeStatus::decode)
     }
 }
 
-/// Words the answer of a master that does not know a call. Such a master may not be the leading one, but the masters are
-/// upgraded first, so the remedy is the same.
+/// Turns gRPC's `Unimplemented` into an error that tells the user to upgrade. The master that answered may not be the
+/// leading one, but the masters are upgraded first, so the remedy is the same.
 pub(super) fn too_old(status: tonic::Status) -> tonic::Status {
     if status.code() != tonic::Code::Unimplemented {
         return status;

@@ -1,3 +1,5 @@
+//! [`Client::verify_table`], and its results.
+
 use bytes::Bytes;
 use terrace_common::check_table_name;
 use terrace_proto::v1;
@@ -14,7 +16,7 @@ pub struct Verification {
     pub files: u64,
     /// The size of those files.
     pub bytes: u64,
-    /// Empty if all was sound.
+    /// Empty if everything was intact.
     pub findings: Vec<Finding>,
 }
 
@@ -32,22 +34,24 @@ pub struct Finding {
     pub range: KeyRange,
     /// What is wrong, in words.
     pub problem: String,
-    /// Whether a sound copy has taken the damaged one's place, or is being fetched.
+    /// Whether an intact copy has replaced the damaged one, or is being fetched.
     pub repaired: bool,
 }
 
 impl Client {
-    /// Checks a table while it stays in use: reads every file in the store and on each replica's disk, and compares
-    /// the replicas' lists of files. A damaged copy is repaired from a sound one, if there is one.
+    /// Checks a table while it stays in use: reads every file in the store and on each replica's disk, and compares the
+    /// replicas' lists of files. A damaged copy is repaired from an intact one, if there is one.
     ///
-    /// It takes one region at a time. The client's timeout only limits retries.
+    /// Regions are checked one at a time. The client's timeout only limits retries.
     pub async fn verify_table(&self, table: impl AsRef<str>) -> Result<Verification> {
         check_table_name(table.as_ref())?;
         let (mut verification, mut key) = (Verification::default(), Bytes::new());
         loop {
             let request = v1::VerifyRegionRequest { table: table.as_ref().to_owned(), key };
-            let verified = self.operate(request, |mut to, it| async move { to.verify_region(it).await }).await;
-            // No row changes, whatever became of the call.
+            let verified = self
+                .run_operation(request, |mut master, request| async move { master.verify_region(request).await })
+                .await;
+            // Verification changes no row, so a call with an unknown outcome is safe to repeat.
             let verified = verified.map_err(|error| match error.kind() {
                 ErrorKind::OutcomeUnknown => Error::unavailable(error.message()),
                 _ => error,

@@ -9,8 +9,8 @@
 //! # }
 //! ```
 //!
-//! A client and its clones share one background thread, and any number of threads may call them at once.
-//! Calls also work inside async code, but hold up its thread: use the async [`Client`](crate::Client) there.
+//! A client and its clones share one background thread, and any number of threads may call them at once. Calls also
+//! work inside async code, but block its thread: use the async [`Client`](crate::Client) there.
 
 mod operations;
 mod runtime;

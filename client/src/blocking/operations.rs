@@ -1,3 +1,5 @@
+//! The blocking forms of the operators' calls.
+
 use super::Client;
 use crate::{Grant, Restore, Result, Salvage, SnapshotInfo, TokenInfo, UpgradeStatus, Verification};
 

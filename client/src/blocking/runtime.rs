@@ -1,3 +1,5 @@
+//! Runs the async client's futures for callers that block.
+
 use std::pin::pin;
 use std::sync::Arc;
 use std::task::{Context, Poll, Wake, Waker};
@@ -15,17 +17,18 @@ pub(super) struct Runtime {
 
 impl Runtime {
     pub fn start() -> Result<Self> {
-        let mut builder = tokio::runtime::Builder::new_multi_thread();
-        let runtime = builder.worker_threads(1).thread_name("terrace-client").enable_all().build();
+        let runtime = terrace_env::thread::runtime_builder().worker_threads(1).thread_name("terrace-client").build();
         let runtime =
             runtime.map_err(|error| Error::unavailable(format!("cannot start the client's thread: {error}")))?;
         Ok(Self { handle: runtime.handle().clone(), owned: Some(runtime) })
     }
 
-    /// Tokio's own `block_on` panics on a thread that runs async code. This works on any thread.
+    /// Blocks until `future` completes. Unlike Tokio's `block_on`, this does not panic on a thread that runs async
+    /// code.
     pub fn wait<T>(&self, future: impl Future<Output = T>) -> T {
         let _context = self.handle.enter();
-        // The budget of a surrounding task would never be refilled while this thread is blocked.
+        // Opt out of Tokio's cooperative scheduling: a surrounding task's budget is never refilled while this thread
+        // blocks.
         let mut future = pin!(tokio::task::coop::unconstrained(future));
         let waker = Waker::from(Arc::new(Unpark(thread::current())));
         loop {
@@ -38,7 +41,7 @@ impl Runtime {
 }
 
 impl Drop for Runtime {
-    /// A plain drop would panic in async code.
+    /// Dropping a Tokio runtime waits for its threads, and panics in async code. This does neither.
     fn drop(&mut self) {
         if let Some(runtime) = self.owned.take() {
             runtime.shutdown_background();

@@ -1,3 +1,5 @@
+//! The blocking forms of a table's calls.
+
 use std::sync::Arc;
 
 use super::Runtime;

@@ -23,7 +23,7 @@ pub trait Read: Sized {
 pub struct Reader<'a> {
     key: &'a [u8],
     at: usize,
-    /// All ones inside a descending part.
+    /// XORed with each byte: all ones inside a descending part, and otherwise zero.
     mask: u8,
 }
 

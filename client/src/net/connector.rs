@@ -1,21 +1,35 @@
+//! Opens gRPC connections, with TLS and a token if the client has credentials.
+
 use std::time::Duration;
 
+use terrace_common::root_cause;
 use terrace_proto::Dialer;
 use tonic::metadata::AsciiMetadataValue;
 use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Status};
 
-use super::root_cause;
 use crate::{Credentials, Error, Result};
 
+/// HTTP/2 flow-control windows. A server can send a value of the largest size without waiting for an acknowledgement.
+/// Larger windows would let it put more unread bytes into the client's memory.
+const STREAM_WINDOW_BYTES: u32 = 16 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 32 << 20;
+/// Pings are all that ends a call with no timeout, such as a compaction, when its server hangs. A shorter timeout
+/// would find that sooner, and would also drop the connection to a server that is only overloaded.
+const PING_INTERVAL: Duration = Duration::from_secs(5);
+const PING_TIMEOUT: Duration = Duration::from_secs(15);
+/// Leaves time for TCP to resend a lost SYN, which it first does after a second.
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(3);
+
 /// A connection whose calls carry the client's token.
-pub(crate) type Channel = InterceptedService<tonic::transport::Channel, Bearer>;
+pub(crate) type Channel = InterceptedService<tonic::transport::Channel, BearerToken>;
 
+/// Adds the `authorization` header to each call, if there is a token.
 #[derive(Clone, Default)]
-pub(crate) struct Bearer(Option<AsciiMetadataValue>);
+pub(crate) struct BearerToken(Option<AsciiMetadataValue>);
 
-impl Interceptor for Bearer {
+impl Interceptor for BearerToken {
     fn call(&mut self, mut request: Request<()>) -> Result<Request<()>, Status> {
         if let Some(value) = &self.0 {
             request.metadata_mut().insert("authorization", value.clone());
@@ -24,11 +38,11 @@ impl Interceptor for Bearer {
     }
 }
 
-/// Opens a client's connections. By default they are in the clear, and carry no token.
+/// Opens a client's connections. By default they use no TLS, and carry no token.
 #[derive(Clone, Default)]
 pub(crate) struct Connector {
     dialer: Dialer,
-    bearer: Bearer,
+    bearer: BearerToken,
 }
 
 impl Connector {
@@ -42,7 +56,10 @@ impl Connector {
             Ok(value)
         };
         let identity = identity.as_ref().map(|(certificate, key)| (&certificate[..], &key[..]));
-        Ok(Self { dialer: Dialer::with_tls(ca, identity)?, bearer: Bearer(token.as_ref().map(header).transpose()?) })
+        Ok(Self {
+            dialer: Dialer::with_tls(ca, identity)?,
+            bearer: BearerToken(token.as_ref().map(header).transpose()?),
+        })
     }
 
     pub(super) async fn dial(&self, address: &str) -> Result<Channel, String> {
@@ -50,12 +67,12 @@ impl Connector {
             .dialer
             .endpoint(address)
             .map_err(|error| error.to_string())?
-            .initial_stream_window_size(16 << 20)
-            .initial_connection_window_size(32 << 20)
-            .http2_keep_alive_interval(Duration::from_secs(5))
-            .keep_alive_timeout(Duration::from_secs(15));
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .http2_keep_alive_interval(PING_INTERVAL)
+            .keep_alive_timeout(PING_TIMEOUT);
         let channel =
-            terrace_proto::connect(&endpoint, Duration::from_secs(3)).await.map_err(|error| root_cause(&error))?;
+            terrace_proto::connect(&endpoint, CONNECT_TIMEOUT).await.map_err(|error| root_cause(&error).to_string())?;
         Ok(InterceptedService::new(channel, self.bearer.clone()))
     }
 }

@@ -1,17 +1,19 @@
-//! One attempt at one server. Nothing here retries.
+//! Connections to servers. Each call here is a single attempt: `routing` does the retrying.
 
 mod connector;
-mod link;
 mod server;
+mod stream;
 
 pub(crate) use connector::{Channel, Connector};
 pub(crate) use server::{Server, Servers, Stub};
+use terrace_common::root_cause;
 use terrace_proto::v1;
 use tonic::Status;
 
 use crate::ErrorKind;
 
-/// What is said of a master that does not know a call. [`Server::admin`] puts the master's address before it.
+/// The error message for a master that does not implement a call. [`Server::admin`] puts the master's address before
+/// it.
 pub(crate) const TOO_OLD: &str = "runs an old binary, which does not know this call: the cluster has version 1, \
     so upgrade every server, and then run 'terrace upgrade finish'";
 
@@ -21,29 +23,25 @@ pub(crate) enum Failure {
     /// The server answered with an error.
     Refused(v1::Error),
     /// The connection failed. `sent` is false if the request cannot have left this process.
-    Broken { cause: String, sent: bool },
+    Transport { cause: String, sent: bool },
     /// No answer came in time.
-    Silent { sent: bool },
+    TimedOut { sent: bool },
 }
 
 impl Failure {
     /// Whether the server may have carried the request out.
-    pub fn leaves_doubt(&self) -> bool {
+    pub fn may_have_applied(&self) -> bool {
         match self {
             Self::Refused(error) => crate::Error::from(error.clone()).kind() == ErrorKind::OutcomeUnknown,
-            Self::Broken { sent, .. } | Self::Silent { sent } => *sent,
+            Self::Transport { sent, .. } | Self::TimedOut { sent } => *sent,
         }
     }
 }
 
-/// The outer layers of a transport error say only "transport error".
-fn root_cause(error: &(dyn std::error::Error + 'static)) -> String {
-    error.source().map_or_else(|| error.to_string(), root_cause)
-}
-
+/// The most specific text that a gRPC status has.
 fn status_cause(status: &Status) -> String {
     match (std::error::Error::source(status), status.message()) {
-        (Some(source), _) => root_cause(source),
+        (Some(source), _) => root_cause(source).to_string(),
         (None, "") => status.code().description().to_owned(),
         (None, message) => terrace_common::text::escape(message),
     }

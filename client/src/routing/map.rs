@@ -1,4 +1,4 @@
-//! What the client believes about the regions of one table.
+//! The cached routes of one table, as a map from keys to regions. Any of them may be out of date.
 
 use std::collections::BTreeMap;
 use std::ops::Bound::{Excluded, Included, Unbounded};
@@ -26,14 +26,14 @@ pub(crate) struct Region {
     pub range: KeyRange,
     /// Never empty.
     pub(super) replicas: Vec<Arc<Server>>,
-    /// The best guess, which need not be one of `replicas`.
+    /// The server that answered last, or else the one that the master named. It need not be one of `replicas`.
     pub(super) leader: Mutex<Arc<Server>>,
-    /// Counts the reads that any replica may answer, to spread them.
-    pub(super) turn: AtomicUsize,
+    /// Counts stale reads, which go to the replicas in turn.
+    pub(super) next_replica: AtomicUsize,
 }
 
 impl Region {
-    /// `None` if the description leads nowhere.
+    /// `None` if the description names no server, or has an empty range.
     pub(super) fn new(from: v1::Region, servers: &Servers) -> Option<Self> {
         let range = KeyRange::from(from.range.unwrap_or_default());
         let mut replicas: Vec<_> = from.replicas.iter().map(|address| servers.get(address)).collect();
@@ -41,12 +41,13 @@ impl Region {
         if replicas.is_empty() {
             replicas.push(leader.clone());
         }
-        let (leader, turn) = (Mutex::new(leader), AtomicUsize::new(0));
-        (!range.is_empty()).then_some(Self { id: from.id, epoch: from.epoch, range, replicas, leader, turn })
+        let (leader, next_replica) = (Mutex::new(leader), AtomicUsize::new(0));
+        (!range.is_empty()).then_some(Self { id: from.id, epoch: from.epoch, range, replicas, leader, next_replica })
     }
 
-    /// Whether `self` adds nothing to `known`, whose guess of the leader comes from experience.
-    fn is_old_news(&self, known: &Self) -> bool {
+    /// Whether `known` describes the same region and is at least as recent. A tie goes to `known`, because its guess of
+    /// the leader has been corrected by calls.
+    fn is_superseded_by(&self, known: &Self) -> bool {
         let same_replicas = || self.replicas.iter().map(Arc::as_ptr).eq(known.replicas.iter().map(Arc::as_ptr));
         self.id == known.id && (self.epoch < known.epoch || (self.epoch == known.epoch && same_replicas()))
     }
@@ -54,8 +55,8 @@ impl Region {
 
 /// Spans of keys that do not overlap, by their first key.
 ///
-/// A span is less than its region's range when a newer region has taken the rest. Such a route is stale, but
-/// it is kept: its servers can tell the way when no master can.
+/// A span is smaller than its region's range once a newer region has taken the rest. Such a route is stale, but it is
+/// kept, because its servers can redirect a call while no master is up.
 #[derive(Default)]
 pub(super) struct RegionMap {
     spans: BTreeMap<Bytes, (KeyRange, Arc<Region>)>,
@@ -85,11 +86,12 @@ impl RegionMap {
         let upper = if range.end.is_empty() { Unbounded } else { Excluded(&range.end[..]) };
         let below = self.spans.range::<[u8], _>((Unbounded, upper)).rev().map(|(_, entry)| entry);
         let overlapped: Vec<_> = below.take_while(|(span, _)| span.ends_after(&range.start)).cloned().collect();
-        // The same region on a smaller span is news: something out of date has taken the rest.
-        let outranks = |(span, known): &(KeyRange, Arc<Region>)| {
-            region.is_old_news(known) && (region.epoch < known.epoch || *span == range)
+        // If the known entry has the same epoch but a smaller span, a late report of an older region has taken part of
+        // its keys. The new entry must then win them back.
+        let is_newer = |(span, known): &(KeyRange, Arc<Region>)| {
+            region.is_superseded_by(known) && (region.epoch < known.epoch || *span == range)
         };
-        if overlapped.iter().any(outranks) {
+        if overlapped.iter().any(is_newer) {
             return;
         }
         for (span, old) in overlapped {

@@ -1,4 +1,4 @@
-//! Takes admin calls to the leading master.
+//! Sends admin calls to the leading master, following redirects and retrying.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -14,22 +14,25 @@ use tonic::Status;
 use tonic::transport::Uri;
 
 use super::in_doubt;
-use super::search::{FIRST_PATIENCE, Search, UNLIMITED};
+use super::retry::{FIRST_ATTEMPT_TIMEOUT, NO_ATTEMPT_TIMEOUT, RetryState};
 use crate::net::{Channel, Failure, Server, Servers, Stub};
 use crate::{Error, ErrorKind, Result};
 
-/// The master answers a change only when it is complete, which takes longer than a look-up.
-const CHANGE_PATIENCE: Duration = Duration::from_secs(5);
-const CONNECT_PATIENCE: Duration = Duration::from_secs(3);
-/// How many region servers are asked the way when no known master answers.
-const GUIDES: usize = 3;
+/// The first attempt's timeout for a change. The master answers only when the change is complete, which takes longer
+/// than a look-up.
+const CHANGE_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long `connect` waits for each address, and so how soon it reports a wrong one that drops packets.
+const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
+/// How many other known servers are asked for a redirect when no known master answers. Each can cost an attempt's
+/// timeout.
+const MAX_FALLBACK_SERVERS: usize = 3;
 
 pub(crate) struct Masters {
     pub servers: Servers,
     /// The addresses that the user gave.
     seeds: Vec<Arc<Server>>,
-    /// The server that answered last, then those that a redirect named last.
-    likely: Mutex<Vec<Arc<Server>>>,
+    /// The servers to try first: the one that answered last, and then those that the latest redirect named.
+    preferred: Mutex<Vec<Arc<Server>>>,
 }
 
 impl Masters {
@@ -44,7 +47,7 @@ impl Masters {
         let mut causes = Vec::new();
         while let Some(probed) = probes.next().await {
             match probed {
-                Ok(server) => return Ok(Self { servers, seeds, likely: Mutex::new(vec![server]) }),
+                Ok(server) => return Ok(Self { servers, seeds, preferred: Mutex::new(vec![server]) }),
                 Err(cause) => causes.push(cause),
             }
         }
@@ -53,11 +56,11 @@ impl Masters {
     }
 
     /// Makes a call that changes nothing.
-    pub async fn ask<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
+    pub async fn query<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
-        self.call(Search::new(deadline, FIRST_PATIENCE), &mut false, rpc).await
+        self.call(RetryState::new(deadline, FIRST_ATTEMPT_TIMEOUT), &mut false, rpc).await
     }
 
     /// Makes a call that changes something. `rpc` must send the same request id each time.
@@ -65,56 +68,59 @@ impl Masters {
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
-        self.call_to_change(Search::new(deadline, CHANGE_PATIENCE), rpc).await
+        self.call_to_change(RetryState::new(deadline, CHANGE_ATTEMPT_TIMEOUT), rpc).await
     }
 
     /// Like [`Self::change`], for long work: an attempt may go on past the deadline while its connection lives.
-    pub async fn operate<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
+    pub async fn long_change<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
-        self.call_to_change(Search::new(deadline, UNLIMITED), rpc).await
+        self.call_to_change(RetryState::new(deadline, NO_ATTEMPT_TIMEOUT), rpc).await
     }
 
-    async fn call_to_change<S: Stub, T, F>(&self, search: Search, rpc: impl Fn(S) -> F) -> Result<T>
+    async fn call_to_change<S: Stub, T, F>(&self, retry: RetryState, rpc: impl Fn(S) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
         let mut doubt = false;
-        let result = self.call(search, &mut doubt, rpc).await;
+        let result = self.call(retry, &mut doubt, rpc).await;
         result.map_err(|error| if doubt { in_doubt(&error) } else { error })
     }
 
-    async fn call<S: Stub, T, F>(&self, mut search: Search, doubt: &mut bool, rpc: impl Fn(S) -> F) -> Result<T>
+    /// Retries `rpc` until it is answered or the time is up. Sets `doubt` if a failed attempt may have been applied.
+    async fn call<S: Stub, T, F>(&self, mut retry: RetryState, doubt: &mut bool, rpc: impl Fn(S) -> F) -> Result<T>
     where
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
         loop {
-            let candidates = [&self.likely.lock()[..], &self.seeds, &self.servers.sound(GUIDES)].concat();
-            while let Some(server) = search.next(candidates.iter()) {
+            let candidates =
+                [&self.preferred.lock()[..], &self.seeds, &self.servers.healthy(MAX_FALLBACK_SERVERS)].concat();
+            while let Some(server) = retry.next(candidates.iter()) {
                 let started = Instant::now();
-                let result = match server.admin(started + search.allowance(started), &rpc).await {
+                let result = match server.admin(started + retry.time_for_attempt(started), &rpc).await {
                     Ok(answer) => Ok(answer),
                     Err(failure) => {
-                        *doubt |= failure.leaves_doubt();
-                        let Err(error) = search.failed(server.clone(), started, failure, &self.servers) else {
+                        *doubt |= failure.may_have_applied();
+                        let Err(error) = retry.failed(server.clone(), started, failure, &self.servers) else {
                             continue;
                         };
-                        // A retry gets the first attempt's answer, so a refusal settles every attempt. But a
-                        // token may have been revoked between the two.
+                        // The master gives a retry the answer that the first attempt got, so a refusal means that no
+                        // attempt was applied. The exception is `Denied`: the token may have been revoked between the
+                        // attempts.
                         *doubt &= error.kind() == ErrorKind::Denied;
                         Err(error)
                     }
                 };
-                let mut likely = self.likely.lock();
-                if !search.hints().is_empty() {
-                    *likely = search.hints().to_vec();
+                let mut preferred = self.preferred.lock();
+                if !retry.hints().is_empty() {
+                    *preferred = retry.hints().to_vec();
                 }
-                likely.retain(|other| !Arc::ptr_eq(other, &server));
-                likely.insert(0, server);
+                preferred.retain(|other| !Arc::ptr_eq(other, &server));
+                preferred.insert(0, server);
                 return result;
             }
-            search.pause().await?;
+            retry.pause().await?;
         }
     }
 }
@@ -128,16 +134,17 @@ fn check_address(address: &str) -> Result<&str> {
     }
 }
 
-/// Any answer in Terrace's protocol will do, and so will a server that accepts the call and is slow.
+/// Checks that an address is a Terrace server. Any answer in Terrace's protocol counts, and so does accepting the call
+/// without answering in time.
 async fn probe(server: Arc<Server>) -> Result<Arc<Server>, String> {
     let rpc = |mut admin: AdminClient<Channel>| async move {
         admin.describe_table(v1::DescribeTableRequest::default()).await
     };
-    let cause = match server.admin(Instant::now() + CONNECT_PATIENCE, rpc).await {
-        Ok(_) | Err(Failure::Refused(_) | Failure::Silent { sent: true }) => return Ok(server),
-        Err(Failure::Silent { sent: false }) => "no answer".to_owned(),
-        Err(Failure::Broken { cause, sent: false }) => cause,
-        Err(Failure::Broken { cause, sent: true }) => format!("it does not answer as a Terrace server ({cause})"),
+    let cause = match server.admin(Instant::now() + PROBE_TIMEOUT, rpc).await {
+        Ok(_) | Err(Failure::Refused(_) | Failure::TimedOut { sent: true }) => return Ok(server),
+        Err(Failure::TimedOut { sent: false }) => "no answer".to_owned(),
+        Err(Failure::Transport { cause, sent: false }) => cause,
+        Err(Failure::Transport { cause, sent: true }) => format!("it does not answer as a Terrace server ({cause})"),
     };
     Err(format!("{}: {cause}", server.address))
 }

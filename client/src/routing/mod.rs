@@ -1,14 +1,16 @@
-//! Which server to ask, and which to ask next.
+//! Finds the server for each call, and retries the call on others when that one fails.
+//!
+//! A change is *in doubt* if an attempt was sent and may have been applied, but no answer said so.
 
-mod errand;
 mod map;
 mod masters;
+mod request;
+mod retry;
 mod routes;
-mod search;
 
-pub(crate) use errand::{Errand, Purpose};
 pub(crate) use map::{Region, Target};
 pub(crate) use masters::Masters;
+pub(crate) use request::{CallKind, RegionRequest};
 pub(crate) use routes::Routes;
 
 use crate::{Error, ErrorKind};

@@ -11,22 +11,22 @@ use terrace_proto::v1;
 
 use super::Masters;
 use super::map::{Region, RegionMap, Target};
-use super::search::{FIRST_PATIENCE, Search};
+use super::retry::{FIRST_ATTEMPT_TIMEOUT, RetryState};
 use crate::{Error, ErrorKind, KeyRange, Result};
 
-/// How long a refresh in the background looks for a master.
+/// How long a background refresh looks for a master. No other look-up for the table can start meanwhile.
 const REFRESH_TIMEOUT: Duration = Duration::from_secs(5);
-/// Keeps a crowd of failing calls from asking the master without a break.
-const REFRESH_GAP: Duration = Duration::from_millis(20);
+/// The pause after each background refresh, which limits a table's failing calls to 50 requests a second to the master.
+const MIN_REFRESH_GAP: Duration = Duration::from_millis(20);
 
 pub(crate) struct Routes {
     pub table: String,
     pub(super) masters: Arc<Masters>,
     /// The id of the table that the regions belong to, and the regions.
     known: RwLock<(u64, RegionMap)>,
-    /// As the last master said.
+    /// The table's scan order, from the master's latest reply.
     descending: AtomicBool,
-    /// Held while a master is asked.
+    /// Held while a master is asked, so that concurrent calls share one look-up.
     refreshing: Arc<tokio::sync::Mutex<()>>,
 }
 
@@ -53,7 +53,7 @@ impl Routes {
         Ok(self.descending.load(Relaxed))
     }
 
-    /// For when the table is known to be gone.
+    /// Forgets all routes, after the table has been dropped or replaced.
     pub fn clear(&self) {
         *self.known.write() = Default::default();
     }
@@ -62,7 +62,7 @@ impl Routes {
         self.known.read().1.find(target).cloned()
     }
 
-    /// Waits for a master only if no route is cached, however old.
+    /// The region for `target`. Waits for a master only if no route is cached, however old.
     pub async fn find(&self, target: Target<'_>, deadline: Instant) -> Result<Arc<Region>> {
         match self.cached(target) {
             Some(region) => Ok(region),
@@ -73,9 +73,9 @@ impl Routes {
 
     async fn discover(&self, target: Target<'_>, deadline: Instant) -> Result<Arc<Region>> {
         check_table_name(&self.table)?;
-        let mut search = Search::new(deadline, FIRST_PATIENCE);
+        let mut retry = RetryState::new(deadline, FIRST_ATTEMPT_TIMEOUT);
         loop {
-            let Ok(turn) = timeout_at(deadline, self.refreshing.lock()).await else {
+            let Ok(guard) = timeout_at(deadline, self.refreshing.lock()).await else {
                 let table = text::quote(&self.table);
                 return Err(Error::unavailable(format!("timed out: no master says where table {table} is")));
             };
@@ -83,28 +83,28 @@ impl Routes {
                 self.fetch(KeyRange::all(), false, deadline).await?;
             }
             if self.cached(target).is_none() {
-                let (range, reverse) = onward(target);
+                let (range, reverse) = range_from(target);
                 self.fetch(range, reverse, deadline).await?;
             }
             if let Some(region) = self.cached(target) {
                 return Ok(region);
             }
-            drop(turn);
-            search.unsatisfied(format!("a region of table {} has no server yet", text::quote(&self.table)));
-            search.pause().await?;
+            drop(guard);
+            retry.record_obstacle(format!("a region of table {} has no server yet", text::quote(&self.table)));
+            retry.pause().await?;
         }
     }
 
-    /// Asks a master about `target` in the background, unless one is being asked. Calls go on with the routes
-    /// they have, so a master that is down holds nobody up.
+    /// Asks a master about `target` in the background, unless a look-up is in progress. Calls continue with their
+    /// cached routes, so a master that is down delays none of them.
     pub(super) fn refresh(self: &Arc<Self>, target: Target<'_>) {
-        let Ok(turn) = self.refreshing.clone().try_lock_owned() else { return };
-        let (routes, (range, reverse)) = (self.clone(), onward(target));
+        let Ok(guard) = self.refreshing.clone().try_lock_owned() else { return };
+        let (routes, (range, reverse)) = (self.clone(), range_from(target));
         tokio::spawn(async move {
             if routes.fetch(range, reverse, Instant::now() + REFRESH_TIMEOUT).await.is_ok() {
-                sleep(REFRESH_GAP).await;
+                sleep(MIN_REFRESH_GAP).await;
             }
-            drop(turn);
+            drop(guard);
         });
     }
 
@@ -112,7 +112,7 @@ impl Routes {
     pub async fn fetch(&self, range: KeyRange, reverse: bool, deadline: Instant) -> Result<Vec<v1::Region>> {
         let request = &v1::ListRegionsRequest { table: self.table.clone(), range: Some(range.into()), reverse };
         let listed =
-            self.masters.ask(deadline, |mut admin: v1::admin_client::AdminClient<crate::net::Channel>| async move {
+            self.masters.query(deadline, |mut admin: v1::admin_client::AdminClient<crate::net::Channel>| async move {
                 admin.list_regions(request.clone()).await
             });
         let listed = listed.await.inspect_err(|error| {
@@ -125,7 +125,8 @@ impl Routes {
         Ok(listed.regions)
     }
 
-    /// Takes in regions. Only a master says which table they belong to.
+    /// Adds regions to the cache. `table_id` is given only by a master: if it has changed, the table has been replaced,
+    /// and the old routes are dropped.
     pub(super) fn learn(&self, table_id: Option<u64>, regions: Vec<v1::Region>) {
         let regions: Vec<_> = regions.into_iter().filter_map(|from| Region::new(from, &self.masters.servers)).collect();
         let mut known = self.known.write();
@@ -136,8 +137,8 @@ impl Routes {
     }
 }
 
-/// The keys from `target` on, and whether they run in reverse.
-fn onward(target: Target<'_>) -> (KeyRange, bool) {
+/// The range to list so that the region for `target` comes first, and whether to list it in reverse.
+fn range_from(target: Target<'_>) -> (KeyRange, bool) {
     match target {
         Target::Key(key) => (KeyRange::new(key, []), false),
         Target::Before(end) => (KeyRange::new([], end), true),

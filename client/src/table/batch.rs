@@ -1,4 +1,7 @@
 //! What batch writes and multi-row gets share: cutting the rows into calls, and collecting the results.
+//!
+//! A batch is divided into *lanes*, which run concurrently. A lane is a queue of items for one region, and makes one
+//! call at a time. All the items of a row are in one lane, which keeps them in order.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
@@ -13,28 +16,29 @@ use super::Table;
 use crate::routing::Target;
 use crate::{Error, Result};
 
-const CALL_ROWS: usize = 1024;
-const CALL_BYTES: usize = 4 << 20;
-/// The most calls of one batch that are under way: in all, and to one region.
-const LANES: usize = 16;
-const LANES_PER_REGION: usize = 4;
+/// The size of one call. A larger call would spread its overhead over more rows, and would make a retry resend more.
+const MAX_CALL_ROWS: usize = 1024;
+const MAX_CALL_BYTES: usize = 4 << 20;
+/// The most calls of one batch that are in flight, in all and to one region. More would finish a batch sooner, at the
+/// expense of the servers' other callers. A region has one log, so it gains least from more.
+const MAX_LANES: usize = 16;
+const MAX_LANES_PER_REGION: usize = 4;
 
-/// One row's share of a batch.
+/// One entry of a batch: a mutation, or a key to read.
 pub(super) trait Item {
     fn row(&self) -> &[u8];
     fn bytes(&self) -> usize;
 }
 
-/// Items in the caller's order, each with its position in the batch. All the items of a row are in one lane,
-/// and a lane makes one call at a time, which keeps them in order.
+/// The unsent items of one lane in the caller's order, each with its position in the batch.
 pub(super) struct Lane<T>(std::vec::IntoIter<(usize, T)>);
 
 impl<T: Item> Lane<T> {
     pub fn next_call(&mut self) -> Option<Vec<(usize, T)>> {
         let mut bytes = 0;
-        let fitting = self.0.as_slice().iter().take(CALL_ROWS).take_while(|(_, item)| {
+        let fitting = self.0.as_slice().iter().take(MAX_CALL_ROWS).take_while(|(_, item)| {
             bytes += item.bytes();
-            bytes <= CALL_BYTES
+            bytes <= MAX_CALL_BYTES
         });
         let count = fitting.count().max(1);
         Some(self.0.by_ref().take(count).collect::<Vec<_>>()).filter(|call| !call.is_empty())
@@ -48,49 +52,58 @@ impl<T: Item> Lane<T> {
 
 /// The results of a batch so far.
 pub(super) struct Results<R> {
-    /// The results by position, and when a server last gave one.
-    state: Mutex<(Vec<Option<Result<R>>>, Instant)>,
+    state: Mutex<ResultsState<R>>,
+}
+
+struct ResultsState<R> {
+    by_position: Vec<Option<Result<R>>>,
+    /// When a server last answered.
+    last_progress: Instant,
 }
 
 impl<R> Results<R> {
     pub fn new() -> Self {
-        Self { state: Mutex::new((Vec::new(), Instant::now())) }
+        Self { state: Mutex::new(ResultsState { by_position: Vec::new(), last_progress: Instant::now() }) }
     }
 
     /// A call's timeout runs from here, so a batch of any size goes on while it makes progress, and fails
     /// within one timeout when it makes none.
     pub fn last_progress(&self) -> Instant {
-        self.state.lock().1
+        self.state.lock().last_progress
     }
 
     pub fn answer(&self, results: impl Iterator<Item = (usize, Result<R>)>) {
         let mut state = self.state.lock();
-        results.for_each(|(position, result)| state.0[position] = Some(result));
-        state.1 = Instant::now();
+        results.for_each(|(position, result)| state.by_position[position] = Some(result));
+        state.last_progress = Instant::now();
     }
 
     pub fn fail(&self, position: usize, error: Error) {
-        self.state.lock().0[position] = Some(Err(error));
+        self.state.lock().by_position[position] = Some(Err(error));
     }
 
     pub fn finish(self) -> Vec<Result<R>> {
-        self.state.into_inner().0.into_iter().map(|result| result.expect("a lane settles all its items")).collect()
+        let results = self.state.into_inner().by_position;
+        results.into_iter().map(|result| result.expect("a lane gives each of its items a result")).collect()
     }
 }
 
 impl Table {
-    /// Sorts the valid `items` into lanes and has `run` settle each lane's items in `results`.
+    /// Sorts the valid `items` into lanes, and calls `run` on each lane. `run` must give every item a result in
+    /// `results`.
     pub(super) async fn run_batch<T: Item, R, F: Future<Output = ()>>(
         &self,
         items: Vec<Result<T>>,
         results: &Results<R>,
         run: impl Fn(Lane<T>) -> F,
     ) {
-        results.state.lock().0.resize_with(items.len(), || None);
+        results.state.lock().by_position.resize_with(items.len(), || None);
         let deadline = self.client.read_deadline(Instant::now());
         let mut groups: BTreeMap<Bytes, Vec<(usize, T)>> = BTreeMap::new();
         let mut routed = Vec::with_capacity(items.len());
-        let mut lost: Option<Error> = None;
+        // After one look-up has failed, only cached routes are used, so that the batch does not wait again for each
+        // row.
+        let mut lookup_error: Option<Error> = None;
         for (position, item) in items.into_iter().enumerate() {
             let item = match item {
                 Ok(item) => item,
@@ -99,7 +112,7 @@ impl Table {
                     continue;
                 }
             };
-            let region = match &lost {
+            let region = match &lookup_error {
                 None => self.routes.find(Target::Key(item.row()), deadline).await,
                 Some(error) => self.routes.cached(Target::Key(item.row())).ok_or_else(|| error.clone()),
             };
@@ -108,24 +121,25 @@ impl Table {
                     groups.entry(region.range.start.clone()).or_default();
                     routed.push((position, item));
                 }
-                Err(error) => results.fail(position, lost.insert(error).clone()),
+                Err(error) => results.fail(position, lookup_error.insert(error).clone()),
             }
         }
-        // Routing may have changed meanwhile. Grouping only now, by fixed borders, keeps a row in one group.
+        // Routes may have changed during the loop above. The groups' borders are fixed now, so all the items of a row
+        // land in one group.
         for (position, item) in routed {
             let group = groups.range_mut::<[u8], _>((Unbounded, Included(item.row()))).next_back();
             group.expect("the row's region starts at or before it").1.push((position, item));
         }
-        results.state.lock().1 = Instant::now();
+        results.state.lock().last_progress = Instant::now();
         let lanes: Vec<_> = groups.into_values().flat_map(into_lanes).collect();
-        futures::stream::iter(lanes).for_each_concurrent(LANES, run).await;
+        futures::stream::iter(lanes).for_each_concurrent(MAX_LANES, run).await;
     }
 }
 
 /// Spreads one region's items over as many lanes as they can keep busy.
 fn into_lanes<T: Item>(items: Vec<(usize, T)>) -> Vec<Lane<T>> {
     let bytes: usize = items.iter().map(|(_, item)| item.bytes()).sum();
-    let count = items.len().div_ceil(CALL_ROWS).max(bytes.div_ceil(CALL_BYTES)).min(LANES_PER_REGION);
+    let count = items.len().div_ceil(MAX_CALL_ROWS).max(bytes.div_ceil(MAX_CALL_BYTES)).min(MAX_LANES_PER_REGION);
     if count <= 1 {
         return vec![Lane(items.into_iter())];
     }

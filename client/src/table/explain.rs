@@ -1,3 +1,5 @@
+//! [`Table::explain`], and the trace that it returns.
+
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -7,8 +9,8 @@ use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
 
-use super::{Table, misfit};
-use crate::routing::{Purpose, Target};
+use super::{Table, unexpected_reply};
+use crate::routing::{CallKind, Target};
 use crate::{KeyRange, Result};
 
 /// How one read of a row went. See [`Table::explain`].
@@ -21,7 +23,7 @@ pub struct Explanation {
     pub range: KeyRange,
     /// The address of its leader, which made the read.
     pub server: String,
-    /// How long the server took to make sure that it leads.
+    /// How long the server took to confirm that it is still the leader.
     pub barrier: Duration,
     /// Where it then looked, in order.
     pub steps: Vec<ReadStep>,
@@ -37,7 +39,7 @@ pub struct Explanation {
 pub struct ReadStep {
     /// `None` for a place that holds all families.
     pub family: Option<String>,
-    /// In words, for people.
+    /// A description of the place, for people.
     pub place: String,
     /// The slowest layer that it needed. From fast to slow: `memtable`, `row_cache`, `block_cache`, `fast_files`,
     /// `hot_level`, `bucket_cache` and `slow_tier`.
@@ -58,8 +60,8 @@ impl Table {
         limits::check_row_key(row.as_ref())?;
         let row = Bytes::copy_from_slice(row.as_ref());
         let request = Request::Explain(v1::Explain { row: row.clone() });
-        let delivered = self.errand(Purpose::Read, Instant::now()).deliver(Target::Key(&row), request).await?;
-        let (region, Response::Explain(reply)) = delivered else { return Err(misfit(Purpose::Read)) };
+        let delivered = self.region_request(CallKind::Read, Instant::now()).deliver(Target::Key(&row), request).await?;
+        let (region, Response::Explain(reply)) = delivered else { return Err(unexpected_reply(CallKind::Read)) };
         let step = |v1::explain_reply::Step { family, place, layer, found, reads, elapsed_ns }| {
             let (family, elapsed) = ((!family.is_empty()).then_some(family), Duration::from_nanos(elapsed_ns));
             ReadStep { family, place, layer, found, reads, elapsed }

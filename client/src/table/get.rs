@@ -1,3 +1,5 @@
+//! Gets of one row and of many.
+
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use bytes::Bytes;
@@ -9,14 +11,14 @@ use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
 
 use super::batch::{Item, Lane, Results};
-use super::{Table, misfit, read_purpose};
-use crate::routing::{Purpose, Target};
+use super::{Table, read_kind, unexpected_reply};
+use crate::routing::{CallKind, Target};
 use crate::{Cell, Error, ErrorKind, Result, Row, Select};
 
-/// How much the replies to one batch may take, and have.
-struct Room {
-    most_bytes: usize,
-    taken: AtomicUsize,
+/// The limit on the replies to one multi-row get, and how much of it they have used.
+struct ReplyQuota {
+    max_bytes: usize,
+    used_bytes: AtomicUsize,
 }
 
 /// Reads of rows by key. They see every write that was acknowledged before they began, unless
@@ -24,20 +26,20 @@ struct Room {
 impl Table {
     /// The newest version of every column of a row, or `None` if there is no such row.
     pub async fn get(&self, row: impl AsRef<[u8]>) -> Result<Option<Row>> {
-        self.get_one(checked_key(row)?, None, Purpose::Read).await
+        self.get_one(checked_key(row)?, None, CallKind::Read).await
     }
 
     /// The chosen cells of a row, or `None` if it has none of them.
     pub async fn get_with(&self, row: impl AsRef<[u8]>, select: &Select) -> Result<Option<Row>> {
         select.validate()?;
-        self.get_one(checked_key(row)?, Some(select.into()), read_purpose(select)).await
+        self.get_one(checked_key(row)?, Some(select.into()), read_kind(select)).await
     }
 
-    async fn get_one(&self, key: Bytes, select: Option<v1::Select>, purpose: Purpose) -> Result<Option<Row>> {
+    async fn get_one(&self, key: Bytes, select: Option<v1::Select>, kind: CallKind) -> Result<Option<Row>> {
         let request = Request::Get(v1::Get { rows: vec![key.clone()], select });
-        match self.errand(purpose, Instant::now()).deliver(Target::Key(&key), request).await? {
+        match self.region_request(kind, Instant::now()).deliver(Target::Key(&key), request).await? {
             (_, Response::Get(mut reply)) if reply.results.len() == 1 => decode(key, reply.results.remove(0)),
-            _ => Err(misfit(purpose)),
+            _ => Err(unexpected_reply(kind)),
         }
     }
 
@@ -51,26 +53,33 @@ impl Table {
         self.get_many_within(rows, select, usize::MAX).await
     }
 
-    /// Once the rows have come to `most_bytes`, those that no server has been asked for fail.
+    /// Like [`get_many`](Self::get_many), but once the replies exceed `max_bytes`, the rows that have not been
+    /// requested yet fail.
     #[doc(hidden)]
     pub async fn get_many_within(
         &self,
         rows: impl IntoIterator<Item = impl AsRef<[u8]>>,
         select: &Select,
-        most_bytes: usize,
+        max_bytes: usize,
     ) -> Vec<Result<Option<Row>>> {
         let valid = select.validate();
         let keys = rows.into_iter().map(|row| valid.clone().and_then(|()| checked_key(row))).collect();
-        let (results, room) = (Results::new(), Room { most_bytes, taken: 0.into() });
-        self.run_batch(keys, &results, |lane| self.get_lane(lane, select, &results, &room)).await;
+        let (results, quota) = (Results::new(), ReplyQuota { max_bytes, used_bytes: 0.into() });
+        self.run_batch(keys, &results, |lane| self.get_lane(lane, select, &results, &quota)).await;
         results.finish()
     }
 
-    async fn get_lane(&self, mut lane: Lane<Bytes>, select: &Select, results: &Results<Option<Row>>, room: &Room) {
-        while let Some(mut left) = lane.next_call() {
-            while !left.is_empty() {
-                let Err(error) = self.get_some(&mut left, select, results, room).await else { continue };
-                left.drain(..).for_each(|(position, _)| results.fail(position, error.clone()));
+    async fn get_lane(
+        &self,
+        mut lane: Lane<Bytes>,
+        select: &Select,
+        results: &Results<Option<Row>>,
+        quota: &ReplyQuota,
+    ) {
+        while let Some(mut remaining) = lane.next_call() {
+            while !remaining.is_empty() {
+                let Err(error) = self.get_some(&mut remaining, select, results, quota).await else { continue };
+                remaining.drain(..).for_each(|(position, _)| results.fail(position, error.clone()));
                 if error.kind() == ErrorKind::Unavailable {
                     return lane.positions().for_each(|position| results.fail(position, error.clone()));
                 }
@@ -78,35 +87,36 @@ impl Table {
         }
     }
 
-    /// Reads the first row of `left`, and as many others as come in the same reply, and takes them off it.
+    /// Reads the first row of `remaining`, and as many others as fit in the same reply, and removes them from
+    /// `remaining`.
     async fn get_some(
         &self,
-        left: &mut Vec<(usize, Bytes)>,
+        remaining: &mut Vec<(usize, Bytes)>,
         select: &Select,
         results: &Results<Option<Row>>,
-        room: &Room,
+        quota: &ReplyQuota,
     ) -> Result<()> {
-        if room.taken.load(Relaxed) > room.most_bytes {
-            return Err(Error::invalid(format!("the rows are past {} MiB: ask for fewer", room.most_bytes >> 20)));
+        if quota.used_bytes.load(Relaxed) > quota.max_bytes {
+            return Err(Error::invalid(format!("the rows are past {} MiB: ask for fewer", quota.max_bytes >> 20)));
         }
-        let purpose = read_purpose(select);
-        let mut errand = self.errand(purpose, results.last_progress());
+        let kind = read_kind(select);
+        let mut region_request = self.region_request(kind, results.last_progress());
         loop {
-            let (region, server) = errand.route(Target::Key(&left[0].1)).await?;
+            let (region, server) = region_request.route(Target::Key(&remaining[0].1)).await?;
             let rows: Vec<_> =
-                left.iter().map(|(_, key)| key).filter(|key| region.range.contains(key)).cloned().collect();
+                remaining.iter().map(|(_, key)| key).filter(|key| region.range.contains(key)).cloned().collect();
             let asked = rows.len();
             let request = Some(Request::Get(v1::Get { rows, select: Some(select.into()) }));
-            match errand.attempt(&region, server, &mut v1::Call { request, ..Default::default() }).await? {
+            match region_request.attempt(&region, server, &mut v1::Call { request, ..Default::default() }).await? {
                 None => {}
                 Some(Response::Get(reply)) if (1..=asked).contains(&reply.results.len()) => {
-                    room.taken.fetch_add(reply.encoded_len(), Relaxed);
-                    let answered = left.extract_if(.., |(_, key)| region.range.contains(key));
+                    quota.used_bytes.fetch_add(reply.encoded_len(), Relaxed);
+                    let answered = remaining.extract_if(.., |(_, key)| region.range.contains(key));
                     let paired = reply.results.into_iter().zip(answered);
                     results.answer(paired.map(|(result, (position, key))| (position, decode(key, result))));
                     return Ok(());
                 }
-                Some(_) => return Err(misfit(purpose)),
+                Some(_) => return Err(unexpected_reply(kind)),
             }
         }
     }

@@ -1,13 +1,12 @@
 //! The calls that region servers answer.
 
+mod assembler;
 mod batch;
 mod explain;
 mod get;
 mod load;
-mod pieces;
 mod regions;
 mod scan;
-mod session;
 mod write;
 
 use std::fmt;
@@ -15,10 +14,9 @@ use std::sync::Arc;
 
 pub use explain::{Explanation, ReadStep};
 pub use scan::Rows;
-pub(crate) use session::Sessions;
 use terrace_env::time::Instant;
 
-use crate::routing::{Errand, Purpose, Routes};
+use crate::routing::{CallKind, RegionRequest, Routes};
 use crate::{Client, Error, ErrorKind, Select};
 
 /// A handle on one table, from [`Client::table`]. It is cheap to clone, and has its client's timeout.
@@ -31,16 +29,24 @@ pub struct Table {
     pub(crate) routes: Arc<Routes>,
 }
 
+impl Client {
+    /// A handle on a table. No server is asked: if there is no such table, the handle's calls fail.
+    pub fn table(&self, name: impl AsRef<str>) -> Table {
+        Table { client: self.clone(), routes: self.routes(name.as_ref()) }
+    }
+}
+
 impl Table {
     /// The table's name.
     pub fn name(&self) -> &str {
         &self.routes.table
     }
 
-    /// An errand whose timeout runs from `start`.
-    fn errand(&self, purpose: Purpose, start: Instant) -> Errand<'_> {
-        let deadline = if purpose == Purpose::Write { Client::write_deadline } else { Client::read_deadline };
-        Errand::new(&self.routes, purpose, deadline(&self.client, start))
+    /// Begins a call whose timeout runs from `start`.
+    fn region_request(&self, kind: CallKind, start: Instant) -> RegionRequest<'_> {
+        let deadline =
+            if kind == CallKind::Write { self.client.write_deadline(start) } else { self.client.read_deadline(start) };
+        RegionRequest::new(&self.routes, kind, deadline)
     }
 }
 
@@ -50,12 +56,12 @@ impl fmt::Debug for Table {
     }
 }
 
-fn read_purpose(select: &Select) -> Purpose {
-    if select.max_staleness.is_some() { Purpose::StaleRead } else { Purpose::Read }
+fn read_kind(select: &Select) -> CallKind {
+    if select.max_staleness.is_some() { CallKind::StaleRead } else { CallKind::Read }
 }
 
 /// The error for a reply of the wrong kind or length.
-fn misfit(purpose: Purpose) -> Error {
-    let kind = if purpose == Purpose::Write { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
-    Error::new(kind, "the server's reply does not fit the request")
+fn unexpected_reply(kind: CallKind) -> Error {
+    let error_kind = if kind == CallKind::Write { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
+    Error::new(error_kind, "the server's reply does not fit the request")
 }

@@ -8,11 +8,12 @@ use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
 
-use super::{Table, misfit};
-use crate::routing::{Purpose, Target};
+use super::{Table, unexpected_reply};
+use crate::routing::{CallKind, Target};
 use crate::{Error, ErrorKind, Estimate, KeyRange, RegionInfo, Result};
 
-/// How many regions are worked on at once.
+/// How many regions one call works on at once. More would finish sooner, and would start more flushes or compactions
+/// beside the cluster's ordinary load.
 const CONCURRENT_REGIONS: usize = 8;
 
 /// Whole ranges and regions.
@@ -27,12 +28,13 @@ impl Table {
             limits::check_size("the range's key", key.len().saturating_sub(1), limits::ROW_KEY_BYTES)?;
         }
         let everything = range == KeyRange::all();
-        // Regions remember which keys an id has deleted, so no change of their borders has any deleted twice.
+        // Regions remember which keys each id has deleted. So even across a split or a merge, a retry never deletes a
+        // row that was written after the first attempt.
         let mut session = self.client.shared.sessions.take();
         let id = session.next_id();
-        self.walk(range, Purpose::Write, |left| {
+        self.send_to_all(range, CallKind::Write, |remaining| {
             // A disabled table accepts only the range of all keys.
-            let range = if everything { KeyRange::all() } else { left.clone() };
+            let range = if everything { KeyRange::all() } else { remaining.clone() };
             Request::DeleteRange(v1::DeleteRange { id: Some(id.clone()), range: Some(range.into()) })
         })
         .await
@@ -47,34 +49,35 @@ impl Table {
     ///
     /// The timeout bounds the search for each region's leader, and not the work.
     pub async fn flush(&self) -> Result<()> {
-        self.walk(KeyRange::all(), Purpose::Upkeep, |_| Request::Flush(v1::Flush {})).await
+        self.send_to_all(KeyRange::all(), CallKind::Maintenance, |_| Request::Flush(v1::Flush {})).await
     }
 
     /// Flushes, then merges the files of each family in each region into one sorted run.
     ///
     /// The timeout bounds the search for each region's leader, and not the work.
     pub async fn compact(&self) -> Result<()> {
-        self.walk(KeyRange::all(), Purpose::Upkeep, |_| Request::Compact(v1::Compact {})).await
+        self.send_to_all(KeyRange::all(), CallKind::Maintenance, |_| Request::Compact(v1::Compact {})).await
     }
 
     /// About how many rows and bytes `range` holds. It reads indexes and no data, so it takes moments at any size.
     pub async fn estimate(&self, range: KeyRange) -> Result<Estimate> {
-        let measure = |share| async move {
-            let (mut rest, mut replies) = (Some::<KeyRange>(share), Vec::new());
-            while let Some(left) = rest {
-                let request = Request::Estimate(v1::Estimate { range: Some(left.clone().into()) });
-                let mut errand = self.errand(Purpose::Read, Instant::now());
-                let (region, Response::Estimate(reply)) = errand.deliver(Target::Key(&left.start), request).await?
+        let measure = |subrange| async move {
+            let (mut rest, mut replies) = (Some::<KeyRange>(subrange), Vec::new());
+            while let Some(remaining) = rest {
+                let request = Request::Estimate(v1::Estimate { range: Some(remaining.clone().into()) });
+                let mut region_request = self.region_request(CallKind::Read, Instant::now());
+                let (region, Response::Estimate(reply)) =
+                    region_request.deliver(Target::Key(&remaining.start), request).await?
                 else {
-                    return Err(misfit(Purpose::Read));
+                    return Err(unexpected_reply(CallKind::Read));
                 };
                 replies.push(reply);
-                rest = after(left, &region.range);
+                rest = after(remaining, &region.range);
             }
             Ok(replies)
         };
         let replies =
-            futures::stream::iter(self.shares(range).await?).map(measure).buffer_unordered(CONCURRENT_REGIONS);
+            futures::stream::iter(self.split_by_region(range).await?).map(measure).buffer_unordered(CONCURRENT_REGIONS);
         let mut total = Estimate::default();
         for reply in replies.try_concat().await? {
             (total.rows, total.bytes) =
@@ -98,13 +101,15 @@ impl Table {
         }
     }
 
-    /// Has every key of `range` covered by a call that succeeded. `request` is given the keys still to cover.
-    async fn walk(&self, range: KeyRange, purpose: Purpose, request: impl Fn(&KeyRange) -> Request) -> Result<()> {
-        let shares = self.shares(range).await?;
-        // After a failure no further share starts, and those under way finish, so that the error is exact.
+    /// Sends calls until every key of `range` is covered by one that succeeded. `request` builds the call for the keys
+    /// still to cover.
+    async fn send_to_all(&self, range: KeyRange, kind: CallKind, request: impl Fn(&KeyRange) -> Request) -> Result<()> {
+        let subranges = self.split_by_region(range).await?;
+        // After a failure no further subrange starts, and those in progress finish, so the error can say whether
+        // anything changed.
         let progress = Mutex::new(Progress::default());
-        let work = |share| self.walk_share(share, purpose, &request, &progress);
-        futures::stream::iter(shares).for_each_concurrent(CONCURRENT_REGIONS, work).await;
+        let work = |subrange| self.send_to_subrange(subrange, kind, &request, &progress);
+        futures::stream::iter(subranges).for_each_concurrent(CONCURRENT_REGIONS, work).await;
         match progress.into_inner() {
             Progress { error: None, .. } => Ok(()),
             Progress { error: Some(error), changed } if changed && error.kind() != ErrorKind::OutcomeUnknown => {
@@ -114,36 +119,37 @@ impl Table {
         }
     }
 
-    /// `range`, cut where the regions are thought to end.
-    async fn shares(&self, range: KeyRange) -> Result<Vec<KeyRange>> {
-        let mut shares = Vec::new();
+    /// `range`, cut at the borders of the cached regions.
+    async fn split_by_region(&self, range: KeyRange) -> Result<Vec<KeyRange>> {
+        let mut subranges = Vec::new();
         let mut rest = Some(range).filter(|range| !range.is_empty());
         while let Some(range) = rest {
             let region = self.routes.find(Target::Key(&range.start), self.client.read_deadline(Instant::now())).await?;
-            shares.extend(range.intersect(&region.range));
+            subranges.extend(range.intersect(&region.range));
             rest = after(range, &region.range);
         }
-        Ok(shares)
+        Ok(subranges)
     }
 
-    /// Covers what was one region's share of the range, and may be several regions' by now.
-    async fn walk_share(
+    /// Covers a subrange that belonged to one region when it was cut, and may belong to several by now.
+    async fn send_to_subrange(
         &self,
-        share: KeyRange,
-        purpose: Purpose,
+        subrange: KeyRange,
+        kind: CallKind,
         request: &impl Fn(&KeyRange) -> Request,
         progress: &Mutex<Progress>,
     ) {
-        let mut rest = Some(share);
-        while let Some(left) = rest.take().filter(|_| progress.lock().error.is_none()) {
-            let mut errand = self.errand(purpose, Instant::now());
-            let delivered = errand.deliver(Target::Key(&left.start), request(&left)).await;
+        let mut rest = Some(subrange);
+        while let Some(remaining) = rest.take().filter(|_| progress.lock().error.is_none()) {
+            let mut region_request = self.region_request(kind, Instant::now());
+            let delivered = region_request.deliver(Target::Key(&remaining.start), request(&remaining)).await;
             let mut progress = progress.lock();
-            progress.changed |= purpose == Purpose::Write && (delivered.is_ok() || !errand.doubted().is_empty());
+            progress.changed |=
+                kind == CallKind::Write && (delivered.is_ok() || !region_request.in_doubt_ranges().is_empty());
             match delivered {
-                Ok((region, Response::Done(_))) => rest = after(left, &region.range),
-                Ok(_) => progress.error = Some(misfit(purpose)),
-                Err(error) => progress.error = Some(errand.verdict(&left.start, &error)),
+                Ok((region, Response::Done(_))) => rest = after(remaining, &region.range),
+                Ok(_) => progress.error = Some(unexpected_reply(kind)),
+                Err(error) => progress.error = Some(region_request.write_error(&remaining.start, &error)),
             }
         }
     }

@@ -1,3 +1,5 @@
+//! Scans and counts, which fetch one page at a time.
+
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
@@ -9,27 +11,27 @@ use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
 
-use super::pieces::Pieces;
-use super::{Table, misfit, read_purpose};
+use super::assembler::RowAssembler;
+use super::{Table, read_kind, unexpected_reply};
 use crate::routing::Target;
 use crate::{KeyRange, Result, Row, Scan};
 
-/// Reads of many rows in order of key. A scan is no snapshot: it sees every write that was acknowledged
-/// before it began, and may see later ones.
+/// Reads of many rows in order of key. A scan is not a snapshot: it sees every write that was acknowledged before it
+/// began, and may see later ones.
 impl Table {
     /// The rows that `scan` chooses. They are fetched a page at a time, as they are asked for.
     pub fn scan(&self, scan: Scan) -> Rows {
         if let Err(error) = scan.validate() {
             return Rows(futures::stream::iter([Err(error)]).boxed());
         }
-        let start = (Pieces::new(&scan), Box::new(Pager::new(self.clone(), scan)));
-        let rows = futures::stream::try_unfold(start, |(mut pieces, mut pager)| async move {
+        let start = (RowAssembler::new(&scan), Box::new(Pager::new(self.clone(), scan)));
+        let rows = futures::stream::try_unfold(start, |(mut assembler, mut pager)| async move {
             loop {
-                if let Some(row) = pieces.pop() {
-                    return Ok(Some((row, (pieces, pager))));
+                if let Some(row) = assembler.pop() {
+                    return Ok(Some((row, (assembler, pager))));
                 }
-                let Some(page) = pager.next(pieces.rows_wanted(), false).await? else { return Ok(None) };
-                pieces.push(page.rows, pager.unfinished_row());
+                let Some(page) = pager.next(assembler.rows_wanted(), false).await? else { return Ok(None) };
+                assembler.push(page.rows, pager.unfinished_row());
             }
         });
         Rows(rows.fuse().boxed())
@@ -74,13 +76,13 @@ impl fmt::Debug for Rows {
     }
 }
 
-/// A scan's place, and the fetching of the page that follows it.
+/// A scan's position, from which it fetches the next page.
 struct Pager {
     table: Table,
     scan: Scan,
     /// Whether the table's order is known, and `scan` has been put in terms of ascending keys.
     has_begun: bool,
-    /// `None` at the end.
+    /// The keys still to scan, or `None` at the end.
     rest: Option<KeyRange>,
     resume: Resume,
 }
@@ -104,14 +106,15 @@ impl Pager {
         loop {
             let assumed = is_descending().await?;
             self.scan = asked.clone().in_table(assumed);
-            // An answer that only the table's order makes empty needs a server's word too.
+            // The cached order may be that of a table which has since been replaced. If the scan is empty only under
+            // that order, make one call anyway, so that stale routes are noticed and refreshed.
             if let (None, Some(keys)) = (self.scan.keys(), asked.clone().in_table(!assumed).keys()) {
                 self.rest = Some(KeyRange::only(&keys.start));
                 self.fetch(Some(1), true).await?;
             }
             (self.rest, self.resume) = (self.scan.keys(), Resume::default());
             let page = self.fetch(max_rows, count_only).await?;
-            // The table may turn out to have been replaced by one with the other order.
+            // Start again if the fetch has revealed that the table was replaced by one with the other order.
             if is_descending().await? == assumed {
                 self.has_begun = true;
                 return Ok(page);
@@ -121,7 +124,7 @@ impl Pager {
 
     async fn fetch(&mut self, max_rows: Option<u64>, count_only: bool) -> Result<Option<ScanPage>> {
         let Some(range) = self.rest.take().filter(|_| max_rows != Some(0)) else { return Ok(None) };
-        let (reverse, purpose) = (self.scan.reverse, read_purpose(&self.scan.select));
+        let (reverse, kind) = (self.scan.reverse, read_kind(&self.scan.select));
         let request = Request::Scan(v1::Scan {
             range: Some(range.clone().into()),
             reverse,
@@ -131,10 +134,10 @@ impl Pager {
             count_only,
         });
         let target = if reverse { Target::Before(&range.end) } else { Target::Key(&range.start) };
-        let mut errand = self.table.errand(purpose, Instant::now());
-        // Boxed, because the stream moves this future's room around for every row.
-        let (_, Response::Scan(reply)) = Box::pin(errand.deliver(target, request)).await? else {
-            return Err(misfit(purpose));
+        let mut region_request = self.table.region_request(kind, Instant::now());
+        // Boxed, because the stream moves the enclosing future for every row, and this part is large.
+        let (_, Response::Scan(reply)) = Box::pin(region_request.deliver(target, request)).await? else {
+            return Err(unexpected_reply(kind));
         };
         let mut page = ScanPage::from(reply);
         self.rest = page.rest.take().filter(|rest| !rest.is_empty());

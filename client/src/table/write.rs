@@ -1,3 +1,5 @@
+//! Writes of one row and of batches.
+
 use bytes::Bytes;
 use terrace_env::time::Instant;
 use terrace_proto::v1;
@@ -5,8 +7,8 @@ use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
 
 use super::batch::{Item, Lane, Results};
-use super::{Table, misfit};
-use crate::routing::{Errand, Purpose, Target};
+use super::{Table, unexpected_reply};
+use crate::routing::{CallKind, RegionRequest, Target};
 use crate::{Error, ErrorKind, Mutation, Outcome, Result};
 
 /// Writes. Each is durable on a majority of the row's replicas when its call returns.
@@ -36,7 +38,7 @@ impl Table {
         by: i64,
     ) -> Result<i64> {
         let outcome = self.mutate(Mutation::new(row).increment(family, qualifier, by)).await?;
-        outcome.cells.first().and_then(|cell| cell.counter()).ok_or_else(|| misfit(Purpose::Write))
+        outcome.cells.first().and_then(|cell| cell.counter()).ok_or_else(|| unexpected_reply(CallKind::Write))
     }
 
     /// Adds bytes to the end of a column's newest value, and returns the new value.
@@ -48,7 +50,7 @@ impl Table {
         value: impl AsRef<[u8]>,
     ) -> Result<Bytes> {
         let mut outcome = self.mutate(Mutation::new(row).append(family, qualifier, value)).await?;
-        outcome.cells.pop().map(|cell| cell.value).ok_or_else(|| misfit(Purpose::Write))
+        outcome.cells.pop().map(|cell| cell.value).ok_or_else(|| unexpected_reply(CallKind::Write))
     }
 
     /// Applies any changes to one row, all or none. A condition that does not hold is no error: see
@@ -58,11 +60,11 @@ impl Table {
         let row = mutation.row.clone();
         let mut session = self.client.shared.sessions.take();
         let write = v1::Write { id: Some(session.next_id()), mutations: vec![mutation.into()] };
-        let mut errand = self.errand(Purpose::Write, Instant::now());
-        match errand.deliver(Target::Key(&row), Request::Write(write)).await {
+        let mut region_request = self.region_request(CallKind::Write, Instant::now());
+        match region_request.deliver(Target::Key(&row), Request::Write(write)).await {
             Ok((_, Response::Write(mut reply))) if reply.results.len() == 1 => reply.results.remove(0).into(),
-            Ok(_) => Err(misfit(Purpose::Write)),
-            Err(error) => Err(errand.verdict(&row, &error)),
+            Ok(_) => Err(unexpected_reply(CallKind::Write)),
+            Err(error) => Err(region_request.write_error(&row, &error)),
         }
     }
 
@@ -83,19 +85,22 @@ impl Table {
             let positions: Vec<_> = items.iter().map(|(position, _)| *position).collect();
             let numbered =
                 items.into_iter().zip(0..).map(|((_, mutation), part)| v1::Mutation { part, ..mutation.into() });
-            let mut left = numbered.collect();
-            let mut errand = self.errand(Purpose::Write, results.last_progress());
-            let Err(error) = write_all(&mut errand, session.next_id(), &mut left, &positions, results).await else {
+            let mut remaining = numbered.collect();
+            let mut region_request = self.region_request(CallKind::Write, results.last_progress());
+            let Err(error) =
+                write_all(&mut region_request, session.next_id(), &mut remaining, &positions, results).await
+            else {
                 continue;
             };
-            for mutation in left {
-                results.fail(positions[mutation.part as usize], errand.verdict(&mutation.row, &error));
+            for mutation in remaining {
+                results.fail(positions[mutation.part as usize], region_request.write_error(&mutation.row, &error));
             }
-            // A later mutation must not overtake one of the same row that is in doubt or will be sent again.
+            // A later mutation must not overtake one of the same row that is in doubt, or that the caller will send
+            // again. In those cases the rest of the lane fails unsent.
             let unsent = match error.kind() {
                 ErrorKind::OutcomeUnknown => Error::unavailable(error.message()),
                 ErrorKind::Unavailable => error,
-                _ if errand.doubted().is_empty() => continue,
+                _ if region_request.in_doubt_ranges().is_empty() => continue,
                 _ => error,
             };
             return lane.positions().for_each(|position| results.fail(position, unsent.clone()));
@@ -103,30 +108,32 @@ impl Table {
     }
 }
 
-/// Delivers the mutations in `left` under one id, in as many calls as they have regions by now. On failure,
-/// `left` holds those that have no result.
+/// Delivers the mutations in `remaining` under one id, with one call for each region that they now belong to. On
+/// failure, `remaining` holds those that have no result.
 async fn write_all(
-    errand: &mut Errand<'_>,
+    region_request: &mut RegionRequest<'_>,
     id: v1::WriteId,
-    left: &mut Vec<v1::Mutation>,
+    remaining: &mut Vec<v1::Mutation>,
     positions: &[usize],
     results: &Results<Outcome>,
 ) -> Result<()> {
-    while let Some(first) = left.first() {
-        let (region, server) = errand.route(Target::Key(&first.row)).await?;
-        let mutations = left.extract_if(.., |mutation| region.range.contains(&mutation.row)).collect();
+    while let Some(first) = remaining.first() {
+        let (region, server) = region_request.route(Target::Key(&first.row)).await?;
+        let mutations = remaining.extract_if(.., |mutation| region.range.contains(&mutation.row)).collect();
         let request = Some(Request::Write(v1::Write { id: Some(id.clone()), mutations }));
         let mut call = v1::Call { request, ..Default::default() };
-        let response = errand.attempt(&region, server, &mut call).await;
+        let response = region_request.attempt(&region, server, &mut call).await;
         let Some(Request::Write(v1::Write { mutations: sent, .. })) = call.request else { unreachable!("set above") };
         let position = |mutation: &v1::Mutation| positions[mutation.part as usize];
         match response {
             Ok(Some(Response::Write(reply))) if reply.results.len() == sent.len() => {
                 results.answer(sent.iter().map(position).zip(reply.results.into_iter().map(Into::into)));
             }
-            Ok(Some(_)) => sent.iter().for_each(|mutation| results.fail(position(mutation), misfit(Purpose::Write))),
+            Ok(Some(_)) => {
+                sent.iter().for_each(|mutation| results.fail(position(mutation), unexpected_reply(CallKind::Write)))
+            }
             unsettled => {
-                left.splice(..0, sent);
+                remaining.splice(..0, sent);
                 unsettled?;
             }
         }

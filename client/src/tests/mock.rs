@@ -8,8 +8,8 @@ use futures::stream::{BoxStream, StreamExt};
 use parking_lot::Mutex;
 use terrace_common::ScanPage;
 use terrace_env::random::random_id;
-use terrace_proto::v1::call::Request as Asked;
-use terrace_proto::v1::reply::Response as Answer;
+use terrace_proto::v1::call::Request as CallRequest;
+use terrace_proto::v1::reply::Response as CallResponse;
 use terrace_proto::v1::{self, admin_server, data_server};
 use tonic::transport::server::TcpIncoming;
 use tonic::{Request, Response, Status, Streaming};
@@ -21,63 +21,64 @@ pub const MASTER: usize = 3;
 
 /// What goes wrong with one call.
 pub enum Fault {
-    /// It is ignored.
+    /// The call is never answered.
     Hang,
-    /// It is carried out, and the connection breaks before the reply.
+    /// The call is carried out, and the connection breaks before the reply.
     LoseReply,
     Refuse(ErrorKind),
 }
 
 type Script = Box<dyn FnMut(usize, &v1::Call) -> Option<Fault> + Send>;
-type Event = Box<dyn FnOnce(&mut World) + Send>;
+type Event = Box<dyn FnOnce(&mut MockCluster) + Send>;
 
 #[derive(Default)]
-pub struct World {
+pub struct MockCluster {
     pub addresses: Vec<String>,
     pub regions: Vec<v1::Region>,
     pub table_id: u64,
     pub leader: usize,
     pub master_down: bool,
     /// Whether a `StaleRegion` carries the newer regions.
-    pub tells_routes: bool,
+    pub sends_newer_regions: bool,
     /// Each row's values, in the order they were written.
     pub rows: BTreeMap<Bytes, Vec<Bytes>>,
     /// Every call, with the server that got it.
     pub calls: Vec<(usize, v1::Call)>,
     pub messages: usize,
     pub listings: usize,
-    /// The request id of each `DropTable`. The first fails in doubt.
+    /// The request id of each `DropTable`. The first fails with an unknown outcome.
     pub drops: Vec<u64>,
     script: Option<Script>,
     pub after_lost_reply: Option<Event>,
     /// The keys that each range delete has been applied to.
     deleted: HashMap<(Bytes, u64), Vec<KeyRange>>,
+    /// Each session's latest sequence number, with the parts of that write that have been applied.
     remembered: HashMap<Bytes, (u64, HashSet<u32>)>,
 }
 
 #[derive(Clone)]
-struct Node(usize, Arc<Mutex<World>>);
+struct Node(usize, Arc<Mutex<MockCluster>>);
 
 /// A cluster whose regions start at `splits`, a client that knows only the master, and the table.
-pub async fn cluster(splits: &[&str]) -> (Arc<Mutex<World>>, Client, Table) {
-    let world = Arc::new(Mutex::new(World { table_id: 1, ..World::default() }));
+pub async fn cluster(splits: &[&str]) -> (Arc<Mutex<MockCluster>>, Client, Table) {
+    let mock = Arc::new(Mutex::new(MockCluster { table_id: 1, ..MockCluster::default() }));
     for position in 0..=MASTER {
         let incoming = TcpIncoming::bind(([127, 0, 0, 1], 0).into()).unwrap().with_nodelay(Some(true));
-        world.lock().addresses.push(incoming.local_addr().unwrap().to_string());
-        let node = Node(position, world.clone());
+        mock.lock().addresses.push(incoming.local_addr().unwrap().to_string());
+        let node = Node(position, mock.clone());
         let data = data_server::DataServer::new(node.clone()).max_decoding_message_size(5 << 20);
         let server =
             tonic::transport::Server::builder().add_service(data).add_service(admin_server::AdminServer::new(node));
         tokio::spawn(server.serve_with_incoming(incoming));
     }
-    world.lock().reshape(splits);
-    let master = world.lock().addresses[MASTER].clone();
+    mock.lock().reshape(splits);
+    let master = mock.lock().addresses[MASTER].clone();
     let client = Client::connect(master).await.unwrap().with_timeout(Duration::from_secs(20));
     let table = client.table("t");
-    (world, client, table)
+    (mock, client, table)
 }
 
-impl World {
+impl MockCluster {
     /// Replaces all regions with new ones that start at `splits`.
     pub fn reshape(&mut self, splits: &[&str]) {
         let borders = [&[""], splits, &[""]].concat();
@@ -122,7 +123,7 @@ impl World {
                     }
                     return Err(Status::aborted("the reply is lost"));
                 }
-                Some(Fault::Refuse(kind)) => Answer::Error(Error::new(kind, "as scripted").into()),
+                Some(Fault::Refuse(kind)) => CallResponse::Error(Error::new(kind, "as scripted").into()),
                 None => self.serve(server, call),
             };
             replies.push(v1::Reply { id, response: Some(response) });
@@ -130,28 +131,32 @@ impl World {
         Ok(v1::Replies { replies })
     }
 
-    fn serve(&mut self, server: usize, call: v1::Call) -> Answer {
+    fn serve(&mut self, server: usize, call: v1::Call) -> CallResponse {
         let Some(region) = self.regions.iter().find(|region| region.id == call.region_id) else {
-            let newer = if self.tells_routes { self.regions.clone() } else { Vec::new() };
-            return Answer::Error(v1::Error::stale_region("no such region", newer));
+            let newer = if self.sends_newer_regions { self.regions.clone() } else { Vec::new() };
+            return CallResponse::Error(v1::Error::stale_region("no such region", newer));
         };
         let range = KeyRange::from(region.range.clone().unwrap());
         let request = call.request.unwrap();
-        let any_replica =
-            matches!(&request, Asked::Get(v1::Get { select: Some(select), .. }) if select.max_staleness_ms.is_some());
+        let any_replica = matches!(&request, CallRequest::Get(v1::Get { select: Some(select), .. }) if select.max_staleness_ms.is_some());
         if server != self.leader && !any_replica {
-            return Answer::Error(v1::Error::not_leader("not the leader", vec![self.addresses[self.leader].clone()]));
+            return CallResponse::Error(v1::Error::not_leader(
+                "not the leader",
+                vec![self.addresses[self.leader].clone()],
+            ));
         }
         match request {
-            Asked::Estimate(_) | Asked::BeginLoad(_) | Asked::FinishLoad(_) => unreachable!("real clusters test these"),
-            Asked::Get(get) => {
+            CallRequest::Estimate(_) | CallRequest::BeginLoad(_) | CallRequest::FinishLoad(_) => {
+                unreachable!("real clusters test these")
+            }
+            CallRequest::Get(get) => {
                 assert!(get.rows.iter().all(|row| range.contains(row)));
                 // A reply is cut short after three rows.
-                Answer::Get(v1::GetReply {
+                CallResponse::Get(v1::GetReply {
                     results: get.rows.iter().take(3).map(|row| Ok(self.cells(row)).into()).collect(),
                 })
             }
-            Asked::Write(write) => {
+            CallRequest::Write(write) => {
                 let id = write.id.unwrap();
                 let apply = |mut mutation: v1::Mutation| {
                     assert!(range.contains(&mutation.row) && mutation.part < terrace_proto::MAX_WRITE_PARTS);
@@ -160,19 +165,21 @@ impl World {
                     }
                     Ok(Outcome::new(true, Vec::new())).into()
                 };
-                Answer::Write(v1::WriteReply { results: write.mutations.into_iter().map(apply).collect() })
+                CallResponse::Write(v1::WriteReply { results: write.mutations.into_iter().map(apply).collect() })
             }
-            Asked::Scan(scan) => Answer::Scan(self.page(scan, &range).into()),
-            Asked::DeleteRange(delete) => {
-                let doomed = KeyRange::from(delete.range.unwrap());
+            CallRequest::Scan(scan) => CallResponse::Scan(self.page(scan, &range).into()),
+            CallRequest::DeleteRange(delete) => {
+                let requested = KeyRange::from(delete.range.unwrap());
                 let id = delete.id.unwrap();
                 let done = self.deleted.entry((id.session, id.sequence)).or_default();
                 let is_spared = |row: &[u8]| done.iter().any(|keys| keys.contains(row));
-                self.rows.retain(|row, _| !(range.contains(row) && doomed.contains(row)) || is_spared(row));
-                done.extend(range.intersect(&doomed));
-                Answer::Done(v1::Done {})
+                self.rows.retain(|row, _| !(range.contains(row) && requested.contains(row)) || is_spared(row));
+                done.extend(range.intersect(&requested));
+                CallResponse::Done(v1::Done {})
             }
-            Asked::Flush(_) | Asked::Compact(_) | Asked::Explain(_) => Answer::Done(v1::Done {}),
+            CallRequest::Flush(_) | CallRequest::Compact(_) | CallRequest::Explain(_) => {
+                CallResponse::Done(v1::Done {})
+            }
         }
     }
 
@@ -212,18 +219,18 @@ impl data_server::Data for Node {
     type ExchangeStream = BoxStream<'static, Result<v1::Replies, Status>>;
 
     async fn exchange(&self, request: Request<Streaming<v1::Calls>>) -> Result<Response<Self::ExchangeStream>, Status> {
-        let Self(server, world) = self.clone();
-        Ok(Response::new(request.into_inner().map(move |calls| world.lock().receive(server, calls?)).boxed()))
+        let Self(server, mock) = self.clone();
+        Ok(Response::new(request.into_inner().map(move |calls| mock.lock().receive(server, calls?)).boxed()))
     }
 }
 
 impl Node {
-    fn as_master(&self) -> Result<parking_lot::MutexGuard<'_, World>, Status> {
-        let world = self.1.lock();
+    fn as_master(&self) -> Result<parking_lot::MutexGuard<'_, MockCluster>, Status> {
+        let mock = self.1.lock();
         if self.0 != MASTER {
-            return Err(v1::Error::not_leader("not a master", vec![world.addresses[MASTER].clone()]).into());
+            return Err(v1::Error::not_leader("not a master", vec![mock.addresses[MASTER].clone()]).into());
         }
-        if world.master_down { Err(Status::unavailable("down")) } else { Ok(world) }
+        if mock.master_down { Err(Status::unavailable("down")) } else { Ok(mock) }
     }
 }
 
@@ -237,25 +244,25 @@ fn refuse<T>(kind: ErrorKind) -> Reply<T> {
 impl admin_server::Admin for Node {
     /// Lists two regions at a time.
     async fn list_regions(&self, request: Request<v1::ListRegionsRequest>) -> Reply<v1::ListRegionsResponse> {
-        let (mut world, request) = (self.as_master()?, request.into_inner());
-        world.listings += 1;
-        if request.table != "t" || world.regions.is_empty() {
+        let (mut mock, request) = (self.as_master()?, request.into_inner());
+        mock.listings += 1;
+        if request.table != "t" || mock.regions.is_empty() {
             return refuse(ErrorKind::NotFound);
         }
         let wanted = KeyRange::from(request.range.unwrap_or_default());
-        let mut regions = world.regions.clone();
+        let mut regions = mock.regions.clone();
         regions.retain(|region| wanted.intersect(&region.range.clone().unwrap().into()).is_some());
         if request.reverse {
             regions.reverse();
         }
         regions.truncate(2);
-        Ok(Response::new(v1::ListRegionsResponse { regions, table_id: world.table_id, descending: false }))
+        Ok(Response::new(v1::ListRegionsResponse { regions, table_id: mock.table_id, descending: false }))
     }
 
     async fn drop_table(&self, request: Request<v1::DropTableRequest>) -> Reply<v1::DropTableResponse> {
-        let mut world = self.as_master()?;
-        world.drops.push(request.into_inner().request_id);
-        if world.drops.len() == 1 {
+        let mut mock = self.as_master()?;
+        mock.drops.push(request.into_inner().request_id);
+        if mock.drops.len() == 1 {
             refuse(ErrorKind::OutcomeUnknown)
         } else {
             Ok(Response::new(v1::DropTableResponse {}))

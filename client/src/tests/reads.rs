@@ -30,23 +30,23 @@ async fn scans_cross_regions_in_both_directions() {
 
 #[tokio::test]
 async fn a_scan_goes_on_after_a_split_and_a_new_leader_and_ends_at_an_error() {
-    let (world, _, table) = cluster(&[]).await;
+    let (mock, _, table) = cluster(&[]).await;
     fill(&table).await;
     let mut rows = table.scan(Scan::new());
     assert_eq!(rows.next().await.unwrap().unwrap().key, "a");
-    world.lock().reshape(&["b"]);
-    world.lock().leader = 2;
+    mock.lock().reshape(&["b"]);
+    mock.lock().leader = 2;
     assert_eq!(rows.next().await.unwrap().unwrap().key, "b");
-    world.lock().script(|_, _| Some(Fault::Refuse(ErrorKind::Corrupt)));
+    mock.lock().script(|_, _| Some(Fault::Refuse(ErrorKind::Corrupt)));
     assert_eq!(rows.next().await.unwrap().unwrap_err().kind(), ErrorKind::Corrupt);
     assert!(rows.next().await.is_none() && rows.next().await.is_none());
 }
 
 #[tokio::test]
 async fn a_multi_get_answers_in_the_callers_order_through_short_replies_and_a_split() {
-    let (world, _, table) = cluster(&[]).await;
+    let (mock, _, table) = cluster(&[]).await;
     fill(&table).await;
-    world.lock().reshape(&["e"]);
+    mock.lock().reshape(&["e"]);
     let rows = ["j", "a", "x", "", "b", "i", "c", "a", "d", "h"];
     let results = tokio::spawn(async move { table.get_many(rows, &Select::new()).await }).await.unwrap();
     let shown = results.into_iter().map(|result| match result {
@@ -59,18 +59,18 @@ async fn a_multi_get_answers_in_the_callers_order_through_short_replies_and_a_sp
 
 #[tokio::test]
 async fn reads_that_allow_staleness_are_spread_and_leave_the_leader_known() {
-    let (world, _, table) = cluster(&[]).await;
+    let (mock, _, table) = cluster(&[]).await;
     for _ in 0..3 {
         table.get_with("a", &Select::new().max_staleness(Duration::from_secs(1))).await.unwrap();
     }
     table.get("a").await.unwrap();
-    assert_eq!(world.lock().servers_called(), [0, 1, 2, 0]);
+    assert_eq!(mock.lock().servers_called(), [0, 1, 2, 0]);
 }
 
 #[tokio::test]
 async fn an_unknown_table_fails_every_row_after_one_look_up() {
-    let (world, client, _) = cluster(&[]).await;
+    let (mock, client, _) = cluster(&[]).await;
     let results = client.table("other").get_many(["a", "b"], &Select::new()).await;
     assert!(results.iter().all(|result| result.as_ref().unwrap_err().kind() == ErrorKind::NotFound));
-    assert_eq!((results.len(), world.lock().listings), (2, 1));
+    assert_eq!((results.len(), mock.lock().listings), (2, 1));
 }

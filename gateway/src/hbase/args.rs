@@ -3,8 +3,10 @@
 use terrace_client::{Bytes, Error, Result, Select};
 use terrace_common::text::quote;
 
-use super::Id;
 use crate::thrift::{Fields, Value};
+
+/// The field id of an argument that only some variants of a call have, such as the timestamp of `getRowTs`.
+pub type Id = Option<i16>;
 
 /// Fields that nothing asks for are ignored, as Thrift requires. One of the wrong type is an error, although
 /// Thrift would skip it: a delete that lost its timestamp would remove too much.

@@ -4,8 +4,8 @@ use std::collections::BTreeMap;
 
 use terrace_client::{Bytes, Client, Condition, Error, ErrorKind, Mutation, Outcome, Result, Select, Table};
 
-use super::args::{Args, Column};
-use super::{Id, results};
+use super::args::{Args, Column, Id};
+use super::results;
 use crate::memory::Share;
 use crate::thrift::Value;
 

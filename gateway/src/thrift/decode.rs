@@ -6,7 +6,7 @@
 use bytes::{Buf, BytesMut};
 
 use super::token::{Cursor, Stop, Token, expect_call, malformed};
-use super::{Fields, Header, Protocol, Type, VALUE_OVERHEAD_BYTES, Value};
+use super::value::{Fields, Header, Protocol, Type, VALUE_OVERHEAD_BYTES, Value};
 
 /// The largest call, counting its bytes and the memory of its values.
 pub const REQUEST_BYTES: usize = 256 << 20;

@@ -2,7 +2,7 @@
 
 use bytes::BufMut;
 
-use super::{Header, MessageKind, Protocol, Type, Value};
+use super::value::{Header, MessageKind, Protocol, Type, Value};
 
 /// One whole message, in its frame if the header asks for one. The caller keeps it under 2 GiB.
 pub fn encode(header: &Header, kind: MessageKind, fields: &[(i16, Value)]) -> Vec<u8> {
@@ -18,6 +18,21 @@ pub fn encode(header: &Header, kind: MessageKind, fields: &[(i16, Value)]) -> Ve
         length.copy_from_slice(&(message.len() as u32).to_be_bytes());
     }
     out
+}
+
+/// The causes of a `TApplicationException`, which any call may raise.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum Fault {
+    UnknownMethod = 1,
+    Internal = 6,
+    Protocol = 7,
+}
+
+impl Fault {
+    /// The message that answers a call with this fault.
+    pub fn encode(self, header: &Header, message: &str) -> Vec<u8> {
+        encode(header, MessageKind::Exception, &[(1, Value::text(message)), (2, Value::I32(self as i32))])
+    }
 }
 
 struct Writer {

@@ -3,6 +3,7 @@ use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_env::sim::test_seed;
 
+use super::value::Protocol;
 use super::*;
 
 const BINARY: &[u8] = b"\x80\x01\x00\x01\0\0\0\x01m\0\0\0\x07";

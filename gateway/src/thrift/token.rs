@@ -4,7 +4,7 @@ use std::ops::Range;
 
 use bytes::Bytes;
 
-use super::{Header, MessageKind, Protocol, Type, Value};
+use super::value::{Header, MessageKind, Protocol, Type, Value};
 
 const METHOD_BYTES: usize = 256;
 

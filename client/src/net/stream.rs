@@ -1,7 +1,8 @@
 //! One `Data.Exchange` stream, shared by every call to its server.
 //!
-//! Callers put encoded calls on a queue, and the HTTP/2 task takes all that are there whenever it can send.
-//! So a lone call leaves at once, and calls travel together exactly when the connection is busy.
+//! Callers put encoded calls on a queue, and the HTTP/2 task takes all that are queued whenever it can send. So a lone
+//! call is sent at once, and calls are batched only while the connection is busy. Replies come in any order, and are
+//! matched to their callers by id.
 
 use std::collections::{HashMap, VecDeque};
 use std::convert::Infallible;
@@ -9,6 +10,7 @@ use std::sync::Arc;
 use std::task::{Context, Poll, Waker, ready};
 
 use parking_lot::Mutex;
+use terrace_common::root_cause;
 use terrace_env::task::BatchYield;
 use terrace_proto::{MAX_REPLY_BYTES, v1};
 use tokio::sync::oneshot;
@@ -16,12 +18,13 @@ use tokio::task::AbortHandle;
 use tonic::codegen::http::uri::PathAndQuery;
 use tonic_prost::ProstCodec;
 
-use super::{Connector, root_cause, status_cause};
+use super::{Connector, status_cause};
 
-/// A message takes no further call that would make it longer than this.
-const MESSAGE_BYTES: usize = 4 << 20;
+/// The most bytes of calls in one message, unless a single call is larger. The server decodes a message whole, so a
+/// larger one would delay its first call.
+const MAX_MESSAGE_BYTES: usize = 4 << 20;
 
-/// The same on the wire as [`v1::Calls`]. Callers encode their own calls, and so keep them for a retry
+/// The same on the wire as [`v1::Calls`]. Each caller encodes its own call, and so keeps the original for a retry
 /// without a deep copy.
 #[derive(prost::Message)]
 struct EncodedCalls {
@@ -29,7 +32,7 @@ struct EncodedCalls {
     calls: Vec<Vec<u8>>,
 }
 
-pub(super) struct Link {
+pub(super) struct CallStream {
     state: Arc<Mutex<State>>,
     receiver: AbortHandle,
 }
@@ -38,26 +41,28 @@ pub(super) struct Link {
 struct State {
     /// The calls that have not been sent, with their ids.
     queue: VecDeque<(u64, Vec<u8>)>,
-    sender: Option<Waker>,
-    gather: BatchYield,
+    /// Wakes the HTTP/2 task, while that waits for a call to send.
+    send_waker: Option<Waker>,
+    batch_yield: BatchYield,
+    /// The callers that await a reply, by call id.
     waiting: HashMap<u64, oneshot::Sender<v1::Reply>>,
     /// Why the stream ended.
     closed: Option<String>,
 }
 
-/// A call under way. Dropping it withdraws the call if it is still queued.
-pub(super) struct Ticket {
+/// A call that awaits its reply. Dropping it withdraws the call if it is still queued.
+pub(super) struct PendingCall {
     state: Arc<Mutex<State>>,
     id: u64,
     reply: oneshot::Receiver<v1::Reply>,
-    over: bool,
+    is_finished: bool,
 }
 
-impl Link {
+impl CallStream {
     /// Connects in the background. Calls can be queued at once.
     pub fn open(connector: Arc<Connector>, address: String) -> Self {
         let state = Arc::<Mutex<State>>::default();
-        let mut closer = Closer { state: state.clone(), cause: "the client's runtime has stopped".into() };
+        let mut closer = CloseGuard { state: state.clone(), cause: "the client's runtime has stopped".into() };
         let task = tokio::spawn(async move {
             let Err(cause) = exchange(&connector, &address, &closer.state).await;
             closer.cause = cause;
@@ -67,7 +72,7 @@ impl Link {
     }
 
     /// Queues a call, or hands it back if the stream has ended.
-    pub fn submit(&self, id: u64, call: Vec<u8>) -> Result<Ticket, Vec<u8>> {
+    pub fn submit(&self, id: u64, call: Vec<u8>) -> Result<PendingCall, Vec<u8>> {
         let (answer, reply) = oneshot::channel();
         let mut state = self.state.lock();
         if state.closed.is_some() {
@@ -75,12 +80,12 @@ impl Link {
         }
         state.queue.push_back((id, call));
         state.waiting.insert(id, answer);
-        let sender = state.sender.take();
+        let send_waker = state.send_waker.take();
         drop(state);
-        if let Some(sender) = sender {
-            sender.wake();
+        if let Some(send_waker) = send_waker {
+            send_waker.wake();
         }
-        Ok(Ticket { state: self.state.clone(), id, reply, over: false })
+        Ok(PendingCall { state: self.state.clone(), id, reply, is_finished: false })
     }
 
     pub fn close_cause(&self) -> String {
@@ -88,23 +93,23 @@ impl Link {
     }
 }
 
-impl Drop for Link {
+impl Drop for CallStream {
     fn drop(&mut self) {
         self.receiver.abort();
     }
 }
 
-impl Ticket {
+impl PendingCall {
     /// The reply, or why the stream ended without it.
     pub async fn reply(&mut self) -> Result<v1::Reply, String> {
         let reply = (&mut self.reply).await;
-        self.over = reply.is_ok();
+        self.is_finished = reply.is_ok();
         reply.map_err(|_| self.state.lock().closed.clone().unwrap_or_default())
     }
 
-    /// Gives the call up, and says whether it had been sent.
+    /// Abandons the call, and returns whether it had been sent.
     pub fn withdraw(&mut self) -> bool {
-        self.over = true;
+        self.is_finished = true;
         let mut state = self.state.lock();
         state.waiting.remove(&self.id);
         let queued = state.queue.iter().position(|(id, _)| *id == self.id);
@@ -112,16 +117,17 @@ impl Ticket {
     }
 }
 
-impl Drop for Ticket {
+impl Drop for PendingCall {
     fn drop(&mut self) {
-        if !self.over {
+        if !self.is_finished {
             self.withdraw();
         }
     }
 }
 
 impl State {
-    /// The server has turned the whole stream away, and read none of its calls. That is the answer to each.
+    /// Answers every waiting call with `refusal`. The server has refused the stream itself, and so has read none of the
+    /// calls.
     fn refuse(&mut self, refusal: &v1::Error) {
         self.closed = Some(refusal.message.clone());
         for (id, caller) in self.waiting.drain() {
@@ -134,34 +140,34 @@ impl State {
             return Poll::Ready(None);
         }
         if self.queue.is_empty() {
-            self.sender = Some(context.waker().clone());
+            self.send_waker = Some(context.waker().clone());
             return Poll::Pending;
         }
-        ready!(self.gather.poll(context, true));
+        ready!(self.batch_yield.poll(context, true));
         let mut bytes = 0;
         let fitting = self.queue.iter().take_while(|(_, call)| {
             bytes += call.len();
-            bytes <= MESSAGE_BYTES
+            bytes <= MAX_MESSAGE_BYTES
         });
         let count = fitting.count().max(1);
         Poll::Ready(Some(EncodedCalls { calls: self.queue.drain(..count).map(|(_, call)| call).collect() }))
     }
 }
 
-/// Fails the waiting calls when the receiving task ends, in whatever way. It leaves the queue alone, which
-/// tells each caller whether its call was sent.
-struct Closer {
+/// Fails the waiting calls when the receiving task ends, even by an abort. It leaves the queue as it is, because a
+/// caller learns that its call was never sent by finding it there.
+struct CloseGuard {
     state: Arc<Mutex<State>>,
     cause: String,
 }
 
-impl Drop for Closer {
+impl Drop for CloseGuard {
     fn drop(&mut self) {
         let mut state = self.state.lock();
         state.closed = Some(std::mem::take(&mut self.cause));
         state.waiting.clear();
-        if let Some(sender) = state.sender.take() {
-            sender.wake();
+        if let Some(send_waker) = state.send_waker.take() {
+            send_waker.wake();
         }
     }
 }
@@ -169,7 +175,7 @@ impl Drop for Closer {
 /// Hands replies to their callers until the stream fails.
 async fn exchange(connector: &Connector, address: &str, state: &Arc<Mutex<State>>) -> Result<Infallible, String> {
     let mut grpc = tonic::client::Grpc::new(connector.dial(address).await?).max_decoding_message_size(MAX_REPLY_BYTES);
-    grpc.ready().await.map_err(|error| root_cause(&error))?;
+    grpc.ready().await.map_err(|error| root_cause(&error).to_string())?;
     let queue = state.clone();
     let calls = futures::stream::poll_fn(move |context| queue.lock().poll_message(context));
     let path = PathAndQuery::from_static("/terrace.v1.Data/Exchange");

@@ -1,20 +1,22 @@
-//! Turns the pages of a scan, which may end anywhere in a row, into the rows and pieces that the caller sees.
+//! Turns the pages of a scan, which may end anywhere in a row, into the rows that the caller sees.
+//!
+//! A row with more cells than `Scan::max_cells`, or larger than a get may return, is delivered in *pieces*.
 
 use std::collections::VecDeque;
 
 use crate::{Row, Scan, limits};
 
-pub(super) struct Pieces {
+pub(super) struct RowAssembler {
     max_cells: usize,
     /// How many more rows may begin.
     rows_left: Option<u64>,
-    /// The latest cells of a row that may go on, and their size. It is never empty, so a piece is marked
-    /// partial only when another is certain to follow.
+    /// The latest cells of a row that may continue on the next page, and their size. At least one cell is always held
+    /// back here, so a piece is marked partial only when another is certain to follow.
     open: Option<(Row, usize)>,
     ready: VecDeque<Row>,
 }
 
-impl Pieces {
+impl RowAssembler {
     pub fn new(scan: &Scan) -> Self {
         Self {
             max_cells: scan.max_cells.unwrap_or(usize::MAX),
@@ -33,7 +35,7 @@ impl Pieces {
         self.rows_left.map(|left| left.saturating_add(self.open.is_some().into()))
     }
 
-    /// Takes in a page. `unfinished` is the key of the row that it ended inside, if any.
+    /// Adds a page. `unfinished` is the key of the row that the page ended inside, if any.
     pub fn push(&mut self, rows: Vec<Row>, unfinished: Option<&[u8]>) {
         for row in rows.into_iter().filter(|row| !row.cells.is_empty()) {
             if self.open.as_ref().is_none_or(|(open, _)| open.key != row.key) {
@@ -57,16 +59,17 @@ impl Pieces {
             self.open = Some((row, size));
             return;
         }
-        let empty = || (Row::new(row.key.clone(), Vec::new()), row.key.len());
-        let open = self.open.get_or_insert_with(empty);
+        let empty = || Row::new(row.key.clone(), Vec::new());
+        let (open, open_bytes) = self.open.get_or_insert_with(|| (empty(), row.key.len()));
         for cell in row.cells {
-            if open.0.cells.len() == self.max_cells || open.1 + cell.size() > limits::GET_BYTES {
-                let (mut piece, _) = std::mem::replace(open, empty());
+            if open.cells.len() == self.max_cells || *open_bytes + cell.size() > limits::GET_BYTES {
+                let mut piece = std::mem::replace(open, empty());
+                *open_bytes = row.key.len();
                 piece.partial = true;
                 self.ready.push_back(piece);
             }
-            open.1 += cell.size();
-            open.0.cells.push(cell);
+            *open_bytes += cell.size();
+            open.cells.push(cell);
         }
     }
 
@@ -84,16 +87,17 @@ mod tests {
         Row::new(key.into(), vec![Cell::new("f".into(), Bytes::new(), 1, value.clone()); cells])
     }
 
-    /// Pages of `(key, cells)`, each with the row it ends inside, to pieces such as `a2+` (partial) and `a1`.
+    /// Assembles pages of `(key, cell count)`, each with the row that it ends inside. The result reads like `a2+ a1`: a
+    /// key, its number of cells, and `+` if the piece is partial.
     fn cut(scan: Scan, pages: &[(&[(&'static str, usize)], &str)]) -> String {
-        let mut pieces = Pieces::new(&scan);
+        let mut assembler = RowAssembler::new(&scan);
         for (rows, unfinished) in pages {
             let rows = rows.iter().map(|(key, cells)| row(key, *cells, &Bytes::new())).collect();
-            pieces.push(rows, Some(unfinished.as_bytes()).filter(|key| !key.is_empty()));
+            assembler.push(rows, Some(unfinished.as_bytes()).filter(|key| !key.is_empty()));
         }
         let show =
             |row: Row| format!("{}{}{}", row.key[0] as char, row.cells.len(), if row.partial { "+" } else { "" });
-        std::iter::from_fn(|| pieces.pop()).map(show).collect::<Vec<_>>().join(" ")
+        std::iter::from_fn(|| assembler.pop()).map(show).collect::<Vec<_>>().join(" ")
     }
 
     #[test]
@@ -118,10 +122,10 @@ mod tests {
 
     #[test]
     fn a_row_past_the_size_of_a_get_is_cut() {
-        let (mut pieces, value) = (Pieces::new(&Scan::new()), Bytes::from(vec![0; limits::VALUE_BYTES]));
-        pieces.push(vec![row("a", 20, &value)], Some(b"a"));
-        pieces.push(vec![row("a", 10, &value)], None);
-        let shapes: Vec<_> = std::iter::from_fn(|| pieces.pop()).map(|row| (row.cells.len(), row.partial)).collect();
+        let (mut assembler, value) = (RowAssembler::new(&Scan::new()), Bytes::from(vec![0; limits::VALUE_BYTES]));
+        assembler.push(vec![row("a", 20, &value)], Some(b"a"));
+        assembler.push(vec![row("a", 10, &value)], None);
+        let shapes: Vec<_> = std::iter::from_fn(|| assembler.pop()).map(|row| (row.cells.len(), row.partial)).collect();
         assert_eq!(shapes, [(25, true), (5, false)]);
     }
 }

@@ -1,14 +1,17 @@
-//! The ids that make a retried write harmless.
+//! Write ids, by which a region applies a retried write only once.
 //!
-//! Regions remember only the latest write of each session. So a session serves one write at a time, and
-//! sessions are reused to keep their number near the number of concurrent writes.
+//! An id is a random *session* and a sequence number. Regions remember only the latest write of each session, so a
+//! session serves one write at a time. Sessions are pooled, which keeps the number that regions must remember near the
+//! number of concurrent writes.
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_env::random::random_id;
 use terrace_proto::v1::WriteId;
 
-const MOST_IDLE: usize = 16_384;
+/// Bounds the pool's memory after a burst of writes. Beyond this many concurrent writes, each further one needs a new
+/// session.
+const MAX_IDLE_SESSIONS: usize = 16_384;
 
 #[derive(Default)]
 pub(crate) struct Sessions {
@@ -16,15 +19,15 @@ pub(crate) struct Sessions {
     idle: Mutex<Vec<WriteId>>,
 }
 
-/// Goes back to the pool when dropped. A write that was abandoned does no harm there: it arrives before the
-/// session's next one or is refused.
-pub(super) struct Session<'a> {
+/// A session that is in use, and returns to the pool when dropped. That is safe even if its last write is still in
+/// flight: a region refuses that write once it has seen a higher sequence number.
+pub(crate) struct Session<'a> {
     pool: &'a Sessions,
     last: WriteId,
 }
 
 impl Sessions {
-    pub(super) fn take(&self) -> Session<'_> {
+    pub(crate) fn take(&self) -> Session<'_> {
         let idle = self.idle.lock().pop();
         let last = idle.unwrap_or_else(|| {
             let random = [random_id(), random_id()].map(u64::to_be_bytes);
@@ -44,7 +47,7 @@ impl Session<'_> {
 impl Drop for Session<'_> {
     fn drop(&mut self) {
         let mut idle = self.pool.idle.lock();
-        if idle.len() < MOST_IDLE {
+        if idle.len() < MAX_IDLE_SESSIONS {
             idle.push(std::mem::take(&mut self.last));
         }
     }

@@ -1,0 +1,140 @@
+//! Delivers one data call to its region, through failures and changes of routing.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use terrace_env::time::Instant;
+use terrace_proto::v1;
+use terrace_proto::v1::call::Request;
+use terrace_proto::v1::error::Redirect;
+use terrace_proto::v1::reply::Response;
+
+use super::retry::{FIRST_ATTEMPT_TIMEOUT, RetryState};
+use super::{Region, Routes, Target, in_doubt};
+use crate::net::{Failure, Server};
+use crate::{Error, KeyRange, Result};
+
+/// How often a flush or compaction that fails midway has its deadline extended by the time that it ran. Without that, a
+/// long one could never be retried. The limit ends one that always fails.
+const MAX_DEADLINE_EXTENSIONS: u32 = 2;
+
+/// Decides which replicas may get a call, and how the call is retried.
+#[derive(Clone, Copy, PartialEq)]
+pub(crate) enum CallKind {
+    Read,
+    /// A read that any replica may answer.
+    StaleRead,
+    Write,
+    /// A flush, a compaction or the end of a bulk load. It is safe to repeat, and an attempt has no timeout while its
+    /// connection lives.
+    Maintenance,
+}
+
+/// One call's progress, from its first attempt to its answer.
+pub(crate) struct RegionRequest<'a> {
+    routes: &'a Arc<Routes>,
+    kind: CallKind,
+    retry: RetryState,
+    /// The id and epoch of the region last tried.
+    last: (u64, u64),
+    /// The ranges of the regions that may have applied this write without acknowledging it.
+    in_doubt_ranges: Vec<KeyRange>,
+    /// How often the deadline has been extended: see [`MAX_DEADLINE_EXTENSIONS`].
+    extensions: u32,
+}
+
+impl<'a> RegionRequest<'a> {
+    pub fn new(routes: &'a Arc<Routes>, kind: CallKind, deadline: Instant) -> Self {
+        Self {
+            routes,
+            kind,
+            retry: RetryState::new(deadline, FIRST_ATTEMPT_TIMEOUT),
+            last: (0, 0),
+            in_doubt_ranges: Vec::new(),
+            extensions: 0,
+        }
+    }
+
+    /// Delivers a request that is the same for whichever region holds `target`.
+    pub async fn deliver(&mut self, target: Target<'_>, request: Request) -> Result<(Arc<Region>, Response)> {
+        let mut call = v1::Call { request: Some(request), ..Default::default() };
+        loop {
+            let (region, server) = self.route(target).await?;
+            if let Some(response) = self.attempt(&region, server, &mut call).await? {
+                return Ok((region, response));
+            }
+        }
+    }
+
+    /// Where the next attempt goes. Fails when the time is up.
+    pub async fn route(&mut self, target: Target<'_>) -> Result<(Arc<Region>, Arc<Server>)> {
+        loop {
+            let region = self.routes.find(target, self.retry.deadline).await?;
+            if self.last != (region.id, region.epoch) {
+                self.last = (region.id, region.epoch);
+                self.retry.rerouted();
+            }
+            let server = if self.kind == CallKind::StaleRead {
+                let first = region.next_replica.fetch_add(1, Ordering::Relaxed) % region.replicas.len();
+                self.retry.next(region.replicas[first..].iter().chain(&region.replicas[..first]))
+            } else {
+                let leader = region.leader.lock().clone();
+                self.retry.next([&leader].into_iter().chain(&region.replicas))
+            };
+            if let Some(server) = server {
+                return Ok((region, server));
+            }
+            self.routes.refresh(target);
+            self.retry.pause().await?;
+        }
+    }
+
+    /// Sends `call` once. `None` asks for another attempt.
+    pub async fn attempt(
+        &mut self,
+        region: &Region,
+        server: Arc<Server>,
+        call: &mut v1::Call,
+    ) -> Result<Option<Response>> {
+        let started = Instant::now();
+        let time_for_attempt = (self.kind != CallKind::Maintenance).then(|| self.retry.time_for_attempt(started));
+        (call.region_id, call.epoch) = (region.id, region.epoch);
+        // The server gives up a little before the client does, so that a live server can report why the call is slow.
+        call.timeout_ms =
+            time_for_attempt.map_or(0, |time_for_attempt| (time_for_attempt.as_millis() * 9 / 10).max(1) as u32);
+        let failure = match server.call(call, time_for_attempt.map(|time_for_attempt| started + time_for_attempt)).await
+        {
+            Ok(response) => {
+                if self.kind != CallKind::StaleRead {
+                    *region.leader.lock() = server;
+                }
+                return Ok(Some(response));
+            }
+            Err(failure) => failure,
+        };
+        if self.kind == CallKind::Write && failure.may_have_applied() && !self.in_doubt_ranges.contains(&region.range) {
+            self.in_doubt_ranges.push(region.range.clone());
+        }
+        if self.kind == CallKind::Maintenance
+            && started.elapsed() > FIRST_ATTEMPT_TIMEOUT
+            && self.extensions < MAX_DEADLINE_EXTENSIONS
+        {
+            self.extensions += 1;
+            self.retry.deadline += started.elapsed();
+        }
+        if let Failure::Refused(v1::Error { redirect: Some(Redirect::StaleRegion(newer)), .. }) = &failure {
+            self.routes.learn(None, newer.regions.clone());
+        }
+        self.retry.failed(server, started, failure, &self.routes.masters.servers).map(|()| None)
+    }
+
+    pub fn in_doubt_ranges(&self) -> &[KeyRange] {
+        &self.in_doubt_ranges
+    }
+
+    /// The error to report for a write to `row` whose last attempt ended in `error`. That error says nothing about
+    /// earlier attempts, so it becomes `OutcomeUnknown` if one of them may have been applied.
+    pub fn write_error(&self, row: &[u8], error: &Error) -> Error {
+        if self.in_doubt_ranges.iter().any(|range| range.contains(row)) { in_doubt(error) } else { error.clone() }
+    }
+}

@@ -1,0 +1,221 @@
+//! Dispatches a call by its name, and turns its result or error into a reply.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use terrace_client::{Client, Error, ErrorKind, Result, Scan, Select, Table};
+use terrace_common::text::quote;
+use terrace_env::time::Instant;
+
+use super::args::{Args, Id};
+use super::scan::{self, Scanners};
+use super::tables::{self, Compactions};
+use super::{read, results, thrift2, write};
+use crate::meter::Meter;
+use crate::memory::Share;
+use crate::thrift::{Fault, Fields, Header, MessageKind, Value, encode};
+
+/// The calls that answer a wrong request with `IllegalArgument`. A client that is sent an exception which its
+/// call does not declare may take it for success, so all others raise `IOError`.
+const RAISE_ILLEGAL_ARGUMENT: [&str; 9] = [
+    "createTable",
+    "mutateRow",
+    "mutateRowTs",
+    "mutateRows",
+    "mutateRowsTs",
+    "checkAndPut",
+    "scannerGet",
+    "scannerGetList",
+    "scannerClose",
+];
+
+pub struct Service {
+    pub meter: Arc<Meter>,
+    client: Client,
+    scanners: Scanners,
+    compactions: Compactions,
+}
+
+impl Service {
+    pub fn new(client: Client, meter: Arc<Meter>) -> Self {
+        Self { meter, client, scanners: Scanners::new(), compactions: Compactions::default() }
+    }
+
+    pub fn close_idle_scanners(&self) {
+        self.scanners.close_idle(Instant::now());
+    }
+
+    /// Carries out a call, and returns the encoded reply. Rows that are read are added to `share`.
+    pub async fn answer(&self, header: &Header, arguments: Fields, share: &mut Share<'_>) -> Vec<u8> {
+        let method = str::from_utf8(&header.method).unwrap_or_default();
+        let started = Instant::now();
+        let answer = if thrift2::is_call(method, &arguments) {
+            Ok(Answer::Thrift2)
+        } else {
+            self.call(method, &mut Args::new(arguments), share).await
+        };
+        self.meter.latency.record(started.elapsed());
+        self.meter
+            .failures
+            .fetch_add(matches!(answer, Err(_) | Ok(Answer::UnknownMethod | Answer::Thrift2)).into(), Relaxed);
+        let field = match answer {
+            Ok(Answer::Value(value)) => Some((0, value)),
+            Ok(Answer::Void) => None,
+            Ok(Answer::UnknownMethod) => {
+                let method = quote(&header.method);
+                let message = format!("there is no call {method} in HBase's Thrift 1 service; Thrift 2 is not served");
+                return Fault::UnknownMethod.encode(header, &message);
+            }
+            Ok(Answer::Thrift2) => {
+                let message =
+                    format!("this {method} is a call of HBase's Thrift 2 service, and only Thrift 1 is served");
+                return Fault::UnknownMethod.encode(header, &message);
+            }
+            // It declares no exception at all.
+            Err(error) if method == "getClusterId" => return Fault::Internal.encode(header, error.message()),
+            Err(error) => Some(exception(method, &error)),
+        };
+        encode(header, MessageKind::Reply, field.as_slice())
+    }
+
+    async fn call(&self, method: &str, args: &mut Args, share: &mut Share<'_>) -> Result<Answer> {
+        let client = &self.client;
+        Ok(match method {
+            "createTable" => {
+                tables::create(client, args.table(1)?, args.list(2, "the list of families")?).await?.into()
+            }
+            "deleteTable" => tables::delete(client, &args.table(1)?).await?.into(),
+            "enableTable" => tables::set_enabled(client, &args.table(1)?, true).await?.into(),
+            "disableTable" => tables::set_enabled(client, &args.table(1)?, false).await?.into(),
+            "isTableEnabled" => Value::Bool(client.describe_table(args.table(1)?).await?.enabled).into(),
+            "compact" | "majorCompact" => self.compactions.start(client, &args.table_or_region(1)?).await?.into(),
+            "getTableNames" => results::table_names(client.list_tables().await?).into(),
+            "getTableNamesWithIsTableEnabled" => results::table_states(client.list_tables().await?).into(),
+            "getColumnDescriptors" => tables::families(client, &args.table(1)?).await?.into(),
+            "getTableRegions" => tables::regions(&self.table(args)?).await?.into(),
+            "getRegionInfo" => tables::region_at(client, &args.row(1)?).await?.into(),
+            "getThriftServerType" => Value::I32(1).into(),
+            "getClusterId" => Value::text(client.status().await?.cluster_id).into(),
+            "grant" | "revoke" => {
+                return Err(Error::invalid(format!("cannot {method}: Terrace has no access control by user")));
+            }
+
+            "get" | "getVer" | "getVerTs" | "getRowOrBefore" => self.read_cells(method, args, share).await?.into(),
+            "getRow" => self.read_row(args, None, None, share).await?.into(),
+            "getRowTs" => self.read_row(args, None, Some(3), share).await?.into(),
+            "getRowWithColumns" => self.read_row(args, Some(3), None, share).await?.into(),
+            "getRowWithColumnsTs" => self.read_row(args, Some(3), Some(4), share).await?.into(),
+            "getRows" => self.read_rows(args, None, None, share).await?.into(),
+            "getRowsTs" => self.read_rows(args, None, Some(3), share).await?.into(),
+            "getRowsWithColumns" => self.read_rows(args, Some(3), None, share).await?.into(),
+            "getRowsWithColumnsTs" => self.read_rows(args, Some(3), Some(4), share).await?.into(),
+
+            "mutateRow" => write::mutate_row(&self.table(args)?, args, None).await?.into(),
+            "mutateRowTs" => write::mutate_row(&self.table(args)?, args, Some(4)).await?.into(),
+            "mutateRows" => write::mutate_rows(&self.table(args)?, args, None).await?.into(),
+            "mutateRowsTs" => write::mutate_rows(&self.table(args)?, args, Some(3)).await?.into(),
+            "deleteAll" => write::delete(&self.table(args)?, args, Some(3), None).await?.into(),
+            "deleteAllTs" => write::delete(&self.table(args)?, args, Some(3), Some(4)).await?.into(),
+            "deleteAllRow" => write::delete(&self.table(args)?, args, None, None).await?.into(),
+            "deleteAllRowTs" => write::delete(&self.table(args)?, args, None, Some(3)).await?.into(),
+            "atomicIncrement" => write::increment(&self.table(args)?, args).await?.into(),
+            "increment" => write::increment_all(client, vec![args.required(1, "the increment")?]).await?.into(),
+            "incrementRows" => write::increment_all(client, args.list(1, "the list of increments")?).await?.into(),
+            "append" => write::append(client, args.required(1, "the append")?, share).await?.into(),
+            "checkAndPut" => write::check_and_put(&self.table(args)?, args).await?.into(),
+
+            "scannerOpen" => self.open_range(args, None, 3, None).await?.into(),
+            "scannerOpenTs" => self.open_range(args, None, 3, Some(4)).await?.into(),
+            "scannerOpenWithStop" => self.open_range(args, Some(3), 4, None).await?.into(),
+            "scannerOpenWithStopTs" => self.open_range(args, Some(3), 4, Some(5)).await?.into(),
+            "scannerOpenWithPrefix" => {
+                let scan =
+                    Scan::new().ascending().prefix(args.bytes(2, "the prefix")?).select(args.select(Some(3), None)?);
+                self.scanners.open(&self.table(args)?, scan.into()).await?.into()
+            }
+            "scannerOpenWithScan" => {
+                let request = scan::Request::from_tscan(args.required(2, "the scan")?)?;
+                self.scanners.open(&self.table(args)?, request).await?.into()
+            }
+            "scannerGet" => self.scanners.fetch(args.scanner()?, 1, share).await?.into(),
+            "scannerGetList" => {
+                self.scanners.fetch(args.scanner()?, args.required(2, "the number of rows")?, share).await?.into()
+            }
+            "scannerClose" => self.scanners.close(args.scanner()?)?.into(),
+            _ => Answer::UnknownMethod,
+        })
+    }
+
+    /// The table that the first argument names.
+    fn table(&self, args: &mut Args) -> Result<Table> {
+        Ok(self.client.table(args.table(1)?))
+    }
+
+    async fn read_cells(&self, method: &str, args: &mut Args, share: &mut Share<'_>) -> Result<Value> {
+        let (table, row, column) = (self.table(args)?, args.row(2)?, args.column(3)?);
+        let found = match method {
+            "getRowOrBefore" => read::row_or_before(&table, &row, &column.family).await?,
+            "getVerTs" => {
+                let select = args.select(None, Some(4))?.versions(args.versions(5)?);
+                table.get_with(row, &column.add_to(select)).await?
+            }
+            "getVer" => table.get_with(row, &column.add_to(Select::new().versions(args.versions(4)?))).await?,
+            _ => table.get_with(row, &column.add_to(Select::new())).await?,
+        };
+        results::cells(found.map(|row| row.cells).unwrap_or_default(), share).await
+    }
+
+    async fn read_row(&self, args: &mut Args, columns: Id, timestamp: Id, share: &mut Share<'_>) -> Result<Value> {
+        read::row(&self.table(args)?, &args.row(2)?, &args.select(columns, timestamp)?, share).await
+    }
+
+    async fn read_rows(&self, args: &mut Args, columns: Id, timestamp: Id, share: &mut Share<'_>) -> Result<Value> {
+        let keys = args.list(2, "the list of rows")?;
+        read::rows(&self.table(args)?, &keys, &args.select(columns, timestamp)?, share).await
+    }
+
+    async fn open_range(&self, args: &mut Args, stop: Id, columns: i16, timestamp: Id) -> Result<Value> {
+        let mut scan = Scan::new()
+            .ascending()
+            .start(args.bytes(2, "the start row")?)
+            .select(args.select(Some(columns), timestamp)?);
+        if let Some(stop) = stop {
+            scan = scan.stop(args.bytes(stop, "the stop row")?);
+        }
+        self.scanners.open(&self.table(args)?, scan.into()).await
+    }
+}
+
+enum Answer {
+    Value(Value),
+    Void,
+    UnknownMethod,
+    /// The call has a name of Thrift 1, and the arguments of Thrift 2.
+    Thrift2,
+}
+
+impl From<Value> for Answer {
+    fn from(value: Value) -> Self {
+        Self::Value(value)
+    }
+}
+
+impl From<()> for Answer {
+    fn from((): ()) -> Self {
+        Self::Void
+    }
+}
+
+/// The field of a call's result that raises `error`.
+fn exception(method: &str, error: &Error) -> (i16, Value) {
+    let message = (1, Value::text(error.message()));
+    match error.kind() {
+        ErrorKind::AlreadyExists if method == "createTable" => (3, Value::Struct(vec![message])),
+        ErrorKind::Invalid if RAISE_ILLEGAL_ARGUMENT.contains(&method) => (2, Value::Struct(vec![message])),
+        // The second field of `IOError` is `canRetry`. A scanner that has failed stays failed.
+        kind => {
+            let can_retry = kind == ErrorKind::Unavailable && !method.starts_with("scannerGet");
+            (1, Value::Struct(vec![message, (2, Value::Bool(can_retry))]))
+        }
+    }
+}
