@@ -9,15 +9,17 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
 use crate::hbase::Service;
-use crate::memory::{Pool, Share};
-use crate::thrift::{Decoder, Fault, Fields, Header};
+use crate::memory::{MemoryPool, Reservation};
+use crate::thrift::{ApplicationError, Decoder, Fields, Header};
 
-/// The most that one read takes off the socket, and so how far a call can run ahead of its share of memory.
+/// The most that one read takes off the socket, and so how far a call can exceed its memory reservation. Larger reads
+/// would save system calls, and cost every idle connection a larger buffer.
 const READ_BYTES: usize = 16 << 10;
-/// How long a call may take to arrive once it has begun, and a reply to leave. Both hold memory meanwhile.
-const TRANSFER_TIME: Duration = Duration::from_secs(120);
-/// How long a client that is turned away gets to finish sending, and to read why.
-const FAREWELL_TIME: Duration = Duration::from_secs(5);
+/// How long a call may take to arrive once it has begun, and a reply to be sent. Both hold pool memory meanwhile, so a
+/// longer time lets a stalled client block others. The largest call needs about 2 MiB/s to make it.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(120);
+/// How long a refused client gets to finish sending, and to read the error.
+const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub struct Connection {
     socket: Stream,
@@ -30,17 +32,23 @@ impl Connection {
     }
 
     /// Answers calls until the client leaves, or until `shutdown` finds it between two calls.
-    pub async fn serve(mut self, service: &Service, pool: &Pool, shutdown: &CancellationToken) -> Result<(), String> {
+    pub async fn serve(
+        mut self,
+        service: &Service,
+        pool: &MemoryPool,
+        shutdown: &CancellationToken,
+    ) -> Result<(), String> {
         while shutdown.run_until_cancelled(self.next_call_begins()).await == Some(true) {
-            let (mut decoder, mut share) = (Decoder::default(), pool.share());
-            let call = timeout(TRANSFER_TIME, self.read_call(&mut decoder, &mut share)).await;
-            let late = |what| format!("{what} took more than {} s to cross the network", TRANSFER_TIME.as_secs());
+            let (mut decoder, mut memory) = (Decoder::default(), pool.reservation());
+            let call = timeout(TRANSFER_TIMEOUT, self.read_call(&mut decoder, &mut memory)).await;
+            let late = |what| format!("{what} took more than {} s to cross the network", TRANSFER_TIMEOUT.as_secs());
             let (header, arguments) = match call.unwrap_or_else(|_| Err(late("the call"))) {
                 Ok(call) => call,
                 Err(problem) => {
-                    let farewell = decoder.header().map(|header| Fault::Protocol.encode(header, &problem));
-                    drop((decoder, share));
-                    self.close_with(&farewell.unwrap_or_default()).await;
+                    let error_reply =
+                        decoder.header().map(|header| ApplicationError::Protocol.encode(header, &problem));
+                    drop((decoder, memory));
+                    self.close_with(&error_reply.unwrap_or_default()).await;
                     return Err(problem);
                 }
             };
@@ -48,14 +56,15 @@ impl Connection {
                 // The buffer may have grown to the size of a large value, and the connection may now idle.
                 self.input = BytesMut::from(&self.input[..]);
             }
-            let reply = service.answer(&header, arguments, &mut share).await;
-            let sent = timeout(TRANSFER_TIME, self.socket.write_all(&reply)).await.map_err(|_| late("a reply"))?;
+            let reply = service.answer(&header, arguments, &mut memory).await;
+            let sent = timeout(TRANSFER_TIMEOUT, self.socket.write_all(&reply)).await.map_err(|_| late("a reply"))?;
             sent.map_err(|cause| format!("cannot send a reply: {cause}"))?;
         }
         Ok(())
     }
 
-    /// Answers the first call with `problem`, which a client would never learn from a closed socket alone.
+    /// Answers the first call with `problem`, and closes the connection. A closed socket alone would not tell the
+    /// client why.
     pub async fn refuse(mut self, problem: &str) {
         let header = async {
             let mut decoder = Decoder::default();
@@ -66,8 +75,8 @@ impl Connection {
             }
             decoder.header().cloned()
         };
-        if let Ok(Some(header)) = timeout(FAREWELL_TIME, header).await {
-            self.close_with(&Fault::Internal.encode(&header, problem)).await;
+        if let Ok(Some(header)) = timeout(CLOSE_TIMEOUT, header).await {
+            self.close_with(&ApplicationError::Internal.encode(&header, problem)).await;
         }
     }
 
@@ -75,12 +84,16 @@ impl Connection {
         !self.input.is_empty() || self.read().await.is_ok()
     }
 
-    async fn read_call(&mut self, decoder: &mut Decoder, share: &mut Share<'_>) -> Result<(Header, Fields), String> {
+    async fn read_call(
+        &mut self,
+        decoder: &mut Decoder,
+        memory: &mut Reservation<'_>,
+    ) -> Result<(Header, Fields), String> {
         loop {
             if let Some(call) = decoder.decode(&mut self.input)? {
                 return Ok(call);
             }
-            share.grow_to(decoder.size() + self.input.len() + READ_BYTES).await.map_err(|error| error.to_string())?;
+            memory.grow_to(decoder.size() + self.input.len() + READ_BYTES).await.map_err(|error| error.to_string())?;
             self.read().await?;
         }
     }
@@ -96,16 +109,17 @@ impl Connection {
         }
     }
 
-    /// Closing a socket with unread input resets it, and the client would lose `farewell`. So the input is
-    /// drained first. A client that has gone, or will not stop, is past telling.
-    async fn close_with(self, farewell: &[u8]) {
+    /// Sends `error_reply`, and closes the connection. Closing a socket with unread input resets it, and the client
+    /// would lose the reply, so the input is drained first. Failures are ignored: the client has gone, or has not
+    /// stopped sending in time.
+    async fn close_with(self, error_reply: &[u8]) {
         let Self { mut socket, input } = self;
         drop(input);
-        let orderly = async {
-            socket.write_all(farewell).await?;
+        let graceful_close = async {
+            socket.write_all(error_reply).await?;
             socket.shutdown().await?;
             tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
         };
-        timeout(FAREWELL_TIME, orderly).await.ok();
+        timeout(CLOSE_TIMEOUT, graceful_close).await.ok();
     }
 }

@@ -14,9 +14,9 @@ use tokio_util::sync::CancellationToken;
 
 use crate::connection::Connection;
 use crate::hbase::Service;
-use crate::memory::Pool;
+use crate::memory::MemoryPool;
 use crate::meter::Meter;
-use crate::thrift::REQUEST_BYTES;
+use crate::thrift::MAX_CALL_BYTES;
 
 /// The most connections that are served at once. Each may use a little memory outside the pool (see `memory`), so
 /// this bounds that memory as well as the file descriptors.
@@ -25,7 +25,7 @@ const MAX_CONNECTIONS: usize = 2048;
 /// without one, so that a flood cannot use up the file descriptors.
 const MAX_REFUSALS: usize = 64;
 /// The memory for large calls and replies, over all connections. Two calls of the largest size fit at once.
-const POOL_BYTES: usize = 2 * REQUEST_BYTES;
+const POOL_BYTES: usize = 2 * MAX_CALL_BYTES;
 /// How long the calls in progress get to finish at shutdown. A longer wait would let one stuck call delay a restart.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often idle scanners are closed, and so how long one can outlive its timeout.
@@ -39,7 +39,7 @@ const KEEPALIVE_IDLE: Duration = Duration::from_secs(120);
 /// What all connections use.
 struct Shared {
     service: Service,
-    pool: Pool,
+    pool: MemoryPool,
     shutdown: CancellationToken,
 }
 
@@ -56,7 +56,7 @@ pub fn run(
 }
 
 async fn accept_loop(listener: Listener, client: Client, meter: Arc<Meter>, shutdown: CancellationToken) {
-    let shared = Arc::new(Shared { service: Service::new(client, meter), pool: Pool::new(POOL_BYTES), shutdown });
+    let shared = Arc::new(Shared { service: Service::new(client, meter), pool: MemoryPool::new(POOL_BYTES), shutdown });
     let connection_permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
     let refusal_permits = Arc::new(Semaphore::new(MAX_REFUSALS));
     let mut tasks = JoinSet::new();

@@ -1,8 +1,10 @@
+//! The gateway's metrics.
+
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
 use terrace_telemetry::metrics::{Exposition, Latency};
 
-/// What a gateway has done, for Prometheus.
+/// A gateway's open connections, call latencies and failures.
 #[derive(Debug, Default)]
 pub struct Meter {
     pub(crate) connections: AtomicU64,

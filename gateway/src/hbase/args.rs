@@ -6,10 +6,10 @@ use terrace_common::text::quote;
 use crate::thrift::{Fields, Value};
 
 /// The field id of an argument that only some variants of a call have, such as the timestamp of `getRowTs`.
-pub type Id = Option<i16>;
+pub type OptionalField = Option<i16>;
 
-/// Fields that nothing asks for are ignored, as Thrift requires. One of the wrong type is an error, although
-/// Thrift would skip it: a delete that lost its timestamp would remove too much.
+/// A call's arguments, or a struct's fields. Unknown fields are ignored, as Thrift requires. A field of the wrong type
+/// is an error, although Thrift would skip it: a delete that lost its timestamp would remove too much.
 pub struct Args(Fields);
 
 pub trait FromValue: Sized {
@@ -99,17 +99,18 @@ impl Args {
     }
 
     /// `None` if the call has no such argument, or if it holds HBase's "latest".
-    pub fn timestamp(&mut self, id: Id) -> Result<Option<u64>> {
+    pub fn timestamp(&mut self, id: OptionalField) -> Result<Option<u64>> {
         id.map_or(Ok(None), |id| timestamp(self.required(id, "the timestamp")?))
     }
 
-    /// The newest cells of the listed columns, from before the timestamp.
-    pub fn select(&mut self, columns: Id, timestamp: Id) -> Result<Select> {
+    /// Selects the newest cells of the listed columns that are older than the timestamp.
+    pub fn select(&mut self, columns: OptionalField, timestamp: OptionalField) -> Result<Select> {
         let columns = columns.map_or(Ok(Vec::new()), |id| self.list(id, "the list of columns"))?;
         select(columns, self.timestamp(timestamp)?)
     }
 }
 
+/// `None` for HBase's `LATEST_TIMESTAMP`.
 pub fn timestamp(given: i64) -> Result<Option<u64>> {
     match given {
         ..0 => Err(Error::invalid(format!("timestamp {given} is negative"))),
@@ -123,7 +124,7 @@ pub fn select(columns: Vec<Bytes>, before: Option<u64>) -> Result<Select> {
     columns.into_iter().try_fold(all, |select, column| Ok(Column::parse(column)?.add_to(select)))
 }
 
-/// HBase's default namespace is the tables without one. Any other is just a part of the name.
+/// Strips HBase's `default:` namespace. Any other namespace stays as a part of the table's name.
 pub fn table_name(name: &[u8]) -> Result<String> {
     let name = utf8(name.strip_prefix(b"default:").unwrap_or(name), "table")?;
     terrace_common::check_table_name(&name).map(|()| name)

@@ -1,7 +1,7 @@
 //! The open scanners by id.
 //!
-//! They belong to the gateway and not to a connection, because a client with a pool may fetch through any of
-//! its connections. So only a close, or time, removes one.
+//! Scanners belong to the gateway and not to a connection, because a client with a pool may fetch through any of its
+//! connections. So a scanner is removed only when it is closed or has been idle too long.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -10,30 +10,31 @@ use std::time::Duration;
 use terrace_client::{Error, Result};
 use terrace_env::time::Instant;
 
-/// Each may hold a page of rows.
-const MOST_SCANNERS: usize = 1024;
-/// How long a scanner may go unused.
-const LEASE: Duration = Duration::from_secs(600);
-/// The same, when its place is needed. This is HBase's default lease.
-const LEASE_WHEN_FULL: Duration = Duration::from_secs(60);
+/// Each scanner may hold a page of rows outside the memory pool, so this bounds that memory.
+const MAX_SCANNERS: usize = 1024;
+/// How long a scanner may go unused. It is generous, since an idle scanner costs the cluster nothing.
+const IDLE_TIMEOUT: Duration = Duration::from_secs(600);
+/// The idle time after which a scanner is closed to make room for a new one. This is HBase's default scanner lease.
+const IDLE_TIMEOUT_WHEN_FULL: Duration = Duration::from_secs(60);
 
 pub struct Registry<T> {
-    /// With the time of the last use. A scanner is in use while its `Arc` has a clone.
+    /// Each scanner with the time of its last use. A scanner is in use while its `Arc` has a clone.
     open: HashMap<i32, (Arc<T>, Instant)>,
     last_id: i32,
 }
 
 impl<T> Registry<T> {
-    /// Ids follow `last_id`. If that is random, an id from before a restart does not name a stranger's scanner.
+    /// Ids count up from `last_id`. If that is random, an id from before a restart is unlikely to name another client's
+    /// scanner.
     pub fn new(last_id: i32) -> Self {
         Self { open: HashMap::new(), last_id }
     }
 
     pub fn insert(&mut self, scanner: T, now: Instant) -> Result<i32> {
-        if self.open.len() == MOST_SCANNERS {
-            let oldest = self.open.iter().filter(|(_, entry)| is_idle(entry, LEASE_WHEN_FULL, now));
+        if self.open.len() == MAX_SCANNERS {
+            let oldest = self.open.iter().filter(|(_, entry)| is_idle(entry, IDLE_TIMEOUT_WHEN_FULL, now));
             let Some((&id, _)) = oldest.min_by_key(|(_, (_, used))| *used) else {
-                let message = format!("the gateway is at its limit of {MOST_SCANNERS} open scanners: close some");
+                let message = format!("the gateway is at its limit of {MAX_SCANNERS} open scanners: close some");
                 return Err(Error::unavailable(message));
             };
             self.open.remove(&id);
@@ -47,7 +48,7 @@ impl<T> Registry<T> {
         }
     }
 
-    /// Returns a scanner, and begins its lease anew.
+    /// Returns a scanner, and restarts its idle time.
     pub fn renew(&mut self, id: i32, now: Instant) -> Result<Arc<T>> {
         let (scanner, used) = self.open.get_mut(&id).ok_or_else(|| unknown(id))?;
         *used = now;
@@ -59,12 +60,12 @@ impl<T> Registry<T> {
     }
 
     pub fn remove_idle(&mut self, now: Instant) {
-        self.open.retain(|_, entry| !is_idle(entry, LEASE, now));
+        self.open.retain(|_, entry| !is_idle(entry, IDLE_TIMEOUT, now));
     }
 }
 
-fn is_idle<T>((scanner, used): &(Arc<T>, Instant), lease: Duration, now: Instant) -> bool {
-    Arc::strong_count(scanner) == 1 && now.duration_since(*used) >= lease
+fn is_idle<T>((scanner, used): &(Arc<T>, Instant), timeout: Duration, now: Instant) -> bool {
+    Arc::strong_count(scanner) == 1 && now.duration_since(*used) >= timeout
 }
 
 fn unknown(id: i32) -> Error {
@@ -80,18 +81,18 @@ mod tests {
         let (mut registry, start) = (Registry::new(0), Instant::now());
         let [idle, renewed, busy] = [(); 3].map(|()| registry.insert((), start).unwrap());
         let _fetching = registry.renew(busy, start).unwrap();
-        registry.renew(renewed, start + LEASE / 2).unwrap();
-        registry.remove_idle(start + LEASE);
+        registry.renew(renewed, start + IDLE_TIMEOUT / 2).unwrap();
+        registry.remove_idle(start + IDLE_TIMEOUT);
         assert_eq!([idle, renewed, busy].map(|id| registry.remove(id).is_ok()), [false, true, true]);
     }
 
     #[test]
     fn a_full_registry_gives_up_only_its_longest_abandoned_scanner() {
         let (mut registry, start) = (Registry::new(0), Instant::now());
-        let opened = (0..MOST_SCANNERS as u64).map(|n| registry.insert((), start + Duration::from_millis(n)).unwrap());
+        let opened = (0..MAX_SCANNERS as u64).map(|n| registry.insert((), start + Duration::from_millis(n)).unwrap());
         let ids: Vec<_> = opened.collect();
-        assert!(registry.insert((), start + LEASE_WHEN_FULL / 2).is_err());
-        registry.insert((), start + 2 * LEASE_WHEN_FULL).unwrap();
+        assert!(registry.insert((), start + IDLE_TIMEOUT_WHEN_FULL / 2).is_err());
+        registry.insert((), start + 2 * IDLE_TIMEOUT_WHEN_FULL).unwrap();
         assert_eq!(Vec::from_iter(ids.iter().filter(|id| registry.remove(**id).is_err())), [&ids[0]]);
     }
 

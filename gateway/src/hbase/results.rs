@@ -2,7 +2,7 @@
 
 use terrace_client::{Cell, Result, Row, TableInfo};
 
-use crate::memory::Share;
+use crate::memory::Reservation;
 use crate::thrift::{Type, Value};
 
 pub fn table_names(tables: Vec<TableInfo>) -> Value {
@@ -15,9 +15,9 @@ pub fn table_states(tables: Vec<TableInfo>) -> Value {
 }
 
 /// A list of `TCell`.
-pub async fn cells(cells: Vec<Cell>, share: &mut Share<'_>) -> Result<Value> {
+pub async fn cells(cells: Vec<Cell>, memory: &mut Reservation<'_>) -> Result<Value> {
     let list = Value::List(Type::Struct, cells.into_iter().map(cell).collect());
-    share.grow_by(list.size()).await?;
+    memory.grow_by(list.size()).await?;
     Ok(list)
 }
 
@@ -25,7 +25,7 @@ fn cell(cell: Cell) -> Value {
     Value::Struct(vec![(1, Value::Bytes(cell.value)), (2, Value::I64(cell.timestamp as i64))])
 }
 
-/// A list of `TRowResult` that is being gathered.
+/// Builds a list of `TRowResult`.
 #[derive(Default)]
 pub struct RowList {
     rows: Vec<Value>,
@@ -33,8 +33,8 @@ pub struct RowList {
 }
 
 impl RowList {
-    /// Adds a row of one version a column. `sorted` fills `sortedColumns` in place of `columns`.
-    pub async fn push(&mut self, row: Row, sorted: bool, share: &mut Share<'_>) -> Result<()> {
+    /// Adds a row that has one version of each column. `sorted` fills `sortedColumns` in place of `columns`.
+    pub async fn push(&mut self, row: Row, sorted: bool, memory: &mut Reservation<'_>) -> Result<()> {
         let named = row
             .cells
             .into_iter()
@@ -49,7 +49,7 @@ impl RowList {
         let bytes = result.size();
         self.rows.push(result);
         self.bytes += bytes;
-        share.grow_by(bytes).await
+        memory.grow_by(bytes).await
     }
 
     pub fn bytes(&self) -> usize {

@@ -1,4 +1,4 @@
-//! Scanners.
+//! HBase's scanners: open, fetch and close, each over one scan of the client.
 
 use std::pin::Pin;
 
@@ -10,20 +10,21 @@ use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 
 use super::args::{self, Args};
-use super::read::whole;
+use super::read::require_whole;
 use super::registry::Registry;
 use super::results::RowList;
-use crate::memory::Share;
+use crate::memory::Reservation;
 use crate::thrift::Value;
 
 /// A fetch returns fewer rows than were asked for once it has this much. Some clients take a short list for the
 /// end of the scan, so this is far above any usual fetch.
-const FETCH_BYTES: usize = 64 << 20;
+const MAX_FETCH_BYTES: usize = 64 << 20;
 
 pub struct Request {
     scan: Scan,
-    /// Whether the client expects rows to be cut into pieces.
+    /// Whether the client has set `batchSize`, and so expects wide rows in pieces.
     in_pieces: bool,
+    /// HBase's `sortColumns`.
     sorted: bool,
 }
 
@@ -64,7 +65,7 @@ impl Scanners {
         Self(Mutex::new(Registry::new((random_id() >> 33) as i32)))
     }
 
-    /// Reads the first page already, so that a wrong table or family fails this call.
+    /// Opens a scanner, and reads its first page at once, so that a wrong table or family fails this call.
     pub async fn open(&self, table: &Table, Request { scan, in_pieces, sorted }: Request) -> Result<Value> {
         let mut rows = table.scan(scan).peekable();
         if let Some(Err(error)) = Pin::new(&mut rows).peek().await {
@@ -74,15 +75,16 @@ impl Scanners {
         self.0.lock().insert(scanner.into(), Instant::now()).map(Value::I32)
     }
 
-    pub async fn fetch(&self, id: i32, count: i32, share: &mut Share<'_>) -> Result<Value> {
+    pub async fn fetch(&self, id: i32, count: i32, memory: &mut Reservation<'_>) -> Result<Value> {
         if count < 0 {
             return Err(Error::invalid(format!("the number of rows to fetch is negative: {count}")));
         }
         let scanner = self.0.lock().renew(id, Instant::now())?;
         let mut scanner = scanner.lock().await;
-        let fetched = scanner.fetch(count, share).await;
+        let fetched = scanner.fetch(count, memory).await;
         scanner.failure = fetched.as_ref().err().cloned();
-        // The fetch may have been long. If the scanner was closed meanwhile, its rows are good all the same.
+        // The fetch may have been long, so renew again. If the scanner was closed meanwhile, the fetched rows are still
+        // returned.
         self.0.lock().renew(id, Instant::now()).ok();
         fetched
     }
@@ -105,13 +107,13 @@ struct Scanner {
 }
 
 impl Scanner {
-    async fn fetch(&mut self, count: i32, share: &mut Share<'_>) -> Result<Value> {
+    async fn fetch(&mut self, count: i32, memory: &mut Reservation<'_>) -> Result<Value> {
         self.failure.clone().map_or(Ok(()), Err)?;
         let mut list = RowList::default();
         for _ in 0..count {
             let Some(row) = self.rows.try_next().await? else { break };
-            list.push(if self.in_pieces { row } else { whole(row)? }, self.sorted, share).await?;
-            if list.bytes() >= FETCH_BYTES {
+            list.push(if self.in_pieces { row } else { require_whole(row)? }, self.sorted, memory).await?;
+            if list.bytes() >= MAX_FETCH_BYTES {
                 break;
             }
         }

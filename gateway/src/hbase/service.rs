@@ -7,16 +7,16 @@ use terrace_client::{Client, Error, ErrorKind, Result, Scan, Select, Table};
 use terrace_common::text::quote;
 use terrace_env::time::Instant;
 
-use super::args::{Args, Id};
+use super::args::{Args, OptionalField};
 use super::scan::{self, Scanners};
 use super::tables::{self, Compactions};
 use super::{read, results, thrift2, write};
+use crate::memory::Reservation;
 use crate::meter::Meter;
-use crate::memory::Share;
-use crate::thrift::{Fault, Fields, Header, MessageKind, Value, encode};
+use crate::thrift::{ApplicationError, Fields, Header, MessageKind, Value, encode};
 
-/// The calls that answer a wrong request with `IllegalArgument`. A client that is sent an exception which its
-/// call does not declare may take it for success, so all others raise `IOError`.
+/// The calls that declare `IllegalArgument`, and answer a wrong request with it. All others raise `IOError`, because a
+/// client may take an exception that its call does not declare for success.
 const RAISE_ILLEGAL_ARGUMENT: [&str; 9] = [
     "createTable",
     "mutateRow",
@@ -45,40 +45,42 @@ impl Service {
         self.scanners.close_idle(Instant::now());
     }
 
-    /// Carries out a call, and returns the encoded reply. Rows that are read are added to `share`.
-    pub async fn answer(&self, header: &Header, arguments: Fields, share: &mut Share<'_>) -> Vec<u8> {
+    /// Carries out a call, and returns the encoded reply. `memory` grows to cover the rows that are read.
+    pub async fn answer(&self, header: &Header, arguments: Fields, memory: &mut Reservation<'_>) -> Vec<u8> {
         let method = str::from_utf8(&header.method).unwrap_or_default();
         let started = Instant::now();
         let answer = if thrift2::is_call(method, &arguments) {
             Ok(Answer::Thrift2)
         } else {
-            self.call(method, &mut Args::new(arguments), share).await
+            self.call(method, &mut Args::new(arguments), memory).await
         };
         self.meter.latency.record(started.elapsed());
-        self.meter
-            .failures
-            .fetch_add(matches!(answer, Err(_) | Ok(Answer::UnknownMethod | Answer::Thrift2)).into(), Relaxed);
+        if matches!(answer, Err(_) | Ok(Answer::UnknownMethod | Answer::Thrift2)) {
+            self.meter.failures.fetch_add(1, Relaxed);
+        }
         let field = match answer {
             Ok(Answer::Value(value)) => Some((0, value)),
             Ok(Answer::Void) => None,
             Ok(Answer::UnknownMethod) => {
                 let method = quote(&header.method);
                 let message = format!("there is no call {method} in HBase's Thrift 1 service; Thrift 2 is not served");
-                return Fault::UnknownMethod.encode(header, &message);
+                return ApplicationError::UnknownMethod.encode(header, &message);
             }
             Ok(Answer::Thrift2) => {
                 let message =
                     format!("this {method} is a call of HBase's Thrift 2 service, and only Thrift 1 is served");
-                return Fault::UnknownMethod.encode(header, &message);
+                return ApplicationError::UnknownMethod.encode(header, &message);
             }
-            // It declares no exception at all.
-            Err(error) if method == "getClusterId" => return Fault::Internal.encode(header, error.message()),
+            // `getClusterId` declares no exception, not even `IOError`.
+            Err(error) if method == "getClusterId" => {
+                return ApplicationError::Internal.encode(header, error.message());
+            }
             Err(error) => Some(exception(method, &error)),
         };
         encode(header, MessageKind::Reply, field.as_slice())
     }
 
-    async fn call(&self, method: &str, args: &mut Args, share: &mut Share<'_>) -> Result<Answer> {
+    async fn call(&self, method: &str, args: &mut Args, memory: &mut Reservation<'_>) -> Result<Answer> {
         let client = &self.client;
         Ok(match method {
             "createTable" => {
@@ -100,15 +102,15 @@ impl Service {
                 return Err(Error::invalid(format!("cannot {method}: Terrace has no access control by user")));
             }
 
-            "get" | "getVer" | "getVerTs" | "getRowOrBefore" => self.read_cells(method, args, share).await?.into(),
-            "getRow" => self.read_row(args, None, None, share).await?.into(),
-            "getRowTs" => self.read_row(args, None, Some(3), share).await?.into(),
-            "getRowWithColumns" => self.read_row(args, Some(3), None, share).await?.into(),
-            "getRowWithColumnsTs" => self.read_row(args, Some(3), Some(4), share).await?.into(),
-            "getRows" => self.read_rows(args, None, None, share).await?.into(),
-            "getRowsTs" => self.read_rows(args, None, Some(3), share).await?.into(),
-            "getRowsWithColumns" => self.read_rows(args, Some(3), None, share).await?.into(),
-            "getRowsWithColumnsTs" => self.read_rows(args, Some(3), Some(4), share).await?.into(),
+            "get" | "getVer" | "getVerTs" | "getRowOrBefore" => self.read_cells(method, args, memory).await?.into(),
+            "getRow" => self.read_row(args, None, None, memory).await?.into(),
+            "getRowTs" => self.read_row(args, None, Some(3), memory).await?.into(),
+            "getRowWithColumns" => self.read_row(args, Some(3), None, memory).await?.into(),
+            "getRowWithColumnsTs" => self.read_row(args, Some(3), Some(4), memory).await?.into(),
+            "getRows" => self.read_rows(args, None, None, memory).await?.into(),
+            "getRowsTs" => self.read_rows(args, None, Some(3), memory).await?.into(),
+            "getRowsWithColumns" => self.read_rows(args, Some(3), None, memory).await?.into(),
+            "getRowsWithColumnsTs" => self.read_rows(args, Some(3), Some(4), memory).await?.into(),
 
             "mutateRow" => write::mutate_row(&self.table(args)?, args, None).await?.into(),
             "mutateRowTs" => write::mutate_row(&self.table(args)?, args, Some(4)).await?.into(),
@@ -121,7 +123,7 @@ impl Service {
             "atomicIncrement" => write::increment(&self.table(args)?, args).await?.into(),
             "increment" => write::increment_all(client, vec![args.required(1, "the increment")?]).await?.into(),
             "incrementRows" => write::increment_all(client, args.list(1, "the list of increments")?).await?.into(),
-            "append" => write::append(client, args.required(1, "the append")?, share).await?.into(),
+            "append" => write::append(client, args.required(1, "the append")?, memory).await?.into(),
             "checkAndPut" => write::check_and_put(&self.table(args)?, args).await?.into(),
 
             "scannerOpen" => self.open_range(args, None, 3, None).await?.into(),
@@ -137,9 +139,9 @@ impl Service {
                 let request = scan::Request::from_tscan(args.required(2, "the scan")?)?;
                 self.scanners.open(&self.table(args)?, request).await?.into()
             }
-            "scannerGet" => self.scanners.fetch(args.scanner()?, 1, share).await?.into(),
+            "scannerGet" => self.scanners.fetch(args.scanner()?, 1, memory).await?.into(),
             "scannerGetList" => {
-                self.scanners.fetch(args.scanner()?, args.required(2, "the number of rows")?, share).await?.into()
+                self.scanners.fetch(args.scanner()?, args.required(2, "the number of rows")?, memory).await?.into()
             }
             "scannerClose" => self.scanners.close(args.scanner()?)?.into(),
             _ => Answer::UnknownMethod,
@@ -151,7 +153,7 @@ impl Service {
         Ok(self.client.table(args.table(1)?))
     }
 
-    async fn read_cells(&self, method: &str, args: &mut Args, share: &mut Share<'_>) -> Result<Value> {
+    async fn read_cells(&self, method: &str, args: &mut Args, memory: &mut Reservation<'_>) -> Result<Value> {
         let (table, row, column) = (self.table(args)?, args.row(2)?, args.column(3)?);
         let found = match method {
             "getRowOrBefore" => read::row_or_before(&table, &row, &column.family).await?,
@@ -162,19 +164,37 @@ impl Service {
             "getVer" => table.get_with(row, &column.add_to(Select::new().versions(args.versions(4)?))).await?,
             _ => table.get_with(row, &column.add_to(Select::new())).await?,
         };
-        results::cells(found.map(|row| row.cells).unwrap_or_default(), share).await
+        results::cells(found.map(|row| row.cells).unwrap_or_default(), memory).await
     }
 
-    async fn read_row(&self, args: &mut Args, columns: Id, timestamp: Id, share: &mut Share<'_>) -> Result<Value> {
-        read::row(&self.table(args)?, &args.row(2)?, &args.select(columns, timestamp)?, share).await
+    async fn read_row(
+        &self,
+        args: &mut Args,
+        columns: OptionalField,
+        timestamp: OptionalField,
+        memory: &mut Reservation<'_>,
+    ) -> Result<Value> {
+        read::row(&self.table(args)?, &args.row(2)?, &args.select(columns, timestamp)?, memory).await
     }
 
-    async fn read_rows(&self, args: &mut Args, columns: Id, timestamp: Id, share: &mut Share<'_>) -> Result<Value> {
+    async fn read_rows(
+        &self,
+        args: &mut Args,
+        columns: OptionalField,
+        timestamp: OptionalField,
+        memory: &mut Reservation<'_>,
+    ) -> Result<Value> {
         let keys = args.list(2, "the list of rows")?;
-        read::rows(&self.table(args)?, &keys, &args.select(columns, timestamp)?, share).await
+        read::rows(&self.table(args)?, &keys, &args.select(columns, timestamp)?, memory).await
     }
 
-    async fn open_range(&self, args: &mut Args, stop: Id, columns: i16, timestamp: Id) -> Result<Value> {
+    async fn open_range(
+        &self,
+        args: &mut Args,
+        stop: OptionalField,
+        columns: i16,
+        timestamp: OptionalField,
+    ) -> Result<Value> {
         let mut scan = Scan::new()
             .ascending()
             .start(args.bytes(2, "the start row")?)
@@ -212,7 +232,8 @@ fn exception(method: &str, error: &Error) -> (i16, Value) {
     match error.kind() {
         ErrorKind::AlreadyExists if method == "createTable" => (3, Value::Struct(vec![message])),
         ErrorKind::Invalid if RAISE_ILLEGAL_ARGUMENT.contains(&method) => (2, Value::Struct(vec![message])),
-        // The second field of `IOError` is `canRetry`. A scanner that has failed stays failed.
+        // The second field of `IOError` is `canRetry`. It is false for a fetch, since a scanner that has failed stays
+        // failed.
         kind => {
             let can_retry = kind == ErrorKind::Unavailable && !method.starts_with("scannerGet");
             (1, Value::Struct(vec![message, (2, Value::Bool(can_retry))]))

@@ -13,7 +13,7 @@ use tokio::task::JoinHandle;
 use super::args::{Args, table_name};
 use crate::thrift::{Type, Value};
 
-/// The time to live that stands for none.
+/// HBase's `FOREVER`: the time to live of a family that has none.
 const FOREVER_SECONDS: i32 = i32::MAX;
 
 pub async fn create(client: &Client, name: String, descriptors: Vec<Args>) -> Result<()> {
@@ -106,8 +106,8 @@ pub async fn region_at(client: &Client, meta_key: &[u8]) -> Result<Value> {
     };
     let (table, row) = (client.table(table_name(&meta_key[..first])?), &meta_key[first + 1..last]);
     let region = table.regions().await?.into_iter().find(|region| region.range.contains(row));
-    let unplaced = || Error::unavailable(format!("no region is known for row {} at the moment", quote(row)));
-    region.map(|region| region_info(&table, region)).ok_or_else(unplaced)
+    let no_region = || Error::unavailable(format!("no region is known for row {} at the moment", quote(row)));
+    region.map(|region| region_info(&table, region)).ok_or_else(no_region)
 }
 
 /// A `TRegionInfo`.
@@ -126,8 +126,8 @@ fn region_info(table: &Table, region: RegionInfo) -> Value {
     ])
 }
 
-/// The compactions under way, one a table at most. HBase only asks for a compaction and does not wait for it,
-/// and its clients set their timeouts to match.
+/// The compactions that this gateway has started, at most one for each table. They run in the background, because
+/// HBase's `compact` returns without waiting, and its clients set their timeouts to match.
 #[derive(Default)]
 pub struct Compactions(Mutex<HashMap<String, JoinHandle<()>>>);
 

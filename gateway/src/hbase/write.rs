@@ -4,9 +4,9 @@ use std::collections::BTreeMap;
 
 use terrace_client::{Bytes, Client, Condition, Error, ErrorKind, Mutation, Outcome, Result, Select, Table};
 
-use super::args::{Args, Column, Id};
+use super::args::{Args, Column, OptionalField};
 use super::results;
-use crate::memory::Share;
+use crate::memory::Reservation;
 use crate::thrift::Value;
 
 /// One of HBase's `Mutation`s. Its `writeToWAL` is ignored: every write is durable.
@@ -52,7 +52,7 @@ fn mutation(row: &[u8], changes: Vec<Change>, timestamp: Option<u64>) -> Result<
 }
 
 /// Applies the deletes, and then the puts.
-pub async fn mutate_row(table: &Table, args: &mut Args, timestamp: Id) -> Result<()> {
+pub async fn mutate_row(table: &Table, args: &mut Args, timestamp: OptionalField) -> Result<()> {
     let (row, mut changes, timestamp) = (args.row(2)?, Change::read_all(args, 3)?, args.timestamp(timestamp)?);
     changes.sort_by_key(|change| !change.is_delete);
     if !changes.is_empty() {
@@ -63,7 +63,7 @@ pub async fn mutate_row(table: &Table, args: &mut Args, timestamp: Id) -> Result
 
 /// Applies each row's puts and then its deletes, also where the list names the row more than once. Nothing is
 /// sent unless every row is well formed.
-pub async fn mutate_rows(table: &Table, args: &mut Args, timestamp: Id) -> Result<()> {
+pub async fn mutate_rows(table: &Table, args: &mut Args, timestamp: OptionalField) -> Result<()> {
     let timestamp = args.timestamp(timestamp)?;
     let mut rows = BTreeMap::<Bytes, Vec<Change>>::new();
     for mut batch in args.list::<Args>(2, "the list of rows")? {
@@ -79,7 +79,7 @@ pub async fn mutate_rows(table: &Table, args: &mut Args, timestamp: Id) -> Resul
     summarize(table.batch(mutations).await)
 }
 
-pub async fn delete(table: &Table, args: &mut Args, column: Id, timestamp: Id) -> Result<()> {
+pub async fn delete(table: &Table, args: &mut Args, column: OptionalField, timestamp: OptionalField) -> Result<()> {
     let row = Mutation::new(args.row(2)?);
     let mutation = match (column, args.timestamp(timestamp)?) {
         (Some(column), up_to) => add_delete(row, args.column(column)?, up_to),
@@ -116,7 +116,7 @@ pub async fn increment_all(client: &Client, increments: Vec<Args>) -> Result<()>
     summarize(outcomes)
 }
 
-pub async fn append(client: &Client, mut fields: Args, share: &mut Share<'_>) -> Result<Value> {
+pub async fn append(client: &Client, mut fields: Args, memory: &mut Reservation<'_>) -> Result<Value> {
     let columns: Vec<Bytes> = fields.list(3, "the list of columns")?;
     let values: Vec<Bytes> = fields.list(4, "the list of values")?;
     if columns.len() != values.len() {
@@ -130,7 +130,7 @@ pub async fn append(client: &Client, mut fields: Args, share: &mut Share<'_>) ->
     let mut cells = client.table(fields.table(1)?).mutate(mutation).await?.cells;
     cells.sort_by(|a, b| (&a.family, &a.qualifier).cmp(&(&b.family, &b.qualifier)));
     let unanswered = |error: Error| Error::new(ErrorKind::OutcomeUnknown, format!("the append was applied: {error}"));
-    results::cells(cells, share).await.map_err(unanswered)
+    results::cells(cells, memory).await.map_err(unanswered)
 }
 
 pub async fn check_and_put(table: &Table, args: &mut Args) -> Result<Value> {
@@ -145,8 +145,9 @@ pub async fn check_and_put(table: &Table, args: &mut Args) -> Result<Value> {
     if !is_empty {
         return Ok(Value::Bool(table.mutate(equals).await?.applied));
     }
-    // To HBase, an unset or empty expectation is met both by a missing column and by an empty value. The column may
-    // go from one to the other between the two attempts, so only a value that is seen refutes it.
+    // In HBase, an unset or empty expected value matches both a missing column and an empty value. Terrace has no such
+    // condition, so both are tried. The column may change from one state to the other between the two attempts, so the
+    // check fails only once a get has seen a value that is not empty.
     let (absent, column) =
         (put.when(Condition::absent(&family, &qualifier)), Select::new().column(&family, &qualifier));
     while !table.mutate(absent.clone()).await?.applied && !table.mutate(equals.clone()).await?.applied {
@@ -158,7 +159,8 @@ pub async fn check_and_put(table: &Table, args: &mut Args) -> Result<Value> {
     Ok(Value::Bool(true))
 }
 
-/// One answer for a whole batch. Its kind says that nothing changed only if that is so.
+/// Reduces a batch's results to one. If some rows were written and others not, the error is `OutcomeUnknown`, since the
+/// other kinds promise that nothing changed.
 fn summarize(outcomes: Vec<Result<Outcome>>) -> Result<()> {
     let all = outcomes.len();
     let errors: Vec<_> = outcomes.into_iter().filter_map(Result::err).collect();

@@ -1,4 +1,4 @@
-//! Writes messages.
+//! Encodes replies and exceptions, in the protocol and framing of their call.
 
 use bytes::BufMut;
 
@@ -22,14 +22,14 @@ pub fn encode(header: &Header, kind: MessageKind, fields: &[(i16, Value)]) -> Ve
 
 /// The causes of a `TApplicationException`, which any call may raise.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Fault {
+pub enum ApplicationError {
     UnknownMethod = 1,
     Internal = 6,
     Protocol = 7,
 }
 
-impl Fault {
-    /// The message that answers a call with this fault.
+impl ApplicationError {
+    /// The exception message that answers the call with this header.
     pub fn encode(self, header: &Header, message: &str) -> Vec<u8> {
         encode(header, MessageKind::Exception, &[(1, Value::text(message)), (2, Value::I32(self as i32))])
     }

@@ -4,7 +4,8 @@ use bytes::BytesMut;
 
 use super::{Decoder, MessageKind, encode};
 
-/// A call is read the same whole and byte by byte, and one that is read can be written and read again.
+/// Checks that a call decodes the same whole and byte by byte, and that a decoded call can be encoded and decoded
+/// again.
 pub fn thrift(input: &[u8]) {
     let decode = |bytes: &[u8]| Decoder::default().decode(&mut BytesMut::from(bytes)).map_err(drop);
     let (mut decoder, mut arrived) = (Decoder::default(), BytesMut::new());

@@ -1,4 +1,5 @@
-//! Reads the smallest pieces of a message. Each takes constant time, and either is read whole or not at all.
+//! Reads the tokens of a message: its header, a field's header, a scalar, or the start of a container. A token takes
+//! constant time, and is read either whole or not at all.
 
 use std::ops::Range;
 
@@ -6,18 +7,19 @@ use bytes::Bytes;
 
 use super::value::{Header, MessageKind, Protocol, Type, Value};
 
-const METHOD_BYTES: usize = 256;
+/// Far longer than any of HBase's method names. It lets bytes of another protocol be refused early.
+const MAX_METHOD_BYTES: usize = 256;
 
-/// Why a piece could not be read.
-pub enum Stop {
+/// Why a token could not be read.
+pub enum ReadError {
     /// The input must be at least this long.
-    Short(usize),
+    Incomplete(usize),
     Malformed(String),
 }
 
-type Result<T> = std::result::Result<T, Stop>;
+type Result<T> = std::result::Result<T, ReadError>;
 
-/// A value without parts, or the beginning of one with parts.
+/// A scalar value, or the start of a container with its element types and count.
 pub enum Token {
     Scalar(Value),
     /// Where in the input the bytes lie.
@@ -73,8 +75,8 @@ impl<'a> Cursor<'a> {
 
     fn method(&mut self) -> Result<Bytes> {
         let length = self.length()?;
-        if length > METHOD_BYTES {
-            return malformed(format!("its method's name is {length} bytes long, and the limit is {METHOD_BYTES}"));
+        if length > MAX_METHOD_BYTES {
+            return malformed(format!("its method's name is {length} bytes long, and the limit is {MAX_METHOD_BYTES}"));
         }
         Ok(Bytes::copy_from_slice(&self.input[self.take(length)?]))
     }
@@ -173,7 +175,7 @@ impl<'a> Cursor<'a> {
     }
 
     fn peek(&self, ahead: usize) -> Result<u8> {
-        self.input.get(self.at + ahead).copied().ok_or(Stop::Short(self.at + ahead + 1))
+        self.input.get(self.at + ahead).copied().ok_or(ReadError::Incomplete(self.at + ahead + 1))
     }
 
     fn byte(&mut self) -> Result<u8> {
@@ -181,7 +183,7 @@ impl<'a> Cursor<'a> {
     }
 
     fn array<const N: usize>(&mut self) -> Result<[u8; N]> {
-        let array = self.input[self.at..].first_chunk().ok_or(Stop::Short(self.at + N))?;
+        let array = self.input[self.at..].first_chunk().ok_or(ReadError::Incomplete(self.at + N))?;
         self.at += N;
         Ok(*array)
     }
@@ -189,7 +191,7 @@ impl<'a> Cursor<'a> {
     fn take(&mut self, bytes: usize) -> Result<Range<usize>> {
         let range = self.at..self.at + bytes;
         if range.end > self.input.len() {
-            return Err(Stop::Short(range.end));
+            return Err(ReadError::Incomplete(range.end));
         }
         self.at = range.end;
         Ok(range)
@@ -202,5 +204,5 @@ pub fn expect_call(kind: u8) -> Result<()> {
 }
 
 pub fn malformed<T>(problem: impl Into<String>) -> Result<T> {
-    Err(Stop::Malformed(problem.into()))
+    Err(ReadError::Malformed(problem.into()))
 }

@@ -2,7 +2,8 @@
 
 use bytes::Bytes;
 
-/// What a value counts for in memory, beside its bytes.
+/// An estimate of the memory that a value takes beside its bytes. Counting it stops a call of many tiny values from
+/// using far more memory than its length suggests.
 pub(super) const VALUE_OVERHEAD_BYTES: usize = 64;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,7 +48,8 @@ pub enum Type {
 }
 
 impl Type {
-    /// Indexed by the compact protocol's code less one. A field's `true` and `false` are a type each there.
+    /// Indexed by the compact protocol's type code minus one. `Bool` appears twice, because that protocol has one code
+    /// for a field that is `true` and one for `false`.
     pub(super) const COMPACT: [Self; 13] = {
         use Type::*;
         [Bool, Bool, Byte, I16, I32, I64, Double, Bytes, List, Set, Map, Struct, Uuid]
