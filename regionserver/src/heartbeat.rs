@@ -13,7 +13,7 @@ use terrace_proto::Dialer;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, IdentifyRequest, NodeState, Report};
 use terrace_proto::v1::error::Redirect;
-use terrace_raft::DataDir;
+use terrace_raft::NodeIdentity;
 use tokio::sync::watch;
 use tonic::transport::Channel;
 
@@ -171,7 +171,7 @@ impl Told {
 
 pub(crate) async fn beat(
     RegionServer { host, masters, keyring, meter }: RegionServer,
-    dir: Arc<DataDir>,
+    identity: Arc<dyn NodeIdentity>,
     zone: String,
 ) {
     // What the master has, or `None` if it must be sent everything.
@@ -225,7 +225,7 @@ pub(crate) async fn beat(
         }
         let version = ClusterVersion::decode(reply.cluster_version);
         if version > host.node.cluster_version() {
-            match dir.raise_version(&host.node, version).await {
+            match host.node.raise_version(&identity, version).await {
                 Ok(()) => host.news.notify_one(),
                 Err(error) => tracing::debug!("cannot take cluster version {version} yet: {error}"),
             }

@@ -1,35 +1,38 @@
-//! This server's copy of the tokens. It comes with the replies to heartbeats, and is kept in the data folder, so
-//! that tokens are checked while every master is down, also after a restart.
+//! This server's copy of the access tokens. The list arrives with the replies to heartbeats, and is stored in the data
+//! directory, so that tokens can be checked while every master is down, even after a restart.
 //!
 //! ```text
 //! tokens: | version u8 | TokenList | CRC-32C of both, u32 |
 //! ```
 
 use std::collections::HashMap;
+use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 use std::time::Duration;
-use std::{fs, io};
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::codec::crc32c;
 use terrace_common::{Error, Result};
-use terrace_env::disk::{Disk, OsDisk, replace_file};
+use terrace_env::disk::{Access, Disk, replace_file};
+use terrace_env::task::blocking;
 use terrace_env::time::Instant;
 use terrace_proto::access::{self, Caller, Credential};
 use terrace_proto::cluster::TokenList;
 use terrace_proto::v1;
 
 const FILE: &str = "tokens";
-/// After this long without a heartbeat, the master hands out new tokens without waiting for this server.
+/// After this long without a heartbeat, the master issues new tokens without waiting for this server to have them. From
+/// then on, an unknown token may be a new one, so it is refused as retryable and not as wrong.
 const CURRENT_FOR: Duration = Duration::from_secs(2);
 
 pub(crate) struct Keyring {
-    folder: PathBuf,
+    disk: Arc<dyn Disk>,
+    dir: PathBuf,
     known: ArcSwap<Known>,
-    /// When the last heartbeat that was answered began.
+    /// When the last heartbeat that a master answered was sent.
     confirmed: Mutex<Option<Instant>>,
 }
 
@@ -47,21 +50,21 @@ impl From<TokenList> for Known {
 }
 
 /// Removes the copy from a data directory that has turned out to be old, since it may have tokens that were revoked.
-pub fn forget_tokens(dir: &Path) -> Result<()> {
+pub fn forget_tokens(disk: &dyn Disk, dir: &Path) -> Result<()> {
     let path = dir.join(FILE);
-    match OsDisk.remove(&path).and_then(|()| OsDisk.sync_dir(dir)) {
+    match remove(disk, dir) {
         Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", &path, cause)),
         _ => Ok(()),
     }
 }
 
 impl Keyring {
-    pub fn open(folder: &Path) -> Self {
-        let list = read(&folder.join(FILE)).unwrap_or_else(|error| {
+    pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Self {
+        let list = read(&*disk, &dir.join(FILE)).unwrap_or_else(|error| {
             tracing::warn!("{error}; no token is accepted until a master has answered");
             TokenList::default()
         });
-        Self { folder: folder.to_owned(), known: ArcSwap::from_pointee(list.into()), confirmed: Mutex::default() }
+        Self { disk, dir: dir.to_owned(), known: ArcSwap::from_pointee(list.into()), confirmed: Mutex::default() }
     }
 
     pub fn caller(&self, credential: Credential) -> Result<Caller> {
@@ -70,7 +73,7 @@ impl Keyring {
         let find = || self.known.load().by_sha256.get(&sha256[..]).cloned().map(Caller::Token);
         match find() {
             Some(caller) => Ok(caller),
-            // The token may have arrived between the two looks.
+            // The token may have arrived between the two lookups.
             None if is_current() => find().ok_or_else(access::unknown_token),
             None => Err(Error::unavailable("the token is not known here, and no master is there to ask")),
         }
@@ -81,28 +84,28 @@ impl Keyring {
         self.confirmed.lock().map(|at| at.elapsed())
     }
 
-    /// Takes in the reply to a heartbeat that began at `asked`. Returns whether the tokens have changed.
-    pub async fn hear(&self, list: Option<TokenList>, asked: Instant) -> bool {
+    /// Takes the list from the reply to a heartbeat that was sent at `sent`. Returns whether the tokens have changed.
+    pub async fn hear(&self, list: Option<TokenList>, sent: Instant) -> bool {
         let mut changed = false;
         // A master that has been deposed, and does not know it yet, has an older catalog.
         if let Some(list) = list.filter(|list| list.catalog_version > self.known.load().catalog_version) {
             let (bytes, known) = (terrace_proto::store(&list), Arc::new(Known::from(list)));
             changed = self.known.swap(known.clone()).by_sha256 != known.by_sha256;
             if changed {
-                let folder = self.folder.clone();
-                if let Ok(Err(cause)) = tokio::task::spawn_blocking(move || write(&folder, &bytes)).await {
-                    let error = Error::io("write", &self.folder.join(FILE), cause);
+                let (disk, dir) = (self.disk.clone(), self.dir.clone());
+                if let Ok(Err(cause)) = blocking(move || Ok(write(&*disk, &dir, &bytes))).await {
+                    let error = Error::io("write", &self.dir.join(FILE), cause);
                     tracing::warn!("{error}; after a restart, this server will need a master to check tokens");
                 }
             }
         }
-        *self.confirmed.lock() = Some(asked);
+        *self.confirmed.lock() = Some(sent);
         changed
     }
 }
 
-fn read(path: &Path) -> Result<TokenList> {
-    let bytes = match fs::read(path) {
+fn read(disk: &dyn Disk, path: &Path) -> Result<TokenList> {
+    let bytes = match disk.open(path, Access::Buffered).and_then(|file| file.read_at(0, file.size()? as usize)) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(TokenList::default()),
         bytes => bytes.map_err(|cause| Error::io("read", path, cause))?,
     };
@@ -115,16 +118,26 @@ fn read(path: &Path) -> Result<TokenList> {
     }
 }
 
-fn write(folder: &Path, body: &[u8]) -> io::Result<()> {
-    let path = folder.join(FILE);
-    // No list is better than one that a restart would take revoked tokens from.
-    replace_file(&OsDisk, &path, &[body, &crc32c(body).to_le_bytes()].concat())
-        .inspect_err(|_| drop(OsDisk.remove(&path).and_then(|()| OsDisk.sync_dir(folder))))
+fn write(disk: &dyn Disk, dir: &Path, body: &[u8]) -> io::Result<()> {
+    let written = replace_file(disk, &dir.join(FILE), &[body, &crc32c(body).to_le_bytes()].concat());
+    if written.is_err() {
+        // Remove the old list, or a restart would accept the tokens that have been revoked since.
+        remove(disk, dir).ok();
+    }
+    written
+}
+
+fn remove(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
+    disk.remove(&dir.join(FILE))?;
+    disk.sync_dir(dir)
 }
 
 #[cfg(test)]
 mod tests {
+    use std::fs;
+
     use terrace_common::ErrorKind;
+    use terrace_env::disk::OsDisk;
     use terrace_proto::cluster::TokenRecord;
 
     use super::*;
@@ -140,21 +153,21 @@ mod tests {
 
     #[tokio::test]
     async fn neither_an_older_list_nor_a_restart_nor_damage_revives_a_token() {
-        let folder = tempfile::tempdir().unwrap();
-        let (keyring, later) = (Keyring::open(folder.path()), Instant::now() + Duration::from_hours(1));
+        let dir = tempfile::tempdir().unwrap();
+        let (keyring, later) = (Keyring::open(Arc::new(OsDisk), dir.path()), Instant::now() + Duration::from_hours(1));
         for (version, holders, changed) in [(3, &[1, 2][..], true), (5, &[1], true), (4, &[1, 2], false)] {
             assert_eq!(keyring.hear(list(version, holders), later).await, changed);
         }
         assert_eq!([1, 2].map(|holder| refusal(&keyring, holder)), [None, Some(ErrorKind::Denied)]);
 
-        let restarted = Keyring::open(folder.path());
+        let restarted = Keyring::open(Arc::new(OsDisk), dir.path());
         assert_eq!([1, 2].map(|holder| refusal(&restarted, holder)), [None, Some(ErrorKind::Unavailable)]);
 
-        let mut bytes = fs::read(folder.path().join(FILE)).unwrap();
+        let mut bytes = fs::read(dir.path().join(FILE)).unwrap();
         let golden = [&[1, 8, 5, 18, 36, 10, 0, 18, 32][..], &[1; 32]].concat();
         assert_eq!(bytes[..bytes.len() - 4], golden);
         bytes[2] ^= 1;
-        fs::write(folder.path().join(FILE), bytes).unwrap();
-        assert_eq!(refusal(&Keyring::open(folder.path()), 1), Some(ErrorKind::Unavailable));
+        fs::write(dir.path().join(FILE), bytes).unwrap();
+        assert_eq!(refusal(&Keyring::open(Arc::new(OsDisk), dir.path()), 1), Some(ErrorKind::Unavailable));
     }
 }

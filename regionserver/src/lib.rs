@@ -27,8 +27,9 @@ use futures::future::{BoxFuture, join_all};
 use futures::stream::FuturesUnordered;
 use terrace_common::{Error, Result};
 use terrace_engine::Engine;
+use terrace_env::disk::Disk;
 use terrace_proto::access::{Caller, Credential};
-use terrace_raft::{DataDir, Node};
+use terrace_raft::{Node, NodeIdentity};
 use terrace_telemetry::metrics::Exposition;
 use tonic::service::RoutesBuilder;
 
@@ -41,6 +42,8 @@ use meter::Meter;
 /// What a region server is told.
 #[derive(Debug, Clone)]
 pub struct Options {
+    /// The disk of the data directory, where the server keeps its copy of the tokens.
+    pub disk: Arc<dyn Disk>,
     /// At least one of the masters. It learns the others from them.
     pub masters: Vec<String>,
     /// Servers that can fail together share a zone. May be empty.
@@ -61,25 +64,31 @@ pub struct RegionServer {
 impl RegionServer {
     /// Opens the stored replicas. A new data folder first waits for a master, and joins its cluster if it sees
     /// the same store; any other starts without one.
-    pub fn start(dir: &Arc<DataDir>, node: Node, engine: Engine, options: Options) -> BoxFuture<'_, Result<Self>> {
+    pub fn start(
+        identity: Arc<dyn NodeIdentity>,
+        node: Node,
+        engine: Engine,
+        options: Options,
+    ) -> BoxFuture<'static, Result<Self>> {
         // Boxed, so that the tasks that it spawns are not compiled again in the caller's crate.
-        Box::pin(Self::open(dir, node, engine, options))
+        Box::pin(Self::open(identity, node, engine, options))
     }
 
-    async fn open(dir: &Arc<DataDir>, node: Node, engine: Engine, options: Options) -> Result<Self> {
+    async fn open(identity: Arc<dyn NodeIdentity>, node: Node, engine: Engine, options: Options) -> Result<Self> {
         let masters = Arc::new(Masters::new(options.masters, node.dialer())?);
-        let cluster = match dir.cluster_id() {
+        let cluster = match identity.cluster_id() {
             Some(cluster) => cluster,
             None => masters.find_cluster(node.id()).await?,
         };
         engine.store().join(cluster).await?;
-        dir.bind(cluster)?;
+        identity.bind(cluster)?;
         node.set_cluster(cluster);
         let host = Host::open(cluster, node, engine).await?;
         host.spawn(budgets::watch(host.clone()));
-        let (keyring, meter) = (Arc::new(Keyring::open(dir.path())), Arc::new(Meter::new(options.slow_request)));
+        let keyring = Arc::new(Keyring::open(options.disk, identity.path()));
+        let meter = Arc::new(Meter::new(options.slow_request));
         let server = Self { host, masters, keyring, meter };
-        server.host.spawn(heartbeat::beat(server.clone(), dir.clone(), options.zone));
+        server.host.spawn(heartbeat::beat(server.clone(), identity, options.zone));
         Ok(server)
     }
 
@@ -101,7 +110,7 @@ impl RegionServer {
     pub fn expose(&self, page: &mut Exposition) {
         self.meter.expose(&self.host, page);
         page.gauge("master_silence_seconds", "The time since a leading master last answered this server")
-            .value(self.keyring.silence().map_or("+Inf".into(), |silence| silence.as_secs().to_string()));
+            .value(self.keyring.silence().map_or(f64::INFINITY, |silence| silence.as_secs() as f64));
     }
 
     /// Resolves once a master has answered: with an error if it has turned this server away.

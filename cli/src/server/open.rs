@@ -53,7 +53,7 @@ impl Opener<'_> {
                     if !self.has_peers {
                         return Err(dir.refusal_as_stale(&evidence).into());
                     }
-                    terrace_regionserver::forget_tokens(dir.path())?;
+                    terrace_regionserver::forget_tokens(&OsDisk, dir.path())?;
                     (LogFault::Stale, format!("the data directory is an old copy or a clone: {evidence}"))
                 }
                 Err(damage) if damage.kind() == ErrorKind::Corrupt && self.has_peers => {

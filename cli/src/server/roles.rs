@@ -168,8 +168,13 @@ impl Server {
         };
         let regions = async |masters, zone| -> Result<_> {
             let engine = open_engine(dir, store.clone(), config).await?;
-            let options = terrace_regionserver::Options { masters, zone, slow_request: config.slow_request };
-            Ok(RegionServer::start(dir, node.clone(), engine, options).await?)
+            let options = terrace_regionserver::Options {
+                disk: std::sync::Arc::new(OsDisk),
+                masters,
+                zone,
+                slow_request: config.slow_request,
+            };
+            Ok(RegionServer::start(dir.clone(), node.clone(), engine, options).await?)
         };
         let parts = match &self.role {
             Role::Master { peers } => {
