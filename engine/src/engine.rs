@@ -99,6 +99,11 @@ impl Engine {
 
     /// Returns when some region [has news](crate::View::has_news), or the room for the levels has changed. For one
     /// caller at a time.
+    pub async fn wait_for_work(&self) {
+        self.0.shelf.stirred.notified().await;
+    }
+
+    #[deprecated(note = "use wait_for_work")]
     pub async fn stirred(&self) {
         self.0.shelf.stirred.notified().await;
     }

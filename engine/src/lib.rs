@@ -12,16 +12,21 @@
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+#[allow(deprecated)]
 mod bulk;
 mod cache;
+#[allow(deprecated)]
 mod compaction;
+#[allow(deprecated)]
 mod embedded;
 mod engine;
+mod facets;
 mod fragment;
 mod heat;
 mod memtable;
 mod options;
 mod read;
+#[allow(deprecated)]
 mod region;
 pub mod scheduler;
 mod stats;
@@ -30,12 +35,14 @@ mod tier;
 mod tree;
 mod users;
 mod verify;
+#[allow(deprecated)]
 mod write;
 
 pub use bulk::{Bulk, Part, Put, Reservation, Sorted};
-pub use compaction::{Goal, Job, Output};
+pub use compaction::{Goal, Job, JobSummary, Output};
 pub use embedded::Embedded;
 pub use engine::Engine;
+pub use facets::{Planner, SizeEstimator, WriteEvaluator};
 pub use options::{Budgets, Caching, Options, Tuning};
 pub use read::{Explanation, PageRequest, Reader};
 pub use region::{Region, Usage, View};

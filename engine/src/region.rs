@@ -53,6 +53,8 @@ pub struct Usage {
     /// Of the memtable that takes writes.
     pub active_bytes: u64,
     /// Whether scans have stepped over so many dead rows in that memtable that flushing it would cost less.
+    pub is_tombstone_dense: bool,
+    #[deprecated(note = "use is_tombstone_dense")]
     pub is_littered: bool,
     pub sealed_memtables: usize,
     /// Pinned on local disk.
@@ -294,7 +296,8 @@ impl View {
     pub fn usage(&self) -> Usage {
         let (active_bytes, sealed_memtables) = (self.0.active.bytes(), self.0.sealed.len());
         let is_littered = self.0.active.skipped_rows.load(Relaxed) >= FEWEST_SKIPPED_ROWS.max(active_bytes / 128);
-        let mut usage = Usage { active_bytes, is_littered, sealed_memtables, ..Usage::default() };
+        let mut usage =
+            Usage { active_bytes, is_littered, is_tombstone_dense: is_littered, sealed_memtables, ..Usage::default() };
         for (tree, (_, family)) in self.0.manifest.trees.iter().zip(&self.0.schema.families) {
             let (fast, hot) = (tree.bytes(is_fast), tree.bytes(is_hot));
             usage.fast_bytes += fast + hot;

@@ -40,6 +40,7 @@ impl Users {
 impl View {
     /// The files that the region's jobs have written or are writing, and those that its readers may read,
     /// through the compaction buffer too.
+    #[deprecated(note = "use Region::live_files")]
     pub fn busy_files(&self) -> Vec<FileId> {
         let Users { jobs, retired, layouts } = &*self.0.users;
         let mut files: Vec<_> =

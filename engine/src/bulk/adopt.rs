@@ -17,6 +17,7 @@ pub struct Reservation {
 }
 
 impl View {
+    #[deprecated(note = "use Region::reserve_file")]
     pub fn reserve(&self) -> Reservation {
         let id = FileId::new(self.0.schema.id);
         let written = Arc::new(Written::new(vec![id]));

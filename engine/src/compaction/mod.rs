@@ -6,6 +6,7 @@ mod merge;
 mod pick;
 mod planning;
 mod probe;
+mod summary;
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
@@ -22,10 +23,11 @@ use crate::tier::Pin;
 use crate::tree::{FAST_LEVELS, TreeEdit, TreeManifest, is_hot};
 use crate::{Edit, Engine, FileId, Manifest, Store, spawn};
 use files::Files;
-pub(crate) use pick::FEWEST_SKIPPED_ROWS;
 pub use pick::Goal;
+pub(crate) use pick::{FEWEST_SKIPPED_ROWS, garbage_bytes};
 use pick::{Plan, Target};
 pub(crate) use planning::Activity;
+pub use summary::JobSummary;
 
 /// A flush or compaction that has been planned. It changes nothing in the region.
 ///
@@ -71,6 +73,7 @@ pub(crate) type Written = Mutex<Vec<FileId>>;
 #[derive(Debug)]
 pub struct Output {
     pub edit: Edit,
+    pub summary: JobSummary,
     /// These keep the new files on local disk, and promoted rows in memory, until the edit has been applied.
     _pins: Vec<Pin>,
     _batches: Vec<Arc<Batch>>,
@@ -121,7 +124,11 @@ impl Job {
             let revision = plan.goes_beneath_fast_levels().then_some(tree.revision);
             edit.trees.push(TreeEdit { family: tree.family, removed: plan.inputs.clone(), added, revision });
         }
-        Ok(Output { edit, _pins: pins, _batches: batches, _written: self.written.clone() })
+        let summary = match &self.sealed {
+            Some((_, memtable)) => JobSummary::new("flush", &edit, memtable.bytes()),
+            None => JobSummary::new(self.goal.unwrap_or(Goal::Promote).name(), &edit, 0),
+        };
+        Ok(Output { edit, summary, _pins: pins, _batches: batches, _written: self.written.clone() })
     }
 
     /// For a bulk load: where to write each family's rows.

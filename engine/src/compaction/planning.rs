@@ -42,7 +42,7 @@ impl Activity {
         let left = self.upkeep_bytes.load(Relaxed);
         match goal {
             Goal::Demote => self.upkeep_bytes.store(bytes.saturating_mul(UPKEEP_PER_DEMOTION), Relaxed),
-            Goal::Upkeep => self.upkeep_bytes.store(left.saturating_sub(bytes), Relaxed),
+            Goal::Automatic => self.upkeep_bytes.store(left.saturating_sub(bytes), Relaxed),
             _ => {}
         }
     }
@@ -55,6 +55,7 @@ impl Activity {
 
 impl View {
     /// Plans the flush of the oldest sealed memtable, if there is one.
+    #[deprecated(note = "use planner().plan_flush")]
     pub fn plan_flush(&self, now_ms: u64) -> Option<Job> {
         let sealed = self.0.sealed.last()?.clone();
         let plans = (0..self.0.trees.len()).map(|at| (at, Plan { inputs: Vec::new(), target: Target::Level(0) }));
@@ -66,6 +67,7 @@ impl View {
     }
 
     /// Plans the compaction that does most for `goal`, if any does.
+    #[deprecated(note = "use planner().plan_compaction")]
     pub fn plan_compaction(&self, goal: Goal, now_ms: u64) -> Option<Job> {
         if goal == Goal::Promote {
             let due = (0..self.0.trees.len()).filter(|&at| self.is_promotion_due(at));
@@ -81,15 +83,17 @@ impl View {
 
     /// The most pressing goal that has a plan, given which of [`Goal::Demote`] and [`Goal::Evict`] is `wanted` for the
     /// sake of some node's disk. Demotion and upkeep take turns, and runs that pile up come first once they slow reads down.
+    #[deprecated(note = "use planner().next_goal")]
     pub fn next_goal(&self, wanted: Option<Goal>, now_ms: u64) -> Option<Goal> {
         let is_crowded = self.0.activity.stacked_runs() > 2 * self.0.engine.0.tuning.level0_runs;
         let has_turn = self.0.activity.upkeep_bytes.load(Relaxed) > 0;
-        let upkeep_if = |is_first: bool| is_first.then_some(Goal::Upkeep);
-        let goals = [upkeep_if(is_crowded), Some(Goal::Promote), upkeep_if(has_turn), wanted, Some(Goal::Upkeep)];
+        let upkeep_if = |is_first: bool| is_first.then_some(Goal::Automatic);
+        let goals = [upkeep_if(is_crowded), Some(Goal::Promote), upkeep_if(has_turn), wanted, Some(Goal::Automatic)];
         goals.into_iter().flatten().find(|goal| self.plan_compaction(*goal, now_ms).is_some())
     }
 
-    /// How long until time alone gives [`Goal::Upkeep`] something to do, if it ever will.
+    /// How long until time alone gives [`Goal::Automatic`] something to do, if it ever will.
+    #[deprecated(note = "use planner().time_to_next_compaction")]
     pub fn time_to_upkeep(&self, now_ms: u64) -> Option<Duration> {
         let due_ms = self.with_pickers(now_ms, |pickers| pickers.iter().filter_map(Picker::next_deadline_ms).min())?;
         Some(Duration::from_millis(due_ms.saturating_sub(now_ms)))
@@ -97,6 +101,7 @@ impl View {
 
     /// Whether reads have given it new work since the last call. To be asked now and then, and when the engine is
     /// [stirred](crate::Engine::stirred).
+    #[deprecated(note = "use Region::take_compaction_hint")]
     pub fn has_news(&self) -> bool {
         let Version { engine, trees, activity, .. } = &*self.0;
         let reviews = engine.0.shelf.counters.heat_reviews.load(Relaxed);
@@ -107,14 +112,20 @@ impl View {
     }
 
     /// From now on this node gets the region's reads. Its hot rows count as hot until the tracker has seen enough.
+    #[deprecated(note = "use Region::start_serving_reads")]
     pub fn take_over(&self) {
         let has_hot_rows = self.0.trees.iter().any(|tree| !tree.hot.is_empty());
         *self.0.activity.watched_from.lock() = has_hot_rows.then(|| self.0.engine.0.shelf.tracker.clock());
     }
 
     /// For a replica that runs no jobs, and so has no use for rows that wait for one.
+    #[deprecated(note = "use Region::discard_promotions")]
     pub fn forget_promotions(&self) {
         self.0.trees.iter().for_each(|tree| drop(tree.promoted.take()));
+    }
+
+    pub(crate) fn debt_bytes(&self) -> u64 {
+        self.with_pickers(0, |pickers| pickers.iter().map(Picker::debt_bytes).sum())
     }
 
     fn is_promotion_due(&self, position: usize) -> bool {

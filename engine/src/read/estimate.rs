@@ -6,6 +6,7 @@ use crate::table::{Loader, Purpose};
 impl View {
     /// About how much the region holds in a range. Of the files that reach past its ends it reads two blocks of the
     /// index, and of the others nothing. A row that is in several levels counts once for each.
+    #[deprecated(note = "use size_estimator().estimate")]
     pub async fn estimate(&self, range: &KeyRange) -> Result<Estimate> {
         let Some(range) = range.intersect(&self.0.range) else { return Ok(Estimate::default()) };
         let mut total = Estimate::default();

@@ -14,6 +14,7 @@ use crate::{PageRequest, View};
 
 impl View {
     /// A key inside the range with about half of the flushed bytes on either side, if there is such a key.
+    #[deprecated(note = "use size_estimator().middle_key")]
     pub async fn middle_key(&self, now_ms: u64) -> Result<Option<Bytes>> {
         let mut samples = Vec::new();
         for file in self.0.trees.iter().flat_map(|tree| &tree.runs).flat_map(|run| &run.0) {
@@ -41,6 +42,7 @@ impl View {
     }
 
     /// For the files with rows on both sides of `key`, by the low half of their ids: the share that lies below it.
+    #[deprecated(note = "use size_estimator().shares_below")]
     pub async fn shares_below(&self, key: &[u8]) -> Result<BTreeMap<u64, u32>> {
         let mut shares = BTreeMap::new();
         for file in self.0.trees.iter().flat_map(Tree::all_runs).filter_map(|run| run.find(key)) {

@@ -11,6 +11,7 @@ use crate::fragment::{Floor, NEVER, Version, put_column, put_header};
 impl View {
     /// The delta that rewrites one column, so that none of its timestamps is above `now_ms` and at most `until_ms`. The
     /// versions keep their order and their times to live. The column must not change until the delta is applied.
+    #[deprecated(note = "use write_evaluator().backdate")]
     pub async fn backdate(
         &self,
         row: &Bytes,

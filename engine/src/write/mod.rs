@@ -56,6 +56,7 @@ type Stored = HashMap<(usize, Bytes), Vec<Version<Bytes>>>;
 
 impl View {
     /// Checks a mutation against the schema, and says whether it must be [evaluated](Self::evaluate).
+    #[deprecated(note = "use write_evaluator().needs_read")]
     pub fn needs_read(&self, mutation: &Mutation, now_ms: u64) -> Result<bool> {
         let families = mutation.ops.iter().filter_map(Op::family);
         families
@@ -71,6 +72,7 @@ impl View {
     }
 
     /// Whether the mutation must write its columns whole. This can become true when another mutation is applied.
+    #[deprecated(note = "use write_evaluator().rewrites_columns")]
     pub fn rewrites_columns(&self, mutation: &Mutation, now_ms: u64) -> bool {
         mutation.ops.iter().any(|op| self.rewrites(op, now_ms))
     }
@@ -85,11 +87,13 @@ impl View {
     }
 
     /// The delta of a mutation that [needs no read](Self::needs_read).
+    #[deprecated(note = "use write_evaluator().blind")]
     pub fn blind(&self, mutation: &Mutation, now_ms: u64) -> Result<Delta> {
         self.build(mutation, None, now_ms).map(|(delta, _)| delta)
     }
 
     /// Reads what the mutation depends on. There is no delta if one of its conditions does not hold.
+    #[deprecated(note = "use write_evaluator().evaluate")]
     pub async fn evaluate(&self, mutation: &Mutation, now_ms: u64) -> Result<(Option<Delta>, Outcome)> {
         let columns =
             |family: &str, qualifier| Columns { family: family.to_owned(), qualifiers: KeyRange::only(qualifier) };

@@ -122,7 +122,7 @@ async fn deleting_a_range_reads_and_writes_nothing_and_its_space_comes_back() {
     owner.region.delete_range(&KeyRange::new("row0010", "row1990")).unwrap();
     let after = owner.engine.stats();
     assert_eq!((after.read_bytes, after.compacted_bytes), (before.read_bytes, before.compacted_bytes));
-    owner.compact(Goal::Unclip, 1).await;
+    owner.compact(Goal::RewriteClipped, 1).await;
     until(|| owner.engine.stats().local_bytes < 20_000).await;
     assert_eq!(scan_cost(&mut owner, Select::new()).await.0, 20);
 }

@@ -7,7 +7,7 @@ use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
 use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Row, Schema};
-use terrace_engine::Goal::{Demote, Evict, Full, Promote, Unclip, Upkeep};
+use terrace_engine::Goal::{Automatic, Demote, Evict, Full, Promote, RewriteClipped};
 use terrace_engine::{Budgets, Caching, Output, PageRequest, Tuning};
 use terrace_env::sim::test_seed;
 
@@ -71,7 +71,7 @@ impl Timing {
         if self.pace == 0 || !self.random.random_ratio(1, self.pace) {
             return;
         }
-        let goals = [(Upkeep, 16), (Demote, 12), (Promote, 12), (Unclip, 2), (Evict, 1), (Full, 1)];
+        let goals = [(Automatic, 16), (Demote, 12), (Promote, 12), (RewriteClipped, 2), (Evict, 1), (Full, 1)];
         let goal = goals.choose_weighted(&mut self.random, |(_, weight)| *weight).unwrap().0;
         let view = owner.region.view();
         match self.random.random_range(0..100) {

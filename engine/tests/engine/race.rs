@@ -130,7 +130,7 @@ async fn no_reader_sees_a_stale_row() {
             let (region, _) = table.find(&key(random.random_range(0..ROWS)));
             flush(&region).await;
             let last = if random.random_ratio(1, 8) { Goal::Full } else { Goal::Demote };
-            for goal in [Goal::Promote, Goal::Upkeep, last] {
+            for goal in [Goal::Promote, Goal::Automatic, last] {
                 run(&region, region.view().plan_compaction(goal, 1)).await;
             }
             if round % 25 == 0 {

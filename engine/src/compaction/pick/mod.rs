@@ -3,6 +3,7 @@
 //! Data only ever moves into the next level that has any, or into an empty one above that, so it never
 //! passes anything older. The hot levels hold only copies, and lie beside that path.
 
+mod debt;
 mod garbage;
 mod hot;
 #[cfg(test)]
@@ -17,6 +18,7 @@ use crate::tree::{
     FAST_LEVELS, FileEntry, HOT_LEVELS, HOT_STACK, RunEntry, SLOW_LEVELS, TreeManifest, is_fast, is_hot, is_slow,
     is_stack,
 };
+pub(crate) use debt::garbage_bytes;
 pub(crate) use garbage::FEWEST_SKIPPED_ROWS;
 
 /// How many times larger a level should be than the one above it.
@@ -28,7 +30,7 @@ const TIERS: [RangeInclusive<u32>; 3] = [FAST_LEVELS, HOT_LEVELS, SLOW_LEVELS];
 pub enum Goal {
     /// Keeps runs few, the levels in proportion and each family on its tier, and removes what is deleted, expired or
     /// has gone cold.
-    Upkeep,
+    Automatic,
     /// Writes the promotion buffers that are due to the hot levels.
     Promote,
     /// Moves data from the fast levels to the slow ones.
@@ -36,9 +38,30 @@ pub enum Goal {
     /// Drops a file of the hot levels, however hot its rows are.
     Evict,
     /// Rewrites a file that is only partly in use.
-    Unclip,
+    RewriteClipped,
     /// Merges all files of each family.
     Full,
+}
+
+impl Goal {
+    #[deprecated(note = "use Goal::Automatic")]
+    #[allow(non_upper_case_globals)]
+    pub const Upkeep: Self = Self::Automatic;
+    #[deprecated(note = "use Goal::RewriteClipped")]
+    #[allow(non_upper_case_globals)]
+    pub const Unclip: Self = Self::RewriteClipped;
+
+    /// The goal's name in the event log.
+    pub fn name(self) -> &'static str {
+        match self {
+            Self::Automatic => "automatic",
+            Self::Promote => "promote",
+            Self::Demote => "demote",
+            Self::Evict => "evict",
+            Self::RewriteClipped => "rewrite_clipped",
+            Self::Full => "full",
+        }
+    }
 }
 
 #[derive(Debug, Clone, PartialEq)]
@@ -128,14 +151,16 @@ impl Picker<'_> {
         let placement = self.family.placement;
         // Deltas from before and after a cutoff can only be merged together with everything beneath them.
         let misplaced = placement == Placement::Fast && (1..=fast_room / 2).contains(&self.tree.bytes(is_slow));
-        if !self.tree.cutoffs.is_empty() || misplaced && goal == Goal::Upkeep {
+        if !self.tree.cutoffs.is_empty() || misplaced && goal == Goal::Automatic {
             return Some((f64::MAX, self.full(&mut fast_room)?));
         }
         match goal {
             Goal::Demote if placement == Placement::Fast => None,
             Goal::Demote => Some((self.tree.bytes(is_fast) as f64, self.demote()?)),
             Goal::Evict => Some((self.tree.bytes(is_hot) as f64, self.evict()?)),
-            Goal::Unclip => self.entries().find(|(_, file)| file.is_clipped()).map(|it| (1.0, self.rewrite(it))),
+            Goal::RewriteClipped => {
+                self.entries().find(|(_, file)| file.is_clipped()).map(|it| (1.0, self.rewrite(it)))
+            }
             _ => {
                 let free = self.drop_expired().or_else(|| self.drop_unwanted_copies()).map(|plan| (f64::MAX, plan));
                 free.or_else(|| self.keep_shape()).or_else(|| Some((0.0, self.cool().or_else(|| self.purge())?)))

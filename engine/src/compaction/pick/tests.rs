@@ -7,7 +7,7 @@ use std::time::Duration;
 use super::*;
 use crate::Budgets;
 use crate::fragment::Cutoff;
-use Goal::{Demote, Evict, Full, Unclip, Upkeep};
+use Goal::{Automatic, Demote, Evict, Full, RewriteClipped};
 use Target::{Bottom, Level, Move, Nowhere};
 
 fn tree(text: &str) -> TreeManifest {
@@ -87,20 +87,25 @@ fn levels_keep_their_shape_and_families_their_tier() {
     check(
         None,
         &[
-            ("0: a-z/9; 3: a-m/50", AUTO, Upkeep, None),
-            ("0: a-c/9; 0: b-d/9; 3: c-m/50 m-z/40", AUTO, Upkeep, Some(("0: a-c/9; 0: b-d/9; 3: c-m/50", Level(3)))),
-            ("0: a-c/9; 0: b-d/9; 3: a-z/500", AUTO, Upkeep, Some(("0: a-c/9; 0: b-d/9", Level(2)))),
-            ("0: x-y/20; 0: v-w/20; 3: a-m/50", AUTO, Upkeep, Some(("0: x-y/20; 0: v-w/20", Move(3)))),
-            ("0: x-y/2; 0: v-w/2; 3: a-m/50", AUTO, Upkeep, Some(("0: x-y/2; 0: v-w/2", Level(3)))),
-            ("2: a-f/40 n-p/40; 3: a-m/300 m-z/100", AUTO, Upkeep, None),
-            ("2: a-f/50 n-p/50; 3: a-m/300 m-z/100", AUTO, Upkeep, Some(("2: n-p/50; 3: m-z/100", Level(3)))),
+            ("0: a-z/9; 3: a-m/50", AUTO, Automatic, None),
+            (
+                "0: a-c/9; 0: b-d/9; 3: c-m/50 m-z/40",
+                AUTO,
+                Automatic,
+                Some(("0: a-c/9; 0: b-d/9; 3: c-m/50", Level(3))),
+            ),
+            ("0: a-c/9; 0: b-d/9; 3: a-z/500", AUTO, Automatic, Some(("0: a-c/9; 0: b-d/9", Level(2)))),
+            ("0: x-y/20; 0: v-w/20; 3: a-m/50", AUTO, Automatic, Some(("0: x-y/20; 0: v-w/20", Move(3)))),
+            ("0: x-y/2; 0: v-w/2; 3: a-m/50", AUTO, Automatic, Some(("0: x-y/2; 0: v-w/2", Level(3)))),
+            ("2: a-f/40 n-p/40; 3: a-m/300 m-z/100", AUTO, Automatic, None),
+            ("2: a-f/50 n-p/50; 3: a-m/300 m-z/100", AUTO, Automatic, Some(("2: n-p/50; 3: m-z/100", Level(3)))),
             ("2: a-f/9; 3: a-m/90 m-z/90; 8: b-c/50", AUTO, Demote, Some(("3: m-z/90", Move(8)))),
             ("3: a-z/90; 8: a-z/900", AUTO, Demote, Some(("3: a-z/90", Move(7)))),
             ("3: a-z/90", FAST, Demote, None),
-            ("0: a-z/9; 3: a-z/90", SLOW, Upkeep, Some(("3: a-z/90", Move(8)))),
-            ("0: a-z/9; 0: a-z/9", SLOW, Upkeep, Some(("0: a-z/9; 0: a-z/9", Level(8)))),
-            ("8: a-z/50", FAST, Upkeep, Some(("8: a-z/50", all_fast))),
-            ("3: a-m/50 m-z/50*", AUTO, Unclip, Some(("3: m-z/50*", Level(3)))),
+            ("0: a-z/9; 3: a-z/90", SLOW, Automatic, Some(("3: a-z/90", Move(8)))),
+            ("0: a-z/9; 0: a-z/9", SLOW, Automatic, Some(("0: a-z/9; 0: a-z/9", Level(8)))),
+            ("8: a-z/50", FAST, Automatic, Some(("8: a-z/50", all_fast))),
+            ("3: a-m/50 m-z/50*", AUTO, RewriteClipped, Some(("3: m-z/50*", Level(3)))),
             ("0: a-z/9; 8: a-z/900", AUTO, Full, Some(("0: a-z/9; 8: a-z/900", Bottom { fast_bytes: 109 }))),
             ("0: a-z/9", SLOW, Full, Some(("0: a-z/9", Bottom { fast_bytes: 0 }))),
         ],
@@ -114,11 +119,11 @@ fn level_0_is_not_written_to_a_level_that_it_would_overfill() {
     check(
         None,
         &[
-            (all, AUTO, Upkeep, Some((all, Level(3)))),
-            (&format!("{with_room}; 3: a-z/620"), AUTO, Upkeep, Some((with_room, Level(2)))),
+            (all, AUTO, Automatic, Some((all, Level(3)))),
+            (&format!("{with_room}; 3: a-z/620"), AUTO, Automatic, Some((with_room, Level(2)))),
             // Too large for one job.
-            (&format!("{above}; 3: a-z/621"), AUTO, Upkeep, Some((above, Level(2)))),
-            ("0: x-y/20; 0: v-w/20; 2: a-b/60; 3: a-z/200", AUTO, Upkeep, Some(("0: x-y/20; 0: v-w/20", Move(2)))),
+            (&format!("{above}; 3: a-z/621"), AUTO, Automatic, Some((above, Level(2)))),
+            ("0: x-y/20; 0: v-w/20; 2: a-b/60; 3: a-z/200", AUTO, Automatic, Some(("0: x-y/20; 0: v-w/20", Move(2)))),
         ],
     );
 }
@@ -138,7 +143,7 @@ fn the_further_demotion_is_behind_the_more_files_go_together() {
 #[test]
 fn a_cutoff_is_resolved_before_anything_else() {
     let tree = TreeManifest { cutoffs: vec![Cutoff::default()], ..tree("0: a-b/9; 0: a-b/9; 3: x-z/50") };
-    for goal in [Upkeep, Demote, Unclip] {
+    for goal in [Automatic, Demote, RewriteClipped] {
         assert_eq!(plan(tree.clone(), AUTO, goal, None, 0).unwrap().inputs, tree.runs);
     }
 }
@@ -153,23 +158,23 @@ fn hot_rows_stay_and_cold_ones_go() {
             (
                 "4: a-z/9; 4: a-z/9; 6: a-z/50; 8: a-z/90",
                 AUTO,
-                Upkeep,
+                Automatic,
                 Some(("4: a-z/9; 4: a-z/9; 6: a-z/50", Level(6))),
             ),
             ("4: a-z/9; 6: a-m/50,h=50 m-z/50,h=9", AUTO, Evict, Some(("6: m-z/50,h=9", Nowhere))),
-            ("4: a-z/9; 6: a-z/50; 8: a-z/90", SLOW, Upkeep, Some(("4: a-z/9; 6: a-z/50", Nowhere))),
-            ("6: a-z/50,w=1", AUTO, Upkeep, None),
+            ("4: a-z/9; 6: a-z/50; 8: a-z/90", SLOW, Automatic, Some(("4: a-z/9; 6: a-z/50", Nowhere))),
+            ("6: a-z/50,w=1", AUTO, Automatic, None),
         ],
     );
     let level = "6: a-f/50,w=1,h=40 f-m/50,w=2,h=20 m-z/50";
     let cooling = |is_full| Some(Cooling { written_before_ms: 500, is_full });
-    check(cooling(false), &[(level, AUTO, Upkeep, Some(("6: f-m/50,w=2,h=20", Level(6))))]);
+    check(cooling(false), &[(level, AUTO, Automatic, Some(("6: f-m/50,w=2,h=20", Level(6))))]);
     check(
         cooling(true),
         &[
-            (level, AUTO, Upkeep, Some(("6: a-f/50,w=1,h=40", Level(6)))),
-            ("5: a-z/9,w=1; 6: a-z/500,w=2", AUTO, Upkeep, Some(("5: a-z/9,w=1; 6: a-z/500,w=2", Level(6)))),
-            ("6: a-z/50", AUTO, Upkeep, None),
+            (level, AUTO, Automatic, Some(("6: a-f/50,w=1,h=40", Level(6)))),
+            ("5: a-z/9,w=1; 6: a-z/500,w=2", AUTO, Automatic, Some(("5: a-z/9,w=1; 6: a-z/500,w=2", Level(6)))),
+            ("6: a-z/50", AUTO, Automatic, None),
         ],
     );
 }
@@ -180,18 +185,18 @@ fn garbage_goes_when_that_pays_or_its_time_is_up() {
     check(
         None,
         &[
-            ("0: a-z/20,m=20; 3: a-z/70", AUTO, Upkeep, None),
-            ("0: a-z/20,m=20; 3: a-z/60", AUTO, Upkeep, Some(("0: a-z/20,m=20; 3: a-z/60", Level(3)))),
-            ("2: a-z/20,m=1,s=2000; 3: a-z/9000", AUTO, Upkeep, None),
-            ("2: a-z/20,s=9020; 3: a-z/9000", AUTO, Upkeep, Some(("2: a-z/20,s=9020; 3: a-z/9000", Level(3)))),
-            ("3: a-z/50,d=901; 8: a-z/90", AUTO, Upkeep, None),
-            ("3: a-z/50,d=900; 8: a-z/90", AUTO, Upkeep, Some(("3: a-z/50,d=900; 8: a-z/90", Level(8)))),
-            ("3: a-m/50,d=900; 8: m-z/90", AUTO, Upkeep, Some(("3: a-m/50,d=900", Level(3)))),
-            ("3: a-m/50*,w=900", AUTO, Upkeep, Some(("3: a-m/50*,w=900", Level(3)))),
-            ("3: a-m/50,t=500 m-z/50,t=501", ttl, Upkeep, Some(("3: a-m/50,t=500", Nowhere))),
-            ("2: a-z/9,t=1,d=950; 3: a-z/50", ttl, Upkeep, None),
-            ("3: a-z/50,t=1", "f,ttl=500ms,min_versions=1", Upkeep, None),
-            ("3: a-z/50,t=1,w=900", "f,ttl=500ms,min_versions=1", Upkeep, Some(("3: a-z/50,t=1,w=900", Level(3)))),
+            ("0: a-z/20,m=20; 3: a-z/70", AUTO, Automatic, None),
+            ("0: a-z/20,m=20; 3: a-z/60", AUTO, Automatic, Some(("0: a-z/20,m=20; 3: a-z/60", Level(3)))),
+            ("2: a-z/20,m=1,s=2000; 3: a-z/9000", AUTO, Automatic, None),
+            ("2: a-z/20,s=9020; 3: a-z/9000", AUTO, Automatic, Some(("2: a-z/20,s=9020; 3: a-z/9000", Level(3)))),
+            ("3: a-z/50,d=901; 8: a-z/90", AUTO, Automatic, None),
+            ("3: a-z/50,d=900; 8: a-z/90", AUTO, Automatic, Some(("3: a-z/50,d=900; 8: a-z/90", Level(8)))),
+            ("3: a-m/50,d=900; 8: m-z/90", AUTO, Automatic, Some(("3: a-m/50,d=900", Level(3)))),
+            ("3: a-m/50*,w=900", AUTO, Automatic, Some(("3: a-m/50*,w=900", Level(3)))),
+            ("3: a-m/50,t=500 m-z/50,t=501", ttl, Automatic, Some(("3: a-m/50,t=500", Nowhere))),
+            ("2: a-z/9,t=1,d=950; 3: a-z/50", ttl, Automatic, None),
+            ("3: a-z/50,t=1", "f,ttl=500ms,min_versions=1", Automatic, None),
+            ("3: a-z/50,t=1,w=900", "f,ttl=500ms,min_versions=1", Automatic, Some(("3: a-z/50,t=1,w=900", Level(3)))),
         ],
     );
 }
