@@ -1,8 +1,9 @@
-# Terrace alone, with no shell and no root. From the repository's top folder, either build it from source:
+# An image that holds only Terrace, has no shell, and does not run as root. From the repository's top directory,
+# either build it from source:
 #
 #   docker build -f deploy/docker/Dockerfile -t terrace .
 #
-# or pack a binary that you have, which pulls no image:
+# or package an existing binary, which needs no base image:
 #
 #   deploy/docker/stage target/release/terrace target/image
 #   docker build -f deploy/docker/Dockerfile --target prebuilt -t terrace target/image

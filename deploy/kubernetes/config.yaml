@@ -1,4 +1,4 @@
-# Set STORE here, and the image in the two StatefulSets. docs/deploy.md makes the secrets.
+# Set STORE here, and the image in the two StatefulSets. docs/deploy.md shows how to create the secrets.
 apiVersion: v1
 kind: ConfigMap
 metadata: {name: terrace, namespace: terrace}

@@ -3,7 +3,7 @@ kind: Service
 metadata: {name: terrace-master, namespace: terrace}
 spec:
   clusterIP: None
-  # Servers find each other by name before any is ready.
+  # Servers must resolve each other's names in order to become ready.
   publishNotReadyAddresses: true
   selector: {app: terrace-master}
   ports: [{name: grpc, port: 7400}, {name: https, port: 7401}]

@@ -1,4 +1,4 @@
-# docs/monitoring.md says what to do about each.
+# docs/monitoring.md says what each alert means, and what to do about it.
 groups:
   - name: terrace
     rules:
@@ -106,3 +106,31 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "One get in a hundred on {{ $labels.instance }} takes over 250 ms"}
+
+      # The counter adds up all regions that the server leads, so 0.5 is one region for half of the time.
+      - alert: TerraceWritesStalled
+        expr: rate(terrace_write_stall_seconds_total[5m]) > 0.5
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} keeps slowing down or refusing writes"}
+
+      # Writes to a region are slowed above 12 runs, which a burst may reach, and refused at 32.
+      - alert: TerraceCompactionBehind
+        expr: terrace_level0_runs > 20
+        for: 10m
+        labels: {severity: warning}
+        annotations: {summary: "A region on {{ $labels.instance }} has {{ $value }} runs in level 0"}
+
+      - alert: TerraceSlowLogSyncs
+        expr: histogram_quantile(0.99, sum by (instance, le) (rate(terrace_raft_sync_seconds_bucket[5m]))) > 0.1
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "One sync in a hundred of the Raft log on {{ $labels.instance }} takes over 100 ms"}
+
+      - alert: TerraceStoreRequestsFailing
+        expr: >-
+          sum by (instance) (rate(terrace_store_request_failures_total[5m]))
+          / sum by (instance) (rate(terrace_store_requests_total[5m])) > 0.05
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Over 5% of the store requests of {{ $labels.instance }} fail"}

@@ -1,5 +1,6 @@
-# Scrapes a cluster that has certificates. Without them, leave out scheme, tls_config and authorization.
-# The rules and the dashboard take the job's name to be "terrace", and to cover one cluster.
+# Scrapes a cluster that uses TLS and tokens. For a cluster without certificates,
+# leave out scheme, tls_config and authorization.
+# The alerts assume that the job is named "terrace". They and the dashboard assume that it covers one cluster.
 global:
   scrape_interval: 15s
 rule_files: [alerts.yml]

@@ -1,4 +1,4 @@
-# All is well for half an hour, and then everything goes wrong.
+# Every series is healthy for half an hour, when no alert may fire, and then unhealthy, when each must.
 rule_files: [../../deploy/monitoring/alerts.yml]
 tests:
   - interval: 1m
@@ -25,6 +25,14 @@ tests:
       - {series: 'terrace_call_duration_seconds_bucket{call="get",le="0.25"}', values: 0+100x30 3000+50x30}
       - {series: 'terrace_call_duration_seconds_bucket{call="get",le="1"}', values: 0+100x60}
       - {series: 'terrace_call_duration_seconds_bucket{call="get",le="+Inf"}', values: 0+100x60}
+      - {series: 'terrace_write_stall_seconds_total', values: 0+20x30 600+60x30}
+      - {series: 'terrace_level0_runs', values: 13x30 25x30}
+      - {series: 'terrace_raft_sync_seconds_bucket{le="0.1"}', values: 0+100x30 3000+90x30}
+      - {series: 'terrace_raft_sync_seconds_bucket{le="1"}', values: 0+100x60}
+      - {series: 'terrace_raft_sync_seconds_bucket{le="+Inf"}', values: 0+100x60}
+      - {series: 'terrace_store_requests_total{kind="get",purpose="user_read"}', values: 0+90x60}
+      - {series: 'terrace_store_requests_total{kind="put",purpose="flush"}', values: 0+10x60}
+      - {series: 'terrace_store_request_failures_total{kind="put",purpose="flush"}', values: 0+2x30 60+10x30}
     promql_expr_test:
       - {expr: ALERTS, eval_time: 29m, exp_samples: []}
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
@@ -47,3 +55,7 @@ tests:
           - {labels: '{alertname="TerraceWritesHeldBack"}', value: 1}
           - {labels: '{alertname="TerraceCallsFailing"}', value: 1}
           - {labels: '{alertname="TerraceSlowReads"}', value: 1}
+          - {labels: '{alertname="TerraceWritesStalled"}', value: 1}
+          - {labels: '{alertname="TerraceCompactionBehind"}', value: 1}
+          - {labels: '{alertname="TerraceSlowLogSyncs"}', value: 1}
+          - {labels: '{alertname="TerraceStoreRequestsFailing"}', value: 1}
