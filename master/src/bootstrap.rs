@@ -14,35 +14,37 @@ use terrace_env::time::{sleep, timeout};
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Catalog, Header, IdentifyRequest, Identity, JoinRequest, Member};
-use terrace_raft::{DataDir, Group};
+use terrace_raft::{Group, NodeIdentity};
 
-use crate::catalog::CatalogMachine;
-use crate::{GROUP, Shared, catalog, images};
+use crate::catalog::{self, CatalogMachine};
+use crate::context::{GROUP, MasterContext};
+use crate::metadata::documents;
+use crate::recovery;
 
 const RETRY_PAUSE: Duration = Duration::from_millis(100);
-const PATIENCE: Duration = Duration::from_secs(3);
+const RPC_TIMEOUT: Duration = Duration::from_secs(3);
 /// How often a master with no leader asks whether it has been removed, and how long it then still shows the way.
-const REMOVAL_TIME: Duration = Duration::from_secs(2);
+const REMOVAL_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Returns the stored snapshot of this master's replica.
-pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
+pub(crate) async fn load_or_join_cluster(context: &MasterContext, dir: &dyn NodeIdentity) -> Result<Bytes> {
     for attempt in 1u64.. {
-        if let Some(data) = shared.node.stored_snapshot(GROUP) {
+        if let Some(data) = context.node.stored_snapshot(GROUP) {
             let own = catalog::load(data.clone())?;
             let cluster = ClusterId(own.cluster_id);
             // The replica is seeded first, so that a founder that crashes here finds its cluster's id again.
             if dir.cluster_id().is_none() {
-                shared.store.claim(cluster).await?;
+                context.store.claim(cluster).await?;
             }
-            shared.store.join(cluster).await?;
-            images::check_not_replaced(&shared.store, &own).await?;
-            images::forget_recovery(&shared.store, &own).await?;
+            context.store.join(cluster).await?;
+            recovery::check_not_replaced(&context.store, &own).await?;
+            recovery::remove_used_catalog(&context.store, &own).await?;
             dir.bind(cluster)?;
             return Ok(data);
         }
-        if !seed(shared, dir).await? {
+        if !seed(context, dir).await? {
             if attempt % 600 == 30 {
-                let peers = shared.options.peers.join(", ");
+                let peers = context.options.peers.join(", ");
                 tracing::warn!(
                     "waiting for the other masters of {peers}, which must all have --certs of one CA, or none"
                 );
@@ -56,12 +58,12 @@ pub(crate) async fn establish(shared: &Shared, dir: &DataDir) -> Result<Bytes> {
 /// Refuses a sole master whose catalog is behind the store's checkpoint of it. It would hand out ids a second time, and
 /// its collector would delete what it does not know.
 pub(crate) async fn check_catalog_is_current(
-    shared: &Shared,
-    dir: &DataDir,
+    context: &MasterContext,
+    dir: &dyn NodeIdentity,
     group: &Group,
     machine: &CatalogMachine,
 ) -> Result<()> {
-    let stored = images::latest_catalog(&images::list(&shared.store).await?).unwrap_or(0);
+    let stored = documents::latest_catalog(&documents::list(&context.store).await?).unwrap_or(0);
     if stored <= machine.current().version {
         return Ok(());
     }
@@ -77,27 +79,27 @@ pub(crate) async fn check_catalog_is_current(
 }
 
 /// Returns false if it has to wait for a peer.
-async fn seed(shared: &Shared, dir: &DataDir) -> Result<bool> {
-    let peers = &shared.options.peers;
-    let identities = join_all(peers.iter().map(|peer| identify(shared, peer))).await;
+async fn seed(context: &MasterContext, dir: &dyn NodeIdentity) -> Result<bool> {
+    let peers = &context.options.peers;
+    let identities = join_all(peers.iter().map(|peer| identify(context, peer))).await;
     for identity in identities.iter().flatten() {
         Header::check(identity.header, dir.cluster_id())?;
     }
     if let Some(cluster) = identities.iter().flatten().find_map(|identity| identity.header?.cluster()) {
-        shared.store.check(cluster).await?;
-        let Some(me) = find_seat(shared, cluster, &identities).await else { return Ok(false) };
+        context.store.check_owner(cluster).await?;
+        let Some(me) = find_replica_id(context, cluster, &identities).await else { return Ok(false) };
         let blank = Catalog { cluster_id: cluster.0, ..Catalog::default() };
-        return shared.node.seed_group(GROUP, me, Vec::new(), terrace_proto::store(&blank)).await;
+        return context.node.seed_group(GROUP, me, Vec::new(), terrace_proto::store(&blank)).await;
     }
     let Some(nodes) =
         identities.iter().map(|identity| Some(identity.as_ref()?.header?.node_id)).collect::<Option<Vec<_>>>()
     else {
         return Ok(false);
     };
-    if peers[0] != shared.node.address() {
+    if peers[0] != context.node.address() {
         return Ok(false);
     }
-    let mut catalog = images::first_catalog(&shared.store).await?;
+    let mut catalog = recovery::first_catalog(&context.store).await?;
     // A recovered catalog keeps its cluster version. A new one gets the newest that all the masters support.
     if catalog.version == 0 {
         let supported = identities.iter().flatten().map(|identity| Header::newest_version(identity.header));
@@ -118,23 +120,27 @@ async fn seed(shared: &Shared, dir: &DataDir) -> Result<bool> {
         learner: false,
     };
     let members = (1..).zip(nodes.into_iter().zip(peers)).map(member).collect();
-    shared.node.seed_group(GROUP, ReplicaId(1), members, terrace_proto::store(&catalog)).await
+    context.node.seed_group(GROUP, ReplicaId(1), members, terrace_proto::store(&catalog)).await
 }
 
 /// This node's replica id: the one that it was founded with, or else a new one from the leader.
-async fn find_seat(shared: &Shared, cluster: ClusterId, identities: &[Option<Identity>]) -> Option<ReplicaId> {
+async fn find_replica_id(
+    context: &MasterContext,
+    cluster: ClusterId,
+    identities: &[Option<Identity>],
+) -> Option<ReplicaId> {
     let members = || identities.iter().flatten().flat_map(|identity| &identity.members);
-    if let Some(me) = members().find(|member| member.node_id == shared.node.id().0) {
+    if let Some(me) = members().find(|member| member.node_id == context.node.id().0) {
         return Some(ReplicaId(me.replica_id));
     }
     let request = JoinRequest {
-        header: Some(Header::new(Some(cluster), shared.node.id())),
-        address: shared.node.address().into(),
+        header: Some(Header::new(Some(cluster), context.node.id())),
+        address: context.node.address().into(),
     };
-    for address in shared.options.peers.iter().chain(members().map(|member| &member.address)) {
-        let mut master = CoordinationClient::new(shared.node.dialer().channel(address).ok()?);
-        if address != shared.node.address()
-            && let Ok(Ok(member)) = timeout(PATIENCE, master.enlist(request.clone())).await
+    for address in context.options.peers.iter().chain(members().map(|member| &member.address)) {
+        let mut master = CoordinationClient::new(context.node.dialer().channel(address).ok()?);
+        if address != context.node.address()
+            && let Ok(Ok(member)) = timeout(RPC_TIMEOUT, master.enlist(request.clone())).await
         {
             return Some(ReplicaId(member.get_ref().replica_id));
         }
@@ -142,33 +148,33 @@ async fn find_seat(shared: &Shared, cluster: ClusterId, identities: &[Option<Ide
     None
 }
 
-async fn identify(shared: &Shared, peer: &str) -> Option<Identity> {
-    let header = Some(Header::new(None, shared.node.id()));
-    if peer == shared.node.address() {
+async fn identify(context: &MasterContext, peer: &str) -> Option<Identity> {
+    let header = Some(Header::new(None, context.node.id()));
+    if peer == context.node.address() {
         return Some(Identity { header, ..Identity::default() });
     }
-    let mut master = CoordinationClient::new(shared.node.dialer().channel(peer).ok()?);
-    Some(timeout(PATIENCE, master.identify(IdentifyRequest { header })).await.ok()?.ok()?.into_inner())
+    let mut master = CoordinationClient::new(context.node.dialer().channel(peer).ok()?);
+    Some(timeout(RPC_TIMEOUT, master.identify(IdentifyRequest { header })).await.ok()?.ok()?.into_inner())
 }
 
 /// Learns which node is at each peer's address, since a master may have been restarted at another.
-pub(crate) async fn locate_peers(shared: Arc<Shared>) {
-    async fn locate(shared: &Shared, peer: &str) {
+pub(crate) async fn locate_peers(context: Arc<MasterContext>) {
+    async fn locate(context: &MasterContext, peer: &str) {
         loop {
-            match identify(shared, peer).await.and_then(|identity| identity.header) {
-                Some(header) => return shared.node.set_address(NodeId(header.node_id), peer),
+            match identify(context, peer).await.and_then(|identity| identity.header) {
+                Some(header) => return context.node.set_address(NodeId(header.node_id), peer),
                 None => sleep(10 * RETRY_PAUSE).await,
             }
         }
     }
-    join_all(shared.options.peers.iter().map(|peer| locate(&shared, peer))).await;
+    join_all(context.options.peers.iter().map(|peer| locate(&context, peer))).await;
 }
 
 /// Returns once this master has left the group for good. It may not have been sent the entry that says so.
-pub(crate) async fn until_removed(shared: &Shared) {
+pub(crate) async fn wait_until_removed(context: &MasterContext) {
     loop {
-        sleep(REMOVAL_TIME).await;
-        let Some((group, machine)) = shared.member.get() else { continue };
+        sleep(REMOVAL_CHECK_INTERVAL).await;
+        let Some((group, machine)) = context.replica.get() else { continue };
         let status = group.status().borrow().clone();
         if status.leader.is_some() {
             continue;
@@ -179,9 +185,9 @@ pub(crate) async fn until_removed(shared: &Shared) {
                 && status.replica.0 < FIRST_REPLICAS + members_index
                 && members.iter().all(|member| member.replica_id != status.replica.0)
         };
-        for peer in shared.masters().iter().chain(&shared.options.peers) {
-            if identify(shared, peer).await.is_some_and(has_dropped_me) {
-                return sleep(REMOVAL_TIME).await;
+        for peer in context.masters().iter().chain(&context.options.peers) {
+            if identify(context, peer).await.is_some_and(has_dropped_me) {
+                return sleep(REMOVAL_CHECK_INTERVAL).await;
             }
         }
     }

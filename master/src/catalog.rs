@@ -14,8 +14,8 @@ use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, TableReco
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 use tokio::sync::Notify;
 
-const SNAPSHOT_EVERY: u64 = 64;
-const REMEMBERED_REQUESTS: usize = 1024;
+const SNAPSHOT_INTERVAL: u64 = 64;
+const MAX_REMEMBERED_REQUESTS: usize = 1024;
 
 pub(crate) struct CatalogMachine {
     catalog: RwLock<Arc<Catalog>>,
@@ -46,7 +46,10 @@ impl CatalogMachine {
         apply(catalog, change);
         self.changed.notify_one();
         let snapshot = || Snapshot { position: position.clone(), data: terrace_proto::store(catalog) };
-        Ok(Applied { reply: Ok(Bytes::new()), snapshot: catalog.version.is_multiple_of(SNAPSHOT_EVERY).then(snapshot) })
+        Ok(Applied {
+            reply: Ok(Bytes::new()),
+            snapshot: catalog.version.is_multiple_of(SNAPSHOT_INTERVAL).then(snapshot),
+        })
     }
 }
 
@@ -69,7 +72,7 @@ impl StateMachine for CatalogMachine {
         Some(terrace_proto::store(&*self.current()))
     }
 
-    fn note(&self, _: NodeId, _: Bytes) -> bool {
+    fn on_feedback(&self, _: NodeId, _: Bytes) -> bool {
         true
     }
 }
@@ -124,7 +127,7 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
         catalog.unrecorded_ids = ranges;
     }
     catalog.requests.extend((change.request_id != 0).then_some(change.request_id));
-    catalog.requests.drain(..catalog.requests.len().saturating_sub(REMEMBERED_REQUESTS));
+    catalog.requests.drain(..catalog.requests.len().saturating_sub(MAX_REMEMBERED_REQUESTS));
 }
 
 pub(crate) fn cluster_version(catalog: &Catalog) -> ClusterVersion {
@@ -132,7 +135,7 @@ pub(crate) fn cluster_version(catalog: &Catalog) -> ClusterVersion {
 }
 
 /// Hands out an id for a table, a region or an image.
-pub(crate) fn allocate(catalog: &mut Catalog) -> u64 {
+pub(crate) fn allocate_id(catalog: &mut Catalog) -> u64 {
     catalog.next_id += 1;
     catalog.next_id - 1
 }
@@ -151,4 +154,9 @@ pub(crate) fn schema(table: &TableRecord) -> Schema {
 
 pub(crate) fn table_id(table: &TableRecord) -> TableId {
     TableId(table.schema.as_ref().map_or(0, |schema| schema.table_id))
+}
+
+/// A region server's address for a message, or its node id if the catalog no longer has the server.
+pub(crate) fn server_name(catalog: &Catalog, node: NodeId) -> String {
+    catalog.servers.get(&node.0).map_or_else(|| format!("node {node}"), |server| server.address.clone())
 }

@@ -4,40 +4,52 @@ use terrace_common::KeyRange;
 use terrace_proto::access::Caller;
 use terrace_telemetry::metrics::Exposition;
 
-use crate::services::status;
-use crate::{Master, catalog};
+use crate::context::MasterContext;
+use crate::{catalog, status};
 
-pub(crate) fn expose(master: &Master, page: &mut Exposition) {
-    let office = master.0.office.lock().clone();
-    page.gauge("master_leading", "Whether this master leads").value(u8::from(office.is_some()));
-    let Some(office) = office else { return };
+pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
+    let active = context.active.lock().clone();
+    page.gauge("master_leading", "Whether this master leads").value(u8::from(active.is_some()));
+    let Some(active) = active else { return };
 
-    let status = status::examine(&office, master.0.masters(), &Caller::Trusted, &Default::default());
+    let status = status::cluster_status(&active, context.masters(), &Caller::Trusted, &Default::default());
     page.gauge("cluster_problems", "Problems that 'terrace status' lists").value(status.problems.len());
     page.gauge("cluster_tables", "Tables").value(status.tables);
     page.gauge("cluster_regions", "Regions").value(status.regions);
-    page.gauge("cluster_masters_down", "Masters that are down or behind").value(status::absent_masters(&office).len());
+    page.gauge("cluster_masters_down", "Masters that are down or behind").value(status::absent_masters(&active).len());
     let mut metric = page.gauge("cluster_servers", "Region servers");
     metric.series(&[("state", "up")], status.servers_up);
     metric.series(&[("state", "down")], status.servers_down);
     page.gauge("cluster_version", "The cluster version").value(status.cluster_version);
-    let (store_up, health) = (office.store.failure().is_none(), office.pulse.lock().store.clone());
+    let (store_up, health) = (active.store.failure().is_none(), active.stats.lock().store.clone());
     page.gauge("cluster_store_writable", "Whether the store takes the leading master's writes and deletes")
         .value(u8::from(health.write_failure.is_none()));
     page.gauge("cluster_collection_failing", "Whether the last round of file collection failed")
         .value(u8::from(health.collection_failure.is_some()));
     page.gauge("cluster_store_up", "Whether the store answers the leading master").value(u8::from(store_up));
+    let garbage = active.stats.lock().garbage;
+    page.gauge("cluster_garbage_files", "Table files in the store that nothing uses, awaiting deletion")
+        .value(garbage.pending.files);
+    page.gauge("cluster_garbage_bytes", "Bytes in table files that nothing uses, awaiting deletion")
+        .value(garbage.pending.bytes);
+    page.counter("collected_files", "Unused table files that this master has deleted since it began to lead")
+        .value(garbage.collected.files);
+    page.counter(
+        "collected_bytes",
+        "Bytes in the unused table files that this master has deleted since it began to lead",
+    )
+    .value(garbage.collected.bytes);
 
     let (mut leaderless, mut short, mut fast, mut slow) = (0, 0, 0, 0);
     let (mut lagging, mut ahead) = (0, 0);
-    office.look(|situation| {
-        for table in situation.catalog.tables.values() {
+    active.state.with_view(|view| {
+        for table in view.catalog.tables.values() {
             // At least one region is missing where nobody reports some keys.
-            leaderless += u64::from(situation.map.chain(catalog::table_id(table)).is_none());
-            for region in situation.map.overlapping(catalog::table_id(table), &KeyRange::all()) {
-                leaderless += u64::from(situation.map.leader(region, situation.now).is_none());
-                short += u64::from(status::working_replicas(situation, region) < table.replicas as usize);
-                lagging += u64::from(status::is_lagging(situation, region));
+            leaderless += u64::from(view.map.contiguous_regions(catalog::table_id(table)).is_none());
+            for region in view.map.overlapping(catalog::table_id(table), &KeyRange::all()) {
+                leaderless += u64::from(view.map.leader(region, view.now).is_none());
+                short += u64::from(status::working_replicas(view, region) < table.replicas as usize);
+                lagging += u64::from(status::is_lagging(view, region));
                 ahead += u64::from(region.future_clock_ms != 0);
                 (fast, slow) = (fast + region.fast_bytes, slow + region.slow_bytes);
             }

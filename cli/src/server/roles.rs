@@ -182,7 +182,7 @@ impl Server {
                 // Masters find each other through their services.
                 master.add_services(&mut routes);
                 port.serve(routes)?;
-                master.start(dir).await?;
+                master.start(dir.clone()).await?;
                 let watched = master.clone();
                 watch.start(move || watched.masters()).await;
                 return Ok(Parts { master: Some(master), ..Parts::default() });
@@ -195,7 +195,7 @@ impl Server {
             Role::Standalone { .. } => {
                 let master = master(itself(), 1)?;
                 master.add_services(&mut routes);
-                master.start(dir).await?;
+                master.start(dir.clone()).await?;
                 Parts {
                     master: Some(master),
                     regions: Some(regions(itself(), String::new()).await?),

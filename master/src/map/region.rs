@@ -1,10 +1,9 @@
-use terrace_env::time::Instant;
+//! One region, as the active master knows it.
 
 use terrace_common::{Epoch, KeyRange, NodeId, RegionId, ReplicaId, TableId};
+use terrace_env::time::Instant;
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::{Freeze, Report};
-
-use crate::plan::Action;
 
 /// Rows a second below which a region counts as idle, and from which it is balanced by load.
 const IDLE_LOAD: u64 = 10;
@@ -19,13 +18,13 @@ pub(crate) struct Region {
     pub range: KeyRange,
     pub next: RegionId,
     /// The committed members of its group.
-    pub seats: Vec<Seat>,
+    pub peers: Vec<Peer>,
     pub members_index: u64,
-    pub seats_since: Instant,
+    pub peers_since: Instant,
     /// The replicas that exist, members or not. To be changed through [`Self::set_replica`].
     pub replicas: Vec<Replica>,
     /// Whether every member votes and has a working replica. Kept, since each round of planning asks every region.
-    is_staffed: bool,
+    all_peers_vote_and_run: bool,
 
     pub leader: Option<NodeId>,
     /// The latest leader's term and replica id, which together order leaders. What follows is as it has said.
@@ -47,15 +46,15 @@ pub(crate) struct Region {
 
     pub moving: Option<Move>,
     /// Whom the latest action was to make the leader.
-    pub heir: Option<NodeId>,
+    pub transfer_target: Option<NodeId>,
     /// Until when it is not moved for the sake of balance.
-    pub rests_until: Option<Instant>,
+    pub cooldown_until: Option<Instant>,
     /// Until when no split is tried, since the last found no key to split at.
     pub unsplittable_until: Option<Instant>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct Seat {
+pub(crate) struct Peer {
     pub id: ReplicaId,
     pub node: NodeId,
     pub learner: bool,
@@ -81,40 +80,36 @@ pub(crate) struct Move {
 
 impl Region {
     pub fn new(id: RegionId, table: TableId, now: Instant) -> Self {
-        let (epoch, range, next, seats, members_index, replicas, is_staffed, leader, term, generation) =
-            Default::default();
-        let (frozen, manifest_index, caught_up, fast_bytes, slow_bytes, memtable_bytes, load) = Default::default();
-        let (hot_since, idle_since, moving, heir, rests_until, unsplittable_until) = Default::default();
         Self {
             id,
             table,
-            epoch,
-            range,
-            next,
-            seats,
-            members_index,
-            seats_since: now,
-            replicas,
-            is_staffed,
-            leader,
-            term,
-            generation,
-            frozen,
-            manifest_index,
-            caught_up,
-            fast_bytes,
-            slow_bytes,
-            memtable_bytes,
-            load,
+            epoch: Epoch::default(),
+            range: KeyRange::default(),
+            next: RegionId::default(),
+            peers: Vec::new(),
+            members_index: 0,
+            peers_since: now,
+            replicas: Vec::new(),
+            all_peers_vote_and_run: false,
+            leader: None,
+            term: (0, 0),
+            generation: 0,
+            frozen: None,
+            manifest_index: 0,
+            caught_up: Vec::new(),
+            fast_bytes: 0,
+            slow_bytes: 0,
+            memtable_bytes: 0,
+            load: 0,
             job_failure: None,
             future_clock_ms: 0,
             is_resetting_clock: false,
-            hot_since,
-            idle_since,
-            moving,
-            heir,
-            rests_until,
-            unsplittable_until,
+            hot_since: None,
+            idle_since: None,
+            moving: None,
+            transfer_target: None,
+            cooldown_until: None,
+            unsplittable_until: None,
         }
     }
 
@@ -128,12 +123,12 @@ impl Region {
             (self.fast_bytes, self.slow_bytes, self.hot_since, self.idle_since) = (0, 0, None, None);
         }
         if report.members_index > self.members_index && !report.members.is_empty() {
-            let seats = report.members.iter().map(|it| Seat {
+            let peers = report.members.iter().map(|it| Peer {
                 id: ReplicaId(it.replica_id),
                 node: NodeId(it.node_id),
                 learner: it.learner,
             });
-            self.set_seats(seats.collect(), report.members_index, now);
+            self.set_peers(peers.collect(), report.members_index, now);
         }
         let term = (report.term, report.replica_id);
         if term < self.term {
@@ -158,57 +153,52 @@ impl Region {
         }
     }
 
-    pub fn set_seats(&mut self, seats: Vec<Seat>, members_index: u64, now: Instant) {
-        (self.seats, self.members_index, self.seats_since) = (seats, members_index, now);
+    pub fn set_peers(&mut self, peers: Vec<Peer>, members_index: u64, now: Instant) {
+        (self.peers, self.members_index, self.peers_since) = (peers, members_index, now);
         self.moving = self.moving.filter(|moving| {
-            [moving.from, Some(moving.to)].map(|node| self.seat_on(node?)).iter().all(Option::is_some)
+            [moving.from, Some(moving.to)].map(|node| self.peer_on(node?)).iter().all(Option::is_some)
         });
-        self.check_staff();
+        self.update_peer_health();
     }
 
     pub fn set_replica(&mut self, node: NodeId, replica: Option<Replica>) {
         self.replicas.retain(|replica| replica.node != node);
         self.replicas.extend(replica);
-        self.check_staff();
+        self.update_peer_health();
     }
 
-    fn check_staff(&mut self) {
-        let works = |seat: &Seat| !seat.learner && self.replica_in(seat).is_some_and(|it| it.failure.is_none());
-        self.is_staffed = self.seats.iter().all(works);
+    fn update_peer_health(&mut self) {
+        let works = |peer: &Peer| !peer.learner && self.replica_of(peer).is_some_and(|it| it.failure.is_none());
+        self.all_peers_vote_and_run = self.peers.iter().all(works);
     }
 
     /// Whether it has a leader, is not frozen, and all its members vote and work.
     pub fn is_working(&self) -> bool {
-        self.is_staffed && self.leader.is_some() && self.frozen.is_none()
+        self.all_peers_vote_and_run && self.leader.is_some() && self.frozen.is_none()
     }
 
-    /// Remembers what an action that is about to start is for, and keeps the balancer away until `rest_ends`.
-    pub fn note(&mut self, action: &Action, rest_ends: Instant) {
-        match action {
-            Action::Create(..) | Action::Remove(..) => {}
-            Action::AddLearner(moving) => (self.moving, self.heir) = (Some(*moving), None),
-            Action::Transfer(to) => self.heir = self.seats.iter().find(|seat| seat.id == *to).map(|seat| seat.node),
-            _ => self.heir = None,
-        }
-        if matches!(action, Action::AddLearner(_) | Action::Transfer(_)) {
-            self.rests_until = self.rests_until.max(Some(rest_ends));
-        }
+    /// The move that changing the voters to `voters` completes, if that promotes a learner. When the replica to be replaced is
+    /// the leader's, it stays a voter until it has transferred its leadership.
+    pub fn move_completed_by(&self, voters: &[ReplicaId]) -> Option<Move> {
+        let promoted = self.peers.iter().find(|peer| peer.learner && voters.contains(&peer.id))?;
+        let removed = self.voters().find(|peer| !voters.contains(&peer.id)).map(|peer| peer.node);
+        Some(Move { from: removed.or(self.moving.and_then(|moving| moving.from)), to: promoted.node })
     }
 
     pub fn bytes(&self) -> u64 {
         self.fast_bytes + self.slow_bytes + self.memtable_bytes
     }
 
-    pub fn voters(&self) -> impl Iterator<Item = &Seat> + Clone {
-        self.seats.iter().filter(|seat| !seat.learner)
+    pub fn voters(&self) -> impl Iterator<Item = &Peer> + Clone {
+        self.peers.iter().filter(|peer| !peer.learner)
     }
 
-    pub fn seat_on(&self, node: NodeId) -> Option<&Seat> {
-        self.seats.iter().find(|seat| seat.node == node)
+    pub fn peer_on(&self, node: NodeId) -> Option<&Peer> {
+        self.peers.iter().find(|peer| peer.node == node)
     }
 
-    pub fn replica_in(&self, seat: &Seat) -> Option<&Replica> {
-        self.replicas.iter().find(|replica| replica.id == seat.id && replica.node == seat.node)
+    pub fn replica_of(&self, peer: &Peer) -> Option<&Replica> {
+        self.replicas.iter().find(|replica| replica.id == peer.id && replica.node == peer.node)
     }
 
     /// The id for a learner that is added to the current members.
@@ -218,8 +208,8 @@ impl Region {
 
     /// Whether a replica has left the group, as opposed to having joined later than this master knows.
     pub fn has_dropped(&self, replica: &Replica) -> bool {
-        !self.seats.is_empty()
+        !self.peers.is_empty()
             && replica.id < self.next_replica()
-            && self.seats.iter().all(|seat| seat.id != replica.id)
+            && self.peers.iter().all(|peer| peer.id != replica.id)
     }
 }

@@ -1,19 +1,19 @@
 //! The web page: a few fixed files, and an overview in JSON that its script fetches again and again.
 
 mod heat;
-mod survey;
+mod overview;
 
 use std::time::Duration;
 
-pub(crate) use survey::survey;
+pub(crate) use overview::overview_json;
 use terrace_common::{Error, Result};
 use terrace_proto::MAX_REQUEST_BYTES;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Header, SurveyRequest};
 
-use crate::Shared;
+use crate::context::MasterContext;
 
-const PATIENCE: Duration = Duration::from_secs(4);
+const RPC_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The path, content type and text of each file.
 pub const FILES: [(&str, &str, &str); 5] = [
@@ -25,18 +25,18 @@ pub const FILES: [(&str, &str, &str); 5] = [
 ];
 
 /// Asks the leading master, unless this is the one.
-pub(crate) async fn overview(shared: &Shared, table: String) -> Result<String> {
-    let (office, masters) = (shared.office.lock().clone(), shared.masters());
-    if let Some(office) = office {
-        return Ok(survey(&office, masters, &table).await);
+pub(crate) async fn overview(context: &MasterContext, table: String) -> Result<String> {
+    let (active, masters) = (context.active.lock().clone(), context.masters());
+    if let Some(active) = active {
+        return Ok(overview_json(&active, masters, &table).await);
     }
-    let leader = shared.member.get().and_then(|(group, _)| group.status().borrow().leader.clone());
+    let leader = context.replica.get().and_then(|(group, _)| group.status().borrow().leader.clone());
     let leader = leader.ok_or_else(|| Error::unavailable("the masters have no leader"))?;
-    let address = shared.node.address_of(&leader);
+    let address = context.node.address_of(&leader);
     let mut master =
-        CoordinationClient::new(shared.node.dialer().channel(&address)?).max_decoding_message_size(MAX_REQUEST_BYTES);
-    let request = SurveyRequest { header: Some(Header::new(None, shared.node.id())), table };
-    match terrace_env::time::timeout(PATIENCE, master.survey(request)).await {
+        CoordinationClient::new(context.node.dialer().channel(&address)?).max_decoding_message_size(MAX_REQUEST_BYTES);
+    let request = SurveyRequest { header: Some(Header::new(None, context.node.id())), table };
+    match terrace_env::time::timeout(RPC_TIMEOUT, master.survey(request)).await {
         Ok(Ok(overview)) => Ok(overview.into_inner().json),
         Ok(Err(status)) => Err(terrace_proto::failure(&address, &status).into()),
         Err(_) => Err(Error::unavailable(format!("the leading master, {address}, does not answer"))),

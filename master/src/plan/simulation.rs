@@ -7,16 +7,18 @@ use terrace_common::{KeyRange, NodeId, RegionId, ReplicaId};
 use terrace_env::time::Instant;
 use terrace_proto::cluster::{Catalog, Heartbeat, Member, Report, Schema, ServerRecord, TableRecord};
 
-use super::{Action, Fleet, Situation, plan};
-use crate::Policy;
-use crate::map::{Map, Region, Replica, Seat};
-use crate::office::REST;
+use super::action::{Action, BALANCE_COOLDOWN, Claim};
+use super::loads::ServerLoads;
+use super::planner::plan;
+use super::view::ClusterView;
+use crate::map::{Peer, Region, RegionMap, Replica};
+use crate::options::Policy;
 
 /// The simulated time from one round to the next.
 const ROUND: Duration = Duration::from_secs(1);
 
 /// How the planner fared.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Simulation {
     pub rounds: u32,
     pub slowest_round: Duration,
@@ -40,11 +42,11 @@ pub fn simulate(servers: u64, regions: u64) -> Simulation {
         nodes.rotate_left(random(3) as usize % 3);
         cluster.add_region(n, n + 1 == regions, &nodes);
     }
-    let mut simulation = cluster.settle();
-    let fleet = Fleet::new(cluster.situation());
-    let spread = |measure: usize| {
+    let mut simulation = cluster.run_until_quiet();
+    let loads = ServerLoads::new(cluster.view());
+    let spread = |metric: usize| {
         let deviations =
-            fleet.servers.iter().map(|server| (server.carries[measure] as f64 / fleet.means[measure] - 1.0).abs());
+            loads.servers.iter().map(|server| (server.totals[metric] as f64 / loads.means[metric] - 1.0).abs());
         deviations.fold(0.0, f64::max)
     };
     (simulation.replica_spread, simulation.leader_spread) = (spread(0), spread(1));
@@ -53,13 +55,13 @@ pub fn simulate(servers: u64, regions: u64) -> Simulation {
 
 /// Servers and regions are numbered from 0, and the one table has three replicas.
 pub(super) struct Cluster {
-    pub map: Map,
+    pub map: RegionMap,
     pub catalog: Catalog,
     pub policy: Policy,
     pub down: HashSet<NodeId>,
     pub now: Instant,
     started: Instant,
-    pub claimed: HashSet<super::Claim>,
+    pub claimed: HashSet<Claim>,
 }
 
 impl Cluster {
@@ -69,10 +71,10 @@ impl Cluster {
         let schema = Some(Schema { table_id: 1, generation: 1, ..Schema::default() });
         let tables = [("t".into(), TableRecord { schema, replicas: 3, ..TableRecord::default() })].into();
         let catalog = Catalog { servers: (0..).zip(zones).map(record).collect(), tables, ..Catalog::default() };
-        let (map, down, claimed, now) = (Map::default(), HashSet::new(), HashSet::new(), Instant::now());
+        let (map, down, claimed, now) = (RegionMap::default(), HashSet::new(), HashSet::new(), Instant::now());
         let mut cluster = Self { map, catalog, policy: Policy::default(), down, now, started: now, claimed };
         for &node in cluster.catalog.servers.keys() {
-            cluster.map.hear(NodeId(node), Heartbeat { full: true, ..Heartbeat::default() }, now);
+            cluster.map.apply_heartbeat(NodeId(node), Heartbeat { full: true, ..Heartbeat::default() }, now);
         }
         cluster
     }
@@ -101,34 +103,31 @@ impl Cluster {
                 caught_up: members.iter().map(|member| member.replica_id).collect(),
                 ..Report::default()
             };
-            self.map.report(NodeId(member.node_id), report, self.now);
+            self.map.apply_report(NodeId(member.node_id), report, self.now);
         }
     }
 
-    pub fn situation(&self) -> Situation<'_> {
+    pub fn view(&self) -> ClusterView<'_> {
         let Self { map, catalog, policy, claimed, .. } = self;
-        Situation { map, catalog, policy, claimed, listening_since: self.started, now: self.now }
+        ClusterView { map, catalog, policy, claimed, leading_since: self.started, now: self.now }
     }
 
-    pub fn pass(&mut self, time: Duration) {
+    pub fn advance(&mut self, time: Duration) {
         self.now += time;
         self.map
             .servers
             .iter_mut()
             .filter(|(node, _)| !self.down.contains(node))
-            .for_each(|(_, server)| server.heard = self.now);
+            .for_each(|(_, server)| server.last_heartbeat = self.now);
     }
 
     /// Plans and acts until a whole rest has passed with nothing to do.
-    pub fn settle(&mut self) -> Simulation {
-        let (rounds, slowest_round, replica_moves, leader_transfers, replica_spread, leader_spread) =
-            Default::default();
-        let mut result =
-            Simulation { rounds, slowest_round, replica_moves, leader_transfers, replica_spread, leader_spread };
+    pub fn run_until_quiet(&mut self) -> Simulation {
+        let mut result = Simulation::default();
         let mut was_quiet = false;
         loop {
             let started = Instant::now();
-            let actions = plan(self.situation());
+            let actions = plan(self.view());
             result.slowest_round = result.slowest_round.max(started.elapsed());
             if actions.is_empty() && was_quiet {
                 return result;
@@ -137,36 +136,36 @@ impl Cluster {
             for (id, action) in actions {
                 result.replica_moves += u64::from(matches!(action, Action::AddLearner(_)));
                 result.leader_transfers += u64::from(matches!(action, Action::Transfer(_)));
-                self.act(id, action);
+                self.apply(id, action);
             }
-            self.pass(if was_quiet { REST } else { ROUND });
+            self.advance(if was_quiet { BALANCE_COOLDOWN } else { ROUND });
         }
     }
 
-    fn act(&mut self, id: RegionId, action: Action) {
+    fn apply(&mut self, id: RegionId, action: Action) {
         let now = self.now;
         let region: &mut Region = self.map.region_mut(id).expect("no region is merged away");
-        let before = region.seats.clone();
-        region.note(&action, now + REST);
+        let before = region.peers.clone();
+        action.record_start(region, now + BALANCE_COOLDOWN);
         match action {
             Action::Create(node, id) => {
                 region.set_replica(node, Some(Replica { id, node, warm: true, is_catching_up: false, failure: None }))
             }
             Action::Remove(node, _) => region.set_replica(node, None),
-            Action::AddLearner(to) => region.seats.push(Seat { id: region.next_replica(), node: to.to, learner: true }),
-            Action::RemoveLearner(id) => region.seats.retain(|seat| seat.id != id),
+            Action::AddLearner(to) => region.peers.push(Peer { id: region.next_replica(), node: to.to, learner: true }),
+            Action::RemoveLearner(id) => region.peers.retain(|peer| peer.id != id),
             Action::SetVoters(voters) => {
-                region.seats.retain(|seat| voters.contains(&seat.id));
-                region.seats.iter_mut().for_each(|seat| seat.learner = false);
+                region.peers.retain(|peer| voters.contains(&peer.id));
+                region.peers.iter_mut().for_each(|peer| peer.learner = false);
             }
             Action::Transfer(to) => {
-                region.leader = region.seats.iter().find(|seat| seat.id == to).map(|seat| seat.node)
+                region.leader = region.peers.iter().find(|peer| peer.id == to).map(|peer| peer.node)
             }
             other => unreachable!("nothing here calls for {other:?}"),
         }
-        if region.seats != before {
-            let seats = std::mem::take(&mut region.seats);
-            region.set_seats(seats, region.members_index + 1, now);
+        if region.peers != before {
+            let peers = std::mem::take(&mut region.peers);
+            region.set_peers(peers, region.members_index + 1, now);
         }
         region.caught_up = region.replicas.iter().map(|replica| replica.id).map(|ReplicaId(id)| id).collect();
     }

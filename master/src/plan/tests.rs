@@ -1,15 +1,21 @@
+use std::collections::HashSet;
+use std::time::Duration;
+
+use terrace_common::{NodeId, RegionId, ReplicaId};
 use terrace_proto::cluster::Freeze;
 use terrace_proto::cluster::server_record::State;
+use terrace_proto::cluster::step::split::Place;
 
+use super::loads::MIN_HOT_TIME;
 use super::simulation::{Cluster, simulate};
-use super::*;
-use crate::map::Replica;
+use super::{Action, plan};
+use crate::map::{Move, Peer, Region, Replica};
 
 /// Regions on these servers, each led by its first.
 fn cluster(zones: &[&str], regions: &[&[u64]]) -> Cluster {
     let mut cluster = Cluster::new(zones.iter().copied());
     (0..).zip(regions).for_each(|(n, nodes)| cluster.add_region(n, n as usize + 1 == regions.len(), nodes));
-    cluster.pass(Duration::from_secs(10));
+    cluster.advance(Duration::from_secs(10));
     cluster
 }
 
@@ -19,14 +25,14 @@ fn region(cluster: &mut Cluster, id: u64) -> &mut Region {
 
 fn nodes(cluster: &mut Cluster, id: u64) -> Vec<u64> {
     let region = region(cluster, id);
-    assert!(region.seats.iter().all(|seat| !seat.learner));
-    let mut nodes: Vec<_> = region.seats.iter().map(|seat| seat.node.0).collect();
+    assert!(region.peers.iter().all(|peer| !peer.learner));
+    let mut nodes: Vec<_> = region.peers.iter().map(|peer| peer.node.0).collect();
     nodes.sort_unstable();
     nodes
 }
 
 fn actions(cluster: &Cluster) -> Vec<(u64, Action)> {
-    plan(cluster.situation()).into_iter().map(|(id, action)| (id.0, action)).collect()
+    plan(cluster.view()).into_iter().map(|(id, action)| (id.0, action)).collect()
 }
 
 #[test]
@@ -41,9 +47,9 @@ fn new_servers_get_their_share_with_few_moves_and_then_all_is_quiet() {
 fn a_dead_server_is_replaced_after_the_set_time_and_not_before() {
     let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
     cluster.down.insert(NodeId(2));
-    cluster.pass(cluster.policy.heal_after - Duration::from_secs(1));
+    cluster.advance(cluster.policy.heal_after - Duration::from_secs(1));
     assert_eq!(actions(&cluster), []);
-    cluster.settle();
+    cluster.run_until_quiet();
     assert_eq!(nodes(&mut cluster, 0), [0, 1, 3]);
 }
 
@@ -52,7 +58,7 @@ fn a_server_that_returns_with_an_empty_disk_is_refilled_at_once() {
     let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
     cluster.catalog.servers.get_mut(&3).unwrap().address = "server2".into();
     cluster.down.insert(NodeId(2));
-    cluster.pass(Duration::from_secs(3));
+    cluster.advance(Duration::from_secs(3));
     assert_eq!(actions(&cluster), [(0, Action::AddLearner(Move { from: Some(NodeId(2)), to: NodeId(3) }))]);
 }
 
@@ -60,7 +66,7 @@ fn a_server_that_returns_with_an_empty_disk_is_refilled_at_once() {
 fn a_drained_leader_ends_with_nothing() {
     let mut cluster = cluster(&[""; 4], &[&[0, 1, 2], &[1, 0, 3]]);
     cluster.catalog.servers.get_mut(&0).unwrap().set_state(State::Draining);
-    cluster.settle();
+    cluster.run_until_quiet();
     assert_eq!([nodes(&mut cluster, 0), nodes(&mut cluster, 1)], [[1, 2, 3], [1, 2, 3]]);
     assert!(cluster.map.regions.values().flat_map(|region| &region.replicas).all(|replica| replica.node != NodeId(0)));
 }
@@ -70,7 +76,7 @@ fn a_failed_replica_is_rebuilt_on_its_own_server_if_there_is_no_other() {
     let mut cluster = cluster(&[""; 3], &[&[0, 1, 2]]);
     let failed = Replica { failure: Some("damaged".into()), ..region(&mut cluster, 0).replicas[2].clone() };
     region(&mut cluster, 0).set_replica(failed.node, Some(failed));
-    cluster.settle();
+    cluster.run_until_quiet();
     assert_eq!(nodes(&mut cluster, 0), [0, 1, 2]);
     assert!(region(&mut cluster, 0).replicas.iter().all(|replica| replica.failure.is_none()));
 }
@@ -78,7 +84,7 @@ fn a_failed_replica_is_rebuilt_on_its_own_server_if_there_is_no_other() {
 #[test]
 fn replicas_spread_over_zones_and_stay_so() {
     let mut cluster = cluster(&["a", "a", "a", "b", "c"], &[&[0u64, 1, 2][..]; 12]);
-    cluster.settle();
+    cluster.run_until_quiet();
     for id in 0..12 {
         assert_eq!(nodes(&mut cluster, id)[1..], [3, 4]);
     }
@@ -91,18 +97,18 @@ fn hot_regions_are_spread_by_load() {
         let now = cluster.now;
         (region(&mut cluster, id).load, region(&mut cluster, id).hot_since) = (5000, Some(now));
     }
-    cluster.pass(SUSTAINED);
-    cluster.settle();
+    cluster.advance(MIN_HOT_TIME);
+    cluster.run_until_quiet();
     let leaders: HashSet<_> = (0..3).map(|id| region(&mut cluster, id).leader).collect();
     assert_eq!(leaders.len(), 3);
 }
 
 #[test]
-fn a_region_that_rests_is_not_balanced() {
+fn a_region_in_its_cooldown_is_not_balanced() {
     let mut cluster = cluster(&[""; 3], &[&[0, 1, 2], &[0, 1, 2]]);
     assert_eq!(actions(&cluster), [(0, Action::Transfer(ReplicaId(2)))]);
     let until = Some(cluster.now + Duration::from_secs(1));
-    cluster.map.regions.values_mut().for_each(|region| region.rests_until = until);
+    cluster.map.regions.values_mut().for_each(|region| region.cooldown_until = until);
     assert_eq!(actions(&cluster), []);
 }
 
@@ -113,7 +119,7 @@ fn transfers_that_are_under_way_are_not_planned_again() {
     assert_eq!(planned.len(), 6);
     for (id, action) in planned {
         cluster.claimed.extend(action.claims(RegionId(id)));
-        region(&mut cluster, id).note(&action, now);
+        action.record_start(region(&mut cluster, id), now);
     }
     assert_eq!(actions(&cluster), []);
 }
@@ -126,7 +132,7 @@ fn large_and_hot_regions_split_and_small_idle_neighbours_merge() {
     let hot = region(&mut cluster, 1);
     (hot.load, hot.hot_since, hot.idle_since) = (policy.split_load + 1, Some(now), None);
     assert_eq!(actions(&cluster), [(0, Action::Split(Place::Size))]);
-    cluster.pass(policy.merge_after);
+    cluster.advance(policy.merge_after);
     cluster.policy.balance = false;
     assert_eq!(
         actions(&cluster),
@@ -144,4 +150,17 @@ fn a_frozen_region_thaws_only_once_its_neighbour_cannot_take_it() {
     // The neighbour has taken it and split again, and the new region has not reported yet.
     region(&mut cluster, 0).next = RegionId(9);
     assert_eq!(actions(&cluster), []);
+}
+
+#[test]
+fn only_the_promotion_of_a_learner_completes_a_move() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
+    let region = region(&mut cluster, 0);
+    region.peers.push(Peer { id: ReplicaId(9), node: NodeId(3), learner: true });
+    let to = NodeId(3);
+    assert_eq!(region.move_completed_by(&[1, 2].map(ReplicaId)), None);
+    assert_eq!(region.move_completed_by(&[1, 2, 9].map(ReplicaId)), Some(Move { from: Some(NodeId(2)), to }));
+    assert_eq!(region.move_completed_by(&[1, 2, 3, 9].map(ReplicaId)), Some(Move { from: None, to }));
+    region.moving = Some(Move { from: region.leader, to });
+    assert_eq!(region.move_completed_by(&[1, 2, 3, 9].map(ReplicaId)), region.moving);
 }

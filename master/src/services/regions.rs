@@ -3,45 +3,50 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{Error, ErrorKind, KeyRange, NodeId, RegionId, Result, TableId, limits, text};
-use terrace_env::time::Instant;
+use terrace_env::time::{Instant, sleep};
 use terrace_proto::cluster::step::split::Place;
 use terrace_proto::v1;
 
 use super::servers;
+use crate::active::ActiveMaster;
 use crate::catalog;
 use crate::map::{Move, Region};
-use crate::office::Office;
-use crate::plan::{Action, Fleet, Situation};
+use crate::plan::{Action, ClusterView, ServerLoads};
 
 /// A list takes no further region once it has about this many bytes.
-const LIST_BYTES: usize = 1 << 20;
+const MAX_LIST_BYTES: usize = 1 << 20;
 /// How long a list waits for a region that has just been split off to report, or for a leader to be elected.
-const GAP_TIME: Duration = Duration::from_millis(700);
-const SPLIT_RETRIES: u32 = 50;
+const GAP_TIMEOUT: Duration = Duration::from_millis(700);
+/// x
+const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
+const MAX_SPLIT_RETRIES: u32 = 50;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long the balancer leaves alone what an operator has moved.
-const OPERATOR_REST: Duration = Duration::from_hours(1);
+const OPERATOR_COOLDOWN: Duration = Duration::from_hours(1);
 
-pub(super) async fn list(office: Arc<Office>, request: v1::ListRegionsRequest) -> Result<v1::ListRegionsResponse> {
-    let catalog = office.catalog();
+pub(super) async fn list(
+    active: Arc<ActiveMaster>,
+    request: v1::ListRegionsRequest,
+) -> Result<v1::ListRegionsResponse> {
+    let catalog = active.state.catalog();
     let record = catalog::table(&catalog, &request.table)?;
     let (table, descending) = (catalog::table_id(record), record.schema.as_ref().is_some_and(|it| it.descending));
     let range = terrace_proto::key_range(&request.range);
-    office.listen().await;
-    let find = |situation: Situation| {
-        Some(unbroken(situation, table, &range, request.reverse)).filter(|regions| !regions.is_empty())
+    active.state.wait_for_first_heartbeats().await;
+    let find = |view: ClusterView| {
+        Some(list_contiguous(view, table, &range, request.reverse)).filter(|regions| !regions.is_empty())
     };
-    let led =
-        |situation: Situation| find(situation).filter(|regions| regions.iter().all(|region| !region.leader.is_empty()));
+    let led = |view: ClusterView| find(view).filter(|regions| regions.iter().all(|region| !region.leader.is_empty()));
     let missing =
         || Error::unavailable(format!("no server reports the keys {range} of table {}", text::quote(&request.table)));
-    let regions = office.until(GAP_TIME, led).await.or_else(|| office.look(find)).ok_or_else(missing)?;
+    let regions =
+        active.state.wait_for(GAP_TIMEOUT, led).await.or_else(|| active.state.with_view(find)).ok_or_else(missing)?;
     Ok(v1::ListRegionsResponse { regions, table_id: table.0, descending })
 }
 
 /// The regions from one end of `range` up to the first gap in what is known.
-fn unbroken(situation: Situation, table: TableId, range: &KeyRange, reverse: bool) -> Vec<v1::Region> {
-    let mut regions = situation.map.overlapping(table, range);
+fn list_contiguous(view: ClusterView, table: TableId, range: &KeyRange, reverse: bool) -> Vec<v1::Region> {
+    let mut regions = view.map.overlapping(table, range);
     let (mut listed, mut bytes, mut last): (_, _, Option<&Region>) = (Vec::new(), 0, None);
     while let Some(region) = if reverse { regions.next_back() } else { regions.next() } {
         let joins = match (last, reverse) {
@@ -50,11 +55,11 @@ fn unbroken(situation: Situation, table: TableId, range: &KeyRange, reverse: boo
             (Some(last), false) => last.next == region.id,
             (Some(last), true) => region.next == last.id,
         };
-        if !joins || region.seats.is_empty() || bytes >= LIST_BYTES {
+        if !joins || region.peers.is_empty() || bytes >= MAX_LIST_BYTES {
             break;
         }
-        let address = |node: NodeId| situation.catalog.servers.get(&node.0).map(|server| server.address.clone());
-        let mut replicas: Vec<_> = region.voters().filter_map(|seat| address(seat.node)).collect();
+        let address = |node: NodeId| view.catalog.servers.get(&node.0).map(|server| server.address.clone());
+        let mut replicas: Vec<_> = region.voters().filter_map(|peer| address(peer.node)).collect();
         replicas.sort();
         replicas.dedup();
         listed.push(v1::Region {
@@ -62,7 +67,7 @@ fn unbroken(situation: Situation, table: TableId, range: &KeyRange, reverse: boo
             epoch: region.epoch.0,
             range: Some(region.range.clone().into()),
             replicas,
-            leader: situation.map.leader(region, situation.now).and_then(address).unwrap_or_default(),
+            leader: view.map.leader(region, view.now).and_then(address).unwrap_or_default(),
             fast_bytes: region.fast_bytes,
             slow_bytes: region.slow_bytes,
         });
@@ -72,8 +77,8 @@ fn unbroken(situation: Situation, table: TableId, range: &KeyRange, reverse: boo
 }
 
 /// A region that exists, of a table whose first regions have started.
-fn find(office: &Office, id: RegionId) -> Result<Region> {
-    office.look(|Situation { map, catalog, .. }| {
+fn find(active: &ActiveMaster, id: RegionId) -> Result<Region> {
+    active.state.with_view(|ClusterView { map, catalog, .. }| {
         let found = map.region(id).and_then(|region| Some((region, catalog::table_by_id(catalog, region.table)?)));
         match found.ok_or_else(|| Error::not_found(format!("there is no region {id}")))? {
             (region, table) if table.initial_regions.is_empty() => Ok(region.clone()),
@@ -83,31 +88,32 @@ fn find(office: &Office, id: RegionId) -> Result<Region> {
 }
 
 /// Waits until a table's regions are all known and led, and returns them.
-async fn settled(office: &Office, table: TableId) -> Result<Vec<RegionId>> {
-    let all_led = |Situation { map, now, .. }: Situation| {
-        map.chain(table)?.iter().map(|it| map.leader(it, now).map(|_| it.id)).collect()
-    };
+async fn wait_for_leaders(active: &ActiveMaster, table: TableId) -> Result<Vec<RegionId>> {
     let unsettled = || Error::unavailable("some of the table's regions have no leader: see 'terrace status'");
-    office.until(Duration::from_secs(10), all_led).await.ok_or_else(unsettled)
+    active.state.wait_for(LEADER_TIMEOUT, |view| view.map.led_regions(table, view.now)).await.ok_or_else(unsettled)
 }
 
-pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest) -> Result<v1::SplitRegionsResponse> {
-    let table = catalog::table_id(catalog::table(&office.catalog(), &request.table)?);
-    let is_retry = office.catalog().requests.contains(&request.request_id);
-    let mut regions = settled(&office, table).await?;
+pub(super) async fn split(
+    active: Arc<ActiveMaster>,
+    request: v1::SplitRegionsRequest,
+) -> Result<v1::SplitRegionsResponse> {
+    let table = catalog::table_id(catalog::table(&active.state.catalog(), &request.table)?);
+    let is_retry = active.state.catalog().requests.contains(&request.request_id);
+    let mut regions = wait_for_leaders(&active, table).await?;
     let mut created = Vec::new();
     if let Some(key) = request.at {
         limits::check_row_key(&key)?;
-        let holder = office
-            .look(|situation| situation.map.holder(table, &key).map(|region| (region.id, region.range.start == key)));
+        let holder = active.state.with_view(|view| {
+            view.map.region_for_key(table, &key).map(|region| (region.id, region.range.start == key))
+        });
         match holder.ok_or_else(|| Error::unavailable("the table's regions are changing"))? {
             (id, true) if is_retry => created.push(id),
             (id, true) => return Err(Error::invalid(format!("region {id} starts at {} already", text::quote(&key)))),
             (id, false) => {
-                let _claimed = office.claim(&[id]).await;
-                let region = Some(find(&office, id)?).filter(|region| region.range.contains(&key));
+                let _claimed = active.state.claim(&[id]).await;
+                let region = Some(find(&active, id)?).filter(|region| region.range.contains(&key));
                 let region = region.ok_or_else(|| Error::unavailable(format!("region {id} has changed meanwhile")))?;
-                created.push(office.split(&region, Place::Key, key, request.request_id).await?);
+                created.push(active.executor.split(&region, Place::Key, key, request.request_id).await?);
             }
         }
     } else if is_retry && request.newest_region_id == 0 {
@@ -119,7 +125,7 @@ pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest)
         let newest = Some(RegionId(request.newest_region_id)).filter(|id| id.0 != 0).or(regions.iter().copied().max());
         let newest = newest.unwrap_or_default();
         for id in regions.drain(..).filter(|id| *id <= newest) {
-            match halve(&office, id, newest, request.request_id).await {
+            match split_in_middle(&active, id, newest, request.request_id).await {
                 Ok(new) => created.extend(new),
                 Err(error) if error.kind() == ErrorKind::Invalid => refusal = Some(error),
                 Err(error) => return Err(error),
@@ -129,38 +135,46 @@ pub(super) async fn split(office: Arc<Office>, request: v1::SplitRegionsRequest)
             return Err(refusal.context("nothing can be split in the middle"));
         }
     }
-    settled(&office, table).await.ok();
+    wait_for_leaders(&active, table).await.ok();
     Ok(v1::SplitRegionsResponse { region_ids: created.iter().map(|id| id.0).collect() })
 }
 
 /// Splits a region in the middle, unless it is merged away first. One whose neighbour is newer than `newest` has
 /// been split already.
-async fn halve(office: &Arc<Office>, id: RegionId, newest: RegionId, request_id: u64) -> Result<Option<RegionId>> {
+async fn split_in_middle(
+    active: &Arc<ActiveMaster>,
+    id: RegionId,
+    newest: RegionId,
+    request_id: u64,
+) -> Result<Option<RegionId>> {
     let mut failures = 0;
     loop {
-        let claimed = office.claim(&[id]).await;
-        let Ok(region) = find(office, id) else { return Ok(None) };
+        let claimed = active.state.claim(&[id]).await;
+        let Ok(region) = find(active, id) else { return Ok(None) };
         if region.next > newest {
             return Ok(Some(region.next));
         }
-        match office.split(&region, Place::Size, Bytes::new(), request_id).await {
-            Err(error) if error.kind() != ErrorKind::Invalid && failures < SPLIT_RETRIES => failures += 1,
+        match active.executor.split(&region, Place::Size, Bytes::new(), request_id).await {
+            Err(error) if error.kind() != ErrorKind::Invalid && failures < MAX_SPLIT_RETRIES => failures += 1,
             result => return result.map(Some),
         }
         drop(claimed);
-        terrace_env::time::sleep(RETRY_PAUSE).await;
+        sleep(RETRY_PAUSE).await;
     }
 }
 
-pub(super) async fn merge(office: Arc<Office>, request: v1::MergeRegionsRequest) -> Result<v1::MergeRegionsResponse> {
+pub(super) async fn merge(
+    active: Arc<ActiveMaster>,
+    request: v1::MergeRegionsRequest,
+) -> Result<v1::MergeRegionsResponse> {
     let ids = [request.first_id, request.second_id].map(RegionId);
-    office.listen().await;
-    let _claimed = office.claim(&ids).await;
-    let mut regions = match ids.map(|id| find(&office, id)) {
+    active.state.wait_for_first_heartbeats().await;
+    let _claimed = active.state.claim(&ids).await;
+    let mut regions = match ids.map(|id| find(&active, id)) {
         [Ok(first), Ok(second)] => [first, second],
-        [Ok(left), Err(_)] | [Err(_), Ok(left)] if office.catalog().requests.contains(&request.request_id) => {
+        [Ok(left), Err(_)] | [Err(_), Ok(left)] if active.state.catalog().requests.contains(&request.request_id) => {
             // The other region is gone only if the table is whole without it.
-            return settled(&office, left.table).await.and_then(|regions| {
+            return wait_for_leaders(&active, left.table).await.and_then(|regions| {
                 let merged = regions.contains(&left.id) && ids.iter().any(|id| !regions.contains(id));
                 let changing = || Error::unavailable("the table's regions are changing");
                 merged.then_some(v1::MergeRegionsResponse { region_id: left.id.0 }).ok_or_else(changing)
@@ -179,78 +193,97 @@ pub(super) async fn merge(office: Arc<Office>, request: v1::MergeRegionsRequest)
         return Err(Error::invalid(format!("regions {} and {} are not neighbours: {why}", lower.id, upper.id)));
     }
     if upper.frozen.is_some_and(|attempt| attempt.target_epoch < lower.epoch.0) {
-        office.act(upper.id, Some(upper.clone()), Action::Thaw).await?;
+        active.executor.execute(upper.id, Some(upper.clone()), Action::Thaw).await?;
     }
-    office.edit(request.request_id, |_| Ok(())).await?;
-    office.merge(lower.id, &find(&office, upper.id)?).await?;
+    active.writer.record_request(request.request_id).await?;
+    active.executor.merge(lower.id, &find(&active, upper.id)?).await?;
     Ok(v1::MergeRegionsResponse { region_id: lower.id.0 })
 }
 
-pub(super) async fn relocate(office: Arc<Office>, request: v1::MoveRegionRequest) -> Result<v1::MoveRegionResponse> {
+pub(super) async fn move_region(
+    active: Arc<ActiveMaster>,
+    request: v1::MoveRegionRequest,
+) -> Result<v1::MoveRegionResponse> {
     let id = RegionId(request.region_id);
-    office.listen().await;
-    let to = office.look(|situation| servers::find(situation, &request.to))?;
+    active.state.wait_for_first_heartbeats().await;
+    let to = active.state.with_view(|view| servers::find(view, &request.to))?;
     let from = (!request.from.is_empty())
-        .then(|| office.look(|situation| servers::find(situation, &request.from)))
+        .then(|| active.state.with_view(|view| servers::find(view, &request.from)))
         .transpose()?;
-    let is_still = |Situation { map, catalog, .. }: Situation| {
+    let is_at_rest = |ClusterView { map, catalog, .. }: ClusterView| {
         map.region(id).is_none_or(|region| {
             let wanted = catalog::table_by_id(catalog, region.table).map_or(0, |table| table.replicas as usize);
-            region.leader.is_some() && region.seats.len() <= wanted && region.seats.iter().all(|seat| !seat.learner)
+            region.leader.is_some() && region.peers.len() <= wanted && region.peers.iter().all(|peer| !peer.learner)
         })
     };
-    let is_retry = office.catalog().requests.contains(&request.request_id);
-    if is_retry && let Some(region) = office.board.lock().map.region_mut(id) {
+    let is_retry = active.state.catalog().requests.contains(&request.request_id);
+    if is_retry && let Some(region) = active.state.lock().map.region_mut(id) {
         // A new master would not know whom the newcomer is to replace.
         region.moving = from.map(|from| Move { from: Some(from), to }).or(region.moving);
     }
-    office.until(Duration::from_secs(5), |situation| is_still(situation).then_some(())).await;
+    active.state.wait_until(Duration::from_secs(5), is_at_rest).await;
 
-    let claimed = office.claim(&[id]).await;
-    let region = find(&office, id)?;
-    let is_moving = !office.look(is_still) && region.leader.is_some();
+    let claimed = active.state.claim(&[id]).await;
+    let region = find(&active, id)?;
+    let is_moving = !active.state.with_view(is_at_rest) && region.leader.is_some();
     let refuse = |why: String| Err(Error::invalid(format!("cannot move region {id}: {why}")));
-    let action = match (region.seat_on(to), from) {
+    let action = match (region.peer_on(to), from) {
         (Some(_), _) if is_retry && is_moving => None,
-        (Some(seat), None) if !seat.learner => Some(Action::Transfer(seat.id)),
-        (Some(_), Some(from)) if is_retry && region.seat_on(from).is_none() => None,
+        (Some(peer), None) if !peer.learner => Some(Action::Transfer(peer.id)),
+        (Some(_), Some(from)) if is_retry && region.peer_on(from).is_none() => None,
         // Another replica has made way for the newcomer, so this one has yet to go.
-        (Some(_), Some(_)) if is_retry => office.look(|situation| Fleet::new(situation).recruit(&region, from, None)),
+        (Some(_), Some(_)) if is_retry => {
+            active.state.with_view(|view| ServerLoads::new(view).add_learner(&region, from, None))
+        }
         (Some(_), _) => return refuse(format!("{} has a replica of it already", request.to)),
-        (None, Some(from)) if region.seat_on(from).is_none() => {
+        (None, Some(from)) if region.peer_on(from).is_none() => {
             return refuse(format!("{} has no replica of it", request.from));
         }
         (None, _) if is_moving => return refuse("it is being moved already".into()),
         (None, from) => Some(Action::AddLearner(Move { from: from.or(region.leader), to })),
     };
     if let Some(action) = action {
-        if !office.look(|situation| Fleet::new(situation).takes(to)) {
+        if !active.state.with_view(|view| ServerLoads::new(view).accepts_replicas(to)) {
             return refuse(format!("{} is down, or is being drained", request.to));
         }
-        if matches!(action, Action::Transfer(_)) && office.look(|situation| Fleet::new(situation).has_wrong_clock(to)) {
+        if matches!(action, Action::Transfer(_))
+            && active.state.with_view(|view| ServerLoads::new(view).has_wrong_clock(to))
+        {
             return refuse(format!("{} has a wrong clock, and should lead nothing", request.to));
         }
-        office.edit(request.request_id, |_| Ok(())).await?;
-        if let Some(region) = office.board.lock().map.region_mut(id) {
-            region.note(&action, Instant::now() + OPERATOR_REST);
+        active.writer.record_request(request.request_id).await?;
+        if let Some(region) = active.state.lock().map.region_mut(id) {
+            action.record_start(region, Instant::now() + OPERATOR_COOLDOWN);
         }
-        office.act(id, Some(region), action).await?;
+        active.executor.execute(id, Some(region), action).await?;
     }
     drop(claimed);
 
-    office.until_done("the move", is_still).await?;
-    let region = find(&office, id)?;
-    let arrived = region.seat_on(to).is_some() && from.is_none_or(|from| region.seat_on(from).is_none());
+    active.state.wait_until_done("the move", is_at_rest).await?;
+    let region = find(&active, id)?;
+    let arrived = region.peer_on(to).is_some() && from.is_none_or(|from| region.peer_on(from).is_none());
     arrived
         .then_some(v1::MoveRegionResponse {})
         .ok_or_else(|| Error::unavailable(format!("the move to {} was given up", request.to)))
 }
 
-pub(super) async fn verify(office: Arc<Office>, request: v1::VerifyRegionRequest) -> Result<v1::VerifyRegionResponse> {
-    let table = catalog::table_id(catalog::table(&office.catalog(), &request.table)?);
-    office.listen().await;
+pub(super) async fn verify(
+    active: Arc<ActiveMaster>,
+    request: v1::VerifyRegionRequest,
+) -> Result<v1::VerifyRegionResponse> {
+    let table = catalog::table_id(catalog::table(&active.state.catalog(), &request.table)?);
+    active.state.wait_for_first_heartbeats().await;
     let changing = || Error::unavailable("the table's regions are changing, or some are out of reach");
-    let id = office.look(|situation| situation.map.holder(table, &request.key).map(|region| region.id));
-    let verified = office.verify(id.ok_or_else(changing)?).await?;
+    let id = active.state.with_view(|view| view.map.region_for_key(table, &request.key).map(|region| region.id));
+    let verified = active.verifier.verify(id.ok_or_else(changing)?).await?;
     terrace_proto::key_range(&verified.range).contains(&request.key).then_some(verified).ok_or_else(changing)
+}
+
+pub(super) async fn salvage(
+    active: Arc<ActiveMaster>,
+    request: v1::SalvageRegionRequest,
+) -> Result<v1::SalvageRegionResponse> {
+    // The salvage runs in a task of its own, so that a caller who disconnects does not leave it half done.
+    let task = tokio::spawn(active.ended.clone().run_until_cancelled_owned(active.salvager.clone().salvage(request)));
+    task.await.ok().flatten().unwrap_or_else(|| Err(Error::unavailable("the leading master has changed")))
 }

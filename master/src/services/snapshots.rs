@@ -7,11 +7,12 @@ use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, SnapshotManifest, SnapshotRecord};
 use terrace_proto::v1;
-use terrace_store::Store;
+use terrace_store::Purpose;
 
 use super::tables;
-use crate::office::Office;
-use crate::{catalog, images};
+use crate::active::ActiveMaster;
+use crate::catalog;
+use crate::metadata::{backup, documents, manifests};
 
 fn find(catalog: &Catalog, name: &str) -> Result<SnapshotRecord> {
     catalog
@@ -29,12 +30,12 @@ fn check_name(name: &str) -> Result<()> {
     check_table_name(name).map_err(|error| error.context("a snapshot is named like a table"))
 }
 
-pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotRequest) -> Result<v1::Snapshot> {
+pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateSnapshotRequest) -> Result<v1::Snapshot> {
     let v1::CreateSnapshotRequest { request_id, table: table_name, name } = request;
     check_name(&name)?;
-    office.listen().await;
-    let _references = office.references.lock().await;
-    let catalog = office.catalog();
+    active.state.wait_for_first_heartbeats().await;
+    let _references = active.references.lock().await;
+    let catalog = active.state.catalog();
     match find(&catalog, &name) {
         Ok(record) if catalog.requests.contains(&request_id) && table_of(&record) == table_name => {
             return Ok(record.snapshot.unwrap_or_default());
@@ -47,81 +48,94 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateSnapshotReque
         }
         Err(_) => {}
     }
-    let (table, created_ms) = (catalog::table(&catalog, &table_name)?, office.node.clock().guess_ms());
-    let (regions, _) = office.survey(catalog::table_id(table), Action::Flush(Empty {})).await?;
-    let mut descriptor =
+    let (table, created_ms) = (catalog::table(&catalog, &table_name)?, active.node.clock().guess_ms());
+    let (regions, _) = active.steps.fan_out(catalog::table_id(table), Action::Flush(Empty {})).await?;
+    let mut snapshot_manifest =
         SnapshotManifest { schema: table.schema.clone(), replicas: table.replicas, regions, snapshot: None };
     let snapshot = v1::Snapshot {
         name: name.clone(),
         table: table_name,
         created_ms,
-        bytes: images::files(&descriptor.regions)?.values().sum(),
+        bytes: manifests::file_sizes(&snapshot_manifest.regions)?.values().sum(),
     };
-    descriptor.snapshot = Some(snapshot.clone());
-    let manifest_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
-    images::put_image(&office.store, manifest_id, &descriptor).await?;
-    let record = SnapshotRecord { snapshot: descriptor.snapshot, manifest_id };
-    office.edit_once(request_id, |catalog| Ok(_ = catalog.snapshots.insert(name, record))).await.map(|()| snapshot)
+    snapshot_manifest.snapshot = Some(snapshot.clone());
+    let manifest_id = active.writer.allocate_id(0).await?;
+    documents::put_manifest(&active.store, manifest_id, &snapshot_manifest).await?;
+    let record = SnapshotRecord { snapshot: snapshot_manifest.snapshot, manifest_id };
+    active
+        .writer
+        .edit_once(request_id, |catalog| {
+            catalog.snapshots.insert(name, record);
+            Ok(())
+        })
+        .await
+        .map(|()| snapshot)
 }
 
-pub(super) async fn list(office: Arc<Office>, caller: Caller) -> Result<v1::ListSnapshotsResponse> {
-    let catalog = office.catalog();
+pub(super) async fn list(active: Arc<ActiveMaster>, caller: Caller) -> Result<v1::ListSnapshotsResponse> {
+    let catalog = active.state.catalog();
     let readable = catalog.snapshots.values().filter(|record| caller.may(Right::Read, table_of(record)));
     Ok(v1::ListSnapshotsResponse { snapshots: readable.filter_map(|record| record.snapshot.clone()).collect() })
 }
 
 pub(super) async fn restore(
-    office: Arc<Office>,
+    active: Arc<ActiveMaster>,
     caller: Caller,
     request: v1::RestoreSnapshotRequest,
 ) -> Result<v1::RestoreSnapshotResponse> {
     let v1::RestoreSnapshotRequest { request_id, name, new_table, from, replicas } = request;
     check_name(&name)?;
-    let references = office.references.lock().await;
-    if !office.catalog().requests.contains(&request_id) {
-        tables::check_new(&office.catalog(), request_id, &new_table, replicas.unwrap_or(1))?;
-        let (manifest_id, mut descriptor) = if from.is_empty() {
-            let record = find(&office.catalog(), &name)?;
+    let references = active.references.lock().await;
+    if !active.state.catalog().requests.contains(&request_id) {
+        tables::check_new(&active.state.catalog(), request_id, &new_table, replicas.unwrap_or(1))?;
+        let (manifest_id, mut snapshot_manifest) = if from.is_empty() {
+            let record = find(&active.state.catalog(), &name)?;
             caller.require(Right::Read, table_of(&record))?;
-            let (mut manifest_id, mut descriptor) =
-                (record.manifest_id, images::get_image(&office.store, record.manifest_id).await?);
-            if images::check_snapshot(&office.store, &mut descriptor).await? {
+            let (mut manifest_id, mut snapshot_manifest) =
+                (record.manifest_id, documents::get_manifest(&active.store, record.manifest_id).await?);
+            if backup::check_snapshot(&active.store, &mut snapshot_manifest).await? {
                 // The table gets an image of its own, which must not pass for the snapshot's in a recovery.
-                descriptor.snapshot = None;
-                manifest_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
-                images::put_image(&office.store, manifest_id, &descriptor).await?;
+                snapshot_manifest.snapshot = None;
+                manifest_id = active.writer.allocate_id(0).await?;
+                documents::put_manifest(&active.store, manifest_id, &snapshot_manifest).await?;
             }
-            (manifest_id, descriptor)
+            (manifest_id, snapshot_manifest)
         } else {
             // The copies are filed under the image's id, as if it were a table that has since been dropped.
-            let manifest_id = office.edit(0, |catalog| Ok(catalog::allocate(catalog))).await?;
-            let descriptor = images::import(&Store::open(&from)?, &office.store, &name, TableId(manifest_id)).await?;
-            images::put_image(&office.store, manifest_id, &descriptor).await?;
-            (manifest_id, SnapshotManifest { replicas: office.options.default_replicas, ..descriptor })
+            let manifest_id = active.writer.allocate_id(0).await?;
+            let store = active.store.with_purpose(Purpose::Backup);
+            let snapshot_manifest =
+                backup::import(&store.open_secondary(&from)?, &store, &name, TableId(manifest_id)).await?;
+            documents::put_manifest(&active.store, manifest_id, &snapshot_manifest).await?;
+            (manifest_id, SnapshotManifest { replicas: active.default_replicas, ..snapshot_manifest })
         };
-        descriptor.replicas = replicas.unwrap_or(descriptor.replicas);
-        let make = |catalog: &mut Catalog| images::restored_table(catalog, &new_table, manifest_id, &descriptor);
-        tables::add(&office, request_id, &new_table, descriptor.replicas, make).await?;
+        snapshot_manifest.replicas = replicas.unwrap_or(snapshot_manifest.replicas);
+        let make =
+            |catalog: &mut Catalog| manifests::restored_table(catalog, &new_table, manifest_id, &snapshot_manifest);
+        tables::add(&active, request_id, &new_table, snapshot_manifest.replicas, make).await?;
     }
     drop(references);
-    tables::until_founded(&office, &new_table).await.map(|_| v1::RestoreSnapshotResponse {})
+    tables::wait_until_created(&active, &new_table).await.map(|_| v1::RestoreSnapshotResponse {})
 }
 
-pub(super) async fn export(office: Arc<Office>, request: v1::ExportSnapshotRequest) -> Result<v1::Snapshot> {
-    let record = find(&office.catalog(), &request.name)?;
-    let descriptor = images::get_image(&office.store, record.manifest_id).await?;
-    images::export(&office.store, &Store::open(&request.to)?, &request.name, &descriptor).await?;
+pub(super) async fn export(active: Arc<ActiveMaster>, request: v1::ExportSnapshotRequest) -> Result<v1::Snapshot> {
+    let record = find(&active.state.catalog(), &request.name)?;
+    let snapshot_manifest = documents::get_manifest(&active.store, record.manifest_id).await?;
+    let store = active.store.with_purpose(Purpose::Backup);
+    backup::export(&store, &store.open_secondary(&request.to)?, &request.name, &snapshot_manifest).await?;
     Ok(record.snapshot.unwrap_or_default())
 }
 
 pub(super) async fn delete(
-    office: Arc<Office>,
+    active: Arc<ActiveMaster>,
     caller: Caller,
     request: v1::DeleteSnapshotRequest,
 ) -> Result<v1::DeleteSnapshotResponse> {
     let remove = |catalog: &mut Catalog| {
         let record = find(catalog, &request.name)?;
-        caller.require(Right::Admin, table_of(&record)).map(|()| _ = catalog.snapshots.remove(&request.name))
+        caller.require(Right::Admin, table_of(&record))?;
+        catalog.snapshots.remove(&request.name);
+        Ok(())
     };
-    office.edit_once(request.request_id, remove).await.map(|()| v1::DeleteSnapshotResponse {})
+    active.writer.edit_once(request.request_id, remove).await.map(|()| v1::DeleteSnapshotResponse {})
 }

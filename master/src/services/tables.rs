@@ -7,16 +7,16 @@ use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
 use terrace_proto::v1;
 
+use crate::active::{ActiveMaster, check_schema_is_current, place_initial_regions};
 use crate::catalog;
-use crate::office::Office;
-use crate::plan::{Fleet, Situation};
+use crate::plan::{ClusterView, ServerLoads};
 
-const MOST_SPLITS: usize = 100_000;
-const MOST_REPLICAS: u32 = 9;
+const MAX_SPLITS: usize = 100_000;
+const MAX_REPLICAS: u32 = 9;
 /// Servers that were started together with the command may take this long to report.
-const JOINING_TIME: Duration = Duration::from_secs(3);
+const SERVER_JOIN_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) async fn create(office: Arc<Office>, request: v1::CreateTableRequest) -> Result<v1::Table> {
+pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRequest) -> Result<v1::Table> {
     let v1::CreateTableRequest { request_id, name, families, mut splits, replicas, descending } = request;
     let mut schema =
         Schema { id: TableId(0), name: name.clone(), generation: 1, enabled: true, descending, families: Vec::new() };
@@ -26,15 +26,15 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateTableRequest)
     splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split key"))?;
     splits.sort();
     splits.dedup();
-    if splits.len() > MOST_SPLITS {
-        return Err(Error::invalid(format!("there are {} split keys, and the limit is {MOST_SPLITS}", splits.len())));
+    if splits.len() > MAX_SPLITS {
+        return Err(Error::invalid(format!("there are {} split keys, and the limit is {MAX_SPLITS}", splits.len())));
     }
-    let replicas = replicas.unwrap_or(office.options.default_replicas);
+    let replicas = replicas.unwrap_or(active.default_replicas);
     let make = |catalog: &mut Catalog| {
-        schema.id = TableId(catalog::allocate(catalog));
+        schema.id = TableId(catalog::allocate_id(catalog));
         let starts = [Bytes::new()].into_iter().chain(splits);
         let initial_regions = starts
-            .map(|start| InitialRegion { region_id: catalog::allocate(catalog), start, members: Vec::new() })
+            .map(|start| InitialRegion { region_id: catalog::allocate_id(catalog), start, members: Vec::new() })
             .collect();
         let next_family_id = schema.families.len() as u32 + 1;
         Ok(TableRecord {
@@ -45,36 +45,40 @@ pub(super) async fn create(office: Arc<Office>, request: v1::CreateTableRequest)
             ..TableRecord::default()
         })
     };
-    add(&office, request_id, &name, replicas, make).await?;
-    until_founded(&office, &name).await
+    add(&active, request_id, &name, replicas, make).await?;
+    wait_until_created(&active, &name).await
 }
 
 /// Enters a new table into the catalog, placed on servers.
 pub(super) async fn add(
-    office: &Office,
+    active: &ActiveMaster,
     request_id: u64,
     name: &str,
     replicas: u32,
-    make: impl FnOnce(&mut Catalog) -> Result<TableRecord>,
+    make: impl FnOnce(&mut Catalog) -> Result<TableRecord> + Send,
 ) -> Result<()> {
-    check_new(&office.catalog(), request_id, name, replicas)?;
-    office.listen().await;
-    office.until(JOINING_TIME, |situation| (Fleet::new(situation).takers() >= replicas as usize).then_some(())).await;
-    office
+    check_new(&active.state.catalog(), request_id, name, replicas)?;
+    active.state.wait_for_first_heartbeats().await;
+    active
+        .state
+        .wait_until(SERVER_JOIN_TIMEOUT, |view| ServerLoads::new(view).accepting_servers() >= replicas as usize)
+        .await;
+    active
+        .writer
         .edit_once(request_id, |catalog| {
             check_new(catalog, request_id, name, replicas)?;
             let table = make(catalog)?;
             let id = catalog::table_id(&table);
             catalog.tables.insert(name.to_owned(), table);
-            office.place(catalog, id)
+            place_initial_regions(&active.state, catalog, id)
         })
         .await
 }
 
 pub(super) fn check_new(catalog: &Catalog, request_id: u64, name: &str, replicas: u32) -> Result<()> {
     check_table_name(name)?;
-    if !(1..=MOST_REPLICAS).contains(&replicas) {
-        return Err(Error::invalid(format!("a table has 1 to {MOST_REPLICAS} replicas, not {replicas}")));
+    if !(1..=MAX_REPLICAS).contains(&replicas) {
+        return Err(Error::invalid(format!("a table has 1 to {MAX_REPLICAS} replicas, not {replicas}")));
     }
     if catalog.tables.contains_key(name) && !catalog.requests.contains(&request_id) {
         return Err(Error::new(ErrorKind::AlreadyExists, format!("table {} already exists", text::quote(name))));
@@ -82,18 +86,19 @@ pub(super) fn check_new(catalog: &Catalog, request_id: u64, name: &str, replicas
     Ok(())
 }
 
-pub(super) async fn until_founded(office: &Office, name: &str) -> Result<v1::Table> {
-    let founded =
-        |situation: Situation| situation.catalog.tables.get(name).is_none_or(|table| table.initial_regions.is_empty());
-    office.until_done("starting the table's regions", founded).await?;
-    catalog::table(&office.catalog(), name).map(public)
+pub(super) async fn wait_until_created(active: &ActiveMaster, name: &str) -> Result<v1::Table> {
+    let created =
+        |view: ClusterView| view.catalog.tables.get(name).is_none_or(|table| table.initial_regions.is_empty());
+    active.state.wait_until_done("starting the table's regions", created).await?;
+    catalog::table(&active.state.catalog(), name).map(public)
 }
 
-pub(super) async fn alter(office: Arc<Office>, request: v1::AlterTableRequest) -> Result<v1::Table> {
+pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequest) -> Result<v1::Table> {
     let name = &request.name;
-    office
+    active
+        .writer
         .edit_once(request.request_id, |catalog| {
-            office.check_schema_is_current(catalog::table(catalog, name)?)?;
+            check_schema_is_current(&active.state, catalog::table(catalog, name)?)?;
             let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
             // A region's first replicas must all start from one schema, however late some are seeded.
             if !table.initial_regions.is_empty() {
@@ -103,13 +108,14 @@ pub(super) async fn alter(office: Arc<Office>, request: v1::AlterTableRequest) -
             Ok(())
         })
         .await?;
-    let table = catalog::table(&office.catalog(), name)?.clone();
+    let table = catalog::table(&active.state.catalog(), name)?.clone();
     let (id, generation) = (catalog::table_id(&table), catalog::schema(&table).generation);
-    let applied = |Situation { map, catalog, .. }: Situation| {
-        let all = map.chain(id).is_some_and(|chain| chain.iter().all(|region| region.generation >= generation));
+    let applied = |ClusterView { map, catalog, .. }: ClusterView| {
+        let all =
+            map.contiguous_regions(id).is_some_and(|chain| chain.iter().all(|region| region.generation >= generation));
         all || catalog::table_by_id(catalog, id).is_none()
     };
-    office.until_done("the change of the table's regions", applied).await?;
+    active.state.wait_until_done("the change of the table's regions", applied).await?;
     Ok(public(&table))
 }
 
@@ -139,33 +145,35 @@ fn sort_and_check(schema: &mut Schema) -> Result<()> {
     schema.validate()
 }
 
-pub(super) async fn drop(office: Arc<Office>, request: v1::DropTableRequest) -> Result<v1::DropTableResponse> {
-    office.listen().await;
+pub(super) async fn drop(active: Arc<ActiveMaster>, request: v1::DropTableRequest) -> Result<v1::DropTableResponse> {
+    active.state.wait_for_first_heartbeats().await;
     let mut replicas = Vec::new();
-    office
+    active
+        .writer
         .edit_once(request.request_id, |catalog| {
             let id = catalog::table_id(catalog::table(catalog, &request.name)?);
-            replicas = office
-                .look(|situation| situation.map.overlapping(id, &Default::default()).map(|region| region.id).collect());
+            replicas = active
+                .state
+                .with_view(|view| view.map.overlapping(id, &Default::default()).map(|region| region.id).collect());
             catalog.tables.remove(&request.name);
             Ok(())
         })
         .await?;
     // Clients that know the regions could go on writing to them. Servers that are down remove theirs later.
     let replicas: std::collections::HashSet<_> = replicas.into_iter().collect();
-    let removed = |Situation { map, now, .. }: Situation| {
+    let removed = |ClusterView { map, now, .. }: ClusterView| {
         replicas.iter().all(|id| map.region(*id).is_none())
-            && !map.strays.keys().any(|(node, id)| replicas.contains(id) && map.is_up(*node, now))
+            && !map.orphans.keys().any(|(node, id)| replicas.contains(id) && map.is_up(*node, now))
     };
-    office.until_done("the removal of the table's regions", removed).await.map(|()| v1::DropTableResponse {})
+    active.state.wait_until_done("the removal of the table's regions", removed).await.map(|()| v1::DropTableResponse {})
 }
 
-pub(super) async fn describe(office: Arc<Office>, request: v1::DescribeTableRequest) -> Result<v1::Table> {
-    catalog::table(&office.catalog(), &request.name).map(public)
+pub(super) async fn describe(active: Arc<ActiveMaster>, request: v1::DescribeTableRequest) -> Result<v1::Table> {
+    catalog::table(&active.state.catalog(), &request.name).map(public)
 }
 
-pub(super) async fn list(office: Arc<Office>, caller: Caller) -> Result<v1::ListTablesResponse> {
-    let catalog = office.catalog();
+pub(super) async fn list(active: Arc<ActiveMaster>, caller: Caller) -> Result<v1::ListTablesResponse> {
+    let catalog = active.state.catalog();
     let tables = catalog.tables.values().map(public).filter(|table| caller.may(Right::Read, &table.name));
     Ok(v1::ListTablesResponse { tables: tables.collect() })
 }

@@ -1,0 +1,176 @@
+//! Asks the other servers and the store how they are, so that `terrace status` does not answer from memory.
+
+use std::collections::HashSet;
+use std::sync::Arc;
+use std::time::Duration;
+
+use futures::future::join_all;
+use parking_lot::Mutex;
+use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId};
+use terrace_env::time::{Instant, sleep, timeout};
+use terrace_proto::cluster::coordination_client::CoordinationClient;
+use terrace_proto::cluster::step::{Action, Empty};
+use terrace_proto::cluster::{Header, IdentifyRequest, Member};
+use terrace_raft::{Group, Node};
+use terrace_store::Store;
+use tokio::sync::{Notify, watch};
+
+use super::state::ClusterState;
+use super::steps::{Precondition, StepSender};
+use crate::map::ServerState;
+use crate::stats::ClusterStats;
+
+/// How long a master, or the store, may take to answer before a status goes on without it.
+const ANSWER_TIMEOUT: Duration = Duration::from_millis(700);
+/// By then a region server that sends no heartbeat counts as down.
+const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(2100);
+const POLL_INTERVAL: Duration = Duration::from_secs(2);
+/// Each probe is a PUT that the store bills. Real writes that fail are reported anyway, so an idle store is probed rarely.
+const PROBE_INTERVAL: Duration = Duration::from_mins(1);
+const PROBE_RETRY_INTERVAL: Duration = Duration::from_secs(1);
+/// The least time between two probes, however often the status is asked for.
+const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(200);
+const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) struct HealthChecker {
+    node: Node,
+    group: Group,
+    store: Store,
+    state: Arc<ClusterState>,
+    steps: Arc<StepSender>,
+    stats: Arc<Mutex<ClusterStats>>,
+    /// Signals every heartbeat, including those that change nothing.
+    heartbeats: watch::Sender<()>,
+    probe_wanted: Notify,
+    probe_done: watch::Sender<()>,
+}
+
+impl HealthChecker {
+    pub(super) fn new(
+        node: Node,
+        group: Group,
+        store: Store,
+        state: Arc<ClusterState>,
+        steps: Arc<StepSender>,
+        stats: Arc<Mutex<ClusterStats>>,
+    ) -> Self {
+        Self {
+            node,
+            group,
+            store,
+            state,
+            steps,
+            stats,
+            heartbeats: watch::Sender::default(),
+            probe_wanted: Notify::new(),
+            probe_done: watch::Sender::default(),
+        }
+    }
+
+    /// Must be called after each heartbeat has been applied to the map.
+    pub fn notify_heartbeat(&self) {
+        self.heartbeats.send_replace(());
+    }
+
+    /// Waits for a new heartbeat from each region server, an answer from each master, and a probe of the store. The result
+    /// is the region servers that still count as up and yet cannot be called, mostly because they have just exited.
+    pub async fn refresh(&self) -> HashSet<NodeId> {
+        let mut probed = self.probe_done.subscribe();
+        self.probe_wanted.notify_one();
+        let (unreachable, (), _) =
+            tokio::join!(self.await_heartbeats(), self.poll_masters(), timeout(ANSWER_TIMEOUT, probed.changed()));
+        unreachable
+    }
+
+    async fn await_heartbeats(&self) -> HashSet<NodeId> {
+        let up = self.state.with_view(|view| view.map.up_servers(view.now));
+        let pings = join_all(up.iter().map(|node| timeout(HEARTBEAT_TIMEOUT, self.ping(*node)))).await;
+        let (mut unreachable, mut awaited) = (HashSet::new(), Vec::new());
+        for (node, ping) in up.into_iter().zip(pings) {
+            match ping {
+                Ok(Some(serial)) => awaited.push((node, serial)),
+                _ => {
+                    unreachable.insert(node);
+                }
+            }
+        }
+        let mut heartbeats = self.heartbeats.subscribe();
+        let is_heard = |(node, serial): &(NodeId, u64)| {
+            let is_fresh = |server: &ServerState| server.serial > *serial || !server.is_up(Instant::now());
+            self.state.lock().map.servers.get(node).is_none_or(is_fresh)
+        };
+        let all_heard = async {
+            for server in &awaited {
+                while !is_heard(server) {
+                    heartbeats.changed().await.ok();
+                }
+            }
+        };
+        timeout(HEARTBEAT_TIMEOUT, all_heard).await.ok();
+        unreachable
+    }
+
+    /// Has a server send a heartbeat. Returns the serial of the one before it, or `None` if the server cannot be called.
+    async fn ping(&self, node: NodeId) -> Option<u64> {
+        // The first attempt may meet a connection to the server's previous process.
+        for _ in 0..2 {
+            match self.steps.send(node, RegionId(0), Precondition::default(), Action::Ping(Empty {})).await {
+                Ok(reply) => return Some(reply.serial),
+                // A binary of cluster version 1 does not know the step, and sends its next heartbeat in its own time.
+                Err(error) if error.kind() == ErrorKind::Invalid => {
+                    return self.state.with_view(|view| view.map.servers.get(&node).map(|server| server.serial));
+                }
+                Err(_) => {}
+            }
+        }
+        None
+    }
+
+    async fn poll_masters(&self) {
+        let ask = async |master: &Member| {
+            let address = self.node.address_of(master);
+            let mut client = CoordinationClient::new(self.steps.channel(NodeId(master.node_id), &address).ok()?);
+            let request = IdentifyRequest { header: Some(Header::new(None, self.node.id())) };
+            let identity = timeout(ANSWER_TIMEOUT, client.identify(request)).await.ok()?.ok()?.into_inner();
+            (identity.header?.node_id == master.node_id).then_some((address, identity))
+        };
+        let answers = join_all(self.state.other_masters().iter().map(ask)).await;
+        self.stats.lock().masters = answers.into_iter().flatten().collect();
+    }
+
+    /// Also passes the leadership on while this master's clock is wrong.
+    pub(super) async fn poll_masters_loop(self: Arc<Self>) {
+        loop {
+            self.poll_masters().await;
+            let has_right_clock = |master: &Member| {
+                let stats = self.stats.lock();
+                let identity = stats.masters.get(&self.node.address_of(master));
+                identity.is_some_and(|it| it.state.as_ref().is_none_or(|state| state.clock_problem.is_empty()))
+            };
+            if self.node.clock().problem().is_some()
+                && let Some(target) =
+                    self.state.other_masters().into_iter().find(|it| !it.learner && has_right_clock(it))
+            {
+                self.group.transfer_leader(ReplicaId(target.replica_id)).await.ok();
+            }
+            sleep(POLL_INTERVAL).await;
+        }
+    }
+
+    /// An idle cluster would not notice that its store has become read-only.
+    pub(super) async fn probe_store_loop(self: Arc<Self>) {
+        loop {
+            let is_failing = self.stats.lock().store.write_failure.is_some();
+            timeout(if is_failing { PROBE_RETRY_INTERVAL } else { PROBE_INTERVAL }, self.probe_wanted.notified())
+                .await
+                .ok();
+            let failure = match timeout(PROBE_TIMEOUT, self.store.urgent().probe("master")).await {
+                Ok(probed) => probed.err().map(|error| error.to_string()),
+                Err(_) => Some(format!("the store {} does not answer", self.store)),
+            };
+            self.stats.lock().store.write_failure = failure;
+            self.probe_done.send_replace(());
+            sleep(MIN_PROBE_INTERVAL).await;
+        }
+    }
+}

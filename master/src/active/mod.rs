@@ -1,0 +1,36 @@
+//! The components that run while this master leads. All of them, and all that they know, end with the term.
+//!
+//! | File | Job |
+//! | --- | --- |
+//! | `master.rs` | Builds the components, and starts their background loops |
+//! | `state.rs` | The region map and the claims under one lock, and waiting for them to change |
+//! | `catalog_writer.rs`, `catalog_events.rs` | Commits, checkpoints and logs changes to the catalog |
+//! | `steps.rs` | Sends steps to region servers |
+//! | `executor.rs` | Runs the planner, and turns actions into steps |
+//! | `creation.rs` | Starts the first regions of new and restored tables |
+//! | `collector.rs` | Deletes unused objects from the store |
+//! | `verify.rs`, `suspect_files.rs` | Checks and repairs SSTs |
+//! | `salvage/` | Rebuilds a region that has lost its quorum |
+//! | `adoption.rs` | Brings a recovered catalog up to date from the regions |
+//! | `master_group.rs` | Adds and removes masters |
+//! | `health.rs` | Polls the servers and the store |
+
+mod adoption;
+mod catalog_events;
+mod catalog_writer;
+mod collector;
+mod creation;
+mod executor;
+mod health;
+mod master;
+mod master_group;
+mod salvage;
+mod state;
+mod steps;
+mod suspect_files;
+mod verify;
+
+pub(crate) use adoption::{check_schema_is_current, unadopted_tables};
+pub(crate) use creation::place_initial_regions;
+pub(crate) use master::ActiveMaster;
+pub(crate) use steps::{PARALLEL_STEPS, Precondition};

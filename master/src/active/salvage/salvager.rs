@@ -1,0 +1,284 @@
+//! The steps of a salvage: inspect, choose a source, write a checkpoint, and start a new Raft group.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use prost::Message;
+use terrace_common::{Error, KeyRange, NodeId, RegionId, Result};
+use terrace_env::time::timeout;
+use terrace_proto::SALVAGE_INDEX_STEP;
+use terrace_proto::cluster::step::{Action, Extract, Reseed};
+use terrace_proto::cluster::{RegionDescriptor, RegionState};
+use terrace_proto::v1::salvage_region_response::Source as SourceKind;
+use terrace_proto::v1::{SalvageRegionRequest, SalvageRegionResponse};
+use terrace_proto::{FIRST_REPLICAS, key_range};
+use terrace_store::layout::Checkpoint;
+use terrace_store::{FileCheck, Manifest, Store};
+
+use super::evidence::{Candidate, Source};
+use super::inspection::Inspection;
+use crate::active::catalog_writer::CatalogWriter;
+use crate::active::executor::Executor;
+use crate::active::state::{ClusterState, ReferenceLock};
+use crate::active::steps::{Precondition, StepSender};
+use crate::catalog;
+use crate::metadata::damage::FileChecker;
+use crate::metadata::{checkpoints, documents};
+use crate::plan::{self, ClusterView, ServerLoads};
+
+/// More splits and merges than the lost replicas can have made without a trace in the map or the store.
+const EPOCH_MARGIN: u64 = 1000;
+/// A restore of a backup can hold the lock for hours. The caller is told what it waits for, and tries again.
+const REFERENCES_TIMEOUT: Duration = Duration::from_secs(10);
+/// A sole voter elects itself with two syncs of its log.
+const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// Whether a checkpoint is that of a salvage whose group never started, since the old group, which is at `index`,
+/// came back first.
+pub(crate) fn is_abandoned(checkpoint: &Checkpoint, index: u64) -> bool {
+    checkpoint.index > index && checkpoint.index.is_multiple_of(SALVAGE_INDEX_STEP)
+}
+
+/// What a region is to be rebuilt from.
+struct SalvageState {
+    source: Source,
+    state: RegionState,
+    /// The regions that a survivor's log splits off.
+    children: Vec<RegionDescriptor>,
+}
+
+pub(crate) struct Salvager {
+    pub state: Arc<ClusterState>,
+    pub writer: Arc<CatalogWriter>,
+    pub steps: Arc<StepSender>,
+    pub executor: Arc<Executor>,
+    pub store: Store,
+    pub references: Arc<ReferenceLock>,
+}
+
+impl Salvager {
+    pub async fn salvage(self: Arc<Self>, request: SalvageRegionRequest) -> Result<SalvageRegionResponse> {
+        let id = RegionId(request.region_id);
+        self.state.wait_for_first_heartbeats().await;
+        if !request.apply {
+            let mut inspection = Inspection::run(&self.state, &self.steps, &self.store, id).await?;
+            return Ok(self.prepare_salvage(&mut inspection, false).await?.1);
+        }
+        let _claimed = self.state.claim(&[id]).await;
+        if self.state.catalog().requests.contains(&request.request_id)
+            && let Some(outcome) = self.earlier_salvage(id).await
+        {
+            return Ok(outcome);
+        }
+        // The collector must not take the files that are written here, or those of an old checkpoint, for unused.
+        let busy = |_| Error::unavailable("a restore, a snapshot or a round of file collection must finish first");
+        let _references = timeout(REFERENCES_TIMEOUT, self.references.lock()).await.map_err(busy)?;
+        let mut inspection = Inspection::run(&self.state, &self.steps, &self.store, id).await?;
+        let (salvaged, outcome) = self.prepare_salvage(&mut inspection, true).await?;
+        if outcome.complete_until_ms < request.min_complete_until_ms {
+            return Err(Error::invalid(format!(
+                "region {id} would now lose more than was planned, since that source is out of reach: look at the plan again"
+            )));
+        }
+        self.rebuild(&inspection, salvaged, request.request_id).await?;
+        tracing::warn!(
+            "region {id} has been salvaged from {:?} {} {}, with its writes up to {} ms after the Unix epoch",
+            outcome.source(),
+            outcome.source_name,
+            outcome.source_server,
+            outcome.complete_until_ms
+        );
+        Ok(outcome)
+    }
+
+    /// Chooses the source and fits it to the region. With `flush`, its files have all its writes.
+    async fn prepare_salvage(
+        &self,
+        inspection: &mut Inspection,
+        flush: bool,
+    ) -> Result<(SalvageState, SalvageRegionResponse)> {
+        let id = inspection.evidence.id;
+        let no_source = || Error::corrupt(format!("nothing that is left of region {id} holds its first key"));
+        let Candidate { source, descriptor } = self.choose_source(inspection).await?.ok_or_else(no_source)?;
+        let (mut state, mut children) =
+            (RegionState { descriptor: Some(descriptor), ..RegionState::default() }, Vec::new());
+        let mut outcome = SalvageRegionResponse {
+            region_id: id.0,
+            table: catalog::schema(&inspection.table).name,
+            notes: std::mem::take(&mut inspection.notes),
+            ..SalvageRegionResponse::default()
+        };
+        match &source {
+            Source::Survivor { node, log, problems, .. } => {
+                outcome.set_source(if log.is_empty() { SourceKind::Replica } else { SourceKind::SetAsideLog });
+                outcome.source_server = self.state.with_view(|view| view.server_name(*node));
+                outcome.source_name.clone_from(log);
+                outcome.notes.extend(problems.iter().map(|problem| format!("the source is not intact: {problem}")));
+                if flush {
+                    let extract = Action::Extract(Extract { log: log.clone() });
+                    let survivor = self.steps.send(*node, id, Precondition::default(), extract).await?.survivors.pop();
+                    let (extracted, split_off) = survivor.map(|it| (it.state, it.children)).unwrap_or_default();
+                    (state, children) = (extracted.ok_or_else(no_source)?, split_off);
+                }
+            }
+            Source::Checkpoint(name) => {
+                outcome.set_source(SourceKind::Checkpoint);
+                outcome.source_name.clone_from(name);
+            }
+            Source::Initial => outcome.set_source(SourceKind::Founding),
+        }
+
+        let descriptor = state.descriptor.get_or_insert_default();
+        let (range, next) = inspection.evidence.bounds(descriptor);
+        let mut manifest = Manifest::parse(&descriptor.manifest)?;
+        manifest.clip(std::slice::from_ref(&range));
+        descriptor.manifest = manifest.encode_to_vec().into();
+        self.account_for_missing_files(&source, descriptor, &mut outcome).await?;
+        if next.0 != 0 && self.state.with_view(|view| view.map.region(next).is_none()) {
+            outcome.notes.push(format!("no server reports region {next}, which follows it: salvage that one too"));
+        }
+        (outcome.range, outcome.complete_until_ms) = (Some(range.into()), descriptor.clock_ms);
+        descriptor.region_id = id.0;
+        descriptor.epoch = inspection.evidence.highest_epoch().max(descriptor.epoch).saturating_add(EPOCH_MARGIN);
+        descriptor.range.clone_from(&outcome.range);
+        descriptor.next_region_id = next.0;
+        descriptor.manifest_index =
+            (inspection.highest_index / SALVAGE_INDEX_STEP + 1).saturating_mul(SALVAGE_INDEX_STEP);
+        Ok((SalvageState { source, state, children }, outcome))
+    }
+
+    async fn choose_source(&self, inspection: &mut Inspection) -> Result<Option<Candidate>> {
+        let best = inspection.evidence.best().cloned();
+        let checkpoint = best.as_ref().filter(|best| matches!(best.source, Source::Checkpoint(_)));
+        let Some(survivor) =
+            checkpoint.and_then(|it| inspection.evidence.survivor_with_later_writes(&it.descriptor)).cloned()
+        else {
+            return Ok(best);
+        };
+        let mut checker = FileChecker::new(&self.store, FileCheck::Quick);
+        let damage = checker.find_damage("", std::slice::from_ref(&survivor.descriptor)).await?;
+        if damage.is_empty() {
+            return Ok(Some(survivor));
+        }
+        if let Source::Survivor { node, .. } = survivor.source {
+            let server = self.state.with_view(|view| view.server_name(node));
+            inspection.notes.push(format!(
+                "{server} has later writes, and cannot be used: {} of its files have been compacted and collected since",
+                damage.len()
+            ));
+        }
+        Ok(best)
+    }
+
+    /// Drops the entries of files that the store lacks. A running replica keeps them, since it may have its own copies.
+    async fn account_for_missing_files(
+        &self,
+        source: &Source,
+        descriptor: &mut RegionDescriptor,
+        outcome: &mut SalvageRegionResponse,
+    ) -> Result<()> {
+        let (mut checker, descriptors) =
+            (FileChecker::new(&self.store, FileCheck::Quick), std::slice::from_mut(descriptor));
+        if matches!(source, Source::Survivor { log, .. } if log.is_empty()) {
+            let damage = checker.find_damage(&outcome.table, descriptors).await?;
+            outcome.notes.extend(damage.iter().map(|it| format!("{it}: run 'terrace verify' afterwards")));
+        } else {
+            let damage = checker.drop_damaged(&outcome.table, descriptors).await?;
+            outcome.notes.extend(damage.iter().map(|it| format!("the file {} is left out: {}", it.object, it.problem)));
+            let lost = KeyRange::union(damage.into_iter().filter(|it| it.is_loss).map(|it| it.range).collect());
+            outcome.lost_ranges = lost.into_iter().map(Into::into).collect();
+        }
+        Ok(())
+    }
+
+    async fn rebuild(&self, inspection: &Inspection, salvaged: SalvageState, request_id: u64) -> Result<()> {
+        let (id, SalvageState { source, state, children }) = (inspection.evidence.id, salvaged);
+        let descriptor = state.descriptor.clone().unwrap_or_default();
+        let host = self.state.with_view(|view| choose_host(view, inspection, &source))?;
+        self.writer.record_request(request_id).await?;
+        for child in children
+            .iter()
+            .filter(|child| self.state.with_view(|view| is_unrecorded(view, inspection, &descriptor, child)))
+        {
+            self.put_checkpoint(child).await?;
+        }
+        // Servers may have returned while the source was being flushed.
+        self.state.with_view(|view| inspection.check_lost(view))?;
+        self.put_checkpoint(&descriptor).await?;
+
+        let old = self.state.with_view(|ClusterView { map, now, .. }| {
+            let replicas = map.region(id).into_iter().flat_map(|region| &region.replicas);
+            replicas.filter(|it| it.node != host && map.is_up(it.node, now)).cloned().collect::<Vec<_>>()
+        });
+        for replica in old {
+            self.executor.remove_replica(id, replica.node, replica.id).await?;
+        }
+        let reseed = Reseed { replica_id: FIRST_REPLICAS + descriptor.manifest_index - 1, state: Some(state) };
+        self.steps.send(host, id, Precondition::default(), Action::Reseed(reseed)).await?;
+        let has_leader = |ClusterView { map, now, .. }: ClusterView| {
+            map.leader(map.region(id).filter(|region| region.members_index >= descriptor.manifest_index)?, now)
+        };
+        let unled = || Error::unavailable(format!("the new replica of region {id} has not become its leader"));
+        self.state.wait_for(ELECTION_TIMEOUT, has_leader).await.map(drop).ok_or_else(unled)
+    }
+
+    async fn put_checkpoint(&self, descriptor: &RegionDescriptor) -> Result<()> {
+        let name = checkpoints::name_of(descriptor).to_string();
+        let other = self.store.create_document(&name, &terrace_proto::store(descriptor)).await?;
+        other.map_or(Ok(()), |_| Err(Error::unavailable(format!("another {name} has just been written"))))
+    }
+
+    /// The outcome for a retry, if the region works again.
+    async fn earlier_salvage(&self, id: RegionId) -> Option<SalvageRegionResponse> {
+        let has_restarted = |view: ClusterView| {
+            let region = view.map.region(id)?;
+            (region.members_index >= SALVAGE_INDEX_STEP && plan::has_majority(view, region)).then(|| region.clone())
+        };
+        let region = self.state.with_view(has_restarted)?;
+        self.state.wait_for(ELECTION_TIMEOUT, |ClusterView { map, now, .. }| map.leader(map.region(id)?, now)).await?;
+        let first = Checkpoint {
+            table: region.table,
+            region: id,
+            index: region.members_index / SALVAGE_INDEX_STEP * SALVAGE_INDEX_STEP,
+        };
+        let first = documents::get::<RegionDescriptor>(&self.store, &first.to_string()).await.ok().flatten();
+        Some(SalvageRegionResponse {
+            region_id: id.0,
+            table: catalog::schema(catalog::table_by_id(&self.state.catalog(), region.table)?).name,
+            range: Some(region.range.into()),
+            source: SourceKind::EarlierAttempt.into(),
+            complete_until_ms: first.map_or(0, |descriptor| descriptor.clock_ms),
+            ..SalvageRegionResponse::default()
+        })
+    }
+}
+
+/// The survivor's server, which has the fast files, if it takes replicas. Otherwise the one that has fewest.
+fn choose_host(view: ClusterView, inspection: &Inspection, source: &Source) -> Result<NodeId> {
+    let mut loads = ServerLoads::new(view);
+    let survivor = if let Source::Survivor { node, .. } = source { Some(*node) } else { None };
+    let preferred = survivor.into_iter().chain(loads.place(1).unwrap_or_default());
+    let is_fit = |node: &NodeId| loads.accepts_replicas(*node) && inspection.capable.contains(node);
+    preferred.chain(inspection.capable.iter().copied()).find(is_fit).ok_or_else(|| {
+        Error::invalid(format!(
+            "no region server of this release is up and takes replicas: start one, and then salvage region {}",
+            inspection.evidence.id
+        ))
+    })
+}
+
+/// Whether a child of a split in the survivor's log lies outside the salvaged region, and has left no other trace.
+fn is_unrecorded(
+    view: ClusterView,
+    inspection: &Inspection,
+    salvaged: &RegionDescriptor,
+    child: &RegionDescriptor,
+) -> bool {
+    let start = key_range(&child.range).start;
+    !key_range(&salvaged.range).contains(&start)
+        && view
+            .map
+            .region_for_key(inspection.table_id(), &start)
+            .is_none_or(|holder| holder.id == inspection.evidence.id)
+        && inspection.evidence.stored.iter().all(|it| it.epoch < child.epoch || !it.range.contains(&start))
+}

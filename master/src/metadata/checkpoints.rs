@@ -1,0 +1,235 @@
+//! Chooses, for each key of a table, the checkpoint that it is rebuilt from.
+//!
+//! A damaged checkpoint still has a name, which gives its region and its place among that region's checkpoints. Its key
+//! range is lost with its contents, and is worked out from the intact ones.
+
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
+
+use bytes::Bytes;
+use futures::{StreamExt, TryStreamExt, stream};
+use prost::Message;
+use terrace_common::{Error, ErrorKind, KeyRange, RegionId, Result, TableId};
+use terrace_proto::cluster::{RegionDescriptor, Schema};
+use terrace_proto::key_range;
+use terrace_store::layout::Checkpoint;
+use terrace_store::{Manifest, Store};
+
+use super::damage::{Damage, PARALLEL_CHECKS};
+use super::documents::get;
+
+/// The names of all regions' checkpoints.
+pub(crate) async fn list(store: &Store) -> Result<Vec<Checkpoint>> {
+    Ok(store.list(Checkpoint::DIRECTORY).await?.iter().filter_map(|name| Checkpoint::parse(name)).collect())
+}
+
+/// The name under which a region descriptor is checkpointed.
+pub(crate) fn name_of(descriptor: &RegionDescriptor) -> Checkpoint {
+    let table = TableId(descriptor.schema.as_ref().map_or(0, |schema| schema.table_id));
+    Checkpoint { table, region: RegionId(descriptor.region_id), index: descriptor.manifest_index }
+}
+
+/// What the store has of one table's regions.
+#[derive(Debug)]
+pub(crate) struct TableCheckpoints {
+    /// Those of the highest epoch first, and among them the latest. Not only each region's latest: its earlier ones
+    /// have the keys of a split's child that has written none yet.
+    pub intact: Vec<RegionDescriptor>,
+    pub damaged: Vec<Checkpoint>,
+}
+
+impl TableCheckpoints {
+    /// Reads those of the [listed](list) checkpoints that are `table`'s.
+    pub async fn read(store: &Store, table: TableId, listed: &[Checkpoint]) -> Result<Self> {
+        let names: Vec<_> = listed.iter().copied().filter(|name| name.table == table).collect();
+        let read = |name: Checkpoint| async move {
+            match get::<RegionDescriptor>(store, &name.to_string()).await {
+                Ok(Some(descriptor)) => Ok((name, Manifest::parse(&descriptor.manifest).is_ok().then_some(descriptor))),
+                Ok(None) => {
+                    Err(Error::unavailable(format!("{name} has just been deleted by a master that is running")))
+                }
+                Err(error) if error.kind() == ErrorKind::Corrupt => Ok((name, None)),
+                Err(error) => Err(error),
+            }
+        };
+        let descriptors: Vec<_> = stream::iter(names).map(read).buffered(PARALLEL_CHECKS).try_collect().await?;
+        let damaged =
+            descriptors.iter().filter(|(_, descriptor)| descriptor.is_none()).map(|(name, _)| *name).collect();
+        let mut intact: Vec<_> = descriptors.into_iter().filter_map(|(_, descriptor)| descriptor).collect();
+        intact.sort_by_key(|descriptor| Reverse((descriptor.epoch, descriptor.manifest_index)));
+        Ok(Self { intact, damaged })
+    }
+
+    /// The latest schema that any region has had.
+    pub fn schema(&self) -> Option<&Schema> {
+        self.intact.iter().filter_map(|descriptor| descriptor.schema.as_ref()).max_by_key(|schema| schema.generation)
+    }
+
+    /// For each key, the latest intact checkpoint of the highest epoch; failing that its part of `initial`, the image
+    /// that the table started from; failing that no rows. Keys without a checkpoint get the region id 0.
+    pub fn latest_regions(&self, schema: &Schema, initial: Vec<RegionDescriptor>) -> Result<Vec<RegionDescriptor>> {
+        let initial = initial.into_iter().map(|descriptor| RegionDescriptor { region_id: 0, ..descriptor });
+        let empty = RegionDescriptor { schema: Some(schema.clone()), ..RegionDescriptor::default() };
+        cover(self.intact.iter().cloned().chain(initial).chain([empty]))
+    }
+
+    /// The damaged checkpoints that are not superseded, given the [regions](Self::latest_regions) chosen without them.
+    pub fn damage(&self, table: Option<&str>, chosen: &[RegionDescriptor]) -> Vec<Damage> {
+        let of = |name: &Checkpoint| {
+            let damage = |range| Damage {
+                object: name.to_string(),
+                problem: "it is damaged, and no later checkpoint has these rows".to_owned(),
+                table: table.map(str::to_owned),
+                snapshot: None,
+                range,
+                is_loss: true,
+            };
+            KeyRange::union(self.outdated_by(name, chosen)).into_iter().map(damage).collect::<Vec<_>>()
+        };
+        self.damaged.iter().flat_map(of).collect()
+    }
+
+    /// The keys of which a damaged checkpoint may have had a later state than the chosen one.
+    fn outdated_by(&self, damaged: &Checkpoint, chosen: &[RegionDescriptor]) -> Vec<KeyRange> {
+        let (region, range) = (damaged.region.0, |descriptor: &RegionDescriptor| key_range(&descriptor.range));
+        let earlier = chosen.iter().filter(|part| part.region_id == region && part.manifest_index < damaged.index);
+        let mut outdated: Vec<_> = earlier.map(range).collect();
+        // The keys from `start` on that no region's own latest checkpoint covers, so that an older one stands in.
+        let fallbacks_from = |start: Bytes| {
+            let later = chosen.iter().skip_while(move |part| range(part).start < start);
+            later.take_while(|part| self.is_fallback(part)).map(range)
+        };
+        let latest = self.latest_of(region);
+        if let Some(latest) = latest.filter(|latest| latest.manifest_index > damaged.index) {
+            // The region may have split since, and the damaged checkpoint may have been the only one with the child's
+            // keys. A region that is still at epoch 1 has never split.
+            let end = range(latest).end;
+            let child = latest.next_region_id;
+            if latest.epoch > 1 && child != 0 && self.latest_of(child).is_none() {
+                outdated.extend(fallbacks_from(end));
+            }
+            return outdated;
+        }
+        // A region keeps its first key for life, so any checkpoint of it or of its lower neighbour tells that key.
+        let neighbour = || self.intact.iter().find(|descriptor| descriptor.next_region_id == region);
+        let known_start = latest
+            .map(|own| (range(own).start, own.epoch))
+            .or_else(|| neighbour().map(|lower| (range(lower).end, lower.epoch)));
+        let Some((start, epoch)) = known_start else {
+            // Its lower neighbour has no checkpoint that names it, so it may be anywhere that lacks one.
+            outdated.extend(chosen.iter().filter(|part| self.is_fallback(part)).map(range));
+            return if outdated.is_empty() { vec![KeyRange::all()] } else { outdated };
+        };
+        let Some(holder) = chosen.iter().find(|part| range(part).contains(&start)) else { return outdated };
+        let was_merged_away = ![0, region].contains(&holder.region_id) && holder.epoch > epoch;
+        if !was_merged_away {
+            let end = range(holder).end;
+            if !end.is_empty() {
+                outdated.extend(fallbacks_from(end.clone()));
+            }
+            outdated.push(KeyRange { start, end });
+        }
+        outdated
+    }
+
+    fn latest_of(&self, region: u64) -> Option<&RegionDescriptor> {
+        self.intact.iter().find(|descriptor| descriptor.region_id == region)
+    }
+
+    /// Whether a chosen part comes from anything but the latest intact checkpoint of a region.
+    fn is_fallback(&self, part: &RegionDescriptor) -> bool {
+        self.latest_of(part.region_id).is_none_or(|latest| latest.manifest_index > part.manifest_index)
+    }
+}
+
+/// Gives each key to the first candidate that holds it.
+fn cover(candidates: impl IntoIterator<Item = RegionDescriptor>) -> Result<Vec<RegionDescriptor>> {
+    let mut regions = BTreeMap::new();
+    let mut uncovered = vec![KeyRange::all()];
+    for candidate in candidates {
+        let range = key_range(&candidate.range);
+        for part in KeyRange::intersect_all(&uncovered, std::slice::from_ref(&range)) {
+            let mut manifest = Manifest::parse(&candidate.manifest)?;
+            manifest.clip(std::slice::from_ref(&part));
+            let manifest: Bytes = manifest.encode_to_vec().into();
+            regions.insert(
+                part.start.clone(),
+                RegionDescriptor { range: Some(part.into()), manifest, ..candidate.clone() },
+            );
+        }
+        uncovered = KeyRange::intersect_all(&uncovered, &range.complement());
+    }
+    Ok(regions.into_values().collect())
+}
+
+#[cfg(test)]
+mod tests {
+
+    use super::*;
+
+    #[test]
+    fn a_split_child_without_a_checkpoint_falls_back_on_its_parents() {
+        let descriptor = |region_id, start, end| RegionDescriptor {
+            region_id,
+            range: Some(KeyRange::new(start, end).into()),
+            ..Default::default()
+        };
+        let covered = cover(vec![descriptor(3, "g", "m"), descriptor(2, "c", "t"), descriptor(0, "", "")]).unwrap();
+        assert_eq!(
+            covered,
+            [
+                descriptor(0, "", "c"),
+                descriptor(2, "c", "g"),
+                descriptor(3, "g", "m"),
+                descriptor(2, "m", "t"),
+                descriptor(0, "t", "")
+            ]
+        );
+    }
+
+    /// A checkpoint: its region, log index, epoch, first key, end, and next region.
+    type Intact = (u64, u64, u64, &'static str, &'static str, u64);
+
+    /// The ranges that are lost with the checkpoint of `region` at `index`.
+    fn lost(intact: &[Intact], region: u64, index: u64) -> Vec<KeyRange> {
+        let descriptor = |&(region_id, manifest_index, epoch, start, end, next_region_id): &Intact| RegionDescriptor {
+            region_id,
+            manifest_index,
+            epoch,
+            range: Some(KeyRange::new(start, end).into()),
+            next_region_id,
+            ..RegionDescriptor::default()
+        };
+        let mut intact: Vec<_> = intact.iter().map(descriptor).collect();
+        intact.sort_by_key(|descriptor| Reverse((descriptor.epoch, descriptor.manifest_index)));
+        let damaged = vec![Checkpoint { table: TableId(1), region: RegionId(region), index }];
+        let checkpoints = TableCheckpoints { intact, damaged };
+        let chosen = checkpoints.latest_regions(&Schema::default(), Vec::new()).unwrap();
+        checkpoints.damage(None, &chosen).into_iter().map(|damage| damage.range).collect()
+    }
+
+    #[test]
+    fn a_superseded_checkpoint_loses_nothing() {
+        // By a later one, beside a neighbour that has never flushed.
+        assert_eq!(lost(&[(2, 9, 1, "", "m", 3)], 2, 5), []);
+        // By those of both halves of a split.
+        assert_eq!(lost(&[(2, 9, 2, "", "m", 3), (3, 1, 2, "m", "", 0)], 2, 5), []);
+        // By that of the neighbour which it was merged into.
+        assert_eq!(lost(&[(2, 5, 1, "", "m", 3), (2, 9, 2, "", "", 0)], 3, 7), []);
+        assert_eq!(lost(&[(3, 5, 1, "m", "", 0), (2, 9, 2, "", "", 0)], 3, 7), []);
+    }
+
+    #[test]
+    fn any_other_damaged_checkpoint_loses_its_own_keys() {
+        let (lower, upper) = (KeyRange::new("", "m"), KeyRange::new("m", ""));
+        // A region's latest, with and without an earlier one.
+        assert_eq!(lost(&[(2, 5, 1, "", "m", 3), (3, 5, 1, "m", "", 0)], 3, 9), std::slice::from_ref(&upper));
+        assert_eq!(lost(&[(2, 5, 1, "", "m", 3)], 3, 9), std::slice::from_ref(&upper));
+        assert_eq!(lost(&[(3, 5, 1, "m", "", 0)], 2, 9), [lower]);
+        // The last from before a split whose child has none, and the only one of a child.
+        assert_eq!(lost(&[(2, 9, 2, "", "m", 3)], 2, 5), std::slice::from_ref(&upper));
+        assert_eq!(lost(&[(2, 5, 1, "", "", 0), (2, 9, 2, "", "m", 3)], 3, 4), [upper]);
+        // The only one of a child that its parent's checkpoint does not know of.
+        assert_eq!(lost(&[(2, 5, 1, "", "", 0)], 3, 4), [KeyRange::all()]);
+    }
+}

@@ -1,0 +1,45 @@
+//! Reads the SSTs out of region descriptors, and makes a table from a snapshot manifest.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use terrace_common::Result;
+use terrace_proto::cluster::{Catalog, InitialRegion, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
+use terrace_store::{FileId, Manifest};
+
+use crate::{catalog, unrecorded};
+
+/// The files of some regions, with their sizes.
+pub(crate) fn file_sizes(regions: &[RegionDescriptor]) -> Result<BTreeMap<FileId, u64>> {
+    let manifests = regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
+    Ok(manifests.iter().flat_map(Manifest::sizes).collect())
+}
+
+/// A new, enabled table that starts from the image with this id.
+pub(crate) fn restored_table(
+    catalog: &mut Catalog,
+    name: &str,
+    manifest_id: u64,
+    snapshot_manifest: &SnapshotManifest,
+) -> Result<TableRecord> {
+    let schemas = || {
+        snapshot_manifest.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&snapshot_manifest.schema)
+    };
+    let newest = schemas().max_by_key(|schema| schema.generation).cloned().unwrap_or_default();
+    let schema = Schema { table_id: catalog::allocate_id(catalog), name: name.to_owned(), enabled: true, ..newest };
+    let start = |region: &RegionDescriptor| terrace_proto::key_range(&region.range).start;
+    let initial_region =
+        |region| InitialRegion { region_id: catalog::allocate_id(catalog), start: start(region), members: Vec::new() };
+    Ok(TableRecord {
+        schema: Some(schema),
+        replicas: snapshot_manifest.replicas,
+        next_family_id: unrecorded::next_family_id(schemas()),
+        initial_regions: snapshot_manifest.regions.iter().map(initial_region).collect(),
+        manifest_id,
+        shares: file_sizes(&snapshot_manifest.regions)?
+            .keys()
+            .map(|file| file.table.0)
+            .collect::<BTreeSet<_>>()
+            .into_iter()
+            .collect(),
+    })
+}

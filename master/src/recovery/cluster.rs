@@ -1,0 +1,243 @@
+//! Rebuilds a cluster from its store alone.
+//!
+//! The old cluster may still be running, so the store is read twice:
+//!
+//! 1. Read it and check the files. If that shows a loss which has not been accepted, stop.
+//! 2. Say that a recovery has started, remove the marker, and wait until the old cluster's lease has run out.
+//! 3. Read it again, now that it stands still. Only files that are new are checked.
+//! 4. Write an image of each table, and last the catalog that the next master founds a cluster with.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use futures::future::BoxFuture;
+use terrace_common::{ClusterId, Error, ErrorKind, KeyRange, Result, TableId};
+use terrace_env::time::sleep;
+use terrace_proto::cluster::{Catalog, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
+use terrace_proto::key_range;
+use terrace_store::layout::{NODES, RECOVERY, RECOVERY_STARTED, SNAPSHOT_MANIFESTS};
+use terrace_store::{FileCheck, Store};
+
+use super::last_catalog::LastCatalog;
+use crate::metadata::checkpoints::TableCheckpoints;
+use crate::metadata::damage::{Damage, FileChecker};
+use crate::metadata::documents::{get_intact, get_manifest, intact_manifest, put_manifest};
+use crate::metadata::manifests::{file_sizes, restored_table};
+use crate::{catalog, unrecorded};
+
+/// For a table that only its regions' checkpoints know of: as for a new one, if the cluster had that many servers.
+const DEFAULT_REPLICAS: usize = 3;
+
+/// How to carry out a [`Recovery`].
+#[derive(Debug, Clone, Copy, Default)]
+pub struct RecoveryOptions {
+    /// Overrides that of every table.
+    pub replicas: Option<u32>,
+    /// Checks only that each file is present and whole, and not every byte.
+    pub quick: bool,
+    /// Goes on without what is damaged, even if tables lose rows by that.
+    pub accept_loss: bool,
+}
+
+/// What can be recovered from a store. Reading it changes nothing.
+#[derive(Debug)]
+pub struct Recovery {
+    store: Store,
+    options: RecoveryOptions,
+    checker: FileChecker,
+    catalog: Catalog,
+    manifests: Vec<(u64, SnapshotManifest)>,
+    pub tables: Vec<RecoveredTable>,
+    pub damage: Vec<Damage>,
+}
+
+/// One table of a [`Recovery`].
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct RecoveredTable {
+    pub name: String,
+    pub regions: usize,
+    pub bytes: u64,
+    pub replicas: u32,
+    pub enabled: bool,
+    /// The earliest and the latest of its regions' last flushes, in milliseconds since the Unix epoch. A region
+    /// has every write up to its own, and none after. `None` if a region has never flushed.
+    pub oldest_flush_ms: Option<u64>,
+    pub newest_flush_ms: Option<u64>,
+}
+
+impl Recovery {
+    pub fn read(store: Store, options: RecoveryOptions) -> BoxFuture<'static, Result<Self>> {
+        let checker = FileChecker::new(&store, if options.quick { FileCheck::Quick } else { FileCheck::Full });
+        let mut recovery = Self {
+            store,
+            options,
+            checker,
+            catalog: Catalog::default(),
+            manifests: Vec::new(),
+            tables: Vec::new(),
+            damage: Vec::new(),
+        };
+        Box::pin(async move {
+            recovery.read_store().await?;
+            Ok(recovery)
+        })
+    }
+
+    /// Takes the store away from its old cluster. The next master with an empty data directory founds the new one.
+    ///
+    /// Returns false, with the store still its old cluster's, if there is a loss that has not been accepted.
+    pub fn prepare(&mut self) -> BoxFuture<'_, Result<bool>> {
+        Box::pin(self.take_over_store())
+    }
+
+    async fn take_over_store(&mut self) -> Result<bool> {
+        if self.is_blocked() {
+            return Ok(false);
+        }
+        let owner = match self.store.read_owner().await {
+            Err(error) if error.kind() == ErrorKind::Corrupt => None,
+            owner => owner?,
+        };
+        let interrupted: Option<Catalog> = get_intact(&self.store, RECOVERY_STARTED).await?;
+        let owner = owner.or(interrupted.map(|it| ClusterId(it.cluster_id)).filter(|id| id.0 != 0));
+        // Without this, the old cluster would take the store for unmounted, and go on acknowledging writes.
+        let started = Catalog { cluster_id: owner.map_or(0, |owner| owner.0), ..Catalog::default() };
+        self.store.put_document(RECOVERY_STARTED, &terrace_proto::store(&started)).await?;
+        // No master may found a cluster from an earlier run's catalog while this one is at work.
+        self.store.delete(RECOVERY).await?;
+        self.store.release().await?;
+        let unfinished = |error: Error| error.context("the recovery is unfinished, and must be run again");
+        sleep(Store::LEASE).await;
+        self.read_store().await.map_err(unfinished)?;
+        if self.is_blocked() {
+            if let Some(owner) = owner {
+                self.store.claim(owner).await.map_err(unfinished)?;
+                self.store.delete(RECOVERY_STARTED).await?;
+            }
+            return Ok(false);
+        }
+        self.write().await.map_err(unfinished).map(|()| true)
+    }
+
+    /// Whether there is a loss that has not been accepted.
+    pub fn is_blocked(&self) -> bool {
+        !self.options.accept_loss && self.damage.iter().any(|damage| damage.is_loss)
+    }
+
+    async fn write(&self) -> Result<()> {
+        for (id, snapshot_manifest) in &self.manifests {
+            put_manifest(&self.store, *id, snapshot_manifest).await?;
+        }
+        for node in self.store.list(NODES).await? {
+            self.store.delete(&node).await?;
+        }
+        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await?;
+        self.store.delete(RECOVERY_STARTED).await
+    }
+
+    async fn read_store(&mut self) -> Result<()> {
+        let LastCatalog { catalog: mut old, new_version, new_next_id, checkpoints, damage } =
+            LastCatalog::read(&self.store).await?;
+        (self.manifests, self.tables, self.damage) = (Vec::new(), Vec::new(), damage);
+        let recorded: BTreeSet<_> = old.tables.values().map(catalog::table_id).collect();
+        let unknown = checkpoints.iter().map(|name| name.table).filter(|id| unrecorded::is_unknown(&old, id.0));
+        let mut by_table = BTreeMap::new();
+        for id in unknown.chain(recorded.iter().copied()).collect::<BTreeSet<TableId>>() {
+            let checkpoints = TableCheckpoints::read(&self.store, id, &checkpoints).await?;
+            if !recorded.contains(&id) {
+                self.enter_unrecorded(&mut old, &checkpoints)?;
+            }
+            by_table.insert(id, checkpoints);
+        }
+
+        self.catalog = Catalog {
+            version: new_version,
+            next_id: new_next_id,
+            cluster_version: old.cluster_version,
+            snapshots: old.snapshots.clone(),
+            tokens: old.tokens,
+            ..Catalog::default()
+        };
+        for (name, table) in &old.tables {
+            let regions = self.intact_regions(name, table, &by_table[&catalog::table_id(table)]).await?;
+            let replicas = self.options.replicas.unwrap_or(table.replicas);
+            self.add_table(name, SnapshotManifest { schema: table.schema.clone(), replicas, regions, snapshot: None })?;
+        }
+        for (name, record) in old.snapshots {
+            let snapshot_manifest = get_manifest(&self.store, record.manifest_id).await?;
+            let damage = self
+                .checker
+                .find_damage(&record.snapshot.unwrap_or_default().table, &snapshot_manifest.regions)
+                .await?;
+            let of_snapshot = |damage| Damage { snapshot: Some(name.clone()), is_loss: false, ..damage };
+            self.damage.extend(damage.into_iter().map(of_snapshot));
+        }
+        Ok(())
+    }
+
+    /// Enters a table that was created after the catalog's checkpoint into `old`.
+    fn enter_unrecorded(&mut self, old: &mut Catalog, checkpoints: &TableCheckpoints) -> Result<()> {
+        let Some(schema) = checkpoints.schema() else {
+            // None of its checkpoints is intact, so not even its name is known.
+            self.damage.extend(checkpoints.damage(None, &checkpoints.latest_regions(&Schema::default(), Vec::new())?));
+            return Ok(());
+        };
+        let replicas = if old.servers.is_empty() { DEFAULT_REPLICAS } else { old.servers.len().min(DEFAULT_REPLICAS) };
+        let table = TableRecord { schema: Some(schema.clone()), replicas: replicas as u32, ..TableRecord::default() };
+        unrecorded::enter(old, table);
+        Ok(())
+    }
+
+    /// The table's latest regions, without the files that are damaged.
+    async fn intact_regions(
+        &mut self,
+        name: &str,
+        table: &TableRecord,
+        checkpoints: &TableCheckpoints,
+    ) -> Result<Vec<RegionDescriptor>> {
+        let initial = match table.manifest_id {
+            0 => Some(Vec::new()),
+            id => intact_manifest(&self.store, id).await?.map(|snapshot_manifest| snapshot_manifest.regions),
+        };
+        let has_lost_manifest = initial.is_none();
+        let mut regions = checkpoints.latest_regions(&catalog::schema(table), initial.unwrap_or_default())?;
+        if has_lost_manifest {
+            let uncovered = regions.iter().filter(|part| part.region_id == 0).map(|part| key_range(&part.range));
+            self.damage.extend(KeyRange::union(uncovered.collect()).into_iter().map(|range| Damage {
+                object: SNAPSHOT_MANIFESTS.name(table.manifest_id),
+                problem: "it is damaged or missing, and the table was being restored from it".to_owned(),
+                table: Some(name.to_owned()),
+                snapshot: None,
+                range,
+                is_loss: true,
+            }));
+        }
+        self.damage.extend(checkpoints.damage(Some(name), &regions));
+        self.damage.extend(self.checker.drop_damaged(name, &mut regions).await?);
+        Ok(regions)
+    }
+
+    fn add_table(&mut self, name: &str, snapshot_manifest: SnapshotManifest) -> Result<()> {
+        let id = catalog::allocate_id(&mut self.catalog);
+        let mut record = restored_table(&mut self.catalog, name, id, &snapshot_manifest)?;
+        let schemas = snapshot_manifest
+            .regions
+            .iter()
+            .filter_map(|region| region.schema.as_ref())
+            .chain(&snapshot_manifest.schema);
+        let enabled = schemas.max_by_key(|schema| schema.generation).is_none_or(|newest| newest.enabled);
+        record.schema.get_or_insert_default().enabled = enabled;
+        self.catalog.tables.insert(name.to_owned(), record);
+        let flushes = || snapshot_manifest.regions.iter().map(|region| Some(region.clock_ms).filter(|ms| *ms > 0));
+        self.tables.push(RecoveredTable {
+            name: name.to_owned(),
+            regions: snapshot_manifest.regions.len(),
+            bytes: file_sizes(&snapshot_manifest.regions)?.values().sum(),
+            replicas: snapshot_manifest.replicas,
+            enabled,
+            oldest_flush_ms: flushes().min().flatten(),
+            newest_flush_ms: flushes().max().flatten(),
+        });
+        self.manifests.push((id, snapshot_manifest));
+        Ok(())
+    }
+}

@@ -1,0 +1,122 @@
+//! What a store knows of its cluster's catalog. Both kinds of recovery start from it.
+
+use std::collections::BTreeSet;
+
+use terrace_common::{Error, KeyRange, Result};
+use terrace_proto::cluster::{Catalog, SnapshotRecord};
+use terrace_store::Store;
+use terrace_store::layout::{CATALOG_CHECKPOINTS, Checkpoint, NumberedDirectory, RECOVERY, SNAPSHOT_MANIFESTS};
+
+use crate::metadata::checkpoints;
+use crate::metadata::damage::Damage;
+use crate::metadata::documents::{get_intact, intact_manifest};
+use crate::metadata::manifests::file_sizes;
+use crate::unrecorded;
+
+/// How far a recovery raises the catalog's version and next id beyond any in the store. The old masters may have gone
+/// further than their last checkpoint, and a write of theirs may still arrive, but never by this much.
+pub(super) const RECOVERY_JUMP: u64 = 1_000_000;
+
+#[derive(Debug)]
+pub(super) struct LastCatalog {
+    /// The latest intact checkpoint, or else an empty catalog, with the snapshots that the store has images of.
+    pub catalog: Catalog,
+    /// The version and the next id for the catalog that replaces it.
+    pub new_version: u64,
+    pub new_next_id: u64,
+    pub checkpoints: Vec<Checkpoint>,
+    /// Later checkpoints of the catalog, and the images of snapshots.
+    pub damage: Vec<Damage>,
+}
+
+impl LastCatalog {
+    pub async fn read(store: &Store) -> Result<Self> {
+        let (versions, manifest_ids) =
+            (numbers_in(store, CATALOG_CHECKPOINTS).await?, numbers_in(store, SNAPSHOT_MANIFESTS).await?);
+        let checkpoints = checkpoints::list(store).await?;
+        if versions.is_empty() && checkpoints.is_empty() {
+            return Err(Error::not_found(format!("the store {store} has no checkpoint of a cluster")));
+        }
+        let (catalog, damage) = latest_intact(store, &versions).await?;
+        // That of an earlier run of the recovery, which no master has taken up.
+        let pending: Catalog = get_intact(store, RECOVERY).await?.unwrap_or_default();
+        let files = store.list_files().await?;
+        let ids = checkpoints.iter().flat_map(|name| [name.table.0, name.region.0]);
+        let ids = ids.chain(files.iter().map(|file| file.table.0)).chain(manifest_ids.iter().copied());
+        let last_id = ids.fold(catalog.next_id.max(pending.next_id), u64::max);
+        // Each recovery raises the ids and the version by the same step. So if no checkpoint's name gives the version, the
+        // highest id stands in for it.
+        let last_version = versions.last().map_or(last_id, |version| *version).max(pending.version);
+        let jump = |last: u64| {
+            let foreign =
+                || Error::corrupt(format!("the store {store} has an object numbered {last}, as no cluster's is"));
+            last.checked_add(RECOVERY_JUMP).filter(|next| *next < u64::MAX / 2).ok_or_else(foreign)
+        };
+        let (new_version, new_next_id) = (jump(last_version)?, jump(last_id)?);
+        let mut last = Self { catalog, new_version, new_next_id, checkpoints, damage };
+        last.match_snapshots_to_manifests(store, &manifest_ids).await?;
+        Ok(last)
+    }
+
+    /// Drops the snapshots that have no intact image, which would stop the collector, and adds those that were taken
+    /// after the checkpoint, whose files it would delete.
+    async fn match_snapshots_to_manifests(&mut self, store: &Store, manifest_ids: &BTreeSet<u64>) -> Result<()> {
+        for (name, record) in self.catalog.snapshots.clone() {
+            if intact_manifest(store, record.manifest_id).await?.is_none() {
+                self.catalog.snapshots.remove(&name);
+                self.damage.push(Damage {
+                    object: SNAPSHOT_MANIFESTS.name(record.manifest_id),
+                    problem: "it is damaged or missing, so the snapshot is left out".to_owned(),
+                    table: Some(record.snapshot.unwrap_or_default().table),
+                    snapshot: Some(name),
+                    range: KeyRange::all(),
+                    is_loss: false,
+                });
+            }
+        }
+        for &manifest_id in manifest_ids {
+            if !unrecorded::is_unknown(&self.catalog, manifest_id) {
+                continue;
+            }
+            let Some(snapshot_manifest) = intact_manifest(store, manifest_id).await? else { continue };
+            // The image of a backup that was restored names a snapshot too, but has files of its own.
+            let is_restored_backup =
+                file_sizes(&snapshot_manifest.regions)?.keys().any(|file| file.table.0 == manifest_id);
+            if let Some(snapshot) = snapshot_manifest.snapshot.filter(|_| !is_restored_backup)
+                && self.catalog.snapshots.get(&snapshot.name).is_none_or(|other| other.manifest_id < manifest_id)
+            {
+                let name = snapshot.name.clone();
+                self.catalog.snapshots.insert(name, SnapshotRecord { snapshot: Some(snapshot), manifest_id });
+            }
+        }
+        Ok(())
+    }
+}
+
+async fn numbers_in(store: &Store, directory: NumberedDirectory) -> Result<BTreeSet<u64>> {
+    Ok(store.list(directory.path()).await?.iter().filter_map(|name| directory.parse(name)).collect())
+}
+
+/// Also returns the damage to later checkpoints. That is a loss only if no checkpoint is left.
+async fn latest_intact(store: &Store, versions: &BTreeSet<u64>) -> Result<(Catalog, Vec<Damage>)> {
+    let damage = |object, problem: &str, is_loss| Damage {
+        object,
+        problem: problem.to_owned(),
+        table: None,
+        snapshot: None,
+        range: KeyRange::all(),
+        is_loss,
+    };
+    let mut skipped = Vec::new();
+    for version in versions.iter().rev() {
+        let name = CATALOG_CHECKPOINTS.name(*version);
+        if let Some(catalog) = get_intact(store, &name).await? {
+            return Ok((catalog, skipped));
+        }
+        let problem = "it is damaged: tables may be back that were dropped, and tokens that were revoked";
+        skipped.push(damage(name, problem, false));
+    }
+    let problem =
+        "no checkpoint of the catalog is intact: all tokens are lost, and tables are known only by their regions";
+    Ok((Catalog::default(), vec![damage(CATALOG_CHECKPOINTS.path().to_owned(), problem, true)]))
+}

@@ -1,0 +1,130 @@
+//! The public gRPC services: the right that each call needs, and its handler.
+
+use std::sync::Arc;
+
+use terrace_common::Result;
+use terrace_proto::access::{Caller, Credential, EVERYTHING, Right};
+use terrace_proto::v1;
+use terrace_proto::v1::admin_server::Admin;
+use terrace_proto::v1::operations_server::Operations;
+use terrace_proto::v1::tokens_server::Tokens;
+use tonic::Request;
+
+use super::service::{RpcResult, Service, run_while_leading};
+use super::{clocks, regions, servers, snapshots, status, tables, tokens, upgrade};
+use crate::active::ActiveMaster;
+use crate::context::MasterContext;
+
+/// Who has made a public call, and to which master.
+struct Call {
+    caller: Caller,
+    master: Arc<MasterContext>,
+}
+
+/// The right that a request needs, and to which table. With `None` any token will do, and the handler leaves out
+/// or refuses what the caller may not have.
+type RequiredRight<R> = fn(&R) -> Option<(Right, &str)>;
+
+fn read(table: &str) -> Option<(Right, &str)> {
+    Some((Right::Read, table))
+}
+
+fn admin(table: &str) -> Option<(Right, &str)> {
+    Some((Right::Admin, table))
+}
+
+/// Finds the caller's token in the catalog, and checks that it grants the `required` right.
+fn authorize(active: &ActiveMaster, credential: Credential, required: Option<(Right, &str)>) -> Result<Caller> {
+    let caller = Caller::among(credential, active.state.catalog().tokens.values())?;
+    if let Some((right, table)) = required {
+        caller.require(right, table)?;
+    }
+    Ok(caller)
+}
+
+/// Implements a service whose every call states its [`RequiredRight`], and goes to a function of the [`Call`], the office and
+/// the request. Tokens are looked up after the master has made sure that it leads, so none is out of date.
+macro_rules! serve {
+    ($service:ident { $($call:ident($request:ident) -> $response:ident, $required_right:expr => $handler:expr;)+ }) => {
+        #[tonic::async_trait]
+        impl $service for Service {
+            $(async fn $call(&self, request: Request<v1::$request>) -> RpcResult<v1::$response> {
+                let credential = Credential::of(&request).map_err(terrace_proto::status)?;
+                let request = request.into_inner();
+                let active = self.confirm_leadership().await?;
+                let ended = active.ended.clone();
+                let call = Box::pin(async move {
+                    let required_right: RequiredRight<v1::$request> = $required_right;
+                    let caller = authorize(&active, credential, required_right(&request))?;
+                    ($handler)(Call { caller, master: self.0.clone() }, active, request).await
+                });
+                run_while_leading(ended, call).await
+            })+
+        }
+    };
+}
+
+serve!(Admin {
+    status(StatusRequest) -> StatusResponse, |_| None
+        => |call: Call, active, _| status::status(active, call.master.masters(), call.caller);
+    create_table(CreateTableRequest) -> Table, |it| admin(&it.name)
+        => |_, active, request| tables::create(active, request);
+    alter_table(AlterTableRequest) -> Table, |it| admin(&it.name)
+        => |_, active, request| tables::alter(active, request);
+    drop_table(DropTableRequest) -> DropTableResponse, |it| admin(&it.name)
+        => |_, active, request| tables::drop(active, request);
+    describe_table(DescribeTableRequest) -> Table, |it| read(&it.name)
+        => |_, active, request| tables::describe(active, request);
+    list_tables(ListTablesRequest) -> ListTablesResponse, |_| None
+        => |call: Call, active, _| tables::list(active, call.caller);
+    list_regions(ListRegionsRequest) -> ListRegionsResponse, |it| read(&it.table)
+        => |_, active, request| regions::list(active, request);
+    list_servers(ListServersRequest) -> ListServersResponse, |_| None
+        => |_, active, _| servers::list(active);
+});
+
+serve!(Operations {
+    split_regions(SplitRegionsRequest) -> SplitRegionsResponse, |it| admin(&it.table)
+        => |_, active, request| regions::split(active, request);
+    merge_regions(MergeRegionsRequest) -> MergeRegionsResponse, |_| admin(EVERYTHING)
+        => |_, active, request| regions::merge(active, request);
+    move_region(MoveRegionRequest) -> MoveRegionResponse, |_| admin(EVERYTHING)
+        => |_, active, request| regions::move_region(active, request);
+    verify_region(VerifyRegionRequest) -> VerifyRegionResponse, |it| admin(&it.table)
+        => |_, active, request| regions::verify(active, request);
+    salvage_region(SalvageRegionRequest) -> SalvageRegionResponse, |_| admin(EVERYTHING)
+        => |_, active, request| regions::salvage(active, request);
+    drain_server(DrainServerRequest) -> DrainServerResponse, |_| admin(EVERYTHING)
+        => |_, active, request| servers::drain(active, request);
+    remove_server(RemoveServerRequest) -> RemoveServerResponse, |_| admin(EVERYTHING)
+        => |_, active, request| servers::remove(active, request);
+    create_snapshot(CreateSnapshotRequest) -> Snapshot, |it| admin(&it.table)
+        => |_, active, request| snapshots::create(active, request);
+    list_snapshots(ListSnapshotsRequest) -> ListSnapshotsResponse, |_| None
+        => |call: Call, active, _| snapshots::list(active, call.caller);
+    // A URL is opened with the master's own access to files and stores.
+    restore_snapshot(RestoreSnapshotRequest) -> RestoreSnapshotResponse,
+        |it| admin(if it.from.is_empty() { &it.new_table } else { EVERYTHING })
+        => |call: Call, active, request| snapshots::restore(active, call.caller, request);
+    export_snapshot(ExportSnapshotRequest) -> Snapshot, |_| admin(EVERYTHING)
+        => |_, active, request| snapshots::export(active, request);
+    delete_snapshot(DeleteSnapshotRequest) -> DeleteSnapshotResponse, |_| None
+        => |call: Call, active, request| snapshots::delete(active, call.caller, request);
+    describe_upgrade(DescribeUpgradeRequest) -> Upgrade, |_| None
+        => |_, active, _| upgrade::describe(active);
+    finish_upgrade(FinishUpgradeRequest) -> Upgrade, |_| admin(EVERYTHING)
+        => |_, active, _| upgrade::finish(active);
+    accept_clock(AcceptClockRequest) -> AcceptClockResponse, |_| admin(EVERYTHING)
+        => |_, active, request| clocks::accept(active, request);
+    reset_clocks(ResetClocksRequest) -> ResetClocksResponse, |it| admin(&it.table)
+        => |_, active, request| clocks::reset(active, request);
+});
+
+serve!(Tokens {
+    create_token(CreateTokenRequest) -> Token, |_| admin(EVERYTHING)
+        => |_, active, request| tokens::create(active, request);
+    revoke_token(RevokeTokenRequest) -> RevokeTokenResponse, |_| admin(EVERYTHING)
+        => |_, active, request| tokens::revoke(active, request);
+    list_tokens(ListTokensRequest) -> ListTokensResponse, |_| admin(EVERYTHING)
+        => |_, active, _| tokens::list(active);
+});
