@@ -24,7 +24,9 @@ def containers():
 
 def start():
     compose("up", "-d")
-    until(lambda: [each["State"]["Health"]["Status"] for each in containers()] == ["healthy"] * 6, "all are healthy")
+    until(
+        lambda: [each["State"]["Health"]["Status"] for each in containers()] == ["healthy"] * 6, "all six are healthy"
+    )
 
 
 @pytest.fixture
@@ -61,16 +63,16 @@ def test_the_cluster_loses_nothing_when_a_container_is_cut_off_or_all_are_replac
 
     leader, network = terrace(MASTERS, "region", "list", "t")[0]["leader"], f"{NAME}_cluster"
     host = leader.partition(":")[0]
-    [victim] = [
+    [isolated] = [
         each["Id"] for each in containers() if each["NetworkSettings"]["Networks"][network]["IPAddress"] == host
     ]
-    run("docker", "network", "disconnect", network, victim)
-    until(lambda: f"region server {leader} is down" in problems(), "the master misses it")
+    run("docker", "network", "disconnect", network, isolated)
+    until(lambda: f"region server {leader} is down" in problems(), "the master reports the server as down")
     write(range(1000, 1500))
     assert read() == list(range(1500))
 
-    run("docker", "network", "connect", "--ip", host, network, victim)
-    until(lambda: not problems(), "the cluster is well")
+    run("docker", "network", "connect", "--ip", host, network, isolated)
+    until(lambda: not problems(), "the cluster has no problems")
     compose("down", "--timeout", "0")
     start()
     assert read() == list(range(1500))

@@ -1,7 +1,11 @@
+//! Fits old samples to the heat map's rows. A row is a *band* of adjacent regions, so splits and merges move its borders.
+
 use bytes::Bytes;
 
-/// Lays past traffic over today's bands, given by their first keys. A band that has been split since shares its
-/// traffic out evenly.
+/// Returns the load of each current band, whose first keys are `starts`, at the time of a past sample.
+///
+/// `past` has the first key and load of each band at that time. A past band's load is divided evenly among the current
+/// bands that it overlaps.
 pub(super) fn project(past: &[(Bytes, u64)], starts: &[Bytes]) -> Vec<u64> {
     let mut cells = vec![0; starts.len()];
     for (at, (start, load)) in past.iter().enumerate() {

@@ -1,4 +1,4 @@
-//! The web page: a few fixed files, and an overview in JSON that its script fetches again and again.
+//! The web page: a few static files, and a JSON overview of the cluster that the page's script polls.
 
 mod heat;
 mod overview;
@@ -13,6 +13,7 @@ use terrace_proto::cluster::{Header, SurveyRequest};
 
 use crate::context::MasterContext;
 
+/// Half of the script's own timeout, so that the page shows this master's error when the leading one is silent.
 const RPC_TIMEOUT: Duration = Duration::from_secs(4);
 
 /// The path, content type and text of each file.
@@ -24,9 +25,10 @@ pub const FILES: [(&str, &str, &str); 5] = [
     ("/page/icon.svg", "image/svg+xml", include_str!("assets/icon.svg")),
 ];
 
-/// Asks the leading master, unless this is the one.
+/// Builds the overview if this master leads, and otherwise fetches it from the leading master.
 pub(crate) async fn overview(context: &MasterContext, table: String) -> Result<String> {
-    let (active, masters) = (context.active.lock().clone(), context.masters());
+    let active = context.active.lock().clone();
+    let masters = context.masters();
     if let Some(active) = active {
         return Ok(overview_json(&active, masters, &table).await);
     }

@@ -1,9 +1,13 @@
-// Fetches the overview every two seconds, and draws it.
+// Fetches the cluster's overview as JSON every two seconds, and draws it.
+// During an upgrade the overview may come from an older master, so newer fields may be missing.
 
-import { bar, count, element, empty, heatMap, lineChart, short, size, span, time } from "./charts.js";
+import { abbreviated, bar, count, element, empty, heatMap, lineChart, size, span, time } from "./charts.js";
 
+// The master takes a sample this often, so a faster refresh would show nothing new.
 const REFRESH_MS = 2000;
-const PATIENCE_MS = 8000;
+// Longer than a master waits for the leading one, so that its error message arrives first.
+const FETCH_TIMEOUT_MS = 8000;
+// The layers that can serve a get, fastest first: the key in `served_by`, the label, and the medium's CSS class.
 const LAYERS = [
   ["memtable", "Memtable", "memory"],
   ["row_cache", "KVCache", "memory"],
@@ -13,20 +17,20 @@ const LAYERS = [
   ["bucket_cache", "BucketCache", "fast"],
   ["slow_tier", "Slow tier", "slow"],
 ];
-const STATES = { up: "good", leading: "good", draining: "warn", down: "bad" };
+const STATE_STYLES = { up: "good", leading: "good", draining: "warn", down: "bad" };
 
 const byId = (id) => document.getElementById(id);
 const show = (id, ...children) => byId(id).replaceChildren(...children);
 const plural = (number, noun) => `${count(number)} ${noun}${number === 1 ? "" : "s"}`;
-const state = (name, words = name) => span(`state ${STATES[name] ?? "quiet"}`, words);
-const key = (text, open) => (text ? element("span", { class: "key", title: text }, text) : span("quiet", open));
+const state = (name, words = name) => span(`state ${STATE_STYLES[name] ?? "quiet"}`, words);
+const key = (text, ifEmpty) => (text ? element("span", { class: "key", title: text }, text) : span("quiet", ifEmpty));
 const legend = (...entries) => element("div", { class: "legend" }, ...entries);
 const swatch = (style, words, ...rest) => span(`swatch ${style}`, words, ...rest);
 const strong = (words) => element("b", {}, words);
 
-// Each column is a heading, what a row shows there, and a style.
-function grid(rows, columns, none) {
-  if (!rows.length) return empty(none);
+// An HTML table. Each column is a heading, a function from a row to its cell, and optionally a CSS class.
+function grid(rows, columns, ifEmpty) {
+  if (!rows.length) return empty(ifEmpty);
   const line = (tag, content) =>
     element("tr", {}, ...columns.map((column) => element(tag, { class: column[2] ?? "" }, content(column))));
   const body = rows.map((row) => line("td", (column) => column[1](row)));
@@ -35,11 +39,11 @@ function grid(rows, columns, none) {
 
 function tierColumns(rows) {
   const tiers = [["memory", "Memtables", "memtable_bytes"], ["fast", "Fast", "fast_bytes"], ["slow", "Slow", "slow_bytes"]];
-  const most = Math.max(...rows.map((row) => row.memtable_bytes + row.fast_bytes + row.slow_bytes));
+  const maxBytes = Math.max(...rows.map((row) => row.memtable_bytes + row.fast_bytes + row.slow_bytes));
   return [
     ["Rows/s", (row) => count(row.load), "number"],
     ...tiers.map(([style, name, field]) => [swatch(style, name), (row) => size(row[field]), "number"]),
-    ["Size by tier", (row) => bar(...tiers.map(([style, , field]) => [style, row[field] / most]))],
+    ["Size by tier", (row) => bar(...tiers.map(([style, , field]) => [style, row[field] / maxBytes]))],
   ];
 }
 
@@ -65,9 +69,10 @@ function drawFigures({ samples, servers, table_count, region_count, fast_bytes, 
 }
 
 function drawTraffic({ samples }) {
-  const [now, width] = [samples.at(-1) ?? {}, byId("throughput").clientWidth];
+  const now = samples.at(-1) ?? {};
+  const width = byId("throughput").clientWidth;
   const rates = [{ field: "read", style: "fast", filled: true }, { field: "written", style: "slow", filled: true }];
-  show("throughput", lineChart(width, samples, rates, short), legend(
+  show("throughput", lineChart(width, samples, rates, abbreviated), legend(
     swatch("fast", "Read ", strong(count(now.read ?? 0))),
     swatch("slow", "Written ", strong(count(now.written ?? 0))),
   ));
@@ -110,6 +115,39 @@ function drawServers({ masters, servers }) {
   ], "No region server has joined yet."));
 }
 
+function drawInternalCharts({ samples }) {
+  const now = samples.at(-1) ?? {};
+  const width = byId("syncs").clientWidth;
+  const syncs = [{ field: "sync_p50", style: "fast" }, { field: "sync_p99", style: "fast faint" }];
+  show("syncs", lineChart(width, samples, syncs, time),
+    legend(swatch("fast", "Sync ", strong(time(now.sync_p50)), `, p99 ${time(now.sync_p99)}`)));
+  const drawRate = (id, field, style, name) => {
+    const latest = now[field] == null ? "–" : abbreviated(now[field]);
+    show(id, lineChart(width, samples, [{ field, style, filled: true }], abbreviated),
+      legend(swatch(style, `${name} `, strong(latest))));
+  };
+  drawRate("store-requests", "store_requests", "slow", "By region servers");
+  drawRate("stalls", "stalled_regions", "memory", "Stalled regions");
+}
+
+function drawInternals({ servers }) {
+  // A server has no `internals` if it is down, or runs a release that does not report them.
+  const column = (heading, field, format) => {
+    const cell = ({ internals }) => (internals?.[field] == null ? span("quiet", "–") : format(internals[field]));
+    return [heading, cell, "number"];
+  };
+  show("internals", grid(servers, [
+    ["Region server", (server) => server.address],
+    column("Log sync, p99", "sync_p99", time),
+    column("Follower lag", "lag_entries", (entries) => `${count(entries)} ${entries === 1 ? "entry" : "entries"}`),
+    column("Level-0 runs", "level0_runs", count),
+    column("Stalled regions", "stalled_regions", (regions) => span(regions ? "warn" : "", abbreviated(regions))),
+    column("Compaction debt", "compaction_debt_bytes", size),
+    column("Garbage", "garbage_bytes", size),
+    column("Store requests/s", "store_requests", abbreviated),
+  ], "No region server has joined yet."));
+}
+
 function drawTables({ tables, table_count }) {
   show("tables-note", tables.length < table_count ? `the busiest ${tables.length} of ${count(table_count)}` : "");
   const link = ({ name, enabled }) =>
@@ -142,21 +180,29 @@ function drawRegions({ table, samples }) {
   ], "No server reports this table's regions."));
 }
 
+const SECTIONS = [
+  drawFigures, drawTraffic, drawLayers, drawServers, drawInternalCharts, drawInternals, drawTables, drawRegions,
+];
+
 async function fetchOverview() {
-  // No table is named "*", so that asks for the busiest. The origin leaves out any password in the page's URL.
+  // The URL's fragment names the table to show. No table is named "*", so the master then picks the busiest.
+  // fetch() rejects a URL with a password in it, so the base is built from the origin, which has none.
   const url = new URL(`page/overview/${location.hash.slice(1).replaceAll("/", "") || "*"}`, location.origin + location.pathname);
-  const response = await fetch(url, { signal: AbortSignal.timeout(PATIENCE_MS) }).catch(() => null);
+  const response = await fetch(url, { signal: AbortSignal.timeout(FETCH_TIMEOUT_MS) }).catch(() => null);
   if (!response?.ok) throw new Error(response ? await response.text() : "this master does not answer");
   return response.json();
 }
 
-let [timer, round] = [null, 0];
+let timer = null;
+let latestRefresh = 0;
 
 async function refresh() {
-  const [own, main] = [++round, document.querySelector("main")];
+  const thisRefresh = ++latestRefresh;
+  const main = document.querySelector("main");
   clearTimeout(timer);
   const overview = await fetchOverview().catch((error) => error);
-  if (own !== round) return;
+  // A click on a table may have started a newer refresh meanwhile.
+  if (thisRefresh !== latestRefresh) return;
   timer = document.hidden ? null : setTimeout(refresh, REFRESH_MS);
   main.classList.toggle("stale", overview instanceof Error);
   if (overview instanceof Error) return drawHealth("bad", "No news from the cluster", [overview.message]);
@@ -164,7 +210,7 @@ async function refresh() {
   main.hidden = false;
   drawHealth(problems.length ? "warn" : "good", problems.length ? plural(problems.length, "problem") : "All is well", problems);
   show("identity", `cluster ${cluster_id} · version ${version}`);
-  for (const draw of [drawFigures, drawTraffic, drawLayers, drawServers, drawTables, drawRegions]) draw(overview);
+  for (const draw of SECTIONS) draw(overview);
 }
 
 addEventListener("hashchange", refresh);
