@@ -12,8 +12,8 @@ use terrace_client::{Error, limits};
 
 use crate::commands::{Failure, Options};
 
-const IN_TEMPORARY_FOLDER: &str = "It works in a temporary folder. TMPDIR should name a disk, and not memory.";
-const MAPPED: [Distribution; 2] = [Distribution::Uniform, Distribution::Hotspot];
+const TEMP_DIR_HELP: &str = "It works in a temporary directory. TMPDIR should name a disk, and not memory.";
+const MAPPED_DISTRIBUTIONS: [Distribution; 2] = [Distribution::Uniform, Distribution::Hotspot];
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -45,7 +45,7 @@ Workloads:
         /// How many bytes a field has
         #[arg(long, default_value_t = 100, value_name = "N", value_parser = up_to(limits::VALUE_BYTES))]
         field_length: usize,
-        /// How many operations are under way at once
+        /// How many operations run concurrently
         #[arg(long, default_value_t = 64, value_name = "N", value_parser = up_to(10_000))]
         clients: usize,
         /// How long to measure for, after the load and a short warm-up
@@ -53,7 +53,7 @@ Workloads:
         seconds: u32,
     },
     /// Compare fixed and dynamic block sizes on the engine alone
-    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    #[command(after_help = TEMP_DIR_HELP)]
     Blocks {
         /// The amount of data and work; 1 is about 60 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
@@ -63,7 +63,7 @@ Workloads:
         workload: Mix,
     },
     /// Show what compactions do to the cache, on the engine alone over a modelled slow disk
-    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    #[command(after_help = TEMP_DIR_HELP)]
     Compaction {
         /// The amount of data and work; 1 is about 64 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
@@ -72,26 +72,26 @@ Workloads:
         #[arg(long, default_value = "c", ignore_case = true, value_parser = PossibleValuesParser::new(["c", "e"]))]
         workload: String,
     },
-    /// Compare fixed and moving borders between the caches as the workload changes, on the engine alone
-    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    /// Compare fixed and adaptive shares of the caches as the workload changes, on the engine alone
+    #[command(after_help = TEMP_DIR_HELP)]
     CacheMix {
         /// The amount of data and work; 1 is about 25 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
         scale: f64,
     },
-    /// Compare caches over files that are read in place, on the engine alone
-    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    /// Compare caches over memory-mapped files, on the engine alone
+    #[command(after_help = TEMP_DIR_HELP)]
     Mapped {
         /// The amount of data and work; 1 is about 20 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
         scale: f64,
         /// How reads are spread over the records [default: both in turn]
-        #[arg(long, ignore_case = true, value_parser = one_of(MAPPED, Distribution::name))]
+        #[arg(long, ignore_case = true, value_parser = one_of(MAPPED_DISTRIBUTIONS, Distribution::name))]
         workload: Option<Distribution>,
     },
     /// Compare ways to serve a table from a modelled slow disk and a small fast one, on the engine alone
     #[command(after_help = "\
-It works in a temporary folder. TMPDIR should name a disk, and not memory.
+It works in a temporary directory. TMPDIR should name a disk, and not memory.
 
 Workloads:
   hotspot      reads, of which 95% go to a scattered 5% of the rows
@@ -116,8 +116,8 @@ Workloads:
         #[arg(long, value_name = "FILE")]
         plot: Option<PathBuf>,
     },
-    /// Compare scans that match nothing with and without a filter of prefixes, on the engine alone
-    #[command(after_help = IN_TEMPORARY_FOLDER)]
+    /// Compare scans that match nothing with and without prefix Bloom filters, on the engine alone
+    #[command(after_help = TEMP_DIR_HELP)]
     Prefix {
         /// The amount of data and work; 1 is about 20 MiB
         #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = scale)]
@@ -126,10 +126,10 @@ Workloads:
 }
 
 pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
-    let runtime = tokio::runtime::Runtime::new();
+    let runtime = terrace_env::thread::runtime_builder().build();
     let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start a thread: {error}")))?;
     let report = runtime.block_on(async {
-        // Dropping the benchmark removes its temporary folder, which dying of the signal would leave behind.
+        // Ctrl-C is caught so that the benchmark is dropped, which removes its temporary directory.
         tokio::select! {
             biased;
             Ok(()) = tokio::signal::ctrl_c() => Err(Failure::failed("interrupted")),
@@ -156,10 +156,11 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
         }
         Command::Tiering { scale, workload, variant, plot } => {
             let write = |text: &str| {
-                plot.iter()
-                    .try_for_each(|path| std::fs::write(path, text).map_err(|cause| Error::io("write", path, cause)))
+                plot.iter().try_for_each(|path| {
+                    terrace_env::fs::write(path, text).map_err(|cause| Error::io("write", path, cause))
+                })
             };
-            // A path that will not do is found out before the minutes that the runs take.
+            // Try the path now, so that a bad one fails before the runs, which take minutes.
             write("")?;
             let variants = if variant.is_empty() { &Tiering::VARIANTS[..] } else { &variant };
             let report = experiment::tiering(scale, workload, variants, &progress).await?;
@@ -169,7 +170,8 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
         Command::Prefix { scale } => experiment::prefix_scans(scale, &progress).await?,
         Command::CacheMix { scale } => experiment::cache_mix(scale, &progress).await?,
         Command::Mapped { scale, workload } => {
-            experiment::mapped(scale, workload.as_ref().map_or(&MAPPED, std::slice::from_ref), &progress).await?
+            experiment::mapped(scale, workload.as_ref().map_or(&MAPPED_DISTRIBUTIONS, std::slice::from_ref), &progress)
+                .await?
         }
     })
 }
@@ -190,8 +192,8 @@ fn one_of<T: Copy + Send + Sync + 'static, const N: usize>(
     PossibleValuesParser::new(choices.map(name)).try_map(move |word| named(word).ok_or("it is none of the choices"))
 }
 
-fn up_to(most: usize) -> impl TypedValueParser<Value = usize> {
-    value_parser!(u64).range(1..=most as u64).map(|number| number as usize)
+fn up_to(max: usize) -> impl TypedValueParser<Value = usize> {
+    value_parser!(u64).range(1..=max as u64).map(|number| number as usize)
 }
 
 fn scale(text: &str) -> Result<f64, &'static str> {

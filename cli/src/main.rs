@@ -1,4 +1,8 @@
 //! The `terrace` binary: every server role, and the commands that talk to a cluster.
+//!
+//! This crate only parses arguments and prints results. The work is done by libraries: `terrace-server`, `terrace-client`,
+//! `terrace-import` and `terrace-bench`. Keep code that must be fast out of it, because it is compiled with little
+//! optimisation to keep builds short.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
@@ -6,6 +10,7 @@ mod bench;
 mod certs;
 mod commands;
 mod demo;
+mod recover;
 mod server;
 
 use std::io::{self, Write};
@@ -70,7 +75,7 @@ Examples:
 }
 
 fn main() -> ExitCode {
-    let words = commands::protect_values(&Cli::command(), std::env::args_os().collect());
+    let words = commands::escape_hyphen_values(&Cli::command(), std::env::args_os().collect());
     let result = match Cli::try_parse_from(words) {
         Ok(cli) => run(cli),
         Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
@@ -90,7 +95,7 @@ fn run(Cli { command, options }: Cli) -> Result<(), Failure> {
         Command::Certs(command) => command.run(options.json),
         Command::Bench(command) => bench::run(&options, command),
         Command::Completions { shell } => {
-            // The generator panics if it cannot write, so it is not given the pipe.
+            // The generator panics on a write error, such as a closed pipe, so it writes to memory first.
             let mut script = Vec::new();
             clap_complete::generate(shell, &mut Cli::command(), "terrace", &mut script);
             Ok(io::stdout().write_all(&script)?)

@@ -1,1 +1,39 @@
 //! Reads and writes the file formats of import and export. Internal to Terrace.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `import` | Runs an import. Read this first |
+//! | `source` | Opens the input file |
+//! | `read` | Parses CSV, TSV and JSON Lines into rows, and detects what the options leave open |
+//! | `load` | Writes the rows to a table in batches, and sets bad lines aside |
+//! | `bulk` | Writes the rows as SSTs to the store instead, and has the regions ingest them |
+//! | `export` | Runs an export |
+//! | `write` | Formats rows as CSV or JSON Lines, and writes the output file |
+//!
+//! Nothing here prints: progress and notes go to the caller's [`Progress`]. Messages do name the options of `terrace
+//! import` and `terrace export`. The entry points are not generic and return boxed futures, so that they are compiled
+//! here and not in the binary's crate, which has little optimisation.
+
+#![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
+
+mod bulk;
+mod column;
+mod error;
+mod export;
+mod import;
+mod load;
+mod progress;
+mod read;
+mod source;
+mod write;
+
+pub use column::{parse_column, parse_family_or_column};
+pub use encoding_rs::Encoding;
+pub use error::TransferError;
+pub use export::{OutputFormat, export, export_to_file, has_csv_extension};
+pub use import::{BulkOptions, ImportOptions, import};
+pub use load::Totals;
+pub use progress::{Progress, Stage};
+pub use read::{InputFormat, ReadOptions, parse_delimiter, parse_encoding};
+pub use source::Source;
+pub use write::{JsonWriter, escaped_column};

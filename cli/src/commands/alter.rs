@@ -1,13 +1,14 @@
-//! `table alter`, and what it asks or notes about changes that the user may not have meant.
+//! `table alter`. It asks before a change that loses data, and notes changes that may be mistakes.
 
 use terrace_client::{Alter, Family, TableInfo};
 use terrace_common::text::{format_duration, quote};
 
 use super::confirm::{confirm_on_terminal, is_interactive};
-use super::output::{note, waiting};
+use super::output::{note, with_spinner};
 use super::{Context, Result};
 
-/// A new family's name that is this many edits or fewer from an existing one may be a typing error.
+/// A new family's name that is this many edits or fewer from an existing one may be a typing error. More edits would
+/// flag names that are merely related.
 const MAX_TYPO_EDITS: usize = 2;
 
 pub async fn run(context: &mut Context, table: &str, specs: &[String], dropped: &[String], yes: bool) -> Result {
@@ -32,7 +33,7 @@ pub async fn run(context: &mut Context, table: &str, specs: &[String], dropped: 
     for family in &families {
         let name = quote(&family.name);
         match current.family(&family.name) {
-            None => notes.push(added(&current, &family.name, dropped)),
+            None => notes.push(describe_added(&current, &family.name, dropped)),
             Some(_) if dropped.contains(&family.name) => {
                 notes.push(format!("family {name} was removed with its data, and added again empty"));
             }
@@ -47,8 +48,8 @@ pub async fn run(context: &mut Context, table: &str, specs: &[String], dropped: 
         }
     }
     let alter = dropped.iter().fold(Alter::new(), Alter::drop_family);
-    waiting("altering", client.alter_table(table, families.into_iter().fold(alter, Alter::set_family))).await?;
-    notes.iter().for_each(|remark| note(remark));
+    with_spinner("altering", client.alter_table(table, families.into_iter().fold(alter, Alter::set_family))).await?;
+    notes.iter().for_each(|text| note(text));
     context.print_done("altered", table)
 }
 
@@ -61,6 +62,7 @@ fn with_settings(spec: &str, existing: impl FnOnce(&str) -> Option<Family>) -> t
     Ok(family)
 }
 
+/// Checks a `--family` value's syntax. It stays text, because its settings apply to the family's current ones.
 pub fn check_settings(spec: &str) -> terrace_client::Result<String> {
     with_settings(spec, |_| None).map(|_| spec.to_owned())
 }
@@ -84,7 +86,8 @@ fn lost_data(before: &Family, after: &Family) -> Option<String> {
     (!lost.is_empty()).then(|| lost.join(", and "))
 }
 
-fn added(table: &TableInfo, name: &str, dropped: &[String]) -> String {
+/// The note for a new family, which names any existing family that the user may have meant.
+fn describe_added(table: &TableInfo, name: &str, dropped: &[String]) -> String {
     let edits = |other: &str| strsim::damerau_levenshtein(&other.to_lowercase(), &name.to_lowercase());
     let kept = table.families.iter().map(|family| &family.name).filter(|other| !dropped.contains(other));
     // Any two short names are a few edits apart, so at least half of the name must be left.

@@ -6,7 +6,7 @@ use terrace_common::text::{escape, quote};
 use terrace_env::clock::{MAX_SKEW_MS, describe_gap};
 
 use super::confirm::confirm;
-use super::output::waiting;
+use super::output::with_spinner;
 use super::{Context, Result};
 
 #[derive(Subcommand)]
@@ -22,7 +22,7 @@ pub enum Command {
         #[arg(value_name = "ADDR")]
         address: String,
     },
-    /// Bring a table's regions whose clocks are in the future back to the present, with the timestamps that they assigned
+    /// Move a table's region clocks that are in the future back to the present, along with the timestamps they assigned
     Reset {
         /// The table
         table: String,
@@ -50,7 +50,7 @@ impl Command {
                     confirm(&format!("pause writes to table {}, and move its future timestamps back", quote(&table)))?;
                 }
                 let client = context.client().await?;
-                let regions = waiting("resetting", client.reset_clocks(&table)).await?;
+                let regions = with_spinner("resetting", client.reset_clocks(&table)).await?;
                 let words = match regions.len() {
                     0 => format!("no region of table {} has a clock in the future", escape(&table)),
                     count => format!("reset the clocks of {count} regions of table {}", escape(&table)),

@@ -8,17 +8,17 @@ use tonic_health::pb::health_check_response::ServingStatus;
 use tonic_health::pb::health_client::HealthClient;
 
 use super::arguments::Escaped;
-use super::output::{Grid, waiting};
+use super::output::{Grid, with_spinner};
 use super::salvage::SalvageRegion;
 use super::{Context, Failure, Result};
 
 pub async fn status(context: &mut Context, check: bool) -> Result {
     let status = context.client().await?.status().await?;
-    let leads =
+    let describe_master =
         |master: &String| if *master == status.leading_master { format!("{master} (leading)") } else { master.clone() };
     let mut lines = vec![
         format!("cluster  {}", status.cluster_id),
-        format!("masters  {}", status.masters.iter().map(leads).collect::<Vec<_>>().join(", ")),
+        format!("masters  {}", status.masters.iter().map(describe_master).collect::<Vec<_>>().join(", ")),
         format!("servers  {} up, {} down", status.servers_up, status.servers_down),
         format!("tables   {}", status.tables),
         format!("regions  {}", status.regions),
@@ -70,7 +70,7 @@ pub enum RegionCommand {
         /// One region's id
         #[arg(value_name = "ID")]
         first: u64,
-        /// The other's
+        /// The other region's id
         #[arg(value_name = "ID")]
         second: u64,
     },
@@ -78,10 +78,10 @@ pub enum RegionCommand {
     Move {
         /// The region's id
         id: u64,
-        /// The server that gets it
+        /// The server that receives the replica or the leadership
         #[arg(long, value_name = "ADDR")]
         to: String,
-        /// The server that gives its replica up [default: the leader's]
+        /// The server that gives up its replica [default: the leader]
         #[arg(long, value_name = "ADDR")]
         from: Option<String>,
     },
@@ -95,18 +95,18 @@ impl RegionCommand {
             Self::List { table } => Self::list(context, table).await,
             Self::Split { table, at } => {
                 let created = match at {
-                    Some(key) => vec![waiting("splitting", client.split_table_at(table, key)).await?],
-                    None => waiting("splitting", client.split_table(table)).await?,
+                    Some(key) => vec![with_spinner("splitting", client.split_table_at(table, key)).await?],
+                    None => with_spinner("splitting", client.split_table(table)).await?,
                 };
                 created.iter().try_for_each(|id| context.print(json!({"id": id}), format!("split off region {id}")))
             }
             Self::Salvage(salvage) => salvage.run(context).await,
             Self::Merge { first, second } => {
-                let id = waiting("merging", client.merge_regions(first, second)).await?;
+                let id = with_spinner("merging", client.merge_regions(first, second)).await?;
                 context.print(json!({"id": id}), format!("merged into region {id}"))
             }
             Self::Move { id, to, from } => {
-                waiting("moving", client.move_region(id, &to, from.as_deref())).await?;
+                with_spinner("moving", client.move_region(id, &to, from.as_deref())).await?;
                 context.print(json!({"id": id}), format!("moved region {id} to {}", escape(to)))
             }
         }
@@ -182,11 +182,11 @@ impl ServerCommand {
             }
             Self::Drain { address, .. } => {
                 let client = context.client().await?;
-                waiting("draining", client.drain_server(&address)).await.map(|()| ("drained", address))?
+                with_spinner("draining", client.drain_server(&address)).await.map(|()| ("drained", address))?
             }
             Self::Remove { address } => {
                 let client = context.client().await?;
-                waiting("draining", client.remove_server(&address)).await.map(|()| ("removed", address))?
+                with_spinner("draining", client.remove_server(&address)).await.map(|()| ("removed", address))?
             }
         };
         context.print(json!({"address": address, "state": state}), format!("server {} is {state}", escape(&address)))

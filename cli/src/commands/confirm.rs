@@ -9,7 +9,7 @@ pub fn is_interactive() -> bool {
     io::stdin().is_terminal()
 }
 
-/// Asks on a terminal, and refuses elsewhere. `action` completes "this would ...".
+/// Asks on a terminal. Without one it refuses, so scripts must pass `--yes`. `action` completes "this would ...".
 pub fn confirm(action: &str) -> Result {
     if !is_interactive() {
         return Err(Failure::usage(format!("this would {action}: add --yes to go ahead")));
@@ -17,7 +17,7 @@ pub fn confirm(action: &str) -> Result {
     confirm_on_terminal(action)
 }
 
-/// Asks on a terminal, and goes ahead elsewhere.
+/// Asks on a terminal. Without one it succeeds, so scripts need no `--yes`.
 pub fn confirm_on_terminal(action: &str) -> Result {
     if !is_interactive() {
         return Ok(());

@@ -6,13 +6,13 @@ use terrace_client::{Explanation, ReadStep};
 use terrace_common::text::{escape, format_size};
 
 use super::arguments::Escaped;
-use super::output::{Grid, brief_time, counted};
+use super::output::{Grid, counted, format_elapsed};
 use super::{Context, Result};
 
-/// Read a row, and show which region and layers that touched, and what each cost
+/// Read a row, and show the region and layers that the read touched, and what each cost
 #[derive(Args)]
 #[command(after_help = "\
-The read is a real one, so repeating it shows the caches at work.
+The read is a real one, so repeating it shows the effect of the caches.
 
 Example:
   terrace explain users ada")]
@@ -50,7 +50,7 @@ impl Explain {
         });
         let found =
             if cells > 0 { format!("{}, {}", counted(cells, "cell"), format_size(bytes)) } else { "no row".into() };
-        let (barrier, reading) = (brief_time(barrier), brief_time(steps.iter().map(|step| step.elapsed).sum()));
+        let (barrier, reading) = (format_elapsed(barrier), format_elapsed(steps.iter().map(|step| step.elapsed).sum()));
         let summary = format!(
             "region  {region}, with the keys {range}\nleader  {server}, which made sure of that in {barrier}\n\
              found   {found}, in {reading}\n"
@@ -61,7 +61,10 @@ impl Explain {
             steps.into_iter().filter(|_| !context.options.json)
         {
             let (family, found) = (family.map_or("(all)".into(), escape), if found { "yes" } else { "no" });
-            grid.push(&mut context.out, [family, layer, found.into(), reads.to_string(), brief_time(elapsed), place])?;
+            grid.push(
+                &mut context.out,
+                [family, layer, found.into(), reads.to_string(), format_elapsed(elapsed), place],
+            )?;
         }
         Ok(grid.flush(&mut context.out)?)
     }

@@ -1,16 +1,24 @@
+//! Why a command failed, and the message and exit status that follow from that.
+
 use std::io::{self, Write};
 use std::path::Path;
 use std::process::ExitCode;
 
 use terrace_client::{Error, ErrorKind};
 use terrace_common::text;
+use terrace_import::TransferError;
+use terrace_server::ServerError;
+
+pub type Result<T = (), E = Failure> = std::result::Result<T, E>;
 
 /// Why a command did not finish. A message is the cause, and perhaps a second line on what to do.
 #[derive(Debug)]
 pub enum Failure {
+    /// The command line is wrong. The exit status is 2.
     Usage(String),
+    /// The exit status is 1.
     Failed(String),
-    /// Whoever read the output has seen enough.
+    /// The reader of standard output has closed the pipe, as `head` does. The exit status is 0.
     OutputClosed,
 }
 
@@ -49,6 +57,25 @@ impl From<Error> for Failure {
     }
 }
 
+impl From<ServerError> for Failure {
+    fn from(error: ServerError) -> Self {
+        match error {
+            ServerError::Usage(message) => Self::Usage(message),
+            ServerError::Failed(error) => error.into(),
+        }
+    }
+}
+
+impl From<TransferError> for Failure {
+    fn from(error: TransferError) -> Self {
+        match error {
+            TransferError::Usage(message) => Self::Usage(message),
+            TransferError::Failed(error) => error.into(),
+            TransferError::Output(error) => error.into(),
+        }
+    }
+}
+
 /// For errors of writing the output. Those of other files go through [`Failure::file`].
 impl From<io::Error> for Failure {
     fn from(error: io::Error) -> Self {
@@ -59,14 +86,14 @@ impl From<io::Error> for Failure {
     }
 }
 
-/// Cuts clap's account, which is several paragraphs, down to the cause and one line of help.
+/// Shortens clap's error, which has several paragraphs, to the cause and one line of help.
 impl From<clap::Error> for Failure {
     fn from(error: clap::Error) -> Self {
         let rendered = error.render().to_string();
         let one_line = |paragraph: &str| paragraph.split_whitespace().collect::<Vec<_>>().join(" ");
         let mut paragraphs = rendered.trim_start_matches("error: ").split("\n\n").map(one_line);
         let mut cause = paragraphs.next().unwrap_or_default();
-        // clap repeats a bad value in full, and the parser's own message names it safely.
+        // clap would repeat a bad value in full. The value parser's own message shortens and escapes it.
         if let (Some(source), Some(argument)) =
             (std::error::Error::source(&error), error.get(clap::error::ContextKind::InvalidArg))
         {

@@ -5,6 +5,7 @@ mod arguments;
 mod clock;
 mod cluster;
 mod confirm;
+mod context;
 mod explain;
 mod export;
 mod failure;
@@ -22,16 +23,11 @@ mod upgrade;
 mod verify;
 mod write;
 
-use std::io::{self, BufWriter, Write};
-
-pub use arguments::protect_values;
+pub use arguments::escape_hyphen_values;
 use clap::Subcommand;
-pub use failure::Failure;
+use context::Context;
+pub use failure::{Failure, Result};
 pub use options::Options;
-use terrace_client::{Client, Table};
-use terrace_common::text;
-
-type Result<T = ()> = std::result::Result<T, Failure>;
 
 #[derive(Subcommand)]
 pub enum Command {
@@ -86,86 +82,56 @@ pub enum Command {
     /// Create, list and revoke the tokens that give rights to tables
     #[command(subcommand)]
     Token(token::Command),
-    /// Show how far an upgrade has got, and finish it
+    /// Show the progress of an upgrade, and finish it
     #[command(subcommand)]
     Upgrade(upgrade::Command),
-    /// Put things right after a wrong clock
+    /// Recover from a wrong system clock
     #[command(subcommand)]
     Clock(clock::Command),
 }
 
-/// What commands run in. It connects when one first needs the cluster, so wrong usage is reported without it.
-pub struct Context {
-    options: Options,
-    client: Option<Client>,
-    out: Box<dyn Write>,
-}
-
-impl Context {
-    pub fn new(options: Options) -> Self {
-        Self { options, client: None, out: Box::new(BufWriter::with_capacity(64 << 10, io::stdout())) }
-    }
-
-    pub async fn run(&mut self, command: Command) -> Result {
-        let result = match command {
-            Command::Status { check } => cluster::status(self, check).await,
-            Command::Table(command) => command.run(self).await,
-            Command::Put(put) => put.run(self).await,
-            Command::Get(get) => get.run(self).await,
-            Command::Delete(delete) => delete.run(self).await,
-            Command::Increment(increment) => increment.run(self).await,
-            Command::Append(append) => append.run(self).await,
-            Command::DeleteRange(delete) => delete.run(self).await,
-            Command::Scan(scan) => scan.run(self).await,
-            Command::Count(count) => count.run(self).await,
-            Command::Explain(explain) => explain.run(self).await,
-            Command::Estimate(estimate) => estimate.run(self).await,
-            Command::Import(import) => import.run(self).await,
-            Command::Export(export) => export.run(self).await,
-            Command::Flush { table } => table::flush(self, &table).await,
-            Command::Compact { table } => table::compact(self, &table).await,
-            Command::Verify(verify) => verify.run(self).await,
-            Command::Region(command) => command.run(self).await,
-            Command::Server(command) => command.run(self).await,
-            Command::Snapshot(command) => command.run(self).await,
-            Command::Token(command) => command.run(self).await,
-            Command::Upgrade(command) => command.run(self).await,
-            Command::Clock(command) => command.run(self).await,
+impl Command {
+    /// Runs the command, and flushes its output even if it failed.
+    async fn run(self, context: &mut Context) -> Result {
+        let result = match self {
+            Self::Status { check } => cluster::status(context, check).await,
+            Self::Table(command) => command.run(context).await,
+            Self::Put(put) => put.run(context).await,
+            Self::Get(get) => get.run(context).await,
+            Self::Delete(delete) => delete.run(context).await,
+            Self::Increment(increment) => increment.run(context).await,
+            Self::Append(append) => append.run(context).await,
+            Self::DeleteRange(delete) => delete.run(context).await,
+            Self::Scan(scan) => scan.run(context).await,
+            Self::Count(count) => count.run(context).await,
+            Self::Explain(explain) => explain.run(context).await,
+            Self::Estimate(estimate) => estimate.run(context).await,
+            Self::Import(import) => import.run(context).await,
+            Self::Export(export) => export.run(context).await,
+            Self::Flush { table } => table::flush(context, &table).await,
+            Self::Compact { table } => table::compact(context, &table).await,
+            Self::Verify(verify) => verify.run(context).await,
+            Self::Region(command) => command.run(context).await,
+            Self::Server(command) => command.run(context).await,
+            Self::Snapshot(command) => command.run(context).await,
+            Self::Token(command) => command.run(context).await,
+            Self::Upgrade(command) => command.run(context).await,
+            Self::Clock(command) => command.run(context).await,
         };
-        let flushed = self.out.flush();
+        let flushed = context.out.flush();
         result.and(flushed.map_err(Failure::from))
-    }
-
-    async fn client(&mut self) -> Result<Client> {
-        match &self.client {
-            Some(client) => Ok(client.with_timeout(self.options.timeout())),
-            None => Ok(self.client.insert(self.options.connect().await?).clone()),
-        }
-    }
-
-    async fn table(&mut self, name: &str) -> Result<Table> {
-        Ok(self.client().await?.table(name))
-    }
-
-    /// Prints a result of one line, as `json` or as `words`.
-    fn print(&mut self, json: serde_json::Value, words: impl std::fmt::Display) -> Result {
-        Ok(if self.options.json { writeln!(self.out, "{json}") } else { writeln!(self.out, "{words}") }?)
-    }
-
-    /// Says that something was done to a whole table. `done` is a past participle.
-    fn print_done(&mut self, done: &str, table: &str) -> Result {
-        self.print(serde_json::json!({"table": table, done: true}), format!("{done} table {}", text::escape(table)))
     }
 }
 
 /// Runs one command on a runtime of its own.
 pub fn run(options: Options, command: Command) -> Result {
-    on_runtime(Context::new(options).run(command))
+    on_runtime(command.run(&mut Context::new(options)))
 }
 
 fn on_runtime(work: impl Future<Output = Result>) -> Result {
-    // Commands write their output on this thread, and may block on it. The worker keeps connections alive.
-    let runtime = tokio::runtime::Builder::new_multi_thread().worker_threads(1).enable_all().build();
+    // A command runs on this thread, and blocks it while its output is not being read. One worker thread keeps the
+    // connections alive meanwhile.
+    let runtime = terrace_env::thread::runtime_builder().worker_threads(1).build();
     let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start a thread: {error}")))?;
     let result = runtime.block_on(work);
     runtime.shutdown_background();

@@ -1,4 +1,4 @@
-//! The options that may stand anywhere on the command line, and the connection that they describe.
+//! The options that may appear anywhere on the command line, and the connection that they describe.
 
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -6,10 +6,11 @@ use std::time::Duration;
 use clap::Args;
 use terrace_client::{Client, Credentials, ErrorKind};
 use terrace_proto::Dialer;
+use terrace_server::certs::{CA_CERTIFICATE, Certs};
 
 use super::{Failure, Result, arguments};
-use crate::certs::{self, Certs};
 
+/// Long enough to outlast a failover, and short enough that a script notices a cluster which is down.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
 
 #[derive(Args, Clone)]
@@ -31,7 +32,7 @@ pub struct Options {
     /// A file that holds the token to act with [default: the value of TERRACE_TOKEN]
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// A node's certificates. A server then demands TLS and tokens; a command without a token has every right
+    /// A node's certificates. A server with them requires TLS and tokens; a command with them and no token has every right
     #[arg(long, global = true, env = "TERRACE_CERTS", value_name = "DIR")]
     pub certs: Option<PathBuf>,
 }
@@ -45,8 +46,8 @@ impl Options {
         self.ca.is_some() || self.certs.is_some()
     }
 
-    fn authority(&self) -> Result<Option<Vec<u8>>> {
-        let path = self.ca.clone().or_else(|| Some(self.certs.as_ref()?.join(certs::CA)));
+    fn ca_certificate(&self) -> Result<Option<Vec<u8>>> {
+        let path = self.ca.clone().or_else(|| Some(self.certs.as_ref()?.join(CA_CERTIFICATE)));
         path.as_deref().map(read).transpose()
     }
 
@@ -59,22 +60,22 @@ impl Options {
     }
 
     fn credentials(&self) -> Result<Option<Credentials>> {
-        Ok(match (self.authority()?.map(Credentials::new), self.token()?, &self.certs) {
+        Ok(match (self.ca_certificate()?.map(Credentials::new), self.token()?, &self.certs) {
             (None, Some(_), _) => {
                 return Err(Failure::usage("a token is sent only over TLS: give the cluster's ca.crt with --ca"));
             }
             (Some(credentials), Some(secret), _) => Some(credentials.token(secret)),
-            (Some(credentials), None, Some(folder)) => {
-                let Certs { certificate, key, .. } = Certs::read(folder)?;
+            (Some(credentials), None, Some(directory)) => {
+                let Certs { certificate, key, .. } = Certs::read(directory)?;
                 Some(credentials.node(certificate, key))
             }
             (credentials, ..) => credentials,
         })
     }
 
-    /// For calls that need no rights.
+    /// Connects with TLS if that is configured, but presents no token or certificate. For calls that need no rights.
     pub(super) fn dialer(&self) -> Result<Dialer> {
-        Ok(self.authority()?.map(|ca| Dialer::with_tls(&ca, None)).transpose()?.unwrap_or_default())
+        Ok(self.ca_certificate()?.map(|ca| Dialer::with_tls(&ca, None)).transpose()?.unwrap_or_default())
     }
 
     pub async fn connect(&self) -> Result<Client> {
@@ -96,5 +97,5 @@ impl Options {
 }
 
 fn read(path: &Path) -> Result<Vec<u8>> {
-    std::fs::read(path).map_err(|cause| Failure::file("read", path, cause))
+    terrace_env::fs::read(path).map_err(|cause| Failure::file("read", path, cause))
 }

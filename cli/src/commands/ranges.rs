@@ -17,7 +17,7 @@ pub async fn note_scan(context: &mut Context, table: &str, rows: &ScanArgs) -> R
     let is_descending = is_descending(context, table).await?;
     let scan = rows.scan().in_table(is_descending);
     let (keys, ascending_keys) = (scan.keys(), rows.range.scan().keys());
-    let mut remark = match (&keys, scan.reverse) {
+    let mut text = match (&keys, scan.reverse) {
         (None, true) => {
             "no key lies in this range: the scan descends, so --start must be above --stop, and fit --prefix"
         }
@@ -29,11 +29,11 @@ pub async fn note_scan(context: &mut Context, table: &str, rows: &ScanArgs) -> R
     }
     .to_owned();
     if let Some(deleted) = ascending_keys.filter(|_| is_descending && scan.reverse) {
-        remark += &format!(
+        text += &format!(
             ". With these options delete-range and estimate cover the keys {deleted}: add --reverse to read those"
         );
     }
-    note(&remark);
+    note(&text);
     Ok(())
 }
 

@@ -6,13 +6,13 @@ use serde_json::json;
 use terrace_common::text::format_size;
 
 use super::arguments::{Columns, Escaped, RangeArgs, ScanArgs, SelectArgs};
-use super::output::{RowPrinter, counted, waiting};
+use super::output::{RowPrinter, counted, with_spinner};
 use super::{Context, Failure, Result, ranges};
 
 /// Read a row, or several
 #[derive(Args)]
 #[command(after_help = "\
-A row that is missing prints nothing, and is no error.
+A row that is missing prints nothing, and is not an error.
 
 Examples:
   terrace get users ada
@@ -100,12 +100,12 @@ pub struct Count {
 impl Count {
     pub async fn run(self, context: &mut Context) -> Result {
         ranges::note_scan(context, &self.table, &self.rows).await?;
-        let rows = waiting("counting", context.table(&self.table).await?.count(self.rows.scan())).await?;
+        let rows = with_spinner("counting", context.table(&self.table).await?.count(self.rows.scan())).await?;
         context.print(json!({"rows": rows}), rows)
     }
 }
 
-/// Tell about how many rows and bytes a table has, without reading them
+/// Estimate how many rows and bytes a table has, without reading them
 #[derive(Args)]
 #[command(after_help = "\
 --start is the lower key, in a descending table too.

@@ -8,13 +8,13 @@ use terrace_client::{KeyRange, Salvage, SalvageSource};
 use terrace_common::text::escape;
 
 use super::confirm::confirm;
-use super::output::waiting;
+use super::output::with_spinner;
 use super::{Context, Result};
 
 /// The end of the year 9999. RFC 3339 cannot write a later time.
 const MAX_TIME: Duration = Duration::from_secs(253_402_300_799);
 
-/// Rebuild a region that has lost most of its replicas for good
+/// Rebuild a region that has lost a majority of its replicas for good
 ///
 /// Uses the best replica that is left, or else the region's last checkpoint, and says which writes may be lost.
 /// Other regions are not touched. 'terrace status' names the regions that need this.
@@ -23,7 +23,7 @@ const MAX_TIME: Duration = Duration::from_secs(253_402_300_799);
 pub struct SalvageRegion {
     /// The region's id
     id: u64,
-    /// Go ahead. Without this, it shows the plan, and then asks on a terminal or stops
+    /// Go ahead. Without this, the plan is shown first, and must be confirmed on a terminal
     #[arg(long)]
     yes: bool,
 }
@@ -32,13 +32,13 @@ impl SalvageRegion {
     pub async fn run(self, context: &mut Context) -> Result {
         let client = context.client().await?;
         if self.yes {
-            return print(context, &waiting("salvaging", client.salvage_region(self.id)).await?, true);
+            return print(context, &with_spinner("salvaging", client.salvage_region(self.id)).await?, true);
         }
-        let plan = waiting("looking for survivors", client.plan_salvage(self.id)).await?;
+        let plan = with_spinner("looking for survivors", client.plan_salvage(self.id)).await?;
         print(context, &plan, false)?;
         context.out.flush()?;
         confirm(&format!("rebuild region {}, and give up any write that its source lacks", self.id))?;
-        print(context, &waiting("salvaging", client.salvage_as_planned(&plan)).await?, true)
+        print(context, &with_spinner("salvaging", client.salvage_as_planned(&plan)).await?, true)
     }
 }
 

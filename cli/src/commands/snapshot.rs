@@ -6,11 +6,11 @@ use terrace_client::{Restore, SnapshotInfo};
 use terrace_common::text::{escape, format_size, quote};
 
 use super::confirm::confirm_on_terminal;
-use super::output::{Grid, waiting};
+use super::output::{Grid, with_spinner};
 use super::{Context, Result};
 
 #[derive(Subcommand)]
-#[command(after_help = "A backup, and its way back in another cluster:
+#[command(after_help = "To back up a table, and restore it in another cluster:
   terrace snapshot create users monday
   terrace snapshot export monday --to s3://backups/terrace
   terrace snapshot restore monday users --from s3://backups/terrace")]
@@ -41,7 +41,7 @@ pub enum Command {
     Export {
         /// The snapshot
         name: String,
-        /// A URL, or a folder as the masters see it
+        /// A URL, or a directory as the masters see it
         #[arg(long, value_name = "URL")]
         to: String,
     },
@@ -60,7 +60,7 @@ impl Command {
         let client = context.client().await?;
         match self {
             Self::Create { table, name } => {
-                let snapshot = waiting("flushing", client.create_snapshot(table, name)).await?;
+                let snapshot = with_spinner("flushing", client.create_snapshot(table, name)).await?;
                 print(context, "created", &snapshot)
             }
             Self::List => list(context, client.list_snapshots().await?),
@@ -70,12 +70,15 @@ impl Command {
                     .map(store_url)
                     .into_iter()
                     .fold(Restore::new(name, &new_table), Restore::from_store);
-                waiting("restoring", client.restore_snapshot(replicas.into_iter().fold(restore, Restore::replicas)))
-                    .await?;
+                with_spinner(
+                    "restoring",
+                    client.restore_snapshot(replicas.into_iter().fold(restore, Restore::replicas)),
+                )
+                .await?;
                 context.print_done("restored", &new_table)
             }
             Self::Export { name, to } => {
-                let snapshot = waiting("exporting", client.export_snapshot(name, store_url(&to))).await?;
+                let snapshot = with_spinner("exporting", client.export_snapshot(name, store_url(&to))).await?;
                 print(context, "exported", &snapshot)
             }
             Self::Delete { name, yes } => {
@@ -89,7 +92,7 @@ impl Command {
     }
 }
 
-/// A relative path is meant from here, not from wherever the master was started.
+/// Makes a relative path absolute, or the master would resolve it against its own working directory.
 fn store_url(given: &str) -> String {
     let absolute = (!given.contains("://")).then(|| std::path::absolute(given).ok()).flatten();
     absolute.map_or_else(|| given.to_owned(), |path| path.to_string_lossy().into_owned())

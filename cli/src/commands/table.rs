@@ -7,7 +7,7 @@ use terrace_common::text::{escape, format_duration, quote};
 
 use super::arguments::Escaped;
 use super::confirm::confirm;
-use super::output::{Grid, waiting};
+use super::output::{Grid, with_spinner};
 use super::{Context, Failure, Result, alter};
 
 const SPEC: &str = "NAME[,SETTING=VALUE]...";
@@ -35,7 +35,7 @@ Examples:
         /// How many servers hold each region [default: 3, or 1 on a standalone server]
         #[arg(long, value_name = "N", value_parser = clap::value_parser!(u32).range(1..))]
         replicas: Option<u32>,
-        /// Have scans begin at the highest key
+        /// Make scans begin at the highest key
         #[arg(long)]
         descending: bool,
     },
@@ -100,7 +100,8 @@ impl Command {
                 let new = family.into_iter().fold(NewTable::new(&table), NewTable::family);
                 let new = if descending { new.descending() } else { new };
                 let new = split.into_iter().fold(new, NewTable::split);
-                waiting("creating", client.create_table(replicas.into_iter().fold(new, NewTable::replicas))).await?;
+                with_spinner("creating", client.create_table(replicas.into_iter().fold(new, NewTable::replicas)))
+                    .await?;
                 context.print_done("created", &table)
             }
             Self::List => list(context, client.list_tables().await?),
@@ -113,7 +114,7 @@ impl Command {
                     client.describe_table(&table).await?;
                     confirm(&format!("delete every row of table {}", quote(&table)))?;
                 }
-                waiting("truncating", client.table(&table).truncate()).await?;
+                with_spinner("truncating", client.table(&table).truncate()).await?;
                 context.print_done("truncated", &table)
             }
             Self::Drop { table, yes } => {
@@ -121,15 +122,15 @@ impl Command {
                     client.describe_table(&table).await?;
                     confirm(&format!("remove table {} and all its data", quote(&table)))?;
                 }
-                waiting("dropping", client.drop_table(&table)).await?;
+                with_spinner("dropping", client.drop_table(&table)).await?;
                 context.print_done("dropped", &table)
             }
             Self::Enable { table } => {
-                waiting("enabling", client.enable_table(&table)).await?;
+                with_spinner("enabling", client.enable_table(&table)).await?;
                 context.print_done("enabled", &table)
             }
             Self::Disable { table } => {
-                waiting("disabling", client.disable_table(&table)).await?;
+                with_spinner("disabling", client.disable_table(&table)).await?;
                 context.print_done("disabled", &table)
             }
         }
@@ -138,28 +139,28 @@ impl Command {
 
 pub async fn flush(context: &mut Context, table: &str) -> Result {
     let rows = context.table(table).await?;
-    upkeep(context, "flushing", rows.flush()).await?;
+    wait_for_maintenance(context, "flushing", rows.flush()).await?;
     context.print_done("flushed", table)
 }
 
 pub async fn compact(context: &mut Context, table: &str) -> Result {
     let rows = context.table(table).await?;
-    upkeep(context, "compacting", rows.compact()).await?;
+    wait_for_maintenance(context, "compacting", rows.compact()).await?;
     context.print_done("compacted", table)
 }
 
-/// Such work can rightly take hours, so only a timeout that was asked for ends the wait.
-async fn upkeep(
+/// A flush or a compaction can take hours, so the default timeout does not apply. Only an explicit `--timeout` does.
+async fn wait_for_maintenance(
     context: &Context,
     doing: &'static str,
     work: impl Future<Output = terrace_client::Result<()>>,
 ) -> Result {
-    let Some(limit) = context.options.timeout else { return Ok(waiting(doing, work).await?) };
+    let Some(limit) = context.options.timeout else { return Ok(with_spinner(doing, work).await?) };
     let late = |_| {
         let limit = format_duration(limit);
         Failure::failed(format!("timed out: still {doing} after {limit}\nIt is safe to repeat. See 'terrace status'."))
     };
-    Ok(terrace_env::time::timeout(limit, waiting(doing, work)).await.map_err(late)??)
+    Ok(terrace_env::time::timeout(limit, with_spinner(doing, work)).await.map_err(late)??)
 }
 
 fn list(context: &mut Context, tables: Vec<TableInfo>) -> Result {

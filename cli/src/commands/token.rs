@@ -7,14 +7,14 @@ use serde_json::json;
 use terrace_client::{Grant, Right, TokenInfo};
 use terrace_common::text::escape;
 
-use super::output::{Grid, note, waiting};
+use super::output::{Grid, note, with_spinner};
 use super::{Context, Result};
 
 #[derive(Subcommand)]
 pub enum Command {
     /// Make a token, and print its secret. This is the only time that it is shown
     #[command(group = ArgGroup::new("right").required(true).multiple(true), after_help = "\
-TABLES is a name, the beginning of names followed by *, or * for all. Each right includes the lesser ones.
+TABLES is a name, a prefix followed by *, or * for all. Each right includes the lesser ones.
 
 Examples:
   terrace token create root --admin '*' --certs certs/node > root.token
@@ -34,7 +34,7 @@ Examples:
     },
     /// List the tokens and their rights
     List,
-    /// End a token's rights, also on open connections
+    /// Revoke a token, also on connections that are open
     Revoke {
         /// The token's name
         name: String,
@@ -48,7 +48,7 @@ impl Command {
             Self::Create { name, read, write, admin } => {
                 let rights = [(Right::Read, read), (Right::Write, write), (Right::Admin, admin)].into_iter();
                 let grants = rights.flat_map(|(right, all)| all.into_iter().map(move |it| Grant::new(right, it)));
-                let secret = waiting("creating", client.create_token(&name, grants)).await?;
+                let secret = with_spinner("creating", client.create_token(&name, grants)).await?;
                 if !context.options.uses_tls() {
                     note("this cluster lets everyone do everything until its servers are started with --certs");
                 }
@@ -56,7 +56,7 @@ impl Command {
             }
             Self::List => list(context, client.list_tokens().await?),
             Self::Revoke { name } => {
-                waiting("revoking", client.revoke_token(&name)).await?;
+                with_spinner("revoking", client.revoke_token(&name)).await?;
                 let down = client.status().await.map_or(0, |status| status.servers_down);
                 if down > 0 {
                     note("a region server that is cut off from the masters honours the token until it reaches one");

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use terrace_client::{UpgradeMember, UpgradeStatus};
 use terrace_common::text::escape;
 
-use super::output::waiting;
+use super::output::with_spinner;
 use super::{Context, Result};
 
 #[derive(Subcommand)]
@@ -28,7 +28,7 @@ impl Command {
                 context.print(to_json(&status), describe(&status))
             }
             Self::Finish => {
-                let status = waiting("upgrading", client.finish_upgrade()).await?;
+                let status = with_spinner("upgrading", client.finish_upgrade()).await?;
                 context.print(to_json(&status), format!("the cluster has version {}", status.cluster_version))
             }
         }

@@ -1,9 +1,11 @@
+//! `verify`.
+
 use clap::Args;
 use serde_json::json;
 use terrace_client::{Finding, Verification};
 use terrace_common::text::{escape, format_size};
 
-use super::output::{counted, waiting};
+use super::output::{counted, with_spinner};
 use super::{Context, Failure, Result};
 
 /// Check a table's files and replicas, and repair the copies that are damaged
@@ -21,7 +23,7 @@ impl Verify {
     pub async fn run(self, context: &mut Context) -> Result {
         let client = context.client().await?;
         let Verification { regions, files, bytes, findings, .. } =
-            waiting("verifying", client.verify_table(&self.table)).await?;
+            with_spinner("verifying", client.verify_table(&self.table)).await?;
         findings.iter().try_for_each(|finding| print(context, finding))?;
         let repaired = findings.iter().filter(|finding| finding.repaired).count() as u64;
         let (left, table) = (findings.len() as u64 - repaired, escape(&self.table));

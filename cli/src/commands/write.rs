@@ -9,7 +9,7 @@ use terrace_common::text;
 
 use super::arguments::{Column, Columns, Escaped, RangeArgs, positive_time};
 use super::confirm::confirm_on_terminal;
-use super::output::waiting;
+use super::output::with_spinner;
 use super::{Context, Failure, Result, ranges};
 
 /// The row to change, and on what condition.
@@ -20,7 +20,7 @@ struct Target {
     /// The row's key
     #[arg(allow_hyphen_values = true)]
     row: Escaped,
-    /// Only if the column's newest value compares so, byte by byte; OP is one of = != < <= > >=
+    /// Only if the column's newest value compares with VALUE as OP says, byte by byte; OP is one of = != < <= > >=
     #[arg(long = "if", group = "condition", action = ArgAction::Set, num_args = 3, value_names = ["COLUMN", "OP", "VALUE"], allow_hyphen_values = true)]
     if_compares: Vec<Escaped>,
     /// Only if the column has no value
@@ -52,7 +52,7 @@ impl Target {
             b">=" => Compare::GreaterOrEqual,
             _ => return Err(Failure::usage(format!("bad --if: {} is none of = != < <= > >=", text::quote(op)))),
         };
-        let column = Column::parse(&column.0).map_err(misuse)?;
+        let column = Column::parse(&column.0).map_err(usage_error)?;
         Ok(Some(Condition::compare(&column.family, column.qualifier, compare, value)))
     }
 
@@ -75,22 +75,22 @@ impl Target {
 
 #[derive(Args)]
 struct Expiry {
-    /// Let what is written expire this long after its timestamp
+    /// Make the written cells expire this long after their timestamp
     #[arg(long, value_name = "TIME", value_parser = positive_time)]
     ttl: Option<Duration>,
 }
 
 impl Expiry {
-    fn on(&self, mutation: Mutation) -> Mutation {
+    fn apply_to(&self, mutation: Mutation) -> Mutation {
         self.ttl.into_iter().fold(mutation, Mutation::ttl)
     }
 }
 
-fn misuse(error: Error) -> Failure {
+fn usage_error(error: Error) -> Failure {
     Failure::usage(error.message())
 }
 
-/// Write values to a row, all or none
+/// Write values to a row, atomically
 #[derive(Args)]
 #[command(after_help = r"Write a backslash as \\, and any byte as \xNN.
 
@@ -102,7 +102,7 @@ Examples:
 pub struct Put {
     #[command(flatten)]
     target: Target,
-    /// Columns and their values, in turn
+    /// Pairs of a column and its value
     #[arg(required = true, value_name = "FAMILY:QUALIFIER VALUE")]
     cells: Vec<Escaped>,
     /// The values' timestamp [default: the server's time, in milliseconds since 1970]
@@ -121,13 +121,13 @@ pub struct Put {
 impl Put {
     pub async fn run(self, context: &mut Context) -> Result {
         let (pairs, odd) = self.cells.as_chunks();
-        let cells = pairs.iter().map(|[column, value]| Ok((Column::parse(&column.0).map_err(misuse)?, value)));
+        let cells = pairs.iter().map(|[column, value]| Ok((Column::parse(&column.0).map_err(usage_error)?, value)));
         let cells = cells.collect::<Result<Vec<_>>>()?;
         if let [last] = odd {
             let last = text::quote(last);
             return Err(Failure::usage(format!("{last} stands alone: give pairs of FAMILY:QUALIFIER and VALUE")));
         }
-        let mut mutation = self.expiry.on(self.target.mutation());
+        let mut mutation = self.expiry.apply_to(self.target.mutation());
         for Columns { family, qualifier } in &self.delete {
             mutation = match qualifier {
                 Some(qualifier) => mutation.delete_column(family, qualifier),
@@ -224,7 +224,7 @@ pub struct Increment {
 impl Increment {
     pub async fn run(self, context: &mut Context) -> Result {
         let mutation = self.target.mutation().increment(&self.column.family, &self.column.qualifier, self.by);
-        let cell = self.target.apply(context, self.expiry.on(mutation)).await?;
+        let cell = self.target.apply(context, self.expiry.apply_to(mutation)).await?;
         cell.and_then(|cell| cell.counter()).map_or(Ok(()), |value| context.print(json!({"value": value}), value))
     }
 }
@@ -247,7 +247,8 @@ pub struct Append {
 impl Append {
     pub async fn run(self, context: &mut Context) -> Result {
         let mutation = self.target.mutation().append(&self.column.family, &self.column.qualifier, &self.value);
-        let value = self.target.apply(context, self.expiry.on(mutation)).await?.map(|cell| text::escape(cell.value));
+        let value =
+            self.target.apply(context, self.expiry.apply_to(mutation)).await?.map(|cell| text::escape(cell.value));
         value.map_or(Ok(()), |value| context.print(json!({"value": value}), &value))
     }
 }
@@ -284,7 +285,7 @@ impl DeleteRange {
                 if !self.yes {
                     confirm_on_terminal(&format!("delete the rows {range} of table {}", text::quote(&self.table)))?;
                 }
-                Ok(waiting("deleting", table.delete_range(range)).await?)
+                Ok(with_spinner("deleting", table.delete_range(range)).await?)
             }
         }
     }

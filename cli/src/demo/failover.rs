@@ -1,4 +1,4 @@
-//! A node dies, and every acknowledged write is there exactly once.
+//! The step that kills a node under writes, and checks that each acknowledged write was applied exactly once.
 
 use std::cell::Cell;
 use std::time::Duration;
@@ -8,38 +8,39 @@ use terrace_client::{Mutation, Table};
 use terrace_env::time::Instant;
 
 use super::cluster::Cluster;
-use super::{Result, rows, say};
-use crate::commands::Failure;
-use crate::commands::output::{brief_time, counted};
+use super::rows;
+use super::support::print_line;
+use crate::commands::output::{counted, format_elapsed};
+use crate::commands::{Failure, Result};
 
-/// Each adds to a counter of its own. They are spread over all regions.
+/// Each writer increments a counter of its own. The counters are spread over all regions.
 const WRITERS: u64 = 12;
-const BEFORE: Duration = Duration::from_secs(1);
-const AFTER: Duration = Duration::from_secs(2);
+const WRITE_TIME_BEFORE_KILL: Duration = Duration::from_secs(1);
+const WRITE_TIME_AFTER_KILL: Duration = Duration::from_secs(2);
 
 pub async fn show(cluster: &mut Cluster, table: &Table) -> Result {
     let regions = table.regions().await?;
     let leads = |server: &str| regions.iter().filter(|region| region.leader.as_deref() == Some(server)).count() as u64;
-    // The first node is spared, since its address is the web page's.
+    // Kill the node that leads the most regions, but not the first, whose master serves the web page that the user has open.
     let (victim, led) =
         cluster.region_servers().map(leads).enumerate().skip(1).max_by_key(|(_, led)| *led).unwrap_or((1, 0));
 
     let stop = Cell::new(false);
-    let writers = try_join_all((0..WRITERS).map(|writer| count_up(table, writer, &stop)));
+    let writers = try_join_all((0..WRITERS).map(|writer| increment_until_stopped(table, writer, &stop)));
     let killer = async {
-        terrace_env::time::sleep(BEFORE).await;
+        terrace_env::time::sleep(WRITE_TIME_BEFORE_KILL).await;
         cluster.kill(victim);
-        say(format!("   kill -9 node {}, which led {}.", victim + 1, counted(led, "region")))?;
-        terrace_env::time::sleep(AFTER).await;
+        print_line(format!("   kill -9 node {}, which led {}.", victim + 1, counted(led, "region")))?;
+        terrace_env::time::sleep(WRITE_TIME_AFTER_KILL).await;
         stop.set(true);
         Ok(())
     };
     let (results, ()) = futures::try_join!(writers, killer)?;
     let acknowledged: i64 = results.iter().map(|(count, _)| count).sum();
     let longest = results.iter().map(|(_, longest)| *longest).max().unwrap_or_default();
-    say(format!(
+    print_line(format!(
         "   {acknowledged} increments were acknowledged, none failed, and the slowest took {}.",
-        brief_time(longest)
+        format_elapsed(longest)
     ))?;
 
     for (writer, (count, _)) in (0..).zip(results) {
@@ -49,11 +50,11 @@ pub async fn show(cluster: &mut Cluster, table: &Table) -> Result {
             return Err(Failure::failed(format!("counter {writer} is {stored} after {count} increments")));
         }
     }
-    say(format!("   The counters add up to {acknowledged}: nothing was lost, and nothing was applied twice."))?;
+    print_line(format!("   The counters add up to {acknowledged}: nothing was lost, and nothing was applied twice."))?;
 
     let started = Instant::now();
-    cluster.revive().await?;
-    say(format!("   Started it again. The cluster was well after {}.", brief_time(started.elapsed())))
+    cluster.restart_killed().await?;
+    print_line(format!("   Started it again. The cluster was well after {}.", format_elapsed(started.elapsed())))
 }
 
 fn key(writer: u64) -> String {
@@ -61,7 +62,7 @@ fn key(writer: u64) -> String {
 }
 
 /// Returns how many increments were acknowledged, and the longest that one took.
-async fn count_up(table: &Table, writer: u64, stop: &Cell<bool>) -> Result<(i64, Duration)> {
+async fn increment_until_stopped(table: &Table, writer: u64, stop: &Cell<bool>) -> Result<(i64, Duration)> {
     let (mut count, mut longest) = (0, Duration::ZERO);
     while !stop.get() {
         let started = Instant::now();

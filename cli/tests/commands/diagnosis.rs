@@ -31,34 +31,34 @@ fn explain_follows_a_row_from_the_memtable_to_the_slow_tier() {
 }
 
 #[tokio::test]
-async fn while_the_store_fails_status_says_so_and_a_flush_keeps_to_its_timeout() {
+async fn while_the_store_fails_status_says_so_and_a_flush_obeys_its_timeout() {
     let server = Standalone::with_table();
     server.ok("put t r f:q v");
-    server.write("file", "not a folder");
-    // In one step, or the server could make a new folder in between.
+    server.write("file", "not a directory");
+    // The swap is atomic, or the server could create a new directory in between.
     let swap = || renameat_with(CWD, server.path("file"), CWD, server.path("data/store"), RenameFlags::EXCHANGE);
     swap().unwrap();
     server.fails("flush t --timeout 300ms", 1, "timed out");
-    until("status to blame the store", async || server.ok("status").contains("problem  the store")).await;
+    until("status to report the store", async || server.ok("status").contains("problem  the store")).await;
 
     swap().unwrap();
-    until("status to be content", async || server.ok("status").contains("health   ok")).await;
+    until("status to be healthy", async || server.ok("status").contains("health   ok")).await;
     server.ok("flush t");
 }
 
 #[tokio::test]
 async fn the_demo_runs_to_its_end_and_no_server_outlives_it() {
-    let folder = tempfile::tempdir().unwrap();
-    let done = terrace("demo").env("TMPDIR", folder.path()).output().unwrap();
-    let story = String::from_utf8(done.stdout).unwrap();
-    assert!(done.status.success() && story.contains("nothing was lost"), "{story}{}", done.stderr.escape_ascii());
-    let rounds = story.lines().filter_map(|line| line.split_whitespace().filter_map(|it| it.strip_suffix('%')).nth(3));
-    assert!(rounds.into_iter().any(|hot_level| hot_level != "0"), "{story}");
-    assert_eq!(fs::read_dir(&folder).unwrap().count(), 0);
+    let directory = tempfile::tempdir().unwrap();
+    let done = terrace("demo").env("TMPDIR", directory.path()).output().unwrap();
+    let output = String::from_utf8(done.stdout).unwrap();
+    assert!(done.status.success() && output.contains("nothing was lost"), "{output}{}", done.stderr.escape_ascii());
+    let rounds = output.lines().filter_map(|line| line.split_whitespace().filter_map(|it| it.strip_suffix('%')).nth(3));
+    assert!(rounds.into_iter().any(|hot_level| hot_level != "0"), "{output}");
+    assert_eq!(fs::read_dir(&directory).unwrap().count(), 0);
 
-    let mut demo = terrace("demo").env("TMPDIR", folder.path()).stdout(Stdio::piped()).spawn().unwrap();
+    let mut demo = terrace("demo").env("TMPDIR", directory.path()).stdout(Stdio::piped()).spawn().unwrap();
     let mut lines = BufReader::new(demo.stdout.take().unwrap()).lines().map(Result::unwrap);
     let page = lines.find_map(|line| Some(line.split_once("http://")?.1.to_owned())).unwrap();
     demo.kill().and_then(|()| demo.wait()).unwrap();
-    until("its servers to end", async || std::net::TcpStream::connect(&page).is_err()).await;
+    until("its servers to exit", async || std::net::TcpStream::connect(&page).is_err()).await;
 }

@@ -86,7 +86,7 @@ fn a_failed_export_leaves_an_earlier_file_alone() {
 }
 
 #[test]
-fn a_header_of_two_lines_is_refused_with_the_way_out() {
+fn a_header_of_two_lines_is_refused_with_advice() {
     let server = Standalone::with_table();
     for first in ["name,sales,,cost,", "name,sales,sales,cost,cost", "name,sales,,,cost"] {
         server.write("sheet.csv", format!("{first}\n,q1,q2,q1,q2\nann,1,2,3,4\n"));

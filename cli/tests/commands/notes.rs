@@ -1,4 +1,4 @@
-//! Commands that keep their results, and say on standard error what the user may not expect.
+//! Notes on standard error, about what the user may not expect. They change neither the output nor the exit status.
 
 use crate::standalone::Standalone;
 

@@ -6,28 +6,28 @@ use std::process::{Child, Command, Output, Stdio};
 use serde_json::Value;
 use tempfile::TempDir;
 
-/// A server of one test's own, and a folder in which its commands run.
+/// A server for one test, and a directory in which its commands run.
 pub struct Standalone {
     process: Child,
     pub address: String,
-    folder: TempDir,
+    directory: TempDir,
 }
 
 /// The binary with the words of `line`, which are separated by spaces unless they are in double quotes.
 pub fn terrace(line: &str) -> Command {
     let mut command = Command::new(env!("CARGO_BIN_EXE_terrace"));
-    for (position, stretch) in line.split('"').enumerate() {
+    for (position, part) in line.split('"').enumerate() {
         if position % 2 == 0 {
-            command.args(stretch.split_whitespace())
+            command.args(part.split_whitespace())
         } else {
-            command.arg(stretch)
+            command.arg(part)
         };
     }
     command.stdin(Stdio::null());
     command
 }
 
-/// Checks that a command ended with `status`, and with an error of one or two lines that holds `cause`.
+/// Checks that a command exited with `status`, and with an error of one or two lines that holds `cause`.
 #[track_caller]
 pub fn assert_error(output: Output, status: i32, cause: &str) {
     let error = String::from_utf8(output.stderr).unwrap();
@@ -38,11 +38,11 @@ pub fn assert_error(output: Output, status: i32, cause: &str) {
 
 impl Standalone {
     pub fn start() -> Self {
-        let folder = TempDir::new().unwrap();
+        let directory = TempDir::new().unwrap();
         let mut command = terrace("standalone --data-dir data --listen 127.0.0.1:0 --http-listen 127.0.0.1:0");
-        let log = File::create(folder.path().join("log")).unwrap();
-        let process = command.current_dir(&folder).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
-        let mut server = Self { process, address: String::new(), folder };
+        let log = File::create(directory.path().join("log")).unwrap();
+        let process = command.current_dir(&directory).stdout(Stdio::piped()).stderr(log).spawn().unwrap();
+        let mut server = Self { process, address: String::new(), directory };
         let mut line = String::new();
         BufReader::new(server.process.stdout.as_mut().unwrap()).read_line(&mut line).unwrap();
         let address = line.trim().strip_prefix("terrace standalone: serving on ");
@@ -59,7 +59,7 @@ impl Standalone {
 
     pub fn command(&self, line: &str) -> Command {
         let mut command = terrace(line);
-        command.current_dir(&self.folder).env("TERRACE_ADDR", &self.address);
+        command.current_dir(&self.directory).env("TERRACE_ADDR", &self.address);
         command
     }
 
@@ -92,7 +92,7 @@ impl Standalone {
     }
 
     pub fn path(&self, name: &str) -> PathBuf {
-        self.folder.path().join(name)
+        self.directory.path().join(name)
     }
 
     pub fn write(&self, name: &str, content: impl AsRef<[u8]>) {

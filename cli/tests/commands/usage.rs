@@ -1,10 +1,10 @@
-//! What needs no server.
+//! Help, and the errors that need no server.
 
 use std::process::Output;
 
 use crate::standalone::{assert_error, terrace};
 
-/// Runs `line` against a port that is ours, and refuses connections.
+/// Runs `line` against a port that this test has bound without listening, so that connections are refused.
 fn offline(line: &str) -> Output {
     let closed = tokio::net::TcpSocket::new_v4().unwrap();
     closed.bind(([127, 0, 0, 1], 0).into()).unwrap();

@@ -9,11 +9,16 @@ pub(super) fn parse(given: &[u8]) -> Result<Filter> {
     Filter::parse(unescape(given))
 }
 
-/// Turns `\xNN` into its byte and `\\` into a backslash, and leaves other backslashes alone. A regular
-/// expression reads its own escapes, but would take `\xFF` for a character, so it is told that it is a byte.
+/// Turns `\xNN` into its byte and `\\` into a backslash, and leaves other backslashes alone.
+///
+/// A regular expression keeps its own escapes. But it would read `\xFF` as the character U+00FF, so outside `[...]` such an
+/// escape is wrapped in `(?-u:...)`, which makes it match the byte.
 fn unescape(given: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(given.len());
-    let (mut quoted, mut regex, mut classes) = (false, false, 0usize);
+    let mut quoted = false;
+    // Whether the current string is a regular expression, and how many of its `[` are open.
+    let mut regex = false;
+    let mut classes = 0usize;
     let mut rest = given;
     while let [first, after @ ..] = rest {
         let byte = rest.get(..4).filter(|_| rest.starts_with(b"\\x")).and_then(|escape| text::unescape(escape).ok());

@@ -10,6 +10,9 @@ use terrace_common::text;
 
 use super::{Columns, Escaped, filter};
 
+/// Most rows arrive whole, while the pieces of a very wide one stay small.
+const MAX_CELLS_PER_PIECE: usize = 1024;
+
 #[derive(Args)]
 pub struct SelectArgs {
     /// Read this family, or this FAMILY:QUALIFIER [repeatable]
@@ -29,7 +32,7 @@ pub struct SelectArgs {
     timestamp: Option<u64>,
     /// Keep what passes this filter, in HBase's filter language
     #[arg(long, value_name = "EXPR", value_parser = OsStringValueParser::new().try_map(|given| filter::parse(given.as_encoded_bytes())))]
-    pub filter: Option<Filter>,
+    filter: Option<Filter>,
     /// Let a follower answer if it is at most this far behind
     #[arg(long, value_name = "TIME", value_parser = text::parse_duration)]
     max_staleness: Option<Duration>,
@@ -89,7 +92,7 @@ impl RangeArgs {
 pub struct ScanArgs {
     #[command(flatten)]
     pub range: RangeArgs,
-    /// Go the other way: from high keys to low, unless the table is descending; --start is where it begins
+    /// Reverse the order: from high keys to low, unless the table is descending; the scan still begins at --start
     #[arg(long)]
     reverse: bool,
     /// End after N rows
@@ -100,9 +103,9 @@ pub struct ScanArgs {
 }
 
 impl ScanArgs {
-    /// Wide rows come in pieces, so that a row of any width takes little memory.
+    /// The scan returns a wide row in pieces, so that a row of any width takes little memory.
     pub fn scan(&self) -> Scan {
-        let scan = self.range.scan().select(self.cells.select()).max_cells(1024);
+        let scan = self.range.scan().select(self.cells.select()).max_cells(MAX_CELLS_PER_PIECE);
         let scan = if self.reverse { scan.reverse() } else { scan };
         match self.limit {
             Some(limit) => scan.limit(limit),

@@ -1,42 +1,52 @@
+//! Prints a table of aligned columns.
+
 use std::io::{self, Write};
 
 use unicode_width::UnicodeWidthStr;
 
-/// How many lines are measured together. Columns widen between such stretches, and never narrow.
-const HELD_LINES: usize = 1024;
-const HELD_BYTES: usize = 1 << 20;
-/// A longer entry pushes the rest of its own line aside, and widens no column.
-const WIDEST: usize = 60;
+/// Lines are buffered up to either limit, and aligned together. A larger buffer aligns more, but delays the output. A
+/// column may widen from one buffer to the next, and never narrows.
+const MAX_BUFFERED_LINES: usize = 1024;
+const MAX_BUFFERED_BYTES: usize = 1 << 20;
+/// A wider entry shifts the rest of its own line instead of widening the column, so one long key does not stretch all.
+const MAX_COLUMN_WIDTH: usize = 60;
 
 /// Lines of `N` aligned columns under a heading, in bounded memory. With no lines it prints nothing.
 pub struct Grid<const N: usize> {
     heading: Option<[&'static str; N]>,
-    held: Vec<[String; N]>,
-    held_bytes: usize,
+    buffered: Vec<[String; N]>,
+    buffered_bytes: usize,
     widths: [usize; N],
 }
 
 impl<const N: usize> Grid<N> {
     pub fn new(heading: [&'static str; N]) -> Self {
-        Self { heading: Some(heading), held: Vec::new(), held_bytes: 0, widths: [0; N] }
+        Self { heading: Some(heading), buffered: Vec::new(), buffered_bytes: 0, widths: [0; N] }
     }
 
     pub fn push(&mut self, out: &mut dyn Write, line: [String; N]) -> io::Result<()> {
-        self.held.extend(self.heading.take().map(|heading| heading.map(String::from)));
-        self.held_bytes += line.iter().map(String::len).sum::<usize>();
-        self.held.push(line);
-        if self.held.len() < HELD_LINES && self.held_bytes < HELD_BYTES { Ok(()) } else { self.flush(out) }
+        self.buffered.extend(self.heading.take().map(|heading| heading.map(String::from)));
+        self.buffered_bytes += line.iter().map(String::len).sum::<usize>();
+        self.buffered.push(line);
+        if self.buffered.len() < MAX_BUFFERED_LINES && self.buffered_bytes < MAX_BUFFERED_BYTES {
+            Ok(())
+        } else {
+            self.flush(out)
+        }
     }
 
-    /// Prints the lines that are held.
+    /// Prints the buffered lines.
     pub fn flush(&mut self, out: &mut dyn Write) -> io::Result<()> {
-        for line in &self.held {
+        for line in &self.buffered {
             for (width, entry) in self.widths.iter_mut().zip(&line[..N - 1]) {
-                *width = Some(entry.width()).filter(|own| *own <= WIDEST).unwrap_or(0).max(*width);
+                let entry_width = entry.width();
+                if entry_width <= MAX_COLUMN_WIDTH {
+                    *width = entry_width.max(*width);
+                }
             }
         }
-        self.held_bytes = 0;
-        for line in self.held.drain(..) {
+        self.buffered_bytes = 0;
+        for line in self.buffered.drain(..) {
             let last = line.iter().rposition(|entry| !entry.is_empty()).unwrap_or(0);
             for (entry, width) in line[..last].iter().zip(self.widths) {
                 write!(out, "{entry}{:padding$}", "", padding = width.saturating_sub(entry.width()) + 2)?;

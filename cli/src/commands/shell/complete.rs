@@ -19,37 +19,45 @@ impl Completion {
         Self { grammar, tables }
     }
 
-    /// What can follow `before` and begins with `begun`.
-    fn candidates(&self, before: &str, begun: &str) -> Vec<String> {
-        let (mut command, mut positionals, mut owed) = (&self.grammar, Vec::new(), None::<(&Arg, usize)>);
+    /// The words that can follow the text `before`, and that begin with `prefix`.
+    fn candidates(&self, before: &str, prefix: &str) -> Vec<String> {
+        let mut command = &self.grammar;
+        let mut positionals = Vec::new();
+        // An option that still needs values, and how many.
+        let mut pending_option: Option<(&Arg, usize)> = None;
         for word in words::split(before).unwrap_or_default() {
             let option = |name| command.get_arguments().find(|option| option.get_long() == Some(name));
-            if let Some((option, count)) = owed {
-                owed = (count > 1).then(|| (option, count - 1));
+            if let Some((option, count)) = pending_option {
+                pending_option = (count > 1).then(|| (option, count - 1));
             } else if let Some(option) = word.strip_prefix("--").and_then(option) {
-                owed = option.get_num_args().map(|range| (option, range.min_values())).filter(|(_, count)| *count > 0);
+                pending_option =
+                    option.get_num_args().map(|range| (option, range.min_values())).filter(|(_, count)| *count > 0);
             } else if let Some(inner) = command.find_subcommand(&word) {
                 command = inner;
             } else {
                 positionals.push(word);
             }
         }
+        // The positional argument at the cursor. `columns` repeats, and `put`'s `cells` alternates columns with values.
         let list = || command.get_positionals().last().filter(|last| last.get_id() == "columns");
         let cell =
             || command.get_positionals().last().filter(|last| last.get_id() == "cells" && positionals.len() % 2 == 0);
         let next = || command.get_positionals().nth(positionals.len()).or_else(list).or_else(cell);
         let families = positionals.first().and_then(|table| self.tables.get(table)).into_iter().flatten();
-        let mut all: Vec<String> = match owed.map(|(option, _)| option).or_else(next).map(|it| it.get_id().as_str()) {
-            _ if owed.is_none() && begun.starts_with('-') => {
-                command.get_arguments().filter_map(|option| Some(format!("--{} ", option.get_long()?))).collect()
-            }
-            Some("table") => self.tables.keys().map(|table| format!("{table} ")).collect(),
-            Some("column" | "columns" | "cells" | "chosen") => families.map(|family| format!("{family}:")).collect(),
-            Some("family" | "drop_family") => families.cloned().collect(),
-            Some(_) => Vec::new(),
-            None => command.get_subcommands().map(|inner| format!("{} ", inner.get_name())).collect(),
-        };
-        all.retain(|candidate| candidate.starts_with(begun));
+        let mut all: Vec<String> =
+            match pending_option.map(|(option, _)| option).or_else(next).map(|it| it.get_id().as_str()) {
+                _ if pending_option.is_none() && prefix.starts_with('-') => {
+                    command.get_arguments().filter_map(|option| Some(format!("--{} ", option.get_long()?))).collect()
+                }
+                Some("table") => self.tables.keys().map(|table| format!("{table} ")).collect(),
+                Some("column" | "columns" | "cells" | "chosen") => {
+                    families.map(|family| format!("{family}:")).collect()
+                }
+                Some("family" | "drop_family") => families.cloned().collect(),
+                Some(_) => Vec::new(),
+                None => command.get_subcommands().map(|inner| format!("{} ", inner.get_name())).collect(),
+            };
+        all.retain(|candidate| candidate.starts_with(prefix));
         all
     }
 }
@@ -81,7 +89,7 @@ mod tests {
     fn each_place_offers_what_belongs_there() {
         let tables = [("users".to_owned(), vec!["info".to_owned()]), ("logs".to_owned(), Vec::new())];
         let completion = Completion::new(super::super::Line::command(), tables.into());
-        for (before, begun, expected) in [
+        for (before, prefix, expected) in [
             ("", "sc", &["scan "][..]),
             ("table ", "tr", &["truncate "]),
             ("table drop ", "", &["logs ", "users "]),
@@ -93,7 +101,7 @@ mod tests {
             ("put users ada info:a ", "", &[]),
             ("put users ada info:a 'x y' ", "", &["info:"]),
         ] {
-            assert_eq!(completion.candidates(before, begun), expected, "{before}{begun}");
+            assert_eq!(completion.candidates(before, prefix), expected, "{before}{prefix}");
         }
     }
 }

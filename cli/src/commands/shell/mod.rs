@@ -16,10 +16,10 @@ use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 
-use super::{Command, Context, Failure, Options, Result, arguments, protect_values};
+use super::{Command, Context, Failure, Options, Result, arguments, escape_hyphen_values};
 
-/// How long the prompt waits for the names that it completes.
-const NAMES_TIME: Duration = Duration::from_secs(2);
+/// How long the prompt waits for the names of tables and families. Without them, only completion is poorer.
+const LIST_TABLES_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Parser)]
 #[command(name = "terrace", about = None, after_help = "'help COMMAND' shows a command's options, and examples.")]
@@ -47,17 +47,17 @@ pub fn run(options: Options) -> Result {
     super::on_runtime(async {
         let mut context = Context::new(options);
         context.client().await?;
-        if io::stdin().is_terminal() { converse(&mut context).await } else { follow_script(&mut context).await }
+        if io::stdin().is_terminal() { run_interactive(&mut context).await } else { run_script(&mut context).await }
     })
 }
 
 /// Stops at the first command that fails.
-async fn follow_script(context: &mut Context) -> Result {
-    // Read whole, so that no command can take the following ones for its own input.
+async fn run_script(context: &mut Context) -> Result {
+    // Read the whole script first, so that a command such as `import T -` cannot consume the lines after it.
     let lines = io::stdin().lock().lines().collect::<io::Result<Vec<_>>>();
     let lines = lines.map_err(|cause| Failure::failed(format!("cannot read the commands: {cause}")))?;
     for (number, line) in (1..).zip(lines) {
-        match obey(context, &line).await {
+        match run_line(context, &line).await {
             Ok(ControlFlow::Continue(())) => {}
             Ok(ControlFlow::Break(())) => break,
             Err(Failure::Usage(message)) => return Err(Failure::Usage(format!("line {number}: {message}"))),
@@ -68,18 +68,19 @@ async fn follow_script(context: &mut Context) -> Result {
     Ok(())
 }
 
-async fn converse(context: &mut Context) -> Result {
-    let broken = |cause: ReadlineError| Failure::failed(format!("cannot use the terminal: {cause}"));
+async fn run_interactive(context: &mut Context) -> Result {
+    let terminal_error = |cause: ReadlineError| Failure::failed(format!("cannot use the terminal: {cause}"));
     let config = Config::builder().completion_type(CompletionType::List).history_ignore_space(true);
-    let config = config.max_history_size(1000).map_err(broken)?.build();
-    let mut editor = Editor::<Completion, FileHistory>::with_config(config).map_err(broken)?;
-    // A shell without a history is still a shell.
+    let config = config.max_history_size(1000).map_err(terminal_error)?.build();
+    let mut editor = Editor::<Completion, FileHistory>::with_config(config).map_err(terminal_error)?;
+    // The history is optional, so errors of its file are ignored.
     let history = history_file().inspect(|path| drop(editor.load_history(path)));
     writeln!(io::stderr(), "Connected to {}. Tab completes, 'help' lists the commands.", context.options.addr)?;
-    let mut names_are_old = true;
+    let mut names_are_stale = true;
     loop {
-        if names_are_old {
-            let tables = context.client().await?.with_timeout(NAMES_TIME).list_tables().await.unwrap_or_default();
+        if names_are_stale {
+            let tables =
+                context.client().await?.with_timeout(LIST_TABLES_TIMEOUT).list_tables().await.unwrap_or_default();
             let names = |table: terrace_client::TableInfo| {
                 (table.name, table.families.into_iter().map(|family| family.name).collect())
             };
@@ -88,16 +89,16 @@ async fn converse(context: &mut Context) -> Result {
         let line = match editor.readline("terrace> ") {
             Err(ReadlineError::Eof) => return Ok(()),
             Err(ReadlineError::Interrupted) => String::new(),
-            line => line.map_err(broken)?,
+            line => line.map_err(terminal_error)?,
         };
         if let (Ok(true), Some(path)) = (editor.add_history_entry(&line), &history) {
             editor.append_history(path).ok();
         }
-        names_are_old = line.split_whitespace().take(2).any(|word| ["table", "snapshot"].contains(&word));
+        names_are_stale = line.split_whitespace().take(2).any(|word| ["table", "snapshot"].contains(&word));
         let result = tokio::select! {
             biased;
             Ok(()) = tokio::signal::ctrl_c() => Err(Failure::failed("interrupted: what was sent may still take effect")),
-            result = obey(context, &line) => result,
+            result = run_line(context, &line) => result,
         };
         match result {
             Ok(ControlFlow::Continue(())) => {}
@@ -107,16 +108,16 @@ async fn converse(context: &mut Context) -> Result {
     }
 }
 
-async fn obey(context: &mut Context, line: &str) -> Result<ControlFlow<()>> {
+async fn run_line(context: &mut Context, line: &str) -> Result<ControlFlow<()>> {
     let mut words = words::split(line)?;
-    // Examples can be pasted as they are.
+    // A leading `terrace` is optional, so that examples can be pasted as they are.
     if words.first().is_some_and(|word| word != "terrace") {
         words.insert(0, "terrace".into());
     }
     if words.len() < 2 {
         return Ok(ControlFlow::Continue(()));
     }
-    let words = protect_values(&Line::command(), words.into_iter().map(OsString::from).collect());
+    let words = escape_hyphen_values(&Line::command(), words.into_iter().map(OsString::from).collect());
     let (command, json, timeout) = match Line::try_parse_from(words) {
         Ok(Line { action: Action::Run(command), json, timeout }) => (command, json, timeout),
         Ok(Line { action: Action::Exit, .. }) => return Ok(ControlFlow::Break(())),
@@ -125,14 +126,15 @@ async fn obey(context: &mut Context, line: &str) -> Result<ControlFlow<()>> {
         }
         Err(error) => return Err(error.into()),
     };
-    // A context of its own, so that a line's options end with it, however it ends.
+    // The line gets its own context, so that its `--json` and `--timeout` cannot outlast it, even if it is interrupted.
     let mut own = Context { client: context.client.clone(), ..Context::new(context.options.clone()) };
-    (own.options.json, own.options.timeout) = (own.options.json || json, timeout.or(own.options.timeout));
-    Box::pin(own.run(*command)).await.map(ControlFlow::Continue)
+    own.options.json |= json;
+    own.options.timeout = timeout.or(own.options.timeout);
+    Box::pin(command.run(&mut own)).await.map(ControlFlow::Continue)
 }
 
 fn history_file() -> Option<PathBuf> {
     let state = std::env::var_os("XDG_STATE_HOME").map(PathBuf::from).filter(|path| path.is_absolute());
-    let folder = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("terrace");
-    std::fs::create_dir_all(&folder).ok().map(|()| folder.join("history"))
+    let directory = state.or_else(|| Some(std::env::home_dir()?.join(".local/state")))?.join("terrace");
+    terrace_env::fs::create_dir_all(&directory).ok().map(|()| directory.join("history"))
 }

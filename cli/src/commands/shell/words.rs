@@ -1,3 +1,5 @@
+//! Splits a line of the shell into words.
+
 use crate::commands::{Failure, Result};
 
 /// Cuts a line at spaces that are not in single or double quotes. A `#` that begins a word begins a comment.

@@ -1,0 +1,66 @@
+//! Imports a file into a table: either as ordinary writes, or in bulk as SSTs.
+
+use std::path::PathBuf;
+use std::sync::Arc;
+
+use futures::future::LocalBoxFuture;
+use terrace_client::Client;
+
+use crate::bulk::BulkLoader;
+use crate::error::Result;
+use crate::load::{Input, Totals, load};
+use crate::progress::{Progress, Stage};
+use crate::read::{Families, ReadOptions};
+use crate::source::Source;
+
+pub struct ImportOptions {
+    /// The table, which must exist.
+    pub table: String,
+    pub read: ReadOptions,
+    /// The file to which bad lines are copied. Without it, the first bad line ends the import.
+    pub rejects: Option<PathBuf>,
+    /// With this, the rows are sorted locally and written straight to the store.
+    pub bulk: Option<BulkOptions>,
+}
+
+pub struct BulkOptions {
+    /// The URL of the cluster's store, if this machine reaches it by another one than the servers do.
+    pub store: Option<String>,
+    /// An empty table is split after each so many bytes of rows. By default it gets about one region for each server.
+    pub region_bytes: Option<u64>,
+}
+
+/// Imports `source`. An error says which rows have been written.
+pub fn import<'a>(
+    client: &'a Client,
+    source: Source,
+    options: ImportOptions,
+    progress: Arc<dyn Progress>,
+) -> LocalBoxFuture<'a, Result<Totals>> {
+    Box::pin(async move {
+        let ImportOptions { table, read, rejects, bulk } = options;
+        let families = Families::new(&client.describe_table(&table).await?, read.family.clone())?;
+        if let Some(path) = &rejects {
+            source.check_distinct(path)?;
+        }
+
+        progress.begin(Stage::Reading { file_bytes: source.file_bytes() });
+        let (loader, sorter) = match bulk {
+            Some(BulkOptions { store, region_bytes }) => {
+                let (loader, sorter) = BulkLoader::begin(client, &table, store, region_bytes).await?;
+                (Some(loader), Some(sorter))
+            }
+            None => (None, None),
+        };
+        let input = Input { source, options: read, families, rejects };
+        let (totals, sorter) = load(&client.table(&table), input, sorter, &progress).await?;
+        progress.end();
+
+        if let Some((loader, sorter)) = loader.zip(sorter) {
+            progress.begin(Stage::WritingFiles);
+            loader.finish(sorter, &*progress).await?;
+            progress.end();
+        }
+        Ok(totals)
+    })
+}

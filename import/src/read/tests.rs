@@ -1,0 +1,249 @@
+//! Files as people save them, and the rows or the refusal that each must give.
+
+use std::io::{Cursor, Write};
+use std::sync::Arc;
+
+use parking_lot::Mutex;
+use terrace_common::{Mutation, Op};
+
+use super::*;
+
+const CLEAN: &str = "id,name,city\n007,Zoë Müller,São Paulo\n2,\"Smith, \"\"Al\"\"\nJr\",\n";
+const ROWS: [&str; 2] = ["007 f:name=Zoë Müller f:city=São Paulo", "2 f:name=Smith, \"Al\"\nJr"];
+
+/// Parses options in the spelling of `terrace import`.
+fn parse_flags(flags: &str) -> ReadOptions {
+    let mut options = ReadOptions::default();
+    let mut words = flags.split_whitespace();
+    while let Some(flag) = words.next() {
+        let mut value = || words.next().unwrap();
+        match flag {
+            "--family" => options.family = Some(value().into()),
+            "--key" => options.key = Some(value().into()),
+            "--columns" => options.columns = Some(value().split(',').map(String::from).collect()),
+            "--delimiter" => options.delimiter = Some(parse_delimiter(value()).unwrap()),
+            "--encoding" => options.encoding = Some(parse_encoding(value()).unwrap()),
+            "--skip-lines" => options.skip_lines = Some(value().parse().unwrap()),
+            "--no-quotes" => options.no_quotes = true,
+            _ => panic!("unknown flag {flag}"),
+        }
+    }
+    options
+}
+
+/// Reads a file for a table with the families `f` and `g`. Returns each entry or error as text, and all notes.
+fn read_noting(file: impl Into<Vec<u8>>, flags: &str) -> (Vec<String>, String) {
+    let options = parse_flags(flags);
+    let families = Families { table: "t".into(), all: vec!["f".into(), "g".into()], given: options.family.clone() };
+    let noted = Arc::new(Mutex::new(String::new()));
+    let sink = noted.clone();
+    let notes: Notes = Arc::new(move |remark| *sink.lock() += remark);
+    let mut seen = Vec::new();
+    let outcome = open(Box::new(Cursor::new(file.into())), options, families, &notes).and_then(|mut entries| {
+        while let Some(Entry { line, parsed }) = entries.next()? {
+            let mutation = parsed.and_then(Row::checked).map(|row| row.mutation());
+            seen.push(mutation.map_or_else(|error| format!("line {line}: {error}"), show));
+        }
+        Ok(())
+    });
+    seen.extend(outcome.err().map(|error| format!("refused: {error}")));
+    (seen, noted.lock().clone())
+}
+
+fn show(mutation: Mutation) -> String {
+    let mut shown = String::from_utf8_lossy(&mutation.row).into_owned();
+    for op in mutation.ops {
+        let Op::Put { family, qualifier, timestamp, value } = op else { panic!("{op:?}") };
+        let at = timestamp.map(|timestamp| format!("@{timestamp}")).unwrap_or_default();
+        shown += &format!(" {family}:{}{at}={}", String::from_utf8_lossy(&qualifier), String::from_utf8_lossy(&value));
+    }
+    shown + &mutation.ttl.map(|ttl| format!(" for {ttl:?}")).unwrap_or_default()
+}
+
+fn read(file: impl Into<Vec<u8>>, flags: &str) -> Vec<String> {
+    read_noting(file, &format!("--family f {flags}")).0
+}
+
+#[track_caller]
+fn assert_refused(file: impl Into<Vec<u8>>, flags: &str, cause: &str) {
+    let seen = read(file, flags);
+    assert!(seen.last().is_some_and(|last| last.starts_with("refused: ") && last.contains(cause)), "{seen:?}");
+}
+
+fn utf16(text: &str, bytes: fn(u16) -> [u8; 2]) -> Vec<u8> {
+    text.encode_utf16().flat_map(bytes).collect()
+}
+
+fn gzip(text: &str) -> Vec<u8> {
+    let mut encoder = flate2::write::GzEncoder::new(Vec::new(), flate2::Compression::fast());
+    encoder.write_all(text.as_bytes()).unwrap();
+    encoder.finish().unwrap()
+}
+
+#[test]
+fn every_way_of_saving_gives_the_same_rows_and_is_reported() {
+    let with = |delimiter: &str| CLEAN.replace(", ", "\0").replace(',', delimiter).replace('\0', ", ");
+    let marked = format!("\u{feff}{CLEAN}");
+    let files: [(Vec<u8>, &str); 20] = [
+        (CLEAN.into(), ""),
+        (CLEAN.trim_end().into(), ""),
+        (CLEAN.replace('\n', "\r\n").into(), ""),
+        (CLEAN.replace('\n', "\r").into(), ""),
+        (format!("\n{CLEAN},,\n \n\x1a").into(), ""),
+        (CLEAN.replace("id,name,city", " id ,\"name\" ,city\u{a0},,").into(), ""),
+        (marked.clone().into(), "byte-order mark"),
+        (utf16(&marked, u16::to_le_bytes), "UTF-16LE"),
+        (utf16(CLEAN, u16::to_be_bytes), "UTF-16BE"),
+        (encoding_rs::WINDOWS_1252.encode(CLEAN).0.into(), "windows-1252: line 2 has 'Zoë Müller'"),
+        (with(";").into(), "semicolon"),
+        (with("\t").into(), "tab"),
+        (format!("sep=^\n{}", with("^")).into(), "sep="),
+        (format!("Customers\n{CLEAN}").into(), "header is on line 2"),
+        (format!("Customers,,\n,,\n{CLEAN}").into(), "header is on line 3"),
+        (format!("Exported:,today\n\n{CLEAN}").into(), "header is on line 3"),
+        (format!("# a, b\n{CLEAN}").into(), "header is on line 2"),
+        (CLEAN.replace("\n2,", "\n\u{feff}id,name,city\n2,").into(), "line 3 has the names"),
+        ([gzip(&CLEAN[..9]), gzip(&CLEAN[9..])].concat(), "gzip"),
+        (zstd::encode_all(CLEAN.as_bytes(), 1).unwrap(), "zstd"),
+    ];
+    for (file, detected) in files {
+        let (rows, notes) = read_noting(&*file, "--family f");
+        assert_eq!(rows, ROWS, "{}", file.escape_ascii());
+        assert!(
+            notes.contains(detected) && notes.is_empty() == detected.is_empty(),
+            "{}: {notes}",
+            file.escape_ascii()
+        );
+    }
+}
+
+#[test]
+fn values_are_stored_as_typed() {
+    assert_eq!(
+        read("k,a,b,c\n 1 ,1.10,\"Heroes\" (live),5\" \\n\n", ""),
+        [r#" 1  f:a=1.10 f:b="Heroes" (live) f:c=5" \n"#]
+    );
+    assert_eq!(read("k,a\n1,\"x\r\ny\"\n", ""), ["1 f:a=x\r\ny"]);
+    assert_eq!(read("k,a\n1,\"x\n", "--no-quotes"), ["1 f:a=\"x"]);
+}
+
+#[test]
+fn decimal_commas_do_not_hide_the_semicolons() {
+    assert_eq!(read("Prices\nid;price\na;1,5\nb;2,5\n", ""), ["a f:price=1,5", "b f:price=2,5"]);
+    assert_refused("id;price,net\na;1,5\n", "", "a comma or a semicolon");
+    assert_eq!(read("id;price,net\na;1,5\n", "--delimiter ;"), ["a f:price,net=1,5"]);
+}
+
+#[test]
+fn the_key_is_found_in_any_case_and_spacing() {
+    assert_eq!(read("As of May 5, 2026\nname, User ID ,age\nada,7,36\n", "--key userid"), ["7 f:name=ada f:age=36"]);
+    assert_eq!(read("ID,id\n1,2\n", "--key id"), ["2 f:ID=1"]);
+    assert_refused("ID,id\n1,2\n", "--key Id", "could mean 'ID' or 'id'");
+    assert_refused("a,b\n1,2\n", "--key c", "there are: 'a', 'b'");
+}
+
+#[test]
+fn a_header_that_does_not_fit_the_data_is_not_taken_for_a_title() {
+    assert_eq!(read("a,b\n1,2,3\n4,5,6\n", "")[0], "line 2: it has 3 fields, and the header has 2");
+    assert_eq!(read(",a\n0,x\n1,y\n", ""), ["0 f:a=x", "1 f:a=y"]);
+    assert_eq!(read("a,b,c\nk,v\n1,2\n", "--skip-lines 1"), ["1 f:v=2"]);
+    assert_refused("k,a,a\n1,2,3\n", "", "two columns are named 'a'");
+    assert_refused("k a\n1 2\n", "", "use --delimiter");
+}
+
+#[test]
+fn bad_lines_have_their_numbers_whatever_the_line_end() {
+    let file =
+        b"k,a,,b\r1,\"x\ry\",,\r\r2,short\r,x,,\r3,x,y,z\r4,\"a,\"b,,\r5,\xc3\xa9\xff,,\r6,,,\r7,\"open\r8,x,,\r";
+    let seen = read(file, "");
+    let expected = [
+        "1 f:a=x\ny",
+        "line 5: it has 2 fields",
+        "line 6: the row key is empty",
+        "line 7: field 3 has a value",
+        "line 8: a field goes on after its closing quote",
+        "line 9: the text near '5,é\\xFF,,'",
+        "6",
+        "refused: line 11: a quote is never closed",
+    ];
+    assert!(
+        seen.len() == expected.len() && seen.iter().zip(expected).all(|(seen, start)| seen.starts_with(start)),
+        "{seen:#?}"
+    );
+}
+
+#[test]
+fn a_file_without_a_header_takes_its_names_from_columns() {
+    let file = "0041;LATIN CAPITAL LETTER A;Lu;;\n3400;<CJK Ideograph, First>;Lo;;x\n";
+    let rows = ["0041 f:name=LATIN CAPITAL LETTER A", "3400 f:name=<CJK Ideograph, First> g:b=x"];
+    assert_eq!(read(file, "--columns code,name,,a,g:b --delimiter ;"), rows);
+    assert_eq!(read(file, "--columns code,name,,a,g:b"), rows);
+}
+
+#[test]
+fn import_tsv_mappings_work_and_know_no_quotes() {
+    let read = |columns: &str| read_noting("\"x\"\tk\t5\ty\t1000\n", &format!("--columns {columns}")).0;
+    assert_eq!(read("f:a,HBASE_ROW_KEY,HBASE_TS_KEY,g,HBASE_CELL_TTL"), ["k f:a@5=\"x\" g:@5=y for 1s"]);
+    assert!(read("d:a,HBASE_ROW_KEY,,,")[0].contains("has no family 'd'"));
+    assert!(read("a,b,,,")[0].contains("needs a family"));
+}
+
+#[test]
+fn a_code_page_is_noticed_wherever_it_first_shows_and_is_not_guessed_from_little() {
+    let long = format!("k,a\n{}", format!("1,{}\n", "x".repeat(1000)).repeat(600));
+    let (rows, notes) = read_noting([long.as_bytes(), b"2,caf\xe9 cr\xe8me\n"].concat(), "--family f");
+    assert_eq!((rows.len(), &*rows[600]), (601, "2 f:a=café crème"));
+    assert!(notes.contains("line 602"), "{notes}");
+
+    assert_eq!(read(b"id,name\n1,M\xe1laga\n", ""), ["1 f:name=Málaga"]);
+
+    let cyrillic = |text: &str| encoding_rs::WINDOWS_1251.encode(&format!("k,a\n1,{text}\n")).0.into_owned();
+    assert_refused(cyrillic("Москва"), "", "--encoding");
+    assert_eq!(read(cyrillic("Москва"), "--encoding cp1251"), ["1 f:a=Москва"]);
+    let prose = "Москва стоит на реке и остаётся самым большим городом страны уже много лет подряд";
+    assert_eq!(read(cyrillic(prose), ""), [format!("1 f:a={prose}")]);
+}
+
+#[test]
+fn characters_survive_the_borders_between_chunks() {
+    let value = "é😀".repeat(100_000);
+    let file = format!("k,a\n1,{value}\n");
+    for file in [utf16(&format!("\u{feff}{file}"), u16::to_le_bytes), file.into()] {
+        assert!(read(file, "") == [format!("1 f:a={value}")]);
+    }
+}
+
+#[test]
+fn json_members_are_stored_as_written() {
+    let file = "{\"id\": 7, \"price\":1.10 ,\"tags\":[1, {\"a\":\"}\"}],\"no\":null,\"g:s\":\"a\\nb\"}\n\n{\"x\":true,\"id\":\"k\"}\n{\"x\":1}\n[]\n{\"id\":";
+    let seen = read(file, "");
+    assert_eq!(seen[..2], ["7 f:price=1.10 f:tags=[1, {\"a\":\"}\"}] g:s=a\nb", "k f:x=true"]);
+    for (seen, start) in
+        seen[2..5].iter().zip(["line 4: there is no column 'id'", "line 5: this is JSON, but no", "line 6: bad JSON"])
+    {
+        assert!(seen.starts_with(start), "{seen}");
+    }
+}
+
+#[test]
+fn a_remark_does_not_turn_json_into_csv() {
+    let file = "// dump\n{\"id\":1,\"a\":2}\n";
+    assert!(read(file, "")[0].starts_with("line 1: bad JSON"));
+    assert_eq!(read(file, "--skip-lines 1"), ["1 f:a=2"]);
+}
+
+#[test]
+fn exported_rows_keep_their_bytes_and_timestamps() {
+    let file = r#"{"row":"\\x41","cells":[{"column":"g:\\\\","timestamp":2,"value":""},{"column":"f:","value":"v"}]}"#;
+    assert_eq!(read(file, ""), ["A g:\\@2= f:=v"]);
+    assert!(read(file.replace("g:", "h:"), "")[0].contains("has no family 'h'"));
+}
+
+#[test]
+fn what_is_no_table_is_refused_by_name() {
+    assert_refused(b"PK\x03\x04....", "", "workbook");
+    assert_refused("[\n{\"a\":1}]", "", "JSON array");
+    assert_refused(&gzip(CLEAN)[..30], "", "gzip data is damaged");
+    assert_refused(&zstd::encode_all(CLEAN.as_bytes(), 1).unwrap()[..30], "", "zstd data is damaged");
+    assert!(read("", "").is_empty());
+}

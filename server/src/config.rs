@@ -1,0 +1,213 @@
+//! A server's settings: a TOML file, with `--set` on top of it. Every role accepts every key, so one file can serve a
+//! whole cluster. docs/configuration.md describes the keys.
+
+use std::path::Path;
+use std::time::Duration;
+
+use terrace_common::{Error, Result, text};
+use terrace_master::Policy;
+
+use crate::error::{ServerError, escape_path};
+
+/// The lower limit of the sizes that trigger a flush or a split. It lets tests force both with little data, and refuses
+/// a value whose unit was forgotten.
+const MIN_TRIGGER_BYTES: u64 = 64 << 10;
+/// A lower rate would practically stop compaction.
+const MIN_COMPACTION_RATE: u64 = 1 << 20;
+/// A shorter interval would make a background loop spin.
+const MIN_DURATION: Duration = Duration::from_millis(100);
+/// In effect "never", yet short enough to add to any clock without overflow.
+const MAX_DURATION: Duration = Duration::from_hours(100 * 365 * 24);
+
+/// The settings. The defaults are those of a server that is started with none.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct Config {
+    pub(crate) cache_size: u64,
+    pub(crate) memtable_size: u64,
+    /// `None` for half of the data directory's file system.
+    pub(crate) fast_capacity: Option<u64>,
+    pub(crate) fast_mapped: bool,
+    /// `None` for the engine's default.
+    pub(crate) compaction_rate: Option<u64>,
+    /// `None` for the engine's default.
+    pub(crate) compaction_period: Option<Duration>,
+    /// `None` for twice `memtable_size`.
+    pub(crate) raft_log_size: Option<u64>,
+    pub(crate) policy: Policy,
+    pub(crate) shutdown_timeout: Duration,
+    /// Whether the log has one JSON object on each line, instead of text.
+    pub log_json: bool,
+    pub(crate) slow_request: Duration,
+}
+
+impl Default for Config {
+    fn default() -> Self {
+        Self {
+            cache_size: 1 << 30,
+            memtable_size: 256 << 20,
+            fast_capacity: None,
+            fast_mapped: false,
+            compaction_rate: None,
+            compaction_period: None,
+            raft_log_size: None,
+            policy: Policy::default(),
+            // Kubernetes kills a pod 30 s after it has asked it to stop.
+            shutdown_timeout: Duration::from_secs(20),
+            log_json: false,
+            slow_request: Duration::from_secs(1),
+        }
+    }
+}
+
+type Setter = fn(&mut Config, &str) -> Result<()>;
+
+const KEYS: &[(&str, Setter)] = &[
+    ("cache.size", |config, value| size(value, 0).map(|size| config.cache_size = size)),
+    ("memtable.size", |config, value| size(value, MIN_TRIGGER_BYTES).map(|size| config.memtable_size = size)),
+    ("fast.capacity", |config, value| size(value, 0).map(|size| config.fast_capacity = Some(size))),
+    ("fast.mapped", |config, value| parse(value, "true or false").map(|on| config.fast_mapped = on)),
+    ("compaction.rate", |config, value| {
+        size(value, MIN_COMPACTION_RATE).map(|size| config.compaction_rate = Some(size))
+    }),
+    ("compaction.period", |config, value| duration(value).map(|time| config.compaction_period = Some(time))),
+    ("raft.log_size", |config, value| size(value, MIN_TRIGGER_BYTES).map(|size| config.raft_log_size = Some(size))),
+    ("split.size", |config, value| size(value, MIN_TRIGGER_BYTES).map(|size| config.policy.split_bytes = size)),
+    ("split.load", |config, value| parse(value, "a whole number").map(|load| config.policy.split_load = load)),
+    ("merge.after", |config, value| duration(value).map(|time| config.policy.merge_after = time)),
+    ("heal.after", |config, value| duration(value).map(|time| config.policy.heal_after = time)),
+    ("collect.interval", |config, value| duration(value).map(|time| config.policy.collect_every = time)),
+    ("balance.enabled", |config, value| parse(value, "true or false").map(|on| config.policy.balance = on)),
+    ("shutdown.timeout", |config, value| duration(value).map(|time| config.shutdown_timeout = time)),
+    ("log.format", |config, value| is_json(value).map(|json| config.log_json = json)),
+    ("log.slow_request", |config, value| duration_or_never(value).map(|time| config.slow_request = time)),
+];
+
+fn size(value: &str, min: u64) -> Result<u64> {
+    let size = text::parse_size(value)?;
+    if size < min {
+        return Err(Error::invalid(format!("it must be at least {}", text::format_size(min))));
+    }
+    Ok(size)
+}
+
+fn duration(value: &str) -> Result<Duration> {
+    let duration = text::parse_duration(value)?;
+    if !(MIN_DURATION..=MAX_DURATION).contains(&duration) {
+        return Err(Error::invalid("it must be from 100ms to 100 years"));
+    }
+    Ok(duration)
+}
+
+fn duration_or_never(value: &str) -> Result<Duration> {
+    if value.trim() == "never" { Ok(Duration::MAX) } else { text::parse_duration(value) }
+}
+
+fn is_json(value: &str) -> Result<bool> {
+    match value.trim() {
+        "text" => Ok(false),
+        "json" => Ok(true),
+        _ => Err(Error::invalid(format!("{} is not text or json", text::quote(value)))),
+    }
+}
+
+fn parse<T: std::str::FromStr>(value: &str, expected: &str) -> Result<T> {
+    value.trim().parse().map_err(|_| Error::invalid(format!("{} is not {expected}", text::quote(value))))
+}
+
+impl Config {
+    /// Reads the TOML file at `path`, if any, and then applies `overrides`, each of the form `KEY=VALUE`.
+    pub fn load(path: Option<&Path>, overrides: &[String]) -> Result<Self, ServerError> {
+        let mut config = Self::default();
+        if let Some(path) = path {
+            let name = escape_path(path);
+            let toml = terrace_env::fs::read_to_string(path)
+                .map_err(|cause| ServerError::usage(format!("cannot read {name}: {cause}")))?;
+            config.read(&toml).map_err(|error| ServerError::usage(format!("{name}: {error}")))?;
+        }
+        for setting in overrides {
+            let no_value = || ServerError::usage(format!("--set takes KEY=VALUE, not {}", text::quote(setting)));
+            let (key, value) = setting.split_once('=').ok_or_else(no_value)?;
+            config.set(key.trim(), value).map_err(|error| ServerError::usage(error.message()))?;
+        }
+        Ok(config)
+    }
+
+    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+        if let Some((_, set)) = KEYS.iter().find(|(known, _)| *known == key) {
+            return set(self, value).map_err(|error| error.context(format_args!("bad {key}")));
+        }
+        let nearest = KEYS.iter().map(|(known, _)| *known).min_by_key(|known| strsim::damerau_levenshtein(known, key));
+        Err(Error::invalid(format!(
+            "unknown setting {}: did you mean {}?",
+            text::quote(key),
+            nearest.unwrap_or_default()
+        )))
+    }
+
+    fn read(&mut self, toml: &str) -> Result<()> {
+        let table = toml.trim_start_matches('\u{feff}').parse().map_err(|error: toml::de::Error| {
+            let line =
+                error.span().map_or(0, |span| toml.bytes().take(span.start).filter(|byte| *byte == b'\n').count()) + 1;
+            Error::invalid(format!("line {line}: {}", text::escape(error.message().replace('\n', "; "))))
+        })?;
+        self.read_table("", &table)
+    }
+
+    fn read_table(&mut self, prefix: &str, table: &toml::Table) -> Result<()> {
+        table.iter().try_for_each(|(name, value)| match value {
+            toml::Value::Table(inner) => self.read_table(&format!("{prefix}{name}."), inner),
+            toml::Value::String(value) => self.set(&format!("{prefix}{name}"), value),
+            other => self.set(&format!("{prefix}{name}"), &other.to_string()),
+        })
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_file_sets_keys_in_either_style() {
+        let mut config = Config::default();
+        config.read("\u{feff}heal.after = '90s'\r\n[cache]\nsize = 4096\n[balance]\nenabled = false\n").unwrap();
+        assert_eq!(
+            (config.policy.heal_after, config.cache_size, config.policy.balance),
+            (Duration::from_secs(90), 4096, false)
+        );
+    }
+
+    #[test]
+    fn a_mistake_is_named() {
+        for (toml, message) in [
+            ("cach.size = '1GiB'", "unknown setting 'cach.size': did you mean cache.size?"),
+            ("memtable.size = 1", "bad memtable.size: it must be at least 64.0 KiB"),
+            ("\ncache.size = 1GiB", "line 2: "),
+        ] {
+            let error = Config::default().read(toml).unwrap_err();
+            assert!(error.message().starts_with(message), "{error}");
+        }
+    }
+
+    #[test]
+    fn the_annotated_file_has_every_key_and_the_defaults() {
+        let (file, mut config) = (include_str!("../../deploy/terrace.toml"), Config::default());
+        config.read(file).unwrap();
+        assert_eq!(config, Config::default());
+
+        let settings: Vec<_> = file
+            .lines()
+            .map(|line| line.trim_start_matches('#'))
+            .filter(|line| line.starts_with(char::is_lowercase))
+            .collect();
+        config.read(&settings.join("\n")).unwrap();
+        let listed: Vec<_> = settings.iter().filter_map(|line| line.split(' ').next()).collect();
+        assert_eq!(listed, KEYS.iter().map(|(key, _)| *key).collect::<Vec<_>>());
+    }
+
+    #[test]
+    fn the_manual_lists_exactly_the_keys() {
+        let manual = include_str!("../../docs/configuration.md");
+        let listed: Vec<_> = manual.lines().filter_map(|line| line.strip_prefix("| `")?.split('`').next()).collect();
+        assert_eq!(listed, KEYS.iter().map(|(key, _)| *key).collect::<Vec<_>>());
+    }
+}

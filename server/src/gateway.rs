@@ -1,0 +1,125 @@
+//! Runs the Thrift gateway, in a process of its own or inside a standalone server.
+//!
+//! In both cases the gateway is an ordinary client of the cluster, and has only the rights of its own token.
+
+use std::net::SocketAddr;
+use std::path::Path;
+use std::sync::Arc;
+
+use futures::future::BoxFuture;
+use terrace_client::{Client, Credentials};
+use terrace_env::net::Listener;
+use terrace_gateway::Meter;
+use tokio::task::JoinSet;
+use tokio_util::sync::CancellationToken;
+
+use crate::certs::Certs;
+use crate::components::Components;
+use crate::error::{Result, ServerError};
+use crate::http::HttpServer;
+use crate::net::{Exposure, bind, bound_address};
+use crate::options::{GatewayOptions, OnServing, Serving, ThriftOptions};
+
+const ROLE: &str = "gateway";
+
+/// The usage error for a gateway that is to connect over TLS without a token.
+pub const MISSING_GATEWAY_TOKEN: &str = "the gateway acts with a token of its own, and has none\n\
+                                         Make one with 'terrace token create', and give it with --token-file.";
+
+/// A Thrift port that is bound, but does not accept connections yet.
+struct ThriftPort {
+    address: String,
+    listener: Listener,
+    meter: Arc<Meter>,
+}
+
+impl ThriftPort {
+    async fn bind(listen: &str, insecure: bool) -> Result<Self> {
+        let listener = bind(listen, Exposure::for_gateway(insecure)).await?;
+        Ok(Self { address: bound_address(listen, &listener), listener, meter: Arc::default() })
+    }
+
+    /// Reports the port as ready, and returns its accept loop.
+    fn serve(
+        self,
+        client: Client,
+        http_address: Option<SocketAddr>,
+        stop: CancellationToken,
+        on_serving: &OnServing,
+    ) -> BoxFuture<'static, ()> {
+        on_serving(Serving { role: ROLE, address: self.address, http_address });
+        terrace_gateway::run(self.listener, client, self.meter, stop)
+    }
+}
+
+/// A gateway without a node. It binds its ports first, so that a bad address is reported without waiting for a cluster.
+pub struct Gateway {
+    thrift: ThriftPort,
+    http: Option<Arc<HttpServer>>,
+    stop: CancellationToken,
+    /// Dropping this closes the HTTP port.
+    tasks: JoinSet<()>,
+}
+
+impl Gateway {
+    /// Binds the ports, and starts to answer health checks.
+    pub fn bind(options: GatewayOptions, stop: CancellationToken) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(async move {
+            let thrift = ThriftPort::bind(&options.listen, options.insecure).await?;
+            let mut tasks = JoinSet::new();
+            let mut http = None;
+            if let Some(address) = &options.http_listen {
+                let listener = bind(address, Exposure::for_gateway(options.insecure)).await?;
+                http = Some(HttpServer::start(listener, ROLE, None, stop.clone(), &mut tasks));
+            }
+            Ok(Self { thrift, http, stop, tasks })
+        })
+    }
+
+    /// Serves Thrift calls through `client`, until the token that was given to [`Self::bind`] is cancelled.
+    pub fn serve(self, client: Client, on_serving: OnServing) -> BoxFuture<'static, ()> {
+        Box::pin(async move {
+            let Self { thrift, http, stop, tasks: _tasks } = self;
+            if let Some(http) = &http {
+                http.set_components(Components { gateway: Some(thrift.meter.clone()), ..Components::default() });
+            }
+            thrift.serve(client, http.and_then(|http| http.address()), stop, &on_serving).await;
+        })
+    }
+}
+
+/// The gateway inside a standalone server.
+pub(crate) struct EmbeddedGateway {
+    port: ThriftPort,
+    /// The authority's certificate and the gateway's token. The node's own certificate would give every right.
+    credentials: Option<Credentials>,
+}
+
+impl EmbeddedGateway {
+    pub async fn bind(options: &ThriftOptions, certs: Option<&Path>, insecure: bool) -> Result<Self> {
+        let mut credentials = None;
+        if let Some(directory) = certs {
+            let secret = options.token.clone().ok_or_else(|| ServerError::usage(MISSING_GATEWAY_TOKEN))?;
+            credentials = Some(Credentials::new(Certs::read(directory)?.ca).token(secret));
+        }
+        Ok(Self { port: ThriftPort::bind(&options.listen, insecure).await?, credentials })
+    }
+
+    pub fn meter(&self) -> Arc<Meter> {
+        self.port.meter.clone()
+    }
+
+    /// Connects to the standalone server, which must be serving, and returns the gateway's accept loop.
+    pub async fn connect(
+        self,
+        server: &Serving,
+        stop: CancellationToken,
+        on_serving: &OnServing,
+    ) -> Result<BoxFuture<'static, ()>> {
+        let client = match self.credentials {
+            Some(credentials) => Client::connect_with(&server.address, credentials).await?,
+            None => Client::connect(&server.address).await?,
+        };
+        Ok(self.port.serve(client, server.http_address, stop, on_serving))
+    }
+}

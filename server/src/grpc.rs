@@ -1,0 +1,70 @@
+//! A node's gRPC port, which serves both clients and other nodes.
+
+use std::convert::Infallible;
+use std::time::Duration;
+
+use futures::FutureExt;
+use terrace_env::net::Listener;
+use tokio::task::JoinSet;
+use tonic::service::{Routes, RoutesBuilder};
+
+use crate::auth::auth_layer;
+use crate::certs::Tls;
+use crate::error::{Result, ServerError};
+use crate::net::ConnectionLimiter;
+
+/// HTTP/2's flow-control windows. Larger ones let a batch of several MiB arrive without waiting for a round trip, and
+/// let each connection buffer that much in this process.
+const STREAM_WINDOW_BYTES: u32 = 8 << 20;
+const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+/// Larger frames cost less for each byte, and delay the connection's other streams for longer.
+const MAX_FRAME_BYTES: u32 = 1 << 20;
+/// A silent peer is pinged after this long, and disconnected if it does not answer within as long again. Shorter times
+/// free a dead peer's resources sooner, but would also cut off a client that is merely paused.
+const KEEPALIVE_INTERVAL: Duration = Duration::from_secs(30);
+const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// A port that is bound, but does not accept connections yet.
+pub(crate) struct GrpcPort {
+    pub listener: Listener,
+    pub tls: Option<Tls>,
+}
+
+impl GrpcPort {
+    /// Serves `routes` and gRPC reflection behind the auth layer. The accept loop is added to `tasks`.
+    pub fn serve(self, mut routes: RoutesBuilder, tasks: &mut JoinSet<()>) -> Result {
+        add_reflection(&mut routes)
+            .map_err(|cause| ServerError::failed(format!("cannot start gRPC reflection: {cause}")))?;
+        let auth = axum::middleware::from_fn_with_state(self.tls.is_some(), auth_layer);
+        let routes = Routes::from(routes.routes().into_axum_router().layer(auth));
+
+        let mut server = tonic::transport::Server::builder()
+            .initial_stream_window_size(STREAM_WINDOW_BYTES)
+            .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_frame_size(MAX_FRAME_BYTES)
+            .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
+            .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT));
+        if let Some(tls) = self.tls {
+            let configured = server.tls_config(tls.grpc);
+            server = configured.map_err(|cause| ServerError::failed(format!("cannot set up TLS: {cause}")))?;
+        }
+        let incoming = futures::stream::unfold(ConnectionLimiter::for_grpc(self.listener), |mut limiter| async move {
+            let (connection, _) = limiter.accept().await;
+            Some((Ok::<_, Infallible>(connection), limiter))
+        });
+        let serving = server.add_routes(routes).serve_with_incoming(incoming);
+        tasks.spawn(serving.map(drop));
+        Ok(())
+    }
+}
+
+/// Adds both versions of the reflection service, because tools differ in which one they call.
+fn add_reflection(routes: &mut RoutesBuilder) -> std::result::Result<(), tonic_reflection::server::Error> {
+    let builder = || {
+        tonic_reflection::server::Builder::configure()
+            .register_encoded_file_descriptor_set(terrace_proto::DESCRIPTORS)
+            .register_encoded_file_descriptor_set(tonic_health::pb::FILE_DESCRIPTOR_SET)
+    };
+    routes.add_service(builder().build_v1()?).add_service(builder().build_v1alpha()?);
+    Ok(())
+}

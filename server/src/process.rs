@@ -1,0 +1,112 @@
+//! What a server sets up once for its whole process: logging, the panic hook, the open-file limit, the Tokio runtime and
+//! signal handlers. A node needs none of these, so a test that runs one in its own process leaves them out.
+
+use std::io::{self, IsTerminal};
+
+use futures::future::LocalBoxFuture;
+use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
+use terrace_telemetry::events;
+use tokio::signal::unix::{Signal, SignalKind, signal};
+use tokio_util::sync::CancellationToken;
+use tracing_subscriber::EnvFilter;
+
+use crate::error::{Result, ServerError};
+
+/// The filter without `TERRACE_LOG`: warnings, and the event log. openraft and the transports are off, because they
+/// report every lost connection, which Terrace's own warnings describe better.
+const DEFAULT_LOG_FILTER: &str = "warn,terrace::event=info,openraft=off,h2=off,hdfs_native=off";
+
+/// The work of a process. It should finish soon after its token is cancelled.
+pub type Main<'a> = Box<dyn FnOnce(CancellationToken) -> LocalBoxFuture<'a, ()> + 'a>;
+
+/// Sets the process up, and runs `main` to its end. The caller should then exit. A process may call this only once.
+///
+/// SIGTERM or SIGINT cancels `main`'s token. A second signal drops `main` and returns at once.
+pub fn run(log_json: bool, main: Main<'_>) -> Result {
+    init_logging(log_json);
+    abort_on_panic();
+    raise_open_file_limit();
+
+    let runtime = terrace_env::thread::runtime_builder().build().map_err(cannot_start)?;
+    runtime.spawn(events::summarize_forever());
+    let result = runtime.block_on(async {
+        let mut signals = StopSignals::listen().map_err(cannot_start)?;
+        let stop = CancellationToken::new();
+        let second_signal = async {
+            signals.next().await;
+            stop.cancel();
+            signals.next().await;
+        };
+        tokio::select! {
+            () = main(stop.clone()) => {}
+            () = second_signal => {}
+        }
+        Ok(())
+    });
+    events::summarize();
+    // Dropping the runtime would remove its timers from under blocking jobs that are still running. Those jobs end when
+    // the process exits.
+    std::mem::forget(runtime);
+    result
+}
+
+/// Exits the process when its standard input closes. A parent that holds the other end of that pipe then takes this
+/// process with it, even if the parent is killed.
+pub fn exit_when_stdin_closes() -> Result {
+    terrace_env::thread::spawn("stdin-watcher", || {
+        io::copy(&mut io::stdin(), &mut io::sink()).ok();
+        events::summarize();
+        std::process::exit(0);
+    })?;
+    Ok(())
+}
+
+fn init_logging(log_json: bool) {
+    let filter = EnvFilter::try_from_env("TERRACE_LOG").unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
+    let subscriber = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    if log_json {
+        subscriber.json().flatten_event(true).init();
+    } else {
+        subscriber.with_ansi(io::stderr().is_terminal()).init();
+    }
+}
+
+/// A server that survived the panic of one task would pass its health checks while part of it no longer works. The
+/// workspace's release profile already aborts on a panic, but a build from the published packages lacks that profile.
+fn abort_on_panic() {
+    if !cfg!(debug_assertions) {
+        let report = std::panic::take_hook();
+        std::panic::set_hook(Box::new(move |panic| {
+            report(panic);
+            std::process::abort();
+        }));
+    }
+}
+
+/// Raises the soft limit to the hard one, because the engine keeps every local SST open.
+fn raise_open_file_limit() {
+    let maximum = getrlimit(Resource::Nofile).maximum;
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
+}
+
+fn cannot_start(cause: io::Error) -> ServerError {
+    ServerError::failed(format!("cannot start: {cause}"))
+}
+
+struct StopSignals {
+    terminate: Signal,
+    interrupt: Signal,
+}
+
+impl StopSignals {
+    fn listen() -> io::Result<Self> {
+        Ok(Self { terminate: signal(SignalKind::terminate())?, interrupt: signal(SignalKind::interrupt())? })
+    }
+
+    async fn next(&mut self) {
+        tokio::select! {
+            _ = self.terminate.recv() => {}
+            _ = self.interrupt.recv() => {}
+        }
+    }
+}

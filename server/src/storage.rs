@@ -1,0 +1,99 @@
+//! Opens what a node keeps on local disk: the data directory, the Raft log and the engine's files.
+
+use std::sync::Arc;
+
+use terrace_common::ErrorKind;
+use terrace_engine::{Budgets, Engine};
+use terrace_env::disk::{Disk, MappedDisk, OsDisk};
+use terrace_env::server_disk;
+use terrace_proto::Dialer;
+use terrace_raft::{LogFault, Node, NodeIdentity, NodeOptions};
+use terrace_store::Store;
+
+use crate::config::Config;
+use crate::data_dir::DataDir;
+use crate::error::{Result, ServerError};
+use crate::options::ServerOptions;
+use crate::witness::{Freshness, Watchdog};
+
+/// A node's storage, after the checks that its data directory is intact and current.
+pub(crate) struct Storage {
+    /// The disk for small files, such as the identity and the tokens. Tests inject faults only into the log and the engine.
+    pub disk: Arc<dyn Disk>,
+    pub dir: Arc<DataDir>,
+    /// The Raft node, with its log replayed. It runs no group yet.
+    pub node: Node,
+    pub store: Store,
+    pub watchdog: Watchdog,
+}
+
+impl Storage {
+    /// Opens the data directory and its Raft log. `address` is where other nodes reach this one.
+    ///
+    /// A log that is damaged, or is an old copy, must not be used: the node would have forgotten votes and entries that
+    /// it acknowledged. If other nodes hold replicas, the log is set aside and the directory is opened again under a new
+    /// node id. Otherwise this fails.
+    pub async fn open(options: &ServerOptions, address: &str, store: Store, dialer: Dialer) -> Result<Self> {
+        let ServerOptions { role, data_dir, config, .. } = options;
+        let disk: Arc<dyn Disk> = Arc::new(OsDisk);
+        loop {
+            let dir = DataDir::open(disk.clone(), data_dir, role.name())?;
+            let (fault, cause) = match open_raft_node(&dir, address, config).await {
+                Ok(node) => {
+                    node.set_dialer(dialer.clone());
+                    node.set_cluster_version(dir.cluster_version());
+                    if let Some(cluster) = dir.cluster_id() {
+                        store.join(cluster).await?;
+                    }
+                    let is_new = dir.cluster_id().is_none();
+                    let evidence = match Watchdog::check_freshness(&node, &store, role, is_new).await? {
+                        Freshness::Current(watchdog) => {
+                            return Ok(Self { disk, dir: Arc::new(dir), node, store, watchdog });
+                        }
+                        Freshness::Stale { evidence } => evidence,
+                    };
+                    node.shutdown().await;
+                    if !role.has_peers() {
+                        return Err(dir.refusal_as_stale(&evidence).into());
+                    }
+                    // An old copy of the token list could bring a revoked token back.
+                    terrace_regionserver::forget_tokens(&*disk, dir.path())?;
+                    (LogFault::Stale, format!("the data directory is an old copy or a clone: {evidence}"))
+                }
+                Err(damage) if damage.kind() == ErrorKind::Corrupt && role.has_peers() => {
+                    (LogFault::Damaged, damage.to_string())
+                }
+                Err(error) => return Err(error.into()),
+            };
+            let kept = dir.set_log_aside(fault)?;
+            tracing::error!("{cause}; its log is kept as {}, and this server rejoins as a new one", kept.display());
+        }
+    }
+
+    /// Opens the engine of a region server, whose local files are in the subdirectory `fast`.
+    pub async fn open_engine(&self, config: &Config) -> Result<Engine> {
+        let path = self.dir.path();
+        let fast = match config.fast_capacity {
+            Some(bytes) => bytes,
+            None => {
+                let space = self.disk.space(path).map_err(|cause| {
+                    ServerError::failed(format!("cannot tell the disk's size, so set fast.capacity: {cause}"))
+                })?;
+                space.total_bytes / 2
+            }
+        };
+        let budgets = Budgets { cache: config.cache_size, memtables: config.memtable_size, fast };
+        let mut options = terrace_engine::Options::new(path.join("fast"), self.store.clone(), budgets);
+        options.tuning.compaction_rate = config.compaction_rate.unwrap_or(options.tuning.compaction_rate);
+        options.tuning.purge_within = config.compaction_period.unwrap_or(options.tuning.purge_within);
+        let disk = server_disk(OsDisk, path);
+        Ok(Engine::open(terrace_engine::Options { disk, mapped: config.fast_mapped, ..options }).await?)
+    }
+}
+
+async fn open_raft_node(dir: &DataDir, address: &str, config: &Config) -> terrace_common::Result<Node> {
+    let log_bytes = config.raft_log_size.unwrap_or(config.memtable_size.saturating_mul(2));
+    let disk = if config.fast_mapped { server_disk(MappedDisk, dir.path()) } else { server_disk(OsDisk, dir.path()) };
+    let address = address.to_owned();
+    Node::open(NodeOptions { disk, dir: dir.path().to_owned(), node_id: dir.node_id(), address, log_bytes }).await
+}
