@@ -1,8 +1,8 @@
 //! The `terrace` binary: every server role, and the commands that talk to a cluster.
 //!
-//! This crate only parses arguments and prints results. The work is done by libraries: `terrace-server`, `terrace-client`,
-//! `terrace-import` and `terrace-bench`. Keep code that must be fast out of it, because it is compiled with little
-//! optimisation to keep builds short.
+//! This crate only parses arguments and prints results. The work is done by libraries: `terrace-server`,
+//! `terrace-client`, `terrace-import` and `terrace-bench`. Keep code that must be fast out of it, because it is
+//! compiled with little optimisation to keep builds short.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 

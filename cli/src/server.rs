@@ -104,7 +104,8 @@ pub struct NodeArgs {
     /// The address that others reach this server at, if that is not --listen
     #[arg(long, value_name = "ADDR")]
     advertise: Option<String>,
-    /// The address to serve the web page, /metrics, /healthz and /readyz on [default: none; for standalone, 127.0.0.1:7401]
+    /// The address to serve the web page, /metrics, /healthz and /readyz on [default: none; for standalone,
+    /// 127.0.0.1:7401]
     #[arg(long, value_name = "ADDR")]
     http_listen: Option<String>,
     /// Listen beyond loopback even without --certs, and for Thrift. Anyone who can reach such a port is let in

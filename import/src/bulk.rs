@@ -1,7 +1,7 @@
 //! A bulk import sorts the rows locally, writes SSTs straight to the store, and has the regions ingest them.
 //!
-//! The sorted rows are loaded in key order, one *part* at a time. A part is a key range within one region, with an SST for
-//! each family. For each part, the region's leader reserves file names, this process uploads the files under those
+//! The sorted rows are loaded in key order, one *part* at a time. A part is a key range within one region, with an SST
+//! for each family. For each part, the region's leader reserves file names, this process uploads the files under those
 //! names, and the leader commits them to the region.
 
 use prost::Message;
@@ -19,8 +19,9 @@ use crate::progress::Progress;
 /// The size of a part, before compression. Each part pauses its region's writes briefly, so larger parts mean fewer
 /// pauses, but more to upload again after a change of leader.
 const MAX_PART_BYTES: u64 = 64 << 20;
-/// An empty table is split into one region for each server, within these limits. The lower one keeps a small import from
-/// making tiny regions. The upper one is well below the default `split.size`, so that the regions have room to grow.
+/// An empty table is split into one region for each server, within these limits. The lower one keeps a small import
+/// from making tiny regions. The upper one is well below the default `split.size`, so that the regions have room to
+/// grow.
 const MIN_REGION_BYTES: u64 = 64 << 20;
 const MAX_REGION_BYTES: u64 = 1 << 30;
 /// Reserved file names are void once the region's leader changes, and the part is then uploaded again. This many

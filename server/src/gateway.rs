@@ -52,7 +52,8 @@ impl ThriftPort {
     }
 }
 
-/// A gateway without a node. It binds its ports first, so that a bad address is reported without waiting for a cluster.
+/// A gateway without a node. Its ports are bound first, so that a bad address is reported without waiting for a
+/// cluster.
 pub struct Gateway {
     thrift: ThriftPort,
     http: Option<Arc<HttpServer>>,

@@ -26,7 +26,8 @@ use crate::net::HttpListener;
 /// The web page may load only this server's own files, and no other site may frame it.
 const CONTENT_SECURITY_POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
 
-/// It starts before the rest of the server, so that a liveness probe does not kill a node that is waiting for its peers.
+/// The HTTP server starts before the rest of the server, so that a liveness probe does not kill a node that is waiting
+/// for its peers.
 pub(crate) struct HttpServer {
     role: &'static str,
     address: Option<SocketAddr>,
@@ -76,8 +77,8 @@ impl HttpServer {
         Ok((components, components.caller(token_credential(headers).ok_or_else(missing)?)?))
     }
 
-    /// The web page shows the boundaries of all regions, which are row keys, so its caller must be allowed to read every
-    /// table. Returns the master that supplies the page's data.
+    /// The web page shows the boundaries of all regions, which are row keys, so its caller must be allowed to read
+    /// every table. Returns the master that supplies the page's data.
     fn authorize_page(&self, headers: &HeaderMap) -> Result<&Master> {
         let (components, caller) = self.authenticate(headers)?;
         caller.require(Right::Read, EVERYTHING)?;
@@ -118,8 +119,8 @@ impl HttpServer {
     }
 }
 
-/// The handlers capture the server instead of using axum's `State`. The router then has the same type as tonic's, and is
-/// compiled only once.
+/// The handlers capture the server instead of using axum's `State`. The router then has the same type as tonic's, and
+/// is compiled only once.
 fn router(server: &Arc<HttpServer>) -> Router {
     let mut router = Router::new().route("/healthz", get(|| async { "ok\n" }));
 

@@ -33,8 +33,8 @@ use crate::storage::Storage;
 use crate::witness;
 
 const STANDALONE_HTTP_ADDRESS: &str = "127.0.0.1:7401";
-/// How long a restarted region server waits for a master to accept it before it reports that it is serving. Waiting lets
-/// a rejection fail the start. The limit lets the server start while all masters are down.
+/// How long a restarted region server waits for a master to accept it before it reports that it is serving. Waiting
+/// lets a rejection fail the start. The limit lets the server start while all masters are down.
 const ACCEPTANCE_TIMEOUT: Duration = Duration::from_secs(3);
 /// The replicas of a table that is created without a number.
 const CLUSTER_REPLICAS: u32 = 3;
@@ -204,8 +204,8 @@ async fn start_region_server(
     Ok(RegionServer::start(storage.dir.clone(), storage.node.clone(), engine, options).await?)
 }
 
-/// Returns `Ok` when `stop` is cancelled. Fails if the Raft log fails, if the cluster rejects or removes this node, or if
-/// the watchdog raises its alarm.
+/// Returns `Ok` when `stop` is cancelled. Fails if the Raft log fails, if the cluster rejects or removes this node, or
+/// if the watchdog raises its alarm.
 async fn wait_for_stop(
     stop: &CancellationToken,
     storage: &Storage,

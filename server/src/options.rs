@@ -91,5 +91,6 @@ pub struct Serving {
     pub http_address: Option<SocketAddr>,
 }
 
-/// Called when the server is ready. A standalone server with a gateway calls it twice: for itself, then for the gateway.
+/// Called when the server is ready. A standalone server with a gateway calls it twice: for itself, then for the
+/// gateway.
 pub type OnServing = Box<dyn Fn(Serving) + Send + Sync>;

@@ -1,5 +1,5 @@
-//! What a server sets up once for its whole process: logging, the panic hook, the open-file limit, the Tokio runtime and
-//! signal handlers. A node needs none of these, so a test that runs one in its own process leaves them out.
+//! What a server sets up once for its whole process: logging, the panic hook, the open-file limit, the Tokio runtime
+//! and signal handlers. A node needs none of these, so a test that runs one in its own process leaves them out.
 
 use std::io::{self, IsTerminal};
 

@@ -18,7 +18,8 @@ use crate::witness::{Freshness, Watchdog};
 
 /// A node's storage, after the checks that its data directory is intact and current.
 pub(crate) struct Storage {
-    /// The disk for small files, such as the identity and the tokens. Tests inject faults only into the log and the engine.
+    /// The disk for small files, such as the identity and the tokens. Tests inject faults only into the log and the
+    /// engine.
     pub disk: Arc<dyn Disk>,
     pub dir: Arc<DataDir>,
     /// The Raft node, with its log replayed. It runs no group yet.
@@ -31,8 +32,8 @@ impl Storage {
     /// Opens the data directory and its Raft log. `address` is where other nodes reach this one.
     ///
     /// A log that is damaged, or is an old copy, must not be used: the node would have forgotten votes and entries that
-    /// it acknowledged. If other nodes hold replicas, the log is set aside and the directory is opened again under a new
-    /// node id. Otherwise this fails.
+    /// it acknowledged. If other nodes hold replicas, the log is set aside and the directory is opened again under a
+    /// new node id. Otherwise this fails.
     pub async fn open(options: &ServerOptions, address: &str, store: Store, dialer: Dialer) -> Result<Self> {
         let ServerOptions { role, data_dir, config, .. } = options;
         let disk: Arc<dyn Disk> = Arc::new(OsDisk);

@@ -10,7 +10,7 @@ use terrace_common::text;
 use super::failure::Result;
 use super::options::Options;
 
-/// It connects only when a command first needs the cluster, so that wrong usage is reported without a cluster.
+/// A context connects only when a command first needs the cluster, so that wrong usage is reported without a cluster.
 pub struct Context {
     pub(super) options: Options,
     pub(super) client: Option<Client>,

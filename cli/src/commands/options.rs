@@ -32,7 +32,8 @@ pub struct Options {
     /// A file that holds the token to act with [default: the value of TERRACE_TOKEN]
     #[arg(long, global = true, value_name = "FILE")]
     token_file: Option<PathBuf>,
-    /// A node's certificates. A server with them requires TLS and tokens; a command with them and no token has every right
+    /// A node's certificates. A server with them requires TLS and tokens; a command with them and no token has every
+    /// right
     #[arg(long, global = true, env = "TERRACE_CERTS", value_name = "DIR")]
     pub certs: Option<PathBuf>,
 }

@@ -21,7 +21,8 @@ const WRITE_TIME_AFTER_KILL: Duration = Duration::from_secs(2);
 pub async fn show(cluster: &mut Cluster, table: &Table) -> Result {
     let regions = table.regions().await?;
     let leads = |server: &str| regions.iter().filter(|region| region.leader.as_deref() == Some(server)).count() as u64;
-    // Kill the node that leads the most regions, but not the first, whose master serves the web page that the user has open.
+    // Kill the node that leads the most regions, but not the first, whose master serves the web page that the user has
+    // open.
     let (victim, led) =
         cluster.region_servers().map(leads).enumerate().skip(1).max_by_key(|(_, led)| *led).unwrap_or((1, 0));
 

@@ -83,8 +83,8 @@ impl Demo {
     }
 }
 
-/// Makes traffic for the web page to show: mostly reads, of a key range that moves over time. Errors are ignored, since the
-/// user may be killing servers or dropping the table.
+/// Makes traffic for the web page to show: mostly reads, of a key range that moves over time. Errors are ignored, since
+/// the user may be killing servers or dropping the table.
 async fn run_traffic(table: &Table, worker: u64) {
     let started = Instant::now();
     for turn in 0.. {

@@ -2,7 +2,8 @@
 
 use crate::standalone::Standalone;
 
-/// Runs a command that must succeed and print `output`. It must leave one note that holds `remark`, or none if that is empty.
+/// Runs a command that must succeed and print `output`. It must leave one note that holds `remark`, or none if that is
+/// empty.
 #[track_caller]
 fn assert_note(server: &Standalone, line: &str, output: &str, remark: &str) {
     let ran = server.command(line).output().unwrap();

@@ -13,8 +13,8 @@ use super::entry::{Notes, invalid_input};
 /// How much is read and decoded at once. An encoding is guessed from two chunks, so larger ones give more evidence, and
 /// take more memory.
 const CHUNK_BYTES: u64 = 256 << 10;
-/// A guess other than windows-1252, the most common code page, needs this many non-ASCII bytes. A lower number would ask
-/// for `--encoding` less often, and store wrong characters more often.
+/// A guess other than windows-1252, the most common code page, needs this many non-ASCII bytes. A lower number would
+/// ask for `--encoding` less often, and store wrong characters more often.
 const MIN_EVIDENCE_BYTES: usize = 64;
 
 /// Reads an input as UTF-8, whatever its encoding.

@@ -7,8 +7,8 @@ use terrace_client::{Cell, Mutation, Result};
 use terrace_common::{Op, limits};
 use terrace_engine::Put;
 
-/// The cells of one entry. They borrow from the entry's text where they can, so that a bulk import copies nothing into a
-/// [`Mutation`].
+/// The cells of one entry. They borrow from the entry's text where they can, so that a bulk import copies nothing into
+/// a [`Mutation`].
 pub struct Row<'a> {
     pub key: Cow<'a, [u8]>,
     pub puts: Vec<Put<'a>>,

@@ -6,7 +6,8 @@ use std::path::{Path, PathBuf};
 use flate2::write::GzEncoder;
 use terrace_env::fs::{self, File};
 
-/// It is written under a temporary name and renamed when complete, so a failed export leaves an earlier one intact.
+/// The file is written under a temporary name and renamed when complete, so a failed export leaves an earlier one
+/// intact.
 pub struct OutputFile {
     encoder: Encoder,
     /// `None` for a pipe, a device or a symbolic link, which is written in place.

@@ -21,8 +21,8 @@ use crate::error::{ServerError, escape_path};
 pub const CA_CERTIFICATE: &str = "ca.crt";
 pub(super) const NODE_CERTIFICATE: &str = "tls.crt";
 pub(super) const NODE_KEY: &str = "tls.key";
-/// How long a peer has to finish a handshake. It allows for a slow network, and bounds how long a peer that sends nothing
-/// holds a connection permit.
+/// How long a peer has to finish a handshake. It allows for a slow network, and bounds how long a peer that sends
+/// nothing holds a connection permit.
 pub(crate) const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(10);
 
 /// The contents of a node's three files, in PEM.

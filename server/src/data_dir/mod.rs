@@ -53,8 +53,8 @@ struct Identity {
 }
 
 impl DataDir {
-    /// Opens the directory, or creates it. A directory without a Raft log gets a new node id, because the node no longer
-    /// has the votes and entries that it acknowledged under the old one.
+    /// Opens the directory, or creates it. A directory without a Raft log gets a new node id, because the node no
+    /// longer has the votes and entries that it acknowledged under the old one.
     pub fn open(disk: Arc<dyn Disk>, path: &Path, role: &str) -> Result<Self> {
         disk.create_dir_all(path).map_err(|cause| Error::io("create the data folder", path, cause))?;
         let lock = lock(path)?;

@@ -3,9 +3,9 @@
 //! A *mark* says how far a node's Raft log has been synced, and in which *run*: each start of the process begins a new
 //! run. The node's *history* ([`terrace_raft::History`]) lists its own runs, and the marks that it has seen of others.
 //!
-//! A node keeps reporting its latest mark to its *witnesses*: the masters, a few of its Raft peers, and the store. At its
-//! start, and for as long as it runs, it asks them for the latest mark that they have seen. If the node's history does
-//! not include that mark, the data directory is *stale*: an old copy, or a clone of one that is in use.
+//! A node keeps reporting its latest mark to its *witnesses*: the masters, a few of its Raft peers, and the store. At
+//! its start, and for as long as it runs, it asks them for the latest mark that they have seen. If the node's history
+//! does not include that mark, the data directory is *stale*: an old copy, or a clone of one that is in use.
 //!
 //! The calls between nodes also carry the clock readings by which the nodes agree on the time.
 //!

@@ -20,8 +20,8 @@ use super::service::{decode_reading, encode_reading};
 const CALL_TIMEOUT: Duration = Duration::from_secs(1);
 /// Every witness is called at least this often, which also keeps the clock readings fresh while the log is idle.
 const CALL_INTERVAL: Duration = Duration::from_secs(1);
-/// A master is called as soon as the log grows, but at most this often, which bounds the masters' load. A copy of a busy
-/// node's data directory that is less than this old can pass for the current one.
+/// A master is called as soon as the log grows, but at most this often, which bounds the masters' load. A copy of a
+/// busy node's data directory that is less than this old can pass for the current one.
 const MIN_CALL_INTERVAL: Duration = Duration::from_millis(200);
 /// The witnesses besides the masters. More would add calls in a large cluster, and no safety.
 const MAX_PEERS: usize = 6;

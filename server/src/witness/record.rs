@@ -15,7 +15,7 @@ use terrace_store::{Purpose, Store};
 use super::alarm::Alarm;
 
 /// Each check costs two GETs, and a PUT if the log has grown. Reading the store's marker also renews this node's lease
-/// to change the store, so the interval must be shorter than that lease of 4 s.
+/// to change the store, so the interval is shorter than [`Store::LEASE`], and writes need not wait for a renewal.
 const CHECK_INTERVAL: Duration = Duration::from_secs(3);
 /// The interval while the store is failing, which is shorter so that the node notices the store's return soon.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);

@@ -9,9 +9,9 @@ use terrace_proto::status;
 use terrace_raft::Node;
 use tonic::{Request, Response, Status};
 
-/// A request can wait for a long time while this process is stalled, and the clock reading in it then seems to be behind.
-/// To notice that, each reply carries this node's uptime, and the caller echoes it in its next request, about a second
-/// later. A reading whose echo is older than this is ignored.
+/// A request can wait for a long time while this process is stalled, and the clock reading in it then seems to be
+/// behind. To notice that, each reply carries this node's uptime, and the caller echoes it in its next request, about a
+/// second later. A reading whose echo is older than this is ignored.
 const MAX_ECHO_AGE_MS: u64 = 3000;
 
 pub(crate) fn service(node: &Node) -> WitnessServer<impl Witness + use<>> {

@@ -11,8 +11,8 @@ pub(super) fn parse(given: &[u8]) -> Result<Filter> {
 
 /// Turns `\xNN` into its byte and `\\` into a backslash, and leaves other backslashes alone.
 ///
-/// A regular expression keeps its own escapes. But it would read `\xFF` as the character U+00FF, so outside `[...]` such an
-/// escape is wrapped in `(?-u:...)`, which makes it match the byte.
+/// A regular expression keeps its own escapes. But it would read `\xFF` as the character U+00FF, so outside `[...]`
+/// such an escape is wrapped in `(?-u:...)`, which makes it match the byte.
 fn unescape(given: &[u8]) -> Vec<u8> {
     let mut out = Vec::with_capacity(given.len());
     let mut quoted = false;

@@ -73,8 +73,8 @@ pub fn positive_time(given: &str) -> Result<Duration> {
         .ok_or(Error::invalid("it must be at least 1ms"))
 }
 
-/// Lets the values of `put` begin with a hyphen. Before clap sees the command line, this rewrites that hyphen as `\x2D`,
-/// unless the word is one of `put`'s options.
+/// Lets the values of `put` begin with a hyphen. Before clap sees the command line, this rewrites that hyphen as
+/// `\x2D`, unless the word is one of `put`'s options.
 ///
 /// clap's own `allow_hyphen_values` cannot be used on a list of values: it takes every later option for a value too.
 pub fn escape_hyphen_values(cli: &clap::Command, mut words: Vec<OsString>) -> Vec<OsString> {

@@ -1,7 +1,7 @@
 //! Detects a file's delimiter, and the line on which its header is, from a sample of its first lines.
 //!
-//! The sample is parsed with each likely delimiter. The one wins under which most records have as many fields as the
-//! header. Lines above the header, such as a report's name and date, are called its *title*.
+//! The sample is parsed with each likely delimiter. The winner is the delimiter under which the most records have as
+//! many fields as the header. Lines above the header, such as a report's name and date, are called its *title*.
 
 use std::cmp::Reverse;
 use std::io;

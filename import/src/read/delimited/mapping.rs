@@ -15,7 +15,8 @@ use crate::read::row::Row;
 /// The name of the key column for HBase's ImportTsv. With it, the other names are read as ImportTsv reads them.
 pub const IMPORT_TSV_KEY: &str = "HBASE_ROW_KEY";
 
-/// Advice for a header with empty or repeated names. A spreadsheet exports a two-line header with merged cells like that.
+/// Advice for a header with empty or repeated names. A spreadsheet exports a two-line header with merged cells like
+/// that.
 const TWO_LINE_HEADER_ADVICE: &str =
     "; if the header takes two lines, skip both with --skip-lines and name all columns with --columns";
 
@@ -99,8 +100,8 @@ impl Mapping {
     }
 
     pub fn row<'a>(&'a self, fields: &[&'a str]) -> Result<Row<'a>> {
-        // Extra empty fields are allowed, because spreadsheets pad their lines. Missing fields are not, because the line
-        // may have been cut off.
+        // Extra empty fields are allowed, because spreadsheets pad their lines. Missing fields are not, because the
+        // line may have been cut off.
         if fields.get(self.uses.len()..).is_none_or(|extra| extra.iter().any(|field| !field.trim().is_empty())) {
             let (found, wanted) = (counted(fields.len() as u64, "field"), self.uses.len());
             let advice = if fields.len() > wanted { self.advice } else { "" };

@@ -1,7 +1,7 @@
 //! Cuts lines into fields, with RFC 4180's quoting.
 //!
-//! Terrace has its own parser because a general CSV library buffers a record of any length, counts lines only by LF, and
-//! silently lets an unclosed quote run to the end of the file.
+//! Terrace has its own parser because a general CSV library buffers a record of any length, counts lines only by LF,
+//! and silently lets an unclosed quote run to the end of the file.
 
 use std::io::{self, BufRead};
 
@@ -33,8 +33,8 @@ pub struct Record {
     ends: Vec<usize>,
     /// Why the record is malformed, if it is.
     problem: Option<&'static str>,
-    /// The previous record's line end. The same line end inside a quoted field comes from how the file was saved, and is
-    /// stored as LF. Any other line end there is data, and is kept.
+    /// The previous record's line end. The same line end inside a quoted field comes from how the file was saved, and
+    /// is stored as LF. Any other line end there is data, and is kept.
     line_end: Vec<u8>,
 }
 
