@@ -1,7 +1,7 @@
-//! The masters' replicated state: tables, servers, snapshots and tokens.
+//! The catalog, which is the masters' replicated state: tables, servers, snapshots and tokens.
 //!
-//! The leader works each change out against the current catalog, and the log carries only the entries that
-//! differ. So applying needs no knowledge of what a change means.
+//! The leader computes each change against the current catalog, and the Raft log carries only the entries that differ.
+//! So a replica applies a change without knowing what it means.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -14,9 +14,14 @@ use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, TableReco
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 use tokio::sync::Notify;
 
+/// The number of changes between Raft snapshots. A snapshot writes the whole catalog, and a restart replays the changes
+/// since.
 const SNAPSHOT_INTERVAL: u64 = 64;
+/// How many of the latest request ids the catalog keeps, to recognise retries. A retry that arrives after this many
+/// other admin requests is taken for a new one. Every copy of the catalog carries the ids.
 const MAX_REMEMBERED_REQUESTS: usize = 1024;
 
+/// The Raft state machine that holds the catalog.
 pub(crate) struct CatalogMachine {
     catalog: RwLock<Arc<Catalog>>,
     /// Wakes the one task that follows the cluster version.
@@ -93,11 +98,11 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
     let (servers, removed_servers) = compare(&old.servers, &new.servers);
     let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
     let (tokens, removed_tokens) = compare(&old.tokens, &new.tokens);
-    let (base_version, next_id) = (old.version, new.next_id);
+
     CatalogChange {
-        base_version,
+        base_version: old.version,
         request_id,
-        next_id,
+        next_id: new.next_id,
         tables,
         servers,
         snapshots,
@@ -117,7 +122,8 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
         map.extend(set);
         removed.iter().for_each(|key| drop(map.remove(key)));
     }
-    (catalog.version, catalog.next_id) = (catalog.version + 1, change.next_id);
+    catalog.version += 1;
+    catalog.next_id = change.next_id;
     catalog.cluster_version = catalog.cluster_version.max(change.cluster_version);
     update(&mut catalog.tables, change.tables, &change.removed_tables);
     update(&mut catalog.servers, change.servers, &change.removed_servers);
@@ -134,7 +140,7 @@ pub(crate) fn cluster_version(catalog: &Catalog) -> ClusterVersion {
     ClusterVersion::decode(catalog.cluster_version)
 }
 
-/// Hands out an id for a table, a region or an image.
+/// Hands out an id for a table, a region or a snapshot manifest. All three share one sequence.
 pub(crate) fn allocate_id(catalog: &mut Catalog) -> u64 {
     catalog.next_id += 1;
     catalog.next_id - 1

@@ -23,7 +23,7 @@ use crate::{bootstrap, metrics, page, services};
 /// The pause after a failure to store the cluster version. Each failure logs a warning, and only an upgrade waits for it.
 const VERSION_RETRY_PAUSE: Duration = Duration::from_secs(5);
 
-/// A master. Its services answer from the start, since masters need them to find each other.
+/// One master. Its services answer even before [`Self::start`], since masters need them to find each other.
 #[derive(Clone)]
 pub struct Master(Arc<MasterContext>);
 
@@ -42,23 +42,23 @@ impl Master {
         services::add(routes, &self.0);
     }
 
-    /// Founds a cluster, joins one, or takes its place in its own again. A new data folder waits for its peers.
-    pub fn start(&self, dir: Arc<dyn NodeIdentity>) -> BoxFuture<'_, Result<()>> {
-        // Boxed, so that the tasks that it spawns are not compiled again in the caller's crate.
-        Box::pin(self.join(dir))
+    /// Creates a cluster, joins one, or rejoins this master's own. With a new data directory, this waits for the peers.
+    pub fn start(&self, identity: Arc<dyn NodeIdentity>) -> BoxFuture<'_, Result<()>> {
+        // Boxed, like the other public futures, so that the body is not compiled again in the caller's crate.
+        Box::pin(self.join(identity))
     }
 
-    async fn join(&self, dir: Arc<dyn NodeIdentity>) -> Result<()> {
+    async fn join(&self, identity: Arc<dyn NodeIdentity>) -> Result<()> {
         let context = &self.0;
         crash_point("master", "starting").await;
-        let machine = Arc::new(CatalogMachine::open(bootstrap::load_or_join_cluster(context, &*dir).await?)?);
+        let machine = Arc::new(CatalogMachine::open(bootstrap::load_or_join_cluster(context, &*identity).await?)?);
         context.node.set_cluster(machine.cluster());
         let group = context.node.start_group(GROUP, machine.clone()).await?;
         if context.options.peers.len() == 1 {
-            bootstrap::check_catalog_is_current(context, &*dir, &group, &machine).await?;
+            bootstrap::check_catalog_is_current(context, &*identity, &group, &machine).await?;
         }
-        context.node.raise_version(&dir, catalog::cluster_version(&machine.current())).await?;
-        context.spawn(follow_cluster_version(context.node.clone(), dir.clone(), machine.clone()).boxed());
+        context.node.raise_version(&identity, catalog::cluster_version(&machine.current())).await?;
+        context.spawn(follow_cluster_version(context.node.clone(), identity.clone(), machine.clone()).boxed());
         context
             .replica
             .set((group.clone(), machine.clone()))
@@ -68,7 +68,7 @@ impl Master {
         Ok(())
     }
 
-    /// Why this master should not be relied on now. It names no table and no key.
+    /// Why this master should not be relied on now, for the readiness check. No reason names a table or a key.
     pub fn unready_reasons(&self) -> Vec<String> {
         let status = self.0.replica.get().map(|(group, _)| group.status().borrow().clone());
         let has_leader = status.as_ref().is_some_and(|status| status.leader.is_some());
@@ -89,12 +89,13 @@ impl Master {
         self.0.masters()
     }
 
-    /// Who has shown this, by this master's own copy of the catalog.
+    /// Identifies the holder of a credential by this master's own copy of the catalog, which may lag the leader's.
     pub fn caller(&self, credential: Credential) -> Result<Caller> {
         let catalog = self.0.replica.get().map(|(_, machine)| machine.current()).unwrap_or_default();
         Caller::among(credential, catalog.tokens.values())
     }
 
+    /// Adds this master's metrics to `page`.
     pub fn expose(&self, page: &mut Exposition) {
         metrics::expose(&self.0, page);
     }
@@ -104,7 +105,7 @@ impl Master {
         Box::pin(page::overview(&self.0, table))
     }
 
-    /// Resolves if this master is taken out of the cluster, and should then stop.
+    /// Resolves if this master is removed from the cluster. The process should then exit with the error.
     pub fn removed(&self) -> BoxFuture<'_, Error> {
         Box::pin(async {
             bootstrap::wait_until_removed(&self.0).await;
@@ -112,7 +113,8 @@ impl Master {
         })
     }
 
-    /// Brings the catalog's checkpoint up to date and passes the leadership to another master, if it has it.
+    /// If this master leads, checkpoints the catalog and transfers the leadership to another master. Call it before a
+    /// shutdown.
     pub fn hand_over(&self) -> BoxFuture<'_, ()> {
         Box::pin(self.transfer_leadership())
     }
@@ -131,7 +133,7 @@ impl Master {
         }
     }
 
-    /// Ends its tasks. The [`Node`] is its owner's to shut down.
+    /// Cancels this master's tasks. The caller shuts the [`Node`] down.
     pub fn stop(&self) {
         self.0.stopped.cancel();
         self.0.active.lock().take();
@@ -139,9 +141,9 @@ impl Master {
 }
 
 /// Keeps the data directory and the node at the catalog's cluster version.
-async fn follow_cluster_version(node: Node, dir: Arc<dyn NodeIdentity>, machine: Arc<CatalogMachine>) {
+async fn follow_cluster_version(node: Node, identity: Arc<dyn NodeIdentity>, machine: Arc<CatalogMachine>) {
     loop {
-        match node.raise_version(&dir, catalog::cluster_version(&machine.current())).await {
+        match node.raise_version(&identity, catalog::cluster_version(&machine.current())).await {
             Ok(()) => machine.changed.notified().await,
             Err(error) => {
                 tracing::warn!("cannot take the new cluster version, and will keep trying: {error}");
@@ -151,7 +153,7 @@ async fn follow_cluster_version(node: Node, dir: Arc<dyn NodeIdentity>, machine:
     }
 }
 
-/// Opens an office for each term that this master leads.
+/// Starts an [`ActiveMaster`] for each term that this master leads, and ends it with the term.
 async fn follow_leadership(context: Arc<MasterContext>, group: Group, machine: Arc<CatalogMachine>) {
     let mut status = group.status();
     loop {

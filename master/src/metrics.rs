@@ -1,4 +1,4 @@
-//! A master's metrics. Only the leading one has those of the cluster, so sums over all masters are right.
+//! A master's metrics. Only the leading master exposes those of the cluster, so a sum over all masters is right.
 
 use terrace_common::KeyRange;
 use terrace_proto::access::Caller;
@@ -21,7 +21,8 @@ pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
     metric.series(&[("state", "up")], status.servers_up);
     metric.series(&[("state", "down")], status.servers_down);
     page.gauge("cluster_version", "The cluster version").value(status.cluster_version);
-    let (store_up, health) = (active.store.failure().is_none(), active.stats.lock().store.clone());
+    let store_up = active.store.failure().is_none();
+    let health = active.stats.lock().store.clone();
     page.gauge("cluster_store_writable", "Whether the store takes the leading master's writes and deletes")
         .value(u8::from(health.write_failure.is_none()));
     page.gauge("cluster_collection_failing", "Whether the last round of file collection failed")
@@ -40,24 +41,25 @@ pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
     )
     .value(garbage.collected.bytes);
 
-    let (mut leaderless, mut short, mut fast, mut slow) = (0, 0, 0, 0);
-    let (mut lagging, mut ahead) = (0, 0);
+    let (mut leaderless, mut underreplicated, mut lagging, mut ahead) = (0, 0, 0, 0);
+    let (mut fast, mut slow) = (0, 0);
     active.state.with_view(|view| {
         for table in view.catalog.tables.values() {
-            // At least one region is missing where nobody reports some keys.
+            // If no server reports some of the table's keys, at least one more region has no leader.
             leaderless += u64::from(view.map.contiguous_regions(catalog::table_id(table)).is_none());
             for region in view.map.overlapping(catalog::table_id(table), &KeyRange::all()) {
                 leaderless += u64::from(view.map.leader(region, view.now).is_none());
-                short += u64::from(status::working_replicas(view, region) < table.replicas as usize);
+                underreplicated += u64::from(status::working_replicas(view, region) < table.replicas as usize);
                 lagging += u64::from(status::is_lagging(view, region));
                 ahead += u64::from(region.future_clock_ms != 0);
-                (fast, slow) = (fast + region.fast_bytes, slow + region.slow_bytes);
+                fast += region.fast_bytes;
+                slow += region.slow_bytes;
             }
         }
     });
     page.gauge("cluster_leaderless_regions", "Regions that have no leader").value(leaderless);
     page.gauge("cluster_underreplicated_regions", "Regions with fewer working replicas than their table asks for")
-        .value(short);
+        .value(underreplicated);
     page.gauge("cluster_lagging_regions", "Regions with a voter that has not caught up").value(lagging);
     page.gauge("cluster_future_clock_regions", "Regions whose clocks are far in the future").value(ahead);
     let mut metric = page.gauge("cluster_file_bytes", "Bytes in table files, each counted once");

@@ -2,20 +2,20 @@
 
 use std::time::Duration;
 
-/// What a master is told.
+/// What a master is started with.
 #[derive(Debug, Clone)]
 pub struct Options {
     /// The addresses of all masters, this one included.
     pub peers: Vec<String>,
-    /// For a table that does not say.
+    /// The number of replicas of a table whose creator gives none.
     pub default_replicas: u32,
     pub policy: Policy,
 }
 
-/// When the master acts by itself.
+/// The thresholds at which the master splits, merges, heals, balances and collects without being asked.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Policy {
-    /// A region is split when it holds more than this.
+    /// A region is split when it holds more bytes than this.
     pub split_bytes: u64,
     /// A region is split when it keeps serving more rows a second than this.
     pub split_load: u64,
@@ -23,7 +23,7 @@ pub struct Policy {
     pub merge_after: Duration,
     /// A server's replicas are rebuilt elsewhere when it has been down for this long.
     pub heal_after: Duration,
-    /// The time between rounds of file collection. A file must be unused in two of them.
+    /// The time between rounds of garbage collection. An SST is deleted once it has been unused for this long.
     pub collect_every: Duration,
     /// Whether replicas and leaders are evened out.
     pub balance: bool,
@@ -39,5 +39,13 @@ impl Default for Policy {
             collect_every: Duration::from_mins(1),
             balance: true,
         }
+    }
+}
+
+impl Policy {
+    /// Two idle neighbours are merged only if together they hold less than this. It is far enough below
+    /// [`Self::split_bytes`] that the merged region is not soon split again.
+    pub(crate) fn merge_bytes(&self) -> u64 {
+        self.split_bytes / 4
     }
 }

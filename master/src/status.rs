@@ -1,4 +1,4 @@
-//! Says in words what is wrong.
+//! Describes the cluster's health in sentences, for `terrace status`, the web page and the metrics.
 
 use std::collections::{HashMap, HashSet};
 
@@ -14,14 +14,16 @@ use crate::catalog;
 use crate::map::{Peer, Region};
 use crate::plan::{ClusterView, lost_regions};
 
+/// Further problems are only counted, so that an outage of a large cluster gives a report that can be read.
 const MAX_PROBLEMS: usize = 50;
 /// More lost regions than this are only counted, to keep the line readable.
 const MAX_NAMED_REGIONS: usize = 20;
-/// The share of its memtable budget from which a server all but refuses writes.
-const NEARLY_FULL: f64 = 0.95;
+/// The share of its memtable budget above which a server is reported as holding writes back. It refuses them at 100%.
+/// Pacing starts far lower, and is normal under load.
+const MEMTABLE_FULL_RATIO: f64 = 0.95;
 
-/// `masters` has the leader's address first. Tables that the caller may not read are only counted. The
-/// `unreachable` region servers are down, although their last heartbeats are recent.
+/// `masters` has the leader's address first. Tables that the caller may not read are only counted. The `unreachable`
+/// region servers are reported as down, although their last heartbeats are recent.
 pub(crate) fn cluster_status(
     active: &ActiveMaster,
     mut masters: Vec<String>,
@@ -52,7 +54,7 @@ pub(crate) fn cluster_status(
         );
         problems.extend((up.is_empty() && down.is_empty()).then(|| "no region server has joined".to_owned()));
         for (address, stats) in active.stats.lock().server_stats(view) {
-            if stats.memtable_bytes as f64 > NEARLY_FULL * stats.memtable_budget as f64 {
+            if stats.memtable_bytes as f64 > MEMTABLE_FULL_RATIO * stats.memtable_budget as f64 {
                 problems.push(format!("region server {address} holds writes back, since its memtables are full"));
             }
         }
@@ -90,7 +92,7 @@ pub(crate) fn cluster_status(
     })
 }
 
-/// What each server says of itself, and what the leading master has found of the store.
+/// The problems that each server reports of itself, and those that the leading master has with the store.
 fn node_and_store_problems(active: &ActiveMaster) -> Vec<String> {
     let (health, masters) = {
         let stats = active.stats.lock();
@@ -111,7 +113,7 @@ fn node_and_store_problems(active: &ActiveMaster) -> Vec<String> {
         ];
         problems.extend(sentences.into_iter().filter(|(holds, _)| *holds).map(|(_, rest)| format!("{name} {rest}")));
     };
-    // A standalone server speaks for itself below, as a region server.
+    // A standalone server is described below, as a region server.
     if !active.state.catalog().servers.contains_key(&active.node.id().0) {
         let own = NodeState::new(active.node.cluster_version(), active.node.clock(), None);
         describe(format!("master {}", active.node.address()), &own, false);
@@ -138,16 +140,16 @@ pub(crate) fn is_lagging(ClusterView { map, now, .. }: ClusterView, region: &Reg
     map.leader(region, now).is_some() && region.voters().any(lags)
 }
 
+/// The addresses of the masters that are down, or have not caught up with the leader's log.
 pub(crate) fn absent_masters(active: &ActiveMaster) -> Vec<String> {
     let (members, reachable) = (active.group.status().borrow().members.clone(), active.group.caught_up());
     let absent = members.into_iter().filter(|master| reachable.iter().all(|id| id.0 != master.replica_id));
     absent.map(|master| master.address).collect()
 }
 
-/// How many of a region's voters are up and running.
-pub(crate) fn working_replicas(ClusterView { map, now, .. }: ClusterView, region: &Region) -> usize {
-    let runs = |peer: &Peer| region.replica_of(peer).is_some_and(|replica| replica.failure.is_none());
-    region.voters().filter(|peer| map.is_up(peer.node, now) && runs(peer)).count()
+/// How many of a region's voters are running on servers that are up.
+pub(crate) fn working_replicas(view: ClusterView, region: &Region) -> usize {
+    view.map.running_voters(region, view.now)
 }
 
 fn table_problems(view: ClusterView, table: &TableRecord, now_ms: u64) -> Vec<String> {
@@ -207,12 +209,13 @@ fn describe_lost(lost: &[RegionId]) -> Option<String> {
     ))
 }
 
-/// One entry for each address.
+/// The region servers, one for each address. Where several nodes have had an address, one that is up is preferred.
 pub(crate) fn describe_servers(ClusterView { map, catalog, now, .. }: ClusterView) -> Vec<v1::Server> {
     let mut counts: HashMap<NodeId, (u32, u32)> = HashMap::new();
     for (region, peer) in map.regions.values().flat_map(|region| region.voters().map(move |peer| (region, peer))) {
         let (regions, leaders) = counts.entry(peer.node).or_default();
-        (*regions, *leaders) = (*regions + 1, *leaders + u32::from(map.leader(region, now) == Some(peer.node)));
+        *regions += 1;
+        *leaders += u32::from(map.leader(region, now) == Some(peer.node));
     }
     let mut servers = Vec::new();
     for (&node, record) in catalog.servers.iter().filter(|(_, record)| record.state() != State::Removed) {

@@ -1,8 +1,9 @@
-//! The ids that lost masters may have handed out after their last checkpoint.
+//! *Unrecorded* ids: those that lost masters may have handed out after their last checkpoint.
 //!
-//! Normally an id below the catalog's `next_id` that no table has is that of a dropped table, whose regions and files
-//! are deleted. A catalog that was rebuilt from a checkpoint cannot tell that of the ids which it skipped, and lists them
-//! as *unrecorded*. Nothing of such an id is deleted. If it turns out to be a table's, the table is entered again.
+//! Normally, an id below the catalog's `next_id` that no table has belongs to a dropped table, whose regions and files
+//! are deleted. A recovery raises `next_id` past anything that the lost masters can have used, and cannot tell which of
+//! the skipped ids belong to live tables. So it lists them as unrecorded, and nothing with such an id is deleted. A
+//! table that turns out to have one is put back into the catalog.
 
 use terrace_common::{limits, text};
 use terrace_proto::cluster::{Catalog, IdRange, Schema, TableRecord};
@@ -18,22 +19,23 @@ pub(crate) fn is_unknown(catalog: &Catalog, id: u64) -> bool {
     id >= catalog.next_id || contains(catalog, id)
 }
 
-/// The id that a further family gets, if the table has had these schemas.
+/// The id for the next family that is added to a table which has had these schemas.
 pub(crate) fn next_family_id<'a>(schemas: impl IntoIterator<Item = &'a Schema>) -> u32 {
     schemas.into_iter().flat_map(|schema| &schema.families).map(|entry| entry.id.saturating_add(1)).max().unwrap_or(1)
 }
 
-/// Enters a table that the catalog lacked, and returns the name that it gets.
+/// Inserts a table that the catalog lacked, and returns the name that the table gets.
 ///
-/// Ids only rise, and no two tables have had one name at the same time. So an older table of its name has been dropped,
-/// and is replaced. A newer one keeps the name, and this table gets a suffix.
-pub(crate) fn enter(catalog: &mut Catalog, mut table: TableRecord) -> String {
+/// Ids only rise, and no two tables have had one name at the same time. So if an older table has the name, that table
+/// has been dropped, and is replaced. If a newer table has it, the inserted one gets a suffix.
+pub(crate) fn insert_table(catalog: &mut Catalog, mut table: TableRecord) -> String {
     let (id, mut schema) = (catalog::table_id(&table), catalog::schema(&table));
     if catalog.tables.get(&schema.name).is_some_and(|other| catalog::table_id(other) > id) {
         let name = free_name(catalog, &schema.name, id.0);
         tracing::warn!("table {id} is now {}, since a newer one is {}", text::quote(&name), text::quote(&schema.name));
-        // The new generation makes the regions take the name.
-        (schema.name, schema.generation) = (name, schema.generation + 1);
+        // Raising the generation makes the planner send the renamed schema to the regions.
+        schema.name = name;
+        schema.generation += 1;
     }
     let name = schema.name.clone();
     table.schema = Some(schema);
@@ -73,7 +75,7 @@ mod tests {
         };
         let unrecorded_ids = vec![IdRange { start: 10, end: 100 }];
         let mut catalog = Catalog { next_id: 100, unrecorded_ids, ..Catalog::default() };
-        assert_eq!([5, 30, 10].map(|id| enter(&mut catalog, table(id))), ["t", "t", "t-10"]);
+        assert_eq!([5, 30, 10].map(|id| insert_table(&mut catalog, table(id))), ["t", "t", "t-10"]);
         let schemas = catalog.tables.values().map(catalog::schema);
         assert_eq!(schemas.map(|schema| (schema.table_id, schema.generation)).collect::<Vec<_>>(), [(30, 1), (10, 2)]);
         assert_eq!(catalog.unrecorded_ids, [IdRange { start: 11, end: 30 }, IdRange { start: 31, end: 100 }]);

@@ -1,5 +1,5 @@
-//! Enters into the catalog what lost masters did after their last checkpoint, as far as the regions show it: tables that
-//! they created, and changes of schemas. See [`crate::unrecorded`].
+//! *Adoption* brings a recovered catalog up to date with what the lost masters did after their last checkpoint, as far
+//! as the regions show it: the tables that they created, and their changes to schemas. See [`crate::unrecorded`].
 
 use std::collections::{BTreeSet, HashSet};
 use std::sync::Arc;
@@ -23,9 +23,11 @@ use crate::metadata::manifests;
 use crate::plan::ClusterView;
 use crate::{catalog, unrecorded};
 
-/// Clients that look a table up meanwhile are told that it does not exist, so this is short.
-const INTERVAL: Duration = Duration::from_millis(250);
-/// How long a table's regions get to elect leaders, and to answer. After that it is adopted from those that have.
+/// The pause between searches for tables to adopt. It is short because, until a table is adopted, clients are told that
+/// it does not exist.
+const ADOPTION_INTERVAL: Duration = Duration::from_millis(250);
+/// How long a table's regions get to elect leaders, and again to answer. After that the table is adopted from those
+/// that have, so that one lost region does not hide the whole table.
 const DESCRIBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 fn regions_of<'a>(view: ClusterView<'a>, table: TableId) -> impl Iterator<Item = &'a Region> {
@@ -50,12 +52,12 @@ fn has_later_schema(view: ClusterView, table: &TableRecord) -> bool {
     regions_of(view, catalog::table_id(table)).any(|region| region.generation > generation)
 }
 
-/// Refuses to alter a table whose regions may have a later schema than the catalog. Two different schemas would
-/// get the same generation.
+/// Refuses to alter a table whose regions may have a later schema than the catalog. Otherwise two different schemas
+/// could get the same generation.
 pub(crate) fn check_schema_is_current(state: &ClusterState, table: &TableRecord) -> Result<()> {
     let may_be_behind = state.with_view(|view| {
-        let chain = || view.map.contiguous_regions(catalog::table_id(table));
-        let all_heard = || chain().is_some_and(|chain| chain.iter().all(|region| region.generation > 0));
+        let regions = || view.map.contiguous_regions(catalog::table_id(table));
+        let all_heard = || regions().is_some_and(|regions| regions.iter().all(|region| region.generation > 0));
         predates_recovery(view.catalog, table) && (!all_heard() || has_later_schema(view, table))
     });
     if may_be_behind {
@@ -64,8 +66,9 @@ pub(crate) fn check_schema_is_current(state: &ClusterState, table: &TableRecord)
     Ok(())
 }
 
-/// The files that unrecorded tables use, by their checkpoints. Such a table may share another's files, and all its
-/// servers may be down. Fails while one is reported, since it is about to be adopted.
+/// The SSTs that unrecorded tables use, according to their checkpoints. The collector needs these because such a table
+/// may share another's SSTs while all its servers are down. Fails while a server reports such a table, which is then
+/// about to be adopted.
 pub(super) async fn files_of_unrecorded_tables(
     state: &ClusterState,
     store: &Store,
@@ -84,6 +87,7 @@ pub(super) async fn files_of_unrecorded_tables(
     Ok(files)
 }
 
+/// The background task that adopts tables. It ends at once in a cluster whose masters have never been recovered.
 pub(super) struct Adopter {
     pub state: Arc<ClusterState>,
     pub writer: Arc<CatalogWriter>,
@@ -96,7 +100,7 @@ pub(super) struct Adopter {
 impl Adopter {
     pub async fn run(self) {
         self.state.wait_for_first_heartbeats().await;
-        // Only a catalog that a recovery has made has such ids, and it has them from the start.
+        // Only a recovery adds unrecorded ids, before any master starts, so none can appear once this loop has ended.
         while !self.state.catalog().unrecorded_ids.is_empty() {
             let started = Instant::now();
             let tables = self.state.with_view(|view| {
@@ -105,8 +109,8 @@ impl Adopter {
                 let behind = behind.filter(|table| has_later_schema(view, table)).map(catalog::table_id);
                 behind.chain(unadopted_tables(view)).collect::<Vec<_>>()
             });
-            // Looking holds up heartbeats, for long in a large cluster.
-            let pause = INTERVAL.max(100 * started.elapsed());
+            // The search holds the lock that heartbeats need, so it gets at most 1% of the time.
+            let pause = ADOPTION_INTERVAL.max(100 * started.elapsed());
             let adopter = &self;
             let adopt = |table| async move {
                 if let Err(error) = adopter.adopt(table).await {
@@ -127,7 +131,7 @@ impl Adopter {
                 let files = manifests::file_sizes(&regions)?.into_keys().collect();
                 (regions, files)
             }
-            // The regions that are out of reach may use the files of any table.
+            // The regions that did not answer may use the SSTs of any table.
             _ => (self.describe_in_part(id, describe).await?, self.store.list_files().await?),
         };
         let schemas: Vec<_> = regions.into_iter().filter_map(|descriptor| descriptor.schema).collect();
@@ -144,7 +148,7 @@ impl Adopter {
                 if unrecorded::contains(catalog, id.0) {
                     let (schema, shares) = (Some(newest), shares.into_iter().collect());
                     let table = TableRecord { schema, replicas, next_family_id, shares, ..TableRecord::default() };
-                    adopted = Some(unrecorded::enter(catalog, table));
+                    adopted = Some(unrecorded::insert_table(catalog, table));
                     return Ok(());
                 }
                 let mut tables = catalog.tables.iter_mut();
@@ -166,7 +170,8 @@ impl Adopter {
         Ok(())
     }
 
-    /// The image of the region with the latest schema among those with a leader, or else the table's checkpoints.
+    /// The descriptor of the region that has the latest schema among those with a leader, or else the table's
+    /// checkpoints.
     async fn describe_in_part(&self, id: TableId, describe: Action) -> Result<Vec<RegionDescriptor>> {
         let newest = self.state.with_view(|view| {
             let led = regions_of(view, id).filter(|region| view.map.leader(region, view.now).is_some());
@@ -186,7 +191,7 @@ impl Adopter {
     }
 }
 
-/// The median number of voters of a table's regions. One that is being moved or mended has more or fewer.
+/// The median number of voters of a table's regions. A region that is being moved or repaired has more or fewer.
 fn median_voters(view: ClusterView, table: TableId) -> Option<u32> {
     let counts = regions_of(view, table).map(|region| region.voters().count() as u32);
     let mut counts: Vec<_> = counts.filter(|count| *count > 0).collect();

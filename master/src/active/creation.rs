@@ -1,6 +1,7 @@
 //! Starts the first regions of new and restored tables.
 //!
-//! The catalog lists them as founders until all have a leader. Seeding a replica twice changes nothing.
+//! The catalog lists them in the table's `initial_regions` until all have a leader. Creating a replica twice changes
+//! nothing, so a new master simply starts again.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -21,9 +22,14 @@ use crate::catalog;
 use crate::metadata::documents;
 use crate::plan::{ClusterView, ServerLoads};
 
+/// The pause between attempts to start a table. Each attempt sends a step for every replica, and the table's creator is
+/// waiting.
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// How long an attempt waits for all regions to elect leaders, before the next attempt repeats the steps that may have
+/// been lost.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(5);
 
+/// The background task that starts the regions of every table in the catalog that has initial regions.
 pub(super) struct TableCreator {
     pub state: Arc<ClusterState>,
     pub writer: Arc<CatalogWriter>,
@@ -32,16 +38,17 @@ pub(super) struct TableCreator {
 }
 
 impl TableCreator {
+    /// Runs one task for each table that has initial regions.
     pub async fn run(self: Arc<Self>) {
         self.state.wait_for_first_heartbeats().await;
         let (mut running, mut tasks) = (HashSet::new(), JoinSet::new());
         loop {
-            let unattended = |view: ClusterView| {
+            let next_to_start = |view: ClusterView| {
                 let creating = view.catalog.tables.values().filter(|table| !table.initial_regions.is_empty());
                 creating.map(catalog::table_id).find(|id| !running.contains(id))
             };
             tokio::select! {
-                Some(id) = self.state.wait_for(Duration::MAX, unattended) => {
+                Some(id) = self.state.wait_for(Duration::MAX, next_to_start) => {
                     running.insert(id);
                     tasks.spawn(self.clone().create_with_retries(id));
                 }
@@ -53,6 +60,7 @@ impl TableCreator {
     async fn create_with_retries(self: Arc<Self>, id: TableId) -> TableId {
         for failures in 0u32.. {
             let Err(error) = self.create_regions(id).await else { break };
+            // The first few failures are normal while servers start. After those, warn less and less often.
             if failures.is_power_of_two() && failures >= 8 {
                 tracing::warn!("cannot start the regions of table {id}, and will keep trying: {error}");
             }
@@ -67,7 +75,8 @@ impl TableCreator {
         let sources = match table.manifest_id {
             0 => Vec::new(),
             manifest_id => {
-                // Masters that are rebuilt from the checkpoint must not place these regions a second time.
+                // The checkpoint must record the placement, or masters recovered from it would place these regions a
+                // second time.
                 self.writer.checkpoint().await?;
                 documents::get_manifest(&self.store, manifest_id).await?.regions
             }
@@ -96,7 +105,8 @@ impl TableCreator {
             .await
             .ok_or_else(|| Error::unavailable("some have no leader"))?;
         if table.manifest_id != 0 {
-            // Their checkpoints take the image's place in a recovery.
+            // A fence makes each region write a checkpoint, which a recovery needs once the table no longer names the
+            // snapshot manifest.
             self.steps.fan_out(id, Action::Fence(Empty {})).await?;
         }
         self.writer
@@ -111,7 +121,7 @@ impl TableCreator {
     }
 }
 
-/// Gives a table's founders their members, unless they have them.
+/// Chooses the servers for those of a table's initial regions that have none yet.
 pub(crate) fn place_initial_regions(state: &ClusterState, catalog: &mut Catalog, id: TableId) -> Result<()> {
     let Catalog { tables, servers, .. } = catalog;
     let Some(table) = tables.values_mut().find(|table| catalog::table_id(table) == id) else { return Ok(()) };
@@ -138,19 +148,22 @@ fn too_few_servers(replicas: u32, up: usize) -> Error {
     ))
 }
 
-/// The state that a table's founder at position `at` starts from. `source` is its part of a restored image.
+/// The descriptor that the table's initial region at index `at` starts from. For a restored table, `source` is that
+/// region in the snapshot manifest.
 pub(super) fn initial_descriptor(
     table: &TableRecord,
     at: usize,
     source: Option<&RegionDescriptor>,
 ) -> RegionDescriptor {
-    let (InitialRegion { region_id, start, .. }, next) =
-        (&table.initial_regions[at], table.initial_regions.get(at + 1));
+    let InitialRegion { region_id, start, .. } = &table.initial_regions[at];
+    let next = table.initial_regions.get(at + 1);
     let range = KeyRange { start: start.clone(), end: next.map(|next| next.start.clone()).unwrap_or_default() };
     let (source, mut schema) = (source.cloned().unwrap_or_default(), catalog::schema(table));
-    // The files may be from before the table's last change, which the region must then go through.
+    // The SSTs may predate the table's last schema change. The region starts with their schema, and the planner then
+    // alters it.
     if let Some(theirs) = source.schema.clone() {
-        (schema.generation, schema.families) = (theirs.generation, theirs.families);
+        schema.generation = theirs.generation;
+        schema.families = theirs.families;
     }
     RegionDescriptor {
         region_id: *region_id,

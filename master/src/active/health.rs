@@ -1,4 +1,4 @@
-//! Asks the other servers and the store how they are, so that `terrace status` does not answer from memory.
+//! Polls the other servers and the store, so that `terrace status` reports the present and not the last heartbeats.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -20,16 +20,23 @@ use super::steps::{Precondition, StepSender};
 use crate::map::ServerState;
 use crate::stats::ClusterStats;
 
-/// How long a master, or the store, may take to answer before a status goes on without it.
+/// How long a master, or the store, may take to answer before a status goes on without it. One that hangs delays each
+/// status by this much.
 const ANSWER_TIMEOUT: Duration = Duration::from_millis(700);
-/// By then a region server that sends no heartbeat counts as down.
+/// Just over the time after which a region server that sends no heartbeat counts as down, so waiting longer would tell
+/// nothing.
 const HEARTBEAT_TIMEOUT: Duration = Duration::from_millis(2100);
+/// How often the other masters are polled in the background, and so how stale the metrics and the web page can be about
+/// them.
 const POLL_INTERVAL: Duration = Duration::from_secs(2);
-/// Each probe is a PUT that the store bills. Real writes that fail are reported anyway, so an idle store is probed rarely.
+/// A *probe* writes and deletes a small object. The store bills each, and real writes that fail are reported anyway, so
+/// a store that works is probed rarely.
 const PROBE_INTERVAL: Duration = Duration::from_mins(1);
+/// A failing store is probed often, since this master counts as unready until a probe succeeds.
 const PROBE_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// The least time between two probes, however often the status is asked for.
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(200);
+/// A probe that takes this long counts as failed. It is long enough that a store which is only slow is not reported.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) struct HealthChecker {
@@ -72,8 +79,8 @@ impl HealthChecker {
         self.heartbeats.send_replace(());
     }
 
-    /// Waits for a new heartbeat from each region server, an answer from each master, and a probe of the store. The result
-    /// is the region servers that still count as up and yet cannot be called, mostly because they have just exited.
+    /// Waits for a new heartbeat from each region server, an answer from each master, and a probe of the store. Returns
+    /// the region servers that still count as up and yet cannot be called, mostly because they have just exited.
     pub async fn refresh(&self) -> HashSet<NodeId> {
         let mut probed = self.probe_done.subscribe();
         self.probe_wanted.notify_one();
@@ -110,9 +117,10 @@ impl HealthChecker {
         unreachable
     }
 
-    /// Has a server send a heartbeat. Returns the serial of the one before it, or `None` if the server cannot be called.
+    /// Asks a server to send a heartbeat now. Returns the serial of its previous heartbeat, or `None` if it cannot be
+    /// called.
     async fn ping(&self, node: NodeId) -> Option<u64> {
-        // The first attempt may meet a connection to the server's previous process.
+        // The first attempt may use a connection to the server's previous process.
         for _ in 0..2 {
             match self.steps.send(node, RegionId(0), Precondition::default(), Action::Ping(Empty {})).await {
                 Ok(reply) => return Some(reply.serial),
@@ -138,7 +146,8 @@ impl HealthChecker {
         self.stats.lock().masters = answers.into_iter().flatten().collect();
     }
 
-    /// Also passes the leadership on while this master's clock is wrong.
+    /// Polls the other masters. While this master's clock is wrong, also transfers the leadership to one whose clock is
+    /// right.
     pub(super) async fn poll_masters_loop(self: Arc<Self>) {
         loop {
             self.poll_masters().await;
@@ -157,7 +166,7 @@ impl HealthChecker {
         }
     }
 
-    /// An idle cluster would not notice that its store has become read-only.
+    /// Probes the store, since an idle cluster would otherwise not notice that the store has become read-only.
     pub(super) async fn probe_store_loop(self: Arc<Self>) {
         loop {
             let is_failing = self.stats.lock().store.write_failure.is_some();

@@ -1,4 +1,4 @@
-//! Changes the masters' own group.
+//! Changes the membership of the masters' own Raft group.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -13,9 +13,11 @@ use super::catalog_writer::CatalogWriter;
 use super::state::ClusterState;
 use crate::plan::ClusterView;
 
-/// How long a master that is joining, and may have died, is waited for.
+/// How long a joining master gets to catch up before it is presumed dead. The catalog is small, and a removal of a
+/// master waits this long for one that has died.
 const CATCH_UP_TIMEOUT: Duration = Duration::from_secs(10);
-const PAUSE: Duration = Duration::from_millis(100);
+/// A learner's progress raises no notification, so it is polled, and only while the membership is changing.
+const POLL_INTERVAL: Duration = Duration::from_millis(100);
 
 pub(crate) struct MasterGroup {
     pub(super) node: Node,
@@ -41,14 +43,14 @@ impl MasterGroup {
         self.group.add_learner(member.clone()).await.map(|()| member)
     }
 
-    /// Lets each learner vote once it has caught up. It takes the place of a voter at its address, which has
-    /// lost its disk.
+    /// Makes each learner a voter once it has caught up. It replaces any voter at its address that has not caught up,
+    /// which is the same master before it lost its disk.
     pub(super) async fn promote_learners_loop(self: Arc<Self>) {
         let mut status = self.group.status();
         while status.wait_for(|status| status.members.iter().any(|member| member.learner)).await.is_ok() {
             let editing = self.writer.lock().await;
             let (members, caught_up) = (status.borrow().members.clone(), self.group.caught_up());
-            let id = |member: &Member| ReplicaId(member.replica_id);
+
             if let Some(learner) = members.iter().find(|member| member.learner && caught_up.contains(&id(member))) {
                 let stays = |member: &&Member| {
                     !member.learner && (member.address != learner.address || caught_up.contains(&id(member)))
@@ -56,12 +58,12 @@ impl MasterGroup {
                 self.group.set_voters(members.iter().filter(stays).chain([learner]).map(id).collect()).await.ok();
             }
             drop(editing);
-            sleep(PAUSE).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
-    /// Removes each learner at whose address a voter keeps answering. The call of a master that has since lost its
-    /// disk can arrive after its successor's.
+    /// Removes each learner whose address belongs to a voter that keeps answering. Such a learner arises when a master
+    /// asks to join and loses its disk, and the request arrives after that of the master's next incarnation.
     pub(super) async fn remove_superseded_learners_loop(self: Arc<Self>) {
         let node = &self.node;
         let mut status = self.group.status();
@@ -73,39 +75,40 @@ impl MasterGroup {
             absent.iter().find(|it| it.learner && is_taken(node.address_of(it))).map(|it| ReplicaId(it.replica_id))
         };
         while status.wait_for(|status| status.members.iter().any(|member| member.learner)).await.is_ok() {
-            // A voter that has just lost its disk still seems to be in reach.
-            let (suspect, since) = (superseded(), Instant::now());
-            while let Some(learner) = suspect.filter(|_| superseded() == suspect) {
+            // A voter that has just lost its disk still counts as caught up for a moment, so the condition must last.
+            let (candidate, since) = (superseded(), Instant::now());
+            while let Some(learner) = candidate.filter(|_| superseded() == candidate) {
                 if since.elapsed() > CATCH_UP_TIMEOUT {
                     let _editing = self.writer.lock().await;
                     self.group.remove_learner(learner).await.ok();
                 }
-                sleep(PAUSE).await;
+                sleep(POLL_INTERVAL).await;
             }
-            sleep(PAUSE).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
-    /// Takes a master out of the group. Those that have just joined must be able to take its place: the region servers
-    /// must know them, and they must vote.
+    /// Removes a master from the group. Masters that have just joined must first be able to take its place: the region
+    /// servers must know their addresses, and they must become voters.
     pub async fn remove_master(&self, master: &Member) -> Result<()> {
-        // A server sends its next heartbeat only once it has the reply, which names the masters, to the last.
+        // Each reply to a heartbeat lists the masters, and a server sends its next heartbeat only after that reply. So
+        // after two heartbeats, a server has the current list.
         for _ in 0..2 {
             let since = Instant::now();
             let have_sent_heartbeats = |ClusterView { map, now, .. }: ClusterView| {
                 map.servers.values().all(|server| server.last_heartbeat > since || !server.is_up(now))
             };
             while !self.state.with_view(have_sent_heartbeats) {
-                sleep(PAUSE).await;
+                sleep(POLL_INTERVAL).await;
             }
         }
-        let (id, since) = (|member: &Member| ReplicaId(member.replica_id), Instant::now());
+        let since = Instant::now();
         let is_behind = |member: &Member| {
             member.learner && id(member) != id(master) && !self.group.caught_up().contains(&id(member))
         };
         let members = || self.group.status().borrow().members.clone();
         while members().iter().any(is_behind) && since.elapsed() < CATCH_UP_TIMEOUT {
-            sleep(PAUSE).await;
+            sleep(POLL_INTERVAL).await;
         }
         let _editing = self.writer.lock().await;
         let (members, caught_up) = (members(), self.group.caught_up());
@@ -119,4 +122,8 @@ impl MasterGroup {
         }
         self.group.set_voters(others).await
     }
+}
+
+fn id(member: &Member) -> ReplicaId {
+    ReplicaId(member.replica_id)
 }

@@ -1,4 +1,4 @@
-//! Sends steps to region servers.
+//! Sends steps to region servers. A *step* is one command for one region, and can be repeated without harm.
 
 use std::collections::HashMap;
 use std::sync::Arc;
@@ -19,14 +19,17 @@ use tonic::transport::Channel;
 
 use super::state::ClusterState;
 
-/// Some steps flush first.
+/// Long enough for the steps that first flush a region to the store. A server that hangs holds the region's claim for
+/// as long.
 const STEP_TIMEOUT: Duration = Duration::from_mins(2);
-/// For reading all of a region's files, or all of a server's logs.
+/// For the steps that read all of a region's SSTs, or all of a server's logs.
 const VERIFY_TIMEOUT: Duration = Duration::from_hours(1);
-/// How many regions of one table are asked at once.
+/// How many steps one operation has in flight. More would finish sooner on a large table, and start more flushes at
+/// once.
 pub(crate) const PARALLEL_STEPS: usize = 32;
 
-/// What must still hold for a step to be carried out. 0 holds always.
+/// The epoch and the membership that a region must still have, or else it refuses the step. A field that is 0 is not
+/// checked.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Precondition {
     pub epoch: Epoch,
@@ -45,7 +48,7 @@ impl StepSender {
         Self { node, state, channels: Mutex::default() }
     }
 
-    /// The reports in the reply go into the map before it is returned.
+    /// Sends a step to one server. The reports in the reply are applied to the map before the reply is returned.
     pub fn send(
         &self,
         node: NodeId,
@@ -116,7 +119,8 @@ impl StepSender {
         self.send(leader, region, precondition, action).await
     }
 
-    /// Has every region of a table flush or fence. Returns their descriptors, which cover all keys, and busy files.
+    /// Sends a step that returns a descriptor, such as a flush or a fence, to every region of a table. Returns the
+    /// descriptors, which cover all keys, and the names of the further SSTs that the regions' reads and jobs are using.
     pub async fn fan_out(&self, table: TableId, action: Action) -> Result<(Vec<RegionDescriptor>, Vec<String>)> {
         let changing = || Error::unavailable("the table's regions are changing, or some are out of reach");
         let ids = self.state.with_view(|view| {
@@ -129,7 +133,8 @@ impl StepSender {
             .into_iter()
             .map(|reply| (reply.state.and_then(|state| state.descriptor).unwrap_or_default(), reply.busy_files))
             .unzip();
-        // The regions' own word that none lies between or beyond, at the moments when they answered.
+        // The map may be stale. The regions' own links prove that none was left out, as of the moments when they
+        // answered.
         let linked = descriptors.is_sorted_by(|lower, upper| lower.next_region_id == upper.region_id);
         let ends = descriptors.last().is_some_and(|last| last.next_region_id == 0);
         if linked && ends { Ok((descriptors, busy.concat())) } else { Err(changing()) }

@@ -1,4 +1,5 @@
-//! Verifies the files that replicas have failed to read from the store, and remembers those that stay damaged.
+//! Tracks *suspect* SSTs, which a replica has failed to read from the store, until they are found intact or are
+//! repaired.
 
 use std::collections::BTreeMap;
 
@@ -13,26 +14,30 @@ use terrace_proto::v1::Finding;
 use super::state::ClusterState;
 use crate::catalog;
 
-/// After a verification that could not be finished.
+/// The pause after a check that failed, as when the region had no leader. It is short because reads of the SST may be
+/// failing.
 const RETRY_PAUSE: Duration = Duration::from_secs(2);
-/// A file that could not be repaired is tried this often: a server with a sound copy may come back.
+/// How often an SST that could not be repaired is tried again, since a server with an intact copy may come back. Each
+/// try reads the whole SST.
 const RECHECK_PAUSE: Duration = Duration::from_mins(1);
 
-/// By region and file name.
+/// The suspects, by region and file name.
 #[derive(Default)]
 pub(crate) struct SuspectFiles(Mutex<BTreeMap<(RegionId, String), Suspect>>);
 
 struct Suspect {
+    /// When to check it next.
     due: Instant,
     /// Set once the copy in the store is known to be damaged.
     finding: Option<Finding>,
 }
 
 impl SuspectFiles {
-    /// Takes in what a check of these files, or of all if none is named, has found.
+    /// Records the findings of a check of these SSTs of a region, or of all its SSTs if `files` is empty.
     pub(super) fn record_check(&self, id: RegionId, files: &[String], findings: &[Finding]) {
         let (mut suspects, now) = (self.0.lock(), Instant::now());
-        // A replica that was out of reach has not heard that it may fetch the file again.
+        // A finding without a file is a replica that could not be reached. That replica has not heard that it may fetch
+        // the SST again, so the SST stays suspect.
         let is_unfinished = findings.iter().any(|finding| finding.file.is_empty());
         suspects.retain(|(region, file), suspect| {
             let was_checked = *region == id && (files.is_empty() || files.contains(file));
@@ -52,7 +57,8 @@ impl SuspectFiles {
         }
     }
 
-    /// A region with its files that are due, which are then put off.
+    /// One region with its SSTs that are due for a check. They become due again after [`RETRY_PAUSE`], unless the check
+    /// finishes.
     pub(super) fn take_due(&self) -> Option<(RegionId, Vec<String>)> {
         let (mut suspects, now) = (self.0.lock(), Instant::now());
         let id = suspects.iter().find(|(_, suspect)| suspect.due <= now).map(|((id, _), _)| *id)?;
@@ -64,6 +70,7 @@ impl SuspectFiles {
         Some((id, files))
     }
 
+    /// Adds the SSTs that a heartbeat's reports name as suspect.
     pub fn add_reported(&self, reports: &[Report]) {
         for report in reports {
             for file in &report.suspect_files {
@@ -73,7 +80,8 @@ impl SuspectFiles {
         }
     }
 
-    /// A sentence for each file that is damaged in the store, and could not be repaired, of the tables that `is_shown`.
+    /// A sentence for each SST that is damaged in the store and could not be repaired, in the tables that pass
+    /// `is_shown`.
     pub fn describe_damaged(&self, state: &ClusterState, is_shown: &dyn Fn(&str) -> bool) -> Vec<String> {
         let known = |((id, _), suspect): (&(RegionId, String), &Suspect)| Some((*id, suspect.finding.clone()?));
         let findings: Vec<_> = self.0.lock().iter().filter_map(known).collect();

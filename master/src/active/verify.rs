@@ -1,4 +1,5 @@
-//! Has a region's replicas check their files, and repair one copy from another.
+//! Has a region's replicas check their SSTs, in the store and on their disks, and repair a damaged copy from an intact
+//! one.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -19,9 +20,10 @@ use crate::catalog;
 use crate::map::{Peer, Region};
 use crate::metadata::manifests;
 
-/// x
+/// How often the suspect SSTs are looked through. It matches the interval of the heartbeats that report them.
 const REPAIR_INTERVAL: Duration = Duration::from_millis(500);
-/// How often the replicas are asked for their lists of files, until no flush or compaction comes in between.
+/// How many times the replicas are asked for their descriptors. They can be compared only if no flush or compaction
+/// commits between the answers, and a busy region must not keep a verification going for ever.
 const MAX_COMPARISONS: usize = 10;
 
 pub(crate) struct Verifier {
@@ -31,6 +33,7 @@ pub(crate) struct Verifier {
 }
 
 impl Verifier {
+    /// Verifies, and so repairs, the SSTs that replicas report as suspect.
     pub(super) async fn repair_loop(self: Arc<Self>) {
         loop {
             sleep(REPAIR_INTERVAL).await;
@@ -44,7 +47,7 @@ impl Verifier {
         }
     }
 
-    /// Checks all of a region.
+    /// Checks all of a region's SSTs, and that its replicas agree.
     pub async fn verify(&self, id: RegionId) -> Result<VerifyRegionResponse> {
         let mut verified = self.verify_files(id, Vec::new()).await?;
         let region = self.state.with_view(|view| view.map.region(id).cloned()).ok_or_else(|| gone(id))?;
@@ -57,7 +60,8 @@ impl Verifier {
         Ok(verified)
     }
 
-    /// Checks these files of a region, or all if none is named.
+    /// Checks these SSTs of a region, or all if `files` is empty: first in the store, restoring damaged ones from the
+    /// replicas' copies, and then on each replica's disk.
     async fn verify_files(&self, id: RegionId, files: Vec<String>) -> Result<VerifyRegionResponse> {
         let region = self.state.with_view(|view| view.map.region(id).cloned()).ok_or_else(|| gone(id))?;
         let stored =
@@ -77,7 +81,8 @@ impl Verifier {
                 findings.iter_mut().filter(is_restored).for_each(|finding| finding.repaired = true);
             }
         }
-        // A damaged local copy is better than none, for as long as the store has no sound one.
+        // SSTs that are still damaged in the store are skipped: the check would discard a damaged local copy, which is
+        // better than none.
         let check = step(Task::CheckCopies, &files, &damaged(&findings));
         for (peer, reply) in self.send_to_peers(id, region.peers.iter(), check).await {
             let repaired = |file| Finding { repaired: true, ..finding(file, self.address(peer.node)) };

@@ -1,8 +1,10 @@
-//! Where the regions are, as their replicas report it. Only the leading master has one, and only in memory.
+//! The region map: where the regions are, as their replicas report it. Only the active master has one, and only in
+//! memory.
 //!
-//! A region keeps its first key for life: a split gives the upper part away, and a merge takes the upper
-//! neighbour in. Epochs only rise for any key. So a region has ceased to exist exactly when another one with a
-//! higher epoch holds its first key, and reports may come in any order.
+//! A region keeps its first key for life: a split gives the upper part to a new region, and a merge absorbs the upper
+//! neighbour. Both raise the region's *epoch*, so the epoch that covers a key never falls. A region has therefore
+//! ceased to exist exactly when another region with a higher epoch holds its first key, and reports may arrive in any
+//! order.
 
 mod region;
 mod region_map;

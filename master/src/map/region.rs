@@ -5,54 +5,69 @@ use terrace_env::time::Instant;
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::{Freeze, Report};
 
-/// Rows a second below which a region counts as idle, and from which it is balanced by load.
+/// A region is idle below this many rows a second, and may in time be merged. It is above 0 so that a trickle of
+/// requests does not keep small regions apart for ever.
 const IDLE_LOAD: u64 = 10;
+/// A region is hot from this many rows a second, and is then balanced by load instead of by count. A lower value would
+/// have more regions moved in response to noisy load figures.
 const HOT_LOAD: u64 = 500;
 
-/// The newest that any replica has said of a region, and what this master means to do with it.
+/// The latest that any replica has reported of a region, and the operation that this master has under way on it.
 #[derive(Debug, Clone)]
 pub(crate) struct Region {
     pub id: RegionId,
     pub table: TableId,
     pub epoch: Epoch,
     pub range: KeyRange,
+    /// The upper neighbour, or 0 for a table's last region.
     pub next: RegionId,
-    /// The committed members of its group.
+    /// The committed members of its Raft group.
     pub peers: Vec<Peer>,
+    /// The log index at which `peers` was set, which orders memberships.
     pub members_index: u64,
+    /// When this master learned of the current membership.
     pub peers_since: Instant,
-    /// The replicas that exist, members or not. To be changed through [`Self::set_replica`].
+    /// The replicas that servers report, members or not. Change them only through [`Self::set_replica`].
     pub replicas: Vec<Replica>,
-    /// Whether every member votes and has a working replica. Kept, since each round of planning asks every region.
+    /// Whether every peer is a voter whose replica has not failed. Cached, since each round of planning asks every
+    /// region.
     all_peers_vote_and_run: bool,
 
     pub leader: Option<NodeId>,
-    /// The latest leader's term and replica id, which together order leaders. What follows is as it has said.
+    /// The latest leader's term and replica id, which together order leaders. The fields from here to
+    /// `is_resetting_clock` are as that leader has reported them.
     term: (u64, u64),
+    /// The version of the table's schema that the region has.
     pub generation: u64,
+    /// Set while the region takes no writes because it is being merged into its lower neighbour.
     pub frozen: Option<Freeze>,
+    /// The log index of the last change to its list of SSTs.
     pub manifest_index: u64,
+    /// The ids of the replicas that have the leader's log.
     pub caught_up: Vec<u64>,
     pub fast_bytes: u64,
     pub slow_bytes: u64,
     pub memtable_bytes: u64,
+    /// Rows read and written each second.
     pub load: u64,
+    /// Why its flushes, compactions or checkpoints fail, if they do.
     pub job_failure: Option<Box<str>>,
-    /// The region's clock, if that is far ahead. Otherwise 0.
+    /// The region's replicated clock, if that is far ahead of its server's. Otherwise 0.
     pub future_clock_ms: u64,
     pub is_resetting_clock: bool,
     pub hot_since: Option<Instant>,
     pub idle_since: Option<Instant>,
 
     pub moving: Option<Move>,
-    /// Whom the latest action was to make the leader.
+    /// The node that the latest action transfers the leadership to, if that action is a transfer.
     pub transfer_target: Option<NodeId>,
-    /// Until when it is not moved for the sake of balance.
+    /// The balancer does not move the region before this time.
     pub cooldown_until: Option<Instant>,
-    /// Until when no split is tried, since the last found no key to split at.
+    /// No split is tried before this time, since the last one found no key to split at.
     pub unsplittable_until: Option<Instant>,
 }
 
+/// A member of a region's Raft group. Its [`Replica`] may not exist yet.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Peer {
     pub id: ReplicaId,
@@ -60,18 +75,21 @@ pub(crate) struct Peer {
     pub learner: bool,
 }
 
+/// A replica that a server reports. It may no longer be a [`Peer`].
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Replica {
     pub id: ReplicaId,
     pub node: NodeId,
+    /// Its fast SSTs are on its server's disk, as far as they fit.
     pub warm: bool,
     /// It has not caught up with a leader since its server started.
     pub is_catching_up: bool,
-    /// Why it has stopped for good.
+    /// Why the replica has stopped for good, if it has.
     pub failure: Option<Box<str>>,
 }
 
-/// What a learner is for. A new master does not know, and chooses whom it replaces afresh.
+/// A replica move: a learner on `to` is to replace the voter on `from`, or with `None` to be an additional voter. A new
+/// master does not know its predecessor's moves, and chooses afresh which voter a learner replaces.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Move {
     pub from: Option<NodeId>,
@@ -118,9 +136,14 @@ impl Region {
         let Report { replica_id, warm, is_catching_up, .. } = report;
         self.set_replica(node, Some(Replica { id: ReplicaId(replica_id), node, warm, is_catching_up, failure }));
         if Epoch(report.epoch) > self.epoch {
-            (self.epoch, self.range, self.next) = (Epoch(report.epoch), range, RegionId(report.next_region_id));
-            // What is known of its size and traffic is of another range.
-            (self.fast_bytes, self.slow_bytes, self.hot_since, self.idle_since) = (0, 0, None, None);
+            self.epoch = Epoch(report.epoch);
+            self.range = range;
+            self.next = RegionId(report.next_region_id);
+            // The sizes and the traffic that were reported describe the range before the split or merge.
+            self.fast_bytes = 0;
+            self.slow_bytes = 0;
+            self.hot_since = None;
+            self.idle_since = None;
         }
         if report.members_index > self.members_index && !report.members.is_empty() {
             let peers = report.members.iter().map(|it| Peer {
@@ -138,13 +161,17 @@ impl Region {
             self.leader = self.leader.filter(|leader| *leader != node);
             return;
         }
-        (self.leader, self.term) = (Some(node), term);
+        self.leader = Some(node);
+        self.term = term;
         if Epoch(report.epoch) == self.epoch && report.manifest_index >= self.manifest_index {
-            (self.generation, self.frozen, self.manifest_index) =
-                (report.generation, report.frozen, report.manifest_index);
-            (self.fast_bytes, self.slow_bytes, self.memtable_bytes) =
-                (report.fast_bytes, report.slow_bytes, report.memtable_bytes);
-            (self.caught_up, self.load) = (report.caught_up, report.rows_per_second);
+            self.generation = report.generation;
+            self.frozen = report.frozen;
+            self.manifest_index = report.manifest_index;
+            self.fast_bytes = report.fast_bytes;
+            self.slow_bytes = report.slow_bytes;
+            self.memtable_bytes = report.memtable_bytes;
+            self.caught_up = report.caught_up;
+            self.load = report.rows_per_second;
             self.job_failure = (!report.job_failure.is_empty()).then(|| report.job_failure.into());
             self.future_clock_ms = report.future_clock_ms;
             self.is_resetting_clock = report.is_resetting_clock;
@@ -154,10 +181,11 @@ impl Region {
     }
 
     pub fn set_peers(&mut self, peers: Vec<Peer>, members_index: u64, now: Instant) {
-        (self.peers, self.members_index, self.peers_since) = (peers, members_index, now);
-        self.moving = self.moving.filter(|moving| {
-            [moving.from, Some(moving.to)].map(|node| self.peer_on(node?)).iter().all(Option::is_some)
-        });
+        self.peers = peers;
+        self.members_index = members_index;
+        self.peers_since = now;
+        let is_peer = |node| self.peer_on(node).is_some();
+        self.moving = self.moving.filter(|moving| moving.from.is_some_and(is_peer) && is_peer(moving.to));
         self.update_peer_health();
     }
 
@@ -172,7 +200,7 @@ impl Region {
         self.all_peers_vote_and_run = self.peers.iter().all(works);
     }
 
-    /// Whether it has a leader, is not frozen, and all its members vote and work.
+    /// Whether the region has a leader, is not frozen, and all its peers are voters whose replicas have not failed.
     pub fn is_working(&self) -> bool {
         self.all_peers_vote_and_run && self.leader.is_some() && self.frozen.is_none()
     }
@@ -206,8 +234,9 @@ impl Region {
         ReplicaId(FIRST_REPLICAS + self.members_index)
     }
 
-    /// Whether a replica has left the group, as opposed to having joined later than this master knows.
-    pub fn has_dropped(&self, replica: &Replica) -> bool {
+    /// Whether a replica has been removed from the group, as opposed to having joined in a membership that this master
+    /// has yet to hear of. Replica ids rise with the membership's log index, which tells the two apart.
+    pub fn was_removed(&self, replica: &Replica) -> bool {
         !self.peers.is_empty()
             && replica.id < self.next_replica()
             && self.peers.iter().all(|peer| peer.id != replica.id)

@@ -9,9 +9,10 @@ use terrace_common::{ClusterVersion, Epoch, KeyRange, NodeId, RegionId, ReplicaI
 use terrace_env::time::Instant;
 use terrace_proto::cluster::{Header, Heartbeat, NodeState, Report};
 
-use super::region::Region;
+use super::region::{Peer, Region};
 
-/// A server that has been silent for this long is down.
+/// A server counts as down after this long without a heartbeat, which is four heartbeat intervals. That is soon enough
+/// to stop sending clients to it, and a false alarm is cheap, since replicas are rebuilt only after `heal.after`.
 const DOWN_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Default)]
@@ -19,8 +20,9 @@ pub(crate) struct RegionMap {
     pub servers: HashMap<NodeId, ServerState>,
     /// By table and first key. A region that has split may still claim its old range, until it reports again.
     pub regions: BTreeMap<(TableId, Bytes), Region>,
-    /// Replicas of regions that have ceased to exist.
+    /// Replicas of regions that have ceased to exist, which the planner removes.
     pub orphans: HashMap<(NodeId, RegionId), ReplicaId>,
+    /// Each region's key in `regions`.
     keys: HashMap<RegionId, (TableId, Bytes)>,
 }
 
@@ -28,14 +30,17 @@ pub(crate) struct RegionMap {
 #[derive(Debug)]
 pub(crate) struct ServerState {
     pub last_heartbeat: Instant,
-    /// Since when it has been heard without a break.
+    /// Since when its heartbeats have arrived without a break or a restart.
     pub up_since: Instant,
+    /// It is shutting down, and should be given nothing.
     pub leaving: bool,
     pub disk_full: bool,
     /// The newest cluster version that its binary supports.
     pub newest_version: ClusterVersion,
     pub state: NodeState,
+    /// The number of its latest heartbeat. The numbers rise by one, so a gap shows that a heartbeat was lost.
     pub serial: u64,
+    /// The regions that it has replicas of.
     hosted: HashSet<RegionId>,
 }
 
@@ -46,7 +51,8 @@ impl ServerState {
 }
 
 impl RegionMap {
-    /// Takes a heartbeat in. Returns whether the next one should be full.
+    /// Applies a heartbeat, which is either *full* or has only the changes since the one before. If that earlier one
+    /// was missed, this ignores the heartbeat, and returns true to ask for a full one.
     pub fn apply_heartbeat(&mut self, node: NodeId, heartbeat: Heartbeat, now: Instant) -> bool {
         let follows = |server: &ServerState| server.serial + 1 == heartbeat.serial;
         if !heartbeat.full && !self.servers.get(&node).is_some_and(follows) {
@@ -66,7 +72,9 @@ impl RegionMap {
         if !server.is_up(now) || heartbeat.serial < server.serial {
             server.up_since = now;
         }
-        (server.last_heartbeat, server.serial, server.leaving) = (now, heartbeat.serial, heartbeat.leaving);
+        server.last_heartbeat = now;
+        server.serial = heartbeat.serial;
+        server.leaving = heartbeat.leaving;
         server.disk_full = heartbeat.disk_full;
         server.newest_version = Header::newest_version(heartbeat.header);
         server.state = heartbeat.state.unwrap_or_default();
@@ -80,16 +88,18 @@ impl RegionMap {
         false
     }
 
-    /// Takes in the reports of a reply that was made after the heartbeat `serial`, unless a later one overtook it.
+    /// Applies the reports in a step's reply, which the server made after its heartbeat `serial`. They are ignored if a
+    /// later heartbeat has overtaken the reply.
     pub fn apply_step_reply(&mut self, node: NodeId, serial: u64, reports: Vec<Report>, now: Instant) {
         if self.servers.get(&node).is_none_or(|server| server.serial <= serial) {
             reports.into_iter().for_each(|report| self.apply_report(node, report, now));
         }
     }
 
+    /// Applies one replica's report, and marks as obsolete the regions that it proves to have been merged away.
     pub fn apply_report(&mut self, node: NodeId, report: Report, now: Instant) {
         let (id, table, epoch) = (RegionId(report.region_id), TableId(report.table_id), Epoch(report.epoch));
-        // Copied, or the keys would keep the whole heartbeat in memory.
+        // The keys are copied, since slices of the heartbeat would keep its whole buffer in memory.
         let range = report.range.as_ref().map_or_else(KeyRange::all, |range| KeyRange::new(&range.start, &range.end));
         let key = (table, range.start.clone());
         if let Some(server) = self.servers.get_mut(&node) {
@@ -102,9 +112,9 @@ impl RegionMap {
         if self.regions.get(&key).is_none_or(|known| known.id != id || known.epoch < epoch) {
             let covered =
                 self.regions.range(key.clone()..).take_while(|((of, start), _)| *of == table && range.contains(start));
-            let outlived = covered
+            let superseded = covered
                 .filter(|(_, other)| other.id != id && (other.epoch < epoch || other.range.start == range.start));
-            outlived.map(|(_, other)| other.id).collect::<Vec<_>>().into_iter().for_each(|id| self.mark_obsolete(id));
+            superseded.map(|(_, other)| other.id).collect::<Vec<_>>().into_iter().for_each(|id| self.mark_obsolete(id));
             self.keys.insert(id, key.clone());
         }
         self.regions.entry(key).or_insert_with(|| Region::new(id, table, now)).update(node, range, report, now);
@@ -126,7 +136,7 @@ impl RegionMap {
         hosted.into_iter().for_each(|id| self.forget_replica(node, id));
     }
 
-    /// Marks a region as having ceased to exist.
+    /// Removes a region that has ceased to exist. Its replicas become orphans.
     pub fn mark_obsolete(&mut self, id: RegionId) {
         if let Some(region) = self.keys.remove(&id).and_then(|key| self.regions.remove(&key)) {
             self.orphans.extend(region.replicas.iter().map(|replica| ((replica.node, id), replica.id)));
@@ -141,7 +151,6 @@ impl RegionMap {
         self.regions.get_mut(self.keys.get(&id)?)
     }
 
-    /// The region that holds a key.
     pub fn region_for_key(&self, table: TableId, key: &Bytes) -> Option<&Region> {
         let (_, region) = self.regions.range(..=(table, key.clone())).next_back()?;
         (region.table == table && region.range.contains(key)).then_some(region)
@@ -150,14 +159,16 @@ impl RegionMap {
     /// The known regions that start in `range` or hold its first key, in key order.
     pub fn overlapping(&self, table: TableId, range: &KeyRange) -> impl DoubleEndedIterator<Item = &Region> + use<'_> {
         let first = self.region_for_key(table, &range.start).map_or(&range.start, |holder| &holder.range.start).clone();
-        let end = match range.end.is_empty() {
-            true => (TableId(table.0.saturating_add(1)), Bytes::new()),
-            false => (table, range.end.clone().max(first.clone())),
+        let end = if range.end.is_empty() {
+            (TableId(table.0.saturating_add(1)), Bytes::new())
+        } else {
+            (table, range.end.clone().max(first.clone()))
         };
         self.regions.range((Bound::Included((table, first)), Bound::Excluded(end))).map(|(_, region)| region)
     }
 
-    /// All of a table's regions, if they are known and each is followed by the one that it names.
+    /// All of a table's regions in key order, provided that they cover every key and each names the next as its upper
+    /// neighbour.
     pub fn contiguous_regions(&self, table: TableId) -> Option<Vec<&Region>> {
         let regions: Vec<_> = self.overlapping(table, &KeyRange::all()).collect();
         let whole = regions.first()?.range.start.is_empty() && regions.last()?.range.end.is_empty();
@@ -176,6 +187,14 @@ impl RegionMap {
     /// The servers that are up.
     pub fn up_servers(&self, now: Instant) -> Vec<NodeId> {
         self.servers.iter().filter(|(_, server)| server.is_up(now)).map(|(node, _)| *node).collect()
+    }
+
+    /// How many of a region's voters have a replica that has not failed, on a server that is up.
+    pub fn running_voters(&self, region: &Region, now: Instant) -> usize {
+        let runs = |peer: &&Peer| {
+            self.is_up(peer.node, now) && region.replica_of(peer).is_some_and(|replica| replica.failure.is_none())
+        };
+        region.voters().filter(runs).count()
     }
 
     /// The ids of all of a table's regions, if they are contiguous and each has a leader that is up.
@@ -223,7 +242,7 @@ mod tests {
     }
 
     #[test]
-    fn a_region_that_is_no_longer_the_neighbour_does_not_complete_the_chain() {
+    fn a_former_neighbour_does_not_make_the_regions_contiguous() {
         let mut map = RegionMap::default();
         map.apply_report(NodeId(1), report(1, 4, "", "m", 3), Instant::now());
         map.apply_report(NodeId(1), report(2, 2, "m", "", 0), Instant::now());

@@ -1,6 +1,6 @@
-//! Copies snapshots to and from another store.
+//! Copies snapshots to and from another store. A *backup* is a snapshot that has been exported there.
 //!
-//! Every copy is read back from where it was written, and checked against the checksums in the file. That one check
+//! Every copy is read back from where it was written, and checked against the checksums in the SST. That one check
 //! covers the source, the transfer and the target. The source is read again only to tell which of them is at fault.
 
 use std::collections::BTreeMap;
@@ -16,10 +16,12 @@ use tokio::sync::Mutex;
 use super::damage::{FileChecker, file_uses};
 use super::documents::get;
 
+/// Each copy passes through the leading master's memory and network, which heartbeats also need. More would finish a
+/// backup sooner.
 const PARALLEL_COPIES: usize = 4;
 
-/// Exports that run at once may share a file, and one must not replace or remove a copy that the other has checked.
-/// A file's id picks its lock. There are enough for unrelated copies to meet rarely.
+/// Exports that run at once may share an SST, and one must not replace or remove a copy that the other has checked. An
+/// SST's id picks its lock. There are enough locks that unrelated copies rarely wait for each other.
 static EXPORT_LOCKS: [Mutex<()>; 64] = [const { Mutex::const_new(()) }; 64];
 
 fn table_name(snapshot_manifest: &SnapshotManifest) -> &str {
@@ -34,8 +36,8 @@ fn verify_advice(snapshot_manifest: &SnapshotManifest) -> String {
     )
 }
 
-/// Makes sure that each file of a snapshot is present and whole, without reading its rows. Damaged files of the hot levels
-/// held only copies, and are taken out of `snapshot_manifest`. Returns whether there were any.
+/// Makes sure that each SST of a snapshot is present and complete, without reading its rows. Damaged SSTs of the hot
+/// levels held only copies of rows, and are removed from `snapshot_manifest`. Returns whether there were any.
 pub(crate) async fn check_snapshot(store: &Store, snapshot_manifest: &mut SnapshotManifest) -> Result<bool> {
     let table = table_name(snapshot_manifest).to_owned();
     let mut damage =
@@ -47,7 +49,8 @@ pub(crate) async fn check_snapshot(store: &Store, snapshot_manifest: &mut Snapsh
     Err(Error::corrupt(format!("the snapshot is damaged in {extent}: {first}; {}", verify_advice(snapshot_manifest))))
 }
 
-/// The image goes last, so a backup that is there is whole. Intact files of earlier backups are not copied again.
+/// Copies a snapshot to `to`. The manifest is written last, so a backup that exists is complete. SSTs that earlier
+/// backups have left there intact are not copied again.
 pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manifest: &SnapshotManifest) -> Result<()> {
     if to.read_owner().await?.is_some() {
         return Err(Error::invalid(format!(
@@ -60,7 +63,7 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
             return Err(Error::new(ErrorKind::AlreadyExists, taken));
         }
         Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
-        // Nothing can be restored from a damaged image, so it is replaced.
+        // Nothing can be restored from a damaged manifest, so it is replaced.
         _ => {}
     }
     let copier =
@@ -76,7 +79,8 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
     Ok(())
 }
 
-/// Copies a backup's files under new names. The collector may be about to delete a file that has one of the old names.
+/// Copies a backup's SSTs into the cluster's store, and returns its manifest. The copies get new names under `owner`,
+/// since the collector may be about to delete an SST that has one of the old names.
 pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId) -> Result<SnapshotManifest> {
     let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
     let mut snapshot_manifest: SnapshotManifest = get(from, &layout::backup(name)).await?.ok_or_else(absent)?;
@@ -110,7 +114,7 @@ impl Copier<'_> {
         let _exporting = EXPORT_LOCKS[file.id.random as usize % EXPORT_LOCKS.len()].lock().await;
         if self.to.file_size(file.id).await?.is_some() {
             let Some(problem) = self.to.find_damage(file.id, file.size, FileCheck::Exact).await? else { return Ok(()) };
-            // Earlier backups need this file, so only a source that is known to be intact may take its place.
+            // Earlier backups need this SST, so it is overwritten only from a source that is known to be intact.
             self.check_source(file).await?;
             tracing::warn!(
                 "{} is damaged in the store {}, and is copied again: {problem}",
@@ -121,7 +125,7 @@ impl Copier<'_> {
         self.copy(file, file.id).await
     }
 
-    /// Leaves no damaged copy behind.
+    /// Copies an SST and checks the copy. A copy that turns out damaged is deleted.
     async fn copy(&self, file: &FileUse, copy: FileId) -> Result<()> {
         if let Err(error) = self.from.copy_file(file.id, file.size, self.to, copy).await {
             if error.kind() == ErrorKind::Corrupt {

@@ -1,7 +1,7 @@
-//! Chooses, for each key of a table, the checkpoint that it is rebuilt from.
+//! Reads the regions' checkpoints, and chooses for each key of a table the checkpoint that the key is recovered from.
 //!
-//! A damaged checkpoint still has a name, which gives its region and its place among that region's checkpoints. Its key
-//! range is lost with its contents, and is worked out from the intact ones.
+//! A damaged checkpoint still has a name, which gives its region and its order among that region's checkpoints. Its key
+//! range is lost with its contents, and is inferred from the intact ones.
 
 use std::cmp::Reverse;
 use std::collections::BTreeMap;
@@ -29,11 +29,11 @@ pub(crate) fn name_of(descriptor: &RegionDescriptor) -> Checkpoint {
     Checkpoint { table, region: RegionId(descriptor.region_id), index: descriptor.manifest_index }
 }
 
-/// What the store has of one table's regions.
+/// The checkpoints of one table's regions.
 #[derive(Debug)]
 pub(crate) struct TableCheckpoints {
-    /// Those of the highest epoch first, and among them the latest. Not only each region's latest: its earlier ones
-    /// have the keys of a split's child that has written none yet.
+    /// Sorted by epoch and then by index, highest first. A region's earlier checkpoints are included, since they have
+    /// the keys of a region that was split off and has written no checkpoint yet.
     pub intact: Vec<RegionDescriptor>,
     pub damaged: Vec<Checkpoint>,
 }
@@ -65,8 +65,9 @@ impl TableCheckpoints {
         self.intact.iter().filter_map(|descriptor| descriptor.schema.as_ref()).max_by_key(|schema| schema.generation)
     }
 
-    /// For each key, the latest intact checkpoint of the highest epoch; failing that its part of `initial`, the image
-    /// that the table started from; failing that no rows. Keys without a checkpoint get the region id 0.
+    /// Descriptors that cover all keys. Each key comes from the latest intact checkpoint of the highest epoch, or else
+    /// from `initial`, the snapshot manifest that the table was restored from, or else has no rows. Keys without a
+    /// checkpoint get the region id 0.
     pub fn latest_regions(&self, schema: &Schema, initial: Vec<RegionDescriptor>) -> Result<Vec<RegionDescriptor>> {
         let initial = initial.into_iter().map(|descriptor| RegionDescriptor { region_id: 0, ..descriptor });
         let empty = RegionDescriptor { schema: Some(schema.clone()), ..RegionDescriptor::default() };
@@ -89,12 +90,13 @@ impl TableCheckpoints {
         self.damaged.iter().flat_map(of).collect()
     }
 
-    /// The keys of which a damaged checkpoint may have had a later state than the chosen one.
+    /// The key ranges for which a damaged checkpoint may have had a later state than the chosen one.
     fn outdated_by(&self, damaged: &Checkpoint, chosen: &[RegionDescriptor]) -> Vec<KeyRange> {
-        let (region, range) = (damaged.region.0, |descriptor: &RegionDescriptor| key_range(&descriptor.range));
+        let region = damaged.region.0;
+        let range = |descriptor: &RegionDescriptor| key_range(&descriptor.range);
         let earlier = chosen.iter().filter(|part| part.region_id == region && part.manifest_index < damaged.index);
         let mut outdated: Vec<_> = earlier.map(range).collect();
-        // The keys from `start` on that no region's own latest checkpoint covers, so that an older one stands in.
+        // The ranges from `start` on that fall back on older data, because no region's latest checkpoint covers them.
         let fallbacks_from = |start: Bytes| {
             let later = chosen.iter().skip_while(move |part| range(part).start < start);
             later.take_while(|part| self.is_fallback(part)).map(range)
@@ -116,14 +118,14 @@ impl TableCheckpoints {
             .map(|own| (range(own).start, own.epoch))
             .or_else(|| neighbour().map(|lower| (range(lower).end, lower.epoch)));
         let Some((start, epoch)) = known_start else {
-            // Its lower neighbour has no checkpoint that names it, so it may be anywhere that lacks one.
+            // No checkpoint names the region, so it may lie in any range that falls back on older data.
             outdated.extend(chosen.iter().filter(|part| self.is_fallback(part)).map(range));
             return if outdated.is_empty() { vec![KeyRange::all()] } else { outdated };
         };
-        let Some(holder) = chosen.iter().find(|part| range(part).contains(&start)) else { return outdated };
-        let was_merged_away = ![0, region].contains(&holder.region_id) && holder.epoch > epoch;
+        let Some(covering) = chosen.iter().find(|part| range(part).contains(&start)) else { return outdated };
+        let was_merged_away = ![0, region].contains(&covering.region_id) && covering.epoch > epoch;
         if !was_merged_away {
-            let end = range(holder).end;
+            let end = range(covering).end;
             if !end.is_empty() {
                 outdated.extend(fallbacks_from(end.clone()));
             }
@@ -142,7 +144,7 @@ impl TableCheckpoints {
     }
 }
 
-/// Gives each key to the first candidate that holds it.
+/// Gives each key to the first candidate whose range has it, and clips the candidates' manifests to match.
 fn cover(candidates: impl IntoIterator<Item = RegionDescriptor>) -> Result<Vec<RegionDescriptor>> {
     let mut regions = BTreeMap::new();
     let mut uncovered = vec![KeyRange::all()];
@@ -226,7 +228,7 @@ mod tests {
         assert_eq!(lost(&[(2, 5, 1, "", "m", 3), (3, 5, 1, "m", "", 0)], 3, 9), std::slice::from_ref(&upper));
         assert_eq!(lost(&[(2, 5, 1, "", "m", 3)], 3, 9), std::slice::from_ref(&upper));
         assert_eq!(lost(&[(3, 5, 1, "m", "", 0)], 2, 9), [lower]);
-        // The last from before a split whose child has none, and the only one of a child.
+        // The last from before a split whose child has no checkpoint, and the only checkpoint of a child.
         assert_eq!(lost(&[(2, 9, 2, "", "m", 3)], 2, 5), std::slice::from_ref(&upper));
         assert_eq!(lost(&[(2, 5, 1, "", "", 0), (2, 9, 2, "", "m", 3)], 3, 4), [upper]);
         // The only one of a child that its parent's checkpoint does not know of.

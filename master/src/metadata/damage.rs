@@ -1,4 +1,4 @@
-//! Finds the damaged table files of some regions, and names the rows in them.
+//! Finds the damaged SSTs of some regions, and the key ranges that they affect.
 
 use std::collections::{BTreeMap, HashMap};
 use std::fmt;
@@ -9,22 +9,24 @@ use terrace_common::{Error, KeyRange, Result, text};
 use terrace_proto::cluster::RegionDescriptor;
 use terrace_store::{FileCheck, FileId, FileUse, Manifest, Purpose, Store};
 
-/// A full check holds 8 MiB of a file at a time, and a store serves 16 background requests at once.
+/// A full check holds 8 MiB of an SST at a time, so this many hold 64 MiB, and take half of the store's 16 slots for
+/// background requests.
 pub(super) const PARALLEL_CHECKS: usize = 8;
 
 /// An object of the store that is damaged or missing.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Damage {
-    /// A table file's name, or a document's path in the store.
+    /// An SST's name, or a document's path in the store.
     pub object: String,
     pub problem: String,
-    /// The table that it belongs to. A checkpoint of the catalog belongs to none.
+    /// The table that the object belongs to. A checkpoint of the catalog belongs to none.
     pub table: Option<String>,
-    /// Set if it is a snapshot of that table that needs the object.
+    /// Set if the object is needed by this snapshot of the table, and not by the table itself.
     pub snapshot: Option<String>,
     /// The keys that are affected.
     pub range: KeyRange,
-    /// Whether a table loses rows by it. If not, it held copies, or belongs to a snapshot.
+    /// Whether a table loses rows through this damage. It does not if the object held only copies of rows, or belongs
+    /// to a snapshot.
     pub is_loss: bool,
 }
 
@@ -40,7 +42,7 @@ impl fmt::Display for Damage {
     }
 }
 
-/// Each file of these regions once, with a range that covers all its entries.
+/// Each SST of these regions once, with a range that covers all its entries in their manifests.
 pub(super) fn file_uses(regions: &[RegionDescriptor]) -> Result<Vec<FileUse>> {
     let mut files: BTreeMap<FileId, FileUse> = BTreeMap::new();
     for region in regions {
@@ -54,7 +56,7 @@ pub(super) fn file_uses(regions: &[RegionDescriptor]) -> Result<Vec<FileUse>> {
     Ok(files.into_values().collect())
 }
 
-/// Checks the table files of one store. It reads each only once, however many tables and snapshots share it.
+/// Checks the SSTs of one store. It reads each only once, however many tables and snapshots share it.
 #[derive(Debug)]
 pub(crate) struct FileChecker {
     store: Store,
@@ -93,8 +95,9 @@ impl FileChecker {
         Ok(files.into_iter().filter_map(damage).collect())
     }
 
-    /// Like [`Self::find_damage`], and takes those files out of the regions' manifests. A file that is not hot may have
-    /// held a row, its newest version or its deletion, so rows in its range may be missing, older, or back.
+    /// Like [`Self::find_damage`], and also removes those SSTs from the regions' manifests. An SST outside the hot
+    /// levels may have held a row, its newest version or its tombstone, so rows in its range may then be missing,
+    /// older, or undeleted.
     pub async fn drop_damaged(&mut self, table: &str, regions: &mut [RegionDescriptor]) -> Result<Vec<Damage>> {
         let damage = self.find_damage(table, regions).await?;
         if !damage.is_empty() {

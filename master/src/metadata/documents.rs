@@ -1,11 +1,5 @@
-//! The masters' documents in the store.
-//!
-//! ```text
-//! checkpoints/catalog/<version>    the catalog; the highest version is the latest
-//! images/<id>                      a table's files, for a snapshot or for a table that is being restored
-//! backups/<name>                   an exported snapshot, in a store that holds nothing but backups
-//! recovery                         the catalog that the next masters on this store start from
-//! ```
+//! Reads and writes the catalog's checkpoints and the snapshot manifests. Both are created conditionally, so that a
+//! master on an old copy of its data directory cannot overwrite a newer one.
 
 use std::collections::BTreeSet;
 
@@ -18,6 +12,7 @@ use terrace_store::layout::{CATALOG_CHECKPOINTS, SNAPSHOT_MANIFESTS};
 use super::manifests::file_sizes;
 use crate::catalog;
 
+/// Reads and decodes a document. `None` if it does not exist.
 pub(crate) async fn get<M: Message + Default>(store: &Store, name: &str) -> Result<Option<M>> {
     store
         .get_document(name)
@@ -34,7 +29,7 @@ pub(crate) async fn put_catalog(store: &Store, catalog: &Catalog) -> Result<()> 
     let (name, bytes) = (CATALOG_CHECKPOINTS.name(catalog.version), terrace_proto::store(catalog));
     match store.create_document(&name, &bytes).await? {
         None => Ok(()),
-        // A recovery leaves the first checkpoint before the cluster has its id.
+        // A recovery may have left a checkpoint of this version from before the new cluster had its id.
         Some(other) if catalog::load(other.clone())?.cluster_id == 0 => store.put_document(&name, &bytes).await,
         Some(_) => Err(written_by_others(store, &name)),
     }
@@ -63,12 +58,13 @@ pub(crate) async fn get_manifest(store: &Store, id: u64) -> Result<SnapshotManif
     require(store, &SNAPSHOT_MANIFESTS.name(id)).await
 }
 
-/// The names of the catalog's checkpoints and of the images.
+/// The names of the catalog's checkpoints and of the snapshot manifests.
 pub(crate) async fn list(store: &Store) -> Result<Vec<String>> {
     Ok([store.list(CATALOG_CHECKPOINTS.path()).await?, store.list(SNAPSHOT_MANIFESTS.path()).await?].concat())
 }
 
-/// The images that a catalog needs.
+/// The ids of the snapshot manifests that a catalog needs: those of its snapshots, and of tables that are being
+/// restored.
 pub(crate) fn referenced_manifests(catalog: &Catalog) -> BTreeSet<u64> {
     let of_tables = catalog.tables.values().map(|table| table.manifest_id);
     of_tables.chain(catalog.snapshots.values().map(|snapshot| snapshot.manifest_id)).filter(|id| *id != 0).collect()
@@ -84,7 +80,7 @@ pub(crate) fn obsolete(mut names: Vec<String>, catalog: &Catalog) -> Vec<String>
     names
 }
 
-/// `None` if the image is missing or damaged.
+/// `None` if the snapshot manifest is missing or damaged.
 pub(crate) async fn intact_manifest(store: &Store, id: u64) -> Result<Option<SnapshotManifest>> {
     let snapshot_manifest: Option<SnapshotManifest> = get_intact(store, &SNAPSHOT_MANIFESTS.name(id)).await?;
     Ok(snapshot_manifest.filter(|snapshot_manifest| file_sizes(&snapshot_manifest.regions).is_ok()))

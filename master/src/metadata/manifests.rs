@@ -8,13 +8,14 @@ use terrace_store::{FileId, Manifest};
 
 use crate::{catalog, unrecorded};
 
-/// The files of some regions, with their sizes.
+/// The SSTs of some regions, with their sizes.
 pub(crate) fn file_sizes(regions: &[RegionDescriptor]) -> Result<BTreeMap<FileId, u64>> {
     let manifests = regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
     Ok(manifests.iter().flat_map(Manifest::sizes).collect())
 }
 
-/// A new, enabled table that starts from the image with this id.
+/// The record of a new, enabled table that starts from a snapshot manifest. This allocates the ids of the table and its
+/// regions.
 pub(crate) fn restored_table(
     catalog: &mut Catalog,
     name: &str,

@@ -1,5 +1,5 @@
-//! Which regions a round of planning looks at closely: all that may need something, and a sample of the others for the
-//! balancer. That moves only so many in a round, and any will do.
+//! Selects the regions that a round of planning examines: all that may need an action, and a sample of the others for
+//! the balancer. The balancer can move only a few regions in a round, and any will do.
 
 use std::collections::HashMap;
 
@@ -11,12 +11,13 @@ use super::view::ClusterView;
 use crate::catalog;
 use crate::map::Region;
 
-/// How many regions that need nothing the balancer is shown in one round.
+/// About how many regions that need no action the balancer is shown in one round. It bounds the time for which a round
+/// blocks heartbeats in a very large cluster, and still offers far more regions than one round can move.
 const MAX_SAMPLED_REGIONS: usize = 1 << 16;
 
 pub(super) struct Candidate<'a> {
     pub region: &'a Region,
-    /// The region before it, if that names it as its next.
+    /// The region before this one in key order, if that region names this one as its upper neighbour.
     pub neighbour: Option<&'a Region>,
     pub table: &'a TableRecord,
 }
@@ -24,12 +25,14 @@ pub(super) struct Candidate<'a> {
 pub(super) struct Candidates<'a> {
     pub items: Vec<Candidate<'a>>,
     view: ClusterView<'a>,
-    /// Without those that are being founded, which are their founders' business.
+    /// The tables, apart from those whose first regions the table creator is still starting.
     tables: HashMap<TableId, &'a TableRecord>,
+    /// The region that was considered last, and its table.
     last: Option<(&'a Region, Option<&'a TableRecord>)>,
-    /// A region that has been idle since then may be merged.
+    /// A region that has been idle since this time or longer may be merged.
     idle_before: Option<Instant>,
-    /// One region in `stride` is sampled, and the next after `countdown` others.
+    /// One region in `stride` is sampled, and the next after `countdown` others. The offset changes each second, so
+    /// that every region gets its turn.
     stride: usize,
     countdown: usize,
 }
@@ -50,7 +53,7 @@ impl<'a> Candidates<'a> {
         }
     }
 
-    /// Takes the regions in the map's order.
+    /// Must be called for the regions in the map's order.
     pub fn consider(&mut self, region: &'a Region, is_well_placed: bool) {
         let lower = self.last.filter(|(lower, _)| lower.table == region.table);
         let table = lower.map_or_else(|| self.tables.get(&region.table).copied(), |(_, table)| table);
@@ -64,13 +67,15 @@ impl<'a> Candidates<'a> {
     }
 
     fn needs_nothing(&self, region: &Region, table: &TableRecord) -> bool {
-        let (bytes, split_bytes) = (region.bytes(), self.view.policy.split_bytes);
-        let may_merge = bytes < split_bytes / 4 && region.idle_since.is_some() && region.idle_since <= self.idle_before;
+        let (bytes, policy) = (region.bytes(), self.view.policy);
+        let may_merge =
+            bytes < policy.merge_bytes() && region.idle_since.is_some() && region.idle_since <= self.idle_before;
         region.is_working()
-            && [region.peers.len(), region.replicas.len()] == [table.replicas as usize; 2]
+            && region.peers.len() == table.replicas as usize
+            && region.replicas.len() == table.replicas as usize
             && table.schema.as_ref().is_none_or(|schema| schema.generation <= region.generation)
             && region.hot_since.is_none()
-            && bytes <= split_bytes
+            && bytes <= policy.split_bytes
             && !may_merge
     }
 }

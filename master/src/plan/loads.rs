@@ -1,31 +1,35 @@
-//! The servers as one round of planning sees them: their health, and how much each carries.
+//! Each region server's health and load during one round of planning. Planned moves are counted as done, so that one
+//! round does not send too much to the same server.
 
 use std::collections::{BTreeSet, HashMap};
 use std::time::Duration;
 
-use terrace_common::IdMap;
-use terrace_common::NodeId;
+use terrace_common::{IdMap, NodeId};
 use terrace_proto::cluster::server_record::State;
 
 use super::view::ClusterView;
-use crate::map::Region;
+use crate::map::{Peer, Region};
 
-/// How much a server takes in at once: a replica counts 1, and 1 more for each 16 MiB of fast files.
+/// The limit on the [cost](incoming_cost) of a server's learners, which is up to 64 replicas or about 1 GiB of fast
+/// SSTs. A higher limit heals and balances faster, and leaves the server less bandwidth for its clients.
 const MAX_INCOMING: u64 = 64;
 const INCOMING_UNIT_BYTES: u64 = 16 << 20;
-/// How long a server must have been up before anything is moved to it for the sake of balance.
+/// How long a server must have been up before the balancer moves anything to it, so that one which keeps restarting
+/// gets nothing. A node whose address another has taken is given up after the same time.
 const MIN_STABLE_TIME: Duration = Duration::from_secs(3);
 
-/// How long a region must have been hot.
+/// How long a region must have been hot before it is split or moved for its load, so that a short burst changes
+/// nothing.
 pub(super) const MIN_HOT_TIME: Duration = Duration::from_secs(5);
 
-/// What is evened out between servers.
+/// What the balancer evens out between servers. It is also an index into [`ServerLoad::totals`].
 #[derive(Debug, Clone, Copy)]
 pub(super) enum Metric {
     Replicas,
     Leaders,
-    /// The load of the hot regions that have a replica on the server, and of those that it leads.
+    /// The load of the hot regions that have a replica on the server.
     ReplicaLoad,
+    /// The load of the hot regions that the server leads.
     LeaderLoad,
 }
 
@@ -34,17 +38,20 @@ const METRICS: [Metric; 4] = [Metric::Replicas, Metric::Leaders, Metric::Replica
 #[derive(Debug)]
 pub(super) struct ServerLoad {
     pub node: NodeId,
-    /// 0 is no zone, and clashes with none.
+    /// The zone's number in this round. 0 means that the server has no zone, and so shares one with no other server.
     pub zone: usize,
     pub up: bool,
-    /// Its replicas should be replaced: it is being drained, or has been down for too long.
+    /// Its replicas should be rebuilt elsewhere: it is draining, removed or replaced, or has been down for too long.
     pub is_evacuating: bool,
-    /// It is up and staying, and so can be given replicas and leaders.
+    /// It is up, and neither draining nor shutting down, and so can be given replicas and leaderships.
     pub accepts_replicas: bool,
     /// Its clock is wrong, so it should lead nothing.
     pub has_wrong_clock: bool,
+    /// It accepts replicas, and has been up for [`MIN_STABLE_TIME`].
     pub is_stable: bool,
+    /// Indexed by [`Metric`].
     pub totals: [u64; 4],
+    /// The total [cost](incoming_cost) of its learners.
     incoming: u64,
     /// How many leaderships it has been given in this round.
     pub transfers: u32,
@@ -53,14 +60,17 @@ pub(super) struct ServerLoad {
 pub(crate) struct ServerLoads<'a> {
     pub(super) view: ClusterView<'a>,
     pub(super) servers: Vec<ServerLoad>,
-    /// Over the servers that take.
+    /// For each [`Metric`], the cluster's total divided by the number of servers that accept replicas.
     pub(super) means: [f64; 4],
-    /// Whether a server that has been given up on still has replicas.
+    /// Whether an evacuating server still has replicas.
     pub(super) is_healing: bool,
+    /// Each node's index in `servers`.
     positions: IdMap<NodeId, usize>,
-    /// For replicas and for their load, and for each zone: the servers that have room, least loaded first.
-    open: [Vec<BTreeSet<(u64, usize)>>; 2],
-    takers: usize,
+    /// The servers that have room for another learner, as pairs of a total and an index in `servers`, least loaded
+    /// first. There is one list for [`Metric::Replicas`] and one for [`Metric::ReplicaLoad`], at index `metric / 2`,
+    /// each by zone.
+    with_room: [Vec<BTreeSet<(u64, usize)>>; 2],
+    accepting_servers: usize,
 }
 
 impl<'a> ServerLoads<'a> {
@@ -68,8 +78,9 @@ impl<'a> ServerLoads<'a> {
         Self::with_visitor(view, |_, _| {})
     }
 
-    /// Shows `visit` each region as it is counted, and whether its members are on servers that are staying, in
-    /// different zones. Fetching a region from memory costs more than all that is done with it.
+    /// Also calls `visit` with each region, and with whether the region is *well placed*: it is not moving, its peers
+    /// are in different zones on servers that accept replicas, and its leader's clock is right. The caller thus shares
+    /// this pass over the map, where loading a region from memory costs more than all that is done with it.
     pub(super) fn with_visitor(view: ClusterView<'a>, mut visit: impl FnMut(&'a Region, bool)) -> Self {
         let ClusterView { map, catalog, policy, leading_since, now, .. } = view;
         let in_use: BTreeSet<_> = catalog
@@ -81,20 +92,20 @@ impl<'a> ServerLoads<'a> {
         let mut zones = HashMap::from([("", 0)]);
         let mut servers = Vec::new();
         for (&node, record) in &catalog.servers {
-            let (node, count) = (NodeId(node), zones.len());
-            let (heard, active) = (map.servers.get(&node), record.state() == State::Active);
+            let node = NodeId(node);
+            let reported = map.servers.get(&node);
+            let is_active = record.state() == State::Active;
             let up = map.is_up(node, now) && record.state() != State::Removed;
             let silent_for =
-                |time| !up && view.has_lasted(Some(heard.map_or(leading_since, |it| it.last_heartbeat)), time);
-            // Another data folder at its address means that it has lost its disk.
+                |time| !up && view.has_lasted(Some(reported.map_or(leading_since, |it| it.last_heartbeat)), time);
+            // If another node serves at this node's address, this node has lost its disk.
             let replaced = in_use.contains(&record.address) && silent_for(MIN_STABLE_TIME);
-            let accepts_replicas = up && active && heard.is_some_and(|it| !it.leaving);
-            let is_stable = accepts_replicas && view.has_lasted(heard.map(|it| it.up_since), MIN_STABLE_TIME);
-            let (zone, is_evacuating) = (
-                *zones.entry(record.zone.as_str()).or_insert(count),
-                !active || replaced || silent_for(policy.heal_after),
-            );
-            let has_wrong_clock = heard.is_some_and(|it| !it.state.clock_problem.is_empty());
+            let accepts_replicas = up && is_active && reported.is_some_and(|it| !it.leaving);
+            let is_stable = accepts_replicas && view.has_lasted(reported.map(|it| it.up_since), MIN_STABLE_TIME);
+            let is_evacuating = !is_active || replaced || silent_for(policy.heal_after);
+            let next_zone = zones.len();
+            let zone = *zones.entry(record.zone.as_str()).or_insert(next_zone);
+            let has_wrong_clock = reported.is_some_and(|it| !it.state.clock_problem.is_empty());
             servers.push(ServerLoad {
                 node,
                 zone,
@@ -109,24 +120,25 @@ impl<'a> ServerLoads<'a> {
             });
         }
         let positions = servers.iter().enumerate().map(|(at, server)| (server.node, at)).collect();
-        let takers = servers.iter().filter(|server| server.accepts_replicas).count();
-        let open = std::array::from_fn(|_| vec![BTreeSet::new(); zones.len()]);
-        let mut loads = Self { view, servers, means: [0.0; 4], is_healing: false, positions, open, takers };
+        let accepting_servers = servers.iter().filter(|server| server.accepts_replicas).count();
+        let with_room = std::array::from_fn(|_| vec![BTreeSet::new(); zones.len()]);
+        let mut loads =
+            Self { view, servers, means: [0.0; 4], is_healing: false, positions, with_room, accepting_servers };
         map.regions.values().for_each(|region| visit(region, loads.count(region)));
         loads.is_healing =
             loads.servers.iter().any(|server| server.is_evacuating && server.totals[Metric::Replicas as usize] > 0);
         for metric in METRICS {
             let total: u64 = loads.servers.iter().map(|server| server.totals[metric as usize]).sum();
-            loads.means[metric as usize] = total as f64 / takers.max(1) as f64;
+            loads.means[metric as usize] = total as f64 / accepting_servers.max(1) as f64;
         }
-        (0..loads.servers.len()).for_each(|at| loads.set_open(at, true));
+        (0..loads.servers.len()).for_each(|at| loads.set_listed(at, true));
         loads
     }
 
-    /// Counts a region as it will be once its move or its transfer is done. Otherwise each round until then would
-    /// plan more of the same. Returns whether it is well placed.
+    /// Adds a region to the servers' totals as it will be once its move or leader transfer is done. Otherwise each
+    /// round until then would plan more of the same. Returns whether the region is well placed.
     fn count(&mut self, region: &Region) -> bool {
-        let (load, moving) = (self.load(region), region.moving);
+        let (load, moving) = (self.hot_load(region), region.moving);
         let is_claimed = || self.view.claimed.contains(&(region.id, None));
         let adding = moving.filter(|moving| region.peer_on(moving.to).is_none() && is_claimed());
         let leaving = moving
@@ -136,13 +148,14 @@ impl<'a> ServerLoads<'a> {
         let leader = region.transfer_target.filter(|_| is_claimed()).or(successor).or(region.leader);
         let peers =
             region.peers.iter().map(|peer| (peer.node, peer.learner)).chain(adding.map(|moving| (moving.to, true)));
-        // Zones that share their low bits are taken for one here, which only costs a closer look.
+        // `zones` is a bit set. Zones whose numbers are equal modulo 64 are taken for one, which only makes the planner
+        // examine the region.
         let (mut placed, mut zones) = (0, 0u64);
         for (node, learner) in peers.filter(|(node, _)| Some(*node) != leaving) {
             let Some(&at) = self.positions.get(&node) else { continue };
             let (server, leads) = (&mut self.servers[at], u64::from(leader == Some(node)));
-            server.totals.iter_mut().zip([1, leads, load, leads * load]).for_each(|(carried, more)| *carried += more);
-            server.incoming += if learner { incoming(region) } else { 0 };
+            server.totals.iter_mut().zip([1, leads, load, leads * load]).for_each(|(total, more)| *total += more);
+            server.incoming += if learner { incoming_cost(region) } else { 0 };
             let zone = u64::from(server.zone != 0) << (server.zone % 64);
             placed +=
                 usize::from(server.accepts_replicas && zones & zone == 0 && !(server.has_wrong_clock && leads == 1));
@@ -152,7 +165,7 @@ impl<'a> ServerLoads<'a> {
     }
 
     /// A region's load if it has been hot for a while, and else 0.
-    pub(super) fn load(&self, region: &Region) -> u64 {
+    pub(super) fn hot_load(&self, region: &Region) -> u64 {
         if self.view.has_lasted(region.hot_since, MIN_HOT_TIME) { region.load } else { 0 }
     }
 
@@ -180,16 +193,16 @@ impl<'a> ServerLoads<'a> {
 
     /// How many servers can be given replicas.
     pub fn accepting_servers(&self) -> usize {
-        self.takers
+        self.accepting_servers
     }
 
-    /// Whether every member votes, exists, and is on a server that is staying.
+    /// Whether the region [works](Region::is_working), and all its peers are on servers that accept replicas.
     pub(super) fn is_healthy(&self, region: &Region) -> bool {
         region.is_working() && region.peers.iter().all(|peer| self.accepts_replicas(peer.node))
     }
 
     /// How many of `nodes` are in `zone`.
-    pub(super) fn in_zone(&self, zone: usize, nodes: impl Iterator<Item = NodeId>) -> usize {
+    pub(super) fn count_in_zone(&self, zone: usize, nodes: impl Iterator<Item = NodeId>) -> usize {
         if zone == 0 {
             0
         } else {
@@ -197,28 +210,29 @@ impl<'a> ServerLoads<'a> {
         }
     }
 
-    /// Of the servers that have room for a replica.
+    /// The least loaded of the servers that have room for a learner.
     pub(super) fn least_loaded(&self, metric: Metric) -> Option<&ServerLoad> {
-        self.open[metric as usize / 2].iter().filter_map(BTreeSet::first).min().map(|&(_, at)| &self.servers[at])
+        self.with_room[metric as usize / 2].iter().filter_map(BTreeSet::first).min().map(|&(_, at)| &self.servers[at])
     }
 
-    /// The best server with room for one more replica: in the zone that has fewest of `staying`, and then the
-    /// one that carries least. Returns it with that number.
-    pub(super) fn target(
+    /// The best server with room for one more learner: in the zone that has the fewest of the `staying` nodes, and then
+    /// the least loaded. Also returns how many of `staying` are in that zone.
+    pub(super) fn best_target(
         &self,
         metric: Metric,
         staying: impl Iterator<Item = NodeId> + Clone,
         excluded: impl Fn(&ServerLoad) -> bool,
     ) -> Option<(&ServerLoad, usize)> {
-        let zones = self.open[metric as usize / 2].iter().enumerate();
-        let best = zones.filter_map(|(zone, open)| {
-            let &(carried, at) = open.iter().find(|(_, at)| !excluded(&self.servers[*at]))?;
-            Some((self.in_zone(zone, staying.clone()), carried, at))
+        let zones = self.with_room[metric as usize / 2].iter().enumerate();
+        let best = zones.filter_map(|(zone, servers)| {
+            let &(total, at) = servers.iter().find(|(_, at)| !excluded(&self.servers[*at]))?;
+            Some((self.count_in_zone(zone, staying.clone()), total, at))
         });
         best.min().map(|(in_zone, _, at)| (&self.servers[at], in_zone))
     }
 
-    /// Whether some server that takes replicas, with room or not, is in a zone that has fewer than `in_zone` of `staying`.
+    /// Whether a server that accepts replicas, with room or not, could take one of `region` in a zone that has fewer
+    /// than `in_zone` of the `staying` nodes.
     pub(super) fn has_better_zone(
         &self,
         region: &Region,
@@ -226,8 +240,19 @@ impl<'a> ServerLoads<'a> {
         staying: impl Iterator<Item = NodeId> + Clone,
     ) -> bool {
         let is_better =
-            |server: &ServerLoad| server.accepts_replicas && self.in_zone(server.zone, staying.clone()) < in_zone;
+            |server: &ServerLoad| server.accepts_replicas && self.count_in_zone(server.zone, staying.clone()) < in_zone;
         in_zone > 0 && self.servers.iter().any(|server| is_better(server) && region.peer_on(server.node).is_none())
+    }
+
+    /// Whether the region's cooldown has passed.
+    pub(super) fn may_move(&self, region: &Region) -> bool {
+        region.cooldown_until.is_none_or(|until| until <= self.view.now)
+    }
+
+    /// How many other voters are in a voter's zone.
+    pub(super) fn same_zone_voters(&self, region: &Region, peer: &Peer) -> usize {
+        let others = region.voters().filter(|other| *other != peer).map(|other| other.node);
+        self.server(peer.node).map_or(0, |server| self.count_in_zone(server.zone, others))
     }
 
     /// Chooses the servers for a new region, the leader's first. `None` if there are too few.
@@ -236,14 +261,14 @@ impl<'a> ServerLoads<'a> {
         while nodes.len() < replicas {
             let free = self.servers.iter().filter(|server| server.accepts_replicas && !nodes.contains(&server.node));
             let fit = |server: &&ServerLoad| {
-                (self.in_zone(server.zone, nodes.iter().copied()), server.totals[Metric::Replicas as usize])
+                (self.count_in_zone(server.zone, nodes.iter().copied()), server.totals[Metric::Replicas as usize])
             };
             nodes.push(free.min_by_key(fit)?.node);
         }
         nodes
             .sort_by_key(|node| self.server(*node).map(|it| (it.has_wrong_clock, it.totals[Metric::Leaders as usize])));
         for (rank, node) in nodes.iter().enumerate() {
-            self.change(*node, |server| {
+            self.update(*node, |server| {
                 server.totals.iter_mut().zip([1, u64::from(rank == 0)]).for_each(|(it, more)| *it += more)
             });
         }
@@ -252,38 +277,39 @@ impl<'a> ServerLoads<'a> {
 
     /// Accounts for a planned move of a replica.
     pub(super) fn record_replica_move(&mut self, region: &Region, from: Option<NodeId>, to: NodeId) {
-        self.shift([1, 0, self.load(region), 0], from, to);
-        self.change(to, |server| server.incoming += incoming(region));
+        self.shift([1, 0, self.hot_load(region), 0], from, to);
+        self.update(to, |server| server.incoming += incoming_cost(region));
     }
 
     /// Accounts for a planned transfer of leadership.
     pub(super) fn record_leader_transfer(&mut self, region: &Region, to: NodeId) {
-        self.shift([0, 1, 0, self.load(region)], region.leader, to);
-        self.change(to, |server| server.transfers += 1);
+        self.shift([0, 1, 0, self.hot_load(region)], region.leader, to);
+        self.update(to, |server| server.transfers += 1);
     }
 
     fn shift(&mut self, amounts: [u64; 4], from: Option<NodeId>, to: NodeId) {
         if let Some(from) = from {
-            self.change(from, |server| {
+            self.update(from, |server| {
                 server.totals.iter_mut().zip(amounts).for_each(|(it, less)| *it = it.saturating_sub(less))
             });
         }
-        self.change(to, |server| server.totals.iter_mut().zip(amounts).for_each(|(it, more)| *it += more));
+        self.update(to, |server| server.totals.iter_mut().zip(amounts).for_each(|(it, more)| *it += more));
     }
 
-    fn change(&mut self, node: NodeId, change: impl FnOnce(&mut ServerLoad)) {
+    fn update(&mut self, node: NodeId, change: impl FnOnce(&mut ServerLoad)) {
         if let Some(&at) = self.positions.get(&node) {
-            self.set_open(at, false);
+            self.set_listed(at, false);
             change(&mut self.servers[at]);
-            self.set_open(at, true);
+            self.set_listed(at, true);
         }
     }
 
-    fn set_open(&mut self, at: usize, open: bool) {
+    /// Adds a server to `with_room` if it has room, or removes it. It must be removed before its totals change.
+    fn set_listed(&mut self, at: usize, is_listed: bool) {
         let server = &self.servers[at];
-        for (zones, metric) in self.open.iter_mut().zip([Metric::Replicas, Metric::ReplicaLoad]) {
+        for (zones, metric) in self.with_room.iter_mut().zip([Metric::Replicas, Metric::ReplicaLoad]) {
             let (set, entry) = (&mut zones[server.zone], (server.totals[metric as usize], at));
-            if open && server.accepts_replicas && server.incoming < MAX_INCOMING {
+            if is_listed && server.accepts_replicas && server.incoming < MAX_INCOMING {
                 set.insert(entry);
             } else {
                 set.remove(&entry);
@@ -292,6 +318,7 @@ impl<'a> ServerLoads<'a> {
     }
 }
 
-fn incoming(region: &Region) -> u64 {
+/// The work of filling a new replica: 1, and 1 more for each [`INCOMING_UNIT_BYTES`] of fast SSTs.
+fn incoming_cost(region: &Region) -> u64 {
     1 + region.fast_bytes / INCOMING_UNIT_BYTES
 }

@@ -6,14 +6,15 @@ use terrace_proto::cluster::TableRecord;
 
 use super::view::ClusterView;
 use crate::catalog;
-use crate::map::{Peer, Region};
+use crate::map::Region;
 
-/// The regions of a table that no server reports, and those that have neither a leader nor a majority within reach.
+/// The regions of a table that no server reports, and those that have neither a leader nor a majority that is up.
 pub(crate) fn lost_regions(view: ClusterView, table: &TableRecord) -> Vec<RegionId> {
     if !table.initial_regions.is_empty() {
         return Vec::new();
     }
-    let (ClusterView { map, now, .. }, id) = (view, catalog::table_id(table));
+    let ClusterView { map, now, .. } = view;
+    let id = catalog::table_id(table);
     let holes = holes(view, id);
     let is_lost = |region: &&Region| {
         map.leader(region, now).is_none()
@@ -27,13 +28,13 @@ pub(crate) fn lost_regions(view: ClusterView, table: &TableRecord) -> Vec<Region
     lost
 }
 
-/// The ids and first keys of the regions that must exist, and that no server reports. Of several in a row only the
-/// first is known.
+/// The *holes* of a table: regions that must exist, and that no server reports, each with its first key. Of several
+/// adjacent holes only the first is known.
 pub(crate) fn holes(ClusterView { map, now, .. }: ClusterView, table: TableId) -> Vec<(RegionId, Bytes)> {
     // A table's first region gets the id after the table's, and is never merged away.
     let first = map.region_for_key(table, &Bytes::new()).is_none().then(|| (RegionId(table.0 + 1), Bytes::new()));
     let precedes_hole = |lower: &&Region| {
-        // A server that has been away may still report a region that started there before.
+        // A server that was down for a while may still report an obsolete region that started at the same key.
         let is_former = |upper: &Region| upper.epoch < lower.epoch && map.leader(upper, now).is_none();
         lower.next.0 != 0
             && map.region(lower.next).is_none()
@@ -44,8 +45,6 @@ pub(crate) fn holes(ClusterView { map, now, .. }: ClusterView, table: TableId) -
 }
 
 /// Whether most of a region's voters are running on servers that are up.
-pub(crate) fn has_majority(ClusterView { map, now, .. }: ClusterView, region: &Region) -> bool {
-    let runs =
-        |peer: &&Peer| map.is_up(peer.node, now) && region.replica_of(peer).is_some_and(|it| it.failure.is_none());
-    2 * region.voters().filter(runs).count() > region.voters().count()
+pub(crate) fn has_majority(view: ClusterView, region: &Region) -> bool {
+    2 * view.map.running_voters(region, view.now) > region.voters().count()
 }

@@ -18,5 +18,6 @@ mod view;
 pub(crate) use action::{Action, BALANCE_COOLDOWN, Claim};
 pub(crate) use loads::ServerLoads;
 pub(crate) use lost::{has_majority, holes, lost_regions};
+pub(crate) use membership::add_learner;
 pub(crate) use planner::plan;
 pub(crate) use view::ClusterView;

@@ -8,17 +8,23 @@ use terrace_proto::cluster::TableRecord;
 use terrace_proto::cluster::step::split::Place;
 
 use super::action::Action;
+use super::balance::balance;
 use super::candidates::{Candidate, Candidates};
 use super::loads::ServerLoads;
+use super::membership;
 use super::view::ClusterView;
 use crate::map::Region;
 
-/// Load splits a table into no more regions than this for each server.
+/// A table is not split for load once it has this many regions for each server. A few each let the balancer even the
+/// load out, and more would only add Raft groups.
 const MAX_HOT_REGIONS_PER_SERVER: usize = 4;
+/// Merges are never urgent, and each flushes two regions and pauses their writes, so only a few start at once.
 const MAX_MERGES_PER_ROUND: usize = 4;
-/// How long a voter's replica may be missing, as a split's child is until the split is applied there.
+/// How long a voter may lack a replica before an empty one is created. After a split, each server creates its replica
+/// of the new region when it applies the split, which is cheaper than filling an empty one.
 const MISSING_REPLICA_GRACE: Duration = Duration::from_secs(2);
 
+/// The actions to start now. No two have a claim in common, with each other or with an action that is under way.
 pub(crate) fn plan(view: ClusterView) -> Vec<(RegionId, Action)> {
     let ClusterView { map, claimed, .. } = view;
     let mut candidates = Candidates::new(view);
@@ -33,9 +39,10 @@ pub(crate) fn plan(view: ClusterView) -> Vec<(RegionId, Action)> {
             planner.reconcile_replicas(region);
         }
         if region.leader.is_some_and(|leader| planner.loads.is_up(leader)) && !claimed.contains(&(region.id, None)) {
-            let step = planner.next_step(region, is_healthy, neighbour, table);
-            let step = step.or_else(|| (is_healthy && view.policy.balance).then(|| planner.loads.balance(region))?);
-            planner.actions.extend(step.map(|action| (region.id, action)));
+            let action = planner.next_action(region, is_healthy, neighbour, table);
+            let action =
+                action.or_else(|| (is_healthy && view.policy.balance).then(|| balance(&mut planner.loads, region))?);
+            planner.actions.extend(action.map(|action| (region.id, action)));
         }
     }
     let mut actions = planner.actions;
@@ -54,14 +61,15 @@ struct Planner<'a> {
     loads: ServerLoads<'a>,
     actions: Vec<(RegionId, Action)>,
     merges: usize,
+    /// The number of regions of each table that has been considered for a split by load, with this round's splits.
     region_counts: HashMap<TableId, usize>,
 }
 
 impl Planner<'_> {
-    /// Makes the replicas that exist those that the group has as members.
+    /// Removes the replicas of former peers, and creates those that current peers lack.
     fn reconcile_replicas(&mut self, region: &Region) {
         for replica in
-            region.replicas.iter().filter(|replica| region.has_dropped(replica) && self.loads.is_up(replica.node))
+            region.replicas.iter().filter(|replica| region.was_removed(replica) && self.loads.is_up(replica.node))
         {
             self.actions.push((region.id, Action::Remove(replica.node, replica.id)));
         }
@@ -74,38 +82,42 @@ impl Planner<'_> {
         }
     }
 
-    fn next_step(
+    /// In order of priority: finish or undo a merge, leave a wrong clock, apply the schema, fix the membership, split,
+    /// merge. `lower` is the lower neighbour, if that still names this region as its next.
+    fn next_action(
         &mut self,
         region: &Region,
         is_healthy: bool,
         lower: Option<&Region>,
         table: &TableRecord,
     ) -> Option<Action> {
-        if let Some(attempt) = region.frozen {
-            // The neighbour still names this region as its next, so it has not taken it, and past that epoch it cannot.
-            let ending = lower
-                .map(|lower| if lower.epoch.0 > attempt.target_epoch { Action::Thaw } else { Action::Merge(lower.id) });
-            return ending.or_else(|| self.loads.fix_membership(region, table.replicas as usize));
+        if let Some(freeze) = region.frozen {
+            // `lower` still names this region as its next, so the merge has not happened. Once `lower` is past the
+            // epoch that the freeze names, the merge cannot happen either.
+            let resolution = lower
+                .map(|lower| if lower.epoch.0 > freeze.target_epoch { Action::Thaw } else { Action::Merge(lower.id) });
+            return resolution.or_else(|| membership::fix_membership(&mut self.loads, region, table.replicas as usize));
         }
-        if let Some(transfer) = self.loads.avoid_wrong_clock(region) {
+        if let Some(transfer) = membership::avoid_wrong_clock(&mut self.loads, region) {
             return Some(transfer);
         }
         if table.schema.as_ref().is_some_and(|schema| schema.generation > region.generation) {
             return Some(Action::Alter);
         }
-        let mending = match is_healthy && region.peers.len() == table.replicas as usize {
-            true => self.loads.spread_over_zones(region),
-            false => self.loads.fix_membership(region, table.replicas as usize),
+        let membership_change = if is_healthy && region.peers.len() == table.replicas as usize {
+            membership::spread_over_zones(&mut self.loads, region)
+        } else {
+            membership::fix_membership(&mut self.loads, region, table.replicas as usize)
         };
-        if mending.is_some() || region.peers.iter().any(|peer| peer.learner) {
-            return mending;
+        if membership_change.is_some() || region.peers.iter().any(|peer| peer.learner) {
+            return membership_change;
         }
         let ClusterView { map, policy, .. } = self.view;
         let splittable = region.unsplittable_until.is_none_or(|until| until <= self.view.now);
         if splittable && region.bytes() > policy.split_bytes {
             return Some(Action::Split(Place::Size));
         }
-        if splittable && self.loads.load(region) > policy.split_load && self.loads.accepting_servers() > 1 {
+        if splittable && self.loads.hot_load(region) > policy.split_load && self.loads.accepting_servers() > 1 {
             let count = || map.overlapping(region.table, &KeyRange::all()).count();
             let count = self.region_counts.entry(region.table).or_insert_with(count);
             if *count < MAX_HOT_REGIONS_PER_SERVER * self.loads.accepting_servers() {
@@ -115,7 +127,7 @@ impl Planner<'_> {
         }
         let is_idle = |region: &Region| self.view.has_lasted(region.idle_since, policy.merge_after);
         let lower = lower.filter(|lower| self.merges < MAX_MERGES_PER_ROUND && is_idle(region) && is_idle(lower))?;
-        let fits = lower.bytes() + region.bytes() < policy.split_bytes / 4 && lower.generation == region.generation;
+        let fits = lower.bytes() + region.bytes() < policy.merge_bytes() && lower.generation == region.generation;
         (fits && lower.frozen.is_none() && self.loads.is_healthy(lower) && is_healthy).then(|| {
             self.merges += 1;
             Action::Merge(lower.id)

@@ -8,7 +8,7 @@ use terrace_env::time::Instant;
 use terrace_proto::cluster::{Catalog, Heartbeat, Member, Report, Schema, ServerRecord, TableRecord};
 
 use super::action::{Action, BALANCE_COOLDOWN, Claim};
-use super::loads::ServerLoads;
+use super::loads::{Metric, ServerLoads};
 use super::planner::plan;
 use super::view::ClusterView;
 use crate::map::{Peer, Region, RegionMap, Replica};
@@ -17,7 +17,7 @@ use crate::options::Policy;
 /// The simulated time from one round to the next.
 const ROUND: Duration = Duration::from_secs(1);
 
-/// How the planner fared.
+/// The result of [`simulate`].
 #[derive(Debug, Clone, Copy, Default)]
 pub struct Simulation {
     pub rounds: u32,
@@ -29,8 +29,8 @@ pub struct Simulation {
     pub leader_spread: f64,
 }
 
-/// Places regions of three replicas on nine tenths of the servers, in three zones, and lets the planner bring
-/// in the rest. It needs at least three of the former.
+/// Places regions of three replicas on nine tenths of the servers, in three zones, and lets the planner balance them
+/// over all servers. Those nine tenths must be at least three servers.
 pub fn simulate(servers: u64, regions: u64) -> Simulation {
     let mut cluster = Cluster::new((0..servers).map(|n| ["a", "b", "c"][n as usize % 3]));
     let per_zone = (servers * 9 / 10 / 3).max(1);
@@ -44,16 +44,19 @@ pub fn simulate(servers: u64, regions: u64) -> Simulation {
     }
     let mut simulation = cluster.run_until_quiet();
     let loads = ServerLoads::new(cluster.view());
-    let spread = |metric: usize| {
-        let deviations =
-            loads.servers.iter().map(|server| (server.totals[metric] as f64 / loads.means[metric] - 1.0).abs());
+    let spread = |metric: Metric| {
+        let deviations = loads
+            .servers
+            .iter()
+            .map(|server| (server.totals[metric as usize] as f64 / loads.means[metric as usize] - 1.0).abs());
         deviations.fold(0.0, f64::max)
     };
-    (simulation.replica_spread, simulation.leader_spread) = (spread(0), spread(1));
+    simulation.replica_spread = spread(Metric::Replicas);
+    simulation.leader_spread = spread(Metric::Leaders);
     simulation
 }
 
-/// Servers and regions are numbered from 0, and the one table has three replicas.
+/// A simulated cluster. Servers and regions are numbered from 0, and the one table has three replicas.
 pub(super) struct Cluster {
     pub map: RegionMap,
     pub catalog: Catalog,
@@ -112,6 +115,7 @@ impl Cluster {
         ClusterView { map, catalog, policy, claimed, leading_since: self.started, now: self.now }
     }
 
+    /// Advances the clock. Every server that is not `down` sends a heartbeat.
     pub fn advance(&mut self, time: Duration) {
         self.now += time;
         self.map
@@ -121,7 +125,7 @@ impl Cluster {
             .for_each(|(_, server)| server.last_heartbeat = self.now);
     }
 
-    /// Plans and acts until a whole rest has passed with nothing to do.
+    /// Plans and applies actions until a whole cooldown has passed with nothing to do.
     pub fn run_until_quiet(&mut self) -> Simulation {
         let mut result = Simulation::default();
         let mut was_quiet = false;
@@ -132,7 +136,8 @@ impl Cluster {
             if actions.is_empty() && was_quiet {
                 return result;
             }
-            (result.rounds, was_quiet) = (result.rounds + 1, actions.is_empty());
+            result.rounds += 1;
+            was_quiet = actions.is_empty();
             for (id, action) in actions {
                 result.replica_moves += u64::from(matches!(action, Action::AddLearner(_)));
                 result.leader_transfers += u64::from(matches!(action, Action::Transfer(_)));
@@ -152,7 +157,9 @@ impl Cluster {
                 region.set_replica(node, Some(Replica { id, node, warm: true, is_catching_up: false, failure: None }))
             }
             Action::Remove(node, _) => region.set_replica(node, None),
-            Action::AddLearner(to) => region.peers.push(Peer { id: region.next_replica(), node: to.to, learner: true }),
+            Action::AddLearner(moving) => {
+                region.peers.push(Peer { id: region.next_replica(), node: moving.to, learner: true })
+            }
             Action::RemoveLearner(id) => region.peers.retain(|peer| peer.id != id),
             Action::SetVoters(voters) => {
                 region.peers.retain(|peer| voters.contains(&peer.id));

@@ -147,7 +147,7 @@ fn a_frozen_region_thaws_only_once_its_neighbour_cannot_take_it() {
     assert_eq!(actions(&cluster), [(1, Action::Merge(RegionId(0)))]);
     region(&mut cluster, 0).epoch.0 = 2;
     assert_eq!(actions(&cluster), [(1, Action::Thaw)]);
-    // The neighbour has taken it and split again, and the new region has not reported yet.
+    // The neighbour has absorbed the region and split again, and the new region has not reported yet.
     region(&mut cluster, 0).next = RegionId(9);
     assert_eq!(actions(&cluster), []);
 }

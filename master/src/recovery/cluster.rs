@@ -1,11 +1,13 @@
 //! Rebuilds a cluster from its store alone.
 //!
-//! The old cluster may still be running, so the store is read twice:
+//! The old cluster may still be running. Its servers may write to the store for one *lease* period after they last read
+//! their cluster's id in the store's marker. So the store is read twice:
 //!
-//! 1. Read it and check the files. If that shows a loss which has not been accepted, stop.
-//! 2. Say that a recovery has started, remove the marker, and wait until the old cluster's lease has run out.
-//! 3. Read it again, now that it stands still. Only files that are new are checked.
-//! 4. Write an image of each table, and last the catalog that the next master founds a cluster with.
+//! 1. Read the store and check the SSTs. If that shows a loss which has not been accepted, stop.
+//! 2. Record that a recovery has started, remove the marker, and wait until the old cluster's lease has run out.
+//! 3. Read the store again, now that nothing changes it. Only the SSTs that are new are checked.
+//! 4. Write a snapshot manifest for each table, and last the recovery catalog, from which the next master creates a
+//!    cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -24,21 +26,22 @@ use crate::metadata::documents::{get_intact, get_manifest, intact_manifest, put_
 use crate::metadata::manifests::{file_sizes, restored_table};
 use crate::{catalog, unrecorded};
 
-/// For a table that only its regions' checkpoints know of: as for a new one, if the cluster had that many servers.
+/// The number of replicas for a table that only its regions' checkpoints know of. It is the default for a new table,
+/// and is lowered if the cluster had fewer servers.
 const DEFAULT_REPLICAS: usize = 3;
 
 /// How to carry out a [`Recovery`].
 #[derive(Debug, Clone, Copy, Default)]
 pub struct RecoveryOptions {
-    /// Overrides that of every table.
+    /// Overrides every table's number of replicas.
     pub replicas: Option<u32>,
-    /// Checks only that each file is present and whole, and not every byte.
+    /// Checks only that each SST is present and complete, and not every byte.
     pub quick: bool,
     /// Goes on without what is damaged, even if tables lose rows by that.
     pub accept_loss: bool,
 }
 
-/// What can be recovered from a store. Reading it changes nothing.
+/// A plan to rebuild a cluster from its store. Nothing changes until [`Self::prepare`].
 #[derive(Debug)]
 pub struct Recovery {
     store: Store,
@@ -58,8 +61,8 @@ pub struct RecoveredTable {
     pub bytes: u64,
     pub replicas: u32,
     pub enabled: bool,
-    /// The earliest and the latest of its regions' last flushes, in milliseconds since the Unix epoch. A region
-    /// has every write up to its own, and none after. `None` if a region has never flushed.
+    /// The earliest and the latest of its regions' last flushes, in milliseconds since the Unix epoch. A region has
+    /// every write up to its own last flush, and none after. `None` stands for a region that has never flushed.
     pub oldest_flush_ms: Option<u64>,
     pub newest_flush_ms: Option<u64>,
 }
@@ -82,9 +85,9 @@ impl Recovery {
         })
     }
 
-    /// Takes the store away from its old cluster. The next master with an empty data directory founds the new one.
+    /// Takes the store away from its old cluster. The next master with an empty data directory creates the new cluster.
     ///
-    /// Returns false, with the store still its old cluster's, if there is a loss that has not been accepted.
+    /// Returns false, and leaves the store with its old cluster, if there is a loss that has not been accepted.
     pub fn prepare(&mut self) -> BoxFuture<'_, Result<bool>> {
         Box::pin(self.take_over_store())
     }
@@ -99,10 +102,11 @@ impl Recovery {
         };
         let interrupted: Option<Catalog> = get_intact(&self.store, RECOVERY_STARTED).await?;
         let owner = owner.or(interrupted.map(|it| ClusterId(it.cluster_id)).filter(|id| id.0 != 0));
-        // Without this, the old cluster would take the store for unmounted, and go on acknowledging writes.
+        // Without this document, the old cluster would take the missing marker for an unmounted store, and go on
+        // acknowledging writes.
         let started = Catalog { cluster_id: owner.map_or(0, |owner| owner.0), ..Catalog::default() };
         self.store.put_document(RECOVERY_STARTED, &terrace_proto::store(&started)).await?;
-        // No master may found a cluster from an earlier run's catalog while this one is at work.
+        // No master may create a cluster from an earlier run's catalog while this run is at work.
         self.store.delete(RECOVERY).await?;
         self.store.release().await?;
         let unfinished = |error: Error| error.context("the recovery is unfinished, and must be run again");
@@ -137,14 +141,16 @@ impl Recovery {
     async fn read_store(&mut self) -> Result<()> {
         let LastCatalog { catalog: mut old, new_version, new_next_id, checkpoints, damage } =
             LastCatalog::read(&self.store).await?;
-        (self.manifests, self.tables, self.damage) = (Vec::new(), Vec::new(), damage);
+        self.manifests = Vec::new();
+        self.tables = Vec::new();
+        self.damage = damage;
         let recorded: BTreeSet<_> = old.tables.values().map(catalog::table_id).collect();
         let unknown = checkpoints.iter().map(|name| name.table).filter(|id| unrecorded::is_unknown(&old, id.0));
         let mut by_table = BTreeMap::new();
         for id in unknown.chain(recorded.iter().copied()).collect::<BTreeSet<TableId>>() {
             let checkpoints = TableCheckpoints::read(&self.store, id, &checkpoints).await?;
             if !recorded.contains(&id) {
-                self.enter_unrecorded(&mut old, &checkpoints)?;
+                self.insert_unrecorded(&mut old, &checkpoints)?;
             }
             by_table.insert(id, checkpoints);
         }
@@ -174,8 +180,8 @@ impl Recovery {
         Ok(())
     }
 
-    /// Enters a table that was created after the catalog's checkpoint into `old`.
-    fn enter_unrecorded(&mut self, old: &mut Catalog, checkpoints: &TableCheckpoints) -> Result<()> {
+    /// Inserts into `old` a table that was created after the catalog's checkpoint.
+    fn insert_unrecorded(&mut self, old: &mut Catalog, checkpoints: &TableCheckpoints) -> Result<()> {
         let Some(schema) = checkpoints.schema() else {
             // None of its checkpoints is intact, so not even its name is known.
             self.damage.extend(checkpoints.damage(None, &checkpoints.latest_regions(&Schema::default(), Vec::new())?));
@@ -183,7 +189,7 @@ impl Recovery {
         };
         let replicas = if old.servers.is_empty() { DEFAULT_REPLICAS } else { old.servers.len().min(DEFAULT_REPLICAS) };
         let table = TableRecord { schema: Some(schema.clone()), replicas: replicas as u32, ..TableRecord::default() };
-        unrecorded::enter(old, table);
+        unrecorded::insert_table(old, table);
         Ok(())
     }
 

@@ -1,4 +1,4 @@
-//! What a store knows of its cluster's catalog. Both kinds of recovery start from it.
+//! Reads the last state of the catalog that the store has. Both kinds of recovery start from it.
 
 use std::collections::BTreeSet;
 
@@ -14,18 +14,19 @@ use crate::metadata::manifests::file_sizes;
 use crate::unrecorded;
 
 /// How far a recovery raises the catalog's version and next id beyond any in the store. The old masters may have gone
-/// further than their last checkpoint, and a write of theirs may still arrive, but never by this much.
+/// further than their last checkpoint, and a write of theirs may still arrive, but never from this far ahead.
 pub(super) const RECOVERY_JUMP: u64 = 1_000_000;
 
 #[derive(Debug)]
 pub(super) struct LastCatalog {
-    /// The latest intact checkpoint, or else an empty catalog, with the snapshots that the store has images of.
+    /// The latest intact checkpoint, or else an empty catalog, with the snapshots whose manifests are in the store.
     pub catalog: Catalog,
-    /// The version and the next id for the catalog that replaces it.
+    /// The version, and below the next id, of the catalog that replaces it.
     pub new_version: u64,
     pub new_next_id: u64,
+    /// The names of all regions' checkpoints.
     pub checkpoints: Vec<Checkpoint>,
-    /// Later checkpoints of the catalog, and the images of snapshots.
+    /// The damaged checkpoints of the catalog that are later than `catalog`, and the damaged snapshot manifests.
     pub damage: Vec<Damage>,
 }
 
@@ -38,14 +39,14 @@ impl LastCatalog {
             return Err(Error::not_found(format!("the store {store} has no checkpoint of a cluster")));
         }
         let (catalog, damage) = latest_intact(store, &versions).await?;
-        // That of an earlier run of the recovery, which no master has taken up.
+        // The recovery catalog of an earlier run, which no master has started from yet.
         let pending: Catalog = get_intact(store, RECOVERY).await?.unwrap_or_default();
         let files = store.list_files().await?;
         let ids = checkpoints.iter().flat_map(|name| [name.table.0, name.region.0]);
         let ids = ids.chain(files.iter().map(|file| file.table.0)).chain(manifest_ids.iter().copied());
         let last_id = ids.fold(catalog.next_id.max(pending.next_id), u64::max);
-        // Each recovery raises the ids and the version by the same step. So if no checkpoint's name gives the version, the
-        // highest id stands in for it.
+        // Each recovery raises the ids and the version by the same amount. So if no checkpoint's name gives the
+        // version, the highest id is used in its place.
         let last_version = versions.last().map_or(last_id, |version| *version).max(pending.version);
         let jump = |last: u64| {
             let foreign =
@@ -58,8 +59,8 @@ impl LastCatalog {
         Ok(last)
     }
 
-    /// Drops the snapshots that have no intact image, which would stop the collector, and adds those that were taken
-    /// after the checkpoint, whose files it would delete.
+    /// Drops the snapshots that have no intact manifest, on which every round of collection would fail. Adds the
+    /// snapshots that were taken after the checkpoint, whose SSTs the collector would otherwise delete.
     async fn match_snapshots_to_manifests(&mut self, store: &Store, manifest_ids: &BTreeSet<u64>) -> Result<()> {
         for (name, record) in self.catalog.snapshots.clone() {
             if intact_manifest(store, record.manifest_id).await?.is_none() {
@@ -79,7 +80,8 @@ impl LastCatalog {
                 continue;
             }
             let Some(snapshot_manifest) = intact_manifest(store, manifest_id).await? else { continue };
-            // The image of a backup that was restored names a snapshot too, but has files of its own.
+            // The manifest of a restored backup names a snapshot too. It is told apart by having SSTs filed under its
+            // own id.
             let is_restored_backup =
                 file_sizes(&snapshot_manifest.regions)?.keys().any(|file| file.table.0 == manifest_id);
             if let Some(snapshot) = snapshot_manifest.snapshot.filter(|_| !is_restored_backup)
@@ -97,7 +99,8 @@ async fn numbers_in(store: &Store, directory: NumberedDirectory) -> Result<BTree
     Ok(store.list(directory.path()).await?.iter().filter_map(|name| directory.parse(name)).collect())
 }
 
-/// Also returns the damage to later checkpoints. That is a loss only if no checkpoint is left.
+/// The latest intact checkpoint of the catalog, and the damage to later ones. That damage is a loss only if no
+/// checkpoint is intact.
 async fn latest_intact(store: &Store, versions: &BTreeSet<u64>) -> Result<(Catalog, Vec<Damage>)> {
     let damage = |object, problem: &str, is_loss| Damage {
         object,

@@ -1,8 +1,9 @@
-//! Replaces the masters of a cluster whose region servers live on.
+//! Replaces the masters of a cluster whose region servers are still running.
 //!
-//! The new masters keep the cluster's id and start from the catalog's last checkpoint. What that lacks, they learn from
-//! the regions: see [`crate::unrecorded`]. The old masters share the id, so the store's marker cannot shut them out.
-//! Their records in the store are superseded instead, which makes each set its log aside.
+//! The new masters keep the cluster's id, and start from the catalog's last checkpoint. They learn later changes from
+//! the regions: see [`crate::unrecorded`]. The old masters have the same cluster id, so the store's marker cannot shut
+//! them out. Instead their node records in the store are marked as superseded, which makes each old master set its Raft
+//! log aside.
 
 use futures::future::BoxFuture;
 use terrace_common::{ClusterId, Error, Result};
@@ -16,19 +17,19 @@ use crate::catalog;
 use crate::metadata::damage::Damage;
 use crate::metadata::documents::{get_intact, intact_manifest};
 
-/// What new masters would start from. Reading it changes nothing.
+/// A plan to replace a cluster's masters. Nothing changes until [`Self::prepare`].
 #[derive(Debug)]
 pub struct MasterRecovery {
     store: Store,
     accept_loss: bool,
     catalog: Catalog,
-    /// The names of the old masters' records.
+    /// The names of the old masters' node records.
     masters: Vec<String>,
     pub damage: Vec<Damage>,
 }
 
 impl MasterRecovery {
-    /// With `accept_loss`, a store with no intact checkpoint of the catalog will do.
+    /// Reads the store. With `accept_loss`, the recovery may go on even if no checkpoint of the catalog is intact.
     pub fn read(store: Store, accept_loss: bool) -> BoxFuture<'static, Result<Self>> {
         Box::pin(Self::read_store(store, accept_loss))
     }
@@ -44,12 +45,13 @@ impl MasterRecovery {
             ))
         })?;
         for table in catalog.tables.values_mut().filter(|table| table.manifest_id != 0) {
-            // The checkpoint shows a restore as under way, and the regions show that it went on. To place them anew
-            // would start each a second time, on other servers.
+            // The catalog shows a restore as under way, but the regions' checkpoints show that the regions have
+            // started. Placing them again would start each a second time, on other servers.
             let has_started = checkpoints.iter().any(|name| name.table == catalog::table_id(table));
             let is_unplaced = table.initial_regions.iter().any(|region| region.members.is_empty());
             if has_started && (is_unplaced || intact_manifest(&store, table.manifest_id).await?.is_none()) {
-                (table.initial_regions, table.manifest_id) = (Vec::new(), 0);
+                table.initial_regions = Vec::new();
+                table.manifest_id = 0;
             }
         }
         catalog.unrecorded_ids.push(IdRange { start: catalog.next_id, end: new_next_id });

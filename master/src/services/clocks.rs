@@ -1,4 +1,4 @@
-//! An operator's repairs of a server's clock, and of regions' clocks.
+//! The handlers of `terrace clock`, which repair a server's clock, and the replicated clocks of regions.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -15,6 +15,7 @@ use crate::active::{ActiveMaster, PARALLEL_STEPS, Precondition};
 use crate::catalog;
 use crate::plan::ClusterView;
 
+/// How long the server gets to answer. It has little to do, and an operator is waiting.
 const ACCEPT_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) async fn accept(
@@ -34,7 +35,7 @@ pub(super) async fn reset(
     Ok(v1::ResetClocksResponse { region_ids: regions.iter().map(|id| id.0).collect() })
 }
 
-/// Makes the server at `address` take its system clock as right. Returns how far its time has moved.
+/// Makes the server at `address` trust its system clock. Returns how far that has moved its time, in milliseconds.
 async fn accept_clock(active: &ActiveMaster, address: &str) -> Result<i64> {
     if address == active.node.address() {
         return active.node.clock().accept();
@@ -57,18 +58,17 @@ async fn accept_clock(active: &ActiveMaster, address: &str) -> Result<i64> {
     }
 }
 
-/// Repairs the table's regions whose clocks are in the future, and returns them.
+/// Resets the clocks of those of the table's regions whose clocks are in the future, and returns those regions.
 async fn reset_clocks(active: &ActiveMaster, table: TableId) -> Result<Vec<RegionId>> {
     catalog::cluster_version(&active.state.catalog()).require(ClusterVersion::V2, "resetting a region's clock")?;
     active.health.refresh().await;
     let unrepaired = |ClusterView { map, now, .. }: ClusterView| {
-        let chain =
-            map.contiguous_regions(table).filter(|chain| chain.iter().all(|it| map.leader(it, now).is_some()))?;
-        let wrong = chain.into_iter().filter(|region| region.future_clock_ms != 0 || region.is_resetting_clock);
+        let regions = map.contiguous_regions(table).filter(|all| all.iter().all(|it| map.leader(it, now).is_some()))?;
+        let wrong = regions.into_iter().filter(|region| region.future_clock_ms != 0 || region.is_resetting_clock);
         Some(wrong.map(|region| region.id).collect::<Vec<_>>())
     };
-    let unsettled = || Error::unavailable("some of the table's regions have no leader: see 'terrace status'");
-    let regions = active.state.with_view(unrepaired).ok_or_else(unsettled)?;
+    let leaderless = || Error::unavailable("some of the table's regions have no leader: see 'terrace status'");
+    let regions = active.state.with_view(unrepaired).ok_or_else(leaderless)?;
     let begin = |id| async move {
         active.steps.send_to_leader(id, Precondition::default(), Action::ResetClock(Empty {})).await.map(drop)
     };

@@ -21,7 +21,7 @@ impl Coordination for Service {
     async fn identify(&self, _: Request<IdentifyRequest>) -> RpcResult<Identity> {
         let status = self.0.replica.get().map(|(group, _)| group.status().borrow().clone());
         if status.is_none() && self.0.node.stored_snapshot(GROUP).is_some() {
-            // To name no cluster would invite the caller to found one.
+            // An answer without a cluster id could lead the caller to create a second cluster.
             return Err(tonic::Status::unavailable("this master is starting"));
         }
         let (members, members_index) = status.map(|status| (status.members, status.members_index)).unwrap_or_default();
@@ -51,14 +51,15 @@ impl Coordination for Service {
         let is_behind = heartbeat.catalog_version != catalog.version;
         let tokens =
             || TokenList { catalog_version: catalog.version, tokens: catalog.tokens.values().cloned().collect() };
-        let caught_up = active.stats.lock().record_heartbeat(node, heartbeat.catalog_version, heartbeat.stats.take());
+        let has_newer_catalog =
+            active.stats.lock().record_heartbeat(node, heartbeat.catalog_version, heartbeat.stats.take());
         let addresses = catalog.servers.iter().filter(|_| is_behind);
         let addresses = addresses.map(|(node, server)| (*node, server.address.clone())).collect();
         let has_predecessor = |(other, server): (&u64, &ServerRecord)| {
             *other != node.0 && server.address == heartbeat.address && server.state() != State::Removed
         };
         let is_refilling = catalog.servers.iter().any(has_predecessor);
-        let has_changes = caught_up
+        let has_changes = has_newer_catalog
             || heartbeat.full
             || !heartbeat.reports.is_empty()
             || !heartbeat.gone_region_ids.is_empty()
@@ -88,13 +89,13 @@ impl Coordination for Service {
     }
 }
 
-/// Turns away a binary that is too old for the cluster. A region server exits on this kind of error.
+/// Refuses a node whose binary is too old for the cluster version. A region server exits on a `Denied` error.
 fn check_binary(active: &ActiveMaster, header: Option<Header>) -> Result<()> {
     let admitted = catalog::cluster_version(&active.state.catalog()).admit(Header::newest_version(header));
     admitted.map_err(|error| Error::new(ErrorKind::Denied, error.message()))
 }
 
-/// Enters a server into the catalog, or its new address or zone.
+/// Adds a region server to the catalog, or updates its address or zone. Refuses a server that has been removed.
 async fn register(active: &ActiveMaster, node: NodeId, Heartbeat { address, zone, .. }: &Heartbeat) -> Result<()> {
     match active.state.catalog().servers.get(&node.0) {
         Some(known) if known.state() == State::Removed => {
@@ -104,13 +105,15 @@ async fn register(active: &ActiveMaster, node: NodeId, Heartbeat { address, zone
             ));
         }
         Some(known) if known.address == *address && known.zone == *zone => return Ok(()),
+        // Only checks that the address is well formed.
         _ => drop(terrace_proto::channel(address)?),
     }
     active
         .writer
         .edit(0, |catalog| {
             let record: &mut ServerRecord = catalog.servers.entry(node.0).or_default();
-            (record.address, record.zone) = (address.clone(), zone.clone());
+            record.address = address.clone();
+            record.zone = zone.clone();
             Ok(())
         })
         .await

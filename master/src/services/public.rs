@@ -21,8 +21,8 @@ struct Call {
     master: Arc<MasterContext>,
 }
 
-/// The right that a request needs, and to which table. With `None` any token will do, and the handler leaves out
-/// or refuses what the caller may not have.
+/// The right that a request needs, and the table that it needs it on. With `None` any token will do, and the handler
+/// omits or refuses what the caller may not have.
 type RequiredRight<R> = fn(&R) -> Option<(Right, &str)>;
 
 fn read(table: &str) -> Option<(Right, &str)> {
@@ -42,8 +42,9 @@ fn authorize(active: &ActiveMaster, credential: Credential, required: Option<(Ri
     Ok(caller)
 }
 
-/// Implements a service whose every call states its [`RequiredRight`], and goes to a function of the [`Call`], the office and
-/// the request. Tokens are looked up after the master has made sure that it leads, so none is out of date.
+/// Implements a service. Each line gives a call, its [`RequiredRight`], and its handler, which is a function of the
+/// [`Call`], the active master and the request. The token is looked up after the master has confirmed its leadership,
+/// so a revoked token is never accepted.
 macro_rules! serve {
     ($service:ident { $($call:ident($request:ident) -> $response:ident, $required_right:expr => $handler:expr;)+ }) => {
         #[tonic::async_trait]
@@ -102,7 +103,7 @@ serve!(Operations {
         => |_, active, request| snapshots::create(active, request);
     list_snapshots(ListSnapshotsRequest) -> ListSnapshotsResponse, |_| None
         => |call: Call, active, _| snapshots::list(active, call.caller);
-    // A URL is opened with the master's own access to files and stores.
+    // Restoring from a URL needs every right, since the URL is opened with the master's own access to files and stores.
     restore_snapshot(RestoreSnapshotRequest) -> RestoreSnapshotResponse,
         |it| admin(if it.from.is_empty() { &it.new_table } else { EVERYTHING })
         => |call: Call, active, request| snapshots::restore(active, call.caller, request);

@@ -1,3 +1,5 @@
+//! The handlers that list, split, merge, move, verify and salvage regions.
+
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,18 +13,24 @@ use super::servers;
 use crate::active::ActiveMaster;
 use crate::catalog;
 use crate::map::{Move, Region};
-use crate::plan::{Action, ClusterView, ServerLoads};
+use crate::plan::{Action, ClusterView, ServerLoads, add_learner};
 
-/// A list takes no further region once it has about this many bytes.
+/// A reply takes no further region once it has about this many bytes, and the client asks again for the rest. This
+/// bounds the reply's size, and the time for which the map is locked.
 const MAX_LIST_BYTES: usize = 1 << 20;
-/// How long a list waits for a region that has just been split off to report, or for a leader to be elected.
+/// How long a list waits for a region that has just been split off to report, or for a leader to be elected. It is a
+/// little over one heartbeat interval, and delays every list of a range that has a leaderless region.
 const GAP_TIMEOUT: Duration = Duration::from_millis(700);
-/// x
+/// How long a split or merge waits for all of the table's regions to have leaders. That allows for several rounds of
+/// elections.
 const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
+/// With [`RETRY_PAUSE`], a split is retried for about 10 s, which outlasts a change of leader.
 const MAX_SPLIT_RETRIES: u32 = 50;
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
-/// How long the balancer leaves alone what an operator has moved.
+/// How long the balancer leaves a region alone after an operator has moved it, so that the move is not undone at once.
 const OPERATOR_COOLDOWN: Duration = Duration::from_hours(1);
+/// How long a move waits for an earlier move of the region, such as the balancer's, before it is refused.
+const EARLIER_MOVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 pub(super) async fn list(
     active: Arc<ActiveMaster>,
@@ -44,18 +52,20 @@ pub(super) async fn list(
     Ok(v1::ListRegionsResponse { regions, table_id: table.0, descending })
 }
 
-/// The regions from one end of `range` up to the first gap in what is known.
+/// The regions from one end of `range` up to the first gap in the map.
 fn list_contiguous(view: ClusterView, table: TableId, range: &KeyRange, reverse: bool) -> Vec<v1::Region> {
     let mut regions = view.map.overlapping(table, range);
-    let (mut listed, mut bytes, mut last): (_, _, Option<&Region>) = (Vec::new(), 0, None);
+    let mut listed = Vec::new();
+    let mut bytes = 0;
+    let mut last: Option<&Region> = None;
     while let Some(region) = if reverse { regions.next_back() } else { regions.next() } {
-        let joins = match (last, reverse) {
+        let is_adjacent = match (last, reverse) {
             (None, false) => region.range.contains(&range.start),
             (None, true) => region.range.end.is_empty() || !range.ends_after(&region.range.end),
             (Some(last), false) => last.next == region.id,
             (Some(last), true) => region.next == last.id,
         };
-        if !joins || region.peers.is_empty() || bytes >= MAX_LIST_BYTES {
+        if !is_adjacent || region.peers.is_empty() || bytes >= MAX_LIST_BYTES {
             break;
         }
         let address = |node: NodeId| view.catalog.servers.get(&node.0).map(|server| server.address.clone());
@@ -71,12 +81,14 @@ fn list_contiguous(view: ClusterView, table: TableId, range: &KeyRange, reverse:
             fast_bytes: region.fast_bytes,
             slow_bytes: region.slow_bytes,
         });
-        (bytes, last) = (bytes + region.range.start.len() + region.range.end.len() + 128, Some(region));
+        // 128 bytes stand for the region's other fields.
+        bytes += region.range.start.len() + region.range.end.len() + 128;
+        last = Some(region);
     }
     listed
 }
 
-/// A region that exists, of a table whose first regions have started.
+/// A copy of the region. Fails if it does not exist, or its table is still being created.
 fn find(active: &ActiveMaster, id: RegionId) -> Result<Region> {
     active.state.with_view(|ClusterView { map, catalog, .. }| {
         let found = map.region(id).and_then(|region| Some((region, catalog::table_by_id(catalog, region.table)?)));
@@ -87,10 +99,10 @@ fn find(active: &ActiveMaster, id: RegionId) -> Result<Region> {
     })
 }
 
-/// Waits until a table's regions are all known and led, and returns them.
+/// Waits until all of a table's regions are known and have leaders, and returns them.
 async fn wait_for_leaders(active: &ActiveMaster, table: TableId) -> Result<Vec<RegionId>> {
-    let unsettled = || Error::unavailable("some of the table's regions have no leader: see 'terrace status'");
-    active.state.wait_for(LEADER_TIMEOUT, |view| view.map.led_regions(table, view.now)).await.ok_or_else(unsettled)
+    let leaderless = || Error::unavailable("some of the table's regions have no leader: see 'terrace status'");
+    active.state.wait_for(LEADER_TIMEOUT, |view| view.map.led_regions(table, view.now)).await.ok_or_else(leaderless)
 }
 
 pub(super) async fn split(
@@ -103,10 +115,10 @@ pub(super) async fn split(
     let mut created = Vec::new();
     if let Some(key) = request.at {
         limits::check_row_key(&key)?;
-        let holder = active.state.with_view(|view| {
+        let found = active.state.with_view(|view| {
             view.map.region_for_key(table, &key).map(|region| (region.id, region.range.start == key))
         });
-        match holder.ok_or_else(|| Error::unavailable("the table's regions are changing"))? {
+        match found.ok_or_else(|| Error::unavailable("the table's regions are changing"))? {
             (id, true) if is_retry => created.push(id),
             (id, true) => return Err(Error::invalid(format!("region {id} starts at {} already", text::quote(&key)))),
             (id, false) => {
@@ -139,8 +151,9 @@ pub(super) async fn split(
     Ok(v1::SplitRegionsResponse { region_ids: created.iter().map(|id| id.0).collect() })
 }
 
-/// Splits a region in the middle, unless it is merged away first. One whose neighbour is newer than `newest` has
-/// been split already.
+/// Splits a region in the middle, and returns the new region, or `None` if the region has been merged away. `newest` is
+/// the highest region id from before the request, so an upper neighbour with a higher id shows that the region has been
+/// split already.
 async fn split_in_middle(
     active: &Arc<ActiveMaster>,
     id: RegionId,
@@ -173,7 +186,7 @@ pub(super) async fn merge(
     let mut regions = match ids.map(|id| find(&active, id)) {
         [Ok(first), Ok(second)] => [first, second],
         [Ok(left), Err(_)] | [Err(_), Ok(left)] if active.state.catalog().requests.contains(&request.request_id) => {
-            // The other region is gone only if the table is whole without it.
+            // The missing region has been merged away only if the table's regions are contiguous without it.
             return wait_for_leaders(&active, left.table).await.and_then(|regions| {
                 let merged = regions.contains(&left.id) && ids.iter().any(|id| !regions.contains(id));
                 let changing = || Error::unavailable("the table's regions are changing");
@@ -192,7 +205,7 @@ pub(super) async fn merge(
         };
         return Err(Error::invalid(format!("regions {} and {} are not neighbours: {why}", lower.id, upper.id)));
     }
-    if upper.frozen.is_some_and(|attempt| attempt.target_epoch < lower.epoch.0) {
+    if upper.frozen.is_some_and(|freeze| freeze.target_epoch < lower.epoch.0) {
         active.executor.execute(upper.id, Some(upper.clone()), Action::Thaw).await?;
     }
     active.writer.record_request(request.request_id).await?;
@@ -218,10 +231,10 @@ pub(super) async fn move_region(
     };
     let is_retry = active.state.catalog().requests.contains(&request.request_id);
     if is_retry && let Some(region) = active.state.lock().map.region_mut(id) {
-        // A new master would not know whom the newcomer is to replace.
+        // A new master does not know which voter the learner is to replace.
         region.moving = from.map(|from| Move { from: Some(from), to }).or(region.moving);
     }
-    active.state.wait_until(Duration::from_secs(5), is_at_rest).await;
+    active.state.wait_until(EARLIER_MOVE_TIMEOUT, is_at_rest).await;
 
     let claimed = active.state.claim(&[id]).await;
     let region = find(&active, id)?;
@@ -231,9 +244,9 @@ pub(super) async fn move_region(
         (Some(_), _) if is_retry && is_moving => None,
         (Some(peer), None) if !peer.learner => Some(Action::Transfer(peer.id)),
         (Some(_), Some(from)) if is_retry && region.peer_on(from).is_none() => None,
-        // Another replica has made way for the newcomer, so this one has yet to go.
+        // The new replica has replaced some other voter, so the one on `from` has yet to be moved.
         (Some(_), Some(_)) if is_retry => {
-            active.state.with_view(|view| ServerLoads::new(view).add_learner(&region, from, None))
+            active.state.with_view(|view| add_learner(&mut ServerLoads::new(view), &region, from, None))
         }
         (Some(_), _) => return refuse(format!("{} has a replica of it already", request.to)),
         (None, Some(from)) if region.peer_on(from).is_none() => {

@@ -1,3 +1,5 @@
+//! The handlers that list, drain and remove servers.
+
 use std::sync::Arc;
 
 use terrace_common::{Error, NodeId, Result, text};
@@ -30,9 +32,10 @@ pub(super) async fn drain(
 ) -> Result<v1::DrainServerResponse> {
     active.state.wait_for_first_heartbeats().await;
     let node = active.state.with_view(|view| find(view, &request.address))?;
-    match request.cancel {
-        true => set_state(&active, 0, node, State::Active).await?,
-        false => drain_and_wait(&active, node, &request.address).await?,
+    if request.cancel {
+        set_state(&active, 0, node, State::Active).await?;
+    } else {
+        drain_and_wait(&active, node, &request.address).await?;
     }
     Ok(v1::DrainServerResponse {})
 }
@@ -64,7 +67,7 @@ pub(super) async fn remove(
     Ok(v1::RemoveServerResponse {})
 }
 
-/// Marks a server as draining if the others can take its replicas, and waits until they have.
+/// Marks a server as draining, provided that the others can take its replicas, and waits until they have.
 async fn drain_and_wait(active: &ActiveMaster, node: NodeId, address: &str) -> Result<()> {
     active.writer.edit(0, |catalog| {
             let others = active.state.with_view(|view| {
@@ -82,10 +85,9 @@ async fn drain_and_wait(active: &ActiveMaster, node: NodeId, address: &str) -> R
         })
         .await?;
     let is_empty = |ClusterView { map, catalog, .. }: ClusterView| {
-        let chains = catalog.tables.values().map(|table| map.contiguous_regions(catalog::table_id(table)));
-        let free = chains
-            .into_iter()
-            .all(|chain| chain.is_some_and(|chain| chain.iter().all(|region| region.peer_on(node).is_none())));
+        let mut tables = catalog.tables.values().map(|table| map.contiguous_regions(catalog::table_id(table)));
+        let free = tables
+            .all(|regions| regions.is_some_and(|regions| regions.iter().all(|region| region.peer_on(node).is_none())));
         free || catalog.servers.get(&node.0).is_none_or(|server| server.state() != State::Draining)
     };
     active.state.wait_until_done("the drain", is_empty).await?;

@@ -1,4 +1,5 @@
-//! A snapshot is a list of files. Taking and restoring one copies nothing.
+//! The handlers for snapshots and backups. A snapshot is a manifest that lists a table's SSTs, so taking or restoring
+//! one copies no data.
 
 use std::sync::Arc;
 
@@ -94,14 +95,16 @@ pub(super) async fn restore(
             let (mut manifest_id, mut snapshot_manifest) =
                 (record.manifest_id, documents::get_manifest(&active.store, record.manifest_id).await?);
             if backup::check_snapshot(&active.store, &mut snapshot_manifest).await? {
-                // The table gets an image of its own, which must not pass for the snapshot's in a recovery.
+                // Damaged SSTs were left out, so the table gets a manifest of its own. A recovery must not mistake that
+                // for the snapshot's.
                 snapshot_manifest.snapshot = None;
                 manifest_id = active.writer.allocate_id(0).await?;
                 documents::put_manifest(&active.store, manifest_id, &snapshot_manifest).await?;
             }
             (manifest_id, snapshot_manifest)
         } else {
-            // The copies are filed under the image's id, as if it were a table that has since been dropped.
+            // The copies are filed under the manifest's id, as if that were the id of a table that has since been
+            // dropped.
             let manifest_id = active.writer.allocate_id(0).await?;
             let store = active.store.with_purpose(Purpose::Backup);
             let snapshot_manifest =

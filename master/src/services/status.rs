@@ -11,8 +11,8 @@ use crate::active::ActiveMaster;
 use crate::plan::ClusterView;
 use crate::status::{cluster_status, is_lagging};
 
-/// A replica that has just been created, or has just got a new leader, catches up within moments. A status waits this long
-/// before it calls that a problem.
+/// A replica that has just been created, or has just got a new leader, catches up within moments. A status waits this
+/// long, a little over one heartbeat interval, before it calls that a problem.
 const CATCH_UP_GRACE: Duration = Duration::from_millis(600);
 
 pub(super) async fn status(

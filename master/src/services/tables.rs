@@ -1,8 +1,13 @@
+//! The handlers that create, alter, drop, describe and list tables.
+
+use std::collections::HashSet;
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_common::{Error, ErrorKind, Family, FamilyId, Result, Schema, TableId, check_table_name, limits, text};
+use terrace_common::{
+    Error, ErrorKind, Family, FamilyId, KeyRange, Result, Schema, TableId, check_table_name, limits, text,
+};
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
 use terrace_proto::v1;
@@ -11,9 +16,13 @@ use crate::active::{ActiveMaster, check_schema_is_current, place_initial_regions
 use crate::catalog;
 use crate::plan::{ClusterView, ServerLoads};
 
+/// The most split keys of a new table. Its initial regions are all in one change of the catalog, whose size this
+/// bounds.
 const MAX_SPLITS: usize = 100_000;
+/// Nine replicas survive the loss of four. Each further one would add to the cost of every write.
 const MAX_REPLICAS: u32 = 9;
-/// Servers that were started together with the command may take this long to report.
+/// How long a new table waits for enough servers, which a script may have started just before. A table with too many
+/// replicas is refused after this long.
 const SERVER_JOIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRequest) -> Result<v1::Table> {
@@ -49,7 +58,7 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRe
     wait_until_created(&active, &name).await
 }
 
-/// Enters a new table into the catalog, placed on servers.
+/// Adds the table that `make` returns to the catalog, and chooses the servers for its initial regions.
 pub(super) async fn add(
     active: &ActiveMaster,
     request_id: u64,
@@ -90,7 +99,7 @@ pub(super) async fn wait_until_created(active: &ActiveMaster, name: &str) -> Res
     let created =
         |view: ClusterView| view.catalog.tables.get(name).is_none_or(|table| table.initial_regions.is_empty());
     active.state.wait_until_done("starting the table's regions", created).await?;
-    catalog::table(&active.state.catalog(), name).map(public)
+    catalog::table(&active.state.catalog(), name).map(to_public)
 }
 
 pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequest) -> Result<v1::Table> {
@@ -100,7 +109,7 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
         .edit_once(request.request_id, |catalog| {
             check_schema_is_current(&active.state, catalog::table(catalog, name)?)?;
             let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
-            // A region's first replicas must all start from one schema, however late some are seeded.
+            // A region's first replicas must all start from one schema, however late some of them are created.
             if !table.initial_regions.is_empty() {
                 return Err(Error::unavailable("the table is still being created"));
             }
@@ -111,12 +120,13 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
     let table = catalog::table(&active.state.catalog(), name)?.clone();
     let (id, generation) = (catalog::table_id(&table), catalog::schema(&table).generation);
     let applied = |ClusterView { map, catalog, .. }: ClusterView| {
-        let all =
-            map.contiguous_regions(id).is_some_and(|chain| chain.iter().all(|region| region.generation >= generation));
+        let all = map
+            .contiguous_regions(id)
+            .is_some_and(|regions| regions.iter().all(|region| region.generation >= generation));
         all || catalog::table_by_id(catalog, id).is_none()
     };
     active.state.wait_until_done("the change of the table's regions", applied).await?;
-    Ok(public(&table))
+    Ok(to_public(&table))
 }
 
 fn altered(mut table: TableRecord, request: &v1::AlterTableRequest) -> Result<TableRecord> {
@@ -147,38 +157,39 @@ fn sort_and_check(schema: &mut Schema) -> Result<()> {
 
 pub(super) async fn drop(active: Arc<ActiveMaster>, request: v1::DropTableRequest) -> Result<v1::DropTableResponse> {
     active.state.wait_for_first_heartbeats().await;
-    let mut replicas = Vec::new();
+    let mut regions = HashSet::new();
     active
         .writer
         .edit_once(request.request_id, |catalog| {
             let id = catalog::table_id(catalog::table(catalog, &request.name)?);
-            replicas = active
+            regions = active
                 .state
-                .with_view(|view| view.map.overlapping(id, &Default::default()).map(|region| region.id).collect());
+                .with_view(|view| view.map.overlapping(id, &KeyRange::all()).map(|region| region.id).collect());
             catalog.tables.remove(&request.name);
             Ok(())
         })
         .await?;
-    // Clients that know the regions could go on writing to them. Servers that are down remove theirs later.
-    let replicas: std::collections::HashSet<_> = replicas.into_iter().collect();
+    // Wait for the replicas to be removed, since clients that know the regions could go on writing to them. Servers
+    // that are down remove theirs later.
+
     let removed = |ClusterView { map, now, .. }: ClusterView| {
-        replicas.iter().all(|id| map.region(*id).is_none())
-            && !map.orphans.keys().any(|(node, id)| replicas.contains(id) && map.is_up(*node, now))
+        regions.iter().all(|id| map.region(*id).is_none())
+            && !map.orphans.keys().any(|(node, id)| regions.contains(id) && map.is_up(*node, now))
     };
     active.state.wait_until_done("the removal of the table's regions", removed).await.map(|()| v1::DropTableResponse {})
 }
 
 pub(super) async fn describe(active: Arc<ActiveMaster>, request: v1::DescribeTableRequest) -> Result<v1::Table> {
-    catalog::table(&active.state.catalog(), &request.name).map(public)
+    catalog::table(&active.state.catalog(), &request.name).map(to_public)
 }
 
 pub(super) async fn list(active: Arc<ActiveMaster>, caller: Caller) -> Result<v1::ListTablesResponse> {
     let catalog = active.state.catalog();
-    let tables = catalog.tables.values().map(public).filter(|table| caller.may(Right::Read, &table.name));
+    let tables = catalog.tables.values().map(to_public).filter(|table| caller.may(Right::Read, &table.name));
     Ok(v1::ListTablesResponse { tables: tables.collect() })
 }
 
-fn public(table: &TableRecord) -> v1::Table {
+fn to_public(table: &TableRecord) -> v1::Table {
     let schema = catalog::schema(table);
     let families = schema.families.into_iter().filter_map(|entry| entry.family).collect();
     v1::Table {

@@ -1,3 +1,5 @@
+//! The handlers that create, revoke and list access tokens.
+
 use std::sync::Arc;
 
 use prost::Message;
@@ -8,7 +10,7 @@ use terrace_proto::{access, v1};
 use crate::active::ActiveMaster;
 use crate::plan::ClusterView;
 
-/// All tokens go to each region server in one message. This is some 10,000 with a grant or two.
+/// All tokens go to each region server in one reply to a heartbeat. This allows some 10,000 tokens with a grant or two.
 const MAX_TOKEN_LIST_BYTES: usize = 1 << 20;
 
 pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTokenRequest) -> Result<v1::Token> {
@@ -48,7 +50,7 @@ pub(super) async fn list(active: Arc<ActiveMaster>) -> Result<v1::ListTokensResp
     })
 }
 
-/// Waits until every region server that is up has stored the tokens as they are now.
+/// Waits until every region server that is up has stored the current tokens.
 async fn wait_until_distributed(active: &ActiveMaster) -> Result<()> {
     active.state.wait_for_first_heartbeats().await;
     let version = active.state.catalog().version;

@@ -1,4 +1,4 @@
-//! Raises the cluster version once every member's binary supports it.
+//! The handlers of `terrace upgrade`, which raise the cluster version once every member's binary supports it.
 
 use std::collections::HashSet;
 use std::sync::Arc;
@@ -14,8 +14,10 @@ use crate::active::ActiveMaster;
 use crate::catalog;
 use crate::plan::ClusterView;
 
-/// How long the members are given to write the new version into their data directories.
+/// How long the members get to write the new version into their data directories. That allows for a few retries of a
+/// write that fails.
 const PROPAGATION_TIMEOUT: Duration = Duration::from_secs(20);
+/// The pause between polls of the members. An operator is waiting, and most members need only one heartbeat.
 const PROPAGATION_POLL_INTERVAL: Duration = Duration::from_millis(50);
 
 struct Member {
@@ -27,9 +29,9 @@ struct Member {
 
 #[derive(Clone, Copy)]
 struct Versions {
-    /// The newest that its binary supports.
+    /// The newest cluster version that the member's binary supports.
     newest: ClusterVersion,
-    /// That of its data directory.
+    /// The cluster version in the member's data directory.
     stored: ClusterVersion,
 }
 
@@ -39,7 +41,7 @@ impl Versions {
     }
 }
 
-/// Asks every master and region server.
+/// Polls every master and region server for its versions.
 async fn members(active: &ActiveMaster) -> Vec<Member> {
     active.state.wait_for_first_heartbeats().await;
     let unreachable = active.health.refresh().await;
@@ -58,14 +60,14 @@ async fn members(active: &ActiveMaster) -> Vec<Member> {
     members
 }
 
-/// One for each address: a node that has been replaced there is no member.
+/// The region servers other than `me`, one for each address. A node whose address another has taken is no member.
 fn region_servers(view: ClusterView, me: NodeId, unreachable: &HashSet<NodeId>) -> Vec<Member> {
     let mut members = Vec::new();
     for (node, record) in &view.catalog.servers {
         let node = NodeId(*node);
         if record.state() != State::Removed && node != me {
-            let heard = view.map.servers.get(&node);
-            let up = heard.filter(|server| server.is_up(view.now) && !unreachable.contains(&node));
+            let reported = view.map.servers.get(&node);
+            let up = reported.filter(|server| server.is_up(view.now) && !unreachable.contains(&node));
             let versions = up.map(|server| Versions::new(server.newest_version, Some(&server.state)));
             members.push(Member { address: record.address.clone(), role: "regionserver", versions });
         }

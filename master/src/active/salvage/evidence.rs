@@ -1,4 +1,4 @@
-//! Chooses what a region is rebuilt from, and where it ends. Pure.
+//! Chooses the state that a region is rebuilt from, and the key at which the region ends. This file does no I/O.
 
 use bytes::Bytes;
 use terrace_common::{KeyRange, NodeId, RegionId};
@@ -8,21 +8,22 @@ use terrace_proto::{SALVAGE_INDEX_STEP, key_range};
 /// Where a candidate is kept.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) enum Source {
-    /// A replica on a server: in the log with this name that was set aside, or else the running one.
+    /// A replica on a server. `log` names the Raft log that was set aside with it, and is empty for a running replica.
     Survivor { node: NodeId, log: String, last: RaftLogId, problems: Vec<String> },
     /// The checkpoint with this name.
     Checkpoint(String),
-    /// What the region was founded with, or nothing at all.
+    /// The descriptor that the region was created with, or an empty region.
     Initial,
 }
 
+/// A state that the region could be rebuilt from.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Candidate {
     pub source: Source,
     pub descriptor: RegionDescriptor,
 }
 
-/// Where some region lay at one of its epochs.
+/// The key range that some region had at one of its epochs.
 #[derive(Debug, Clone, PartialEq)]
 pub(super) struct Extent {
     pub id: RegionId,
@@ -35,7 +36,7 @@ impl Extent {
         Self { id: RegionId(descriptor.region_id), epoch: descriptor.epoch, range: key_range(&descriptor.range) }
     }
 
-    /// Whether `other` must have ceased to exist for this to have been committed.
+    /// Whether this extent, if it was committed, proves that the region of `other` has ceased to exist.
     fn supersedes(&self, other: &Self) -> bool {
         self.id != other.id && self.epoch > other.epoch && self.range.contains(&other.range.start)
     }
@@ -45,12 +46,13 @@ impl Extent {
 #[derive(Debug, Default)]
 pub(super) struct Evidence {
     pub id: RegionId,
+    /// The region's first key.
     pub start: Bytes,
-    /// Each holds `start`.
+    /// The range of each contains `start`.
     pub candidates: Vec<Candidate>,
     /// The regions that servers have reported, in key order, each with its upper neighbour.
     pub reported: Vec<(Extent, RegionId)>,
-    /// From checkpoints and stored snapshots, and so committed.
+    /// Extents from checkpoints and from stored Raft snapshots, which are therefore committed.
     pub stored: Vec<Extent>,
 }
 
@@ -61,7 +63,8 @@ impl Evidence {
             |it: &&Candidate| matches!(it.source, Source::Checkpoint(_)) && it.descriptor.region_id == self.id.0;
         let checkpointed =
             self.candidates.iter().filter(is_own_checkpoint).map(|it| it.descriptor.manifest_index).max();
-        // A survivor may owe a higher epoch to an entry that was never committed, while its group went on without it.
+        // A survivor that is behind the region's own checkpoint is ruled out even if its epoch is higher. That epoch
+        // may come from an entry that was never committed, while the group went on without the survivor.
         let is_current = |it: &&Candidate| {
             it.descriptor.region_id != self.id.0 || Some(it.descriptor.manifest_index) >= checkpointed
         };
@@ -74,9 +77,9 @@ impl Evidence {
         })
     }
 
-    /// A survivor that has later writes than the checkpoint which outranks it. That happens when the group compacted after
-    /// the survivor had dropped out, or when the checkpoint is that of an interrupted salvage. Some of the survivor's
-    /// files may have been collected since.
+    /// A survivor that has later writes than `checkpoint`, although the checkpoint outranks it. That happens when the
+    /// group compacted after the survivor had dropped out, or when the checkpoint is that of an interrupted salvage.
+    /// Some of the survivor's SSTs may have been collected since.
     pub fn survivor_with_later_writes(&self, checkpoint: &RegionDescriptor) -> Option<&Candidate> {
         let is_from_salvage = checkpoint.manifest_index.is_multiple_of(SALVAGE_INDEX_STEP);
         let has_later_writes = |Candidate { source, descriptor }: &&Candidate| {
@@ -88,7 +91,8 @@ impl Evidence {
         self.candidates.iter().filter(has_later_writes).max_by_key(|candidate| candidate.descriptor.clock_ms)
     }
 
-    /// The range and the upper neighbour that the region gets if it is rebuilt from `descriptor`. It covers no other region.
+    /// The range and the upper neighbour that the region gets if it is rebuilt from `descriptor`. The range ends where
+    /// the next region that may still exist begins.
     pub fn bounds(&self, descriptor: &RegionDescriptor) -> (KeyRange, RegionId) {
         let exists = |extent: &&Extent| !self.stored.iter().any(|other| other.supersedes(extent));
         let is_above = |extent: &&Extent| extent.id != self.id && extent.range.start > self.start;

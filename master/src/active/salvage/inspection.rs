@@ -1,4 +1,4 @@
-//! Gathers what the servers and the store have left of a lost region. It changes nothing.
+//! Gathers what the servers and the store have left of a lost region, without changing anything.
 
 use std::time::Duration;
 
@@ -20,7 +20,8 @@ use crate::metadata::checkpoints::{self, TableCheckpoints};
 use crate::metadata::documents;
 use crate::plan::{ClusterView, has_majority, holes};
 
-/// How long a region may go unreported before it counts as a hole. A split's child does for a heartbeat or two.
+/// How long to wait for a report of the region before taking it for a hole in the table. The new region of a split goes
+/// unreported for a heartbeat or two.
 const REPORT_TIMEOUT: Duration = Duration::from_secs(1);
 
 pub(super) struct Inspection {
@@ -28,9 +29,9 @@ pub(super) struct Inspection {
     pub evidence: Evidence,
     /// The highest log index or term that the region is known to have had.
     pub highest_index: u64,
-    /// The servers that know the steps of a salvage.
-    pub capable: Vec<NodeId>,
-    /// For the operator.
+    /// The servers whose release has the steps of a salvage.
+    pub salvage_capable: Vec<NodeId>,
+    /// Remarks for the operator.
     pub notes: Vec<String>,
     has_running_survivor: bool,
 }
@@ -44,7 +45,7 @@ impl Inspection {
             table,
             evidence: Evidence { id, start, ..Evidence::default() },
             highest_index: 0,
-            capable: Vec::new(),
+            salvage_capable: Vec::new(),
             notes: Vec::new(),
             has_running_survivor: false,
         };
@@ -61,13 +62,14 @@ impl Inspection {
         catalog::table_id(&self.table)
     }
 
+    /// Fails if the region has a leader, or could elect one.
     pub fn check_lost(&self, view: ClusterView) -> Result<()> {
         let id = self.evidence.id;
         let Some(region) = view.map.region(id) else { return locate(view, id).map(drop) };
         let why = if let Some(leader) = view.map.leader(region, view.now) {
             format!("it has a leader, on {}", view.server_name(leader))
         } else if self.has_running_survivor && has_majority(view, region) {
-            // A majority that consists only of blank replicas cannot, which is why a survivor is required here.
+            // A majority of empty replicas cannot elect a leader, which is why this also requires a survivor.
             "most of its replicas are up, and can elect a leader".to_owned()
         } else {
             return Ok(());
@@ -88,7 +90,7 @@ impl Inspection {
                 (view.server_name(node), replicas.iter().any(|replica| replica.node == node))
             });
             match reply {
-                Ok(reply) => self.take_reply(node, &server, reply),
+                Ok(reply) => self.add_reply(node, &server, reply),
                 Err(error) if !error.message().contains("does not know the step") => {
                     return Err(error.context(format_args!("cannot ask {server} for its replicas of region {id}")));
                 }
@@ -106,8 +108,8 @@ impl Inspection {
         Ok(())
     }
 
-    fn take_reply(&mut self, node: NodeId, server: &str, reply: StepReply) {
-        self.capable.push(node);
+    fn add_reply(&mut self, node: NodeId, server: &str, reply: StepReply) {
+        self.salvage_capable.push(node);
         self.notes.extend(reply.problems.iter().map(|problem| format!("on {server}, {problem}")));
         self.evidence.stored.extend(reply.neighbours.iter().map(Extent::of));
         for Survivor { log, state, last, problems, .. } in reply.survivors {
@@ -116,12 +118,12 @@ impl Inspection {
             if checkpoints::name_of(&descriptor).table == self.table_id() {
                 self.has_running_survivor |= log.is_empty();
                 self.highest_index = self.highest_index.max(last.index).max(last.term).max(descriptor.manifest_index);
-                self.consider(Source::Survivor { node, log, last, problems }, descriptor);
+                self.add_candidate(Source::Survivor { node, log, last, problems }, descriptor);
             }
         }
     }
 
-    /// Reads all of the table's, since a name does not say which keys a checkpoint has.
+    /// Reads all of the table's checkpoints, since a checkpoint's name does not say which keys it covers.
     async fn read_checkpoints(&mut self, store: &Store) -> Result<()> {
         let (table, listed) = (self.table_id(), checkpoints::list(store).await?);
         let own = listed.iter().filter(|name| name.region == self.evidence.id);
@@ -130,21 +132,21 @@ impl Inspection {
         self.notes.extend(damaged.iter().map(|name| format!("the checkpoint {name} is damaged, and was skipped")));
         for descriptor in intact {
             self.evidence.stored.push(Extent::of(&descriptor));
-            self.consider(Source::Checkpoint(checkpoints::name_of(&descriptor).to_string()), descriptor);
+            self.add_candidate(Source::Checkpoint(checkpoints::name_of(&descriptor).to_string()), descriptor);
         }
         Ok(())
     }
 
-    /// Adds the last resort: what a table that is still starting was given, or else an empty region.
+    /// Adds the last resorts: the initial descriptors of a table that is still being created, and an empty region.
     async fn add_initial_state(&mut self, store: &Store) -> Result<()> {
         let sources = match self.table.manifest_id {
             0 => Vec::new(),
             manifest_id => documents::get_manifest(store, manifest_id).await?.regions,
         };
         for at in 0..self.table.initial_regions.len() {
-            self.consider(Source::Initial, initial_descriptor(&self.table, at, sources.get(at)));
+            self.add_candidate(Source::Initial, initial_descriptor(&self.table, at, sources.get(at)));
         }
-        self.consider(
+        self.add_candidate(
             Source::Initial,
             RegionDescriptor { schema: self.table.schema.clone(), ..RegionDescriptor::default() },
         );
@@ -160,7 +162,7 @@ impl Inspection {
         if let Some(region) = region {
             self.highest_index = self.highest_index.max(region.members_index).max(region.manifest_index);
         }
-        // A server whose address another has taken has lost its disk, or has set its log aside.
+        // A node whose address another has taken cannot return: it has lost its disk, or has set its log aside.
         let away = catalog.servers.iter().filter(|(node, server)| {
             server.state() != State::Removed
                 && !view.is_serving(&server.address)
@@ -171,7 +173,7 @@ impl Inspection {
         }));
     }
 
-    fn consider(&mut self, source: Source, descriptor: RegionDescriptor) {
+    fn add_candidate(&mut self, source: Source, descriptor: RegionDescriptor) {
         if key_range(&descriptor.range).contains(&self.evidence.start) {
             self.evidence.candidates.push(Candidate { source, descriptor });
         }

@@ -26,15 +26,17 @@ use crate::metadata::damage::FileChecker;
 use crate::metadata::{checkpoints, documents};
 use crate::plan::{self, ClusterView, ServerLoads};
 
-/// More splits and merges than the lost replicas can have made without a trace in the map or the store.
+/// How far the new epoch is above any known one. This is more splits and merges than the lost replicas can have made
+/// without leaving a trace in the map or the store.
 const EPOCH_MARGIN: u64 = 1000;
-/// A restore of a backup can hold the lock for hours. The caller is told what it waits for, and tries again.
+/// How long a salvage waits for the [`ReferenceLock`], which the restore of a backup can hold for hours. The caller is
+/// then told what it is waiting for, and tries again.
 const REFERENCES_TIMEOUT: Duration = Duration::from_secs(10);
-/// A sole voter elects itself with two syncs of its log.
+/// A sole voter elects itself with two syncs of its log, so this is ample even on a slow disk.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(10);
 
-/// Whether a checkpoint is that of a salvage whose group never started, since the old group, which is at `index`,
-/// came back first.
+/// Whether a checkpoint was written by a salvage whose group never started, because the old group came back first.
+/// `index` is the old group's manifest index.
 pub(crate) fn is_abandoned(checkpoint: &Checkpoint, index: u64) -> bool {
     checkpoint.index > index && checkpoint.index.is_multiple_of(SALVAGE_INDEX_STEP)
 }
@@ -57,6 +59,7 @@ pub(crate) struct Salvager {
 }
 
 impl Salvager {
+    /// Returns what a salvage would do, and does it if the request says `apply`.
     pub async fn salvage(self: Arc<Self>, request: SalvageRegionRequest) -> Result<SalvageRegionResponse> {
         let id = RegionId(request.region_id);
         self.state.wait_for_first_heartbeats().await;
@@ -70,7 +73,7 @@ impl Salvager {
         {
             return Ok(outcome);
         }
-        // The collector must not take the files that are written here, or those of an old checkpoint, for unused.
+        // The collector must not mistake the SSTs that are written here, or those of an old checkpoint, for unused.
         let busy = |_| Error::unavailable("a restore, a snapshot or a round of file collection must finish first");
         let _references = timeout(REFERENCES_TIMEOUT, self.references.lock()).await.map_err(busy)?;
         let mut inspection = Inspection::run(&self.state, &self.steps, &self.store, id).await?;
@@ -91,7 +94,8 @@ impl Salvager {
         Ok(outcome)
     }
 
-    /// Chooses the source and fits it to the region. With `flush`, its files have all its writes.
+    /// Chooses the source, and clips it to the region's range. With `flush`, a survivor first writes its unflushed rows
+    /// to the store.
     async fn prepare_salvage(
         &self,
         inspection: &mut Inspection,
@@ -100,8 +104,8 @@ impl Salvager {
         let id = inspection.evidence.id;
         let no_source = || Error::corrupt(format!("nothing that is left of region {id} holds its first key"));
         let Candidate { source, descriptor } = self.choose_source(inspection).await?.ok_or_else(no_source)?;
-        let (mut state, mut children) =
-            (RegionState { descriptor: Some(descriptor), ..RegionState::default() }, Vec::new());
+        let mut state = RegionState { descriptor: Some(descriptor), ..RegionState::default() };
+        let mut children = Vec::new();
         let mut outcome = SalvageRegionResponse {
             region_id: id.0,
             table: catalog::schema(&inspection.table).name,
@@ -118,7 +122,8 @@ impl Salvager {
                     let extract = Action::Extract(Extract { log: log.clone() });
                     let survivor = self.steps.send(*node, id, Precondition::default(), extract).await?.survivors.pop();
                     let (extracted, split_off) = survivor.map(|it| (it.state, it.children)).unwrap_or_default();
-                    (state, children) = (extracted.ok_or_else(no_source)?, split_off);
+                    state = extracted.ok_or_else(no_source)?;
+                    children = split_off;
                 }
             }
             Source::Checkpoint(name) => {
@@ -137,7 +142,8 @@ impl Salvager {
         if next.0 != 0 && self.state.with_view(|view| view.map.region(next).is_none()) {
             outcome.notes.push(format!("no server reports region {next}, which follows it: salvage that one too"));
         }
-        (outcome.range, outcome.complete_until_ms) = (Some(range.into()), descriptor.clock_ms);
+        outcome.range = Some(range.into());
+        outcome.complete_until_ms = descriptor.clock_ms;
         descriptor.region_id = id.0;
         descriptor.epoch = inspection.evidence.highest_epoch().max(descriptor.epoch).saturating_add(EPOCH_MARGIN);
         descriptor.range.clone_from(&outcome.range);
@@ -170,15 +176,16 @@ impl Salvager {
         Ok(best)
     }
 
-    /// Drops the entries of files that the store lacks. A running replica keeps them, since it may have its own copies.
+    /// Drops the manifest's entries for SSTs that are missing or damaged in the store. They are kept if the source is a
+    /// running replica, which may have its own copies.
     async fn account_for_missing_files(
         &self,
         source: &Source,
         descriptor: &mut RegionDescriptor,
         outcome: &mut SalvageRegionResponse,
     ) -> Result<()> {
-        let (mut checker, descriptors) =
-            (FileChecker::new(&self.store, FileCheck::Quick), std::slice::from_mut(descriptor));
+        let mut checker = FileChecker::new(&self.store, FileCheck::Quick);
+        let descriptors = std::slice::from_mut(descriptor);
         if matches!(source, Source::Survivor { log, .. } if log.is_empty()) {
             let damage = checker.find_damage(&outcome.table, descriptors).await?;
             outcome.notes.extend(damage.iter().map(|it| format!("{it}: run 'terrace verify' afterwards")));
@@ -192,13 +199,14 @@ impl Salvager {
     }
 
     async fn rebuild(&self, inspection: &Inspection, salvaged: SalvageState, request_id: u64) -> Result<()> {
-        let (id, SalvageState { source, state, children }) = (inspection.evidence.id, salvaged);
+        let id = inspection.evidence.id;
+        let SalvageState { source, state, children } = salvaged;
         let descriptor = state.descriptor.clone().unwrap_or_default();
         let host = self.state.with_view(|view| choose_host(view, inspection, &source))?;
         self.writer.record_request(request_id).await?;
         for child in children
             .iter()
-            .filter(|child| self.state.with_view(|view| is_unrecorded(view, inspection, &descriptor, child)))
+            .filter(|child| self.state.with_view(|view| needs_checkpoint(view, inspection, &descriptor, child)))
         {
             self.put_checkpoint(child).await?;
         }
@@ -218,8 +226,8 @@ impl Salvager {
         let has_leader = |ClusterView { map, now, .. }: ClusterView| {
             map.leader(map.region(id).filter(|region| region.members_index >= descriptor.manifest_index)?, now)
         };
-        let unled = || Error::unavailable(format!("the new replica of region {id} has not become its leader"));
-        self.state.wait_for(ELECTION_TIMEOUT, has_leader).await.map(drop).ok_or_else(unled)
+        let no_leader = || Error::unavailable(format!("the new replica of region {id} has not become its leader"));
+        self.state.wait_for(ELECTION_TIMEOUT, has_leader).await.map(drop).ok_or_else(no_leader)
     }
 
     async fn put_checkpoint(&self, descriptor: &RegionDescriptor) -> Result<()> {
@@ -228,7 +236,7 @@ impl Salvager {
         other.map_or(Ok(()), |_| Err(Error::unavailable(format!("another {name} has just been written"))))
     }
 
-    /// The outcome for a retry, if the region works again.
+    /// The reply to a retried request, if an earlier attempt has made the region work again.
     async fn earlier_salvage(&self, id: RegionId) -> Option<SalvageRegionResponse> {
         let has_restarted = |view: ClusterView| {
             let region = view.map.region(id)?;
@@ -253,13 +261,14 @@ impl Salvager {
     }
 }
 
-/// The survivor's server, which has the fast files, if it takes replicas. Otherwise the one that has fewest.
+/// The server for the new voter: the survivor's, which has the fast SSTs, if it accepts replicas, and otherwise the one
+/// with the fewest replicas.
 fn choose_host(view: ClusterView, inspection: &Inspection, source: &Source) -> Result<NodeId> {
     let mut loads = ServerLoads::new(view);
     let survivor = if let Source::Survivor { node, .. } = source { Some(*node) } else { None };
     let preferred = survivor.into_iter().chain(loads.place(1).unwrap_or_default());
-    let is_fit = |node: &NodeId| loads.accepts_replicas(*node) && inspection.capable.contains(node);
-    preferred.chain(inspection.capable.iter().copied()).find(is_fit).ok_or_else(|| {
+    let is_fit = |node: &NodeId| loads.accepts_replicas(*node) && inspection.salvage_capable.contains(node);
+    preferred.chain(inspection.salvage_capable.iter().copied()).find(is_fit).ok_or_else(|| {
         Error::invalid(format!(
             "no region server of this release is up and takes replicas: start one, and then salvage region {}",
             inspection.evidence.id
@@ -267,8 +276,9 @@ fn choose_host(view: ClusterView, inspection: &Inspection, source: &Source) -> R
     })
 }
 
-/// Whether a child of a split in the survivor's log lies outside the salvaged region, and has left no other trace.
-fn is_unrecorded(
+/// Whether `child`, which a split in the survivor's log created, lies outside the salvaged region and has left no other
+/// trace. Without a checkpoint, its rows would be lost.
+fn needs_checkpoint(
     view: ClusterView,
     inspection: &Inspection,
     salvaged: &RegionDescriptor,
