@@ -7,6 +7,7 @@ mod codec;
 mod dialer;
 mod error;
 mod internal;
+mod master_list;
 mod read;
 mod schema;
 mod write;
@@ -30,6 +31,7 @@ pub use generated::v1;
 pub use internal::{
     Checkpoint, FIRST_REPLICAS, NODES, RECOVERY, RECOVERY_STARTED, SALVAGE_INDEX_STEP, failure, key_range, load, store,
 };
+pub use master_list::MasterList;
 
 /// The descriptors of the public services, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));
