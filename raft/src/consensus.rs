@@ -8,24 +8,28 @@ use openraft::{Config, SnapshotPolicy, StepDownPolicy, alias};
 use terrace_common::{NodeId, Result};
 use terrace_proto::cluster::Member;
 
-openraft::declare_raft_types!(pub Types: D = Command, R = Result<Bytes>, Node = Host);
+openraft::declare_raft_types!(pub TypeConfig: D = Command, R = CommandReply, Node = Host);
 
-pub type Entry = alias::EntryOf<Types>;
-pub type Payload = alias::PayloadOf<Types>;
-pub type LogId = alias::LogIdOf<Types>;
-/// A term and a replica. Two replicas can win the same term, one after the other, the higher id last.
-pub type LeaderId = alias::LeaderIdOf<Types>;
-pub type Vote = alias::VoteOf<Types>;
+/// What the state machine answers the proposer of a command.
+pub type CommandReply = Result<Bytes>;
+pub type Entry = alias::EntryOf<TypeConfig>;
+pub type Payload = alias::PayloadOf<TypeConfig>;
+pub type LogId = alias::LogIdOf<TypeConfig>;
+/// A term and a replica id, which openraft calls `node_id`. Two replicas can win the same term, one after the other,
+/// the higher id last.
+pub type LeaderId = alias::LeaderIdOf<TypeConfig>;
+pub type Vote = alias::VoteOf<TypeConfig>;
 pub type Membership = openraft::Membership<u64, Host>;
-pub type StoredMembership = alias::StoredMembershipOf<Types>;
-pub type Image = alias::SnapshotOf<Types, Bytes>;
-pub type ImageMeta = alias::SnapshotMetaOf<Types>;
+pub type StoredMembership = alias::StoredMembershipOf<TypeConfig>;
+/// A Raft snapshot: the state machine's data, with the last entry and the membership that it covers.
+pub type StoredSnapshot = alias::SnapshotOf<TypeConfig, Bytes>;
+pub type SnapshotMeta = alias::SnapshotMetaOf<TypeConfig>;
 
-/// No replica has this id. A leader steps down by voting for it, which raises no term.
-pub const NOBODY: u64 = u64::MAX;
+/// No replica has this id. It is the highest, so a leader can step down by voting for it without raising the term.
+pub const NO_REPLICA: u64 = u64::MAX;
 
 /// The position of the snapshot that every group starts from.
-pub const SEED: LogId = log_id(1, 0, 1);
+pub const INITIAL_LOG_ID: LogId = log_id(1, 0, 1);
 
 pub const fn log_id(term: u64, leader: u64, index: u64) -> LogId {
     LogId { leader_id: LeaderId { term, node_id: leader }, index }
@@ -67,7 +71,7 @@ pub fn is_joint(membership: &Membership) -> bool {
     membership.get_joint_config().len() > 1
 }
 
-/// Whether the replicas that `agree` are a majority of every set of voters.
+/// Whether the replicas for which `agree` is true are a majority of every set of voters.
 pub fn is_quorum(membership: &Membership, agree: impl Fn(u64) -> bool) -> bool {
     let sets = membership.get_joint_config();
     !sets.is_empty() && sets.iter().all(|voters| voters.iter().filter(|id| agree(**id)).count() > voters.len() / 2)
@@ -87,21 +91,28 @@ pub fn config() -> Arc<Config> {
     const CENTURY_MS: u64 = 100 * 365 * 24 * 3600 * 1000;
     Arc::new(Config {
         enable_tick: false,
-        // With no ticks, this is how long a leader that has left the group waits for its successor.
+        // With no ticks, this is only how long a leader that has left the group waits for its successor.
         heartbeat_interval: 500,
-        // With no ticks, this bounds a vote request and a transfer.
+        // With no ticks, this is only the timeout of a vote request and of a transfer request.
         election_timeout_min: 2000,
-        // This is the lease, past which an idle leader would refuse writes. No read relies on it, and vote
-        // requests are made to ignore it.
+        // openraft also takes this as the leader's lease, and refuses writes once no quorum has answered for that long.
+        // An idle group sends nothing, so the lease must never expire. No read relies on the lease, and votes bypass
+        // it. The test `a_leader_that_has_been_idle_for_a_month_still_accepts_writes` pins this.
         election_timeout_max: CENTURY_MS,
+        // A leader that has removed itself hands over this many milliseconds after the change commits.
         removed_leader_step_down: StepDownPolicy::After(20),
+        // A leader that restarts must win a new term, so that a replica leads at most once in a term.
         enable_leader_restore: Some(false),
-        // A follower that denies what it once acknowledged is probed again, where openraft would assert.
+        // If a follower lacks entries that it once acknowledged, openraft probes it again instead of panicking.
         allow_log_reversion: Some(true),
+        // The state machine decides on snapshots, and `group::purge` on purges.
         snapshot_policy: SnapshotPolicy::Never,
         max_in_snapshot_log_to_keep: u64::MAX,
+        // High enough that the byte limit of a read from the log is what usually ends an append.
         max_payload_entries: 1024,
+        // Entries go to the followers while the leader is still syncing them.
         broadcast_submitted_on_append: Some(true),
+        // Callers wait once this many calls are queued for one group, which bounds its memory.
         api_channel_size: Some(4096),
         ..Config::default()
     })

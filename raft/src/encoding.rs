@@ -1,4 +1,5 @@
-//! Between openraft's types and the messages that are stored and sent. Decoding checks what openraft assumes.
+//! Converts between openraft's types and the Protocol Buffers messages that are stored and sent. Decoding checks the
+//! invariants that openraft assumes.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -7,10 +8,11 @@ use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftEntry, RaftLogId, RaftMembership, RaftSnapshot, RaftVote, raft_entry};
 
 use crate::consensus::{
-    self, Command, Entry, Host, Image, ImageMeta, LeaderId, LogId, Membership, NOBODY, Payload, StoredMembership, Vote,
+    self, Command, Entry, Host, LeaderId, LogId, Membership, NO_REPLICA, Payload, SnapshotMeta, StoredMembership,
+    StoredSnapshot, Vote,
 };
 
-/// Terms and indexes stay below this, so that counting on from one cannot overflow.
+/// Terms and indexes stay below this, so that incrementing one that was received cannot overflow.
 const COUNTER_LIMIT: u64 = 1 << 62;
 
 pub trait Encoded: Sized {
@@ -68,7 +70,7 @@ impl Encoded for Membership {
 
     fn decode(membership: RaftMembership) -> Result<Self, Malformed> {
         let hosts: BTreeMap<_, _> = membership.members.iter().map(|it| (it.replica_id, Host::from(it))).collect();
-        ensure(hosts.len() == membership.members.len() && !hosts.contains_key(&NOBODY))?;
+        ensure(hosts.len() == membership.members.len() && !hosts.contains_key(&NO_REPLICA))?;
         ensure(matches!(membership.voters.len(), 1 | 2))?;
         let voters = membership.voters.into_iter().map(|set| BTreeSet::from_iter(set.replica_ids));
         Self::new(voters.collect(), hosts).map_err(|_| Malformed)
@@ -97,7 +99,7 @@ impl Encoded for Entry {
     }
 }
 
-impl Encoded for Image {
+impl Encoded for StoredSnapshot {
     type Message = RaftSnapshot;
 
     fn encode(&self) -> RaftSnapshot {
@@ -111,7 +113,7 @@ impl Encoded for Image {
     }
 
     fn decode(snapshot: RaftSnapshot) -> Result<Self, Malformed> {
-        let mut meta = ImageMeta::default();
+        let mut meta = SnapshotMeta::default();
         if let Some(last) = LogId::optional(snapshot.last)? {
             let since = LogId::required(snapshot.membership_id)?;
             ensure(since <= last && since.index <= last.index)?;

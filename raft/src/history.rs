@@ -1,9 +1,10 @@
 //! Tells a node's current log from an older copy of it, and remembers how far other nodes' logs have got.
 //!
-//! Raft is safe only if a node never forgets a vote or an entry, and a data directory that is restored from a copy has
-//! forgotten both. So a node publishes *marks*: durable positions of its log, each with the *run* that reached it. A run
-//! lasts from one start of the process to the next, and has a random id. Whoever has seen a mark can later check that
-//! the node's history includes it. Positions alone would not do, since an old copy that runs for a while overtakes them.
+//! Raft is safe only if a node never forgets a vote or an entry, and a log that is restored from a copy has
+//! forgotten both. So a node publishes *marks*: durable positions of its log, each with the *run* that reached it. A
+//! run lasts from one start of the process to the next, and has a random id. Whoever has *witnessed* a mark can later
+//! check that the node's history includes it. Positions alone would not do, since an old copy that runs for a while
+//! overtakes them.
 //!
 //! ```text
 //! history: | version u8 | HistoryFile | CRC-32C of both, u32 |
@@ -25,7 +26,8 @@ use tokio::sync::watch;
 use crate::log::LogPosition;
 
 const FILE: &str = "history";
-/// A mark from an earlier run than these is judged by its position alone. Each run adds 30 bytes to some messages.
+/// How many runs a node remembers. A mark from an older run is checked by its position alone, and each run that is
+/// remembered adds 30 bytes to the messages that carry the history.
 const MAX_RUNS: usize = 16;
 
 pub struct History {
@@ -45,7 +47,7 @@ fn position(mark: &LogMark) -> LogPosition {
     LogPosition { segment: mark.segment, offset: mark.offset }
 }
 
-/// Whether a log whose runs began at `starts`, and which ends at `end`, has been where `mark` says.
+/// Whether a log whose runs began at `starts`, and which ends at `end`, has passed through `mark`.
 fn includes(starts: &[LogMark], end: LogPosition, mark: &LogMark) -> bool {
     let is_own_run = match starts.iter().find(|start| start.run_number == mark.run_number) {
         Some(start) => start.run_id == mark.run_id,
@@ -63,7 +65,7 @@ impl History {
             tracing::warn!("{error}; it is written anew");
             HistoryFile::default()
         });
-        // What a former node of this directory has seen of the others is still true.
+        // The marks of other nodes stay valid, even if an earlier node in this directory witnessed them.
         let file = match stored.node_id == node.0 {
             true => stored,
             false => HistoryFile { node_id: node.0, witnessed: stored.witnessed, ..HistoryFile::default() },
@@ -85,26 +87,26 @@ impl History {
         self.log_end.clone()
     }
 
-    /// Whether this node's log has been where `mark` says. If not, the data directory is an old copy.
+    /// Whether this node's log has passed through `mark`. If not, the log is an old copy.
     pub fn includes(&self, mark: &LogMark) -> bool {
         let current = self.current.lock();
         includes(&current.starts, self.end_of_last_run(), mark)
     }
 
-    /// The caller has locked `current`, so that the answer fits the runs in it.
+    /// The caller must hold the lock on `current`, so that no run begins between reading the runs and this position.
     fn end_of_last_run(&self) -> LogPosition {
         if self.has_begun.load(Relaxed) { *self.log_end.borrow() } else { self.opened_at }
     }
 
-    /// What this node shows to others.
+    /// The history that this node sends to others.
     pub fn describe(&self) -> LogHistory {
         let current = self.current.lock();
         let (starts, LogPosition { segment, offset }) = (current.starts.clone(), self.end_of_last_run());
         LogHistory { end: starts.last().map(|start| LogMark { segment, offset, ..*start }), starts }
     }
 
-    /// Begins a run with a number above `known_number` and above its own. Blocks. The run is shown to others only once
-    /// it is durable, or a power cut would make the node look like an old copy.
+    /// Begins a run with a number above both `known_number` and this node's last run. Blocks. The run is shown to
+    /// others only once it is durable, or a power cut would make the node look like an old copy.
     pub fn begin_run(&self, known_number: u64) -> Result<()> {
         let mut saved = self.saved.lock();
         let mut file = self.current.lock().clone();
@@ -127,13 +129,14 @@ impl History {
         self.current.lock().witnessed.get(&node.0).copied()
     }
 
-    /// Takes in another node's history. Returns false, and remembers nothing of it, if it is that of an old copy.
+    /// Checks another node's history, and remembers its latest mark. Returns false, and remembers nothing, for an old
+    /// copy.
     pub fn witness(&self, node: NodeId, history: &LogHistory) -> bool {
         let Some(end) = history.end else { return true };
         let witnessed = &mut self.current.lock().witnessed;
         let known = witnessed.entry(node.0).or_insert(end);
-        // Within the node's latest run the position is not checked, since a message with a lower one may just be late. The
-        // node checks that itself, when it is told the mark.
+        // Within the node's latest run the position is not checked, since a message with a lower one may just be late.
+        // The other node checks the position itself, when it is sent the mark that was witnessed.
         let is_current = includes(&history.starts, LogPosition { segment: u64::MAX, offset: u64::MAX }, known);
         if is_current && (end.run_number, position(&end)) > (known.run_number, position(known)) {
             *known = end;
@@ -141,7 +144,7 @@ impl History {
         is_current
     }
 
-    /// The evidence that the data directory is an old copy, if an earlier process has found any.
+    /// The evidence that the log is an old copy, if an earlier process has found any.
     pub fn stale_reason(&self) -> Option<String> {
         Some(self.current.lock().stale_reason.clone()).filter(|reason| !reason.is_empty())
     }
@@ -206,7 +209,7 @@ mod tests {
     }
 
     #[test]
-    fn a_copy_of_a_running_node_is_found_out_even_after_it_has_overtaken_the_mark() {
+    fn a_copy_of_a_running_node_is_detected_even_after_it_has_overtaken_the_mark() {
         let disk = SimDisk::default();
         let (first, log) = start(&disk, 100);
         let (early, late) = (advance(&first, &log, 200), advance(&first, &log, 300));

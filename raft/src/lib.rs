@@ -2,6 +2,10 @@
 //!
 //! openraft orders, replicates and commits each group's entries. Everything that involves time is done here
 //! instead, so that an idle group costs nothing. `docs/replication.md` describes the whole.
+//!
+//! A [`Node`] holds at most one *replica* of each group, and a [`Group`] is the handle to a running replica. To *seed*
+//! a replica is to create it with its first snapshot. A *blank* replica is seeded without members, and waits for a
+//! leader to add it as a learner.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 

@@ -1,4 +1,4 @@
-//! What a group replicates.
+//! The interface between a group and the state machine that it replicates.
 
 use std::sync::Arc;
 
@@ -9,7 +9,7 @@ use terrace_common::{NodeId, ReplicaId, Result};
 use crate::Member;
 use crate::consensus::{self, LogId, StoredMembership};
 
-/// An applied entry's place in the log, and the members as of that entry.
+/// An applied entry's position in the log, and the members as of that entry.
 #[derive(Debug, Clone)]
 pub struct Position {
     pub(crate) id: LogId,
@@ -38,7 +38,7 @@ impl Position {
     }
 }
 
-/// A state from which the entries after `position` rebuild the machine.
+/// The state machine's data as of `position`. Applying the later entries to it gives the current state.
 #[derive(Debug, Clone)]
 pub struct Snapshot {
     pub position: Position,
@@ -48,10 +48,10 @@ pub struct Snapshot {
 /// The outcome of one command.
 #[derive(Debug)]
 pub struct Applied {
-    /// For whoever submitted it.
+    /// Returned to the proposer of the command.
     pub reply: Result<Bytes>,
-    /// Durable before the reply is sent. Its position may be an earlier entry's, or that of the last snapshot.
-    /// One from before the last snapshot is ignored.
+    /// A snapshot to store, which is durable before the reply is sent. Its position may be that of an earlier entry, or
+    /// of the stored snapshot. A snapshot from before the stored one is ignored.
     pub snapshot: Option<Snapshot>,
 }
 
@@ -64,11 +64,13 @@ pub trait StateMachine: Send + Sync + 'static {
     fn restore(&self, data: Bytes) -> Result<()>;
 
     /// Called about twice a second while this group holds the oldest part of a log that is over its budget.
-    /// Returns a snapshot's data as of `applied`, or `None` if the machine will bring one about itself.
+    /// Returns a snapshot's data as of `applied`, or `None` if the state machine will instead return a snapshot
+    /// from a later [`apply`](Self::apply).
     fn release_log(&self, applied: &Position) -> Option<Bytes>;
 
     /// Receives, on the leader, what a replica passed to [`Group::send_feedback`](crate::Group::send_feedback).
-    /// It must not block. Its result is the answer to [`Group::send_feedback_and_wait`](crate::Group::send_feedback_and_wait).
+    /// It must not block. Its result is the answer to
+    /// [`Group::send_feedback_and_wait`](crate::Group::send_feedback_and_wait).
     fn on_feedback(&self, from: NodeId, feedback: Bytes) -> bool {
         #[allow(deprecated)]
         self.note(from, feedback)

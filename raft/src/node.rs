@@ -1,14 +1,14 @@
-//! One process's share of all groups.
+//! A node: the replicas in one process, with the log, the transport and the timer that they share.
 
-use std::collections::{BTreeSet, HashMap};
+use std::collections::BTreeSet;
 use std::path::PathBuf;
 use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
+use dashmap::{DashMap, Entry};
 use futures::future::BoxFuture;
-use parking_lot::RwLock;
 use std::sync::atomic::Ordering::Relaxed;
-use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, NodeId, ReplicaId, Result};
+use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, IdHasher, NodeId, ReplicaId, Result};
 use terrace_env::clock::Clock;
 use terrace_env::disk::Disk;
 use terrace_env::task::blocking;
@@ -22,28 +22,33 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
 use crate::GroupId;
-use crate::consensus::{self, Image, ImageMeta, Membership, NOBODY, SEED, StoredMembership, Vote};
+use crate::consensus::{
+    self, INITIAL_LOG_ID, Membership, NO_REPLICA, SnapshotMeta, StoredMembership, StoredSnapshot, Vote,
+};
 use crate::encoding::Encoded;
+use crate::group::Replica;
 use crate::log::Log;
 use crate::metrics::{ElectionMetrics, NodeStats};
-use crate::space::Reserve;
-use crate::transport::{self, Handler, Response, Session, TICK, Transport};
+use crate::space::DiskReserve;
+use crate::transport::{self, Handler, InboundStream, LocalNode, Response, TICK, Transport};
 use crate::{Group, History, Member, NodeIdentity, StateMachine};
 
-/// How many ticks apart the log's budget is checked.
-const BUDGET_TICKS: u64 = 5;
-/// How many ticks apart the disk is tried, on a node that others could take over from.
+/// How many ticks apart the log's budget is checked. A check walks all groups under the log's lock, and the log can
+/// outgrow its budget by what is written between two checks.
+const BUDGET_CHECK_TICKS: u64 = 5;
+/// How many ticks apart a node with peers probes its disk. Each probe is a sync, and an idle node notices a hung disk
+/// up to this much later. A node without peers never probes, since no other could take over its groups.
 const PROBE_TICKS: u64 = 20;
 
 #[derive(Debug, Clone)]
 pub struct NodeOptions {
     pub disk: Arc<dyn Disk>,
-    /// The data folder, [`DataDir::path`](crate::DataDir::path). The log goes in its subfolder `log`.
+    /// Where the node keeps its log and its other files. The caller ensures that no other process uses this directory.
     pub dir: PathBuf,
     pub node_id: NodeId,
     /// Where other nodes reach this one.
     pub address: String,
-    /// Past this size, groups are asked to let go of their oldest entries.
+    /// Past this size, groups are asked to purge their oldest entries.
     pub log_bytes: u64,
 }
 
@@ -54,31 +59,31 @@ pub struct Node(Arc<Inner>);
 struct Inner {
     log: Log,
     history: Arc<History>,
-    reserve: Arc<Reserve>,
+    reserve: Arc<DiskReserve>,
     transport: Arc<Transport>,
-    running: Arc<Running>,
+    running: Arc<RunningGroups>,
     elections: Arc<ElectionMetrics>,
     stop: CancellationToken,
 }
 
+/// Every incoming request looks its group up here. Starting and removing a group each hold its entry's lock while they
+/// check or change the log, so a replica that has been removed is never started.
 #[derive(Default)]
-struct Running(RwLock<HashMap<GroupId, Group>>);
+struct RunningGroups(DashMap<GroupId, Group, IdHasher>);
 
 impl Node {
     /// Replays the log. Damage anywhere but in a last, torn write is [`ErrorKind::Corrupt`].
     pub async fn open(options: NodeOptions) -> Result<Self> {
         let NodeOptions { disk, dir, node_id, address, log_bytes } = options;
         let open = move || -> Result<_> {
-            let reserve = Reserve::open(disk.clone(), &dir);
+            let reserve = DiskReserve::open(disk.clone(), &dir);
             let log = Log::open(disk.clone(), &dir, node_id, log_bytes)?;
             let history = Arc::new(History::open(disk, &dir, node_id, log.durable_end()));
             Ok((reserve, log, history))
         };
-        let opened = tokio::task::spawn_blocking(open).await;
-        let (reserve, log, history) =
-            opened.map_err(|cause| Error::unavailable(format!("cannot open the log: {cause}")))??;
+        let (reserve, log, history) = blocking(open).await?;
         let stop = CancellationToken::new();
-        let transport = Transport::new(node_id, address, Some(history.clone()), stop.clone());
+        let transport = Transport::new(LocalNode::new(node_id, address, Some(history.clone()), stop.clone()));
         let inner = Arc::new(Inner {
             log,
             history,
@@ -88,8 +93,8 @@ impl Node {
             elections: Arc::default(),
             stop: stop.clone(),
         });
-        tokio::spawn(stop.clone().run_until_cancelled_owned(inner.reserve.clone().watch()));
-        tokio::spawn(stop.run_until_cancelled_owned(keep_time(Arc::downgrade(&inner))));
+        tokio::spawn(stop.clone().run_until_cancelled_owned(inner.reserve.clone().check_loop()));
+        tokio::spawn(stop.run_until_cancelled_owned(tick_loop(Arc::downgrade(&inner))));
         Ok(Self(inner))
     }
 
@@ -98,11 +103,11 @@ impl Node {
     }
 
     pub fn id(&self) -> NodeId {
-        self.0.transport.node
+        self.0.transport.local.id
     }
 
     pub fn address(&self) -> &str {
-        &self.0.transport.address
+        &self.0.transport.local.address
     }
 
     /// Adds the service that other nodes call. The server should set `tcp_nodelay` and large HTTP/2 windows.
@@ -110,13 +115,13 @@ impl Node {
         transport::add_service(routes, self.0.transport.clone(), self.0.running.clone());
     }
 
-    /// Says how other nodes are called. It comes before [`Self::set_cluster`].
+    /// Sets how connections to other nodes are made. Call this before [`Self::set_cluster`].
     pub fn set_dialer(&self, dialer: Dialer) {
-        *self.0.transport.dialer.lock() = dialer;
+        *self.0.transport.local.dialer.lock() = dialer;
     }
 
     pub fn dialer(&self) -> Dialer {
-        self.0.transport.dialer.lock().clone()
+        self.0.transport.local.dialer.lock().clone()
     }
 
     /// Until this is called, the node talks to no other.
@@ -125,17 +130,18 @@ impl Node {
     }
 
     pub fn cluster(&self) -> Option<ClusterId> {
-        self.0.transport.cluster()
+        self.0.transport.local.cluster()
     }
 
     /// The version whose formats and messages this node may write. It is 1 until it is set.
     pub fn cluster_version(&self) -> ClusterVersion {
-        self.0.transport.cluster_version()
+        self.0.transport.local.cluster_version()
     }
 
-    /// Takes the version that the data directory has. From then on, nodes whose binary is too old for it are refused.
+    /// Sets the cluster version, which the caller has already stored. From then on, nodes whose binary is too old for
+    /// it are refused.
     pub fn set_cluster_version(&self, version: ClusterVersion) {
-        self.0.transport.set_cluster_version(version);
+        self.0.transport.local.raise_cluster_version(version);
     }
 
     /// Raises the cluster version durably in `identity`, and only then in this node. A lower version changes nothing.
@@ -152,7 +158,7 @@ impl Node {
 
     /// While the clock has a problem, this node lets other replicas win elections.
     pub fn clock(&self) -> &Clock {
-        &self.0.transport.clock
+        &self.0.transport.local.clock
     }
 
     pub fn history(&self) -> &Arc<History> {
@@ -162,7 +168,7 @@ impl Node {
     /// The addresses of the other nodes that the snapshots of this node's replicas list as members.
     pub fn stored_peers(&self) -> BTreeSet<String> {
         let snapshots = self.stored_group_ids().into_iter().filter_map(|id| self.0.log.group(id)?.snapshot());
-        let members = snapshots.flat_map(|image| consensus::members(image.meta.last_membership.membership()));
+        let members = snapshots.flat_map(|snapshot| consensus::members(snapshot.meta.last_membership.membership()));
         members.filter(|member| member.node_id != self.id().0).map(|member| member.address).collect()
     }
 
@@ -177,13 +183,14 @@ impl Node {
         Some(self.0.log.group(id)?.last()?.index)
     }
 
-    /// Says where a node listens now, whatever member lists say. A node that calls this one says so itself.
+    /// Sets where a node listens now, overriding the address in groups' memberships. A node that connects to this one
+    /// reports its address itself.
     pub fn set_address(&self, node: NodeId, address: &str) {
         self.0.transport.set_address(node, address);
     }
 
     pub fn address_of(&self, member: &Member) -> String {
-        self.0.transport.address_of(&member.into())
+        self.0.transport.local.address_of(&member.into())
     }
 
     /// The groups that have a replica here, running or not.
@@ -196,7 +203,7 @@ impl Node {
         self.stored_group_ids().into_iter().map(|id| terrace_common::RegionId(id.0)).collect()
     }
 
-    /// Durably creates the replica `me`. All first members of a group must be given the same `members` and `data`.
+    /// Durably creates the replica `me`. All initial members of a group must be given the same `members` and `data`.
     /// With no members, the replica is blank: it waits to be added as a learner and sent a snapshot.
     ///
     /// Returns false, and changes nothing, if the group has a replica here, or had one with this id or a higher.
@@ -209,23 +216,23 @@ impl Node {
     ) -> Result<bool> {
         let id = id.into();
         let invalid = |why: &str| Error::invalid(format!("cannot create replica {me} of group {id}: {why}"));
-        if me.0 == NOBODY {
+        if me.0 == NO_REPLICA {
             return Err(invalid("its id is reserved"));
         }
-        let (mut meta, mut vote) = (ImageMeta::default(), None);
+        let (mut meta, mut vote) = (SnapshotMeta::default(), None);
         if !members.is_empty() {
             if !members.iter().any(|member| member.replica_id == me.0) {
                 return Err(invalid("it is not among the members"));
             }
             let replica_ids: Vec<_> = members.iter().filter(|it| !it.learner).map(|it| it.replica_id).collect();
-            // This vote elects nobody. It tells every replica who should stand first.
-            vote = replica_ids.first().map(|first| Vote::new(SEED.leader_id.term, *first));
+            // This vote elects nobody. It tells every replica which voter gets to start the first election.
+            vote = replica_ids.first().map(|first| Vote::new(INITIAL_LOG_ID.leader_id.term, *first));
             let membership = Membership::decode(RaftMembership { members, voters: vec![Voters { replica_ids }] });
             let membership = membership.map_err(|_| invalid("the members need distinct ids and a voter"))?;
-            meta.last_log_id = Some(SEED);
-            meta.last_membership = StoredMembership::new(Some(SEED), membership);
+            meta.last_log_id = Some(INITIAL_LOG_ID);
+            meta.last_membership = StoredMembership::new(Some(INITIAL_LOG_ID), membership);
         }
-        self.0.log.seed(id, me, Image { meta, snapshot: data }, vote).await
+        self.0.log.seed(id, me, StoredSnapshot { meta, snapshot: data }, vote).await
     }
 
     /// The data of the replica's latest snapshot, to build its state machine from.
@@ -237,39 +244,47 @@ impl Node {
     /// Runs a stored replica. `machine` must be at [`Self::stored_snapshot`].
     pub fn start_group(&self, id: impl Into<GroupId>, machine: Arc<dyn StateMachine>) -> BoxFuture<'_, Result<Group>> {
         let id = id.into();
-        // A future is compiled where it is awaited. Boxed, all of openraft is compiled here, and only here.
+        // An async fn is compiled in the crate that polls it. Boxing the future keeps openraft's generic code in this
+        // crate.
         Box::pin(self.start(id, machine))
     }
 
     async fn start(&self, id: GroupId, machine: Arc<dyn StateMachine>) -> Result<Group> {
         let absent = || Error::not_found(format!("group {id} has no replica on this node"));
         let log = self.0.log.group(id).ok_or_else(absent)?;
-        let group = Group::new(log.clone(), self.0.transport.clone(), machine, self.0.stop.child_token()).await?;
-        let mut running = self.0.running.0.write();
+        let Inner { transport, elections, stop, .. } = &*self.0;
+        let replica = Replica::new(log.clone(), transport.clone(), machine, elections.clone(), stop.child_token());
+        let group = Group::new(replica).await?;
+        // `shutdown` cancels `stop` and then locks every entry, so either it finds this group or the check below fails.
+        let entry = self.0.running.0.entry(id);
         if self.0.stop.is_cancelled() {
             return Err(Error::unavailable("the node is shutting down"));
         }
         if !log.exists() {
             return Err(absent());
         }
-        if running.get(&id).is_some_and(|other| !other.has_ended()) {
+        if matches!(&entry, Entry::Occupied(other) if !other.get().has_exited()) {
             return Err(Error::new(ErrorKind::AlreadyExists, format!("group {id} is already running on this node")));
         }
         group.start();
-        running.insert(id, group.clone());
+        entry.insert(group.clone());
         Ok(group)
     }
 
-    /// Stops the group's replica, if there is one, and durably forgets all of it but its id.
-    /// It waits for an `apply` that is under way, so it must not be awaited inside that group's own.
+    /// Stops the group's replica, if there is one, and durably removes all of it but a tombstone with its id.
+    /// This waits for an `apply` that is under way, so awaiting it inside the same group's `apply` would deadlock.
     pub async fn remove_group(&self, id: impl Into<GroupId>) -> Result<()> {
         let id = id.into();
-        let (group, removed) = {
-            let mut running = self.0.running.0.write();
-            (running.remove(&id).inspect(Group::stop), self.0.log.remove(id))
+        let (group, removed) = match self.0.running.0.entry(id) {
+            Entry::Occupied(entry) => {
+                entry.get().stop();
+                let removed = self.0.log.remove(id);
+                (Some(entry.remove()), removed)
+            }
+            Entry::Vacant(_locked) => (None, self.0.log.remove(id)),
         };
         if let Some(group) = group {
-            group.ended().await;
+            group.wait_for_exit().await;
         }
         removed?.await
     }
@@ -279,12 +294,14 @@ impl Node {
         self.0.log.failure()
     }
 
-    /// Whether the disk is so nearly full that the rest must be left to the log's own needs.
+    /// Whether the disk is nearly full. The caller should then refuse users' writes, to leave the rest for votes and
+    /// the like.
     pub fn is_disk_full(&self) -> bool {
         self.0.reserve.is_full()
     }
 
-    /// Whether the log is stuck. The node then talks to no other, so that its groups go on without it.
+    /// Whether a write to the log has been stuck for too long. The node then talks to no other, so that its groups go
+    /// on without it.
     pub fn is_disk_hung(&self) -> bool {
         self.0.log.is_hung()
     }
@@ -310,15 +327,19 @@ impl Node {
     }
 
     fn lag_entries(&self) -> u64 {
-        self.0.running.0.read().values().map(Group::max_follower_lag).max().unwrap_or(0)
+        self.0.running.0.iter().map(|group| group.max_follower_lag()).max().unwrap_or(0)
     }
 
     /// Stops every group, ends the streams to and from other nodes, and closes the log.
     pub async fn shutdown(&self) {
         self.0.stop.cancel();
-        let groups = std::mem::take(&mut *self.0.running.0.write());
-        for group in groups.into_values() {
-            group.ended().await;
+        let mut groups = Vec::new();
+        self.0.running.0.retain(|_, group| {
+            groups.push(group.clone());
+            false
+        });
+        for group in groups {
+            group.wait_for_exit().await;
         }
         self.0.log.close().await;
     }
@@ -330,18 +351,18 @@ impl Drop for Inner {
     }
 }
 
-impl Handler for Running {
-    fn handle(&self, session: &Arc<Session>, request: RaftRequest) -> Response {
-        let group = self.0.read().get(&GroupId(request.group)).cloned();
-        match group {
-            Some(group) => group.serve(session, request),
+impl Handler for RunningGroups {
+    fn handle(&self, stream: &Arc<InboundStream>, request: RaftRequest) -> Response {
+        let handler = self.0.get(&GroupId(request.group)).map(|group| group.request_handler());
+        match handler {
+            Some(handler) => handler.serve(stream, request),
             None => Response::Now(raft_reply::Body::Refused("the group is not running there".into())),
         }
     }
 }
 
-/// The node's one timer.
-async fn keep_time(node: Weak<Inner>) {
+/// The node's one timer, which watches the disk, the peers and the log's budget on behalf of all groups.
+async fn tick_loop(node: Weak<Inner>) {
     let mut timer = interval(TICK);
     timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
     for tick in 0u64.. {
@@ -352,18 +373,18 @@ async fn keep_time(node: Weak<Inner>) {
             node.log.probe();
         }
         let is_hung = node.log.is_hung();
-        match (node.transport.set_muted(is_hung), is_hung) {
+        match (node.transport.set_suspended(is_hung), is_hung) {
             (false, true) => tracing::warn!("the log's disk hangs, so this server stands aside until it works"),
             (true, false) => tracing::warn!("the log's disk works again"),
             _ => {}
         }
         node.transport.tick();
         if let Some(failure) = node.log.failure().borrow().clone() {
-            // Idle groups would not notice, and would go on leading.
-            node.running.0.read().values().for_each(|group| group.fail(failure.clone()));
-        } else if tick % BUDGET_TICKS == 0 {
+            // An idle group does not touch the log, so it would not notice the failure and would go on leading.
+            node.running.0.iter().for_each(|group| group.fail(failure.clone()));
+        } else if tick % BUDGET_CHECK_TICKS == 0 {
             for (id, index) in node.log.over_budget() {
-                if let Some(group) = node.running.0.read().get(&id) {
+                if let Some(group) = node.running.0.get(&id) {
                     group.release_log_through(index);
                 }
             }

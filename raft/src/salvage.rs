@@ -1,5 +1,5 @@
-//! What a node offers for rebuilding a group that has lost its majority: the replicas that it has stored, for
-//! reading outside Raft, and a way to start the group anew.
+//! Salvage: rebuilding a group that has lost its majority. A node lets its stored replicas be read outside Raft, and
+//! can start the group again with one member.
 
 use std::sync::Arc;
 
@@ -9,7 +9,9 @@ use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftLogId, RaftMembership};
 
 use crate::GroupId;
-use crate::consensus::{Entry, Image, ImageMeta, LogId, Membership, NOBODY, Payload, StoredMembership, Vote};
+use crate::consensus::{
+    Entry, LogId, Membership, NO_REPLICA, Payload, SnapshotMeta, StoredMembership, StoredSnapshot, Vote,
+};
 use crate::encoding::Encoded;
 use crate::{Member, Node, Position};
 
@@ -17,27 +19,28 @@ use crate::{Member, Node, Position};
 #[derive(Debug)]
 pub struct StoredReplica {
     pub snapshot: Bytes,
-    /// Each [`Position`] names a replica that is no member of the group, so applying a split creates no replica here.
+    /// The replica in each [`Position`] is no member of the group, so a state machine does not act as a member would,
+    /// such as by creating replicas of new groups.
     pub commands: Vec<(Position, Bytes)>,
-    /// The last entry that the two cover.
+    /// The last entry that the snapshot and the commands cover.
     pub last: RaftLogId,
 }
 
 /// What a log that was set aside still holds.
 #[derive(Debug)]
 pub struct SetAsideLog {
-    /// Of the group that was asked for.
+    /// The replica of the group that was asked for.
     pub replica: Option<StoredReplica>,
     /// The snapshots' data of all other groups.
     pub other_snapshots: Vec<(GroupId, Bytes)>,
-    /// Whether parts of it could not be read. They may have been of any group.
+    /// Whether parts of the log could not be read. They may have belonged to any group.
     pub is_damaged: bool,
 }
 
 impl StoredReplica {
     /// `None` for a blank replica. `entries` are in order, and begin after the snapshot.
-    fn new(image: Image, entries: impl IntoIterator<Item = Entry>) -> Option<Self> {
-        let (mut last, membership) = (image.meta.last_log_id?, Arc::new(image.meta.last_membership));
+    fn new(snapshot: StoredSnapshot, entries: impl IntoIterator<Item = Entry>) -> Option<Self> {
+        let (mut last, membership) = (snapshot.meta.last_log_id?, Arc::new(snapshot.meta.last_membership));
         let mut commands = Vec::new();
         for Entry { log_id: id, payload } in entries {
             if id.index != last.index + 1 || id.leader_id < last.leader_id {
@@ -45,10 +48,11 @@ impl StoredReplica {
             }
             last = id;
             if let Payload::Normal(command) = payload {
-                commands.push((Position { id, membership: membership.clone(), replica: ReplicaId(NOBODY) }, command.0));
+                commands
+                    .push((Position { id, membership: membership.clone(), replica: ReplicaId(NO_REPLICA) }, command.0));
             }
         }
-        Some(Self { snapshot: image.snapshot, commands, last: last.encode() })
+        Some(Self { snapshot: snapshot.snapshot, commands, last: last.encode() })
     }
 }
 
@@ -57,12 +61,12 @@ impl Node {
     pub async fn read_replica(&self, id: impl Into<GroupId>) -> Result<Option<StoredReplica>> {
         let id = id.into();
         let Some(log) = self.log().group(id) else { return Ok(None) };
-        let Some(image) = log.snapshot() else { return Ok(None) };
-        let first = image.meta.last_log_id.map_or(0, |id| id.index + 1);
-        Ok(StoredReplica::new(image, log.read(first..u64::MAX, u64::MAX).await?))
+        let Some(snapshot) = log.snapshot() else { return Ok(None) };
+        let first = snapshot.meta.last_log_id.map_or(0, |id| id.index + 1);
+        Ok(StoredReplica::new(snapshot, log.read(first..u64::MAX, u64::MAX).await?))
     }
 
-    /// The directory names of the logs that this node's predecessors have set aside as damaged or stale.
+    /// The directory names of the logs that earlier nodes in this directory have set aside as damaged or stale.
     pub async fn set_aside_logs(&self) -> Result<Vec<String>> {
         self.log().list_set_aside().await
     }
@@ -70,13 +74,13 @@ impl Node {
     /// `name` is one of [`Self::set_aside_logs`].
     pub async fn read_set_aside_log(&self, name: &str, id: impl Into<GroupId>) -> Result<SetAsideLog> {
         let id = id.into();
-        let mut remains = self.log().read_set_aside(name, id).await?;
-        let image = remains.snapshots.remove(&id).map(|(_, image)| image);
-        let others = remains.snapshots.into_iter().filter(|(_, (_, image))| image.meta.last_log_id.is_some());
+        let mut salvaged = self.log().read_set_aside(name, id).await?;
+        let snapshot = salvaged.snapshots.remove(&id).map(|(_, snapshot)| snapshot);
+        let others = salvaged.snapshots.into_iter().filter(|(_, (_, snapshot))| snapshot.meta.last_log_id.is_some());
         Ok(SetAsideLog {
-            replica: image.and_then(|image| StoredReplica::new(image, remains.entries.into_values())),
-            other_snapshots: others.map(|(group, (_, image))| (group, image.snapshot)).collect(),
-            is_damaged: remains.is_damaged,
+            replica: snapshot.and_then(|snapshot| StoredReplica::new(snapshot, salvaged.entries.into_values())),
+            other_snapshots: others.map(|(group, (_, snapshot))| (group, snapshot.snapshot)).collect(),
+            is_damaged: salvaged.is_damaged,
         })
     }
 
@@ -88,7 +92,7 @@ impl Node {
         let membership = RaftMembership { members: vec![member], voters: vec![Voters { replica_ids: vec![me.0] }] };
         let start = Some(LogId::decode(RaftLogId { term: base, leader: 0, index: base }).map_err(invalid)?);
         let last_membership = StoredMembership::new(start, Membership::decode(membership).map_err(invalid)?);
-        let image = Image { meta: ImageMeta { last_log_id: start, last_membership }, snapshot: data };
-        self.log().seed(id, me, image, Some(Vote::new(base, me.0))).await
+        let snapshot = StoredSnapshot { meta: SnapshotMeta { last_log_id: start, last_membership }, snapshot: data };
+        self.log().seed(id, me, snapshot, Some(Vote::new(base, me.0))).await
     }
 }

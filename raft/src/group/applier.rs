@@ -1,4 +1,5 @@
-//! The state machine as openraft sees it. openraft builds no snapshots here: it is handed the stored one.
+//! Adapts a [`StateMachine`](crate::StateMachine) to openraft. The state machine decides when to take a snapshot, so
+//! when openraft asks for one to be built, it gets the one that is already stored.
 
 use std::io;
 use std::sync::Arc;
@@ -10,7 +11,9 @@ use openraft::storage::{EntryResponder, RaftStateMachine};
 use terrace_common::{Error, Result};
 
 use super::replica::Replica;
-use crate::consensus::{Entry, Image, ImageMeta, LogId, Payload, StoredMembership, Types};
+use crate::consensus::{
+    CommandReply, Entry, LogId, Payload, SnapshotMeta, StoredMembership, StoredSnapshot, TypeConfig,
+};
 use crate::{Position, Snapshot};
 
 pub struct Applier {
@@ -21,7 +24,7 @@ pub struct Applier {
 
 impl Applier {
     pub fn new(replica: Arc<Replica>) -> Self {
-        let meta = replica.log.snapshot().map(|image| image.meta).unwrap_or_default();
+        let meta = replica.log.snapshot().map(|snapshot| snapshot.meta).unwrap_or_default();
         Self { replica, last: meta.last_log_id, membership: Arc::new(meta.last_membership) }
     }
 
@@ -29,22 +32,23 @@ impl Applier {
         Position { id, membership: self.membership.clone(), replica: self.replica.log.replica }
     }
 
-    /// Stops the replica, with the error that openraft would only pass on as text.
+    /// Stops the replica with `error`. Going through openraft would lose the error's kind, and keep only its text.
     fn fatal(&self, error: Error) -> io::Error {
         self.replica.fail(error.clone());
         io::Error::other(error)
     }
 
-    async fn apply_entry(&mut self, entry: Entry) -> Result<Result<Bytes>> {
+    /// Returns the reply for the proposer. An error stops the replica.
+    async fn apply_entry(&mut self, entry: Entry) -> Result<CommandReply> {
         let id = entry.log_id;
-        self.replica.note_committed(id.index);
+        self.replica.raise_commit_index(id.index);
         let mut reply = Ok(Bytes::new());
-        let mut news = self.last.is_none_or(|last| last.leader_id != id.leader_id);
+        let mut affects_status = self.last.is_none_or(|last| last.leader_id != id.leader_id);
         match entry.payload {
             Payload::Blank => {}
             Payload::Membership(membership) => {
                 self.membership = Arc::new(StoredMembership::new(Some(id), membership));
-                news = true;
+                affects_status = true;
             }
             Payload::Normal(command) => {
                 let position = self.position(id);
@@ -57,26 +61,27 @@ impl Applier {
         }
         self.last = Some(id);
         self.replica.applied.send_replace(self.last);
-        if news {
-            self.replica.standing.applied(id.leader_id, self.membership.clone());
-            self.replica.attention.notify_one();
+        if affects_status {
+            self.replica.soft_state.record_applied(id.leader_id, self.membership.clone());
+            self.replica.wake_driver.notify_one();
         }
         Ok(reply)
     }
 
+    /// Stores a snapshot durably, unless the stored one is newer.
     async fn store(&self, Snapshot { position, data }: Snapshot) -> Result<()> {
         let log = &self.replica.log;
         if log.snapshot().is_some_and(|stored| stored.meta.last_log_id <= Some(position.id)) {
-            let meta = ImageMeta { last_log_id: Some(position.id), last_membership: (*position.membership).clone() };
-            log.write_snapshot(Image { meta, snapshot: data }).await?;
+            let meta = SnapshotMeta { last_log_id: Some(position.id), last_membership: (*position.membership).clone() };
+            log.write_snapshot(StoredSnapshot { meta, snapshot: data }).await?;
             self.replica.purges.due.notify_one();
         }
         Ok(())
     }
 
-    /// Asks the machine for a snapshot of all that it has applied, and stores it if it gives one.
+    /// Asks the state machine for a snapshot of all that it has applied, and stores the snapshot if there is one.
     pub async fn release_log(&mut self) {
-        let stored = self.replica.log.snapshot().and_then(|image| image.meta.last_log_id);
+        let stored = self.replica.log.snapshot().and_then(|snapshot| snapshot.meta.last_log_id);
         let Some(last) = self.last.filter(|last| Some(*last) > stored) else { return };
         let position = self.position(last);
         if !self.replica.stopping.is_cancelled()
@@ -87,8 +92,9 @@ impl Applier {
         }
     }
 
-    fn stored(&self) -> Option<Image> {
-        self.replica.log.snapshot().filter(|image| image.meta.last_log_id.is_some())
+    /// The stored snapshot, unless the replica is blank.
+    fn stored(&self) -> Option<StoredSnapshot> {
+        self.replica.log.snapshot().filter(|snapshot| snapshot.meta.last_log_id.is_some())
     }
 
     fn check_running(&self) -> io::Result<()> {
@@ -105,19 +111,19 @@ impl Drop for Applier {
     }
 }
 
-pub struct Stored(Option<Image>);
+pub struct SnapshotBuilder(Option<StoredSnapshot>);
 
-impl RaftSnapshotBuilder<Types> for Stored {
+impl RaftSnapshotBuilder<TypeConfig> for SnapshotBuilder {
     type SnapshotData = Bytes;
 
-    async fn build_snapshot(&mut self) -> io::Result<Image> {
+    async fn build_snapshot(&mut self) -> io::Result<StoredSnapshot> {
         self.0.clone().ok_or_else(|| io::Error::other("the replica has been removed"))
     }
 }
 
-impl RaftStateMachine<Types> for Applier {
+impl RaftStateMachine<TypeConfig> for Applier {
     type SnapshotData = Bytes;
-    type SnapshotBuilder = Stored;
+    type SnapshotBuilder = SnapshotBuilder;
 
     async fn applied_state(&mut self) -> io::Result<(Option<LogId>, StoredMembership)> {
         Ok((self.last, (*self.membership).clone()))
@@ -125,7 +131,7 @@ impl RaftStateMachine<Types> for Applier {
 
     async fn apply<S>(&mut self, mut entries: S) -> io::Result<()>
     where
-        S: Stream<Item = io::Result<EntryResponder<Types>>> + Unpin + Send,
+        S: Stream<Item = io::Result<EntryResponder<TypeConfig>>> + Unpin + Send,
     {
         while let Some((entry, responder)) = entries.try_next().await? {
             self.check_running()?;
@@ -133,39 +139,43 @@ impl RaftStateMachine<Types> for Applier {
             if let Some(responder) = responder {
                 responder.send(reply);
             }
-            // A long replay must not keep the node's pings from their thread.
+            // Yield now and then, or a long replay would delay the pings that share this runtime thread.
             tokio::task::coop::consume_budget().await;
         }
         Ok(())
     }
 
-    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<Stored> {
-        if force { Some(self.get_snapshot_builder().await) } else { self.stored().map(|image| Stored(Some(image))) }
+    async fn try_create_snapshot_builder(&mut self, force: bool) -> Option<SnapshotBuilder> {
+        if force {
+            Some(self.get_snapshot_builder().await)
+        } else {
+            self.stored().map(|snapshot| SnapshotBuilder(Some(snapshot)))
+        }
     }
 
-    async fn get_snapshot_builder(&mut self) -> Stored {
+    async fn get_snapshot_builder(&mut self) -> SnapshotBuilder {
         self.release_log().await;
-        Stored(self.replica.log.snapshot())
+        SnapshotBuilder(self.replica.log.snapshot())
     }
 
-    async fn install_snapshot(&mut self, meta: &ImageMeta, data: Bytes) -> io::Result<()> {
+    async fn install_snapshot(&mut self, meta: &SnapshotMeta, data: Bytes) -> io::Result<()> {
         self.check_running()?;
         let replica = &self.replica;
         let last = meta.last_log_id.ok_or_else(|| io::Error::other("a snapshot has no position"))?;
         let membership = Arc::new(meta.last_membership.clone());
-        replica.note_committed(last.index);
-        // The machine sees it first, so that data it refuses never replaces a snapshot that it can start from.
+        replica.raise_commit_index(last.index);
+        // Restore before storing, so that data which the state machine refuses never replaces a usable snapshot.
         replica.machine.restore(data.clone()).map_err(|error| self.fatal(error))?;
-        let stored = replica.log.install_snapshot(Image { meta: meta.clone(), snapshot: data }).await;
+        let stored = replica.log.install_snapshot(StoredSnapshot { meta: meta.clone(), snapshot: data }).await;
         stored.map_err(|error| self.fatal(error))?;
         replica.applied.send_replace(Some(last));
-        replica.standing.applied(last.leader_id, membership.clone());
+        replica.soft_state.record_applied(last.leader_id, membership.clone());
         self.last = Some(last);
         self.membership = membership;
         Ok(())
     }
 
-    async fn get_current_snapshot(&mut self) -> io::Result<Option<Image>> {
+    async fn get_current_snapshot(&mut self) -> io::Result<Option<StoredSnapshot>> {
         Ok(self.stored())
     }
 }

@@ -1,146 +1,166 @@
-//! What a replica does while it has no leader: it asks for pre-votes, which either find the leader or clear the
-//! way for an election.
+//! What a replica does while it knows no leader: it asks the voters for pre-votes. A leader that is asked announces
+//! itself again, and otherwise a quorum of pre-votes lets the replica start an election.
 
 use std::future::pending;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
-use openraft::metrics::RaftServerMetrics;
+use terrace_common::Backoff;
 use terrace_env::random::random_id;
 use terrace_env::time::{Instant, sleep_until, timeout};
 use terrace_proto::cluster::raft_request::Body;
 
-use super::Group;
-use super::replica::Tally;
-use super::standing::ELECTION;
-use crate::consensus::{self, SEED, Types};
+use super::election_tracker::ElectionCause;
+use super::instance::{RaftInstance, ServerMetrics};
+use super::replica::PollResult;
+use super::soft_state::ELECTION_TIMEOUT;
+use crate::consensus::{self, INITIAL_LOG_ID};
 use crate::encoding::Encoded;
 
-/// Replicas that lose their leader together start up to this far apart.
-const SPREAD: Duration = Duration::from_millis(150);
-/// How long a new group's first member has to itself.
-const HEAD_START: Duration = Duration::from_millis(1200);
-/// How often that member tries, while the others are being seeded.
-const EAGER_RETRY: Duration = Duration::from_millis(15);
-const PRE_VOTE_TIMEOUT: Duration = Duration::from_millis(300);
-/// How long a replica whose node has a wrong clock leaves the election to the others. It outlasts their longest pause
-/// between attempts. After that the replica stands, since it may be the only one with the log to lead.
+/// Replicas that lose their leader together ask for pre-votes up to this far apart. More would make competing
+/// candidates rarer, and every failover slower.
+const MAX_JITTER: Duration = Duration::from_millis(150);
+/// The delay after a refused pre-vote, before jitter. The limit trades the traffic of groups that have lost their
+/// quorum against the time to notice a voter that starts on a node which is already connected.
+const RETRY_BACKOFF: Backoff = Backoff::new(MAX_JITTER, Duration::from_millis(2400));
+/// How long a pre-vote waits for its replies. It grows with each refusal, so that a slow network still elects a leader.
+const PRE_VOTE_TIMEOUTS: Backoff = Backoff::new(Duration::from_millis(300), Duration::from_millis(2400));
+/// How long this replica leaves its own election to finish. It grows with each one, in case votes are slow to sync.
+const ELECTION_TIMEOUTS: Backoff = Backoff::new(ELECTION_TIMEOUT, ELECTION_TIMEOUT.saturating_mul(8));
+/// In a new group, only the first voter listed may start an election for this long, so that the group's creator chooses
+/// the leader. If that voter is down, the group waits as long for its first leader.
+const FIRST_VOTER_HEAD_START: Duration = Duration::from_millis(1200);
+/// How often the first voter asks for pre-votes while the other replicas are still being created. It is short because
+/// the new group serves nothing until it has a leader.
+const FAST_RETRY_DELAY: Duration = Duration::from_millis(15);
+/// How long a replica whose node has a wrong clock leaves the election to the others. It outlasts the longest delay of
+/// [`RETRY_BACKOFF`]. After that the replica starts an election anyway, since no other may have a log that can win.
 const WRONG_CLOCK_DELAY: Duration = Duration::from_secs(3);
 
-fn jitter(most: Duration) -> Duration {
-    Duration::from_micros(random_id() % most.as_micros() as u64)
+fn jitter(max: Duration) -> Duration {
+    Duration::from_micros(random_id() % max.as_micros() as u64)
 }
 
 pub struct Campaign<'a> {
-    group: &'a Group,
-    /// When to ask next.
-    due: Option<Instant>,
-    /// The question that is being asked. It outlives interruptions, so that they cannot keep it from an answer.
+    instance: &'a RaftInstance,
+    cause: ElectionCause,
+    next_pre_vote_at: Option<Instant>,
+    /// The pre-vote in flight. It is kept when `run` is cancelled, so that frequent wake-ups cannot starve it.
     pre_vote: Option<BoxFuture<'a, bool>>,
-    /// Until then the replica only looks for a leader, and does not stand.
-    held_until: Instant,
-    eager_until: Instant,
-    /// When a pre-vote first showed that the replica could win.
+    /// Until then the replica uses pre-votes only to find a leader, and starts no election.
+    no_election_until: Instant,
+    /// Until then a refused pre-vote is repeated after [`FAST_RETRY_DELAY`].
+    fast_retry_until: Instant,
+    /// When the replica first won a pre-vote while its node's clock was wrong.
     electable_since: Option<Instant>,
-    refusals: u32,
-    elections: u32,
+    retry_backoff: Backoff,
+    pre_vote_timeouts: Backoff,
+    election_timeouts: Backoff,
 }
 
 impl<'a> Campaign<'a> {
-    pub fn new(group: &'a Group) -> Self {
-        let replica = &group.0.replica;
-        let mut campaign = Self { due: Some(Instant::now()), ..Self::at_rest(group) };
-        match replica.log.vote().map(|vote| vote.leader_id).filter(|vote| vote.term == SEED.leader_id.term) {
-            Some(first) if first.node_id == replica.id => campaign.eager_until += 2 * HEAD_START,
-            Some(_) => campaign.held_until += HEAD_START,
+    pub fn new(instance: &'a RaftInstance) -> Self {
+        let replica = &instance.replica;
+        let mut campaign =
+            Self { cause: ElectionCause::Startup, next_pre_vote_at: Some(Instant::now()), ..Self::idle(instance) };
+        // A vote in the initial term was stored when the replica was seeded, and names the first voter.
+        match replica.log.vote().map(|vote| vote.leader_id).filter(|vote| vote.term == INITIAL_LOG_ID.leader_id.term) {
+            Some(first) if first.node_id == replica.id => campaign.fast_retry_until += 2 * FIRST_VOTER_HEAD_START,
+            Some(_) => campaign.no_election_until += FIRST_VOTER_HEAD_START,
             None => {}
         }
         campaign
     }
 
-    fn at_rest(group: &'a Group) -> Self {
+    fn idle(instance: &'a RaftInstance) -> Self {
         let now = Instant::now();
         Self {
-            group,
-            due: None,
+            instance,
+            cause: ElectionCause::Timeout,
+            next_pre_vote_at: None,
             pre_vote: None,
-            held_until: now,
-            eager_until: now,
+            no_election_until: now,
+            fast_retry_until: now,
             electable_since: None,
-            refusals: 0,
-            elections: 0,
+            retry_backoff: RETRY_BACKOFF,
+            pre_vote_timeouts: PRE_VOTE_TIMEOUTS,
+            election_timeouts: ELECTION_TIMEOUTS,
         }
     }
 
-    /// There is a leader.
-    pub fn end(&mut self) {
-        *self = Self::at_rest(self.group);
+    /// Ends the campaign, because the group has a leader.
+    pub fn reset(&mut self) {
+        *self = Self::idle(self.instance);
     }
 
-    /// A node has come or gone, so earlier refusals mean little.
-    pub fn hasten(&mut self) {
-        self.refusals = 0;
-        self.due = self.due.map(|due| due.min(Instant::now() + jitter(SPREAD)));
+    /// Drops the backoff, because a node has connected or disconnected and the next pre-vote may end differently.
+    pub fn retry_soon(&mut self) {
+        self.retry_backoff.reset();
+        self.pre_vote_timeouts.reset();
+        self.next_pre_vote_at = self.next_pre_vote_at.map(|at| at.min(Instant::now() + jitter(MAX_JITTER)));
     }
 
-    /// Makes one attempt when it is due. It may be cancelled and called again.
-    pub async fn run(&mut self, server: &RaftServerMetrics<Types>) {
-        let replica = &self.group.0.replica;
-        let membership = server.membership_config.membership();
-        if replica.standing.has_leader() {
-            self.end();
+    /// Waits until a pre-vote is due, runs it, and starts an election if it succeeds. Never returns while there is a
+    /// leader, or while the replica is blank. It may be cancelled and called again.
+    pub async fn run(&mut self, server: &ServerMetrics) {
+        let replica = &self.instance.replica;
+        if replica.soft_state.has_leader() {
+            self.reset();
             return pending().await;
         }
         let pre_vote = match &mut self.pre_vote {
-            Some(under_way) => under_way,
+            Some(in_flight) => in_flight,
             None => {
                 let Some(last) = replica.log.last().filter(|_| server.membership_config.log_id().is_some()) else {
                     return pending().await;
                 };
-                let due = *self.due.get_or_insert_with(|| Instant::now() + jitter(SPREAD));
+                let due = *self.next_pre_vote_at.get_or_insert_with(|| Instant::now() + jitter(MAX_JITTER));
                 if due > Instant::now() {
                     sleep_until(due).await;
                 }
-                let (members, limit) =
-                    (server.membership_config.clone(), PRE_VOTE_TIMEOUT * (1 << self.refusals.min(3)));
+                let members = server.membership_config.clone();
+                // Read from a copy, since only a refusal lengthens the timeout.
+                let limit = self.pre_vote_timeouts.clone().next_delay();
                 self.pre_vote.insert(Box::pin(async move {
                     let poll = replica.poll_voters(members.membership(), Body::PreVote(last.encode()));
-                    matches!(timeout(limit, poll).await, Ok(Tally::Quorum))
+                    matches!(timeout(limit, poll).await, Ok(PollResult::Quorum))
                 }))
             }
         };
         let won = pre_vote.await;
         self.pre_vote = None;
 
-        // A replica whose removal is not yet committed may be the only one with the log to lead.
+        // A replica whose removal is not yet committed still counts as a voter, since no other may have a log that can
+        // win.
+        let membership = server.membership_config.membership();
         let is_voter = [membership, server.committed_membership_config.membership()]
             .into_iter()
             .any(|members| consensus::is_voter(members, replica.id));
         let now = Instant::now();
-        let mut held_until = self.held_until.max(replica.standing.election_ends().unwrap_or(now));
-        let is_alone = consensus::is_quorum(membership, |id| id == replica.id);
-        if won && !is_alone && replica.transport.clock.problem().is_some() {
-            held_until = held_until.max(*self.electable_since.get_or_insert(now) + WRONG_CLOCK_DELAY);
+        let mut earliest = self.no_election_until.max(replica.soft_state.election_deadline().unwrap_or(now));
+        let is_sole_voter = consensus::is_quorum(membership, |id| id == replica.id);
+        if won && !is_sole_voter && replica.transport.local.clock.problem().is_some() {
+            earliest = earliest.max(*self.electable_since.get_or_insert(now) + WRONG_CLOCK_DELAY);
         }
-        if !won || !is_voter || replica.standing.has_leader() {
-            self.due = Some(now + self.pause(now));
-        } else if held_until > now {
-            self.due = Some(held_until + jitter(SPREAD));
+        if !won || !is_voter || replica.soft_state.has_leader() {
+            self.next_pre_vote_at = Some(now + self.back_off(now));
+        } else if earliest > now {
+            self.next_pre_vote_at = Some(earliest + jitter(MAX_JITTER));
         } else {
-            // Each election is given longer than the last, in case it is the disks that are slow.
-            self.held_until = now + ELECTION * (1 << self.elections.min(3));
-            self.due = Some(self.held_until + jitter(SPREAD));
-            self.elections += 1;
-            let _ = self.group.0.raft.trigger().elect(false).await;
+            self.no_election_until = now + self.election_timeouts.next_delay();
+            self.next_pre_vote_at = Some(self.no_election_until + jitter(MAX_JITTER));
+            replica.elections.record_request(self.cause);
+            let _ = self.instance.raft.trigger().elect(false).await;
         }
     }
 
-    fn pause(&mut self, now: Instant) -> Duration {
-        if now < self.eager_until {
-            return EAGER_RETRY;
+    /// Counts a pre-vote that led to no election, and returns the delay before the next one.
+    fn back_off(&mut self, now: Instant) -> Duration {
+        if now < self.fast_retry_until {
+            return FAST_RETRY_DELAY;
         }
-        let pause = SPREAD * (1 << self.refusals.min(4));
-        self.refusals = self.refusals.saturating_add(1);
-        pause / 2 + jitter(pause / 2)
+        self.pre_vote_timeouts.next_delay();
+        let delay = self.retry_backoff.next_delay();
+        delay / 2 + jitter(delay / 2)
     }
 }

@@ -1,83 +1,68 @@
-//! The task that stands in for openraft's ticks. It has a timer only while the group lacks a leader or a quorum.
+//! A replica's background task, which does the work of openraft's ticks. It sets a timer only while the group lacks a
+//! leader or a quorum, so an idle group costs no CPU time.
 
-use openraft::ServerState;
+use std::sync::Arc;
+
 use openraft::async_runtime::WatchReceiver;
-use openraft::metrics::RaftServerMetrics;
-use openraft::raft::VoteRequest;
 use terrace_common::Error;
+use tokio_util::sync::CancellationToken;
 
-use super::Group;
 use super::campaign::Campaign;
-use super::office::Office;
-use crate::consensus::{self, LeaderId, NOBODY, Types, Vote};
+use super::instance::{RaftInstance, leader_vote};
+use super::leader::LeaderState;
+use super::membership::MembershipManager;
+use super::purge::purge_loop;
 
-/// The vote under which this replica leads, if it does.
-pub fn elected(server: &RaftServerMetrics<Types>) -> Option<Vote> {
-    let vote = server.vote;
-    (server.state == ServerState::Leader && vote.committed && vote.leader_id.node_id == server.id).then_some(vote)
+/// Runs until the replica stops. Cancels `exited` once openraft can no longer call the state machine.
+pub async fn run(instance: Arc<RaftInstance>, members: Arc<MembershipManager>, exited: CancellationToken) {
+    let _exited = exited.drop_guard();
+    let replica = &instance.replica;
+    tokio::select! {
+        () = replica.stopping.cancelled() => replica.stop(),
+        () = leadership_loop(&instance, &members) => fail_with_openraft_error(&instance),
+        () = purge_loop(&instance) => fail_with_openraft_error(&instance),
+    }
+    let _ = instance.raft.shutdown().await;
+    replica.machine_released.cancelled().await;
 }
 
-impl Group {
-    pub(super) async fn drive(self) {
-        let _ended = self.0.ended.clone().drop_guard();
-        let replica = &self.0.replica;
-        tokio::select! {
-            () = replica.stopping.cancelled() => replica.stop(),
-            () = self.watch_leadership() => self.fail_with_core(),
-            () = self.purge_when_due() => self.fail_with_core(),
+fn fail_with_openraft_error(instance: &RaftInstance) {
+    let state = instance.raft.metrics().borrow_watched().running_state.clone();
+    let cause = state.err().map_or_else(|| "it panicked".to_owned(), |fatal| fatal.to_string());
+    instance.replica.fail(Error::unavailable(format!("replication failed: {cause}")));
+}
+
+/// Acts as a leader or campaigns for one, and starts over whenever the vote, the membership or a peer's liveness
+/// changes. Returns if openraft stops.
+async fn leadership_loop(instance: &RaftInstance, members: &Arc<MembershipManager>) {
+    let replica = &instance.replica;
+    let mut server_metrics = instance.raft.server_metrics();
+    let mut liveness = replica.transport.local.watch_liveness();
+    let mut campaign = Campaign::new(instance);
+    let mut leader: Option<LeaderState> = None;
+    loop {
+        let server = server_metrics.borrow_and_update().clone();
+        let elected = leader_vote(&server);
+        replica.elections.observe(server.vote.leader_id, elected.is_some());
+        replica.soft_state.observe(server.vote.leader_id, elected.is_some(), server.membership_config.clone());
+        if leader.as_ref().map(|leader| leader.vote) != elected {
+            leader = elected.map(|vote| LeaderState::new(instance, members, vote));
         }
-        let _ = self.0.raft.shutdown().await;
-        replica.machine_released.cancelled().await;
-    }
-
-    fn fail_with_core(&self) {
-        let state = self.0.raft.metrics().borrow_watched().running_state.clone();
-        let cause = state.err().map_or_else(|| "it panicked".to_owned(), |fatal| fatal.to_string());
-        self.fail(Error::unavailable(format!("replication failed: {cause}")));
-    }
-
-    /// Returns if openraft stops.
-    async fn watch_leadership(&self) {
-        let replica = &self.0.replica;
-        let mut server = self.0.raft.server_metrics();
-        let mut liveness = replica.transport.liveness();
-        let mut campaign = Campaign::new(self);
-        let mut office: Option<Office> = None;
-        loop {
-            let now = server.borrow_and_update().clone();
-            let elected = elected(&now);
-            replica.standing.observe(now.vote.leader_id, elected.is_some(), now.membership_config.clone());
-            if office.as_ref().map(|office| office.vote) != elected {
-                office = elected.map(|vote| Office::new(self, vote));
-            }
-            let duty = async {
-                match &mut office {
-                    Some(office) => {
-                        campaign.end();
-                        office.hold(now.membership_config.membership()).await;
-                    }
-                    None => campaign.run(&now).await,
+        let role_work = async {
+            match &mut leader {
+                Some(leader) => {
+                    campaign.reset();
+                    leader.run(server.membership_config.membership()).await;
                 }
-            };
-            tokio::select! {
-                biased;
-                changed = server.changed() => if changed.is_err() { return },
-                () = replica.attention.notified() => {}
-                _ = liveness.changed() => campaign.hasten(),
-                () = duty => {}
+                None => campaign.run(&server).await,
             }
+        };
+        tokio::select! {
+            biased;
+            changed = server_metrics.changed() => if changed.is_err() { return },
+            () = replica.wake_driver.notified() => {}
+            _ = liveness.changed() => campaign.retry_soon(),
+            () = role_work => {}
         }
-    }
-
-    /// Ends the leadership under `own`, in favour of the `later` vote that another replica has, or of nobody.
-    pub(super) async fn step_down(&self, own: Vote, later: Option<Vote>) {
-        let nobody = LeaderId { term: own.leader_id.term, node_id: NOBODY };
-        let leader_id = later.map_or(nobody, |vote| vote.leader_id);
-        // openraft has no call for this, but gives way to a candidate whose log cannot be beaten. No candidate
-        // is told, so no vote is granted: this only promises to accept no earlier leader.
-        let last_log_id = Some(consensus::log_id(u64::MAX, NOBODY, 0));
-        let request =
-            VoteRequest { vote: Vote { leader_id, committed: false }, last_log_id, leadership_transfer: true };
-        let _ = self.0.raft.vote(request).await;
     }
 }

@@ -1,4 +1,4 @@
-//! What a replica's tasks share with the adapters that openraft calls.
+//! The state that a replica's tasks share with the state machine and network adapters that openraft calls.
 
 use std::collections::BTreeSet;
 use std::sync::Arc;
@@ -9,17 +9,18 @@ use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use terrace_common::Error;
 use terrace_proto::cluster::raft_request::{Append, Body};
-use terrace_proto::cluster::{RaftRequest, raft_reply};
+use terrace_proto::cluster::{RaftRequest, RaftVote, raft_reply};
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
-use super::purge::Purges;
-use super::standing::Standing;
+use super::election_tracker::ElectionTracker;
+use super::soft_state::SoftState;
 use crate::GroupId;
 use crate::StateMachine;
 use crate::consensus::{self, Entry, Host, LogId, Membership, Vote};
 use crate::encoding::Encoded;
 use crate::log::GroupLog;
+use crate::metrics::ElectionMetrics;
 use crate::transport::Transport;
 
 pub struct Replica {
@@ -28,33 +29,68 @@ pub struct Replica {
     pub log: GroupLog,
     pub transport: Arc<Transport>,
     pub machine: Arc<dyn StateMachine>,
-    pub standing: Standing,
+    pub soft_state: SoftState,
+    pub elections: ElectionTracker,
+    /// The last entry that the state machine has applied.
     pub applied: watch::Sender<Option<LogId>>,
-    /// The highest index that has been applied here, or that others have been told is committed. It is raised
-    /// before either happens, so nothing beyond it has had any effect under this leader.
-    committed: AtomicU64,
+    /// The highest index that has been applied here, or that followers have been told is committed. It is raised before
+    /// either happens, so under this leader no client can have seen an entry beyond it. That makes it a valid read
+    /// index.
+    commit_index: AtomicU64,
     pub followers: Mutex<Followers>,
-    pub purges: Purges,
-    /// Tells the driver that something it looks at has changed.
-    pub attention: Notify,
+    pub purges: PurgeSignals,
+    /// Makes the driver task look again at the soft state and the followers.
+    pub wake_driver: Notify,
     pub stopping: CancellationToken,
-    /// Cancelled when openraft lets go of the state machine.
+    /// Cancelled when openraft has dropped the state machine.
     pub machine_released: CancellationToken,
 }
 
 /// What a leader has noticed of the other replicas.
 #[derive(Default)]
 pub struct Followers {
-    /// Their nodes answer, but do not run them.
-    pub absent: BTreeSet<u64>,
-    /// They may not know who leads, or how much is committed.
-    pub uninformed: BTreeSet<u64>,
+    /// Followers whose node replies, but does not run the replica.
+    pub not_running: BTreeSet<u64>,
+    /// Followers that may not know who leads, or how much is committed.
+    pub need_announcement: BTreeSet<u64>,
 }
 
-/// How a question to the voters ended.
-pub enum Tally {
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub enum PurgeUrgency {
+    /// The purge can wait for followers that are being sent its entries.
+    #[default]
+    Routine,
+    /// The log is over its budget, and the previous purge is still waiting for a follower. Sending to it must stop.
+    Overdue,
+}
+
+/// Connects the purge loop with those who ask for purges, and with the replication that can block them.
+#[derive(Default)]
+pub struct PurgeSignals {
+    /// Notified when there is a new snapshot, or the log is over its budget.
+    pub due: Notify,
+    /// The last index that must be purged for the log to fit its budget, or 0.
+    budget_index: AtomicU64,
+    /// Changes after openraft has received a request to purge.
+    pub requested: watch::Sender<PurgeUrgency>,
+}
+
+impl PurgeSignals {
+    pub fn request_for_budget(&self, index: u64) {
+        self.budget_index.store(index, Ordering::Relaxed);
+        self.due.notify_one();
+    }
+
+    pub fn take_budget_index(&self) -> u64 {
+        self.budget_index.swap(0, Ordering::Relaxed)
+    }
+}
+
+/// The outcome of [`Replica::poll_voters`].
+pub enum PollResult {
     Quorum,
     NoQuorum,
+    /// A voter has cast this later vote.
     Superseded(Vote),
 }
 
@@ -63,21 +99,29 @@ impl Replica {
         log: GroupLog,
         transport: Arc<Transport>,
         machine: Arc<dyn StateMachine>,
+        election_metrics: Arc<ElectionMetrics>,
         stopping: CancellationToken,
     ) -> Self {
-        let meta = log.snapshot().map(|image| image.meta).unwrap_or_default();
+        let meta = log.snapshot().map(|snapshot| snapshot.meta).unwrap_or_default();
+        let vote = log.vote();
         Self {
             group: log.group,
             id: log.replica.0,
-            standing: Standing::new(log.replica, log.vote(), Arc::new(meta.last_membership)),
+            soft_state: SoftState::new(log.replica, vote, Arc::new(meta.last_membership)),
+            elections: ElectionTracker::new(
+                log.group,
+                log.replica.0,
+                vote.map(|vote| vote.leader_id),
+                election_metrics,
+            ),
             log,
             transport,
             machine,
             applied: watch::Sender::new(meta.last_log_id),
-            committed: AtomicU64::new(meta.last_log_id.map_or(0, |id| id.index)),
+            commit_index: AtomicU64::new(meta.last_log_id.map_or(0, |id| id.index)),
             followers: Mutex::default(),
-            purges: Purges::default(),
-            attention: Notify::new(),
+            purges: PurgeSignals::default(),
+            wake_driver: Notify::new(),
             stopping,
             machine_released: CancellationToken::new(),
         }
@@ -85,13 +129,13 @@ impl Replica {
 
     pub fn stop(&self) {
         self.stopping.cancel();
-        self.standing.stop(None);
+        self.soft_state.stop(None);
     }
 
     pub fn fail(&self, error: Error) {
         if !self.stopping.is_cancelled() {
             tracing::error!("this node's replica of group {} has stopped: {error}", self.group);
-            self.standing.stop(Some(error));
+            self.soft_state.stop(Some(error));
             self.stopping.cancel();
         }
     }
@@ -100,20 +144,27 @@ impl Replica {
         Error::unavailable(format!("this server does not lead group {}", self.group))
     }
 
-    pub fn committed(&self) -> u64 {
-        self.committed.load(Ordering::SeqCst)
+    pub fn commit_index(&self) -> u64 {
+        self.commit_index.load(Ordering::SeqCst)
     }
 
-    pub fn note_committed(&self, index: u64) {
-        self.committed.fetch_max(index, Ordering::SeqCst);
+    pub fn raise_commit_index(&self, index: u64) {
+        self.commit_index.fetch_max(index, Ordering::SeqCst);
     }
 
     pub fn request(&self, to: u64, body: Body) -> RaftRequest {
         RaftRequest { id: 0, group: self.group.0, from_replica: self.id, to_replica: to, body: Some(body) }
     }
 
-    pub fn append(&self, vote: Vote, previous: Option<LogId>, committed: Option<LogId>, entries: &[Entry]) -> Append {
-        self.note_committed(committed.map_or(0, |id| id.index));
+    /// Builds an append. It tells the follower that `committed` is committed, so the commit index is raised first.
+    pub fn append_message(
+        &self,
+        vote: Vote,
+        previous: Option<LogId>,
+        committed: Option<LogId>,
+        entries: &[Entry],
+    ) -> Append {
+        self.raise_commit_index(committed.map_or(0, |id| id.index));
         Append {
             vote: Some(vote.encode()),
             previous: previous.map(|id| id.encode()),
@@ -122,53 +173,61 @@ impl Replica {
         }
     }
 
-    /// Reads the vote in a reply to what was sent under `sent`, if it really is another replica's later one.
-    pub fn later_vote(&self, sent: Vote, reply: terrace_proto::cluster::RaftVote) -> Option<Vote> {
+    /// Decodes the vote in a `Superseded` reply. Returns it only if it is later than `sent`, and for another replica.
+    pub fn later_vote(&self, sent: Vote, reply: RaftVote) -> Option<Vote> {
         Vote::decode(reply).ok().filter(|vote| vote.leader_id > sent.leader_id && vote.leader_id.node_id != self.id)
     }
 
-    pub fn set_absent(&self, follower: u64, absent: bool) {
-        let set = &mut self.followers.lock().absent;
-        if if absent { set.insert(follower) } else { set.remove(&follower) } {
-            self.attention.notify_one();
+    pub fn mark_running(&self, follower: u64) {
+        if self.followers.lock().not_running.remove(&follower) {
+            self.wake_driver.notify_one();
         }
     }
 
-    pub fn inform(&self, follower: u64) {
-        self.followers.lock().uninformed.insert(follower);
-        self.attention.notify_one();
+    pub fn mark_not_running(&self, follower: u64) {
+        if self.followers.lock().not_running.insert(follower) {
+            self.wake_driver.notify_one();
+        }
+    }
+
+    /// Has the leader announce itself to this follower again.
+    pub fn request_announcement(&self, follower: u64) {
+        self.followers.lock().need_announcement.insert(follower);
+        self.wake_driver.notify_one();
     }
 
     pub fn can_reach(&self, membership: &Membership, replica: u64) -> bool {
         let responsive = |host| self.transport.peer(host).is_responsive();
-        let absent = self.followers.lock().absent.contains(&replica);
-        replica == self.id || (!absent && membership.get_node(&replica).is_some_and(responsive))
+        let not_running = self.followers.lock().not_running.contains(&replica);
+        replica == self.id || (!not_running && membership.get_node(&replica).is_some_and(responsive))
     }
 
-    pub async fn ask(&self, to: u64, host: &Host, body: Body) -> Option<raft_reply::Body> {
-        let connection = self.transport.peer(host).control.settled().await.filter(|it| it.is_responsive())?;
-        connection.ask(self.request(to, body)).await.ok()
+    /// Sends a request on the control stream, and waits for the reply. `None` if the other node is unreachable.
+    pub async fn call(&self, to: u64, host: &Host, body: Body) -> Option<raft_reply::Body> {
+        let connection =
+            self.transport.peer(host).control.connection_after_first_attempt().await.filter(|it| it.is_responsive())?;
+        connection.call(self.request(to, body)).await.ok()
     }
 
-    /// Asks the other voters, until those who accept are a quorum together with this replica.
-    pub async fn poll_voters(&self, membership: &Membership, question: Body) -> Tally {
+    /// Sends `question` to the other voters, and waits until those that accept form a quorum with this replica.
+    pub async fn poll_voters(&self, membership: &Membership, question: Body) -> PollResult {
         let voters = membership.nodes().filter(|(id, _)| **id != self.id && consensus::is_voter(membership, **id));
-        let mut answers = FuturesUnordered::new();
+        let mut replies = FuturesUnordered::new();
         for (&id, host) in voters {
             let question = question.clone();
-            answers.push(async move { (id, self.ask(id, host, question).await) });
+            replies.push(async move { (id, self.call(id, host, question).await) });
         }
         let mut accepted = vec![self.id];
         while !consensus::is_quorum(membership, |id| accepted.contains(&id)) {
-            match answers.next().await {
+            match replies.next().await {
                 Some((id, Some(raft_reply::Body::Accepted(true)))) => accepted.push(id),
                 Some((_, Some(raft_reply::Body::Superseded(vote)))) => {
-                    return Vote::decode(vote).map_or(Tally::NoQuorum, Tally::Superseded);
+                    return Vote::decode(vote).map_or(PollResult::NoQuorum, PollResult::Superseded);
                 }
                 Some(_) => {}
-                None => return Tally::NoQuorum,
+                None => return PollResult::NoQuorum,
             }
         }
-        Tally::Quorum
+        PollResult::Quorum
     }
 }

@@ -6,20 +6,24 @@ use std::sync::Arc;
 use parking_lot::MutexGuard;
 use terrace_common::codec::Reader;
 use terrace_common::{Error, ReplicaId, Result};
+use terrace_env::task::blocking;
 
-use super::index::{GroupState, Place};
+use super::index::{GroupState, Location};
 use super::record::Record;
 use super::segment::Segment;
-use super::{Shared, State, Waiter, closed, snapshot_record};
+use super::shared::{Shared, State, SyncCallback, closed};
 use crate::GroupId;
-use crate::consensus::{Entry, Image, LogId, Vote};
+use crate::consensus::{Entry, LogId, StoredSnapshot, Vote};
 
-/// An append waits for its sync when the queue is longer than this.
-const QUEUE_BYTES: u64 = 64 << 20;
-/// The most that is kept behind a snapshot, for followers that are a little slow.
-const TAIL_BYTES: u64 = 8 << 20;
-/// Entries that lie closer than this are fetched with one read.
-const READ_GAP_BYTES: u64 = 16 << 10;
+/// Once the node's queue is longer than this, an append waits for its sync. That bounds the memory and the size of a
+/// frame when the disk is slow, and is otherwise too high to stop appends from overlapping with a sync.
+const MAX_QUEUE_BYTES: u64 = 64 << 20;
+/// The *tail* is the entries that a group keeps although its snapshot covers them. It spares a slightly slow follower
+/// from installing the snapshot, and costs log space: this much at most, or a sixteenth of the log's budget.
+const MAX_TAIL_BYTES: u64 = 8 << 20;
+/// Entries that lie closer than this are fetched with one read, which trades reading other groups' bytes for fewer
+/// reads.
+const MAX_READ_GAP_BYTES: u64 = 16 << 10;
 
 /// Once the replica is removed, this reads as empty and refuses to write.
 #[derive(Clone)]
@@ -30,26 +34,26 @@ pub struct GroupLog {
 }
 
 /// An entry that is on disk only.
-struct Uncached {
+struct UncachedEntry {
     id: LogId,
     segment: Arc<Segment>,
-    place: Place,
+    location: Location,
 }
 
 impl GroupLog {
-    fn own<'a>(&self, state: &'a State) -> Option<&'a GroupState> {
+    fn own_state<'a>(&self, state: &'a State) -> Option<&'a GroupState> {
         state.index.groups.get(&self.group).filter(|group| group.replica() == Some(self.replica))
     }
 
-    fn inspect<T>(&self, look: impl FnOnce(&GroupState) -> Option<T>) -> Option<T> {
-        self.own(&self.shared.state.lock()).and_then(look)
+    fn inspect<T>(&self, read: impl FnOnce(&GroupState) -> Option<T>) -> Option<T> {
+        self.own_state(&self.shared.state.lock()).and_then(read)
     }
 
     pub fn exists(&self) -> bool {
         self.inspect(|_| Some(())).is_some()
     }
 
-    /// The latest vote. It is here before anyone is told of it.
+    /// The latest vote, which may not be durable yet. A vote shows here before any other replica learns of it.
     pub fn vote(&self) -> Option<Vote> {
         self.inspect(|group| group.vote)
     }
@@ -62,17 +66,17 @@ impl GroupLog {
         self.inspect(|group| group.purged)
     }
 
-    pub fn snapshot(&self) -> Option<Image> {
+    pub fn snapshot(&self) -> Option<StoredSnapshot> {
         self.inspect(|group| Some(group.snapshot.as_ref()?.1.clone()))
     }
 
-    /// The last entry that is further behind a snapshot at `index` than is worth keeping.
+    /// The index of the last entry before the tail of a snapshot at `index`, which is how far a routine purge goes.
     pub fn last_before_tail(&self, index: u64) -> Option<u64> {
-        let limit = TAIL_BYTES.min(self.shared.budget / 16);
+        let limit = MAX_TAIL_BYTES.min(self.shared.budget / 16);
         self.inspect(|group| {
             let mut kept = 0;
             let past_limit = group.slots.range(..group.slots_before(index + 1)).rfind(|slot| {
-                kept += slot.weight;
+                kept += slot.charge;
                 kept > limit
             });
             past_limit.map(|slot| slot.id.index)
@@ -81,18 +85,18 @@ impl GroupLog {
 
     fn push(&self, records: impl IntoIterator<Item = Record>) -> Result<MutexGuard<'_, State>> {
         let mut state = self.shared.state.lock();
-        if self.own(&state).is_none() {
+        if self.own_state(&state).is_none() {
             return Err(Error::unavailable(format!("this replica of group {} has been removed", self.group)));
         }
         records.into_iter().try_for_each(|record| state.push(self.group, record))?;
         Ok(state)
     }
 
-    /// Makes the entries readable at once, and calls `durable` later.
-    pub async fn append(&self, entries: impl IntoIterator<Item = Entry>, durable: Waiter) -> Result<()> {
+    /// Makes the entries readable at once, and calls `durable` once they are synced.
+    pub async fn append(&self, entries: impl IntoIterator<Item = Entry>, durable: SyncCallback) -> Result<()> {
         let congested = {
             let state = self.push(entries.into_iter().map(Record::Entry))?;
-            let congested = state.queue.bytes > QUEUE_BYTES;
+            let congested = state.queue.bytes > MAX_QUEUE_BYTES;
             self.shared.flush(state, durable);
             congested
         };
@@ -104,10 +108,10 @@ impl GroupLog {
         synced.await
     }
 
-    /// For records that need only be durable before later ones are.
-    fn write_behind(&self, record: Record) -> Result<()> {
+    /// Queues a record that need only become durable before later records do.
+    fn write_without_waiting(&self, record: Record) -> Result<()> {
         drop(self.push([record])?);
-        self.shared.work.notify_one();
+        self.shared.wake_writer.notify_one();
         Ok(())
     }
 
@@ -116,71 +120,78 @@ impl GroupLog {
     }
 
     pub fn truncate_from(&self, index: u64) -> Result<()> {
-        self.write_behind(Record::Truncate(index))
+        self.write_without_waiting(Record::Truncate(index))
     }
 
     pub fn purge_through(&self, id: LogId) -> Result<()> {
-        self.write_behind(Record::Purge(id))
+        self.write_without_waiting(Record::Purge(id))
     }
 
-    /// Stores a snapshot of this replica's own.
-    pub async fn write_snapshot(&self, image: Image) -> Result<()> {
-        self.write([snapshot_record(self.replica, image)?]).await
+    /// Stores a snapshot that this replica has taken.
+    pub async fn write_snapshot(&self, snapshot: StoredSnapshot) -> Result<()> {
+        self.write([Record::snapshot(self.replica, snapshot)?]).await
     }
 
-    /// Stores a leader's snapshot. The entries it covers go in the same frame, since they may contradict it.
-    pub async fn install_snapshot(&self, image: Image) -> Result<()> {
-        let purge = image.meta.last_log_id.map(Record::Purge);
-        self.write([snapshot_record(self.replica, image)?].into_iter().chain(purge)).await
+    /// Stores a leader's snapshot. The entries that it covers are purged in the same frame, since they may conflict
+    /// with it.
+    pub async fn install_snapshot(&self, snapshot: StoredSnapshot) -> Result<()> {
+        let purge = snapshot.meta.last_log_id.map(Record::Purge);
+        self.write([Record::snapshot(self.replica, snapshot)?].into_iter().chain(purge)).await
     }
 
     /// The first of the entries in `range` that the log has: as many as fit in `max_bytes`, and at least one.
     pub async fn read(&self, range: Range<u64>, max_bytes: u64) -> Result<Vec<Entry>> {
         let (mut entries, uncached) = self.locate(range, max_bytes);
         if !uncached.is_empty() {
-            let fetched = tokio::task::spawn_blocking(move || fetch(&uncached)).await.map_err(|_| closed())?;
+            // Only an error of the read itself fails the log, and not that of a runtime which is shutting down.
+            let fetched = blocking(move || Ok(fetch(&uncached))).await.map_err(|_| closed())?;
             entries.extend(fetched.inspect_err(|error| self.shared.fail(error.clone()))?);
             entries.sort_by_key(|entry| entry.log_id.index);
         }
         Ok(entries)
     }
 
-    fn locate(&self, range: Range<u64>, max_bytes: u64) -> (Vec<Entry>, Vec<Uncached>) {
+    fn locate(&self, range: Range<u64>, max_bytes: u64) -> (Vec<Entry>, Vec<UncachedEntry>) {
         let (mut cached, mut uncached) = (Vec::new(), Vec::new());
         let state = self.shared.state.lock();
-        let Some(group) = self.own(&state) else { return (cached, uncached) };
+        let Some(group) = self.own_state(&state) else { return (cached, uncached) };
         let mut bytes = 0;
         for slot in group.slots.range(group.slots_before(range.start)..).take_while(|it| it.id.index < range.end) {
-            if bytes > 0 && bytes + slot.weight > max_bytes {
+            if bytes > 0 && bytes + slot.charge > max_bytes {
                 break;
             }
-            bytes += slot.weight;
+            bytes += slot.charge;
             if let Some(payload) = &slot.payload {
                 cached.push(Entry { log_id: slot.id, payload: (**payload).clone() });
             } else {
-                let place = slot.place.expect("a payload is dropped only after it is written");
-                uncached.push(Uncached { id: slot.id, segment: state.index.segments[&place.segment].0.clone(), place });
+                let location = slot.location.expect("a payload is dropped only after it is written");
+                uncached.push(UncachedEntry {
+                    id: slot.id,
+                    segment: state.index.segments[&location.segment].0.clone(),
+                    location,
+                });
             }
         }
         (cached, uncached)
     }
 }
 
-fn fetch(wanted: &[Uncached]) -> Result<Vec<Entry>> {
-    let end = |it: &Uncached| it.place.offset + u64::from(it.place.bytes);
-    let near = |a: &Uncached, b: &Uncached| {
-        a.place.segment == b.place.segment && (end(a)..end(a) + READ_GAP_BYTES).contains(&b.place.offset)
+/// Reads entries back from their segments, and checks them. Blocks.
+fn fetch(wanted: &[UncachedEntry]) -> Result<Vec<Entry>> {
+    let end = |it: &UncachedEntry| it.location.offset + u64::from(it.location.bytes);
+    let near = |a: &UncachedEntry, b: &UncachedEntry| {
+        a.location.segment == b.location.segment && (end(a)..end(a) + MAX_READ_GAP_BYTES).contains(&b.location.offset)
     };
     let mut entries = Vec::with_capacity(wanted.len());
     for run in wanted.chunk_by(near) {
-        let (segment, start) = (&run[0].segment, run[0].place.offset);
+        let (segment, start) = (&run[0].segment, run[0].location.offset);
         let bytes = segment.file.read_at(start, (end(&run[run.len() - 1]) - start) as usize);
         let bytes = bytes.map_err(|cause| Error::io("read", &segment.path, cause))?;
-        for Uncached { id, place, .. } in run {
-            let mut reader = Reader(&bytes[(place.offset - start) as usize..]);
-            match segment.take_record(&mut reader, place.offset).and_then(Record::decode) {
+        for UncachedEntry { id, location, .. } in run {
+            let mut reader = Reader(&bytes[(location.offset - start) as usize..]);
+            match segment.take_record(&mut reader, location.offset).and_then(Record::decode) {
                 Ok((_, Record::Entry(entry))) if entry.log_id == *id => entries.push(entry),
-                _ => return Err(segment.damaged(place.offset)),
+                _ => return Err(segment.damaged(location.offset)),
             }
         }
     }

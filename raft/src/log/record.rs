@@ -1,10 +1,12 @@
-use terrace_common::ReplicaId;
+//! The records of the log, and their encoding.
+
 use terrace_common::codec::Malformed;
+use terrace_common::{Error, ReplicaId, Result};
 use terrace_proto::cluster::RaftRecord;
 use terrace_proto::cluster::raft_record::{self, Change};
 
 use crate::GroupId;
-use crate::consensus::{Entry, Image, LogId, Payload, Vote};
+use crate::consensus::{Entry, LogId, Payload, StoredSnapshot, Vote};
 use crate::encoding::Encoded;
 
 /// One change to one group's durable state.
@@ -16,14 +18,19 @@ pub enum Record {
     Truncate(u64),
     /// Drops the entries up to and including this one.
     Purge(LogId),
-    Snapshot(ReplicaId, Image),
+    Snapshot(ReplicaId, StoredSnapshot),
+    /// Drops the whole replica. The record stays as a tombstone, so that no replica with this id or a lower is created
+    /// again.
     Remove(ReplicaId),
 }
 
 /// About how much memory or disk a record takes beside its command or snapshot data.
 const OVERHEAD_BYTES: u64 = 128;
+/// A snapshot is one record and one message, and is held in memory whole, so its size needs a limit.
+const MAX_SNAPSHOT_BYTES: usize = 1 << 30;
 
-pub fn weight(payload: &Payload) -> u64 {
+/// The approximate size of an entry, which is what the queue, the cache and a read count against their limits.
+pub fn charge(payload: &Payload) -> u64 {
     match payload {
         Payload::Normal(command) => OVERHEAD_BYTES + command.0.len() as u64,
         _ => OVERHEAD_BYTES,
@@ -31,10 +38,20 @@ pub fn weight(payload: &Payload) -> u64 {
 }
 
 impl Record {
-    pub fn weight(&self) -> u64 {
+    /// Fails if the snapshot is too large.
+    pub fn snapshot(replica: ReplicaId, snapshot: StoredSnapshot) -> Result<Self> {
+        match snapshot.snapshot.len() {
+            ..=MAX_SNAPSHOT_BYTES => Ok(Self::Snapshot(replica, snapshot)),
+            bytes => {
+                Err(Error::invalid(format!("a snapshot of {bytes} bytes is past the limit of {MAX_SNAPSHOT_BYTES}")))
+            }
+        }
+    }
+
+    pub fn charge(&self) -> u64 {
         match self {
-            Self::Entry(entry) => weight(&entry.payload),
-            Self::Snapshot(_, image) => OVERHEAD_BYTES + image.snapshot.len() as u64,
+            Self::Entry(entry) => charge(&entry.payload),
+            Self::Snapshot(_, snapshot) => OVERHEAD_BYTES + snapshot.snapshot.len() as u64,
             _ => OVERHEAD_BYTES,
         }
     }
@@ -45,15 +62,15 @@ impl Record {
             Self::Vote(vote) => Change::Vote(vote.encode()),
             Self::Truncate(from) => Change::Truncate(*from),
             Self::Purge(id) => Change::Purge(id.encode()),
-            Self::Snapshot(replica, image) => {
-                Change::Snapshot(raft_record::Snapshot { replica_id: replica.0, snapshot: Some(image.encode()) })
+            Self::Snapshot(replica, snapshot) => {
+                Change::Snapshot(raft_record::Snapshot { replica_id: replica.0, snapshot: Some(snapshot.encode()) })
             }
             Self::Remove(replica) => Change::Remove(replica.0),
         };
         RaftRecord { group: group.0, change: Some(change) }
     }
 
-    /// Copies out of `bytes`, so that what is kept does not hold a whole segment in memory.
+    /// Copies out of `bytes`, so that a record which is kept does not keep a whole segment in memory.
     pub fn decode(bytes: &[u8]) -> Result<(GroupId, Self), Malformed> {
         let message: RaftRecord = prost::Message::decode(bytes).map_err(|_| Malformed)?;
         let record = match message.change.ok_or(Malformed)? {
@@ -61,7 +78,7 @@ impl Record {
             Change::Vote(vote) => Self::Vote(Vote::decode(vote)?),
             Change::Truncate(from) => Self::Truncate(from),
             Change::Purge(id) => Self::Purge(LogId::decode(id)?),
-            Change::Snapshot(it) => Self::Snapshot(ReplicaId(it.replica_id), Image::required(it.snapshot)?),
+            Change::Snapshot(it) => Self::Snapshot(ReplicaId(it.replica_id), StoredSnapshot::required(it.snapshot)?),
             Change::Remove(replica) => Self::Remove(ReplicaId(replica)),
         };
         Ok((GroupId(message.group), record))

@@ -10,11 +10,11 @@ use terrace_common::{Error, NodeId, Result};
 use terrace_env::disk::Disk;
 
 use super::directory::list;
-use super::index::{Index, Place};
+use super::index::{Index, Location};
 use super::record::Record;
-use super::segment::{self, FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameHeader, HEADER_BYTES, Kind, Segment};
+use super::segment::{self, FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameHeader, FrameKind, HEADER_BYTES, Segment};
 
-/// Returns an index whose newest segment is durable, and ends with its last whole frame.
+/// Returns an index whose newest segment is durable, and ends with its last intact frame.
 /// A log that is refused is left as it was.
 pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
     disk.create_dir_all(dir).map_err(|cause| Error::io("create", dir, cause))?;
@@ -27,14 +27,15 @@ pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
     }
 
     let mut leftovers: Vec<_> = names.iter().map(|name| dir.join(name)).collect();
-    leftovers.retain(|path| path.extension().is_some_and(|extension| extension == segment::DRAFT));
+    leftovers.retain(|path| path.extension().is_some_and(|extension| extension == segment::TEMPORARY_EXTENSION));
     let mut index = Index::default();
     let mut last_frame: Option<FrameHeader> = None;
-    let (mut sealed, mut unproven) = (false, None);
+    let (mut sealed, mut last_frame_bytes) = (false, None);
     for (position, &number) in numbers.iter().enumerate() {
         let (segment, bytes) = Segment::open(disk, dir, number, node)?;
         if let Some((previous, end)) = index.segments.values().next_back().filter(|_| !sealed) {
-            // A segment is created before the one before it is sealed, and written to only afterwards.
+            // The writer creates a segment, seals the previous one, and only then writes to the new one. So only an
+            // empty last segment may follow one that is not sealed.
             if bytes.len() > HEADER_BYTES || position + 1 < numbers.len() {
                 return Err(previous.damaged(*end));
             }
@@ -42,9 +43,10 @@ pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
             break;
         }
         let segment = Arc::new(segment);
-        let (last, place) = replay_segment(&mut index, segment.clone(), &bytes)?.unzip();
-        unproven = place.map(|place| (segment, place.start as u64, bytes.slice(place))).or(unproven);
-        sealed = last.is_some_and(|frame| frame.kind == Kind::Seal);
+        let (last, location) = replay_segment(&mut index, segment.clone(), &bytes)?.unzip();
+        last_frame_bytes =
+            location.map(|location| (segment, location.start as u64, bytes.slice(location))).or(last_frame_bytes);
+        sealed = last.is_some_and(|frame| frame.kind == FrameKind::Seal);
         last_frame = last.or(last_frame);
     }
     if let (Some(first), Some(last)) = (numbers.first(), numbers.last()) {
@@ -57,9 +59,9 @@ pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
     }
     check_groups(&index, dir)?;
 
-    if let Some((segment, offset, frame)) = unproven {
-        // The last process may have ended because this frame's sync failed. The frame can then be read from the page
-        // cache, and yet no sync writes it to the disk until it has been changed again.
+    if let Some((segment, offset, frame)) = last_frame_bytes {
+        // The previous process may have exited because this frame's sync failed. Linux then still serves the frame from
+        // the page cache, but no later sync writes it to the disk unless it is written again.
         let rewritten = segment.file.write_at(offset, &frame).and_then(|()| segment.file.sync());
         rewritten.map_err(|cause| Error::io("write", &segment.path, cause))?;
     }
@@ -77,7 +79,7 @@ pub fn replay(disk: &dyn Disk, dir: &Path, node: NodeId) -> Result<Index> {
     Ok(index)
 }
 
-/// Returns the last whole frame, and where it lies.
+/// Applies a segment's frames to the index. Returns the last intact frame, and where it lies.
 fn replay_segment(
     index: &mut Index,
     segment: Arc<Segment>,
@@ -87,16 +89,18 @@ fn replay_segment(
     let mut offset = HEADER_BYTES;
     let mut last = None;
     while let Some(header) = segment.frame_header(bytes, offset) {
-        let Some(records) = whole_body(&segment, bytes, offset, header) else { break };
-        for (place, message) in records {
-            let applied = Record::decode(message).and_then(|(group, record)| index.apply(group, record, Some(place)));
-            applied.map_err(|_| segment.damaged(place.offset))?;
+        let Some(records) = intact_records_of(&segment, bytes, offset, header) else { break };
+        for (location, message) in records {
+            let applied =
+                Record::decode(message).and_then(|(group, record)| index.apply(group, record, Some(location)));
+            applied.map_err(|_| segment.damaged(location.offset))?;
         }
         let end = offset + FRAME_HEADER_BYTES + header.body_bytes as usize;
         last = Some((header, offset..end));
         offset = end.next_multiple_of(FRAME_ALIGNMENT);
     }
-    // A frame is begun only after the one before it is synced, so a later one proves that this one was whole.
+    // A frame is begun only after the one before it is synced, so a later one proves that the bad one is damaged and
+    // not torn.
     let mut later = (offset + FRAME_ALIGNMENT..bytes.len()).step_by(FRAME_ALIGNMENT);
     if later.any(|offset| segment.frame_header(bytes, offset).is_some()) {
         return Err(segment.damaged(offset as u64));
@@ -106,12 +110,12 @@ fn replay_segment(
 }
 
 /// The records of the frame at `offset`, unless one of them is bad.
-fn whole_body<'a>(
+fn intact_records_of<'a>(
     segment: &Segment,
     bytes: &'a [u8],
     offset: usize,
     header: FrameHeader,
-) -> Option<Vec<(Place, &'a [u8])>> {
+) -> Option<Vec<(Location, &'a [u8])>> {
     let start = offset + FRAME_HEADER_BYTES;
     let mut body = Reader(bytes[start..].get(..usize::try_from(header.body_bytes).ok()?)?);
     let end = start + body.0.len();
@@ -120,14 +124,15 @@ fn whole_body<'a>(
         let left = body.0.len();
         let offset = (end - left) as u64;
         let message = segment.take_record(&mut body, offset).ok()?;
-        records.push((Place { segment: segment.number, offset, bytes: (left - body.0.len()) as u32 }, message));
+        records.push((Location { segment: segment.number, offset, bytes: (left - body.0.len()) as u32 }, message));
     }
     Some(records)
 }
 
+/// Checks that each replica's snapshot covers all that is purged, and that its entries begin right after that.
 fn check_groups(index: &Index, dir: &Path) -> Result<()> {
     for (id, state) in index.groups.iter().filter(|(_, state)| state.removed.is_none()) {
-        let covered = state.snapshot.as_ref().is_some_and(|(_, image)| state.purged <= image.meta.last_log_id);
+        let covered = state.snapshot.as_ref().is_some_and(|(_, snapshot)| state.purged <= snapshot.meta.last_log_id);
         let joined = state.slots.front().is_none_or(|slot| slot.id.index == state.purged.next_index());
         if !(covered && joined) {
             return Err(Error::corrupt(format!("the log in {} lacks records of group {id}", dir.display())));

@@ -6,8 +6,8 @@
 //! record:  | length u32 | CRC u32 | RaftRecord |
 //! ```
 //!
-//! A frame is one write and one sync. The CRC of a frame header or a record also covers the salt and its own
-//! offset, so no bytes from elsewhere, a user's included, can pass for one.
+//! A frame is one write and one sync. The CRC of a frame header or a record also covers the segment's random salt and
+//! its own offset, so neither stale bytes nor a user's value can pass for a header or a record.
 
 use std::io;
 use std::path::{Path, PathBuf};
@@ -17,7 +17,7 @@ use bytes::Bytes;
 use prost::Message;
 use terrace_common::codec::{Malformed, Reader, crc32c, crc32c_append};
 use terrace_common::{Error, NodeId, Result};
-use terrace_env::disk::{Access, Disk, File};
+use terrace_env::disk::{Access, Disk, File, replace_file};
 use terrace_env::random::random_id;
 use terrace_proto::cluster::RaftRecord;
 
@@ -30,11 +30,11 @@ const SALT_OFFSET: usize = 28;
 pub const FRAME_HEADER_BYTES: usize = 24;
 pub const FRAME_ALIGNMENT: usize = 8;
 pub const RECORD_HEADER_BYTES: usize = 8;
-/// The extension of a segment that has no durable header yet.
-pub const DRAFT: &str = "tmp";
+/// The extension that [`replace_file`] gives a segment until its header is durable.
+pub const TEMPORARY_EXTENSION: &str = "tmp";
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Kind {
+pub enum FrameKind {
     Records = 1,
     /// Ends a segment, and says that the next one exists.
     Seal = 2,
@@ -45,7 +45,7 @@ pub struct FrameHeader {
     pub body_bytes: u64,
     /// The segments before this one are no longer needed.
     pub oldest: u64,
-    pub kind: Kind,
+    pub kind: FrameKind,
 }
 
 #[derive(Debug)]
@@ -73,20 +73,14 @@ impl Segment {
         header.extend(crc32c(&header).to_le_bytes());
 
         let path = path(dir, number);
-        let draft = path.with_extension(DRAFT);
-        let create = || -> io::Result<_> {
-            let file = disk.create(&draft, Access::Buffered)?;
-            file.write_at(0, &header)?;
-            file.sync()?;
-            disk.rename(&draft, &path)?;
-            disk.sync_dir(dir)?;
-            Ok(file)
-        };
-        let file = create().inspect_err(|_| drop(disk.remove(&draft)))?;
+        replace_file(disk, &path, &header)
+            .inspect_err(|_| drop(disk.remove(&path.with_extension(TEMPORARY_EXTENSION))))?;
+        let file = disk.open(&path, Access::Buffered)?;
         Ok(Self { number, path, file, salt })
     }
 
-    /// Like [`Self::open`], whatever the header says. If its salt is damaged, no record passes its checksum.
+    /// Like [`Self::open`], but does not check the header. If the header's salt is damaged, no record passes its
+    /// checksum.
     pub fn open_unchecked(disk: &dyn Disk, dir: &Path, number: u64) -> Result<(Self, Bytes)> {
         let path = path(dir, number);
         let unreadable = |cause| Error::io("read", &path, cause);
@@ -133,8 +127,8 @@ impl Segment {
         frame[start + 4..body].copy_from_slice(&checksum.to_le_bytes());
     }
 
-    /// Fills in the room left for the header at the start of `frame`, and pads it.
-    pub fn finish_frame(&self, frame: &mut Vec<u8>, offset: u64, kind: Kind, oldest: u64) {
+    /// Writes the header into the space that was left for it at the start of `frame`, and pads the frame.
+    pub fn finish_frame(&self, frame: &mut Vec<u8>, offset: u64, kind: FrameKind, oldest: u64) {
         let body_bytes = (frame.len() - FRAME_HEADER_BYTES) as u64;
         frame[..8].copy_from_slice(&body_bytes.to_le_bytes());
         frame[8..16].copy_from_slice(&oldest.to_le_bytes());
@@ -148,8 +142,8 @@ impl Segment {
     pub fn frame_header(&self, bytes: &[u8], offset: usize) -> Option<FrameHeader> {
         let header = bytes.get(offset..offset + FRAME_HEADER_BYTES)?;
         let kind = match header[16] {
-            1 => Kind::Records,
-            2 => Kind::Seal,
+            1 => FrameKind::Records,
+            2 => FrameKind::Seal,
             _ => return None,
         };
         let mut fields = Reader(header);

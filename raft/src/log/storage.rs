@@ -1,4 +1,4 @@
-//! A replica's log as openraft sees it.
+//! Adapts a [`GroupLog`] to openraft's storage traits.
 
 use std::fmt::Debug;
 use std::io;
@@ -8,10 +8,11 @@ use futures::{Stream, TryStreamExt, stream};
 use openraft::storage::{IOFlushed, RaftLogStorage};
 use openraft::{LogIdOptionExt, LogState, RaftLogReader};
 
-use super::GroupLog;
-use crate::consensus::{Entry, LogId, Types, Vote};
+use super::group_log::GroupLog;
+use crate::consensus::{Entry, LogId, TypeConfig, Vote};
 
-/// How much is read at a time, to be sent or applied.
+/// How much is read at a time, to be sent or applied. It bounds the memory of a follower that catches up, and of a
+/// replay.
 const BATCH_BYTES: u64 = 1 << 20;
 
 fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
@@ -28,7 +29,7 @@ fn half_open(range: impl RangeBounds<u64>) -> Range<u64> {
     start..end
 }
 
-impl RaftLogReader<Types> for GroupLog {
+impl RaftLogReader<TypeConfig> for GroupLog {
     async fn try_get_log_entries<R>(&mut self, range: R) -> io::Result<Vec<Entry>>
     where
         R: RangeBounds<u64> + Clone + Debug + Send,
@@ -38,7 +39,8 @@ impl RaftLogReader<Types> for GroupLog {
 
     async fn limited_get_log_entries(&mut self, start: u64, end: u64) -> io::Result<Vec<Entry>> {
         let entries = self.read(start..end, BATCH_BYTES).await.map_err(io::Error::other)?;
-        // A stream that has been superseded may still ask for what has since been purged.
+        // A replication stream that openraft has already replaced may still ask for entries that have since been
+        // purged.
         Ok(if entries.first().is_some_and(|first| first.log_id.index == start) { entries } else { Vec::new() })
     }
 
@@ -66,10 +68,10 @@ impl RaftLogReader<Types> for GroupLog {
     }
 }
 
-impl RaftLogStorage<Types> for GroupLog {
+impl RaftLogStorage<TypeConfig> for GroupLog {
     type LogReader = Self;
 
-    async fn get_log_state(&mut self) -> io::Result<LogState<Types>> {
+    async fn get_log_state(&mut self) -> io::Result<LogState<TypeConfig>> {
         Ok(LogState { last_purged_log_id: self.purged(), last_log_id: self.last() })
     }
 
@@ -81,7 +83,7 @@ impl RaftLogStorage<Types> for GroupLog {
         self.write_vote(*vote).await.map_err(io::Error::other)
     }
 
-    async fn append<I>(&mut self, entries: I, callback: IOFlushed<Types>) -> io::Result<()>
+    async fn append<I>(&mut self, entries: I, callback: IOFlushed<TypeConfig>) -> io::Result<()>
     where
         I: IntoIterator<Item = Entry> + Send,
         I::IntoIter: Send,

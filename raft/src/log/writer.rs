@@ -1,4 +1,7 @@
-//! The thread that makes queued records durable: whatever has gathered, in one write and one sync.
+//! The thread that makes queued records durable by group commit: all that is queued goes into one write and one sync.
+//!
+//! Replay takes a bad last frame for a torn write, and cuts it off. So when the log goes idle or closes, the writer
+//! adds an empty frame, the *trailer*, after which damage to the last records is reported instead.
 
 use std::io;
 use std::mem::take;
@@ -9,26 +12,38 @@ use std::time::Duration;
 
 use terrace_common::{Error, NodeId, Result};
 use terrace_env::disk::Disk;
-use terrace_env::is_planted;
 use terrace_env::time::Instant;
+use terrace_env::{is_planted, thread};
 
-use super::index::Place;
+use super::index::Location;
 use super::record::Record;
-use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, HEADER_BYTES, Kind, Segment};
-use super::{LogPosition, Queue, Shared};
+use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameKind, HEADER_BYTES, Segment};
+use super::shared::{LogPosition, Queue, Shared};
 use crate::GroupId;
 use crate::consensus::LogId;
 
-/// After this long with nothing to write, an empty frame vouches for the last one.
-const IDLE: Duration = Duration::from_millis(100);
-/// Syncing a file that grew costs a journal commit, so small frames go into space that was filled with zeros.
+/// How long the log must be idle to get a trailer. Less would add syncs between the writes of a slow client, and more
+/// would lengthen the time in which damage to the last frame passes for a torn write.
+const TRAILER_DELAY: Duration = Duration::from_millis(100);
+/// Syncing a file that has grown costs a commit of the file system's journal. So a small frame that grows the file is
+/// followed by this many zeros, which later frames overwrite. More would slow the sync that writes the zeros.
 const ZERO_FILL_BYTES: u64 = 256 << 10;
+/// Larger frames get no zeros: so few of them fit that writing the space twice would save few journal commits.
 const SMALL_FRAME_BYTES: usize = 32 << 10;
+/// The frame buffer keeps this capacity, so that usual frames allocate nothing and a huge one does not hold memory.
 const KEPT_BUFFER_BYTES: usize = 4 << 20;
-const CACHE_BYTES: u64 = 64 << 20;
-/// A disk hangs if it takes this many ticks over a frame, and one more for each mebibyte.
+/// The newest entries stay in memory, up to this or a quarter of the log's budget, so that applying and replicating
+/// them reads no disk.
+const MAX_CACHE_BYTES: u64 = 64 << 20;
+/// A segment takes an eighth of the log's budget, within these bounds. Space is freed a segment at a time, and replay
+/// reads a segment into memory whole, while each new segment costs three syncs.
+const MIN_SEGMENT_BYTES: u64 = 4 << 10;
+const MAX_SEGMENT_BYTES: u64 = 64 << 20;
+/// The disk counts as hung if a frame takes this many ticks (3 s), plus one for each MiB. The node then gives up all
+/// its leaderships, so this must outlast the slow syncs of a busy disk, but its groups' writes wait as long.
 const HUNG_TICKS: u64 = 30;
-const SPACE_RETRY: Duration = Duration::from_millis(50);
+/// How often a write is retried on a full disk. Every group on the node is waiting, and an attempt is cheap.
+const SPACE_RETRY_DELAY: Duration = Duration::from_millis(50);
 
 pub struct Writer {
     shared: Arc<Shared>,
@@ -37,11 +52,13 @@ pub struct Writer {
     node: NodeId,
     segment_bytes: u64,
     segment: Arc<Segment>,
+    /// The offset in `segment` of the next frame.
     end: u64,
     file_size: u64,
+    /// The number of the oldest segment that is still needed, which every frame records.
     oldest: u64,
-    /// Whether damage to the last frame with records would pass for a torn write.
-    exposed: bool,
+    /// Whether the last frame may have records.
+    needs_trailer: bool,
     frame: Vec<u8>,
 }
 
@@ -51,8 +68,8 @@ impl Writer {
         let (segment, end) = state.index.segments.values().next_back().expect("replay leaves a segment").clone();
         let oldest = state.index.oldest();
         drop(state);
-        let segment_bytes = (shared.budget / 8).clamp(4 << 10, 64 << 20);
-        let exposed = end > HEADER_BYTES as u64;
+        let segment_bytes = (shared.budget / 8).clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES);
+        let needs_trailer = end > HEADER_BYTES as u64;
         Self {
             shared,
             disk,
@@ -63,7 +80,7 @@ impl Writer {
             end,
             file_size: end,
             oldest,
-            exposed,
+            needs_trailer,
             frame: Vec::new(),
         }
     }
@@ -71,7 +88,7 @@ impl Writer {
     pub fn run(mut self) {
         let outcome = loop {
             let stepped = self.step();
-            self.shared.ticks_left.store(0, Relaxed);
+            self.shared.ticks_until_hung.store(0, Relaxed);
             match stepped {
                 Ok(true) => {}
                 end => break end,
@@ -87,37 +104,40 @@ impl Writer {
     fn step(&mut self) -> Result<bool> {
         let mut state = self.shared.state.lock();
         while state.queue.is_empty() && state.closed.is_none() {
-            if !self.exposed {
-                self.shared.work.wait(&mut state);
-            } else if self.shared.work.wait_for(&mut state, IDLE).timed_out() {
+            if !self.needs_trailer {
+                self.shared.wake_writer.wait(&mut state);
+            } else if self.shared.wake_writer.wait_for(&mut state, TRAILER_DELAY).timed_out() {
                 break;
             }
         }
-        if state.queue.is_empty() && !self.exposed {
+        if state.queue.is_empty() && !self.needs_trailer {
             return Ok(false);
         }
-        let Queue { mut records, waiters, may_collect, probe, bytes } = take(&mut state.queue);
-        self.shared.ticks_left.store(HUNG_TICKS + (bytes >> 20), Relaxed);
-        // The index is exactly as far as this frame, so what it calls dead is dead once the frame is durable.
-        let (dead, restated) = if may_collect { state.index.collect() } else { Default::default() };
-        records.extend(restated);
+        let Queue { mut records, callbacks, has_garbage, probe, bytes } = take(&mut state.queue);
+        self.shared.ticks_until_hung.store(HUNG_TICKS + (bytes >> 20), Relaxed);
+        // The index now reflects exactly the records up to this frame. So a segment that it shows to have no live entry
+        // can be deleted once this frame is durable.
+        let (dead, rewritten_metadata) = if has_garbage { state.index.collect_garbage() } else { Default::default() };
+        records.extend(rewritten_metadata);
         self.oldest = state.index.oldest();
         drop(state);
 
-        if records.is_empty() && dead.is_empty() && !self.exposed {
-            waiters.into_iter().for_each(|waiter| waiter(Ok(())));
+        if records.is_empty() && dead.is_empty() && !self.needs_trailer {
+            callbacks.into_iter().for_each(|callback| callback(Ok(())));
             return if probe { self.probe().map(|()| true) } else { Ok(true) };
         }
-        let written = self.write_frame(Kind::Records, &records).map(|places| self.publish(places));
+        let written = self.write_frame(FrameKind::Records, &records).map(|locations| self.publish(locations));
         if let Err(error) = &written {
             self.shared.fail(error.clone());
         }
-        // Newest first: openraft then ignores a group's older appends. Told of two in a row, it sleeps for a tick.
-        waiters.into_iter().rev().for_each(|waiter| waiter(written.clone()));
+        // Newest first, because openraft then ignores the completions of a group's older appends. If it took in two
+        // completions in quick succession, it would sleep for a tick of Tokio's timer, about 1 ms, between them.
+        // The test `an_older_append_that_completes_last_is_ignored` pins this.
+        callbacks.into_iter().rev().for_each(|callback| callback(written.clone()));
         written?;
-        self.exposed = !records.is_empty();
+        self.needs_trailer = !records.is_empty();
 
-        // One at a time, so that a crash leaves no gap in the numbers.
+        // Each removal is synced before the next, so that a crash leaves no gap in the segments' numbers.
         for segment in dead {
             let removed = self.disk.remove(&segment.path).and_then(|()| self.disk.sync_dir(&self.dir));
             removed.map_err(|cause| Error::io("remove", &segment.path, cause))?;
@@ -128,17 +148,21 @@ impl Writer {
         Ok(true)
     }
 
-    /// Returns where the entries went.
-    fn write_frame(&mut self, kind: Kind, records: &[(GroupId, Record)]) -> Result<Vec<(GroupId, LogId, Place)>> {
+    /// Writes and syncs one frame. Returns the locations of its entries.
+    fn write_frame(
+        &mut self,
+        kind: FrameKind,
+        records: &[(GroupId, Record)],
+    ) -> Result<Vec<(GroupId, LogId, Location)>> {
         let Self { shared, frame, segment, end, .. } = self;
         frame.resize(FRAME_HEADER_BYTES, 0);
-        let mut places = Vec::with_capacity(records.len());
+        let mut locations = Vec::with_capacity(records.len());
         for (group, record) in records {
             let start = frame.len();
             segment.put_record(frame, *end, &record.encode(*group));
             if let Record::Entry(entry) = record {
                 let (offset, bytes) = (*end + start as u64, (frame.len() - start) as u32);
-                places.push((*group, entry.log_id, Place { segment: segment.number, offset, bytes }));
+                locations.push((*group, entry.log_id, Location { segment: segment.number, offset, bytes }));
             }
         }
         segment.finish_frame(frame, *end, kind, self.oldest);
@@ -149,13 +173,14 @@ impl Writer {
             self.file_size = if frame.len() <= SMALL_FRAME_BYTES { filled.max(frame_end) } else { frame_end };
             frame.resize((self.file_size - *end) as usize, 0);
         }
-        let holds_only_entries = kind == Kind::Records && places.len() == records.len();
+        let holds_only_entries = kind == FrameKind::Records && locations.len() == records.len();
         write(shared, segment, *end, frame)?;
         if !(holds_only_entries && is_planted("skipped-sync")) {
             let started = Instant::now();
             sync(segment)?;
             shared.metrics.sync_latency.record(started.elapsed());
-            // An empty frame is left out, since losing it loses nothing.
+            // An empty frame does not advance the durable end: a copy of the log that lacks only that frame is not
+            // stale.
             if !records.is_empty() {
                 shared.durable_end.send_replace(LogPosition { segment: segment.number, offset: frame_end });
             }
@@ -164,7 +189,7 @@ impl Writer {
         *end = frame_end;
         frame.clear();
         frame.shrink_to(KEPT_BUFFER_BYTES);
-        Ok(places)
+        Ok(locations)
     }
 
     /// Writes zeros past the last frame, which changes nothing.
@@ -173,27 +198,29 @@ impl Writer {
         sync(&self.segment)
     }
 
-    fn publish(&self, places: Vec<(GroupId, LogId, Place)>) {
+    /// Tells the index how long the segment now is, and where the new entries are.
+    fn publish(&self, locations: Vec<(GroupId, LogId, Location)>) {
         let index = &mut self.shared.state.lock().index;
         index.segments.insert(self.segment.number, (self.segment.clone(), self.end));
-        for (group, id, place) in places {
-            index.written(group, id, place, CACHE_BYTES.min(self.shared.budget / 4));
+        for (group, id, location) in locations {
+            index.mark_written(group, id, location, MAX_CACHE_BYTES.min(self.shared.budget / 4));
         }
     }
 
+    /// Creates the next segment, and then seals the present one.
     fn roll(&mut self) -> Result<()> {
         let next = match Segment::create(&*self.disk, &self.dir, self.segment.number + 1, self.node) {
-            // The present one grows for as long as it can.
+            // With no space for a new segment, the present one grows for as long as it can.
             Err(cause) if is_out_of_space(&cause) => return Ok(()),
             created => created.map_err(|cause| Error::io("create a segment in", &self.dir, cause))?,
         };
-        self.write_frame(Kind::Seal, &[])?;
+        self.write_frame(FrameKind::Seal, &[])?;
         self.segment = Arc::new(next);
         self.end = HEADER_BYTES as u64;
         self.file_size = self.end;
-        self.exposed = false;
+        self.needs_trailer = false;
         self.publish(Vec::new());
-        self.shared.state.lock().queue.may_collect = true;
+        self.shared.state.lock().queue.has_garbage = true;
         Ok(())
     }
 }
@@ -207,7 +234,7 @@ fn write(shared: &Shared, segment: &Segment, offset: u64, bytes: &[u8]) -> Resul
     loop {
         match segment.file.write_at(offset, bytes) {
             Err(cause) if is_out_of_space(&cause) && shared.state.lock().closed.is_none() => {
-                std::thread::sleep(SPACE_RETRY);
+                thread::sleep(SPACE_RETRY_DELAY);
             }
             written => return written.map_err(|cause| Error::io("write", &segment.path, cause)),
         }

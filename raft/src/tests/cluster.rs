@@ -1,4 +1,6 @@
 //! Nodes in one process, on simulated disks and real sockets. Node `n` holds the replicas with id `n + 1`.
+//!
+//! A test on a current-thread runtime must set `start_paused`, and the cluster then [drives the clock](super::clock).
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -7,14 +9,17 @@ use bytes::Bytes;
 use terrace_common::{ClusterId, NodeId, ReplicaId, Result};
 use terrace_env::sim::{SimDisk, test_seed};
 use terrace_env::time::timeout;
+use tokio::runtime::{Handle, RuntimeFlavor};
 use tokio::task::JoinHandle;
+use tokio_util::sync::DropGuard;
 use tonic::service::RoutesBuilder;
 use tonic::transport::Server as Grpc;
 use tonic::transport::server::TcpIncoming;
 
+use super::clock::drive_paused_clock;
 use super::journal::Journal;
 use super::network::Network;
-use super::{PATIENCE, eventually, until};
+use super::{TEST_TIMEOUT, eventually, until};
 use crate::GroupId;
 use crate::{Group, Member, Node, NodeOptions};
 
@@ -38,11 +43,13 @@ pub struct Cluster {
     pub servers: Vec<Server>,
     log_bytes: u64,
     seed: u64,
+    _clock: Option<DropGuard>,
 }
 
 impl Cluster {
     pub async fn new(nodes: usize, log_bytes: u64) -> Self {
-        let mut cluster = Self { network: Arc::default(), servers: Vec::new(), log_bytes, seed: test_seed() };
+        let _clock = (Handle::current().runtime_flavor() == RuntimeFlavor::CurrentThread).then(drive_paused_clock);
+        let mut cluster = Self { network: Arc::default(), servers: Vec::new(), log_bytes, seed: test_seed(), _clock };
         for node in 0..nodes {
             let (id, address) = (NodeId(100 + node as u64), cluster.network.listen(node).await);
             cluster.servers.push(Server { id, disk: SimDisk::default(), address, running: None, groups: [].into() });
@@ -141,7 +148,7 @@ impl Cluster {
     pub async fn submit(&self, node: usize, id: GroupId, command: impl Into<Bytes>) -> Result<Bytes> {
         let group = self.group(node, id);
         let proposal = group.submit(group.leading().expect("the node leads"), command.into()).await;
-        timeout(PATIENCE, proposal).await.expect("the proposal resolves")
+        timeout(TEST_TIMEOUT, proposal).await.expect("the proposal resolves")
     }
 
     /// Writes through whichever of `nodes` leads, trying until it is acknowledged. Returns that node.
@@ -156,10 +163,10 @@ impl Cluster {
                 }
             }
         };
-        timeout(PATIENCE, attempts).await.expect("the write is acknowledged")
+        timeout(TEST_TIMEOUT, attempts).await.expect("the write is acknowledged")
     }
 
-    /// Waits until all of `nodes` have applied these commands and no others, repeats aside.
+    /// Waits until all of `nodes` have applied these commands and no others, ignoring repeats.
     pub async fn applied(&self, id: GroupId, nodes: &[usize], words: &[&str]) {
         for node in nodes {
             until(&format!("node {node} has {words:?} in group {id}"), || {

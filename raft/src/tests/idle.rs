@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use terrace_env::time::{Instant, sleep};
 
-use super::PATIENCE;
+use super::TEST_TIMEOUT;
 use super::cluster::{ALL, Cluster};
 use crate::GroupId;
 
@@ -27,9 +27,9 @@ async fn idle_cluster() -> Cluster {
 
 /// Waits for a second in which the network carries too little for even one message a group.
 async fn quiet(cluster: &Cluster) {
-    // Six lanes, ten pings a second, each way.
+    // Six control streams, ten pings a second, each way.
     const PING_BYTES: u64 = 6 * 10 * 2 * 20;
-    let deadline = Instant::now() + PATIENCE;
+    let deadline = Instant::now() + TEST_TIMEOUT;
     loop {
         cluster.network.bytes.store(0, Ordering::Relaxed);
         sleep(Duration::from_secs(1)).await;
@@ -41,7 +41,7 @@ async fn quiet(cluster: &Cluster) {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn idle_groups_send_nothing_and_serve_at_the_first_try() {
     let cluster = idle_cluster().await;
     for id in groups() {
@@ -53,7 +53,7 @@ async fn idle_groups_send_nothing_and_serve_at_the_first_try() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn idle_groups_fail_over_from_a_dead_node_go_quiet_without_it_and_take_it_back() {
     let mut cluster = idle_cluster().await;
     cluster.kill(0).await;
@@ -67,7 +67,7 @@ async fn idle_groups_fail_over_from_a_dead_node_go_quiet_without_it_and_take_it_
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn idle_groups_fail_over_from_a_node_that_is_cut_off() {
     let cluster = idle_cluster().await;
     cluster.network.cut_off(0);
@@ -81,7 +81,7 @@ async fn idle_groups_fail_over_from_a_node_that_is_cut_off() {
     quiet(&cluster).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_node_that_restarts_at_once_learns_what_is_committed_with_no_new_write() {
     let mut cluster = idle_cluster().await;
     cluster.kill(0).await;

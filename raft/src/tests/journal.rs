@@ -1,4 +1,4 @@
-//! A state machine that remembers every command, up to its first space.
+//! A state machine that remembers the first word of every command. Some words also trigger a snapshot or an error.
 
 use std::sync::atomic::{AtomicUsize, Ordering};
 
@@ -14,7 +14,7 @@ pub struct Journal {
     words: Mutex<Vec<String>>,
     sealed: Mutex<Option<Snapshot>>,
     pub restores: AtomicUsize,
-    pub notes: Mutex<Vec<(NodeId, Bytes)>>,
+    pub feedback: Mutex<Vec<(NodeId, Bytes)>>,
 }
 
 impl Journal {
@@ -65,8 +65,8 @@ impl StateMachine for Journal {
         Some(self.snapshot(applied).data)
     }
 
-    fn on_feedback(&self, from: NodeId, note: Bytes) -> bool {
-        self.notes.lock().push((from, note));
+    fn on_feedback(&self, from: NodeId, feedback: Bytes) -> bool {
+        self.feedback.lock().push((from, feedback));
         true
     }
 }

@@ -15,26 +15,27 @@ use terrace_env::disk::{Access, Disk, OsDisk};
 use terrace_env::sim::{SimDisk, test_seed};
 use tokio::sync::oneshot;
 
-use super::journal::Journal;
+use super::unconnected_replica;
 use crate::GroupId;
 use crate::consensus::{
-    Command, Entry, Image, ImageMeta, LogId, Membership, Payload, SEED, StoredMembership, Types, Vote, log_id,
+    Command, Entry, INITIAL_LOG_ID, LogId, Membership, Payload, SnapshotMeta, StoredMembership, StoredSnapshot,
+    TypeConfig, Vote, log_id,
 };
-use crate::group::{Applier, applier};
+use crate::group::Applier;
 use crate::log::{GroupLog, Log};
 
 const GROUP: GroupId = GroupId(1);
-/// It makes segments of 4 KiB.
+/// A budget that gives segments of 4 KiB.
 const BUDGET: u64 = 32 << 10;
 
 fn open(disk: &SimDisk) -> Result<Log> {
     Log::open(Arc::new(disk.clone()), Path::new("/data"), NodeId(1), BUDGET)
 }
 
-fn image(last: LogId) -> Image {
-    let membership = StoredMembership::new(Some(SEED), Membership::new_with_defaults(vec![[1].into()], []));
-    Image {
-        meta: ImageMeta { last_log_id: Some(last), last_membership: membership },
+fn snapshot_at(last: LogId) -> StoredSnapshot {
+    let membership = StoredMembership::new(Some(INITIAL_LOG_ID), Membership::new_with_defaults(vec![[1].into()], []));
+    StoredSnapshot {
+        meta: SnapshotMeta { last_log_id: Some(last), last_membership: membership },
         snapshot: last.to_string().into(),
     }
 }
@@ -51,14 +52,14 @@ async fn append(log: &GroupLog, entries: Vec<Entry>) -> Result<()> {
 
 struct Blank;
 
-impl StoreBuilder<Types, GroupLog, Applier, Log> for Blank {
-    async fn build(&self) -> Result<(Log, GroupLog, Applier), StorageError<Types>> {
+impl StoreBuilder<TypeConfig, GroupLog, Applier, Log> for Blank {
+    async fn build(&self) -> Result<(Log, GroupLog, Applier), StorageError<TypeConfig>> {
         let log = open(&SimDisk::default()).unwrap();
-        log.seed(GROUP, ReplicaId(1), Image { meta: ImageMeta::default(), snapshot: Bytes::new() }, None)
+        log.seed(GROUP, ReplicaId(1), StoredSnapshot { meta: SnapshotMeta::default(), snapshot: Bytes::new() }, None)
             .await
             .unwrap();
         let group = log.group(GROUP).unwrap();
-        Ok((log, group.clone(), applier(group, Arc::new(Journal::default()))))
+        Ok((log, group.clone(), Applier::new(Arc::new(unconnected_replica(group)))))
     }
 }
 
@@ -83,7 +84,7 @@ async fn contents(log: &Log) -> BTreeMap<GroupId, Model> {
         let group = log.group(id).unwrap();
         let stored = group.snapshot().unwrap();
         let snapshot = stored.meta.last_log_id.unwrap();
-        assert_eq!(stored.snapshot, image(snapshot).snapshot);
+        assert_eq!(stored.snapshot, snapshot_at(snapshot).snapshot);
         let entries = group.read(0..u64::MAX, u64::MAX).await.unwrap();
         groups.insert(
             id,
@@ -93,13 +94,21 @@ async fn contents(log: &Log) -> BTreeMap<GroupId, Model> {
     groups
 }
 
-/// Makes one random change to both, and waits until it is durable. `step` is never repeated.
+/// Makes one random change to the log and to its model, and waits until it is durable. `step` must rise with each call.
 async fn change(log: &Log, models: &mut BTreeMap<GroupId, Model>, step: u64, random: &mut SmallRng) -> Result<()> {
     let id = GroupId(random.random_range(0..3));
     let (Some(model), Some(group)) = (models.get_mut(&id), log.group(id)) else {
-        models
-            .insert(id, Model { replica: ReplicaId(step), vote: None, snapshot: SEED, purged: SEED, entries: vec![] });
-        return log.seed(id, ReplicaId(step), image(SEED), None).await.map(|seeded| assert!(seeded));
+        models.insert(
+            id,
+            Model {
+                replica: ReplicaId(step),
+                vote: None,
+                snapshot: INITIAL_LOG_ID,
+                purged: INITIAL_LOG_ID,
+                entries: vec![],
+            },
+        );
+        return log.seed(id, ReplicaId(step), snapshot_at(INITIAL_LOG_ID), None).await.map(|seeded| assert!(seeded));
     };
     let last = model.entries.last().map_or(model.purged, |entry| entry.log_id);
     match random.random_range(0..40) {
@@ -111,7 +120,7 @@ async fn change(log: &Log, models: &mut BTreeMap<GroupId, Model>, step: u64, ran
             model.snapshot = log_id(step, 1, last.index + 5);
             model.purged = model.snapshot;
             model.entries.clear();
-            group.install_snapshot(image(model.snapshot)).await
+            group.install_snapshot(snapshot_at(model.snapshot)).await
         }
         2..4 => group.write_vote(*model.vote.insert(Vote::new(step, 1))).await,
         4..7 => {
@@ -122,7 +131,7 @@ async fn change(log: &Log, models: &mut BTreeMap<GroupId, Model>, step: u64, ran
         }
         7..14 => {
             model.snapshot = last;
-            group.write_snapshot(image(last)).await
+            group.write_snapshot(snapshot_at(last)).await
         }
         14..22 => {
             model.purged = model.snapshot;
@@ -191,7 +200,7 @@ fn overwritten(disk: &SimDisk, path: &Path, offset: usize, bytes: &[u8]) -> SimD
 async fn written(last: u64) -> SimDisk {
     let disk = SimDisk::default();
     let log = open(&disk).unwrap();
-    log.seed(GROUP, ReplicaId(1), image(SEED), None).await.unwrap();
+    log.seed(GROUP, ReplicaId(1), snapshot_at(INITIAL_LOG_ID), None).await.unwrap();
     for index in 2..=last {
         append(&log.group(GROUP).unwrap(), vec![entry(2, index, 1000)]).await.unwrap();
     }
@@ -311,7 +320,7 @@ async fn a_log_of_format_version_1_is_read() {
         ],
     };
     assert_eq!(contents(&log).await, [(GROUP, expected)].into());
-    assert_eq!(log.seed(GroupId(2), ReplicaId(5), image(SEED), None).await, Ok(false));
+    assert_eq!(log.seed(GroupId(2), ReplicaId(5), snapshot_at(INITIAL_LOG_ID), None).await, Ok(false));
 }
 
 #[tokio::test]
@@ -320,7 +329,7 @@ async fn a_bad_byte_in_a_log_that_was_set_aside_costs_at_most_one_group_its_late
     let (dir, groups) = (tempfile::tempdir().unwrap(), [GroupId(1), GroupId(2)]);
     let log = Log::open(Arc::new(OsDisk), dir.path(), NodeId(1), BUDGET).unwrap();
     for id in groups {
-        log.seed(id, ReplicaId(1), image(SEED), None).await.unwrap();
+        log.seed(id, ReplicaId(1), snapshot_at(INITIAL_LOG_ID), None).await.unwrap();
     }
     let [first, second] = groups.map(|id| log.group(id).unwrap());
     for index in 2..6 {
@@ -340,10 +349,10 @@ async fn a_bad_byte_in_a_log_that_was_set_aside_costs_at_most_one_group_its_late
         copy.write_at(0, &damaged).unwrap();
         let mut whole = 0;
         for id in groups {
-            let remains = log.read_set_aside("damaged-log-1", id).await.unwrap();
-            let is_whole = remains.snapshots.contains_key(&id) && remains.entries.len() == 4;
-            assert!(is_whole || remains.is_damaged, "offset {offset}");
-            assert!(remains.entries.iter().all(|(index, found)| *found == entry(1, *index, 20)), "offset {offset}");
+            let salvaged = log.read_set_aside("damaged-log-1", id).await.unwrap();
+            let is_whole = salvaged.snapshots.contains_key(&id) && salvaged.entries.len() == 4;
+            assert!(is_whole || salvaged.is_damaged, "offset {offset}");
+            assert!(salvaged.entries.iter().all(|(index, found)| *found == entry(1, *index, 20)), "offset {offset}");
             whole += usize::from(is_whole);
         }
         assert!(whole >= 1, "offset {offset}");

@@ -21,7 +21,7 @@ async fn with_learner() -> (Cluster, usize) {
     (cluster, leader)
 }
 
-/// The voters and the learners, as `node` has applied them, unless they are changing.
+/// The voters and the learners that `node` has applied, or `None` in a joint configuration.
 fn members(cluster: &Cluster, node: usize) -> Option<[Vec<u64>; 2]> {
     let status = cluster.group(node, GROUP).status().borrow().clone();
     let ids = |learner| status.members.iter().filter(|it| it.learner == learner).map(|it| it.replica_id).collect();
@@ -34,7 +34,7 @@ fn ids(nodes: &[usize]) -> Vec<u64> {
     ids
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_learner_follows_across_a_restart_and_can_be_removed() {
     let (mut cluster, leader) = with_learner().await;
     assert_eq!(members(&cluster, leader), Some([vec![1, 2, 3], vec![4]]));
@@ -58,7 +58,7 @@ async fn a_learner_follows_across_a_restart_and_can_be_removed() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_learner_replaces_a_follower() {
     let (mut cluster, leader) = with_learner().await;
     let [stays, _] = others(leader);
@@ -73,7 +73,7 @@ async fn a_learner_replaces_a_follower() {
     cluster.applied(GROUP, &[stays, 3], &["seed", "a", "b", "c"]).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_learner_replaces_the_leader() {
     let (cluster, leader) = with_learner().await;
     let voters = [others(leader)[0], others(leader)[1], 3];
@@ -83,7 +83,7 @@ async fn a_learner_replaces_the_leader() {
     until("the old leader has stepped down", || cluster.group(leader, GROUP).leading().is_none()).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_change_of_voters_that_loses_its_caller_or_its_leader_is_finished() {
     for kill in [false, true] {
         let (mut cluster, leader) = with_learner().await;
@@ -103,7 +103,7 @@ async fn a_change_of_voters_that_loses_its_caller_or_its_leader_is_finished() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn voters_that_are_out_of_reach_are_refused() {
     let (mut cluster, leader) = with_learner().await;
     cluster.kill(3).await;
@@ -114,7 +114,7 @@ async fn voters_that_are_out_of_reach_are_refused() {
     cluster.write(GROUP, &ALL, "b").await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn leadership_goes_where_it_is_sent() {
     let cluster = Cluster::of_three().await;
     let mut leader = cluster.leader_among(GROUP, &ALL).await;
@@ -127,7 +127,7 @@ async fn leadership_goes_where_it_is_sent() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn writes_resume_after_a_transfer_fails() {
     let cluster = Cluster::of_three().await;
     let leader = cluster.write(GROUP, &ALL, "a").await;
@@ -139,14 +139,14 @@ async fn writes_resume_after_a_transfer_fails() {
     cluster.write(GROUP, &[leader, other], "b").await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn followers_elect_another_when_only_the_leading_replica_stops() {
     let cluster = Cluster::of_three().await;
     let leader = cluster.leader_among(GROUP, &ALL).await;
     cluster.node(leader).remove_group(GROUP).await.unwrap();
     let successor = cluster.write(GROUP, &others(leader), "a").await;
 
-    // With the third gone too, although its node answers, the write must not hang.
+    // The third replica is removed too, while its node still answers pings. The write must fail and not hang.
     let third = others(leader).into_iter().find(|node| *node != successor).unwrap();
     cluster.node(third).remove_group(GROUP).await.unwrap();
     assert_eq!(cluster.submit(successor, GROUP, "b").await.unwrap_err().kind(), ErrorKind::OutcomeUnknown);

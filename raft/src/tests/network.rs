@@ -15,9 +15,9 @@ use tokio_util::sync::CancellationToken;
 #[derive(Default)]
 pub struct Network {
     /// The node that each proxy address stands for.
-    fronts: Mutex<BTreeMap<String, usize>>,
+    proxies: Mutex<BTreeMap<String, usize>>,
     /// Where the running nodes really listen, and what closes their connections.
-    backs: Mutex<BTreeMap<String, (SocketAddr, CancellationToken)>>,
+    backends: Mutex<BTreeMap<String, (SocketAddr, CancellationToken)>>,
     cut_off: watch::Sender<BTreeSet<usize>>,
     pub bytes: AtomicU64,
 }
@@ -27,24 +27,24 @@ impl Network {
     pub async fn listen(self: &Arc<Self>, node: usize) -> String {
         let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
         let address = listener.local_addr().unwrap().to_string();
-        self.fronts.lock().insert(address.clone(), node);
-        let (network, front) = (self.clone(), address.clone());
+        self.proxies.lock().insert(address.clone(), node);
+        let (network, proxy) = (self.clone(), address.clone());
         tokio::spawn(async move {
             while let Ok((client, _)) = listener.accept().await {
-                if let Some((back, dead)) = network.backs.lock().get(&front).cloned() {
-                    tokio::spawn(dead.run_until_cancelled_owned(network.clone().relay(client, node, back)));
+                if let Some((backend, dead)) = network.backends.lock().get(&proxy).cloned() {
+                    tokio::spawn(dead.run_until_cancelled_owned(network.clone().relay(client, node, backend)));
                 }
             }
         });
         address
     }
 
-    pub fn attach(&self, front: &str, back: SocketAddr) {
-        self.backs.lock().insert(front.to_owned(), (back, CancellationToken::new()));
+    pub fn attach(&self, proxy: &str, backend: SocketAddr) {
+        self.backends.lock().insert(proxy.to_owned(), (backend, CancellationToken::new()));
     }
 
-    pub fn detach(&self, front: &str) {
-        self.backs.lock().remove(front).unwrap().1.cancel();
+    pub fn detach(&self, proxy: &str) {
+        self.backends.lock().remove(proxy).unwrap().1.cancel();
     }
 
     pub fn cut_off(&self, node: usize) {
@@ -55,8 +55,8 @@ impl Network {
         self.cut_off.send_modify(BTreeSet::clear);
     }
 
-    async fn relay(self: Arc<Self>, client: TcpStream, to: usize, back: SocketAddr) {
-        let Ok(server) = TcpStream::connect(back).await else { return };
+    async fn relay(self: Arc<Self>, client: TcpStream, to: usize, backend: SocketAddr) {
+        let Ok(server) = TcpStream::connect(backend).await else { return };
         let [(client_in, client_out), (server_in, server_out)] = [client, server].map(|stream| {
             let _ = stream.set_nodelay(true);
             stream.into_split()
@@ -79,11 +79,11 @@ impl Network {
         loop {
             let length = source.read(&mut buffer).await.ok().filter(|length| *length > 0)?;
             let bytes = &buffer[..length];
-            // The caller names its own address in its hello.
+            // The proxy learns which node is calling from the address in that node's hello.
             if from.load(Ordering::SeqCst) == to {
                 let named = |address: &String| bytes.windows(address.len()).any(|window| window == address.as_bytes());
                 if let Some((_, node)) =
-                    self.fronts.lock().iter().find(|(address, node)| **node != to && named(address))
+                    self.proxies.lock().iter().find(|(address, node)| **node != to && named(address))
                 {
                     from.store(*node, Ordering::SeqCst);
                 }

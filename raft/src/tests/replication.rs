@@ -12,7 +12,7 @@ use terrace_env::sim::test_seed;
 use super::cluster::{ALL, Cluster, GROUP, others, replica};
 use super::until;
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn writes_survive_the_death_of_the_leader_and_then_of_everything() {
     let mut cluster = Cluster::of_three().await;
     let first = cluster.write(GROUP, &ALL, "a").await;
@@ -31,7 +31,7 @@ async fn writes_survive_the_death_of_the_leader_and_then_of_everything() {
     cluster.applied(GROUP, &ALL, &["seed", "a", "b", "c"]).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_group_whose_first_member_never_starts_elects_another() {
     let mut cluster = Cluster::new(3, 1 << 20).await;
     let members: Vec<_> = ALL.map(|node| cluster.member(node)).into();
@@ -45,7 +45,7 @@ async fn a_group_whose_first_member_never_starts_elects_another() {
     cluster.applied(GROUP, &ALL, &["seed", "a"]).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_follower_that_is_dead_or_cut_off_does_not_hold_the_log_and_catches_up_by_snapshot() {
     for dead in [true, false] {
         let mut cluster = Cluster::of_three().await;
@@ -77,7 +77,7 @@ async fn a_follower_that_is_dead_or_cut_off_does_not_hold_the_log_and_catches_up
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_leader_that_is_cut_off_serves_no_read_and_loses_its_unconfirmed_write() {
     let cluster = Cluster::of_three().await;
     cluster.write(GROUP, &ALL, "a").await;
@@ -100,7 +100,7 @@ async fn a_leader_that_is_cut_off_serves_no_read_and_loses_its_unconfirmed_write
     cluster.applied(GROUP, &ALL, &["seed", "a", "b"]).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_follower_that_was_cut_off_does_not_unseat_the_leader() {
     let cluster = Cluster::of_three().await;
     let leader = cluster.leader_among(GROUP, &ALL).await;
@@ -115,7 +115,7 @@ async fn a_follower_that_was_cut_off_does_not_unseat_the_leader() {
     assert_eq!(cluster.group(leader, GROUP).leading(), term);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_follower_read_is_as_fresh_as_its_bound() {
     let cluster = Cluster::of_three().await;
     let leader = cluster.leader_among(GROUP, &ALL).await;
@@ -132,18 +132,18 @@ async fn a_follower_read_is_as_fresh_as_its_bound() {
     assert!(group.stale_barrier(Duration::ZERO).await.is_err());
 }
 
-#[tokio::test]
-async fn notes_reach_the_leader() {
+#[tokio::test(start_paused = true)]
+async fn feedback_reaches_the_leader() {
     let cluster = Cluster::of_three().await;
     let leader = cluster.leader_among(GROUP, &ALL).await;
     ALL.iter().for_each(|node| cluster.group(*node, GROUP).send_feedback(node.to_string().into()));
-    let notes = &cluster.journal(leader, GROUP).notes;
-    until("all notes have come", || notes.lock().len() == 3).await;
-    notes.lock().sort();
-    assert_eq!(*notes.lock(), ALL.map(|node| (cluster.servers[node].id, node.to_string().into())));
+    let feedback = &cluster.journal(leader, GROUP).feedback;
+    until("all feedback has arrived", || feedback.lock().len() == 3).await;
+    feedback.lock().sort();
+    assert_eq!(*feedback.lock(), ALL.map(|node| (cluster.servers[node].id, node.to_string().into())));
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_command_larger_than_every_window_is_replicated() {
     let cluster = Cluster::of_three().await;
     let mut command = vec![b' '; 80 << 20];
@@ -152,7 +152,7 @@ async fn a_command_larger_than_every_window_is_replicated() {
     cluster.applied(GROUP, &ALL, &["seed", "huge"]).await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_node_that_returns_at_a_new_address_is_found() {
     let mut cluster = Cluster::of_three().await;
     let leader = cluster.write(GROUP, &ALL, "a").await;
@@ -185,16 +185,16 @@ async fn random_faults_lose_no_acknowledged_write() {
             }
         }
         let victim = if random.random() { leader } else { random.random_range(0..3) };
-        let mut sound = others(victim).to_vec();
+        let mut healthy = others(victim).to_vec();
         match random.random_range(0..6) {
             0 => cluster.network.cut_off(victim),
             1 => {
                 let _ = group.transfer_leader(replica(others(leader)[0])).await;
-                sound.push(victim);
+                healthy.push(victim);
             }
             _ => cluster.kill(victim).await,
         }
-        let survivor = cluster.write(GROUP, &sound, "between").await;
+        let survivor = cluster.write(GROUP, &healthy, "between").await;
         cluster.network.heal();
         for (word, proposal) in proposals {
             acknowledged.push((word, proposal.await.map_err(|error| error.kind())));

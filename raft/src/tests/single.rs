@@ -12,16 +12,16 @@ use super::{eventually, until};
 use crate::GroupId;
 use crate::Term;
 
-async fn alone() -> Cluster {
+async fn sole_voter() -> Cluster {
     let mut cluster = Cluster::new(1, 1 << 20).await;
     cluster.create(GROUP, &[0]).await;
     cluster.leader_among(GROUP, &[0]).await;
     cluster
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn commands_apply_in_the_order_submitted_and_only_in_their_term() {
-    let cluster = alone().await;
+    let cluster = sole_voter().await;
     let group = cluster.group(0, GROUP);
     let term = group.leading().unwrap();
     let mut proposals = Vec::new();
@@ -37,9 +37,9 @@ async fn commands_apply_in_the_order_submitted_and_only_in_their_term() {
     assert_eq!(cluster.journal(0, GROUP).words().len(), 502);
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_restart_replays_from_the_position_of_the_newest_snapshot() {
-    let mut cluster = alone().await;
+    let mut cluster = sole_voter().await;
     let mut words = vec!["seed"];
     for (commands, stored) in [
         (["a", "seal", "b", "flushed"], "seed a seal"),
@@ -56,9 +56,9 @@ async fn a_restart_replays_from_the_position_of_the_newest_snapshot() {
     }
 }
 
-#[tokio::test]
-async fn a_quiet_group_lets_go_of_a_log_that_is_over_budget() {
-    let mut cluster = alone().await;
+#[tokio::test(start_paused = true)]
+async fn an_idle_group_purges_its_entries_when_the_log_is_over_budget() {
+    let mut cluster = sole_voter().await;
     let busy = GroupId(2);
     cluster.create(busy, &[0]).await;
     cluster.write(GROUP, &[0], "quiet").await;
@@ -73,9 +73,9 @@ async fn a_quiet_group_lets_go_of_a_log_that_is_over_budget() {
     until("the busy group has replayed", || cluster.journal(0, busy).words().len() == 41).await;
 }
 
-#[tokio::test]
-async fn seeding_overwrites_neither_a_replica_nor_the_marker_of_a_later_one() {
-    let mut cluster = alone().await;
+#[tokio::test(start_paused = true)]
+async fn seeding_overwrites_neither_a_replica_nor_the_tombstone_of_a_later_one() {
+    let mut cluster = sole_voter().await;
     let seed =
         async |cluster: &Cluster, id| cluster.node(0).seed_group(GROUP, ReplicaId(id), vec![], "new".into()).await;
     assert_eq!(seed(&cluster, 2).await, Ok(false));
@@ -97,9 +97,9 @@ async fn seeding_overwrites_neither_a_replica_nor_the_marker_of_a_later_one() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn an_error_from_apply_stops_that_replica_alone() {
-    let mut cluster = alone().await;
+    let mut cluster = sole_voter().await;
     cluster.create(GroupId(2), &[0]).await;
     assert_eq!(cluster.submit(0, GROUP, "poison").await.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
     let status = cluster.group(0, GROUP).status().borrow().clone();
@@ -107,9 +107,9 @@ async fn an_error_from_apply_stops_that_replica_alone() {
     cluster.write(GroupId(2), &[0], "fine").await;
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_failed_write_fails_the_node_for_good() {
-    let mut cluster = alone().await;
+    let mut cluster = sole_voter().await;
     cluster.create(GroupId(2), &[0]).await;
     cluster.write(GroupId(2), &[0], "idle").await;
     let group = cluster.group(0, GROUP);

@@ -27,7 +27,7 @@ async fn exchange(cluster: &Cluster, hello: Hello, to_replica: u64, body: Option
     Ok(replies.message().await?.unwrap().replies.remove(0).body.unwrap())
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_stream_for_another_version_cluster_or_node_is_refused() {
     let cluster = Cluster::new(1, 1 << 20).await;
     for (hello, complaint) in [
@@ -40,7 +40,7 @@ async fn a_stream_for_another_version_cluster_or_node_is_refused() {
     }
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn a_stream_from_an_old_binary_or_from_an_old_copy_of_a_data_directory_is_refused() {
     use terrace_proto::cluster::{LogHistory, LogMark};
 
@@ -58,7 +58,7 @@ async fn a_stream_from_an_old_binary_or_from_an_old_copy_of_a_data_directory_is_
     assert!(refusal.message().contains("supports only version 1"), "{refusal}");
 }
 
-#[tokio::test]
+#[tokio::test(start_paused = true)]
 async fn malformed_requests_are_refused_and_change_nothing() {
     let mut cluster = Cluster::new(1, 1 << 20).await;
     cluster.create(GROUP, &[0]).await;

@@ -1,4 +1,4 @@
-//! The answering end of a stream.
+//! The gRPC service that accepts other nodes' streams, and serves the requests on them.
 
 use std::pin::Pin;
 use std::sync::Arc;
@@ -16,19 +16,25 @@ use terrace_proto::cluster::raft_requests::Hello;
 use terrace_proto::cluster::raft_transport_server::{RaftTransport, RaftTransportServer};
 use terrace_proto::cluster::{RaftReplies, RaftReply, RaftRequest, RaftRequests};
 use tokio::task::coop::unconstrained;
-use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 use tonic::{Request, Status, Streaming};
 
-use super::{MESSAGE_BYTES, PROTOCOL_VERSION, Silence, Transport};
+use super::inbound::InboundStream;
+use super::local::LocalNode;
+use super::peers::Transport;
+use super::protocol::{PROTOCOL_VERSION, SilenceTimer, StreamKind};
 
+/// Room for the largest snapshot, and for the requests that are batched with it.
+const MAX_MESSAGE_BYTES: usize = (1 << 30) + (16 << 20);
+/// Frees a stream whose caller never says who it is. A real caller has given up on its attempt well before this.
 const HELLO_TIMEOUT: Duration = Duration::from_secs(5);
-/// No more is read from a stream while this much of it is being served. It is above the sender's window.
-const SERVING_BYTES: usize = 256 << 20;
-/// What a request counts for, beside its length.
-const REQUEST_BYTES: usize = 1 << 10;
-/// No more is read before the replies that are ready are sent.
-const BATCH_REPLIES: usize = 1024;
+/// No more is read from a stream while this many bytes of its requests are being served. It is above the sender's
+/// window, so it bounds memory without slowing a sender that keeps to that window.
+const MAX_SERVING_BYTES: usize = 256 << 20;
+/// What a request counts for beside its length, which bounds the number of small ones.
+const REQUEST_OVERHEAD_BYTES: usize = 1 << 10;
+/// Once this many replies are ready, they are sent before more is read, so that a flood of requests cannot delay them.
+const MAX_BATCH_REPLIES: usize = 1024;
 
 pub enum Response {
     Now(Body),
@@ -36,27 +42,14 @@ pub enum Response {
 }
 
 pub trait Handler: Send + Sync + 'static {
-    /// Called in the order of the stream, and the futures are first polled in that order too.
-    fn handle(&self, session: &Arc<Session>, request: RaftRequest) -> Response;
-}
-
-/// One incoming stream.
-pub struct Session {
-    pub from: NodeId,
-    pub(super) silence: Silence,
-    pub(super) ended: CancellationToken,
-}
-
-impl Session {
-    /// Whether the other node was heard lately, and nothing that it sent on this stream has been lost.
-    pub fn is_alive(&self) -> bool {
-        !self.ended.is_cancelled() && !self.silence.is_long()
-    }
+    /// Called in the order in which the requests were sent. The returned futures are first polled in that order too.
+    fn handle(&self, stream: &Arc<InboundStream>, request: RaftRequest) -> Response;
 }
 
 pub fn add_service(routes: &mut RoutesBuilder, transport: Arc<Transport>, handler: Arc<dyn Handler>) {
-    routes
-        .add_service(RaftTransportServer::new(Service { transport, handler }).max_decoding_message_size(MESSAGE_BYTES));
+    routes.add_service(
+        RaftTransportServer::new(Service { transport, handler }).max_decoding_message_size(MAX_MESSAGE_BYTES),
+    );
 }
 
 struct Service {
@@ -66,7 +59,8 @@ struct Service {
 
 impl Service {
     fn admit(&self, hello: &Hello) -> Result<(), Status> {
-        let Transport { node, address, history, stop, .. } = &*self.transport;
+        let local = &*self.transport.local;
+        let LocalNode { id: node, address, history, stop, .. } = local;
         let refuse = |why: String| Err(Status::failed_precondition(format!("the node at {address} {why}")));
         if hello.version != PROTOCOL_VERSION {
             return refuse(format!("speaks Raft protocol version {PROTOCOL_VERSION}, not {}", hello.version));
@@ -74,13 +68,12 @@ impl Service {
         if hello.to_node != node.0 {
             return refuse(format!("is {node}, not {}", NodeId(hello.to_node)));
         }
-        let own = self.transport.cluster();
+        let own = local.cluster();
         let own = own.ok_or_else(|| Status::unavailable(format!("the node at {address} is in no cluster yet")))?;
         if own.0 != hello.cluster_id {
             return refuse(format!("is in cluster {own}, not {}", ClusterId(hello.cluster_id)));
         }
-        if let Err(error) = self.transport.cluster_version().admit(ClusterVersion::decode(hello.newest_cluster_version))
-        {
+        if let Err(error) = local.cluster_version().admit(ClusterVersion::decode(hello.newest_cluster_version)) {
             return refuse(format!("refuses this server: {error}"));
         }
         if let (Some(witness), Some(theirs)) = (history, &hello.history)
@@ -91,7 +84,7 @@ impl Service {
         if stop.is_cancelled() {
             return Err(Status::unavailable(format!("the node at {address} is stopping")));
         }
-        self.transport.check_unmuted()
+        local.check_not_suspended()
     }
 }
 
@@ -111,25 +104,24 @@ impl RaftTransport for Service {
 
         let transport = self.transport.clone();
         let from = NodeId(hello.from_node);
-        let ended = transport.stop.child_token();
-        let session = Arc::new(Session { from, silence: Silence::default(), ended: ended.clone() });
-        if let Some(replaced) = transport.sessions.lock().insert((from, hello.bulk), session.clone()) {
-            replaced.ended.cancel();
-        }
+        let kind = if hello.bulk { StreamKind::Bulk } else { StreamKind::Control };
+        let closed = transport.local.stop.child_token();
+        let stream = Arc::new(InboundStream { from, silence: SilenceTimer::default(), closed: closed.clone() });
+        transport.register_inbound(kind, stream.clone());
         transport.set_address(from, &hello.address);
-        transport.retry_now(from);
+        transport.reconnect_now(from);
         let handler = self.handler.clone();
-        let exchange =
-            Exchange { transport, handler, session, requests, serving: Default::default(), serving_bytes: 0 };
-        Ok(tonic::Response::new(exchange.take_until(ended.cancelled_owned()).boxed()))
+        let exchange = Exchange { transport, handler, stream, requests, serving: Default::default(), serving_bytes: 0 };
+        Ok(tonic::Response::new(exchange.take_until(closed.cancelled_owned()).boxed()))
     }
 }
 
-/// Serves requests in the task that sends the replies, so that an easy one is answered with no hop.
+/// The replies of one stream. Requests are served in the task that polls this, so a request that need not wait is
+/// answered without waking another task.
 struct Exchange {
     transport: Arc<Transport>,
     handler: Arc<dyn Handler>,
-    session: Arc<Session>,
+    stream: Arc<InboundStream>,
     requests: Streaming<RaftRequests>,
     serving: FuturesUnordered<BoxFuture<'static, (RaftReply, usize)>>,
     serving_bytes: usize,
@@ -138,15 +130,17 @@ struct Exchange {
 impl Exchange {
     fn begin(&mut self, request: RaftRequest, replies: &mut Vec<RaftReply>) {
         let id = request.id;
+        // A request with no id is a ping.
         if id == 0 {
             return replies.push(RaftReply::default());
         }
-        let bytes = REQUEST_BYTES + request.encoded_len();
-        match self.handler.handle(&self.session, request) {
+        let bytes = REQUEST_OVERHEAD_BYTES + request.encoded_len();
+        match self.handler.handle(&self.stream, request) {
             Response::Now(body) => replies.push(RaftReply { id, body: Some(body) }),
             Response::Later(body) => {
                 self.serving_bytes += bytes;
-                // Were tokio to make one append yield for fairness, the next could overtake it.
+                // Without `unconstrained`, Tokio could make one append yield for fairness, and the next could overtake
+                // it.
                 let reply = unconstrained(body).map(move |body| (RaftReply { id, body: Some(body) }, bytes));
                 self.serving.push(reply.boxed());
             }
@@ -159,11 +153,11 @@ impl Stream for Exchange {
 
     fn poll_next(mut self: Pin<&mut Self>, context: &mut Context) -> Poll<Option<Self::Item>> {
         let mut replies = Vec::new();
-        while self.serving_bytes < SERVING_BYTES && replies.len() < BATCH_REPLIES {
+        while self.serving_bytes < MAX_SERVING_BYTES && replies.len() < MAX_BATCH_REPLIES {
             let Poll::Ready(next) = self.requests.poll_next_unpin(context) else { break };
             let Some(Ok(message)) = next else { return Poll::Ready(None) };
-            if self.session.silence.end() {
-                self.transport.liveness_changed();
+            if self.stream.silence.reset() {
+                self.transport.local.notify_liveness_changed();
             }
             message.requests.into_iter().for_each(|request| self.begin(request, &mut replies));
         }
@@ -177,7 +171,7 @@ impl Stream for Exchange {
 
 impl Drop for Exchange {
     fn drop(&mut self) {
-        self.session.ended.cancel();
-        self.transport.liveness_changed();
+        self.stream.closed.cancel();
+        self.transport.local.notify_liveness_changed();
     }
 }

@@ -1,0 +1,154 @@
+//! The log as the node sees it: opening and closing it, creating and removing replicas, and its health.
+
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+
+use parking_lot::Mutex;
+use terrace_common::text::quote;
+use terrace_common::{Error, NodeId, ReplicaId, Result};
+use terrace_env::disk::Disk;
+use terrace_env::task::blocking;
+use terrace_env::thread::{self, JoinHandle};
+use tokio::sync::watch;
+
+use super::directory::{self, LOG_DIRECTORY};
+use super::group_log::GroupLog;
+use super::record::Record;
+use super::replay;
+use super::salvage::SalvagedLog;
+use super::shared::{LogPosition, Shared};
+use super::writer::Writer;
+use crate::GroupId;
+use crate::consensus::{StoredSnapshot, Vote};
+use crate::metrics::LogMetrics;
+
+pub struct Log {
+    shared: Arc<Shared>,
+    writer: Mutex<Option<JoinHandle<()>>>,
+    disk: Arc<dyn Disk>,
+    node_dir: PathBuf,
+}
+
+impl Log {
+    /// Replays the log and starts its writer thread. Blocks.
+    pub fn open(disk: Arc<dyn Disk>, node_dir: &Path, node: NodeId, budget: u64) -> Result<Self> {
+        let dir = node_dir.join(LOG_DIRECTORY);
+        let index = replay::replay(&*disk, &dir, node)?;
+        let shared = Arc::new(Shared::new(index, budget));
+        let writer = Writer::new(shared.clone(), disk.clone(), dir, node);
+        let thread = thread::spawn("raft-log", || writer.run())?;
+        Ok(Self { shared, writer: Mutex::new(Some(thread)), disk, node_dir: node_dir.to_owned() })
+    }
+
+    pub fn groups(&self) -> Vec<GroupId> {
+        let state = self.shared.state.lock();
+        state.index.groups.iter().filter(|(_, group)| group.snapshot.is_some()).map(|(id, _)| *id).collect()
+    }
+
+    pub fn group(&self, id: GroupId) -> Option<GroupLog> {
+        let replica = self.shared.state.lock().index.groups.get(&id)?.replica()?;
+        Some(GroupLog { shared: self.shared.clone(), group: id, replica })
+    }
+
+    /// Durably creates a replica. Returns false if the group has one here, or once had one with this id or a higher.
+    pub async fn seed(
+        &self,
+        id: GroupId,
+        replica: ReplicaId,
+        snapshot: StoredSnapshot,
+        vote: Option<Vote>,
+    ) -> Result<bool> {
+        let purge = snapshot.meta.last_log_id.map(Record::Purge);
+        let records = [Some(Record::snapshot(replica, snapshot)?), vote.map(Record::Vote), purge];
+        let (vacant, synced) = {
+            let mut state = self.shared.state.lock();
+            let group = state.index.groups.get(&id);
+            let vacant = group.is_none_or(|group| group.removed.is_some_and(|removed| removed < replica));
+            if vacant {
+                records.into_iter().flatten().try_for_each(|record| state.push(id, record))?;
+            }
+            // A refusal also waits for the sync, since the state that caused it may not be durable yet.
+            (vacant, self.shared.synced(state))
+        };
+        synced.await.map(|()| vacant)
+    }
+
+    /// Removes the group's replica at once. The future says when that is durable.
+    pub fn remove(&self, id: GroupId) -> Result<impl Future<Output = Result<()>> + use<>> {
+        let mut state = self.shared.state.lock();
+        if let Some(replica) = state.index.groups.get(&id).and_then(|group| group.replica()) {
+            state.push(id, Record::Remove(replica))?;
+        }
+        Ok(self.shared.synced(state))
+    }
+
+    /// The groups that keep the log over its budget, each with the last entry that it should purge.
+    pub fn over_budget(&self) -> Vec<(GroupId, u64)> {
+        self.shared.state.lock().index.over_budget(self.shared.budget)
+    }
+
+    /// Makes the writer write and sync a few bytes, so that a hung disk is noticed even while all groups are idle.
+    pub fn probe(&self) {
+        self.shared.state.lock().queue.probe = true;
+        self.shared.wake_writer.notify_one();
+    }
+
+    /// Counts one tick towards [`Self::is_hung`]. Ticks stop while the process is stalled, so a stall is not blamed on
+    /// the disk.
+    pub fn tick(&self) {
+        self.shared.ticks_until_hung.fetch_update(Relaxed, Relaxed, |left| (left > 1).then(|| left - 1)).ok();
+    }
+
+    /// Whether a write has been waiting for the disk, or for space on it, for too long.
+    pub fn is_hung(&self) -> bool {
+        self.shared.ticks_until_hung.load(Relaxed) == 1
+    }
+
+    /// The bytes in use in all segments, which is what the budget limits.
+    pub fn size(&self) -> u64 {
+        self.shared.state.lock().index.segments.values().map(|(_, bytes)| bytes).sum()
+    }
+
+    pub fn metrics(&self) -> &LogMetrics {
+        &self.shared.metrics
+    }
+
+    pub fn durable_end(&self) -> watch::Receiver<LogPosition> {
+        self.shared.durable_end.subscribe()
+    }
+
+    pub fn failure(&self) -> watch::Receiver<Option<Error>> {
+        self.shared.failure.subscribe()
+    }
+
+    /// The names of the logs in the node's directory that have been set aside.
+    pub async fn list_set_aside(&self) -> Result<Vec<String>> {
+        let (disk, dir) = (self.disk.clone(), self.node_dir.clone());
+        blocking(move || directory::list_set_aside(&*disk, &dir)).await
+    }
+
+    /// Reads all snapshots, and the entries of the group `wanted`, from one of [`Self::list_set_aside`].
+    pub async fn read_set_aside(&self, name: &str, wanted: GroupId) -> Result<SalvagedLog> {
+        if !self.list_set_aside().await?.iter().any(|listed| listed == name) {
+            return Err(Error::not_found(format!("there is no log {} in {}", quote(name), self.node_dir.display())));
+        }
+        let (disk, dir) = (self.disk.clone(), self.node_dir.join(name));
+        blocking(move || SalvagedLog::read(&*disk, &dir, wanted)).await
+    }
+
+    /// Refuses further records, and waits until those already queued are written.
+    pub async fn close(&self) {
+        self.shared.close();
+        let writer = self.writer.lock().take();
+        if let Some(writer) = writer {
+            let _ = blocking(|| Ok(writer.join())).await;
+        }
+    }
+}
+
+impl Drop for Log {
+    fn drop(&mut self) {
+        self.shared.close();
+    }
+}
