@@ -22,14 +22,14 @@ fn only_file(store: &str) -> PathBuf {
     file
 }
 
-/// Replaces the file, and so spares a server's hard link to it.
+/// Replaces the file with a changed copy, which leaves a server's hard link to the old one intact.
 fn rewrite(file: &Path, change: impl FnOnce(&mut Vec<u8>)) {
     let mut bytes = fs::read(file).unwrap();
     change(&mut bytes);
     fs::remove_file(file).and_then(|()| fs::write(file, bytes)).unwrap();
 }
 
-/// Changes a byte in the middle, which in a table file only a check of every block finds.
+/// Changes a byte in the middle. In an SST, only a check of every block finds that.
 pub fn damage(file: &Path) {
     rewrite(file, |bytes| {
         let middle = bytes.len() / 2;
@@ -58,7 +58,7 @@ async fn an_export_names_a_damaged_source_and_keeps_no_copy_of_it() {
 }
 
 #[tokio::test]
-async fn a_damaged_backup_is_not_restored_and_the_next_export_mends_it() {
+async fn a_damaged_backup_is_not_restored_and_the_next_export_repairs_it() {
     let (cluster, _) = with_snapshot().await;
     let backups = cluster.path("backups");
     cluster.run(&["snapshot", "export", "monday", "--to", &backups]).await;
@@ -102,7 +102,7 @@ async fn a_damaged_source_never_replaces_a_file_of_an_earlier_backup() {
 }
 
 #[tokio::test]
-async fn a_snapshot_is_not_restored_unless_its_files_are_whole() {
+async fn a_snapshot_is_not_restored_unless_its_files_are_intact() {
     let (cluster, file) = with_snapshot().await;
     let restore = ["snapshot", "restore", "monday", "copy"];
     rewrite(&file, |bytes| *bytes.iter_mut().nth_back(30).unwrap() ^= 1);

@@ -7,7 +7,7 @@ use terrace_env::time::wall_clock_ms;
 use terrace_tests::{Cluster, Role, until};
 
 use crate::UNBALANCED;
-use crate::disks::{THREE, faulty, problem};
+use crate::disks::{MASTER_AND_THREE_SERVERS, cluster_with_faults, wait_for_problem};
 
 const YEAR_MS: i64 = 365 * 24 * 3_600_000;
 
@@ -33,28 +33,28 @@ async fn has(table: &Table, row: &str) -> bool {
 
 #[tokio::test]
 async fn on_a_standalone_server_a_jump_leaves_no_trace_unless_it_is_accepted() {
-    let cluster = faulty(&[Role::Standalone], &[], &[]).await;
+    let cluster = cluster_with_faults(&[Role::Standalone], &[], &[]).await;
     let (table, server) = (table(&cluster, &[]).await, &cluster.all()[0]);
     table.put("old", "f", "q", "v").await.unwrap();
     for (years, direction) in [(1, "365 days ahead"), (-1, "365 days behind")] {
         server.set_clock_offset(years * YEAR_MS);
-        problem(&cluster, direction).await;
+        wait_for_problem(&cluster, direction).await;
         assert_eq!((years_ahead(&table, "new").await, server.metric("clock_wrong").await), (0, 1));
         table.compact().await.unwrap();
         assert!(has(&table, "old").await);
         server.set_clock_offset(0);
-        cluster.well().await;
+        cluster.wait_healthy().await;
     }
 
     server.set_clock_offset(YEAR_MS);
     assert!(cluster.run(&["clock", "accept", &server.address]).await.contains("365 days forward"));
-    cluster.well().await;
+    cluster.wait_healthy().await;
     assert_eq!((has(&table, "old").await, years_ahead(&table, "new").await), (false, 1));
 }
 
 #[tokio::test]
 async fn reads_under_a_clock_that_is_wrong_from_the_start_do_not_move_the_regions_clock() {
-    let cluster = faulty(&[Role::Standalone], &[crate::COLLECTING], &[]).await;
+    let cluster = cluster_with_faults(&[Role::Standalone], &[crate::COLLECTING], &[]).await;
     let (table, server) = (cluster.table("t", &[]).await, &cluster.all()[0]);
     table.put("old", "f", "q", "v").await.unwrap();
     server.stop().await;
@@ -68,7 +68,7 @@ async fn reads_under_a_clock_that_is_wrong_from_the_start_do_not_move_the_region
 
 #[tokio::test]
 async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_nor_expires() {
-    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let cluster = cluster_with_faults(&MASTER_AND_THREE_SERVERS, &[UNBALANCED], &[]).await;
     let table = table(&cluster, &["h", "p"]).await;
     table.put("a", "f", "q", "v").await.unwrap();
     let wrong = cluster.leader(&table, "a").await;
@@ -78,7 +78,7 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
     cluster.client().move_region(cluster.regions(&sole).await[0].id, &wrong.address, None).await.unwrap();
     sole.put("a", "f", "q", "v").await.unwrap();
     let leads_nothing = async || {
-        assert!(problem(&cluster, "365 days ahead").await.contains(&wrong.address));
+        assert!(wait_for_problem(&cluster, "365 days ahead").await.contains(&wrong.address));
         let led_elsewhere = |region: &terrace_client::RegionInfo| region.leader.as_ref() != Some(&wrong.address);
         cluster.regions_when(&table, "the leaderships to move", |regions| regions.iter().all(led_elsewhere)).await
     };
@@ -90,7 +90,8 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
     );
     cluster.refuses(&["clock", "accept", &wrong.address], "disagree").await;
 
-    // After a restart it has no earlier time to count on from. It is up first, and the others join it.
+    // After a restart, the server has no earlier time to compare its clock with. It starts first, and the others join
+    // it.
     cluster.all().iter().for_each(|server| server.kill());
     wrong.start().await;
     sole.compact().await.unwrap();
@@ -105,7 +106,7 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
     sole.compact().await.unwrap();
 
     wrong.set_clock_offset(0);
-    cluster.well().await;
+    cluster.wait_healthy().await;
     cluster.client().move_region(region, &wrong.address, None).await.unwrap();
     for table in [table, sole] {
         assert_eq!((has(&table, "a").await, years_ahead(&table, "b").await), (true, 0));
@@ -115,7 +116,7 @@ async fn a_server_whose_clock_is_far_from_the_others_is_named_and_neither_leads_
 #[tokio::test]
 async fn region_servers_that_hear_only_from_a_master_with_a_wrong_clock_keep_their_own_time() {
     let cluster = Cluster::new(crate::BINARY, &[]).await;
-    let servers = THREE.map(|role| cluster.add(role, None));
+    let servers = MASTER_AND_THREE_SERVERS.map(|role| cluster.add(role, None));
     servers[0].allow_faults().set_clock_offset(YEAR_MS);
     for server in &servers {
         server.start().await;
@@ -133,16 +134,16 @@ async fn region_servers_that_hear_only_from_a_master_with_a_wrong_clock_keep_the
 
 #[tokio::test]
 async fn a_jump_that_most_servers_make_is_followed() {
-    let cluster = faulty(&THREE, &[], &[]).await;
+    let cluster = cluster_with_faults(&MASTER_AND_THREE_SERVERS, &[], &[]).await;
     let table = table(&cluster, &[]).await;
     cluster.all().iter().for_each(|server| server.set_clock_offset(YEAR_MS));
     until("the jump to be confirmed", async || years_ahead(&table, "a").await == 1).await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
 }
 
 #[tokio::test]
 async fn a_region_whose_clock_is_in_the_future_is_reset_with_its_timestamps_also_across_a_failover() {
-    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let cluster = cluster_with_faults(&MASTER_AND_THREE_SERVERS, &[UNBALANCED], &[]).await;
     let table = table(&cluster, &["m"]).await;
     let restart_at = async |offset_ms| {
         cluster.all().iter().for_each(|server| server.kill());
@@ -160,7 +161,7 @@ async fn a_region_whose_clock_is_in_the_future_is_reset_with_its_timestamps_also
     table.mutate(Mutation::new("a").put_at("f", "q", ahead - 9000, "first")).await.unwrap();
     table.put("a", "f", "q", "second").await.unwrap();
     restart_at(0).await;
-    problem(&cluster, "2 of 2 regions have clocks up to 365 days in the future").await;
+    wait_for_problem(&cluster, "2 of 2 regions have clocks up to 365 days in the future").await;
     table.flush().await.unwrap();
     assert_eq!((values("hidden").await.len(), years_ahead(&table, "b").await), (0, 1));
 
@@ -171,14 +172,14 @@ async fn a_region_whose_clock_is_in_the_future_is_reset_with_its_timestamps_also
     };
     let (reset, ()) = tokio::join!(cluster.client().reset_clocks("t"), interrupt);
     reset.unwrap();
-    cluster.revive().await;
+    cluster.start_all().await;
     table.put("a", "f", "q", "third").await.unwrap();
     assert_eq!(values("a").await, ["third", "second", "first"]);
     assert_eq!(values("hidden").await, ["before"]);
     assert_eq!((years_ahead(&table, "b").await, years_ahead(&table, "z").await), (0, 0));
 
     restart_at(0).await;
-    cluster.revive().await;
+    cluster.start_all().await;
     assert_eq!((values("a").await.len(), years_ahead(&table, "b").await), (3, 0));
     assert!(cluster.run(&["clock", "reset", "t", "--yes"]).await.contains("no region"));
 }

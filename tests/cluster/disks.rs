@@ -8,20 +8,21 @@ use terrace_tests::{Cluster, Load, Role, eventually, files_in, until};
 
 use crate::{BINARY, COLLECTING, UNBALANCED, expect, fill};
 
-pub async fn faulty(roles: &[Role], settings: &[&str], faults: &[&str]) -> Cluster {
+pub async fn cluster_with_faults(roles: &[Role], settings: &[&str], faults: &[&str]) -> Cluster {
     let cluster = Cluster::new(BINARY, settings).await;
     for role in roles {
         let server = cluster.add(*role, None);
         server.allow_faults();
         faults.iter().for_each(|fault| server.begin_fault(fault));
     }
-    cluster.revive().await;
+    cluster.start_all().await;
     cluster
 }
 
-pub const THREE: [Role; 4] = [Role::Master, Role::RegionServer, Role::RegionServer, Role::RegionServer];
+pub const MASTER_AND_THREE_SERVERS: [Role; 4] =
+    [Role::Master, Role::RegionServer, Role::RegionServer, Role::RegionServer];
 
-pub async fn problem(cluster: &Cluster, words: &str) -> String {
+pub async fn wait_for_problem(cluster: &Cluster, words: &str) -> String {
     eventually(words, async || {
         let problems = cluster.client().status().await.unwrap().problems;
         problems.iter().find(|problem| problem.contains(words)).cloned().ok_or_else(|| format!("{problems:?}"))
@@ -31,8 +32,8 @@ pub async fn problem(cluster: &Cluster, words: &str) -> String {
 
 /// Writes until a write is refused for want of space.
 async fn refusal(cluster: &Cluster) {
-    let hasty = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
-    eventually("a refusal", async || match hasty.delete("absent").await {
+    let impatient = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
+    eventually("a refusal", async || match impatient.delete("absent").await {
         Err(error) if error.kind() == ErrorKind::Unavailable && error.message().contains("has a full disk") => Ok(()),
         other => Err(format!("{other:?}")),
     })
@@ -41,7 +42,7 @@ async fn refusal(cluster: &Cluster) {
 
 #[tokio::test]
 async fn the_leader_of_an_idle_region_leaves_when_its_disk_hangs_and_comes_back() {
-    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let cluster = cluster_with_faults(&MASTER_AND_THREE_SERVERS, &[UNBALANCED], &[]).await;
     let table = cluster.table("t", &[]).await;
     let (hung, started) = (cluster.leader(&table, "a").await, Instant::now());
     hung.begin_fault("hung-disk");
@@ -51,43 +52,43 @@ async fn the_leader_of_an_idle_region_leaves_when_its_disk_hangs_and_comes_back(
     println!("another server leads after {:?}", started.elapsed());
     let mut load = Load::start(&table);
     load.advance().await;
-    problem(&cluster, &format!("{} is down", hung.address)).await;
+    wait_for_problem(&cluster, &format!("{} is down", hung.address)).await;
 
     hung.end_fault("hung-disk");
-    cluster.well().await;
+    cluster.wait_healthy().await;
     cluster.client().move_region(regions[0].id, &hung.address, None).await.unwrap();
     load.verify().await;
 }
 
 #[tokio::test]
-async fn a_failed_sync_ends_the_server_and_a_followers_full_disk_holds_writes_back() {
-    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+async fn a_failed_sync_stops_the_server_and_a_followers_full_disk_holds_writes_back() {
+    let cluster = cluster_with_faults(&MASTER_AND_THREE_SERVERS, &[UNBALANCED], &[]).await;
     let table = cluster.table("t", &[]).await;
     let (load, first) = (Load::start(&table), cluster.leader(&table, "a").await);
     first.begin_fault("failed-sync");
     assert!(first.exit().await.code() == Some(1) && first.log().contains("error: cannot write"), "{}", first.log());
     load.verify().await;
-    cluster.revive().await;
+    cluster.start_all().await;
 
     first.fill_disk();
     refusal(&cluster).await;
-    problem(&cluster, &format!("{} has a full disk", first.address)).await;
+    wait_for_problem(&cluster, &format!("{} has a full disk", first.address)).await;
     first.end_fault("disk-size");
     fill(&table, 0..10).await;
 }
 
 #[tokio::test]
 async fn a_server_whose_log_fails_keeps_its_votes() {
-    let cluster = faulty(&THREE, &[UNBALANCED], &[]).await;
+    let cluster = cluster_with_faults(&MASTER_AND_THREE_SERVERS, &[UNBALANCED], &[]).await;
     let table = cluster.table("t", &["b", "c", "d", "e", "f"]).await;
     let load = Load::start(&table);
     cluster.arm("set-voters.sending");
     for server in cluster.region_servers() {
         server.begin_fault("failed-sync");
         server.exit().await;
-        problem(&cluster, &format!("{} is down", server.address)).await;
+        wait_for_problem(&cluster, &format!("{} is down", server.address)).await;
         assert!(fs::exists(cluster.path("crash-points/set-voters.sending")).unwrap(), "a group has been shrunk");
-        cluster.revive().await;
+        cluster.start_all().await;
     }
     load.verify().await;
 }
@@ -101,13 +102,13 @@ async fn a_new_server_on_a_full_disk_says_so_and_starts_once_there_is_room() {
     assert_eq!(server.exit().await.code(), Some(1));
     assert!(server.log().contains("cannot start a log") && server.log().contains("No space left"), "{}", server.log());
     server.end_fault("disk-size");
-    cluster.revive().await;
+    cluster.start_all().await;
     fill(&cluster.table("t", &[]).await, 0..10).await;
 }
 
 #[tokio::test]
 async fn with_a_full_disk_writes_are_refused_and_reads_a_restart_and_a_drop_work() {
-    let cluster = faulty(&[Role::Standalone], &[COLLECTING], &[]).await;
+    let cluster = cluster_with_faults(&[Role::Standalone], &[COLLECTING], &[]).await;
     let (table, doomed, server) =
         (cluster.table("t", &[]).await, cluster.table("doomed", &[]).await, &cluster.all()[0]);
     fill(&doomed, 0..100).await;

@@ -1,4 +1,4 @@
-//! Servers die, and acknowledged writes do not.
+//! Servers are killed, stopped and stalled, and no acknowledged write is lost.
 
 use std::collections::BTreeMap;
 use std::fs;
@@ -19,11 +19,11 @@ async fn no_write_is_lost_or_fails_when_a_leader_the_master_and_then_everything_
         load.advance().await;
         table.flush().await.unwrap();
         cluster.client().create_snapshot("t", victim.address.replace(':', "-")).await.unwrap();
-        cluster.revive().await;
+        cluster.start_all().await;
     }
     load.advance().await;
     cluster.all().iter().for_each(|server| server.kill());
-    cluster.revive().await;
+    cluster.start_all().await;
     load.verify().await;
     assert_eq!(cluster.client().list_snapshots().await.unwrap().len(), 2);
 }
@@ -50,14 +50,16 @@ async fn a_replica_behind_the_purged_log_and_a_split_catches_up_and_leads() {
     fill(&table, 300..900).await;
     until("the logs to be purged", async || !has_first_write(&leader) && !has_first_write(other)).await;
 
-    cluster.revive().await;
+    cluster.start_all().await;
     for region in cluster.regions(&table).await {
         cluster.client().move_region(region.id, &behind.address, None).await.unwrap();
     }
     leader.kill();
-    fill(&table, 900..910).await;
-    expect(&table, 0..910).await;
-    assert!(cluster.regions(&table).await.iter().all(|region| region.leader.as_ref() == Some(&behind.address)));
+    let serve = async || {
+        fill(&table, 900..910).await;
+        expect(&table, 0..910).await;
+    };
+    cluster.while_leading(behind, &table, serve).await;
 }
 
 #[tokio::test]
@@ -73,7 +75,7 @@ async fn with_all_masters_down_reads_writes_and_failover_go_on() {
     table.flush().await.unwrap();
     leader.start().await;
     load.verify().await;
-    cluster.revive().await;
+    cluster.start_all().await;
 }
 
 #[tokio::test]
@@ -84,19 +86,21 @@ async fn a_rolling_restart_fails_no_request() {
     for server in cluster.all() {
         server.stop().await;
         load.advance().await;
-        cluster.revive().await;
+        cluster.start_all().await;
     }
     load.verify().await;
 }
 
 #[tokio::test]
 async fn a_server_that_is_told_to_stop_hands_its_leadership_over() {
-    let cluster = cluster(1, 2, &[]).await;
+    let cluster = cluster(1, 2, &[UNBALANCED]).await;
     cluster.client().create_table(NewTable::new("t").family(Family::new("f")).replicas(2)).await.unwrap();
-    cluster.leader(&cluster.client().table("t"), "a").await.stop().await;
-    // One of two replicas cannot be elected once the other has gone.
-    let has_led = |server: &std::sync::Arc<Server>| server.log().contains("stepping down as leader");
-    until("the other replica to have led", async || cluster.region_servers().iter().any(has_led)).await;
+    let leader = cluster.leader(&cluster.client().table("t"), "a").await;
+    let other = cluster.region_servers().into_iter().find(|server| server.address != leader.address).unwrap();
+    leader.stop().await;
+    // One of two replicas cannot be elected once the other has gone. So if it leads, and then steps down for lack of
+    // a quorum, it was handed the leadership.
+    until("the other replica to have led", async || other.log().contains("stepping down as leader")).await;
 }
 
 #[tokio::test]
@@ -107,13 +111,14 @@ async fn a_leader_and_a_master_that_stall_are_replaced_and_do_no_harm_when_they_
     for (stalled, at) in [(cluster.leader(&table, "a").await, "m"), (cluster.leading_master().await, "e")] {
         load.advance().await;
         stalled.set_stalled(true);
-        // A look-up gives a silent master up sooner than a split does.
+        // A look-up abandons a stalled master after a short timeout, and a split would wait for it. So let a look-up
+        // find the new master first.
         client.list_tables().await.unwrap();
         client.split_table_at("t", at).await.unwrap();
         load.advance().await;
         table.compact().await.unwrap();
         stalled.set_stalled(false);
-        cluster.well().await;
+        cluster.wait_healthy().await;
     }
     assert_eq!(cluster.regions(&table).await.len(), 3);
     load.verify().await;

@@ -1,16 +1,16 @@
 //! What a release has stored must open in every later one. `tests/golden/v1` is a standalone server that was killed,
 //! with its store and a backup, and holds every stored format at version 1.
 //!
-//! `TERRACE_WRITE_GOLDEN=FOLDER` makes the second test keep the folder that it writes. That is for a new version: once a folder has
-//! been released, it never changes.
+//! `TERRACE_WRITE_GOLDEN=DIR` makes the last test keep the directory that it writes. That is for a new version: once a
+//! golden directory has been released, it never changes.
 
 use std::fs;
 use std::time::Duration;
 
-use terrace_client::{Mutation, Scan, Select, Table};
+use terrace_client::{Client, Compression, Family, Grant, Mutation, Placement, Right, Scan, Select, Table};
 use terrace_tests::{Cluster, Role, copy_directory, scan, until};
 
-use crate::{BINARY, fill, key, value};
+use crate::{BINARY, expect, fill, key, value};
 
 pub const GOLDEN: &str = concat!(env!("CARGO_MANIFEST_DIR"), "/../tests/golden/v1");
 const SETTINGS: [&str; 3] = ["fast.capacity=128KiB", "cache.size=0", "compaction.period=36000d"];
@@ -18,28 +18,46 @@ const SETTINGS: [&str; 3] = ["fast.capacity=128KiB", "cache.size=0", "compaction
 pub const COLD_ROWS: u64 = 160;
 const CENTURY: Duration = Duration::from_hours(36_000 * 24);
 
-/// A row a line: `key column@timestamp=value...`, with a long value or a wide row cut short.
-async fn dump(table: &Table) -> String {
+/// Every cell of a table, one to a line: `key family:qualifier@timestamp=value`.
+async fn dump(table: &Table) -> Vec<String> {
     let rows = scan(table, Scan::new().select(Select::new().versions(9))).await;
-    let line = |row: &terrace_client::Row| {
-        let cells = row.cells.iter().take(4).map(|cell| {
-            let (qualifier, value) =
-                (cell.qualifier.escape_ascii(), cell.value[..cell.value.len().min(8)].escape_ascii());
-            format!(" {}:{qualifier}@{}={value}", cell.family, cell.timestamp)
-        });
-        format!("{} ({}){}\n", row.key.escape_ascii(), row.cells.len(), cells.collect::<String>())
-    };
-    rows.iter().map(line).collect()
+    let mut lines = Vec::new();
+    for row in &rows {
+        for cell in &row.cells {
+            let (key, qualifier, value) =
+                (row.key.escape_ascii(), cell.qualifier.escape_ascii(), cell.value.escape_ascii());
+            lines.push(format!("{key} {}:{qualifier}@{}={value}", cell.family, cell.timestamp));
+        }
+    }
+    lines
 }
 
-const FLUSHED: &str = "\
-wide (700) z:q000@1=\\x07\\x07\\x07\\x07\\x07\\x07\\x07\\x07 z:q001@1=\\x07\\x07\\x07\\x07\\x07\\x07\\x07\\x07 \
-z:q002@1=\\x07\\x07\\x07\\x07\\x07\\x07\\x07\\x07 z:q003@1=\\x07\\x07\\x07\\x07\\x07\\x07\\x07\\x07
-versions (2) f:q@3=three f:q@2=two
-own ttl (1) n:q@4000000000000=later
-\\x00\\xff (1) f:@5=
-";
-const LOGGED: &str = "zz (1) f:q@6=logged\n";
+/// The cells of the table `t` that are in SSTs. The table is descending.
+fn flushed() -> Vec<String> {
+    let wide = (0..700).map(|n| format!("wide z:q{n:03}@1={}", r"\x07".repeat(50)));
+    let others = ["versions f:q@3=three", "versions f:q@2=two", "own ttl n:q@4000000000000=later", r"\x00\xff f:@5="];
+    wide.chain(others.map(String::from)).collect()
+}
+
+/// Those, after the one cell that is only in the Raft log.
+fn logged_and_flushed() -> Vec<String> {
+    [vec!["zz f:q@6=logged".to_owned()], flushed()].concat()
+}
+
+/// Checks the settings and the cells of `t`, or of a copy of it.
+async fn expect_table(client: &Client, name: &str, cells: Vec<String>) {
+    let table = client.describe_table(name).await.unwrap();
+    let families = [
+        Family::new("f").versions(3).prefix_bytes(2),
+        Family::new("n").compression(Compression::None),
+        Family::new("z").compression(Compression::Zstd).placement(Placement::Slow),
+    ];
+    assert_eq!(table.families, families, "in {name}");
+    assert!(table.descending && table.enabled && table.replicas == 1, "{table:?}");
+    let regions = client.table(name).regions().await.unwrap();
+    assert_eq!(Vec::from_iter(regions.into_iter().map(|region| region.range.start)), ["", "p"], "in {name}");
+    assert_eq!(dump(&client.table(name)).await, cells, "in {name}");
+}
 
 async fn read_cold(table: &Table, rows: impl Iterator<Item = u64>) {
     for n in rows {
@@ -58,20 +76,20 @@ async fn version_1_stays_until_the_upgrade_is_finished_and_a_new_cluster_starts_
     let server = cluster.add(Role::Standalone, None);
     copy_directory(format!("{GOLDEN}/data"), &server.data);
     copy_directory(format!("{GOLDEN}/store"), cluster.path("files"));
-    cluster.revive().await;
+    cluster.start_all().await;
     let identity_version = |server: &terrace_tests::Server| fs::read(server.data.join("identity")).unwrap()[8];
-    let said = cluster.run(&["status", "--check"]).await;
-    assert!(said.contains("'terrace upgrade finish'") && said.contains("health   ok"), "{said}");
+    let printed = cluster.run(&["status", "--check"]).await;
+    assert!(printed.contains("'terrace upgrade finish'") && printed.contains("health   ok"), "{printed}");
     cluster.refuses(&["clock", "reset", "t", "--yes"], "needs cluster version 2").await;
     assert_eq!((cluster.client().upgrade_status().await.unwrap().cluster_version, identity_version(&server)), (1, 1));
 
     assert!(cluster.run(&["upgrade", "finish"]).await.contains("version 2"));
     server.kill();
     assert_eq!(identity_version(&server), 2);
-    cluster.revive().await;
+    cluster.start_all().await;
     let status = cluster.client().status().await.unwrap();
     assert_eq!((status.cluster_version, status.notes), (2, Vec::new()));
-    assert_eq!(dump(&cluster.client().table("t")).await, format!("{LOGGED}{FLUSHED}"));
+    expect_table(cluster.client(), "t", logged_and_flushed()).await;
 
     let new = cluster.another();
     new.grow(1, 1).await;
@@ -85,36 +103,41 @@ async fn open(cluster: Cluster, golden: &str) {
     copy_directory(format!("{golden}/store"), cluster.path("files"));
     copy_directory(format!("{golden}/store"), cluster.path("alone"));
     copy_directory(format!("{golden}/backup"), cluster.path("backup"));
-    cluster.revive().await;
+    cluster.start_all().await;
     let (client, cold) = (cluster.client(), cluster.client().table("cold"));
-    assert_eq!(dump(&client.table("t")).await, format!("{LOGGED}{FLUSHED}"));
+    expect_table(client, "t", logged_and_flushed()).await;
     until("the buckets", async || server.metric("bucket_bytes").await > 0).await;
     read_cold(&cold, 0..COLD_ROWS).await;
     assert!(server.metric("hot_reads_total").await > 0 && server.metric("bucket_hits_total").await > 0);
-    assert!(cluster.run(&["token", "list"]).await.contains("reader"));
-    cluster.run(&["verify", "t"]).await;
+    expect(&cold, 0..COLD_ROWS).await;
+    let [token] = client.list_tokens().await.unwrap().try_into().unwrap();
+    assert_eq!((token.name.as_str(), token.grants), ("reader", vec![Grant::new(Right::Read, "t")]));
+    for table in ["t", "cold"] {
+        let verification = client.verify_table(table).await.unwrap();
+        assert!(verification.files > 0 && verification.findings.is_empty(), "{verification:?}");
+    }
     cluster.run(&["snapshot", "restore", "s", "restored"]).await;
     cluster.run(&["snapshot", "restore", "s", "imported", "--from", &cluster.path("backup")]).await;
     for name in ["restored", "imported"] {
-        assert_eq!(dump(&client.table(name)).await, FLUSHED);
+        expect_table(client, name, flushed()).await;
     }
 
     let recovered = cluster.another();
     copy_directory(cluster.path("alone"), recovered.path("files"));
     cluster.run(&["recover", "--store", &recovered.store(), "--yes"]).await;
     recovered.add(Role::Standalone, None);
-    recovered.revive().await;
-    assert_eq!(dump(&recovered.client().table("t")).await, FLUSHED);
-    read_cold(&recovered.client().table("cold"), (0..COLD_ROWS).step_by(10)).await;
+    recovered.start_all().await;
+    expect_table(recovered.client(), "t", flushed()).await;
+    read_cold(&recovered.client().table("cold"), 0..COLD_ROWS).await;
 }
 
 #[tokio::test]
 #[ignore = "it is needed only for a new version"]
-async fn such_a_folder_can_be_written() {
+async fn a_golden_directory_can_be_written() {
     let cluster = Cluster::new(BINARY, &SETTINGS).await;
     let golden = std::env::var("TERRACE_WRITE_GOLDEN").unwrap_or(cluster.path("golden"));
     let server = cluster.add(Role::Standalone, None);
-    cluster.revive().await;
+    cluster.start_all().await;
     let cold = cluster.table("cold", &[]).await;
     fill(&cold, 0..COLD_ROWS).await;
     cold.flush().await.unwrap();

@@ -6,7 +6,7 @@ use std::time::Duration;
 use terrace_client::ErrorKind;
 use terrace_tests::{Cluster, Load, Role, eventually, files_in, flip_bit, until};
 
-use crate::disks::{THREE, faulty, problem};
+use crate::disks::{MASTER_AND_THREE_SERVERS, cluster_with_faults, wait_for_problem};
 use crate::{COLLECTING, UNBALANCED, cluster, fill, key, standalone};
 
 async fn check_passes(cluster: &Cluster) -> bool {
@@ -47,14 +47,14 @@ async fn a_replica_that_has_not_caught_up_is_a_problem_and_its_server_is_not_rea
     let follower = cluster.region_servers().into_iter().find(|server| server.address != leader.address).unwrap();
     follower.kill();
     cluster.client().split_table_at("t", "m").await.unwrap();
-    // Only this server has yet to apply the split, and is held there.
+    // Only this server has yet to apply the split, so it is the one that the crash point holds.
     cluster.arm("split.committed");
     follower.start().await;
     let held = cluster.reached_on("split.committed", &follower).await;
-    problem(&cluster, "have replicas that have not caught up").await;
-    follower.unready("have not caught up").await;
+    wait_for_problem(&cluster, "have replicas that have not caught up").await;
+    follower.wait_unready("have not caught up").await;
     drop(held);
-    cluster.well().await;
+    cluster.wait_healthy().await;
     eventually("readiness", async || follower.readiness().await).await;
 }
 
@@ -85,47 +85,47 @@ async fn a_store_that_refuses_writes_or_deletes_is_a_problem_until_it_works() {
         fs::write(&blocked, "").is_ok()
     })
     .await;
-    problem(&cluster, "the store refuses writes").await;
+    wait_for_problem(&cluster, "the store refuses writes").await;
     assert_eq!(server.metric("cluster_store_writable").await, 0);
     fs::remove_file(blocked).unwrap();
-    cluster.well().await;
+    cluster.wait_healthy().await;
 
     fs::create_dir_all(cluster.path("store/tables")).unwrap();
     fs::write(cluster.path("store/tables/1"), "").unwrap();
     fill(&table, 0..10).await;
     assert!(cluster.client().with_timeout(Duration::from_millis(200)).table("t").flush().await.is_err());
-    problem(&cluster, "cannot flush region").await;
-    server.unready("cannot flush").await;
+    wait_for_problem(&cluster, "cannot flush region").await;
+    server.wait_unready("cannot flush").await;
     assert_eq!(server.metric("failing_regions").await, 1);
     fs::remove_file(cluster.path("store/tables/1")).unwrap();
-    cluster.well().await;
+    cluster.wait_healthy().await;
     assert_eq!(files_in(cluster.path("store/tables")).len(), 1);
 
     let undeletable = cluster.path(&format!("store/tables/1/1-{:032x}.sst", 7));
     fs::create_dir(&undeletable).unwrap();
-    problem(&cluster, "unused files are not being collected").await;
-    server.unready("cannot be collected").await;
+    wait_for_problem(&cluster, "unused files are not being collected").await;
+    server.wait_unready("cannot be collected").await;
     fs::remove_dir(undeletable).unwrap();
-    cluster.well().await;
+    cluster.wait_healthy().await;
     eventually("readiness", async || server.readiness().await).await;
 }
 
 #[tokio::test]
 async fn one_server_that_cannot_reach_the_store_is_named() {
     let cluster = Cluster::new(crate::BINARY, &[]).await;
-    let servers = THREE.map(|role| cluster.add(role, None));
+    let servers = MASTER_AND_THREE_SERVERS.map(|role| cluster.add(role, None));
     let own_mount = cluster.path("mount");
     std::os::unix::fs::symlink("files", &own_mount).unwrap();
     servers[1].option("--store", &own_mount);
-    cluster.revive().await;
+    cluster.start_all().await;
     fs::remove_file(&own_mount).unwrap();
-    assert!(problem(&cluster, "cannot use the store").await.contains(&servers[1].address));
-    servers[1].unready("cannot use the store").await;
+    assert!(wait_for_problem(&cluster, "cannot use the store").await.contains(&servers[1].address));
+    servers[1].wait_unready("cannot use the store").await;
 }
 
 #[tokio::test]
 async fn a_get_of_a_corrupt_row_counts_as_a_failure() {
-    let cluster = faulty(&[Role::Standalone], &["cache.size=0"], &[]).await;
+    let cluster = cluster_with_faults(&[Role::Standalone], &["cache.size=0"], &[]).await;
     let (table, server) = (cluster.table("t", &[]).await, &cluster.all()[0]);
     fill(&table, 0..100).await;
     table.flush().await.unwrap();

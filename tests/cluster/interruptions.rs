@@ -1,7 +1,9 @@
-//! Each operation is held at each of its steps while a server is killed, under writes and beside the collector.
+//! Each operation is held at each of its crash points while a server is killed. Writers and the collector run
+//! meanwhile.
 //!
 //! For a step that the master sends, `sending` and `answered` are on the master, and `proposing` on the leader.
 
+use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -23,13 +25,13 @@ fn cases(points: &[&'static str]) -> impl Iterator<Item = (&'static str, Victim)
     points.iter().flat_map(|&point| [Victim::Leader, Victim::Target, Victim::Master].map(|victim| (point, victim)))
 }
 
-struct Trial {
+struct Scenario {
     cluster: Cluster,
     table: Table,
     load: Load,
 }
 
-impl Trial {
+impl Scenario {
     async fn new(region_servers: usize, splits: &[&str]) -> Self {
         // Files are read from the store each time, so that one which is deleted too early is missed.
         let settings = [UNBALANCED, "collect.interval=500ms", "cache.size=0", "fast.capacity=0"];
@@ -50,29 +52,52 @@ impl Trial {
     async fn interrupt<T>(
         &self,
         (point, victim): (&str, Victim),
-        [leader, target]: [Arc<Server>; 2],
+        servers: [Arc<Server>; 2],
         operation: impl Future<Output = terrace_client::Result<T>>,
     ) -> T {
+        self.cluster.arm(point);
+        tokio::join!(async { operation.await.unwrap() }, self.restart_at((point, victim), servers)).0
+    }
+
+    /// Like [`Self::interrupt`], but returns false if the operation finished without passing the point.
+    async fn try_interrupt(
+        &self,
+        (point, victim): (&str, Victim),
+        servers: [Arc<Server>; 2],
+        operation: impl Future<Output = terrace_client::Result<()>>,
+    ) -> bool {
+        self.cluster.arm(point);
+        let (mut operation, mut restart) = (pin!(operation), pin!(self.restart_at((point, victim), servers)));
+        tokio::select! {
+            () = &mut restart => operation.await.unwrap(),
+            result = &mut operation => {
+                result.unwrap();
+                if self.cluster.disarm(point) {
+                    return false;
+                }
+                restart.await;
+            }
+        }
+        true
+    }
+
+    /// Waits until a task is held at the point, and then kills and restarts the victim.
+    async fn restart_at(&self, (point, victim): (&str, Victim), [leader, target]: [Arc<Server>; 2]) {
         eprintln!("killing the {victim:?} at {point}");
-        let cluster = &self.cluster;
-        cluster.arm(point);
-        let kill = async {
-            let held = cluster.reached(point).await;
-            let victim = match victim {
-                Victim::Leader => leader,
-                Victim::Target => target,
-                Victim::Master => cluster.leading_master().await,
-            };
-            victim.kill();
-            drop(held);
-            victim.start().await;
+        let held = self.cluster.reached(point).await;
+        let victim = match victim {
+            Victim::Leader => leader,
+            Victim::Target => target,
+            Victim::Master => self.cluster.leading_master().await,
         };
-        tokio::join!(async { operation.await.unwrap() }, kill).0
+        victim.kill();
+        drop(held);
+        victim.start().await;
     }
 
     /// Waits until the cluster has settled by itself, reads every file, and returns the regions.
     async fn settled(&mut self) -> Vec<RegionInfo> {
-        self.cluster.well().await;
+        self.cluster.wait_healthy().await;
         self.load.advance().await;
         self.table.count(Scan::new()).await.unwrap();
         let whole = |regions: &[RegionInfo]| regions.iter().all(|region| region.replicas.len() == 3);
@@ -86,96 +111,112 @@ fn starts(regions: &[RegionInfo]) -> Vec<&[u8]> {
 
 #[tokio::test]
 async fn a_split_is_interrupted_at_each_step() {
-    let mut trial = Trial::new(3, &[]).await;
-    let client = trial.cluster.client().clone();
+    let mut scenario = Scenario::new(3, &[]).await;
+    let client = scenario.cluster.client().clone();
     for case in cases(&["split.sending", "split.proposing", "split.committed", "split.seeded", "split.answered"]) {
-        let whole = &trial.cluster.regions(&trial.table).await[0];
-        let servers = [trial.leader(whole), trial.follower(whole)];
-        let upper = trial.interrupt(case, servers, client.split_table_at("t", "m")).await;
-        let regions = trial.settled().await;
+        let whole = &scenario.cluster.regions(&scenario.table).await[0];
+        let servers = [scenario.leader(whole), scenario.follower(whole)];
+        let upper = scenario.interrupt(case, servers, client.split_table_at("t", "m")).await;
+        let regions = scenario.settled().await;
         assert_eq!((starts(&regions), regions[1].id), (vec![&b""[..], b"m"], upper));
         client.merge_regions(whole.id, upper).await.unwrap();
     }
-    trial.load.verify().await;
+    scenario.load.verify().await;
 }
 
 #[tokio::test]
 async fn a_merge_is_interrupted_at_each_step() {
-    let mut trial = Trial::new(3, &[]).await;
-    let client = trial.cluster.client().clone();
+    let mut scenario = Scenario::new(3, &[]).await;
+    let client = scenario.cluster.client().clone();
     for case in cases(&["freeze.sending", "freeze.proposing", "merge.sending", "merge.proposing", "merge.answered"]) {
         client.split_table_at("t", "m").await.unwrap();
-        let [lower, upper] = &trial.cluster.regions(&trial.table).await[..] else { panic!("two regions") };
-        let servers = [trial.follower(lower), trial.leader(lower)];
+        let [lower, upper] = &scenario.cluster.regions(&scenario.table).await[..] else { panic!("two regions") };
+        let servers = [scenario.follower(lower), scenario.leader(lower)];
         client.move_region(upper.id, &servers[0].address, None).await.unwrap();
-        assert_eq!(trial.interrupt(case, servers, client.merge_regions(upper.id, lower.id)).await, lower.id);
-        assert_eq!(trial.settled().await.len(), 1);
+        assert_eq!(scenario.interrupt(case, servers, client.merge_regions(upper.id, lower.id)).await, lower.id);
+        assert_eq!(scenario.settled().await.len(), 1);
     }
-    trial.load.verify().await;
+    scenario.load.verify().await;
 }
 
 #[tokio::test]
 async fn a_move_is_interrupted_at_each_step() {
-    let mut trial = Trial::new(4, &[]).await;
-    let client = trial.cluster.client().clone();
+    let mut scenario = Scenario::new(4, &[]).await;
+    let client = scenario.cluster.client().clone();
     let steps =
         ["add-learner.sending", "create.sending", "set-voters.sending", "transfer.sending", "transfer.answered"];
     for case in cases(&steps).chain(cases(&["remove-replica.sending"])) {
-        let region = &trial.cluster.regions(&trial.table).await[0];
-        let spare = trial.cluster.region_servers().into_iter().find(|it| !region.replicas.contains(&it.address));
-        let (from, to) = (trial.leader(region), spare.unwrap());
-        let relocate = client.move_region(region.id, &to.address, Some(&from.address));
-        trial.interrupt(case, [from.clone(), to.clone()], relocate).await;
-        let replicas = &trial.settled().await[0].replicas;
-        assert!(replicas.contains(&to.address) && !replicas.contains(&from.address), "{replicas:?}");
+        for attempt in 1.. {
+            let region = &scenario.cluster.regions(&scenario.table).await[0];
+            let spare = scenario.cluster.region_servers().into_iter().find(|it| !region.replicas.contains(&it.address));
+            let (from, to) = (scenario.leader(region), spare.unwrap());
+            let (servers, relocate) =
+                ([from.clone(), to.clone()], client.move_region(region.id, &to.address, Some(&from.address)));
+            // A move has a transfer only while `from` leads. After an election it has none, and the case is repeated.
+            let was_interrupted = if case.0.starts_with("transfer.") {
+                scenario.try_interrupt(case, servers, relocate).await
+            } else {
+                scenario.interrupt(case, servers, relocate).await;
+                true
+            };
+            let replicas = &scenario.settled().await[0].replicas;
+            assert!(replicas.contains(&to.address) && !replicas.contains(&from.address), "{replicas:?}");
+            if was_interrupted {
+                break;
+            }
+            assert!(attempt < 4, "no move of a leader has passed {}", case.0);
+        }
     }
-    trial.load.verify().await;
+    scenario.load.verify().await;
 }
 
 #[tokio::test]
 async fn an_alter_is_interrupted_at_each_step() {
-    let mut trial = Trial::new(3, &["m"]).await;
-    let client = trial.cluster.client().clone();
+    let mut scenario = Scenario::new(3, &["m"]).await;
+    let client = scenario.cluster.client().clone();
     for (n, case) in (2..).zip(cases(&["alter.sending", "alter.proposing", "alter.answered"])) {
-        let (region, name) = (&trial.cluster.regions(&trial.table).await[0], format!("f{n}"));
+        let (region, name) = (&scenario.cluster.regions(&scenario.table).await[0], format!("f{n}"));
         let alter = Alter::new().set_family(Family::new("f").versions(n)).set_family(Family::new(&name));
-        trial.interrupt(case, [trial.leader(region), trial.follower(region)], client.alter_table("t", alter)).await;
+        scenario
+            .interrupt(case, [scenario.leader(region), scenario.follower(region)], client.alter_table("t", alter))
+            .await;
         for row in ["a", "z"] {
-            assert_eq!(trial.table.get_with(row, &Select::new().family(&name)).await.unwrap(), None);
+            assert_eq!(scenario.table.get_with(row, &Select::new().family(&name)).await.unwrap(), None);
         }
-        assert_eq!(trial.settled().await.len(), 2);
+        assert_eq!(scenario.settled().await.len(), 2);
     }
-    trial.load.verify().await;
+    scenario.load.verify().await;
 }
 
 #[tokio::test]
 async fn a_collection_is_interrupted_at_each_step() {
-    let mut trial = Trial::new(3, &["m"]).await;
+    let mut scenario = Scenario::new(3, &["m"]).await;
     for case in cases(&["collect.listed", "fence.proposing", "fence.answered", "collect.deleting"]) {
-        trial.load.advance().await;
-        let (garbage, region) = (files_in(trial.cluster.path("store/tables")), &trial.settled().await[0]);
-        trial.interrupt(case, [trial.leader(region), trial.follower(region)], trial.table.compact()).await;
+        scenario.load.advance().await;
+        let (garbage, region) = (files_in(scenario.cluster.path("store/tables")), &scenario.settled().await[0]);
+        scenario.interrupt(case, [scenario.leader(region), scenario.follower(region)], scenario.table.compact()).await;
         if case.0 == "collect.deleting" {
+            assert!(!garbage.is_empty());
             until("compacted files to go", async || garbage.iter().all(|file| !file.exists())).await;
         }
     }
-    trial.load.verify().await;
+    scenario.load.verify().await;
 }
 
 #[tokio::test]
 async fn an_upload_is_spared_while_its_leader_lives_and_collected_once_that_has_died() {
-    let mut trial = Trial::new(3, &[]).await;
-    let files = || files_in(trial.cluster.path("store/tables"));
+    let mut scenario = Scenario::new(3, &[]).await;
+    let files = || files_in(scenario.cluster.path("store/tables"));
     for dies in [false, true] {
-        trial.load.advance().await;
+        scenario.load.advance().await;
         let before = files();
-        trial.cluster.arm("flush.proposing");
+        scenario.cluster.arm("flush.proposing");
         let outlast = async {
-            let held = trial.cluster.reached("flush.proposing").await;
+            let held = scenario.cluster.reached("flush.proposing").await;
             let uploads: Vec<_> = files().into_iter().filter(|file| !before.contains(file)).collect();
             for _ in 0..4 {
-                trial.cluster.arm("collect.listed");
-                drop(trial.cluster.reached("collect.listed").await);
+                scenario.cluster.arm("collect.listed");
+                drop(scenario.cluster.reached("collect.listed").await);
             }
             assert!(!uploads.is_empty(), "the flush has uploaded nothing");
             assert!(uploads.iter().all(|file| file.exists()), "{uploads:?} are not all there");
@@ -184,9 +225,9 @@ async fn an_upload_is_spared_while_its_leader_lives_and_collected_once_that_has_
                 until("the upload to go", async || uploads.iter().all(|file| !file.exists())).await;
             }
         };
-        tokio::join!(async { trial.table.flush().await.unwrap() }, outlast);
+        tokio::join!(async { scenario.table.flush().await.unwrap() }, outlast);
     }
-    trial.load.verify().await;
+    scenario.load.verify().await;
 }
 
 #[tokio::test]
@@ -247,7 +288,7 @@ async fn no_voter_skips_a_split_by_a_snapshot_while_the_child_is_on_one_disk() {
     let followers = cluster.region_servers().into_iter().filter(|server| server.address != leader.address);
     let [behind, slow] = &followers.collect::<Vec<_>>()[..] else { panic!("two followers") };
     behind.kill();
-    // More than the log keeps behind a snapshot.
+    // Write more than the log retains after a snapshot, so that `behind` could be sent a snapshot.
     for _ in 0..10 {
         table.put("z", "f", "q", vec![7; 1 << 20]).await.unwrap();
     }
@@ -281,7 +322,7 @@ async fn followers_that_are_slow_to_split_keep_the_childs_rows_when_the_leader_i
             cluster.reached_on("split.committed", &followers[1])
         );
         leader.kill();
-        // The master misses the child's replicas, and keeps trying to create them.
+        // The master sees that the child lacks replicas, and keeps trying to create them.
         for _ in 0..3 {
             cluster.arm("create.sending");
             cluster.reached("create.sending").await;
@@ -301,8 +342,8 @@ async fn a_table_whose_master_dies_while_creating_it_starts_and_is_not_altered_b
     cluster.arm("create.sending");
     let interrupt = async {
         let held = cluster.reached("create.sending").await;
-        let hasty = client.with_timeout(Duration::from_secs(1));
-        let refusal = hasty.alter_table("copy", Alter::new().set_family(Family::new("g"))).await.unwrap_err();
+        let impatient = client.with_timeout(Duration::from_secs(1));
+        let refusal = impatient.alter_table("copy", Alter::new().set_family(Family::new("g"))).await.unwrap_err();
         assert_ne!(refusal.kind(), ErrorKind::NotFound);
         held.server.kill();
     };

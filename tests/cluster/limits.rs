@@ -1,6 +1,6 @@
 //! Every limit at and past its value, on a server whose memory is capped.
 //!
-//! The client refuses most of these itself, so they are also sent around it.
+//! The client refuses most of these requests itself, so they are also sent as raw gRPC calls.
 
 use std::time::Duration;
 
@@ -23,13 +23,13 @@ use crate::standalone;
 
 const MIB: usize = 1 << 20;
 
-struct Capped {
+struct CappedServer {
     cluster: Cluster,
     table: Table,
     region_id: u64,
 }
 
-impl Capped {
+impl CappedServer {
     async fn new() -> Self {
         let cluster = standalone(&["cache.size=16MiB"]).await;
         cluster.all()[0].cap_memory(4 << 30);
@@ -41,7 +41,7 @@ impl Capped {
     }
 
     #[track_caller]
-    fn has_stayed_under(&self, bytes: usize) {
+    fn assert_peak_under(&self, bytes: usize) {
         let peak = self.cluster.all()[0].peak_memory();
         println!("the server has had {} MiB at most", peak / MIB);
         assert!(peak <= bytes);
@@ -86,7 +86,7 @@ fn get(row: &'static str, times: usize, filter: Option<String>) -> Request {
     Request::Get(v1::Get { rows: vec![Bytes::from(row); times], select })
 }
 
-/// Values of at most the largest size, which with `overhead` each make up so many bytes.
+/// Numbered values of at most the largest size, whose sizes, with `overhead` for each, add up to `bytes`.
 fn values(bytes: usize, overhead: usize) -> impl Iterator<Item = (u8, Vec<u8>)> {
     let starts = (0..bytes).step_by(VALUE_BYTES + overhead);
     (0..).zip(starts).map(move |(n, start)| (n, vec![n; VALUE_BYTES.min(bytes - start - overhead)]))
@@ -94,15 +94,15 @@ fn values(bytes: usize, overhead: usize) -> impl Iterator<Item = (u8, Vec<u8>)> 
 
 #[tokio::test]
 async fn what_is_at_a_limit_is_taken_and_what_is_past_it_is_refused_by_name() {
-    let server = Capped::new().await;
+    let server = CappedServer::new().await;
     let (table, client) = (&server.table, server.cluster.client());
 
-    // These first, while the server's peak is still low enough to show them.
+    // These cases come first, while the server's peak memory is still low enough to show what they cost.
     let steps = v1::Mutation { row: "r".into(), ops: vec![v1::Op::default(); 3_000_000], ..Default::default() };
     refused(server.write(steps).await, "calls, rows and columns");
     let huge = Mutation::new("r").put("f", "q", vec![0; MAX_REQUEST_BYTES]);
     refused(server.write(huge.into()).await, &MAX_REQUEST_BYTES.to_string());
-    server.has_stayed_under(200 * MIB);
+    server.assert_peak_under(200 * MIB);
 
     let puts = |bytes: usize| {
         let columns = values(bytes - "m".len(), "f".len() + 1 + Cell::OVERHEAD_BYTES);
@@ -143,7 +143,7 @@ async fn what_is_at_a_limit_is_taken_and_what_is_past_it_is_refused_by_name() {
         refused(server.call(get("q", 1, Some(filter(limit + 1)))).await, name);
         table.get_with("q", &Select::new().filter(Filter::parse(filter(limit)).unwrap())).await.unwrap();
     }
-    server.has_stayed_under(1024 * MIB);
+    server.assert_peak_under(1024 * MIB);
 }
 
 #[tokio::test]
@@ -163,8 +163,8 @@ async fn a_connection_has_only_so_many_streams_at_once() {
     until("the closed stream's place to be free", async || open().await.is_ok()).await;
 }
 
-/// Opens connections from `127.0.0.<host>` and says nothing on them.
-async fn hoard(host: u8, address: &str, count: usize) -> Vec<TcpStream> {
+/// Opens connections from `127.0.0.<host>`, and sends nothing on them.
+async fn idle_connections(host: u8, address: &str, count: usize) -> Vec<TcpStream> {
     let mut held = Vec::new();
     for _ in 0..count {
         let socket = TcpSocket::new_v4().unwrap();
@@ -174,11 +174,11 @@ async fn hoard(host: u8, address: &str, count: usize) -> Vec<TcpStream> {
     held
 }
 
-/// Waits until the server has closed all of them but `most`, and returns how many are left.
-async fn left_open(held: &mut Vec<TcpStream>, most: usize) -> usize {
+/// Waits until the server has closed all connections but `max_open`, and returns how many are left.
+async fn wait_until_at_most_open(held: &mut Vec<TcpStream>, max_open: usize) -> usize {
     until("the server to close those past the limit", async || {
         held.retain(|socket| !matches!(socket.try_read(&mut [0; 256]), Ok(0)));
-        held.len() <= most
+        held.len() <= max_open
     })
     .await;
     held.len()
@@ -188,7 +188,7 @@ async fn left_open(held: &mut Vec<TcpStream>, most: usize) -> usize {
 async fn an_address_has_only_so_many_connections() {
     let cluster = standalone(&[]).await;
     let server = &cluster.all()[0];
-    assert_eq!(left_open(&mut hoard(2, &server.http, 257).await, 256).await, 256);
+    assert_eq!(wait_until_at_most_open(&mut idle_connections(2, &server.http, 257).await, 256).await, 256);
     let is_named = |line: &str| line.contains("from 127.0.0.2") && line.contains("has 256 connections");
     until("the server to say why", async || server.log().lines().any(is_named)).await;
 }
@@ -199,13 +199,13 @@ async fn hoarded_connections_leave_room_for_files_and_for_other_clients() {
     let (server, table) = (&cluster.all()[0], cluster.table("t", &[]).await);
     server.cap_files(256);
     let (mut grpc, mut http) = (Vec::new(), Vec::new());
-    for (host, most) in (2..).zip([64, 32, 16]) {
-        grpc.push(hoard(host, &server.listen, 100).await);
-        assert!(left_open(grpc.last_mut().unwrap(), most).await > most / 2);
+    for (host, max_open) in (2..).zip([64, 32, 16]) {
+        grpc.push(idle_connections(host, &server.listen, 100).await);
+        assert!(wait_until_at_most_open(grpc.last_mut().unwrap(), max_open).await > max_open / 2);
     }
-    for (host, most) in (2..).zip([16, 8, 4, 2, 1, 1, 0]) {
-        http.push(hoard(host, &server.http, 20).await);
-        assert_eq!(left_open(http.last_mut().unwrap(), most).await, most);
+    for (host, max_open) in (2..).zip([16, 8, 4, 2, 1, 1, 0]) {
+        http.push(idle_connections(host, &server.http, 20).await);
+        assert_eq!(wait_until_at_most_open(http.last_mut().unwrap(), max_open).await, max_open);
     }
     cluster.connect().await.table("t").put("others", "f", "are", "served").await.unwrap();
     table.flush().await.unwrap();
@@ -213,7 +213,7 @@ async fn hoarded_connections_leave_room_for_files_and_for_other_clients() {
 
     drop(http);
     until("their places to be free", async || {
-        let mut socket = hoard(2, &server.http, 1).await.remove(0);
+        let mut socket = idle_connections(2, &server.http, 1).await.remove(0);
         socket.write_all(b"GET /healthz HTTP/1.0\r\n\r\n").await.is_ok() && socket.read_u8().await.is_ok()
     })
     .await;
@@ -221,7 +221,7 @@ async fn hoarded_connections_leave_room_for_files_and_for_other_clients() {
 
 #[tokio::test]
 async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody() {
-    let server = Capped::new().await;
+    let server = CappedServer::new().await;
     let table = &server.table;
     for (n, value) in values(GET_BYTES, 1 + Cell::OVERHEAD_BYTES) {
         table.put("wide", "f", [n], value).await.unwrap();
@@ -235,10 +235,10 @@ async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody(
     assert!(bounded[0].is_ok() && bounded.iter().flatten().count() < 20);
     refused(bounded[1999].clone(), "ask for fewer");
 
-    // It asks for a terabyte, and takes none of it.
+    // One client asks for a terabyte, and reads none of the replies.
     let before = server.cluster.all()[0].peak_memory();
-    let hoard = [get("wide", 8, None), get("large", 1, None)].into_iter().cycle().take(1000).collect();
-    let hoarder = server.send(hoard, 0).await.unwrap();
+    let greedy_gets = [get("wide", 8, None), get("large", 1, None)].into_iter().cycle().take(1000).collect();
+    let hoarder = server.send(greedy_gets, 0).await.unwrap();
     let polite = server.cluster.client().with_timeout(Duration::from_secs(20)).table("t");
     let mut rounds = 0;
     until("the polite client to have been served for a while", async || {
@@ -247,7 +247,7 @@ async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody(
         rounds == 5
     })
     .await;
-    server.has_stayed_under(before + 1024 * MIB);
+    server.assert_peak_under(before + 1024 * MIB);
     drop(hoarder);
 
     let mut replies = server.send(vec![get("wide", 1, None)], 1).await.unwrap();
@@ -261,5 +261,5 @@ async fn the_largest_row_is_returned_and_a_client_that_hoards_it_starves_nobody(
         scanned += size(&piece.unwrap().cells);
     }
     assert_eq!(scanned, GET_BYTES + Cell::OVERHEAD_BYTES);
-    server.has_stayed_under(2048 * MIB);
+    server.assert_peak_under(2048 * MIB);
 }

@@ -1,4 +1,4 @@
-//! Bulk loads, estimates, descending tables, and deleted data that leaves by itself.
+//! Bulk loads, estimates, descending tables, and the periodic removal of deleted data.
 
 use std::fs;
 
@@ -35,14 +35,14 @@ async fn expect_csv(table: &Table, value: &str) {
 async fn a_bulk_import_splits_an_empty_table_and_is_the_newest_write_in_a_full_one() {
     let cluster = cluster(1, 3, &[COLLECTING]).await;
     let table = two_families(&cluster).await;
-    let said = cluster.run(&["import", "t", &write_csv(&cluster, "a"), "--bulk", "--region-size", "80KiB"]).await;
-    assert_eq!((said.trim(), cluster.regions(&table).await.len()), ("imported 3001 rows with 6002 cells", 4));
+    let printed = cluster.run(&["import", "t", &write_csv(&cluster, "a"), "--bulk", "--region-size", "80KiB"]).await;
+    assert_eq!((printed.trim(), cluster.regions(&table).await.len()), ("imported 3001 rows with 6002 cells", 4));
     for server in cluster.region_servers() {
         assert_eq!(server.metric("flushed_bytes_total").await + server.metric("memtable_bytes").await, 0);
     }
     expect_csv(&table, "a").await;
 
-    // Cached rows, rows in memtables and deletes all lie beneath the next.
+    // The next import must override cached rows, rows in memtables and tombstones.
     for n in [1, 1, 1, 2000] {
         table.get(key(n)).await.unwrap();
     }
@@ -51,7 +51,7 @@ async fn a_bulk_import_splits_an_empty_table_and_is_the_newest_write_in_a_full_o
     cluster.run(&["import", "t", &write_csv(&cluster, "b"), "--bulk"]).await;
     assert_eq!(table.get(key(1)).await.unwrap().unwrap().value("f", "q"), Some(&b"b1"[..]));
     cluster.all().iter().for_each(|server| server.kill());
-    cluster.revive().await;
+    cluster.start_all().await;
     expect_csv(&table, "b").await;
 
     fs::write(cluster.path("bad.csv"), "key,f:q\nnew,1\nbad,1,2\n").unwrap();
@@ -116,7 +116,7 @@ async fn a_descending_table_is_scanned_from_its_highest_key_also_after_a_restore
             assert!(found.iter().map(|row| row.key.clone()).eq(rows.iter().map(|n| key(*n))), "{found:?}");
         }
     }
-    // This client remembers the old table's order.
+    // Replace the table through another client, so that the first one still has the old table's order cached.
     let other = cluster.connect().await;
     other.drop_table("t").await.unwrap();
     other.create_table(NewTable::new("t").family(Family::new("f"))).await.unwrap();

@@ -40,8 +40,9 @@ use terrace_client::{Mutation, Scan, Table};
 use terrace_tests::{Cluster, Role};
 
 const BINARY: &str = env!("CARGO_BIN_EXE_terrace");
-/// For tests that say themselves where regions are.
+/// Turns the balancer off, for tests that place regions themselves.
 const UNBALANCED: &str = "balance.enabled=false";
+/// Makes the collector run often enough to race with the test.
 const COLLECTING: &str = "collect.interval=300ms";
 
 async fn cluster(masters: usize, region_servers: usize, settings: &[&str]) -> Cluster {
@@ -53,7 +54,7 @@ async fn cluster(masters: usize, region_servers: usize, settings: &[&str]) -> Cl
 async fn standalone(settings: &[&str]) -> Cluster {
     let cluster = Cluster::new(BINARY, settings).await;
     cluster.add(Role::Standalone, None);
-    cluster.revive().await;
+    cluster.start_all().await;
     cluster
 }
 

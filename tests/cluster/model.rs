@@ -18,7 +18,7 @@ async fn sixteen_clients_count_exactly_while_replies_are_lost_and_leaders_are_ki
     for front in ports.iter().map(Port::address) {
         proxies.push(Proxy::start(&front, &cluster.add(Role::RegionServer, Some(&front)).listen).await);
     }
-    cluster.revive().await;
+    cluster.start_all().await;
     let (table, seen) = (cluster.table("t", &[]).await, RefCell::new(Vec::new()));
     let count = async || {
         let table = cluster.connect().await.table("t");
@@ -33,7 +33,7 @@ async fn sixteen_clients_count_exactly_while_replies_are_lost_and_leaders_are_ki
         for done in [2, 6, 10] {
             until("increments", async || seen.borrow().len() >= done * EACH).await;
             cluster.leader(&table, "counter").await.kill();
-            cluster.revive().await;
+            cluster.start_all().await;
         }
     };
     tokio::join!(join_all((0..16).map(|_| count())), kill);
@@ -144,9 +144,9 @@ async fn a_follower_answers_only_reads_that_allow_it_and_only_within_their_bound
 
     let row = table.get_with("row", &within(Duration::from_hours(1))).await.unwrap().unwrap();
     assert_eq!(row.value("f", "q"), Some(&[8][..]));
-    let hasty = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
+    let impatient = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
     for select in [Select::new(), within(Duration::from_millis(1))] {
-        assert_eq!(hasty.get_with("row", &select).await.unwrap_err().kind(), ErrorKind::Unavailable);
+        assert_eq!(impatient.get_with("row", &select).await.unwrap_err().kind(), ErrorKind::Unavailable);
     }
 }
 
@@ -176,7 +176,7 @@ async fn a_table_is_altered_under_writes_and_then_disabled_and_truncated() {
     table.truncate().await.unwrap();
     fill(&table, 0..3).await;
     cluster.region_servers().iter().for_each(|server| server.kill());
-    cluster.revive().await;
+    cluster.start_all().await;
     expect(&table, 0..3).await;
 }
 

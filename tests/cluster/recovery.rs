@@ -27,7 +27,7 @@ async fn successor(old: &Cluster) -> Cluster {
     let new = old.another();
     fs::remove_file(new.store()).and_then(|()| std::os::unix::fs::symlink(old.store(), new.store())).unwrap();
     new.add(Role::Standalone, None);
-    new.revive().await;
+    new.start_all().await;
     new
 }
 
@@ -78,8 +78,11 @@ async fn a_damaged_file_is_named_and_everything_else_comes_back_once_the_loss_is
     }
     assert!(contents(&old) == before);
 
-    let said = old.run(&["recover", "--store", &old.store(), "--yes", "--accept-loss"]).await;
-    assert!(said.contains("lost: table 'a', rows ['row000000', ") && said.contains("back from deletion"), "{said}");
+    let printed = old.run(&["recover", "--store", &old.store(), "--yes", "--accept-loss"]).await;
+    assert!(
+        printed.contains("lost: table 'a', rows ['row000000', ") && printed.contains("back from deletion"),
+        "{printed}"
+    );
     let new = successor(&old).await;
     assert_eq!(new.client().status().await.unwrap().cluster_version, version);
     expect(&new.client().table("a"), 50..100).await;
@@ -157,7 +160,7 @@ async fn tables_and_snapshots_that_the_last_intact_catalog_lacks_are_rebuilt() {
     kill(&old);
     documents(&old, "checkpoints/catalog").iter().filter(|file| !intact.contains(file)).for_each(|file| damage(file));
 
-    // Twice, as after a run whose end the operator has not seen.
+    // Recover twice, as an operator would who has not seen the first run finish.
     assert!(recover(&old, &["--yes"]).await.0);
     let (succeeded, found) = recover(&old, &["--yes"]).await;
     assert!(succeeded && found.iter().any(|damage| damage["snapshot"] == "broken"), "{found:?}");
@@ -205,7 +208,7 @@ async fn a_recovery_reads_the_store_again_once_the_old_cluster_is_shut_out() {
     assert!(numbers(&documents(&old, "checkpoints/catalog").pop().unwrap()).unwrap()[0] > 1_000_000);
 }
 
-/// Takes the catalog's checkpoints back to `kept`, as if no later one could have been written.
+/// Leaves `kept` as the catalog's only checkpoint, as if no later one had been written.
 fn rewind_catalog(cluster: &Cluster, kept: &(PathBuf, Vec<u8>)) {
     documents(cluster, "checkpoints/catalog").iter().for_each(|file| fs::remove_file(file).unwrap());
     fs::write(&kept.0, &kept.1).unwrap();
@@ -260,12 +263,12 @@ async fn masters_are_replaced_under_load_and_learn_what_their_checkpoint_lacks()
         fs::remove_dir_all(&lost.data).unwrap();
     }
     rewind_catalog(&cluster, &checkpoint);
-    let said = cluster.run(&["recover", "--store", &cluster.store(), "--masters"]).await;
-    assert!(said.contains("Nothing has been changed") && !Path::new(&cluster.path("store/recovery")).exists());
+    let printed = cluster.run(&["recover", "--store", &cluster.store(), "--masters"]).await;
+    assert!(printed.contains("Nothing has been changed") && !Path::new(&cluster.path("store/recovery")).exists());
     cluster.run(&["recover", "--store", &cluster.store(), "--masters", "--yes"]).await;
     assert!(!survivor.exit().await.success());
     load.advance().await;
-    cluster.revive().await;
+    cluster.start_all().await;
     assert!(survivor.log().contains("rejoins as a new one"));
 
     assert_eq!(client.status().await.unwrap().cluster_id, before.cluster_id);
@@ -313,7 +316,7 @@ async fn a_table_whose_servers_were_down_while_the_masters_were_replaced_keeps_i
     cluster.run(&["recover", "--store", &cluster.store(), "--masters", "--yes"]).await;
 
     master.option("--data-dir", &old_directory);
-    assert!(master.refusal().await.contains("has replaced this master"));
+    assert!(master.start_expecting_error().await.contains("has replaced this master"));
     master.option("--data-dir", master.data.to_str().unwrap()).start().await;
     client.delete_snapshot("s").await.unwrap();
     client.drop_table("source").await.unwrap();
@@ -325,13 +328,14 @@ async fn a_table_whose_servers_were_down_while_the_masters_were_replaced_keeps_i
     }
     let mut garbage = files_in(cluster.path("store/tables"));
     garbage.retain(|file| !before.contains(file));
+    assert!(!garbage.is_empty() && !shared.is_empty());
     newer.compact().await.unwrap();
     until("compacted files to go", async || garbage.iter().all(|file| !file.exists())).await;
     assert!(shared.iter().all(|file| file.exists()));
 
     absent.start().await;
     until("the table to be adopted", async || table_names(&cluster).await.len() == 2).await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
     let (renamed, fresh) = (table_names(&cluster).await.remove(1), cluster.connect().await);
     assert!(renamed.starts_with("t-"), "{renamed}");
     expect(&fresh.table(&renamed), 0..30).await;

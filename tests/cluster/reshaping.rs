@@ -1,4 +1,4 @@
-//! Splits, merges and moves, on command and unasked.
+//! Splits, merges and moves, both requested and automatic.
 
 use terrace_client::{Family, NewTable, Placement, RegionInfo, Select};
 use terrace_tests::{Load, files_in, until};
@@ -26,7 +26,9 @@ async fn a_split_a_merge_and_a_move_rewrite_nothing_and_copy_no_slow_byte() {
     let spare = cluster.region_servers().into_iter().find(|it| !halves[0].replicas.contains(&it.address)).unwrap();
     let [lower, upper] = [0, 1].map(|at| halves[at].id.to_string());
     cluster.run(&["region", "move", &lower, "--to", &spare.address]).await;
-    assert_eq!(cluster.leader(&table, "a").await.address, spare.address);
+    // The leader's replica has moved, and its leadership with it. A later election may already have moved that on.
+    assert!(cluster.regions(&table).await[0].replicas.contains(&spare.address));
+    assert!(spare.metric(r#"raft_elections_total{outcome="won"}"#).await > 0);
     assert!((1..10_000).contains(&spare.metric("local_bytes").await));
     expect(&table, 0..1000).await;
 
@@ -50,7 +52,7 @@ async fn ascending_keys_keep_region_sizes_bounded() {
 }
 
 #[tokio::test]
-async fn one_far_key_does_not_make_a_split_go_on_and_on() {
+async fn one_far_key_does_not_make_a_split_repeat_without_end() {
     let cluster = standalone(&["split.size=1MiB"]).await;
     let table = cluster.table("t", &[]).await;
     table.put("~", "f", "q", "v").await.unwrap();
@@ -83,8 +85,18 @@ async fn small_idle_neighbours_merge() {
     let table = cluster.table("t", &[&key(10), &key(20), &key(30), &key(40)]).await;
     fill(&table, 0..50).await;
     cluster.regions_when(&table, "one region", |regions| regions.len() == 1).await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
     expect(&table, 0..50).await;
+}
+
+/// Makes `attempts` numbered attempts, and more until one has succeeded. Any may lose a race and be refused.
+async fn race(what: &str, attempts: usize, attempt: impl AsyncFn(usize) -> bool) {
+    let (mut made, mut succeeded) = (0, false);
+    while made < attempts || !succeeded {
+        assert!(made < 2 * attempts, "no {what} has succeeded");
+        succeeded |= attempt(made).await;
+        made += 1;
+    }
 }
 
 #[tokio::test]
@@ -92,26 +104,20 @@ async fn splits_merges_and_moves_that_race_each_other_leave_the_table_whole() {
     let cluster = cluster(1, 4, &[COLLECTING, "fast.capacity=0", "cache.size=0"]).await;
     let (table, client, servers) = (cluster.table("t", &["m"]).await, cluster.client(), cluster.region_servers());
     let load = Load::start(&table);
-    // Any of these may find that another has come first, and be refused.
-    let split = async {
-        for at in ["e", "m", "t", "p000005", "b000009"].into_iter().cycle().take(25) {
-            client.split_table_at("t", at).await.ok();
-        }
-    };
-    let merge = async {
-        for n in 0..25 {
-            let regions = cluster.regions(&table).await;
-            client.merge_regions(regions[n % regions.len()].id, regions[(n + 1) % regions.len()].id).await.ok();
-        }
-    };
-    let relocate = async {
-        for n in 0..12 {
-            let regions = cluster.regions(&table).await;
-            client.move_region(regions[n % regions.len()].id, &servers[n % 4].address, None).await.ok();
-        }
-    };
+    let split = race("split", 25, async |n| {
+        let keys = ["e", "m", "t", "p000005", "b000009"];
+        client.split_table_at("t", keys[n % keys.len()]).await.is_ok()
+    });
+    let merge = race("merge", 25, async |n| {
+        let regions = cluster.regions(&table).await;
+        client.merge_regions(regions[n % regions.len()].id, regions[(n + 1) % regions.len()].id).await.is_ok()
+    });
+    let relocate = race("move", 12, async |n| {
+        let regions = cluster.regions(&table).await;
+        client.move_region(regions[n % regions.len()].id, &servers[n % 4].address, None).await.is_ok()
+    });
     tokio::join!(split, merge, relocate);
-    cluster.well().await;
+    cluster.wait_healthy().await;
     cluster.regions(&table).await;
     load.verify().await;
 }
@@ -160,10 +166,18 @@ async fn an_impossible_request_is_refused_with_its_reason() {
         (&["snapshot", "export", "s", "--to", &store], "a cluster's store"),
         (&["snapshot", "delete", "none"], "no snapshot 'none'"),
     ];
-    for (command, reason) in refusals {
-        cluster.refuses(command, reason).await;
-    }
-    assert_eq!(cluster.regions(&table).await, before);
+    let refuse_all = async || {
+        for (command, reason) in refusals {
+            cluster.refuses(command, reason).await;
+        }
+    };
+    // This never finishes if a refused move to `one` transfers a leadership all the same.
+    cluster.while_leading(&cluster.server(two), &table, refuse_all).await;
+    let without_leaders = |mut regions: Vec<RegionInfo>| {
+        regions.iter_mut().for_each(|region| region.leader = None);
+        regions
+    };
+    assert_eq!(without_leaders(cluster.regions(&table).await), without_leaders(before));
     assert_eq!(cluster.client().list_tables().await.unwrap().len(), 2);
-    cluster.well().await;
+    cluster.wait_healthy().await;
 }

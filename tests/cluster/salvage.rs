@@ -9,7 +9,7 @@ use terrace_client::{Family, KeyRange, NewTable, SalvageSource, Scan, Table};
 use terrace_env::time::wall_clock_ms;
 use terrace_tests::{Cluster, Role, Server, eventually, files_in, flip_bit, scan, until};
 
-use crate::store::{collect, recover};
+use crate::store::{collect, recover, time_after};
 use crate::{COLLECTING, UNBALANCED, cluster, expect, fill, key, value};
 
 /// Waits until `status` names exactly these regions as lost.
@@ -61,7 +61,7 @@ async fn a_survivor_brings_back_its_unflushed_writes_and_the_store_describes_the
     let table = cluster.table("t", &[]).await;
     fill(&table, 0..50).await;
     table.flush().await.unwrap();
-    let before_last_writes = UNIX_EPOCH + Duration::from_millis(wall_clock_ms());
+    let before_last_writes_ms = wall_clock_ms();
     fill(&table, 50..100).await;
     let (id, survivor) = (region_ids(&cluster, &table).await[0], cluster.leader(&table, "").await);
     let id_text = id.to_string();
@@ -71,13 +71,13 @@ async fn a_survivor_brings_back_its_unflushed_writes_and_the_store_describes_the
     wipe(&Vec::from_iter(cluster.region_servers().into_iter().filter(|it| it.address != survivor.address))).await;
     await_lost(&cluster, &[id]).await;
     let files = files_in(cluster.path("store/tables"));
+    assert!(!files.is_empty());
     let asked = cluster.command(&["region", "salvage", &id_text]).await;
     let (plan, refusal) = (String::from_utf8_lossy(&asked.stdout), String::from_utf8_lossy(&asked.stderr));
     assert!(!asked.status.success() && refusal.contains("add --yes"), "{asked:?}");
-    assert!(
-        plan.contains(&format!("the replica on {}", survivor.address)) && plan.contains("writes after 20"),
-        "{plan}"
-    );
+    assert!(plan.contains(&format!("the replica on {}", survivor.address)), "{plan}");
+    assert!((before_last_writes_ms..=wall_clock_ms()).contains(&time_after(&plan, "writes after ")), "{plan}");
+    let before_last_writes = UNIX_EPOCH + Duration::from_millis(before_last_writes_ms);
     assert!(cluster.client().plan_salvage(id).await.unwrap().complete_until >= Some(before_last_writes));
     assert_eq!(files_in(cluster.path("store/tables")), files);
     await_lost(&cluster, &[id]).await;
@@ -86,7 +86,7 @@ async fn a_survivor_brings_back_its_unflushed_writes_and_the_store_describes_the
     let done: serde_json::Value = serde_json::from_str(&done).unwrap();
     assert!(done["source"] == "replica" && done["salvaged"] == true && done["id"] == id, "{done}");
     expect(&table, 0..100).await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
 
     fill(&table, 100..150).await;
     cluster.client().split_table_at("t", key(70)).await.unwrap();
@@ -150,8 +150,8 @@ async fn servers_that_return_after_a_salvage_give_their_old_replicas_up_and_othe
     await_lost(&cluster, &ids[1..]).await;
     table.put("after", "f", "q", "the salvage").await.unwrap();
 
-    // The two are a majority of the old group.
-    cluster.revive().await;
+    // The two servers that return are a majority of the old group, and must not revive it.
+    cluster.start_all().await;
     survivor.kill();
     let table = cluster.connect().await.table("t");
     assert_eq!(table.count(Scan::new()).await.unwrap(), 101);
@@ -191,7 +191,7 @@ async fn regions_that_no_server_reports_come_back_from_checkpoints() {
     assert_eq!(second.range, KeyRange::new(key(30), key(100)));
     assert!(second.notes.iter().any(|note| note.contains("is damaged, and was skipped")), "{second:?}");
     assert_eq!((&third.source, third.complete_until), (&SalvageSource::Founding, None));
-    cluster.well().await;
+    cluster.wait_healthy().await;
     expect(&table, 0..60).await;
     fill(&table, 60..110).await;
     expect(&table, 0..110).await;
@@ -217,7 +217,7 @@ async fn a_checkpoint_is_salvaged_without_its_missing_file_and_a_neighbour_is_le
     await_lost(&cluster, &[regions[0].id]).await;
     let salvage = cluster.client().salvage_region(regions[0].id).await.unwrap();
     assert_eq!(salvage.lost_ranges, [KeyRange::new(key(0), KeyRange::successor(key(9).as_bytes()))]);
-    cluster.well().await;
+    cluster.wait_healthy().await;
     expect(&table, 10..100).await;
     assert_eq!(cluster.regions(&table).await[1].leader, regions[1].leader);
 }
@@ -246,7 +246,7 @@ async fn a_bad_log_record_costs_only_the_later_writes_of_its_own_region() {
             matches!(&salvage.source, SalvageSource::SetAsideLog { name, .. } if name.contains("damaged"));
         assert!(is_from_log && salvage.notes.iter().any(|note| note.contains("is damaged")), "{salvage:?}");
     }
-    cluster.well().await;
+    cluster.wait_healthy().await;
     expect(&table, 0..60).await;
     assert_eq!(scan(&table, Scan::new()).await[5].value("f", "last"), Some(&b"write"[..]));
 }
@@ -270,7 +270,7 @@ async fn a_split_that_only_the_survivors_log_has_leaves_a_child_to_salvage() {
     assert_eq!(cluster.client().salvage_region(parent).await.unwrap().range, KeyRange::new("", key(50)));
     await_lost(&cluster, &[parent + 1]).await;
     cluster.client().salvage_region(parent + 1).await.unwrap();
-    cluster.well().await;
+    cluster.wait_healthy().await;
     expect(&table, 0..100).await;
 }
 
@@ -296,7 +296,7 @@ async fn a_salvage_outlives_the_master_and_is_done_once() {
         let salvage = salvage.unwrap();
         assert_eq!(salvage.source == SalvageSource::EarlierAttempt, point == "reseed.answered", "{salvage:?}");
         assert!(salvage.complete_until.is_some());
-        cluster.well().await;
+        cluster.wait_healthy().await;
         expect(&table, 0..50).await;
     }
 }
@@ -317,7 +317,7 @@ async fn the_checkpoint_of_an_interrupted_salvage_goes_if_the_old_majority_retur
     }
     let written = checkpoints(&cluster, id);
 
-    cluster.revive().await;
+    cluster.start_all().await;
     fill(&table, 50..100).await;
     table.flush().await.unwrap();
     assert!(!written.is_empty());

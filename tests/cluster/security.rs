@@ -20,12 +20,12 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 use crate::BINARY;
 
 /// A cluster with certificates, and a client that shows a node's.
-struct Secured {
+struct SecuredCluster {
     cluster: Cluster,
     root: Client,
 }
 
-impl Secured {
+impl SecuredCluster {
     async fn start(roles: &[Role]) -> Self {
         let cluster = Cluster::new(BINARY, &["log.slow_request=0s", "log.format=json"]).await;
         create_certs(&cluster, "certs").await;
@@ -67,14 +67,14 @@ impl Secured {
     }
 }
 
-async fn create_certs(cluster: &Cluster, folder: &str) {
-    cluster.run(&["certs", "create", &cluster.path(folder)]).await;
+async fn create_certs(cluster: &Cluster, directory: &str) {
+    cluster.run(&["certs", "create", &cluster.path(directory)]).await;
 }
 
-/// Trusts the cluster's authority, and shows the certificate in `folder`.
-fn node(cluster: &Cluster, folder: &str) -> Credentials {
+/// Trusts the cluster's authority, and shows the certificate in `directory`.
+fn node(cluster: &Cluster, directory: &str) -> Credentials {
     let read = |path: String| fs::read(cluster.path(&path)).unwrap();
-    let (certificate, key) = (read(format!("{folder}/node/tls.crt")), read(format!("{folder}/node/tls.key")));
+    let (certificate, key) = (read(format!("{directory}/node/tls.crt")), read(format!("{directory}/node/tls.key")));
     Credentials::new(read("certs/ca.crt".into())).node(certificate, key)
 }
 
@@ -131,8 +131,8 @@ async fn attempts(client: &Client, cluster: &Cluster) -> Vec<(&'static str, u8, 
 
 #[tokio::test]
 async fn each_call_needs_its_right() {
-    let secured = Secured::start(&[Role::Standalone]).await;
-    let Secured { cluster, root } = &secured;
+    let secured = SecuredCluster::start(&[Role::Standalone]).await;
+    let SecuredCluster { cluster, root } = &secured;
     for name in ["t", "other"] {
         root.create_table(table(name)).await.unwrap();
         root.create_snapshot(name, format!("of_{name}")).await.unwrap();
@@ -184,7 +184,7 @@ fn is_refused<T>(answer: Result<T, tonic::Status>) -> bool {
 
 #[tokio::test]
 async fn only_the_clusters_own_certificates_make_a_node() {
-    let secured = Secured::start(&[Role::Standalone]).await;
+    let secured = SecuredCluster::start(&[Role::Standalone]).await;
     let (cluster, (_, secret)) = (&secured.cluster, secured.token("root", Right::Admin, "*").await);
     let channel = Dialer::with_tls(&secured.ca(), None).unwrap().channel(&cluster.addresses()).unwrap();
     let identify = bearing(&secret, cluster::IdentifyRequest::default());
@@ -208,18 +208,22 @@ async fn only_the_clusters_own_certificates_make_a_node() {
 
     let others = cluster.another();
     let misnamed = others.add(Role::Standalone, Some("127.0.0.2:1"));
-    let refusal = misnamed.option("--certs", &cluster.path("certs/second")).refusal().await;
+    let refusal = misnamed.option("--certs", &cluster.path("certs/second")).start_expecting_error().await;
     assert!(refusal.contains("would refuse tls.crt") && refusal.contains("127.0.0.2"), "{refusal}");
     fs::copy(cluster.path("foreign/node/tls.key"), cluster.path("certs/second/tls.key")).unwrap();
-    let refusal = others.add(Role::Standalone, None).option("--certs", &cluster.path("certs/second")).refusal().await;
+    let refusal = others
+        .add(Role::Standalone, None)
+        .option("--certs", &cluster.path("certs/second"))
+        .start_expecting_error()
+        .await;
     assert!(refusal.contains("is not the key of"), "{refusal}");
 }
 
 #[tokio::test]
 async fn tokens_are_checked_on_open_connections_and_without_masters_and_no_secret_is_kept() {
     let roles = [[Role::Master; 3], [Role::RegionServer; 3]].concat();
-    let secured = Secured::start(&roles).await;
-    let Secured { cluster, root } = &secured;
+    let secured = SecuredCluster::start(&roles).await;
+    let SecuredCluster { cluster, root } = &secured;
     until("all servers to join", async || root.status().await.unwrap().servers_up == 3).await;
     root.create_table(table("t")).await.unwrap();
     let (writer, writer_secret) = secured.token("writer", Right::Write, "t").await;

@@ -21,7 +21,7 @@ async fn replicas_spread_over_zones_once_there_are_enough() {
     for zone in ["a", "a", "a", "b"] {
         cluster.add(Role::RegionServer, None).option("--zone", zone);
     }
-    cluster.revive().await;
+    cluster.start_all().await;
     let table = cluster.table("t", &["m"]).await;
     let (load, b) = (Load::start(&table), &cluster.region_servers()[3]);
     assert!(cluster.regions(&table).await.iter().all(|region| region.replicas.contains(&b.address)));
@@ -62,7 +62,7 @@ async fn a_dead_server_is_replaced_and_drops_its_replicas_when_it_returns() {
     load.advance().await;
     table.flush().await.unwrap();
 
-    // It cannot be given the other's replicas unless it has dropped its old ones.
+    // The returning server can replace the second dead one only after it has dropped its own old replicas.
     dead.start().await;
     let refilled = |it: &RegionInfo| it.replicas.len() == 3 && it.replicas.contains(&dead.address);
     cluster.regions_when(&table, "healing", |regions| regions.iter().all(refilled)).await;
@@ -95,7 +95,7 @@ async fn servers_rejoin_by_themselves_with_an_empty_disk_or_a_damaged_log() {
             servers.iter().all(|it| it.regions == 2) && pair.1.metric("memtable_bytes").await > 0
         })
         .await;
-        cluster.well().await;
+        cluster.wait_healthy().await;
         load.advance().await;
     }
     load.verify().await;
@@ -125,14 +125,14 @@ async fn a_server_is_drained_and_removed_whether_it_is_up_or_down() {
 
     cluster.run(&["server", "remove", &up.address]).await;
     assert!(!up.exit().await.success() && state().await.is_none());
-    assert!(up.refusal().await.contains("has been removed"));
+    assert!(up.start_expecting_error().await.contains("has been removed"));
     client.move_region(cluster.regions(&single).await[0].id, &servers[2].address, None).await.unwrap();
     down.kill();
     cluster.run(&["server", "remove", &down.address]).await;
     let regions = cluster.regions(&table).await;
     assert!(avoid(up)(&regions) && avoid(down)(&regions));
     expect(&single, 0..10).await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
     load.verify().await;
 }
 
@@ -147,17 +147,17 @@ async fn all_region_servers_come_back_at_other_addresses() {
         cluster.add(Role::RegionServer, None).option("--data-dir", server.data.to_str().unwrap()).start().await;
     }
     load.verify().await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
 }
 
 #[tokio::test]
-async fn a_master_that_is_removed_says_so_and_ends() {
+async fn a_master_that_is_removed_says_so_and_exits() {
     let cluster = cluster(2, 1, &[]).await;
     let leader = cluster.leading_master().await;
     let follower = cluster.masters().into_iter().find(|master| master.address != leader.address).unwrap();
     cluster.client().remove_server(&follower.address).await.unwrap();
     assert!(!follower.exit().await.success() && follower.log().contains("has been removed"));
-    cluster.well().await;
+    cluster.wait_healthy().await;
 }
 
 #[tokio::test]
@@ -168,14 +168,14 @@ async fn a_late_call_from_a_master_that_was_replaced_leaves_no_member_behind() {
     let header = master.identify(IdentifyRequest::default()).await.unwrap().into_inner().header.unwrap();
     let header = Some(Header { node_id: header.node_id ^ 1, ..header });
     assert!(master.enlist(JoinRequest { header, address }).await.unwrap().into_inner().learner);
-    cluster.well().await;
+    cluster.wait_healthy().await;
     assert_eq!(master.identify(IdentifyRequest::default()).await.unwrap().into_inner().members.len(), 1);
 }
 
 #[tokio::test]
 async fn an_emptied_first_master_waits_for_peers_that_are_starting() {
     let cluster = cluster(3, 1, &[]).await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
     let mut masters = cluster.masters();
     masters.sort_by_key(|master| master.address.clone());
     masters.iter().for_each(|master| master.kill());
@@ -190,7 +190,7 @@ async fn an_emptied_first_master_waits_for_peers_that_are_starting() {
     masters[0].spawn();
     until("it waits", async || masters[0].log()[earlier..].contains("waiting for the other masters")).await;
     drop(held);
-    cluster.well().await;
+    cluster.wait_healthy().await;
 }
 
 #[tokio::test]
@@ -206,7 +206,7 @@ async fn masters_are_added_and_the_first_is_replaced() {
     let table = cluster.table("t", &[]).await;
     let mut load = Load::start(&table);
     load.advance().await;
-    // No wait for them to settle in: the removal has to see to that.
+    // Do not wait for the new masters to catch up: the removal below must do that itself.
     let joining = [(); 3].map(|()| cluster.add(Role::Master, None));
     joining.iter().for_each(|master| master.spawn());
     for master in &joining {

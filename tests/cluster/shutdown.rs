@@ -13,7 +13,7 @@ async fn expect_in_store(old: &Cluster, rows: std::ops::Range<u64>) {
     terrace_tests::copy_directory(old.store(), new.path("files"));
     old.run(&["recover", "--store", &new.store(), "--replicas", "1", "--yes"]).await;
     new.add(Role::Standalone, None);
-    new.revive().await;
+    new.start_all().await;
     expect(&new.client().table("t"), rows).await;
 }
 
@@ -30,7 +30,7 @@ async fn a_cluster_flushes_when_it_is_stopped_in_turn_or_at_once_and_not_for_one
     let cluster = cluster(1, 3, &[]).await;
     let (table, servers) = (cluster.table("t", &[&key(20), &key(40), &key(60), &key(80)]).await, cluster.all());
     fill(&table, 0..90).await;
-    cluster.well().await;
+    cluster.wait_healthy().await;
     servers[0].stop().await;
     servers[1].stop().await;
     assert!(files_in(cluster.path("store/tables")).is_empty());
@@ -39,7 +39,7 @@ async fn a_cluster_flushes_when_it_is_stopped_in_turn_or_at_once_and_not_for_one
     servers[3].stop().await;
     expect_in_store(&cluster, 0..100).await;
 
-    cluster.revive().await;
+    cluster.start_all().await;
     fill(&table, (0..200).rev()).await;
     join_all(servers.iter().map(|server| server.stop())).await;
     expect_in_store(&cluster, 0..200).await;
@@ -54,6 +54,6 @@ async fn a_server_that_cannot_flush_exits_within_its_limit_and_says_so() {
     server.stop().await;
     assert!(server.log().contains("1 regions may have writes that are not in the store"), "{}", server.log());
     fs::remove_file(cluster.path("store/tables")).unwrap();
-    cluster.revive().await;
+    cluster.start_all().await;
     expect(&table, 0..10).await;
 }

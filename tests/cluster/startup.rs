@@ -15,8 +15,8 @@ use tonic_reflection::pb::v1::server_reflection_response::MessageResponse;
 
 use crate::{BINARY, cluster, expect, fill, standalone};
 
-fn contents(folder: impl AsRef<Path>) -> Vec<(Vec<u8>, PathBuf)> {
-    files_in(folder).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect()
+fn contents(directory: impl AsRef<Path>) -> Vec<(Vec<u8>, PathBuf)> {
+    files_in(directory).into_iter().map(|path| (fs::read(&path).unwrap(), path)).collect()
 }
 
 #[track_caller]
@@ -25,29 +25,35 @@ fn says(refusal: String, reason: &str) {
 }
 
 #[tokio::test]
-async fn a_port_in_use_leaves_no_folder_behind() {
+async fn a_port_in_use_leaves_no_directory_behind() {
     let cluster = Cluster::new(BINARY, &[]).await;
     let server = cluster.add(Role::Standalone, None);
     let _taken = TcpListener::bind(&server.listen).unwrap();
-    says(server.refusal().await, "already in use");
+    says(server.start_expecting_error().await, "already in use");
     assert!(!server.data.exists() && files_in(cluster.store()).is_empty());
 }
 
 #[tokio::test]
-async fn a_folder_that_is_open_or_of_another_role_and_an_empty_master_on_a_used_store_are_refused() {
+async fn a_directory_that_is_open_or_of_another_role_and_an_empty_master_on_a_used_store_are_refused() {
     let cluster = standalone(&[]).await;
     let (table, owner, others) = (cluster.table("t", &[]).await, &cluster.all()[0], cluster.another());
     fill(&table, 0..10).await;
     let data = owner.data.to_str().unwrap();
-    says(others.add(Role::Standalone, None).option("--data-dir", data).refusal().await, "already open");
+    says(others.add(Role::Standalone, None).option("--data-dir", data).start_expecting_error().await, "already open");
 
     owner.stop().await;
     let before = (contents(data), contents(cluster.store()));
-    says(others.add(Role::RegionServer, None).option("--data-dir", data).refusal().await, "role standalone");
+    says(
+        others.add(Role::RegionServer, None).option("--data-dir", data).start_expecting_error().await,
+        "role standalone",
+    );
     let fresh = cluster.another();
-    says(fresh.add(Role::Master, None).option("--store", &cluster.store()).refusal().await, "another cluster's data");
+    says(
+        fresh.add(Role::Master, None).option("--store", &cluster.store()).start_expecting_error().await,
+        "another cluster's data",
+    );
     assert!(before == (contents(data), contents(cluster.store())));
-    cluster.revive().await;
+    cluster.start_all().await;
     expect(&table, 0..10).await;
 }
 
@@ -59,16 +65,19 @@ async fn a_server_of_another_cluster_or_with_another_store_does_not_join() {
     let stranger = &other.region_servers()[0];
     stranger.stop().await;
     stranger.option("--masters", &cluster.addresses());
-    says(stranger.refusal().await, "belongs to cluster");
-    says(stranger.option("--store", &cluster.store()).refusal().await, "belongs to another cluster");
+    says(stranger.start_expecting_error().await, "belongs to cluster");
+    says(stranger.option("--store", &cluster.store()).start_expecting_error().await, "belongs to another cluster");
 
     let private = other.path("private");
-    says(cluster.add(Role::RegionServer, None).option("--store", &private).refusal().await, "must share one --store");
+    says(
+        cluster.add(Role::RegionServer, None).option("--store", &private).start_expecting_error().await,
+        "must share one --store",
+    );
     assert!(files_in(&private).is_empty());
     assert_eq!(cluster.client().list_servers().await.unwrap().len(), 1);
 
     stranger.option("--masters", &other.addresses()).option("--store", &other.store());
-    other.revive().await;
+    other.start_all().await;
 }
 
 #[tokio::test]

@@ -2,16 +2,18 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::time::UNIX_EPOCH;
 
-use terrace_client::{Alter, Family};
-use terrace_tests::{Cluster, Role, files_in, until};
+use terrace_client::{Alter, Family, Scan, Table};
+use terrace_env::time::wall_clock_ms;
+use terrace_tests::{Cluster, Role, files_in, scan, until};
 
 use crate::{COLLECTING, cluster, expect, fill, key, standalone};
 
-/// Nothing is read from a copy, so a file that has left the store is missed.
+/// With no local copies and no cache, every read goes to the store, and fails if a file was deleted too early.
 const SETTINGS: &[&str] = &[COLLECTING, "fast.capacity=0", "cache.size=0"];
 
-/// Returns once the collector has deleted a file that became garbage after all else that has so far.
+/// Drops a table and waits until its files are deleted. By then the collector has had its chance at all older garbage.
 pub async fn collect(cluster: &Cluster) {
     let table = cluster.table("garbage", &[]).await;
     fill(&table, 0..1).await;
@@ -46,6 +48,7 @@ async fn files_stay_while_a_table_or_a_snapshot_needs_them_and_no_longer() {
 
     let (inherited, half_written) = (files_in(cluster.path("store/tables")), cluster.path("store/tables/1"));
     let half_written = format!("{half_written}/1-{:032x}.sst#1", 7);
+    assert!(!inherited.is_empty());
     fs::write(&half_written, "an upload that was cut short").unwrap();
     fill(&copy, 0..120).await;
     copy.compact().await.unwrap();
@@ -77,7 +80,7 @@ async fn a_backup_is_restored_in_another_cluster() {
 
     let second = first.another();
     second.add(Role::Standalone, None);
-    second.revive().await;
+    second.start_all().await;
     for name in ["monday", "tuesday"] {
         second.run(&["snapshot", "restore", name, name, "--from", &backups]).await;
     }
@@ -88,16 +91,34 @@ async fn a_backup_is_restored_in_another_cluster() {
     assert_eq!(second.client().describe_table("monday").await.unwrap().families[0].versions, 2);
 }
 
-/// Kills a cluster, and starts a standalone server on what its store has.
+/// Kills a cluster that has the table `t`, and starts a standalone server on what its store has.
 pub async fn recover(old: &Cluster) -> Cluster {
     old.all().iter().for_each(|server| server.kill());
-    let said = old.run(&["recover", "--store", &old.store(), "--replicas", "1", "--yes"]).await;
-    assert!(said.contains("with every write up to 20"), "{said}");
+    let printed = old.run(&["recover", "--store", &old.store(), "--replicas", "1", "--yes"]).await;
     let new = old.another();
     fs::remove_file(new.store()).and_then(|()| std::os::unix::fs::symlink(old.store(), new.store())).unwrap();
     new.add(Role::Standalone, None);
-    new.revive().await;
+    new.start_all().await;
+
+    // The line says "with every write up to OLDEST, and none after NEWEST", to the second.
+    let line = printed.lines().find(|line| line.starts_with("table t: ")).expect(&printed);
+    let [oldest, newest] = ["with every write up to ", "and none after "].map(|words| time_after(line, words) / 1000);
+    let rows = scan(&new.client().table("t"), Scan::new()).await;
+    let written: Vec<_> = rows.iter().map(|row| row.cells[0].timestamp / 1000).collect();
+    let (first, last) = (*written.iter().min().unwrap(), *written.iter().max().unwrap());
+    assert!((first..=newest).contains(&oldest), "the first write was at {first}: {line}");
+    assert!((last..=wall_clock_ms() / 1000 + 1).contains(&newest), "the last write was at {last}: {line}");
     new
+}
+
+/// The RFC 3339 time that follows `words` in `text`, in milliseconds since the Unix epoch.
+pub fn time_after(text: &str, words: &str) -> u64 {
+    let time = text.split_once(words).and_then(|(_, rest)| rest.split_inclusive('Z').next()).expect(text);
+    humantime::parse_rfc3339(time).expect(text).duration_since(UNIX_EPOCH).unwrap().as_millis() as u64
+}
+
+async fn timestamp(table: &Table, row: u64) -> u64 {
+    table.get(key(row)).await.unwrap().unwrap().cells[0].timestamp
 }
 
 #[tokio::test]
@@ -113,13 +134,20 @@ async fn a_cluster_is_recovered_from_its_store_as_of_the_last_flush() {
     table.compact().await.unwrap();
     collect(&old).await;
     fill(&table, 100..110).await;
+    let (last_flushed, first_lost) = (timestamp(&table, 99).await, timestamp(&table, 100).await);
 
     old.all().iter().for_each(|server| server.kill());
     let before = files_in(old.store());
     assert!(old.run(&["recover", "--store", &old.store()]).await.contains("Nothing has been changed"));
+    let plan = old.run(&["recover", "--store", &old.store(), "--json"]).await;
+    let plan: serde_json::Value =
+        serde_json::from_str(plan.lines().find(|line| line.contains("flush_ms")).unwrap()).unwrap();
+    let [oldest, newest] = ["oldest_flush_ms", "newest_flush_ms"].map(|field| plan[field].as_u64().unwrap());
+    assert!(oldest < first_lost, "it promises the write at {first_lost}, which is lost: {plan}");
+    assert!(newest >= last_flushed, "it denies the write at {last_flushed}, which is kept: {plan}");
     assert_eq!(files_in(old.store()), before);
     let new = recover(&old).await;
-    assert!(old.masters()[0].refusal().await.contains("another cluster"));
+    assert!(old.masters()[0].start_expecting_error().await.contains("another cluster"));
     collect(&new).await;
     expect(&new.client().table("t"), 0..100).await;
     new.run(&["snapshot", "restore", "early", "early", "--replicas", "1"]).await;

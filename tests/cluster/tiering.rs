@@ -28,24 +28,16 @@ async fn loaded(cluster: &Cluster) -> Table {
     table
 }
 
-async fn total(cluster: &Cluster, metric: &str) -> u64 {
-    let mut sum = 0;
-    for server in cluster.region_servers().into_iter().filter(|server| server.pid().is_some()) {
-        sum += server.metric(metric).await;
-    }
-    sum
-}
-
 async fn promotions(cluster: &Cluster) -> u64 {
-    total(cluster, "rows_promoted_by_flush_total").await + total(cluster, "rows_promoted_by_compaction_total").await
+    cluster.total("rows_promoted_by_flush_total").await + cluster.total("rows_promoted_by_compaction_total").await
 }
 
 /// Reads each hot row once, and returns how many of them a hot file served.
 async fn hot_gets(cluster: &Cluster, table: &Table) -> u64 {
-    let before = total(cluster, "served_by_hot_level_total").await;
+    let before = cluster.total("served_by_hot_level_total").await;
     let rows = table.get_many(hot_rows().map(key), &Default::default()).await;
     assert!(rows.into_iter().zip(hot_rows()).all(|(row, n)| row.unwrap().unwrap().value("f", "q") == Some(&value(n))));
-    total(cluster, "served_by_hot_level_total").await - before
+    cluster.total("served_by_hot_level_total").await - before
 }
 
 #[tokio::test]
@@ -65,6 +57,7 @@ async fn the_hot_set_survives_a_failover_a_split_a_move_and_a_restart() {
         let before = promotions(&cluster).await;
         hot_files_serve("the local copies", all - all / 10).await;
         let again = promotions(&cluster).await - before;
+        println!("{again} of {all} rows were promoted again after {event}");
         assert!(again <= all / 10, "{again} rows were promoted again after {event}");
     };
     let first = cluster.leader(&table, "a").await;
@@ -78,12 +71,12 @@ async fn the_hot_set_survives_a_failover_a_split_a_move_and_a_restart() {
     cluster.client().split_table_at("t", key(2 * ROWS / 3)).await.unwrap();
     survives("a split").await;
     cluster.all().iter().for_each(|server| server.kill());
-    cluster.revive().await;
+    cluster.start_all().await;
     survives("a restart").await;
 }
 
-/// Step `n` of a row deletes it if `n` is a multiple of 5, and otherwise puts `n`. Returns the step that a read shows,
-/// or the next delete from `floor` on.
+/// Step `n` of a row deletes it if `n` is a multiple of 5, and otherwise puts `n`. Returns the step that a get sees. A
+/// missing row does not say which delete it was, so it counts as the first one from `floor` on.
 async fn read_step(table: &Table, row: u64, floor: u64) -> u64 {
     match table.get(key(row)).await.unwrap() {
         Some(row) => row.value("f", "step").map_or(0, |step| u64::from_le_bytes(step.try_into().unwrap())),
@@ -118,22 +111,20 @@ async fn no_get_sees_an_old_value_while_promotion_races_writes_demotion_splits_a
             table.mutate(mutation).await.unwrap();
             acknowledged.store(step, SeqCst);
         }
-        // Cold rows among the hot ones push those writes down.
+        // Writing cold rows between the hot ones forces the writes above to be flushed and demoted.
         fill(&table, (ROWS / 3..ROWS / 3 + 600).filter(|row| row % 10 != 0 && row % 2 == round % 2)).await;
         let region = cluster.regions(&table).await.pop().unwrap();
         match round % 4 {
             0 => drop(cluster.client().split_table_at("t", key(ROWS / 3 + 5 + 10 * round)).await.unwrap()),
             2 => {
-                let heir = region.replicas.iter().find(|address| Some(*address) != region.leader.as_ref()).unwrap();
-                cluster.client().move_region(region.id, heir, None).await.unwrap();
+                let transfer_target =
+                    region.replicas.iter().find(|address| Some(*address) != region.leader.as_ref()).unwrap();
+                cluster.client().move_region(region.id, transfer_target, None).await.unwrap();
             }
             _ => {}
         }
-        let (mut retained, mut hot_gets) = (0, 0);
-        for server in cluster.region_servers() {
-            retained += server.metric("rows_retained_total").await;
-            hot_gets += server.metric("hot_reads_total").await;
-        }
+        let (retained, hot_gets) = (cluster.total("rows_retained_total").await, cluster.total("hot_reads_total").await);
+        println!("round {round}: {retained} rows retained, {hot_gets} hot reads");
         if round >= 12 && retained > 50 && hot_gets > 200 || readers.try_join_next().map(Result::unwrap).is_some() {
             break;
         }

@@ -53,7 +53,7 @@ impl Upgrade {
         let settings = ["balance.enabled=false", "collect.interval=2s"];
         let cluster = Cluster::new(Release::New.binary().to_str().unwrap(), &settings).await;
         roles.iter().for_each(|role| cluster.add(*role, None).set_binary(Release::Old.binary()));
-        cluster.revive().await;
+        cluster.start_all().await;
         let table = cluster.table("t", &SPLITS).await;
         Self { load: Load::start(&table), cluster, table, names: Cell::new(0) }
     }
@@ -106,9 +106,9 @@ impl Upgrade {
             return assert_eq!(self.version().await, 1);
         }
         let output = self.cluster.command(&["upgrade", "finish"]).await;
-        let said = String::from_utf8_lossy(&output.stderr);
+        let printed = String::from_utf8_lossy(&output.stderr);
         assert_eq!(output.status.code(), Some(1), "{output:?}");
-        assert!(old.iter().any(|server| said.contains(&server.address)), "no old server is named: {said}");
+        assert!(old.iter().any(|server| printed.contains(&server.address)), "no old server is named: {printed}");
     }
 
     /// Has every region server lead a region through each kind of command that a region's log can hold.
@@ -204,7 +204,7 @@ impl Upgrade {
         assert!(self.table.get("zz").await.unwrap().is_none());
     }
 
-    /// Finishes the upgrade, and checks that there is no way back.
+    /// Finishes the upgrade, and checks that the old binary then refuses every data directory.
     async fn finish(&mut self) {
         self.run(Release::New, "upgrade finish").await;
         assert_eq!(self.version().await, 2);
@@ -213,10 +213,10 @@ impl Upgrade {
         for server in self.cluster.all() {
             server.stop().await;
             server.set_binary(Release::Old.binary());
-            let said = server.refusal().await;
-            assert!(said.contains(server.data.to_str().unwrap()) && said.contains("version 2"), "{said}");
+            let printed = server.start_expecting_error().await;
+            assert!(printed.contains(server.data.to_str().unwrap()) && printed.contains("version 2"), "{printed}");
             server.set_binary(Release::New.binary());
-            self.cluster.revive().await;
+            self.cluster.start_all().await;
         }
         self.reshape(Release::New).await;
     }

@@ -1,4 +1,4 @@
-//! A write that reuses another's id is refused. The client never does that, so these calls are sent around it.
+//! A write that reuses another's id is refused. The client never reuses one, so these tests send raw gRPC calls.
 
 use futures::stream;
 use terrace_client::{Error, ErrorKind, KeyRange, Mutation, Result, Scan, Table};
@@ -67,7 +67,7 @@ async fn a_retry_is_acknowledged_and_another_write_with_its_id_is_refused() {
     // The restarted region knows the write from its snapshot.
     table.flush().await.unwrap();
     cluster.all()[0].kill();
-    cluster.revive().await;
+    cluster.start_all().await;
     assert_eq!(keys(&table).await, ["a", "m"]);
     accepted(write(1, [put("a"), put("m")])).await;
     refused(write(1, [put("a"), put("n")])).await;

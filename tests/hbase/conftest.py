@@ -12,7 +12,7 @@ import happybase
 import pytest
 
 HOST = "127.0.0.1"
-PATIENCE_SECONDS = 60
+TIMEOUT_SECONDS = 60
 PAIRS = list(itertools.product(["buffered", "framed"], ["binary", "compact"]))
 NUMBERS = itertools.count()
 
@@ -42,7 +42,7 @@ class Server:
 
     def address(self, role):
         while role not in self.addresses:
-            line = self.lines.get(timeout=PATIENCE_SECONDS)
+            line = self.lines.get(timeout=TIMEOUT_SECONDS)
             assert line is not None, f"terrace ended before its {role} was ready"
             announcer, found, address = line.partition(": serving on ")
             if found:
@@ -54,11 +54,11 @@ class Server:
         return HOST, int(self.address("gateway").rpartition(":")[2])
 
     def connect(self, **options):
-        return happybase.Connection(*self.thrift, timeout=PATIENCE_SECONDS * 1000, **options)
+        return happybase.Connection(*self.thrift, timeout=TIMEOUT_SECONDS * 1000, **options)
 
     def command(self, *arguments):
         line = [binary(), *arguments, "--addr", self.address("standalone")]
-        return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True, timeout=PATIENCE_SECONDS).stdout
+        return subprocess.run(line, check=True, stdout=subprocess.PIPE, text=True, timeout=TIMEOUT_SECONDS).stdout
 
 
 @contextlib.contextmanager

@@ -1,4 +1,5 @@
-//! What operators and their machines do to a server by accident.
+//! Operators' accidents, such as restoring an old data directory or setting a wrong clock, and ways to see their
+//! effects.
 
 use std::fs;
 use std::path::{Path, PathBuf};
@@ -7,7 +8,7 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::{Cluster, Server, eventually, files_in};
 
-/// Copies a directory that may be in use, as `cp -r` does. A file that goes meanwhile is left out.
+/// Copies a directory that may be in use, as `cp -r` does. A file that is deleted meanwhile is left out.
 pub fn copy_directory(from: impl AsRef<Path>, to: impl AsRef<Path>) {
     for file in files_in(&from) {
         let target = to.as_ref().join(file.strip_prefix(&from).unwrap());
@@ -33,7 +34,7 @@ impl Server {
         copy_directory(copy, &self.data);
     }
 
-    /// Whether it has given its log up as that of an old copy.
+    /// Whether the server has found its data directory to be an old copy, and has set its Raft log aside.
     pub fn has_stale_log(&self) -> bool {
         fs::read_dir(&self.data).unwrap().flatten().any(|it| it.file_name().to_string_lossy().starts_with("stale-log-"))
     }
@@ -43,7 +44,7 @@ impl Server {
         self.begin_fault_of("clock-offset", ms);
     }
 
-    /// What `/readyz` says is in the way, if anything.
+    /// `Ok` if `/readyz` passes, and otherwise its response.
     pub async fn readiness(&self) -> Result<(), String> {
         let (mut stream, mut page) = (tokio::net::TcpStream::connect(&self.http).await.unwrap(), String::new());
         stream.write_all(b"GET /readyz HTTP/1.0\r\n\r\n").await.unwrap();
@@ -52,7 +53,7 @@ impl Server {
     }
 
     /// Waits until `/readyz` fails for a reason with these words.
-    pub async fn unready(&self, words: &str) {
+    pub async fn wait_unready(&self, words: &str) {
         eventually(words, async || match self.readiness().await {
             Err(page) if page.contains(words) => Ok(()),
             other => Err(format!("{other:?}")),

@@ -1,3 +1,5 @@
+//! A cluster of server processes in a temporary directory, and the waits that tests need on it.
+
 use std::fs;
 use std::os::unix::fs::symlink;
 use std::path::{Path, PathBuf};
@@ -9,27 +11,33 @@ use tempfile::TempDir;
 use terrace_client::{Client, Family, NewTable, RegionInfo, Row, Scan, Table};
 use tokio::sync::{Semaphore, SemaphorePermit};
 
+use crate::server::is_event;
 use crate::{Role, Server, WAIT_TIMEOUT, eventually, until};
 
-/// Servers on one store. When it is dropped they are killed, and the test fails if one has panicked or ended unasked.
+/// How many events, and how many other lines, a failed test prints from each server's log.
+const LOG_TAIL_LINES: usize = 40;
+
+/// Servers on one store. Dropping it kills them, and fails the test if one has panicked or exited unexpectedly.
 pub struct Cluster {
     binary: PathBuf,
     settings: Vec<String>,
     servers: Mutex<Vec<Arc<Server>>>,
     client: OnceLock<Client>,
     dir: TempDir,
-    _turn: Option<SemaphorePermit<'static>>,
+    _slot: Option<SemaphorePermit<'static>>,
 }
 
 impl Cluster {
-    /// A cluster with no server yet, whose servers get these `KEY=VALUE` settings. Waits until few enough other
-    /// tests have one, so a test that needs a second takes [`Self::another`].
+    /// A cluster with no server yet, whose servers get these `KEY=VALUE` settings.
+    ///
+    /// Only a few clusters run at once, so that they do not starve each other of CPU, and this waits for a free slot. A
+    /// test that needs a second cluster must use [`Self::another`], which takes no slot, or tests could deadlock.
     pub async fn new(binary: &str, settings: &[&str]) -> Self {
-        static TURNS: OnceLock<Semaphore> = OnceLock::new();
-        let turns =
+        static SLOTS: OnceLock<Semaphore> = OnceLock::new();
+        let slots =
             || Semaphore::new(std::thread::available_parallelism().map_or(2, |cores| cores.get() / 2).clamp(2, 8));
-        let turn = TURNS.get_or_init(turns).acquire().await.ok();
-        Self::create(binary.into(), settings.iter().map(ToString::to_string).collect(), turn)
+        let slot = SLOTS.get_or_init(slots).acquire().await.ok();
+        Self::create(binary.into(), settings.iter().map(ToString::to_string).collect(), slot)
     }
 
     /// A cluster with the same settings, its own store, and no server yet.
@@ -37,15 +45,17 @@ impl Cluster {
         Self::create(self.binary.clone(), self.settings.clone(), None)
     }
 
-    fn create(binary: PathBuf, settings: Vec<String>, _turn: Option<SemaphorePermit<'static>>) -> Self {
-        let (servers, client) = Default::default();
-        let cluster = Self { binary, settings, servers, client, dir: tempfile::tempdir().unwrap(), _turn };
-        ["files", "crash-points"].into_iter().for_each(|folder| fs::create_dir(cluster.path(folder)).unwrap());
+    fn create(binary: PathBuf, settings: Vec<String>, _slot: Option<SemaphorePermit<'static>>) -> Self {
+        let dir = tempfile::tempdir().unwrap();
+        let cluster = Self { binary, settings, servers: Mutex::default(), client: OnceLock::new(), dir, _slot };
+        for directory in ["files", "crash-points"] {
+            fs::create_dir(cluster.path(directory)).unwrap();
+        }
         cluster.set_store_working(true);
         cluster
     }
 
-    /// A path in the cluster's temporary folder.
+    /// A path in the cluster's temporary directory.
     pub fn path(&self, name: &str) -> String {
         self.dir.path().join(name).to_str().unwrap().to_owned()
     }
@@ -54,10 +64,11 @@ impl Cluster {
         self.path("store")
     }
 
-    /// The store is a symbolic link. While it is not working, that leads to a file and not to its folder.
+    /// Starts or ends an outage of the store. The store is a symbolic link, which points to a plain file during an
+    /// outage.
     pub fn set_store_working(&self, working: bool) {
-        fs::write(self.path("no-folder"), "").unwrap();
-        symlink(if working { "files" } else { "no-folder" }, self.path("link")).unwrap();
+        fs::write(self.path("not-a-directory"), "").unwrap();
+        symlink(if working { "files" } else { "not-a-directory" }, self.path("link")).unwrap();
         fs::rename(self.path("link"), self.store()).unwrap();
     }
 
@@ -76,15 +87,15 @@ impl Cluster {
         server
     }
 
-    /// Adds servers, starts all that are not running, and waits until the cluster is well.
+    /// Adds servers, starts all that are not running, and waits until the cluster is healthy.
     pub async fn grow(&self, masters: usize, region_servers: usize) {
         (0..masters).for_each(|_| drop(self.add(Role::Master, None)));
         (0..region_servers).for_each(|_| drop(self.add(Role::RegionServer, None)));
-        self.revive().await;
+        self.start_all().await;
     }
 
-    /// Starts all servers that are not running, and waits until the cluster is well.
-    pub async fn revive(&self) {
+    /// Starts all servers that are not running, and waits until the cluster is healthy.
+    pub async fn start_all(&self) {
         let servers = self.all();
         servers.iter().filter(|server| server.pid().is_none()).for_each(|server| server.spawn());
         for server in &servers {
@@ -96,7 +107,7 @@ impl Cluster {
         let wanted = servers.iter().filter(|server| server.role != Role::Master).count();
         until("all servers to join", async || self.client().status().await.unwrap().servers_up as usize == wanted)
             .await;
-        self.well().await;
+        self.wait_healthy().await;
     }
 
     pub fn all(&self) -> Vec<Arc<Server>> {
@@ -137,15 +148,15 @@ impl Cluster {
     }
 
     /// Waits until the master sees no problem.
-    pub async fn well(&self) {
-        eventually("the cluster to be well", async || {
+    pub async fn wait_healthy(&self) {
+        eventually("the cluster to be healthy", async || {
             let problems = self.client().status().await.unwrap().problems;
             if problems.is_empty() { Ok(()) } else { Err(problems.join("; ")) }
         })
         .await;
     }
 
-    /// Waits until a table's regions tile the key space, all have a leader, and `hold`.
+    /// Waits until a table's regions cover all keys without a gap, all have a running leader, and satisfy `hold`.
     pub async fn regions_when(
         &self,
         table: &Table,
@@ -174,6 +185,36 @@ impl Cluster {
         self.server(&region.unwrap().leader.unwrap())
     }
 
+    /// Runs `action` while `leader` leads every region of `table`, of which it must have replicas.
+    ///
+    /// On a busy machine an election can move a leadership at any time. If one has, the leaderships are moved back and
+    /// `action` is repeated.
+    pub async fn while_leading(&self, leader: &Server, table: &Table, mut action: impl AsyncFnMut()) {
+        let led_elsewhere = async || {
+            let mut regions = self.regions(table).await;
+            regions.retain(|region| region.leader.as_ref() != Some(&leader.address));
+            regions
+        };
+        eventually(&format!("{} to stay the leader", leader.address), async || {
+            for region in led_elsewhere().await {
+                self.client().move_region(region.id, &leader.address, None).await.map_err(|error| error.to_string())?;
+            }
+            action().await;
+            let lost = led_elsewhere().await;
+            if lost.is_empty() { Ok(()) } else { Err(format!("it has lost {lost:?}")) }
+        })
+        .await;
+    }
+
+    /// The sum of a metric over the region servers that are running.
+    pub async fn total(&self, metric: &str) -> u64 {
+        let mut sum = 0;
+        for server in self.region_servers().into_iter().filter(|server| server.pid().is_some()) {
+            sum += server.metric(metric).await;
+        }
+        sum
+    }
+
     pub async fn leading_master(&self) -> Arc<Server> {
         self.server(&self.client().status().await.unwrap().leading_master)
     }
@@ -200,30 +241,40 @@ impl Cluster {
     /// Runs a command that must fail with one line that contains `reason`.
     pub async fn refuses(&self, arguments: &[&str], reason: &str) {
         let output = self.command(arguments).await;
-        let said = String::from_utf8_lossy(&output.stderr);
-        assert!(output.status.code() == Some(1) && said.lines().count() == 1, "{arguments:?}: {output:?}");
-        assert!(said.contains(reason), "{arguments:?}: {said}");
+        let printed = String::from_utf8_lossy(&output.stderr);
+        assert!(output.status.code() == Some(1) && printed.lines().count() == 1, "{arguments:?}: {output:?}");
+        assert!(printed.contains(reason), "{arguments:?}: {printed}");
     }
 }
 
 impl Drop for Cluster {
     fn drop(&mut self) {
         let servers = self.all();
-        let ended = servers.iter().any(|server| server.exit_status().is_some());
+        let exited = servers.iter().any(|server| server.exit_status().is_some());
         servers.iter().for_each(|server| server.kill());
-        let broken = ended || servers.iter().any(|server| server.log().contains("panicked"));
+        let broken = exited || servers.iter().any(|server| server.log().contains("panicked"));
         if broken || std::thread::panicking() {
-            for server in &servers {
-                let log = server.log();
-                let lines: Vec<_> = log.lines().collect();
-                let shown =
-                    lines.iter().enumerate().filter(|(at, line)| at + 40 >= lines.len() || line.contains("panicked"));
-                eprintln!("--- {:?} {}", server.role, server.address);
-                shown.for_each(|(_, line)| eprintln!("{line}"));
-            }
+            servers.iter().for_each(|server| print_log_tail(server));
         }
-        assert!(!broken || std::thread::panicking(), "a server has panicked, or has ended unasked");
+        assert!(!broken || std::thread::panicking(), "a server has panicked, or has exited unexpectedly");
     }
+}
+
+/// Prints every panic, the last events and the last other lines. Events are counted apart, or a busy server's flushes
+/// would push its warnings out.
+fn print_log_tail(server: &Server) {
+    let log = server.log();
+    let (mut events, mut others) = (0, 0);
+    let mut shown = Vec::new();
+    for line in log.lines().rev() {
+        let count = if is_event(line) { &mut events } else { &mut others };
+        *count += 1;
+        if *count <= LOG_TAIL_LINES || line.contains("panicked") {
+            shown.push(line);
+        }
+    }
+    eprintln!("--- {:?} {}", server.role, server.address);
+    shown.iter().rev().for_each(|line| eprintln!("{line}"));
 }
 
 /// All the rows of a scan.
@@ -235,9 +286,9 @@ pub async fn scan(table: &Table, scan: Scan) -> Vec<Row> {
     rows
 }
 
-/// The files under a folder, at any depth and in order.
-pub fn files_in(folder: impl AsRef<Path>) -> Vec<PathBuf> {
-    let paths = fs::read_dir(folder).into_iter().flatten().flatten().map(|entry| entry.path());
+/// The files under a directory, at any depth and sorted.
+pub fn files_in(directory: impl AsRef<Path>) -> Vec<PathBuf> {
+    let paths = fs::read_dir(directory).into_iter().flatten().flatten().map(|entry| entry.path());
     let mut files: Vec<_> = paths.flat_map(|path| if path.is_dir() { files_in(path) } else { vec![path] }).collect();
     files.sort();
     files

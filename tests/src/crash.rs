@@ -1,4 +1,7 @@
-//! The test's side of the servers' crash points, which only debug builds have.
+//! The test's side of crash points: named places at which a debug build's task can be held while its server is killed.
+//!
+//! A file with the point's name *arms* it. The first task to get there renames the file to `POINT.PID`, and waits until
+//! that file is deleted.
 
 use std::fs;
 use std::path::PathBuf;
@@ -7,7 +10,7 @@ use std::sync::Arc;
 use crate::{Cluster, Server, eventually};
 
 /// A task that waits at a crash point until this is dropped.
-pub struct Held {
+pub struct HeldTask {
     /// The server whose task it is.
     pub server: Arc<Server>,
     file: PathBuf,
@@ -19,27 +22,32 @@ impl Cluster {
         fs::write(self.path(&format!("crash-points/{point}")), "").unwrap();
     }
 
-    /// Waits until a task has got to a point that has been armed.
-    pub async fn reached(&self, point: &str) -> Held {
+    /// Undoes [`Self::arm`]. Returns false if a task has reached the point already.
+    pub fn disarm(&self, point: &str) -> bool {
+        fs::remove_file(self.path(&format!("crash-points/{point}"))).is_ok()
+    }
+
+    /// Waits until a task has reached a point that has been armed.
+    pub async fn reached(&self, point: &str) -> HeldTask {
         self.reached_among(point, || self.all()).await
     }
 
-    /// The same, where other servers may be held at that point too.
-    pub async fn reached_on(&self, point: &str, server: &Arc<Server>) -> Held {
+    /// Like [`Self::reached`], but for one server, when others may be held at that point too.
+    pub async fn reached_on(&self, point: &str, server: &Arc<Server>) -> HeldTask {
         self.reached_among(point, || vec![server.clone()]).await
     }
 
-    async fn reached_among(&self, point: &str, servers: impl Fn() -> Vec<Arc<Server>>) -> Held {
+    async fn reached_among(&self, point: &str, servers: impl Fn() -> Vec<Arc<Server>>) -> HeldTask {
         let holds = |server: Arc<Server>| {
             let file = PathBuf::from(self.path(&format!("crash-points/{point}.{}", server.pid()?)));
-            file.exists().then(|| Held { server, file })
+            file.exists().then(|| HeldTask { server, file })
         };
         eventually(point, async || servers().into_iter().find_map(holds).ok_or_else(|| "it is not reached".into()))
             .await
     }
 }
 
-impl Drop for Held {
+impl Drop for HeldTask {
     fn drop(&mut self) {
         fs::remove_file(&self.file).ok();
     }

@@ -11,7 +11,7 @@ impl Server {
         self.data.with_extension("faults")
     }
 
-    /// Holds from the next start on.
+    /// Lets faults be injected into this server, from its next start on.
     pub fn allow_faults(&self) -> &Self {
         fs::create_dir_all(self.faults()).unwrap();
         self
@@ -21,24 +21,25 @@ impl Server {
         self.begin_fault_of(fault, 0);
     }
 
-    /// For a fault that has an amount.
+    /// Begins a fault that has an amount, such as a clock's offset. The rename keeps the server from reading half a
+    /// number.
     pub(crate) fn begin_fault_of(&self, fault: &str, amount: i64) {
         let draft = self.faults().join(fault).with_extension("draft");
         fs::write(&draft, amount.to_string()).and_then(|()| fs::rename(draft, self.faults().join(fault))).unwrap();
     }
 
-    /// Returns whether it was on. A fault that happens once ends by itself.
+    /// Ends a fault, and returns whether it was still on. The server itself ends a one-time fault when it strikes.
     pub fn end_fault(&self, fault: &str) -> bool {
         fs::remove_file(self.faults().join(fault)).is_ok()
     }
 
-    /// Leaves its disk no free byte, until the fault `disk-size` is ended.
+    /// Leaves the server's disk no free byte, until the fault `disk-size` is ended.
     pub fn fill_disk(&self) {
         let used: u64 = files_in(&self.data).iter().flat_map(fs::metadata).map(|file| file.len()).sum();
         self.begin_fault_of("disk-size", used as i64);
     }
 
-    /// Its local copies of table files.
+    /// The server's local copies of SSTs.
     pub(crate) fn table_files(&self) -> Vec<PathBuf> {
         let mut files = files_in(self.data.join("fast"));
         files.retain(|file| file.extension().is_some_and(|extension| extension == "sst"));

@@ -1,4 +1,4 @@
-//! Runs Terrace clusters of real processes on loopback, for tests. Whatever goes wrong is a panic.
+//! Runs Terrace clusters of real processes on loopback, for tests. Every failure is a panic.
 //!
 //! The tests themselves are in `tests/cluster`. They are a target of the `terrace` package, which makes Cargo
 //! build the current binary for them.
@@ -8,22 +8,22 @@
 mod accidents;
 mod cluster;
 mod crash;
+mod fault_run;
 mod faults;
 mod load;
 mod network;
 mod port;
 mod proxy;
 mod server;
-mod trial;
 mod wait;
 
 pub use accidents::copy_directory;
 pub use cluster::{Cluster, files_in, scan};
-pub use crash::Held;
+pub use crash::HeldTask;
+pub use fault_run::{Fault, FaultRun, Report};
 pub use faults::flip_bit;
 pub use load::Load;
 pub use port::Port;
 pub use proxy::Proxy;
 pub use server::{Role, Server};
-pub use trial::{Fault, Report, Trial};
 pub use wait::{WAIT_TIMEOUT, eventually, until};

@@ -12,7 +12,7 @@ use crate::{scan, until};
 
 /// Each writer's rows begin with its letter, so splits between the letters leave no region without writes.
 const LETTERS: [char; 4] = ['b', 'h', 'p', 'w'];
-/// Leaves the cores to the servers.
+/// The pause between a writer's rounds, which leaves most of the CPU to the servers.
 const PAUSE: Duration = Duration::from_millis(40);
 
 /// In each round a writer puts a new row and increments its counter, in the family `f`. No call may fail, and
@@ -26,8 +26,8 @@ pub struct Load {
 
 impl Load {
     pub fn start(table: &Table) -> Self {
-        let (rounds, stopping, writers) = Default::default();
-        let mut load = Self { table: table.clone(), rounds, stopping, writers };
+        let mut load =
+            Self { table: table.clone(), rounds: Arc::default(), stopping: Arc::default(), writers: JoinSet::new() };
         for (at, letter) in LETTERS.into_iter().enumerate() {
             let (table, rounds, stopping) = (table.clone(), load.rounds.clone(), load.stopping.clone());
             load.writers.spawn(async move {

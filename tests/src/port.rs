@@ -1,7 +1,9 @@
+//! Ports that no other test, in this process or another, will take.
+
 use std::net::{Ipv4Addr, TcpListener, UdpSocket};
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 
-/// Below the ports that systems give to outgoing connections, so none is taken while its server restarts.
+/// The range lies below the ephemeral ports, so no outgoing connection takes a server's port while the server restarts.
 const FIRST: u32 = 20_000;
 const COUNT: u32 = 12_000;
 

@@ -8,10 +8,10 @@ use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::net::{TcpListener, TcpStream};
 use tokio::task::JoinSet;
 
-/// One in so many of a server's packets is lost, with its connection.
+/// One in this many reads from the server is dropped, and its connection is closed.
 const LOSE_EVERY: u64 = 13;
 
-/// Only connections whose requests contain [`Self::MARK`] are harmed, so servers still reach each other.
+/// Only connections whose requests contain [`Self::MARK`] lose replies, so servers still reach each other.
 pub struct Proxy {
     packets: Arc<AtomicU64>,
     _accepting: JoinSet<()>,

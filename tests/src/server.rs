@@ -3,6 +3,7 @@
 use std::fs::{self, File};
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, ExitStatus, Stdio};
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
 use parking_lot::Mutex;
 use rustix::process::{Pid, Signal, kill_process};
@@ -17,7 +18,7 @@ pub enum Role {
     RegionServer,
 }
 
-/// Its process is killed when it is dropped.
+/// A server's command line, directories and ports, and its process while that runs. Dropping it kills the process.
 pub struct Server {
     pub role: Role,
     /// Where others reach it.
@@ -33,6 +34,8 @@ pub struct Server {
     launcher: Mutex<String>,
     binary: Mutex<PathBuf>,
     crash_points: PathBuf,
+    /// Whether the process gets the test's own `TERRACE_LOG`, if that is set.
+    inherits_log_filter: AtomicBool,
     child: Mutex<Option<Child>>,
     _ports: [Port; 2],
 }
@@ -42,18 +45,18 @@ impl Server {
         let _ports = [Port::reserve(), Port::reserve()];
         let [listen, http] = _ports.each_ref().map(Port::address);
         let address = front.map_or(listen.clone(), str::to_owned);
-        let (options, launcher, child) = Default::default();
         let server = Self {
             role,
             address,
             listen,
             data,
-            options,
-            launcher,
+            options: Mutex::default(),
+            launcher: Mutex::default(),
             binary: Mutex::new(binary.into()),
             crash_points,
+            inherits_log_filter: AtomicBool::new(true),
             http,
-            child,
+            child: Mutex::default(),
             _ports,
         };
         server.option("--listen", &server.listen).option("--advertise", &server.address);
@@ -75,6 +78,11 @@ impl Server {
         self
     }
 
+    /// Makes the next start ignore the test's own `TERRACE_LOG`.
+    pub fn use_default_log_filter(&self) {
+        self.inherits_log_filter.store(false, Relaxed);
+    }
+
     /// Sets the binary for the next start.
     pub fn set_binary(&self, binary: impl Into<PathBuf>) {
         *self.binary.lock() = binary.into();
@@ -84,7 +92,7 @@ impl Server {
         self.binary.lock().clone()
     }
 
-    /// Has it started by a command that becomes the server's process, as `nsenter` does.
+    /// Prefixes the command line with a launcher that execs the server, as `nsenter` does.
     pub(crate) fn launch_with(&self, launcher: &str) {
         *self.launcher.lock() = launcher.into();
     }
@@ -99,6 +107,9 @@ impl Server {
         command.args(words).arg(format!("{:?}", self.role).to_lowercase());
         command.args(self.options.lock().iter().flat_map(|(name, value)| [name].into_iter().chain(value)));
         command.envs(self.faults().exists().then(|| ("TERRACE_FAULTS", self.faults())));
+        if !self.inherits_log_filter.load(Relaxed) {
+            command.env_remove("TERRACE_LOG");
+        }
         let log = File::options().append(true).create(true).open(self.data.with_extension("log")).unwrap();
         command.stdin(Stdio::null()).stderr(log).stdout(File::create(self.data.with_extension("out")).unwrap());
         *child = Some(command.env("TERRACE_CRASH_POINTS", &self.crash_points).spawn().unwrap());
@@ -107,7 +118,7 @@ impl Server {
     /// Waits until the process says that it serves.
     pub async fn ready(&self) {
         until(&format!("{} to serve", self.address), async || {
-            assert_eq!(self.exit_status(), None, "{} has ended", self.address);
+            assert_eq!(self.exit_status(), None, "{} has exited", self.address);
             fs::read_to_string(self.data.with_extension("out")).unwrap().contains("serving on")
         })
         .await;
@@ -131,7 +142,7 @@ impl Server {
         assert!(self.exit().await.success(), "{} did not stop cleanly", self.address);
     }
 
-    /// Stalls the process with its connections open, or lets it go on.
+    /// Sends SIGSTOP, which leaves the connections open, or SIGCONT.
     pub fn set_stalled(&self, stalled: bool) {
         self.signal(if stalled { Signal::STOP } else { Signal::CONT });
     }
@@ -140,24 +151,26 @@ impl Server {
         kill_process(Pid::from_child(self.child.lock().as_ref().unwrap()), signal).unwrap();
     }
 
-    /// Waits until the process ends by itself.
+    /// Waits until the process exits by itself.
     pub async fn exit(&self) -> ExitStatus {
-        let ended = async || self.exit_status().ok_or_else(|| "it is running".to_owned());
-        let status = eventually(&format!("{} to end", self.address), ended).await;
+        let exited = async || self.exit_status().ok_or_else(|| "it is running".to_owned());
+        let status = eventually(&format!("{} to exit", self.address), exited).await;
         self.child.lock().take();
         status
     }
 
-    /// Starts a process that must fail, and returns the one line in which it says why.
-    pub async fn refusal(&self) -> String {
+    /// Starts a process that must fail, and returns the one line in which it says why. Events that it logs first, such
+    /// as an election, do not count.
+    pub async fn start_expecting_error(&self) -> String {
         let earlier = self.log().len();
         self.spawn();
-        let (status, said) = (self.exit().await, self.log().split_off(earlier));
-        assert_eq!((status.code(), said.lines().count()), (Some(1), 1), "{said}");
-        said
+        let (status, printed) = (self.exit().await, self.log().split_off(earlier));
+        let lines: Vec<_> = printed.lines().filter(|line| !is_event(line)).collect();
+        assert_eq!((status.code(), lines.len()), (Some(1), 1), "{printed}");
+        lines[0].to_owned()
     }
 
-    /// `Some` if the process has ended, and nobody was waiting for that.
+    /// `Some` if the process has exited, and the test has not yet waited for that.
     pub(crate) fn exit_status(&self) -> Option<ExitStatus> {
         self.child.lock().as_mut()?.try_wait().unwrap()
     }
@@ -179,10 +192,10 @@ impl Server {
     }
 
     #[cfg(target_os = "linux")]
-    fn cap(&self, resource: rustix::process::Resource, most: u64) {
+    fn cap(&self, resource: rustix::process::Resource, limit: u64) {
         use rustix::process::{Rlimit, prlimit};
         let pid = self.child.lock().as_ref().map(Pid::from_child).unwrap();
-        prlimit(Some(pid), resource, Rlimit { current: Some(most), maximum: Some(most) }).unwrap();
+        prlimit(Some(pid), resource, Rlimit { current: Some(limit), maximum: Some(limit) }).unwrap();
     }
 
     /// The most bytes that the running process has had in memory.
@@ -193,9 +206,11 @@ impl Server {
         peak.expect("the process has ended").parse::<usize>().unwrap() << 10
     }
 
-    /// All that its processes have written to standard error.
+    /// What the server has written to standard error, over all its starts. A line that is still being written is left out.
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(self.data.with_extension("log")).unwrap_or_default()).into_owned()
+        let bytes = fs::read(self.data.with_extension("log")).unwrap_or_default();
+        let complete = bytes.iter().rposition(|byte| *byte == b'\n').map_or(0, |at| at + 1);
+        String::from_utf8_lossy(&bytes[..complete]).into_owned()
     }
 
     /// The value of `terrace_<name>` at `/metrics`.
@@ -204,13 +219,19 @@ impl Server {
         metric_in(&page, name).unwrap_or_else(|| panic!("there is no metric {name} in {page}"))
     }
 
-    pub(crate) async fn metrics(&self) -> std::io::Result<String> {
+    /// The whole response of `/metrics`.
+    pub async fn metrics(&self) -> std::io::Result<String> {
         let http =
             self.options.lock().iter().find_map(|(name, value)| value.clone().filter(|_| name == "--http-listen"));
         let (mut stream, mut page) = (tokio::net::TcpStream::connect(http.unwrap()).await?, String::new());
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
         stream.read_to_string(&mut page).await.map(|_| page)
     }
+}
+
+/// Whether a log line, in text or JSON, belongs to the event log.
+pub(crate) fn is_event(line: &str) -> bool {
+    line.contains("terrace::event")
 }
 
 pub(crate) fn metric_in(page: &str, name: &str) -> Option<u64> {

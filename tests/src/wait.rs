@@ -1,6 +1,8 @@
+//! Polling with a timeout, which tests use in place of sleeping.
+
 use std::time::{Duration, Instant};
 
-/// How long anything may take. It is far more than is needed, since the machine may be busy.
+/// How long a test waits for anything. It is far more than an idle machine needs, and only a failing test waits it out.
 pub const WAIT_TIMEOUT: Duration = Duration::from_secs(90);
 
 /// Waits until `attempt` succeeds. Its error says what is still wrong.
@@ -15,7 +17,7 @@ pub async fn eventually<T>(what: &str, mut attempt: impl AsyncFnMut() -> Result<
     }
 }
 
-/// Waits until `holds` does.
+/// Waits until `holds` returns true.
 pub async fn until(what: &str, mut holds: impl AsyncFnMut() -> bool) {
     eventually(what, async || holds().await.then_some(()).ok_or_else(|| "it did not happen".to_owned())).await;
 }

@@ -9,10 +9,10 @@ import boto3
 import botocore.config
 import pytest
 
-from processes import HOST, KEYS, PATIENCE_SECONDS, environment, free_port, running
+from processes import HOST, KEYS, TIMEOUT_SECONDS, environment, free_port, running
 
 
-class Folder:
+class Directory:
     def __init__(self, root):
         self.root = root
         self.variables = {}
@@ -58,17 +58,17 @@ class S3:
         return {item["Key"].rpartition("/")[2]: item["Size"] for item in self.objects(name)}
 
     def check_keys(self, on):
-        """Moto knows no keys, so it refuses all while it checks them."""
+        """Moto has no access keys, so it refuses every request while it checks keys."""
         url, headers = f"{self.endpoint}/moto-api/reset-auth", {"Content-Type": "text/plain"}
         opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
-        opener.open(urllib.request.Request(url, b"0" if on else b"inf", headers), timeout=PATIENCE_SECONDS).close()
+        opener.open(urllib.request.Request(url, b"0" if on else b"inf", headers), timeout=TIMEOUT_SECONDS).close()
 
 
 class Hdfs:
-    """A NameNode and a DataNode, from the jars in the folder that HADOOP_JARS names."""
+    """A NameNode and a DataNode, from the jars in the directory that HADOOP_JARS names."""
 
     def __init__(self, root, processes):
-        jars = os.environ.get("HADOOP_JARS") or pytest.fail("set HADOOP_JARS to a folder with Hadoop's server jars")
+        jars = os.environ.get("HADOOP_JARS") or pytest.fail("set HADOOP_JARS to a directory with Hadoop's server jars")
         self.address = f"hdfs://{HOST}:{free_port()}"
         self.variables = {}
         settings = {
@@ -104,7 +104,7 @@ class Hdfs:
     def run(self, name, *arguments):
         command = [*self.command(name), *arguments]
         done = subprocess.run(
-            command, check=False, capture_output=True, text=True, env=environment(), timeout=PATIENCE_SECONDS
+            command, check=False, capture_output=True, text=True, env=environment(), timeout=TIMEOUT_SECONDS
         )
         assert done.returncode == 0, done.stdout + done.stderr
         return done.stdout

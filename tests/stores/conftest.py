@@ -4,13 +4,13 @@ import contextlib
 
 import pytest
 
-from backends import S3, Folder, Hdfs
+from backends import S3, Directory, Hdfs
 from terrace import Terrace
 
 
 @pytest.fixture
-def folder(tmp_path):
-    return Folder(tmp_path / "stores")
+def directory(tmp_path):
+    return Directory(tmp_path / "stores")
 
 
 @pytest.fixture(scope="session")

@@ -7,7 +7,7 @@ import subprocess
 import time
 
 HOST = "127.0.0.1"
-PATIENCE_SECONDS = 120
+TIMEOUT_SECONDS = 120
 KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret", "AWS_SESSION_TOKEN": "test-token"}
 
 
@@ -17,7 +17,7 @@ def environment(**variables):
 
 
 def until(condition, what):
-    deadline = time.monotonic() + PATIENCE_SECONDS
+    deadline = time.monotonic() + TIMEOUT_SECONDS
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
         time.sleep(0.1)

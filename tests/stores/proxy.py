@@ -54,7 +54,7 @@ class Proxy:
                 if self.fault != "cut":
                     client.sendall(data)
                     continue
-                # A head that promises a body goes through, so that it is the body that ends early.
+                # Forward the headers, so that the reply is cut short inside its body.
                 if data.endswith(b"\r\n\r\n") and b" 206 " in data[:16]:
                     client.sendall(data)
                     continue

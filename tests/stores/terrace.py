@@ -7,7 +7,7 @@ import subprocess
 
 import pytest
 
-from processes import HOST, PATIENCE_SECONDS, environment, free_port, until
+from processes import HOST, TIMEOUT_SECONDS, environment, free_port, until
 
 
 def make_rows(seed, keys, size):
@@ -37,9 +37,9 @@ class Terrace:
         assert self.process.poll() is None, self.log()
 
     def refusal(self, *arguments):
-        """All that a server says which does not start."""
+        """Starts a server that must fail, and returns its log."""
         self.launch(*arguments)
-        assert self.process.wait(PATIENCE_SECONDS) != 0
+        assert self.process.wait(TIMEOUT_SECONDS) != 0
         return self.log()
 
     def kill(self):
@@ -50,10 +50,10 @@ class Terrace:
     def log(self):
         return (self.root / "log").read_text()
 
-    def attempt(self, *arguments, seconds=PATIENCE_SECONDS, text=None):
+    def attempt(self, *arguments, seconds=TIMEOUT_SECONDS, text=None):
         command = [self.binary, "--addr", self.address, "--json", "--timeout", f"{seconds}s", *arguments]
         return subprocess.run(
-            command, input=text, check=False, capture_output=True, text=True, timeout=2 * PATIENCE_SECONDS
+            command, input=text, check=False, capture_output=True, text=True, timeout=2 * TIMEOUT_SECONDS
         )
 
     def run(self, *arguments, **options):

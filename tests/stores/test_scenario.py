@@ -1,4 +1,4 @@
-"""One life of a table, on each kind of store."""
+"""A table's whole life cycle, on each kind of store."""
 
 import pytest
 
@@ -8,7 +8,7 @@ from terrace import make_rows
 PART_BYTES = 8 << 20
 
 
-@pytest.mark.parametrize("kind", ["folder", "s3", "hdfs"])
+@pytest.mark.parametrize("kind", ["directory", "s3", "hdfs"])
 def test_load_compact_crash_read_collect_and_back_up(kind, request, terrace):
     store = request.getfixturevalue(kind)
     server = store.url("live"), store.variables, "fast.capacity=1GiB", "collect.interval=1s"

@@ -1,5 +1,6 @@
 //! A network between a cluster's servers and their clients, which can be cut.
 
+mod cut;
 mod namespaces;
 mod proxies;
 
@@ -9,29 +10,13 @@ use std::sync::Arc;
 use parking_lot::Mutex;
 
 use crate::{Cluster, Role, Server};
+pub use cut::{Cut, Host};
 use namespaces::Namespaces;
 use proxies::Proxies;
 
-/// One end of a connection.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Host {
-    /// By the order in which they were added.
-    Server(usize),
-    /// The test's own process.
-    Clients,
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Cut {
-    /// Nothing that the first host sends arrives at the second.
-    Packets(Host, Host),
-    /// The connections that the first host opens to the second carry nothing. Those of the second work.
-    Calls(Host, Host),
-}
-
 pub struct Network {
     medium: Medium,
-    /// By who has made them.
+    /// The active cuts of each owner, so that two faults can begin and end independently.
     cuts: Mutex<BTreeMap<usize, Vec<Cut>>>,
 }
 
@@ -41,7 +26,7 @@ enum Medium {
 }
 
 impl Network {
-    /// On loopback, with a proxy in front of each server. It needs no rights.
+    /// On loopback, with a proxy in front of each server. It needs no privileges.
     pub fn of_proxies() -> Self {
         Self { medium: Medium::Proxies(Proxies::default()), cuts: Mutex::default() }
     }
@@ -70,8 +55,8 @@ impl Network {
         }
     }
 
-    /// Closes the connections on which something is being held back, so that it never arrives. Between namespaces,
-    /// that is left to TCP and to the hosts' own timeouts.
+    /// Closes the connections whose bytes a cut is holding back, so that those bytes never arrive. With namespaces this
+    /// does nothing: TCP and the hosts' own timeouts decide.
     pub fn lose_held(&self) {
         if let Medium::Proxies(proxies) = &self.medium {
             proxies.lose_held();

@@ -8,14 +8,14 @@ use std::sync::Arc;
 
 use parking_lot::Mutex;
 
-use super::{Cut, Host};
+use super::cut::{Cut, Host};
 use crate::{Cluster, Role, Server};
 
 const PORT: u16 = 7400;
 
 pub(super) struct Namespaces {
     /// For each server, a process that keeps its namespace alive until its input is closed.
-    keepers: Mutex<Vec<Child>>,
+    holders: Mutex<Vec<Child>>,
     cuts: Mutex<Vec<Cut>>,
 }
 
@@ -37,29 +37,29 @@ fn run(line: &str, last: Option<&str>) -> String {
 
 impl Namespaces {
     pub fn new() -> Self {
-        // So that no device or rule is ever added to a network that is in use.
+        // Refuse to run where there are addresses, so that no device or rule is ever added to a network that is in use.
         assert!(run("ip -oneline address", None).is_empty(), "run the test in a new namespace, with 'unshare --net'");
         run("ip link set lo up", None);
         run("ip link add name hub up type bridge", None);
         run(&format!("ip address add {}/24 dev hub", address(Host::Clients)), None);
-        Self { keepers: Mutex::default(), cuts: Mutex::default() }
+        Self { holders: Mutex::default(), cuts: Mutex::default() }
     }
 
-    /// What makes a command run on a host.
+    /// The prefix that runs a command in a host's namespace.
     fn enter(&self, host: Host) -> String {
         match host {
             Host::Clients => String::new(),
-            Host::Server(at) => format!("nsenter --net --target {}", self.keepers.lock()[at].id()),
+            Host::Server(at) => format!("nsenter --net --target {}", self.holders.lock()[at].id()),
         }
     }
 
     pub fn add(&self, cluster: &Cluster, role: Role) -> Arc<Server> {
-        let mut keeper = Command::new("unshare");
-        keeper.args(["--net", "sh", "-c", "echo; exec cat"]).stdin(Stdio::piped()).stdout(Stdio::piped());
-        let mut keeper = keeper.spawn().unwrap();
-        BufReader::new(keeper.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
-        let (pid, at) = (keeper.id(), self.keepers.lock().len());
-        self.keepers.lock().push(keeper);
+        let mut holder = Command::new("unshare");
+        holder.args(["--net", "sh", "-c", "echo; exec cat"]).stdin(Stdio::piped()).stdout(Stdio::piped());
+        let mut holder = holder.spawn().unwrap();
+        BufReader::new(holder.stdout.take().unwrap()).read_line(&mut String::new()).unwrap();
+        let (pid, at) = (holder.id(), self.holders.lock().len());
+        self.holders.lock().push(holder);
 
         let (enter, address) = (self.enter(Host::Server(at)), address(Host::Server(at)));
         run(&format!("ip link add name host{at} master hub up type veth peer name eth0 netns {pid}"), None);
@@ -74,7 +74,7 @@ impl Namespaces {
 
     pub fn cut(&self, cuts: Vec<Cut>) {
         let before = std::mem::replace(&mut *self.cuts.lock(), cuts.clone());
-        let servers = (0..self.keepers.lock().len()).map(Host::Server);
+        let servers = (0..self.holders.lock().len()).map(Host::Server);
         for host in servers.chain([Host::Clients]).filter(|host| rules(&before, *host) != rules(&cuts, *host)) {
             let chain = format!("chain input {{ type filter hook input priority 0; {} }}", rules(&cuts, host));
             let table = format!("add table ip cuts; delete table ip cuts; table ip cuts {{ {chain}; }}");
@@ -85,8 +85,8 @@ impl Namespaces {
 
 impl Drop for Namespaces {
     fn drop(&mut self) {
-        for mut keeper in self.keepers.get_mut().drain(..) {
-            keeper.kill().and_then(|()| keeper.wait()).ok();
+        for mut holder in self.holders.get_mut().drain(..) {
+            holder.kill().and_then(|()| holder.wait()).ok();
         }
     }
 }

@@ -11,7 +11,7 @@ use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::{Notify, OnceCell, watch};
 use tokio::task::JoinSet;
 
-use super::{Cut, Host};
+use super::cut::{Cut, Host};
 use crate::{Cluster, Port, Role, Server};
 
 #[derive(Default)]
@@ -28,9 +28,9 @@ struct Shared {
 }
 
 /// One connection.
-struct Link {
+struct Connection {
     ends: (SocketAddr, SocketAddr),
-    /// It is costly to find, and matters only while there are cuts.
+    /// Found on first need, because that takes a search of `/proc`, and matters only while there are cuts.
     caller: OnceCell<Host>,
     callee: Host,
 }
@@ -64,30 +64,31 @@ impl Shared {
     async fn relay(self: Arc<Self>, mut front: TcpStream, callee: Host, back: String) -> io::Result<()> {
         let mut back = TcpStream::connect(back).await?;
         front.set_nodelay(true).and(back.set_nodelay(true))?;
-        let link = Link { ends: (front.peer_addr()?, front.local_addr()?), caller: OnceCell::new(), callee };
+        let connection =
+            Connection { ends: (front.peer_addr()?, front.local_addr()?), caller: OnceCell::new(), callee };
         let ((requests, to_caller), (replies, to_callee)) = (front.split(), back.split());
         tokio::select! {
-            ended = self.copy(requests, to_callee, &link, Cut::Packets) => ended,
-            ended = self.copy(replies, to_caller, &link, |caller, callee| Cut::Packets(callee, caller)) => ended,
+            ended = self.copy(requests, to_callee, &connection, Cut::Packets) => ended,
+            ended = self.copy(replies, to_caller, &connection, |caller, callee| Cut::Packets(callee, caller)) => ended,
         }
     }
 
-    /// The end of the stream is held back like its bytes.
+    /// Copies one direction of a connection. A cut holds back the end of the stream as it does the bytes.
     async fn copy(
         self: &Arc<Self>,
         mut source: ReadHalf<'_>,
         mut sink: WriteHalf<'_>,
-        link: &Link,
+        connection: &Connection,
         this_way: fn(Host, Host) -> Cut,
     ) -> io::Result<()> {
         let (mut buffer, mut cuts) = (vec![0; 1 << 16], self.cuts.subscribe());
         loop {
             let read = source.read(&mut buffer).await;
             if !cuts.borrow().is_empty() {
-                let (shared, ends) = (self.clone(), link.ends);
+                let (shared, ends) = (self.clone(), connection.ends);
                 let find = || tokio::task::spawn_blocking(move || shared.owner(ends));
-                let caller = *link.caller.get_or_try_init(find).await?;
-                let held_by = [Cut::Calls(caller, link.callee), this_way(caller, link.callee)];
+                let caller = *connection.caller.get_or_try_init(find).await?;
+                let held_by = [Cut::Calls(caller, connection.callee), this_way(caller, connection.callee)];
                 tokio::select! {
                     biased;
                     _ = cuts.wait_for(|cuts| held_by.iter().all(|cut| !cuts.contains(cut))) => {}
@@ -108,7 +109,7 @@ impl Shared {
             let sockets = fs::read_to_string("/proc/net/tcp").ok()?;
             Some(sockets.lines().find(|line| line.contains(&ends))?.split_whitespace().nth(9)?.to_owned())
         };
-        // The list may skip a line while it changes.
+        // `/proc/net/tcp` may skip a line while it changes, so it is read up to three times.
         let socket = format!("socket:[{}]", (0..3).find_map(inode).unwrap_or_default());
         let has_it = |pid: u32| {
             let descriptors = fs::read_dir(format!("/proc/{pid}/fd")).into_iter().flatten().flatten();

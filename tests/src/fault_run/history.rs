@@ -1,11 +1,13 @@
-//! What clients have seen of one register, and whether any order of their calls explains it.
+//! The history of one register, and the check that it is linearizable.
 
 use std::time::Duration;
 
 use porcupine_rs::{CheckResult, Model, Operation, check_operations_timeout};
 
-const CHECK_TIME: Duration = Duration::from_secs(60);
-/// When a call returned whose outcome is unknown. It may take effect after all others, which is as good as never.
+/// The check is exponential in the worst case, so it needs a limit.
+const CHECK_TIMEOUT: Duration = Duration::from_secs(60);
+/// The return time of a call whose outcome is unknown. The checker may then order it after all others, which is the
+/// same as its never taking effect.
 pub(super) const NEVER: i64 = i64::MAX;
 
 /// A call, with its answer unless that is unknown.
@@ -18,7 +20,7 @@ pub(super) enum Call {
         by: i64,
         result: Option<i64>,
     },
-    Swap {
+    CompareAndSet {
         expected: Option<i64>,
         new: i64,
         applied: Option<bool>,
@@ -27,7 +29,7 @@ pub(super) enum Call {
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Event {
-    /// For the report.
+    /// The operation's name in the report.
     pub kind: &'static str,
     pub call: Call,
     pub called_us: i64,
@@ -54,7 +56,7 @@ impl Model for Register {
                 let sum = state.unwrap_or(0) + by;
                 (result.is_none_or(|result| result == sum), Some(sum))
             }
-            Call::Swap { expected, new, applied } => {
+            Call::CompareAndSet { expected, new, applied } => {
                 let holds = state == expected;
                 (applied.is_none_or(|applied| applied == holds), if holds { Some(new) } else { state })
             }
@@ -62,7 +64,7 @@ impl Model for Register {
     }
 }
 
-fn judge(events: &[Event]) -> CheckResult {
+fn check_linearizable(events: &[Event]) -> CheckResult {
     let operation = |event: &Event| Operation::<Register> {
         client_id: None,
         call_time: event.called_us,
@@ -70,12 +72,12 @@ fn judge(events: &[Event]) -> CheckResult {
         op: event.call,
         metadata: None,
     };
-    check_operations_timeout(&events.iter().map(operation).collect::<Vec<_>>(), CHECK_TIME)
+    check_operations_timeout(&events.iter().map(operation).collect::<Vec<_>>(), CHECK_TIMEOUT)
 }
 
 /// A history that is too hard to decide does not pass.
 pub(super) fn check(events: &[Event]) -> Result<(), String> {
-    match judge(events) {
+    match check_linearizable(events) {
         CheckResult::Ok => Ok(()),
         CheckResult::Unknown => Err(format!("its {} calls could not be checked in time", events.len())),
         CheckResult::Illegal => Err(format!("it is not linearizable, by the end of these calls:\n{}", excerpt(events))),
@@ -84,6 +86,7 @@ pub(super) fn check(events: &[Event]) -> Result<(), String> {
 
 /// The last calls before the first answer that cannot be explained.
 fn excerpt(events: &[Event]) -> String {
+    // The history as it stood at `time`: reads still in flight are dropped, and writes still in flight are in doubt.
     let known_at = |time: i64| {
         let mut known: Vec<_> = events.iter().copied().filter(|event| event.called_us <= time).collect();
         known.retain(|event| event.returned_us <= time || !matches!(event.call, Call::Read(_)));
@@ -91,7 +94,7 @@ fn excerpt(events: &[Event]) -> String {
             event.returned_us = NEVER;
             match &mut event.call {
                 Call::Increment { result, .. } => *result = None,
-                Call::Swap { applied, .. } => *applied = None,
+                Call::CompareAndSet { applied, .. } => *applied = None,
                 Call::Read(_) | Call::Write(_) => {}
             }
         }
@@ -100,7 +103,7 @@ fn excerpt(events: &[Event]) -> String {
     };
     let mut times: Vec<_> = events.iter().map(|event| event.returned_us).collect();
     times.sort_unstable();
-    let first = times.partition_point(|time| judge(&known_at(*time)) == CheckResult::Ok);
+    let first = times.partition_point(|time| check_linearizable(&known_at(*time)) == CheckResult::Ok);
     let known = known_at(times[first.min(times.len() - 1)]);
     let answered = known.partition_point(|event| event.returned_us < NEVER);
     known[answered.saturating_sub(8)..].iter().map(|event| format!("    {event:?}\n")).collect()

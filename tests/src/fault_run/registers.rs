@@ -1,4 +1,4 @@
-//! Rows that each hold one number, which many clients read and change at once.
+//! Registers, in Jepsen's sense: rows that each hold one number, which many clients read and change at once.
 //!
 //! The number is in two families, and every write changes both, so a read that finds them unequal has seen half a write.
 
@@ -10,17 +10,19 @@ use rand::rngs::SmallRng;
 use terrace_client::{Condition, ErrorKind, Mutation, Row, Scan, Select, Table};
 use tokio::time::sleep;
 
+use super::context::RunContext;
 use super::history::{self, Call, Event, NEVER};
-use super::report::tally;
-use super::{Report, Stage};
+use super::report::{Report, tally};
 
-const COUNT: usize = 64;
-/// Every so many'th register takes most of the writes. The others have time to sink to the slow levels.
+const REGISTER_COUNT: usize = 64;
+/// One register in this many is busy, and these take most of the writes. The others have time to be demoted to the slow
+/// levels.
 const BUSY_EVERY: usize = 8;
-/// Each client works on so many stretches of the registers side by side, so that a region that is down stalls only some.
+/// The registers are divided into this many ranges, or *lanes*, and each client has a task for each. So a region that
+/// is down stalls only some tasks.
 pub(super) const LANES: usize = 4;
-const SCANNED: usize = 3;
-const STALENESS: Duration = Duration::from_millis(500);
+const SCANNED_REGISTERS: usize = 3;
+const MAX_STALENESS: Duration = Duration::from_millis(500);
 const PAUSE_MS: std::ops::Range<u64> = 50..400;
 
 pub(super) struct Registers {
@@ -28,9 +30,9 @@ pub(super) struct Registers {
     histories: Vec<Mutex<Vec<Event>>>,
 }
 
-/// They lie evenly among the keys of the lists.
+/// The registers' keys are spread evenly among those of the lists, so that every region has both.
 fn key(register: usize) -> String {
-    format!("{:02x}-register", register * 256 / COUNT)
+    format!("{:02x}-register", register * 256 / REGISTER_COUNT)
 }
 
 fn columns() -> Select {
@@ -38,7 +40,7 @@ fn columns() -> Select {
 }
 
 fn choose(lane: usize, busy_share: f64, random: &mut SmallRng) -> usize {
-    let any = (lane * COUNT + random.random_range(0..COUNT)) / LANES;
+    let any = (lane * REGISTER_COUNT + random.random_range(0..REGISTER_COUNT)) / LANES;
     if random.random_bool(busy_share) { any - any % BUSY_EVERY } else { any }
 }
 
@@ -47,12 +49,12 @@ fn change(last_seen: Option<i64>, random: &mut SmallRng) -> Call {
     match random.random_range(0..10) {
         0 => Call::Write(None),
         1..3 => Call::Write(Some(new)),
-        3..6 => Call::Swap { expected: last_seen, new, applied: None },
+        3..6 => Call::CompareAndSet { expected: last_seen, new, applied: None },
         _ => Call::Increment { by: new % 1000 + 1, result: None },
     }
 }
 
-/// With its kind, for the report.
+/// The mutation for a call, and its name in the report.
 fn mutation(register: usize, call: Call) -> (&'static str, Mutation) {
     let row = Mutation::new(key(register));
     let put = |value: i64| row.clone().put("f", "n", value.to_be_bytes()).put("g", "n", value.to_be_bytes());
@@ -60,7 +62,7 @@ fn mutation(register: usize, call: Call) -> (&'static str, Mutation) {
         Call::Write(Some(value)) => ("put", put(value)),
         Call::Write(None) => ("delete", row.delete_row()),
         Call::Increment { by, .. } => ("increment", row.increment("f", "n", by).increment("g", "n", by)),
-        Call::Swap { expected, new, .. } => {
+        Call::CompareAndSet { expected, new, .. } => {
             let equals = |value: i64| Condition::equals("g", "n", value.to_be_bytes());
             ("check-and-mutate", put(new).when(expected.map_or_else(|| Condition::absent("f", "n"), equals)))
         }
@@ -70,7 +72,7 @@ fn mutation(register: usize, call: Call) -> (&'static str, Mutation) {
 
 impl Registers {
     pub fn new() -> Self {
-        Self { start: Instant::now(), histories: (0..COUNT).map(|_| Mutex::default()).collect() }
+        Self { start: Instant::now(), histories: (0..REGISTER_COUNT).map(|_| Mutex::default()).collect() }
     }
 
     fn now_us(&self) -> i64 {
@@ -78,73 +80,83 @@ impl Registers {
     }
 
     /// One client's calls in one lane, until the round ends.
-    pub async fn exercise(&self, stage: &Stage, table: &Table, lane: usize, writes: bool, mut random: SmallRng) {
-        let mut seen = [None; COUNT];
-        while stage.goes_on() {
+    pub async fn exercise(&self, context: &RunContext, table: &Table, lane: usize, writes: bool, mut random: SmallRng) {
+        let mut seen = [None; REGISTER_COUNT];
+        while context.is_running() {
             sleep(Duration::from_millis(random.random_range(PAUSE_MS))).await;
             let is_write = writes && random.random_bool(0.6);
             let at = choose(lane, if is_write { 0.9 } else { 0.6 }, &mut random);
             match (is_write, random.random_range(0..10)) {
-                // A batch, for one register of each lane. It is cut up anew whenever the regions change.
+                // A batch with one register of each lane. The client must split it again whenever the regions change.
                 (true, 0) => {
                     let registers: Vec<_> = (0..LANES).map(|lane| choose(lane, 0.9, &mut random)).collect();
                     let calls = registers.into_iter().map(|at| (at, change(seen[at], &mut random))).collect();
-                    self.write(stage, table, calls, &mut seen).await;
+                    self.write(context, table, calls, &mut seen).await;
                 }
-                (true, _) => self.write(stage, table, vec![(at, change(seen[at], &mut random))], &mut seen).await,
-                (false, 0..2) => _ = self.scan(stage, table, at..COUNT.min(at + SCANNED), random.random()).await,
-                (false, choice) => seen[at] = self.get(stage, table, at, choice == 2).await.unwrap_or(seen[at]),
+                (true, _) => self.write(context, table, vec![(at, change(seen[at], &mut random))], &mut seen).await,
+                (false, 0..2) => {
+                    _ = self.scan(context, table, at..REGISTER_COUNT.min(at + SCANNED_REGISTERS), random.random()).await
+                }
+                (false, choice) => seen[at] = self.get(context, table, at, choice == 2).await.unwrap_or(seen[at]),
             }
         }
     }
 
-    async fn get(&self, stage: &Stage, table: &Table, at: usize, is_stale: bool) -> Option<Option<i64>> {
+    async fn get(&self, context: &RunContext, table: &Table, at: usize, is_stale: bool) -> Option<Option<i64>> {
         // A stale read must be right as of some moment within its bound.
         let (kind, select, called_us) = match is_stale {
-            true => ("stale get", columns().max_staleness(STALENESS), self.now_us() - STALENESS.as_micros() as i64),
+            true => {
+                ("stale get", columns().max_staleness(MAX_STALENESS), self.now_us() - MAX_STALENESS.as_micros() as i64)
+            }
             false => ("get", columns(), self.now_us()),
         };
-        let row = table.get_with(key(at), &select).await.inspect_err(|error| stage.expect_passing("a get", error));
-        Some(self.record_read(stage, at, kind, called_us, row.ok()?.as_ref()))
+        let row = table.get_with(key(at), &select).await.inspect_err(|error| context.expect_retryable("a get", error));
+        Some(self.record_read(context, at, kind, called_us, row.ok()?.as_ref()))
     }
 
     /// Returns whether it succeeded.
-    async fn scan(&self, stage: &Stage, table: &Table, registers: std::ops::Range<usize>, reverse: bool) -> bool {
+    async fn scan(
+        &self,
+        context: &RunContext,
+        table: &Table,
+        registers: std::ops::Range<usize>,
+        reverse: bool,
+    ) -> bool {
         let range = terrace_client::KeyRange::new(key(registers.start), key(registers.end - 1) + "!");
         let (scan, called_us) = (Scan::new().range(range).select(columns()), self.now_us());
         let (mut stream, mut rows) = (table.scan(if reverse { scan.reverse() } else { scan }), Vec::new());
         while let Some(row) = stream.next().await {
-            let Ok(row) = row.inspect_err(|error| stage.expect_passing("a scan", error)) else { return false };
+            let Ok(row) = row.inspect_err(|error| context.expect_retryable("a scan", error)) else { return false };
             rows.push(row);
         }
         if !rows.is_sorted_by(|a, b| a.key != b.key && (a.key > b.key) == reverse) {
-            stage.fail(format!("a scan has returned rows out of order: {rows:?}"));
+            context.fail(format!("a scan has returned rows out of order: {rows:?}"));
         }
         for at in registers {
-            self.record_read(stage, at, "scanned row", called_us, rows.iter().find(|row| row.key == key(at)));
+            self.record_read(context, at, "scanned row", called_us, rows.iter().find(|row| row.key == key(at)));
         }
         true
     }
 
     fn record_read(
         &self,
-        stage: &Stage,
+        context: &RunContext,
         at: usize,
         kind: &'static str,
         called_us: i64,
         row: Option<&Row>,
     ) -> Option<i64> {
-        row.inspect(|row| stage.check_timestamps(row));
-        let [value, twin] = ["f", "g"].map(|family| row?.cell(family, "n")?.counter());
-        if value != twin {
-            stage.fail(format!("a {kind} has seen half a write: {row:?}"));
+        row.inspect(|row| context.check_timestamps(row));
+        let [value, second_value] = ["f", "g"].map(|family| row?.cell(family, "n")?.counter());
+        if value != second_value {
+            context.fail(format!("a {kind} has seen half a write: {row:?}"));
         }
         self.histories[at].lock().push(Event { kind, call: Call::Read(value), called_us, returned_us: self.now_us() });
         value
     }
 
-    /// Notes in `seen` the values that it has left.
-    async fn write(&self, stage: &Stage, table: &Table, calls: Vec<(usize, Call)>, seen: &mut [Option<i64>]) {
+    /// Makes the calls, and records in `seen` the values that they have left.
+    async fn write(&self, context: &RunContext, table: &Table, calls: Vec<(usize, Call)>, seen: &mut [Option<i64>]) {
         let (kinds, mutations): (Vec<_>, Vec<_>) = calls.iter().map(|&(at, call)| mutation(at, call)).unzip();
         let called_us = self.now_us();
         let results = match &mutations[..] {
@@ -154,15 +166,16 @@ impl Registers {
         for (((at, mut call), kind), result) in calls.into_iter().zip(kinds).zip(results) {
             let returned_us = match (result, &mut call) {
                 (Err(error), _) if error.kind() == ErrorKind::OutcomeUnknown => NEVER,
-                // It is left out of the history, which then has no explanation if it took effect after all.
+                // A refused write is left out of the history. If it took effect after all, the history is not
+                // linearizable.
                 (Err(error), _) => {
-                    stage.expect_passing("a write", &error);
+                    context.expect_retryable("a write", &error);
                     continue;
                 }
                 (Ok(outcome), call) => {
                     seen[at] = match call {
                         Call::Increment { result, .. } => Some(*result.insert(outcome.cells[0].counter().unwrap())),
-                        Call::Swap { new, applied, .. } => applied.insert(outcome.applied).then_some(*new),
+                        Call::CompareAndSet { new, applied, .. } => applied.insert(outcome.applied).then_some(*new),
                         Call::Write(value) | Call::Read(value) => *value,
                     };
                     self.now_us()
@@ -172,17 +185,17 @@ impl Registers {
         }
     }
 
-    /// So that the last write to each is checked too.
-    pub async fn read_all(&self, stage: &Stage, table: &Table) {
-        if !stage.has_failed() && !self.scan(stage, table, 0..COUNT, false).await {
-            stage.fail("the registers cannot be read after the recovery".into());
+    /// Reads every register, so that the last write to each is checked too.
+    pub async fn read_all(&self, context: &RunContext, table: &Table) {
+        if !context.has_failed() && !self.scan(context, table, 0..REGISTER_COUNT, false).await {
+            context.fail("the registers cannot be read after the recovery".into());
         }
     }
 
-    pub fn check(&self, stage: &Stage) {
+    pub fn check(&self, context: &RunContext) {
         let check = |(at, events): (usize, &Mutex<Vec<Event>>)| Some((at, history::check(&events.lock()).err()?));
         if let Some((at, wrong)) = self.histories.iter().enumerate().find_map(check) {
-            stage.fail(format!("the history of row {}: {wrong}", key(at)));
+            context.fail(format!("the history of row {}: {wrong}", key(at)));
         }
     }
 

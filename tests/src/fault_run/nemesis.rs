@@ -1,4 +1,4 @@
-//! Harms the cluster, and restarts the servers that end, as a service manager would.
+//! The nemesis (Jepsen's term) injects the faults. It also restarts servers that exit, as a service manager would.
 
 use std::fs;
 use std::sync::Arc;
@@ -10,19 +10,20 @@ use rand::{Rng, SeedableRng};
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::sleep;
 
+use super::context::RunContext;
 use super::report::tally;
 use super::stale::OldCopy;
-use super::{POLL, Stage, say, wait};
+use super::time::{POLL_INTERVAL, log_line, poll_until};
 use crate::network::{Cut, Host};
 use crate::{Role, Server, files_in, flip_bit};
 
-/// The only reasons for which a server may end by itself. Its last words name one.
-const REASONS_TO_END: [&str; 4] = ["Input/output error", "the store ", "cannot start a log", "old copy"];
-/// A disk counts as hung after 3 s, and an idle one is tried every 2 s.
-const HANG: Duration = Duration::from_secs(5);
+/// A server may exit by itself only with an error that contains one of these.
+const EXPECTED_EXIT_REASONS: [&str; 4] = ["Input/output error", "the store ", "cannot start a log", "old copy"];
+/// Long enough for a server to notice a hung disk: it probes an idle disk every 2 s, and counts it as hung after 3 s.
+const HANG_TIME: Duration = Duration::from_secs(5);
 /// How far off a wrong clock is, as a power of two in milliseconds: from 9 minutes to 17 years.
 const CLOCK_OFFSET_BITS: std::ops::Range<f64> = 19.0..39.0;
-/// How long the others get to see that one clock is right again, before another goes wrong.
+/// The time for the other servers to see that one clock is right again, before another is made wrong.
 const CLOCK_PAUSE: Duration = Duration::from_secs(2);
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -33,7 +34,7 @@ pub enum Fault {
     Isolation,
     /// The servers are divided in two at random.
     Partition,
-    /// One server is not heard by some others, or does not hear them.
+    /// Packets from one server to some others are dropped, or those from them to it.
     OneWayPackets,
     /// One server cannot call some others, or they cannot call it.
     OneWayCalls,
@@ -41,17 +42,17 @@ pub enum Fault {
     LostReplies,
     /// A running server's clock is far off, until the next such fault or the end of the pass.
     ClockJump,
-    /// The same, for a server that is restarted with it.
+    /// Like `ClockJump`, but the server is restarted with the wrong clock.
     WrongClockAtStart,
     StoreOutage,
-    /// Of all servers at once.
+    /// All servers lose power at once.
     PowerLoss,
     /// One server loses its power in the middle of a write.
     TornWrite,
     FailedSync,
     HungDisk,
     FullDisk,
-    /// In a local table file, and in the next one that is written.
+    /// A bit flips in a local SST, and in the next one that is written.
     FlippedBit,
     WipedDisk,
     DamagedLog,
@@ -91,17 +92,18 @@ impl Fault {
     }
 }
 
-/// Faults that are dealt without a recovery between them. Those that lose a disk name their victim's role.
+/// A *pass*: faults that are injected with no wait for recovery between them. Those that lose a disk name their
+/// victim's role.
 pub(super) type Pass = Vec<(Fault, Option<Role>)>;
 
 /// Shuffles a round's faults, and cuts them into passes. A pass loses at most one master's disk and one region
 /// server's, so that every group keeps a majority.
 pub(super) fn shuffle(faults: &[Fault], random: &mut SmallRng) -> Vec<Pass> {
-    let (mut deck, mut roles) = (faults.to_vec(), [Role::Master, Role::RegionServer]);
-    deck.shuffle(random);
+    let (mut pending, mut roles) = (faults.to_vec(), [Role::Master, Role::RegionServer]);
+    pending.shuffle(random);
     roles.shuffle(random);
     let (mut passes, mut pass, mut losses) = (Vec::new(), Pass::new(), 0);
-    for fault in deck {
+    for fault in pending {
         if fault.is_disk_loss() && losses == roles.len() {
             passes.push(std::mem::take(&mut pass));
             roles.shuffle(random);
@@ -115,43 +117,49 @@ pub(super) fn shuffle(faults: &[Fault], random: &mut SmallRng) -> Vec<Pass> {
 }
 
 pub(super) struct Nemesis {
-    stage: Arc<Stage>,
+    context: Arc<RunContext>,
     servers: Vec<Arc<Server>>,
-    /// A server's is held by the fault that it has.
-    turns: Vec<Mutex<()>>,
+    /// One for each server, held by the fault that is being injected there. The supervisor leaves a locked server
+    /// alone.
+    locks: Vec<Mutex<()>>,
     /// The server whose clock is far off. There is only ever one, since the cluster follows a jump of most clocks.
     wrong_clock: Mutex<Option<usize>>,
 }
 
-/// One of the two that deal faults side by side.
-struct Hand<'a> {
+/// One of the two tasks that inject faults concurrently.
+struct Injector<'a> {
     id: usize,
     random: SmallRng,
-    /// Those that were taken for this pass, and have gone out of date.
+    /// The copies of data directories that were taken for this pass, and are out of date by now.
     copies: &'a [OldCopy],
 }
 
 impl Nemesis {
-    pub fn new(stage: Arc<Stage>) -> Self {
-        let servers = stage.cluster.all();
+    pub fn new(context: Arc<RunContext>) -> Self {
+        let servers = context.cluster.all();
         for (_, server) in servers.iter().enumerate().filter(|(at, _)| has_own_copies(*at)) {
             server.begin_fault("no-links");
         }
-        Self { stage, turns: servers.iter().map(|_| Mutex::new(())).collect(), servers, wrong_clock: Mutex::default() }
+        Self {
+            context,
+            locks: servers.iter().map(|_| Mutex::new(())).collect(),
+            servers,
+            wrong_clock: Mutex::default(),
+        }
     }
 
-    /// Never returns.
+    /// Restarts servers that have exited, and fails the run if the reason is unexpected. Never returns.
     pub async fn supervise(&self) {
         loop {
-            for (server, turn) in self.servers.iter().zip(&self.turns) {
-                let Ok(_turn) = turn.try_lock() else { continue };
+            for (server, lock) in self.servers.iter().zip(&self.locks) {
+                let Ok(_lock) = lock.try_lock() else { continue };
                 if let Some(status) = server.exit_status() {
                     let (log, address) = (server.log(), &server.address);
-                    let words =
+                    let last_error =
                         log.lines().rfind(|line| line.starts_with("error: ")).filter(|_| status.code() == Some(1));
-                    let words = words.unwrap_or_default();
-                    if !REASONS_TO_END.iter().any(|reason| words.contains(reason)) {
-                        self.stage.fail(format!("{address} has ended with {status}: {words}"));
+                    let last_error = last_error.unwrap_or_default();
+                    if !EXPECTED_EXIT_REASONS.iter().any(|reason| last_error.contains(reason)) {
+                        self.context.fail(format!("{address} has ended with {status}: {last_error}"));
                     }
                     server.kill();
                 }
@@ -159,43 +167,44 @@ impl Nemesis {
                     server.spawn();
                 }
             }
-            sleep(4 * POLL).await;
+            sleep(4 * POLL_INTERVAL).await;
         }
     }
 
-    /// Inflicts each fault once, on a cluster that is well. When it returns, all have ended.
-    pub async fn deal(&self, pass: Pass, seed: u64) {
+    /// Injects each fault of a pass once, into a healthy cluster. When it returns, all the faults have ended.
+    pub async fn inject_pass(&self, pass: Pass, seed: u64) {
         let (mut random, mut copies) = (SmallRng::seed_from_u64(seed), Vec::new());
         for (_, role) in pass.iter().filter(|(fault, _)| *fault == Fault::StaleDirectory) {
-            let (at, turn) = self.choose(Fault::StaleDirectory, *role, &mut random, None).await;
+            let (at, lock) = self.choose(Fault::StaleDirectory, *role, &mut random, None).await;
             let copy = OldCopy::take(&self.servers[at], random.random());
-            drop(turn);
+            drop(lock);
             if copy.age().await {
                 copies.push(copy);
             }
         }
-        let deck = parking_lot::Mutex::new(pass);
-        let play = async |mut hand: Hand<'_>| {
+        let pending = parking_lot::Mutex::new(pass);
+        let inject_until_done = async |mut injector: Injector<'_>| {
             loop {
-                sleep(Duration::from_millis(hand.random.random_range(300..1500))).await;
-                let Some((fault, role)) = deck.lock().pop().filter(|_| !self.stage.has_failed()) else { return };
-                if self.inflict(fault, role, &mut hand).await {
-                    tally(&mut self.stage.report.lock().faults, &format!("{fault:?}"));
+                sleep(Duration::from_millis(injector.random.random_range(300..1500))).await;
+                let Some((fault, role)) = pending.lock().pop().filter(|_| !self.context.has_failed()) else { return };
+                if self.inject(fault, role, &mut injector).await {
+                    tally(&mut self.context.report.lock().faults, &format!("{fault:?}"));
                 }
             }
         };
         let [first, second] =
-            [0, 1].map(|id| Hand { id, random: SmallRng::seed_from_u64(random.random()), copies: &copies });
-        tokio::join!(play(first), play(second));
+            [0, 1].map(|id| Injector { id, random: SmallRng::seed_from_u64(random.random()), copies: &copies });
+        tokio::join!(inject_until_done(first), inject_until_done(second));
         if let Some(at) = self.wrong_clock.lock().await.take() {
             self.servers[at].end_fault("clock-offset");
         }
         for copy in &copies {
-            copy.expect_set_aside(&self.stage).await;
+            copy.expect_set_aside(&self.context).await;
         }
     }
 
-    /// Waits until a running server that suits the fault has no other. `only` names the one that does.
+    /// Picks a running server that is eligible for the fault and has no other fault, and locks it. `only` restricts the
+    /// choice to one server.
     async fn choose(
         &self,
         fault: Fault,
@@ -205,42 +214,42 @@ impl Nemesis {
     ) -> (usize, MutexGuard<'_, ()>) {
         let is_master =
             role.map_or_else(|| fault != Fault::FlippedBit && random.random_bool(0.25), |role| role == Role::Master);
-        let suits = |at: &usize| {
+        let is_eligible = |at: &usize| {
             (self.servers[*at].role == Role::Master) == is_master
                 && (fault != Fault::FlippedBit || has_own_copies(*at))
                 && only.is_none_or(|only| Arc::ptr_eq(only, &self.servers[*at]))
         };
-        let suited: Vec<_> = (0..self.servers.len()).filter(suits).collect();
+        let eligible: Vec<_> = (0..self.servers.len()).filter(is_eligible).collect();
         loop {
-            let at = *suited.choose(random).unwrap();
-            match self.turns[at].try_lock() {
-                Ok(turn) if self.servers[at].pid().is_some() => return (at, turn),
+            let at = *eligible.choose(random).unwrap();
+            match self.locks[at].try_lock() {
+                Ok(lock) if self.servers[at].pid().is_some() => return (at, lock),
                 _ => {}
             }
-            sleep(POLL).await;
+            sleep(POLL_INTERVAL).await;
         }
     }
 
-    /// Returns whether it took effect.
-    async fn inflict(&self, fault: Fault, role: Option<Role>, hand: &mut Hand<'_>) -> bool {
-        // Now and then it outlasts the master's patience with a server that is down.
-        let length = if hand.random.random_bool(0.2) { 4000..6000 } else { 500..2500 };
-        let length = Duration::from_millis(hand.random.random_range(length));
+    /// Injects one fault and waits until it is over. Returns whether it took effect.
+    async fn inject(&self, fault: Fault, role: Option<Role>, injector: &mut Injector<'_>) -> bool {
+        // One fault in five outlasts `heal.after`, so that the master replaces the victim's replicas.
+        let length = if injector.random.random_bool(0.2) { 4000..6000 } else { 500..2500 };
+        let length = Duration::from_millis(injector.random.random_range(length));
         if fault == Fault::PowerLoss {
-            let mut turns = Vec::new();
-            for turn in &self.turns {
-                turns.push(turn.lock().await);
+            let mut locks = Vec::new();
+            for lock in &self.locks {
+                locks.push(lock.lock().await);
             }
-            say("PowerLoss");
+            log_line("PowerLoss");
             return cut_power(&self.servers).await;
         }
-        let copy = hand.copies.iter().find(|copy| Some(copy.server.role) == role);
+        let copy = injector.copies.iter().find(|copy| Some(copy.server.role) == role);
         if fault == Fault::StaleDirectory && copy.is_none() {
             return false;
         }
-        let (at, _turn) = self.choose(fault, role, &mut hand.random, copy.map(|copy| &copy.server)).await;
-        let (server, random) = (&self.servers[at], &mut hand.random);
-        say(&format!("{fault:?} for {length:?}, about {}", server.data.file_name().unwrap().display()));
+        let (at, _lock) = self.choose(fault, role, &mut injector.random, copy.map(|copy| &copy.server)).await;
+        let (server, random) = (&self.servers[at], &mut injector.random);
+        log_line(&format!("{fault:?} for {length:?}, about {}", server.data.file_name().unwrap().display()));
         match fault {
             Fault::Kill => {
                 server.kill();
@@ -253,14 +262,14 @@ impl Nemesis {
                 server.set_stalled(false);
             }
             Fault::Isolation | Fault::Partition | Fault::OneWayPackets | Fault::OneWayCalls | Fault::LostReplies => {
-                let network = &self.stage.network;
-                network.cut(hand.id, self.cuts(fault, at, random));
+                let network = &self.context.network;
+                network.cut(injector.id, self.cuts(fault, at, random));
                 sleep(length).await;
                 if fault == Fault::LostReplies || random.random() {
                     network.lose_held();
-                    sleep(POLL).await;
+                    sleep(POLL_INTERVAL).await;
                 }
-                network.cut(hand.id, Vec::new());
+                network.cut(injector.id, Vec::new());
             }
             Fault::ClockJump | Fault::WrongClockAtStart => {
                 let mut wrong_clock = self.wrong_clock.lock().await;
@@ -271,7 +280,7 @@ impl Nemesis {
                 // Only a clock that is ahead expires cells, so that is the likelier one.
                 let sign = if random.random_bool(0.75) { 1 } else { -1 };
                 let offset_ms = sign * random.random_range(CLOCK_OFFSET_BITS).exp2() as i64;
-                say(&format!("its clock is off by {} s", offset_ms / 1000));
+                log_line(&format!("its clock is off by {} s", offset_ms / 1000));
                 if fault == Fault::WrongClockAtStart {
                     server.kill();
                 }
@@ -282,19 +291,19 @@ impl Nemesis {
                 sleep(length).await;
             }
             Fault::StoreOutage => {
-                self.stage.cluster.set_store_working(false);
+                self.context.cluster.set_store_working(false);
                 sleep(length).await;
-                self.stage.cluster.set_store_working(true);
+                self.context.cluster.set_store_working(true);
             }
             Fault::TornWrite => return cut_power(std::slice::from_ref(server)).await,
             Fault::FailedSync => {
                 server.begin_fault("failed-sync");
-                wait(HANG / 2, || !server.faults().join("failed-sync").exists()).await;
+                poll_until(HANG_TIME / 2, || !server.faults().join("failed-sync").exists()).await;
                 return !server.end_fault("failed-sync");
             }
             Fault::HungDisk => {
                 server.begin_fault("hung-disk");
-                sleep(HANG).await;
+                sleep(HANG_TIME).await;
                 server.end_fault("hung-disk");
             }
             Fault::FullDisk => {
@@ -305,7 +314,7 @@ impl Nemesis {
             Fault::FlippedBit => {
                 let at_rest = server.table_files().choose(random).is_some_and(|file| flip_bit(file, random.random()));
                 server.begin_fault("flipped-bit");
-                wait(length, || !server.faults().join("flipped-bit").exists()).await;
+                poll_until(length, || !server.faults().join("flipped-bit").exists()).await;
                 return !server.end_fault("flipped-bit") || at_rest;
             }
             Fault::WipedDisk => {
@@ -351,14 +360,16 @@ impl Nemesis {
     }
 }
 
-/// The other servers' local files are hard links, so a bit that flips there flips in the store too.
+/// Whether a server keeps real copies of SSTs. The others' local files are hard links into the store, so a bit that
+/// flipped there would flip in the store too.
 fn has_own_copies(server: usize) -> bool {
     server.is_multiple_of(2)
 }
 
 async fn cut_power(servers: &[Arc<Server>]) -> bool {
     servers.iter().for_each(|server| server.begin_fault("power-loss"));
-    wait(HANG, || servers.iter().all(|server| server.pid().is_none() || server.exit_status().is_some())).await;
+    poll_until(HANG_TIME, || servers.iter().all(|server| server.pid().is_none() || server.exit_status().is_some()))
+        .await;
     for server in servers {
         server.kill();
         server.end_fault("power-loss");

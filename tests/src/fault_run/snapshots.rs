@@ -6,39 +6,40 @@ use parking_lot::Mutex;
 use terrace_client::{ErrorKind, Restore};
 use tokio::time::sleep;
 
-use super::Stage;
+use super::context::RunContext;
 use super::lists::Lists;
 use super::report::tally;
 
 const PAUSE: Duration = Duration::from_secs(5);
 
-/// The names of those that were taken, each with how many links it must have.
+/// The names of the snapshots taken so far, each with the number of links that it must have.
 #[derive(Default)]
 pub(super) struct Snapshots(Mutex<Vec<(String, usize)>>);
 
 impl Snapshots {
     /// Never returns.
-    pub async fn keep_taking(&self, stage: &Stage, table: &str, lists: &Lists) {
+    pub async fn snapshot_loop(&self, context: &RunContext, table: &str, lists: &Lists) {
         loop {
             sleep(PAUSE).await;
             let links = lists.len();
             let name = format!("{table}-{links}");
-            match stage.cluster.client().create_snapshot(table, &name).await {
+            match context.cluster.client().create_snapshot(table, &name).await {
                 Ok(_) => self.0.lock().push((name, links)),
                 Err(error) if error.kind() == ErrorKind::AlreadyExists => {}
-                Err(error) => stage.expect_passing("a snapshot", &error),
+                Err(error) => context.expect_retryable("a snapshot", &error),
             }
         }
     }
 
-    /// Restores the oldest, whose files have had most time to be collected by mistake, and deletes them all.
-    pub async fn check(&self, stage: &Stage, lists: &Lists) {
-        let (client, taken) = (stage.cluster.client(), std::mem::take(&mut *self.0.lock()));
-        if let Some((name, links)) = taken.first().filter(|_| !stage.has_failed()) {
+    /// Restores and checks the oldest snapshot, whose files have had most time to be collected by mistake. Then deletes
+    /// all snapshots.
+    pub async fn check(&self, context: &RunContext, lists: &Lists) {
+        let (client, taken) = (context.cluster.client(), std::mem::take(&mut *self.0.lock()));
+        if let Some((name, links)) = taken.first().filter(|_| !context.has_failed()) {
             client.restore_snapshot(Restore::new(name, name)).await.unwrap();
-            lists.check_first(stage, &client.table(name), *links).await;
+            lists.check_first(context, &client.table(name), *links).await;
             client.drop_table(name).await.unwrap();
-            tally(&mut stage.report.lock().reshapings, "restore");
+            tally(&mut context.report.lock().reshapings, "restore");
         }
         for snapshot in client.list_snapshots().await.unwrap() {
             client.delete_snapshot(snapshot.name).await.unwrap();

@@ -7,7 +7,8 @@ use std::time::Duration;
 
 use tokio::time::sleep;
 
-use super::{Stage, wait};
+use super::context::RunContext;
+use super::time::poll_until;
 use crate::{Server, WAIT_TIMEOUT, files_in};
 
 /// A copy is certain to be recognised only if the server has written a second or more after it, and has told its peers.
@@ -53,10 +54,10 @@ impl OldCopy {
     pub async fn age(&self) -> bool {
         let log = || files_in(self.server.data.join("log")).pop().and_then(|segment| fs::read(segment).ok());
         let is_serving = || fs::read_to_string(self.server.data.with_extension("out")).unwrap().contains("serving on");
-        wait(WAIT_TIMEOUT, is_serving).await;
+        poll_until(WAIT_TIMEOUT, is_serving).await;
         sleep(MIN_AGE).await;
         let before = log();
-        let has_written = wait(WRITE_TIMEOUT, || log() != before).await;
+        let has_written = poll_until(WRITE_TIMEOUT, || log() != before).await;
         sleep(MIN_AGE).await;
         has_written
     }
@@ -67,11 +68,11 @@ impl OldCopy {
         fs::remove_dir_all(&self.server.data).and_then(|()| fs::rename(&self.path, &self.server.data)).unwrap();
     }
 
-    /// Fails the trial unless the server gives up the copy that has been put back.
-    pub async fn expect_set_aside(&self, stage: &Stage) {
+    /// Fails the run unless the server sets aside the Raft log of the copy that has been put back.
+    pub async fn expect_set_aside(&self, context: &RunContext) {
         let is_set_aside = || count_stale_logs(&self.server) > self.stale_logs;
-        if !self.path.exists() && !wait(WAIT_TIMEOUT, || is_set_aside() || stage.has_failed()).await {
-            stage.fail(format!("{} goes on with an old copy of its data directory", self.server.address));
+        if !self.path.exists() && !poll_until(WAIT_TIMEOUT, || is_set_aside() || context.has_failed()).await {
+            context.fail(format!("{} goes on with an old copy of its data directory", self.server.address));
         }
     }
 }

@@ -1,18 +1,20 @@
+//! The counts and findings of a run.
+
 use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-/// What a trial has done and found.
+/// What a run has done and found.
 #[derive(Debug, Clone, Default)]
 pub struct Report {
     pub seed: u64,
     pub took: Duration,
     pub rounds: u64,
-    /// By kind, and only those that took effect.
+    /// The faults that took effect, by kind.
     pub faults: BTreeMap<String, u64>,
     /// The admin calls that succeeded meanwhile, by kind.
     pub reshapings: BTreeMap<String, u64>,
-    /// Those that were checked for linearizability, by kind. A scan counts once for each row.
+    /// The operations that were checked for linearizability, by kind. A scan counts once for each row.
     pub operations: BTreeMap<String, u64>,
     /// Some of the region servers' counters.
     pub engine: BTreeMap<String, u64>,
@@ -22,7 +24,7 @@ pub struct Report {
     pub links: u64,
     /// From the end of a round's last call until the master saw no problem.
     pub longest_recovery: Duration,
-    /// Empty if it has passed.
+    /// The violations. Empty if the run has passed.
     pub findings: Vec<String>,
 }
 
