@@ -5,7 +5,25 @@ use terrace_common::{ClusterId, Result};
 
 use crate::file_id::FileId;
 
+tokio::task_local! {
+    static IN_BACKGROUND: ();
+}
+
+pub(crate) fn is_in_background() -> bool {
+    IN_BACKGROUND.try_with(|()| ()).is_ok()
+}
+
+#[deprecated(note = "use Store::check_file")]
+pub async fn check_stored(store: &crate::Store, id: FileId, size: u64) -> Result<()> {
+    store.check_file(id, size).await
+}
+
 impl crate::Store {
+    #[deprecated(note = "use Store::with_purpose")]
+    pub fn in_background<F: Future>(work: F) -> impl Future<Output = F::Output> {
+        IN_BACKGROUND.scope((), work)
+    }
+
     #[deprecated(note = "use get_document")]
     pub async fn document(&self, name: &str) -> Result<Option<Bytes>> {
         self.get_document(name).await
@@ -35,6 +53,11 @@ impl crate::manifest::Manifest {
 }
 
 impl crate::manifest::TreeManifest {
+    #[deprecated(note = "use is_well_formed")]
+    pub fn is_sound(&self) -> bool {
+        self.is_well_formed()
+    }
+
     #[deprecated(note = "use prune")]
     pub fn tidy(&mut self) {
         self.prune();

@@ -85,7 +85,7 @@ impl NumberedDirectory {
 pub struct Checkpoint {
     pub table: TableId,
     pub region: RegionId,
-    /// The descriptor's `manifest_index`: the index of the log entry that last changed the region's files.
+    /// The descriptor's `manifest_index`: the log index at which the descriptor last changed.
     pub index: u64,
 }
 

@@ -1,11 +1,12 @@
-//! A manifest's runs and files.
+//! A manifest's entries for sorted runs and for SSTs.
 
 use bytes::Bytes;
 use terrace_common::{KeyRange, TableId};
 
-use super::is_hot;
-use crate::FileId;
+use super::levels::is_hot;
+use crate::file_id::FileId;
 
+/// A sorted run.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct RunEntry {
     #[prost(uint32, tag = "1")]
@@ -15,15 +16,18 @@ pub struct RunEntry {
     pub files: Vec<FileEntry>,
 }
 
-/// A file, and the range of its rows that counts. A file may have several entries.
+/// An SST, and the range of its rows that belongs to a run. Rows outside the range are ignored. An SST can have several
+/// entries.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct FileEntry {
+    /// This field and the next two are the SST's [id](Self::id).
     #[prost(uint64, tag = "1")]
     pub table: u64,
     #[prost(fixed64, tag = "2")]
     pub random_high: u64,
     #[prost(fixed64, tag = "3")]
     pub random_low: u64,
+    /// The size of the whole SST.
     #[prost(uint64, tag = "4")]
     pub size: u64,
     #[prost(bytes = "bytes", tag = "5")]
@@ -31,38 +35,40 @@ pub struct FileEntry {
     /// Exclusive, and never empty.
     #[prost(bytes = "bytes", tag = "6")]
     pub end: Bytes,
-    /// `size`, or less if the entry is clipped: an estimate of the bytes in its range.
+    /// An estimate of the bytes in the entry's range. It equals `size` unless the entry is clipped, and is less if it is.
     #[prost(uint64, tag = "7")]
     pub live_bytes: u64,
-    /// The schema generation that the file was written under.
+    /// The schema generation that the SST was written under.
     #[prost(uint64, tag = "8")]
     pub generation: u64,
     #[prost(uint64, tag = "9")]
     pub max_timestamp: u64,
-    /// How many rows the whole file has.
+    /// How many rows the whole SST has.
     #[prost(uint64, tag = "10")]
     pub rows: u64,
-    /// How many of them hold nothing but deletes.
+    /// How many of those rows hold nothing but tombstones.
     #[prost(uint64, tag = "11")]
     pub markers: u64,
     #[prost(uint64, tag = "12")]
     pub written_ms: u64,
-    /// If it may hide deleted data in older files: when the oldest of those deletes was flushed.
+    /// When the SST's oldest delete was flushed. `None` if the SST cannot be hiding deleted data in older SSTs.
     #[prost(uint64, optional, tag = "13")]
     pub deleted_ms: Option<u64>,
     #[prost(uint64, tag = "14")]
     pub min_timestamp: u64,
-    /// When the first of its versions with a time to live of its own expires.
+    /// The earliest expiry among the SST's versions that have a time to live of their own.
     #[prost(uint64, optional, tag = "15")]
     pub expires_ms: Option<u64>,
 }
 
 impl RunEntry {
+    #[inline]
     pub fn is_hot(&self) -> bool {
         is_hot(self.level)
     }
 
     /// The file whose range holds `row`.
+    #[inline]
     pub fn find(&self, row: &[u8]) -> Option<&FileEntry> {
         find(&self.files, row, |file| (&file.start, &file.end))
     }
@@ -79,6 +85,7 @@ impl RunEntry {
 }
 
 impl FileEntry {
+    #[inline]
     pub fn id(&self) -> FileId {
         FileId { table: TableId(self.table), random: u128::from(self.random_high) << 64 | u128::from(self.random_low) }
     }
@@ -91,36 +98,42 @@ impl FileEntry {
         KeyRange { start: self.start.clone(), end: self.end.clone() }
     }
 
+    #[inline]
     pub fn is_clipped(&self) -> bool {
         self.live_bytes < self.size
     }
 
-    /// The entry's part of something that the whole file has `count` of.
+    /// Scales a count for the whole SST down to the entry's range, in proportion to bytes.
+    #[inline]
     pub fn share_of(&self, count: u64) -> u64 {
         (u128::from(count) * u128::from(self.live_bytes) / u128::from(self.size.max(1))) as u64
     }
 
+    /// The entry narrowed to `range`, or `None` if the two do not overlap.
     pub fn clip(&self, range: &KeyRange) -> Option<Self> {
         let KeyRange { start, end } = self.keys().intersect(range)?;
         if start == self.start && end == self.end {
             return Some(self.clone());
         }
-        // Without reading the file, assume that its keys are spread evenly between its ends.
+        // To estimate the size without reading the SST, assume that keys are spread evenly over the entry's range. A
+        // key's position is the number in its first seven bytes after the prefix that the range's ends share.
         let shared = self.start.iter().zip(&self.end).take_while(|(a, b)| a == b).count();
-        let place =
+        let position =
             |key: &[u8]| (0..7).fold(0u128, |sum, at| sum << 8 | u128::from(*key.get(shared + at).unwrap_or(&0)));
-        let (kept, whole) = (place(&end) - place(&start), place(&self.end) - place(&self.start));
+        let (kept, whole) = (position(&end) - position(&start), position(&self.end) - position(&self.start));
         let live_bytes = (u128::from(self.live_bytes.saturating_sub(1)) * (kept + 1) / (whole + 1)) as u64;
         Some(Self { start, end, live_bytes, ..self.clone() })
     }
 }
 
-/// Of files in key order, each with a start and an end, the one that holds `row`.
-pub fn find<'a, T>(files: &'a [T], row: &[u8], ends: impl Fn(&T) -> (&[u8], &[u8])) -> Option<&'a T> {
-    files.get(files.partition_point(|file| ends(file).1 <= row)).filter(|file| ends(file).0 <= row)
+/// Finds the file that holds `row`, among files in key order. `bounds` gives a file's start and its exclusive end.
+#[inline]
+pub fn find<'a, T>(files: &'a [T], row: &[u8], bounds: impl Fn(&T) -> (&[u8], &[u8])) -> Option<&'a T> {
+    files.get(files.partition_point(|file| bounds(file).1 <= row)).filter(|file| bounds(file).0 <= row)
 }
 
-pub fn overlapping<'a, T>(files: &'a [T], range: &KeyRange, ends: impl Fn(&T) -> (&[u8], &[u8])) -> &'a [T] {
-    let files = &files[files.partition_point(|file| *ends(file).1 <= range.start[..])..];
-    &files[..files.partition_point(|file| range.ends_after(ends(file).0))]
+/// The files that overlap `range`, with `files` and `bounds` as for [`find`].
+pub fn overlapping<'a, T>(files: &'a [T], range: &KeyRange, bounds: impl Fn(&T) -> (&[u8], &[u8])) -> &'a [T] {
+    let files = &files[files.partition_point(|file| *bounds(file).1 <= range.start[..])..];
+    &files[..files.partition_point(|file| range.ends_after(bounds(file).0))]
 }

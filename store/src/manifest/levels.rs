@@ -1,16 +1,19 @@
-//! The levels of a tree.
-//!
-//! Age is position: files hold no sequence numbers, so any region can adopt them.
+//! The levels of an LSM tree.
 //!
 //! ```text
-//! level 0      a stack of runs, which overlap        pinned on local disk
-//! levels 1-3   one run each: the fast levels         pinned on local disk
-//! level 4      a stack of runs of hot copies         pinned on local disk
-//! levels 5-6   one run each: the hot levels          pinned on local disk
-//! levels 7-8   one run each: the slow levels         in the shared store only
+//! level 0      a stack of runs, one for each flush   in the store, and pinned on local disk
+//! levels 1-3   one run each: the fast levels         the same
+//! level 4      a stack of runs of hot copies         the same
+//! levels 5-6   one run each: the hot levels          the same
+//! levels 7-8   one run each: the slow levels         in the store only
 //! ```
 //!
-//! Each tier fills from its last level upwards. Levels 4 to 6 hold only copies of what the slow levels fold to.
+//! A *stack* is a level whose runs may overlap one another. Levels 4 to 6 hold only *hot copies*: for a row that is read
+//! often, the result of merging all that the slow levels have of it. The fast, hot and slow levels each fill from their
+//! last level upwards.
+//!
+//! The age of data is given by its position alone: a lower level is newer, and so is an earlier run of a stack. SSTs hold
+//! no sequence numbers, so any region can adopt them.
 
 use std::ops::RangeInclusive;
 
@@ -20,18 +23,24 @@ pub const HOT_LEVELS: RangeInclusive<u32> = 5..=6;
 pub const SLOW_LEVELS: RangeInclusive<u32> = 7..=8;
 
 /// Whether a level may have several runs.
+#[inline]
 pub fn is_stack(level: u32) -> bool {
     level == 0 || level == HOT_STACK
 }
 
+/// True also for level 0.
+#[inline]
 pub fn is_fast(level: u32) -> bool {
     level <= *FAST_LEVELS.end()
 }
 
+/// True also for [`HOT_STACK`].
+#[inline]
 pub fn is_hot(level: u32) -> bool {
     level == HOT_STACK || HOT_LEVELS.contains(&level)
 }
 
+#[inline]
 pub fn is_slow(level: u32) -> bool {
     SLOW_LEVELS.contains(&level)
 }

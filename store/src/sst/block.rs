@@ -1,9 +1,12 @@
-//! A sorted list of records that can be searched in place.
+//! A block of an SST: a sorted list of records that can be searched in place.
 //!
 //! ```text
 //! block  = record... | extra | record offsets: u32... | offset of extra: u32 | record count: u32
 //! record = row: field | qualifier: field | body, up to the next record
 //! ```
+//!
+//! A *field* is a varint length and that many bytes. `extra` holds the Bloom filter in an index partition, the prefix
+//! length in the top index, and nothing in a data block.
 
 use bytes::Bytes;
 use terrace_common::codec::{Malformed, Reader, put_field};
@@ -22,36 +25,42 @@ pub struct Record<'a> {
 #[derive(Debug, Clone)]
 pub struct Block {
     data: Bytes,
+    /// Where the record offsets start in `data`.
     offsets_at: usize,
     count: usize,
 }
 
 #[expect(clippy::len_without_is_empty, reason = "a block is never empty")]
 impl Block {
+    #[inline]
     pub fn parse(data: Bytes) -> Result<Self, Malformed> {
         let count = u32::from_le_bytes(*data.last_chunk().ok_or(Malformed)?) as usize;
         let offsets_at = data.len().checked_sub(4 * count + 8).filter(|_| count > 0).ok_or(Malformed)?;
         Ok(Self { data, offsets_at, count })
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.count
     }
 
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.data.len()
     }
 
-    /// The same block in a buffer of its own.
+    /// A copy of the block in a buffer of its own, which keeps no larger buffer alive.
     pub fn copied(&self) -> Self {
         Self { data: Bytes::copy_from_slice(&self.data), ..*self }
     }
 
-    /// An owned view of a part of one of this block's records.
+    /// Turns `part`, which must be a slice of this block, into `Bytes` without copying.
+    #[inline]
     pub fn share(&self, part: &[u8]) -> Bytes {
         self.data.slice_ref(part)
     }
 
+    #[inline]
     pub fn extra(&self) -> Result<&[u8], Malformed> {
         self.data.get(self.offset(self.count)?..self.offsets_at).ok_or(Malformed)
     }
@@ -68,14 +77,16 @@ impl Block {
         Ok(Record { row: reader.field()?, qualifier: reader.field()?, body: reader.0 })
     }
 
-    /// The last record whose key is at most `key`.
+    /// The index of the last record whose key is at most `key`.
+    #[inline]
     pub fn seek_for_prev(&self, key: Key) -> Result<Option<usize>, Malformed> {
         let (mut low, mut high) = (0, self.count);
         while low < high {
             let middle = low.midpoint(high);
             let record = self.record(middle)?;
             let order = record.row.cmp(key.0);
-            if order.is_lt() || order.is_eq() && (record.qualifier.is_empty() || record.qualifier <= key.1) {
+            // Most qualifiers are empty, and that test is cheaper than a comparison.
+            if order.is_lt() || (order.is_eq() && (record.qualifier.is_empty() || record.qualifier <= key.1)) {
                 low = middle + 1;
             } else {
                 high = middle;
@@ -85,6 +96,7 @@ impl Block {
     }
 }
 
+/// Builds blocks, one after another, from records that are pushed in key order.
 #[derive(Debug, Default)]
 pub struct BlockBuilder {
     data: Vec<u8>,
@@ -93,6 +105,7 @@ pub struct BlockBuilder {
 
 #[expect(clippy::len_without_is_empty, reason = "callers compare the count with thresholds")]
 impl BlockBuilder {
+    #[inline]
     pub fn push(&mut self, (row, qualifier): Key, body: &[u8]) {
         self.offsets.push(self.data.len() as u32);
         put_field(&mut self.data, row);
@@ -100,10 +113,12 @@ impl BlockBuilder {
         self.data.extend_from_slice(body);
     }
 
+    #[inline]
     pub fn len(&self) -> usize {
         self.offsets.len()
     }
 
+    #[inline]
     pub fn bytes(&self) -> usize {
         self.data.len() + 4 * self.offsets.len()
     }

@@ -1,3 +1,5 @@
+//! Timeouts, retries and priorities, against a backend that fails and hangs.
+
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
@@ -8,29 +10,28 @@ use futures::poll;
 use object_store::ObjectStoreExt;
 use terrace_common::{ClusterId, ErrorKind, TableId};
 
-use super::super::files::PART_BYTES;
-use super::super::requests::{BACKGROUND_SLOTS, USER_SLOTS};
-use super::super::{Fault, Lane, Store};
 use super::flaky::Flaky;
 use super::flaky::Step::{Cut, Fail, Hang, Work};
-use crate::FileId;
+use crate::backend::Backend;
+use crate::dispatcher::{BACKGROUND_SLOTS, Dispatcher, FOREGROUND_SLOTS, Priority, Request};
+use crate::error::RequestError;
+use crate::metrics::RequestKind;
+use crate::sst_objects::PART_BYTES;
+use crate::{FileId, Purpose, Store};
 
-const BRIEF: Duration = Duration::from_millis(20);
+pub const BRIEF: Duration = Duration::from_millis(20);
+pub const ENDLESS: Duration = Duration::from_secs(3600);
 
-fn with_patience(mut store: Store, patience: Duration) -> Store {
-    Arc::get_mut(&mut store.requests).unwrap().patience = patience;
-    store
-}
-
-/// A store with one table file.
-async fn store(patience: Duration, contents: impl Into<Bytes>) -> (Store, Flaky, FileId) {
+/// A store with one SST.
+pub async fn store(base_timeout: Duration, contents: impl Into<Bytes>) -> (Store, Flaky, FileId) {
     let (flaky, id) = (Flaky::default(), FileId::new(TableId(1)));
     flaky.memory.put(&format!("tables/1/{id}").into(), contents.into().into()).await.unwrap();
-    (with_patience(Store::over(Arc::new(flaky.clone())), patience), flaky, id)
+    let dispatcher = Dispatcher::new(Backend::over(Arc::new(flaky.clone())), Arc::default());
+    (Store::new(dispatcher.with_base_timeout(base_timeout)), flaky, id)
 }
 
 #[tokio::test]
-async fn every_call_outlasts_passing_faults_and_ends_under_lasting_ones() {
+async fn every_call_survives_transient_failures_and_returns_under_lasting_ones() {
     let (store, flaky, id) = store(BRIEF, "0123456789").await;
     let call = async |which| match which {
         0 => store.read(id, 2..6).await.map(|bytes| assert_eq!(bytes, "2345")),
@@ -70,10 +71,10 @@ async fn a_reply_that_is_cut_short_is_no_damage() {
 async fn a_file_that_is_short_is_damage() {
     let (memory, _, id) = store(BRIEF, "0123456789").await;
     let dir = tempfile::tempdir().unwrap();
-    let folder = Store::open(dir.path().to_str().unwrap()).unwrap();
-    assert_eq!(folder.read(id, 0..1).await.unwrap_err().kind(), ErrorKind::Unavailable, "as if not mounted");
-    memory.copy_file(id, 10, &folder, id).await.unwrap();
-    for store in [memory, folder] {
+    let directory = Store::open(dir.path().to_str().unwrap()).unwrap();
+    assert_eq!(directory.read(id, 0..1).await.unwrap_err().kind(), ErrorKind::Unavailable, "as if not mounted");
+    memory.copy_file(id, 10, &directory, id).await.unwrap();
+    for store in [memory, directory] {
         for range in [5..11, 10..12, 20..30] {
             let error = store.read(id, range).await.unwrap_err();
             assert!(error.kind() == ErrorKind::Corrupt && error.message().contains("cut short"), "{error}");
@@ -97,7 +98,7 @@ async fn a_failed_multipart_upload_is_aborted_and_begun_again() {
 
 #[tokio::test]
 async fn a_stuck_read_is_overtaken_by_its_hedge() {
-    let (store, flaky, id) = store(Duration::from_secs(3600), "0123456789").await;
+    let (store, flaky, id) = store(ENDLESS, "0123456789").await;
     flaky.plan([Hang]);
     let read = terrace_env::time::timeout(Duration::from_secs(60), store.read(id, 0..3));
     assert_eq!(read.await.unwrap().unwrap(), "012");
@@ -105,34 +106,47 @@ async fn a_stuck_read_is_overtaken_by_its_hedge() {
 
 #[tokio::test]
 async fn requests_are_bounded_and_users_do_not_wait_for_background_work() {
-    let (store, flaky, id) = store(Duration::from_secs(3600), "0123456789").await;
+    let (store, flaky, id) = store(ENDLESS, "0123456789").await;
     // Unconstrained, so that one poll starts all that can start.
-    let reads = |count| (0..count).map(|_| Box::pin(tokio::task::unconstrained(store.read(id, 0..1 << 20))));
-    let mut background: Vec<_> = reads(100).map(|read| Box::pin(Store::in_background(read))).collect();
+    let compaction = store.with_purpose(Purpose::Compaction);
+    let reads = |store, count| {
+        (0..count).map(move |_| Box::pin(tokio::task::unconstrained(Store::read(store, id, 0..1 << 20))))
+    };
+    let mut background: Vec<_> = reads(&compaction, 100).collect();
     flaky.plan([Hang; BACKGROUND_SLOTS]);
     for read in &mut background {
         assert!(poll!(read).is_pending());
     }
     assert_eq!(flaky.requests.load(SeqCst), BACKGROUND_SLOTS);
-    assert!(poll!(Box::pin(store.read(id, 0..3))).is_ready());
+    for foreground in [store.clone(), store.with_purpose(Purpose::UserRead), compaction.urgent()] {
+        assert!(poll!(Box::pin(foreground.read(id, 0..3))).is_ready());
+    }
+    assert!(poll!(store.put_document("name", b"")).is_pending());
+    assert!(poll!(store.urgent().put_document("name", b"")).is_ready());
+    assert!(poll!(compaction.read_owner()).is_ready());
+    assert!(poll!(store.urgent().list("a")).is_pending());
+    assert!(poll!(store.urgent().check_file(id, 10)).is_pending());
     drop(background);
 
     flaky.plan([Hang; 1000]);
-    let mut users: Vec<_> = reads(200).collect();
+    let mut users: Vec<_> = reads(&store, 200).collect();
     for read in &mut users {
         assert!(poll!(read).is_pending());
     }
-    assert_eq!(flaky.requests.load(SeqCst), USER_SLOTS);
-    let mut background = Box::pin(Store::in_background(join_all(reads(20))));
+    assert_eq!(flaky.requests.load(SeqCst), FOREGROUND_SLOTS);
+    let mut background = Box::pin(join_all(reads(&compaction, 20)));
     assert!(poll!(&mut background).is_pending());
-    assert_eq!(flaky.requests.load(SeqCst), USER_SLOTS + BACKGROUND_SLOTS / 4);
+    assert_eq!(flaky.requests.load(SeqCst), FOREGROUND_SLOTS + BACKGROUND_SLOTS / 4);
 }
 
 #[tokio::test]
-async fn a_hung_folder_holds_no_more_threads_than_there_are_slots() {
-    let store = with_patience(Store::open("unused").unwrap(), BRIEF);
-    let hang = || store.attempt(Lane::Background, BRIEF, std::future::pending::<Result<(), Fault>>());
-    let faults = join_all((0..BACKGROUND_SLOTS).map(|_| hang())).await;
-    assert!(faults.iter().all(|fault| matches!(fault, Err(Fault::Silent(_)))));
-    assert!(matches!(hang().await, Err(Fault::Busy)));
+async fn a_hung_directory_holds_no_more_threads_than_there_are_slots() {
+    let dispatcher = Dispatcher::new(Backend::from_environment("unused").unwrap(), Arc::default());
+    let dispatcher = dispatcher.with_base_timeout(BRIEF);
+    let (kind, purpose) = (RequestKind::Get, Purpose::Compaction);
+    let request = Request { kind, purpose, priority: Priority::Background, bytes: 0, timeout: BRIEF };
+    let hang = || dispatcher.attempt(request, std::future::pending::<Result<(), RequestError>>());
+    let results = join_all((0..BACKGROUND_SLOTS).map(|_| hang())).await;
+    assert!(results.iter().all(|result| matches!(result, Err(RequestError::TimedOut(_)))));
+    assert!(matches!(hang().await, Err(RequestError::Busy)));
 }

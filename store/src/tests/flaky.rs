@@ -1,4 +1,4 @@
-//! A store in memory whose next requests go wrong as a test says.
+//! An in-memory backend whose next requests fail in the ways that a test plans.
 
 use std::collections::VecDeque;
 use std::fmt;
@@ -36,7 +36,7 @@ pub struct Flaky {
 }
 
 impl Flaky {
-    /// Requests after these work. Starts the count of requests again.
+    /// Sets what the next requests do. Any after those succeed. Resets the count of requests.
     pub fn plan(&self, steps: impl IntoIterator<Item = Step>) {
         *self.steps.lock() = steps.into_iter().collect();
         self.requests.store(0, SeqCst);

@@ -1,4 +1,6 @@
+mod errors;
 mod faults;
 mod flaky;
+mod metrics;
 mod opening;
 mod owner;

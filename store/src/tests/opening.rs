@@ -1,10 +1,14 @@
 //! URLs, variables and messages. Nothing here sends a request.
 
+use std::sync::Arc;
+
 use terrace_common::Result;
 
-use super::super::{Backend, Fault, Store};
+use crate::Store;
+use crate::backend::Backend;
+use crate::dispatcher::Dispatcher;
 
-const SECRET: &str = "c2VjcmV0c2VjcmV0";
+pub const SECRET: &str = "c2VjcmV0c2VjcmV0";
 const VARIABLES: [(&str, &str); 8] = [
     ("AWS_ACCESS_KEY_ID", "dummy"),
     ("AWS_SECRET_ACCESS_KEY", SECRET),
@@ -19,9 +23,9 @@ const VARIABLES: [(&str, &str); 8] = [
     ("AZURE_STORAGE_ENDPOINT", "http://127.0.0.1:1"),
 ];
 
-fn open(url: &str, changes: &[(&str, &str)]) -> Result<Store> {
+pub fn open(url: &str, changes: &[(&str, &str)]) -> Result<Backend> {
     let variables = VARIABLES.iter().chain(changes).map(|(name, value)| (name.to_string(), value.to_string()));
-    Backend::open(url, variables.collect()).map(Store::new)
+    Backend::open(url, &variables.collect())
 }
 
 #[tokio::test]
@@ -32,10 +36,11 @@ async fn each_scheme_gets_its_backend_bucket_and_prefix() {
         ("az://pail/a/b", "MicrosoftAzure"),
         ("hdfs://127.0.0.1:1/a/b", "HdfsObjectStore"),
     ] {
-        let store = open(url, &[]).unwrap();
-        let (name, inside) = (store.backend.objects().to_string(), format!("{:?}", store.backend.objects()));
+        let opened = open(url, &[]).unwrap();
+        let (name, inside) = (opened.client().to_string(), format!("{:?}", opened.client()));
         assert!(name.contains("(a/b)") && inside.contains(backend), "{name}");
         assert!(inside.contains("127.0.0.1") && (inside.contains("pail") || url.starts_with("hdfs")), "{url}");
+        let store = Store::new(Dispatcher::new(opened, Arc::default()));
         assert_eq!(format!("{store} {store:?}"), format!("{url} Store({url:?})"));
     }
 }
@@ -61,24 +66,7 @@ fn bad_urls_and_variables_are_named_without_their_secrets() {
         ("az://pail", ("AZURE_STORAGE_ACCOUNT_KEY", "SECRET!"), "Access Key"),
     ] {
         let error =
-            open(&url.replace("SECRET", SECRET), &[(change.0, &change.1.replace("SECRET", SECRET))]).unwrap_err();
+            open(&url.replace("SECRET", SECRET), &[(change.0, &change.1.replace("SECRET", SECRET))]).err().unwrap();
         assert!(error.message().contains(cause) && !error.message().contains(SECRET), "{url}: {error}");
-    }
-}
-
-#[test]
-fn replies_are_put_in_one_line_without_their_bodies() {
-    let store = open("s3://pail", &[]).unwrap();
-    let reply = |status, code| {
-        format!("Server returned non-2xx status code: {status}: <Error>\n<Code>{code}</Code>token</Error>")
-    };
-    for (source, cause) in [
-        (reply("404 Not Found", "ContainerNotFound"), "its container does not exist"),
-        (reply("400 Bad Request", "ExpiredToken"), "it refuses the credentials (400 Bad Request, ExpiredToken)"),
-        (reply("503 Service Unavailable", "SlowDown"), "it answered 503 Service Unavailable, SlowDown"),
-        (format!("no use for {SECRET}\n\tat Some.java"), "no use for ***"),
-    ] {
-        let fault = Fault::from(object_store::Error::Generic { store: "S3", source: source.into() });
-        assert_eq!(store.error(fault).message(), format!("the store s3://pail failed: {cause}"));
     }
 }

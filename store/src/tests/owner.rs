@@ -1,11 +1,12 @@
+//! The marker and the lease.
+
 use std::sync::Arc;
 
 use object_store::ObjectStoreExt;
 use terrace_common::{ClusterId, TableId};
 
-use super::super::Store;
 use super::flaky::{Flaky, Step};
-use crate::FileId;
+use crate::{FileId, Store};
 
 const CLUSTER: ClusterId = ClusterId(7);
 
@@ -35,7 +36,7 @@ async fn a_cluster_that_has_lost_the_marker_has_no_document_acknowledged_and_the
     let flaky = Flaky::default();
     let store = joined(&flaky).await;
     Store::over(Arc::new(flaky.clone())).release().await.unwrap();
-    // The lease still holds, so this one is written. A recovery may not have seen it, and so it fails.
+    // The lease is still valid, so this document is written. The call fails anyway, since a recovery may have missed it.
     assert!(store.create_document("first", b"").await.is_err());
     assert!(store.put_document("second", b"").await.is_err());
     assert!(store.delete("first").await.is_err() && store.delete_file(FileId::new(TableId(1))).await.is_err());

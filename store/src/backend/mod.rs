@@ -1,0 +1,122 @@
+//! The service behind a store: a directory, HDFS, or a bucket in a cloud.
+
+mod connect;
+mod secrets;
+
+use std::fmt;
+use std::path::Path;
+use std::sync::Arc;
+
+use parking_lot::RwLock;
+use terrace_common::{Error, Result, text};
+
+use crate::error::RequestError;
+pub(crate) use connect::Client;
+use connect::{Kind, Variables};
+use secrets::{Secrets, without_credentials};
+
+/// While the library writes a file in a directory store, the file's name ends with this.
+pub(crate) const DIRECTORY_STAGING_SUFFIX: &str = "#1";
+
+pub(crate) struct Backend {
+    name: String,
+    kind: Kind,
+    client: RwLock<Client>,
+    secrets: Secrets,
+}
+
+impl Backend {
+    pub fn from_environment(url: &str) -> Result<Self> {
+        let variables =
+            std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
+        Self::open(url, &variables.collect())
+    }
+
+    pub fn open(url: &str, variables: &Variables) -> Result<Self> {
+        let secrets = Secrets::new(variables);
+        match connect::connect(url, variables) {
+            Ok((kind, client)) => {
+                let name = if let Kind::Directory(dir) = &kind { dir.display().to_string() } else { url.to_owned() };
+                Ok(Self { name, kind, client: RwLock::new(client), secrets })
+            }
+            Err(problem) => {
+                let (url, problem) = (without_credentials(url), secrets.mask(problem.to_string()));
+                Err(Error::invalid(format!("cannot use the store {}: {}", text::quote(url), text::escape(problem))))
+            }
+        }
+    }
+
+    pub fn over(client: Client) -> Self {
+        Self { name: client.to_string(), kind: Kind::Bucket, client: RwLock::new(client), secrets: Secrets::default() }
+    }
+
+    pub fn client(&self) -> Client {
+        self.client.read().clone()
+    }
+
+    /// The store's root, if the store is a directory.
+    pub fn directory(&self) -> Option<&Path> {
+        if let Kind::Directory(dir) = &self.kind { Some(dir) } else { None }
+    }
+
+    pub fn is_hdfs(&self) -> bool {
+        matches!(self.kind, Kind::Hdfs(_))
+    }
+
+    /// Replaces an HDFS client after a timeout, unless it has been replaced already. That client has one connection to its
+    /// NameNode, and would keep a dead one for hours. The other clients close a connection when its request is dropped.
+    pub fn reconnect(&self, timed_out: &Client) {
+        if let Kind::Hdfs(url) = &self.kind
+            && Arc::ptr_eq(&self.client(), timed_out)
+            && let Ok(fresh) = connect::hdfs(url)
+        {
+            *self.client.write() = fresh;
+        }
+    }
+
+    /// If `path` is a *staging file*, returns the last part of the name that it was to get. A directory store and HDFS
+    /// write each object to a staging file and then rename it, so an interrupted write leaves one behind.
+    pub fn staging_target<'a>(&self, path: &'a str) -> Option<&'a str> {
+        let name = path.rsplit('/').next()?;
+        match self.kind {
+            Kind::Directory(_) => name.strip_suffix(DIRECTORY_STAGING_SUFFIX),
+            Kind::Hdfs(_) => {
+                let (name, attempt) = name.strip_prefix('.')?.rsplit_once(".tmp.")?;
+                attempt.parse::<u32>().ok().map(|_| name)
+            }
+            Kind::Bucket => None,
+        }
+    }
+
+    /// The error for the caller. Unless its cause is local, it is retryable and names the store.
+    pub fn error(&self, error: RequestError) -> Error {
+        match error {
+            RequestError::Local(error) => error,
+            error => {
+                let cause = text::escape(self.secrets.mask(error.to_string()));
+                Error::unavailable(format!("the store {self} failed: {cause}"))
+            }
+        }
+    }
+
+    /// As [`Self::error`], for the requests that every use of a store begins with. A refusal of those means that the user
+    /// must correct the setup, so it is not retryable. A later refusal can be brief, as while a token is being renewed.
+    pub fn setup_error(&self, error: RequestError) -> Error {
+        match error {
+            RequestError::Refused(_) => Error::invalid(self.error(error).message()),
+            _ => self.error(error),
+        }
+    }
+}
+
+/// The staging file that the HDFS client uses for `path`. It takes the first `attempt`, from 1, whose name is free.
+pub(crate) fn hdfs_staging_file(path: &str, attempt: u32) -> String {
+    let (directory, name) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
+    format!("{directory}.{name}.tmp.{attempt}")
+}
+
+impl fmt::Display for Backend {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&self.name)
+    }
+}

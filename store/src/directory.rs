@@ -1,0 +1,154 @@
+//! Direct access to the SSTs of a store that is a directory, where the client library is too slow or cannot do the job.
+//!
+//! The library writes to the real file system, so this module uses that too. Only hard links go through a `Disk`, the one
+//! that holds the local copy. A simulation uses `Store::over` in place of a directory.
+
+use std::io;
+use std::ops::Range;
+use std::os::unix::fs::FileExt;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+
+use bytes::Bytes;
+use terrace_common::{Error, Result};
+use terrace_env::disk::{Access, Disk, OsDisk};
+use terrace_env::fs;
+use terrace_env::task::blocking;
+use terrace_env::time::Instant;
+
+use crate::backend::DIRECTORY_STAGING_SUFFIX;
+use crate::dispatcher::{Priority, Request};
+use crate::error::RequestError;
+use crate::file_id::FileId;
+use crate::layout::{self, MARKER, TABLES};
+use crate::metrics::RequestKind;
+use crate::objects::Objects;
+
+#[derive(Clone, Copy)]
+pub(crate) struct Directory<'a> {
+    root: &'a Path,
+    objects: Objects<'a>,
+}
+
+impl<'a> Directory<'a> {
+    /// `None` unless the store is a directory.
+    pub fn of(objects: Objects<'a>) -> Option<Self> {
+        Some(Self { root: objects.backend().directory()?, objects })
+    }
+
+    pub fn path(self, id: FileId) -> PathBuf {
+        self.root.join(layout::sst(id))
+    }
+
+    /// Fails if the directory of SSTs is absent, as it is while the store is not mounted.
+    pub async fn check_mounted(self) -> Result<()> {
+        let tables = self.root.join(TABLES);
+        let find = move || fs::metadata(&tables).map(drop).map_err(|cause| Error::io("find", &tables, cause));
+        self.run(RequestKind::Head, find).await
+    }
+
+    /// Returns false if the file system refuses the link.
+    pub async fn link_from_local(self, id: FileId, disk: &Arc<dyn Disk>, local: &Path) -> Result<bool> {
+        self.objects.ensure_lease().await?;
+        let (root, target) = (self.root.to_owned(), self.path(id));
+        let (disk, local) = (disk.clone(), local.to_owned());
+        let link = move || {
+            // If the store is not mounted, the next step would create directories on the disk beneath its mount point.
+            disk.open(&root.join(MARKER), Access::Buffered)
+                .map_err(|cause| Error::io("find the store's marker in", &root, cause))?;
+            let dir = target.parent().unwrap_or(&root);
+            disk.create_dir_all(dir).map_err(|cause| Error::io("create", dir, cause))?;
+            if disk.hard_link(&local, &target).is_err() {
+                return Ok(false);
+            }
+            // Sync up to the root: another upload may have created the directories, and not synced them yet.
+            for dir in dir.ancestors().take_while(|dir| dir.starts_with(&root)) {
+                disk.sync_dir(dir).map_err(|cause| Error::io("sync", dir, cause))?;
+            }
+            Ok(true)
+        };
+        self.run(RequestKind::Link, link).await
+    }
+
+    /// Blocks, and takes no slot. A refused link is no failure of the store, since the caller then copies the SST.
+    pub fn link_to_local(self, id: FileId, disk: &dyn Disk, local: &Path) -> bool {
+        let in_flight = self.objects.dispatcher.metrics().series(RequestKind::Link, self.objects.purpose).start();
+        let is_linked = disk.hard_link(&self.path(id), local).is_ok();
+        in_flight.finish(false);
+        is_linked
+    }
+
+    /// The name and size of each file in each table's directory, with the staging files that the library would hide.
+    /// Sizes are 0 unless `with_sizes` is set.
+    pub async fn list(self, with_sizes: bool) -> Result<Vec<(String, u64)>> {
+        let tables = self.root.join(TABLES);
+        // Sizes serve only the metrics. On a slow file system they are left out, rather than let the listing time out.
+        let sizes_deadline = Instant::now() + self.objects.dispatcher.timeout_for(0) / 2;
+        let list = move || {
+            let mut listed = Vec::new();
+            for table in list_if_directory(&tables)? {
+                let dir = tables.join(table);
+                listed.push((list_if_directory(&dir)?, dir));
+            }
+            let mut files = Vec::new();
+            for (names, dir) in listed {
+                for name in names {
+                    let size = if with_sizes && Instant::now() < sizes_deadline {
+                        fs::metadata(dir.join(&name)).map_or(0, |metadata| metadata.len())
+                    } else {
+                        0
+                    };
+                    files.push((name, size));
+                }
+            }
+            Ok(files)
+        };
+        self.run(RequestKind::List, list).await
+    }
+
+    /// Removes what an interrupted upload of an SST has left, if anything.
+    pub async fn remove_staging_file(self, id: FileId) -> Result<()> {
+        let staging = self.path(id).with_file_name(format!("{id}{DIRECTORY_STAGING_SUFFIX}"));
+        let remove = move || {
+            OsDisk.remove(&staging).ok();
+            Ok(())
+        };
+        self.run(RequestKind::Delete, remove).await
+    }
+
+    /// Runs blocking work as one background request. The work starts only when the request has its slot.
+    async fn run<T: Send + 'static>(
+        self,
+        kind: RequestKind,
+        work: impl FnOnce() -> Result<T> + Send + 'static,
+    ) -> Result<T> {
+        let request = Request { priority: Priority::Background, ..self.objects.request(kind, 0) };
+        let send = async move { blocking(work).await.map_err(RequestError::Local) };
+        self.objects.dispatcher.attempt(request, send).await.map_err(|error| self.objects.error(error))
+    }
+}
+
+/// Opens and reads a file in one trip to the blocking pool, where the library takes two.
+pub(crate) async fn read_range(path: PathBuf, range: Range<u64>) -> Result<Bytes, RequestError> {
+    // Allocated on the caller's thread. Otherwise each of the many pool threads that wait for a slow disk would keep
+    // memory in an allocator cache of its own.
+    let mut buffer = vec![0; (range.end - range.start) as usize];
+    let read = move || -> io::Result<Bytes> {
+        fs::open(path)?.read_exact_at(&mut buffer, range.start)?;
+        Ok(buffer.into())
+    };
+    let result = blocking(move || Ok(read())).await.map_err(RequestError::Local)?;
+    result.map_err(|cause| match cause.kind() {
+        io::ErrorKind::NotFound => RequestError::NotFound,
+        io::ErrorKind::UnexpectedEof => RequestError::Truncated,
+        _ => RequestError::Failed(cause.to_string()),
+    })
+}
+
+/// Returns no names if `dir` is absent or is a file.
+fn list_if_directory(dir: &Path) -> Result<Vec<String>> {
+    match OsDisk.list(dir) {
+        Err(cause) if matches!(cause.kind(), io::ErrorKind::NotFound | io::ErrorKind::NotADirectory) => Ok(Vec::new()),
+        names => names.map_err(|cause| Error::io("list", dir, cause)),
+    }
+}

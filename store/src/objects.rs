@@ -1,0 +1,124 @@
+//! Requests for objects by name. Every request that changes the store is sent under the lease.
+
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::TryStreamExt;
+use object_store::path::Path as Location;
+use object_store::{ObjectStoreExt, PutMode};
+use terrace_common::{Error, Result};
+use terrace_env::time::timeout;
+
+use crate::backend::Backend;
+use crate::dispatcher::{Dispatcher, Priority, Request};
+use crate::error::RequestError;
+use crate::lease::Lease;
+use crate::metrics::RequestKind;
+use crate::purpose::Purpose;
+
+/// For a whole listing, which may have thousands of pages. A hang is noticed sooner, since each page has the timeout of an
+/// ordinary request.
+const LISTING_TIMEOUT: Duration = Duration::from_secs(3600);
+
+/// Access to a store's objects with one purpose and priority.
+#[derive(Clone, Copy)]
+pub(crate) struct Objects<'a> {
+    pub dispatcher: &'a Dispatcher,
+    pub lease: &'a Lease,
+    pub purpose: Purpose,
+    pub priority: Priority,
+}
+
+impl<'a> Objects<'a> {
+    pub fn backend(self) -> &'a Backend {
+        self.dispatcher.backend()
+    }
+
+    pub fn error(self, error: RequestError) -> Error {
+        self.backend().error(error)
+    }
+
+    /// Describes a request that moves `bytes`, with the usual timeout for that size.
+    pub fn request(self, kind: RequestKind, bytes: u64) -> Request {
+        let timeout = self.dispatcher.timeout_for(bytes);
+        Request { kind, purpose: self.purpose, priority: self.priority, bytes, timeout }
+    }
+
+    pub async fn ensure_lease(self) -> Result<()> {
+        self.lease.ensure(self.dispatcher).await
+    }
+
+    /// One attempt at a request that changes the store.
+    pub async fn attempt_under_lease<T: Send + 'static>(
+        self,
+        request: Request,
+        send: impl Future<Output = Result<T, RequestError>> + Send + 'static,
+    ) -> Result<T, RequestError> {
+        self.dispatcher.attempt_if(request, Box::pin(self.ensure_lease()), send).await
+    }
+
+    pub async fn get(self, name: &str, max_likely_bytes: u64) -> Result<Option<Bytes>> {
+        self.dispatcher.get(self.purpose, self.priority, name, max_likely_bytes).await
+    }
+
+    /// An object's size, or `None` if it does not exist.
+    pub async fn size(self, name: &str) -> Result<Option<u64>> {
+        let request = self.request(RequestKind::Head, 0);
+        let attempt = || {
+            let (client, name) = (self.backend().client(), Location::from(name));
+            self.dispatcher.attempt(request, async move { Ok(client.head(&name).await?.size) })
+        };
+        match self.dispatcher.retry(attempt).await {
+            Ok(size) => Ok(Some(size)),
+            Err(RequestError::NotFound) => Ok(None),
+            Err(error) => Err(self.error(error)),
+        }
+    }
+
+    pub async fn put(self, name: &str, bytes: Bytes, mode: PutMode) -> Result<(), RequestError> {
+        let request = self.request(RequestKind::Put, bytes.len() as u64);
+        let attempt = || {
+            let (client, name) = (self.backend().client(), Location::from(name));
+            let (bytes, mode) = (bytes.clone(), mode.clone());
+            self.attempt_under_lease(request, async move {
+                client.put_opts(&name, bytes.into(), mode.into()).await?;
+                Ok(())
+            })
+        };
+        self.dispatcher.retry(attempt).await
+    }
+
+    /// Succeeds also if the object does not exist.
+    pub async fn delete(self, name: &str) -> Result<()> {
+        let request = self.request(RequestKind::Delete, 0);
+        let attempt = || {
+            let (client, name) = (self.backend().client(), Location::from(name));
+            self.attempt_under_lease(request, async move { Ok(client.delete(&name).await?) })
+        };
+        match self.dispatcher.retry(attempt).await {
+            Ok(()) | Err(RequestError::NotFound) => Ok(()),
+            Err(error) => Err(self.error(error)),
+        }
+    }
+
+    /// The full name and size of every object under `directory`, at any depth. In HDFS that includes staging files.
+    pub async fn list(self, directory: &str) -> Result<Vec<(String, u64)>> {
+        let page_timeout = self.dispatcher.timeout_for(0);
+        let request = Request { timeout: LISTING_TIMEOUT, ..self.request(RequestKind::List, 0) };
+        let attempt = || {
+            let (client, directory) = (self.backend().client(), Location::from(directory));
+            self.dispatcher.attempt(request, async move {
+                let mut listing = client.list(Some(&directory));
+                let mut objects = Vec::new();
+                loop {
+                    let next = timeout(page_timeout, listing.try_next()).await;
+                    match next.map_err(|_| RequestError::TimedOut(page_timeout))?? {
+                        Some(object) => objects.push((object.location.to_string(), object.size)),
+                        None => return Ok(objects),
+                    }
+                }
+            })
+        };
+        self.dispatcher.retry(attempt).await.map_err(|error| self.error(error))
+    }
+}

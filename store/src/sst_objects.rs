@@ -1,0 +1,199 @@
+//! Reads, writes, checks, lists and deletes the SSTs in a store.
+
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
+use object_store::path::Path as Location;
+use object_store::{GetOptions, ObjectStoreExt, PutMode};
+use terrace_common::{Error, ErrorKind, Result};
+use terrace_env::disk::File;
+use terrace_env::task::blocking;
+use tokio::sync::Mutex;
+
+use crate::backend::{Client, hdfs_staging_file};
+use crate::directory::{self, Directory};
+use crate::dispatcher::{MAX_ATTEMPTS, Request};
+use crate::error::RequestError;
+use crate::file_id::FileId;
+use crate::layout::{self, TABLES};
+use crate::metrics::{Metrics, RequestKind};
+use crate::objects::Objects;
+use crate::purpose::Purpose;
+use crate::sst::{Checker, FileCheck};
+
+/// A larger SST is uploaded in parts of this size. S3 demands at least 5 MiB. Larger parts would need fewer requests, and
+/// more memory.
+pub(crate) const PART_BYTES: u64 = 8 << 20;
+/// More would speed up one upload, but it would then hold more memory and more of the background slots.
+const MAX_PARALLEL_PARTS: usize = 4;
+
+pub(crate) async fn read(objects: Objects<'_>, id: FileId, range: Range<u64>) -> Result<Bytes> {
+    let (dispatcher, store) = (objects.dispatcher, objects.backend());
+    let bytes = range.end - range.start;
+    let timeout = dispatcher.read_timeout(objects.priority, bytes);
+    let request =
+        Request { kind: RequestKind::Get, purpose: objects.purpose, priority: objects.priority, bytes, timeout };
+    let attempt = || {
+        let range = range.clone();
+        let send = match Directory::of(objects) {
+            Some(directory) => directory::read_range(directory.path(id), range).left_future(),
+            None => read_range(store.client(), id, range, dispatcher.metrics().clone(), objects.purpose).right_future(),
+        };
+        dispatcher.attempt(request, send)
+    };
+    match dispatcher.retry(|| dispatcher.hedged(request, attempt)).await {
+        Ok(bytes) => Ok(bytes),
+        Err(RequestError::Truncated) => Err(Error::corrupt(format!("it is cut short in the store {store}"))),
+        Err(RequestError::NotFound) => {
+            // If the store is only unmounted, the SST is not lost, and must not be reported as damaged.
+            if let Some(directory) = Directory::of(objects) {
+                directory.check_mounted().await?;
+            }
+            Err(Error::corrupt(format!("it is missing from the store {store}")))
+        }
+        Err(error) => Err(store.error(error)),
+    }
+}
+
+/// Only the size that the store states can prove an SST truncated. A short reply may be the connection's fault.
+async fn read_range(
+    client: Client,
+    id: FileId,
+    range: Range<u64>,
+    metrics: Arc<Metrics>,
+    purpose: Purpose,
+) -> Result<Bytes, RequestError> {
+    let name = Location::from(layout::sst(id));
+    match client.get_opts(&name, GetOptions::new().with_range(Some(range.clone()))).await.map_err(RequestError::from) {
+        Ok(reply) if reply.meta.size < range.end => Err(RequestError::Truncated),
+        Ok(reply) => RequestError::check_length(reply.bytes().await?, range.end - range.start),
+        Err(bad_range @ RequestError::BadRange(_)) => {
+            // This second request shares the read's slot and timeout, so the dispatcher does not count it.
+            let in_flight = metrics.series(RequestKind::Head, purpose).start();
+            let head = client.head(&name).await.map_err(RequestError::from);
+            in_flight.finish(head.as_ref().is_err_and(RequestError::is_failure));
+            Err(if head?.size < range.end { RequestError::Truncated } else { bad_range })
+        }
+        Err(error) => Err(error),
+    }
+}
+
+pub(crate) async fn size(objects: Objects<'_>, id: FileId) -> Result<Option<u64>> {
+    objects.size(&layout::sst(id)).await
+}
+
+pub(crate) async fn check(objects: Objects<'_>, id: FileId, size: u64) -> Result<()> {
+    Checker::new(size, |range| read(objects, id, range)).check_all().await
+}
+
+pub(crate) async fn find_damage(
+    objects: Objects<'_>,
+    id: FileId,
+    expected_size: u64,
+    depth: FileCheck,
+) -> Result<Option<String>> {
+    let Some(size) = size(objects, id).await? else { return Ok(Some("it is missing".to_owned())) };
+    if size < expected_size || (size > expected_size && depth == FileCheck::Exact) {
+        return Ok(Some(format!("it has {size} bytes instead of {expected_size}")));
+    }
+    let checker = Checker::new(expected_size, |range| read(objects, id, range));
+    let checked = if depth == FileCheck::Quick { checker.check_top_index().await } else { checker.check_all().await };
+    match checked {
+        Ok(()) => Ok(None),
+        Err(damage) if damage.kind() == ErrorKind::Corrupt => Ok(Some(damage.message().to_owned())),
+        Err(error) => Err(error.context(format_args!("table file {id}"))),
+    }
+}
+
+/// Lists a staging file under the id that it was to get. A directory store gives sizes only if `with_sizes` is set.
+pub(crate) async fn list(objects: Objects<'_>, with_sizes: bool) -> Result<Vec<(FileId, u64)>> {
+    let listed = match Directory::of(objects) {
+        Some(directory) => directory.list(with_sizes).await?,
+        None => objects.list(TABLES).await?,
+    };
+    let id = |name: &str| FileId::parse(objects.backend().staging_target(name).or(name.rsplit('/').next())?);
+    Ok(listed.iter().filter_map(|(name, size)| Some((id(name)?, *size))).collect())
+}
+
+/// Deletes an SST and its staging files.
+pub(crate) async fn delete(objects: Objects<'_>, id: FileId) -> Result<()> {
+    objects.ensure_lease().await?;
+    let name = layout::sst(id);
+    if let Some(directory) = Directory::of(objects) {
+        directory.remove_staging_file(id).await?;
+    } else if objects.backend().is_hdfs() {
+        for attempt in 1..=MAX_ATTEMPTS {
+            objects.delete(&hdfs_staging_file(&name, attempt)).await?;
+        }
+    }
+    objects.delete(&name).await
+}
+
+pub(crate) async fn upload(objects: Objects<'_>, id: FileId, file: &Arc<dyn File>, size: u64) -> Result<()> {
+    let read_part = |offset: u64| {
+        let (file, len) = (file.clone(), PART_BYTES.min(size - offset) as usize);
+        let unreadable = move |cause| Error::unavailable(format!("cannot read the local copy of {id}: {cause}"));
+        blocking(move || file.read_at(offset, len).map_err(unreadable))
+    };
+    write(objects, id, size, read_part).await
+}
+
+pub(crate) async fn copy(source: Objects<'_>, id: FileId, size: u64, target: Objects<'_>, copy: FileId) -> Result<()> {
+    let read_part = |offset: u64| read(source, id, offset..size.min(offset + PART_BYTES));
+    write(target, copy, size, read_part).await.map_err(|error| error.context(format_args!("table file {id}")))
+}
+
+/// `read_part` returns the [`PART_BYTES`] bytes at an offset, or fewer at the end of the SST.
+async fn write<F>(objects: Objects<'_>, id: FileId, size: u64, read_part: impl Fn(u64) -> F + Sync) -> Result<()>
+where
+    F: Future<Output = Result<Bytes>> + Send,
+{
+    let name = layout::sst(id);
+    let written = if size <= PART_BYTES {
+        objects.put(&name, read_part(0).await?, PutMode::Overwrite).await
+    } else {
+        objects.dispatcher.retry(|| write_multipart(objects, &name, size, &read_part)).await
+    };
+    written.map_err(|error| objects.error(error))
+}
+
+/// One attempt at a whole multipart upload, which is aborted if any step fails. Parts are invisible until the upload
+/// completes, so only the first and the last step need the lease.
+async fn write_multipart<F>(
+    objects: Objects<'_>,
+    name: &str,
+    size: u64,
+    read_part: &(impl Fn(u64) -> F + Sync),
+) -> Result<(), RequestError>
+where
+    F: Future<Output = Result<Bytes>> + Send,
+{
+    let dispatcher = objects.dispatcher;
+    let control = objects.request(RequestKind::Multipart, 0);
+    let part_timeout = dispatcher.timeout_for(PART_BYTES);
+
+    let (client, name) = (objects.backend().client(), Location::from(name));
+    let begin = async move { Ok(client.put_multipart(&name).await?) };
+    let mut upload = objects.attempt_under_lease(control, begin).await?;
+
+    let parts = stream::iter((0..size).step_by(PART_BYTES as usize)).then(read_part).map_err(RequestError::Local);
+    let puts = parts.map_ok(|bytes| {
+        let request = Request { timeout: part_timeout, ..objects.request(RequestKind::Put, bytes.len() as u64) };
+        dispatcher.attempt(request, upload.put_part(bytes.into()).map_err(RequestError::from))
+    });
+    let mut result = puts.try_buffer_unordered(MAX_PARALLEL_PARTS).try_collect::<()>().boxed().await;
+
+    // Shared, since an attempt can outlive its caller.
+    let upload = Arc::new(Mutex::new(upload));
+    if result.is_ok() {
+        let upload = upload.clone();
+        let complete = async move { Ok(upload.lock().await.complete().await.map(drop)?) };
+        result = objects.attempt_under_lease(Request { timeout: part_timeout, ..control }, complete).await;
+    }
+    if result.is_err() {
+        dispatcher.attempt(control, async move { Ok(upload.lock().await.abort().await?) }).await.ok();
+    }
+    result
+}

@@ -1,0 +1,291 @@
+//! The handle through which other crates use the store.
+//!
+//! Most methods return a boxed future, so that a request's machinery is compiled once, here, and not in each caller.
+
+use std::fmt;
+use std::ops::Range;
+use std::path::{Path, PathBuf};
+use std::sync::Arc;
+use std::time::Duration;
+
+use bytes::Bytes;
+use futures::future::BoxFuture;
+use object_store::ObjectStore;
+use parking_lot::Mutex;
+use terrace_common::{ClusterId, Error, Result};
+use terrace_env::disk::{Disk, File};
+use terrace_telemetry::metrics::Exposition;
+
+use crate::backend::Backend;
+use crate::directory::Directory;
+use crate::dispatcher::{Dispatcher, Priority};
+use crate::file_id::FileId;
+use crate::lease::{self, Lease};
+use crate::metrics::Metrics;
+use crate::objects::Objects;
+use crate::purpose::Purpose;
+use crate::sst::FileCheck;
+use crate::{documents, ownership, sst_objects};
+
+/// Where a cluster keeps its SSTs and checkpoints, once for all replicas. Cheap to clone.
+///
+/// Every call ends in bounded time, whatever the backend does. A call that failed may still take effect later.
+///
+/// A handle carries a [`Purpose`] and may be [urgent](Self::urgent). These decide whether a request has foreground or
+/// background priority. The two priorities have separate concurrency limits, so a user never queues behind a compaction.
+///
+/// | Request | Has foreground priority |
+/// | --- | --- |
+/// | [`Self::read`] | If the handle has no purpose or [`Purpose::UserRead`], or is urgent |
+/// | Reading, writing or deleting a document | If the handle is urgent |
+/// | Reading the marker | Always |
+/// | Listing, and anything else with SSTs | Never |
+#[derive(Clone)]
+pub struct Store {
+    shared: Arc<Shared>,
+    purpose: Option<Purpose>,
+    is_urgent: bool,
+}
+
+/// What all handles of one store have in common.
+struct Shared {
+    dispatcher: Dispatcher,
+    lease: Lease,
+    failure: Mutex<Option<Error>>,
+}
+
+impl Store {
+    /// How long a read of the marker entitles a server to change the store. A recovery removes the marker and then waits
+    /// this long.
+    pub const LEASE: Duration = lease::DURATION;
+
+    /// Takes a path or a URL, and credentials from the environment. Sends no request.
+    pub fn open(url: &str) -> Result<Self> {
+        Ok(Self::new(Dispatcher::new(Backend::from_environment(url)?, Arc::default())))
+    }
+
+    /// Opens another store, such as one for backups. Its requests have this handle's purpose, and count in this store's
+    /// metrics.
+    pub fn open_secondary(&self, url: &str) -> Result<Self> {
+        let dispatcher = Dispatcher::new(Backend::from_environment(url)?, self.metrics().clone());
+        Ok(Self { purpose: self.purpose, ..Self::new(dispatcher) })
+    }
+
+    /// A store over any client, for tests and experiments.
+    pub fn over(client: Arc<dyn ObjectStore>) -> Self {
+        Self::new(Dispatcher::new(Backend::over(client), Arc::default()))
+    }
+
+    pub(crate) fn new(dispatcher: Dispatcher) -> Self {
+        let shared = Shared { dispatcher, lease: Lease::default(), failure: Mutex::new(None) };
+        Self { shared: Arc::new(shared), purpose: None, is_urgent: false }
+    }
+
+    /// A handle whose requests count under `purpose`. Unless that is [`Purpose::UserRead`], its reads of SSTs have
+    /// background priority.
+    ///
+    /// On a handle without a purpose, reads of SSTs count as `UserRead`, checks as `Verify`, copies as `Backup`, and
+    /// the rest as `Metadata`. Reads of the marker always count as `Metadata`.
+    pub fn with_purpose(&self, purpose: Purpose) -> Self {
+        Self { purpose: Some(purpose), ..self.clone() }
+    }
+
+    /// A handle whose documents and reads have foreground priority, whatever its purpose. They then do not wait behind
+    /// uploads, which can hold every background slot for a long time.
+    pub fn urgent(&self) -> Self {
+        Self { is_urgent: true, ..self.clone() }
+    }
+
+    // SSTs.
+
+    /// Reads part of an SST. An SST that is missing or too short is [`Corrupt`](terrace_common::ErrorKind::Corrupt).
+    pub async fn read(&self, id: FileId, range: Range<u64>) -> Result<Bytes> {
+        let purpose = self.purpose.unwrap_or(Purpose::UserRead);
+        let is_foreground = (self.is_urgent || purpose == Purpose::UserRead) && !crate::deprecated::is_in_background();
+        sst_objects::read(self.objects(purpose, Priority::foreground_if(is_foreground)), id, range).await
+    }
+
+    /// The size of an SST, or `None` if the store does not have it.
+    pub fn file_size(&self, id: FileId) -> BoxFuture<'_, Result<Option<u64>>> {
+        Box::pin(sst_objects::size(self.background(Purpose::Metadata), id))
+    }
+
+    /// Stores a copy of a local SST durably. It replaces an SST of the same name.
+    pub fn upload<'a>(&'a self, id: FileId, file: &'a Arc<dyn File>, size: u64) -> BoxFuture<'a, Result<()>> {
+        Box::pin(sst_objects::upload(self.background(Purpose::Metadata), id, file, size))
+    }
+
+    /// Stores the local SST at `path`, which must be synced, durably by a hard link. Returns false if the store is not
+    /// a directory on the same file system.
+    pub fn link<'a>(&'a self, id: FileId, disk: &'a Arc<dyn Disk>, path: &'a Path) -> BoxFuture<'a, Result<bool>> {
+        Box::pin(async move {
+            match Directory::of(self.background(Purpose::Metadata)) {
+                Some(directory) => directory.link_from_local(id, disk, path).await,
+                None => Ok(false),
+            }
+        })
+    }
+
+    /// Makes `path` a hard link to a stored SST, and blocks meanwhile. Returns false if that fails, as it does unless
+    /// the store is a directory on the same file system.
+    pub fn link_to_local(&self, id: FileId, disk: &dyn Disk, path: &Path) -> bool {
+        Directory::of(self.background(Purpose::Fetch)).is_some_and(|directory| directory.link_to_local(id, disk, path))
+    }
+
+    /// Where an SST is, if the store is a directory.
+    pub fn local_path(&self, id: FileId) -> Option<PathBuf> {
+        Directory::of(self.background(Purpose::Metadata)).map(|directory| directory.path(id))
+    }
+
+    /// Copies an SST to another store, under the name `copy`.
+    pub fn copy_file<'a>(&'a self, id: FileId, size: u64, target: &'a Self, copy: FileId) -> BoxFuture<'a, Result<()>> {
+        let source = self.background(Purpose::Backup);
+        Box::pin(sst_objects::copy(source, id, size, target.background(source.purpose), copy))
+    }
+
+    /// Reads a whole SST and checks every byte against its checksum. Damage is
+    /// [`Corrupt`](terrace_common::ErrorKind::Corrupt), and a failure of the store is not.
+    pub fn check_file(&self, id: FileId, size: u64) -> BoxFuture<'_, Result<()>> {
+        Box::pin(sst_objects::check(self.background(Purpose::Verify), id, size))
+    }
+
+    /// Says what is wrong with an SST that should have `size` bytes, if anything. An error means that the store has
+    /// failed, and says nothing about the SST.
+    pub fn find_damage(&self, id: FileId, size: u64, check: FileCheck) -> BoxFuture<'_, Result<Option<String>>> {
+        Box::pin(sst_objects::find_damage(self.background(Purpose::Verify), id, size, check))
+    }
+
+    /// All SSTs. In a directory or HDFS, an interrupted upload is listed too, under the id that it was to get, so an
+    /// id can appear more than once.
+    pub fn list_files(&self) -> BoxFuture<'_, Result<Vec<FileId>>> {
+        Box::pin(async move {
+            let files = sst_objects::list(self.background(Purpose::Metadata), false).await?;
+            Ok(files.into_iter().map(|(id, _)| id).collect())
+        })
+    }
+
+    /// As [`Self::list_files`], with sizes for metrics, and no more requests. A directory store gives 0 for a size that
+    /// it cannot read in time.
+    pub fn files_with_sizes(&self) -> BoxFuture<'_, Result<Vec<(FileId, u64)>>> {
+        Box::pin(sst_objects::list(self.background(Purpose::Metadata), true))
+    }
+
+    /// Removes an SST, if it exists, and whatever interrupted uploads of it have left.
+    pub fn delete_file(&self, id: FileId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(sst_objects::delete(self.background(Purpose::Metadata), id))
+    }
+
+    // Documents: small, checksummed objects.
+
+    /// A document that fails its checksum is [`Corrupt`](terrace_common::ErrorKind::Corrupt).
+    pub fn get_document<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Option<Bytes>>> {
+        Box::pin(documents::get(self.documents(), name))
+    }
+
+    /// Writes a document atomically and durably. It replaces a document of the same name.
+    pub fn put_document<'a>(&'a self, name: &'a str, bytes: &'a [u8]) -> BoxFuture<'a, Result<()>> {
+        Box::pin(documents::put(self.documents(), name, bytes))
+    }
+
+    /// Writes a document unless an intact one has its name. Returns that other document if its contents differ.
+    ///
+    /// Success also means that the store still belonged to this cluster after the write. A recovery takes the store
+    /// before it reads anything, so it is sure to see the document.
+    pub fn create_document<'a>(&'a self, name: &'a str, bytes: &'a [u8]) -> BoxFuture<'a, Result<Option<Bytes>>> {
+        Box::pin(documents::create(self.documents(), name, bytes))
+    }
+
+    /// The full names of all objects under a directory, at any depth.
+    pub fn list<'a>(&'a self, directory: &'a str) -> BoxFuture<'a, Result<Vec<String>>> {
+        Box::pin(documents::list(self.background(Purpose::Metadata), directory))
+    }
+
+    /// Removes an object, if it exists.
+    pub fn delete<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<()>> {
+        Box::pin(self.documents().delete(name))
+    }
+
+    // Ownership.
+
+    /// The cluster that the store's marker names, if there is a marker. Renews the lease if that is this server's cluster.
+    pub fn read_owner(&self) -> BoxFuture<'_, Result<Option<ClusterId>>> {
+        Box::pin(self.shared.lease.read_owner(&self.shared.dispatcher))
+    }
+
+    /// Fails unless the store belongs to `cluster`.
+    pub fn check_owner(&self, cluster: ClusterId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.shared.lease.check_owner(&self.shared.dispatcher, cluster))
+    }
+
+    /// Marks the store as `cluster`'s. Fails if it belongs to another cluster.
+    pub fn claim(&self, cluster: ClusterId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(ownership::claim(self.documents(), cluster))
+    }
+
+    /// Checks that a server of `cluster` can rely on the store. From then on, every change needs the lease.
+    pub fn join(&self, cluster: ClusterId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(ownership::join(self.documents(), cluster))
+    }
+
+    /// Removes the marker. Once [`Self::LEASE`] has passed, the cluster that it named can no longer change the store.
+    pub fn release(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(ownership::release(self.documents()))
+    }
+
+    // Health and metrics.
+
+    /// Writes an object and deletes it. Each caller keeps to one `name`, so that a store that refuses deletes does not
+    /// fill up.
+    pub fn probe<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<()>> {
+        Box::pin(ownership::probe(self.documents(), name))
+    }
+
+    /// Why this process cannot use the store, according to the last call of [`Self::set_failure`].
+    pub fn failure(&self) -> Option<Error> {
+        self.shared.failure.lock().clone()
+    }
+
+    /// Records the outcome of a server's periodic check of the store.
+    pub fn set_failure(&self, failure: Option<Error>) {
+        *self.shared.failure.lock() = failure;
+    }
+
+    /// Adds the `terrace_store_request*` metrics to a page.
+    pub fn expose(&self, page: &mut Exposition) {
+        self.metrics().expose(page);
+    }
+
+    /// How many requests have been sent since the store was opened.
+    pub fn request_count(&self) -> u64 {
+        self.metrics().request_count()
+    }
+
+    fn metrics(&self) -> &Arc<Metrics> {
+        self.shared.dispatcher.metrics()
+    }
+
+    fn documents(&self) -> Objects<'_> {
+        self.objects(self.purpose.unwrap_or(Purpose::Metadata), Priority::foreground_if(self.is_urgent))
+    }
+
+    fn background(&self, default_purpose: Purpose) -> Objects<'_> {
+        self.objects(self.purpose.unwrap_or(default_purpose), Priority::Background)
+    }
+
+    fn objects(&self, purpose: Purpose, priority: Priority) -> Objects<'_> {
+        Objects { dispatcher: &self.shared.dispatcher, lease: &self.shared.lease, purpose, priority }
+    }
+}
+
+impl fmt::Display for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.shared.dispatcher.backend().fmt(f)
+    }
+}
+
+/// Not derived, since the backends' clients would print their credentials.
+impl fmt::Debug for Store {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Store").field(&self.to_string()).finish()
+    }
+}
