@@ -1,3 +1,5 @@
+//! Exponential backoff.
+
 use std::time::Duration;
 
 /// The delays between attempts at something that keeps failing. Each is a fixed multiple of the one before, up to a

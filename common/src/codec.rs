@@ -1,4 +1,4 @@
-//! The integers and byte strings that hand-written formats are made of.
+//! The integers and byte strings that Terrace's own byte formats are made of.
 //!
 //! A varint is LEB128: seven bits a byte, lowest first, the top bit set on all but the last. A field is a
 //! varint length followed by that many bytes. Fixed-width integers are little-endian.
@@ -100,12 +100,12 @@ impl<'a> Reader<'a> {
     }
 }
 
-/// The checksum of every stored format.
+/// CRC-32C, the checksum of every stored format.
 pub fn crc32c(bytes: &[u8]) -> u32 {
     crc_fast::crc32_iscsi(bytes)
 }
 
-/// The checksum of `bytes` after others whose checksum is `crc`.
+/// Continues a checksum: if `crc` is that of some bytes, returns that of those bytes followed by `bytes`.
 pub fn crc32c_append(crc: u32, bytes: &[u8]) -> u32 {
     let mut digest = crc_fast::Digest::new_with_init_state(crc_fast::CrcAlgorithm::Crc32Iscsi, (!crc).into());
     digest.update(bytes);

@@ -1,3 +1,5 @@
+//! The one error type of all Terrace crates.
+
 use std::fmt;
 
 /// What the caller should do about an [`Error`].
@@ -16,7 +18,7 @@ pub enum ErrorKind {
     Unavailable,
     /// A write was sent and no answer came in time: it may or may not have been applied.
     OutcomeUnknown,
-    /// Stored data is damaged, and no good copy was found.
+    /// Stored data is damaged, and no intact copy was found.
     Corrupt,
 }
 
@@ -36,7 +38,7 @@ impl Error {
         Self { kind, message: message.into() }
     }
 
-    /// What to do about it.
+    /// What the caller should do about the error.
     pub fn kind(&self) -> ErrorKind {
         self.kind
     }

@@ -1,5 +1,5 @@
 //! What the fuzz targets share, and the target for the filter language. `fuzz/` runs the targets under libFuzzer, and
-//! each crate's tests run its own on inputs from [`mutations`].
+//! each crate's tests run that crate's targets on inputs from [`mutations`].
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
@@ -9,9 +9,11 @@ use crate::Filter;
 /// Copies of `original` with a few bytes changed, added, removed or repeated. They are the same in every run.
 pub fn mutations(original: &[u8], count: u64) -> impl Iterator<Item = Vec<u8>> {
     (0..count).map(|seed| {
-        let (mut random, mut bytes) = (SmallRng::seed_from_u64(seed), original.to_vec());
+        let mut random = SmallRng::seed_from_u64(seed);
+        let mut bytes = original.to_vec();
         for _ in 0..random.random_range(1..6) {
-            let [at, from] = [0; 2].map(|_| random.random_range(0..bytes.len()));
+            let at = random.random_range(0..bytes.len());
+            let from = random.random_range(0..bytes.len());
             match random.random_range(0..6) {
                 0 => bytes.insert(at, random.random()),
                 1 if bytes.len() > 1 => drop(bytes.remove(at)),
@@ -23,15 +25,15 @@ pub fn mutations(original: &[u8], count: u64) -> impl Iterator<Item = Vec<u8>> {
     })
 }
 
-/// Reads `input` as changes to `bytes`, each a place of two bytes and a value. So a target for a format with
-/// checksums can start from a sound file, and put the checksums right afterwards.
+/// Applies `input` to `bytes` as a list of three-byte changes: a `u16` offset and the new byte. With this, a target for a
+/// checksummed format can start from an intact file, patch it, and then recompute the checksums.
 pub fn patch(bytes: &mut [u8], input: &[u8]) {
     for &[low, high, value] in input.as_chunks().0 {
         bytes[usize::from(u16::from_le_bytes([low, high])) % bytes.len()] = value;
     }
 }
 
-/// A filter that parses is printed as text that means the same.
+/// Asserts that a valid filter is unchanged by being printed and parsed again.
 pub fn filter(input: &[u8]) {
     let Ok(filter) = Filter::parse(input) else { return };
     if filter.validate().is_ok() {

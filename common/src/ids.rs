@@ -17,11 +17,11 @@ macro_rules! id {
 }
 
 id!(
-    /// Drawn at random when a cluster is founded. Its data folders and its store all carry it.
+    /// Drawn at random when a cluster is created. Its data directories and its store all carry it.
     ClusterId(u64), "{:016x}"
 );
 id!(
-    /// Drawn at random when a data folder is created, so a server that lost its disk is a new node.
+    /// Drawn at random when a data directory is created, so a server that lost its disk is a new node.
     NodeId(u64), "{:016x}"
 );
 id!(
@@ -37,7 +37,7 @@ id!(
     RegionId(u64), "{}"
 );
 id!(
-    /// One member of one Raft group, bound for life to one [`NodeId`].
+    /// One member of one Raft group, which never moves to another [`NodeId`].
     ReplicaId(u64), "{}"
 );
 id!(

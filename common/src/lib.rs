@@ -1,9 +1,11 @@
-//! The vocabulary that Terrace's crates share.
+//! The vocabulary that Terrace's crates share: ids, key ranges, cells, mutations, schemas, filters, limits and errors.
+//! Nothing here makes a system call.
 //!
 //! This crate is internal. Programs use the types that `terrace-client` re-exports, and nothing else here
 //! is covered by a compatibility promise.
 
 mod backoff;
+mod buffer;
 pub mod codec;
 mod error;
 pub mod filter;
@@ -21,6 +23,7 @@ pub mod text;
 mod version;
 
 pub use backoff::Backoff;
+use buffer::owned;
 pub use error::{Error, ErrorKind, Result, root_cause};
 pub use filter::{ColumnTest, Comparator, Compare, Filter};
 pub use ids::{ClusterId, Epoch, FamilyId, IdHasher, IdMap, NodeId, RegionId, ReplicaId, TableId};
@@ -31,8 +34,3 @@ pub use scan::{Resume, Scan, ScanPage};
 pub use schema::{Compression, Family, Placement, Schema, check_table_name};
 pub use select::{Columns, Select};
 pub use version::ClusterVersion;
-
-/// Copies a caller's bytes into an owned buffer.
-fn owned(bytes: impl AsRef<[u8]>) -> bytes::Bytes {
-    bytes::Bytes::copy_from_slice(bytes.as_ref())
-}

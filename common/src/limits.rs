@@ -1,4 +1,4 @@
-//! The sizes that Terrace accepts. Past one, a request is refused with an error that names it.
+//! The sizes that Terrace accepts. A request that exceeds a limit is refused with an error that names the limit.
 
 use crate::{Error, Result};
 
@@ -12,9 +12,9 @@ pub const VALUE_BYTES: usize = 10 << 20;
 pub const MUTATION_BYTES: usize = 64 << 20;
 /// The largest row that a get returns, in bytes. Scans page through wider rows.
 pub const GET_BYTES: usize = 256 << 20;
-/// The most conditions of one mutation.
+/// The highest number of conditions in one mutation.
 pub const CONDITIONS: usize = 1024;
-/// The most families in a table.
+/// The highest number of families in a table.
 pub const FAMILIES: usize = 64;
 /// The longest table or family name, in bytes.
 pub const NAME_BYTES: usize = 255;

@@ -1,10 +1,12 @@
+//! Writes: a mutation of one row, its steps and conditions, and its outcome.
+
 use std::time::Duration;
 
 use bytes::Bytes;
 
 use crate::{Cell, Compare, Error, Result, limits, owned};
 
-/// Changes to one row, applied in the order they were added, and all or none.
+/// Changes to one row. They are applied atomically, in the order in which they were added.
 ///
 /// ```
 /// # use terrace_common::{Condition, Mutation};
@@ -23,7 +25,7 @@ pub struct Mutation {
     pub ops: Vec<Op>,
     #[doc(hidden)]
     pub condition: Option<Condition>,
-    /// The conditions after the first. `condition` keeps its type because it is a field of a released client.
+    /// The conditions after the first. `condition` cannot become a list, because a released client exposes its type.
     #[doc(hidden)]
     pub extra_conditions: Vec<Condition>,
     #[doc(hidden)]
@@ -51,7 +53,7 @@ pub enum Op {
         qualifier: Bytes,
         up_to: Option<u64>,
     },
-    /// Without a timestamp, the newest version.
+    /// Without a timestamp, this deletes the newest version.
     DeleteVersion {
         family: String,
         qualifier: Bytes,
@@ -75,7 +77,7 @@ impl Mutation {
         Self { row: owned(row), ops: Vec::new(), condition: None, extra_conditions: Vec::new(), ttl: None }
     }
 
-    /// The key of the row that it changes.
+    /// The key of the row that the mutation changes.
     pub fn row(&self) -> &[u8] {
         &self.row
     }
@@ -142,7 +144,7 @@ impl Mutation {
         self.with(Op::DeleteVersion { family: family.into(), qualifier: owned(qualifier), timestamp: None })
     }
 
-    /// Adds to a [counter](Cell::counter). A missing one counts as 0. The [`Outcome`] has the new value.
+    /// Adds to a [counter](Cell::counter). A missing counter counts as 0. The [`Outcome`] has the new value.
     pub fn increment(self, family: &str, qualifier: impl AsRef<[u8]>, by: i64) -> Self {
         self.with(Op::Increment { family: family.into(), qualifier: owned(qualifier), by })
     }
@@ -268,13 +270,13 @@ pub struct Condition {
     pub family: String,
     #[doc(hidden)]
     pub qualifier: Bytes,
-    /// `None` asks that the column be absent.
+    /// `None` requires the column to be absent.
     #[doc(hidden)]
     pub expected: Option<(Compare, Bytes)>,
 }
 
 impl Condition {
-    /// The column has no value. An empty value is a value.
+    /// The column has no value. A column with an empty value is not absent.
     pub fn absent(family: &str, qualifier: impl AsRef<[u8]>) -> Self {
         Self { family: family.into(), qualifier: owned(qualifier), expected: None }
     }

@@ -1,3 +1,5 @@
+//! Ranges of row keys or qualifiers.
+
 use std::fmt;
 
 use bytes::Bytes;
@@ -13,13 +15,13 @@ pub struct KeyRange {
     pub end: Bytes,
 }
 
-/// About how much a range of a table holds.
+/// An estimate of how much data a key range of a table holds.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Estimate {
-    /// A row that has been written again counts more than once, until compaction joins its parts.
+    /// The number of rows. A row that was written several times can count several times, until a compaction merges them.
     pub rows: u64,
-    /// As stored, in one replica: compressed, and with whatever has not been compacted away yet.
+    /// The stored size of one replica: compressed, and including dead data that no compaction has removed yet.
     pub bytes: u64,
 }
 
@@ -45,7 +47,7 @@ impl KeyRange {
         Self { start: owned(prefix), end: end.into() }
     }
 
-    /// Just `key`.
+    /// The range that holds only `key`.
     pub fn only(key: impl AsRef<[u8]>) -> Self {
         let end = Self::successor(key.as_ref());
         Self { start: end.slice(..end.len() - 1), end }
@@ -59,7 +61,8 @@ impl KeyRange {
     /// Whether `key` lies in the range.
     #[inline]
     pub fn contains(&self, key: &[u8]) -> bool {
-        // An empty slice points at nothing, which makes the C library's vector comparison slow.
+        // An empty `start` is tested first for speed: an empty slice has a dangling pointer, on which the C library's
+        // vectorised `memcmp` is slow.
         (self.start.is_empty() || key >= &self.start[..]) && self.ends_after(key)
     }
 
@@ -81,7 +84,7 @@ impl KeyRange {
         Some(Self { start, end: end.clone() }).filter(|range| !range.is_empty())
     }
 
-    /// The keys that are not in the range, as a [union](Self::union).
+    /// The keys that are not in the range, in the form that [`Self::union`] returns.
     #[doc(hidden)]
     pub fn complement(&self) -> Vec<Self> {
         let before = (!self.start.is_empty()).then(|| Self { start: Bytes::new(), end: self.start.clone() });
@@ -104,7 +107,7 @@ impl KeyRange {
         ranges
     }
 
-    /// The keys that lie in both of two [unions](Self::union).
+    /// The keys that lie in both `a` and `b`. Each must be sorted and without overlap, as [`Self::union`] returns it.
     #[doc(hidden)]
     pub fn intersect_all(mut a: &[Self], mut b: &[Self]) -> Vec<Self> {
         let mut both = Vec::new();

@@ -1,3 +1,5 @@
+//! The rows and cells that reads return.
+
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -17,7 +19,7 @@ pub struct Cell {
 }
 
 impl Cell {
-    /// What a cell counts towards a size limit beside its names and its value.
+    /// What a cell counts towards a size limit in addition to its qualifier and its value.
     #[doc(hidden)]
     pub const OVERHEAD_BYTES: usize = 24;
 

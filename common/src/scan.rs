@@ -1,3 +1,5 @@
+//! Scans of a key range, and the pages in which regions answer them.
+
 use bytes::Bytes;
 
 use crate::{Error, Filter, KeyRange, Result, Row, Select, limits, owned};
@@ -17,7 +19,7 @@ pub struct Scan {
     within: KeyRange,
     #[doc(hidden)]
     pub reverse: bool,
-    /// Whether `reverse` counts from ascending keys, and not from the order of the table.
+    /// Whether `reverse` is relative to ascending key order, and not to the order of the table.
     is_absolute: bool,
     #[doc(hidden)]
     pub limit: Option<u64>,
@@ -25,7 +27,7 @@ pub struct Scan {
     pub max_cells: Option<usize>,
     #[doc(hidden)]
     pub select: Select,
-    /// The part of `select`'s filter that was given to [`Self::filter`], and so outlives a change of `select`.
+    /// The part of `select`'s filter that was given to [`Self::filter`], and so is kept when `select` is replaced.
     own_filter: Option<Filter>,
 }
 
@@ -58,19 +60,19 @@ impl Scan {
         self
     }
 
-    /// Returns rows in the opposite order, which for most tables is descending. The cells of a row keep theirs.
+    /// Returns rows in the opposite order, which for most tables is descending. The cells within a row keep their order.
     pub fn reverse(mut self) -> Self {
         self.reverse = true;
         self
     }
 
-    /// Takes the order of the table to be ascending, whatever it is. [`Self::reverse`] then descends.
+    /// Scans in ascending key order even if the table is descending. With [`Self::reverse`], the scan then descends.
     pub fn ascending(mut self) -> Self {
         self.is_absolute = true;
         self
     }
 
-    /// The same scan in terms of ascending keys.
+    /// Resolves the scan's direction for a table, so that `reverse` means descending key order.
     #[doc(hidden)]
     pub fn in_table(self, is_descending: bool) -> Self {
         Self { reverse: self.reverse != (is_descending && !self.is_absolute), is_absolute: true, ..self }
@@ -89,7 +91,7 @@ impl Scan {
         self
     }
 
-    /// Chooses the cells of each row. It replaces an earlier [`Select`], with the filter of that. Filters that were
+    /// Chooses the cells of each row. It replaces an earlier [`Select`], and that one's filter. Filters that were
     /// given to [`Self::filter`] stay.
     pub fn select(mut self, mut select: Select) -> Self {
         select.filter = match select.filter {
@@ -131,10 +133,11 @@ impl Scan {
     }
 }
 
-/// What a scan carries from one page to the next, beside the keys that are left. Servers keep nothing.
+/// What a scan carries from one page to the next, in addition to the keys that are left. Servers keep no state
+/// between pages.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Resume {
-    /// If the last page ended inside a row: that row, and the family and qualifier to go on from.
+    /// If the last page ended inside a row: that row, and the family and qualifier at which to continue.
     pub column: Option<(Bytes, String, Bytes)>,
     /// What the filter has counted so far.
     pub filter_state: Vec<u64>,
@@ -143,8 +146,8 @@ pub struct Resume {
 /// One region's answer to one step of a scan.
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct ScanPage {
-    /// May be empty although the scan goes on. The first row continues the last page's last if their keys
-    /// are equal; the last row may go on in the next page if `resume.column` names it.
+    /// May be empty even if the scan is not finished. The first row continues the previous page's last row if their keys
+    /// are equal. The last row may continue in the next page if `resume.column` names it.
     pub rows: Vec<Row>,
     /// How many rows matched, if the scan only counts. `rows` is then empty.
     pub counted: u64,

@@ -1,3 +1,5 @@
+//! Tables, column families and their settings.
+
 use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
@@ -38,12 +40,12 @@ macro_rules! setting {
 setting! {
     /// How the blocks of a family's files are compressed.
     Compression, "compression" {
-        /// Not at all.
+        /// No compression.
         None = "none",
-        /// Quickly.
+        /// LZ4, which is fast.
         #[default]
         Lz4 = "lz4",
-        /// Tightly.
+        /// Zstandard, which is slower than LZ4 and compresses better.
         Zstd = "zstd",
     }
 }
@@ -51,7 +53,7 @@ setting! {
 setting! {
     /// Which tier a family's data lives on. Every file is in the shared store in any case.
     Placement, "placement" {
-        /// On local disk too, until the servers need the room.
+        /// On local disk too, until the servers need the space.
         #[default]
         Auto = "auto",
         /// On local disk too, for as long as it fits.
@@ -75,7 +77,7 @@ pub struct Family {
     pub name: String,
     /// How many versions of a column are kept. The default is 1.
     pub versions: u32,
-    /// How many versions of a column outlive `ttl`. The default is 0.
+    /// How many versions of a column are kept even when they are older than `ttl`. The default is 0.
     pub min_versions: u32,
     /// How long after its timestamp a cell expires. The default is never.
     pub ttl: Option<Duration>,
@@ -83,15 +85,22 @@ pub struct Family {
     pub compression: Compression,
     /// The default is [`Placement::Auto`].
     pub placement: Placement,
-    /// The length of the row-key prefixes that its files keep filters of, or by default 0 for none.
+    /// The length of the row-key prefixes in the Bloom filters of the family's files. The default is 0, for no prefixes.
     pub prefix_bytes: u32,
 }
 
 impl Family {
     /// A family with the default settings.
     pub fn new(name: impl Into<String>) -> Self {
-        let (compression, placement) = Default::default();
-        Self { name: name.into(), versions: 1, min_versions: 0, ttl: None, compression, placement, prefix_bytes: 0 }
+        Self {
+            name: name.into(),
+            versions: 1,
+            min_versions: 0,
+            ttl: None,
+            compression: Compression::default(),
+            placement: Placement::default(),
+            prefix_bytes: 0,
+        }
     }
 
     /// Sets how many versions of a column are kept.
@@ -100,7 +109,7 @@ impl Family {
         Self { versions, ..self }
     }
 
-    /// Sets how many versions of a column outlive the family's time to live.
+    /// Sets how many versions of a column are kept even when they are older than the family's time to live.
     #[must_use]
     pub fn min_versions(self, min_versions: u32) -> Self {
         Self { min_versions, ..self }
@@ -124,7 +133,8 @@ impl Family {
         Self { placement, ..self }
     }
 
-    /// Lets a scan skip the files that lack its prefix, if all its keys share their first `prefix_bytes`.
+    /// Adds each row key's first `prefix_bytes` to the Bloom filters. A scan whose keys all share such a prefix then skips
+    /// the files that have no row with it.
     #[must_use]
     pub fn prefix_bytes(self, prefix_bytes: u32) -> Self {
         Self { prefix_bytes, ..self }
@@ -186,7 +196,7 @@ impl FromStr for Family {
     }
 }
 
-/// A table as its regions know it.
+/// A table's name and settings, of which each of its regions has a copy.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Schema {
     pub id: TableId,

@@ -1,3 +1,5 @@
+//! Which cells of a row a get or a scan returns.
+
 use std::ops::{Bound, Range, RangeBounds};
 use std::time::Duration;
 
@@ -44,7 +46,7 @@ impl Select {
         Self::default()
     }
 
-    /// Adds a whole family to the chosen columns. Until one is chosen, all are read.
+    /// Adds a whole family to the chosen columns. If no column is chosen, all are read.
     pub fn family(self, family: &str) -> Self {
         self.column_range(family, KeyRange::all())
     }
@@ -89,7 +91,7 @@ impl Select {
         self
     }
 
-    /// Lets any replica answer, provided that it has every write acknowledged more than `bound` ago.
+    /// Lets any replica answer, provided that it has all writes that were acknowledged more than `bound` ago.
     /// Without this, reads are linearizable.
     pub fn max_staleness(mut self, bound: Duration) -> Self {
         self.max_staleness = Some(bound);

@@ -29,7 +29,7 @@ pub fn escape(bytes: impl AsRef<[u8]>) -> String {
     out
 }
 
-/// Reads what [`escape`] writes.
+/// The inverse of [`escape`].
 pub fn unescape(text: impl AsRef<[u8]>) -> Result<Vec<u8>> {
     let digit = |c: &u8| char::from(*c).to_digit(16);
     let mut rest = text.as_ref();
@@ -54,22 +54,23 @@ pub fn unescape(text: impl AsRef<[u8]>) -> Result<Vec<u8>> {
     }
 }
 
-/// A user's bytes for a message: escaped, in quotes, and cut short if they are long.
+/// Formats a user's bytes for a message: escaped, in quotes, and truncated if they are long.
 pub fn quote(bytes: impl AsRef<[u8]>) -> String {
-    const SHOWN: usize = 128;
-    match bytes.as_ref().split_at_checked(SHOWN) {
+    /// Enough to recognise a key, while a 32 KiB key does not swamp the message.
+    const MAX_SHOWN_BYTES: usize = 128;
+    match bytes.as_ref().split_at_checked(MAX_SHOWN_BYTES) {
         Some((head, [_, ..])) => format!("'{}...'", escape(head)),
         _ => format!("'{}'", escape(bytes)),
     }
 }
 
-/// Reads a time such as `30s`, `7d` or `1h 30m`.
+/// Reads a duration such as `30s`, `7d` or `1h 30m`.
 pub fn parse_duration(text: &str) -> Result<Duration> {
     humantime::parse_duration(text.trim())
         .map_err(|_| Error::invalid(format!("{} is no length of time: write it like 500ms, 30s or 7d", quote(text))))
 }
 
-/// Writes a time in the largest unit that keeps it whole, in a form that [`parse_duration`] reads.
+/// Writes a duration in the largest unit that divides it exactly, in a form that [`parse_duration`] reads.
 pub fn format_duration(duration: Duration) -> String {
     let ms = duration.as_millis();
     let units = [(86_400_000, "d"), (3_600_000, "h"), (60_000, "m"), (1000, "s")];

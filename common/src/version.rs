@@ -14,12 +14,12 @@ impl ClusterVersion {
     pub const V2: Self = Self(2);
     pub const NEWEST: Self = Self::V2;
 
-    /// Reads the field of a message. The first release has no such fields, so 0 stands for version 1.
+    /// Reads the version field of a message. The first release has no such fields, so 0 stands for version 1.
     pub fn decode(field: u32) -> Self {
         Self(field.max(1))
     }
 
-    /// Refuses `feature` if a cluster of this version is too old for it.
+    /// Fails if the cluster, which has this version, is older than the version that `feature` needs.
     pub fn require(self, needed: Self, feature: &str) -> Result<()> {
         if self >= needed {
             return Ok(());
@@ -30,7 +30,7 @@ impl ClusterVersion {
         )))
     }
 
-    /// Refuses a node whose binary supports only the versions up to `newest`, if a cluster of this version is too new.
+    /// Fails if the cluster, which has this version, is newer than `newest`, the last that a node's binary supports.
     pub fn admit(self, newest: Self) -> Result<()> {
         if newest >= self {
             return Ok(());

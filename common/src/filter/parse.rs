@@ -1,4 +1,4 @@
-//! Reads the filter language.
+//! A recursive-descent parser of the filter language. Its methods are named for the rules of this grammar:
 //!
 //! ```text
 //! any      = all ("OR" all)*
@@ -12,11 +12,12 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 
-use super::{ColumnTest, Comparator, Compare, Filter};
+use super::compare::{Comparator, Compare};
+use super::tree::{ColumnTest, Filter};
 use crate::{Error, Result, limits, text};
 
-/// Bounds the memory and time that one filter's compiled patterns take.
-const MOST_PATTERNS: usize = 64;
+/// Each pattern can compile to 1 MiB, so this bounds the memory and the time that one filter can cost a server.
+const MAX_PATTERNS: usize = 64;
 
 pub(super) fn parse(text: &[u8]) -> Result<Filter> {
     limits::check_size("the filter", text.len(), limits::FILTER_BYTES)?;
@@ -30,10 +31,12 @@ pub(super) fn parse(text: &[u8]) -> Result<Filter> {
 
 struct Parser<'a> {
     text: &'a [u8],
+    /// The offset of the next byte to read.
     at: usize,
     depth: usize,
     /// How many arguments of the current call have been read.
     arguments: usize,
+    /// How many regular expressions and substrings the filter has had so far.
     patterns: usize,
 }
 
@@ -87,7 +90,7 @@ impl<'a> Parser<'a> {
         self.require("(")?;
         self.arguments = 0;
         Ok(match name.strip_suffix(b"Filter").unwrap_or_default() {
-            b"KeyOnly" => Filter::KeyOnly { length_as_value: self.more() && self.boolean()? },
+            b"KeyOnly" => Filter::KeyOnly { length_as_value: self.has_argument() && self.boolean()? },
             b"FirstKeyOnly" => Filter::FirstKeyOnly,
             b"Prefix" => Filter::Prefix(self.string()?),
             b"ColumnPrefix" => Filter::ColumnPrefix(self.string()?),
@@ -107,8 +110,8 @@ impl<'a> Parser<'a> {
             b"DependentColumn" => Filter::DependentColumn {
                 family: self.family()?,
                 qualifier: self.string()?,
-                drop: self.more() && self.boolean()?,
-                value: if self.more() { Some(self.comparison(|compare, with| (compare, with))?) } else { None },
+                drop: self.has_argument() && self.boolean()?,
+                value: if self.has_argument() { Some(self.comparison(|compare, with| (compare, with))?) } else { None },
             },
             b"ColumnValue" => {
                 let (family, qualifier) = (self.family()?, self.string()?);
@@ -121,8 +124,8 @@ impl<'a> Parser<'a> {
     fn column_test(&mut self) -> Result<ColumnTest> {
         let (family, qualifier) = (self.family()?, self.string()?);
         let mut test = self.comparison(|compare, with| ColumnTest::new(&family, qualifier, compare, with))?;
-        test.drop_if_missing = self.more() && self.boolean()?;
-        test.newest_only = !self.more() || self.boolean()?;
+        test.drop_if_missing = self.has_argument() && self.boolean()?;
+        test.newest_only = !self.has_argument() || self.boolean()?;
         Ok(test)
     }
 
@@ -167,8 +170,8 @@ impl<'a> Parser<'a> {
 
     fn pattern(&mut self, start: usize, bytes: &[u8]) -> Result<String> {
         self.patterns += 1;
-        if self.patterns > MOST_PATTERNS {
-            return Err(self.error(start, format!("past the limit of {MOST_PATTERNS} regexstrings and substrings")));
+        if self.patterns > MAX_PATTERNS {
+            return Err(self.error(start, format!("past the limit of {MAX_PATTERNS} regexstrings and substrings")));
         }
         self.utf8(start, bytes)
     }
@@ -184,7 +187,7 @@ impl<'a> Parser<'a> {
     }
 
     fn repeated<T>(&mut self, item: fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {
-        std::iter::from_fn(|| self.more().then(|| item(self))).collect()
+        std::iter::from_fn(|| self.has_argument().then(|| item(self))).collect()
     }
 
     fn string(&mut self) -> Result<Bytes> {
@@ -225,11 +228,11 @@ impl<'a> Parser<'a> {
     }
 
     /// Whether the current call has another argument.
-    fn more(&mut self) -> bool {
+    fn has_argument(&mut self) -> bool {
         !matches!(self.text.get(self.skip_spaces()), None | Some(b')'))
     }
 
-    /// Moves to the start of the next argument, and returns its place.
+    /// Moves to the start of the next argument, and returns its offset.
     fn argument(&mut self) -> Result<usize> {
         if self.arguments > 0 && !self.symbol(",") {
             return Err(self.expected("a comma and another argument"));
@@ -238,6 +241,7 @@ impl<'a> Parser<'a> {
         Ok(self.skip_spaces())
     }
 
+    /// Returns the new offset.
     fn skip_spaces(&mut self) -> usize {
         self.at = self.text.len() - self.text[self.at..].trim_ascii_start().len();
         self.at
@@ -249,6 +253,7 @@ impl<'a> Parser<'a> {
         &self.text[start..self.at]
     }
 
+    /// Consumes `keyword` if it comes next, in any letter case.
     fn keyword(&mut self, keyword: &str) -> bool {
         let start = self.skip_spaces();
         let found = self.word().eq_ignore_ascii_case(keyword.as_bytes());
@@ -258,6 +263,7 @@ impl<'a> Parser<'a> {
         found
     }
 
+    /// Consumes `symbol` if it comes next.
     fn symbol(&mut self, symbol: &str) -> bool {
         let found = self.text[self.skip_spaces()..].starts_with(symbol.as_bytes());
         if found {

@@ -4,7 +4,8 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 
-use super::{ColumnTest, Comparator, Compare, Filter};
+use super::compare::{Comparator, Compare};
+use super::tree::{ColumnTest, Filter};
 
 pub(super) fn print(filter: &Filter) -> Vec<u8> {
     let (name, arguments): (&str, Vec<Vec<u8>>) = match filter {
@@ -85,7 +86,7 @@ fn column_test(test: &ColumnTest) -> Vec<Vec<u8>> {
 }
 
 fn column_range(low: &Bound<Bytes>, high: &Bound<Bytes>) -> Vec<u8> {
-    // The language reads an empty bound as no bound, so a real empty one is put another way.
+    // The language reads an empty bound as no bound, so a bound that really is empty is written in an equivalent form.
     let low = match low {
         Bound::Unbounded => [string(""), word(true)],
         Bound::Excluded(key) if key.is_empty() => [string([0]), word(true)],

@@ -1,0 +1,32 @@
+//! Converts a [`Filter`] to and from the filter language.
+
+use super::tree::Filter;
+use super::{parse, print};
+use crate::{Error, Result, limits};
+
+impl Filter {
+    /// Reads HBase's filter language. An error gives the position of the mistake.
+    pub fn parse(text: impl AsRef<[u8]>) -> Result<Self> {
+        parse::parse(text.as_ref())
+    }
+
+    /// The filter in HBase's filter language. It is bytes and not a string, since keys and values appear unescaped.
+    pub fn to_text(&self) -> Vec<u8> {
+        print::print(self)
+    }
+
+    /// Checks the filter's depth and length, and that its text can be parsed again.
+    #[doc(hidden)]
+    pub fn validate(&self) -> Result<()> {
+        fn fits(filter: &Filter, levels: usize) -> bool {
+            levels > 0 && filter.children().iter().all(|child| fits(child, levels - 1))
+        }
+        if !fits(self, limits::FILTER_DEPTH) {
+            return Err(Error::invalid(format!(
+                "the filter is nested past the limit of {} levels",
+                limits::FILTER_DEPTH
+            )));
+        }
+        Self::parse(self.to_text()).map(drop)
+    }
+}
