@@ -6,8 +6,9 @@ use std::time::Duration;
 use futures::stream::{self, BoxStream, FuturesUnordered, StreamExt};
 use prost::Message;
 use terrace_common::{Epoch, Error, ErrorKind, RegionId, limits};
+use terrace_engine::Goal;
 use terrace_env::task::BatchYield;
-use terrace_env::time::Instant;
+use terrace_env::time::{Instant, timeout};
 use terrace_proto::access::{Caller, Credential, Right};
 use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::data_server::{Data, DataServer};
@@ -16,26 +17,30 @@ use terrace_proto::{MAX_REQUEST_BYTES, status, v1};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::{Request, Response, Status, Streaming};
 
-use crate::RegionServer;
 use crate::connections::{CONNECTION_BYTES, Connections, Stream};
 use crate::host::Host;
 use crate::keyring::Keyring;
-use crate::meter::{Kind, Meter};
-use crate::replica::Answer;
-use crate::room::{Lease, Room, SMALL_ROW_BYTES};
+use crate::metrics::{CallKind, CallMetrics};
+use crate::replica::CallResult;
+use crate::row_quota::{RowPermit, RowQuota, SMALL_ROW_BYTES};
 
+/// For a call that names no timeout, so that it cannot hold its quota for ever. Flushes, compactions and bulk loads
+/// take as long as the region is large, and have no default.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-/// What a call counts for beside its own bytes. A scan's or a multi-get's reply is large.
+/// What a call is charged for its reply and its bookkeeping, on top of its own size. This also limits a connection to
+/// about 6,000 small calls at once.
 const CALL_BYTES: usize = 16 << 10;
+/// The same for a scan or a get of many rows, whose reply ends at about half of this.
 const BULK_READ_BYTES: usize = 2 << 20;
-/// A message takes no further reply once it has this many bytes.
+/// A message takes no further reply once it has this many bytes. A larger one would save little, and delay its first
+/// reply.
 const MESSAGE_BYTES: usize = 1 << 20;
-/// How many calls share a task. Small enough that a large message is spread over the cores.
+/// How many calls share a task. Sharing saves a spawn for each call, and this is few enough that a large message is
+/// still spread over the cores.
 const CALLS_PER_TASK: usize = 64;
 
-pub(crate) fn service(server: &RegionServer) -> DataServer<impl Data + use<>> {
-    let RegionServer { host, keyring, meter, .. } = server.clone();
-    DataServer::new(Service { host, keyring, meter, connections: Arc::new(Connections::new()) })
+pub(crate) fn service(host: Arc<Host>, keyring: Arc<Keyring>, metrics: Arc<CallMetrics>) -> DataServer<impl Data> {
+    DataServer::new(Service { host, keyring, metrics, connections: Arc::new(Connections::new()) })
         .max_decoding_message_size(MAX_REQUEST_BYTES)
 }
 
@@ -43,22 +48,22 @@ pub(crate) fn service(server: &RegionServer) -> DataServer<impl Data + use<>> {
 struct Service {
     host: Arc<Host>,
     keyring: Arc<Keyring>,
-    meter: Arc<Meter>,
+    metrics: Arc<CallMetrics>,
     connections: Arc<Connections>,
 }
 
 /// What the calls of one task share.
 struct Batch {
     host: Arc<Host>,
-    meter: Arc<Meter>,
+    metrics: Arc<CallMetrics>,
     caller: Result<Caller, Error>,
     arrived: Instant,
-    large_rows: Room,
+    large_rows: RowQuota,
 }
 
-/// A reply keeps its call's share of the connection's bytes until it is sent, which bounds the queue.
-type Outbox = mpsc::UnboundedSender<Result<(v1::Reply, Share), Status>>;
-type Share = (OwnedSemaphorePermit, Lease);
+/// A reply keeps its call's permits from the connection's quotas until it is sent, which bounds this queue.
+type Outbox = mpsc::UnboundedSender<Result<(v1::Reply, ReplyPermits), Status>>;
+type ReplyPermits = (OwnedSemaphorePermit, RowPermit);
 
 #[tonic::async_trait]
 impl Data for Service {
@@ -69,14 +74,15 @@ impl Data for Service {
         self.keyring.caller(credential).map_err(status)?;
         let stream = self.connections.add_stream(request.remote_addr()).map_err(status)?;
         let (outbox, replies) = mpsc::unbounded_channel();
-        self.host.spawn(self.clone().receive(credential, stream.clone(), request.into_inner(), outbox));
-        // The replies hold the connection's bytes for as long as they are not taken, also after the last call has come.
+        self.host.server.spawn(self.clone().receive(credential, stream.clone(), request.into_inner(), outbox));
+        // The reply stream keeps `stream` alive. Unsent replies thus count against the connection even after the client
+        // has sent its last call.
         let batches = stream::unfold((replies, stream), async |(mut replies, stream)| {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             let mut next = Some(replies.recv().await?);
             BatchYield::wait().await;
             while let Some(reply) = next {
-                let (reply, _sent) = match reply {
+                let (reply, _permits) = match reply {
                     Ok(reply) => reply,
                     Err(status) => return Some((Err(status), (replies, stream))),
                 };
@@ -91,6 +97,7 @@ impl Data for Service {
 }
 
 impl Service {
+    /// Reads a stream's calls, and runs them in groups, each in its own task once the quotas admit it.
     async fn receive(
         self,
         credential: Credential,
@@ -113,23 +120,27 @@ impl Service {
                     total += cost(bytes, &call);
                     group.push((bytes, call));
                 }
-                let Some([mut share, mut node_share]) = stream.connection.room_for_calls(total).await else { return };
+                let Some([mut connection_permit, mut node_permit]) = stream.connection.acquire(total).await else {
+                    return;
+                };
                 // Looked up for each group, so that revoking a token reaches the streams that are open.
                 let batch = Arc::new(Batch {
                     host: self.host.clone(),
-                    meter: self.meter.clone(),
+                    metrics: self.metrics.clone(),
                     caller: self.keyring.caller(credential),
                     arrived,
                     large_rows: stream.connection.large_rows.clone(),
                 });
                 let running = group.into_iter().filter_map(|(bytes, call)| {
-                    let (share, node_share) = (share.split(cost(bytes, &call))?, node_share.split(cost(bytes, &call))?);
+                    let connection_permit = connection_permit.split(cost(bytes, &call))?;
+                    let node_permit = node_permit.split(cost(bytes, &call))?;
                     let batch = batch.clone();
                     Some(async move {
-                        let mut lease = Lease::default();
-                        let reply = answer(&batch, call, bytes, &mut lease).await;
-                        drop(node_share);
-                        (reply, (share, lease))
+                        let mut row_permit = RowPermit::default();
+                        let reply = answer(&batch, call, bytes, &mut row_permit).await;
+                        // A client that does not read its replies uses up only its own connection's quota.
+                        drop(node_permit);
+                        (reply, (connection_permit, row_permit))
                     })
                 });
                 tokio::spawn(run(running.collect(), outbox.clone()));
@@ -139,7 +150,7 @@ impl Service {
 }
 
 /// Drives calls until all have been answered, or their client has gone.
-async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, Share)>>, outbox: Outbox) {
+async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, ReplyPermits)>>, outbox: Outbox) {
     let answer_all = async {
         while let Some(reply) = calls.next().await {
             outbox.send(Ok(reply)).ok();
@@ -152,6 +163,7 @@ async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, Share)
     }
 }
 
+/// What a call of `bytes` is charged against the quotas. Any call fits into a connection's quota.
 fn cost(bytes: usize, call: &v1::Call) -> usize {
     let reply = match &call.request {
         Some(Call::Scan(_)) => BULK_READ_BYTES,
@@ -161,21 +173,21 @@ fn cost(bytes: usize, call: &v1::Call) -> usize {
     (bytes + reply).min(CONNECTION_BYTES)
 }
 
-async fn answer(batch: &Batch, call: v1::Call, bytes: usize, lease: &mut Lease) -> v1::Reply {
-    let (id, region, kind) = (call.id, call.region_id, Kind::of(&call));
+/// Runs one call within its timeout, and records it in the metrics.
+async fn answer(batch: &Batch, call: v1::Call, bytes: usize, row_permit: &mut RowPermit) -> v1::Reply {
+    let (id, region, kind) = (call.id, call.region_id, CallKind::of(&call));
     let limit = match (call.timeout_ms, &call.request) {
         (0, Some(Call::Flush(_) | Call::Compact(_) | Call::FinishLoad(_))) => Duration::MAX,
         (0, _) => DEFAULT_TIMEOUT,
         (ms, _) => Duration::from_millis(ms.into()),
     };
-    let writes = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
-    let response =
-        terrace_env::time::timeout(limit, dispatch(batch, call, bytes, limit, lease)).await.unwrap_or_else(|_| {
-            let kind = if writes { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
-            Err(Error::new(kind, format!("region {region} did not answer in time")).into())
-        });
+    let is_write = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
+    let response = timeout(limit, dispatch(batch, call, bytes, limit, row_permit)).await.unwrap_or_else(|_| {
+        let kind = if is_write { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
+        Err(Error::new(kind, format!("region {region} did not answer in time")).into())
+    });
     let response = response.unwrap_or_else(Reply::Error);
-    batch.meter.record(&batch.host, kind, RegionId(region), &response, batch.arrived.elapsed());
+    batch.metrics.record(&batch.host, kind, RegionId(region), &response, batch.arrived.elapsed());
     v1::Reply { id, response: Some(response) }
 }
 
@@ -187,32 +199,41 @@ fn right_for(call: &v1::Call) -> Right {
     }
 }
 
-async fn dispatch(batch: &Batch, call: v1::Call, bytes: usize, limit: Duration, lease: &mut Lease) -> Answer<Reply> {
+async fn dispatch(
+    batch: &Batch,
+    call: v1::Call,
+    bytes: usize,
+    limit: Duration,
+    row_permit: &mut RowPermit,
+) -> CallResult<Reply> {
     let (host, caller) = (&batch.host, batch.caller.as_ref().map_err(Error::clone)?);
     let (id, epoch, done) = (RegionId(call.region_id), Epoch(call.epoch), |()| Reply::Done(v1::Done {}));
     let Some(replica) = host.replica(id) else {
         return Err(v1::Error::stale_region(
-            format!("{} has no replica of region {id}", host.node.address()),
+            format!("{} has no replica of region {id}", host.server.node.address()),
             Vec::new(),
         ));
     };
     caller.require(right_for(&call), &replica.table)?;
-    // The rarer calls are boxed, so that their size is not paid for by gets and writes.
+    // The rarer calls are boxed, so that they do not enlarge the future of every get and write.
     match call.request {
-        Some(Call::Get(get)) => replica.get(epoch, get, &batch.large_rows, lease).await.map(Reply::Get),
-        Some(Call::Write(write)) => replica.write(epoch, write, bytes, limit).await.map(Reply::Write),
-        Some(Call::Scan(scan)) => Box::pin(replica.scan(epoch, scan)).await.map(Reply::Scan),
-        Some(Call::DeleteRange(delete)) => Box::pin(replica.delete_range(epoch, delete)).await.map(done),
+        Some(Call::Get(get)) => replica.reads.get(epoch, get, &batch.large_rows, row_permit).await.map(Reply::Get),
+        Some(Call::Write(write)) => replica.writes.write(epoch, write, bytes, limit).await.map(Reply::Write),
+        Some(Call::Scan(scan)) => Box::pin(replica.reads.scan(epoch, scan)).await.map(Reply::Scan),
+        Some(Call::DeleteRange(delete)) => Box::pin(replica.reshaper.delete_range(epoch, delete)).await.map(done),
         Some(Call::Explain(explain)) => {
-            // It reads its row once, whatever the size.
-            batch.large_rows.renew(lease, limits::GET_BYTES).await;
-            Box::pin(replica.explain(epoch, explain)).await.map(Reply::Explain)
+            // A second read would find the row cached, and be explained wrongly. So this takes the largest permit at
+            // once.
+            batch.large_rows.reacquire(row_permit, limits::GET_BYTES).await;
+            Box::pin(replica.reads.explain(epoch, explain)).await.map(Reply::Explain)
         }
-        Some(Call::Flush(_)) => Box::pin(replica.settle(epoch, false)).await.map(done),
-        Some(Call::Compact(_)) => Box::pin(replica.settle(epoch, true)).await.map(done),
-        Some(Call::Estimate(estimate)) => Box::pin(replica.estimate(epoch, estimate)).await.map(Reply::Estimate),
-        Some(Call::BeginLoad(begin)) => replica.begin_load(epoch, begin).map(Reply::LoadTicket),
-        Some(Call::FinishLoad(finish)) => Box::pin(replica.finish_load(epoch, finish)).await.map(Reply::FinishLoad),
+        Some(Call::Flush(_)) => Box::pin(replica.flush_and_wait(epoch, None)).await.map(done),
+        Some(Call::Compact(_)) => Box::pin(replica.flush_and_wait(epoch, Some(Goal::Full))).await.map(done),
+        Some(Call::Estimate(estimate)) => Box::pin(replica.reads.estimate(epoch, estimate)).await.map(Reply::Estimate),
+        Some(Call::BeginLoad(begin)) => replica.bulk_loader.begin(epoch, begin).map(Reply::LoadTicket),
+        Some(Call::FinishLoad(finish)) => {
+            Box::pin(replica.bulk_loader.finish(epoch, finish)).await.map(Reply::FinishLoad)
+        }
         None => Err(Error::invalid("this server does not know the call").into()),
     }
 }

@@ -1,97 +1,83 @@
-use std::collections::HashMap;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+//! The replicas on this server: finds, creates and removes them.
+
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
-use bytes::Bytes;
-use parking_lot::RwLock;
-use prost::Message;
-use terrace_common::{ClusterId, Error, RegionId, ReplicaId, Result};
-use terrace_engine::Engine;
-use terrace_proto::cluster::{FollowerFeedback, RegionState};
-use terrace_raft::{Member, Node};
-use tokio::sync::{Mutex, Notify, Semaphore};
-use tokio_util::sync::CancellationToken;
+use dashmap::DashMap;
+use futures::future::BoxFuture;
+use terrace_common::{Error, IdHasher, NodeId, RegionId, ReplicaId, Result};
+use terrace_engine::scheduler::{Feedback, run_budget_loop};
+use terrace_env::time::sleep;
+use terrace_proto::cluster::RegionState;
+use terrace_proto::v1;
+use terrace_raft::{GroupId, Member};
+use tokio::sync::{Mutex, MutexGuard};
 
-use crate::heartbeat::Told;
-use crate::machine::Machine;
-use crate::replica::Replica;
+use crate::context::ServerContext;
+use crate::feedback;
+use crate::machine::{Machine, MachineHost};
+use crate::replica::{Replica, RouteLookup};
 
-const DISK_INTERVAL: Duration = Duration::from_millis(250);
+/// A leader believes a report of a full disk for a second, so this renews the report well before it lapses.
+const DISK_CHECK_INTERVAL: Duration = Duration::from_millis(250);
+/// Creating a replica waits for a sync of the log. With this many locks, a new table's regions share those syncs.
+const CREATION_LOCKS: usize = 32;
+/// A standalone server keeps the masters' group in the same Raft log as its regions.
+pub(crate) const MASTER_GROUP: GroupId = GroupId(0);
 
-/// The replicas on this node, and what they share.
 pub(crate) struct Host {
-    pub cluster: ClusterId,
-    pub node: Node,
-    pub engine: Engine,
-    /// Bound the jobs that the node starts by itself.
-    pub flushes: Semaphore,
-    pub compactions: Semaphore,
-    /// Wakes the heartbeat: there is something that the masters should hear at once.
-    pub news: Notify,
-    pub told: Told,
-    /// Wakes the watch over the budgets.
-    pub squeezed: Notify,
-    pub stopped: CancellationToken,
-    replicas: RwLock<HashMap<RegionId, Arc<Replica>>>,
-    /// Region ids take turns at being created and removed, on a few locks.
-    turns: [Mutex<()>; 32],
-    leaving: AtomicBool,
+    pub server: Arc<ServerContext>,
+    /// Every call looks its region up here. Only masters choose the ids.
+    replicas: DashMap<RegionId, Arc<Replica>, IdHasher>,
+    /// A region's lock, which it shares with other regions, is held while its replica is seeded and started.
+    creation_locks: [Mutex<()>; CREATION_LOCKS],
 }
 
 impl Host {
-    pub async fn open(cluster: ClusterId, node: Node, engine: Engine) -> Result<Arc<Self>> {
-        let jobs = std::thread::available_parallelism().map_or(2, |cores| (cores.get() / 2).max(2));
-        let (news, told, squeezed, stopped, replicas, turns, leaving) = Default::default();
-        let (flushes, compactions) = (Semaphore::new(jobs), Semaphore::new(jobs));
-        let host = Arc::new(Self {
-            cluster,
-            node,
-            engine,
-            flushes,
-            compactions,
-            news,
-            told,
-            squeezed,
-            stopped,
-            replicas,
-            turns,
-            leaving,
-        });
-        host.spawn(host.clone().watch_disk());
-        // Group 0 is the masters', which a standalone server keeps in the same log.
-        for id in host.node.stored_groups().into_iter().filter(|id| id.0 != 0) {
-            let _turn = host.turn(id).lock().await;
+    /// Starts every stored replica.
+    pub async fn open(server: Arc<ServerContext>) -> Result<Arc<Self>> {
+        let host = Arc::new(Self { server, replicas: DashMap::default(), creation_locks: Default::default() });
+        host.server.spawn(host.clone().disk_check_loop());
+        for group in host.server.node.stored_group_ids().into_iter().filter(|group| *group != MASTER_GROUP) {
+            let id = RegionId(group.0);
+            let _creating = host.lock_creation(id).await;
             host.start(id).await.map_err(|error| error.context(format_args!("region {id}")))?;
         }
+        host.server.spawn(host.clone().budget_loop());
         Ok(host)
     }
 
-    /// While the disk is full, keeps table files off it, and has the leaders of its regions refuse writes.
-    async fn watch_disk(self: Arc<Self>) {
-        let note = Bytes::from(FollowerFeedback { disk_full: true, ..FollowerFeedback::default() }.encode_to_vec());
+    /// While the disk is full, keeps new SSTs off it, and has the leaders of this server's regions refuse writes.
+    async fn disk_check_loop(self: Arc<Self>) {
+        let disk_full = feedback::encode(Feedback { is_disk_full: true, ..Feedback::default() });
         loop {
-            let is_full = self.node.is_disk_full();
-            self.engine.set_disk_full(is_full);
+            let is_full = self.server.node.is_disk_full();
+            self.server.engine.set_disk_full(is_full);
             if is_full {
-                self.replicas().iter().for_each(|replica| replica.group.tell_leader(note.clone()));
+                self.replicas().iter().for_each(|replica| replica.peer.group.send_feedback(disk_full.clone()));
             }
-            terrace_env::time::sleep(DISK_INTERVAL).await;
+            sleep(DISK_CHECK_INTERVAL).await;
         }
     }
 
-    pub fn replica(&self, id: RegionId) -> Option<Arc<Replica>> {
-        self.replicas.read().get(&id).cloned()
+    async fn budget_loop(self: Arc<Self>) {
+        let schedulers = || self.replicas.iter().map(|replica| replica.scheduler.clone()).collect();
+        run_budget_loop(&self.server.scheduler, schedulers).await;
     }
 
+    pub fn replica(&self, id: RegionId) -> Option<Arc<Replica>> {
+        self.replicas.get(&id).map(|entry| entry.value().clone())
+    }
+
+    /// A replica that is created or removed during the call may or may not be listed.
     pub fn replicas(&self) -> Vec<Arc<Replica>> {
-        self.replicas.read().values().cloned().collect()
+        self.replicas.iter().map(|entry| entry.value().clone()).collect()
     }
 
     /// Creates a replica unless the region has one here. Returns `None` if that replica has been removed.
     pub async fn create(
         self: &Arc<Self>,
-        me: ReplicaId,
+        replica_id: ReplicaId,
         members: Vec<Member>,
         state: RegionState,
     ) -> Result<Option<Arc<Replica>>> {
@@ -99,89 +85,126 @@ impl Host {
         if id.0 == 0 {
             return Err(Error::invalid("a region cannot have the id 0"));
         }
-        let data = terrace_proto::store(&state);
-        Machine::check(data.clone())?;
-        // In a task of its own, so that a caller who gives up leaves no replica seeded and not started.
+        let snapshot = terrace_proto::store(&state);
+        Machine::validate(snapshot.clone())?;
         let host = self.clone();
-        let create = tokio::spawn(async move {
-            let _turn = host.turn(id).lock().await;
-            host.node.seed_group(id, me, members, data).await?;
+        run_to_completion(async move {
+            let _creating = host.lock_creation(id).await;
+            host.server.node.seed_group(GroupId(id.0), replica_id, members, snapshot).await?;
             host.start(id).await?;
             Ok(host.replica(id))
-        });
-        create.await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
+        })
+        .await
     }
 
-    /// Replaces any earlier replica with `me`, the only voter of a new group whose log starts at the manifest index.
-    pub async fn reseed(self: &Arc<Self>, id: RegionId, me: ReplicaId, state: RegionState) -> Result<Arc<Replica>> {
+    /// Replaces any earlier replica with the only voter of a new group, whose log starts at the manifest index.
+    pub async fn reseed(
+        self: &Arc<Self>,
+        id: RegionId,
+        replica_id: ReplicaId,
+        state: RegionState,
+    ) -> Result<Arc<Replica>> {
         let descriptor = state.descriptor.as_ref().filter(|descriptor| descriptor.region_id == id.0 && id.0 != 0);
         let base = descriptor.ok_or_else(|| Error::invalid(format!("that is no state of region {id}")))?.manifest_index;
-        let data = terrace_proto::store(&state);
-        Machine::check(data.clone())?;
-        // In a task of its own, so that a caller who gives up does not leave the region without a replica.
+        let snapshot = terrace_proto::store(&state);
+        Machine::validate(snapshot.clone())?;
         let host = self.clone();
-        let reseed = tokio::spawn(async move {
-            if let Some(earlier) = host.replica(id).map(|found| found.status().replica).filter(|it| *it < me) {
+        run_to_completion(async move {
+            let existing = host.replica(id).map(|replica| replica.peer.status().replica);
+            if let Some(earlier) = existing.filter(|existing| *existing < replica_id) {
                 host.remove(id, earlier).await?;
             }
-            let _turn = host.turn(id).lock().await;
-            host.node.seed_group_at(id, me, base, data).await?;
+            let _creating = host.lock_creation(id).await;
+            host.server.node.seed_group_at(GroupId(id.0), replica_id, base, snapshot).await?;
             host.start(id).await?;
             let occupied = || Error::unavailable(format!("another replica of region {id} is in the way"));
-            host.replica(id).filter(|found| found.status().replica == me).ok_or_else(occupied)
-        });
-        reseed.await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
+            host.exact_replica(id, replica_id).ok_or_else(occupied)
+        })
+        .await
     }
 
     /// Removes a replica for good, if it is here.
-    pub async fn remove(self: &Arc<Self>, id: RegionId, replica: ReplicaId) -> Result<()> {
+    pub async fn remove(self: &Arc<Self>, id: RegionId, replica_id: ReplicaId) -> Result<()> {
         let host = self.clone();
-        let remove = tokio::spawn(async move {
-            let Some(found) = host.replica(id).filter(|found| found.status().replica == replica) else { return Ok(()) };
-            // Without the turn, since its last entry may be a split that is creating a region.
-            if !found.retire() {
+        run_to_completion(async move {
+            // No creation lock is taken. Removal waits for the entry that is being applied, and if that is a split, it
+            // may need the same lock to create its child.
+            let Some(replica) = host.exact_replica(id, replica_id) else { return Ok(()) };
+            if !replica.retire() {
                 return Ok(());
             }
-            host.node.remove_group(id).await?;
-            host.replicas.write().remove(&id);
-            host.news.notify_one();
+            host.server.node.remove_group(GroupId(id.0)).await?;
+            host.replicas.remove(&id);
+            host.server.wake_heartbeat();
             Ok(())
-        });
-        remove.await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
+        })
+        .await
     }
 
-    /// Starts a stored replica, unless it runs. The caller has the region's turn.
+    fn exact_replica(&self, id: RegionId, replica_id: ReplicaId) -> Option<Arc<Replica>> {
+        self.replica(id).filter(|replica| replica.peer.status().replica == replica_id)
+    }
+
+    /// Starts a stored replica, unless it is running. The caller holds the region's creation lock.
     async fn start(self: &Arc<Self>, id: RegionId) -> Result<()> {
-        let stored: Option<Bytes> = self.replica(id).is_none().then(|| self.node.stored_snapshot(id)).flatten();
-        let Some(stored) = stored else { return Ok(()) };
-        let machine = Arc::new(Machine::open(self, stored)?);
-        let group = self.node.start_group(id, machine.clone()).await?;
-        self.replicas.write().insert(id, Replica::start(self.clone(), machine, group));
-        self.news.notify_one();
+        if self.replicas.contains_key(&id) {
+            return Ok(());
+        }
+        let Some(snapshot) = self.server.node.stored_snapshot(GroupId(id.0)) else { return Ok(()) };
+        let machine = Arc::new(self.open_machine(snapshot)?);
+        let group = self.server.node.start_group(GroupId(id.0), machine.clone()).await?;
+        let routes: Weak<Self> = Arc::downgrade(self);
+        self.replicas.insert(id, Replica::start(self.server.clone(), routes, machine, group));
+        self.server.wake_heartbeat();
         Ok(())
     }
 
-    fn turn(&self, id: RegionId) -> &Mutex<()> {
-        &self.turns[id.0 as usize % self.turns.len()]
+    pub fn open_machine(self: &Arc<Self>, snapshot: bytes::Bytes) -> Result<Machine> {
+        let host: Weak<Self> = Arc::downgrade(self);
+        Machine::open(&self.server.engine, host, snapshot)
     }
 
-    /// Runs a task until the server stops.
-    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
-        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
-    }
-
-    pub fn leave(&self) {
-        self.leaving.store(true, Relaxed);
-        self.news.notify_one();
-    }
-
-    pub fn is_leaving(&self) -> bool {
-        self.leaving.load(Relaxed)
+    async fn lock_creation(&self, id: RegionId) -> MutexGuard<'_, ()> {
+        self.creation_locks[id.0 as usize % CREATION_LOCKS].lock().await
     }
 
     pub fn stop(&self) {
-        self.engine.close();
-        self.stopped.cancel();
-        self.replicas.write().clear();
+        self.server.engine.close();
+        self.server.stopped.cancel();
+        self.replicas.clear();
+    }
+}
+
+/// Runs `work` in a task of its own, so that a caller who gives up cannot leave a replica half created or half removed.
+async fn run_to_completion<T: Send + 'static>(work: impl Future<Output = Result<T>> + Send + 'static) -> Result<T> {
+    tokio::spawn(work).await.unwrap_or_else(|_| Err(Error::unavailable("the server is shutting down")))
+}
+
+impl MachineHost for Host {
+    fn create_child(
+        self: Arc<Self>,
+        replica: ReplicaId,
+        members: Vec<Member>,
+        state: RegionState,
+    ) -> BoxFuture<'static, Result<()>> {
+        Box::pin(async move { self.create(replica, members, state).await.map(drop) })
+    }
+
+    fn is_uncommitted(&self, region: RegionId) -> bool {
+        self.replica(region).is_some_and(|replica| !replica.peer.group.has_committed())
+    }
+
+    fn may_leave(&self, region: RegionId, node: NodeId) -> bool {
+        self.replica(region).is_some_and(|replica| replica.departure.may_leave(node))
+    }
+
+    fn wake_heartbeat(&self) {
+        self.server.wake_heartbeat();
+    }
+}
+
+impl RouteLookup for Host {
+    fn route(&self, region: RegionId) -> Option<v1::Region> {
+        self.replica(region).map(|replica| replica.peer.route())
     }
 }

@@ -85,7 +85,7 @@ impl Keyring {
     }
 
     /// Takes the list from the reply to a heartbeat that was sent at `sent`. Returns whether the tokens have changed.
-    pub async fn hear(&self, list: Option<TokenList>, sent: Instant) -> bool {
+    pub async fn update(&self, list: Option<TokenList>, sent: Instant) -> bool {
         let mut changed = false;
         // A master that has been deposed, and does not know it yet, has an older catalog.
         if let Some(list) = list.filter(|list| list.catalog_version > self.known.load().catalog_version) {
@@ -156,7 +156,7 @@ mod tests {
         let dir = tempfile::tempdir().unwrap();
         let (keyring, later) = (Keyring::open(Arc::new(OsDisk), dir.path()), Instant::now() + Duration::from_hours(1));
         for (version, holders, changed) in [(3, &[1, 2][..], true), (5, &[1], true), (4, &[1, 2], false)] {
-            assert_eq!(keyring.hear(list(version, holders), later).await, changed);
+            assert_eq!(keyring.update(list(version, holders), later).await, changed);
         }
         assert_eq!([1, 2].map(|holder| refusal(&keyring, holder)), [None, Some(ErrorKind::Denied)]);
 

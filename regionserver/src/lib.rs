@@ -1,22 +1,31 @@
 //! The region server: joins `terrace-raft` and `terrace-engine`. Internal to Terrace.
 //!
-//! A [`machine`] is a region's replicated state. A [`replica`] is a machine with its Raft group, and does all
-//! that a leader does. [`data`] and [`control`] are the services through which clients and masters reach them.
+//! Each layer uses only those below it, and calls upwards through a trait:
+//!
+//! | Layer | Job |
+//! | --- | --- |
+//! | `data`, `control`, `heartbeat` | Serve clients' calls, carry out the master's steps, and report to the master |
+//! | `host` | Finds, creates and removes this server's replicas |
+//! | `replica` | One region's reads, writes and reshaping, and the other work of its leader |
+//! | `machine` | One region's Raft state machine, over the engine's `Region` |
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
-mod budgets;
 mod connections;
+mod context;
 mod control;
 mod data;
+mod feedback;
 mod heartbeat;
 mod host;
 mod keyring;
 mod machine;
-mod meter;
+mod masters;
+mod metrics;
 mod redirect;
 mod replica;
-mod room;
+mod report_serial;
+mod row_quota;
 mod salvage;
 
 use std::sync::Arc;
@@ -28,23 +37,28 @@ use futures::stream::FuturesUnordered;
 use terrace_common::{Error, Result};
 use terrace_engine::Engine;
 use terrace_env::disk::Disk;
+use terrace_env::time::timeout;
 use terrace_proto::access::{Caller, Credential};
 use terrace_raft::{Node, NodeIdentity};
+use terrace_store::Purpose;
 use terrace_telemetry::metrics::Exposition;
 use tonic::service::RoutesBuilder;
 
-use heartbeat::Masters;
+use context::ServerContext;
+use heartbeat::HeartbeatSender;
 use host::Host;
 use keyring::Keyring;
 pub use keyring::forget_tokens;
-use meter::Meter;
+use masters::Masters;
+use metrics::CallMetrics;
+use report_serial::ReportSerial;
 
-/// What a region server is told.
+/// How to start a region server.
 #[derive(Debug, Clone)]
 pub struct Options {
     /// The disk of the data directory, where the server keeps its copy of the tokens.
     pub disk: Arc<dyn Disk>,
-    /// At least one of the masters. It learns the others from them.
+    /// The address of at least one master. The server learns the others from that one.
     pub masters: Vec<String>,
     /// Servers that can fail together share a zone. May be empty.
     pub zone: String,
@@ -58,19 +72,20 @@ pub struct RegionServer {
     host: Arc<Host>,
     masters: Arc<Masters>,
     keyring: Arc<Keyring>,
-    meter: Arc<Meter>,
+    calls: Arc<CallMetrics>,
+    serial: Arc<ReportSerial>,
 }
 
 impl RegionServer {
-    /// Opens the stored replicas. A new data folder first waits for a master, and joins its cluster if it sees
-    /// the same store; any other starts without one.
+    /// Opens the stored replicas. A server with a new data directory first waits for a master, and joins that master's
+    /// cluster if both see the same store. Any other server starts without a master.
     pub fn start(
         identity: Arc<dyn NodeIdentity>,
         node: Node,
         engine: Engine,
         options: Options,
     ) -> BoxFuture<'static, Result<Self>> {
-        // Boxed, so that the tasks that it spawns are not compiled again in the caller's crate.
+        // Boxed, so that the future and the tasks that it spawns are not compiled again in the caller's crate.
         Box::pin(Self::open(identity, node, engine, options))
     }
 
@@ -80,21 +95,25 @@ impl RegionServer {
             Some(cluster) => cluster,
             None => masters.find_cluster(node.id()).await?,
         };
-        engine.store().join(cluster).await?;
+        engine.store().with_purpose(Purpose::Metadata).join(cluster).await?;
         identity.bind(cluster)?;
         node.set_cluster(cluster);
-        let host = Host::open(cluster, node, engine).await?;
-        host.spawn(budgets::watch(host.clone()));
-        let keyring = Arc::new(Keyring::open(options.disk, identity.path()));
-        let meter = Arc::new(Meter::new(options.slow_request));
-        let server = Self { host, masters, keyring, meter };
-        server.host.spawn(heartbeat::beat(server.clone(), identity, options.zone));
+        let server = Self {
+            host: Host::open(ServerContext::new(cluster, node, engine)).await?,
+            masters,
+            keyring: Arc::new(Keyring::open(options.disk, identity.path())),
+            calls: Arc::new(CallMetrics::new(options.slow_request)),
+            serial: Arc::default(),
+        };
+        let Self { host, masters, keyring, calls, serial } = server.clone();
+        let heartbeats = HeartbeatSender { host, masters, keyring, calls, serial, identity, zone: options.zone };
+        server.host.server.spawn(heartbeats.run());
         Ok(server)
     }
 
     pub fn add_services(&self, routes: &mut RoutesBuilder) {
-        routes.add_service(data::service(self));
-        routes.add_service(control::service(self.host.clone()));
+        routes.add_service(data::service(self.host.clone(), self.keyring.clone(), self.calls.clone()));
+        routes.add_service(control::service(self.host.clone(), self.serial.clone()));
     }
 
     /// Answers admin calls with the masters' addresses. Not for a process that has a master too.
@@ -102,25 +121,27 @@ impl RegionServer {
         redirect::add(routes, &self.masters);
     }
 
-    /// Who has shown this, by the tokens that a master last sent.
+    /// Identifies the holder of a credential, by the tokens that a master last sent.
     pub fn caller(&self, credential: Credential) -> Result<Caller> {
         self.keyring.caller(credential)
     }
 
+    /// Adds the metrics of calls, of the engine and of the replicas to a page.
     pub fn expose(&self, page: &mut Exposition) {
-        self.meter.expose(&self.host, page);
+        self.calls.expose(page);
+        metrics::expose_host(&self.host, page);
         page.gauge("master_silence_seconds", "The time since a leading master last answered this server")
             .value(self.keyring.silence().map_or(f64::INFINITY, |silence| silence.as_secs() as f64));
     }
 
     /// Resolves once a master has answered: with an error if it has turned this server away.
     pub async fn accepted(&self) -> Result<()> {
-        self.masters.verdict(|_| true).await
+        self.masters.wait_for_admission(|_| true).await
     }
 
     /// Resolves if a master turns this server away, which should then stop.
     pub async fn rejected(&self) -> Error {
-        self.masters.verdict(Result::is_err).await.expect_err("only an error ends the wait")
+        self.masters.wait_for_admission(Result::is_err).await.expect_err("only an error ends the wait")
     }
 
     /// The masters' addresses, the likeliest leader's first.
@@ -128,27 +149,29 @@ impl RegionServer {
         self.masters.addresses()
     }
 
-    /// Why another server should not be stopped now, or this one be relied on. It names no table and no key.
+    /// Why this server cannot be relied on yet, so that no other should be stopped now. The reasons name no table and
+    /// no key.
     pub fn unready_reasons(&self) -> Vec<String> {
         let replicas = self.host.replicas();
-        let lagging = replicas.iter().filter(|replica| replica.is_lagging()).count();
-        let failing = replicas.iter().filter(|replica| replica.job_failure().is_some()).count();
+        let lagging = replicas.iter().filter(|replica| replica.peer.is_lagging()).count();
+        let failing = replicas.iter().filter(|replica| replica.scheduler.failure().is_some()).count();
         let reasons = [
             (self.masters.is_refilling(), "the replicas of its lost disk have not all been rebuilt".to_owned()),
             (lagging > 0, format!("{lagging} of {} replicas have no leader or have not caught up", replicas.len())),
             (failing > 0, format!("{failing} regions cannot flush, compact or write a checkpoint")),
-            (self.meter.has_served_corrupt(), "a call has just met corrupt data".to_owned()),
+            (self.calls.has_served_corrupt(), "a call has just met corrupt data".to_owned()),
         ];
         reasons.into_iter().filter_map(|(holds, reason)| holds.then_some(reason)).collect()
     }
 
-    /// Gives its leaderships to other replicas, so that stopping goes unnoticed. A region that would lose its quorum is
-    /// flushed instead. Returns how many regions are left with writes that only the Raft logs have.
+    /// Transfers this server's leaderships, so that clients do not notice its exit. A region that would lose its quorum
+    /// is flushed instead. Returns how many regions are left with writes that only the Raft logs have.
     pub fn leave(&self, limit: Duration) -> BoxFuture<'_, usize> {
         Box::pin(async move {
-            self.host.leave();
+            self.host.server.set_leaving();
             let replicas = self.host.replicas();
-            let mut asking: FuturesUnordered<_> = replicas.iter().map(|replica| replica.ask_to_leave()).collect();
+            let mut asking: FuturesUnordered<_> =
+                replicas.iter().map(|replica| replica.departure.ask_to_leave()).collect();
             let mut unflushed = replicas.len();
             let all_answered = async {
                 while let Some(is_safe) = asking.next().await {
@@ -156,14 +179,14 @@ impl RegionServer {
                 }
             };
             tokio::select! {
-                _ = terrace_env::time::timeout(limit, all_answered) => {}
-                _ = join_all(replicas.iter().map(|replica| replica.keep_announcing_departure())) => {}
+                _ = timeout(limit, all_answered) => {}
+                _ = join_all(replicas.iter().map(|replica| replica.departure.announce_loop())) => {}
             }
             unflushed
         })
     }
 
-    /// Ends its tasks. The [`Node`] is its owner's to shut down.
+    /// Stops the server's tasks. The caller must still shut the [`Node`] down.
     pub fn stop(&self) {
         self.host.stop();
     }

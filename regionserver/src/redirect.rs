@@ -12,7 +12,7 @@ use tonic::codegen::{Service, http};
 use tonic::server::NamedService;
 use tonic::service::RoutesBuilder;
 
-use crate::heartbeat::Masters;
+use crate::masters::Masters;
 
 const SERVICES: [&str; 3] =
     [v1::admin_server::SERVICE_NAME, v1::operations_server::SERVICE_NAME, v1::tokens_server::SERVICE_NAME];
@@ -22,6 +22,7 @@ pub(crate) fn add(routes: &mut RoutesBuilder, masters: &Arc<Masters>) {
     routes.add_service(Redirect::<2>(masters.clone()));
 }
 
+/// `SERVICE` is an index into [`SERVICES`]. Tonic routes by a constant name, so each service needs a type of its own.
 #[derive(Clone)]
 struct Redirect<const SERVICE: usize>(Arc<Masters>);
 

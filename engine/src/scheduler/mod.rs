@@ -1,1 +1,34 @@
-//! Decides when each region of a node flushes and compacts.
+//! Decides when regions seal, flush, compact and demote, and how fast they may be written.
+//!
+//! Only a region's leader runs jobs. The scheduler never changes a region itself: it asks the [`RegionOwner`] to commit
+//! each seal and each edit. A region server commits through Raft, and a benchmark commits directly, so both run this
+//! code.
+//!
+//! | The owner | When |
+//! | --- | --- |
+//! | Runs [`run_budget_loop`] | For as long as the engine is open |
+//! | Runs [`RegionScheduler::run`] | For as long as it leads the region |
+//! | Awaits [`RegionScheduler::admit_write`] | Before it commits a write |
+//! | Calls the `on_*` methods of [`Signals`] | After it has applied a write, a seal or an edit, on every replica |
+//! | Delivers a follower's [`Feedback`] to the leader's [`Signals`] | When the budget loop sends any |
+
+mod admission;
+mod budget_loop;
+mod budgets;
+mod events;
+mod node;
+mod owner;
+mod pressure;
+mod region;
+mod retry;
+mod signals;
+mod stall;
+#[cfg(test)]
+mod tests;
+mod throttle;
+
+pub use budget_loop::run_budget_loop;
+pub use node::NodeScheduler;
+pub use owner::RegionOwner;
+pub use region::RegionScheduler;
+pub use signals::{Feedback, Signals};

@@ -1,18 +1,21 @@
-//! A region's replicated state, and how each log entry changes it.
+//! A region's Raft state machine: its replicated state, and how each log entry changes that state.
 //!
-//! Applying reads no file and no clock, and never waits for memory. Whether an entry is refused depends only
-//! on the entries before it.
+//! Applying an entry reads no file and no clock, and never waits for memory. Whether an entry is refused depends only
+//! on the entries before it: see [`checks`].
 //!
-//! A snapshot holds the state as of a seal, and the manifest as of that seal's flush, which lies later in the
-//! log. Replaying the entries between the two must not change the manifest again: all that could are skipped.
+//! A *seal* entry closes the memtable, and a later *edit* entry replaces that memtable with files. A Raft snapshot
+//! holds the state as of the seal together with the manifest as of the edit. So a replica that starts from a snapshot
+//! replays the entries between the two, and must skip those that would change the manifest again.
 
+mod checks;
+mod clock;
+pub(crate) mod fingerprint;
+mod host;
 mod reshape;
-mod scratch;
 mod sessions;
-mod signals;
 mod skipped;
+mod state;
 
-use std::collections::VecDeque;
 use std::sync::{Arc, Weak};
 
 use arc_swap::ArcSwap;
@@ -20,317 +23,366 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 use prost::Message;
-use terrace_common::{Epoch, Error, KeyRange, RegionId, Result, Schema};
-use terrace_engine::{Delta, Edit, Region, View};
+use terrace_common::{Error, NodeId, RegionId, Result};
+use terrace_engine::scheduler::Signals;
+use terrace_engine::{Delta, Edit, Engine, Region, View};
+use terrace_env::crash_point;
 use terrace_proto::cluster::region_command::{Action, Part, Writes};
-use terrace_proto::cluster::{FollowerFeedback, Freeze, RegionCommand, RegionDescriptor, RegionState};
+use terrace_proto::cluster::{FollowerFeedback, RegionCommand, RegionDescriptor, RegionState};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
-use terrace_store::Manifest;
+use tokio::sync::Notify;
 
-use crate::host::Host;
-use crate::replica::fingerprint;
+use crate::feedback;
+use checks::{Conditions, Decision};
+use clock::RegionClock;
+pub(crate) use host::MachineHost;
+use reshape::PreparedSplit;
 use sessions::Sessions;
-pub(crate) use sessions::{Memory, WriteId};
-pub(crate) use signals::Signals;
-pub(crate) use skipped::Skipped;
+pub(crate) use sessions::{WriteId, WriteRecord};
+pub(crate) use skipped::SkippedWrites;
+pub(crate) use state::RegionMeta;
+use state::{DecodedRegion, State};
 
 pub(crate) struct Machine {
     pub id: RegionId,
+    /// Only this machine may seal, edit or write it.
     pub region: Region,
+    pub clock: RegionClock,
+    /// Wakes the scheduler's flushes and compactions.
     pub signals: Signals,
+    /// Wakes the leader's checkpoint loop.
+    pub files_changed: Notify,
     /// A copy of the state's, for requests to read without a lock.
-    head: ArcSwap<Head>,
+    meta: ArcSwap<RegionMeta>,
     state: Mutex<State>,
-    host: Weak<Host>,
+    host: Weak<dyn MachineHost>,
 }
 
-/// A region's place among the others.
-#[derive(Debug, Clone, Copy, PartialEq)]
-pub(crate) struct Head {
-    pub epoch: Epoch,
-    /// The region that starts where this one ends, or 0.
-    pub next: RegionId,
-    /// A frozen region serves nothing and keeps its files as they are, so that its neighbour can take them.
-    pub frozen: Option<Freeze>,
-    /// If not 0, the clock has been set back from this time. The region takes no client's writes until the timestamps
-    /// up to it have been moved back too.
-    pub reset_from_ms: u64,
-}
-
-struct State {
-    head: Head,
-    clock_ms: u64,
-    /// The clock at the seal that was flushed last.
-    flushed_ms: u64,
-    manifest_index: u64,
-    sessions: Sessions,
-    /// For each sealed memtable, oldest first: where it was sealed, and the state there.
-    seals: VecDeque<(Position, RegionState)>,
-    /// The children of its splits that may not be on a majority yet. No snapshot has any.
-    newborn: Vec<RegionId>,
-}
-
-/// What a stored state says, checked.
-struct Parsed {
-    id: RegionId,
-    schema: Arc<Schema>,
-    range: KeyRange,
-    manifest: Manifest,
-    state: State,
-}
-
-impl Parsed {
-    fn new(stored: RegionState) -> Result<Self> {
-        let descriptor = stored.descriptor.unwrap_or_default();
-        let RegionDescriptor { epoch, next_region_id, clock_ms, reset_from_ms, manifest_index, .. } = descriptor;
-        let head = Head { epoch: Epoch(epoch), next: RegionId(next_region_id), frozen: stored.frozen, reset_from_ms };
-        let (sessions, seals, newborn) = (Sessions::load(stored.sessions)?, VecDeque::new(), Vec::new());
-        Ok(Self {
-            id: RegionId(descriptor.region_id),
-            range: terrace_proto::key_range(&descriptor.range),
-            schema: Arc::new(descriptor.schema.unwrap_or_default().try_into()?),
-            manifest: Manifest::parse(&descriptor.manifest)?,
-            state: State { head, clock_ms, flushed_ms: clock_ms, manifest_index, sessions, seals, newborn },
-        })
-    }
-
-    fn load(data: Bytes) -> Result<Self> {
-        Self::new(terrace_proto::load("the region's snapshot", data)?)
-    }
+/// What became of a command. An error that stops the replica is returned apart from this.
+enum Outcome {
+    /// With a snapshot, if the command makes a new one possible.
+    Applied(Option<Snapshot>),
+    /// Every replica refuses the command alike, and the proposer gets the error.
+    Refused(Error),
+    /// An accepted split. The rest of its work waits for the disk, so it is done without the state's lock.
+    Splitting(Box<PreparedSplit>),
 }
 
 impl Machine {
-    pub fn open(host: &Arc<Host>, data: Bytes) -> Result<Self> {
-        let Parsed { id, schema, range, manifest, state } = Parsed::load(data)?;
-        let (region, signals) = (Region::open(&host.engine, schema, range, manifest)?, Signals::default());
-        signals.advance_clock(state.clock_ms);
+    pub fn open(engine: &Engine, host: Weak<dyn MachineHost>, snapshot: Bytes) -> Result<Self> {
+        let DecodedRegion { id, schema, range, manifest, state } = DecodedRegion::from_snapshot(snapshot)?;
         Ok(Self {
             id,
-            region,
-            signals,
-            head: ArcSwap::from_pointee(state.head),
+            clock: RegionClock::new(state.clock_ms),
+            signals: Signals::default(),
+            files_changed: Notify::new(),
+            region: Region::open(engine, schema, range, manifest)?,
+            meta: ArcSwap::from_pointee(state.meta),
             state: Mutex::new(state),
-            host: Arc::downgrade(host),
+            host,
         })
     }
 
-    /// Refuses data that [`Self::open`] would.
-    pub fn check(data: Bytes) -> Result<()> {
-        Parsed::load(data).map(drop)
+    /// Refuses a snapshot that [`Self::open`] could not decode.
+    pub fn validate(snapshot: Bytes) -> Result<()> {
+        DecodedRegion::from_snapshot(snapshot).map(drop)
     }
 
-    pub fn head(&self) -> Head {
-        **self.head.load()
+    pub fn view(&self) -> View {
+        self.region.view()
     }
 
+    pub fn meta(&self) -> RegionMeta {
+        **self.meta.load()
+    }
+
+    /// Both are of the same epoch, which two separate calls would not guarantee.
+    pub fn meta_and_view(&self) -> (RegionMeta, View) {
+        let state = self.state.lock();
+        (state.meta, self.view())
+    }
+
+    /// The log index of the entry that last changed the manifest.
     pub fn manifest_index(&self) -> u64 {
         self.state.lock().manifest_index
-    }
-
-    /// A head and a view of the same epoch.
-    pub fn outline(&self) -> (Head, View) {
-        let state = self.state.lock();
-        (state.head, self.region.view())
     }
 
     /// The region as of its last flush.
     pub fn descriptor(&self) -> RegionDescriptor {
         let state = self.state.lock();
-        RegionDescriptor { clock_ms: state.flushed_ms, ..self.image_of(&state) }
+        RegionDescriptor { clock_ms: state.flushed_clock_ms, ..state.descriptor(self.id, &self.view()) }
     }
 
-    /// All of a region that has no unflushed writes.
+    /// The replicated state without the memtables. For a flushed region, that is all of it.
     pub fn export(&self) -> RegionState {
-        self.state_of(&self.state.lock())
+        self.state.lock().export(self.id, &self.view())
     }
 
-    /// What the region remembers of a write. Fails if the write must not be proposed.
-    pub fn recall(&self, id: WriteId) -> Result<Memory> {
-        self.state.lock().sessions.recall(id)
+    /// What has already been applied of a write. Fails if the write must not be proposed.
+    pub fn lookup_write(&self, id: WriteId) -> Result<WriteRecord> {
+        self.state.lock().sessions.lookup(id)
     }
 
-    fn image_of(&self, state: &State) -> RegionDescriptor {
-        let view = self.region.view();
-        RegionDescriptor {
-            region_id: self.id.0,
-            epoch: state.head.epoch.0,
-            range: Some(view.range().clone().into()),
-            next_region_id: state.head.next.0,
-            schema: Some((&**view.schema()).into()),
-            manifest: view.manifest().encode_to_vec().into(),
-            manifest_index: state.manifest_index,
-            clock_ms: state.clock_ms,
-            reset_from_ms: state.head.reset_from_ms,
-        }
-    }
-
-    fn state_of(&self, state: &State) -> RegionState {
-        RegionState {
-            descriptor: Some(self.image_of(state)),
-            sessions: state.sessions.save(),
-            frozen: state.head.frozen,
-        }
-    }
-
-    /// A snapshot of a region that has no unflushed writes.
-    fn snapshot(&self, state: &mut State, position: &Position) -> Snapshot {
-        state.flushed_ms = state.clock_ms;
-        Snapshot { position: position.clone(), data: terrace_proto::store(&self.state_of(state)) }
-    }
-
-    /// Publishes a change of more than the memtable.
-    fn announce(&self, state: &State) {
-        self.head.store(Arc::new(state.head));
-        self.signals.files_changed();
-        if let Some(host) = self.host.upgrade() {
-            host.news.notify_one();
-        }
-    }
-
-    /// The outer error stops the replica; the inner one refuses the command.
-    async fn run(
-        &self,
-        position: &Position,
-        command: RegionCommand,
-        skipped: &mut Skipped,
-    ) -> Result<Result<Option<Snapshot>>> {
+    fn execute(&self, position: &Position, command: RegionCommand, skipped: &mut SkippedWrites) -> Result<Outcome> {
         let action =
             command.action.ok_or_else(|| Error::corrupt("the log has a command that this build does not know"))?;
-        let (view, index) = (self.region.view(), position.index());
-        let split = 'split: {
-            let state = &mut *self.state.lock();
-            state.clock_ms = state.clock_ms.max(command.clock_ms);
-            self.signals.advance_clock(state.clock_ms);
-            state.sessions.age(command.elapsed_ms);
-            let replayed = index <= state.manifest_index;
-            let current = command.epoch == state.head.epoch.0 && command.generation == view.schema().generation;
-            match action {
-                Action::Fence(_) => return Ok(Ok(None)),
-                Action::Seal(_) => return Ok(Ok(self.seal(state, position))),
-                Action::Thaw(attempt) => state.head.frozen = state.head.frozen.filter(|frozen| *frozen != attempt),
-                _ if state.head.frozen.is_some() => return Ok(Err(self.refusal("is being merged"))),
-                // An edit stands or falls with the files that it names.
-                Action::Edit(_) if replayed => return Ok(Ok(None)),
-                Action::Edit(edit) => return self.edit(state, index, &edit),
-                _ if !current => return Ok(Err(self.refusal("has changed meanwhile"))),
-                Action::Writes(writes) => return self.write(state, writes, skipped).map(|()| Ok(None)),
-                Action::AbortMerge(_) => state.head.epoch.0 += 1,
-                Action::BeginClockReset(_) => {
-                    state.head.reset_from_ms = state.head.reset_from_ms.max(state.clock_ms);
-                    state.clock_ms = command.clock_ms;
-                    self.signals.set_clock(state.clock_ms);
-                }
-                _ if state.head.reset_from_ms != 0 && !matches!(action, Action::EndClockReset(_)) => {
-                    return Ok(Err(self.refusal("is having its clock reset")));
-                }
-                _ if replayed || !view.is_flushed() => return Ok(Err(self.refusal("has unflushed writes"))),
-                Action::Split(split) => match self.prepare_split(state, position, &split) {
-                    Ok(split) => break 'split split,
-                    Err(refusal) => return Ok(Err(refusal)),
-                },
-                action => return Ok(self.reshape(state, action).map(|()| Some(self.reshaped(state, position)))),
+        let view = self.view();
+        let state = &mut *self.state.lock();
+
+        // Time passes with every command, even one that is then refused.
+        state.clock_ms = state.clock_ms.max(command.clock_ms);
+        self.clock.advance(state.clock_ms);
+        state.sessions.advance_time(command.elapsed_ms);
+
+        let conditions = Conditions {
+            is_frozen: state.meta.frozen.is_some(),
+            is_replay: position.index() <= state.manifest_index,
+            is_stale: command.epoch != state.meta.epoch.0 || command.generation != view.schema().generation,
+            is_resetting_clock: state.meta.is_resetting_clock(),
+            is_flushed: view.is_flushed(),
+        };
+        match checks::decide(&action, conditions) {
+            Decision::Apply => {}
+            Decision::Skip => return Ok(Outcome::Applied(None)),
+            Decision::Refuse(reason) => return Ok(Outcome::Refused(checks::refusal(self.id, reason))),
+        }
+
+        // The checks are done, so the order of these arms does not matter.
+        Ok(match action {
+            Action::Fence(_) => Outcome::Applied(None),
+            Action::Writes(writes) => {
+                self.apply_writes(&mut state.sessions, writes, skipped)?;
+                Outcome::Applied(None)
             }
-            self.announce(state);
-            return Ok(Ok(None));
-        };
-        self.split(position, split).await.map(|snapshot| Ok(Some(snapshot)))
+            Action::Seal(_) => Outcome::Applied(self.apply_seal(state, position)),
+            Action::Edit(edit) => self.apply_edit(state, position.index(), &edit)?,
+            Action::Thaw(attempt) => {
+                state.meta.frozen = state.meta.frozen.filter(|frozen| *frozen != attempt);
+                self.publish(state);
+                Outcome::Applied(None)
+            }
+            Action::AbortMerge(_) => {
+                // The frozen neighbour can be merged only at the old epoch.
+                state.meta.epoch.0 += 1;
+                self.publish(state);
+                Outcome::Applied(None)
+            }
+            Action::BeginClockReset(_) => {
+                state.meta.reset_from_ms = state.meta.reset_from_ms.max(state.clock_ms);
+                state.clock_ms = command.clock_ms;
+                self.clock.set(state.clock_ms);
+                self.publish(state);
+                Outcome::Applied(None)
+            }
+            Action::Split(split) => match reshape::prepare_split(self.id, &view, state, position, &split) {
+                Ok(split) => Outcome::Splitting(Box::new(split)),
+                Err(refusal) => Outcome::Refused(refusal),
+            },
+            Action::Alter(schema) => self.reshape(state, position, |state| reshape::alter(&self.region, state, schema)),
+            Action::DeleteRange(delete) => {
+                self.reshape(state, position, |state| reshape::delete_range(&self.region, state, &delete))
+            }
+            Action::Load(files) => self.reshape(state, position, |_| reshape::load(&self.region, &files)),
+            Action::Freeze(attempt) => {
+                self.reshape(state, position, |state| reshape::freeze(self.id, &view, state, attempt))
+            }
+            Action::Merge(upper) => self.reshape(state, position, |state| {
+                reshape::merge(self.id, &self.region, state, upper)?;
+                self.clock.advance(state.clock_ms);
+                Ok(())
+            }),
+            Action::EndClockReset(_) => {
+                self.reshape(state, position, |state| reshape::end_clock_reset(&self.region, state))
+            }
+        })
     }
 
-    fn refusal(&self, why: &str) -> Error {
-        Error::unavailable(format!("region {} {why}", self.id))
-    }
-
-    fn write(&self, state: &mut State, writes: Writes, skipped: &mut Skipped) -> Result<()> {
+    fn apply_writes(&self, sessions: &mut Sessions, writes: Writes, skipped: &mut SkippedWrites) -> Result<()> {
         // A part without a fingerprint is of cluster version 1, whose replicas do not check it.
-        let fits = |session: &Memory, part: &Part| {
-            part.fingerprint == fingerprint::NONE || session.check_part(part.part, part.fingerprint).is_ok()
+        let is_consistent = |record: &WriteRecord, part: &Part| {
+            part.fingerprint == fingerprint::NONE || record.check_part(part.part, part.fingerprint).is_ok()
         };
-        for (position, write) in writes.writes.into_iter().enumerate() {
-            let session = state.sessions.enter(WriteId::new(write.id.as_ref())?);
-            let Some(session) = session.filter(|session| write.parts.iter().all(|part| fits(session, part))) else {
-                skipped.push(position);
+        for (index, write) in writes.writes.into_iter().enumerate() {
+            let record = sessions.begin_write(WriteId::new(write.id.as_ref())?);
+            let Some(record) = record.filter(|record| write.parts.iter().all(|part| is_consistent(record, part)))
+            else {
+                skipped.push(index);
                 continue;
             };
             for part in write.parts {
-                if session.record(part.part, part.fingerprint, part.result) && !part.delta.is_empty() {
+                if record.add_part(part.part, part.fingerprint, part.result) && !part.delta.is_empty() {
                     self.region.apply(&Delta(part.delta))?;
                 }
             }
         }
-        self.signals.unsealed_since.lock().get_or_insert_with(terrace_env::time::Instant::now);
-        if self.region.view().is_full() {
-            self.signals.want_seal();
-        }
+        self.signals.on_write(&self.view());
         Ok(())
     }
 
-    fn seal(&self, state: &mut State, position: &Position) -> Option<Snapshot> {
-        self.signals.unsealed_since.lock().take();
+    /// Returns a snapshot if there is nothing to flush.
+    fn apply_seal(&self, state: &mut State, position: &Position) -> Option<Snapshot> {
+        self.signals.on_seal();
         if self.region.seal(position.index()) {
-            state.seals.push_back((position.clone(), self.state_of(state)));
+            state.seals.push_back((position.clone(), state.export(self.id, &self.view())));
         }
-        state.seals.is_empty().then(|| self.snapshot(state, position))
+        state.seals.is_empty().then(|| self.flushed_snapshot(state, position))
     }
 
-    fn edit(&self, state: &mut State, index: u64, edit: &[u8]) -> Result<Result<Option<Snapshot>>> {
+    /// A flush's edit yields a snapshot at the position of its seal.
+    fn apply_edit(&self, state: &mut State, index: u64, edit: &[u8]) -> Result<Outcome> {
         let edit = Edit::decode(edit).map_err(|_| Error::corrupt("the log has a malformed edit"))?;
         if let Err(refusal) = self.region.apply_edit(&edit) {
-            return Ok(Err(refusal));
+            return Ok(Outcome::Refused(refusal));
         }
         state.manifest_index = index;
-        self.signals.files_changed();
+        self.notify_files_changed();
         let Some((position, mut sealed)) = state.seals.pop_front_if(|_| edit.flushed_mark().is_some()) else {
-            return Ok(Ok(None));
+            return Ok(Outcome::Applied(None));
         };
         let descriptor = sealed.descriptor.get_or_insert_default();
-        (descriptor.manifest, descriptor.manifest_index) =
-            (self.region.view().manifest().encode_to_vec().into(), index);
-        state.flushed_ms = descriptor.clock_ms;
-        Ok(Ok(Some(Snapshot { position, data: terrace_proto::store(&sealed) })))
+        descriptor.manifest = self.view().manifest().encode_to_vec().into();
+        descriptor.manifest_index = index;
+        state.flushed_clock_ms = descriptor.clock_ms;
+        Ok(Outcome::Applied(Some(Snapshot { position, data: terrace_proto::store(&sealed) })))
     }
+
+    /// Makes a change that needs a flushed region. An error of `change` refuses the command.
+    fn reshape(
+        &self,
+        state: &mut State,
+        position: &Position,
+        change: impl FnOnce(&mut State) -> Result<()>,
+    ) -> Outcome {
+        match change(state) {
+            Ok(()) => Outcome::Applied(Some(self.finish_reshape(state, position))),
+            Err(refusal) => Outcome::Refused(refusal),
+        }
+    }
+
+    fn finish_reshape(&self, state: &mut State, position: &Position) -> Snapshot {
+        state.manifest_index = position.index();
+        self.publish(state);
+        self.flushed_snapshot(state, position)
+    }
+
+    /// The child is durable before the parent gives its keys up. Creating the child again on a replay changes nothing.
+    async fn finish_split(&self, position: &Position, split: PreparedSplit) -> Result<Snapshot> {
+        let host = self.host.upgrade().ok_or_else(|| Error::unavailable("the server is shutting down"))?;
+        let PreparedSplit { child, parent } = split;
+        crash_point("split", "committed").await;
+        if let Some(replica) = child.local_replica {
+            host.create_child(replica, child.members, child.state).await?;
+        }
+        crash_point("split", "seeded").await;
+        let state = &mut *self.state.lock();
+        parent.apply(&self.region, state)?;
+        Ok(self.finish_reshape(state, position))
+    }
+
+    /// A snapshot of a region that has no unflushed writes.
+    fn flushed_snapshot(&self, state: &mut State, position: &Position) -> Snapshot {
+        state.flushed_clock_ms = state.clock_ms;
+        Snapshot { position: position.clone(), data: terrace_proto::store(&state.export(self.id, &self.view())) }
+    }
+
+    /// Whether a snapshot may be stored. A voter that is sent a snapshot skips the splits that it covers, and so gets
+    /// no replica of their children. Until a majority has a child, that could leave the child on a single disk.
+    fn may_snapshot(&self, state: &mut State) -> bool {
+        if !state.uncommitted_children.is_empty()
+            && let Some(host) = self.host.upgrade()
+        {
+            state.uncommitted_children.retain(|child| host.is_uncommitted(*child));
+        }
+        state.uncommitted_children.is_empty()
+    }
+
+    /// Shows a change of the region's metadata or files to requests, to background work and to the master.
+    fn publish(&self, state: &State) {
+        self.meta.store(Arc::new(state.meta));
+        self.notify_files_changed();
+        if let Some(host) = self.host.upgrade() {
+            host.wake_heartbeat();
+        }
+    }
+
+    fn notify_files_changed(&self) {
+        self.signals.on_files_changed();
+        self.files_changed.notify_one();
+    }
+}
+
+/// For a salvage, which drives a machine that belongs to no Raft group.
+impl Machine {
+    /// Applies a command of a [`terrace_raft::StoredReplica`]. A split creates no replica, since the position names no
+    /// member. The child's descriptor is returned instead.
+    pub async fn apply_outside_raft(&self, position: &Position, command: Bytes) -> Result<Option<RegionDescriptor>> {
+        let split = match decode_command(command.clone())?.action {
+            Some(Action::Split(split)) => {
+                reshape::prepare_split(self.id, &self.view(), &self.state.lock(), position, &split).ok()
+            }
+            _ => None,
+        };
+        let is_accepted = self.apply(position, command).await?.reply.is_ok();
+        Ok(split.filter(|_| is_accepted).and_then(|split| split.child.state.descriptor))
+    }
+
+    /// Puts every write into files in the store. The machine can take no command afterwards.
+    pub async fn flush_outside_raft(&self, now_ms: u64) -> Result<()> {
+        // A seal needs a higher number than all earlier ones, which had their log indexes.
+        self.region.seal(u64::MAX);
+        // Either clock may be ahead, and the flush drops expired cells for good.
+        let clock_ms = self.state.lock().clock_ms.min(now_ms);
+        while let Some(job) = { self.view().planner().plan_flush(clock_ms) } {
+            self.region.apply_edit(&job.run().await?.edit)?;
+        }
+        Ok(())
+    }
+}
+
+fn decode_command(command: Bytes) -> Result<RegionCommand> {
+    terrace_proto::load("a command in the log", command)
 }
 
 impl StateMachine for Machine {
     fn apply(&self, position: &Position, command: Bytes) -> BoxFuture<'_, Result<Applied>> {
         let position = position.clone();
         Box::pin(async move {
-            let mut skipped = Skipped::default();
-            Ok(match self.run(&position, terrace_proto::load("a command in the log", command)?, &mut skipped).await? {
-                Ok(snapshot) => {
-                    let snapshot = snapshot.filter(|_| self.may_snapshot(&mut self.state.lock()));
-                    Applied { reply: Ok(skipped.into_reply()), snapshot }
-                }
-                Err(refusal) => Applied { reply: Err(refusal), snapshot: None },
-            })
+            let mut skipped = SkippedWrites::default();
+            let snapshot = match self.execute(&position, decode_command(command)?, &mut skipped)? {
+                Outcome::Applied(snapshot) => snapshot,
+                Outcome::Refused(refusal) => return Ok(Applied { reply: Err(refusal), snapshot: None }),
+                Outcome::Splitting(split) => Some(self.finish_split(&position, *split).await?),
+            };
+            let snapshot = snapshot.filter(|_| self.may_snapshot(&mut self.state.lock()));
+            Ok(Applied { reply: Ok(skipped.into_reply()), snapshot })
         })
     }
 
     fn restore(&self, data: Bytes) -> Result<()> {
-        let Parsed { schema, range, manifest, state: restored, .. } = Parsed::load(data)?;
+        let DecodedRegion { schema, range, manifest, state: restored, .. } = DecodedRegion::from_snapshot(data)?;
         let state = &mut *self.state.lock();
         self.region.reset(schema, range, manifest)?;
         *state = restored;
-        self.signals.set_clock(state.clock_ms);
-        self.announce(state);
+        self.clock.set(state.clock_ms);
+        self.publish(state);
         Ok(())
     }
 
     fn release_log(&self, applied: &Position) -> Option<Bytes> {
-        if !self.region.view().is_flushed() {
-            self.signals.want_seal();
+        if !self.view().is_flushed() {
+            self.signals.request_seal();
             return None;
         }
         let state = &mut *self.state.lock();
-        self.may_snapshot(state).then(|| self.snapshot(state, applied).data)
+        self.may_snapshot(state).then(|| self.flushed_snapshot(state, applied).data)
     }
 
-    fn note(&self, from: terrace_common::NodeId, note: Bytes) -> bool {
-        let Ok(note) = FollowerFeedback::decode(note) else { return false };
-        if note.leaving {
-            let replica = self.host.upgrade().and_then(|host| host.replica(self.id));
-            return replica.is_some_and(|replica| replica.lets_leave(from));
+    fn on_feedback(&self, from: NodeId, message: Bytes) -> bool {
+        let Ok(message) = FollowerFeedback::decode(message) else { return false };
+        if message.leaving {
+            return self.host.upgrade().is_some_and(|host| host.may_leave(self.id, from));
         }
-        self.signals.hear(from, note);
+        self.signals.on_feedback(from, feedback::for_scheduler(message));
         true
     }
 }

@@ -1,4 +1,9 @@
-//! The writes that a region remembers, so that a retry is applied once, and another write with its id is refused.
+//! The writes that a region remembers, so that a retry is applied only once and a different write with the same id is
+//! refused.
+//!
+//! A client's *session* has one write under way at a time, and numbers its writes in sequence. A region remembers only
+//! the latest write of each session. The mutations of a write are its *parts*, which the client numbers, because a
+//! retry after a split may send only some of them to this region.
 
 use std::collections::hash_map::Entry;
 use std::collections::{BTreeMap, HashMap};
@@ -9,13 +14,14 @@ use terrace_common::{Error, KeyRange, Result};
 use terrace_proto::cluster::{self, RememberedResult};
 use terrace_proto::v1;
 
-use crate::replica::fingerprint;
+use super::fingerprint;
 
-/// Clients stop retrying after half of this.
-const REMEMBERED_MS: u64 = 10 * 60 * 1000;
-const SWEEP_MS: u64 = 30 * 1000;
-/// Past this many, writes of further sessions are refused until some have been forgotten.
-const MOST_SESSIONS: usize = 500_000;
+/// How long a session is remembered after its last write. Clients stop retrying after half of this.
+const SESSION_TTL_MS: u64 = 10 * 60 * 1000;
+/// A sweep visits every session, so it is rare. Expired sessions add at most 5% to the memory meanwhile.
+const SWEEP_INTERVAL_MS: u64 = 30 * 1000;
+/// Bounds the memory of a region and the size of its snapshots. Past it, new sessions are refused until others expire.
+const MAX_SESSIONS: usize = 500_000;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct WriteId {
@@ -36,16 +42,18 @@ fn parse_session(bytes: &[u8]) -> Option<u128> {
 
 /// The parts of one write that have been applied.
 #[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct Memory {
-    /// Each with its fingerprint. Sorted.
+pub(crate) struct WriteRecord {
+    /// Each part's number with its fingerprint, sorted by number.
     parts: Vec<(u32, u32)>,
-    /// Of the parts that did more than succeed.
+    /// The results of the parts that returned cells, failed their condition or were rejected. A plain success is left
+    /// out.
     results: BTreeMap<u32, RememberedResult>,
-    /// A range delete has keys for parts, since splits and merges move the borders. A [union](KeyRange::union).
+    /// For a range delete, the keys that it has deleted, as a [union](KeyRange::union). Part numbers would not do,
+    /// since splits and merges move the regions' boundaries between two attempts.
     deleted: Vec<KeyRange>,
 }
 
-impl Memory {
+impl WriteRecord {
     pub fn is_empty(&self) -> bool {
         self.parts.is_empty() && self.deleted.is_empty()
     }
@@ -69,8 +77,8 @@ impl Memory {
         }
     }
 
-    /// Fails if the id has been used for mutations. Other range deletes cannot be told from this one, since a client
-    /// cuts its range where it thinks that regions end.
+    /// Fails if the id has been used for mutations. A different range delete with the same id cannot be told from a
+    /// retry, since a client cuts its range where it believes that regions end.
     pub fn check_delete(&self) -> Result<()> {
         if !self.parts.is_empty() {
             return Err(reused("mutations"));
@@ -79,19 +87,19 @@ impl Memory {
     }
 
     /// Returns false if the part has been applied before.
-    pub fn record(&mut self, part: u32, fingerprint: u32, result: Option<RememberedResult>) -> bool {
+    pub fn add_part(&mut self, part: u32, fingerprint: u32, result: Option<RememberedResult>) -> bool {
         let Err(at) = self.find(part) else { return false };
         self.parts.insert(at, (part, fingerprint));
-        // Copied, or its bytes would keep the whole log entry in memory.
-        self.results.extend(
-            result.and_then(|result| Message::decode(&result.encode_to_vec()[..]).ok()).map(|copy| (part, copy)),
-        );
+        // The result is copied, because its slices would keep the whole log entry in memory.
+        if let Some(copy) = result.and_then(|result| Message::decode(&result.encode_to_vec()[..]).ok()) {
+            self.results.insert(part, copy);
+        }
         true
     }
 
     /// Returns those of the keys that this write has not deleted before.
-    pub fn record_delete(&mut self, keys: &KeyRange) -> Vec<KeyRange> {
-        // Copied, as a result is.
+    pub fn add_delete(&mut self, keys: &KeyRange) -> Vec<KeyRange> {
+        // The keys are copied, because their slices would keep the whole log entry in memory.
         let keys = KeyRange::new(&keys.start, &keys.end);
         let without = |left: Vec<_>, done: &KeyRange| KeyRange::intersect_all(&left, &done.complement());
         let new = self.deleted.iter().fold(vec![keys.clone()], without);
@@ -100,7 +108,7 @@ impl Memory {
         new
     }
 
-    /// Empty if no part has one, so that cluster version 1 stores nothing new.
+    /// Empty if no part has a fingerprint, so that cluster version 1 stores nothing new.
     fn fingerprints(&self) -> Vec<u32> {
         let all = self.parts.iter().map(|(_, fingerprint)| *fingerprint);
         if all.clone().all(|fingerprint| fingerprint == fingerprint::NONE) { Vec::new() } else { all.collect() }
@@ -118,14 +126,14 @@ fn reused(what: &str) -> Error {
 #[derive(Debug)]
 struct Session {
     sequence: u64,
-    memory: Memory,
+    record: WriteRecord,
     expires_ms: u64,
 }
 
-/// Time here is the sum of what leaders say has elapsed, so a wall clock that jumps forgets nothing early.
+/// Time here is the sum of the commands' `elapsed_ms`, so a jump of the wall clock expires no session early.
 #[derive(Debug, Default)]
 pub(super) struct Sessions {
-    /// May hold expired sessions, which count as absent: when they are swept differs between replicas.
+    /// May hold expired sessions. They must count as absent, because replicas sweep them at different times.
     sessions: HashMap<u128, Session>,
     now_ms: u64,
 }
@@ -134,14 +142,14 @@ impl Sessions {
     pub fn load(stored: Vec<cluster::Session>) -> Result<Self> {
         let load = |stored: cluster::Session| {
             let id = parse_session(&stored.id).ok_or_else(|| Error::corrupt("a remembered session is malformed"))?;
-            let (sequence, expires_ms) = (stored.sequence, stored.remaining_ms.min(REMEMBERED_MS));
-            let mut session = Session { sequence, memory: Memory::default(), expires_ms };
+            let (sequence, expires_ms) = (stored.sequence, stored.remaining_ms.min(SESSION_TTL_MS));
+            let mut session = Session { sequence, record: WriteRecord::default(), expires_ms };
             let fingerprints = stored.fingerprints.into_iter().chain(std::iter::repeat(fingerprint::NONE));
             for (part, fingerprint) in stored.parts.into_iter().zip(fingerprints) {
-                session.memory.record(part, fingerprint, stored.results.get(&part).cloned());
+                session.record.add_part(part, fingerprint, stored.results.get(&part).cloned());
             }
             for keys in stored.deleted {
-                session.memory.record_delete(&keys.into());
+                session.record.add_delete(&keys.into());
             }
             Ok((id, session))
         };
@@ -153,52 +161,53 @@ impl Sessions {
         let save = |(id, session): (&u128, &Session)| cluster::Session {
             id: Bytes::copy_from_slice(&id.to_le_bytes()),
             sequence: session.sequence,
-            parts: session.memory.parts.iter().map(|(part, _)| *part).collect(),
-            fingerprints: session.memory.fingerprints(),
-            results: session.memory.results.clone(),
-            deleted: session.memory.deleted.iter().cloned().map(Into::into).collect(),
+            parts: session.record.parts.iter().map(|(part, _)| *part).collect(),
+            fingerprints: session.record.fingerprints(),
+            results: session.record.results.clone(),
+            deleted: session.record.deleted.iter().cloned().map(Into::into).collect(),
             remaining_ms: session.expires_ms - self.now_ms,
         };
         live.map(save).collect()
     }
 
-    pub fn age(&mut self, elapsed_ms: u64) {
+    pub fn advance_time(&mut self, elapsed_ms: u64) {
         let before = self.now_ms;
-        self.now_ms += elapsed_ms.min(REMEMBERED_MS);
-        if self.now_ms / SWEEP_MS > before / SWEEP_MS {
+        self.now_ms += elapsed_ms.min(SESSION_TTL_MS);
+        if self.now_ms / SWEEP_INTERVAL_MS > before / SWEEP_INTERVAL_MS {
             self.sessions.retain(|_, session| session.expires_ms > self.now_ms);
             self.sessions.shrink_to(2 * self.sessions.len());
         }
     }
 
-    pub fn recall(&self, id: WriteId) -> Result<Memory> {
+    /// What has been applied of a write. Fails if the write must not be proposed.
+    pub fn lookup(&self, id: WriteId) -> Result<WriteRecord> {
         match self.sessions.get(&id.session).filter(|session| session.expires_ms > self.now_ms) {
             Some(session) if session.sequence > id.sequence => {
                 Err(Error::invalid("the session has gone on to a later write"))
             }
-            Some(session) if session.sequence == id.sequence => Ok(session.memory.clone()),
-            None if self.sessions.len() >= MOST_SESSIONS => {
-                Err(Error::unavailable(format!("the region is at its limit of {MOST_SESSIONS} recent client sessions")))
+            Some(session) if session.sequence == id.sequence => Ok(session.record.clone()),
+            None if self.sessions.len() >= MAX_SESSIONS => {
+                Err(Error::unavailable(format!("the region is at its limit of {MAX_SESSIONS} recent client sessions")))
             }
-            _ => Ok(Memory::default()),
+            _ => Ok(WriteRecord::default()),
         }
     }
 
-    /// The memory of a write that is being applied, or `None` if its session has gone on to a later one.
-    pub fn enter(&mut self, id: WriteId) -> Option<&mut Memory> {
-        let fresh = || Session { sequence: id.sequence, memory: Memory::default(), expires_ms: 0 };
+    /// The record of a write that is being applied, or `None` if its session has gone on to a later one.
+    pub fn begin_write(&mut self, id: WriteId) -> Option<&mut WriteRecord> {
+        let fresh = || Session { sequence: id.sequence, record: WriteRecord::default(), expires_ms: 0 };
         let session = self.sessions.entry(id.session).or_insert_with(fresh);
         if session.expires_ms <= self.now_ms || session.sequence < id.sequence {
             session.sequence = id.sequence;
-            session.memory.parts.clear();
-            session.memory.results.clear();
-            session.memory.deleted.clear();
+            session.record.parts.clear();
+            session.record.results.clear();
+            session.record.deleted.clear();
         }
-        session.expires_ms = self.now_ms + REMEMBERED_MS;
-        (session.sequence == id.sequence).then_some(&mut session.memory)
+        session.expires_ms = self.now_ms + SESSION_TTL_MS;
+        (session.sequence == id.sequence).then_some(&mut session.record)
     }
 
-    /// Takes in the sessions of a merged region, as they were loaded.
+    /// Adds the sessions of a merged region. `other` must come straight from [`Self::load`], so that its time is 0.
     pub fn absorb(&mut self, other: Self) {
         self.sessions.retain(|_, session| session.expires_ms > self.now_ms);
         for (id, mut theirs) in other.sessions {
@@ -208,11 +217,11 @@ impl Sessions {
                 Entry::Occupied(mut ours) if ours.get().sequence == theirs.sequence => {
                     let ours = ours.get_mut();
                     ours.expires_ms = ours.expires_ms.max(theirs.expires_ms);
-                    for (part, fingerprint) in theirs.memory.parts {
-                        ours.memory.record(part, fingerprint, theirs.memory.results.remove(&part));
+                    for (part, fingerprint) in theirs.record.parts {
+                        ours.record.add_part(part, fingerprint, theirs.record.results.remove(&part));
                     }
-                    for keys in &theirs.memory.deleted {
-                        ours.memory.record_delete(keys);
+                    for keys in &theirs.record.deleted {
+                        ours.record.add_delete(keys);
                     }
                 }
                 entry => drop(entry.insert_entry(theirs)),
@@ -226,7 +235,9 @@ mod tests {
     use super::*;
 
     fn applies(sessions: &mut Sessions, sequence: u64, part: u32) -> bool {
-        sessions.enter(WriteId { session: 7, sequence }).is_some_and(|memory| memory.record(part, 100 + part, None))
+        sessions
+            .begin_write(WriteId { session: 7, sequence })
+            .is_some_and(|record| record.add_part(part, 100 + part, None))
     }
 
     #[test]
@@ -235,7 +246,7 @@ mod tests {
         assert!(applies(&mut sessions, 2, 0) && applies(&mut sessions, 2, 1));
         let mut sessions = Sessions::load(sessions.save()).unwrap();
         assert!(!applies(&mut sessions, 2, 1) && !applies(&mut sessions, 1, 5));
-        assert!(sessions.recall(WriteId { session: 7, sequence: 1 }).is_err());
+        assert!(sessions.lookup(WriteId { session: 7, sequence: 1 }).is_err());
         assert!(applies(&mut sessions, 3, 1));
     }
 
@@ -243,28 +254,28 @@ mod tests {
     fn fingerprints_survive_a_snapshot_and_a_merge_and_a_missing_one_matches_any() {
         let (id, mut lower, mut upper) =
             (WriteId { session: 7, sequence: 1 }, Sessions::default(), Sessions::default());
-        assert!(lower.enter(id).unwrap().record(0, fingerprint::NONE, None) && applies(&mut upper, 1, 1));
+        assert!(lower.begin_write(id).unwrap().add_part(0, fingerprint::NONE, None) && applies(&mut upper, 1, 1));
         assert!(lower.save()[0].fingerprints.is_empty());
         lower.absorb(Sessions::load(upper.save()).unwrap());
-        let memory = Sessions::load(lower.save()).unwrap().recall(id).unwrap();
-        assert!(memory.check_part(0, 5).is_ok() && memory.check_part(1, 101).is_ok());
-        assert!(memory.check_part(1, 5).is_err() && memory.check_delete().is_err());
+        let record = Sessions::load(lower.save()).unwrap().lookup(id).unwrap();
+        assert!(record.check_part(0, 5).is_ok() && record.check_part(1, 101).is_ok());
+        assert!(record.check_part(1, 5).is_err() && record.check_delete().is_err());
     }
 
     #[test]
     fn a_session_is_forgotten_after_its_time_and_not_before() {
         let mut sessions = Sessions::default();
         assert!(applies(&mut sessions, 1, 0));
-        sessions.age(REMEMBERED_MS - 1);
+        sessions.advance_time(SESSION_TTL_MS - 1);
         assert_eq!(sessions.save()[0].remaining_ms, 1);
-        sessions.age(1);
+        sessions.advance_time(1);
         assert!(sessions.sessions.is_empty() && applies(&mut sessions, 1, 0));
     }
 
     #[test]
     fn a_range_delete_takes_each_key_once_across_splits_and_merges() {
         let delete = |sessions: &mut Sessions, start, end| {
-            sessions.enter(WriteId { session: 7, sequence: 1 }).unwrap().record_delete(&KeyRange::new(start, end))
+            sessions.begin_write(WriteId { session: 7, sequence: 1 }).unwrap().add_delete(&KeyRange::new(start, end))
         };
         let (mut parent, mut neighbour) = (Sessions::default(), Sessions::default());
         assert_eq!(delete(&mut parent, "b", "m"), [KeyRange::new("b", "m")]);

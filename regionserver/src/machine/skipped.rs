@@ -5,13 +5,14 @@
 
 use bytes::Bytes;
 
-/// Positions in the entry's list of writes. They are the reply to the entry, which is neither stored nor sent.
+/// Indexes into the entry's list of writes. They are passed as the entry's reply, which never leaves the process, so
+/// they are in native byte order.
 #[derive(Debug, Default)]
-pub(crate) struct Skipped(Vec<u8>);
+pub(crate) struct SkippedWrites(Vec<u8>);
 
-impl Skipped {
-    pub(super) fn push(&mut self, position: usize) {
-        self.0.extend(position.to_ne_bytes());
+impl SkippedWrites {
+    pub(super) fn push(&mut self, index: usize) {
+        self.0.extend(index.to_ne_bytes());
     }
 
     pub(super) fn into_reply(self) -> Bytes {
@@ -22,7 +23,7 @@ impl Skipped {
         Self(reply.into())
     }
 
-    pub fn contains(&self, position: usize) -> bool {
-        self.0.as_chunks().0.contains(&position.to_ne_bytes())
+    pub fn contains(&self, index: usize) -> bool {
+        self.0.as_chunks().0.contains(&index.to_ne_bytes())
     }
 }

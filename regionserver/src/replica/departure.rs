@@ -1,49 +1,60 @@
 //! What a replica does when its server shuts down cleanly.
 //!
-//! Every replica of a server that is leaving asks its leader whether it may go, and repeats that until the process exits.
-//! If a quorum stays without the servers that have asked, the leader agrees. Otherwise the whole cluster may be stopping,
-//! on disks that vanish with their machines, so the leader first pauses writes, flushes, and writes a checkpoint. A
-//! rolling restart therefore flushes nothing, and a shutdown of all servers flushes everything, in whatever order.
+//! Every replica of a server that is leaving asks its leader whether it may go, and repeats that until the process
+//! exits. If a quorum stays without the servers that have asked, the leader agrees. Otherwise the whole cluster may be
+//! stopping, on disks that vanish with their machines, so the leader first pauses writes, flushes, and writes a
+//! checkpoint. A rolling restart therefore flushes nothing, and a shutdown of all servers flushes everything, in
+//! whatever order.
 
 use std::collections::HashMap;
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use prost::Message;
 use terrace_common::{NodeId, Result};
-use terrace_env::time::Instant;
-use terrace_env::time::{sleep, timeout};
-use terrace_proto::cluster::FollowerFeedback;
+use terrace_engine::scheduler::RegionScheduler;
+use terrace_env::time::{Instant, sleep, timeout};
+use terrace_raft::{Member, Status};
+use tokio_util::sync::CancellationToken;
 
-use super::Replica;
+use super::barrier::WriteBarrier;
+use super::checkpoint::Checkpointer;
+use super::peer::{Peer, is_voter};
+use crate::feedback;
 
-const ASK_EVERY: Duration = Duration::from_millis(100);
-/// A server that has not asked for this long has exited, and counts as out of reach, or has started again.
+/// How often a leaving server repeats its request. Ten fit into a request's lifetime, so a few may be lost.
+const REQUEST_INTERVAL: Duration = Duration::from_millis(100);
+/// A server that has not asked for this long has either exited, and counts as unreachable, or has started again.
 const REQUEST_LIFETIME: Duration = Duration::from_secs(1);
 /// A leader collects requests for this long before it answers, so that it hears of all servers that leave together.
+/// Every clean shutdown takes this much longer.
 const COLLECT_TIME: Duration = Duration::from_millis(250);
-/// A region that has had no leader for this long has lost its quorum, and cannot flush.
+/// A region that has had no leader for this long is taken to have lost its quorum, and so cannot flush.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(2);
-/// How long a leader tries to pass its leadership on. After that the others hold an election when it has exited.
-const HANDOVER_TIMEOUT: Duration = Duration::from_secs(5);
+/// How long a leader tries to transfer its leadership. After that, the others hold an election when it has exited.
+const TRANSFER_TIMEOUT: Duration = Duration::from_secs(5);
 
-/// The leader's side.
-#[derive(Default)]
-pub(super) struct Departures(Mutex<State>);
+pub(crate) struct Departure {
+    peer: Arc<Peer>,
+    scheduler: Arc<RegionScheduler<Peer>>,
+    barrier: WriteBarrier,
+    checkpointer: Arc<Checkpointer>,
+    replica_stopped: CancellationToken,
+    requests: Mutex<Requests>,
+}
 
+/// What a leader knows of the servers that are leaving.
 #[derive(Default)]
-struct State {
+struct Requests {
     /// When each server last asked.
     leaving: HashMap<NodeId, Instant>,
-    /// When the first of them began to.
+    /// Since when some server has been asking.
     since: Option<Instant>,
-    last_flush: LastFlush,
+    final_flush: FinalFlush,
 }
 
 #[derive(Default, Clone, Copy, PartialEq)]
-enum LastFlush {
+enum FinalFlush {
     #[default]
     NotNeeded,
     UnderWay,
@@ -51,110 +62,140 @@ enum LastFlush {
     Done,
 }
 
-impl State {
-    fn forget_silent(&mut self) {
+impl Requests {
+    fn remove_expired(&mut self) {
         self.leaving.retain(|_, asked| asked.elapsed() < REQUEST_LIFETIME);
         self.since = self.since.filter(|_| !self.leaving.is_empty());
     }
-}
 
-impl Departures {
-    pub fn includes(&self, node: NodeId) -> bool {
-        self.0.lock().leaving.get(&node).is_some_and(|asked| asked.elapsed() < REQUEST_LIFETIME)
+    fn is_leaving(&self, node: NodeId) -> bool {
+        self.leaving.get(&node).is_some_and(|asked| asked.elapsed() < REQUEST_LIFETIME)
     }
 }
 
-impl Replica {
+impl Departure {
+    pub(super) fn new(
+        peer: Arc<Peer>,
+        scheduler: Arc<RegionScheduler<Peer>>,
+        barrier: WriteBarrier,
+        checkpointer: Arc<Checkpointer>,
+        replica_stopped: CancellationToken,
+    ) -> Arc<Self> {
+        Arc::new(Self { peer, scheduler, barrier, checkpointer, replica_stopped, requests: Mutex::default() })
+    }
+
     /// On the leader: whether the region can do without `node` now.
-    pub fn lets_leave(self: &Arc<Self>, node: NodeId) -> bool {
-        let state = &mut *self.departures.0.lock();
-        state.forget_silent();
-        state.leaving.insert(node, Instant::now());
-        let is_alone = self.status().members.len() == 1;
-        if state.since.get_or_insert_with(Instant::now).elapsed() < COLLECT_TIME && !is_alone {
+    pub fn may_leave(self: &Arc<Self>, node: NodeId) -> bool {
+        let requests = &mut *self.requests.lock();
+        requests.remove_expired();
+        requests.leaving.insert(node, Instant::now());
+        let is_alone = self.peer.status().members.len() == 1;
+        if requests.since.get_or_insert_with(Instant::now).elapsed() < COLLECT_TIME && !is_alone {
             return false;
         }
-        if self.keeps_quorum(state) {
+        if self.keeps_quorum(requests) {
             return true;
         }
-        if state.last_flush == LastFlush::NotNeeded {
-            state.last_flush = LastFlush::UnderWay;
-            let replica = self.clone();
-            self.host.spawn(async move {
-                if let Err(error) = replica.flush_last().await {
-                    tracing::debug!("region {}: cannot flush before a shutdown: {error}", replica.id());
+        if requests.final_flush == FinalFlush::NotNeeded {
+            requests.final_flush = FinalFlush::UnderWay;
+            let departure = self.clone();
+            self.peer.server.spawn(async move {
+                if let Err(error) = departure.run_final_flush().await {
+                    tracing::debug!("region {}: cannot flush before a shutdown: {error}", departure.peer.id());
                 }
-                replica.departures.0.lock().last_flush = LastFlush::NotNeeded;
+                departure.requests.lock().final_flush = FinalFlush::NotNeeded;
             });
         }
-        state.last_flush == LastFlush::Done
+        requests.final_flush == FinalFlush::Done
     }
 
-    fn keeps_quorum(&self, state: &State) -> bool {
-        let is_leaving_too = |node| node == self.host.node.id() && self.host.is_leaving();
-        self.group.keeps_quorum(|node| state.leaving.contains_key(&node) || is_leaving_too(node))
+    fn keeps_quorum(&self, requests: &Requests) -> bool {
+        let server = &self.peer.server;
+        let is_this_server_leaving = |node| node == server.node.id() && server.is_leaving();
+        self.peer.group.keeps_quorum(|node| requests.leaving.contains_key(&node) || is_this_server_leaving(node))
     }
 
-    /// Returns once writes may go on.
-    async fn flush_last(&self) -> Result<()> {
-        let stamp = self.stamp()?;
-        let _gate = self.gate.write().await;
-        {
-            let _permit = self.host.flushes.acquire().await;
-            self.flush(stamp).await?;
+    /// Pauses writes, flushes and writes a checkpoint. Keeps writes paused until the departures no longer endanger the
+    /// quorum, or this replica no longer leads.
+    async fn run_final_flush(&self) -> Result<()> {
+        let peer = &self.peer;
+        let preconditions = peer.preconditions()?;
+        let _paused = self.barrier.pause_writes().await;
+        self.scheduler.flush_with_permit(preconditions).await?;
+        // A region that has been empty since it was created needs no checkpoint.
+        if peer.view().manifest().files().next().is_some() || peer.machine.manifest_index() > 1 {
+            self.checkpointer.write().await?;
         }
-        if self.view().manifest().files().next().is_some() || self.machine.manifest_index() > 1 {
-            self.checkpoint().await?;
-        }
-        self.departures.0.lock().last_flush = LastFlush::Done;
+        self.requests.lock().final_flush = FinalFlush::Done;
         let is_still_needed = || {
-            let state = &mut *self.departures.0.lock();
-            state.forget_silent();
-            !state.leaving.is_empty() && !self.keeps_quorum(state) && self.group.leading() == Some(stamp.term)
+            let requests = &mut *self.requests.lock();
+            requests.remove_expired();
+            !requests.leaving.is_empty()
+                && !self.keeps_quorum(requests)
+                && peer.group.leading() == Some(preconditions.term)
         };
         while is_still_needed() {
-            sleep(ASK_EVERY).await;
+            sleep(REQUEST_INTERVAL).await;
         }
         Ok(())
     }
 
-    /// Returns once this server may exit as far as the region is concerned. Returns false if the region may have writes
-    /// that are not in the store, and has no leader to flush them.
+    /// On a leaving server: returns once the server may exit as far as this region is concerned. Returns false if the
+    /// region may have writes that are not in the store, and has no leader to flush them.
     pub async fn ask_to_leave(&self) -> bool {
-        let (started, mut led_at) = (Instant::now(), Instant::now());
-        while !self.stopped.is_cancelled() {
-            let status = self.status();
-            if !status.members.iter().any(|member| member.replica_id == status.replica.0 && !member.learner) {
+        let peer = &self.peer;
+        let (started, mut leader_seen) = (Instant::now(), Instant::now());
+        while !self.replica_stopped.is_cancelled() {
+            let status = peer.status();
+            if !is_voter(&status) {
                 break;
             }
             if status.leader.is_some() {
-                led_at = Instant::now();
-            } else if self.has_caught_up.load(Relaxed) && self.view().is_flushed() {
+                leader_seen = Instant::now();
+            } else if peer.has_caught_up() && peer.view().is_flushed() {
                 // The leader has exited, which it does only when a quorum stays or its checkpoint is written.
                 break;
-            } else if led_at.elapsed() > ELECTION_TIMEOUT {
+            } else if leader_seen.elapsed() > ELECTION_TIMEOUT {
                 return false;
             }
-            let has_successors = status.leading.is_some() && self.keeps_quorum(&self.departures.0.lock());
-            if has_successors && started.elapsed() < HANDOVER_TIMEOUT {
-                self.hand_over().await;
-            } else if timeout(REQUEST_LIFETIME, self.group.ask_leader(leaving_note())).await == Ok(Some(true)) {
+            let has_successors = status.leading.is_some() && self.keeps_quorum(&self.requests.lock());
+            if has_successors && started.elapsed() < TRANSFER_TIMEOUT {
+                self.transfer_leadership().await;
+            } else if self.leader_agrees().await {
                 break;
             }
-            sleep(ASK_EVERY / 4).await;
+            sleep(REQUEST_INTERVAL / 4).await;
         }
         true
     }
 
-    /// Keeps the leader from counting on this server while it waits for its other regions. Never returns.
-    pub async fn keep_announcing_departure(&self) {
-        loop {
-            self.group.tell_leader(leaving_note());
-            sleep(ASK_EVERY).await;
+    async fn leader_agrees(&self) -> bool {
+        let answer = self.peer.group.send_feedback_and_wait(feedback::encode_leaving());
+        timeout(REQUEST_LIFETIME, answer).await == Ok(Some(true))
+    }
+
+    /// Transfers the leadership to the first other voter that is staying and accepts it.
+    async fn transfer_leadership(&self) {
+        let Status { members, replica, .. } = self.peer.status();
+        let stays = |member: &&Member| !member.learner && !self.requests.lock().is_leaving(NodeId(member.node_id));
+        let is_staying_voter = |id: u64| members.iter().filter(stays).any(|member| member.replica_id == id);
+        let mut targets: Vec<_> =
+            self.peer.group.caught_up().into_iter().filter(|id| *id != replica && is_staying_voter(id.0)).collect();
+        // Regions differ in which target they try first, so that the leaderships spread over the other servers.
+        let first = self.peer.id().0 as usize % targets.len().max(1);
+        targets.rotate_left(first);
+        for target in targets {
+            if self.peer.group.transfer_leader(target).await.is_ok() {
+                return;
+            }
         }
     }
-}
 
-fn leaving_note() -> bytes::Bytes {
-    FollowerFeedback { leaving: true, ..FollowerFeedback::default() }.encode_to_vec().into()
+    /// Keeps the leader from counting on this server while the server waits for its other regions. Never returns.
+    pub async fn announce_loop(&self) {
+        loop {
+            self.peer.group.send_feedback(feedback::encode_leaving());
+            sleep(REQUEST_INTERVAL).await;
+        }
+    }
 }

@@ -1,18 +1,18 @@
-//! Row latches. A write that is evaluated against its row holds the latch alone until it has been applied.
-//! Blind writes share it, so they wait only for such a one. Waiters are served in order.
+//! Row latches, which a write holds until it has been applied. A write that reads its row holds the latch exclusively.
+//! Blind writes share it, so they wait only for writes that read. Waiters are served in order.
 //!
-//! A put beneath a version with a time to live of its own must be evaluated, and the region knows of that version
-//! only once it has been applied. So blind writes do not share a latch if one could land beneath the other's
-//! expiring version. That can happen only if one of the two writes has a time to live, and one of them has a timestamp
-//! that its client chose.
+//! There is one exception. A put must read its row if the column has a newer version with a time to live of its own,
+//! and the region knows of that version only once it has been applied. So two blind writes do not share a latch if one
+//! could get an older timestamp than the other's expiring version. That can happen only if one of the two has a time to
+//! live, and one of them has a timestamp that its client chose.
 
+use std::collections::VecDeque;
 use std::collections::hash_map::Entry;
-use std::collections::{HashMap, VecDeque};
 use std::hash::{BuildHasher, RandomState};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use terrace_common::{Mutation, Op};
+use terrace_common::{IdMap, Mutation, Op};
 use tokio::sync::oneshot;
 
 /// What the holders of a latch do to the row.
@@ -44,15 +44,16 @@ impl Access {
 
 #[derive(Debug, Default)]
 pub(super) struct Latches {
-    /// By a hash of the row: two rows that collide merely take turns.
-    held: Mutex<HashMap<u64, Holders>>,
+    /// By a randomly keyed hash of the row, so no client chooses a key. Two rows that collide merely share a latch.
+    /// There is one map for each region, and the shards of a concurrent map would cost an idle region too much memory.
+    held: Mutex<IdMap<u64, Holders>>,
     hasher: RandomState,
 }
 
 #[derive(Debug)]
 struct Holders {
     count: usize,
-    /// Of all that have held the latch since it was last free.
+    /// The union over all that have held the latch since it was last free.
     access: Access,
     waiting: VecDeque<(Access, oneshot::Sender<Latch>)>,
 }
@@ -65,19 +66,20 @@ pub(super) struct Latch {
 }
 
 impl Latches {
-    /// Takes a latch, or else a place in its queue. Dropping the place gives it up.
-    pub fn take(self: &Arc<Self>, row: &[u8], access: Access) -> Result<Latch, oneshot::Receiver<Latch>> {
+    /// Acquires a latch, or else joins its queue. Dropping the receiver leaves the queue.
+    pub fn try_acquire(self: &Arc<Self>, row: &[u8], access: Access) -> Result<Latch, oneshot::Receiver<Latch>> {
         let key = self.hasher.hash_one(row);
         match self.held.lock().entry(key) {
             Entry::Vacant(free) => drop(free.insert(Holders { count: 1, access, waiting: VecDeque::new() })),
             Entry::Occupied(mut held) if held.get().access.can_share(access) && held.get().waiting.is_empty() => {
                 let holders = held.get_mut();
-                (holders.count, holders.access) = (holders.count + 1, holders.access.with(access));
+                holders.count += 1;
+                holders.access = holders.access.with(access);
             }
             Entry::Occupied(mut held) => {
-                let (sender, place) = oneshot::channel();
+                let (sender, waiter) = oneshot::channel();
                 held.get_mut().waiting.push_back((access, sender));
-                return Err(place);
+                return Err(waiter);
             }
         }
         Ok(Latch { latches: self.clone(), key })
@@ -103,7 +105,8 @@ impl Drop for Latch {
                 held.remove();
             }
         }
-        // Outside the lock: a waiter that has just left drops its latch right here.
+        // This is done outside the lock. If a waiter has just left, its latch is dropped here, which takes the lock
+        // again.
         for sender in next {
             sender.send(Self { latches: self.latches.clone(), key: self.key }).ok();
         }
@@ -120,11 +123,11 @@ mod tests {
     fn a_write_that_expires_and_one_with_its_own_timestamp_take_turns() {
         let latches = Arc::new(Latches::default());
         let (expiring, timestamped) = (Access { expires: true, ..BLIND }, Access { chooses_timestamp: true, ..BLIND });
-        let first = [BLIND, expiring, expiring].map(|access| latches.take(b"r", access).unwrap());
-        let mut second = [timestamped, BLIND, timestamped].map(|access| latches.take(b"r", access).unwrap_err());
-        let mut third = latches.take(b"r", expiring).unwrap_err();
+        let first = [BLIND, expiring, expiring].map(|access| latches.try_acquire(b"r", access).unwrap());
+        let mut second = [timestamped, BLIND, timestamped].map(|access| latches.try_acquire(b"r", access).unwrap_err());
+        let mut third = latches.try_acquire(b"r", expiring).unwrap_err();
         drop(first);
-        let second = second.each_mut().map(|place| place.try_recv().unwrap());
+        let second = second.each_mut().map(|waiter| waiter.try_recv().unwrap());
         assert!(third.try_recv().is_err());
         drop(second);
         assert!(third.try_recv().is_ok());
@@ -133,11 +136,11 @@ mod tests {
     #[test]
     fn blind_writes_share_and_an_evaluated_one_takes_its_turn_alone() {
         let latches = Arc::new(Latches::default());
-        let (first, second) = (latches.take(b"r", BLIND).unwrap(), latches.take(b"r", BLIND).unwrap());
-        let abandoned = latches.take(b"r", Access::EXCLUSIVE).unwrap_err();
-        let mut evaluated = latches.take(b"r", Access::EXCLUSIVE).unwrap_err();
-        let mut later = [BLIND; 2].map(|access| latches.take(b"r", access).unwrap_err());
-        assert!(latches.take(b"other", Access::EXCLUSIVE).is_ok());
+        let (first, second) = (latches.try_acquire(b"r", BLIND).unwrap(), latches.try_acquire(b"r", BLIND).unwrap());
+        let abandoned = latches.try_acquire(b"r", Access::EXCLUSIVE).unwrap_err();
+        let mut evaluated = latches.try_acquire(b"r", Access::EXCLUSIVE).unwrap_err();
+        let mut later = [BLIND; 2].map(|access| latches.try_acquire(b"r", access).unwrap_err());
+        assert!(latches.try_acquire(b"other", Access::EXCLUSIVE).is_ok());
 
         drop((first, abandoned));
         assert!(evaluated.try_recv().is_err());
@@ -145,7 +148,7 @@ mod tests {
         let evaluated = evaluated.try_recv().unwrap();
         assert!(later[0].try_recv().is_err());
         drop(evaluated);
-        drop(later.map(|mut place| place.try_recv().unwrap()));
+        drop(later.map(|mut waiter| waiter.try_recv().unwrap()));
         assert!(latches.held.lock().is_empty());
     }
 }

@@ -1,88 +1,128 @@
-//! Gets and scans. The view is taken after the barrier, and the route is checked against that view.
+//! Gets, scans and estimates.
+//!
+//! Each first waits at Raft's read barrier, then takes a view of the region, and then checks its route against that
+//! view. In any other order, a read could miss an acknowledged write or be answered from keys that the region has given
+//! up.
+
+use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
 use terrace_common::{Cell, Epoch, Error, ErrorKind, Select, limits};
 use terrace_engine::{PageRequest, View};
 use terrace_env::is_planted;
+use terrace_env::time::Instant;
 use terrace_proto::v1;
 
-use super::{Answer, Replica, check_enabled};
-use crate::room::{Lease, Room, SMALL_ROW_BYTES};
+use super::explain::encode_step;
+use super::peer::{CallResult, Peer, check_enabled};
+use super::traffic::Traffic;
+use crate::row_quota::{RowPermit, RowQuota, SMALL_ROW_BYTES};
 
-/// How many rows of one get wait for the disk or the store at once. Its reply has room for as many again.
+/// How many rows of one get wait for the disk or the store at once. More would hide more latency, but each needs
+/// memory. A reply ends once it has as many bytes as this many rows may take, and the client then asks for the rest.
 const PARALLEL_ROWS: usize = 8;
-/// Larger rows are returned one at a time.
+/// A larger row is read alone, so that one get never holds memory for many of them.
 const BATCHED_ROW_BYTES: usize = 1 << 20;
-/// The sizes that a row is tried at, after the [small](SMALL_ROW_BYTES) one.
+/// The size limits with which a row is read again if it exceeds [`SMALL_ROW_BYTES`]. More steps would reserve less
+/// memory in vain, but read a large row more often.
 const LARGE_ROW_BYTES: [usize; 3] = [BATCHED_ROW_BYTES, 16 << 20, limits::GET_BYTES];
 
-/// A get under way.
-struct Gathered {
+/// The results of a get so far.
+struct PartialReply {
     results: Vec<v1::get_reply::Result>,
     bytes: usize,
 }
 
-impl Replica {
-    pub async fn get(&self, epoch: Epoch, get: v1::Get, room: &Room, lease: &mut Lease) -> Answer<v1::GetReply> {
-        let select = Select::try_from(get.select.unwrap_or_default())?;
-        let mut gathered = Gathered { results: Vec::with_capacity(get.rows.len().min(1024)), bytes: 0 };
-        let (mut rows, mut row_bytes, mut larger) = (&get.rows[..], SMALL_ROW_BYTES, LARGE_ROW_BYTES.into_iter());
-        while !self.read_rows(epoch, &select, rows, row_bytes, &mut gathered).await?
-            && gathered.bytes <= PARALLEL_ROWS * SMALL_ROW_BYTES
-            && let Some(next) = larger.next()
-        {
-            let rest = &get.rows[gathered.results.len()..];
-            (rows, row_bytes) = (if next <= BATCHED_ROW_BYTES { rest } else { &rest[..1] }, next);
-            // With no view in hand, which would keep flushed memtables in memory.
-            Box::pin(room.renew(lease, row_bytes * rows.len().min(2 * PARALLEL_ROWS))).await;
-        }
-        Ok(v1::GetReply { results: gathered.results })
+/// Why a pass over a get's rows has stopped.
+#[derive(PartialEq)]
+enum Stop {
+    /// All rows have been read, or the reply is full.
+    Done,
+    /// The next row exceeds the size limit of this pass.
+    RowTooLarge,
+}
+
+pub(crate) struct ReadPath {
+    peer: Arc<Peer>,
+    traffic: Arc<Traffic>,
+}
+
+impl ReadPath {
+    pub(super) fn new(peer: Arc<Peer>, traffic: Arc<Traffic>) -> Self {
+        Self { peer, traffic }
     }
 
-    /// Reads rows until the reply is full. Returns false if it stops at one that needs more than `row_bytes`.
+    /// Reads a prefix of the rows. `permit` holds the memory of large rows until the reply has been sent.
+    pub async fn get(
+        &self,
+        epoch: Epoch,
+        get: v1::Get,
+        quota: &RowQuota,
+        permit: &mut RowPermit,
+    ) -> CallResult<v1::GetReply> {
+        let select = Select::try_from(get.select.unwrap_or_default())?;
+        let mut reply = PartialReply { results: Vec::with_capacity(get.rows.len().min(1024)), bytes: 0 };
+        let (mut rows, mut row_bytes) = (&get.rows[..], SMALL_ROW_BYTES);
+        let mut larger_limits = LARGE_ROW_BYTES.into_iter();
+        // A reply that is large already is sent as it is, so that no get waits for memory while it holds much.
+        while self.read_rows(epoch, &select, rows, row_bytes, &mut reply).await? == Stop::RowTooLarge
+            && reply.bytes <= PARALLEL_ROWS * SMALL_ROW_BYTES
+            && let Some(next) = larger_limits.next()
+        {
+            let rest = &get.rows[reply.results.len()..];
+            rows = if next <= BATCHED_ROW_BYTES { rest } else { &rest[..1] };
+            row_bytes = next;
+            // No view is held during this wait, since a view would keep flushed memtables in memory.
+            Box::pin(quota.reacquire(permit, row_bytes * rows.len().min(2 * PARALLEL_ROWS))).await;
+        }
+        Ok(v1::GetReply { results: reply.results })
+    }
+
+    /// Adds rows of up to `row_bytes` each to the reply.
     async fn read_rows(
         &self,
         epoch: Epoch,
         select: &Select,
         rows: &[Bytes],
         row_bytes: usize,
-        gathered: &mut Gathered,
-    ) -> Answer<bool> {
-        let view = self.fresh_view(select).await?;
-        self.check_route(epoch, rows.iter().all(|row| row.is_empty() || view.range().contains(row)))?;
+        reply: &mut PartialReply,
+    ) -> CallResult<Stop> {
+        let view = self.view_after_barrier(select).await?;
+        self.peer.check_route(epoch, rows.iter().all(|row| row.is_empty() || view.range().contains(row)))?;
         check_enabled(&view)?;
-        let reader = &view.reader(select, self.read_time()?)?;
-        let read = |at: usize| async move {
-            limits::check_row_key(&rows[at])?;
-            match reader.get_within(&rows[at], row_bytes).await {
-                Err(error) => Err(Box::pin(self.doubt_damage(error)).await),
-                Ok(cells) => Ok(cells.inspect(|_| self.traffic.record(&rows[at]))),
+        let reader = &view.reader(select, self.peer.time.for_read()?)?;
+        let read = |index: usize| async move {
+            limits::check_row_key(&rows[index])?;
+            match reader.get_within(&rows[index], row_bytes).await {
+                Err(error) => Err(Box::pin(self.confirm_corruption(error)).await),
+                Ok(cells) => Ok(cells.inspect(|_| self.traffic.record(&rows[index]))),
             }
         };
-        // Gives what to return, once the reply ends.
+        // Adds one row's result, and says whether to stop. A retryable error fails the whole call, and any other only
+        // its row.
         let mut add = |result: Result<Option<Vec<Cell>>, Error>| match result.transpose() {
-            None => Ok(Some(false)),
+            None => Ok(Some(Stop::RowTooLarge)),
             Some(Err(error)) if error.kind() == ErrorKind::Unavailable => Err(error),
             Some(result) => {
-                gathered.bytes += result.iter().flatten().map(Cell::size).sum::<usize>() + Cell::OVERHEAD_BYTES;
-                gathered.results.push(result.into());
-                Ok((gathered.bytes >= PARALLEL_ROWS * row_bytes).then_some(true))
+                reply.bytes += result.iter().flatten().map(Cell::size).sum::<usize>() + Cell::OVERHEAD_BYTES;
+                reply.results.push(result.into());
+                Ok((reply.bytes >= PARALLEL_ROWS * row_bytes).then_some(Stop::Done))
             }
         };
         if rows.len() == 1 {
-            return Ok(add(read(0).await)?.unwrap_or(true));
+            return Ok(add(read(0).await)?.unwrap_or(Stop::Done));
         }
         let mut results = stream::iter(0..rows.len()).map(read).buffered(PARALLEL_ROWS);
         while let Some(result) = results.next().await {
-            if let Some(fits) = add(result)? {
-                return Ok(fits);
+            if let Some(stop) = add(result)? {
+                return Ok(stop);
             }
         }
-        Ok(true)
+        Ok(Stop::Done)
     }
 
-    pub async fn scan(&self, epoch: Epoch, scan: v1::Scan) -> Answer<v1::ScanReply> {
+    pub async fn scan(&self, epoch: Epoch, scan: v1::Scan) -> CallResult<v1::ScanReply> {
         let request = PageRequest {
             range: terrace_proto::key_range(&scan.range),
             reverse: scan.reverse,
@@ -91,43 +131,63 @@ impl Replica {
             max_rows: scan.max_rows,
             count_only: scan.count_only,
         };
-        let view = self.fresh_view(&request.select).await?;
+        let view = self.view_after_barrier(&request.select).await?;
         let (wanted, own) = (&request.range, view.range());
-        let begins_here = match request.reverse {
-            true => wanted.ends_after(&own.start) && (own.end.is_empty() || !wanted.ends_after(&own.end)),
-            false => own.contains(&wanted.start),
+        let begins_here = if request.reverse {
+            wanted.ends_after(&own.start) && (own.end.is_empty() || !wanted.ends_after(&own.end))
+        } else {
+            own.contains(&wanted.start)
         };
-        self.check_route(epoch, begins_here)?;
+        self.peer.check_route(epoch, begins_here)?;
         check_enabled(&view)?;
-        let page = match view.scan(&request, self.read_time()?).await {
+        let page = match view.scan(&request, self.peer.time.for_read()?).await {
             Ok(page) => page,
-            Err(error) => return Err(self.doubt_damage(error).await.into()),
+            Err(error) => return Err(self.confirm_corruption(error).await.into()),
         };
         self.traffic.record(page.rows.first().map_or(&wanted.start, |row| &row.key));
         Ok(page.into())
     }
 
-    pub async fn estimate(&self, epoch: Epoch, estimate: v1::Estimate) -> Answer<v1::EstimateReply> {
-        let view = self.fresh_view(&Select::new()).await?;
-        self.check_route(epoch, true)?;
-        let found = view.estimate(&terrace_proto::key_range(&estimate.range)).await?;
+    pub async fn estimate(&self, epoch: Epoch, estimate: v1::Estimate) -> CallResult<v1::EstimateReply> {
+        let view = self.view_after_barrier(&Select::new()).await?;
+        self.peer.check_route(epoch, true)?;
+        let found = view.size_estimator().estimate(&terrace_proto::key_range(&estimate.range)).await?;
         Ok(v1::EstimateReply { rows: found.rows, bytes: found.bytes })
     }
 
-    /// A follower that is far behind, or a leader that was replaced while it stalled, may miss a file that has rightly
-    /// been collected. Only a replica that still leads can tell.
-    async fn doubt_damage(&self, error: Error) -> Error {
-        let is_doubtful = error.kind() == ErrorKind::Corrupt && self.group.read_barrier().await.is_err();
+    /// Reads a row, and says which layers that took and how long.
+    pub async fn explain(&self, epoch: Epoch, v1::Explain { row }: v1::Explain) -> CallResult<v1::ExplainReply> {
+        limits::check_row_key(&row)?;
+        let started = Instant::now();
+        let view = self.view_after_barrier(&Select::new()).await?;
+        let barrier_ns = started.elapsed().as_nanos() as u64;
+        self.peer.check_route(epoch, view.range().contains(&row))?;
+        check_enabled(&view)?;
+        let explanation = view.explain(&row, self.peer.time.for_read()?).await?;
+        Ok(v1::ExplainReply {
+            server: self.peer.server.node.address().to_owned(),
+            barrier_ns,
+            steps: explanation.steps.into_iter().map(encode_step).collect(),
+            cells: explanation.cells as u64,
+            bytes: explanation.bytes as u64,
+        })
+    }
+
+    /// Reports corruption only if this replica still leads, and otherwise makes the error retryable. A follower that is
+    /// far behind, or a leader that was replaced while it stalled, may need a file that has rightly been collected.
+    async fn confirm_corruption(&self, error: Error) -> Error {
+        let is_doubtful = error.kind() == ErrorKind::Corrupt && self.peer.group.read_barrier().await.is_err();
         if is_doubtful { Error::unavailable(error.message()) } else { error }
     }
 
-    pub(super) async fn fresh_view(&self, select: &Select) -> Answer<View> {
+    /// A view that has every write acknowledged before the call, or is at most as stale as `select` allows.
+    async fn view_after_barrier(&self, select: &Select) -> CallResult<View> {
         let barrier = match select.max_staleness {
-            Some(bound) => self.group.stale_barrier(bound).await,
+            Some(bound) => self.peer.group.stale_barrier(bound).await,
             None if is_planted("stale-read") => Ok(()),
-            None if self.group.leading().is_none() => return Err(self.not_leader()),
-            None => self.group.read_barrier().await,
+            None if !self.peer.is_leader() => return Err(self.peer.not_leader()),
+            None => self.peer.group.read_barrier().await,
         };
-        barrier.map(|()| self.view()).map_err(|error| self.redirect(error))
+        barrier.map(|()| self.peer.view()).map_err(|error| self.peer.with_redirect(error))
     }
 }

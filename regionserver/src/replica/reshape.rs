@@ -1,86 +1,144 @@
-//! The leader's side of everything that needs a flushed region.
+//! The leader's side of the commands that need a flushed region: splits, merges, schema changes and range deletes.
+//! Bulk loads and clock resets are committed through here too.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_common::{Epoch, Error, ErrorKind, KeyRange, Result};
-use terrace_engine::Goal;
-use terrace_env::time::timeout;
+use terrace_engine::scheduler::RegionScheduler;
+use terrace_env::crash_point;
+use terrace_env::time::{Instant, timeout};
 use terrace_proto::cluster::region_command::{Action, Split};
 use terrace_proto::cluster::step::{self, split::Place};
+use terrace_proto::cluster::{self, Freeze, RegionState};
 use terrace_proto::v1;
-use terrace_raft::crash_point;
+use terrace_telemetry::event;
 
-use super::{Answer, Replica, Stamp, check_enabled};
+use super::barrier::WriteBarrier;
+use super::peer::{CallResult, Peer, Preconditions, check_enabled};
+use super::traffic::Traffic;
 use crate::machine::WriteId;
 
-/// Writes are paused once a flush would be no larger than this, or has been repeated a few times.
+/// Writes are paused once the last flush would be no larger than this, so that the pause is short.
 const LAST_FLUSH_BYTES: u64 = 1 << 20;
-const LONGEST_PAUSE: Duration = Duration::from_secs(10);
+/// Under heavy writes the memtable may never get that small, so writes are paused after this many flushes in any case.
+const MAX_EARLY_FLUSHES: usize = 4;
+/// The longest that writes are paused. If the store is too slow for that, the command fails and writes go on.
+const MAX_PAUSE: Duration = Duration::from_secs(10);
 
-impl Replica {
-    /// Flushes, pauses writes for one small last flush, and commits `action`.
-    pub async fn propose_flushed(&self, stamp: Stamp, action: Action) -> Result<()> {
-        self.flush_most(stamp).await?;
-        let paused = async {
-            let _gate = self.gate.write().await;
-            self.flush(stamp).await?;
-            let step = match action {
-                Action::Split(_) => "split",
-                Action::Freeze(_) => "freeze",
-                Action::Merge(_) => "merge",
-                Action::Alter(_) => "alter",
-                Action::Load(_) => "load",
-                Action::EndClockReset(_) => "reset-clock",
-                _ => "delete-range",
-            };
-            crash_point(step, "proposing").await;
-            self.propose(stamp, action).await
-        };
-        let slow = || Error::new(ErrorKind::OutcomeUnknown, format!("region {} took too long to flush", self.id()));
-        timeout(LONGEST_PAUSE, paused).await.unwrap_or_else(|_| Err(slow()))
+pub(crate) struct Reshaper {
+    peer: Arc<Peer>,
+    scheduler: Arc<RegionScheduler<Peer>>,
+    barrier: WriteBarrier,
+    traffic: Arc<Traffic>,
+}
+
+impl Reshaper {
+    pub(super) fn new(
+        peer: Arc<Peer>,
+        scheduler: Arc<RegionScheduler<Peer>>,
+        barrier: WriteBarrier,
+        traffic: Arc<Traffic>,
+    ) -> Self {
+        Self { peer, scheduler, barrier, traffic }
     }
 
-    async fn flush_most(&self, stamp: Stamp) -> Result<()> {
-        for _ in 0..4 {
-            self.flush(stamp).await?;
-            if self.view().usage().active_bytes <= LAST_FLUSH_BYTES {
+    /// Flushes, pauses writes for one small last flush, and commits `action`.
+    pub(super) async fn flush_and_propose(&self, preconditions: Preconditions, action: Action) -> Result<()> {
+        for _ in 0..MAX_EARLY_FLUSHES {
+            self.scheduler.flush(preconditions).await?;
+            if self.peer.view().usage().active_bytes <= LAST_FLUSH_BYTES {
                 break;
             }
         }
+        let while_paused = async {
+            let _paused = self.barrier.pause_writes().await;
+            self.scheduler.flush(preconditions).await?;
+            crash_point(crash_point_name(&action), "proposing").await;
+            self.peer.propose(preconditions, action).await
+        };
+        timeout(MAX_PAUSE, while_paused).await.unwrap_or_else(|_| {
+            Err(Error::new(ErrorKind::OutcomeUnknown, format!("region {} took too long to flush", self.peer.id())))
+        })
+    }
+
+    /// Does nothing if the region has this generation of the schema already.
+    pub async fn alter(&self, preconditions: Preconditions, schema: cluster::Schema) -> Result<()> {
+        let (started, generation, table_id) = (Instant::now(), schema.generation, schema.table_id);
+        if generation <= preconditions.generation {
+            return Ok(());
+        }
+        self.flush_and_propose(preconditions, Action::Alter(schema)).await?;
+        let region = self.peer.id().0;
+        event!(SchemaChange, bytes = self.file_bytes(), duration = started.elapsed(), region, table_id, generation);
         Ok(())
     }
 
-    pub async fn split(&self, stamp: Stamp, split: step::Split) -> Result<()> {
-        let id = self.id();
-        self.flush(stamp).await?;
-        let key = match split.place() {
-            Place::Key => split.key,
+    pub async fn split(&self, preconditions: Preconditions, split: step::Split) -> Result<()> {
+        let (peer, id, started) = (&self.peer, self.peer.id(), Instant::now());
+        self.scheduler.flush(preconditions).await?;
+        let (key, chosen_by) = match split.place() {
+            Place::Key => (split.key, "key"),
             Place::Size => {
-                let key = self.view().middle_key(self.read_time()?).await?;
-                key.ok_or_else(|| Error::invalid(format!("region {id} has fewer than two rows")))?
+                let key = peer.view().size_estimator().middle_key(peer.time.for_read()?).await?;
+                (key.ok_or_else(|| Error::invalid(format!("region {id} has fewer than two rows")))?, "size")
             }
             Place::Load => {
-                let range = self.view().range().clone();
+                let range = peer.view().range().clone();
                 let key = self.traffic.middle_key(|key| range.contains(key));
-                key.ok_or_else(|| Error::invalid(format!("no key divides the traffic of region {id}")))?
+                (key.ok_or_else(|| Error::invalid(format!("no key divides the traffic of region {id}")))?, "load")
             }
         };
-        let shares_below = self.view().shares_below(&key).await?;
-        self.propose_flushed(stamp, Action::Split(Split { key, new_region_id: split.new_region_id, shares_below }))
-            .await
+        let shares_below = peer.view().size_estimator().shares_below(&key).await?;
+        let (bytes_before, new_region_id) = (self.file_bytes(), split.new_region_id);
+        self.flush_and_propose(preconditions, Action::Split(Split { key, new_region_id, shares_below })).await?;
+        event!(
+            Split,
+            bytes = bytes_before,
+            duration = started.elapsed(),
+            region = id.0,
+            table_id = peer.view().schema().id.0,
+            new_region = new_region_id,
+            by = chosen_by,
+        );
+        Ok(())
     }
 
-    pub async fn delete_range(&self, epoch: Epoch, delete: v1::DeleteRange) -> Answer<()> {
-        let id = WriteId::new(delete.id.as_ref())?;
-        self.machine.recall(id)?.check_delete()?;
-        let stamp = self.stamp()?;
-        self.check_route(epoch, stamp.epoch == epoch)?;
-        if terrace_proto::key_range(&delete.range) != KeyRange::all() {
-            check_enabled(&self.view())?;
+    /// The first half of a merge, on the upper region. Returns the state for the lower region to absorb.
+    pub async fn freeze(&self, preconditions: Preconditions, attempt: Freeze) -> Result<RegionState> {
+        if self.peer.machine.meta().frozen.is_none() {
+            self.flush_and_propose(preconditions, Action::Freeze(attempt)).await?;
         }
-        self.propose_flushed(stamp, Action::DeleteRange(delete)).await.map_err(|error| self.redirect(error))?;
+        let state = self.peer.machine.export();
+        if state.frozen != Some(attempt) {
+            return Err(Error::unavailable(format!("region {} is in another merge", self.peer.id())));
+        }
+        Ok(state)
+    }
+
+    /// The second half of a merge, on the lower region.
+    pub async fn merge(&self, preconditions: Preconditions, upper: RegionState) -> Result<()> {
+        let started = Instant::now();
+        let absorbed_region = upper.descriptor.as_ref().map_or(0, |descriptor| descriptor.region_id);
+        self.flush_and_propose(preconditions, Action::Merge(upper)).await?;
+        let (region, table_id) = (self.peer.id().0, self.peer.view().schema().id.0);
+        event!(Merge, bytes = self.file_bytes(), duration = started.elapsed(), region, table_id, absorbed_region);
+        Ok(())
+    }
+
+    pub async fn delete_range(&self, epoch: Epoch, delete: v1::DeleteRange) -> CallResult<()> {
+        let (peer, id) = (&self.peer, WriteId::new(delete.id.as_ref())?);
+        peer.machine.lookup_write(id)?.check_delete()?;
+        let preconditions = peer.preconditions()?;
+        peer.check_route(epoch, preconditions.epoch == epoch)?;
+        // A disabled table can be truncated.
+        if terrace_proto::key_range(&delete.range) != KeyRange::all() {
+            check_enabled(&peer.view())?;
+        }
+        let committed = self.flush_and_propose(preconditions, Action::DeleteRange(delete)).await;
+        committed.map_err(|error| peer.with_redirect(error))?;
         // The entry is skipped if a later write of the session got into the log before it.
-        match self.machine.recall(id) {
+        match peer.machine.lookup_write(id) {
             Err(error) if error.kind() == ErrorKind::Invalid => {
                 Err(Error::new(ErrorKind::OutcomeUnknown, error.message()).into())
             }
@@ -88,21 +146,20 @@ impl Replica {
         }
     }
 
-    /// A client's flush, or with `compact` its compaction. Returns once the store's checkpoint shows it.
-    pub async fn settle(&self, epoch: Epoch, compact: bool) -> Answer<()> {
-        let stamp = self.stamp()?;
-        let work = async {
-            self.group.read_barrier().await?;
-            self.flush(stamp).await?;
-            if compact {
-                self.compact(stamp, Goal::Full).await?;
-            }
-            self.checkpoint().await.map(drop)
-        };
-        self.check_route(epoch, true)?;
-        let done = work.await.map_err(|error| self.redirect(error));
-        self.host.news.notify_one();
-        // After a split, the client has another region to ask.
-        self.check_route(epoch, true).and(done)
+    fn file_bytes(&self) -> u64 {
+        let usage = self.peer.view().usage();
+        usage.fast_bytes + usage.slow_bytes
+    }
+}
+
+fn crash_point_name(action: &Action) -> &'static str {
+    match action {
+        Action::Split(_) => "split",
+        Action::Freeze(_) => "freeze",
+        Action::Merge(_) => "merge",
+        Action::Alter(_) => "alter",
+        Action::Load(_) => "load",
+        Action::EndClockReset(_) => "reset-clock",
+        _ => "delete-range",
     }
 }

@@ -2,58 +2,79 @@
 //!
 //! There is no fixed delay: writes gather while earlier entries are being replicated.
 
+use std::collections::VecDeque;
 use std::sync::Arc;
 
 use futures::StreamExt;
 use futures::stream::FuturesOrdered;
 use parking_lot::Mutex;
 use terrace_common::{Error, ErrorKind, Mutation, Result};
+use terrace_env::random::random_id;
 use terrace_env::task::BatchYield;
 use terrace_proto::cluster::region_command::{Action, Part, Write, Writes};
 use terrace_proto::v1;
 use terrace_raft::Term;
-use tokio::sync::{Notify, OwnedRwLockReadGuard, oneshot};
+use tokio::sync::{Notify, oneshot};
 
+use super::barrier::WritePermit;
 use super::latches::Latch;
-use super::{Replica, Stamp};
-use crate::machine::Skipped;
+use super::peer::{Peer, Preconditions};
+use crate::machine::SkippedWrites;
 
-const ENTRIES_IN_FLIGHT: usize = 2;
-/// An entry takes no further write once it has this many bytes.
+/// With two, the next entry is on its way while one is being synced. More would make the entries smaller, and each
+/// entry has a fixed cost on every replica.
+const MAX_ENTRIES_IN_FLIGHT: usize = 2;
+/// An entry takes no further write once it has this many bytes. A larger one would delay the small writes that share
+/// it.
 pub(super) const ENTRY_BYTES: usize = 2 << 20;
 
 /// Mutations of one call that go into one entry.
 pub(super) struct Batch {
     pub id: v1::WriteId,
-    pub stamp: Stamp,
-    pub steps: Vec<Step>,
+    pub preconditions: Preconditions,
+    pub parts: Vec<PendingPart>,
     pub bytes: usize,
-    /// Held until the entry has been applied, even if the caller has given up.
+    /// The latches and the permit are held until the entry has been applied, even if the caller has given up.
     pub latches: Vec<Latch>,
-    pub gate: Arc<OwnedRwLockReadGuard<()>>,
+    pub permit: Arc<WritePermit>,
 }
 
-pub(super) enum Step {
-    Blind { part: u32, fingerprint: u32, mutation: Mutation },
+pub(super) enum PendingPart {
+    /// It is encoded when its entry gets a timestamp.
+    Blind {
+        part: u32,
+        fingerprint: u32,
+        mutation: Mutation,
+    },
     Evaluated(Part),
 }
 
+/// A batch, and where to send its outcome.
 type Waiting = (Batch, oneshot::Sender<Result<()>>);
 
-/// Bounded by the calls that the data service lets in, each of which has one batch here at most.
-#[derive(Default)]
-pub(super) struct Queue {
-    /// With the term of the sequencer that serves it. `None` while there is none.
-    waiting: Mutex<Option<(Term, std::collections::VecDeque<Waiting>)>>,
+pub(super) struct Sequencer {
+    peer: Arc<Peer>,
+    /// `None` while this replica does not lead.
+    queue: Mutex<Option<Queue>>,
     filled: Notify,
 }
 
-impl Queue {
-    /// Resolves once the batch has been applied.
+/// Its length is bounded by the calls that the data service admits, since each call has at most one batch here.
+struct Queue {
+    term: Term,
+    waiting: VecDeque<Waiting>,
+}
+
+impl Sequencer {
+    pub fn new(peer: Arc<Peer>) -> Self {
+        Self { peer, queue: Mutex::new(None), filled: Notify::new() }
+    }
+
+    /// Returns once the batch has been applied.
     pub async fn commit(&self, batch: Batch) -> Result<()> {
         let (sender, outcome) = oneshot::channel();
-        match &mut *self.waiting.lock() {
-            Some((term, waiting)) if *term == batch.stamp.term => waiting.push_back((batch, sender)),
+        match &mut *self.queue.lock() {
+            Some(queue) if queue.term == batch.preconditions.term => queue.waiting.push_back((batch, sender)),
             _ => return Err(Error::unavailable("the region's leader is changing")),
         }
         self.filled.notify_waiters();
@@ -62,84 +83,74 @@ impl Queue {
         outcome.await.unwrap_or_else(|_| Err(unknown()))
     }
 
-    /// Waits for batches that share a stamp and fit into one entry.
-    async fn take(&self, term: Term) -> Vec<Waiting> {
-        loop {
-            let filled = self.filled.notified();
-            if let Some((_, waiting)) = self.waiting.lock().as_mut().filter(|(served, _)| *served == term)
-                && let Some(stamp) = waiting.front().map(|(batch, _)| batch.stamp)
-            {
-                let mut bytes = 0;
-                let mut fits = |(batch, _): &mut Waiting| {
-                    let was_roomy = bytes < ENTRY_BYTES;
-                    bytes += batch.bytes;
-                    was_roomy && batch.stamp == stamp
-                };
-                return std::iter::from_fn(|| waiting.pop_front_if(&mut fits)).collect();
-            }
-            filled.await;
-            BatchYield::wait().await;
-        }
-    }
-}
-
-/// Closes the queue when its sequencer ends.
-struct Serving(Arc<Replica>, Term);
-
-impl Drop for Serving {
-    fn drop(&mut self) {
-        let left = self.0.queue.waiting.lock().take_if(|(term, _)| *term == self.1);
-        for (_, sender) in left.into_iter().flat_map(|(_, waiting)| waiting) {
-            sender.send(Err(Error::unavailable("the region's leader has changed"))).ok();
-        }
-    }
-}
-
-impl Replica {
-    /// Opens the queue at once, and serves it while the future lives.
-    pub(super) fn sequence(self: Arc<Self>, term: Term) -> impl Future<Output = ()> {
-        *self.queue.waiting.lock() = Some((term, Default::default()));
-        let serving = Serving(self, term);
+    /// A leader's task. The queue opens at once, without waiting for the first poll, and closes when the future is
+    /// dropped.
+    pub fn serve(self: Arc<Self>, term: Term) -> impl Future<Output = ()> {
+        *self.queue.lock() = Some(Queue { term, waiting: VecDeque::new() });
+        let guard = CloseOnDrop { sequencer: self, term };
         async move {
-            let (replica, mut in_flight) = (&serving.0, FuturesOrdered::new());
+            let sequencer = &guard.sequencer;
+            let mut in_flight = FuturesOrdered::new();
             loop {
                 tokio::select! {
                     biased;
                     Some(()) = in_flight.next() => {}
-                    batches = replica.queue.take(term), if in_flight.len() < ENTRIES_IN_FLIGHT => {
-                        in_flight.push_back(replica.submit_entry(batches).await);
+                    batches = sequencer.next_batches(term), if in_flight.len() < MAX_ENTRIES_IN_FLIGHT => {
+                        in_flight.push_back(sequencer.submit_entry(batches).await);
                     }
                 }
             }
         }
     }
 
-    /// Returns the rest of the work: waiting for the entry, and answering.
-    async fn submit_entry(&self, mut batches: Vec<Waiting>) -> impl Future<Output = ()> + use<> {
-        // The time was known when the batches were checked, a moment ago, and that set the region's clock.
-        let now_ms = self.write_time().unwrap_or_else(|_| self.machine.signals.clock_ms());
-        let (view, stamp) = (self.view(), batches[0].0.stamp);
-        let part = |step| match step {
-            Step::Blind { part, fingerprint, mutation } => {
-                Ok(Part { part, fingerprint, delta: view.blind(&mutation, now_ms)?.0, result: None })
+    /// Waits for batches that have the same preconditions and fit into one entry.
+    async fn next_batches(&self, term: Term) -> Vec<Waiting> {
+        loop {
+            let filled = self.filled.notified();
+            if let Some(queue) = self.queue.lock().as_mut().filter(|queue| queue.term == term)
+                && let Some(preconditions) = queue.waiting.front().map(|(batch, _)| batch.preconditions)
+            {
+                let mut bytes = 0;
+                let mut fits = |(batch, _): &mut Waiting| {
+                    let has_room = bytes < ENTRY_BYTES;
+                    bytes += batch.bytes;
+                    has_room && batch.preconditions == preconditions
+                };
+                return std::iter::from_fn(|| queue.waiting.pop_front_if(&mut fits)).collect();
             }
-            Step::Evaluated(part) => Ok(part),
+            filled.await;
+            BatchYield::wait().await;
+        }
+    }
+
+    /// Puts one entry into the log. Returns a future that waits until the entry has been applied, and answers the
+    /// callers.
+    async fn submit_entry(&self, mut batches: Vec<Waiting>) -> impl Future<Output = ()> + use<> {
+        let peer = &self.peer;
+        // If the server's time is disputed now, the region's clock will do: checking the batches has just advanced it.
+        let now_ms = peer.time.for_write().unwrap_or_else(|_| peer.machine.clock.now_ms());
+        let (view, preconditions) = (peer.view(), batches[0].0.preconditions);
+        let encode_part = |pending| match pending {
+            PendingPart::Blind { part, fingerprint, mutation } => {
+                Ok(Part { part, fingerprint, delta: view.write_evaluator().blind(&mutation, now_ms)?.0, result: None })
+            }
+            PendingPart::Evaluated(part) => Ok(part),
         };
-        let write = |(batch, _): &mut Waiting| {
-            let parts = std::mem::take(&mut batch.steps).into_iter().map(part).collect::<Result<_>>()?;
+        let encode_write = |(batch, _): &mut Waiting| {
+            let parts = std::mem::take(&mut batch.parts).into_iter().map(encode_part).collect::<Result<_>>()?;
             Ok(Write { id: Some(std::mem::take(&mut batch.id)), parts })
         };
-        // The gate keeps the schema as it was when the batches were checked, so this does not fail.
-        let proposal = match batches.iter_mut().map(write).collect::<Result<_>>() {
-            Ok(writes) => Ok(self.submit(stamp, now_ms, Action::Writes(Writes { writes })).await),
+        // The write barrier keeps the schema as it was when the batches were checked, so encoding does not fail.
+        let proposal = match batches.iter_mut().map(encode_write).collect::<Result<_>>() {
+            Ok(writes) => Ok(peer.submit(preconditions, now_ms, Action::Writes(Writes { writes })).await),
             Err(error) => Err(Error::unavailable(error.message())),
         };
         async move {
-            let outcome = async { proposal?.await.map(Skipped::from_reply) }.await;
-            for (position, (Batch { latches, gate, .. }, sender)) in batches.into_iter().enumerate() {
-                drop((latches, gate));
+            let outcome = async { proposal?.await.map(SkippedWrites::from_reply) }.await;
+            for (index, (Batch { latches, permit, .. }, sender)) in batches.into_iter().enumerate() {
+                drop((latches, permit));
                 let outcome = match &outcome {
-                    Ok(skipped) if skipped.contains(position) => Err(Error::invalid(
+                    Ok(skipped) if skipped.contains(index) => Err(Error::invalid(
                         "another write of the session, with this id or a later one, was applied first: \
                          a session makes one write at a time, each with a new sequence number",
                     )),
@@ -150,4 +161,24 @@ impl Replica {
             }
         }
     }
+}
+
+/// Closes the queue of one term, and refuses the batches that are still in it.
+struct CloseOnDrop {
+    sequencer: Arc<Sequencer>,
+    term: Term,
+}
+
+impl Drop for CloseOnDrop {
+    fn drop(&mut self) {
+        let closed = self.sequencer.queue.lock().take_if(|queue| queue.term == self.term);
+        for (_, sender) in closed.into_iter().flat_map(|queue| queue.waiting) {
+            sender.send(Err(Error::unavailable("the region's leader has changed"))).ok();
+        }
+    }
+}
+
+/// The id of the first write of a new session, for a write that is never retried.
+pub(super) fn one_off_write_id() -> v1::WriteId {
+    v1::WriteId { session: random_id().to_le_bytes().repeat(2).into(), sequence: 1 }
 }

@@ -1,3 +1,5 @@
+//! Measures a region's load, for the balancer and for splitting by load.
+
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
@@ -5,18 +7,28 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_env::time::Instant;
 
-/// Prime, so that it falls in step with no batch size.
+/// Only a sampled row takes a lock and a copy. The number is prime, so that the samples do not always hit the same
+/// position in clients' batches.
 const SAMPLE_EVERY: u64 = 61;
+/// Enough to find a median key roughly, in little memory. They cover the last 7,808 rows.
 const SAMPLES: usize = 128;
+/// A longer window gives a steadier rate, but shows a new hot spot later.
 const RATE_WINDOW: Duration = Duration::from_secs(2);
 
-/// How many rows a region serves, and a sample of the latest.
+/// How many rows a region serves, and a sample of the latest row keys.
 #[derive(Debug, Default)]
 pub(super) struct Traffic {
     rows: AtomicU64,
     samples: Mutex<Vec<Bytes>>,
-    /// When the current window began, the count then, and the rate in the window before.
-    window: Mutex<Option<(Instant, u64, u64)>>,
+    window: Mutex<Option<Window>>,
+}
+
+#[derive(Debug)]
+struct Window {
+    started: Instant,
+    rows_at_start: u64,
+    /// Of the window before this one.
+    rows_per_second: u64,
 }
 
 impl Traffic {
@@ -33,12 +45,13 @@ impl Traffic {
 
     pub fn rows_per_second(&self) -> u64 {
         let (mut window, rows) = (self.window.lock(), self.rows.load(Relaxed));
-        let (since, before, rate) = window.get_or_insert((Instant::now(), rows, 0));
-        if since.elapsed() >= RATE_WINDOW {
-            *rate = (rows.saturating_sub(*before) as f64 / since.elapsed().as_secs_f64()) as u64;
-            (*since, *before) = (Instant::now(), rows);
+        let window = window.get_or_insert(Window { started: Instant::now(), rows_at_start: rows, rows_per_second: 0 });
+        let elapsed = window.started.elapsed();
+        if elapsed >= RATE_WINDOW {
+            let rows_per_second = (rows.saturating_sub(window.rows_at_start) as f64 / elapsed.as_secs_f64()) as u64;
+            *window = Window { started: Instant::now(), rows_at_start: rows, rows_per_second };
         }
-        *rate
+        window.rows_per_second
     }
 
     /// The key that divides the latest traffic most evenly, unless one side would get under a quarter.
@@ -46,8 +59,8 @@ impl Traffic {
         let mut samples: Vec<_> = self.samples.lock().iter().filter(|key| wanted(key)).cloned().collect();
         samples.sort();
         let half = samples.len() / 2;
-        let borders = (1..samples.len()).filter(|&at| samples[at - 1] < samples[at]);
-        borders
+        let boundaries = (1..samples.len()).filter(|&at| samples[at - 1] < samples[at]);
+        boundaries
             .min_by_key(|at| at.abs_diff(half))
             .filter(|at| at.abs_diff(half) <= half / 2)
             .map(|at| samples[at].clone())

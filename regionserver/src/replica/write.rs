@@ -1,6 +1,9 @@
 //! A write call on the leader.
 //!
-//! Its mutations are committed in order, in as few batches as the latches allow, and each batch only after the
+//! A *blind* mutation can be encoded without reading its row. Any other, such as an increment or a conditional put, is
+//! *evaluated* against the row under an exclusive latch, and the result is replicated.
+//!
+//! A call's mutations are committed in order, in as few batches as the latches allow, and each batch only after the
 //! one before. So whatever a failed call has applied is a prefix, and a retry keeps the order.
 
 use std::collections::HashMap;
@@ -10,63 +13,90 @@ use std::time::Duration;
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result, Select, limits};
+use terrace_engine::scheduler::RegionScheduler;
 use terrace_env::is_planted;
-use terrace_env::random::random_id;
 use terrace_proto::cluster::RememberedResult;
 use terrace_proto::cluster::region_command::Part;
 use terrace_proto::v1::write_reply;
 use terrace_proto::{MAX_WRITE_PARTS, v1};
 
-use super::latches::Access;
-use super::sequencer::{Batch, ENTRY_BYTES, Step};
-use super::{Answer, Replica, check_enabled, fingerprint};
-use crate::machine::WriteId;
+use super::barrier::WriteBarrier;
+use super::latches::{Access, Latches};
+use super::peer::{CallResult, Peer, check_enabled};
+use super::sequencer::{Batch, ENTRY_BYTES, PendingPart, Sequencer, one_off_write_id};
+use super::traffic::Traffic;
+use crate::machine::{WriteId, fingerprint};
 
-/// A longer result is remembered without its values.
-const REMEMBERED_BYTES: usize = 1024;
-/// An append of one byte returns the whole value. Once a call has this much to return, it evaluates nothing more.
-const RESULT_BYTES: usize = limits::MUTATION_BYTES;
+/// A longer result is remembered without its values, since remembered results stay in memory and in snapshots. A retry
+/// then reads the values again.
+const MAX_REMEMBERED_BYTES: usize = 1024;
+/// Once a call has this much to return, its further evaluated mutations are rejected. A small request can have a huge
+/// reply, since an append of one byte returns the whole value.
+const MAX_RESULT_BYTES: usize = limits::MUTATION_BYTES;
 
-impl Replica {
+pub(crate) struct WritePath {
+    peer: Arc<Peer>,
+    scheduler: Arc<RegionScheduler<Peer>>,
+    barrier: WriteBarrier,
+    latches: Arc<Latches>,
+    sequencer: Arc<Sequencer>,
+    traffic: Arc<Traffic>,
+}
+
+impl WritePath {
+    pub(super) fn new(
+        peer: Arc<Peer>,
+        scheduler: Arc<RegionScheduler<Peer>>,
+        barrier: WriteBarrier,
+        sequencer: Arc<Sequencer>,
+        traffic: Arc<Traffic>,
+    ) -> Self {
+        Self { peer, scheduler, barrier, latches: Arc::default(), sequencer, traffic }
+    }
+
+    /// `bytes` is the size of the encoded call.
     pub async fn write(
         &self,
         epoch: Epoch,
         mut write: v1::Write,
         bytes: usize,
-        limit: Duration,
-    ) -> Answer<v1::WriteReply> {
+        call_timeout: Duration,
+    ) -> CallResult<v1::WriteReply> {
         if is_planted("repeated-write") {
-            write.id = Some(v1::WriteId { session: random_id().to_le_bytes().repeat(2).into(), sequence: 1 });
+            write.id = Some(one_off_write_id());
         }
         let id = WriteId::new(write.id.as_ref())?;
         check_parts(&write.mutations)?;
-        self.stamp()?;
-        self.admit(bytes, limit).await?;
-        let gate = Arc::new(self.gate.clone().read_owned().await);
-        let (stamp, view) = (self.stamp()?, self.view());
+        let peer = &self.peer;
+        // A follower redirects the client before any wait.
+        peer.preconditions()?;
+        self.scheduler.admit_write(bytes, call_timeout).await?;
+        let permit = Arc::new(self.barrier.enter().await);
+        // While the permit is held, this leader proposes no change of the range, the schema or the clock.
+        let (preconditions, view) = (peer.preconditions()?, peer.view());
         let inside = |mutation: &v1::Mutation| mutation.row.is_empty() || view.range().contains(&mutation.row);
-        self.check_route(epoch, write.mutations.iter().all(inside))?;
+        peer.check_route(epoch, write.mutations.iter().all(inside))?;
         check_enabled(&view)?;
-        self.check_no_clock_reset()?;
+        if peer.machine.meta().is_resetting_clock() {
+            return Err(Error::unavailable(format!("region {} is having its clock reset", peer.id())).into());
+        }
         drop(view);
 
         let wire_id = write.id.unwrap_or_default();
-        let batch = Batch { id: wire_id, stamp, steps: Vec::new(), bytes: 0, latches: Vec::new(), gate };
-        let mut call = Call { replica: self, id, batch, expiring: HashMap::new(), committed: false, result_bytes: 0 };
+        let batch = Batch { id: wire_id, preconditions, parts: Vec::new(), bytes: 0, latches: Vec::new(), permit };
+        let mut call =
+            WriteCall { path: self, id, batch, expiring: HashMap::new(), has_committed: false, result_bytes: 0 };
         match call.run(write.mutations).await {
             Ok(results) => Ok(v1::WriteReply { results }),
-            Err(error) if call.committed => Err(self.redirect(Error::new(ErrorKind::OutcomeUnknown, error.message()))),
-            Err(error) => Err(self.redirect(error)),
+            Err(error) if call.has_committed => {
+                Err(peer.with_redirect(Error::new(ErrorKind::OutcomeUnknown, error.message())))
+            }
+            Err(error) => Err(peer.with_redirect(error)),
         }
-    }
-
-    /// Replicas of cluster version 1 would drop fingerprints, and so come to differ from the others.
-    fn keeps_fingerprints(&self) -> bool {
-        self.host.node.cluster_version() >= ClusterVersion::V2
     }
 }
 
-/// A repeated part would pass for a retry, and be acknowledged without being applied.
+/// Refuses a repeated part number, which would pass for a retry and be acknowledged without being applied.
 fn check_parts(mutations: &[v1::Mutation]) -> Result<()> {
     let mut seen = [0u64; MAX_WRITE_PARTS as usize / 64];
     for &v1::Mutation { part, .. } in mutations {
@@ -88,25 +118,29 @@ fn chosen_timestamps(mutation: &Mutation) -> Option<(u64, u64)> {
     })
 }
 
-struct Call<'a> {
-    replica: &'a Replica,
+/// The state of one call.
+struct WriteCall<'a> {
+    path: &'a WritePath,
     id: WriteId,
     /// What has been latched and not yet committed.
     batch: Batch,
-    /// The rows that `batch` holds alone for blind puts that expire, each with the highest timestamp of those.
+    /// The rows that `batch` has latched exclusively for blind puts with both a time to live and timestamps of the
+    /// client's choice, each with the highest of those timestamps.
     expiring: HashMap<Bytes, u64>,
     /// Whether any batch has been applied.
-    committed: bool,
+    has_committed: bool,
     result_bytes: usize,
 }
 
-impl Call<'_> {
+impl WriteCall<'_> {
     async fn run(&mut self, mutations: Vec<v1::Mutation>) -> Result<Vec<write_reply::Result>> {
-        let (replica, machine) = (self.replica, &self.replica.machine);
-        let earlier = machine.recall(self.id)?;
+        let (path, peer) = (self.path, &self.path.peer);
+        let earlier = peer.machine.lookup_write(self.id)?;
+        // Replicas of cluster version 1 would drop fingerprints, and so come to differ from the others.
+        let keeps_fingerprints = peer.server.node.cluster_version() >= ClusterVersion::V2;
         let fingerprint_of =
-            if replica.keeps_fingerprints() { fingerprint::of_mutation } else { |_: &v1::Mutation| fingerprint::NONE };
-        // All are checked first, so that a call with a reused id changes nothing.
+            if keeps_fingerprints { fingerprint::of_mutation } else { |_: &v1::Mutation| fingerprint::NONE };
+        // All mutations are checked against an earlier attempt first, so that a call with a reused id changes nothing.
         if !earlier.is_empty() {
             mutations.iter().try_for_each(|mutation| earlier.check_part(mutation.part, fingerprint_of(mutation)))?;
         }
@@ -114,11 +148,12 @@ impl Call<'_> {
         for mutation in mutations {
             let part = mutation.part;
             if let Some(remembered) = earlier.result(part) {
-                results.push(self.recalled(&mutation.row, remembered).await?);
+                results.push(self.result_for_retry(&mutation.row, remembered).await?);
                 continue;
             }
-            let (fingerprint, now_ms) = (fingerprint_of(&mutation), replica.write_time()?);
-            let check = |mutation: Mutation| Ok((replica.view().needs_read(&mutation, now_ms)?, mutation));
+            let (fingerprint, now_ms) = (fingerprint_of(&mutation), peer.time.for_write()?);
+            let check =
+                |mutation: Mutation| Ok((peer.view().write_evaluator().needs_read(&mutation, now_ms)?, mutation));
             let (needs_read, mutation) = match Mutation::try_from(mutation).and_then(check) {
                 Ok(checked) => checked,
                 Err(error) => {
@@ -126,13 +161,13 @@ impl Call<'_> {
                     continue;
                 }
             };
-            replica.traffic.record(&mutation.row);
+            path.traffic.record(&mutation.row);
             if needs_read || !self.latch_blind(&mutation, now_ms).await? {
                 self.latch(&mutation.row, Access::EXCLUSIVE).await?;
                 results.push(Box::pin(self.evaluate(part, fingerprint, &mutation)).await?);
             } else {
                 self.batch.bytes += mutation.size();
-                self.batch.steps.push(Step::Blind { part, fingerprint, mutation });
+                self.batch.parts.push(PendingPart::Blind { part, fingerprint, mutation });
                 results.push(write_reply::Result::default());
             }
             if self.batch.bytes >= ENTRY_BYTES {
@@ -143,12 +178,12 @@ impl Call<'_> {
     }
 
     async fn latch(&mut self, row: &[u8], access: Access) -> Result<()> {
-        let latch = match self.replica.latches.take(row, access) {
+        let latch = match self.path.latches.try_acquire(row, access) {
             Ok(latch) => latch,
-            Err(place) => {
-                // Waiting with latches in hand could deadlock.
+            Err(waiter) => {
+                // Committing releases this call's latches. Waiting while holding them could deadlock.
                 self.commit().await?;
-                place.await.map_err(|_| Error::unavailable("the region is closing"))?
+                waiter.await.map_err(|_| Error::unavailable("the region is closing"))?
             }
         };
         self.batch.latches.push(latch);
@@ -158,7 +193,8 @@ impl Call<'_> {
     /// Latches the row of a mutation that needed no read when it was checked. Returns false, without the latch, if
     /// a write that has been applied since then makes it need one.
     async fn latch_blind(&mut self, mutation: &Mutation, now_ms: u64) -> Result<bool> {
-        // A row's history in ascending order stays in one entry, since none of it lands beneath an earlier put.
+        // Expiring puts to one row in ascending order of time can share a latch and an entry, since none of them is
+        // older than an expiring version before it.
         if let Some(highest) = self.expiring.get_mut(&mutation.row)
             && let Some((lowest, new_highest)) = chosen_timestamps(mutation)
             && lowest >= *highest
@@ -168,7 +204,7 @@ impl Call<'_> {
         }
         let access = Access::blind(mutation);
         self.latch(&mutation.row, access).await?;
-        if self.replica.view().rewrites_columns(mutation, now_ms) {
+        if self.path.peer.view().write_evaluator().rewrites_columns(mutation, now_ms) {
             self.batch.latches.pop();
             return Ok(false);
         }
@@ -180,18 +216,21 @@ impl Call<'_> {
         Ok(true)
     }
 
-    /// The row's latch is held. Every outcome goes through the log, a failed condition too: that proves that
-    /// this replica still led when it read, and keeps a delayed copy of the call from succeeding later.
+    /// Evaluates a mutation whose row is latched exclusively. Every outcome goes through the log, even a failed
+    /// condition. That proves that this replica still led when it read, and keeps a delayed copy of the call from
+    /// succeeding later.
     async fn evaluate(&mut self, part: u32, fingerprint: u32, mutation: &Mutation) -> Result<write_reply::Result> {
-        let machine = &self.replica.machine;
-        // Another attempt may have had the latch just before.
-        let earlier = machine.recall(self.id)?;
+        let machine = &self.path.peer.machine;
+        // Another attempt of the same write may have held the latch just before, and applied this part.
+        let earlier = machine.lookup_write(self.id)?;
         earlier.check_part(part, fingerprint)?;
         if let Some(remembered) = earlier.result(part) {
-            return self.recalled(&mutation.row, remembered).await;
+            return self.result_for_retry(&mutation.row, remembered).await;
         }
-        let evaluated = match limits::check_size("the reply to this batch", self.result_bytes, RESULT_BYTES) {
-            Ok(()) => self.replica.view().evaluate(mutation, self.replica.write_time()?).await,
+        let evaluated = match limits::check_size("the reply to this batch", self.result_bytes, MAX_RESULT_BYTES) {
+            Ok(()) => {
+                self.path.peer.view().write_evaluator().evaluate(mutation, self.path.peer.time.for_write()?).await
+            }
             Err(error) => Err(error),
         };
         let (delta, outcome) = match evaluated {
@@ -203,24 +242,25 @@ impl Call<'_> {
         let mut kept = result.clone();
         let bytes = kept.encoded_len();
         self.result_bytes += bytes;
-        let without_values = bytes > REMEMBERED_BYTES;
+        let without_values = bytes > MAX_REMEMBERED_BYTES;
         if without_values {
             kept.families.iter_mut().flat_map(|family| &mut family.cells).for_each(|cell| cell.value.clear());
         }
         let remembered =
             (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values });
         self.batch.bytes += delta.len() + remembered.as_ref().map_or(0, Message::encoded_len);
-        self.batch.steps.push(Step::Evaluated(Part { part, fingerprint, delta, result: remembered }));
+        self.batch.parts.push(PendingPart::Evaluated(Part { part, fingerprint, delta, result: remembered }));
         Ok(result)
     }
 
-    /// The answer to a retry. Values that were too long to remember are read as they are now.
-    async fn recalled(&mut self, row: &Bytes, remembered: RememberedResult) -> Result<write_reply::Result> {
+    /// The result of a part that an earlier attempt has applied. Values that were too long to remember are read as they
+    /// are now.
+    async fn result_for_retry(&mut self, row: &Bytes, remembered: RememberedResult) -> Result<write_reply::Result> {
         let mut result = remembered.result.unwrap_or_default();
         for family in result.families.iter_mut().filter(|_| remembered.without_values) {
             for cell in &mut family.cells {
                 let select = Select::new().column(&String::from_utf8_lossy(&family.name), &cell.qualifier);
-                let (view, now_ms) = (self.replica.view(), self.replica.read_time()?);
+                let (view, now_ms) = (self.path.peer.view(), self.path.peer.time.for_read()?);
                 let newest = Box::pin(view.reader(&select, now_ms)?.get(row)).await?.pop();
                 cell.value = newest.map(|newest| newest.value).unwrap_or_default();
             }
@@ -229,16 +269,16 @@ impl Call<'_> {
         Ok(result)
     }
 
+    /// Commits the batch so far, and releases its latches.
     async fn commit(&mut self) -> Result<()> {
         self.expiring.clear();
-        let Batch { id, stamp, steps, bytes, latches, gate } = &mut self.batch;
-        let (steps, latches, bytes) = (std::mem::take(steps), std::mem::take(latches), std::mem::take(bytes));
-        if !steps.is_empty() {
-            self.replica
-                .queue
-                .commit(Batch { id: id.clone(), stamp: *stamp, steps, bytes, latches, gate: gate.clone() })
-                .await?;
-            self.committed = true;
+        let Batch { id, preconditions, parts, bytes, latches, permit } = &mut self.batch;
+        let (parts, latches, bytes) = (std::mem::take(parts), std::mem::take(latches), std::mem::take(bytes));
+        if !parts.is_empty() {
+            let batch =
+                Batch { id: id.clone(), preconditions: *preconditions, parts, bytes, latches, permit: permit.clone() };
+            self.path.sequencer.commit(batch).await?;
+            self.has_committed = true;
         }
         Ok(())
     }

@@ -10,7 +10,7 @@ use xxhash_rust::xxh3::xxh3_64_with_seed;
 /// Stands for the fingerprint of a write that was made at cluster version 1. It matches any other.
 pub(crate) const NONE: u32 = 0;
 
-pub(super) fn of_mutation(mutation: &v1::Mutation) -> u32 {
+pub(crate) fn of_mutation(mutation: &v1::Mutation) -> u32 {
     let mut hash = Hash(0).bytes(&mutation.row).optional(mutation.ttl_ms).number(mutation.ops.len() as u64);
     for op in &mutation.ops {
         hash = hash.number(op.kind as u64).optional(op.timestamp).number(op.amount as u64);
@@ -23,7 +23,7 @@ pub(super) fn of_mutation(mutation: &v1::Mutation) -> u32 {
     hash.finish()
 }
 
-/// Each field is hashed where it lies, with the hash of the fields before it as the seed.
+/// Each field is hashed in place, without being encoded first, with the hash of the fields before it as the seed.
 struct Hash(u64);
 
 impl Hash {

@@ -1,0 +1,85 @@
+//! Admission control: delays a region's writes as background work falls behind, and then refuses them.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use parking_lot::Mutex;
+use terrace_common::{Error, RegionId, Result, TableId};
+use terrace_env::time::{Instant, sleep, timeout};
+
+use crate::scheduler::node::NodeScheduler;
+use crate::scheduler::owner::RegionOwner;
+use crate::scheduler::pressure::{Pressure, StallCause};
+use crate::scheduler::stall::StallTracker;
+use crate::scheduler::throttle::{TICK, Throttle};
+
+/// A write that has waited this long is refused, and its client tries again. A longer wait would save retries, but
+/// waiting writes hold the server's memory.
+const MAX_WAIT: Duration = Duration::from_secs(1);
+
+#[derive(Debug)]
+pub(super) struct Admission {
+    region: RegionId,
+    node: Arc<NodeScheduler>,
+    /// Paced writes queue for this lock, which is fair. Only its holder asks the throttle.
+    queue: tokio::sync::Mutex<()>,
+    throttle: Throttle,
+    stalls: Mutex<StallTracker>,
+}
+
+impl Admission {
+    pub fn new(region: RegionId, table: TableId, node: Arc<NodeScheduler>) -> Self {
+        let stalls = Mutex::new(StallTracker::new(region, table));
+        Self { region, node, queue: tokio::sync::Mutex::new(()), throttle: Throttle::default(), stalls }
+    }
+
+    pub async fn admit(&self, owner: &impl RegionOwner, bytes: usize, call_timeout: Duration) -> Result<()> {
+        let id = self.region;
+        if owner.is_disk_full() || owner.signals().is_follower_disk_full() {
+            self.record_refusal(StallCause::DiskFull);
+            return Err(Error::unavailable(format!("a server of region {id} has a full disk: see 'terrace status'")));
+        }
+        if self.pressure(owner).level == 0.0 && !self.throttle.is_pacing() {
+            return Ok(());
+        }
+        // Boxed, so that the futures of unpaced writes stay small.
+        if Box::pin(timeout(MAX_WAIT.min(call_timeout / 2), self.wait_in_queue(owner, bytes))).await.is_ok() {
+            return Ok(());
+        }
+        let cause = self.pressure(owner).cause;
+        self.record_refusal(cause);
+        let behind = if cause == StallCause::Level0 { "compacted" } else { "flushed" };
+        Err(Error::unavailable(format!("region {id} is written faster than it can be {behind}")))
+    }
+
+    async fn wait_in_queue(&self, owner: &impl RegionOwner, bytes: usize) {
+        let _first_in_queue = self.queue.lock().await;
+        self.node.budget_wakeup.notify_one();
+        loop {
+            let pressure = self.pressure(owner);
+            if self.throttle.try_admit(bytes, pressure.level, Instant::now()) {
+                return;
+            }
+            self.record_delay(pressure.cause);
+            sleep(TICK).await;
+            self.record_delay(pressure.cause);
+        }
+    }
+
+    fn pressure(&self, owner: &impl RegionOwner) -> Pressure {
+        Pressure::of_region(&self.node.engine, owner.signals().follower_pressure(), owner.view().level0_runs())
+    }
+
+    fn record_delay(&self, cause: StallCause) {
+        self.node.add_write_stall_time(self.stalls.lock().record(cause, false, Instant::now()));
+    }
+
+    fn record_refusal(&self, cause: StallCause) {
+        self.node.add_write_stall_time(self.stalls.lock().record(cause, true, Instant::now()));
+    }
+
+    /// Logs the current stall, if it is over.
+    pub fn log_finished_stall(&self, now: Instant) {
+        self.stalls.lock().end_if_idle(now);
+    }
+}

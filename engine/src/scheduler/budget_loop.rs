@@ -1,0 +1,82 @@
+//! Keeps a node within its budgets for memtables and local disk, by asking regions to flush, demote and evict.
+//!
+//! Only a leader runs jobs, so a follower sends its request to its leader. The loop also wakes the compactions of
+//! regions for which reads have created work.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use terrace_env::time::{Instant, sleep};
+
+use crate::Usage;
+use crate::scheduler::budgets::{has_unflushed_writes, plan};
+use crate::scheduler::node::NodeScheduler;
+use crate::scheduler::owner::RegionOwner;
+use crate::scheduler::pressure::Pressure;
+use crate::scheduler::region::RegionScheduler;
+use crate::scheduler::signals::Feedback;
+
+/// The longest wait for a wake-up between two rounds. A round visits every region, so an idle node does few.
+const IDLE_INTERVAL: Duration = Duration::from_millis(250);
+/// Every paced write wakes the loop, so this limits the CPU time that the rounds take under pressure.
+const MIN_INTERVAL: Duration = Duration::from_millis(20);
+/// The share of the memtable budget for memtables that take writes. The rest is for those that are being flushed. A
+/// larger share gives larger flushes, but leaves less room before writes are paced at 0.6.
+const ACTIVE_SHARE: f64 = 0.4;
+
+/// Never returns. `regions` lists the schedulers of all replicas on the node, whether they lead or follow.
+pub async fn run_budget_loop<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>) {
+    let mut pressure = 0.0;
+    loop {
+        pressure = run_round(node, &regions(), pressure > 0.0);
+        sleep(MIN_INTERVAL).await;
+        tokio::select! {
+            () = sleep(if pressure > 0.0 { MIN_INTERVAL } else { IDLE_INTERVAL }) => {}
+            () = node.budget_wakeup.notified() => {}
+            () = node.engine.wait_for_work() => {}
+        }
+    }
+}
+
+/// Returns the node's pressure.
+fn run_round<O: RegionOwner>(node: &NodeScheduler, regions: &[Arc<RegionScheduler<O>>], had_pressure: bool) -> f64 {
+    let engine = &node.engine;
+    let usages: Vec<_> = regions.iter().map(|region| region.owner().view().usage()).collect();
+    let followed = regions.iter().zip(&usages).filter(|(region, _)| !region.owner().is_leader());
+    engine.set_followed(followed.map(|(_, usage)| *usage));
+
+    let max_active_bytes = (engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
+    let pressure = Pressure::of_node(engine).level;
+    let requests = plan(&usages, max_active_bytes, engine.fast_excess(), pressure);
+    let now = Instant::now();
+    for ((region, request), usage) in regions.iter().zip(requests).zip(&usages) {
+        if region.owner().is_leader() {
+            signal_local_leader(node, region.owner(), request);
+        } else {
+            send_to_leader(region.owner(), request, usage, had_pressure);
+        }
+        region.log_finished_stall(now);
+    }
+    pressure
+}
+
+fn signal_local_leader(node: &NodeScheduler, owner: &impl RegionOwner, request: Feedback) {
+    // Admission reads this node's pressure directly from the engine.
+    owner.signals().on_feedback(node.id, Feedback { pressure: 0.0, ..request });
+    if owner.region().take_compaction_hint() {
+        owner.signals().compaction_wakeup.notify_one();
+    }
+}
+
+fn send_to_leader(owner: &impl RegionOwner, mut request: Feedback, usage: &Usage, had_pressure: bool) {
+    if usage.slow_bytes > 0 {
+        owner.region().discard_promotions();
+    }
+    // Ask the leader to flush if this region's memtable blocks log truncation on this node. A full memtable needs no
+    // request, because the leader's is full too.
+    request.wants_seal |= owner.signals().take_seal_request() && !owner.view().is_full();
+    // Empty feedback tells the leader that the pressure is over.
+    if request != Feedback::default() || (had_pressure && has_unflushed_writes(usage)) {
+        owner.send_feedback(request);
+    }
+}

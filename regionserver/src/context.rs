@@ -1,0 +1,61 @@
+//! What all replicas on a server share.
+
+use std::sync::Arc;
+use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+
+use terrace_common::ClusterId;
+use terrace_engine::Engine;
+use terrace_engine::scheduler::NodeScheduler;
+use terrace_raft::Node;
+use tokio::sync::Notify;
+use tokio_util::sync::CancellationToken;
+
+pub(crate) struct ServerContext {
+    pub cluster: ClusterId,
+    pub node: Node,
+    pub engine: Engine,
+    pub scheduler: Arc<NodeScheduler>,
+    /// Cancelled when the server stops.
+    pub stopped: CancellationToken,
+    heartbeat_wakeup: Notify,
+    is_leaving: AtomicBool,
+}
+
+impl ServerContext {
+    pub fn new(cluster: ClusterId, node: Node, engine: Engine) -> Arc<Self> {
+        Arc::new(Self {
+            cluster,
+            scheduler: NodeScheduler::new(node.id(), engine.clone()),
+            node,
+            engine,
+            stopped: CancellationToken::new(),
+            heartbeat_wakeup: Notify::new(),
+            is_leaving: AtomicBool::new(false),
+        })
+    }
+
+    /// Runs a task until the server stops.
+    pub fn spawn(&self, task: impl Future<Output = ()> + Send + 'static) {
+        tokio::spawn(self.stopped.clone().run_until_cancelled_owned(task));
+    }
+
+    /// Sends the next heartbeat early, because there is something that the master should hear at once.
+    pub fn wake_heartbeat(&self) {
+        self.heartbeat_wakeup.notify_one();
+    }
+
+    /// Returns once [`Self::wake_heartbeat`] has been called. Only the heartbeat loop waits for this.
+    pub async fn heartbeat_wakeup(&self) {
+        self.heartbeat_wakeup.notified().await;
+    }
+
+    /// Begins a clean shutdown.
+    pub fn set_leaving(&self) {
+        self.is_leaving.store(true, Relaxed);
+        self.wake_heartbeat();
+    }
+
+    pub fn is_leaving(&self) -> bool {
+        self.is_leaving.load(Relaxed)
+    }
+}
