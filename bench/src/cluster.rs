@@ -8,6 +8,7 @@ use std::time::Duration;
 use tempfile::TempDir;
 use terrace_client::{Client, RegionInfo};
 use terrace_env::time::sleep;
+use terrace_env::{fs, net};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
@@ -25,14 +26,18 @@ pub struct Cluster {
 struct Processes {
     children: Vec<Child>,
     settings: Vec<String>,
-    folder: TempDir,
+    dir: TempDir,
 }
 
 impl Processes {
     fn spawn(&self, server: usize) -> Result<Child> {
         let (role, masters_flag) = if server < MASTERS { ("master", "--peers") } else { ("regionserver", "--masters") };
         let mut command = Cluster::terrace()?;
-        command.current_dir(self.folder.path()).stdout(Stdio::null());
+        command.current_dir(self.dir.path()).stdout(Stdio::null());
+        if std::env::var_os("TERRACE_LOG").is_none() {
+            // The servers inherit standard error, where their event logs would bury the benchmark's output.
+            command.env("TERRACE_LOG", "warn,openraft=off,h2=off,hdfs_native=off");
+        }
         command.args([
             role,
             "--data-dir",
@@ -69,7 +74,7 @@ impl Cluster {
     }
 
     pub async fn with(region_servers: usize, settings: &[String]) -> Result<Self> {
-        let mut processes = Processes { children: Vec::new(), settings: settings.to_vec(), folder: TempDir::new()? };
+        let mut processes = Processes { children: Vec::new(), settings: settings.to_vec(), dir: TempDir::new()? };
         for server in 0..MASTERS + region_servers {
             processes.children.push(processes.spawn(server)?);
         }
@@ -78,15 +83,15 @@ impl Cluster {
         cluster.until_healthy().await.map(|()| cluster)
     }
 
-    /// The binary that Cargo has put beside this one, or above this example.
+    /// The `terrace` binary in the directory of this program, or for an example in the directory above.
     pub fn terrace() -> Result<Command> {
         let own = std::env::current_exe()?;
-        let found = own.ancestors().skip(1).take(2).map(|folder| folder.join("terrace")).find(|path| path.is_file());
+        let found = own.ancestors().skip(1).take(2).map(|dir| dir.join("terrace")).find(|path| is_file(path));
         Ok(Command::new(found.ok_or("the terrace binary is missing: run cargo build --release")?))
     }
 
     pub fn store(&self) -> PathBuf {
-        self.processes.folder.path().join("store")
+        self.processes.dir.path().join("store")
     }
 
     pub fn address(server: usize) -> String {
@@ -113,15 +118,15 @@ impl Cluster {
         Ok(Command::new("sh").args(["-c", &kill]).status().map(drop)?)
     }
 
-    /// Ends a server with `signal`, starts it again, and waits for the cluster to be whole.
+    /// Stops a server with `signal`, starts it again, and waits for the cluster to be healthy.
     pub async fn restart(&mut self, server: usize, signal: &str) -> Result {
         self.respawn(server, signal).await?;
-        // A master takes a moment to miss a server, and until then would call the cluster healthy.
+        // Until the master notices the restart, it still calls the cluster healthy.
         sleep(Duration::from_secs(1)).await;
         self.until_healthy().await
     }
 
-    /// The same without the wait.
+    /// Like [`Self::restart`], without waiting for the cluster to be healthy.
     pub async fn respawn(&mut self, server: usize, signal: &str) -> Result {
         self.signal(server, signal)?;
         while self.processes.children[server].try_wait()?.is_none() {
@@ -143,7 +148,7 @@ impl Cluster {
     }
 
     fn read_proc(&self, server: usize, file: &str) -> Result<String> {
-        Ok(std::fs::read_to_string(format!("/proc/{}/{file}", self.processes.children[server].id()))?)
+        Ok(fs::read_to_string(format!("/proc/{}/{file}", self.processes.children[server].id()))?)
     }
 
     pub fn cpu_time(&self, server: usize) -> Result<Duration> {
@@ -161,9 +166,9 @@ impl Cluster {
         peak_resident_mib(self.processes.children[server].id())
     }
 
-    /// The names are without `terrace_`.
+    /// Reads metrics that have no labels. The names are given without the prefix `terrace_`.
     pub async fn metrics<const N: usize>(&self, server: usize, names: [&str; N]) -> Result<[f64; N]> {
-        let mut stream = tokio::net::TcpStream::connect(Self::address(HTTP_OFFSET + server)).await?;
+        let mut stream = net::connect(&Self::address(HTTP_OFFSET + server)).await?;
         let (mut page, mut values) = (String::new(), [0.0; N]);
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
         stream.read_to_string(&mut page).await?;
@@ -175,11 +180,15 @@ impl Cluster {
     }
 }
 
+fn is_file(path: &Path) -> bool {
+    fs::metadata(path).is_ok_and(|metadata| metadata.is_file())
+}
+
 /// The size of the files at or under `path`.
 pub fn bytes_under(path: &Path) -> u64 {
-    match std::fs::read_dir(path) {
+    match fs::read_dir(path) {
         Ok(entries) => entries.flatten().map(|entry| bytes_under(&entry.path())).sum(),
-        Err(_) => path.metadata().map_or(0, |file| file.len()),
+        Err(_) => fs::metadata(path).map_or(0, |file| file.len()),
     }
 }
 
@@ -188,7 +197,7 @@ pub fn peak_resident_mib(pid: u32) -> Result<u64> {
 }
 
 fn status_mib(pid: u32, field: &str) -> Result<u64> {
-    let status = std::fs::read_to_string(format!("/proc/{pid}/status"))?;
+    let status = fs::read_to_string(format!("/proc/{pid}/status"))?;
     let kib = status.lines().find_map(|line| line.strip_prefix(field)).ok_or("the process has ended")?;
     Ok(kib.trim_end_matches("kB").trim().parse::<u64>()? >> 10)
 }

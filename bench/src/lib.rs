@@ -1,8 +1,8 @@
 //! Internal to Terrace: benchmarks.
 //!
-//! A `workload` makes requests of any store and checks the answers, `measure` times it, and `report` prints the
-//! figures. [`Ycsb`] joins them for a cluster, and each [`experiment`] for variants of the bare engine.
-//! The example `operations` and the workspace `bench/peers` also start a [`cluster`] of their own.
+//! A `workload` sends requests to any store and checks the answers, `measure` times the requests, and `report` prints
+//! the figures. [`Ycsb`] combines the three for a cluster, and each [`experiment`] for variants of the engine without a
+//! server. The example `operations` and the workspace `bench/peers` also start a [`cluster`] of their own.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use hdrhistogram::Histogram;
 use terrace_client::{Error, Result};
+use terrace_env::task::blocking;
 use terrace_env::time::Instant;
 use tokio::runtime::Handle;
 use tokio::task::JoinSet;
@@ -15,7 +16,8 @@ use crate::workload::{Store, Worker};
 #[derive(Debug, Clone, Copy)]
 pub enum Until {
     Elapsed(Duration),
-    /// Shared evenly between the clients. Variants that do the same work have caches that can be compared.
+    /// A total that is divided evenly among the clients. Variants then do the same work, so their caches can be
+    /// compared.
     Operations(u64),
 }
 
@@ -55,17 +57,19 @@ pub async fn run<S: Store>(clients: Vec<Worker<S>>, until: Until) -> Result<(Vec
                     return Ok::<_, Error>((client, latencies_ns));
                 }
                 began = ended;
-                // A client that is served from memory never waits, and would keep its thread from the others.
+                // A client that is served from memory never waits, so it yields to let the other clients run.
                 if !S::BLOCKS && latencies_ns.len().is_multiple_of(64) {
                     tokio::task::yield_now().await;
                     began = Instant::now();
                 }
             }
         };
-        match S::BLOCKS {
-            true => tasks.spawn_blocking(move || Handle::current().block_on(work)),
-            false => tasks.spawn(work),
-        };
+        if S::BLOCKS {
+            let runtime = Handle::current();
+            tasks.spawn(blocking(move || runtime.block_on(work)));
+        } else {
+            tasks.spawn(work);
+        }
     }
     let (mut clients, mut latencies_ns) = (Vec::new(), histogram());
     while let Some(finished) = tasks.join_next().await {

@@ -12,7 +12,7 @@ const TOP: f64 = 44.0;
 const BOTTOM: f64 = 292.0;
 
 impl Report {
-    /// The share of reads that kept off the slow disk, second by second, in each variant's first run.
+    /// The share of reads that avoided the slow disk, second by second, in each variant's first run.
     pub fn plot(&self) -> String {
         let seconds = self.variants.iter().map(|variant| variant.timeline.len()).max().unwrap_or(0).max(1);
         let x = |second: usize| LEFT + (RIGHT - LEFT) * second as f64 / seconds as f64;

@@ -13,17 +13,17 @@ pub enum Metric {
     /// The lowest over windows of one second.
     WorstCacheHitRatio,
     UpdatesPerSecond,
-    /// The most that the compaction buffer has added to the size of the data.
+    /// The peak size of the compaction buffer, as a share of the size of the data.
     BufferDiskRatio,
     BlockReadsPerOp,
-    /// The share of reads that never touched the slow tier, and how long it took to come near that.
+    /// The share of reads that never touched the slow tier, and how long that share took to settle.
     FastHitRatio,
     SecondsToSettle,
-    /// The most that was on the fast disk, against its budget.
+    /// The peak use of the fast disk, as a share of its budget.
     FastDiskRatio,
-    /// The most memory that the tracker of hot rows took, against the size of the data.
+    /// The peak memory of the tracker of hot rows, as a share of the size of the data.
     TrackerMemoryRatio,
-    /// The requests to the store for each GiB that clients wrote, and its bytes for each of theirs.
+    /// Requests to the store for each GiB that clients wrote, and bytes transferred for each byte that clients wrote.
     StoreReadsPerGib,
     StoreReadRatio,
     StoreWritesPerGib,
@@ -31,7 +31,7 @@ pub enum Metric {
 }
 
 impl Metric {
-    /// Its JSON key, its column's heading, and how many decimals it is given with.
+    /// The metric's JSON key, its column's heading, and how many decimals it is given with.
     fn format(self) -> (&'static str, &'static str, usize) {
         match self {
             Self::OpsPerSecond => ("ops_per_second", "OPS/S", 1),

@@ -3,6 +3,7 @@
 use std::time::Duration;
 
 use futures::TryStreamExt;
+use futures::future::LocalBoxFuture;
 use terrace_client::{Client, Error, ErrorKind, Family, Mutation, NewTable, Result, Row, Scan, Table, limits};
 use terrace_env::time::Instant;
 
@@ -12,11 +13,12 @@ use crate::workload::{Distribution, FAMILY, Lengths, Loaded, Mix, Records, Store
 
 /// Every run drops this table and loads it anew, so it has a name that nobody else would choose.
 const TABLE: &str = "terrace_bench_ycsb";
+/// More than one, so that a server's cores are not all waiting for a single Raft group.
 const REGIONS_PER_SERVER: usize = 2;
-/// How many keys the borders of the regions are chosen from.
+/// How many keys the split keys are chosen from. The regions then differ in size by a few percent.
 const SAMPLED_KEYS: u64 = 10_000;
 /// The warm-up takes a tenth of the measured time, up to this.
-const LONGEST_WARM_UP: Duration = Duration::from_secs(5);
+const MAX_WARM_UP: Duration = Duration::from_secs(5);
 
 /// The settings of a run. Every number is at least 1.
 pub struct Ycsb {
@@ -30,8 +32,14 @@ pub struct Ycsb {
 }
 
 impl Ycsb {
-    /// Loads the table, warms up and measures. `progress` is told of each stage.
-    pub async fn run(&self, client: &Client, progress: &dyn Fn(&str)) -> Result<Report> {
+    /// Loads the table, warms up and measures. `progress` is called at each stage.
+    pub fn run<'a>(&'a self, client: &'a Client, progress: &'a dyn Fn(&str)) -> LocalBoxFuture<'a, Result<Report>> {
+        // Boxed, so that the workload is compiled in this crate, with its optimisation, and not in the crate that
+        // awaits it.
+        Box::pin(self.load_and_measure(client, progress))
+    }
+
+    async fn load_and_measure(&self, client: &Client, progress: &dyn Fn(&str)) -> Result<Report> {
         let &Self { mix, distribution, records: count, fields, field_length, clients, duration } = self;
         limits::check_size("a record", fields.saturating_mul(field_length), limits::MUTATION_BYTES)?;
         let records = Records::new(count, fields, Lengths::Fixed(field_length));
@@ -44,7 +52,7 @@ impl Ycsb {
         let load_rate = count as f64 / start.elapsed().as_secs_f64();
 
         progress(&format!("loaded {load_rate:.0} records a second; running for {} s", duration.as_secs()));
-        let warm_up = Until::Elapsed(LONGEST_WARM_UP.min(duration / 10));
+        let warm_up = Until::Elapsed(MAX_WARM_UP.min(duration / 10));
         let (workers, _) = run(table.clients(clients, mix, distribution), warm_up).await?;
         let (_, timing) = run(workers, Until::Elapsed(duration)).await?;
         let setting = format!(
@@ -67,7 +75,8 @@ impl Ycsb {
     }
 }
 
-/// Keys that cut the records into even parts. Decimal hashes are far from even in their first digits.
+/// Keys that cut the records into even parts. They are sampled, because the keys are decimal hashes, whose first digits
+/// are far from uniform.
 fn splits(records: u64, regions: usize) -> Vec<String> {
     let mut keys: Vec<_> = (0..records.min(SAMPLED_KEYS)).map(Records::key).collect();
     keys.sort();

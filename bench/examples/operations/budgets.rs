@@ -3,13 +3,13 @@
 use std::sync::atomic::{AtomicU32, Ordering::Relaxed};
 use std::time::Duration;
 
-use terrace_bench::cluster::{Cluster, bytes_under};
+use terrace_bench::cluster::{Cluster, Result, bytes_under};
 use terrace_client::ErrorKind;
 use terrace_env::time::Instant;
 use terrace_env::time::{interval, sleep};
 
+use crate::common::{RUNS, create, report};
 use crate::rows::{self, ROWS_PER_MIB};
-use crate::{RUNS, Result, create, report};
 
 const SECOND: Duration = Duration::from_secs(1);
 
@@ -49,7 +49,7 @@ pub async fn hot(mib: u32) -> Result {
     }
 }
 
-/// Over the next second.
+/// The share of the gets in the next second that avoid the slow tier.
 async fn fast_share(cluster: &Cluster, dead: Option<usize>) -> Result<f64> {
     let mut counts = [[0.0; 2]; 2];
     for (pause, [all, slow]) in [SECOND, Duration::ZERO].into_iter().zip(&mut counts) {
@@ -63,8 +63,8 @@ async fn fast_share(cluster: &Cluster, dead: Option<usize>) -> Result<f64> {
     Ok(1.0 - (counts[1][1] - counts[0][1]) / (counts[1][0] - counts[0][0]).max(1.0))
 }
 
-/// One server is filled, and then read and written at once. That is repeated with ten times the data, first with the same
-/// budgets and then with ten times those.
+/// One server is filled, and then read and written at once. That is repeated with ten times the data, first with the
+/// same budgets and then with ten times those.
 pub async fn memory(mib: u32) -> Result {
     const TIME: Duration = Duration::from_secs(15);
     for (mib, factor) in [(mib, 1), (10 * mib, 1), (10 * mib, 10)] {
@@ -109,7 +109,7 @@ pub async fn memory(mib: u32) -> Result {
     Ok(())
 }
 
-/// What the same rows take in the store with one replica and with three, once compacted and collected.
+/// How much of the store the same rows take with one replica and with three, once compacted and collected.
 pub async fn footprint(mib: u32) -> Result {
     for replicas in [1, 3] {
         let cluster = Cluster::with(replicas, &["collect.interval=1s".into()]).await?;

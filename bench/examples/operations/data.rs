@@ -1,6 +1,5 @@
-//! Scenarios about data coming in and going away.
+//! Scenarios about imports and deletes.
 
-use std::fs::File;
 use std::io::{BufWriter, Write};
 use std::path::Path;
 use std::process::Stdio;
@@ -8,28 +7,28 @@ use std::time::Duration;
 
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
-use terrace_bench::cluster::{Cluster, peak_resident_mib};
+use terrace_bench::cluster::{Cluster, Result, peak_resident_mib};
 use terrace_client::{Mutation, Scan, Table};
-use terrace_env::time::Instant;
-use terrace_env::time::sleep;
+use terrace_env::fs;
+use terrace_env::time::{Instant, sleep};
 
-use crate::{RUNS, Result, create, report};
+use crate::common::{RUNS, create, report};
 
 /// A CSV file is imported into an empty table of three replicas: by puts, in bulk, and in bulk at ten times the size.
 pub async fn import(thousands: u32) -> Result {
-    let (cluster, folder) = (Cluster::start(3).await?, tempfile::tempdir()?);
-    let (file, rows) = (folder.path().join("rows.csv"), 1000 * thousands);
+    let (cluster, dir) = (Cluster::start(3).await?, tempfile::tempdir()?);
+    let (file, rows) = (dir.path().join("rows.csv"), 1000 * thousands);
     let mib = write_csv(&file, rows)?;
     let mut results = [("by puts", None), ("in bulk", Some("--bulk"))].map(|way| (way, Vec::new(), 0));
     for _ in 0..RUNS {
-        for ((_, flag), times, most_mib) in &mut results {
+        for ((_, flag), times, peak_mib) in &mut results {
             let (time, peak) = run_import(&cluster, &file, *flag, rows).await?;
             times.push(time);
-            *most_mib = peak.max(*most_mib);
+            *peak_mib = peak.max(*peak_mib);
         }
     }
-    for ((way, _), times, most_mib) in results {
-        report(&format!("{rows} rows, {mib} MiB, {way}, with at most {most_mib} MiB resident"), times);
+    for ((way, _), times, peak_mib) in results {
+        report(&format!("{rows} rows, {mib} MiB, {way}, with at most {peak_mib} MiB resident"), times);
     }
     let mib = write_csv(&file, 10 * rows)?;
     let (time, peak) = run_import(&cluster, &file, Some("--bulk"), 10 * rows).await?;
@@ -37,19 +36,19 @@ pub async fn import(thousands: u32) -> Result {
     Ok(())
 }
 
-/// Keys in no order. Returns the size in MiB.
+/// Writes rows with unsorted keys. Returns the size of the file in MiB.
 fn write_csv(path: &Path, rows: u32) -> Result<u64> {
-    let (mut out, mut random) = (BufWriter::new(File::create(path)?), SmallRng::seed_from_u64(0));
+    let (mut out, mut random) = (BufWriter::new(fs::create(path)?), SmallRng::seed_from_u64(0));
     writeln!(out, "id,name,amount,note")?;
     for row in 0..rows {
         let (id, name, amount) = (row.wrapping_mul(0x9e37_79b1), random.random::<u64>(), random.random::<u16>());
         writeln!(out, "user{id:010},{name:x},{amount},{:x}{:x}", random.random::<u128>(), random.random::<u128>())?;
     }
     out.flush()?;
-    Ok(path.metadata()?.len() >> 20)
+    Ok(fs::metadata(path)?.len() >> 20)
 }
 
-/// How long it took, and the most memory that the command used.
+/// Returns how long the import took, and the peak memory of its process in MiB.
 async fn run_import(cluster: &Cluster, file: &Path, flag: Option<&str>, rows: u32) -> Result<(Duration, u64)> {
     let (table, mut peak) = (create(cluster, 1).await?, 0);
     let mut command = Cluster::terrace()?;
@@ -97,7 +96,7 @@ pub async fn deletes(thousands: u32) -> Result {
     Ok(())
 }
 
-/// The median of so many scans of the first ten rows.
+/// The median of several scans of the first ten rows.
 async fn scan_time(table: &Table, scans: usize) -> Result<Duration> {
     let mut times = Vec::new();
     for _ in 0..scans {

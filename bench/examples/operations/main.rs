@@ -7,6 +7,7 @@
 //! [`SCENARIOS`] lists them. It needs Linux.
 
 mod budgets;
+mod common;
 mod data;
 mod rows;
 mod writers;
@@ -17,17 +18,21 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_bench::cluster::{Cluster, Result};
-use terrace_client::{Family, Mutation, NewTable, Table};
-use terrace_env::time::Instant;
-use terrace_env::time::sleep;
+use terrace_client::{Mutation, Table};
+use terrace_env::thread::runtime_builder;
+use terrace_env::time::{Instant, sleep};
+
+use common::{RUNS, create, report};
 use writers::{Writers, key};
 
-const RUNS: usize = 3;
 const SCENARIOS: &str = "failover, restart, idle [REGIONS], reshape [MIB], hot [MIB], memory [MIB], overload [SECONDS], \
                          footprint [MIB], import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
 
-#[tokio::main]
-async fn main() -> Result {
+fn main() -> Result {
+    runtime_builder().build()?.block_on(run_scenario())
+}
+
+async fn run_scenario() -> Result {
     let size = std::env::args().nth(2).map(|size| size.parse()).transpose()?;
     match std::env::args().nth(1).as_deref() {
         Some("failover") => failover().await,
@@ -42,19 +47,6 @@ async fn main() -> Result {
         Some("deletes") => data::deletes(size.unwrap_or(1000)).await,
         _ => Err(format!("give a scenario: {SCENARIOS}").into()),
     }
-}
-
-async fn create(cluster: &Cluster, regions: u32) -> Result<Table> {
-    let splits = (1..regions).map(|region| key(u32::MAX / regions * region));
-    let table = NewTable::new("t").family(Family::new("f")).replicas(cluster.region_servers().len().min(3) as u32);
-    cluster.client.create_table(splits.fold(table, NewTable::split)).await?;
-    Ok(cluster.client.table("t"))
-}
-
-fn report(what: &str, mut times: Vec<Duration>) {
-    times.sort();
-    let [median, least, most] = [times.len() / 2, 0, times.len() - 1].map(|at| times[at].as_millis());
-    println!("{what}: {median} ms ({least} to {most})");
 }
 
 /// A leader's process dies, or hangs as if its machine had been cut off.

@@ -5,9 +5,9 @@ use std::ops::Range;
 use futures::{StreamExt, TryStreamExt, stream};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
+use terrace_bench::cluster::Result;
 use terrace_client::{Mutation, Table};
 
-use crate::Result;
 use crate::writers::key;
 
 pub const ROWS_PER_MIB: u32 = 1024;

@@ -2,12 +2,10 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
+use terrace_bench::cluster::Result;
 use terrace_client::Table;
-use terrace_env::time::Instant;
-use terrace_env::time::sleep;
+use terrace_env::time::{Instant, sleep};
 use tokio::task::JoinSet;
-
-use crate::Result;
 
 const WRITERS: u32 = 16;
 

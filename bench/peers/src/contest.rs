@@ -1,4 +1,5 @@
-//! Runs Terrace and the set-ups of a peer in turn, and keeps the peer's best set-up for each figure.
+//! Runs Terrace and the configurations of a *peer*, such as RocksDB, in turn, and keeps the peer's best
+//! configuration for each figure.
 
 use std::fmt::Display;
 use std::sync::Arc;
@@ -24,7 +25,7 @@ pub struct Figure {
 pub enum Kind {
     /// More is better. Terrace aims for `target` times the peer's.
     Rate { target: Option<f64> },
-    /// Less is better. It is taken from the set-up that has won the rate before it.
+    /// Less is better. The peer's value comes from the configuration that won the preceding rate.
     Cost { target: Option<f64> },
 }
 
@@ -43,12 +44,12 @@ pub struct Row {
     pub name: String,
     pub kind: Kind,
     pub ours: Vec<f64>,
-    /// With the set-up.
+    /// The peer's values, with the name of their configuration.
     pub theirs: Option<(String, Vec<f64>)>,
 }
 
-/// Both sides give the same figures, the first of which is a rate. Every set-up runs in every round, and the best median
-/// wins, since noise often decides a single round.
+/// Both sides give the same figures, the first of which is a rate. Every configuration runs in every round, and the
+/// best median wins, since noise often decides a single round.
 pub async fn contest<S: Display>(
     settings: &Settings,
     setups: &[S],

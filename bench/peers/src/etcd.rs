@@ -15,7 +15,7 @@ const CLIENT_PORT: usize = 17_700;
 const PEER_PORT: usize = 17_710;
 
 pub struct Etcd {
-    /// All to the leader. Calls take them in turn.
+    /// Connections to the leader. Calls use them in turn.
     connections: Vec<KvClient>,
     calls: AtomicUsize,
     members: Vec<Child>,

@@ -13,7 +13,7 @@ use std::time::Duration;
 use clap::{Parser, ValueEnum};
 use terrace_bench::cluster::Result;
 
-/// The same as the `terrace` binary's. RocksDB keeps the system's.
+/// The allocator of the `terrace` binary. RocksDB's C++ code still uses the system's.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

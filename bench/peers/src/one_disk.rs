@@ -25,7 +25,7 @@ pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
     let budgets = Budgets { cache, memtables, fast: 1 << 40 };
     let ours = async || {
         let rig = Rig::open(budgets, Caching::DEFAULT, |_| {}).await?;
-        let files = rig.folder().join("store");
+        let files = rig.dir().join("store");
         run(settings, rig, &files, async |rig: &mut Rig| Ok(rig.region.flush().await?)).await
     };
     let theirs = async |setup: &Setup| {

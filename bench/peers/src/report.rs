@@ -100,7 +100,7 @@ fn plot(rows: &[Row]) -> Result<Option<String>> {
     Ok(Some(svg))
 }
 
-/// Replaces what stands between the comparison's two marks in the page.
+/// Replaces the text between the comparison's two markers in the page.
 pub fn publish(name: &str, rows: &[Row]) -> Result {
     let (page, mark) = (fs::read_to_string(PAGE)?, format!("<!-- peers: {name} -->\n"));
     let [before, _, after] = page.split(&mark).collect::<Vec<_>>()[..] else {

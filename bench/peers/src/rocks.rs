@@ -9,12 +9,12 @@ use tempfile::TempDir;
 use terrace_bench::cluster::Result;
 use terrace_bench::workload::{Records, Store};
 use terrace_client::{Bytes, Error, Mutation, Row};
-use terrace_engine::{Budgets};
+use terrace_engine::Budgets;
 
 #[derive(Clone, Copy)]
 pub struct Setup {
     pub block_kib: usize,
-    /// It gets half of the cache.
+    /// A row cache gets half of the cache budget.
     pub has_row_cache: bool,
 }
 
@@ -33,11 +33,11 @@ impl fmt::Display for Setup {
 pub struct Rocks {
     db: DB,
     unlogged: WriteOptions,
-    /// That of blocks, and perhaps that of rows.
+    /// The block cache, and the row cache if there is one.
     caches: Vec<Cache>,
     budgets: Budgets,
     is_tiered: bool,
-    /// It has the files of the fast disk under `fast`, and those of the slow one under `store`.
+    /// Has the files of the fast disk under `fast`, and those of the slow one under `store`.
     pub folder: TempDir,
 }
 
@@ -69,7 +69,8 @@ impl Rocks {
         options.increase_parallelism(std::thread::available_parallelism()?.get().max(4) as i32);
         let [fast, slow] = ["fast", "store"].map(|name| folder.path().join(name));
         if is_tiered {
-            // It counts level 0 as large as level 1, and level 2 is ten times that. So those three just fit.
+            // RocksDB assumes that level 0 is as large as level 1, and level 2 is ten times that. So with a base of
+            // a twelfth, those three levels just fit on the fast disk.
             options.set_db_paths(&[DBPath::new(&fast, budgets.fast)?, DBPath::new(&slow, u64::MAX)?]);
             options.set_level_compaction_dynamic_level_bytes(false);
             options.set_max_bytes_for_level_base(budgets.fast / 12);
@@ -81,7 +82,7 @@ impl Rocks {
         Ok(Self { db: DB::open(&options, fast)?, unlogged, caches, budgets, is_tiered, folder })
     }
 
-    /// A copy of one that has settled, with empty caches.
+    /// Opens a copy of this database, with empty caches. It must have been [settled](Self::settle).
     pub fn copy(&self, setup: Setup, budgets: Budgets) -> Result<Self> {
         let folder = TempDir::new()?;
         for name in ["fast", "store"] {
@@ -92,8 +93,8 @@ impl Rocks {
         Ok(copy)
     }
 
-    /// Flushes, waits for the compactions, and takes the indexes and filters off the caches. With tiers they alone are
-    /// larger than the budget, so there it keeps them for nothing.
+    /// Flushes, waits for the compactions, and shrinks the caches by the size of the indexes and filters. With tiers
+    /// those alone exceed the budget, so there RocksDB is not charged for them.
     pub fn settle(&mut self) -> Result {
         self.db.flush()?;
         self.db.wait_for_compact(&WaitForCompactOptions::default())?;
@@ -108,7 +109,7 @@ impl Rocks {
     }
 }
 
-/// Table files never change, and so are only linked.
+/// SSTs never change, and so are only linked.
 fn copy_files(from: &Path, to: &Path) -> Result {
     fs::create_dir(to)?;
     for entry in fs::read_dir(from)? {

@@ -93,7 +93,7 @@ pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
     }
     let theirs = async |setup: &Setup| {
         let (_, original) = loaded.iter().find(|(kib, _)| *kib == setup.block_kib).ok_or("it was not loaded")?;
-        // Only its memory has to fill, which takes moments.
+        // RocksDB promotes no rows, so only its caches have to fill, which is quick.
         let (mut figures, warm_up) = (Vec::new(), Duration::from_secs(2).mul_f64(settings.scale));
         for workload in workloads.clone() {
             let table = Loaded::attach(original.copy(*setup, budgets)?, records(settings));
@@ -127,7 +127,7 @@ impl Workload {
 /// The hotspot on three replicas. Each server has the budgets that the engine has alone, and they share the slow disk.
 pub async fn in_cluster(settings: &Settings) -> Result<Vec<Row>> {
     let Budgets { cache, fast, .. } = budgets(settings);
-    // The memtables are for the load, and empty while it is measured.
+    // The large memtables speed up loading, and are empty during the measurement.
     let sizes = [("cache.size", cache), ("memtable.size", 64 << 20), ("fast.capacity", fast)];
     let cluster = Cluster::with(3, &sizes.map(|(key, bytes)| format!("{key}={bytes}"))).await?;
     cluster.client.create_table(NewTable::new("t").family(Family::new(FAMILY))).await?;

@@ -1,16 +1,17 @@
-//! What the size of blocks does to lookups among values of very different sizes.
+//! Measures how the block size affects lookups among values of very different sizes.
 
+use futures::future::LocalBoxFuture;
 use terrace_client::Result;
 use terrace_common::text::format_size;
 use terrace_engine::{Budgets, Caching};
 
 use super::rig::Rig;
-use super::{RUNS, compare, scaled};
+use super::runs::{RUNS, compare, scaled};
 use crate::measure::{Until, run};
 use crate::report::Report;
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
 
-/// At scale 1. They make about 60 MiB.
+/// At scale 1, which makes about 60 MiB.
 const RECORDS: u64 = 40_000;
 const CLIENTS: usize = 8;
 
@@ -23,12 +24,16 @@ const VARIANTS: [(&str, (Option<usize>, Caching)); 4] = [
 ];
 
 /// Every run loads and compacts the same records, and then makes the same requests with the same memory.
-/// `progress` is told of each.
-pub async fn blocks(scale: f64, mix: Mix, progress: &dyn Fn(&str)) -> Result<Report> {
+/// `progress` is called before each run.
+pub fn blocks<'a>(scale: f64, mix: Mix, progress: &'a dyn Fn(&str)) -> LocalBoxFuture<'a, Result<Report>> {
+    Box::pin(run_experiment(scale, mix, progress))
+}
+
+async fn run_experiment(scale: f64, mix: Mix, progress: &dyn Fn(&str)) -> Result<Report> {
     let count = scaled(RECORDS, scale);
     let records = || Records::new(count, 1, Lengths::Mixed);
     let data_bytes = records().total_size();
-    // The fast disk has room for everything, however much a compaction holds twice.
+    // The fast disk has room for all data, even while a compaction holds a second copy of it.
     let budgets = Budgets { cache: data_bytes / 20, memtables: data_bytes / 4, fast: (8 * data_bytes).max(1 << 30) };
     let distribution =
         if mix.distribution == Distribution::Zipfian { Distribution::PlainZipf } else { mix.distribution };

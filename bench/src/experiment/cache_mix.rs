@@ -1,13 +1,15 @@
-//! Fixed and moving borders between rows, pointers and blocks, under workloads that each favour another split.
+//! Compares fixed and adaptive splits of the cache between rows, pointers and blocks, under workloads that each favour
+//! a different split.
 
 use std::convert::Infallible;
 
+use futures::future::LocalBoxFuture;
 use terrace_client::Result;
 use terrace_common::text::format_size;
 use terrace_engine::{Budgets, Caching, PageRequest};
 
 use super::rig::Rig;
-use super::{RUNS, compare, scaled};
+use super::runs::{RUNS, compare, scaled};
 use crate::measure::{Until, run};
 use crate::report::Report;
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
@@ -26,9 +28,13 @@ const VARIANTS: [(&str, Option<[u8; 2]>); 5] = [
     ("default", None),
 ];
 
-/// Two tables share one cache. Each phase begins with the cache that the one before left, and its second half is
-/// measured.
-pub async fn cache_mix(scale: f64, progress: &dyn Fn(&str)) -> Result<Report> {
+/// Two tables share one cache. Each phase begins with the cache that the previous phase left, and its second half
+/// is measured.
+pub fn cache_mix<'a>(scale: f64, progress: &'a dyn Fn(&str)) -> LocalBoxFuture<'a, Result<Report>> {
+    Box::pin(run_experiment(scale, progress))
+}
+
+async fn run_experiment(scale: f64, progress: &dyn Fn(&str)) -> Result<Report> {
     let count = scaled(NARROW_RECORDS, scale);
     let narrow = || Records::new(count, 1, Lengths::Fixed(300));
     let wide = || Records::new(scaled(WIDE_RECORDS, scale), 4, Lengths::Fixed(4000));
@@ -56,7 +62,7 @@ pub async fn cache_mix(scale: f64, progress: &dyn Fn(&str)) -> Result<Report> {
         let (clients, _) = run(gets_again.0, gets_again.1).await?;
         figures.push(tokio::select! {
             measured = narrow.store.measure(clients, gets_again.1) => measured?,
-            failed = keep_scanning(&narrow.store) => match failed? {},
+            failed = scan_loop(&narrow.store) => match failed? {},
         });
         Ok(figures)
     });
@@ -70,7 +76,7 @@ pub async fn cache_mix(scale: f64, progress: &dyn Fn(&str)) -> Result<Report> {
 }
 
 /// Scans the whole table, again and again.
-async fn keep_scanning(rig: &Rig) -> Result<Infallible> {
+async fn scan_loop(rig: &Rig) -> Result<Infallible> {
     let mut request = PageRequest::default();
     loop {
         let page = rig.region.scan(&request).await?;

@@ -1,14 +1,15 @@
-//! What compactions do to reads of a hot range, when a miss goes to the slow disk.
+//! Measures how compactions affect reads of a hot range, when a cache miss goes to the slow disk.
 
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use terrace_client::Result;
 use terrace_common::text::format_size;
 use terrace_engine::{Budgets, Caching, Engine};
 use terrace_env::time::{Instant, sleep, sleep_until};
 
 use super::rig::Rig;
-use super::{RUNS, compare, scaled};
+use super::runs::{RUNS, compare, scaled};
 use crate::measure::{Until, run};
 use crate::report::{Figures, Metric, Report};
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records, Worker};
@@ -25,8 +26,12 @@ const VARIANTS: [(&str, Caching); 3] = [
 ];
 
 /// The measured part lasts until half as many rows have been updated as there are. The level above the last holds
-/// an eighth of them, so that rewrites every row about four times. The warm-up is the same again.
-pub async fn compaction(scale: f64, scans: bool, progress: &dyn Fn(&str)) -> Result<Report> {
+/// an eighth of them, so that rewrites every row about four times. The warm-up lasts as long.
+pub fn compaction<'a>(scale: f64, scans: bool, progress: &'a dyn Fn(&str)) -> LocalBoxFuture<'a, Result<Report>> {
+    Box::pin(run_experiment(scale, scans, progress))
+}
+
+async fn run_experiment(scale: f64, scans: bool, progress: &dyn Fn(&str)) -> Result<Report> {
     let count = scaled(RECORDS, scale);
     let records = || Records::new(count, 1, Lengths::Fixed(1000));
     let data_bytes = records().total_size();
@@ -61,12 +66,12 @@ pub async fn compaction(scale: f64, scans: bool, progress: &dyn Fn(&str)) -> Res
     Ok(Report { setting, variants: variants.await? })
 }
 
-/// How long so many updates take.
+/// How long this many updates take at the target rate.
 fn pace(updates: u64) -> Duration {
     Duration::from_secs_f64(updates as f64 / f64::from(UPDATES_PER_SECOND))
 }
 
-/// Keeps to the rate, and catches up after a write that had to compact. Returns how many updates it made.
+/// Updates rows at the target rate, and catches up after a write that was paced. Returns how many updates it made.
 async fn update(writer: &mut Worker<Rig>, time: Duration) -> Result<u64> {
     let (start, mut updates) = (Instant::now(), 0);
     while start.elapsed() < time {
@@ -79,9 +84,10 @@ async fn update(writer: &mut Worker<Rig>, time: Duration) -> Result<u64> {
     Ok(updates)
 }
 
-async fn watch_buffer(engine: &Engine, most_bytes: &mut u64) -> std::convert::Infallible {
+/// Records the largest size of the compaction buffer.
+async fn watch_buffer(engine: &Engine, max_bytes: &mut u64) -> std::convert::Infallible {
     loop {
-        *most_bytes = engine.stats().buffer_bytes.max(*most_bytes);
+        *max_bytes = engine.stats().buffer_bytes.max(*max_bytes);
         sleep(Duration::from_millis(5)).await;
     }
 }

@@ -1,11 +1,12 @@
-//! Whether a cache pays when files are read in place, so that a miss costs little more than a checksum.
+//! Measures whether a cache helps when files are memory-mapped, so that a miss costs little more than a checksum.
 
+use futures::future::LocalBoxFuture;
 use terrace_client::Result;
 use terrace_common::text::format_size;
 use terrace_engine::{Budgets, Caching};
 
 use super::rig::Rig;
-use super::{RUNS, compare, scaled};
+use super::runs::{RUNS, compare, scaled};
 use crate::measure::{Until, run};
 use crate::report::Report;
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
@@ -20,8 +21,16 @@ const VARIANTS: [(&str, Option<Caching>); 4] = [
     ("default", Some(Caching::DEFAULT)),
 ];
 
-/// Unless the temporary folder is on persistent memory, the page cache stands in for it.
-pub async fn mapped(scale: f64, distributions: &[Distribution], progress: &dyn Fn(&str)) -> Result<Report> {
+/// Unless the temporary directory is on persistent memory, the page cache stands in for it.
+pub fn mapped<'a>(
+    scale: f64,
+    distributions: &'a [Distribution],
+    progress: &'a dyn Fn(&str),
+) -> LocalBoxFuture<'a, Result<Report>> {
+    Box::pin(run_experiment(scale, distributions, progress))
+}
+
+async fn run_experiment(scale: f64, distributions: &[Distribution], progress: &dyn Fn(&str)) -> Result<Report> {
     let count = scaled(RECORDS, scale);
     let records = || Records::new(count, 1, Lengths::Fixed(230));
     let data_bytes = records().total_size();

@@ -1,12 +1,12 @@
-//! What a filter of prefixes saves scans that match nothing.
+//! Measures how much a Bloom filter of key prefixes speeds up scans that match nothing.
 
-use terrace_env::time::Instant;
-
+use futures::future::LocalBoxFuture;
 use terrace_client::{Error, Family, KeyRange, Mutation, Result};
 use terrace_engine::{Budgets, PageRequest};
+use terrace_env::time::Instant;
 
 use super::rig::Rig;
-use super::{RUNS, compare, scaled};
+use super::runs::{RUNS, compare, scaled};
 use crate::report::{Metric, Report};
 use crate::workload::{FAMILY, fnv1a};
 
@@ -19,7 +19,11 @@ fn prefix(owner: u64) -> String {
 }
 
 /// Each owner has a few rows under its prefix, written at different times. One client scans owners that do not exist.
-pub async fn prefix_scans(scale: f64, progress: &dyn Fn(&str)) -> Result<Report> {
+pub fn prefix_scans<'a>(scale: f64, progress: &'a dyn Fn(&str)) -> LocalBoxFuture<'a, Result<Report>> {
+    Box::pin(run_experiment(scale, progress))
+}
+
+async fn run_experiment(scale: f64, progress: &dyn Fn(&str)) -> Result<Report> {
     let owners = scaled(OWNERS, scale);
     let data_bytes = owners * ROWS_PER_OWNER * 256;
     let budgets = Budgets { cache: data_bytes / 20, memtables: data_bytes / 2, fast: (8 * data_bytes).max(1 << 30) };

@@ -8,32 +8,35 @@ use std::time::Duration;
 use tempfile::TempDir;
 use terrace_client::{Bytes, Error, Family, KeyRange, Mutation, Result, Row, Select};
 use terrace_common::Placement;
-use terrace_engine::{Budgets, Caching, Embedded, Options, PageRequest, Stats, Tuning};
+use terrace_engine::{Budgets, Caching, Options, PageRequest, Stats, Tuning};
+use terrace_env::disk::{Disk, OsDisk};
+use terrace_env::fs;
 use terrace_env::time::sleep;
 use terrace_store::Manifest;
 
+use super::direct::DirectRegion;
 use super::slow_disk::{SlowDisk, Traffic};
 use crate::measure::{Until, run};
 use crate::report::{Figures, Metric};
 use crate::workload::{FAMILY, Records, Store, Worker};
 
-/// An engine with one region, in a folder that is removed with it.
+/// An engine with one region, in a temporary directory that is removed when the rig is dropped.
 pub struct Rig {
-    pub region: Embedded,
+    pub region: DirectRegion,
     slow_disk: Option<Arc<SlowDisk>>,
-    folder: Arc<TempDir>,
+    dir: Arc<TempDir>,
 }
 
-/// A table in the store of a rig that is gone.
+/// The files of a loaded table, kept after their rig has closed so that each run can start from a copy.
 pub struct Files {
-    folder: Arc<TempDir>,
+    dir: Arc<TempDir>,
     manifest: Manifest,
 }
 
 impl Rig {
-    /// With the store on the fast disk too.
+    /// Opens an empty table, whose store is on the fast disk too.
     pub async fn open(budgets: Budgets, caching: Caching, tune: impl FnOnce(&mut Options)) -> Result<Self> {
-        Self::start(temporary_folder()?, false, Family::new(FAMILY), Manifest::default(), budgets, |options| {
+        Self::start(temporary_dir()?, false, Family::new(FAMILY), Manifest::default(), budgets, |options| {
             options.tuning.caching = caching;
             tune(options);
         })
@@ -41,14 +44,14 @@ impl Rig {
     }
 
     pub(super) async fn with_family(budgets: Budgets, family: Family) -> Result<Self> {
-        Self::start(temporary_folder()?, false, family, Manifest::default(), budgets, |_| {}).await
+        Self::start(temporary_dir()?, false, family, Manifest::default(), budgets, |_| {}).await
     }
 
-    /// With all data below level 0 on the slow disk.
+    /// Opens an empty table that keeps all data below level 0 on the slow disk.
     pub(super) async fn open_slow(budgets: Budgets, caching: Caching) -> Result<Self> {
         let (family, tune) =
             (Family::new(FAMILY).placement(Placement::Slow), |it: &mut Options| it.tuning.caching = caching);
-        Self::start(temporary_folder()?, true, family, Manifest::default(), budgets, tune).await
+        Self::start(temporary_dir()?, true, family, Manifest::default(), budgets, tune).await
     }
 
     /// Loads and compacts a table, in key order, which is quickest. After a full compaction the order makes no
@@ -62,22 +65,21 @@ impl Rig {
         }
         rig.region.compact().await?;
         rig.region.flush().await?;
-        Ok(Files { manifest: rig.region.view().manifest(), folder: rig.folder })
+        Ok(Files { manifest: rig.region.view().manifest(), dir: rig.dir })
     }
 
     /// Starts from a copy of `files`, and returns once those of the fast levels are local. `is_slow` puts the store
     /// behind the model of a slow disk.
     pub async fn reopen(files: &Files, is_slow: bool, budgets: Budgets, tuning: Tuning) -> Result<Self> {
-        let (folder, Files { folder: other, manifest }) = (temporary_folder()?, files);
+        let (dir, Files { dir: other, manifest }) = (temporary_dir()?, files);
         for id in manifest.files() {
             let [from, to] =
-                [other.as_ref(), &folder].map(|folder| folder.path().join(format!("store/tables/{}/{id}", id.table)));
-            let link =
-                || std::fs::create_dir_all(to.parent().unwrap_or(&to)).and_then(|()| std::fs::hard_link(&from, &to));
+                [other.as_ref(), &dir].map(|dir| dir.path().join(format!("store/tables/{}/{id}", id.table)));
+            let link = || fs::create_dir_all(to.parent().unwrap_or(&to)).and_then(|()| OsDisk.hard_link(&from, &to));
             link().map_err(|cause| Error::io("link", &to, cause))?;
         }
-        let rig = Self::start(folder, is_slow, Family::new(FAMILY), manifest.clone(), budgets, |it| it.tuning = tuning)
-            .await?;
+        let rig =
+            Self::start(dir, is_slow, Family::new(FAMILY), manifest.clone(), budgets, |it| it.tuning = tuning).await?;
         while !rig.region.view().is_warm() {
             sleep(Duration::from_millis(10)).await;
         }
@@ -86,46 +88,46 @@ impl Rig {
 
     /// Another region, in the same engine.
     pub(super) fn sibling(&self) -> Result<Self> {
-        Ok(Self { region: self.region.sibling()?, slow_disk: self.slow_disk.clone(), folder: self.folder.clone() })
+        Ok(Self { region: self.region.sibling()?, slow_disk: self.slow_disk.clone(), dir: self.dir.clone() })
     }
 
     async fn start(
-        folder: TempDir,
+        dir: TempDir,
         is_slow: bool,
         family: Family,
         manifest: Manifest,
         budgets: Budgets,
         tune: impl FnOnce(&mut Options),
     ) -> Result<Self> {
-        let path = folder.path().join("store");
-        std::fs::create_dir_all(&path).map_err(|cause| Error::io("create", &path, cause))?;
+        let path = dir.path().join("store");
+        fs::create_dir_all(&path).map_err(|cause| Error::io("create", &path, cause))?;
         let slow_disk = is_slow.then(|| SlowDisk::new(&path).map(Arc::new)).transpose()?;
         let store = match &slow_disk {
             Some(disk) => terrace_store::Store::over(disk.clone()),
             None => terrace_store::Store::open(&path.to_string_lossy())?,
         };
-        let mut options = Options::new(folder.path().join("fast"), store, budgets);
+        let mut options = Options::new(dir.path().join("fast"), store, budgets);
         tune(&mut options);
-        Ok(Self { region: Embedded::open(options, vec![family], manifest).await?, slow_disk, folder: Arc::new(folder) })
+        Ok(Self { region: DirectRegion::open(options, vec![family], manifest).await?, slow_disk, dir: Arc::new(dir) })
     }
 
-    /// It has the local files under `fast`, and the store under `store`.
-    pub fn folder(&self) -> &Path {
-        self.folder.path()
+    /// The directory that has the local files under `fast`, and the store under `store`.
+    pub fn dir(&self) -> &Path {
+        self.dir.path()
     }
 
     pub(super) fn traffic(&self) -> Traffic {
         self.slow_disk.as_ref().map(|disk| disk.traffic()).unwrap_or_default()
     }
 
-    /// As the file system has it, unfinished files included.
+    /// The size of the local files according to the file system, unfinished files included.
     pub(super) fn fast_disk_bytes(&self) -> u64 {
-        let folders = ["fast", "fast/buckets"].map(|name| std::fs::read_dir(self.folder.path().join(name)));
-        let entries = folders.into_iter().flatten().flatten().flatten();
+        let dirs = ["fast", "fast/buckets"].map(|name| fs::read_dir(self.dir.path().join(name)));
+        let entries = dirs.into_iter().flatten().flatten().flatten();
         entries.filter_map(|entry| entry.metadata().ok()).filter(|it| it.is_file()).map(|it| it.len()).sum()
     }
 
-    /// Runs clients of this rig, which should be warm by now.
+    /// Measures a run of `clients`. The caller warms the caches up first.
     pub(super) async fn measure(&self, clients: Vec<Worker<Self>>, until: Until) -> Result<Figures> {
         let engine = self.region.engine();
         let before = engine.stats();
@@ -140,6 +142,7 @@ impl Rig {
                 }
             }
         };
+        self.region.check_background_work()?;
         let after = engine.stats();
         let mut figures = timing.figures();
         figures.extend([
@@ -152,7 +155,7 @@ impl Rig {
     }
 }
 
-fn temporary_folder() -> Result<TempDir> {
+fn temporary_dir() -> Result<TempDir> {
     TempDir::with_prefix("terrace-bench-")
         .map_err(|cause| Error::io("create a folder in", &std::env::temp_dir(), cause))
 }

@@ -1,4 +1,5 @@
-//! A model of remote storage: a folder behind 2,000 requests a second, 1 ms each, and 200 MiB/s each way.
+//! A model of remote storage: a directory that allows 2,000 requests a second, with a latency of 1 ms and a bandwidth
+//! of 200 MiB/s in each direction.
 
 use std::fmt;
 use std::sync::Arc;
@@ -15,22 +16,31 @@ use object_store::{
 use parking_lot::Mutex;
 use terrace_env::time::{Instant, sleep_until};
 
-const BETWEEN_REQUESTS: Duration = Duration::from_micros(500);
+const REQUEST_INTERVAL: Duration = Duration::from_micros(500);
 const LATENCY: Duration = Duration::from_millis(1);
 const BYTES_PER_SECOND: f64 = (200 << 20) as f64;
 
 /// Only reads and writes of objects are slowed down.
 #[derive(Debug)]
 pub struct SlowDisk {
-    folder: LocalFileSystem,
+    dir: LocalFileSystem,
     link: Arc<Link>,
 }
 
-/// When the next request may start, and when each [`Direction`] is free again.
+/// The modelled network link.
 #[derive(Debug)]
-struct Link(Mutex<(Instant, [Instant; 2])>, Mutex<Traffic>);
+struct Link(Mutex<LinkState>);
 
-/// Requests and bytes down, and requests and bytes up.
+#[derive(Debug)]
+struct LinkState {
+    /// When the next request may start.
+    next_start: Instant,
+    /// When each [`Direction`] has finished its transfers.
+    free_at: [Instant; 2],
+    traffic: Traffic,
+}
+
+/// Read requests, bytes read, write requests and bytes written.
 pub type Traffic = [u64; 4];
 
 #[derive(Clone, Copy)]
@@ -40,31 +50,35 @@ enum Direction {
 }
 
 impl Link {
-    /// Books a request that was made at `made`, and returns when it is answered.
-    fn book(&self, made: Instant, direction: Direction, bytes: u64) -> Instant {
-        self.1.lock()[2 * direction as usize..].iter_mut().zip([1, bytes]).for_each(|(total, more)| *total += more);
-        let (next, free) = &mut *self.0.lock();
-        let (start, free) = (made.max(*next), &mut free[direction as usize]);
-        *next = start + BETWEEN_REQUESTS;
+    fn new(now: Instant) -> Self {
+        Self(Mutex::new(LinkState { next_start: now, free_at: [now; 2], traffic: Traffic::default() }))
+    }
+
+    /// Queues a request that was made at `made`, and returns the time at which it is answered.
+    fn enqueue(&self, made: Instant, direction: Direction, bytes: u64) -> Instant {
+        let state = &mut *self.0.lock();
+        state.traffic[2 * direction as usize] += 1;
+        state.traffic[2 * direction as usize + 1] += bytes;
+        let (start, free) = (made.max(state.next_start), &mut state.free_at[direction as usize]);
+        state.next_start = start + REQUEST_INTERVAL;
         *free = start.max(*free) + Duration::from_secs_f64(bytes as f64 / BYTES_PER_SECOND);
         *free + LATENCY
     }
 
     fn send(&self, payload: &PutPayload) -> Instant {
-        self.book(Instant::now(), Direction::Up, payload.content_length() as u64)
+        self.enqueue(Instant::now(), Direction::Up, payload.content_length() as u64)
     }
 }
 
 impl SlowDisk {
-    pub fn new(folder: &std::path::Path) -> terrace_client::Result<Self> {
-        let folder = LocalFileSystem::new_with_prefix(folder);
-        let folder = folder.map_err(|cause| terrace_client::Error::unavailable(cause.to_string()))?;
-        let now = Instant::now();
-        Ok(Self { folder, link: Arc::new(Link(Mutex::new((now, [now; 2])), Mutex::default())) })
+    pub fn new(dir: &std::path::Path) -> terrace_client::Result<Self> {
+        let dir = LocalFileSystem::new_with_prefix(dir);
+        let dir = dir.map_err(|cause| terrace_client::Error::unavailable(cause.to_string()))?;
+        Ok(Self { dir, link: Arc::new(Link::new(Instant::now())) })
     }
 
     pub fn traffic(&self) -> Traffic {
-        *self.link.1.lock()
+        self.link.0.lock().traffic
     }
 }
 
@@ -78,36 +92,36 @@ impl fmt::Display for SlowDisk {
 impl ObjectStore for SlowDisk {
     async fn put_opts(&self, location: &Path, payload: PutPayload, options: PutOptions) -> Result<PutResult> {
         let answered = self.link.send(&payload);
-        let result = self.folder.put_opts(location, payload, options).await;
+        let result = self.dir.put_opts(location, payload, options).await;
         sleep_until(answered).await;
         result
     }
 
     async fn put_multipart_opts(&self, path: &Path, options: PutMultipartOptions) -> Result<Box<dyn MultipartUpload>> {
-        Ok(Box::new(SlowUpload(self.folder.put_multipart_opts(path, options).await?, self.link.clone())))
+        Ok(Box::new(SlowUpload(self.dir.put_multipart_opts(path, options).await?, self.link.clone())))
     }
 
     async fn get_opts(&self, location: &Path, options: GetOptions) -> Result<GetResult> {
         let made = Instant::now();
-        let result = self.folder.get_opts(location, options).await?;
-        sleep_until(self.link.book(made, Direction::Down, result.range.end - result.range.start)).await;
+        let result = self.dir.get_opts(location, options).await?;
+        sleep_until(self.link.enqueue(made, Direction::Down, result.range.end - result.range.start)).await;
         Ok(result)
     }
 
     fn delete_stream(&self, locations: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
-        self.folder.delete_stream(locations)
+        self.dir.delete_stream(locations)
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {
-        self.folder.list(prefix)
+        self.dir.list(prefix)
     }
 
     async fn list_with_delimiter(&self, prefix: Option<&Path>) -> Result<ListResult> {
-        self.folder.list_with_delimiter(prefix).await
+        self.dir.list_with_delimiter(prefix).await
     }
 
     async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> Result<()> {
-        self.folder.copy_opts(from, to, options).await
+        self.dir.copy_opts(from, to, options).await
     }
 }
 
@@ -137,8 +151,8 @@ mod tests {
     #[test]
     fn requests_queue_for_their_turn_and_for_their_direction() {
         let now = Instant::now();
-        let link = Link(Mutex::new((now, [now; 2])), Mutex::default());
-        let answer_us = |direction, bytes| (link.book(now, direction, bytes) - now).as_micros();
+        let link = Link::new(now);
+        let answer_us = |direction, bytes| (link.enqueue(now, direction, bytes) - now).as_micros();
         assert_eq!(answer_us(Direction::Down, 200 << 20), 1_001_000);
         assert_eq!(answer_us(Direction::Up, 0), 1500);
         assert_eq!(answer_us(Direction::Down, 100 << 20), 1_501_000);

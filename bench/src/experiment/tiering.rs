@@ -1,14 +1,16 @@
-//! How much of a table on the slow disk can be read at the speed of a fast disk that holds under a tenth of it.
+//! Measures how many reads of a table on the slow disk are served at the speed of a fast disk that holds under a tenth
+//! of the table.
 
 use std::time::Duration;
 
+use futures::future::LocalBoxFuture;
 use terrace_client::{Error, Result};
 use terrace_common::text::format_size;
 use terrace_engine::{Budgets, Caching, Stats, Tuning};
 use terrace_env::time::{Instant, sleep};
 
 use super::rig::{Files, Rig};
-use super::{RUNS, scaled};
+use super::runs::{RUNS, scaled};
 use crate::measure::{Until, run};
 use crate::report::{Figures, Metric, Report, Variant};
 use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
@@ -17,18 +19,18 @@ use crate::workload::{Distribution, Lengths, Loaded, Mix, Records};
 const DATA_BYTES: u64 = 4_600_000 * 1024;
 const BUDGETS: Budgets = Budgets { cache: 16 << 20, memtables: 16 << 20, fast: 400 << 20 };
 const CLIENTS: usize = 16;
-/// What a row has beside its value.
+/// The bytes of a row other than its value.
 const KEY_BYTES: usize = 24;
 /// How near to its final hit ratio a run must come to count as settled.
-const SETTLED: f64 = 0.01;
-const LOOKS_PER_SECOND: u32 = 10;
+const SETTLED_MARGIN: f64 = 0.01;
+const SAMPLES_PER_SECOND: u32 = 10;
 
 /// What the clients of [`tiering`] do.
 #[derive(Debug, Clone, Copy)]
 pub struct Tiering {
     pub name: &'static str,
     mix: Mix,
-    /// One after the other.
+    /// The clients use these in turn.
     distributions: &'static [Distribution],
     row_bytes: usize,
 }
@@ -55,12 +57,12 @@ impl Tiering {
     pub const VARIANTS: [&str; 4] = ["no-promotion", "bucket-cache-only", "default", "all-fast"];
 }
 
-/// How a variant differs.
+/// The settings in which the variants differ.
 #[derive(Clone, Copy)]
 struct Setup {
     caching: Caching,
     is_tiered: bool,
-    /// At scale 1 with rows of 1 KiB: what it takes to settle, with a margin.
+    /// How long the hit ratio takes to settle, with a margin, at scale 1 with rows of 1 KiB.
     seconds: f64,
 }
 
@@ -84,7 +86,16 @@ struct Experiment {
 
 /// Loads and compacts the table once for each size of the fast disk. Every run starts from those files with empty
 /// caches, and its last tenth is measured.
-pub async fn tiering(scale: f64, workload: Tiering, variants: &[&str], progress: &dyn Fn(&str)) -> Result<Report> {
+pub fn tiering<'a>(
+    scale: f64,
+    workload: Tiering,
+    variants: &'a [&str],
+    progress: &'a dyn Fn(&str),
+) -> LocalBoxFuture<'a, Result<Report>> {
+    Box::pin(run_experiment(scale, workload, variants, progress))
+}
+
+async fn run_experiment(scale: f64, workload: Tiering, variants: &[&str], progress: &dyn Fn(&str)) -> Result<Report> {
     let [cache, memtables, fast] = [BUDGETS.cache, BUDGETS.memtables, BUDGETS.fast].map(|bytes| scaled(bytes, scale));
     let experiment = Experiment { workload, scale, budgets: Budgets { cache, memtables, fast } };
     let (mut tables, mut runs) = ([None, None], vec![Vec::new(); variants.len()]);
@@ -124,7 +135,7 @@ impl Experiment {
         Records::new(scaled(DATA_BYTES / row_bytes as u64, self.scale), 1, Lengths::Fixed(row_bytes - KEY_BYTES))
     }
 
-    /// Only the size of the fast disk differs, and not that of the files.
+    /// The tuning follows the tiered budgets in every variant, so that all have files of the same size.
     fn settings(&self, setup: Setup) -> (Budgets, Tuning) {
         let fast = if setup.is_tiered { self.budgets.fast } else { 64 * scaled(DATA_BYTES, self.scale) };
         (Budgets { fast, ..self.budgets }, Tuning { caching: setup.caching, ..Tuning::for_budgets(self.budgets) })
@@ -135,14 +146,15 @@ impl Experiment {
         Rig::write_files(&self.records(), budgets, tuning).await
     }
 
-    /// Also returns the share of reads that kept off the slow disk, for each second.
+    /// Also returns the share of reads that avoided the slow disk, for each second.
     async fn run(&self, setup: Setup, files: &Files) -> Result<(Figures, Vec<f64>)> {
         let (Tiering { mix, distributions, row_bytes, .. }, (budgets, tuning)) = (self.workload, self.settings(setup));
         let table = Loaded::attach(Rig::reopen(files, true, budgets, tuning).await?, self.records());
         // Compactions take their share of the slow disk, and so a mix with writes settles later.
-        let stretch = if mix.reads() && mix.writes() { 2.0 } else { 1.0 } * 1024.0 / row_bytes as f64;
+        let write_stretch = if mix.reads() && mix.writes() { 2.0 } else { 1.0 };
+        let stretch = write_stretch * 1024.0 / row_bytes as f64;
         let (rig, time) = (&table.store, Duration::from_secs_f64(setup.seconds * self.scale * stretch));
-        let (mut watch, mut phase_start, traffic_before) = (Watch::default(), 0, rig.traffic());
+        let (mut sampler, mut phase_start, traffic_before) = (Sampler::default(), 0, rig.traffic());
         let work = async {
             let (mut clients, started) = (Vec::new(), Instant::now());
             for (at, distribution) in (1..).zip(distributions) {
@@ -157,16 +169,17 @@ impl Experiment {
         };
         let (mut figures, hit_ratio) = tokio::select! {
             measured = work => measured?,
-            never = watch.keep(rig) => match never {},
+            never = sampler.run(rig) => match never {},
         };
-        let settled = watch.timeline.iter().skip(phase_start).take_while(|ratio| **ratio < hit_ratio - SETTLED).count();
+        let settled =
+            sampler.timeline.iter().skip(phase_start).take_while(|ratio| **ratio < hit_ratio - SETTLED_MARGIN).count();
         figures.extend([
             (Metric::FastHitRatio, hit_ratio),
             (Metric::SecondsToSettle, settled as f64),
-            (Metric::FastDiskRatio, watch.most_disk_bytes as f64 / budgets.fast as f64),
-            (Metric::TrackerMemoryRatio, watch.most_tracker_bytes as f64 / scaled(DATA_BYTES, self.scale) as f64),
+            (Metric::FastDiskRatio, sampler.max_disk_bytes as f64 / budgets.fast as f64),
+            (Metric::TrackerMemoryRatio, sampler.max_tracker_bytes as f64 / scaled(DATA_BYTES, self.scale) as f64),
         ]);
-        // Only then is all that the store is asked for due to writing.
+        // Only in a workload without reads are all requests to the store caused by writes.
         if !mix.reads() {
             let (written, traffic) = ((table.inserted() * row_bytes as u64).max(1) as f64, rig.traffic());
             let [reads, read_bytes, writes, written_bytes] =
@@ -178,27 +191,27 @@ impl Experiment {
                 (Metric::StoreWriteRatio, written_bytes),
             ]);
         }
-        Ok((figures, watch.timeline))
+        Ok((figures, sampler.timeline))
     }
 }
 
-/// What is looked at throughout a run.
+/// Samples the hit ratio, the disk usage and the tracker's memory throughout a run.
 #[derive(Default)]
-struct Watch {
+struct Sampler {
     timeline: Vec<f64>,
-    most_disk_bytes: u64,
-    most_tracker_bytes: u64,
+    max_disk_bytes: u64,
+    max_tracker_bytes: u64,
 }
 
-impl Watch {
-    async fn keep(&mut self, rig: &Rig) -> std::convert::Infallible {
+impl Sampler {
+    async fn run(&mut self, rig: &Rig) -> std::convert::Infallible {
         let (engine, started) = (rig.region.engine(), Instant::now());
         let mut before = engine.stats();
         loop {
-            sleep(Duration::from_secs(1) / LOOKS_PER_SECOND).await;
+            sleep(Duration::from_secs(1) / SAMPLES_PER_SECOND).await;
             let now = engine.stats();
-            self.most_disk_bytes = self.most_disk_bytes.max(rig.fast_disk_bytes() + now.tracker_disk_bytes);
-            self.most_tracker_bytes = self.most_tracker_bytes.max(now.tracker_memory_bytes);
+            self.max_disk_bytes = self.max_disk_bytes.max(rig.fast_disk_bytes() + now.tracker_disk_bytes);
+            self.max_tracker_bytes = self.max_tracker_bytes.max(now.tracker_memory_bytes);
             if started.elapsed().as_secs() as usize > self.timeline.len() {
                 self.timeline.push(fast_hit_ratio(std::mem::replace(&mut before, now), now));
             }

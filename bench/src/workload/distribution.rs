@@ -24,7 +24,7 @@ pub enum Distribution {
 }
 
 impl Distribution {
-    /// Those that YCSB has.
+    /// The distributions that YCSB has.
     pub const YCSB: [Self; 4] = [Self::Zipfian, Self::Uniform, Self::Latest, Self::Hotspot];
 
     pub fn name(self) -> &'static str {
@@ -53,7 +53,7 @@ impl Chooser {
         Self { distribution, loaded, zipf: Zipf::new(items) }
     }
 
-    /// A record below `present`. Only `Latest` follows inserts: the others keep to the loaded records, so that
+    /// A record below `present`. Only `Latest` follows inserts: the others choose among the loaded records, so that
     /// the popular ones stay the same.
     pub fn next(&mut self, rng: &mut SmallRng, present: u64) -> u64 {
         match self.distribution {

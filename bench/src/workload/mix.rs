@@ -45,7 +45,7 @@ impl Mix {
         ]
     };
 
-    /// Reads, and so many inserts in a hundred.
+    /// Reads, mixed with this percentage of inserts.
     pub const fn with_inserts(percent: u32) -> Self {
         Self { name: "inserts", percent_first: 100 - percent, ..Self::ALL[3] }
     }

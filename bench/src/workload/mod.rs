@@ -1,4 +1,4 @@
-//! What a benchmark asks of a store, and what it accepts as an answer.
+//! Generates a benchmark's requests, and checks the answers.
 
 mod distribution;
 mod mix;
@@ -25,11 +25,13 @@ pub use records::{FAMILY, Lengths, Records};
 use distribution::Chooser;
 use mix::Operation;
 
+/// Large enough to make the cost of a call negligible. Several are in flight, so that the store is never idle.
 const LOAD_BATCH_BYTES: usize = 1 << 20;
-const LOAD_BATCHES_AT_ONCE: usize = 4;
-const LONGEST_SCAN: u64 = 100;
+const CONCURRENT_LOAD_BATCHES: usize = 4;
+/// As in YCSB's workload E.
+const MAX_SCAN_ROWS: u64 = 100;
 
-/// A table under test: one in a cluster, or a region of the bare engine, or a peer's.
+/// A table under test: one in a cluster, a region of the bare engine, or one in another database such as RocksDB.
 pub trait Store: Send + Sync + 'static {
     /// Whether its calls block, so that each client needs a thread.
     const BLOCKS: bool = false;
@@ -38,7 +40,7 @@ pub trait Store: Send + Sync + 'static {
     /// The first `limit` rows from `start` on.
     fn scan(&self, start: &str, limit: u64) -> impl Future<Output = Result<Vec<Row>>> + Send;
     fn write(&self, mutation: Mutation) -> impl Future<Output = Result<()>> + Send;
-    /// For filling the table, in the quickest way that it has.
+    /// Fills the table, in the quickest way that the store offers.
     fn write_batch(&self, mutations: Vec<Mutation>) -> impl Future<Output = Result<()>> + Send {
         stream::iter(mutations).map(Ok).try_for_each(|mutation| self.write(mutation))
     }
@@ -48,13 +50,13 @@ pub trait Store: Send + Sync + 'static {
 pub struct Loaded<S> {
     pub store: S,
     records: Records,
-    /// A scan that comes up short must have got this far.
+    /// A scan that returns fewer rows than its limit must have reached this key.
     highest_key: String,
     next_insert: AtomicU64,
-    /// Every record below this has been acknowledged, and may be read.
+    /// Every record with a lower number has been acknowledged, and may be read.
     present: AtomicU64,
     /// The inserts that were acknowledged while an earlier one was not.
-    early: Mutex<BTreeSet<u64>>,
+    out_of_order: Mutex<BTreeSet<u64>>,
 }
 
 impl<S: Store> Loaded<S> {
@@ -71,7 +73,10 @@ impl<S: Store> Loaded<S> {
             }
             Some(batch).filter(|batch| !batch.is_empty())
         });
-        stream::iter(batches).map(Ok).try_for_each_concurrent(LOAD_BATCHES_AT_ONCE, |b| store.write_batch(b)).await?;
+        stream::iter(batches)
+            .map(Ok)
+            .try_for_each_concurrent(CONCURRENT_LOAD_BATCHES, |b| store.write_batch(b))
+            .await?;
         Ok(Self::attach(store, records))
     }
 
@@ -79,7 +84,7 @@ impl<S: Store> Loaded<S> {
     pub fn attach(store: S, records: Records) -> Arc<Self> {
         let highest_key = (0..records.count).map(Records::key).max().unwrap_or_default();
         let (next_insert, present) = (records.count.into(), records.count.into());
-        Arc::new(Self { store, records, highest_key, next_insert, present, early: Mutex::default() })
+        Arc::new(Self { store, records, highest_key, next_insert, present, out_of_order: Mutex::default() })
     }
 
     /// How many records clients have added.
@@ -122,9 +127,9 @@ impl<S: Store> Loaded<S> {
     async fn insert(&self) -> Result<()> {
         let record = self.next_insert.fetch_add(1, Ordering::Relaxed);
         self.store.write(self.records.insert(&Records::key(record))).await?;
-        let mut early = self.early.lock();
-        early.insert(record);
-        while early.remove(&self.present.load(Ordering::Acquire)) {
+        let mut out_of_order = self.out_of_order.lock();
+        out_of_order.insert(record);
+        while out_of_order.remove(&self.present.load(Ordering::Acquire)) {
             self.present.fetch_add(1, Ordering::Release);
         }
         Ok(())
@@ -146,7 +151,7 @@ impl<S: Store> Worker<S> {
         let key = Records::key(chooser.next(rng, table.present.load(Ordering::Acquire)));
         match mix.next(rng) {
             Operation::Read => table.read(&key).await,
-            Operation::Scan => table.scan(&key, rng.random_range(1..=LONGEST_SCAN)).await,
+            Operation::Scan => table.scan(&key, rng.random_range(1..=MAX_SCAN_ROWS)).await,
             Operation::Insert => table.insert().await,
             update @ (Operation::Update | Operation::ReadModifyWrite) => {
                 if update == Operation::ReadModifyWrite {

@@ -22,7 +22,7 @@ pub enum Lengths {
 pub struct Records {
     /// How many are loaded before a run.
     pub count: u64,
-    /// In the order in which a row has them.
+    /// Sorted as the cells of a row are.
     qualifiers: Vec<String>,
     lengths: Lengths,
 }
@@ -103,7 +103,7 @@ impl Records {
 
     fn fill(&self, value: &mut Vec<u8>, seed: u64, mut stamp: [u8; 4]) {
         let length = self.length(seed);
-        // However short the value, half of it is left to check.
+        // The stamp takes at most half of a short value, so that the other half can be checked.
         let stamped = stamp.len().min(length / 2);
         stamp[stamped..].fill(0);
         let mut state = seed ^ mix(u32::from_le_bytes(stamp).into());

@@ -1,7 +1,7 @@
 //! Imposes the slow disk on any program from outside: 2,000 requests a second, 1 ms each, and 200 MiB/s each way.
 //!
-//! Every read or write of a file in a folder named `store`, at any depth under `$SLOW_DISK`, is one request. Nothing
-//! can be linked into or out of such a folder. All processes share one disk, through the file `$SLOW_DISK/state`.
+//! Every read or write of a file in a directory named `store`, at any depth under `$SLOW_DISK`, is one request. Nothing
+//! can be linked into or out of such a directory. All processes share one disk, through the file `$SLOW_DISK/state`.
 //! Nothing is slowed down unless the first byte of that file is 1.
 //!
 //! It is for Linux on x86-64 and AArch64, where a function with fixed arguments can stand in for the variadic `open`.
@@ -71,7 +71,7 @@ fn request(file: c_int, direction: Direction, transfer: impl FnOnce() -> libc::c
         return transfer() as isize;
     }
     let mut time = libc::timespec { tv_sec: 0, tv_nsec: 0 };
-    // SAFETY: it writes only `time`.
+    // SAFETY: the call writes only `time`.
     unsafe { libc::clock_gettime(libc::CLOCK_MONOTONIC, &mut time) };
     let bytes = transfer();
     if bytes > 0 {
@@ -80,7 +80,7 @@ fn request(file: c_int, direction: Direction, transfer: impl FnOnce() -> libc::c
         let length_ns = bytes as u64 * SECOND_NS / BYTES_PER_SECOND;
         let end_ns = book(&STATE.free_ns[direction as usize], start_ns, length_ns) + length_ns + LATENCY_NS;
         time = libc::timespec { tv_sec: (end_ns / SECOND_NS) as _, tv_nsec: (end_ns % SECOND_NS) as _ };
-        // SAFETY: it reads only `time`.
+        // SAFETY: the call reads only `time`.
         let sleep = || unsafe {
             libc::clock_nanosleep(libc::CLOCK_MONOTONIC, libc::TIMER_ABSTIME, &time, std::ptr::null_mut())
         };
