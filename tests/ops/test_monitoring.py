@@ -1,10 +1,12 @@
 """Metrics, and the alerts and the dashboard that are built on them."""
 
+import fnmatch
 import json
 import os
 import re
 from pathlib import Path
 
+import pytest
 import yaml
 
 from harness import DEPLOY, ROOT, run
@@ -14,6 +16,22 @@ RULES = yaml.safe_load((MONITORING / "alerts.yml").read_text())["groups"][0]["ru
 PANELS = json.loads((MONITORING / "dashboard.json").read_text())["panels"]
 QUERIES = [target["expr"].replace("$__rate_interval", "1m") for panel in PANELS for target in panel["targets"]]
 MANUAL = (ROOT / "docs/monitoring.md").read_text()
+DOCUMENTS = {
+    str(path.relative_to(ROOT)): path.read_text()
+    for path in [ROOT / "README.md", *(ROOT / "docs").rglob("*.md"), *DEPLOY.rglob("*")]
+    if path.is_file()
+}
+STORE_SERIES = re.compile(r'terrace_store_request\w+\{kind="[a-z]+",purpose="[a-z_]+"(,le="[^"]+")?\}')
+FLUSH_REQUESTS = re.compile(r'terrace_store_requests_total\{kind="\w+",purpose="flush"\}')
+# The crates, and the log target of slow requests.
+NOT_METRICS = {f"terrace_{manifest.parent.name}" for manifest in ROOT.glob("*/Cargo.toml")} | {"terrace_slow"}
+
+
+@pytest.fixture(scope="module")
+def served(cluster):
+    """The type of each metric that a master, a region server or a gateway serves, by name."""
+    pages = "".join(server.fetch("/metrics") for server in cluster.servers)
+    return dict(re.findall(r"^# TYPE (\w+) (\w+)$", pages, re.MULTILINE))
 
 
 def promtool(*arguments, **options):
@@ -33,25 +51,60 @@ def test_every_role_is_healthy_and_has_metrics_that_promtool_accepts(cluster):
 
 
 def test_calls_are_counted_and_add_no_series(cluster):
-    before = [series(server).keys() for server in cluster.servers]
+    def fixed(names):
+        """Leaves out the series of store requests, which appear with the first request of each kind and purpose."""
+        return {name for name in names if not STORE_SERIES.fullmatch(name)}
+
+    before = [fixed(series(server)) for server in cluster.servers]
     cluster.run("table", "create", "t", "--family", "f", "--replicas", "1", "--split", "m")
     cluster.run("put", "t", "a", "f:q", "v")
     cluster.run("get", "t", "a", "--row", "b", "--row", "z")
     after = [series(server) for server in cluster.servers]
-    assert [each.keys() for each in after] == before
+    assert [fixed(each) for each in after] == before
 
     def total(name):
         return sum(each.get(name, 0) for each in after)
 
     assert (total('terrace_call_rows_total{call="get"}'), total('terrace_call_rows_total{call="write"}')) == (3, 1)
     assert (total("terrace_master_leading"), total("terrace_cluster_regions"), total("terrace_leaders")) == (1, 2, 2)
+    assert total("terrace_raft_sync_seconds_count") > 0
+    assert total('terrace_raft_elections_total{outcome="won"}') >= 3
+
+    cluster.run("flush", "t")
+    after = [series(server) for server in cluster.servers]
+    assert total("terrace_level0_runs") == 1
+    flushes = [value for each in after for name, value in each.items() if FLUSH_REQUESTS.fullmatch(name)]
+    assert sum(flushes) > 0
 
 
-def test_alerts_dashboard_and_manual_name_only_metrics_that_exist(cluster):
-    exposed = "".join(server.fetch("/metrics") for server in cluster.servers)
-    texts = [*QUERIES, *(rule["expr"] for rule in RULES), *re.findall(r"`(terrace_\w+)[`{]", MANUAL)]
-    named = set(re.findall(r"terrace_\w+", " ".join(texts)))
-    assert named - set(re.findall(r"terrace_\w+", exposed)) == set()
+def test_docs_and_deploy_name_only_metrics_that_are_served(served):
+    histograms = [name for name, kind in served.items() if kind == "histogram"]
+    names = [*served, *(name + suffix for name in histograms for suffix in ["_bucket", "_sum", "_count"])]
+    # A name may have a wildcard, as terrace_raft_* does.
+    mentions = {(path, word) for path, text in DOCUMENTS.items() for word in re.findall(r"\bterrace_[\w*]+", text)}
+    assert {path for path, _ in mentions} >= {"docs/monitoring.md", "deploy/monitoring/dashboard.json"}
+    assert {
+        (path, word) for path, word in mentions if word not in NOT_METRICS and not fnmatch.filter(names, word)
+    } == set()
+
+
+def test_docs_name_counters_in_full(served):
+    """A name that lacks its prefix would escape the test above. Short names of gauges are also the names of fields."""
+    words = {(path, word) for path, text in DOCUMENTS.items() for word in re.findall(r"`(?!terrace_)(\w+_\w+)`", text)}
+    assert {
+        (path, word) for path, word in words if word.endswith("_total") or f"terrace_{word}_total" in served
+    } == set()
+
+
+def test_the_manual_has_a_row_for_each_metric(served):
+    first_cells = " ".join(re.findall(r"^\| (`terrace_[^|]+)\|", MANUAL, re.MULTILINE))
+    assert set(re.findall(r"terrace_\w+", first_cells)) == served.keys()
+
+
+def test_every_released_metric_is_still_served_with_its_type(served):
+    lines = Path(__file__).with_name("released_metrics.txt").read_text().splitlines()
+    released = dict(line.split() for line in lines if not line.startswith("#"))
+    assert {name: served.get(name) for name in released} == released
 
 
 def test_the_manual_explains_exactly_the_alerts():
