@@ -1,16 +1,15 @@
 //! Finds the leading master, and sends it heartbeats.
 
-use std::collections::HashMap;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::{ClusterId, Error, ErrorKind, NodeId, Result};
 use terrace_env::time::{sleep, timeout};
-use terrace_proto::Dialer;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, IdentifyRequest};
 use terrace_proto::v1::error::Redirect;
+use terrace_proto::{Dialer, MasterList};
 use tokio::sync::watch;
 use tonic::transport::Channel;
 
@@ -21,11 +20,10 @@ const RPC_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// The masters as far as this server knows them.
 pub(crate) struct Masters {
-    /// The addresses that the server was started with. They are never forgotten.
-    given: Vec<String>,
+    /// The addresses that the server was started with.
+    seeds: Vec<String>,
     dialer: Dialer,
-    /// The likeliest leader first.
-    known: Mutex<Vec<(String, Channel)>>,
+    known: Mutex<MasterList<Channel>>,
     /// Whether the masters accept this server. `None` until one has answered.
     admission: watch::Sender<Option<Result<()>>>,
     /// From the last reply.
@@ -33,14 +31,13 @@ pub(crate) struct Masters {
 }
 
 impl Masters {
-    pub fn new(given: Vec<String>, dialer: Dialer) -> Result<Self> {
-        let known: Vec<_> =
-            given.iter().map(|address| Ok((address.clone(), dialer.channel(address)?))).collect::<Result<_>>()?;
-        if known.is_empty() {
-            return Err(Error::invalid("a region server needs the address of at least one master"));
-        }
+    pub fn new(seeds: Vec<String>, dialer: Dialer) -> Result<Self> {
+        let channels: Vec<_> =
+            seeds.iter().map(|address| Ok((address.clone(), dialer.channel(address)?))).collect::<Result<_>>()?;
+        let known = MasterList::new(channels)
+            .ok_or_else(|| Error::invalid("a region server needs the address of at least one master"))?;
         Ok(Self {
-            given,
+            seeds,
             dialer,
             known: Mutex::new(known),
             admission: watch::Sender::new(None),
@@ -68,24 +65,17 @@ impl Masters {
     }
 
     fn likeliest_leader(&self) -> (String, CoordinationClient<Channel>) {
-        let (address, channel) = self.known.lock()[0].clone();
+        let (address, channel) = self.known.lock().first().clone();
         (address, CoordinationClient::new(channel))
     }
 
     fn try_next(&self) {
-        self.known.lock().rotate_left(1);
+        self.known.lock().demote_first();
     }
 
     /// Replaces the list of masters, keeping the open channels. `addresses` has the likeliest leader first.
     fn learn(&self, addresses: &[String]) {
-        let mut known = self.known.lock();
-        let mut old: HashMap<_, _> = known.drain(..).collect();
-        for address in addresses.iter().chain(&self.given) {
-            if known.iter().all(|(other, _)| other != address) {
-                let channel = old.remove(address).or_else(|| self.dialer.channel(address).ok());
-                known.extend(channel.map(|channel| (address.clone(), channel)));
-            }
-        }
+        self.known.lock().replace(addresses, |address| self.dialer.channel(address).ok());
     }
 
     /// Waits for a master that belongs to a cluster.
@@ -107,7 +97,7 @@ impl Masters {
             };
             // Warns after about 3 s, and then about once a minute.
             if attempt % 600 == 30 {
-                tracing::warn!("waiting for a master at {}: {why}", self.given.join(" or "));
+                tracing::warn!("waiting for a master at {}: {why}", self.seeds.join(" or "));
             }
             self.try_next();
             sleep(RETRY_DELAY).await;
