@@ -21,8 +21,9 @@ const MAX_WAIT: Duration = Duration::from_secs(1);
 pub(super) struct Admission {
     region: RegionId,
     node: Arc<NodeScheduler>,
-    /// Paced writes queue for this lock, which is fair. Only its holder asks the throttle.
-    queue: tokio::sync::Mutex<()>,
+    /// Paced writes queue for this lock, which is fair. Only its holder asks the throttle. It guards the cause of
+    /// the latest pressure, since pacing outlasts the pressure by a few seconds.
+    queue: tokio::sync::Mutex<StallCause>,
     throttle: Throttle,
     stalls: Mutex<StallTracker>,
 }
@@ -30,7 +31,8 @@ pub(super) struct Admission {
 impl Admission {
     pub fn new(region: RegionId, table: TableId, node: Arc<NodeScheduler>) -> Self {
         let stalls = Mutex::new(StallTracker::new(region, table));
-        Self { region, node, queue: tokio::sync::Mutex::new(()), throttle: Throttle::default(), stalls }
+        let queue = tokio::sync::Mutex::new(StallCause::Memtables);
+        Self { region, node, queue, throttle: Throttle::default(), stalls }
     }
 
     pub async fn admit(&self, owner: &impl RegionOwner, bytes: usize, call_timeout: Duration) -> Result<()> {
@@ -53,16 +55,19 @@ impl Admission {
     }
 
     async fn wait_in_queue(&self, owner: &impl RegionOwner, bytes: usize) {
-        let _first_in_queue = self.queue.lock().await;
+        let mut cause = self.queue.lock().await;
         self.node.budget_wakeup.notify_one();
         loop {
             let pressure = self.pressure(owner);
+            if pressure.level > 0.0 {
+                *cause = pressure.cause;
+            }
             if self.throttle.try_admit(bytes, pressure.level, Instant::now()) {
                 return;
             }
-            self.record_delay(pressure.cause);
+            self.record_delay(*cause);
             sleep(TICK).await;
-            self.record_delay(pressure.cause);
+            self.record_delay(*cause);
         }
     }
 
