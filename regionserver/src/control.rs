@@ -55,8 +55,8 @@ async fn run(host: &Arc<Host>, serial: &ReportSerial, step: Step) -> Result<Step
             (host.reseed(id, ReplicaId(reseed.replica_id), state).await?, StepReply::default())
         }
         Action::Create(create) => {
-            // A blank replica has no members yet, and waits for a snapshot. The lowest ids are those that a split gives
-            // out.
+            // A blank replica has no members yet, and waits for a snapshot. A founder is one of a group's first
+            // members, such as a split creates.
             let is_blank_founder = create.members.is_empty() && create.replica_id <= FIRST_REPLICAS;
             if is_blank_founder
                 && create.descriptor.as_ref().is_some_and(|descriptor| is_yet_to_split_off(host, descriptor))
