@@ -11,10 +11,3 @@ impl fmt::Display for GroupId {
         write!(f, "{}", self.0)
     }
 }
-
-// A shim for callers that do not pass a `GroupId` yet.
-impl From<terrace_common::RegionId> for GroupId {
-    fn from(id: terrace_common::RegionId) -> Self {
-        Self(id.0)
-    }
-}

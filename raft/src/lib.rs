@@ -6,11 +6,14 @@
 //! A [`Node`] holds at most one *replica* of each group, and a [`Group`] is the handle to a running replica. To *seed*
 //! a replica is to create it with its first snapshot. A *blank* replica is seeded without members, and waits for a
 //! leader to add it as a learner.
+//!
+//! An async or generic function is compiled again in each crate that uses it. So public calls that are not on the path
+//! of a read or a write are not generic and return boxed futures, which keeps openraft's large generic code in this
+//! crate.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod consensus;
-mod data_dir;
 mod encoding;
 mod group;
 mod group_id;
@@ -26,21 +29,15 @@ mod space;
 mod tests;
 mod transport;
 
-pub use data_dir::DataDir;
 pub use group::{Group, Proposal, Status, Term};
 pub use group_id::GroupId;
 pub use history::History;
 pub use identity::NodeIdentity;
 #[cfg(fuzzing)]
 pub use log::fuzz;
-pub use log::{LOG_DIRECTORY, LogFault, LogPosition, log_exists, set_log_aside};
+pub use log::{LogFault, LogPosition, log_exists, set_log_aside};
 pub use machine::{Applied, Position, Snapshot, StateMachine};
 pub use metrics::NodeStats;
 pub use node::{Node, NodeOptions};
 pub use salvage::{SetAsideLog, StoredReplica};
 pub use terrace_proto::cluster::Member;
-
-#[deprecated(note = "use terrace_env::crash_point")]
-pub async fn crash_point(step: &str, moment: &str) {
-    terrace_env::crash_point(step, moment).await;
-}

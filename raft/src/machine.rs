@@ -71,13 +71,5 @@ pub trait StateMachine: Send + Sync + 'static {
     /// Receives, on the leader, what a replica passed to [`Group::send_feedback`](crate::Group::send_feedback).
     /// It must not block. Its result is the answer to
     /// [`Group::send_feedback_and_wait`](crate::Group::send_feedback_and_wait).
-    fn on_feedback(&self, from: NodeId, feedback: Bytes) -> bool {
-        #[allow(deprecated)]
-        self.note(from, feedback)
-    }
-
-    #[deprecated(note = "implement on_feedback")]
-    fn note(&self, _from: NodeId, _feedback: Bytes) -> bool {
-        false
-    }
+    fn on_feedback(&self, from: NodeId, feedback: Bytes) -> bool;
 }

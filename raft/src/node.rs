@@ -73,29 +73,31 @@ struct RunningGroups(DashMap<GroupId, Group, IdHasher>);
 
 impl Node {
     /// Replays the log. Damage anywhere but in a last, torn write is [`ErrorKind::Corrupt`].
-    pub async fn open(options: NodeOptions) -> Result<Self> {
-        let NodeOptions { disk, dir, node_id, address, log_bytes } = options;
-        let open = move || -> Result<_> {
-            let reserve = DiskReserve::open(disk.clone(), &dir);
-            let log = Log::open(disk.clone(), &dir, node_id, log_bytes)?;
-            let history = Arc::new(History::open(disk, &dir, node_id, log.durable_end()));
-            Ok((reserve, log, history))
-        };
-        let (reserve, log, history) = blocking(open).await?;
-        let stop = CancellationToken::new();
-        let transport = Transport::new(LocalNode::new(node_id, address, Some(history.clone()), stop.clone()));
-        let inner = Arc::new(Inner {
-            log,
-            history,
-            reserve,
-            transport,
-            running: Arc::default(),
-            elections: Arc::default(),
-            stop: stop.clone(),
-        });
-        tokio::spawn(stop.clone().run_until_cancelled_owned(inner.reserve.clone().check_loop()));
-        tokio::spawn(stop.run_until_cancelled_owned(tick_loop(Arc::downgrade(&inner))));
-        Ok(Self(inner))
+    pub fn open(options: NodeOptions) -> BoxFuture<'static, Result<Self>> {
+        Box::pin(async move {
+            let NodeOptions { disk, dir, node_id, address, log_bytes } = options;
+            let open = move || -> Result<_> {
+                let reserve = DiskReserve::open(disk.clone(), &dir);
+                let log = Log::open(disk.clone(), &dir, node_id, log_bytes)?;
+                let history = Arc::new(History::open(disk, &dir, node_id, log.durable_end()));
+                Ok((reserve, log, history))
+            };
+            let (reserve, log, history) = blocking(open).await?;
+            let stop = CancellationToken::new();
+            let transport = Transport::new(LocalNode::new(node_id, address, Some(history.clone()), stop.clone()));
+            let inner = Arc::new(Inner {
+                log,
+                history,
+                reserve,
+                transport,
+                running: Arc::default(),
+                elections: Arc::default(),
+                stop: stop.clone(),
+            });
+            tokio::spawn(stop.clone().run_until_cancelled_owned(inner.reserve.clone().check_loop()));
+            tokio::spawn(stop.run_until_cancelled_owned(tick_loop(Arc::downgrade(&inner))));
+            Ok(Self(inner))
+        })
     }
 
     pub(crate) fn log(&self) -> &Log {
@@ -145,15 +147,21 @@ impl Node {
     }
 
     /// Raises the cluster version durably in `identity`, and only then in this node. A lower version changes nothing.
-    pub async fn raise_version(&self, identity: &Arc<dyn NodeIdentity>, version: ClusterVersion) -> Result<()> {
-        if version <= self.cluster_version() {
-            return Ok(());
-        }
-        version.admit(ClusterVersion::NEWEST)?;
-        let identity = identity.clone();
-        blocking(move || identity.store_version(version)).await?;
-        self.set_cluster_version(version);
-        Ok(())
+    pub fn raise_version<'a>(
+        &'a self,
+        identity: &'a Arc<dyn NodeIdentity>,
+        version: ClusterVersion,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            if version <= self.cluster_version() {
+                return Ok(());
+            }
+            version.admit(ClusterVersion::NEWEST)?;
+            let identity = identity.clone();
+            blocking(move || identity.store_version(version)).await?;
+            self.set_cluster_version(version);
+            Ok(())
+        })
     }
 
     /// While the clock has a problem, this node lets other replicas win elections.
@@ -178,8 +186,7 @@ impl Node {
     }
 
     /// The index of the last entry that a replica has, committed or not.
-    pub fn last_index(&self, id: impl Into<GroupId>) -> Option<u64> {
-        let id = id.into();
+    pub fn last_index(&self, id: GroupId) -> Option<u64> {
         Some(self.0.log.group(id)?.last()?.index)
     }
 
@@ -198,54 +205,46 @@ impl Node {
         self.0.log.groups()
     }
 
-    #[deprecated(note = "use stored_group_ids")]
-    pub fn stored_groups(&self) -> Vec<terrace_common::RegionId> {
-        self.stored_group_ids().into_iter().map(|id| terrace_common::RegionId(id.0)).collect()
-    }
-
     /// Durably creates the replica `me`. All initial members of a group must be given the same `members` and `data`.
     /// With no members, the replica is blank: it waits to be added as a learner and sent a snapshot.
     ///
     /// Returns false, and changes nothing, if the group has a replica here, or had one with this id or a higher.
-    pub async fn seed_group(
+    pub fn seed_group(
         &self,
-        id: impl Into<GroupId>,
+        id: GroupId,
         me: ReplicaId,
         members: Vec<Member>,
         data: Bytes,
-    ) -> Result<bool> {
-        let id = id.into();
-        let invalid = |why: &str| Error::invalid(format!("cannot create replica {me} of group {id}: {why}"));
-        if me.0 == NO_REPLICA {
-            return Err(invalid("its id is reserved"));
-        }
-        let (mut meta, mut vote) = (SnapshotMeta::default(), None);
-        if !members.is_empty() {
-            if !members.iter().any(|member| member.replica_id == me.0) {
-                return Err(invalid("it is not among the members"));
+    ) -> BoxFuture<'_, Result<bool>> {
+        Box::pin(async move {
+            let invalid = |why: &str| Error::invalid(format!("cannot create replica {me} of group {id}: {why}"));
+            if me.0 == NO_REPLICA {
+                return Err(invalid("its id is reserved"));
             }
-            let replica_ids: Vec<_> = members.iter().filter(|it| !it.learner).map(|it| it.replica_id).collect();
-            // This vote elects nobody. It tells every replica which voter gets to start the first election.
-            vote = replica_ids.first().map(|first| Vote::new(INITIAL_LOG_ID.leader_id.term, *first));
-            let membership = Membership::decode(RaftMembership { members, voters: vec![Voters { replica_ids }] });
-            let membership = membership.map_err(|_| invalid("the members need distinct ids and a voter"))?;
-            meta.last_log_id = Some(INITIAL_LOG_ID);
-            meta.last_membership = StoredMembership::new(Some(INITIAL_LOG_ID), membership);
-        }
-        self.0.log.seed(id, me, StoredSnapshot { meta, snapshot: data }, vote).await
+            let (mut meta, mut vote) = (SnapshotMeta::default(), None);
+            if !members.is_empty() {
+                if !members.iter().any(|member| member.replica_id == me.0) {
+                    return Err(invalid("it is not among the members"));
+                }
+                let replica_ids: Vec<_> = members.iter().filter(|it| !it.learner).map(|it| it.replica_id).collect();
+                // This vote elects nobody. It tells every replica which voter gets to start the first election.
+                vote = replica_ids.first().map(|first| Vote::new(INITIAL_LOG_ID.leader_id.term, *first));
+                let membership = Membership::decode(RaftMembership { members, voters: vec![Voters { replica_ids }] });
+                let membership = membership.map_err(|_| invalid("the members need distinct ids and a voter"))?;
+                meta.last_log_id = Some(INITIAL_LOG_ID);
+                meta.last_membership = StoredMembership::new(Some(INITIAL_LOG_ID), membership);
+            }
+            self.0.log.seed(id, me, StoredSnapshot { meta, snapshot: data }, vote).await
+        })
     }
 
     /// The data of the replica's latest snapshot, to build its state machine from.
-    pub fn stored_snapshot(&self, id: impl Into<GroupId>) -> Option<Bytes> {
-        let id = id.into();
+    pub fn stored_snapshot(&self, id: GroupId) -> Option<Bytes> {
         Some(self.0.log.group(id)?.snapshot()?.snapshot)
     }
 
     /// Runs a stored replica. `machine` must be at [`Self::stored_snapshot`].
-    pub fn start_group(&self, id: impl Into<GroupId>, machine: Arc<dyn StateMachine>) -> BoxFuture<'_, Result<Group>> {
-        let id = id.into();
-        // An async fn is compiled in the crate that polls it. Boxing the future keeps openraft's generic code in this
-        // crate.
+    pub fn start_group(&self, id: GroupId, machine: Arc<dyn StateMachine>) -> BoxFuture<'_, Result<Group>> {
         Box::pin(self.start(id, machine))
     }
 
@@ -273,20 +272,21 @@ impl Node {
 
     /// Stops the group's replica, if there is one, and durably removes all of it but a tombstone with its id.
     /// This waits for an `apply` that is under way, so awaiting it inside the same group's `apply` would deadlock.
-    pub async fn remove_group(&self, id: impl Into<GroupId>) -> Result<()> {
-        let id = id.into();
-        let (group, removed) = match self.0.running.0.entry(id) {
-            Entry::Occupied(entry) => {
-                entry.get().stop();
-                let removed = self.0.log.remove(id);
-                (Some(entry.remove()), removed)
+    pub fn remove_group(&self, id: GroupId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let (group, removed) = match self.0.running.0.entry(id) {
+                Entry::Occupied(entry) => {
+                    entry.get().stop();
+                    let removed = self.0.log.remove(id);
+                    (Some(entry.remove()), removed)
+                }
+                Entry::Vacant(_locked) => (None, self.0.log.remove(id)),
+            };
+            if let Some(group) = group {
+                group.wait_for_exit().await;
             }
-            Entry::Vacant(_locked) => (None, self.0.log.remove(id)),
-        };
-        if let Some(group) = group {
-            group.wait_for_exit().await;
-        }
-        removed?.await
+            removed?.await
+        })
     }
 
     /// Set, for good, when the log cannot be written or read back. The process should then exit.

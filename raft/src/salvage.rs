@@ -4,6 +4,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
+use futures::future::BoxFuture;
 use terrace_common::{Error, ReplicaId, Result};
 use terrace_proto::cluster::raft_membership::Voters;
 use terrace_proto::cluster::{RaftLogId, RaftMembership};
@@ -58,12 +59,13 @@ impl StoredReplica {
 
 impl Node {
     /// Reads this node's replica of a group, unless it has none or a blank one.
-    pub async fn read_replica(&self, id: impl Into<GroupId>) -> Result<Option<StoredReplica>> {
-        let id = id.into();
-        let Some(log) = self.log().group(id) else { return Ok(None) };
-        let Some(snapshot) = log.snapshot() else { return Ok(None) };
-        let first = snapshot.meta.last_log_id.map_or(0, |id| id.index + 1);
-        Ok(StoredReplica::new(snapshot, log.read(first..u64::MAX, u64::MAX).await?))
+    pub fn read_replica(&self, id: GroupId) -> BoxFuture<'_, Result<Option<StoredReplica>>> {
+        Box::pin(async move {
+            let Some(log) = self.log().group(id) else { return Ok(None) };
+            let Some(snapshot) = log.snapshot() else { return Ok(None) };
+            let first = snapshot.meta.last_log_id.map_or(0, |id| id.index + 1);
+            Ok(StoredReplica::new(snapshot, log.read(first..u64::MAX, u64::MAX).await?))
+        })
     }
 
     /// The directory names of the logs that earlier nodes in this directory have set aside as damaged or stale.
@@ -72,27 +74,32 @@ impl Node {
     }
 
     /// `name` is one of [`Self::set_aside_logs`].
-    pub async fn read_set_aside_log(&self, name: &str, id: impl Into<GroupId>) -> Result<SetAsideLog> {
-        let id = id.into();
-        let mut salvaged = self.log().read_set_aside(name, id).await?;
-        let snapshot = salvaged.snapshots.remove(&id).map(|(_, snapshot)| snapshot);
-        let others = salvaged.snapshots.into_iter().filter(|(_, (_, snapshot))| snapshot.meta.last_log_id.is_some());
-        Ok(SetAsideLog {
-            replica: snapshot.and_then(|snapshot| StoredReplica::new(snapshot, salvaged.entries.into_values())),
-            other_snapshots: others.map(|(group, (_, snapshot))| (group, snapshot.snapshot)).collect(),
-            is_damaged: salvaged.is_damaged,
+    pub fn read_set_aside_log<'a>(&'a self, name: &'a str, id: GroupId) -> BoxFuture<'a, Result<SetAsideLog>> {
+        Box::pin(async move {
+            let mut salvaged = self.log().read_set_aside(name, id).await?;
+            let snapshot = salvaged.snapshots.remove(&id).map(|(_, snapshot)| snapshot);
+            let others =
+                salvaged.snapshots.into_iter().filter(|(_, (_, snapshot))| snapshot.meta.last_log_id.is_some());
+            Ok(SetAsideLog {
+                replica: snapshot.and_then(|snapshot| StoredReplica::new(snapshot, salvaged.entries.into_values())),
+                other_snapshots: others.map(|(group, (_, snapshot))| (group, snapshot.snapshot)).collect(),
+                is_damaged: salvaged.is_damaged,
+            })
         })
     }
 
     /// Like [`Self::seed_group`], for a group whose only member is `me`, and whose term and log index start at `base`.
-    pub async fn seed_group_at(&self, id: impl Into<GroupId>, me: ReplicaId, base: u64, data: Bytes) -> Result<bool> {
-        let id = id.into();
-        let invalid = |_| Error::invalid(format!("cannot start group {id} with replica {me} at the index {base}"));
-        let member = Member { replica_id: me.0, node_id: self.id().0, address: self.address().into(), learner: false };
-        let membership = RaftMembership { members: vec![member], voters: vec![Voters { replica_ids: vec![me.0] }] };
-        let start = Some(LogId::decode(RaftLogId { term: base, leader: 0, index: base }).map_err(invalid)?);
-        let last_membership = StoredMembership::new(start, Membership::decode(membership).map_err(invalid)?);
-        let snapshot = StoredSnapshot { meta: SnapshotMeta { last_log_id: start, last_membership }, snapshot: data };
-        self.log().seed(id, me, snapshot, Some(Vote::new(base, me.0))).await
+    pub fn seed_group_at(&self, id: GroupId, me: ReplicaId, base: u64, data: Bytes) -> BoxFuture<'_, Result<bool>> {
+        Box::pin(async move {
+            let invalid = |_| Error::invalid(format!("cannot start group {id} with replica {me} at the index {base}"));
+            let member =
+                Member { replica_id: me.0, node_id: self.id().0, address: self.address().into(), learner: false };
+            let membership = RaftMembership { members: vec![member], voters: vec![Voters { replica_ids: vec![me.0] }] };
+            let start = Some(LogId::decode(RaftLogId { term: base, leader: 0, index: base }).map_err(invalid)?);
+            let last_membership = StoredMembership::new(start, Membership::decode(membership).map_err(invalid)?);
+            let snapshot =
+                StoredSnapshot { meta: SnapshotMeta { last_log_id: start, last_membership }, snapshot: data };
+            self.log().seed(id, me, snapshot, Some(Vote::new(base, me.0))).await
+        })
     }
 }

@@ -183,23 +183,23 @@ impl Group {
 /// Membership and leadership. Each change is made on the leader, and repeating one that is done changes nothing.
 impl Group {
     /// Starts sending the log to a replica, which should have been seeded blank. Does not wait for it to catch up.
-    pub async fn add_learner(&self, member: Member) -> Result<()> {
-        self.0.members.add_learner(member).await
+    pub fn add_learner(&self, member: Member) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.0.members.add_learner(member))
     }
 
-    pub async fn remove_learner(&self, replica: ReplicaId) -> Result<()> {
-        self.0.members.remove_learner(replica).await
+    pub fn remove_learner(&self, replica: ReplicaId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.0.members.remove_learner(replica))
     }
 
     /// Makes these members the voters. Other voters leave the group, and other learners stay.
     /// A leader that leaves hands over to the voter with the longest log.
-    pub async fn set_voters(&self, voters: Vec<ReplicaId>) -> Result<()> {
-        self.0.members.set_voters(voters).await
+    pub fn set_voters(&self, voters: Vec<ReplicaId>) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.0.members.set_voters(voters))
     }
 
     /// Hands the leadership to another voter. If that voter does not take over in time, the group holds an election.
-    pub async fn transfer_leader(&self, to: ReplicaId) -> Result<()> {
-        self.0.members.transfer_leader(to).await
+    pub fn transfer_leader(&self, to: ReplicaId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(self.0.members.transfer_leader(to))
     }
 
     /// On the leader, the replicas that are reachable and have nearly all of the log, the leader included.
@@ -230,16 +230,6 @@ impl Group {
             Ok(Reply::Accepted(answer)) => Some(answer),
             _ => None,
         }
-    }
-
-    #[deprecated(note = "use send_feedback")]
-    pub fn tell_leader(&self, feedback: Bytes) {
-        self.send_feedback(feedback);
-    }
-
-    #[deprecated(note = "use send_feedback_and_wait")]
-    pub async fn ask_leader(&self, feedback: Bytes) -> Option<bool> {
-        self.send_feedback_and_wait(feedback).await
     }
 
     async fn dispatch_feedback(&self, feedback: Bytes) -> Option<PendingReply> {

@@ -16,8 +16,8 @@ use super::soft_state::Status;
 use crate::Member;
 use crate::consensus::{self, Host, Membership, NO_REPLICA};
 
-/// A change commits within a few round trips unless a quorum is slow. The caller then hears that the outcome is
-/// unknown.
+/// A change takes a few round trips and syncs, so this is generous. It bounds how long a slow quorum can hold up the
+/// caller, who then hears that the outcome is unknown, and the changes that wait behind this one.
 const CHANGE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A leader that removes itself loses its leadership by its own change, and openraft's reply can come a moment later.
 /// Waiting this long for the reply avoids reporting a successful change as unknown.
@@ -83,8 +83,7 @@ impl MembershipManager {
             if *members.get_joint_config() == [target.clone()] {
                 return Ok(None);
             }
-            // A change that lacks a quorum of its new voters could be neither committed nor undone once it is in the
-            // log.
+            // Once in the log, a change without a quorum of its new voters could be neither committed nor undone.
             if target.iter().filter(|id| self.instance.replica.can_reach(members, **id)).count() <= target.len() / 2 {
                 let group = self.instance.replica.group;
                 return Err(Error::unavailable(format!("most of the new voters of group {group} are out of reach")));

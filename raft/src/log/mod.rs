@@ -20,7 +20,7 @@ mod shared;
 mod storage;
 mod writer;
 
-pub use self::directory::{LOG_DIRECTORY, LogFault, log_exists, set_log_aside};
+pub use self::directory::{LogFault, log_exists, set_log_aside};
 pub use self::group_log::GroupLog;
 pub use self::node_log::Log;
 pub use self::shared::LogPosition;

@@ -1,6 +1,5 @@
 mod clock;
 mod cluster;
-mod data_dir;
 mod idle;
 mod journal;
 mod log;
