@@ -73,6 +73,7 @@ fn move_leader(loads: &mut ServerLoads, region: &Region, metric: Metric, weight:
     Some(Action::Transfer(peer.id))
 }
 
+/// Whether to move a replica or a leadership that counts `weight` in `metric`.
 fn is_worth_moving(loads: &ServerLoads, metric: Metric, weight: u64, source: &ServerLoad, target: &ServerLoad) -> bool {
     let tolerance = if matches!(metric, Metric::Replicas | Metric::Leaders) { COUNT_TOLERANCE } else { LOAD_TOLERANCE };
     let [more, less] = [source, target].map(|server| server.totals[metric as usize] as f64);

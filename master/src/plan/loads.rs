@@ -13,6 +13,7 @@ use crate::map::{Peer, Region};
 /// The limit on the [cost](incoming_cost) of a server's learners, which is up to 64 replicas or about 1 GiB of fast
 /// SSTs. A higher limit heals and balances faster, and leaves the server less bandwidth for its clients.
 const MAX_INCOMING: u64 = 64;
+/// Fetching this many bytes counts as much as creating one empty replica.
 const INCOMING_UNIT_BYTES: u64 = 16 << 20;
 /// How long a server must have been up before the balancer moves anything to it, so that one which keeps restarting
 /// gets nothing. A node whose address another has taken is given up after the same time.

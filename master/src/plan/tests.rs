@@ -1,3 +1,5 @@
+//! Tests of the planner, on the simulated cluster.
+
 use std::collections::HashSet;
 use std::time::Duration;
 

@@ -26,6 +26,7 @@ const GAP_TIMEOUT: Duration = Duration::from_millis(700);
 const LEADER_TIMEOUT: Duration = Duration::from_secs(10);
 /// With [`RETRY_PAUSE`], a split is retried for about 10 s, which outlasts a change of leader.
 const MAX_SPLIT_RETRIES: u32 = 50;
+/// The region is unclaimed during this pause between attempts to split it, so that the planner can repair it.
 const RETRY_PAUSE: Duration = Duration::from_millis(200);
 /// How long the balancer leaves a region alone after an operator has moved it, so that the move is not undone at once.
 const OPERATOR_COOLDOWN: Duration = Duration::from_hours(1);
