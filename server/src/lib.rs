@@ -29,6 +29,7 @@ mod error;
 mod gateway;
 mod grpc;
 mod http;
+mod log_queue;
 mod net;
 mod node;
 mod options;

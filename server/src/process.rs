@@ -2,6 +2,7 @@
 //! and signal handlers. A node needs none of these, so a test that runs one in its own process leaves them out.
 
 use std::io::{self, IsTerminal};
+use std::sync::{Arc, OnceLock};
 
 use futures::future::LocalBoxFuture;
 use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -11,10 +12,13 @@ use tokio_util::sync::CancellationToken;
 use tracing_subscriber::EnvFilter;
 
 use crate::error::{Result, ServerError};
+use crate::log_queue::LogQueue;
 
 /// The filter without `TERRACE_LOG`: warnings, and the event log. openraft and the transports are off, because they
 /// report every lost connection, which Terrace's own warnings describe better.
 const DEFAULT_LOG_FILTER: &str = "warn,terrace::event=info,openraft=off,h2=off,hdfs_native=off";
+
+static LOG: OnceLock<Arc<LogQueue>> = OnceLock::new();
 
 /// The work of a process. It should finish soon after its token is cancelled.
 pub type Main<'a> = Box<dyn FnOnce(CancellationToken) -> LocalBoxFuture<'a, ()> + 'a>;
@@ -23,7 +27,7 @@ pub type Main<'a> = Box<dyn FnOnce(CancellationToken) -> LocalBoxFuture<'a, ()> 
 ///
 /// SIGTERM or SIGINT cancels `main`'s token. A second signal drops `main` and returns at once.
 pub fn run(log_json: bool, main: Main<'_>) -> Result {
-    init_logging(log_json);
+    init_logging(log_json)?;
     abort_on_panic();
     raise_open_file_limit();
 
@@ -43,7 +47,7 @@ pub fn run(log_json: bool, main: Main<'_>) -> Result {
         }
         Ok(())
     });
-    events::summarize();
+    finish_logging();
     // Dropping the runtime would remove its timers from under blocking jobs that are still running. Those jobs end when
     // the process exits.
     std::mem::forget(runtime);
@@ -55,19 +59,34 @@ pub fn run(log_json: bool, main: Main<'_>) -> Result {
 pub fn exit_when_stdin_closes() -> Result {
     terrace_env::thread::spawn("stdin-watcher", || {
         io::copy(&mut io::stdin(), &mut io::sink()).ok();
-        events::summarize();
+        finish_logging();
         std::process::exit(0);
     })?;
     Ok(())
 }
 
-fn init_logging(log_json: bool) {
+fn init_logging(log_json: bool) -> Result {
+    let queue = LogQueue::start(io::stderr())?;
+    LOG.get_or_init(|| queue.clone());
     let filter = EnvFilter::try_from_env("TERRACE_LOG").unwrap_or_else(|_| EnvFilter::new(DEFAULT_LOG_FILTER));
-    let subscriber = tracing_subscriber::fmt().with_env_filter(filter).with_writer(io::stderr);
+    let subscriber = tracing_subscriber::fmt().with_env_filter(filter).with_writer(queue);
     if log_json {
         subscriber.json().flatten_event(true).init();
     } else {
         subscriber.with_ansi(io::stderr().is_terminal()).init();
+    }
+    Ok(())
+}
+
+/// Logs the last summary of events, and writes out the lines that are still queued.
+fn finish_logging() {
+    events::summarize();
+    drain_log();
+}
+
+fn drain_log() {
+    if let Some(queue) = LOG.get() {
+        queue.drain();
     }
 }
 
@@ -77,6 +96,7 @@ fn abort_on_panic() {
     if !cfg!(debug_assertions) {
         let report = std::panic::take_hook();
         std::panic::set_hook(Box::new(move |panic| {
+            drain_log();
             report(panic);
             std::process::abort();
         }));
