@@ -191,7 +191,11 @@ impl MachineHost for Host {
     }
 
     fn is_uncommitted(&self, region: RegionId) -> bool {
-        self.replica(region).is_some_and(|replica| !replica.peer.group.has_committed())
+        match self.replica(region) {
+            Some(replica) => !replica.peer.group.has_committed(),
+            // `stop` empties the map, so a replica that is missing after it may still exist and be uncommitted.
+            None => self.server.stopped.is_cancelled(),
+        }
     }
 
     fn may_leave(&self, region: RegionId, node: NodeId) -> bool {
