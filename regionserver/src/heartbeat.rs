@@ -53,8 +53,6 @@ impl HeartbeatSender {
             let (serial, repeated) = self.serial.begin_heartbeat();
             let reports: Reports =
                 self.host.replicas().iter().map(|replica| (replica.peer.id().0, replica.report())).collect();
-            // The pauses below grow with this, so that a server with many regions spends little of its time on reports.
-            let report_time = started.elapsed();
 
             let previous = acknowledged.take();
             let must_send = |report: &&Report| {
@@ -83,6 +81,8 @@ impl HeartbeatSender {
                 catalog_version,
                 stats: (started >= stats_due).then(|| server_stats(&self.host, &self.calls)),
             };
+            // The pauses below grow with this, so that a server with many regions spends little of its time on reports.
+            let report_time = started.elapsed();
             if heartbeat.stats.is_some() {
                 stats_due = started + INTERVAL / 2;
             }

@@ -16,7 +16,7 @@ use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::codec::crc32c;
 use terrace_common::{Error, Result};
-use terrace_env::disk::{Access, Disk, replace_file};
+use terrace_env::disk::{Disk, replace_file};
 use terrace_env::task::blocking;
 use terrace_env::time::Instant;
 use terrace_proto::access::{self, Caller, Credential};
@@ -105,7 +105,7 @@ impl Keyring {
 }
 
 fn read(disk: &dyn Disk, path: &Path) -> Result<TokenList> {
-    let bytes = match disk.open(path, Access::Buffered).and_then(|file| file.read_at(0, file.size()? as usize)) {
+    let bytes = match disk.read(path) {
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(TokenList::default()),
         bytes => bytes.map_err(|cause| Error::io("read", path, cause))?,
     };

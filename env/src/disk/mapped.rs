@@ -38,6 +38,10 @@ impl Disk for MappedDisk {
         Ok(Arc::new(MappedFile { file, state: Mutex::new(state) }))
     }
 
+    fn read(&self, path: &Path) -> io::Result<Bytes> {
+        OsDisk.read(path)
+    }
+
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
         OsDisk.list(dir)
     }

@@ -42,6 +42,8 @@ pub trait Disk: Debug + Send + Sync {
     fn create(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
     /// Opens a file for reading and writing.
     fn open(&self, path: &Path, access: Access) -> io::Result<Arc<dyn File>>;
+    /// Reads the whole of a small file. Unlike [`Self::open`], this needs no permission to write the file.
+    fn read(&self, path: &Path) -> io::Result<Bytes>;
     /// The names in a directory, sorted.
     fn list(&self, dir: &Path) -> io::Result<Vec<String>>;
     /// Unlinks a file. Open handles of it keep working.

@@ -92,6 +92,10 @@ impl Disk for FaultyDisk {
         self.file(self.when_responsive().open(path, access)?, path, access)
     }
 
+    fn read(&self, path: &Path) -> io::Result<Bytes> {
+        self.when_responsive().read(path)
+    }
+
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
         self.when_responsive().list(dir)
     }

@@ -122,6 +122,11 @@ impl Disk for SimDisk {
         Ok(Arc::new(SimFile { disk: self.clone(), index: self.0.lock().find(path)? }))
     }
 
+    fn read(&self, path: &Path) -> io::Result<Bytes> {
+        let file = self.open(path, Access::Buffered)?;
+        file.read_at(0, file.size()? as usize)
+    }
+
     fn list(&self, dir: &Path) -> io::Result<Vec<String>> {
         let state = self.0.lock();
         let inside = state.names.keys().filter(|path| path.parent() == Some(dir));

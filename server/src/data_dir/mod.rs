@@ -18,7 +18,7 @@ use parking_lot::Mutex;
 use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
 use terrace_common::text::escape;
 use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result};
-use terrace_env::disk::{Access, Disk, replace_file};
+use terrace_env::disk::{Disk, replace_file};
 use terrace_env::fs;
 use terrace_env::random::random_id;
 use terrace_raft::{LogFault, NodeIdentity, log_exists, set_log_aside};
@@ -174,7 +174,7 @@ fn lock(directory: &Path) -> Result<fs::File> {
 }
 
 fn read_identity(disk: &dyn Disk, path: &Path) -> Result<Option<Identity>> {
-    let bytes = match disk.open(path, Access::Buffered).and_then(|file| file.read_at(0, file.size()? as usize)) {
+    let bytes = match disk.read(path) {
         Ok(bytes) => bytes,
         Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(None),
         Err(cause) => return Err(Error::io("read", path, cause)),
