@@ -1,5 +1,6 @@
 //! A cluster of real processes on this machine, for benchmarks. It needs Linux.
 
+use std::net::Ipv4Addr;
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::process::{Child, Command, Stdio};
@@ -11,48 +12,97 @@ use terrace_env::time::sleep;
 use terrace_env::{fs, net};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-pub type Result<T = ()> = std::result::Result<T, Box<dyn std::error::Error>>;
+pub type Result<T = (), E = Box<dyn std::error::Error>> = std::result::Result<T, E>;
 
 const MASTERS: usize = 3;
 const FIRST_PORT: usize = 17_500;
 const HTTP_OFFSET: usize = 100;
 
-/// Three masters, and then the region servers. They are numbered in that order.
+/// What to start.
+pub struct Setup {
+    /// The `terrace` binary.
+    pub program: PathBuf,
+    pub masters: usize,
+    pub region_servers: usize,
+    /// For every server, as `KEY=VALUE`.
+    pub settings: Vec<String>,
+    /// A URL, or a path in the cluster's temporary directory.
+    pub store: String,
+    /// Added to every server's environment.
+    pub variables: Vec<(&'static str, String)>,
+    /// Whether the servers take free ports and log to files. Otherwise they listen at [`Cluster::address`], and log to this
+    /// process's standard error.
+    pub isolated: bool,
+}
+
+/// The masters, and then the region servers. They are numbered in that order. Dropping the cluster kills them.
 pub struct Cluster {
     pub client: Client,
     processes: Processes,
 }
 
+struct Addresses {
+    grpc: String,
+    http: String,
+}
+
 struct Processes {
+    setup: Setup,
+    addresses: Vec<Addresses>,
     children: Vec<Child>,
-    settings: Vec<String>,
+    /// The servers that are down on purpose.
+    killed: Vec<usize>,
     dir: TempDir,
 }
 
 impl Processes {
+    fn masters(&self) -> String {
+        Vec::from_iter(self.addresses[..self.setup.masters].iter().map(|addresses| &addresses.grpc[..])).join(",")
+    }
+
+    fn log_path(&self, server: usize) -> PathBuf {
+        self.dir.path().join(format!("{server}.log"))
+    }
+
     fn spawn(&self, server: usize) -> Result<Child> {
-        let (role, masters_flag) = if server < MASTERS { ("master", "--peers") } else { ("regionserver", "--masters") };
-        let mut command = Cluster::terrace()?;
-        command.current_dir(self.dir.path()).stdout(Stdio::null());
+        let Self { setup, addresses, .. } = self;
+        let (role, masters_flag) =
+            if server < setup.masters { ("master", "--peers") } else { ("regionserver", "--masters") };
+        let mut command = Command::new(&setup.program);
+        command.current_dir(self.dir.path()).stdin(Stdio::null()).stdout(Stdio::null());
+        if setup.isolated {
+            command.stderr(fs::create(self.log_path(server))?);
+        }
+        // The user's credentials, endpoints, proxies and certificates are meant for a real cluster.
+        for (name, _) in std::env::vars_os() {
+            let upper = name.to_string_lossy().to_uppercase();
+            if upper.starts_with("AWS_") || upper.ends_with("_PROXY") || upper == "TERRACE_CERTS" {
+                command.env_remove(name);
+            }
+        }
+        command.envs(setup.variables.iter().cloned());
         if std::env::var_os("TERRACE_LOG").is_none() {
-            // The servers inherit standard error, where their event logs would bury the benchmark's output.
+            // On standard error, the servers' event logs would bury the benchmark's output.
             command.env("TERRACE_LOG", "warn,openraft=off,h2=off,hdfs_native=off");
         }
-        command.args([
-            role,
-            "--data-dir",
-            &server.to_string(),
-            "--store",
-            "store",
-            "--listen",
-            &Cluster::address(server),
-        ]);
-        command.args(["--http-listen", &Cluster::address(HTTP_OFFSET + server)]);
-        command.args(self.settings.iter().flat_map(|setting| ["--set", setting]));
+        command.args([role, "--data-dir", &server.to_string(), "--store", &setup.store, masters_flag, &self.masters()]);
+        command.args(["--listen", &addresses[server].grpc, "--http-listen", &addresses[server].http]);
+        command.args(setup.settings.iter().flat_map(|setting| ["--set", setting]));
         // The scenarios choose when regions are split.
-        Ok(command
-            .args([masters_flag, &masters(), "--set", "split.size=1TiB", "--set", "split.load=1000000000"])
-            .spawn()?)
+        command.args(["--set", "split.size=1TiB", "--set", "split.load=1000000000"]);
+        Ok(command.spawn().map_err(|error| format!("cannot run {}: {error}", setup.program.display()))?)
+    }
+
+    fn check_running(&mut self) -> Result {
+        for server in (0..self.children.len()).filter(|server| !self.killed.contains(server)) {
+            if let Some(status) = self.children[server].try_wait()? {
+                let log = fs::read_to_string(self.log_path(server)).unwrap_or_default();
+                let cause = log.lines().rfind(|line| line.starts_with("error: ")).or(log.lines().last());
+                let cause = cause.map(|line| format!(": {}", line.trim_start_matches("error: "))).unwrap_or_default();
+                return Err(format!("server {} exited ({status}){cause}", self.addresses[server].grpc).into());
+            }
+        }
+        Ok(())
     }
 }
 
@@ -64,8 +114,17 @@ impl Drop for Processes {
     }
 }
 
-fn masters() -> String {
-    (0..MASTERS).map(Cluster::address).collect::<Vec<_>>().join(",")
+/// Addresses on loopback that were free a moment ago.
+async fn free_addresses(servers: usize) -> Result<Vec<Addresses>> {
+    let any_port = [(Ipv4Addr::LOCALHOST, 0).into()];
+    // Every listener stays open until the end, so that no port is given out twice.
+    let (mut listeners, mut addresses) = (Vec::new(), Vec::new());
+    for _ in 0..servers {
+        let (grpc, http) = (net::listen(&any_port).await?, net::listen(&any_port).await?);
+        addresses.push(Addresses { grpc: grpc.local_addr()?.to_string(), http: http.local_addr()?.to_string() });
+        listeners.extend([grpc, http]);
+    }
+    Ok(addresses)
 }
 
 impl Cluster {
@@ -73,13 +132,39 @@ impl Cluster {
         Self::with(region_servers, &[]).await
     }
 
+    /// A cluster with three masters, fixed ports, and a directory for its store.
     pub async fn with(region_servers: usize, settings: &[String]) -> Result<Self> {
-        let mut processes = Processes { children: Vec::new(), settings: settings.to_vec(), dir: TempDir::new()? };
-        for server in 0..MASTERS + region_servers {
+        Self::launch(Setup {
+            program: Self::terrace()?.get_program().into(),
+            masters: MASTERS,
+            region_servers,
+            settings: settings.to_vec(),
+            store: "store".into(),
+            variables: Vec::new(),
+            isolated: false,
+        })
+        .await
+    }
+
+    /// Starts the servers, and waits for the cluster to be healthy.
+    pub async fn launch(setup: Setup) -> Result<Self> {
+        let servers = setup.masters + setup.region_servers;
+        let fixed = |server| Addresses { grpc: Self::address(server), http: Self::address(HTTP_OFFSET + server) };
+        let addresses = if setup.isolated { free_addresses(servers).await? } else { (0..servers).map(fixed).collect() };
+        let mut processes =
+            Processes { setup, addresses, children: Vec::new(), killed: Vec::new(), dir: TempDir::new()? };
+        for server in 0..servers {
             processes.children.push(processes.spawn(server)?);
         }
-        sleep(Duration::from_secs(1)).await;
-        let cluster = Self { client: Client::connect(masters()).await?, processes };
+        let client = loop {
+            sleep(Duration::from_secs(1)).await;
+            processes.check_running()?;
+            // A master that is still running is about to listen.
+            if net::connect(&processes.addresses[0].grpc).await.is_ok() {
+                break Client::connect(processes.masters()).await?;
+            }
+        };
+        let mut cluster = Self { client, processes };
         cluster.until_healthy().await.map(|()| cluster)
     }
 
@@ -94,6 +179,7 @@ impl Cluster {
         self.processes.dir.path().join("store")
     }
 
+    /// Where a server listens, unless its cluster is [isolated](Setup::isolated).
     pub fn address(server: usize) -> String {
         format!("127.0.0.1:{}", FIRST_PORT + server)
     }
@@ -103,13 +189,13 @@ impl Cluster {
     }
 
     pub fn region_servers(&self) -> Range<usize> {
-        MASTERS..self.servers().end
+        self.processes.setup.masters..self.servers().end
     }
 
     pub fn leader_of(&self, region: &RegionInfo) -> Result<usize> {
         Ok(self
             .region_servers()
-            .find(|&server| region.leader == Some(Self::address(server)))
+            .find(|&server| region.leader.as_ref() == Some(&self.processes.addresses[server].grpc))
             .ok_or("a region has no leader")?)
     }
 
@@ -136,15 +222,38 @@ impl Cluster {
         Ok(())
     }
 
-    async fn until_healthy(&self) -> Result {
+    /// Kills a server, which stays down until [`Self::revive`].
+    pub fn kill(&mut self, server: usize) -> Result {
+        self.processes.killed.push(server);
+        let child = &mut self.processes.children[server];
+        Ok(child.kill().and_then(|()| child.wait()).map(drop)?)
+    }
+
+    /// Starts a server that was killed, without waiting for it.
+    pub fn revive(&mut self, server: usize) -> Result {
+        self.processes.children[server] = self.processes.spawn(server)?;
+        self.processes.killed.retain(|killed| *killed != server);
+        Ok(())
+    }
+
+    /// Fails if a server has exited, other than by [`Self::kill`].
+    pub fn check_running(&mut self) -> Result {
+        self.processes.check_running()
+    }
+
+    pub async fn until_healthy(&mut self) -> Result {
+        let mut problem = None;
         for _ in 0..600 {
+            self.check_running()?;
             let status = self.client.status().await?;
             if status.problems.is_empty() && status.servers_up as usize == self.region_servers().len() {
                 return Ok(());
             }
+            problem = status.problems.into_iter().next();
             sleep(Duration::from_millis(100)).await;
         }
-        Err("the cluster did not become healthy".into())
+        Err(format!("the cluster did not become healthy: {}", problem.as_deref().unwrap_or("a server is not up"))
+            .into())
     }
 
     fn read_proc(&self, server: usize, file: &str) -> Result<String> {
@@ -168,7 +277,7 @@ impl Cluster {
 
     /// Reads metrics that have no labels. The names are given without the prefix `terrace_`.
     pub async fn metrics<const N: usize>(&self, server: usize, names: [&str; N]) -> Result<[f64; N]> {
-        let mut stream = net::connect(&Self::address(HTTP_OFFSET + server)).await?;
+        let mut stream = net::connect(&self.processes.addresses[server].http).await?;
         let (mut page, mut values) = (String::new(), [0.0; N]);
         stream.write_all(b"GET /metrics HTTP/1.0\r\n\r\n").await?;
         stream.read_to_string(&mut page).await?;

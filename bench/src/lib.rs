@@ -3,6 +3,7 @@
 //! A `workload` sends requests to any store and checks the answers, `measure` times the requests, and `report` prints
 //! the figures. [`Ycsb`] combines the three for a cluster, and each [`experiment`] for variants of the engine without a
 //! server. The example `operations` and the workspace `bench/peers` also start a [`cluster`] of their own.
+//! So does the [`store`] workload, which runs on a model of S3.
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
@@ -11,6 +12,7 @@ pub mod experiment;
 pub mod measure;
 mod plot;
 mod report;
+pub mod store;
 pub mod workload;
 mod ycsb;
 

@@ -28,6 +28,28 @@ pub enum Metric {
     StoreReadRatio,
     StoreWritesPerGib,
     StoreWriteRatio,
+    RowsPerSecond,
+    MibPerSecond,
+    Seconds,
+    P50Millis,
+    /// Over the last quarter of a run.
+    FinalOpsPerSecond,
+    /// Infinite if fast hits never reached 93%.
+    SecondsToFastHitTarget,
+    /// GETs and HEADs that the model of S3 received.
+    Requests,
+    RequestsPerOp,
+    Puts,
+    /// Bytes uploaded to the model for each byte that clients wrote.
+    UploadRatio,
+    /// Bytes downloaded from the model for each byte of the table.
+    DownloadRatio,
+    /// Bytes in the model for each byte of the table.
+    LiveRatio,
+    /// Of the region server that had the most resident.
+    PeakMemoryMib,
+    /// A scenario's main figure over that of the scenario that it is compared with.
+    BaselineRatio,
 }
 
 impl Metric {
@@ -51,12 +73,43 @@ impl Metric {
             Self::StoreReadRatio => ("store_read_ratio", "DOWN/WRITTEN", 1),
             Self::StoreWritesPerGib => ("store_writes_per_gib", "PUTS/GIB", 0),
             Self::StoreWriteRatio => ("store_write_ratio", "UP/WRITTEN", 1),
+            Self::RowsPerSecond => ("rows_per_second", "ROWS/S", 0),
+            Self::MibPerSecond => ("mib_per_second", "MIB/S", 1),
+            Self::Seconds => ("seconds", "SECONDS", 1),
+            Self::P50Millis => ("p50_ms", "P50 MS", 1),
+            Self::FinalOpsPerSecond => ("final_ops_per_second", "FINAL OPS/S", 1),
+            Self::SecondsToFastHitTarget => ("seconds_to_93_percent", "TO 93% S", 0),
+            Self::Requests => ("requests", "REQUESTS", 0),
+            Self::RequestsPerOp => ("requests_per_op", "REQUESTS/OP", 2),
+            Self::Puts => ("puts", "PUTS", 0),
+            Self::UploadRatio => ("upload_ratio", "UP/WRITTEN", 2),
+            Self::DownloadRatio => ("download_ratio", "DOWN/READ", 2),
+            Self::LiveRatio => ("live_ratio", "STORED/DATA", 2),
+            Self::PeakMemoryMib => ("peak_memory_mib", "PEAK MIB", 0),
+            Self::BaselineRatio => ("baseline_ratio", "VS BASELINE", 2),
         }
+    }
+
+    /// A figure without a finite value is `-` here, and `null` in JSON.
+    fn text(self, value: f64) -> String {
+        if value.is_finite() { format!("{value:.*}", self.format().2) } else { "-".into() }
+    }
+
+    /// A figure as `key=value`.
+    pub fn describe(self, value: f64) -> String {
+        format!("{}={}", self.format().0, self.text(value))
     }
 }
 
 /// What one run measured.
 pub type Figures = Vec<(Metric, f64)>;
+
+/// Sorts one value or more, and returns their median.
+pub fn median(values: &mut [f64]) -> f64 {
+    values.sort_by(f64::total_cmp);
+    let last = values.len() - 1;
+    values[last / 2].midpoint(values[last.div_ceil(2)])
+}
 
 /// The runs of one variant.
 pub struct Variant {
@@ -73,15 +126,18 @@ impl Variant {
     pub fn new(name: impl Into<String>, runs: &[Figures]) -> Self {
         let summary = runs[0].iter().enumerate().map(|(at, (metric, _))| {
             let mut values: Vec<_> = runs.iter().map(|run| run[at].1).collect();
-            values.sort_by(f64::total_cmp);
-            let last = values.len() - 1;
-            (*metric, [values[0], values[last / 2].midpoint(values[last.div_ceil(2)]), values[last]])
+            let median = median(&mut values);
+            (*metric, [values[0], median, values[values.len() - 1]])
         });
         Self { name: name.into(), timeline: Vec::new(), runs: runs.len(), summary: summary.collect() }
     }
 
     pub fn with_timeline(self, timeline: Vec<f64>) -> Self {
         Self { timeline, ..self }
+    }
+
+    fn headings(&self) -> impl Iterator<Item = &'static str> {
+        self.summary.iter().map(|(metric, _)| metric.format().1)
     }
 
     fn json(&self) -> Value {
@@ -104,8 +160,7 @@ impl Variant {
     fn lines(&self) -> impl Iterator<Item = Vec<String>> {
         let labelled = [(&self.name[..], 1), ("  lowest", 0), ("  highest", 2)];
         labelled.into_iter().take(if self.runs > 1 { 3 } else { 1 }).map(|(label, which)| {
-            let figures =
-                self.summary.iter().map(|(metric, values)| format!("{:.*}", metric.format().2, values[which]));
+            let figures = self.summary.iter().map(|(metric, values)| metric.text(values[which]));
             [label.to_owned()].into_iter().chain(figures).collect()
         })
     }
@@ -115,7 +170,7 @@ impl Variant {
 pub struct Report {
     /// What was run, in a sentence.
     pub(crate) setting: String,
-    /// One or more, with the same metrics.
+    /// One or more.
     pub(crate) variants: Vec<Variant>,
 }
 
@@ -125,19 +180,24 @@ impl Report {
         self.variants.iter().map(|variant| format!("{}\n", variant.json())).collect()
     }
 
+    /// Neighbouring variants that have the same metrics share a table.
     pub fn table(&self) -> String {
-        let headings = self.variants[0].summary.iter().map(|(metric, _)| metric.format().1);
-        let mut lines = vec![Vec::from_iter(["VARIANT"].into_iter().chain(headings).map(String::from))];
-        lines.extend(self.variants.iter().flat_map(Variant::lines));
-        let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
-        let mut table = format!("{}\n\n", self.setting);
-        for line in &lines {
-            table += &format!("{:1$}", line[0], width(0));
-            table.extend(line.iter().enumerate().skip(1).map(|(column, cell)| format!("  {cell:>0$}", width(column))));
-            table.push('\n');
-        }
-        table
+        let tables = self.variants.chunk_by(|a, b| a.headings().eq(b.headings())).map(table_of);
+        format!("{}\n\n{}", self.setting, Vec::from_iter(tables).join("\n"))
     }
+}
+
+fn table_of(variants: &[Variant]) -> String {
+    let mut lines = vec![Vec::from_iter(["VARIANT"].into_iter().chain(variants[0].headings()).map(String::from))];
+    lines.extend(variants.iter().flat_map(Variant::lines));
+    let width = |column: usize| lines.iter().map(|line| line[column].len()).max().unwrap_or(0);
+    let mut table = String::new();
+    for line in &lines {
+        table += &format!("{:1$}", line[0], width(0));
+        table.extend(line.iter().enumerate().skip(1).map(|(column, cell)| format!("  {cell:>0$}", width(column))));
+        table.push('\n');
+    }
+    table
 }
 
 #[cfg(test)]
@@ -165,6 +225,14 @@ mod tests {
             "  highest  9000.0       0.750",
         ];
         assert_eq!(Vec::from_iter(report.table().lines()), table);
+    }
+
+    #[test]
+    fn other_metrics_begin_a_new_table_and_may_have_no_value() {
+        let mut report = report(&[(1.0, 0.5)]);
+        report.variants.push(Variant::new("hot", &[vec![(Metric::SecondsToFastHitTarget, f64::INFINITY)]]));
+        assert!(report.table().ends_with("0.500\n\nVARIANT  TO 93% S\nhot             -\n"), "{}", report.table());
+        assert!(report.json().ends_with("{\"variant\":\"hot\",\"seconds_to_93_percent\":null}\n"));
     }
 
     #[test]

@@ -7,8 +7,10 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, value_parser};
 use terrace_bench::experiment::Tiering;
+use terrace_bench::store::{Scenario, StoreBench};
 use terrace_bench::{Distribution, Mix, Report, Ycsb, experiment};
 use terrace_client::{Error, limits};
+use tokio::signal::unix::{SignalKind, signal};
 
 use crate::commands::{Failure, Options};
 
@@ -51,6 +53,40 @@ Workloads:
         /// How long to measure for, after the load and a short warm-up
         #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         seconds: u32,
+    },
+    /// Run the store workload through a cluster of its own, on a model of S3
+    #[command(after_help = "\
+It starts a master, three region servers and the model on this machine, which must run Linux.
+It works in temporary directories. TMPDIR should name a disk, and not memory.
+
+Scenarios:
+  load         load the table into 12 regions, and let it settle
+  cold-get     the first gets of old rows
+  failover     the same, from new leaders after a server is killed
+  restart      the same, after every region server is killed and restarted
+  families     the same, with three families; against cold-get
+  short-scans  the first scans of 50 rows
+  scan         one cold scan of the table
+  count        one cold count of the table
+  hotspot      reads, of which 95% go to a scattered 5% of the rows
+  inserts      the same, with 25% inserts; against hotspot
+  regions      the load into 300 regions; against load
+  in-memory    gets, and then half puts, on 300 regions against one
+  overwrite    the size of the store after every row is overwritten twice")]
+    Store {
+        /// What to measure [default: all]
+        #[arg(value_name = "SCENARIO", ignore_case = true, hide_possible_values = true)]
+        #[arg(value_parser = one_of(Scenario::ALL, Scenario::name))]
+        scenarios: Vec<Scenario>,
+        /// The amount of data and the servers' budgets; 1 is a million rows of 1,000 bytes
+        #[arg(long, default_value_t = 1.0, value_name = "X", value_parser = store_scale)]
+        scale: f64,
+        /// How many times to run each scenario; the report has the median
+        #[arg(long, default_value_t = 3, value_name = "N", value_parser = up_to(100))]
+        runs: usize,
+        /// How long each timed scenario runs [default: 120 for hotspot, 600 for inserts, 10 for in-memory]
+        #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+        seconds: Option<u32>,
     },
     /// Compare fixed and dynamic block sizes on the engine alone
     #[command(after_help = TEMP_DIR_HELP)]
@@ -129,10 +165,12 @@ pub fn run(options: &Options, command: Command) -> Result<(), Failure> {
     let runtime = terrace_env::thread::runtime_builder().build();
     let runtime = runtime.map_err(|error| Failure::failed(format!("cannot start a thread: {error}")))?;
     let report = runtime.block_on(async {
-        // Ctrl-C is caught so that the benchmark is dropped, which removes its temporary directory.
+        // Signals are caught so that the benchmark is dropped, which kills its servers and removes its temporary files.
+        let terminated = async { signal(SignalKind::terminate()).ok()?.recv().await };
         tokio::select! {
             biased;
             Ok(()) = tokio::signal::ctrl_c() => Err(Failure::failed("interrupted")),
+            Some(()) = terminated => Err(Failure::failed("terminated")),
             report = measure(options, command) => report,
         }
     })?;
@@ -149,6 +187,11 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
             let (distribution, duration) =
                 (distribution.unwrap_or(mix.distribution), Duration::from_secs(seconds.into()));
             Ycsb { mix, distribution, records, fields, field_length, clients, duration }.run(&client, &progress).await?
+        }
+        Command::Store { scenarios, scale, runs, seconds } => {
+            let scenarios = if scenarios.is_empty() { Scenario::ALL.into() } else { scenarios };
+            let duration = seconds.map(|seconds| Duration::from_secs(seconds.into()));
+            StoreBench { scenarios, scale, runs, duration }.run(&progress).await?
         }
         Command::Blocks { scale, workload } => experiment::blocks(scale, workload, &progress).await?,
         Command::Compaction { scale, workload } => {
@@ -194,6 +237,11 @@ fn one_of<T: Copy + Send + Sync + 'static, const N: usize>(
 
 fn up_to(max: usize) -> impl TypedValueParser<Value = usize> {
     value_parser!(u64).range(1..=max as u64).map(|number| number as usize)
+}
+
+fn store_scale(text: &str) -> Result<f64, String> {
+    let scale = scale(text).ok().filter(|scale| *scale >= StoreBench::MIN_SCALE);
+    scale.ok_or_else(|| format!("give a number from {} to 1000", StoreBench::MIN_SCALE))
 }
 
 fn scale(text: &str) -> Result<f64, &'static str> {

@@ -26,6 +26,7 @@ pub struct Mix {
 }
 
 impl Mix {
+    pub(crate) const HALF_UPDATES: Self = Self::ALL[0];
     pub const READS: Self = Self::ALL[2];
     pub const UPDATES: Self = Self::ALL[6];
     pub(crate) const SCANS: Self = Self { name: "scans", percent_first: 100, ..Self::ALL[4] };

@@ -19,8 +19,8 @@ use terrace_common::text::quote;
 
 pub use distribution::Distribution;
 pub use mix::Mix;
-pub(crate) use records::fnv1a;
 pub use records::{FAMILY, Lengths, Records};
+pub(crate) use records::{fnv1a, mix};
 
 use distribution::Chooser;
 use mix::Operation;
@@ -62,7 +62,7 @@ pub struct Loaded<S> {
 impl<S: Store> Loaded<S> {
     /// Writes the records to an empty store, in batches.
     pub async fn new(store: S, records: Records) -> Result<Arc<Self>> {
-        let mut keys = (0..records.count).map(Records::key);
+        let mut keys = (0..records.count).map(|record| records.key_of(record));
         let batches = std::iter::from_fn(|| {
             let (mut batch, mut bytes) = (Vec::new(), 0);
             while bytes < LOAD_BATCH_BYTES
@@ -82,7 +82,7 @@ impl<S: Store> Loaded<S> {
 
     /// For a store that has the records already.
     pub fn attach(store: S, records: Records) -> Arc<Self> {
-        let highest_key = (0..records.count).map(Records::key).max().unwrap_or_default();
+        let highest_key = (0..records.count).map(|record| records.key_of(record)).max().unwrap_or_default();
         let (next_insert, present) = (records.count.into(), records.count.into());
         Arc::new(Self { store, records, highest_key, next_insert, present, out_of_order: Mutex::default() })
     }
@@ -126,7 +126,7 @@ impl<S: Store> Loaded<S> {
 
     async fn insert(&self) -> Result<()> {
         let record = self.next_insert.fetch_add(1, Ordering::Relaxed);
-        self.store.write(self.records.insert(&Records::key(record))).await?;
+        self.store.write(self.records.insert(&self.records.key_of(record))).await?;
         let mut out_of_order = self.out_of_order.lock();
         out_of_order.insert(record);
         while out_of_order.remove(&self.present.load(Ordering::Acquire)) {
@@ -148,7 +148,7 @@ impl<S: Store> Worker<S> {
     /// Carries out one operation, and checks all that it reads.
     pub async fn step(&mut self) -> Result<()> {
         let Self { table, mix, chooser, rng } = self;
-        let key = Records::key(chooser.next(rng, table.present.load(Ordering::Acquire)));
+        let key = table.records.key_of(chooser.next(rng, table.present.load(Ordering::Acquire)));
         match mix.next(rng) {
             Operation::Read => table.read(&key).await,
             Operation::Scan => table.scan(&key, rng.random_range(1..=MAX_SCAN_ROWS)).await,

@@ -25,15 +25,27 @@ pub struct Records {
     /// Sorted as the cells of a row are.
     qualifiers: Vec<String>,
     lengths: Lengths,
+    keys: fn(u64) -> String,
 }
 
 impl Records {
     pub fn new(count: u64, fields: usize, lengths: Lengths) -> Self {
         let mut qualifiers: Vec<_> = (0..fields).map(|field| format!("field{field}")).collect();
         qualifiers.sort();
-        Self { count, qualifiers, lengths }
+        Self { count, qualifiers, lengths, keys: Self::key }
     }
 
+    /// Replaces YCSB's keys.
+    pub fn with_keys(self, keys: fn(u64) -> String) -> Self {
+        Self { keys, ..self }
+    }
+
+    /// The key of a record in this table.
+    pub fn key_of(&self, record: u64) -> String {
+        (self.keys)(record)
+    }
+
+    /// YCSB's key for a record.
     pub fn key(record: u64) -> String {
         format!("user{}", fnv1a(&record.to_le_bytes()))
     }
@@ -51,7 +63,7 @@ impl Records {
 
     /// The size of all the records that are loaded.
     pub fn total_size(&self) -> u64 {
-        (0..self.count).map(|record| self.size(&Self::key(record)) as u64).sum()
+        (0..self.count).map(|record| self.size(&self.key_of(record)) as u64).sum()
     }
 
     /// Writes every field of a record, with plain puts as YCSB does.
@@ -142,7 +154,7 @@ fn seed(key_hash: u64, field: usize) -> u64 {
 }
 
 /// The output function of SplitMix64.
-fn mix(x: u64) -> u64 {
+pub fn mix(x: u64) -> u64 {
     let x = (x ^ x >> 30).wrapping_mul(0xbf58_476d_1ce4_e5b9);
     let x = (x ^ x >> 27).wrapping_mul(0x94d0_49bb_1331_11eb);
     x ^ x >> 31

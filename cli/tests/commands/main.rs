@@ -2,6 +2,7 @@
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
 
+mod bench;
 mod diagnosis;
 mod files;
 mod notes;

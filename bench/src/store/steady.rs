@@ -1,0 +1,175 @@
+//! Measures sustained work: loads, overwrites, and many clients in a closed loop.
+
+use std::cell::Cell;
+use std::time::Duration;
+
+use futures::{StreamExt, TryStreamExt, stream};
+use terrace_env::time::{Instant, sleep};
+
+use super::dataset::{self, ROW_BYTES};
+use super::testbed::Testbed;
+use crate::cluster::Result;
+use crate::measure::{Timing, Until, run};
+use crate::report::{Figures, Metric};
+use crate::workload::{Distribution, Loaded, Mix};
+
+const HOTSPOT_CLIENTS: usize = 128;
+const HOTSPOT: Distribution = Distribution::FivePercent(0);
+const INSERT_PERCENT: u32 = 25;
+/// Just under the 95% of reads that go to the hot rows.
+const FAST_HIT_TARGET: f64 = 0.93;
+/// As in `terrace bench ycsb`.
+const IN_MEMORY_CLIENTS: usize = 64;
+/// The setting for a cluster that runs [`overwrite`], which would otherwise wait for minutes.
+pub(super) const QUICK_COLLECTION: &str = "collect.interval=2s";
+/// Several rounds of that collection, since a file is deleted only after two.
+const COLLECTION_SECONDS: usize = 10;
+/// How many rows are read back after the overwrites. Reading all would take as long as the scenario `scan`.
+const CHECKED_ROWS: u64 = 1000;
+
+/// The counters of gets, by the slowest layer that they needed. The store comes last.
+const LAYERS: [&str; 7] = [
+    "served_by_memtable_total",
+    "served_by_row_cache_total",
+    "served_by_block_cache_total",
+    "served_by_fast_files_total",
+    "served_by_hot_level_total",
+    "served_by_bucket_cache_total",
+    "served_by_slow_tier_total",
+];
+
+/// Loads the table and lets it settle. The rate is that of the load alone, and the counts include the settling.
+pub(super) async fn load(testbed: &Testbed) -> Result<Figures> {
+    let before = testbed.model.counts();
+    let rows_per_second = testbed.write_all(0).await?;
+    testbed.settle().await?;
+    let counts = testbed.model.counts().since(before);
+    Ok(vec![
+        (Metric::RowsPerSecond, rows_per_second),
+        (Metric::UploadRatio, counts.put_bytes as f64 / (testbed.dataset.rows as f64 * ROW_BYTES)),
+        (Metric::Puts, counts.puts as f64),
+        (Metric::PeakMemoryMib, testbed.peak_memory_mib()?),
+    ])
+}
+
+/// Overwrites every row twice, and measures what the store holds once unused files have been collected.
+pub(super) async fn overwrite(testbed: &Testbed) -> Result<Figures> {
+    const LAST_GENERATION: u32 = 2;
+    let (before, rows) = (testbed.model.counts(), testbed.dataset.rows);
+    for generation in 1..=LAST_GENERATION {
+        testbed.write_all(generation).await?;
+    }
+    testbed.table.flush().await?;
+    testbed.settle().await?;
+    testbed.until_quiet(COLLECTION_SECONDS, || testbed.model.stored_bytes()).await?;
+    let (uploaded, bytes) = (testbed.model.counts().since(before).put_bytes as f64, rows as f64 * ROW_BYTES);
+    let figures = vec![
+        (Metric::LiveRatio, testbed.model.stored_bytes() as f64 / bytes),
+        (Metric::UploadRatio, uploaded / (f64::from(LAST_GENERATION) * bytes)),
+    ];
+    let keys = stream::iter((0..rows).step_by(rows.div_ceil(CHECKED_ROWS) as usize).map(dataset::key));
+    let check =
+        async |key: String| testbed.dataset.check(&key, LAST_GENERATION, testbed.table.get(&key).await?.as_ref());
+    keys.map(Ok).try_for_each_concurrent(HOTSPOT_CLIENTS, &check).await?;
+    Ok(figures)
+}
+
+/// The gets that the region servers have served.
+#[derive(Clone, Copy, Default)]
+struct Served {
+    all: f64,
+    from_store: f64,
+}
+
+impl Served {
+    async fn now(testbed: &Testbed) -> Result<Self> {
+        let mut served = Self::default();
+        for server in testbed.cluster.region_servers() {
+            let layers @ [.., from_store] = testbed.cluster.metrics(server, LAYERS).await?;
+            served.all += layers.iter().sum::<f64>();
+            served.from_store += from_store;
+        }
+        Ok(served)
+    }
+
+    /// The share of gets since `earlier` that did not read the store. It is 0 if there were none.
+    fn fast_hits_since(self, earlier: Self) -> f64 {
+        let all = self.all - earlier.all;
+        (all - (self.from_store - earlier.from_store)) / all.max(1.0)
+    }
+}
+
+/// What the hotspot's clients did.
+struct HotspotRun {
+    ops_per_second: f64,
+    last_quarter: Timing,
+    /// Over the last quarter.
+    fast_hits: f64,
+    /// When the first second with [`FAST_HIT_TARGET`] ended. Infinite if there was none.
+    seconds_to_target: f64,
+    inserted: u64,
+}
+
+async fn run_hotspot(testbed: &Testbed, mix: Mix, duration: Duration) -> Result<HotspotRun> {
+    let table = Loaded::attach(testbed.table.clone(), testbed.dataset.records());
+    let (start, reached_target) = (Instant::now(), Cell::new(None));
+    let watch = async {
+        let mut previous = Served::now(testbed).await?;
+        while reached_target.get().is_none() {
+            sleep(Duration::from_secs(1)).await;
+            let current = Served::now(testbed).await?;
+            if current.fast_hits_since(previous) >= FAST_HIT_TARGET {
+                reached_target.set(Some(start.elapsed()));
+            }
+            previous = current;
+        }
+        std::future::pending().await
+    };
+    let work = async {
+        let clients = table.clients(HOTSPOT_CLIENTS, mix, HOTSPOT);
+        let (clients, earlier) = run(clients, Until::Elapsed(duration * 3 / 4)).await?;
+        let before = Served::now(testbed).await?;
+        let (_, last_quarter) = run(clients, Until::Elapsed(duration / 4)).await?;
+        let ops_per_second = (earlier.operations + last_quarter.operations) as f64 / start.elapsed().as_secs_f64();
+        let fast_hits = Served::now(testbed).await?.fast_hits_since(before);
+        let seconds_to_target = reached_target.get().map_or(f64::INFINITY, |time| time.as_secs_f64());
+        Ok(HotspotRun { ops_per_second, last_quarter, fast_hits, seconds_to_target, inserted: table.inserted() })
+    };
+    tokio::select! {
+        failed = watch => failed,
+        finished = work => finished,
+    }
+}
+
+pub(super) async fn hotspot(testbed: &Testbed, duration: Duration) -> Result<Figures> {
+    let run = run_hotspot(testbed, Mix::READS, duration).await?;
+    Ok(vec![
+        (Metric::OpsPerSecond, run.last_quarter.ops_per_second),
+        (Metric::FastHitRatio, run.fast_hits),
+        (Metric::SecondsToFastHitTarget, run.seconds_to_target),
+        (Metric::PeakMemoryMib, testbed.peak_memory_mib()?),
+    ])
+}
+
+/// Runs after [`hotspot`], so the hot rows are already on local disk.
+pub(super) async fn inserts(testbed: &Testbed, duration: Duration) -> Result<Figures> {
+    let before = testbed.model.counts();
+    let run = run_hotspot(testbed, Mix::with_inserts(INSERT_PERCENT), duration).await?;
+    let counts = testbed.model.counts().since(before);
+    Ok(vec![
+        (Metric::OpsPerSecond, run.ops_per_second),
+        (Metric::FinalOpsPerSecond, run.last_quarter.ops_per_second),
+        (Metric::FastHitRatio, run.fast_hits),
+        (Metric::UploadRatio, counts.put_bytes as f64 / (run.inserted as f64 * ROW_BYTES)),
+        (Metric::Puts, counts.puts as f64),
+        (Metric::PeakMemoryMib, testbed.peak_memory_mib()?),
+    ])
+}
+
+/// Uniform requests to a table that fits in memory, after a warm-up of a fifth of `duration`.
+pub(super) async fn in_memory(testbed: &Testbed, mix: Mix, duration: Duration) -> Result<Figures> {
+    let table = Loaded::attach(testbed.table.clone(), testbed.dataset.records());
+    let clients = table.clients(IN_MEMORY_CLIENTS, mix, Distribution::Uniform);
+    let (clients, _) = run(clients, Until::Elapsed(duration / 5)).await?;
+    Ok(run(clients, Until::Elapsed(duration)).await?.1.figures())
+}
