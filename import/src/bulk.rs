@@ -56,7 +56,8 @@ impl BulkLoader {
         })?;
         let scratch = TempDir::with_prefix("terrace-import-");
         let scratch = scratch.map_err(|cause| Error::io("create a folder in", &std::env::temp_dir(), cause))?;
-        let schema = terrace_proto::load::<cluster::Schema>("the table's schema", ticket.schema)?.try_into()?;
+        let schema =
+            terrace_proto::decode_stored::<cluster::Schema>("the table's schema", ticket.schema)?.try_into()?;
         let clock_ms = ticket.clock_ms;
         let sorter = Bulk::new(scratch.path().into(), store, schema, clock_ms).await?;
         Ok((Self { client: client.clone(), table, clock_ms, chosen_region_bytes, _scratch: scratch }, sorter))

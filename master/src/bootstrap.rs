@@ -100,7 +100,7 @@ async fn try_seed_replica(context: &MasterContext, identity: &dyn NodeIdentity) 
         context.store.check_owner(cluster).await?;
         let Some(me) = find_replica_id(context, cluster, &replies).await else { return Ok(false) };
         let empty = Catalog { cluster_id: cluster.0, ..Catalog::default() };
-        return context.node.seed_group(GROUP, me, Vec::new(), terrace_proto::store(&empty)).await;
+        return context.node.seed_group(GROUP, me, Vec::new(), terrace_proto::encode_stored(&empty)).await;
     }
     let Some(nodes) = replies.iter().map(|reply| Some(reply.as_ref()?.header?.node_id)).collect::<Option<Vec<_>>>()
     else {
@@ -130,7 +130,7 @@ async fn try_seed_replica(context: &MasterContext, identity: &dyn NodeIdentity) 
         learner: false,
     };
     let members = (1..).zip(nodes.into_iter().zip(peers)).map(member).collect();
-    context.node.seed_group(GROUP, ReplicaId(1), members, terrace_proto::store(&catalog)).await
+    context.node.seed_group(GROUP, ReplicaId(1), members, terrace_proto::encode_stored(&catalog)).await
 }
 
 /// This node's replica id: the one that it was given when the cluster was created, or else a new one from the leader.

@@ -42,7 +42,7 @@ impl CatalogMachine {
     }
 
     fn change(&self, position: &Position, command: Bytes) -> Result<Applied> {
-        let change: CatalogChange = terrace_proto::load("a change to the catalog", command)?;
+        let change: CatalogChange = terrace_proto::decode_stored("a change to the catalog", command)?;
         let mut current = self.catalog.write();
         if change.base_version != current.version {
             return Ok(Applied { reply: Err(Error::unavailable("the catalog has changed meanwhile")), snapshot: None });
@@ -50,7 +50,7 @@ impl CatalogMachine {
         let catalog = Arc::make_mut(&mut current);
         apply(catalog, change);
         self.changed.notify_one();
-        let snapshot = || Snapshot { position: position.clone(), data: terrace_proto::store(catalog) };
+        let snapshot = || Snapshot { position: position.clone(), data: terrace_proto::encode_stored(catalog) };
         Ok(Applied {
             reply: Ok(Bytes::new()),
             snapshot: catalog.version.is_multiple_of(SNAPSHOT_INTERVAL).then(snapshot),
@@ -59,7 +59,7 @@ impl CatalogMachine {
 }
 
 pub(crate) fn load(data: Bytes) -> Result<Catalog> {
-    terrace_proto::load("the catalog", data)
+    terrace_proto::decode_stored("the catalog", data)
 }
 
 impl StateMachine for CatalogMachine {
@@ -74,7 +74,7 @@ impl StateMachine for CatalogMachine {
     }
 
     fn release_log(&self, _: &Position) -> Option<Bytes> {
-        Some(terrace_proto::store(&*self.current()))
+        Some(terrace_proto::encode_stored(&*self.current()))
     }
 
     fn on_feedback(&self, _: NodeId, _: Bytes) -> bool {

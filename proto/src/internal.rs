@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::{ClusterId, ClusterVersion, Error, FamilyId, NodeId, RegionId, Result, Schema, TableId};
+use terrace_common::{ClusterId, ClusterVersion, Error, FamilyId, NodeId, Result, Schema, TableId};
 use terrace_env::clock::Clock;
 use tonic::Status;
 
@@ -21,22 +21,22 @@ pub const FIRST_REPLICAS: u64 = 1000;
 pub const SALVAGE_INDEX_STEP: u64 = 1 << 40;
 
 /// Encodes one of the outermost messages of `stored.proto`.
-pub fn store(message: &impl Message) -> Bytes {
+pub fn encode_stored(message: &impl Message) -> Bytes {
     let mut bytes = Vec::with_capacity(1 + message.encoded_len());
     bytes.push(STORED_VERSION);
     message.encode(&mut bytes).expect("a Vec has room for anything");
     bytes.into()
 }
 
-/// Decodes what [`store`] wrote. `what` names it in errors.
-pub fn load<M: Message + Default>(what: &str, bytes: Bytes) -> Result<M> {
+/// Decodes what [`encode_stored`] wrote. `what` names it in errors.
+pub fn decode_stored<M: Message + Default>(what: &str, bytes: Bytes) -> Result<M> {
     let version = bytes.first().ok_or_else(|| Error::corrupt(format!("{what} is empty")))?;
     Error::check_version(what, (*version).into(), STORED_VERSION.into())?;
     M::decode(bytes.slice(1..)).map_err(|cause| Error::corrupt(format!("{what} is malformed: {cause}")))
 }
 
 /// The error that the server at `address` answered with, or else the failure to reach it.
-pub fn failure(address: &str, status: &Status) -> v1::Error {
+pub fn call_error(address: &str, status: &Status) -> v1::Error {
     let root = std::error::Error::source(status).map(terrace_common::root_cause);
     let cause = root.map_or_else(|| status.message().to_owned(), ToString::to_string);
     let unreachable = || Error::unavailable(format!("cannot reach {address}: {cause}")).into();
@@ -74,15 +74,6 @@ impl cluster::Header {
         (self.cluster_id != 0).then_some(ClusterId(self.cluster_id))
     }
 }
-
-/// The store's directory of [node records](cluster::NodeRecord). Each is named for its node's id.
-pub const NODES: &str = "nodes";
-
-/// The document in which `terrace recover` leaves the catalog for the next masters.
-pub const RECOVERY: &str = "recovery";
-/// The document that is there while `terrace recover` is at work, or after it has been interrupted. It is a `Catalog` with
-/// nothing but the id of the cluster that the store was taken from.
-pub const RECOVERY_STARTED: &str = "recovery-started";
 
 impl cluster::NodeState {
     pub fn new(version: ClusterVersion, clock: &Clock, store_failure: Option<Error>) -> Self {
@@ -131,38 +122,6 @@ impl TryFrom<cluster::Schema> for Schema {
         };
         schema.validate()?;
         Ok(schema)
-    }
-}
-
-/// The name of a region's checkpoint in the store. Of one region's, the one with the highest index is the latest.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub struct Checkpoint {
-    pub table: TableId,
-    pub region: RegionId,
-    pub index: u64,
-}
-
-impl Checkpoint {
-    pub const FOLDER: &str = "checkpoints/regions";
-
-    pub fn of(descriptor: &cluster::RegionDescriptor) -> Self {
-        let table = TableId(descriptor.schema.as_ref().map_or(0, |schema| schema.table_id));
-        Self { table, region: RegionId(descriptor.region_id), index: descriptor.manifest_index }
-    }
-
-    /// Reads what `Display` writes.
-    pub fn parse(name: &str) -> Option<Self> {
-        let mut numbers =
-            name.strip_prefix(Self::FOLDER)?.strip_prefix('/')?.split('-').map(|number| number.parse().ok());
-        let parsed =
-            Self { table: TableId(numbers.next()??), region: RegionId(numbers.next()??), index: numbers.next()?? };
-        numbers.next().is_none().then_some(parsed)
-    }
-}
-
-impl std::fmt::Display for Checkpoint {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}/{}-{}-{}", Self::FOLDER, self.table, self.region, self.index)
     }
 }
 

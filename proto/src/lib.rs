@@ -28,9 +28,7 @@ pub use dialer::{Dialer, channel, connect};
 pub use error::status;
 pub use generated::cluster::v1 as cluster;
 pub use generated::v1;
-pub use internal::{
-    Checkpoint, FIRST_REPLICAS, NODES, RECOVERY, RECOVERY_STARTED, SALVAGE_INDEX_STEP, failure, key_range, load, store,
-};
+pub use internal::{FIRST_REPLICAS, SALVAGE_INDEX_STEP, call_error, decode_stored, encode_stored, key_range};
 pub use master_list::MasterList;
 
 /// The descriptors of the public services, for gRPC reflection.

@@ -166,7 +166,7 @@ impl History {
     }
 
     fn write(&self, file: &HistoryFile) -> Result<()> {
-        let body = terrace_proto::store(file);
+        let body = terrace_proto::encode_stored(file);
         let bytes = [&body[..], &crc32c(&body).to_le_bytes()].concat();
         replace_file(&*self.disk, &self.path, &bytes).map_err(|cause| Error::io("write", &self.path, cause))
     }
@@ -180,7 +180,7 @@ fn read(disk: &dyn Disk, path: &Path) -> Result<HistoryFile> {
     let what = path.display().to_string();
     match bytes.split_last_chunk() {
         Some((body, checksum)) if crc32c(body) == u32::from_le_bytes(*checksum) => {
-            terrace_proto::load(&what, bytes.slice_ref(body))
+            terrace_proto::decode_stored(&what, bytes.slice_ref(body))
         }
         _ => Err(Error::corrupt(format!("{what} is damaged"))),
     }

@@ -85,7 +85,7 @@ impl Host {
         if id.0 == 0 {
             return Err(Error::invalid("a region cannot have the id 0"));
         }
-        let snapshot = terrace_proto::store(&state);
+        let snapshot = terrace_proto::encode_stored(&state);
         Machine::validate(snapshot.clone())?;
         let host = self.clone();
         run_to_completion(async move {
@@ -106,7 +106,7 @@ impl Host {
     ) -> Result<Arc<Replica>> {
         let descriptor = state.descriptor.as_ref().filter(|descriptor| descriptor.region_id == id.0 && id.0 != 0);
         let base = descriptor.ok_or_else(|| Error::invalid(format!("that is no state of region {id}")))?.manifest_index;
-        let snapshot = terrace_proto::store(&state);
+        let snapshot = terrace_proto::encode_stored(&state);
         Machine::validate(snapshot.clone())?;
         let host = self.clone();
         run_to_completion(async move {

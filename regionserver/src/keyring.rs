@@ -89,7 +89,7 @@ impl Keyring {
         let mut changed = false;
         // A master that has been deposed, and does not know it yet, has an older catalog.
         if let Some(list) = list.filter(|list| list.catalog_version > self.known.load().catalog_version) {
-            let (bytes, known) = (terrace_proto::store(&list), Arc::new(Known::from(list)));
+            let (bytes, known) = (terrace_proto::encode_stored(&list), Arc::new(Known::from(list)));
             changed = self.known.swap(known.clone()).by_sha256 != known.by_sha256;
             if changed {
                 let (disk, dir) = (self.disk.clone(), self.dir.clone());
@@ -112,7 +112,7 @@ fn read(disk: &dyn Disk, path: &Path) -> Result<TokenList> {
     let what = path.display().to_string();
     match bytes.split_last_chunk() {
         Some((body, checksum)) if crc32c(body) == u32::from_le_bytes(*checksum) => {
-            terrace_proto::load(&what, Bytes::copy_from_slice(body))
+            terrace_proto::decode_stored(&what, Bytes::copy_from_slice(body))
         }
         _ => Err(Error::corrupt(format!("{what} is damaged"))),
     }

@@ -92,7 +92,7 @@ impl Masters {
                         None => format!("{address} is waiting for its peers"),
                     }
                 }
-                Ok(Err(status)) => terrace_proto::failure(&address, &status).message,
+                Ok(Err(status)) => terrace_proto::call_error(&address, &status).message,
                 Err(_) => format!("{address} does not answer"),
             };
             // Warns after about 3 s, and then about once a minute.
@@ -115,7 +115,7 @@ impl Masters {
                 self.admission.send_if_modified(|admission| admission.is_none() && admission.replace(Ok(())).is_none());
                 return Some(reply.into_inner());
             }
-            Ok(Err(status)) => terrace_proto::failure(&address, &status),
+            Ok(Err(status)) => terrace_proto::call_error(&address, &status),
             Err(_) => Error::unavailable("no answer").into(),
         };
         match (&error.redirect, Error::from(error.clone())) {

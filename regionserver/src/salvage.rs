@@ -25,7 +25,7 @@ pub(crate) async fn inspect(host: &Arc<Host>, id: RegionId, Inspect { table_id }
             Ok(log) => {
                 let descriptors =
                     log.other_snapshots.into_iter().filter(|(group, _)| *group != MASTER_GROUP).filter_map(
-                        |(_, data)| terrace_proto::load::<RegionState>("a snapshot", data).ok()?.descriptor,
+                        |(_, data)| terrace_proto::decode_stored::<RegionState>("a snapshot", data).ok()?.descriptor,
                     );
                 let of_table = descriptors
                     .filter(|descriptor| descriptor.schema.as_ref().is_some_and(|it| it.table_id == table_id));

@@ -199,7 +199,7 @@ impl ServerCommand {
         match answer {
             Ok(Ok(answer)) if answer.get_ref().status() == ServingStatus::Serving => Ok(()),
             Ok(Ok(_)) => Err(Failure::failed(format!("server {} is starting or stopping", escape(address)))),
-            Ok(Err(status)) => Err(Failure::failed(terrace_proto::failure(address, &status).message)),
+            Ok(Err(status)) => Err(Failure::failed(terrace_proto::call_error(address, &status).message)),
             Err(_) => Err(Failure::failed(format!("server {} does not answer", escape(address)))),
         }
     }

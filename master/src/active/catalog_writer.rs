@@ -108,7 +108,7 @@ impl CatalogWriter {
                 let events = catalog_events::describe(&old, &change, &|table| {
                     self.state.with_view(|view| view.map.table_bytes(table))
                 });
-                self.group.submit(self.term, terrace_proto::store(&change)).await.await?;
+                self.group.submit(self.term, terrace_proto::encode_stored(&change)).await.await?;
                 self.state.notify_changed();
                 self.edited.notify_one();
                 for event in events {

@@ -88,7 +88,7 @@ impl StepSender {
         let mut server = ControlClient::new(channel).max_decoding_message_size(MAX_REQUEST_BYTES);
         let reply = timeout(limit, server.run(step)).await;
         let reply = reply.map_err(|_| Error::unavailable(format!("{address} did not answer in time")))?;
-        let mut reply = reply.map_err(|status| Error::from(terrace_proto::failure(address, &status)))?.into_inner();
+        let mut reply = reply.map_err(|status| Error::from(terrace_proto::call_error(address, &status)))?.into_inner();
         crash_point(name, "answered").await;
         self.state.lock().map.apply_step_reply(node, reply.serial, std::mem::take(&mut reply.reports), Instant::now());
         self.state.notify_changed();

@@ -72,7 +72,7 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
         .map(Ok)
         .try_for_each_concurrent(PARALLEL_COPIES, |file| async move { copier.copy_unless_intact(&file).await })
         .await?;
-    to.put_document(&layout::backup(name), &terrace_proto::store(snapshot_manifest)).await?;
+    to.put_document(&layout::backup(name), &terrace_proto::encode_stored(snapshot_manifest)).await?;
     if get::<SnapshotManifest>(to, &layout::backup(name)).await?.as_ref() != Some(snapshot_manifest) {
         return Err(Error::corrupt(format!("the store {to} has not kept {} as it was written", layout::backup(name))));
     }

@@ -17,7 +17,7 @@ pub(crate) async fn get<M: Message + Default>(store: &Store, name: &str) -> Resu
     store
         .get_document(name)
         .await?
-        .map(|bytes| terrace_proto::load(&format!("{name} in the store {store}"), bytes))
+        .map(|bytes| terrace_proto::decode_stored(&format!("{name} in the store {store}"), bytes))
         .transpose()
 }
 
@@ -26,7 +26,7 @@ async fn require<M: Message + Default>(store: &Store, name: &str) -> Result<M> {
 }
 
 pub(crate) async fn put_catalog(store: &Store, catalog: &Catalog) -> Result<()> {
-    let (name, bytes) = (CATALOG_CHECKPOINTS.name(catalog.version), terrace_proto::store(catalog));
+    let (name, bytes) = (CATALOG_CHECKPOINTS.name(catalog.version), terrace_proto::encode_stored(catalog));
     match store.create_document(&name, &bytes).await? {
         None => Ok(()),
         // A recovery may have left a checkpoint of this version from before the new cluster had its id.
@@ -42,7 +42,7 @@ pub(crate) fn latest_catalog(names: &[String]) -> Option<u64> {
 
 pub(crate) async fn put_manifest(store: &Store, id: u64, snapshot_manifest: &SnapshotManifest) -> Result<()> {
     let name = SNAPSHOT_MANIFESTS.name(id);
-    match store.create_document(&name, &terrace_proto::store(snapshot_manifest)).await? {
+    match store.create_document(&name, &terrace_proto::encode_stored(snapshot_manifest)).await? {
         None => Ok(()),
         Some(_) => Err(written_by_others(store, &name)),
     }

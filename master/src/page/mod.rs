@@ -40,7 +40,7 @@ pub(crate) async fn overview(context: &MasterContext, table: String) -> Result<S
     let request = SurveyRequest { header: Some(Header::new(None, context.node.id())), table };
     match terrace_env::time::timeout(RPC_TIMEOUT, master.survey(request)).await {
         Ok(Ok(overview)) => Ok(overview.into_inner().json),
-        Ok(Err(status)) => Err(terrace_proto::failure(&address, &status).into()),
+        Ok(Err(status)) => Err(terrace_proto::call_error(&address, &status).into()),
         Err(_) => Err(Error::unavailable(format!("the leading master, {address}, does not answer"))),
     }
 }

@@ -105,7 +105,7 @@ impl Recovery {
         // Without this document, the old cluster would take the missing marker for an unmounted store, and go on
         // acknowledging writes.
         let started = Catalog { cluster_id: owner.map_or(0, |owner| owner.0), ..Catalog::default() };
-        self.store.put_document(RECOVERY_STARTED, &terrace_proto::store(&started)).await?;
+        self.store.put_document(RECOVERY_STARTED, &terrace_proto::encode_stored(&started)).await?;
         // No master may create a cluster from an earlier run's catalog while this run is at work.
         self.store.delete(RECOVERY).await?;
         self.store.release().await?;
@@ -134,7 +134,7 @@ impl Recovery {
         for node in self.store.list(NODES).await? {
             self.store.delete(&node).await?;
         }
-        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await?;
+        self.store.put_document(RECOVERY, &terrace_proto::encode_stored(&self.catalog)).await?;
         self.store.delete(RECOVERY_STARTED).await
     }
 

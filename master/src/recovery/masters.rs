@@ -82,12 +82,12 @@ impl MasterRecovery {
             return Err(Error::corrupt("the catalog's checkpoint has been damaged meanwhile"));
         }
         self.supersede_masters().await?;
-        self.store.put_document(RECOVERY, &terrace_proto::store(&self.catalog)).await
+        self.store.put_document(RECOVERY, &terrace_proto::encode_stored(&self.catalog)).await
     }
 
     async fn supersede_masters(&self) -> Result<()> {
         for name in &self.masters {
-            self.store.put_document(name, &terrace_proto::store(&NodeRecord::superseded())).await?;
+            self.store.put_document(name, &terrace_proto::encode_stored(&NodeRecord::superseded())).await?;
         }
         Ok(())
     }

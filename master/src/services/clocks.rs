@@ -53,7 +53,7 @@ async fn accept_clock(active: &ActiveMaster, address: &str) -> Result<i64> {
         Ok(Err(status)) if status.code() == tonic::Code::Unimplemented => {
             Err(Error::invalid(format!("{address} runs an old binary, which always follows its system clock")))
         }
-        Ok(Err(status)) => Err(terrace_proto::failure(address, &status).into()),
+        Ok(Err(status)) => Err(terrace_proto::call_error(address, &status).into()),
         Err(_) => Err(Error::unavailable(format!("{address} does not answer"))),
     }
 }

@@ -241,6 +241,6 @@ impl Group {
             return Some(reply);
         }
         let connection = replica.transport.peer(&(&leader).into()).control.connection_after_first_attempt().await?;
-        Some(connection.call(replica.request(leader.replica_id, Body::Note(feedback))))
+        Some(connection.call(replica.request(leader.replica_id, Body::Feedback(feedback))))
     }
 }

@@ -58,7 +58,7 @@ impl RequestHandler {
                 let request = self.check_append(from, append)?;
                 self.append(request)
             }
-            Body::Lead(append) => {
+            Body::Announce(append) => {
                 let request = self.check_append(from, append)?;
                 replica.soft_state.record_announcement(request.vote.leader_id, stream.clone());
                 replica.wake_driver.notify_one();
@@ -83,7 +83,7 @@ impl RequestHandler {
                 })
             }
             Body::ReadIndex(_) => later(async move { self.reads.read_index().await.map(Reply::ReadIndex) }),
-            Body::Note(feedback) => {
+            Body::Feedback(feedback) => {
                 let is_leading = replica.soft_state.leading().is_some();
                 Response::Now(Reply::Accepted(is_leading && replica.machine.on_feedback(stream.from, feedback)))
             }

@@ -131,7 +131,7 @@ impl<'a> LeaderState<'a> {
         let progress = metrics.replication.as_ref().filter(|_| metrics.vote == self.vote);
         let matched = progress.and_then(|progress| *progress.get(&follower)?);
         let committed = progress.and(metrics.cluster_committed);
-        Body::Lead(self.instance.replica.append_message(self.vote, matched, committed, &[]))
+        Body::Announce(self.instance.replica.append_message(self.vote, matched, committed, &[]))
     }
 
     fn send_resignation(&self, follower: u64, connection: &Connection) {

@@ -243,7 +243,7 @@ impl Machine {
         descriptor.manifest = self.view().manifest().encode_to_vec().into();
         descriptor.manifest_index = index;
         state.flushed_clock_ms = descriptor.clock_ms;
-        Ok(Outcome::Applied(Some(Snapshot { position, data: terrace_proto::store(&sealed) })))
+        Ok(Outcome::Applied(Some(Snapshot { position, data: terrace_proto::encode_stored(&sealed) })))
     }
 
     /// Makes a change that needs a flushed region. An error of `change` refuses the command.
@@ -282,7 +282,10 @@ impl Machine {
     /// A snapshot of a region that has no unflushed writes.
     fn flushed_snapshot(&self, state: &mut State, position: &Position) -> Snapshot {
         state.flushed_clock_ms = state.clock_ms;
-        Snapshot { position: position.clone(), data: terrace_proto::store(&state.export(self.id, &self.view())) }
+        Snapshot {
+            position: position.clone(),
+            data: terrace_proto::encode_stored(&state.export(self.id, &self.view())),
+        }
     }
 
     /// Whether a snapshot may be stored. A voter that is sent a snapshot skips the splits that it covers, and so gets
@@ -340,7 +343,7 @@ impl Machine {
 }
 
 fn decode_command(command: Bytes) -> Result<RegionCommand> {
-    terrace_proto::load("a command in the log", command)
+    terrace_proto::decode_stored("a command in the log", command)
 }
 
 impl StateMachine for Machine {

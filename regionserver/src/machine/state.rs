@@ -109,6 +109,6 @@ impl DecodedRegion {
     }
 
     pub fn from_snapshot(data: Bytes) -> Result<Self> {
-        Self::new(terrace_proto::load("the region's snapshot", data)?)
+        Self::new(terrace_proto::decode_stored("the region's snapshot", data)?)
     }
 }

@@ -75,7 +75,7 @@ impl BulkLoader {
         Ok(v1::LoadTicket {
             store: peer.server.engine.store().to_string(),
             cluster_id: peer.server.cluster.0,
-            schema: terrace_proto::store(&cluster::Schema::from(&**view.schema())),
+            schema: terrace_proto::encode_stored(&cluster::Schema::from(&**view.schema())),
             clock_ms: peer.time.for_write()?,
             files,
         })

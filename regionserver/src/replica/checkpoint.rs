@@ -49,7 +49,7 @@ impl Checkpointer {
         if *written_index != descriptor.manifest_index {
             let store = self.peer.server.engine.store().with_purpose(Purpose::Metadata);
             // An earlier leader's checkpoint of this index has the same files, and is kept.
-            store.create_document(&name(&descriptor), &terrace_proto::store(&descriptor)).await?;
+            store.create_document(&name(&descriptor), &terrace_proto::encode_stored(&descriptor)).await?;
             *written_index = descriptor.manifest_index;
         }
         Ok(descriptor)

@@ -127,7 +127,7 @@ impl Peer {
             elapsed_ms: self.take_elapsed_ms(preconditions.term),
             action: Some(action),
         };
-        self.group.submit(preconditions.term, terrace_proto::store(&command)).await
+        self.group.submit(preconditions.term, terrace_proto::encode_stored(&command)).await
     }
 
     /// The whole milliseconds since the last command of this term. The remainder is carried over to the next command.

@@ -55,7 +55,7 @@ impl StoreWitness {
     pub async fn read_record(&self) -> Result<Option<NodeRecord>> {
         let name = self.record_name();
         let stored = self.store.get_document(&name).await;
-        match stored.and_then(|bytes| bytes.map(|bytes| terrace_proto::load(&name, bytes)).transpose()) {
+        match stored.and_then(|bytes| bytes.map(|bytes| terrace_proto::decode_stored(&name, bytes)).transpose()) {
             Err(error) if error.kind() == ErrorKind::Corrupt => Ok(None),
             record => record,
         }
@@ -78,7 +78,7 @@ impl StoreWitness {
         if current.mark.is_none() || stored.as_ref() == Some(&current) {
             return Ok(());
         }
-        self.store.put_document(&self.record_name(), &terrace_proto::store(&current)).await
+        self.store.put_document(&self.record_name(), &terrace_proto::encode_stored(&current)).await
     }
 
     /// Finds a region's checkpoint that is ahead of this node's log.

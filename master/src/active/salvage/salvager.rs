@@ -232,7 +232,7 @@ impl Salvager {
 
     async fn put_checkpoint(&self, descriptor: &RegionDescriptor) -> Result<()> {
         let name = checkpoints::name_of(descriptor).to_string();
-        let other = self.store.create_document(&name, &terrace_proto::store(descriptor)).await?;
+        let other = self.store.create_document(&name, &terrace_proto::encode_stored(descriptor)).await?;
         other.map_or(Ok(()), |_| Err(Error::unavailable(format!("another {name} has just been written"))))
     }
 
