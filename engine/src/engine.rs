@@ -1,134 +1,192 @@
+//! Assembles the layers that a node's regions share, and runs their background tasks.
+
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::Ordering::Relaxed;
 
 use terrace_common::Result;
-use tokio::sync::mpsc;
+use terrace_env::task::blocking;
+use terrace_store::{Purpose, Store};
+use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
 
-use crate::cache::{Buffers, Refresh, keep_buckets, keep_refreshing};
-use crate::heat::keep_reviewing;
-use crate::memtable::Memtable;
-use crate::tier::{Shelf, keep, keep_border};
-use crate::{Budgets, Options, Stats, Store, Tuning, Usage, blocking};
+use crate::cache::{BucketCache, MemoryCache, bucket_writer_loop};
+use crate::compaction::CompactionContext;
+use crate::disk::{DiskBudget, LocalDir, LocalFiles, LocalReads, Pacer};
+use crate::heat::{HeatTracker, PromotionQuota, ScoreMerger};
+use crate::memtable::MemtableQuota;
+use crate::options::{Budgets, Options};
+use crate::placement::{FastTier, rebalance_loop, reconcile_loop};
+use crate::read::ReadContext;
+use crate::sst::{SstIo, TableCache};
+use crate::stats::Stats;
+use crate::tree::{CacheRefresh, CompactionBuffer, CompactionBuffers, LiveFiles, VersionContext, refresh_loop};
+use crate::usage::Usage;
 
-/// How many compactions may wait to be refreshed. Further ones are not.
-const QUEUED_REFRESHES: usize = 64;
+/// How many cache refreshes may wait. Further ones are dropped, which costs cache misses but bounds the SSTs held open.
+const MAX_QUEUED_REFRESHES: usize = 64;
 
-/// What a node's regions share: the budgets, the cache and the files. Cheap to clone.
+/// What a node's regions share: the budgets, the caches and the local disk. Cheap to clone.
 #[derive(Debug, Clone)]
-pub struct Engine(pub(crate) Arc<Shared>);
+pub struct Engine(Arc<Shared>);
 
 #[derive(Debug)]
-pub(crate) struct Shared {
-    pub shelf: Arc<Shelf>,
-    pub tuning: Tuning,
-    pub buffers: Arc<Buffers>,
-    pub refreshes: mpsc::Sender<Refresh>,
+struct Shared {
+    store: Store,
     budgets: Budgets,
-    memtable_bytes: Arc<AtomicU64>,
-    /// Keeps the local files and the caches in order.
-    keeper: JoinHandle<()>,
+    versions: VersionContext,
+    reads: ReadContext,
+    compactions: Arc<CompactionContext>,
+    buffers: Arc<CompactionBuffers>,
+    refreshes: mpsc::Sender<CacheRefresh>,
+    /// Runs all the background loops.
+    background: JoinHandle<()>,
 }
 
 impl Engine {
     pub async fn open(options: Options) -> Result<Self> {
-        let Options { budgets, tuning, .. } = options;
-        let shelf = Arc::new(blocking(move || Shelf::open(options)).await?);
-        let (buffers, memtable_bytes): (Arc<Buffers>, _) = Default::default();
-        let (refreshes, queue) = mpsc::channel(QUEUED_REFRESHES);
-        let keeper = tokio::spawn({
-            let (shelf, buffers) = (shelf.clone(), buffers.clone());
+        let Options { disk, dir, store, budgets, mapped, tuning } = options;
+        let budget = Arc::new(DiskBudget::new(budgets.fast, tuning.caching.buckets));
+        let io = blocking({
+            let (budget, store) = (budget.clone(), store.with_purpose(Purpose::UserRead));
+            move || {
+                let dir = Arc::new(LocalDir::open(disk, dir)?);
+                Ok(SstIo {
+                    store,
+                    local_files: Arc::new(LocalFiles::open(dir.clone(), budget)?),
+                    reads: LocalReads::default(),
+                    is_mapped: mapped,
+                    cache: Arc::new(MemoryCache::new(budgets.cache, tuning.caching)),
+                    buckets: Arc::new(BucketCache::new(dir.disk.clone(), dir.path.join("buckets"), budgets)),
+                    counters: Arc::default(),
+                })
+            }
+        });
+        let table_cache = Arc::new(TableCache::new(io.await?));
+        let (cache, counters) = (table_cache.io.cache.clone(), table_cache.io.counters.clone());
+        let fast_tier = Arc::new(FastTier::new(table_cache.clone(), budget.clone(), tuning.compaction_rate));
+        let tracker = Arc::new(HeatTracker::new());
+        let memtable_quota = Arc::new(MemtableQuota::new(budgets.memtables));
+        let work_available = Arc::new(Notify::new());
+        let buffers = Arc::new(CompactionBuffers::new(budget.clone(), tuning.caching.buffer_percent));
+
+        let versions =
+            VersionContext { tuning, table_cache: table_cache.clone(), memtable_quota: memtable_quota.clone() };
+        let reads = ReadContext {
+            page_bytes: tuning.page_bytes,
+            promotion_quota: Arc::new(PromotionQuota::new(cache.clone(), budget.clone(), work_available.clone())),
+            cache: cache.clone(),
+            tracker: tracker.clone(),
+            budget: budget.clone(),
+            counters: counters.clone(),
+            work_available: work_available.clone(),
+        };
+        let compactions = Arc::new(CompactionContext {
+            tuning,
+            store: store.clone(),
+            table_cache: table_cache.clone(),
+            fast_tier: fast_tier.clone(),
+            budget: budget.clone(),
+            tracker: tracker.clone(),
+            memtable_quota,
+            counters: counters.clone(),
+            pacer: Pacer::new(tuning.compaction_rate),
+        });
+        let score_merger = ScoreMerger::new(
+            tracker.clone(),
+            table_cache.io.local_files.dir.clone(),
+            budget.clone(),
+            cache,
+            counters,
+            work_available.clone(),
+        );
+
+        let (refreshes, refresh_queue) = mpsc::channel(MAX_QUEUED_REFRESHES);
+        let background = tokio::spawn({
+            let (io, buffers) = (table_cache.io.clone(), buffers.clone());
             async move {
                 tokio::join!(
-                    keep(shelf.clone()),
-                    keep_buckets(shelf.clone()),
-                    keep_border(&shelf),
-                    keep_reviewing(shelf.clone(), tuning.review_every),
-                    keep_refreshing(&shelf, queue),
-                    shelf.cache.keep_sweeping(),
-                    buffers.keep_trimming(tuning.trim_every),
+                    reconcile_loop(fast_tier),
+                    bucket_writer_loop(&io.buckets, &io.local_files, &io.cache),
+                    rebalance_loop(&budget, &io.buckets, &io.counters, || tracker.demand(), &work_available),
+                    score_merger.run(tuning.score_merge_interval),
+                    refresh_loop(&io, refresh_queue),
+                    io.cache.sweep_loop(),
+                    buffers.trim_loop(tuning.trim_every),
                 );
             }
         });
-        Ok(Self(Arc::new(Shared { shelf, tuning, buffers, refreshes, budgets, memtable_bytes, keeper })))
+        Ok(Self(Arc::new(Shared { store, budgets, versions, reads, compactions, buffers, refreshes, background })))
     }
 
-    /// Leaves the local files as they are from now on, so that they outlast the closing of their regions.
+    /// Stops the background tasks. The local copies then stay on disk for the next start, even when their regions
+    /// close.
     pub fn close(&self) {
-        self.0.keeper.abort();
+        self.0.background.abort();
     }
 
     pub fn store(&self) -> &Store {
-        &self.0.shelf.store
+        &self.0.store
     }
 
     pub fn budgets(&self) -> Budgets {
         self.0.budgets
     }
 
-    /// While the disk is full, no file is begun on it.
+    /// While the disk is full, the engine creates no file on it, and empties the bucket cache.
     pub fn set_disk_full(&self, is_full: bool) {
-        self.0.shelf.is_disk_full.store(is_full, Relaxed);
+        self.local_dir().set_full(is_full);
     }
 
-    /// The share of the memtable budget that is in use. Followers can take it past 1.
+    /// The fraction of the memtable budget that is in use. It can exceed 1, since followers cannot refuse writes.
     pub fn memtable_load(&self) -> f64 {
-        self.0.memtable_bytes.load(Relaxed) as f64 / self.0.budgets.memtables as f64
+        self.0.versions.memtable_quota.load()
     }
 
-    /// The bytes by which the fast levels should shrink.
+    /// The bytes by which the fast and hot levels should shrink.
     pub fn fast_excess(&self) -> u64 {
-        self.0.shelf.budget.excess()
+        self.disk_budget().excess()
     }
 
-    /// How far demotion lags behind writes. At 1 it has used up the working room, or on a tiny disk as much as the
-    /// memtables hold.
+    /// How far demotion lags behind writes. At 1 the excess has filled the working space, or on a tiny disk is as large
+    /// as the memtable budget.
     pub fn demotion_debt(&self) -> f64 {
-        let budget = &self.0.shelf.budget;
+        let budget = self.disk_budget();
         budget.excess().min(budget.demotable_bytes()) as f64
             / (budget.capacity / 8).max(self.0.budgets.memtables) as f64
     }
 
-    /// Tells it what the regions hold that other nodes lead, so that it can judge how much room is its own to fill
-    /// with hot rows.
+    /// Reports the usage of the regions that other nodes lead. It decides how much of the space for hot levels is left
+    /// for the regions that this node leads.
     pub fn set_followed(&self, regions: impl Iterator<Item = Usage>) {
         let add = |(data, hot), usage: Usage| (data + usage.fast_bytes + usage.slow_bytes, hot + usage.hot_bytes);
         let (data_bytes, hot_bytes) = regions.fold((0, 0), add);
-        self.0.shelf.budget.set_followed(data_bytes, hot_bytes);
+        self.disk_budget().set_followed(data_bytes, hot_bytes);
     }
 
-    /// Returns when some region [has news](crate::View::has_news), or the room for the levels has changed. For one
-    /// caller at a time.
+    /// Returns when some region may have a [compaction hint](crate::Region::take_compaction_hint), or the space for the
+    /// levels has changed. Only one caller may wait at a time.
     pub async fn wait_for_work(&self) {
-        self.0.shelf.stirred.notified().await;
-    }
-
-    #[deprecated(note = "use wait_for_work")]
-    pub async fn stirred(&self) {
-        self.0.shelf.stirred.notified().await;
-    }
-
-    pub(crate) fn new_memtable(&self) -> Arc<Memtable> {
-        Arc::new(Memtable::new(self.0.tuning.piece_bytes / 8, self.0.memtable_bytes.clone()))
+        self.0.reads.work_available.notified().await;
     }
 
     pub fn stats(&self) -> Stats {
-        let Shared { shelf, buffers, memtable_bytes, .. } = &*self.0;
+        let Shared { versions, reads, buffers, .. } = &*self.0;
+        let (io, budget) = (&versions.table_cache.io, self.disk_budget());
         let mut stats = Stats {
-            memtable_bytes: memtable_bytes.load(Relaxed),
-            fast_bytes: shelf.budget.level_bytes.load(Relaxed),
-            hot_bytes: shelf.budget.hot_bytes.load(Relaxed),
-            hot_limit_bytes: shelf.budget.hot_limit(),
-            promotion_bytes: shelf.promotions.bytes.load(Relaxed),
-            tracker_disk_bytes: shelf.budget.heat_bytes.load(Relaxed),
-            tracker_memory_bytes: shelf.tracker.memory_bytes.load(Relaxed),
-            bucket_share_bytes: shelf.budget.bucket_share.load(Relaxed),
-            local_bytes: shelf.local_bytes(),
-            bucket_bytes: shelf.buckets.bytes(),
+            memtable_bytes: versions.memtable_quota.used_bytes(),
+            fast_bytes: budget.level_bytes.load(Relaxed),
+            hot_bytes: budget.hot_bytes.load(Relaxed),
+            hot_limit_bytes: budget.hot_limit(),
+            promotion_bytes: reads.promotion_quota.used_bytes(),
+            tracker_disk_bytes: budget.tracker_bytes.load(Relaxed),
+            tracker_memory_bytes: reads.tracker.memory_bytes.load(Relaxed),
+            bucket_share_bytes: budget.bucket_share.load(Relaxed),
+            local_bytes: io.local_files.bytes(),
+            bucket_bytes: io.buckets.bytes(),
             buffer_bytes: buffers.bytes.load(Relaxed),
-            ..shelf.counters.read()
+            ..io.counters.read()
         };
-        shelf.cache.add_to(&mut stats);
+        io.cache.add_to(&mut stats);
         stats.cache_hits = stats.served_by_memtable + stats.served_by_row_cache + stats.served_by_block_cache;
         stats.cache_misses = stats.served_by_fast_files
             + stats.served_by_hot_level
@@ -136,10 +194,39 @@ impl Engine {
             + stats.served_by_slow_tier;
         stats
     }
+
+    pub(crate) fn versions(&self) -> &VersionContext {
+        &self.0.versions
+    }
+
+    pub(crate) fn reads(&self) -> &ReadContext {
+        &self.0.reads
+    }
+
+    pub(crate) fn compactions(&self) -> &Arc<CompactionContext> {
+        &self.0.compactions
+    }
+
+    pub(crate) fn disk_budget(&self) -> &DiskBudget {
+        &self.0.compactions.budget
+    }
+
+    pub(crate) fn local_dir(&self) -> &Arc<LocalDir> {
+        &self.0.versions.table_cache.io.local_files.dir
+    }
+
+    pub(crate) fn new_compaction_buffer(&self, live_files: Arc<LiveFiles>) -> Arc<CompactionBuffer> {
+        Arc::new(CompactionBuffer::new(self.0.buffers.clone(), live_files))
+    }
+
+    /// Drops the refresh if too many are waiting.
+    pub(crate) fn queue_refresh(&self, refresh: CacheRefresh) {
+        self.0.refreshes.try_send(refresh).ok();
+    }
 }
 
 impl Drop for Shared {
     fn drop(&mut self) {
-        self.keeper.abort();
+        self.background.abort();
     }
 }

@@ -1,58 +1,70 @@
-//! One region's LSM trees, and a node's cache and file tiers. Internal to Terrace.
+//! One region's LSM trees, and a node's caches and storage tiers. Internal to Terrace.
 //!
-//! The engine has no log and starts no flush or compaction by itself. Its owner decides the order of
-//! everything that changes a [`Region`], so that every replica makes the same changes:
+//! The engine has no log. Its owner decides the order of everything that changes a [`Region`], so that every replica
+//! makes the same changes:
 //!
-//! - A write is turned into a [`Delta`] through a [`View`], and then [applied](Region::apply).
-//! - A memtable is [sealed](Region::seal). A [`Job`] writes files for a flush or a compaction, and gives an
-//!   [`Edit`], which is then [applied](Region::apply_edit).
-//! - A [`Manifest`] is all that is needed to open the region again, as of its last flush.
+//! - A [`WriteEvaluator`] turns a mutation into a [`Delta`], which is then [applied](Region::apply).
+//! - A memtable is [sealed](Region::seal). A [`Job`] writes the SSTs of a flush or a compaction and returns an
+//!   [`Edit`], which is then [applied](Region::apply_edit). The [`scheduler`] decides when jobs run, and asks the owner
+//!   only to commit these steps.
+//! - A [`Manifest`](terrace_store::Manifest) is all that is needed to open the region again, as of its last flush.
 //!
-//! [`Embedded`] is the simplest such owner.
+//! The modules are layers. Each uses only those in the rows above it, and is given the few node-wide parts that it
+//! needs by `engine`, which creates them all.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `options`, `stats`, `usage`, `hash` | Settings, counters and hash functions |
+//! | `fragment` | The encoding of rows and deltas, and their merging |
+//! | `memtable` | Recent writes in memory |
+//! | `disk` | The local directory, its budget, and reads of local files |
+//! | `cache` | The row, pointer and block caches in memory, and the bucket cache on local disk |
+//! | `sst` | Reading and writing one SST, and the table cache |
+//! | `placement` | Which SSTs have a copy on local disk |
+//! | `heat` | Which rows are hot, and the promotion buffer |
+//! | `tree` | A region's versions: its memtables and runs, and the edits between them |
+//! | `read` | Gets, scans and size estimates |
+//! | `write` | Mutations to deltas |
+//! | `compaction` | Planning and running flushes and compactions |
+//! | `engine` | One node's [`Engine`], and its background tasks |
+//! | `view`, `region` | A snapshot of a region, and the calls that change one |
+//! | `bulk`, [`scheduler`] | Writing SSTs for a bulk load, and deciding when jobs run |
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
-#[allow(deprecated)]
 mod bulk;
 mod cache;
-#[allow(deprecated)]
 mod compaction;
-#[allow(deprecated)]
-mod embedded;
+mod disk;
 mod engine;
-mod facets;
 mod fragment;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+mod hash;
 mod heat;
 mod memtable;
 mod options;
+mod placement;
 mod read;
-#[allow(deprecated)]
 mod region;
 pub mod scheduler;
+mod sst;
 mod stats;
-mod table;
-mod tier;
 mod tree;
-mod users;
-mod verify;
-#[allow(deprecated)]
+mod usage;
+mod view;
 mod write;
 
-pub use bulk::{Bulk, Part, Put, Reservation, Sorted};
-pub use compaction::{Goal, Job, JobSummary, Output};
-pub use embedded::Embedded;
+pub use bulk::{Bulk, Part, Put, Sorted};
+pub use compaction::{Goal, Job, JobSummary, Output, Planner};
 pub use engine::Engine;
-pub use facets::{Planner, SizeEstimator, WriteEvaluator};
+pub use fragment::Delta;
 pub use options::{Budgets, Caching, Options, Tuning};
-pub use read::{Explanation, PageRequest, Reader};
-pub use region::{Region, Usage, View};
-pub use stats::Stats;
-#[cfg(fuzzing)]
-pub use table::fuzz;
-pub use table::{Layer, Step};
-use terrace_env::task::{OwnedTask, blocking};
-use terrace_env::thread::{join, spawn};
-use terrace_store::{FileId, Manifest, Store};
-pub use tree::Edit;
-pub use verify::StoredFile;
-pub use write::Delta;
+pub use read::{Explanation, PageRequest, Reader, SizeEstimator};
+pub use region::Region;
+pub use sst::Step;
+pub use stats::{Layer, Stats};
+pub use tree::{Edit, Reservation, StoredFile};
+pub use usage::Usage;
+pub use view::View;
+pub use write::WriteEvaluator;

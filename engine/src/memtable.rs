@@ -7,18 +7,42 @@ use std::borrow::Cow;
 use std::collections::BTreeMap;
 use std::ops::Bound;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::RwLock;
 use terrace_common::codec::Malformed;
-use terrace_common::{FamilyId, KeyRange};
+use terrace_common::{FamilyId, KeyRange, Result};
+use terrace_store::manifest::Retention;
 
-use crate::fragment::{Floor, Fold, Piece, PieceWriter, Retention, Rules};
+use crate::fragment::{Floor, Fold, FoldRules, Piece, PieceWriter};
 
-/// What the map and the allocator spend on a row and on a piece, beside their bytes.
+/// What the map and the allocator spend on a row and on a piece, beyond their bytes.
 const ROW_OVERHEAD: usize = 144;
 const PIECE_OVERHEAD: usize = 80;
+
+/// The memory that all memtables of a node use, and their budget.
+#[derive(Debug)]
+pub(crate) struct MemtableQuota {
+    used_bytes: AtomicU64,
+    budget_bytes: u64,
+}
+
+impl MemtableQuota {
+    pub fn new(budget_bytes: u64) -> Self {
+        Self { used_bytes: AtomicU64::new(0), budget_bytes }
+    }
+
+    pub fn used_bytes(&self) -> u64 {
+        self.used_bytes.load(Relaxed)
+    }
+
+    /// The fraction of the budget that is in use. It is not enforced here, and may exceed 1.
+    pub fn load(&self) -> f64 {
+        self.used_bytes() as f64 / self.budget_bytes as f64
+    }
+}
 
 /// The pieces of one row, sorted by family and then by qualifier.
 #[derive(Debug, Clone, Default)]
@@ -32,7 +56,13 @@ impl MemRow {
     }
 
     /// Folds `delta` into the row, and returns by how many bytes the row grew.
-    fn merge(&mut self, family: FamilyId, delta: &[u8], rules: Rules, piece_bytes: usize) -> Result<i64, Malformed> {
+    fn merge(
+        &mut self,
+        family: FamilyId,
+        delta: &[u8],
+        rules: FoldRules,
+        piece_bytes: usize,
+    ) -> Result<i64, Malformed> {
         let pieces = Arc::make_mut(&mut self.0);
         let (whole, mut delta) = (delta, Piece::parse(delta)?);
         let mut at = locate(pieces, family, &[]);
@@ -55,7 +85,7 @@ impl MemRow {
         }
         let mut grown = 0;
         loop {
-            // A floor concerns every piece; otherwise only those that the delta has columns for.
+            // A delta with a floor affects every piece. Any other affects only the pieces that it has columns for.
             if delta.floor == Floor::NONE {
                 let Some(qualifier) = delta.first_qualifier()? else { return Ok(grown) };
                 at = locate(pieces, family, qualifier);
@@ -94,7 +124,7 @@ fn replace(pieces: &mut Vec<(FamilyId, Bytes)>, old: std::ops::Range<usize>, fam
 /// A row key with its first bytes inline, so that a search seldom has to follow a pointer.
 #[derive(Debug, PartialEq, Eq, PartialOrd, Ord)]
 struct Key<'a> {
-    /// Padded with zeros, which keeps the order of the whole keys.
+    /// The first 16 bytes, padded with zeros, which preserves the order of the whole keys.
     head: (u64, u64),
     whole: Cow<'a, [u8]>,
 }
@@ -114,28 +144,21 @@ pub(crate) struct Memtable {
     rows: RwLock<BTreeMap<Key<'static>, MemRow>>,
     piece_bytes: usize,
     bytes: AtomicU64,
-    /// How often scans have stepped over a row that is dead by what it says.
+    /// How often scans have skipped a dead row whose newest fragment is in a memtable, while this one took writes.
     pub skipped_rows: AtomicU64,
-    /// The bytes of all the node's memtables.
-    node_bytes: Arc<AtomicU64>,
+    quota: Arc<MemtableQuota>,
 }
 
 impl Memtable {
-    pub fn new(piece_bytes: usize, node_bytes: Arc<AtomicU64>) -> Self {
-        Self {
-            rows: RwLock::default(),
-            piece_bytes,
-            bytes: AtomicU64::new(0),
-            skipped_rows: AtomicU64::new(0),
-            node_bytes,
-        }
+    pub fn new(piece_bytes: usize, quota: Arc<MemtableQuota>) -> Self {
+        Self { rows: RwLock::default(), piece_bytes, bytes: AtomicU64::new(0), skipped_rows: AtomicU64::new(0), quota }
     }
 
     pub fn bytes(&self) -> u64 {
         self.bytes.load(Relaxed)
     }
 
-    /// Folds one piece for each of some families into a row, atomically.
+    /// Folds a write's pieces, one for each family that it changes, into a row. Readers see all of them or none.
     pub fn apply<'a>(
         &self,
         key: &[u8],
@@ -149,12 +172,12 @@ impl Memtable {
         });
         for delta in deltas {
             let (family, retention, piece) = delta?;
-            // Nothing has expired at time 0: applying a write depends on no clock.
-            grown += row.merge(family, piece, Rules { retention, cutoffs: &[], now_ms: 0 }, self.piece_bytes)?;
+            // Fold at time 0, when nothing has expired, so that the result does not depend on this replica's clock.
+            grown += row.merge(family, piece, FoldRules { retention, cutoffs: &[], now_ms: 0 }, self.piece_bytes)?;
         }
         // Adding a negative number wraps to a subtraction.
         self.bytes.fetch_add(grown as u64, Relaxed);
-        self.node_bytes.fetch_add(grown as u64, Relaxed);
+        self.quota.used_bytes.fetch_add(grown as u64, Relaxed);
         Ok(())
     }
 
@@ -163,25 +186,25 @@ impl Memtable {
         rows.get(&Key::new(key)).cloned()
     }
 
-    /// Holds off writes meanwhile, so it is for a sealed memtable.
+    /// Visits every row. Writes are blocked meanwhile, so this is meant for a sealed memtable.
     pub fn for_each(&self, mut visit: impl FnMut(&[u8], &MemRow)) {
         self.rows.read().iter().for_each(|(key, row)| visit(&key.whole, row));
     }
 
-    /// The first rows of a range that is not empty, or in reverse its last rows.
+    /// The first `count` rows of a non-empty range, or in reverse its last ones.
     pub fn rows(&self, range: &KeyRange, reverse: bool, count: usize) -> Vec<(Bytes, MemRow)> {
         let rows: &BTreeMap<Key, MemRow> = &self.rows.read();
         let rows = rows.range(bounds(range)).map(|(key, row)| (Bytes::copy_from_slice(&key.whole), row.clone()));
         if reverse { rows.rev().take(count).collect() } else { rows.take(count).collect() }
     }
 
-    /// In a range that is not empty: how many rows hold values, how many only deletes, and their size.
+    /// For a non-empty range: the number of rows with values, the number with only deletes, and the size of all.
     pub fn measure(&self, range: &KeyRange) -> (u64, u64, u64) {
         let rows: &BTreeMap<Key, MemRow> = &self.rows.read();
-        rows.range(bounds(range)).fold((0, 0, 0), |(rows, markers, bytes), (key, MemRow(pieces))| {
-            let is_marker = pieces.iter().all(|(_, piece)| Piece::parse(piece).is_ok_and(Piece::is_marker));
+        rows.range(bounds(range)).fold((0, 0, 0), |(rows, tombstones, bytes), (key, MemRow(pieces))| {
+            let is_tombstone = pieces.iter().all(|(_, piece)| Piece::parse(piece).is_ok_and(Piece::is_tombstone));
             let size = key.whole.len() + pieces.iter().map(|(_, piece)| piece.len()).sum::<usize>();
-            (rows + u64::from(!is_marker), markers + u64::from(is_marker), bytes + size as u64)
+            (rows + u64::from(!is_tombstone), tombstones + u64::from(is_tombstone), bytes + size as u64)
         })
     }
 }
@@ -193,6 +216,6 @@ fn bounds(range: &KeyRange) -> (Bound<Key<'_>>, Bound<Key<'_>>) {
 
 impl Drop for Memtable {
     fn drop(&mut self) {
-        self.node_bytes.fetch_sub(self.bytes(), Relaxed);
+        self.quota.used_bytes.fetch_sub(self.bytes(), Relaxed);
     }
 }

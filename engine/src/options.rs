@@ -1,12 +1,14 @@
+//! An engine's budgets and settings.
+
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_env::disk::{Disk, OsDisk};
+use terrace_store::Store;
 
-use crate::Store;
-
-const LARGEST_FILE_BYTES: u64 = 64 << 20;
+/// The largest SST. Larger ones would need fewer requests to the store, but make each compaction step longer.
+const MAX_FILE_BYTES: u64 = 64 << 20;
 
 /// A node's three budgets, in bytes, each shared by all its regions.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -21,7 +23,7 @@ pub struct Budgets {
 #[derive(Debug, Clone)]
 pub struct Options {
     pub disk: Arc<dyn Disk>,
-    /// The folder for local copies of table files.
+    /// The directory for local copies of SSTs.
     pub dir: PathBuf,
     pub store: Store,
     pub budgets: Budgets,
@@ -41,38 +43,42 @@ impl Options {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub struct Tuning {
     /// A data block closes at `block_max_bytes`, or at `block_min_bytes` once it has more than
-    /// `block_records` records. Equal sizes give fixed blocks.
+    /// `block_records` records. So small rows get small blocks, which are cheap to read, and large rows still
+    /// compress together. Equal sizes give fixed blocks.
     pub block_min_bytes: usize,
     pub block_max_bytes: usize,
     pub block_records: usize,
-    /// The size of an index partition with its filter.
+    /// The size of an index partition with its Bloom filter. Smaller ones read less, but enlarge the top index.
     pub partition_bytes: usize,
-    /// The size of a wide row's pieces in files. Those in memtables, which every write copies, are an eighth.
+    /// The size of a wide row's pieces in SSTs. Pieces in memtables are an eighth of that, since every write copies
+    /// one.
     pub piece_bytes: usize,
     /// The size at which a region's memtable is flushed.
     pub flush_bytes: u64,
-    /// The size of a file on local disk. A compaction takes about nine times as much working room.
+    /// The size of an SST on local disk. A compaction needs about nine times as much working space.
     pub file_bytes: u64,
-    /// How many runs gather in level 0 before they are compacted.
+    /// How many runs collect in level 0 before they are compacted. More runs mean less rewriting, but slower reads.
     pub level0_runs: usize,
-    /// The size that any level may reach. Past it, a tier's topmost level gets another above it.
+    /// The least target size of a level. Once a tier's top level is larger, new data enters a level above it.
     pub level_bytes: u64,
-    /// A scan's page ends after the row that reaches this size, and inside a row of eight times as much.
+    /// A scan's page ends after the row that reaches this size, or inside a row that reaches eight times this size.
     pub page_bytes: usize,
-    /// How often the compaction buffer gives up the files that have left the cache.
+    /// How often the compaction buffer drops the SSTs whose blocks have left the cache.
     pub trim_every: Duration,
-    /// How often hot rows are worked out at least, and how long they wait in the promotion buffer.
-    pub review_every: Duration,
+    /// The longest time between two score merges of the heat tracker, while enough rows are being read.
+    pub score_merge_interval: Duration,
+    /// How long rows wait in the promotion buffer for more to join them.
     pub promote_after: Duration,
-    /// How long flushed data stays in the files after it has been deleted or has expired.
+    /// How long flushed data stays in the SSTs after it has been deleted or has expired.
     pub purge_within: Duration,
-    /// The bytes a second that compactions write while users read files and no debt has built up.
+    /// The bytes a second that compactions may write while users read files and no backlog has built up.
     pub compaction_rate: u64,
     pub caching: Caching,
 }
 
 impl Tuning {
     pub fn for_budgets(budgets: Budgets) -> Self {
+        // A quarter of the budget leaves memory for writes while memtables are flushed.
         let flush_bytes = (budgets.memtables / 4).clamp(1, 64 << 20);
         Self {
             block_min_bytes: 4 << 10,
@@ -81,12 +87,13 @@ impl Tuning {
             partition_bytes: 4 << 10,
             piece_bytes: 32 << 10,
             flush_bytes,
-            file_bytes: (budgets.fast / 64).clamp(256 << 10, LARGEST_FILE_BYTES),
+            // The inputs and outputs of one compaction then about fit in the working space, an eighth of the disk.
+            file_bytes: (budgets.fast / 64).clamp(256 << 10, MAX_FILE_BYTES),
             level0_runs: 4,
             level_bytes: (8 * flush_bytes).max(1 << 20),
             page_bytes: 1 << 20,
             trim_every: Duration::from_secs(30),
-            review_every: Duration::from_secs(1),
+            score_merge_interval: Duration::from_secs(1),
             promote_after: Duration::from_secs(2),
             purge_within: Duration::from_hours(7 * 24),
             compaction_rate: 128 << 20,
@@ -94,9 +101,9 @@ impl Tuning {
         }
     }
 
-    /// Slow files pass through local disk one at a time, and each costs requests.
+    /// Slow SSTs are larger, since each costs requests to the store, and only passes through local disk.
     pub(crate) fn slow_file_bytes(&self) -> u64 {
-        (4 * self.file_bytes).min(LARGEST_FILE_BYTES.max(self.file_bytes))
+        (4 * self.file_bytes).min(MAX_FILE_BYTES.max(self.file_bytes))
     }
 }
 
@@ -107,10 +114,11 @@ pub struct Caching {
     pub two_queue: bool,
     pub rows: bool,
     pub pointers: bool,
-    /// The shares of rows and of pointers, if the borders are not to move. Blocks have the rest.
+    /// Fixed percentages of the cache for rows and for pointers, with the rest for blocks. `None` lets the shares
+    /// adapt.
     pub fixed_percent: Option<[u8; 2]>,
     pub buckets: bool,
-    /// How large a region's compaction buffer may be, against the region. 0 turns it off.
+    /// The largest size of a region's compaction buffer, in percent of the region's. 0 turns the buffer off.
     pub buffer_percent: u32,
     /// Whether hot blocks and pointers are carried over to a compaction's outputs.
     pub refresh: bool,
@@ -130,7 +138,7 @@ impl Caching {
         promotion: true,
     };
 
-    /// Blocks by least recent use, and nothing else.
+    /// A plain LRU block cache, and nothing else.
     pub const LRU: Self = Self {
         two_queue: false,
         rows: false,

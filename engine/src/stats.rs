@@ -1,8 +1,35 @@
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+//! The engine's counters and gauges. Each field's name and doc comment become a metric's name and help text.
 
-use crate::Layer;
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-/// Declares [`Stats`], and [`Counters`] for those of its counters that are kept in one place.
+/// Where a read finds its bytes, cheapest first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Layer {
+    Memtable,
+    /// The row cache or the promotion buffer.
+    RowCache,
+    BlockCache,
+    FastFiles,
+    HotLevel,
+    BucketCache,
+    SlowTier,
+}
+
+impl Layer {
+    pub(crate) const ALL: [Self; 7] = [
+        Self::Memtable,
+        Self::RowCache,
+        Self::BlockCache,
+        Self::FastFiles,
+        Self::HotLevel,
+        Self::BucketCache,
+        Self::SlowTier,
+    ];
+}
+
+/// Declares [`Stats`], and [`Counters`] with an atomic for each `shared` counter. The `sharded` counters are kept by
+/// the cache's shards or derived from others, and the gauges are read from their owners.
 macro_rules! stats {
     (
         shared: $(#[doc = $shared_doc:literal] $shared:ident,)*;
@@ -29,7 +56,7 @@ macro_rules! stats {
         }
 
         impl Stats {
-            /// The name, meaning and value of each figure that only grows.
+            /// The name, help text and value of each counter.
             pub fn counters(&self) -> Vec<(&'static str, &'static str, u64)> {
                 vec![
                     $((stringify!($shared), help($shared_doc), self.$shared),)*
@@ -37,7 +64,7 @@ macro_rules! stats {
                 ]
             }
 
-            /// The name, meaning and value of each of the others.
+            /// The name, help text and value of each gauge.
             pub fn gauges(&self) -> Vec<(&'static str, &'static str, u64)> {
                 vec![$((stringify!($gauge), help($gauge_doc), self.$gauge),)*]
             }
@@ -93,7 +120,7 @@ stats! {
     read_bytes,
     /// Range reads from the shared store.
     store_reads,
-    /// Blocks that a reader got from another's read.
+    /// Blocks that a reader got from a concurrent read of the same block.
     shared_reads,
     /// Blocks that were read in place from a mapped file.
     mapped_reads,
@@ -119,9 +146,9 @@ stats! {
     rows_promoted_by_flush,
     /// Rows that left the hot levels because they had gone cold.
     rows_cooled,
-    /// Times that the tracker has worked out which rows are hot.
+    /// Times that the heat tracker has merged its scores to find the hot rows.
     heat_reviews,
-    /// Gets that the tracker left out, so as not to hold them up.
+    /// Gets that the heat tracker dropped because its log was busy or full.
     untracked_gets,
     ;
     sharded:
@@ -151,9 +178,9 @@ stats! {
     pointer_bytes,
     /// Memory in the block cache.
     block_bytes,
-    /// Memory that the borders grant the row cache.
+    /// The row cache's current share of the memory.
     row_share_bytes,
-    /// Memory that the borders grant the pointer cache.
+    /// The pointer cache's current share of the memory.
     pointer_share_bytes,
     /// Memory in memtables.
     memtable_bytes,
@@ -169,7 +196,7 @@ stats! {
     hot_bytes,
     /// Bytes of local disk that the hot levels may take.
     hot_limit_bytes,
-    /// Bytes of local disk that the bucket cache has earned.
+    /// Bytes of local disk that are set aside for the bucket cache.
     bucket_share_bytes,
     /// Bytes of table files on local disk.
     local_bytes,

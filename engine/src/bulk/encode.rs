@@ -1,16 +1,16 @@
-//! The delta of a row of plain puts: what [`View::blind`](crate::View::blind) makes of them, in a third of the time.
+//! A fast path for rows of plain puts. It makes the same delta as
+//! [`WriteEvaluator::blind`](crate::WriteEvaluator::blind), in a third of the time, because it needs no `Mutation` and
+//! reuses its buffers.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
 
 use terrace_common::Result;
-use terrace_common::codec::{put_field, put_varint};
 
-use crate::View;
-use crate::fragment::Prune;
-use crate::fragment::{Floor, NEVER, Version, put_column, put_header};
+use crate::fragment::{CellVersion, DeltaWriter, Floor, NEVER, Prune, put_column};
+use crate::tree::RegionVersion;
 
-/// One cell for a [`Bulk`](super::Bulk) load.
+/// One cell for a [`Bulk`](crate::Bulk) load.
 #[derive(Debug)]
 pub struct Put<'a> {
     pub family: Cow<'a, str>,
@@ -19,43 +19,35 @@ pub struct Put<'a> {
     pub value: Cow<'a, [u8]>,
 }
 
-/// Its buffers are used again for each row.
 #[derive(Default)]
-pub(super) struct Encoder {
-    delta: Vec<u8>,
-    piece: Vec<u8>,
+pub(super) struct PutEncoder {
+    delta: DeltaWriter,
 }
 
-impl Encoder {
-    pub fn encode(&mut self, view: &View, row: &[u8], puts: &[Put], now_ms: u64) -> Result<&[u8]> {
-        let Self { delta, piece } = self;
+impl PutEncoder {
+    pub fn encode(&mut self, version: &RegionVersion, row: &[u8], puts: &[Put], now_ms: u64) -> Result<&[u8]> {
         let (mut cells, mut versions) = (Vec::with_capacity(puts.len()), Vec::new());
-        // The sort is stable, so the last put of a version comes first, and stays.
+        // Go in reverse. The sort is stable, so the last put of a version then comes first, and survives the dedup.
         for put in puts.iter().rev() {
             let timestamp = Reverse(put.timestamp.unwrap_or(now_ms));
-            cells.push((view.0.schema.position(&put.family)?, timestamp, put));
+            cells.push((version.schema.position(&put.family)?, timestamp, put));
         }
         cells.sort_by_key(|&(family, timestamp, put)| (family, &put.qualifier[..], timestamp));
-        delta.clear();
-        put_field(delta, row);
-        put_varint(delta, 0);
         for family in cells.chunk_by(|a, b| a.0 == b.0) {
-            let tree = &view.0.trees[family[0].0];
-            piece.clear();
-            put_header(piece, Floor::NONE, &[]);
+            let tree = &version.trees[family[0].0];
+            let piece = self.delta.start_family(Floor::NONE);
             for column in family.chunk_by(|a, b| a.2.qualifier == b.2.qualifier) {
                 versions.clear();
                 for &(_, Reverse(timestamp), put) in column {
-                    versions.push(Version { timestamp, expires_ms: NEVER, value: &put.value[..] });
+                    versions.push(CellVersion { timestamp, expires_ms: NEVER, value: &put.value[..] });
                 }
                 versions.dedup_by_key(|version| version.timestamp);
                 tree.retention.prune(&mut versions, now_ms);
                 put_column(piece, &column[0].2.qualifier, (Floor::NONE, Floor::NONE), &versions);
             }
-            put_varint(delta, tree.family.0.into());
-            put_field(delta, piece);
+            self.delta.end_family(tree.family);
         }
-        Ok(delta)
+        Ok(self.delta.finish(row, 0))
     }
 }
 
@@ -65,10 +57,13 @@ mod tests {
 
     use rand::rngs::SmallRng;
     use rand::{Rng, SeedableRng};
-    use terrace_common::{Family, Mutation};
+    use terrace_common::{Family, FamilyId, KeyRange, Mutation, Schema, TableId};
+    use terrace_store::{Manifest, Store};
 
     use super::*;
-    use crate::{Budgets, Embedded, Manifest, Options, Store};
+    use crate::engine::Engine;
+    use crate::options::{Budgets, Options};
+    use crate::region::Region;
 
     #[tokio::test]
     async fn puts_give_the_delta_that_their_mutation_does() {
@@ -76,7 +71,12 @@ mod tests {
         let store = Store::over(std::sync::Arc::new(object_store::memory::InMemory::new()));
         let options = Options::new(dir.path().into(), store, Budgets { cache: 0, memtables: 1, fast: 1 });
         let families = vec![Family::new("a").versions(3).ttl(Duration::from_secs(4)), Family::new("b").versions(2)];
-        let view = Embedded::open(options, families, Manifest::default()).await.unwrap().view();
+        let families = (1..).map(FamilyId).zip(families).collect();
+        let schema =
+            Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, descending: false, families };
+        let engine = Engine::open(options).await.unwrap();
+        let view = Region::open(&engine, schema.into(), KeyRange::all(), Manifest::default()).unwrap().view();
+        let mut encoder = PutEncoder::default();
         for count in (1..20).cycle().take(500) {
             let (mut puts, mut mutation) = (Vec::new(), Mutation::new("row"));
             for value in 0..count {
@@ -90,8 +90,8 @@ mod tests {
                     value: vec![value].into(),
                 });
             }
-            let expected = view.blind(&mutation, 6000).unwrap().0;
-            assert_eq!(Encoder::default().encode(&view, b"row", &puts, 6000).unwrap(), expected);
+            let expected = view.write_evaluator().blind(&mutation, 6000).unwrap().0;
+            assert_eq!(encoder.encode(view.version(), b"row", &puts, 6000).unwrap(), expected);
         }
     }
 }

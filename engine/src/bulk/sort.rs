@@ -1,49 +1,50 @@
-//! Sorts deltas by row through temporary files, and keeps those of one row in their order. Every call blocks.
+//! An external merge sort of deltas by row, which keeps each row's deltas in their order. Every call blocks.
 //!
-//! A run is a file without a name: chunks of `delta: field`, whose lengths and checksums stay in memory.
+//! A run is a [`ScratchRun`] whose chunks hold `delta: field` records.
 
 use std::cmp::Ordering;
+use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
-use std::collections::{BinaryHeap, VecDeque};
-use std::io;
 use std::ops::Range;
 use std::sync::{Arc, mpsc};
-use std::thread::JoinHandle;
 
 use bytes::Bytes;
-use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
+use terrace_common::codec::{Malformed, Reader, put_field};
 use terrace_common::{Error, Result};
-use terrace_env::disk::File;
+use terrace_env::thread::{JoinHandle, join, spawn};
 
-use crate::tier::Shelf;
-use crate::{join, spawn};
+use crate::disk::{LocalDir, ScratchError, ScratchPosition, ScratchRun};
 
-pub(super) const MEMORY_BYTES: usize = 32 << 20;
+/// The memory for the two sort buffers. More would mean fewer runs to merge.
+pub(super) const SORT_MEMORY_BYTES: usize = 32 << 20;
+/// The unit of reading and writing. A merge holds one chunk for each run.
 const CHUNK_BYTES: usize = 64 << 10;
+/// How far the last merge may run ahead of the SST writer.
 const CHUNKS_AHEAD: usize = 16;
-/// So many runs of one size are merged into a larger one.
+/// This many runs of one size are merged into a larger one. It bounds the open files and the chunks in memory, and a
+/// lower number would rewrite the data more often.
 const FAN_IN: usize = 128;
 
 pub(super) struct Sorter {
-    shelf: Arc<Shelf>,
-    /// The size of `filling`, and of the one before it, which is being sorted and written meanwhile.
+    dir: Arc<LocalDir>,
+    /// The size of `filling`, and of the previous buffer, which another thread sorts and writes meanwhile.
     buffer_bytes: usize,
-    filling: Buffer,
-    spilling: Option<JoinHandle<Result<(Run, Buffer)>>>,
-    /// Oldest first, each with how often its deltas have been merged.
-    runs: Vec<(u32, Run)>,
-    /// Of all deltas so far.
+    filling: SortBuffer,
+    spilling: Option<JoinHandle<Result<(DeltaRun, SortBuffer)>>>,
+    /// Oldest first, each with the number of times that its deltas have been merged.
+    runs: Vec<(u32, DeltaRun)>,
+    /// The size of all deltas so far.
     pub bytes: u64,
 }
 
 #[derive(Default)]
-struct Buffer {
+struct SortBuffer {
     deltas: Vec<u8>,
     entries: Vec<Entry>,
 }
 
 struct Entry {
-    /// The row's first bytes, padded with zeros, which keeps the order and spares most comparisons a cache miss.
+    /// The row's first 16 bytes, padded with zeros, which preserves the order and spares most comparisons a cache miss.
     head: (u64, u64),
     start: u32,
     end: u32,
@@ -54,17 +55,23 @@ fn row_of(delta: &[u8]) -> Result<&[u8], Malformed> {
 }
 
 impl Sorter {
-    pub fn new(shelf: Arc<Shelf>, memory_bytes: usize) -> Self {
-        let (filling, spilling, runs, bytes) = Default::default();
-        Self { shelf, buffer_bytes: memory_bytes / 2, filling, spilling, runs, bytes }
+    pub fn new(dir: Arc<LocalDir>, memory_bytes: usize) -> Self {
+        Self {
+            dir,
+            buffer_bytes: memory_bytes / 2,
+            filling: SortBuffer::default(),
+            spilling: None,
+            runs: Vec::new(),
+            bytes: 0,
+        }
     }
 
     pub fn add(&mut self, delta: &[u8]) -> Result<()> {
-        let Buffer { deltas, entries } = &self.filling;
+        let SortBuffer { deltas, entries } = &self.filling;
         if deltas.len() + delta.len() + entries.len() * size_of::<Entry>() > self.buffer_bytes {
             self.spill()?;
         }
-        let (row, mut head, Buffer { deltas, entries }) = (row_of(delta)?, [0; 16], &mut self.filling);
+        let (row, mut head, SortBuffer { deltas, entries }) = (row_of(delta)?, [0; 16], &mut self.filling);
         head.iter_mut().zip(row).for_each(|(byte, own)| *byte = *own);
         let (head, start) = (u128::from_be_bytes(head), deltas.len() as u32);
         deltas.reserve_exact(self.buffer_bytes.saturating_sub(deltas.len()));
@@ -75,32 +82,32 @@ impl Sorter {
     }
 
     /// The last merge runs on a thread of its own, a few chunks ahead of the caller.
-    pub fn finish(mut self) -> Result<Deltas> {
+    pub fn finish(mut self) -> Result<SortedDeltas> {
         self.spill()?;
         self.collect_spill()?;
-        let (mut merged, (sender, chunks)) = (Merged::new(self.runs)?, mpsc::sync_channel(CHUNKS_AHEAD));
+        let (mut merged, (sender, chunks)) = (MergeHeap::new(self.runs)?, mpsc::sync_channel(CHUNKS_AHEAD));
         spawn("job", move || while sender.send(merged.chunk()).is_ok() {})?;
-        let mut deltas = Deltas { chunks, chunk: Chunk::default() };
+        let mut deltas = SortedDeltas { chunks, chunk: Chunk::default() };
         deltas.refill().map(|()| deltas)
     }
 
     fn spill(&mut self) -> Result<()> {
-        let (empty, run) = (self.collect_spill()?, Run::new(self.shelf.scratch()?));
+        let (empty, run) = (self.collect_spill()?, DeltaRun::create(&self.dir)?);
         let full = std::mem::replace(&mut self.filling, empty);
         self.spilling = Some(spawn("job", move || full.write(run))?);
         Ok(())
     }
 
     /// Waits for the last spill, and returns a buffer to fill.
-    fn collect_spill(&mut self) -> Result<Buffer> {
-        let Some(thread) = self.spilling.take() else { return Ok(Buffer::default()) };
+    fn collect_spill(&mut self) -> Result<SortBuffer> {
+        let Some(thread) = self.spilling.take() else { return Ok(SortBuffer::default()) };
         let (run, buffer) = join(thread)?;
         self.runs.push((0, run));
         while let Some(first) =
             self.runs.len().checked_sub(FAN_IN).filter(|&at| self.runs[at].0 == self.runs[at + FAN_IN - 1].0)
         {
-            let (merges, mut run) = (self.runs[first].0 + 1, Run::new(self.shelf.scratch()?));
-            let mut merged = Merged::new(self.runs.split_off(first))?;
+            let (merges, mut run) = (self.runs[first].0 + 1, DeltaRun::create(&self.dir)?);
+            let mut merged = MergeHeap::new(self.runs.split_off(first))?;
             while let Some(chunk) = Some(merged.chunk()?).filter(|chunk| !chunk.is_empty()) {
                 run.write(&chunk)?;
             }
@@ -110,9 +117,9 @@ impl Sorter {
     }
 }
 
-impl Buffer {
-    /// Empties itself into `run`, in order.
-    fn write(mut self, mut run: Run) -> Result<(Run, Self)> {
+impl SortBuffer {
+    /// Sorts the deltas, writes them to `run`, and returns the emptied buffer.
+    fn write(mut self, mut run: DeltaRun) -> Result<(DeltaRun, Self)> {
         let delta = |entry: &Entry| &self.deltas[entry.start as usize..entry.end as usize];
         let rest = |entry: &Entry| (row_of(delta(entry)).ok(), entry.start);
         self.entries.sort_unstable_by(|a, b| a.head.cmp(&b.head).then_with(|| rest(a).cmp(&rest(b))));
@@ -129,44 +136,42 @@ impl Buffer {
     }
 }
 
-/// It is written, and then read once.
-struct Run {
-    file: Arc<dyn File>,
-    /// The place and the checksum of each chunk that has not been read.
-    chunks: VecDeque<(Range<u64>, u32)>,
+/// A run that is written, and then read once.
+struct DeltaRun {
+    chunks: ScratchRun,
+    position: ScratchPosition,
 }
 
-impl Run {
-    fn new(file: Arc<dyn File>) -> Self {
-        Self { file, chunks: VecDeque::new() }
+impl DeltaRun {
+    fn create(dir: &LocalDir) -> Result<Self> {
+        Ok(Self { chunks: ScratchRun::create(dir)?, position: ScratchPosition::default() })
     }
 
     fn write(&mut self, chunk: &[u8]) -> Result<()> {
-        let offset = self.chunks.back().map_or(0, |(place, _)| place.end);
-        self.chunks.push_back((offset..offset + chunk.len() as u64, crc32c(chunk)));
-        self.file.write_at(offset, chunk).map_err(failure)
+        self.chunks.append(chunk).map_err(failure)
     }
 
-    /// An empty chunk is the end.
+    /// Returns an empty chunk at the end.
     fn read(&mut self) -> Result<Chunk> {
-        let Some((place, crc)) = self.chunks.pop_front() else { return Ok(Chunk::default()) };
-        let bytes = self.file.read_at(place.start, (place.end - place.start) as usize).map_err(failure)?;
-        if crc32c(&bytes) != crc {
-            return Err(Error::corrupt("a temporary file has been damaged"));
-        }
-        Ok(Chunk::new(bytes)?)
+        let bytes = self.chunks.read(&mut self.position).map_err(failure)?;
+        Ok(Chunk::new(bytes.unwrap_or_default())?)
     }
 }
 
-fn failure(cause: io::Error) -> Error {
-    Error::unavailable(format!("cannot use a temporary file, which TMPDIR says where to put: {cause}"))
+fn failure(error: ScratchError) -> Error {
+    match error {
+        ScratchError::Io(cause) => {
+            Error::unavailable(format!("cannot use a temporary file, which TMPDIR says where to put: {cause}"))
+        }
+        ScratchError::ChecksumMismatch => Error::corrupt("a temporary file has been damaged"),
+    }
 }
 
 /// A chunk that is being read.
 #[derive(Default)]
 struct Chunk {
     bytes: Bytes,
-    /// Where its next delta is, and the row in that. Both are empty at the end.
+    /// The position of the next delta, and of the row key inside it. Both are empty at the end.
     delta: Range<usize>,
     row: Range<usize>,
 }
@@ -196,15 +201,15 @@ impl Chunk {
 }
 
 /// The runs that have any deltas left.
-struct Merged(BinaryHeap<Head>);
+struct MergeHeap(BinaryHeap<Head>);
 
 struct Head {
     chunk: Chunk,
     age: usize,
-    run: Box<Run>,
+    run: Box<DeltaRun>,
 }
 
-/// The greatest has the lowest row, and is the oldest of those.
+/// The greatest head has the lowest row, and among equal rows the oldest run.
 impl Ord for Head {
     fn cmp(&self, other: &Self) -> Ordering {
         (other.chunk.row(), self.age).cmp(&(self.chunk.row(), other.age))
@@ -225,14 +230,14 @@ impl PartialEq for Head {
 
 impl Eq for Head {}
 
-impl Merged {
-    fn new(runs: Vec<(u32, Run)>) -> Result<Self> {
-        let runs = runs.into_iter().rev().map(|(_, run)| run).filter(|run| !run.chunks.is_empty());
-        let head = |(age, mut run): (usize, Run)| Ok(Head { chunk: run.read()?, age, run: Box::new(run) });
+impl MergeHeap {
+    fn new(runs: Vec<(u32, DeltaRun)>) -> Result<Self> {
+        let runs = runs.into_iter().rev().map(|(_, run)| run).filter(|run| run.chunks.bytes() > 0);
+        let head = |(age, mut run): (usize, DeltaRun)| Ok(Head { chunk: run.read()?, age, run: Box::new(run) });
         runs.enumerate().map(head).collect::<Result<_>>().map(Self)
     }
 
-    /// The next deltas. An empty chunk is the end.
+    /// The next deltas in order. Returns an empty chunk at the end.
     fn chunk(&mut self) -> Result<Vec<u8>> {
         let mut merged = Vec::with_capacity(CHUNK_BYTES + CHUNK_BYTES / 8);
         while merged.len() < CHUNK_BYTES
@@ -251,13 +256,13 @@ impl Merged {
 }
 
 /// All deltas, in order.
-pub(super) struct Deltas {
+pub(super) struct SortedDeltas {
     chunks: mpsc::Receiver<Result<Vec<u8>>>,
     chunk: Chunk,
 }
 
-impl Deltas {
-    /// That of the next delta.
+impl SortedDeltas {
+    /// The row of the next delta.
     pub fn row(&self) -> Option<&[u8]> {
         (!self.chunk.delta.is_empty()).then(|| self.chunk.row())
     }
@@ -285,19 +290,16 @@ mod tests {
     use terrace_env::sim::SimDisk;
 
     use super::*;
-    use crate::cache::mix;
-    use crate::{Budgets, Options, Store};
+    use crate::hash::mix;
 
     #[test]
     fn rows_come_out_in_order_and_each_rows_deltas_as_they_went_in() {
-        let store = Store::over(Arc::new(object_store::memory::InMemory::new()));
-        let options = Options::new("/tmp".into(), store, Budgets { cache: 0, memtables: 0, fast: 0 });
-        let shelf = Shelf::open(Options { disk: Arc::new(SimDisk::default()), ..options }).unwrap();
+        let dir = LocalDir::open(Arc::new(SimDisk::default()), "/tmp".into()).unwrap();
         // Some rows differ only after their heads, or by trailing zeros, and there are over `FAN_IN` runs.
         let row = |n: u64| [&b"a"[..], &vec![0; (mix(n) % 20) as usize], &[(mix(n) >> 8) as u8 % 4]].concat();
         let mut deltas: Vec<_> =
             (0..5000u64).map(|n| [&[row(n).len() as u8][..], &row(n), &n.to_le_bytes()].concat()).collect();
-        let mut sorter = Sorter::new(Arc::new(shelf), 1400);
+        let mut sorter = Sorter::new(Arc::new(dir), 1400);
         deltas.iter().for_each(|delta| sorter.add(delta).unwrap());
         assert!(sorter.runs.len() < FAN_IN && sorter.runs[1].0 == 1);
         let mut merged = sorter.finish().unwrap();

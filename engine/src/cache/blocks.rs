@@ -1,56 +1,64 @@
-//! A block in the cache, and what is known of its use.
+//! An entry of the block cache, and its counts of gets for each record.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
-use crate::table::Block;
+use terrace_store::sst::Block;
 
-/// A table's serial, and a block's offset in it.
+use super::row_map::ENTRY_OVERHEAD;
+use crate::hash::mix;
+
+/// An SST's serial, and a block's offset in that SST.
 pub(crate) type BlockKey = (u64, u64);
+
+pub(super) fn hash_block((serial, offset): BlockKey) -> u64 {
+    mix(serial.rotate_right(24) ^ offset)
+}
 
 /// What the cache and the allocator spend on a block beside its bytes and counters.
 const OVERHEAD: usize = 224;
-/// How many gets make a record worth a place of its own.
-const HOT_GETS: u8 = 4;
-/// Records of this size take little more memory as rows, which no compaction disturbs. They need not stand out if they
-/// have twice as many gets.
-const LARGE_RECORD_BYTES: usize = 4 * super::entries::OVERHEAD;
+/// How many gets a record needs before it can move to the row cache. With fewer, chance would pick the records.
+const MIN_HOT_GETS: u8 = 4;
+/// A record of this size takes at most a quarter more memory in the row cache, where compactions do not invalidate it.
+/// So it moves there after twice `MIN_HOT_GETS`, even if its neighbours are read as often.
+const LARGE_RECORD_BYTES: usize = 4 * ENTRY_OVERHEAD;
 
-/// Who offers a block, which decides whether a full cache takes it.
+/// When a full cache admits a block that is offered to it.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Demand {
-    /// Taken on its second miss.
+pub(crate) enum Admission {
+    /// On its second miss.
     Get,
-    /// The same, but remembered apart, so that a long scan cannot make the cache forget the misses of gets.
+    /// On its second miss too. First misses are remembered apart from those of gets, which a long scan would push out.
     Scan,
-    /// Taken at once.
-    Certain,
+    /// At once.
+    Always,
 }
 
 #[derive(Debug)]
-pub(crate) struct Resident {
+pub(crate) struct CachedBlock {
     pub block: Block,
     pub is_index: bool,
-    /// Whether it has been wanted more than once.
+    /// Whether the block has been asked for more than once.
     pub reused: bool,
-    /// For each record, once there has been a get.
+    /// The gets of each record. Empty until the first get.
     gets: Box<[u8]>,
     stored_bytes: u64,
-    /// The `stored_bytes` of all its table's blocks in the cache.
-    table_bytes: Arc<AtomicU64>,
+    /// The sum of `stored_bytes` over the cached blocks of this block's SST.
+    sst_bytes: Arc<AtomicU64>,
 }
 
-impl Resident {
-    pub fn new(block: Block, is_index: bool, stored_bytes: u64, table_bytes: Arc<AtomicU64>) -> Self {
-        table_bytes.fetch_add(stored_bytes, Relaxed);
-        Self { block, is_index, reused: false, gets: Box::default(), stored_bytes, table_bytes }
+impl CachedBlock {
+    pub fn new(block: Block, is_index: bool, stored_bytes: u64, sst_bytes: Arc<AtomicU64>) -> Self {
+        sst_bytes.fetch_add(stored_bytes, Relaxed);
+        Self { block, is_index, reused: false, gets: Box::default(), stored_bytes, sst_bytes }
     }
 
     pub fn cost(block: &Block) -> usize {
         block.bytes() + block.len() + OVERHEAD
     }
 
-    /// Counts a get of a record. If that makes it worth a place of its own, says so and starts it over.
+    /// Counts a get of a record. Returns true, and resets the count, if the record should move to the row cache.
     pub(super) fn count(&mut self, record: usize) -> bool {
         if self.gets.is_empty() {
             self.gets = vec![0; self.block.len()].into();
@@ -60,31 +68,31 @@ impl Resident {
         }
         self.gets[record] += 1;
         let (gets, is_large) = (self.gets[record], self.block.bytes() >= self.block.len() * LARGE_RECORD_BYTES);
-        let hot = gets >= HOT_GETS && stands_out(gets, &self.gets) || gets >= 2 * HOT_GETS && is_large;
+        let hot = gets >= MIN_HOT_GETS && is_outlier(gets, &self.gets) || gets >= 2 * MIN_HOT_GETS && is_large;
         if hot {
             self.gets[record] = 0;
         }
         hot
     }
 
-    /// Whether gets have asked for little but the records that were promoted.
-    pub(super) fn is_spent(&self) -> bool {
-        self.gets.iter().map(|&gets| usize::from(gets)).sum::<usize>() <= HOT_GETS.into()
+    /// Whether the records that have not moved to the row cache have had hardly any gets.
+    pub(super) fn has_few_gets_left(&self) -> bool {
+        self.gets.iter().map(|&gets| usize::from(gets)).sum::<usize>() <= MIN_HOT_GETS.into()
     }
 }
 
-impl Drop for Resident {
+impl Drop for CachedBlock {
     fn drop(&mut self) {
-        self.table_bytes.fetch_sub(self.stored_bytes, Relaxed);
+        self.sst_bytes.fetch_sub(self.stored_bytes, Relaxed);
     }
 }
 
-/// Whether `count` is more than a deviation above the mean, and further above it than chance would put it in a block
-/// that is read evenly. Such a block of small records is better kept whole.
-fn stands_out(count: u8, all: &[u8]) -> bool {
+/// Whether `count` exceeds the mean of `all` by more than their standard deviation, and by more than three standard
+/// deviations of a block that is read evenly. Such an evenly read block of small records is cheaper to cache whole.
+fn is_outlier(count: u8, all: &[u8]) -> bool {
     let (sum, squares) =
         all.iter().map(|&count| i64::from(count)).fold((0, 0), |(sum, squares), n| (sum + n, squares + n * n));
-    // Both sides are multiplied by the number of records, to stay whole.
+    // Both sides are multiplied by the number of records, to stay in integers.
     let (records, count) = (all.len() as i64, i64::from(count));
     let lead = records * count - sum;
     lead > 0 && lead * lead > (records * squares - sum * sum).max(9 * records * sum)
@@ -95,11 +103,11 @@ mod tests {
     use super::*;
 
     #[test]
-    fn only_a_record_that_leads_by_more_than_chance_stands_out() {
-        assert!(stands_out(19, &[19, 1, 0, 2]));
-        assert!(!stands_out(5, &[5, 2, 3, 2]));
-        assert!(!stands_out(9, &[9, 9, 9, 9]));
-        assert!(!stands_out(9, &[9, 9, 9, 0]));
-        assert!(!stands_out(0, &[9, 9, 9, 0]));
+    fn only_a_record_that_leads_by_more_than_chance_is_an_outlier() {
+        assert!(is_outlier(19, &[19, 1, 0, 2]));
+        assert!(!is_outlier(5, &[5, 2, 3, 2]));
+        assert!(!is_outlier(9, &[9, 9, 9, 9]));
+        assert!(!is_outlier(9, &[9, 9, 9, 0]));
+        assert!(!is_outlier(0, &[9, 9, 9, 0]));
     }
 }

@@ -1,12 +1,15 @@
+//! An LRU map, for the block cache and for open bucket files.
+
 use std::hash::Hash;
 
 use terrace_common::IdMap;
 
-/// A map that knows which entry was used least recently, and what its entries cost together.
+/// A map that tracks the order in which its entries were used, and their total cost.
 #[derive(Debug)]
 pub(super) struct Lru<K, V> {
     positions: IdMap<K, usize>,
-    /// A circular list through the vector, which has no holes. The oldest entry follows the newest.
+    /// A circular doubly linked list, by indexes into this vector, which has no holes. The oldest entry follows the
+    /// newest.
     nodes: Vec<Node<K, V>>,
     oldest: usize,
     cost: usize,
@@ -127,7 +130,7 @@ mod tests {
     use super::*;
 
     #[test]
-    fn it_drops_what_a_list_in_order_of_use_would() {
+    fn evicts_in_the_same_order_as_a_plain_list() {
         let mut random = SmallRng::seed_from_u64(terrace_env::sim::test_seed());
         let (mut lru, mut list) = (Lru::default(), Vec::<u64>::new());
         for _ in 0..5000 {

@@ -1,34 +1,44 @@
-//! What one lock guards: a share of the rows, pointers and blocks, and the policy that admits and evicts them.
+//! One shard of the memory cache: its rows, pointers and blocks, and the policies that admit and evict them.
 
 use bytes::Bytes;
+use terrace_store::sst::Block;
 
-use super::blocks::{BlockKey, Demand, Resident};
-use super::borders::{Borders, Part};
-use super::entries::{self, Entries, Entry};
-use super::ghost::Ghost;
+use super::blocks::{Admission, BlockKey, CachedBlock, hash_block};
+use super::epoch::RowKey;
+use super::ghost::GhostList;
 use super::lru::Lru;
-use super::{Known, Pointers, RowKey, hash_block};
-use crate::table::Block;
-use crate::{Caching, Stats};
+use super::pointers::Pointers;
+use super::row_map::{ENTRY_OVERHEAD, RowEntry, RowMap};
+use super::shares::{CacheKind, Shares};
+use crate::options::Caching;
+use crate::stats::Stats;
 
-/// A row of up to this size costs so little more than its pointers that it is taken on its first miss.
+/// A row of up to this size takes so little more memory than its pointers that it is admitted on its first miss.
 const SMALL_ROW_BYTES: usize = 512;
 
-/// How a get found a row in the files.
+/// What the cache has for a row.
+#[derive(Debug)]
+pub(crate) enum CachedRow {
+    /// The fold of all SSTs for the row, as one complete piece.
+    Row(Bytes),
+    Pointers(Pointers),
+}
+
+/// How a get found a row in the SSTs.
 #[derive(Debug, Clone, Copy)]
-pub(crate) struct Visit {
+pub(crate) struct RowAccess {
     pub bytes: usize,
-    /// Blocks that were not in memory, and how many of them were index partitions.
+    /// The number of blocks that were not in memory, and how many of them were index partitions.
     pub reads: u32,
     pub index_reads: u32,
-    /// Whether one of its records stands out in a cached block.
+    /// Whether the block cache reported one of the row's records as hot.
     pub is_hot: bool,
     pub had_pointers: bool,
 }
 
-/// What is worth keeping of a row.
+/// What the cache wants to keep of a row.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Worth {
+pub(crate) enum RowAdmission {
     Row,
     Pointers,
     Nothing,
@@ -36,125 +46,130 @@ pub(crate) enum Worth {
 
 #[derive(Debug)]
 pub(super) struct Shard {
-    pub blocks: Lru<BlockKey, Resident>,
-    pub pointers: Entries,
-    rows: Entries,
+    pub blocks: Lru<BlockKey, CachedBlock>,
+    pub pointers: RowMap,
+    rows: RowMap,
     caching: Caching,
-    borders: Borders,
-    /// For each [`Part`]. These move the borders.
-    evicted: [Ghost; 3],
-    /// 2Q's memory of first misses: of rows, of the blocks of gets, and of the blocks of scans.
-    refused_rows: Ghost,
-    refused_for_gets: Ghost,
-    refused_for_scans: Ghost,
-    /// Only the counters that a shard keeps.
-    counted: Stats,
+    shares: Shares,
+    /// The recent evictions of each [`CacheKind`]. Hits in these lists move the shares.
+    evicted: [GhostList; 3],
+    /// 2Q's lists of first misses: of rows, of the blocks of gets, and of the blocks of scans.
+    refused_rows: GhostList,
+    refused_for_gets: GhostList,
+    refused_for_scans: GhostList,
+    /// Only the counters that `add_to` reads are used.
+    counters: Stats,
 }
 
 impl Shard {
     pub fn new(capacity: usize, caching: Caching) -> Self {
-        let borders = Borders::new(caching);
+        let shares = Shares::new(caching);
         let ghost = |wanted: bool, window: usize, slot_bytes: usize| {
-            Ghost::new(window, if wanted { window.div_ceil(slot_bytes) } else { 0 })
+            GhostList::new(window, if wanted { window.div_ceil(slot_bytes) } else { 0 })
         };
-        let (movable, near, far) = (borders.are_movable(), capacity / 8, capacity / 2);
+        let (is_adaptive, evicted_window, refused_window) = (shares.is_adaptive(), capacity / 8, capacity / 2);
         Self {
             blocks: Lru::default(),
-            pointers: Entries::default(),
-            rows: Entries::default(),
-            evicted: [ghost(movable, near, 128), ghost(movable, near, 128), ghost(movable, near, 1024)],
-            refused_rows: ghost(caching.rows, far, 512),
-            refused_for_gets: ghost(caching.two_queue, far, 1024),
-            refused_for_scans: ghost(caching.two_queue, far, 1024),
+            pointers: RowMap::default(),
+            rows: RowMap::default(),
+            evicted: [
+                ghost(is_adaptive, evicted_window, 128),
+                ghost(is_adaptive, evicted_window, 128),
+                ghost(is_adaptive, evicted_window, 1024),
+            ],
+            refused_rows: ghost(caching.rows, refused_window, 512),
+            refused_for_gets: ghost(caching.two_queue, refused_window, 1024),
+            refused_for_scans: ghost(caching.two_queue, refused_window, 1024),
             caching,
-            borders,
-            counted: Stats::default(),
+            shares,
+            counters: Stats::default(),
         }
     }
 
     pub fn ghost_bytes(&self) -> usize {
         let refused = [&self.refused_rows, &self.refused_for_gets, &self.refused_for_scans];
-        self.evicted.iter().chain(refused).map(Ghost::bytes).sum()
+        self.evicted.iter().chain(refused).map(GhostList::bytes).sum()
     }
 
     pub fn block(&mut self, key: BlockKey) -> Option<Block> {
-        let Some(resident) = self.blocks.get(&key) else {
-            self.counted.block_misses += 1;
+        let Some(cached) = self.blocks.get(&key) else {
+            self.counters.block_misses += 1;
             return None;
         };
-        self.counted.block_hits += 1;
-        resident.reused = true;
-        Some(resident.block.clone())
+        self.counters.block_hits += 1;
+        cached.reused = true;
+        Some(cached.block.clone())
     }
 
     pub fn offer_block(
         &mut self,
         (key, cost): (BlockKey, usize),
-        demand: Demand,
+        admission: Admission,
         capacity: usize,
-        resident: impl FnOnce() -> Resident,
+        cached: impl FnOnce() -> CachedBlock,
     ) {
         let hash = hash_block(key);
-        let was_evicted = self.evicted[Part::Blocks as usize].take(hash);
+        let was_evicted = self.evicted[CacheKind::Blocks as usize].take(hash);
         if was_evicted {
-            self.borders.credit(Part::Blocks, 1);
+            self.shares.credit(CacheKind::Blocks, 1);
         }
         let reused = was_evicted | self.refused_for_gets.take(hash) | self.refused_for_scans.take(hash);
         if cost > capacity {
             return;
         }
-        if reused || demand == Demand::Certain || !self.caching.two_queue || self.has_room(cost, capacity) {
-            let mut resident = resident();
-            resident.reused = reused;
-            self.blocks.insert(key, resident, cost);
+        if reused || admission == Admission::Always || !self.caching.two_queue || self.has_room(cost, capacity) {
+            let mut cached = cached();
+            cached.reused = reused;
+            self.blocks.insert(key, cached, cost);
             self.evict(capacity);
         } else {
-            self.counted.refused_blocks += 1;
-            if demand == Demand::Get { &mut self.refused_for_gets } else { &mut self.refused_for_scans }
-                .add(hash, cost);
+            self.counters.refused_blocks += 1;
+            let refused =
+                if admission == Admission::Get { &mut self.refused_for_gets } else { &mut self.refused_for_scans };
+            refused.add(hash, cost);
         }
     }
 
-    pub fn row(&mut self, key: &RowKey) -> Option<Known> {
+    pub fn row(&mut self, key: &RowKey) -> Option<CachedRow> {
         if let Some(piece) = self.rows.get(key) {
-            self.counted.row_hits += 1;
-            return Some(Known::Row(piece));
+            self.counters.row_hits += 1;
+            return Some(CachedRow::Row(piece));
         }
         let pointers = self.pointers.get(key)?;
-        self.counted.pointer_hits += 1;
-        Some(Known::Pointers(Pointers(pointers)))
+        self.counters.pointer_hits += 1;
+        Some(CachedRow::Pointers(Pointers(pointers)))
     }
 
-    pub fn judge(&mut self, key: &RowKey, visit: Visit, capacity: usize) -> Worth {
-        let was_evicted = self.evicted[Part::Rows as usize].take(key.hash);
+    pub fn decide_admission(&mut self, key: &RowKey, access: RowAccess, capacity: usize) -> RowAdmission {
+        let was_evicted = self.evicted[CacheKind::Rows as usize].take(key.hash);
         if was_evicted {
-            self.borders.credit(Part::Rows, visit.reads);
+            self.shares.credit(CacheKind::Rows, access.reads);
         }
-        if self.evicted[Part::Pointers as usize].take(key.hash) {
-            self.borders.credit(Part::Pointers, visit.index_reads);
+        if self.evicted[CacheKind::Pointers as usize].take(key.hash) {
+            self.shares.credit(CacheKind::Pointers, access.index_reads);
         }
-        let cost = key.row.len() + visit.bytes + entries::OVERHEAD;
+        let cost = key.row.len() + access.bytes + ENTRY_OVERHEAD;
         if self.fits_as_row(cost, capacity) {
-            let missed_before = was_evicted | visit.had_pointers | self.refused_rows.take(key.hash);
-            if visit.is_hot || missed_before || visit.bytes <= SMALL_ROW_BYTES {
-                return Worth::Row;
+            let missed_before = was_evicted | access.had_pointers | self.refused_rows.take(key.hash);
+            if access.is_hot || missed_before || access.bytes <= SMALL_ROW_BYTES {
+                return RowAdmission::Row;
             }
             self.refused_rows.add(key.hash, cost);
         }
-        let has_pointers = self.borders.share(Part::Pointers, capacity) > 0;
-        if has_pointers && !visit.had_pointers { Worth::Pointers } else { Worth::Nothing }
+        let has_pointers = self.shares.share(CacheKind::Pointers, capacity) > 0;
+        if has_pointers && !access.had_pointers { RowAdmission::Pointers } else { RowAdmission::Nothing }
     }
 
-    pub fn insert_row(&mut self, key: &RowKey, entry: Entry, capacity: usize) {
+    pub fn insert_row(&mut self, key: &RowKey, entry: RowEntry, capacity: usize) {
         if key.may_insert() {
             self.pointers.remove(key);
             self.rows.insert(entry, None);
-            self.counted.promoted_rows += 1;
+            self.counters.promoted_rows += 1;
             self.evict(capacity);
         }
     }
 
-    pub fn insert_pointers(&mut self, key: &RowKey, entry: Entry, capacity: usize) {
+    pub fn insert_pointers(&mut self, key: &RowKey, entry: RowEntry, capacity: usize) {
         if key.may_insert() {
             let old = self.pointers.remove(key);
             self.pointers.insert(entry, old.as_ref());
@@ -162,11 +177,11 @@ impl Shard {
         }
     }
 
-    /// Drops a row's pointers, and replaces its cached piece by what `rewrite` makes of it, if anything.
+    /// Drops a row's pointers, and replaces its cached piece with the result of `rewrite`, if there is one.
     pub fn rewrite_row(&mut self, key: &RowKey, capacity: usize, rewrite: impl FnOnce(&[u8]) -> Option<Bytes>) {
         self.pointers.remove(key);
         if let Some(old) = self.rows.remove(key)
-            && let Some(new) = rewrite(old.value()).and_then(|piece| Entry::new(key, &piece))
+            && let Some(new) = rewrite(old.value()).and_then(|piece| RowEntry::new(key, &piece))
             && self.fits_as_row(new.cost(), capacity)
         {
             self.rows.insert(new, Some(&old));
@@ -175,47 +190,49 @@ impl Shard {
     }
 
     pub fn add_to(&self, stats: &mut Stats, capacity: usize) {
-        stats.block_hits += self.counted.block_hits;
-        stats.block_misses += self.counted.block_misses;
-        stats.refused_blocks += self.counted.refused_blocks;
-        stats.row_hits += self.counted.row_hits;
-        stats.pointer_hits += self.counted.pointer_hits;
-        stats.promoted_rows += self.counted.promoted_rows;
+        stats.block_hits += self.counters.block_hits;
+        stats.block_misses += self.counters.block_misses;
+        stats.refused_blocks += self.counters.refused_blocks;
+        stats.row_hits += self.counters.row_hits;
+        stats.pointer_hits += self.counters.pointer_hits;
+        stats.promoted_rows += self.counters.promoted_rows;
         stats.row_bytes += self.rows.cost() as u64;
         stats.pointer_bytes += self.pointers.cost() as u64;
         stats.block_bytes += self.blocks.cost() as u64;
-        stats.row_share_bytes += self.borders.share(Part::Rows, capacity) as u64;
-        stats.pointer_share_bytes += self.borders.share(Part::Pointers, capacity) as u64;
+        stats.row_share_bytes += self.shares.share(CacheKind::Rows, capacity) as u64;
+        stats.pointer_share_bytes += self.shares.share(CacheKind::Pointers, capacity) as u64;
     }
 
+    /// A row may take an eighth of the shard at most, so that admitting one does not evict many.
     fn fits_as_row(&self, cost: usize, capacity: usize) -> bool {
-        cost <= capacity / 8 && self.borders.share(Part::Rows, capacity) > 0
+        cost <= capacity / 8 && self.shares.share(CacheKind::Rows, capacity) > 0
     }
 
     fn used(&self) -> [usize; 3] {
         [self.rows.cost(), self.pointers.cost(), self.blocks.cost()]
     }
 
-    /// The gap that evictions leave is no room, or a scan would fill it again and again.
+    /// Whether a block can be admitted on its first miss. The last sixteenth does not count as free. Otherwise a scan
+    /// would fill the gap that each eviction leaves, and so cause the next.
     fn has_room(&self, cost: usize, capacity: usize) -> bool {
         self.used().iter().sum::<usize>() + cost <= capacity - capacity / 16
     }
 
-    /// Past the high watermark, which is `capacity`, evicts down to the low one.
+    /// If the shard is past `capacity`, evicts down to a watermark just below it.
     fn evict(&mut self, capacity: usize) {
-        let mut most = capacity;
-        while self.used().iter().sum::<usize>() > most
-            && let Some(part) = self.borders.fullest(self.used(), capacity)
+        let mut watermark = capacity;
+        while self.used().iter().sum::<usize>() > watermark
+            && let Some(kind) = self.shares.most_over_share(self.used(), capacity)
         {
-            let evicted = match part {
-                Part::Rows => self.rows.evict().map(|entry| (entry.hash, entry.cost())),
-                Part::Pointers => self.pointers.evict().map(|entry| (entry.hash, entry.cost())),
-                Part::Blocks => self.blocks.pop_oldest().map(|(key, cost)| (hash_block(key), cost)),
+            let evicted = match kind {
+                CacheKind::Rows => self.rows.evict().map(|entry| (entry.hash, entry.cost())),
+                CacheKind::Pointers => self.pointers.evict().map(|entry| (entry.hash, entry.cost())),
+                CacheKind::Blocks => self.blocks.pop_oldest().map(|(key, cost)| (hash_block(key), cost)),
             };
             let (hash, cost) = evicted.expect("a part that uses memory has an entry");
-            self.evicted[part as usize].add(hash, cost);
-            self.borders.note_eviction(cost, capacity);
-            most = capacity - capacity / 256;
+            self.evicted[kind as usize].add(hash, cost);
+            self.shares.note_eviction(cost, capacity);
+            watermark = capacity - capacity / 256;
         }
     }
 }

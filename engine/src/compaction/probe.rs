@@ -1,29 +1,38 @@
-use terrace_common::Result;
+//! Point lookups by a job in runs that are not its inputs.
 
-use crate::read::Source;
-use crate::table::{Loader, Purpose, hash_row};
+use terrace_common::Result;
+use terrace_store::Store;
+
+use crate::hash::hash_row;
+use crate::read::Fragment;
+use crate::sst::{BlockLoader, ReadMode};
 use crate::tree::Run;
 
-/// Looks rows up, in key order, in runs that are not a job's inputs. Each keeps its last blocks at hand.
-pub(super) struct Probe<'a>(Vec<(&'a Run, Loader<'a>)>);
+/// Looks rows up in key order. It keeps each run's last index partition and read window, which the next row often
+/// needs.
+pub(super) struct RunProbe<'a> {
+    runs: Vec<(&'a Run, BlockLoader<'a>)>,
+    store: &'a Store,
+}
 
-impl<'a> Probe<'a> {
+impl<'a> RunProbe<'a> {
     /// The runs are newest first.
-    pub fn new(runs: &'a [Run]) -> Self {
-        Self(runs.iter().map(|run| (run, Loader::new(Purpose::Lookup))).collect())
+    pub fn new(runs: &'a [Run], store: &'a Store) -> Self {
+        Self { runs: runs.iter().map(|run| (run, BlockLoader::new(ReadMode::Lookup(store)))).collect(), store }
     }
 
-    /// Whether the row lies in the range of some file. Reads nothing.
+    /// Whether the row lies in the key range of some SST. Reads nothing.
     pub fn spans(&self, row: &[u8]) -> bool {
-        self.0.iter().any(|(run, _)| run.find(row).is_some())
+        self.runs.iter().any(|(run, _)| run.find(row).is_some())
     }
 
-    /// Also asks the filters of local files. A file that cannot be asked may hold anything.
+    /// Like [`Self::spans`], but also consults the Bloom filters of pinned SSTs. A slow or unreadable SST may hold any
+    /// row.
     pub async fn may_hold(&mut self, row: &[u8]) -> bool {
         let hash = hash_row(row);
-        for (run, loader) in &mut self.0 {
+        for (run, loader) in &mut self.runs {
             let Some(file) = run.find(row) else { continue };
-            if file.pin.is_none() || !matches!(file.table.locate((row, &[]), hash, loader).await, Ok(None)) {
+            if file.pin.is_none() || !matches!(file.sst.locate((row, &[]), hash, loader).await, Ok(None)) {
                 return true;
             }
         }
@@ -31,16 +40,18 @@ impl<'a> Probe<'a> {
     }
 
     /// The row's fragments, newest first, up to the first that is complete.
-    pub async fn find(&mut self, row: &[u8]) -> Result<Vec<Source<'a>>> {
-        let (hash, mut sources) = (hash_row(row), Vec::new());
-        for (run, loader) in &mut self.0 {
+    pub async fn find(&mut self, row: &[u8]) -> Result<Vec<Fragment<'a>>> {
+        let (hash, mut fragments) = (hash_row(row), Vec::new());
+        for (run, loader) in &mut self.runs {
             let Some(file) = run.find(row) else { continue };
-            let found = file.table.find((row, &[]), hash, loader).await?;
-            sources.extend(found.map(|found| Source::in_file(file, found, Loader::new(Purpose::Lookup))));
-            if sources.last().is_some_and(Source::is_complete) {
+            let found = file.sst.find((row, &[]), hash, loader).await?;
+            fragments.extend(
+                found.map(|found| Fragment::in_file(file, found, BlockLoader::new(ReadMode::Lookup(self.store)))),
+            );
+            if fragments.last().is_some_and(Fragment::is_complete) {
                 break;
             }
         }
-        Ok(sources)
+        Ok(fragments)
     }
 }

@@ -1,25 +1,28 @@
-//! Merges the pieces of one row in one family. Reads, memtable writes and compactions all use this.
+//! Merges the pieces of one row in one family. Reads, memtable writes and compactions all use this fold.
 
+use terrace_common::Result;
 use terrace_common::codec::Malformed;
 
-use super::{ColumnHead, Floor, Piece, Rules, Version};
-use crate::fragment::Prune;
+use super::piece::{ColumnHead, Floor, Piece};
+use super::retention::{FoldRules, Prune};
+use super::version::CellVersion;
 
-/// The fold of a column over all layers.
+/// One column, merged over all inputs of a fold.
 #[derive(Debug, Default)]
 pub(crate) struct Column<'a> {
     pub qualifier: &'a [u8],
-    /// What it hides of still older fragments, beyond the fragment's own floor.
+    /// What the column hides in still older fragments, beyond the fragment's own floor.
     pub floor: Floor,
     /// Newest first, within the family's limits. May be empty, and may hold expired versions.
-    pub versions: Vec<Version<&'a [u8]>>,
+    pub versions: Vec<CellVersion<&'a [u8]>>,
 }
 
 impl Column<'_> {
-    /// Forgets the values of expired versions, and those versions too where they hold no place any more.
-    pub fn shed_expired(&mut self, complete: bool, now_ms: u64) {
+    /// Drops the values of expired versions. If nothing older can exist, it also drops the expired versions at the old
+    /// end, which no longer matter to the version limit.
+    pub fn drop_expired(&mut self, complete: bool, now_ms: u64) {
         for version in self.versions.iter_mut().filter(|version| !version.is_live(now_ms)) {
-            // Expired on every clock, since a reader's may be behind this one.
+            // Mark it as expired at any time, since a reader's clock may be behind this one.
             (version.expires_ms, version.value) = (0, &[]);
         }
         if complete || self.floor == Floor::COMPLETE {
@@ -28,7 +31,7 @@ impl Column<'_> {
     }
 }
 
-struct Layer<'a> {
+struct FoldInput<'a> {
     piece: Piece<'a>,
     head: Option<ColumnHead<'a>>,
     generation: u64,
@@ -37,8 +40,8 @@ struct Layer<'a> {
 /// Yields the columns from a qualifier up to the point where the first of the pieces ends.
 pub(crate) struct Fold<'a> {
     /// Newest first.
-    layers: Vec<Layer<'a>>,
-    rules: Rules<'a>,
+    inputs: Vec<FoldInput<'a>>,
+    rules: FoldRules<'a>,
     floor: Floor,
     end: &'a [u8],
     column: Column<'a>,
@@ -49,9 +52,9 @@ impl<'a> Fold<'a> {
     pub fn new(
         pieces: impl IntoIterator<Item = Result<(Piece<'a>, u64), Malformed>>,
         from: &[u8],
-        rules: Rules<'a>,
+        rules: FoldRules<'a>,
     ) -> Result<Self, Malformed> {
-        let mut fold = Self { layers: Vec::new(), rules, floor: Floor::NONE, end: &[], column: Column::default() };
+        let mut fold = Self { inputs: Vec::new(), rules, floor: Floor::NONE, end: &[], column: Column::default() };
         for piece in pieces {
             let (mut piece, generation) = piece?;
             if !piece.reaches(from) {
@@ -64,7 +67,7 @@ impl<'a> Fold<'a> {
                 fold.end = piece.end;
             }
             fold.floor = fold.floor.max(piece.floor);
-            fold.layers.push(Layer { head: piece.head()?, piece, generation });
+            fold.inputs.push(FoldInput { head: piece.head()?, piece, generation });
             if fold.floor == Floor::COMPLETE {
                 break;
             }
@@ -77,13 +80,13 @@ impl<'a> Fold<'a> {
         self.floor
     }
 
-    /// The qualifier at which the row goes on in other pieces, or empty if it ends here.
+    /// The qualifier at which the row continues in other pieces, or empty if it ends here.
     pub fn end(&self) -> &'a [u8] {
         self.end
     }
 
     pub fn next(&mut self) -> Result<Option<&mut Column<'a>>, Malformed> {
-        let first = self.layers.iter().filter_map(|layer| Some(layer.head?.qualifier)).min();
+        let first = self.inputs.iter().filter_map(|input| Some(input.head?.qualifier)).min();
         let Some(qualifier) = first.filter(|&first| self.end.is_empty() || first < self.end) else {
             return Ok(None);
         };
@@ -91,30 +94,31 @@ impl<'a> Fold<'a> {
         *floor = Floor::NONE;
         versions.clear();
         let mut cutoffs = self.rules.cutoffs;
-        let only = self.layers.len() == 1;
-        for layer in self.layers.iter_mut().rev() {
+        let only = self.inputs.len() == 1;
+        // From oldest to newest. Each cutoff's old limits apply to the versions that were written before it.
+        for input in self.inputs.iter_mut().rev() {
             while let [cutoff, later @ ..] = cutoffs
-                && cutoff.generation <= layer.generation
+                && cutoff.generation <= input.generation
             {
                 cutoff.retention.prune(versions, cutoff.at_ms);
                 cutoffs = later;
             }
-            let head = layer.head.filter(|head| only || head.qualifier == qualifier);
-            let hidden = head.map_or(Floor::NONE, |head| head.floor).max(layer.piece.floor);
+            let head = input.head.filter(|head| only || head.qualifier == qualifier);
+            let hidden = head.map_or(Floor::NONE, |head| head.floor).max(input.piece.floor);
             while versions.pop_if(|version| hidden.hides(version.timestamp)).is_some() {}
             let Some(head) = head else { continue };
             *floor = head.floor.max(*floor);
             let older = versions.len();
             for _ in 0..head.count {
-                versions.push(layer.piece.version()?);
+                versions.push(input.piece.version()?);
             }
             if older > 0 {
-                // The sort is stable, so between equal timestamps the later write stays.
+                // The sort is stable, so among equal timestamps the later write survives.
                 versions.rotate_left(older);
                 versions.sort_by_key(|version| std::cmp::Reverse(version.timestamp));
                 versions.dedup_by_key(|version| version.timestamp);
             }
-            layer.head = layer.piece.head()?;
+            input.head = input.piece.head()?;
         }
         for cutoff in cutoffs {
             cutoff.retention.prune(versions, cutoff.at_ms);

@@ -1,6 +1,10 @@
+//! Encodes pieces.
+
 use terrace_common::codec::{put_field, put_varint};
 
-use super::{Column, Floor, NEVER, Piece, Version};
+use super::fold::Column;
+use super::piece::{Floor, Piece};
+use super::version::{CellVersion, NEVER};
 
 pub(crate) fn put_header(out: &mut Vec<u8>, floor: Floor, end: &[u8]) {
     put_varint(out, floor.code());
@@ -8,19 +12,20 @@ pub(crate) fn put_header(out: &mut Vec<u8>, floor: Floor, end: &[u8]) {
 }
 
 /// The same piece as part of a complete fragment.
-pub(crate) fn completed(piece: Piece) -> Vec<u8> {
+pub(crate) fn as_complete(piece: Piece) -> Vec<u8> {
     let mut bytes = Vec::with_capacity(2 + piece.columns.0.len());
     put_header(&mut bytes, Floor::COMPLETE, piece.end);
     bytes.extend_from_slice(piece.columns.0);
     bytes
 }
 
-/// Writes a column of a fragment whose own floor is `inherited`, unless the column says nothing.
+/// Writes a column of a fragment whose own floor is `inherited`, unless the column has no versions and hides nothing
+/// more.
 pub(crate) fn put_column<V: AsRef<[u8]>>(
     out: &mut Vec<u8>,
     qualifier: &[u8],
     (floor, inherited): (Floor, Floor),
-    versions: &[Version<V>],
+    versions: &[CellVersion<V>],
 ) {
     let has_floor = floor > inherited;
     if versions.is_empty() && !has_floor {
@@ -79,7 +84,8 @@ impl PieceWriter {
     }
 
     fn take(&mut self, len: usize, end: &[u8]) -> Vec<u8> {
-        // Exact for a whole fragment with no timestamped delete, which memtables keep without reallocating.
+        // The capacity is exact for a single piece without a timestamped delete, so memtables keep it without
+        // reallocating.
         let mut piece = Vec::with_capacity(2 + end.len() + len);
         put_header(&mut piece, self.floor, end);
         piece.extend_from_slice(&self.columns[..len]);

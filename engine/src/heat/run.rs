@@ -1,28 +1,24 @@
-//! Scores in key order, in a file that has no name and so ends with the process. Every call blocks.
+//! Scores in key order, in a [`ScratchRun`]. Every call blocks.
 //!
 //! ```text
 //! chunk  = record...
 //! record = bytes shared with the key before: varint | the rest: field | bytes << 1 | is_repeated: varint | score: f32
 //! ```
-//!
-//! The length and the checksum of each chunk stay in memory.
-
-use std::io;
-use std::sync::Arc;
 
 use bytes::{Buf, Bytes};
-use terrace_common::codec::{Malformed, Reader, crc32c, put_field, put_varint};
+use terrace_common::codec::{Malformed, Reader, put_field, put_varint};
 use terrace_common::{Error, Result};
-use terrace_env::disk::File;
 
-/// What is known of one row.
+use crate::disk::{LocalDir, ScratchError, ScratchPosition, ScratchRun};
+
+/// What the tracker knows of one row.
 #[derive(Debug, Clone, Copy, Default, PartialEq)]
 pub(super) struct Heat {
     /// Each get adds 1, which then decays.
     pub score: f32,
-    /// What the row would take in a hot file.
+    /// What the row would take in a hot SST.
     pub bytes: u32,
-    /// Whether it has been read twice. No other row can be hot, however much room there is.
+    /// Whether the row has been read twice. No other row can be hot, however much space there is.
     pub is_repeated: bool,
 }
 
@@ -33,24 +29,22 @@ impl Heat {
 }
 
 #[derive(Debug)]
-pub(super) struct Run {
-    file: Arc<dyn File>,
-    chunks: Vec<(u32, u32)>,
-    pub bytes: u64,
+pub(super) struct ScoreRun {
+    pub chunks: ScratchRun,
     pub rows: usize,
 }
 
-pub(super) struct Writer {
-    run: Run,
+pub(super) struct ScoreWriter {
+    run: ScoreRun,
     chunk_bytes: usize,
     chunk: Vec<u8>,
     last: Vec<u8>,
 }
 
-impl Writer {
-    pub fn new(file: Arc<dyn File>, chunk_bytes: usize) -> Self {
-        let run = Run { file, chunks: Vec::new(), bytes: 0, rows: 0 };
-        Self { run, chunk_bytes, chunk: Vec::new(), last: Vec::new() }
+impl ScoreWriter {
+    pub fn new(dir: &LocalDir, chunk_bytes: usize) -> Result<Self> {
+        let run = ScoreRun { chunks: ScratchRun::create(dir)?, rows: 0 };
+        Ok(Self { run, chunk_bytes, chunk: Vec::new(), last: Vec::new() })
     }
 
     pub fn push(&mut self, key: &[u8], heat: Heat) -> Result<()> {
@@ -64,7 +58,7 @@ impl Writer {
         if self.chunk.len() >= self.chunk_bytes { self.close_chunk() } else { Ok(()) }
     }
 
-    pub fn finish(mut self) -> Result<Run> {
+    pub fn finish(mut self) -> Result<ScoreRun> {
         if !self.chunk.is_empty() {
             self.close_chunk()?;
         }
@@ -72,41 +66,39 @@ impl Writer {
     }
 
     fn close_chunk(&mut self) -> Result<()> {
-        self.run.file.write_at(self.run.bytes, &self.chunk).map_err(failure)?;
-        self.run.chunks.push((self.chunk.len() as u32, crc32c(&self.chunk)));
-        self.run.bytes += self.chunk.len() as u64;
+        self.run.chunks.append(&self.chunk).map_err(failure)?;
         self.chunk.clear();
         Ok(())
     }
 }
 
-/// Rests on a record once it has been [advanced](Self::advance).
-pub(super) struct Cursor<'a> {
+/// `key` and `heat` are those of the current record, once the cursor has been [advanced](Self::advance).
+pub(super) struct ScoreCursor<'a> {
     pub key: Vec<u8>,
     pub heat: Heat,
-    file: &'a dyn File,
-    chunks: &'a [(u32, u32)],
-    offset: u64,
+    chunks: &'a ScratchRun,
+    position: ScratchPosition,
     chunk: Bytes,
 }
 
-impl Run {
-    pub fn cursor(&self) -> Cursor<'_> {
-        let (key, heat, offset, chunk) = Default::default();
-        Cursor { key, heat, file: &*self.file, chunks: &self.chunks, offset, chunk }
+impl ScoreRun {
+    pub fn cursor(&self) -> ScoreCursor<'_> {
+        ScoreCursor {
+            key: Vec::new(),
+            heat: Heat::default(),
+            chunks: &self.chunks,
+            position: ScratchPosition::default(),
+            chunk: Bytes::new(),
+        }
     }
 }
 
-impl Cursor<'_> {
+impl ScoreCursor<'_> {
     /// Returns false at the end.
     pub fn advance(&mut self) -> Result<bool> {
         if self.chunk.is_empty() {
-            let Some(&(len, crc)) = self.chunks.split_off_first() else { return Ok(false) };
-            self.chunk = self.file.read_at(self.offset, len as usize).map_err(failure)?;
-            self.offset += u64::from(len);
-            if crc32c(&self.chunk) != crc {
-                return Err(Malformed.into());
-            }
+            let Some(chunk) = self.chunks.read(&mut self.position).map_err(failure)? else { return Ok(false) };
+            self.chunk = chunk;
         }
         let mut reader = Reader(&self.chunk);
         self.key.truncate(reader.varint()? as usize);
@@ -119,6 +111,9 @@ impl Cursor<'_> {
     }
 }
 
-fn failure(cause: io::Error) -> Error {
-    Error::unavailable(cause.to_string())
+fn failure(error: ScratchError) -> Error {
+    match error {
+        ScratchError::Io(cause) => Error::unavailable(cause.to_string()),
+        ScratchError::ChecksumMismatch => Malformed.into(),
+    }
 }

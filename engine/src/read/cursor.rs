@@ -1,19 +1,19 @@
-//! Walks the rows of several memtables and runs together, in either direction.
+//! The merging iterator: walks the rows of several memtables and runs together, in either direction.
 
 use bytes::Bytes;
 use terrace_common::{FamilyId, KeyRange, Result};
 
-use super::sources::{Origin, RowSources, Source};
+use super::fragments::{Fragment, Origin, RowFragments};
 use crate::memtable::{MemRow, Memtable};
-use crate::table::{Loader, Purpose, ReadAhead, TableCursor};
+use crate::sst::{BlockLoader, ReadAhead, ReadMode, SstCursor};
 use crate::tree::{Run, RunFile};
 
 pub(crate) struct RowCursor<'a> {
     reverse: bool,
-    purpose: Purpose<'a>,
-    /// That of the memtables.
+    mode: ReadMode<'a>,
+    /// The schema generation of the memtables.
     generation: u64,
-    /// Where each family goes in [`RowSources`].
+    /// Each family's position in [`RowFragments`], and its id.
     families: Vec<(usize, FamilyId)>,
     /// Both are newest first.
     memtables: Vec<MemCursor<'a>>,
@@ -27,18 +27,12 @@ impl<'a> RowCursor<'a> {
         families: impl IntoIterator<Item = (usize, FamilyId, &'a [Run])>,
         generation: u64,
         reverse: bool,
-        purpose: Purpose<'a>,
+        mode: ReadMode<'a>,
     ) -> Self {
         let memtables =
             memtables.into_iter().map(|memtable| MemCursor { memtable, rest: None, rows: Vec::new(), batch: 0 });
-        let mut cursor = Self {
-            reverse,
-            purpose,
-            generation,
-            families: Vec::new(),
-            memtables: memtables.collect(),
-            runs: Vec::new(),
-        };
+        let mut cursor =
+            Self { reverse, mode, generation, families: Vec::new(), memtables: memtables.collect(), runs: Vec::new() };
         for (family, id, runs) in families {
             cursor.families.push((family, id));
             let idle = |run| RunCursor { family, run, range: KeyRange::all(), files: &[], open: None, row: None };
@@ -47,7 +41,7 @@ impl<'a> RowCursor<'a> {
         cursor
     }
 
-    /// Starts over on the rows of a range that is not empty.
+    /// Starts over on the rows of a non-empty range.
     pub fn seek(&mut self, range: &KeyRange) {
         for cursor in &mut self.memtables {
             (cursor.rest, cursor.batch) = (Some(range.clone()), 4);
@@ -60,13 +54,13 @@ impl<'a> RowCursor<'a> {
     }
 
     /// Fills `row` with the next row's fragments. Returns false at the end of the range.
-    pub async fn next(&mut self, row: &mut RowSources<'a>) -> Result<bool> {
+    pub async fn next(&mut self, row: &mut RowFragments<'a>) -> Result<bool> {
         for cursor in &mut self.memtables {
             cursor.fill(self.reverse);
         }
         for cursor in &mut self.runs {
             if cursor.row.is_none() {
-                cursor.advance(self.reverse, self.purpose).await?;
+                cursor.advance(self.reverse, self.mode).await?;
             }
         }
         let in_memory = self.memtables.iter().filter_map(|cursor| Some(&cursor.rows.last()?.0));
@@ -84,20 +78,20 @@ impl<'a> RowCursor<'a> {
         for cursor in &mut self.runs {
             if let (Some((_, piece)), Some((file, _))) = (cursor.row.take_if(|(key, _)| *key == row.key), &cursor.open)
             {
-                let origin = Origin::File(&file.table, Loader::new(self.purpose));
-                row.push(cursor.family, Source { origin, generation: file.generation, piece, start: Bytes::new() });
+                let origin = Origin::File(&file.sst, BlockLoader::new(self.mode));
+                row.push(cursor.family, Fragment { origin, generation: file.generation, piece, start: Bytes::new() });
             }
         }
         Ok(true)
     }
 }
 
-/// Takes rows in growing batches, so that it holds no lock in between.
+/// Copies rows out of a memtable in growing batches, so that it holds no lock between calls.
 struct MemCursor<'a> {
     memtable: &'a Memtable,
     /// The keys after those in `rows`.
     rest: Option<KeyRange>,
-    /// The next row is the last.
+    /// The current batch, reversed, so that the next row is the last.
     rows: Vec<(Bytes, MemRow)>,
     batch: usize,
 }
@@ -107,13 +101,13 @@ impl MemCursor<'_> {
         let Some(range) = self.rest.take_if(|_| self.rows.is_empty()) else { return };
         self.batch = (self.batch * 2).min(128);
         self.rows = self.memtable.rows(&range, reverse, self.batch);
-        self.rest = self.rows.get(self.batch - 1).and_then(|(last, _)| beyond(range, last, reverse));
+        self.rest = self.rows.get(self.batch - 1).and_then(|(last, _)| range_after(range, last, reverse));
         self.rows.reverse();
     }
 }
 
-/// The part of `range` that a walk has yet to see after the row `key`.
-pub(super) fn beyond(range: KeyRange, key: &Bytes, reverse: bool) -> Option<KeyRange> {
+/// The part of `range` that comes after the row `key`, in the direction of the walk.
+pub(super) fn range_after(range: KeyRange, key: &Bytes, reverse: bool) -> Option<KeyRange> {
     let rest = if reverse {
         KeyRange { end: key.clone(), ..range }
     } else {
@@ -126,16 +120,16 @@ struct RunCursor<'a> {
     family: usize,
     run: &'a Run,
     range: KeyRange,
-    /// Those in the range that have not been opened.
+    /// The SSTs in the range that have not been opened yet.
     files: &'a [RunFile],
-    open: Option<(&'a RunFile, TableCursor<'a>)>,
-    /// The next row and its first piece. The cursor moves on only once this has been taken and another row
-    /// is wanted, so that a short scan reads no block in vain.
+    open: Option<(&'a RunFile, SstCursor<'a>)>,
+    /// The next row and its first piece. The cursor advances only once this has been taken and another row is wanted,
+    /// so that a short scan reads no block in vain.
     row: Option<(Bytes, Bytes)>,
 }
 
 impl<'a> RunCursor<'a> {
-    async fn advance(&mut self, reverse: bool, purpose: Purpose<'a>) -> Result<()> {
+    async fn advance(&mut self, reverse: bool, mode: ReadMode<'a>) -> Result<()> {
         if let Some((_, cursor)) = &mut self.open {
             cursor.next_row(reverse).await?;
         }
@@ -146,16 +140,19 @@ impl<'a> RunCursor<'a> {
                     return Ok(());
                 }
             }
-            let mut ahead = self.open.take().and_then(|(_, mut cursor)| cursor.ahead().take());
-            if matches!(purpose, Purpose::Background) && !self.files.is_empty() && ahead.is_none() {
-                ahead = Some(Box::new(ReadAhead::new(self.files.iter().map(|file| &file.table))));
+            let mut read_ahead = self.open.take().and_then(|(_, mut cursor)| cursor.read_ahead().take());
+            if let ReadMode::Background(store) = mode
+                && !self.files.is_empty()
+                && read_ahead.is_none()
+            {
+                read_ahead = Some(Box::new(ReadAhead::new(self.files.iter().map(|file| &file.sst), store)));
             }
             let next = if reverse { self.files.split_off_last() } else { self.files.split_off_first() };
             let Some((file, keys)) = next.and_then(|file| Some((file, file.keys.intersect(&self.range)?))) else {
                 return Ok(());
             };
-            let mut cursor = TableCursor::new(file.table.clone(), purpose, file.stride_bytes);
-            *cursor.ahead() = ahead;
+            let mut cursor = SstCursor::new(file.sst.clone(), mode, file.stride_bytes);
+            *cursor.read_ahead() = read_ahead;
             Box::pin(cursor.seek(&keys, reverse)).await?;
             self.open = Some((file, cursor));
         }

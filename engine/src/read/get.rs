@@ -1,66 +1,84 @@
+//! Gets: the lookup, the read policy, and the cells of one row.
+
 use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use terrace_common::{Cell, Error, Result, limits, text};
+use terrace_common::{Cell, Error, Result, Select, limits, text};
 
-use super::row::Cells;
-use super::{Buffered, Reader, Wanted};
-use crate::fragment::Version;
-use crate::table::Cost;
+use super::context::ReadScope;
+use super::fragments::RowFragments;
+use super::lookup::Lookup;
+use super::policy::ReadPolicy;
+use super::query::{FamilySelection, Query};
+use super::row::{Cells, read_row};
+use crate::fragment::CellVersion;
+use crate::hash::hash_row;
+use crate::sst::{ReadCost, Step};
+use crate::tree::BufferedRuns;
 
-impl Reader<'_> {
+/// A [`Select`] prepared for one view. It serves any number of gets.
+#[derive(Debug)]
+pub struct Reader<'a> {
+    scope: ReadScope<'a>,
+    query: Query<'a>,
+}
+
+/// How one get of a whole row went.
+#[derive(Debug, Clone)]
+pub struct Explanation {
+    /// In the order in which they were taken.
+    pub steps: Vec<Step>,
+    /// The number and size of the cells that the get would have returned.
+    pub cells: usize,
+    pub bytes: usize,
+}
+
+impl<'a> Reader<'a> {
+    pub(crate) fn new(scope: ReadScope<'a>, select: &'a Select, now_ms: u64) -> Result<Self> {
+        Ok(Self { scope, query: Query::new(scope.version, select, false, now_ms)? })
+    }
+
     /// Reads one row at one instant. No cells means that the row is missing.
     pub async fn get(&self, key: &Bytes) -> Result<Vec<Cell>> {
         self.get_within(key, limits::GET_BYTES).await.map(Option::unwrap_or_default)
     }
 
-    /// Gives up with `None` if the cells, or the blocks that are read for them, take more than `most_bytes`. It never
-    /// does at the size of the largest row.
-    pub async fn get_within(&self, key: &Bytes, most_bytes: usize) -> Result<Option<Vec<Cell>>> {
-        let cost = Cost::within(Some(most_bytes).filter(|most| *most < limits::GET_BYTES));
-        let layout = self.version.layout.load_full();
-        let mut cells = self.get_from(key, layout.as_deref(), &cost).await;
-        if self.blames_buffer(layout.as_deref(), &cells) {
-            cells = Box::pin(self.get_from(key, None, &cost)).await;
+    /// Returns `None` if the cells, or the blocks that are read for them, take more than `max_bytes`. A limit of
+    /// `limits::GET_BYTES` or more never gives `None`.
+    pub async fn get_within(&self, key: &Bytes, max_bytes: usize) -> Result<Option<Vec<Cell>>> {
+        let cost = ReadCost::with_limit(Some(max_bytes).filter(|max| *max < limits::GET_BYTES));
+        let buffered = self.scope.version.buffered_runs.load_full();
+        let mut cells = self.read_cells(key, buffered.as_deref(), &cost).await;
+        if self.scope.drop_buffer_if_corrupt(buffered.as_deref(), &cells) {
+            cells = Box::pin(self.read_cells(key, None, &cost)).await;
         }
-        if cost.is_overspent() {
+        if cost.is_over_limit() {
             return Ok(None);
         }
-        self.version.engine.0.shelf.counters.served_by(cost.layer()).fetch_add(1, Relaxed);
+        self.scope.context.counters.served_by(cost.layer()).fetch_add(1, Relaxed);
         cells.map(Some)
     }
 
-    pub(super) async fn get_from(&self, key: &Bytes, layout: Buffered<'_>, cost: &Cost) -> Result<Vec<Cell>> {
-        let mut row = self.gather(key, layout, cost).await?;
-        let mut filter = self.filter.as_ref().map(|filter| filter.evaluator(&[])).transpose()?;
-        let most_bytes = cost.most_bytes.unwrap_or(limits::GET_BYTES);
-        let mut cells = Cells::new(most_bytes, usize::MAX);
-        self.read_row(filter.as_mut(), &mut row, None, &mut cells).await?;
-        if cells.bytes > most_bytes {
-            cost.spend(cells.bytes)?;
-            return Err(Error::invalid(format!(
-                "row {} is past the limit of {} MiB for one get: choose fewer columns, or scan it",
-                text::quote(key),
-                limits::GET_BYTES >> 20
-            )));
-        }
-        Ok(cells.cells)
+    pub(crate) async fn explain(&self, key: &Bytes) -> Result<Explanation> {
+        let (buffered, cost) = (self.scope.version.buffered_runs.load_full(), ReadCost::with_steps());
+        let cells = self.read_cells(key, buffered.as_deref(), &cost).await?;
+        Ok(Explanation { steps: cost.into_steps(), cells: cells.len(), bytes: cells.iter().map(Cell::size).sum() })
     }
 
-    /// Shows `visitor` the stored versions of each selected column, expired ones too. Only as many of them as
-    /// the selection asks for are certain to be there.
-    pub(crate) async fn stored(
+    /// Passes `visitor` the family's position, the qualifier and the stored versions of each selected column, including
+    /// expired versions. Only as many versions as the selection asks for are certain to be there.
+    pub(crate) async fn visit_stored(
         &self,
         key: &Bytes,
-        mut visitor: impl FnMut(usize, Bytes, Vec<Version<Bytes>>) + Send,
+        mut visitor: impl FnMut(usize, Bytes, Vec<CellVersion<Bytes>>) + Send,
     ) -> Result<()> {
-        let cost = Cost::default();
-        let mut row = self.gather(key, None, &cost).await?;
-        for Wanted { position, selected, .. } in &self.families {
-            let rules = self.version.trees[*position].rules(self.now_ms);
+        let cost = ReadCost::default();
+        let mut row = self.find_fragments(key, None, &cost).await?;
+        for FamilySelection { position, selected, .. } in &self.query.families {
+            let rules = self.scope.version.trees[*position].rules(self.query.now_ms);
             row.visit(*position, rules, selected, Bytes::new(), |column, owner| {
-                let keep = |version: &Version<&[u8]>| Version {
+                let keep = |version: &CellVersion<&[u8]>| CellVersion {
                     timestamp: version.timestamp,
                     expires_ms: version.expires_ms,
                     value: owner.share(version.value),
@@ -71,5 +89,45 @@ impl Reader<'_> {
             .await?;
         }
         Ok(())
+    }
+
+    async fn read_cells(&self, key: &Bytes, buffered: Option<&BufferedRuns>, cost: &ReadCost) -> Result<Vec<Cell>> {
+        let mut row = self.find_fragments(key, buffered, cost).await?;
+        let mut filter = self.query.filter.as_ref().map(|filter| filter.evaluator(&[])).transpose()?;
+        let max_bytes = cost.max_bytes.unwrap_or(limits::GET_BYTES);
+        let mut cells = Cells::new(max_bytes, usize::MAX);
+        read_row(&self.query, filter.as_mut(), &mut row, None, &mut cells).await?;
+        if cells.bytes > max_bytes {
+            cost.charge(cells.bytes)?;
+            return Err(Error::invalid(format!(
+                "row {} is past the limit of {} MiB for one get: choose fewer columns, or scan it",
+                text::quote(key),
+                limits::GET_BYTES >> 20
+            )));
+        }
+        Ok(cells.cells)
+    }
+
+    /// Finds the row's fragments, newest first, until older ones cannot change the answer.
+    async fn find_fragments<'s>(
+        &'s self,
+        key: &'s Bytes,
+        buffered: Option<&'s BufferedRuns>,
+        cost: &'s ReadCost,
+    ) -> Result<RowFragments<'s>> {
+        let ReadScope { context, version, .. } = self.scope;
+        let hash = hash_row(key);
+        let lookup = Lookup { query: &self.query, cache: &context.cache, key, hash, cost };
+        let mut row = lookup.search_memtables();
+        for family in &self.query.families {
+            let runs = self.query.runs(buffered, family.position);
+            if row.is_complete(family.position) || runs.is_empty() {
+                continue;
+            }
+            let policy = ReadPolicy { context, tree: &version.trees[family.position], key, hash };
+            let trace = lookup.search_family(&mut row, family, runs, || policy.is_promotion_due()).await?;
+            policy.apply(trace, row.fragments(family.position))?;
+        }
+        Ok(row)
     }
 }

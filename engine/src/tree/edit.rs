@@ -1,8 +1,10 @@
+//! The change to a manifest that a flush or a compaction makes.
+
 use terrace_common::{Error, KeyRange, Result};
+use terrace_store::Manifest;
+use terrace_store::manifest::{RunEntry, TreeManifest, is_fast, is_stack};
 
-use super::{Manifest, RunEntry, TreeManifest, is_fast, is_stack};
-
-/// The outcome of a flush or a compaction. It is stored as Protocol Buffers, in the Raft log.
+/// The outcome of a flush or a compaction. It is stored in the Raft log, as Protocol Buffers.
 #[derive(Clone, PartialEq, prost::Message)]
 pub struct Edit {
     /// For a flush: the mark that its memtable was sealed with.
@@ -16,13 +18,13 @@ pub struct Edit {
 pub(crate) struct TreeEdit {
     #[prost(uint32, tag = "1")]
     pub family: u32,
-    /// What the edit was computed from. Unless each entry is still in its level, the edit is refused.
+    /// The job's inputs. The edit is refused unless each entry is still in its level.
     #[prost(message, repeated, tag = "2")]
     pub removed: Vec<RunEntry>,
-    /// A run for a stack becomes its newest. The others join their levels.
+    /// A run for level 0 or the hot stack becomes that level's newest. Any other is merged into its level's one run.
     #[prost(message, repeated, tag = "3")]
     pub added: Vec<RunEntry>,
-    /// If it may change the hot or slow levels: the tree's revision, which must still be the same.
+    /// Set if the edit may change the hot or slow levels. The tree's revision must then still be this one.
     #[prost(uint64, optional, tag = "4")]
     pub revision: Option<u64>,
 }
@@ -45,7 +47,7 @@ impl Edit {
 }
 
 impl TreeEdit {
-    /// Whether its files only change their level.
+    /// Whether the edit only moves SSTs to another level.
     pub(crate) fn is_move(&self) -> bool {
         let first = self.added.first().and_then(|run| run.files.first());
         self.removed.iter().flat_map(|run| &run.files).any(|file| Some(file) == first)
@@ -54,9 +56,10 @@ impl TreeEdit {
     /// The keys for which the slow levels may fold to something else afterwards.
     pub(crate) fn slow_changes(&self) -> Option<KeyRange> {
         let runs = || self.removed.iter().chain(&self.added);
-        self.revision.filter(|_| runs().any(|run| is_fast(run.level))).and_then(|_| RunEntry::hull(runs()))
+        self.revision.filter(|_| runs().any(|run| is_fast(run.level))).and_then(|_| RunEntry::key_span(runs()))
     }
 
+    /// Returns `None` if the edit does not fit `tree`, which may then be half changed.
     pub(crate) fn apply(&self, tree: &mut TreeManifest) -> Option<()> {
         if let Some(revision) = self.revision {
             tree.revision = (tree.revision == revision).then_some(revision + 1)?;
@@ -75,7 +78,7 @@ impl TreeEdit {
                 None => tree.runs.insert(at, added.clone()),
             }
         }
-        tree.tidy();
-        tree.is_sound().then_some(())
+        tree.prune();
+        tree.is_well_formed().then_some(())
     }
 }

@@ -1,14 +1,15 @@
+//! Applies a mutation's operations to one column.
+
 use std::borrow::Cow;
 
 use bytes::Bytes;
 use terrace_common::{Cell, Error, Op, Result, limits, text};
 
-use crate::fragment::Prune;
-use crate::fragment::{Floor, NEVER, Version, put_column};
+use crate::fragment::{CellVersion, Floor, NEVER, Prune, put_column};
 use crate::tree::Tree;
 
-/// What a step hides of older versions, if it is a delete of the kind that a delta can express.
-pub(super) fn floor(op: &Op) -> Option<Floor> {
+/// What an operation hides of older versions, if it is a delete that a floor can express.
+pub(super) fn delete_floor(op: &Op) -> Option<Floor> {
     match op {
         Op::DeleteRow { up_to } | Op::DeleteFamily { up_to, .. } | Op::DeleteColumn { up_to, .. } => {
             Some(Floor::deleting(*up_to))
@@ -20,7 +21,7 @@ pub(super) fn floor(op: &Op) -> Option<Floor> {
 #[derive(Debug)]
 struct Value<'a> {
     bytes: Cow<'a, [u8]>,
-    /// Whether the delta must carry it.
+    /// Whether the delta must carry this value, as opposed to leaving it in older fragments.
     is_new: bool,
 }
 
@@ -30,15 +31,16 @@ impl AsRef<[u8]> for Value<'_> {
     }
 }
 
-/// Plays a mutation's steps on one column after another.
+/// Applies a mutation's operations to one column after another.
 #[derive(Debug)]
 pub(super) struct ColumnWriter<'a> {
     ttl_ms: Option<u64>,
     now_ms: u64,
     /// Newest first.
-    versions: Vec<Version<Value<'a>>>,
+    versions: Vec<CellVersion<Value<'a>>>,
     floor: Floor,
-    /// The cells of increments and appends, each with its place in the mutation, and their size together.
+    /// The cells that increments and appends return, each with its operation's position in the mutation, and their
+    /// total size.
     results: Vec<(usize, Cell)>,
     result_bytes: usize,
     pub max_expiring_timestamp: u64,
@@ -46,16 +48,23 @@ pub(super) struct ColumnWriter<'a> {
 
 impl<'a> ColumnWriter<'a> {
     pub fn new(ttl_ms: Option<u64>, now_ms: u64) -> Self {
-        let (versions, floor, results, result_bytes, max_expiring_timestamp) = Default::default();
-        Self { ttl_ms, now_ms, versions, floor, results, result_bytes, max_expiring_timestamp }
+        Self {
+            ttl_ms,
+            now_ms,
+            versions: Vec::new(),
+            floor: Floor::NONE,
+            results: Vec::new(),
+            result_bytes: 0,
+            max_expiring_timestamp: 0,
+        }
     }
 
-    /// Starts on a column with these stored versions. A `whole` one is written complete.
-    pub fn start(&mut self, stored: &'a [Version<Bytes>], whole: bool) {
+    /// Starts a column that has these stored versions. If `whole` is set, the column is written complete.
+    pub fn start(&mut self, stored: &'a [CellVersion<Bytes>], whole: bool) {
         let kept = stored.iter().rposition(|version| version.is_live(self.now_ms)).map_or(0, |last| last + 1);
         self.floor = if whole { Floor::COMPLETE } else { Floor::NONE };
         self.versions.clear();
-        self.versions.extend(stored[..kept].iter().map(|version| Version {
+        self.versions.extend(stored[..kept].iter().map(|version| CellVersion {
             timestamp: version.timestamp,
             expires_ms: version.expires_ms,
             value: Value { bytes: version.value[..].into(), is_new: whole },
@@ -71,12 +80,12 @@ impl<'a> ColumnWriter<'a> {
                 return Ok(());
             }
             Op::DeleteVersion { timestamp, .. } => {
-                let doomed = timestamp.or(newest.map(|at| self.versions[at].timestamp));
-                self.versions.retain(|version| Some(version.timestamp) != doomed);
+                let deleted = timestamp.or(newest.map(|at| self.versions[at].timestamp));
+                self.versions.retain(|version| Some(version.timestamp) != deleted);
                 return Ok(());
             }
             Op::DeleteRow { .. } | Op::DeleteFamily { .. } | Op::DeleteColumn { .. } => {
-                let floor = floor(op).unwrap_or_default();
+                let floor = delete_floor(op).unwrap_or_default();
                 self.floor = self.floor.max(floor);
                 self.versions.retain(|version| !floor.hides(version.timestamp));
                 return Ok(());
@@ -98,7 +107,8 @@ impl<'a> ColumnWriter<'a> {
                 (qualifier, [current, value].concat())
             }
         };
-        // On top of every version, even one from the future, and expiring with the one that it builds on.
+        // The result goes on top of every version, even one from the future, and expires with the version that it
+        // builds on.
         let timestamp = self.versions.first().map_or(0, |top| top.timestamp).max(self.now_ms);
         let inherited = newest.map_or(NEVER, |at| self.versions[at].expires_ms);
         self.put(tree, timestamp, inherited, value.clone().into());
@@ -108,13 +118,13 @@ impl<'a> ColumnWriter<'a> {
         limits::check_size("the mutation's result", self.result_bytes, limits::MUTATION_BYTES)
     }
 
-    /// `expires_ms` holds unless the mutation has a time to live.
+    /// `expires_ms` applies unless the mutation has a time to live.
     fn put(&mut self, tree: &Tree, timestamp: u64, expires_ms: u64, bytes: Cow<'a, [u8]>) {
         let expires_ms = self.ttl_ms.map_or(expires_ms, |ttl_ms| timestamp.saturating_add(ttl_ms));
         if expires_ms != NEVER {
             self.max_expiring_timestamp = self.max_expiring_timestamp.max(timestamp);
         }
-        let version = Version { timestamp, expires_ms, value: Value { bytes, is_new: true } };
+        let version = CellVersion { timestamp, expires_ms, value: Value { bytes, is_new: true } };
         match self.versions.binary_search_by(|other| timestamp.cmp(&other.timestamp)) {
             Ok(at) => self.versions[at] = version,
             Err(at) => self.versions.insert(at, version),

@@ -13,9 +13,9 @@ use terrace_env::disk::{Access, Disk};
 use terrace_store::Store;
 
 use crate::costs::until;
-use crate::owner::{Owner, ROOMY};
+use crate::owner::{LARGE_BUDGETS, Owner};
 
-/// Of about 1 KiB each, eight to a block and 64 to a file.
+/// Each row has about 1 KiB, so a block holds 8 and an SST 64.
 const ROWS: usize = 2000;
 const BLOCKS_ONLY: Caching = Caching { two_queue: true, ..Caching::LRU };
 const BUFFERED: Caching = Caching { buffer_percent: 10, ..Caching::LRU };
@@ -25,7 +25,7 @@ fn key(row: usize) -> String {
 }
 
 async fn table(cache: u64, placement: Placement, caching: Caching) -> Owner {
-    let budgets = Budgets { cache, fast: 8 << 20, ..ROOMY };
+    let budgets = Budgets { cache, fast: 8 << 20, ..LARGE_BUDGETS };
     let trim_every = Duration::from_millis(5);
     let file_bytes = if placement == Placement::Slow { 16_000 } else { 64_000 };
     let tuning = Tuning { file_bytes, block_records: 7, trim_every, caching, ..Tuning::for_budgets(budgets) };
@@ -94,7 +94,7 @@ async fn concurrent_misses_on_one_block_make_one_read() {
 }
 
 #[tokio::test]
-async fn a_record_that_stands_out_in_its_block_is_promoted_and_follows_flushes() {
+async fn a_hot_record_of_a_cached_block_enters_the_row_cache_and_follows_flushes() {
     let mut owner = table(4 << 20, Placement::Auto, Caching::DEFAULT).await;
     scan(&mut owner, 0..ROWS).await;
     misses(&owner, 0..8).await;
@@ -134,7 +134,7 @@ async fn pointers_spare_the_index_and_are_refreshed_after_a_compaction() {
 }
 
 #[tokio::test]
-async fn the_borders_follow_the_workload() {
+async fn the_cache_shares_follow_the_workload() {
     let mut owner = table(400_000, Placement::Auto, Caching::DEFAULT).await;
     let scattered = |n: usize, among: usize| xxhash_rust::xxh3::xxh3_64(&n.to_le_bytes()) as usize % among;
     misses(&owner, (0..6000).map(|n| scattered(n, 400) * 5)).await;
@@ -162,16 +162,16 @@ async fn buckets_serve_slow_blocks_after_a_restart_and_damage_costs_only_a_read(
         }
         assert!(round < 100);
     }
-    let folder = Path::new("/fast/buckets");
-    until(|| owner.disk.list(folder).unwrap().len() >= 10).await;
+    let dir = Path::new("/fast/buckets");
+    until(|| owner.disk.list(dir).unwrap().len() >= 10).await;
     owner.restart().await;
-    let size = |name: &String| owner.disk.open(&folder.join(name), Access::Direct).and_then(|file| file.size()).ok();
-    let on_disk = || owner.disk.list(folder).unwrap().iter().filter_map(size).sum::<u64>();
+    let size = |name: &String| owner.disk.open(&dir.join(name), Access::Direct).and_then(|file| file.size()).ok();
+    let on_disk = || owner.disk.list(dir).unwrap().iter().filter_map(size).sum::<u64>();
     until(|| owner.engine.stats().bucket_bytes == on_disk()).await;
     assert!(store_reads(&owner).await < 20);
 
-    for name in owner.disk.list(folder).unwrap() {
-        let file = owner.disk.open(&folder.join(name), Access::Direct).unwrap();
+    for name in owner.disk.list(dir).unwrap() {
+        let file = owner.disk.open(&dir.join(name), Access::Direct).unwrap();
         (0..file.size().unwrap()).step_by(3000).for_each(|at| file.write_at(at, b"oops").unwrap());
     }
     assert!(store_reads(&owner).await > 30);
@@ -179,7 +179,7 @@ async fn buckets_serve_slow_blocks_after_a_restart_and_damage_costs_only_a_read(
 
 #[tokio::test]
 async fn buckets_give_way_to_the_fast_levels() {
-    let budgets = Budgets { cache: 0, fast: 1 << 20, ..ROOMY };
+    let budgets = Budgets { cache: 0, fast: 1 << 20, ..LARGE_BUDGETS };
     let family = |name, placement| Family::new(name).compression(Compression::None).placement(placement);
     let families = vec![family("f", Placement::Slow), family("g", Placement::Fast)];
     let mut owner = Owner::new(families, budgets, Tuning::for_budgets(budgets)).await;
@@ -194,9 +194,9 @@ async fn buckets_give_way_to_the_fast_levels() {
     assert!(owner.engine.stats().bucket_bytes > 800_000);
     owner.mutate(&Mutation::new("other").put("g", "q", vec![0; 800_000]), 2).await.unwrap();
     owner.flush(2).await;
-    let (disk, folder) = (&owner.disk, Path::new("/fast/buckets"));
-    let size = |name: &String| disk.open(&folder.join(name), Access::Direct).and_then(|file| file.size()).unwrap_or(0);
-    until(|| disk.list(folder).unwrap().iter().map(size).sum::<u64>() < 120_000).await;
+    let (disk, dir) = (&owner.disk, Path::new("/fast/buckets"));
+    let size = |name: &String| disk.open(&dir.join(name), Access::Direct).and_then(|file| file.size()).unwrap_or(0);
+    until(|| disk.list(dir).unwrap().iter().map(size).sum::<u64>() < 120_000).await;
 }
 
 #[tokio::test]
@@ -219,7 +219,7 @@ async fn the_buffer_keeps_cached_inputs_in_use_until_they_leave_the_cache() {
         owner.compact(Goal::Full, 2).await;
         assert_eq!(misses(&owner, 0..100).await + scan(&mut owner, 0..100).await == 0, is_kept);
         assert_eq!(get(&owner, 5).await, 2);
-        let busy = |owner: &Owner| owner.region.view().busy_files().iter().filter(|id| old.contains(id)).count();
+        let busy = |owner: &Owner| owner.region.live_files().iter().filter(|id| old.contains(id)).count();
         assert_eq!((busy(&owner) > 0, owner.engine.stats().buffer_bytes > 0), (is_kept, is_kept));
 
         scan(&mut owner, 1000..ROWS).await;
@@ -232,7 +232,7 @@ async fn the_buffer_keeps_cached_inputs_in_use_until_they_leave_the_cache() {
 }
 
 #[tokio::test]
-async fn the_buffer_is_frozen_at_its_size_and_survives_the_loss_of_a_file() {
+async fn the_buffer_stops_growing_at_its_limit_and_survives_the_loss_of_a_file() {
     let mut owner = table(4 << 20, Placement::Slow, BUFFERED).await;
     misses(&owner, 0..ROWS).await;
     put(&mut owner, 5..6, 2).await;
@@ -241,7 +241,7 @@ async fn the_buffer_is_frozen_at_its_size_and_survives_the_loss_of_a_file() {
     assert!((slow_bytes / 20..=slow_bytes / 10).contains(&owner.engine.stats().buffer_bytes));
 
     // The flushed file was never read, and now has neither a good local copy nor one in the store.
-    for id in owner.region.view().busy_files() {
+    for id in owner.region.live_files() {
         owner.engine.store().delete_file(id).await.unwrap();
         owner
             .disk

@@ -6,9 +6,9 @@ use bytes::Bytes;
 use terrace_common::{Compression, Family, Filter, KeyRange, Mutation, Select};
 use terrace_engine::{Budgets, Goal, PageRequest, Tuning};
 
-use crate::owner::{Owner, ROOMY};
+use crate::owner::{LARGE_BUDGETS, Owner};
 
-pub const UNCACHED: Budgets = Budgets { cache: 0, ..ROOMY };
+pub const UNCACHED: Budgets = Budgets { cache: 0, ..LARGE_BUDGETS };
 
 pub async fn owner(budgets: Budgets) -> Owner {
     let family = Family::new("f").compression(Compression::None);
@@ -23,7 +23,7 @@ pub async fn load(owner: &mut Owner, now: u64) {
     owner.flush(now).await;
 }
 
-/// Waits for the task that keeps the local copies.
+/// Waits for a condition that a background task makes true.
 pub async fn until(mut condition: impl FnMut() -> bool) {
     let poll = async {
         while !condition() {
@@ -87,7 +87,7 @@ async fn a_read_stops_at_the_file_that_answers_it() {
 
 #[tokio::test]
 async fn the_cache_answers_again_and_keeps_to_its_budget() {
-    let mut owner = owner(Budgets { cache: 100_000, ..ROOMY }).await;
+    let mut owner = owner(Budgets { cache: 100_000, ..LARGE_BUDGETS }).await;
     load(&mut owner, 1).await;
     scan_cost(&mut owner, Select::new()).await;
     assert!((50_000..=100_000).contains(&owner.engine.stats().cache_bytes));
@@ -129,7 +129,7 @@ async fn deleting_a_range_reads_and_writes_nothing_and_its_space_comes_back() {
 
 #[tokio::test]
 async fn deleted_and_expired_rows_leave_nothing_behind() {
-    let mut owner = owner(ROOMY).await;
+    let mut owner = owner(LARGE_BUDGETS).await;
     load(&mut owner, 1).await;
     for n in 0..2000 {
         let row = Mutation::new(format!("row{n:04}"));
@@ -143,9 +143,9 @@ async fn deleted_and_expired_rows_leave_nothing_behind() {
 
 #[tokio::test]
 async fn the_middle_key_halves_the_bytes() {
-    let mut owner = owner(ROOMY).await;
-    assert_eq!(owner.region.view().middle_key(1).await.unwrap(), None);
+    let mut owner = owner(LARGE_BUDGETS).await;
+    assert_eq!(owner.region.view().size_estimator().middle_key(1).await.unwrap(), None);
     load(&mut owner, 1).await;
-    let middle = owner.region.view().middle_key(1).await.unwrap().unwrap();
+    let middle = owner.region.view().size_estimator().middle_key(1).await.unwrap().unwrap();
     assert!((Bytes::from("row0950")..Bytes::from("row1050")).contains(&middle), "{middle:?}");
 }

@@ -9,7 +9,7 @@ use terrace_env::disk::{Access, Disk};
 use terrace_store::FileId;
 
 use crate::costs::{load, owner, until};
-use crate::owner::{Owner, ROOMY};
+use crate::owner::{LARGE_BUDGETS, Owner};
 
 async fn count(owner: &Owner) -> Result<u64> {
     let mut request = PageRequest { count_only: true, ..PageRequest::default() };
@@ -24,7 +24,7 @@ async fn count(owner: &Owner) -> Result<u64> {
 
 #[tokio::test]
 async fn a_damaged_local_copy_is_read_from_the_store_and_replaced() {
-    let mut owner = owner(Budgets { cache: 0, ..ROOMY }).await;
+    let mut owner = owner(Budgets { cache: 0, ..LARGE_BUDGETS }).await;
     load(&mut owner, 1).await;
     let path = Path::new("/fast").join(owner.region.view().manifest().files().next().unwrap().to_string());
     let read = |owner: &Owner| owner.disk.open(&path, Access::Direct).and_then(|file| file.read_at(50_000, 4)).ok();
@@ -38,7 +38,7 @@ async fn a_damaged_local_copy_is_read_from_the_store_and_replaced() {
 
 #[tokio::test]
 async fn a_lost_copy_waits_neither_for_leftovers_to_expire_nor_for_room_that_will_not_come() {
-    let mut owner = owner(ROOMY).await;
+    let mut owner = owner(LARGE_BUDGETS).await;
     load(&mut owner, 1).await;
     let (id, size) = owner.region.view().manifest().sizes().next().unwrap();
     let [own, leftover] = [id, FileId::new(TableId(9))].map(|id| Path::new("/fast").join(id.to_string()));
@@ -59,7 +59,7 @@ async fn a_lost_copy_waits_neither_for_leftovers_to_expire_nor_for_room_that_wil
 
 #[tokio::test]
 async fn no_damage_to_the_only_copy_goes_unreported() {
-    let mut owner = owner(Budgets { cache: 0, fast: 0, ..ROOMY }).await;
+    let mut owner = owner(Budgets { cache: 0, fast: 0, ..LARGE_BUDGETS }).await;
     owner.mutate(&Mutation::new("row").put("f", "q", "value"), 1).await.unwrap();
     owner.flush(1).await;
     owner.compact(terrace_engine::Goal::Demote, 1).await;

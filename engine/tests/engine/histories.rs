@@ -13,7 +13,7 @@ use terrace_env::sim::test_seed;
 
 use crate::generate::Generator;
 use crate::model::Model;
-use crate::owner::{Owner, ROOMY};
+use crate::owner::{LARGE_BUDGETS, Owner};
 
 /// Everything that must not change an answer: the settings, and when background work and crashes happen.
 struct Timing {
@@ -38,7 +38,7 @@ impl Timing {
         let budgets = Budgets {
             cache: pick(&[0, 4000, 12_000, 40_000, 1 << 22]) as u64,
             fast: pick(&[0, 6000, 200_000, 1 << 30]) as u64,
-            ..ROOMY
+            ..LARGE_BUDGETS
         };
         let tuning = Tuning {
             block_min_bytes: pick(&[1, 100, 4096]),
@@ -51,7 +51,7 @@ impl Timing {
             level_bytes: pick(&[100, 2000]) as u64,
             page_bytes: pick(&[1, 40, 1 << 20]),
             trim_every: Duration::from_millis(pick(&[1, 30_000]) as u64),
-            review_every: Duration::from_millis(1),
+            score_merge_interval: Duration::from_millis(1),
             promote_after: Duration::ZERO,
             purge_within: Duration::from_millis(pick(&[5, 1 << 30]) as u64),
             caching,
@@ -60,7 +60,7 @@ impl Timing {
         (budgets, tuning)
     }
 
-    /// Every mechanism in one history of two. In the other, some are off, which keeps the rest from hiding them.
+    /// Half of the histories use every cache. The others turn some off, so that those cannot mask a bug in the rest.
     fn caching(&mut self) -> Caching {
         let all = self.random.random();
         let [two_queue, rows, pointers, buckets, refresh, promotion] = [(); 6].map(|()| all || self.random.random());
@@ -76,15 +76,16 @@ impl Timing {
         let view = owner.region.view();
         match self.random.random_range(0..100) {
             0..15 => owner.seal(),
-            15..50 => advance(&mut self.flush, view.plan_flush(now), owner).await,
+            15..50 => advance(&mut self.flush, view.planner().plan_flush(now), owner).await,
             // Two at once, as under two leaders in turn.
             50..99 => {
                 let pending = &mut self.compactions[usize::from(self.random.random_ratio(1, 5))];
-                advance(pending, view.plan_compaction(goal, now), owner).await;
+                advance(pending, view.planner().plan_compaction(goal, now), owner).await;
             }
             _ => {
                 owner.disk.fail_after(self.random.random_range(0..10));
-                if let Some(job) = view.plan_flush(now).or_else(|| view.plan_compaction(Full, now)) {
+                if let Some(job) = view.planner().plan_flush(now).or_else(|| view.planner().plan_compaction(Full, now))
+                {
                     drop(job.run().await);
                 }
                 (self.flush, self.compactions) = Default::default();

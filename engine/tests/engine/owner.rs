@@ -9,7 +9,7 @@ use terrace_engine::{Budgets, Delta, Engine, Goal, Options, Output, PageRequest,
 use terrace_env::sim::SimDisk;
 use terrace_store::{Manifest, Store};
 
-pub const ROOMY: Budgets = Budgets { cache: 64 << 20, memtables: 256 << 20, fast: 1 << 30 };
+pub const LARGE_BUDGETS: Budgets = Budgets { cache: 64 << 20, memtables: 256 << 20, fast: 1 << 30 };
 
 pub struct Owner {
     pub engine: Engine,
@@ -39,9 +39,9 @@ impl Owner {
 
     pub async fn mutate(&mut self, mutation: &Mutation, now: u64) -> Result<Outcome> {
         let view = self.region.view();
-        let (delta, outcome) = match view.needs_read(mutation, now)? {
-            true => view.evaluate(mutation, now).await?,
-            false => (Some(view.blind(mutation, now)?), Outcome::new(true, Vec::new())),
+        let (delta, outcome) = match view.write_evaluator().needs_read(mutation, now)? {
+            true => view.write_evaluator().evaluate(mutation, now).await?,
+            false => (Some(view.write_evaluator().blind(mutation, now)?), Outcome::new(true, Vec::new())),
         };
         if let Some(delta) = delta {
             self.region.apply(&delta).unwrap();
@@ -66,13 +66,13 @@ impl Owner {
 
     pub async fn flush(&mut self, now: u64) {
         self.seal();
-        while let Some(job) = self.region.view().plan_flush(now) {
+        while let Some(job) = self.region.view().planner().plan_flush(now) {
             assert!(self.commit(job.run().await.unwrap()));
         }
     }
 
     pub async fn compact(&mut self, goal: Goal, now: u64) {
-        if let Some(job) = self.region.view().plan_compaction(goal, now) {
+        if let Some(job) = self.region.view().planner().plan_compaction(goal, now) {
             assert!(self.commit(job.run().await.unwrap()));
         }
     }

@@ -12,7 +12,7 @@ use terrace_common::{Cell, Family, KeyRange, Mutation, Select};
 use terrace_engine::{Budgets, Caching, Engine, Goal, Job, PageRequest, Region, Tuning, View};
 use terrace_env::sim::test_seed;
 
-use crate::owner::{Owner, ROOMY};
+use crate::owner::{LARGE_BUDGETS, Owner};
 
 const ROWS: usize = 120;
 const COLUMNS: u64 = 3;
@@ -41,7 +41,7 @@ impl Table {
         // Some rows are too large to be cached on their first miss, and so get pointers.
         let value = [&n.to_le_bytes()[..], &vec![0; if row.is_multiple_of(3) { 600 } else { 20 }]].concat();
         let mutation = Mutation::new(key(row)).put("f", (n % COLUMNS).to_string(), value);
-        region.apply(&view.blind(&mutation, 1).unwrap()).unwrap();
+        region.apply(&view.write_evaluator().blind(&mutation, 1).unwrap()).unwrap();
         self.written[row].store(n, SeqCst);
     }
 
@@ -94,7 +94,7 @@ fn check(cells: &[Cell], floor: u64) {
 
 async fn flush(region: &Region) {
     region.seal(0);
-    run(region, region.view().plan_flush(1)).await;
+    run(region, region.view().planner().plan_flush(1)).await;
 }
 
 async fn run(region: &Region, job: Option<Job>) {
@@ -108,13 +108,13 @@ async fn no_reader_sees_a_stale_row() {
     let mut random = SmallRng::seed_from_u64(test_seed());
     // On the smallest disk, rows are promoted and cooled all the time.
     for (cache, fast) in [(40_000, 2 << 20), (400_000, 2 << 20), (8000, 40_000)] {
-        let budgets = Budgets { cache, fast, ..ROOMY };
+        let budgets = Budgets { cache, fast, ..LARGE_BUDGETS };
         let tuning = Tuning {
             block_min_bytes: 1000,
             file_bytes: 8000,
             level0_runs: 2,
             level_bytes: 20_000,
-            review_every: Duration::from_millis(1),
+            score_merge_interval: Duration::from_millis(1),
             promote_after: Duration::ZERO,
             caching: Caching { buffer_percent: 1000, ..Caching::DEFAULT },
             ..Tuning::for_budgets(budgets)
@@ -131,7 +131,7 @@ async fn no_reader_sees_a_stale_row() {
             flush(&region).await;
             let last = if random.random_ratio(1, 8) { Goal::Full } else { Goal::Demote };
             for goal in [Goal::Promote, Goal::Automatic, last] {
-                run(&region, region.view().plan_compaction(goal, 1)).await;
+                run(&region, region.view().planner().plan_compaction(goal, 1)).await;
             }
             if round % 25 == 0 {
                 table.split_or_merge(&engine, key(random.random_range(1..ROWS))).await;

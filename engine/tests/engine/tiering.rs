@@ -7,9 +7,9 @@ use terrace_engine::{Budgets, Caching, Goal, Layer, PageRequest, Stats, Tuning};
 use terrace_env::time::wall_clock_ms;
 
 use crate::costs::until;
-use crate::owner::{Owner, ROOMY};
+use crate::owner::{LARGE_BUDGETS, Owner};
 
-/// Of about 500 bytes each, of which a tenth fit on local disk.
+/// Each row has about 500 bytes, so about a tenth of them fit on local disk.
 const ROWS: usize = 4000;
 const CAPACITY: u64 = 250_000;
 const ROWS_ONLY: Caching = Caching { promotion: true, ..Caching::LRU };
@@ -24,12 +24,13 @@ fn scattered(first: usize) -> impl Iterator<Item = usize> + Clone {
 }
 
 async fn table(caching: Caching) -> Owner {
-    let budgets = Budgets { cache: 0, fast: CAPACITY, ..ROOMY };
-    let (review_every, promote_after) = (Duration::from_millis(1), Duration::ZERO);
-    let tuning = Tuning { file_bytes: 16_000, review_every, promote_after, caching, ..Tuning::for_budgets(budgets) };
+    let budgets = Budgets { cache: 0, fast: CAPACITY, ..LARGE_BUDGETS };
+    let (score_merge_interval, promote_after) = (Duration::from_millis(1), Duration::ZERO);
+    let tuning =
+        Tuning { file_bytes: 16_000, score_merge_interval, promote_after, caching, ..Tuning::for_budgets(budgets) };
     let mut owner = Owner::new(vec![Family::new("f").compression(Compression::None)], budgets, tuning).await;
     put(&mut owner, 0..ROWS, 1).await;
-    settle(&mut owner).await;
+    compact_and_warm(&mut owner).await;
     owner
 }
 
@@ -40,24 +41,24 @@ async fn put(owner: &mut Owner, rows: impl Iterator<Item = usize>, value: u8) {
     owner.flush(value.into()).await;
 }
 
-/// Does what a leader would, and waits for the local copies.
-async fn settle(owner: &mut Owner) {
+/// Runs the compactions that a leader would, and waits for the local copies.
+async fn compact_and_warm(owner: &mut Owner) {
     let wanted = |owner: &Owner| (owner.engine.fast_excess() > 0).then_some(Goal::Demote);
-    while let Some(goal) = { owner.region.view().next_goal(wanted(owner), wall_clock_ms()) } {
+    while let Some(goal) = { owner.region.view().planner().next_goal(wanted(owner), wall_clock_ms()) } {
         owner.compact(goal, wall_clock_ms()).await;
     }
     until(|| owner.region.view().is_warm()).await;
 }
 
-async fn send_down(owner: &mut Owner) {
+async fn demote(owner: &mut Owner) {
     while owner.region.view().usage().demotable_bytes > 0 {
         owner.compact(Goal::Demote, 9).await;
     }
 }
 
-/// Also waits for the keeper: a file that has only changed its level is read locally until its copy is removed.
+/// Also waits for the reconciler: an SST that has only changed its level is read locally until its copy is removed.
 async fn demote_all(owner: &mut Owner) {
-    send_down(owner).await;
+    demote(owner).await;
     let has_no_leftovers = |stats: Stats| stats.local_bytes <= stats.fast_bytes;
     until(|| owner.region.view().is_warm() && has_no_leftovers(owner.engine.stats())).await;
 }
@@ -68,30 +69,30 @@ async fn slow_gets(owner: &Owner, rows: impl Iterator<Item = usize>, value: Opti
     for row in rows {
         let cells = owner.region.view().reader(&Select::new(), 9).unwrap().get(&key(row).into()).await.unwrap();
         assert_eq!(cells.first().map(|cell| cell.value[0]), value, "row {row}");
-        // A store in memory never makes a get wait, and the tracker needs its turns.
+        // A store in memory never makes a get wait, so yield to let the tracker run.
         tokio::task::yield_now().await;
     }
     owner.engine.stats().served_by_slow_tier - before
 }
 
-/// Reads rows again and again, with a leader at work, until `done`.
+/// Reads rows again and again, with compactions in between, until `done`.
 async fn read_until(owner: &mut Owner, rows: impl Iterator<Item = usize> + Clone, done: impl Fn(u64, Stats) -> bool) {
     for _ in 0..2000 {
         let slow = slow_gets(owner, rows.clone(), Some(1)).await;
         if done(slow, owner.engine.stats()) {
             return;
         }
-        settle(owner).await;
+        compact_and_warm(owner).await;
     }
     panic!("it never happened: {:?}", owner.engine.stats());
 }
 
-/// Reads rows until the tracker has judged them hot, with no leader at work.
+/// Reads rows until the tracker has judged them hot, without running any compaction.
 async fn heat(owner: &Owner, rows: impl Iterator<Item = usize> + Clone) {
     for _ in 0..5 {
-        let reviews = owner.engine.stats().heat_reviews;
+        let merges = owner.engine.stats().heat_reviews;
         slow_gets(owner, rows.clone(), Some(1)).await;
-        until(|| owner.engine.stats().heat_reviews > reviews).await;
+        until(|| owner.engine.stats().heat_reviews > merges).await;
     }
 }
 
@@ -112,7 +113,7 @@ async fn a_row_is_promoted_by_its_second_get_and_outlives_a_restart() {
     assert_eq!(owner.engine.stats().rows_promoted_by_flush, 100);
 
     owner.restart().await;
-    settle(&mut owner).await;
+    compact_and_warm(&mut owner).await;
     assert_eq!(slow_gets(&owner, scattered(0), Some(1)).await, 0);
     let steps = owner.region.view().explain(&key(40).into(), 0).await.unwrap().steps;
     let last = steps.last().unwrap();
@@ -121,7 +122,7 @@ async fn a_row_is_promoted_by_its_second_get_and_outlives_a_restart() {
 
 #[tokio::test]
 async fn writes_that_always_outrun_demotion_do_not_pile_up_in_the_first_slow_level() {
-    let budgets = Budgets { cache: 0, fast: CAPACITY, ..ROOMY };
+    let budgets = Budgets { cache: 0, fast: CAPACITY, ..LARGE_BUDGETS };
     let tuning =
         Tuning { file_bytes: 4000, level_bytes: 100_000, caching: Caching::LRU, ..Tuning::for_budgets(budgets) };
     let mut owner = Owner::new(vec![Family::new("f").compression(Compression::None)], budgets, tuning).await;
@@ -130,7 +131,7 @@ async fn writes_that_always_outrun_demotion_do_not_pile_up_in_the_first_slow_lev
     for first in 0..40 {
         put(&mut owner, scattered(first), 2).await;
         while owner.engine.fast_excess() > 0 {
-            let goal = owner.region.view().next_goal(Some(Goal::Demote), 2).unwrap();
+            let goal = owner.region.view().planner().next_goal(Some(Goal::Demote), 2).unwrap();
             owner.compact(goal, 2).await;
         }
     }
@@ -167,9 +168,9 @@ async fn a_promotion_and_a_demotion_that_overlap_in_time_do_not_both_commit() {
     let mut owner = table(ROWS_ONLY).await;
     demote_all(&mut owner).await;
     slow_gets(&owner, [7, 7].into_iter(), Some(1)).await;
-    let promotion = owner.region.view().plan_compaction(Goal::Promote, 9).unwrap().run().await.unwrap();
+    let promotion = owner.region.view().planner().plan_compaction(Goal::Promote, 9).unwrap().run().await.unwrap();
     put(&mut owner, 7..8, 2).await;
-    send_down(&mut owner).await;
+    demote(&mut owner).await;
     assert!(!owner.commit(promotion));
     slow_gets(&owner, 7..8, Some(2)).await;
 }
@@ -195,7 +196,7 @@ async fn a_compaction_promotes_the_hot_rows_that_it_comes_across() {
     let mut owner = table(ROWS_ONLY).await;
     demote_all(&mut owner).await;
     heat(&owner, scattered(0)).await;
-    owner.region.view().forget_promotions();
+    owner.region.discard_promotions();
     put(&mut owner, [1, ROWS - 1].into_iter(), 2).await;
     demote_all(&mut owner).await;
     assert_eq!(slow_gets(&owner, scattered(0), Some(1)).await, 0);
@@ -224,7 +225,7 @@ async fn a_new_leader_keeps_the_hot_rows_until_it_can_judge_them() {
     // Two half-lives of other rows, and then as many as it takes.
     for _ in 0..10 {
         slow_gets(&owner, scattered(1), Some(1)).await;
-        settle(&mut owner).await;
+        compact_and_warm(&mut owner).await;
     }
     assert_eq!(owner.engine.stats().rows_cooled, 0);
     let hot_bytes = owner.engine.stats().hot_bytes;
@@ -255,7 +256,7 @@ async fn short_scans_of_a_hot_range_leave_the_store_alone_in_either_direction() 
 
 #[tokio::test]
 async fn a_compaction_fetches_each_slow_file_in_few_requests() {
-    let budgets = Budgets { cache: 0, ..ROOMY };
+    let budgets = Budgets { cache: 0, ..LARGE_BUDGETS };
     let tuning = Tuning { file_bytes: 400_000, partition_bytes: 256, ..Tuning::for_budgets(budgets) };
     let family = Family::new("f").compression(Compression::None).placement(Placement::Slow);
     let mut owner = Owner::new(vec![family], budgets, tuning).await;

@@ -1,8 +1,8 @@
-//! One file of the bucket cache. It is written once and never synced: what a crash tears fails its checksum.
+//! The format of a bucket file. It is written once and never synced: a record that a crash tears fails its checksum.
 //!
 //! ```text
 //! bucket = record... | (key: u64 | record offset: u32)... | footer
-//! record = table: u64 | random: u128 | offset: u64 | the bytes at that offset of that table file | crc32c: u32
+//! record = table: u64 | random: u128 | offset: u64 | the bytes at that offset of that SST | crc32c: u32
 //! footer = record count: u32 | version: u32 | crc32c of the keys, offsets and these: u32 | "TERRABKT"
 //! ```
 //!
@@ -12,19 +12,18 @@ use bytes::Bytes;
 use terrace_common::codec::{Reader, crc32c};
 use terrace_common::{Error, Result};
 use terrace_env::disk::File;
-
-use crate::FileId;
+use terrace_store::FileId;
 
 const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"TERRABKT";
 const FOOTER_BYTES: usize = 20;
 const LISTING_BYTES: usize = 12;
 
-/// Which bytes of which table file a record holds.
+/// Says which bytes of which SST a record holds.
 #[derive(Debug, Clone, Copy)]
-pub(super) struct Name([u8; 32]);
+pub(super) struct RecordName([u8; 32]);
 
-impl Name {
+impl RecordName {
     pub fn new(id: FileId, offset: u64) -> Self {
         let mut name = [0; 32];
         name[..8].copy_from_slice(&id.table.0.to_le_bytes());
@@ -37,7 +36,7 @@ impl Name {
         xxhash_rust::xxh3::xxh3_64(&self.0)
     }
 
-    /// The contents of `record`, if it is whole and has this name.
+    /// The contents of `record`, if it is intact and has this name.
     pub fn open(&self, record: &Bytes) -> Option<Bytes> {
         let (covered, crc) = record.split_last_chunk()?;
         let contents = covered.strip_prefix(&self.0).filter(|_| u32::from_le_bytes(*crc) == crc32c(covered));
@@ -46,20 +45,20 @@ impl Name {
 }
 
 pub(super) fn record_bytes(contents: usize) -> usize {
-    size_of::<Name>() + contents + 4
+    size_of::<RecordName>() + contents + 4
 }
 
 /// A bucket that is being filled.
 #[derive(Debug, Default)]
-pub(super) struct Builder {
+pub(super) struct BucketBuilder {
     pub records: Vec<u8>,
     /// Keys and offsets.
     pub listing: Vec<(u64, u32)>,
 }
 
-impl Builder {
+impl BucketBuilder {
     /// Returns the record's offset.
-    pub fn push(&mut self, name: Name, contents: &[u8]) -> u32 {
+    pub fn push(&mut self, name: RecordName, contents: &[u8]) -> u32 {
         let start = self.records.len();
         self.records.extend_from_slice(&name.0);
         self.records.extend_from_slice(contents);
@@ -82,7 +81,7 @@ impl Builder {
     }
 }
 
-/// A file's size, and the keys and offsets of its records. Blocks.
+/// Returns a file's size, and the keys and offsets of its records. Blocks.
 pub(super) fn read_listing(file: &dyn File) -> Result<(u64, Vec<(u64, u32)>)> {
     let damaged = || Error::corrupt("it is damaged");
     let size = file.size().map_err(|_| damaged())?;

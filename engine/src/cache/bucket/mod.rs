@@ -1,67 +1,72 @@
-//! BucketCache: blocks of slow files on local disk.
+//! The bucket cache: blocks of slow SSTs on local disk, like HBase's BucketCache.
 //!
-//! Blocks gather in memory, are written out as one numbered file, a bucket, and leave with the oldest bucket. A
-//! block that is read from an old bucket is added again. Once they are full, a data block enters only on its
-//! second miss. Readers never wait for a write: while the disk is behind, blocks are turned away.
+//! Blocks collect in memory and are written as one numbered file, a *bucket*. Eviction removes the oldest bucket, so a
+//! block that is read from an old bucket is added again. Once the cache is full, a data block is admitted only on its
+//! second miss. Readers never wait for a write: while the disk is behind, new blocks are refused.
 
 mod format;
-mod keeper;
+mod writer;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::IdMap;
 use terrace_env::disk::{Access, Disk, File};
+use terrace_env::task::blocking;
+use terrace_store::FileId;
+use terrace_store::sst::BlockHandle;
 use tokio::sync::Notify;
 
-use super::ghost::Ghost;
+use super::ghost::GhostList;
 use super::lru::Lru;
-use crate::table::Handle;
-use crate::tier::LocalReads;
-use crate::{Budgets, FileId, blocking};
-use format::{Builder, Name, record_bytes};
-pub(crate) use keeper::keep_buckets;
+use crate::disk::LocalReads;
+use crate::options::Budgets;
+use format::{BucketBuilder, RecordName, record_bytes};
+pub(crate) use writer::bucket_writer_loop;
 
 /// The memory that the index spends on a block, and on a bucket.
 const BLOCK_OVERHEAD: usize = 40;
 const BUCKET_OVERHEAD: usize = 128;
-/// The index may have this much beside its quarter of the cache, so that a tiny cache keeps its memory.
+/// This much of the index is not charged to the memory cache, so that a tiny cache keeps its memory.
 const FREE_INDEX_BYTES: usize = 1 << 20;
-const MOST_OPEN_FILES: usize = 256;
+/// More open files would save a few `open` calls, but use up the process's descriptors.
+const MAX_OPEN_FILES: usize = 256;
 
 #[derive(Debug)]
-pub(crate) struct Buckets {
+pub(crate) struct BucketCache {
     disk: Arc<dyn Disk>,
     dir: PathBuf,
     bucket_bytes: usize,
-    most_index_bytes: usize,
+    max_index_bytes: usize,
     state: Mutex<State>,
-    /// Hits in the oldest quarter of buckets that are nearly full: what the last of their room earns.
+    /// The hits in the oldest quarter of a nearly full cache. They measure what its last quarter of space saves.
     pub late_hits: AtomicU64,
-    /// Wakes the keeper.
-    filled: Notify,
+    /// Wakes the bucket writer.
+    wake_writer: Notify,
 }
 
 #[derive(Debug, Default)]
 struct State {
-    /// By key: a bucket's number, and an offset in it.
-    places: IdMap<u64, (u32, u32)>,
-    /// By number. The newest may still be `unwritten`.
+    /// For each record's key, the number of its bucket and its offset there.
+    index: IdMap<u64, (u32, u32)>,
+    /// The closed buckets, by number. The newest may still be `unwritten`.
     buckets: BTreeMap<u32, Bucket>,
     unwritten: Option<(u32, Bytes)>,
-    open: Builder,
+    /// The bucket that is being filled.
+    open: BucketBuilder,
     open_number: u32,
-    /// Of all `buckets`.
+    /// Totals over `buckets`.
     bytes: u64,
     blocks: usize,
-    /// What the budget leaves for buckets. 0 until the keeper has taken stock.
+    /// The disk space that the cache may take. 0 until the writer has loaded the existing buckets.
     limit: u64,
-    refused: Ghost,
-    /// Those of the buckets that were read last.
+    refused: GhostList,
+    /// Open handles of the buckets that were read last.
     files: Lru<u32, Arc<dyn File>>,
 }
 
@@ -71,35 +76,44 @@ struct Bucket {
     keys: Vec<u64>,
 }
 
-impl Buckets {
+impl BucketCache {
     pub fn new(disk: Arc<dyn Disk>, dir: PathBuf, budgets: Budgets) -> Self {
+        // A bucket is the unit of eviction, so it should be a small part of the disk. Up to two are held in memory.
         let bucket_bytes = (budgets.fast / 256).clamp(1 << 10, 4 << 20) as usize;
-        let most_index_bytes = budgets.cache as usize / 4 + FREE_INDEX_BYTES;
+        let max_index_bytes = budgets.cache as usize / 4 + FREE_INDEX_BYTES;
         let window = budgets.fast as usize / 2;
-        let refused = Ghost::new(window, (window / 4096).min(most_index_bytes / 64));
-        let (state, (late_hits, filled)) = (Mutex::new(State { refused, ..State::default() }), Default::default());
-        Self { disk, dir, bucket_bytes, most_index_bytes, state, late_hits, filled }
+        let refused = GhostList::new(window, (window / 4096).min(max_index_bytes / 64));
+        let state = Mutex::new(State { refused, ..State::default() });
+        Self {
+            disk,
+            dir,
+            bucket_bytes,
+            max_index_bytes,
+            state,
+            late_hits: AtomicU64::new(0),
+            wake_writer: Notify::new(),
+        }
     }
 
     pub fn bytes(&self) -> u64 {
         self.state.lock().bytes
     }
 
-    /// Has the oldest buckets removed soon, if they take more than `limit`.
-    pub fn make_way(&self, limit: u64) {
+    /// Wakes the writer to remove the oldest buckets, if the cache takes more than `limit`.
+    pub fn request_shrink(&self, limit: u64) {
         if self.bytes() > limit {
-            self.filled.notify_one();
+            self.wake_writer.notify_one();
         }
     }
 
-    /// The bytes at `handle` in a table file, if they are here and undamaged.
-    pub async fn get(&self, reads: &LocalReads, id: FileId, handle: Handle) -> Option<Bytes> {
-        let (name, len) = (Name::new(id, handle.offset), record_bytes(handle.len as usize));
+    /// The bytes at `handle` in an SST, if they are cached and intact.
+    pub async fn get(&self, reads: &LocalReads, id: FileId, handle: BlockHandle) -> Option<Bytes> {
+        let (name, len) = (RecordName::new(id, handle.offset), record_bytes(handle.len as usize));
         let (number, offset, in_memory, is_old) = {
             let state = self.state.lock();
-            let &(number, offset) = state.places.get(&name.key())?;
+            let &(number, offset) = state.index.get(&name.key())?;
             let in_memory = state.in_memory(number).and_then(|bytes| bytes.get(offset as usize..)?.get(..len));
-            (number, offset, in_memory.map(Bytes::copy_from_slice), state.is_due_to_leave(number))
+            (number, offset, in_memory.map(Bytes::copy_from_slice), state.is_near_eviction(number))
         };
         let record = match in_memory {
             Some(record) => Some(record),
@@ -110,30 +124,30 @@ impl Buckets {
         };
         let contents = record.and_then(|record| name.open(&record));
         if contents.is_none() || is_old {
-            self.state.lock().places.remove(&name.key());
+            self.state.lock().index.remove(&name.key());
             contents.iter().for_each(|contents| self.add(id, handle.offset, contents, true));
             self.late_hits.fetch_add(contents.is_some().into(), Relaxed);
         }
         contents
     }
 
-    /// Offers bytes of a table file that have passed their checksum. `is_proven` spares them the first miss.
-    pub fn add(&self, id: FileId, offset: u64, contents: &[u8], is_proven: bool) {
-        let (name, mut state) = (Name::new(id, offset), self.state.lock());
+    /// Offers bytes of an SST that have passed their checksum. `admit_at_once` waives the rule of the second miss.
+    pub fn add(&self, id: FileId, offset: u64, contents: &[u8], admit_at_once: bool) {
+        let (name, mut state) = (RecordName::new(id, offset), self.state.lock());
         let is_behind = state.open.records.len() >= self.bucket_bytes;
         let too_large = record_bytes(contents.len()) as u64 > (state.limit / 4).min(4 << 20);
-        if is_behind || too_large || state.places.contains_key(&name.key()) {
+        if is_behind || too_large || state.index.contains_key(&name.key()) {
             return;
         }
         let is_full = state.bytes + 2 * self.bucket_bytes as u64 > state.limit - state.limit / 32;
-        if is_full && !is_proven && !state.refused.take(name.key()) {
+        if is_full && !admit_at_once && !state.refused.take(name.key()) {
             return state.refused.add(name.key(), contents.len());
         }
         let place = (state.open_number, state.open.push(name, contents));
-        state.places.insert(name.key(), place);
+        state.index.insert(name.key(), place);
         if state.open.records.len() >= self.bucket_bytes {
             state.close_bucket();
-            self.filled.notify_one();
+            self.wake_writer.notify_one();
         }
     }
 
@@ -144,11 +158,11 @@ impl Buckets {
         let (disk, path) = (self.disk.clone(), self.path(number));
         let file = blocking(move || Ok(disk.open(&path, Access::Direct).ok())).await.ok()??;
         let mut state = self.state.lock();
-        // One that has been removed meanwhile must not keep its space.
+        // A bucket that was removed meanwhile must not stay open, or its disk space would not be freed.
         if state.buckets.contains_key(&number) {
             state.files.insert(number, file.clone(), 1);
         }
-        if state.files.cost() > MOST_OPEN_FILES {
+        if state.files.cost() > MAX_OPEN_FILES {
             state.files.pop_oldest();
         }
         Some(file)
@@ -166,7 +180,7 @@ impl State {
     }
 
     /// Whether a bucket is in the oldest quarter of a cache that is nearly full.
-    fn is_due_to_leave(&self, number: u32) -> bool {
+    fn is_near_eviction(&self, number: u32) -> bool {
         let oldest = self.buckets.keys().next().copied().unwrap_or(number);
         self.bytes > self.limit - self.limit / 4 && (number.saturating_sub(oldest) as usize) < self.buckets.len() / 4
     }
@@ -175,30 +189,30 @@ impl State {
         self.blocks * BLOCK_OVERHEAD + self.buckets.len() * BUCKET_OVERHEAD + self.refused.bytes()
     }
 
-    /// Hands the open bucket to the keeper, unless it is still busy with the one before.
+    /// Hands the open bucket to the writer, unless the writer is still busy with the previous one.
     fn close_bucket(&mut self) {
         if self.unwritten.is_none() && !self.open.listing.is_empty() {
             let (bytes, keys) = std::mem::take(&mut self.open).finish();
-            self.enter(self.open_number, Bucket { bytes: bytes.len() as u64, keys });
+            self.insert_bucket(self.open_number, Bucket { bytes: bytes.len() as u64, keys });
             self.unwritten = Some((self.open_number, bytes));
             self.open_number = self.open_number.wrapping_add(1);
         }
     }
 
-    fn enter(&mut self, number: u32, bucket: Bucket) {
+    fn insert_bucket(&mut self, number: u32, bucket: Bucket) {
         self.bytes += bucket.bytes;
         self.blocks += bucket.keys.len();
         self.buckets.insert(number, bucket);
     }
 
-    fn forget(&mut self, number: u32) {
+    fn remove_bucket(&mut self, number: u32) {
         let Some(Bucket { bytes, keys }) = self.buckets.remove(&number) else { return };
         self.files.remove(&number);
         self.bytes -= bytes;
         self.blocks -= keys.len();
         for key in keys {
-            if self.places.get(&key).is_some_and(|place| place.0 == number) {
-                self.places.remove(&key);
+            if self.index.get(&key).is_some_and(|place| place.0 == number) {
+                self.index.remove(&key);
             }
         }
     }

@@ -5,7 +5,7 @@ use std::collections::HashMap;
 use terrace_common::Placement;
 use terrace_store::manifest::{FAST_LEVELS, HOT_LEVELS, HOT_STACK, SLOW_LEVELS, TreeManifest, is_fast};
 
-use super::Picker;
+use super::picker::Picker;
 
 impl Picker<'_> {
     /// About how many bytes compactions must rewrite to bring every level within its target size. It is worked out like
@@ -18,7 +18,7 @@ impl Picker<'_> {
         let mut debt = if is_slow_family { self.tree.bytes(|level| level > 0 && is_fast(level)) } else { 0 };
         let (fast_stack, slow_stack) = if is_slow_family { (None, Some(0)) } else { (Some(0), None) };
         for (stack, tier) in [(fast_stack, FAST_LEVELS), (Some(HOT_STACK), HOT_LEVELS), (slow_stack, SLOW_LEVELS)] {
-            let (base, last) = (self.entrance(tier.clone()), *tier.end());
+            let (base, last) = (self.base_level(tier.clone()), *tier.end());
             let full_stack = stack.filter(|&stack| self.tree.stack(stack).len() >= self.tuning.level0_runs);
             let mut incoming = full_stack.map_or(0, |stack| self.bytes(stack));
             if incoming > 0 {
@@ -26,7 +26,7 @@ impl Picker<'_> {
             }
             for level in base..last {
                 let bytes = self.bytes(level) + incoming;
-                incoming = bytes.saturating_sub(self.share(level, last));
+                incoming = bytes.saturating_sub(self.target_bytes(level, last));
                 debt += incoming + scale(self.bytes(level + 1), incoming, bytes);
             }
         }
@@ -36,7 +36,7 @@ impl Picker<'_> {
 
 /// About how many bytes of a tree's SSTs it can no longer read: the parts outside the ranges that the SSTs are clipped
 /// to, and one row of average size for each tombstone. After a split, each half counts the other's part of their SSTs.
-pub fn garbage_bytes(tree: &TreeManifest) -> u64 {
+pub(crate) fn garbage_bytes(tree: &TreeManifest) -> u64 {
     // A range delete can leave several entries for one SST.
     let mut clipped = HashMap::new();
     for file in tree.files().filter(|file| file.is_clipped()) {

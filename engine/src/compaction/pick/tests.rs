@@ -1,14 +1,19 @@
-//! A tree is written `level: start-end/bytes ...`, one run after each `;`. A file has a row for each byte, and may be
-//! followed by facts: `*` clipped, `,m=` markers, `,d=` time of its deletes, `,t=` its timestamp, `,w=` time of writing,
-//! `,h=` hot bytes in its range, `,s=` rows that scans skipped. It is now 1,000, and garbage may stay for 100.
+//! A tree is written as `level: start-end/bytes ...`, with `;` between runs. An SST has one row for each byte, and may
+//! be followed by: `*` clipped, `,m=` tombstones, `,d=` time of its deletes, `,t=` its timestamp, `,w=` time of
+//! writing, `,h=` hot bytes in its range, `,s=` rows that scans skipped. The time is 1,000, and garbage may stay for
+//! 100.
 
 use std::time::Duration;
 
-use super::*;
-use crate::Budgets;
-use crate::fragment::Cutoff;
+use terrace_store::manifest::{Cutoff, FileEntry, RunEntry, TreeManifest};
+
+use super::choose::pick_plans;
+use super::debt::garbage_bytes;
+use super::picker::{Cooling, Picker, ReadStats};
+use super::plan::{Goal, Plan, Target};
+use crate::options::{Budgets, Tuning};
 use Goal::{Automatic, Demote, Evict, Full, RewriteClipped};
-use Target::{Bottom, Level, Move, Nowhere};
+use Target::{Bottom, DeleteOnly, Level, Move};
 
 fn tree(text: &str) -> TreeManifest {
     let file = |text: &str| {
@@ -41,10 +46,10 @@ fn tree(text: &str) -> TreeManifest {
     TreeManifest { runs: text.split(';').map(run).collect(), ..TreeManifest::default() }
 }
 
-/// A file's id carries what was observed of it.
-struct Facts(Option<Cooling>);
+/// Takes an SST's read statistics from the two halves of its id.
+struct FakeStats(Option<Cooling>);
 
-impl Observed for Facts {
+impl ReadStats for FakeStats {
     fn hot_bytes(&self, file: &FileEntry) -> u64 {
         file.random_high
     }
@@ -62,8 +67,8 @@ fn plan(tree: TreeManifest, family: &str, goal: Goal, cooling: Option<Cooling>, 
     let (budgets, purge_within) = (Budgets { cache: 0, memtables: 0, fast: 0 }, Duration::from_millis(100));
     let tuning =
         Tuning { level0_runs: 2, level_bytes: 100, file_bytes: 80, purge_within, ..Tuning::for_budgets(budgets) };
-    let (family, observed) = (&family.parse().unwrap(), &Facts(cooling));
-    pick(&[Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, excess_bytes, observed }], goal, 100)
+    let (family, read_stats) = (&family.parse().unwrap(), &FakeStats(cooling));
+    pick_plans(&[Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, excess_bytes, read_stats }], goal, 100)
         .pop()
         .map(|(_, plan)| plan)
 }
@@ -82,7 +87,7 @@ const FAST: &str = "f,placement=fast";
 const SLOW: &str = "f,placement=slow";
 
 #[test]
-fn levels_keep_their_shape_and_families_their_tier() {
+fn levels_stay_within_their_targets_and_families_on_their_tier() {
     let all_fast = Bottom { fast_bytes: u64::MAX };
     check(
         None,
@@ -161,8 +166,8 @@ fn hot_rows_stay_and_cold_ones_go() {
                 Automatic,
                 Some(("4: a-z/9; 4: a-z/9; 6: a-z/50", Level(6))),
             ),
-            ("4: a-z/9; 6: a-m/50,h=50 m-z/50,h=9", AUTO, Evict, Some(("6: m-z/50,h=9", Nowhere))),
-            ("4: a-z/9; 6: a-z/50; 8: a-z/90", SLOW, Automatic, Some(("4: a-z/9; 6: a-z/50", Nowhere))),
+            ("4: a-z/9; 6: a-m/50,h=50 m-z/50,h=9", AUTO, Evict, Some(("6: m-z/50,h=9", DeleteOnly))),
+            ("4: a-z/9; 6: a-z/50; 8: a-z/90", SLOW, Automatic, Some(("4: a-z/9; 6: a-z/50", DeleteOnly))),
             ("6: a-z/50,w=1", AUTO, Automatic, None),
         ],
     );
@@ -193,10 +198,39 @@ fn garbage_goes_when_that_pays_or_its_time_is_up() {
             ("3: a-z/50,d=900; 8: a-z/90", AUTO, Automatic, Some(("3: a-z/50,d=900; 8: a-z/90", Level(8)))),
             ("3: a-m/50,d=900; 8: m-z/90", AUTO, Automatic, Some(("3: a-m/50,d=900", Level(3)))),
             ("3: a-m/50*,w=900", AUTO, Automatic, Some(("3: a-m/50*,w=900", Level(3)))),
-            ("3: a-m/50,t=500 m-z/50,t=501", ttl, Automatic, Some(("3: a-m/50,t=500", Nowhere))),
+            ("3: a-m/50,t=500 m-z/50,t=501", ttl, Automatic, Some(("3: a-m/50,t=500", DeleteOnly))),
             ("2: a-z/9,t=1,d=950; 3: a-z/50", ttl, Automatic, None),
             ("3: a-z/50,t=1", "f,ttl=500ms,min_versions=1", Automatic, None),
             ("3: a-z/50,t=1,w=900", "f,ttl=500ms,min_versions=1", Automatic, Some(("3: a-z/50,t=1,w=900", Level(3)))),
         ],
     );
+}
+
+#[test]
+fn debt_is_what_compactions_must_rewrite_to_reach_the_targets() {
+    for (text, family, debt) in [
+        ("0: a-z/9; 3: a-z/50", AUTO, 0),
+        ("0: a-z/9; 0: a-z/9; 3: a-z/50", AUTO, 68),
+        // Level 2 is 50 past its target, which is a third of it, and so overlaps a third of level 3.
+        ("2: a-z/150; 3: a-z/600", AUTO, 250),
+        ("3: a-z/90; 8: a-z/50", SLOW, 90),
+    ] {
+        let (tree, family, read_stats) = (&tree(text), &family.parse().unwrap(), &FakeStats(None));
+        let budgets = Budgets { cache: 0, memtables: 0, fast: 0 };
+        let tuning = &Tuning { level0_runs: 2, level_bytes: 100, ..Tuning::for_budgets(budgets) };
+        assert_eq!(
+            Picker { tree, family, tuning, now_ms: 0, excess_bytes: 0, read_stats }.debt_bytes(),
+            debt,
+            "{text}"
+        );
+    }
+}
+
+#[test]
+fn garbage_is_what_is_clipped_away_or_hidden_by_tombstones() {
+    for (text, garbage) in
+        [("3: a-z/90", 0), ("3: a-z/90*", 1), ("0: a-z/10,m=10; 3: a-z/100", 11), ("0: a-z/10,m=10", 10)]
+    {
+        assert_eq!(garbage_bytes(&tree(text)), garbage, "{text}");
+    }
 }

@@ -1,86 +1,80 @@
+//! Runs a compiled filter over rows and cells.
+
 use bytes::Bytes;
 use terrace_common::{Error, Result};
 
-use super::{Column, Node, Program};
-use crate::fragment::Version;
+use super::program::{ColumnRef, FilterProgram, Keep, Node};
+use crate::fragment::CellVersion;
 
-/// A cell that is up for filtering.
+/// A cell that is being tested.
 #[derive(Debug)]
-pub(in crate::read) struct Candidate<'a> {
+pub(crate) struct Candidate<'a> {
     pub family: usize,
     pub qualifier: &'a [u8],
-    pub version: &'a Version<&'a [u8]>,
-    /// Whether it is the first of its column to be tested.
+    pub version: &'a CellVersion<&'a [u8]>,
+    /// Whether this is the first version of its column to be tested.
     pub starts_column: bool,
 }
 
 impl Candidate<'_> {
-    fn is_in(&self, column: &Column) -> bool {
+    fn is_in(&self, column: &ColumnRef) -> bool {
         self.family == column.0 && self.qualifier == column.1
     }
 }
 
-/// What is returned of a cell that passes. Where filters differ, the greatest counts.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
-pub(in crate::read) enum Keep {
-    Value,
-    Key,
-    Length,
-}
-
-/// What must be read before a node can judge the row.
+/// What must be read before a node can decide on the row.
 #[derive(Debug)]
-pub(in crate::read) enum Need {
-    /// To be answered with [`Evaluator::show_column`].
+pub(crate) enum Need {
+    /// To be answered with [`FilterEvaluator::show_column`].
     Column { node: usize, family: usize, qualifier: Bytes },
-    /// To be answered with a [trial](Evaluator::start_trial).
+    /// To be answered with a [trial](FilterEvaluator::start_trial).
     AllCells { node: usize },
 }
 
 /// The state of one node.
 #[derive(Debug, Clone, Default)]
-struct Slot {
+struct NodeState {
     /// Whether the node passes the current row as a whole, once that is known.
     admits: Option<bool>,
     /// For `Count`, the columns seen in this row. For `While`, 1 once it has stopped.
     count: u64,
     /// For `Count`, the serial of the column that it counted last.
     counted_column: u64,
-    /// For `Dependent`, those of the reference column, newest first.
+    /// For `Dependent`, the timestamps of the reference column's matching versions, newest first.
     timestamps: Vec<u64>,
 }
 
-/// One get's or one scan's run of a [`Program`].
+/// One get's or one scan's run of a [`FilterProgram`].
 #[derive(Debug)]
-pub(in crate::read) struct Evaluator<'a> {
-    program: &'a Program,
-    slots: Vec<Slot>,
-    /// The rows before the current one from which a cell has passed.
+pub(crate) struct FilterEvaluator<'a> {
+    program: &'a FilterProgram,
+    states: Vec<NodeState>,
+    /// The number of earlier rows from which a cell has passed.
     rows: u64,
     row_passed: bool,
     column_serial: u64,
 }
 
-impl Program {
-    /// Starts a run, or goes on from an [`Evaluator::state`] that is not empty.
-    pub fn evaluator(&self, state: &[u64]) -> Result<Evaluator<'_>> {
-        let mut slots = vec![Slot::default(); self.nodes.len()];
+impl FilterProgram {
+    /// Starts a run, or resumes one from a [`FilterEvaluator::state`] that is not empty.
+    pub fn evaluator(&self, state: &[u64]) -> Result<FilterEvaluator<'_>> {
+        let mut states = vec![NodeState::default(); self.nodes.len()];
         let (rows, row_passed) = match state {
             [] => (0, false),
-            [rows, passed, counts @ ..] if counts.len() == slots.len() => {
-                slots.iter_mut().zip(counts).for_each(|(slot, &count)| slot.count = count);
+            [rows, passed, counts @ ..] if counts.len() == states.len() => {
+                states.iter_mut().zip(counts).for_each(|(slot, &count)| slot.count = count);
                 (*rows, *passed != 0)
             }
             _ => return Err(Error::invalid("the scan cannot be resumed with another filter")),
         };
-        Ok(Evaluator { program: self, slots, rows, row_passed, column_serial: 0 })
+        Ok(FilterEvaluator { program: self, states, rows, row_passed, column_serial: 0 })
     }
 }
 
-impl Evaluator<'_> {
+impl FilterEvaluator<'_> {
     /// What a scan carries to its next page.
     pub fn state(&self) -> Vec<u64> {
-        [self.rows, self.row_passed.into()].into_iter().chain(self.slots.iter().map(|slot| slot.count)).collect()
+        [self.rows, self.row_passed.into()].into_iter().chain(self.states.iter().map(|slot| slot.count)).collect()
     }
 
     pub fn can_stop(&self) -> bool {
@@ -88,7 +82,7 @@ impl Evaluator<'_> {
     }
 
     pub fn start_row(&mut self, resumed: bool) {
-        for (slot, node) in self.slots.iter_mut().zip(&self.program.nodes) {
+        for (slot, node) in self.states.iter_mut().zip(&self.program.nodes) {
             slot.admits = None;
             if !resumed && matches!(node, Node::Count { .. }) {
                 slot.count = 0;
@@ -99,37 +93,37 @@ impl Evaluator<'_> {
     /// Ends the current row, if there is one, and says whether no later row can pass.
     pub fn end_row(&mut self) -> bool {
         self.rows = self.rows.saturating_add(std::mem::take(&mut self.row_passed).into());
-        self.is_spent(self.program.root(), false)
+        self.is_exhausted(self.program.root(), false)
     }
 
     /// Whether the rest of the row can be left unread. `satisfied` says that the reader wants no more of it.
     pub fn is_done_with_row(&self, satisfied: bool) -> bool {
         let root = self.program.root();
-        if self.can_stop() { self.is_spent(root, false) } else { satisfied || self.is_spent(root, true) }
+        if self.can_stop() { self.is_exhausted(root, false) } else { satisfied || self.is_exhausted(root, true) }
     }
 
-    /// Whether a node passes nothing more: in this row, or else in the whole scan.
-    fn is_spent(&self, node: usize, in_row: bool) -> bool {
-        let slot = &self.slots[node];
+    /// Whether a node can pass nothing more: in this row if `in_row`, and otherwise in the whole scan.
+    fn is_exhausted(&self, node: usize, in_row: bool) -> bool {
+        let slot = &self.states[node];
         match &self.program.nodes[node] {
             _ if in_row && slot.admits != Some(true) => true,
             Node::Count { columns, .. } => in_row && slot.count >= columns.end,
             Node::Page(rows) => self.rows >= *rows,
             Node::While => slot.count > 0,
-            Node::Skip { .. } => self.is_spent(node - 1, in_row),
-            Node::And(children) => children.iter().any(|&child| self.is_spent(child, in_row)),
-            Node::Or(children) => children.iter().all(|&child| self.is_spent(child, in_row)),
+            Node::Skip { .. } => self.is_exhausted(node - 1, in_row),
+            Node::And(children) => children.iter().any(|&child| self.is_exhausted(child, in_row)),
+            Node::Or(children) => children.iter().all(|&child| self.is_exhausted(child, in_row)),
             _ => false,
         }
     }
 
-    /// Whether any cell of the row can pass. To be asked again after each [`Need`] has been met.
+    /// Whether any cell of the row can pass. After an `Err`, the caller must meet the [`Need`] and ask again.
     pub fn admit(&mut self, key: &[u8]) -> Result<bool, Need> {
         self.admit_node(self.program.root(), key)
     }
 
     fn admit_node(&mut self, node: usize, key: &[u8]) -> Result<bool, Need> {
-        if let Some(admits) = self.slots[node].admits {
+        if let Some(admits) = self.states[node].admits {
             return Ok(admits);
         }
         let admits = match &self.program.nodes[node] {
@@ -141,8 +135,8 @@ impl Evaluator<'_> {
             Node::Skip { .. } if self.admit_node(node - 1, key)? => return Err(Need::AllCells { node }),
             Node::Skip { .. } => false,
             Node::While => {
-                let goes_on = self.slots[node].count == 0 && self.admit_node(node - 1, key)?;
-                self.slots[node].count = (!goes_on).into();
+                let goes_on = self.states[node].count == 0 && self.admit_node(node - 1, key)?;
+                self.states[node].count = (!goes_on).into();
                 goes_on
             }
             Node::And(children) => {
@@ -153,13 +147,13 @@ impl Evaluator<'_> {
             }
             _ => true,
         };
-        self.slots[node].admits = Some(admits);
+        self.states[node].admits = Some(admits);
         Ok(admits)
     }
 
     /// Shows a node the visible versions of the column that it asked for.
-    pub fn show_column<'v>(&mut self, node: usize, versions: impl Iterator<Item = &'v Version<&'v [u8]>>) {
-        let (slot, mut versions) = (&mut self.slots[node], versions.peekable());
+    pub fn show_column<'v>(&mut self, node: usize, versions: impl Iterator<Item = &'v CellVersion<&'v [u8]>>) {
+        let (slot, mut versions) = (&mut self.states[node], versions.peekable());
         slot.admits = Some(match &self.program.nodes[node] {
             Node::Single { drop_if_missing, .. } if versions.peek().is_none() => !drop_if_missing,
             Node::Single { value, newest_only, .. } => {
@@ -175,11 +169,12 @@ impl Evaluator<'_> {
         });
     }
 
-    /// Prepares to [try](Self::try_cell) a `Skip`'s child on the whole row. Returns the counts to put back.
+    /// Prepares to [try](Self::try_cell) a `Skip`'s child on the whole row. Returns the counts that `end_trial`
+    /// restores.
     pub fn start_trial(&mut self, node: usize) -> Vec<(usize, u64)> {
         let Node::Skip { first } = self.program.nodes[node] else { unreachable!("only this node asks for a trial") };
         let counting = (first..node).filter(|&inner| matches!(self.program.nodes[inner], Node::Count { .. }));
-        counting.map(|inner| (inner, std::mem::take(&mut self.slots[inner].count))).collect()
+        counting.map(|inner| (inner, std::mem::take(&mut self.states[inner].count))).collect()
     }
 
     pub fn try_cell(&mut self, node: usize, cell: &Candidate) -> bool {
@@ -188,8 +183,8 @@ impl Evaluator<'_> {
     }
 
     pub fn end_trial(&mut self, node: usize, counts: Vec<(usize, u64)>, passed: bool) {
-        counts.into_iter().for_each(|(inner, count)| self.slots[inner].count = count);
-        self.slots[node].admits = Some(passed);
+        counts.into_iter().for_each(|(inner, count)| self.states[inner].count = count);
+        self.states[node].admits = Some(passed);
     }
 
     /// Tests a cell of a row that was admitted.
@@ -201,7 +196,7 @@ impl Evaluator<'_> {
     }
 
     fn test_node(&mut self, node: usize, cell: &Candidate) -> Option<Keep> {
-        let (slot, Version { timestamp, value, .. }) = (&mut self.slots[node], cell.version);
+        let (slot, CellVersion { timestamp, value, .. }) = (&mut self.states[node], cell.version);
         let passes = match &self.program.nodes[node] {
             _ if slot.admits != Some(true) => false,
             Node::Strip(keep) => return Some(*keep),
@@ -229,7 +224,7 @@ impl Evaluator<'_> {
             Node::Skip { .. } => return self.test_node(node - 1, cell),
             Node::While => {
                 let keep = (slot.count == 0).then(|| self.test_node(node - 1, cell)).flatten();
-                self.slots[node].count = keep.is_none().into();
+                self.states[node].count = keep.is_none().into();
                 return keep;
             }
             Node::And(children) => {

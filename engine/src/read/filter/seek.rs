@@ -1,15 +1,13 @@
 //! The keys that a filter can pass, so that a read skips the rest. All lists are sorted, without overlap.
 
-use bytes::Bytes;
-use terrace_common::filter::Matcher;
-use terrace_common::{Compare, KeyRange};
+use terrace_common::KeyRange;
 
-use super::{Node, Program};
+use super::program::{FilterProgram, Node, matching_ranges};
 
-impl Program {
+impl FilterProgram {
     pub fn rows(&self) -> Vec<KeyRange> {
         let leaf = |node: &Node| match node {
-            Node::Row(matcher) => (ranges(matcher), false),
+            Node::Row(matcher) => (matching_ranges(matcher), false),
             _ => (vec![KeyRange::all()], false),
         };
         self.narrow(self.root(), &leaf).0
@@ -21,7 +19,7 @@ impl Program {
                 Node::Families(passed) if !passed[family] => Vec::new(),
                 Node::Value(Some(column), _) if column.0 != family => Vec::new(),
                 Node::Value(Some(column), _) => vec![KeyRange::only(&column.1)],
-                Node::Qualifier(matcher) => ranges(matcher),
+                Node::Qualifier(matcher) => matching_ranges(matcher),
                 Node::Qualifiers(ranges) => ranges.clone(),
                 _ => vec![KeyRange::all()],
             };
@@ -30,8 +28,8 @@ impl Program {
         self.narrow(self.root(), &leaf).0
     }
 
-    /// The keys that a node must be shown, and whether it keeps count of what it is shown. Filters that stand
-    /// after one that keeps count must not narrow what it sees.
+    /// The keys that a node must be shown, and whether the node counts what it is shown. In an `And`, the nodes after
+    /// one that counts must not narrow the keys, since that would change the count.
     fn narrow(&self, node: usize, leaf: &dyn Fn(&Node) -> (Vec<KeyRange>, bool)) -> (Vec<KeyRange>, bool) {
         match &self.nodes[node] {
             Node::While => (vec![KeyRange::all()], true),
@@ -50,24 +48,4 @@ impl Program {
             node => leaf(node),
         }
     }
-}
-
-/// The keys that may match.
-pub(super) fn ranges(matcher: &Matcher) -> Vec<KeyRange> {
-    let (compare, equal) = match matcher {
-        Matcher::Whole(compare, key) => (compare, KeyRange::only(key)),
-        Matcher::Prefix(compare, prefix) => (compare, KeyRange::prefix(prefix)),
-        Matcher::Pattern(..) => return vec![KeyRange::all()],
-    };
-    let less = (!equal.start.is_empty()).then(|| KeyRange { start: Bytes::new(), end: equal.start.clone() });
-    let greater = (!equal.end.is_empty()).then(|| KeyRange { start: equal.end.clone(), end: Bytes::new() });
-    let parts = match compare {
-        Compare::Less => [less, None],
-        Compare::LessOrEqual => [less, Some(equal)],
-        Compare::Equal => [Some(equal), None],
-        Compare::NotEqual => [less, greater],
-        Compare::GreaterOrEqual => [Some(equal), greater],
-        Compare::Greater => [greater, None],
-    };
-    KeyRange::union(parts.into_iter().flatten().collect())
 }

@@ -1,0 +1,232 @@
+//! The row, pointer and block caches in memory, which share one budget.
+
+use std::collections::HashSet;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use terrace_common::KeyRange;
+use terrace_store::sst::Block;
+use tokio::sync::Notify;
+
+use super::blocks::{Admission, BlockKey, CachedBlock, hash_block};
+use super::epoch::RowKey;
+use super::in_flight::InFlightReads;
+use super::pointers::Pointers;
+use super::row_map::RowEntry;
+use super::shard::{CachedRow, RowAccess, RowAdmission, Shard};
+use crate::hash::one_in;
+use crate::options::Caching;
+use crate::stats::Stats;
+
+/// The pause between sweeps. A sweep visits every cached block, so SSTs that close in quick succession should share
+/// one. Meanwhile their dead blocks take memory.
+const SWEEP_PAUSE: Duration = Duration::from_millis(50);
+/// One in this many misses of a mapped data block is offered to the cache. See [`MemoryCache::wants_mapped_block`].
+const MAPPED_SAMPLE_RATE: u8 = 8;
+
+/// Describes a cached block of a compaction's input, for the cache refresh.
+pub(crate) struct BlockSummary {
+    pub key: BlockKey,
+    pub rows: KeyRange,
+    pub is_index: bool,
+    pub reused: bool,
+}
+
+/// Rows, pointers and blocks, in shards that each have a lock and an equal share of the budget.
+#[derive(Debug)]
+pub(crate) struct MemoryCache {
+    pub in_flight: InFlightReads,
+    shards: Box<[Mutex<Shard>]>,
+    capacity: usize,
+    caching: Caching,
+    /// Memory that counts against the budget and cannot be evicted: top indexes, ghost lists, the bucket cache's index,
+    /// the heat tracker and the promotion buffers.
+    reserved: AtomicUsize,
+    /// The serials of closed SSTs that still have blocks here.
+    closed: Mutex<HashSet<u64>>,
+    has_closed: Notify,
+}
+
+impl MemoryCache {
+    pub fn new(capacity: u64, caching: Caching) -> Self {
+        let capacity = capacity as usize;
+        // More shards mean less contention, but a shard under 1 MiB would hold too few blocks to evict well.
+        let count = (capacity >> 20).clamp(1, 64);
+        let shards: Box<[_]> = (0..count).map(|_| Mutex::new(Shard::new(capacity / count, caching))).collect();
+        let reserved = AtomicUsize::new(shards.iter().map(|shard| shard.lock().ghost_bytes()).sum());
+        Self {
+            in_flight: InFlightReads::default(),
+            shards,
+            capacity,
+            caching,
+            reserved,
+            closed: Mutex::default(),
+            has_closed: Notify::new(),
+        }
+    }
+
+    pub fn capacity(&self) -> usize {
+        self.capacity
+    }
+
+    fn shard(&self, hash: u64) -> &Mutex<Shard> {
+        &self.shards[((hash >> 48) as usize * self.shards.len()) >> 16]
+    }
+
+    fn shard_bytes(&self) -> usize {
+        self.capacity.saturating_sub(self.reserved.load(Relaxed)) / self.shards.len()
+    }
+
+    pub fn block(&self, key: BlockKey) -> Option<Block> {
+        (self.capacity > 0).then(|| self.shard(hash_block(key)).lock().block(key))?
+    }
+
+    /// A lookup that does not count as a use.
+    pub fn peek(&self, key: BlockKey) -> Option<Block> {
+        self.shard(hash_block(key)).lock().blocks.peek(&key).map(|cached| cached.block.clone())
+    }
+
+    /// Offers a block that was missed. `cached` is called only if the block is admitted.
+    pub fn offer_block(
+        &self,
+        key: BlockKey,
+        block: &Block,
+        admission: Admission,
+        cached: impl FnOnce() -> CachedBlock,
+    ) {
+        if self.capacity > 0 {
+            let shard = self.shard(hash_block(key));
+            shard.lock().offer_block((key, CachedBlock::cost(block)), admission, self.shard_bytes(), cached);
+        }
+    }
+
+    /// Whether to offer a data block that was read in place from a mapping. Such a miss costs only a checksum, about as
+    /// much as updating a ghost list, so 2Q sees just a sample. A hot block is still admitted soon.
+    pub fn wants_mapped_block(&self) -> bool {
+        !self.caching.two_queue || one_in(MAPPED_SAMPLE_RATE)
+    }
+
+    /// Counts a get of a record in a cached block, and returns whether the record should move to the row cache.
+    pub fn count_get(&self, key: BlockKey, record: usize) -> bool {
+        self.caching.rows
+            && self.shard(hash_block(key)).lock().blocks.peek(&key).is_some_and(|cached| cached.count(record))
+    }
+
+    /// Makes a block the next to be evicted after one of its rows has moved to the row cache, unless its others are
+    /// read too.
+    pub fn deprioritize(&self, key: BlockKey) {
+        let blocks = &mut self.shard(hash_block(key)).lock().blocks;
+        if blocks.peek(&key).is_some_and(|cached| cached.has_few_gets_left()) {
+            blocks.make_oldest(&key);
+        }
+    }
+
+    pub fn has_rows_or_pointers(&self) -> bool {
+        self.capacity > 0 && (self.caching.rows || self.caching.pointers)
+    }
+
+    pub fn row(&self, key: &RowKey) -> Option<CachedRow> {
+        self.has_rows_or_pointers().then(|| self.shard(key.hash).lock().row(key))?
+    }
+
+    /// Decides what to cache of a row, after a get that read from a file or found a hot record.
+    pub fn decide_admission(&self, key: &RowKey, access: RowAccess) -> RowAdmission {
+        self.shard(key.hash).lock().decide_admission(key, access, self.shard_bytes())
+    }
+
+    pub fn insert_row(&self, key: &RowKey, piece: &[u8]) {
+        if let Some(entry) = RowEntry::new(key, piece) {
+            self.shard(key.hash).lock().insert_row(key, entry, self.shard_bytes());
+        }
+    }
+
+    pub fn insert_pointers(&self, key: &RowKey, pointers: &Pointers<Vec<u8>>) {
+        if let Some(entry) = RowEntry::new(key, &pointers.0) {
+            self.shard(key.hash).lock().insert_pointers(key, entry, self.shard_bytes());
+        }
+    }
+
+    /// For a flush: drops a row's pointers, and replaces its cached piece with the result of `rewrite`, if there is
+    /// one.
+    pub fn rewrite_row(&self, key: &RowKey, rewrite: impl FnOnce(&[u8]) -> Option<Bytes>) {
+        self.shard(key.hash).lock().rewrite_row(key, self.shard_bytes(), rewrite);
+    }
+
+    pub fn remove_block(&self, key: BlockKey) {
+        self.shard(hash_block(key)).lock().blocks.remove(&key);
+    }
+
+    /// The cached blocks of the SSTs with these serials. It visits the whole cache, and yields between shards.
+    pub async fn blocks_of(&self, serials: &HashSet<u64>) -> Vec<BlockSummary> {
+        let summarize = |(&key, cached): (&BlockKey, &CachedBlock)| {
+            let (first, last) = (cached.block.record(0).ok()?, cached.block.record(cached.block.len() - 1).ok()?);
+            let rows = KeyRange::new(first.row, KeyRange::successor(last.row));
+            Some(BlockSummary { key, rows, is_index: cached.is_index, reused: cached.reused })
+        };
+        let mut blocks = Vec::new();
+        for shard in &self.shards {
+            blocks.extend(shard.lock().blocks.iter().filter(|(key, _)| serials.contains(&key.0)).filter_map(summarize));
+            tokio::task::yield_now().await;
+        }
+        blocks
+    }
+
+    /// Up to `limit` rows of a [tree](super::CacheEpoch::tree) that have pointers into the SSTs with these serials.
+    pub async fn rows_pointing_into(&self, tree: u64, serials: &HashSet<u64>, limit: usize) -> Vec<Bytes> {
+        let matches = |entry: &&RowEntry| {
+            entry.tree == tree && Pointers(entry.value()).iter().any(|(serial, _)| serials.contains(&serial))
+        };
+        let mut rows = Vec::new();
+        for shard in &self.shards {
+            let room = limit - rows.len();
+            rows.extend(
+                shard
+                    .lock()
+                    .pointers
+                    .iter()
+                    .filter(matches)
+                    .take(room)
+                    .map(|entry| Bytes::copy_from_slice(entry.row())),
+            );
+            tokio::task::yield_now().await;
+        }
+        rows
+    }
+
+    /// Charges the budget for memory that is held outside the cache.
+    pub fn reserve(&self, bytes: usize) {
+        self.reserved.fetch_add(bytes, Relaxed);
+    }
+
+    pub fn release(&self, bytes: usize) {
+        self.reserved.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Schedules the removal of an SST's blocks, once its reader has been dropped.
+    pub fn close_sst(&self, serial: u64) {
+        self.closed.lock().insert(serial);
+        self.has_closed.notify_one();
+    }
+
+    /// Removes the blocks of closed SSTs.
+    pub async fn sweep_loop(&self) {
+        loop {
+            self.has_closed.notified().await;
+            let closed = std::mem::take(&mut *self.closed.lock());
+            for shard in &self.shards {
+                shard.lock().blocks.retain(|(serial, _)| !closed.contains(serial));
+                tokio::task::yield_now().await;
+            }
+            terrace_env::time::sleep(SWEEP_PAUSE).await;
+        }
+    }
+
+    pub fn add_to(&self, stats: &mut Stats) {
+        self.shards.iter().for_each(|shard| shard.lock().add_to(stats, self.shard_bytes()));
+        stats.cache_bytes =
+            stats.row_bytes + stats.pointer_bytes + stats.block_bytes + self.reserved.load(Relaxed) as u64;
+    }
+}

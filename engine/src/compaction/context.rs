@@ -1,0 +1,28 @@
+//! What flushes and compactions need from the node.
+
+use std::sync::Arc;
+
+use terrace_store::Store;
+
+use crate::disk::{DiskBudget, Pacer};
+use crate::heat::HeatTracker;
+use crate::memtable::MemtableQuota;
+use crate::options::Tuning;
+use crate::placement::FastTier;
+use crate::sst::TableCache;
+use crate::stats::Counters;
+
+#[derive(Debug)]
+pub(crate) struct CompactionContext {
+    pub tuning: Tuning,
+    /// Each job derives a handle with its own purpose from this one.
+    pub store: Store,
+    pub table_cache: Arc<TableCache>,
+    pub fast_tier: Arc<FastTier>,
+    pub budget: Arc<DiskBudget>,
+    pub tracker: Arc<HeatTracker>,
+    pub memtable_quota: Arc<MemtableQuota>,
+    pub counters: Arc<Counters>,
+    /// Limits the rate at which all compactions together write.
+    pub pacer: Pacer,
+}

@@ -1,0 +1,111 @@
+//! Runs a planned flush or compaction.
+
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+use std::sync::atomic::Ordering::Relaxed;
+
+use terrace_common::Result;
+use terrace_env::thread::spawn;
+use terrace_store::Manifest;
+use terrace_store::manifest::{Retention, is_hot};
+use tokio::sync::oneshot;
+
+use super::hot_copies::{merge_hot_runs, write_promoted};
+use super::job_env::{JobEnv, JobKind};
+use super::merge::merge_runs;
+use super::pick::{Goal, Plan, Target};
+use super::summary::JobSummary;
+use super::task::FamilyTask;
+use crate::fragment::FoldRules;
+use crate::heat::PromotionBatch;
+use crate::memtable::Memtable;
+use crate::placement::SstPin;
+use crate::tree::{Edit, LiveFiles, PendingFiles, TreeEdit};
+
+/// A flush or compaction that has been planned. Running it changes nothing in the region, until its edit is applied.
+///
+/// A region runs at most one flush and one compaction at a time.
+#[derive(Debug)]
+pub struct Job {
+    pub(super) env: JobEnv,
+    /// The job holds no version, because that would keep the memtables and all local copies alive while it runs.
+    pub(super) manifest: Manifest,
+    /// Each with the position of its family.
+    pub(super) plans: Vec<(usize, Plan)>,
+    pub(super) live_files: Arc<LiveFiles>,
+}
+
+/// A finished job, whose SSTs are durable in the store. It must be held until its edit has been applied or given up.
+#[derive(Debug)]
+pub struct Output {
+    pub edit: Edit,
+    pub summary: JobSummary,
+    /// Keeps the new SSTs on local disk.
+    _pins: Vec<SstPin>,
+    /// Keeps promoted rows readable in memory.
+    _batches: Vec<Arc<PromotionBatch>>,
+    /// Keeps the collector from deleting the new SSTs.
+    _pending_files: Arc<PendingFiles>,
+}
+
+struct CancelOnDrop(Arc<AtomicBool>);
+
+impl Drop for CancelOnDrop {
+    fn drop(&mut self) {
+        self.0.store(true, Relaxed);
+    }
+}
+
+impl Job {
+    /// Writes and uploads the SSTs, on a thread of its own. Dropping the future cancels the work.
+    pub async fn run(self) -> Result<Output> {
+        let _guard = CancelOnDrop(self.env.is_cancelled.clone());
+        self.live_files.add_pending(&self.env.pending_files);
+        if let JobKind::Compaction(goal) = self.env.kind {
+            let inputs = self.plans.iter().flat_map(|(_, plan)| &plan.inputs).flat_map(|run| &run.files);
+            self.env.state.record_compaction(goal, inputs.map(|file| file.live_bytes).sum());
+        }
+        let runtime = tokio::runtime::Handle::current();
+        let (sender, outcome) = oneshot::channel();
+        // The blocking pool is avoided because each of its threads that ran a job would keep megabytes in its allocator
+        // cache.
+        spawn("job", move || {
+            let output = runtime.block_on(self.execute());
+            drop(self);
+            sender.send(output).ok();
+        })?;
+        outcome.await.expect("a job does not panic")
+    }
+
+    async fn execute(&self) -> Result<Output> {
+        let env = &self.env;
+        let mut trees = Vec::new();
+        let (mut pins, mut batches) = (Vec::new(), Vec::new());
+        for (position, plan) in &self.plans {
+            let ((id, family), tree) = (&env.schema.families[*position], &self.manifest.trees[*position]);
+            let rules = FoldRules { retention: Retention::of(family), cutoffs: &tree.cutoffs, now_ms: env.now_ms };
+            let task = FamilyTask { job: env, id: *id, family, tree, plan, rules };
+            let added = match (&env.kind, plan.target) {
+                (JobKind::Promotion(buffers), _) => {
+                    let Some(batch) = buffers[*position].take() else { continue };
+                    batches.push(batch.clone());
+                    write_promoted(task, &batch, &mut pins).await?
+                }
+                (_, Target::DeleteOnly) => Vec::new(),
+                (_, Target::Level(level)) if is_hot(level) => merge_hot_runs(task, level, &mut pins).await?,
+                _ => merge_runs(task, &mut pins).await?,
+            };
+            let revision = plan.may_change_hot_or_slow_levels().then_some(tree.revision);
+            trees.push(TreeEdit { family: tree.family, removed: plan.inputs.clone(), added, revision });
+        }
+        let (reason, flushed) = match env.kind {
+            JobKind::Flush { mark, .. } => ("flush", Some(mark)),
+            JobKind::Compaction(goal) => (goal.name(), None),
+            JobKind::Promotion(_) => (Goal::Promote.name(), None),
+            JobKind::BulkLoad => unreachable!("a bulk load writes its rows itself, and makes no job"),
+        };
+        let edit = Edit { flushed, trees };
+        let summary = JobSummary::new(reason, &edit, env.memtable().map_or(0, Memtable::bytes));
+        Ok(Output { edit, summary, _pins: pins, _batches: batches, _pending_files: env.pending_files.clone() })
+    }
+}

@@ -1,0 +1,159 @@
+//! Chooses a region's next job.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
+
+use terrace_store::Purpose;
+use terrace_store::manifest::{FileEntry, HOT_STACK};
+
+use super::context::CompactionContext;
+use super::job::Job;
+use super::job_env::{JobEnv, JobKind};
+use super::pick::{Cooling, Goal, Picker, Plan, ReadStats, pick_plans};
+use super::state::{CompactionState, due_promotions};
+use crate::heat::TreeId;
+use crate::tree::{LiveFiles, RegionVersion};
+
+/// Plans flushes and compactions for one version of a region. Planning changes nothing, so a plan can be dropped.
+#[derive(Debug, Clone, Copy)]
+pub struct Planner<'a> {
+    context: &'a Arc<CompactionContext>,
+    version: &'a RegionVersion,
+    state: &'a Arc<CompactionState>,
+    live_files: &'a Arc<LiveFiles>,
+}
+
+impl<'a> Planner<'a> {
+    pub(crate) fn new(
+        context: &'a Arc<CompactionContext>,
+        version: &'a RegionVersion,
+        state: &'a Arc<CompactionState>,
+        live_files: &'a Arc<LiveFiles>,
+    ) -> Self {
+        Self { context, version, state, live_files }
+    }
+
+    /// Plans the flush of the oldest sealed memtable, if there is one.
+    pub fn plan_flush(self, now_ms: u64) -> Option<Job> {
+        let (mark, memtable) = self.version.sealed.last()?.clone();
+        let plans = (0..self.version.trees.len()).map(|position| (position, Plan::without_inputs(0)));
+        Some(self.job(JobKind::Flush { mark, memtable }, plans.collect(), now_ms))
+    }
+
+    /// Plans the compaction that does most for `goal`, if any does.
+    pub fn plan_compaction(self, goal: Goal, now_ms: u64) -> Option<Job> {
+        let plans = self.plans(goal, now_ms);
+        if plans.is_empty() {
+            return None;
+        }
+        let kind = match goal {
+            Goal::Promote => {
+                JobKind::Promotion(self.version.trees.iter().map(|tree| tree.promotions.clone()).collect())
+            }
+            _ => JobKind::Compaction(goal),
+        };
+        Some(self.job(kind, plans, now_ms))
+    }
+
+    /// The most urgent goal that has a plan. `wanted` is [`Goal::Demote`] or [`Goal::Evict`] if some replica needs disk
+    /// space. Demotions and automatic compactions take turns, except that the automatic ones go first once so many runs
+    /// have stacked up that they slow reads down.
+    pub fn next_goal(self, wanted: Option<Goal>, now_ms: u64) -> Option<Goal> {
+        let has_many_runs = self.state.stacked_runs() > 2 * self.context.tuning.level0_runs;
+        let goals = [
+            has_many_runs.then_some(Goal::Automatic),
+            Some(Goal::Promote),
+            self.state.has_automatic_credit().then_some(Goal::Automatic),
+            wanted,
+            Some(Goal::Automatic),
+        ];
+        goals.into_iter().flatten().find(|goal| !self.plans(*goal, now_ms).is_empty())
+    }
+
+    /// How long until the passing of time alone gives [`Goal::Automatic`] something to do, if it ever will.
+    pub fn time_to_next_compaction(self, now_ms: u64) -> Option<Duration> {
+        let due_ms = self.with_pickers(now_ms, |pickers| pickers.iter().filter_map(Picker::next_deadline_ms).min())?;
+        Some(Duration::from_millis(due_ms.saturating_sub(now_ms)))
+    }
+
+    pub(crate) fn debt_bytes(self) -> u64 {
+        self.with_pickers(0, |pickers| pickers.iter().map(Picker::debt_bytes).sum())
+    }
+
+    /// The environment in which a bulk load writes its SSTs.
+    pub(crate) fn bulk_load_env(self, now_ms: u64) -> JobEnv {
+        self.env(JobKind::BulkLoad, now_ms)
+    }
+
+    fn plans(self, goal: Goal, now_ms: u64) -> Vec<(usize, Plan)> {
+        if goal == Goal::Promote {
+            let due = due_promotions(self.version, &self.context.tuning);
+            return due.map(|position| (position, Plan::without_inputs(HOT_STACK))).collect();
+        }
+        let room = self.context.budget.room();
+        self.with_pickers(now_ms, |pickers| pick_plans(pickers, goal, room))
+    }
+
+    /// Calls `pick` with a picker for each family.
+    fn with_pickers<T>(self, now_ms: u64, pick: impl FnOnce(&[Picker]) -> T) -> T {
+        let RegionVersion { schema, manifest, trees, .. } = self.version;
+        let stats: Vec<_> = trees.iter().map(|tree| TreeReadStats { planner: self, tree: tree.id }).collect();
+        let (tuning, excess_bytes) = (&self.context.tuning, self.context.budget.excess());
+        let families = manifest.trees.iter().zip(&schema.families).zip(&stats);
+        let pickers: Vec<_> = families
+            .map(|((tree, (_, family)), read_stats)| Picker { tree, family, tuning, now_ms, excess_bytes, read_stats })
+            .collect();
+        pick(&pickers)
+    }
+
+    fn job(self, kind: JobKind, plans: Vec<(usize, Plan)>, now_ms: u64) -> Job {
+        Job {
+            env: self.env(kind, now_ms),
+            manifest: self.version.manifest.clone(),
+            plans,
+            live_files: self.live_files.clone(),
+        }
+    }
+
+    fn env(self, kind: JobKind, now_ms: u64) -> JobEnv {
+        let purpose = match kind {
+            JobKind::Flush { .. } => Purpose::Flush,
+            JobKind::Compaction(_) | JobKind::Promotion(_) => Purpose::Compaction,
+            JobKind::BulkLoad => Purpose::Import,
+        };
+        JobEnv {
+            node: self.context.clone(),
+            state: self.state.clone(),
+            kind,
+            schema: self.version.schema.clone(),
+            now_ms,
+            store: self.context.store.with_purpose(purpose),
+            may_cool: self.state.cooling_cutoff_ms(&self.context.tracker).is_some(),
+            pending_files: Arc::default(),
+            is_cancelled: Arc::default(),
+        }
+    }
+}
+
+/// Answers a picker's questions from the heat tracker and the table cache.
+struct TreeReadStats<'a> {
+    planner: Planner<'a>,
+    tree: TreeId,
+}
+
+impl ReadStats for TreeReadStats<'_> {
+    fn hot_bytes(&self, file: &FileEntry) -> u64 {
+        self.planner.context.tracker.hot_bytes(self.tree, &file.keys())
+    }
+
+    fn skipped_rows(&self, file: &FileEntry) -> u64 {
+        self.planner.context.table_cache.get(file.id(), file.size).skipped_rows.load(Relaxed)
+    }
+
+    fn cooling(&self) -> Option<Cooling> {
+        let Planner { context, state, .. } = self.planner;
+        let is_full = context.budget.is_hot_full();
+        state.cooling_cutoff_ms(&context.tracker).map(|written_before_ms| Cooling { written_before_ms, is_full })
+    }
+}

@@ -1,0 +1,290 @@
+//! Writes a job's rows into SSTs, and uploads each SST while the next is written.
+
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use terrace_common::{Family, Result};
+use terrace_env::task::{OwnedTask, blocking};
+use terrace_store::FileId;
+use terrace_store::manifest::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_slow, is_stack};
+
+use super::job_env::{JobEnv, JobKind};
+use super::pick::Target;
+use crate::fragment::{Column, Floor, FoldRules, NEVER, Piece, PieceWriter, as_complete};
+use crate::placement::{PartialSst, SstPin};
+use crate::read::RowFragments;
+use crate::sst::{SstFormat, SstProperties, SstWriter};
+
+/// How much is written between two checks of the rate limit. Smaller steps would be smoother, but take its lock more
+/// often.
+const PACE_BYTES: u64 = 256 << 10;
+
+/// The form in which a folded row is written.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum RowForm {
+    Delta,
+    /// Nothing older exists, so the row is written complete, and its deletes are dropped.
+    Bottommost,
+    /// For a hot level: complete, and written even if it is empty. `may_hide` says that an older copy may lie beneath
+    /// it.
+    Copy {
+        may_hide: bool,
+    },
+}
+
+impl RowForm {
+    /// Whether a floor in this form may hide older data, which a later compaction then has to remove.
+    fn hides(self, floor: Floor) -> bool {
+        self == Self::Copy { may_hide: true } || self == Self::Delta && floor != Floor::NONE
+    }
+}
+
+/// Writes the SSTs of one job for one family and one target. Its calls block.
+pub(crate) struct RunWriter<'a> {
+    job: &'a JobEnv,
+    family: &'a Family,
+    target: Target,
+    /// When the oldest delete in the job's inputs was flushed. An output SST that holds deletes inherits this time.
+    deleted_ms: Option<u64>,
+    pieces: PieceWriter,
+    open: Option<(PartialSst, SstWriter)>,
+    /// The manifest entry of the open SST, or of the next one, as far as it is known.
+    entry: FileEntry,
+    /// The size of the finished SSTs.
+    written_bytes: u64,
+    paced_bytes: u64,
+    runs: Vec<RunEntry>,
+    /// The previous SST, while it is synced and uploaded.
+    uploading: Option<OwnedTask<Option<SstPin>>>,
+    pins: Vec<SstPin>,
+}
+
+impl<'a> RunWriter<'a> {
+    /// For a bulk load: a writer for each family, in the schema's order.
+    pub fn for_bulk_load(job: &'a JobEnv) -> Vec<Self> {
+        let target = Target::Level(*FAST_LEVELS.end());
+        job.schema.families.iter().map(|(_, family)| Self::new(job, family, target, None)).collect()
+    }
+
+    pub(super) fn new(job: &'a JobEnv, family: &'a Family, target: Target, deleted_ms: Option<u64>) -> Self {
+        Self {
+            job,
+            family,
+            target,
+            deleted_ms,
+            pieces: PieceWriter::new(job.node.tuning.piece_bytes),
+            open: None,
+            entry: blank_entry(),
+            written_bytes: 0,
+            paced_bytes: 0,
+            runs: Vec::new(),
+            uploading: None,
+            pins: Vec::new(),
+        }
+    }
+
+    /// The level that the next row goes to.
+    pub fn level(&self) -> u32 {
+        match self.target {
+            Target::Bottom { fast_bytes } if self.written_bytes < fast_bytes => *FAST_LEVELS.end(),
+            Target::Bottom { .. } => *SLOW_LEVELS.end(),
+            Target::Level(level) | Target::Move(level) => level,
+            Target::DeleteOnly => unreachable!("a delete-only compaction writes nothing"),
+        }
+    }
+
+    pub fn bytes(&self) -> u64 {
+        self.written_bytes + self.open.as_ref().map_or(0, |(_, writer)| writer.bytes())
+    }
+
+    pub async fn write_delta(&mut self, row: &mut RowFragments<'_>, rules: FoldRules<'_>) -> Result<()> {
+        self.write_row(row, rules, RowForm::Delta).await
+    }
+
+    /// Folds the fragments of the first family in `row`, and writes what remains.
+    pub(super) async fn write_row(
+        &mut self,
+        row: &mut RowFragments<'_>,
+        rules: FoldRules<'_>,
+        form: RowForm,
+    ) -> Result<()> {
+        if !self.copy_row(row, rules, form)? {
+            self.fold_row(row, rules, form).await?;
+        }
+        self.end_row().await
+    }
+
+    /// The fast path, for a row that is in one input only and has nothing to drop, as most are. Returns false for any
+    /// other.
+    fn copy_row(&mut self, row: &RowFragments, rules: FoldRules, form: RowForm) -> Result<bool> {
+        let [only] = row.fragments(0) else { return Ok(false) };
+        if !only.start.is_empty() || only.piece.len() > self.job.node.tuning.piece_bytes {
+            return Ok(false);
+        }
+        let piece = Piece::parse(&only.piece)?;
+        let Some((lowest, highest)) = piece.plain_timestamp_range(rules) else { return Ok(false) };
+        match piece.floor == Floor::NONE && form != RowForm::Delta {
+            true => self.push((&row.key, &[]), &as_complete(piece))?,
+            false => self.push((&row.key, &[]), &only.piece)?,
+        }
+        self.note_deletes(form.hides(piece.floor));
+        self.note_timestamp(lowest);
+        self.note_timestamp(highest);
+        Ok(true)
+    }
+
+    /// Folds piece by piece, so that a wide row is never in memory at once.
+    async fn fold_row(&mut self, row: &mut RowFragments<'_>, rules: FoldRules<'_>, form: RowForm) -> Result<()> {
+        let (key, now_ms) = (row.key.clone(), self.job.now_ms);
+        // `from` is the qualifier at which the next fold starts, and `start` the one at which the open output piece
+        // does.
+        let (mut from, mut start) = (Bytes::new(), Bytes::new());
+        let (mut has_versions, mut has_deletes) = (false, false);
+        loop {
+            row.seek(0, &from).await?;
+            let mut fold = row.fold(0, &from, rules)?;
+            let floor = if form == RowForm::Delta { fold.floor() } else { Floor::COMPLETE };
+            if from.is_empty() {
+                self.pieces.start(floor);
+                has_deletes |= form.hides(floor);
+            }
+            while let Some(column) = fold.next()? {
+                column.drop_expired(floor == Floor::COMPLETE, now_ms);
+                if let Some(piece) = self.pieces.push(column) {
+                    self.push((&key, &start), &piece)?;
+                    start = Bytes::copy_from_slice(column.qualifier);
+                }
+                has_versions |= !column.versions.is_empty();
+                has_deletes |= form.hides(column.floor);
+                self.note_times(column);
+            }
+            if fold.end().is_empty() {
+                break;
+            }
+            from = Bytes::copy_from_slice(fold.end());
+        }
+        if !self.pieces.is_empty() || has_deletes || matches!(form, RowForm::Copy { .. }) {
+            let piece = self.pieces.finish(&[]);
+            self.push((&key, &start), &piece)?;
+            self.entry.markers += u64::from(form == RowForm::Delta && !has_versions);
+            self.note_deletes(has_deletes);
+        }
+        Ok(())
+    }
+
+    fn note_deletes(&mut self, has_deletes: bool) {
+        self.entry.deleted_ms = self.entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
+    }
+
+    fn note_timestamp(&mut self, timestamp: u64) {
+        self.entry.min_timestamp = self.entry.min_timestamp.min(timestamp);
+        self.entry.max_timestamp = self.entry.max_timestamp.max(timestamp);
+    }
+
+    fn note_times(&mut self, column: &Column) {
+        for version in &column.versions {
+            self.note_timestamp(version.timestamp);
+            if version.expires_ms != NEVER && version.is_live(self.job.now_ms) {
+                self.entry.expires_ms = Some(self.entry.expires_ms.unwrap_or(NEVER).min(version.expires_ms));
+            }
+        }
+    }
+
+    fn push(&mut self, key: (&[u8], &[u8]), piece: &[u8]) -> Result<()> {
+        let format = SstFormat {
+            compression: self.family.compression,
+            prefix_bytes: self.family.prefix_bytes as usize,
+            filter_bits: filter_bits(self.level()),
+        };
+        let (_, writer) = match &mut self.open {
+            Some(open) => open,
+            none => {
+                let partial = self.job.node.fast_tier.create(FileId::new(self.job.schema.id))?;
+                self.job.pending_files.lock().push(partial.id);
+                let writer = SstWriter::new(partial.file.clone(), self.job.node.tuning, format);
+                none.insert((partial, writer))
+            }
+        };
+        writer.push(key, piece)
+    }
+
+    async fn end_row(&mut self) -> Result<()> {
+        let (bytes, level) = (self.bytes(), self.level());
+        if bytes - self.paced_bytes >= PACE_BYTES {
+            self.job.pace(bytes - std::mem::replace(&mut self.paced_bytes, bytes)).await;
+        }
+        let tuning = &self.job.node.tuning;
+        let max_bytes = if is_slow(level) { tuning.slow_file_bytes() } else { tuning.file_bytes };
+        let is_full = bytes - self.written_bytes >= max_bytes;
+        let ends_tier = matches!(self.target, Target::Bottom { fast_bytes } if !is_slow(level) && bytes >= fast_bytes);
+        if is_full || ends_tier { Box::pin(self.close()).await } else { Ok(()) }
+    }
+
+    /// Returns the runs once all SSTs are in the store, and adds the pins of their local copies to `pins`.
+    pub async fn finish(mut self, pins: &mut Vec<SstPin>) -> Result<Vec<RunEntry>> {
+        self.close().await?;
+        self.wait_for_upload().await?;
+        pins.append(&mut self.pins);
+        Ok(self.runs)
+    }
+
+    /// Finishes the open SST, and starts to upload it.
+    pub(super) async fn close(&mut self) -> Result<()> {
+        let Some((partial, writer)) = self.open.take() else { return Ok(()) };
+        let (SstProperties { size, keys, rows }, level) = (writer.finish()?, self.level());
+        self.written_bytes += size;
+        let counters = &self.job.node.counters;
+        let counter = if self.job.memtable().is_some() { &counters.flushed_bytes } else { &counters.compacted_bytes };
+        counter.fetch_add(size, Relaxed);
+
+        let mut file = FileEntry {
+            size,
+            start: keys.start,
+            end: keys.end,
+            live_bytes: size,
+            generation: self.job.schema.generation,
+            rows,
+            written_ms: self.job.now_ms,
+            ..std::mem::replace(&mut self.entry, blank_entry())
+        };
+        file.set_id(partial.id);
+        match self.runs.last_mut().filter(|run| run.level == level) {
+            Some(run) => run.files.push(file),
+            None => self.runs.push(RunEntry { level, files: vec![file] }),
+        }
+        let (is_bulk_load, store) = (matches!(self.job.kind, JobKind::BulkLoad), self.job.store.clone());
+        let uploading = OwnedTask::spawn(async move {
+            let partial = blocking(move || partial.sync().map(|()| partial)).await?;
+            if !is_bulk_load {
+                partial.upload(size, &store).await?;
+            }
+            // If the disk has no space, the SST is read from the store until the reconciler can fetch it.
+            blocking(move || if is_slow(level) { Ok(None) } else { partial.keep(size) }).await
+        });
+        self.wait_for_upload().await?;
+        self.uploading = Some(uploading);
+        Ok(())
+    }
+
+    async fn wait_for_upload(&mut self) -> Result<()> {
+        if let Some(uploading) = self.uploading.take() {
+            self.pins.extend(uploading.await?);
+        }
+        Ok(())
+    }
+}
+
+fn blank_entry() -> FileEntry {
+    FileEntry { min_timestamp: u64::MAX, ..FileEntry::default() }
+}
+
+/// The Bloom filter's bits for each row. A tier's last level has most of the rows and is probed last, so it gets the
+/// fewest. The small levels above can afford more, and get most where runs stack up or a false positive costs a request
+/// to the store.
+fn filter_bits(level: u32) -> usize {
+    match level {
+        _ if [FAST_LEVELS, HOT_LEVELS, SLOW_LEVELS].iter().any(|tier| *tier.end() == level) => 10,
+        _ if is_stack(level) || is_slow(level) => 18,
+        _ => 14,
+    }
+}

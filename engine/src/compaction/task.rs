@@ -1,0 +1,66 @@
+//! One family's part of a job, and access to its inputs.
+
+use terrace_common::{Family, FamilyId, KeyRange, Result};
+use terrace_store::manifest::{RunEntry, TreeManifest};
+
+use super::job_env::JobEnv;
+use super::pick::Plan;
+use crate::fragment::FoldRules;
+use crate::read::{RowCursor, RowFragments};
+use crate::sst::ReadMode;
+use crate::tree::Run;
+
+#[derive(Clone, Copy)]
+pub(super) struct FamilyTask<'a> {
+    pub job: &'a JobEnv,
+    pub id: FamilyId,
+    pub family: &'a Family,
+    pub tree: &'a TreeManifest,
+    pub plan: &'a Plan,
+    pub rules: FoldRules<'a>,
+}
+
+impl<'a> FamilyTask<'a> {
+    pub(super) fn open<'r>(self, runs: impl Iterator<Item = &'r RunEntry>) -> Vec<Run> {
+        runs.map(|run| Run::open(run, &self.job.node.table_cache)).collect()
+    }
+
+    /// Opens the tree's runs in the levels that `in_level` accepts.
+    pub(super) fn runs(self, in_level: impl Fn(u32) -> bool) -> Vec<Run> {
+        self.open(self.tree.runs.iter().filter(|run| in_level(run.level)))
+    }
+
+    /// A cursor over `runs`, and for a flush over the memtable.
+    pub(super) fn cursor<'r>(self, runs: &'r [Run]) -> RowCursor<'r>
+    where
+        'a: 'r,
+    {
+        let generation = self.job.schema.generation;
+        let mut cursor = RowCursor::new(
+            self.job.memtable(),
+            [(0, self.id, runs)],
+            generation,
+            false,
+            ReadMode::Background(&self.job.store),
+        );
+        cursor.seek(&KeyRange::all());
+        cursor
+    }
+
+    /// Moves to the next row that has a fragment in this family. Returns false at the end.
+    pub(super) async fn next_row<'r>(self, cursor: &mut RowCursor<'r>, row: &mut RowFragments<'r>) -> Result<bool> {
+        while cursor.next(row).await? {
+            self.job.check_cancelled()?;
+            if !row.is_empty(0) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// When the oldest delete in the inputs was flushed.
+    pub(super) fn deleted_ms(self) -> Option<u64> {
+        let inherited = self.plan.inputs.iter().flat_map(|run| &run.files).filter_map(|file| file.deleted_ms).min();
+        self.job.memtable().map(|_| self.job.now_ms).or(inherited)
+    }
+}

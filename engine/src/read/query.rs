@@ -1,0 +1,78 @@
+//! A selection, resolved against a region's schema.
+
+use bytes::Bytes;
+use terrace_common::{KeyRange, Result, Select};
+
+use super::filter::FilterProgram;
+use crate::fragment::CellVersion;
+use crate::tree::{BufferedRuns, RegionVersion, Run};
+
+#[derive(Debug)]
+pub(super) struct Query<'a> {
+    pub version: &'a RegionVersion,
+    pub select: &'a Select,
+    pub now_ms: u64,
+    /// The families that the read needs, in the schema's order.
+    pub families: Vec<FamilySelection>,
+    pub filter: Option<FilterProgram>,
+}
+
+/// The qualifiers that a read needs of one family. The ranges are sorted and do not overlap.
+#[derive(Debug)]
+pub(super) struct FamilySelection {
+    /// The family's position in the schema.
+    pub position: usize,
+    /// Empty if only the filter looks at the family.
+    pub selected: Vec<KeyRange>,
+    /// The part of `selected` that the filter may pass. `None` without a filter.
+    narrowed: Option<Vec<KeyRange>>,
+}
+
+impl FamilySelection {
+    pub fn qualifiers(&self) -> &[KeyRange] {
+        self.narrowed.as_ref().unwrap_or(&self.selected)
+    }
+
+    pub fn first_qualifier(&self) -> Bytes {
+        self.qualifiers().first().map(|range| range.start.clone()).unwrap_or_default()
+    }
+}
+
+impl<'a> Query<'a> {
+    pub fn new(version: &'a RegionVersion, select: &'a Select, reverse: bool, now_ms: u64) -> Result<Self> {
+        let schema = &version.schema;
+        let filter = select.filter.as_ref().map(|filter| FilterProgram::new(filter, schema, reverse)).transpose()?;
+        for columns in &select.columns {
+            schema.position(&columns.family)?;
+        }
+        let mut families = Vec::with_capacity(schema.families.len());
+        for (position, (_, family)) in schema.families.iter().enumerate() {
+            let selected = if select.columns.is_empty() {
+                vec![KeyRange::all()]
+            } else {
+                let chosen = select.columns.iter().filter(|columns| columns.family == family.name);
+                KeyRange::union(chosen.map(|columns| columns.qualifiers.clone()).collect())
+            };
+            let narrowed =
+                filter.as_ref().map(|filter| KeyRange::intersect_all(&selected, &filter.qualifiers(position)));
+            if !selected.is_empty() || filter.as_ref().is_some_and(|filter| filter.probes(position)) {
+                families.push(FamilySelection { position, selected, narrowed });
+            }
+        }
+        Ok(Self { version, select, now_ms, families, filter })
+    }
+
+    /// A family's runs, from the compaction buffer if that is in use.
+    pub fn runs<'s>(&'s self, buffered: Option<&'s BufferedRuns>, family: usize) -> &'s [Run] {
+        buffered.map_or(&self.version.trees[family].runs, |buffered| &buffered.0[family])
+    }
+
+    /// The versions that have not expired, and lie in the selected time range.
+    pub fn visible<'v, 'b>(
+        &self,
+        versions: &'v [CellVersion<&'b [u8]>],
+    ) -> impl Iterator<Item = &'v CellVersion<&'b [u8]>> {
+        let in_range = |version: &CellVersion<_>| self.select.time_range.contains(&version.timestamp);
+        versions.iter().filter(move |version| version.is_live(self.now_ms) && in_range(version))
+    }
+}

@@ -1,0 +1,267 @@
+//! Gets a block for a reader: from the block cache, a mapping or the read-ahead window, or else with one read of the
+//! bucket cache, the local copy or the store.
+
+use std::pin::pin;
+use std::sync::atomic::Ordering::Relaxed;
+
+use bytes::Bytes;
+use terrace_common::Result;
+use terrace_store::Store;
+use terrace_store::sst::{Block, BlockHandle, decode_block, share_block};
+
+use super::cost::ReadCost;
+use super::read_ahead::ReadAhead;
+use super::reader::{MAX_READ_AHEAD, SEQUENTIAL_GAP, Sst};
+use crate::cache::{Admission, BlockKey};
+use crate::stats::Layer;
+
+/// The largest first read of a scan with a row limit. A larger one would save round trips, but waste more when keys are
+/// not spread as evenly as the estimate assumes.
+const MAX_EXPECTED_BYTES: u64 = 256 << 10;
+/// A scan counts as long after this many sequential reads. Its blocks are then not offered to the bucket cache, where
+/// they would only displace blocks that are read repeatedly.
+const LONG_SCAN_STREAK: u32 = 2;
+
+/// Who is reading, which decides how the caches are used and how far to read ahead.
+#[derive(Debug, Clone, Copy)]
+pub(crate) enum ReadMode<'a> {
+    Get(&'a ReadCost),
+    /// A scan, with its row limit, or 0 for none.
+    Scan(&'a ReadCost, u64),
+    /// The cache refresh after a compaction. It uses the caches as a get does.
+    Refresh(&'a ReadCost, &'a Store),
+    /// A sequential read by a flush or compaction. Data blocks bypass the caches.
+    Background(&'a Store),
+    /// Like `Background`, but for single rows, so without the long read-ahead.
+    Lookup(&'a Store),
+}
+
+/// Fetches blocks for one reader, and reads ahead once that reader proves sequential.
+#[derive(Debug)]
+pub(crate) struct BlockLoader<'a> {
+    mode: ReadMode<'a>,
+    /// The result of the last read: the SST's serial, the offset, and the bytes.
+    window: (u64, u64, Bytes),
+    /// How many consecutive reads began where the one before ended.
+    streak: u32,
+    /// How many more bytes a scan with a row limit is likely to need.
+    expected_bytes: u64,
+    /// Whether the reader goes from the end of the SST to its start.
+    pub(super) is_reverse: bool,
+    /// For `Lookup`, whose rows come in key order, and whose partitions the cache may refuse.
+    last_partition: Option<Box<(BlockKey, Block)>>,
+    /// For a compaction, which passes the prefetcher on from one SST of a run to the next.
+    pub(super) read_ahead: Option<Box<ReadAhead>>,
+}
+
+impl<'a> BlockLoader<'a> {
+    pub fn new(mode: ReadMode<'a>) -> Self {
+        Self {
+            mode,
+            window: Default::default(),
+            streak: 0,
+            expected_bytes: 0,
+            is_reverse: false,
+            last_partition: None,
+            read_ahead: None,
+        }
+    }
+
+    /// Lets a scan with a row limit get all that it needs of an SST in one read, with an eighth to spare.
+    pub(super) fn set_stride(&mut self, stride_bytes: u64) {
+        if let ReadMode::Scan(_, rows) = self.mode {
+            let bytes = rows.saturating_mul(stride_bytes).min(MAX_EXPECTED_BYTES);
+            self.expected_bytes = bytes + bytes / 8;
+        }
+    }
+
+    /// The store handle, and so the purpose and priority, for this reader's requests.
+    pub(super) fn store<'s>(&self, sst: &'s Sst) -> &'s Store
+    where
+        'a: 's,
+    {
+        match self.mode {
+            ReadMode::Get(_) | ReadMode::Scan(..) => &sst.io.store,
+            ReadMode::Refresh(_, store) | ReadMode::Background(store) | ReadMode::Lookup(store) => store,
+        }
+    }
+
+    pub(super) async fn partition(&mut self, sst: &Sst, handle: BlockHandle) -> Result<Block> {
+        let cache = &sst.io.cache;
+        let key = sst.key(handle);
+        let cached = match (self.cost(), self.last_partition.as_deref()) {
+            (Some(cost), _) => cache.block(key).inspect(|_| cost.touch(Layer::BlockCache)),
+            (None, Some((last, block))) if *last == key => return Ok(block.clone()),
+            (None, _) => cache.peek(key),
+        };
+        let block = match cached {
+            Some(block) => block,
+            None => self.load_uncached(sst, handle, true).await?,
+        };
+        if matches!(self.mode, ReadMode::Lookup(_)) {
+            self.last_partition = Some(Box::new((key, block.clone())));
+        }
+        Ok(block)
+    }
+
+    /// Returns a data block, and whether it was in the cache.
+    pub(super) async fn data(&mut self, sst: &Sst, handle: BlockHandle) -> Result<(Block, bool)> {
+        let cached =
+            self.cost().and_then(|cost| sst.io.cache.block(sst.key(handle)).inspect(|_| cost.touch(Layer::BlockCache)));
+        let found = match cached {
+            Some(block) => (block, true),
+            None => (self.load_uncached(sst, handle, false).await?, false),
+        };
+        self.expected_bytes = self.expected_bytes.saturating_sub(handle.len);
+        Ok(found)
+    }
+
+    pub(super) fn is_for_get(&self) -> bool {
+        matches!(self.mode, ReadMode::Get(_))
+    }
+
+    /// `None` for flushes and compactions.
+    fn cost(&self) -> Option<&'a ReadCost> {
+        match self.mode {
+            ReadMode::Get(cost) | ReadMode::Scan(cost, _) | ReadMode::Refresh(cost, _) => Some(cost),
+            ReadMode::Background(_) | ReadMode::Lookup(_) => None,
+        }
+    }
+
+    async fn load_uncached(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Block> {
+        let cost = self.cost();
+        let charge = |bytes: usize| cost.map_or(Ok(()), |cost| cost.charge(bytes));
+        charge(handle.len as usize)?;
+        let mapped = sst.read_mapped(handle);
+        let is_mapped = mapped.is_some();
+        let block = match mapped.or_else(|| self.read_from_window(sst, handle)) {
+            Some(block) => block,
+            // Boxed so that the futures of reads served from memory stay small.
+            None => Box::pin(self.read_deduplicated(sst, handle, is_index)).await?,
+        };
+        if let Some(cost) = self.cost() {
+            if is_mapped {
+                self.touch(sst, sst.layer());
+                sst.io.counters.mapped_reads.fetch_add(1, Relaxed);
+            } else {
+                cost.count_read(is_index);
+            }
+        }
+        let admission = match self.mode {
+            // A partition covers about a hundred data blocks, so it is very likely to be needed again.
+            ReadMode::Get(_) | ReadMode::Refresh(..) if is_index => Admission::Always,
+            _ if is_mapped && !is_index && !sst.io.cache.wants_mapped_block() => return Ok(block),
+            ReadMode::Get(_) | ReadMode::Refresh(..) => Admission::Get,
+            ReadMode::Background(_) | ReadMode::Lookup(_) if !is_index => return Ok(block),
+            ReadMode::Scan(..) | ReadMode::Background(_) | ReadMode::Lookup(_) => Admission::Scan,
+        };
+        sst.offer_to_cache(handle, &block, admission, is_index, is_mapped);
+        charge(block.bytes().saturating_sub(handle.len as usize)).map(|()| block)
+    }
+
+    /// Records the layer that a user's block came from. The counts also decide how local disk is divided.
+    fn touch(&self, sst: &Sst, layer: Layer) {
+        let Some(cost) = self.cost() else { return };
+        cost.touch(layer);
+        match layer {
+            Layer::FastFiles => sst.io.counters.fast_reads.fetch_add(1, Relaxed),
+            Layer::HotLevel => sst.io.counters.hot_reads.fetch_add(1, Relaxed),
+            _ => 0,
+        };
+    }
+
+    /// Returns `None` for a damaged block too. `read` then fetches it again, and can tell which copy is at fault.
+    fn read_from_window(&self, sst: &Sst, handle: BlockHandle) -> Option<Block> {
+        let (serial, offset, bytes) = &self.window;
+        let start = handle.offset.checked_sub(*offset).filter(|_| *serial == sst.serial)? as usize;
+        let envelope = bytes.get(start..start + handle.len as usize)?;
+        decode_block(envelope, handle).ok().inspect(|_| self.offer_to_bucket_cache(sst, handle, envelope, false))
+    }
+
+    /// Reads a block, and shares one read among the gets and scans that miss it at the same time.
+    async fn read_deduplicated(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Block> {
+        if let Some(read_ahead) = &mut self.read_ahead
+            && let Some(envelope) = read_ahead.envelope(sst, handle, is_index).await?
+            // A compaction's data blocks are never cached, so they can borrow the chunk's buffer.
+            && let Ok(block) = if is_index { decode_block(&envelope, handle) } else { share_block(&envelope, handle) }
+        {
+            return Ok(block);
+        }
+        // Jobs do not share reads, or a get could end up waiting for a compaction's large, low-priority request.
+        if self.cost().is_none() {
+            return self.read(sst, handle, is_index).await;
+        }
+        let mut was_shared = true;
+        let block = {
+            let read = pin!(async {
+                was_shared = false;
+                self.read(sst, handle, is_index).await
+            });
+            sst.io.cache.in_flight.share(sst.key(handle), read).await?
+        };
+        if was_shared {
+            sst.io.counters.shared_reads.fetch_add(1, Relaxed);
+            self.touch(sst, sst.layer());
+        }
+        Ok(block)
+    }
+
+    async fn read(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Block> {
+        let count = |bytes: &Bytes| sst.io.counters.read_bytes.fetch_add(bytes.len() as u64, Relaxed);
+        let is_foreground = self.cost().is_some();
+        if is_foreground
+            && let Some(envelope) = sst.read_bucket(handle).await
+            && let Ok(block) = decode_block(&envelope, handle)
+        {
+            count(&envelope);
+            self.touch(sst, Layer::BucketCache);
+            return Ok(block);
+        }
+        let ahead = if is_index { 0 } else { self.bytes_ahead(sst, handle) };
+        let range = if self.is_reverse {
+            handle.offset.min(handle.end().saturating_sub(ahead))..handle.end()
+        } else if sst.size.saturating_sub(handle.offset) <= ahead + ahead / 4 {
+            // Read a short remainder of the SST now, to save a request.
+            handle.offset..handle.end().max(sst.size)
+        } else {
+            handle.offset..handle.end().max(handle.offset.saturating_add(ahead))
+        };
+        let (start, own) = (range.start, (handle.offset - range.start) as usize..(handle.end() - range.start) as usize);
+        let check = |bytes: Bytes| Ok((decode_block(&bytes[own.clone()], handle)?, bytes));
+        self.touch(sst, sst.layer());
+        let (block, bytes) = sst.read(range, self.store(sst), check).await?;
+        if is_foreground {
+            count(&bytes);
+        }
+        self.offer_to_bucket_cache(sst, handle, &bytes[own], is_index);
+        if !is_index {
+            self.window = (sst.serial, start, bytes);
+        }
+        Ok(block)
+    }
+
+    /// How many bytes to read for a data block. The size grows with each sequential read.
+    fn bytes_ahead(&mut self, sst: &Sst, handle: BlockHandle) -> u64 {
+        let (serial, offset, bytes) = &self.window;
+        let end = offset + bytes.len() as u64;
+        let follows = match self.is_reverse {
+            true => (offset.saturating_sub(SEQUENTIAL_GAP)..end).contains(&handle.end()),
+            false => (offset + 1..=end + SEQUENTIAL_GAP).contains(&handle.offset),
+        };
+        self.streak = if *serial == sst.serial && !bytes.is_empty() && follows { self.streak + 1 } else { 0 };
+        match (self.mode, self.streak.min(10)) {
+            (ReadMode::Background(_), _) => MAX_READ_AHEAD,
+            // A request to the store costs as much as transferring many blocks, so start larger and grow faster.
+            (ReadMode::Scan(..), streak) if sst.is_slow() => MAX_READ_AHEAD.min((32 << 10) << (2 * streak)),
+            _ if self.expected_bytes > 0 => self.expected_bytes + handle.len.min(MAX_READ_AHEAD),
+            (_, 0) => 0,
+            (_, streak) => MAX_READ_AHEAD.min((16 << 10) << streak),
+        }
+    }
+
+    fn offer_to_bucket_cache(&self, sst: &Sst, handle: BlockHandle, envelope: &[u8], is_index: bool) {
+        if self.cost().is_some() && self.streak < LONG_SCAN_STREAK {
+            sst.add_to_bucket(handle, envelope, is_index);
+        }
+    }
+}

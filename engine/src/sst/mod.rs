@@ -1,0 +1,26 @@
+//! Reads and writes SSTs. `terrace_store::sst` defines their format.
+//!
+//! An SST has three levels of blocks: one *top index*, which points to *index partitions*, which hold the Bloom filters
+//! and point to data blocks. A block as it is stored, compressed and checksummed, is an *envelope*.
+
+mod bloom;
+mod cost;
+mod cursor;
+mod io;
+mod loader;
+mod read_ahead;
+mod reader;
+mod search;
+mod table_cache;
+mod writer;
+
+pub(crate) use cost::ReadCost;
+pub use cost::Step;
+pub(crate) use cursor::SstCursor;
+pub(crate) use io::SstIo;
+pub(crate) use loader::{BlockLoader, ReadMode};
+pub(crate) use read_ahead::ReadAhead;
+pub(crate) use reader::{OpenCopy, Sst};
+pub(crate) use search::FoundPiece;
+pub(crate) use table_cache::TableCache;
+pub(crate) use writer::{SstFormat, SstProperties, SstWriter};

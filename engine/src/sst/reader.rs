@@ -1,0 +1,283 @@
+//! The reader of one SST, and its local copy.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::time::Duration;
+
+use bytes::Bytes;
+use parking_lot::Mutex;
+use terrace_common::{Error, ErrorKind, Result};
+use terrace_env::disk::File;
+use terrace_env::time::Instant;
+use terrace_store::sst::{Block, BlockHandle, FOOTER_BYTES, decode_block, decode_footer, share_block};
+use terrace_store::{FileId, Store};
+use tokio::sync::OnceCell;
+
+use super::io::SstIo;
+use crate::cache::{Admission, BlockKey, CachedBlock};
+use crate::stats::Layer;
+
+/// The largest read. A larger one would save few requests, and hold more memory for each open run.
+pub(super) const MAX_READ_AHEAD: u64 = 1 << 20;
+/// How far past the last read the next may begin and still count as sequential. It allows for an index partition
+/// between two data blocks.
+pub(super) const SEQUENTIAL_GAP: u64 = 16 << 10;
+/// The least that is read from an SST's end to open it. Reading too little costs a second request for the top index.
+const MIN_TAIL_BYTES: u64 = 1 << 10;
+/// How long a replica waits for a suspect SST to be restored, before it counts as warm without a local copy. While it
+/// waits, it cannot replace a replica that may have the last intact copy. The limit keeps an SST with no intact copy
+/// from blocking a move for good.
+const REPAIR_TIMEOUT: Duration = Duration::from_secs(30);
+
+/// An SST that this node may read, from its local copy if it has one and otherwise from the store. Nothing is read
+/// until it is first used.
+#[derive(Debug)]
+pub(crate) struct Sst {
+    pub id: FileId,
+    pub size: u64,
+    /// A number that is unique to this reader within the process. Cache keys use it because it is shorter than `id`.
+    pub serial: u64,
+    /// How many `SstPin`s ask for a local copy.
+    pub pins: AtomicUsize,
+    pub local: Mutex<Option<OpenCopy>>,
+    /// Set while the SST is *suspect*: a read of the copy in the store has found damage.
+    pub suspect_since: Mutex<Option<Instant>>,
+    /// Whether the SST is in a hot level.
+    pub is_hot: AtomicBool,
+    /// How often scans have skipped a dead row whose newest fragment is in this SST.
+    pub skipped_rows: AtomicU64,
+    pub io: Arc<SstIo>,
+    top_index: OnceCell<Block>,
+    /// The stored size of this SST's blocks in the block cache.
+    cached_bytes: Arc<AtomicU64>,
+}
+
+/// An SST's copy on local disk.
+#[derive(Debug)]
+pub(crate) struct OpenCopy {
+    pub file: Arc<dyn File>,
+    /// The whole file, if local copies are memory-mapped.
+    pub mapped: Option<Bytes>,
+}
+
+impl Sst {
+    pub fn new(id: FileId, size: u64, io: Arc<SstIo>) -> Self {
+        static SERIAL: AtomicU64 = AtomicU64::new(0);
+        Self {
+            id,
+            size,
+            serial: SERIAL.fetch_add(1, Relaxed),
+            pins: AtomicUsize::new(0),
+            local: Mutex::new(None),
+            suspect_since: Mutex::new(None),
+            is_hot: AtomicBool::new(false),
+            skipped_rows: AtomicU64::new(0),
+            io,
+            top_index: OnceCell::new(),
+            cached_bytes: Arc::default(),
+        }
+    }
+
+    pub fn key(&self, handle: BlockHandle) -> BlockKey {
+        (self.serial, handle.offset)
+    }
+
+    pub fn has_cached_blocks(&self) -> bool {
+        self.cached_bytes.load(Relaxed) > 0
+    }
+
+    /// How many of the SST's stored bytes are in memory.
+    pub fn bytes_in_memory(&self) -> u64 {
+        self.cached_bytes.load(Relaxed) + self.top_index.get().map_or(0, |top| top.bytes() as u64 + FOOTER_BYTES)
+    }
+
+    pub fn local_file(&self) -> Option<Arc<dyn File>> {
+        self.local.lock().as_ref().map(|local| local.file.clone())
+    }
+
+    /// Stops using a damaged local copy, and has it fetched again.
+    pub fn discard_copy(&self) {
+        *self.local.lock() = None;
+        self.io.local_files.mark_damaged(self.id);
+    }
+
+    /// Whether the SST has no local copy, but may yet get one. It may never fit even though the levels are within their
+    /// budget, because a clipped SST counts there only with the part that is in use.
+    pub fn awaits_copy(&self) -> bool {
+        self.local.lock().is_none()
+            && self.size <= self.io.local_files.spare_bytes.load(SeqCst)
+            && self.suspect_since.lock().is_none_or(|since| since.elapsed() < REPAIR_TIMEOUT)
+    }
+
+    pub fn is_suspect(&self) -> bool {
+        self.suspect_since.lock().is_some()
+    }
+
+    /// Marks the SST as suspect if `error`, from a read of the store, reports damage.
+    pub fn note_store_error(&self, error: &Error) {
+        if error.kind() == ErrorKind::Corrupt {
+            self.suspect_since.lock().get_or_insert_with(Instant::now);
+        }
+    }
+
+    /// Lets the reconciler fetch a suspect SST again.
+    pub fn clear_suspicion(&self) {
+        if self.suspect_since.lock().take().is_some() {
+            self.io.local_files.changed.notify_one();
+        }
+    }
+
+    /// Loads data blocks into the cache. `handles` must ascend. Blocks that lie close together share one read.
+    pub async fn preload(&self, mut handles: &[BlockHandle], store: &Store) -> Result<()> {
+        while let Some(&BlockHandle { offset: start, .. }) = handles.first() {
+            let joins = |pair: &&[BlockHandle]| {
+                pair[1].offset <= pair[0].end() + SEQUENTIAL_GAP && pair[1].end() <= start + MAX_READ_AHEAD
+            };
+            let near;
+            (near, handles) = handles.split_at(1 + handles.windows(2).take_while(joins).count());
+            let end = near.iter().map(|handle| handle.end()).max().unwrap_or(start);
+            let decode = |bytes: Bytes| {
+                let envelope = |handle: BlockHandle| &bytes[(handle.offset - start) as usize..][..handle.len as usize];
+                near.iter().map(|&handle| decode_block(envelope(handle), handle)).collect::<Result<Vec<_>>>()
+            };
+            for (&handle, block) in near.iter().zip(self.read(start..end, store, decode).await?) {
+                self.offer_to_cache(handle, &block, Admission::Always, false, false);
+            }
+        }
+        Ok(())
+    }
+
+    /// The layer that serves a block which no cache has.
+    pub(super) fn layer(&self) -> Layer {
+        match (self.local.lock().is_some(), self.is_hot.load(Relaxed)) {
+            (false, _) => Layer::SlowTier,
+            (true, true) => Layer::HotLevel,
+            (true, false) => Layer::FastFiles,
+        }
+    }
+
+    /// Loads the top index on first use. It then stays in memory, and counts against the cache's budget.
+    pub(super) async fn top_index(&self, store: &Store) -> Result<&Block> {
+        if let Some(top) = self.top_index.get() {
+            return Ok(top);
+        }
+        Box::pin(self.top_index.get_or_try_init(|| async {
+            // The top index lies before the footer, and is so small that one read nearly always gets both.
+            let offset = self.size.saturating_sub(MIN_TAIL_BYTES.max(self.size >> 12));
+            let open = |tail: &[u8]| {
+                let handle = decode_footer(&tail[tail.len().saturating_sub(FOOTER_BYTES as usize)..])?;
+                let start = handle.offset.checked_sub(offset).map(|start| start as usize);
+                let envelope = start.and_then(|start| tail.get(start..)?.get(..handle.len as usize));
+                Ok((handle, envelope.map(|envelope| decode_block(envelope, handle)).transpose()?))
+            };
+            let top = match self
+                .read_through_bucket(BlockHandle { offset, len: self.size - offset }, store, open)
+                .await?
+            {
+                (_, Some(top)) => top,
+                (handle, None) => self.read_through_bucket(handle, store, |bytes| decode_block(bytes, handle)).await?,
+            };
+            self.io.cache.reserve(top.bytes());
+            Ok(top)
+        }))
+        .await
+    }
+
+    /// Offers the cache a block that it missed. A block that lies in a mapping is copied if the cache admits it.
+    pub(super) fn offer_to_cache(
+        &self,
+        handle: BlockHandle,
+        block: &Block,
+        admission: Admission,
+        is_index: bool,
+        is_mapped: bool,
+    ) {
+        self.io.cache.offer_block(self.key(handle), block, admission, || {
+            let block = if is_mapped { block.copied() } else { block.clone() };
+            CachedBlock::new(block, is_index, handle.len, self.cached_bytes.clone())
+        });
+    }
+
+    /// Returns a checked block of a mapped SST, without copying unless it is compressed. Returns `None` if the block is
+    /// damaged, so that the caller falls back to `read`.
+    pub(super) fn read_mapped(&self, handle: BlockHandle) -> Option<Block> {
+        let mapped = self.io.is_mapped.then(|| self.local.lock().as_ref()?.mapped.clone())??;
+        share_block(&mapped.slice_ref(mapped.get(handle.offset as usize..handle.end() as usize)?), handle).ok()
+    }
+
+    /// Whether nothing asks for a local copy, as in the slow levels. Only such SSTs use the bucket cache.
+    pub(super) fn is_slow(&self) -> bool {
+        self.pins.load(Relaxed) == 0
+    }
+
+    pub(super) async fn read_bucket(&self, handle: BlockHandle) -> Option<Bytes> {
+        if !self.is_slow() {
+            return None;
+        }
+        let bytes = Box::pin(self.io.buckets.get(&self.io.reads, self.id, handle)).await;
+        let counters = &self.io.counters;
+        let counter = if bytes.is_some() { &counters.bucket_hits } else { &counters.bucket_misses };
+        counter.fetch_add(1, Relaxed);
+        bytes
+    }
+
+    pub(super) fn add_to_bucket(&self, handle: BlockHandle, bytes: &[u8], is_index: bool) {
+        if self.is_slow() {
+            self.io.buckets.add(self.id, handle.offset, bytes, is_index);
+        }
+    }
+
+    async fn read_through_bucket<T>(
+        &self,
+        handle: BlockHandle,
+        store: &Store,
+        check: impl Fn(&[u8]) -> Result<T>,
+    ) -> Result<T> {
+        if let Some(checked) = self.read_bucket(handle).await.and_then(|bytes| check(&bytes).ok()) {
+            return Ok(checked);
+        }
+        let keep = |bytes: Bytes| check(&bytes).inspect(|_| self.add_to_bucket(handle, &bytes, true));
+        self.read(handle.offset..handle.end(), store, keep).await
+    }
+
+    /// Reads a range and passes it to `check`. If the local copy fails either, it is discarded and the store is read.
+    pub(super) async fn read<T>(
+        &self,
+        range: Range<u64>,
+        store: &Store,
+        check: impl Fn(Bytes) -> Result<T>,
+    ) -> Result<T> {
+        let context = |error: Error| error.context(format_args!("table file {}", self.id));
+        if range.end > self.size {
+            return Err(context(Error::corrupt("a block lies past its end")));
+        }
+        if let Some(file) = self.local_file() {
+            let (offset, len) = (range.start, (range.end - range.start) as usize);
+            let read = self.io.reads.read(file, offset, len).await?;
+            match read.map_err(|cause| Error::corrupt(cause.to_string())).and_then(&check) {
+                Ok(checked) => return Ok(checked),
+                Err(error) => {
+                    tracing::warn!("the local copy of {}; it will be fetched again", context(error));
+                    self.discard_copy();
+                }
+            }
+        }
+        self.io.counters.store_reads.fetch_add(1, Relaxed);
+        // Boxed, as is the read of a bucket, so that local reads have small futures to move.
+        let read = Box::pin(store.read(self.id, range)).await;
+        read.and_then(check).map_err(context).inspect_err(|error| self.note_store_error(error))
+    }
+}
+
+impl Drop for Sst {
+    fn drop(&mut self) {
+        if let Some(top) = self.top_index.get() {
+            self.io.cache.release(top.bytes());
+        }
+        if self.has_cached_blocks() {
+            self.io.cache.close_sst(self.serial);
+        }
+    }
+}

@@ -1,0 +1,201 @@
+//! A region's memtables and trees at one moment, like a SuperVersion in RocksDB.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicBool, AtomicU64};
+
+use arc_swap::ArcSwapOption;
+use terrace_common::codec::Malformed;
+use terrace_common::{KeyRange, Placement, Result, Schema};
+use terrace_store::manifest::{is_fast, is_hot, is_slow};
+use terrace_store::{FileId, Manifest};
+
+use super::edit::TreeEdit;
+use super::family::Tree;
+use super::run::{Run, RunFile};
+use crate::cache::{CacheEpoch, MemoryCache};
+use crate::fragment::Delta;
+use crate::hash::hash_row;
+use crate::heat::PromotionBuffer;
+use crate::memtable::{Memtable, MemtableQuota};
+use crate::options::Tuning;
+use crate::sst::TableCache;
+use crate::usage::Usage;
+
+/// The node-wide parts that versions are built from.
+#[derive(Debug)]
+pub(crate) struct VersionContext {
+    pub tuning: Tuning,
+    pub table_cache: Arc<TableCache>,
+    pub memtable_quota: Arc<MemtableQuota>,
+}
+
+impl VersionContext {
+    pub fn new_memtable(&self) -> Arc<Memtable> {
+        Arc::new(Memtable::new(self.tuning.piece_bytes / 8, self.memtable_quota.clone()))
+    }
+
+    fn open_trees(
+        &self,
+        schema: &Schema,
+        manifest: &Manifest,
+        promotions: impl Iterator<Item = Arc<PromotionBuffer>>,
+    ) -> Vec<Tree> {
+        let families = manifest.trees.iter().zip(&schema.families).zip(promotions);
+        let open = |((tree, (_, family)), promotions): ((_, &(_, _)), _)| {
+            Tree::open(&self.table_cache, &self.tuning, schema.id, tree, family, promotions)
+        };
+        families.map(open).collect()
+    }
+}
+
+/// Scans must skip at least this many dead rows before they can trigger a flush or a compaction. Fewer cost too little
+/// to be worth a job.
+pub(crate) const MIN_SKIPPED_ROWS: u64 = 1024;
+
+/// The set of memtables and SSTs never changes, but the active memtable goes on taking writes.
+#[derive(Debug)]
+pub(crate) struct RegionVersion {
+    pub schema: Arc<Schema>,
+    pub range: KeyRange,
+    pub active: Arc<Memtable>,
+    /// The memtables that wait for a flush, newest first, each with the mark that it was sealed with.
+    pub sealed: Vec<(u64, Arc<Memtable>)>,
+    /// The manifest's trees and `trees` are both in the order of the schema's families.
+    pub manifest: Manifest,
+    pub trees: Vec<Tree>,
+    /// Like the manifest's field of this name, but it includes the memtables.
+    max_expiring_timestamp: Arc<AtomicU64>,
+    /// Set when scans have skipped another [`MIN_SKIPPED_ROWS`] dead rows in one place, until the scheduler clears it.
+    pub has_skipped_rows: Arc<AtomicBool>,
+    /// The epoch, and the number of flushes in it, identify this version's rows in the cache.
+    pub epoch: Arc<CacheEpoch>,
+    pub flushes: u64,
+    /// Set by the compaction buffer while it holds anything.
+    pub buffered_runs: ArcSwapOption<BufferedRuns>,
+}
+
+/// For each tree of a version, its runs with the compaction buffer's substitutes in place of the SSTs that they
+/// replace.
+#[derive(Debug)]
+pub(crate) struct BufferedRuns(pub Vec<Vec<Run>>);
+
+impl BufferedRuns {
+    pub fn files(&self) -> impl Iterator<Item = FileId> {
+        self.0.iter().flatten().flat_map(|run| &run.0).map(|file| file.sst.id)
+    }
+}
+
+impl RegionVersion {
+    /// The first version of a cache epoch, with an empty memtable.
+    pub fn open(
+        context: &VersionContext,
+        schema: Arc<Schema>,
+        range: KeyRange,
+        mut manifest: Manifest,
+    ) -> Result<Self> {
+        manifest.check()?;
+        manifest.align(&schema);
+        Ok(Self {
+            trees: context.open_trees(&schema, &manifest, std::iter::repeat_with(Arc::default)),
+            schema,
+            range,
+            active: context.new_memtable(),
+            sealed: Vec::new(),
+            max_expiring_timestamp: Arc::new(manifest.max_expiring_timestamp.into()),
+            manifest,
+            has_skipped_rows: Arc::default(),
+            epoch: Arc::new(CacheEpoch::new()),
+            flushes: 0,
+            buffered_runs: ArcSwapOption::empty(),
+        })
+    }
+
+    /// The next version, with the same memtables. `manifest` is the result of applying `edits` to this version's.
+    pub fn successor(&self, context: &VersionContext, manifest: Manifest, edits: &[TreeEdit]) -> Self {
+        let promotions = self.trees.iter().map(|tree| {
+            let changes = edits.iter().find(|edit| edit.family == tree.family.0).and_then(TreeEdit::slow_changes);
+            changes.map_or_else(|| tree.promotions.clone(), |changes| Arc::new(tree.promotions.without(&changes)))
+        });
+        Self {
+            schema: self.schema.clone(),
+            range: self.range.clone(),
+            active: self.active.clone(),
+            sealed: self.sealed.clone(),
+            trees: context.open_trees(&self.schema, &manifest, promotions),
+            manifest,
+            max_expiring_timestamp: self.max_expiring_timestamp.clone(),
+            has_skipped_rows: self.has_skipped_rows.clone(),
+            epoch: self.epoch.clone(),
+            flushes: self.flushes,
+            buffered_runs: ArcSwapOption::empty(),
+        }
+    }
+
+    /// Folds a delta into the active memtable.
+    pub fn apply(&self, delta: &Delta) -> Result<()> {
+        let delta = delta.parse()?;
+        self.max_expiring_timestamp.fetch_max(delta.max_expiring_timestamp, Relaxed);
+        let row = delta.row;
+        let pieces = delta.map(|piece| {
+            let (family, piece) = piece?;
+            Ok((family, self.trees.iter().find(|tree| tree.family == family).ok_or(Malformed)?.retention, piece))
+        });
+        Ok(self.active.apply(row, pieces)?)
+    }
+
+    /// Counts the flush of `memtable`, folds its rows into the row cache, and drops their pointers. This version must
+    /// be the first to have the flush's SSTs, and no reader may have it yet. [`CacheEpoch`]'s module explains the
+    /// order.
+    pub fn absorb_flush(&mut self, cache: &MemoryCache, memtable: &Memtable) {
+        self.flushes += 1;
+        self.epoch.begin_flush(self.flushes);
+        if !self.epoch.is_cached() {
+            return;
+        }
+        memtable.for_each(|row, fragments| {
+            let hash = hash_row(row);
+            for (position, tree) in self.trees.iter().enumerate() {
+                let Some(delta) = fragments.piece(tree.family, &[]) else { continue };
+                let key = self.epoch.key(self.flushes, position, row, hash);
+                cache.rewrite_row(&key, |old| {
+                    tree.fold_row([delta, old].map(|piece| (piece, self.schema.generation))).ok()?
+                });
+            }
+        });
+    }
+
+    /// Newest first.
+    pub fn memtables(&self) -> impl Iterator<Item = &Memtable> {
+        std::iter::once(&*self.active).chain(self.sealed.iter().map(|(_, memtable)| &**memtable))
+    }
+
+    /// At least the highest timestamp of any version that has a time to live of its own.
+    pub fn max_expiring_timestamp(&self) -> u64 {
+        self.max_expiring_timestamp.load(Relaxed)
+    }
+
+    /// The SSTs of all levels. One that a range delete has cut in two appears twice.
+    pub fn files(&self) -> impl Iterator<Item = &RunFile> {
+        self.trees.iter().flat_map(Tree::all_runs).flat_map(|run| &run.0)
+    }
+
+    pub fn has_hot_runs(&self) -> bool {
+        self.trees.iter().any(|tree| !tree.hot.is_empty())
+    }
+
+    pub fn usage(&self) -> Usage {
+        let (active_bytes, sealed_memtables) = (self.active.bytes(), self.sealed.len());
+        // A flush pays off once scans have skipped as many rows as the memtable holds, at about 128 bytes for each.
+        let is_tombstone_dense = self.active.skipped_rows.load(Relaxed) >= MIN_SKIPPED_ROWS.max(active_bytes / 128);
+        let mut usage = Usage { active_bytes, is_tombstone_dense, sealed_memtables, ..Usage::default() };
+        for (tree, (_, family)) in self.manifest.trees.iter().zip(&self.schema.families) {
+            let (fast, hot) = (tree.bytes(is_fast), tree.bytes(is_hot));
+            usage.fast_bytes += fast + hot;
+            usage.hot_bytes += hot;
+            usage.demotable_bytes += if family.placement == Placement::Fast { 0 } else { fast };
+            usage.slow_bytes += tree.bytes(is_slow);
+        }
+        usage
+    }
+}
