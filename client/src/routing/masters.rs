@@ -8,8 +8,8 @@ use futures::stream::FuturesUnordered;
 use parking_lot::Mutex;
 use terrace_common::text;
 use terrace_env::time::Instant;
-use terrace_proto::v1;
 use terrace_proto::v1::admin_client::AdminClient;
+use terrace_proto::{MasterList, v1};
 use tonic::Status;
 use tonic::transport::Uri;
 
@@ -29,10 +29,8 @@ const MAX_FALLBACK_SERVERS: usize = 3;
 
 pub(crate) struct Masters {
     pub servers: Servers,
-    /// The addresses that the user gave.
-    seeds: Vec<Arc<Server>>,
-    /// The servers to try first: the one that answered last, and then those that the latest redirect named.
-    preferred: Mutex<Vec<Arc<Server>>>,
+    /// The server that answered last, then those that the latest redirect named, then those that the user gave.
+    known: Mutex<MasterList<Arc<Server>>>,
 }
 
 impl Masters {
@@ -40,14 +38,18 @@ impl Masters {
     pub async fn connect(addresses: &str, servers: Servers) -> Result<Self> {
         let listed = addresses.split(',').map(str::trim).filter(|address| !address.is_empty());
         let seeds: Vec<_> = listed.map(|address| Ok(servers.get(check_address(address)?))).collect::<Result<_>>()?;
-        if seeds.is_empty() {
+        let Some(mut known) = MasterList::new(seeds.iter().map(|seed| (seed.address.clone(), seed.clone())).collect())
+        else {
             return Err(Error::invalid("no address is given: write one as host:port"));
-        }
+        };
         let mut probes: FuturesUnordered<_> = seeds.iter().cloned().map(probe).collect();
         let mut causes = Vec::new();
         while let Some(probed) = probes.next().await {
             match probed {
-                Ok(server) => return Ok(Self { servers, seeds, preferred: Mutex::new(vec![server]) }),
+                Ok(server) => {
+                    known.promote(&server.address, server.clone());
+                    return Ok(Self { servers, known: Mutex::new(known) });
+                }
                 Err(cause) => causes.push(cause),
             }
         }
@@ -94,8 +96,8 @@ impl Masters {
         F: Future<Output = Result<tonic::Response<T>, Status>>,
     {
         loop {
-            let candidates =
-                [&self.preferred.lock()[..], &self.seeds, &self.servers.healthy(MAX_FALLBACK_SERVERS)].concat();
+            let mut candidates: Vec<_> = self.known.lock().iter().map(|(_, server)| server.clone()).collect();
+            candidates.extend(self.servers.healthy(MAX_FALLBACK_SERVERS));
             while let Some(server) = retry.next(candidates.iter()) {
                 let started = Instant::now();
                 let result = match server.admin(started + retry.time_for_attempt(started), &rpc).await {
@@ -112,16 +114,21 @@ impl Masters {
                         Err(error)
                     }
                 };
-                let mut preferred = self.preferred.lock();
-                if !retry.hints().is_empty() {
-                    *preferred = retry.hints().to_vec();
-                }
-                preferred.retain(|other| !Arc::ptr_eq(other, &server));
-                preferred.insert(0, server);
+                self.remember(&server, retry.hints());
                 return result;
             }
             retry.pause().await?;
         }
+    }
+
+    /// Makes later calls begin with the server that has answered, and then try those that a redirect has named.
+    fn remember(&self, answered: &Arc<Server>, hints: &[Arc<Server>]) {
+        let mut known = self.known.lock();
+        if !hints.is_empty() {
+            let addresses: Vec<_> = hints.iter().map(|hint| hint.address.clone()).collect();
+            known.replace(&addresses, |address| hints.iter().find(|hint| hint.address == address).cloned());
+        }
+        known.promote(&answered.address, answered.clone());
     }
 }
 
