@@ -17,14 +17,3 @@ pub use crate::listener::run;
 pub use crate::meter::Meter;
 #[cfg(fuzzing)]
 pub use crate::thrift::fuzz;
-
-#[deprecated(note = "use terrace_gateway::run")]
-#[allow(clippy::disallowed_types)]
-pub fn serve(
-    listener: tokio::net::TcpListener,
-    client: terrace_client::Client,
-    meter: std::sync::Arc<Meter>,
-    shutdown: tokio_util::sync::CancellationToken,
-) -> futures::future::BoxFuture<'static, ()> {
-    run(Box::new(listener), client, meter, shutdown)
-}
