@@ -16,7 +16,6 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod backend;
-mod deprecated;
 mod directory;
 mod dispatcher;
 mod documents;

@@ -1,4 +1,4 @@
-//! Requests for objects by name. Every request that changes the store is sent under the lease.
+//! Requests for objects by name. Every request that creates, replaces or deletes an object is sent under the lease.
 
 use std::time::Duration;
 

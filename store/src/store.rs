@@ -101,7 +101,7 @@ impl Store {
     /// Reads part of an SST. An SST that is missing or too short is [`Corrupt`](terrace_common::ErrorKind::Corrupt).
     pub async fn read(&self, id: FileId, range: Range<u64>) -> Result<Bytes> {
         let purpose = self.purpose.unwrap_or(Purpose::UserRead);
-        let is_foreground = (self.is_urgent || purpose == Purpose::UserRead) && !crate::deprecated::is_in_background();
+        let is_foreground = self.is_urgent || purpose == Purpose::UserRead;
         sst_objects::read(self.objects(purpose, Priority::foreground_if(is_foreground)), id, range).await
     }
 

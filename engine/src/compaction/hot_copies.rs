@@ -53,7 +53,7 @@ impl<'a> HotCopier<'a> {
         let is_needed = !hot.is_empty() || room > 0 && node.tracker.demand() > 0;
         (reaches_slow && is_needed).then(|| Self {
             task,
-            writer: RunWriter::new(task.job, task.family, Target::Level(HOT_STACK), task.deleted_ms()),
+            writer: RunWriter::new(task.job, task.family, Target::Level(HOT_STACK), task.oldest_delete_ms()),
             hot: RunProbe::new(hot, &task.job.store),
             older: RunProbe::new(older, &task.job.store),
             fast_inputs,
@@ -128,7 +128,7 @@ pub(super) async fn write_promoted(
 /// Merges hot SSTs into the hot `level`. A row that has gone cold is left out, unless that would expose an older copy.
 pub(super) async fn merge_hot_runs(task: FamilyTask<'_>, level: u32, pins: &mut Vec<SstPin>) -> Result<Vec<RunEntry>> {
     let (inputs, older) = (task.open(task.plan.inputs.iter()), task.runs(|other| is_hot(other) && other > level));
-    let mut writer = RunWriter::new(task.job, task.family, task.plan.target, task.deleted_ms());
+    let mut writer = RunWriter::new(task.job, task.family, task.plan.target, task.oldest_delete_ms());
     let (mut cursor, mut row, mut older) =
         (task.cursor(&inputs), RowFragments::new(1), RunProbe::new(&older, &task.job.store));
     while task.next_row(&mut cursor, &mut row).await? {

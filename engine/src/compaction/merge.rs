@@ -30,7 +30,7 @@ pub(super) async fn merge_runs(task: FamilyTask<'_>, pins: &mut Vec<SstPin>) -> 
         return Ok(moved.into_iter().collect());
     }
 
-    let mut writer = RunWriter::new(job, task.family, plan.target, task.deleted_ms());
+    let mut writer = RunWriter::new(job, task.family, plan.target, task.oldest_delete_ms());
     let (mut cursor, mut row, mut older) =
         (task.cursor(&inputs), RowFragments::new(1), RunProbe::new(&older, &job.store));
     while task.next_row(&mut cursor, &mut row).await? {

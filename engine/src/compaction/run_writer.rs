@@ -45,7 +45,7 @@ pub(crate) struct RunWriter<'a> {
     family: &'a Family,
     target: Target,
     /// When the oldest delete in the job's inputs was flushed. An output SST that holds deletes inherits this time.
-    deleted_ms: Option<u64>,
+    oldest_delete_ms: Option<u64>,
     pieces: PieceWriter,
     open: Option<(PartialSst, SstWriter)>,
     /// The manifest entry of the open SST, or of the next one, as far as it is known.
@@ -66,12 +66,12 @@ impl<'a> RunWriter<'a> {
         job.schema.families.iter().map(|(_, family)| Self::new(job, family, target, None)).collect()
     }
 
-    pub(super) fn new(job: &'a JobEnv, family: &'a Family, target: Target, deleted_ms: Option<u64>) -> Self {
+    pub(super) fn new(job: &'a JobEnv, family: &'a Family, target: Target, oldest_delete_ms: Option<u64>) -> Self {
         Self {
             job,
             family,
             target,
-            deleted_ms,
+            oldest_delete_ms,
             pieces: PieceWriter::new(job.node.tuning.piece_bytes),
             open: None,
             entry: blank_entry(),
@@ -166,14 +166,14 @@ impl<'a> RunWriter<'a> {
         if !self.pieces.is_empty() || has_deletes || matches!(form, RowForm::Copy { .. }) {
             let piece = self.pieces.finish(&[]);
             self.push((&key, &start), &piece)?;
-            self.entry.markers += u64::from(form == RowForm::Delta && !has_versions);
+            self.entry.tombstones += u64::from(form == RowForm::Delta && !has_versions);
             self.note_deletes(has_deletes);
         }
         Ok(())
     }
 
     fn note_deletes(&mut self, has_deletes: bool) {
-        self.entry.deleted_ms = self.entry.deleted_ms.or(self.deleted_ms.filter(|_| has_deletes));
+        self.entry.oldest_delete_ms = self.entry.oldest_delete_ms.or(self.oldest_delete_ms.filter(|_| has_deletes));
     }
 
     fn note_timestamp(&mut self, timestamp: u64) {

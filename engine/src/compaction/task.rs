@@ -59,8 +59,9 @@ impl<'a> FamilyTask<'a> {
     }
 
     /// When the oldest delete in the inputs was flushed.
-    pub(super) fn deleted_ms(self) -> Option<u64> {
-        let inherited = self.plan.inputs.iter().flat_map(|run| &run.files).filter_map(|file| file.deleted_ms).min();
+    pub(super) fn oldest_delete_ms(self) -> Option<u64> {
+        let inherited =
+            self.plan.inputs.iter().flat_map(|run| &run.files).filter_map(|file| file.oldest_delete_ms).min();
         self.job.memtable().map(|_| self.job.now_ms).or(inherited)
     }
 }

@@ -46,7 +46,7 @@ impl<'a> SizeEstimator<'a> {
                 };
                 let share = bytes as f64 / file.size.max(1) as f64;
                 rows += share * file.rows as f64;
-                tombstones += share * file.markers as f64;
+                tombstones += share * file.tombstones as f64;
                 total.bytes += bytes;
             }
             // A tombstone counts twice: it is not a row, and usually hides one.

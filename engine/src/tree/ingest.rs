@@ -29,7 +29,7 @@ pub(crate) async fn check_load(
                 table_cache.check_stored_index(file.id(), file.size, &store).await?;
                 (file.live_bytes, file.generation, file.written_ms) =
                     (file.live_bytes.min(file.size), schema.generation, now_ms);
-                (file.markers, file.deleted_ms, file.expires_ms) = (0, None, None);
+                (file.tombstones, file.oldest_delete_ms, file.expires_ms) = (0, None, None);
                 // Cap the claimed count, so that sums of rows cannot overflow.
                 file.rows = file.rows.min(file.size << 8);
             }

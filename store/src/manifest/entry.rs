@@ -22,7 +22,7 @@ pub struct RunEntry {
 pub struct FileEntry {
     /// This field and the next two are the SST's [id](Self::id).
     #[prost(uint64, tag = "1")]
-    pub table: u64,
+    pub table_id: u64,
     #[prost(fixed64, tag = "2")]
     pub random_high: u64,
     #[prost(fixed64, tag = "3")]
@@ -48,12 +48,12 @@ pub struct FileEntry {
     pub rows: u64,
     /// How many of those rows hold nothing but tombstones.
     #[prost(uint64, tag = "11")]
-    pub markers: u64,
+    pub tombstones: u64,
     #[prost(uint64, tag = "12")]
     pub written_ms: u64,
     /// When the SST's oldest delete was flushed. `None` if the SST cannot be hiding deleted data in older SSTs.
     #[prost(uint64, optional, tag = "13")]
-    pub deleted_ms: Option<u64>,
+    pub oldest_delete_ms: Option<u64>,
     #[prost(uint64, tag = "14")]
     pub min_timestamp: u64,
     /// The earliest expiry among the SST's versions that have a time to live of their own.
@@ -87,11 +87,14 @@ impl RunEntry {
 impl FileEntry {
     #[inline]
     pub fn id(&self) -> FileId {
-        FileId { table: TableId(self.table), random: u128::from(self.random_high) << 64 | u128::from(self.random_low) }
+        FileId {
+            table: TableId(self.table_id),
+            random: u128::from(self.random_high) << 64 | u128::from(self.random_low),
+        }
     }
 
     pub fn set_id(&mut self, id: FileId) {
-        (self.table, self.random_high, self.random_low) = (id.table.0, (id.random >> 64) as u64, id.random as u64);
+        (self.table_id, self.random_high, self.random_low) = (id.table.0, (id.random >> 64) as u64, id.random as u64);
     }
 
     pub fn keys(&self) -> KeyRange {

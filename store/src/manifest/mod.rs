@@ -21,6 +21,3 @@ pub use levels::{FAST_LEVELS, HOT_LEVELS, HOT_STACK, SLOW_LEVELS, is_fast, is_ho
 pub use region::{FULL_SHARE, FileUse, Manifest};
 pub use retention::{Cutoff, Retention};
 pub use tree::TreeManifest;
-
-#[deprecated(note = "use FULL_SHARE")]
-pub const WHOLE: u32 = FULL_SHARE;

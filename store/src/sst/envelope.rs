@@ -46,11 +46,6 @@ pub fn encode(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compres
     Ok(())
 }
 
-#[deprecated(note = "use encode")]
-pub fn seal(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compression) -> Result<()> {
-    encode(out, offset, block, compression)
-}
-
 fn damaged(offset: u64) -> Error {
     Error::corrupt(format!("the block at offset {offset} is damaged"))
 }

@@ -29,9 +29,3 @@ pub use check::{FileCheck, check_local};
 pub use envelope::{decode_block, share_block};
 pub use footer::{FOOTER_BYTES, decode_footer, encode_footer};
 pub use handle::BlockHandle;
-
-#[allow(deprecated)]
-pub use crate::deprecated::check_stored;
-
-#[deprecated(note = "use BlockHandle")]
-pub type Handle = BlockHandle;

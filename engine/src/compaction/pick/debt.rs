@@ -47,7 +47,7 @@ pub(crate) fn garbage_bytes(tree: &TreeManifest) -> u64 {
     for file in tree.runs.iter().filter(|run| !run.is_hot()).flat_map(|run| &run.files) {
         bytes += file.live_bytes;
         rows += file.share_of(file.rows);
-        tombstones += file.share_of(file.markers);
+        tombstones += file.share_of(file.tombstones);
     }
     clipped.values().sum::<u64>() + scale(bytes, tombstones, rows.saturating_sub(tombstones)).min(bytes)
 }

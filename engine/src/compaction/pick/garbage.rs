@@ -57,7 +57,7 @@ impl Picker<'_> {
     /// read.
     fn is_tombstone_dense(&self, entry @ (_, file): (u32, &FileEntry)) -> bool {
         let skipped = Some(self.read_stats.skipped_rows(file)).filter(|skipped| *skipped >= MIN_SKIPPED_ROWS);
-        let benefit = skipped.unwrap_or(0).max(ROWS_PER_TOMBSTONE * file.share_of(file.markers));
+        let benefit = skipped.unwrap_or(0).max(ROWS_PER_TOMBSTONE * file.share_of(file.tombstones));
         benefit > 0 && benefit >= self.beneath(entry).chain([file]).map(|file| file.share_of(file.rows)).sum()
     }
 
@@ -72,13 +72,13 @@ impl Picker<'_> {
     /// When an SST can be dropped unread. One with deletes must stay for as long as they may hide anything.
     fn expiry_ms(&self, entry @ (level, file): (u32, &FileEntry)) -> Option<u64> {
         let Retention { ttl_ms: Some(ttl_ms), min_versions: 0, .. } = Retention::of(self.family) else { return None };
-        let is_free = !is_hot(level) && (file.deleted_ms.is_none() || self.beneath(entry).next().is_none());
+        let is_free = !is_hot(level) && (file.oldest_delete_ms.is_none() || self.beneath(entry).next().is_none());
         is_free.then(|| file.max_timestamp.saturating_add(ttl_ms))
     }
 
     /// When an SST's deletes must be compacted down to the data that they hide.
     fn tombstone_deadline_ms(&self, file: &FileEntry) -> Option<u64> {
-        file.deleted_ms.map(|at_ms| at_ms.saturating_add(self.period_ms()))
+        file.oldest_delete_ms.map(|at_ms| at_ms.saturating_add(self.period_ms()))
     }
 
     /// When an SST must be rewritten to remove what has expired in it, or has been clipped off.
