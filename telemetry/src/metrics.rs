@@ -179,13 +179,6 @@ impl From<f64> for Number {
     }
 }
 
-/// For a caller that formats its own number, such as `+Inf`. Text that is no number becomes `NaN`.
-impl From<String> for Number {
-    fn from(text: String) -> Self {
-        text.parse().unwrap_or(f64::NAN).into()
-    }
-}
-
 #[derive(Debug)]
 struct Metric {
     /// Without the prefix `terrace_` and a counter's suffix `_total`, which the encoder adds.
