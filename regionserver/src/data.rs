@@ -53,7 +53,7 @@ struct Service {
 }
 
 /// What the calls of one task share.
-struct Batch {
+struct CallGroup {
     host: Arc<Host>,
     metrics: Arc<CallMetrics>,
     caller: Result<Caller, Error>,
@@ -124,7 +124,7 @@ impl Service {
                     return;
                 };
                 // Looked up for each group, so that revoking a token reaches the streams that are open.
-                let batch = Arc::new(Batch {
+                let group = Arc::new(CallGroup {
                     host: self.host.clone(),
                     metrics: self.metrics.clone(),
                     caller: self.keyring.caller(credential),
@@ -134,10 +134,10 @@ impl Service {
                 let running = group.into_iter().filter_map(|(bytes, call)| {
                     let connection_permit = connection_permit.split(cost(bytes, &call))?;
                     let node_permit = node_permit.split(cost(bytes, &call))?;
-                    let batch = batch.clone();
+                    let group = group.clone();
                     Some(async move {
                         let mut row_permit = RowPermit::default();
-                        let reply = answer(&batch, call, bytes, &mut row_permit).await;
+                        let reply = answer(&group, call, bytes, &mut row_permit).await;
                         // A client that does not read its replies uses up only its own connection's quota.
                         drop(node_permit);
                         (reply, (connection_permit, row_permit))
@@ -174,7 +174,7 @@ fn cost(bytes: usize, call: &v1::Call) -> usize {
 }
 
 /// Runs one call within its timeout, and records it in the metrics.
-async fn answer(batch: &Batch, call: v1::Call, bytes: usize, row_permit: &mut RowPermit) -> v1::Reply {
+async fn answer(group: &CallGroup, call: v1::Call, bytes: usize, row_permit: &mut RowPermit) -> v1::Reply {
     let (id, region, kind) = (call.id, call.region_id, CallKind::of(&call));
     let limit = match (call.timeout_ms, &call.request) {
         (0, Some(Call::Flush(_) | Call::Compact(_) | Call::FinishLoad(_))) => Duration::MAX,
@@ -182,12 +182,12 @@ async fn answer(batch: &Batch, call: v1::Call, bytes: usize, row_permit: &mut Ro
         (ms, _) => Duration::from_millis(ms.into()),
     };
     let is_write = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
-    let response = timeout(limit, dispatch(batch, call, bytes, limit, row_permit)).await.unwrap_or_else(|_| {
+    let response = timeout(limit, dispatch(group, call, bytes, limit, row_permit)).await.unwrap_or_else(|_| {
         let kind = if is_write { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
         Err(Error::new(kind, format!("region {region} did not answer in time")).into())
     });
     let response = response.unwrap_or_else(Reply::Error);
-    batch.metrics.record(&batch.host, kind, RegionId(region), &response, batch.arrived.elapsed());
+    group.metrics.record(&group.host, kind, RegionId(region), &response, group.arrived.elapsed());
     v1::Reply { id, response: Some(response) }
 }
 
@@ -200,13 +200,13 @@ fn right_for(call: &v1::Call) -> Right {
 }
 
 async fn dispatch(
-    batch: &Batch,
+    group: &CallGroup,
     call: v1::Call,
     bytes: usize,
     limit: Duration,
     row_permit: &mut RowPermit,
 ) -> CallResult<Reply> {
-    let (host, caller) = (&batch.host, batch.caller.as_ref().map_err(Error::clone)?);
+    let (host, caller) = (&group.host, group.caller.as_ref().map_err(Error::clone)?);
     let (id, epoch, done) = (RegionId(call.region_id), Epoch(call.epoch), |()| Reply::Done(v1::Done {}));
     let Some(replica) = host.replica(id) else {
         return Err(v1::Error::stale_region(
@@ -217,14 +217,14 @@ async fn dispatch(
     caller.require(right_for(&call), &replica.table)?;
     // The rarer calls are boxed, so that they do not enlarge the future of every get and write.
     match call.request {
-        Some(Call::Get(get)) => replica.reads.get(epoch, get, &batch.large_rows, row_permit).await.map(Reply::Get),
+        Some(Call::Get(get)) => replica.reads.get(epoch, get, &group.large_rows, row_permit).await.map(Reply::Get),
         Some(Call::Write(write)) => replica.writes.write(epoch, write, bytes, limit).await.map(Reply::Write),
         Some(Call::Scan(scan)) => Box::pin(replica.reads.scan(epoch, scan)).await.map(Reply::Scan),
         Some(Call::DeleteRange(delete)) => Box::pin(replica.reshaper.delete_range(epoch, delete)).await.map(done),
         Some(Call::Explain(explain)) => {
             // A second read would find the row cached, and be explained wrongly. So this takes the largest permit at
             // once.
-            batch.large_rows.reacquire(row_permit, limits::GET_BYTES).await;
+            group.large_rows.reacquire(row_permit, limits::GET_BYTES).await;
             Box::pin(replica.reads.explain(epoch, explain)).await.map(Reply::Explain)
         }
         Some(Call::Flush(_)) => Box::pin(replica.flush_and_wait(epoch, None)).await.map(done),

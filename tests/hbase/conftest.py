@@ -17,8 +17,8 @@ PAIRS = list(itertools.product(["buffered", "framed"], ["binary", "compact"]))
 NUMBERS = itertools.count()
 
 # The test of the connection limit needs more files than the usual 1,024, and so does the server that it starts.
-_, MOST_FILES = resource.getrlimit(resource.RLIMIT_NOFILE)
-resource.setrlimit(resource.RLIMIT_NOFILE, (min(MOST_FILES, 8192), MOST_FILES))
+_, MAX_FILES = resource.getrlimit(resource.RLIMIT_NOFILE)
+resource.setrlimit(resource.RLIMIT_NOFILE, (min(MAX_FILES, 8192), MAX_FILES))
 
 
 def binary():

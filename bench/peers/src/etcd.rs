@@ -19,7 +19,7 @@ pub struct Etcd {
     connections: Vec<KvClient>,
     calls: AtomicUsize,
     members: Vec<Child>,
-    folder: TempDir,
+    dir: TempDir,
 }
 
 fn url(port: usize) -> String {
@@ -28,12 +28,12 @@ fn url(port: usize) -> String {
 
 impl Etcd {
     pub async fn start(connections: usize) -> Result<Self> {
-        let mut etcd = Self { connections: Vec::new(), calls: 0.into(), members: Vec::new(), folder: TempDir::new()? };
+        let mut etcd = Self { connections: Vec::new(), calls: 0.into(), members: Vec::new(), dir: TempDir::new()? };
         let all = (0..MEMBERS).map(|member| format!("{member}={}", url(PEER_PORT + member))).collect::<Vec<_>>();
         for member in 0..MEMBERS {
             let (clients, peers) = (url(CLIENT_PORT + member), url(PEER_PORT + member));
             let mut command = Command::new("etcd");
-            command.current_dir(etcd.folder.path()).stdout(Stdio::null()).stderr(Stdio::null());
+            command.current_dir(etcd.dir.path()).stdout(Stdio::null()).stderr(Stdio::null());
             command.args(["--name", &member.to_string(), "--initial-cluster", &all.join(",")]);
             command.args(["--listen-client-urls", &clients, "--advertise-client-urls", &clients]);
             command.args(["--listen-peer-urls", &peers, "--initial-advertise-peer-urls", &peers]);

@@ -30,7 +30,7 @@ pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
     };
     let theirs = async |setup: &Setup| {
         let rocks = Rocks::create(*setup, budgets, false)?;
-        let files = rocks.folder.path().to_owned();
+        let files = rocks.dir.path().to_owned();
         run(settings, rocks, &files, async |rocks: &mut Rocks| rocks.settle()).await
     };
     contest(settings, &Setup::all([4, 16].into_iter()), ours, theirs).await

@@ -38,7 +38,7 @@ pub struct Rocks {
     budgets: Budgets,
     is_tiered: bool,
     /// Has the files of the fast disk under `fast`, and those of the slow one under `store`.
-    pub folder: TempDir,
+    pub dir: TempDir,
 }
 
 impl Rocks {
@@ -47,7 +47,7 @@ impl Rocks {
         Self::open(TempDir::new()?, setup, budgets, is_tiered)
     }
 
-    fn open(folder: TempDir, setup: Setup, budgets: Budgets, is_tiered: bool) -> Result<Self> {
+    fn open(dir: TempDir, setup: Setup, budgets: Budgets, is_tiered: bool) -> Result<Self> {
         let count = 1 + usize::from(setup.has_row_cache);
         let caches: Vec<_> = (0..count).map(|_| Cache::new_lru_cache(budgets.cache as usize / count)).collect();
         let mut table = BlockBasedOptions::default();
@@ -67,7 +67,7 @@ impl Rocks {
         options.set_memtable_prefix_bloom_ratio(0.02);
         options.set_memtable_whole_key_filtering(true);
         options.increase_parallelism(std::thread::available_parallelism()?.get().max(4) as i32);
-        let [fast, slow] = ["fast", "store"].map(|name| folder.path().join(name));
+        let [fast, slow] = ["fast", "store"].map(|name| dir.path().join(name));
         if is_tiered {
             // RocksDB assumes that level 0 is as large as level 1, and level 2 is ten times that. So with a base of
             // a twelfth, those three levels just fit on the fast disk.
@@ -79,16 +79,16 @@ impl Rocks {
         }
         let mut unlogged = WriteOptions::new();
         unlogged.disable_wal(true);
-        Ok(Self { db: DB::open(&options, fast)?, unlogged, caches, budgets, is_tiered, folder })
+        Ok(Self { db: DB::open(&options, fast)?, unlogged, caches, budgets, is_tiered, dir })
     }
 
     /// Opens a copy of this database, with empty caches. It must have been [settled](Self::settle).
     pub fn copy(&self, setup: Setup, budgets: Budgets) -> Result<Self> {
-        let folder = TempDir::new()?;
+        let dir = TempDir::new()?;
         for name in ["fast", "store"] {
-            copy_files(&self.folder.path().join(name), &folder.path().join(name))?;
+            copy_files(&self.dir.path().join(name), &dir.path().join(name))?;
         }
-        let mut copy = Self::open(folder, setup, budgets, self.is_tiered)?;
+        let mut copy = Self::open(dir, setup, budgets, self.is_tiered)?;
         copy.settle()?;
         Ok(copy)
     }

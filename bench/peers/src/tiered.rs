@@ -87,7 +87,7 @@ pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
         let rocks = Rocks::create(Setup { block_kib, has_row_cache: false }, for_loading, true)?;
         let mut rocks = Arc::into_inner(Loaded::new(rocks, records(settings)).await?).ok_or("it is shared")?.store;
         rocks.settle()?;
-        let [indexes, fast] = [rocks.index_bytes()?, bytes_under(&rocks.folder.path().join("fast"))];
+        let [indexes, fast] = [rocks.index_bytes()?, bytes_under(&rocks.dir.path().join("fast"))];
         eprintln!("RocksDB, {block_kib} KiB blocks: {indexes} bytes of indexes and filters, {fast} on the fast disk");
         loaded.push((block_kib, rocks));
     }
@@ -150,9 +150,9 @@ struct SlowDisk(File);
 
 impl SlowDisk {
     fn switch_on() -> Result<Self> {
-        let folder =
+        let dir =
             std::env::var_os("SLOW_DISK").ok_or("there is no slow disk: start this through bench/peers/run")?;
-        let state = File::options().write(true).create(true).truncate(false).open(Path::new(&folder).join("state"))?;
+        let state = File::options().write(true).create(true).truncate(false).open(Path::new(&dir).join("state"))?;
         state.write_all_at(&[1], 0)?;
         Ok(Self(state))
     }

@@ -157,7 +157,7 @@ impl Rig {
 
 fn temporary_dir() -> Result<TempDir> {
     TempDir::with_prefix("terrace-bench-")
-        .map_err(|cause| Error::io("create a folder in", &std::env::temp_dir(), cause))
+        .map_err(|cause| Error::io("create a directory in", &std::env::temp_dir(), cause))
 }
 
 /// The share of gets that were answered from memory, or if there were none, of the pages of scans.

@@ -58,7 +58,7 @@ impl Demo {
         ))?;
         let (cache, disk) = (format_size(cluster::CACHE_BYTES), format_size(cluster::FAST_BYTES));
         print_line(format!(
-            "   Each may use only {cache} of cache and {disk} of local disk. A folder stands in for S3."
+            "   Each may use only {cache} of cache and {disk} of local disk. A directory stands in for S3."
         ))?;
 
         print_line("\n2. Load more than they can hold")?;

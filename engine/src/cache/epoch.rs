@@ -1,12 +1,13 @@
-//! Keeps cached rows and pointers valid while a region's SSTs change.
+//! Keeps cached rows and cached block addresses (*pointers*) valid while a region's SSTs change. A cache epoch has nothing
+//! to do with the epoch that routes requests.
 //!
 //! An entry describes the fold of all of a tree's SSTs for one row. A compaction does not change that fold, and a flush
 //! changes it only for the rows of its memtable. Anything else that changes it must start a new [`CacheEpoch`], whose
 //! keys match no old entry.
 //!
-//! A flush first raises the epoch's count of flushes, then updates its rows in the cache, and only then publishes its
-//! version. An insert checks that count under its shard's lock. So a stale insert is either refused, or is early enough
-//! for the flush to update it.
+//! A flush first raises the epoch's count of flushes, then updates its rows in the cache, and only then publishes the
+//! new `RegionVersion`. An insert checks that count under its shard's lock. So a stale insert is either refused, or is
+//! early enough for the flush to update it.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};

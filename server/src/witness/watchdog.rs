@@ -18,10 +18,11 @@ use super::peers::{CurrentMasters, Peer, run_peer_checks};
 use super::record::StoreWitness;
 use crate::options::Role;
 
-/// How often this node saves the marks that it has seen of other nodes. A crash forgets the marks of one interval, and
-/// each save costs two syncs on the Raft log's disk.
+/// How often this node saves the marks (synced log positions) that it has seen of other nodes. A crash forgets the marks
+/// of one interval, and each save costs two syncs on the Raft log's disk.
 const SAVE_INTERVAL: Duration = Duration::from_secs(2);
-/// How long a start or a shutdown waits to record this node's mark, so that a hung store or disk blocks neither.
+/// How long a start or a shutdown waits to record this node's mark (its synced log position), so that a hung store or
+/// disk blocks neither.
 const PUBLISH_TIMEOUT: Duration = Duration::from_secs(2);
 
 #[derive(Clone)]

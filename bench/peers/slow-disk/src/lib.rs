@@ -23,13 +23,13 @@ const SECOND_NS: u64 = 1_000_000_000;
 struct State {
     is_on: AtomicU64,
     next_request_ns: AtomicU64,
-    /// When each [`Direction`] is free again.
+    /// When the read and the write bandwidth are each next free.
     free_ns: [AtomicU64; 2],
 }
 
 enum Direction {
-    Down,
-    Up,
+    Read,
+    Write,
 }
 
 static IS_SLOW: [AtomicBool; 1 << 20] = [const { AtomicBool::new(false) }; 1 << 20];
@@ -134,10 +134,10 @@ macro_rules! transfers {
 }
 
 transfers! {
-    read(): SYS_read, Down;
-    pread(offset): SYS_pread64, Down;
-    pread64(offset): SYS_pread64, Down;
-    write(): SYS_write, Up;
-    pwrite(offset): SYS_pwrite64, Up;
-    pwrite64(offset): SYS_pwrite64, Up;
+    read(): SYS_read, Read;
+    pread(offset): SYS_pread64, Read;
+    pread64(offset): SYS_pread64, Read;
+    write(): SYS_write, Write;
+    pwrite(offset): SYS_pwrite64, Write;
+    pwrite64(offset): SYS_pwrite64, Write;
 }
