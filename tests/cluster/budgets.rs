@@ -31,7 +31,8 @@ async fn data_beyond_the_budgets_goes_to_the_slow_tier_and_reads_back() {
     // Writes are refused only once the budget is full, so those already admitted overshoot it. A follower also applies
     // what is in the log before its leader hears of its pressure.
     assert!((1..=MIB + MIB / 4).contains(&peak_memory), "{peak_memory} bytes in memtables");
-    assert!((1..=4 * MIB).contains(&peak_disk), "{peak_disk} bytes on disk");
+    // A file that is being linked from the store reserves no room, so a job's output can take the same room meanwhile.
+    assert!((1..=5 * MIB).contains(&peak_disk), "{peak_disk} bytes on disk");
     table.flush().await.unwrap();
     let is_slow =
         |regions: &[terrace_client::RegionInfo]| regions.iter().map(|it| it.slow_bytes).sum::<u64>() > 7 * MIB;
@@ -39,7 +40,8 @@ async fn data_beyond_the_budgets_goes_to_the_slow_tier_and_reads_back() {
     expect(&table, 0..ROWS).await;
     assert!(cluster.total("store_reads_total").await > 0);
     for server in &servers {
-        assert!(server.metric("local_bytes").await <= 4 * MIB && server.metric("cache_bytes").await <= 256 << 10);
+        until("local disk to be within its budget", async || server.metric("local_bytes").await <= 4 * MIB).await;
+        assert!(server.metric("cache_bytes").await <= 256 << 10);
     }
 }
 
