@@ -10,6 +10,8 @@ mod clocks;
 mod damage;
 #[cfg(debug_assertions)]
 mod disks;
+#[cfg(debug_assertions)]
+mod events;
 mod examples;
 mod failover;
 #[cfg(debug_assertions)]
