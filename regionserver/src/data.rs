@@ -113,12 +113,12 @@ impl Service {
             };
             let arrived = Instant::now();
             while calls.peek().is_some() {
-                let (mut group, mut total) = (Vec::new(), 0);
+                let (mut admitted, mut total) = (Vec::new(), 0);
                 while let Some((bytes, call)) = calls.next_if(|(bytes, call)| {
-                    group.len() < CALLS_PER_TASK && total + cost(*bytes, call) <= CONNECTION_BYTES
+                    admitted.len() < CALLS_PER_TASK && total + cost(*bytes, call) <= CONNECTION_BYTES
                 }) {
                     total += cost(bytes, &call);
-                    group.push((bytes, call));
+                    admitted.push((bytes, call));
                 }
                 let Some([mut connection_permit, mut node_permit]) = stream.connection.acquire(total).await else {
                     return;
@@ -131,7 +131,7 @@ impl Service {
                     arrived,
                     large_rows: stream.connection.large_rows.clone(),
                 });
-                let running = group.into_iter().filter_map(|(bytes, call)| {
+                let running = admitted.into_iter().filter_map(|(bytes, call)| {
                     let connection_permit = connection_permit.split(cost(bytes, &call))?;
                     let node_permit = node_permit.split(cost(bytes, &call))?;
                     let group = group.clone();
