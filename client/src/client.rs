@@ -7,6 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_env::time::Instant;
+use tokio::sync::Semaphore;
 
 use crate::net::{Connector, Servers};
 use crate::routing::{Masters, Routes};
@@ -20,6 +21,9 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
 /// Regions remember a write's id for ten minutes. Retries stop after half that, so a delayed one is still recognised as
 /// a duplicate.
 const MAX_WRITE_TIMEOUT: Duration = Duration::from_secs(5 * 60);
+/// The most pages that all the scans of a client hold ahead of their callers. Further scans fetch each page when it is
+/// needed. A gateway may have a thousand paused scans, and a page for each would double their memory.
+pub(crate) const MAX_PREFETCHED_PAGES: usize = 32;
 
 /// A connection to a cluster.
 ///
@@ -34,6 +38,8 @@ pub struct Client {
 pub(crate) struct Shared {
     pub masters: Arc<Masters>,
     pub sessions: Sessions,
+    /// Has [`MAX_PREFETCHED_PAGES`] permits.
+    pub prefetches: Arc<Semaphore>,
     /// By table name. The lock is taken when a `Table` is made, and not for each call.
     routes: Mutex<HashMap<String, Arc<Routes>>>,
 }
@@ -55,7 +61,8 @@ impl Client {
 
     async fn open(addresses: &str, connector: Connector) -> Result<Self> {
         let masters = Arc::new(Masters::connect(addresses, Servers::new(connector)).await?);
-        let shared = Shared { masters, sessions: Sessions::default(), routes: Mutex::default() };
+        let prefetches = Arc::new(Semaphore::new(MAX_PREFETCHED_PAGES));
+        let shared = Shared { masters, sessions: Sessions::default(), prefetches, routes: Mutex::default() };
         Ok(Self { shared: Arc::new(shared), timeout: DEFAULT_TIMEOUT })
     }
 

@@ -2,9 +2,11 @@
 
 mod assembler;
 mod batch;
+mod count;
 mod explain;
 mod get;
 mod load;
+mod pager;
 mod regions;
 mod scan;
 mod write;

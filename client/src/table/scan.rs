@@ -1,51 +1,56 @@
-//! Scans and counts, which fetch one page at a time.
+//! Scans, which fetch one page at a time.
+//!
+//! A long scan *prefetches*: a task fetches the next page while the caller consumes the current one. The task works on
+//! a copy of the scan's position, so a prefetch that fails loses nothing, and the page is requested again when the
+//! caller needs it. An outage that ends during the caller's pause therefore does not end the scan.
 
 use std::fmt;
 use std::pin::Pin;
 use std::task::{Context, Poll};
+use std::time::Duration;
 
 use futures::stream::{BoxStream, Stream, StreamExt};
-use terrace_common::{Resume, ScanPage};
+use terrace_common::ScanPage;
+use terrace_env::task::OwnedTask;
 use terrace_env::time::Instant;
-use terrace_proto::v1;
-use terrace_proto::v1::call::Request;
-use terrace_proto::v1::reply::Response;
+use tokio::sync::OwnedSemaphorePermit;
 
+use super::Table;
 use super::assembler::RowAssembler;
-use super::{Table, read_kind, unexpected_reply};
-use crate::routing::Target;
-use crate::{KeyRange, Result, Row, Scan};
+use super::pager::Pager;
+use crate::{Result, Row, Scan};
+
+/// A scan prefetches only if the caller has taken this many bytes of rows by the time that a page arrives. So a scan
+/// that is dropped within its first page, or after a few small ones, wastes no request. It is below the size of a full
+/// page, so a long scan prefetches from its third page on.
+const PREFETCH_AFTER_BYTES: usize = 256 << 10;
+/// If the caller has waited for a failed prefetch until less than this is left of the timeout, the failure is reported.
+/// Another request would probably time out too, with an error that says less.
+const MIN_REFETCH_TIME: Duration = Duration::from_millis(200);
 
 /// Reads of many rows in order of key. A scan is not a snapshot: it sees every write that was acknowledged before it
 /// began, and may see later ones.
 impl Table {
-    /// The rows that `scan` chooses. They are fetched a page at a time, as they are asked for.
+    /// The rows that `scan` chooses. They are fetched a page at a time, and a long scan stays one page ahead of its
+    /// caller.
     pub fn scan(&self, scan: Scan) -> Rows {
         if let Err(error) = scan.validate() {
             return Rows(futures::stream::iter([Err(error)]).boxed());
         }
-        let start = (RowAssembler::new(&scan), Box::new(Pager::new(self.clone(), scan)));
-        let rows = futures::stream::try_unfold(start, |(mut assembler, mut pager)| async move {
+        let (assembler, pager) = (RowAssembler::new(&scan), Pager::new(self.clone(), scan));
+        let scanner = Box::new(Scanner { assembler, pager, prefetch: None, taken_bytes: 0 });
+        let rows = futures::stream::try_unfold(scanner, |mut scanner| async move {
             loop {
-                if let Some(row) = assembler.pop() {
-                    return Ok(Some((row, (assembler, pager))));
+                if let Some(row) = scanner.pop() {
+                    return Ok(Some((row, scanner)));
                 }
-                let Some(page) = pager.next(assembler.rows_wanted(), false).await? else { return Ok(None) };
-                assembler.push(page.rows, pager.unfinished_row());
+                // Boxed, because the stream moves the enclosing future for every row.
+                let Some(page) = Box::pin(scanner.next_page()).await? else { return Ok(None) };
+                scanner.assembler.push(page.rows, scanner.pager.unfinished_row());
+                scanner.prefetch = scanner.start_prefetch();
             }
         });
         Rows(rows.fuse().boxed())
-    }
-
-    /// How many rows `scan` chooses. The servers count them, and send none.
-    pub async fn count(&self, scan: Scan) -> Result<u64> {
-        scan.validate()?;
-        let (limit, mut rows) = (scan.limit, 0u64);
-        let mut pager = Pager::new(self.clone(), scan);
-        while let Some(page) = pager.next(limit.map(|limit| limit - rows), true).await? {
-            rows = rows.saturating_add(page.counted).min(limit.unwrap_or(u64::MAX));
-        }
-        Ok(rows)
     }
 }
 
@@ -76,72 +81,60 @@ impl fmt::Debug for Rows {
     }
 }
 
-/// A scan's position, from which it fetches the next page.
-struct Pager {
-    table: Table,
-    scan: Scan,
-    /// Whether the table's order is known, and `scan` has been put in terms of ascending keys.
-    has_begun: bool,
-    /// The keys still to scan, or `None` at the end.
-    rest: Option<KeyRange>,
-    resume: Resume,
+struct Scanner {
+    assembler: RowAssembler,
+    /// The position after the last page that `assembler` was given.
+    pager: Pager,
+    prefetch: Option<Prefetch>,
+    /// The size of the rows that the caller has taken, counted only up to [`PREFETCH_AFTER_BYTES`].
+    taken_bytes: usize,
 }
 
-impl Pager {
-    fn new(table: Table, scan: Scan) -> Self {
-        Self { table, rest: None, scan, has_begun: false, resume: Resume::default() }
-    }
+/// The next page, on its way or waiting for the caller. Dropping it aborts the task.
+struct Prefetch {
+    /// Yields the page, and the position after it.
+    task: OwnedTask<(Option<ScanPage>, Pager)>,
+    _permit: OwnedSemaphorePermit,
+}
 
-    /// The row that the last page ended inside.
-    fn unfinished_row(&self) -> Option<&[u8]> {
-        self.rest.as_ref().and(self.resume.column.as_ref()).map(|(row, ..)| &row[..])
-    }
-
-    async fn next(&mut self, max_rows: Option<u64>, count_only: bool) -> Result<Option<ScanPage>> {
-        if self.has_begun {
-            return self.fetch(max_rows, count_only).await;
+impl Scanner {
+    fn pop(&mut self) -> Option<Row> {
+        let row = self.assembler.pop()?;
+        if self.taken_bytes < PREFETCH_AFTER_BYTES {
+            self.taken_bytes += row.size();
         }
-        let (table, asked) = (self.table.clone(), self.scan.clone());
-        let is_descending = || table.routes.is_descending(table.client.read_deadline(Instant::now()));
-        loop {
-            let assumed = is_descending().await?;
-            self.scan = asked.clone().in_table(assumed);
-            // The cached order may be that of a table which has since been replaced. If the scan is empty only under
-            // that order, make one call anyway, so that stale routes are noticed and refreshed.
-            if let (None, Some(keys)) = (self.scan.keys(), asked.clone().in_table(!assumed).keys()) {
-                self.rest = Some(KeyRange::only(&keys.start));
-                self.fetch(Some(1), true).await?;
-            }
-            (self.rest, self.resume) = (self.scan.keys(), Resume::default());
-            let page = self.fetch(max_rows, count_only).await?;
-            // Start again if the fetch has revealed that the table was replaced by one with the other order.
-            if is_descending().await? == assumed {
-                self.has_begun = true;
-                return Ok(page);
-            }
-        }
+        Some(row)
     }
 
-    async fn fetch(&mut self, max_rows: Option<u64>, count_only: bool) -> Result<Option<ScanPage>> {
-        let Some(range) = self.rest.take().filter(|_| max_rows != Some(0)) else { return Ok(None) };
-        let (reverse, kind) = (self.scan.reverse, read_kind(&self.scan.select));
-        let request = Request::Scan(v1::Scan {
-            range: Some(range.clone().into()),
-            reverse,
-            select: Some((&self.scan.select).into()),
-            resume: Some(std::mem::take(&mut self.resume).into()),
-            max_rows: max_rows.unwrap_or(0),
-            count_only,
-        });
-        let target = if reverse { Target::Before(&range.end) } else { Target::Key(&range.start) };
-        let mut region_request = self.table.region_request(kind, Instant::now());
-        // Boxed, because the stream moves the enclosing future for every row, and this part is large.
-        let (_, Response::Scan(reply)) = Box::pin(region_request.deliver(target, request)).await? else {
-            return Err(unexpected_reply(kind));
-        };
-        let mut page = ScanPage::from(reply);
-        self.rest = page.rest.take().filter(|rest| !rest.is_empty());
-        self.resume = std::mem::take(&mut page.resume);
-        Ok(Some(page))
+    /// Sends the request that [`Self::next_page`] would send, if the scan is long and the client has room for the page.
+    fn start_prefetch(&self) -> Option<Prefetch> {
+        let max_rows = self.assembler.rows_wanted();
+        if self.taken_bytes < PREFETCH_AFTER_BYTES || self.pager.is_finished() || max_rows == Some(0) {
+            return None;
+        }
+        let permit = self.pager.table().client.shared.prefetches.clone().try_acquire_owned().ok()?;
+        let mut pager = self.pager.clone();
+        let task = OwnedTask::spawn(async move { Ok((pager.next(max_rows, false).await?, pager)) });
+        Some(Prefetch { task, _permit: permit })
+    }
+
+    /// The next page, or `None` at the end. The timeout runs from this call, whenever the page was first requested.
+    async fn next_page(&mut self) -> Result<Option<ScanPage>> {
+        let max_rows = self.assembler.rows_wanted();
+        let Some(mut prefetch) = self.prefetch.take() else { return self.pager.next(max_rows, false).await };
+        let asked = Instant::now();
+        match (&mut prefetch.task).await {
+            Ok((page, pager)) => {
+                self.pager = pager;
+                Ok(page)
+            }
+            Err(error) => {
+                let time_left = self.pager.table().client.read_deadline(asked).duration_since(Instant::now());
+                if time_left < MIN_REFETCH_TIME.min(asked.elapsed()) {
+                    return Err(error);
+                }
+                self.pager.fetch(max_rows, false, asked).await
+            }
+        }
     }
 }

@@ -3,4 +3,5 @@
 mod mock;
 mod reads;
 mod routing;
+mod scans;
 mod writes;

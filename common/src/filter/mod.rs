@@ -7,4 +7,4 @@ mod print;
 mod tree;
 
 pub use compare::{Comparator, Compare, Matcher};
-pub use tree::{ColumnTest, Filter};
+pub use tree::{ColumnTest, Filter, depends_on_earlier_rows};

@@ -167,3 +167,9 @@ impl Filter {
         }
     }
 }
+
+/// Whether what `filter` passes of a row can depend on the rows before it. A scan with such a filter must read its
+/// regions in turn.
+pub fn depends_on_earlier_rows(filter: &Filter) -> bool {
+    matches!(filter, Filter::Page(_) | Filter::While(_)) || filter.children().iter().any(depends_on_earlier_rows)
+}
