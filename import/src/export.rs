@@ -3,10 +3,12 @@
 use std::io::Write;
 use std::path::Path;
 
+use futures::StreamExt;
 use futures::future::LocalBoxFuture;
 use terrace_client::{Scan, Table};
 
 use crate::error::{Result, TransferError};
+use crate::parallel_scan::{read_parts, split_by_region};
 use crate::progress::{Progress, Stage};
 use crate::write::{CsvWriter, JsonWriter, OutputFile, content_extension, find_columns};
 
@@ -28,25 +30,27 @@ pub fn has_csv_extension(path: &Path) -> bool {
     content_extension(path) == "csv"
 }
 
-/// Writes the rows to `out`, and returns their number.
+/// Writes the rows to `out`, and returns their number. `is_descending` is the order of the table.
 pub fn export<'a>(
     table: &'a Table,
     scan: Scan,
+    is_descending: bool,
     format: OutputFormat,
     out: &'a mut dyn Write,
     progress: &'a dyn Progress,
 ) -> LocalBoxFuture<'a, Result<u64>> {
     Box::pin(async move {
+        let parts = split_by_region(table, scan, is_descending).await?;
         let mut csv = None;
         if let OutputFormat::Csv { raw } = format {
             progress.begin(Stage::FindingColumns);
-            let columns = find_columns(table, scan.clone()).await?;
+            let columns = find_columns(table, &parts).await?;
             progress.end();
             csv = Some(CsvWriter::begin(columns, raw, out)?);
         }
         progress.begin(Stage::Exporting);
         let mut json = JsonWriter::new(MAX_LINE_BYTES);
-        let mut rows = table.scan(scan);
+        let mut rows = read_parts(table, parts);
         let mut count = 0;
         while let Some(row) = rows.next().await.transpose()? {
             match &mut csv {
@@ -66,13 +70,14 @@ pub fn export<'a>(
 pub fn export_to_file<'a>(
     table: &'a Table,
     scan: Scan,
+    is_descending: bool,
     format: OutputFormat,
     path: &'a Path,
     progress: &'a dyn Progress,
 ) -> LocalBoxFuture<'a, Result<u64>> {
     Box::pin(async move {
         let mut file = OutputFile::create(path).map_err(|error| TransferError::file("create", path, error))?;
-        let rows = export(table, scan, format, file.writer(), progress).await?;
+        let rows = export(table, scan, is_descending, format, file.writer(), progress).await?;
         file.finish().map_err(|error| TransferError::file("write", path, error))?;
         Ok(rows)
     })

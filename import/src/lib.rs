@@ -8,6 +8,7 @@
 //! | `load` | Writes the rows to a table in batches, and sets bad lines aside |
 //! | `bulk` | Writes the rows as SSTs to the store instead, and has the regions ingest them |
 //! | `export` | Runs an export |
+//! | `parallel_scan` | Reads several regions at once for an export, and keeps the rows in order |
 //! | `write` | Formats rows as CSV or JSON Lines, and writes the output file |
 //!
 //! Nothing here prints: progress and notes go to the caller's [`Progress`]. Messages do name the options of `terrace
@@ -22,6 +23,7 @@ mod error;
 mod export;
 mod import;
 mod load;
+mod parallel_scan;
 mod progress;
 mod read;
 mod source;

@@ -57,13 +57,14 @@ impl Export {
             Format::Csv => OutputFormat::Csv { raw: self.raw },
         };
         ranges::note_scan(context, &self.table, &self.rows).await?;
+        let is_descending = ranges::is_descending(context, &self.table).await?;
         let table = context.table(&self.table).await?;
         let progress = TransferProgress::new(path.is_none() && io::stdout().is_terminal());
         let Some(path) = path else {
-            export(&table, self.rows.scan(), format, &mut context.out, &progress).await?;
+            export(&table, self.rows.scan(), is_descending, format, &mut context.out, &progress).await?;
             return Ok(());
         };
-        let rows = export_to_file(&table, self.rows.scan(), format, &path, &progress).await?;
+        let rows = export_to_file(&table, self.rows.scan(), is_descending, format, &path, &progress).await?;
         context.print(json!({"rows": rows}), format!("exported {}", counted(rows, "row")))
     }
 }

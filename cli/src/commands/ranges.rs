@@ -48,6 +48,6 @@ pub async fn note_range(context: &mut Context, table: &str, range: &RangeArgs, k
     Ok(())
 }
 
-async fn is_descending(context: &mut Context, table: &str) -> Result<bool> {
+pub async fn is_descending(context: &mut Context, table: &str) -> Result<bool> {
     Ok(context.client().await?.describe_table(table).await?.descending)
 }

@@ -5,10 +5,12 @@ use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::sync::Arc;
 
+use futures::StreamExt;
 use terrace_client::{Bytes, Filter, Row, Scan, Table};
 use terrace_common::text;
 
 use crate::error::{Result, TransferError};
+use crate::parallel_scan::read_parts;
 
 /// With the row key, this makes 16,384 fields, which is the most that a spreadsheet has.
 const MAX_COLUMNS: usize = 16_383;
@@ -77,12 +79,13 @@ impl CsvWriter {
 }
 
 /// Scans the rows for the names of their columns, which the header needs before the first row is written.
-pub async fn find_columns(table: &Table, mut scan: Scan) -> Result<Vec<Name>> {
+pub async fn find_columns(table: &Table, parts: &[Scan]) -> Result<Vec<Name>> {
     // The values are not needed, so the servers drop them. A scan with the user's own filter is left as it is.
-    if scan.select.filter.is_none() {
-        scan = scan.filter(Filter::KeyOnly { length_as_value: false });
-    }
-    let (mut rows, mut names) = (table.scan(scan), BTreeSet::new());
+    let without_values = |part: Scan| {
+        if part.select.filter.is_none() { part.filter(Filter::KeyOnly { length_as_value: false }) } else { part }
+    };
+    let parts = parts.iter().cloned().map(without_values).collect();
+    let (mut rows, mut names) = (read_parts(table, parts), BTreeSet::new());
     while let Some(row) = rows.next().await.transpose()? {
         for cell in row.cells {
             let name = (cell.family, cell.qualifier);
