@@ -28,6 +28,7 @@ mod model;
 mod recovery;
 mod reshaping;
 mod salvage;
+mod scans;
 mod security;
 mod servers;
 mod shutdown;

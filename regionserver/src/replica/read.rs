@@ -8,9 +8,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use terrace_common::{Cell, Epoch, Error, ErrorKind, Select, limits};
+use terrace_common::{Cell, Epoch, Error, ErrorKind, ScanPage, Select, limits};
 use terrace_engine::{PageRequest, View};
 use terrace_env::is_planted;
+use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::v1;
 
@@ -140,12 +141,38 @@ impl ReadPath {
         };
         self.peer.check_route(epoch, begins_here)?;
         check_enabled(&view)?;
-        let page = match view.scan(&request, self.peer.time.for_read()?).await {
+        let now_ms = self.peer.time.for_read()?;
+        let page = match view.scan(&request, now_ms).await {
             Ok(page) => page,
             Err(error) => return Err(self.confirm_corruption(error).await.into()),
         };
-        self.traffic.record(page.rows.first().map_or(&wanted.start, |row| &row.key));
+        // A page counts as one row, so that one long scan does not make a region hot.
+        if let Some(slot) = self.traffic.count_row() {
+            let key = Box::pin(self.random_key(&view, &request, &page, now_ms)).await;
+            self.traffic.sample(slot, key.as_ref().unwrap_or(&wanted.start));
+        }
         Ok(page.into())
+    }
+
+    /// The key of a random row of a page. If pages were sampled by their first keys, scans that all begin at one key
+    /// would look like traffic on one row, which no split can divide.
+    async fn random_key(&self, view: &View, request: &PageRequest, page: &ScanPage, now_ms: u64) -> Option<Bytes> {
+        if !request.count_only {
+            let position = random_id().checked_rem(page.rows.len() as u64)?;
+            return Some(page.rows[position as usize].key.clone());
+        }
+        if !self.traffic.is_busy() {
+            return None;
+        }
+        // The page of a count has no keys, so count again up to a random row, and see where that stops. On average this
+        // reads half a page, and only for the pages that are sampled.
+        let shorter = PageRequest { max_rows: 1 + random_id().checked_rem(page.counted)?, ..request.clone() };
+        let rest = view.scan(&shorter, now_ms).await.ok()?.rest?;
+        if request.reverse {
+            return Some(rest.end);
+        }
+        // The rest begins at the successor of the last row, which is its key and a zero byte.
+        Some(rest.start.slice_ref(rest.start.strip_suffix(&[0]).unwrap_or(&rest.start)))
     }
 
     pub async fn estimate(&self, epoch: Epoch, estimate: v1::Estimate) -> CallResult<v1::EstimateReply> {

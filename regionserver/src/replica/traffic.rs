@@ -14,6 +14,9 @@ const SAMPLE_EVERY: u64 = 61;
 const SAMPLES: usize = 128;
 /// A longer window gives a steadier rate, but shows a new hot spot later.
 const RATE_WINDOW: Duration = Duration::from_secs(2);
+/// Half the lowest load at which the master splits a region, so that a region whose load is rising has good samples by
+/// then. A lower rate would have more regions do extra reads for samples that are never used.
+const BUSY_ROWS_PER_SECOND: u64 = 250;
 
 /// How many rows a region serves, and a sample of the latest row keys.
 #[derive(Debug, Default)]
@@ -33,14 +36,29 @@ struct Window {
 
 impl Traffic {
     pub fn record(&self, row: &[u8]) {
-        let count = self.rows.fetch_add(1, Relaxed);
-        if count.is_multiple_of(SAMPLE_EVERY) {
-            let (mut samples, row) = (self.samples.lock(), Bytes::copy_from_slice(row));
-            match samples.get_mut((count / SAMPLE_EVERY) as usize % SAMPLES) {
-                Some(oldest) => *oldest = row,
-                None => samples.push(row),
-            }
+        if let Some(slot) = self.count_row() {
+            self.sample(slot, row);
         }
+    }
+
+    /// The first half of [`Self::record`], for a caller whose key is costly to find. If the row is to be sampled, it
+    /// returns the slot to pass to [`Self::sample`].
+    pub fn count_row(&self) -> Option<usize> {
+        let count = self.rows.fetch_add(1, Relaxed);
+        count.is_multiple_of(SAMPLE_EVERY).then_some((count / SAMPLE_EVERY) as usize % SAMPLES)
+    }
+
+    pub fn sample(&self, slot: usize, row: &[u8]) {
+        let (mut samples, row) = (self.samples.lock(), Bytes::copy_from_slice(row));
+        match samples.get_mut(slot) {
+            Some(oldest) => *oldest = row,
+            None => samples.push(row),
+        }
+    }
+
+    /// Whether the region is busy enough that its samples may soon choose a split key.
+    pub fn is_busy(&self) -> bool {
+        self.rows_per_second() >= BUSY_ROWS_PER_SECOND
     }
 
     pub fn rows_per_second(&self) -> u64 {
