@@ -118,6 +118,8 @@ pub struct Caching {
     /// adapt.
     pub fixed_percent: Option<[u8; 2]>,
     pub buckets: bool,
+    /// Whether the indexes and filters of slow SSTs are kept on local disk.
+    pub indexes: bool,
     /// The largest size of a region's compaction buffer, in percent of the region's. 0 turns the buffer off.
     pub buffer_percent: u32,
     /// Whether hot blocks and pointers are carried over to a compaction's outputs.
@@ -133,6 +135,7 @@ impl Caching {
         pointers: true,
         fixed_percent: None,
         buckets: true,
+        indexes: true,
         buffer_percent: 10,
         refresh: true,
         promotion: true,
@@ -145,6 +148,7 @@ impl Caching {
         pointers: false,
         fixed_percent: None,
         buckets: false,
+        indexes: false,
         buffer_percent: 0,
         refresh: false,
         promotion: false,

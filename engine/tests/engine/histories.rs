@@ -64,7 +64,17 @@ impl Timing {
     fn caching(&mut self) -> Caching {
         let all = self.random.random();
         let [two_queue, rows, pointers, buckets, refresh, promotion] = [(); 6].map(|()| all || self.random.random());
-        Caching { two_queue, rows, pointers, fixed_percent: None, buckets, buffer_percent: 10_000, refresh, promotion }
+        Caching {
+            two_queue,
+            rows,
+            pointers,
+            fixed_percent: None,
+            buckets,
+            indexes: buckets || rows,
+            buffer_percent: 10_000,
+            refresh,
+            promotion,
+        }
     }
 
     async fn step(&mut self, owner: &mut Owner, now: u64) {
