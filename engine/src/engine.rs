@@ -9,13 +9,13 @@ use terrace_store::{Purpose, Store};
 use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
 
-use crate::cache::{BucketCache, MemoryCache, bucket_writer_loop};
+use crate::cache::{BucketCache, IndexCache, MemoryCache, bucket_writer_loop};
 use crate::compaction::CompactionContext;
 use crate::disk::{DiskBudget, LocalDir, LocalFiles, LocalReads, Pacer};
 use crate::heat::{HeatTracker, PromotionQuota, ScoreMerger};
 use crate::memtable::MemtableQuota;
 use crate::options::{Budgets, Options};
-use crate::placement::{FastTier, rebalance_loop, reconcile_loop};
+use crate::placement::{FastTier, indexer_loop, rebalance_loop, reconcile_loop};
 use crate::read::ReadContext;
 use crate::sst::{SstIo, TableCache};
 use crate::stats::Stats;
@@ -52,11 +52,12 @@ impl Engine {
                 let dir = Arc::new(LocalDir::open(disk, dir)?);
                 Ok(SstIo {
                     store,
-                    local_files: Arc::new(LocalFiles::open(dir.clone(), budget)?),
+                    local_files: Arc::new(LocalFiles::open(dir.clone(), budget.clone())?),
                     reads: LocalReads::default(),
                     is_mapped: mapped,
                     cache: Arc::new(MemoryCache::new(budgets.cache, tuning.caching)),
                     buckets: Arc::new(BucketCache::new(dir.disk.clone(), dir.path.join("buckets"), budgets)),
+                    indexes: IndexCache::open(dir, budget, tuning.caching.indexes),
                     counters: Arc::default(),
                 })
             }
@@ -106,6 +107,7 @@ impl Engine {
             async move {
                 tokio::join!(
                     reconcile_loop(fast_tier),
+                    indexer_loop(table_cache),
                     bucket_writer_loop(&io.buckets, &io.local_files, &io.cache),
                     rebalance_loop(&budget, &io.buckets, &io.counters, || tracker.demand(), &work_available),
                     score_merger.run(tuning.score_merge_interval),
@@ -183,6 +185,8 @@ impl Engine {
             bucket_share_bytes: budget.bucket_share.load(Relaxed),
             local_bytes: io.local_files.bytes(),
             bucket_bytes: io.buckets.bytes(),
+            index_bytes: budget.index_bytes(),
+            missing_indexes: io.indexes.missing.load(Relaxed),
             buffer_bytes: buffers.bytes.load(Relaxed),
             ..io.counters.read()
         };

@@ -18,9 +18,9 @@
 //! | `fragment` | The encoding of rows and deltas, and their merging |
 //! | `memtable` | Recent writes in memory |
 //! | `disk` | The local directory, its budget, and reads of local files |
-//! | `cache` | The row, pointer and block caches in memory, and the bucket cache on local disk |
+//! | `cache` | The row, pointer and block caches in memory, and the bucket and index caches on local disk |
 //! | `sst` | Reading and writing one SST, and the table cache |
-//! | `placement` | Which SSTs have a copy on local disk |
+//! | `placement` | Which SSTs have a copy or an index file on local disk |
 //! | `heat` | Which rows are hot, and the promotion buffer |
 //! | `tree` | A region's versions: its memtables and runs, and the edits between them |
 //! | `read` | Gets, scans and size estimates |

@@ -12,6 +12,7 @@ pub enum Layer {
     BlockCache,
     FastFiles,
     HotLevel,
+    /// The bucket cache or an index file.
     BucketCache,
     SlowTier,
 }
@@ -128,6 +129,10 @@ stats! {
     bucket_hits,
     /// Blocks of slow files that were not found on local disk.
     bucket_misses,
+    /// Index partitions of slow files that gets and scans read from local index files.
+    index_hits,
+    /// Slow files whose indexes were fetched from the shared store for a local index file.
+    index_fetches,
     /// Blocks of a compaction's output that were loaded ahead of their readers.
     refreshed_blocks,
     /// Rows whose pointers were looked up again after a compaction.
@@ -202,6 +207,10 @@ stats! {
     local_bytes,
     /// Bytes of the bucket cache on local disk.
     bucket_bytes,
+    /// Bytes of the index files of slow files on local disk.
+    index_bytes,
+    /// Slow files that have no index file on local disk.
+    missing_indexes,
     /// Bytes of the files that only the compaction buffer keeps.
     buffer_bytes,
 }

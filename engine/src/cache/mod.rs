@@ -5,6 +5,7 @@
 //! pointers   the data blocks that hold one row        > memory, in one budget whose shares adapt
 //! blocks     decoded blocks, admitted by 2Q          /
 //! buckets    blocks of slow SSTs, as stored            local disk
+//! indexes    indexes and filters of slow SSTs          local disk
 //! ```
 //!
 //! A compaction leaves cached rows valid. The `tree` layer carries blocks and pointers over to a compaction's outputs.
@@ -14,6 +15,7 @@ mod bucket;
 mod epoch;
 mod ghost;
 mod in_flight;
+mod index;
 mod lru;
 mod memory;
 mod pointers;
@@ -24,6 +26,7 @@ mod shares;
 pub(crate) use blocks::{Admission, BlockKey, CachedBlock};
 pub(crate) use bucket::{BucketCache, bucket_writer_loop};
 pub(crate) use epoch::{CacheEpoch, RowKey};
+pub(crate) use index::{IndexCache, IndexEntry, IndexFileBuilder, IndexState, index_file_bytes};
 pub(crate) use memory::MemoryCache;
 pub(crate) use pointers::Pointers;
 pub(crate) use shard::{CachedRow, RowAccess, RowAdmission};

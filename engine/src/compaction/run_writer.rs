@@ -259,7 +259,7 @@ impl<'a> RunWriter<'a> {
                 partial.upload(size, &store).await?;
             }
             // If the disk has no space, the SST is read from the store until the reconciler can fetch it.
-            blocking(move || if is_slow(level) { Ok(None) } else { partial.keep(size) }).await
+            blocking(move || if is_slow(level) { Ok(Some(partial.keep_index(size))) } else { partial.keep(size) }).await
         });
         self.wait_for_upload().await?;
         self.uploading = Some(uploading);

@@ -3,6 +3,7 @@
 //! ```text
 //!   2/16          working space for flushes and compactions; the compaction buffer may borrow half of it
 //!   1/32 - 12/16  the bucket cache, by the store reads that it saves, plus whatever the levels leave free
+//!   up to 4/16    the index files of slow SSTs
 //!   up to 1/16    the heat tracker's files
 //!   the rest      the hot levels, as far as rows are hot, and the fast levels, which keep at least 1/16
 //! ```
@@ -27,6 +28,8 @@ pub(crate) struct DiskBudget {
     slow_bytes: AtomicU64,
     /// The size of the heat tracker's files.
     pub tracker_bytes: AtomicU64,
+    /// The size of the index files of slow SSTs.
+    index_bytes: AtomicU64,
     /// The space that the bucket cache keeps however large the levels grow. 0 if the bucket cache is off.
     pub bucket_share: AtomicU64,
     /// The hot bytes of the regions that other nodes lead.
@@ -123,7 +126,30 @@ impl DiskBudget {
     pub fn bucket_limit(&self, local_bytes: u64) -> u64 {
         let share = self.bucket_share.load(Relaxed);
         let share = if share > 0 { share + self.room() } else { 0 };
-        share.min(self.capacity.saturating_sub(local_bytes))
+        share.min(self.copy_capacity().saturating_sub(local_bytes))
+    }
+
+    /// The most that the local copies of SSTs may take.
+    pub fn copy_capacity(&self) -> u64 {
+        self.capacity.saturating_sub(self.index_bytes())
+    }
+
+    pub fn index_bytes(&self) -> u64 {
+        self.index_bytes.load(Relaxed)
+    }
+
+    /// The most that index files may take. A larger share would cover more slow data, at the cost of hot rows, each of
+    /// which saves every request of its gets. Families with `placement=fast` come first.
+    pub fn index_limit(&self) -> u64 {
+        let spare = (self.capacity - self.capacity / 8).saturating_sub(self.undemotable_bytes.load(Relaxed));
+        spare.min(self.capacity / 4)
+    }
+
+    /// Index files take their space from the levels, or from the bucket cache if that has left the levels only their
+    /// minimum.
+    pub fn set_index_bytes(&self, bytes: u64) {
+        self.index_bytes.store(bytes, Relaxed);
+        self.bucket_share.fetch_min(self.capacity - self.capacity / 4 - bytes.min(self.capacity / 4), Relaxed);
     }
 
     /// By how much the compaction buffers may grow, given that they keep `pinned_bytes` on local disk.
@@ -172,7 +198,7 @@ impl DiskBudget {
 
     /// The most that the fast and hot levels should take together.
     fn level_target(&self) -> u64 {
-        let others = self.bucket_share.load(Relaxed) + self.tracker_bytes.load(Relaxed);
+        let others = self.bucket_share.load(Relaxed) + self.tracker_bytes.load(Relaxed) + self.index_bytes();
         (self.capacity - self.capacity / 8).saturating_sub(others)
     }
 }

@@ -48,7 +48,8 @@ impl LocalDir {
         Ok(file)
     }
 
-    fn create(&self, name: impl std::fmt::Display, access: Access) -> Result<(Arc<dyn File>, PathBuf)> {
+    /// Creates a file under a temporary name, which it also returns. Blocks.
+    pub fn create(&self, name: impl std::fmt::Display, access: Access) -> Result<(Arc<dyn File>, PathBuf)> {
         if self.is_full() {
             return Err(Error::unavailable(format!("the disk of {} is full", self.path.display())));
         }

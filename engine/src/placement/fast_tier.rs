@@ -112,12 +112,21 @@ impl PartialSst {
     pub fn keep(self, size: u64) -> Result<Option<SstPin>> {
         let tier = &self.tier;
         let _capacity = tier.capacity_lock.lock();
-        if tier.files.bytes() + size > tier.budget.capacity {
+        if tier.files.bytes() + size > tier.budget.copy_capacity() {
             return Ok(None);
         }
         let renamed = tier.files.dir.disk.rename(&self.path, &tier.files.path(self.id));
         renamed.map_err(|cause| Error::io("rename", &self.path, cause))?;
         Ok(Some(tier.attach(tier.table_cache.get(self.id, size), self.file.clone())))
+    }
+
+    /// Keeps only the indexes and filters of the complete file, for an SST of a slow level. Blocks.
+    pub fn keep_index(self, size: u64) -> SstPin {
+        let sst = self.tier.table_cache.get(self.id, size);
+        sst.save_index(&*self.file);
+        // Only now, or the indexer might fetch the same index from the store meanwhile.
+        sst.want_index();
+        SstPin::index_only(sst)
     }
 }
 

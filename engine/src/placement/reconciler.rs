@@ -17,7 +17,7 @@ use crate::sst::Sst;
 
 /// How long the copies that an earlier process left wait for a region to pin them, unless their space is needed. Too
 /// short a wait would make a node that replays a long log fetch them again.
-const CLAIM_TIMEOUT: Duration = Duration::from_secs(30);
+pub(super) const CLAIM_TIMEOUT: Duration = Duration::from_secs(30);
 /// Keeps a failing disk or store from being retried, and logged, in a tight loop.
 const RETRY_PAUSE: Duration = Duration::from_secs(1);
 /// More parallel fetches would fill a new replica sooner, but take more of the store's background request slots.
@@ -57,7 +57,7 @@ async fn reconcile(tier: &Arc<FastTier>, store: &Store, keep_unclaimed: bool) ->
 /// Removes the copies that are not wanted, and opens those that are. Returns the pinned SSTs that lack a copy and have
 /// space for one. Blocks.
 fn reconcile_directory(tier: &FastTier, keep_unclaimed: bool) -> Result<Vec<Arc<Sst>>> {
-    let (files, capacity) = (&tier.files, tier.budget.capacity);
+    let (files, capacity) = (&tier.files, tier.budget.copy_capacity());
     // List the copies first. A new SST is pinned before its copy is entered, so the second list then has its pin.
     let copies = files.list();
     let ssts = tier.table_cache.open_ssts();
@@ -81,6 +81,10 @@ fn reconcile_directory(tier: &FastTier, keep_unclaimed: bool) -> Result<Vec<Arc<
             _ => {}
         }
         if let Some(sst) = sst {
+            // An SST that has moved to a slow level needs an index file, which its copy can supply without a request.
+            if let Some(file) = sst.local_file().filter(|_| sst.index.is_wanted.load(SeqCst)) {
+                sst.save_index(&*file);
+            }
             *sst.local.lock() = None;
         }
         files.remove(id)?;

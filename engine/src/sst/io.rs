@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use terrace_store::Store;
 
-use crate::cache::{BucketCache, MemoryCache};
+use crate::cache::{BucketCache, IndexCache, MemoryCache};
 use crate::disk::{LocalFiles, LocalReads};
 use crate::stats::Counters;
 
@@ -19,5 +19,6 @@ pub(crate) struct SstIo {
     pub is_mapped: bool,
     pub cache: Arc<MemoryCache>,
     pub buckets: Arc<BucketCache>,
+    pub indexes: IndexCache,
     pub counters: Arc<Counters>,
 }

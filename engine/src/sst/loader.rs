@@ -209,6 +209,10 @@ impl<'a> BlockLoader<'a> {
     async fn read(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Block> {
         let count = |bytes: &Bytes| sst.io.counters.read_bytes.fetch_add(bytes.len() as u64, Relaxed);
         let is_foreground = self.cost().is_some();
+        if is_index && let Some(block) = sst.read_indexed_partition(handle, is_foreground).await {
+            self.touch(sst, Layer::BucketCache);
+            return Ok(block);
+        }
         if is_foreground
             && let Some(envelope) = sst.read_bucket(handle).await
             && let Ok(block) = decode_block(&envelope, handle)

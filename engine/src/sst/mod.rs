@@ -6,6 +6,7 @@
 mod bloom;
 mod cost;
 mod cursor;
+mod index_source;
 mod io;
 mod loader;
 mod read_ahead;
@@ -14,13 +15,14 @@ mod search;
 mod table_cache;
 mod writer;
 
-pub(crate) use cost::ReadCost;
 pub use cost::Step;
+pub(crate) use cost::ReadCost;
 pub(crate) use cursor::SstCursor;
+pub(crate) use index_source::SstTail;
 pub(crate) use io::SstIo;
 pub(crate) use loader::{BlockLoader, ReadMode};
 pub(crate) use read_ahead::ReadAhead;
-pub(crate) use reader::{OpenCopy, Sst};
+pub(crate) use reader::{OpenCopy, READS_TO_DISPLACE, Sst};
 pub(crate) use search::FoundPiece;
 pub(crate) use table_cache::TableCache;
 pub(crate) use writer::{SstFormat, SstProperties, SstWriter};

@@ -15,6 +15,7 @@ use terrace_store::sst::{Block, BlockHandle, FOOTER_BYTES, decode_block, decode_
 use terrace_store::{FileId, Store};
 use tokio::sync::OnceCell;
 
+use super::index_source::{SstTail, decode_tail, likely_tail_offset};
 use super::io::SstIo;
 use crate::cache::{Admission, BlockKey, CachedBlock};
 use crate::stats::Layer;
@@ -24,8 +25,9 @@ pub(super) const MAX_READ_AHEAD: u64 = 1 << 20;
 /// How far past the last read the next may begin and still count as sequential. It allows for an index partition
 /// between two data blocks.
 pub(super) const SEQUENTIAL_GAP: u64 = 16 << 10;
-/// The least that is read from an SST's end to open it. Reading too little costs a second request for the top index.
-const MIN_TAIL_BYTES: u64 = 1 << 10;
+/// The fewest reads of partitions with which an SST's index file may displace another. A lower number would follow the
+/// workload sooner, but a fetch takes up to about as many requests as these reads did.
+pub(crate) const READS_TO_DISPLACE: u64 = 16;
 /// How long a replica waits for a suspect SST to be restored, before it counts as warm without a local copy. While it
 /// waits, it cannot replace a replica that may have the last intact copy. The limit keeps an SST with no intact copy
 /// from blocking a move for good.
@@ -48,10 +50,24 @@ pub(crate) struct Sst {
     pub is_hot: AtomicBool,
     /// How often scans have skipped a dead row whose newest fragment is in this SST.
     pub skipped_rows: AtomicU64,
+    pub index: IndexDemand,
     pub io: Arc<SstIo>,
     top_index: OnceCell<Block>,
     /// The stored size of this SST's blocks in the block cache.
     cached_bytes: Arc<AtomicU64>,
+}
+
+/// What decides whether an SST gets an index file on local disk.
+#[derive(Debug, Default)]
+pub(crate) struct IndexDemand {
+    /// Whether the SST has been in a slow level.
+    pub is_wanted: AtomicBool,
+    /// How often gets and scans have needed a partition that was not in memory. The indexer ages the count.
+    pub reads: AtomicU64,
+    /// The size that the index file has or would have, or 0 if that is not known yet.
+    pub file_bytes: AtomicU64,
+    /// Set once a fetch of the index has found the SST damaged or missing, until the SST is verified.
+    pub is_unreadable: AtomicBool,
 }
 
 /// An SST's copy on local disk.
@@ -74,6 +90,7 @@ impl Sst {
             suspect_since: Mutex::new(None),
             is_hot: AtomicBool::new(false),
             skipped_rows: AtomicU64::new(0),
+            index: IndexDemand::default(),
             io,
             top_index: OnceCell::new(),
             cached_bytes: Arc::default(),
@@ -122,10 +139,40 @@ impl Sst {
         }
     }
 
-    /// Lets the reconciler fetch a suspect SST again.
+    /// Lets the reconciler and the indexer fetch from an SST that was found damaged again.
     pub fn clear_suspicion(&self) {
         if self.suspect_since.lock().take().is_some() {
             self.io.local_files.changed.notify_one();
+        }
+        if self.index.is_unreadable.swap(false, Relaxed) {
+            self.io.indexes.changed.notify_one();
+        }
+    }
+
+    /// Asks for an index file, for as long as this reader lives.
+    pub fn want_index(&self) {
+        if !self.index.is_wanted.swap(true, Relaxed) {
+            self.io.indexes.changed.notify_one();
+        }
+    }
+
+    /// Builds the index file from `file`, which holds the whole SST, if there is room. After a failure the indexer
+    /// fetches it from the store. Blocks.
+    pub fn save_index(&self, file: &dyn File) {
+        let indexes = &self.io.indexes;
+        if indexes.contains(self.id) || indexes.room() == 0 {
+            return;
+        }
+        let save = || {
+            let tail = SstTail::read(self.id, self.size, file)?;
+            self.index.file_bytes.store(tail.index_file_bytes(), Relaxed);
+            if tail.index_file_bytes() > indexes.room() {
+                return Ok(());
+            }
+            indexes.insert(self.id, &tail.read_index_file(file)?)
+        };
+        if let Err(error) = save() {
+            tracing::warn!("cannot save the index of table file {}: {error}", self.id);
         }
     }
 
@@ -164,8 +211,11 @@ impl Sst {
             return Ok(top);
         }
         Box::pin(self.top_index.get_or_try_init(|| async {
-            // The top index lies before the footer, and is so small that one read nearly always gets both.
-            let offset = self.size.saturating_sub(MIN_TAIL_BYTES.max(self.size >> 12));
+            if let Some(top) = self.read_indexed_top().await {
+                self.io.cache.reserve(top.bytes());
+                return Ok(top);
+            }
+            let offset = likely_tail_offset(self.size);
             let open = |tail: &[u8]| {
                 let handle = decode_footer(&tail[tail.len().saturating_sub(FOOTER_BYTES as usize)..])?;
                 let start = handle.offset.checked_sub(offset).map(|start| start as usize);
@@ -183,6 +233,48 @@ impl Sst {
             Ok(top)
         }))
         .await
+    }
+
+    /// Whether index blocks should be looked for in the index file. A local copy has them too.
+    fn uses_index_file(&self) -> bool {
+        self.index.is_wanted.load(Relaxed) && self.local.lock().is_none()
+    }
+
+    async fn read_indexed_top(&self) -> Option<Block> {
+        if !self.uses_index_file() {
+            return None;
+        }
+        let tail = self.io.indexes.tail(&self.io.reads, self.id).await?;
+        decode_tail(&tail).ok().or_else(|| self.io.indexes.mark_damaged(self.id))
+    }
+
+    /// Reads a partition from the index file, if there is one and the partition is intact. Only the reads of users count
+    /// towards keeping the file.
+    pub(super) async fn read_indexed_partition(&self, handle: BlockHandle, is_foreground: bool) -> Option<Block> {
+        if !self.uses_index_file() {
+            return None;
+        }
+        let SstIo { indexes, reads, counters, .. } = &*self.io;
+        let read_count = is_foreground.then(|| self.index.reads.fetch_add(1, Relaxed) + 1);
+        if !indexes.contains(self.id) {
+            if read_count.is_some_and(|count| count.is_multiple_of(READS_TO_DISPLACE)) {
+                indexes.changed.notify_one();
+            }
+            return None;
+        }
+        let (top, mut partitions) = (self.top_index.get()?, Vec::new());
+        while partitions.last() != Some(&handle) {
+            let at = Some(partitions.len()).filter(|at| *at < top.len())?;
+            partitions.push(BlockHandle::parse(top.record(at).ok()?.body).ok()?);
+        }
+        // Boxed, as is the read of a bucket, so that local reads have small futures to move.
+        let envelope = Box::pin(indexes.partition(reads, self.id, &partitions)).await?;
+        let block = decode_block(&envelope, handle).ok().or_else(|| indexes.mark_damaged(self.id))?;
+        if is_foreground {
+            counters.index_hits.fetch_add(1, Relaxed);
+            counters.read_bytes.fetch_add(handle.len, Relaxed);
+        }
+        Some(block)
     }
 
     /// Offers the cache a block that it missed. A block that lies in a mapping is copied if the cache admits it.
@@ -278,6 +370,9 @@ impl Drop for Sst {
         }
         if self.has_cached_blocks() {
             self.io.cache.close_sst(self.serial);
+        }
+        if *self.index.is_wanted.get_mut() {
+            self.io.indexes.changed.notify_one();
         }
     }
 }

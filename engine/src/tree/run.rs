@@ -34,6 +34,9 @@ impl Run {
         let open = |file: &FileEntry| {
             let sst = table_cache.get(file.id(), file.size);
             let pin = (!is_slow(run.level)).then(|| SstPin::new(sst.clone()));
+            if is_slow(run.level) {
+                sst.want_index();
+            }
             sst.is_hot.store(run.is_hot(), Relaxed);
             let FileEntry { generation, max_timestamp, .. } = *file;
             RunFile { keys: file.keys(), level: run.level, generation, max_timestamp, stride_bytes: 0, sst, pin }

@@ -2,6 +2,7 @@
 
 mod ageing;
 mod caching;
+mod cold_gets;
 mod costs;
 mod damage;
 mod generate;

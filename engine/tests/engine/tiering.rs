@@ -264,10 +264,10 @@ async fn a_compaction_fetches_each_slow_file_in_few_requests() {
     owner.compact(Goal::Full, 9).await;
     assert_eq!(owner.region.view().manifest().files().count(), 3);
 
-    // Two files take two requests each, the last takes one, and each has a top index. Index partitions take none.
+    // Two files take two requests each, and the last takes one. Top indexes are local, and partitions take none.
     let before = owner.engine.stats().store_reads;
     owner.compact(Goal::Full, 9).await;
-    assert_eq!(owner.engine.stats().store_reads - before, 5 + 3);
+    assert_eq!(owner.engine.stats().store_reads - before, 5);
     assert_eq!(owner.scan(PageRequest::default(), 9, async |_| {}).await.0.len(), 2 * ROWS);
 }
 
