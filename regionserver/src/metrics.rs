@@ -174,7 +174,7 @@ pub(crate) fn server_stats(host: &Host, calls: &CallMetrics) -> ServerStats {
         cache_budget: budgets.cache,
         memtable_bytes: stats.memtable_bytes,
         memtable_budget: budgets.memtables,
-        local_bytes: stats.local_bytes + stats.bucket_bytes,
+        local_bytes: stats.local_bytes + stats.bucket_bytes + stats.index_bytes,
         local_budget: budgets.fast,
         raft_sync_latency: raft.sync_latency,
         raft_lag_entries: raft.lag_entries,

@@ -122,7 +122,7 @@ impl Rig {
 
     /// The size of the local files according to the file system, unfinished files included.
     pub(super) fn fast_disk_bytes(&self) -> u64 {
-        let dirs = ["fast", "fast/buckets"].map(|name| fs::read_dir(self.dir.path().join(name)));
+        let dirs = ["fast", "fast/buckets", "fast/indexes"].map(|name| fs::read_dir(self.dir.path().join(name)));
         let entries = dirs.into_iter().flatten().flatten().flatten();
         entries.filter_map(|entry| entry.metadata().ok()).filter(|it| it.is_file()).map(|it| it.len()).sum()
     }
