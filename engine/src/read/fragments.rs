@@ -73,51 +73,92 @@ impl<'a> Fragment<'a> {
     }
 }
 
+/// The fragments of one family of a row: newest first, and nothing after a complete one.
+#[derive(Debug, Default)]
+pub(super) struct FamilyFragments<'a>(Vec<Fragment<'a>>);
+
+impl<'a> FamilyFragments<'a> {
+    pub fn as_slice(&self) -> &[Fragment<'a>] {
+        &self.0
+    }
+
+    pub fn is_complete(&self) -> bool {
+        self.0.last().is_some_and(Fragment::is_complete)
+    }
+
+    /// Adds a fragment that is older than those so far.
+    pub fn push(&mut self, fragment: Fragment<'a>) {
+        if !self.is_complete() {
+            self.0.push(fragment);
+        }
+    }
+
+    /// Loads the piece that covers `qualifier` in each fragment.
+    pub async fn seek(&mut self, row: &[u8], qualifier: &Bytes) -> Result<()> {
+        for fragment in &mut self.0 {
+            if !fragment.covers(qualifier)? {
+                Box::pin(fragment.load(row, qualifier)).await?;
+                // Yield now and then: a very wide row takes long, even from memory.
+                tokio::task::coop::consume_budget().await;
+            }
+        }
+        Ok(())
+    }
+
+    /// Folds the loaded pieces, which must cover `from`.
+    pub fn fold<'b>(&'b self, from: &[u8], rules: FoldRules<'b>) -> Result<Fold<'b>, Malformed> {
+        let pieces = self.0.iter().map(|fragment| Ok((Piece::parse(&fragment.piece)?, fragment.generation)));
+        Fold::new(pieces, from, rules)
+    }
+}
+
 /// The fragments of one row, for each family of the region.
 #[derive(Debug)]
 pub(crate) struct RowFragments<'a> {
     pub key: Bytes,
-    /// For each family, newest first, and nothing after a complete one.
-    families: Vec<Vec<Fragment<'a>>>,
+    families: Vec<FamilyFragments<'a>>,
 }
 
 impl<'a> RowFragments<'a> {
     pub fn new(families: usize) -> Self {
-        Self { key: Bytes::new(), families: std::iter::repeat_with(Vec::new).take(families).collect() }
+        Self { key: Bytes::new(), families: std::iter::repeat_with(FamilyFragments::default).take(families).collect() }
     }
 
     pub fn reset(&mut self, key: Bytes) {
         self.key = key;
-        self.families.iter_mut().for_each(Vec::clear);
+        self.families.iter_mut().for_each(|family| family.0.clear());
+    }
+
+    /// In the schema's order.
+    pub(super) fn families_mut(&mut self) -> &mut [FamilyFragments<'a>] {
+        &mut self.families
     }
 
     pub fn is_empty(&self, family: usize) -> bool {
-        self.families[family].is_empty()
+        self.families[family].0.is_empty()
     }
 
     pub fn fragments(&self, family: usize) -> &[Fragment<'a>] {
-        &self.families[family]
+        &self.families[family].0
     }
 
     pub fn is_complete(&self, family: usize) -> bool {
-        self.families[family].last().is_some_and(Fragment::is_complete)
+        self.families[family].is_complete()
     }
 
     /// Whether the family's newest fragment holds nothing but deletes.
     pub fn is_tombstone(&self, family: usize) -> bool {
-        let newest = self.families[family].first().filter(|fragment| fragment.start.is_empty());
+        let newest = self.families[family].0.first().filter(|fragment| fragment.start.is_empty());
         newest.is_some_and(|fragment| Piece::parse(&fragment.piece).is_ok_and(Piece::is_tombstone))
     }
 
     pub fn retain(&mut self, family: usize, keep: impl FnMut(&Fragment<'a>) -> bool) {
-        self.families[family].retain(keep);
+        self.families[family].0.retain(keep);
     }
 
     /// Adds a fragment that is older than those so far.
     pub fn push(&mut self, family: usize, fragment: Fragment<'a>) {
-        if !self.is_complete(family) {
-            self.families[family].push(fragment);
-        }
+        self.families[family].push(fragment);
     }
 
     /// Adds what a memtable's row knows of a family, starting at the piece that covers `from`.
@@ -131,22 +172,13 @@ impl<'a> RowFragments<'a> {
     }
 
     /// Loads the piece that covers `qualifier` in each fragment.
-    pub async fn seek(&mut self, family: usize, qualifier: &Bytes) -> Result<()> {
-        for fragment in &mut self.families[family] {
-            if !fragment.covers(qualifier)? {
-                Box::pin(fragment.load(&self.key, qualifier)).await?;
-                // Yield now and then: a very wide row takes long, even from memory.
-                tokio::task::coop::consume_budget().await;
-            }
-        }
-        Ok(())
+    pub fn seek(&mut self, family: usize, qualifier: &Bytes) -> impl Future<Output = Result<()>> {
+        self.families[family].seek(&self.key, qualifier)
     }
 
     /// Folds the loaded pieces, which must cover `from`.
     pub fn fold<'b>(&'b self, family: usize, from: &[u8], rules: FoldRules<'b>) -> Result<Fold<'b>, Malformed> {
-        let pieces =
-            self.families[family].iter().map(|fragment| Ok((Piece::parse(&fragment.piece)?, fragment.generation)));
-        Fold::new(pieces, from, rules)
+        self.families[family].fold(from, rules)
     }
 
     /// Passes `visitor` each column from `from` on that lies in `ranges`, until it returns `Break`. The pieces between
@@ -173,7 +205,7 @@ impl<'a> RowFragments<'a> {
                 }
                 let Some(range) = ranges.first() else { return Ok(None) };
                 if is_at_most(&range.start, column.qualifier)
-                    && let ControlFlow::Break(value) = visitor(column, PieceBuffers(&self.families[family]))
+                    && let ControlFlow::Break(value) = visitor(column, PieceBuffers(self.fragments(family)))
                 {
                     return Ok(Some(value));
                 }

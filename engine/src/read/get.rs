@@ -7,9 +7,9 @@ use bytes::Bytes;
 use terrace_common::{Cell, Error, Result, Select, limits, text};
 
 use super::context::ReadScope;
+use super::families::search_families;
 use super::fragments::RowFragments;
 use super::lookup::Lookup;
-use super::policy::ReadPolicy;
 use super::query::{FamilySelection, Query};
 use super::row::{Cells, read_row};
 use crate::fragment::CellVersion;
@@ -27,7 +27,7 @@ pub struct Reader<'a> {
 /// How one get of a whole row went.
 #[derive(Debug, Clone)]
 pub struct Explanation {
-    /// In the order in which they were taken.
+    /// The memtables, and then each family's steps in the order in which they were taken.
     pub steps: Vec<Step>,
     /// The number and size of the cells that the get would have returned.
     pub cells: usize,
@@ -115,19 +115,11 @@ impl<'a> Reader<'a> {
         buffered: Option<&'s BufferedRuns>,
         cost: &'s ReadCost,
     ) -> Result<RowFragments<'s>> {
-        let ReadScope { context, version, .. } = self.scope;
+        let context = self.scope.context;
         let hash = hash_row(key);
         let lookup = Lookup { query: &self.query, cache: &context.cache, key, hash, cost };
         let mut row = lookup.search_memtables();
-        for family in &self.query.families {
-            let runs = self.query.runs(buffered, family.position);
-            if row.is_complete(family.position) || runs.is_empty() {
-                continue;
-            }
-            let policy = ReadPolicy { context, tree: &version.trees[family.position], key, hash };
-            let trace = lookup.search_family(&mut row, family, runs, || policy.is_promotion_due()).await?;
-            policy.apply(trace, row.fragments(family.position))?;
-        }
+        search_families(context, &lookup, buffered, &mut row).await?;
         Ok(row)
     }
 }

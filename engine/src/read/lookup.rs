@@ -11,7 +11,7 @@ use terrace_common::{ErrorKind, KeyRange, Result};
 use terrace_store::manifest::{is_hot, is_slow};
 use terrace_store::sst::BlockHandle;
 
-use super::fragments::{Fragment, RowFragments};
+use super::fragments::{FamilyFragments, Fragment, RowFragments};
 use super::query::{FamilySelection, Query};
 use super::trace::{Depth, SstTrace, Trace};
 use crate::cache::{CachedRow, MemoryCache, Pointers};
@@ -44,11 +44,11 @@ impl<'a> Lookup<'a> {
         row
     }
 
-    /// Adds one family's flushed fragments to `row`. `is_promotion_due` is asked when the search reaches the slow
+    /// Adds one family's flushed fragments to `fragments`. `is_promotion_due` is asked when the search reaches the slow
     /// levels, because a row that will be promoted has to be read in full.
     pub async fn search_family(
         &self,
-        row: &mut RowFragments<'a>,
+        fragments: &mut FamilyFragments<'a>,
         selection: &FamilySelection,
         runs: &'a [Run],
         is_promotion_due: impl Fn() -> bool,
@@ -64,7 +64,7 @@ impl<'a> Lookup<'a> {
         let pointers = match cached {
             Some(CachedRow::Row(piece)) => {
                 let bytes = piece.len();
-                row.push(family, Fragment::whole(piece, version.schema.generation));
+                fragments.push(Fragment::whole(piece, version.schema.generation));
                 return Ok(Trace::RowCache { bytes });
             }
             // Pointers are valid only while all their SSTs are still in the tree.
@@ -78,7 +78,7 @@ impl<'a> Lookup<'a> {
 
         let mut trace = SstTrace {
             cache_key,
-            first_flushed: row.fragments(family).len(),
+            first_flushed: fragments.as_slice().len(),
             depth: Depth::FastLevels,
             is_exhaustive: true,
             has_hot_record: false,
@@ -89,7 +89,7 @@ impl<'a> Lookup<'a> {
             layer: Layer::RowCache,
         };
         let (reads_before, index_reads_before) = cost.reads();
-        self.search_ssts(row, selection, candidates(runs, key, pointers.as_ref()), is_promotion_due, &mut trace)
+        self.search_ssts(fragments, selection, candidates(runs, key, pointers.as_ref()), is_promotion_due, &mut trace)
             .await?;
         let (reads, index_reads) = cost.reads();
         trace.reads = reads - reads_before;
@@ -100,7 +100,7 @@ impl<'a> Lookup<'a> {
 
     async fn search_ssts(
         &self,
-        row: &mut RowFragments<'a>,
+        fragments: &mut FamilyFragments<'a>,
         selection: &FamilySelection,
         mut files: impl Iterator<Item = (&'a RunFile, Option<BlockHandle>)> + Clone,
         is_promotion_due: impl Fn() -> bool,
@@ -112,16 +112,16 @@ impl<'a> Lookup<'a> {
         let may_stop_early =
             query.filter.is_none() && tree.cutoffs.is_empty() && selection.selected.iter().all(is_one_column);
         let traces_blocks = cache.has_rows_or_pointers();
-        while !row.is_complete(family) {
+        while !fragments.is_complete() {
             let rest = files.clone();
             let Some((file, pointer)) = files.next() else { break };
             // Only a whole row can be cached or promoted. So the search does not stop early for a row with a hot record
             // while the SSTs are local, nor for a row that is due for promotion.
             let needs_all = trace.has_hot_record && file.pin.is_some()
                 || matches!(trace.depth, Depth::SlowLevels { is_promotion_due: true, .. });
-            if may_stop_early && !row.is_empty(family) && !needs_all {
+            if may_stop_early && !fragments.as_slice().is_empty() && !needs_all {
                 let older = rest.fold(0, |older, (file, _)| file.max_timestamp.max(older));
-                if self.is_answered(row, selection, &from, older)? {
+                if self.is_answered(fragments, selection, &from, older)? {
                     trace.is_exhaustive = false;
                     break;
                 }
@@ -130,11 +130,11 @@ impl<'a> Lookup<'a> {
                 if let Some((copy, is_hot_record)) = self.find_hot_copy(tree, &from).await? {
                     trace.depth = Depth::HotCopy;
                     trace.has_hot_record |= is_hot_record;
-                    row.push(family, copy);
+                    fragments.push(copy);
                     break;
                 }
                 trace.depth =
-                    Depth::SlowLevels { first: row.fragments(family).len(), is_promotion_due: is_promotion_due() };
+                    Depth::SlowLevels { first: fragments.as_slice().len(), is_promotion_due: is_promotion_due() };
             }
             let (sst, mut loader) = (&*file.sst, BlockLoader::new(ReadMode::Get(cost)));
             let handle = if pointer.is_some() { pointer } else { sst.locate((key, &from), hash, &mut loader).await? };
@@ -146,10 +146,10 @@ impl<'a> Lookup<'a> {
             let Some((handle, found)) = found else { continue };
             trace.has_hot_record |= found.is_hot;
             trace.blocks.extend(traces_blocks.then_some((sst.serial, handle)));
-            row.push(family, Fragment::in_file(file, found, loader));
+            fragments.push(Fragment::in_file(file, found, loader));
             // A pointer leads to the fragment's first block, and the selected columns may be in a later one.
             if pointer.is_some() {
-                row.seek(family, &from).await?;
+                fragments.seek(key, &from).await?;
             }
         }
         Ok(())
@@ -181,9 +181,15 @@ impl<'a> Lookup<'a> {
 
     /// Whether the fragments so far decide every named column, given that the remaining SSTs hold no timestamp above
     /// `older`. Clients choose timestamps, so a version in a newer SST need not be the newest.
-    fn is_answered(&self, row: &RowFragments, selection: &FamilySelection, from: &[u8], older: u64) -> Result<bool> {
+    fn is_answered(
+        &self,
+        fragments: &FamilyFragments,
+        selection: &FamilySelection,
+        from: &[u8],
+        older: u64,
+    ) -> Result<bool> {
         let rules = self.query.version.trees[selection.position].rules(self.query.now_ms);
-        let mut fold = row.fold(selection.position, from, rules)?;
+        let mut fold = fragments.fold(from, rules)?;
         if fold.floor().hides(older) {
             return Ok(true);
         }

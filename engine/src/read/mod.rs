@@ -2,10 +2,12 @@
 //!
 //! A get (`get.rs`) finds the fragments in two steps for each family. `lookup.rs` searches the row cache and the SSTs,
 //! and returns a trace of what it touched. `policy.rs` turns that trace into heat, promotion and cache admission.
+//! `families.rs` runs these steps for all families, concurrently if they have to wait for a file.
 
 mod context;
 mod cursor;
 mod estimate;
+mod families;
 mod filter;
 mod fragments;
 mod get;

@@ -24,6 +24,7 @@ pub struct Step {
     pub found: bool,
     /// The number of blocks that came from a disk or the store.
     pub reads: u32,
+    /// Steps of different families may overlap in time.
     pub elapsed: Duration,
 }
 
@@ -41,6 +42,16 @@ pub(crate) struct ReadCost {
 
 /// The steps so far, and when the last one ended.
 type StepLog = (Vec<Step>, Instant);
+
+/// The layer, reads and steps of one of several searches that a get runs concurrently. Memory is not kept apart, since
+/// the get has one limit.
+#[derive(Debug)]
+pub(crate) struct CostBranch {
+    layer: u8,
+    reads: u32,
+    index_reads: u32,
+    step_log: Option<StepLog>,
+}
 
 impl ReadCost {
     /// A cost that also records steps, for `explain`. [`Self::layer`] then covers only the current step.
@@ -94,6 +105,40 @@ impl ReadCost {
         steps.push(Step { family, place, layer: self.layer(), found, reads, elapsed });
         self.layer.store(0, Relaxed);
         *since = Instant::now();
+    }
+
+    /// Starts a branch that has cost nothing yet.
+    pub fn branch(&self) -> CostBranch {
+        let step_log = self.step_log.as_ref().map(|_| (Vec::new(), Instant::now()));
+        CostBranch { layer: 0, reads: 0, index_reads: 0, step_log }
+    }
+
+    /// Runs `work`, during which this cost reports and records that of `branch`. Nothing else may use the cost
+    /// meanwhile, which holds when one task polls all the searches.
+    pub fn within<T>(&self, branch: &mut CostBranch, work: impl FnOnce() -> T) -> T {
+        self.swap(branch);
+        let result = work();
+        self.swap(branch);
+        result
+    }
+
+    fn swap(&self, branch: &mut CostBranch) {
+        branch.layer = self.layer.swap(branch.layer, Relaxed);
+        branch.reads = self.reads.swap(branch.reads, Relaxed);
+        branch.index_reads = self.index_reads.swap(branch.index_reads, Relaxed);
+        if let (Some(own), Some(other)) = (&self.step_log, &mut branch.step_log) {
+            std::mem::swap(&mut *own.lock(), other);
+        }
+    }
+
+    /// Adds a finished branch, as if its search had run after everything so far.
+    pub fn merge(&self, branch: CostBranch) {
+        self.layer.fetch_max(branch.layer, Relaxed);
+        self.reads.fetch_add(branch.reads, Relaxed);
+        self.index_reads.fetch_add(branch.index_reads, Relaxed);
+        if let (Some(own), Some((steps, _))) = (&self.step_log, branch.step_log) {
+            own.lock().0.extend(steps);
+        }
     }
 
     pub fn into_steps(self) -> Vec<Step> {

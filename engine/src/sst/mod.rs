@@ -16,7 +16,7 @@ mod table_cache;
 mod writer;
 
 pub use cost::Step;
-pub(crate) use cost::ReadCost;
+pub(crate) use cost::{CostBranch, ReadCost};
 pub(crate) use cursor::SstCursor;
 pub(crate) use index_source::SstTail;
 pub(crate) use io::SstIo;

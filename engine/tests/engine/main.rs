@@ -5,6 +5,7 @@ mod caching;
 mod cold_gets;
 mod costs;
 mod damage;
+mod families;
 mod generate;
 mod histories;
 mod model;
