@@ -12,6 +12,9 @@ use crate::hash::mix;
 /// An SST's serial, and a block's offset in that SST.
 pub(crate) type BlockKey = (u64, u64);
 
+/// The offset in the key of a top index that is not pinned. Its true offset is not known until the footer has been read.
+pub(crate) const TOP_INDEX_OFFSET: u64 = u64::MAX;
+
 pub(super) fn hash_block((serial, offset): BlockKey) -> u64 {
     mix(serial.rotate_right(24) ^ offset)
 }

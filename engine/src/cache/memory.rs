@@ -11,7 +11,7 @@ use terrace_common::KeyRange;
 use terrace_store::sst::Block;
 use tokio::sync::Notify;
 
-use super::blocks::{Admission, BlockKey, CachedBlock, hash_block};
+use super::blocks::{Admission, BlockKey, CachedBlock, TOP_INDEX_OFFSET, hash_block};
 use super::epoch::RowKey;
 use super::in_flight::InFlightReads;
 use super::pointers::Pointers;
@@ -26,6 +26,8 @@ use crate::stats::Stats;
 const SWEEP_PAUSE: Duration = Duration::from_millis(50);
 /// One in this many misses of a mapped data block is offered to the cache. See [`MemoryCache::wants_mapped_block`].
 const MAPPED_SAMPLE_RATE: u8 = 8;
+/// Top indexes may pin this much however small the cache is, because a tiny cache could not keep them as blocks.
+const MIN_PINNED_BYTES: usize = 1 << 20;
 
 /// Describes a cached block of a compaction's input, for the cache refresh.
 pub(crate) struct BlockSummary {
@@ -42,9 +44,11 @@ pub(crate) struct MemoryCache {
     shards: Box<[Mutex<Shard>]>,
     capacity: usize,
     caching: Caching,
-    /// Memory that counts against the budget and cannot be evicted: top indexes, ghost lists, the bucket cache's index,
+    /// Memory that counts against the budget and cannot be evicted: pinned top indexes, ghost lists, the bucket cache's index,
     /// the heat tracker and the promotion buffers.
     reserved: AtomicUsize,
+    /// The part of `reserved` that is top indexes.
+    pinned_bytes: AtomicUsize,
     /// The serials of closed SSTs that still have blocks here.
     closed: Mutex<HashSet<u64>>,
     has_closed: Notify,
@@ -63,6 +67,7 @@ impl MemoryCache {
             capacity,
             caching,
             reserved,
+            pinned_bytes: AtomicUsize::new(0),
             closed: Mutex::default(),
             has_closed: Notify::new(),
         }
@@ -162,6 +167,10 @@ impl MemoryCache {
     /// The cached blocks of the SSTs with these serials. It visits the whole cache, and yields between shards.
     pub async fn blocks_of(&self, serials: &HashSet<u64>) -> Vec<BlockSummary> {
         let summarize = |(&key, cached): (&BlockKey, &CachedBlock)| {
+            // A top index spans its whole SST, so it says nothing about which rows are read.
+            if key.1 == TOP_INDEX_OFFSET {
+                return None;
+            }
             let (first, last) = (cached.block.record(0).ok()?, cached.block.record(cached.block.len() - 1).ok()?);
             let rows = KeyRange::new(first.row, KeyRange::successor(last.row));
             Some(BlockSummary { key, rows, is_index: cached.is_index, reused: cached.reused })
@@ -203,6 +212,24 @@ impl MemoryCache {
 
     pub fn release(&self, bytes: usize) {
         self.reserved.fetch_sub(bytes, Relaxed);
+    }
+
+    /// Reserves memory for a top index, unless too much is pinned. A pinned one saves each get a lookup here, but stays
+    /// even if it is never read again. Slow SSTs can be countless, so they stop at a quarter of the cache, and leave a
+    /// second quarter for local ones.
+    pub fn try_pin_top_index(&self, bytes: usize, is_slow: bool) -> bool {
+        let limit = (self.capacity / 4).max(MIN_PINNED_BYTES) * if is_slow { 1 } else { 2 };
+        if self.pinned_bytes.fetch_add(bytes, Relaxed) + bytes > limit {
+            self.pinned_bytes.fetch_sub(bytes, Relaxed);
+            return false;
+        }
+        self.reserve(bytes);
+        true
+    }
+
+    pub fn unpin_top_index(&self, bytes: usize) {
+        self.pinned_bytes.fetch_sub(bytes, Relaxed);
+        self.release(bytes);
     }
 
     /// Schedules the removal of an SST's blocks, once its reader has been dropped.

@@ -23,7 +23,7 @@ mod row_map;
 mod shard;
 mod shares;
 
-pub(crate) use blocks::{Admission, BlockKey, CachedBlock};
+pub(crate) use blocks::{Admission, BlockKey, CachedBlock, TOP_INDEX_OFFSET};
 pub(crate) use bucket::{BucketCache, bucket_writer_loop};
 pub(crate) use epoch::{CacheEpoch, RowKey};
 pub(crate) use index::{IndexCache, IndexEntry, IndexFileBuilder, IndexState, index_file_bytes};

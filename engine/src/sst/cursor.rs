@@ -1,5 +1,6 @@
 //! The iterator over one SST.
 
+use std::borrow::Cow;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -129,7 +130,7 @@ impl<'a> SstCursor<'a> {
     /// The block that the end of the path points to.
     async fn child(&mut self) -> Result<Block> {
         let Some(record) = self.record()? else {
-            return self.sst.top_index(self.loader.store(&self.sst)).await.cloned();
+            return self.sst.top_index(self.loader.store(&self.sst)).await.map(Cow::into_owned);
         };
         let handle = BlockHandle::parse(record.body)?;
         if self.path.len() == 1 {

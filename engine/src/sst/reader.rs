@@ -1,9 +1,10 @@
 //! The reader of one SST, and its local copy.
 
+use std::borrow::Cow;
 use std::ops::Range;
-use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
 use std::sync::atomic::{AtomicBool, AtomicU64, AtomicUsize};
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -13,11 +14,10 @@ use terrace_env::disk::File;
 use terrace_env::time::Instant;
 use terrace_store::sst::{Block, BlockHandle, FOOTER_BYTES, decode_block, decode_footer, share_block};
 use terrace_store::{FileId, Store};
-use tokio::sync::OnceCell;
 
 use super::index_source::{SstTail, decode_tail, likely_tail_offset};
 use super::io::SstIo;
-use crate::cache::{Admission, BlockKey, CachedBlock};
+use crate::cache::{Admission, BlockKey, CachedBlock, TOP_INDEX_OFFSET};
 use crate::stats::Layer;
 
 /// The largest read. A larger one would save few requests, and hold more memory for each open run.
@@ -52,7 +52,12 @@ pub(crate) struct Sst {
     pub skipped_rows: AtomicU64,
     pub index: IndexDemand,
     pub io: Arc<SstIo>,
-    top_index: OnceCell<Block>,
+    /// Empty unless the top index is pinned.
+    top_index: OnceLock<Block>,
+    /// Whether the top index has ever gone to the block cache. Until then, looking there would count a needless miss.
+    has_evictable_top: AtomicBool,
+    /// Held while the top index is loaded, so that concurrent readers share one read.
+    top_index_lock: tokio::sync::Mutex<()>,
     /// The stored size of this SST's blocks in the block cache.
     cached_bytes: Arc<AtomicU64>,
 }
@@ -92,7 +97,9 @@ impl Sst {
             skipped_rows: AtomicU64::new(0),
             index: IndexDemand::default(),
             io,
-            top_index: OnceCell::new(),
+            top_index: OnceLock::new(),
+            has_evictable_top: AtomicBool::new(false),
+            top_index_lock: tokio::sync::Mutex::new(()),
             cached_bytes: Arc::default(),
         }
     }
@@ -205,34 +212,53 @@ impl Sst {
         }
     }
 
-    /// Loads the top index on first use. It then stays in memory, and counts against the cache's budget.
-    pub(super) async fn top_index(&self, store: &Store) -> Result<&Block> {
+    /// Loads the top index on first use. It then stays pinned in memory, if the cache allows that. Otherwise it goes to
+    /// the block cache, and is loaded again after an eviction.
+    pub(super) async fn top_index(&self, store: &Store) -> Result<Cow<'_, Block>> {
         if let Some(top) = self.top_index.get() {
-            return Ok(top);
+            return Ok(Cow::Borrowed(top));
         }
-        Box::pin(self.top_index.get_or_try_init(|| async {
-            if let Some(top) = self.read_indexed_top().await {
-                self.io.cache.reserve(top.bytes());
-                return Ok(top);
-            }
-            let offset = likely_tail_offset(self.size);
-            let open = |tail: &[u8]| {
-                let handle = decode_footer(&tail[tail.len().saturating_sub(FOOTER_BYTES as usize)..])?;
-                let start = handle.offset.checked_sub(offset).map(|start| start as usize);
-                let envelope = start.and_then(|start| tail.get(start..)?.get(..handle.len as usize));
-                Ok((handle, envelope.map(|envelope| decode_block(envelope, handle)).transpose()?))
-            };
-            let top = match self
-                .read_through_bucket(BlockHandle { offset, len: self.size - offset }, store, open)
-                .await?
-            {
-                (_, Some(top)) => top,
-                (handle, None) => self.read_through_bucket(handle, store, |bytes| decode_block(bytes, handle)).await?,
-            };
-            self.io.cache.reserve(top.bytes());
-            Ok(top)
-        }))
-        .await
+        let is_evictable = self.has_evictable_top.load(Relaxed);
+        match is_evictable.then(|| self.io.cache.block((self.serial, TOP_INDEX_OFFSET))).flatten() {
+            Some(top) => Ok(Cow::Owned(top)),
+            None => Box::pin(self.load_top_index(store)).await,
+        }
+    }
+
+    async fn load_top_index(&self, store: &Store) -> Result<Cow<'_, Block>> {
+        let _loading = self.top_index_lock.lock().await;
+        let cache = &self.io.cache;
+        if let Some(top) = self.top_index.get() {
+            return Ok(Cow::Borrowed(top));
+        }
+        if let Some(top) = cache.peek((self.serial, TOP_INDEX_OFFSET)) {
+            return Ok(Cow::Owned(top));
+        }
+        let top = match self.read_indexed_top().await {
+            Some(top) => top,
+            None => self.read_top(store).await?,
+        };
+        if cache.try_pin_top_index(top.bytes(), self.is_slow()) {
+            return Ok(Cow::Borrowed(self.top_index.get_or_init(|| top)));
+        }
+        self.has_evictable_top.store(true, Relaxed);
+        let handle = BlockHandle { offset: TOP_INDEX_OFFSET, len: top.bytes() as u64 + FOOTER_BYTES };
+        self.offer_to_cache(handle, &top, Admission::Always, true, false);
+        Ok(Cow::Owned(top))
+    }
+
+    async fn read_top(&self, store: &Store) -> Result<Block> {
+        let offset = likely_tail_offset(self.size);
+        let open = |tail: &[u8]| {
+            let handle = decode_footer(&tail[tail.len().saturating_sub(FOOTER_BYTES as usize)..])?;
+            let start = handle.offset.checked_sub(offset).map(|start| start as usize);
+            let envelope = start.and_then(|start| tail.get(start..)?.get(..handle.len as usize));
+            Ok((handle, envelope.map(|envelope| decode_block(envelope, handle)).transpose()?))
+        };
+        match self.read_through_bucket(BlockHandle { offset, len: self.size - offset }, store, open).await? {
+            (_, Some(top)) => Ok(top),
+            (handle, None) => self.read_through_bucket(handle, store, |bytes| decode_block(bytes, handle)).await,
+        }
     }
 
     /// Whether index blocks should be looked for in the index file. A local copy has them too.
@@ -262,7 +288,11 @@ impl Sst {
             }
             return None;
         }
-        let (top, mut partitions) = (self.top_index.get()?, Vec::new());
+        let top = match self.top_index.get().cloned().or_else(|| self.io.cache.peek((self.serial, TOP_INDEX_OFFSET))) {
+            Some(top) => top,
+            None => Box::pin(self.read_indexed_top()).await?,
+        };
+        let mut partitions = Vec::new();
         while partitions.last() != Some(&handle) {
             let at = Some(partitions.len()).filter(|at| *at < top.len())?;
             partitions.push(BlockHandle::parse(top.record(at).ok()?.body).ok()?);
@@ -366,7 +396,7 @@ impl Sst {
 impl Drop for Sst {
     fn drop(&mut self) {
         if let Some(top) = self.top_index.get() {
-            self.io.cache.release(top.bytes());
+            self.io.cache.unpin_top_index(top.bytes());
         }
         if self.has_cached_blocks() {
             self.io.cache.close_sst(self.serial);

@@ -33,7 +33,7 @@ impl Sst {
 
     /// The data block that would hold the piece for `key`, unless the Bloom filter rules the row out.
     pub async fn locate(&self, key: Key<'_>, hash: u64, loader: &mut BlockLoader<'_>) -> Result<Option<BlockHandle>> {
-        let Some(handle) = child(self.top_index(loader.store(self)).await?, key)? else { return Ok(None) };
+        let Some(handle) = child(&*self.top_index(loader.store(self)).await?, key)? else { return Ok(None) };
         let partition = loader.partition(self, handle).await?;
         Ok(if bloom::may_contain(partition.extra()?, hash) { child(&partition, key)? } else { None })
     }
@@ -61,7 +61,7 @@ impl Sst {
         let prefix = rows.start.get(..Reader(top.extra()?).varint()? as usize).filter(|prefix| !prefix.is_empty());
         let is_shared = |prefix: &&[u8]| rows.end.starts_with(prefix) || rows.end == KeyRange::prefix(prefix).end;
         let Some(hash) = prefix.filter(is_shared).map(bloom::hash_prefix) else { return Ok(true) };
-        for partition in children(top, rows)? {
+        for partition in children(&top, rows)? {
             if bloom::may_contain(loader.partition(self, partition).await?.extra()?, hash) {
                 return Ok(true);
             }
@@ -74,7 +74,7 @@ impl Sst {
     pub async fn bytes_in(&self, rows: &KeyRange, loader: &mut BlockLoader<'_>) -> Result<u64> {
         let (top, mut middles) = (self.top_index(loader.store(self)).await?, [0; 2]);
         for (row, middle) in [&rows.start, &rows.end].into_iter().zip(&mut middles) {
-            let Some(partition) = child(top, (row, &[]))? else { continue };
+            let Some(partition) = child(&top, (row, &[]))? else { continue };
             let block = child(&loader.partition(self, partition).await?, (row, &[]))?;
             *middle = block.map_or(0, |block| block.offset + block.len / 2);
         }
@@ -84,7 +84,7 @@ impl Sst {
     /// The data blocks that may hold any of `rows`.
     pub async fn blocks_for(&self, rows: &KeyRange, loader: &mut BlockLoader<'_>) -> Result<Vec<BlockHandle>> {
         let mut blocks = Vec::new();
-        for partition in children(self.top_index(loader.store(self)).await?, rows)? {
+        for partition in children(&*self.top_index(loader.store(self)).await?, rows)? {
             blocks.extend(children(&loader.partition(self, partition).await?, rows)?);
         }
         Ok(blocks)
@@ -94,10 +94,10 @@ impl Sst {
     /// many data blocks.
     pub async fn sample_keys(&self, wanted: usize, store: &Store) -> Result<Vec<Bytes>> {
         let top = self.top_index(store).await?;
-        let mut indexes = vec![top.clone()];
+        let mut indexes = vec![Block::clone(&top)];
         if top.len() < wanted {
             indexes.clear();
-            for handle in children(top, &KeyRange::all())? {
+            for handle in children(&top, &KeyRange::all())? {
                 indexes.push(BlockLoader::new(ReadMode::Background(store)).partition(self, handle).await?);
             }
         }

@@ -221,3 +221,26 @@ async fn an_sst_that_is_damaged_in_the_store_is_not_fetched_again_until_it_is_ve
     }
     settle(&owner, files).await;
 }
+
+#[tokio::test]
+async fn top_indexes_beyond_a_quarter_of_the_cache_are_evicted_and_read_again_locally() {
+    let budgets = Budgets { cache: 2 << 20, ..LARGE_BUDGETS };
+    let caching = Caching { indexes: true, ..Caching::LRU };
+    let blocks = Tuning { block_max_bytes: 1, partition_bytes: 1, ..Tuning::for_budgets(budgets) };
+    let family = Family::new("f").placement(Placement::Slow);
+    let mut owner = Owner::new(vec![family], budgets, Tuning { file_bytes: 64_000, caching, ..blocks }).await;
+    // Every fourth key is in a top index, which makes 3 MB of them.
+    let long_key = |row: usize| format!("{row:03000}");
+    for row in 0..ROWS {
+        owner.mutate(&Mutation::new(long_key(row)).put("f", "q", key(row)), 1).await.unwrap();
+    }
+    owner.flush(1).await;
+    owner.compact(Goal::Full, 1).await;
+    owner.restart().await;
+    for row in (0..ROWS).step_by(10).chain((5..ROWS).step_by(10)) {
+        let cells = owner.region.view().reader(&Select::new(), 9).unwrap().get(&long_key(row).into()).await.unwrap();
+        assert_eq!(cells[0].value, key(row));
+    }
+    let stats = owner.engine.stats();
+    assert!(stats.cache_bytes <= budgets.cache && stats.store_reads == 800, "{stats:?}");
+}

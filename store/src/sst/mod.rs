@@ -13,7 +13,7 @@
 //!   is empty for a row's first. A row never spans two SSTs.
 //! - An *index partition* points to data blocks, and carries the Bloom filter of their rows.
 //! - The *top index* points to the partitions, and gives the length of the row prefixes that the filters also hold. It is
-//!   the only part that always stays in memory.
+//!   the only part that is pinned in memory.
 //!
 //! The key of an index record is at most the first key of its block, and greater than every key in earlier blocks.
 
