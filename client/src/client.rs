@@ -24,6 +24,9 @@ const MAX_WRITE_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 /// The most pages that all the scans of a client hold ahead of their callers. Further scans fetch each page when it is
 /// needed. A gateway may have a thousand paused scans, and a page for each would double their memory.
 pub(crate) const MAX_PREFETCHED_PAGES: usize = 32;
+/// The most requests that all the counts of a client have in flight, beyond one each. A server reserves memory for each
+/// page, and stops reading a connection's other calls at about three times this number.
+const MAX_EXTRA_COUNT_PAGES: usize = 15;
 
 /// A connection to a cluster.
 ///
@@ -40,6 +43,8 @@ pub(crate) struct Shared {
     pub sessions: Sessions,
     /// Has [`MAX_PREFETCHED_PAGES`] permits.
     pub prefetches: Arc<Semaphore>,
+    /// Has [`MAX_EXTRA_COUNT_PAGES`] permits.
+    pub extra_count_pages: Semaphore,
     /// By table name. The lock is taken when a `Table` is made, and not for each call.
     routes: Mutex<HashMap<String, Arc<Routes>>>,
 }
@@ -62,7 +67,9 @@ impl Client {
     async fn open(addresses: &str, connector: Connector) -> Result<Self> {
         let masters = Arc::new(Masters::connect(addresses, Servers::new(connector)).await?);
         let prefetches = Arc::new(Semaphore::new(MAX_PREFETCHED_PAGES));
-        let shared = Shared { masters, sessions: Sessions::default(), prefetches, routes: Mutex::default() };
+        let extra_count_pages = Semaphore::new(MAX_EXTRA_COUNT_PAGES);
+        let shared =
+            Shared { masters, sessions: Sessions::default(), prefetches, extra_count_pages, routes: Mutex::default() };
         Ok(Self { shared: Arc::new(shared), timeout: DEFAULT_TIMEOUT })
     }
 

@@ -3,27 +3,28 @@
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use terrace_common::filter::depends_on_earlier_rows;
+use tokio::sync::Semaphore;
 
 use super::Table;
 use super::pager::Pager;
 use crate::{Result, Scan};
 
-/// The most requests that one count has in flight. More would hide more of the store's latency, and would take more of
-/// the servers' time from other calls. They cost the client no memory to speak of.
-const CONCURRENT_PAGES: usize = 16;
-
 /// Counts of rows. Like a scan, a count is not a snapshot.
 impl Table {
     /// How many rows `scan` chooses. The servers count them, and send none.
     ///
-    /// Up to 16 regions are counted at once. They are counted in turn if the scan has a limit, or a filter with
+    /// Up to 16 regions are counted at once, or fewer beside other counts of the same client. They are counted in turn if the scan has a limit, or a filter with
     /// [`Page`](crate::Filter::Page) or [`While`](crate::Filter::While) in it.
     pub async fn count(&self, scan: Scan) -> Result<u64> {
         scan.validate()?;
         let limit = scan.limit;
         let needs_order = limit.is_some() || scan.select.filter.as_ref().is_some_and(depends_on_earlier_rows);
         let pager = Pager::new(self.clone(), scan);
-        if needs_order { count_in_turn(pager, limit).await } else { count_in_parallel(pager).await }
+        if needs_order {
+            count_in_turn(pager, limit).await
+        } else {
+            count_in_parallel(pager, &self.client.shared.extra_count_pages).await
+        }
     }
 }
 
@@ -39,18 +40,26 @@ async fn count_in_turn(mut pager: Pager, limit: Option<u64>) -> Result<u64> {
 /// it. Each is cut at its region's border before every page, and so a region that turns out to have split is counted in
 /// parallel too. The first page is fetched alone: it settles the table's order, and narrows the range to the keys that
 /// the filter can pass.
-async fn count_in_parallel(pager: Pager) -> Result<u64> {
+async fn count_in_parallel(pager: Pager, extra_pages: &Semaphore) -> Result<u64> {
     let mut waiting = vec![pager];
     let mut running = FuturesUnordered::new();
+    // One permit for each running page but the first, so that no count has to wait for another.
+    let mut permits = Vec::new();
     let mut rows = 0u64;
     loop {
-        while running.len() < CONCURRENT_PAGES
-            && let Some(mut pager) = waiting.pop()
-        {
+        while let Some(mut pager) = waiting.pop() {
+            if !running.is_empty() {
+                let Ok(permit) = extra_pages.try_acquire() else {
+                    waiting.push(pager);
+                    break;
+                };
+                permits.push(permit);
+            }
             waiting.extend(pager.split_off());
             running.push(count_page(pager));
         }
         let Some((counted, pager)) = running.next().await.transpose()? else { return Ok(rows) };
+        permits.pop();
         rows = rows.saturating_add(counted);
         if !pager.is_finished() {
             waiting.push(pager);

@@ -80,6 +80,26 @@ async fn a_count_works_on_sixteen_regions_at_once() {
 }
 
 #[tokio::test]
+async fn counts_of_one_client_share_their_concurrency_and_none_waits_for_another() {
+    let (mock, client, table) = cluster(&LETTERS).await;
+    fill(&mock, 1);
+    table.regions().await.unwrap();
+    fail_pages_after(&mock, 1, || Fault::Hang);
+    let counter = table.clone();
+    let stuck = tokio::spawn(async move { counter.count(Scan::new()).await });
+    while pages_requested(&mock) < 17 {
+        quiesce(&table).await;
+    }
+    let extra_pages = &client.shared.extra_count_pages;
+    assert_eq!(extra_pages.available_permits(), 0);
+    mock.lock().script(|_, _| None);
+    assert_eq!(table.count(Scan::new()).await.unwrap(), 26);
+    stuck.abort();
+    stuck.await.ok();
+    assert_eq!(extra_pages.available_permits(), 15);
+}
+
+#[tokio::test]
 async fn a_count_that_depends_on_order_takes_regions_in_turn() {
     let nested = Filter::FirstKeyOnly.or(Filter::Skip(Box::new(Filter::While(Box::new(Filter::FirstKeyOnly)))));
     for scan in [Scan::new().limit(20), Scan::new().filter(Filter::Page(20)), Scan::new().filter(nested)] {
