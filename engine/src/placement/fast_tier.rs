@@ -26,7 +26,7 @@ pub(crate) struct FastTier {
     pub(super) budget: Arc<DiskBudget>,
     removal_pacer: Pacer,
     /// Held while a new copy is checked against the capacity and entered, so that two cannot claim the same space.
-    capacity_lock: Mutex<()>,
+    pub(super) capacity_lock: Mutex<()>,
 }
 
 impl FastTier {

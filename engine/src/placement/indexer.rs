@@ -24,7 +24,7 @@ const MIN_INTERVAL: Duration = Duration::from_millis(50);
 /// After a round that built nothing, the indexer rests for this many times as long as the round took. On a node with very
 /// many SSTs and no room, reads would otherwise keep it planning.
 const REST_FACTOR: u32 = 10;
-/// A round that fails on the local disk has downloaded its SSTs for nothing, so the pauses between retries grow long.
+/// A round that fails may have downloaded SSTs for nothing, so the pauses between retries grow long.
 const MIN_RETRY_PAUSE: Duration = Duration::from_secs(1);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(60);
 /// More parallel fetches would fill a new replica sooner, but take more memory and more of the store's background slots.
@@ -41,9 +41,15 @@ pub(crate) async fn indexer_loop(table_cache: Arc<TableCache>) {
     let store = table_cache.io.store.with_purpose(Purpose::Fetch);
     let started = Instant::now();
     let mut backoff = Backoff::new(MIN_RETRY_PAUSE, MAX_RETRY_PAUSE);
+    // After a failure nothing is downloaded until the local disk has proved that it takes index files.
+    let mut may_build = true;
     loop {
+        if !may_build {
+            let io = table_cache.io.clone();
+            may_build = blocking(move || io.indexes.check_writable()).await.is_ok();
+        }
         let round_started = Instant::now();
-        match run_round(&table_cache, &store, started.elapsed() < CLAIM_TIMEOUT).await {
+        match run_round(&table_cache, &store, started.elapsed() < CLAIM_TIMEOUT, may_build).await {
             Ok(builds) => {
                 backoff.reset();
                 if builds == 0 {
@@ -55,6 +61,7 @@ pub(crate) async fn indexer_loop(table_cache: Arc<TableCache>) {
             }
             Err(error) => {
                 tracing::warn!("cannot keep a table file's index on local disk, so it is read from the store: {error}");
+                may_build = false;
                 sleep(backoff.next_delay()).await;
             }
         }
@@ -62,7 +69,7 @@ pub(crate) async fn indexer_loop(table_cache: Arc<TableCache>) {
 }
 
 /// Returns how many files it tried to build.
-async fn run_round(table_cache: &TableCache, store: &Store, keep_inherited: bool) -> Result<usize> {
+async fn run_round(table_cache: &TableCache, store: &Store, keep_inherited: bool, may_build: bool) -> Result<usize> {
     let io = table_cache.io.clone();
     // List the files first. An SST is open before its file is entered, so the second list then has the SST. Both lists
     // are made in this task, which a closing engine stops before its regions drop their SSTs.
@@ -73,7 +80,7 @@ async fn run_round(table_cache: &TableCache, store: &Store, keep_inherited: bool
         let missing = ssts.keys().filter(|id| !entries.contains_key(id)).count();
         io.indexes.missing.store(missing as u64, Relaxed);
         age_reads(&ssts);
-        let max_builds = if io.local_files.dir.is_full() { 0 } else { BUILDS_PER_ROUND };
+        let max_builds = if may_build && !io.local_files.dir.is_full() { BUILDS_PER_ROUND } else { 0 };
         let IndexPlan { evict, build } = plan_round(&entries, &ssts, keep_inherited, io.indexes.limit(), max_builds);
         evict.into_iter().try_for_each(|id| io.indexes.remove(id))?;
         // Held weakly, so that an SST which a compaction replaces meanwhile is not fetched.

@@ -129,8 +129,14 @@ async fn fetch(tier: &Arc<FastTier>, sst: Arc<Sst>, store: &Store) -> Result<()>
     .await
 }
 
-/// Makes the local copy a hard link to the store's file. Returns false if the store does not allow that. Blocks.
+/// Makes the local copy a hard link to the store's file. Returns false if the store does not allow that, and the SST
+/// is to be downloaded. Blocks.
 fn link(tier: &FastTier, sst: Arc<Sst>, store: &Store) -> Result<bool> {
+    // A job's output may have taken the space since this fetch was planned. A later round then tries again.
+    let _capacity = tier.capacity_lock.lock();
+    if tier.files.bytes() + sst.size > tier.budget.copy_capacity() {
+        return Ok(true);
+    }
     let (disk, path) = (&*tier.files.dir.disk, tier.files.path(sst.id));
     if !store.link_to_local(sst.id, disk, &path) {
         return Ok(false);

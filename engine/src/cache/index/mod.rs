@@ -123,6 +123,12 @@ impl IndexCache {
         written
     }
 
+    /// Writes and removes an empty file, under a name that no SST has. Blocks.
+    pub fn check_writable(&self) -> Result<()> {
+        let unused = FileId::new(terrace_common::TableId(0));
+        self.write(unused, &[]).and_then(|()| self.remove(unused))
+    }
+
     /// The rename is not synced: after a power loss the file may be gone, and is then built again.
     fn write(&self, id: FileId, contents: &[u8]) -> Result<()> {
         let (disk, path) = (&self.dir.disk, self.path(id));
