@@ -1,7 +1,4 @@
 //! Sends requests to the backend, with a concurrency limit, a timeout and retries, and counts them.
-//!
-//! A request holds a *slot* while it is in flight. Foreground and background requests have separate slots, so a user's
-//! read never waits behind background work.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,25 +8,18 @@ use object_store::ObjectStoreExt;
 use object_store::path::Path as Location;
 use terrace_common::{Backoff, Error, Result};
 use terrace_env::random::random_id;
+use terrace_env::task::parallelism;
 use terrace_env::time::{Instant, sleep, timeout, timeout_at};
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
 use crate::backend::{Backend, Client};
 use crate::error::RequestError;
 use crate::hedge::{self, Hedge};
 use crate::metrics::{Metrics, RequestKind};
 use crate::purpose::Purpose;
+use crate::slots::{RequestLimits, SlotPermit, Slots};
 
 /// Enough to get past a dropped connection or one bad server, and few enough that the caller soon learns of an outage.
 pub(crate) const MAX_ATTEMPTS: u32 = 3;
-/// Foreground reads are small and mostly wait, so their throughput grows with this. It also bounds the connections, or in
-/// a directory the threads, that a hung store can tie up.
-pub(crate) const FOREGROUND_SLOTS: usize = 128;
-/// Background transfers move megabytes each. More at once would take memory, and bandwidth from users' reads.
-pub(crate) const BACKGROUND_SLOTS: usize = 16;
-/// While every foreground slot is in use, a background request takes this many slots, which leaves users more bandwidth
-/// without stopping flushes.
-const SLOTS_WHILE_YIELDING: u32 = 4;
 /// A slower transfer counts as hung. A higher rate would notice a hang sooner, but fail uploads over a congested link.
 const MIN_BYTES_PER_SECOND: f64 = (256 << 10) as f64;
 /// Far above a healthy service's latency, yet short enough to try again on another connection.
@@ -66,14 +56,13 @@ pub(crate) struct Dispatcher {
     metrics: Arc<Metrics>,
     /// The timeout of a request that moves no data. All other timeouts and delays are derived from it.
     base_timeout: Duration,
-    foreground_slots: Arc<Semaphore>,
-    background_slots: Arc<Semaphore>,
+    slots: Slots,
     hedge: Hedge,
 }
 
 /// One attempt's permission to run.
 struct Slot {
-    permit: OwnedSemaphorePermit,
+    permit: SlotPermit,
     deadline: Instant,
     /// The client that was current when the attempt was made. A timeout replaces only that one.
     client: Client,
@@ -81,14 +70,19 @@ struct Slot {
 
 impl Dispatcher {
     pub fn new(backend: Backend, metrics: Arc<Metrics>) -> Self {
-        Self {
-            base_timeout: if backend.directory().is_some() { DIRECTORY_BASE_TIMEOUT } else { REMOTE_BASE_TIMEOUT },
-            backend,
-            metrics,
-            foreground_slots: Arc::new(Semaphore::new(FOREGROUND_SLOTS)),
-            background_slots: Arc::new(Semaphore::new(BACKGROUND_SLOTS)),
-            hedge: Hedge::default(),
-        }
+        let (base_timeout, limits) = match backend.directory() {
+            Some(_) => (DIRECTORY_BASE_TIMEOUT, RequestLimits::DIRECTORY),
+            None => (REMOTE_BASE_TIMEOUT, RequestLimits::for_cores(parallelism())),
+        };
+        Self { backend, metrics, base_timeout, slots: Slots::new(limits), hedge: Hedge::default() }
+    }
+
+    pub fn with_limits(self, limits: RequestLimits) -> Self {
+        Self { slots: Slots::new(limits), ..self }
+    }
+
+    pub fn limits(&self) -> RequestLimits {
+        self.slots.limits()
     }
 
     #[cfg(test)]
@@ -175,7 +169,7 @@ impl Dispatcher {
         if request.priority == Priority::Background || request.bytes > hedge::MAX_BYTES || is_directory {
             return attempt().await;
         }
-        self.hedge.run(attempt, || self.foreground_slots.available_permits() > 0).await
+        self.hedge.run(attempt, || self.slots.has_free_foreground()).await
     }
 
     /// Waits for a slot, and then runs `send` within the request's timeout.
@@ -208,19 +202,16 @@ impl Dispatcher {
     }
 
     async fn acquire_slot(&self, request: Request) -> Result<Slot, RequestError> {
-        // No client waits for a background request, and the transfers ahead of it are long, so it may queue for longer.
-        let (slots, count, max_wait) = match request.priority {
-            Priority::Foreground => (&self.foreground_slots, 1, self.base_timeout),
+        let client = self.backend.client();
+        let permit = match request.priority {
+            Priority::Foreground => timeout(self.base_timeout, self.slots.acquire_foreground()).await,
+            // No client waits for this request, and the transfers ahead of it are long, so it may queue for longer.
             Priority::Background => {
-                let count = if self.foreground_slots.available_permits() == 0 { SLOTS_WHILE_YIELDING } else { 1 };
-                (&self.background_slots, count, 6 * self.base_timeout)
+                timeout(6 * self.base_timeout, self.slots.acquire_background(request.purpose == Purpose::Flush)).await
             }
         };
-        let client = self.backend.client();
-        match timeout(max_wait, slots.clone().acquire_many_owned(count)).await {
-            Ok(Ok(permit)) => Ok(Slot { permit, deadline: Instant::now() + request.timeout, client }),
-            _ => Err(RequestError::Busy),
-        }
+        let permit = permit.map_err(|_| RequestError::Busy)?;
+        Ok(Slot { permit, deadline: Instant::now() + request.timeout, client })
     }
 
     async fn send<T: Send + 'static>(

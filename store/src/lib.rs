@@ -10,7 +10,7 @@
 //! | `directory` | Direct file access, for a store that is a directory |
 //! | `objects` | Get, put, list and delete by name |
 //! | `lease` | Confirms, before each change, that the store is still this cluster's |
-//! | `dispatcher`, `hedge`, `metrics` | Concurrency limits, timeouts, retries, hedged reads and counts |
+//! | `dispatcher`, `slots`, `hedge`, `metrics` | Concurrency limits, timeouts, retries, hedged reads and counts |
 //! | `backend`, `error` | The client for a URL, and what its errors mean |
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
@@ -29,6 +29,7 @@ mod metrics;
 mod objects;
 mod ownership;
 mod purpose;
+mod slots;
 pub mod sst;
 mod sst_objects;
 mod store;
@@ -38,5 +39,6 @@ mod tests;
 pub use file_id::FileId;
 pub use manifest::{FileUse, Manifest};
 pub use purpose::Purpose;
+pub use slots::RequestLimits;
 pub use sst::FileCheck;
 pub use store::Store;

@@ -1,6 +1,7 @@
 //! Why a request is sent to the store.
 
 /// The work that a request belongs to. It labels the request in the metrics, and sets the priority of SST reads.
+/// Among background requests, those of a flush go first.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Purpose {
     /// A get or scan that a client waits for.

@@ -24,6 +24,7 @@ use crate::lease::{self, Lease};
 use crate::metrics::Metrics;
 use crate::objects::Objects;
 use crate::purpose::Purpose;
+use crate::slots::RequestLimits;
 use crate::sst::FileCheck;
 use crate::{documents, ownership, sst_objects};
 
@@ -64,6 +65,16 @@ impl Store {
         Ok(Self::new(Dispatcher::new(Backend::from_environment(url)?, Arc::default())))
     }
 
+    /// As [`Self::open`], with [limits](RequestLimits) above 0 in place of those that suit the backend and the machine.
+    pub fn open_with_limits(url: &str, foreground: Option<usize>, background: Option<usize>) -> Result<Self> {
+        let dispatcher = Dispatcher::new(Backend::from_environment(url)?, Arc::default());
+        let defaults = dispatcher.limits();
+        Ok(Self::new(dispatcher.with_limits(RequestLimits {
+            foreground: foreground.unwrap_or(defaults.foreground),
+            background: background.unwrap_or(defaults.background),
+        })))
+    }
+
     /// Opens another store, such as one for backups. Its requests have this handle's purpose, and count in this store's
     /// metrics.
     pub fn open_secondary(&self, url: &str) -> Result<Self> {
@@ -94,6 +105,21 @@ impl Store {
     /// uploads, which can hold every background slot for a long time.
     pub fn urgent(&self) -> Self {
         Self { is_urgent: true, ..self.clone() }
+    }
+
+    pub fn limits(&self) -> RequestLimits {
+        self.shared.dispatcher.limits()
+    }
+
+    /// How many SSTs are worth uploading at once with this handle. A directory gets few, because a hard disk seeks
+    /// between the files that are being written, and users' reads wait for the same disk.
+    pub fn upload_concurrency(&self) -> usize {
+        let limits = self.limits();
+        match self.shared.dispatcher.backend().directory() {
+            Some(_) => limits.background.div_ceil(4),
+            None if self.purpose == Some(Purpose::Flush) => limits.background,
+            None => limits.non_flush(),
+        }
     }
 
     // SSTs.

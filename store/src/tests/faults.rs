@@ -13,20 +13,24 @@ use terrace_common::{ClusterId, ErrorKind, TableId};
 use super::flaky::Flaky;
 use super::flaky::Step::{Cut, Fail, Hang, Work};
 use crate::backend::Backend;
-use crate::dispatcher::{BACKGROUND_SLOTS, Dispatcher, FOREGROUND_SLOTS, Priority, Request};
+use crate::dispatcher::{Dispatcher, Priority, Request};
 use crate::error::RequestError;
 use crate::metrics::RequestKind;
 use crate::sst_objects::PART_BYTES;
-use crate::{FileId, Purpose, Store};
+use crate::{FileId, Purpose, RequestLimits, Store};
 
 pub const BRIEF: Duration = Duration::from_millis(20);
 pub const ENDLESS: Duration = Duration::from_secs(3600);
+const FOREGROUND_SLOTS: usize = 128;
+/// Of the 64 that [`store`] has, those for requests other than flushes.
+const BACKGROUND_SLOTS: usize = 16;
 
 /// A store with one SST.
 pub async fn store(base_timeout: Duration, contents: impl Into<Bytes>) -> (Store, Flaky, FileId) {
     let (flaky, id) = (Flaky::default(), FileId::new(TableId(1)));
     flaky.memory.put(&format!("tables/1/{id}").into(), contents.into().into()).await.unwrap();
     let dispatcher = Dispatcher::new(Backend::over(Arc::new(flaky.clone())), Arc::default());
+    let dispatcher = dispatcher.with_limits(RequestLimits { foreground: FOREGROUND_SLOTS, background: 64 });
     (Store::new(dispatcher.with_base_timeout(base_timeout)), flaky, id)
 }
 
@@ -121,6 +125,7 @@ async fn requests_are_bounded_and_users_do_not_wait_for_background_work() {
     for foreground in [store.clone(), store.with_purpose(Purpose::UserRead), compaction.urgent()] {
         assert!(poll!(Box::pin(foreground.read(id, 0..3))).is_ready());
     }
+    assert!(poll!(Box::pin(store.with_purpose(Purpose::Flush).read(id, 0..3))).is_ready());
     assert!(poll!(store.put_document("name", b"")).is_pending());
     assert!(poll!(store.urgent().put_document("name", b"")).is_ready());
     assert!(poll!(compaction.read_owner()).is_ready());
@@ -143,10 +148,18 @@ async fn requests_are_bounded_and_users_do_not_wait_for_background_work() {
 async fn a_hung_directory_holds_no_more_threads_than_there_are_slots() {
     let dispatcher = Dispatcher::new(Backend::from_environment("unused").unwrap(), Arc::default());
     let dispatcher = dispatcher.with_base_timeout(BRIEF);
-    let (kind, purpose) = (RequestKind::Get, Purpose::Compaction);
+    let (kind, purpose) = (RequestKind::Put, Purpose::Flush);
     let request = Request { kind, purpose, priority: Priority::Background, bytes: 0, timeout: BRIEF };
     let hang = || dispatcher.attempt(request, std::future::pending::<Result<(), RequestError>>());
-    let results = join_all((0..BACKGROUND_SLOTS).map(|_| hang())).await;
+    let results = join_all((0..RequestLimits::DIRECTORY.background).map(|_| hang())).await;
     assert!(results.iter().all(|result| matches!(result, Err(RequestError::TimedOut(_)))));
     assert!(matches!(hang().await, Err(RequestError::Busy)));
+}
+
+#[test]
+fn a_directory_gets_few_uploads_at_once_unless_its_limit_is_raised() {
+    let uploads = |background| {
+        Store::open_with_limits("unused", None, background).unwrap().with_purpose(Purpose::Flush).upload_concurrency()
+    };
+    assert_eq!([None, Some(64)].map(uploads), [4, 16]);
 }

@@ -1,0 +1,161 @@
+//! Limits how many requests are in flight, and decides which background request goes next.
+//!
+//! A request holds a *slot* while it is in flight. Foreground and background requests have separate slots, so a user's
+//! read never waits behind background work.
+//!
+//! Among background requests, flushes go first, because writers stall until a flush frees its memtable:
+//!
+//! - The other requests may hold only some of the slots, so their long transfers cannot shut flushes out.
+//! - The queue for a slot is first in, first out, but has places for only [`FLUSH_PLACES`] requests of flushes and one
+//!   other request. The rest wait for a place. So a flush overtakes any backlog of other requests, and those still get
+//!   every fourth slot that becomes free.
+
+use std::sync::Arc;
+
+use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+
+/// More places would favour flushes further, at the expense of the compactions that have to keep up with them.
+const FLUSH_PLACES: usize = 3;
+/// While every foreground slot is in use, a background request takes this many slots, which leaves users more bandwidth
+/// without stopping flushes.
+const SLOTS_WHILE_YIELDING: usize = 4;
+
+/// How many requests a process may have in flight to one store.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct RequestLimits {
+    /// Foreground reads are small and mostly wait, so their throughput grows with this. It also bounds the connections,
+    /// or in a directory the threads, that a hung store can tie up.
+    pub foreground: usize,
+    /// For flushes and all other background requests together.
+    pub background: usize,
+}
+
+impl RequestLimits {
+    /// A directory may be a single hard disk, which more cores make no faster, and each request to it takes a thread.
+    pub(crate) const DIRECTORY: Self = Self { foreground: 128, background: 16 };
+
+    /// The defaults for S3 and HDFS, where a request takes tens of milliseconds but little CPU time. The upper limits
+    /// bound the connections of a large machine.
+    pub(crate) fn for_cores(cores: usize) -> Self {
+        let requests = cores.saturating_mul(32);
+        Self { foreground: requests.clamp(128, 512), background: requests.clamp(64, 256) }
+    }
+
+    /// How many background slots requests other than flushes may hold: a quarter, or 16 if that still leaves a quarter
+    /// to flushes. They move megabytes each, so more at once would take memory, and bandwidth from users' reads.
+    pub(crate) fn non_flush(self) -> usize {
+        let quarter = self.background / 4;
+        quarter.max(16).min(self.background - quarter)
+    }
+}
+
+pub(crate) struct Slots {
+    limits: RequestLimits,
+    foreground: Arc<Semaphore>,
+    background: Arc<Semaphore>,
+    /// A background request that is not a flush's needs a permit from here as well as from `background`.
+    non_flush: Arc<Semaphore>,
+    /// The places in the queue for `background`.
+    flush_places: Semaphore,
+    non_flush_place: Semaphore,
+}
+
+/// Frees a request's slots when it is dropped.
+pub(crate) struct SlotPermit {
+    _slots: OwnedSemaphorePermit,
+    _non_flush: Option<OwnedSemaphorePermit>,
+}
+
+impl Slots {
+    pub fn new(limits: RequestLimits) -> Self {
+        Self {
+            limits,
+            foreground: Arc::new(Semaphore::new(limits.foreground)),
+            background: Arc::new(Semaphore::new(limits.background)),
+            non_flush: Arc::new(Semaphore::new(limits.non_flush())),
+            flush_places: Semaphore::new(FLUSH_PLACES),
+            non_flush_place: Semaphore::new(1),
+        }
+    }
+
+    pub fn limits(&self) -> RequestLimits {
+        self.limits
+    }
+
+    pub fn has_free_foreground(&self) -> bool {
+        self.foreground.available_permits() > 0
+    }
+
+    pub async fn acquire_foreground(&self) -> SlotPermit {
+        SlotPermit { _slots: acquire(&self.foreground, 1).await, _non_flush: None }
+    }
+
+    pub async fn acquire_background(&self, is_flush: bool) -> SlotPermit {
+        let count = if self.has_free_foreground() { 1 } else { SLOTS_WHILE_YIELDING.min(self.limits.non_flush()) };
+        let (non_flush, places) = match is_flush {
+            true => (None, &self.flush_places),
+            false => (Some(acquire(&self.non_flush, count).await), &self.non_flush_place),
+        };
+        let _place = places.acquire().await;
+        SlotPermit { _slots: acquire(&self.background, count).await, _non_flush: non_flush }
+    }
+}
+
+async fn acquire(slots: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
+    slots.clone().acquire_many_owned(count as u32).await.expect("the semaphore is never closed")
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    /// Takes background slots until a request would have to wait.
+    fn take_all(slots: &Slots, is_flush: bool) -> Vec<SlotPermit> {
+        std::iter::from_fn(|| slots.acquire_background(is_flush).now_or_never()).collect()
+    }
+
+    #[test]
+    fn the_limits_grow_with_the_cores_within_bounds() {
+        let limits = [1, 2, 8, 192].map(RequestLimits::for_cores);
+        let limits = limits.map(|limits| (limits.foreground, limits.background, limits.non_flush()));
+        assert_eq!(limits, [(128, 64, 16), (128, 64, 16), (256, 256, 64), (512, 256, 64)]);
+    }
+
+    #[test]
+    fn other_requests_leave_slots_to_flushes_and_flushes_can_use_all() {
+        for (background, non_flush) in [(4, 3), (16, 12), (64, 16)] {
+            let slots = Slots::new(RequestLimits { foreground: 1, background });
+            let others = take_all(&slots, false);
+            assert_eq!((others.len(), take_all(&slots, true).len()), (non_flush, background - non_flush));
+            drop(others);
+            assert_eq!(take_all(&slots, true).len(), background);
+
+            let _user = slots.acquire_foreground().now_or_never().unwrap();
+            assert_eq!(take_all(&slots, false).len(), (non_flush / 4).max(1), "yielding must not stop them");
+        }
+    }
+
+    #[test]
+    fn flushes_overtake_a_backlog_which_still_gets_every_fourth_slot() {
+        let slots = Slots::new(RequestLimits::DIRECTORY);
+        let mut held = take_all(&slots, true);
+        let arrivals = [[false; 30], [true; 30]].concat();
+        let mut waiting: Vec<_> =
+            arrivals.into_iter().map(|is_flush| (is_flush, Box::pin(slots.acquire_background(is_flush)))).collect();
+        let mut order = String::new();
+        while order.len() < 12 {
+            let granted =
+                waiting.iter_mut().enumerate().find_map(|(at, (_, request))| Some((at, request.now_or_never()?)));
+            match granted {
+                Some((at, permit)) => {
+                    order.push(if waiting.remove(at).0 { 'F' } else { 'o' });
+                    held.push(permit);
+                }
+                None => drop(held.remove(0)),
+            }
+        }
+        assert_eq!(order, "oFFFoFFFoFFF");
+    }
+}
