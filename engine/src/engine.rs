@@ -10,7 +10,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
 
 use crate::cache::{BucketCache, IndexCache, MemoryCache, bucket_writer_loop};
-use crate::compaction::CompactionContext;
+use crate::compaction::{CompactionContext, UploadBudget};
 use crate::disk::{DiskBudget, LocalDir, LocalFiles, LocalReads, Pacer};
 use crate::heat::{HeatTracker, PromotionQuota, ScoreMerger};
 use crate::memtable::MemtableQuota;
@@ -81,6 +81,9 @@ impl Engine {
             counters: counters.clone(),
             work_available: work_available.clone(),
         };
+        let upload_budget = |purpose, workers| {
+            Arc::new(UploadBudget::new(budgets, workers, store.with_purpose(purpose).upload_concurrency()))
+        };
         let compactions = Arc::new(CompactionContext {
             tuning,
             store: store.clone(),
@@ -91,6 +94,8 @@ impl Engine {
             memtable_quota,
             counters: counters.clone(),
             pacer: Pacer::new(tuning.compaction_rate),
+            flush_uploads: upload_budget(Purpose::Flush, tuning.flush_workers),
+            compaction_uploads: upload_budget(Purpose::Compaction, tuning.compaction_workers),
         });
         let score_merger = ScoreMerger::new(
             tracker.clone(),

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_env::disk::{Disk, OsDisk};
+use terrace_env::task::parallelism;
 use terrace_store::Store;
 
 /// The largest SST. Larger ones would need fewer requests to the store, but make each compaction step longer.
@@ -73,6 +74,10 @@ pub struct Tuning {
     pub purge_within: Duration,
     /// The bytes a second that compactions may write while users read files and no backlog has built up.
     pub compaction_rate: u64,
+    /// How many of the flushes that the scheduler starts may write SSTs at once, each on a thread. At least 1.
+    pub flush_workers: usize,
+    /// How many compactions the scheduler runs at once, each on a thread. At least 1.
+    pub compaction_workers: usize,
     pub caching: Caching,
 }
 
@@ -80,6 +85,7 @@ impl Tuning {
     pub fn for_budgets(budgets: Budgets) -> Self {
         // A quarter of the budget leaves memory for writes while memtables are flushed.
         let flush_bytes = (budgets.memtables / 4).clamp(1, 64 << 20);
+        let workers = workers_for(parallelism());
         Self {
             block_min_bytes: 4 << 10,
             block_max_bytes: 64 << 10,
@@ -97,6 +103,8 @@ impl Tuning {
             promote_after: Duration::from_secs(2),
             purge_within: Duration::from_hours(7 * 24),
             compaction_rate: 128 << 20,
+            flush_workers: workers,
+            compaction_workers: workers,
             caching: Caching::DEFAULT,
         }
     }
@@ -105,6 +113,12 @@ impl Tuning {
     pub(crate) fn slow_file_bytes(&self) -> u64 {
         (4 * self.file_bytes).min(MAX_FILE_BYTES.max(self.file_bytes))
     }
+}
+
+/// Each worker keeps a thread busy, so flushes and compactions each take half the cores at most. The minimum of two
+/// keeps one slow job from holding up every other region.
+fn workers_for(cores: usize) -> usize {
+    (cores / 2).max(2)
 }
 
 /// Which of the cache's mechanisms are on.
@@ -153,4 +167,14 @@ impl Caching {
         refresh: false,
         promotion: false,
     };
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_kind_of_job_gets_half_the_cores_and_at_least_two_workers() {
+        assert_eq!([1, 4, 7, 64].map(workers_for), [2, 2, 3, 32]);
+    }
 }

@@ -101,11 +101,12 @@ impl Sorted {
                 files.write_delta(row, tree.rules(self.now_ms)).await?;
             }
         }
-        let (mut manifest, mut pins) = (Manifest::default(), Vec::new());
+        let mut manifest = Manifest::default();
         for (files, tree) in files.into_iter().zip(trees) {
-            let runs = files.finish(&mut pins).await?;
+            let runs = files.finish().await?;
             manifest.trees.push(TreeManifest { family: tree.family.0, runs, ..TreeManifest::default() });
         }
+        let pins = job.finish_files().await?;
         let keys = RunEntry::key_span(manifest.trees.iter().flat_map(|tree| &tree.runs));
         Ok(keys.map(|keys| Part { keys, bytes, engine: self.view.0.engine.clone(), manifest, _pins: pins }))
     }

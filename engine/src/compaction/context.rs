@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use terrace_store::Store;
 
+use super::uploads::UploadBudget;
 use crate::disk::{DiskBudget, Pacer};
 use crate::heat::HeatTracker;
 use crate::memtable::MemtableQuota;
@@ -25,4 +26,7 @@ pub(crate) struct CompactionContext {
     pub counters: Arc<Counters>,
     /// Limits the rate at which all compactions together write.
     pub pacer: Pacer,
+    /// Flushes have a budget of their own, so that they never wait for the uploads of other jobs.
+    pub flush_uploads: Arc<UploadBudget>,
+    pub compaction_uploads: Arc<UploadBudget>,
 }

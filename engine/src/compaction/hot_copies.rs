@@ -16,7 +16,6 @@ use super::run_writer::{RowForm, RunWriter};
 use super::task::FamilyTask;
 use crate::hash::hash_row;
 use crate::heat::{KeyHash, PromotionBatch, TreeId};
-use crate::placement::SstPin;
 use crate::read::{Fragment, RowFragments};
 use crate::tree::{Run, promotes};
 
@@ -103,17 +102,13 @@ impl<'a> HotCopier<'a> {
         above.filter_map(|run| run.find(row)).any(|file| inputs.iter().all(|run| run.find(row) != Some(file)))
     }
 
-    pub async fn finish(self, pins: &mut Vec<SstPin>) -> Result<Vec<RunEntry>> {
-        self.writer.finish(pins).await
+    pub async fn finish(self) -> Result<Vec<RunEntry>> {
+        self.writer.finish().await
     }
 }
 
 /// Writes a promotion buffer's rows as a new run of the hot stack. HotRAP calls this *promotion by flush*.
-pub(super) async fn write_promoted(
-    task: FamilyTask<'_>,
-    batch: &PromotionBatch,
-    pins: &mut Vec<SstPin>,
-) -> Result<Vec<RunEntry>> {
+pub(super) async fn write_promoted(task: FamilyTask<'_>, batch: &PromotionBatch) -> Result<Vec<RunEntry>> {
     let (mut writer, mut row) = (RunWriter::new(task.job, task.family, task.plan.target, None), RowFragments::new(1));
     for (key, piece) in &batch.rows {
         task.job.check_cancelled()?;
@@ -122,11 +117,11 @@ pub(super) async fn write_promoted(
         writer.write_row(&mut row, task.rules, RowForm::Copy { may_hide: false }).await?;
     }
     task.job.node.counters.rows_promoted_by_flush.fetch_add(batch.rows.len() as u64, Relaxed);
-    writer.finish(pins).await
+    writer.finish().await
 }
 
 /// Merges hot SSTs into the hot `level`. A row that has gone cold is left out, unless that would expose an older copy.
-pub(super) async fn merge_hot_runs(task: FamilyTask<'_>, level: u32, pins: &mut Vec<SstPin>) -> Result<Vec<RunEntry>> {
+pub(super) async fn merge_hot_runs(task: FamilyTask<'_>, level: u32) -> Result<Vec<RunEntry>> {
     let (inputs, older) = (task.open(task.plan.inputs.iter()), task.runs(|other| is_hot(other) && other > level));
     let mut writer = RunWriter::new(task.job, task.family, task.plan.target, task.oldest_delete_ms());
     let (mut cursor, mut row, mut older) =
@@ -139,7 +134,7 @@ pub(super) async fn merge_hot_runs(task: FamilyTask<'_>, level: u32, pins: &mut 
             writer.write_row(&mut row, task.rules, RowForm::Copy { may_hide }).await?;
         }
     }
-    writer.finish(pins).await
+    writer.finish().await
 }
 
 fn key_hash(task: FamilyTask, row: &[u8]) -> KeyHash {

@@ -1,14 +1,12 @@
 //! Runs a planned flush or compaction.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
-use std::sync::atomic::Ordering::Relaxed;
 
-use terrace_common::Result;
+use terrace_common::{Error, Result};
 use terrace_env::thread::spawn;
 use terrace_store::Manifest;
 use terrace_store::manifest::{Retention, is_hot};
-use tokio::sync::oneshot;
+use tokio::sync::{OwnedSemaphorePermit, oneshot};
 
 use super::hot_copies::{merge_hot_runs, write_promoted};
 use super::job_env::{JobEnv, JobKind};
@@ -16,6 +14,7 @@ use super::merge::merge_runs;
 use super::pick::{Goal, Plan, Target};
 use super::summary::JobSummary;
 use super::task::FamilyTask;
+use super::uploads::StopSignal;
 use crate::fragment::FoldRules;
 use crate::heat::PromotionBatch;
 use crate::memtable::Memtable;
@@ -48,18 +47,25 @@ pub struct Output {
     _pending_files: Arc<PendingFiles>,
 }
 
-struct CancelOnDrop(Arc<AtomicBool>);
+struct CancelOnDrop(Arc<StopSignal>);
 
 impl Drop for CancelOnDrop {
     fn drop(&mut self) {
-        self.0.store(true, Relaxed);
+        self.0.stop(Error::unavailable("the job was called off"));
     }
 }
 
 impl Job {
-    /// Writes and uploads the SSTs, on a thread of its own. Dropping the future cancels the work.
+    /// Writes the SSTs on a thread of its own, and uploads them meanwhile. Dropping the future cancels the work. After a
+    /// failure, it returns once the thread and the other uploads have stopped.
     pub async fn run(self) -> Result<Output> {
-        let _guard = CancelOnDrop(self.env.is_cancelled.clone());
+        self.run_as_worker(None).await
+    }
+
+    /// As [`Self::run`]. The thread releases `worker` once it has written the SSTs, which may still be on their way to
+    /// the store.
+    pub(crate) async fn run_as_worker(self, worker: Option<OwnedSemaphorePermit>) -> Result<Output> {
+        let (_guard, uploads) = (CancelOnDrop(self.env.stop.clone()), self.env.uploads.clone());
         self.live_files.add_pending(&self.env.pending_files);
         if let JobKind::Compaction(goal) = self.env.kind {
             let inputs = self.plans.iter().flat_map(|(_, plan)| &plan.inputs).flat_map(|run| &run.files);
@@ -70,17 +76,22 @@ impl Job {
         // The blocking pool is avoided because each of its threads that ran a job would keep megabytes in its allocator
         // cache.
         spawn("job", move || {
-            let output = runtime.block_on(self.execute());
+            let output = runtime.block_on(self.write()).inspect_err(|error| self.env.stop.stop(error.clone()));
             drop(self);
+            drop(worker);
             sender.send(output).ok();
         })?;
-        outcome.await.expect("a job does not panic")
+        let written = outcome.await.expect("a job does not panic");
+        let uploaded = uploads.finish().await;
+        let output = written?;
+        Ok(Output { _pins: uploaded?, ..output })
     }
 
-    async fn execute(&self) -> Result<Output> {
+    /// Writes the SSTs and starts their uploads. The output is not valid until those have finished.
+    async fn write(&self) -> Result<Output> {
         let env = &self.env;
         let mut trees = Vec::new();
-        let (mut pins, mut batches) = (Vec::new(), Vec::new());
+        let mut batches = Vec::new();
         for (position, plan) in &self.plans {
             let ((id, family), tree) = (&env.schema.families[*position], &self.manifest.trees[*position]);
             let rules = FoldRules { retention: Retention::of(family), cutoffs: &tree.cutoffs, now_ms: env.now_ms };
@@ -89,11 +100,11 @@ impl Job {
                 (JobKind::Promotion(buffers), _) => {
                     let Some(batch) = buffers[*position].take() else { continue };
                     batches.push(batch.clone());
-                    write_promoted(task, &batch, &mut pins).await?
+                    write_promoted(task, &batch).await?
                 }
                 (_, Target::DeleteOnly) => Vec::new(),
-                (_, Target::Level(level)) if is_hot(level) => merge_hot_runs(task, level, &mut pins).await?,
-                _ => merge_runs(task, &mut pins).await?,
+                (_, Target::Level(level)) if is_hot(level) => merge_hot_runs(task, level).await?,
+                _ => merge_runs(task).await?,
             };
             let revision = plan.may_change_hot_or_slow_levels().then_some(tree.revision);
             trees.push(TreeEdit { family: tree.family, removed: plan.inputs.clone(), added, revision });
@@ -106,6 +117,6 @@ impl Job {
         };
         let edit = Edit { flushed, trees };
         let summary = JobSummary::new(reason, &edit, env.memtable().map_or(0, Memtable::bytes));
-        Ok(Output { edit, summary, _pins: pins, _batches: batches, _pending_files: env.pending_files.clone() })
+        Ok(Output { edit, summary, _pins: Vec::new(), _batches: batches, _pending_files: env.pending_files.clone() })
     }
 }

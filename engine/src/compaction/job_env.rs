@@ -1,18 +1,19 @@
 //! What all parts of one running job share.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
 
-use terrace_common::{Error, Result, Schema};
+use terrace_common::{Result, Schema};
 use terrace_env::time::{Instant, sleep};
 use terrace_store::Store;
 
 use super::context::CompactionContext;
 use super::pick::Goal;
 use super::state::CompactionState;
+use super::uploads::{StopSignal, Uploads};
 use crate::heat::PromotionBuffer;
 use crate::memtable::Memtable;
+use crate::placement::SstPin;
 use crate::tree::PendingFiles;
 
 #[derive(Debug)]
@@ -42,7 +43,8 @@ pub(crate) struct JobEnv {
     pub(super) may_cool: bool,
     /// The SSTs that the job has begun to write.
     pub(super) pending_files: Arc<PendingFiles>,
-    pub(super) is_cancelled: Arc<AtomicBool>,
+    pub(super) stop: Arc<StopSignal>,
+    pub(super) uploads: Arc<Uploads>,
 }
 
 impl JobEnv {
@@ -51,8 +53,14 @@ impl JobEnv {
         if let JobKind::Flush { memtable, .. } = &self.kind { Some(memtable) } else { None }
     }
 
+    /// Fails if the job has been dropped, or one of its uploads has failed.
     pub(super) fn check_cancelled(&self) -> Result<()> {
-        if self.is_cancelled.load(Relaxed) { Err(Error::unavailable("the job was called off")) } else { Ok(()) }
+        self.stop.check()
+    }
+
+    /// For a bulk load: waits until the SSTs that it has written are local copies, and returns their pins.
+    pub(crate) async fn finish_files(&self) -> Result<Vec<SstPin>> {
+        self.uploads.finish().await
     }
 
     /// Sleeps after writing `bytes`, so that users' reads go first while the node can afford it. Flushes never sleep.

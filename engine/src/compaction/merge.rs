@@ -8,12 +8,11 @@ use super::pick::Target;
 use super::probe::RunProbe;
 use super::run_writer::{RowForm, RunWriter};
 use super::task::FamilyTask;
-use crate::placement::SstPin;
 use crate::read::RowFragments;
 
 /// Folds the inputs, row by row, into new SSTs. Rows that reach the slow levels are also offered to the hot levels. For
 /// that, even inputs that only change their level have to be read.
-pub(super) async fn merge_runs(task: FamilyTask<'_>, pins: &mut Vec<SstPin>) -> Result<Vec<RunEntry>> {
+pub(super) async fn merge_runs(task: FamilyTask<'_>) -> Result<Vec<RunEntry>> {
     let FamilyTask { job, plan, .. } = task;
     let inputs = task.open(plan.inputs.iter().filter(|run| !run.is_hot()));
     // The runs that may hold older fragments than the output. For a flush, that is all of them.
@@ -46,10 +45,10 @@ pub(super) async fn merge_runs(task: FamilyTask<'_>, pins: &mut Vec<SstPin>) -> 
             copier.offer(&mut row).await?;
         }
     }
-    writer.close().await?;
+    let written = writer.finish().await?;
     let copies = match copier {
-        Some(copier) => copier.finish(pins).await?,
+        Some(copier) => copier.finish().await?,
         None => Vec::new(),
     };
-    Ok(writer.finish(pins).await?.into_iter().chain(moved).chain(copies).collect())
+    Ok(written.into_iter().chain(moved).chain(copies).collect())
 }

@@ -13,6 +13,7 @@ mod run_writer;
 mod state;
 mod summary;
 mod task;
+mod uploads;
 
 pub(crate) use context::CompactionContext;
 pub use job::{Job, Output};
@@ -22,3 +23,4 @@ pub use planner::Planner;
 pub(crate) use run_writer::RunWriter;
 pub(crate) use state::CompactionState;
 pub use summary::JobSummary;
+pub(crate) use uploads::UploadBudget;

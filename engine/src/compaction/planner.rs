@@ -12,6 +12,7 @@ use super::job::Job;
 use super::job_env::{JobEnv, JobKind};
 use super::pick::{Cooling, Goal, Picker, Plan, ReadStats, pick_plans};
 use super::state::{CompactionState, due_promotions};
+use super::uploads::{StopSignal, Uploads};
 use crate::heat::TreeId;
 use crate::tree::{LiveFiles, RegionVersion};
 
@@ -117,11 +118,12 @@ impl<'a> Planner<'a> {
     }
 
     fn env(self, kind: JobKind, now_ms: u64) -> JobEnv {
-        let purpose = match kind {
-            JobKind::Flush { .. } => Purpose::Flush,
-            JobKind::Compaction(_) | JobKind::Promotion(_) => Purpose::Compaction,
-            JobKind::BulkLoad => Purpose::Import,
+        let (purpose, upload_budget) = match kind {
+            JobKind::Flush { .. } => (Purpose::Flush, &self.context.flush_uploads),
+            JobKind::Compaction(_) | JobKind::Promotion(_) => (Purpose::Compaction, &self.context.compaction_uploads),
+            JobKind::BulkLoad => (Purpose::Import, &self.context.compaction_uploads),
         };
+        let stop = Arc::new(StopSignal::default());
         JobEnv {
             node: self.context.clone(),
             state: self.state.clone(),
@@ -131,7 +133,8 @@ impl<'a> Planner<'a> {
             store: self.context.store.with_purpose(purpose),
             may_cool: self.state.cooling_cutoff_ms(&self.context.tracker).is_some(),
             pending_files: Arc::default(),
-            is_cancelled: Arc::default(),
+            uploads: Arc::new(Uploads::new(upload_budget.clone(), stop.clone())),
+            stop,
         }
     }
 }

@@ -1,17 +1,17 @@
-//! Writes a job's rows into SSTs, and uploads each SST while the next is written.
+//! Writes a job's rows into SSTs, and hands each finished SST to the job's uploads.
 
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use terrace_common::{Family, Result};
-use terrace_env::task::{OwnedTask, blocking};
+use terrace_env::task::blocking;
 use terrace_store::FileId;
 use terrace_store::manifest::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_slow, is_stack};
 
 use super::job_env::{JobEnv, JobKind};
 use super::pick::Target;
 use crate::fragment::{Column, Floor, FoldRules, NEVER, Piece, PieceWriter, as_complete};
-use crate::placement::{PartialSst, SstPin};
+use crate::placement::PartialSst;
 use crate::read::RowFragments;
 use crate::sst::{SstFormat, SstProperties, SstWriter};
 
@@ -54,9 +54,6 @@ pub(crate) struct RunWriter<'a> {
     written_bytes: u64,
     paced_bytes: u64,
     runs: Vec<RunEntry>,
-    /// The previous SST, while it is synced and uploaded.
-    uploading: Option<OwnedTask<Option<SstPin>>>,
-    pins: Vec<SstPin>,
 }
 
 impl<'a> RunWriter<'a> {
@@ -78,8 +75,6 @@ impl<'a> RunWriter<'a> {
             written_bytes: 0,
             paced_bytes: 0,
             runs: Vec::new(),
-            uploading: None,
-            pins: Vec::new(),
         }
     }
 
@@ -220,16 +215,14 @@ impl<'a> RunWriter<'a> {
         if is_full || ends_tier { Box::pin(self.close()).await } else { Ok(()) }
     }
 
-    /// Returns the runs once all SSTs are in the store, and adds the pins of their local copies to `pins`.
-    pub async fn finish(mut self, pins: &mut Vec<SstPin>) -> Result<Vec<RunEntry>> {
+    /// Returns the runs. Their SSTs may still be among the job's running uploads.
+    pub async fn finish(mut self) -> Result<Vec<RunEntry>> {
         self.close().await?;
-        self.wait_for_upload().await?;
-        pins.append(&mut self.pins);
         Ok(self.runs)
     }
 
-    /// Finishes the open SST, and starts to upload it.
-    pub(super) async fn close(&mut self) -> Result<()> {
+    /// Finishes the open SST, and starts to upload it as soon as the node's budget allows.
+    async fn close(&mut self) -> Result<()> {
         let Some((partial, writer)) = self.open.take() else { return Ok(()) };
         let (SstProperties { size, keys, rows }, level) = (writer.finish()?, self.level());
         self.written_bytes += size;
@@ -253,23 +246,20 @@ impl<'a> RunWriter<'a> {
             None => self.runs.push(RunEntry { level, files: vec![file] }),
         }
         let (is_bulk_load, store) = (matches!(self.job.kind, JobKind::BulkLoad), self.job.store.clone());
-        let uploading = OwnedTask::spawn(async move {
-            let partial = blocking(move || partial.sync().map(|()| partial)).await?;
+        // The permit and the registration as pending stay with the file, also in blocking work that outlives the job.
+        let guards = (self.job.uploads.reserve(size).await?, self.job.pending_files.clone());
+        self.job.uploads.spawn(async move {
+            let (partial, guards) = blocking(move || partial.sync().map(|()| (partial, guards))).await?;
             if !is_bulk_load {
                 partial.upload(size, &store).await?;
             }
-            // If the disk has no space, the SST is read from the store until the reconciler can fetch it.
-            blocking(move || if is_slow(level) { Ok(Some(partial.keep_index(size))) } else { partial.keep(size) }).await
+            blocking(move || {
+                let _guards = guards;
+                // If the disk has no space, the SST is read from the store until the reconciler can fetch it.
+                if is_slow(level) { Ok(Some(partial.keep_index(size))) } else { partial.keep(size) }
+            })
+            .await
         });
-        self.wait_for_upload().await?;
-        self.uploading = Some(uploading);
-        Ok(())
-    }
-
-    async fn wait_for_upload(&mut self) -> Result<()> {
-        if let Some(uploading) = self.uploading.take() {
-            self.pins.extend(uploading.await?);
-        }
         Ok(())
     }
 }

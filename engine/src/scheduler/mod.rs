@@ -26,6 +26,8 @@ mod stall;
 #[cfg(test)]
 mod tests;
 mod throttle;
+#[cfg(test)]
+mod upload_tests;
 
 pub use budget_loop::run_budget_loop;
 pub use node::NodeScheduler;

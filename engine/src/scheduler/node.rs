@@ -5,10 +5,13 @@ use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use terrace_common::NodeId;
-use terrace_env::task::parallelism;
 use tokio::sync::{Notify, Semaphore};
 
-use crate::Engine;
+use crate::{Engine, Tuning};
+
+/// How many flushes may be under way for each that is writing SSTs. The others wait for the store or for a commit, and
+/// have no thread. A higher factor hides more latency, but seals memtables earlier, while they could still grow.
+const FLUSHES_PER_WORKER: usize = 8;
 
 /// Limits how many jobs a node runs at once, and adds up its write stalls.
 #[derive(Debug)]
@@ -19,6 +22,8 @@ pub struct NodeScheduler {
     /// for takes none. Flushes have their own, so that long compactions cannot keep memtables from being freed.
     pub(super) flush_permits: Semaphore,
     pub(super) compaction_permits: Semaphore,
+    /// A flush that has a permit also needs one of these, but only while it writes its SSTs.
+    pub(super) flush_workers: Arc<Semaphore>,
     /// Makes the budget loop run at once, because a write is being paced or a compaction has finished.
     pub(super) budget_wakeup: Notify,
     write_stall_us: AtomicU64,
@@ -26,14 +31,13 @@ pub struct NodeScheduler {
 
 impl NodeScheduler {
     pub fn new(id: NodeId, engine: Engine) -> Arc<Self> {
-        // Each job keeps a thread busy, so compactions alone take half the cores at most. The minimum of two keeps one
-        // slow job from holding up every other region.
-        let permits = (parallelism() / 2).max(2);
+        let Tuning { flush_workers, compaction_workers, .. } = engine.compactions().tuning;
         Arc::new(Self {
             id,
             engine,
-            flush_permits: Semaphore::new(permits),
-            compaction_permits: Semaphore::new(permits),
+            flush_permits: Semaphore::new(flush_workers * FLUSHES_PER_WORKER),
+            compaction_permits: Semaphore::new(compaction_workers),
+            flush_workers: Arc::new(Semaphore::new(flush_workers)),
             budget_wakeup: Notify::new(),
             write_stall_us: AtomicU64::new(0),
         })

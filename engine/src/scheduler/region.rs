@@ -9,7 +9,7 @@ use std::time::Duration;
 use terrace_common::{Error, RegionId, Result};
 use terrace_env::crash_point;
 use terrace_env::time::{Instant, timeout};
-use tokio::sync::{Mutex, MutexGuard};
+use tokio::sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore};
 
 use crate::scheduler::admission::Admission;
 use crate::scheduler::budgets::plan;
@@ -132,24 +132,35 @@ impl<O: RegionOwner> RegionScheduler<O> {
 
     /// Puts every write so far into files.
     pub async fn flush(&self, context: O::Context) -> Result<()> {
+        self.seal_and_flush(context, None).await
+    }
+
+    /// Like [`Self::flush`], but counts against the node's limits on concurrent flushes.
+    pub async fn flush_with_permit(&self, context: O::Context) -> Result<()> {
+        let _permit = self.node.flush_permits.acquire().await;
+        self.seal_and_flush(context, Some(&self.node.flush_workers)).await
+    }
+
+    /// Each job first takes a permit from `workers`, if given.
+    async fn seal_and_flush(&self, context: O::Context, workers: Option<&Arc<Semaphore>>) -> Result<()> {
         let _flush_lock = self.flush_lock.lock().await;
         // What is sealed already goes first, so that failing flushes do not pile up sealed memtables.
-        self.flush_sealed(context).await?;
+        self.flush_sealed(context, workers).await?;
         if !self.owner.view().is_flushed() {
             self.owner.commit_seal(context).await?;
         }
-        self.flush_sealed(context).await
+        self.flush_sealed(context, workers).await
     }
 
-    /// Like [`Self::flush`], but counts against the node's limit on concurrent flushes.
-    pub async fn flush_with_permit(&self, context: O::Context) -> Result<()> {
-        let _permit = self.node.flush_permits.acquire().await;
-        self.flush(context).await
-    }
-
-    async fn flush_sealed(&self, context: O::Context) -> Result<()> {
-        while let Some(job) = self.plan_flush() {
-            if let Err(error) = self.run_job(context, JobKind::Flush, job).await {
+    async fn flush_sealed(&self, context: O::Context, workers: Option<&Arc<Semaphore>>) -> Result<()> {
+        while self.owner.view().usage().sealed_memtables > 0 {
+            // The job is planned after the wait, so that it starts from the current manifest.
+            let worker = match workers {
+                Some(workers) => workers.clone().acquire_owned().await.ok(),
+                None => None,
+            };
+            let Some(job) = self.plan_flush() else { break };
+            if let Err(error) = self.run_job(context, JobKind::Flush, job, worker).await {
                 // The caller may be a client that does not retry, so the flush loop takes the sealed memtable over.
                 self.owner.signals().flush_wakeup.notify_one();
                 return Err(error);
@@ -162,7 +173,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
     pub async fn compact(&self, context: O::Context, goal: Goal) -> Result<()> {
         let _compaction_lock = self.compaction_lock.lock().await;
         match self.plan_compaction(goal) {
-            Some(job) => self.run_job(context, JobKind::Compaction, job).await,
+            Some(job) => self.run_job(context, JobKind::Compaction, job, None).await,
             None => Ok(()),
         }
     }
@@ -181,7 +192,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
             let space_request = plan(&[usage], u64::MAX, self.node.engine.fast_excess(), 0.0)[0].space_goal();
             let goal = self.owner.view().planner().next_goal(space_request, self.owner.job_time_ms());
             let Some(job) = goal.and_then(|goal| self.plan_compaction(goal)) else { return Ok(()) };
-            self.run_job(context, JobKind::Compaction, job).await?;
+            self.run_job(context, JobKind::Compaction, job, None).await?;
         }
     }
 
@@ -196,9 +207,15 @@ impl<O: RegionOwner> RegionScheduler<O> {
         self.owner.view().planner().plan_compaction(goal, self.owner.job_time_ms()).filter(|_| !self.owner.is_frozen())
     }
 
-    async fn run_job(&self, context: O::Context, kind: JobKind, job: Job) -> Result<()> {
+    async fn run_job(
+        &self,
+        context: O::Context,
+        kind: JobKind,
+        job: Job,
+        worker: Option<OwnedSemaphorePermit>,
+    ) -> Result<()> {
         let started = Instant::now();
-        let output = job.run().await?;
+        let output = job.run_as_worker(worker).await?;
         crash_point(kind.name(), "proposing").await;
         // An unknown outcome is reported as retryable, since no row depends on whether the edit was applied.
         self.owner.commit_edit(context, &output.edit).await.map_err(|error| Error::unavailable(error.message()))?;

@@ -17,13 +17,13 @@ use super::{Feedback, NodeScheduler, RegionOwner, RegionScheduler, Signals, run_
 use crate::{Budgets, Edit, Engine, Options, Region};
 
 const NOW_MS: u64 = 1000;
-const TERM: u64 = 7;
+pub(super) const TERM: u64 = 7;
 const MEMTABLE_BUDGET: usize = 1 << 20;
 /// A region's memtable is full at a quarter of the budget.
 const FULL: usize = MEMTABLE_BUDGET / 4;
 const FOLLOWER: NodeId = NodeId(2);
 
-struct Owner {
+pub(super) struct Owner {
     region: Region,
     signals: Signals,
     /// Puts the changes of the region into one order.
@@ -41,9 +41,12 @@ struct Owner {
 impl Owner {
     /// Writes a new row, without admission.
     fn write(&self, bytes: usize) {
+        self.apply(&Mutation::new(self.rows.fetch_add(1, SeqCst).to_string()).put("f", "q", vec![1; bytes]));
+    }
+
+    pub(super) fn apply(&self, mutation: &Mutation) {
         let _ordered = self.order.lock();
-        let mutation = Mutation::new(self.rows.fetch_add(1, SeqCst).to_string()).put("f", "q", vec![1; bytes]);
-        self.region.apply(&self.view().write_evaluator().blind(&mutation, NOW_MS).unwrap()).unwrap();
+        self.region.apply(&self.view().write_evaluator().blind(mutation, NOW_MS).unwrap()).unwrap();
         self.signals.on_write(&self.view());
     }
 }
@@ -100,7 +103,7 @@ impl RegionOwner for Owner {
     }
 }
 
-type Scheduler = Arc<RegionScheduler<Owner>>;
+pub(super) type Scheduler = Arc<RegionScheduler<Owner>>;
 
 async fn node() -> Arc<NodeScheduler> {
     let store = Store::over(Arc::new(object_store::memory::InMemory::new()));
@@ -110,7 +113,14 @@ async fn node() -> Arc<NodeScheduler> {
 }
 
 fn region(node: &Arc<NodeScheduler>, id: u64) -> (Arc<Owner>, Scheduler) {
-    let families = vec![(FamilyId(1), Family::new("f"))];
+    region_with(node, id, vec![(FamilyId(1), Family::new("f"))])
+}
+
+pub(super) fn region_with(
+    node: &Arc<NodeScheduler>,
+    id: u64,
+    families: Vec<(FamilyId, Family)>,
+) -> (Arc<Owner>, Scheduler) {
     let schema =
         Schema { id: TableId(id), name: "t".into(), generation: 1, enabled: true, descending: false, families };
     let owner = Arc::new(Owner {
@@ -146,7 +156,7 @@ fn watch_budgets(node: &Arc<NodeScheduler>, regions: Vec<Scheduler>) -> OwnedTas
 }
 
 /// Jobs run on threads of their own, so most of these tests wait in real time.
-async fn eventually(what: &str, holds: impl Fn() -> bool) {
+pub(super) async fn eventually(what: &str, holds: impl Fn() -> bool) {
     let started = Instant::now();
     while !holds() {
         assert!(started.elapsed() < Duration::from_secs(60), "timed out waiting until {what}");
