@@ -72,9 +72,9 @@ fn send_to_leader(owner: &impl RegionOwner, mut request: Feedback, usage: &Usage
     if usage.slow_bytes > 0 {
         owner.region().discard_promotions();
     }
-    // Ask the leader to flush if this region's memtable blocks log truncation on this node. A full memtable needs no
-    // request, because the leader's is full too.
-    request.wants_seal |= owner.signals().take_seal_request() && !owner.view().is_full();
+    // Ask the leader to flush if this region's memtable blocks log truncation on this node. That holds for a full
+    // memtable too, since a leader with more memory may not call it full.
+    request.wants_seal |= owner.signals().take_seal_request();
     // Empty feedback tells the leader that the pressure is over.
     if request != Feedback::default() || (had_pressure && has_unflushed_writes(usage)) {
         owner.send_feedback(request);

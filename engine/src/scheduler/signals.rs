@@ -69,8 +69,9 @@ impl Signals {
     /// The replica has applied writes to the region of `view`.
     pub fn on_write(&self, view: &View) {
         self.unsealed_since.lock().get_or_insert_with(Instant::now);
+        // Not a seal request, which a follower would forward: only the leader decides that a memtable is full.
         if view.is_full() {
-            self.request_seal();
+            self.flush_wakeup.notify_one();
         }
     }
 

@@ -277,6 +277,21 @@ async fn a_follower_reports_its_pressure_to_the_leader_and_then_that_it_is_over(
     eventually("empty feedback is sent", || owner.feedback.lock().last() == Some(&Feedback::default())).await;
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_follower_asks_to_flush_a_full_memtable_only_if_that_blocks_log_truncation() {
+    let node = node().await;
+    let (owner, scheduler) = region(&node, 1);
+    owner.is_follower.store(true, SeqCst);
+    owner.write(FULL);
+    let _budgets = watch_budgets(&node, vec![scheduler]);
+    sleep(Duration::from_secs(1)).await;
+    assert!(owner.view().is_full() && owner.feedback.lock().is_empty());
+
+    owner.signals.request_seal();
+    sleep(Duration::from_secs(1)).await;
+    assert_eq!(*owner.feedback.lock(), [Feedback { wants_seal: true, ..Feedback::default() }]);
+}
+
 #[tokio::test]
 async fn a_followers_request_for_disk_space_demotes_data() {
     let (owner, scheduler) = region(&node().await, 1);
