@@ -87,6 +87,8 @@ impl Processes {
         }
         command.args([role, "--data-dir", &server.to_string(), "--store", &setup.store, masters_flag, &self.masters()]);
         command.args(["--listen", &addresses[server].grpc, "--http-listen", &addresses[server].http]);
+        // The defaults would follow the machine's memory. The setup's own settings override these.
+        command.args(["--set", "cache.size=1GiB", "--set", "memtable.size=256MiB"]);
         command.args(setup.settings.iter().flat_map(|setting| ["--set", setting]));
         // The scenarios choose when regions are split.
         command.args(["--set", "split.size=1TiB", "--set", "split.load=1000000000"]);

@@ -77,6 +77,8 @@ impl Cluster {
         let data = self.path(&format!("{role:?}{}", self.servers.lock().len())).into();
         let server = Arc::new(Server::new(role, &self.binary, data, self.path("crash-points").into(), front));
         server.option("--store", &self.store());
+        // The defaults would follow the machine's memory. The test's own settings override these.
+        server.option("--set", "cache.size=1GiB").option("--set", "memtable.size=256MiB");
         self.settings.iter().for_each(|setting| _ = server.option("--set", setting));
         self.servers.lock().push(server.clone());
         match role {

@@ -142,6 +142,8 @@ impl Server {
         command.args([if self.role == "master" { "--peers" } else { "--masters" }, masters]);
         command.arg("--data-dir").arg(&self.data).arg("--store").arg(store);
         command.args([format!("--set=cache.size={CACHE_BYTES}"), format!("--set=fast.capacity={FAST_BYTES}")]);
+        // The default would follow the machine's memory, and the demo should behave the same everywhere.
+        command.arg("--set=memtable.size=256MiB");
         // A server's output, including its event log, goes to a file and stays out of the demo's own.
         let log = fs::create(self.data.with_extension("log"))?;
         command.env_remove("TERRACE_CERTS").stdin(Stdio::piped()).stdout(log.try_clone()?).stderr(log);
