@@ -1,6 +1,7 @@
 //! A server's settings: a TOML file, with `--set` on top of it. Every role accepts every key, so one file can serve a
 //! whole cluster. docs/configuration.md describes the keys.
 
+use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
@@ -18,12 +19,18 @@ const MIN_COMPACTION_RATE: u64 = 1 << 20;
 const MIN_DURATION: Duration = Duration::from_millis(100);
 /// In effect "never", yet short enough to add to any clock without overflow.
 const MAX_DURATION: Duration = Duration::from_hours(100 * 365 * 24);
+/// Each job has a thread. The upper limit only catches mistakes.
+const JOB_CONCURRENCY: RangeInclusive<usize> = 1..=1024;
+/// With fewer requests, none could be kept free for flushes. The upper limit only catches mistakes.
+const REQUEST_CONCURRENCY: RangeInclusive<usize> = 4..=4096;
 
 /// The settings. The defaults are those of a server that is started with none.
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub struct Config {
-    pub(crate) cache_size: u64,
-    pub(crate) memtable_size: u64,
+    /// `None` for a share of the machine's memory.
+    pub(crate) cache_size: Option<u64>,
+    /// `None` for a share of the machine's memory.
+    pub(crate) memtable_size: Option<u64>,
     /// `None` for half of the data directory's file system.
     pub(crate) fast_capacity: Option<u64>,
     pub(crate) fast_mapped: bool,
@@ -31,9 +38,17 @@ pub struct Config {
     pub(crate) compaction_rate: Option<u64>,
     /// `None` for the engine's default.
     pub(crate) compaction_period: Option<Duration>,
+    /// `None` for the engine's default.
+    pub(crate) compaction_concurrency: Option<usize>,
+    /// `None` for the engine's default.
+    pub(crate) flush_concurrency: Option<usize>,
     /// `None` for twice `memtable_size`.
     pub(crate) raft_log_size: Option<u64>,
     pub(crate) policy: Policy,
+    /// `None` for the store's default.
+    pub(crate) foreground_requests: Option<usize>,
+    /// `None` for the store's default.
+    pub(crate) background_requests: Option<usize>,
     pub(crate) shutdown_timeout: Duration,
     /// Whether the log has one JSON object on each line, instead of text.
     pub log_json: bool,
@@ -43,14 +58,18 @@ pub struct Config {
 impl Default for Config {
     fn default() -> Self {
         Self {
-            cache_size: 1 << 30,
-            memtable_size: 256 << 20,
+            cache_size: None,
+            memtable_size: None,
             fast_capacity: None,
             fast_mapped: false,
             compaction_rate: None,
             compaction_period: None,
+            compaction_concurrency: None,
+            flush_concurrency: None,
             raft_log_size: None,
             policy: Policy::default(),
+            foreground_requests: None,
+            background_requests: None,
             // Kubernetes kills a pod 30 s after it has asked it to stop.
             shutdown_timeout: Duration::from_secs(20),
             log_json: false,
@@ -62,14 +81,20 @@ impl Default for Config {
 type Setter = fn(&mut Config, &str) -> Result<()>;
 
 const KEYS: &[(&str, Setter)] = &[
-    ("cache.size", |config, value| size(value, 0).map(|size| config.cache_size = size)),
-    ("memtable.size", |config, value| size(value, MIN_TRIGGER_BYTES).map(|size| config.memtable_size = size)),
+    ("cache.size", |config, value| size(value, 0).map(|size| config.cache_size = Some(size))),
+    ("memtable.size", |config, value| size(value, MIN_TRIGGER_BYTES).map(|size| config.memtable_size = Some(size))),
     ("fast.capacity", |config, value| size(value, 0).map(|size| config.fast_capacity = Some(size))),
     ("fast.mapped", |config, value| parse(value, "true or false").map(|on| config.fast_mapped = on)),
     ("compaction.rate", |config, value| {
         size(value, MIN_COMPACTION_RATE).map(|size| config.compaction_rate = Some(size))
     }),
     ("compaction.period", |config, value| duration(value).map(|time| config.compaction_period = Some(time))),
+    ("compaction.concurrency", |config, value| {
+        count(value, JOB_CONCURRENCY).map(|jobs| config.compaction_concurrency = Some(jobs))
+    }),
+    ("flush.concurrency", |config, value| {
+        count(value, JOB_CONCURRENCY).map(|jobs| config.flush_concurrency = Some(jobs))
+    }),
     ("raft.log_size", |config, value| size(value, MIN_TRIGGER_BYTES).map(|size| config.raft_log_size = Some(size))),
     ("split.size", |config, value| size(value, MIN_TRIGGER_BYTES).map(|size| config.policy.split_bytes = size)),
     ("split.load", |config, value| parse(value, "a whole number").map(|load| config.policy.split_load = load)),
@@ -77,6 +102,12 @@ const KEYS: &[(&str, Setter)] = &[
     ("heal.after", |config, value| duration(value).map(|time| config.policy.heal_after = time)),
     ("collect.interval", |config, value| duration(value).map(|time| config.policy.collect_every = time)),
     ("balance.enabled", |config, value| parse(value, "true or false").map(|on| config.policy.balance = on)),
+    ("store.foreground_requests", |config, value| {
+        count(value, REQUEST_CONCURRENCY).map(|slots| config.foreground_requests = Some(slots))
+    }),
+    ("store.background_requests", |config, value| {
+        count(value, REQUEST_CONCURRENCY).map(|slots| config.background_requests = Some(slots))
+    }),
     ("shutdown.timeout", |config, value| duration(value).map(|time| config.shutdown_timeout = time)),
     ("log.format", |config, value| is_json(value).map(|json| config.log_json = json)),
     ("log.slow_request", |config, value| duration_or_never(value).map(|time| config.slow_request = time)),
@@ -88,6 +119,14 @@ fn size(value: &str, min: u64) -> Result<u64> {
         return Err(Error::invalid(format!("it must be at least {}", text::format_size(min))));
     }
     Ok(size)
+}
+
+fn count(value: &str, range: RangeInclusive<usize>) -> Result<usize> {
+    let count = parse(value, "a whole number")?;
+    if !range.contains(&count) {
+        return Err(Error::invalid(format!("it must be from {} to {}", range.start(), range.end())));
+    }
+    Ok(count)
 }
 
 fn duration(value: &str) -> Result<Duration> {
@@ -172,7 +211,7 @@ mod tests {
         config.read("\u{feff}heal.after = '90s'\r\n[cache]\nsize = 4096\n[balance]\nenabled = false\n").unwrap();
         assert_eq!(
             (config.policy.heal_after, config.cache_size, config.policy.balance),
-            (Duration::from_secs(90), 4096, false)
+            (Duration::from_secs(90), Some(4096), false)
         );
     }
 
@@ -181,6 +220,10 @@ mod tests {
         for (toml, message) in [
             ("cach.size = '1GiB'", "unknown setting 'cach.size': did you mean cache.size?"),
             ("memtable.size = 1", "bad memtable.size: it must be at least 64.0 KiB"),
+            ("flush.concurrency = 0", "bad flush.concurrency: it must be from 1 to 1024"),
+            ("compaction.concurrency = -1", "bad compaction.concurrency: '-1' is not a whole number"),
+            ("store.foreground_requests = 5000", "bad store.foreground_requests: it must be from 4 to 4096"),
+            ("store.background_requests = 3", "bad store.background_requests: it must be from 4 to 4096"),
             ("\ncache.size = 1GiB", "line 2: "),
         ] {
             let error = Config::default().read(toml).unwrap_err();

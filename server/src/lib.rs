@@ -8,6 +8,7 @@
 //! | --- | --- |
 //! | `node` | The order in which a node starts and stops. Read this first |
 //! | `options`, `config` | What the command line and the settings file say |
+//! | `machine`, `sizing` | How much memory the process may use, and the default budgets that follow from it |
 //! | `storage`, `data_dir` | Opens the data directory, the Raft log and the engine |
 //! | `witness` | Detects an old copy of the data directory, and a store that the cluster has lost |
 //! | `net` | Binds ports, limits connections, and accepts TLS for HTTP |
@@ -30,10 +31,12 @@ mod gateway;
 mod grpc;
 mod http;
 mod log_queue;
+mod machine;
 mod net;
 mod node;
 mod options;
 pub mod process;
+mod sizing;
 mod storage;
 mod witness;
 

@@ -53,7 +53,11 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let Ports { address, grpc, http, gateway } = Ports::bind(&options).await?;
     let http = http.map(|listener| HttpServer::start(listener, role, grpc.tls.as_ref(), stop.clone(), &mut tasks));
 
-    let store = Store::open(&options.store)?;
+    let store = Store::open_with_limits(
+        &options.store,
+        options.config.foreground_requests,
+        options.config.background_requests,
+    )?;
     let dialer = grpc.tls.as_ref().map(|tls| tls.dialer.clone()).unwrap_or_default();
     let Some(storage) = stop.run_until_cancelled(Storage::open(&options, &address, store, dialer)).await else {
         return Ok(());

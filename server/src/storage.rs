@@ -6,14 +6,18 @@ use terrace_common::ErrorKind;
 use terrace_engine::{Budgets, Engine};
 use terrace_env::disk::{Disk, MappedDisk, OsDisk};
 use terrace_env::server_disk;
+use terrace_env::task::parallelism;
 use terrace_proto::Dialer;
 use terrace_raft::{LogFault, Node, NodeIdentity, NodeOptions};
 use terrace_store::Store;
+use terrace_telemetry::events;
 
 use crate::config::Config;
 use crate::data_dir::DataDir;
 use crate::error::{Result, ServerError};
+use crate::machine;
 use crate::options::ServerOptions;
+use crate::sizing::Sizing;
 use crate::witness::{Freshness, Watchdog};
 
 /// A node's storage, after the checks that its data directory is intact and current.
@@ -26,6 +30,7 @@ pub(crate) struct Storage {
     pub node: Node,
     pub store: Store,
     pub watchdog: Watchdog,
+    sizing: Sizing,
 }
 
 impl Storage {
@@ -37,9 +42,10 @@ impl Storage {
     pub async fn open(options: &ServerOptions, address: &str, store: Store, dialer: Dialer) -> Result<Self> {
         let ServerOptions { role, data_dir, config, .. } = options;
         let disk: Arc<dyn Disk> = Arc::new(OsDisk);
+        let sizing = Sizing::choose(config, machine::memory_bytes());
         loop {
             let dir = DataDir::open(disk.clone(), data_dir, role.name())?;
-            let (fault, cause) = match open_raft_node(&dir, address, config).await {
+            let (fault, cause) = match open_raft_node(&dir, address, config, sizing.raft_log_bytes).await {
                 Ok(node) => {
                     node.set_dialer(dialer.clone());
                     node.set_cluster_version(dir.cluster_version());
@@ -49,7 +55,7 @@ impl Storage {
                     let is_new = dir.cluster_id().is_none();
                     let evidence = match Watchdog::check_freshness(&node, &store, role, is_new).await? {
                         Freshness::Current(watchdog) => {
-                            return Ok(Self { disk, dir: Arc::new(dir), node, store, watchdog });
+                            return Ok(Self { disk, dir: Arc::new(dir), node, store, watchdog, sizing });
                         }
                         Freshness::Stale { evidence } => evidence,
                     };
@@ -83,17 +89,37 @@ impl Storage {
                 space.total_bytes / 2
             }
         };
-        let budgets = Budgets { cache: config.cache_size, memtables: config.memtable_size, fast };
+        let budgets = Budgets { cache: self.sizing.cache_bytes, memtables: self.sizing.memtable_bytes, fast };
         let mut options = terrace_engine::Options::new(path.join("fast"), self.store.clone(), budgets);
         options.tuning.compaction_rate = config.compaction_rate.unwrap_or(options.tuning.compaction_rate);
         options.tuning.purge_within = config.compaction_period.unwrap_or(options.tuning.purge_within);
+        options.tuning.flush_workers = config.flush_concurrency.unwrap_or(options.tuning.flush_workers);
+        options.tuning.compaction_workers = config.compaction_concurrency.unwrap_or(options.tuning.compaction_workers);
+        self.log_sizing(&options);
         let disk = server_disk(OsDisk, path);
         Ok(Engine::open(terrace_engine::Options { disk, mapped: config.fast_mapped, ..options }).await?)
     }
+
+    /// Logs what the machine offers, and the value in force of each setting whose default depends on that.
+    fn log_sizing(&self, options: &terrace_engine::Options) {
+        tracing::info!(
+            target: events::TARGET,
+            event = "sizing",
+            memory_bytes = self.sizing.memory_bytes,
+            cores = parallelism(),
+            cache.size = options.budgets.cache,
+            memtable.size = options.budgets.memtables,
+            fast.capacity = options.budgets.fast,
+            raft.log_size = self.sizing.raft_log_bytes,
+            flush.concurrency = options.tuning.flush_workers,
+            compaction.concurrency = options.tuning.compaction_workers,
+            store.foreground_requests = self.store.limits().foreground,
+            store.background_requests = self.store.limits().background,
+        );
+    }
 }
 
-async fn open_raft_node(dir: &DataDir, address: &str, config: &Config) -> terrace_common::Result<Node> {
-    let log_bytes = config.raft_log_size.unwrap_or(config.memtable_size.saturating_mul(2));
+async fn open_raft_node(dir: &DataDir, address: &str, config: &Config, log_bytes: u64) -> terrace_common::Result<Node> {
     let disk = if config.fast_mapped { server_disk(MappedDisk, dir.path()) } else { server_disk(OsDisk, dir.path()) };
     let address = address.to_owned();
     Node::open(NodeOptions { disk, dir: dir.path().to_owned(), node_id: dir.node_id(), address, log_bytes }).await

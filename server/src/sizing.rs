@@ -1,0 +1,72 @@
+//! Chooses the memory budgets that the settings leave open. Pure.
+//!
+//! The defaults come to under a sixth of the memory, because several servers may share a machine.
+
+use std::ops::RangeInclusive;
+
+use crate::config::Config;
+
+/// For a machine whose memory is unknown. It gives 1 GiB of cache and 256 MiB of memtables.
+const ASSUMED_MEMORY_BYTES: u64 = 8 << 30;
+const CACHE_DIVISOR: u64 = 8;
+const MEMTABLE_DIVISOR: u64 = 32;
+/// A smaller cache would save little beside the memory that a server needs anyway.
+const MIN_CACHE_BYTES: u64 = 16 << 20;
+/// Smaller memtables make tiny SSTs. Larger ones lengthen the replay after a crash, and the Raft log takes twice their
+/// size on a disk that may be small.
+const MEMTABLE_BYTES: RangeInclusive<u64> = 16 << 20..=1 << 30;
+
+/// A node's budgets, from the settings or else from the machine.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) struct Sizing {
+    /// What the process may use, if that is known.
+    pub memory_bytes: Option<u64>,
+    pub cache_bytes: u64,
+    pub memtable_bytes: u64,
+    pub raft_log_bytes: u64,
+}
+
+impl Sizing {
+    pub fn choose(config: &Config, memory_bytes: Option<u64>) -> Self {
+        let memory = memory_bytes.unwrap_or(ASSUMED_MEMORY_BYTES);
+        let whole_mib = |bytes: u64| bytes >> 20 << 20;
+        let default_cache = whole_mib(memory / CACHE_DIVISOR).max(MIN_CACHE_BYTES);
+        let default_memtables =
+            whole_mib(memory / MEMTABLE_DIVISOR).clamp(*MEMTABLE_BYTES.start(), *MEMTABLE_BYTES.end());
+        let memtable_bytes = config.memtable_size.unwrap_or(default_memtables);
+        Self {
+            memory_bytes,
+            cache_bytes: config.cache_size.unwrap_or(default_cache),
+            memtable_bytes,
+            raft_log_bytes: config.raft_log_size.unwrap_or(memtable_bytes.saturating_mul(2)),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    /// The cache, the memtables and the Raft log. All sizes are in MiB.
+    fn chosen(settings: &[&str], memory: Option<u64>) -> [u64; 3] {
+        let config = Config::load(None, &Vec::from_iter(settings.iter().map(|&setting| setting.to_owned()))).unwrap();
+        let sizing = Sizing::choose(&config, memory.map(|mib| mib << 20));
+        [sizing.cache_bytes, sizing.memtable_bytes, sizing.raft_log_bytes].map(|bytes| bytes >> 20)
+    }
+
+    #[test]
+    fn the_defaults_follow_the_memory_within_bounds() {
+        assert_eq!(chosen(&[], Some(0)), [16, 16, 32]);
+        assert_eq!(chosen(&[], Some(1 << 10)), [128, 32, 64]);
+        assert_eq!(chosen(&[], Some(8 << 10)), [1024, 256, 512]);
+        assert_eq!(chosen(&[], Some(256 << 10)), [32 << 10, 1024, 2048]);
+        assert_eq!(chosen(&[], None), [1024, 256, 512]);
+    }
+
+    #[test]
+    fn a_setting_holds_whatever_the_machine_and_changes_no_other_memory_budget() {
+        assert_eq!(chosen(&["cache.size=0"], Some(1 << 10)), [0, 32, 64]);
+        assert_eq!(chosen(&["memtable.size=4GiB"], Some(1 << 10)), [128, 4096, 8192]);
+        assert_eq!(chosen(&["memtable.size=1MiB", "raft.log_size=5MiB"], None), [1024, 1, 5]);
+    }
+}
