@@ -9,7 +9,7 @@ use std::time::Duration;
 use terrace_common::{Error, RegionId, Result};
 use terrace_env::crash_point;
 use terrace_env::time::{Instant, timeout};
-use tokio::sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore};
+use tokio::sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore, watch};
 
 use crate::scheduler::admission::Admission;
 use crate::scheduler::budgets::plan;
@@ -37,8 +37,26 @@ pub struct RegionScheduler<O> {
     /// A region runs at most one flush and one compaction at a time.
     flush_lock: Mutex<()>,
     compaction_lock: Mutex<()>,
+    /// How many callers of [`Self::flush`] are waiting or running.
+    requested_flushes: watch::Sender<usize>,
     admission: Admission,
     retrier: Retrier,
+}
+
+/// Counts as one requested flush until it is dropped.
+struct FlushRequest<'a>(&'a watch::Sender<usize>);
+
+impl<'a> FlushRequest<'a> {
+    fn new(requested: &'a watch::Sender<usize>) -> Self {
+        requested.send_modify(|count| *count += 1);
+        Self(requested)
+    }
+}
+
+impl Drop for FlushRequest<'_> {
+    fn drop(&mut self) {
+        self.0.send_modify(|count| *count -= 1);
+    }
 }
 
 impl<O: RegionOwner> RegionScheduler<O> {
@@ -48,6 +66,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
             admission: Admission::new(id, owner.view().schema().id, node.clone()),
             retrier: Retrier::new(id),
             flush_lock: Mutex::new(()),
+            requested_flushes: watch::Sender::new(0),
             compaction_lock: Mutex::new(()),
             owner,
             node,
@@ -132,6 +151,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
 
     /// Puts every write so far into files.
     pub async fn flush(&self, context: O::Context) -> Result<()> {
+        let _request = FlushRequest::new(&self.requested_flushes);
         self.seal_and_flush(context, None).await
     }
 
@@ -156,7 +176,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
         while self.owner.view().usage().sealed_memtables > 0 {
             // The job is planned after the wait, so that it starts from the current manifest.
             let worker = match workers {
-                Some(workers) => workers.clone().acquire_owned().await.ok(),
+                Some(workers) => self.wait_for_worker(workers).await,
                 None => None,
             };
             let Some(job) = self.plan_flush() else { break };
@@ -167,6 +187,17 @@ impl<O: RegionOwner> RegionScheduler<O> {
             }
         }
         Ok(())
+    }
+
+    /// Stops waiting, and returns no permit, once a requested flush needs the flush lock. That caller may have paused
+    /// the region's writes, and must not queue behind the flushes of other regions.
+    async fn wait_for_worker(&self, workers: &Arc<Semaphore>) -> Option<OwnedSemaphorePermit> {
+        let mut requested = self.requested_flushes.subscribe();
+        tokio::select! {
+            biased;
+            permit = workers.clone().acquire_owned() => permit.ok(),
+            _ = requested.wait_for(|count| *count > 0) => None,
+        }
     }
 
     /// Runs one compaction for `goal`, if there is any to run.

@@ -182,6 +182,20 @@ async fn many_regions_wait_for_the_store_at_once_without_holding_workers() {
 }
 
 #[tokio::test]
+async fn a_requested_flush_does_not_wait_behind_one_that_queues_for_a_worker() {
+    let rig = Rig::new().await;
+    rig.store.answers.close();
+    let _all_workers = rig.node.flush_workers.acquire_many(WORKERS as u32).await.unwrap();
+    let (owner, scheduler) = rig.region(1, 1);
+    let queued = flush(&scheduler);
+    eventually("the queued flush has sealed", || owner.view().usage().sealed_memtables == 1).await;
+
+    let requested = OwnedTask::spawn(async move { scheduler.flush(TERM).await });
+    eventually("the region is flushed", || owner.view().is_flushed()).await;
+    futures::future::try_join(queued, requested).await.unwrap();
+}
+
+#[tokio::test]
 async fn uploads_and_their_local_files_are_bounded_in_number() {
     let rig = Rig::new().await;
     let max_uploads = rig.max_uploads(Purpose::Flush);
