@@ -12,9 +12,10 @@ const CACHE_DIVISOR: u64 = 8;
 const MEMTABLE_DIVISOR: u64 = 32;
 /// A smaller cache would save little beside the memory that a server needs anyway.
 const MIN_CACHE_BYTES: u64 = 16 << 20;
-/// Smaller memtables make tiny SSTs. Larger ones lengthen the replay after a crash, and the Raft log takes twice their
-/// size on a disk that may be small.
-const MEMTABLE_BYTES: RangeInclusive<u64> = 16 << 20..=1 << 30;
+/// Smaller memtables make tiny SSTs. Larger ones would not fill, because the default Raft log forces a flush first.
+const MEMTABLE_BYTES: RangeInclusive<u64> = 16 << 20..=MAX_DEFAULT_LOG_BYTES;
+/// The Raft log's size unless a setting implies more. Disks have been sized for it, so more memory must not raise it.
+const MAX_DEFAULT_LOG_BYTES: u64 = 512 << 20;
 
 /// A node's budgets, from the settings or else from the machine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -34,11 +35,15 @@ impl Sizing {
         let default_memtables =
             whole_mib(memory / MEMTABLE_DIVISOR).clamp(*MEMTABLE_BYTES.start(), *MEMTABLE_BYTES.end());
         let memtable_bytes = config.memtable_size.unwrap_or(default_memtables);
+        let default_log = match config.memtable_size {
+            Some(bytes) => bytes.saturating_mul(2),
+            None => (2 * default_memtables).min(MAX_DEFAULT_LOG_BYTES),
+        };
         Self {
             memory_bytes,
             cache_bytes: config.cache_size.unwrap_or(default_cache),
             memtable_bytes,
-            raft_log_bytes: config.raft_log_size.unwrap_or(memtable_bytes.saturating_mul(2)),
+            raft_log_bytes: config.raft_log_size.unwrap_or(default_log),
         }
     }
 }
@@ -59,7 +64,7 @@ mod tests {
         assert_eq!(chosen(&[], Some(0)), [16, 16, 32]);
         assert_eq!(chosen(&[], Some(1 << 10)), [128, 32, 64]);
         assert_eq!(chosen(&[], Some(8 << 10)), [1024, 256, 512]);
-        assert_eq!(chosen(&[], Some(256 << 10)), [32 << 10, 1024, 2048]);
+        assert_eq!(chosen(&[], Some(256 << 10)), [32 << 10, 512, 512]);
         assert_eq!(chosen(&[], None), [1024, 256, 512]);
     }
 
