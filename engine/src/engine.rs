@@ -17,7 +17,7 @@ use crate::memtable::MemtableQuota;
 use crate::options::{Budgets, Options};
 use crate::placement::{FastTier, indexer_loop, rebalance_loop, reconcile_loop};
 use crate::read::ReadContext;
-use crate::sst::{SstIo, TableCache};
+use crate::sst::{SstIo, TableCache, WindowPool};
 use crate::stats::Stats;
 use crate::tree::{CacheRefresh, CompactionBuffer, CompactionBuffers, LiveFiles, VersionContext, refresh_loop};
 use crate::usage::Usage;
@@ -74,6 +74,7 @@ impl Engine {
             VersionContext { tuning, table_cache: table_cache.clone(), memtable_quota: memtable_quota.clone() };
         let reads = ReadContext {
             page_bytes: tuning.page_bytes,
+            windows: Arc::new(WindowPool::new(budgets.cache)),
             promotion_quota: Arc::new(PromotionQuota::new(cache.clone(), budget.clone(), work_available.clone())),
             cache: cache.clone(),
             tracker: tracker.clone(),
@@ -109,6 +110,7 @@ impl Engine {
         let (refreshes, refresh_queue) = mpsc::channel(MAX_QUEUED_REFRESHES);
         let background = tokio::spawn({
             let (io, buffers) = (table_cache.io.clone(), buffers.clone());
+            let windows = reads.windows.clone();
             async move {
                 tokio::join!(
                     reconcile_loop(fast_tier),
@@ -118,6 +120,7 @@ impl Engine {
                     score_merger.run(tuning.score_merge_interval),
                     refresh_loop(&io, refresh_queue),
                     io.cache.sweep_loop(),
+                    windows.expiry_loop(),
                     buffers.trim_loop(tuning.trim_every),
                 );
             }
@@ -184,6 +187,7 @@ impl Engine {
             fast_bytes: budget.level_bytes.load(Relaxed),
             hot_bytes: budget.hot_bytes.load(Relaxed),
             hot_limit_bytes: budget.hot_limit(),
+            read_ahead_bytes: reads.windows.used_bytes(),
             promotion_bytes: reads.promotion_quota.used_bytes(),
             tracker_disk_bytes: budget.tracker_bytes.load(Relaxed),
             tracker_memory_bytes: reads.tracker.memory_bytes.load(Relaxed),

@@ -189,6 +189,8 @@ stats! {
     pointer_share_bytes,
     /// Memory in memtables.
     memtable_bytes,
+    /// Memory for what scans have requested from the shared store ahead of their position.
+    read_ahead_bytes,
     /// Memory in promotion buffers.
     promotion_bytes,
     /// Memory that the tracker of hot rows takes at most.

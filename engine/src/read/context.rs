@@ -8,6 +8,7 @@ use tokio::sync::Notify;
 use crate::cache::MemoryCache;
 use crate::disk::DiskBudget;
 use crate::heat::{HeatTracker, PromotionQuota};
+use crate::sst::WindowPool;
 use crate::stats::Counters;
 use crate::tree::{BufferedRuns, CompactionBuffer, RegionVersion};
 
@@ -16,6 +17,7 @@ use crate::tree::{BufferedRuns, CompactionBuffer, RegionVersion};
 pub(crate) struct ReadContext {
     pub page_bytes: usize,
     pub cache: Arc<MemoryCache>,
+    pub windows: Arc<WindowPool>,
     pub tracker: Arc<HeatTracker>,
     pub promotion_quota: Arc<PromotionQuota>,
     pub budget: Arc<DiskBudget>,

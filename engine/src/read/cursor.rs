@@ -1,12 +1,21 @@
 //! The merging iterator: walks the rows of several memtables and runs together, in either direction.
 
+use std::pin::pin;
+
 use bytes::Bytes;
+use futures::future::{BoxFuture, poll_immediate, try_join};
+use futures::{StreamExt, TryStreamExt, stream};
 use terrace_common::{FamilyId, KeyRange, Result};
 
 use super::fragments::{Fragment, Origin, RowFragments};
+use super::time_range::can_skip;
 use crate::memtable::{MemRow, Memtable};
 use crate::sst::{BlockLoader, ReadAhead, ReadMode, SstCursor};
 use crate::tree::{Run, RunFile};
+
+/// How many runs of a scan advance beside the first that has to wait. More would open a region with very many runs sooner,
+/// but one scan would take more of the store's request slots.
+const MAX_PARALLEL_RUNS: usize = 16;
 
 pub(crate) struct RowCursor<'a> {
     reverse: bool,
@@ -35,10 +44,23 @@ impl<'a> RowCursor<'a> {
             Self { reverse, mode, generation, families: Vec::new(), memtables: memtables.collect(), runs: Vec::new() };
         for (family, id, runs) in families {
             cursor.families.push((family, id));
-            let idle = |run| RunCursor { family, run, range: KeyRange::all(), files: &[], open: None, row: None };
-            cursor.runs.extend(runs.iter().map(idle));
+            cursor.runs.extend(runs.iter().enumerate().map(|(at, run)| RunCursor {
+                family,
+                run,
+                older: &runs[at + 1..],
+                min_timestamp: 0,
+                range: KeyRange::all(),
+                files: &[],
+                open: None,
+                row: None,
+            }));
         }
         cursor
+    }
+
+    /// Lets the cursor leave out fragments that cannot affect any version from `min_timestamp` on.
+    pub fn skip_below(&mut self, min_timestamp: u64) {
+        self.runs.iter_mut().for_each(|cursor| cursor.min_timestamp = min_timestamp);
     }
 
     /// Starts over on the rows of a non-empty range.
@@ -58,9 +80,20 @@ impl<'a> RowCursor<'a> {
         for cursor in &mut self.memtables {
             cursor.fill(self.reverse);
         }
-        for cursor in &mut self.runs {
-            if cursor.row.is_none() {
-                cursor.advance(self.reverse, self.mode).await?;
+        let mut runs = &mut self.runs[..];
+        while let Some(cursor) = runs.split_off_first_mut() {
+            if !cursor.must_advance() {
+                continue;
+            }
+            // Runs advance in turn, which allocates nothing, until one has to wait. The others then overlap with it.
+            let mut advance = pin!(cursor.advance(self.reverse, self.mode));
+            match poll_immediate(&mut advance).await {
+                Some(result) => result?,
+                None if matches!(self.mode, ReadMode::Scan(_)) && runs.iter().any(RunCursor::must_advance) => {
+                    try_join(advance, advance_together(runs, self.reverse, self.mode)).await?;
+                    break;
+                }
+                None => advance.await?,
             }
         }
         let in_memory = self.memtables.iter().filter_map(|cursor| Some(&cursor.rows.last()?.0));
@@ -84,6 +117,16 @@ impl<'a> RowCursor<'a> {
         }
         Ok(true)
     }
+}
+
+fn advance_together<'s, 'a: 's>(
+    runs: &'s mut [RunCursor<'a>],
+    reverse: bool,
+    mode: ReadMode<'a>,
+) -> BoxFuture<'s, Result<()>> {
+    let due = runs.iter_mut().filter(|cursor| cursor.must_advance());
+    let advances = Vec::from_iter(due.map(|cursor| cursor.advance(reverse, mode)));
+    Box::pin(stream::iter(advances).buffer_unordered(MAX_PARALLEL_RUNS).try_collect())
 }
 
 /// Copies rows out of a memtable in growing batches, so that it holds no lock between calls.
@@ -119,6 +162,10 @@ pub(super) fn range_after(range: KeyRange, key: &Bytes, reverse: bool) -> Option
 struct RunCursor<'a> {
     family: usize,
     run: &'a Run,
+    /// The family's runs after this one.
+    older: &'a [Run],
+    /// The start of a scan's time range, or else 0.
+    min_timestamp: u64,
     range: KeyRange,
     /// The SSTs in the range that have not been opened yet.
     files: &'a [RunFile],
@@ -129,6 +176,11 @@ struct RunCursor<'a> {
 }
 
 impl<'a> RunCursor<'a> {
+    /// Whether the last row has been taken, and the run may have another.
+    fn must_advance(&self) -> bool {
+        self.row.is_none() && (self.open.is_some() || !self.files.is_empty())
+    }
+
     async fn advance(&mut self, reverse: bool, mode: ReadMode<'a>) -> Result<()> {
         if let Some((_, cursor)) = &mut self.open {
             cursor.next_row(reverse).await?;
@@ -151,6 +203,9 @@ impl<'a> RunCursor<'a> {
             let Some((file, keys)) = next.and_then(|file| Some((file, file.keys.intersect(&self.range)?))) else {
                 return Ok(());
             };
+            if can_skip(file, self.older, self.min_timestamp) {
+                continue;
+            }
             let mut cursor = SstCursor::new(file.sst.clone(), mode, file.stride_bytes);
             *cursor.read_ahead() = read_ahead;
             Box::pin(cursor.seek(&keys, reverse)).await?;

@@ -16,6 +16,8 @@ mod policy;
 mod query;
 mod row;
 mod scan;
+mod scan_plan;
+mod time_range;
 mod trace;
 
 pub(crate) use context::{ReadContext, ReadScope};

@@ -12,7 +12,8 @@ use super::cursor::{RowCursor, range_after};
 use super::fragments::RowFragments;
 use super::query::Query;
 use super::row::{Cells, RowPosition, read_row};
-use crate::sst::{ReadCost, ReadMode};
+use super::scan_plan::ScanPlanner;
+use crate::sst::{PageShape, ReadCost, ReadMode, ScanLength, ScanReads};
 use crate::stats::Layer;
 use crate::tree::{BufferedRuns, MIN_SKIPPED_ROWS, RegionVersion};
 
@@ -65,14 +66,25 @@ async fn read_page(
     }
     let trees = query.families.iter().map(|selection| (selection.position, &version.trees[selection.position]));
     let families = trees.map(|(position, tree)| (position, tree.family, query.runs(buffered, position)));
-    let mode = ReadMode::Scan(cost, request.max_rows);
+    let planner = ScanPlanner { query, buffered, reverse };
+    let length = match request.max_rows {
+        0 => planner.length(&request.range, request.count_only, page_bytes),
+        _ => ScanLength::Unknown,
+    };
+    let shape = PageShape { ranges: &ranges, is_reverse: reverse, max_rows: request.max_rows, length };
+    let reads = ScanReads::new(&context.windows, || planner.parking_key(&request.range), &planner, shape, cost);
+    let mode = ReadMode::Scan(&reads);
     let mut cursor = RowCursor::new(version.memtables(), families, version.schema.generation, reverse, mode);
+    cursor.skip_below(request.select.time_range.start);
     let mut row = RowFragments::new(version.trees.len());
 
     let mut page = ScanPage::default();
     let (mut bytes, mut examined) = (0, 0);
     let mut rest = past_region(&version.range, reverse);
-    'ranges: for range in &ranges {
+    let is_at_limit =
+        |page: &ScanPage| request.max_rows > 0 && page.rows.len() as u64 + page.counted >= request.max_rows;
+    'ranges: for (index, range) in ranges.iter().enumerate() {
+        reads.enter_range(index);
         cursor.seek(range);
         while cursor.next(&mut row).await? {
             let resume = resume_position(version, &row.key, &request.resume);
@@ -108,7 +120,8 @@ async fn read_page(
             if filter.as_mut().is_some_and(|filter| filter.end_row()) {
                 return Ok(page);
             }
-            let enough = request.max_rows > 0 && page.rows.len() as u64 + page.counted >= request.max_rows;
+            reads.set_rows(page.rows.len() as u64 + page.counted);
+            let enough = is_at_limit(&page);
             if enough || bytes >= page_bytes || examined >= 32 * page_bytes || started.elapsed() >= MAX_PAGE_TIME {
                 rest = range_after(KeyRange::all(), &row.key, reverse);
                 break 'ranges;
@@ -126,6 +139,13 @@ async fn read_page(
         .zip(left.last())
         .map(|(first, last)| KeyRange { start: first.start.clone(), end: last.end.clone() });
     page.resume.filter_state = filter.map(|filter| filter.state()).unwrap_or_default();
+    if let Some(rest) = &page.rest
+        && (cost.layer() == Layer::SlowTier || reads.has_windows())
+        && (!is_at_limit(&page) || page.resume.column.is_some())
+        && rest.intersect(&version.range).is_some()
+    {
+        reads.park(planner.parking_key(rest));
+    }
     Ok(page)
 }
 

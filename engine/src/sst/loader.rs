@@ -1,4 +1,4 @@
-//! Gets a block for a reader: from the block cache, a mapping or the read-ahead window, or else with one read of the
+//! Gets a block for a reader: from the block cache, a mapping or what has been read ahead, or else with one read of the
 //! bucket cache, the local copy or the store.
 
 use std::pin::pin;
@@ -12,6 +12,7 @@ use terrace_store::sst::{Block, BlockHandle, decode_block, share_block};
 use super::cost::ReadCost;
 use super::read_ahead::ReadAhead;
 use super::reader::{MAX_READ_AHEAD, SEQUENTIAL_GAP, Sst};
+use super::scan_reads::{ScanReads, WindowHit};
 use crate::cache::{Admission, BlockKey};
 use crate::stats::Layer;
 
@@ -26,8 +27,8 @@ const LONG_SCAN_STREAK: u32 = 2;
 #[derive(Debug, Clone, Copy)]
 pub(crate) enum ReadMode<'a> {
     Get(&'a ReadCost),
-    /// A scan, with its row limit, or 0 for none.
-    Scan(&'a ReadCost, u64),
+    /// One page of a scan.
+    Scan(&'a ScanReads<'a>),
     /// The cache refresh after a compaction. It uses the caches as a get does.
     Refresh(&'a ReadCost, &'a Store),
     /// A sequential read by a flush or compaction. Data blocks bypass the caches.
@@ -41,9 +42,11 @@ pub(crate) enum ReadMode<'a> {
 pub(crate) struct BlockLoader<'a> {
     mode: ReadMode<'a>,
     /// The result of the last read: the SST's serial, the offset, and the bytes.
-    window: (u64, u64, Bytes),
+    last_read: (u64, u64, Bytes),
     /// How many consecutive reads began where the one before ended.
     streak: u32,
+    /// Whether a data block has come from the bucket cache. A later miss may then be only a small gap in a cached range.
+    has_bucket_hit: bool,
     /// How many more bytes a scan with a row limit is likely to need.
     expected_bytes: u64,
     /// Whether the reader goes from the end of the SST to its start.
@@ -58,8 +61,9 @@ impl<'a> BlockLoader<'a> {
     pub fn new(mode: ReadMode<'a>) -> Self {
         Self {
             mode,
-            window: Default::default(),
+            last_read: Default::default(),
             streak: 0,
+            has_bucket_hit: false,
             expected_bytes: 0,
             is_reverse: false,
             last_partition: None,
@@ -69,8 +73,8 @@ impl<'a> BlockLoader<'a> {
 
     /// Lets a scan with a row limit get all that it needs of an SST in one read, with an eighth to spare.
     pub(super) fn set_stride(&mut self, stride_bytes: u64) {
-        if let ReadMode::Scan(_, rows) = self.mode {
-            let bytes = rows.saturating_mul(stride_bytes).min(MAX_EXPECTED_BYTES);
+        if let ReadMode::Scan(scan) = self.mode {
+            let bytes = scan.page.max_rows.saturating_mul(stride_bytes).min(MAX_EXPECTED_BYTES);
             self.expected_bytes = bytes + bytes / 8;
         }
     }
@@ -96,7 +100,14 @@ impl<'a> BlockLoader<'a> {
         };
         let block = match cached {
             Some(block) => block,
-            None => self.load_uncached(sst, handle, true).await?,
+            None => match self.scan().and_then(|scan| scan.kept_partition(sst, key)) {
+                Some(block) => block,
+                None => {
+                    let block = self.load_uncached(sst, handle, true).await?;
+                    self.scan().inspect(|scan| scan.keep_partition(sst, key, &block));
+                    block
+                }
+            },
         };
         if matches!(self.mode, ReadMode::Lookup(_)) {
             self.last_partition = Some(Box::new((key, block.clone())));
@@ -123,9 +134,14 @@ impl<'a> BlockLoader<'a> {
     /// `None` for flushes and compactions.
     fn cost(&self) -> Option<&'a ReadCost> {
         match self.mode {
-            ReadMode::Get(cost) | ReadMode::Scan(cost, _) | ReadMode::Refresh(cost, _) => Some(cost),
+            ReadMode::Get(cost) | ReadMode::Refresh(cost, _) => Some(cost),
+            ReadMode::Scan(scan) => Some(scan.cost),
             ReadMode::Background(_) | ReadMode::Lookup(_) => None,
         }
+    }
+
+    fn scan(&self) -> Option<&'a ScanReads<'a>> {
+        if let ReadMode::Scan(scan) = self.mode { Some(scan) } else { None }
     }
 
     async fn load_uncached(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Block> {
@@ -134,7 +150,7 @@ impl<'a> BlockLoader<'a> {
         charge(handle.len as usize)?;
         let mapped = sst.read_mapped(handle);
         let is_mapped = mapped.is_some();
-        let block = match mapped.or_else(|| self.read_from_window(sst, handle)) {
+        let block = match mapped.or_else(|| self.read_from_last(sst, handle)) {
             Some(block) => block,
             // Boxed so that the futures of reads served from memory stay small.
             None => Box::pin(self.read_deduplicated(sst, handle, is_index)).await?,
@@ -171,11 +187,53 @@ impl<'a> BlockLoader<'a> {
     }
 
     /// Returns `None` for a damaged block too. `read` then fetches it again, and can tell which copy is at fault.
-    fn read_from_window(&self, sst: &Sst, handle: BlockHandle) -> Option<Block> {
-        let (serial, offset, bytes) = &self.window;
+    fn read_from_last(&self, sst: &Sst, handle: BlockHandle) -> Option<Block> {
+        let (serial, offset, bytes) = &self.last_read;
         let start = handle.offset.checked_sub(*offset).filter(|_| *serial == sst.serial)? as usize;
         let envelope = bytes.get(start..start + handle.len as usize)?;
         decode_block(envelope, handle).ok().inspect(|_| self.offer_to_bucket_cache(sst, handle, envelope, false))
+    }
+
+    /// Takes a block from the scan's window on the SST's run, if it has one.
+    async fn read_from_window(&self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Option<Block>> {
+        let Some(scan) = self.scan().filter(|scan| scan.has_window_for(sst)) else { return Ok(None) };
+        // A block that the bucket cache has must not draw the window on, or one miss in a cached range would have all
+        // the rest read from the store.
+        let hit = match is_index || sst.is_slow() && sst.io.buckets.contains(sst.id, handle.offset) {
+            true => scan.peek(sst, handle),
+            false => scan.find_data(sst, &*sst.top_index(self.store(sst)).await?, handle),
+        };
+        self.decode_hit(sst, handle, is_index, hit).await
+    }
+
+    /// Reads a data block as the start of a new window, if the scan deserves one.
+    async fn start_window(&self, sst: &Sst, handle: BlockHandle) -> Result<Option<Block>> {
+        let Some(scan) = self.scan().filter(|_| sst.layer() == Layer::SlowTier) else { return Ok(None) };
+        let is_sequential = self.streak >= LONG_SCAN_STREAK;
+        if self.has_bucket_hit && !is_sequential {
+            return Ok(None);
+        }
+        let hit = scan.start(sst, &*sst.top_index(self.store(sst)).await?, handle, is_sequential);
+        self.decode_hit(sst, handle, false, hit).await
+    }
+
+    /// Returns `None` for a damaged block too, as [`Self::read_from_last`] does.
+    async fn decode_hit(
+        &self,
+        sst: &Sst,
+        handle: BlockHandle,
+        is_index: bool,
+        hit: Option<WindowHit>,
+    ) -> Result<Option<Block>> {
+        let Some((scan, hit)) = self.scan().zip(hit) else { return Ok(None) };
+        let is_cacheable = hit.is_cacheable;
+        let Some(envelope) = scan.wait(sst, hit).await? else { return Ok(None) };
+        let Ok(block) = decode_block(&envelope, handle) else { return Ok(None) };
+        self.touch(sst, Layer::SlowTier);
+        if is_cacheable {
+            self.offer_to_bucket_cache(sst, handle, &envelope, is_index);
+        }
+        Ok(Some(block))
     }
 
     /// Reads a block, and shares one read among the gets and scans that miss it at the same time.
@@ -185,6 +243,10 @@ impl<'a> BlockLoader<'a> {
             // A compaction's data blocks are never cached, so they can borrow the chunk's buffer.
             && let Ok(block) = if is_index { decode_block(&envelope, handle) } else { share_block(&envelope, handle) }
         {
+            return Ok(block);
+        }
+        // This wait is not shared, or a get could end up behind a chunk that has yet to be sent.
+        if let Some(block) = self.read_from_window(sst, handle, is_index).await? {
             return Ok(block);
         }
         // Jobs do not share reads, or a get could end up waiting for a compaction's large, low-priority request.
@@ -218,10 +280,15 @@ impl<'a> BlockLoader<'a> {
             && let Ok(block) = decode_block(&envelope, handle)
         {
             count(&envelope);
+            self.has_bucket_hit |= !is_index;
             self.touch(sst, Layer::BucketCache);
             return Ok(block);
         }
         let ahead = if is_index { 0 } else { self.bytes_ahead(sst, handle) };
+        if !is_index && let Some(block) = self.start_window(sst, handle).await? {
+            self.last_read = Default::default();
+            return Ok(block);
+        }
         let range = if self.is_reverse {
             handle.offset.min(handle.end().saturating_sub(ahead))..handle.end()
         } else if sst.size.saturating_sub(handle.offset) <= ahead + ahead / 4 {
@@ -239,14 +306,14 @@ impl<'a> BlockLoader<'a> {
         }
         self.offer_to_bucket_cache(sst, handle, &bytes[own], is_index);
         if !is_index {
-            self.window = (sst.serial, start, bytes);
+            self.last_read = (sst.serial, start, bytes);
         }
         Ok(block)
     }
 
     /// How many bytes to read for a data block. The size grows with each sequential read.
     fn bytes_ahead(&mut self, sst: &Sst, handle: BlockHandle) -> u64 {
-        let (serial, offset, bytes) = &self.window;
+        let (serial, offset, bytes) = &self.last_read;
         let end = offset + bytes.len() as u64;
         let follows = match self.is_reverse {
             true => (offset.saturating_sub(SEQUENTIAL_GAP)..end).contains(&handle.end()),

@@ -3,6 +3,7 @@
 mod ageing;
 mod caching;
 mod cold_gets;
+mod cold_scans;
 mod costs;
 mod damage;
 mod families;
@@ -13,3 +14,4 @@ mod model_filter;
 mod owner;
 mod race;
 mod tiering;
+mod time_ranges;

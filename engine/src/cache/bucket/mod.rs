@@ -106,6 +106,11 @@ impl BucketCache {
         }
     }
 
+    /// Whether the index lists a block. It reads nothing, and does not count as a use.
+    pub fn contains(&self, id: FileId, offset: u64) -> bool {
+        self.state.lock().index.contains_key(&RecordName::new(id, offset).key())
+    }
+
     /// The bytes at `handle` in an SST, if they are cached and intact.
     pub async fn get(&self, reads: &LocalReads, id: FileId, handle: BlockHandle) -> Option<Bytes> {
         let (name, len) = (RecordName::new(id, handle.offset), record_bytes(handle.len as usize));
