@@ -47,7 +47,7 @@ pub(crate) struct StoreHealth {
 /// What the collector has found and deleted.
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Garbage {
-    /// The SSTs that the latest round found unreferenced, and did not delete.
+    /// The SSTs that have been found unreferenced, and not yet deleted.
     pub pending: FileTotals,
     /// The SSTs deleted in this term.
     pub collected: FileTotals,

@@ -10,7 +10,7 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use bytes::Bytes;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, Result, TableId};
 use terrace_env::disk::{Access, Disk, OsDisk};
 use terrace_env::fs;
 use terrace_env::task::blocking;
@@ -38,6 +38,10 @@ impl<'a> Directory<'a> {
 
     pub fn path(self, id: FileId) -> PathBuf {
         self.root.join(layout::sst(id))
+    }
+
+    fn staging_path(self, id: FileId) -> PathBuf {
+        self.path(id).with_file_name(format!("{id}{DIRECTORY_STAGING_SUFFIX}"))
     }
 
     /// Fails if the directory of SSTs is absent, as it is while the store is not mounted.
@@ -78,37 +82,42 @@ impl<'a> Directory<'a> {
         is_linked
     }
 
-    /// The name and size of each file in each table's directory, with the staging files that the library would hide.
-    /// Sizes are 0 unless `with_sizes` is set.
-    pub async fn list(self, with_sizes: bool) -> Result<Vec<(String, u64)>> {
-        let tables = self.root.join(TABLES);
-        // Sizes serve only the metrics. On a slow file system they are left out, rather than let the listing time out.
-        let sizes_deadline = Instant::now() + self.objects.dispatcher.timeout_for(0) / 2;
+    /// The name of each file in the directory of `table`, or of every table, with the staging files that the library
+    /// would hide.
+    pub async fn list(self, table: Option<TableId>) -> Result<Vec<String>> {
+        let root = self.root.join(TABLES);
         let list = move || {
-            let mut listed = Vec::new();
-            for table in list_if_directory(&tables)? {
-                let dir = tables.join(table);
-                listed.push((list_if_directory(&dir)?, dir));
+            let tables = match table {
+                Some(table) => vec![table.to_string()],
+                None => list_if_directory(&root)?,
+            };
+            let mut names = Vec::new();
+            for table in tables {
+                names.extend(list_if_directory(&root.join(table))?);
             }
-            let mut files = Vec::new();
-            for (names, dir) in listed {
-                for name in names {
-                    let size = if with_sizes && Instant::now() < sizes_deadline {
-                        fs::metadata(dir.join(&name)).map_or(0, |metadata| metadata.len())
-                    } else {
-                        0
-                    };
-                    files.push((name, size));
-                }
-            }
-            Ok(files)
+            Ok(names)
         };
         self.run(RequestKind::List, list).await
     }
 
+    /// The size of each SST together with its staging file, or 0 if that cannot be read in time.
+    pub async fn sizes(self, ids: Vec<FileId>) -> Result<Vec<u64>> {
+        let paths: Vec<_> = ids.into_iter().map(|id| [self.path(id), self.staging_path(id)]).collect();
+        // On a slow file system some sizes are left out, rather than all of them lost to the request's timeout.
+        let limit = self.objects.dispatcher.timeout_for(0) / 2;
+        let measure = move || {
+            let started = Instant::now();
+            let size = |path: &PathBuf| {
+                if started.elapsed() < limit { fs::metadata(path).map_or(0, |metadata| metadata.len()) } else { 0 }
+            };
+            Ok(paths.iter().map(|paths| paths.iter().map(size).sum::<u64>()).collect())
+        };
+        self.run(RequestKind::Head, measure).await
+    }
+
     /// Removes what an interrupted upload of an SST has left, if anything.
     pub async fn remove_staging_file(self, id: FileId) -> Result<()> {
-        let staging = self.path(id).with_file_name(format!("{id}{DIRECTORY_STAGING_SUFFIX}"));
+        let staging = self.staging_path(id);
         let remove = move || {
             OsDisk.remove(&staging).ok();
             Ok(())

@@ -56,6 +56,11 @@ pub(crate) fn sst(id: FileId) -> String {
     format!("{TABLES}/{}/{id}", id.table)
 }
 
+/// The directory of the SSTs that a table has written.
+pub(crate) fn ssts_of(table: TableId) -> String {
+    format!("{TABLES}/{table}")
+}
+
 pub(crate) fn probe(name: &str) -> String {
     format!("{PROBES}/{name}")
 }

@@ -16,6 +16,7 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod backend;
+mod deletion;
 mod directory;
 mod dispatcher;
 mod documents;
@@ -36,9 +37,11 @@ mod store;
 #[cfg(test)]
 mod tests;
 
+pub use deletion::Deletion;
 pub use file_id::FileId;
 pub use manifest::{FileUse, Manifest};
 pub use purpose::Purpose;
 pub use slots::RequestLimits;
 pub use sst::FileCheck;
+pub use sst_objects::ListedFile;
 pub use store::Store;

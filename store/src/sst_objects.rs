@@ -7,7 +7,7 @@ use bytes::Bytes;
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use object_store::path::Path as Location;
 use object_store::{GetOptions, ObjectStoreExt, PutMode};
-use terrace_common::{Error, ErrorKind, Result};
+use terrace_common::{Error, ErrorKind, Result, TableId};
 use terrace_env::disk::File;
 use terrace_env::task::blocking;
 use tokio::sync::Mutex;
@@ -28,6 +28,9 @@ use crate::sst::{Checker, FileCheck};
 pub(crate) const PART_BYTES: u64 = 8 << 20;
 /// More would speed up one upload, but it would then hold more memory and more of the background slots.
 const MAX_PARALLEL_PARTS: usize = 4;
+
+/// An SST, and its size if the listing gave that.
+pub type ListedFile = (FileId, Option<u64>);
 
 pub(crate) async fn read(objects: Objects<'_>, id: FileId, range: Range<u64>) -> Result<Bytes> {
     let (dispatcher, store) = (objects.dispatcher, objects.backend());
@@ -107,11 +110,15 @@ pub(crate) async fn find_damage(
     }
 }
 
-/// Lists a staging file under the id that it was to get. A directory store gives sizes only if `with_sizes` is set.
-pub(crate) async fn list(objects: Objects<'_>, with_sizes: bool) -> Result<Vec<(FileId, u64)>> {
-    let listed = match Directory::of(objects) {
-        Some(directory) => directory.list(with_sizes).await?,
-        None => objects.list(TABLES).await?,
+/// Lists the SSTs of one table or of all, and a staging file under the id that it was to get. A directory store gives no
+/// sizes.
+pub(crate) async fn list(objects: Objects<'_>, table: Option<TableId>) -> Result<Vec<ListedFile>> {
+    let listed: Vec<_> = match Directory::of(objects) {
+        Some(directory) => directory.list(table).await?.into_iter().map(|name| (name, None)).collect(),
+        None => {
+            let directory = table.map_or_else(|| TABLES.to_owned(), layout::ssts_of);
+            objects.list(&directory).await?.into_iter().map(|(name, size)| (name, Some(size))).collect()
+        }
     };
     let id = |name: &str| FileId::parse(objects.backend().staging_target(name).or(name.rsplit('/').next())?);
     Ok(listed.iter().filter_map(|(name, size)| Some((id(name)?, *size))).collect())

@@ -12,11 +12,12 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use object_store::ObjectStore;
 use parking_lot::Mutex;
-use terrace_common::{ClusterId, Error, Result};
+use terrace_common::{ClusterId, Error, Result, TableId};
 use terrace_env::disk::{Disk, File};
 use terrace_telemetry::metrics::Exposition;
 
 use crate::backend::Backend;
+use crate::deletion::{self, Deletion};
 use crate::directory::Directory;
 use crate::dispatcher::{Dispatcher, Priority};
 use crate::file_id::FileId;
@@ -26,6 +27,7 @@ use crate::objects::Objects;
 use crate::purpose::Purpose;
 use crate::slots::RequestLimits;
 use crate::sst::FileCheck;
+use crate::sst_objects::ListedFile;
 use crate::{documents, ownership, sst_objects};
 
 /// Where a cluster keeps its SSTs and checkpoints, once for all replicas. Cheap to clone.
@@ -185,20 +187,38 @@ impl Store {
     /// id can appear more than once.
     pub fn list_files(&self) -> BoxFuture<'_, Result<Vec<FileId>>> {
         Box::pin(async move {
-            let files = sst_objects::list(self.background(Purpose::Metadata), false).await?;
+            let files = sst_objects::list(self.background(Purpose::Metadata), None).await?;
             Ok(files.into_iter().map(|(id, _)| id).collect())
         })
     }
 
-    /// As [`Self::list_files`], with sizes for metrics, and no more requests. A directory store gives 0 for a size that
-    /// it cannot read in time.
-    pub fn files_with_sizes(&self) -> BoxFuture<'_, Result<Vec<(FileId, u64)>>> {
-        Box::pin(sst_objects::list(self.background(Purpose::Metadata), true))
+    /// As [`Self::list_files`], for the SSTs that one table has written, or with `None` for all. Each comes with its size
+    /// if that costs nothing more, which it does in a directory store: see [`Self::unlisted_sizes`].
+    pub fn list_files_of(&self, table: Option<TableId>) -> BoxFuture<'_, Result<Vec<ListedFile>>> {
+        Box::pin(sst_objects::list(self.background(Purpose::Metadata), table))
+    }
+
+    /// The sizes, in order, of SSTs that a listing gave without one. They are fit only for metrics, since a size that
+    /// cannot be read is 0.
+    pub fn unlisted_sizes(&self, ids: Vec<FileId>) -> BoxFuture<'_, Vec<u64>> {
+        Box::pin(async move {
+            let unknown = vec![0; ids.len()];
+            match Directory::of(self.background(Purpose::Metadata)) {
+                Some(directory) if !ids.is_empty() => directory.sizes(ids).await.unwrap_or(unknown),
+                _ => unknown,
+            }
+        })
     }
 
     /// Removes an SST, if it exists, and whatever interrupted uploads of it have left.
     pub fn delete_file(&self, id: FileId) -> BoxFuture<'_, Result<()>> {
         Box::pin(sst_objects::delete(self.background(Purpose::Metadata), id))
+    }
+
+    /// As [`Self::delete_file`] for many SSTs, with bulk requests where the backend has them. A failure for one SST does
+    /// not stop the others, but many failures do.
+    pub fn delete_files<'a>(&'a self, ids: &'a [FileId]) -> BoxFuture<'a, Deletion<FileId>> {
+        Box::pin(deletion::delete_ssts(self.background(Purpose::Metadata), ids))
     }
 
     // Documents: small, checksummed objects.
@@ -229,6 +249,11 @@ impl Store {
     /// Removes an object, if it exists.
     pub fn delete<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<()>> {
         Box::pin(self.documents().delete(name))
+    }
+
+    /// As [`Self::delete_files`], for documents.
+    pub fn delete_documents<'a>(&'a self, names: &'a [String]) -> BoxFuture<'a, Deletion<String>> {
+        Box::pin(deletion::delete_documents(self.documents(), names))
     }
 
     // Ownership.

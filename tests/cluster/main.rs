@@ -7,6 +7,8 @@ mod budgets;
 #[cfg(debug_assertions)]
 mod clocks;
 #[cfg(debug_assertions)]
+mod collection;
+#[cfg(debug_assertions)]
 mod damage;
 #[cfg(debug_assertions)]
 mod disks;

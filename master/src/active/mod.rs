@@ -9,6 +9,7 @@
 //! | `executor.rs` | Runs the planner, and turns actions into steps |
 //! | `creation.rs` | Starts the first regions of new and restored tables |
 //! | `collector.rs` | Deletes unused objects from the store |
+//! | `fencing.rs` | Fences whole tables for the collector |
 //! | `verify.rs`, `suspect_files.rs` | Checks and repairs SSTs |
 //! | `salvage/` | Rebuilds a region that has lost its quorum |
 //! | `adoption.rs` | Brings a recovered catalog up to date from the regions |
@@ -21,6 +22,7 @@ mod catalog_writer;
 mod collector;
 mod creation;
 mod executor;
+mod fencing;
 mod health;
 mod master;
 mod master_group;

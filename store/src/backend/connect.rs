@@ -28,7 +28,10 @@ pub(super) enum Kind {
     Directory(PathBuf),
     Hdfs(Url),
     /// S3, Google Cloud Storage or Azure Blob Storage.
-    Bucket,
+    Bucket {
+        /// Whether one request can delete many objects.
+        has_bulk_delete: bool,
+    },
 }
 
 /// Sends no request.
@@ -40,7 +43,10 @@ pub(super) fn connect(url: &str, variables: &Variables) -> Result<(Kind, Client)
         Some(("s3" | "gs" | "az" | "hdfs", _)) if without_credentials(url) != url => {
             return Err("credentials and options go in the environment, not in the URL".into());
         }
-        Some(("s3" | "gs" | "az", _)) => return Ok((Kind::Bucket, bucket(&Url::parse(url)?, variables)?)),
+        Some((scheme @ ("s3" | "gs" | "az"), _)) => {
+            let has_bulk_delete = scheme == "s3" && !is_bulk_delete_disabled(variables);
+            return Ok((Kind::Bucket { has_bulk_delete }, bucket(&Url::parse(url)?, variables)?));
+        }
         Some(("hdfs", _)) => {
             let url = Url::parse(url)?;
             return hdfs(&url).map(|client| (Kind::Hdfs(url), client));
@@ -94,6 +100,12 @@ fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
             with_prefix(url, builder.with_container_name(name).build()?)
         }
     }
+}
+
+/// Whether the library has been told that a service like S3 lacks `DeleteObjects`. These are its spellings of "true".
+fn is_bulk_delete_disabled(variables: &Variables) -> bool {
+    let is_true = |value: &String| ["1", "true", "on", "yes", "y"].contains(&value.to_ascii_lowercase().as_str());
+    variables.get("AWS_DISABLE_BULK_DELETE").is_some_and(is_true)
 }
 
 /// Confines a client to the URL's path.

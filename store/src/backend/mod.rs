@@ -47,7 +47,8 @@ impl Backend {
     }
 
     pub fn over(client: Client) -> Self {
-        Self { name: client.to_string(), kind: Kind::Bucket, client: RwLock::new(client), secrets: Secrets::default() }
+        let kind = Kind::Bucket { has_bulk_delete: true };
+        Self { name: client.to_string(), kind, client: RwLock::new(client), secrets: Secrets::default() }
     }
 
     pub fn client(&self) -> Client {
@@ -57,6 +58,10 @@ impl Backend {
     /// The store's root, if the store is a directory.
     pub fn directory(&self) -> Option<&Path> {
         if let Kind::Directory(dir) = &self.kind { Some(dir) } else { None }
+    }
+
+    pub fn has_bulk_delete(&self) -> bool {
+        matches!(self.kind, Kind::Bucket { has_bulk_delete: true })
     }
 
     pub fn is_hdfs(&self) -> bool {
@@ -84,7 +89,7 @@ impl Backend {
                 let (name, attempt) = name.strip_prefix('.')?.rsplit_once(".tmp.")?;
                 attempt.parse::<u32>().ok().map(|_| name)
             }
-            Kind::Bucket => None,
+            Kind::Bucket { .. } => None,
         }
     }
 

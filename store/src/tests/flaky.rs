@@ -25,6 +25,8 @@ pub enum Step {
     Cut,
     /// A write ignores its condition.
     Overwrite,
+    /// A delete fails for its first object, and succeeds for the others.
+    KeepFirst,
 }
 
 #[derive(Debug, Clone, Default)]
@@ -48,7 +50,7 @@ impl Flaky {
         match step {
             Step::Fail => Err(Error::Generic { store: "flaky", source: "it broke".into() }),
             Step::Hang => std::future::pending().await,
-            Step::Work | Step::Cut | Step::Overwrite => Ok(step),
+            Step::Work | Step::Cut | Step::Overwrite | Step::KeepFirst => Ok(step),
         }
     }
 }
@@ -84,8 +86,15 @@ impl ObjectStore for Flaky {
     }
 
     fn delete_stream(&self, names: BoxStream<'static, Result<Path>>) -> BoxStream<'static, Result<Path>> {
-        let deleted = self.memory.delete_stream(names);
-        stream::once(self.clone().step().map(|step| step.map(|_| deleted))).try_flatten().boxed()
+        let memory = self.memory.clone();
+        let delete = move |step: Step| {
+            if step != Step::KeepFirst {
+                return memory.delete_stream(names);
+            }
+            let kept = Err(Error::Generic { store: "flaky", source: "it is kept".into() });
+            stream::iter([kept]).chain(memory.delete_stream(names.skip(1).boxed())).boxed()
+        };
+        stream::once(self.clone().step().map(|step| step.map(delete))).try_flatten().boxed()
     }
 
     fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, Result<ObjectMeta>> {

@@ -13,7 +13,7 @@ use crate::sst_objects::PART_BYTES;
 use crate::{FileId, Purpose, Store};
 
 /// The requests, bytes, failures and latency samples that the store exposes for one kind and purpose.
-fn exposed(store: &Store, kind: &str, purpose: &str) -> [u64; 4] {
+pub fn exposed(store: &Store, kind: &str, purpose: &str) -> [u64; 4] {
     let mut page = Exposition::default();
     store.expose(&mut page);
     let text = page.into_text();
@@ -49,7 +49,7 @@ async fn the_count_equals_the_requests_that_the_backend_receives() {
     store.probe("test").await.unwrap();
     store.create_document("a/b", b"text").await.unwrap();
     assert!(store.get_document("absent").await.unwrap().is_none());
-    assert_eq!(store.files_with_sizes().await.unwrap(), [(id, 10)]);
+    assert_eq!(store.list_files_of(Some(id.table)).await.unwrap(), [(id, Some(10))]);
     store.read(id, 20..30).await.unwrap_err();
     store.with_purpose(Purpose::Collection).delete_file(id).await.unwrap();
     assert_eq!(store.request_count(), flaky.requests.load(SeqCst) as u64);
@@ -89,7 +89,7 @@ async fn links_listings_and_secondary_stores_count_in_a_directory() {
 
     assert!(store.with_purpose(Purpose::Flush).link(id, &disk, &path("flushed")).await.unwrap());
     assert!(store.link_to_local(id, &*disk, &path("fetched")));
-    assert_eq!(store.with_purpose(Purpose::Collection).files_with_sizes().await.unwrap(), [(id, 10)]);
+    assert_eq!(store.with_purpose(Purpose::Collection).list_files_of(None).await.unwrap(), [(id, None)]);
     let backups = store.open_secondary(path("backups").to_str().unwrap()).unwrap();
     store.copy_file(id, 10, &backups, id).await.unwrap();
     for (kind, purpose, bytes) in [

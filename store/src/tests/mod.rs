@@ -1,3 +1,4 @@
+mod deletion;
 mod errors;
 mod faults;
 mod flaky;
