@@ -62,7 +62,7 @@ pub use fragment::Delta;
 pub use options::{Budgets, Caching, Options, Tuning};
 pub use read::{Explanation, PageRequest, Reader, SizeEstimator};
 pub use region::Region;
-pub use sst::Step;
+pub use sst::ExplainStep;
 pub use stats::{Layer, Stats};
 pub use tree::{Edit, Reservation, StoredFile};
 pub use usage::Usage;

@@ -12,14 +12,14 @@ use crate::engine::Engine;
 use crate::fragment::Delta;
 use crate::tree::{CacheRefresh, Edit, LiveFiles, RegionVersion, Reservation, Run, TreeEdit, ingest};
 use crate::usage::Usage;
-use crate::view::{RegionState, View};
+use crate::view::{View, ViewInner};
 
 /// The rows of one key range of one table: memtables, and a tree of SSTs for each family.
 ///
 /// Any number of threads may take [views](Self::view). The calls that change the region's data must come one at a time.
 /// They read no file and no clock, so replicas that make the same calls end up the same.
 #[derive(Debug)]
-pub struct Region(ArcSwap<RegionState>);
+pub struct Region(ArcSwap<ViewInner>);
 
 impl Region {
     /// Opens a region as of its last flush. Reads nothing.
@@ -152,7 +152,7 @@ impl Region {
         }
     }
 
-    fn install(&self, state: RegionState) {
+    fn install(&self, state: ViewInner) {
         let new = Arc::new(state);
         new.buffer.attach(&new.version);
         let old = self.0.swap(new.clone());
@@ -170,10 +170,10 @@ impl Drop for Region {
 }
 
 /// The state for the first version of a cache epoch.
-fn first_state(engine: &Engine, version: RegionVersion, live_files: Arc<LiveFiles>) -> RegionState {
+fn first_state(engine: &Engine, version: RegionVersion, live_files: Arc<LiveFiles>) -> ViewInner {
     let compaction = Arc::new(CompactionState::default());
     compaction.count_stacked_runs(&version.manifest);
-    RegionState {
+    ViewInner {
         engine: engine.clone(),
         version: Arc::new(version),
         buffer: engine.new_compaction_buffer(live_files.clone()),
@@ -182,8 +182,8 @@ fn first_state(engine: &Engine, version: RegionVersion, live_files: Arc<LiveFile
     }
 }
 
-fn next_state(old: &RegionState, version: RegionVersion) -> RegionState {
-    RegionState {
+fn next_state(old: &ViewInner, version: RegionVersion) -> ViewInner {
+    ViewInner {
         engine: old.engine.clone(),
         version: Arc::new(version),
         buffer: old.buffer.clone(),
@@ -194,7 +194,7 @@ fn next_state(old: &RegionState, version: RegionVersion) -> RegionState {
 
 /// Offers one tree's compaction inputs to the compaction buffer. `version` is the result of the compaction. Returns the
 /// refresh that will warm the cache for the outputs, if one is needed.
-fn absorb_compaction(old: &RegionState, version: &RegionVersion, edit: &TreeEdit) -> Option<CacheRefresh> {
+fn absorb_compaction(old: &ViewInner, version: &RegionVersion, edit: &TreeEdit) -> Option<CacheRefresh> {
     let position = version.trees.iter().position(|tree| tree.family.0 == edit.family)?;
     if edit.is_move() {
         return None;

@@ -17,11 +17,11 @@ use crate::write::WriteEvaluator;
 ///
 /// No method changes the region. Reads do update the node's caches and read statistics.
 #[derive(Debug, Clone)]
-pub struct View(pub(crate) Arc<RegionState>);
+pub struct View(pub(crate) Arc<ViewInner>);
 
 /// A version, with the parts of the region that outlast it.
 #[derive(Debug)]
-pub(crate) struct RegionState {
+pub(crate) struct ViewInner {
     pub engine: Engine,
     pub version: Arc<RegionVersion>,
     pub buffer: Arc<CompactionBuffer>,
@@ -107,7 +107,7 @@ impl View {
     }
 
     pub fn planner(&self) -> Planner<'_> {
-        let RegionState { engine, version, live_files, compaction, .. } = &*self.0;
+        let ViewInner { engine, version, live_files, compaction, .. } = &*self.0;
         Planner::new(engine.compactions(), version, compaction, live_files)
     }
 

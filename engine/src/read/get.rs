@@ -14,7 +14,7 @@ use super::query::{FamilySelection, Query};
 use super::row::{Cells, read_row};
 use crate::fragment::CellVersion;
 use crate::hash::hash_row;
-use crate::sst::{ReadCost, Step};
+use crate::sst::{ExplainStep, ReadCost};
 use crate::tree::BufferedRuns;
 
 /// A [`Select`] prepared for one view. It serves any number of gets.
@@ -28,7 +28,7 @@ pub struct Reader<'a> {
 #[derive(Debug, Clone)]
 pub struct Explanation {
     /// The memtables, and then each family's steps in the order in which they were taken.
-    pub steps: Vec<Step>,
+    pub steps: Vec<ExplainStep>,
     /// The number and size of the cells that the get would have returned.
     pub cells: usize,
     pub bytes: usize,

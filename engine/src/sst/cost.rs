@@ -13,7 +13,7 @@ use crate::stats::Layer;
 
 /// One place that a get looked in.
 #[derive(Debug, Clone)]
-pub struct Step {
+pub struct ExplainStep {
     /// Empty for the memtables, which hold all families together.
     pub family: Arc<str>,
     /// A description, such as `row cache` or `level 3, file 1-….sst`.
@@ -41,7 +41,7 @@ pub(crate) struct ReadCost {
 }
 
 /// The steps so far, and when the last one ended.
-type StepLog = (Vec<Step>, Instant);
+type StepLog = (Vec<ExplainStep>, Instant);
 
 /// The layer, reads and steps of one of several searches that a get runs concurrently. Memory is not kept apart, since
 /// the get has one limit.
@@ -102,7 +102,7 @@ impl ReadCost {
         let (steps, since) = &mut *step_log.lock();
         let (elapsed, (family, place)) = (since.elapsed(), describe());
         let reads = self.reads().0 - steps.iter().map(|step| step.reads).sum::<u32>();
-        steps.push(Step { family, place, layer: self.layer(), found, reads, elapsed });
+        steps.push(ExplainStep { family, place, layer: self.layer(), found, reads, elapsed });
         self.layer.store(0, Relaxed);
         *since = Instant::now();
     }
@@ -141,7 +141,7 @@ impl ReadCost {
         }
     }
 
-    pub fn into_steps(self) -> Vec<Step> {
+    pub fn into_steps(self) -> Vec<ExplainStep> {
         self.step_log.map(|step_log| step_log.into_inner().0).unwrap_or_default()
     }
 }

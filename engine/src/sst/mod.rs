@@ -20,7 +20,7 @@ mod window_quota;
 mod window_sizer;
 mod writer;
 
-pub use cost::Step;
+pub use cost::ExplainStep;
 pub(crate) use cost::{CostBranch, ReadCost};
 pub(crate) use cursor::SstCursor;
 pub(crate) use index_source::SstTail;

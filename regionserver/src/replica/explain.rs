@@ -1,9 +1,11 @@
 //! The wire form of the engine's explanation of a get.
 
-use terrace_engine::{Layer, Step};
+use terrace_engine::{ExplainStep, Layer};
 use terrace_proto::v1;
 
-pub(super) fn encode_step(Step { family, place, layer, found, reads, elapsed }: Step) -> v1::explain_reply::Step {
+pub(super) fn encode_step(
+    ExplainStep { family, place, layer, found, reads, elapsed }: ExplainStep,
+) -> v1::explain_reply::Step {
     let layer = match layer {
         Layer::Memtable => "memtable",
         Layer::RowCache => "row_cache",
