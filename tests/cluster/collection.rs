@@ -32,6 +32,9 @@ async fn garbage_goes_while_a_table_splits_or_merges_in_every_round() {
     while rounds < 6 || garbage.iter().any(|file| file.exists()) {
         rounds += 1;
         assert!(rounds <= 20, "the garbage is still there");
+        // A table that is unchanged and has no garbage would get no fence.
+        fill(&table, 0..1).await;
+        table.flush().await.unwrap();
         // The first region changes after the collector has read the map, and before the region gets its fence.
         cluster.arm("fence.sending");
         drop(listed);
