@@ -150,8 +150,7 @@ struct SlowDisk(File);
 
 impl SlowDisk {
     fn switch_on() -> Result<Self> {
-        let dir =
-            std::env::var_os("SLOW_DISK").ok_or("there is no slow disk: start this through bench/peers/run")?;
+        let dir = std::env::var_os("SLOW_DISK").ok_or("there is no slow disk: start this through bench/peers/run")?;
         let state = File::options().write(true).create(true).truncate(false).open(Path::new(&dir).join("state"))?;
         state.write_all_at(&[1], 0)?;
         Ok(Self(state))
