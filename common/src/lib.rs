@@ -33,4 +33,4 @@ pub use row::{Cell, Row};
 pub use scan::{Resume, Scan, ScanPage};
 pub use schema::{Compression, Family, Placement, Schema, check_table_name};
 pub use select::{Columns, Select};
-pub use version::ClusterVersion;
+pub use version::{ClusterVersion, SharedClusterVersion};

@@ -1,6 +1,8 @@
 //! The cluster version, which says what formats and messages a cluster's nodes may write.
 
 use std::fmt;
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU32, Ordering::SeqCst};
 
 use crate::{Error, Result};
 
@@ -44,5 +46,24 @@ impl ClusterVersion {
 impl fmt::Display for ClusterVersion {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.0.fmt(f)
+    }
+}
+
+/// A node's cluster version, which only rises. Clones share it, so every part of the node sees an upgrade at once.
+#[derive(Debug, Clone)]
+pub struct SharedClusterVersion(Arc<AtomicU32>);
+
+impl SharedClusterVersion {
+    pub fn new(version: ClusterVersion) -> Self {
+        Self(Arc::new(AtomicU32::new(version.0)))
+    }
+
+    pub fn get(&self) -> ClusterVersion {
+        ClusterVersion(self.0.load(SeqCst))
+    }
+
+    /// A lower version changes nothing.
+    pub fn raise(&self, version: ClusterVersion) {
+        self.0.fetch_max(version.0, SeqCst);
     }
 }

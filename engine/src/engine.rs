@@ -44,7 +44,7 @@ struct Shared {
 
 impl Engine {
     pub async fn open(options: Options) -> Result<Self> {
-        let Options { disk, dir, store, budgets, mapped, tuning } = options;
+        let Options { disk, dir, store, budgets, mapped, tuning, cluster_version } = options;
         let budget = Arc::new(DiskBudget::new(budgets.fast, tuning.caching.buckets));
         let io = blocking({
             let (budget, store) = (budget.clone(), store.with_purpose(Purpose::UserRead));
@@ -87,6 +87,7 @@ impl Engine {
         };
         let compactions = Arc::new(CompactionContext {
             tuning,
+            cluster_version,
             store: store.clone(),
             table_cache: table_cache.clone(),
             fast_tier: fast_tier.clone(),

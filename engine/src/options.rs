@@ -4,6 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 use std::time::Duration;
 
+use terrace_common::{ClusterVersion, SharedClusterVersion};
 use terrace_env::disk::{Disk, OsDisk};
 use terrace_env::task::parallelism;
 use terrace_store::Store;
@@ -31,12 +32,22 @@ pub struct Options {
     /// Whether local files are read in place through a mapping, as suits persistent memory.
     pub mapped: bool,
     pub tuning: Tuning,
+    /// Decides which formats new SSTs and edits have. All formats are read, whatever it is.
+    pub cluster_version: SharedClusterVersion,
 }
 
 impl Options {
-    /// On the real disk, tuned for `budgets`.
+    /// On the real disk, tuned for `budgets`, and writing the newest formats.
     pub fn new(dir: PathBuf, store: Store, budgets: Budgets) -> Self {
-        Self { disk: Arc::new(OsDisk), dir, store, budgets, mapped: false, tuning: Tuning::for_budgets(budgets) }
+        Self {
+            disk: Arc::new(OsDisk),
+            dir,
+            store,
+            budgets,
+            mapped: false,
+            tuning: Tuning::for_budgets(budgets),
+            cluster_version: SharedClusterVersion::new(ClusterVersion::NEWEST),
+        }
     }
 }
 

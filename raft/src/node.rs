@@ -8,7 +8,9 @@ use bytes::Bytes;
 use dashmap::{DashMap, Entry};
 use futures::future::BoxFuture;
 use std::sync::atomic::Ordering::Relaxed;
-use terrace_common::{ClusterId, ClusterVersion, Error, ErrorKind, IdHasher, NodeId, ReplicaId, Result};
+use terrace_common::{
+    ClusterId, ClusterVersion, Error, ErrorKind, IdHasher, NodeId, ReplicaId, Result, SharedClusterVersion,
+};
 use terrace_env::clock::Clock;
 use terrace_env::disk::Disk;
 use terrace_env::task::blocking;
@@ -137,13 +139,18 @@ impl Node {
 
     /// The version whose formats and messages this node may write. It is 1 until it is set.
     pub fn cluster_version(&self) -> ClusterVersion {
-        self.0.transport.local.cluster_version()
+        self.0.transport.local.cluster_version.get()
+    }
+
+    /// For the parts of the node that must follow [`Self::cluster_version`] and do not know Raft.
+    pub fn shared_cluster_version(&self) -> SharedClusterVersion {
+        self.0.transport.local.cluster_version.clone()
     }
 
     /// Sets the cluster version, which the caller has already stored. From then on, nodes whose binary is too old for
     /// it are refused.
     pub fn set_cluster_version(&self, version: ClusterVersion) {
-        self.0.transport.local.raise_cluster_version(version);
+        self.0.transport.local.cluster_version.raise(version);
     }
 
     /// Raises the cluster version durably in `identity`, and only then in this node. A lower version changes nothing.

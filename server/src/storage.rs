@@ -95,6 +95,7 @@ impl Storage {
         options.tuning.purge_within = config.compaction_period.unwrap_or(options.tuning.purge_within);
         options.tuning.flush_workers = config.flush_concurrency.unwrap_or(options.tuning.flush_workers);
         options.tuning.compaction_workers = config.compaction_concurrency.unwrap_or(options.tuning.compaction_workers);
+        options.cluster_version = self.node.shared_cluster_version();
         self.log_sizing(&options);
         let disk = server_disk(OsDisk, path);
         Ok(Engine::open(terrace_engine::Options { disk, mapped: config.fast_mapped, ..options }).await?)

@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use terrace_common::codec::Malformed;
-use terrace_common::{Error, KeyRange, Result, Schema};
+use terrace_common::{ClusterVersion, Error, KeyRange, Result, Schema, SharedClusterVersion};
 use terrace_store::manifest::{RunEntry, TreeManifest};
 use terrace_store::{FileId, Manifest, Purpose, Store};
 
@@ -53,7 +53,9 @@ impl Bulk {
     /// Cells that have no timestamp get `now_ms`. `dir` needs space for all the rows.
     pub async fn new(dir: PathBuf, store: Store, schema: Schema, now_ms: u64) -> Result<Self> {
         let budgets = Budgets { cache: 0, memtables: 1 << 30, fast: 1 << 40 };
-        let engine = Engine::open(Options::new(dir, store, budgets)).await?;
+        // An importer is not a member of the cluster, and every cluster reads version 1.
+        let cluster_version = SharedClusterVersion::new(ClusterVersion::V1);
+        let engine = Engine::open(Options { cluster_version, ..Options::new(dir, store, budgets) }).await?;
         let view = Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view();
         let sorter = Sorter::new(engine.local_dir().clone(), SORT_MEMORY_BYTES);
         Ok(Self { view, now_ms, encoder: PutEncoder::default(), sorter })

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use terrace_common::SharedClusterVersion;
 use terrace_store::Store;
 
 use super::uploads::UploadBudget;
@@ -16,6 +17,7 @@ use crate::stats::Counters;
 #[derive(Debug)]
 pub(crate) struct CompactionContext {
     pub tuning: Tuning,
+    pub cluster_version: SharedClusterVersion,
     /// Each job derives a handle with its own purpose from this one.
     pub store: Store,
     pub table_cache: Arc<TableCache>,

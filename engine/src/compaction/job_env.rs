@@ -3,7 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use terrace_common::{Result, Schema};
+use terrace_common::{ClusterVersion, Result, Schema};
 use terrace_env::time::{Instant, sleep};
 use terrace_store::Store;
 
@@ -35,6 +35,8 @@ pub(crate) struct JobEnv {
     pub(super) node: Arc<CompactionContext>,
     pub(super) state: Arc<CompactionState>,
     pub(super) kind: JobKind,
+    /// As of when the job was planned, so that all its outputs have one format.
+    pub(super) cluster_version: ClusterVersion,
     pub(super) schema: Arc<Schema>,
     pub(super) now_ms: u64,
     /// Carries the job's purpose, and background priority.

@@ -128,6 +128,7 @@ impl<'a> Planner<'a> {
             node: self.context.clone(),
             state: self.state.clone(),
             kind,
+            cluster_version: self.context.cluster_version.get(),
             schema: self.version.schema.clone(),
             now_ms,
             store: self.context.store.with_purpose(purpose),

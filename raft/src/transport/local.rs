@@ -1,10 +1,10 @@
 //! This node as its streams need to know it: who it is, how it dials, and where its peers listen.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU32, Ordering::SeqCst};
+use std::sync::atomic::{AtomicBool, Ordering::SeqCst};
 
 use parking_lot::Mutex;
-use terrace_common::{ClusterId, ClusterVersion, IdMap, NodeId};
+use terrace_common::{ClusterId, ClusterVersion, IdMap, NodeId, SharedClusterVersion};
 use terrace_env::clock::Clock;
 use terrace_proto::Dialer;
 use tokio::runtime::Handle;
@@ -24,7 +24,7 @@ pub struct LocalNode {
     /// A stream opens with the caller's history, and is refused if that shows the caller's log to be an old copy.
     pub(super) history: Option<Arc<History>>,
     pub(super) cluster: Mutex<Option<ClusterId>>,
-    cluster_version: AtomicU32,
+    pub cluster_version: SharedClusterVersion,
     pub(super) peer_addresses: Mutex<IdMap<NodeId, PeerAddress>>,
     liveness: watch::Sender<()>,
     /// While this is set, the node opens and accepts no streams.
@@ -50,7 +50,7 @@ impl LocalNode {
             clock: Clock::default(),
             history,
             cluster: Mutex::default(),
-            cluster_version: AtomicU32::new(ClusterVersion::V1.0),
+            cluster_version: SharedClusterVersion::new(ClusterVersion::V1),
             peer_addresses: Mutex::default(),
             liveness: watch::Sender::new(()),
             is_suspended: AtomicBool::new(false),
@@ -60,14 +60,6 @@ impl LocalNode {
 
     pub fn cluster(&self) -> Option<ClusterId> {
         *self.cluster.lock()
-    }
-
-    pub fn cluster_version(&self) -> ClusterVersion {
-        ClusterVersion(self.cluster_version.load(SeqCst))
-    }
-
-    pub fn raise_cluster_version(&self, version: ClusterVersion) {
-        self.cluster_version.fetch_max(version.0, SeqCst);
     }
 
     /// The current address of `host` if that is known, and otherwise the address in its group's membership.

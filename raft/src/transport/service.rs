@@ -73,7 +73,7 @@ impl Service {
         if own.0 != hello.cluster_id {
             return refuse(format!("is in cluster {own}, not {}", ClusterId(hello.cluster_id)));
         }
-        if let Err(error) = local.cluster_version().admit(ClusterVersion::decode(hello.newest_cluster_version)) {
+        if let Err(error) = local.cluster_version.get().admit(ClusterVersion::decode(hello.newest_cluster_version)) {
             return refuse(format!("refuses this server: {error}"));
         }
         if let (Some(witness), Some(theirs)) = (history, &hello.history)
