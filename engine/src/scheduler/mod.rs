@@ -16,11 +16,13 @@ mod admission;
 mod budget_loop;
 mod budgets;
 mod events;
+mod flush;
 mod node;
 mod owner;
 mod pressure;
 mod region;
 mod retry;
+mod run_job;
 mod signals;
 mod stall;
 #[cfg(test)]
