@@ -3,7 +3,6 @@
 use std::time::Duration;
 
 use futures::future::LocalBoxFuture;
-use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
 use terrace_client::Error;
 
 use super::plan::{self, Scenario};
@@ -14,14 +13,14 @@ use crate::report::{Figures, Metric, Report, Variant};
 use crate::workload::Mix;
 
 /// At scale 1.
-const ROWS: f64 = 1_000_000.0;
+pub(super) const ROWS: f64 = 1_000_000.0;
 /// At scale 1. These rows, and the puts of a run, fit in the memtables of a server with the default budgets.
 const IN_MEMORY_ROWS: f64 = 30_000.0;
 const REGIONS: u64 = 12;
 const MANY_REGIONS: u64 = 300;
 
-const HOTSPOT_TIME: Duration = Duration::from_secs(120);
-const INSERTS_TIME: Duration = Duration::from_secs(600);
+pub(super) const HOTSPOT_TIME: Duration = Duration::from_secs(120);
+pub(super) const INSERTS_TIME: Duration = Duration::from_secs(600);
 const IN_MEMORY_TIME: Duration = Duration::from_secs(10);
 
 /// The settings of `terrace bench store`. The running program must be `terrace`, because the servers are copies of it.
@@ -46,10 +45,6 @@ impl StoreBench {
     }
 
     async fn report(&self, progress: &dyn Fn(&str)) -> Result<Report> {
-        // The model holds a connection for each request that any server has in flight.
-        let maximum = getrlimit(Resource::Nofile).maximum;
-        setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
-
         let mut runs = Vec::new();
         for number in 1..=self.runs {
             let progress = |stage: &str| progress(&format!("run {number} of {}: {stage}", self.runs));
@@ -109,7 +104,8 @@ impl Run<'_> {
             shape.settings.push(steady::QUICK_COLLECTION.into());
         }
         self.with_testbed(shape, async |run, testbed| {
-            let load = steady::load(testbed).await?;
+            let mut load = steady::load(&testbed.subject).await?;
+            load.push((Metric::PeakMemoryMib, testbed.peak_memory_mib()?));
             for &scenario in group {
                 let figures = run.measure(scenario, testbed, &load).await?;
                 run.record(scenario, scenario.name().into(), figures);
@@ -140,20 +136,20 @@ impl Run<'_> {
         };
         Ok(match scenario {
             Scenario::Load => load.clone(),
-            Scenario::ColdGet => cold::gets(testbed).await?,
+            Scenario::ColdGet => cold::gets(&testbed.subject).await?,
             Scenario::Failover => cold::gets_after_failover(testbed).await?,
             Scenario::Restart => cold::gets_after_restart(testbed).await?,
-            Scenario::Families => self.with_ratio(cold::gets(testbed).await?, Metric::P50Millis, "cold-get"),
-            Scenario::ShortScans => cold::short_scans(testbed).await?,
-            Scenario::Scan => cold::scan(testbed).await?,
-            Scenario::Count => cold::count(testbed).await?,
+            Scenario::Families => self.with_ratio(cold::gets(&testbed.subject).await?, Metric::P50Millis, "cold-get"),
+            Scenario::ShortScans => cold::short_scans(&testbed.subject).await?,
+            Scenario::Scan => cold::scan(&testbed.subject).await?,
+            Scenario::Count => cold::count(&testbed.subject).await?,
             Scenario::Hotspot => steady::hotspot(testbed, duration(HOTSPOT_TIME)).await?,
             Scenario::Inserts => {
                 let figures = steady::inserts(testbed, duration(INSERTS_TIME)).await?;
                 self.with_ratio(figures, Metric::OpsPerSecond, "hotspot")
             }
             Scenario::Regions => self.with_ratio(load.clone(), Metric::RowsPerSecond, "load"),
-            Scenario::Overwrite => steady::overwrite(testbed).await?,
+            Scenario::Overwrite => steady::overwrite(&testbed.subject).await?,
             Scenario::InMemory => unreachable!("it starts clusters of its own"),
         })
     }
@@ -163,8 +159,8 @@ impl Run<'_> {
         for regions in [1, MANY_REGIONS] {
             let shape = Shape { rows: self.bench.scaled(IN_MEMORY_ROWS), regions, families: 1, settings: Vec::new() };
             self.with_testbed(shape, async |run, testbed| {
-                testbed.write_all(0).await?;
-                testbed.settle().await?;
+                testbed.subject.write_all(0).await?;
+                testbed.subject.settle().await?;
                 for (mix_name, mix) in [("gets", Mix::READS), ("half-puts", Mix::HALF_UPDATES)] {
                     let name = |regions| format!("in-memory/{mix_name}-{regions}");
                     let mut figures = steady::in_memory(testbed, mix, duration).await?;

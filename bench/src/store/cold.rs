@@ -1,10 +1,13 @@
 //! Measures reads of a table that nothing has read yet. One client makes them, one at a time.
 
+use std::pin::pin;
+
 use futures::TryStreamExt;
-use terrace_client::Scan;
+use terrace_client::{Scan, Table};
 use terrace_env::time::Instant;
 
-use super::dataset::{self, ROW_BYTES};
+use super::dataset::{self, Dataset, ROW_BYTES};
+use super::subject::{Scannable, Subject};
 use super::testbed::Testbed;
 use crate::cluster::Result;
 use crate::report::{Figures, Metric, median};
@@ -16,24 +19,24 @@ const ROWS_PER_READ: u64 = 100;
 const SHORT_SCAN_ROWS: usize = 50;
 
 /// Keys from the first half of the load. The rows that were written last are still on local disk, so they are not cold.
-fn old_keys(testbed: &Testbed) -> impl DoubleEndedIterator<Item = String> + use<> {
-    (0..testbed.dataset.rows / 2).map(dataset::key)
+fn old_keys(dataset: &Dataset) -> impl DoubleEndedIterator<Item = String> + use<> {
+    (0..dataset.rows / 2).map(dataset::key)
 }
 
 /// Times `read` on the first few of `keys`, and counts the store's reads meanwhile.
 async fn sample(
-    testbed: &Testbed,
+    subject: &Subject<impl Scannable>,
     keys: impl Iterator<Item = String>,
     read: impl AsyncFn(&str) -> Result,
 ) -> Result<Figures> {
-    let reads = MAX_READS.min(testbed.dataset.rows / ROWS_PER_READ) as usize;
-    let (before, mut latencies_ms) = (testbed.model.counts(), Vec::new());
+    let reads = MAX_READS.min(subject.dataset.rows / ROWS_PER_READ) as usize;
+    let (before, mut latencies_ms) = (subject.model.counts(), Vec::new());
     for key in keys.take(reads) {
         let start = Instant::now();
         read(&key).await?;
         latencies_ms.push(start.elapsed().as_secs_f64() * 1000.0);
     }
-    let (counts, reads) = (testbed.model.counts().since(before), latencies_ms.len() as f64);
+    let (counts, reads) = (subject.model.counts().since(before), latencies_ms.len() as f64);
     if latencies_ms.is_empty() {
         return Err("the table has no cold row to read".into());
     }
@@ -44,12 +47,12 @@ async fn sample(
     ])
 }
 
-async fn gets_of(testbed: &Testbed, keys: impl Iterator<Item = String>) -> Result<Figures> {
-    sample(testbed, keys, async |key| Ok(testbed.dataset.check(key, 0, testbed.table.get(key).await?.as_ref())?)).await
+async fn gets_of(subject: &Subject<impl Scannable>, keys: impl Iterator<Item = String>) -> Result<Figures> {
+    sample(subject, keys, async |key| Ok(subject.dataset.check(key, 0, subject.table.get(key).await?.as_ref())?)).await
 }
 
-pub(super) async fn gets(testbed: &Testbed) -> Result<Figures> {
-    gets_of(testbed, old_keys(testbed)).await
+pub(super) async fn gets(subject: &Subject<impl Scannable>) -> Result<Figures> {
+    gets_of(subject, old_keys(&subject.dataset)).await
 }
 
 /// Kills every region server and starts it again, and then measures gets.
@@ -61,35 +64,33 @@ pub(super) async fn gets_after_restart(testbed: &mut Testbed) -> Result<Figures>
         testbed.cluster.revive(server)?;
     }
     // Replaying the Raft log can cause flushes and compactions, whose reads would be counted as the gets'.
-    testbed.settle().await?;
+    testbed.subject.settle().await?;
     testbed.cluster.until_healthy().await?;
     testbed.until_led(None).await?;
-    testbed.settle().await?;
-    gets(testbed).await
+    testbed.subject.settle().await?;
+    gets(&testbed.subject).await
 }
 
 /// Kills the leader of the first region, and measures gets from the regions that it led, as soon as they have new leaders.
 /// The server stays down.
 pub(super) async fn gets_after_failover(testbed: &mut Testbed) -> Result<Figures> {
-    let mut regions = testbed.table.regions().await?;
+    let mut regions = testbed.subject.table.regions().await?;
     let (server, address) = (testbed.cluster.leader_of(&regions[0])?, regions[0].leader.clone());
     regions.retain(|region| region.leader == address);
     testbed.cluster.kill(server)?;
     testbed.until_led(address.as_deref()).await?;
     // From the other end than `gets`, which may have run on this cluster.
-    let keys = old_keys(testbed).rev().filter(|key| regions.iter().any(|region| region.range.contains(key.as_bytes())));
-    gets_of(testbed, keys).await
+    let keys = old_keys(&testbed.subject.dataset)
+        .rev()
+        .filter(|key| regions.iter().any(|region| region.range.contains(key.as_bytes())));
+    gets_of(&testbed.subject, keys).await
 }
 
 /// Scans from `start`, and checks that exactly the right rows come back.
-async fn checked_scan(testbed: &Testbed, start: &str, limit: Option<usize>) -> Result {
-    let scan = Scan::new().start(start);
-    let mut rows = testbed.table.scan(match limit {
-        Some(limit) => scan.limit(limit as u64),
-        None => scan,
-    });
-    for key in testbed.dataset.keys_from(start).take(limit.unwrap_or(usize::MAX)) {
-        testbed.dataset.check(&key, 0, rows.try_next().await?.as_ref())?;
+async fn checked_scan(subject: &Subject<impl Scannable>, start: &str, limit: Option<usize>) -> Result {
+    let mut rows = pin!(subject.table.rows_from(start, limit.map(|limit| limit as u64)));
+    for key in subject.dataset.keys_from(start).take(limit.unwrap_or(usize::MAX)) {
+        subject.dataset.check(&key, 0, rows.try_next().await?.as_ref())?;
     }
     match rows.try_next().await? {
         Some(_) => Err("a scan returned more rows than it should".into()),
@@ -97,16 +98,17 @@ async fn checked_scan(testbed: &Testbed, start: &str, limit: Option<usize>) -> R
     }
 }
 
-pub(super) async fn short_scans(testbed: &Testbed) -> Result<Figures> {
-    sample(testbed, old_keys(testbed), async |key| checked_scan(testbed, key, Some(SHORT_SCAN_ROWS)).await).await
+pub(super) async fn short_scans(subject: &Subject<impl Scannable>) -> Result<Figures> {
+    sample(subject, old_keys(&subject.dataset), async |key| checked_scan(subject, key, Some(SHORT_SCAN_ROWS)).await)
+        .await
 }
 
 /// Times one pass over the whole table.
-async fn pass(testbed: &Testbed, read: impl Future<Output = Result>) -> Result<Figures> {
-    let (before, start) = (testbed.model.counts(), Instant::now());
+async fn pass(subject: &Subject<impl Scannable>, read: impl Future<Output = Result>) -> Result<Figures> {
+    let (before, start) = (subject.model.counts(), Instant::now());
     read.await?;
-    let (counts, seconds) = (testbed.model.counts().since(before), start.elapsed().as_secs_f64());
-    let bytes = testbed.dataset.rows as f64 * ROW_BYTES;
+    let (counts, seconds) = (subject.model.counts().since(before), start.elapsed().as_secs_f64());
+    let bytes = subject.dataset.rows as f64 * ROW_BYTES;
     Ok(vec![
         (Metric::Seconds, seconds),
         (Metric::MibPerSecond, bytes / f64::from(1 << 20) / seconds),
@@ -115,17 +117,17 @@ async fn pass(testbed: &Testbed, read: impl Future<Output = Result>) -> Result<F
     ])
 }
 
-pub(super) async fn scan(testbed: &Testbed) -> Result<Figures> {
-    pass(testbed, checked_scan(testbed, "", None)).await
+pub(super) async fn scan(subject: &Subject<impl Scannable>) -> Result<Figures> {
+    pass(subject, checked_scan(subject, "", None)).await
 }
 
-pub(super) async fn count(testbed: &Testbed) -> Result<Figures> {
+pub(super) async fn count(subject: &Subject<Table>) -> Result<Figures> {
     let count = async {
-        let (counted, written) = (testbed.table.count(Scan::new()).await?, testbed.dataset.rows);
+        let (counted, written) = (subject.table.count(Scan::new()).await?, subject.dataset.rows);
         if counted != written {
             return Err(format!("the benchmark wrote {written} rows, and counted {counted}").into());
         }
         Ok(())
     };
-    pass(testbed, count).await
+    pass(subject, count).await
 }

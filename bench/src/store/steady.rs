@@ -4,18 +4,20 @@ use std::cell::Cell;
 use std::time::Duration;
 
 use futures::{StreamExt, TryStreamExt, stream};
+use terrace_client::Table;
 use terrace_env::time::{Instant, sleep};
 
 use super::dataset::{self, ROW_BYTES};
+use super::subject::{Scannable, Subject};
 use super::testbed::Testbed;
 use crate::cluster::Result;
 use crate::measure::{Timing, Until, run};
 use crate::report::{Figures, Metric};
 use crate::workload::{Distribution, Loaded, Mix};
 
-const HOTSPOT_CLIENTS: usize = 128;
-const HOTSPOT: Distribution = Distribution::FivePercent(0);
-const INSERT_PERCENT: u32 = 25;
+pub(super) const HOTSPOT_CLIENTS: usize = 128;
+pub(super) const HOTSPOT: Distribution = Distribution::FivePercent(0);
+pub(super) const INSERT_PERCENT: u32 = 25;
 /// Just under the 95% of reads that go to the hot rows.
 const FAST_HIT_TARGET: f64 = 0.93;
 /// As in `terrace bench ycsb`.
@@ -39,37 +41,36 @@ const LAYERS: [&str; 7] = [
 ];
 
 /// Loads the table and lets it settle. The rate is that of the load alone, and the counts include the settling.
-pub(super) async fn load(testbed: &Testbed) -> Result<Figures> {
-    let before = testbed.model.counts();
-    let rows_per_second = testbed.write_all(0).await?;
-    testbed.settle().await?;
-    let counts = testbed.model.counts().since(before);
+pub(super) async fn load(subject: &Subject<impl Scannable>) -> Result<Figures> {
+    let before = subject.model.counts();
+    let rows_per_second = subject.write_all(0).await?;
+    subject.settle().await?;
+    let counts = subject.model.counts().since(before);
     Ok(vec![
         (Metric::RowsPerSecond, rows_per_second),
-        (Metric::UploadRatio, counts.put_bytes as f64 / (testbed.dataset.rows as f64 * ROW_BYTES)),
+        (Metric::UploadRatio, counts.put_bytes as f64 / (subject.dataset.rows as f64 * ROW_BYTES)),
         (Metric::Puts, counts.puts as f64),
-        (Metric::PeakMemoryMib, testbed.peak_memory_mib()?),
     ])
 }
 
 /// Overwrites every row twice, and measures what the store holds once unused files have been collected.
-pub(super) async fn overwrite(testbed: &Testbed) -> Result<Figures> {
+pub(super) async fn overwrite(subject: &Subject<Table>) -> Result<Figures> {
     const LAST_GENERATION: u32 = 2;
-    let (before, rows) = (testbed.model.counts(), testbed.dataset.rows);
+    let (before, rows) = (subject.model.counts(), subject.dataset.rows);
     for generation in 1..=LAST_GENERATION {
-        testbed.write_all(generation).await?;
+        subject.write_all(generation).await?;
     }
-    testbed.table.flush().await?;
-    testbed.settle().await?;
-    testbed.until_quiet(COLLECTION_SECONDS, || testbed.model.stored_bytes()).await?;
-    let (uploaded, bytes) = (testbed.model.counts().since(before).put_bytes as f64, rows as f64 * ROW_BYTES);
+    subject.table.flush().await?;
+    subject.settle().await?;
+    subject.until_quiet(COLLECTION_SECONDS, || subject.model.stored_bytes()).await?;
+    let (uploaded, bytes) = (subject.model.counts().since(before).put_bytes as f64, rows as f64 * ROW_BYTES);
     let figures = vec![
-        (Metric::LiveRatio, testbed.model.stored_bytes() as f64 / bytes),
+        (Metric::LiveRatio, subject.model.stored_bytes() as f64 / bytes),
         (Metric::UploadRatio, uploaded / (f64::from(LAST_GENERATION) * bytes)),
     ];
     let keys = stream::iter((0..rows).step_by(rows.div_ceil(CHECKED_ROWS) as usize).map(dataset::key));
     let check =
-        async |key: String| testbed.dataset.check(&key, LAST_GENERATION, testbed.table.get(&key).await?.as_ref());
+        async |key: String| subject.dataset.check(&key, LAST_GENERATION, subject.table.get(&key).await?.as_ref());
     keys.map(Ok).try_for_each_concurrent(HOTSPOT_CLIENTS, &check).await?;
     Ok(figures)
 }
@@ -111,7 +112,7 @@ struct HotspotRun {
 }
 
 async fn run_hotspot(testbed: &Testbed, mix: Mix, duration: Duration) -> Result<HotspotRun> {
-    let table = Loaded::attach(testbed.table.clone(), testbed.dataset.records());
+    let table = Loaded::attach(testbed.subject.table.clone(), testbed.subject.dataset.records());
     let (start, reached_target) = (Instant::now(), Cell::new(None));
     let watch = async {
         let mut previous = Served::now(testbed).await?;
@@ -153,9 +154,9 @@ pub(super) async fn hotspot(testbed: &Testbed, duration: Duration) -> Result<Fig
 
 /// Runs after [`hotspot`], so the hot rows are already on local disk.
 pub(super) async fn inserts(testbed: &Testbed, duration: Duration) -> Result<Figures> {
-    let before = testbed.model.counts();
+    let before = testbed.subject.model.counts();
     let run = run_hotspot(testbed, Mix::with_inserts(INSERT_PERCENT), duration).await?;
-    let counts = testbed.model.counts().since(before);
+    let counts = testbed.subject.model.counts().since(before);
     Ok(vec![
         (Metric::OpsPerSecond, run.ops_per_second),
         (Metric::FinalOpsPerSecond, run.last_quarter.ops_per_second),
@@ -168,7 +169,7 @@ pub(super) async fn inserts(testbed: &Testbed, duration: Duration) -> Result<Fig
 
 /// Uniform requests to a table that fits in memory, after a warm-up of a fifth of `duration`.
 pub(super) async fn in_memory(testbed: &Testbed, mix: Mix, duration: Duration) -> Result<Figures> {
-    let table = Loaded::attach(testbed.table.clone(), testbed.dataset.records());
+    let table = Loaded::attach(testbed.subject.table.clone(), testbed.subject.dataset.records());
     let clients = table.clients(IN_MEMORY_CLIENTS, mix, Distribution::Uniform);
     let (clients, _) = run(clients, Until::Elapsed(duration / 5)).await?;
     Ok(run(clients, Until::Elapsed(duration)).await?.1.figures())
