@@ -146,12 +146,21 @@ pub(crate) struct Memtable {
     bytes: AtomicU64,
     /// How often scans have skipped a dead row whose newest fragment is in a memtable, while this one took writes.
     pub skipped_rows: AtomicU64,
+    /// The highest timestamp that a write with a time to live has put here.
+    pub max_expiring_timestamp: AtomicU64,
     quota: Arc<MemtableQuota>,
 }
 
 impl Memtable {
     pub fn new(piece_bytes: usize, quota: Arc<MemtableQuota>) -> Self {
-        Self { rows: RwLock::default(), piece_bytes, bytes: AtomicU64::new(0), skipped_rows: AtomicU64::new(0), quota }
+        Self {
+            rows: RwLock::default(),
+            piece_bytes,
+            bytes: AtomicU64::new(0),
+            skipped_rows: AtomicU64::new(0),
+            max_expiring_timestamp: AtomicU64::new(0),
+            quota,
+        }
     }
 
     pub fn bytes(&self) -> u64 {

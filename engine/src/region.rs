@@ -79,6 +79,9 @@ impl Region {
         } else {
             refreshes.extend(edit.trees.iter().filter_map(|edit| absorb_compaction(&old, &version, edit)));
         }
+        if let Some(job_ms) = edit.job_ms {
+            version.lower_expiry_bounds(job_ms);
+        }
         self.install(next_state(&old, version));
         for refresh in refreshes {
             old.engine.queue_refresh(refresh);

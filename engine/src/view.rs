@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use bytes::Bytes;
-use terrace_common::{KeyRange, Result, ScanPage, Schema, Select};
+use terrace_common::{ClusterVersion, KeyRange, Result, ScanPage, Schema, Select};
 use terrace_store::{FileId, Manifest};
 
 use crate::compaction::{CompactionState, Planner, garbage_bytes};
@@ -39,8 +39,10 @@ impl View {
     }
 
     pub fn manifest(&self) -> Manifest {
-        let version = self.version();
-        Manifest { max_expiring_timestamp: version.max_expiring_timestamp(), ..version.manifest.clone() }
+        let mut manifest = self.version().manifest.clone();
+        let with_bounds = self.0.engine.compactions().cluster_version.get() >= ClusterVersion::V2;
+        self.version().expiry.save(&mut manifest, with_bounds);
+        manifest
     }
 
     /// Whether the SSTs hold every write.

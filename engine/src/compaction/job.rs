@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use terrace_common::{Error, Result};
+use terrace_common::{ClusterVersion, Error, Result};
 use terrace_env::thread::spawn;
 use terrace_store::Manifest;
 use terrace_store::manifest::{Retention, is_hot};
@@ -115,7 +115,8 @@ impl Job {
             JobKind::Promotion(_) => (Goal::Promote.name(), None),
             JobKind::BulkLoad => unreachable!("a bulk load writes its rows itself, and makes no job"),
         };
-        let edit = Edit { flushed, trees };
+        let job_ms = (env.cluster_version >= ClusterVersion::V2).then_some(env.now_ms);
+        let edit = Edit { flushed, trees, job_ms };
         let summary = JobSummary::new(reason, &edit, env.memtable().map_or(0, Memtable::bytes));
         Ok(Output { edit, summary, _pins: Vec::new(), _batches: batches, _pending_files: env.pending_files.clone() })
     }

@@ -12,6 +12,9 @@ pub struct Edit {
     pub(crate) flushed: Option<u64>,
     #[prost(message, repeated, tag = "2")]
     pub(crate) trees: Vec<TreeEdit>,
+    /// The time as of which the job dropped expired versions. Since cluster version 2.
+    #[prost(uint64, optional, tag = "25")]
+    pub(crate) job_ms: Option<u64>,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]

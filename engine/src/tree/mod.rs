@@ -4,6 +4,7 @@
 
 mod buffer;
 mod edit;
+mod expiry;
 mod family;
 mod ingest;
 mod live_files;

@@ -1,8 +1,8 @@
 //! A region's memtables and trees at one moment, like a SuperVersion in RocksDB.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::sync::atomic::Ordering::Relaxed;
-use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use arc_swap::ArcSwapOption;
 use terrace_common::codec::Malformed;
@@ -11,6 +11,7 @@ use terrace_store::manifest::{is_fast, is_hot, is_slow};
 use terrace_store::{FileId, Manifest};
 
 use super::edit::TreeEdit;
+use super::expiry::ExpiryTracker;
 use super::family::Tree;
 use super::run::{Run, RunFile};
 use crate::cache::{CacheEpoch, MemoryCache};
@@ -64,8 +65,8 @@ pub(crate) struct RegionVersion {
     /// The manifest's trees and `trees` are both in the order of the schema's families.
     pub manifest: Manifest,
     pub trees: Vec<Tree>,
-    /// Like the manifest's field of this name, but it includes the memtables.
-    max_expiring_timestamp: Arc<AtomicU64>,
+    /// Supersedes what `manifest` says of expiring timestamps.
+    pub expiry: Arc<ExpiryTracker>,
     /// Set when scans have skipped another [`MIN_SKIPPED_ROWS`] dead rows in one place, until the scheduler clears it.
     pub has_skipped_rows: Arc<AtomicBool>,
     /// The epoch, and the number of flushes in it, identify this version's rows in the cache.
@@ -102,7 +103,7 @@ impl RegionVersion {
             range,
             active: context.new_memtable(),
             sealed: Vec::new(),
-            max_expiring_timestamp: Arc::new(manifest.max_expiring_timestamp.into()),
+            expiry: Arc::new(ExpiryTracker::new(&manifest)),
             manifest,
             has_skipped_rows: Arc::default(),
             epoch: Arc::new(CacheEpoch::new()),
@@ -124,7 +125,7 @@ impl RegionVersion {
             sealed: self.sealed.clone(),
             trees: context.open_trees(&self.schema, &manifest, promotions),
             manifest,
-            max_expiring_timestamp: self.max_expiring_timestamp.clone(),
+            expiry: self.expiry.clone(),
             has_skipped_rows: self.has_skipped_rows.clone(),
             epoch: self.epoch.clone(),
             flushes: self.flushes,
@@ -135,8 +136,11 @@ impl RegionVersion {
     /// Folds a delta into the active memtable.
     pub fn apply(&self, delta: &Delta) -> Result<()> {
         let delta = delta.parse()?;
-        self.max_expiring_timestamp.fetch_max(delta.max_expiring_timestamp, Relaxed);
         let row = delta.row;
+        if delta.max_expiring_timestamp > 0 {
+            self.expiry.raise(row, delta.max_expiring_timestamp);
+            self.active.max_expiring_timestamp.fetch_max(delta.max_expiring_timestamp, Relaxed);
+        }
         let pieces = delta.map(|piece| {
             let (family, piece) = piece?;
             Ok((family, self.trees.iter().find(|tree| tree.family == family).ok_or(Malformed)?.retention, piece))
@@ -170,9 +174,11 @@ impl RegionVersion {
         std::iter::once(&*self.active).chain(self.sealed.iter().map(|(_, memtable)| &**memtable))
     }
 
-    /// At least the highest timestamp of any version that has a time to live of its own.
-    pub fn max_expiring_timestamp(&self) -> u64 {
-        self.max_expiring_timestamp.load(Relaxed)
+    /// Lowers the bounds on expiring timestamps to what this version, the result of a job, still stores.
+    pub fn lower_expiry_bounds(&self, job_ms: u64) {
+        let in_memtables = self.memtables().map(|memtable| memtable.max_expiring_timestamp.load(Relaxed));
+        let highest_stored = self.files().map(|file| file.max_timestamp).chain(in_memtables).max();
+        self.expiry.lower(job_ms, highest_stored.unwrap_or(0));
     }
 
     /// The SSTs of all levels. One that a range delete has cut in two appears twice.

@@ -40,19 +40,19 @@ impl<'a> WriteEvaluator<'a> {
             )));
         }
         Ok(mutation.conditions().next().is_some()
-            || mutation.ops.iter().any(|op| builds_on_value(op) || self.rewrites(op, now_ms)))
+            || mutation.ops.iter().any(|op| builds_on_value(op) || self.rewrites(&mutation.row, op, now_ms)))
     }
 
     /// Whether the mutation must write its columns complete. This can become true when another mutation is applied.
     pub fn rewrites_columns(self, mutation: &Mutation, now_ms: u64) -> bool {
-        mutation.ops.iter().any(|op| self.rewrites(op, now_ms))
+        mutation.ops.iter().any(|op| self.rewrites(&mutation.row, op, now_ms))
     }
 
     /// Whether an operation changes its column in a way that a floor and new versions cannot express.
-    fn rewrites(self, op: &Op, now_ms: u64) -> bool {
+    fn rewrites(self, row: &[u8], op: &Op, now_ms: u64) -> bool {
         match op {
             // The put could land beneath an expired version, which a compaction may or may not have dropped yet.
-            Op::Put { timestamp, .. } => timestamp.unwrap_or(now_ms) < self.scope.version.max_expiring_timestamp(),
+            Op::Put { timestamp, .. } => self.scope.version.expiry.may_have_later(row, timestamp.unwrap_or(now_ms)),
             op => matches!(op, Op::DeleteVersion { .. }),
         }
     }

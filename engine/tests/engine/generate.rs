@@ -18,13 +18,15 @@ pub struct Generator {
     rows: u32,
     /// Whether writes get times to live, which makes many later ones evaluated.
     ttls: bool,
+    has_future_timestamps: bool,
 }
 
 impl Generator {
     pub fn new(seed: u64) -> Self {
         let mut random = SmallRng::seed_from_u64(seed);
-        let (rows, ttls) = (*[3, 12, 60].choose(&mut random).unwrap(), random.random());
-        Self { random, now: 100, families: Vec::new(), rows, ttls }
+        let (rows, ttls) = (*[3, 12, 60, 150].choose(&mut random).unwrap(), random.random());
+        let has_future_timestamps = random.random();
+        Self { random, now: 100, families: Vec::new(), rows, ttls, has_future_timestamps }
     }
 
     pub fn one_in(&mut self, n: u32) -> bool {
@@ -58,7 +60,12 @@ impl Generator {
     }
 
     fn timestamp(&mut self) -> u64 {
-        if self.one_in(4) { self.below(6) } else { self.now + 5 - self.below(40) }
+        match self.below(40) {
+            0..10 => self.below(6),
+            // Far enough ahead to outlast many jobs, and near enough to expire within a history.
+            10 if self.has_future_timestamps => self.now + self.below(150),
+            _ => self.now + 5 - self.below(40),
+        }
     }
 
     fn range(&mut self, key: fn(&mut Self) -> Bytes) -> KeyRange {

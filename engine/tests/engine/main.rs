@@ -6,6 +6,7 @@ mod cold_gets;
 mod cold_scans;
 mod costs;
 mod damage;
+mod expiry;
 mod families;
 mod generate;
 mod histories;

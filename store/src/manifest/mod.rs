@@ -11,12 +11,14 @@
 //! rewrite no SST. A manifest is encoded as Protocol Buffers, inside region descriptors. The field tags are a stored format.
 
 mod entry;
+mod expiry;
 mod levels;
 mod region;
 mod retention;
 mod tree;
 
 pub use entry::{FileEntry, RunEntry, find, overlapping};
+pub use expiry::ExpiryBounds;
 pub use levels::{FAST_LEVELS, HOT_LEVELS, HOT_STACK, SLOW_LEVELS, is_fast, is_hot, is_slow, is_stack};
 pub use region::{FULL_SHARE, FileUse, Manifest};
 pub use retention::{Cutoff, Retention};

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use terrace_common::{Error, KeyRange, Result, Schema};
 
 use super::entry::FileEntry;
+use super::expiry::ExpiryBounds;
 use super::retention::{Cutoff, Retention};
 use super::tree::TreeManifest;
 use crate::file_id::FileId;
@@ -21,6 +22,9 @@ pub struct Manifest {
     /// At least the highest timestamp of any version with a time to live of its own.
     #[prost(uint64, tag = "2")]
     pub max_expiring_timestamp: u64,
+    /// Tighter bounds on those timestamps, by row. Since cluster version 2.
+    #[prost(message, optional, tag = "25")]
+    pub expiry: Option<ExpiryBounds>,
 }
 
 /// Which rows a manifest takes from an SST. An SST can have several uses.
@@ -59,10 +63,19 @@ impl Manifest {
         self.trees.iter().any(|tree| !tree.cutoffs.is_empty())
     }
 
+    pub fn expiry_bounds(&self) -> ExpiryBounds {
+        self.expiry.clone().unwrap_or_else(|| ExpiryBounds::uniform(self.max_expiring_timestamp))
+    }
+
     /// Merges in the manifest of a region that has the same families and higher keys.
     pub fn append(&mut self, upper: Self) -> Result<()> {
         if self.has_cutoffs() || upper.has_cutoffs() {
             return Err(Error::unavailable("a compaction after a change of the table's families must finish first"));
+        }
+        if self.expiry.is_some() || upper.expiry.is_some() {
+            let mut bounds = self.expiry_bounds();
+            bounds.merge(&upper.expiry_bounds());
+            self.expiry = Some(bounds);
         }
         self.max_expiring_timestamp = self.max_expiring_timestamp.max(upper.max_expiring_timestamp);
         for upper in upper.trees {

@@ -1,0 +1,88 @@
+//! Which puts have to read, beside versions that have a time to live of their own.
+
+use std::time::Duration;
+
+use terrace_common::{ClusterVersion, Mutation, Select, SharedClusterVersion};
+use terrace_engine::Goal;
+
+use crate::costs::owner;
+use crate::owner::{LARGE_BUDGETS, Owner};
+
+const FUTURE: u64 = 1 << 50;
+
+async fn put_expiring(owner: &mut Owner, row: usize, timestamp: u64, now: u64) {
+    let put = Mutation::new(row.to_string()).put_at("f", "q", timestamp, "expiring");
+    owner.mutate(&put.ttl(Duration::from_millis(10)), now).await.unwrap();
+}
+
+/// How many of the puts to 1,000 rows would read.
+fn reading_puts(owner: &Owner, now: u64) -> usize {
+    let view = owner.region.view();
+    let puts = (0..1000).map(|row| Mutation::new(row.to_string()).put("f", "q", "v"));
+    puts.filter(|put| view.write_evaluator().needs_read(put, now).unwrap()).count()
+}
+
+#[tokio::test]
+async fn a_future_timestamp_makes_only_puts_to_its_row_read() {
+    let mut owner = owner(LARGE_BUDGETS).await;
+    put_expiring(&mut owner, 7, FUTURE, 1).await;
+    for row in 100..1000 {
+        put_expiring(&mut owner, row, row as u64, row as u64).await;
+    }
+    assert_eq!(reading_puts(&owner, 1000), 1);
+    owner.flush(1000).await;
+    owner.restart().await;
+    assert_eq!((reading_puts(&owner, 1000), reading_puts(&owner, FUTURE)), (1, 0));
+}
+
+#[tokio::test]
+async fn puts_stop_reading_once_many_future_timestamps_have_been_deleted_and_compacted() {
+    let mut owner = owner(LARGE_BUDGETS).await;
+    for row in 0..500 {
+        put_expiring(&mut owner, row, FUTURE, 1).await;
+    }
+    owner.flush(1).await;
+    for row in 0..500 {
+        owner.mutate(&Mutation::new(row.to_string()).delete_row(), 2).await.unwrap();
+    }
+    owner.flush(2).await;
+    assert_eq!(reading_puts(&owner, 2), 1000);
+    owner.compact(Goal::Full, 3).await;
+    assert_eq!(reading_puts(&owner, 3), 0);
+    owner.restart().await;
+    assert_eq!(reading_puts(&owner, 3), 0);
+}
+
+#[tokio::test]
+async fn cluster_version_1_stores_one_bound_which_an_upgrade_can_lower() {
+    let mut owner = owner(LARGE_BUDGETS).await;
+    owner.options.cluster_version = SharedClusterVersion::new(ClusterVersion::V1);
+    owner.restart().await;
+    put_expiring(&mut owner, 7, FUTURE, 1).await;
+    owner.flush(1).await;
+    assert_eq!((reading_puts(&owner, 1), owner.region.view().manifest().expiry), (1, None));
+    owner.options.cluster_version = SharedClusterVersion::new(ClusterVersion::V2);
+    owner.restart().await;
+    assert_eq!(reading_puts(&owner, 1), 1000);
+    owner.mutate(&Mutation::new("7").delete_row(), 2).await.unwrap();
+    owner.flush(2).await;
+    owner.compact(Goal::Full, 2).await;
+    assert_eq!(reading_puts(&owner, 2), 0);
+}
+
+#[tokio::test]
+async fn an_expired_version_that_only_the_row_cache_has_hides_no_put() {
+    let mut owner = owner(LARGE_BUDGETS).await;
+    let get = async |owner: &Owner, now| {
+        let cells = owner.region.view().reader(&Select::new(), now).unwrap().get(&"7".into()).await.unwrap();
+        Vec::from_iter(cells.iter().filter(|cell| cell.qualifier == "q").map(|cell| cell.timestamp))
+    };
+    owner.mutate(&Mutation::new("7").put("f", "other", "v"), 1).await.unwrap();
+    put_expiring(&mut owner, 7, 100, 1).await;
+    owner.flush(1).await;
+    assert_eq!(get(&owner, 1).await, [100]);
+    owner.compact(Goal::Full, 200).await;
+    owner.mutate(&Mutation::new("7").put_at("f", "q", 50, "v"), 200).await.unwrap();
+    assert!(owner.engine.stats().row_hits > 0);
+    assert_eq!(get(&owner, 200).await, [50]);
+}
