@@ -67,4 +67,4 @@ pub use stats::{Layer, Stats};
 pub use tree::{Edit, Reservation, StoredFile};
 pub use usage::Usage;
 pub use view::View;
-pub use write::WriteEvaluator;
+pub use write::{PendingRow, RowRead, WriteEvaluator};

@@ -1,13 +1,12 @@
 //! A fast path for rows of plain puts. It makes the same delta as
-//! [`WriteEvaluator::blind`](crate::WriteEvaluator::blind), in a third of the time, because it needs no `Mutation` and
-//! reuses its buffers.
+//! [`WriteEvaluator::blind`](crate::WriteEvaluator::blind), without the cost of building a `Mutation`.
 
 use std::borrow::Cow;
 use std::cmp::Reverse;
 
 use terrace_common::Result;
 
-use crate::fragment::{CellVersion, DeltaWriter, Floor, NEVER, Prune, put_column};
+use crate::fragment::{CellVersion, DeltaWriter, Floor, NEVER, Prune, likely_column_bytes, put_column};
 use crate::tree::RegionVersion;
 
 /// One cell for a [`Bulk`](crate::Bulk) load.
@@ -33,9 +32,12 @@ impl PutEncoder {
             cells.push((version.schema.position(&put.family)?, timestamp, put));
         }
         cells.sort_by_key(|&(family, timestamp, put)| (family, &put.qualifier[..], timestamp));
+        self.delta.clear();
+        self.delta.start_row(row, 0);
         for family in cells.chunk_by(|a, b| a.0 == b.0) {
             let tree = &version.trees[family[0].0];
-            let piece = self.delta.start_family(Floor::NONE);
+            let likely_bytes = family.iter().map(|(.., put)| likely_column_bytes(&put.qualifier, &put.value)).sum();
+            let piece = self.delta.start_family(tree.family, Floor::NONE, likely_bytes);
             for column in family.chunk_by(|a, b| a.2.qualifier == b.2.qualifier) {
                 versions.clear();
                 for &(_, Reverse(timestamp), put) in column {
@@ -45,9 +47,10 @@ impl PutEncoder {
                 tree.retention.prune(&mut versions, now_ms);
                 put_column(piece, &column[0].2.qualifier, (Floor::NONE, Floor::NONE), &versions);
             }
-            self.delta.end_family(tree.family);
+            self.delta.end_family();
         }
-        Ok(self.delta.finish(row, 0))
+        self.delta.end_row(0);
+        Ok(self.delta.bytes())
     }
 }
 

@@ -4,6 +4,8 @@
 //! delta = row: field | max_expiring_timestamp: varint | (family id: varint | piece: field)...
 //! ```
 
+use std::ops::Range;
+
 use bytes::Bytes;
 use terrace_common::codec::{Malformed, Reader, put_field, put_varint};
 use terrace_common::{FamilyId, Result};
@@ -40,44 +42,71 @@ impl<'a> Iterator for ParsedDelta<'a> {
     }
 }
 
-/// Encodes deltas, one family after another. Its buffers can be reused for the next row.
+/// Encodes deltas into one buffer, row after row and family after family.
+///
+/// Values are written straight to their final place. So the two varints that precede them and depend on them are first
+/// written as guesses, and corrected later. Only a guess of the wrong width moves the bytes behind it.
 #[derive(Debug, Default)]
 pub(crate) struct DeltaWriter {
-    /// The finished families of the current row.
-    families: Vec<u8>,
-    /// The current family's piece, and after [`Self::finish`] the whole delta.
     buffer: Vec<u8>,
+    /// Where the guesses are, for the current row and the current family.
+    expiring_timestamp: Range<usize>,
+    piece_length: Range<usize>,
 }
 
 impl DeltaWriter {
     pub fn with_capacity(bytes: usize) -> Self {
-        Self { families: Vec::with_capacity(bytes), buffer: Vec::with_capacity(bytes) }
+        Self { buffer: Vec::with_capacity(bytes), ..Self::default() }
+    }
+
+    pub fn start_row(&mut self, row: &[u8], likely_expiring_timestamp: u64) {
+        put_field(&mut self.buffer, row);
+        self.expiring_timestamp = self.guess(likely_expiring_timestamp);
     }
 
     /// Starts a family's piece, and returns the buffer to which its columns are appended with `put_column`.
-    pub fn start_family(&mut self, floor: Floor) -> &mut Vec<u8> {
-        self.buffer.clear();
+    pub fn start_family(&mut self, family: FamilyId, floor: Floor, likely_bytes: usize) -> &mut Vec<u8> {
+        put_varint(&mut self.buffer, family.0.into());
+        self.piece_length = self.guess(likely_bytes as u64);
         put_header(&mut self.buffer, floor, &[]);
         &mut self.buffer
     }
 
-    pub fn end_family(&mut self, family: FamilyId) {
-        put_varint(&mut self.families, family.0.into());
-        put_field(&mut self.families, &self.buffer);
+    pub fn end_family(&mut self) {
+        self.correct(self.piece_length.clone(), (self.buffer.len() - self.piece_length.end) as u64);
     }
 
-    /// Returns the delta of the families since the last call.
-    pub fn finish(&mut self, row: &[u8], max_expiring_timestamp: u64) -> &[u8] {
-        self.buffer.clear();
-        put_field(&mut self.buffer, row);
-        put_varint(&mut self.buffer, max_expiring_timestamp);
-        self.buffer.append(&mut self.families);
+    pub fn end_row(&mut self, max_expiring_timestamp: u64) {
+        self.correct(self.expiring_timestamp.clone(), max_expiring_timestamp);
+    }
+
+    /// The deltas so far.
+    pub fn bytes(&self) -> &[u8] {
         &self.buffer
     }
 
-    /// Like [`Self::finish`], but gives up the buffer instead of lending it.
-    pub fn into_delta(mut self, row: &[u8], max_expiring_timestamp: u64) -> Delta {
-        self.finish(row, max_expiring_timestamp);
-        Delta(self.buffer.into())
+    pub fn clear(&mut self) {
+        self.buffer.clear();
+    }
+
+    pub fn into_bytes(self) -> Bytes {
+        self.buffer.into()
+    }
+
+    fn guess(&mut self, value: u64) -> Range<usize> {
+        let start = self.buffer.len();
+        put_varint(&mut self.buffer, value);
+        start..self.buffer.len()
+    }
+
+    fn correct(&mut self, guess: Range<usize>, value: u64) {
+        let mut varint = [0; 10];
+        prost::encoding::encode_varint(value, &mut &mut varint[..]);
+        let varint = &varint[..prost::encoding::encoded_len_varint(value)];
+        if varint.len() == guess.len() {
+            self.buffer[guess].copy_from_slice(varint);
+        } else {
+            self.buffer.splice(guess, varint.iter().copied());
+        }
     }
 }

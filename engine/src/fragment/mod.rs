@@ -26,9 +26,9 @@ mod version;
 mod writer;
 
 pub use delta::Delta;
-pub(crate) use delta::DeltaWriter;
+pub(crate) use delta::{DeltaWriter, ParsedDelta};
 pub(crate) use fold::{Column, Fold};
 pub(crate) use piece::{Floor, Piece};
 pub(crate) use retention::{FoldRules, Prune};
 pub(crate) use version::{CellVersion, NEVER};
-pub(crate) use writer::{PieceWriter, as_complete, put_column};
+pub(crate) use writer::{PieceWriter, as_complete, likely_column_bytes, put_column};

@@ -46,10 +46,15 @@ pub(crate) fn put_column<V: AsRef<[u8]>>(
     }
 }
 
+/// About what [`put_column`] writes for one version with a timestamp of today.
+pub(crate) fn likely_column_bytes(qualifier: &[u8], value: &[u8]) -> usize {
+    qualifier.len() + value.len() + 9
+}
+
 /// Cuts a stream of columns into pieces of a bounded size. A larger column gets a piece of its own.
 #[derive(Debug)]
 pub(crate) struct PieceWriter {
-    piece_bytes: usize,
+    pub piece_bytes: usize,
     floor: Floor,
     columns: Vec<u8>,
 }
@@ -63,6 +68,13 @@ impl PieceWriter {
     pub fn start(&mut self, floor: Floor) {
         self.floor = floor;
         self.columns.clear();
+    }
+
+    /// Frees the buffer if an unusually large column has grown it.
+    pub fn trim(&mut self) {
+        if self.columns.capacity() / 4 > self.piece_bytes {
+            self.columns = Vec::new();
+        }
     }
 
     /// Whether the fragment has no columns so far.

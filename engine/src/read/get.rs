@@ -14,6 +14,7 @@ use super::query::{FamilySelection, Query};
 use super::row::{Cells, read_row};
 use crate::fragment::CellVersion;
 use crate::hash::hash_row;
+use crate::memtable::MemRow;
 use crate::sst::{ExplainStep, ReadCost};
 use crate::tree::BufferedRuns;
 
@@ -67,14 +68,16 @@ impl<'a> Reader<'a> {
     }
 
     /// Passes `visitor` the family's position, the qualifier and the stored versions of each selected column, including
-    /// expired versions. Only as many versions as the selection asks for are certain to be there.
+    /// expired versions. Only as many versions as the selection asks for are certain to be there. `pending` counts as the row in
+    /// a memtable that is newer than the region's.
     pub(crate) async fn visit_stored(
         &self,
         key: &Bytes,
+        pending: Option<&MemRow>,
+        cost: &ReadCost,
         mut visitor: impl FnMut(usize, Bytes, Vec<CellVersion<Bytes>>) + Send,
     ) -> Result<()> {
-        let cost = ReadCost::default();
-        let mut row = self.find_fragments(key, None, &cost).await?;
+        let mut row = self.find_fragments(key, pending, None, cost).await?;
         for FamilySelection { position, selected, .. } in &self.query.families {
             let rules = self.scope.version.trees[*position].rules(self.query.now_ms);
             row.visit(*position, rules, selected, Bytes::new(), |column, owner| {
@@ -92,7 +95,7 @@ impl<'a> Reader<'a> {
     }
 
     async fn read_cells(&self, key: &Bytes, buffered: Option<&BufferedRuns>, cost: &ReadCost) -> Result<Vec<Cell>> {
-        let mut row = self.find_fragments(key, buffered, cost).await?;
+        let mut row = self.find_fragments(key, None, buffered, cost).await?;
         let mut filter = self.query.filter.as_ref().map(|filter| filter.evaluator(&[])).transpose()?;
         let max_bytes = cost.max_bytes.unwrap_or(limits::GET_BYTES);
         let mut cells = Cells::new(max_bytes, usize::MAX);
@@ -112,13 +115,14 @@ impl<'a> Reader<'a> {
     async fn find_fragments<'s>(
         &'s self,
         key: &'s Bytes,
+        pending: Option<&MemRow>,
         buffered: Option<&'s BufferedRuns>,
         cost: &'s ReadCost,
     ) -> Result<RowFragments<'s>> {
         let context = self.scope.context;
         let hash = hash_row(key);
         let lookup = Lookup { query: &self.query, cache: &context.cache, key, hash, cost };
-        let mut row = lookup.search_memtables();
+        let mut row = lookup.search_memtables(pending);
         search_families(context, &lookup, buffered, &mut row).await?;
         Ok(row)
     }

@@ -15,6 +15,7 @@ use super::fragments::{FamilyFragments, Fragment, RowFragments};
 use super::query::{FamilySelection, Query};
 use super::trace::{Depth, SstTrace, Trace};
 use crate::cache::{CachedRow, MemoryCache, Pointers};
+use crate::memtable::MemRow;
 use crate::sst::{BlockLoader, ReadCost, ReadMode};
 use crate::stats::Layer;
 use crate::tree::{Run, RunFile, Tree};
@@ -29,11 +30,12 @@ pub(super) struct Lookup<'a> {
 }
 
 impl<'a> Lookup<'a> {
-    pub fn search_memtables(&self) -> RowFragments<'a> {
+    pub fn search_memtables(&self, pending: Option<&MemRow>) -> RowFragments<'a> {
         let Query { version, families, .. } = self.query;
         let mut row = RowFragments::new(version.trees.len());
         row.reset(self.key.clone());
-        for found in version.memtables().filter_map(|memtable| memtable.get(self.key)) {
+        let applied = version.memtables().filter_map(|memtable| memtable.get(self.key));
+        for found in pending.cloned().into_iter().chain(applied) {
             for family in families {
                 let id = version.trees[family.position].family;
                 row.push_memory(family.position, id, &found, version.schema.generation, &family.first_qualifier());

@@ -15,10 +15,10 @@ use super::expiry::ExpiryTracker;
 use super::family::Tree;
 use super::run::{Run, RunFile};
 use crate::cache::{CacheEpoch, MemoryCache};
-use crate::fragment::Delta;
+use crate::fragment::{Delta, ParsedDelta};
 use crate::hash::hash_row;
 use crate::heat::PromotionBuffer;
-use crate::memtable::{Memtable, MemtableQuota};
+use crate::memtable::{FamilyDelta, Memtable, MemtableQuota};
 use crate::options::Tuning;
 use crate::sst::TableCache;
 use crate::usage::Usage;
@@ -141,11 +141,18 @@ impl RegionVersion {
             self.expiry.raise(row, delta.max_expiring_timestamp);
             self.active.max_expiring_timestamp.fetch_max(delta.max_expiring_timestamp, Relaxed);
         }
-        let pieces = delta.map(|piece| {
+        Ok(self.active.apply(row, self.with_retention(delta))?)
+    }
+
+    /// A delta's pieces, each with the limits of its family.
+    pub fn with_retention<'a>(
+        &self,
+        delta: ParsedDelta<'a>,
+    ) -> impl Iterator<Item = Result<FamilyDelta<'a>, Malformed>> {
+        delta.map(|piece| {
             let (family, piece) = piece?;
             Ok((family, self.trees.iter().find(|tree| tree.family == family).ok_or(Malformed)?.retention, piece))
-        });
-        Ok(self.active.apply(row, pieces)?)
+        })
     }
 
     /// Counts the flush of `memtable`, folds its rows into the row cache, and drops their pointers. This version must

@@ -47,9 +47,9 @@ pub(super) struct ColumnWriter<'a> {
 }
 
 impl<'a> ColumnWriter<'a> {
-    pub fn new(ttl_ms: Option<u64>, now_ms: u64) -> Self {
+    pub fn new(now_ms: u64) -> Self {
         Self {
-            ttl_ms,
+            ttl_ms: None,
             now_ms,
             versions: Vec::new(),
             floor: Floor::NONE,
@@ -57,6 +57,12 @@ impl<'a> ColumnWriter<'a> {
             result_bytes: 0,
             max_expiring_timestamp: 0,
         }
+    }
+
+    pub fn start_mutation(&mut self, ttl_ms: Option<u64>) {
+        self.ttl_ms = ttl_ms;
+        self.result_bytes = 0;
+        self.max_expiring_timestamp = 0;
     }
 
     /// Starts a column that has these stored versions. If `whole` is set, the column is written complete.
@@ -138,9 +144,9 @@ impl<'a> ColumnWriter<'a> {
         put_column(piece, qualifier, (self.floor, inherited), &self.versions);
     }
 
-    pub fn into_results(mut self) -> Vec<Cell> {
+    pub fn take_results(&mut self) -> Vec<Cell> {
         self.results.sort_by_key(|(order, _)| *order);
-        self.results.into_iter().map(|(_, cell)| cell).collect()
+        self.results.drain(..).map(|(_, cell)| cell).collect()
     }
 }
 

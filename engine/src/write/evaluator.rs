@@ -1,21 +1,30 @@
 //! Builds the delta of a mutation, reading the row first if need be.
 
-use std::collections::HashMap;
-
 use bytes::Bytes;
+use futures::future::join_all;
 use terrace_common::{Columns, Error, KeyRange, Mutation, Op, Outcome, Result, Select, limits};
 
 use super::backdate::move_back;
-use super::column::{ColumnWriter, delete_floor};
-use crate::fragment::{CellVersion, Delta, DeltaWriter, Floor, NEVER, put_column};
+use super::builder::{DeltaBuilder, StoredColumns};
+use super::pending::PendingRow;
+use crate::fragment::{Delta, DeltaWriter, Floor, put_column};
 use crate::read::{ReadScope, Reader};
+use crate::sst::ReadCost;
 
 /// The limit on deletes of a whole row or family in one mutation. Each is applied to every column that the mutation
 /// names, so the limit bounds the work.
 const MAX_WIDE_DELETES: usize = 1024;
 
-/// A row's stored versions, by family position and qualifier.
-type StoredColumns = HashMap<(usize, Bytes), Vec<CellVersion<Bytes>>>;
+/// The most that one of several concurrent reads may load from files. It allows for a few of the largest ordinary
+/// blocks. A row with larger values is read alone.
+const MAX_CONCURRENT_READ_BYTES: usize = 256 << 10;
+
+/// What a mutation depends on, as of the time that the mutation will get. It is valid until the row changes.
+#[derive(Debug)]
+pub struct RowRead {
+    stored: StoredColumns,
+    now_ms: u64,
+}
 
 /// Turns mutations into deltas, for one version of a region. It changes nothing in the region.
 #[derive(Debug, Clone, Copy)]
@@ -59,39 +68,107 @@ impl<'a> WriteEvaluator<'a> {
 
     /// The delta of a mutation that [needs no read](Self::needs_read).
     pub fn blind(self, mutation: &Mutation, now_ms: u64) -> Result<Delta> {
-        self.build(mutation, None, now_ms).map(|(delta, _)| delta)
+        let mut builder = DeltaBuilder::new(&self.scope.version.trees, now_ms, mutation.size());
+        builder.push(mutation, None)?;
+        Ok(Delta(builder.deltas.into_bytes()))
     }
 
-    /// Reads what the mutation depends on, and builds its delta. There is no delta if a condition does not hold.
+    /// The deltas of several such mutations. They share one buffer.
+    pub fn blind_all<'m>(
+        self,
+        mutations: impl Iterator<Item = &'m Mutation> + Clone,
+        now_ms: u64,
+    ) -> Result<Vec<Delta>> {
+        let (count, bytes) = mutations.clone().fold((0, 0), |(count, bytes), next| (count + 1, bytes + next.size()));
+        let mut builder = DeltaBuilder::new(&self.scope.version.trees, now_ms, bytes);
+        let mut ranges = Vec::with_capacity(count);
+        for mutation in mutations {
+            let start = builder.deltas.bytes().len();
+            builder.push(mutation, None)?;
+            ranges.push(start..builder.deltas.bytes().len());
+        }
+        let buffer = builder.deltas.into_bytes();
+        Ok(ranges.into_iter().map(move |range| Delta(buffer.slice(range))).collect())
+    }
+
+    /// [Reads](Self::read) and [finishes](Self::finish) a mutation whose row has no pending deltas.
     pub async fn evaluate(self, mutation: &Mutation, now_ms: u64) -> Result<(Option<Delta>, Outcome)> {
+        let mut pending = PendingRow::default();
+        let read = self.read(mutation, &mut pending, now_ms).await?;
+        self.finish(mutation, &read, &mut pending)
+    }
+
+    /// Reads what a mutation depends on, as it will be after the `pending` deltas.
+    pub async fn read(self, mutation: &Mutation, pending: &mut PendingRow, now_ms: u64) -> Result<RowRead> {
+        pending.fold(self.scope.version)?;
+        self.read_within(mutation, pending, &ReadCost::default(), now_ms).await
+    }
+
+    /// Reads for several mutations at once. Their rows must differ, and have no pending deltas. `None` stands for a row
+    /// that is too large to be read beside others, or whose read has failed: [`Self::read`] then says why.
+    pub async fn read_concurrently(self, mutations: &[&Mutation], now_ms: u64) -> Vec<Option<RowRead>> {
+        let mut reads = Vec::with_capacity(mutations.len());
+        for &mutation in mutations {
+            reads.push(async move {
+                let cost = ReadCost::with_limit(Some(MAX_CONCURRENT_READ_BYTES));
+                self.read_within(mutation, &PendingRow::default(), &cost, now_ms).await.ok()
+            });
+        }
+        join_all(reads).await
+    }
+
+    async fn read_within(
+        self,
+        mutation: &Mutation,
+        pending: &PendingRow,
+        cost: &ReadCost,
+        now_ms: u64,
+    ) -> Result<RowRead> {
         let columns =
             |family: &str, qualifier| Columns { family: family.to_owned(), qualifiers: KeyRange::only(qualifier) };
-        let rewrites = self.rewrites_columns(mutation, now_ms);
-        let read = mutation.ops.iter().filter(|op| rewrites || builds_on_value(op));
-        let mut select = Select::new().versions(if rewrites { u32::MAX } else { 1 });
+        let is_beneath_pending = |op: &Op| matches!(op, Op::Put { timestamp, .. } if timestamp.unwrap_or(now_ms) < pending.max_expiring_timestamp);
+        let is_whole = self.rewrites_columns(mutation, now_ms) || mutation.ops.iter().any(is_beneath_pending);
+        let read = mutation.ops.iter().filter(|op| is_whole || builds_on_value(op));
+        let mut select = Select::new().versions(if is_whole { u32::MAX } else { 1 });
         select.columns.extend(read.filter_map(|op| Some(columns(op.family()?, op.qualifier()?))));
         select.columns.extend(mutation.conditions().map(|condition| columns(&condition.family, &condition.qualifier)));
 
-        let mut stored = StoredColumns::new();
+        let mut stored = StoredColumns { is_whole, ..StoredColumns::default() };
         if !select.columns.is_empty() {
-            let keep = |family, qualifier, versions| drop(stored.insert((family, qualifier), versions));
-            Reader::new(self.scope, &select, now_ms)?.visit_stored(&mutation.row, keep).await?;
+            let keep = |family, qualifier, versions| drop(stored.versions.insert((family, qualifier), versions));
+            Reader::new(self.scope, &select, now_ms)?
+                .visit_stored(&mutation.row, Some(&pending.row), cost, keep)
+                .await?;
         }
+        Ok(RowRead { stored, now_ms })
+    }
+
+    /// Builds a mutation's delta, and adds it to `pending`. There is no delta if a condition does not hold.
+    pub fn finish(
+        self,
+        mutation: &Mutation,
+        read: &RowRead,
+        pending: &mut PendingRow,
+    ) -> Result<(Option<Delta>, Outcome)> {
+        let (version, RowRead { stored, now_ms }) = (self.scope.version, read);
         for condition in mutation.conditions() {
             let versions =
-                stored.get(&(self.scope.version.schema.position(&condition.family)?, condition.qualifier.clone()));
-            let newest = versions.into_iter().flatten().find(|version| version.is_live(now_ms));
+                stored.versions.get(&(version.schema.position(&condition.family)?, condition.qualifier.clone()));
+            let newest = versions.into_iter().flatten().find(|version| version.is_live(*now_ms));
             if !condition.holds(newest.map(|version| &version.value[..])) {
                 return Ok((None, Outcome::new(false, Vec::new())));
             }
         }
-        let (delta, outcome) = self.build(mutation, Some((&stored, rewrites)), now_ms)?;
+        let mut builder = DeltaBuilder::new(&version.trees, *now_ms, mutation.size());
+        let cells = builder.push(mutation, Some(stored))?;
+        let delta = Delta(builder.deltas.into_bytes());
         limits::check_size(
             "the columns that the mutation rewrites",
             delta.0.len(),
             limits::MUTATION_BYTES + (4 << 20),
         )?;
-        Ok((Some(delta), outcome))
+        pending.unfolded = Some(delta.clone());
+        Ok((Some(delta), Outcome::new(true, cells)))
     }
 
     /// Repairs timestamps that a clock in the future has assigned. Returns the delta that rewrites one column, so that
@@ -107,54 +184,19 @@ impl<'a> WriteEvaluator<'a> {
     ) -> Result<Delta> {
         let select = Select::new().column(family, qualifier).versions(u32::MAX);
         let mut versions = Vec::new();
-        Reader::new(self.scope, &select, now_ms)?.visit_stored(row, |_, _, stored| versions = stored).await?;
+        let keep = |_, _, stored| versions = stored;
+        Reader::new(self.scope, &select, now_ms)?.visit_stored(row, None, &ReadCost::default(), keep).await?;
         move_back(&mut versions, now_ms, until_ms);
 
         let version = self.scope.version;
         let mut delta = DeltaWriter::default();
-        put_column(delta.start_family(Floor::NONE), qualifier, (Floor::COMPLETE, Floor::NONE), &versions);
-        delta.end_family(version.trees[version.schema.position(family)?].family);
+        delta.start_row(row, 0);
+        let piece = delta.start_family(version.trees[version.schema.position(family)?].family, Floor::NONE, 0);
+        put_column(piece, qualifier, (Floor::COMPLETE, Floor::NONE), &versions);
+        delta.end_family();
         // No timestamp rises, so the region's highest expiring timestamp does not either.
-        Ok(delta.into_delta(row, 0))
-    }
-
-    /// `read` has the stored versions, and says whether the named columns are written complete.
-    fn build(self, mutation: &Mutation, read: Option<(&StoredColumns, bool)>, now_ms: u64) -> Result<(Delta, Outcome)> {
-        let (stored, whole) = read.map_or((None, false), |(stored, whole)| (Some(stored), whole));
-        let ttl_ms = mutation.ttl.map(|ttl| ttl.as_millis().try_into().unwrap_or(NEVER));
-        let mut column = ColumnWriter::new(ttl_ms, now_ms);
-        let mut steps = Vec::with_capacity(mutation.ops.len());
-        let mut delta = DeltaWriter::with_capacity(mutation.size());
-        for (position, tree) in self.scope.version.trees.iter().enumerate() {
-            steps.clear();
-            steps.extend(
-                mutation.ops.iter().enumerate().filter(|(_, op)| op.family().is_none_or(|name| name == &*tree.name)),
-            );
-            if steps.is_empty() {
-                continue;
-            }
-            // The stable sort puts the deletes of the row or family first, and keeps each column's operations in order.
-            steps.sort_by_key(|(_, op)| op.qualifier());
-            let (wide, narrow) = steps.split_at(steps.partition_point(|(_, op)| op.qualifier().is_none()));
-            let floor = wide.iter().filter_map(|(_, op)| delete_floor(op)).max().unwrap_or(Floor::NONE);
-            let piece = delta.start_family(floor);
-            for steps in narrow.chunk_by(|a, b| a.1.qualifier() == b.1.qualifier()) {
-                let Some(qualifier) = steps[0].1.qualifier() else { continue };
-                let before = stored.and_then(|stored| stored.get(&(position, qualifier.clone())));
-                column.start(before.map_or(&[], Vec::as_slice), whole);
-                let mut wide = wide.iter().peekable();
-                for step in steps {
-                    while let Some(earlier) = wide.next_if(|(order, _)| *order < step.0) {
-                        column.apply(tree, *earlier)?;
-                    }
-                    column.apply(tree, *step)?;
-                }
-                wide.try_for_each(|later| column.apply(tree, *later))?;
-                column.finish(piece, qualifier, floor);
-            }
-            delta.end_family(tree.family);
-        }
-        Ok((delta.into_delta(&mutation.row, column.max_expiring_timestamp), Outcome::new(true, column.into_results())))
+        delta.end_row(0);
+        Ok(Delta(delta.into_bytes()))
     }
 }
 

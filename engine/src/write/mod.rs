@@ -4,7 +4,10 @@
 //! against the stored row, which must not change until the delta has been applied.
 
 mod backdate;
+mod builder;
 mod column;
 mod evaluator;
+mod pending;
 
-pub use evaluator::WriteEvaluator;
+pub use evaluator::{RowRead, WriteEvaluator};
+pub use pending::PendingRow;

@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Row, Schema};
+use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Mutation, Row, Schema};
 use terrace_engine::Goal::{Automatic, Demote, Evict, Full, Promote, RewriteClipped};
 use terrace_engine::{Budgets, Caching, Output, PageRequest, Tuning};
 use terrace_env::sim::test_seed;
@@ -140,7 +140,15 @@ async fn play(history: u64, timing: u64) -> Vec<Row> {
                 owner.flush(now).await;
                 owner.region.delete_range(&range).unwrap();
             }
-            3..115 => {
+            3..15 => {
+                let row = generate.row();
+                let mutations = [(); 6].map(|()| Mutation { row: row.clone(), ..generate.mutation() });
+                for (mutation, outcome) in mutations.iter().zip(owner.mutate_together(&mutations, now).await) {
+                    let expected = model.mutate(mutation, now).ok_or(ErrorKind::Invalid);
+                    assert_eq!(outcome.map_err(|error| error.kind()), expected, "step {step}: {mutations:?}");
+                }
+            }
+            15..115 => {
                 let mutation = generate.mutation();
                 let outcome = owner.mutate(&mutation, now).await.map_err(|error| error.kind());
                 assert_eq!(

@@ -1,6 +1,7 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
 
 mod ageing;
+mod allocations;
 mod caching;
 mod cold_gets;
 mod cold_scans;
@@ -16,3 +17,4 @@ mod owner;
 mod race;
 mod tiering;
 mod time_ranges;
+mod writes;

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use object_store::memory::InMemory;
 use prost::Message;
 use terrace_common::{Family, FamilyId, KeyRange, Mutation, Outcome, Result, Row, Schema, TableId};
-use terrace_engine::{Budgets, Delta, Engine, Goal, Options, Output, PageRequest, Region, Tuning};
+use terrace_engine::{Budgets, Delta, Engine, Goal, Options, Output, PageRequest, PendingRow, Region, Tuning};
 use terrace_env::sim::SimDisk;
 use terrace_store::{Manifest, Store};
 
@@ -47,6 +47,22 @@ impl Owner {
             self.log.push(delta);
         }
         Ok(outcome)
+    }
+
+    /// Evaluates mutations of one row, each on top of those before it, and only then applies their deltas.
+    pub async fn mutate_together(&mut self, mutations: &[Mutation], now: u64) -> Vec<Result<Outcome>> {
+        let (view, mut pending) = (self.region.view(), PendingRow::default());
+        let (evaluator, first) = (view.write_evaluator(), self.log.len());
+        let mut outcomes = Vec::new();
+        for mutation in mutations {
+            let read = evaluator.read(mutation, &mut pending, now).await.unwrap();
+            outcomes.push(evaluator.finish(mutation, &read, &mut pending).map(|(delta, outcome)| {
+                self.log.extend(delta);
+                outcome
+            }));
+        }
+        self.log[first..].iter().for_each(|delta| self.region.apply(delta).unwrap());
+        outcomes
     }
 
     pub fn seal(&self) {
