@@ -15,6 +15,7 @@
 mod admission;
 mod budget_loop;
 mod budgets;
+mod compactor;
 mod events;
 mod flush;
 mod node;
