@@ -14,9 +14,11 @@
 //! | `watchdog` | The check at the start, and the background loops after it |
 //! | `peers`, `service` | The calling and the answering side of the `Witness` RPC |
 //! | `record` | The store as a witness, and the check that the cluster still owns the store |
+//! | `answers` | Whether the masters have answered so lately that the store need not be asked |
 //! | `alarm` | How any of them stops the node |
 
 mod alarm;
+mod answers;
 mod peers;
 mod record;
 mod service;

@@ -14,6 +14,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 use tonic::transport::Channel;
 
 use super::alarm::Alarm;
+use super::answers::MasterAnswers;
 use super::service::{decode_reading, encode_reading};
 
 /// How long a start waits for a witness that is down. This also bounds the age, and so the error, of a clock reading.
@@ -67,7 +68,7 @@ impl Peer {
 
 /// Chooses the witnesses anew in each interval, and updates the node's clock from the readings that have arrived. Each
 /// witness is called by a task of its own, so that one which is down delays no other.
-pub(super) async fn run_peer_checks(node: Node, alarm: Alarm, masters: CurrentMasters) {
+pub(super) async fn run_peer_checks(node: Node, alarm: Alarm, masters: CurrentMasters, answers: MasterAnswers) {
     let mut call_loops = BTreeMap::<String, DropGuard>::new();
     // Peers are ranked by a salted hash. So each node chooses different ones, and keeps its choice while they stay up.
     let salt = random_id();
@@ -75,6 +76,7 @@ pub(super) async fn run_peer_checks(node: Node, alarm: Alarm, masters: CurrentMa
     let mut peers = Vec::from_iter(node.stored_peers());
     loop {
         let masters = masters();
+        answers.set_masters(masters.iter().filter(|address| *address != node.address()));
         peers.retain(|address| !masters.contains(address));
         peers.sort_by_key(|address| hasher.hash_one((salt, address)));
         peers.truncate(MAX_PEERS);
@@ -82,7 +84,8 @@ pub(super) async fn run_peer_checks(node: Node, alarm: Alarm, masters: CurrentMa
         for address in masters.iter().chain(&peers).filter(|address| *address != node.address()) {
             call_loops.entry(address.clone()).or_insert_with(|| {
                 let stop = CancellationToken::new();
-                let calls = call_loop(node.clone(), alarm.clone(), address.clone(), masters.contains(address));
+                let calls =
+                    call_loop(node.clone(), alarm.clone(), answers.clone(), address.clone(), masters.contains(address));
                 tokio::spawn(stop.clone().run_until_cancelled_owned(calls));
                 stop.drop_guard()
             });
@@ -95,17 +98,19 @@ pub(super) async fn run_peer_checks(node: Node, alarm: Alarm, masters: CurrentMa
 }
 
 /// Keeps reporting this node's history to one witness, until that witness proves the data directory stale.
-async fn call_loop(node: Node, alarm: Alarm, address: String, is_master: bool) {
+async fn call_loop(node: Node, alarm: Alarm, answers: MasterAnswers, address: String, is_master: bool) {
     let Ok(mut peer) = Peer::new(&node, &address) else { return };
     let mut log_end = node.history().log_end();
     let mut has_answered = false;
     loop {
         log_end.mark_unchanged();
+        let asked_ms = uptime_ms();
         if let Some(reply) = peer.compare(Some(node.history().describe())).await {
             if reply.witnessed.is_some_and(|mark| !node.history().includes(&mark)) {
                 alarm.raise_stale(&node, &address);
                 return;
             }
+            answers.record(&address, asked_ms);
             if !has_answered {
                 // Use a peer's first reading at once, because the node may be waiting to learn the time.
                 has_answered = true;

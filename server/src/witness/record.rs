@@ -5,7 +5,7 @@
 use std::time::Duration;
 
 use terrace_common::{ClusterId, Error, ErrorKind, Result};
-use terrace_env::time::{sleep, timeout};
+use terrace_env::time::{sleep, timeout, uptime_ms};
 use terrace_proto::SALVAGE_INDEX_STEP;
 use terrace_proto::cluster::NodeRecord;
 use terrace_raft::{GroupId, Node};
@@ -13,10 +13,14 @@ use terrace_store::layout::{Checkpoint, RECOVERY, RECOVERY_STARTED, node_record}
 use terrace_store::{Purpose, Store};
 
 use super::alarm::Alarm;
+use super::answers::MasterAnswers;
 
-/// Each check costs two GETs, and a PUT if the log has grown. Reading the store's marker also renews this node's lease
-/// to change the store, so the interval is shorter than [`Store::LEASE`], and writes need not wait for a renewal.
+/// Each check costs one or two GETs, and a PUT if the log has grown. Reading the store's marker also renews this node's
+/// lease to change the store, so the interval is shorter than [`Store::LEASE`], and writes need not wait for a renewal.
 const CHECK_INTERVAL: Duration = Duration::from_secs(3);
+/// A node whose log stands still has nothing to publish, and would read its record only to notice a clone. While the
+/// masters answer, they report a clone sooner. The record is then read this rarely, which replaces one that was lost.
+const IDLE_PUBLISH_INTERVAL: Duration = Duration::from_mins(1);
 /// The interval while the store is failing, which is shorter so that the node notices the store's return soon.
 const RETRY_INTERVAL: Duration = Duration::from_secs(1);
 /// Together with [`RETRY_INTERVAL`], this keeps the first check after an outage within 10 s of the store's return.
@@ -96,13 +100,24 @@ impl StoreWitness {
 
     /// Keeps checking the store's owner and publishing this node's mark. The outcome becomes the store's health, as
     /// `/readyz`, the metrics and `terrace status` report it.
-    pub async fn check_loop(self) {
+    pub async fn check_loop(self, masters: MasterAnswers) {
         let Some(cluster) = self.node.cluster() else { return };
+        // The last mark that is known to be in the store, and the uptime at which it was found or put there.
+        let mut published = None;
         loop {
+            let slept_from_ms = uptime_ms();
             sleep(if self.is_usable() { CHECK_INTERVAL } else { RETRY_INTERVAL }).await;
             let check = async {
                 self.check_owner(cluster).await?;
-                self.publish().await
+                let mark = self.node.history().describe().end;
+                let is_current = published.is_some_and(|(stored, at_ms)| {
+                    stored == mark && Duration::from_millis(uptime_ms() - at_ms) < IDLE_PUBLISH_INTERVAL
+                });
+                if !(is_current && self.is_usable() && masters.all_since(slept_from_ms)) {
+                    self.publish().await?;
+                    published = Some((mark, uptime_ms()));
+                }
+                Ok(())
             };
             let no_answer = |_| Err(Error::unavailable(format!("the store {} does not answer", self.store)));
             self.store.set_failure(timeout(CHECK_TIMEOUT, check).await.unwrap_or_else(no_answer).err());

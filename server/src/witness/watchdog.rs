@@ -14,6 +14,7 @@ use terrace_store::Store;
 use tokio::task::JoinSet;
 
 use super::alarm::{Alarm, stale_evidence};
+use super::answers::MasterAnswers;
 use super::peers::{CurrentMasters, Peer, run_peer_checks};
 use super::record::StoreWitness;
 use crate::options::Role;
@@ -102,9 +103,10 @@ impl Watchdog {
     pub async fn start(&self, masters: CurrentMasters, tasks: &mut JoinSet<()>) {
         let has_begun = self.begin_run().await;
         tasks.spawn(self.clone().save_loop(has_begun));
-        tasks.spawn(run_peer_checks(self.node.clone(), self.alarm.clone(), masters));
+        let answers = MasterAnswers::default();
+        tasks.spawn(run_peer_checks(self.node.clone(), self.alarm.clone(), masters, answers.clone()));
         timeout(PUBLISH_TIMEOUT, self.store.publish()).await.ok();
-        tasks.spawn(self.store.clone().check_loop());
+        tasks.spawn(self.store.clone().check_loop(answers));
     }
 
     /// Waits until a background check finds that the node must stop.
