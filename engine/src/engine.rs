@@ -180,6 +180,11 @@ impl Engine {
         self.0.reads.work_available.notified().await;
     }
 
+    /// Waits until the indexer has built every index file that it can.
+    pub async fn settle_indexes(&self) {
+        self.versions().table_cache.io.indexes.settle().await;
+    }
+
     pub fn stats(&self) -> Stats {
         let Shared { versions, reads, buffers, .. } = &*self.0;
         let (io, budget) = (&versions.table_cache.io, self.disk_budget());

@@ -7,8 +7,8 @@
 use prost::Message;
 use tempfile::TempDir;
 use terrace_client::{Bytes, Client, Error, ErrorKind, KeyRange, Result, Table};
-use terrace_common::ClusterId;
 use terrace_common::text::quote;
+use terrace_common::{ClusterId, ClusterVersion};
 use terrace_engine::{Bulk, Part, Sorted};
 use terrace_proto::{cluster, v1};
 use terrace_store::{FileId, Purpose, Store};
@@ -59,7 +59,8 @@ impl BulkLoader {
         let schema =
             terrace_proto::decode_stored::<cluster::Schema>("the table's schema", ticket.schema)?.try_into()?;
         let clock_ms = ticket.clock_ms;
-        let sorter = Bulk::new(scratch.path().into(), store, schema, clock_ms).await?;
+        let version = ClusterVersion::decode(ticket.cluster_version);
+        let sorter = Bulk::new(scratch.path().into(), store, schema, clock_ms, version).await?;
         Ok((Self { client: client.clone(), table, clock_ms, chosen_region_bytes, _scratch: scratch }, sorter))
     }
 

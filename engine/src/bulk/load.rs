@@ -50,11 +50,11 @@ pub struct Part {
 }
 
 impl Bulk {
-    /// Cells that have no timestamp get `now_ms`. `dir` needs space for all the rows.
-    pub async fn new(dir: PathBuf, store: Store, schema: Schema, now_ms: u64) -> Result<Self> {
+    /// Cells that have no timestamp get `now_ms`. `dir` needs space for all the rows. The SSTs are written for a cluster
+    /// of this `version`.
+    pub async fn new(dir: PathBuf, store: Store, schema: Schema, now_ms: u64, version: ClusterVersion) -> Result<Self> {
         let budgets = Budgets { cache: 0, memtables: 1 << 30, fast: 1 << 40 };
-        // An importer is not a member of the cluster, and every cluster reads version 1.
-        let cluster_version = SharedClusterVersion::new(ClusterVersion::V1);
+        let cluster_version = SharedClusterVersion::new(version);
         let engine = Engine::open(Options { cluster_version, ..Options::new(dir, store, budgets) }).await?;
         let view = Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view();
         let sorter = Sorter::new(engine.local_dir().clone(), SORT_MEMORY_BYTES);

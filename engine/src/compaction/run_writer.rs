@@ -3,10 +3,11 @@
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
-use terrace_common::{Family, Result};
+use terrace_common::{Family, Placement, Result};
 use terrace_env::task::blocking;
 use terrace_store::FileId;
-use terrace_store::manifest::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_slow, is_stack};
+use terrace_store::manifest::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_hot, is_slow, is_stack};
+use terrace_store::sst::SstVersion;
 
 use super::job_env::{JobEnv, JobKind};
 use super::pick::Target;
@@ -187,9 +188,10 @@ impl<'a> RunWriter<'a> {
 
     fn push(&mut self, key: (&[u8], &[u8]), piece: &[u8]) -> Result<()> {
         let format = SstFormat {
+            version: SstVersion::for_cluster(self.job.cluster_version),
             compression: self.family.compression,
             prefix_bytes: self.family.prefix_bytes as usize,
-            filter_bits: filter_bits(self.level()),
+            filter_bits: filter_bits(self.level(), self.family.placement),
         };
         let (_, writer) = match &mut self.open {
             Some(open) => open,
@@ -224,7 +226,7 @@ impl<'a> RunWriter<'a> {
     /// Finishes the open SST, and starts to upload it as soon as the node's budget allows.
     async fn close(&mut self) -> Result<()> {
         let Some((partial, writer)) = self.open.take() else { return Ok(()) };
-        let (SstProperties { size, keys, rows }, level) = (writer.finish()?, self.level());
+        let (SstProperties { size, keys, rows, tail_bytes }, level) = (writer.finish()?, self.level());
         self.written_bytes += size;
         let counters = &self.job.node.counters;
         let counter = if self.job.memtable().is_some() { &counters.flushed_bytes } else { &counters.compacted_bytes };
@@ -237,6 +239,7 @@ impl<'a> RunWriter<'a> {
             live_bytes: size,
             generation: self.job.schema.generation,
             rows,
+            tail_bytes,
             written_ms: self.job.now_ms,
             ..std::mem::replace(&mut self.entry, blank_entry())
         };
@@ -268,13 +271,18 @@ fn blank_entry() -> FileEntry {
     FileEntry { min_timestamp: u64::MAX, ..FileEntry::default() }
 }
 
-/// The Bloom filter's bits for each row. A tier's last level has most of the rows and is probed last, so it gets the
-/// fewest. The small levels above can afford more, and get most where runs stack up or a false positive costs a request
-/// to the store.
-fn filter_bits(level: u32) -> usize {
+/// The Bloom filter's bits for each row. With 10, 14, 16 and 18 it wrongly passes about 1.3%, 0.25%, 0.13% and 0.07% of
+/// absent rows.
+///
+/// A get probes every slow run, and each false positive there costs a request to the store. An SST can move there as it
+/// is, so it gets 16 bits unless it always stays on local disk. A local tier's last level then has most of the rows and
+/// is probed last, so it gets the fewest.
+fn filter_bits(level: u32, placement: Placement) -> usize {
+    let stays_local = is_hot(level) || placement == Placement::Fast;
     match level {
-        _ if [FAST_LEVELS, HOT_LEVELS, SLOW_LEVELS].iter().any(|tier| *tier.end() == level) => 10,
         _ if is_stack(level) || is_slow(level) => 18,
+        _ if !stays_local => 16,
+        _ if level == *FAST_LEVELS.end() || level == *HOT_LEVELS.end() => 10,
         _ => 14,
     }
 }

@@ -24,7 +24,7 @@ pub(super) struct IndexPlan {
 
 /// Keeps `present` within `limit`, and builds up to `max_builds` of `absent`, the most read for their size first.
 ///
-/// Building a file can mean downloading most of its SST. So a file displaces others only if it has had twice their reads
+/// Building a file can mean downloading most of an SST of version 1. So a file displaces others only if it has had twice their reads
 /// and [`READS_TO_DISPLACE`] more. Without reads, or with even ones, nothing is displaced.
 pub(super) fn plan(mut present: Vec<IndexUse>, mut absent: Vec<IndexUse>, limit: u64, max_builds: usize) -> IndexPlan {
     present.sort_by(by_reads_per_byte);

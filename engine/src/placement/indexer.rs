@@ -48,11 +48,12 @@ pub(crate) async fn indexer_loop(table_cache: Arc<TableCache>) {
             let io = table_cache.io.clone();
             may_build = blocking(move || io.indexes.check_writable()).await.is_ok();
         }
-        let round_started = Instant::now();
+        let (round_started, idle_waiters) = (Instant::now(), table_cache.io.indexes.take_idle_waiters());
         match run_round(&table_cache, &store, started.elapsed() < CLAIM_TIMEOUT, may_build).await {
             Ok(builds) => {
                 backoff.reset();
                 if builds == 0 {
+                    idle_waiters.into_iter().for_each(|waiter| _ = waiter.send(()));
                     sleep((round_started.elapsed() * REST_FACTOR).clamp(MIN_INTERVAL, CLAIM_TIMEOUT)).await;
                     timeout(CLAIM_TIMEOUT, table_cache.io.indexes.changed.notified()).await.ok();
                 } else {
@@ -137,8 +138,11 @@ fn plan_round(
     let size_ratio = indexed_bytes.checked_div(index_bytes).unwrap_or(DEFAULT_SIZE_RATIO).max(1);
     let is_absent = |sst: &&Arc<Sst>| entries.get(&sst.id).is_none_or(|entry| entry.state == IndexState::Damaged);
     let absent = ssts.values().filter(is_absent).filter(|sst| !sst.index.is_unreadable.load(Relaxed)).map(|sst| {
-        let known = sst.index.file_bytes.load(Relaxed);
-        let bytes = if known > 0 { known } else { (sst.size / size_ratio).max(1) };
+        let bytes = match (sst.index.file_bytes.load(Relaxed), sst.index.tail_bytes.load(Relaxed)) {
+            (0, 0) => (sst.size / size_ratio).max(1),
+            (0, tail_bytes) => tail_bytes.min(sst.size),
+            (file_bytes, _) => file_bytes,
+        };
         IndexUse { id: sst.id, bytes, reads: sst.index.reads.load(Relaxed) }
     });
     let mut plan = plan(present, absent.collect(), limit, max_builds);
@@ -173,7 +177,7 @@ async fn fetch(sst: &Arc<Sst>, store: &Store) -> Result<()> {
     if sst.io.indexes.contains(sst.id) || !fits() {
         return Ok(());
     }
-    let tail = SstTail::fetch(sst.id, sst.size, store).await?;
+    let tail = SstTail::fetch(sst.id, sst.size, sst.index.tail_bytes.load(Relaxed), store).await?;
     sst.index.file_bytes.store(tail.index_file_bytes(), Relaxed);
     if !fits() {
         return Ok(());

@@ -13,9 +13,9 @@ use crate::memtable::{MemRow, Memtable};
 use crate::sst::{BlockLoader, ReadAhead, ReadMode, SstCursor};
 use crate::tree::{Run, RunFile};
 
-/// How many runs of a scan advance beside the first that has to wait. More would open a region with very many runs sooner,
-/// but one scan would take more of the store's request slots.
-const MAX_PARALLEL_RUNS: usize = 16;
+/// How many runs of a scan advance beside the first that has to wait. That opens three families of 16 slow runs in one
+/// round trip, and leaves most of the store's 128 foreground slots to other readers.
+const MAX_PARALLEL_RUNS: usize = 48;
 
 pub(crate) struct RowCursor<'a> {
     reverse: bool,

@@ -130,7 +130,7 @@ impl<'a> SstCursor<'a> {
     /// The block that the end of the path points to.
     async fn child(&mut self) -> Result<Block> {
         let Some(record) = self.record()? else {
-            return self.sst.top_index(self.loader.store(&self.sst)).await.map(Cow::into_owned);
+            return self.loader.top_index(&self.sst).await.map(Cow::into_owned);
         };
         let handle = BlockHandle::parse(record.body)?;
         if self.path.len() == 1 {

@@ -1,6 +1,7 @@
 //! Gets a block for a reader: from the block cache, a mapping or what has been read ahead, or else with one read of the
 //! bucket cache, the local copy or the store.
 
+use std::borrow::Cow;
 use std::pin::pin;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -10,6 +11,7 @@ use terrace_store::Store;
 use terrace_store::sst::{Block, BlockHandle, decode_block, share_block};
 
 use super::cost::ReadCost;
+use super::index_chunk::IndexChunk;
 use super::read_ahead::ReadAhead;
 use super::reader::{MAX_READ_AHEAD, SEQUENTIAL_GAP, Sst};
 use super::scan_reads::{ScanReads, WindowHit};
@@ -19,6 +21,9 @@ use crate::stats::Layer;
 /// The largest first read of a scan with a row limit. A larger one would save round trips, but waste more when keys are
 /// not spread as evenly as the estimate assumes.
 const MAX_EXPECTED_BYTES: u64 = 256 << 10;
+/// What a scan reads of a slow SST beyond that estimate. Its rows fall into the runs by chance, and a second round trip
+/// would cost as much as a hundred such margins.
+const SLOW_MARGIN_BYTES: u64 = 24 << 10;
 /// A scan counts as long after this many sequential reads. Its blocks are then not offered to the bucket cache, where
 /// they would only displace blocks that are read repeatedly.
 const LONG_SCAN_STREAK: u32 = 2;
@@ -53,6 +58,8 @@ pub(crate) struct BlockLoader<'a> {
     pub(super) is_reverse: bool,
     /// For `Lookup`, whose rows come in key order, and whose partitions the cache may refuse.
     last_partition: Option<Box<(BlockKey, Block)>>,
+    /// For a cursor: the top index of the SST with this serial, if it is not pinned. That saves a lookup for each block.
+    held_top: Option<Box<(u64, Block)>>,
     /// For a compaction, which passes the prefetcher on from one SST of a run to the next.
     pub(super) read_ahead: Option<Box<ReadAhead>>,
 }
@@ -67,6 +74,7 @@ impl<'a> BlockLoader<'a> {
             expected_bytes: 0,
             is_reverse: false,
             last_partition: None,
+            held_top: None,
             read_ahead: None,
         }
     }
@@ -88,6 +96,17 @@ impl<'a> BlockLoader<'a> {
             ReadMode::Get(_) | ReadMode::Scan(..) => &sst.io.store,
             ReadMode::Refresh(_, store) | ReadMode::Background(store) | ReadMode::Lookup(store) => store,
         }
+    }
+
+    pub(super) async fn top_index<'s>(&mut self, sst: &'s Sst) -> Result<Cow<'s, Block>> {
+        if let Some((_, top)) = self.held_top.as_deref().filter(|(serial, _)| *serial == sst.serial) {
+            return Ok(Cow::Owned(top.clone()));
+        }
+        let top = sst.top_index(self.store(sst)).await?;
+        if let Cow::Owned(top) = &top {
+            self.held_top = Some(Box::new((sst.serial, top.clone())));
+        }
+        Ok(top)
     }
 
     pub(super) async fn partition(&mut self, sst: &Sst, handle: BlockHandle) -> Result<Block> {
@@ -194,26 +213,42 @@ impl<'a> BlockLoader<'a> {
         decode_block(envelope, handle).ok().inspect(|_| self.offer_to_bucket_cache(sst, handle, envelope, false))
     }
 
+    /// Returns `None` for a damaged partition too, as [`Self::read_from_last`] does.
+    fn read_from_index_chunk(&self, sst: &Sst, handle: BlockHandle) -> Option<Block> {
+        let envelope = match self.scan() {
+            Some(scan) => scan.index_envelope(sst, handle)?,
+            None => self.read_ahead.as_ref()?.index_chunk.as_ref()?.envelope(sst, handle)?,
+        };
+        let block = decode_block(&envelope, handle).ok()?;
+        self.touch(sst, Layer::SlowTier);
+        self.offer_to_bucket_cache(sst, handle, &envelope, true);
+        Some(block)
+    }
+
     /// Takes a block from the scan's window on the SST's run, if it has one.
-    async fn read_from_window(&self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Option<Block>> {
+    async fn read_from_window(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Option<Block>> {
         let Some(scan) = self.scan().filter(|scan| scan.has_window_for(sst)) else { return Ok(None) };
+        // The index file answers sooner than a chunk that may still be in flight.
+        if is_index && !sst.needs_store_for_index() {
+            return Ok(None);
+        }
         // A block that the bucket cache has must not draw the window on, or one miss in a cached range would have all
         // the rest read from the store.
         let hit = match is_index || sst.is_slow() && sst.io.buckets.contains(sst.id, handle.offset) {
             true => scan.peek(sst, handle),
-            false => scan.find_data(sst, &*sst.top_index(self.store(sst)).await?, handle),
+            false => scan.find_data(sst, &*self.top_index(sst).await?, handle),
         };
         self.decode_hit(sst, handle, is_index, hit).await
     }
 
     /// Reads a data block as the start of a new window, if the scan deserves one.
-    async fn start_window(&self, sst: &Sst, handle: BlockHandle) -> Result<Option<Block>> {
+    async fn start_window(&mut self, sst: &Sst, handle: BlockHandle) -> Result<Option<Block>> {
         let Some(scan) = self.scan().filter(|_| sst.layer() == Layer::SlowTier) else { return Ok(None) };
         let is_sequential = self.streak >= LONG_SCAN_STREAK;
         if self.has_bucket_hit && !is_sequential {
             return Ok(None);
         }
-        let hit = scan.start(sst, &*sst.top_index(self.store(sst)).await?, handle, is_sequential);
+        let hit = scan.start(sst, &*self.top_index(sst).await?, handle, is_sequential);
         self.decode_hit(sst, handle, false, hit).await
     }
 
@@ -238,6 +273,9 @@ impl<'a> BlockLoader<'a> {
 
     /// Reads a block, and shares one read among the gets and scans that miss it at the same time.
     async fn read_deduplicated(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Block> {
+        if is_index && let Some(block) = self.read_from_index_chunk(sst, handle) {
+            return Ok(block);
+        }
         if let Some(read_ahead) = &mut self.read_ahead
             && let Some(envelope) = read_ahead.envelope(sst, handle, is_index).await?
             // A compaction's data blocks are never cached, so they can borrow the chunk's buffer.
@@ -284,6 +322,9 @@ impl<'a> BlockLoader<'a> {
             self.touch(sst, Layer::BucketCache);
             return Ok(block);
         }
+        if is_index && let Some(block) = self.read_index_chunk(sst, handle).await? {
+            return Ok(block);
+        }
         let ahead = if is_index { 0 } else { self.bytes_ahead(sst, handle) };
         if !is_index && let Some(block) = self.start_window(sst, handle).await? {
             self.last_read = Default::default();
@@ -311,6 +352,27 @@ impl<'a> BlockLoader<'a> {
         Ok(block)
     }
 
+    /// Reads a partition together with the next ones, if this reader streams the SST and each would cost a request.
+    async fn read_index_chunk(&mut self, sst: &Sst, handle: BlockHandle) -> Result<Option<Block>> {
+        let scan = self.scan().filter(|scan| scan.has_window_for(sst));
+        if scan.is_none() && self.read_ahead.is_none() || !sst.needs_store_for_index() {
+            return Ok(None);
+        }
+        let top = self.top_index(sst).await?;
+        let Some((block, chunk)) = IndexChunk::read(sst, &top, handle, self.is_reverse, self.store(sst)).await? else {
+            return Ok(None);
+        };
+        if let Some(scan) = scan {
+            self.touch(sst, Layer::SlowTier);
+            sst.io.counters.read_bytes.fetch_add(chunk.bytes(), Relaxed);
+            chunk.envelope(sst, handle).inspect(|envelope| self.offer_to_bucket_cache(sst, handle, envelope, true));
+            scan.keep_index_chunk(sst, chunk);
+        } else if let Some(read_ahead) = &mut self.read_ahead {
+            read_ahead.index_chunk = Some(chunk);
+        }
+        Ok(Some(block))
+    }
+
     /// How many bytes to read for a data block. The size grows with each sequential read.
     fn bytes_ahead(&mut self, sst: &Sst, handle: BlockHandle) -> u64 {
         let (serial, offset, bytes) = &self.last_read;
@@ -323,7 +385,9 @@ impl<'a> BlockLoader<'a> {
         match (self.mode, self.streak.min(10)) {
             (ReadMode::Background(_), _) => MAX_READ_AHEAD,
             // A request to the store costs as much as transferring many blocks, so start larger and grow faster.
-            (ReadMode::Scan(..), streak) if sst.is_slow() => MAX_READ_AHEAD.min((32 << 10) << (2 * streak)),
+            (ReadMode::Scan(..), streak) if sst.is_slow() => {
+                MAX_READ_AHEAD.min((32 << 10) << (2 * streak)).max(self.expected_bytes + SLOW_MARGIN_BYTES)
+            }
             _ if self.expected_bytes > 0 => self.expected_bytes + handle.len.min(MAX_READ_AHEAD),
             (_, 0) => 0,
             (_, streak) => MAX_READ_AHEAD.min((16 << 10) << streak),

@@ -6,6 +6,7 @@
 mod bloom;
 mod cost;
 mod cursor;
+mod index_chunk;
 mod index_source;
 mod io;
 mod loader;

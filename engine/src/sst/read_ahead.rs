@@ -12,6 +12,7 @@ use terrace_env::task::OwnedTask;
 use terrace_store::Store;
 use terrace_store::sst::BlockHandle;
 
+use super::index_chunk::IndexChunk;
 use super::reader::{MAX_READ_AHEAD, Sst};
 
 /// How many chunks of a slow run are in memory or being fetched. More would hide more of the store's latency, but each
@@ -22,7 +23,10 @@ const LOCAL_CHUNKS: usize = 2;
 
 /// Prefetches the SSTs of one run, for a reader that goes through all of them in order.
 #[derive(Debug)]
-pub(crate) struct ReadAhead(VecDeque<Chunk>);
+pub(crate) struct ReadAhead {
+    chunks: VecDeque<Chunk>,
+    pub(super) index_chunk: Option<IndexChunk>,
+}
 
 #[derive(Debug)]
 struct Chunk {
@@ -48,7 +52,7 @@ impl ReadAhead {
                 read: None,
             })
         });
-        Self(chunks.collect())
+        Self { chunks: chunks.collect(), index_chunk: None }
     }
 
     /// Returns a block's envelope, or `None` if the block lies beyond the prefetched chunks. Asking for a data block
@@ -56,11 +60,11 @@ impl ReadAhead {
     /// only the chunks of earlier SSTs.
     pub(super) async fn envelope(&mut self, sst: &Sst, handle: BlockHandle, is_index: bool) -> Result<Option<Bytes>> {
         let done = if is_index { 0 } else { handle.offset };
-        while self.0.pop_front_if(|chunk| chunk.sst.serial != sst.serial || chunk.range.end <= done).is_some() {}
+        while self.chunks.pop_front_if(|chunk| chunk.sst.serial != sst.serial || chunk.range.end <= done).is_some() {}
         let chunks = if sst.is_slow() { SLOW_CHUNKS } else { LOCAL_CHUNKS };
-        self.0.iter_mut().take(chunks).for_each(|chunk| _ = chunk.start());
+        self.chunks.iter_mut().take(chunks).for_each(|chunk| _ = chunk.start());
 
-        let near = self.0.iter_mut().take(chunks).filter(|chunk| chunk.sst.serial == sst.serial);
+        let near = self.chunks.iter_mut().take(chunks).filter(|chunk| chunk.sst.serial == sst.serial);
         let mut parts = Vec::new();
         for chunk in near.filter(|chunk| chunk.range.start < handle.end() && handle.offset < chunk.range.end) {
             let Range { start, end } = chunk.range;

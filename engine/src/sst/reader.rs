@@ -23,7 +23,7 @@ use crate::stats::Layer;
 /// The largest read. A larger one would save few requests, and hold more memory for each open run.
 pub(super) const MAX_READ_AHEAD: u64 = 1 << 20;
 /// How far past the last read the next may begin and still count as sequential. It allows for an index partition
-/// between two data blocks.
+/// between two data blocks, as version 1 has them.
 pub(super) const SEQUENTIAL_GAP: u64 = 16 << 10;
 /// The fewest reads of partitions with which an SST's index file may displace another. A lower number would follow the
 /// workload sooner, but a fetch takes up to about as many requests as these reads did.
@@ -71,6 +71,8 @@ pub(crate) struct IndexDemand {
     pub reads: AtomicU64,
     /// The size that the index file has or would have, or 0 if that is not known yet.
     pub file_bytes: AtomicU64,
+    /// As in the SST's manifest entry.
+    pub tail_bytes: AtomicU64,
     /// Set once a fetch of the index has found the SST damaged or missing, until the SST is verified.
     pub is_unreadable: AtomicBool,
 }
@@ -272,6 +274,11 @@ impl Sst {
         }
         let tail = self.io.indexes.tail(&self.io.reads, self.id).await?;
         decode_tail(&tail).ok().or_else(|| self.io.indexes.mark_damaged(self.id))
+    }
+
+    /// Whether a partition that no cache has would cost a request to the store.
+    pub(super) fn needs_store_for_index(&self) -> bool {
+        self.local.lock().is_none() && !self.io.indexes.contains(self.id)
     }
 
     /// Reads a partition from the index file, if there is one and the partition is intact. Only the reads of users count

@@ -15,6 +15,7 @@ use terrace_common::{KeyRange, Result};
 use terrace_store::sst::{Block, BlockHandle};
 
 use super::cost::ReadCost;
+use super::index_chunk::IndexChunk;
 use super::reader::Sst;
 use super::window::{Extent, PendingEnvelope, Window};
 use super::window_pool::{RunStream, Share, WindowPool};
@@ -149,6 +150,20 @@ impl<'a> ScanReads<'a> {
         partitions.iter().flatten().find(|(own, _)| *own == key).map(|(_, block)| block.clone())
     }
 
+    /// The envelope of a partition, if it is in the chunk that was given to [`Self::keep_index_chunk`].
+    pub(super) fn index_envelope(&self, sst: &Sst, handle: BlockHandle) -> Option<Bytes> {
+        let state = self.state.lock();
+        state.streams[state.stream_of(sst)?].index_chunk.as_ref()?.0.envelope(sst, handle)
+    }
+
+    /// Keeps the chunk in place of the run's last one, if the quota allows.
+    pub(super) fn keep_index_chunk(&self, sst: &Sst, chunk: IndexChunk) {
+        let mut state = self.state.lock();
+        if let Some(at) = state.stream_of(sst) {
+            state.streams[at].index_chunk = self.pool.quota.reserve(chunk.bytes(), true).map(|permit| (chunk, permit));
+        }
+    }
+
     pub(super) fn keep_partition(&self, sst: &Sst, key: BlockKey, block: &Block) {
         let mut state = self.state.lock();
         if let Some(at) = state.stream_of(sst) {
@@ -157,7 +172,7 @@ impl<'a> ScanReads<'a> {
         }
     }
 
-    /// Looks for a block without moving the window. That suits an index partition, which lies after its data blocks.
+    /// Looks for a block without moving the window. That suits an index partition of version 1.
     pub(super) fn peek(&self, sst: &Sst, handle: BlockHandle) -> Option<WindowHit> {
         let state = self.state.lock();
         let RunStream { window, sizer, .. } = &state.streams[state.stream_of(sst)?];
@@ -225,7 +240,7 @@ impl<'a> ScanReads<'a> {
         let at_least = if is_sequential { USUAL_CHUNK_BYTES } else { 0 };
         let sizer = WindowSizer::new(shape, at_least.max((for_all_runs as f64 * shape.fraction) as u64));
         let window = Window::new(ssts, &extent, handle, is_reverse);
-        state.streams.push(RunStream { window, sizer, partitions: [None, None] });
+        state.streams.push(RunStream { window, sizer, partitions: [None, None], index_chunk: None });
         drop(state);
         self.find_data(sst, top, handle)
     }

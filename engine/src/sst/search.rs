@@ -57,7 +57,7 @@ impl Sst {
 
     /// Returns false if all keys in `rows`, which must have an end, share a prefix that the Bloom filters rule out.
     pub(super) async fn may_hold_prefix(&self, rows: &KeyRange, loader: &mut BlockLoader<'_>) -> Result<bool> {
-        let top = self.top_index(loader.store(self)).await?;
+        let top = loader.top_index(self).await?;
         let prefix = rows.start.get(..Reader(top.extra()?).varint()? as usize).filter(|prefix| !prefix.is_empty());
         let is_shared = |prefix: &&[u8]| rows.end.starts_with(prefix) || rows.end == KeyRange::prefix(prefix).end;
         let Some(hash) = prefix.filter(is_shared).map(bloom::hash_prefix) else { return Ok(true) };

@@ -21,7 +21,7 @@ use futures::FutureExt;
 use futures::future::Shared;
 use terrace_common::{ErrorKind, KeyRange, Result};
 use terrace_env::task::OwnedTask;
-use terrace_store::sst::{Block, BlockHandle};
+use terrace_store::sst::{Block, BlockHandle, PartitionPlace};
 
 use super::reader::{SEQUENTIAL_GAP, Sst};
 use super::window_quota::{WindowPermit, WindowQuota};
@@ -99,15 +99,18 @@ pub(super) struct Extent {
 }
 
 impl Extent {
-    /// `keys` must have an end. Each index partition is stored right after its data blocks.
+    /// `keys` must have an end. An index partition counts with its data blocks if it lies right after them.
     pub fn of(sst: &Sst, top: &Block, keys: &KeyRange, is_reverse: bool) -> Result<Self> {
-        let end_of = |at: usize| -> Result<u64> { Ok(BlockHandle::parse(top.record(at)?.body)?.end().min(sst.size)) };
-        let start_of = |at: usize| at.checked_sub(1).map_or(Ok(0), end_of);
-        let first = top.seek_for_prev((&keys.start, &[]))?.unwrap_or(0);
-        let last = top.seek_for_prev((&keys.end, &[]))?.unwrap_or(0);
+        let span_for = |key: &[u8]| -> Result<Range<u64>> {
+            let PartitionPlace { handle, data } =
+                PartitionPlace::parse(top, top.seek_for_prev((key, &[]))?.unwrap_or(0))?;
+            let end = if handle.offset == data.end { handle.end() } else { data.end };
+            Ok(data.start.min(sst.size)..end.min(sst.size))
+        };
+        let (first, last) = (span_for(&keys.start)?, span_for(&keys.end)?);
         Ok(Self {
-            outer: orient(sst, start_of(first)?..end_of(last)?, is_reverse),
-            inner: orient(sst, end_of(first)?..start_of(last)?, is_reverse),
+            outer: orient(sst, first.start..last.end, is_reverse),
+            inner: orient(sst, first.end..last.start, is_reverse),
         })
     }
 

@@ -14,8 +14,9 @@ use terrace_env::time::{Instant, sleep};
 use terrace_store::sst::Block;
 use tokio::sync::Notify;
 
+use super::index_chunk::IndexChunk;
 use super::window::Window;
-use super::window_quota::WindowQuota;
+use super::window_quota::{WindowPermit, WindowQuota};
 use super::window_sizer::WindowSizer;
 use crate::cache::BlockKey;
 
@@ -37,6 +38,7 @@ pub(super) struct RunStream {
     pub sizer: WindowSizer,
     /// The last two index partitions, which the next page's seek needs and the block cache may have refused.
     pub partitions: [Option<(BlockKey, Block)>; 2],
+    pub index_chunk: Option<(IndexChunk, WindowPermit)>,
 }
 
 #[derive(Debug)]

@@ -1,6 +1,7 @@
 //! Builds an SST on local disk.
 
 use std::io;
+use std::ops::Range;
 use std::sync::Arc;
 
 use terrace_common::codec::put_varint;
@@ -8,7 +9,7 @@ use terrace_common::{Compression, Error, KeyRange, Result};
 use terrace_env::disk::{DIRECT_ALIGNMENT, File};
 use terrace_env::thread::{JoinHandle, join, spawn};
 use terrace_store::sst::block::{BlockBuilder, Key};
-use terrace_store::sst::{BlockHandle, encode_footer, envelope};
+use terrace_store::sst::{BlockHandle, PartitionPlace, SstVersion, encode_footer, envelope};
 
 use super::bloom;
 use crate::hash::hash_row;
@@ -19,6 +20,9 @@ const WRITE_BYTES: usize = 1 << 20;
 /// After this many consecutive data blocks that did not compress, compression is tried on only one block in this many,
 /// until it succeeds. That saves CPU on random data, and leaves fewer than this many compressible blocks uncompressed.
 const INCOMPRESSIBLE_STREAK: u64 = 16;
+/// Partitions wait in memory for the end of the SST, unless they come to this much. That is enough for 64 MiB of rows of
+/// 50 bytes. Each further group of partitions costs a replica one more request when it fetches the index.
+const MAX_HELD_PARTITION_BYTES: usize = 4 << 20;
 
 type OwnedKey = (Vec<u8>, Vec<u8>);
 
@@ -28,15 +32,25 @@ pub(crate) struct SstProperties {
     pub size: u64,
     pub keys: KeyRange,
     pub rows: u64,
+    /// As in the SST's manifest entry.
+    pub tail_bytes: u64,
 }
 
 /// The settings that depend on an SST's family and level.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct SstFormat {
+    pub version: SstVersion,
     pub compression: Compression,
     /// The length of the key prefixes that the Bloom filters hold beside the whole keys, or 0 for none.
     pub prefix_bytes: usize,
     pub filter_bits: usize,
+}
+
+/// An index partition that is complete, and has not been written.
+struct HeldPartition {
+    key: OwnedKey,
+    block: Vec<u8>,
+    data: Range<u64>,
 }
 
 /// Writes one SST. Its calls block.
@@ -52,6 +66,10 @@ pub(crate) struct SstWriter {
     partition_key: OwnedKey,
     /// The hashes of the rows in the open partition, and of their prefixes.
     hashes: Vec<u64>,
+    /// Where the open partition's first data block lies.
+    data_offset: u64,
+    held: Vec<HeldPartition>,
+    held_bytes: usize,
     first_row: Vec<u8>,
     last_row: Vec<u8>,
     rows: u64,
@@ -75,6 +93,9 @@ impl SstWriter {
             data_key: OwnedKey::default(),
             partition_key: OwnedKey::default(),
             hashes: Vec::new(),
+            data_offset: 0,
+            held: Vec::new(),
+            held_bytes: 0,
             first_row: Vec::new(),
             last_row: Vec::new(),
             rows: 0,
@@ -82,7 +103,7 @@ impl SstWriter {
     }
 
     pub fn bytes(&self) -> u64 {
-        self.out.offset()
+        self.out.offset() + self.held_bytes as u64
     }
 
     /// Adds the piece that starts at `key`. Keys must ascend.
@@ -93,6 +114,9 @@ impl SstWriter {
             self.close_block()?;
         }
         if self.data.len() == 0 {
+            if self.format.version == SstVersion::V1 || self.held_bytes >= MAX_HELD_PARTITION_BYTES {
+                self.write_partitions()?;
+            }
             // The index key is the shortest prefix of the row that sorts after the previous row.
             let shared = row.iter().zip(&self.last_row).take_while(|(a, b)| a == b).count();
             self.data_key = (row[..row.len().min(shared + 1)].to_vec(), qualifier.to_vec());
@@ -127,36 +151,59 @@ impl SstWriter {
         let handle = self.data.finish(&[], |block| self.out.append_data(block, self.format.compression))?;
         if self.partition.len() == 0 {
             self.partition_key.clone_from(&self.data_key);
+            self.data_offset = handle.offset;
         }
         self.partition.push((&self.data_key.0, &self.data_key.1), &handle.encode());
         let filter_bytes = bloom::bytes_for(self.hashes.len(), self.format.filter_bits);
         let full = self.partition.bytes() + filter_bytes >= self.tuning.partition_bytes;
         // Require four blocks. With very long keys, partitions of one block would make the top index huge.
-        if full && self.partition.len() >= 4 { self.close_partition() } else { Ok(()) }
+        if full && self.partition.len() >= 4 {
+            self.close_partition();
+        }
+        Ok(())
     }
 
-    fn close_partition(&mut self) -> Result<()> {
+    fn close_partition(&mut self) {
         if self.partition.len() == 0 {
-            return Ok(());
+            return;
         }
         let filter = bloom::build(&self.hashes, self.format.filter_bits);
         self.hashes.clear();
-        let handle = self.partition.finish(&filter, |block| self.out.append(block, Compression::None))?;
-        self.top.push((&self.partition_key.0, &self.partition_key.1), &handle.encode());
+        let block = self.partition.finish(&filter, <[u8]>::to_vec);
+        self.held_bytes += block.len();
+        let (key, data) = (std::mem::take(&mut self.partition_key), self.data_offset..self.out.offset());
+        self.held.push(HeldPartition { key, block, data });
+    }
+
+    /// Must not be called between two data blocks of one partition, unless nothing is held.
+    fn write_partitions(&mut self) -> Result<()> {
+        for HeldPartition { key, block, data } in self.held.drain(..) {
+            let handle = self.out.append(&block, Compression::None)?;
+            let body = match self.format.version {
+                SstVersion::V1 => handle.encode(),
+                SstVersion::V2 => PartitionPlace { handle, data }.encode(),
+            };
+            self.top.push((&key.0, &key.1), &body);
+        }
+        self.held_bytes = 0;
         Ok(())
     }
 
     /// Completes an SST that holds at least one row. The file is not synced.
     pub fn finish(mut self) -> Result<SstProperties> {
         self.close_block()?;
-        self.close_partition()?;
+        self.close_partition();
+        let data_end = self.out.offset();
+        self.write_partitions()?;
         let mut prefix_bytes = Vec::new();
         put_varint(&mut prefix_bytes, self.format.prefix_bytes as u64);
         let top = self.top.finish(&prefix_bytes, |block| self.out.append(block, Compression::None))?;
-        self.out.buffer.padded.extend(encode_footer(top));
+        self.out.buffer.padded.extend(encode_footer(top, self.format.version));
         self.out.finish()?;
         let keys = KeyRange { start: self.first_row.into(), end: KeyRange::successor(&self.last_row) };
-        Ok(SstProperties { size: self.out.offset(), keys, rows: self.rows })
+        let size = self.out.offset();
+        let tail_bytes = if self.format.version == SstVersion::V1 { 0 } else { size - data_end };
+        Ok(SstProperties { size, keys, rows: self.rows, tail_bytes })
     }
 }
 
@@ -257,7 +304,8 @@ mod tests {
         disk.create_dir_all("/d".as_ref()).unwrap();
         let file = disk.create("/d/file".as_ref(), Access::Direct).unwrap();
         let tuning = Tuning::for_budgets(Budgets { cache: 0, memtables: 0, fast: 0 });
-        let format = SstFormat { compression: Compression::Lz4, prefix_bytes: 0, filter_bits: 10 };
+        let format =
+            SstFormat { version: SstVersion::V2, compression: Compression::Lz4, prefix_bytes: 0, filter_bits: 10 };
         let mut writer = SstWriter::new(file.clone(), tuning, format);
         for row in 1..=6000u64 {
             let word = |at: u64| if row <= 3000 { mix(row << 8 | at) } else { 0 }.to_le_bytes();
@@ -266,5 +314,24 @@ mod tests {
         let size = writer.finish().unwrap().size;
         assert!((3000 * 1024..3300 * 1024).contains(&size), "{size}");
         check_local(&file, size).await.unwrap();
+    }
+
+    #[tokio::test]
+    async fn partitions_too_large_for_memory_are_written_in_groups_and_all_are_checked() {
+        let file = SimDisk::default().create("/file".as_ref(), Access::Direct).unwrap();
+        let tuning = Tuning { block_max_bytes: 1, ..Tuning::for_budgets(Budgets { cache: 0, memtables: 0, fast: 0 }) };
+        let format =
+            SstFormat { version: SstVersion::V2, compression: Compression::None, prefix_bytes: 0, filter_bits: 10 };
+        let mut writer = SstWriter::new(file.clone(), tuning, format);
+        // Each row is a block, and its whole key is in a partition. That makes 6 MB of them.
+        for row in 0..2000 {
+            writer.push((format!("{row:03000}").as_bytes(), &[]), &[0; 2000]).unwrap();
+            assert!(writer.held_bytes < MAX_HELD_PARTITION_BYTES + (16 << 10));
+        }
+        let SstProperties { size, tail_bytes, .. } = writer.finish().unwrap();
+        assert!((2 << 20..4 << 20).contains(&tail_bytes), "{tail_bytes}");
+        check_local(&file, size).await.unwrap();
+        file.write_at(size - tail_bytes + 100, b"oops").unwrap();
+        check_local(&file, size).await.unwrap_err();
     }
 }

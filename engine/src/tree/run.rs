@@ -35,6 +35,7 @@ impl Run {
             let sst = table_cache.get(file.id(), file.size);
             let pin = (!is_slow(run.level)).then(|| SstPin::new(sst.clone()));
             if is_slow(run.level) {
+                sst.index.tail_bytes.store(file.tail_bytes, Relaxed);
                 sst.want_index();
             }
             sst.is_hot.store(run.is_hot(), Relaxed);

@@ -2,17 +2,22 @@
 
 use std::ops::Range;
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::TryStreamExt;
 use object_store::{ObjectStore, ObjectStoreExt};
-use terrace_common::{Compression, Family, KeyRange, Mutation, Placement, Select};
+use terrace_common::{
+    ClusterVersion, Compression, Family, KeyRange, Mutation, Placement, Select, SharedClusterVersion,
+};
 use terrace_engine::{Budgets, Caching, Goal, Tuning};
 use terrace_env::disk::{Access, Disk};
 use terrace_env::sim::SimDisk;
+use terrace_store::Store;
 
 use crate::costs::until;
 use crate::owner::{LARGE_BUDGETS, Owner};
+use crate::slow_store::SlowStore;
 
 /// Each row has about 500 bytes. A slow SST holds about 500 rows, in several partitions.
 const ROWS: usize = 4000;
@@ -23,12 +28,14 @@ fn key(row: usize) -> String {
 }
 
 /// No block is cached, in memory or on disk, so every get is as cold as the first.
-async fn flushed(placement: Placement) -> Owner {
+async fn flushed(placement: Placement, version: ClusterVersion) -> Owner {
     let budgets = Budgets { cache: 0, ..LARGE_BUDGETS };
     let caching = Caching { indexes: true, ..Caching::LRU };
     let tuning = Tuning { file_bytes: 64_000, partition_bytes: 256, caching, ..Tuning::for_budgets(budgets) };
     let family = Family::new("f").compression(Compression::None).placement(placement);
     let mut owner = Owner::new(vec![family], budgets, tuning).await;
+    owner.options.cluster_version = SharedClusterVersion::new(version);
+    owner.restart().await;
     for row in 0..ROWS {
         owner.mutate(&Mutation::new(key(row)).put("f", "q", [row as u8; 500]), 1).await.unwrap();
     }
@@ -37,7 +44,11 @@ async fn flushed(placement: Placement) -> Owner {
 }
 
 async fn slow_table() -> Owner {
-    let mut owner = flushed(Placement::Slow).await;
+    slow_table_in(ClusterVersion::NEWEST).await
+}
+
+async fn slow_table_in(version: ClusterVersion) -> Owner {
+    let mut owner = flushed(Placement::Slow, version).await;
     owner.compact(Goal::Full, 1).await;
     until(|| owner.engine.stats().local_bytes == 0).await;
     owner
@@ -55,19 +66,8 @@ fn indexed(owner: &Owner) -> usize {
 /// Waits until there are so many index files, and the indexer has nothing left to do.
 async fn settle(owner: &Owner, files: usize) {
     until(|| indexed(owner) == files).await;
-    until_no_requests(owner).await;
+    owner.engine.settle_indexes().await;
     assert_eq!(indexed(owner), files);
-}
-
-/// Waits for a pause in the requests that is as long as several of the indexer's rounds.
-async fn until_no_requests(owner: &Owner) {
-    loop {
-        let before = requests(owner);
-        tokio::time::sleep(Duration::from_millis(300)).await;
-        if requests(owner) == before {
-            return;
-        }
-    }
 }
 
 /// All requests to the store, including those in the background.
@@ -100,7 +100,7 @@ async fn the_writer_needs_one_request_for_a_get_and_none_for_the_indexes() {
 
 #[tokio::test]
 async fn an_sst_that_moves_down_is_indexed_from_its_local_copy() {
-    let mut owner = flushed(Placement::Auto).await;
+    let mut owner = flushed(Placement::Auto, ClusterVersion::NEWEST).await;
     owner.compact(Goal::Full, 1).await;
     let (files, before) = (index_paths(&owner).len(), requests(&owner));
     while owner.region.view().usage().demotable_bytes > 0 {
@@ -112,16 +112,60 @@ async fn an_sst_that_moves_down_is_indexed_from_its_local_copy() {
     assert_eq!(extra_requests(&owner, 0..ROWS).await, 0);
 }
 
+/// Moves the region to an empty disk. Returns the requests for each SST, and the share of all bytes, that indexing took.
+async fn cost_of_indexing(owner: &mut Owner) -> (f64, f64) {
+    let store = Arc::new(SlowStore::new(owner.objects.clone()));
+    let (files, stored_bytes) = (indexed(owner), owner.region.view().usage().slow_bytes);
+    (owner.disk, owner.options.store) = (SimDisk::default(), Store::over(store.clone()));
+    owner.restart().await;
+    settle(owner, files).await;
+    let traffic = store.take_traffic();
+    assert_eq!(extra_requests(owner, 0..ROWS).await, 0);
+    until(|| owner.engine.stats().missing_indexes == 0).await;
+    (traffic.requests as f64 / files as f64, traffic.bytes as f64 / stored_bytes as f64)
+}
+
 #[tokio::test]
-async fn a_follower_fetches_each_index_in_two_requests_before_any_get() {
+async fn a_follower_fetches_each_index_in_one_small_request_before_any_get() {
+    let (requests, share) = cost_of_indexing(&mut slow_table().await).await;
+    assert!(requests == 1.0 && share < 0.02, "{requests} requests, {share} of the bytes");
+}
+
+#[tokio::test]
+async fn a_cluster_writes_version_1_until_it_is_upgraded_and_indexes_both() {
+    let mut owner = slow_table_in(ClusterVersion::V1).await;
+    for (version, expected_requests) in [(1u32, 2.0), (2, 1.0)] {
+        for (id, size) in owner.region.view().manifest().sizes() {
+            let field = owner.options.store.read(id, size - 16..size - 12).await.unwrap();
+            assert_eq!(field, version.to_le_bytes()[..]);
+            owner.options.store.check_file(id, size).await.unwrap();
+        }
+        assert_eq!(cost_of_indexing(&mut owner).await.0, expected_requests);
+        owner.options.cluster_version.raise(ClusterVersion::V2);
+        let old = index_paths(&owner);
+        owner.compact(Goal::Full, 2).await;
+        until(|| old.iter().all(|path| owner.disk.read(path).is_err())).await;
+    }
+}
+
+#[tokio::test]
+async fn nothing_more_is_fetched_while_the_disk_takes_no_index_files() {
     let mut owner = slow_table().await;
     let (files, before) = (indexed(&owner), requests(&owner));
     owner.disk = SimDisk::default();
     owner.restart().await;
+    owner.disk.fail_after(0);
+    until(|| requests(&owner) > before).await;
+    tokio::time::pause();
+    tokio::time::sleep(Duration::from_hours(1)).await;
+    tokio::time::resume();
+    assert!(indexed(&owner) == 0 && requests(&owner) - before <= files as u64, "{}", requests(&owner) - before);
+    assert!(extra_requests(&owner, 0..ROWS).await > 0);
+
+    owner.disk.fail_after(u64::MAX);
+    owner.engine.settle_indexes().await;
     settle(&owner, files).await;
-    assert_eq!(requests(&owner) - before, 2 * files as u64);
     assert_eq!(extra_requests(&owner, 0..ROWS).await, 0);
-    until(|| owner.engine.stats().missing_indexes == 0).await;
 }
 
 #[tokio::test]
@@ -186,7 +230,7 @@ async fn with_too_little_room_the_most_read_indexes_stay() {
         assert!(ssts.iter().all(|&at| exists(&owner, at)));
     }
     assert!(!exists(&owner, 0) && !exists(&owner, 1));
-    until_no_requests(&owner).await;
+    owner.engine.settle_indexes().await;
     assert!(owner.engine.stats().index_bytes <= limit);
     assert!(extra_requests(&owner, 0..ROWS).await > 0);
 }

@@ -1,20 +1,11 @@
 //! What scans ask of the store: requests, bytes, memory and overlap. They run on a paused clock.
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use async_trait::async_trait;
 use futures::TryStreamExt;
 use futures::future::join_all;
-use futures::stream::BoxStream;
-use object_store::memory::InMemory;
-use object_store::path::Path;
-use object_store::{
-    CopyOptions, GetOptions, GetResult, ListResult, MultipartUpload, ObjectMeta, ObjectStore, ObjectStoreExt,
-    PutMultipartOptions, PutOptions, PutPayload, PutResult,
-};
-use parking_lot::Mutex;
+use object_store::{ObjectStore, ObjectStoreExt};
 use terrace_common::{Compression, ErrorKind, Family, KeyRange, Mutation, Result, Row};
 use terrace_engine::{Budgets, Goal, PageRequest, Tuning};
 use terrace_env::sim::SimDisk;
@@ -22,6 +13,7 @@ use terrace_store::Store;
 use tokio::time::sleep;
 
 use crate::owner::{LARGE_BUDGETS, Owner};
+use crate::slow_store::{SlowStore, Traffic};
 
 const MIB: u64 = 1 << 20;
 const ROWS: usize = 24_000;
@@ -32,88 +24,6 @@ const QUOTA: u64 = 2 * CACHE;
 const TINY_CACHE: u64 = 250_000;
 const ONE_FAMILY: &[(&str, usize)] = &[("a", 1000)];
 const THREE_FAMILIES: &[(&str, usize)] = &[("a", 750), ("b", 200), ("c", 20)];
-
-#[derive(Debug, Default, Clone, Copy)]
-struct Traffic {
-    requests: u64,
-    bytes: u64,
-    in_flight: u64,
-    max_in_flight: u64,
-    /// The requests that began while no other was in flight.
-    lone_requests: u64,
-    is_down: bool,
-}
-
-/// Delays and counts reads.
-#[derive(Debug)]
-struct SlowStore(Arc<InMemory>, Mutex<Traffic>);
-
-struct InFlight<'a>(&'a SlowStore);
-
-impl Drop for InFlight<'_> {
-    fn drop(&mut self) {
-        self.0.1.lock().in_flight -= 1;
-    }
-}
-
-impl fmt::Display for SlowStore {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("slow")
-    }
-}
-
-#[async_trait]
-impl ObjectStore for SlowStore {
-    async fn get_opts(&self, path: &Path, options: GetOptions) -> object_store::Result<GetResult> {
-        let result = self.0.get_opts(path, options).await?;
-        {
-            let traffic = &mut *self.1.lock();
-            traffic.requests += 1;
-            traffic.bytes += result.range.end - result.range.start;
-            traffic.lone_requests += u64::from(traffic.in_flight == 0);
-            traffic.in_flight += 1;
-            traffic.max_in_flight = traffic.max_in_flight.max(traffic.in_flight);
-        }
-        let _in_flight = InFlight(self);
-        // Below the shortest delay of a hedged read, which would add requests.
-        sleep(Duration::from_millis(5)).await;
-        match self.1.lock().is_down {
-            true => Err(object_store::Error::Generic { store: "slow", source: "it is down".into() }),
-            false => Ok(result),
-        }
-    }
-
-    async fn put_opts(&self, path: &Path, bytes: PutPayload, options: PutOptions) -> object_store::Result<PutResult> {
-        self.0.put_opts(path, bytes, options).await
-    }
-
-    async fn put_multipart_opts(
-        &self,
-        path: &Path,
-        options: PutMultipartOptions,
-    ) -> object_store::Result<Box<dyn MultipartUpload>> {
-        self.0.put_multipart_opts(path, options).await
-    }
-
-    fn delete_stream(
-        &self,
-        paths: BoxStream<'static, object_store::Result<Path>>,
-    ) -> BoxStream<'static, object_store::Result<Path>> {
-        self.0.delete_stream(paths)
-    }
-
-    fn list(&self, prefix: Option<&Path>) -> BoxStream<'static, object_store::Result<ObjectMeta>> {
-        self.0.list(prefix)
-    }
-
-    async fn list_with_delimiter(&self, prefix: Option<&Path>) -> object_store::Result<ListResult> {
-        self.0.list_with_delimiter(prefix).await
-    }
-
-    async fn copy_opts(&self, from: &Path, to: &Path, options: CopyOptions) -> object_store::Result<()> {
-        self.0.copy_opts(from, to, options).await
-    }
-}
 
 /// A region whose rows are all in the slow levels, on a node without local disk space.
 struct ColdRegion {
@@ -147,7 +57,7 @@ impl ColdRegion {
         while owner.region.view().usage().fast_bytes > 0 {
             owner.compact(Goal::Demote, 1).await;
         }
-        let store = Arc::new(SlowStore(owner.objects.clone(), Mutex::default()));
+        let store = Arc::new(SlowStore::new(owner.objects.clone()));
         owner.options.store = Store::over(store.clone());
         tokio::time::pause();
         Self { owner, store, families }
@@ -163,7 +73,7 @@ impl ColdRegion {
     /// The traffic since the last call, once all requests have ended.
     async fn take_traffic(&self) -> Traffic {
         sleep(Duration::from_millis(100)).await;
-        std::mem::take(&mut *self.store.1.lock())
+        self.store.take_traffic()
     }
 
     fn window_bytes(&self) -> u64 {
@@ -241,6 +151,40 @@ async fn a_short_scan_costs_no_more_than_without_windows() {
         }
         tokio::time::resume();
     }
+}
+
+#[tokio::test]
+async fn a_scan_with_a_limit_reads_each_run_once() {
+    let mut region = ColdRegion::load(THREE_FAMILIES).await;
+    // A paused clock would run on while threads read the index files.
+    tokio::time::resume();
+    region.owner.options.budgets.fast = 1 << 30;
+    region.restart(CACHE).await;
+    region.owner.engine.settle_indexes().await;
+    let (rows, _) = region.page(&mut PageRequest { max_rows: 50, ..from_row(5000) }).await.unwrap();
+    assert_eq!((rows.len(), region.owner.engine.stats().store_reads), (50, 3));
+}
+
+#[tokio::test]
+async fn a_scan_without_index_files_reads_partitions_ahead() {
+    let mut region = ColdRegion::load(ONE_FAMILY).await;
+    region.owner.options.tuning.partition_bytes = 256;
+    tokio::time::resume();
+    region.owner.compact(Goal::Full, 1).await;
+    tokio::time::pause();
+    let files = region.owner.region.view().manifest().files().count() as u64;
+    for reverse in [false, true] {
+        region.restart(CACHE).await;
+        assert_eq!(region.finish(PageRequest { reverse, ..PageRequest::default() }).await.unwrap(), ROWS);
+        // Of about 600 partitions.
+        let traffic = region.take_traffic().await;
+        assert!(traffic.requests < 60 + 4 * files, "{traffic:?} for {files} SSTs");
+    }
+    region.restart(CACHE).await;
+    tokio::time::resume();
+    region.owner.compact(Goal::Full, 1).await;
+    let traffic = region.take_traffic().await;
+    assert!(traffic.requests < 30 + 4 * files, "a compaction does so too: {traffic:?} for {files} SSTs");
 }
 
 #[tokio::test]
@@ -344,7 +288,7 @@ async fn an_outage_during_a_pause_does_not_fail_the_scan() {
     let mut region = ColdRegion::load(ONE_FAMILY).await;
     region.restart(CACHE).await;
     let (request, rows) = region.begin().await;
-    region.store.1.lock().is_down = true;
+    region.store.begin_outage();
     sleep(Duration::from_secs(3)).await;
     let traffic = region.take_traffic().await;
     assert!(region.window_bytes() > 0 && traffic.requests > 0);
@@ -352,7 +296,7 @@ async fn an_outage_during_a_pause_does_not_fail_the_scan() {
 
     region.restart(CACHE).await;
     let (request, _) = region.begin().await;
-    region.store.1.lock().is_down = true;
+    region.store.begin_outage();
     assert_eq!(region.finish(request).await.unwrap_err().kind(), ErrorKind::Unavailable);
     assert_eq!(region.window_bytes(), 0);
 }

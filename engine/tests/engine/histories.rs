@@ -6,7 +6,9 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
-use terrace_common::{ErrorKind, Family, FamilyId, KeyRange, Mutation, Row, Schema};
+use terrace_common::{
+    ClusterVersion, ErrorKind, Family, FamilyId, KeyRange, Mutation, Row, Schema, SharedClusterVersion,
+};
 use terrace_engine::Goal::{Automatic, Demote, Evict, Full, Promote, RewriteClipped};
 use terrace_engine::{Budgets, Caching, Output, PageRequest, Tuning};
 use terrace_env::sim::test_seed;
@@ -100,6 +102,7 @@ impl Timing {
                 }
                 (self.flush, self.compactions) = Default::default();
                 owner.options.mapped = self.random.random();
+                owner.options.cluster_version.raise(ClusterVersion(self.random.random_range(1..=2)));
                 owner.crash(self.random.random()).await;
             }
         }
@@ -123,6 +126,10 @@ async fn play(history: u64, timing: u64) -> Vec<Row> {
     model.alter(families.clone(), &[], 0);
     let (budgets, tuning) = timing.settings();
     let mut owner = Owner::new(families, budgets, tuning).await;
+    if timing.random.random() {
+        owner.options.cluster_version = SharedClusterVersion::new(ClusterVersion::V1);
+        owner.restart().await;
+    }
     let mut answers = Vec::new();
     for step in 0..500 {
         generate.now += u64::from(generate.one_in(2));

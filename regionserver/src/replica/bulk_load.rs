@@ -78,6 +78,7 @@ impl BulkLoader {
             schema: terrace_proto::encode_stored(&cluster::Schema::from(&**view.schema())),
             clock_ms: peer.time.for_write()?,
             files,
+            cluster_version: peer.server.node.cluster_version().0,
         })
     }
 

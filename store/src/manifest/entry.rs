@@ -59,6 +59,9 @@ pub struct FileEntry {
     /// The earliest expiry among the SST's versions that have a time to live of their own.
     #[prost(uint64, optional, tag = "15")]
     pub expires_ms: Option<u64>,
+    /// How many bytes follow the last data block of an SST of version 2, and otherwise 0. It only sizes a request.
+    #[prost(uint64, tag = "30")]
+    pub tail_bytes: u64,
 }
 
 impl RunEntry {

@@ -1,5 +1,6 @@
 //! Reads a whole SST, bypassing every cache, and checks each byte against a checksum.
 
+use std::collections::VecDeque;
 use std::ops::Range;
 use std::sync::Arc;
 
@@ -12,9 +13,12 @@ use super::block::Block;
 use super::envelope::{self, decode_block};
 use super::footer::{FOOTER_BYTES, decode_footer};
 use super::handle::BlockHandle;
+use super::partition::{PartitionPlace, adjacent_partitions};
 
 /// How much is read at once. Larger reads would need fewer requests to the store, and more memory for each check.
 const READAHEAD_BYTES: u64 = 8 << 20;
+/// The same for index partitions that lie together. This much indexes about 70 MiB of rows of 1 KB.
+const INDEX_READAHEAD_BYTES: u64 = 512 << 10;
 
 /// How much of an SST [`Store::find_damage`](crate::Store::find_damage) looks at.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -45,11 +49,22 @@ pub(crate) struct Checker<R> {
     /// The last large read, and the offset at which it starts.
     buffer: Bytes,
     buffer_offset: u64,
+    /// The same for the last read of partitions that lie far ahead of their data blocks.
+    partitions: Bytes,
+    partitions_offset: u64,
 }
 
 impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Checker<R> {
     pub fn new(size: u64, read: R) -> Self {
-        Self { size, read, checked_end: 0, buffer: Bytes::new(), buffer_offset: 0 }
+        Self {
+            size,
+            read,
+            checked_end: 0,
+            buffer: Bytes::new(),
+            buffer_offset: 0,
+            partitions: Bytes::new(),
+            partitions_offset: 0,
+        }
     }
 
     /// Reads only the footer and the top index, which must end where the footer starts.
@@ -67,11 +82,25 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Checker<R> {
         let offset = self.size.saturating_sub(FOOTER_BYTES);
         let footer = BlockHandle { offset, len: self.size - offset };
         let top = decode_footer(&self.bytes(footer).await?)?;
-        for partition in children(&decode_block(&self.bytes(top).await?, top)?)? {
-            for block in children(&decode_block(&self.bytes(partition).await?, partition)?)? {
+        let top_index = decode_block(&self.bytes(top).await?, top)?;
+        // The partitions that have been checked, and lie beyond data blocks that have not.
+        let mut ahead = VecDeque::new();
+        for at in 0..top_index.len() {
+            let PartitionPlace { handle, data } = PartitionPlace::parse(&top_index, at)?;
+            let start = self.checked_end;
+            for block in children(&decode_block(&self.partition(&top_index, at, handle).await?, handle)?)? {
                 envelope::check(&self.bytes(block).await?, block.offset)?;
                 self.advance_past(block)?;
             }
+            if data != (start..self.checked_end) {
+                return Err(Error::corrupt(format!("its top index misplaces the blocks at offset {start}")));
+            }
+            ahead.push_back(handle);
+            while let Some(partition) = ahead.pop_front_if(|partition| partition.offset <= self.checked_end) {
+                self.advance_past(partition)?;
+            }
+        }
+        if let Some(partition) = ahead.pop_front() {
             self.advance_past(partition)?;
         }
         self.advance_past(top)?;
@@ -85,6 +114,20 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Checker<R> {
         }
         self.checked_end = block.end();
         Ok(())
+    }
+
+    /// The envelope of the partition that the top index names at position `at`.
+    async fn partition(&mut self, top_index: &Block, at: usize, handle: BlockHandle) -> Result<Bytes> {
+        let held = self.partitions_offset..self.partitions_offset + self.partitions.len() as u64;
+        if handle.offset < held.start || handle.end() > held.end {
+            let range = adjacent_partitions(top_index, at, false, INDEX_READAHEAD_BYTES)?;
+            if handle.end() <= self.checked_end + READAHEAD_BYTES || range.end > self.size {
+                return self.bytes(handle).await;
+            }
+            (self.partitions, self.partitions_offset) = ((self.read)(range).await?, handle.offset);
+        }
+        let start = (handle.offset - self.partitions_offset) as usize;
+        Ok(self.partitions.slice(start..start + handle.len as usize))
     }
 
     async fn bytes(&mut self, handle: BlockHandle) -> Result<Bytes> {

@@ -5,17 +5,31 @@
 //! ```
 
 use terrace_common::codec::{Reader, crc32c};
-use terrace_common::{Error, Result};
+use terrace_common::{ClusterVersion, Error, Result};
 
 use super::handle::BlockHandle;
 
-const VERSION: u32 = 1;
 const MAGIC: [u8; 8] = *b"TERRATBL";
 const CHECKSUMMED_BYTES: usize = 16;
 pub const FOOTER_BYTES: u64 = 28;
 
-pub fn encode_footer(top: BlockHandle) -> Vec<u8> {
-    let fields = [&top.offset.to_le_bytes()[..], &(top.len as u32).to_le_bytes(), &VERSION.to_le_bytes()].concat();
+/// The version of an SST's format. The parent module draws both.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum SstVersion {
+    V1 = 1,
+    V2 = 2,
+}
+
+impl SstVersion {
+    /// The newest version that every node of such a cluster reads.
+    pub fn for_cluster(version: ClusterVersion) -> Self {
+        if version >= ClusterVersion::V2 { Self::V2 } else { Self::V1 }
+    }
+}
+
+pub fn encode_footer(top: BlockHandle, version: SstVersion) -> Vec<u8> {
+    let version = version as u32;
+    let fields = [&top.offset.to_le_bytes()[..], &(top.len as u32).to_le_bytes(), &version.to_le_bytes()].concat();
     [&fields[..], &crc32c(&fields).to_le_bytes(), &MAGIC].concat()
 }
 
@@ -26,6 +40,8 @@ pub fn decode_footer(footer: &[u8]) -> Result<BlockHandle> {
     if reader.array()? != MAGIC || crc != crc32c(&footer[..CHECKSUMMED_BYTES]) || offset.checked_add(len).is_none() {
         return Err(Error::corrupt("its footer is damaged"));
     }
-    Error::check_version("it", version, VERSION)?;
+    if version != SstVersion::V1 as u32 {
+        Error::check_version("it", version, SstVersion::V2 as u32)?;
+    }
     Ok(BlockHandle { offset, len })
 }

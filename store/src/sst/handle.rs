@@ -13,7 +13,11 @@ impl BlockHandle {
     /// Refuses a handle whose [end](Self::end) would overflow.
     #[inline]
     pub fn parse(body: &[u8]) -> Result<Self, Malformed> {
-        let mut reader = Reader(body);
+        Self::read(&mut Reader(body))
+    }
+
+    #[inline]
+    pub(super) fn read(reader: &mut Reader) -> Result<Self, Malformed> {
         let (offset, len) = (reader.varint()?, reader.varint()?);
         offset.checked_add(len).map(|_| Self { offset, len }).ok_or(Malformed)
     }

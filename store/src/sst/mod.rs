@@ -2,8 +2,12 @@
 //! table file. The engine has the reader and the writer.
 //!
 //! ```text
-//! file = (data block... | index partition)... | top index | footer
+//! version 1 = (data block... | index partition)...    | top index | footer
+//! version 2 = (data block... | index partition...)... | top index | footer
 //! ```
+//!
+//! Version 2 holds the partitions back, so that one request fetches them together with the top index. They form several
+//! groups only in an SST whose indexes are too large for its writer's memory.
 //!
 //! The three kinds of [block] share one format: a sorted list of records, keyed by row and qualifier. Each block is
 //! stored in an [envelope], which compresses it and adds a checksum.
@@ -22,10 +26,12 @@ mod check;
 pub mod envelope;
 mod footer;
 mod handle;
+mod partition;
 
 pub use block::Block;
 pub(crate) use check::Checker;
 pub use check::{FileCheck, check_local};
 pub use envelope::{decode_block, share_block};
-pub use footer::{FOOTER_BYTES, decode_footer, encode_footer};
+pub use footer::{FOOTER_BYTES, SstVersion, decode_footer, encode_footer};
 pub use handle::BlockHandle;
+pub use partition::{PartitionPlace, adjacent_partitions};

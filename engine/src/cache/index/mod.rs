@@ -18,7 +18,7 @@ use terrace_env::disk::{Access, File};
 use terrace_env::task::blocking;
 use terrace_store::FileId;
 use terrace_store::sst::BlockHandle;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, oneshot};
 
 use super::lru::Lru;
 use crate::disk::{DiskBudget, LocalDir, LocalReads};
@@ -42,6 +42,7 @@ pub(crate) struct IndexCache {
     pub missing: AtomicU64,
     /// Wakes the indexer when an index file is wanted, no longer wanted, or damaged.
     pub changed: Notify,
+    idle_waiters: Mutex<Vec<oneshot::Sender<()>>>,
 }
 
 #[derive(Debug, Default)]
@@ -73,7 +74,7 @@ impl IndexCache {
     /// Lists the files that an earlier process left. Their contents are checked as they are read. Blocks.
     pub fn open(dir: Arc<LocalDir>, budget: Arc<DiskBudget>, is_enabled: bool) -> Self {
         let (state, missing, changed) = (Mutex::default(), AtomicU64::new(0), Notify::new());
-        let cache = Self { dir, budget, is_enabled, state, missing, changed };
+        let cache = Self { dir, budget, is_enabled, state, missing, changed, idle_waiters: Mutex::default() };
         let (disk, directory) = (&cache.dir.disk, cache.directory());
         let names = disk.list(&directory).unwrap_or_else(|cause| {
             if cause.kind() != io::ErrorKind::NotFound {
@@ -105,6 +106,23 @@ impl IndexCache {
 
     pub fn list(&self) -> BTreeMap<FileId, IndexEntry> {
         self.state.lock().entries.clone()
+    }
+
+    /// Waits for a round of the indexer that begins after this call, and finds nothing to build.
+    pub async fn settle(&self) {
+        loop {
+            let (sender, idle) = oneshot::channel();
+            self.idle_waiters.lock().push(sender);
+            self.changed.notify_one();
+            if idle.await.is_ok() {
+                return;
+            }
+        }
+    }
+
+    /// For the start of a round, which answers the callers of [`Self::settle`] if it is idle, and otherwise drops them.
+    pub fn take_idle_waiters(&self) -> Vec<oneshot::Sender<()>> {
+        std::mem::take(&mut *self.idle_waiters.lock())
     }
 
     /// Writes an SST's index file, unless there is one already or it does not fit. Blocks.
