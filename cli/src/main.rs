@@ -6,6 +6,7 @@
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+mod allocator;
 mod bench;
 mod certs;
 mod commands;
@@ -21,7 +22,7 @@ use clap::{CommandFactory, Parser, Subcommand};
 use commands::{Failure, Options};
 
 #[global_allocator]
-static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+static ALLOCATOR: allocator::Allocator = allocator::Allocator;
 
 /// A distributed wide-column store
 #[derive(Parser)]
@@ -75,6 +76,7 @@ Examples:
 }
 
 fn main() -> ExitCode {
+    allocator::configure();
     let words = commands::escape_hyphen_values(&Cli::command(), std::env::args_os().collect());
     let result = match Cli::try_parse_from(words) {
         Ok(cli) => run(cli),

@@ -11,6 +11,7 @@ use terrace_server::{
 };
 use tokio_util::sync::CancellationToken;
 
+use crate::allocator;
 use crate::commands::{Failure, Options, Result};
 use crate::recover::Recover;
 
@@ -191,6 +192,7 @@ async fn serve_gateway(gateway: GatewayOptions, options: &Options, stop: Cancell
 
 /// Runs `main` under [`process::run`]. If a second signal cuts it short, that counts as success.
 fn run_process(log_json: bool, main: impl AsyncFnOnce(CancellationToken) -> Result) -> Result {
+    allocator::trim_periodically()?;
     let mut result = Ok(());
     let slot = &mut result;
     process::run(log_json, Box::new(move |stop| Box::pin(async move { *slot = main(stop).await })))?;
