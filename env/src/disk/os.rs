@@ -16,6 +16,10 @@ const O_DIRECT: i32 = libc::O_DIRECT;
 #[cfg(not(target_os = "linux"))]
 const O_DIRECT: i32 = 0;
 
+/// A direct write from memory that is not aligned is copied this much at a time. Larger writes would be no faster, and
+/// would double the memory of a download.
+const MAX_COPY_BYTES: usize = 1 << 20;
+
 /// The operating system's file system.
 #[derive(Debug, Clone, Copy)]
 pub struct OsDisk;
@@ -122,10 +126,16 @@ impl File for OsFile {
         if self.alignment.is_none() || is_aligned {
             return self.file.write_all_at(bytes, offset);
         }
-        let mut buffer = aligned_buffer(bytes.len(), DIRECT_ALIGNMENT);
-        buffer[..bytes.len()].copy_from_slice(bytes);
-        self.file.write_all_at(&buffer, offset)?;
-        if buffer.len() > bytes.len() { self.set_size(offset + bytes.len() as u64) } else { Ok(()) }
+        let mut buffer = aligned_buffer(bytes.len().min(MAX_COPY_BYTES), DIRECT_ALIGNMENT);
+        let mut end = offset;
+        for part in bytes.chunks(MAX_COPY_BYTES) {
+            let sectors = &mut buffer[..part.len().next_multiple_of(DIRECT_ALIGNMENT)];
+            sectors[..part.len()].copy_from_slice(part);
+            sectors[part.len()..].fill(0);
+            self.file.write_all_at(sectors, end)?;
+            end += part.len() as u64;
+        }
+        if bytes.len().is_multiple_of(DIRECT_ALIGNMENT) { Ok(()) } else { self.set_size(end) }
     }
 
     fn set_size(&self, size: u64) -> io::Result<()> {
@@ -158,5 +168,15 @@ mod tests {
             assert_eq!(file.read_at(offset as u64, len).unwrap(), data[offset..offset + len]);
         }
         assert_eq!(file.read_at(9_999, 2).unwrap_err().kind(), io::ErrorKind::UnexpectedEof);
+    }
+
+    #[test]
+    fn a_direct_write_that_is_copied_in_parts_lands_whole() {
+        let dir = tempfile::tempdir().unwrap();
+        let data: Vec<u8> = (0..2 * MAX_COPY_BYTES + 5000).map(|i| (i % 251) as u8).collect();
+        let file = OsDisk.create(&dir.path().join("file"), Access::Direct).unwrap();
+        file.write_at(4096, &data).unwrap();
+        assert_eq!(file.size().unwrap(), 4096 + data.len() as u64);
+        assert!(file.read_at(4096, data.len()).unwrap() == data);
     }
 }
