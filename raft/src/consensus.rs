@@ -114,6 +114,8 @@ pub fn config() -> Arc<Config> {
         broadcast_submitted_on_append: Some(true),
         // Callers wait once this many calls are queued for one group, which bounds its memory.
         api_channel_size: Some(4096),
+        // Each replica allocates six queues of this length, for statistics that are not compiled in.
+        log_stage_capacity: Some(1),
         ..Config::default()
     })
 }
