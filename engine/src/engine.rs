@@ -19,7 +19,10 @@ use crate::placement::{FastTier, indexer_loop, rebalance_loop, reconcile_loop};
 use crate::read::ReadContext;
 use crate::sst::{SstIo, TableCache, WindowPool};
 use crate::stats::Stats;
-use crate::tree::{CacheRefresh, CompactionBuffer, CompactionBuffers, LiveFiles, VersionContext, refresh_loop};
+use crate::tree::{
+    CacheRefresh, CompactionBuffer, CompactionBuffers, FlushedMemtables, LiveFiles, VersionContext, absorb_loop,
+    refresh_loop,
+};
 use crate::usage::Usage;
 
 /// How many cache refreshes may wait. Further ones are dropped, which costs cache misses but bounds the SSTs held open.
@@ -38,6 +41,7 @@ struct Shared {
     compactions: Arc<CompactionContext>,
     buffers: Arc<CompactionBuffers>,
     refreshes: mpsc::Sender<CacheRefresh>,
+    absorptions: mpsc::UnboundedSender<Arc<FlushedMemtables>>,
     /// Runs all the background loops.
     background: JoinHandle<()>,
 }
@@ -109,6 +113,7 @@ impl Engine {
         );
 
         let (refreshes, refresh_queue) = mpsc::channel(MAX_QUEUED_REFRESHES);
+        let (absorptions, absorption_queue) = mpsc::unbounded_channel();
         let background = tokio::spawn({
             let (io, buffers) = (table_cache.io.clone(), buffers.clone());
             let windows = reads.windows.clone();
@@ -120,13 +125,24 @@ impl Engine {
                     rebalance_loop(&budget, &io.buckets, &io.counters, || tracker.demand(), &work_available),
                     score_merger.run(tuning.score_merge_interval),
                     refresh_loop(&io, refresh_queue),
+                    absorb_loop(&io.cache, absorption_queue),
                     io.cache.sweep_loop(),
                     windows.expiry_loop(),
                     buffers.trim_loop(tuning.trim_every),
                 );
             }
         });
-        Ok(Self(Arc::new(Shared { store, budgets, versions, reads, compactions, buffers, refreshes, background })))
+        Ok(Self(Arc::new(Shared {
+            store,
+            budgets,
+            versions,
+            reads,
+            compactions,
+            buffers,
+            refreshes,
+            absorptions,
+            background,
+        })))
     }
 
     /// Stops the background tasks. The local copies then stay on disk for the next start, even when their regions
@@ -236,6 +252,11 @@ impl Engine {
 
     pub(crate) fn new_compaction_buffer(&self, live_files: Arc<LiveFiles>) -> Arc<CompactionBuffer> {
         Arc::new(CompactionBuffer::new(self.0.buffers.clone(), live_files))
+    }
+
+    /// Has the oldest of `memtables` folded into the row cache.
+    pub(crate) fn queue_absorption(&self, memtables: Arc<FlushedMemtables>) {
+        self.0.absorptions.send(memtables).ok();
     }
 
     /// Drops the refresh if too many are waiting.

@@ -75,7 +75,9 @@ impl Region {
             let Some((_, memtable)) = version.sealed.pop().filter(|(oldest, _)| *oldest == mark) else {
                 return Err(Error::unavailable("that memtable is not the next to be flushed"));
             };
-            version.absorb_flush(&old.engine.reads().cache, &memtable);
+            if version.count_flush(memtable) {
+                old.engine.queue_absorption(version.flushed.clone());
+            }
         } else {
             refreshes.extend(edit.trees.iter().filter_map(|edit| absorb_compaction(&old, &version, edit)));
         }

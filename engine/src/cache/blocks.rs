@@ -20,7 +20,7 @@ pub(super) fn hash_block((serial, offset): BlockKey) -> u64 {
 }
 
 /// What the cache and the allocator spend on a block beside its bytes and counters.
-const OVERHEAD: usize = 224;
+const OVERHEAD: usize = 248;
 /// How many gets a record needs before it can move to the row cache. With fewer, chance would pick the records.
 const MIN_HOT_GETS: u8 = 4;
 /// A record of this size takes at most a quarter more memory in the row cache, where compactions do not invalidate it.

@@ -5,9 +5,9 @@
 //! changes it only for the rows of its memtable. Anything else that changes it must start a new [`CacheEpoch`], whose
 //! keys match no old entry.
 //!
-//! A flush first raises the epoch's count of flushes, then updates its rows in the cache, and only then publishes the
-//! new `RegionVersion`. An insert checks that count under its shard's lock. So a stale insert is either refused, or is
-//! early enough for the flush to update it.
+//! A flush first raises the epoch's count of flushes, then lists its memtable for its rows to be updated in the cache, and
+//! only then publishes the new `RegionVersion`. An insert checks that count under its shard's lock. So a stale insert is
+//! either refused, or is early enough to be updated.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};

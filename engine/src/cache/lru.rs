@@ -48,10 +48,6 @@ impl<K: Copy + Eq + Hash, V> Lru<K, V> {
         Some(&mut self.nodes[*self.positions.get(key)?].value)
     }
 
-    pub fn iter(&self) -> impl Iterator<Item = (&K, &V)> {
-        self.nodes.iter().map(|node| (&node.key, &node.value))
-    }
-
     pub fn make_oldest(&mut self, key: &K) {
         // The list is a circle, so the newest entry lies just before the oldest.
         if self.get(key).is_some() {
@@ -77,14 +73,6 @@ impl<K: Copy + Eq + Hash, V> Lru<K, V> {
     pub fn remove(&mut self, key: &K) {
         if let Some(&at) = self.positions.get(key) {
             self.remove_at(at);
-        }
-    }
-
-    pub fn retain(&mut self, keep: impl Fn(&K) -> bool) {
-        for at in (0..self.nodes.len()).rev() {
-            if !keep(&self.nodes[at].key) {
-                self.remove_at(at);
-            }
         }
     }
 
@@ -147,8 +135,8 @@ mod tests {
                     list.sort_by_key(|&used| used != other);
                 }
                 2 => {
-                    lru.retain(|used| used % 7 != other);
-                    list.retain(|used| used % 7 != other);
+                    lru.remove(&other);
+                    list.retain(|&used| used != other);
                 }
                 _ => {}
             }

@@ -1,15 +1,14 @@
 //! The row, pointer and block caches in memory, which share one budget.
 
-use std::collections::HashSet;
 use std::sync::atomic::AtomicUsize;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::KeyRange;
 use terrace_store::sst::Block;
 use tokio::sync::Notify;
+use tokio::task::coop::consume_budget;
 
 use super::blocks::{Admission, BlockKey, CachedBlock, TOP_INDEX_OFFSET, hash_block};
 use super::epoch::RowKey;
@@ -21,9 +20,6 @@ use crate::hash::one_in;
 use crate::options::Caching;
 use crate::stats::Stats;
 
-/// The pause between sweeps. A sweep visits every cached block, so SSTs that close in quick succession should share
-/// one. Meanwhile their dead blocks take memory.
-const SWEEP_PAUSE: Duration = Duration::from_millis(50);
 /// One in this many misses of a mapped data block is offered to the cache. See [`MemoryCache::wants_mapped_block`].
 const MAPPED_SAMPLE_RATE: u8 = 8;
 /// Top indexes may pin this much however small the cache is, because a tiny cache could not keep them as blocks.
@@ -50,7 +46,7 @@ pub(crate) struct MemoryCache {
     /// The part of `reserved` that is top indexes.
     pinned_bytes: AtomicUsize,
     /// The serials of closed SSTs that still have blocks here.
-    closed: Mutex<HashSet<u64>>,
+    closed: Mutex<Vec<u64>>,
     has_closed: Notify,
 }
 
@@ -164,45 +160,45 @@ impl MemoryCache {
         self.shard(hash_block(key)).lock().blocks.remove(&key);
     }
 
-    /// The cached blocks of the SSTs with these serials. It visits the whole cache, and yields between shards.
-    pub async fn blocks_of(&self, serials: &HashSet<u64>) -> Vec<BlockSummary> {
-        let summarize = |(&key, cached): (&BlockKey, &CachedBlock)| {
-            // A top index spans its whole SST, so it says nothing about which rows are read.
-            if key.1 == TOP_INDEX_OFFSET {
-                return None;
-            }
+    /// The cached blocks of the SSTs with these serials. It visits no other block.
+    pub async fn blocks_of(&self, serials: &[u64]) -> Vec<BlockSummary> {
+        let summarize = |key: BlockKey, cached: &CachedBlock| {
             let (first, last) = (cached.block.record(0).ok()?, cached.block.record(cached.block.len() - 1).ok()?);
             let rows = KeyRange::new(first.row, KeyRange::successor(last.row));
             Some(BlockSummary { key, rows, is_index: cached.is_index, reused: cached.reused })
         };
-        let mut blocks = Vec::new();
-        for shard in &self.shards {
-            blocks.extend(shard.lock().blocks.iter().filter(|(key, _)| serials.contains(&key.0)).filter_map(summarize));
-            tokio::task::yield_now().await;
-        }
-        blocks
+        let mut summaries = Vec::new();
+        let visit = |shard: &mut Shard, serial| {
+            // A top index spans its whole SST, so it says nothing about which rows are read.
+            let keys = shard.blocks.keys_of(serial).into_iter().filter(|key| key.1 != TOP_INDEX_OFFSET);
+            summaries.extend(keys.filter_map(|key| summarize(key, shard.blocks.peek(&key)?)));
+        };
+        self.for_each_sst(serials, visit).await;
+        summaries
     }
 
-    /// Up to `limit` rows of a [tree](super::CacheEpoch::tree) that have pointers into the SSTs with these serials.
-    pub async fn rows_pointing_into(&self, tree: u64, serials: &HashSet<u64>, limit: usize) -> Vec<Bytes> {
-        let matches = |entry: &&RowEntry| {
-            entry.tree == tree && Pointers(entry.value()).iter().any(|(serial, _)| serials.contains(&serial))
-        };
+    /// Up to `limit` rows of a [tree](super::CacheEpoch::tree) that have pointers into the SSTs with these serials, in
+    /// order.
+    pub async fn rows_pointing_into(&self, tree: u64, serials: &[u64], limit: usize) -> Vec<Bytes> {
         let mut rows = Vec::new();
-        for shard in &self.shards {
-            let room = limit - rows.len();
-            rows.extend(
-                shard
-                    .lock()
-                    .pointers
-                    .iter()
-                    .filter(matches)
-                    .take(room)
-                    .map(|entry| Bytes::copy_from_slice(entry.row())),
-            );
-            tokio::task::yield_now().await;
-        }
+        let visit = |shard: &mut Shard, serial| {
+            let entries = shard.pointers.leading_into(serial).filter(|entry| entry.tree == tree);
+            rows.extend(entries.take(limit - rows.len()).map(|entry| Bytes::copy_from_slice(entry.row())));
+        };
+        self.for_each_sst(serials, visit).await;
+        rows.sort();
+        rows.dedup();
         rows
+    }
+
+    /// Calls `visit` for each SST in each shard. A shard is locked for one SST at a time.
+    async fn for_each_sst(&self, serials: &[u64], mut visit: impl FnMut(&mut Shard, u64)) {
+        for &serial in serials {
+            for shard in &self.shards {
+                visit(&mut shard.lock(), serial);
+                consume_budget().await;
+            }
+        }
     }
 
     /// Charges the budget for memory that is held outside the cache.
@@ -234,7 +230,7 @@ impl MemoryCache {
 
     /// Schedules the removal of an SST's blocks, once its reader has been dropped.
     pub fn close_sst(&self, serial: u64) {
-        self.closed.lock().insert(serial);
+        self.closed.lock().push(serial);
         self.has_closed.notify_one();
     }
 
@@ -243,11 +239,10 @@ impl MemoryCache {
         loop {
             self.has_closed.notified().await;
             let closed = std::mem::take(&mut *self.closed.lock());
-            for shard in &self.shards {
-                shard.lock().blocks.retain(|(serial, _)| !closed.contains(serial));
-                tokio::task::yield_now().await;
-            }
-            terrace_env::time::sleep(SWEEP_PAUSE).await;
+            let remove = |shard: &mut Shard, serial| {
+                shard.blocks.keys_of(serial).iter().for_each(|key| shard.blocks.remove(key))
+            };
+            self.for_each_sst(&closed, remove).await;
         }
     }
 

@@ -10,14 +10,17 @@
 //!
 //! A compaction leaves cached rows valid. The `tree` layer carries blocks and pointers over to a compaction's outputs.
 
+mod block_map;
 mod blocks;
 mod bucket;
+mod by_sst;
 mod epoch;
 mod ghost;
 mod in_flight;
 mod index;
 mod lru;
 mod memory;
+mod pointer_map;
 mod pointers;
 mod row_map;
 mod shard;

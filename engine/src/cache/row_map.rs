@@ -60,6 +60,7 @@ impl RowMap {
         self.cost
     }
 
+    #[cfg(test)]
     pub fn iter(&self) -> impl Iterator<Item = &RowEntry> {
         self.entries.iter()
     }
@@ -74,9 +75,7 @@ impl RowMap {
 
     /// Replaces any entry with the same hash. The new entry inherits the count and age of `predecessor`.
     pub fn insert(&mut self, mut entry: RowEntry, predecessor: Option<&RowEntry>) {
-        if let Some(&at) = self.positions.get(&entry.hash) {
-            self.remove_at(at as usize);
-        }
+        self.remove_hash(entry.hash);
         self.clock = self.clock.wrapping_add(1);
         (entry.gets, entry.used_at) = predecessor.map_or((1, self.clock), |old| (old.gets, old.used_at));
         self.cost += entry.cost();
@@ -86,6 +85,19 @@ impl RowMap {
 
     pub fn remove(&mut self, key: &RowKey) -> Option<RowEntry> {
         self.position(key).map(|at| self.remove_at(at))
+    }
+
+    pub fn peek_hash(&self, hash: u64) -> Option<&RowEntry> {
+        self.positions.get(&hash).map(|&at| &self.entries[at as usize])
+    }
+
+    pub fn remove_hash(&mut self, hash: u64) -> Option<RowEntry> {
+        self.positions.get(&hash).copied().map(|at| self.remove_at(at as usize))
+    }
+
+    /// Whether the row has an entry that reflects fewer flushes than `key`.
+    pub fn is_older(&self, key: &RowKey) -> bool {
+        self.position(key).is_some_and(|at| self.entries[at].flushes < key.flushes)
     }
 
     /// Removes the entry with the lowest gets / (size × age) among a few drawn at random.

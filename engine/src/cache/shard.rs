@@ -3,10 +3,11 @@
 use bytes::Bytes;
 use terrace_store::sst::Block;
 
+use super::block_map::BlockMap;
 use super::blocks::{Admission, BlockKey, CachedBlock, hash_block};
 use super::epoch::RowKey;
 use super::ghost::GhostList;
-use super::lru::Lru;
+use super::pointer_map::PointerMap;
 use super::pointers::Pointers;
 use super::row_map::{ENTRY_OVERHEAD, RowEntry, RowMap};
 use super::shares::{CacheKind, Shares};
@@ -46,8 +47,8 @@ pub(crate) enum RowAdmission {
 
 #[derive(Debug)]
 pub(super) struct Shard {
-    pub blocks: Lru<BlockKey, CachedBlock>,
-    pub pointers: RowMap,
+    pub blocks: BlockMap,
+    pub pointers: PointerMap,
     rows: RowMap,
     caching: Caching,
     shares: Shares,
@@ -69,8 +70,8 @@ impl Shard {
         };
         let (is_adaptive, evicted_window, refused_window) = (shares.is_adaptive(), capacity / 8, capacity / 2);
         Self {
-            blocks: Lru::default(),
-            pointers: RowMap::default(),
+            blocks: BlockMap::default(),
+            pointers: PointerMap::default(),
             rows: RowMap::default(),
             evicted: [
                 ghost(is_adaptive, evicted_window, 128),
@@ -171,16 +172,19 @@ impl Shard {
 
     pub fn insert_pointers(&mut self, key: &RowKey, entry: RowEntry, capacity: usize) {
         if key.may_insert() {
-            let old = self.pointers.remove(key);
-            self.pointers.insert(entry, old.as_ref());
+            self.pointers.insert(key, entry);
             self.evict(capacity);
         }
     }
 
-    /// Drops a row's pointers, and replaces its cached piece with the result of `rewrite`, if there is one.
+    /// Drops a row's pointers, and replaces its cached piece with the result of `rewrite`, if there is one. Entries that
+    /// already reflect the flush of `key` are left alone.
     pub fn rewrite_row(&mut self, key: &RowKey, capacity: usize, rewrite: impl FnOnce(&[u8]) -> Option<Bytes>) {
-        self.pointers.remove(key);
-        if let Some(old) = self.rows.remove(key)
+        if self.pointers.is_older(key) {
+            self.pointers.remove(key);
+        }
+        if self.rows.is_older(key)
+            && let Some(old) = self.rows.remove(key)
             && let Some(new) = rewrite(old.value()).and_then(|piece| RowEntry::new(key, &piece))
             && self.fits_as_row(new.cost(), capacity)
         {

@@ -60,6 +60,7 @@ impl<'a> Lookup<'a> {
         let tree = &version.trees[family];
 
         let cache_key = version.epoch.key(version.flushes, family, key, hash);
+        version.flushed.absorb_row(cache, family, key, hash);
         let cached = cache.row(&cache_key);
         cost.touch(Layer::RowCache);
         cost.end_step(matches!(cached, Some(CachedRow::Row(_))), || (tree.name.clone(), "row cache".into()));

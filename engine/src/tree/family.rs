@@ -84,17 +84,25 @@ impl Tree {
         &'a self,
         fragments: impl IntoIterator<Item = (&'a [u8], u64)>,
     ) -> Result<Option<Bytes>, Malformed> {
-        let pieces = fragments.into_iter().map(|(piece, generation)| Ok((Piece::parse(piece)?, generation)));
         // Fold at time 0, when nothing has expired. Each read applies expiry with its own time.
-        let mut fold = Fold::new(pieces, &[], self.rules(0))?;
-        if !fold.end().is_empty() {
-            return Ok(None);
-        }
-        let mut writer = PieceWriter::new(usize::MAX);
-        writer.start(Floor::COMPLETE);
-        while let Some(column) = fold.next()? {
-            writer.push(column);
-        }
-        Ok(Some(writer.finish(&[]).into()))
+        fold_complete(fragments, self.rules(0))
     }
+}
+
+/// See [`Tree::fold_row`].
+pub(super) fn fold_complete<'a>(
+    fragments: impl IntoIterator<Item = (&'a [u8], u64)>,
+    rules: FoldRules<'a>,
+) -> Result<Option<Bytes>, Malformed> {
+    let pieces = fragments.into_iter().map(|(piece, generation)| Ok((Piece::parse(piece)?, generation)));
+    let mut fold = Fold::new(pieces, &[], rules)?;
+    if !fold.end().is_empty() {
+        return Ok(None);
+    }
+    let mut writer = PieceWriter::new(usize::MAX);
+    writer.start(Floor::COMPLETE);
+    while let Some(column) = fold.next()? {
+        writer.push(column);
+    }
+    Ok(Some(writer.finish(&[]).into()))
 }

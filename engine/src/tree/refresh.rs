@@ -1,7 +1,7 @@
 //! The cache refresh: after a compaction, each replica loads the output blocks that replace hot input blocks, and
 //! updates the pointers into the inputs.
 
-use std::collections::{BTreeMap, HashSet};
+use std::collections::BTreeMap;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::{Arc, Weak};
 use std::time::Duration;
@@ -58,7 +58,9 @@ impl CacheRefresh {
     }
 
     async fn run(&self, io: &SstIo) -> Result<()> {
-        let serials = self.inputs.iter().map(|sst| sst.serial).collect();
+        let mut serials: Vec<_> = self.inputs.iter().map(|sst| sst.serial).collect();
+        serials.sort();
+        serials.dedup();
         let is_cached = self.inputs.iter().any(|sst| sst.has_cached_blocks());
         let mut old_blocks = if is_cached { io.cache.blocks_of(&serials).await } else { Vec::new() };
         // Gets may wait for the same index reads, so those have a user's priority. Data blocks do not.
@@ -69,7 +71,7 @@ impl CacheRefresh {
         for (keys, sst) in &self.outputs {
             let Some(buffer) = self.buffer.upgrade() else { return Ok(()) };
             let mut heat = BTreeMap::<BlockHandle, f32>::new();
-            for block in old_blocks.iter().filter(|block| block.reused) {
+            for block in old_blocks.iter().filter(|block| block.reused && block.rows.start < keys.end) {
                 let Some(rows) = block.rows.intersect(keys) else { continue };
                 // This call also loads the index partitions for these rows, which is all that an old partition needs.
                 let handles = sst.blocks_for(&rows, &mut loader).await?;
@@ -91,12 +93,10 @@ impl CacheRefresh {
     }
 
     /// Finds new pointers, from the indexes alone, for the rows that had pointers into the inputs.
-    async fn refresh_pointers(&self, io: &SstIo, serials: &HashSet<u64>, loader: &mut BlockLoader<'_>) -> Result<()> {
+    async fn refresh_pointers(&self, io: &SstIo, serials: &[u64], loader: &mut BlockLoader<'_>) -> Result<()> {
         let version = || self.buffer.upgrade()?.version().filter(|version| version.epoch.is_cached());
         let Some(tree) = version().map(|version| version.epoch.tree(self.position)) else { return Ok(()) };
-        let mut rows = io.cache.rows_pointing_into(tree, serials, MAX_POINTERS).await;
-        rows.sort();
-        for row in rows {
+        for row in io.cache.rows_pointing_into(tree, serials, MAX_POINTERS).await {
             let Some(version) = version() else { break };
             let (hash, mut blocks) = (hash_row(&row), Vec::new());
             for run in &version.trees[self.position].runs {

@@ -13,10 +13,10 @@ use terrace_store::{FileId, Manifest};
 use super::edit::TreeEdit;
 use super::expiry::ExpiryTracker;
 use super::family::Tree;
+use super::flushed::FlushedMemtables;
 use super::run::{Run, RunFile};
-use crate::cache::{CacheEpoch, MemoryCache};
+use crate::cache::CacheEpoch;
 use crate::fragment::{Delta, ParsedDelta};
-use crate::hash::hash_row;
 use crate::heat::PromotionBuffer;
 use crate::memtable::{FamilyDelta, Memtable, MemtableQuota};
 use crate::options::Tuning;
@@ -72,6 +72,7 @@ pub(crate) struct RegionVersion {
     /// The epoch, and the number of flushes in it, identify this version's rows in the cache.
     pub epoch: Arc<CacheEpoch>,
     pub flushes: u64,
+    pub flushed: Arc<FlushedMemtables>,
     /// Set by the compaction buffer while it holds anything.
     pub buffered_runs: ArcSwapOption<BufferedRuns>,
 }
@@ -108,6 +109,7 @@ impl RegionVersion {
             has_skipped_rows: Arc::default(),
             epoch: Arc::new(CacheEpoch::new()),
             flushes: 0,
+            flushed: Arc::default(),
             buffered_runs: ArcSwapOption::empty(),
         })
     }
@@ -129,6 +131,7 @@ impl RegionVersion {
             has_skipped_rows: self.has_skipped_rows.clone(),
             epoch: self.epoch.clone(),
             flushes: self.flushes,
+            flushed: self.flushed.clone(),
             buffered_runs: ArcSwapOption::empty(),
         }
     }
@@ -155,25 +158,17 @@ impl RegionVersion {
         })
     }
 
-    /// Counts the flush of `memtable`, folds its rows into the row cache, and drops their pointers. This version must
-    /// be the first to have the flush's SSTs, and no reader may have it yet. [`CacheEpoch`]'s module explains the
-    /// order.
-    pub fn absorb_flush(&mut self, cache: &MemoryCache, memtable: &Memtable) {
+    /// Counts the flush of `memtable`. If the cache may have rows that it outdates, lists it in `flushed` and returns
+    /// true. This version must be the first to have the flush's SSTs, and no reader may have it yet. [`CacheEpoch`]'s
+    /// module explains the order.
+    pub fn count_flush(&mut self, memtable: Arc<Memtable>) -> bool {
         self.flushes += 1;
         self.epoch.begin_flush(self.flushes);
-        if !self.epoch.is_cached() {
-            return;
+        let is_cached = self.epoch.is_cached();
+        if is_cached {
+            self.flushed.push(memtable, self.epoch.clone(), self.flushes, &self.trees);
         }
-        memtable.for_each(|row, fragments| {
-            let hash = hash_row(row);
-            for (position, tree) in self.trees.iter().enumerate() {
-                let Some(delta) = fragments.piece(tree.family, &[]) else { continue };
-                let key = self.epoch.key(self.flushes, position, row, hash);
-                cache.rewrite_row(&key, |old| {
-                    tree.fold_row([delta, old].map(|piece| (piece, self.schema.generation))).ok()?
-                });
-            }
-        });
+        is_cached
     }
 
     /// Newest first.

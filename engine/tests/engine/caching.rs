@@ -107,6 +107,34 @@ async fn a_hot_record_of_a_cached_block_enters_the_row_cache_and_follows_flushes
 }
 
 #[tokio::test]
+async fn cached_rows_follow_flushes_before_and_after_the_background_task_has_seen_them() {
+    let mut owner = table(4 << 20, Placement::Auto, Caching::DEFAULT).await;
+    misses(&owner, (0..4).cycle().take(100)).await;
+    for now in [2, 3] {
+        for row in 0..4 {
+            let put = Mutation::new(key(row)).put("f", "q", [now as u8]).put("f", format!("r{now}"), "v");
+            owner.mutate(&put, now).await.unwrap();
+        }
+        owner.seal();
+    }
+    let columns = async |owner: &Owner, row| {
+        let hits = owner.engine.stats().row_hits;
+        let cells = owner.region.view().reader(&Select::new(), 9).unwrap().get(&key(row).into()).await.unwrap();
+        assert_eq!((cells.len(), cells[0].value[0], owner.engine.stats().row_hits), (3, 3, hits + 1));
+    };
+    for _ in 0..2 {
+        let job = owner.region.view().planner().plan_flush(3).unwrap();
+        assert!(owner.commit(job.run().await.unwrap()));
+    }
+    // The background task has not run since the last commit, which has therefore not walked its memtable.
+    assert!(owner.engine.stats().memtable_bytes > 0);
+    columns(&owner, 0).await;
+    until(|| owner.engine.stats().memtable_bytes == 0).await;
+    columns(&owner, 0).await;
+    columns(&owner, 3).await;
+}
+
+#[tokio::test]
 async fn scattered_hot_rows_fit_where_their_blocks_do_not() {
     for (caching, fits) in [(Caching::DEFAULT, true), (BLOCKS_ONLY, false)] {
         let owner = table(400_000, Placement::Auto, caching).await;
