@@ -3,29 +3,31 @@
 //! Blocks collect in memory and are written as one numbered file, a *bucket*. Eviction removes the oldest bucket, so a
 //! block that is read from an old bucket is added again. Once the cache is full, a data block is admitted only on its
 //! second miss. Readers never wait for a write: while the disk is behind, new blocks are refused.
+//!
+//! Only admissions and the writer take the lock of the buckets. A miss, a refusal and a hit in a written bucket use the
+//! sharded [`Directory`] alone. Whoever needs both takes the buckets' lock first.
 
+mod directory;
 mod format;
 mod writer;
 
 use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::Ordering::{Relaxed, SeqCst};
+use std::sync::atomic::{AtomicU32, AtomicU64};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use terrace_common::IdMap;
 use terrace_env::disk::{Access, Disk, File};
 use terrace_env::task::blocking;
 use terrace_store::FileId;
 use terrace_store::sst::BlockHandle;
 use tokio::sync::Notify;
 
-use super::ghost::GhostList;
-use super::lru::Lru;
 use crate::disk::LocalReads;
 use crate::options::Budgets;
+use directory::Directory;
 use format::{BucketBuilder, RecordName, record_bytes};
 pub(crate) use writer::bucket_writer_loop;
 
@@ -34,8 +36,6 @@ const BLOCK_OVERHEAD: usize = 40;
 const BUCKET_OVERHEAD: usize = 128;
 /// This much of the index is not charged to the memory cache, so that a tiny cache keeps its memory.
 const FREE_INDEX_BYTES: usize = 1 << 20;
-/// More open files would save a few `open` calls, but use up the process's descriptors.
-const MAX_OPEN_FILES: usize = 256;
 
 #[derive(Debug)]
 pub(crate) struct BucketCache {
@@ -43,7 +43,10 @@ pub(crate) struct BucketCache {
     dir: PathBuf,
     bucket_bytes: usize,
     max_index_bytes: usize,
+    directory: Directory,
+    /// Changed only through [`Self::update`].
     state: Mutex<State>,
+    summary: Summary,
     /// The hits in the oldest quarter of a nearly full cache. They measure what its last quarter of space saves.
     pub late_hits: AtomicU64,
     /// Wakes the bucket writer.
@@ -52,8 +55,6 @@ pub(crate) struct BucketCache {
 
 #[derive(Debug, Default)]
 struct State {
-    /// For each record's key, the number of its bucket and its offset there.
-    index: IdMap<u64, (u32, u32)>,
     /// The closed buckets, by number. The newest may still be `unwritten`.
     buckets: BTreeMap<u32, Bucket>,
     unwritten: Option<(u32, Bytes)>,
@@ -65,9 +66,17 @@ struct State {
     blocks: usize,
     /// The disk space that the cache may take. 0 until the writer has loaded the existing buckets.
     limit: u64,
-    refused: GhostList,
-    /// Open handles of the buckets that were read last.
-    files: Lru<u32, Arc<dyn File>>,
+}
+
+/// What gets need to know of the [`State`], without its lock.
+#[derive(Debug, Default)]
+struct Summary {
+    bytes: AtomicU64,
+    limit: AtomicU64,
+    /// The buckets with a lower number are on disk.
+    first_in_memory: AtomicU32,
+    /// The buckets with a lower number are in the oldest quarter of a cache that is nearly full.
+    first_safe: AtomicU32,
 }
 
 #[derive(Debug)]
@@ -82,21 +91,21 @@ impl BucketCache {
         let bucket_bytes = (budgets.fast / 256).clamp(1 << 10, 4 << 20) as usize;
         let max_index_bytes = budgets.cache as usize / 4 + FREE_INDEX_BYTES;
         let window = budgets.fast as usize / 2;
-        let refused = GhostList::new(window, (window / 4096).min(max_index_bytes / 64));
-        let state = Mutex::new(State { refused, ..State::default() });
         Self {
             disk,
             dir,
             bucket_bytes,
             max_index_bytes,
-            state,
+            directory: Directory::new(window, (window / 4096).min(max_index_bytes / 64)),
+            state: Mutex::default(),
+            summary: Summary::default(),
             late_hits: AtomicU64::new(0),
             wake_writer: Notify::new(),
         }
     }
 
     pub fn bytes(&self) -> u64 {
-        self.state.lock().bytes
+        self.summary.bytes.load(SeqCst)
     }
 
     /// Wakes the writer to remove the oldest buckets, if the cache takes more than `limit`.
@@ -108,18 +117,19 @@ impl BucketCache {
 
     /// Whether the index lists a block. It reads nothing, and does not count as a use.
     pub fn contains(&self, id: FileId, offset: u64) -> bool {
-        self.state.lock().index.contains_key(&RecordName::new(id, offset).key())
+        let key = RecordName::new(id, offset).key();
+        self.directory.shard(key).places.contains_key(&key)
     }
 
     /// The bytes at `handle` in an SST, if they are cached and intact.
     pub async fn get(&self, reads: &LocalReads, id: FileId, handle: BlockHandle) -> Option<Bytes> {
         let (name, len) = (RecordName::new(id, handle.offset), record_bytes(handle.len as usize));
-        let (number, offset, in_memory, is_old) = {
-            let state = self.state.lock();
-            let &(number, offset) = state.index.get(&name.key())?;
-            let in_memory = state.in_memory(number).and_then(|bytes| bytes.get(offset as usize..)?.get(..len));
-            (number, offset, in_memory.map(Bytes::copy_from_slice), state.is_near_eviction(number))
-        };
+        let key = name.key();
+        let (number, offset) = *self.directory.shard(key).places.get(&key)?;
+        let is_old = number < self.summary.first_safe.load(SeqCst);
+        let copy =
+            || Some(Bytes::copy_from_slice(self.state.lock().in_memory(number)?.get(offset as usize..)?.get(..len)?));
+        let in_memory = if number >= self.summary.first_in_memory.load(SeqCst) { copy() } else { None };
         let record = match in_memory {
             Some(record) => Some(record),
             None => match self.file(number).await {
@@ -129,7 +139,7 @@ impl BucketCache {
         };
         let contents = record.and_then(|record| name.open(&record));
         if contents.is_none() || is_old {
-            self.state.lock().index.remove(&name.key());
+            self.directory.shard(key).places.remove(&key);
             contents.iter().for_each(|contents| self.add(id, handle.offset, contents, true));
             self.late_hits.fetch_add(contents.is_some().into(), Relaxed);
         }
@@ -138,39 +148,62 @@ impl BucketCache {
 
     /// Offers bytes of an SST that have passed their checksum. `admit_at_once` waives the rule of the second miss.
     pub fn add(&self, id: FileId, offset: u64, contents: &[u8], admit_at_once: bool) {
-        let (name, mut state) = (RecordName::new(id, offset), self.state.lock());
-        let is_behind = state.open.records.len() >= self.bucket_bytes;
-        let too_large = record_bytes(contents.len()) as u64 > (state.limit / 4).min(4 << 20);
-        if is_behind || too_large || state.index.contains_key(&name.key()) {
+        let (name, limit) = (RecordName::new(id, offset), self.summary.limit.load(SeqCst));
+        let key = name.key();
+        if record_bytes(contents.len()) as u64 > (limit / 4).min(4 << 20) {
             return;
         }
-        let is_full = state.bytes + 2 * self.bucket_bytes as u64 > state.limit - state.limit / 32;
-        if is_full && !admit_at_once && !state.refused.take(name.key()) {
-            return state.refused.add(name.key(), contents.len());
+        let is_full = self.bytes() + 2 * self.bucket_bytes as u64 > limit - limit / 32;
+        let mut shard = self.directory.shard(key);
+        if shard.places.contains_key(&key) {
+            return;
         }
-        let place = (state.open_number, state.open.push(name, contents));
-        state.index.insert(name.key(), place);
-        if state.open.records.len() >= self.bucket_bytes {
-            state.close_bucket();
-            self.wake_writer.notify_one();
+        if is_full && !admit_at_once && !shard.refused.take(key) {
+            return shard.refused.add(key, contents.len());
         }
+        drop(shard);
+        self.update(|state| {
+            let is_behind = state.open.records.len() >= self.bucket_bytes;
+            if is_behind || self.directory.shard(key).places.contains_key(&key) {
+                return;
+            }
+            let place = (state.open_number, state.open.push(name, contents));
+            self.directory.shard(key).places.insert(key, place);
+            if state.open.records.len() >= self.bucket_bytes {
+                state.close_bucket();
+                self.wake_writer.notify_one();
+            }
+        });
+    }
+
+    /// Changes the state under its lock, and brings the summary up to date.
+    fn update<T>(&self, change: impl FnOnce(&mut State) -> T) -> T {
+        let mut state = self.state.lock();
+        let result = change(&mut state);
+        let Summary { bytes, limit, first_in_memory, first_safe } = &self.summary;
+        bytes.store(state.bytes, SeqCst);
+        limit.store(state.limit, SeqCst);
+        first_in_memory.store(state.unwritten.as_ref().map_or(state.open_number, |(number, _)| *number), SeqCst);
+        first_safe.store(state.first_safe(), SeqCst);
+        result
     }
 
     async fn file(&self, number: u32) -> Option<Arc<dyn File>> {
-        if let Some(file) = self.state.lock().files.get(&number) {
-            return Some(file.clone());
+        if let Some(file) = self.directory.file(number) {
+            return Some(file);
         }
         let (disk, path) = (self.disk.clone(), self.path(number));
         let file = blocking(move || Ok(disk.open(&path, Access::Direct).ok())).await.ok()??;
-        let mut state = self.state.lock();
+        let state = self.state.lock();
         // A bucket that was removed meanwhile must not stay open, or its disk space would not be freed.
         if state.buckets.contains_key(&number) {
-            state.files.insert(number, file.clone(), 1);
-        }
-        if state.files.cost() > MAX_OPEN_FILES {
-            state.files.pop_oldest();
+            self.directory.keep_open(number, file.clone());
         }
         Some(file)
+    }
+
+    fn index_bytes(&self, state: &State) -> usize {
+        state.blocks * BLOCK_OVERHEAD + state.buckets.len() * BUCKET_OVERHEAD + self.directory.ghost_bytes
     }
 
     fn path(&self, number: u32) -> PathBuf {
@@ -184,14 +217,10 @@ impl State {
         if number == self.open_number { Some(&self.open.records) } else { unwritten }
     }
 
-    /// Whether a bucket is in the oldest quarter of a cache that is nearly full.
-    fn is_near_eviction(&self, number: u32) -> bool {
-        let oldest = self.buckets.keys().next().copied().unwrap_or(number);
-        self.bytes > self.limit - self.limit / 4 && (number.saturating_sub(oldest) as usize) < self.buckets.len() / 4
-    }
-
-    fn index_bytes(&self) -> usize {
-        self.blocks * BLOCK_OVERHEAD + self.buckets.len() * BUCKET_OVERHEAD + self.refused.bytes()
+    /// See [`Summary::first_safe`].
+    fn first_safe(&self) -> u32 {
+        let oldest = self.buckets.keys().next().filter(|_| self.bytes > self.limit - self.limit / 4);
+        oldest.map_or(0, |oldest| oldest.saturating_add((self.buckets.len() / 4) as u32))
     }
 
     /// Hands the open bucket to the writer, unless the writer is still busy with the previous one.
@@ -210,15 +239,11 @@ impl State {
         self.buckets.insert(number, bucket);
     }
 
-    fn remove_bucket(&mut self, number: u32) {
-        let Some(Bucket { bytes, keys }) = self.buckets.remove(&number) else { return };
-        self.files.remove(&number);
+    /// Returns the bucket's keys.
+    fn remove_bucket(&mut self, number: u32) -> Vec<u64> {
+        let Some(Bucket { bytes, keys }) = self.buckets.remove(&number) else { return Vec::new() };
         self.bytes -= bytes;
         self.blocks -= keys.len();
-        for key in keys {
-            if self.index.get(&key).is_some_and(|place| place.0 == number) {
-                self.index.remove(&key);
-            }
-        }
+        keys
     }
 }
