@@ -43,7 +43,7 @@ mod tests;
 
 pub use admin::{
     Alter, ClusterStatus, Finding, Grant, NewTable, RegionInfo, Restore, Right, Salvage, SalvageSource, ServerInfo,
-    ServerState, SnapshotInfo, TableInfo, TokenInfo, UpgradeMember, UpgradeStatus, Verification,
+    ServerState, SnapshotInfo, TableInfo, TableUsage, TokenInfo, UpgradeMember, UpgradeStatus, Usage, Verification,
 };
 pub use bytes::Bytes;
 pub use client::Client;
@@ -51,5 +51,6 @@ pub use credentials::Credentials;
 pub use table::{Explanation, ReadStep, Rows, Table};
 pub use terrace_common::{
     Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Estimate, Family, Filter,
-    KeyRange, Mutation, Outcome, Placement, Result, Row, Scan, Select, limits,
+    KeyRange, MonthlyCost, Mutation, Outcome, Placement, Prices, Result, Row, Scan, Select, StoreTraffic, StoreUsage,
+    limits,
 };

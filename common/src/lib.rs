@@ -20,6 +20,7 @@ mod scan;
 mod schema;
 mod select;
 pub mod text;
+mod usage;
 mod version;
 
 pub use backoff::Backoff;
@@ -33,4 +34,5 @@ pub use row::{Cell, Row};
 pub use scan::{Resume, Scan, ScanPage};
 pub use schema::{Compression, Family, Placement, Schema, check_table_name};
 pub use select::{Columns, Select};
+pub use usage::{MonthlyCost, Prices, StoreTraffic, StoreUsage, TrafficByTable};
 pub use version::{ClusterVersion, SharedClusterVersion};

@@ -165,7 +165,13 @@ async fn identify(context: &MasterContext, peer: &str) -> Option<Identity> {
         return Some(Identity { header, ..Identity::default() });
     }
     let mut master = CoordinationClient::new(context.node.dialer().channel(peer).ok()?);
-    Some(timeout(RPC_TIMEOUT, master.identify(IdentifyRequest { header })).await.ok()?.ok()?.into_inner())
+    Some(
+        timeout(RPC_TIMEOUT, master.identify(IdentifyRequest { header, takes_traffic: false }))
+            .await
+            .ok()?
+            .ok()?
+            .into_inner(),
+    )
 }
 
 /// Learns which node is at each peer's address, since a master may have been restarted at another.

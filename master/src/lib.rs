@@ -16,7 +16,7 @@
 //! | `metadata` | Checkpoints, snapshot manifests and backups in the object store |
 //! | `recovery` | Rebuilding the catalog, or a whole cluster, from the store |
 //! | `services` | The gRPC handlers |
-//! | `status`, `metrics`, [`page`] | Reporting |
+//! | `status`, `usage`, `metrics`, [`page`] | Reporting |
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
@@ -36,6 +36,7 @@ mod services;
 mod stats;
 mod status;
 mod unrecorded;
+mod usage;
 
 pub use master::Master;
 pub use metadata::damage::Damage;

@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use terrace_common::Prices;
+
 /// What a master is started with.
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -10,6 +12,8 @@ pub struct Options {
     /// The number of replicas of a table whose creator gives none.
     pub default_replicas: u32,
     pub policy: Policy,
+    /// For the web page, and for `terrace usage` unless it is given others.
+    pub prices: Prices,
 }
 
 /// The thresholds at which the master splits, merges, heals, balances and collects without being asked.

@@ -16,6 +16,7 @@ use crate::catalog;
 use crate::map::Region;
 
 use crate::plan::ClusterView;
+use crate::usage::TrafficHistory;
 
 /// Five minutes of history. Each refresh of the web page carries all of it.
 const MAX_SAMPLES: usize = 150;
@@ -33,6 +34,7 @@ pub(crate) struct ClusterStats {
     pub samples: VecDeque<Sample>,
     pub store: StoreHealth,
     pub garbage: Garbage,
+    pub traffic: TrafficHistory,
     /// The other masters' answers to the latest poll, by address. A master that did not answer is left out.
     pub masters: BTreeMap<String, Identity>,
 }

@@ -10,6 +10,7 @@ mod internal;
 mod master_list;
 mod read;
 mod schema;
+mod usage;
 mod write;
 
 #[expect(clippy::all, reason = "generated")]

@@ -4,10 +4,12 @@ use std::collections::HashMap;
 use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_common::{ClusterVersion, NodeId};
+use terrace_common::{ClusterVersion, NodeId, TrafficByTable};
+use terrace_env::random::random_id;
 use terrace_env::time::{Instant, sleep, timeout};
-use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, NodeState, Report};
+use terrace_proto::cluster::{Header, Heartbeat, HeartbeatReply, NodeState, Report, TrafficReport};
 use terrace_raft::NodeIdentity;
+use terrace_store::Store;
 
 use crate::host::Host;
 use crate::keyring::Keyring;
@@ -25,6 +27,25 @@ const LEARNER_INTERVAL: Duration = Duration::from_millis(100);
 
 /// By region id.
 type Reports = HashMap<u64, Report>;
+
+/// Store traffic that no master has acknowledged yet. Every heartbeat repeats it until one has.
+struct PendingTraffic {
+    id: u64,
+    traffic: TrafficByTable,
+    taken: Instant,
+    age_when_taken: Duration,
+}
+
+impl PendingTraffic {
+    fn take(store: &Store) -> Self {
+        let (traffic, age_when_taken) = store.take_traffic();
+        Self { id: random_id(), traffic, taken: Instant::now(), age_when_taken }
+    }
+
+    fn report(&self) -> TrafficReport {
+        TrafficReport::new(self.id, &self.traffic, self.age_when_taken + self.taken.elapsed())
+    }
+}
 
 pub(crate) struct HeartbeatSender {
     pub host: Arc<Host>,
@@ -44,6 +65,7 @@ impl HeartbeatSender {
         let mut acknowledged: Option<Reports> = None;
         let mut catalog_version = 0;
         let mut stats_due = Instant::now();
+        let mut pending_traffic = None;
         loop {
             // A server whose disk hangs stays silent, so that the master counts it as down.
             while server.node.is_disk_hung() {
@@ -60,6 +82,7 @@ impl HeartbeatSender {
                     || previous.as_ref().is_none_or(|previous| previous.get(&report.region_id) != Some(report))
             };
             let known_to_master = previous.iter().flat_map(HashMap::keys).chain(&repeated);
+            let traffic = pending_traffic.get_or_insert_with(|| PendingTraffic::take(server.engine.store()));
             let heartbeat = Heartbeat {
                 header: Some(Header::new(Some(server.cluster), server.node.id())),
                 address: server.node.address().to_owned(),
@@ -80,6 +103,7 @@ impl HeartbeatSender {
                 gone_region_ids: known_to_master.filter(|id| !reports.contains_key(id)).copied().collect(),
                 catalog_version,
                 stats: (started >= stats_due).then(|| server_stats(&self.host, &self.calls)),
+                traffic: Some(traffic.report()),
             };
             // The pauses below grow with this, so that a server with many regions spends little of its time on reports.
             let report_time = started.elapsed();
@@ -91,6 +115,7 @@ impl HeartbeatSender {
                 sleep(RETRY_DELAY.max(50 * report_time).min(INTERVAL)).await;
                 continue;
             };
+            pending_traffic = None;
             catalog_version = reply.catalog_version;
             let wants_full = reply.wants_full;
             self.apply_reply(reply, started).await;

@@ -82,7 +82,7 @@ impl Masters {
     pub async fn find_cluster(&self, node: NodeId) -> Result<ClusterId> {
         for attempt in 1u64.. {
             let (address, mut master) = self.likeliest_leader();
-            let request = IdentifyRequest { header: Some(Header::new(None, node)) };
+            let request = IdentifyRequest { header: Some(Header::new(None, node)), takes_traffic: false };
             let why = match timeout(RPC_TIMEOUT, master.identify(request)).await {
                 Ok(Ok(identity)) => {
                     let header = identity.into_inner().header;

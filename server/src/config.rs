@@ -5,7 +5,7 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
-use terrace_common::{Error, Result, text};
+use terrace_common::{Error, Prices, Result, text};
 use terrace_master::Policy;
 
 use crate::error::{ServerError, escape_path};
@@ -23,9 +23,13 @@ const MAX_DURATION: Duration = Duration::from_hours(100 * 365 * 24);
 const JOB_CONCURRENCY: RangeInclusive<usize> = 1..=1024;
 /// With fewer requests, none could be kept free for flushes. The upper limit only catches mistakes.
 const REQUEST_CONCURRENCY: RangeInclusive<usize> = 4..=4096;
+/// Far above any price in any currency, yet low enough that no cost overflows.
+const MAX_PRICE: f64 = 1e12;
+/// A currency's name is part of a column's heading.
+const MAX_CURRENCY_CHARS: usize = 16;
 
 /// The settings. The defaults are those of a server that is started with none.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, PartialEq)]
 pub struct Config {
     /// `None` for a share of the machine's memory.
     pub(crate) cache_size: Option<u64>,
@@ -45,6 +49,7 @@ pub struct Config {
     /// `None` for twice `memtable_size`.
     pub(crate) raft_log_size: Option<u64>,
     pub(crate) policy: Policy,
+    pub(crate) prices: Prices,
     /// `None` for the store's default.
     pub(crate) foreground_requests: Option<usize>,
     /// `None` for the store's default.
@@ -68,6 +73,7 @@ impl Default for Config {
             flush_concurrency: None,
             raft_log_size: None,
             policy: Policy::default(),
+            prices: Prices::default(),
             foreground_requests: None,
             background_requests: None,
             // Kubernetes kills a pod 30 s after it has asked it to stop.
@@ -102,6 +108,16 @@ const KEYS: &[(&str, Setter)] = &[
     ("heal.after", |config, value| duration(value).map(|time| config.policy.heal_after = time)),
     ("collect.interval", |config, value| duration(value).map(|time| config.policy.collect_every = time)),
     ("balance.enabled", |config, value| parse(value, "true or false").map(|on| config.policy.balance = on)),
+    ("prices.currency", |config, value| currency(value).map(|name| config.prices.currency = name)),
+    ("prices.storage_per_gib_month", |config, value| {
+        price(value).map(|price| config.prices.storage_per_gib_month = price)
+    }),
+    ("prices.reads_per_1000", |config, value| price(value).map(|price| config.prices.reads_per_1000 = price)),
+    ("prices.writes_per_1000", |config, value| price(value).map(|price| config.prices.writes_per_1000 = price)),
+    ("prices.lists_per_1000", |config, value| price(value).map(|price| config.prices.lists_per_1000 = price)),
+    ("prices.deletes_per_1000", |config, value| price(value).map(|price| config.prices.deletes_per_1000 = price)),
+    ("prices.upload_per_gib", |config, value| price(value).map(|price| config.prices.upload_per_gib = price)),
+    ("prices.download_per_gib", |config, value| price(value).map(|price| config.prices.download_per_gib = price)),
     ("store.foreground_requests", |config, value| {
         count(value, REQUEST_CONCURRENCY).map(|slots| config.foreground_requests = Some(slots))
     }),
@@ -141,6 +157,22 @@ fn duration_or_never(value: &str) -> Result<Duration> {
     if value.trim() == "never" { Ok(Duration::MAX) } else { text::parse_duration(value) }
 }
 
+fn price(value: &str) -> Result<f64> {
+    let price = value.trim().parse().ok().filter(|price| (0.0..=MAX_PRICE).contains(price));
+    let bad =
+        || Error::invalid(format!("{} is no price: write a number from 0 to 1e12, like 0.023", text::quote(value)));
+    // The range lets -0 through.
+    price.map(f64::abs).ok_or_else(bad)
+}
+
+fn currency(value: &str) -> Result<String> {
+    let name = value.trim();
+    if !(1..=MAX_CURRENCY_CHARS).contains(&name.chars().count()) || text::escape(name) != name {
+        return Err(Error::invalid(format!("{} is no currency: write a short name, like EUR", text::quote(value))));
+    }
+    Ok(name.to_owned())
+}
+
 fn is_json(value: &str) -> Result<bool> {
     match value.trim() {
         "text" => Ok(false),
@@ -171,11 +203,15 @@ impl Config {
         Ok(config)
     }
 
-    fn set(&mut self, key: &str, value: &str) -> Result<()> {
+    pub(crate) fn keys() -> impl Iterator<Item = &'static str> {
+        KEYS.iter().map(|(key, _)| *key)
+    }
+
+    pub(crate) fn set(&mut self, key: &str, value: &str) -> Result<()> {
         if let Some((_, set)) = KEYS.iter().find(|(known, _)| *known == key) {
             return set(self, value).map_err(|error| error.context(format_args!("bad {key}")));
         }
-        let nearest = KEYS.iter().map(|(known, _)| *known).min_by_key(|known| strsim::damerau_levenshtein(known, key));
+        let nearest = Self::keys().min_by_key(|known| strsim::damerau_levenshtein(known, key));
         Err(Error::invalid(format!(
             "unknown setting {}: did you mean {}?",
             text::quote(key),
@@ -184,21 +220,28 @@ impl Config {
     }
 
     fn read(&mut self, toml: &str) -> Result<()> {
-        let table = toml.trim_start_matches('\u{feff}').parse().map_err(|error: toml::de::Error| {
-            let line =
-                error.span().map_or(0, |span| toml.bytes().take(span.start).filter(|byte| *byte == b'\n').count()) + 1;
-            Error::invalid(format!("line {line}: {}", text::escape(error.message().replace('\n', "; "))))
-        })?;
-        self.read_table("", &table)
+        read_toml(toml)?.iter().try_for_each(|(key, value)| self.set(key, value))
     }
+}
 
-    fn read_table(&mut self, prefix: &str, table: &toml::Table) -> Result<()> {
-        table.iter().try_for_each(|(name, value)| match value {
-            toml::Value::Table(inner) => self.read_table(&format!("{prefix}{name}."), inner),
-            toml::Value::String(value) => self.set(&format!("{prefix}{name}"), value),
-            other => self.set(&format!("{prefix}{name}"), &other.to_string()),
-        })
-    }
+/// Each value of a TOML document as text, with its dotted key.
+pub(crate) fn read_toml(toml: &str) -> Result<Vec<(String, String)>> {
+    let toml = toml.trim_start_matches('\u{feff}');
+    let table = toml.parse().map_err(|error: toml::de::Error| {
+        let line =
+            error.span().map_or(0, |span| toml.bytes().take(span.start).filter(|byte| *byte == b'\n').count()) + 1;
+        Error::invalid(format!("line {line}: {}", text::escape(error.message().replace('\n', "; "))))
+    })?;
+    Ok(flatten("", table))
+}
+
+fn flatten(prefix: &str, table: toml::Table) -> Vec<(String, String)> {
+    let entries = table.into_iter().flat_map(|(name, value)| match value {
+        toml::Value::Table(inner) => flatten(&format!("{prefix}{name}."), inner),
+        toml::Value::String(value) => vec![(format!("{prefix}{name}"), value)],
+        other => vec![(format!("{prefix}{name}"), other.to_string())],
+    });
+    entries.collect()
 }
 
 #[cfg(test)]

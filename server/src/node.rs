@@ -192,7 +192,8 @@ async fn start_components(
 }
 
 fn new_master(storage: &Storage, config: &Config, peers: Vec<String>, default_replicas: u32) -> Result<Master> {
-    let options = terrace_master::Options { peers, default_replicas, policy: config.policy };
+    let options =
+        terrace_master::Options { peers, default_replicas, policy: config.policy, prices: config.prices.clone() };
     Ok(Master::new(storage.node.clone(), storage.store.clone(), options)?)
 }
 

@@ -76,8 +76,11 @@ async fn in_batches<T: Clone, F: Future<Output = Deletion<T>>>(
 /// Each attempt is one request under the lease, for the objects that no earlier attempt has deleted. It counts as failed
 /// if any of them remains.
 async fn delete_batch<T>(objects: Objects<'_>, batch: Vec<T>, name: fn(&T) -> String) -> Deletion<T> {
-    let request = objects.request(RequestKind::Delete, 0);
     let names: Vec<_> = batch.iter().map(|item| Location::from(name(item))).collect();
+    // A request for the objects of several tables counts as overhead.
+    let tables = names.iter().map(|name| layout::table_of(name.as_ref()));
+    let table = tables.reduce(|all, next| all.filter(|_| all == next)).flatten();
+    let request = objects.request(RequestKind::Delete, table, 0);
     // Shared, since an attempt can outlive its caller.
     let is_gone = Arc::new(Mutex::new(vec![false; names.len()]));
     let attempt = || {

@@ -48,7 +48,7 @@ impl<'a> Directory<'a> {
     pub async fn check_mounted(self) -> Result<()> {
         let tables = self.root.join(TABLES);
         let find = move || fs::metadata(&tables).map(drop).map_err(|cause| Error::io("find", &tables, cause));
-        self.run(RequestKind::Head, find).await
+        self.run(RequestKind::Head, None, find).await
     }
 
     /// Returns false if the file system refuses the link.
@@ -71,7 +71,7 @@ impl<'a> Directory<'a> {
             }
             Ok(true)
         };
-        self.run(RequestKind::Link, link).await
+        self.run(RequestKind::Link, Some(id.table), link).await
     }
 
     /// Blocks, and takes no slot. A refused link is no failure of the store, since the caller then copies the SST.
@@ -97,7 +97,7 @@ impl<'a> Directory<'a> {
             }
             Ok(names)
         };
-        self.run(RequestKind::List, list).await
+        self.run(RequestKind::List, table, list).await
     }
 
     /// The size of each SST together with its staging file, or 0 if that cannot be read in time.
@@ -112,7 +112,7 @@ impl<'a> Directory<'a> {
             };
             Ok(paths.iter().map(|paths| paths.iter().map(size).sum::<u64>()).collect())
         };
-        self.run(RequestKind::Head, measure).await
+        self.run(RequestKind::Head, None, measure).await
     }
 
     /// Removes what an interrupted upload of an SST has left, if anything.
@@ -122,16 +122,17 @@ impl<'a> Directory<'a> {
             OsDisk.remove(&staging).ok();
             Ok(())
         };
-        self.run(RequestKind::Delete, remove).await
+        self.run(RequestKind::Delete, Some(id.table), remove).await
     }
 
     /// Runs blocking work as one background request. The work starts only when the request has its slot.
     async fn run<T: Send + 'static>(
         self,
         kind: RequestKind,
+        table: Option<TableId>,
         work: impl FnOnce() -> Result<T> + Send + 'static,
     ) -> Result<T> {
-        let request = Request { priority: Priority::Background, ..self.objects.request(kind, 0) };
+        let request = Request { priority: Priority::Background, ..self.objects.request(kind, table, 0) };
         let send = async move { blocking(work).await.map_err(RequestError::Local) };
         self.objects.dispatcher.attempt(request, send).await.map_err(|error| self.objects.error(error))
     }

@@ -6,7 +6,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use object_store::ObjectStoreExt;
 use object_store::path::Path as Location;
-use terrace_common::{Backoff, Error, Result};
+use terrace_common::{Backoff, Error, Result, TableId};
 use terrace_env::random::random_id;
 use terrace_env::task::parallelism;
 use terrace_env::time::{Instant, sleep, timeout, timeout_at};
@@ -14,9 +14,11 @@ use terrace_env::time::{Instant, sleep, timeout, timeout_at};
 use crate::backend::{Backend, Client};
 use crate::error::RequestError;
 use crate::hedge::{self, Hedge};
+use crate::layout;
 use crate::metrics::{Metrics, RequestKind};
 use crate::purpose::Purpose;
 use crate::slots::{RequestLimits, SlotPermit, Slots};
+use crate::traffic::{Charge, TrafficMeter};
 
 /// Enough to get past a dropped connection or one bad server, and few enough that the caller soon learns of an outage.
 pub(crate) const MAX_ATTEMPTS: u32 = 3;
@@ -45,6 +47,8 @@ pub(crate) struct Request {
     pub kind: RequestKind,
     pub purpose: Purpose,
     pub priority: Priority,
+    /// The table that is billed for the request, or `None` for the cluster's overhead.
+    pub table: Option<TableId>,
     /// The payload that the request moves if it succeeds, or 0 if that is not known beforehand.
     pub bytes: u64,
     /// For each attempt, from when it has its slot.
@@ -54,6 +58,7 @@ pub(crate) struct Request {
 pub(crate) struct Dispatcher {
     backend: Backend,
     metrics: Arc<Metrics>,
+    traffic: Arc<TrafficMeter>,
     /// The timeout of a request that moves no data. All other timeouts and delays are derived from it.
     base_timeout: Duration,
     slots: Slots,
@@ -74,7 +79,14 @@ impl Dispatcher {
             Some(_) => (DIRECTORY_BASE_TIMEOUT, RequestLimits::DIRECTORY),
             None => (REMOTE_BASE_TIMEOUT, RequestLimits::for_cores(parallelism())),
         };
-        Self { backend, metrics, base_timeout, slots: Slots::new(limits), hedge: Hedge::default() }
+        Self {
+            backend,
+            metrics,
+            traffic: Arc::default(),
+            base_timeout,
+            slots: Slots::new(limits),
+            hedge: Hedge::default(),
+        }
     }
 
     pub fn with_limits(self, limits: RequestLimits) -> Self {
@@ -98,6 +110,10 @@ impl Dispatcher {
         &self.metrics
     }
 
+    pub fn traffic(&self) -> &TrafficMeter {
+        &self.traffic
+    }
+
     /// The timeout of an attempt that moves this many bytes.
     pub fn timeout_for(&self, bytes: u64) -> Duration {
         self.base_timeout + Duration::from_secs_f64(bytes as f64 / MIN_BYTES_PER_SECOND)
@@ -119,8 +135,8 @@ impl Dispatcher {
         name: &str,
         max_likely_bytes: u64,
     ) -> Result<Option<Bytes>> {
-        let kind = RequestKind::Get;
-        let request = Request { kind, purpose, priority, bytes: 0, timeout: self.timeout_for(max_likely_bytes) };
+        let (kind, table) = (RequestKind::Get, layout::table_of(name));
+        let request = Request { kind, purpose, priority, table, bytes: 0, timeout: self.timeout_for(max_likely_bytes) };
         let attempt = || {
             let (client, name) = (self.backend.client(), Location::from(name));
             self.attempt(request, async move {
@@ -132,6 +148,9 @@ impl Dispatcher {
         match self.retry(attempt).await {
             Ok(bytes) => {
                 self.metrics.series(kind, purpose).add_bytes(bytes.len() as u64);
+                if !self.backend.is_metered() {
+                    self.charge(request).add_bytes(bytes.len() as u64);
+                }
                 Ok(Some(bytes))
             }
             Err(RequestError::NotFound) => Ok(None),
@@ -201,6 +220,10 @@ impl Dispatcher {
         self.send(slot, request, send).await
     }
 
+    fn charge(&self, Request { table, kind, .. }: Request) -> Charge {
+        Charge { meter: self.traffic.clone(), table, kind }
+    }
+
     async fn acquire_slot(&self, request: Request) -> Result<Slot, RequestError> {
         let client = self.backend.client();
         let permit = match request.priority {
@@ -222,10 +245,11 @@ impl Dispatcher {
     ) -> Result<T, RequestError> {
         let series = self.metrics.series(request.kind, request.purpose);
         let in_flight = series.start();
-        let send = Box::pin(async move {
+        let charge = self.charge(request);
+        let send = Box::pin(charge.clone().scope(async move {
             let _permit = permit;
             send.await
-        });
+        }));
         let answer = match self.backend.directory() {
             // A thread that is stuck in a hung file system cannot be stopped. So the request runs as a task, which keeps
             // its slot after a timeout. Otherwise stuck threads would fill the pool that also reads the local disk.
@@ -238,6 +262,9 @@ impl Dispatcher {
         };
         let result = answer.unwrap_or(Err(RequestError::TimedOut(request.timeout)));
         in_flight.finish(result.as_ref().is_err_and(RequestError::is_failure));
+        if !self.backend.is_metered() {
+            charge.count(if result.is_ok() { request.bytes } else { 0 });
+        }
         match result {
             Ok(_) => series.add_bytes(request.bytes),
             Err(RequestError::TimedOut(_)) => self.backend.reconnect(&client),

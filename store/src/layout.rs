@@ -43,6 +43,14 @@ pub const RECOVERY: &str = "recovery";
 /// only the id of the cluster that the store was taken from.
 pub const RECOVERY_STARTED: &str = "recovery-started";
 
+/// The directories that hold everything of a cluster but its marker and a few short-lived objects.
+pub(crate) const DIRECTORIES: [&str; 4] = [TABLES, "checkpoints", SNAPSHOT_MANIFESTS.path(), NODES];
+
+/// The table that an object or a directory belongs to, or `None` if it belongs to the cluster as a whole.
+pub(crate) fn table_of(name: &str) -> Option<TableId> {
+    name.strip_prefix(TABLES)?.strip_prefix('/')?.split('/').next()?.parse().ok().map(TableId)
+}
+
 pub fn node_record(node: NodeId) -> String {
     format!("{NODES}/{node}")
 }

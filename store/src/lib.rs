@@ -6,12 +6,13 @@
 //! | --- | --- |
 //! | `store` | The public methods, and the purpose and priority that a handle gives its requests |
 //! | `ownership` | Claims the store for a cluster, and tests that the store is fit for one |
-//! | `documents`, `sst_objects` | Small checksummed objects, and SSTs |
+//! | `documents`, `sst_objects`, `stored_bytes` | Small checksummed objects, SSTs, and the size of all of them |
 //! | `directory` | Direct file access, for a store that is a directory |
 //! | `objects` | Get, put, list and delete by name |
 //! | `lease` | Confirms, before each change, that the store is still this cluster's |
-//! | `dispatcher`, `slots`, `hedge`, `metrics` | Concurrency limits, timeouts, retries, hedged reads and counts |
+//! | `dispatcher`, `slots`, `hedge` | Concurrency limits, timeouts, retries and hedged reads |
 //! | `backend`, `error` | The client for a URL, and what its errors mean |
+//! | `traffic`, `metrics` | Count requests: by table as a cloud bills them, and by kind and purpose |
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
@@ -34,8 +35,10 @@ mod slots;
 pub mod sst;
 mod sst_objects;
 mod store;
+mod stored_bytes;
 #[cfg(test)]
 mod tests;
+mod traffic;
 
 pub use deletion::Deletion;
 pub use file_id::FileId;
@@ -45,3 +48,4 @@ pub use slots::RequestLimits;
 pub use sst::FileCheck;
 pub use sst_objects::ListedFile;
 pub use store::Store;
+pub use stored_bytes::StoredBytes;

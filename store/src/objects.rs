@@ -6,12 +6,13 @@ use bytes::Bytes;
 use futures::TryStreamExt;
 use object_store::path::Path as Location;
 use object_store::{ObjectStoreExt, PutMode};
-use terrace_common::{Error, Result};
+use terrace_common::{Error, Result, TableId};
 use terrace_env::time::timeout;
 
 use crate::backend::Backend;
 use crate::dispatcher::{Dispatcher, Priority, Request};
 use crate::error::RequestError;
+use crate::layout;
 use crate::lease::Lease;
 use crate::metrics::RequestKind;
 use crate::purpose::Purpose;
@@ -38,10 +39,10 @@ impl<'a> Objects<'a> {
         self.backend().error(error)
     }
 
-    /// Describes a request that moves `bytes`, with the usual timeout for that size.
-    pub fn request(self, kind: RequestKind, bytes: u64) -> Request {
+    /// Describes a request that moves `bytes` and is billed to `table`, with the usual timeout for that size.
+    pub fn request(self, kind: RequestKind, table: Option<TableId>, bytes: u64) -> Request {
         let timeout = self.dispatcher.timeout_for(bytes);
-        Request { kind, purpose: self.purpose, priority: self.priority, bytes, timeout }
+        Request { kind, purpose: self.purpose, priority: self.priority, table, bytes, timeout }
     }
 
     pub async fn ensure_lease(self) -> Result<()> {
@@ -63,7 +64,7 @@ impl<'a> Objects<'a> {
 
     /// An object's size, or `None` if it does not exist.
     pub async fn size(self, name: &str) -> Result<Option<u64>> {
-        let request = self.request(RequestKind::Head, 0);
+        let request = self.request(RequestKind::Head, layout::table_of(name), 0);
         let attempt = || {
             let (client, name) = (self.backend().client(), Location::from(name));
             self.dispatcher.attempt(request, async move { Ok(client.head(&name).await?.size) })
@@ -76,7 +77,7 @@ impl<'a> Objects<'a> {
     }
 
     pub async fn put(self, name: &str, bytes: Bytes, mode: PutMode) -> Result<(), RequestError> {
-        let request = self.request(RequestKind::Put, bytes.len() as u64);
+        let request = self.request(RequestKind::Put, layout::table_of(name), bytes.len() as u64);
         let attempt = || {
             let (client, name) = (self.backend().client(), Location::from(name));
             let (bytes, mode) = (bytes.clone(), mode.clone());
@@ -90,7 +91,7 @@ impl<'a> Objects<'a> {
 
     /// Succeeds also if the object does not exist.
     pub async fn delete(self, name: &str) -> Result<()> {
-        let request = self.request(RequestKind::Delete, 0);
+        let request = self.request(RequestKind::Delete, layout::table_of(name), 0);
         let attempt = || {
             let (client, name) = (self.backend().client(), Location::from(name));
             self.attempt_under_lease(request, async move { Ok(client.delete(&name).await?) })
@@ -103,18 +104,28 @@ impl<'a> Objects<'a> {
 
     /// The full name and size of every object under `directory`, at any depth. In HDFS that includes staging files.
     pub async fn list(self, directory: &str) -> Result<Vec<(String, u64)>> {
+        self.fold_listing(directory, |objects: &mut Vec<_>, name, size| objects.push((name.to_owned(), size))).await
+    }
+
+    /// As [`Self::list`], but hands each name and size to `add` and does not keep them.
+    pub async fn fold_listing<T: Default + Send + 'static>(
+        self,
+        directory: &str,
+        add: fn(&mut T, &str, u64),
+    ) -> Result<T> {
         let page_timeout = self.dispatcher.timeout_for(0);
-        let request = Request { timeout: LISTING_TIMEOUT, ..self.request(RequestKind::List, 0) };
+        let request =
+            Request { timeout: LISTING_TIMEOUT, ..self.request(RequestKind::List, layout::table_of(directory), 0) };
         let attempt = || {
             let (client, directory) = (self.backend().client(), Location::from(directory));
             self.dispatcher.attempt(request, async move {
                 let mut listing = client.list(Some(&directory));
-                let mut objects = Vec::new();
+                let mut folded = T::default();
                 loop {
                     let next = timeout(page_timeout, listing.try_next()).await;
                     match next.map_err(|_| RequestError::TimedOut(page_timeout))?? {
-                        Some(object) => objects.push((object.location.to_string(), object.size)),
-                        None => return Ok(objects),
+                        Some(object) => add(&mut folded, object.location.as_ref(), object.size),
+                        None => return Ok(folded),
                     }
                 }
             })

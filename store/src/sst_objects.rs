@@ -36,8 +36,7 @@ pub(crate) async fn read(objects: Objects<'_>, id: FileId, range: Range<u64>) ->
     let (dispatcher, store) = (objects.dispatcher, objects.backend());
     let bytes = range.end - range.start;
     let timeout = dispatcher.read_timeout(objects.priority, bytes);
-    let request =
-        Request { kind: RequestKind::Get, purpose: objects.purpose, priority: objects.priority, bytes, timeout };
+    let request = Request { timeout, ..objects.request(RequestKind::Get, Some(id.table), bytes) };
     let attempt = || {
         let range = range.clone();
         let send = match Directory::of(objects) {
@@ -178,7 +177,8 @@ where
     F: Future<Output = Result<Bytes>> + Send,
 {
     let dispatcher = objects.dispatcher;
-    let control = objects.request(RequestKind::Multipart, 0);
+    let table = layout::table_of(name);
+    let control = objects.request(RequestKind::Multipart, table, 0);
     let part_timeout = dispatcher.timeout_for(PART_BYTES);
 
     let (client, name) = (objects.backend().client(), Location::from(name));
@@ -187,7 +187,7 @@ where
 
     let parts = stream::iter((0..size).step_by(PART_BYTES as usize)).then(read_part).map_err(RequestError::Local);
     let puts = parts.map_ok(|bytes| {
-        let request = Request { timeout: part_timeout, ..objects.request(RequestKind::Put, bytes.len() as u64) };
+        let request = Request { timeout: part_timeout, ..objects.request(RequestKind::Put, table, bytes.len() as u64) };
         dispatcher.attempt(request, upload.put_part(bytes.into()).map_err(RequestError::from))
     });
     let mut result = puts.try_buffer_unordered(MAX_PARALLEL_PARTS).try_collect::<()>().boxed().await;

@@ -12,7 +12,7 @@ use bytes::Bytes;
 use futures::future::BoxFuture;
 use object_store::ObjectStore;
 use parking_lot::Mutex;
-use terrace_common::{ClusterId, Error, Result, TableId};
+use terrace_common::{ClusterId, Error, Result, TableId, TrafficByTable};
 use terrace_env::disk::{Disk, File};
 use terrace_telemetry::metrics::Exposition;
 
@@ -28,6 +28,7 @@ use crate::purpose::Purpose;
 use crate::slots::RequestLimits;
 use crate::sst::FileCheck;
 use crate::sst_objects::ListedFile;
+use crate::stored_bytes::{self, StoredBytes};
 use crate::{documents, ownership, sst_objects};
 
 /// Where a cluster keeps its SSTs and checkpoints, once for all replicas. Cheap to clone.
@@ -309,6 +310,17 @@ impl Store {
     /// How many requests have been sent since the store was opened.
     pub fn request_count(&self) -> u64 {
         self.metrics().request_count()
+    }
+
+    /// Returns the traffic since the previous call on any handle of this store, and the time since that call. It leaves
+    /// out the requests to [secondary](Self::open_secondary) stores, which have bills of their own.
+    pub fn take_traffic(&self) -> (TrafficByTable, Duration) {
+        self.shared.dispatcher.traffic().take()
+    }
+
+    /// Lists the whole store, and adds up the sizes of its objects.
+    pub fn stored_bytes(&self) -> BoxFuture<'_, Result<StoredBytes>> {
+        Box::pin(stored_bytes::measure(self.background(Purpose::Metadata)))
     }
 
     fn metrics(&self) -> &Arc<Metrics> {

@@ -39,6 +39,7 @@ mod stale;
 mod startup;
 mod store;
 mod tiering;
+mod usage;
 mod write_ids;
 
 use terrace_client::{Mutation, Scan, Table};

@@ -108,6 +108,7 @@ async fn attempts(client: &Client, cluster: &Cluster) -> Vec<(&'static str, u8, 
         ("alter", 3, denied(client.alter_table("t", Alter::new().set_family(Family::new("f"))).await)),
         ("split", 3, denied(client.split_table("t").await)),
         ("reset clocks", 3, denied(client.reset_clocks("t").await)),
+        ("usage", 4, denied(client.usage().await)),
         ("accept clock", 4, denied(client.accept_clock("127.0.0.1:1").await)),
         ("finish upgrade", 4, denied(client.finish_upgrade().await)),
         ("snapshot", 3, denied(client.create_snapshot("t", "of_t").await)),
@@ -147,6 +148,8 @@ async fn each_call_needs_its_right() {
     let (reader, _) = secured.token("reader", Right::Read, "t").await;
     assert_eq!(reader.list_tables().await.unwrap().iter().map(|it| &it.name).collect::<Vec<_>>(), ["t"]);
     assert_eq!(reader.list_snapshots().await.unwrap().iter().map(|it| &it.name).collect::<Vec<_>>(), ["of_t"]);
+
+    secured.token("auditor", Right::Read, "*").await.0.usage().await.unwrap();
 
     let (stranger, secret) = secured.token("stranger", Right::Admin, "other").await;
     // It would not be told where the region is, so it asks the region server directly.

@@ -57,14 +57,29 @@ def test_the_page_draws_the_overview_of_a_master_of_the_last_release(cluster, pa
     overview = until(sampled_overview, "the master has taken a sample")
     overview["servers"] = [{field: each[field] for field in RELEASED_SERVER_FIELDS} for each in overview["servers"]]
     overview["samples"] = [{field: each[field] for field in RELEASED_SAMPLE_FIELDS} for each in overview["samples"]]
+    del overview["usage"]
     page.route("**/page/overview/*", lambda route: route.fulfill(json=overview))
     errors = collect_errors(page)
 
     page.goto(master.url)
     expect(page.locator("#internals td")).to_have_text([overview["servers"][0]["address"], *"–" * 7])
+    expect(page.locator("#usage-section")).to_be_hidden()
     expect(page.locator("#stalls .legend")).to_have_text("Stalled regions –")
     expect(page.locator("#tables")).to_contain_text("No tables yet")
     assert errors == []
+
+
+def test_the_usage_panel_shows_names_as_text(cluster, page):
+    master = cluster.servers[0]
+    overview = json.loads(master.fetch("/page/overview/*"))
+    overview["usage"]["lines"][0]["name"] = overview["usage"]["currency"] = KEYS[1]
+    overview["usage"]["notes"] = [KEYS[1]]
+    page.route("**/page/overview/*", lambda route: route.fulfill(json=overview))
+
+    page.goto(master.url)
+    expect(page.locator("#usage td").first).to_have_text(KEYS[1])
+    expect(page.locator("#usage-notes")).to_contain_text(KEYS[1])
+    assert page.locator("main img").count() == 0
 
 
 def test_the_page_follows_the_cluster_and_shows_keys_as_text(cluster, page):
@@ -107,6 +122,12 @@ def test_the_page_follows_the_cluster_and_shows_keys_as_text(cluster, page):
     cluster.run("flush", "keys")
     until(lambda: internals(page)["Level-0 runs"] == "1", "the page shows the flush")
     assert (internals(page)["Follower lag"], internals(page)["Stalled regions"]) == ("0 entries", "0")
+
+    names = page.locator("#usage td:first-child")
+    expect(names).to_have_text(["keys", "app:größe", "(overhead)", "(total)"])
+    expect(page.locator("#usage tbody tr:first-child td:nth-child(4)")).not_to_have_text("0")
+    expect(page.locator("#usage th").last).to_have_text("USD a month")
+    expect(page.locator("#usage-period")).to_contain_text("of the last")
 
     def charted(field):
         return any(sample[field] for sample in json.loads(master.fetch("/page/overview/keys"))["samples"])

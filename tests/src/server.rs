@@ -30,6 +30,8 @@ pub struct Server {
     pub data: PathBuf,
     /// Its command line. It can be changed between starts.
     options: Mutex<Vec<(String, Option<String>)>>,
+    /// Its whole environment, in place of the test's own, if that is set.
+    environment: Mutex<Option<Vec<(String, String)>>>,
     /// The words before the binary's name.
     launcher: Mutex<String>,
     binary: Mutex<PathBuf>,
@@ -51,6 +53,7 @@ impl Server {
             listen,
             data,
             options: Mutex::default(),
+            environment: Mutex::default(),
             launcher: Mutex::default(),
             binary: Mutex::new(binary.into()),
             crash_points,
@@ -83,6 +86,12 @@ impl Server {
         self.inherits_log_filter.store(false, Relaxed);
     }
 
+    /// Gives the next start these variables and none of the test's own, which may have credentials or a proxy.
+    pub fn set_environment(&self, variables: &[(&str, String)]) {
+        *self.environment.lock() =
+            Some(variables.iter().map(|(name, value)| (name.to_string(), value.clone())).collect());
+    }
+
     /// Sets the binary for the next start.
     pub fn set_binary(&self, binary: impl Into<PathBuf>) {
         *self.binary.lock() = binary.into();
@@ -106,6 +115,9 @@ impl Server {
         let mut command = Command::new(words.next().unwrap());
         command.args(words).arg(format!("{:?}", self.role).to_lowercase());
         command.args(self.options.lock().iter().flat_map(|(name, value)| [name].into_iter().chain(value)));
+        if let Some(variables) = self.environment.lock().clone() {
+            command.env_clear().envs(variables);
+        }
         command.envs(self.faults().exists().then(|| ("TERRACE_FAULTS", self.faults())));
         if !self.inherits_log_filter.load(Relaxed) {
             command.env_remove("TERRACE_LOG");

@@ -20,6 +20,7 @@ mod snapshot;
 mod table;
 mod token;
 mod upgrade;
+mod usage;
 mod verify;
 mod write;
 
@@ -38,6 +39,7 @@ pub enum Command {
         #[arg(long)]
         check: bool,
     },
+    Usage(usage::Command),
     /// Create, list, change and drop tables
     #[command(subcommand)]
     Table(table::Command),
@@ -95,6 +97,7 @@ impl Command {
     async fn run(self, context: &mut Context) -> Result {
         let result = match self {
             Self::Status { check } => cluster::status(context, check).await,
+            Self::Usage(usage) => usage.run(context).await,
             Self::Table(command) => command.run(context).await,
             Self::Put(put) => put.run(context).await,
             Self::Get(get) => get.run(context).await,

@@ -41,6 +41,7 @@ fn wrong_usage_is_named_in_two_lines_without_asking_a_server() {
         ("export t --format csv --versions 2", "one version"),
         ("status --addr nowhere", "host:port"),
         ("status --timeout 0s", "at least 1ms"),
+        ("usage --prices no-such-file.toml", "cannot read no-such-file.toml"),
         ("token create app", "--read"),
         ("certs create certs --host db1:7400", "leave out the port"),
         ("certs create certs --name ../up", "letters"),

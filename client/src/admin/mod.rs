@@ -7,6 +7,7 @@ mod request;
 mod salvage;
 mod tokens;
 mod upgrade;
+mod usage;
 mod verify;
 
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
@@ -19,6 +20,7 @@ use terrace_env::time::Instant;
 use terrace_proto::v1;
 pub use tokens::{Grant, Right, TokenInfo};
 pub use upgrade::{UpgradeMember, UpgradeStatus};
+pub use usage::{TableUsage, Usage};
 pub use verify::{Finding, Verification};
 
 use crate::{Client, Result};

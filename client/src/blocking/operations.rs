@@ -1,7 +1,7 @@
 //! The blocking forms of the operators' calls.
 
 use super::Client;
-use crate::{Grant, Restore, Result, Salvage, SnapshotInfo, TokenInfo, UpgradeStatus, Verification};
+use crate::{Grant, Restore, Result, Salvage, SnapshotInfo, TokenInfo, UpgradeStatus, Usage, Verification};
 
 /// Regions, servers and snapshots.
 impl Client {
@@ -83,6 +83,14 @@ impl Client {
     /// Deletes a snapshot. See [`crate::Client::delete_snapshot`].
     pub fn delete_snapshot(&self, name: impl AsRef<str>) -> Result<()> {
         self.runtime.wait(self.inner.delete_snapshot(name))
+    }
+}
+
+/// The store's bill.
+impl Client {
+    /// The object store's requests and bytes by table, and their prices. See [`crate::Client::usage`].
+    pub fn usage(&self) -> Result<Usage> {
+        self.runtime.wait(self.inner.usage())
     }
 }
 

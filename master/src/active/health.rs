@@ -84,9 +84,12 @@ impl HealthChecker {
     pub async fn refresh(&self) -> HashSet<NodeId> {
         let mut probed = self.probe_done.subscribe();
         self.probe_wanted.notify_one();
-        let (unreachable, (), _) =
-            tokio::join!(self.await_heartbeats(), self.poll_masters(), timeout(ANSWER_TIMEOUT, probed.changed()));
-        unreachable
+        tokio::join!(self.poll_nodes(), timeout(ANSWER_TIMEOUT, probed.changed())).0
+    }
+
+    /// As [`Self::refresh`], without the probe.
+    pub async fn poll_nodes(&self) -> HashSet<NodeId> {
+        tokio::join!(self.await_heartbeats(), self.poll_masters()).0
     }
 
     async fn await_heartbeats(&self) -> HashSet<NodeId> {
@@ -138,9 +141,14 @@ impl HealthChecker {
         let ask = async |master: &Member| {
             let address = self.node.address_of(master);
             let mut client = CoordinationClient::new(self.steps.channel(NodeId(master.node_id), &address).ok()?);
-            let request = IdentifyRequest { header: Some(Header::new(None, self.node.id())) };
-            let identity = timeout(ANSWER_TIMEOUT, client.identify(request)).await.ok()?.ok()?.into_inner();
-            (identity.header?.node_id == master.node_id).then_some((address, identity))
+            let request = IdentifyRequest { header: Some(Header::new(None, self.node.id())), takes_traffic: true };
+            let mut identity = timeout(ANSWER_TIMEOUT, client.identify(request)).await.ok()?.ok()?.into_inner();
+            if identity.header?.node_id != master.node_id {
+                return None;
+            }
+            let node = NodeId(master.node_id);
+            self.stats.lock().traffic.record_report(node, &address, identity.traffic.take(), Instant::now());
+            Some((address, identity))
         };
         let answers = join_all(self.state.other_masters().iter().map(ask)).await;
         self.stats.lock().masters = answers.into_iter().flatten().collect();

@@ -21,6 +21,7 @@ use super::salvage::Salvager;
 use super::state::{ClusterState, ReferenceLock};
 use super::steps::StepSender;
 use super::suspect_files::SuspectFiles;
+use super::usage_reporter::UsageReporter;
 use super::verify::Verifier;
 use crate::catalog::CatalogMachine;
 use crate::options::Options;
@@ -51,6 +52,7 @@ pub(crate) struct ActiveMaster {
     pub suspects: Arc<SuspectFiles>,
     pub verifier: Arc<Verifier>,
     pub salvager: Arc<Salvager>,
+    pub usage: Arc<UsageReporter>,
 }
 
 impl ActiveMaster {
@@ -83,6 +85,7 @@ impl ActiveMaster {
             store: store.clone(),
             references: references.clone(),
         };
+        let usage = UsageReporter::new(store.clone(), options.prices.clone(), state.clone(), stats.clone());
         let active = Self {
             term,
             node: node.clone(),
@@ -101,6 +104,7 @@ impl ActiveMaster {
             suspects,
             verifier: Arc::new(verifier),
             salvager: Arc::new(salvager),
+            usage: Arc::new(usage),
         };
         active.spawn_loops(options);
         Arc::new(active)
@@ -140,7 +144,8 @@ impl ActiveMaster {
             self.masters.clone().promote_learners_loop().boxed(),
             self.masters.clone().remove_superseded_learners_loop().boxed(),
             self.writer.clone().checkpoint_loop().boxed(),
-            sampling_loop(self.node.clone(), self.state.clone(), self.stats.clone()).boxed(),
+            sampling_loop(self.node.clone(), self.state.clone(), self.stats.clone(), self.usage.clone()).boxed(),
+            self.usage.clone().listing_loop().boxed(),
             self.health.clone().probe_store_loop().boxed(),
             self.health.clone().poll_masters_loop().boxed(),
         ];
@@ -150,8 +155,14 @@ impl ActiveMaster {
     }
 }
 
-async fn sampling_loop(node: Node, state: Arc<ClusterState>, stats: Arc<Mutex<ClusterStats>>) {
+async fn sampling_loop(
+    node: Node,
+    state: Arc<ClusterState>,
+    stats: Arc<Mutex<ClusterStats>>,
+    usage: Arc<UsageReporter>,
+) {
     loop {
+        usage.record_own_traffic();
         let started = Instant::now();
         state.with_view(|view| stats.lock().sample(view, node.clock().guess_ms()));
         // Sampling holds the lock that heartbeats need, so it gets at most 1% of the time.

@@ -15,6 +15,7 @@
 //! | `adoption.rs` | Brings a recovered catalog up to date from the regions |
 //! | `master_group.rs` | Adds and removes masters |
 //! | `health.rs` | Polls the servers and the store |
+//! | `usage_reporter.rs` | Gathers the store's traffic and size by table |
 
 mod adoption;
 mod catalog_events;
@@ -30,6 +31,7 @@ mod salvage;
 mod state;
 mod steps;
 mod suspect_files;
+mod usage_reporter;
 mod verify;
 
 pub(crate) use adoption::{check_schema_is_current, unadopted_tables};

@@ -2,6 +2,7 @@
 
 mod heat;
 mod overview;
+mod usage;
 
 use std::time::Duration;
 

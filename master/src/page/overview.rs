@@ -12,6 +12,7 @@ use terrace_proto::cluster::{ServerStats, TableRecord};
 use terrace_telemetry::metrics::Latency;
 
 use super::heat;
+use super::usage::usage_json;
 use crate::active::ActiveMaster;
 use crate::catalog;
 use crate::map::Region;
@@ -33,6 +34,7 @@ pub(crate) async fn overview_json(active: &ActiveMaster, masters: Vec<String>, w
         let state = if absent.contains(address) { "down" } else { "up" };
         json!({"address": address, "state": if *address == status.leading_master { "leading" } else { state }})
     };
+    let usage = usage_json(active.usage.report_for_page());
     let overview = active.state.with_view(|view| {
         let stats = active.stats.lock();
         let mut tables: Vec<_> = view.catalog.tables.iter().map(|(name, it)| Table::new(view, name, it)).collect();
@@ -56,6 +58,7 @@ pub(crate) async fn overview_json(active: &ActiveMaster, masters: Vec<String>, w
             "served_by": served_by(&stats),
             "tables": tables.iter().map(Table::summary).collect::<Vec<_>>(),
             "table": chosen,
+            "usage": usage,
         })
     });
     overview.to_string()

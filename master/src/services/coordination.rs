@@ -1,12 +1,13 @@
 //! The internal service that region servers and the other masters call.
 
 use terrace_common::{Error, ErrorKind, NodeId, Result};
+use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::cluster::coordination_server::Coordination;
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::{
     Header, Heartbeat, HeartbeatReply, IdentifyRequest, Identity, JoinRequest, Member, NodeState, Overview,
-    ServerRecord, SurveyRequest, TokenList,
+    ServerRecord, SurveyRequest, TokenList, TrafficReport,
 };
 use terrace_proto::status;
 use tonic::{Request, Response};
@@ -18,7 +19,7 @@ use crate::{catalog, page};
 
 #[tonic::async_trait]
 impl Coordination for Service {
-    async fn identify(&self, _: Request<IdentifyRequest>) -> RpcResult<Identity> {
+    async fn identify(&self, request: Request<IdentifyRequest>) -> RpcResult<Identity> {
         let status = self.0.replica.get().map(|(group, _)| group.status().borrow().clone());
         if status.is_none() && self.0.node.stored_snapshot(GROUP).is_some() {
             // An answer without a cluster id could lead the caller to create a second cluster.
@@ -27,7 +28,9 @@ impl Coordination for Service {
         let (members, members_index) = status.map(|status| (status.members, status.members_index)).unwrap_or_default();
         let header = Some(Header::new(self.cluster(), self.0.node.id()));
         let state = NodeState::new(self.0.node.cluster_version(), self.0.node.clock(), self.0.store.failure());
-        Ok(Response::new(Identity { header, members, members_index, state: Some(state) }))
+        let traffic = request.get_ref().takes_traffic.then(|| self.0.store.take_traffic());
+        let traffic = traffic.map(|(traffic, age)| TrafficReport::new(random_id(), &traffic, age));
+        Ok(Response::new(Identity { header, members, members_index, state: Some(state), traffic }))
     }
 
     async fn enlist(&self, request: Request<JoinRequest>) -> RpcResult<Member> {
@@ -53,6 +56,7 @@ impl Coordination for Service {
             || TokenList { catalog_version: catalog.version, tokens: catalog.tokens.values().cloned().collect() };
         let has_newer_catalog =
             active.stats.lock().record_heartbeat(node, heartbeat.catalog_version, heartbeat.stats.take());
+        active.stats.lock().traffic.record_report(node, &heartbeat.address, heartbeat.traffic.take(), Instant::now());
         let addresses = catalog.servers.iter().filter(|_| is_behind);
         let addresses = addresses.map(|(node, server)| (*node, server.address.clone())).collect();
         let has_predecessor = |(other, server): (&u64, &ServerRecord)| {

@@ -11,6 +11,7 @@ mod status;
 mod tables;
 mod tokens;
 mod upgrade;
+mod usage;
 
 use std::sync::Arc;
 

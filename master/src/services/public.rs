@@ -11,7 +11,7 @@ use terrace_proto::v1::tokens_server::Tokens;
 use tonic::Request;
 
 use super::service::{RpcResult, Service, run_while_leading};
-use super::{clocks, regions, servers, snapshots, status, tables, tokens, upgrade};
+use super::{clocks, regions, servers, snapshots, status, tables, tokens, upgrade, usage};
 use crate::active::ActiveMaster;
 use crate::context::MasterContext;
 
@@ -119,6 +119,8 @@ serve!(Operations {
         => |_, active, request| clocks::accept(active, request);
     reset_clocks(ResetClocksRequest) -> ResetClocksResponse, |it| admin(&it.table)
         => |_, active, request| clocks::reset(active, request);
+    describe_usage(DescribeUsageRequest) -> Usage, |_| read(EVERYTHING)
+        => |_, active, _| usage::describe(active);
 });
 
 serve!(Tokens {

@@ -17,6 +17,7 @@ use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 use url::Url;
 
 use super::secrets::without_credentials;
+use crate::traffic::MeteredConnector;
 
 pub(crate) type Client = Arc<dyn ObjectStore>;
 /// Environment variables, by name.
@@ -31,6 +32,8 @@ pub(super) enum Kind {
     Bucket {
         /// Whether one request can delete many objects.
         has_bulk_delete: bool,
+        /// Whether the client sends its requests through a [`MeteredConnector`].
+        is_metered: bool,
     },
 }
 
@@ -45,7 +48,7 @@ pub(super) fn connect(url: &str, variables: &Variables) -> Result<(Kind, Client)
         }
         Some((scheme @ ("s3" | "gs" | "az"), _)) => {
             let has_bulk_delete = scheme == "s3" && !is_bulk_delete_disabled(variables);
-            return Ok((Kind::Bucket { has_bulk_delete }, bucket(&Url::parse(url)?, variables)?));
+            return Ok((Kind::Bucket { has_bulk_delete, is_metered: true }, bucket(&Url::parse(url)?, variables)?));
         }
         Some(("hdfs", _)) => {
             let url = Url::parse(url)?;
@@ -84,12 +87,12 @@ fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
         "s3" => {
             let builder = AmazonS3Builder::new().with_client_options(options).with_retry(retry);
             let builder = configure(builder, AmazonS3Builder::with_config, prefix, variables)?;
-            with_prefix(url, builder.with_bucket_name(name).build()?)
+            with_prefix(url, builder.with_http_connector(MeteredConnector).with_bucket_name(name).build()?)
         }
         "gs" => {
             let builder = GoogleCloudStorageBuilder::new().with_client_options(options).with_retry(retry);
             let builder = configure(builder, GoogleCloudStorageBuilder::with_config, prefix, variables)?;
-            with_prefix(url, builder.with_bucket_name(name).build()?)
+            with_prefix(url, builder.with_http_connector(MeteredConnector).with_bucket_name(name).build()?)
         }
         _ => {
             let mut builder = MicrosoftAzureBuilder::new().with_client_options(options).with_retry(retry);
@@ -97,7 +100,7 @@ fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
                 builder = builder.with_msi_endpoint(endpoint);
             }
             let builder = configure(builder, MicrosoftAzureBuilder::with_config, prefix, variables)?;
-            with_prefix(url, builder.with_container_name(name).build()?)
+            with_prefix(url, builder.with_http_connector(MeteredConnector).with_container_name(name).build()?)
         }
     }
 }

@@ -47,7 +47,7 @@ impl Backend {
     }
 
     pub fn over(client: Client) -> Self {
-        let kind = Kind::Bucket { has_bulk_delete: true };
+        let kind = Kind::Bucket { has_bulk_delete: true, is_metered: false };
         Self { name: client.to_string(), kind, client: RwLock::new(client), secrets: Secrets::default() }
     }
 
@@ -61,7 +61,12 @@ impl Backend {
     }
 
     pub fn has_bulk_delete(&self) -> bool {
-        matches!(self.kind, Kind::Bucket { has_bulk_delete: true })
+        matches!(self.kind, Kind::Bucket { has_bulk_delete: true, .. })
+    }
+
+    /// Whether the client [counts](crate::traffic) the HTTP requests that it sends.
+    pub fn is_metered(&self) -> bool {
+        matches!(self.kind, Kind::Bucket { is_metered: true, .. })
     }
 
     pub fn is_hdfs(&self) -> bool {

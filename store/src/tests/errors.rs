@@ -10,7 +10,7 @@ use crate::backend::Backend;
 use crate::error::RequestError;
 
 /// An S3 client for a server on the loopback interface, which gives the same reply to every request.
-async fn s3_that_answers(status: &'static str, code: &'static str) -> Backend {
+pub async fn s3_that_answers(status: &'static str, code: &'static str) -> Backend {
     let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
     let endpoint = format!("http://{}", listener.local_addr().unwrap());
     tokio::spawn(async move {

@@ -149,7 +149,7 @@ async fn a_hung_directory_holds_no_more_threads_than_there_are_slots() {
     let dispatcher = Dispatcher::new(Backend::from_environment("unused").unwrap(), Arc::default());
     let dispatcher = dispatcher.with_base_timeout(BRIEF);
     let (kind, purpose) = (RequestKind::Put, Purpose::Flush);
-    let request = Request { kind, purpose, priority: Priority::Background, bytes: 0, timeout: BRIEF };
+    let request = Request { kind, purpose, priority: Priority::Background, table: None, bytes: 0, timeout: BRIEF };
     let hang = || dispatcher.attempt(request, std::future::pending::<Result<(), RequestError>>());
     let results = join_all((0..RequestLimits::DIRECTORY.background).map(|_| hang())).await;
     assert!(results.iter().all(|result| matches!(result, Err(RequestError::TimedOut(_)))));

@@ -5,3 +5,4 @@ mod flaky;
 mod metrics;
 mod opening;
 mod owner;
+mod traffic;

@@ -161,6 +161,38 @@ function drawTables({ tables, table_count }) {
   ], span("", "No tables yet. Try ", element("code", {}, "terrace table create users --family info"))));
 }
 
+function period(ms) {
+  const [seconds, minutes] = [Math.floor(ms / 1000), Math.floor(ms / 60000)];
+  return minutes >= 60 ? `${Math.floor(minutes / 60)} h ${minutes % 60} min` : minutes ? `${minutes} min` : `${seconds} s`;
+}
+
+const money = (amount) =>
+  amount > 0 && amount < 0.005 ? "<0.01" : amount.toLocaleString("en", { minimumFractionDigits: 2, maximumFractionDigits: 2 });
+
+function drawUsage({ usage }) {
+  byId("usage-section").hidden = !usage;
+  if (!usage) return;
+  const { lines, notes, currency, period_ms, listing_age_ms, has_default_prices } = usage;
+  const listed = listing_age_ms == null ? "" : `, and bytes stored ${period(listing_age_ms)} ago`;
+  show("usage-period", `requests and transfers of the last ${period(period_ms)}${listed}`);
+  const column = (heading, field, format) => [heading, (line) => format(line[field]), "number"];
+  show("usage", grid(lines, [
+    ["Table", (line) => line.name],
+    column("Stored", "stored_bytes", size),
+    column("Reads", "reads", count),
+    column("Writes", "writes", count),
+    column("Lists", "lists", count),
+    column("Deletes", "deletes", count),
+    column("Uploaded", "uploaded_bytes", size),
+    column("Downloaded", "downloaded_bytes", size),
+    column("Storage cost", "storage_cost", money),
+    column("Traffic cost", "traffic_cost", money),
+    column(`${currency} a month`, "cost", money),
+  ]));
+  const prices = has_default_prices ? "S3 Standard's prices, which the masters' prices.* settings replace" : "the masters' prices.* settings";
+  show("usage-notes", ...[`costs are for a month at this rate, and at ${prices}`, ...notes].map((note) => element("li", {}, `${note}.`)));
+}
+
 function drawRegions({ table, samples }) {
   byId("heat-section").hidden = byId("regions-section").hidden = !table;
   if (!table) return;
@@ -181,7 +213,7 @@ function drawRegions({ table, samples }) {
 }
 
 const SECTIONS = [
-  drawFigures, drawTraffic, drawLayers, drawServers, drawInternalCharts, drawInternals, drawTables, drawRegions,
+  drawFigures, drawTraffic, drawLayers, drawServers, drawInternalCharts, drawInternals, drawTables, drawUsage, drawRegions,
 ];
 
 async function fetchOverview() {
