@@ -1,6 +1,7 @@
 """The stores. Each gives URLs, the variables that reach it, and a listing made without Terrace."""
 
 import os
+import re
 import subprocess
 import sys
 import urllib.request
@@ -71,6 +72,7 @@ class Hdfs:
         jars = os.environ.get("HADOOP_JARS") or pytest.fail("set HADOOP_JARS to a directory with Hadoop's server jars")
         self.address = f"hdfs://{HOST}:{free_port()}"
         self.variables = {}
+        self.namenode_log = root / "namenode.log"
         settings = {
             "fs.defaultFS": self.address,
             "hadoop.tmp.dir": root / "data",
@@ -95,7 +97,7 @@ class Hdfs:
         self.java = ["java", "-Xmx256m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", f"{root}:{jars}/*"]
         namenode, datanode = "hdfs.server.namenode.NameNode", "hdfs.server.datanode.DataNode"
         self.run(namenode, "-format")
-        processes.enter_context(running(self.command(namenode), root / "namenode.log", "NameNode RPC up at"))
+        processes.enter_context(running(self.command(namenode), self.namenode_log, "NameNode RPC up at"))
         processes.enter_context(running(self.command(datanode), root / "datanode.log", "sent block report"))
 
     def command(self, name):
@@ -111,6 +113,11 @@ class Hdfs:
 
     def url(self, name):
         return f"{self.address}/{name}"
+
+    def lookups(self, name):
+        """How often the NameNode has been asked for an SST's status or blocks, by its audit log."""
+        pattern = rf"cmd=(?:open|getfileinfo)\ssrc=/{name}/tables/\S+\.sst\s"
+        return len(re.findall(pattern, self.namenode_log.read_text()))
 
     def sizes(self, name):
         lines = [line.split() for line in self.run("fs.FsShell", "-ls", "-R", f"/{name}").splitlines()]

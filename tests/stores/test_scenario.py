@@ -56,3 +56,34 @@ def test_the_remains_of_an_upload_to_hdfs_are_collected(hdfs, terrace):
     table = name.partition("-")[0]
     hdfs.run("fs.FsShell", "-touchz", f"/remains/tables/{table}/.{table}-{1:032x}.sst.tmp.2")
     until(lambda: list(hdfs.sizes("remains")) == [name], "only the table's file is left")
+
+
+def test_reads_from_hdfs_ask_the_namenode_once_for_a_file_and_again_when_its_blocks_have_moved(hdfs, terrace):
+    terrace.start(hdfs.url("readers"), {}, "fast.capacity=0", "cache.size=0", "collect.interval=1s")
+    terrace.run("table", "create", "t", "--family", "f,placement=slow,compression=none")
+    rows = make_rows(1, range(200), 4000)
+    terrace.load("t", rows)
+    terrace.sink("t")
+    until(lambda: len(hdfs.sizes("readers")) == 1, "only the compacted file is left")
+
+    def read_rows():
+        """Returns the reads from the store, and the calls to the NameNode."""
+
+        def counts():
+            return terrace.run("usage")[0]["tables"][0]["requests"]["reads"], hdfs.lookups("readers")
+
+        before = counts()
+        for key in list(rows)[::10]:
+            assert terrace.run("get", "t", key)[0]["cells"][0]["value"] == rows[key]
+        return [now - then for now, then in zip(counts(), before, strict=True)]
+
+    reads, lookups = read_rows()
+    assert reads >= 20 and lookups <= 2
+
+    # A copy has new blocks, and the DataNode soon deletes the old ones.
+    [name] = hdfs.sizes("readers")
+    path = f"/readers/tables/{name.partition('-')[0]}/{name}"
+    hdfs.run("fs.FsShell", "-cp", path, "/readers-copy")
+    hdfs.run("fs.FsShell", "-cp", "-f", "/readers-copy", path)
+    until(lambda: read_rows()[1] > 0, "the new blocks are looked up")
+    assert read_rows()[1] == 0

@@ -6,7 +6,6 @@ use std::str::FromStr;
 use std::sync::Arc;
 use std::time::Duration;
 
-use hdfs_native_object_store::HdfsObjectStoreBuilder;
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
 use object_store::gcp::GoogleCloudStorageBuilder;
@@ -16,6 +15,7 @@ use object_store::prefix::PrefixStore;
 use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
 use url::Url;
 
+use super::hdfs::HdfsClient;
 use super::secrets::without_credentials;
 use crate::traffic::MeteredConnector;
 
@@ -64,7 +64,8 @@ pub(super) fn connect(url: &str, variables: &Variables) -> Result<(Kind, Client)
 pub(super) fn hdfs(url: &Url) -> Result<Client, SetupProblem> {
     // By default the client retries for minutes. Our own timeout would fire first, and hide the cause.
     let config = [("dfs.client.failover.max.attempts", "3"), ("dfs.client.failover.sleep.base.millis", "50")];
-    with_prefix(url, HdfsObjectStoreBuilder::new().with_url(url.as_str()).with_config(config).build()?)
+    let client = hdfs_native::ClientBuilder::new().with_url(url.as_str()).with_config(config).build()?;
+    with_prefix(url, HdfsClient::new(client))
 }
 
 fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
