@@ -167,7 +167,9 @@ fn price(value: &str) -> Result<f64> {
 
 fn currency(value: &str) -> Result<String> {
     let name = value.trim();
-    if !(1..=MAX_CURRENCY_CHARS).contains(&name.chars().count()) || text::escape(name) != name {
+    let is_allowed = |c: char| !c.is_ascii() || c.is_ascii_alphabetic() || "$. ".contains(c);
+    let is_name = name.chars().all(is_allowed) && text::escape(name) == name;
+    if !is_name || !(1..=MAX_CURRENCY_CHARS).contains(&name.chars().count()) {
         return Err(Error::invalid(format!("{} is no currency: write a short name, like EUR", text::quote(value))));
     }
     Ok(name.to_owned())
@@ -230,7 +232,11 @@ pub(crate) fn read_toml(toml: &str) -> Result<Vec<(String, String)>> {
     let table = toml.parse().map_err(|error: toml::de::Error| {
         let line =
             error.span().map_or(0, |span| toml.bytes().take(span.start).filter(|byte| *byte == b'\n').count()) + 1;
-        Error::invalid(format!("line {line}: {}", text::escape(error.message().replace('\n', "; "))))
+        // Text from a web page can have spaces and quotation marks that only look like TOML's.
+        let unusual =
+            toml.lines().nth(line - 1).and_then(|line| line.chars().find(|c| !c.is_ascii() && !c.is_alphanumeric()));
+        let hint = unusual.map(|c| format!(" (the line has the character U+{:04X})", u32::from(c))).unwrap_or_default();
+        Error::invalid(format!("line {line}: {}{hint}", text::escape(error.message().replace('\n', "; "))))
     })?;
     Ok(flatten("", table))
 }

@@ -80,11 +80,14 @@ mod tests {
             ("reads_per_1000 = nan", "bad prices.reads_per_1000: 'nan' is no price"),
             ("reads_per_1000 = '$0.4'", "bad prices.reads_per_1000: '$0.4' is no price"),
             ("currency = ''", "bad prices.currency: '' is no currency"),
+            ("currency = 3", "bad prices.currency: '3' is no currency"),
             ("upload_per_gib = 1\nprices.upload_per_gib = 2", "it gives upload_per_gib twice"),
             ("\nreads_per_1000 = 0,4", "line 2: "),
         ] {
             let error = PriceFile::parse(toml).unwrap_err();
             assert!(error.message().starts_with(message), "{error}");
         }
+        let error = PriceFile::parse("currency =\u{a0}'EUR'").unwrap_err();
+        assert!(error.message().ends_with("(the line has the character U+00A0)"), "{error}");
     }
 }

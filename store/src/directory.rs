@@ -56,6 +56,7 @@ impl<'a> Directory<'a> {
         self.objects.ensure_lease().await?;
         let (root, target) = (self.root.to_owned(), self.path(id));
         let (disk, local) = (disk.clone(), local.to_owned());
+        let charge = self.objects.dispatcher.charge(RequestKind::Put, Some(id.table));
         let link = move || {
             // If the store is not mounted, the next step would create directories on the disk beneath its mount point.
             disk.open(&root.join(MARKER), Access::Buffered)
@@ -69,6 +70,7 @@ impl<'a> Directory<'a> {
             for dir in dir.ancestors().take_while(|dir| dir.starts_with(&root)) {
                 disk.sync_dir(dir).map_err(|cause| Error::io("sync", dir, cause))?;
             }
+            charge.count(size_or_zero(&target));
             Ok(true)
         };
         self.run(RequestKind::Link, Some(id.table), link).await
@@ -79,6 +81,9 @@ impl<'a> Directory<'a> {
         let in_flight = self.objects.dispatcher.metrics().series(RequestKind::Link, self.objects.purpose).start();
         let is_linked = disk.hard_link(&self.path(id), local).is_ok();
         in_flight.finish(false);
+        if is_linked {
+            self.objects.dispatcher.charge(RequestKind::Get, Some(id.table)).count(size_or_zero(local));
+        }
         is_linked
     }
 
@@ -107,9 +112,7 @@ impl<'a> Directory<'a> {
         let limit = self.objects.dispatcher.timeout_for(0) / 2;
         let measure = move || {
             let started = Instant::now();
-            let size = |path: &PathBuf| {
-                if started.elapsed() < limit { fs::metadata(path).map_or(0, |metadata| metadata.len()) } else { 0 }
-            };
+            let size = |path: &PathBuf| if started.elapsed() < limit { size_or_zero(path) } else { 0 };
             Ok(paths.iter().map(|paths| paths.iter().map(size).sum::<u64>()).collect())
         };
         self.run(RequestKind::Head, None, measure).await
@@ -153,6 +156,10 @@ pub(crate) async fn read_range(path: PathBuf, range: Range<u64>) -> Result<Bytes
         io::ErrorKind::UnexpectedEof => RequestError::Truncated,
         _ => RequestError::Failed(cause.to_string()),
     })
+}
+
+fn size_or_zero(path: &Path) -> u64 {
+    fs::metadata(path).map_or(0, |metadata| metadata.len())
 }
 
 /// Returns no names if `dir` is absent or is a file.

@@ -149,7 +149,7 @@ impl Dispatcher {
             Ok(bytes) => {
                 self.metrics.series(kind, purpose).add_bytes(bytes.len() as u64);
                 if !self.backend.is_metered() {
-                    self.charge(request).add_bytes(bytes.len() as u64);
+                    self.charge(kind, table).add_bytes(bytes.len() as u64);
                 }
                 Ok(Some(bytes))
             }
@@ -220,7 +220,7 @@ impl Dispatcher {
         self.send(slot, request, send).await
     }
 
-    fn charge(&self, Request { table, kind, .. }: Request) -> Charge {
+    pub fn charge(&self, kind: RequestKind, table: Option<TableId>) -> Charge {
         Charge { meter: self.traffic.clone(), table, kind }
     }
 
@@ -245,7 +245,7 @@ impl Dispatcher {
     ) -> Result<T, RequestError> {
         let series = self.metrics.series(request.kind, request.purpose);
         let in_flight = series.start();
-        let charge = self.charge(request);
+        let charge = self.charge(request.kind, request.table);
         let send = Box::pin(charge.clone().scope(async move {
             let _permit = permit;
             send.await

@@ -65,14 +65,17 @@ impl Charge {
 
     fn add(&self, requests: u64, bytes: u64) {
         let none = StoreTraffic::default();
-        *self.meter.0.lock().1.entry(self.table).or_default() += match self.kind {
+        let traffic = match self.kind {
             RequestKind::Get => StoreTraffic { reads: requests, downloaded_bytes: bytes, ..none },
             RequestKind::Head => StoreTraffic { reads: requests, ..none },
             RequestKind::Put => StoreTraffic { writes: requests, uploaded_bytes: bytes, ..none },
-            RequestKind::Multipart | RequestKind::Link => StoreTraffic { writes: requests, ..none },
+            RequestKind::Multipart => StoreTraffic { writes: requests, ..none },
+            // A link that succeeds is charged as the write or read that it saves, and a refused one is followed by that.
+            RequestKind::Link => return,
             RequestKind::List => StoreTraffic { lists: requests, ..none },
             RequestKind::Delete => StoreTraffic { deletes: requests, ..none },
         };
+        *self.meter.0.lock().1.entry(self.table).or_default() += traffic;
     }
 }
 

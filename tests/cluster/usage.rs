@@ -117,6 +117,7 @@ async fn a_servers_restart_keeps_the_counts_and_a_new_leading_master_begins_a_ne
     let before = client.usage().await.unwrap();
     let flushed = of_table(&before, "t");
     assert!(flushed.traffic.writes > 0 && flushed.stored_bytes > 100 << 10, "{flushed:?}");
+    assert_eq!(flushed.traffic.uploaded_bytes, flushed.stored_bytes, "a hard link counts as an upload");
 
     cluster.region_servers()[0].kill();
     cluster.start_all().await;
