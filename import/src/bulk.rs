@@ -55,7 +55,7 @@ impl BulkLoader {
             error.context("--bulk writes to the cluster's store, and --store says where that is from here")
         })?;
         let scratch = TempDir::with_prefix("terrace-import-");
-        let scratch = scratch.map_err(|cause| Error::io("create a folder in", &std::env::temp_dir(), cause))?;
+        let scratch = scratch.map_err(|cause| Error::io("create a directory in", &std::env::temp_dir(), cause))?;
         let schema =
             terrace_proto::decode_stored::<cluster::Schema>("the table's schema", ticket.schema)?.try_into()?;
         let clock_ms = ticket.clock_ms;

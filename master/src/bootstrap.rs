@@ -120,7 +120,7 @@ async fn try_seed_replica(context: &MasterContext, identity: &dyn NodeIdentity) 
     }
     if let Some(former) = identity.cluster_id().filter(|former| former.0 != catalog.cluster_id) {
         return Err(Error::invalid(format!(
-            "the data folder was part of cluster {former}, and has lost its log: empty it"
+            "the data directory was part of cluster {former}, and has lost its log: empty it"
         )));
     }
     let member = |(replica_id, (node_id, address)): (u64, (u64, &String))| Member {

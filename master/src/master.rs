@@ -109,7 +109,7 @@ impl Master {
     pub fn removed(&self) -> BoxFuture<'_, Error> {
         Box::pin(async {
             bootstrap::wait_until_removed(&self.0).await;
-            Error::invalid("this master has been removed from the cluster; empty its data folder to add it again")
+            Error::invalid("this master has been removed from the cluster; empty its data directory to add it again")
         })
     }
 

@@ -64,7 +64,7 @@ impl cluster::Header {
         Error::check_version("the message", header.version, CONTROL_VERSION)?;
         match header.cluster().zip(cluster) {
             Some((theirs, ours)) if theirs != ours => Err(Error::invalid(format!(
-                "one data folder belongs to cluster {theirs}, and the other server's to cluster {ours}"
+                "one data directory belongs to cluster {theirs}, and the other server's to cluster {ours}"
             ))),
             _ => Ok(NodeId(header.node_id)),
         }

@@ -35,7 +35,7 @@ impl Control for Service {
 
 async fn run(host: &Arc<Host>, serial: &ReportSerial, step: Step) -> Result<StepReply> {
     if Header::check(step.header, Some(host.server.cluster))? != host.server.node.id() {
-        return Err(Error::unavailable(format!("{} has another data folder now", host.server.node.address())));
+        return Err(Error::unavailable(format!("{} has another data directory now", host.server.node.address())));
     }
     let id = RegionId(step.region_id);
     let action = step.action.ok_or_else(|| Error::invalid("this server does not know the step"))?;

@@ -20,8 +20,9 @@ pub(crate) async fn first_catalog(store: &Store) -> Result<Catalog> {
         return Ok(Catalog { next_id: 1, ..Catalog::default() });
     }
     Err(Error::invalid(format!(
-        "the store {store} holds another cluster's data, and this data folder is new: \
-         use that cluster's data folder, an empty store, or 'terrace recover', with --masters if its region servers live"
+        "the store {store} holds another cluster's data, and this data directory is new: \
+         use that cluster's data directory, an empty store, or 'terrace recover', with --masters if its region servers \
+         live"
     )))
 }
 

@@ -105,7 +105,7 @@ async fn register(active: &ActiveMaster, node: NodeId, Heartbeat { address, zone
         Some(known) if known.state() == State::Removed => {
             return Err(Error::new(
                 ErrorKind::Denied,
-                "it has been removed from the cluster; empty its data folder to add it again",
+                "it has been removed from the cluster; empty its data directory to add it again",
             ));
         }
         Some(known) if known.address == *address && known.zone == *zone => return Ok(()),

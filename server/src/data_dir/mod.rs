@@ -56,7 +56,7 @@ impl DataDir {
     /// Opens the directory, or creates it. A directory without a Raft log gets a new node id, because the node no
     /// longer has the votes and entries that it acknowledged under the old one.
     pub fn open(disk: Arc<dyn Disk>, path: &Path, role: &str) -> Result<Self> {
-        disk.create_dir_all(path).map_err(|cause| Error::io("create the data folder", path, cause))?;
+        disk.create_dir_all(path).map_err(|cause| Error::io("create the data directory", path, cause))?;
         let lock = lock(path)?;
         let identity = read_identity(&*disk, &path.join(IDENTITY_FILE))?;
         let has_log = log_exists(&*disk, path)?;
@@ -64,7 +64,7 @@ impl DataDir {
         if let Some(identity) = identity.as_ref().filter(|identity| identity.role != role.as_bytes()) {
             let made_for = escape(&identity.role);
             return Err(Error::invalid(format!(
-                "the data folder {shown} was made for the role {made_for}, not {role}: use another folder"
+                "the data directory {shown} was made for the role {made_for}, not {role}: use another directory"
             )));
         }
         let unbound = Membership { cluster: None, version: ClusterVersion::V1 };
@@ -73,7 +73,8 @@ impl DataDir {
             (Some(identity), true) => identity.node,
             (None, true) => {
                 return Err(Error::corrupt(format!(
-                    "the data folder {shown} has a log but no identity file: restore the file, or empty the folder"
+                    "the data directory {shown} has a log but no identity file: restore the file, or empty the \
+                     directory"
                 )));
             }
             (_, false) => NodeId(random_id()),
@@ -138,7 +139,7 @@ impl NodeIdentity for DataDir {
         match membership.cluster {
             Some(own) if own == cluster => Ok(()),
             Some(own) => Err(Error::invalid(format!(
-                "the data folder {} belongs to another cluster ({own}, not {cluster}): use another folder",
+                "the data directory {} belongs to another cluster ({own}, not {cluster}): use another directory",
                 self.path.display()
             ))),
             None => {
@@ -166,9 +167,10 @@ fn lock(directory: &Path) -> Result<fs::File> {
     let file = fs::create(&path).map_err(|cause| Error::io("create", &path, cause))?;
     match file.try_lock() {
         Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => {
-            Err(Error::invalid(format!("the data folder {} is already open in another process", directory.display())))
-        }
+        Err(TryLockError::WouldBlock) => Err(Error::invalid(format!(
+            "the data directory {} is already open in another process",
+            directory.display()
+        ))),
         Err(TryLockError::Error(cause)) => Err(Error::io("lock", &path, cause)),
     }
 }
@@ -180,7 +182,7 @@ fn read_identity(disk: &dyn Disk, path: &Path) -> Result<Option<Identity>> {
         Err(cause) => return Err(Error::io("read", path, cause)),
     };
     let what = format!("the identity file {}", path.display());
-    let damaged = |Malformed| Error::corrupt(format!("{what} is damaged: restore it, or empty the folder"));
+    let damaged = |Malformed| Error::corrupt(format!("{what} is damaged: restore it, or empty the directory"));
     let (version, fields) = check_envelope(&bytes).map_err(damaged)?;
     // This accepts any version from 1 to the newest.
     Error::check_version(&what, version, version.clamp(1, ClusterVersion::NEWEST.0))?;

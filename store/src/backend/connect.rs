@@ -54,7 +54,7 @@ pub(super) fn connect(url: &str, variables: &Variables) -> Result<(Kind, Client)
             let url = Url::parse(url)?;
             return hdfs(&url).map(|client| (Kind::Hdfs(url), client));
         }
-        Some(_) => return Err("give a folder, or a file://, s3://, hdfs://, gs:// or az:// URL".into()),
+        Some(_) => return Err("give a directory, or a file://, s3://, hdfs://, gs:// or az:// URL".into()),
     };
     let dir = resolve(&dir)?;
     let client = PrefixStore::new(LocalFileSystem::new().with_fsync(true), Location::from_absolute_path(&dir)?);

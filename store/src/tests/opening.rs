@@ -49,7 +49,7 @@ async fn each_scheme_gets_its_backend_bucket_and_prefix() {
 fn bad_urls_and_variables_are_named_without_their_secrets() {
     let none = ("", "");
     for (url, change, cause) in [
-        ("ftp://me:SECRET@host/a", none, "'ftp://host/a': give a folder"),
+        ("ftp://me:SECRET@host/a", none, "'ftp://host/a': give a directory"),
         ("s3://me:a/SECRET@pail/a", none, "go in the environment"),
         ("s3://me:SECRET?@pail/a", none, "go in the environment"),
         ("az://pail/a?sig=SECRET", none, "go in the environment"),
