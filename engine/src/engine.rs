@@ -17,7 +17,7 @@ use crate::memtable::MemtableQuota;
 use crate::options::{Budgets, Options};
 use crate::placement::{FastTier, indexer_loop, rebalance_loop, reconcile_loop};
 use crate::read::ReadContext;
-use crate::sst::{SstIo, TableCache, WindowPool};
+use crate::sst::{PrefetchQuota, SstIo, TableCache, WindowPool};
 use crate::stats::Stats;
 use crate::tree::{
     CacheRefresh, CompactionBuffer, CompactionBuffers, FlushedMemtables, LiveFiles, VersionContext, absorb_loop,
@@ -62,6 +62,7 @@ impl Engine {
                     cache: Arc::new(MemoryCache::new(budgets.cache, tuning.caching)),
                     buckets: Arc::new(BucketCache::new(dir.disk.clone(), dir.path.join("buckets"), budgets)),
                     indexes: IndexCache::open(dir, budget, tuning.caching.indexes),
+                    prefetch_quota: Arc::new(PrefetchQuota::new(budgets.memtables)),
                     counters: Arc::default(),
                 })
             }

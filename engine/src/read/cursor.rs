@@ -194,10 +194,9 @@ impl<'a> RunCursor<'a> {
             }
             let mut read_ahead = self.open.take().and_then(|(_, mut cursor)| cursor.read_ahead().take());
             if let ReadMode::Background(store) = mode
-                && !self.files.is_empty()
                 && read_ahead.is_none()
             {
-                read_ahead = Some(Box::new(ReadAhead::new(self.files.iter().map(|file| &file.sst), store)));
+                read_ahead = ReadAhead::new(self.files.iter().map(|file| &file.sst), store).map(Box::new);
             }
             let next = if reverse { self.files.split_off_last() } else { self.files.split_off_first() };
             let Some((file, keys)) = next.and_then(|file| Some((file, file.keys.intersect(&self.range)?))) else {

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use terrace_store::Store;
 
+use super::prefetch_quota::PrefetchQuota;
 use crate::cache::{BucketCache, IndexCache, MemoryCache};
 use crate::disk::{LocalFiles, LocalReads};
 use crate::stats::Counters;
@@ -20,5 +21,6 @@ pub(crate) struct SstIo {
     pub cache: Arc<MemoryCache>,
     pub buckets: Arc<BucketCache>,
     pub indexes: IndexCache,
+    pub prefetch_quota: Arc<PrefetchQuota>,
     pub counters: Arc<Counters>,
 }
