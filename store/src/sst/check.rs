@@ -17,6 +17,8 @@ use super::partition::{PartitionPlace, adjacent_partitions};
 
 /// How much is read at once. Larger reads would need fewer requests to the store, and more memory for each check.
 const READAHEAD_BYTES: u64 = 8 << 20;
+/// The same for a local SST, whose reads are cheap. Every upload and every download is checked so.
+const LOCAL_READAHEAD_BYTES: u64 = 1 << 20;
 /// The same for index partitions that lie together. This much indexes about 70 MiB of rows of 1 KB.
 const INDEX_READAHEAD_BYTES: u64 = 512 << 10;
 
@@ -37,13 +39,14 @@ pub async fn check_local(file: &Arc<dyn File>, size: u64) -> Result<()> {
         let (file, len) = (file.clone(), (range.end - range.start) as usize);
         blocking(move || file.read_at(range.start, len).map_err(|cause| Error::corrupt(cause.to_string())))
     };
-    Checker::new(size, read).check_all().await
+    Checker { readahead_bytes: LOCAL_READAHEAD_BYTES, ..Checker::new(size, read) }.check_all().await
 }
 
 /// Checks one SST, whose byte ranges `read` returns.
 pub(crate) struct Checker<R> {
     size: u64,
     read: R,
+    readahead_bytes: u64,
     /// Every byte before this offset has been checked.
     checked_end: u64,
     /// The last large read, and the offset at which it starts.
@@ -59,6 +62,7 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Checker<R> {
         Self {
             size,
             read,
+            readahead_bytes: READAHEAD_BYTES,
             checked_end: 0,
             buffer: Bytes::new(),
             buffer_offset: 0,
@@ -121,7 +125,7 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Checker<R> {
         let held = self.partitions_offset..self.partitions_offset + self.partitions.len() as u64;
         if handle.offset < held.start || handle.end() > held.end {
             let range = adjacent_partitions(top_index, at, false, INDEX_READAHEAD_BYTES)?;
-            if handle.end() <= self.checked_end + READAHEAD_BYTES || range.end > self.size {
+            if handle.end() <= self.checked_end + self.readahead_bytes || range.end > self.size {
                 return self.bytes(handle).await;
             }
             (self.partitions, self.partitions_offset) = ((self.read)(range).await?, handle.offset);
@@ -135,11 +139,13 @@ impl<R: Fn(Range<u64>) -> F, F: Future<Output = Result<Bytes>>> Checker<R> {
             return Err(Error::corrupt(format!("the block at offset {} is out of place", handle.offset)));
         }
         if handle.end() > self.buffer_offset + self.buffer.len() as u64 {
-            let end = self.size.min(self.checked_end + READAHEAD_BYTES);
+            let end = self.size.min(self.checked_end + self.readahead_bytes);
             // An index lies after the blocks that it points to, and can be too far ahead to share a read with them.
             if handle.end() > end {
                 return (self.read)(handle.offset..handle.end()).await;
             }
+            // Free the last read first, so that a check never holds two.
+            self.buffer = Bytes::new();
             self.buffer = (self.read)(self.checked_end..end).await?;
             self.buffer_offset = self.checked_end;
         }
