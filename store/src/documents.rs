@@ -17,11 +17,14 @@ use crate::objects::Objects;
 const MAX_LIKELY_BYTES: u64 = 4 << 20;
 
 pub(crate) async fn get(objects: Objects<'_>, name: &str) -> Result<Option<Bytes>> {
-    let Some(stored) = objects.get(name, MAX_LIKELY_BYTES).await? else { return Ok(None) };
-    match stored.split_last_chunk() {
-        Some((bytes, crc)) if u32::from_le_bytes(*crc) == crc32c(bytes) => Ok(Some(stored.slice_ref(bytes))),
-        _ => Err(Error::corrupt(format!("{name} in the store {} is damaged", objects.backend()))),
-    }
+    let Some(stored) = get_unchecked(objects, name).await? else { return Ok(None) };
+    let damaged = || Error::corrupt(format!("{name} in the store {} is damaged", objects.backend()));
+    Ok(Some(stored.slice_ref(checked_contents(&stored).ok_or_else(damaged)?)))
+}
+
+/// The whole object, with its checksum.
+pub(crate) async fn get_unchecked(objects: Objects<'_>, name: &str) -> Result<Option<Bytes>> {
+    objects.get(name, MAX_LIKELY_BYTES).await
 }
 
 pub(crate) async fn put(objects: Objects<'_>, name: &str, bytes: &[u8]) -> Result<()> {
@@ -54,6 +57,12 @@ pub(crate) async fn list(objects: Objects<'_>, directory: &str) -> Result<Vec<St
     Ok(names.filter(|name| objects.backend().staging_target(name).is_none()).collect())
 }
 
-fn with_checksum(bytes: &[u8]) -> Bytes {
+/// The inverse of [`with_checksum`]. `None` if the checksum fails.
+pub(crate) fn checked_contents(stored: &[u8]) -> Option<&[u8]> {
+    let (contents, crc) = stored.split_last_chunk()?;
+    (u32::from_le_bytes(*crc) == crc32c(contents)).then_some(contents)
+}
+
+pub(crate) fn with_checksum(bytes: &[u8]) -> Bytes {
     [bytes, &crc32c(bytes).to_le_bytes()].concat().into()
 }

@@ -6,6 +6,7 @@
 //! checkpoints/
 //!     catalog/<version>                  the masters' catalog
 //!     regions/<table>-<region>-<index>   a region's descriptor, as of a log index
+//!     regions/<table>-0-<random number>  a batch: the descriptors of several regions. Since cluster version 2
 //! images/<id>                            a snapshot manifest, for a snapshot or a table that is being restored
 //! nodes/<node id>                        a node's role and address, and how far its Raft log has come
 //! probes/<name>                          written and deleted at once, to test that the store allows both
@@ -107,6 +108,10 @@ impl Checkpoint {
 
     /// The inverse of `Display`.
     pub fn parse(name: &str) -> Option<Self> {
+        Self::parse_numbers(name).filter(|name| name.region != CheckpointBatch::REGION)
+    }
+
+    fn parse_numbers(name: &str) -> Option<Self> {
         let mut numbers = name.strip_prefix(Self::DIRECTORY)?.strip_prefix('/')?.split('-');
         let mut next = || numbers.next()?.parse().ok();
         let parsed = Self { table: TableId(next()?), region: RegionId(next()?), index: next()? };
@@ -117,6 +122,32 @@ impl Checkpoint {
 impl fmt::Display for Checkpoint {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         write!(f, "{}/{}-{}-{}", Self::DIRECTORY, self.table, self.region, self.index)
+    }
+}
+
+/// The name of a document with the checkpoints of several regions of a table. Batches have no order.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub struct CheckpointBatch {
+    pub table: TableId,
+    /// Random, so that no name is used twice.
+    pub number: u64,
+}
+
+impl CheckpointBatch {
+    /// A batch is named like a checkpoint of this region, which never exists. So one listing finds both kinds, and a release
+    /// without batches cannot overlook them.
+    const REGION: RegionId = RegionId(0);
+
+    /// The inverse of `Display`.
+    pub fn parse(name: &str) -> Option<Self> {
+        let name = Checkpoint::parse_numbers(name).filter(|name| name.region == Self::REGION)?;
+        Some(Self { table: name.table, number: name.index })
+    }
+}
+
+impl fmt::Display for CheckpointBatch {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        Checkpoint { table: self.table, region: Self::REGION, index: self.number }.fmt(f)
     }
 }
 
@@ -142,9 +173,12 @@ mod tests {
     #[test]
     fn only_a_directorys_own_names_parse() {
         assert_eq!(Checkpoint::parse(&CHECKPOINT.to_string()), Some(CHECKPOINT));
-        for suffix in ["/12-34", "/12-34-56-78", "/12-34-56#1", "12-34-56"] {
+        for suffix in ["/12-0-56", "/12-34", "/12-34-56-78", "/12-34-56#1", "12-34-56"] {
             assert_eq!(Checkpoint::parse(&format!("checkpoints/regions{suffix}")), None, "{suffix}");
         }
+        let batch = CheckpointBatch { table: TableId(12), number: 56 };
+        assert_eq!(CheckpointBatch::parse("checkpoints/regions/12-0-56"), Some(batch));
+        assert_eq!(CheckpointBatch::parse(&CHECKPOINT.to_string()), None);
         assert_eq!(SNAPSHOT_MANIFESTS.parse("images/12"), Some(12));
         for name in ["images12", "images/12#1", "checkpoints/catalog/12"] {
             assert_eq!(SNAPSHOT_MANIFESTS.parse(name), None, "{name}");

@@ -4,8 +4,10 @@
 //!
 //! | Module | Job |
 //! | --- | --- |
+//! | `checkpoints` | Writes and lists the regions' checkpoints, singly and in batches |
 //! | `store` | The public methods, and the purpose and priority that a handle gives its requests |
 //! | `ownership` | Claims the store for a cluster, and tests that the store is fit for one |
+//! | `checkpoint_batch` | The format of a batch of checkpoints |
 //! | `documents`, `sst_objects`, `stored_bytes` | Small checksummed objects, SSTs, and the size of all of them |
 //! | `directory` | Direct file access, for a store that is a directory |
 //! | `objects` | Get, put, list and delete by name |
@@ -17,6 +19,8 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod backend;
+mod checkpoint_batch;
+pub mod checkpoints;
 mod deletion;
 mod directory;
 mod dispatcher;

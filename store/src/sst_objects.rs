@@ -143,16 +143,23 @@ pub(crate) async fn upload(objects: Objects<'_>, id: FileId, file: &Arc<dyn File
         let unreadable = move |cause| Error::unavailable(format!("cannot read the local copy of {id}: {cause}"));
         blocking(move || file.read_at(offset, len).map_err(unreadable))
     };
-    write(objects, id, size, read_part).await
+    write(objects, id, size, MAX_PARALLEL_PARTS, read_part).await
 }
 
 pub(crate) async fn copy(source: Objects<'_>, id: FileId, size: u64, target: Objects<'_>, copy: FileId) -> Result<()> {
     let read_part = |offset: u64| read(source, id, offset..size.min(offset + PART_BYTES));
-    write(target, copy, size, read_part).await.map_err(|error| error.context(format_args!("table file {id}")))
+    // A backup has many SSTs, and copying more of them at once makes better use of memory than parallel parts do.
+    write(target, copy, size, 1, read_part).await.map_err(|error| error.context(format_args!("table file {id}")))
 }
 
 /// `read_part` returns the [`PART_BYTES`] bytes at an offset, or fewer at the end of the SST.
-async fn write<F>(objects: Objects<'_>, id: FileId, size: u64, read_part: impl Fn(u64) -> F + Sync) -> Result<()>
+async fn write<F>(
+    objects: Objects<'_>,
+    id: FileId,
+    size: u64,
+    parallel_parts: usize,
+    read_part: impl Fn(u64) -> F + Sync,
+) -> Result<()>
 where
     F: Future<Output = Result<Bytes>> + Send,
 {
@@ -160,7 +167,7 @@ where
     let written = if size <= PART_BYTES {
         objects.put(&name, read_part(0).await?, PutMode::Overwrite).await
     } else {
-        objects.dispatcher.retry(|| write_multipart(objects, &name, size, &read_part)).await
+        objects.dispatcher.retry(|| write_multipart(objects, &name, size, parallel_parts, &read_part)).await
     };
     written.map_err(|error| objects.error(error))
 }
@@ -171,6 +178,7 @@ async fn write_multipart<F>(
     objects: Objects<'_>,
     name: &str,
     size: u64,
+    parallel_parts: usize,
     read_part: &(impl Fn(u64) -> F + Sync),
 ) -> Result<(), RequestError>
 where
@@ -190,7 +198,7 @@ where
         let request = Request { timeout: part_timeout, ..objects.request(RequestKind::Put, table, bytes.len() as u64) };
         dispatcher.attempt(request, upload.put_part(bytes.into()).map_err(RequestError::from))
     });
-    let mut result = puts.try_buffer_unordered(MAX_PARALLEL_PARTS).try_collect::<()>().boxed().await;
+    let mut result = puts.try_buffer_unordered(parallel_parts).try_collect::<()>().boxed().await;
 
     // Shared, since an attempt can outlive its caller.
     let upload = Arc::new(Mutex::new(upload));

@@ -62,6 +62,8 @@ impl Store {
     /// How long a read of the marker entitles a server to change the store. A recovery removes the marker and then waits
     /// this long.
     pub const LEASE: Duration = lease::DURATION;
+    /// The most of an SST that [`Self::copy_file`] or [`Self::find_damage`] holds in memory, apart from its indexes.
+    pub const COPY_BYTES: u64 = sst_objects::PART_BYTES;
 
     /// Takes a path or a URL, and credentials from the environment. Sends no request.
     pub fn open(url: &str) -> Result<Self> {
@@ -227,6 +229,11 @@ impl Store {
     /// A document that fails its checksum is [`Corrupt`](terrace_common::ErrorKind::Corrupt).
     pub fn get_document<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Option<Bytes>>> {
         Box::pin(documents::get(self.documents(), name))
+    }
+
+    /// A document with its checksum, for a format that can make use of a damaged one.
+    pub(crate) async fn get_unchecked_document(&self, name: &str) -> Result<Option<Bytes>> {
+        documents::get_unchecked(self.documents(), name).await
     }
 
     /// Writes a document atomically and durably. It replaces a document of the same name.
