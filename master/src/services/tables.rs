@@ -6,15 +6,15 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{
-    Error, ErrorKind, Family, FamilyId, KeyRange, Result, Schema, TableId, check_table_name, limits, text,
+    Error, ErrorKind, Family, FamilyId, KeyRange, RegionId, Result, Schema, TableId, check_table_name, limits, text,
 };
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
 use terrace_proto::v1;
 
 use crate::active::{ActiveMaster, check_schema_is_current, place_initial_regions};
-use crate::catalog;
 use crate::plan::{ClusterView, ServerLoads};
+use crate::{catalog, unrecorded};
 
 /// The most split keys of a new table. Its initial regions are all in one change of the catalog, whose size this
 /// bounds.
@@ -157,26 +157,33 @@ fn sort_and_check(schema: &mut Schema) -> Result<()> {
 
 pub(super) async fn drop(active: Arc<ActiveMaster>, request: v1::DropTableRequest) -> Result<v1::DropTableResponse> {
     active.state.wait_for_first_heartbeats().await;
-    let mut regions = HashSet::new();
+    let mut regions = None;
     active
         .writer
         .edit_once(request.request_id, |catalog| {
             let id = catalog::table_id(catalog::table(catalog, &request.name)?);
-            regions = active
-                .state
-                .with_view(|view| view.map.overlapping(id, &KeyRange::all()).map(|region| region.id).collect());
+            let of_table = |view: ClusterView| view.map.overlapping(id, &KeyRange::all()).map(|it| it.id).collect();
+            regions = Some(active.state.with_view(of_table));
             catalog.tables.remove(&request.name);
             Ok(())
         })
         .await?;
     // Wait for the replicas to be removed, since clients that know the regions could go on writing to them. Servers
-    // that are down remove theirs later.
-
+    // that are down remove theirs later. A retry no longer finds the table's id in the catalog.
+    let regions = regions.unwrap_or_else(|| active.state.with_view(regions_being_removed));
     let removed = |ClusterView { map, now, .. }: ClusterView| {
         regions.iter().all(|id| map.region(*id).is_none())
             && !map.orphans.keys().any(|(node, id)| regions.contains(id) && map.is_up(*node, now))
     };
     active.state.wait_until_done("the removal of the table's regions", removed).await.map(|()| v1::DropTableResponse {})
+}
+
+/// The regions that have ceased to exist, or whose tables have been dropped, and that the map still has.
+fn regions_being_removed(ClusterView { map, catalog, .. }: ClusterView) -> HashSet<RegionId> {
+    let live: HashSet<_> = catalog.tables.values().map(catalog::table_id).collect();
+    let is_dropped = |table: TableId| !live.contains(&table) && !unrecorded::is_unknown(catalog, table.0);
+    let of_dropped_tables = map.regions.values().filter(|region| is_dropped(region.table)).map(|region| region.id);
+    of_dropped_tables.chain(map.orphans.keys().map(|(_, id)| *id)).collect()
 }
 
 pub(super) async fn describe(active: Arc<ActiveMaster>, request: v1::DescribeTableRequest) -> Result<v1::Table> {
