@@ -162,6 +162,11 @@ pub(crate) fn table_id(table: &TableRecord) -> TableId {
     TableId(table.schema.as_ref().map_or(0, |schema| schema.table_id))
 }
 
+/// The tables whose SSTs `table` may use: itself, and those that it was restored from.
+pub(crate) fn file_owners(table: &TableRecord) -> Vec<TableId> {
+    table.shares.iter().copied().map(TableId).chain([table_id(table)]).collect()
+}
+
 /// A region server's address for a message, or its node id if the catalog no longer has the server.
 pub(crate) fn server_name(catalog: &Catalog, node: NodeId) -> String {
     catalog.servers.get(&node.0).map_or_else(|| format!("node {node}"), |server| server.address.clone())

@@ -10,11 +10,14 @@ use terrace_raft::Node;
 use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
+use crate::checkpoint_writer::CheckpointWriter;
+
 pub(crate) struct ServerContext {
     pub cluster: ClusterId,
     pub node: Node,
     pub engine: Engine,
     pub scheduler: Arc<NodeScheduler>,
+    pub checkpoints: Arc<CheckpointWriter>,
     /// Cancelled when the server stops.
     pub stopped: CancellationToken,
     heartbeat_wakeup: Notify,
@@ -23,12 +26,14 @@ pub(crate) struct ServerContext {
 
 impl ServerContext {
     pub fn new(cluster: ClusterId, node: Node, engine: Engine) -> Arc<Self> {
+        let stopped = CancellationToken::new();
         Arc::new(Self {
             cluster,
             scheduler: NodeScheduler::new(node.id(), engine.clone()),
+            checkpoints: CheckpointWriter::new(engine.store(), node.shared_cluster_version(), stopped.clone()),
             node,
             engine,
-            stopped: CancellationToken::new(),
+            stopped,
             heartbeat_wakeup: Notify::new(),
             is_leaving: AtomicBool::new(false),
         })

@@ -1,9 +1,13 @@
 //! File collection, stepped round by round: its progress while regions change, and what it lists.
 
 use std::fs;
+use std::time::Duration;
 
+use terrace_proto::v1;
+use terrace_proto::v1::admin_client::AdminClient;
 use terrace_tests::{Cluster, HeldTask, files_in};
 
+use crate::store::collect;
 use crate::{COLLECTING, UNBALANCED, cluster, expect, fill, key, standalone};
 
 /// Lets the collector go on, and holds it again once its next round has listed the store.
@@ -80,4 +84,61 @@ async fn an_idle_tables_files_are_seldom_listed_and_an_orphan_among_them_still_g
     assert!((2..=8).contains(&of_ssts), "{of_ssts} of {rounds} rounds listed SSTs");
     drop(listed);
     expect(&table, 0..10).await;
+}
+
+/// Runs `command`, holds it at the crash point, and runs `meanwhile` there.
+async fn run_held(cluster: &Cluster, command: &[&str], point: &str, meanwhile: impl Future<Output = ()>) {
+    cluster.arm(point);
+    let hold = async {
+        let _held = cluster.reached(point).await;
+        meanwhile.await;
+    };
+    tokio::join!(cluster.run(command), hold);
+}
+
+#[tokio::test]
+async fn collection_goes_on_during_exports_and_restores_and_keeps_their_files() {
+    let cluster = standalone(&[COLLECTING, "fast.capacity=0", "cache.size=0"]).await;
+    let (client, backups) = (cluster.client(), cluster.path("backups"));
+    // Only the operation that is held then needs the snapshot's files.
+    let delete_all_and_collect = async |table: &str| {
+        client.drop_table(table).await.unwrap();
+        client.delete_snapshot("s").await.unwrap();
+        collect(&cluster).await;
+    };
+    fill(&cluster.table("t", &[]).await, 0..50).await;
+    client.create_snapshot("t", "s").await.unwrap();
+    let exported = files_in(cluster.path("store/tables"));
+    assert!(!exported.is_empty());
+    let export = ["snapshot", "export", "s", "--to", &backups];
+    run_held(&cluster, &export, "export.starting", delete_all_and_collect("t")).await;
+
+    let import = ["snapshot", "restore", "s", "imported", "--from", &backups];
+    run_held(&cluster, &import, "restore.prepared", collect(&cluster)).await;
+    expect(&client.table("imported"), 0..50).await;
+    assert!(exported.iter().all(|file| !file.exists()), "the export's pin has ended");
+
+    client.create_snapshot("imported", "s").await.unwrap();
+    let restore = ["snapshot", "restore", "s", "restored"];
+    run_held(&cluster, &restore, "restore.prepared", delete_all_and_collect("imported")).await;
+    expect(&client.table("restored"), 0..50).await;
+}
+
+#[tokio::test]
+async fn a_retried_drop_waits_for_the_replicas_to_go() {
+    let cluster = standalone(&[]).await;
+    cluster.table("t", &[]).await;
+    let master =
+        AdminClient::new(terrace_proto::Dialer::default().endpoint(&cluster.addresses()).unwrap().connect_lazy());
+    let attempt = async || master.clone().drop_table(v1::DropTableRequest { request_id: 7, name: "t".into() }).await;
+    cluster.arm("remove-replica.sending");
+    let held = tokio::select! {
+        dropped = attempt() => panic!("{dropped:?}"),
+        held = cluster.reached("remove-replica.sending") => held,
+    };
+    // A retry that does not wait answers well within this time.
+    tokio::time::timeout(Duration::from_secs(2), attempt()).await.unwrap_err();
+    drop(held);
+    attempt().await.unwrap();
+    assert_eq!(cluster.all()[0].metric("replicas").await, 0);
 }

@@ -4,6 +4,7 @@
 
 mod backups;
 mod budgets;
+mod checkpoints;
 #[cfg(debug_assertions)]
 mod clocks;
 #[cfg(debug_assertions)]

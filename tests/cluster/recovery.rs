@@ -10,12 +10,12 @@ use terrace_tests::{Cluster, Load, Role, files_in, until};
 use crate::backups::damage;
 use crate::{COLLECTING, UNBALANCED, cluster, expect, fill, key, standalone};
 
-fn kill(cluster: &Cluster) {
+pub fn kill(cluster: &Cluster) {
     cluster.all().iter().for_each(|server| server.kill());
 }
 
 /// Runs `terrace recover --json`, and returns whether it succeeded, and the lines about damage.
-async fn recover(old: &Cluster, flags: &[&str]) -> (bool, Vec<Value>) {
+pub async fn recover(old: &Cluster, flags: &[&str]) -> (bool, Vec<Value>) {
     let output = old.command(&[&["recover", "--json", "--store", &old.store()], flags].concat()).await;
     let lines = String::from_utf8(output.stdout).unwrap();
     let lines = lines.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
@@ -23,7 +23,7 @@ async fn recover(old: &Cluster, flags: &[&str]) -> (bool, Vec<Value>) {
 }
 
 /// A standalone server with an empty data directory, on the store of `old`.
-async fn successor(old: &Cluster) -> Cluster {
+pub async fn successor(old: &Cluster) -> Cluster {
     let new = old.another();
     fs::remove_file(new.store()).and_then(|()| std::os::unix::fs::symlink(old.store(), new.store())).unwrap();
     new.add(Role::Standalone, None);

@@ -324,3 +324,87 @@ async fn the_checkpoint_of_an_interrupted_salvage_goes_if_the_old_majority_retur
     until("the checkpoint to go", async || written.iter().all(|file| !file.exists())).await;
     expect(&recover(&cluster).await.client().table("t"), 0..100).await;
 }
+
+/// Leaves a region with only a survivor that has the rows 0..60, in files that the region has since compacted away, and
+/// stops the collector at `point` once a round has found those files unused. Returns the region and the files.
+#[cfg(debug_assertions)]
+async fn lose_all_but_a_survivor_with_unused_files(
+    cluster: &Cluster,
+    table: &Table,
+    point: &str,
+) -> (u64, Vec<PathBuf>, terrace_tests::HeldTask) {
+    cluster.arm("collect.starting");
+    let mut collector = cluster.reached("collect.starting").await;
+    for rows in [0..20, 20..40] {
+        fill(table, rows).await;
+        table.flush().await.unwrap();
+    }
+    let (id, files) = (region_ids(cluster, table).await[0], files_in(cluster.path("store/tables")));
+    cluster.arm("compaction.proposing");
+    let drop_out = async {
+        let held = cluster.reached("compaction.proposing").await;
+        let mut others = cluster.region_servers();
+        let survivor = others.remove(others.iter().position(|server| server.address != held.server.address).unwrap());
+        let third = others.iter().find(|server| server.address != held.server.address).unwrap();
+        third.kill();
+        fill(table, 40..60).await;
+        survivor.kill();
+        third.start().await;
+        (survivor, others)
+    };
+    let (compacted, (survivor, others)) = tokio::join!(table.compact(), drop_out);
+    compacted.unwrap();
+    let master = &cluster.masters()[0];
+    while master.metric("cluster_garbage_files").await < files.len() as u64 {
+        collector = next_start(cluster, collector).await;
+    }
+    if point != "collect.starting" {
+        cluster.arm(point);
+        drop(collector);
+        collector = cluster.reached(point).await;
+    }
+    assert!(files.iter().all(|file| file.exists()));
+    wipe(&others).await;
+    survivor.start().await;
+    await_lost(cluster, &[id]).await;
+    (id, files, collector)
+}
+
+/// Lets the collector run one round.
+#[cfg(debug_assertions)]
+async fn next_start(cluster: &Cluster, held: terrace_tests::HeldTask) -> terrace_tests::HeldTask {
+    cluster.arm("collect.starting");
+    drop(held);
+    cluster.reached("collect.starting").await
+}
+
+#[cfg(debug_assertions)]
+#[tokio::test]
+async fn a_file_that_a_salvage_brings_back_gets_a_new_grace_period() {
+    let cluster = cluster(1, 3, &[UNBALANCED, COLLECTING]).await;
+    let table = cluster.table("t", &[]).await;
+    let (id, files, mut held) = lose_all_but_a_survivor_with_unused_files(&cluster, &table, "collect.starting").await;
+    cluster.client().salvage_region(id).await.unwrap();
+    cluster.wait_healthy().await;
+    table.compact().await.unwrap();
+
+    held = next_start(&cluster, held).await;
+    assert!(files.iter().all(|file| file.exists()), "readers on followers may still use them");
+    drop(held);
+    until("the files to go", async || files.iter().all(|file| !file.exists())).await;
+    expect(&table, 0..60).await;
+}
+
+#[cfg(debug_assertions)]
+#[tokio::test]
+async fn a_salvage_does_not_bring_back_files_that_are_being_deleted() {
+    let cluster = cluster(1, 3, &[UNBALANCED, COLLECTING]).await;
+    let table = cluster.table("t", &[]).await;
+    let (id, _, held) = lose_all_but_a_survivor_with_unused_files(&cluster, &table, "collect.deleting").await;
+    let refusal = cluster.client().with_timeout(Duration::from_secs(5)).salvage_region(id).await.unwrap_err();
+    assert!(refusal.message().contains("file collection must finish first"), "{refusal}");
+    drop(held);
+    let salvage = cluster.client().salvage_region(id).await.unwrap();
+    assert!(salvage.notes.iter().any(|note| note.contains("compacted and collected since")), "{salvage:?}");
+    expect(&table, 0..40).await;
+}

@@ -11,14 +11,15 @@ use terrace_env::time::{Instant, sleep, timeout};
 use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
 use terrace_proto::cluster::{Catalog, RegionDescriptor, Schema, TableRecord};
-use terrace_store::layout::Checkpoint;
+use terrace_store::checkpoints::CheckpointListing;
 use terrace_store::{FileId, Store};
 
 use super::catalog_writer::CatalogWriter;
-use super::state::{ClusterState, ReferenceLock};
+use super::references::References;
+use super::state::ClusterState;
 use super::steps::{PARALLEL_STEPS, Precondition, StepSender};
 use crate::map::Region;
-use crate::metadata::checkpoints::{self, TableCheckpoints};
+use crate::metadata::checkpoints::TableCheckpoints;
 use crate::metadata::manifests;
 use crate::plan::ClusterView;
 use crate::{catalog, unrecorded};
@@ -73,14 +74,16 @@ pub(super) async fn files_of_unrecorded_tables(
     state: &ClusterState,
     store: &Store,
     catalog: &Catalog,
-    checkpoints: &[Checkpoint],
+    checkpoints: &CheckpointListing,
 ) -> Result<HashSet<FileId>> {
     if let Some(table) = state.with_view(unadopted_tables).first() {
         return Err(Error::unavailable(format!("table {table} is yet to be taken into the catalog")));
     }
-    let tables = checkpoints.iter().map(|name| name.table).filter(|table| unrecorded::contains(catalog, table.0));
     let mut files = HashSet::new();
-    for table in tables.collect::<BTreeSet<_>>() {
+    for table in checkpoints.tables() {
+        if !unrecorded::contains(catalog, table.0) {
+            continue;
+        }
         let regions = TableCheckpoints::read(store, table, checkpoints).await?.intact;
         files.extend(manifests::file_sizes(&regions)?.into_keys());
     }
@@ -93,7 +96,7 @@ pub(super) struct Adopter {
     pub writer: Arc<CatalogWriter>,
     pub steps: Arc<StepSender>,
     pub store: Store,
-    pub references: Arc<ReferenceLock>,
+    pub references: Arc<References>,
     pub default_replicas: u32,
 }
 
@@ -183,7 +186,8 @@ impl Adopter {
             let reply = reply.map_err(|_| Error::unavailable(format!("region {region} did not answer in time")))??;
             return Ok(reply.state.and_then(|state| state.descriptor).into_iter().collect());
         }
-        let checkpoints = TableCheckpoints::read(&self.store, id, &checkpoints::list(&self.store).await?).await?;
+        let listed = CheckpointListing::read(&self.store, Some(id)).await?;
+        let checkpoints = TableCheckpoints::read(&self.store, id, &listed).await?;
         if checkpoints.intact.is_empty() {
             return Err(Error::unavailable("none of its regions has a leader or a checkpoint"));
         }

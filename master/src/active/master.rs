@@ -12,13 +12,14 @@ use tokio_util::sync::CancellationToken;
 
 use super::adoption::Adopter;
 use super::catalog_writer::CatalogWriter;
-use super::collector::Collector;
+use super::collection::Collector;
 use super::creation::TableCreator;
 use super::executor::Executor;
 use super::health::HealthChecker;
 use super::master_group::MasterGroup;
+use super::references::References;
 use super::salvage::Salvager;
-use super::state::{ClusterState, ReferenceLock};
+use super::state::ClusterState;
 use super::steps::StepSender;
 use super::suspect_files::SuspectFiles;
 use super::usage_reporter::UsageReporter;
@@ -43,7 +44,7 @@ pub(crate) struct ActiveMaster {
     pub state: Arc<ClusterState>,
     /// Lock order: whoever needs both locks takes that of `state` first.
     pub stats: Arc<Mutex<ClusterStats>>,
-    pub references: Arc<ReferenceLock>,
+    pub references: Arc<References>,
     pub writer: Arc<CatalogWriter>,
     pub steps: Arc<StepSender>,
     pub executor: Arc<Executor>,
@@ -67,7 +68,7 @@ impl ActiveMaster {
     ) -> Arc<Self> {
         let state = Arc::new(ClusterState::new(node.id(), group.clone(), machine.clone(), options.policy));
         let stats = Arc::new(Mutex::new(ClusterStats::default()));
-        let references = Arc::new(ReferenceLock::default());
+        let references = Arc::new(References::default());
         let suspects = Arc::new(SuspectFiles::default());
         let writer = Arc::new(CatalogWriter::new(group.clone(), term, store.clone(), state.clone()));
         let steps = Arc::new(StepSender::new(node.clone(), state.clone()));

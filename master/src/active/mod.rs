@@ -8,8 +8,8 @@
 //! | `steps.rs` | Sends steps to region servers |
 //! | `executor.rs` | Runs the planner, and turns actions into steps |
 //! | `creation.rs` | Starts the first regions of new and restored tables |
-//! | `collector.rs` | Deletes unused objects from the store |
-//! | `fencing.rs` | Fences whole tables for the collector |
+//! | `collection/`, `unused_files.rs` | Deletes unused objects from the store |
+//! | `references.rs` | Keeps from the collector what snapshots, restores, exports and salvages need |
 //! | `verify.rs`, `suspect_files.rs` | Checks and repairs SSTs |
 //! | `salvage/` | Rebuilds a region that has lost its quorum |
 //! | `adoption.rs` | Brings a recovered catalog up to date from the regions |
@@ -20,21 +20,23 @@
 mod adoption;
 mod catalog_events;
 mod catalog_writer;
-mod collector;
+mod collection;
 mod creation;
 mod executor;
-mod fencing;
 mod health;
 mod master;
 mod master_group;
+mod references;
 mod salvage;
 mod state;
 mod steps;
 mod suspect_files;
+mod unused_files;
 mod usage_reporter;
 mod verify;
 
 pub(crate) use adoption::{check_schema_is_current, unadopted_tables};
 pub(crate) use creation::place_initial_regions;
 pub(crate) use master::ActiveMaster;
+pub(crate) use references::PinGuard;
 pub(crate) use steps::{PARALLEL_STEPS, Precondition};

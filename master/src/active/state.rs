@@ -26,10 +26,6 @@ const RECHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// under way, so that one which is stuck does not hold a call open for ever.
 const OPERATION_TIMEOUT: Duration = Duration::from_mins(1);
 
-/// Held by whatever makes the catalog or a region refer to SSTs or snapshot manifests that no fence would report, such as a
-/// snapshot, a restore or a salvage, and by the collector while it works out what is in use.
-pub(crate) type ReferenceLock = tokio::sync::Mutex<()>;
-
 pub(crate) struct ClusterState {
     me: NodeId,
     group: Group,

@@ -7,22 +7,23 @@ use std::collections::BTreeMap;
 
 use futures::{StreamExt, TryStreamExt, stream};
 use prost::Message;
-use terrace_common::{Error, ErrorKind, Result, TableId, text};
+use terrace_common::{ClusterVersion, Error, ErrorKind, Result, TableId, text};
 use terrace_proto::cluster::SnapshotManifest;
 use terrace_store::layout;
 use terrace_store::{FileCheck, FileId, FileUse, Manifest, Store};
-use tokio::sync::Mutex;
+use tokio::sync::{Mutex, Semaphore};
 
 use super::damage::{FileChecker, file_uses};
 use super::documents::get;
 
-/// Each copy passes through the leading master's memory and network, which heartbeats also need. More would finish a
-/// backup sooner.
-const PARALLEL_COPIES: usize = 4;
+/// The most memory that all of a master's copies hold. At S3's speed for one request, this much in flight fills a link of
+/// 10 Gbit/s.
+const COPY_MEMORY_BYTES: usize = 128 << 20;
+static COPY_MEMORY: Semaphore = Semaphore::const_new(COPY_MEMORY_BYTES);
 
 /// Exports that run at once may share an SST, and one must not replace or remove a copy that the other has checked. An
 /// SST's id picks its lock. There are enough locks that unrelated copies rarely wait for each other.
-static EXPORT_LOCKS: [Mutex<()>; 64] = [const { Mutex::const_new(()) }; 64];
+static EXPORT_LOCKS: [Mutex<()>; 1024] = [const { Mutex::const_new(()) }; 1024];
 
 fn table_name(snapshot_manifest: &SnapshotManifest) -> &str {
     snapshot_manifest.schema.as_ref().map_or("", |schema| &schema.name)
@@ -68,10 +69,8 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
     }
     let copier =
         &Copier { from, to, table: table_name(snapshot_manifest), source_advice: verify_advice(snapshot_manifest) };
-    stream::iter(file_uses(&snapshot_manifest.regions)?)
-        .map(Ok)
-        .try_for_each_concurrent(PARALLEL_COPIES, |file| async move { copier.copy_unless_intact(&file).await })
-        .await?;
+    let copy = |file| async move { copier.copy_unless_intact(&file).await };
+    copier.for_each(file_uses(&snapshot_manifest.regions)?, copy).await?;
     to.put_document(&layout::backup(name), &terrace_proto::encode_stored(snapshot_manifest)).await?;
     if get::<SnapshotManifest>(to, &layout::backup(name)).await?.as_ref() != Some(snapshot_manifest) {
         return Err(Error::corrupt(format!("the store {to} has not kept {} as it was written", layout::backup(name))));
@@ -80,18 +79,22 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
 }
 
 /// Copies a backup's SSTs into the cluster's store, and returns its manifest. The copies get new names under `owner`,
-/// since the collector may be about to delete an SST that has one of the old names.
-pub(crate) async fn import(from: &Store, to: &Store, name: &str, owner: TableId) -> Result<SnapshotManifest> {
+/// since the collector may be about to delete an SST that has one of the old names. `version` is the cluster's.
+pub(crate) async fn import(
+    from: &Store,
+    to: &Store,
+    name: &str,
+    owner: TableId,
+    version: ClusterVersion,
+) -> Result<SnapshotManifest> {
     let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
     let mut snapshot_manifest: SnapshotManifest = get(from, &layout::backup(name)).await?.ok_or_else(absent)?;
+    version.require(ClusterVersion::decode(snapshot_manifest.cluster_version), "restoring this backup")?;
     let files = file_uses(&snapshot_manifest.regions)?;
     let names: &BTreeMap<_, _> = &files.iter().map(|file| (file.id, FileId::new(owner))).collect();
     let source_advice = "restore another backup, or export the snapshot again, which mends this one".to_owned();
     let copier = &Copier { from, to, table: table_name(&snapshot_manifest), source_advice };
-    stream::iter(files)
-        .map(Ok)
-        .try_for_each_concurrent(PARALLEL_COPIES, |file| async move { copier.copy(&file, names[&file.id]).await })
-        .await?;
+    copier.for_each(files, |file| async move { copier.copy(&file, names[&file.id]).await }).await?;
     for region in &mut snapshot_manifest.regions {
         let mut manifest = Manifest::parse(&region.manifest)?;
         manifest.rename_files(|id| names[&id]);
@@ -110,6 +113,22 @@ struct Copier<'a> {
 }
 
 impl Copier<'_> {
+    /// Runs `copy` for as many files at once as memory allows, and as keep both stores busy. A copy has one request in
+    /// flight, to one store or the other.
+    async fn for_each<F>(&self, files: Vec<FileUse>, copy: impl Fn(FileUse) -> F + Sync) -> Result<()>
+    where
+        F: Future<Output = Result<()>> + Send,
+    {
+        let copy = &copy;
+        let copy_within_memory = |file: FileUse| async move {
+            let bytes = file.size.min(Store::COPY_BYTES) as u32;
+            let _memory = COPY_MEMORY.acquire_many(bytes).await.expect("the semaphore is never closed");
+            copy(file).await
+        };
+        let concurrency = self.from.upload_concurrency() + self.to.upload_concurrency();
+        stream::iter(files).map(Ok).try_for_each_concurrent(concurrency, copy_within_memory).await
+    }
+
     async fn copy_unless_intact(&self, file: &FileUse) -> Result<()> {
         let _exporting = EXPORT_LOCKS[file.id.random as usize % EXPORT_LOCKS.len()].lock().await;
         if self.to.file_size(file.id).await?.is_some() {
@@ -158,5 +177,74 @@ impl Copier<'_> {
 
     fn describe(&self, file: &FileUse) -> String {
         format!("the file {} of table {}, with rows in {},", file.id, text::quote(self.table), file.keys)
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+    use std::time::Duration;
+
+    use object_store::ObjectStoreExt;
+    use object_store::memory::InMemory;
+    use object_store::throttle::{ThrottleConfig, ThrottledStore};
+    use terrace_env::time::{Instant, timeout};
+    use terrace_proto::cluster::RegionDescriptor;
+    use terrace_store::manifest::{FileEntry, RunEntry, TreeManifest};
+
+    use super::*;
+
+    const SST: &[u8] =
+        include_bytes!("../../../tests/golden/v1/backup/tables/3/3-27d1534c8aa7020ad39ee763f9fe2c4a.sst");
+    const FILES: u32 = 320;
+    /// The clock is paused, so the time that passes counts the requests that are made one after another.
+    const ROUND_TRIP: Duration = Duration::from_millis(100);
+
+    fn with_round_trips(objects: InMemory) -> Store {
+        let config = ThrottleConfig {
+            wait_get_per_call: ROUND_TRIP,
+            wait_put_per_call: ROUND_TRIP,
+            ..ThrottleConfig::default()
+        };
+        Store::over(Arc::new(ThrottledStore::new(objects, config))).with_purpose(terrace_store::Purpose::Backup)
+    }
+
+    /// A store with a snapshot of [`FILES`] regions, each with one SST.
+    async fn source() -> (Store, SnapshotManifest) {
+        let (objects, mut regions) = (InMemory::new(), Vec::new());
+        for _ in 0..FILES {
+            let (id, size) = (FileId::new(TableId(1)), SST.len() as u64);
+            objects.put(&format!("tables/1/{id}").into(), SST.into()).await.unwrap();
+            let mut file = FileEntry { size, live_bytes: size, end: "z".into(), ..FileEntry::default() };
+            file.set_id(id);
+            let tree = TreeManifest { runs: vec![RunEntry { level: 0, files: vec![file] }], ..TreeManifest::default() };
+            let manifest = Manifest { trees: vec![tree], ..Manifest::default() }.encode_to_vec().into();
+            regions.push(RegionDescriptor { manifest, ..RegionDescriptor::default() });
+        }
+        (with_round_trips(objects), SnapshotManifest { regions, cluster_version: 2, ..SnapshotManifest::default() })
+    }
+
+    async fn round_trips<T>(work: impl Future<Output = Result<T>>) -> u32 {
+        let started = Instant::now();
+        work.await.unwrap();
+        started.elapsed().div_duration_f64(ROUND_TRIP) as u32
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn many_files_are_copied_at_once_as_far_as_memory_allows_and_never_into_an_older_cluster() {
+        let ((cluster, snapshot), backups) = (source().await, with_round_trips(InMemory::new()));
+        // A file takes 5 requests to export and 4 to import, so one at a time would take 1,600 and 1,280.
+        let exported = round_trips(export(&cluster, &backups, "s", &snapshot)).await;
+        let restore = |version| import(&backups, &cluster, "s", TableId(2), version);
+        let imported = round_trips(restore(ClusterVersion::V2)).await;
+        assert!(exported <= 100 && imported <= 80, "{exported} and {imported} round trips");
+        assert_eq!(cluster.list_files().await.unwrap().len() as u32, 2 * FILES);
+
+        let others = COPY_MEMORY.acquire_many((COPY_MEMORY_BYTES - 2 * SST.len()) as u32).await.unwrap();
+        timeout(ROUND_TRIP * 4 * FILES / 2, restore(ClusterVersion::V2)).await.unwrap_err();
+        drop(others);
+
+        let refusal = restore(ClusterVersion::V1).await.unwrap_err();
+        assert!(refusal.message().contains("needs cluster version 2"), "{refusal}");
     }
 }

@@ -1,10 +1,10 @@
 //! Reads the regions' checkpoints, and chooses for each key of a table the checkpoint that the key is recovered from.
 //!
-//! A damaged checkpoint still has a name, which gives its region and its order among that region's checkpoints. Its key
-//! range is lost with its contents, and is inferred from the intact ones.
+//! A damaged checkpoint still has a name, of its object or in its batch's index, which gives its region and its order among
+//! that region's checkpoints. Its key range is lost with its contents, and is inferred from the intact ones.
 
 use std::cmp::Reverse;
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use futures::{StreamExt, TryStreamExt, stream};
@@ -12,16 +12,12 @@ use prost::Message;
 use terrace_common::{Error, ErrorKind, KeyRange, RegionId, Result, TableId};
 use terrace_proto::cluster::{RegionDescriptor, Schema};
 use terrace_proto::key_range;
-use terrace_store::layout::Checkpoint;
+use terrace_store::checkpoints::{CheckpointListing, StoredCheckpoint, read_batch};
+use terrace_store::layout::{Checkpoint, CheckpointBatch};
 use terrace_store::{Manifest, Store};
 
 use super::damage::{Damage, PARALLEL_CHECKS};
 use super::documents::get;
-
-/// The names of all regions' checkpoints.
-pub(crate) async fn list(store: &Store) -> Result<Vec<Checkpoint>> {
-    Ok(store.list(Checkpoint::DIRECTORY).await?.iter().filter_map(|name| Checkpoint::parse(name)).collect())
-}
 
 /// The name under which a region descriptor is checkpointed.
 pub(crate) fn name_of(descriptor: &RegionDescriptor) -> Checkpoint {
@@ -30,34 +26,78 @@ pub(crate) fn name_of(descriptor: &RegionDescriptor) -> Checkpoint {
 }
 
 /// The checkpoints of one table's regions.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct TableCheckpoints {
     /// Sorted by epoch and then by index, highest first. A region's earlier checkpoints are included, since they have
     /// the keys of a region that was split off and has written no checkpoint yet.
     pub intact: Vec<RegionDescriptor>,
-    pub damaged: Vec<Checkpoint>,
+    /// Where each of `intact` was read.
+    copies: BTreeMap<Checkpoint, StoredCheckpoint>,
+    /// The checkpoints that have no intact copy.
+    damaged: Vec<StoredCheckpoint>,
+    /// The batches that are too damaged to tell which checkpoints they had.
+    lost_batches: Vec<CheckpointBatch>,
 }
 
 impl TableCheckpoints {
-    /// Reads those of the [listed](list) checkpoints that are `table`'s.
-    pub async fn read(store: &Store, table: TableId, listed: &[Checkpoint]) -> Result<Self> {
-        let names: Vec<_> = listed.iter().copied().filter(|name| name.table == table).collect();
+    /// Reads those of the listed checkpoints that are `table`'s.
+    pub async fn read(store: &Store, table: TableId, listed: &CheckpointListing) -> Result<Self> {
+        let mut found = Self::default();
+        let singles: Vec<_> = listed.singles_of(table).copied().collect();
         let read = |name: Checkpoint| async move {
             match get::<RegionDescriptor>(store, &name.to_string()).await {
-                Ok(Some(descriptor)) => Ok((name, Manifest::parse(&descriptor.manifest).is_ok().then_some(descriptor))),
-                Ok(None) => {
-                    Err(Error::unavailable(format!("{name} has just been deleted by a master that is running")))
-                }
+                Ok(None) => Err(just_deleted(name)),
+                Ok(descriptor) => Ok((name, descriptor)),
                 Err(error) if error.kind() == ErrorKind::Corrupt => Ok((name, None)),
                 Err(error) => Err(error),
             }
         };
-        let descriptors: Vec<_> = stream::iter(names).map(read).buffered(PARALLEL_CHECKS).try_collect().await?;
-        let damaged =
-            descriptors.iter().filter(|(_, descriptor)| descriptor.is_none()).map(|(name, _)| *name).collect();
-        let mut intact: Vec<_> = descriptors.into_iter().filter_map(|(_, descriptor)| descriptor).collect();
-        intact.sort_by_key(|descriptor| Reverse((descriptor.epoch, descriptor.manifest_index)));
-        Ok(Self { intact, damaged })
+        let mut singles = stream::iter(singles).map(read).buffered(PARALLEL_CHECKS);
+        while let Some((name, descriptor)) = singles.try_next().await? {
+            found.add(StoredCheckpoint { name, batch: None }, descriptor);
+        }
+
+        let batches: Vec<_> = listed.batches_of(table).map(|(batch, _)| *batch).collect();
+        let read = |batch: CheckpointBatch| async move {
+            read_batch(store, batch).await?.map(|contents| (batch, contents)).ok_or_else(|| just_deleted(batch))
+        };
+        let mut batches = stream::iter(batches).map(read).buffered(PARALLEL_CHECKS);
+        while let Some((batch, contents)) = batches.try_next().await? {
+            if contents.checkpoints.is_empty() {
+                found.lost_batches.push(batch);
+            }
+            for (name, bytes) in contents.checkpoints {
+                let descriptor = match bytes.map(|bytes| terrace_proto::decode_stored(&batch.to_string(), bytes)) {
+                    Some(Err(error)) if error.kind() == ErrorKind::Corrupt => None,
+                    other => other.transpose()?,
+                };
+                found.add(StoredCheckpoint { name, batch: Some(batch) }, descriptor);
+            }
+        }
+        found.damaged.retain(|damaged| !found.copies.contains_key(&damaged.name));
+        found.intact.sort_by_key(|descriptor| Reverse((descriptor.epoch, descriptor.manifest_index)));
+        Ok(found)
+    }
+
+    /// `descriptor` is `None` if this copy is damaged.
+    fn add(&mut self, copy: StoredCheckpoint, descriptor: Option<RegionDescriptor>) {
+        match descriptor.filter(|descriptor| Manifest::parse(&descriptor.manifest).is_ok()) {
+            Some(descriptor) if self.copies.insert(name_of(&descriptor), copy).is_none() => {
+                self.intact.push(descriptor)
+            }
+            Some(_) => {}
+            None => self.damaged.push(copy),
+        }
+    }
+
+    /// The name of the object that one of the intact checkpoints is in.
+    pub fn object_of(&self, descriptor: &RegionDescriptor) -> String {
+        self.copies.get(&name_of(descriptor)).map(ToString::to_string).unwrap_or_default()
+    }
+
+    /// The names of the objects in which some checkpoint is damaged that no other has.
+    pub fn damaged_objects(&self) -> BTreeSet<String> {
+        self.damaged.iter().map(ToString::to_string).chain(self.lost_batches.iter().map(ToString::to_string)).collect()
     }
 
     /// The latest schema that any region has had.
@@ -76,18 +116,26 @@ impl TableCheckpoints {
 
     /// The damaged checkpoints that are not superseded, given the [regions](Self::latest_regions) chosen without them.
     pub fn damage(&self, table: Option<&str>, chosen: &[RegionDescriptor]) -> Vec<Damage> {
-        let of = |name: &Checkpoint| {
-            let damage = |range| Damage {
-                object: name.to_string(),
-                problem: "it is damaged, and no later checkpoint has these rows".to_owned(),
-                table: table.map(str::to_owned),
-                snapshot: None,
-                range,
-                is_loss: true,
-            };
-            KeyRange::union(self.outdated_by(name, chosen)).into_iter().map(damage).collect::<Vec<_>>()
+        let damage = |object: &str, problem: &str, range| Damage {
+            object: object.to_owned(),
+            problem: problem.to_owned(),
+            table: table.map(str::to_owned),
+            snapshot: None,
+            range,
+            is_loss: true,
         };
-        self.damaged.iter().flat_map(of).collect()
+        let mut outdated: BTreeMap<String, Vec<KeyRange>> = BTreeMap::new();
+        for damaged in &self.damaged {
+            outdated.entry(damaged.to_string()).or_default().extend(self.outdated_by(&damaged.name, chosen));
+        }
+        let mut found = Vec::new();
+        for (object, ranges) in outdated {
+            let problem = "it is damaged, and no later checkpoint has these rows";
+            found.extend(KeyRange::union(ranges).into_iter().map(|range| damage(&object, problem, range)));
+        }
+        let problem = "it is damaged, and may have had the latest checkpoint of any of these rows";
+        found.extend(self.lost_batches.iter().map(|batch| damage(&batch.to_string(), problem, KeyRange::all())));
+        found
     }
 
     /// The key ranges for which a damaged checkpoint may have had a later state than the chosen one.
@@ -142,6 +190,10 @@ impl TableCheckpoints {
     fn is_fallback(&self, part: &RegionDescriptor) -> bool {
         self.latest_of(part.region_id).is_none_or(|latest| latest.manifest_index > part.manifest_index)
     }
+}
+
+fn just_deleted(object: impl std::fmt::Display) -> Error {
+    Error::unavailable(format!("{object} has just been deleted by a master that is running"))
 }
 
 /// Gives each key to the first candidate whose range has it, and clips the candidates' manifests to match.
@@ -204,8 +256,9 @@ mod tests {
         };
         let mut intact: Vec<_> = intact.iter().map(descriptor).collect();
         intact.sort_by_key(|descriptor| Reverse((descriptor.epoch, descriptor.manifest_index)));
-        let damaged = vec![Checkpoint { table: TableId(1), region: RegionId(region), index }];
-        let checkpoints = TableCheckpoints { intact, damaged };
+        let name = Checkpoint { table: TableId(1), region: RegionId(region), index };
+        let damaged = vec![StoredCheckpoint { name, batch: None }];
+        let checkpoints = TableCheckpoints { intact, damaged, ..TableCheckpoints::default() };
         let chosen = checkpoints.latest_regions(&Schema::default(), Vec::new()).unwrap();
         checkpoints.damage(None, &chosen).into_iter().map(|damage| damage.range).collect()
     }

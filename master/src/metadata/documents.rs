@@ -70,9 +70,9 @@ pub(crate) fn referenced_manifests(catalog: &Catalog) -> BTreeSet<u64> {
     of_tables.chain(catalog.snapshots.values().map(|snapshot| snapshot.manifest_id)).filter(|id| *id != 0).collect()
 }
 
-/// Those of the [listed](list) names that are not needed once `catalog` has been checkpointed.
-pub(crate) fn obsolete(mut names: Vec<String>, catalog: &Catalog) -> Vec<String> {
-    let needed = referenced_manifests(catalog);
+/// Those of the [listed](list) names that are not needed once `catalog` has been checkpointed. `needed` has the ids of
+/// the snapshot manifests that stay.
+pub(crate) fn obsolete(mut names: Vec<String>, catalog: &Catalog, needed: &BTreeSet<u64>) -> Vec<String> {
     names.retain(|name| {
         CATALOG_CHECKPOINTS.parse(name).is_some_and(|version| version < catalog.version)
             || SNAPSHOT_MANIFESTS.parse(name).is_some_and(|id| id < catalog.next_id && !needed.contains(&id))

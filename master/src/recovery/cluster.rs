@@ -145,7 +145,7 @@ impl Recovery {
         self.tables = Vec::new();
         self.damage = damage;
         let recorded: BTreeSet<_> = old.tables.values().map(catalog::table_id).collect();
-        let unknown = checkpoints.iter().map(|name| name.table).filter(|id| unrecorded::is_unknown(&old, id.0));
+        let unknown = checkpoints.tables().into_iter().filter(|id| unrecorded::is_unknown(&old, id.0));
         let mut by_table = BTreeMap::new();
         for id in unknown.chain(recorded.iter().copied()).collect::<BTreeSet<TableId>>() {
             let checkpoints = TableCheckpoints::read(&self.store, id, &checkpoints).await?;
@@ -166,7 +166,8 @@ impl Recovery {
         for (name, table) in &old.tables {
             let regions = self.intact_regions(name, table, &by_table[&catalog::table_id(table)]).await?;
             let replicas = self.options.replicas.unwrap_or(table.replicas);
-            self.add_table(name, SnapshotManifest { schema: table.schema.clone(), replicas, regions, snapshot: None })?;
+            let schema = table.schema.clone();
+            self.add_table(name, SnapshotManifest { schema, replicas, regions, ..SnapshotManifest::default() })?;
         }
         for (name, record) in old.snapshots {
             let snapshot_manifest = get_manifest(&self.store, record.manifest_id).await?;

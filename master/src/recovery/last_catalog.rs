@@ -5,9 +5,9 @@ use std::collections::BTreeSet;
 use terrace_common::{Error, KeyRange, Result};
 use terrace_proto::cluster::{Catalog, SnapshotRecord};
 use terrace_store::Store;
-use terrace_store::layout::{CATALOG_CHECKPOINTS, Checkpoint, NumberedDirectory, RECOVERY, SNAPSHOT_MANIFESTS};
+use terrace_store::checkpoints::CheckpointListing;
+use terrace_store::layout::{CATALOG_CHECKPOINTS, NumberedDirectory, RECOVERY, SNAPSHOT_MANIFESTS};
 
-use crate::metadata::checkpoints;
 use crate::metadata::damage::Damage;
 use crate::metadata::documents::{get_intact, intact_manifest};
 use crate::metadata::manifests::file_sizes;
@@ -25,7 +25,7 @@ pub(super) struct LastCatalog {
     pub new_version: u64,
     pub new_next_id: u64,
     /// The names of all regions' checkpoints.
-    pub checkpoints: Vec<Checkpoint>,
+    pub checkpoints: CheckpointListing,
     /// The damaged checkpoints of the catalog that are later than `catalog`, and the damaged snapshot manifests.
     pub damage: Vec<Damage>,
 }
@@ -34,15 +34,15 @@ impl LastCatalog {
     pub async fn read(store: &Store) -> Result<Self> {
         let (versions, manifest_ids) =
             (numbers_in(store, CATALOG_CHECKPOINTS).await?, numbers_in(store, SNAPSHOT_MANIFESTS).await?);
-        let checkpoints = checkpoints::list(store).await?;
-        if versions.is_empty() && checkpoints.is_empty() {
+        let checkpoints = CheckpointListing::read(store, None).await?;
+        if versions.is_empty() && checkpoints.tables().is_empty() {
             return Err(Error::not_found(format!("the store {store} has no checkpoint of a cluster")));
         }
         let (catalog, damage) = latest_intact(store, &versions).await?;
         // The recovery catalog of an earlier run, which no master has started from yet.
         let pending: Catalog = get_intact(store, RECOVERY).await?.unwrap_or_default();
         let files = store.list_files().await?;
-        let ids = checkpoints.iter().flat_map(|name| [name.table.0, name.region.0]);
+        let ids = checkpoints.iter().map(|it| it.name.region.0).chain(checkpoints.tables().into_iter().map(|id| id.0));
         let ids = ids.chain(files.iter().map(|file| file.table.0)).chain(manifest_ids.iter().copied());
         let last_id = ids.fold(catalog.next_id.max(pending.next_id), u64::max);
         // Each recovery raises the ids and the version by the same amount. So if no checkpoint's name gives the

@@ -47,7 +47,7 @@ impl MasterRecovery {
         for table in catalog.tables.values_mut().filter(|table| table.manifest_id != 0) {
             // The catalog shows a restore as under way, but the regions' checkpoints show that the regions have
             // started. Placing them again would start each a second time, on other servers.
-            let has_started = checkpoints.iter().any(|name| name.table == catalog::table_id(table));
+            let has_started = checkpoints.objects_of(catalog::table_id(table)).next().is_some();
             let is_unplaced = table.initial_regions.iter().any(|region| region.members.is_empty());
             if has_started && (is_unplaced || intact_manifest(&store, table.manifest_id).await?.is_none()) {
                 table.initial_regions = Vec::new();

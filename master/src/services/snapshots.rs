@@ -3,7 +3,8 @@
 
 use std::sync::Arc;
 
-use terrace_common::{Error, ErrorKind, Result, TableId, check_table_name, text};
+use terrace_common::{ClusterVersion, Error, ErrorKind, Result, TableId, check_table_name, text};
+use terrace_env::crash_point;
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{Catalog, SnapshotManifest, SnapshotRecord};
@@ -11,16 +12,16 @@ use terrace_proto::v1;
 use terrace_store::Purpose;
 
 use super::tables;
-use crate::active::ActiveMaster;
+use crate::active::{ActiveMaster, PinGuard};
 use crate::catalog;
 use crate::metadata::{backup, documents, manifests};
 
 fn find(catalog: &Catalog, name: &str) -> Result<SnapshotRecord> {
-    catalog
-        .snapshots
-        .get(name)
-        .cloned()
-        .ok_or_else(|| Error::not_found(format!("there is no snapshot {}", text::quote(name))))
+    catalog.snapshots.get(name).cloned().ok_or_else(|| no_snapshot(name))
+}
+
+fn no_snapshot(name: &str) -> Error {
+    Error::not_found(format!("there is no snapshot {}", text::quote(name)))
 }
 
 fn table_of(record: &SnapshotRecord) -> &str {
@@ -51,8 +52,15 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateSnapsho
     }
     let (table, created_ms) = (catalog::table(&catalog, &table_name)?, active.node.clock().guess_ms());
     let (regions, _) = active.steps.fan_out(catalog::table_id(table), Action::Flush(Empty {})).await?;
-    let mut snapshot_manifest =
-        SnapshotManifest { schema: table.schema.clone(), replicas: table.replicas, regions, snapshot: None };
+    // Read after the flushes, during which an upgrade may have been finished.
+    let version = catalog::cluster_version(&active.state.catalog());
+    let mut snapshot_manifest = SnapshotManifest {
+        schema: table.schema.clone(),
+        replicas: table.replicas,
+        regions,
+        snapshot: None,
+        cluster_version: if version >= ClusterVersion::V2 { version.0 } else { 0 },
+    };
     let snapshot = v1::Snapshot {
         name: name.clone(),
         table: table_name,
@@ -86,43 +94,64 @@ pub(super) async fn restore(
 ) -> Result<v1::RestoreSnapshotResponse> {
     let v1::RestoreSnapshotRequest { request_id, name, new_table, from, replicas } = request;
     check_name(&name)?;
-    let references = active.references.lock().await;
     if !active.state.catalog().requests.contains(&request_id) {
         tables::check_new(&active.state.catalog(), request_id, &new_table, replicas.unwrap_or(1))?;
-        let (manifest_id, mut snapshot_manifest) = if from.is_empty() {
-            let record = find(&active.state.catalog(), &name)?;
-            caller.require(Right::Read, table_of(&record))?;
-            let (mut manifest_id, mut snapshot_manifest) =
-                (record.manifest_id, documents::get_manifest(&active.store, record.manifest_id).await?);
-            if backup::check_snapshot(&active.store, &mut snapshot_manifest).await? {
-                // Damaged SSTs were left out, so the table gets a manifest of its own. A recovery must not mistake that
-                // for the snapshot's.
-                snapshot_manifest.snapshot = None;
-                manifest_id = active.writer.allocate_id(0).await?;
-                documents::put_manifest(&active.store, manifest_id, &snapshot_manifest).await?;
-            }
-            (manifest_id, snapshot_manifest)
+        let mut source = if from.is_empty() {
+            prepare_snapshot(&active, &caller, &name).await?
         } else {
-            // The copies are filed under the manifest's id, as if that were the id of a table that has since been
-            // dropped.
-            let manifest_id = active.writer.allocate_id(0).await?;
-            let store = active.store.with_purpose(Purpose::Backup);
-            let snapshot_manifest =
-                backup::import(&store.open_secondary(&from)?, &store, &name, TableId(manifest_id)).await?;
-            documents::put_manifest(&active.store, manifest_id, &snapshot_manifest).await?;
-            (manifest_id, SnapshotManifest { replicas: active.default_replicas, ..snapshot_manifest })
+            prepare_backup(&active, &from, &name).await?
         };
-        snapshot_manifest.replicas = replicas.unwrap_or(snapshot_manifest.replicas);
-        let make =
-            |catalog: &mut Catalog| manifests::restored_table(catalog, &new_table, manifest_id, &snapshot_manifest);
-        tables::add(&active, request_id, &new_table, snapshot_manifest.replicas, make).await?;
+        crash_point("restore", "prepared").await;
+        let _references = active.references.lock().await;
+        if !source.is_stored {
+            documents::put_manifest(&active.store, source.manifest_id, &source.manifest).await?;
+        }
+        let usual_replicas = if from.is_empty() { source.manifest.replicas } else { active.default_replicas };
+        source.manifest.replicas = replicas.unwrap_or(usual_replicas);
+        let make = |catalog: &mut Catalog| {
+            manifests::restored_table(catalog, &new_table, source.manifest_id, &source.manifest)
+        };
+        tables::add(&active, request_id, &new_table, source.manifest.replicas, make).await?;
     }
-    drop(references);
     tables::wait_until_created(&active, &new_table).await.map(|_| v1::RestoreSnapshotResponse {})
 }
 
+/// What a table is restored from. All its SSTs are in the cluster's store.
+struct RestoreSource<'a> {
+    manifest_id: u64,
+    manifest: SnapshotManifest,
+    /// Whether the store has the manifest already.
+    is_stored: bool,
+    _pin: PinGuard<'a>,
+}
+
+async fn prepare_snapshot<'a>(active: &'a ActiveMaster, caller: &Caller, name: &str) -> Result<RestoreSource<'a>> {
+    let (record, pin) = active.references.pin_snapshot(&active.state, name).ok_or_else(|| no_snapshot(name))?;
+    caller.require(Right::Read, table_of(&record))?;
+    let mut manifest = documents::get_manifest(&active.store, record.manifest_id).await?;
+    if !backup::check_snapshot(&active.store, &mut manifest).await? {
+        return Ok(RestoreSource { manifest_id: record.manifest_id, manifest, is_stored: true, _pin: pin });
+    }
+    // Damaged SSTs were left out, so the table gets a manifest of its own. A recovery must not mistake that for the
+    // snapshot's.
+    manifest.snapshot = None;
+    Ok(RestoreSource { manifest_id: active.writer.allocate_id(0).await?, manifest, is_stored: false, _pin: pin })
+}
+
+async fn prepare_backup<'a>(active: &'a ActiveMaster, from: &str, name: &str) -> Result<RestoreSource<'a>> {
+    // The copies are filed under the manifest's id, as if that were the id of a table that has since been dropped.
+    let manifest_id = active.writer.allocate_id(0).await?;
+    let pin = active.references.pin_files_of(TableId(manifest_id));
+    let store = active.store.with_purpose(Purpose::Backup);
+    let version = catalog::cluster_version(&active.state.catalog());
+    let manifest = backup::import(&store.open_secondary(from)?, &store, name, TableId(manifest_id), version).await?;
+    Ok(RestoreSource { manifest_id, manifest, is_stored: false, _pin: pin })
+}
+
 pub(super) async fn export(active: Arc<ActiveMaster>, request: v1::ExportSnapshotRequest) -> Result<v1::Snapshot> {
-    let record = find(&active.state.catalog(), &request.name)?;
+    let pinned = active.references.pin_snapshot(&active.state, &request.name);
+    let (record, _pin) = pinned.ok_or_else(|| no_snapshot(&request.name))?;
+    crash_point("export", "starting").await;
     let snapshot_manifest = documents::get_manifest(&active.store, record.manifest_id).await?;
     let store = active.store.with_purpose(Purpose::Backup);
     backup::export(&store, &store.open_secondary(&request.to)?, &request.name, &snapshot_manifest).await?;

@@ -9,6 +9,7 @@ use terrace_env::time::{sleep, timeout, uptime_ms};
 use terrace_proto::SALVAGE_INDEX_STEP;
 use terrace_proto::cluster::NodeRecord;
 use terrace_raft::{GroupId, Node};
+use terrace_store::checkpoints::{CheckpointListing, StoredCheckpoint};
 use terrace_store::layout::{Checkpoint, RECOVERY, RECOVERY_STARTED, node_record};
 use terrace_store::{Purpose, Store};
 
@@ -89,13 +90,13 @@ impl StoreWitness {
     ///
     /// A standalone server checkpoints only what its own log holds, so such a checkpoint proves the log stale. This
     /// check also works without marks, which are missing if only binaries of cluster version 1 ran after the copy.
-    pub async fn find_later_checkpoint(&self) -> Result<Option<Checkpoint>> {
-        let names = self.store.list(Checkpoint::DIRECTORY).await?;
+    pub async fn find_later_checkpoint(&self) -> Result<Option<StoredCheckpoint>> {
+        let listing = CheckpointListing::read(&self.store, None).await?;
         let is_ahead = |checkpoint: &Checkpoint| {
             let last_index = self.node.last_index(GroupId(checkpoint.region.0));
             last_index.is_some_and(|last| last < checkpoint.index && !is_from_salvage(checkpoint, last))
         };
-        Ok(names.iter().filter_map(|name| Checkpoint::parse(name)).find(is_ahead))
+        Ok(listing.iter().find(|stored| is_ahead(&stored.name)))
     }
 
     /// Keeps checking the store's owner and publishing this node's mark. The outcome becomes the store's health, as

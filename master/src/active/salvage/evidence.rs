@@ -10,7 +10,7 @@ use terrace_proto::{SALVAGE_INDEX_STEP, key_range};
 pub(super) enum Source {
     /// A replica on a server. `log` names the Raft log that was set aside with it, and is empty for a running replica.
     Survivor { node: NodeId, log: String, last: RaftLogId, problems: Vec<String> },
-    /// The checkpoint with this name.
+    /// A checkpoint in the object with this name.
     Checkpoint(String),
     /// The descriptor that the region was created with, or an empty region.
     Initial,

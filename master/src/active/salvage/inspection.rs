@@ -10,6 +10,7 @@ use terrace_proto::cluster::step::{Action, Inspect};
 use terrace_proto::cluster::{RegionDescriptor, StepReply, Survivor, TableRecord};
 use terrace_proto::key_range;
 use terrace_store::Store;
+use terrace_store::checkpoints::CheckpointListing;
 
 use super::evidence::{Candidate, Evidence, Extent, Source};
 use crate::active::creation::initial_descriptor;
@@ -125,14 +126,16 @@ impl Inspection {
 
     /// Reads all of the table's checkpoints, since a checkpoint's name does not say which keys it covers.
     async fn read_checkpoints(&mut self, store: &Store) -> Result<()> {
-        let (table, listed) = (self.table_id(), checkpoints::list(store).await?);
-        let own = listed.iter().filter(|name| name.region == self.evidence.id);
-        self.highest_index = own.map(|name| name.index).fold(self.highest_index, u64::max);
-        let TableCheckpoints { intact, damaged } = TableCheckpoints::read(store, table, &listed).await?;
-        self.notes.extend(damaged.iter().map(|name| format!("the checkpoint {name} is damaged, and was skipped")));
-        for descriptor in intact {
-            self.evidence.stored.push(Extent::of(&descriptor));
-            self.add_candidate(Source::Checkpoint(checkpoints::name_of(&descriptor).to_string()), descriptor);
+        let table = self.table_id();
+        let listed = CheckpointListing::read(store, Some(table)).await?;
+        let own = listed.iter().filter(|it| it.name.region == self.evidence.id);
+        self.highest_index = own.map(|it| it.name.index).fold(self.highest_index, u64::max);
+        let found = TableCheckpoints::read(store, table, &listed).await?;
+        let skipped = |name| format!("the checkpoint {name} is damaged, and was skipped");
+        self.notes.extend(found.damaged_objects().into_iter().map(skipped));
+        for descriptor in &found.intact {
+            self.evidence.stored.push(Extent::of(descriptor));
+            self.add_candidate(Source::Checkpoint(found.object_of(descriptor)), descriptor.clone());
         }
         Ok(())
     }

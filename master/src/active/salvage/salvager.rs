@@ -19,7 +19,8 @@ use super::evidence::{Candidate, Source};
 use super::inspection::Inspection;
 use crate::active::catalog_writer::CatalogWriter;
 use crate::active::executor::Executor;
-use crate::active::state::{ClusterState, ReferenceLock};
+use crate::active::references::References;
+use crate::active::state::ClusterState;
 use crate::active::steps::{Precondition, StepSender};
 use crate::catalog;
 use crate::metadata::damage::FileChecker;
@@ -29,7 +30,7 @@ use crate::plan::{self, ClusterView, ServerLoads};
 /// How far the new epoch is above any known one. This is more splits and merges than the lost replicas can have made
 /// without leaving a trace in the map or the store.
 const EPOCH_MARGIN: u64 = 1000;
-/// How long a salvage waits for the [`ReferenceLock`], which the restore of a backup can hold for hours. The caller is
+/// How long a salvage waits for a snapshot or a round of collection, which a failing store can draw out. The caller is
 /// then told what it is waiting for, and tries again.
 const REFERENCES_TIMEOUT: Duration = Duration::from_secs(10);
 /// A sole voter elects itself with two syncs of its log, so this is ample even on a slow disk.
@@ -55,7 +56,7 @@ pub(crate) struct Salvager {
     pub steps: Arc<StepSender>,
     pub executor: Arc<Executor>,
     pub store: Store,
-    pub references: Arc<ReferenceLock>,
+    pub references: Arc<References>,
 }
 
 impl Salvager {
@@ -74,8 +75,8 @@ impl Salvager {
             return Ok(outcome);
         }
         // The collector must not mistake the SSTs that are written here, or those of an old checkpoint, for unused.
-        let busy = |_| Error::unavailable("a restore, a snapshot or a round of file collection must finish first");
-        let _references = timeout(REFERENCES_TIMEOUT, self.references.lock()).await.map_err(busy)?;
+        let busy = |_| Error::unavailable("a snapshot or a round of file collection must finish first");
+        let _references = timeout(REFERENCES_TIMEOUT, self.references.lock_for_salvage()).await.map_err(busy)?;
         let mut inspection = Inspection::run(&self.state, &self.steps, &self.store, id).await?;
         let (salvaged, outcome) = self.prepare_salvage(&mut inspection, true).await?;
         if outcome.complete_until_ms < request.min_complete_until_ms {

@@ -1,7 +1,7 @@
 //! Fences whole tables for the collector, while their regions split, merge and change leaders.
 //!
 //! A table is fenced once the replies form a *chain*: it begins with the table's first region, each reply names the region
-//! of the following one as its upper neighbour, and the last names none. [`super::collector`] says why that is enough.
+//! of the following one as its upper neighbour, and the last names none. The [module](super) says why that is enough.
 //!
 //! The first *pass* asks every region in the map. Each further pass asks only where the chain is broken:
 //!
@@ -23,8 +23,8 @@ use terrace_proto::cluster::{RegionDescriptor, StepReply};
 use terrace_proto::key_range;
 use terrace_store::FileId;
 
-use super::state::ClusterState;
-use super::steps::{PARALLEL_STEPS, Precondition, StepSender};
+use crate::active::state::ClusterState;
+use crate::active::steps::{PARALLEL_STEPS, Precondition, StepSender};
 use crate::metadata::manifests;
 
 /// For how long after the first pass further ones may begin. That is time for an election. Snapshots, restores and salvages
