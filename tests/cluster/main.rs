@@ -9,6 +9,7 @@ mod checkpoints;
 mod clocks;
 #[cfg(debug_assertions)]
 mod collection;
+mod counters;
 #[cfg(debug_assertions)]
 mod damage;
 #[cfg(debug_assertions)]

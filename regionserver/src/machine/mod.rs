@@ -15,6 +15,7 @@ mod reshape;
 mod sessions;
 mod skipped;
 mod state;
+mod writes;
 
 use std::sync::{Arc, Weak};
 
@@ -25,9 +26,9 @@ use parking_lot::Mutex;
 use prost::Message;
 use terrace_common::{Error, NodeId, RegionId, Result};
 use terrace_engine::scheduler::Signals;
-use terrace_engine::{Delta, Edit, Engine, Region, View};
+use terrace_engine::{Edit, Engine, Region, View};
 use terrace_env::crash_point;
-use terrace_proto::cluster::region_command::{Action, Part, Writes};
+use terrace_proto::cluster::region_command::Action;
 use terrace_proto::cluster::{FollowerFeedback, RegionCommand, RegionDescriptor, RegionState};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 use tokio::sync::Notify;
@@ -37,7 +38,6 @@ use checks::{Conditions, Decision};
 use clock::RegionClock;
 pub(crate) use host::MachineHost;
 use reshape::PreparedSplit;
-use sessions::Sessions;
 pub(crate) use sessions::{WriteId, WriteRecord};
 pub(crate) use skipped::SkippedWrites;
 pub(crate) use state::RegionMeta;
@@ -151,7 +151,8 @@ impl Machine {
         Ok(match action {
             Action::Fence(_) => Outcome::Applied(None),
             Action::Writes(writes) => {
-                self.apply_writes(&mut state.sessions, writes, skipped)?;
+                writes::apply_once(writes, &mut state.sessions, skipped, |delta| self.region.apply(delta))?;
+                self.signals.on_write(&view);
                 Outcome::Applied(None)
             }
             Action::Seal(_) => Outcome::Applied(self.apply_seal(state, position)),
@@ -195,28 +196,6 @@ impl Machine {
                 self.reshape(state, position, |state| reshape::end_clock_reset(&self.region, state))
             }
         })
-    }
-
-    fn apply_writes(&self, sessions: &mut Sessions, writes: Writes, skipped: &mut SkippedWrites) -> Result<()> {
-        // A part without a fingerprint is of cluster version 1, whose replicas do not check it.
-        let is_consistent = |record: &WriteRecord, part: &Part| {
-            part.fingerprint == fingerprint::NONE || record.check_part(part.part, part.fingerprint).is_ok()
-        };
-        for (index, write) in writes.writes.into_iter().enumerate() {
-            let record = sessions.begin_write(WriteId::new(write.id.as_ref())?);
-            let Some(record) = record.filter(|record| write.parts.iter().all(|part| is_consistent(record, part)))
-            else {
-                skipped.push(index);
-                continue;
-            };
-            for part in write.parts {
-                if record.add_part(part.part, part.fingerprint, part.result) && !part.delta.is_empty() {
-                    self.region.apply(&Delta(part.delta))?;
-                }
-            }
-        }
-        self.signals.on_write(&self.view());
-        Ok(())
     }
 
     /// Returns a snapshot if there is nothing to flush.

@@ -54,10 +54,6 @@ pub(crate) struct WriteRecord {
 }
 
 impl WriteRecord {
-    pub fn is_empty(&self) -> bool {
-        self.parts.is_empty() && self.deleted.is_empty()
-    }
-
     pub fn result(&self, part: u32) -> Option<RememberedResult> {
         self.find(part).ok().map(|_| self.results.get(&part).cloned().unwrap_or_default())
     }

@@ -84,6 +84,11 @@ impl Latches {
         }
         Ok(Latch { latches: self.clone(), key })
     }
+
+    /// How many have joined a latch's queue and have not been served. Some may have left since.
+    pub fn waiters(&self, row: &[u8]) -> usize {
+        self.held.lock().get(&self.hasher.hash_one(row)).map_or(0, |holders| holders.waiting.len())
+    }
 }
 
 impl Drop for Latch {

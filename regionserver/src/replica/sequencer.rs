@@ -6,9 +6,11 @@ use std::collections::VecDeque;
 use std::sync::Arc;
 
 use futures::StreamExt;
+use futures::future::join_all;
 use futures::stream::FuturesOrdered;
 use parking_lot::Mutex;
 use terrace_common::{Error, ErrorKind, Mutation, Result};
+use terrace_engine::View;
 use terrace_env::random::random_id;
 use terrace_env::task::BatchYield;
 use terrace_proto::cluster::region_command::{Action, Part, Write, Writes};
@@ -34,6 +36,8 @@ pub(super) struct Batch {
     pub preconditions: Preconditions,
     pub parts: Vec<PendingPart>,
     pub bytes: usize,
+    /// Whether the parts were evaluated on top of the batch before this one.
+    pub follows: bool,
     /// The latches and the permit are held until the entry has been applied, even if the caller has given up.
     pub latches: Vec<Latch>,
     pub permit: Arc<WritePermit>,
@@ -78,9 +82,24 @@ impl Sequencer {
             _ => return Err(Error::unavailable("the region's leader is changing")),
         }
         self.filled.notify_waiters();
-        let unknown =
-            || Error::new(ErrorKind::OutcomeUnknown, "the region's leader changed before the write was confirmed");
-        outcome.await.unwrap_or_else(|_| Err(unknown()))
+        outcome.await.unwrap_or_else(|_| Err(outcome_unknown()))
+    }
+
+    /// Commits batches with the same preconditions in one entry. Each is applied only if the one before it is.
+    pub async fn commit_chain(&self, batches: Vec<Batch>) -> Vec<Result<()>> {
+        let mut outcomes = Vec::with_capacity(batches.len());
+        match &mut *self.queue.lock() {
+            Some(queue) if batches.iter().all(|batch| queue.term == batch.preconditions.term) => {
+                for (index, batch) in batches.into_iter().enumerate() {
+                    let (sender, outcome) = oneshot::channel();
+                    queue.waiting.push_back((Batch { follows: index > 0, ..batch }, sender));
+                    outcomes.push(outcome);
+                }
+            }
+            _ => return vec![Err(Error::unavailable("the region's leader is changing")); batches.len()],
+        }
+        self.filled.notify_waiters();
+        join_all(outcomes).await.into_iter().map(|outcome| outcome.unwrap_or_else(|_| Err(outcome_unknown()))).collect()
     }
 
     /// A leader's task. The queue opens at once, without waiting for the first poll, and closes when the future is
@@ -114,7 +133,7 @@ impl Sequencer {
                 let mut fits = |(batch, _): &mut Waiting| {
                     let has_room = bytes < ENTRY_BYTES;
                     bytes += batch.bytes;
-                    has_room && batch.preconditions == preconditions
+                    batch.follows || has_room && batch.preconditions == preconditions
                 };
                 return std::iter::from_fn(|| queue.waiting.pop_front_if(&mut fits)).collect();
             }
@@ -129,27 +148,21 @@ impl Sequencer {
         let peer = &self.peer;
         // If the server's time is disputed now, the region's clock will do: checking the batches has just advanced it.
         let now_ms = peer.time.for_write().unwrap_or_else(|_| peer.machine.clock.now_ms());
-        let (view, preconditions) = (peer.view(), batches[0].0.preconditions);
-        let encode_part = |pending| match pending {
-            PendingPart::Blind { part, fingerprint, mutation } => {
-                Ok(Part { part, fingerprint, delta: view.write_evaluator().blind(&mutation, now_ms)?.0, result: None })
-            }
-            PendingPart::Evaluated(part) => Ok(part),
-        };
-        let encode_write = |(batch, _): &mut Waiting| {
-            let parts = std::mem::take(&mut batch.parts).into_iter().map(encode_part).collect::<Result<_>>()?;
-            Ok(Write { id: Some(std::mem::take(&mut batch.id)), parts })
-        };
+        let preconditions = batches[0].0.preconditions;
         // The write barrier keeps the schema as it was when the batches were checked, so encoding does not fail.
-        let proposal = match batches.iter_mut().map(encode_write).collect::<Result<_>>() {
+        let proposal = match take_writes(&peer.view(), &mut batches, now_ms) {
             Ok(writes) => Ok(peer.submit(preconditions, now_ms, Action::Writes(Writes { writes })).await),
             Err(error) => Err(Error::unavailable(error.message())),
         };
         async move {
             let outcome = async { proposal?.await.map(SkippedWrites::from_reply) }.await;
-            for (index, (Batch { latches, permit, .. }, sender)) in batches.into_iter().enumerate() {
+            for (index, (Batch { latches, permit, follows, .. }, sender)) in batches.into_iter().enumerate() {
                 drop((latches, permit));
                 let outcome = match &outcome {
+                    // If the write's own id was at fault, the retry finds that out.
+                    Ok(skipped) if skipped.contains(index) && follows => {
+                        Err(Error::unavailable("a write that this one built on was not applied"))
+                    }
                     Ok(skipped) if skipped.contains(index) => Err(Error::invalid(
                         "another write of the session, with this id or a later one, was applied first: \
                          a session makes one write at a time, each with a new sequence number",
@@ -161,6 +174,27 @@ impl Sequencer {
             }
         }
     }
+}
+
+/// Takes the batches' ids and parts, and encodes the blind mutations with the timestamp `now_ms`.
+fn take_writes(view: &View, batches: &mut [Waiting], now_ms: u64) -> Result<Vec<Write>> {
+    let blind = batches.iter().flat_map(|(batch, _)| &batch.parts).filter_map(|pending| match pending {
+        PendingPart::Blind { mutation, .. } => Some(mutation),
+        PendingPart::Evaluated(_) => None,
+    });
+    let mut deltas = view.write_evaluator().blind_all(blind, now_ms)?.into_iter();
+    let mut encode_part = |pending| match pending {
+        PendingPart::Blind { part, fingerprint, .. } => {
+            Part { part, fingerprint, delta: deltas.next().expect("each blind mutation has a delta").0, result: None }
+        }
+        PendingPart::Evaluated(part) => part,
+    };
+    let encode_write = |(batch, _): &mut Waiting| Write {
+        id: Some(std::mem::take(&mut batch.id)),
+        parts: std::mem::take(&mut batch.parts).into_iter().map(&mut encode_part).collect(),
+        follows: batch.follows,
+    };
+    Ok(batches.iter_mut().map(encode_write).collect())
 }
 
 /// Closes the queue of one term, and refuses the batches that are still in it.
@@ -176,6 +210,10 @@ impl Drop for CloseOnDrop {
             sender.send(Err(Error::unavailable("the region's leader has changed"))).ok();
         }
     }
+}
+
+fn outcome_unknown() -> Error {
+    Error::new(ErrorKind::OutcomeUnknown, "the region's leader changed before the write was confirmed")
 }
 
 /// The id of the first write of a new session, for a write that is never retried.

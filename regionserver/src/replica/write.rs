@@ -5,34 +5,40 @@
 //!
 //! A call's mutations are committed in order, in as few batches as the latches allow, and each batch only after the
 //! one before. So whatever a failed call has applied is a prefix, and a retry keeps the order.
+//!
+//! A call reads the rows of its next evaluated mutations concurrently, if their latches are free. Several evaluated
+//! mutations of one row share a latch and a batch. Where a call has to wait for a row, it may share a Raft round with the
+//! others that do: see [`HotRows`]. A call never waits for a latch while it holds one.
 
-use std::collections::HashMap;
+use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use prost::Message;
-use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result, Select, limits};
+use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result};
 use terrace_engine::scheduler::RegionScheduler;
+use terrace_engine::{PendingRow, RowRead};
 use terrace_env::is_planted;
 use terrace_proto::cluster::RememberedResult;
-use terrace_proto::cluster::region_command::Part;
 use terrace_proto::v1::write_reply;
 use terrace_proto::{MAX_WRITE_PARTS, v1};
+use tokio::sync::oneshot;
 
 use super::barrier::WriteBarrier;
-use super::latches::{Access, Latches};
+use super::evaluation::{CallEvaluator, NewPart};
+use super::hot_rows::HotRows;
+use super::latches::{Access, Latch, Latches};
 use super::peer::{CallResult, Peer, check_enabled};
 use super::sequencer::{Batch, ENTRY_BYTES, PendingPart, Sequencer, one_off_write_id};
 use super::traffic::Traffic;
 use crate::machine::{WriteId, fingerprint};
 
-/// A longer result is remembered without its values, since remembered results stay in memory and in snapshots. A retry
-/// then reads the values again.
-const MAX_REMEMBERED_BYTES: usize = 1024;
-/// Once a call has this much to return, its further evaluated mutations are rejected. A small request can have a huge
-/// reply, since an append of one byte returns the whole value.
-const MAX_RESULT_BYTES: usize = limits::MUTATION_BYTES;
+/// How many rows one call reads at once. More would speed up a batch of cold rows, but this is already a quarter of the
+/// requests to the store that a server allows its users' reads.
+const MAX_CONCURRENT_READS: usize = 32;
+/// How many of its next mutations a call examines, for rows to read or for more on one row. It bounds the work that is
+/// wasted when they cannot be used.
+const MAX_LOOKAHEAD: usize = 128;
 
 pub(crate) struct WritePath {
     peer: Arc<Peer>,
@@ -40,6 +46,7 @@ pub(crate) struct WritePath {
     barrier: WriteBarrier,
     latches: Arc<Latches>,
     sequencer: Arc<Sequencer>,
+    hot_rows: Arc<HotRows>,
     traffic: Arc<Traffic>,
 }
 
@@ -51,7 +58,9 @@ impl WritePath {
         sequencer: Arc<Sequencer>,
         traffic: Arc<Traffic>,
     ) -> Self {
-        Self { peer, scheduler, barrier, latches: Arc::default(), sequencer, traffic }
+        let latches = Arc::<Latches>::default();
+        let hot_rows = Arc::new(HotRows::new(peer.clone(), latches.clone(), sequencer.clone()));
+        Self { peer, scheduler, barrier, latches, sequencer, hot_rows, traffic }
     }
 
     /// `bytes` is the size of the encoded call.
@@ -82,17 +91,62 @@ impl WritePath {
         }
         drop(view);
 
-        let wire_id = write.id.unwrap_or_default();
-        let batch = Batch { id: wire_id, preconditions, parts: Vec::new(), bytes: 0, latches: Vec::new(), permit };
-        let mut call =
-            WriteCall { path: self, id, batch, expiring: HashMap::new(), has_committed: false, result_bytes: 0 };
-        match call.run(write.mutations).await {
-            Ok(results) => Ok(v1::WriteReply { results }),
+        let (steps, wire_id) = (self.check_mutations(id, write.mutations), write.id.unwrap_or_default());
+        let steps = steps.map_err(|error| peer.with_redirect(error))?;
+        let mut call = WriteCall {
+            path: self,
+            evaluator: CallEvaluator::new(id),
+            results: Vec::with_capacity(steps.len()),
+            steps,
+            batch: Batch {
+                id: wire_id,
+                preconditions,
+                parts: Vec::new(),
+                bytes: 0,
+                follows: false,
+                latches: Vec::new(),
+                permit,
+            },
+            expiring: HashMap::new(),
+            pending: HashMap::new(),
+            read_ahead: HashMap::new(),
+            has_committed: false,
+        };
+        match call.run().await {
+            Ok(()) => Ok(v1::WriteReply { results: call.results }),
             Err(error) if call.has_committed => {
                 Err(peer.with_redirect(Error::new(ErrorKind::OutcomeUnknown, error.message())))
             }
             Err(error) => Err(peer.with_redirect(error)),
         }
+    }
+
+    /// Fails if the write's id has been used for other mutations, before the call has changed anything.
+    fn check_mutations(&self, id: WriteId, mutations: Vec<v1::Mutation>) -> Result<VecDeque<Step>> {
+        let earlier = self.peer.machine.lookup_write(id)?;
+        // Replicas of cluster version 1 would drop fingerprints, and so come to differ from the others.
+        let keeps_fingerprints = self.is_version_2();
+        let mut steps = VecDeque::with_capacity(mutations.len());
+        for mutation in mutations {
+            let part = mutation.part;
+            let fingerprint = if keeps_fingerprints { fingerprint::of_mutation(&mutation) } else { fingerprint::NONE };
+            earlier.check_part(part, fingerprint)?;
+            steps.push_back(match earlier.result(part) {
+                Some(remembered) => Step::Applied(mutation.row, Box::new(remembered)),
+                None => match Mutation::try_from(mutation) {
+                    Ok(mutation) => {
+                        self.traffic.record(&mutation.row);
+                        Step::New(NewPart { part, fingerprint, mutation })
+                    }
+                    Err(error) => Step::Invalid(error),
+                },
+            });
+        }
+        Ok(steps)
+    }
+
+    fn is_version_2(&self) -> bool {
+        self.peer.server.node.cluster_version() >= ClusterVersion::V2
     }
 }
 
@@ -118,75 +172,76 @@ fn chosen_timestamps(mutation: &Mutation) -> Option<(u64, u64)> {
     })
 }
 
+/// One mutation of a call.
+enum Step {
+    New(NewPart),
+    /// By an earlier attempt, to this row.
+    Applied(Bytes, Box<RememberedResult>),
+    Invalid(Error),
+}
+
+impl Step {
+    fn as_new(&self) -> Option<&NewPart> {
+        if let Self::New(new) = self { Some(new) } else { None }
+    }
+}
+
 /// The state of one call.
 struct WriteCall<'a> {
     path: &'a WritePath,
-    id: WriteId,
+    evaluator: CallEvaluator,
+    /// What is left to do, and the results of the rest.
+    steps: VecDeque<Step>,
+    results: Vec<write_reply::Result>,
     /// What has been latched and not yet committed.
     batch: Batch,
     /// The rows that `batch` has latched exclusively for blind puts with both a time to live and timestamps of the
     /// client's choice, each with the highest of those timestamps.
     expiring: HashMap<Bytes, u64>,
+    /// The rows that `batch` has latched for evaluated mutations.
+    pending: HashMap<Bytes, PendingRow>,
+    /// By part: the latches of later steps, and their rows unless those have to be read alone.
+    read_ahead: HashMap<u32, (Latch, Option<RowRead>)>,
     /// Whether any batch has been applied.
     has_committed: bool,
-    result_bytes: usize,
 }
 
 impl WriteCall<'_> {
-    async fn run(&mut self, mutations: Vec<v1::Mutation>) -> Result<Vec<write_reply::Result>> {
-        let (path, peer) = (self.path, &self.path.peer);
-        let earlier = peer.machine.lookup_write(self.id)?;
-        // Replicas of cluster version 1 would drop fingerprints, and so come to differ from the others.
-        let keeps_fingerprints = peer.server.node.cluster_version() >= ClusterVersion::V2;
-        let fingerprint_of =
-            if keeps_fingerprints { fingerprint::of_mutation } else { |_: &v1::Mutation| fingerprint::NONE };
-        // All mutations are checked against an earlier attempt first, so that a call with a reused id changes nothing.
-        if !earlier.is_empty() {
-            mutations.iter().try_for_each(|mutation| earlier.check_part(mutation.part, fingerprint_of(mutation)))?;
-        }
-        let mut results = Vec::with_capacity(mutations.len());
-        for mutation in mutations {
-            let part = mutation.part;
-            if let Some(remembered) = earlier.result(part) {
-                results.push(self.result_for_retry(&mutation.row, remembered).await?);
-                continue;
-            }
-            let (fingerprint, now_ms) = (fingerprint_of(&mutation), peer.time.for_write()?);
-            let check =
-                |mutation: Mutation| Ok((peer.view().write_evaluator().needs_read(&mutation, now_ms)?, mutation));
-            let (needs_read, mutation) = match Mutation::try_from(mutation).and_then(check) {
-                Ok(checked) => checked,
-                Err(error) => {
-                    results.push(Err(error).into());
-                    continue;
+    async fn run(&mut self) -> Result<()> {
+        while let Some(step) = self.steps.pop_front() {
+            match step {
+                Step::New(new) => self.add(new).await?,
+                Step::Applied(row, remembered) => {
+                    self.results.push(self.evaluator.result_for_retry(&self.path.peer, &row, *remembered).await?);
                 }
-            };
-            path.traffic.record(&mutation.row);
-            if needs_read || !self.latch_blind(&mutation, now_ms).await? {
-                self.latch(&mutation.row, Access::EXCLUSIVE).await?;
-                results.push(Box::pin(self.evaluate(part, fingerprint, &mutation)).await?);
-            } else {
-                self.batch.bytes += mutation.size();
-                self.batch.parts.push(PendingPart::Blind { part, fingerprint, mutation });
-                results.push(write_reply::Result::default());
+                Step::Invalid(error) => self.results.push(Err(error).into()),
             }
             if self.batch.bytes >= ENTRY_BYTES {
                 self.commit().await?;
             }
         }
-        self.commit().await.map(|()| results)
+        self.commit().await
     }
 
-    async fn latch(&mut self, row: &[u8], access: Access) -> Result<()> {
-        let latch = match self.path.latches.try_acquire(row, access) {
-            Ok(latch) => latch,
-            Err(waiter) => {
-                // Committing releases this call's latches. Waiting while holding them could deadlock.
-                self.commit().await?;
-                waiter.await.map_err(|_| Error::unavailable("the region is closing"))?
+    async fn add(&mut self, new: NewPart) -> Result<()> {
+        let peer = &self.path.peer;
+        let now_ms = peer.time.for_write()?;
+        let needs_read = peer.view().write_evaluator().needs_read(&new.mutation, now_ms);
+        let is_blind = match needs_read {
+            Ok(needs_read) => !needs_read && !self.read_ahead.contains_key(&new.part),
+            Err(error) => {
+                self.results.push(Err(error).into());
+                return Ok(());
             }
         };
-        self.batch.latches.push(latch);
+        if !is_blind || !self.latch_blind(&new.mutation, now_ms).await? {
+            // Boxed so that the futures of blind writes stay small.
+            return Box::pin(self.add_evaluated(new)).await;
+        }
+        let NewPart { part, fingerprint, mutation } = new;
+        self.batch.bytes += mutation.size();
+        self.batch.parts.push(PendingPart::Blind { part, fingerprint, mutation });
+        self.results.push(write_reply::Result::default());
         Ok(())
     }
 
@@ -203,11 +258,14 @@ impl WriteCall<'_> {
             return Ok(true);
         }
         let access = Access::blind(mutation);
-        self.latch(&mutation.row, access).await?;
+        let latch = match self.path.latches.try_acquire(&mutation.row, access) {
+            Ok(latch) => latch,
+            Err(waiter) => self.wait_for(waiter).await?,
+        };
         if self.path.peer.view().write_evaluator().rewrites_columns(mutation, now_ms) {
-            self.batch.latches.pop();
             return Ok(false);
         }
+        self.batch.latches.push(latch);
         if access == Access::EXCLUSIVE
             && let Some((_, highest)) = chosen_timestamps(mutation)
         {
@@ -216,70 +274,124 @@ impl WriteCall<'_> {
         Ok(true)
     }
 
-    /// Evaluates a mutation whose row is latched exclusively. Every outcome goes through the log, even a failed
-    /// condition. That proves that this replica still led when it read, and keeps a delayed copy of the call from
-    /// succeeding later.
-    async fn evaluate(&mut self, part: u32, fingerprint: u32, mutation: &Mutation) -> Result<write_reply::Result> {
-        let machine = &self.path.peer.machine;
-        // Another attempt of the same write may have held the latch just before, and applied this part.
-        let earlier = machine.lookup_write(self.id)?;
-        earlier.check_part(part, fingerprint)?;
-        if let Some(remembered) = earlier.result(part) {
-            return self.result_for_retry(&mutation.row, remembered).await;
+    async fn add_evaluated(&mut self, new: NewPart) -> Result<()> {
+        let (row, mut read) = (&new.mutation.row, None);
+        if let Some((latch, ahead)) = self.read_ahead.remove(&new.part) {
+            self.batch.latches.push(latch);
+            read = ahead;
+        } else if !self.pending.contains_key(row) {
+            let latch = match self.path.latches.try_acquire(row, Access::EXCLUSIVE) {
+                Ok(latch) => latch,
+                Err(waiter) if self.should_share_round(row) => {
+                    drop(waiter);
+                    return self.share_round(new).await;
+                }
+                Err(waiter) => self.wait_for(waiter).await?,
+            };
+            self.batch.latches.push(latch);
+            read = self.read_with_next_rows(&new.mutation).await?;
         }
-        let evaluated = match limits::check_size("the reply to this batch", self.result_bytes, MAX_RESULT_BYTES) {
-            Ok(()) => {
-                self.path.peer.view().write_evaluator().evaluate(mutation, self.path.peer.time.for_write()?).await
-            }
-            Err(error) => Err(error),
-        };
-        let (delta, outcome) = match evaluated {
-            Ok((delta, outcome)) => (delta.map(|delta| delta.0).unwrap_or_default(), Ok(outcome)),
-            Err(error) if error.kind() == ErrorKind::Unavailable => return Err(error),
-            Err(error) => (Bytes::new(), Err(error)),
-        };
-        let result = write_reply::Result::from(outcome);
-        let mut kept = result.clone();
-        let bytes = kept.encoded_len();
-        self.result_bytes += bytes;
-        let without_values = bytes > MAX_REMEMBERED_BYTES;
-        if without_values {
-            kept.families.iter_mut().flat_map(|family| &mut family.cells).for_each(|cell| cell.value.clear());
-        }
-        let remembered =
-            (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values });
-        self.batch.bytes += delta.len() + remembered.as_ref().map_or(0, Message::encoded_len);
-        self.batch.parts.push(PendingPart::Evaluated(Part { part, fingerprint, delta, result: remembered }));
-        Ok(result)
+        let pending = self.pending.entry(row.clone()).or_default();
+        self.results.push(self.evaluator.evaluate(&self.path.peer, &new, read, pending, &mut self.batch).await?);
+        Ok(())
     }
 
-    /// The result of a part that an earlier attempt has applied. Values that were too long to remember are read as they
-    /// are now.
-    async fn result_for_retry(&mut self, row: &Bytes, remembered: RememberedResult) -> Result<write_reply::Result> {
-        let mut result = remembered.result.unwrap_or_default();
-        for family in result.families.iter_mut().filter(|_| remembered.without_values) {
-            for cell in &mut family.cells {
-                let select = Select::new().column(&String::from_utf8_lossy(&family.name), &cell.qualifier);
-                let (view, now_ms) = (self.path.peer.view(), self.path.peer.time.for_read()?);
-                let newest = Box::pin(view.reader(&select, now_ms)?.get(row)).await?.pop();
-                cell.value = newest.map(|newest| newest.value).unwrap_or_default();
+    /// Latches the rows of the next evaluated mutations, up to the first that is not free, and reads them together with
+    /// the latched row of `current`. Returns that row, unless it has to be read alone.
+    async fn read_with_next_rows(&mut self, current: &Mutation) -> Result<Option<RowRead>> {
+        if self.steps.is_empty() || !self.read_ahead.is_empty() {
+            return Ok(None);
+        }
+        let peer = &self.path.peer;
+        let (view, now_ms) = (peer.view(), peer.time.for_write()?);
+        let (mut mutations, mut latches, mut rows) = (vec![current], Vec::new(), HashSet::from([&current.row]));
+        for NewPart { part, mutation, .. } in self.steps.iter().take(MAX_LOOKAHEAD).filter_map(Step::as_new) {
+            // Only the first mutation of a row sees the row as it is now.
+            let is_first = rows.insert(&mutation.row) && !self.pending.contains_key(&mutation.row);
+            if !is_first || view.write_evaluator().needs_read(mutation, now_ms) != Ok(true) {
+                continue;
+            }
+            let Ok(latch) = self.path.latches.try_acquire(&mutation.row, Access::EXCLUSIVE) else { break };
+            latches.push((*part, latch));
+            mutations.push(mutation);
+            if mutations.len() == MAX_CONCURRENT_READS {
+                break;
             }
         }
-        self.result_bytes += result.encoded_len();
-        Ok(result)
+        if latches.is_empty() {
+            return Ok(None);
+        }
+        // The view and the time are taken again under the latches, so that they follow every earlier write of these rows.
+        let (view, now_ms) = (peer.view(), peer.time.for_write()?);
+        let mut reads = view.write_evaluator().read_concurrently(&mutations, now_ms).await.into_iter();
+        let own = reads.next().flatten();
+        self.read_ahead.extend(latches.into_iter().zip(reads).map(|((part, latch), read)| (part, (latch, read))));
+        Ok(own)
+    }
+
+    /// A shared round commits nothing of the call but its mutations of `row`. So a call that goes on to other rows needs
+    /// one more round that way, which pays only if others wait for the row too.
+    fn should_share_round(&self, row: &Bytes) -> bool {
+        let has_other_rows =
+            self.steps.iter().take(MAX_LOOKAHEAD).filter_map(Step::as_new).any(|next| next.mutation.row != *row);
+        self.path.is_version_2() && (!has_other_rows || self.path.latches.waiters(row) > 1)
+    }
+
+    /// Commits `first`, and the evaluated mutations of its row that directly follow it, with those of other calls.
+    async fn share_round(&mut self, first: NewPart) -> Result<()> {
+        self.read_ahead.clear();
+        self.commit().await?;
+        let (row, now_ms) = (first.mutation.row.clone(), self.path.peer.time.for_write()?);
+        let view = self.path.peer.view();
+        let joins = |next: &&NewPart| {
+            next.mutation.row == row && view.write_evaluator().needs_read(&next.mutation, now_ms) == Ok(true)
+        };
+        let mut parts = vec![first];
+        parts.extend(self.steps.iter().take(MAX_LOOKAHEAD).map_while(Step::as_new).take_while(joins).cloned());
+        drop(view);
+        let batch = self.take_batch();
+        let progress = self.path.hot_rows.commit(&row, parts, self.evaluator, batch).await?;
+        self.has_committed = true;
+        self.evaluator = progress.evaluator;
+        self.steps.drain(..progress.results.len() - 1);
+        self.results.extend(progress.results);
+        Ok(())
+    }
+
+    /// Releases this call's latches, since waiting while holding any could deadlock, and then waits for another.
+    async fn wait_for(&mut self, mut waiter: oneshot::Receiver<Latch>) -> Result<Latch> {
+        self.commit().await?;
+        // The latch is often one that the batch held. The rows that have been read ahead then remain of use.
+        if let Ok(latch) = waiter.try_recv() {
+            return Ok(latch);
+        }
+        self.read_ahead.clear();
+        waiter.await.map_err(|_| Error::unavailable("the region is closing"))
     }
 
     /// Commits the batch so far, and releases its latches.
     async fn commit(&mut self) -> Result<()> {
-        self.expiring.clear();
-        let Batch { id, preconditions, parts, bytes, latches, permit } = &mut self.batch;
-        let (parts, latches, bytes) = (std::mem::take(parts), std::mem::take(latches), std::mem::take(bytes));
-        if !parts.is_empty() {
-            let batch =
-                Batch { id: id.clone(), preconditions: *preconditions, parts, bytes, latches, permit: permit.clone() };
+        let batch = self.take_batch();
+        if !batch.parts.is_empty() {
             self.path.sequencer.commit(batch).await?;
             self.has_committed = true;
         }
         Ok(())
+    }
+
+    /// Starts a new batch.
+    fn take_batch(&mut self) -> Batch {
+        self.expiring.clear();
+        self.pending.clear();
+        let Batch { id, preconditions, parts, bytes, latches, permit, .. } = &mut self.batch;
+        Batch {
+            id: id.clone(),
+            preconditions: *preconditions,
+            parts: std::mem::take(parts),
+            bytes: std::mem::take(bytes),
+            follows: false,
+            latches: std::mem::take(latches),
+            permit: permit.clone(),
+        }
     }
 }

@@ -1,0 +1,77 @@
+//! Decides which parts of an entry's writes are applied.
+
+use terrace_common::Result;
+use terrace_engine::Delta;
+use terrace_proto::cluster::region_command::{Part, Writes};
+
+use super::fingerprint;
+use super::sessions::{Sessions, WriteId, WriteRecord};
+use super::skipped::SkippedWrites;
+
+/// Records the writes in `sessions`, and passes `apply` each delta that has not been applied before.
+pub(super) fn apply_once(
+    writes: Writes,
+    sessions: &mut Sessions,
+    skipped: &mut SkippedWrites,
+    mut apply: impl FnMut(&Delta) -> Result<()>,
+) -> Result<()> {
+    // A part without a fingerprint is of cluster version 1, whose replicas do not check it.
+    let is_consistent = |record: &WriteRecord, part: &Part| {
+        part.fingerprint == fingerprint::NONE || record.check_part(part.part, part.fingerprint).is_ok()
+    };
+    let mut is_previous_whole = false;
+    for (index, write) in writes.writes.into_iter().enumerate() {
+        let id = WriteId::new(write.id.as_ref())?;
+        let record = if write.follows && !is_previous_whole { None } else { sessions.begin_write(id) };
+        let record = record.filter(|record| write.parts.iter().all(|part| is_consistent(record, part)));
+        is_previous_whole = record.is_some();
+        let Some(record) = record else {
+            skipped.push(index);
+            continue;
+        };
+        for part in write.parts {
+            let is_new = record.add_part(part.part, part.fingerprint, part.result);
+            is_previous_whole &= is_new;
+            if is_new && !part.delta.is_empty() {
+                apply(&Delta(part.delta))?;
+            }
+        }
+    }
+    Ok(())
+}
+
+#[cfg(test)]
+mod tests {
+    use terrace_proto::cluster::region_command::Write;
+    use terrace_proto::v1;
+
+    use super::*;
+
+    /// Applies writes that are given as session, sequence and `follows`. Returns the sessions of the applied deltas, and
+    /// the indexes of the skipped writes.
+    fn run(sessions: &mut Sessions, writes: &[(u8, u64, bool)]) -> (Vec<u8>, Vec<usize>) {
+        let write = |&(session, sequence, follows): &(u8, u64, bool)| Write {
+            id: Some(v1::WriteId { session: vec![session; 16].into(), sequence }),
+            parts: vec![Part { delta: vec![session].into(), fingerprint: 1, ..Part::default() }],
+            follows,
+        };
+        let (mut applied, mut skipped) = (Vec::new(), SkippedWrites::default());
+        let apply = |delta: &Delta| {
+            applied.push(delta.0[0]);
+            Ok(())
+        };
+        apply_once(Writes { writes: writes.iter().map(write).collect() }, sessions, &mut skipped, apply).unwrap();
+        (applied, (0..writes.len()).filter(|index| skipped.contains(*index)).collect())
+    }
+
+    #[test]
+    fn a_write_that_built_on_one_which_is_not_applied_is_skipped_and_can_be_retried() {
+        let sessions = &mut Sessions::default();
+        assert_eq!(run(sessions, &[(2, 9, false)]), (vec![2], vec![]));
+        let after_a_stale_write =
+            [(1, 1, false), (2, 1, true), (3, 1, true), (4, 1, true), (5, 1, false), (6, 1, true)];
+        assert_eq!(run(sessions, &after_a_stale_write), (vec![1, 5, 6], vec![1, 2, 3]));
+        assert_eq!(run(sessions, &[(1, 1, false), (3, 1, true)]), (vec![], vec![1]), "after a repeated write");
+        assert_eq!(run(sessions, &[(3, 1, false), (4, 1, true)]), (vec![3, 4], vec![]));
+    }
+}
