@@ -1,7 +1,7 @@
 //! What read-modify-writes cost, counted in syncs of the log and in reads.
 
 use futures::future::join_all;
-use terrace_client::{Mutation, Outcome};
+use terrace_client::{Condition, Mutation, Outcome};
 use terrace_tests::Cluster;
 
 use crate::{key, standalone};
@@ -74,4 +74,24 @@ async fn a_batch_reads_its_rows_concurrently() {
     // Only reads that miss one block at the same time share a read.
     let shared = cluster.total("shared_reads_total").await;
     assert!(shared >= 10, "{shared} shared reads");
+}
+
+#[tokio::test]
+async fn of_racing_conditional_puts_one_wins_and_racing_appends_may_fill_several_entries() {
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    let claim = |n: u8| table.mutate(Mutation::new("claimed").when(Condition::absent("f", "q")).put("f", "q", [n]));
+    let won: Vec<_> = join_all((0..30).map(claim)).await.into_iter().map(|outcome| outcome.unwrap().applied).collect();
+    let winner = table.get("claimed").await.unwrap().unwrap().value("f", "q").unwrap()[0];
+    assert_eq!(won, Vec::from_iter((0..30).map(|n| n == winner)));
+
+    // Each append replicates the whole value, so a few of them fill an entry.
+    table.mutate(Mutation::new("long").put("f", "q", vec![0; 500_000])).await.unwrap();
+    let appends = |n: u8| table.batch([0, 1].map(|at| Mutation::new("long").append("f", "q", [2 * n + at])));
+    join_all((0..10).map(appends)).await.into_iter().flatten().for_each(|outcome| drop(outcome.unwrap()));
+    let mut tail = table.get("long").await.unwrap().unwrap().value("f", "q").unwrap()[500_000..].to_vec();
+    let position = |byte: u8| tail.iter().position(|other| *other == byte);
+    assert!((0..10).all(|n| position(2 * n) < position(2 * n + 1)), "{tail:?}");
+    tail.sort();
+    assert_eq!(tail, Vec::from_iter(0..20));
 }

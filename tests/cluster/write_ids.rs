@@ -94,3 +94,25 @@ async fn of_racing_writes_in_one_session_only_those_that_were_applied_are_acknow
         }
     }
 }
+
+#[tokio::test]
+async fn racing_attempts_and_outdated_increments_leave_a_hot_counter_exact() {
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    let increment = |session: u8, sequence| {
+        let id = Some(v1::WriteId { session: vec![session; 16].into(), sequence });
+        Request::Write(v1::Write { id, mutations: vec![Mutation::new("hot").increment("f", "n", 1).into()] })
+    };
+    let mut acknowledged = 0;
+    for sequence in (1..=20).map(|round| 2 * round) {
+        // Session 7 moves on while its increment waits. Session 2 sends its increment twice.
+        let [a, b, c, d, again] = [1, 7, 2, 3, 2].map(|session| increment(session, sequence));
+        let [a, b, c, d, again, _] = send(&cluster, &table, [a, b, c, d, again, write(sequence + 1, [put("x")])]).await;
+        for error in [&a, &c, &d, &again].into_iter().filter_map(|result| result.as_ref().err()) {
+            assert_eq!(error.kind(), ErrorKind::Unavailable, "{error}");
+        }
+        acknowledged += [a, b, c.or(again), d].iter().flatten().count() as i64;
+        let row = table.get("hot").await.unwrap().unwrap();
+        assert_eq!(row.cells[0].counter().unwrap(), acknowledged);
+    }
+}
