@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 use terrace_common::Error;
 
 use crate::error::RequestError;
-use crate::file_id::FileId;
+use crate::file_id::ObjectId;
 use crate::metrics::RequestKind;
 use crate::objects::Objects;
 use crate::{layout, sst_objects};
@@ -38,12 +38,12 @@ pub(crate) async fn delete_documents(objects: Objects<'_>, names: &[String]) -> 
     in_batches(names, batch_size, |batch| delete_batch(objects, batch, String::clone)).await
 }
 
-pub(crate) async fn delete_ssts(objects: Objects<'_>, ids: &[FileId]) -> Deletion<FileId> {
+pub(crate) async fn delete_ssts(objects: Objects<'_>, ids: &[ObjectId]) -> Deletion<ObjectId> {
     if objects.backend().has_bulk_delete() {
         // A bucket has no staging files.
         return in_batches(ids, BATCH_SIZE, |batch| delete_batch(objects, batch, |id| layout::sst(*id))).await;
     }
-    let delete_one = |batch: Vec<FileId>| async move {
+    let delete_one = |batch: Vec<ObjectId>| async move {
         match sst_objects::delete(objects, batch[0]).await {
             Ok(()) => Deletion { deleted: batch, failure: None },
             Err(error) => Deletion { deleted: Vec::new(), failure: Some(error) },

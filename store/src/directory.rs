@@ -19,7 +19,7 @@ use terrace_env::time::Instant;
 use crate::backend::DIRECTORY_STAGING_SUFFIX;
 use crate::dispatcher::{Priority, Request};
 use crate::error::RequestError;
-use crate::file_id::FileId;
+use crate::file_id::ObjectId;
 use crate::layout::{self, MARKER, TABLES};
 use crate::metrics::RequestKind;
 use crate::objects::Objects;
@@ -36,11 +36,11 @@ impl<'a> Directory<'a> {
         Some(Self { root: objects.backend().directory()?, objects })
     }
 
-    pub fn path(self, id: FileId) -> PathBuf {
+    pub fn path(self, id: ObjectId) -> PathBuf {
         self.root.join(layout::sst(id))
     }
 
-    fn staging_path(self, id: FileId) -> PathBuf {
+    fn staging_path(self, id: ObjectId) -> PathBuf {
         self.path(id).with_file_name(format!("{id}{DIRECTORY_STAGING_SUFFIX}"))
     }
 
@@ -52,7 +52,7 @@ impl<'a> Directory<'a> {
     }
 
     /// Returns false if the file system refuses the link.
-    pub async fn link_from_local(self, id: FileId, disk: &Arc<dyn Disk>, local: &Path) -> Result<bool> {
+    pub async fn link_from_local(self, id: ObjectId, disk: &Arc<dyn Disk>, local: &Path) -> Result<bool> {
         self.objects.ensure_lease().await?;
         let (root, target) = (self.root.to_owned(), self.path(id));
         let (disk, local) = (disk.clone(), local.to_owned());
@@ -77,7 +77,7 @@ impl<'a> Directory<'a> {
     }
 
     /// Blocks, and takes no slot. A refused link is no failure of the store, since the caller then copies the SST.
-    pub fn link_to_local(self, id: FileId, disk: &dyn Disk, local: &Path) -> bool {
+    pub fn link_to_local(self, id: ObjectId, disk: &dyn Disk, local: &Path) -> bool {
         let in_flight = self.objects.dispatcher.metrics().series(RequestKind::Link, self.objects.purpose).start();
         let is_linked = disk.hard_link(&self.path(id), local).is_ok();
         in_flight.finish(false);
@@ -106,7 +106,7 @@ impl<'a> Directory<'a> {
     }
 
     /// The size of each SST together with its staging file, or 0 if that cannot be read in time.
-    pub async fn sizes(self, ids: Vec<FileId>) -> Result<Vec<u64>> {
+    pub async fn sizes(self, ids: Vec<ObjectId>) -> Result<Vec<u64>> {
         let paths: Vec<_> = ids.into_iter().map(|id| [self.path(id), self.staging_path(id)]).collect();
         // On a slow file system some sizes are left out, rather than all of them lost to the request's timeout.
         let limit = self.objects.dispatcher.timeout_for(0) / 2;
@@ -119,7 +119,7 @@ impl<'a> Directory<'a> {
     }
 
     /// Removes what an interrupted upload of an SST has left, if anything.
-    pub async fn remove_staging_file(self, id: FileId) -> Result<()> {
+    pub async fn remove_staging_file(self, id: ObjectId) -> Result<()> {
         let staging = self.staging_path(id);
         let remove = move || {
             OsDisk.remove(&staging).ok();

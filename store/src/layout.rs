@@ -2,7 +2,7 @@
 //!
 //! ```text
 //! cluster                                the marker: "terrace-store <version>\ncluster <id>\n"
-//! tables/<table>/<file id>               SSTs, under the table that wrote them
+//! tables/<table>/<object id>             SSTs and packs of SSTs, under the table that wrote them
 //! checkpoints/
 //!     catalog/<version>                  the masters' catalog
 //!     regions/<table>-<region>-<index>   a region's descriptor, as of a log index
@@ -25,7 +25,7 @@ use std::fmt;
 
 use terrace_common::{NodeId, RegionId, TableId};
 
-use crate::file_id::FileId;
+use crate::file_id::ObjectId;
 
 pub(crate) const MARKER: &str = "cluster";
 pub(crate) const TABLES: &str = "tables";
@@ -61,7 +61,7 @@ pub fn backup(name: &str) -> String {
     format!("{BACKUPS}/{name}")
 }
 
-pub(crate) fn sst(id: FileId) -> String {
+pub(crate) fn sst(id: ObjectId) -> String {
     format!("{TABLES}/{}/{id}", id.table)
 }
 
@@ -159,8 +159,8 @@ mod tests {
 
     #[test]
     fn objects_keep_their_released_names() {
-        let file = FileId { table: TableId(12), random: 0xabc };
-        assert_eq!(sst(file), "tables/12/12-00000000000000000000000000000abc.sst");
+        let file = crate::FileId { table: TableId(12), random: 0xabc, pack_offset: None };
+        assert_eq!(sst(file.object()), "tables/12/12-00000000000000000000000000000abc.sst");
         assert_eq!(CATALOG_CHECKPOINTS.name(12), "checkpoints/catalog/12");
         assert_eq!(CHECKPOINT.to_string(), "checkpoints/regions/12-34-56");
         assert_eq!(SNAPSHOT_MANIFESTS.name(12), "images/12");

@@ -45,11 +45,11 @@ mod tests;
 mod traffic;
 
 pub use deletion::Deletion;
-pub use file_id::FileId;
+pub use file_id::{FileId, ObjectId};
 pub use manifest::{FileUse, Manifest};
 pub use purpose::Purpose;
 pub use slots::RequestLimits;
 pub use sst::FileCheck;
-pub use sst_objects::ListedFile;
+pub use sst_objects::{ListedFile, MAX_PACK_BYTES};
 pub use store::Store;
 pub use stored_bytes::StoredBytes;

@@ -16,7 +16,7 @@ use crate::backend::{Client, hdfs_staging_file};
 use crate::directory::{self, Directory};
 use crate::dispatcher::{MAX_ATTEMPTS, Request};
 use crate::error::RequestError;
-use crate::file_id::FileId;
+use crate::file_id::{FileId, ObjectId};
 use crate::layout::{self, TABLES};
 use crate::metrics::{Metrics, RequestKind};
 use crate::objects::Objects;
@@ -26,13 +26,20 @@ use crate::sst::{Checker, FileCheck};
 /// A larger SST is uploaded in parts of this size. S3 demands at least 5 MiB. Larger parts would need fewer requests, and
 /// more memory.
 pub(crate) const PART_BYTES: u64 = 8 << 20;
+/// The largest pack. One request writes it, and a repair holds it in memory.
+pub const MAX_PACK_BYTES: u64 = PART_BYTES;
 /// More would speed up one upload, but it would then hold more memory and more of the background slots.
 const MAX_PARALLEL_PARTS: usize = 4;
 
-/// An SST, and its size if the listing gave that.
-pub type ListedFile = (FileId, Option<u64>);
+/// An object that holds SSTs, and its size if the listing gave that.
+pub type ListedFile = (ObjectId, Option<u64>);
 
 pub(crate) async fn read(objects: Objects<'_>, id: FileId, range: Range<u64>) -> Result<Bytes> {
+    read_object(objects, id.object(), range.start.saturating_add(id.offset())..range.end.saturating_add(id.offset()))
+        .await
+}
+
+async fn read_object(objects: Objects<'_>, id: ObjectId, range: Range<u64>) -> Result<Bytes> {
     let (dispatcher, store) = (objects.dispatcher, objects.backend());
     let bytes = range.end - range.start;
     let timeout = dispatcher.read_timeout(objects.priority, bytes);
@@ -62,7 +69,7 @@ pub(crate) async fn read(objects: Objects<'_>, id: FileId, range: Range<u64>) ->
 /// Only the size that the store states can prove an SST truncated. A short reply may be the connection's fault.
 async fn read_range(
     client: Client,
-    id: FileId,
+    id: ObjectId,
     range: Range<u64>,
     metrics: Arc<Metrics>,
     purpose: Purpose,
@@ -82,7 +89,7 @@ async fn read_range(
     }
 }
 
-pub(crate) async fn size(objects: Objects<'_>, id: FileId) -> Result<Option<u64>> {
+pub(crate) async fn size(objects: Objects<'_>, id: ObjectId) -> Result<Option<u64>> {
     objects.size(&layout::sst(id)).await
 }
 
@@ -96,8 +103,10 @@ pub(crate) async fn find_damage(
     expected_size: u64,
     depth: FileCheck,
 ) -> Result<Option<String>> {
-    let Some(size) = size(objects, id).await? else { return Ok(Some("it is missing".to_owned())) };
-    if size < expected_size || (size > expected_size && depth == FileCheck::Exact) {
+    let Some(size) = size(objects, id.object()).await? else { return Ok(Some("it is missing".to_owned())) };
+    let size = size.saturating_sub(id.offset());
+    let must_end_object = depth == FileCheck::Exact && id.pack_offset.is_none();
+    if size < expected_size || (size > expected_size && must_end_object) {
         return Ok(Some(format!("it has {size} bytes instead of {expected_size}")));
     }
     let checker = Checker::new(expected_size, |range| read(objects, id, range));
@@ -109,7 +118,7 @@ pub(crate) async fn find_damage(
     }
 }
 
-/// Lists the SSTs of one table or of all, and a staging file under the id that it was to get. A directory store gives no
+/// Lists the SSTs and packs of one table or of all, and a staging file under the id that it was to get. A directory store gives no
 /// sizes.
 pub(crate) async fn list(objects: Objects<'_>, table: Option<TableId>) -> Result<Vec<ListedFile>> {
     let listed: Vec<_> = match Directory::of(objects) {
@@ -119,12 +128,12 @@ pub(crate) async fn list(objects: Objects<'_>, table: Option<TableId>) -> Result
             objects.list(&directory).await?.into_iter().map(|(name, size)| (name, Some(size))).collect()
         }
     };
-    let id = |name: &str| FileId::parse(objects.backend().staging_target(name).or(name.rsplit('/').next())?);
+    let id = |name: &str| ObjectId::parse(objects.backend().staging_target(name).or(name.rsplit('/').next())?);
     Ok(listed.iter().filter_map(|(name, size)| Some((id(name)?, *size))).collect())
 }
 
-/// Deletes an SST and its staging files.
-pub(crate) async fn delete(objects: Objects<'_>, id: FileId) -> Result<()> {
+/// Deletes an object and its staging files.
+pub(crate) async fn delete(objects: Objects<'_>, id: ObjectId) -> Result<()> {
     objects.ensure_lease().await?;
     let name = layout::sst(id);
     if let Some(directory) = Directory::of(objects) {
@@ -143,19 +152,47 @@ pub(crate) async fn upload(objects: Objects<'_>, id: FileId, file: &Arc<dyn File
         let unreadable = move |cause| Error::unavailable(format!("cannot read the local copy of {id}: {cause}"));
         blocking(move || file.read_at(offset, len).map_err(unreadable))
     };
-    write(objects, id, size, MAX_PARALLEL_PARTS, read_part).await
+    if id.pack_offset.is_none() {
+        return write(objects, id.object(), size, MAX_PARALLEL_PARTS, read_part).await;
+    }
+    if id.offset().saturating_add(size) > MAX_PACK_BYTES {
+        return Err(Error::corrupt(format!("table file {id} lies beyond the end of any pack")));
+    }
+    patch_pack(objects, id, &read_part(0).await?).await
+}
+
+/// Writes a pack again with `contents` as the SST `id`. If the pack is missing or cut short, zeros stand in for the SSTs
+/// before that one, which stay damaged.
+async fn patch_pack(objects: Objects<'_>, id: FileId, contents: &[u8]) -> Result<()> {
+    let mut pack = match size(objects, id.object()).await? {
+        None | Some(0) => Vec::new(),
+        Some(size) => read_object(objects, id.object(), 0..size.min(MAX_PACK_BYTES)).await?.into(),
+    };
+    let range = id.offset() as usize..id.offset() as usize + contents.len();
+    pack.resize(pack.len().max(range.end), 0);
+    pack[range].copy_from_slice(contents);
+    put(objects, id.object(), pack.into()).await
+}
+
+pub(crate) async fn put(objects: Objects<'_>, id: ObjectId, contents: Bytes) -> Result<()> {
+    objects.put(&layout::sst(id), contents, PutMode::Overwrite).await.map_err(|error| objects.error(error))
 }
 
 pub(crate) async fn copy(source: Objects<'_>, id: FileId, size: u64, target: Objects<'_>, copy: FileId) -> Result<()> {
+    if copy.pack_offset.is_some() {
+        return Err(Error::invalid(format!("table file {id} cannot be copied into a pack")));
+    }
     let read_part = |offset: u64| read(source, id, offset..size.min(offset + PART_BYTES));
     // A backup has many SSTs, and copying more of them at once makes better use of memory than parallel parts do.
-    write(target, copy, size, 1, read_part).await.map_err(|error| error.context(format_args!("table file {id}")))
+    write(target, copy.object(), size, 1, read_part)
+        .await
+        .map_err(|error| error.context(format_args!("table file {id}")))
 }
 
 /// `read_part` returns the [`PART_BYTES`] bytes at an offset, or fewer at the end of the SST.
 async fn write<F>(
     objects: Objects<'_>,
-    id: FileId,
+    id: ObjectId,
     size: u64,
     parallel_parts: usize,
     read_part: impl Fn(u64) -> F + Sync,

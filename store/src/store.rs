@@ -4,7 +4,7 @@
 
 use std::fmt;
 use std::ops::Range;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -20,7 +20,7 @@ use crate::backend::Backend;
 use crate::deletion::{self, Deletion};
 use crate::directory::Directory;
 use crate::dispatcher::{Dispatcher, Priority};
-use crate::file_id::FileId;
+use crate::file_id::{FileId, ObjectId};
 use crate::lease::{self, Lease};
 use crate::metrics::Metrics;
 use crate::objects::Objects;
@@ -127,6 +127,11 @@ impl Store {
         }
     }
 
+    /// Whether the store is a directory, where a request costs nothing and an SST may be a hard link.
+    pub fn is_directory(&self) -> bool {
+        self.shared.dispatcher.backend().directory().is_some()
+    }
+
     // SSTs.
 
     /// Reads part of an SST. An SST that is missing or too short is [`Corrupt`](terrace_common::ErrorKind::Corrupt).
@@ -136,39 +141,43 @@ impl Store {
         sst_objects::read(self.objects(purpose, Priority::foreground_if(is_foreground)), id, range).await
     }
 
-    /// The size of an SST, or `None` if the store does not have it.
-    pub fn file_size(&self, id: FileId) -> BoxFuture<'_, Result<Option<u64>>> {
+    /// The size of an object, or `None` if the store does not have it.
+    pub fn file_size(&self, id: ObjectId) -> BoxFuture<'_, Result<Option<u64>>> {
         Box::pin(sst_objects::size(self.background(Purpose::Metadata), id))
     }
 
     /// Stores a copy of a local SST durably. It replaces an SST of the same name.
+    ///
+    /// For an SST in a pack this is a repair, which reads the pack and writes it again. Of two repairs of one pack that
+    /// run at once, one may be lost.
     pub fn upload<'a>(&'a self, id: FileId, file: &'a Arc<dyn File>, size: u64) -> BoxFuture<'a, Result<()>> {
         Box::pin(sst_objects::upload(self.background(Purpose::Metadata), id, file, size))
+    }
+
+    /// Stores a whole pack or a small SST durably, in one request.
+    pub fn put_object(&self, id: ObjectId, contents: Bytes) -> BoxFuture<'_, Result<()>> {
+        Box::pin(sst_objects::put(self.background(Purpose::Metadata), id, contents))
     }
 
     /// Stores the local SST at `path`, which must be synced, durably by a hard link. Returns false if the store is not
     /// a directory on the same file system.
     pub fn link<'a>(&'a self, id: FileId, disk: &'a Arc<dyn Disk>, path: &'a Path) -> BoxFuture<'a, Result<bool>> {
         Box::pin(async move {
-            match Directory::of(self.background(Purpose::Metadata)) {
-                Some(directory) => directory.link_from_local(id, disk, path).await,
+            match Directory::of(self.background(Purpose::Metadata)).filter(|_| id.pack_offset.is_none()) {
+                Some(directory) => directory.link_from_local(id.object(), disk, path).await,
                 None => Ok(false),
             }
         })
     }
 
     /// Makes `path` a hard link to a stored SST, and blocks meanwhile. Returns false if that fails, as it does unless
-    /// the store is a directory on the same file system.
+    /// the store is a directory on the same file system and the SST is an object of its own.
     pub fn link_to_local(&self, id: FileId, disk: &dyn Disk, path: &Path) -> bool {
-        Directory::of(self.background(Purpose::Fetch)).is_some_and(|directory| directory.link_to_local(id, disk, path))
+        let directory = Directory::of(self.background(Purpose::Fetch)).filter(|_| id.pack_offset.is_none());
+        directory.is_some_and(|directory| directory.link_to_local(id.object(), disk, path))
     }
 
-    /// Where an SST is, if the store is a directory.
-    pub fn local_path(&self, id: FileId) -> Option<PathBuf> {
-        Directory::of(self.background(Purpose::Metadata)).map(|directory| directory.path(id))
-    }
-
-    /// Copies an SST to another store, under the name `copy`.
+    /// Copies an SST to another store, as an object of its own with the name `copy`.
     pub fn copy_file<'a>(&'a self, id: FileId, size: u64, target: &'a Self, copy: FileId) -> BoxFuture<'a, Result<()>> {
         let source = self.background(Purpose::Backup);
         Box::pin(sst_objects::copy(source, id, size, target.background(source.purpose), copy))
@@ -186,24 +195,24 @@ impl Store {
         Box::pin(sst_objects::find_damage(self.background(Purpose::Verify), id, size, check))
     }
 
-    /// All SSTs. In a directory or HDFS, an interrupted upload is listed too, under the id that it was to get, so an
+    /// All objects that hold SSTs. In a directory or HDFS, an interrupted upload is listed too, under the id that it was to get, so an
     /// id can appear more than once.
-    pub fn list_files(&self) -> BoxFuture<'_, Result<Vec<FileId>>> {
+    pub fn list_files(&self) -> BoxFuture<'_, Result<Vec<ObjectId>>> {
         Box::pin(async move {
             let files = sst_objects::list(self.background(Purpose::Metadata), None).await?;
             Ok(files.into_iter().map(|(id, _)| id).collect())
         })
     }
 
-    /// As [`Self::list_files`], for the SSTs that one table has written, or with `None` for all. Each comes with its size
+    /// As [`Self::list_files`], for the objects that one table has written, or with `None` for all. Each comes with its size
     /// if that costs nothing more, which it does in a directory store: see [`Self::unlisted_sizes`].
     pub fn list_files_of(&self, table: Option<TableId>) -> BoxFuture<'_, Result<Vec<ListedFile>>> {
         Box::pin(sst_objects::list(self.background(Purpose::Metadata), table))
     }
 
-    /// The sizes, in order, of SSTs that a listing gave without one. They are fit only for metrics, since a size that
+    /// The sizes, in order, of objects that a listing gave without one. They are fit only for metrics, since a size that
     /// cannot be read is 0.
-    pub fn unlisted_sizes(&self, ids: Vec<FileId>) -> BoxFuture<'_, Vec<u64>> {
+    pub fn unlisted_sizes(&self, ids: Vec<ObjectId>) -> BoxFuture<'_, Vec<u64>> {
         Box::pin(async move {
             let unknown = vec![0; ids.len()];
             match Directory::of(self.background(Purpose::Metadata)) {
@@ -213,14 +222,14 @@ impl Store {
         })
     }
 
-    /// Removes an SST, if it exists, and whatever interrupted uploads of it have left.
-    pub fn delete_file(&self, id: FileId) -> BoxFuture<'_, Result<()>> {
+    /// Removes an object with every SST in it, if it exists, and whatever interrupted uploads of it have left.
+    pub fn delete_file(&self, id: ObjectId) -> BoxFuture<'_, Result<()>> {
         Box::pin(sst_objects::delete(self.background(Purpose::Metadata), id))
     }
 
-    /// As [`Self::delete_file`] for many SSTs, with bulk requests where the backend has them. A failure for one SST does
+    /// As [`Self::delete_file`] for many objects, with bulk requests where the backend has them. A failure for one does
     /// not stop the others, but many failures do.
-    pub fn delete_files<'a>(&'a self, ids: &'a [FileId]) -> BoxFuture<'a, Deletion<FileId>> {
+    pub fn delete_files<'a>(&'a self, ids: &'a [ObjectId]) -> BoxFuture<'a, Deletion<ObjectId>> {
         Box::pin(deletion::delete_ssts(self.background(Purpose::Metadata), ids))
     }
 

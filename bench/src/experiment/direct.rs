@@ -18,7 +18,7 @@ use terrace_engine::{Edit, Engine, Goal, Options, PageRequest, Region, View};
 use terrace_env::random::random_id;
 use terrace_env::task::OwnedTask;
 use terrace_env::time::wall_clock_ms;
-use terrace_store::{FileId, Manifest, Purpose, Store};
+use terrace_store::{FileId, Manifest, ObjectId, Purpose, Store};
 use tokio::sync::Mutex;
 
 /// The size of the memtables that [`DirectRegion::load`] fills. Large flushes save most of a load's compactions,
@@ -56,7 +56,7 @@ struct DirectOwner {
 struct State {
     seals: u64,
     /// The region's files in the store, as of the last edit.
-    files: HashSet<FileId>,
+    files: HashSet<ObjectId>,
 }
 
 impl DirectRegion {
@@ -80,7 +80,7 @@ impl DirectRegion {
     fn new(node: Arc<DirectNode>, schema: Schema, manifest: Manifest) -> Result<Self> {
         let id = RegionId(schema.id.0);
         let owner = Arc::new(DirectOwner {
-            state: Mutex::new(State { seals: 0, files: manifest.files().collect() }),
+            state: Mutex::new(State { seals: 0, files: manifest.files().map(FileId::object).collect() }),
             region: Region::open(&node.engine, schema.into(), KeyRange::all(), manifest)?,
             signals: Signals::default(),
             collector: Collector {
@@ -235,7 +235,8 @@ impl RegionOwner for DirectOwner {
             let mut state = self.state.lock().await;
             self.region.apply_edit(edit)?;
             self.signals.on_files_changed();
-            let in_use = self.region.view().manifest().files().chain(self.region.live_files()).collect();
+            let in_use =
+                self.region.view().manifest().files().chain(self.region.live_files()).map(FileId::object).collect();
             let before = std::mem::replace(&mut state.files, in_use);
             before.difference(&state.files).copied().collect()
         };
@@ -251,7 +252,7 @@ struct Collector {
 
 impl Collector {
     /// Waits until the files of the last call are gone, and starts on these.
-    async fn delete(&self, files: Vec<FileId>) -> Result<()> {
+    async fn delete(&self, files: Vec<ObjectId>) -> Result<()> {
         if files.is_empty() {
             return Ok(());
         }
@@ -293,7 +294,7 @@ mod tests {
 
         region.compact().await.unwrap();
         region.flush().await.unwrap();
-        let in_use: HashSet<_> = region.view().manifest().files().collect();
+        let in_use: HashSet<_> = region.view().manifest().files().map(FileId::object).collect();
         assert_eq!(store.list_files().await.unwrap().into_iter().collect::<HashSet<_>>(), in_use);
         let cells = region.get(&Bytes::from("007"), &Select::new()).await.unwrap();
         assert_eq!(cells[0].value, vec![7; 10_000]);

@@ -80,7 +80,11 @@ mod tests {
 
     /// Plans for files of 10 bytes, each named by its reads. Returns those to evict, and those to build.
     fn planned(present: &[u64], absent: &[u64], limit: u64) -> (Vec<u128>, Vec<u128>) {
-        let file = |&reads: &u64| IndexUse { id: FileId { table: TableId(1), random: reads.into() }, bytes: 10, reads };
+        let file = |&reads: &u64| IndexUse {
+            id: FileId { table: TableId(1), random: reads.into(), pack_offset: None },
+            bytes: 10,
+            reads,
+        };
         let plan = plan(present.iter().map(file).collect(), absent.iter().map(file).collect(), limit, 2);
         let names = |ids: Vec<FileId>| ids.iter().map(|id| id.random).collect();
         (names(plan.evict), names(plan.build))

@@ -270,7 +270,7 @@ async fn the_buffer_stops_growing_at_its_limit_and_survives_the_loss_of_a_file()
 
     // The flushed file was never read, and now has neither a good local copy nor one in the store.
     for id in owner.region.live_files() {
-        owner.engine.store().delete_file(id).await.unwrap();
+        owner.engine.store().delete_file(id.object()).await.unwrap();
         owner
             .disk
             .open(&Path::new("/fast").join(id.to_string()), Access::Direct)

@@ -12,7 +12,7 @@ use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
 use terrace_proto::cluster::{Catalog, RegionDescriptor, Schema, TableRecord};
 use terrace_store::checkpoints::CheckpointListing;
-use terrace_store::{FileId, Store};
+use terrace_store::{ObjectId, Store};
 
 use super::catalog_writer::CatalogWriter;
 use super::references::References;
@@ -75,7 +75,7 @@ pub(super) async fn files_of_unrecorded_tables(
     store: &Store,
     catalog: &Catalog,
     checkpoints: &CheckpointListing,
-) -> Result<HashSet<FileId>> {
+) -> Result<HashSet<ObjectId>> {
     if let Some(table) = state.with_view(unadopted_tables).first() {
         return Err(Error::unavailable(format!("table {table} is yet to be taken into the catalog")));
     }
@@ -85,7 +85,7 @@ pub(super) async fn files_of_unrecorded_tables(
             continue;
         }
         let regions = TableCheckpoints::read(store, table, checkpoints).await?.intact;
-        files.extend(manifests::file_sizes(&regions)?.into_keys());
+        files.extend(manifests::objects(&regions)?);
     }
     Ok(files)
 }
@@ -129,9 +129,9 @@ impl Adopter {
         self.state.wait_for(DESCRIBE_TIMEOUT, |view| view.map.led_regions(id, view.now)).await;
         let describe = Action::Verify(Verify { task: Task::Describe.into(), ..Verify::default() });
         let described = timeout(DESCRIBE_TIMEOUT, self.steps.fan_out(id, describe.clone())).await;
-        let (regions, files): (_, Vec<FileId>) = match described {
+        let (regions, files): (_, Vec<ObjectId>) = match described {
             Ok(Ok((regions, _))) => {
-                let files = manifests::file_sizes(&regions)?.into_keys().collect();
+                let files = manifests::objects(&regions)?.into_iter().collect();
                 (regions, files)
             }
             // The regions that did not answer may use the SSTs of any table.

@@ -77,7 +77,12 @@ impl ActiveMaster {
             HealthChecker::new(node.clone(), group.clone(), store.clone(), state.clone(), steps.clone(), stats.clone());
         let masters =
             MasterGroup { node: node.clone(), group: group.clone(), state: state.clone(), writer: writer.clone() };
-        let verifier = Verifier { state: state.clone(), steps: steps.clone(), suspects: suspects.clone() };
+        let verifier = Verifier {
+            state: state.clone(),
+            steps: steps.clone(),
+            suspects: suspects.clone(),
+            restore_lock: Default::default(),
+        };
         let salvager = Salvager {
             state: state.clone(),
             writer: writer.clone(),

@@ -5,12 +5,12 @@ use std::time::Duration;
 
 use terrace_common::TableId;
 use terrace_env::time::Instant;
-use terrace_store::{FileId, Store};
+use terrace_store::{ObjectId, Store};
 
 use crate::stats::FileTotals;
 
 #[derive(Default)]
-pub(super) struct UnusedFiles(HashMap<FileId, UnusedFile>);
+pub(super) struct UnusedFiles(HashMap<ObjectId, UnusedFile>);
 
 #[derive(Clone, Copy)]
 struct UnusedFile {
@@ -25,12 +25,12 @@ impl UnusedFiles {
     /// one at least `interval` before `now`. An SST of a spared table is not deleted, and keeps its time unless it is `used`.
     pub fn update(
         &mut self,
-        listed: &HashMap<FileId, Option<u64>>,
-        used: &HashSet<FileId>,
+        listed: &HashMap<ObjectId, Option<u64>>,
+        used: &HashSet<ObjectId>,
         is_spared: impl Fn(TableId) -> bool,
         now: Instant,
         interval: Duration,
-    ) -> Vec<FileId> {
+    ) -> Vec<ObjectId> {
         self.0.retain(|file, _| listed.contains_key(file) && !used.contains(file));
         let mut due = Vec::new();
         for (file, bytes) in listed.iter().filter(|(file, _)| !is_spared(file.table) && !used.contains(file)) {
@@ -55,7 +55,7 @@ impl UnusedFiles {
     }
 
     /// Forgets an SST that has been deleted, and returns its size.
-    pub fn remove(&mut self, file: &FileId) -> u64 {
+    pub fn remove(&mut self, file: &ObjectId) -> u64 {
         self.0.remove(file).and_then(|unused| unused.bytes).unwrap_or(0)
     }
 
@@ -75,11 +75,11 @@ mod tests {
 
     #[test]
     fn a_round_that_spares_a_table_deletes_nothing_of_it_and_restarts_no_wait() {
-        let (garbage, revived) = (FileId::new(TableId(1)), FileId::new(TableId(1)));
+        let (garbage, revived) = (ObjectId::new_pack(TableId(1)), ObjectId::new_pack(TableId(1)));
         let listed = HashMap::from([(garbage, None), (revived, None)]);
         let (start, interval) = (Instant::now(), Duration::from_mins(1));
         let mut unused = UnusedFiles::default();
-        let mut round = |number: u32, used: &[FileId], spared: &[TableId]| {
+        let mut round = |number: u32, used: &[ObjectId], spared: &[TableId]| {
             let is_spared = |table| spared.contains(&table);
             unused.update(&listed, &used.iter().copied().collect(), is_spared, start + interval * number, interval)
         };

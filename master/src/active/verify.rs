@@ -30,6 +30,8 @@ pub(crate) struct Verifier {
     pub(super) state: Arc<ClusterState>,
     pub(super) steps: Arc<StepSender>,
     pub(super) suspects: Arc<SuspectFiles>,
+    /// Held while a replica restores SSTs. Regions share packs, and two repairs of one pack must not overlap.
+    pub(super) restore_lock: tokio::sync::Mutex<()>,
 }
 
 impl Verifier {
@@ -73,9 +75,12 @@ impl Verifier {
         };
         for peer in &region.peers {
             let wanted = damaged(&findings);
-            if !wanted.is_empty()
-                && let Ok(reply) =
-                    self.steps.send(peer.node, id, Precondition::default(), step(Task::Restore, &wanted, &[])).await
+            if wanted.is_empty() {
+                break;
+            }
+            let _restoring = self.restore_lock.lock().await;
+            if let Ok(reply) =
+                self.steps.send(peer.node, id, Precondition::default(), step(Task::Restore, &wanted, &[])).await
             {
                 let is_restored = |finding: &&mut Finding| reply.files.iter().any(|file| file.name == finding.file);
                 findings.iter_mut().filter(is_restored).for_each(|finding| finding.repaired = true);

@@ -1,5 +1,7 @@
 //! Copies snapshots to and from another store. A *backup* is a snapshot that has been exported there.
 //!
+//! Each SST is copied to an object of its own, so a backup holds nothing of the other SSTs in a pack.
+//!
 //! Every copy is read back from where it was written, and checked against the checksums in the SST. That one check
 //! covers the source, the transfer and the target. The source is read again only to tell which of them is at fault.
 
@@ -71,8 +73,9 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
         &Copier { from, to, table: table_name(snapshot_manifest), source_advice: verify_advice(snapshot_manifest) };
     let copy = |file| async move { copier.copy_unless_intact(&file).await };
     copier.for_each(file_uses(&snapshot_manifest.regions)?, copy).await?;
-    to.put_document(&layout::backup(name), &terrace_proto::encode_stored(snapshot_manifest)).await?;
-    if get::<SnapshotManifest>(to, &layout::backup(name)).await?.as_ref() != Some(snapshot_manifest) {
+    let exported = with_renamed_files(snapshot_manifest.clone(), FileId::unpacked)?;
+    to.put_document(&layout::backup(name), &terrace_proto::encode_stored(&exported)).await?;
+    if get::<SnapshotManifest>(to, &layout::backup(name)).await? != Some(exported) {
         return Err(Error::corrupt(format!("the store {to} has not kept {} as it was written", layout::backup(name))));
     }
     Ok(())
@@ -88,16 +91,23 @@ pub(crate) async fn import(
     version: ClusterVersion,
 ) -> Result<SnapshotManifest> {
     let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
-    let mut snapshot_manifest: SnapshotManifest = get(from, &layout::backup(name)).await?.ok_or_else(absent)?;
+    let snapshot_manifest: SnapshotManifest = get(from, &layout::backup(name)).await?.ok_or_else(absent)?;
     version.require(ClusterVersion::decode(snapshot_manifest.cluster_version), "restoring this backup")?;
     let files = file_uses(&snapshot_manifest.regions)?;
     let names: &BTreeMap<_, _> = &files.iter().map(|file| (file.id, FileId::new(owner))).collect();
     let source_advice = "restore another backup, or export the snapshot again, which mends this one".to_owned();
     let copier = &Copier { from, to, table: table_name(&snapshot_manifest), source_advice };
     copier.for_each(files, |file| async move { copier.copy(&file, names[&file.id]).await }).await?;
+    with_renamed_files(snapshot_manifest, |id| names[&id])
+}
+
+fn with_renamed_files(
+    mut snapshot_manifest: SnapshotManifest,
+    rename: impl Fn(FileId) -> FileId,
+) -> Result<SnapshotManifest> {
     for region in &mut snapshot_manifest.regions {
         let mut manifest = Manifest::parse(&region.manifest)?;
-        manifest.rename_files(|id| names[&id]);
+        manifest.rename_files(&rename);
         region.manifest = manifest.encode_to_vec().into();
     }
     Ok(snapshot_manifest)
@@ -131,8 +141,9 @@ impl Copier<'_> {
 
     async fn copy_unless_intact(&self, file: &FileUse) -> Result<()> {
         let _exporting = EXPORT_LOCKS[file.id.random as usize % EXPORT_LOCKS.len()].lock().await;
-        if self.to.file_size(file.id).await?.is_some() {
-            let Some(problem) = self.to.find_damage(file.id, file.size, FileCheck::Exact).await? else { return Ok(()) };
+        let copy = file.id.unpacked();
+        if self.to.file_size(copy.object()).await?.is_some() {
+            let Some(problem) = self.to.find_damage(copy, file.size, FileCheck::Exact).await? else { return Ok(()) };
             // Earlier backups need this SST, so it is overwritten only from a source that is known to be intact.
             self.check_source(file).await?;
             tracing::warn!(
@@ -141,7 +152,7 @@ impl Copier<'_> {
                 self.to
             );
         }
-        self.copy(file, file.id).await
+        self.copy(file, copy).await
     }
 
     /// Copies an SST and checks the copy. A copy that turns out damaged is deleted.
@@ -153,7 +164,7 @@ impl Copier<'_> {
             return Err(error);
         }
         let Some(problem) = self.to.find_damage(copy, file.size, FileCheck::Exact).await? else { return Ok(()) };
-        if let Err(error) = self.to.delete_file(copy).await {
+        if let Err(error) = self.to.delete_file(copy.object()).await {
             tracing::warn!("cannot remove the damaged copy {copy}, which nothing refers to: {error}");
         }
         self.check_source(file).await?;

@@ -1,10 +1,10 @@
 //! Reads the SSTs out of region descriptors, and makes a table from a snapshot manifest.
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::collections::{BTreeMap, BTreeSet, HashSet};
 
 use terrace_common::Result;
 use terrace_proto::cluster::{Catalog, InitialRegion, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
-use terrace_store::{FileId, Manifest};
+use terrace_store::{FileId, Manifest, ObjectId};
 
 use crate::{catalog, unrecorded};
 
@@ -12,6 +12,11 @@ use crate::{catalog, unrecorded};
 pub(crate) fn file_sizes(regions: &[RegionDescriptor]) -> Result<BTreeMap<FileId, u64>> {
     let manifests = regions.iter().map(|region| Manifest::parse(&region.manifest)).collect::<Result<Vec<_>>>()?;
     Ok(manifests.iter().flat_map(Manifest::sizes).collect())
+}
+
+/// The objects that hold the SSTs of some regions.
+pub(crate) fn objects(regions: &[RegionDescriptor]) -> Result<HashSet<ObjectId>> {
+    Ok(file_sizes(regions)?.into_keys().map(FileId::object).collect())
 }
 
 /// The record of a new, enabled table that starts from a snapshot manifest. This allocates the ids of the table and its

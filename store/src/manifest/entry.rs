@@ -59,6 +59,12 @@ pub struct FileEntry {
     /// The earliest expiry among the SST's versions that have a time to live of their own.
     #[prost(uint64, optional, tag = "15")]
     pub expires_ms: Option<u64>,
+    /// The rest of the SST's [id](Self::id): where it starts in its pack, if it is in one. Since cluster version 2.
+    #[prost(uint32, optional, tag = "16")]
+    pub pack_offset: Option<u32>,
+    /// The size of that whole pack, or 0 without one.
+    #[prost(uint32, tag = "17")]
+    pub pack_bytes: u32,
     /// How many bytes follow the last data block of an SST of version 2, and otherwise 0. It only sizes a request.
     #[prost(uint64, tag = "30")]
     pub tail_bytes: u64,
@@ -93,11 +99,14 @@ impl FileEntry {
         FileId {
             table: TableId(self.table_id),
             random: u128::from(self.random_high) << 64 | u128::from(self.random_low),
+            pack_offset: self.pack_offset,
         }
     }
 
+    /// If `id` is in a pack, the caller must also set [`Self::pack_bytes`].
     pub fn set_id(&mut self, id: FileId) {
         (self.table_id, self.random_high, self.random_low) = (id.table.0, (id.random >> 64) as u64, id.random as u64);
+        (self.pack_offset, self.pack_bytes) = (id.pack_offset, 0);
     }
 
     pub fn keys(&self) -> KeyRange {

@@ -51,7 +51,7 @@ impl Manifest {
         self.trees.iter().flat_map(TreeManifest::files).map(|file| (file.id(), file.size))
     }
 
-    /// Points the entries at copies of their SSTs.
+    /// Points the entries at copies of their SSTs, each of which is an object of its own.
     pub fn rename_files(&mut self, mut rename: impl FnMut(FileId) -> FileId) {
         for file in self.trees.iter_mut().flat_map(|tree| &mut tree.runs).flat_map(|run| &mut run.files) {
             file.set_id(rename(file.id()));

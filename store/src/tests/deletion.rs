@@ -9,11 +9,11 @@ use terrace_common::{ClusterId, TableId};
 use super::flaky::{Flaky, Step};
 use super::metrics::exposed;
 use crate::deletion::BATCH_SIZE;
-use crate::{FileId, Store, layout};
+use crate::{FileId, ObjectId, Store, layout};
 
-async fn store_with(count: usize) -> (Store, Flaky, Vec<FileId>) {
+async fn store_with(count: usize) -> (Store, Flaky, Vec<ObjectId>) {
     let flaky = Flaky::default();
-    let ids: Vec<_> = (0..count).map(|_| FileId::new(TableId(1))).collect();
+    let ids: Vec<_> = (0..count).map(|_| FileId::new(TableId(1)).object()).collect();
     for id in &ids {
         flaky.memory.put(&layout::sst(*id).into(), "sst".into()).await.unwrap();
     }
@@ -61,8 +61,8 @@ async fn no_batch_is_sent_without_the_lease() {
 async fn a_directory_is_listed_by_table_without_sizes_and_an_undeletable_file_keeps_no_other() {
     let dir = tempfile::tempdir().unwrap();
     let store = Store::open(dir.path().to_str().unwrap()).unwrap();
-    let (stuck, other_table) = (FileId::new(TableId(1)), FileId::new(TableId(12)));
-    let ids: Vec<_> = [stuck].into_iter().chain((0..40).map(|_| FileId::new(TableId(1)))).collect();
+    let (stuck, other_table) = (FileId::new(TableId(1)).object(), FileId::new(TableId(12)).object());
+    let ids: Vec<_> = [stuck].into_iter().chain((0..40).map(|_| FileId::new(TableId(1)).object())).collect();
     for directory in [layout::sst(stuck), layout::ssts_of(other_table.table)] {
         std::fs::create_dir_all(dir.path().join(directory)).unwrap();
     }
@@ -71,7 +71,7 @@ async fn a_directory_is_listed_by_table_without_sizes_and_an_undeletable_file_ke
     }
     assert_eq!(store.list_files_of(Some(other_table.table)).await.unwrap(), [(other_table, None)]);
     assert_eq!(store.list_files_of(Some(TableId(5))).await.unwrap(), []);
-    assert_eq!(store.unlisted_sizes(vec![other_table, FileId::new(TableId(1))]).await, [3, 0]);
+    assert_eq!(store.unlisted_sizes(vec![other_table, FileId::new(TableId(1)).object()]).await, [3, 0]);
 
     let deletion = store.delete_files(&ids).await;
     assert!(deletion.failure.is_some() && deletion.deleted.len() == 40, "{deletion:?}");

@@ -43,7 +43,7 @@ async fn every_call_survives_transient_failures_and_returns_under_lasting_ones()
         2 => store.check_owner(ClusterId(7)).await,
         3 => store.put_document("a/b", b"text").await,
         4 => store.list("a").await.map(|names| assert_eq!(names, ["a/b"])),
-        5 => store.list_files().await.map(|files| assert_eq!(files, [id])),
+        5 => store.list_files().await.map(|files| assert_eq!(files, [id.object()])),
         _ => store.delete("a/b").await,
     };
     for which in 0..7 {

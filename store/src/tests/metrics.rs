@@ -49,9 +49,9 @@ async fn the_count_equals_the_requests_that_the_backend_receives() {
     store.probe("test").await.unwrap();
     store.create_document("a/b", b"text").await.unwrap();
     assert!(store.get_document("absent").await.unwrap().is_none());
-    assert_eq!(store.list_files_of(Some(id.table)).await.unwrap(), [(id, Some(10))]);
+    assert_eq!(store.list_files_of(Some(id.table)).await.unwrap(), [(id.object(), Some(10))]);
     store.read(id, 20..30).await.unwrap_err();
-    store.with_purpose(Purpose::Collection).delete_file(id).await.unwrap();
+    store.with_purpose(Purpose::Collection).delete_file(id.object()).await.unwrap();
     assert_eq!(store.request_count(), flaky.requests.load(SeqCst) as u64);
     assert_eq!(exposed(&store, "head", "user_read"), [1, 0, 0, 1], "the size that proves the SST short");
     assert_eq!(exposed(&store, "delete", "collection"), [1, 0, 0, 1]);
@@ -89,7 +89,7 @@ async fn links_listings_and_secondary_stores_count_in_a_directory() {
 
     assert!(store.with_purpose(Purpose::Flush).link(id, &disk, &path("flushed")).await.unwrap());
     assert!(store.link_to_local(id, &*disk, &path("fetched")));
-    assert_eq!(store.with_purpose(Purpose::Collection).list_files_of(None).await.unwrap(), [(id, None)]);
+    assert_eq!(store.with_purpose(Purpose::Collection).list_files_of(None).await.unwrap(), [(id.object(), None)]);
     let backups = store.open_secondary(path("backups").to_str().unwrap()).unwrap();
     store.copy_file(id, 10, &backups, id).await.unwrap();
     for (kind, purpose, bytes) in [

@@ -5,4 +5,5 @@ mod flaky;
 mod metrics;
 mod opening;
 mod owner;
+mod packs;
 mod traffic;

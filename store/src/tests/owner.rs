@@ -39,7 +39,7 @@ async fn a_cluster_that_has_lost_the_marker_has_no_document_acknowledged_and_the
     // The lease is still valid, so this document is written. The call fails anyway, since a recovery may have missed it.
     assert!(store.create_document("first", b"").await.is_err());
     assert!(store.put_document("second", b"").await.is_err());
-    assert!(store.delete("first").await.is_err() && store.delete_file(FileId::new(TableId(1))).await.is_err());
+    assert!(store.delete("first").await.is_err() && store.delete_file(FileId::new(TableId(1)).object()).await.is_err());
     assert!(
         store.get_document("first").await.unwrap().is_some() && store.get_document("second").await.unwrap().is_none()
     );

@@ -24,8 +24,8 @@ async fn each_attempt_is_billed_to_the_table_in_its_objects_name() {
     let stored = store.stored_bytes().await.unwrap();
     assert_eq!(stored.by_table, [(None, 8), (Some(id.table), size), (Some(copy.table), size)].into());
     assert_eq!(stored.objects, 3);
-    assert!(store.delete_files(&[copy]).await.failure.is_none());
-    assert!(store.delete_files(&[id, copy]).await.failure.is_none());
+    assert!(store.delete_files(&[copy.object()]).await.failure.is_none());
+    assert!(store.delete_files(&[id.object(), copy.object()]).await.failure.is_none());
 
     let none = StoreTraffic::default();
     let expected = TrafficByTable::from([

@@ -14,7 +14,7 @@ use terrace_proto::cluster::{Catalog, RegionDescriptor};
 use terrace_raft::Group;
 use terrace_store::checkpoints::{self, CheckpointListing};
 use terrace_store::layout::Checkpoint;
-use terrace_store::{FileId, Store};
+use terrace_store::{ObjectId, Store};
 use terrace_telemetry::event;
 
 use super::checkpoints::{check_listing, plan_cleanup, untidy_tables};
@@ -51,7 +51,7 @@ pub(crate) struct Collector {
 struct History {
     fenced: HashMap<TableId, FencedTable>,
     /// The SSTs of each snapshot manifest. A manifest never changes, and so is read once.
-    manifest_files: HashMap<u64, HashSet<FileId>>,
+    manifest_files: HashMap<u64, HashSet<ObjectId>>,
     /// Kept so that each batch is read once.
     checkpoints: CheckpointListing,
     /// `None` in a term's first round and after a failure, which makes the round list everything.
@@ -62,13 +62,13 @@ struct History {
 struct FencedTable {
     /// Its regions, each with the log index of the last change to its list of SSTs.
     manifest_indexes: Vec<(RegionId, u64)>,
-    files: HashSet<FileId>,
+    files: HashSet<ObjectId>,
 }
 
 /// What the store held before the fences.
 struct Listing {
     /// The SSTs of the tables that were listed, with their sizes if the store gave them.
-    files: HashMap<FileId, Option<u64>>,
+    files: HashMap<ObjectId, Option<u64>>,
     is_full: bool,
     /// The live tables whose regions or checkpoints differ from those of their last fence.
     changed: HashSet<TableId>,
@@ -81,7 +81,7 @@ struct Listing {
 struct Marked {
     catalog: Arc<Catalog>,
     pins: BTreeSet<Pin>,
-    used: HashSet<FileId>,
+    used: HashSet<ObjectId>,
     /// The tables whose SSTs all stay, because they are pinned, or a table that may use them was not fenced in this round.
     spared: HashSet<TableId>,
     obsolete_documents: Vec<String>,
@@ -295,7 +295,11 @@ impl Collector {
         deletion.failure.map_or(Ok(()), Err)
     }
 
-    async fn files_of_snapshot_manifests(&self, ids: BTreeSet<u64>, history: &mut History) -> Result<HashSet<FileId>> {
+    async fn files_of_snapshot_manifests(
+        &self,
+        ids: BTreeSet<u64>,
+        history: &mut History,
+    ) -> Result<HashSet<ObjectId>> {
         history.manifest_files.retain(|id, _| ids.contains(id));
         for id in ids {
             if let Entry::Vacant(unread) = history.manifest_files.entry(id) {
@@ -326,7 +330,7 @@ impl FencedTable {
 }
 
 /// The SSTs that a complete fence has named.
-fn named_files(fence: &TableFence, chain: &[&RegionDescriptor]) -> Result<HashSet<FileId>> {
+fn named_files(fence: &TableFence, chain: &[&RegionDescriptor]) -> Result<HashSet<ObjectId>> {
     // The planted bug, which tests the fault harness, overlooks the first region.
     let overlooked = if is_planted("early-deletion") { FencedTable::new(&chain[..1])?.files } else { HashSet::new() };
     Ok(fence.named_files.difference(&overlooked).copied().collect())
@@ -338,6 +342,6 @@ fn is_known(catalog: &Catalog, table: TableId) -> bool {
     !unrecorded::is_unknown(catalog, table.0)
 }
 
-fn files_of(regions: &[RegionDescriptor]) -> Result<HashSet<FileId>> {
-    Ok(manifests::file_sizes(regions)?.into_keys().collect())
+fn files_of(regions: &[RegionDescriptor]) -> Result<HashSet<ObjectId>> {
+    manifests::objects(regions)
 }

@@ -21,7 +21,7 @@ use terrace_env::time::{Instant, sleep};
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{RegionDescriptor, StepReply};
 use terrace_proto::key_range;
-use terrace_store::FileId;
+use terrace_store::{FileId, ObjectId};
 
 use crate::active::state::ClusterState;
 use crate::active::steps::{PARALLEL_STEPS, Precondition, StepSender};
@@ -43,7 +43,7 @@ pub(super) struct TableFence {
     /// Each region's latest reply.
     replies: HashMap<RegionId, RegionDescriptor>,
     /// The SSTs that any reply has named, whether or not that reply is in the chain.
-    pub named_files: HashSet<FileId>,
+    pub named_files: HashSet<ObjectId>,
     /// The latest failure of the latest pass.
     failure: Option<Error>,
     is_given_up: bool,
@@ -131,8 +131,8 @@ impl TableFence {
         let descriptor = reply.state.and_then(|state| state.descriptor).filter(|it| it.region_id == id.0);
         let descriptor =
             descriptor.ok_or_else(|| Error::corrupt(format!("region {id} answered a fence without its descriptor")))?;
-        self.named_files.extend(manifests::file_sizes(std::slice::from_ref(&descriptor))?.into_keys());
-        self.named_files.extend(reply.busy_files.iter().filter_map(|name| FileId::parse(name)));
+        self.named_files.extend(manifests::objects(std::slice::from_ref(&descriptor))?);
+        self.named_files.extend(reply.busy_files.iter().filter_map(|name| FileId::parse(name)).map(FileId::object));
         self.replies.insert(id, descriptor);
         Ok(())
     }

@@ -9,6 +9,9 @@
 //! If a table cannot be fenced, no SST that the table could be using is deleted. If the store has a checkpoint that is newer
 //! than the cluster's own state, some data directories are old copies, and nothing is deleted at all.
 //!
+//! The unit of collection is the object. Below, an "SST" may be a *pack* of several, which whoever uses one of them names.
+//! Every job with an SST in a pack holds the pack's name from before the pack exists.
+//!
 //! # Why an unused SST is never needed again
 //!
 //! Regions answer at different times, and split and merge in between. A table counts as fenced only if the replies form a
