@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::time::Duration;
 
 use terrace_common::Result;
 use terrace_env::task::blocking;
@@ -10,7 +11,7 @@ use tokio::sync::{Notify, mpsc};
 use tokio::task::JoinHandle;
 
 use crate::cache::{BucketCache, IndexCache, MemoryCache, bucket_writer_loop};
-use crate::compaction::{CompactionContext, UploadBudget};
+use crate::compaction::{CompactionContext, PackTiming, UploadLane};
 use crate::disk::{DiskBudget, LocalDir, LocalFiles, LocalReads, Pacer};
 use crate::heat::{HeatTracker, PromotionQuota, ScoreMerger};
 use crate::memtable::MemtableQuota;
@@ -27,6 +28,9 @@ use crate::usage::Usage;
 
 /// How many cache refreshes may wait. Further ones are dropped, which costs cache misses but bounds the SSTs held open.
 const MAX_QUEUED_REFRESHES: usize = 64;
+/// One part in this many of the time within which deleted data must leave the store is set aside for packs, where it can
+/// outlive its SST. With a smaller part, long-lived SSTs would be copied to new packs more often.
+const PACK_GRACE_DIVISOR: u32 = 8;
 
 /// What a node's regions share: the budgets, the caches and the local disk. Cheap to clone.
 #[derive(Debug, Clone)]
@@ -48,7 +52,9 @@ struct Shared {
 
 impl Engine {
     pub async fn open(options: Options) -> Result<Self> {
-        let Options { disk, dir, store, budgets, mapped, tuning, cluster_version } = options;
+        let Options { disk, dir, store, budgets, mapped, mut tuning, cluster_version, packs } = options;
+        let pack_grace = if packs { tuning.purge_within / PACK_GRACE_DIVISOR } else { Duration::ZERO };
+        tuning.purge_within -= pack_grace;
         let budget = Arc::new(DiskBudget::new(budgets.fast, tuning.caching.buckets));
         let io = blocking({
             let (budget, store) = (budget.clone(), store.with_purpose(Purpose::UserRead));
@@ -87,8 +93,8 @@ impl Engine {
             counters: counters.clone(),
             work_available: work_available.clone(),
         };
-        let upload_budget = |purpose, workers| {
-            Arc::new(UploadBudget::new(budgets, workers, store.with_purpose(purpose).upload_concurrency()))
+        let upload_lane = |purpose, workers, timing| {
+            Arc::new(UploadLane::new(store.with_purpose(purpose), budgets, workers, timing, counters.clone()))
         };
         let compactions = Arc::new(CompactionContext {
             tuning,
@@ -101,8 +107,11 @@ impl Engine {
             memtable_quota,
             counters: counters.clone(),
             pacer: Pacer::new(tuning.compaction_rate),
-            flush_uploads: upload_budget(Purpose::Flush, tuning.flush_workers),
-            compaction_uploads: upload_budget(Purpose::Compaction, tuning.compaction_workers),
+            flush_uploads: upload_lane(Purpose::Flush, tuning.flush_workers, PackTiming::FLUSHES),
+            compaction_uploads: upload_lane(Purpose::Compaction, tuning.compaction_workers, PackTiming::COMPACTIONS),
+            packs,
+            pack_grace,
+            dead_pack_bytes: Default::default(),
         });
         let score_merger = ScoreMerger::new(
             tracker.clone(),
@@ -219,6 +228,7 @@ impl Engine {
             bucket_bytes: io.buckets.bytes(),
             index_bytes: budget.index_bytes(),
             missing_indexes: io.indexes.missing.load(Relaxed),
+            dead_pack_bytes: self.0.compactions.dead_pack_bytes.load(Relaxed),
             buffer_bytes: buffers.bytes.load(Relaxed),
             ..io.counters.read()
         };

@@ -56,7 +56,7 @@ mod view;
 mod write;
 
 pub use bulk::{Bulk, Part, Put, Sorted};
-pub use compaction::{Goal, Job, JobSummary, Output, Planner};
+pub use compaction::{Goal, Job, JobSummary, Output, Planner, Repack};
 pub use engine::Engine;
 pub use fragment::Delta;
 pub use options::{Budgets, Caching, Options, Tuning};

@@ -34,6 +34,8 @@ pub struct Options {
     pub tuning: Tuning,
     /// Decides which formats new SSTs and edits have. All formats are read, whatever it is.
     pub cluster_version: SharedClusterVersion,
+    /// Whether small SSTs share objects, from cluster version 2. That saves requests, but rules out hard links.
+    pub packs: bool,
 }
 
 impl Options {
@@ -42,6 +44,7 @@ impl Options {
         Self {
             disk: Arc::new(OsDisk),
             dir,
+            packs: !store.is_directory(),
             store,
             budgets,
             mapped: false,

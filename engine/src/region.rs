@@ -84,6 +84,10 @@ impl Region {
         if let Some(job_ms) = edit.job_ms {
             version.lower_expiry_bounds(job_ms);
         }
+        if !edit.relocations.is_empty() {
+            // Substitutes would keep the SSTs that they replace, or themselves, in the packs that are to be emptied.
+            old.buffer.release(|_, _| true);
+        }
         self.install(next_state(&old, version));
         for refresh in refreshes {
             old.engine.queue_refresh(refresh);

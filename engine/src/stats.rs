@@ -141,6 +141,12 @@ stats! {
     flushed_bytes,
     /// Bytes that compactions wrote.
     compacted_bytes,
+    /// Packs that were uploaded: objects that hold several small files.
+    packs,
+    /// Files in those packs.
+    packed_files,
+    /// Bytes of files that were copied out of packs, so that those could be deleted.
+    repacked_bytes,
     /// Microseconds that compactions waited, to let users' reads go first.
     compaction_pause_us,
     /// Rows that were copied to the hot levels on their way to the slow ones.
@@ -215,4 +221,6 @@ stats! {
     missing_indexes,
     /// Bytes of the files that only the compaction buffer keeps.
     buffer_bytes,
+    /// Bytes in the packs of this server's replicas that none of those replicas uses.
+    dead_pack_bytes,
 }

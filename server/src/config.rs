@@ -54,6 +54,8 @@ pub struct Config {
     pub(crate) foreground_requests: Option<usize>,
     /// `None` for the store's default.
     pub(crate) background_requests: Option<usize>,
+    /// `None` for the engine's default, which depends on the kind of store.
+    pub(crate) packs: Option<bool>,
     pub(crate) shutdown_timeout: Duration,
     /// Whether the log has one JSON object on each line, instead of text.
     pub log_json: bool,
@@ -76,6 +78,7 @@ impl Default for Config {
             prices: Prices::default(),
             foreground_requests: None,
             background_requests: None,
+            packs: None,
             // Kubernetes kills a pod 30 s after it has asked it to stop.
             shutdown_timeout: Duration::from_secs(20),
             log_json: false,
@@ -124,6 +127,7 @@ const KEYS: &[(&str, Setter)] = &[
     ("store.background_requests", |config, value| {
         count(value, REQUEST_CONCURRENCY).map(|slots| config.background_requests = Some(slots))
     }),
+    ("store.packs", |config, value| parse(value, "true or false").map(|on| config.packs = Some(on))),
     ("shutdown.timeout", |config, value| duration(value).map(|time| config.shutdown_timeout = time)),
     ("log.format", |config, value| is_json(value).map(|json| config.log_json = json)),
     ("log.slow_request", |config, value| duration_or_never(value).map(|time| config.slow_request = time)),

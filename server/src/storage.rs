@@ -95,6 +95,7 @@ impl Storage {
         options.tuning.purge_within = config.compaction_period.unwrap_or(options.tuning.purge_within);
         options.tuning.flush_workers = config.flush_concurrency.unwrap_or(options.tuning.flush_workers);
         options.tuning.compaction_workers = config.compaction_concurrency.unwrap_or(options.tuning.compaction_workers);
+        options.packs = config.packs.unwrap_or(options.packs);
         options.cluster_version = self.node.shared_cluster_version();
         self.log_sizing(&options);
         let disk = server_disk(OsDisk, path);

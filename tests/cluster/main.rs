@@ -29,6 +29,7 @@ mod interruptions;
 mod limits;
 mod loading;
 mod model;
+mod packs;
 mod recovery;
 mod reshaping;
 mod salvage;

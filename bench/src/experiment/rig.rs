@@ -107,6 +107,8 @@ impl Rig {
             None => terrace_store::Store::open(&path.to_string_lossy())?,
         };
         let mut options = Options::new(dir.path().join("fast"), store, budgets);
+        // The slow disk is a directory too, behind a model of its delays.
+        options.packs = false;
         tune(&mut options);
         Ok(Self { region: DirectRegion::open(options, vec![family], manifest).await?, slow_disk, dir: Arc::new(dir) })
     }

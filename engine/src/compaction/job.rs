@@ -40,11 +40,11 @@ pub struct Output {
     pub edit: Edit,
     pub summary: JobSummary,
     /// Keeps the new SSTs on local disk.
-    _pins: Vec<SstPin>,
+    pub(super) _pins: Vec<SstPin>,
     /// Keeps promoted rows readable in memory.
-    _batches: Vec<Arc<PromotionBatch>>,
+    pub(super) _batches: Vec<Arc<PromotionBatch>>,
     /// Keeps the collector from deleting the new SSTs.
-    _pending_files: Arc<PendingFiles>,
+    pub(super) _pending_files: Arc<PendingFiles>,
 }
 
 struct CancelOnDrop(Arc<StopSignal>);
@@ -63,10 +63,14 @@ impl Job {
     }
 
     /// As [`Self::run`]. The thread releases `worker` once it has written the SSTs, which may still be on their way to
-    /// the store.
+    /// the store. Only a job that has a worker waits long for a pack to fill: a client may be waiting for any other.
     pub(crate) async fn run_as_worker(self, worker: Option<OwnedSemaphorePermit>) -> Result<Output> {
         let (_guard, uploads) = (CancelOnDrop(self.env.stop.clone()), self.env.uploads.clone());
         self.live_files.add_pending(&self.env.pending_files);
+        self.announce();
+        let (table, pending_files) = (self.env.schema.id, self.env.pending_files.clone());
+        // Promotion buffers take no more rows once they have used up their memory.
+        let is_in_hurry = worker.is_none() || matches!(self.env.kind, JobKind::Promotion(_));
         if let JobKind::Compaction(goal) = self.env.kind {
             let inputs = self.plans.iter().flat_map(|(_, plan)| &plan.inputs).flat_map(|run| &run.files);
             self.env.state.record_compaction(goal, inputs.map(|file| file.live_bytes).sum());
@@ -82,9 +86,23 @@ impl Job {
             sender.send(output).ok();
         })?;
         let written = outcome.await.expect("a job does not panic");
+        if is_in_hurry {
+            uploads.packer().hurry(table, &pending_files);
+        }
         let uploaded = uploads.finish().await;
-        let output = written?;
-        Ok(Output { _pins: uploaded?, ..output })
+        let (mut output, uploaded) = (written?, uploaded?);
+        for file in output.edit.trees.iter_mut().flat_map(|tree| &mut tree.added).flat_map(|run| &mut run.files) {
+            if let Some(&(id, pack_bytes)) = uploaded.packed.get(&file.id()) {
+                file.set_id(id);
+                file.pack_bytes = pack_bytes;
+            }
+        }
+        Ok(Output { _pins: uploaded.pins, ..output })
+    }
+
+    /// Has the open pack of the job's table wait for its SSTs. Running the job does this too.
+    pub(crate) fn announce(&self) {
+        self.env.uploads.announce(self.env.schema.id);
     }
 
     /// Writes the SSTs and starts their uploads. The output is not valid until those have finished.
@@ -116,7 +134,7 @@ impl Job {
             JobKind::BulkLoad => unreachable!("a bulk load writes its rows itself, and makes no job"),
         };
         let job_ms = (env.cluster_version >= ClusterVersion::V2).then_some(env.now_ms);
-        let edit = Edit { flushed, trees, job_ms };
+        let edit = Edit { flushed, trees, job_ms, ..Edit::default() };
         let summary = JobSummary::new(reason, &edit, env.memtable().map_or(0, Memtable::bytes));
         Ok(Output { edit, summary, _pins: Vec::new(), _batches: batches, _pending_files: env.pending_files.clone() })
     }

@@ -62,7 +62,7 @@ impl JobEnv {
 
     /// For a bulk load: waits until the SSTs that it has written are local copies, and returns their pins.
     pub(crate) async fn finish_files(&self) -> Result<Vec<SstPin>> {
-        self.uploads.finish().await
+        Ok(self.uploads.finish().await?.pins)
     }
 
     /// Sleeps after writing `bytes`, so that users' reads go first while the node can afford it. Flushes never sleep.

@@ -4,13 +4,14 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use terrace_store::Purpose;
 use terrace_store::manifest::{FileEntry, HOT_STACK};
+use terrace_store::{ObjectId, Purpose};
 
 use super::context::CompactionContext;
 use super::job::Job;
 use super::job_env::{JobEnv, JobKind};
 use super::pick::{Cooling, Goal, Picker, Plan, ReadStats, pick_plans};
+use super::repack::Repack;
 use super::state::{CompactionState, due_promotions};
 use super::uploads::{StopSignal, Uploads};
 use crate::heat::TreeId;
@@ -40,6 +41,11 @@ impl<'a> Planner<'a> {
         let (mark, memtable) = self.version.sealed.last()?.clone();
         let plans = (0..self.version.trees.len()).map(|position| (position, Plan::without_inputs(0)));
         Some(self.job(JobKind::Flush { mark, memtable }, plans.collect(), now_ms))
+    }
+
+    /// Plans to copy the region's SSTs out of the packs that `is_due` accepts, if it has any there.
+    pub fn plan_repack(self, is_due: &dyn Fn(ObjectId) -> bool, now_ms: u64) -> Option<Repack> {
+        Repack::plan(self.context, self.version, self.live_files, is_due, now_ms)
     }
 
     /// Plans the compaction that does most for `goal`, if any does.

@@ -1,5 +1,6 @@
 //! Writes a job's rows into SSTs, and hands each finished SST to the job's uploads.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
@@ -10,9 +11,11 @@ use terrace_store::manifest::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW
 use terrace_store::sst::SstVersion;
 
 use super::job_env::{JobEnv, JobKind};
+use super::packer::Packer;
 use super::pick::Target;
+use super::uploads::SmallSst;
 use crate::fragment::{Column, Floor, FoldRules, NEVER, Piece, PieceWriter, as_complete};
-use crate::placement::PartialSst;
+use crate::placement::{DraftContents, DraftSst, PartialSst};
 use crate::read::RowFragments;
 use crate::sst::{SstFormat, SstProperties, SstWriter};
 
@@ -48,7 +51,10 @@ pub(crate) struct RunWriter<'a> {
     /// When the oldest delete in the job's inputs was flushed. An output SST that holds deletes inherits this time.
     oldest_delete_ms: Option<u64>,
     pieces: PieceWriter,
-    open: Option<(PartialSst, SstWriter)>,
+    open: Option<(Arc<DraftSst>, SstWriter)>,
+    /// The largest SST that may go into a pack. It becomes 0 once an SST is larger: packing only the last of a large run
+    /// would save few requests, and make the job wait.
+    max_packed_bytes: u64,
     /// The manifest entry of the open SST, or of the next one, as far as it is known.
     entry: FileEntry,
     /// The size of the finished SSTs.
@@ -72,6 +78,11 @@ impl<'a> RunWriter<'a> {
             oldest_delete_ms,
             pieces: PieceWriter::new(job.node.tuning.piece_bytes),
             open: None,
+            max_packed_bytes: if job.node.packs_at(job.cluster_version) {
+                job.uploads.packer().max_sst_bytes()
+            } else {
+                0
+            },
             entry: blank_entry(),
             written_bytes: 0,
             paced_bytes: 0,
@@ -196,10 +207,10 @@ impl<'a> RunWriter<'a> {
         let (_, writer) = match &mut self.open {
             Some(open) => open,
             none => {
-                let partial = self.job.node.fast_tier.create(FileId::new(self.job.schema.id))?;
-                self.job.pending_files.lock().push(partial.id);
-                let writer = SstWriter::new(partial.file.clone(), self.job.node.tuning, format);
-                none.insert((partial, writer))
+                let (tier, id) = (self.job.node.fast_tier.clone(), FileId::new(self.job.schema.id));
+                let draft = Arc::new(DraftSst::new(tier, id, self.max_packed_bytes)?);
+                let writer = SstWriter::new(draft.clone(), self.job.node.tuning, format);
+                none.insert((draft, writer))
             }
         };
         writer.push(key, piece)
@@ -225,7 +236,7 @@ impl<'a> RunWriter<'a> {
 
     /// Finishes the open SST, and starts to upload it as soon as the node's budget allows.
     async fn close(&mut self) -> Result<()> {
-        let Some((partial, writer)) = self.open.take() else { return Ok(()) };
+        let Some((draft, writer)) = self.open.take() else { return Ok(()) };
         let (SstProperties { size, keys, rows, tail_bytes }, level) = (writer.finish()?, self.level());
         self.written_bytes += size;
         let counters = &self.job.node.counters;
@@ -243,11 +254,28 @@ impl<'a> RunWriter<'a> {
             written_ms: self.job.now_ms,
             ..std::mem::replace(&mut self.entry, blank_entry())
         };
-        file.set_id(partial.id);
+        file.set_id(draft.id);
         match self.runs.last_mut().filter(|run| run.level == level) {
             Some(run) => run.files.push(file),
             None => self.runs.push(RunEntry { level, files: vec![file] }),
         }
+        match draft.take() {
+            DraftContents::Memory(contents) => {
+                let memory = self.job.uploads.reserve_memory(Packer::charge(size)).await?;
+                let sst = SmallSst { id: draft.id, contents: contents.into(), is_slow: is_slow(level) };
+                self.job.uploads.pack(sst, memory, &self.job.pending_files, &self.job.node.fast_tier);
+                Ok(())
+            }
+            DraftContents::Disk(partial) => {
+                self.max_packed_bytes = 0;
+                self.upload(partial, size, level).await
+            }
+        }
+    }
+
+    /// Starts to upload an SST as an object of its own.
+    async fn upload(&self, partial: PartialSst, size: u64, level: u32) -> Result<()> {
+        self.job.pending_files.lock().push(partial.id);
         let (is_bulk_load, store) = (matches!(self.job.kind, JobKind::BulkLoad), self.job.store.clone());
         // The permit and the registration as pending stay with the file, also in blocking work that outlives the job.
         let guards = (self.job.uploads.reserve(size).await?, self.job.pending_files.clone());

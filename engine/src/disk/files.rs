@@ -5,6 +5,7 @@ use std::io;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
+use std::sync::atomic::Ordering::SeqCst;
 
 use parking_lot::Mutex;
 use terrace_common::{Error, Result};
@@ -19,8 +20,9 @@ use super::dir::{LocalDir, PARTIAL_SUFFIX};
 pub(crate) struct LocalFiles {
     pub dir: Arc<LocalDir>,
     budget: Arc<DiskBudget>,
-    /// One lock covers all entries, because their sizes are summed against the capacity.
     copies: Mutex<HashMap<FileId, LocalCopy>>,
+    /// The total size of `copies`. It changes only under their lock.
+    bytes: AtomicU64,
     /// The space left for further copies after the reconciler's last round.
     pub spare_bytes: AtomicU64,
     /// Wakes the reconciler when a copy is wanted, no longer wanted, or damaged.
@@ -56,7 +58,8 @@ impl LocalFiles {
             }
         }
         let spare_bytes = AtomicU64::new(budget.capacity);
-        Ok(Self { dir, budget, copies: Mutex::new(copies), spare_bytes, changed: Notify::new() })
+        let bytes = AtomicU64::new(copies.values().map(|copy| copy.size).sum());
+        Ok(Self { dir, budget, copies: Mutex::new(copies), bytes, spare_bytes, changed: Notify::new() })
     }
 
     pub fn path(&self, id: FileId) -> PathBuf {
@@ -65,7 +68,7 @@ impl LocalFiles {
 
     /// The total size of the copies.
     pub fn bytes(&self) -> u64 {
-        self.copies.lock().values().map(|copy| copy.size).sum()
+        self.bytes.load(SeqCst)
     }
 
     pub fn list(&self) -> HashMap<FileId, LocalCopy> {
@@ -78,7 +81,9 @@ impl LocalFiles {
     }
 
     pub fn mark_in_use(&self, id: FileId, size: u64) {
-        self.copies.lock().insert(id, LocalCopy { size, state: CopyState::InUse });
+        let mut copies = self.copies.lock();
+        let old = copies.insert(id, LocalCopy { size, state: CopyState::InUse });
+        self.bytes.store(self.bytes() + size - old.map_or(0, |old| old.size), SeqCst);
     }
 
     /// Has the reconciler remove a copy, and fetch it again.
@@ -97,7 +102,8 @@ impl LocalFiles {
         {
             return Err(Error::io("remove", &path, cause));
         }
-        self.copies.lock().remove(&id);
+        let mut copies = self.copies.lock();
+        self.bytes.fetch_sub(copies.remove(&id).map_or(0, |old| old.size), SeqCst);
         Ok(())
     }
 }

@@ -5,6 +5,7 @@
 mod budget;
 mod dir;
 mod files;
+mod memory_file;
 mod pacer;
 mod reads;
 #[cfg(target_os = "linux")]
@@ -14,6 +15,7 @@ mod scratch;
 pub(crate) use budget::{DiskBudget, SavedReads};
 pub(crate) use dir::LocalDir;
 pub(crate) use files::{CopyState, LocalFiles};
+pub(crate) use memory_file::MemoryFile;
 pub(crate) use pacer::Pacer;
 pub(crate) use reads::LocalReads;
 pub(crate) use scratch::{ScratchError, ScratchPosition, ScratchRun};

@@ -4,6 +4,7 @@
 //! local copy. A job keeps the file that it wrote as that copy, and on other nodes the *reconciler* fetches it. Of a
 //! slow SST only the indexes and filters are local, in an *index file* that the *indexer* looks after.
 
+mod draft;
 mod fast_tier;
 mod index_plan;
 mod indexer;
@@ -11,6 +12,7 @@ mod pin;
 mod rebalance;
 mod reconciler;
 
+pub(crate) use draft::{DraftContents, DraftSst};
 pub(crate) use fast_tier::{FastTier, PartialSst};
 pub(crate) use indexer::indexer_loop;
 pub(crate) use pin::SstPin;

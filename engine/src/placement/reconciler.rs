@@ -4,14 +4,17 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
 use std::time::Duration;
 
+use bytes::Bytes;
+use futures::future::join_all;
 use terrace_common::{Error, Result};
 use terrace_env::disk::Access;
+use terrace_env::random::random_id;
 use terrace_env::task::blocking;
 use terrace_env::time::{Instant, sleep, timeout};
 use terrace_store::sst::check_local;
 use terrace_store::{Purpose, Store};
 
-use super::fast_tier::FastTier;
+use super::fast_tier::{FastTier, check_contents};
 use crate::disk::CopyState;
 use crate::sst::Sst;
 
@@ -24,13 +27,27 @@ const RETRY_PAUSE: Duration = Duration::from_secs(1);
 const PARALLEL_FETCHES: usize = 4;
 /// The size of one request. Each fetch holds this much memory, and smaller requests would cost more of them.
 const FETCH_BYTES: u64 = 8 << 20;
+/// SSTs of one pack that are at most this far apart share a request. S3 moves this much in less time than it takes to
+/// begin an answer.
+const MAX_GAP_BYTES: u64 = 1 << 20;
+/// A round visits every open SST, so the pause after it grows with their number, up to [`MAX_ROUND_PAUSE`]. That bounds the
+/// rounds' share of a core, and lets the edits of all the regions in a pack arrive before the pack is fetched.
+const ROUND_PAUSE_PER_SST: Duration = Duration::from_micros(20);
+const MAX_ROUND_PAUSE: Duration = Duration::from_millis(50);
 
 pub(crate) async fn reconcile_loop(tier: Arc<FastTier>) {
     let store = tier.table_cache.io.store.with_purpose(Purpose::Fetch);
     let started = Instant::now();
     loop {
         match reconcile(&tier, &store, started.elapsed() < CLAIM_TIMEOUT).await {
-            Ok(0) => drop(timeout(CLAIM_TIMEOUT, tier.files.changed.notified()).await),
+            Ok(0) => {
+                timeout(CLAIM_TIMEOUT, tier.files.changed.notified()).await.ok();
+                let pause = (ROUND_PAUSE_PER_SST * tier.table_cache.len() as u32).min(MAX_ROUND_PAUSE);
+                // A timer would round a shorter pause up.
+                if pause >= Duration::from_millis(1) {
+                    sleep(pause).await;
+                }
+            }
             Ok(_) => {}
             Err(error) => {
                 tracing::warn!("cannot keep a table file on local disk, so it is read from the store: {error}");
@@ -40,18 +57,56 @@ pub(crate) async fn reconcile_loop(tier: Arc<FastTier>) {
     }
 }
 
-/// Runs one round, and returns how many SSTs it fetched.
+/// Runs one round, and returns how many fetches it made.
 async fn reconcile(tier: &Arc<FastTier>, store: &Store, keep_unclaimed: bool) -> Result<usize> {
     let missing = blocking({
         let tier = tier.clone();
         move || reconcile_directory(&tier, keep_unclaimed)
     });
-    let fetches = missing.await?.into_iter().take(PARALLEL_FETCHES).map(|sst| async move {
-        let fetched = fetch(tier, sst.clone(), store).await.inspect_err(|error| sst.note_store_error(error));
-        fetched.map_err(|error| error.context(sst.id))
+    let fetches = plan_fetches(missing.await?).into_iter().map(|ssts| async move {
+        match ssts[0].id.pack_offset {
+            Some(_) => fetch_from_pack(tier, &ssts, store).await,
+            None => fetch(tier, ssts[0].clone(), store).await.map_err(|error| blame(&ssts[0], error)),
+        }
     });
-    let results = futures::future::join_all(fetches).await;
-    results.into_iter().try_fold(0, |fetched, result| result.map(|()| fetched + 1))
+    join_all(fetches).await.into_iter().try_fold(0, |fetched, result| result.map(|()| fetched + 1))
+}
+
+/// The next few fetches. Each is one SST, or several that lie close together in a pack, in their order there.
+fn plan_fetches(mut missing: Vec<Arc<Sst>>) -> Vec<Vec<Arc<Sst>>> {
+    missing.sort_by_key(|sst| (sst.id.object(), sst.id.offset()));
+    let is_near = |a: &Arc<Sst>, b: &Arc<Sst>| {
+        a.id.object() == b.id.object() && b.id.offset() <= a.id.offset() + a.size + MAX_GAP_BYTES
+    };
+    let mut fetches: Vec<_> = missing.chunk_by(is_near).collect();
+    // Each round starts elsewhere, so that SSTs which keep failing cannot keep the others from being fetched.
+    let first = random_id() as usize % fetches.len().max(1);
+    fetches.rotate_left(first);
+    fetches.into_iter().take(PARALLEL_FETCHES).map(<[_]>::to_vec).collect()
+}
+
+/// Names the SST in the error of its fetch, and makes it suspect if the store's copy is damaged.
+fn blame(sst: &Sst, error: Error) -> Error {
+    sst.note_store_error(&error);
+    error.context(sst.id)
+}
+
+/// Downloads several SSTs of one pack with one request. One that is damaged does not keep the others from local disk.
+async fn fetch_from_pack(tier: &Arc<FastTier>, ssts: &[Arc<Sst>], store: &Store) -> Result<()> {
+    let first = ssts[0].id;
+    let range_of = |sst: &Sst| sst.id.offset() - first.offset()..sst.id.offset() - first.offset() + sst.size;
+    let end = ssts.iter().map(|sst| range_of(sst).end).max().unwrap_or(0);
+    let span: &Result<Bytes> = &store.read(first, 0..end).await;
+    let keep = |sst: Arc<Sst>| async move {
+        let range = range_of(&sst);
+        let kept = async {
+            let contents = span.clone()?.slice(range.start as usize..range.end as usize);
+            check_contents(&contents).await?;
+            tier.keep_contents(sst.id, contents).await.map(drop)
+        };
+        kept.await.map_err(|error| blame(&sst, error))
+    };
+    join_all(ssts.iter().cloned().map(keep)).await.into_iter().collect()
 }
 
 /// Removes the copies that are not wanted, and opens those that are. Returns the pinned SSTs that lack a copy and have
@@ -109,7 +164,7 @@ async fn fetch(tier: &Arc<FastTier>, sst: Arc<Sst>, store: &Store) -> Result<()>
     let (id, size) = (sst.id, sst.size);
     let partial = blocking({
         let (tier, store) = (tier.clone(), store.clone());
-        move || if link(&tier, sst, &store)? { Ok(None) } else { tier.create(id).map(Some) }
+        move || if tier.link(sst, &store)? { Ok(None) } else { tier.create(id).map(Some) }
     });
     let Some(partial) = partial.await? else { return Ok(()) };
     for offset in (0..size).step_by(FETCH_BYTES as usize) {
@@ -127,25 +182,4 @@ async fn fetch(tier: &Arc<FastTier>, sst: Arc<Sst>, store: &Store) -> Result<()>
         partial.keep(size).map(drop)
     })
     .await
-}
-
-/// Makes the local copy a hard link to the store's file. Returns false if the store does not allow that, and the SST
-/// is to be downloaded. Blocks.
-fn link(tier: &FastTier, sst: Arc<Sst>, store: &Store) -> Result<bool> {
-    // A job's output may have taken the space since this fetch was planned. A later round then tries again.
-    let _capacity = tier.capacity_lock.lock();
-    if tier.files.bytes() + sst.size > tier.budget.copy_capacity() {
-        return Ok(true);
-    }
-    let (disk, path) = (&*tier.files.dir.disk, tier.files.path(sst.id));
-    if !store.link_to_local(sst.id, disk, &path) {
-        return Ok(false);
-    }
-    match disk.open(&path, Access::Direct) {
-        Ok(file) => {
-            tier.attach(sst, file);
-            Ok(true)
-        }
-        Err(cause) => disk.remove(&path).and(Err(cause)).map_err(|cause| Error::io("open", &path, cause)),
-    }
 }

@@ -10,28 +10,40 @@ use terrace_env::time::{Instant, sleep};
 
 use crate::Usage;
 use crate::scheduler::budgets::{has_unflushed_writes, plan};
+use crate::scheduler::flush_wave::plan_wave;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
 use crate::scheduler::pressure::Pressure;
 use crate::scheduler::region::RegionScheduler;
+use crate::scheduler::repack_loop::run_repack_loop;
 use crate::scheduler::signals::Feedback;
 
 /// The longest wait for a wake-up between two rounds. A round visits every region, so an idle node does few.
 const IDLE_INTERVAL: Duration = Duration::from_millis(250);
 /// Every paced write wakes the loop, so this limits the CPU time that the rounds take under pressure.
 const MIN_INTERVAL: Duration = Duration::from_millis(20);
+/// While memtables fill or empty faster than this share of their budget a second, rounds are frequent. Otherwise writes
+/// could use up the room for flushes before the loop has asked for any.
+const BUSY_LOAD_PER_SECOND: f64 = 0.1;
 /// The share of the memtable budget for memtables that take writes. The rest is for those that are being flushed. A
 /// larger share gives larger flushes, but leaves less room before writes are paced at 0.6.
 const ACTIVE_SHARE: f64 = 0.4;
 
 /// Never returns. `regions` lists the schedulers of all replicas on the node, whether they lead or follow.
 pub async fn run_budget_loop<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>) {
-    let mut pressure = 0.0;
+    tokio::join!(run_rounds(node, &regions), run_repack_loop(node, &regions));
+}
+
+async fn run_rounds<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>) {
+    let (mut pressure, mut last_load, mut last_round) = (0.0, 0.0, Instant::now());
     loop {
         pressure = run_round(node, &regions(), pressure > 0.0);
+        let (load, now) = (node.engine.memtable_load(), Instant::now());
+        let is_busy = (load - last_load).abs() > BUSY_LOAD_PER_SECOND * (now - last_round).as_secs_f64();
+        (last_load, last_round) = (load, now);
         sleep(MIN_INTERVAL).await;
         tokio::select! {
-            () = sleep(if pressure > 0.0 { MIN_INTERVAL } else { IDLE_INTERVAL }) => {}
+            () = sleep(if pressure > 0.0 || is_busy { MIN_INTERVAL } else { IDLE_INTERVAL }) => {}
             () = node.budget_wakeup.notified() => {}
             () = node.engine.wait_for_work() => {}
         }
@@ -47,7 +59,14 @@ fn run_round<O: RegionOwner>(node: &NodeScheduler, regions: &[Arc<RegionSchedule
 
     let max_active_bytes = (engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
     let pressure = Pressure::of_node(engine).level;
-    let requests = plan(&usages, max_active_bytes, engine.fast_excess(), pressure);
+    let mut requests = plan(&usages, max_active_bytes, engine.fast_excess(), pressure);
+    let context = engine.compactions();
+    if context.packs_at(context.cluster_version.get()) {
+        let max_sst_bytes = context.flush_uploads.packer.max_sst_bytes();
+        for index in plan_wave(&usages, max_active_bytes, max_sst_bytes) {
+            requests[index].wants_seal = true;
+        }
+    }
     let now = Instant::now();
     for ((region, request), usage) in regions.iter().zip(requests).zip(&usages) {
         if region.owner().is_leader() {

@@ -8,6 +8,7 @@ use terrace_env::time::timeout;
 use tokio::sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore, watch};
 
 use crate::Job;
+use crate::compaction::Ticket;
 use crate::scheduler::events::JobKind;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
@@ -83,14 +84,23 @@ impl<O: RegionOwner> Flusher<O> {
     async fn seal_and_flush(&self, context: O::Context, workers: Option<&Arc<Semaphore>>) -> Result<()> {
         let _flush_lock = self.flush_lock.lock().await;
         // What is sealed already goes first, so that failing flushes do not pile up sealed memtables.
-        self.flush_sealed(context, workers).await?;
-        if !self.owner.view().is_flushed() {
-            self.owner.commit_seal(context).await?;
+        self.flush_sealed(context, workers, None).await?;
+        if self.owner.view().is_flushed() {
+            return Ok(());
         }
-        self.flush_sealed(context, workers).await
+        // Flushes that start together then share a pack, however long their seals take to commit.
+        let ticket = self.node.engine.compactions().flush_uploads.packer.ticket(self.owner.view().schema().id);
+        self.owner.commit_seal(context).await?;
+        self.flush_sealed(context, workers, Some(ticket)).await
     }
 
-    async fn flush_sealed(&self, context: O::Context, workers: Option<&Arc<Semaphore>>) -> Result<()> {
+    /// `ticket` is held until the first job has its own.
+    async fn flush_sealed(
+        &self,
+        context: O::Context,
+        workers: Option<&Arc<Semaphore>>,
+        mut ticket: Option<Ticket>,
+    ) -> Result<()> {
         while self.owner.view().usage().sealed_memtables > 0 {
             // The job is planned after the wait, so that it starts from the current manifest.
             let worker = match workers {
@@ -98,6 +108,8 @@ impl<O: RegionOwner> Flusher<O> {
                 None => None,
             };
             let Some(job) = self.plan_flush() else { break };
+            job.announce();
+            drop(ticket.take());
             if let Err(error) = run_job(self.id, &*self.owner, context, JobKind::Flush, job, worker).await {
                 // The caller may be a client that does not retry, so the flush loop takes the sealed memtable over.
                 self.owner.signals().flush_wakeup.notify_one();

@@ -18,10 +18,15 @@ mod budgets;
 mod compactor;
 mod events;
 mod flush;
+mod flush_wave;
 mod node;
 mod owner;
+#[cfg(test)]
+mod pack_tests;
 mod pressure;
 mod region;
+mod repack_loop;
+mod repacker;
 mod retry;
 mod run_job;
 mod signals;

@@ -10,8 +10,11 @@ use tokio::sync::{Notify, Semaphore};
 use crate::{Engine, Tuning};
 
 /// How many flushes may be under way for each that is writing SSTs. The others wait for the store or for a commit, and
-/// have no thread. A higher factor hides more latency, but seals memtables earlier, while they could still grow.
-const FLUSHES_PER_WORKER: usize = 8;
+/// have no thread. A higher factor hides more latency and fills packs, but seals memtables earlier, while they could
+/// still grow.
+const FLUSHES_PER_WORKER: usize = 32;
+/// How many regions may copy SSTs out of packs at once. Their copies share new packs, and need no thread.
+const MAX_REPACKS: usize = 32;
 
 /// Limits how many jobs a node runs at once, and adds up its write stalls.
 #[derive(Debug)]
@@ -24,6 +27,7 @@ pub struct NodeScheduler {
     pub(super) compaction_permits: Semaphore,
     /// A flush that has a permit also needs one of these, but only while it writes its SSTs.
     pub(super) flush_workers: Arc<Semaphore>,
+    pub(super) repack_permits: Semaphore,
     /// Makes the budget loop run at once, because a write is being paced or a compaction has finished.
     pub(super) budget_wakeup: Notify,
     write_stall_us: AtomicU64,
@@ -38,6 +42,7 @@ impl NodeScheduler {
             flush_permits: Semaphore::new(flush_workers * FLUSHES_PER_WORKER),
             compaction_permits: Semaphore::new(compaction_workers),
             flush_workers: Arc::new(Semaphore::new(flush_workers)),
+            repack_permits: Semaphore::new(MAX_REPACKS),
             budget_wakeup: Notify::new(),
             write_stall_us: AtomicU64::new(0),
         })

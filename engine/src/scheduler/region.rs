@@ -16,6 +16,7 @@ use crate::scheduler::compactor::Compactor;
 use crate::scheduler::flush::Flusher;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
+use crate::scheduler::repacker::Repacker;
 use crate::scheduler::retry::Retrier;
 
 /// Schedules the jobs of one replica, and admits its writes.
@@ -24,6 +25,7 @@ pub struct RegionScheduler<O> {
     owner: Arc<O>,
     flusher: Flusher<O>,
     compactor: Compactor<O>,
+    repacker: Repacker<O>,
     admission: Admission,
     retrier: Retrier,
 }
@@ -33,6 +35,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
         Arc::new(Self {
             admission: Admission::new(id, owner.view().schema().id, node.clone()),
             retrier: Retrier::new(id),
+            repacker: Repacker::new(id, owner.clone(), node.clone()),
             flusher: Flusher::new(id, owner.clone(), node.clone()),
             compactor: Compactor::new(id, owner.clone(), node),
             owner,
@@ -58,7 +61,11 @@ impl<O: RegionOwner> RegionScheduler<O> {
     pub async fn run(&self, context: O::Context) {
         self.owner.region().start_serving_reads();
         self.retrier.clear_failures();
-        tokio::join!(self.flusher.run(context, &self.retrier), self.compactor.run(context, &self.retrier));
+        tokio::join!(
+            self.flusher.run(context, &self.retrier),
+            self.compactor.run(context, &self.retrier),
+            self.repacker.run(context, &self.compactor)
+        );
     }
 
     /// Puts every write so far into files.

@@ -5,9 +5,9 @@ use terrace_env::crash_point;
 use terrace_env::time::Instant;
 use tokio::sync::OwnedSemaphorePermit;
 
-use crate::Job;
 use crate::scheduler::events::{JobKind, log_job};
 use crate::scheduler::owner::RegionOwner;
+use crate::{Job, Output};
 
 /// The job releases `worker` once it has written its SSTs.
 pub(super) async fn run_job<O: RegionOwner>(
@@ -20,6 +20,18 @@ pub(super) async fn run_job<O: RegionOwner>(
 ) -> Result<()> {
     let started = Instant::now();
     let output = job.run_as_worker(worker).await?;
+    commit_output(region, owner, context, kind, output, started).await
+}
+
+/// Commits the edit of a job that began at `started`, and logs the job.
+pub(super) async fn commit_output<O: RegionOwner>(
+    region: RegionId,
+    owner: &O,
+    context: O::Context,
+    kind: JobKind,
+    output: Output,
+    started: Instant,
+) -> Result<()> {
     crash_point(kind.name(), "proposing").await;
     // An unknown outcome is reported as retryable, since no row depends on whether the edit was applied.
     owner.commit_edit(context, &output.edit).await.map_err(|error| Error::unavailable(error.message()))?;

@@ -1,12 +1,15 @@
 //! How a region's scheduler learns that there is work: from the entries that its replica applies, and from the budget
 //! loops of all nodes that hold a replica.
 
+use std::collections::HashSet;
+use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::NodeId;
 use terrace_env::time::Instant;
+use terrace_store::ObjectId;
 use tokio::sync::Notify;
 
 use crate::{Goal, View};
@@ -46,6 +49,9 @@ pub struct Signals {
     unsealed_since: Mutex<Option<Instant>>,
     /// [`Goal::Demote`] or [`Goal::Evict`], if some replica needs space on its local disk.
     space_request: Mutex<Option<Goal>>,
+    /// The packs that the region should copy its SSTs out of.
+    due_packs: Mutex<Arc<HashSet<ObjectId>>>,
+    repack_wakeup: Notify,
     /// The latest report of each follower that is under pressure.
     follower_pressures: Mutex<Vec<PressureReport>>,
     /// When a follower last reported a full disk.
@@ -110,6 +116,19 @@ impl Signals {
         if !self.is_seal_requested.swap(true, Relaxed) {
             self.flush_wakeup.notify_one();
         }
+    }
+
+    pub(super) fn request_repack(&self, packs: Arc<HashSet<ObjectId>>) {
+        *self.due_packs.lock() = packs;
+        self.repack_wakeup.notify_one();
+    }
+
+    pub(super) async fn wait_for_repack_request(&self) {
+        self.repack_wakeup.notified().await;
+    }
+
+    pub(super) fn take_due_packs(&self) -> Arc<HashSet<ObjectId>> {
+        std::mem::take(&mut self.due_packs.lock())
     }
 
     pub(super) fn take_seal_request(&self) -> bool {

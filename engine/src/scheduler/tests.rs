@@ -139,7 +139,7 @@ pub(super) fn region_with(
     (owner.clone(), RegionScheduler::new(RegionId(id), owner, node.clone()))
 }
 
-fn lead(scheduler: &Scheduler) -> OwnedTask<()> {
+pub(super) fn lead(scheduler: &Scheduler) -> OwnedTask<()> {
     let scheduler = scheduler.clone();
     OwnedTask::spawn(async move {
         scheduler.run(TERM).await;
@@ -147,7 +147,7 @@ fn lead(scheduler: &Scheduler) -> OwnedTask<()> {
     })
 }
 
-fn watch_budgets(node: &Arc<NodeScheduler>, regions: Vec<Scheduler>) -> OwnedTask<()> {
+pub(super) fn watch_budgets(node: &Arc<NodeScheduler>, regions: Vec<Scheduler>) -> OwnedTask<()> {
     let node = node.clone();
     OwnedTask::spawn(async move {
         run_budget_loop(&node, || regions.clone()).await;

@@ -15,7 +15,7 @@ use object_store::{
 use terrace_common::{Family, FamilyId, Mutation, NodeId};
 use terrace_env::sim::SimDisk;
 use terrace_env::task::OwnedTask;
-use terrace_store::{Purpose, Store};
+use terrace_store::{FileId, Purpose, Store};
 use tokio::sync::Semaphore;
 
 use super::tests::{Owner, Scheduler, TERM, eventually, region_with};
@@ -102,6 +102,10 @@ struct Rig {
 impl Rig {
     /// Each kind of job may have 1 MiB of uploads under way, and SSTs close at 256 KiB.
     async fn new() -> Self {
+        Self::with_packs(false).await
+    }
+
+    async fn with_packs(packs: bool) -> Self {
         let store = Arc::new(HeldStore {
             memory: InMemory::new(),
             answers: Semaphore::new(0),
@@ -113,6 +117,7 @@ impl Rig {
         let budgets = Budgets { cache: 1 << 20, memtables: 4 << 20, fast: 16 << 20 };
         let mut options = Options::new("/fast".into(), Store::over(store.clone()), budgets);
         options.disk = Arc::new(SimDisk::default());
+        options.packs = packs;
         options.tuning.flush_workers = WORKERS;
         options.tuning.compaction_workers = WORKERS;
         Self { store, node: NodeScheduler::new(NodeId(1), Engine::open(options).await.unwrap()) }
@@ -172,13 +177,13 @@ async fn a_flush_uploads_all_families_at_once_and_commits_only_after_the_last() 
 #[tokio::test]
 async fn many_regions_wait_for_the_store_at_once_without_holding_workers() {
     let rig = Rig::new().await;
-    let regions: Vec<_> = (1..=40).map(|id| rig.region(id, 1)).collect();
+    let regions: Vec<_> = (1..=80).map(|id| rig.region(id, 1)).collect();
     let flushes: Vec<_> = regions.iter().map(|(_, scheduler)| flush(scheduler)).collect();
-    rig.until_waiting(16).await;
+    rig.until_waiting(64).await;
     eventually("the workers are idle", || rig.node.flush_workers.available_permits() == WORKERS).await;
     rig.store.answers.close();
     futures::future::try_join_all(flushes).await.unwrap();
-    assert_eq!(rig.store.max_waiting.load(SeqCst), 16);
+    assert_eq!(rig.store.max_waiting.load(SeqCst), 64);
 }
 
 #[tokio::test]
@@ -278,4 +283,38 @@ async fn a_cancelled_flush_leaves_nothing_running() {
         drop(flushing);
         rig.until_nothing_is_left(&owner).await;
     }
+}
+
+#[tokio::test]
+async fn every_job_in_a_pack_names_it_before_it_exists_and_outlives_the_others() {
+    let rig = Rig::with_packs(true).await;
+    let [(cancelled, first), (survivor, second)] = [rig.region(1, 2), rig.region(1, 2)];
+    let flushes = [flush(&first), flush(&second)];
+    let named = |owner: &Owner| owner.region().live_files().into_iter().map(FileId::object).collect::<Vec<_>>();
+    eventually("both jobs name their pack", || named(&cancelled).len() == 2 && named(&survivor).len() == 2).await;
+    let ([first, second], objects) = (flushes, named(&survivor));
+    drop(first);
+    eventually("the cancelled job names nothing", || named(&cancelled).is_empty()).await;
+    assert_eq!(rig.node.engine.store().list_files().await.unwrap(), []);
+
+    rig.store.answers.close();
+    second.await.unwrap();
+    let stored = rig.node.engine.store().list_files().await.unwrap();
+    assert!(
+        survivor.view().manifest().files().all(|id| objects.contains(&id.object()) && stored.contains(&id.object()))
+    );
+}
+
+#[tokio::test]
+async fn a_pack_that_fails_or_is_cancelled_leaves_nothing_running() {
+    let rig = Rig::with_packs(true).await;
+    let (owner, scheduler) = rig.region(1, 5);
+    let flushing = flush(&scheduler);
+    eventually("a pack is sent", || rig.store.waiting.load(SeqCst) > 0).await;
+    drop(flushing);
+    rig.until_nothing_is_left(&owner).await;
+
+    rig.store.failures.add_permits(1);
+    assert!(flush(&scheduler).await.unwrap_err().message().contains("it broke"));
+    rig.until_nothing_is_left(&owner).await;
 }

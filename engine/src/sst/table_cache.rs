@@ -33,6 +33,11 @@ impl TableCache {
         sst
     }
 
+    /// About how many readers are alive.
+    pub fn len(&self) -> usize {
+        self.ssts.len()
+    }
+
     /// Returns every reader that is alive throughout the call, and removes the entries of dropped ones.
     pub fn open_ssts(&self) -> HashMap<FileId, Arc<Sst>> {
         let mut open = HashMap::new();

@@ -1,8 +1,8 @@
 //! The change to a manifest that a flush or a compaction makes.
 
 use terrace_common::{Error, KeyRange, Result};
-use terrace_store::Manifest;
 use terrace_store::manifest::{RunEntry, TreeManifest, is_fast, is_stack};
+use terrace_store::{FileId, Manifest};
 
 /// The outcome of a flush or a compaction. It is stored in the Raft log, as Protocol Buffers.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -15,6 +15,24 @@ pub struct Edit {
     /// The time as of which the job dropped expired versions. Since cluster version 2.
     #[prost(uint64, optional, tag = "25")]
     pub(crate) job_ms: Option<u64>,
+    /// Since cluster version 2.
+    #[prost(message, repeated, tag = "16")]
+    pub(crate) relocations: Vec<Relocation>,
+}
+
+/// Points the entries of an SST at an exact copy of it. No row changes. The edit is refused if the SST has no entry.
+#[derive(Clone, PartialEq, prost::Message)]
+pub(crate) struct Relocation {
+    /// This and the next are the names of [`FileId`]s.
+    #[prost(string, tag = "1")]
+    pub from: String,
+    #[prost(string, tag = "2")]
+    pub to: String,
+    /// The size of the copy's pack, or 0 without one.
+    #[prost(uint32, tag = "3")]
+    pub pack_bytes: u32,
+    #[prost(uint64, tag = "4")]
+    pub now_ms: u64,
 }
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -45,7 +63,24 @@ impl Edit {
             tree.and_then(|tree| edit.apply(tree))
                 .ok_or_else(|| Error::unavailable("the files have changed meanwhile"))?;
         }
+        for relocation in &self.relocations {
+            relocation.apply(&mut manifest).ok_or_else(|| Error::unavailable("the files have changed meanwhile"))?;
+        }
         Ok(manifest)
+    }
+}
+
+impl Relocation {
+    fn apply(&self, manifest: &mut Manifest) -> Option<()> {
+        let (from, to) = (FileId::parse(&self.from)?, FileId::parse(&self.to)?);
+        let files = manifest.trees.iter_mut().flat_map(|tree| &mut tree.runs).flat_map(|run| &mut run.files);
+        let mut outcome = None;
+        for file in files.filter(|file| file.id() == from) {
+            file.set_id(to);
+            (file.pack_bytes, file.repacked_ms) = (self.pack_bytes, self.now_ms);
+            outcome = Some(());
+        }
+        outcome
     }
 }
 

@@ -16,7 +16,7 @@ mod version;
 
 pub(crate) use buffer::{CompactionBuffer, CompactionBuffers};
 pub use edit::Edit;
-pub(crate) use edit::TreeEdit;
+pub(crate) use edit::{Relocation, TreeEdit};
 pub(crate) use family::{Tree, promotes};
 pub(crate) use flushed::{FlushedMemtables, absorb_loop};
 pub(crate) use ingest::{check_load, ingest};

@@ -88,7 +88,12 @@ impl Timing {
         let view = owner.region.view();
         match self.random.random_range(0..100) {
             0..15 => owner.seal(),
-            15..50 => advance(&mut self.flush, view.planner().plan_flush(now), owner).await,
+            15..18 => {
+                if let Some(repack) = view.planner().plan_repack(&|_| true, now) {
+                    assert!(owner.commit(repack.run().await.unwrap()));
+                }
+            }
+            18..50 => advance(&mut self.flush, view.planner().plan_flush(now), owner).await,
             // Two at once, as under two leaders in turn.
             50..99 => {
                 let pending = &mut self.compactions[usize::from(self.random.random_ratio(1, 5))];
@@ -126,10 +131,11 @@ async fn play(history: u64, timing: u64) -> Vec<Row> {
     model.alter(families.clone(), &[], 0);
     let (budgets, tuning) = timing.settings();
     let mut owner = Owner::new(families, budgets, tuning).await;
+    owner.options.packs = timing.random.random_ratio(3, 4);
     if timing.random.random() {
         owner.options.cluster_version = SharedClusterVersion::new(ClusterVersion::V1);
-        owner.restart().await;
     }
+    owner.restart().await;
     let mut answers = Vec::new();
     for step in 0..500 {
         generate.now += u64::from(generate.one_in(2));

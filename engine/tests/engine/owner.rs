@@ -27,7 +27,13 @@ impl Owner {
     pub async fn new(families: Vec<Family>, budgets: Budgets, tuning: Tuning) -> Self {
         let (disk, objects) = (SimDisk::default(), Arc::new(InMemory::new()));
         let store = Store::over(objects.clone());
-        let options = Options { disk: Arc::new(disk.clone()), tuning, ..Options::new("/fast".into(), store, budgets) };
+        // Most tests count or damage objects as if each were one SST. The random histories also cover packs.
+        let options = Options {
+            disk: Arc::new(disk.clone()),
+            tuning,
+            packs: false,
+            ..Options::new("/fast".into(), store, budgets)
+        };
         let families = (1..).map(FamilyId).zip(families).collect();
         let schema =
             Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, descending: false, families };

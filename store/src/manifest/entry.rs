@@ -65,6 +65,9 @@ pub struct FileEntry {
     /// The size of that whole pack, or 0 without one.
     #[prost(uint32, tag = "17")]
     pub pack_bytes: u32,
+    /// When the SST was copied into that pack from another, or 0 if it was written there.
+    #[prost(uint64, tag = "18")]
+    pub repacked_ms: u64,
     /// How many bytes follow the last data block of an SST of version 2, and otherwise 0. It only sizes a request.
     #[prost(uint64, tag = "30")]
     pub tail_bytes: u64,
@@ -106,7 +109,7 @@ impl FileEntry {
     /// If `id` is in a pack, the caller must also set [`Self::pack_bytes`].
     pub fn set_id(&mut self, id: FileId) {
         (self.table_id, self.random_high, self.random_low) = (id.table.0, (id.random >> 64) as u64, id.random as u64);
-        (self.pack_offset, self.pack_bytes) = (id.pack_offset, 0);
+        (self.pack_offset, self.pack_bytes, self.repacked_ms) = (id.pack_offset, 0, 0);
     }
 
     pub fn keys(&self) -> KeyRange {

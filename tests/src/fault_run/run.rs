@@ -61,7 +61,9 @@ pub struct FaultRun {
 impl FaultRun {
     /// Stops at the end of the first round that finds something.
     pub async fn run(self, binary: &str) -> Report {
-        let cluster = Cluster::new(binary, SETTINGS).await;
+        // A directory store gets hard links by default, and any other gets packs. Runs cover both.
+        let packs = if self.seed.is_multiple_of(2) { "store.packs=true" } else { "store.packs=false" };
+        let cluster = Cluster::new(binary, &[SETTINGS, &[packs]].concat()).await;
         log_line(&format!("TERRACE_SEED={}", self.seed));
         let (started, mut random) = (Instant::now(), SmallRng::seed_from_u64(self.seed));
         let network = if self.namespaces { Network::of_namespaces() } else { Network::of_proxies() };
