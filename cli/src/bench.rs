@@ -30,12 +30,13 @@ Workloads:
   d       95% reads of the latest records, 5% inserts
   e       95% scans of 1 to 100 rows, 5% inserts
   f       50% reads, 50% read-modify-writes
-  update  updates only")]
+  update  updates only
+  scan    scans of 50 rows only")]
     Ycsb {
         /// The mix of operations
         #[arg(long, ignore_case = true, value_parser = mix())]
         workload: Mix,
-        /// How requests are spread over the records [default: latest for d, or else zipfian]
+        /// How requests are spread over the records [default: latest for d, uniform for scan, or else zipfian]
         #[arg(long, ignore_case = true, value_parser = one_of(Distribution::YCSB, Distribution::name))]
         distribution: Option<Distribution>,
         /// How many records to load

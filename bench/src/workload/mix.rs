@@ -12,6 +12,8 @@ pub enum Operation {
     Insert,
     /// Of 1 to 100 rows.
     Scan,
+    /// Of 50 rows.
+    FixedScan,
     ReadModifyWrite,
 }
 
@@ -31,9 +33,9 @@ impl Mix {
     pub const UPDATES: Self = Self::ALL[6];
     pub(crate) const SCANS: Self = Self { name: "scans", percent_first: 100, ..Self::ALL[4] };
 
-    /// YCSB's A to F, and `update`.
-    pub const ALL: [Self; 7] = {
-        use Distribution::{Latest, Zipfian};
+    /// YCSB's A to F, `update` and `scan`.
+    pub const ALL: [Self; 8] = {
+        use Distribution::{Latest, Uniform, Zipfian};
         use Operation::*;
         [
             Self { name: "a", distribution: Zipfian, percent_first: 50, operations: [Read, Update] },
@@ -43,6 +45,7 @@ impl Mix {
             Self { name: "e", distribution: Zipfian, percent_first: 95, operations: [Scan, Insert] },
             Self { name: "f", distribution: Zipfian, percent_first: 50, operations: [Read, ReadModifyWrite] },
             Self { name: "update", distribution: Zipfian, percent_first: 0, operations: [Read, Update] },
+            Self { name: "scan", distribution: Uniform, percent_first: 100, operations: [FixedScan, Insert] },
         ]
     };
 

@@ -152,6 +152,7 @@ impl<S: Store> Worker<S> {
         match mix.next(rng) {
             Operation::Read => table.read(&key).await,
             Operation::Scan => table.scan(&key, rng.random_range(1..=MAX_SCAN_ROWS)).await,
+            Operation::FixedScan => table.scan(&key, MAX_SCAN_ROWS / 2).await,
             Operation::Insert => table.insert().await,
             update @ (Operation::Update | Operation::ReadModifyWrite) => {
                 if update == Operation::ReadModifyWrite {

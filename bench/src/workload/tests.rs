@@ -70,6 +70,7 @@ async fn each_workload_has_the_mix_of_ycsb() {
         ("e", [0, 95, 0, 5]),
         ("f", [100, 0, 50, 0]),
         ("update", [0, 0, 100, 0]),
+        ("scan", [0, 100, 0, 0]),
     ] {
         let found = percentages(name, |_| {}).await.unwrap();
         assert!(found.iter().zip(expected).all(|(found, expected)| found.abs_diff(expected) <= 3), "{name}: {found:?}");
