@@ -154,4 +154,6 @@ pub struct ScanPage {
     /// The keys still to be read, in this region and beyond. `None` ends the scan.
     pub rest: Option<KeyRange>,
     pub resume: Resume,
+    /// Whether the region has read ahead nearly to its end, so that the next region should begin to.
+    pub is_near_region_end: bool,
 }

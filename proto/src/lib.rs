@@ -8,6 +8,7 @@ mod dialer;
 mod error;
 mod internal;
 mod master_list;
+mod page;
 mod read;
 mod schema;
 mod usage;
@@ -31,6 +32,7 @@ pub use generated::cluster::v1 as cluster;
 pub use generated::v1;
 pub use internal::{FIRST_REPLICAS, SALVAGE_INDEX_STEP, call_error, decode_stored, encode_stored, key_range};
 pub use master_list::MasterList;
+pub use page::{decode_page, encode_page, rows_in_page};
 
 /// The descriptors of the public services, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));

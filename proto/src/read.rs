@@ -2,7 +2,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_common::{Cell, Columns, Error, Filter, Result, Resume, Row, ScanPage, Select};
+use terrace_common::{Cell, Columns, Error, Filter, Result, Resume, Select};
 
 use crate::v1::get_reply;
 use crate::{millis, v1};
@@ -90,31 +90,5 @@ impl From<Resume> for v1::Resume {
 impl From<v1::Resume> for Resume {
     fn from(v1::Resume { row, family, qualifier, filter_state }: v1::Resume) -> Self {
         Self { column: (!row.is_empty()).then_some((row, family, qualifier)), filter_state }
-    }
-}
-
-impl From<ScanPage> for v1::ScanReply {
-    fn from(page: ScanPage) -> Self {
-        Self {
-            rows: page
-                .rows
-                .into_iter()
-                .map(|row| v1::Row { key: row.key, families: encode_cells(row.cells) })
-                .collect(),
-            counted: page.counted,
-            rest: page.rest.map(Into::into),
-            resume: Some(page.resume.into()),
-        }
-    }
-}
-
-impl From<v1::ScanReply> for ScanPage {
-    fn from(reply: v1::ScanReply) -> Self {
-        Self {
-            rows: reply.rows.into_iter().map(|row| Row::new(row.key, decode_cells(row.families))).collect(),
-            counted: reply.counted,
-            rest: reply.rest.map(Into::into),
-            resume: reply.resume.unwrap_or_default().into(),
-        }
     }
 }

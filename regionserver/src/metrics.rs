@@ -84,7 +84,7 @@ impl CallMetrics {
         let (rows, failure) = match reply {
             Reply::Get(reply) => count_rows(reply.results.iter().map(|result| result.error.as_ref())),
             Reply::Write(reply) => count_rows(reply.results.iter().map(|result| result.error.as_ref())),
-            Reply::Scan(reply) => (reply.rows.len() as u64 + reply.counted, None),
+            Reply::Scan(reply) => (terrace_proto::rows_in_page(reply), None),
             Reply::Error(error) => (0, Some(failure(error))),
             _ => (0, None),
         };

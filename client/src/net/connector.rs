@@ -15,6 +15,9 @@ use crate::{Credentials, Error, Result};
 /// Larger windows would let it put more unread bytes into the client's memory.
 const STREAM_WINDOW_BYTES: u32 = 16 << 20;
 const CONNECTION_WINDOW_BYTES: u32 = 32 << 20;
+/// A server sends each frame with a system call of its own, and the default is 16 KiB. This holds a short scan's page.
+/// With larger frames, the client would be slower to start on what has arrived.
+const MAX_FRAME_BYTES: u32 = 256 << 10;
 /// Pings are all that ends a call with no timeout, such as a compaction, when its server hangs. A shorter timeout
 /// would find that sooner, and would also drop the connection to a server that is only overloaded.
 const PING_INTERVAL: Duration = Duration::from_secs(5);
@@ -69,6 +72,7 @@ impl Connector {
             .map_err(|error| error.to_string())?
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_frame_size(MAX_FRAME_BYTES)
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         let channel =

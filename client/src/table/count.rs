@@ -2,11 +2,10 @@
 
 use futures::StreamExt;
 use futures::stream::FuturesUnordered;
-use terrace_common::filter::depends_on_earlier_rows;
 use tokio::sync::Semaphore;
 
 use super::Table;
-use super::pager::Pager;
+use super::pager::{Pager, needs_order};
 use crate::{Result, Scan};
 
 /// Counts of rows. Like a scan, a count is not a snapshot.
@@ -17,8 +16,7 @@ impl Table {
     /// [`Page`](crate::Filter::Page) or [`While`](crate::Filter::While) in it.
     pub async fn count(&self, scan: Scan) -> Result<u64> {
         scan.validate()?;
-        let limit = scan.limit;
-        let needs_order = limit.is_some() || scan.select.filter.as_ref().is_some_and(depends_on_earlier_rows);
+        let (limit, needs_order) = (scan.limit, needs_order(&scan));
         let pager = Pager::new(self.clone(), scan);
         if needs_order {
             count_in_turn(pager, limit).await

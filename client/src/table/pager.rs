@@ -1,5 +1,6 @@
 //! A scan's position, and the request that fetches the page at that position.
 
+use terrace_common::filter::depends_on_earlier_rows;
 use terrace_common::{Resume, ScanPage};
 use terrace_env::time::Instant;
 use terrace_proto::v1;
@@ -9,6 +10,11 @@ use terrace_proto::v1::reply::Response;
 use super::{Table, read_kind, unexpected_reply};
 use crate::routing::Target;
 use crate::{KeyRange, Result, Scan};
+
+/// Whether a scan's rows depend on those before them, so that it cannot be [split](Pager::split_off).
+pub(super) fn needs_order(scan: &Scan) -> bool {
+    scan.limit.is_some() || scan.select.filter.as_ref().is_some_and(depends_on_earlier_rows)
+}
 
 /// A scan's position, from which it fetches the next page. A pager whose fetch has failed must not be used again.
 #[derive(Clone)]
@@ -107,7 +113,7 @@ impl Pager {
         let (_, Response::Scan(reply)) = Box::pin(region_request.deliver(target, request)).await? else {
             return Err(unexpected_reply(kind));
         };
-        let mut page = ScanPage::from(reply);
+        let mut page = terrace_proto::decode_page(&reply).map_err(|_| unexpected_reply(kind))?;
         self.rest = page.rest.take().filter(|rest| !rest.is_empty());
         self.resume = std::mem::take(&mut page.resume);
         Ok(Some(page))

@@ -3,6 +3,9 @@
 //! A long scan *prefetches*: a task fetches the next page while the caller consumes the current one. The task works on
 //! a copy of the scan's position, so a prefetch that fails loses nothing, and the page is requested again when the
 //! caller needs it. An outage that ends during the caller's pause therefore does not end the scan.
+//!
+//! When a region says that it has read ahead nearly to its end, the scan also prefetches the first page of the next
+//! region. That server then waits for the store while the caller is still busy with this region's rows.
 
 use std::fmt;
 use std::pin::Pin;
@@ -17,7 +20,7 @@ use tokio::sync::OwnedSemaphorePermit;
 
 use super::Table;
 use super::assembler::RowAssembler;
-use super::pager::Pager;
+use super::pager::{Pager, needs_order};
 use crate::{Result, Row, Scan};
 
 /// A scan prefetches only if the caller has taken this many bytes of rows by the time that a page arrives. So a scan
@@ -37,8 +40,10 @@ impl Table {
         if let Err(error) = scan.validate() {
             return Rows(futures::stream::iter([Err(error)]).boxed());
         }
-        let (assembler, pager) = (RowAssembler::new(&scan), Pager::new(self.clone(), scan));
-        let scanner = Box::new(Scanner { assembler, pager, prefetch: None, taken_bytes: 0 });
+        let (assembler, needs_order) = (RowAssembler::new(&scan), needs_order(&scan));
+        let pager = Pager::new(self.clone(), scan);
+        let scanner =
+            Box::new(Scanner { assembler, pager, prefetch: None, next_region: None, needs_order, taken_bytes: 0 });
         let rows = futures::stream::try_unfold(scanner, |mut scanner| async move {
             loop {
                 if let Some(row) = scanner.pop() {
@@ -46,8 +51,7 @@ impl Table {
                 }
                 // Boxed, because the stream moves the enclosing future for every row.
                 let Some(page) = Box::pin(scanner.next_page()).await? else { return Ok(None) };
-                scanner.assembler.push(page.rows, scanner.pager.unfinished_row());
-                scanner.prefetch = scanner.start_prefetch();
+                scanner.push(page);
             }
         });
         Rows(rows.fuse().boxed())
@@ -86,6 +90,9 @@ struct Scanner {
     /// The position after the last page that `assembler` was given.
     pager: Pager,
     prefetch: Option<Prefetch>,
+    /// The keys that have been split off from `pager`, and their first page.
+    next_region: Option<(Pager, Prefetch)>,
+    needs_order: bool,
     /// The size of the rows that the caller has taken, counted only up to [`PREFETCH_AFTER_BYTES`].
     taken_bytes: usize,
 }
@@ -97,6 +104,12 @@ struct Prefetch {
     _permit: OwnedSemaphorePermit,
 }
 
+impl Prefetch {
+    fn start(mut pager: Pager, max_rows: Option<u64>, permit: OwnedSemaphorePermit) -> Self {
+        Self { task: OwnedTask::spawn(async move { Ok((pager.next(max_rows, false).await?, pager)) }), _permit: permit }
+    }
+}
+
 impl Scanner {
     fn pop(&mut self) -> Option<Row> {
         let row = self.assembler.pop()?;
@@ -106,16 +119,33 @@ impl Scanner {
         Some(row)
     }
 
-    /// Sends the request that [`Self::next_page`] would send, if the scan is long and the client has room for the page.
-    fn start_prefetch(&self) -> Option<Prefetch> {
+    /// Takes the page that [`Self::next_page`] has returned, and prefetches what follows it.
+    fn push(&mut self, page: ScanPage) {
+        self.assembler.push(page.rows, self.pager.unfinished_row());
+        if let Some((pager, prefetch)) = self.next_region.take_if(|_| self.pager.is_finished()) {
+            (self.pager, self.prefetch) = (pager, Some(prefetch));
+            return;
+        }
         let max_rows = self.assembler.rows_wanted();
         if self.taken_bytes < PREFETCH_AFTER_BYTES || self.pager.is_finished() || max_rows == Some(0) {
-            return None;
+            return;
         }
-        let permit = self.pager.table().client.shared.prefetches.clone().try_acquire_owned().ok()?;
-        let mut pager = self.pager.clone();
-        let task = OwnedTask::spawn(async move { Ok((pager.next(max_rows, false).await?, pager)) });
-        Some(Prefetch { task, _permit: permit })
+        let Some(permit) = self.try_permit() else { return };
+        if page.is_near_region_end && !self.needs_order && self.next_region.is_none() {
+            self.next_region = self.begin_next_region();
+        }
+        self.prefetch = Some(Prefetch::start(self.pager.clone(), max_rows, permit));
+    }
+
+    fn begin_next_region(&mut self) -> Option<(Pager, Prefetch)> {
+        let permit = self.try_permit()?;
+        let beyond = self.pager.split_off()?;
+        Some((beyond.clone(), Prefetch::start(beyond, None, permit)))
+    }
+
+    /// `None` if the client has no room for another page.
+    fn try_permit(&self) -> Option<OwnedSemaphorePermit> {
+        self.pager.table().client.shared.prefetches.clone().try_acquire_owned().ok()
     }
 
     /// The next page, or `None` at the end. The timeout runs from this call, whenever the page was first requested.

@@ -42,6 +42,8 @@ pub struct MockCluster {
     pub sends_newer_regions: bool,
     /// Each row's values, in the order they were written.
     pub rows: BTreeMap<Bytes, Vec<Bytes>>,
+    /// The rows whose pages say that the region's end is near.
+    pub near_region_end: Vec<Bytes>,
     /// Every call, with the server that got it.
     pub calls: Vec<(usize, v1::Call)>,
     pub messages: usize,
@@ -167,7 +169,7 @@ impl MockCluster {
                 };
                 CallResponse::Write(v1::WriteReply { results: write.mutations.into_iter().map(apply).collect() })
             }
-            CallRequest::Scan(scan) => CallResponse::Scan(self.page(scan, &range).into()),
+            CallRequest::Scan(scan) => CallResponse::Scan(terrace_proto::encode_page(self.page(scan, &range))),
             CallRequest::DeleteRange(delete) => {
                 let requested = KeyRange::from(delete.range.unwrap());
                 let id = delete.id.unwrap();
@@ -210,7 +212,9 @@ impl MockCluster {
             (!next.is_empty()).then(|| KeyRange::new(next, end))
         };
         let rows = key.filter(|_| !scan.count_only).map(|key| Row::new(key.clone(), self.cells(key)));
-        ScanPage { rows: rows.into_iter().collect(), counted: key.is_some().into(), rest, ..ScanPage::default() }
+        let (rows, counted) = (rows.into_iter().collect(), key.is_some().into());
+        let is_near_region_end = key.is_some_and(|key| self.near_region_end.contains(key));
+        ScanPage { rows, counted, rest, is_near_region_end, ..ScanPage::default() }
     }
 }
 

@@ -1,9 +1,11 @@
 //! Counts that run regions in parallel, and scans that prefetch. Each page of the mock holds one row.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use parking_lot::Mutex;
+use terrace_proto::v1::Call;
 use terrace_proto::v1::call::Request;
 
 use super::mock::{Fault, MockCluster, cluster};
@@ -154,6 +156,42 @@ async fn a_long_scan_stays_one_page_ahead_and_stops_at_its_limit() {
     }
     assert!(rows.next().await.is_none());
     assert_eq!(pages_requested(&mock), 5);
+}
+
+/// Takes three rows from the first of two regions. Returns the scan, and how many pages it has asked of the second.
+async fn scan_near_region_end(scan: Scan) -> (Arc<Mutex<MockCluster>>, Rows, usize) {
+    let (mock, _, table) = cluster(&["m"]).await;
+    fill(&mock, LARGE);
+    mock.lock().near_region_end = ["b", "c", "y", "x"].map(Bytes::from).into();
+    let second = mock.lock().regions[usize::from(!scan.reverse)].id;
+    let mut rows = table.scan(scan);
+    take(&mut rows, 3).await;
+    quiesce(&table).await;
+    let is_page = |call: &Call| call.region_id == second && matches!(call.request, Some(Request::Scan(_)));
+    let pages = mock.lock().calls.iter().filter(|(_, call)| is_page(call)).count();
+    (mock, rows, pages)
+}
+
+#[tokio::test]
+async fn a_long_scan_begins_the_next_region_early_and_returns_each_row_once() {
+    for splits in [&["m"][..], &[], &["f", "t"]] {
+        for (scan, rest) in
+            [(Scan::new(), "defghijklmnopqrstuvwxyz"), (Scan::new().reverse(), "wvutsrqponmlkjihgfedcba")]
+        {
+            let (mock, mut rows, early_pages) = scan_near_region_end(scan).await;
+            assert_eq!(early_pages, 1);
+            mock.lock().reshape(splits);
+            assert_eq!(take(&mut rows, 23).await, rest);
+            assert!(rows.next().await.is_none());
+        }
+    }
+}
+
+#[tokio::test]
+async fn a_scan_that_depends_on_order_takes_regions_in_turn() {
+    for scan in [Scan::new().limit(20), Scan::new().filter(Filter::Page(20))] {
+        assert_eq!(scan_near_region_end(scan).await.2, 0);
+    }
 }
 
 #[tokio::test]

@@ -50,6 +50,13 @@ impl MemRow {
         (*found == family).then_some(piece)
     }
 
+    /// Brings the start of each row into the CPU's cache. These loads overlap, whereas reading the rows in turn waits for
+    /// memory at each.
+    pub fn warm<'a>(rows: impl Iterator<Item = &'a Self>) {
+        let first_bytes = rows.filter_map(|row| row.pieces().first()?.1.first());
+        std::hint::black_box(first_bytes.fold(0, |sum, byte| sum ^ byte));
+    }
+
     /// Folds a write into the row, and returns by how many bytes the row grew.
     pub fn apply<'a>(
         &mut self,

@@ -146,6 +146,7 @@ impl MemCursor<'_> {
         self.rows = self.memtable.rows(&range, reverse, self.batch);
         self.rest = self.rows.get(self.batch - 1).and_then(|(last, _)| range_after(range, last, reverse));
         self.rows.reverse();
+        MemRow::warm(self.rows.iter().map(|(_, row)| row));
     }
 }
 

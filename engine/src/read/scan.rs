@@ -20,6 +20,8 @@ use crate::tree::{BufferedRuns, MIN_SKIPPED_ROWS, RegionVersion};
 /// A page ends after about this long, even if it is still empty. A longer time would save round trips over sparse data,
 /// but bring a page closer to its caller's deadline.
 const MAX_PAGE_TIME: Duration = Duration::from_millis(250);
+/// While memory serves a page, the clock is read only this often, since that costs a twentieth of a small row.
+const ROWS_PER_TIME_CHECK: u64 = 8;
 
 /// One step of a scan.
 #[derive(Debug, Clone, Default)]
@@ -66,9 +68,9 @@ async fn read_page(
     }
     let trees = query.families.iter().map(|selection| (selection.position, &version.trees[selection.position]));
     let families = trees.map(|(position, tree)| (position, tree.family, query.runs(buffered, position)));
-    let planner = ScanPlanner { query, buffered, reverse };
+    let planner = ScanPlanner { query, buffered, reverse, page_bytes: page_bytes as u64 };
     let length = match request.max_rows {
-        0 => planner.length(&request.range, request.count_only, page_bytes),
+        0 => planner.length(&request.range, request.count_only),
         _ => ScanLength::Unknown,
     };
     let shape = PageShape { ranges: &ranges, is_reverse: reverse, max_rows: request.max_rows, length };
@@ -79,7 +81,7 @@ async fn read_page(
     let mut row = RowFragments::new(version.trees.len());
 
     let mut page = ScanPage::default();
-    let (mut bytes, mut examined) = (0, 0);
+    let (mut bytes, mut examined, mut rows_read) = (0, 0, 0u64);
     let mut rest = past_region(&version.range, reverse);
     let is_at_limit =
         |page: &ScanPage| request.max_rows > 0 && page.rows.len() as u64 + page.counted >= request.max_rows;
@@ -121,8 +123,10 @@ async fn read_page(
                 return Ok(page);
             }
             reads.set_rows(page.rows.len() as u64 + page.counted);
-            let enough = is_at_limit(&page);
-            if enough || bytes >= page_bytes || examined >= 32 * page_bytes || started.elapsed() >= MAX_PAGE_TIME {
+            rows_read += 1;
+            let checks_time = rows_read.is_multiple_of(ROWS_PER_TIME_CHECK) || cost.layer() > Layer::BlockCache;
+            let is_late = checks_time && started.elapsed() >= MAX_PAGE_TIME;
+            if is_at_limit(&page) || bytes >= page_bytes || examined >= 32 * page_bytes || is_late {
                 rest = range_after(KeyRange::all(), &row.key, reverse);
                 break 'ranges;
             }
@@ -144,6 +148,7 @@ async fn read_page(
         && (!is_at_limit(&page) || page.resume.column.is_some())
         && rest.intersect(&version.range).is_some()
     {
+        page.is_near_region_end = reads.is_near_end();
         reads.park(planner.parking_key(rest));
     }
     Ok(page)

@@ -14,6 +14,7 @@ pub(super) struct ScanPlanner<'a> {
     pub query: &'a Query<'a>,
     pub buffered: Option<&'a BufferedRuns>,
     pub reverse: bool,
+    pub page_bytes: u64,
 }
 
 impl ScanPlanner<'_> {
@@ -26,7 +27,7 @@ impl ScanPlanner<'_> {
     }
 
     /// Judges a page that has no row limit.
-    pub fn length(&self, range: &KeyRange, count_only: bool, page_bytes: usize) -> ScanLength {
+    pub fn length(&self, range: &KeyRange, count_only: bool) -> ScanLength {
         let takes_whole_rows = self.query.filter.is_none()
             && self.query.families.iter().all(|selection| selection.selected == [KeyRange::all()]);
         let region = &self.query.version.range;
@@ -34,13 +35,19 @@ impl ScanPlanner<'_> {
         let comes_from_neighbour = !boundary.is_empty() && from == boundary;
         match (takes_whole_rows, count_only || comes_from_neighbour) {
             (false, _) => ScanLength::Unknown,
-            (true, false) => ScanLength::Page(page_bytes as u64),
+            (true, false) => ScanLength::Page(self.page_bytes),
             (true, true) => ScanLength::Long,
         }
     }
 }
 
 impl ScanRuns for ScanPlanner<'_> {
+    fn rows_per_page(&self) -> u64 {
+        let runs = self.query.families.iter().flat_map(|selection| self.query.runs(self.buffered, selection.position));
+        let row_bytes = runs.filter_map(|run| run.0.first()).map(|file| file.stride_bytes).sum();
+        self.page_bytes.checked_div(row_bytes).unwrap_or(0)
+    }
+
     fn plan_from(&self, sst: &Sst, range: &KeyRange) -> Option<RunPlan> {
         let min_timestamp = self.query.select.time_range.start;
         let (mut own, mut all_bytes, mut runs) = (None, 0, 0);

@@ -29,7 +29,7 @@ impl<'a> SstCursor<'a> {
     /// `stride_bytes` estimates how many bytes of the SST a scan passes for each row that it returns. 0 means unknown.
     pub fn new(sst: Arc<Sst>, mode: ReadMode<'a>, stride_bytes: u64) -> Self {
         let mut loader = BlockLoader::new(mode);
-        loader.set_stride(stride_bytes);
+        loader.set_stride(&sst, stride_bytes);
         Self { sst, loader, path: Vec::with_capacity(DEPTH) }
     }
 
@@ -136,7 +136,11 @@ impl<'a> SstCursor<'a> {
         if self.path.len() == 1 {
             self.loader.partition(&self.sst, handle).await
         } else {
-            Ok(self.loader.data(&self.sst, handle).await?.0)
+            let (block, was_cached) = self.loader.data(&self.sst, handle).await?;
+            if was_cached {
+                block.warm();
+            }
+            Ok(block)
         }
     }
 }

@@ -18,7 +18,7 @@ use super::scan_reads::{ScanReads, WindowHit};
 use crate::cache::{Admission, BlockKey};
 use crate::stats::Layer;
 
-/// The largest first read of a scan with a row limit. A larger one would save round trips, but waste more when keys are
+/// The largest first read of a scan's page. A larger one would save round trips, but waste more when keys are
 /// not spread as evenly as the estimate assumes.
 const MAX_EXPECTED_BYTES: u64 = 256 << 10;
 /// What a scan reads of a slow SST beyond that estimate. Its rows fall into the runs by chance, and a second round trip
@@ -52,7 +52,7 @@ pub(crate) struct BlockLoader<'a> {
     streak: u32,
     /// Whether a data block has come from the bucket cache. A later miss may then be only a small gap in a cached range.
     has_bucket_hit: bool,
-    /// How many more bytes a scan with a row limit is likely to need.
+    /// How many more bytes a scan's page is likely to need.
     expected_bytes: u64,
     /// Whether the reader goes from the end of the SST to its start.
     pub(super) is_reverse: bool,
@@ -79,10 +79,12 @@ impl<'a> BlockLoader<'a> {
         }
     }
 
-    /// Lets a scan with a row limit get all that it needs of an SST in one read, with an eighth to spare.
-    pub(super) fn set_stride(&mut self, stride_bytes: u64) {
+    /// Lets a page get all that it needs of an SST in one read, with an eighth to spare. A long scan of a slow SST has
+    /// windows for that.
+    pub(super) fn set_stride(&mut self, sst: &Sst, stride_bytes: u64) {
         if let ReadMode::Scan(scan) = self.mode {
-            let bytes = scan.page.max_rows.saturating_mul(stride_bytes).min(MAX_EXPECTED_BYTES);
+            let rows = if sst.is_slow() { scan.page.max_rows } else { scan.expected_rows() };
+            let bytes = rows.saturating_mul(stride_bytes).min(MAX_EXPECTED_BYTES);
             self.expected_bytes = bytes + bytes / 8;
         }
     }

@@ -51,6 +51,9 @@ pub(crate) struct RunPlan {
 pub(crate) trait ScanRuns: Sync {
     /// The plan that starts at `sst`, or `None` if the scan needs none of its rows from the store.
     fn plan_from(&self, sst: &Sst, range: &KeyRange) -> Option<RunPlan>;
+
+    /// About how many whole rows fill a page.
+    fn rows_per_page(&self) -> u64;
 }
 
 /// The parts of a page's request that decide how it reads.
@@ -137,6 +140,29 @@ impl<'a> ScanReads<'a> {
 
     pub fn has_windows(&self) -> bool {
         !self.state.lock().streams.is_empty()
+    }
+
+    /// Whether the windows have requested nearly all of the page's last range. What they hold then lasts about as long
+    /// as the next region needs to fill its own.
+    pub fn is_near_end(&self) -> bool {
+        let state = self.state.lock();
+        let Some(share) = state.share.as_ref().filter(|_| !state.streams.is_empty()) else { return false };
+        let unrequested_bytes: u64 = state.streams.iter().map(|stream| stream.window.unrequested_bytes()).sum();
+        state.range + 1 == self.page.ranges.len() && unrequested_bytes <= share.bytes / 4
+    }
+
+    /// How many rows the page is likely to read, or 0 if that is unknown. Without a limit, it is known only for a
+    /// scan that has proved long.
+    pub(super) fn expected_rows(&self) -> u64 {
+        if self.page.max_rows > 0 {
+            return self.page.max_rows;
+        }
+        let state = self.state.lock();
+        match state.length {
+            ScanLength::Long => self.runs.rows_per_page(),
+            ScanLength::Page(_) if state.is_resumed => self.runs.rows_per_page(),
+            _ => 0,
+        }
     }
 
     pub(super) fn has_window_for(&self, sst: &Sst) -> bool {

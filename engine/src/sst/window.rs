@@ -141,6 +141,15 @@ impl Window {
         self.index_of(sst).is_some()
     }
 
+    /// About how many bytes of the run the scan needs and has not requested.
+    pub fn unrequested_bytes(&self) -> u64 {
+        let bytes = |part: &Part| match &part.unread {
+            Unread::Known(unread) => unread.end.saturating_sub(unread.start),
+            Unread::Unknown | Unread::Loading(_) => part.sst.size,
+        };
+        self.parts.iter().map(bytes).sum()
+    }
+
     fn index_of(&self, sst: &Sst) -> Option<usize> {
         self.parts.iter().take(MAX_OPEN_SSTS).position(|part| part.sst.serial == sst.serial)
     }

@@ -132,6 +132,22 @@ async fn a_long_scan_reads_each_byte_once_in_large_requests_that_overlap() {
 }
 
 #[tokio::test]
+async fn a_long_scan_says_when_its_windows_near_the_end_of_the_region() {
+    let mut region = ColdRegion::load(THREE_FAMILIES).await;
+    region.restart(CACHE).await;
+    let (mut request, mut hints) = (PageRequest::default(), Vec::new());
+    loop {
+        let page = region.owner.region.view().scan(&request, 9).await.unwrap();
+        let Some(rest) = page.rest else { break };
+        hints.push(page.is_near_region_end);
+        request.range = rest;
+    }
+    // Each page is 1 MiB, and the windows hold up to 7.
+    let pages_left = hints.iter().skip_while(|is_near| !**is_near).count();
+    assert!((3..=10).contains(&pages_left), "{hints:?}");
+}
+
+#[tokio::test]
 async fn a_short_scan_costs_no_more_than_without_windows() {
     for families in [ONE_FAMILY, THREE_FAMILIES] {
         let mut region = ColdRegion::load(families).await;

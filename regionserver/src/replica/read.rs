@@ -123,7 +123,8 @@ impl ReadPath {
         Ok(Stop::Done)
     }
 
-    pub async fn scan(&self, epoch: Epoch, scan: v1::Scan) -> CallResult<v1::ScanReply> {
+    /// Returns the bytes of a [`v1::ScanReply`].
+    pub async fn scan(&self, epoch: Epoch, scan: v1::Scan) -> CallResult<Bytes> {
         let request = PageRequest {
             range: terrace_proto::key_range(&scan.range),
             reverse: scan.reverse,
@@ -151,7 +152,7 @@ impl ReadPath {
             let key = Box::pin(self.random_key(&view, &request, &page, now_ms)).await;
             self.traffic.sample(slot, key.as_ref().unwrap_or(&wanted.start));
         }
-        Ok(page.into())
+        Ok(terrace_proto::encode_page(page))
     }
 
     /// The key of a random row of a page. If pages were sampled by their first keys, scans that all begin at one key

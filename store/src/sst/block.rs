@@ -11,6 +11,10 @@
 use bytes::Bytes;
 use terrace_common::codec::{Malformed, Reader, put_field};
 
+const CACHE_LINE_BYTES: usize = 64;
+/// A larger block has large records, which a reader may skip, and which the CPU prefetches well by itself.
+const MAX_WARMED_BYTES: usize = 8 << 10;
+
 /// A row, and a qualifier within it.
 pub type Key<'a> = (&'a [u8], &'a [u8]);
 
@@ -52,6 +56,15 @@ impl Block {
     /// A copy of the block in a buffer of its own, which keeps no larger buffer alive.
     pub fn copied(&self) -> Self {
         Self { data: Bytes::copy_from_slice(&self.data), ..*self }
+    }
+
+    /// Brings a small block into the CPU's cache, for a reader that will go through all of it. These loads overlap,
+    /// whereas going from record to record waits for memory at each.
+    #[inline]
+    pub fn warm(&self) {
+        if self.data.len() <= MAX_WARMED_BYTES {
+            std::hint::black_box(self.data.iter().step_by(CACHE_LINE_BYTES).fold(0, |sum, byte| sum ^ byte));
+        }
     }
 
     /// Turns `part`, which must be a slice of this block, into `Bytes` without copying.
