@@ -42,7 +42,11 @@ impl<'a> SizeEstimator<'a> {
                     file.size
                 } else {
                     let sst = self.table_cache.get(file.id(), file.size);
-                    sst.bytes_in(&keys, &mut BlockLoader::new(ReadMode::Lookup(&self.table_cache.io.store))).await?
+                    let mut loader = BlockLoader::new(ReadMode::Lookup(&self.table_cache.io.store));
+                    // The range gets its share of the indexes that follow the data blocks.
+                    let data_bytes = file.size.saturating_sub(file.tail_bytes).max(1);
+                    let share = sst.bytes_in(&keys, &mut loader).await? as f64 / data_bytes as f64;
+                    (share.min(1.0) * file.size as f64) as u64
                 };
                 let share = bytes as f64 / file.size.max(1) as f64;
                 rows += share * file.rows as f64;

@@ -112,6 +112,27 @@ async fn an_sst_that_moves_down_is_indexed_from_its_local_copy() {
     assert_eq!(extra_requests(&owner, 0..ROWS).await, 0);
 }
 
+#[tokio::test]
+async fn the_filters_of_ssts_that_move_down_are_good_enough_for_sixteen_slow_runs() {
+    const GETS: usize = 8000;
+    let mut owner = flushed(Placement::Auto, ClusterVersion::NEWEST).await;
+    owner.options.tuning.partition_bytes = 4096;
+    owner.restart().await;
+    owner.compact(Goal::Full, 1).await;
+    while owner.region.view().usage().demotable_bytes > 0 {
+        owner.compact(Goal::Demote, 1).await;
+    }
+    until(|| owner.engine.stats().local_bytes == 0).await;
+    owner.engine.settle_indexes().await;
+    let (view, select, before) = (owner.region.view(), Select::new(), owner.engine.stats().store_reads);
+    for get in 0..GETS {
+        let absent = format!("{}-{get}", key(get % ROWS));
+        assert!(view.reader(&select, 9).unwrap().get(&absent.into()).await.unwrap().is_empty());
+    }
+    let false_positives = (owner.engine.stats().store_reads - before) as f64 / GETS as f64;
+    assert!(16.0 * false_positives < 0.04, "{false_positives}");
+}
+
 /// Moves the region to an empty disk. Returns the requests for each SST, and the share of all bytes, that indexing took.
 async fn cost_of_indexing(owner: &mut Owner) -> (f64, f64) {
     let store = Arc::new(SlowStore::new(owner.objects.clone()));
