@@ -2,10 +2,15 @@
 
 use std::time::Duration;
 
-use terrace_common::{ClusterVersion, Mutation, Select, SharedClusterVersion};
-use terrace_engine::Goal;
+use bytes::Bytes;
+use rand::rngs::SmallRng;
+use rand::{Rng, SeedableRng};
+use terrace_common::{ClusterVersion, Family, KeyRange, Mutation, Select, SharedClusterVersion};
+use terrace_engine::{Budgets, Goal, Tuning};
+use terrace_env::sim::test_seed;
 
 use crate::costs::owner;
+use crate::model::Model;
 use crate::owner::{LARGE_BUDGETS, Owner};
 
 const FUTURE: u64 = 1 << 50;
@@ -85,4 +90,42 @@ async fn an_expired_version_that_only_the_row_cache_has_hides_no_put() {
     owner.mutate(&Mutation::new("7").put_at("f", "q", 50, "v"), 200).await.unwrap();
     assert!(owner.engine.stats().row_hits > 0);
     assert_eq!(get(&owner, 200).await, [50]);
+}
+
+/// The general histories seldom leave a put in the memtable while the version above it expires and is compacted away.
+#[tokio::test]
+async fn puts_around_future_and_expired_versions_answer_as_the_model_does() {
+    let mut random = SmallRng::seed_from_u64(test_seed());
+    // With 200 rows, more have future timestamps than can have a bound of their own.
+    for (rows, versions, cache) in [(2, 1, 1 << 20), (4, 2, 0), (4, 1, 0), (200, 1, 0), (200, 2, 1 << 20)] {
+        let (families, budgets) = (vec![Family::new("f").versions(versions)], Budgets { cache, ..LARGE_BUDGETS });
+        let mut model = Model::default();
+        model.alter(families.clone(), &[], 0);
+        let mut owner = Owner::new(families, budgets, Tuning::for_budgets(budgets)).await;
+        let select = Select::new().versions(versions);
+        for now in (100..).step_by(10).take(60) {
+            for _ in 0..random.random_range(0..=rows) {
+                let (row, at) =
+                    (Mutation::new(random.random_range(0..rows).to_string()), random.random_range(now - 40..now + 40));
+                let mutation = match random.random_range(0..8) {
+                    0 => row.delete_row(),
+                    1..3 => row.put("f", "q", "now"),
+                    3 => row.put_at("f", "q", at, "chosen"),
+                    _ => row.put_at("f", "q", at, "expiring").ttl(Duration::from_millis(5)),
+                };
+                assert_eq!(owner.mutate(&mutation, now).await.ok(), model.mutate(&mutation, now));
+            }
+            match random.random_range(0..10) {
+                0..3 => owner.flush(now).await,
+                3..9 => owner.compact(Goal::Full, now).await,
+                _ => owner.restart().await,
+            }
+            let view = owner.region.view();
+            for row in (0..rows).map(|row| Bytes::from(row.to_string())) {
+                let expected = model.scan(&KeyRange::only(&row), false, &select, now).pop().map(|row| row.cells);
+                let found = view.reader(&select, now).unwrap().get(&row).await.unwrap();
+                assert_eq!(found, expected.unwrap_or_default(), "{row:?} of {rows} at {now}");
+            }
+        }
+    }
 }
