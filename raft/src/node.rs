@@ -17,13 +17,15 @@ use terrace_env::task::blocking;
 use terrace_env::time::{MissedTickBehavior, interval};
 use terrace_proto::Dialer;
 use terrace_proto::cluster::raft_membership::Voters;
-use terrace_proto::cluster::{RaftMembership, RaftRequest, raft_reply};
+use terrace_proto::cluster::raft_request::{Body, Claims};
+use terrace_proto::cluster::{RaftMembership, RaftReplies, RaftReply, RaftRequest, raft_reply};
 use terrace_telemetry::metrics::Exposition;
 use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
 use crate::GroupId;
+use crate::confirm::{self, Confirmer};
 use crate::consensus::{
     self, INITIAL_LOG_ID, Membership, NO_REPLICA, SnapshotMeta, StoredMembership, StoredSnapshot, Vote,
 };
@@ -63,6 +65,7 @@ struct Inner {
     history: Arc<History>,
     reserve: Arc<DiskReserve>,
     transport: Arc<Transport>,
+    confirmer: Confirmer,
     running: Arc<RunningGroups>,
     elections: Arc<ElectionMetrics>,
     stop: CancellationToken,
@@ -91,6 +94,7 @@ impl Node {
                 log,
                 history,
                 reserve,
+                confirmer: Confirmer::start(transport.clone()),
                 transport,
                 running: Arc::default(),
                 elections: Arc::default(),
@@ -260,7 +264,7 @@ impl Node {
         let log = self.0.log.group(id).ok_or_else(absent)?;
         let Inner { transport, elections, stop, .. } = &*self.0;
         let replica = Replica::new(log.clone(), transport.clone(), machine, elections.clone(), stop.child_token());
-        let group = Group::new(replica).await?;
+        let group = Group::new(replica, self.0.confirmer.clone()).await?;
         // `shutdown` cancels `stop` and then locks every entry, so either it finds this group or the check below fails.
         let entry = self.0.running.0.entry(id);
         if self.0.stop.is_cancelled() {
@@ -326,6 +330,8 @@ impl Node {
         let mut counter = page.counter("raft_elections", "Elections in which a replica on this node was the candidate");
         counter.series(&[("outcome", "started")], elections.started.load(Relaxed));
         counter.series(&[("outcome", "won")], elections.won.load(Relaxed));
+        page.counter("raft_read_rounds", "Requests to other nodes that confirm leadership for linearizable reads")
+            .value(self.0.confirmer.rounds());
         page.gauge("raft_lag_entries", "The most log entries that any follower of a group led here lacks")
             .value(self.lag_entries());
         page.gauge("raft_log_bytes", "The size of the Raft log on disk").value(log.size());
@@ -358,12 +364,31 @@ impl Drop for Inner {
     }
 }
 
-impl Handler for RunningGroups {
-    fn handle(&self, stream: &Arc<InboundStream>, request: RaftRequest) -> Response {
+impl RunningGroups {
+    fn serve(&self, stream: &Arc<InboundStream>, request: RaftRequest) -> Response {
         let handler = self.0.get(&GroupId(request.group)).map(|group| group.request_handler());
         match handler {
             Some(handler) => handler.serve(stream, request),
             None => Response::Now(raft_reply::Body::Refused("the group is not running there".into())),
+        }
+    }
+
+    fn confirm_all(&self, stream: &Arc<InboundStream>, Claims { claims }: Claims) -> RaftReplies {
+        let replies = claims.into_iter().map(|claim| match self.serve(stream, confirm::single_request(claim)) {
+            Response::Now(body) => RaftReply { id: 0, body: Some(body) },
+            Response::Later(_) => RaftReply::default(),
+        });
+        RaftReplies { replies: replies.collect() }
+    }
+}
+
+impl Handler for RunningGroups {
+    fn handle(&self, stream: &Arc<InboundStream>, request: RaftRequest) -> Response {
+        match request.body {
+            Some(Body::ConfirmAll(claims)) => {
+                Response::Now(raft_reply::Body::Confirmations(self.confirm_all(stream, claims)))
+            }
+            _ => self.serve(stream, request),
         }
     }
 }

@@ -12,7 +12,6 @@ use terrace_proto::cluster::raft_request::Body;
 
 use super::election_tracker::ElectionCause;
 use super::instance::{RaftInstance, ServerMetrics};
-use super::replica::PollResult;
 use super::soft_state::ELECTION_TIMEOUT;
 use crate::consensus::{self, INITIAL_LOG_ID};
 use crate::encoding::Encoded;
@@ -123,7 +122,7 @@ impl<'a> Campaign<'a> {
                 let limit = self.pre_vote_timeouts.clone().next_delay();
                 self.pre_vote.insert(Box::pin(async move {
                     let poll = replica.poll_voters(members.membership(), Body::PreVote(last.encode()));
-                    matches!(timeout(limit, poll).await, Ok(PollResult::Quorum))
+                    timeout(limit, poll).await.unwrap_or(false)
                 }))
             }
         };

@@ -24,6 +24,7 @@ use super::membership::MembershipManager;
 use super::read::Reads;
 use super::replica::Replica;
 use super::soft_state::{Status, Term};
+use crate::confirm::Confirmer;
 use crate::consensus::{Command, INITIAL_LOG_ID, LeaderId};
 use crate::transport::PendingReply;
 
@@ -63,9 +64,9 @@ impl Future for Proposal {
 /// What the node calls.
 impl Group {
     /// The group does nothing until [`Self::start`].
-    pub(crate) async fn new(replica: Replica) -> Result<Self> {
+    pub(crate) async fn new(replica: Replica, confirmer: Confirmer) -> Result<Self> {
         let instance = RaftInstance::new(replica).await?;
-        let reads = Arc::new(Reads::new(instance.clone()));
+        let reads = Arc::new(Reads::new(instance.clone(), confirmer));
         let members = Arc::new(MembershipManager::new(instance.clone()));
         let handler = Arc::new(RequestHandler::new(instance.clone(), reads.clone()));
         Ok(Self(Arc::new(Inner { instance, reads, members, handler, exited: CancellationToken::new() })))

@@ -70,6 +70,7 @@ impl RequestHandler {
                 accepted
             }
             Body::Confirm(vote) => self.check_leader(from, Some(vote)).map(|_| accepted)?,
+            Body::ConfirmAll(_) => return Err(Malformed.into()),
             Body::Install(install) => self.install(from, install)?,
             Body::PreVote(last) => Response::Now(Reply::Accepted(self.pre_vote(from, LogId::decode(last)?))),
             Body::Vote(ballot) => self.vote(from, ballot)?,

@@ -1,7 +1,7 @@
 //! Raft's ReadIndex protocol: waits until the state machine is fresh enough to be read.
 //!
-//! A *read index* is a log index that covers every write acknowledged before the read began. Getting one takes a
-//! *round* of messages, which all reads that are waiting at its start share.
+//! A *read index* is a log index that covers every write acknowledged before the read began. A leader takes its
+//! commit index, and has the node [confirm](crate::confirm) that it still leads. A follower asks its leader.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -11,52 +11,44 @@ use parking_lot::Mutex;
 use terrace_common::{Error, Result};
 use terrace_env::task::BatchYield;
 use terrace_env::time::{Instant, timeout};
+use terrace_proto::cluster::RaftVote;
 use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::{Body, Empty};
 use tokio::sync::watch;
 
 use super::instance::{RaftInstance, leader_vote};
-use super::replica::PollResult;
+use crate::confirm::{Claim, ClaimOutcome, Confirmer, ROUND_TIMEOUT};
 use crate::consensus::{self, LogId, StoredMembership, Vote};
-use crate::encoding::Encoded;
 
-/// Longer than the 1 s after which a silent node counts as dead, so a round does not give up on a node that is only
-/// slow. Later reads queue behind a round, so more would delay their retry on another server.
-const ROUND_TIMEOUT: Duration = Duration::from_millis(1500);
 /// How long a read waits for the replica to apply up to the read index. Past this, a retry elsewhere is likely quicker.
 const APPLY_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub struct Reads {
     instance: Arc<RaftInstance>,
-    confirm_rounds: Mutex<Rounds>,
-    ask_leader_rounds: Mutex<Rounds>,
+    confirmer: Confirmer,
+    /// The latest claim that this replica has made as the leader.
+    claim: Mutex<Option<Arc<Claim>>>,
+    leader_requests: Mutex<LeaderRequests>,
     /// Every write that was acknowledged before this instant has been applied here.
     fresh_as_of: Mutex<Option<Instant>>,
 }
 
-#[derive(Clone, Copy)]
-enum RoundKind {
-    /// The leader asks a quorum whether it still leads.
-    ConfirmLeadership,
-    /// A follower asks the leader for a read index.
-    AskLeader,
-}
-
-/// One round is in flight at a time. A read never joins that round, whose index may miss a write that was acknowledged
-/// before the read arrived.
+/// A follower's requests for a read index. One is in flight at a time. A read never joins that one, whose index may
+/// miss a write that was acknowledged before the read arrived.
 #[derive(Default)]
-struct Rounds {
+struct LeaderRequests {
     is_running: bool,
-    /// Delivers the next round's read index to the reads that wait for it.
+    /// Delivers the next request's read index to the reads that wait for it.
     next: Option<watch::Sender<Option<Result<u64>>>>,
 }
 
 impl Reads {
-    pub fn new(instance: Arc<RaftInstance>) -> Self {
+    pub fn new(instance: Arc<RaftInstance>, confirmer: Confirmer) -> Self {
         Self {
             instance,
-            confirm_rounds: Mutex::default(),
-            ask_leader_rounds: Mutex::default(),
+            confirmer,
+            claim: Mutex::default(),
+            leader_requests: Mutex::default(),
             fresh_as_of: Mutex::default(),
         }
     }
@@ -77,7 +69,7 @@ impl Reads {
         }
         let index = match replica.soft_state.leading() {
             Some(_) => self.read_index().await?,
-            None => self.join_next_round(RoundKind::AskLeader).await?,
+            None => self.join_next_request().await?,
         };
         self.wait_until_applied(index).await?;
         let mut fresh_as_of = self.fresh_as_of.lock();
@@ -86,13 +78,43 @@ impl Reads {
     }
 
     /// On the leader, an index that covers every write acknowledged before the call.
-    pub async fn read_index(self: &Arc<Self>) -> Result<u64> {
+    pub async fn read_index(&self) -> Result<u64> {
         let replica = &self.instance.replica;
-        let (_, membership) = self.leadership()?;
-        if consensus::is_quorum(membership.membership(), |id| id == replica.id) {
-            return Ok(replica.commit_index());
+        let (vote, membership) = self.leadership()?;
+        let index = replica.commit_index();
+        // This replica counts towards the quorum, so it takes the same check as the others: it has cast no later vote.
+        if replica.log.vote() != Some(vote) {
+            return Err(replica.not_leader());
         }
-        self.join_next_round(RoundKind::ConfirmLeadership).await
+        if consensus::is_quorum(membership.membership(), |id| id == replica.id) {
+            return Ok(index);
+        }
+        match self.join_claim(vote, membership).outcome().await {
+            ClaimOutcome::Confirmed => Ok(index),
+            ClaimOutcome::NoQuorum => Err(self.unreadable("a majority of its replicas is out of reach")),
+            ClaimOutcome::Superseded(later) => {
+                self.step_down(vote, later);
+                Err(replica.not_leader())
+            }
+        }
+    }
+
+    /// A claim that no voter has been asked about yet.
+    fn join_claim(&self, vote: Vote, membership: Arc<StoredMembership>) -> Arc<Claim> {
+        let mut latest = self.claim.lock();
+        match &*latest {
+            Some(claim) if claim.can_serve(vote, &membership) => claim.clone(),
+            _ => latest.insert(self.confirmer.submit(self.instance.replica.group, vote, membership)).clone(),
+        }
+    }
+
+    /// Gives way to the vote that a voter has reported. The read does not wait for that, since it takes a sync.
+    fn step_down(&self, own: Vote, reported: RaftVote) {
+        let instance = self.instance.clone();
+        if let Some(later) = instance.replica.later_vote(own, reported) {
+            instance.replica.soft_state.stop_leading(own.leader_id);
+            tokio::spawn(async move { instance.step_down(own, Some(later)).await });
+        }
     }
 
     /// The vote under which this replica leads, and the membership whose quorum must confirm that.
@@ -108,61 +130,31 @@ impl Reads {
         Ok((vote, server.membership_config.clone()))
     }
 
-    fn rounds(&self, kind: RoundKind) -> &Mutex<Rounds> {
-        match kind {
-            RoundKind::ConfirmLeadership => &self.confirm_rounds,
-            RoundKind::AskLeader => &self.ask_leader_rounds,
-        }
-    }
-
-    async fn join_next_round(self: &Arc<Self>, kind: RoundKind) -> Result<u64> {
+    async fn join_next_request(self: &Arc<Self>) -> Result<u64> {
         let mut outcome = {
-            let mut rounds = self.rounds(kind).lock();
-            if !rounds.is_running {
-                rounds.is_running = true;
-                tokio::spawn(self.clone().run_rounds(kind));
+            let mut requests = self.leader_requests.lock();
+            if !requests.is_running {
+                requests.is_running = true;
+                tokio::spawn(self.clone().run_requests());
             }
-            rounds.next.get_or_insert_default().subscribe()
+            requests.next.get_or_insert_default().subscribe()
         };
         let _ = outcome.changed().await;
         outcome.borrow().clone().unwrap_or_else(|| Err(self.unreadable("the node is shutting down")))
     }
 
-    /// Runs one round after another, until no read is waiting.
-    async fn run_rounds(self: Arc<Self>, kind: RoundKind) {
+    /// Asks the leader again and again, until no read is waiting.
+    async fn run_requests(self: Arc<Self>) {
         loop {
             BatchYield::wait().await;
             let callers = {
-                let mut rounds = self.rounds(kind).lock();
-                rounds.is_running = rounds.next.is_some();
-                let Some(callers) = rounds.next.take() else { return };
+                let mut requests = self.leader_requests.lock();
+                requests.is_running = requests.next.is_some();
+                let Some(callers) = requests.next.take() else { return };
                 callers
             };
-            let outcome = match kind {
-                RoundKind::ConfirmLeadership => timeout(ROUND_TIMEOUT, self.confirm_leadership()).await,
-                RoundKind::AskLeader => timeout(ROUND_TIMEOUT, self.ask_leader()).await,
-            };
+            let outcome = timeout(ROUND_TIMEOUT, self.ask_leader()).await;
             callers.send_replace(Some(outcome.unwrap_or_else(|_| Err(self.unreadable("other replicas are slow")))));
-        }
-    }
-
-    async fn confirm_leadership(&self) -> Result<u64> {
-        let replica = &self.instance.replica;
-        let (vote, membership) = self.leadership()?;
-        let index = replica.commit_index();
-        // This replica counts towards the quorum, so it takes the same check as the others: it has cast no later vote.
-        if replica.log.vote() != Some(vote) {
-            return Err(replica.not_leader());
-        }
-        match replica.poll_voters(membership.membership(), Body::Confirm(vote.encode())).await {
-            PollResult::Quorum => Ok(index),
-            PollResult::NoQuorum => Err(self.unreadable("a majority of its replicas is out of reach")),
-            PollResult::Superseded(later) => {
-                if let Some(later) = replica.later_vote(vote, later.encode()) {
-                    self.instance.step_down(vote, Some(later)).await;
-                }
-                Err(replica.not_leader())
-            }
         }
     }
 

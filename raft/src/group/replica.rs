@@ -86,14 +86,6 @@ impl PurgeSignals {
     }
 }
 
-/// The outcome of [`Replica::poll_voters`].
-pub enum PollResult {
-    Quorum,
-    NoQuorum,
-    /// A voter has cast this later vote.
-    Superseded(Vote),
-}
-
 impl Replica {
     pub fn new(
         log: GroupLog,
@@ -209,8 +201,8 @@ impl Replica {
         connection.call(self.request(to, body)).await.ok()
     }
 
-    /// Sends `question` to the other voters, and waits until those that accept form a quorum with this replica.
-    pub async fn poll_voters(&self, membership: &Membership, question: Body) -> PollResult {
+    /// Sends `question` to the other voters, and returns whether those that accept form a quorum with this replica.
+    pub async fn poll_voters(&self, membership: &Membership, question: Body) -> bool {
         let voters = membership.nodes().filter(|(id, _)| **id != self.id && consensus::is_voter(membership, **id));
         let mut replies = FuturesUnordered::new();
         for (&id, host) in voters {
@@ -221,13 +213,10 @@ impl Replica {
         while !consensus::is_quorum(membership, |id| accepted.contains(&id)) {
             match replies.next().await {
                 Some((id, Some(raft_reply::Body::Accepted(true)))) => accepted.push(id),
-                Some((_, Some(raft_reply::Body::Superseded(vote)))) => {
-                    return Vote::decode(vote).map_or(PollResult::NoQuorum, PollResult::Superseded);
-                }
                 Some(_) => {}
-                None => return PollResult::NoQuorum,
+                None => return false,
             }
         }
-        PollResult::Quorum
+        true
     }
 }

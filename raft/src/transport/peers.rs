@@ -40,7 +40,7 @@ impl Peer {
 
 pub struct Transport {
     pub local: Arc<LocalNode>,
-    /// Every round of read confirmation looks its voters up here.
+    /// Every round of read confirmation looks its node up here.
     peers: DashMap<NodeId, Arc<Peer>, IdHasher>,
     /// The newest stream of each kind from each node. No request looks here, so one lock is enough.
     inbound: Mutex<IdMap<(NodeId, StreamKind), Arc<InboundStream>>>,
