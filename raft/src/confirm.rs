@@ -323,16 +323,6 @@ impl Rounds {
     }
 }
 
-/// The runtime is shutting down, or no group is left.
-impl Drop for Rounds {
-    fn drop(&mut self) {
-        for link in self.links.values() {
-            let sent = link.in_flight.iter().flat_map(|round| &round.questions);
-            sent.chain(&link.queue).for_each(|question| question.claim.decide(ClaimOutcome::NoQuorum));
-        }
-    }
-}
-
 /// Sends one round, and returns the reply to each claim.
 async fn exchange(
     peer: Arc<Peer>,

@@ -37,7 +37,7 @@ use crate::space::DiskReserve;
 use crate::transport::{self, Handler, InboundStream, LocalNode, Response, TICK, Transport};
 use crate::{Group, History, Member, NodeIdentity, StateMachine};
 
-/// How many ticks apart the log's budget is checked. A check walks all groups under the log's lock, and the log can
+/// How many ticks apart the log's budget is checked. A check may walk all groups, and the log can
 /// outgrow its budget by what is written between two checks.
 const BUDGET_CHECK_TICKS: u64 = 5;
 /// How many ticks apart a node with peers probes its disk. Each probe is a sync, and an idle node notices a hung disk

@@ -3,7 +3,6 @@
 use std::ops::Range;
 use std::sync::Arc;
 
-use parking_lot::MutexGuard;
 use terrace_common::codec::Reader;
 use terrace_common::{Error, ReplicaId, Result};
 use terrace_env::task::blocking;
@@ -11,7 +10,7 @@ use terrace_env::task::blocking;
 use super::index::{GroupState, Location};
 use super::record::Record;
 use super::segment::Segment;
-use super::shared::{Shared, State, SyncCallback, closed};
+use super::shared::{QueuedBytes, Shared, SharedGroup, SyncCallback, closed, sync_channel};
 use crate::GroupId;
 use crate::consensus::{Entry, LogId, StoredSnapshot, Vote};
 
@@ -29,6 +28,7 @@ const MAX_READ_GAP_BYTES: u64 = 16 << 10;
 #[derive(Clone)]
 pub struct GroupLog {
     pub(super) shared: Arc<Shared>,
+    pub(super) index: Arc<SharedGroup>,
     pub group: GroupId,
     pub replica: ReplicaId,
 }
@@ -41,12 +41,13 @@ struct UncachedEntry {
 }
 
 impl GroupLog {
-    fn own_state<'a>(&self, state: &'a State) -> Option<&'a GroupState> {
-        state.index.groups.get(&self.group).filter(|group| group.replica() == Some(self.replica))
+    fn owns(&self, state: &GroupState) -> bool {
+        state.replica() == Some(self.replica)
     }
 
     fn inspect<T>(&self, read: impl FnOnce(&GroupState) -> Option<T>) -> Option<T> {
-        self.own_state(&self.shared.state.lock()).and_then(read)
+        let state = self.index.state.lock();
+        if self.owns(&state) { read(&state) } else { None }
     }
 
     pub fn exists(&self) -> bool {
@@ -83,36 +84,33 @@ impl GroupLog {
         })
     }
 
-    fn push(&self, records: impl IntoIterator<Item = Record>) -> Result<MutexGuard<'_, State>> {
-        let mut state = self.shared.state.lock();
-        if self.own_state(&state).is_none() {
+    fn push(&self, records: impl IntoIterator<Item = Record>, durable: Option<SyncCallback>) -> Result<QueuedBytes> {
+        let records = records.into_iter().collect();
+        let mut state = self.index.state.lock();
+        if !self.owns(&state) {
             return Err(Error::unavailable(format!("this replica of group {} has been removed", self.group)));
         }
-        records.into_iter().try_for_each(|record| state.push(self.group, record))?;
-        Ok(state)
+        let queued = self.shared.push(&self.index, &mut state, records, durable)?;
+        drop(state);
+        self.shared.wake_writer.notify_one();
+        Ok(queued)
     }
 
     /// Makes the entries readable at once, and calls `durable` once they are synced.
     pub async fn append(&self, entries: impl IntoIterator<Item = Entry>, durable: SyncCallback) -> Result<()> {
-        let congested = {
-            let state = self.push(entries.into_iter().map(Record::Entry))?;
-            let congested = state.queue.bytes > MAX_QUEUE_BYTES;
-            self.shared.flush(state, durable);
-            congested
-        };
-        if congested { self.write([]).await } else { Ok(()) }
+        let queued = self.push(entries.into_iter().map(Record::Entry), Some(durable))?;
+        if queued > MAX_QUEUE_BYTES { self.shared.synced().await } else { Ok(()) }
     }
 
     async fn write(&self, records: impl IntoIterator<Item = Record>) -> Result<()> {
-        let synced = self.shared.synced(self.push(records)?);
+        let (durable, synced) = sync_channel();
+        self.push(records, Some(durable))?;
         synced.await
     }
 
     /// Queues a record that need only become durable before later records do.
     fn write_without_waiting(&self, record: Record) -> Result<()> {
-        drop(self.push([record])?);
-        self.shared.wake_writer.notify_one();
-        Ok(())
+        self.push([record], None).map(drop)
     }
 
     pub async fn write_vote(&self, vote: Vote) -> Result<()> {
@@ -153,8 +151,10 @@ impl GroupLog {
 
     fn locate(&self, range: Range<u64>, max_bytes: u64) -> (Vec<Entry>, Vec<UncachedEntry>) {
         let (mut cached, mut uncached) = (Vec::new(), Vec::new());
-        let state = self.shared.state.lock();
-        let Some(group) = self.own_state(&state) else { return (cached, uncached) };
+        let group = self.index.state.lock();
+        if !self.owns(&group) {
+            return (cached, uncached);
+        }
         let mut bytes = 0;
         for slot in group.slots.range(group.slots_before(range.start)..).take_while(|it| it.id.index < range.end) {
             if bytes > 0 && bytes + slot.charge > max_bytes {
@@ -167,7 +167,7 @@ impl GroupLog {
                 let location = slot.location.expect("a payload is dropped only after it is written");
                 uncached.push(UncachedEntry {
                     id: slot.id,
-                    segment: state.index.segments[&location.segment].0.clone(),
+                    segment: self.shared.segments.lock()[&location.segment].0.clone(),
                     location,
                 });
             }

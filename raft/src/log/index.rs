@@ -41,10 +41,15 @@ pub struct GroupState {
     /// Consecutive by index, and so in order of location.
     pub slots: VecDeque<EntrySlot>,
     /// The oldest segment that may hold a current metadata record of this group.
-    metadata_segment: u64,
+    pub metadata_segment: u64,
 }
 
 impl GroupState {
+    /// The state of a group whose first record goes into `segment` or a later one.
+    pub fn new(segment: u64) -> Self {
+        Self { metadata_segment: segment, ..Self::default() }
+    }
+
     pub fn replica(&self) -> Option<ReplicaId> {
         self.snapshot.as_ref().map(|(replica, _)| *replica)
     }
@@ -65,115 +70,68 @@ impl GroupState {
     }
 
     /// The records that write the group's metadata again.
-    fn metadata_records(&self) -> impl Iterator<Item = Record> {
+    pub fn metadata_records(&self) -> impl Iterator<Item = Record> + use<> {
         let snapshot = self.snapshot.clone().map(|(replica, snapshot)| Record::Snapshot(replica, snapshot));
         let rest = [self.removed.map(Record::Remove), self.vote.map(Record::Vote), self.purged.map(Record::Purge)];
         snapshot.into_iter().chain(rest.into_iter().flatten())
     }
-}
 
-#[derive(Default)]
-pub struct Index {
-    pub groups: BTreeMap<GroupId, GroupState>,
-    /// By number, with the bytes that each has in use. The last is the one being written.
-    pub segments: BTreeMap<u64, (Arc<Segment>, u64)>,
-    /// The written entries whose payloads are kept, oldest first, with their charges.
-    cached: VecDeque<(GroupId, LogId, u64)>,
-    cached_bytes: u64,
-}
-
-impl Index {
-    pub fn oldest(&self) -> u64 {
-        self.segments.first_key_value().map_or(0, |(number, _)| *number)
-    }
-
-    fn newest(&self) -> u64 {
-        self.segments.last_key_value().map_or(0, |(number, _)| *number)
-    }
-
-    /// Applies a record that is in the newest segment at `location`, or is still to be written.
-    pub fn apply(&mut self, group: GroupId, record: Record, location: Option<Location>) -> Result<(), Malformed> {
-        let metadata_segment = self.newest();
-        let state =
-            self.groups.entry(group).or_insert_with(|| GroupState { metadata_segment, ..GroupState::default() });
-        match record {
-            Record::Entry(entry) => {
-                ensure(state.slots.back().is_none_or(|last| last.id.index + 1 == entry.log_id.index))?;
-                let charge = record::charge(&entry.payload);
-                let payload = location.is_none().then(|| Box::new(entry.payload));
-                state.slots.push_back(EntrySlot { id: entry.log_id, charge, payload, location });
-            }
-            Record::Vote(vote) => state.vote = Some(vote),
-            Record::Truncate(from) => state.slots.truncate(state.slots_before(from)),
-            Record::Purge(id) => {
-                state.slots.drain(..state.slots_before(id.index + 1));
-                state.slots.shrink_to(state.slots.len() * 2);
-                state.purged = state.purged.max(Some(id));
-            }
-            Record::Snapshot(replica, snapshot) => {
-                state.snapshot = Some((replica, snapshot));
-                state.removed = None;
-            }
-            Record::Remove(replica) => {
-                *state = GroupState { removed: Some(replica), metadata_segment, ..GroupState::default() }
+    /// Checks that the entries among `records` follow the last one without a gap.
+    pub fn check_consecutive(&self, records: &[Record]) -> Result<(), Malformed> {
+        let mut last = self.slots.back().map(|slot| slot.id.index);
+        for record in records {
+            if let Record::Entry(entry) = record {
+                ensure(last.replace(entry.log_id.index).is_none_or(|last| last + 1 == entry.log_id.index))?;
             }
         }
         Ok(())
     }
 
-    /// Records where an entry was written, and evicts the oldest payloads that exceed `cache_bytes`.
-    pub fn mark_written(&mut self, group: GroupId, id: LogId, location: Location, cache_bytes: u64) {
-        let Some(slot) = self.groups.get_mut(&group).and_then(|state| state.slot(id)) else { return };
-        slot.location = Some(location);
-        self.cached_bytes += slot.charge;
-        self.cached.push_back((group, id, slot.charge));
-        // An entry is evicted only once later entries fill the cache, so even a huge one is not read straight back from
-        // disk.
-        while let Some((group, id, charge)) = self.cached.pop_front_if(|it| self.cached_bytes - it.2 > cache_bytes) {
-            self.cached_bytes -= charge;
-            let slot = self.groups.get_mut(&group).and_then(|state| state.slot(id));
-            if let Some(slot) = slot.filter(|slot| slot.location.is_some()) {
-                slot.payload = None;
+    /// Applies a record that has passed [`Self::check_consecutive`]. It is at `location`, or is still to be written.
+    pub fn apply(&mut self, record: Record, location: Option<Location>) {
+        match record {
+            Record::Entry(entry) => {
+                let charge = record::charge(&entry.payload);
+                let payload = location.is_none().then(|| Box::new(entry.payload));
+                self.slots.push_back(EntrySlot { id: entry.log_id, charge, payload, location });
             }
+            Record::Vote(vote) => self.vote = Some(vote),
+            Record::Truncate(from) => self.slots.truncate(self.slots_before(from)),
+            Record::Purge(id) => {
+                self.slots.drain(..self.slots_before(id.index + 1));
+                self.slots.shrink_to(self.slots.len() * 2);
+                self.purged = self.purged.max(Some(id));
+            }
+            Record::Snapshot(replica, snapshot) => {
+                self.snapshot = Some((replica, snapshot));
+                self.removed = None;
+            }
+            Record::Remove(replica) => *self = Self { removed: Some(replica), ..Self::new(self.metadata_segment) },
         }
     }
 
-    /// Drops the oldest segments that hold no live entry from the index. Returns them, and the metadata records that
-    /// must be durable in the newest segment before their files are deleted.
-    pub fn collect_garbage(&mut self) -> (Vec<Arc<Segment>>, Vec<(GroupId, Record)>) {
-        let newest = self.newest();
-        let first_locations = self.groups.values().filter_map(|state| state.slots.front()?.location);
-        let keep = first_locations.map(|location| location.segment).min().unwrap_or(newest);
-        let freed: u64 = self.segments.range(..keep).map(|(_, (_, bytes))| bytes).sum();
-        let moving = self.groups.iter().filter(|(_, state)| state.metadata_segment < keep);
-        let records: Vec<_> = moving.flat_map(|(id, state)| state.metadata_records().map(|it| (*id, it))).collect();
-        // Free at least twice what is rewritten, or a log that is mostly snapshots would do nothing but copy them
-        // forward.
-        if freed < 2 * records.iter().map(|(_, record)| record.charge()).sum::<u64>() {
-            return Default::default();
-        }
-        self.groups
-            .values_mut()
-            .filter(|state| state.metadata_segment < keep)
-            .for_each(|state| state.metadata_segment = newest);
-        let kept = self.segments.split_off(&keep);
-        let dropped = std::mem::replace(&mut self.segments, kept);
-        (dropped.into_values().map(|(segment, _)| segment).collect(), records)
+    /// The index of the last entry that lies in `segment` or an earlier one.
+    pub fn last_through_segment(&self, segment: u64) -> Option<u64> {
+        let count = self.slots.partition_point(|slot| slot.location.is_some_and(|it| it.segment <= segment));
+        Some(self.slots[count.checked_sub(1)?].id.index)
     }
+}
 
-    /// The groups that keep the log above `budget` bytes, each with the last entry that it should purge.
-    pub fn over_budget(&self, budget: u64) -> Vec<(GroupId, u64)> {
-        let mut total = 0;
-        let excess = self.segments.iter().rev().find(|(_, (_, bytes))| {
-            total += bytes;
-            total > budget
-        });
-        let Some((&last_excess, _)) = excess else { return Vec::new() };
-        let in_excess = |slot: &EntrySlot| slot.location.is_some_and(|location| location.segment <= last_excess);
-        let last_held = |state: &GroupState| {
-            let count = state.slots.partition_point(in_excess);
-            Some(state.slots[count.checked_sub(1)?].id.index)
-        };
-        self.groups.iter().filter_map(|(id, state)| Some((*id, last_held(state)?))).collect()
+/// By number, with the bytes that each has in use. The last is the one being written.
+pub type Segments = BTreeMap<u64, (Arc<Segment>, u64)>;
+
+/// The index as a replay builds it, before any other thread can see it.
+#[derive(Default)]
+pub struct Index {
+    pub groups: BTreeMap<GroupId, GroupState>,
+    pub segments: Segments,
+}
+
+impl Index {
+    pub fn apply(&mut self, group: GroupId, record: Record, location: Location) -> Result<(), Malformed> {
+        let state = self.groups.entry(group).or_insert_with(|| GroupState::new(location.segment));
+        state.check_consecutive(std::slice::from_ref(&record))?;
+        state.apply(record, Some(location));
+        Ok(())
     }
 }

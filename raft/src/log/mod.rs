@@ -5,10 +5,15 @@
 //!
 //! A record takes effect in the index when it is queued, and records become durable in the order they were
 //! queued. Records that one call queues are durable together or not at all.
+//!
+//! Each group's part of the index has its own lock, and a group's records are queued under it. So the index and the
+//! queue agree on their order, and groups contend only for the moment that it takes to add to the queue.
 
+mod cache;
 mod directory;
 #[cfg(any(test, fuzzing))]
 pub mod fuzz;
+mod garbage;
 mod group_log;
 mod index;
 mod node_log;

@@ -13,6 +13,7 @@ use terrace_env::thread::{self, JoinHandle};
 use tokio::sync::watch;
 
 use super::directory::{self, LOG_DIRECTORY};
+use super::garbage;
 use super::group_log::GroupLog;
 use super::record::Record;
 use super::replay;
@@ -42,13 +43,14 @@ impl Log {
     }
 
     pub fn groups(&self) -> Vec<GroupId> {
-        let state = self.shared.state.lock();
-        state.index.groups.iter().filter(|(_, group)| group.snapshot.is_some()).map(|(id, _)| *id).collect()
+        let groups = self.shared.all_groups();
+        groups.iter().filter(|group| group.state.lock().snapshot.is_some()).map(|group| group.id).collect()
     }
 
     pub fn group(&self, id: GroupId) -> Option<GroupLog> {
-        let replica = self.shared.state.lock().index.groups.get(&id)?.replica()?;
-        Some(GroupLog { shared: self.shared.clone(), group: id, replica })
+        let index = self.shared.group(id)?;
+        let replica = index.state.lock().replica()?;
+        Some(GroupLog { shared: self.shared.clone(), index, group: id, replica })
     }
 
     /// Durably creates a replica. Returns false if the group has one here, or once had one with this id or a higher.
@@ -61,36 +63,38 @@ impl Log {
     ) -> Result<bool> {
         let purge = snapshot.meta.last_log_id.map(Record::Purge);
         let records = [Some(Record::snapshot(replica, snapshot)?), vote.map(Record::Vote), purge];
-        let (vacant, synced) = {
-            let mut state = self.shared.state.lock();
-            let group = state.index.groups.get(&id);
-            let vacant = group.is_none_or(|group| group.removed.is_some_and(|removed| removed < replica));
+        let group = self.shared.group_or_new(id);
+        let vacant = {
+            let mut state = group.state.lock();
+            let vacant = state.snapshot.is_none() && state.removed.is_none_or(|removed| removed < replica);
             if vacant {
-                records.into_iter().flatten().try_for_each(|record| state.push(id, record))?;
+                self.shared.push(&group, &mut state, records.into_iter().flatten().collect(), None)?;
             }
-            // A refusal also waits for the sync, since the state that caused it may not be durable yet.
-            (vacant, self.shared.synced(state))
+            vacant
         };
-        synced.await.map(|()| vacant)
+        // A refusal also waits for the sync, since the state that caused it may not be durable yet.
+        self.shared.synced().await.map(|()| vacant)
     }
 
     /// Removes the group's replica at once. The future says when that is durable.
     pub fn remove(&self, id: GroupId) -> Result<impl Future<Output = Result<()>> + use<>> {
-        let mut state = self.shared.state.lock();
-        if let Some(replica) = state.index.groups.get(&id).and_then(|group| group.replica()) {
-            state.push(id, Record::Remove(replica))?;
+        if let Some(group) = self.shared.group(id) {
+            let mut state = group.state.lock();
+            if let Some(replica) = state.replica() {
+                self.shared.push(&group, &mut state, vec![Record::Remove(replica)], None)?;
+            }
         }
-        Ok(self.shared.synced(state))
+        Ok(self.shared.synced())
     }
 
     /// The groups that keep the log over its budget, each with the last entry that it should purge.
     pub fn over_budget(&self) -> Vec<(GroupId, u64)> {
-        self.shared.state.lock().index.over_budget(self.shared.budget)
+        garbage::over_budget(&self.shared)
     }
 
     /// Makes the writer write and sync a few bytes, so that a hung disk is noticed even while all groups are idle.
     pub fn probe(&self) {
-        self.shared.state.lock().queue.probe = true;
+        self.shared.intake.lock().queue.probe = true;
         self.shared.wake_writer.notify_one();
     }
 
@@ -107,7 +111,7 @@ impl Log {
 
     /// The bytes in use in all segments, which is what the budget limits.
     pub fn size(&self) -> u64 {
-        self.shared.state.lock().index.segments.values().map(|(_, bytes)| bytes).sum()
+        self.shared.segments.lock().values().map(|(_, bytes)| bytes).sum()
     }
 
     pub fn metrics(&self) -> &LogMetrics {

@@ -92,7 +92,7 @@ fn replay_segment(
         let Some(records) = intact_records_of(&segment, bytes, offset, header) else { break };
         for (location, message) in records {
             let applied =
-                Record::decode(message).and_then(|(group, record)| index.apply(group, record, Some(location)));
+                Record::decode(message).and_then(|(group, record)| index.apply(group, record, location));
             applied.map_err(|_| segment.damaged(location.offset))?;
         }
         let end = offset + FRAME_HEADER_BYTES + header.body_bytes as usize;

@@ -1,12 +1,16 @@
 //! The state that the log's users share with its writer thread: the index, and the queue of records to be written.
+//!
+//! A thread that holds a group's lock may take one of the node's, and never the other way round.
 
+use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 
-use parking_lot::{Condvar, Mutex, MutexGuard};
+use parking_lot::{Condvar, Mutex};
 use terrace_common::{Error, Result};
 use tokio::sync::{oneshot, watch};
 
-use super::index::Index;
+use super::index::{GroupState, Index, Segments};
 use super::record::Record;
 use crate::GroupId;
 use crate::metrics::LogMetrics;
@@ -19,8 +23,10 @@ pub struct LogPosition {
 }
 
 pub struct Shared {
-    /// One lock covers all groups, so that the index and the queue always agree on the order of records.
-    pub state: Mutex<State>,
+    /// Every group that has a replica or a tombstone here. Replicas keep a handle, so their calls do not lock this.
+    groups: Mutex<BTreeMap<GroupId, Arc<SharedGroup>>>,
+    pub segments: Mutex<Segments>,
+    pub intake: Mutex<Intake>,
     pub wake_writer: Condvar,
     pub failure: watch::Sender<Option<Error>>,
     /// The end of the last durable frame that has records.
@@ -33,8 +39,14 @@ pub struct Shared {
     pub ticks_until_hung: AtomicU64,
 }
 
-pub struct State {
-    pub index: Index,
+/// One group's part of the index.
+pub struct SharedGroup {
+    pub id: GroupId,
+    pub state: Mutex<GroupState>,
+}
+
+/// Where records wait for the writer.
+pub struct Intake {
     pub queue: Queue,
     /// Once set, further records are refused with this error.
     pub closed: Option<Error>,
@@ -43,9 +55,12 @@ pub struct State {
 /// Called on the writer thread with the outcome of a sync.
 pub type SyncCallback = Box<dyn FnOnce(Result<()>) + Send>;
 
+/// The length of the queue after an addition.
+pub type QueuedBytes = u64;
+
 #[derive(Default)]
 pub struct Queue {
-    pub records: Vec<(GroupId, Record)>,
+    pub records: Vec<(Arc<SharedGroup>, Record)>,
     pub bytes: u64,
     /// Called once all the records are durable.
     pub callbacks: Vec<SyncCallback>,
@@ -61,27 +76,15 @@ impl Queue {
     }
 }
 
-impl State {
-    /// Applies a record to the index, and queues it for the writer.
-    pub fn push(&mut self, group: GroupId, record: Record) -> Result<()> {
-        if let Some(error) = &self.closed {
-            return Err(error.clone());
-        }
-        let applied = self.index.apply(group, record.clone(), None);
-        applied.map_err(|_| Error::invalid(format!("an entry would leave a gap in the log of group {group}")))?;
-        self.queue.has_garbage |= matches!(record, Record::Truncate(_) | Record::Purge(_) | Record::Remove(_));
-        self.queue.bytes += record.charge();
-        self.queue.records.push((group, record));
-        Ok(())
-    }
-}
-
 impl Shared {
     /// `index` is the result of replaying the log.
-    pub fn new(index: Index, budget: u64) -> Self {
-        let end = index.segments.last_key_value().map(|(&segment, &(_, offset))| LogPosition { segment, offset });
+    pub fn new(Index { groups, segments }: Index, budget: u64) -> Self {
+        let end = segments.last_key_value().map(|(&segment, &(_, offset))| LogPosition { segment, offset });
+        let share = |(id, state)| (id, Arc::new(SharedGroup { id, state: Mutex::new(state) }));
         Self {
-            state: Mutex::new(State { index, queue: Queue { has_garbage: true, ..Queue::default() }, closed: None }),
+            groups: Mutex::new(groups.into_iter().map(share).collect()),
+            segments: Mutex::new(segments),
+            intake: Mutex::new(Intake { queue: Queue { has_garbage: true, ..Queue::default() }, closed: None }),
             wake_writer: Condvar::new(),
             failure: watch::Sender::new(None),
             durable_end: watch::Sender::new(end.unwrap_or_default()),
@@ -91,38 +94,98 @@ impl Shared {
         }
     }
 
-    /// Wakes the writer, which calls `callback` once all that is queued is durable.
-    pub fn flush(&self, mut state: MutexGuard<State>, callback: SyncCallback) {
-        if let Some(error) = state.closed.clone() {
-            drop(state);
-            return callback(Err(error));
+    pub fn group(&self, id: GroupId) -> Option<Arc<SharedGroup>> {
+        self.groups.lock().get(&id).cloned()
+    }
+
+    /// A group that is new has neither a replica nor a tombstone.
+    pub fn group_or_new(&self, id: GroupId) -> Arc<SharedGroup> {
+        let state = Mutex::new(GroupState::new(self.newest_segment()));
+        self.groups.lock().entry(id).or_insert_with(|| Arc::new(SharedGroup { id, state })).clone()
+    }
+
+    pub fn all_groups(&self) -> Vec<Arc<SharedGroup>> {
+        self.groups.lock().values().cloned().collect()
+    }
+
+    pub fn oldest_segment(&self) -> u64 {
+        self.segments.lock().first_key_value().map_or(0, |(number, _)| *number)
+    }
+
+    pub fn newest_segment(&self) -> u64 {
+        self.segments.lock().last_key_value().map_or(0, |(number, _)| *number)
+    }
+
+    /// Queues records and applies them to `state`, which the caller has locked in `group`. The writer calls `durable`
+    /// once they are synced. After an error, nothing has changed.
+    pub fn push(
+        &self,
+        group: &Arc<SharedGroup>,
+        state: &mut GroupState,
+        records: Vec<Record>,
+        durable: Option<SyncCallback>,
+    ) -> Result<QueuedBytes> {
+        let gap = |_| Error::invalid(format!("an entry would leave a gap in the log of group {}", group.id));
+        state.check_consecutive(&records).map_err(gap)?;
+        let queued = self.enqueue(group, &records, durable)?;
+        records.into_iter().for_each(|record| state.apply(record, None));
+        Ok(queued)
+    }
+
+    /// Adds records to the queue, all in one frame. The caller holds the group's lock, and then wakes the writer.
+    pub fn enqueue(
+        &self,
+        group: &Arc<SharedGroup>,
+        records: &[Record],
+        durable: Option<SyncCallback>,
+    ) -> Result<QueuedBytes> {
+        let Intake { queue, closed } = &mut *self.intake.lock();
+        if let Some(error) = closed {
+            return Err(error.clone());
         }
-        state.queue.callbacks.push(callback);
-        drop(state);
-        self.wake_writer.notify_one();
+        for record in records {
+            queue.has_garbage |= matches!(record, Record::Truncate(_) | Record::Purge(_) | Record::Remove(_));
+            queue.bytes += record.charge();
+            queue.records.push((group.clone(), record.clone()));
+        }
+        queue.callbacks.extend(durable);
+        Ok(queue.bytes)
     }
 
     /// Wakes the writer. The future resolves once all that is queued is durable.
-    pub fn synced(&self, state: MutexGuard<State>) -> impl Future<Output = Result<()>> + use<> {
-        let (sender, receiver) = oneshot::channel();
-        self.flush(state, Box::new(|outcome| drop(sender.send(outcome))));
-        async { receiver.await.unwrap_or_else(|_| Err(closed())) }
+    pub fn synced(&self) -> impl Future<Output = Result<()>> + use<> {
+        let (durable, synced) = sync_channel();
+        let mut intake = self.intake.lock();
+        match &intake.closed {
+            Some(error) => durable(Err(error.clone())),
+            None => intake.queue.callbacks.push(durable),
+        }
+        drop(intake);
+        self.wake_writer.notify_one();
+        synced
     }
 
     /// Closes the log for good, and fails all that is queued. Only the first failure is published.
     pub fn fail(&self, error: Error) {
-        let mut state = self.state.lock();
-        state.closed = Some(error.clone());
-        let abandoned = std::mem::take(&mut state.queue);
-        drop(state);
+        let mut intake = self.intake.lock();
+        intake.closed = Some(error.clone());
+        let abandoned = std::mem::take(&mut intake.queue);
+        // Under the lock, so that a writer which finds the queue emptied also finds the failure.
         self.failure.send_if_modified(|failure| failure.is_none() && failure.replace(error.clone()).is_none());
+        drop(intake);
         abandoned.callbacks.into_iter().for_each(|callback| callback(Err(error.clone())));
     }
 
     pub fn close(&self) {
-        self.state.lock().closed.get_or_insert_with(closed);
+        self.intake.lock().closed.get_or_insert_with(closed);
         self.wake_writer.notify_one();
     }
+}
+
+/// A callback, and a future of the outcome that it is called with.
+pub fn sync_channel() -> (SyncCallback, impl Future<Output = Result<()>>) {
+    let (sender, receiver) = oneshot::channel();
+    (Box::new(|outcome| drop(sender.send(outcome))), async { receiver.await.unwrap_or_else(|_| Err(closed())) })
 }
 
 pub fn closed() -> Error {

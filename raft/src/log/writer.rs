@@ -10,16 +10,18 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
+use parking_lot::MutexGuard;
 use terrace_common::{Error, NodeId, Result};
 use terrace_env::disk::Disk;
 use terrace_env::time::Instant;
 use terrace_env::{is_planted, thread};
 
+use super::cache::EntryCache;
+use super::garbage;
 use super::index::Location;
 use super::record::Record;
 use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameKind, HEADER_BYTES, Segment};
-use super::shared::{LogPosition, Queue, Shared};
-use crate::GroupId;
+use super::shared::{LogPosition, Queue, Shared, SharedGroup};
 use crate::consensus::LogId;
 
 /// How long the log must be idle to get a trailer. Less would add syncs between the writes of a slow client, and more
@@ -45,6 +47,8 @@ const HUNG_TICKS: u64 = 30;
 /// How often a write is retried on a full disk. Every group on the node is waiting, and an attempt is cheap.
 const SPACE_RETRY_DELAY: Duration = Duration::from_millis(50);
 
+type WrittenEntry = (Arc<SharedGroup>, LogId, Location);
+
 pub struct Writer {
     shared: Arc<Shared>,
     disk: Arc<dyn Disk>,
@@ -60,14 +64,14 @@ pub struct Writer {
     /// Whether the last frame may have records.
     needs_trailer: bool,
     frame: Vec<u8>,
+    cache: EntryCache,
 }
 
 impl Writer {
     pub fn new(shared: Arc<Shared>, disk: Arc<dyn Disk>, dir: PathBuf, node: NodeId) -> Self {
-        let state = shared.state.lock();
-        let (segment, end) = state.index.segments.values().next_back().expect("replay leaves a segment").clone();
-        let oldest = state.index.oldest();
-        drop(state);
+        let (segment, end) = shared.segments.lock().values().next_back().expect("replay leaves a segment").clone();
+        let oldest = shared.oldest_segment();
+        let cache = EntryCache::new(MAX_CACHE_BYTES.min(shared.budget / 4));
         let segment_bytes = (shared.budget / 8).clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES);
         let needs_trailer = end > HEADER_BYTES as u64;
         Self {
@@ -82,6 +86,7 @@ impl Writer {
             oldest,
             needs_trailer,
             frame: Vec::new(),
+            cache,
         }
     }
 
@@ -102,25 +107,30 @@ impl Writer {
 
     /// Waits for work and does it. Returns false once the log is closed and all is written.
     fn step(&mut self) -> Result<bool> {
-        let mut state = self.shared.state.lock();
-        while state.queue.is_empty() && state.closed.is_none() {
+        let mut intake = self.shared.intake.lock();
+        while intake.queue.is_empty() && intake.closed.is_none() {
             if !self.needs_trailer {
-                self.shared.wake_writer.wait(&mut state);
-            } else if self.shared.wake_writer.wait_for(&mut state, TRAILER_DELAY).timed_out() {
+                self.shared.wake_writer.wait(&mut intake);
+            } else if self.shared.wake_writer.wait_for(&mut intake, TRAILER_DELAY).timed_out() {
                 break;
             }
         }
-        if state.queue.is_empty() && !self.needs_trailer {
+        if intake.queue.is_empty() && !self.needs_trailer {
             return Ok(false);
         }
-        let Queue { mut records, callbacks, has_garbage, probe, bytes } = take(&mut state.queue);
+        let mut dead = Vec::new();
+        if take(&mut intake.queue.has_garbage) {
+            dead = MutexGuard::unlocked(&mut intake, || garbage::collect(&self.shared));
+            // A failure has emptied the queue of the records without which those segments are still needed.
+            if let Some(error) = self.shared.failure.borrow().clone() {
+                return Err(error);
+            }
+            self.oldest = self.shared.oldest_segment();
+        }
+        let Queue { records, callbacks, has_garbage, probe, bytes } = take(&mut intake.queue);
+        intake.queue.has_garbage = has_garbage;
+        drop(intake);
         self.shared.ticks_until_hung.store(HUNG_TICKS + (bytes >> 20), Relaxed);
-        // The index now reflects exactly the records up to this frame. So a segment that it shows to have no live entry
-        // can be deleted once this frame is durable.
-        let (dead, rewritten_metadata) = if has_garbage { state.index.collect_garbage() } else { Default::default() };
-        records.extend(rewritten_metadata);
-        self.oldest = state.index.oldest();
-        drop(state);
 
         if records.is_empty() && dead.is_empty() && !self.needs_trailer {
             callbacks.into_iter().for_each(|callback| callback(Ok(())));
@@ -152,17 +162,17 @@ impl Writer {
     fn write_frame(
         &mut self,
         kind: FrameKind,
-        records: &[(GroupId, Record)],
-    ) -> Result<Vec<(GroupId, LogId, Location)>> {
+        records: &[(Arc<SharedGroup>, Record)],
+    ) -> Result<Vec<WrittenEntry>> {
         let Self { shared, frame, segment, end, .. } = self;
         frame.resize(FRAME_HEADER_BYTES, 0);
         let mut locations = Vec::with_capacity(records.len());
         for (group, record) in records {
             let start = frame.len();
-            segment.put_record(frame, *end, &record.encode(*group));
+            segment.put_record(frame, *end, &record.encode(group.id));
             if let Record::Entry(entry) = record {
                 let (offset, bytes) = (*end + start as u64, (frame.len() - start) as u32);
-                locations.push((*group, entry.log_id, Location { segment: segment.number, offset, bytes }));
+                locations.push((group.clone(), entry.log_id, Location { segment: segment.number, offset, bytes }));
             }
         }
         segment.finish_frame(frame, *end, kind, self.oldest);
@@ -199,11 +209,10 @@ impl Writer {
     }
 
     /// Tells the index how long the segment now is, and where the new entries are.
-    fn publish(&self, locations: Vec<(GroupId, LogId, Location)>) {
-        let index = &mut self.shared.state.lock().index;
-        index.segments.insert(self.segment.number, (self.segment.clone(), self.end));
-        for (group, id, location) in locations {
-            index.mark_written(group, id, location, MAX_CACHE_BYTES.min(self.shared.budget / 4));
+    fn publish(&mut self, entries: Vec<WrittenEntry>) {
+        self.shared.segments.lock().insert(self.segment.number, (self.segment.clone(), self.end));
+        for (group, id, location) in entries {
+            self.cache.mark_written(group, id, location);
         }
     }
 
@@ -220,7 +229,7 @@ impl Writer {
         self.file_size = self.end;
         self.needs_trailer = false;
         self.publish(Vec::new());
-        self.shared.state.lock().queue.has_garbage = true;
+        self.shared.intake.lock().queue.has_garbage = true;
         Ok(())
     }
 }
@@ -233,7 +242,7 @@ fn is_out_of_space(cause: &io::Error) -> bool {
 fn write(shared: &Shared, segment: &Segment, offset: u64, bytes: &[u8]) -> Result<()> {
     loop {
         match segment.file.write_at(offset, bytes) {
-            Err(cause) if is_out_of_space(&cause) && shared.state.lock().closed.is_none() => {
+            Err(cause) if is_out_of_space(&cause) && shared.intake.lock().closed.is_none() => {
                 thread::sleep(SPACE_RETRY_DELAY);
             }
             written => return written.map_err(|cause| Error::io("write", &segment.path, cause)),
