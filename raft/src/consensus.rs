@@ -8,7 +8,9 @@ use openraft::{Config, SnapshotPolicy, StepDownPolicy, alias};
 use terrace_common::{NodeId, Result};
 use terrace_proto::cluster::Member;
 
-openraft::declare_raft_types!(pub TypeConfig: D = Command, R = CommandReply, Node = Host);
+use crate::runtime::Runtime;
+
+openraft::declare_raft_types!(pub TypeConfig: D = Command, R = CommandReply, Node = Host, AsyncRuntime = Runtime);
 
 /// What the state machine answers the proposer of a command.
 pub type CommandReply = Result<Bytes>;

@@ -24,6 +24,7 @@ mod log;
 mod machine;
 mod metrics;
 mod node;
+mod runtime;
 mod salvage;
 mod space;
 #[cfg(test)]
