@@ -38,11 +38,29 @@ pub const fn log_id(term: u64, leader: u64, index: u64) -> LogId {
 }
 
 #[derive(Clone, PartialEq, Eq)]
-pub struct Command(pub Bytes);
+pub struct Command {
+    pub data: Bytes,
+    /// Known only to the leader that proposed the command: it is neither stored nor sent.
+    pub notice: CommitNotice,
+}
+
+/// How soon followers are told that a command has committed, unless a later entry tells them first.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum CommitNotice {
+    Prompt,
+    /// For a command whose effect only reads can see. A read on a follower still gets its notice at once.
+    Lazy,
+}
+
+impl Command {
+    pub fn new(data: Bytes) -> Self {
+        Self { data, notice: CommitNotice::Prompt }
+    }
+}
 
 impl fmt::Display for Command {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{} bytes", self.0.len())
+        write!(f, "{} bytes", self.data.len())
     }
 }
 

@@ -31,6 +31,7 @@ mod space;
 mod tests;
 mod transport;
 
+pub use consensus::CommitNotice;
 pub use group::{Group, Proposal, Status, Term};
 pub use group_id::GroupId;
 pub use history::History;

@@ -7,6 +7,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{Stream, TryStreamExt};
 use openraft::RaftSnapshotBuilder;
+use openraft::async_runtime::watch::WatchSender;
 use openraft::storage::{EntryResponder, RaftStateMachine};
 use terrace_common::{Error, Result};
 
@@ -52,7 +53,7 @@ impl Applier {
             }
             Payload::Normal(command) => {
                 let position = self.position(id);
-                let applied = self.replica.machine.apply(&position, command.0).await?;
+                let applied = self.replica.machine.apply(&position, command.data).await?;
                 if let Some(snapshot) = applied.snapshot {
                     self.store(snapshot).await?;
                 }
@@ -60,7 +61,7 @@ impl Applier {
             }
         }
         self.last = Some(id);
-        self.replica.applied.send_replace(self.last);
+        self.replica.applied.send_if_different(self.last);
         if affects_status {
             self.replica.soft_state.record_applied(id.leader_id, self.membership.clone());
             self.replica.wake_driver.notify_one();
@@ -168,7 +169,7 @@ impl RaftStateMachine<TypeConfig> for Applier {
         replica.machine.restore(data.clone()).map_err(|error| self.fatal(error))?;
         let stored = replica.log.install_snapshot(StoredSnapshot { meta: meta.clone(), snapshot: data }).await;
         stored.map_err(|error| self.fatal(error))?;
-        replica.applied.send_replace(Some(last));
+        replica.applied.send_if_different(Some(last));
         replica.soft_state.record_applied(last.leader_id, membership.clone());
         self.last = Some(last);
         self.membership = membership;

@@ -25,7 +25,7 @@ use super::read::Reads;
 use super::replica::Replica;
 use super::soft_state::{Status, Term};
 use crate::confirm::Confirmer;
-use crate::consensus::{Command, INITIAL_LOG_ID, LeaderId};
+use crate::consensus::{Command, CommitNotice, INITIAL_LOG_ID, LeaderId};
 use crate::transport::PendingReply;
 
 /// Every replica holds a command in memory several times over while it is sent, logged and applied.
@@ -138,6 +138,11 @@ impl Group {
     /// Queues the command for the log, if this replica still leads in `term`. Commands enter the log in the order in
     /// which these calls complete. The proposal has no timeout, but resolves when that leadership ends.
     pub async fn submit(&self, term: Term, command: Bytes) -> Proposal {
+        self.submit_with(term, command, CommitNotice::Prompt).await
+    }
+
+    /// Like [`Self::submit`], with a choice of how soon followers apply the command.
+    pub async fn submit_with(&self, term: Term, command: Bytes, notice: CommitNotice) -> Proposal {
         let RaftInstance { replica, raft, .. } = &*self.0.instance;
         let refuse = |error| Proposal(ready(Err(error)).boxed());
         if command.len() > MAX_COMMAND_BYTES {
@@ -148,7 +153,7 @@ impl Group {
             return refuse(replica.not_leader());
         };
         let (responder, reply) = ProgressResponder::complete_only();
-        let write = raft.write(Command(command)).with_leader(LeaderId { term: term.0, node_id: replica.id });
+        let write = raft.write(Command { data: command, notice }).with_leader(LeaderId { term: term.0, node_id: replica.id });
         if write.responder(responder).await.is_err() {
             return refuse(replica.not_leader());
         }

@@ -4,7 +4,9 @@ use std::fmt::Display;
 use std::sync::Arc;
 
 use futures::FutureExt;
+use openraft::async_runtime::watch::WatchSender;
 use openraft::raft::{AppendEntriesRequest, AppendEntriesResponse, TransferLeaderRequest, VoteRequest};
+use terrace_common::Error;
 use terrace_common::codec::Malformed;
 use terrace_proto::cluster::raft_reply::{Body as Reply, Voted};
 use terrace_proto::cluster::raft_request::{Append, Ballot, Body, Install};
@@ -83,7 +85,11 @@ impl RequestHandler {
                     response.map(|outcome| Reply::Accepted(outcome.is_ok()))
                 })
             }
-            Body::ReadIndex(_) => later(async move { self.reads.read_index().await.map(Reply::ReadIndex) }),
+            Body::ReadIndex(_) => later(async move {
+                let index = self.reads.read_index().await?;
+                self.instance.replica.follower_read_index.send_if_greater(index);
+                Ok::<_, Error>(Reply::ReadIndex(index))
+            }),
             Body::Feedback(feedback) => {
                 let is_leading = replica.soft_state.leading().is_some();
                 Response::Now(Reply::Accepted(is_leading && replica.machine.on_feedback(stream.from, feedback)))
@@ -105,7 +111,7 @@ impl RequestHandler {
     /// Checks that the log of a leader with `vote` can contain `id`. That log holds every entry that is applied here,
     /// so `id` must compare with the last applied entry the same way by leader as by index.
     fn check_id(&self, vote: Vote, id: LogId) -> Result<(), EarlyReply> {
-        let applied = *self.instance.replica.applied.borrow();
+        let applied = *self.instance.replica.applied.borrow_watched();
         if id.leader_id <= vote.leader_id && applied.is_none_or(|it| id.cmp(&it) == id.index.cmp(&it.index)) {
             return Ok(());
         }

@@ -6,6 +6,7 @@
 //! | Files | Job |
 //! | --- | --- |
 //! | `soft_state`, `election_tracker`, `replica` | State that the replica's tasks share |
+//! | `commit_notice` | When a leader tells a follower what is committed |
 //! | `applier`, `outbound` | The state machine and the network, as openraft calls them |
 //! | `instance` | The replica together with its openraft instance |
 //! | `campaign`, `membership`, `purge`, `read` | Elections, membership changes, log purging, and ReadIndex |
@@ -15,6 +16,7 @@
 
 mod applier;
 mod campaign;
+mod commit_notice;
 mod driver;
 mod election_tracker;
 mod handle;

@@ -2,7 +2,7 @@
 //! another.
 
 use std::collections::VecDeque;
-use std::future::pending;
+use std::future::{pending, poll_fn};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -11,28 +11,26 @@ use futures::future::{BoxFuture, ready};
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, Stream, StreamExt};
 use openraft::RaftNetworkFactory;
+use openraft::async_runtime::watch::{WatchReceiver, WatchSender};
 use openraft::errors::{NetworkError, RPCError, ReplicationClosed, StreamingError, Unreachable};
 use openraft::network::{Backoff, NetBackoff, NetSnapshot, NetStreamAppend, NetTransferLeader, NetVote, RPCOption};
 use openraft::raft::{
     AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
-use terrace_env::time::{Instant, sleep_until};
 use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::{Ballot, Body, Install};
-use tokio::sync::watch;
 
+use super::commit_notice::DeferredNotice;
 use super::replica::{PurgeUrgency, Replica};
 use crate::consensus::{Host, LogId, StoredSnapshot, TypeConfig, Vote};
 use crate::encoding::Encoded;
+use crate::runtime::watch;
 use crate::transport::{Connection, Peer, PendingReply};
 
 /// How many appends to one follower may await their replies. Each has about 1 MiB at most, or one large entry, so this
 /// trades memory for throughput when the follower's sync or the network is slow.
 const MAX_APPENDS_IN_FLIGHT: usize = 16;
-/// An append that only advances the commit index waits this long, since the next append with entries makes it needless.
-/// That saves messages under load. Followers apply this much later, but no write and no read on the leader is delayed.
-const COMMIT_NOTICE_DELAY: Duration = Duration::from_millis(2);
 /// The delays after a follower's node has refused a request, as it does until it has created the replica. The limit can
 /// be long, because the leader resets the backoff whenever the follower asks for a pre-vote.
 const REFUSAL_BACKOFF: terrace_common::Backoff =
@@ -185,8 +183,8 @@ impl NetStreamAppend<TypeConfig> for ReplicaClient {
     {
         // This future is ready at once. All waiting happens in the returned stream, which openraft can cancel.
         let input = Some(input.boxed());
-        let pipeline =
-            AppendPipeline { client: self, input, connection: None, in_flight: VecDeque::new(), deferred: None };
+        let notice = DeferredNotice::new(self.replica.follower_read_index.subscribe());
+        let pipeline = AppendPipeline { client: self, input, connection: None, in_flight: VecDeque::new(), notice };
         let results = stream::unfold(pipeline, |mut pipeline| async { Some((pipeline.next().await?, pipeline)) });
         ready(Ok(results.boxed())).boxed()
     }
@@ -198,8 +196,7 @@ struct AppendPipeline<'a> {
     input: Option<BoxStream<'static, AppendEntriesRequest<TypeConfig>>>,
     connection: Option<Arc<Connection>>,
     in_flight: VecDeque<InFlightAppend>,
-    /// An append with no entries, and when to send it. Any later append replaces it: see [`COMMIT_NOTICE_DELAY`].
-    deferred: Option<(AppendEntriesRequest<TypeConfig>, Instant)>,
+    notice: DeferredNotice,
 }
 
 struct InFlightAppend {
@@ -242,9 +239,7 @@ impl AppendPipeline<'_> {
                     return Some(self.outcome(&sent, reply.ok()));
                 }
                 next = wait_if_some(self.input.as_mut().map(|input| input.next())), if has_room => self.accept_input(next),
-                () = wait_if_some(self.deferred.as_ref().map(|(_, due)| sleep_until(*due))), if has_room => {
-                    self.deferred.take().map(|(request, _)| request)
-                }
+                notice = poll_fn(|context| self.notice.poll_due(context)), if has_room => Some(notice),
                 failure = wait_for_overdue_purge(&mut self.client.purges) => return Some(Err(failure)),
             };
             if let Some(request) = request
@@ -261,17 +256,15 @@ impl AppendPipeline<'_> {
         &mut self,
         next: Option<AppendEntriesRequest<TypeConfig>>,
     ) -> Option<AppendEntriesRequest<TypeConfig>> {
-        let deferred = self.deferred.take();
         match next {
             Some(request) if request.entries.is_empty() => {
-                let due = deferred.map_or_else(|| Instant::now() + COMMIT_NOTICE_DELAY, |(_, due)| due);
-                self.deferred = Some((request, due));
+                self.notice.defer(request);
                 None
             }
             Some(request) => Some(request),
             None => {
                 self.input = None;
-                deferred.map(|(request, _)| request)
+                self.notice.take()
             }
         }
     }
@@ -281,6 +274,7 @@ impl AppendPipeline<'_> {
         connection: &Connection,
         request: AppendEntriesRequest<TypeConfig>,
     ) -> Result<(), RpcError> {
+        self.notice.record_sent(&request);
         let ReplicaClient { replica, target, purges, .. } = &mut *self.client;
         let AppendEntriesRequest { vote, prev_log_id: previous, leader_commit, entries } = request;
         let last = entries.last().map(|entry| entry.log_id).or(previous);

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use futures::FutureExt;
-use openraft::async_runtime::WatchReceiver;
+use openraft::async_runtime::watch::{WatchReceiver, WatchSender};
 use openraft::errors::Fatal;
 use terrace_env::time::timeout;
 
@@ -45,7 +45,8 @@ async fn purge(instance: &RaftInstance, last_budget_target: &mut u64) -> Result<
         // openraft serves calls in order, so it has handled the trigger once this returns.
         raft.with_raft_state(|_| ()).await?;
         let is_overdue = budget_index > 0 && std::mem::replace(last_budget_target, target) > purged;
-        replica.purges.requested.send_replace(if is_overdue { PurgeUrgency::Overdue } else { PurgeUrgency::Routine });
+        // This fails only if no follower is being sent entries.
+        replica.purges.requested.send(if is_overdue { PurgeUrgency::Overdue } else { PurgeUrgency::Routine }).ok();
     }
     Ok(())
 }

@@ -6,7 +6,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
-use openraft::async_runtime::WatchReceiver;
+use openraft::async_runtime::watch::{WatchReceiver, WatchSender};
 use parking_lot::Mutex;
 use terrace_common::{Error, Result};
 use terrace_env::task::BatchYield;
@@ -171,10 +171,10 @@ impl Reads {
     async fn wait_until_applied(&self, index: u64) -> Result<()> {
         let applied = &self.instance.replica.applied;
         let reached = |applied: &Option<LogId>| applied.is_some_and(|id| id.index >= index);
-        if reached(&applied.borrow()) {
+        if reached(&applied.borrow_watched()) {
             return Ok(());
         }
-        match timeout(APPLY_TIMEOUT, applied.subscribe().wait_for(reached)).await {
+        match timeout(APPLY_TIMEOUT, applied.subscribe().wait_until(reached)).await {
             Ok(Ok(_)) => Ok(()),
             _ => Err(self.unreadable("this replica is behind")),
         }

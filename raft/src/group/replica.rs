@@ -10,7 +10,7 @@ use parking_lot::Mutex;
 use terrace_common::Error;
 use terrace_proto::cluster::raft_request::{Append, Body};
 use terrace_proto::cluster::{RaftRequest, RaftVote, raft_reply};
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use super::election_tracker::ElectionTracker;
@@ -21,6 +21,7 @@ use crate::consensus::{self, Entry, Host, LogId, Membership, Vote};
 use crate::encoding::Encoded;
 use crate::log::GroupLog;
 use crate::metrics::ElectionMetrics;
+use crate::runtime::watch;
 use crate::transport::Transport;
 
 pub struct Replica {
@@ -37,6 +38,8 @@ pub struct Replica {
     /// either happens, so under this leader no client can have seen an entry beyond it. That makes it a valid read
     /// index.
     commit_index: AtomicU64,
+    /// The highest read index that this replica has given to a follower, which waits to hear that it is committed.
+    pub follower_read_index: watch::Sender<u64>,
     pub followers: Mutex<Followers>,
     pub purges: PurgeSignals,
     /// Makes the driver task look again at the soft state and the followers.
@@ -111,6 +114,7 @@ impl Replica {
             machine,
             applied: watch::Sender::new(meta.last_log_id),
             commit_index: AtomicU64::new(meta.last_log_id.map_or(0, |id| id.index)),
+            follower_read_index: watch::Sender::new(0),
             followers: Mutex::default(),
             purges: PurgeSignals::default(),
             wake_driver: Notify::new(),

@@ -36,7 +36,7 @@ fn intact_records() -> Vec<Vec<u8>> {
         entry(3, Payload::Blank),
         Record::Truncate(3),
         entry(3, Payload::Membership(members)),
-        entry(4, Payload::Normal(Command("command".into()))),
+        entry(4, Payload::Normal(Command::new("command".into()))),
     ];
     records.iter().map(|record| record.encode(GroupId(1)).encode_to_vec()).collect()
 }

@@ -32,7 +32,7 @@ const MAX_SNAPSHOT_BYTES: usize = 1 << 30;
 /// The approximate size of an entry, which is what the queue, the cache and a read count against their limits.
 pub fn charge(payload: &Payload) -> u64 {
     match payload {
-        Payload::Normal(command) => OVERHEAD_BYTES + command.0.len() as u64,
+        Payload::Normal(command) => OVERHEAD_BYTES + command.data.len() as u64,
         _ => OVERHEAD_BYTES,
     }
 }

@@ -41,7 +41,7 @@ fn snapshot_at(last: LogId) -> StoredSnapshot {
 }
 
 fn entry(term: u64, index: u64, bytes: usize) -> Entry {
-    Entry { log_id: log_id(term, 1, index), payload: Payload::Normal(Command(vec![index as u8; bytes].into())) }
+    Entry { log_id: log_id(term, 1, index), payload: Payload::Normal(Command::new(vec![index as u8; bytes].into())) }
 }
 
 async fn append(log: &GroupLog, entries: Vec<Entry>) -> Result<()> {

@@ -39,7 +39,7 @@ async fn bare_replica(voters: &[u64]) -> (Log, Arc<RaftInstance>) {
 async fn elect(instance: &RaftInstance) -> Vote {
     instance.raft.trigger().elect(false).await.unwrap();
     let vote = eventually("the replica leads", || instance.leader_vote()).await;
-    instance.raft.client_write(Command("first".into())).await.unwrap();
+    instance.raft.client_write(Command::new("first".into())).await.unwrap();
     vote
 }
 
@@ -68,7 +68,7 @@ async fn a_leader_steps_down_for_a_made_up_candidate_without_raising_its_term() 
         let expected = if later.is_some() { Vote::new(9, 2) } else { Vote::new(own.leader_id.term, NO_REPLICA) };
         assert_eq!(replica.log.vote(), Some(expected));
         assert_eq!(raft.with_raft_state(|state| state.server_state).await.unwrap(), ServerState::Follower);
-        assert!(raft.client_write(Command("late".into())).await.is_err());
+        assert!(raft.client_write(Command::new("late".into())).await.is_err());
         assert_eq!(replica.log.last(), last);
         until("the step down is published", || instance.leader_vote().is_none()).await;
     }
@@ -165,7 +165,7 @@ async fn an_older_append_that_completes_last_is_ignored() {
     let mut writes = Vec::new();
     for command in ["a", "b"] {
         let (raft, before) = (instance.raft.clone(), log.last());
-        writes.push(tokio::spawn(async move { raft.client_write(Command(command.into())).await }));
+        writes.push(tokio::spawn(async move { raft.client_write(Command::new(command.into())).await }));
         until("the entry is appended", || log.last() > before).await;
     }
     append_marker("newest").await;

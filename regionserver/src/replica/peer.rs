@@ -14,7 +14,7 @@ use terrace_env::time::{Instant, sleep};
 use terrace_proto::cluster::RegionCommand;
 use terrace_proto::cluster::region_command::{Action, Empty};
 use terrace_proto::v1;
-use terrace_raft::{Group, Member, Proposal, Status, Term};
+use terrace_raft::{CommitNotice, Group, Member, Proposal, Status, Term};
 
 use super::time::TimeSource;
 use crate::context::ServerContext;
@@ -120,6 +120,8 @@ impl Peer {
 
     /// Puts a command into the log. The proposal resolves once the command has been applied.
     pub async fn submit(&self, preconditions: Preconditions, clock_ms: u64, action: Action) -> Proposal {
+        // Followers act on other commands, for example by fetching files or by starting a new region.
+        let notice = if matches!(action, Action::Writes(_)) { CommitNotice::Lazy } else { CommitNotice::Prompt };
         let command = RegionCommand {
             epoch: preconditions.epoch.0,
             generation: preconditions.generation,
@@ -127,7 +129,7 @@ impl Peer {
             elapsed_ms: self.take_elapsed_ms(preconditions.term),
             action: Some(action),
         };
-        self.group.submit(preconditions.term, terrace_proto::encode_stored(&command)).await
+        self.group.submit_with(preconditions.term, terrace_proto::encode_stored(&command), notice).await
     }
 
     /// The whole milliseconds since the last command of this term. The remainder is carried over to the next command.

@@ -1,0 +1,85 @@
+//! Holds back *commit notices*: appends that have no entries, and only advance a follower's commit index.
+//!
+//! A notice costs the two replicas about as much as an entry does, and the next append with entries makes it needless.
+//! The follower applies later, but no write and no read on the leader is delayed.
+
+use std::pin::Pin;
+use std::task::{Context, Poll, ready};
+use std::time::Duration;
+
+use openraft::async_runtime::watch::WatchReceiver;
+use openraft::raft::AppendEntriesRequest;
+use terrace_env::time::{Sleep, sleep};
+
+use crate::consensus::{CommitNotice, Entry, Payload, TypeConfig};
+use crate::runtime::watch;
+
+/// Long enough for the next entry of a busy group, and too short to slow a split or a change of members.
+const PROMPT_DELAY: Duration = Duration::from_millis(2);
+/// A group with 10 entries a second or more sends few notices. More would spare slower groups too, and would delay the
+/// moment when followers see their memtables fill.
+const LAZY_DELAY: Duration = Duration::from_millis(200);
+
+type Append = AppendEntriesRequest<TypeConfig>;
+
+/// The notice that waits to be sent to one follower, if there is one.
+pub struct DeferredNotice {
+    notice: Option<Append>,
+    /// The delay that `timer` is running for, since the first notice after the last append.
+    delay: Option<Duration>,
+    /// It is kept between notices, since moving a timer to a later time is cheaper than making one.
+    timer: Pin<Box<Sleep>>,
+    /// The commit index that the follower has been sent, if it has been sent any append.
+    sent_commit: Option<u64>,
+    /// The last entry that has been sent and wants a prompt notice.
+    prompt_index: u64,
+    follower_read_index: watch::Receiver<u64>,
+}
+
+fn is_lazy(entry: &Entry) -> bool {
+    matches!(&entry.payload, Payload::Normal(command) if command.notice == CommitNotice::Lazy)
+}
+
+impl DeferredNotice {
+    pub fn new(follower_read_index: watch::Receiver<u64>) -> Self {
+        let timer = Box::pin(sleep(LAZY_DELAY));
+        Self { notice: None, delay: None, timer, sent_commit: None, prompt_index: 0, follower_read_index }
+    }
+
+    /// A later notice replaces an earlier one, and keeps its deadline.
+    pub fn defer(&mut self, notice: Append) {
+        self.notice = Some(notice);
+    }
+
+    pub fn take(&mut self) -> Option<Append> {
+        self.delay = None;
+        self.notice.take()
+    }
+
+    /// Drops the notice, which `append` has made needless.
+    pub fn record_sent(&mut self, append: &Append) {
+        self.take();
+        // Nothing is known of the entries that an earlier stream sent, so they count as prompt.
+        let earlier = append.prev_log_id.filter(|_| self.sent_commit.is_none());
+        let prompt = append.entries.iter().rfind(|entry| !is_lazy(entry)).map(|entry| entry.log_id);
+        self.prompt_index = prompt.or(earlier).map_or(self.prompt_index, |id| id.index);
+        self.sent_commit = Some(append.leader_commit.map_or(0, |id| id.index));
+    }
+
+    /// Yields the notice once it has waited long enough.
+    pub fn poll_due(&mut self, context: &mut Context) -> Poll<Append> {
+        if self.notice.is_none() {
+            return Poll::Pending;
+        }
+        while let Poll::Ready(Ok(())) = self.follower_read_index.poll_changed(context) {}
+        let is_read_waiting = self.sent_commit < Some(*self.follower_read_index.borrow_watched());
+        if !is_read_waiting {
+            let delay = if self.sent_commit < Some(self.prompt_index) { PROMPT_DELAY } else { LAZY_DELAY };
+            if self.delay.replace(delay) != Some(delay) {
+                self.timer.as_mut().reset(sleep(delay).deadline());
+            }
+            ready!(self.timer.as_mut().poll(context));
+        }
+        self.take().map_or(Poll::Pending, Poll::Ready)
+    }
+}
