@@ -2,6 +2,9 @@
 //!
 //! A batch is divided into *lanes*, which run concurrently. A lane is a queue of items for one region, and makes one
 //! call at a time. All the items of a row are in one lane, which keeps them in order.
+//!
+//! A write over many regions has many short lanes. Those form *bundles*, each no larger in all than one call may be. A
+//! bundle's lanes are sent at once, and count as one against the limit of lanes.
 
 use std::collections::BTreeMap;
 use std::hash::{DefaultHasher, Hasher};
@@ -21,8 +24,10 @@ const MAX_CALL_ROWS: usize = 1024;
 const MAX_CALL_BYTES: usize = 4 << 20;
 /// The most calls of one batch that are in flight, in all and to one region. More would finish a batch sooner, at the
 /// expense of the servers' other callers. A region has one log, so it gains least from more.
-const MAX_LANES: usize = 16;
+pub(super) const MAX_LANES: usize = 16;
 const MAX_LANES_PER_REGION: usize = 4;
+/// A batch thus has 4,096 calls in flight at most, which fits into a server's quota for one connection.
+const MAX_BUNDLE_LANES: usize = 256;
 
 /// One entry of a batch: a mutation, or a key to read.
 pub(super) trait Item {
@@ -42,6 +47,10 @@ impl<T: Item> Lane<T> {
         });
         let count = fitting.count().max(1);
         Some(self.0.by_ref().take(count).collect::<Vec<_>>()).filter(|call| !call.is_empty())
+    }
+
+    fn bytes(&self) -> usize {
+        self.0.as_slice().iter().map(|(_, item)| item.bytes()).sum()
     }
 
     /// The positions of the items that are left.
@@ -97,6 +106,11 @@ impl Table {
         results: &Results<R>,
         run: impl Fn(Lane<T>) -> F,
     ) {
+        futures::stream::iter(self.lanes(items, results).await).for_each_concurrent(MAX_LANES, run).await;
+    }
+
+    /// Sorts the valid `items` into lanes, and gives the others their errors in `results`.
+    pub(super) async fn lanes<T: Item, R>(&self, items: Vec<Result<T>>, results: &Results<R>) -> Vec<Lane<T>> {
         results.state.lock().by_position.resize_with(items.len(), || None);
         let deadline = self.client.read_deadline(Instant::now());
         let mut groups: BTreeMap<Bytes, Vec<(usize, T)>> = BTreeMap::new();
@@ -131,9 +145,28 @@ impl Table {
             group.expect("the row's region starts at or before it").1.push((position, item));
         }
         results.state.lock().last_progress = Instant::now();
-        let lanes: Vec<_> = groups.into_values().flat_map(into_lanes).collect();
-        futures::stream::iter(lanes).for_each_concurrent(MAX_LANES, run).await;
+        groups.into_values().flat_map(into_lanes).collect()
     }
+}
+
+/// A lane that needs more than one call is alone in its bundle.
+pub(super) fn into_bundles<T: Item>(lanes: Vec<Lane<T>>) -> Vec<Vec<Lane<T>>> {
+    let mut bundles: Vec<Vec<Lane<T>>> = Vec::new();
+    let (mut rows, mut bytes) = (0, 0);
+    for lane in lanes {
+        let (lane_rows, lane_bytes) = (lane.0.len(), lane.bytes());
+        (rows, bytes) = (rows + lane_rows, bytes + lane_bytes);
+        match bundles.last_mut() {
+            Some(last) if rows <= MAX_CALL_ROWS && bytes <= MAX_CALL_BYTES && last.len() < MAX_BUNDLE_LANES => {
+                last.push(lane);
+            }
+            _ => {
+                (rows, bytes) = (lane_rows, lane_bytes);
+                bundles.push(vec![lane]);
+            }
+        }
+    }
+    bundles
 }
 
 /// Spreads one region's items over as many lanes as they can keep busy.

@@ -1,12 +1,13 @@
 //! Writes of one row and of batches.
 
 use bytes::Bytes;
+use futures::stream::{self, FuturesUnordered, StreamExt};
 use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
 
-use super::batch::{Item, Lane, Results};
+use super::batch::{Item, Lane, MAX_LANES, Results, into_bundles};
 use super::{Table, unexpected_reply};
 use crate::routing::{CallKind, RegionRequest, Target};
 use crate::{Error, ErrorKind, Mutation, Outcome, Result};
@@ -75,35 +76,63 @@ impl Table {
     pub async fn batch(&self, mutations: impl IntoIterator<Item = Mutation>) -> Vec<Result<Outcome>> {
         let checked = mutations.into_iter().map(|mutation| mutation.validate().map(|()| mutation)).collect();
         let results = Results::new();
-        self.run_batch(checked, &results, |lane| self.write_lane(lane, &results)).await;
+        let bundles = into_bundles(self.lanes(checked, &results).await);
+        stream::iter(bundles).for_each_concurrent(MAX_LANES, |bundle| self.write_bundle(bundle, &results)).await;
         results.finish()
+    }
+
+    /// The lanes of a bundle are the parts of one write. With a session for each lane, every region would have to
+    /// remember as many sessions as the table has regions.
+    async fn write_bundle(&self, bundle: Vec<Lane<Mutation>>, results: &Results<Outcome>) {
+        let bundle = match <[_; 1]>::try_from(bundle) {
+            Ok([lane]) => return self.write_lane(lane, results).await,
+            Err(bundle) => bundle,
+        };
+        let mut session = self.client.shared.sessions.take();
+        let (id, mut next_part) = (session.next_id(), 0);
+        let mut calls = FuturesUnordered::new();
+        for items in bundle.into_iter().filter_map(|mut lane| lane.next_call()) {
+            let first_part = next_part;
+            next_part += items.len() as u32;
+            calls.push(self.write_parts(id.clone(), first_part, items, results));
+        }
+        while calls.next().await.is_some() {}
     }
 
     async fn write_lane(&self, mut lane: Lane<Mutation>, results: &Results<Outcome>) {
         let mut session = self.client.shared.sessions.take();
         while let Some(items) = lane.next_call() {
-            let positions: Vec<_> = items.iter().map(|(position, _)| *position).collect();
-            let numbered =
-                items.into_iter().zip(0..).map(|((_, mutation), part)| v1::Mutation { part, ..mutation.into() });
-            let mut remaining = numbered.collect();
-            let mut region_request = self.region_request(CallKind::Write, results.last_progress());
-            let Err(error) =
-                write_all(&mut region_request, session.next_id(), &mut remaining, &positions, results).await
-            else {
-                continue;
-            };
-            for mutation in remaining {
-                results.fail(positions[mutation.part as usize], region_request.write_error(&mutation.row, &error));
+            if let Some(unsent) = self.write_parts(session.next_id(), 0, items, results).await {
+                return lane.positions().for_each(|position| results.fail(position, unsent.clone()));
             }
-            // A later mutation must not overtake one of the same row that is in doubt, or that the caller will send
-            // again. In those cases the rest of the lane fails unsent.
-            let unsent = match error.kind() {
-                ErrorKind::OutcomeUnknown => Error::unavailable(error.message()),
-                ErrorKind::Unavailable => error,
-                _ if region_request.in_doubt_ranges().is_empty() => continue,
-                _ => error,
-            };
-            return lane.positions().for_each(|position| results.fail(position, unsent.clone()));
+        }
+    }
+
+    /// Sends `items` as the parts of the write `id` from `first_part` on, and gives each its result. Returns an error
+    /// if the rest of their lane must fail with it, unsent.
+    async fn write_parts(
+        &self,
+        id: v1::WriteId,
+        first_part: u32,
+        items: Vec<(usize, Mutation)>,
+        results: &Results<Outcome>,
+    ) -> Option<Error> {
+        let positions: Vec<_> = items.iter().map(|(position, _)| *position).collect();
+        let position = |mutation: &v1::Mutation| positions[(mutation.part - first_part) as usize];
+        let numbered =
+            items.into_iter().zip(first_part..).map(|((_, mutation), part)| v1::Mutation { part, ..mutation.into() });
+        let mut remaining = numbered.collect();
+        let mut region_request = self.region_request(CallKind::Write, results.last_progress());
+        let error = write_all(&mut region_request, id, &mut remaining, position, results).await.err()?;
+        for mutation in remaining {
+            results.fail(position(&mutation), region_request.write_error(&mutation.row, &error));
+        }
+        // A later mutation must not overtake one of the same row that is in doubt, or that the caller will send again.
+        match error.kind() {
+            ErrorKind::OutcomeUnknown => Some(Error::unavailable(error.message())),
+            ErrorKind::Unavailable => Some(error),
+            _ if region_request.in_doubt_ranges().is_empty() => None,
+            _ => Some(error),
         }
     }
 }
@@ -114,7 +143,7 @@ async fn write_all(
     region_request: &mut RegionRequest<'_>,
     id: v1::WriteId,
     remaining: &mut Vec<v1::Mutation>,
-    positions: &[usize],
+    position: impl Fn(&v1::Mutation) -> usize,
     results: &Results<Outcome>,
 ) -> Result<()> {
     while let Some(first) = remaining.first() {
@@ -124,10 +153,9 @@ async fn write_all(
         let mut call = v1::Call { request, ..Default::default() };
         let response = region_request.attempt(&region, server, &mut call).await;
         let Some(Request::Write(v1::Write { mutations: sent, .. })) = call.request else { unreachable!("set above") };
-        let position = |mutation: &v1::Mutation| positions[mutation.part as usize];
         match response {
             Ok(Some(Response::Write(reply))) if reply.results.len() == sent.len() => {
-                results.answer(sent.iter().map(position).zip(reply.results.into_iter().map(Into::into)));
+                results.answer(sent.iter().map(&position).zip(reply.results.into_iter().map(Into::into)));
             }
             Ok(Some(_)) => {
                 sent.iter().for_each(|mutation| results.fail(position(mutation), unexpected_reply(CallKind::Write)))

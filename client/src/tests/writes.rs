@@ -73,6 +73,30 @@ async fn a_batch_keeps_each_rows_order_through_a_lost_reply_and_a_split() {
 }
 
 #[tokio::test]
+async fn a_batch_over_many_regions_is_sent_at_once_as_one_write_and_applied_once_across_a_merge() {
+    const REGIONS: usize = 100;
+    let rows: Vec<_> = (0..REGIONS).map(|n| format!("{n:02}")).collect();
+    let (mock, _, table) = cluster(&Vec::from_iter(rows[1..].iter().map(String::as_str))).await;
+    let batch = |values: [&'static str; 2]| rows.iter().flat_map(move |row| values.map(|value| put(row, value)));
+    assert!(table.batch(batch(["a", "b"])).await.iter().all(Result::is_ok));
+    {
+        let mock = mock.lock();
+        let id = |call: &terrace_proto::v1::Call| match &call.request {
+            Some(Request::Write(write)) => write.id.clone(),
+            other => panic!("{other:?}"),
+        };
+        assert_eq!((mock.calls.len(), mock.messages), (REGIONS, 1));
+        assert!(mock.calls.iter().all(|(_, call)| id(call) == id(&mock.calls[0].1)));
+    }
+
+    mock.lock().lose_next_reply(|mock| mock.reshape(&["50"]));
+    assert!(table.batch(batch(["c", "d"])).await.iter().all(Result::is_ok));
+    for row in &rows {
+        assert_eq!(mock.lock().rows[row.as_bytes()], ["a", "b", "c", "d"], "row {row}");
+    }
+}
+
+#[tokio::test]
 async fn a_batch_is_cut_by_size_and_a_bad_mutation_fails_alone_unsent() {
     let (mock, _, table) = cluster(&[]).await;
     let mut batch = vec![put("a", vec![0; 3 << 20]); 3];
