@@ -83,7 +83,7 @@ impl Encoded for Entry {
     fn encode(&self) -> RaftEntry {
         let payload = match &self.payload {
             Payload::Blank => None,
-            Payload::Normal(command) => Some(raft_entry::Payload::Command::new(command.data.clone())),
+            Payload::Normal(command) => Some(raft_entry::Payload::Command(command.data.clone())),
             Payload::Membership(membership) => Some(raft_entry::Payload::Membership(membership.encode())),
         };
         RaftEntry { id: Some(self.log_id.encode()), payload }
@@ -92,7 +92,7 @@ impl Encoded for Entry {
     fn decode(entry: RaftEntry) -> Result<Self, Malformed> {
         let payload = match entry.payload {
             None => Payload::Blank,
-            Some(raft_entry::Payload::Command::new(command)) => Payload::Normal(Command(command)),
+            Some(raft_entry::Payload::Command(command)) => Payload::Normal(Command::new(command)),
             Some(raft_entry::Payload::Membership(membership)) => Payload::Membership(Membership::decode(membership)?),
         };
         Ok(Self { log_id: LogId::required(entry.id)?, payload })

@@ -49,8 +49,10 @@ impl StoredReplica {
             }
             last = id;
             if let Payload::Normal(command) = payload {
-                commands
-                    .push((Position { id, membership: membership.clone(), replica: ReplicaId(NO_REPLICA) }, command.data));
+                commands.push((
+                    Position { id, membership: membership.clone(), replica: ReplicaId(NO_REPLICA) },
+                    command.data,
+                ));
             }
         }
         Some(Self { snapshot: snapshot.snapshot, commands, last: last.encode() })

@@ -83,3 +83,63 @@ impl DeferredNotice {
         self.take().map_or(Poll::Pending, Poll::Ready)
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use openraft::async_runtime::watch::WatchSender;
+    use terrace_env::time::Instant;
+
+    use super::*;
+    use crate::consensus::{Command, Vote, log_id};
+
+    /// An append after the entry at `previous`, with one command for each of `notices`.
+    fn append(previous: u64, committed: u64, notices: &[CommitNotice]) -> Append {
+        let entry = |(&notice, index)| Entry {
+            log_id: log_id(2, 1, index),
+            payload: Payload::Normal(Command { data: "command".into(), notice }),
+        };
+        Append {
+            vote: Vote::new_committed(2, 1),
+            prev_log_id: Some(log_id(2, 1, previous)),
+            leader_commit: Some(log_id(2, 1, committed)),
+            entries: notices.iter().zip(previous + 1..).map(entry).collect(),
+        }
+    }
+
+    /// Defers a notice, sends it when it is due, and returns how long that took on the paused clock.
+    async fn delay_of(deferred: &mut DeferredNotice, last: u64, committed: u64) -> Duration {
+        let start = Instant::now();
+        deferred.defer(append(last, committed, &[]));
+        let notice = poll_fn(|context| deferred.poll_due(context)).await;
+        deferred.record_sent(&notice);
+        start.elapsed()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_notice_is_lazy_only_while_no_prompt_command_and_no_read_waits_for_it() {
+        let read_index = watch::Sender::new(0);
+        let mut deferred = DeferredNotice::new(read_index.subscribe());
+        deferred.record_sent(&append(5, 4, &[CommitNotice::Lazy]));
+        assert_eq!(delay_of(&mut deferred, 6, 5).await, PROMPT_DELAY);
+        assert_eq!(delay_of(&mut deferred, 6, 6).await, LAZY_DELAY);
+
+        deferred.record_sent(&append(6, 6, &[CommitNotice::Prompt, CommitNotice::Lazy]));
+        deferred.record_sent(&append(8, 6, &[CommitNotice::Lazy]));
+        assert_eq!(delay_of(&mut deferred, 9, 7).await, PROMPT_DELAY);
+
+        let read = async { read_index.send_if_greater(8) };
+        assert_eq!(tokio::join!(biased; delay_of(&mut deferred, 9, 8), read).0, Duration::ZERO);
+        assert_eq!(delay_of(&mut deferred, 9, 9).await, LAZY_DELAY);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn the_next_entry_replaces_a_notice() {
+        let read_index = watch::Sender::new(0);
+        let mut deferred = DeferredNotice::new(read_index.subscribe());
+        deferred.defer(append(5, 5, &[]));
+        deferred.record_sent(&append(5, 5, &[CommitNotice::Lazy]));
+        assert!(deferred.take().is_none());
+    }
+}

@@ -153,7 +153,8 @@ impl Group {
             return refuse(replica.not_leader());
         };
         let (responder, reply) = ProgressResponder::complete_only();
-        let write = raft.write(Command { data: command, notice }).with_leader(LeaderId { term: term.0, node_id: replica.id });
+        let write =
+            raft.write(Command { data: command, notice }).with_leader(LeaderId { term: term.0, node_id: replica.id });
         if write.responder(responder).await.is_err() {
             return refuse(replica.not_leader());
         }

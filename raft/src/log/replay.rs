@@ -91,8 +91,7 @@ fn replay_segment(
     while let Some(header) = segment.frame_header(bytes, offset) {
         let Some(records) = intact_records_of(&segment, bytes, offset, header) else { break };
         for (location, message) in records {
-            let applied =
-                Record::decode(message).and_then(|(group, record)| index.apply(group, record, location));
+            let applied = Record::decode(message).and_then(|(group, record)| index.apply(group, record, location));
             applied.map_err(|_| segment.damaged(location.offset))?;
         }
         let end = offset + FRAME_HEADER_BYTES + header.body_bytes as usize;

@@ -159,11 +159,7 @@ impl Writer {
     }
 
     /// Writes and syncs one frame. Returns the locations of its entries.
-    fn write_frame(
-        &mut self,
-        kind: FrameKind,
-        records: &[(Arc<SharedGroup>, Record)],
-    ) -> Result<Vec<WrittenEntry>> {
+    fn write_frame(&mut self, kind: FrameKind, records: &[(Arc<SharedGroup>, Record)]) -> Result<Vec<WrittenEntry>> {
         let Self { shared, frame, segment, end, .. } = self;
         frame.resize(FRAME_HEADER_BYTES, 0);
         let mut locations = Vec::with_capacity(records.len());

@@ -9,7 +9,7 @@ const STARTED: &str = "terrace_raft_elections_total{outcome=\"started\"}";
 const WON: &str = "terrace_raft_elections_total{outcome=\"won\"}";
 const LAG: &str = "terrace_raft_lag_entries";
 
-fn scrape(cluster: &Cluster, node: usize, series: &str) -> u64 {
+pub fn scrape(cluster: &Cluster, node: usize, series: &str) -> u64 {
     let mut page = Exposition::default();
     cluster.node(node).expose(&mut page);
     let text = page.into_text();

@@ -7,7 +7,9 @@ mod members;
 mod metrics;
 mod network;
 mod openraft_contract;
+mod reads;
 mod replication;
+mod runtime;
 mod single;
 mod wire;
 
