@@ -29,7 +29,7 @@ pub(crate) const PART_BYTES: u64 = 8 << 20;
 /// The largest pack. One request writes it, and a repair holds it in memory.
 pub const MAX_PACK_BYTES: u64 = PART_BYTES;
 /// More would speed up one upload, but it would then hold more memory and more of the background slots.
-const MAX_PARALLEL_PARTS: usize = 4;
+pub(crate) const MAX_PARALLEL_PARTS: usize = 4;
 
 /// An object that holds SSTs, and its size if the listing gave that.
 pub type ListedFile = (ObjectId, Option<u64>);

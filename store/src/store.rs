@@ -64,6 +64,8 @@ impl Store {
     pub const LEASE: Duration = lease::DURATION;
     /// The most of an SST that [`Self::copy_file`] or [`Self::find_damage`] holds in memory, apart from its indexes.
     pub const COPY_BYTES: u64 = sst_objects::PART_BYTES;
+    /// The most of an SST that [`Self::upload`] holds in memory at once.
+    pub const UPLOAD_BYTES: u64 = sst_objects::PART_BYTES * sst_objects::MAX_PARALLEL_PARTS as u64;
 
     /// Takes a path or a URL, and credentials from the environment. Sends no request.
     pub fn open(url: &str) -> Result<Self> {

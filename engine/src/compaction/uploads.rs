@@ -49,8 +49,10 @@ impl UploadLane {
 struct UploadBudget {
     files: Arc<Semaphore>,
     bytes: Arc<Semaphore>,
-    /// A larger SST counts as this size, so that each worker can have one upload under way however large SSTs are.
+    /// A larger SST counts as this size in `bytes`, which thus has room for one SST for each worker.
     max_charge_bytes: u64,
+    /// Counts the parts that uploads hold in memory, in full. Without it, the memory would grow with the workers.
+    part_bytes: Arc<Semaphore>,
 }
 
 /// One SST's share of an [`UploadBudget`].
@@ -58,6 +60,7 @@ struct UploadBudget {
 pub(super) struct UploadPermit {
     _file: OwnedSemaphorePermit,
     _bytes: OwnedSemaphorePermit,
+    _parts: OwnedSemaphorePermit,
 }
 
 impl UploadBudget {
@@ -69,12 +72,15 @@ impl UploadBudget {
             files: Arc::new(Semaphore::new(max_files.max(workers))),
             bytes: Arc::new(Semaphore::new(bytes as usize)),
             max_charge_bytes: bytes / workers as u64,
+            part_bytes: Arc::new(Semaphore::new(bytes.max(Store::UPLOAD_BYTES) as usize)),
         }
     }
 
     async fn acquire(&self, size: u64) -> UploadPermit {
-        let file = self.files.clone().acquire_owned().await;
-        UploadPermit { _file: file.expect("it is never closed"), _bytes: self.acquire_memory(size).await }
+        let file = self.files.clone().acquire_owned().await.expect("it is never closed");
+        let bytes = self.acquire_memory(size).await;
+        let parts = self.part_bytes.clone().acquire_many_owned(size.min(Store::UPLOAD_BYTES) as u32).await;
+        UploadPermit { _file: file, _bytes: bytes, _parts: parts.expect("it is never closed") }
     }
 
     async fn acquire_memory(&self, size: u64) -> OwnedSemaphorePermit {
@@ -228,7 +234,16 @@ mod tests {
         assert_eq!(admitted(64 << 20, 1 << 30, 100), 50);
         assert_eq!(admitted(64 << 20, 1 << 30, 1 << 20), 16);
         assert_eq!(admitted(64 << 20, 32 << 20, 1 << 20), 4);
-        assert_eq!(admitted(0, 0, u64::MAX), 2);
+        assert_eq!(admitted(0, 0, 16 << 20), 2);
         assert_eq!(admitted(u64::MAX, u64::MAX, 64 << 20), 4);
+    }
+
+    #[test]
+    fn more_workers_get_no_more_memory_for_large_ssts() {
+        let admitted = |memtables| {
+            let budget = UploadBudget::new(Budgets { cache: 0, memtables, fast: 1 << 40 }, 32, 50);
+            std::iter::from_fn(|| budget.acquire(64 << 20).now_or_never()).collect::<Vec<_>>().len()
+        };
+        assert_eq!([0, 64 << 20, 512 << 20].map(admitted), [1, 1, 4]);
     }
 }
