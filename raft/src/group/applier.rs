@@ -43,6 +43,11 @@ impl Applier {
     async fn apply_entry(&mut self, entry: Entry) -> Result<CommandReply> {
         let id = entry.log_id;
         self.replica.raise_commit_index(id.index);
+        // Only its leader is likely to read an entry again, for a slow follower. Elsewhere the payload is a slice of a
+        // network buffer, all of which it would keep in memory.
+        if id.leader_id.node_id != self.replica.id {
+            self.replica.log.evict(id);
+        }
         let mut reply = Ok(Bytes::new());
         let mut affects_status = self.last.is_none_or(|last| last.leader_id != id.leader_id);
         match entry.payload {

@@ -24,6 +24,7 @@ impl EntryCache {
     pub fn mark_written(&mut self, group: Arc<SharedGroup>, id: LogId, location: Location) {
         let charge = group.state.lock().slot(id).map(|slot| {
             slot.location = Some(location);
+            slot.payload.take_if(|_| !slot.is_cacheable);
             slot.charge
         });
         let Some(charge) = charge else { return };

@@ -137,6 +137,20 @@ impl GroupLog {
         self.write([Record::snapshot(self.replica, snapshot)?].into_iter().chain(purge)).await
     }
 
+    /// Drops an entry's payload from memory, as soon as it is on disk.
+    pub fn evict(&self, id: LogId) {
+        if let Some(slot) = self.index.state.lock().slot(id) {
+            slot.is_cacheable = false;
+            slot.payload.take_if(|_| slot.location.is_some());
+        }
+    }
+
+    /// How many entries have their payloads in memory.
+    #[cfg(test)]
+    pub fn cached_entries(&self) -> usize {
+        self.index.state.lock().slots.iter().filter(|slot| slot.payload.is_some()).count()
+    }
+
     /// The first of the entries in `range` that the log has: as many as fit in `max_bytes`, and at least one.
     pub async fn read(&self, range: Range<u64>, max_bytes: u64) -> Result<Vec<Entry>> {
         let (mut entries, uncached) = self.locate(range, max_bytes);

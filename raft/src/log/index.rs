@@ -28,6 +28,8 @@ pub struct EntrySlot {
     pub charge: u64,
     pub payload: Option<Box<Payload>>,
     pub location: Option<Location>,
+    /// Whether the payload stays in the cache once it is on disk.
+    pub is_cacheable: bool,
 }
 
 #[derive(Default)]
@@ -93,7 +95,7 @@ impl GroupState {
             Record::Entry(entry) => {
                 let charge = record::charge(&entry.payload);
                 let payload = location.is_none().then(|| Box::new(entry.payload));
-                self.slots.push_back(EntrySlot { id: entry.log_id, charge, payload, location });
+                self.slots.push_back(EntrySlot { id: entry.log_id, charge, payload, location, is_cacheable: true });
             }
             Record::Vote(vote) => self.vote = Some(vote),
             Record::Truncate(from) => self.slots.truncate(self.slots_before(from)),

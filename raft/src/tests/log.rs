@@ -277,6 +277,20 @@ async fn a_missing_segment_is_reported() {
 }
 
 #[tokio::test]
+async fn an_entry_that_is_evicted_before_it_is_written_stays_readable() {
+    let log = open(&written(1).await).unwrap();
+    let group = log.group(GROUP).unwrap();
+    for index in 2..50 {
+        let (entry, (sender, durable)) = (entry(2, index, 100), oneshot::channel());
+        group.append([entry.clone()], Box::new(|outcome| sender.send(outcome).unwrap())).await.unwrap();
+        group.evict(entry.log_id);
+        assert!(group.read(index..index + 1, u64::MAX).await.unwrap() == [entry]);
+        durable.await.unwrap().unwrap();
+        assert_eq!(group.cached_entries(), 0);
+    }
+}
+
+#[tokio::test]
 async fn damage_found_while_running_fails_the_log() {
     let disk = written(4).await;
     let log = open(&disk).unwrap();

@@ -10,7 +10,7 @@ use terrace_env::disk::Disk;
 use terrace_env::sim::test_seed;
 
 use super::cluster::{ALL, Cluster, GROUP, others, replica};
-use super::until;
+use super::{eventually, until};
 
 #[tokio::test(start_paused = true)]
 async fn writes_survive_the_death_of_the_leader_and_then_of_everything() {
@@ -29,6 +29,25 @@ async fn writes_survive_the_death_of_the_leader_and_then_of_everything() {
         cluster.start(node).await;
     }
     cluster.applied(GROUP, &ALL, &["seed", "a", "b", "c"]).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_the_leader_caches_applied_entries_and_its_successor_sends_them_from_disk() {
+    let mut cluster = Cluster::of_three().await;
+    let leader = cluster.write(GROUP, &ALL, "a").await;
+    let [follower, absent] = others(leader);
+    cluster.kill(absent).await;
+    for word in ["b", "c"] {
+        cluster.submit(leader, GROUP, word).await.unwrap();
+    }
+    cluster.applied(GROUP, &[follower], &["seed", "a", "b", "c"]).await;
+    let cached = |node| cluster.group(node, GROUP).instance().replica.log.cached_entries();
+    eventually("the follower caches nothing", || (cached(follower) == 0).then_some(())).await;
+    assert!(cached(leader) >= 3);
+
+    cluster.kill(leader).await;
+    cluster.start(absent).await;
+    cluster.applied(GROUP, &[absent], &["seed", "a", "b", "c"]).await;
 }
 
 #[tokio::test(start_paused = true)]
