@@ -1,5 +1,5 @@
-//! Reads index partitions ahead, for a scan or a compaction of an SST whose indexes are only in the store. In version 2 they
-//! are not among the data blocks that are read ahead, so each would otherwise cost a round trip.
+//! Reads index partitions ahead, for a scan or a compaction. In version 2 they are not among the data blocks that are
+//! read ahead, so each would otherwise cost a round trip.
 
 use bytes::Bytes;
 use terrace_common::Result;

@@ -354,10 +354,15 @@ impl<'a> BlockLoader<'a> {
         Ok(block)
     }
 
-    /// Reads a partition together with the next ones, if this reader streams the SST and each would cost a request.
+    /// Reads a partition together with the next ones, if this reader streams the SST and each would cost a request. A
+    /// compaction does so in a local copy too, where each would make the merge wait for the disk.
     async fn read_index_chunk(&mut self, sst: &Sst, handle: BlockHandle) -> Result<Option<Block>> {
         let scan = self.scan().filter(|scan| scan.has_window_for(sst));
-        if scan.is_none() && self.read_ahead.is_none() || !sst.needs_store_for_index() {
+        let reads_ahead = match self.read_ahead {
+            Some(_) => sst.needs_store_for_index() || sst.local_file().is_some(),
+            None => scan.is_some() && sst.needs_store_for_index(),
+        };
+        if !reads_ahead {
             return Ok(None);
         }
         let top = self.top_index(sst).await?;
