@@ -90,7 +90,8 @@ pub struct Tuning {
     pub compaction_rate: u64,
     /// How many of the flushes that the scheduler starts may write SSTs at once, each on a thread. At least 1.
     pub flush_workers: usize,
-    /// How many compactions the scheduler runs at once, each on a thread. At least 1.
+    /// How many compactions of local SSTs may write at once, each on a thread, and how many merges of slow runs beside
+    /// them. At least 1.
     pub compaction_workers: usize,
     pub caching: Caching,
 }

@@ -3,6 +3,10 @@
 //! The hot levels have one rule: a row's newest copy equals what the slow levels fold to. So a copy can hide no write,
 //! and scans can ignore it. When a row that has a copy changes in the slow levels, the same edit puts a new copy on
 //! top. A copy may be dropped at any time, provided that no older copy lies beneath it.
+//!
+//! A demotion into the slow stack keeps the rule without reading the store. It folds the demoted fragment into the row's
+//! old copy, which is complete and local. For a row without a copy, it writes one only if the fragment is complete or the
+//! filters show that no slow run has the row. A delta alone must never become a copy, since it would hide the rest.
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;
@@ -25,7 +29,8 @@ pub(super) struct HotCopier<'a> {
     task: FamilyTask<'a>,
     writer: RunWriter<'a>,
     hot: RunProbe<'a>,
-    /// The slow levels beneath the target.
+    /// The slow SSTs above and beneath the output.
+    newer: RunProbe<'a>,
     older: RunProbe<'a>,
     /// The serials of the inputs that come from the fast levels.
     fast_inputs: HashSet<u64>,
@@ -37,7 +42,13 @@ pub(super) struct HotCopier<'a> {
 
 impl<'a> HotCopier<'a> {
     /// Returns `None` if the task cannot affect the hot levels.
-    pub fn new(task: FamilyTask<'a>, inputs: &[Run], hot: &'a [Run], older: &'a [Run]) -> Option<Self> {
+    pub fn new(
+        task: FamilyTask<'a>,
+        inputs: &[Run],
+        hot: &'a [Run],
+        newer: &'a [Run],
+        older: &'a [Run],
+    ) -> Option<Self> {
         let node = &*task.job.node;
         let fast_files = inputs.iter().flat_map(|run| &run.0).filter(|file| is_fast(file.level));
         let fast_inputs: HashSet<_> = fast_files.map(|file| file.sst.serial).collect();
@@ -54,6 +65,7 @@ impl<'a> HotCopier<'a> {
             task,
             writer: RunWriter::new(task.job, task.family, Target::Level(HOT_STACK), task.oldest_delete_ms()),
             hot: RunProbe::new(hot, &task.job.store),
+            newer: RunProbe::new(newer, &task.job.store),
             older: RunProbe::new(older, &task.job.store),
             fast_inputs,
             room,
@@ -74,7 +86,11 @@ impl<'a> HotCopier<'a> {
             if !is_hot && (!has_room || is_cold(self.task, key_hash) || !self.hot.may_hold(&row.key).await) {
                 return Ok(());
             }
-        } else if !is_changed && (!is_hot || self.has_newer_fragments(&row.key) || self.hot.may_hold(&row.key).await) {
+        } else if !is_changed
+            && (!is_hot
+                || self.hot.may_hold(&row.key).await
+                || self.newer.passes_filters(&row.key).await != Some(false))
+        {
             // Any existing copy is still valid, and a new one is unwanted or would be incomplete.
             return Ok(());
         } else if let Some(copy) = self.hot.find(&row.key).await?.pop() {
@@ -86,20 +102,17 @@ impl<'a> HotCopier<'a> {
         } else if !is_hot {
             return Ok(());
         } else if !row.is_complete(0) {
-            self.older.find(&row.key).await?.into_iter().for_each(|fragment| row.push(0, fragment));
+            if !self.task.plan.is_in_stack {
+                self.older.find(&row.key).await?.into_iter().for_each(|fragment| row.push(0, fragment));
+            } else if self.older.passes_filters(&row.key).await != Some(false) {
+                // The row's next get reads the rest of it, and promotes it.
+                return Ok(());
+            }
         }
         let counter =
             if is_changed { &node.counters.rows_retained } else { &node.counters.rows_promoted_by_compaction };
         counter.fetch_add(1, Relaxed);
         self.writer.write_row(row, self.task.rules, RowForm::Copy { may_hide }).await
-    }
-
-    /// Whether a slow level above the target may hold more of the row than the inputs do.
-    fn has_newer_fragments(&self, row: &[u8]) -> bool {
-        let (tree, inputs) = (self.task.tree, &self.task.plan.inputs);
-        let above =
-            tree.runs.iter().filter(|run| is_slow(run.level) && Some(run.level) < self.task.plan.target.level());
-        above.filter_map(|run| run.find(row)).any(|file| inputs.iter().all(|run| run.find(row) != Some(file)))
     }
 
     pub async fn finish(self) -> Result<Vec<RunEntry>> {
@@ -120,9 +133,9 @@ pub(super) async fn write_promoted(task: FamilyTask<'_>, batch: &PromotionBatch)
     writer.finish().await
 }
 
-/// Merges hot SSTs into the hot `level`. A row that has gone cold is left out, unless that would expose an older copy.
-pub(super) async fn merge_hot_runs(task: FamilyTask<'_>, level: u32) -> Result<Vec<RunEntry>> {
-    let (inputs, older) = (task.open(task.plan.inputs.iter()), task.runs(|other| is_hot(other) && other > level));
+/// Merges hot SSTs into a hot level. A row that has gone cold is left out, unless that would expose an older copy.
+pub(super) async fn merge_hot_runs(task: FamilyTask<'_>) -> Result<Vec<RunEntry>> {
+    let (inputs, older) = (task.open(task.plan.inputs.iter()), task.older_runs()?);
     let mut writer = RunWriter::new(task.job, task.family, task.plan.target, task.oldest_delete_ms());
     let (mut cursor, mut row, mut older) =
         (task.cursor(&inputs), RowFragments::new(1), RunProbe::new(&older, &task.job.store));

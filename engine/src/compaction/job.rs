@@ -19,11 +19,9 @@ use crate::fragment::FoldRules;
 use crate::heat::PromotionBatch;
 use crate::memtable::Memtable;
 use crate::placement::SstPin;
-use crate::tree::{Edit, LiveFiles, PendingFiles, TreeEdit};
+use crate::tree::{Edit, LiveFiles, PendingFiles};
 
 /// A flush or compaction that has been planned. Running it changes nothing in the region, until its edit is applied.
-///
-/// A region runs at most one flush and one compaction at a time.
 #[derive(Debug)]
 pub struct Job {
     pub(super) env: JobEnv,
@@ -121,11 +119,10 @@ impl Job {
                     write_promoted(task, &batch).await?
                 }
                 (_, Target::DeleteOnly) => Vec::new(),
-                (_, Target::Level(level)) if is_hot(level) => merge_hot_runs(task, level).await?,
+                (_, Target::Level(level)) if is_hot(level) => merge_hot_runs(task).await?,
                 _ => merge_runs(task).await?,
             };
-            let revision = plan.may_change_hot_or_slow_levels().then_some(tree.revision);
-            trees.push(TreeEdit { family: tree.family, removed: plan.inputs.clone(), added, revision });
+            trees.extend(plan.edits(tree, added));
         }
         let (reason, flushed) = match env.kind {
             JobKind::Flush { mark, .. } => ("flush", Some(mark)),

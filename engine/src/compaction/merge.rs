@@ -1,32 +1,26 @@
 //! The merge loop of flushes, and of compactions into the fast and slow levels.
 
 use terrace_common::Result;
-use terrace_store::manifest::{RunEntry, is_hot, is_slow};
+use terrace_store::manifest::{RunEntry, SLOW_STACK, is_hot, is_slow};
 
 use super::hot_copies::HotCopier;
-use super::pick::Target;
+use super::overwrites::OverwriteSample;
 use super::probe::RunProbe;
 use super::run_writer::{RowForm, RunWriter};
 use super::task::FamilyTask;
 use crate::read::RowFragments;
 
-/// Folds the inputs, row by row, into new SSTs. Rows that reach the slow levels are also offered to the hot levels. For
-/// that, even inputs that only change their level have to be read.
+/// Folds the inputs, row by row, into new SSTs. Rows that reach the slow levels are also offered to the hot levels, and
+/// sampled for overwrites. For that, even inputs that only change their level have to be read.
 pub(super) async fn merge_runs(task: FamilyTask<'_>) -> Result<Vec<RunEntry>> {
     let FamilyTask { job, plan, .. } = task;
     let inputs = task.open(plan.inputs.iter().filter(|run| !run.is_hot()));
-    // The runs that may hold older fragments than the output. For a flush, that is all of them.
-    let older = match plan.target {
-        Target::Level(level) | Target::Move(level) => {
-            task.runs(|other| !is_hot(other) && (other > level || level == 0))
-        }
-        _ => Vec::new(),
-    };
-    let hot = task.runs(is_hot);
-    let mut copier = HotCopier::new(task, &inputs, &hot, &older);
+    let (hot, newer, older) = (task.runs(is_hot), task.newer_slow_runs()?, task.older_runs()?);
+    let mut copier = HotCopier::new(task, &inputs, &hot, &newer, &older);
+    let mut sample = (plan.stack() == Some(SLOW_STACK)).then(|| OverwriteSample::new(&plan.inputs, &older, &job.store));
     let moved = plan.moved();
-    if moved.is_some() && copier.is_none() {
-        return Ok(moved.into_iter().collect());
+    if moved.is_some() && copier.is_none() && sample.as_ref().is_none_or(OverwriteSample::is_needless) {
+        return Ok(with_estimate(moved.into_iter().collect(), sample));
     }
 
     let mut writer = RunWriter::new(job, task.family, plan.target, task.oldest_delete_ms());
@@ -41,6 +35,9 @@ pub(super) async fn merge_runs(task: FamilyTask<'_>) -> Result<Vec<RunEntry>> {
                 .write_row(&mut row, task.rules, if is_bottom { RowForm::Bottommost } else { RowForm::Delta })
                 .await?;
         }
+        if let Some(sample) = &mut sample {
+            sample.offer(&row.key).await;
+        }
         if let Some(copier) = copier.as_mut().filter(|_| is_slow(level)) {
             copier.offer(&mut row).await?;
         }
@@ -50,5 +47,13 @@ pub(super) async fn merge_runs(task: FamilyTask<'_>) -> Result<Vec<RunEntry>> {
         Some(copier) => copier.finish().await?,
         None => Vec::new(),
     };
-    Ok(written.into_iter().chain(moved).chain(copies).collect())
+    let runs = with_estimate(written.into_iter().chain(moved).collect(), sample);
+    Ok(runs.into_iter().chain(copies).collect())
+}
+
+fn with_estimate(mut runs: Vec<RunEntry>, sample: Option<OverwriteSample>) -> Vec<RunEntry> {
+    if let Some(sample) = sample {
+        runs.iter_mut().flat_map(|run| &mut run.files).for_each(|file| file.overwrite_percent = sample.percent());
+    }
+    runs
 }

@@ -4,18 +4,41 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use terrace_store::manifest::{FileEntry, HOT_STACK};
+use terrace_common::ClusterVersion;
+use terrace_store::manifest::{FileEntry, HOT_STACK, SLOW_STACK, is_hot};
 use terrace_store::{ObjectId, Purpose};
 
 use super::context::CompactionContext;
 use super::job::Job;
 use super::job_env::{JobEnv, JobKind};
-use super::pick::{Cooling, Goal, Picker, Plan, ReadStats, pick_plans};
+use super::pick::{Claim, Cooling, Goal, Picker, Plan, ReadStats, Scope, pick_plans};
 use super::repack::Repack;
 use super::state::{CompactionState, due_promotions};
 use super::uploads::{StopSignal, Uploads};
 use crate::heat::TreeId;
 use crate::tree::{LiveFiles, RegionVersion};
+
+/// The urgency of a promotion, on the scale where 1 is a level at its limit. The job is short, and gets wait for the store
+/// while the promotion buffers are full.
+const PROMOTION_URGENCY: f64 = 2.0;
+/// The least urgency of a demotion or an eviction. It rises by 1 for each 16th of the disk that is in excess.
+const SPACE_URGENCY: f64 = 1.5;
+
+/// A compaction that could start now.
+#[derive(Debug)]
+pub(crate) struct Choice {
+    pub goal: Goal,
+    /// Orders the compactions of all regions of a node. 1 stands for a level that has just reached its limit.
+    pub urgency: f64,
+    plans: Vec<(usize, Plan)>,
+}
+
+impl Choice {
+    /// Whether the job writes only hot copies.
+    pub fn is_hot(&self) -> bool {
+        self.plans.iter().all(|(_, plan)| plan.target.level().is_some_and(is_hot))
+    }
+}
 
 /// Plans flushes and compactions for one version of a region. Planning changes nothing, so a plan can be dropped.
 #[derive(Debug, Clone, Copy)]
@@ -24,6 +47,7 @@ pub struct Planner<'a> {
     version: &'a RegionVersion,
     state: &'a Arc<CompactionState>,
     live_files: &'a Arc<LiveFiles>,
+    scope: Scope<'a>,
 }
 
 impl<'a> Planner<'a> {
@@ -33,7 +57,12 @@ impl<'a> Planner<'a> {
         state: &'a Arc<CompactionState>,
         live_files: &'a Arc<LiveFiles>,
     ) -> Self {
-        Self { context, version, state, live_files }
+        Self { context, version, state, live_files, scope: Scope::default() }
+    }
+
+    /// A planner that plans only the compactions within `scope`.
+    pub(crate) fn within(self, scope: Scope<'a>) -> Self {
+        Self { scope, ..self }
     }
 
     /// Plans the flush of the oldest sealed memtable, if there is one.
@@ -50,23 +79,35 @@ impl<'a> Planner<'a> {
 
     /// Plans the compaction that does most for `goal`, if any does.
     pub fn plan_compaction(self, goal: Goal, now_ms: u64) -> Option<Job> {
-        let plans = self.plans(goal, now_ms);
-        if plans.is_empty() {
-            return None;
-        }
+        Some(self.start(self.choose_for(goal, now_ms)?, now_ms))
+    }
+
+    /// What the job for `choice` needs for itself.
+    pub(crate) fn claims(self, choice: &Choice) -> Vec<Claim> {
+        let trees = &self.version.manifest.trees;
+        choice.plans.iter().map(|(position, plan)| Claim::new(trees[*position].family, plan)).collect()
+    }
+
+    /// `choice` must have been made for this version.
+    pub(crate) fn start(self, Choice { goal, plans, .. }: Choice, now_ms: u64) -> Job {
         let kind = match goal {
             Goal::Promote => {
                 JobKind::Promotion(self.version.trees.iter().map(|tree| tree.promotions.clone()).collect())
             }
             _ => JobKind::Compaction(goal),
         };
-        Some(self.job(kind, plans, now_ms))
+        self.job(kind, plans, now_ms)
     }
 
     /// The most urgent goal that has a plan. `wanted` is [`Goal::Demote`] or [`Goal::Evict`] if some replica needs disk
     /// space. Demotions and automatic compactions take turns, except that the automatic ones go first once so many runs
     /// have stacked up that they slow reads down.
     pub fn next_goal(self, wanted: Option<Goal>, now_ms: u64) -> Option<Goal> {
+        self.choose(wanted, now_ms).map(|choice| choice.goal)
+    }
+
+    /// The compaction for the [next goal](Self::next_goal).
+    pub(crate) fn choose(self, wanted: Option<Goal>, now_ms: u64) -> Option<Choice> {
         let has_many_runs = self.state.stacked_runs() > 2 * self.context.tuning.level0_runs;
         let goals = [
             has_many_runs.then_some(Goal::Automatic),
@@ -75,7 +116,7 @@ impl<'a> Planner<'a> {
             wanted,
             Some(Goal::Automatic),
         ];
-        goals.into_iter().flatten().find(|goal| !self.plans(*goal, now_ms).is_empty())
+        goals.into_iter().flatten().find_map(|goal| self.choose_for(goal, now_ms))
     }
 
     /// How long until the passing of time alone gives [`Goal::Automatic`] something to do, if it ever will.
@@ -93,13 +134,22 @@ impl<'a> Planner<'a> {
         self.env(JobKind::BulkLoad, now_ms)
     }
 
-    fn plans(self, goal: Goal, now_ms: u64) -> Vec<(usize, Plan)> {
-        if goal == Goal::Promote {
-            let due = due_promotions(self.version, &self.context.tuning);
-            return due.map(|position| (position, Plan::without_inputs(HOT_STACK))).collect();
-        }
-        let room = self.context.budget.room();
-        self.with_pickers(now_ms, |pickers| pick_plans(pickers, goal, room))
+    /// The compaction that does most for `goal`, if any does.
+    pub(crate) fn choose_for(self, goal: Goal, now_ms: u64) -> Option<Choice> {
+        let budget = &self.context.budget;
+        let (urgency, plans) = self.with_pickers(now_ms, |pickers| match goal {
+            Goal::Promote => {
+                let due = due_promotions(self.version, &self.context.tuning);
+                let plans = due.map(|position| (position, Plan::without_inputs(HOT_STACK)));
+                (PROMOTION_URGENCY, plans.filter(|(position, plan)| pickers[*position].admits(plan)).collect())
+            }
+            Goal::Demote | Goal::Evict => {
+                let excess = budget.excess() as f64 / (budget.capacity / 16).max(1) as f64;
+                (SPACE_URGENCY + excess, pick_plans(pickers, goal, budget.room()).1)
+            }
+            _ => pick_plans(pickers, goal, budget.room()),
+        });
+        (!plans.is_empty()).then_some(Choice { goal, urgency, plans })
     }
 
     /// Calls `pick` with a picker for each family.
@@ -108,8 +158,13 @@ impl<'a> Planner<'a> {
         let stats: Vec<_> = trees.iter().map(|tree| TreeReadStats { planner: self, tree: tree.id }).collect();
         let (tuning, excess_bytes) = (&self.context.tuning, self.context.budget.excess());
         let families = manifest.trees.iter().zip(&schema.families).zip(&stats);
+        let is_upgraded = self.context.cluster_version.get() >= ClusterVersion::V2;
         let pickers: Vec<_> = families
-            .map(|((tree, (_, family)), read_stats)| Picker { tree, family, tuning, now_ms, excess_bytes, read_stats })
+            .map(|((tree, (_, family)), read_stats)| {
+                // A new leader may not have heard of the upgrade yet, but a stack of slow runs proves it.
+                let is_tiered = is_upgraded || tree.stack(SLOW_STACK).len() > 1;
+                Picker { tree, family, tuning, now_ms, excess_bytes, read_stats, is_tiered, scope: self.scope }
+            })
             .collect();
         pick(&pickers)
     }

@@ -6,7 +6,7 @@ use terrace_store::Store;
 use crate::hash::hash_row;
 use crate::read::Fragment;
 use crate::sst::{BlockLoader, ReadMode};
-use crate::tree::Run;
+use crate::tree::{Run, RunFile};
 
 /// Looks rows up in key order. It keeps each run's last index partition and read window, which the next row often
 /// needs.
@@ -37,6 +37,25 @@ impl<'a> RunProbe<'a> {
             }
         }
         false
+    }
+
+    /// Whether the Bloom filters pass the row, including those of slow SSTs. It makes no request to the store, and returns
+    /// `None` if the answer depends on a filter that is not on local disk.
+    pub async fn passes_filters(&mut self, row: &[u8]) -> Option<bool> {
+        let (hash, mut answer) = (hash_row(row), Some(false));
+        for (run, loader) in &mut self.runs {
+            let Some(RunFile { sst, .. }) = run.find(row) else { continue };
+            if sst.local_file().is_none() && !sst.io.indexes.contains(sst.id) {
+                answer = None;
+                continue;
+            }
+            match sst.locate((row, &[]), hash, loader).await {
+                Ok(Some(_)) => return Some(true),
+                Ok(None) => {}
+                Err(_) => answer = None,
+            }
+        }
+        answer
     }
 
     /// The row's fragments, newest first, up to the first that is complete.

@@ -1,14 +1,14 @@
 //! One family's part of a job, and access to its inputs.
 
-use terrace_common::{Family, FamilyId, KeyRange, Result};
-use terrace_store::manifest::{RunEntry, TreeManifest};
+use terrace_common::{Error, Family, FamilyId, KeyRange, Result};
+use terrace_store::manifest::{RunEntry, TreeManifest, is_hot, is_slow};
 
 use super::job_env::JobEnv;
 use super::pick::Plan;
 use crate::fragment::FoldRules;
 use crate::read::{RowCursor, RowFragments};
 use crate::sst::ReadMode;
-use crate::tree::Run;
+use crate::tree::{Neighbours, Run, is_in_stack};
 
 #[derive(Clone, Copy)]
 pub(super) struct FamilyTask<'a> {
@@ -28,6 +28,37 @@ impl<'a> FamilyTask<'a> {
     /// Opens the tree's runs in the levels that `in_level` accepts.
     pub(super) fn runs(self, in_level: impl Fn(u32) -> bool) -> Vec<Run> {
         self.open(self.tree.runs.iter().filter(|run| in_level(run.level)))
+    }
+
+    /// The runs that may hold older fragments than the output, or for a hot target older copies. For a flush, that is all
+    /// of them.
+    pub(super) fn older_runs(self) -> Result<Vec<Run>> {
+        let Some(level) = self.plan.target.level() else { return Ok(Vec::new()) };
+        let is_beneath = |other: u32| is_hot(other) == is_hot(level) && other > level;
+        let Some(stack) = self.plan.stack() else {
+            return Ok(self.runs(|other| is_beneath(other) || level == 0 && other == 0));
+        };
+        let mut runs = self.open(self.neighbours(stack)?.older.iter());
+        runs.extend(self.runs(|other| is_beneath(other) && !is_in_stack(stack, other)));
+        Ok(runs)
+    }
+
+    /// The slow SSTs, other than the inputs, that may hold newer fragments than a slow output.
+    pub(super) fn newer_slow_runs(self) -> Result<Vec<Run>> {
+        if let Some(stack) = self.plan.stack() {
+            return Ok(self.open(self.neighbours(stack)?.newer.iter()));
+        }
+        let is_above = |run: &&RunEntry| is_slow(run.level) && Some(run.level) < self.plan.target.level();
+        let mut above = Vec::from_iter(self.tree.runs.iter().filter(is_above).cloned());
+        for run in &mut above {
+            run.files.retain(|file| self.plan.inputs.iter().all(|input| input.find(&file.start) != Some(file)));
+        }
+        Ok(self.open(above.iter()))
+    }
+
+    fn neighbours(self, stack: u32) -> Result<Neighbours> {
+        Neighbours::of(self.tree, stack, &self.plan.inputs)
+            .ok_or_else(|| Error::unavailable("the inputs of a compaction are not adjacent in age"))
     }
 
     /// A cursor over `runs`, and for a flush over the memtable.

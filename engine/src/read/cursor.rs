@@ -13,7 +13,7 @@ use crate::memtable::{MemRow, Memtable};
 use crate::sst::{BlockLoader, ReadAhead, ReadMode, SstCursor};
 use crate::tree::{Run, RunFile};
 
-/// How many runs of a scan advance beside the first that has to wait. That opens three families of 16 slow runs in one
+/// How many runs advance beside the first that has to wait. That opens three families of 16 slow runs in one
 /// round trip, and leaves most of the store's 128 foreground slots to other readers.
 const MAX_PARALLEL_RUNS: usize = 48;
 
@@ -89,7 +89,7 @@ impl<'a> RowCursor<'a> {
             let mut advance = pin!(cursor.advance(self.reverse, self.mode));
             match poll_immediate(&mut advance).await {
                 Some(result) => result?,
-                None if matches!(self.mode, ReadMode::Scan(_)) && runs.iter().any(RunCursor::must_advance) => {
+                None if runs.iter().any(RunCursor::must_advance) => {
                     try_join(advance, advance_together(runs, self.reverse, self.mode)).await?;
                     break;
                 }

@@ -15,6 +15,9 @@
 mod admission;
 mod budget_loop;
 mod budgets;
+mod compaction_queue;
+#[cfg(test)]
+mod compaction_tests;
 mod compactor;
 mod events;
 mod flush;

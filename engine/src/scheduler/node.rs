@@ -7,6 +7,7 @@ use std::time::Duration;
 use terrace_common::NodeId;
 use tokio::sync::{Notify, Semaphore};
 
+use crate::scheduler::compaction_queue::CompactionQueue;
 use crate::{Engine, Tuning};
 
 /// How many flushes may be under way for each that is writing SSTs. The others wait for the store or for a commit, and
@@ -24,7 +25,7 @@ pub struct NodeScheduler {
     /// The permits limit only the jobs that the scheduler starts by itself. A job that a client or the master has asked
     /// for takes none. Flushes have their own, so that long compactions cannot keep memtables from being freed.
     pub(super) flush_permits: Semaphore,
-    pub(super) compaction_permits: Semaphore,
+    pub(super) compactions: CompactionQueue,
     /// A flush that has a permit also needs one of these, but only while it writes its SSTs.
     pub(super) flush_workers: Arc<Semaphore>,
     pub(super) repack_permits: Semaphore,
@@ -40,7 +41,7 @@ impl NodeScheduler {
             id,
             engine,
             flush_permits: Semaphore::new(flush_workers * FLUSHES_PER_WORKER),
-            compaction_permits: Semaphore::new(compaction_workers),
+            compactions: CompactionQueue::new(compaction_workers),
             flush_workers: Arc::new(Semaphore::new(flush_workers)),
             repack_permits: Semaphore::new(MAX_REPACKS),
             budget_wakeup: Notify::new(),

@@ -8,7 +8,7 @@ use std::time::Duration;
 
 use terrace_common::{RegionId, Result};
 use terrace_env::time::Instant;
-use tokio::sync::MutexGuard;
+use tokio::sync::{MutexGuard, RwLockWriteGuard};
 
 use crate::Goal;
 use crate::scheduler::admission::Admission;
@@ -94,8 +94,8 @@ impl<O: RegionOwner> RegionScheduler<O> {
         self.flusher.pause().await
     }
 
-    /// Waits for the running compaction, and starts no other while the guard lives.
-    pub async fn pause_compactions(&self) -> MutexGuard<'_, ()> {
+    /// Waits for the running compactions, and starts no other while the guard lives.
+    pub async fn pause_compactions(&self) -> RwLockWriteGuard<'_, ()> {
         self.compactor.pause().await
     }
 

@@ -135,8 +135,12 @@ impl Signals {
         self.is_seal_requested.swap(false, Relaxed)
     }
 
-    pub(super) fn take_space_request(&self) -> Option<Goal> {
-        self.space_request.lock().take()
+    pub(super) fn space_request(&self) -> Option<Goal> {
+        *self.space_request.lock()
+    }
+
+    pub(super) fn clear_space_request(&self) {
+        *self.space_request.lock() = None;
     }
 
     /// How long ago the active memtable got its first write. Zero if it has none.

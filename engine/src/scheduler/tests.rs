@@ -12,6 +12,7 @@ use terrace_env::sim::SimDisk;
 use terrace_env::task::OwnedTask;
 use terrace_env::time::{Instant, sleep};
 use terrace_store::{Manifest, Store};
+use tokio::sync::watch;
 
 use super::{Feedback, NodeScheduler, RegionOwner, RegionScheduler, Signals, run_budget_loop};
 use crate::{Budgets, Edit, Engine, Options, Region};
@@ -36,6 +37,11 @@ pub(super) struct Owner {
     is_frozen: AtomicBool,
     is_disk_full: AtomicBool,
     refuses_edits: AtomicBool,
+    /// Edits for which this returns true wait until it is replaced.
+    pub(super) holds: watch::Sender<fn(&Edit) -> bool>,
+    pub(super) held_edits: AtomicU64,
+    /// The edits that no longer fitted the region.
+    pub(super) stale_edits: AtomicU64,
 }
 
 impl Owner {
@@ -96,8 +102,10 @@ impl RegionOwner for Owner {
             self.refused_edits.fetch_add(1, SeqCst);
             return Err(Error::new(ErrorKind::OutcomeUnknown, "no quorum"));
         }
+        self.held_edits.fetch_add(u64::from(self.holds.borrow()(edit)), SeqCst);
+        self.holds.subscribe().wait_for(|holds| !holds(edit)).await.map(drop).unwrap();
         let _ordered = self.order.lock();
-        self.region.apply_edit(edit)?;
+        self.region.apply_edit(edit).inspect_err(|_| _ = self.stale_edits.fetch_add(1, SeqCst))?;
         self.signals.on_files_changed();
         Ok(())
     }
@@ -105,14 +113,14 @@ impl RegionOwner for Owner {
 
 pub(super) type Scheduler = Arc<RegionScheduler<Owner>>;
 
-async fn node() -> Arc<NodeScheduler> {
+pub(super) async fn node() -> Arc<NodeScheduler> {
     let store = Store::over(Arc::new(object_store::memory::InMemory::new()));
     let budgets = Budgets { cache: 1 << 20, memtables: MEMTABLE_BUDGET as u64, fast: 1 << 30 };
     let options = Options { disk: Arc::new(SimDisk::default()), ..Options::new("/fast".into(), store, budgets) };
     NodeScheduler::new(NodeId(1), Engine::open(options).await.unwrap())
 }
 
-fn region(node: &Arc<NodeScheduler>, id: u64) -> (Arc<Owner>, Scheduler) {
+pub(super) fn region(node: &Arc<NodeScheduler>, id: u64) -> (Arc<Owner>, Scheduler) {
     region_with(node, id, vec![(FamilyId(1), Family::new("f"))])
 }
 
@@ -135,6 +143,9 @@ pub(super) fn region_with(
         is_frozen: AtomicBool::default(),
         is_disk_full: AtomicBool::default(),
         refuses_edits: AtomicBool::default(),
+        holds: watch::Sender::new(|_| false),
+        held_edits: AtomicU64::default(),
+        stale_edits: AtomicU64::default(),
     });
     (owner.clone(), RegionScheduler::new(RegionId(id), owner, node.clone()))
 }
@@ -164,7 +175,7 @@ pub(super) async fn eventually(what: &str, holds: impl Fn() -> bool) {
     }
 }
 
-async fn add_level0_runs(owner: &Owner, scheduler: &Scheduler, runs: usize) {
+pub(super) async fn add_level0_runs(owner: &Owner, scheduler: &Scheduler, runs: usize) {
     for _ in 0..runs {
         owner.write(10);
         scheduler.flush(TERM).await.unwrap();

@@ -1,8 +1,10 @@
 //! The change to a manifest that a flush or a compaction makes.
 
 use terrace_common::{Error, KeyRange, Result};
-use terrace_store::manifest::{RunEntry, TreeManifest, is_fast, is_stack};
+use terrace_store::manifest::{RunEntry, SLOW_STACK, TreeManifest, is_fast, is_stack};
 use terrace_store::{FileId, Manifest};
+
+use super::stack::{self, is_in_stack};
 
 /// The outcome of a flush or a compaction. It is stored in the Raft log, as Protocol Buffers.
 #[derive(Clone, PartialEq, prost::Message)]
@@ -45,9 +47,18 @@ pub(crate) struct TreeEdit {
     /// A run for level 0 or the hot stack becomes that level's newest. Any other is merged into its level's one run.
     #[prost(message, repeated, tag = "3")]
     pub added: Vec<RunEntry>,
-    /// Set if the edit may change the hot or slow levels. The tree's revision must then still be this one.
+    /// Set if the edit may change the hot levels, or what the slow levels fold to. The tree's revision must then still be
+    /// this one.
     #[prost(uint64, optional, tag = "4")]
     pub revision: Option<u64>,
+    /// Since cluster version 2: a stack in which the added run takes the place of the removed SSTs, or goes on top if
+    /// none are from there. The removed SSTs may be anywhere in that stack, but must be adjacent in age.
+    #[prost(uint32, optional, tag = "20")]
+    pub stack: Option<u32>,
+    /// Since cluster version 2: if the revision has changed, this part is skipped and the rest of the edit applies. It is
+    /// for hot copies that a long merge has made in passing.
+    #[prost(bool, tag = "21")]
+    pub is_optional: bool,
 }
 
 impl Edit {
@@ -87,8 +98,8 @@ impl Relocation {
 impl TreeEdit {
     /// Whether the edit only moves SSTs to another level.
     pub(crate) fn is_move(&self) -> bool {
-        let first = self.added.first().and_then(|run| run.files.first());
-        self.removed.iter().flat_map(|run| &run.files).any(|file| Some(file) == first)
+        let first = self.added.first().and_then(|run| run.files.first()).map(|file| file.id());
+        self.removed.iter().flat_map(|run| &run.files).any(|file| Some(file.id()) == first)
     }
 
     /// The keys for which the slow levels may fold to something else afterwards.
@@ -99,14 +110,27 @@ impl TreeEdit {
 
     /// Returns `None` if the edit does not fit `tree`, which may then be half changed.
     pub(crate) fn apply(&self, tree: &mut TreeManifest) -> Option<()> {
+        if self.is_optional && self.revision != Some(tree.revision) {
+            return Some(());
+        }
         if let Some(revision) = self.revision {
             tree.revision = (tree.revision == revision).then_some(revision + 1)?;
         }
-        for (level, file) in self.removed.iter().flat_map(|run| run.files.iter().map(|file| (run.level, file))) {
+        if let Some(stack) = self.stack {
+            stack::replace(tree, stack, &self.removed, &self.added)?;
+        }
+        let is_outside = |run: &&RunEntry| self.stack.is_none_or(|stack| !is_in_stack(stack, run.level));
+        for (level, file) in
+            self.removed.iter().filter(is_outside).flat_map(|run| run.files.iter().map(|file| (run.level, file)))
+        {
             let mut runs = tree.runs.iter_mut().filter(|run| run.level == level);
             runs.find_map(|run| Some(run.files.remove(run.files.iter().position(|known| known == file)?)))?;
         }
-        for added in &self.added {
+        for added in self.added.iter().filter(is_outside) {
+            // The edit was planned for a level with one run, before an upgrade.
+            if added.level == SLOW_STACK && tree.stack(SLOW_STACK).len() > 1 {
+                return None;
+            }
             let at = tree.runs.partition_point(|run| run.level < added.level);
             match tree.runs.get_mut(at).filter(|run| run.level == added.level && !is_stack(run.level)) {
                 Some(run) => {

@@ -1,7 +1,7 @@
 //! A region's side of a bulk load: checking SSTs that another program wrote, and adding them to the manifest.
 
 use terrace_common::{Error, Placement, Result, Schema};
-use terrace_store::manifest::{FAST_LEVELS, FileEntry, RunEntry, SLOW_LEVELS, TreeManifest};
+use terrace_store::manifest::{FAST_LEVELS, FileEntry, RunEntry, SLOW_LEVELS, SLOW_STACK, TreeManifest};
 use terrace_store::{Manifest, Purpose};
 
 use super::edit::TreeEdit;
@@ -30,6 +30,7 @@ pub(crate) async fn check_load(
                 (file.live_bytes, file.generation, file.written_ms) =
                     (file.live_bytes.min(file.size), schema.generation, now_ms);
                 (file.tombstones, file.oldest_delete_ms, file.expires_ms) = (0, None, None);
+                file.overwrite_percent = None;
                 // Cap the claimed count, so that sums of rows cannot overflow.
                 file.rows = file.rows.min(file.size << 8);
             }
@@ -58,8 +59,11 @@ pub(crate) fn ingest(manifest: &mut Manifest, load: &Manifest) -> Result<()> {
     for (family, run) in load.trees.iter().flat_map(|tree| tree.runs.iter().map(|run| (tree.family, run))) {
         let tree = manifest.trees.iter_mut().find(|tree| tree.family == family);
         let ingested = tree.and_then(|tree| {
-            let added = vec![RunEntry { level: lowest_level(tree, &run.files, run.level), files: run.files.clone() }];
-            TreeEdit { family, removed: Vec::new(), added, revision: Some(tree.revision) }.apply(tree)
+            let level = lowest_level(tree, &run.files, run.level);
+            // Only a tree of cluster version 2 has several runs there.
+            let stack = (level == SLOW_STACK && tree.stack(SLOW_STACK).len() > 1).then_some(SLOW_STACK);
+            let added = vec![RunEntry { level, files: run.files.clone() }];
+            TreeEdit { family, added, revision: Some(tree.revision), stack, ..TreeEdit::default() }.apply(tree)
         });
         ingested.ok_or_else(|| Error::invalid("the files of a bulk load do not fit the table"))?;
     }

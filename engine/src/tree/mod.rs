@@ -11,6 +11,7 @@ mod ingest;
 mod live_files;
 mod refresh;
 mod run;
+mod stack;
 mod verify;
 mod version;
 
@@ -24,5 +25,6 @@ pub use live_files::Reservation;
 pub(crate) use live_files::{LiveFiles, PendingFiles};
 pub(crate) use refresh::{CacheRefresh, refresh_loop};
 pub(crate) use run::{Run, RunFile};
+pub(crate) use stack::{Neighbours, is_in_stack};
 pub use verify::StoredFile;
 pub(crate) use version::{BufferedRuns, MIN_SKIPPED_ROWS, RegionVersion, VersionContext};

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::time::Duration;
 
+use prost::Message;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
 use rand::{Rng, SeedableRng};
@@ -12,6 +13,7 @@ use terrace_common::{
 use terrace_engine::Goal::{Automatic, Demote, Evict, Full, Promote, RewriteClipped};
 use terrace_engine::{Budgets, Caching, Output, PageRequest, Tuning};
 use terrace_env::sim::test_seed;
+use terrace_store::manifest::SLOW_STACK;
 
 use crate::generate::Generator;
 use crate::model::Model;
@@ -85,6 +87,10 @@ impl Timing {
         }
         let goals = [(Automatic, 16), (Demote, 12), (Promote, 12), (RewriteClipped, 2), (Evict, 1), (Full, 1)];
         let goal = goals.choose_weighted(&mut self.random, |(_, weight)| *weight).unwrap().0;
+        // An upgrade, while the edits of version 1 may be on their way.
+        if self.random.random_ratio(1, 400) {
+            owner.options.cluster_version.raise(ClusterVersion::V2);
+        }
         let view = owner.region.view();
         match self.random.random_range(0..100) {
             0..15 => owner.seal(),
@@ -114,10 +120,35 @@ impl Timing {
     }
 }
 
+/// The fields of an edit that the first release would skip.
+#[derive(Clone, PartialEq, prost::Message)]
+struct NewFields {
+    #[prost(message, repeated, tag = "2")]
+    trees: Vec<NewTreeFields>,
+}
+
+#[derive(Clone, PartialEq, prost::Message)]
+struct NewTreeFields {
+    #[prost(uint32, optional, tag = "20")]
+    stack: Option<u32>,
+    #[prost(bool, tag = "21")]
+    is_optional: bool,
+}
+
 /// Commits the job that is under way, which may have been overtaken, or else runs the next.
 async fn advance(pending: &mut Option<Output>, next: Option<terrace_engine::Job>, owner: &mut Owner) {
     match (pending.take(), next) {
-        (Some(output), _) => drop(owner.commit(output)),
+        (Some(output), _) => {
+            let edit = NewFields::decode(&output.edit.encode_to_vec()[..]).unwrap();
+            owner.commit(output);
+            if owner.options.cluster_version.get() == ClusterVersion::V1 {
+                assert!(edit.trees.iter().all(|tree| *tree == NewTreeFields::default()), "{edit:?}");
+                for tree in owner.region.view().manifest().trees {
+                    assert!(tree.stack(SLOW_STACK).len() <= 1);
+                    assert!(tree.files().all(|file| file.overwrite_percent.is_none()));
+                }
+            }
+        }
         (None, Some(job)) => *pending = Some(job.run().await.unwrap()),
         (None, None) => {}
     }

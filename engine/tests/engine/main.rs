@@ -15,6 +15,7 @@ mod model;
 mod model_filter;
 mod owner;
 mod race;
+mod slow_runs;
 mod slow_store;
 mod tiering;
 mod time_ranges;

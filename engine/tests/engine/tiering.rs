@@ -2,8 +2,10 @@
 
 use std::time::Duration;
 
-use terrace_common::{Compression, Family, KeyRange, Mutation, Placement, Select};
-use terrace_engine::{Budgets, Caching, Goal, Layer, PageRequest, Stats, Tuning};
+use terrace_common::{
+    ClusterVersion, Compression, Family, KeyRange, Mutation, Placement, Select, SharedClusterVersion,
+};
+use terrace_engine::{Budgets, Caching, Goal, Layer, Output, PageRequest, Stats, Tuning};
 use terrace_env::time::wall_clock_ms;
 
 use crate::costs::until;
@@ -12,7 +14,7 @@ use crate::owner::{LARGE_BUDGETS, Owner};
 /// Each row has about 500 bytes, so about a tenth of them fit on local disk.
 const ROWS: usize = 4000;
 const CAPACITY: u64 = 250_000;
-const ROWS_ONLY: Caching = Caching { promotion: true, ..Caching::LRU };
+const ROWS_ONLY: Caching = Caching { promotion: true, indexes: true, ..Caching::LRU };
 
 fn key(row: usize) -> String {
     format!("row{row:04}")
@@ -121,11 +123,13 @@ async fn a_row_is_promoted_by_its_second_get_and_outlives_a_restart() {
 }
 
 #[tokio::test]
-async fn writes_that_always_outrun_demotion_do_not_pile_up_in_the_first_slow_level() {
+async fn writes_that_always_outrun_demotion_do_not_pile_up_in_the_first_slow_level_of_version_1() {
     let budgets = Budgets { cache: 0, fast: CAPACITY, ..LARGE_BUDGETS };
     let tuning =
         Tuning { file_bytes: 4000, level_bytes: 100_000, caching: Caching::LRU, ..Tuning::for_budgets(budgets) };
     let mut owner = Owner::new(vec![Family::new("f").compression(Compression::None)], budgets, tuning).await;
+    owner.options.cluster_version = SharedClusterVersion::new(ClusterVersion::V1);
+    owner.restart().await;
     put(&mut owner, 0..ROWS, 1).await;
     owner.compact(Goal::Full, 1).await;
     for first in 0..40 {
@@ -191,16 +195,66 @@ async fn hot_rows_of_the_fast_levels_are_retained_when_those_move_down() {
     assert!((30..45).contains(&stats.rows_retained) && stats.rows_promoted_by_flush == 0, "{stats:?}");
 }
 
-#[tokio::test]
-async fn a_compaction_promotes_the_hot_rows_that_it_comes_across() {
+/// A table whose hot rows have no copies yet, and a finished merge of all its slow runs that has copied them.
+async fn merge_with_copies() -> (Owner, Output) {
     let mut owner = table(ROWS_ONLY).await;
     demote_all(&mut owner).await;
     heat(&owner, scattered(0)).await;
     owner.region.discard_promotions();
+    // The first run overlaps every SST, and the second overwrites enough rows to call for the merge.
     put(&mut owner, [1, ROWS - 1].into_iter(), 2).await;
+    put(&mut owner, (1..ROWS).step_by(2), 2).await;
     demote_all(&mut owner).await;
+    let merge = owner.region.view().planner().plan_compaction(Goal::Automatic, 9).unwrap().run().await.unwrap();
+    let stats = owner.engine.stats();
+    assert!((100..150).contains(&stats.rows_promoted_by_compaction), "{stats:?}");
+    (owner, merge)
+}
+
+#[tokio::test]
+async fn a_compaction_promotes_the_hot_rows_that_it_comes_across() {
+    let (mut owner, merge) = merge_with_copies().await;
+    assert!(owner.commit(merge));
+    until(|| owner.region.view().is_warm()).await;
     assert_eq!(slow_gets(&owner, scattered(0), Some(1)).await, 0);
-    assert!((100..150).contains(&owner.engine.stats().rows_promoted_by_compaction));
+}
+
+#[tokio::test]
+async fn a_merge_of_slow_runs_outlasts_a_demotion_but_its_copies_do_not() {
+    let (mut owner, merge) = merge_with_copies().await;
+    put(&mut owner, scattered(0), 3).await;
+    demote(&mut owner).await;
+    assert!(owner.commit(merge));
+    slow_gets(&owner, scattered(0), Some(3)).await;
+}
+
+#[tokio::test]
+async fn a_demotion_reads_nothing_from_the_store_and_uploads_only_hot_copies() {
+    let mut owner = promoted().await;
+    // Three kinds of hot rows get a second column: with a copy, with older slow data and no copy, and wholly new.
+    let (copied, uncopied, new) = (scattered(0).take(20), scattered(1).take(20), ROWS..ROWS + 20);
+    put(&mut owner, new.clone().chain(scattered(2)), 1).await;
+    let hot = copied.clone().chain(uncopied.clone()).chain(new.clone());
+    heat(&owner, hot.clone()).await;
+    owner.region.discard_promotions();
+    for row in hot.clone() {
+        owner.mutate(&Mutation::new(key(row)).put("f", "r", "v"), 2).await.unwrap();
+    }
+    owner.flush(2).await;
+    owner.engine.settle_indexes().await;
+    until(|| owner.region.view().is_warm()).await;
+
+    let before = owner.engine.stats();
+    demote_all(&mut owner).await;
+    let after = owner.engine.stats();
+    assert_eq!(after.store_reads, before.store_reads);
+    assert_eq!(after.compacted_bytes - before.compacted_bytes, after.hot_bytes - before.hot_bytes);
+    assert_eq!(slow_gets(&owner, copied.chain(new), Some(1)).await, 0);
+    assert_eq!(slow_gets(&owner, uncopied, Some(1)).await, 20);
+    for row in hot {
+        let cells = owner.region.view().reader(&Select::new(), 9).unwrap().get(&key(row).into()).await.unwrap();
+        assert_eq!(cells.len(), 2, "row {row}");
+    }
 }
 
 #[tokio::test]

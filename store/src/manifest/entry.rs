@@ -68,6 +68,10 @@ pub struct FileEntry {
     /// When the SST was copied into that pack from another, or 0 if it was written there.
     #[prost(uint64, tag = "18")]
     pub repacked_ms: u64,
+    /// For a slow SST: about what percentage of its rows an older slow SST has too. `None` if that is unknown, as it always
+    /// is before cluster version 2.
+    #[prost(uint32, optional, tag = "20")]
+    pub overwrite_percent: Option<u32>,
     /// How many bytes follow the last data block of an SST of version 2, and otherwise 0. It only sizes a request.
     #[prost(uint64, tag = "30")]
     pub tail_bytes: u64,

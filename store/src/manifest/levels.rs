@@ -5,12 +5,13 @@
 //! levels 1-3   one run each: the fast levels         the same
 //! level 4      a stack of runs of hot copies         the same
 //! levels 5-6   one run each: the hot levels          the same
-//! levels 7-8   one run each: the slow levels         in the store only
+//! level 7      a stack of slow runs                  in the store only
+//! level 8      the oldest slow run                   the same
 //! ```
 //!
 //! A *stack* is a level whose runs may overlap one another. Levels 4 to 6 hold only *hot copies*: for a row that is read
 //! often, the result of merging all that the slow levels have of it. The fast, hot and slow levels each fill from their
-//! last level upwards.
+//! last level upwards. Before cluster version 2, level 7 has at most one run.
 //!
 //! The age of data is given by its position alone: a lower level is newer, and so is an earlier run of a stack. SSTs hold
 //! no sequence numbers, so any region can adopt them.
@@ -21,8 +22,10 @@ pub const FAST_LEVELS: RangeInclusive<u32> = 1..=3;
 pub const HOT_STACK: u32 = 4;
 pub const HOT_LEVELS: RangeInclusive<u32> = 5..=6;
 pub const SLOW_LEVELS: RangeInclusive<u32> = 7..=8;
+/// The slow level that may have several runs, from cluster version 2.
+pub const SLOW_STACK: u32 = 7;
 
-/// Whether a level may have several runs.
+/// Whether a level may have several runs under every cluster version.
 #[inline]
 pub fn is_stack(level: u32) -> bool {
     level == 0 || level == HOT_STACK

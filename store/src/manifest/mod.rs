@@ -19,7 +19,7 @@ mod tree;
 
 pub use entry::{FileEntry, RunEntry, find, overlapping};
 pub use expiry::ExpiryBounds;
-pub use levels::{FAST_LEVELS, HOT_LEVELS, HOT_STACK, SLOW_LEVELS, is_fast, is_hot, is_slow, is_stack};
+pub use levels::{FAST_LEVELS, HOT_LEVELS, HOT_STACK, SLOW_LEVELS, SLOW_STACK, is_fast, is_hot, is_slow, is_stack};
 pub use region::{FULL_SHARE, FileUse, Manifest};
 pub use retention::{Cutoff, Retention};
 pub use tree::TreeManifest;

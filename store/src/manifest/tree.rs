@@ -3,7 +3,7 @@
 use terrace_common::KeyRange;
 
 use super::entry::{FileEntry, RunEntry};
-use super::levels::{SLOW_LEVELS, is_stack};
+use super::levels::{SLOW_LEVELS, SLOW_STACK, is_stack};
 use super::retention::Cutoff;
 
 #[derive(Clone, PartialEq, prost::Message)]
@@ -16,9 +16,9 @@ pub struct TreeManifest {
     /// Oldest first. A cutoff is kept until every SST that was written before it has been compacted.
     #[prost(message, repeated, tag = "3")]
     pub cutoffs: Vec<Cutoff>,
-    /// Rises with every change of the hot or slow levels. An edit of those levels is refused unless it was planned at the
-    /// current revision. Comparing input files would miss a conflict: one edit may have added a hot copy of a row that
-    /// the other changes.
+    /// Rises with every change of the hot levels, or of what the slow levels fold to. Such an edit is refused unless it was
+    /// planned at the current revision. Comparing input files would miss a conflict: one edit may have added a hot copy of
+    /// a row that the other changes.
     #[prost(uint64, tag = "4")]
     pub revision: u64,
 }
@@ -63,7 +63,8 @@ impl TreeManifest {
                 && run.files.iter().all(|file| file.start < file.end)
                 && run.files.is_sorted_by(|a, b| a.end <= b.start)
         };
+        let has_many_runs = |level| is_stack(level) || level == SLOW_STACK;
         self.runs.iter().all(is_well_formed)
-            && self.runs.is_sorted_by(|a, b| a.level < b.level || a.level == b.level && is_stack(a.level))
+            && self.runs.is_sorted_by(|a, b| a.level < b.level || a.level == b.level && has_many_runs(a.level))
     }
 }

@@ -17,12 +17,18 @@ impl Picker<'_> {
         let is_slow_family = self.family.placement == Placement::Slow;
         let mut debt = if is_slow_family { self.tree.bytes(|level| level > 0 && is_fast(level)) } else { 0 };
         let (fast_stack, slow_stack) = if is_slow_family { (None, Some(0)) } else { (Some(0), None) };
+        if self.is_tiered {
+            debt += self.slow_merges().iter().map(|(_, plan)| plan.input_bytes()).sum::<u64>();
+        }
         for (stack, tier) in [(fast_stack, FAST_LEVELS), (Some(HOT_STACK), HOT_LEVELS), (slow_stack, SLOW_LEVELS)] {
             let (base, last) = (self.base_level(tier.clone()), *tier.end());
-            let full_stack = stack.filter(|&stack| self.tree.stack(stack).len() >= self.tuning.level0_runs);
-            let mut incoming = full_stack.map_or(0, |stack| self.bytes(stack));
-            if incoming > 0 {
-                debt += incoming + self.bytes(base);
+            let mut incoming = 0;
+            if let Some((stack, (_, plan))) = stack.and_then(|stack| Some((stack, self.stack_plan(stack)?))) {
+                incoming = if plan.is_in_stack { 0 } else { self.bytes(stack) };
+                debt += if plan.is_in_stack { plan.input_bytes() } else { incoming + self.bytes(base) };
+            }
+            if self.is_tiered && tier == SLOW_LEVELS {
+                continue;
             }
             for level in base..last {
                 let bytes = self.bytes(level) + incoming;

@@ -1,9 +1,10 @@
 //! Plans that remove deleted and expired data, once that pays off or its deadline has come.
 
-use terrace_store::manifest::{FAST_LEVELS, FileEntry, Retention, RunEntry, SLOW_LEVELS, is_hot, is_stack};
+use terrace_store::manifest::{FAST_LEVELS, FileEntry, Retention, RunEntry, SLOW_LEVELS, is_hot, is_slow, is_stack};
 
 use super::picker::Picker;
 use super::plan::{Plan, Target, single_file};
+use super::slow::merge_to_bottom;
 use crate::tree::MIN_SKIPPED_ROWS;
 
 /// An SST is compacted down once it has one tombstone for this many rows that the compaction would read. A higher
@@ -14,22 +15,25 @@ impl Picker<'_> {
     /// Drops the SSTs in which everything has expired.
     pub(super) fn drop_expired(&self) -> Option<Plan> {
         let expired = |run: &RunEntry| {
-            let is_due = |file: &&FileEntry| self.expiry_ms((run.level, file)).is_some_and(|at| at <= self.now_ms);
+            let is_due = |file: &&FileEntry| {
+                self.expiry_ms((run.level, file)).is_some_and(|at| at <= self.now_ms) && !self.is_claimed(file)
+            };
             RunEntry { level: run.level, files: run.files.iter().filter(is_due).cloned().collect() }
         };
         let inputs: Vec<_> = self.tree.runs.iter().map(expired).filter(|run| !run.files.is_empty()).collect();
-        (!inputs.is_empty()).then_some(Plan { inputs, target: Target::DeleteOnly })
+        (!inputs.is_empty()).then(|| Plan::new(inputs, Target::DeleteOnly))
     }
 
     /// The first SST whose garbage is dense or overdue.
     pub(super) fn purge(&self) -> Option<Plan> {
         let is_due = |at_ms: Option<u64>| at_ms.is_some_and(|at_ms| at_ms <= self.now_ms);
         self.entries().find_map(|entry @ (_, file)| {
-            if is_due(self.tombstone_deadline_ms(file)) || self.is_tombstone_dense(entry) {
+            let plan = if is_due(self.tombstone_deadline_ms(file)) || self.is_tombstone_dense(entry) {
                 Some(self.push_down(entry))
             } else {
                 is_due(self.rewrite_deadline_ms(file)).then(|| self.rewrite(entry))
-            }
+            };
+            plan.filter(|plan| self.admits(plan))
         })
     }
 
@@ -46,6 +50,9 @@ impl Picker<'_> {
     pub(super) fn push_down(&self, entry @ (level, file): (u32, &FileEntry)) -> Plan {
         if is_stack(level) || self.beneath(entry).next().is_none() {
             return self.rewrite(entry);
+        }
+        if self.is_tiered && is_slow(level) {
+            return merge_to_bottom(self.tree, file);
         }
         self.compact_down(
             single_file(level, file),
@@ -71,7 +78,7 @@ impl Picker<'_> {
 
     /// When an SST can be dropped unread. One with deletes must stay for as long as they may hide anything.
     fn expiry_ms(&self, entry @ (level, file): (u32, &FileEntry)) -> Option<u64> {
-        let Retention { ttl_ms: Some(ttl_ms), min_versions: 0, .. } = Retention::of(self.family) else { return None };
+        let ttl_ms = self.file_ttl_ms()?;
         let is_free = !is_hot(level) && (file.oldest_delete_ms.is_none() || self.beneath(entry).next().is_none());
         is_free.then(|| file.max_timestamp.saturating_add(ttl_ms))
     }

@@ -22,13 +22,13 @@ impl Picker<'_> {
         let run = self.tree.runs.iter().rfind(|run| run.is_hot())?;
         let file =
             run.files.iter().min_by_key(|file| self.read_stats.hot_bytes(file) * 1024 / (file.live_bytes + 1))?;
-        Some(Plan { inputs: single_file(run.level, file), target: Target::DeleteOnly })
+        Some(Plan::new(single_file(run.level, file), Target::DeleteOnly))
     }
 
     /// Drops the hot levels of a family that no longer promotes rows.
     pub(super) fn drop_unwanted_copies(&self) -> Option<Plan> {
         let unwanted = |run: &&RunEntry| run.is_hot() && !promotes(self.family, self.tuning);
         let inputs: Vec<_> = self.tree.runs.iter().filter(unwanted).cloned().collect();
-        (!inputs.is_empty()).then_some(Plan { inputs, target: Target::DeleteOnly })
+        (!inputs.is_empty()).then(|| Plan::new(inputs, Target::DeleteOnly))
     }
 }

@@ -1,6 +1,8 @@
 //! Why a compaction runs, what it reads, and where it writes.
 
-use terrace_store::manifest::{FileEntry, RunEntry, is_fast};
+use terrace_store::manifest::{FileEntry, RunEntry, SLOW_STACK, TreeManifest, is_fast, is_slow};
+
+use crate::tree::TreeEdit;
 
 /// What a compaction is for.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -39,6 +41,9 @@ pub(crate) struct Plan {
     /// Newest first.
     pub inputs: Vec<RunEntry>,
     pub target: Target,
+    /// Whether the output takes the inputs' place in the target's stack, or goes on top of it if they come from elsewhere.
+    /// Such a plan needs cluster version 2.
+    pub is_in_stack: bool,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -63,9 +68,17 @@ impl Target {
 }
 
 impl Plan {
+    pub fn new(inputs: Vec<RunEntry>, target: Target) -> Self {
+        Self { inputs, target, is_in_stack: false }
+    }
+
+    pub fn in_stack(inputs: Vec<RunEntry>, target: Target) -> Self {
+        Self { inputs, target, is_in_stack: true }
+    }
+
     /// For a flush or a promotion, whose rows come from memory.
     pub fn without_inputs(level: u32) -> Self {
-        Self { inputs: Vec::new(), target: Target::Level(level) }
+        Self::new(Vec::new(), Target::Level(level))
     }
 
     /// For a move: the inputs in their new level.
@@ -74,9 +87,44 @@ impl Plan {
         Some(RunEntry { level, files: in_key_order(&self.inputs).into_iter().cloned().collect() })
     }
 
-    pub fn may_change_hot_or_slow_levels(&self) -> bool {
+    /// The stack that the output goes into, if the plan [is in one](Self::is_in_stack).
+    pub fn stack(&self) -> Option<u32> {
+        self.target.level().filter(|_| self.is_in_stack).map(|level| if is_slow(level) { SLOW_STACK } else { level })
+    }
+
+    pub fn input_bytes(&self) -> u64 {
+        self.inputs.iter().flat_map(|run| &run.files).map(|file| file.live_bytes).sum()
+    }
+
+    /// Whether it only replaces runs of the slow stack. That changes no row's fold, so every hot copy stays valid.
+    pub fn is_slow_merge(&self) -> bool {
+        self.stack() == Some(SLOW_STACK) && self.inputs.iter().all(|run| is_slow(run.level))
+    }
+
+    /// Whether the edit must match the tree's revision.
+    pub fn needs_revision(&self) -> bool {
         let mut levels = self.inputs.iter().map(|run| run.level).chain(self.target.level());
-        matches!(self.target, Target::Bottom { .. }) || !levels.all(is_fast)
+        matches!(self.target, Target::Bottom { .. }) || !levels.all(is_fast) && !self.is_slow_merge()
+    }
+
+    /// The changes to `tree`, for which the plan was made, once its job has produced `added`.
+    pub fn edits(&self, tree: &TreeManifest, mut added: Vec<RunEntry>) -> Vec<TreeEdit> {
+        let (family, revision) = (tree.family, Some(tree.revision));
+        // A merge of slow runs must not depend on the revision, or promotions would abort every long one. The copies that
+        // it has made do depend on it: a demotion may have changed their rows meanwhile.
+        let copies = Vec::from_iter(added.extract_if(.., |run| run.is_hot() && self.is_slow_merge()));
+        let mut edits = vec![TreeEdit {
+            family,
+            removed: self.inputs.clone(),
+            added,
+            revision: revision.filter(|_| self.needs_revision()),
+            stack: self.stack(),
+            is_optional: false,
+        }];
+        if !copies.is_empty() {
+            edits.push(TreeEdit { family, added: copies, revision, is_optional: true, ..TreeEdit::default() });
+        }
+        edits
     }
 }
 

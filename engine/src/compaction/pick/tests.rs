@@ -1,6 +1,7 @@
 //! A tree is written as `level: start-end/bytes ...`, with `;` between runs. An SST has one row for each byte, and may
 //! be followed by: `*` clipped, `,m=` tombstones, `,d=` time of its deletes, `,t=` its timestamp, `,w=` time of
-//! writing, `,h=` hot bytes in its range, `,s=` rows that scans skipped. The time is 1,000, and garbage may stay for
+//! writing, `,h=` hot bytes in its range, `,s=` rows that scans skipped,
+//! `,o=` the percentage of its rows that overwrite older ones, which is otherwise 0. The time is 1,000, and garbage may stay for
 //! 100.
 
 use std::time::Duration;
@@ -8,6 +9,7 @@ use std::time::Duration;
 use terrace_store::manifest::{Cutoff, FileEntry, RunEntry, TreeManifest};
 
 use super::choose::pick_plans;
+use super::claim::{Claim, Pool, Scope};
 use super::debt::garbage_bytes;
 use super::picker::{Cooling, Picker, ReadStats};
 use super::plan::{Goal, Plan, Target};
@@ -36,6 +38,9 @@ fn tree(text: &str) -> TreeManifest {
             written_ms: fact("w=").unwrap_or(1000),
             random_high: fact("h=").unwrap_or(0),
             random_low: fact("s=").unwrap_or(0),
+            overwrite_percent: Some(fact("o=").unwrap_or(0) as u32),
+            // Claims tell SSTs apart by their ids.
+            table_id: crate::hash::hash_row(text.as_bytes()),
             ..FileEntry::default()
         }
     };
@@ -64,20 +69,33 @@ impl ReadStats for FakeStats {
 }
 
 fn plan(tree: TreeManifest, family: &str, goal: Goal, cooling: Option<Cooling>, excess_bytes: u64) -> Option<Plan> {
+    plan_within(None, tree, family, goal, cooling, excess_bytes)
+}
+
+/// With a scope, plans as under cluster version 2.
+fn plan_within(
+    scope: Option<Scope>,
+    tree: TreeManifest,
+    family: &str,
+    goal: Goal,
+    cooling: Option<Cooling>,
+    excess_bytes: u64,
+) -> Option<Plan> {
     let (budgets, purge_within) = (Budgets { cache: 0, memtables: 0, fast: 0 }, Duration::from_millis(100));
     let tuning =
         Tuning { level0_runs: 2, level_bytes: 100, file_bytes: 80, purge_within, ..Tuning::for_budgets(budgets) };
     let (family, read_stats) = (&family.parse().unwrap(), &FakeStats(cooling));
-    pick_plans(&[Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, excess_bytes, read_stats }], goal, 100)
-        .pop()
-        .map(|(_, plan)| plan)
+    let (is_tiered, scope) = (scope.is_some(), scope.unwrap_or_default());
+    let picker =
+        Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, excess_bytes, read_stats, is_tiered, scope };
+    pick_plans(&[picker], goal, 100).1.pop().map(|(_, plan)| plan)
 }
 
 type Scenario<'a> = (&'a str, &'a str, Goal, Option<(&'a str, Target)>);
 
 fn check(cooling: Option<Cooling>, scenarios: &[Scenario]) {
     for &(before, family, goal, expected) in scenarios {
-        let expected = expected.map(|(inputs, target)| Plan { inputs: tree(inputs).runs, target });
+        let expected = expected.map(|(inputs, target)| Plan::new(tree(inputs).runs, target));
         assert_eq!(plan(tree(before), family, goal, cooling, 0), expected, "{before}");
     }
 }
@@ -219,7 +237,17 @@ fn debt_is_what_compactions_must_rewrite_to_reach_the_targets() {
         let budgets = Budgets { cache: 0, memtables: 0, fast: 0 };
         let tuning = &Tuning { level0_runs: 2, level_bytes: 100, ..Tuning::for_budgets(budgets) };
         assert_eq!(
-            Picker { tree, family, tuning, now_ms: 0, excess_bytes: 0, read_stats }.debt_bytes(),
+            Picker {
+                tree,
+                family,
+                tuning,
+                now_ms: 0,
+                excess_bytes: 0,
+                read_stats,
+                is_tiered: false,
+                scope: Scope::default()
+            }
+            .debt_bytes(),
             debt,
             "{text}"
         );
@@ -232,5 +260,93 @@ fn garbage_is_what_is_clipped_away_or_hidden_by_tombstones() {
         [("3: a-z/90", 0), ("3: a-z/90*", 1), ("0: a-z/10,m=10; 3: a-z/100", 11), ("0: a-z/10,m=10", 10)]
     {
         assert_eq!(garbage_bytes(&tree(text)), garbage, "{text}");
+    }
+}
+
+fn tiered(before: &str, family: &str, goal: Goal, scope: Scope) -> Option<Plan> {
+    plan_within(Some(scope), tree(before), family, goal, None, 0)
+}
+
+fn in_stack(inputs: &str, target: Target) -> Option<Plan> {
+    Some(Plan::in_stack(tree(inputs).runs, target))
+}
+
+#[test]
+fn stacks_merge_runs_of_similar_size_and_demotions_only_move() {
+    let four = "7: a-z/10; 7: a-z/11; 7: a-z/12; 7: a-z/13";
+    let uneven = "7: a-z/1; 7: a-z/30; 7: a-z/31; 7: a-z/500; 7: a-z/9000; 7: a-z/99000; 8: a-z/999000";
+    for (before, family, goal, expected) in [
+        ("0: a-z/8; 0: a-m/9 m-z/9; 8: a-z/900", AUTO, Demote, in_stack("0: a-m/9 m-z/9", Move(7))),
+        ("0: a-z/9; 3: a-m/80 m-z/80; 7: a-l/90; 8: a-z/90", AUTO, Demote, in_stack("3: m-z/80", Move(7))),
+        ("0: a-z/8; 0: a-z/9; 8: a-z/900", SLOW, Automatic, in_stack("0: a-z/8; 0: a-z/9", Level(7))),
+        // Runs that are on their way to the slow levels are left alone.
+        ("0: a-z/8; 0: a-z/9; 8: a-z/900", AUTO, Automatic, None),
+        ("0: a-z/8; 0: a-z/9; 3: a-z/90", AUTO, Automatic, None),
+        (
+            "0: a-z/1; 0: a-z/2; 0: a-z/3; 0: a-z/30; 3: a-z/90",
+            AUTO,
+            Automatic,
+            in_stack("0: a-z/1; 0: a-z/2; 0: a-z/3", Level(0)),
+        ),
+        ("4: a-z/8; 4: a-z/9; 6: a-z/90; 8: a-z/900", AUTO, Automatic, in_stack("4: a-z/8; 4: a-z/9", Level(4))),
+        ("7: a-z/10; 7: a-z/11; 7: a-z/12; 8: a-z/900", AUTO, Automatic, None),
+        (&format!("{four}; 8: a-z/900"), AUTO, Automatic, in_stack(four, Level(7))),
+        (uneven, AUTO, Automatic, in_stack("7: a-z/1; 7: a-z/30; 7: a-z/31", Level(7))),
+        // Only overwrites count against space, and only the cluster that has them is merged.
+        ("7: a-m/90,o=40; 8: a-m/100 m-z/100", AUTO, Automatic, None),
+        ("7: a-m/90,o=50; 8: a-m/100 m-z/100", AUTO, Automatic, in_stack("7: a-m/90,o=50; 8: a-m/100", Level(8))),
+        // Deletes take everything beneath them along, and nothing above.
+        (
+            "7: a-z/1; 7: c-d/2,d=900; 7: b-f/30 g-h/30; 8: a-c/900 e-g/900 g-z/900",
+            AUTO,
+            Automatic,
+            in_stack("7: c-d/2,d=900; 7: b-f/30; 8: a-c/900 e-g/900", Level(8)),
+        ),
+    ] {
+        assert_eq!(tiered(before, family, goal, Scope::default()), expected, "{before}");
+    }
+}
+
+#[test]
+fn a_full_slow_stack_is_merged_before_anything_more_is_demoted() {
+    let before = (1..=16).fold("0: a-z/9".to_owned(), |text, run| format!("{text}; 7: a-z/{run}"));
+    assert!(tiered(&before, AUTO, Demote, Scope::default()).unwrap().is_slow_merge());
+    assert_eq!(tiered(&before, AUTO, Demote, Scope { pool: Some(Pool::Local), claims: &[] }), None);
+}
+
+#[test]
+fn a_plan_leaves_the_inputs_and_levels_of_running_jobs_alone() {
+    let (upper, lower) = ("7: a-z/10; 7: a-z/11; 7: a-z/12; 7: a-z/13", "7: a-z/900; 8: a-z/901");
+    let slow_merge = in_stack(lower, Level(8));
+    let into_level3 = Some(Plan::new(tree("2: a-m/50; 3: a-m/99").runs, Level(3)));
+    for (before, running, goal, expected) in [
+        (&*format!("{upper}; {lower}"), &slow_merge, Automatic, in_stack(upper, Level(7))),
+        (&format!("0: a-z/9; {lower}"), &slow_merge, Demote, in_stack("0: a-z/9", Move(7))),
+        ("2: a-m/50; 3: a-m/99 m-z/99", &into_level3, Demote, None),
+        // Both would need the revision.
+        ("0: a-z/9; 8: a-z/90", &Some(Plan::without_inputs(4)), Demote, None),
+    ] {
+        let claims = &[Claim::new(0, running.as_ref().unwrap())];
+        assert_eq!(tiered(before, AUTO, goal, Scope { pool: None, claims }), expected, "{before}");
+    }
+}
+
+#[test]
+fn an_edit_in_a_stack_keeps_the_order_of_overlapping_files_or_is_refused() {
+    let before = "7: a-c/1 m-p/2; 7: a-h/3 n-z/4; 8: a-z/5";
+    for (inputs, added, after) in [
+        ("7: a-c/1; 7: a-h/3", "7: a-h/9", Some("7: m-p/2; 7: a-h/9 n-z/4; 8: a-z/5")),
+        ("7: a-h/3; 8: a-z/5", "8: a-z/9", Some("7: m-p/2; 7: a-c/1 n-z/4; 8: a-z/9")),
+        ("7: a-h/3 n-z/4; 8: a-z/5", "8: a-k/9", Some("7: a-c/1; 8: a-k/9 m-p/2")),
+        // The inputs may have changed their level since the job was planned.
+        ("7: a-z/5", "7: a-z/9", Some("7: a-c/1 m-p/2; 7: a-h/3 n-z/4; 8: a-z/9")),
+        ("7: a-c/1; 8: a-z/5", "8: a-z/9", None),
+        ("7: a-c/7", "7: a-c/9", None),
+    ] {
+        let (mut changed, added) = (tree(before), tree(added).runs);
+        let edits = in_stack(inputs, Level(added[0].level)).unwrap().edits(&changed, added);
+        changed.revision += 1;
+        let applied = edits[0].apply(&mut changed).map(|()| changed.runs);
+        assert_eq!(applied, after.map(|after| tree(after).runs), "{inputs}");
     }
 }

@@ -1,0 +1,91 @@
+//! Compactions that run side by side, in one region and in many.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
+
+use terrace_common::{Mutation, NodeId, Schema};
+use terrace_store::manifest::is_slow;
+use tokio::sync::watch;
+
+use super::tests::{Owner, TERM, add_level0_runs, eventually, lead, node, region};
+use super::{Feedback, RegionOwner};
+use crate::compaction::Pool;
+use crate::{Edit, Goal};
+
+fn slow_runs(owner: &Owner) -> usize {
+    owner.view().manifest().trees[0].runs.iter().filter(|run| is_slow(run.level)).count()
+}
+
+fn reads_slow_runs(edit: &Edit) -> bool {
+    edit.trees.iter().flat_map(|tree| &tree.removed).any(|run| is_slow(run.level))
+}
+
+#[tokio::test]
+async fn the_region_with_the_most_urgent_compaction_gets_the_next_worker() {
+    let node = node().await;
+    let take_worker = |urgency| node.compactions.wait_for_worker(Pool::Local, watch::channel(urgency).1);
+    let mut workers = Vec::new();
+    for _ in 0..node.engine.compactions().tuning.compaction_workers {
+        workers.push(take_worker(0.0).await);
+    }
+    let (routine, urgent) = (region(&node, 1), region(&node, 2));
+    add_level0_runs(&routine.0, &routine.1, 4).await;
+    add_level0_runs(&urgent.0, &urgent.1, 24).await;
+    let _routine = lead(&routine.1);
+    eventually("the first region is in the queue", || node.compactions.waiters() == 2).await;
+    let _urgent = lead(&urgent.1);
+    eventually("both regions are in the queue", || node.compactions.waiters() == 4).await;
+
+    // The one free worker serves whatever is more urgent than this test, and then stays with the test.
+    workers.pop();
+    workers.push(take_worker(4.0).await);
+    eventually("the urgent region is compacted", || urgent.0.view().level0_runs() == 0).await;
+    assert_eq!(routine.0.view().level0_runs(), 4);
+    drop(workers);
+    eventually("the other region is compacted", || routine.0.view().level0_runs() == 0).await;
+}
+
+#[tokio::test]
+async fn a_region_demotes_and_merges_newer_runs_during_a_long_merge() {
+    let (owner, scheduler) = region(&node().await, 1);
+    let demote_a_run = async |run: usize| {
+        for row in 0..50 {
+            owner.apply(&Mutation::new(format!("{row:02}-{run}")).put("f", "q", "v"));
+        }
+        scheduler.flush(TERM).await.unwrap();
+        eventually("the run is demoted", || {
+            owner.signals().on_feedback(NodeId(2), Feedback { wants_demotion: true, ..Feedback::default() });
+            slow_runs(&owner) == run
+        })
+        .await;
+    };
+    owner.holds.send_replace(reads_slow_runs);
+    let _leading = lead(&scheduler);
+    for run in 1..=8 {
+        demote_a_run(run).await;
+        eventually("each four runs have a merge", || owner.held_edits.load(SeqCst) == run as u64 / 4).await;
+    }
+    owner.holds.send_replace(|_| false);
+    eventually("both merges commit", || slow_runs(&owner) == 2).await;
+    assert_eq!(owner.stale_edits.load(SeqCst), 0);
+}
+
+#[tokio::test]
+async fn level_0_is_merged_during_the_full_compaction_that_raising_a_limit_forces() {
+    let (owner, scheduler) = region(&node().await, 1);
+    add_level0_runs(&owner, &scheduler, 2).await;
+    scheduler.compact(TERM, Goal::Demote).await.unwrap();
+    let mut schema = Schema { generation: 2, ..Schema::clone(owner.view().schema()) };
+    schema.families[0].1.versions += 1;
+    owner.region().alter(Arc::new(schema), 1).unwrap();
+    owner.holds.send_replace(reads_slow_runs);
+    let _leading = lead(&scheduler);
+    eventually("the full compaction is running", || owner.held_edits.load(SeqCst) == 1).await;
+
+    add_level0_runs(&owner, &scheduler, 32).await;
+    eventually("level 0 is short enough not to pace writes", || owner.view().level0_runs() < 12).await;
+    assert!(owner.view().manifest().has_cutoffs());
+    owner.holds.send_replace(|_| false);
+    eventually("the full compaction commits", || !owner.view().manifest().has_cutoffs()).await;
+    assert_eq!(owner.stale_edits.load(SeqCst), 0);
+}
