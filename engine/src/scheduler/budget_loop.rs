@@ -9,7 +9,8 @@ use std::time::Duration;
 use terrace_env::time::{Instant, sleep};
 
 use crate::Usage;
-use crate::scheduler::budgets::{has_unflushed_writes, plan};
+use crate::scheduler::budgets::plan;
+use crate::scheduler::feedback_limit::FeedbackLimit;
 use crate::scheduler::flush_wave::plan_wave;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
@@ -35,9 +36,9 @@ pub async fn run_budget_loop<O: RegionOwner>(node: &NodeScheduler, regions: impl
 }
 
 async fn run_rounds<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>) {
-    let (mut pressure, mut last_load, mut last_round) = (0.0, 0.0, Instant::now());
+    let (mut limit, mut last_load, mut last_round) = (FeedbackLimit::default(), 0.0, Instant::now());
     loop {
-        pressure = run_round(node, &regions(), pressure > 0.0);
+        let pressure = run_round(node, &regions(), &mut limit);
         let (load, now) = (node.engine.memtable_load(), Instant::now());
         let is_busy = (load - last_load).abs() > BUSY_LOAD_PER_SECOND * (now - last_round).as_secs_f64();
         (last_load, last_round) = (load, now);
@@ -51,7 +52,11 @@ async fn run_rounds<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> 
 }
 
 /// Returns the node's pressure.
-fn run_round<O: RegionOwner>(node: &NodeScheduler, regions: &[Arc<RegionScheduler<O>>], had_pressure: bool) -> f64 {
+fn run_round<O: RegionOwner>(
+    node: &NodeScheduler,
+    regions: &[Arc<RegionScheduler<O>>],
+    limit: &mut FeedbackLimit,
+) -> f64 {
     let engine = &node.engine;
     let usages: Vec<_> = regions.iter().map(|region| region.owner().view().usage()).collect();
     let followed = regions.iter().zip(&usages).filter(|(region, _)| !region.owner().is_leader());
@@ -67,14 +72,18 @@ fn run_round<O: RegionOwner>(node: &NodeScheduler, regions: &[Arc<RegionSchedule
             requests[index].wants_seal = true;
         }
     }
-    let now = Instant::now();
+    let (now, mut for_leaders) = (Instant::now(), Vec::new());
     for ((region, request), usage) in regions.iter().zip(requests).zip(&usages) {
         if region.owner().is_leader() {
             signal_local_leader(node, region.owner(), request);
         } else {
-            send_to_leader(region.owner(), request, usage, had_pressure);
+            for_leaders.push((region.owner(), follower_request(region.owner(), request, usage), *usage));
         }
         region.log_finished_stall(now);
+    }
+    limit.filter(&mut for_leaders, pressure, now);
+    for (owner, request, _) in for_leaders {
+        owner.send_feedback(request);
     }
     pressure
 }
@@ -87,15 +96,12 @@ fn signal_local_leader(node: &NodeScheduler, owner: &impl RegionOwner, request: 
     }
 }
 
-fn send_to_leader(owner: &impl RegionOwner, mut request: Feedback, usage: &Usage, had_pressure: bool) {
+fn follower_request(owner: &impl RegionOwner, mut request: Feedback, usage: &Usage) -> Feedback {
     if usage.slow_bytes > 0 {
         owner.region().discard_promotions();
     }
     // Ask the leader to flush if this region's memtable blocks log truncation on this node. That holds for a full
     // memtable too, since a leader with more memory may not call it full.
     request.wants_seal |= owner.signals().take_seal_request();
-    // Empty feedback tells the leader that the pressure is over.
-    if request != Feedback::default() || (had_pressure && has_unflushed_writes(usage)) {
-        owner.send_feedback(request);
-    }
+    request
 }

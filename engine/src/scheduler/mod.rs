@@ -20,6 +20,7 @@ mod compaction_queue;
 mod compaction_tests;
 mod compactor;
 mod events;
+mod feedback_limit;
 mod flush;
 mod flush_wave;
 mod node;

@@ -14,8 +14,8 @@ use tokio::sync::Notify;
 
 use crate::{Goal, View};
 
-/// How long a follower's report of pressure or of a full disk stays in force. Followers repeat theirs at least four
-/// times a second, so a lost message changes nothing, and a follower that has exited holds writes up only briefly.
+/// How long a follower's report of pressure or of a full disk stays in force. Followers repeat theirs at least twice
+/// a second, so a lost message changes nothing, and a follower that has exited holds writes up only briefly.
 const FEEDBACK_LIFETIME: Duration = Duration::from_secs(1);
 
 /// What a node that is short of memory or disk space asks of a region's leader.
