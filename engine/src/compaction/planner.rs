@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use terrace_common::ClusterVersion;
 use terrace_store::manifest::{FileEntry, HOT_STACK, SLOW_STACK, is_hot};
-use terrace_store::{ObjectId, Purpose};
+use terrace_store::{FileId, Purpose};
 
 use super::context::CompactionContext;
 use super::job::Job;
@@ -72,8 +72,8 @@ impl<'a> Planner<'a> {
         Some(self.job(JobKind::Flush { mark, memtable }, plans.collect(), now_ms))
     }
 
-    /// Plans to copy the region's SSTs out of the packs that `is_due` accepts, if it has any there.
-    pub fn plan_repack(self, is_due: &dyn Fn(ObjectId) -> bool, now_ms: u64) -> Option<Repack> {
+    /// Plans to copy SSTs out of their packs, if `is_due` accepts any. It is given each with the id of its family.
+    pub fn plan_repack(self, is_due: &dyn Fn(u32, FileId) -> bool, now_ms: u64) -> Option<Repack> {
         Repack::plan(self.context, self.version, self.live_files, is_due, now_ms)
     }
 

@@ -9,15 +9,16 @@ use std::sync::atomic::Ordering::Relaxed;
 use futures::{StreamExt, TryStreamExt, stream};
 use terrace_common::{Result, TableId};
 use terrace_store::manifest::is_slow;
-use terrace_store::{FileId, ObjectId, Purpose};
+use terrace_store::{FileId, Purpose};
 
 use super::context::CompactionContext;
 use super::job::Output;
 use super::packer::Packer;
+use super::pick::Claim;
 use super::summary::JobSummary;
 use super::uploads::{SmallSst, Uploads};
 use crate::sst::Sst;
-use crate::tree::{Edit, LiveFiles, PendingFiles, RegionVersion, Relocation};
+use crate::tree::{Edit, LiveFiles, PendingFiles, RegionVersion, Relocation, RunFile};
 
 /// The most that one job copies. A larger job would keep its region's compactions waiting for longer.
 const MAX_JOB_BYTES: u64 = 16 << 20;
@@ -38,23 +39,27 @@ pub struct Repack {
 #[derive(Debug)]
 struct Source {
     sst: Arc<Sst>,
+    family: u32,
     is_slow: bool,
 }
 
 impl Repack {
-    /// Returns `None` if `version` has no SST in a pack that `is_due` accepts. Suspect SSTs wait for their repair.
+    /// Returns `None` if `version` has no packed SST that `is_due` accepts. Suspect SSTs wait for their repair.
     pub(super) fn plan(
         node: &Arc<CompactionContext>,
         version: &RegionVersion,
         live_files: &Arc<LiveFiles>,
-        is_due: &dyn Fn(ObjectId) -> bool,
+        is_due: &dyn Fn(u32, FileId) -> bool,
         now_ms: u64,
     ) -> Option<Self> {
         let (table, mut bytes, mut sources) = (version.schema.id, 0, BTreeMap::new());
-        for file in version.files().filter(|file| file.sst.id.pack_offset.is_some()) {
-            if bytes < MAX_JOB_BYTES && is_due(file.sst.id.object()) && !file.sst.is_suspect() {
-                bytes += file.sst.size;
-                sources.insert(file.sst.id, Source { sst: file.sst.clone(), is_slow: is_slow(file.level) });
+        for tree in &version.trees {
+            for RunFile { sst, level, .. } in tree.all_runs().flat_map(|run| &run.0) {
+                let (family, is_packed) = (tree.family.0, sst.id.pack_offset.is_some());
+                if is_packed && bytes < MAX_JOB_BYTES && is_due(family, sst.id) && !sst.is_suspect() {
+                    bytes += sst.size;
+                    sources.insert(sst.id, Source { sst: sst.clone(), family, is_slow: is_slow(*level) });
+                }
             }
         }
         let sources: BTreeMap<_, _> = sources.into_values().map(|source| (FileId::new(table), source)).collect();
@@ -65,6 +70,14 @@ impl Repack {
             now_ms,
             sources,
         })
+    }
+
+    pub(crate) fn claims(&self) -> Vec<Claim> {
+        let mut files: BTreeMap<_, Vec<_>> = BTreeMap::new();
+        for source in self.sources.values() {
+            files.entry(source.family).or_default().push(source.sst.id);
+        }
+        files.into_iter().map(|(family, files)| Claim::of_files(family, files)).collect()
     }
 
     /// Dropping the future cancels the work.
@@ -97,7 +110,7 @@ impl Repack {
     }
 
     async fn copy(&self, id: FileId, uploads: &Uploads, pending_files: &Arc<PendingFiles>) -> Result<()> {
-        let (Source { sst, is_slow }, tier) = (&self.sources[&id], &self.node.fast_tier);
+        let (Source { sst, is_slow, .. }, tier) = (&self.sources[&id], &self.node.fast_tier);
         let permit = uploads.reserve_memory(Packer::charge(sst.size)).await?;
         let contents = tier.read_whole(sst, &self.node.store.with_purpose(Purpose::Compaction)).await?;
         uploads.pack(SmallSst { id, contents, is_slow: *is_slow }, permit, pending_files, tier);

@@ -11,7 +11,8 @@ use std::time::Duration;
 use futures::future::join_all;
 use parking_lot::Mutex;
 use terrace_common::{RegionId, Result};
-use terrace_env::time::timeout;
+use terrace_env::time::{Instant, timeout};
+use terrace_store::FileId;
 use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, RwLockWriteGuard, watch};
 
 use crate::compaction::{Choice, Claim, Pool, Scope};
@@ -20,8 +21,8 @@ use crate::scheduler::events::JobKind;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
 use crate::scheduler::retry::Retrier;
-use crate::scheduler::run_job::run_job;
-use crate::{Goal, Job, View};
+use crate::scheduler::run_job::{commit_output, run_job};
+use crate::{Goal, Job, Repack, View};
 
 /// How long a region must have had no other compaction work before files that it uses only in part are rewritten. The
 /// wait costs space, but an ordinary compaction often rewrites such files anyway.
@@ -33,8 +34,10 @@ const MIN_DEADLINE_WAIT: Duration = Duration::from_millis(100);
 const SLOTS: [Pool; 4] = [Pool::Local, Pool::Local, Pool::Slow, Pool::Slow];
 /// One more slot holds the claims of a compaction that somebody has asked for.
 const REQUESTED_SLOT: usize = SLOTS.len();
+/// And one those of a [`Repack`].
+const REPACK_SLOT: usize = SLOTS.len() + 1;
 
-type Claims = [Vec<Claim>; SLOTS.len() + 1];
+type Claims = [Vec<Claim>; SLOTS.len() + 2];
 
 #[derive(Debug)]
 pub(super) struct Compactor<O> {
@@ -76,7 +79,40 @@ impl<O: RegionOwner> Compactor<O> {
                 self.changes.send_replace(());
             }
         };
-        tokio::join!(forward_wakeups, join_all((0..SLOTS.len()).map(|slot| self.run_slot(slot, context, retrier))));
+        let slots = join_all((0..SLOTS.len()).map(|slot| self.run_slot(slot, context, retrier)));
+        tokio::join!(forward_wakeups, slots, self.run_repacks(context));
+    }
+
+    /// A failure needs no retry here, since the request is repeated for as long as the packs are due.
+    async fn run_repacks(&self, context: O::Context) {
+        loop {
+            self.owner.signals().wait_for_repack_request().await;
+            if let Err(error) = Box::pin(self.repack(context)).await {
+                tracing::warn!("cannot copy the files of region {} out of their packs: {error}", self.id);
+            }
+        }
+    }
+
+    async fn repack(&self, context: O::Context) -> Result<()> {
+        let _permit = self.node.repack_permits.acquire().await;
+        // A paused region must not occupy a permit.
+        let Ok(_running) = self.running.try_read() else { return Ok(()) };
+        let Some(repack) = self.claim_repack() else { return Ok(()) };
+        let (_claims, started) = (ClaimGuard(self, REPACK_SLOT), Instant::now());
+        let output = repack.run().await?;
+        commit_output(self.id, &*self.owner, context, JobKind::Compaction, output, started).await
+    }
+
+    /// Leaves out the inputs of running compactions, whose edits would be refused if an input got another name.
+    fn claim_repack(&self) -> Option<Repack> {
+        let (due, mut claims) = (self.owner.signals().take_due_packs(), self.claims.lock());
+        let is_due = |family, file: FileId| {
+            due.contains(&file.object()) && !claims.iter().flatten().any(|claim| claim.holds(family, file))
+        };
+        let repack = self.owner.view().planner().plan_repack(&is_due, self.owner.job_time_ms());
+        let repack = repack.filter(|_| !self.owner.is_frozen())?;
+        claims[REPACK_SLOT] = repack.claims();
+        Some(repack)
     }
 
     async fn run_slot(&self, slot: usize, context: O::Context, retrier: &Retrier) {

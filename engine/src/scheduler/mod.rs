@@ -30,7 +30,6 @@ mod pack_tests;
 mod pressure;
 mod region;
 mod repack_loop;
-mod repacker;
 mod retry;
 mod run_job;
 mod signals;

@@ -2,6 +2,7 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::SeqCst;
 
 use object_store::memory::InMemory;
 use terrace_common::{ClusterVersion, Family, FamilyId, KeyRange, Mutation, NodeId, Select, SharedClusterVersion};
@@ -162,6 +163,28 @@ async fn the_last_ssts_of_a_sparse_pack_are_copied_out_of_it_and_keep_their_plac
 }
 
 #[tokio::test]
+async fn a_repack_neither_waits_for_a_running_compaction_nor_renames_its_inputs() {
+    let (node, _) = node(|_| {}).await;
+    let (pack, regions) = pack_with_dead_ssts(&node, 2).await;
+    let (owner, scheduler) = &regions[2];
+    for _ in 0..3 {
+        owner.apply(&Mutation::new("row").put("f000", "q", value(2, 0)));
+        scheduler.flush(TERM).await.unwrap();
+    }
+    owner.holds.send_replace(|edit| edit.relocations.is_empty());
+    let _leading = lead(scheduler);
+    eventually("the first family is being compacted", || owner.held_edits.load(SeqCst) == 1).await;
+
+    let in_pack = || owner.view().manifest().files().filter(|id| id.object() == pack).count();
+    assert!(requests_repack(&node, &regions, pack) && in_pack() == 2);
+    eventually("the second family is repacked", || in_pack() == 1).await;
+    owner.holds.send_replace(|_| false);
+    eventually("the compaction commits", || in_pack() == 0).await;
+    assert_eq!(owner.stale_edits.load(SeqCst), 0);
+    expect_cells(owner.region(), 2).await;
+}
+
+#[tokio::test]
 async fn a_dense_pack_is_emptied_only_for_the_deadline_of_deleted_data() {
     for (purge_within_ms, is_due) in [(80, false), (0, true)] {
         let purge_within = std::time::Duration::from_millis(purge_within_ms);
@@ -184,7 +207,7 @@ async fn a_damaged_sst_is_not_copied_and_keeps_no_other_of_its_pack_from_a_follo
     contents[damaged.offset() as usize] ^= 1;
     store.put_object(pack, contents.into()).await.unwrap();
 
-    let repack = owner.view().planner().plan_repack(&|_| true, 0).unwrap();
+    let repack = owner.view().planner().plan_repack(&|_, _| true, 0).unwrap();
     assert!(repack.run().await.unwrap_err().message().contains(&damaged.to_string()));
     assert_eq!(owner.view().suspect_files(), [damaged]);
 

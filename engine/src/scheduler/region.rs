@@ -16,7 +16,6 @@ use crate::scheduler::compactor::Compactor;
 use crate::scheduler::flush::Flusher;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
-use crate::scheduler::repacker::Repacker;
 use crate::scheduler::retry::Retrier;
 
 /// Schedules the jobs of one replica, and admits its writes.
@@ -25,7 +24,6 @@ pub struct RegionScheduler<O> {
     owner: Arc<O>,
     flusher: Flusher<O>,
     compactor: Compactor<O>,
-    repacker: Repacker<O>,
     admission: Admission,
     retrier: Retrier,
 }
@@ -35,7 +33,6 @@ impl<O: RegionOwner> RegionScheduler<O> {
         Arc::new(Self {
             admission: Admission::new(id, owner.view().schema().id, node.clone()),
             retrier: Retrier::new(id),
-            repacker: Repacker::new(id, owner.clone(), node.clone()),
             flusher: Flusher::new(id, owner.clone(), node.clone()),
             compactor: Compactor::new(id, owner.clone(), node),
             owner,
@@ -61,11 +58,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
     pub async fn run(&self, context: O::Context) {
         self.owner.region().start_serving_reads();
         self.retrier.clear_failures();
-        tokio::join!(
-            self.flusher.run(context, &self.retrier),
-            self.compactor.run(context, &self.retrier),
-            self.repacker.run(context, &self.compactor)
-        );
+        tokio::join!(self.flusher.run(context, &self.retrier), self.compactor.run(context, &self.retrier));
     }
 
     /// Puts every write so far into files.

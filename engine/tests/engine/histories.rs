@@ -95,7 +95,7 @@ impl Timing {
         match self.random.random_range(0..100) {
             0..15 => owner.seal(),
             15..18 => {
-                if let Some(repack) = view.planner().plan_repack(&|_| true, now) {
+                if let Some(repack) = view.planner().plan_repack(&|_, _| true, now) {
                     assert!(owner.commit(repack.run().await.unwrap()));
                 }
             }

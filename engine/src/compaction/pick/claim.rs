@@ -43,6 +43,11 @@ impl Claim {
         Self { family, files, fast_levels, revision: plan.needs_revision() }
     }
 
+    /// For a job that only renames these SSTs.
+    pub fn of_files(family: u32, files: Vec<FileId>) -> Self {
+        Self { family, files, fast_levels: 0, revision: false }
+    }
+
     pub fn holds(&self, family: u32, file: FileId) -> bool {
         self.family == family && self.files.contains(&file)
     }
