@@ -20,7 +20,7 @@ use super::uploads::{SmallSst, Uploads};
 use crate::sst::Sst;
 use crate::tree::{Edit, LiveFiles, PendingFiles, RegionVersion, Relocation, RunFile};
 
-/// The most that one job copies. A larger job would keep its region's compactions waiting for longer.
+/// The most that one job copies. A larger job would keep its SSTs from being compacted for longer.
 const MAX_JOB_BYTES: u64 = 16 << 20;
 /// How many SSTs a job reads at once. Those of the slow levels each cost a request.
 const PARALLEL_READS: usize = 8;
