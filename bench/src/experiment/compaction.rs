@@ -16,8 +16,8 @@ use crate::workload::{Distribution, Lengths, Loaded, Mix, Records, Worker};
 
 const RECORDS: u64 = 64_000;
 const CLIENTS: usize = 16;
-/// About the most that compactions keep up with while reads fill the slow disk's queue.
-const UPDATES_PER_SECOND: u32 = 2000;
+/// Every sixteenth row is updated each second, so that compactions replace the hot range's files every few seconds.
+const UPDATES_PER_SECOND: u32 = 4000;
 
 const VARIANTS: [(&str, Caching); 3] = [
     ("unbuffered", Caching::LRU),
@@ -25,8 +25,7 @@ const VARIANTS: [(&str, Caching); 3] = [
     ("default", Caching { buckets: false, promotion: false, ..Caching::DEFAULT }),
 ];
 
-/// The measured part lasts until half as many rows have been updated as there are. The level above the last holds
-/// an eighth of them, so that rewrites every row about four times. The warm-up lasts as long.
+/// The measured part lasts until half as many rows have been updated as there are. The warm-up lasts as long.
 pub fn compaction<'a>(scale: f64, scans: bool, progress: &'a dyn Fn(&str)) -> LocalBoxFuture<'a, Result<Report>> {
     Box::pin(run_experiment(scale, scans, progress))
 }

@@ -44,6 +44,8 @@ pub(crate) struct CachedBlock {
     pub is_index: bool,
     /// Whether the block has been asked for more than once.
     pub reused: bool,
+    /// How often it has been found in the cache, up to 255.
+    pub hits: u8,
     /// The gets of each record. Empty until the first get.
     gets: Box<[u8]>,
     stored_bytes: u64,
@@ -54,7 +56,7 @@ pub(crate) struct CachedBlock {
 impl CachedBlock {
     pub fn new(block: Block, is_index: bool, stored_bytes: u64, sst_bytes: Arc<AtomicU64>) -> Self {
         sst_bytes.fetch_add(stored_bytes, Relaxed);
-        Self { block, is_index, reused: false, gets: Box::default(), stored_bytes, sst_bytes }
+        Self { block, is_index, reused: false, hits: 0, gets: Box::default(), stored_bytes, sst_bytes }
     }
 
     pub fn cost(block: &Block) -> usize {

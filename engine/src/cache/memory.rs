@@ -31,6 +31,7 @@ pub(crate) struct BlockSummary {
     pub rows: KeyRange,
     pub is_index: bool,
     pub reused: bool,
+    pub hits: u8,
 }
 
 /// Rows, pointers and blocks, in shards that each have a lock and an equal share of the budget.
@@ -165,7 +166,7 @@ impl MemoryCache {
         let summarize = |key: BlockKey, cached: &CachedBlock| {
             let (first, last) = (cached.block.record(0).ok()?, cached.block.record(cached.block.len() - 1).ok()?);
             let rows = KeyRange::new(first.row, KeyRange::successor(last.row));
-            Some(BlockSummary { key, rows, is_index: cached.is_index, reused: cached.reused })
+            Some(BlockSummary { key, rows, is_index: cached.is_index, reused: cached.reused, hits: cached.hits })
         };
         let mut summaries = Vec::new();
         let visit = |shard: &mut Shard, serial| {

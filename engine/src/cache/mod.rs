@@ -30,6 +30,6 @@ pub(crate) use blocks::{Admission, BlockKey, CachedBlock, TOP_INDEX_OFFSET};
 pub(crate) use bucket::{BucketCache, bucket_writer_loop};
 pub(crate) use epoch::{CacheEpoch, RowKey};
 pub(crate) use index::{IndexCache, IndexEntry, IndexFileBuilder, IndexState, index_file_bytes};
-pub(crate) use memory::MemoryCache;
+pub(crate) use memory::{BlockSummary, MemoryCache};
 pub(crate) use pointers::Pointers;
 pub(crate) use shard::{CachedRow, RowAccess, RowAdmission};

@@ -99,6 +99,7 @@ impl Shard {
         };
         self.counters.block_hits += 1;
         cached.reused = true;
+        cached.hits = cached.hits.saturating_add(1);
         Some(cached.block.clone())
     }
 

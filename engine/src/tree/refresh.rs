@@ -15,7 +15,7 @@ use tokio::task::coop::consume_budget;
 
 use super::buffer::CompactionBuffer;
 use super::run::{Run, RunFile};
-use crate::cache::Pointers;
+use crate::cache::{BlockSummary, Pointers};
 use crate::hash::hash_row;
 use crate::sst::{BlockLoader, ReadCost, ReadMode, Sst, SstIo};
 
@@ -27,6 +27,9 @@ const MAX_POINTERS: usize = 1 << 16;
 /// loaded if it collects this much. A block from an upper level spreads over too many to qualify any by itself.
 /// Otherwise each compaction would multiply the cached data.
 const MIN_HEAT: f32 = 0.3;
+/// The hits that a data block needs for its replacement to be loaded from the store. Cold blocks get one or two by
+/// chance, and loading theirs took 6% of the store's requests away from gets in `terrace bench compaction`.
+const MIN_HITS_FOR_STORE: u8 = 3;
 
 /// The refresh for one tree of a compaction that has been applied.
 #[derive(Debug)]
@@ -37,7 +40,15 @@ pub(crate) struct CacheRefresh {
     /// Held open, so that their blocks are not yet swept from the cache.
     inputs: Vec<Arc<Sst>>,
     /// In key order.
-    outputs: Vec<(KeyRange, Arc<Sst>)>,
+    outputs: Vec<OutputSst>,
+}
+
+#[derive(Debug)]
+struct OutputSst {
+    keys: KeyRange,
+    sst: Arc<Sst>,
+    /// The hits that a data block of the inputs needs to count.
+    min_hits: u8,
 }
 
 pub(crate) async fn refresh_loop(io: &SstIo, mut queue: mpsc::Receiver<CacheRefresh>) {
@@ -49,11 +60,16 @@ pub(crate) async fn refresh_loop(io: &SstIo, mut queue: mpsc::Receiver<CacheRefr
 
 impl CacheRefresh {
     pub fn new(buffer: &Arc<CompactionBuffer>, position: usize, inputs: &[Run], outputs: &[RunFile]) -> Self {
+        let output = |file: &RunFile| OutputSst {
+            keys: file.keys.clone(),
+            sst: file.sst.clone(),
+            min_hits: if file.pin.is_some() { 0 } else { MIN_HITS_FOR_STORE },
+        };
         Self {
             buffer: Arc::downgrade(buffer),
             position,
             inputs: inputs.iter().flat_map(|run| &run.0).map(|file| file.sst.clone()).collect(),
-            outputs: outputs.iter().map(|file| (file.keys.clone(), file.sst.clone())).collect(),
+            outputs: outputs.iter().map(output).collect(),
         }
     }
 
@@ -68,10 +84,11 @@ impl CacheRefresh {
         let index_store = data_store.urgent();
         let cost = ReadCost::default();
         let mut loader = BlockLoader::new(ReadMode::Refresh(&cost, &index_store));
-        for (keys, sst) in &self.outputs {
+        for OutputSst { keys, sst, min_hits } in &self.outputs {
             let Some(buffer) = self.buffer.upgrade() else { return Ok(()) };
             let mut heat = BTreeMap::<BlockHandle, f32>::new();
-            for block in old_blocks.iter().filter(|block| block.reused && block.rows.start < keys.end) {
+            let is_hot = |block: &&BlockSummary| block.reused && (block.is_index || block.hits >= *min_hits);
+            for block in old_blocks.iter().filter(is_hot).filter(|block| block.rows.start < keys.end) {
                 let Some(rows) = block.rows.intersect(keys) else { continue };
                 // This call also loads the index partitions for these rows, which is all that an old partition needs.
                 let handles = sst.blocks_for(&rows, &mut loader).await?;

@@ -283,7 +283,8 @@ async fn the_buffer_stops_growing_at_its_limit_and_survives_the_loss_of_a_file()
 #[tokio::test]
 async fn a_refresh_loads_the_new_blocks_of_hot_rows_and_no_others() {
     let mut owner = table(1 << 20, Placement::Slow, Caching { refresh: true, ..BUFFERED }).await;
-    misses(&owner, (0..400).chain((1000..ROWS).step_by(100))).await;
+    // A block that is read three times is not worth a request to the store.
+    misses(&owner, (0..400).chain((1000..ROWS).step_by(100).flat_map(|row| [row; 3]))).await;
     rewrite(&mut owner, 5..6, 2).await;
     until(|| owner.engine.stats().refreshed_blocks >= 50).await;
     assert_eq!(misses(&owner, 0..400).await, 0);
