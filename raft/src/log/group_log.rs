@@ -84,33 +84,35 @@ impl GroupLog {
         })
     }
 
+    /// The caller then wakes the writer.
     fn push(&self, records: impl IntoIterator<Item = Record>, durable: Option<SyncCallback>) -> Result<QueuedBytes> {
         let records = records.into_iter().collect();
         let mut state = self.index.state.lock();
         if !self.owns(&state) {
             return Err(Error::unavailable(format!("this replica of group {} has been removed", self.group)));
         }
-        let queued = self.shared.push(&self.index, &mut state, records, durable)?;
-        drop(state);
-        self.shared.wake_writer.notify_one();
-        Ok(queued)
+        self.shared.push(&self.index, &mut state, records, durable)
     }
 
     /// Makes the entries readable at once, and calls `durable` once they are synced.
     pub async fn append(&self, entries: impl IntoIterator<Item = Entry>, durable: SyncCallback) -> Result<()> {
         let queued = self.push(entries.into_iter().map(Record::Entry), Some(durable))?;
+        self.shared.wake_for_append();
         if queued > MAX_QUEUE_BYTES { self.shared.synced().await } else { Ok(()) }
     }
 
     async fn write(&self, records: impl IntoIterator<Item = Record>) -> Result<()> {
         let (durable, synced) = sync_channel();
         self.push(records, Some(durable))?;
+        self.shared.wake_writer.notify_one();
         synced.await
     }
 
     /// Queues a record that need only become durable before later records do.
     fn write_without_waiting(&self, record: Record) -> Result<()> {
-        self.push([record], None).map(drop)
+        self.push([record], None)?;
+        self.shared.wake_writer.notify_one();
+        Ok(())
     }
 
     pub async fn write_vote(&self, vote: Vote) -> Result<()> {

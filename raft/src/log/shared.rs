@@ -8,12 +8,17 @@ use std::sync::atomic::AtomicU64;
 
 use parking_lot::{Condvar, Mutex};
 use terrace_common::{Error, Result};
+use terrace_env::task::BatchYield;
+use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
 use super::index::{GroupState, Index, Segments};
 use super::record::Record;
 use crate::GroupId;
 use crate::metrics::LogMetrics;
+
+/// A write passes through about this many tasks between the network and the log, and each yield lets one of them run.
+const HOLD_YIELDS: usize = 3;
 
 /// A position in the log. The log's end never moves back, unless the log is replaced by an older copy.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -50,9 +55,11 @@ pub struct Intake {
     pub queue: Queue,
     /// Once set, further records are refused with this error.
     pub closed: Option<Error>,
+    /// Whether recent frames have each served several appends. The writer sets it: see [`Shared::wake_for_append`].
+    pub is_crowded: bool,
 }
 
-/// Called on the writer thread with the outcome of a sync.
+/// Called with the outcome of a sync, on the writer thread or in a task.
 pub type SyncCallback = Box<dyn FnOnce(Result<()>) + Send>;
 
 /// The length of the queue after an addition.
@@ -68,6 +75,10 @@ pub struct Queue {
     pub has_garbage: bool,
     /// Whether to write to the disk even if there are no records, to see whether it hangs.
     pub probe: bool,
+    /// While this is set, the writer leaves the queue to grow.
+    pub is_held: bool,
+    /// The runtime that has held this queue, and is to run its callbacks.
+    pub runtime: Option<Handle>,
 }
 
 impl Queue {
@@ -84,7 +95,11 @@ impl Shared {
         Self {
             groups: Mutex::new(groups.into_iter().map(share).collect()),
             segments: Mutex::new(segments),
-            intake: Mutex::new(Intake { queue: Queue { has_garbage: true, ..Queue::default() }, closed: None }),
+            intake: Mutex::new(Intake {
+                queue: Queue { has_garbage: true, ..Queue::default() },
+                closed: None,
+                is_crowded: false,
+            }),
             wake_writer: Condvar::new(),
             failure: watch::Sender::new(None),
             durable_end: watch::Sender::new(end.unwrap_or_default()),
@@ -139,7 +154,7 @@ impl Shared {
         records: &[Record],
         durable: Option<SyncCallback>,
     ) -> Result<QueuedBytes> {
-        let Intake { queue, closed } = &mut *self.intake.lock();
+        let Intake { queue, closed, .. } = &mut *self.intake.lock();
         if let Some(error) = closed {
             return Err(error.clone());
         }
@@ -150,6 +165,33 @@ impl Shared {
         }
         queue.callbacks.extend(durable);
         Ok(queue.bytes)
+    }
+
+    /// Wakes the writer for entries that have just been queued.
+    ///
+    /// A message or a sync sets many groups' tasks going at once, and the first to append would get a frame nearly to
+    /// itself. So a crowded log holds each frame, once, until the tasks that are ready have run. That takes no timer.
+    pub fn wake_for_append(self: &Arc<Self>) {
+        let mut intake = self.intake.lock();
+        if intake.queue.is_held {
+            return;
+        }
+        let may_hold = intake.is_crowded && intake.queue.runtime.is_none() && !intake.queue.is_empty();
+        let Some(runtime) = may_hold.then(Handle::try_current).and_then(Result::ok) else {
+            drop(intake);
+            self.wake_writer.notify_one();
+            return;
+        };
+        intake.queue.is_held = true;
+        intake.queue.runtime = Some(runtime.clone());
+        drop(intake);
+        let hold = Hold(self.clone());
+        runtime.spawn(async move {
+            for _ in 0..HOLD_YIELDS {
+                BatchYield::wait().await;
+            }
+            drop(hold);
+        });
     }
 
     /// Wakes the writer. The future resolves once all that is queued is durable.
@@ -179,6 +221,16 @@ impl Shared {
     pub fn close(&self) {
         self.intake.lock().closed.get_or_insert_with(closed);
         self.wake_writer.notify_one();
+    }
+}
+
+/// Lets the writer take the queue when it is dropped, which a runtime that shuts down does too.
+struct Hold(Arc<Shared>);
+
+impl Drop for Hold {
+    fn drop(&mut self) {
+        self.0.intake.lock().queue.is_held = false;
+        self.0.wake_writer.notify_one();
     }
 }
 

@@ -46,6 +46,11 @@ const MAX_SEGMENT_BYTES: u64 = 64 << 20;
 const HUNG_TICKS: u64 = 30;
 /// How often a write is retried on a full disk. Every group on the node is waiting, and an attempt is cheap.
 const SPACE_RETRY_DELAY: Duration = Duration::from_millis(50);
+/// The log is *crowded* above this many appends in a frame. One busy group has two at most, and is bound by latency, so
+/// holding its frames would only slow it.
+const CROWDED_APPENDS: f32 = 2.5;
+/// Enough that one small frame among large ones does not end the crowding.
+const AVERAGED_FRAMES: f32 = 8.0;
 
 type WrittenEntry = (Arc<SharedGroup>, LogId, Location);
 
@@ -65,6 +70,8 @@ pub struct Writer {
     needs_trailer: bool,
     frame: Vec<u8>,
     cache: EntryCache,
+    /// A moving average.
+    appends_per_frame: f32,
 }
 
 impl Writer {
@@ -87,6 +94,7 @@ impl Writer {
             needs_trailer,
             frame: Vec::new(),
             cache,
+            appends_per_frame: 0.0,
         }
     }
 
@@ -108,7 +116,7 @@ impl Writer {
     /// Waits for work and does it. Returns false once the log is closed and all is written.
     fn step(&mut self) -> Result<bool> {
         let mut intake = self.shared.intake.lock();
-        while intake.queue.is_empty() && intake.closed.is_none() {
+        while (intake.queue.is_empty() || intake.queue.is_held) && intake.closed.is_none() {
             if !self.needs_trailer {
                 self.shared.wake_writer.wait(&mut intake);
             } else if self.shared.wake_writer.wait_for(&mut intake, TRAILER_DELAY).timed_out() {
@@ -127,8 +135,10 @@ impl Writer {
             }
             self.oldest = self.shared.oldest_segment();
         }
-        let Queue { records, callbacks, has_garbage, probe, bytes } = take(&mut intake.queue);
+        let Queue { records, callbacks, has_garbage, probe, bytes, runtime, .. } = take(&mut intake.queue);
         intake.queue.has_garbage = has_garbage;
+        self.appends_per_frame += (callbacks.len() as f32 - self.appends_per_frame) / AVERAGED_FRAMES;
+        intake.is_crowded = self.appends_per_frame > CROWDED_APPENDS;
         drop(intake);
         self.shared.ticks_until_hung.store(HUNG_TICKS + (bytes >> 20), Relaxed);
 
@@ -143,7 +153,13 @@ impl Writer {
         // Newest first, because openraft then ignores the completions of a group's older appends. If it took in two
         // completions in quick succession, it would sleep for a tick of Tokio's timer, about 1 ms, between them.
         // The test `an_older_append_that_completes_last_is_ignored` pins this.
-        callbacks.into_iter().rev().for_each(|callback| callback(written.clone()));
+        let outcome = written.clone();
+        let complete = move || callbacks.into_iter().rev().for_each(|callback| callback(outcome.clone()));
+        match runtime {
+            // From this thread, the first callback would wake a worker, which would send its one reply at once.
+            Some(runtime) => drop(runtime.spawn(async move { complete() })),
+            None => complete(),
+        }
         written?;
         self.needs_trailer = !records.is_empty();
 

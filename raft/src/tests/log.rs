@@ -3,6 +3,7 @@
 use std::collections::BTreeMap;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use openraft::StorageError;
@@ -177,6 +178,37 @@ async fn a_power_loss_at_any_point_keeps_all_that_was_acknowledged() {
     assert_eq!(open(&disk).map(drop), Ok(()));
     assert!(step > 1000, "the log kept refusing to open");
     assert!(!segments(&disk)[0].ends_with("000000000001.log"), "no segment was ever deleted");
+}
+
+#[tokio::test]
+async fn a_crowded_log_gives_the_appends_of_all_ready_tasks_one_sync() {
+    let log = Log::open(Arc::new(SimDisk::default()), Path::new("/data"), NodeId(1), 64 << 20).unwrap();
+    let mut groups = Vec::new();
+    for id in (0..30).map(GroupId) {
+        log.seed(id, ReplicaId(1), snapshot_at(INITIAL_LOG_ID), None).await.unwrap();
+        groups.push(log.group(id).unwrap());
+    }
+    let syncs = || log.metrics().sync_latency.counts().iter().sum::<u64>();
+    let append_to_all = async |index, pause| {
+        let appends = groups.iter().map(|group| {
+            std::thread::sleep(pause);
+            append(group, vec![entry(2, index, 10)])
+        });
+        // Each append is queued before the next pause, which leaves an idle writer time to take it alone.
+        let mut started = Vec::new();
+        for append in appends {
+            let mut append = Box::pin(append);
+            started.extend(futures::poll!(&mut append).is_pending().then_some(append));
+        }
+        futures::future::try_join_all(started).await.unwrap();
+    };
+    for index in 2..30 {
+        append_to_all(index, Duration::ZERO).await;
+    }
+    let before = syncs();
+    append_to_all(30, Duration::from_micros(200)).await;
+    // On a busy machine, the log may go idle for long enough to sync a trailer before and after.
+    assert!(syncs() - before <= 4, "{} syncs", syncs() - before);
 }
 
 fn segments(disk: &SimDisk) -> Vec<PathBuf> {
