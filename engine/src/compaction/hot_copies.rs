@@ -86,28 +86,22 @@ impl<'a> HotCopier<'a> {
             if !is_hot && (!has_room || is_cold(self.task, key_hash) || !self.hot.may_hold(&row.key).await) {
                 return Ok(());
             }
-        } else if !is_changed
-            && (!is_hot
-                || self.hot.may_hold(&row.key).await
-                || self.newer.passes_filters(&row.key).await != Some(false))
-        {
-            // Any existing copy is still valid, and a new one is unwanted or would be incomplete.
-            return Ok(());
+        } else if !is_changed {
+            // Any existing copy is still valid. A new one needs all of the row, so no newer slow SST may have a part.
+            let is_wanted = is_hot
+                && self.hot.passes_filters(&row.key).await == Some(false)
+                && self.newer.passes_filters(&row.key).await == Some(false);
+            if !is_wanted || !complete(row, &mut self.older, self.task).await? {
+                return Ok(());
+            }
         } else if let Some(copy) = self.hot.find(&row.key).await?.pop() {
             // The old copy equals the fold of all slow levels, so it replaces their fragments without a request to the
             // store.
             row.retain(0, is_fast);
             row.push(0, copy);
             may_hide = true;
-        } else if !is_hot {
+        } else if !is_hot || !complete(row, &mut self.older, self.task).await? {
             return Ok(());
-        } else if !row.is_complete(0) {
-            if !self.task.plan.is_in_stack {
-                self.older.find(&row.key).await?.into_iter().for_each(|fragment| row.push(0, fragment));
-            } else if self.older.passes_filters(&row.key).await != Some(false) {
-                // The row's next get reads the rest of it, and promotes it.
-                return Ok(());
-            }
         }
         let counter =
             if is_changed { &node.counters.rows_retained } else { &node.counters.rows_promoted_by_compaction };
@@ -118,6 +112,19 @@ impl<'a> HotCopier<'a> {
     pub async fn finish(self) -> Result<Vec<RunEntry>> {
         self.writer.finish().await
     }
+}
+
+/// Adds the fragments of the `older` slow runs to a row, and returns whether it is then whole. A job in the slow stack does
+/// not read the store for that. The row's next get will, and promotes it.
+async fn complete<'a>(row: &mut RowFragments<'a>, older: &mut RunProbe<'a>, task: FamilyTask<'a>) -> Result<bool> {
+    if row.is_complete(0) {
+        return Ok(true);
+    }
+    if task.plan.is_in_stack {
+        return Ok(older.passes_filters(&row.key).await == Some(false));
+    }
+    older.find(&row.key).await?.into_iter().for_each(|fragment| row.push(0, fragment));
+    Ok(true)
 }
 
 /// Writes a promotion buffer's rows as a new run of the hot stack. HotRAP calls this *promotion by flush*.

@@ -15,7 +15,11 @@ use crate::read::RowFragments;
 pub(super) async fn merge_runs(task: FamilyTask<'_>) -> Result<Vec<RunEntry>> {
     let FamilyTask { job, plan, .. } = task;
     let inputs = task.open(plan.inputs.iter().filter(|run| !run.is_hot()));
-    let (hot, newer, older) = (task.runs(is_hot), task.newer_slow_runs()?, task.older_runs()?);
+    let (mut hot, newer, older) = (task.runs(is_hot), task.newer_slow_runs()?, task.older_runs()?);
+    if plan.is_slow_merge() {
+        // Other jobs replace hot SSTs during a long merge. Pins would keep the old ones on local disk until it ends.
+        hot.iter_mut().flat_map(|run| &mut run.0).for_each(|file| file.pin = None);
+    }
     let mut copier = HotCopier::new(task, &inputs, &hot, &newer, &older);
     let mut sample = (plan.stack() == Some(SLOW_STACK)).then(|| OverwriteSample::new(&plan.inputs, &older, &job.store));
     let moved = plan.moved();

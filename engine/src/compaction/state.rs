@@ -14,8 +14,8 @@ use crate::options::Tuning;
 use crate::tree::RegionVersion;
 
 /// After a demotion, automatic compactions may read this many times its input before the next demotion. If demotions
-/// always went first, steady writes would let the first slow level grow without bound, and each demotion would cost
-/// more than the last. A higher factor would delay demotions, and so stall writers sooner.
+/// always went first, steady writes would starve the other levels, and under cluster version 1 let the first slow level
+/// grow without bound. A higher factor would delay demotions, and so stall writers sooner.
 const AUTOMATIC_BYTES_PER_DEMOTED_BYTE: u64 = 2;
 
 /// One region's scheduling state on this node. It outlasts versions, and is not replicated.

@@ -150,7 +150,9 @@ impl<O: RegionOwner> Compactor<O> {
         let (view, now_ms) = (self.owner.view(), self.owner.job_time_ms());
         let has_clipped = slot == 0 && view.planner().choose_for(Goal::RewriteClipped, now_ms).is_some();
         let until_rewrite = has_clipped.then_some(REWRITE_CLIPPED_AFTER);
-        view.planner().time_to_next_compaction(now_ms).into_iter().chain(until_rewrite).min()
+        // Overdue work that this slot could not take is another's, and the end of that job wakes this one.
+        let until_due = view.planner().time_to_next_compaction(now_ms).filter(|wait| !wait.is_zero() || self.is_idle());
+        until_due.into_iter().chain(until_rewrite).min()
     }
 
     fn is_idle(&self) -> bool {

@@ -21,7 +21,7 @@ pub(crate) struct Claim {
     family: u32,
     files: Vec<FileId>,
     /// A bit for each fast level that data leaves, passes or enters. Two such jobs could write overlapping SSTs into one
-    /// level, or take newer data past older.
+    /// level, and the second edit would be refused.
     fast_levels: u8,
     /// Whether the edit must match the tree's revision, and raises it.
     revision: bool,

@@ -46,7 +46,8 @@ impl SlowPicker<'_> {
     fn merge_in(&self, cluster: &[RunPart]) -> Option<Plan> {
         // Only the runs above a running merge are considered. Those beneath it are larger, and can wait.
         let free = cluster.iter().take_while(|run| !run.files.iter().any(self.is_claimed)).count();
-        if free == cluster.len() && is_wasteful(cluster) {
+        // Too many runs go first. A merge of all runs may keep failing, as on a damaged SST, and must not stop demotions.
+        if free == cluster.len() && free <= MAX_SLOW_RUNS && is_wasteful(cluster) {
             return Some(merge(cluster));
         }
         choose_window(&cluster[..free], MAX_SLOW_RUNS, self.ttl_ms).map(merge)
@@ -56,7 +57,7 @@ impl SlowPicker<'_> {
     fn join_small_files(&self) -> Option<Plan> {
         let is_worth_joining = |files: &&[FileEntry]| {
             let total: u64 = files.iter().map(|file| file.live_bytes).sum();
-            // Each must at least quadruple, or the last join's output would be rewritten for every few new SSTs.
+            // No SST may be over a quarter of the total, or the last join's output would be rewritten again and again.
             files.iter().all(|file| file.live_bytes < self.small_bytes && 4 * file.live_bytes <= total)
                 && !files.iter().any(self.is_claimed)
         };

@@ -292,6 +292,12 @@ fn stacks_merge_runs_of_similar_size_and_demotions_only_move() {
         ("7: a-z/10; 7: a-z/11; 7: a-z/12; 8: a-z/900", AUTO, Automatic, None),
         (&format!("{four}; 8: a-z/900"), AUTO, Automatic, in_stack(four, Level(7))),
         (uneven, AUTO, Automatic, in_stack("7: a-z/1; 7: a-z/30; 7: a-z/31", Level(7))),
+        (
+            &uneven.replace("99000;", "999000,o=99;"),
+            AUTO,
+            Automatic,
+            in_stack("7: a-z/1; 7: a-z/30; 7: a-z/31", Level(7)),
+        ),
         // Only overwrites count against space, and only the cluster that has them is merged.
         ("7: a-m/90,o=40; 8: a-m/100 m-z/100", AUTO, Automatic, None),
         ("7: a-m/90,o=50; 8: a-m/100 m-z/100", AUTO, Automatic, in_stack("7: a-m/90,o=50; 8: a-m/100", Level(8))),
