@@ -23,7 +23,7 @@ const MIN_TYPICAL_PERIOD: Duration = Duration::from_hours(1);
 pub(crate) struct TrafficHistory {
     /// Each slice with its start, oldest first. Never empty.
     slices: VecDeque<(Instant, TrafficByTable)>,
-    /// The id and the time of each node's latest report.
+    /// The id and the time of the latest report in each node's heartbeats.
     last_reports: HashMap<NodeId, (u64, Instant)>,
     /// When each node that sends no reports was last heard from, by address.
     uncounted: BTreeMap<String, Instant>,
@@ -37,14 +37,21 @@ impl Default for TrafficHistory {
 }
 
 impl TrafficHistory {
-    /// Takes what another node has sent. A node of the last release sends no report.
-    pub fn record_report(&mut self, node: NodeId, address: &str, report: Option<TrafficReport>, now: Instant) {
-        let Some(report) = report else {
-            self.uncounted.insert(address.to_owned(), now);
+    /// Takes the report in a heartbeat. A server sends the same report again until it gets a reply.
+    pub fn record_heartbeat(&mut self, node: NodeId, address: &str, report: Option<TrafficReport>, now: Instant) {
+        if let Some(report) = &report
+            && self.last_reports.insert(node, (report.id, now)).is_some_and(|(previous, _)| previous == report.id)
+        {
             return;
-        };
-        if self.last_reports.insert(node, (report.id, now)).is_none_or(|(previous, _)| previous != report.id) {
-            self.add(report.traffic(), Duration::from_millis(report.age_ms), now);
+        }
+        self.record_report(address, report, now);
+    }
+
+    /// Takes a report that is sent only once, as another master's is. A node of the last release sends none.
+    pub fn record_report(&mut self, address: &str, report: Option<TrafficReport>, now: Instant) {
+        match report {
+            Some(report) => self.add(report.traffic(), Duration::from_millis(report.age_ms), now),
+            None => drop(self.uncounted.insert(address.to_owned(), now)),
         }
     }
 
@@ -224,19 +231,25 @@ mod tests {
         let (mut history, start) = started();
         let mut send = |node, id, count, age, at| {
             let report = TrafficReport::new(id, &reads(count), age * SECOND);
-            history.record_report(NodeId(node), "a:1", Some(report), start + at * SECOND);
+            history.record_heartbeat(NodeId(node), "a:1", Some(report), start + at * SECOND);
             history.totals(start + at * SECOND).by_table[&None].reads
         };
         assert_eq!(send(1, 7, 1000, 100, 1), 10, "99 of its 100 seconds were before the period");
         assert_eq!(send(1, 8, 5, 1, 2), 15);
         assert_eq!(send(1, 8, 5, 2, 3), 15, "it was sent again");
         assert_eq!(send(2, 8, 5, 2, 3), 20);
+
+        // A node that is also a master is polled between a heartbeat and its repetition.
+        let now = start + 4 * SECOND;
+        history.record_report("a:1", Some(TrafficReport::new(9, &reads(1), SECOND)), now);
+        history.record_heartbeat(NodeId(1), "a:1", Some(TrafficReport::new(8, &reads(5), SECOND)), now);
+        assert_eq!(history.totals(now).by_table[&None].reads, 21);
     }
 
     #[test]
     fn traffic_and_servers_of_the_last_release_are_forgotten_after_a_day() {
         let (mut history, start) = started();
-        history.record_report(NodeId(1), "old:1", None, start);
+        history.record_heartbeat(NodeId(1), "old:1", None, start);
         for minute in 1..=3 * 24 * 60 {
             let now = start + Duration::from_mins(minute);
             history.add(reads(1), 60 * SECOND, now);

@@ -146,8 +146,7 @@ impl HealthChecker {
             if identity.header?.node_id != master.node_id {
                 return None;
             }
-            let node = NodeId(master.node_id);
-            self.stats.lock().traffic.record_report(node, &address, identity.traffic.take(), Instant::now());
+            self.stats.lock().traffic.record_report(&address, identity.traffic.take(), Instant::now());
             Some((address, identity))
         };
         let answers = join_all(self.state.other_masters().iter().map(ask)).await;

@@ -56,7 +56,12 @@ impl Coordination for Service {
             || TokenList { catalog_version: catalog.version, tokens: catalog.tokens.values().cloned().collect() };
         let has_newer_catalog =
             active.stats.lock().record_heartbeat(node, heartbeat.catalog_version, heartbeat.stats.take());
-        active.stats.lock().traffic.record_report(node, &heartbeat.address, heartbeat.traffic.take(), Instant::now());
+        active.stats.lock().traffic.record_heartbeat(
+            node,
+            &heartbeat.address,
+            heartbeat.traffic.take(),
+            Instant::now(),
+        );
         let addresses = catalog.servers.iter().filter(|_| is_behind);
         let addresses = addresses.map(|(node, server)| (*node, server.address.clone())).collect();
         let has_predecessor = |(other, server): (&u64, &ServerRecord)| {
