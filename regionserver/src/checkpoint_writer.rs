@@ -17,9 +17,9 @@ use terrace_store::{Purpose, Store, checkpoints};
 use tokio::sync::{Notify, oneshot};
 use tokio_util::sync::CancellationToken;
 
-/// The pause after a write for several regions. Many are then likely to follow, as in a flush or a fence of a whole table,
-/// and each of those may take this much longer.
-const BUSY_PAUSE: Duration = Duration::from_millis(100);
+/// After a write for several regions, more are likely to follow, as in a flush or a fence of a whole table. The task then
+/// pauses for as long as the write took, so that they can gather, but at most for this long, which is about one PUT to S3.
+const MAX_BUSY_PAUSE: Duration = Duration::from_millis(100);
 
 /// One replica, as the writer sees it.
 pub(crate) struct CheckpointSource {
@@ -97,8 +97,9 @@ impl CheckpointWriter {
 
     async fn serve(self: Arc<Self>, table: TableId) {
         while let Some(requests) = self.next_group(table).await {
+            let started = Instant::now();
             if self.write_group(table, requests).await > 1 {
-                sleep(BUSY_PAUSE).await;
+                sleep(started.elapsed().min(MAX_BUSY_PAUSE)).await;
             }
         }
     }

@@ -66,13 +66,13 @@ pub fn write(
 /// `None` if the batch does not exist.
 pub fn read_batch(store: &Store, batch: CheckpointBatch) -> BoxFuture<'_, Result<Option<BatchContents>>> {
     Box::pin(async move {
-        let stored = store.get_unchecked_document(&batch.to_string()).await?;
+        let stored = store.get_unchecked_document(&batch.to_string()).await.map_err(|error| error.context(batch))?;
         stored.map(|stored| checkpoint_batch::decode(batch, &stored)).transpose()
     })
 }
 
 /// The names of the checkpoints in a store.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct CheckpointListing {
     /// The checkpoints that are documents of their own.
     pub singles: BTreeSet<Checkpoint>,
@@ -80,7 +80,7 @@ pub struct CheckpointListing {
 }
 
 /// What a batch held when it was first listed.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct BatchIndex {
     pub checkpoints: Vec<Checkpoint>,
     pub is_damaged: bool,
@@ -112,15 +112,20 @@ impl fmt::Display for StoredCheckpoint {
 impl CheckpointListing {
     /// Lists the checkpoints of one table, or with `None` of all.
     pub fn read(store: &Store, table: Option<TableId>) -> BoxFuture<'_, Result<Self>> {
-        Self::default().refresh(store, table)
+        Box::pin(async move {
+            let mut listing = Self::default();
+            listing.refresh(store, table).await?;
+            Ok(listing)
+        })
     }
 
-    /// As [`Self::read`]. A batch never changes, so those that this listing has are not read again.
-    pub fn refresh(mut self, store: &Store, table: Option<TableId>) -> BoxFuture<'_, Result<Self>> {
+    /// As [`Self::read`]. A batch never changes, so those that this listing has are not read again. After a failure the
+    /// listing is incomplete, and fit only for another refresh.
+    pub fn refresh<'a>(&'a mut self, store: &'a Store, table: Option<TableId>) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
             for _ in 0..LISTING_ATTEMPTS {
                 if self.try_refresh(store, table).await? {
-                    return Ok(self);
+                    return Ok(());
                 }
             }
             Err(Error::unavailable(format!("a master that is running keeps deleting checkpoints in the store {store}")))
@@ -206,12 +211,12 @@ mod tests {
         let name = |at| Checkpoint { table: TableId(at % tables), region: RegionId(10 + at), index: 5 };
         let names: BTreeSet<_> = (0..tables * count).map(name).collect();
         write(&store, version, names.iter().map(|name| (*name, vec![1; bytes].into())).collect()).await.unwrap();
-        let listing = CheckpointListing::read(&store, None).await.unwrap();
+        let mut listing = CheckpointListing::read(&store, None).await.unwrap();
         assert_eq!(listing.iter().map(|it| it.name).collect::<BTreeSet<_>>(), names);
         assert_eq!(listing.of(TableId(0)).count() as u64, count);
 
         let before = store.request_count();
-        let listing = listing.refresh(&store, None).await.unwrap();
+        listing.refresh(&store, None).await.unwrap();
         assert_eq!(store.request_count() - before, 1, "a known batch is not read again");
         (listing.singles.len(), listing.batches.len())
     }

@@ -52,8 +52,8 @@ struct History {
     fenced: HashMap<TableId, FencedTable>,
     /// The SSTs of each snapshot manifest. A manifest never changes, and so is read once.
     manifest_files: HashMap<u64, HashSet<ObjectId>>,
-    /// Kept so that each batch is read once.
-    checkpoints: CheckpointListing,
+    /// Kept, also after a failure, so that each batch is read once.
+    checkpoints: Arc<CheckpointListing>,
     /// `None` in a term's first round and after a failure, which makes the round list everything.
     last_round: Option<LastRound>,
 }
@@ -72,7 +72,7 @@ struct Listing {
     is_full: bool,
     /// The live tables whose regions or checkpoints differ from those of their last fence.
     changed: HashSet<TableId>,
-    checkpoints: CheckpointListing,
+    checkpoints: Arc<CheckpointListing>,
     /// The names of the catalog's checkpoints and of the snapshot manifests.
     documents: Vec<String>,
 }
@@ -151,12 +151,12 @@ impl Collector {
             _ => (0, listing.files.len()),
         };
         history.last_round = Some(LastRound { catalog, pins, unsettled, rounds_since_full, total_files });
-        history.checkpoints = listing.checkpoints;
         Ok(())
     }
 
     async fn list(&self, catalog: &Catalog, previous: Option<&LastRound>, history: &mut History) -> Result<Listing> {
-        let checkpoints = std::mem::take(&mut history.checkpoints).refresh(&self.store, None).await?;
+        Arc::make_mut(&mut history.checkpoints).refresh(&self.store, None).await?;
+        let checkpoints = history.checkpoints.clone();
         let changed = self.changed_tables(catalog, &checkpoints, history);
         let tables = previous.and_then(|previous| previous.tables_to_list(catalog, &self.references.pins(), &changed));
         let is_full = tables.is_none();
