@@ -131,3 +131,25 @@ async fn a_region_is_salvaged_from_its_checkpoint_in_a_batch() {
     assert_eq!(eventually("a salvage", salvage).await.source, SalvageSource::Checkpoint { name: copy.to_string() });
     assert!(table.get(key(2 * at)).await.unwrap().is_some());
 }
+
+#[tokio::test]
+async fn the_collector_replaces_an_idle_tables_checkpoints_that_are_deleted_or_damaged() {
+    let cluster = standalone(&[COLLECTING]).await;
+    altered_table(&cluster).await;
+    let await_all = async || until("all checkpoints", async || latest(&cluster).await.len() as u64 == REGIONS).await;
+    let files = || files_in(cluster.path("store/checkpoints/regions"));
+    files().iter().for_each(|file| drop(fs::remove_file(file)));
+    await_all().await;
+
+    // Once other garbage has gone, the collector has read the new batches.
+    crate::store::collect(&cluster).await;
+    let batches = CheckpointListing::read(&store(&cluster), None).await.unwrap().batches;
+    let batches: Vec<_> = batches.keys().map(|batch| cluster.path(&format!("store/{batch}"))).collect();
+    assert!(!batches.is_empty());
+    batches.iter().for_each(|file| fs::write(file, "damaged").unwrap());
+    until("the damaged batches to go", async || batches.iter().all(|file| !fs::exists(file).unwrap())).await;
+    await_all().await;
+    kill(&cluster);
+    assert_eq!(recover(&cluster, &["--yes"]).await, (true, Vec::new()));
+    expect(&successor(&cluster).await.client().table("t"), 0..ROWS).await;
+}

@@ -176,6 +176,7 @@ async fn tables_and_snapshots_that_the_last_intact_catalog_lacks_are_rebuilt() {
     assert!(recover(&new, &["--yes", "--accept-loss", "--replicas", "1"]).await.0);
     let newer = successor(&new).await;
     assert_eq!(table_names(&newer).await, ["t", "u", "v"]);
+    assert_eq!(newer.client().status().await.unwrap().cluster_version, 2, "its files have that version's formats");
     expect(&newer.client().table("v"), 0..40).await;
 }
 

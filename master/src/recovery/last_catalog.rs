@@ -2,16 +2,18 @@
 
 use std::collections::BTreeSet;
 
-use terrace_common::{Error, KeyRange, Result};
+use terrace_common::{ClusterVersion, Error, KeyRange, Result};
 use terrace_proto::cluster::{Catalog, SnapshotRecord};
-use terrace_store::Store;
 use terrace_store::checkpoints::CheckpointListing;
 use terrace_store::layout::{CATALOG_CHECKPOINTS, NumberedDirectory, RECOVERY, SNAPSHOT_MANIFESTS};
+use terrace_store::manifest::{FileEntry, SLOW_STACK, TreeManifest};
+use terrace_store::{Manifest, Store};
 
+use crate::metadata::checkpoints::TableCheckpoints;
 use crate::metadata::damage::Damage;
 use crate::metadata::documents::{get_intact, intact_manifest};
 use crate::metadata::manifests::file_sizes;
-use crate::unrecorded;
+use crate::{catalog, unrecorded};
 
 /// How far a recovery raises the catalog's version and next id beyond any in the store. The old masters may have gone
 /// further than their last checkpoint, and a write of theirs may still arrive, but never from this far ahead.
@@ -38,7 +40,12 @@ impl LastCatalog {
         if versions.is_empty() && checkpoints.tables().is_empty() {
             return Err(Error::not_found(format!("the store {store} has no checkpoint of a cluster")));
         }
-        let (catalog, damage) = latest_intact(store, &versions).await?;
+        let (mut catalog, damage) = latest_intact(store, &versions).await?;
+        // An upgrade may have been recorded only in the damaged checkpoints.
+        let may_be_upgraded = !damage.is_empty() && catalog::cluster_version(&catalog) < ClusterVersion::V2;
+        if may_be_upgraded && has_version_2_formats(store, &checkpoints, &manifest_ids).await? {
+            catalog.cluster_version = ClusterVersion::V2.0;
+        }
         // The recovery catalog of an earlier run, which no master has started from yet.
         let pending: Catalog = get_intact(store, RECOVERY).await?.unwrap_or_default();
         let files = store.list_files().await?;
@@ -93,6 +100,38 @@ impl LastCatalog {
         }
         Ok(())
     }
+}
+
+/// Whether a checkpoint or a snapshot has anything that only a cluster of version 2 writes.
+async fn has_version_2_formats(
+    store: &Store,
+    listed: &CheckpointListing,
+    manifest_ids: &BTreeSet<u64>,
+) -> Result<bool> {
+    if !listed.batches.is_empty() {
+        return Ok(true);
+    }
+    let is_new_file =
+        |file: &FileEntry| file.tail_bytes != 0 || file.pack_offset.is_some() || file.overwrite_percent.is_some();
+    let is_new_tree = |tree: &TreeManifest| {
+        tree.runs.iter().flat_map(|run| &run.files).any(is_new_file)
+            || tree.runs.iter().filter(|run| run.level == SLOW_STACK).count() > 1
+    };
+    for table in listed.tables() {
+        for descriptor in TableCheckpoints::read(store, table, listed).await?.intact {
+            let manifest = Manifest::parse(&descriptor.manifest)?;
+            if manifest.expiry.is_some() || manifest.trees.iter().any(is_new_tree) {
+                return Ok(true);
+            }
+        }
+    }
+    for &id in manifest_ids {
+        let version = intact_manifest(store, id).await?.map(|it| ClusterVersion::decode(it.cluster_version));
+        if version >= Some(ClusterVersion::V2) {
+            return Ok(true);
+        }
+    }
+    Ok(false)
 }
 
 async fn numbers_in(store: &Store, directory: NumberedDirectory) -> Result<BTreeSet<u64>> {

@@ -6,7 +6,8 @@
 //! that are damaged, or that repeat each other, as a new leader's does. After a round, a table therefore has at most two
 //! copies of each region's checkpoint, besides what its regions have written since the listing.
 //!
-//! The collector never relies on a copy in another listed batch, since a deposed master may be deleting that one.
+//! Each current checkpoint that a deleted batch names is written again even if another batch has it too, since a deposed
+//! master may be deleting that other one. So is a checkpoint that has gone missing, because its region writes it only once.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 
@@ -28,10 +29,12 @@ pub(super) struct Cleanup {
     pub obsolete: Vec<String>,
 }
 
-/// `manifest_indexes` are from a fence that came after the listing. Fails if a checkpoint is newer than its region.
+/// `manifest_indexes` are from a fence that came after the listing, and `earlier_indexes` from one before it, if any. Fails
+/// if a checkpoint is newer than its region.
 pub(super) fn plan_cleanup(
     table: TableId,
     manifest_indexes: &[(RegionId, u64)],
+    earlier_indexes: &[(RegionId, u64)],
     listed: &CheckpointListing,
 ) -> Result<Cleanup> {
     let current: HashMap<_, _> = manifest_indexes.iter().copied().collect();
@@ -49,6 +52,9 @@ pub(super) fn plan_cleanup(
             cleanup.obsolete.push(stored.to_string());
         }
     }
+    // Any other checkpoint that is not listed may have been written after the listing.
+    let unchanged = earlier_indexes.iter().filter(|(region, index)| current.get(region) == Some(index));
+    cleanup.rewritten.extend(unchanged.map(|(region, _)| region).filter(|region| !listed_regions.contains(region)));
     let repeated = repeated_checkpoints(listed.batches_of(table).map(|(_, index)| index));
     for (batch, index) in listed.batches_of(table) {
         if !index.is_damaged && index.checkpoints.iter().all(|name| is_current(name) && !repeated.contains(name)) {
@@ -63,9 +69,10 @@ pub(super) fn plan_cleanup(
     Ok(cleanup)
 }
 
-/// The tables that have something to clean up, or checkpoints other than the `fenced` ones.
-pub(super) fn untidy_tables(listed: &CheckpointListing, fenced: &HashSet<(RegionId, u64)>) -> HashSet<TableId> {
-    let unexpected = listed.iter().map(|it| it.name).filter(|name| !fenced.contains(&(name.region, name.index)));
+/// The tables that have something to clean up, or whose checkpoints are not exactly the `fenced` ones.
+pub(super) fn untidy_tables(listed: &CheckpointListing, fenced: &BTreeSet<Checkpoint>) -> HashSet<TableId> {
+    let names: BTreeSet<_> = listed.iter().map(|it| it.name).collect();
+    let unexpected = names.symmetric_difference(fenced).copied();
     let repeated = repeated_checkpoints(listed.batches.values());
     let damaged = listed.batches.iter().filter(|(_, index)| index.is_damaged).map(|(batch, _)| batch.table);
     unexpected.chain(repeated).map(|name| name.table).chain(damaged).collect()
@@ -134,8 +141,9 @@ mod tests {
             rewritten: rewritten.iter().copied().map(RegionId).collect(),
             obsolete: obsolete.iter().map(|number| batch(*number).to_string()).collect(),
         };
-        assert_eq!(plan_cleanup(TABLE, &FENCED, listed).unwrap(), expected);
-        assert_eq!(untidy_tables(listed, &HashSet::from(FENCED)).is_empty(), obsolete.is_empty());
+        assert_eq!(plan_cleanup(TABLE, &FENCED, &[], listed).unwrap(), expected);
+        let current = listed.iter().map(|it| it.name).filter(|name| FENCED.contains(&(name.region, name.index)));
+        assert_eq!(untidy_tables(listed, &current.collect()).is_empty(), obsolete.is_empty());
     }
 
     #[test]
@@ -143,7 +151,7 @@ mod tests {
         let kept = [checkpoint(2, 10), Checkpoint { table: TableId(7), ..checkpoint(8, 1) }];
         let obsolete = [checkpoint(2, 9), checkpoint(2, SALVAGE_INDEX_STEP), checkpoint(6, 50)];
         let listed = CheckpointListing { singles: kept.into_iter().chain(obsolete).collect(), ..listing(&[]) };
-        assert_eq!(plan_cleanup(TABLE, &FENCED, &listed).unwrap().obsolete, obsolete.map(|name| name.to_string()));
+        assert_eq!(plan_cleanup(TABLE, &FENCED, &[], &listed).unwrap().obsolete, obsolete.map(|name| name.to_string()));
     }
 
     #[test]
@@ -169,12 +177,21 @@ mod tests {
     }
 
     #[test]
+    fn a_checkpoint_that_an_earlier_fence_left_and_that_is_missing_is_written_again() {
+        let listed = listing(&[&[(2, 10)]]);
+        // Region 4 has changed since, and region 5 is new.
+        let earlier = [(RegionId(2), 10), (RegionId(3), 10), (RegionId(4), 9)];
+        assert_eq!(plan_cleanup(TABLE, &FENCED, &earlier, &listed).unwrap().rewritten, [RegionId(3)].into());
+        assert_eq!(untidy_tables(&listed, &[checkpoint(2, 10), checkpoint(3, 10)].into()), [TABLE].into());
+    }
+
+    #[test]
     fn a_checkpoint_that_is_ahead_of_its_region_stops_the_round() {
         let single = CheckpointListing { singles: [checkpoint(2, 11)].into(), ..listing(&[]) };
         for (listed, object) in
             [(single, checkpoint(2, 11).to_string()), (listing(&[&[(2, 11)]]), batch(0).to_string())]
         {
-            let error = plan_cleanup(TABLE, &FENCED, &listed).unwrap_err();
+            let error = plan_cleanup(TABLE, &FENCED, &[], &listed).unwrap_err();
             assert!(error.message().contains("old copies") && error.message().contains(&object), "{error}");
         }
     }

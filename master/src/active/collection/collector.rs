@@ -31,6 +31,9 @@ use crate::metadata::{documents, manifests};
 use crate::stats::{ClusterStats, FileTotals};
 use crate::{catalog, unrecorded};
 
+/// One round in this many reads every batch of checkpoints again, to find those that have been damaged since. More often would
+/// replace them sooner, for a GET each.
+const BATCH_CHECK_ROUNDS: u64 = 20;
 /// A round that has failed is soon tried again, since `terrace status` reports the failure until one succeeds.
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
 
@@ -49,10 +52,11 @@ pub(crate) struct Collector {
 /// What one round hands on to the next.
 #[derive(Default)]
 struct History {
+    rounds: u64,
     fenced: HashMap<TableId, FencedTable>,
     /// The SSTs of each snapshot manifest. A manifest never changes, and so is read once.
     manifest_files: HashMap<u64, HashSet<ObjectId>>,
-    /// Kept, also after a failure, so that each batch is read once.
+    /// Kept, also after a failure, so that a round reads only the new batches.
     checkpoints: Arc<CheckpointListing>,
     /// `None` in a term's first round and after a failure, which makes the round list everything.
     last_round: Option<LastRound>,
@@ -85,7 +89,7 @@ struct Marked {
     /// The tables whose SSTs all stay, because they are pinned, or a table that may use them was not fenced in this round.
     spared: HashSet<TableId>,
     obsolete_documents: Vec<String>,
-    /// The current checkpoints that the obsolete documents hold, each with its encoded descriptor.
+    /// The current checkpoints that are missing or in obsolete documents, each with its encoded descriptor.
     rewritten_checkpoints: Vec<(Checkpoint, Bytes)>,
     /// See [`LastRound::unsettled`].
     unsettled: BTreeSet<TableId>,
@@ -155,6 +159,10 @@ impl Collector {
     }
 
     async fn list(&self, catalog: &Catalog, previous: Option<&LastRound>, history: &mut History) -> Result<Listing> {
+        history.rounds += 1;
+        if history.rounds.is_multiple_of(BATCH_CHECK_ROUNDS) {
+            history.checkpoints = Arc::default();
+        }
         Arc::make_mut(&mut history.checkpoints).refresh(&self.store, None).await?;
         let checkpoints = history.checkpoints.clone();
         let changed = self.changed_tables(catalog, &checkpoints, history);
@@ -175,7 +183,10 @@ impl Collector {
 
     /// See [`Listing::changed`].
     fn changed_tables(&self, catalog: &Catalog, listed: &CheckpointListing, history: &History) -> HashSet<TableId> {
-        let fenced = history.fenced.values().flat_map(|table| &table.manifest_indexes).copied().collect();
+        let mut fenced = BTreeSet::new();
+        for (&table, state) in &history.fenced {
+            fenced.extend(state.manifest_indexes.iter().map(|&(region, index)| Checkpoint { table, region, index }));
+        }
         let untidy = untidy_tables(listed, &fenced);
         let live = catalog.tables.values().map(catalog::table_id);
         live.filter(|id| untidy.contains(id) || !self.is_unchanged_since_fence(*id, history)).collect()
@@ -236,7 +247,8 @@ impl Collector {
             match fence.chain() {
                 Ok(chain) => {
                     let table = FencedTable::new(&chain)?;
-                    let cleanup = plan_cleanup(id, &table.manifest_indexes, &listing.checkpoints)?;
+                    let earlier = history.fenced.get(&id).map(|it| &it.manifest_indexes[..]).unwrap_or_default();
+                    let cleanup = plan_cleanup(id, &table.manifest_indexes, earlier, &listing.checkpoints)?;
                     let rewritten = chain.iter().filter(|it| cleanup.rewritten.contains(&RegionId(it.region_id)));
                     rewritten_checkpoints.extend(rewritten.map(|it| (name_of(it), terrace_proto::encode_stored(*it))));
                     obsolete_documents.extend(cleanup.obsolete);
