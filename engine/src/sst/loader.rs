@@ -22,7 +22,7 @@ use crate::stats::Layer;
 /// not spread as evenly as the estimate assumes.
 const MAX_EXPECTED_BYTES: u64 = 256 << 10;
 /// What a scan reads of a slow SST beyond that estimate. Its rows fall into the runs by chance, and a second round trip
-/// would cost as much as a hundred such margins.
+/// of 25 ms would take as long as reading a hundred such margins at 90 MiB/s.
 const SLOW_MARGIN_BYTES: u64 = 24 << 10;
 /// A scan counts as long after this many sequential reads. Its blocks are then not offered to the bucket cache, where
 /// they would only displace blocks that are read repeatedly.

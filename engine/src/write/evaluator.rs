@@ -194,7 +194,7 @@ impl<'a> WriteEvaluator<'a> {
         let piece = delta.start_family(version.trees[version.schema.position(family)?].family, Floor::NONE, 0);
         put_column(piece, qualifier, (Floor::COMPLETE, Floor::NONE), &versions);
         delta.end_family();
-        // No timestamp rises, so the region's highest expiring timestamp does not either.
+        // No timestamp rises, and the SST or memtable of each original version already counts it in the region's bound.
         delta.end_row(0);
         Ok(Delta(delta.into_bytes()))
     }

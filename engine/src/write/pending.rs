@@ -13,7 +13,7 @@ use crate::tree::RegionVersion;
 pub struct PendingRow {
     pub(super) row: MemRow,
     pub(super) max_expiring_timestamp: u64,
-    /// The latest delta. It is folded into `row` only when another mutation follows, which is rare.
+    /// The latest delta. It is folded into `row` only if another mutation follows, so a lone one skips that work.
     pub(super) unfolded: Option<Delta>,
 }
 

@@ -30,8 +30,8 @@ pub(super) struct HotRows {
     peer: Arc<Peer>,
     latches: Arc<Latches>,
     sequencer: Arc<Sequencer>,
-    /// A row has a task exactly while it has an entry here. A call waits in at most one queue, so the calls that the data
-    /// service admits bound them all.
+    /// A row has a task exactly while it has an entry here. A call waits in at most one queue, and those that have given up
+    /// are removed as the queue grows, so the calls that the data service admits bound them all.
     queues: Mutex<HashMap<Bytes, VecDeque<Waiter>>>,
 }
 
@@ -71,6 +71,9 @@ impl HotRows {
     fn enqueue(self: &Arc<Self>, row: &[u8], waiter: Waiter) {
         let mut queues = self.queues.lock();
         if let Some(queue) = queues.get_mut(row) {
+            if queue.len() == queue.capacity() {
+                queue.retain(|waiter| !waiter.reply.is_closed());
+            }
             return queue.push_back(waiter);
         }
         // The key is copied, because a slice would keep the first call's message in memory.
@@ -129,11 +132,16 @@ impl HotRows {
         round
     }
 
-    /// Evaluates a call's parts until they have filled `room`.
+    /// Evaluates a call's parts until they have filled `room`, or the caller has given up. The row's read may hang with
+    /// the store, and meanwhile the call's permit would keep a split or an alter waiting.
     async fn evaluate(&self, waiter: &mut Waiter, pending: &mut PendingRow, room: usize) -> Result<()> {
-        let Waiter { parts, batch, progress, .. } = waiter;
+        let Waiter { parts, batch, progress, reply } = waiter;
         for part in parts {
-            let result = progress.evaluator.evaluate(&self.peer, part, None, pending, batch).await?;
+            let result = tokio::select! {
+                biased;
+                result = progress.evaluator.evaluate(&self.peer, part, None, pending, batch) => result?,
+                () = reply.closed() => return Err(Error::unavailable("the caller has given up")),
+            };
             progress.results.push(result);
             if batch.bytes >= room {
                 break;

@@ -227,6 +227,7 @@ impl WriteCall<'_> {
         let peer = &self.path.peer;
         let now_ms = peer.time.for_write()?;
         let needs_read = peer.view().write_evaluator().needs_read(&new.mutation, now_ms);
+        // A row that was read ahead is latched by this call already, so a blind write would wait for its own latch.
         let is_blind = match needs_read {
             Ok(needs_read) => !needs_read && !self.read_ahead.contains_key(&new.part),
             Err(error) => {
@@ -329,8 +330,9 @@ impl WriteCall<'_> {
         Ok(own)
     }
 
-    /// A shared round commits nothing of the call but its mutations of `row`. So a call that goes on to other rows needs
-    /// one more round that way, which pays only if others wait for the row too.
+    /// Whether to join the row's shared round instead of waiting for its latch. That round commits only the call's
+    /// mutations of `row`, so its other rows need an entry of their own. That is worth it only if other calls wait for the
+    /// row too. The count of waiters includes this call.
     fn should_share_round(&self, row: &Bytes) -> bool {
         let has_other_rows =
             self.steps.iter().take(MAX_LOOKAHEAD).filter_map(Step::as_new).any(|next| next.mutation.row != *row);
