@@ -16,7 +16,7 @@ def make_rows(seed, keys, size):
 
 
 class Terrace:
-    """A standalone server. Its tables have the one column `f:v`."""
+    """A standalone server. `load` and `differences` are for tables with the one column `f:v`."""
 
     def __init__(self, root):
         self.binary = os.environ.get("TERRACE_BIN") or pytest.exit("set TERRACE_BIN to the terrace binary", 2)
@@ -50,10 +50,10 @@ class Terrace:
     def log(self):
         return (self.root / "log").read_text()
 
-    def attempt(self, *arguments, seconds=TIMEOUT_SECONDS, text=None):
+    def attempt(self, *arguments, seconds=TIMEOUT_SECONDS, text=None, env=None):
         command = [self.binary, "--addr", self.address, "--json", "--timeout", f"{seconds}s", *arguments]
         return subprocess.run(
-            command, input=text, check=False, capture_output=True, text=True, timeout=2 * TIMEOUT_SECONDS
+            command, input=text, check=False, capture_output=True, text=True, timeout=2 * TIMEOUT_SECONDS, env=env
         )
 
     def run(self, *arguments, **options):

@@ -2,7 +2,7 @@
 
 import pytest
 
-from processes import until
+from processes import environment, until
 from terrace import make_rows
 
 PART_BYTES = 8 << 20
@@ -45,6 +45,22 @@ def test_load_compact_crash_read_collect_and_back_up(kind, request, terrace):
     if kind == "s3":
         assert any(item["ETag"].endswith('-3"') for item in store.objects("live")), "an upload in three parts"
         assert "Uploads" not in store.client.list_multipart_uploads(Bucket=store.BUCKET)
+
+
+@pytest.mark.parametrize("kind", ["directory", "s3", "hdfs"])
+def test_a_bulk_import_of_three_small_families(kind, request, terrace):
+    store = request.getfixturevalue(kind)
+    terrace.start(store.url("bulk"), store.variables)
+    terrace.run("table", "create", "t", "--family", "f", "--family", "g", "--family", "h")
+    values = make_rows(1, range(100), 20)
+    rows = {key: {f"{family}:v": family + value for family in "fgh"} for key, value in values.items()}
+    lines = "".join(",".join([key, *cells.values()]) + "\n" for key, cells in rows.items())
+    bulk_import = "import", "t", "-", "--family", "f", "--bulk"
+    terrace.run(*bulk_import, text="key,f:v,g:v,h:v\n" + lines, env=environment(**store.variables))
+
+    found = {row["row"]: {cell["column"]: cell["value"] for cell in row["cells"]} for row in terrace.run("scan", "t")}
+    assert found == rows
+    assert [name.rpartition(".")[2] for name in store.sizes("bulk")] == ["sst"] * 3
 
 
 def test_the_remains_of_an_upload_to_hdfs_are_collected(hdfs, terrace):

@@ -55,7 +55,9 @@ impl Bulk {
     pub async fn new(dir: PathBuf, store: Store, schema: Schema, now_ms: u64, version: ClusterVersion) -> Result<Self> {
         let budgets = Budgets { cache: 0, memtables: 1 << 30, fast: 1 << 40 };
         let cluster_version = SharedClusterVersion::new(version);
-        let engine = Engine::open(Options { cluster_version, ..Options::new(dir, store, budgets) }).await?;
+        // The packer would upload small SSTs at once, under names that no region has reserved.
+        let options = Options { cluster_version, packs: false, ..Options::new(dir, store, budgets) };
+        let engine = Engine::open(options).await?;
         let view = Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view();
         let sorter = Sorter::new(engine.local_dir().clone(), SORT_MEMORY_BYTES);
         Ok(Self { view, now_ms, encoder: PutEncoder::default(), sorter })
