@@ -163,15 +163,29 @@ pub(crate) async fn upload(objects: Objects<'_>, id: FileId, file: &Arc<dyn File
 
 /// Writes a pack again with `contents` as the SST `id`. If the pack is missing or cut short, zeros stand in for the SSTs
 /// before that one, which stay damaged.
+///
+/// The other SSTs cannot be checked here, since only manifests have their sizes. So the pack is read twice, lest one wrong
+/// answer from the store destroy them.
 async fn patch_pack(objects: Objects<'_>, id: FileId, contents: &[u8]) -> Result<()> {
-    let mut pack = match size(objects, id.object()).await? {
-        None | Some(0) => Vec::new(),
-        Some(size) => read_object(objects, id.object(), 0..size.min(MAX_PACK_BYTES)).await?.into(),
-    };
+    let stored = read_pack(objects, id.object()).await?;
+    if stored != read_pack(objects, id.object()).await? {
+        return Err(Error::unavailable(format!("two reads of the pack {} gave different answers", id.object())));
+    }
+    let mode = if stored.is_some() { PutMode::Overwrite } else { PutMode::Create };
+    let mut pack = Vec::from(stored.unwrap_or_default());
     let range = id.offset() as usize..id.offset() as usize + contents.len();
     pack.resize(pack.len().max(range.end), 0);
     pack[range].copy_from_slice(contents);
-    put(objects, id.object(), pack.into()).await
+    objects.put(&layout::sst(id.object()), pack.into(), mode).await.map_err(|error| objects.error(error))
+}
+
+/// `None` if the pack is missing.
+async fn read_pack(objects: Objects<'_>, id: ObjectId) -> Result<Option<Bytes>> {
+    match size(objects, id).await? {
+        None => Ok(None),
+        Some(0) => Ok(Some(Bytes::new())),
+        Some(size) => read_object(objects, id, 0..size.min(MAX_PACK_BYTES)).await.map(Some),
+    }
 }
 
 pub(crate) async fn put(objects: Objects<'_>, id: ObjectId, contents: Bytes) -> Result<()> {

@@ -6,6 +6,7 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::SeqCst};
 
 use async_trait::async_trait;
+use bytes::Bytes;
 use futures::stream::{self, BoxStream};
 use futures::{FutureExt, StreamExt, TryStreamExt};
 use object_store::memory::InMemory;
@@ -23,6 +24,10 @@ pub enum Step {
     Hang,
     /// A read's reply ends early, with no error.
     Cut,
+    /// A read's reply has the right length and the wrong bytes.
+    Garble,
+    /// An object seems not to exist.
+    Miss,
     /// A write ignores its condition.
     Overwrite,
     /// A delete fails for its first object, and succeeds for the others.
@@ -50,7 +55,8 @@ impl Flaky {
         match step {
             Step::Fail => Err(Error::Generic { store: "flaky", source: "it broke".into() }),
             Step::Hang => std::future::pending().await,
-            Step::Work | Step::Cut | Step::Overwrite | Step::KeepFirst => Ok(step),
+            Step::Miss => Err(Error::NotFound { path: String::new(), source: "it is hidden".into() }),
+            Step::Work | Step::Cut | Step::Garble | Step::Overwrite | Step::KeepFirst => Ok(step),
         }
     }
 }
@@ -76,10 +82,14 @@ impl ObjectStore for Flaky {
     async fn get_opts(&self, name: &Path, options: GetOptions) -> Result<GetResult> {
         let step = self.clone().step().await?;
         let mut reply = self.memory.get_opts(name, options).await?;
-        if step == Step::Cut
+        if matches!(step, Step::Cut | Step::Garble)
             && let GetResultPayload::Stream(body) = reply.payload
         {
-            reply.payload = GetResultPayload::Stream(body.map_ok(|bytes| bytes.slice(..bytes.len() / 2)).boxed());
+            let spoil = move |bytes: Bytes| match step {
+                Step::Cut => bytes.slice(..bytes.len() / 2),
+                _ => bytes.iter().map(|byte| !byte).collect(),
+            };
+            reply.payload = GetResultPayload::Stream(body.map_ok(spoil).boxed());
             return Ok(reply);
         }
         Ok(reply)

@@ -7,6 +7,8 @@ use terrace_common::{ErrorKind, TableId};
 use terrace_env::disk::{Access, Disk};
 use terrace_env::sim::SimDisk;
 
+use super::faults::{self, ENDLESS};
+use super::flaky::Step::{Garble, Miss, Work};
 use crate::{FileCheck, FileId, ObjectId, Store};
 
 fn memory() -> Store {
@@ -55,4 +57,19 @@ async fn a_repair_keeps_the_other_ssts_and_repairs_in_any_order_rebuild_a_lost_p
     }
     assert_eq!(whole().await, "xxxyyyzzz");
     assert_eq!(repair(&store, pack.sst_at(u32::MAX), b"!").await.unwrap_err().kind(), ErrorKind::Corrupt);
+}
+
+/// The clock is paused, so that no hedged read takes a step of the plan.
+#[tokio::test(start_paused = true)]
+async fn a_repair_that_gets_a_wrong_answer_leaves_the_pack_alone() {
+    let ((store, flaky, _), pack) = (faults::store(ENDLESS, "").await, ObjectId::new_pack(TableId(1)));
+    store.put_object(pack, "aaabbbccc".into()).await.unwrap();
+    // Each look at the pack asks for its size, and then for its bytes.
+    for steps in [vec![Work, Garble], vec![Work, Work, Work, Garble], vec![Miss], vec![Miss, Miss]] {
+        flaky.plan(steps.clone());
+        let outcome = repair(&store, pack.sst_at(3), b"BBB").await;
+        flaky.plan([]);
+        assert_eq!(store.read(pack.sst_at(0), 0..9).await.unwrap(), "aaabbbccc", "{steps:?}");
+        assert_eq!(outcome.unwrap_err().kind(), ErrorKind::Unavailable, "{steps:?}");
+    }
 }
