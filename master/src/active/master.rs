@@ -81,7 +81,7 @@ impl ActiveMaster {
             state: state.clone(),
             steps: steps.clone(),
             suspects: suspects.clone(),
-            restore_lock: Default::default(),
+            pack_locks: Default::default(),
         };
         let salvager = Salvager {
             state: state.clone(),

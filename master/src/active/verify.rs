@@ -1,17 +1,20 @@
 //! Has a region's replicas check their SSTs, in the store and on their disks, and repair a damaged copy from an intact
 //! one.
 
-use std::sync::Arc;
+use std::collections::{BTreeSet, HashMap};
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use futures::future::join_all;
-use terrace_common::{Error, NodeId, RegionId, Result};
+use parking_lot::Mutex;
+use terrace_common::{Error, NodeId, RegionId, Result, TableId};
 use terrace_env::time::sleep;
 use terrace_proto::cluster::step::verify::Task;
 use terrace_proto::cluster::step::{Action, Verify};
 use terrace_proto::cluster::{CheckedFile, RegionDescriptor, StepReply};
 use terrace_proto::v1::{Finding, VerifyRegionResponse};
-use terrace_store::Manifest;
+use terrace_store::{FileId, Manifest};
+use tokio::sync::{Mutex as AsyncMutex, OwnedMutexGuard};
 
 use super::state::ClusterState;
 use super::steps::{Precondition, StepSender};
@@ -30,8 +33,34 @@ pub(crate) struct Verifier {
     pub(super) state: Arc<ClusterState>,
     pub(super) steps: Arc<StepSender>,
     pub(super) suspects: Arc<SuspectFiles>,
-    /// Held while a replica restores SSTs. Regions share packs, and two repairs of one pack must not overlap.
-    pub(super) restore_lock: tokio::sync::Mutex<()>,
+    pub(super) pack_locks: PackLocks,
+}
+
+/// A lock for each table whose packs are being repaired. Regions share packs, and two repairs of one pack must not
+/// overlap.
+#[derive(Default)]
+pub(super) struct PackLocks(Mutex<HashMap<TableId, Weak<AsyncMutex<()>>>>);
+
+impl PackLocks {
+    /// Locks the tables that wrote the packed SSTs among `files`. A table that is restored from a snapshot shares the
+    /// packs of another, so there may be several. They are locked in order, which rules out a deadlock.
+    async fn lock(&self, files: &[String]) -> Vec<OwnedMutexGuard<()>> {
+        let packed = files.iter().filter_map(|name| FileId::parse(name)).filter(|id| id.pack_offset.is_some());
+        let tables: BTreeSet<_> = packed.map(|id| id.table).collect();
+        let mut guards = Vec::new();
+        for table in tables {
+            guards.push(self.lock_of(table).lock_owned().await);
+        }
+        guards
+    }
+
+    fn lock_of(&self, table: TableId) -> Arc<AsyncMutex<()>> {
+        let mut locks = self.0.lock();
+        locks.retain(|_, lock| lock.strong_count() > 0);
+        let lock = locks.get(&table).and_then(Weak::upgrade).unwrap_or_default();
+        locks.insert(table, Arc::downgrade(&lock));
+        lock
+    }
 }
 
 impl Verifier {
@@ -78,7 +107,7 @@ impl Verifier {
             if wanted.is_empty() {
                 break;
             }
-            let _restoring = self.restore_lock.lock().await;
+            let _restoring = self.pack_locks.lock(&wanted).await;
             if let Ok(reply) =
                 self.steps.send(peer.node, id, Precondition::default(), step(Task::Restore, &wanted, &[])).await
             {
