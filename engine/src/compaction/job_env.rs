@@ -43,7 +43,7 @@ pub(crate) struct JobEnv {
     pub(super) store: Store,
     /// Whether the heat tracker has seen enough of the region's reads to call its rows cold.
     pub(super) may_cool: bool,
-    /// The SSTs that the job has begun to write.
+    /// The SSTs that the job has begun to upload.
     pub(super) pending_files: Arc<PendingFiles>,
     pub(super) stop: Arc<StopSignal>,
     pub(super) uploads: Arc<Uploads>,

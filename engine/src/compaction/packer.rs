@@ -112,7 +112,8 @@ pub(crate) struct Ticket {
 }
 
 impl Packer {
-    /// `budget_bytes` is the most that its jobs may hold in memory. That fits one pack that fills and one that is sent.
+    /// `budget_bytes` is the most that its jobs may hold in memory. A pack gets at most half of it, so that the next
+    /// pack can fill while one is being uploaded.
     pub fn new(store: Store, timing: PackTiming, budget_bytes: u64, counters: Arc<Counters>) -> Self {
         let max_pack_bytes = (budget_bytes / 2).min(MAX_PACK_BYTES);
         Self { store, timing, max_pack_bytes, counters, tables: Mutex::default() }

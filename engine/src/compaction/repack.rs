@@ -3,6 +3,7 @@
 //! The SSTs are copied byte for byte, and keep their places in the tree. `scheduler/repack_loop.rs` chooses the packs.
 
 use std::collections::BTreeMap;
+use std::future::ready;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
@@ -13,7 +14,7 @@ use terrace_store::{FileId, Purpose};
 
 use super::context::CompactionContext;
 use super::job::Output;
-use super::packer::Packer;
+use super::packer::{Packer, StoredSst};
 use super::pick::Claim;
 use super::summary::JobSummary;
 use super::uploads::{SmallSst, Uploads};
@@ -22,7 +23,7 @@ use crate::tree::{Edit, LiveFiles, PendingFiles, RegionVersion, Relocation, RunF
 
 /// The most that one job copies. A larger job would keep its SSTs from being compacted for longer.
 const MAX_JOB_BYTES: u64 = 16 << 20;
-/// How many SSTs a job reads at once. Those of the slow levels each cost a request.
+/// How many SSTs a job reads, or uploads without a pack, at once. Reading one of a slow level costs a request.
 const PARALLEL_READS: usize = 8;
 
 /// A planned copy of some of a region's SSTs. Like a [`Job`](super::Job), it changes nothing until its edit is applied.
@@ -112,8 +113,15 @@ impl Repack {
     async fn copy(&self, id: FileId, uploads: &Uploads, pending_files: &Arc<PendingFiles>) -> Result<()> {
         let (Source { sst, is_slow, .. }, tier) = (&self.sources[&id], &self.node.fast_tier);
         let permit = uploads.reserve_memory(Packer::charge(sst.size)).await?;
-        let contents = tier.read_whole(sst, &self.node.store.with_purpose(Purpose::Compaction)).await?;
-        uploads.pack(SmallSst { id, contents, is_slow: *is_slow }, permit, pending_files, tier);
+        let store = self.node.store.with_purpose(Purpose::Compaction);
+        let contents = tier.read_whole(sst, &store).await?;
+        if self.node.packs_at(self.node.cluster_version.get()) {
+            uploads.pack(SmallSst { id, contents, is_slow: *is_slow }, permit, pending_files, tier);
+        } else {
+            pending_files.lock().push(id);
+            store.put_object(id.object(), contents.clone()).await?;
+            uploads.keep(id, *is_slow, ready(Ok(StoredSst { id, pack_bytes: 0, contents })), permit, tier);
+        }
         Ok(())
     }
 }

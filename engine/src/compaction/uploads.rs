@@ -170,7 +170,19 @@ impl Uploads {
     /// Adds an SST to its table's open pack, and keeps it on local disk once it is in the store.
     pub fn pack(&self, sst: SmallSst, memory: OwnedSemaphorePermit, job: &Arc<PendingFiles>, tier: &Arc<FastTier>) {
         let SmallSst { id: first_id, contents, is_slow } = sst;
-        let (stored, tier) = (self.lane.packer.add(first_id, contents, job.clone()), tier.clone());
+        self.keep(first_id, is_slow, self.lane.packer.add(first_id, contents, job.clone()), memory, tier);
+    }
+
+    /// Keeps an SST on local disk once `stored` says that it is in the store.
+    pub fn keep(
+        &self,
+        first_id: FileId,
+        is_slow: bool,
+        stored: impl Future<Output = Result<StoredSst>> + Send + 'static,
+        memory: OwnedSemaphorePermit,
+        tier: &Arc<FastTier>,
+    ) {
+        let tier = tier.clone();
         self.spawn_task(async move {
             let _memory = memory;
             let StoredSst { id, pack_bytes, contents } = stored.await?;

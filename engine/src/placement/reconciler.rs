@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::future::join_all;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, ErrorKind, Result};
 use terrace_env::disk::Access;
 use terrace_env::random::random_id;
 use terrace_env::task::blocking;
@@ -96,17 +96,32 @@ async fn fetch_from_pack(tier: &Arc<FastTier>, ssts: &[Arc<Sst>], store: &Store)
     let first = ssts[0].id;
     let range_of = |sst: &Sst| sst.id.offset() - first.offset()..sst.id.offset() - first.offset() + sst.size;
     let end = ssts.iter().map(|sst| range_of(sst).end).max().unwrap_or(0);
-    let span: &Result<Bytes> = &store.read(first, 0..end).await;
-    let keep = |sst: Arc<Sst>| async move {
-        let range = range_of(&sst);
+    let span = store.read(first, 0..end).await;
+    let keep = |sst: Arc<Sst>, contents: Result<Bytes>| async move {
         let kept = async {
-            let contents = span.clone()?.slice(range.start as usize..range.end as usize);
+            let contents = contents?;
             check_contents(&contents).await?;
             tier.keep_contents(sst.id, contents).await.map(drop)
         };
         kept.await.map_err(|error| blame(&sst, error))
     };
-    join_all(ssts.iter().cloned().map(keep)).await.into_iter().collect()
+    // If the pack is cut short, the SSTs before the cut are intact. Only a request for each tells which those are.
+    let is_damaged = ssts.len() > 1 && span.as_ref().is_err_and(|error| error.kind() == ErrorKind::Corrupt);
+    let mut keeps = Vec::new();
+    for sst in ssts {
+        let range = range_of(sst);
+        let contents = match is_damaged {
+            true => store.read(sst.id, 0..sst.size).await,
+            false => span.clone().map(|span| span.slice(range.start as usize..range.end as usize)),
+        };
+        // A store that fails would make each of the remaining requests wait through its retries.
+        let is_store_failing = is_damaged && contents.as_ref().is_err_and(|error| error.kind() != ErrorKind::Corrupt);
+        keeps.push(keep(sst.clone(), contents));
+        if is_store_failing {
+            break;
+        }
+    }
+    join_all(keeps).await.into_iter().collect()
 }
 
 /// Removes the copies that are not wanted, and opens those that are. Returns the pinned SSTs that lack a copy and have

@@ -12,6 +12,7 @@ use terrace_store::{FileId, ObjectId, Store};
 use super::repack_loop::run_round;
 use super::tests::{Owner, Scheduler, TERM, eventually, lead, region_with, watch_budgets};
 use super::{NodeScheduler, RegionOwner};
+use crate::bulk::{Bulk, Put};
 use crate::{Budgets, Engine, Goal, Options, Region};
 
 const BUDGETS: Budgets = Budgets { cache: 0, memtables: 64 << 20, fast: 1 << 30 };
@@ -215,4 +216,61 @@ async fn a_damaged_sst_is_not_copied_and_keeps_no_other_of_its_pack_from_a_follo
     let replicas: Vec<_> = regions.iter().map(|(owner, _)| replica(&follower, owner)).collect();
     eventually("the others are local", || follower.stats().local_bytes == pack_bytes - size).await;
     assert_eq!(replicas[0].view().suspect_files(), [damaged]);
+}
+
+#[tokio::test]
+async fn a_follower_fetches_the_ssts_that_are_left_in_a_truncated_pack() {
+    let (node, store) = node(|_| {}).await;
+    let (pack, regions) = pack_with_dead_ssts(&node, 0).await;
+    let sizes = regions.iter().flat_map(|(owner, _)| owner.view().manifest().sizes().collect::<Vec<_>>());
+    let (last, _) = sizes.max_by_key(|(id, _)| id.offset()).unwrap();
+    store.put_object(pack, store.read(pack.sst_at(0), 0..last.offset() + 1).await.unwrap()).await.unwrap();
+
+    let follower = Engine::open(options(&store, BUDGETS)).await.unwrap();
+    let replicas: Vec<_> = regions.iter().map(|(owner, _)| replica(&follower, owner)).collect();
+    let suspects = || replicas.iter().flat_map(|replica| replica.view().suspect_files()).collect::<Vec<_>>();
+    eventually("the damage is found", || !suspects().is_empty()).await;
+    assert_eq!(suspects(), [last]);
+    eventually("the others are local", || follower.stats().local_bytes == last.offset()).await;
+}
+
+#[tokio::test]
+async fn a_node_without_packs_copies_each_sst_to_an_object_of_its_own() {
+    let (node, store) = node(|_| {}).await;
+    let (_, regions) = pack_with_dead_ssts(&node, 0).await;
+    let engine =
+        Engine::open(Options { packs: false, ..options(&store, Budgets { fast: 0, ..BUDGETS }) }).await.unwrap();
+    let region = replica(&engine, &regions[0].0);
+    let repack = region.view().planner().plan_repack(&|_, _| true, 0).unwrap();
+    let output = repack.run().await.unwrap();
+    assert_eq!(output.edit.relocations.len(), 2);
+    for relocation in &output.edit.relocations {
+        let copy = FileId::parse(&relocation.to).unwrap();
+        assert_eq!(copy.pack_offset, None);
+        assert!(region.live_files().contains(&copy), "the collector keeps it");
+        store.check_file(copy, store.file_size(copy.object()).await.unwrap().unwrap()).await.unwrap();
+    }
+}
+
+#[tokio::test]
+async fn a_bulk_load_stores_its_small_ssts_only_under_the_reserved_names() {
+    let (node, store) = node(|_| {}).await;
+    let schema = regions(&node, 1, 3)[0].0.view().schema().clone();
+    let dir = tempfile::tempdir().unwrap();
+    let mut bulk =
+        Bulk::new(dir.path().into(), store.clone(), (*schema).clone(), 1000, ClusterVersion::V2).await.unwrap();
+    let put = |n| Put {
+        family: format!("f{n:03}").into(),
+        qualifier: b"q"[..].into(),
+        value: value(0, n).into_bytes().into(),
+        timestamp: None,
+    };
+    bulk.add(b"row", &[0, 1, 2].map(put)).unwrap();
+    let part = bulk.sort().unwrap().write_part(&KeyRange::all(), u64::MAX).await.unwrap().unwrap();
+    let names = [(); 3].map(|()| FileId::new(schema.id));
+    let manifest = part.upload(&names).await.unwrap();
+
+    let stored: HashSet<_> = store.list_files().await.unwrap().into_iter().collect();
+    assert_eq!(stored, HashSet::from(names.map(FileId::object)));
+    expect_cells(&Region::open(&node.engine, schema, KeyRange::all(), manifest).unwrap(), 0).await;
 }

@@ -8,7 +8,7 @@ use terrace_store::FileId;
 
 use super::version::{BufferedRuns, RegionVersion};
 
-/// The ids of the SSTs that one job has begun to write, or that a bulk load has reserved.
+/// The ids of the SSTs that one job has begun to upload, or that a bulk load has reserved.
 pub(crate) type PendingFiles = Mutex<Vec<FileId>>;
 
 /// Each user is held weakly, so its SSTs stop counting when it is dropped.
