@@ -35,5 +35,9 @@ pub use self::applier::Applier;
 pub use self::handle::{Group, Proposal};
 #[cfg(test)]
 pub use self::instance::RaftInstance;
+#[cfg(test)]
+pub use self::outbound::ClientFactory;
+#[cfg(test)]
+pub use self::replica::PurgeUrgency;
 pub use self::replica::Replica;
 pub use self::soft_state::{Status, Term};

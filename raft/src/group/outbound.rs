@@ -84,6 +84,13 @@ impl ReplicaClient {
         }
     }
 
+    /// The error that ends a pipeline for an overdue purge. A commit notice may be lost with the pipeline, and an idle
+    /// group sends no other, so an announcement carries the commit index instead.
+    fn yield_to_purge(&self) -> RpcError {
+        self.replica.request_announcement(self.target);
+        interrupted("the follower is too far behind to keep its entries")
+    }
+
     async fn call(&self, body: Body) -> Result<Reply, RpcError> {
         let connection = self
             .peer
@@ -214,9 +221,8 @@ async fn wait_if_some<F: Future>(future: Option<F>) -> F::Output {
     }
 }
 
-async fn wait_for_overdue_purge(purges: &mut watch::Receiver<PurgeUrgency>) -> RpcError {
+async fn wait_for_overdue_purge(purges: &mut watch::Receiver<PurgeUrgency>) {
     while purges.changed().await.is_ok() && *purges.borrow_and_update() != PurgeUrgency::Overdue {}
-    interrupted("the follower is too far behind to keep its entries")
 }
 
 impl AppendPipeline<'_> {
@@ -240,7 +246,7 @@ impl AppendPipeline<'_> {
                 }
                 next = wait_if_some(self.input.as_mut().map(|input| input.next())), if has_room => self.accept_input(next),
                 notice = poll_fn(|context| self.notice.poll_due(context)), if has_room => Some(notice),
-                failure = wait_for_overdue_purge(&mut self.client.purges) => return Some(Err(failure)),
+                () = wait_for_overdue_purge(&mut self.client.purges) => return Some(Err(self.client.yield_to_purge())),
             };
             if let Some(request) = request
                 && let Err(failure) = self.send(&connection, request).await
@@ -283,7 +289,7 @@ impl AppendPipeline<'_> {
         let reply = tokio::select! {
             biased;
             reply = connection.call_with_backpressure(append) => reply,
-            failure = wait_for_overdue_purge(purges) => return Err(failure),
+            () = wait_for_overdue_purge(purges) => return Err(self.client.yield_to_purge()),
         };
         self.in_flight.push_back(InFlightAppend { vote, previous, last, reply });
         Ok(())

@@ -7,6 +7,7 @@ mod members;
 mod metrics;
 mod network;
 mod openraft_contract;
+mod outbound;
 mod reads;
 mod replication;
 mod runtime;
