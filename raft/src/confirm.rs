@@ -37,11 +37,11 @@ pub const ROUND_TIMEOUT: Duration = Duration::from_millis(1500);
 /// The claims that wait for a round this old go to all their other voters too. Rounds are checked at this interval, so
 /// a node that stalls delays reads by twice this at most. Less would double the messages of a busy cluster.
 const HEDGE_DELAY: Duration = Duration::from_millis(5);
-/// How often claims go to all voters at once, which measures the nodes that are not being chosen. So a node with few
-/// reads always takes the quickest answer, and a busy one sends few extra messages.
+/// How often claims go to all voters at once, which measures the nodes that are not being chosen. If a node's reads are
+/// further apart than this, each asks every voter and takes the quickest quorum. A busy node sends few extra messages.
 const ASK_ALL_INTERVAL: Duration = Duration::from_millis(100);
-/// Keeps a round near 100 KiB, since it shares the control stream with votes and pings.
-const MAX_ROUND_CLAIMS: usize = 4096;
+/// Keeps a round near 100 KiB, since it shares the control stream with votes and pings. A node refuses a larger one.
+pub const MAX_ROUND_CLAIMS: usize = 4096;
 
 #[derive(Debug, Clone, Copy)]
 pub enum ClaimOutcome {

@@ -25,7 +25,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 
 use crate::GroupId;
-use crate::confirm::{self, Confirmer};
+use crate::confirm::{self, Confirmer, MAX_ROUND_CLAIMS};
 use crate::consensus::{
     self, INITIAL_LOG_ID, Membership, NO_REPLICA, SnapshotMeta, StoredMembership, StoredSnapshot, Vote,
 };
@@ -373,21 +373,22 @@ impl RunningGroups {
         }
     }
 
-    fn confirm_all(&self, stream: &Arc<InboundStream>, Claims { claims }: Claims) -> RaftReplies {
+    fn confirm_all(&self, stream: &Arc<InboundStream>, Claims { claims }: Claims) -> raft_reply::Body {
+        if claims.len() > MAX_ROUND_CLAIMS {
+            return raft_reply::Body::Refused(format!("a round has more than {MAX_ROUND_CLAIMS} claims"));
+        }
         let replies = claims.into_iter().map(|claim| match self.serve(stream, confirm::single_request(claim)) {
             Response::Now(body) => RaftReply { id: 0, body: Some(body) },
             Response::Later(_) => RaftReply::default(),
         });
-        RaftReplies { replies: replies.collect() }
+        raft_reply::Body::Confirmations(RaftReplies { replies: replies.collect() })
     }
 }
 
 impl Handler for RunningGroups {
     fn handle(&self, stream: &Arc<InboundStream>, request: RaftRequest) -> Response {
         match request.body {
-            Some(Body::ConfirmAll(claims)) => {
-                Response::Now(raft_reply::Body::Confirmations(self.confirm_all(stream, claims)))
-            }
+            Some(Body::ConfirmAll(claims)) => Response::Now(self.confirm_all(stream, claims)),
             _ => self.serve(stream, request),
         }
     }

@@ -2,7 +2,7 @@
 
 use futures::{StreamExt, stream};
 use terrace_proto::cluster::raft_reply::Body as Reply;
-use terrace_proto::cluster::raft_request::{Append, Ballot, Body, Install};
+use terrace_proto::cluster::raft_request::{Append, Ballot, Body, Claim, Claims, Install};
 use terrace_proto::cluster::raft_requests::Hello;
 use terrace_proto::cluster::raft_transport_client::RaftTransportClient;
 use terrace_proto::cluster::{
@@ -11,6 +11,7 @@ use terrace_proto::cluster::{
 use tonic::Status;
 
 use super::cluster::{CLUSTER, Cluster, GROUP};
+use crate::confirm::MAX_ROUND_CLAIMS;
 
 fn hello(cluster: &Cluster) -> Hello {
     let to_node = cluster.servers[0].id.0;
@@ -99,4 +100,14 @@ async fn malformed_requests_are_refused_and_change_nothing() {
 
     cluster.submit(0, GROUP, "b").await.unwrap();
     assert_eq!(*cluster.group(0, GROUP).status().borrow(), before);
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_round_with_too_many_claims_is_refused() {
+    let cluster = Cluster::new(1, 1 << 20).await;
+    let round = |count| Some(Body::ConfirmAll(Claims { claims: vec![Claim::default(); count] }));
+    let full = exchange(&cluster, hello(&cluster), 0, round(MAX_ROUND_CLAIMS)).await.unwrap();
+    assert!(matches!(full, Reply::Confirmations(all) if all.replies.len() == MAX_ROUND_CLAIMS));
+    let too_large = exchange(&cluster, hello(&cluster), 0, round(MAX_ROUND_CLAIMS + 1)).await.unwrap();
+    assert_eq!(too_large, Reply::Refused("a round has more than 4096 claims".into()));
 }
