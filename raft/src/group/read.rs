@@ -108,11 +108,13 @@ impl Reads {
         }
     }
 
-    /// Gives way to the vote that a voter has reported. The read does not wait for that, since it takes a sync.
+    /// Gives way to the vote that a voter has reported. The read does not wait for that, since it takes a sync. Many
+    /// reads may share the claim, and only the first starts the step-down.
     fn step_down(&self, own: Vote, reported: RaftVote) {
         let instance = self.instance.clone();
-        if let Some(later) = instance.replica.later_vote(own, reported) {
-            instance.replica.soft_state.stop_leading(own.leader_id);
+        if let Some(later) = instance.replica.later_vote(own, reported)
+            && instance.replica.soft_state.stop_leading(own.leader_id)
+        {
             tokio::spawn(async move { instance.step_down(own, Some(later)).await });
         }
     }

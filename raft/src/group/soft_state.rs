@@ -59,7 +59,7 @@ struct Observations {
     voted_at: Option<Instant>,
     /// Whether this replica has won the election of `vote`, and has not stepped down.
     elected: bool,
-    /// The vote under which this replica has given up leading.
+    /// The latest vote under which this replica has given up leading.
     stepped_down_from: Option<LeaderId>,
     announcement: Option<Announcement>,
     latest_members: Arc<StoredMembership>,
@@ -164,11 +164,16 @@ impl SoftState {
     }
 
     /// Ends the leadership under `vote` at once and for good. openraft steps down only after a sync, which may hang.
-    pub fn stop_leading(&self, vote: LeaderId) {
+    ///
+    /// Returns false if an earlier call has ended this leadership or a later one.
+    pub fn stop_leading(&self, vote: LeaderId) -> bool {
+        let mut is_first = false;
         self.update(|observed| {
-            observed.stepped_down_from = Some(vote);
+            is_first = observed.stepped_down_from < Some(vote);
+            observed.stepped_down_from = observed.stepped_down_from.max(Some(vote));
             observed.elected &= observed.vote != vote;
         });
+        is_first
     }
 
     pub fn record_applied(&self, leader: LeaderId, members: Arc<StoredMembership>) {
@@ -230,5 +235,17 @@ impl SoftState {
     pub fn leadership_token(&self, term: Term) -> Option<CancellationToken> {
         let observed = self.observed.lock();
         (self.leading() == Some(term)).then(|| observed.leadership_lost.clone())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn only_the_first_call_ends_a_leadership() {
+        let state = SoftState::new(ReplicaId(1), None, Arc::default());
+        let firsts = [2, 2, 3, 2, 3].map(|term| state.stop_leading(LeaderId { term, node_id: 1 }));
+        assert_eq!(firsts, [true, false, true, false, false]);
     }
 }
