@@ -4,10 +4,11 @@ use std::future::poll_fn;
 use std::mem::take;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::SeqCst};
-use std::task::{Context, Poll};
+use std::task::{Context, Poll, ready};
 
 use openraft_rt::watch::{RecvError, SendError, WatchReceiver, WatchSender};
 use parking_lot::{Mutex, RwLock, RwLockReadGuard};
+use tokio::task::coop;
 
 use super::waiters::Waiters;
 
@@ -143,7 +144,13 @@ impl<T> Receiver<T> {
 
 impl<T: Send + Sync> WatchReceiver<Watch, T> for Receiver<T> {
     fn changed(&mut self) -> impl Future<Output = Result<(), RecvError>> + Send {
-        poll_fn(|context| self.poll_changed(context))
+        poll_fn(|context| {
+            // A task whose value changes all the time must still let others run.
+            let budget = ready!(coop::poll_proceed(context));
+            let outcome = ready!(self.poll_changed(context));
+            budget.made_progress();
+            Poll::Ready(outcome)
+        })
     }
 
     fn borrow_watched(&self) -> RwLockReadGuard<'_, T> {

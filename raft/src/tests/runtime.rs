@@ -42,6 +42,17 @@ async fn dropping_the_receiver_drops_the_queued_items_and_fails_a_blocked_sender
     assert!(replied.await.is_err() && blocked.await.is_err());
 }
 
+#[tokio::test]
+async fn a_task_whose_watch_has_always_changed_lets_others_run() {
+    let (sender, mut receiver) = Latest::channel(0);
+    let other = tokio::spawn(async {});
+    for value in 1..1000 {
+        sender.send(value).unwrap();
+        receiver.changed().await.unwrap();
+    }
+    assert!(other.is_finished());
+}
+
 /// Each sender waits until its item comes back through the watch, so one lost wake-up stops the test.
 #[tokio::test(flavor = "multi_thread", worker_threads = 2)]
 async fn no_wake_up_is_lost_between_threads() {
