@@ -48,7 +48,8 @@ pub struct Command {
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum CommitNotice {
     Prompt,
-    /// For a command whose effect only reads can see. A read on a follower still gets its notice at once.
+    /// For a command that only changes what reads return, such as a client's write. Not for one that followers must act
+    /// on, such as a flush or a split. A read on a follower still gets its notice at once.
     Lazy,
 }
 

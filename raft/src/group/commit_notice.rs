@@ -25,7 +25,8 @@ type Append = AppendEntriesRequest<TypeConfig>;
 /// The notice that waits to be sent to one follower, if there is one.
 pub struct DeferredNotice {
     notice: Option<Append>,
-    /// The delay that `timer` is running for, since the first notice after the last append.
+    /// The delay that `timer` was last set to, or `None` if it has not been set for the waiting notice. The timer
+    /// restarts only if the delay changes, so a notice that replaces another keeps its deadline.
     delay: Option<Duration>,
     /// It is kept between notices, since moving a timer to a later time is cheaper than making one.
     timer: Pin<Box<Sleep>>,
@@ -72,8 +73,10 @@ impl DeferredNotice {
             return Poll::Pending;
         }
         while let Poll::Ready(Ok(())) = self.follower_read_index.poll_changed(context) {}
-        let is_read_waiting = self.sent_commit < Some(*self.follower_read_index.borrow_watched());
-        if !is_read_waiting {
+        // A notice is due at once if a follower's read waits for an index that has not been sent. So is one that comes
+        // before any append on this stream, since `None` is less than every index.
+        let is_due_now = self.sent_commit < Some(*self.follower_read_index.borrow_watched());
+        if !is_due_now {
             let delay = if self.sent_commit < Some(self.prompt_index) { PROMPT_DELAY } else { LAZY_DELAY };
             if self.delay.replace(delay) != Some(delay) {
                 self.timer.as_mut().reset(sleep(delay).deadline());

@@ -1,6 +1,8 @@
 //! The state that the log's users share with its writer thread: the index, and the queue of records to be written.
 //!
-//! A thread that holds a group's lock may take one of the node's, and never the other way round.
+//! A thread that holds a group's lock may take one of the node's, and never the other way round. Among the node's,
+//! `intake` comes first: the writer takes `segments` and `failure` while it holds `intake`, and [`Shared::fail`] takes
+//! `failure`. So a thread that holds either of those must not take `intake`.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
