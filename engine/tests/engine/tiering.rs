@@ -161,7 +161,9 @@ async fn a_copy_hides_no_write_and_follows_it_down() {
             2 => owner.compact(Goal::Full, 9).await,
             _ => {}
         }
-        until(|| owner.region.view().is_warm()).await;
+        // A region counts as warm while a new SST waits for the space of old copies that are yet to be removed.
+        let has_all_copies = |stats: Stats| stats.local_bytes == stats.fast_bytes;
+        until(|| owner.region.view().is_warm() && has_all_copies(owner.engine.stats())).await;
         assert_eq!(slow_gets(&owner, scattered(0).take(50), Some(2)).await, 0, "step {step}");
         assert!(slow_gets(&owner, scattered(2000), None).await == 0 || step == 2, "step {step}");
     }
