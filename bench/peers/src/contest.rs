@@ -25,7 +25,9 @@ pub struct Figure {
 pub enum Kind {
     /// More is better. Terrace aims for `target` times the peer's.
     Rate { target: Option<f64> },
-    /// Less is better. The peer's value comes from the configuration that won the preceding rate.
+    /// Less is better, and the peer's lowest wins.
+    Latency,
+    /// Less is better. The peer's value comes from the configuration that won the preceding rate or latency.
     Cost { target: Option<f64> },
 }
 
@@ -48,7 +50,7 @@ pub struct Row {
     pub theirs: Option<(String, Vec<f64>)>,
 }
 
-/// Both sides give the same figures, the first of which is a rate. Every configuration runs in every round, and the
+/// Both sides give the same figures, the first of which is not a cost. Every configuration runs in every round, and the
 /// best median wins, since noise often decides a single round.
 pub async fn contest<S: Display>(
     settings: &Settings,
@@ -67,9 +69,12 @@ pub async fn contest<S: Display>(
     let values = |runs: &[Vec<Figure>], at: usize| Vec::from_iter(runs.iter().map(|run| run[at].value));
     let mut winner = None;
     let row = |(at, Figure { name, kind, .. })| {
-        if let Kind::Rate { .. } = kind {
-            let median = |setup: &usize| spread(&values(&their_runs[*setup], at))[1];
-            winner = (0..setups.len()).max_by(|a, b| median(a).total_cmp(&median(b)));
+        let median = |setup: &usize| spread(&values(&their_runs[*setup], at))[1];
+        let by_median = |a: &usize, b: &usize| median(a).total_cmp(&median(b));
+        match kind {
+            Kind::Rate { .. } => winner = (0..setups.len()).max_by(by_median),
+            Kind::Latency => winner = (0..setups.len()).min_by(by_median),
+            Kind::Cost { .. } => {}
         }
         let theirs = winner.map(|winner| (setups[winner].to_string(), values(&their_runs[winner], at)));
         Row { name, kind, ours: values(&our_runs, at), theirs }

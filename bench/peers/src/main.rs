@@ -1,4 +1,4 @@
-//! Measures Terrace beside RocksDB and etcd. Start it through `bench/peers/run`, which preloads the slow disk.
+//! Measures Terrace beside RocksDB, SlateDB and etcd. Start it through `bench/peers/run`, which preloads the slow disk.
 
 mod contest;
 mod etcd;
@@ -6,6 +6,8 @@ mod one_disk;
 mod replicated;
 mod report;
 mod rocks;
+mod slate;
+mod store;
 mod tiered;
 
 use std::time::Duration;
@@ -28,12 +30,15 @@ struct Settings {
     /// How often each side is run
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
-    /// How long each workload is measured in each run
-    #[arg(long, default_value = "3s", value_parser = terrace_common::text::parse_duration)]
-    time: Duration,
+    /// How long each workload is measured in each run [default: 3s, or for `store` as in `terrace bench store`]
+    #[arg(long, value_parser = terrace_common::text::parse_duration)]
+    time: Option<Duration>,
     /// Run only the workloads with these names
     #[arg(long, value_delimiter = ',')]
     only: Vec<String>,
+    /// Also try SlateDB with its disk cache, which takes many times as long
+    #[arg(long)]
+    disk_cache: bool,
     /// Leave the peers out, as for profiling
     #[arg(long)]
     alone: bool,
@@ -44,6 +49,8 @@ struct Settings {
 
 #[derive(Clone, Copy, ValueEnum)]
 enum Comparison {
+    /// Three servers and SlateDB, on the model of S3
+    Store,
     /// The engine and RocksDB, on a fast and a slow disk
     Tiered,
     /// The engine and RocksDB, on one disk
@@ -59,6 +66,10 @@ impl Settings {
         self.only.is_empty() || self.only.iter().any(|name| name == workload)
     }
 
+    fn time(&self) -> Duration {
+        self.time.unwrap_or(Duration::from_secs(3))
+    }
+
     fn scaled(&self, usual: u64) -> u64 {
         (usual as f64 * self.scale).ceil() as u64
     }
@@ -70,6 +81,7 @@ async fn main() -> Result {
     let chosen = if settings.comparisons.is_empty() { Comparison::value_variants() } else { &settings.comparisons };
     for comparison in chosen {
         let (name, rows) = match comparison {
+            Comparison::Store => ("store", store::compare(&settings).await?),
             Comparison::Tiered => ("tiered", tiered::compare(&settings).await?),
             Comparison::OneDisk => ("one-disk", one_disk::compare(&settings).await?),
             Comparison::Replicated => ("replicated", replicated::compare(&settings).await?),

@@ -57,9 +57,9 @@ async fn run<S: Store>(
         let mix = Mix::ALL.into_iter().find(|mix| mix.name == name).ok_or("there is no such workload")?;
         // The caches have to fill, and to do so again when other records become the popular ones.
         let is_new = warm_for.replace(mix.distribution) != Some(mix.distribution);
-        let warm_up = if is_new { settings.time.mul_f64(2.0 * settings.scale) } else { settings.time / 3 };
+        let warm_up = if is_new { settings.time().mul_f64(2.0 * settings.scale) } else { settings.time() / 3 };
         let work = Work { clients: CLIENTS, mix, distribution: mix.distribution };
-        let timing = work.measure(&table, warm_up, settings.time).await?;
+        let timing = work.measure(&table, warm_up, settings.time()).await?;
         figures.push(Figure::rate(
             format!("YCSB {}, operations/s", name.to_uppercase()),
             timing.ops_per_second,

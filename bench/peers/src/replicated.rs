@@ -41,7 +41,7 @@ async fn run(settings: &Settings, store: impl Store) -> Result<Vec<Figure>> {
                 continue;
             }
             let work = Work { clients, mix, distribution: Distribution::Uniform };
-            let timing = work.measure(&table, settings.time / 8, settings.time).await?;
+            let timing = work.measure(&table, settings.time() / 8, settings.time()).await?;
             figures.extend(match clients {
                 1 => [
                     Figure::rate(format!("One client, {name}/s"), timing.ops_per_second, None),

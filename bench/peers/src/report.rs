@@ -70,7 +70,7 @@ fn plot(rows: &[Row]) -> Result<Option<String>> {
     const WIDTH: f64 = 370.0;
     let bar = |row: &Row| match row.kind {
         Kind::Rate { target } => Some((row.name.clone(), spread(&row.ratios()?), target?)),
-        Kind::Cost { .. } => None,
+        Kind::Latency | Kind::Cost { .. } => None,
     };
     let bars: Vec<_> = rows.iter().filter_map(bar).collect();
     let Some(most) = bars.iter().map(|(_, ratios, target)| ratios[2].max(*target)).max_by(f64::total_cmp) else {

@@ -99,7 +99,7 @@ pub async fn compare(settings: &Settings) -> Result<Vec<Row>> {
             let table = Loaded::attach(original.copy(*setup, budgets)?, records(settings));
             figures.push(workload.measure(&table, warm_up, settings).await?);
             if workload.name == "hotspot" {
-                let timing = HOTSPOT.measure(&table, warm_up / 2, settings.time).await?;
+                let timing = HOTSPOT.measure(&table, warm_up / 2, settings.time()).await?;
                 figures.push(Figure::rate(ALL_FAST, timing.ops_per_second, 0.9));
             }
         }
@@ -118,7 +118,7 @@ impl Workload {
         let _slow = SlowDisk::switch_on()?;
         Ok(Figure::rate(
             self.title,
-            self.work.measure(table, warm_up, settings.time).await?.ops_per_second,
+            self.work.measure(table, warm_up, settings.time()).await?.ops_per_second,
             self.target,
         ))
     }
@@ -136,7 +136,7 @@ pub async fn in_cluster(settings: &Settings) -> Result<Vec<Row>> {
     let (_slow, started) = (SlowDisk::switch_on()?, Instant::now());
     let ours = async || {
         let warm_up = WORKLOADS[0].warm_up.mul_f64(1.5 * settings.scale).saturating_sub(started.elapsed());
-        let timing = Work { clients: 64, ..HOTSPOT }.measure(&table, warm_up, settings.time).await?;
+        let timing = Work { clients: 64, ..HOTSPOT }.measure(&table, warm_up, settings.time()).await?;
         Ok(vec![
             Figure::rate("Hotspot, reads/s", timing.ops_per_second, None),
             Figure::cost("p50, µs", timing.p50_us, None),
