@@ -11,6 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use super::hot_copies::{merge_hot_runs, write_promoted};
 use super::job_env::{JobEnv, JobKind};
 use super::merge::merge_runs;
+use super::move_check::rewrite_if_damaged;
 use super::pick::{Goal, Plan, Target};
 use super::summary::JobSummary;
 use super::task::FamilyTask;
@@ -109,6 +110,8 @@ impl Job {
         let mut trees = Vec::new();
         let mut batches = Vec::new();
         for (position, plan) in &self.plans {
+            let rewrite = rewrite_if_damaged(env, plan).await?;
+            let plan = rewrite.as_ref().unwrap_or(plan);
             let ((id, family), tree) = (&env.schema.families[*position], &self.manifest.trees[*position]);
             let rules = FoldRules { retention: Retention::of(family), cutoffs: &tree.cutoffs, now_ms: env.now_ms };
             let task = FamilyTask { job: env, id: *id, family, tree, plan, rules };

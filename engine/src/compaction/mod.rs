@@ -6,6 +6,7 @@ mod hot_copies;
 mod job;
 mod job_env;
 mod merge;
+mod move_check;
 mod overwrites;
 mod packer;
 mod pick;

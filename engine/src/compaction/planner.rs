@@ -119,7 +119,8 @@ impl<'a> Planner<'a> {
         goals.into_iter().flatten().find_map(|goal| self.choose_for(goal, now_ms))
     }
 
-    /// How long until the passing of time alone gives [`Goal::Automatic`] something to do, if it ever will.
+    /// How long until the passing of time alone gives [`Goal::Automatic`] something new to do, if it ever will.
+    /// Deadlines that have passed do not count.
     pub fn time_to_next_compaction(self, now_ms: u64) -> Option<Duration> {
         let due_ms = self.with_pickers(now_ms, |pickers| pickers.iter().filter_map(Picker::next_deadline_ms).min())?;
         Some(Duration::from_millis(due_ms.saturating_sub(now_ms)))

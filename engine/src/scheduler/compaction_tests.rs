@@ -2,12 +2,19 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::SeqCst;
+use std::time::Duration;
 
+use futures::FutureExt;
+use futures::future::poll_immediate;
+use object_store::memory::InMemory;
+use object_store::throttle::{ThrottleConfig, ThrottledStore};
 use terrace_common::{Mutation, NodeId, Schema};
+use terrace_env::time::timeout;
+use terrace_store::Store;
 use terrace_store::manifest::is_slow;
 use tokio::sync::watch;
 
-use super::tests::{Owner, TERM, add_level0_runs, eventually, lead, node, region};
+use super::tests::{Owner, Scheduler, TERM, add_level0_runs, eventually, lead, node, node_over, region};
 use super::{Feedback, RegionOwner};
 use crate::compaction::Pool;
 use crate::{Edit, Goal};
@@ -88,4 +95,61 @@ async fn level_0_is_merged_during_the_full_compaction_that_raising_a_limit_force
     owner.holds.send_replace(|_| false);
     eventually("the full compaction commits", || !owner.view().manifest().has_cutoffs()).await;
     assert_eq!(owner.stale_edits.load(SeqCst), 0);
+}
+
+/// Leaves the region with a merge of slow runs due.
+async fn add_four_slow_runs(owner: &Owner, scheduler: &Scheduler) {
+    for run in 0..4 {
+        (0..50).for_each(|row| owner.apply(&Mutation::new(format!("{row:02}-{run}")).put("f", "q", "v")));
+        scheduler.flush(TERM).await.unwrap();
+        scheduler.compact(TERM, Goal::Demote).await.unwrap();
+    }
+    assert_eq!(slow_runs(owner), 4);
+}
+
+#[tokio::test]
+async fn level_0_is_merged_while_a_requested_compaction_waits_for_a_slow_merge() {
+    let (owner, scheduler) = region(&node().await, 1);
+    add_four_slow_runs(&owner, &scheduler).await;
+    owner.holds.send_replace(reads_slow_runs);
+    let _leading = lead(&scheduler);
+    eventually("the merge is committing", || owner.held_edits.load(SeqCst) == 1).await;
+    let mut requested = scheduler.compact(TERM, Goal::Full).boxed();
+    assert!(poll_immediate(&mut requested).await.is_none());
+
+    add_level0_runs(&owner, &scheduler, 16).await;
+    eventually("level 0 is short enough not to pace writes", || owner.view().level0_runs() < 12).await;
+    owner.holds.send_replace(|_| false);
+    requested.await.unwrap();
+    assert_eq!(owner.stale_edits.load(SeqCst), 0);
+}
+
+#[tokio::test]
+async fn a_pause_cancels_a_slow_merge_which_then_starts_again() {
+    let objects = Arc::new(ThrottledStore::new(InMemory::new(), ThrottleConfig::default()));
+    let node = node_over(Store::over(objects.clone())).await;
+    let (owner, scheduler) = region(&node, 1);
+    add_four_slow_runs(&owner, &scheduler).await;
+    objects.config_mut(|config| config.wait_put_per_call = Duration::from_secs(3600));
+    let written = node.engine.stats().compacted_bytes;
+    let _leading = lead(&scheduler);
+    eventually("the merge has written its SST", || node.engine.stats().compacted_bytes > written).await;
+
+    let paused = timeout(Duration::from_secs(20), scheduler.pause_compactions().boxed()).await;
+    assert!(paused.is_ok(), "the pause waits for the merge");
+    assert_eq!(slow_runs(&owner), 4);
+    objects.config_mut(|config| config.wait_put_per_call = Duration::ZERO);
+    drop(paused);
+    eventually("the runs are merged", || slow_runs(&owner) == 1).await;
+}
+
+#[tokio::test]
+async fn a_demotion_rewrites_a_suspect_sst() {
+    let (owner, scheduler) = region(&node().await, 1);
+    add_level0_runs(&owner, &scheduler, 1).await;
+    let suspect = owner.view().version().files().next().unwrap().sst.clone();
+    suspect.note_store_error(&terrace_common::Error::corrupt("a block is damaged"));
+    scheduler.compact(TERM, Goal::Demote).await.unwrap();
+    assert_eq!(slow_runs(&owner), 1);
+    assert!(owner.view().manifest().files().all(|id| id != suspect.id));
 }

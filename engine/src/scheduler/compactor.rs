@@ -8,12 +8,13 @@ use std::pin::pin;
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::future::join_all;
+use futures::future::{join, join_all};
 use parking_lot::Mutex;
 use terrace_common::{RegionId, Result};
 use terrace_env::time::{Instant, timeout};
 use terrace_store::FileId;
-use tokio::sync::{OwnedSemaphorePermit, RwLock, RwLockReadGuard, RwLockWriteGuard, watch};
+use tokio::sync::futures::Notified;
+use tokio::sync::{Notify, OwnedSemaphorePermit, RwLock, RwLockReadGuard, RwLockWriteGuard, watch};
 
 use crate::compaction::{Choice, Claim, Pool, Scope};
 use crate::scheduler::budgets::plan;
@@ -32,6 +33,9 @@ const MIN_DEADLINE_WAIT: Duration = Duration::from_millis(100);
 /// The pool of each slot. Two of each let a short job pass a long one. Every slot plans whenever the region changes, so
 /// more would cost time and seldom find work.
 const SLOTS: [Pool; 4] = [Pool::Local, Pool::Local, Pool::Slow, Pool::Slow];
+/// The slot that rewrites clipped SSTs, of all levels and one at a time. It is a slow one, because that work can be long and
+/// must not hold up any region's level 0.
+const CLIPPED_SLOT: usize = 2;
 /// One more slot holds the claims of a compaction that somebody has asked for.
 const REQUESTED_SLOT: usize = SLOTS.len();
 /// And one those of a [`Repack`].
@@ -46,10 +50,23 @@ pub(super) struct Compactor<O> {
     node: Arc<NodeScheduler>,
     /// Each running job holds it shared.
     running: RwLock<()>,
+    /// The jobs of the slow slots and requested compactions hold this shared too. A waiting writer keeps new readers out, so
+    /// a pause takes this first, and level 0 is compacted for as long as it waits for a long job.
+    running_long: RwLock<()>,
+    /// Cancels the jobs of the slow slots, unless they are committing.
+    cancel_slow: Notify,
     /// By slot. A slot keeps its claims while it waits to retry, so that no other slot repeats the failure meanwhile.
     claims: Mutex<Claims>,
     /// Tells the slots to plan again.
     changes: watch::Sender<()>,
+}
+
+/// A slot's permission to run one job.
+struct Turn<'a> {
+    worker: OwnedSemaphorePermit,
+    _running: RwLockReadGuard<'a, ()>,
+    _running_long: Option<RwLockReadGuard<'a, ()>>,
+    cancelled: Notified<'a>,
 }
 
 /// Releases a slot's claims when it is dropped.
@@ -68,7 +85,16 @@ impl<O> Drop for ClaimGuard<'_, O> {
 
 impl<O: RegionOwner> Compactor<O> {
     pub fn new(id: RegionId, owner: Arc<O>, node: Arc<NodeScheduler>) -> Self {
-        Self { id, owner, node, running: RwLock::new(()), claims: Mutex::default(), changes: watch::Sender::new(()) }
+        Self {
+            id,
+            owner,
+            node,
+            running: RwLock::new(()),
+            running_long: RwLock::new(()),
+            cancel_slow: Notify::new(),
+            claims: Mutex::default(),
+            changes: watch::Sender::new(()),
+        }
     }
 
     /// Compacts whenever that is due. Never returns.
@@ -117,42 +143,42 @@ impl<O: RegionOwner> Compactor<O> {
 
     async fn run_slot(&self, slot: usize, context: O::Context, retrier: &Retrier) {
         let mut changes = self.changes.subscribe();
-        // Whether the last wait ran to its deadline without a wake-up.
+        // Whether the last wait was long enough for clipped SSTs to be rewritten.
         let mut is_quiet = false;
         loop {
             changes.mark_unchanged();
+            // Read before planning, so that each deadline is either seen by the plan or waited for.
+            let planned_ms = self.owner.job_time_ms();
             if self.urgency(slot, is_quiet).is_none() {
-                is_quiet = self.wait_for_work(slot, &mut changes).await;
+                is_quiet = self.wait_for_work(slot, planned_ms, &mut changes).await;
                 continue;
             }
             let _claims = ClaimGuard(self, slot);
             // Boxed, so that the slots of an idle region are small.
-            retrier.retry_forever("compact", || Box::pin(self.compact_in_slot(slot, context, is_quiet))).await;
+            retrier.retry_in_slot("compact", slot, || Box::pin(self.compact_in_slot(slot, context, is_quiet))).await;
         }
     }
 
-    /// Waits for a wake-up, or for the next time at which a compaction falls due. Returns true in the second case, unless
-    /// other jobs are running.
-    async fn wait_for_work(&self, slot: usize, changes: &mut watch::Receiver<()>) -> bool {
-        match self.time_to_next_compaction(slot) {
-            Some(wait) => timeout(wait.max(MIN_DEADLINE_WAIT), changes.changed()).await.is_err() && self.is_idle(),
-            None => {
-                changes.changed().await.ok();
-                false
-            }
-        }
+    /// Waits for a wake-up, or for the next time at which a compaction falls due. Returns whether the region has had nothing
+    /// to do for [`REWRITE_CLIPPED_AFTER`].
+    async fn wait_for_work(&self, slot: usize, planned_ms: u64, changes: &mut watch::Receiver<()>) -> bool {
+        let Some(wait) = self.time_to_next_compaction(slot, planned_ms) else {
+            changes.changed().await.ok();
+            return false;
+        };
+        let has_timed_out = timeout(wait.max(MIN_DEADLINE_WAIT), changes.changed()).await.is_err();
+        has_timed_out && wait >= REWRITE_CLIPPED_AFTER && self.is_idle()
     }
 
-    fn time_to_next_compaction(&self, slot: usize) -> Option<Duration> {
+    /// Work that was overdue at `planned_ms` is another slot's, and the end of that job wakes this one.
+    fn time_to_next_compaction(&self, slot: usize, planned_ms: u64) -> Option<Duration> {
         if self.owner.is_frozen() {
             return None;
         }
-        let (view, now_ms) = (self.owner.view(), self.owner.job_time_ms());
-        let has_clipped = slot == 0 && view.planner().choose_for(Goal::RewriteClipped, now_ms).is_some();
+        let view = self.owner.view();
+        let has_clipped = slot == CLIPPED_SLOT && view.planner().choose_for(Goal::RewriteClipped, planned_ms).is_some();
         let until_rewrite = has_clipped.then_some(REWRITE_CLIPPED_AFTER);
-        // Overdue work that this slot could not take is another's, and the end of that job wakes this one.
-        let until_due = view.planner().time_to_next_compaction(now_ms).filter(|wait| !wait.is_zero() || self.is_idle());
-        until_due.into_iter().chain(until_rewrite).min()
+        view.planner().time_to_next_compaction(planned_ms).into_iter().chain(until_rewrite).min()
     }
 
     fn is_idle(&self) -> bool {
@@ -160,12 +186,20 @@ impl<O: RegionOwner> Compactor<O> {
     }
 
     async fn compact_in_slot(&self, slot: usize, context: O::Context, is_quiet: bool) -> Result<()> {
-        let Some((worker, _running)) = self.wait_for_turn(slot, is_quiet).await else { return Ok(()) };
+        let Some(Turn { worker, _running, _running_long, cancelled }) = self.wait_for_turn(slot, is_quiet).await else {
+            return Ok(());
+        };
         let Some((job, goal, is_hot)) = self.claim_next(slot, is_quiet) else { return Ok(()) };
         // A job that is given its worker frees it once its SSTs are written, and lets small ones wait for others to share an
         // object with. Hot copies should not wait, because the next promotion waits for them.
         let (given, _kept) = if is_hot { (None, Some(worker)) } else { (Some(worker), None) };
-        run_job(self.id, &*self.owner, context, JobKind::Compaction, job, given).await?;
+        let started = Instant::now();
+        let output = tokio::select! {
+            biased;
+            output = job.run_as_worker(given) => output?,
+            () = cancelled, if SLOTS[slot] == Pool::Slow => return Ok(()),
+        };
+        commit_output(self.id, &*self.owner, context, JobKind::Compaction, output, started).await?;
         // Drop requests for space that arrived during this job. Replicas resend them if they still need space.
         if Some(goal) == self.owner.signals().space_request() {
             self.owner.signals().clear_space_request();
@@ -174,28 +208,29 @@ impl<O: RegionOwner> Compactor<O> {
     }
 
     /// Returns `None` once the slot has no work left to wait for.
-    async fn wait_for_turn(
-        &self,
-        slot: usize,
-        is_quiet: bool,
-    ) -> Option<(OwnedSemaphorePermit, RwLockReadGuard<'_, ()>)> {
-        let mut changes = self.changes.subscribe();
+    async fn wait_for_turn(&self, slot: usize, is_quiet: bool) -> Option<Turn<'_>> {
+        let (mut changes, is_slow) = (self.changes.subscribe(), SLOTS[slot] == Pool::Slow);
         loop {
             // A paused region must not occupy a worker, and a region in the queue must not delay a pause.
+            if is_slow {
+                drop(self.running_long.read().await);
+            }
             drop(self.running.read().await);
             let urgency = watch::Sender::new(self.urgency(slot, is_quiet)?);
             let mut turn = pin!(self.node.compactions.wait_for_worker(SLOTS[slot], urgency.subscribe()));
             let worker = loop {
                 tokio::select! {
-                                   biased;
-                                   worker = &mut turn => break worker,
-                                   _ = changes.changed() => {
-                urgency.send_replace(self.urgency(slot, is_quiet)?);
+                    biased;
+                    worker = &mut turn => break worker,
+                    _ = changes.changed() => {}
                 }
-                               }
+                urgency.send_replace(self.urgency(slot, is_quiet)?);
             };
-            if let Ok(running) = self.running.try_read() {
-                return Some((worker, running));
+            // This comes before the locks, so that a pause which waits for them also cancels the job.
+            let cancelled = self.cancel_slow.notified();
+            let running_long = is_slow.then(|| self.running_long.try_read()).transpose();
+            if let (Ok(_running_long), Ok(_running)) = (running_long, self.running.try_read()) {
+                return Some(Turn { worker, _running, _running_long, cancelled });
             }
         }
     }
@@ -230,17 +265,18 @@ impl<O: RegionOwner> Compactor<O> {
         if choice.is_none() && wanted.is_some() && claims.is_empty() {
             signals.clear_space_request();
         }
-        // One slot rewrites the clipped SSTs of all levels, one at a time.
         let any_pool = view.planner().within(Scope { pool: None, claims });
-        choice.or_else(|| (is_quiet && slot == 0).then(|| any_pool.choose_for(Goal::RewriteClipped, now_ms)).flatten())
+        choice.or_else(|| {
+            (is_quiet && slot == CLIPPED_SLOT).then(|| any_pool.choose_for(Goal::RewriteClipped, now_ms)).flatten()
+        })
     }
 
-    /// Runs one compaction for `goal`, if there is any to run. It starts when no other is running, and the slots then go on
-    /// with whatever it leaves free.
+    /// Runs one compaction for `goal`, if there is any to run. It starts after a [pause](Self::pause), and the slots then go
+    /// on with whatever it leaves free.
     pub async fn compact(&self, context: O::Context, goal: Goal) -> Result<()> {
-        let paused = self.running.write().await;
+        let paused = self.pause().await;
         let Some(job) = self.claim_requested(goal) else { return Ok(()) };
-        let _running = paused.downgrade();
+        let _running = paused.map(RwLockWriteGuard::downgrade);
         let _claims = ClaimGuard(self, REQUESTED_SLOT);
         run_job(self.id, &*self.owner, context, JobKind::Compaction, job, None).await
     }
@@ -255,7 +291,7 @@ impl<O: RegionOwner> Compactor<O> {
     /// Runs the compactions that are due until there is none, so that a measurement can start from a settled tree. If
     /// the node is short of local disk, this region alone frees the space.
     pub async fn compact_until_idle(&self, context: O::Context) -> Result<()> {
-        let _paused = self.running.write().await;
+        let _paused = (self.running_long.write().await, self.running.write().await);
         while let Some(job) = self.plan_alone() {
             run_job(self.id, &*self.owner, context, JobKind::Compaction, job, None).await?;
         }
@@ -269,8 +305,10 @@ impl<O: RegionOwner> Compactor<O> {
         Some(view.planner().start(choice, now_ms))
     }
 
-    /// Waits for the running compactions, and starts no other while the guard lives.
-    pub async fn pause(&self) -> RwLockWriteGuard<'_, ()> {
-        self.running.write().await
+    /// Cancels the jobs of the slow slots, waits for the other compactions, and starts none while the guards live.
+    pub async fn pause(&self) -> [RwLockWriteGuard<'_, ()>; 2] {
+        // The lock is asked for first, so that no cancelled job starts again.
+        let (no_long_jobs, ()) = join(self.running_long.write(), async { self.cancel_slow.notify_waiters() }).await;
+        [no_long_jobs, self.running.write().await]
     }
 }

@@ -87,8 +87,8 @@ impl<O: RegionOwner> RegionScheduler<O> {
         self.flusher.pause().await
     }
 
-    /// Waits for the running compactions, and starts no other while the guard lives.
-    pub async fn pause_compactions(&self) -> RwLockWriteGuard<'_, ()> {
+    /// Cancels or waits for the running compactions, and starts no other while the guards live.
+    pub async fn pause_compactions(&self) -> [RwLockWriteGuard<'_, ()>; 2] {
         self.compactor.pause().await
     }
 

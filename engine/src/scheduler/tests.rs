@@ -114,7 +114,10 @@ impl RegionOwner for Owner {
 pub(super) type Scheduler = Arc<RegionScheduler<Owner>>;
 
 pub(super) async fn node() -> Arc<NodeScheduler> {
-    let store = Store::over(Arc::new(object_store::memory::InMemory::new()));
+    node_over(Store::over(Arc::new(object_store::memory::InMemory::new()))).await
+}
+
+pub(super) async fn node_over(store: Store) -> Arc<NodeScheduler> {
     let budgets = Budgets { cache: 1 << 20, memtables: MEMTABLE_BUDGET as u64, fast: 1 << 30 };
     let options = Options { disk: Arc::new(SimDisk::default()), ..Options::new("/fast".into(), store, budgets) };
     NodeScheduler::new(NodeId(1), Engine::open(options).await.unwrap())

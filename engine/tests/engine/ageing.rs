@@ -48,6 +48,7 @@ async fn many_deletes_are_compacted_at_once_and_few_when_their_time_is_up() {
     compact_until_idle(&mut owner, 1499).await;
     assert!(bytes(&owner) > half);
     assert_eq!(owner.region.view().planner().time_to_next_compaction(1400), Some(Duration::from_millis(100)));
+    assert_ne!(owner.region.view().planner().time_to_next_compaction(1500), Some(Duration::ZERO));
     compact_until_idle(&mut owner, 1500).await;
     assert!(bytes(&owner) < half * 91 / 100 && owner.region.view().planner().time_to_next_compaction(1500).is_none());
 }

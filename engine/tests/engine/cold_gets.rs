@@ -103,12 +103,13 @@ async fn an_sst_that_moves_down_is_indexed_from_its_local_copy() {
     let mut owner = flushed(Placement::Auto, ClusterVersion::NEWEST).await;
     owner.compact(Goal::Full, 1).await;
     let (files, before) = (index_paths(&owner).len(), requests(&owner));
+    let ssts = owner.region.view().manifest().files().count() as u64;
     while owner.region.view().usage().demotable_bytes > 0 {
         owner.compact(Goal::Demote, 1).await;
     }
     until(|| owner.engine.stats().local_bytes == 0).await;
     settle(&owner, files).await;
-    assert_eq!(requests(&owner), before);
+    assert_eq!(requests(&owner), before + ssts, "the only requests are the demotion's checks of the SSTs' sizes");
     assert_eq!(extra_requests(&owner, 0..ROWS).await, 0);
 }
 

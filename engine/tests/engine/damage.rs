@@ -79,3 +79,25 @@ async fn no_damage_to_the_only_copy_goes_unreported() {
     owner.objects.delete(&location).await.unwrap();
     assert!(count(&owner).await.unwrap_err().message().contains("missing from the store"));
 }
+
+#[tokio::test]
+async fn a_demotion_rewrites_an_sst_that_the_store_has_lost_or_cut_short() {
+    for is_lost in [true, false] {
+        let mut owner = owner(Budgets { cache: 0, ..LARGE_BUDGETS }).await;
+        load(&mut owner, 1).await;
+        let id = owner.region.view().manifest().files().next().unwrap();
+        let stored: Vec<_> = owner.objects.list(None).try_collect().await.unwrap();
+        let meta = stored.into_iter().find(|meta| meta.location.filename() == Some(&id.to_string())).unwrap();
+        if is_lost {
+            owner.objects.delete(&meta.location).await.unwrap();
+        } else {
+            let short = owner.objects.get_range(&meta.location, 0..meta.size - 1).await.unwrap();
+            owner.objects.put(&meta.location, short.into()).await.unwrap();
+        }
+        while owner.region.view().usage().demotable_bytes > 0 {
+            owner.compact(terrace_engine::Goal::Demote, 1).await;
+        }
+        assert!(owner.region.view().manifest().files().all(|other| other != id));
+        assert_eq!(count(&owner).await.unwrap(), 2000);
+    }
+}

@@ -231,7 +231,7 @@ async fn a_merge_of_slow_runs_outlasts_a_demotion_but_its_copies_do_not() {
 }
 
 #[tokio::test]
-async fn a_demotion_reads_nothing_from_the_store_and_uploads_only_hot_copies() {
+async fn a_demotion_reads_no_data_from_the_store_and_uploads_only_hot_copies() {
     let mut owner = promoted().await;
     // Three kinds of hot rows get a second column: with a copy, with older slow data and no copy, and wholly new.
     let (copied, uncopied, new) = (scattered(0).take(20), scattered(1).take(20), ROWS..ROWS + 20);

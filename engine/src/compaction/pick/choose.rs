@@ -27,6 +27,9 @@ pub(crate) fn pick_plans(pickers: &[Picker], goal: Goal, mut fast_room: u64) -> 
 fn best_plan(picker: &Picker, goal: Goal, mut fast_room: u64) -> Option<(f64, Plan)> {
     let Picker { tree, family, .. } = picker;
     let admitted = |plan: Option<Plan>| plan.filter(|plan| picker.admits(plan));
+    if goal == Goal::RewriteClipped && !picker.entries().any(|(_, file)| file.is_clipped()) {
+        return None;
+    }
     // Deltas from before and after a cutoff can only be merged together with everything beneath them. Runs that were
     // flushed after it can still be merged with one another.
     if !tree.cutoffs.is_empty() {

@@ -37,12 +37,12 @@ impl Picker<'_> {
         })
     }
 
-    /// The earliest time at which some SST expires or reaches a deadline.
+    /// The earliest future time at which some SST expires or reaches a deadline.
     pub fn next_deadline_ms(&self) -> Option<u64> {
         let deadlines = |entry @ (_, file)| {
             [self.expiry_ms(entry), self.tombstone_deadline_ms(file), self.rewrite_deadline_ms(file)]
         };
-        self.entries().flat_map(deadlines).flatten().min()
+        self.entries().flat_map(deadlines).flatten().filter(|at_ms| *at_ms > self.now_ms).min()
     }
 
     /// Compacts an SST one level down, towards the older data that it may hide. If nothing lies beneath it, rewrites

@@ -23,7 +23,8 @@ const LEVEL_RATIO: u64 = 8;
 /// A stack is compacted into its base level only if that rewrites at most this many bytes there for each of its own.
 /// Otherwise its runs are merged with one another. A lower ratio would let more overwritten data wait in the stack.
 const MAX_BASE_RATIO: u64 = 2;
-/// The most SSTs that one demotion moves. That is a quarter of a small disk, and a longer job would hold up promotions.
+/// The most SSTs that one demotion moves, unless it takes a whole flush. An SST is up to a 64th of the fast tier, so this is
+/// up to a quarter of it. A longer job would hold up promotions, which cannot run beside it.
 const MAX_MOVED_FILES: u64 = 16;
 const TIERS: [RangeInclusive<u32>; 3] = [FAST_LEVELS, HOT_LEVELS, SLOW_LEVELS];
 

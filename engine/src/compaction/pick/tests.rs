@@ -166,9 +166,13 @@ fn the_further_demotion_is_behind_the_more_files_go_together() {
 #[test]
 fn a_cutoff_is_resolved_before_anything_else() {
     let tree = TreeManifest { cutoffs: vec![Cutoff::default()], ..tree("0: a-b/9; 0: a-b/9; 3: x-z/50") };
-    for goal in [Automatic, Demote, RewriteClipped] {
+    for goal in [Automatic, Demote] {
         assert_eq!(plan(tree.clone(), AUTO, goal, None, 0).unwrap().inputs, tree.runs);
     }
+    assert_eq!(plan(tree.clone(), AUTO, RewriteClipped, None, 0), None);
+    let mut clipped = tree;
+    clipped.runs[2].files[0].size += 1;
+    assert_eq!(plan(clipped.clone(), AUTO, RewriteClipped, None, 0).unwrap().inputs, clipped.runs);
 }
 
 #[test]

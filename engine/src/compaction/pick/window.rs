@@ -10,7 +10,7 @@ use terrace_store::manifest::{FileEntry, RunEntry};
 /// A window with this fan-in is merged even if the stack may have more runs. Four runs of about one size reach it. At 3,
 /// small regions keep one run fewer, and rewrite about a sixth more.
 const GOOD_FAN_IN: f64 = 3.75;
-/// A job reads ahead in each input, so this bounds its memory.
+/// The most runs in one window. A job holds a chunk of each run in memory, and a wider window would save little rewriting.
 const MAX_WINDOW_RUNS: usize = 8;
 /// An SST is dropped unread only once all of it has expired. So windows whose timestamps span more than this part of the
 /// family's time to live are avoided. Smaller parts would free space sooner, but need more runs.
@@ -45,7 +45,8 @@ pub(super) fn choose_window<'r, 'a>(
 ) -> Option<&'r [RunPart<'a>]> {
     let windows = (2..=runs.len().min(MAX_WINDOW_RUNS)).flat_map(|count| runs.windows(count));
     let merit = |window: &[RunPart]| match ttl_ms {
-        // The root counts such a merge as a quarter as useful, so it is chosen only if every other is poor.
+        // A merge is worth the logarithm of its fan-in, so the fourth root makes this one worth a quarter as much. It is then
+        // chosen only if the stack has too many runs and every other window is poor.
         Some(ttl_ms) if timestamp_span(window) > ttl_ms / TTL_PARTS => fan_in(window).powf(0.25),
         _ => fan_in(window),
     };
