@@ -1,10 +1,10 @@
 //! The process's allocator: mimalloc for small blocks, and one heap of glibc's for large ones.
 //!
 //! mimalloc is fast because each thread has pages of its own for each size class. For large blocks those pages have
-//! 4 MiB, and a server's buffers come in every size and pass between threads. So under a heavy load mimalloc alone holds
-//! two to three times the live bytes, or spends a third of the CPU time on page faults if it is told to return them
-//! sooner. glibc's heap joins free neighbours and takes the best fit, so any freed buffer serves the next one. Its lock
-//! costs little beside filling a large block.
+//! 4 MiB, and a server's buffers come in every size and pass between threads. So under a heavy load mimalloc alone
+//! holds two to three times the live bytes, or spends a third of the CPU time on page faults if it is told to return
+//! them sooner. glibc's heap joins free neighbours and takes the best fit, so any freed buffer serves the next one. Its
+//! lock costs little beside filling a large block.
 
 #![expect(unsafe_code, reason = "an allocator hands out raw memory")]
 

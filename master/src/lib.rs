@@ -1,10 +1,10 @@
 //! The master: the catalog, and the placement of regions on servers. Internal to Terrace.
 //!
-//! The masters form one Raft group, which replicates only the [`catalog`]. Its leader is the *active* master. That master
-//! learns where regions are from the region servers' heartbeats, and keeps this in a [`map`] that each new leader builds
-//! afresh. A pure planner compares the map with the catalog, and the master sends the resulting *steps*, single commands
-//! for one region, to the servers. Every step can be repeated. No stored state says "in transition", so whichever master
-//! next sees an interrupted operation finishes or undoes it.
+//! The masters form one Raft group, which replicates only the [`catalog`]. Its leader is the *active* master. That
+//! master learns where regions are from the region servers' heartbeats, and keeps this in a [`map`] that each new
+//! leader builds afresh. A pure planner compares the map with the catalog, and the master sends the resulting *steps*,
+//! single commands for one region, to the servers. Every step can be repeated. No stored state says "in transition", so
+//! whichever master next sees an interrupted operation finishes or undoes it.
 //!
 //! | Module | Job |
 //! | --- | --- |

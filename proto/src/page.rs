@@ -1,8 +1,8 @@
 //! Converts the page of a scan to and from the bytes of a `v1::ScanReply`.
 //!
 //! The generated types would cost six allocations for each row, and a connection's one task would do all the work. So
-//! `v1::Reply` carries these bytes in place of the message, which is the same on the wire (see `build.rs`). Only the rows
-//! are handled here. The reply's other fields go through the generated type.
+//! `v1::Reply` carries these bytes in place of the message, which is the same on the wire (see `build.rs`). Only the
+//! rows are handled here. The reply's other fields go through the generated type.
 
 use std::sync::Arc;
 

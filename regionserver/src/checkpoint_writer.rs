@@ -1,7 +1,8 @@
-//! Writes the checkpoints of this server's regions by group commit, so that many regions share one request to the store.
+//! Writes the checkpoints of this server's regions by group commit, so that many regions share one request to the
+//! store.
 //!
-//! Each table with waiting regions has a queue and a task. When the first of them is due, the task writes the checkpoints of
-//! all that are waiting. Regions that arrive meanwhile wait for the next write.
+//! Each table with waiting regions has a queue and a task. When the first of them is due, the task writes the
+//! checkpoints of all that are waiting. Regions that arrive meanwhile wait for the next write.
 
 use std::collections::HashMap;
 use std::sync::Arc;

@@ -6,8 +6,8 @@
 //! entry = region: u64 | log index: u64 | length of the descriptor: u32 | its crc32c: u32
 //! ```
 //!
-//! A descriptor has the bytes that a checkpoint of its own would have. Each has a checksum, and the index is at both ends,
-//! so a batch that is damaged or cut short still gives its other descriptors, and tells whose are lost.
+//! A descriptor has the bytes that a checkpoint of its own would have. Each has a checksum, and the index is at both
+//! ends, so a batch that is damaged or cut short still gives its other descriptors, and tells whose are lost.
 
 use bytes::Bytes;
 use terrace_common::codec::{Reader, crc32c};

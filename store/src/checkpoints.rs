@@ -1,7 +1,7 @@
 //! Writes, lists and reads the regions' checkpoints, each of which is a document of its own or part of a *batch*.
 //!
-//! From cluster version 2, checkpoints of one table that are written together share a batch. A batch never spans tables, so
-//! that damage to it, and the dropping of its table, affect no other table.
+//! From cluster version 2, checkpoints of one table that are written together share a batch. A batch never spans
+//! tables, so that damage to it, and the dropping of its table, affect no other table.
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::fmt;

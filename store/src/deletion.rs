@@ -1,4 +1,4 @@
-//! Deletes many objects: in batches where the backend has a request for that, and otherwise one by one.
+//! Deletes many objects: in bulk where the backend has a request for that, and otherwise one by one.
 
 use std::sync::Arc;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};

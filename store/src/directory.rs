@@ -1,7 +1,7 @@
 //! Direct access to the SSTs of a store that is a directory, where the client library is too slow or cannot do the job.
 //!
-//! The library writes to the real file system, so this module uses that too. Only hard links go through a `Disk`, the one
-//! that holds the local copy. A simulation uses `Store::over` in place of a directory.
+//! The library writes to the real file system, so this module uses that too. Only hard links go through a `Disk`, the
+//! one that holds the local copy. A simulation uses `Store::over` in place of a directory.
 
 use std::io;
 use std::ops::Range;

@@ -1,7 +1,7 @@
 //! The names of SSTs, and of the objects that hold them.
 //!
-//! An SST is either an object of its own, or a byte range of a *pack*: an object that holds small SSTs of one table, end
-//! to end. Reads, checks and copies take an SST's [`FileId`]. Listings and deletions take an [`ObjectId`].
+//! An SST is either an object of its own, or a byte range of a *pack*: an object that holds small SSTs of one table,
+//! end to end. Reads, checks and copies take an SST's [`FileId`]. Listings and deletions take an [`ObjectId`].
 //!
 //! ```text
 //! 12-<32 hex digits>.sst            an SST, and the object that holds only it

@@ -16,8 +16,8 @@
 //! ```
 //!
 //! The *marker* names the cluster that owns the store. A *checkpoint* is a copy of replicated state, from which
-//! `terrace recover` can rebuild a cluster. Everything but the marker, the SSTs and some probes is a *document*: a small
-//! object that is read whole, and ends with the CRC-32C of its contents as a little-endian `u32`.
+//! `terrace recover` can rebuild a cluster. Everything but the marker, the SSTs and some probes is a *document*: a
+//! small object that is read whole, and ends with the CRC-32C of its contents as a little-endian `u32`.
 //!
 //! Released versions have written these names, so none can change.
 

@@ -1,4 +1,5 @@
-//! The shared object store, its [layout], and the formats of [SSTs](sst) and [manifests](manifest). Internal to Terrace.
+//! The shared object store, its [layout], and the formats of [SSTs](sst) and [manifests](manifest). Internal to
+//! Terrace.
 //!
 //! [`Store`] is the handle that other crates use. Each module below uses only those after it:
 //!

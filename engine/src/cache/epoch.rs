@@ -1,13 +1,13 @@
-//! Keeps cached rows and cached block addresses (*pointers*) valid while a region's SSTs change. A cache epoch has nothing
-//! to do with the epoch that routes requests.
+//! Keeps cached rows and cached block addresses (*pointers*) valid while a region's SSTs change. A cache epoch has
+//! nothing to do with the epoch that routes requests.
 //!
 //! An entry describes the fold of all of a tree's SSTs for one row. A compaction does not change that fold, and a flush
 //! changes it only for the rows of its memtable. Anything else that changes it must start a new [`CacheEpoch`], whose
 //! keys match no old entry.
 //!
-//! A flush first raises the epoch's count of flushes, then lists its memtable for its rows to be updated in the cache, and
-//! only then publishes the new `RegionVersion`. An insert checks that count under its shard's lock. So a stale insert is
-//! either refused, or is early enough to be updated.
+//! A flush first raises the epoch's count of flushes, then lists its memtable for its rows to be updated in the cache,
+//! and only then publishes the new `RegionVersion`. An insert checks that count under its shard's lock. So a stale
+//! insert is either refused, or is early enough to be updated.
 
 use std::sync::atomic::Ordering::SeqCst;
 use std::sync::atomic::{AtomicBool, AtomicU64};

@@ -4,9 +4,10 @@
 //! and scans can ignore it. When a row that has a copy changes in the slow levels, the same edit puts a new copy on
 //! top. A copy may be dropped at any time, provided that no older copy lies beneath it.
 //!
-//! A demotion into the slow stack keeps the rule without reading the store. It folds the demoted fragment into the row's
-//! old copy, which is complete and local. For a row without a copy, it writes one only if the fragment is complete or the
-//! filters show that no slow run has the row. A delta alone must never become a copy, since it would hide the rest.
+//! A demotion into the slow stack keeps the rule without reading the store. It folds the demoted fragment into the
+//! row's old copy, which is complete and local. For a row without a copy, it writes one only if the fragment is
+//! complete or the filters show that no slow run has the row. A delta alone must never become a copy, since it would
+//! hide the rest.
 
 use std::collections::HashSet;
 use std::sync::atomic::Ordering::Relaxed;

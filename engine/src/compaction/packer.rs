@@ -11,8 +11,8 @@
 //!
 //! The spacing applies only while jobs overlap. It limits the requests of a table whose jobs are short and frequent.
 //!
-//! Before a pack is sent, every job in it lists the pack among its pending files. So the collector keeps the pack for as
-//! long as any of them may commit, whatever becomes of the others.
+//! Before a pack is sent, every job in it lists the pack among its pending files. So the collector keeps the pack for
+//! as long as any of them may commit, whatever becomes of the others.
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;

@@ -1,8 +1,8 @@
 //! One region's compactions.
 //!
-//! A region has a few *slots*, each of which runs one compaction at a time. A slot plans around the [claims](Claim) of the
-//! others, so jobs run side by side where their inputs differ. It plans once to learn how urgent its work is, waits in
-//! the node's queue, and plans again from the newest manifest.
+//! A region has a few *slots*, each of which runs one compaction at a time. A slot plans around the [claims](Claim) of
+//! the others, so jobs run side by side where their inputs differ. It plans once to learn how urgent its work is, waits
+//! in the node's queue, and plans again from the newest manifest.
 
 use std::pin::pin;
 use std::sync::Arc;

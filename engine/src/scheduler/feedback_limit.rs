@@ -1,7 +1,7 @@
 //! Limits how often a node repeats its feedback to the leaders of the regions that it follows.
 //!
-//! Pressure and a lack of disk space concern most regions at once, and last for many rounds of the budget loop. With hundreds
-//! of regions, a message for each in every round would take CPU time from the jobs that end the shortage.
+//! Pressure and a lack of disk space concern most regions at once, and last for many rounds of the budget loop. With
+//! hundreds of regions, a message for each in every round would take CPU time from the jobs that end the shortage.
 
 use std::time::Duration;
 

@@ -1,8 +1,9 @@
 //! Finds the packs whose SSTs should be copied elsewhere, and has their regions' leaders do that.
 //!
-//! A pack stays in the store for as long as any SST in it is in use. The bytes of the others are *dead*: they take space,
-//! and may hold deleted data. A node judges a pack by the manifests of its own replicas. It has all the regions of the packs
-//! that it has written. Of another node's pack it may see too few SSTs, which costs one needless copy, but never too many.
+//! A pack stays in the store for as long as any SST in it is in use. The bytes of the others are *dead*: they take
+//! space, and may hold deleted data. A node judges a pack by the manifests of its own replicas. It has all the regions
+//! of the packs that it has written. Of another node's pack it may see too few SSTs, which costs one needless copy, but
+//! never too many.
 
 use std::collections::{HashMap, HashSet};
 use std::sync::Arc;

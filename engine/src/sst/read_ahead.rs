@@ -1,7 +1,8 @@
 //! Prefetches a compaction's input, so that reading overlaps with merging.
 //!
 //! Each input run holds the chunk that it is reading. The chunks after that one come out of a quota for the node, which
-//! the runs share equally. A run that gets none reads each chunk when it needs it, so no job waits for another's memory.
+//! the runs share equally. A run that gets none reads each chunk when it needs it, so no job waits for another's
+//! memory.
 
 use std::collections::VecDeque;
 use std::ops::Range;

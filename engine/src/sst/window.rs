@@ -1,6 +1,7 @@
 //! A *window*: the bytes of one run that a scan has requested from the store ahead of its position.
 //!
-//! A window is a queue of *chunks*, each one request that runs as a task. It goes on from one SST of the run to the next.
+//! A window is a queue of *chunks*, each one request that runs as a task. It goes on from one SST of the run to the
+//! next.
 //!
 //! ```text
 //!        SST 1                                 SST 2

@@ -1,7 +1,7 @@
 //! Keeps scans' windows between their pages, and divides the node's quota among the scans.
 //!
-//! A scan has no id. When a page ends, its windows are *parked* under a hash of the key at which the scan will go on, and
-//! the page that starts at that key takes them. A scan that finds none starts new windows.
+//! A scan has no id. When a page ends, its windows are *parked* under a hash of the key at which the scan will go on,
+//! and the page that starts at that key takes them. A scan that finds none starts new windows.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -2,8 +2,8 @@
 //!
 //! A cached row is the fold of all SSTs, so a flush outdates it if the memtable has that row. Applying the flush only
 //! lists the memtable here. A background task then *absorbs* its rows: it updates their cached pieces and drops their
-//! pointers. Until it has finished, a get absorbs its own row before it looks in the cache. Each entry says which flushes
-//! it reflects, so absorbing a row twice changes nothing.
+//! pointers. Until it has finished, a get absorbs its own row before it looks in the cache. Each entry says which
+//! flushes it reflects, so absorbing a row twice changes nothing.
 
 use std::collections::VecDeque;
 use std::sync::Arc;

@@ -1,11 +1,11 @@
 //! Replaces SSTs inside a stack of runs.
 //!
-//! The age of data is its position, so a stack must keep one thing: of two SSTs whose key ranges overlap, the newer lies
-//! in the earlier run. SSTs that do not overlap share no row, and may be in any order.
+//! The age of data is its position, so a stack must keep one thing: of two SSTs whose key ranges overlap, the newer
+//! lies in the earlier run. SSTs that do not overlap share no row, and may be in any order.
 //!
-//! A merge's output takes the place of all its inputs at once. That is possible only if the inputs are *adjacent in age*,
-//! which means that no other SST is newer than one input and older than another. If one were, its deletes would come to
-//! hide the newer input's rows, or cease to hide the older input's.
+//! A merge's output takes the place of all its inputs at once. That is possible only if the inputs are *adjacent in
+//! age*, which means that no other SST is newer than one input and older than another. If one were, its deletes would
+//! come to hide the newer input's rows, or cease to hide the older input's.
 //!
 //! ```text
 //! [ a ]    [ b ]       a and c are adjacent, and so are c and e. a and e are not, since c lies between them.

@@ -1,5 +1,5 @@
-//! Keeps the collector from deleting what snapshots, restores, exports and salvages are about to refer to. No fence reports
-//! those references.
+//! Keeps the collector from deleting what snapshots, restores, exports and salvages are about to refer to. No fence
+//! reports those references.
 //!
 //! | Means | For | The collector |
 //! | --- | --- | --- |

@@ -1,4 +1,5 @@
-//! Remembers since when each SST has been unused, so that the collector deletes it only after its readers' grace period.
+//! Remembers since when each SST has been unused, so that the collector deletes it only after its readers' grace
+//! period.
 
 use std::collections::{HashMap, HashSet};
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! Gathers the figures of `terrace usage`.
 //!
-//! Only the store knows what it holds, with snapshots, garbage and shared files. So the stored bytes come from a listing,
-//! which is made only when someone asks, and less often the larger the store is.
+//! Only the store knows what it holds, with snapshots, garbage and shared files. So the stored bytes come from a
+//! listing, which is made only when someone asks, and less often the larger the store is.
 
 use std::sync::Arc;
 use std::time::Duration;

@@ -1,7 +1,7 @@
 //! Reads the regions' checkpoints, and chooses for each key of a table the checkpoint that the key is recovered from.
 //!
-//! A damaged checkpoint still has a name, of its object or in its batch's index, which gives its region and its order among
-//! that region's checkpoints. Its key range is lost with its contents, and is inferred from the intact ones.
+//! A damaged checkpoint still has a name, of its object or in its batch's index, which gives its region and its order
+//! among that region's checkpoints. Its key range is lost with its contents, and is inferred from the intact ones.
 
 use std::cmp::Reverse;
 use std::collections::{BTreeMap, BTreeSet};

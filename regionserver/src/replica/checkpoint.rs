@@ -1,5 +1,5 @@
-//! Keeps a region's *checkpoint* current: the copy of its descriptor in the store, from which `terrace recover` can rebuild
-//! it.
+//! Keeps a region's *checkpoint* current: the copy of its descriptor in the store, from which `terrace recover` can
+//! rebuild it.
 
 use std::sync::Arc;
 use std::time::Duration;

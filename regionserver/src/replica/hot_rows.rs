@@ -1,8 +1,8 @@
-//! Lets the calls that wait to read and write one row share a Raft round. Since cluster version 2.
+//! Lets the calls that wait to read and write one row share a log entry. Since cluster version 2.
 //!
-//! Such calls hand their mutations to a task for the row. In each *round* the task takes the row's latch once, evaluates
-//! the waiting mutations in order, each on top of the deltas before it, and commits them all in one log entry. No caller
-//! gets its result before that entry has been applied.
+//! Such calls hand their mutations to a task for the row. In each *round* the task takes the row's latch once,
+//! evaluates the waiting mutations in order, each on top of the deltas before it, and commits them all in one log
+//! entry. No caller gets its result before that entry has been applied.
 //!
 //! | If | Then |
 //! | --- | --- |

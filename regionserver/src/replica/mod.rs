@@ -4,7 +4,7 @@
 //! | --- | --- |
 //! | [`Peer`] | The state machine with its Raft group: checks leadership and routing, and proposes commands |
 //! | [`ReadPath`] | Gets, scans and estimates |
-//! | [`WritePath`], [`Sequencer`] | Checks and latches a client's mutations, and packs them into log entries |
+//! | [`WritePath`], [`Sequencer`] | Checks and latches a client's mutations, and gathers them into log entries |
 //! | [`RegionScheduler`] | Flushes, compactions and write pacing. It is the engine's, and commits through the peer |
 //! | [`Checkpointer`] | Copies the region's descriptor to the store |
 //! | [`Reshaper`] | Splits, merges, schema changes and range deletes |

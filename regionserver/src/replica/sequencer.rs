@@ -1,4 +1,4 @@
-//! Packs a leader's writes into log entries, and gives them their timestamps in log order.
+//! Gathers a leader's writes into log entries, and gives them their timestamps in log order.
 //!
 //! There is no fixed delay: writes gather while earlier entries are being replicated.
 

@@ -7,8 +7,8 @@
 //! one before. So whatever a failed call has applied is a prefix, and a retry keeps the order.
 //!
 //! A call reads the rows of its next evaluated mutations concurrently, if their latches are free. Several evaluated
-//! mutations of one row share a latch and a batch. Where a call has to wait for a row, it may share a Raft round with the
-//! others that do: see [`HotRows`]. A call never waits for a latch while it holds one.
+//! mutations of one row share a latch and a batch. Where a call has to wait for a row, it may share a log entry with
+//! the others that do: see [`HotRows`]. A call never waits for a latch while it holds one.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 use std::sync::Arc;

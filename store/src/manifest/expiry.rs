@@ -1,9 +1,9 @@
 //! Which puts must read their column first.
 //!
-//! A version is *expiring* if its write gave it a time to live of its own. A put with a lower timestamp than an expiring
-//! version of its column cannot be stored as a delta, because the result would depend on whether a compaction has
-//! dropped that version yet. A region therefore keeps an upper bound on each row's expiring timestamps. A bound that is
-//! too high costs a read and changes no answer, so replicas need not agree on the bounds.
+//! A version is *expiring* if its write gave it a time to live of its own. A put with a lower timestamp than an
+//! expiring version of its column cannot be stored as a delta, because the result would depend on whether a compaction
+//! has dropped that version yet. A region therefore keeps an upper bound on each row's expiring timestamps. A bound
+//! that is too high costs a read and changes no answer, so replicas need not agree on the bounds.
 
 /// How many rows have a bound of their own. Each takes 20 bytes of the manifest, and a comparison in every write that has
 /// a time to live.

@@ -1,7 +1,7 @@
 //! The levels of an LSM tree.
 //!
 //! ```text
-//! level 0      a stack of runs, one for each flush   in the store, and pinned on local disk
+//! level 0      a stack of flushed runs               in the store, and pinned on local disk
 //! levels 1-3   one run each: the fast levels         the same
 //! level 4      a stack of runs of hot copies         the same
 //! levels 5-6   one run each: the hot levels          the same
@@ -9,12 +9,12 @@
 //! level 8      the oldest slow run                   the same
 //! ```
 //!
-//! A *stack* is a level whose runs may overlap one another. Levels 4 to 6 hold only *hot copies*: for a row that is read
-//! often, the result of merging all that the slow levels have of it. The fast, hot and slow levels each fill from their
-//! last level upwards. Before cluster version 2, level 7 has at most one run.
+//! A *stack* is a level whose runs may overlap one another. Levels 4 to 6 hold only *hot copies*: for a row that is
+//! read often, the result of merging all that the slow levels have of it. The fast and hot levels each fill from their
+//! last level upwards. Before cluster version 2 the slow levels do too, and level 7 has at most one run.
 //!
-//! The age of data is given by its position alone: a lower level is newer, and so is an earlier run of a stack. SSTs hold
-//! no sequence numbers, so any region can adopt them.
+//! The age of data is given by its position alone: a lower level is newer, and so is an earlier run of a stack. SSTs
+//! hold no sequence numbers, so any region can adopt them.
 
 use std::ops::RangeInclusive;
 

@@ -8,7 +8,8 @@
 //! ```
 //!
 //! An entry can be *clipped* to a part of its SST. So splits, merges, restores and range deletes edit only entries, and
-//! rewrite no SST. A manifest is encoded as Protocol Buffers, inside region descriptors. The field tags are a stored format.
+//! rewrite no SST. A manifest is encoded as Protocol Buffers, inside region descriptors. The field tags are a stored
+//! format.
 
 mod entry;
 mod expiry;

@@ -1,7 +1,8 @@
 //! Chooses compactions. The choice is a pure function of the manifest, the budgets, the time and the read statistics.
 //!
 //! Data only ever moves into the next level that has any, or into an empty level above that one, so it never passes
-//! older data. Within a stack, only runs that are adjacent in age are merged. The hot levels hold only copies, and are not on that path.
+//! older data. Within a stack, only runs that are adjacent in age are merged. The hot levels hold only copies, and are
+//! not on that path.
 
 mod choose;
 mod claim;

@@ -1,8 +1,8 @@
 //! A tree is written as `level: start-end/bytes ...`, with `;` between runs. An SST has one row for each byte, and may
 //! be followed by: `*` clipped, `,m=` tombstones, `,d=` time of its deletes, `,t=` its timestamp, `,w=` time of
 //! writing, `,h=` hot bytes in its range, `,s=` rows that scans skipped,
-//! `,o=` the percentage of its rows that overwrite older ones, which is otherwise 0. The time is 1,000, and garbage may stay for
-//! 100.
+//! `,o=` the percentage of its rows that overwrite older ones, which is otherwise 0. The time is 1,000, and garbage may
+//! stay for 100.
 
 use std::time::Duration;
 

@@ -1,9 +1,10 @@
 //! Chooses which runs of a stack to merge, from their sizes.
 //!
 //! Merging `n` runs of equal size rewrites each byte once, and makes its run `n` times larger. For unequal sizes, the
-//! *fan-in* is the geometric mean, over all bytes, of how many times larger a byte's run becomes. Four equal runs have a
-//! fan-in of 4, and a small run with a large one has hardly more than 1. A byte is rewritten about `log(tree / flush) /
-//! log(fan-in)` times in its life, so the best *window* of neighbouring runs is the one with the highest fan-in.
+//! *fan-in* is the geometric mean, over all bytes, of how many times larger a byte's run becomes. Four equal runs have
+//! a fan-in of 4, and a small run with a large one has hardly more than 1. A byte is rewritten about
+//! `log(tree / flush) / log(fan-in)` times in its life, so the best *window* of neighbouring runs is the one with the
+//! highest fan-in.
 
 use terrace_store::manifest::{FileEntry, RunEntry};
 

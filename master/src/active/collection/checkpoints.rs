@@ -2,12 +2,13 @@
 //! cluster. This file does no I/O.
 //!
 //! An old checkpoint must not outlive its SSTs, but its batch may also hold another region's current checkpoint. So the
-//! collector writes the current checkpoints of such a batch again, and then deletes the batch. It does the same with batches
-//! that are damaged, or that repeat each other, as a new leader's does. After a round, a table therefore has at most two
-//! copies of each region's checkpoint, besides what its regions have written since the listing.
+//! collector writes the current checkpoints of such a batch again, and then deletes the batch. It does the same with
+//! batches that are damaged, or that repeat each other, as a new leader's does. After a round, a table therefore has at
+//! most two copies of each region's checkpoint, besides what its regions have written since the listing.
 //!
-//! Each current checkpoint that a deleted batch names is written again even if another batch has it too, since a deposed
-//! master may be deleting that other one. So is a checkpoint that has gone missing, because its region writes it only once.
+//! Each current checkpoint that a deleted batch names is written again even if another batch has it too, since a
+//! deposed master may be deleting that other one. So is a checkpoint that has gone missing, because its region writes
+//! it only once.
 
 use std::collections::{BTreeSet, HashMap, HashSet};
 

@@ -1,7 +1,8 @@
 //! Fences whole tables for the collector, while their regions split, merge and change leaders.
 //!
-//! A table is fenced once the replies form a *chain*: it begins with the table's first region, each reply names the region
-//! of the following one as its upper neighbour, and the last names none. The [module](super) says why that is enough.
+//! A table is fenced once the replies form a *chain*: it begins with the table's first region, each reply names the
+//! region of the following one as its upper neighbour, and the last names none. The [module](super) says why that is
+//! enough.
 //!
 //! The first *pass* asks every region in the map. Each further pass asks only where the chain is broken:
 //!

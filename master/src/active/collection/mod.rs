@@ -1,21 +1,21 @@
-//! Garbage collection: deletes the SSTs and documents that nothing refers to any more. No other part of a running cluster
-//! deletes them.
+//! Garbage collection: deletes the SSTs and documents that nothing refers to any more. No other part of a running
+//! cluster deletes them.
 //!
 //! A round first lists the store, and then *fences* every region: the region commits a log entry, and replies with its
 //! descriptor and with the SSTs that its readers and jobs hold. A listed SST that no reply and no snapshot names is
 //! *unused*. It is deleted once a round that is at least a whole interval later also finds it unused. Rounds in between
 //! that cannot tell do not restart that wait.
 //!
-//! If a table cannot be fenced, no SST that the table could be using is deleted. If the store has a checkpoint that is newer
-//! than the cluster's own state, some data directories are old copies, and nothing is deleted at all.
+//! If a table cannot be fenced, no SST that the table could be using is deleted. If the store has a checkpoint that is
+//! newer than the cluster's own state, some data directories are old copies, and nothing is deleted at all.
 //!
-//! The unit of collection is the object. Below, an "SST" may be a *pack* of several, which whoever uses one of them names.
-//! Every job with an SST in a pack holds the pack's name from before the pack exists.
+//! The unit of collection is the object. Below, an "SST" may be a *pack* of several, which whoever uses one of them
+//! names. Every job with an SST in a pack holds the pack's name from before the pack exists.
 //!
 //! # Why an unused SST is never needed again
 //!
-//! Regions answer at different times, and split and merge in between. A table counts as fenced only if the replies form a
-//! [chain](fencing), in which each names the region of the next as its upper neighbour. The argument rests on these
+//! Regions answer at different times, and split and merge in between. A table counts as fenced only if the replies form
+//! a [chain](fencing), in which each names the region of the next as its upper neighbour. The argument rests on these
 //! facts:
 //!
 //! - A region keeps its first key for life. Ids of regions and names of SSTs are never reused.
@@ -25,23 +25,24 @@
 //! - Each reply in the chain shows its keys as they were at some moment after the listing. A region that has been merged
 //!   away can still answer, but the reply before it in the chain proves that the merge came after the listing.
 //!
-//! **Regions and jobs.** Suppose that a key `k` has the listed SST `f` at any time after the chain's reply for `k`, and that
-//! this reply does not name `f`. Then a job of some region `R` committed `f` after that reply, at a time `t`. The job and
-//! `R` are older than the listing, so the chain's reply for the first key of `R` is from `R` itself, or from a region that
-//! absorbed `R`. If that reply is from before `t`, it is from `R`, and names `f`. It cannot be from after `t`: `R` held all
-//! keys from its first to `k` at `t`, so each upper neighbour that the chain names from there to `k` was created after `t`,
-//! and the reply for `k` would be from after `t` too.
+//! **Regions and jobs.** Suppose that a key `k` has the listed SST `f` at any time after the chain's reply for `k`, and
+//! that this reply does not name `f`. Then a job of some region `R` committed `f` after that reply, at a time `t`. The
+//! job and `R` are older than the listing, so the chain's reply for the first key of `R` is from `R` itself, or from a
+//! region that absorbed `R`. If that reply is from before `t`, it is from `R`, and names `f`. It cannot be from after
+//! `t`: `R` held all keys from its first to `k` at `t`, so each upper neighbour that the chain names from there to `k`
+//! was created after `t`, and the reply for `k` would be from after `t` too.
 //!
 //! Replies that merely cover all keys would not do. `R` could absorb a neighbour that has answered, commit `f` for that
 //! neighbour's keys, split them off again, and only then answer.
 //!
-//! **Readers.** A reply names the SSTs of the leader's readers. Readers on followers, on former leaders and in regions that
-//! have been merged away have the interval between the two rounds to finish.
+//! **Readers.** A reply names the SSTs of the leader's readers. Readers on followers, on former leaders and in regions
+//! that have been merged away have the interval between the two rounds to finish.
 //!
-//! **Snapshots, restores and salvages** refer to SSTs without a job. They add their [references](super::references) under a
-//! lock that a round holds from before its listing until after its last fence, so a round sees all of such an operation or
-//! none of it. A later snapshot takes its SSTs from regions, and a later restore from a snapshot or under new names, which
-//! it has pinned. Only a salvage can return to an unused SST. It waits for a round's deletes, and restarts every SST's wait.
+//! **Snapshots, restores and salvages** refer to SSTs without a job. They add their [references](super::references)
+//! under a lock that a round holds from before its listing until after its last fence, so a round sees all of such an
+//! operation or none of it. A later snapshot takes its SSTs from regions, and a later restore from a snapshot or under
+//! new names, which it has pinned. Only a salvage can return to an unused SST. It waits for a round's deletes, and
+//! restarts every SST's wait.
 //!
 //! # Files
 //!
