@@ -343,6 +343,24 @@ async fn a_table_whose_servers_were_down_while_the_masters_were_replaced_keeps_i
     expect(&fresh.table("t"), 0..10).await;
 }
 
+/// A replacement of the masters relies on that to stop the old ones.
+#[tokio::test]
+async fn idle_masters_that_hear_each_other_read_their_records_at_every_check() {
+    /// A check makes two reads, and a minute of checks that skip the record makes twenty.
+    const MAX_READS: u64 = 15;
+    let cluster = cluster(3, 1, &[]).await;
+    let leader = cluster.client().status().await.unwrap().leading_master;
+    let follower = cluster.masters().into_iter().find(|master| master.address != leader).unwrap();
+    let reads = async || follower.metric(r#"store_requests_total{kind="get",purpose="metadata"}"#).await;
+    // The first time, a master may have found its record missing only because its log had grown.
+    for _ in 0..2 {
+        let before = reads().await;
+        files_in(cluster.path("store/nodes")).iter().for_each(|record| drop(fs::remove_file(record)));
+        until("the masters' new records", async || files_in(cluster.path("store/nodes")).len() >= 3).await;
+        assert!(reads().await - before <= MAX_READS);
+    }
+}
+
 #[tokio::test]
 async fn the_master_of_a_standalone_server_is_not_replaced() {
     let cluster = standalone(&[]).await;

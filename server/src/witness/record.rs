@@ -19,7 +19,7 @@ use super::answers::MasterAnswers;
 /// Each check costs one or two GETs, and a PUT if the log has grown. Reading the store's marker also renews this node's
 /// lease to change the store, so the interval is shorter than [`Store::LEASE`], and writes need not wait for a renewal.
 const CHECK_INTERVAL: Duration = Duration::from_secs(3);
-/// A node whose log stands still has nothing to publish, and would read its record only to notice a clone. While the
+/// A region server whose log stands still has nothing to publish, and would read its record only to notice a clone. While the
 /// masters answer, they report a clone sooner. The record is then read this rarely, which replaces one that was lost.
 const IDLE_PUBLISH_INTERVAL: Duration = Duration::from_mins(1);
 /// The interval while the store is failing, which is shorter so that the node notices the store's return soon.
@@ -100,8 +100,8 @@ impl StoreWitness {
     }
 
     /// Keeps checking the store's owner and publishing this node's mark. The outcome becomes the store's health, as
-    /// `/readyz`, the metrics and `terrace status` report it.
-    pub async fn check_loop(self, masters: MasterAnswers) {
+    /// `/readyz`, the metrics and `terrace status` report it. Without `masters`, every check reads the record.
+    pub async fn check_loop(self, masters: Option<MasterAnswers>) {
         let Some(cluster) = self.node.cluster() else { return };
         // The last mark that is known to be in the store, and the uptime at which it was found or put there.
         let mut published = None;
@@ -114,7 +114,8 @@ impl StoreWitness {
                 let is_current = published.is_some_and(|(stored, at_ms)| {
                     stored == mark && Duration::from_millis(uptime_ms() - at_ms) < IDLE_PUBLISH_INTERVAL
                 });
-                if !(is_current && self.is_usable() && masters.all_since(slept_from_ms)) {
+                let have_answered = masters.as_ref().is_some_and(|masters| masters.all_since(slept_from_ms));
+                if !(is_current && self.is_usable() && have_answered) {
                     self.publish().await?;
                     published = Some((mark, uptime_ms()));
                 }

@@ -32,6 +32,7 @@ pub(crate) struct Watchdog {
     store: StoreWitness,
     /// The highest run number that any witness knew at the start. This process's run gets a higher one.
     highest_known_run: u64,
+    has_master_role: bool,
     alarm: Alarm,
 }
 
@@ -49,7 +50,8 @@ impl Watchdog {
     pub async fn check_freshness(node: &Node, store: &Store, role: &Role, is_new: bool) -> Result<Freshness> {
         let alarm = Alarm::default();
         let store = StoreWitness::new(node.clone(), store, role.name(), alarm.clone());
-        let mut watchdog = Self { node: node.clone(), store, highest_known_run: 0, alarm };
+        let has_master_role = !matches!(role, Role::RegionServer { .. });
+        let mut watchdog = Self { node: node.clone(), store, highest_known_run: 0, has_master_role, alarm };
         let is_standalone = matches!(role, Role::Standalone { .. });
 
         let mut addresses = BTreeSet::from_iter(role.configured_masters().to_vec());
@@ -106,7 +108,8 @@ impl Watchdog {
         let answers = MasterAnswers::default();
         tasks.spawn(run_peer_checks(self.node.clone(), self.alarm.clone(), masters, answers.clone()));
         timeout(PUBLISH_TIMEOUT, self.store.publish()).await.ok();
-        tasks.spawn(self.store.clone().check_loop(answers));
+        // `terrace recover --masters` stops a master through its record, of which the other old masters know nothing.
+        tasks.spawn(self.store.clone().check_loop((!self.has_master_role).then_some(answers)));
     }
 
     /// Waits until a background check finds that the node must stop.
