@@ -11,7 +11,7 @@ use tokio::sync::{OwnedSemaphorePermit, oneshot};
 use super::hot_copies::{merge_hot_runs, write_promoted};
 use super::job_env::{JobEnv, JobKind};
 use super::merge::merge_runs;
-use super::move_check::rewrite_if_damaged;
+use super::move_check::MoveCheck;
 use super::pick::{Goal, Plan, Target};
 use super::summary::JobSummary;
 use super::task::FamilyTask;
@@ -63,7 +63,7 @@ impl Job {
 
     /// As [`Self::run`]. The thread releases `worker` once it has written the SSTs, which may still be on their way to
     /// the store. Only a job that has a worker waits long for a pack to fill: a client may be waiting for any other.
-    pub(crate) async fn run_as_worker(self, worker: Option<OwnedSemaphorePermit>) -> Result<Output> {
+    pub(crate) async fn run_as_worker(mut self, worker: Option<OwnedSemaphorePermit>) -> Result<Output> {
         let (_guard, uploads) = (CancelOnDrop(self.env.stop.clone()), self.env.uploads.clone());
         self.live_files.add_pending(&self.env.pending_files);
         self.announce();
@@ -74,6 +74,7 @@ impl Job {
             let inputs = self.plans.iter().flat_map(|(_, plan)| &plan.inputs).flat_map(|run| &run.files);
             self.env.state.record_compaction(goal, inputs.map(|file| file.live_bytes).sum());
         }
+        let move_check = MoveCheck::new(&self.env, self.plans.iter_mut().map(|(_, plan)| plan));
         let runtime = tokio::runtime::Handle::current();
         let (sender, outcome) = oneshot::channel();
         // The blocking pool is avoided because each of its threads that ran a job would keep megabytes in its allocator
@@ -84,12 +85,14 @@ impl Job {
             drop(worker);
             sender.send(output).ok();
         })?;
-        let written = outcome.await.expect("a job does not panic");
+        let (written, checked) = tokio::join!(outcome, move_check.run());
+        let written = written.expect("a job does not panic");
         if is_in_hurry {
             uploads.packer().hurry(table, &pending_files);
         }
         let uploaded = uploads.finish().await;
         let (mut output, uploaded) = (written?, uploaded?);
+        checked?;
         for file in output.edit.trees.iter_mut().flat_map(|tree| &mut tree.added).flat_map(|run| &mut run.files) {
             if let Some(&(id, pack_bytes)) = uploaded.packed.get(&file.id()) {
                 file.set_id(id);
@@ -110,8 +113,6 @@ impl Job {
         let mut trees = Vec::new();
         let mut batches = Vec::new();
         for (position, plan) in &self.plans {
-            let rewrite = rewrite_if_damaged(env, plan).await?;
-            let plan = rewrite.as_ref().unwrap_or(plan);
             let ((id, family), tree) = (&env.schema.families[*position], &self.manifest.trees[*position]);
             let rules = FoldRules { retention: Retention::of(family), cutoffs: &tree.cutoffs, now_ms: env.now_ms };
             let task = FamilyTask { job: env, id: *id, family, tree, plan, rules };

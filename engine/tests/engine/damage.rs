@@ -94,9 +94,15 @@ async fn a_demotion_rewrites_an_sst_that_the_store_has_lost_or_cut_short() {
             let short = owner.objects.get_range(&meta.location, 0..meta.size - 1).await.unwrap();
             owner.objects.put(&meta.location, short.into()).await.unwrap();
         }
-        while owner.region.view().usage().demotable_bytes > 0 {
-            owner.compact(terrace_engine::Goal::Demote, 1).await;
+        let mut failures = Vec::new();
+        while owner.region.view().usage().demotable_bytes > 0 && failures.len() < 2 {
+            let job = owner.region.view().planner().plan_compaction(terrace_engine::Goal::Demote, 1).unwrap();
+            match job.run().await {
+                Ok(output) => assert!(owner.commit(output)),
+                Err(error) => failures.push(error.message().to_owned()),
+            }
         }
+        assert_eq!(failures, [format!("table file {id} is missing or too short in the store")]);
         assert!(owner.region.view().manifest().files().all(|other| other != id));
         assert_eq!(count(&owner).await.unwrap(), 2000);
     }
