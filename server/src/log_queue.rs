@@ -92,16 +92,19 @@ mod tests {
     fn logging_goes_on_while_nobody_reads_and_keeps_whole_lines_in_order() {
         let (unread, sink) = io::pipe().unwrap();
         let queue = LogQueue::start(sink).unwrap();
+        let mut unread = BufReader::new(unread);
+        // No pipe holds this line. So once its start has arrived, the writer is blocked and leaves the queue alone.
+        let long_line = "x".repeat(4 << 20);
+        (&*queue).write_all(format!("{long_line}\n").as_bytes()).unwrap();
+        unread.fill_buf().unwrap();
+
         let line = |number: u64| format!("{number:0999}");
         for number in 0..4000 {
             (&*queue).write_all(format!("{}\n", line(number)).as_bytes()).unwrap();
         }
-        {
-            let state = queue.state.lock();
-            assert!(state.dropped_lines > 1000, "{}", state.dropped_lines);
-            assert!(state.lines.len() <= MAX_QUEUED_BYTES + 1000);
-        }
-        let first_lines: Vec<_> = BufReader::new(unread).lines().take(1000).map(Result::unwrap).collect();
-        assert!(first_lines.into_iter().eq((0..1000).map(line)));
+        let kept = MAX_QUEUED_BYTES.div_ceil(1000) as u64;
+        assert_eq!(queue.state.lock().dropped_lines, 4000 - kept);
+        let expected = std::iter::once(long_line).chain((0..kept).map(line));
+        assert!(unread.lines().take(1 + kept as usize).map(Result::unwrap).eq(expected));
     }
 }
