@@ -6,8 +6,8 @@
 //! never too many.
 
 use std::collections::{HashMap, HashSet};
-use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
+use std::sync::{Arc, Weak};
 use std::time::Duration;
 
 use terrace_env::time::sleep;
@@ -17,16 +17,16 @@ use terrace_store::{FileId, ObjectId};
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
 use crate::scheduler::region::RegionScheduler;
+use crate::tree::RegionVersion;
 
-/// The time between rounds. A round visits every manifest entry of the node. It must be long enough for the jobs of a new
-/// pack to commit, whose SSTs seem dead until then.
+/// The time between rounds. It must be long enough for the jobs of a new pack to commit, whose SSTs seem dead until then.
 const ROUND_INTERVAL: Duration = Duration::from_secs(3);
 /// A pack is emptied once less than this share of it is live. So packs take at most about 1.5 times their live bytes, and a copy
 /// writes at most two bytes for each that it frees.
 const MIN_LIVE_PERCENT: u64 = 66;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct PackUse {
+struct PackUse {
     bytes: u64,
     live_bytes: u64,
     /// When the pack was written.
@@ -35,12 +35,36 @@ pub(super) struct PackUse {
 
 type PackUses = HashMap<ObjectId, PackUse>;
 
+/// What a round found.
+#[derive(Default)]
+pub(super) struct Round {
+    packs: Arc<PackUses>,
+    /// The version of each region that `packs` was counted from.
+    versions: Vec<Weak<RegionVersion>>,
+}
+
+impl Round {
+    /// Visits every manifest entry of the node, unless no region has changed since `previous`.
+    fn count(versions: &[Arc<RegionVersion>], previous: &Self) -> Self {
+        let packs = if versions.iter().map(Arc::as_ptr).eq(previous.versions.iter().map(Weak::as_ptr)) {
+            previous.packs.clone()
+        } else {
+            let (mut packs, mut seen) = (PackUses::new(), HashSet::new());
+            for version in versions {
+                add_uses(&mut packs, &mut seen, version.manifest.trees.iter().flat_map(TreeManifest::files));
+            }
+            Arc::new(packs)
+        };
+        Self { packs, versions: versions.iter().map(Arc::downgrade).collect() }
+    }
+}
+
 /// Never returns.
 pub(super) async fn run_repack_loop<O: RegionOwner>(
     node: &NodeScheduler,
     regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>,
 ) {
-    let mut previous = PackUses::new();
+    let mut previous = Round::default();
     loop {
         sleep(ROUND_INTERVAL).await;
         previous = run_round(node, &regions(), &previous);
@@ -50,26 +74,23 @@ pub(super) async fn run_repack_loop<O: RegionOwner>(
 pub(super) fn run_round<O: RegionOwner>(
     node: &NodeScheduler,
     regions: &[Arc<RegionScheduler<O>>],
-    previous: &PackUses,
-) -> PackUses {
-    let (mut packs, mut seen) = (PackUses::new(), HashSet::new());
-    for region in regions {
-        let view = region.owner().view();
-        add_uses(&mut packs, &mut seen, view.version().manifest.trees.iter().flat_map(TreeManifest::files));
-    }
+    previous: &Round,
+) -> Round {
+    let versions: Vec<_> = regions.iter().map(|region| region.owner().view().0.version.clone()).collect();
+    let round = Round::count(&versions, previous);
     let context = node.engine.compactions();
-    let dead_bytes = packs.values().map(|pack| pack.bytes.saturating_sub(pack.live_bytes)).sum();
+    let dead_bytes = round.packs.values().map(|pack| pack.bytes.saturating_sub(pack.live_bytes)).sum();
     context.dead_pack_bytes.store(dead_bytes, Relaxed);
 
-    let Some(now_ms) = regions.first().map(|region| region.owner().job_time_ms()) else { return packs };
+    let Some(now_ms) = regions.first().map(|region| region.owner().job_time_ms()) else { return round };
     let packed_before_ms = now_ms.saturating_sub(context.pack_grace.as_millis().try_into().unwrap_or(u64::MAX));
-    let due = Arc::new(due_packs(&packs, previous, packed_before_ms));
+    let due = Arc::new(due_packs(&round.packs, &previous.packs, packed_before_ms));
     for owner in regions.iter().map(|region| region.owner()).filter(|owner| !due.is_empty() && owner.is_leader()) {
         if owner.view().version().manifest.files().any(|id| due.contains(&id.object())) {
             owner.signals().request_repack(due.clone());
         }
     }
-    packs
+    round
 }
 
 /// Counts each SST once, however many entries and regions it has.
