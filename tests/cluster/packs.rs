@@ -4,9 +4,11 @@ use std::fs;
 use std::path::PathBuf;
 
 use terrace_client::{Family, KeyRange, Mutation, NewTable, Table};
-use terrace_tests::{Cluster, files_in, until};
+use terrace_tests::{Cluster, eventually, files_in, until};
 
 use crate::backups::damage;
+use crate::salvage::wipe;
+use crate::store::{collect, recover};
 use crate::{COLLECTING, cluster, expect, fill, key, standalone};
 
 const PACKING: &str = "store.packs=true";
@@ -108,4 +110,23 @@ async fn snapshots_share_packs_and_backups_hold_each_sst_by_itself() {
     until("the packs are deleted", async || !shared.iter().any(|pack| pack.exists())).await;
     cluster.run(&["snapshot", "restore", "monday", "copy", "--from", &backups]).await;
     expect(&client.table("copy"), 0..ROWS).await;
+}
+
+#[tokio::test]
+async fn a_region_salvaged_from_its_checkpoint_and_a_recovered_cluster_keep_their_packs() {
+    let cluster = cluster(1, 3, &[PACKING, COLLECTING, "fast.capacity=0", "cache.size=0"]).await;
+    let table = packed_table(&cluster).await;
+    let regions = cluster.regions(&table).await;
+    wipe(&cluster.region_servers()).await;
+    for region in regions {
+        // The master refuses until it knows that the replicas are lost.
+        let salvage = async || cluster.client().salvage_region(region.id).await.map_err(|error| error.to_string());
+        eventually("the salvage", salvage).await;
+    }
+    collect(&cluster).await;
+    expect(&table, 0..ROWS).await;
+
+    let recovered = recover(&cluster).await;
+    assert!(!packs(&recovered.store()).is_empty());
+    expect(&recovered.client().table("t"), 0..ROWS).await;
 }

@@ -24,7 +24,7 @@ async fn await_lost(cluster: &Cluster, regions: &[u64]) {
 }
 
 /// Starts servers again with empty disks.
-async fn wipe(servers: &[Arc<Server>]) {
+pub async fn wipe(servers: &[Arc<Server>]) {
     servers.iter().for_each(|server| server.kill());
     for server in servers {
         fs::remove_dir_all(&server.data).unwrap();
