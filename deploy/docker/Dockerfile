@@ -18,6 +18,7 @@ COPY root/ /
 COPY --chown=65532:65532 data/ /var/lib/
 
 FROM rust:1.95-slim-bookworm AS build
+RUN apt-get update && apt-get install -y --no-install-recommends libgssapi-krb5-2
 WORKDIR /source
 COPY . .
 RUN cargo build --release --locked && deploy/docker/stage target/release/terrace /image

@@ -4,7 +4,7 @@
 #   terrace status --addr 172.30.74.11:7400        # the web page is at http://172.30.74.11:7401
 #
 # Clients talk to every server, so each has a fixed address that the host can reach. There is no authentication:
-# the network is internal, and no port is published.
+# the network is internal, and no port is published. The zones only show the flag, since one host fails as a whole.
 
 x-server: &server
   image: ${TERRACE_IMAGE:-terrace}
@@ -52,7 +52,7 @@ services:
   regionserver1:
     <<: *server
     command: >-
-      regionserver --listen 172.30.74.21:7400 --http-listen 172.30.74.21:7401 --insecure
+      regionserver --listen 172.30.74.21:7400 --http-listen 172.30.74.21:7401 --insecure --zone a
       --data-dir /var/lib/terrace --store /var/lib/terrace-store
       --masters 172.30.74.11:7400,172.30.74.12:7400,172.30.74.13:7400
     healthcheck: {<<: *health, test: [CMD, terrace, server, ping, "172.30.74.21:7400"]}
@@ -62,7 +62,7 @@ services:
   regionserver2:
     <<: *server
     command: >-
-      regionserver --listen 172.30.74.22:7400 --http-listen 172.30.74.22:7401 --insecure
+      regionserver --listen 172.30.74.22:7400 --http-listen 172.30.74.22:7401 --insecure --zone b
       --data-dir /var/lib/terrace --store /var/lib/terrace-store
       --masters 172.30.74.11:7400,172.30.74.12:7400,172.30.74.13:7400
     healthcheck: {<<: *health, test: [CMD, terrace, server, ping, "172.30.74.22:7400"]}
@@ -72,7 +72,7 @@ services:
   regionserver3:
     <<: *server
     command: >-
-      regionserver --listen 172.30.74.23:7400 --http-listen 172.30.74.23:7401 --insecure
+      regionserver --listen 172.30.74.23:7400 --http-listen 172.30.74.23:7401 --insecure --zone c
       --data-dir /var/lib/terrace --store /var/lib/terrace-store
       --masters 172.30.74.11:7400,172.30.74.12:7400,172.30.74.13:7400
     healthcheck: {<<: *health, test: [CMD, terrace, server, ping, "172.30.74.23:7400"]}

@@ -40,6 +40,11 @@ spec:
           requiredDuringSchedulingIgnoredDuringExecution:
             - topologyKey: kubernetes.io/hostname
               labelSelector: {matchLabels: {app: terrace-regionserver}}
+      topologySpreadConstraints:
+        - topologyKey: topology.kubernetes.io/zone
+          maxSkew: 1
+          whenUnsatisfiable: DoNotSchedule
+          labelSelector: {matchLabels: {app: terrace-regionserver}}
       containers:
         - name: terrace
           image: terrace:0.1.0
@@ -51,12 +56,16 @@ spec:
             - --http-listen=0.0.0.0:7401
             - --advertise=$(POD).terrace-regionserver.terrace.svc:7400
             - --masters=$(MASTERS)
+            - --zone=$(ZONE)
             - --certs=/etc/terrace/certs
             - --set=log.format=json
             - --set=cache.size=4GiB
             - --set=memtable.size=1GiB
             - --set=fast.capacity=160GiB
-          env: [{name: POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}]
+          env:
+            - {name: POD, valueFrom: {fieldRef: {fieldPath: metadata.name}}}
+            # Kubernetes copies this label from the node to the pod. docs/deploy.md says from which version.
+            - {name: ZONE, valueFrom: {fieldRef: {fieldPath: "metadata.labels['topology.kubernetes.io/zone']"}}}
           envFrom: [{configMapRef: {name: terrace}}, {secretRef: {name: terrace-store, optional: true}}]
           ports: [{name: grpc, containerPort: 7400}, {name: https, containerPort: 7401}]
           livenessProbe: {httpGet: {path: /healthz, port: https, scheme: HTTPS}, timeoutSeconds: 5}

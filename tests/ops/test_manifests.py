@@ -1,4 +1,4 @@
-"""The systemd units and the Kubernetes manifests. They are validated here, and not run."""
+"""The systemd units, the Kubernetes manifests and the Compose file. They are validated here, and not run."""
 
 import os
 import re
@@ -13,6 +13,7 @@ from harness import DEPLOY, TIMEOUT_SECONDS
 
 UNITS = sorted((DEPLOY / "systemd").glob("*.service"))
 OBJECTS = [each for path in (DEPLOY / "kubernetes").glob("*.yaml") for each in yaml.safe_load_all(path.read_text())]
+ZONE_LABEL = "topology.kubernetes.io/zone"
 
 
 def assert_parses(arguments):
@@ -43,6 +44,34 @@ def test_a_unit_is_valid_and_its_command_line_parses(unit, tmp_path):
 def test_a_manifest_fits_the_schema_and_its_command_line_parses(resource):
     kubernetes_validate.validate(resource, "1.34", strict=True)
     if resource["kind"] == "StatefulSet":
-        variables = {"POD": "pod-0", **next(each["data"] for each in OBJECTS if each["kind"] == "ConfigMap")}
+        variables = {
+            "POD": "pod-0",
+            "ZONE": "a",
+            **next(each["data"] for each in OBJECTS if each["kind"] == "ConfigMap"),
+        }
         [container] = resource["spec"]["template"]["spec"]["containers"]
         assert_parses([re.sub(r"\$\((\w+)\)", lambda name: variables[name[1]], it) for it in container["args"]])
+
+
+def test_kubernetes_spreads_both_roles_over_zones_and_tells_region_servers_theirs():
+    pods = {each["metadata"]["name"]: each["spec"]["template"] for each in OBJECTS if each["kind"] == "StatefulSet"}
+    for pod in pods["terrace-master"], pods["terrace-regionserver"]:
+        [spread] = pod["spec"]["topologySpreadConstraints"]
+        assert (spread["topologyKey"], spread["maxSkew"], spread["whenUnsatisfiable"]) == (
+            ZONE_LABEL,
+            1,
+            "DoNotSchedule",
+        )
+        assert spread["labelSelector"]["matchLabels"] == pod["metadata"]["labels"]
+    [container] = pods["terrace-regionserver"]["spec"]["containers"]
+    [zone] = [each for each in container["env"] if each["name"] == "ZONE"]
+    assert zone["valueFrom"]["fieldRef"]["fieldPath"] == f"metadata.labels['{ZONE_LABEL}']"
+    assert "--zone=$(ZONE)" in container["args"]
+
+
+def test_compose_and_systemd_give_each_region_server_a_zone():
+    services = yaml.safe_load((DEPLOY / "docker/compose.yaml").read_text())["services"].values()
+    commands = [each["command"].split() for each in services if each["command"].startswith("regionserver")]
+    assert len({command[command.index("--zone") + 1] for command in commands}) == 3
+    assert "--zone=${ZONE}" in (DEPLOY / "systemd/terrace-regionserver.service").read_text()
+    assert re.search(r"^ZONE=\w", (DEPLOY / "systemd/terrace.env").read_text(), re.MULTILINE)
