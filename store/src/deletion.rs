@@ -52,6 +52,21 @@ pub(crate) async fn delete_ssts(objects: Objects<'_>, ids: &[ObjectId]) -> Delet
     in_batches(ids, 1, delete_one).await
 }
 
+/// Deletes the [staging files](crate::staging) that are known to be abandoned.
+pub(crate) async fn delete_abandoned(objects: Objects<'_>) -> Result<(), Error> {
+    if !objects.backend().is_hdfs() {
+        return Ok(());
+    }
+    // File collection lists all other directories.
+    for directory in [layout::NODES, layout::PROBES] {
+        objects.list(directory).await?;
+    }
+    let staging_files = objects.dispatcher.staging_files();
+    let deletion = delete_documents(objects, &staging_files.abandoned()).await;
+    staging_files.forget(&deletion.deleted);
+    deletion.failure.map_or(Ok(()), Err)
+}
+
 async fn in_batches<T: Clone, F: Future<Output = Deletion<T>>>(
     items: &[T],
     batch_size: usize,
@@ -107,7 +122,7 @@ async fn delete_batch<T>(objects: Objects<'_>, batch: Vec<T>, name: fn(&T) -> St
             failure.map_or(Ok(()), Err)
         })
     };
-    let failure = objects.dispatcher.retry(attempt).await.err().map(|error| objects.error(error));
+    let failure = objects.dispatcher.retry(objects.priority, attempt).await.err().map(|error| objects.error(error));
     let is_gone = is_gone.lock().clone();
     let deleted = batch.into_iter().zip(&is_gone).filter(|(_, gone)| **gone).map(|(item, _)| item).collect();
     Deletion { deleted, failure: failure.filter(|_| is_gone.contains(&false)) }

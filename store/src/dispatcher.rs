@@ -6,40 +6,29 @@ use std::time::Duration;
 use bytes::Bytes;
 use object_store::ObjectStoreExt;
 use object_store::path::Path as Location;
-use terrace_common::{Backoff, Error, Result, TableId};
-use terrace_env::random::random_id;
+use terrace_common::{Error, Result, TableId};
 use terrace_env::task::parallelism;
-use terrace_env::time::{Instant, sleep, timeout, timeout_at};
+use terrace_env::time::{Instant, timeout, timeout_at};
 
-use crate::backend::{Backend, Client};
+use crate::backend::Backend;
 use crate::error::RequestError;
+use crate::feedback::Feedback;
 use crate::hedge::{self, Hedge};
 use crate::layout;
 use crate::metrics::{Metrics, RequestKind};
 use crate::purpose::Purpose;
+use crate::retry::Retries;
+pub(crate) use crate::slots::Priority;
 use crate::slots::{RequestLimits, SlotPermit, Slots};
+use crate::staging::StagingFiles;
 use crate::traffic::{Charge, TrafficMeter};
 
-/// Enough to get past a dropped connection or one bad server, and few enough that the caller soon learns of an outage.
-pub(crate) const MAX_ATTEMPTS: u32 = 3;
 /// A slower transfer counts as hung. A higher rate would notice a hang sooner, but fail uploads over a congested link.
 const MIN_BYTES_PER_SECOND: f64 = (256 << 10) as f64;
 /// Far above a healthy service's latency, yet short enough to try again on another connection.
 const REMOTE_BASE_TIMEOUT: Duration = Duration::from_secs(10);
 /// A directory gets only one attempt, and a busy hard disk can take long over a sync.
 const DIRECTORY_BASE_TIMEOUT: Duration = Duration::from_secs(60);
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Priority {
-    Foreground,
-    Background,
-}
-
-impl Priority {
-    pub fn foreground_if(is_foreground: bool) -> Self {
-        if is_foreground { Self::Foreground } else { Self::Background }
-    }
-}
 
 /// How a request is scheduled and counted.
 #[derive(Debug, Clone, Copy)]
@@ -61,16 +50,16 @@ pub(crate) struct Dispatcher {
     traffic: Arc<TrafficMeter>,
     /// The timeout of a request that moves no data. All other timeouts and delays are derived from it.
     base_timeout: Duration,
-    slots: Slots,
+    slots: Arc<Slots>,
+    feedback: Feedback,
     hedge: Hedge,
+    staging_files: StagingFiles,
 }
 
 /// One attempt's permission to run.
 struct Slot {
     permit: SlotPermit,
     deadline: Instant,
-    /// The client that was current when the attempt was made. A timeout replaces only that one.
-    client: Client,
 }
 
 impl Dispatcher {
@@ -79,18 +68,35 @@ impl Dispatcher {
             Some(_) => (DIRECTORY_BASE_TIMEOUT, RequestLimits::DIRECTORY),
             None => (REMOTE_BASE_TIMEOUT, RequestLimits::for_cores(parallelism())),
         };
+        let slots = Arc::new(Slots::new(limits));
+        let retries = Arc::new(Retries::new(base_timeout));
         Self {
             backend,
+            feedback: Feedback { slots: slots.clone(), retries, metrics: metrics.clone() },
             metrics,
             traffic: Arc::default(),
             base_timeout,
-            slots: Slots::new(limits),
+            slots,
             hedge: Hedge::default(),
+            staging_files: StagingFiles::default(),
         }
     }
 
     pub fn with_limits(self, limits: RequestLimits) -> Self {
-        Self { slots: Slots::new(limits), ..self }
+        self.slots.set_limits(limits);
+        self
+    }
+
+    pub fn slots(&self) -> &Slots {
+        &self.slots
+    }
+
+    pub fn feedback(&self) -> &Feedback {
+        &self.feedback
+    }
+
+    pub fn staging_files(&self) -> &StagingFiles {
+        &self.staging_files
     }
 
     pub fn limits(&self) -> RequestLimits {
@@ -99,7 +105,14 @@ impl Dispatcher {
 
     #[cfg(test)]
     pub fn with_base_timeout(self, base_timeout: Duration) -> Self {
-        Self { base_timeout, ..self }
+        let retries = Arc::new(Retries::new(base_timeout));
+        Self { base_timeout, feedback: Feedback { retries, ..self.feedback }, ..self }
+    }
+
+    #[cfg(test)]
+    pub fn with_brief_backoff(self) -> Self {
+        let retries = Arc::new(Retries::new(Duration::from_millis(10)));
+        Self { feedback: Feedback { retries, ..self.feedback }, ..self }
     }
 
     pub fn backend(&self) -> &Backend {
@@ -145,7 +158,7 @@ impl Dispatcher {
                 RequestError::check_length(reply.bytes().await?, size)
             })
         };
-        match self.retry(attempt).await {
+        match self.retry(priority, attempt).await {
             Ok(bytes) => {
                 self.metrics.series(kind, purpose).add_bytes(bytes.len() as u64);
                 if !self.backend.is_metered() {
@@ -158,24 +171,24 @@ impl Dispatcher {
         }
     }
 
-    /// Repeats `attempt` while it fails with a transient error, up to [`MAX_ATTEMPTS`] times in all.
-    pub async fn retry<T, F>(&self, attempt: impl Fn() -> F) -> Result<T, RequestError>
+    /// Repeats `attempt` while it fails with a transient error, and [`Feedback::should_retry`] allows.
+    pub async fn retry<T, F>(&self, priority: Priority, attempt: impl Fn() -> F) -> Result<T, RequestError>
     where
         F: Future<Output = Result<T, RequestError>>,
     {
         // In a directory, a second attempt would only queue up behind the first.
-        let attempts = if self.backend.directory().is_some() { 1 } else { MAX_ATTEMPTS };
-        let mut backoff = Backoff::new(self.base_timeout / 100, Duration::MAX).with_factor(4);
-        for _ in 1..attempts {
-            match attempt().await {
-                Err(error) if error.is_transient() => {}
+        let may_retry = self.backend.directory().is_none();
+        let mut attempts = 0;
+        loop {
+            attempts += 1;
+            let error = match attempt().await {
+                Err(error) if may_retry && error.is_transient() => error,
                 result => return result,
+            };
+            if !self.feedback.should_retry(priority, attempts, error.is_throttled()).await {
+                return Err(error);
             }
-            let delay = backoff.next_delay();
-            let jitter = delay * (random_id() % 100) as u32 / 100;
-            sleep(delay + jitter).await;
         }
-        attempt().await
     }
 
     /// Makes `attempt`, and a second one alongside if `request` is a small foreground read that is slow to answer.
@@ -188,7 +201,7 @@ impl Dispatcher {
         if request.priority == Priority::Background || request.bytes > hedge::MAX_BYTES || is_directory {
             return attempt().await;
         }
-        self.hedge.run(attempt, || self.slots.has_free_foreground()).await
+        self.hedge.run(attempt, || self.slots.has_free_foreground() && !self.slots.is_throttled()).await
     }
 
     /// Waits for a slot, and then runs `send` within the request's timeout.
@@ -212,10 +225,7 @@ impl Dispatcher {
         let slot = self.acquire_slot(request).await?;
         match timeout_at(slot.deadline, precondition).await {
             Ok(checked) => checked.map_err(RequestError::Local)?,
-            Err(_) => {
-                self.backend.reconnect(&slot.client);
-                return Err(RequestError::TimedOut(request.timeout));
-            }
+            Err(_) => return Err(RequestError::TimedOut(request.timeout)),
         }
         self.send(slot, request, send).await
     }
@@ -225,8 +235,9 @@ impl Dispatcher {
     }
 
     async fn acquire_slot(&self, request: Request) -> Result<Slot, RequestError> {
-        let client = self.backend.client();
+        let is_check = request.purpose == Purpose::Metadata && request.kind == RequestKind::Get;
         let permit = match request.priority {
+            Priority::Foreground if is_check => timeout(self.base_timeout, self.slots.acquire_check()).await,
             Priority::Foreground => timeout(self.base_timeout, self.slots.acquire_foreground()).await,
             // No client waits for this request, and the transfers ahead of it are long, so it may queue for longer.
             Priority::Background => {
@@ -234,21 +245,29 @@ impl Dispatcher {
             }
         };
         let permit = permit.map_err(|_| RequestError::Busy)?;
-        Ok(Slot { permit, deadline: Instant::now() + request.timeout, client })
+        Ok(Slot { permit, deadline: Instant::now() + request.timeout })
     }
 
     async fn send<T: Send + 'static>(
         &self,
-        Slot { permit, deadline, client }: Slot,
+        Slot { permit, deadline }: Slot,
         request: Request,
         send: impl Future<Output = Result<T, RequestError>> + Send + 'static,
     ) -> Result<T, RequestError> {
         let series = self.metrics.series(request.kind, request.purpose);
         let in_flight = series.start();
         let charge = self.charge(request.kind, request.table);
+        let (feedback, sent) = (self.feedback.clone(), deadline - request.timeout);
         let send = Box::pin(charge.clone().scope(async move {
             let _permit = permit;
-            send.await
+            let result = send.await;
+            // Before the slot is free, so that a lower limit already holds for the next request.
+            match &result {
+                Err(error) if error.is_throttled() => feedback.throttled(request.priority, sent),
+                Err(error) if error.is_failure() => {}
+                _ => feedback.succeeded(request.priority),
+            }
+            result
         }));
         let answer = match self.backend.directory() {
             // A thread that is stuck in a hung file system cannot be stopped. So the request runs as a task, which keeps
@@ -265,10 +284,8 @@ impl Dispatcher {
         if !self.backend.is_metered() {
             charge.count(if result.is_ok() { request.bytes } else { 0 });
         }
-        match result {
-            Ok(_) => series.add_bytes(request.bytes),
-            Err(RequestError::TimedOut(_)) => self.backend.reconnect(&client),
-            Err(_) => {}
+        if result.is_ok() {
+            series.add_bytes(request.bytes);
         }
         result
     }

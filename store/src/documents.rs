@@ -35,9 +35,9 @@ pub(crate) async fn put(objects: Objects<'_>, name: &str, bytes: &[u8]) -> Resul
 pub(crate) async fn create(objects: Objects<'_>, name: &str, bytes: &[u8]) -> Result<Option<Bytes>> {
     let other = match objects.put(name, with_checksum(bytes), PutMode::Create).await {
         Ok(()) => None,
-        Err(RequestError::AlreadyExists) => match get(objects, name).await {
+        Err(error @ (RequestError::AlreadyExists | RequestError::Conflict(_))) => match get(objects, name).await {
             Ok(Some(existing)) => (existing != bytes).then_some(existing),
-            Ok(None) => return Err(objects.error(RequestError::AlreadyExists)),
+            Ok(None) => return Err(objects.error(error)),
             Err(error) if error.kind() == ErrorKind::Corrupt => {
                 put(objects, name, bytes).await?;
                 None

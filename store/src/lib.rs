@@ -13,8 +13,11 @@
 //! | `directory` | Direct file access, for a store that is a directory |
 //! | `objects` | Get, put, list and delete by name |
 //! | `lease` | Confirms, before each change, that the store is still this cluster's |
-//! | `dispatcher`, `slots`, `hedge` | Concurrency limits, timeouts, retries and hedged reads |
+//! | `dispatcher`, `hedge` | Timeouts, attempts and hedged reads |
+//! | `feedback`, `retry` | Whether a failed request is sent again, and when |
+//! | `slots`, `throttle`, `limiter` | Concurrency limits, which fall when the store asks for fewer requests |
 //! | `backend`, `error` | The client for a URL, and what its errors mean |
+//! | `staging` | The names of HDFS's temporary files, and which of them are abandoned |
 //! | `traffic`, `metrics` | Count requests: by table as a cloud bills them, and by kind and purpose |
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
@@ -27,22 +30,27 @@ mod directory;
 mod dispatcher;
 mod documents;
 mod error;
+mod feedback;
 mod file_id;
 mod hedge;
 pub mod layout;
 mod lease;
+mod limiter;
 pub mod manifest;
 mod metrics;
 mod objects;
 mod ownership;
 mod purpose;
+mod retry;
 mod slots;
 pub mod sst;
 mod sst_objects;
+mod staging;
 mod store;
 mod stored_bytes;
 #[cfg(test)]
 mod tests;
+mod throttle;
 mod traffic;
 
 pub use deletion::Deletion;

@@ -1,8 +1,8 @@
 //! Counts the requests that are sent to a backend, by kind and purpose.
 //!
 //! Each attempt is one request, so retries, hedged reads and the parts of an upload all count. A request that is never
-//! sent, for lack of a slot or of the lease, does not. What a backend's client library does within one call is not
-//! visible here: its own quick retries, and the pages of a listing.
+//! sent, for lack of a slot or of the lease, does not. What a backend's client does within one call is not
+//! visible here: the pages of a listing, and the calls and pipelines that a request to HDFS takes.
 
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 
@@ -42,7 +42,11 @@ impl RequestKind {
 }
 
 #[derive(Default)]
-pub(crate) struct Metrics([[Series; Purpose::ALL.len()]; RequestKind::ALL.len()]);
+pub(crate) struct Metrics {
+    series: [[Series; Purpose::ALL.len()]; RequestKind::ALL.len()],
+    pub throttled: AtomicU64,
+    pub retries_denied: AtomicU64,
+}
 
 /// The figures of one kind and purpose.
 #[derive(Default)]
@@ -62,11 +66,11 @@ pub(crate) struct InFlight<'a> {
 
 impl Metrics {
     pub fn series(&self, kind: RequestKind, purpose: Purpose) -> &Series {
-        &self.0[kind as usize][purpose as usize]
+        &self.series[kind as usize][purpose as usize]
     }
 
     pub fn request_count(&self) -> u64 {
-        self.0.iter().flatten().map(|series| series.requests.load(Relaxed)).sum()
+        self.series.iter().flatten().map(|series| series.requests.load(Relaxed)).sum()
     }
 
     /// Leaves out each pair of kind and purpose that has had no request, since most pairs never occur.
@@ -88,6 +92,13 @@ impl Metrics {
             &it.bytes
         });
         counter("store_request_failures", "Requests to the store that failed or timed out", |it| &it.failures);
+        page.counter("store_throttled", "Requests that the store answered by asking for fewer")
+            .value(self.throttled.load(Relaxed));
+        page.counter(
+            "store_retries_denied",
+            "Failed requests that were not retried because the retry budget was spent",
+        )
+        .value(self.retries_denied.load(Relaxed));
         let mut histogram = page.histogram("store_request", "Time from sending a request to the store until it ended");
         for (labels, series) in &used {
             histogram.latency(labels, &series.latency);
@@ -99,6 +110,12 @@ impl Series {
     pub fn start(&self) -> InFlight<'_> {
         self.requests.fetch_add(1, Relaxed);
         InFlight { series: self, started: Instant::now() }
+    }
+
+    /// Counts a request that has failed, and whose latency is not known.
+    pub fn count_failed(&self) {
+        self.requests.fetch_add(1, Relaxed);
+        self.failures.fetch_add(1, Relaxed);
     }
 
     pub fn add_bytes(&self, bytes: u64) {

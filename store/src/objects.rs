@@ -5,11 +5,11 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::TryStreamExt;
 use object_store::path::Path as Location;
-use object_store::{ObjectStoreExt, PutMode};
+use object_store::{GetOptions, ObjectStoreExt, PutMode};
 use terrace_common::{Error, Result, TableId};
 use terrace_env::time::timeout;
 
-use crate::backend::Backend;
+use crate::backend::{Backend, Client};
 use crate::dispatcher::{Dispatcher, Priority, Request};
 use crate::error::RequestError;
 use crate::layout;
@@ -67,9 +67,9 @@ impl<'a> Objects<'a> {
         let request = self.request(RequestKind::Head, layout::table_of(name), 0);
         let attempt = || {
             let (client, name) = (self.backend().client(), Location::from(name));
-            self.dispatcher.attempt(request, async move { Ok(client.head(&name).await?.size) })
+            self.dispatcher.attempt(request, size_of(client, name))
         };
-        match self.dispatcher.retry(attempt).await {
+        match self.dispatcher.retry(self.priority, attempt).await {
             Ok(size) => Ok(Some(size)),
             Err(RequestError::NotFound) => Ok(None),
             Err(error) => Err(self.error(error)),
@@ -86,7 +86,7 @@ impl<'a> Objects<'a> {
                 Ok(())
             })
         };
-        self.dispatcher.retry(attempt).await
+        self.dispatcher.retry(self.priority, attempt).await
     }
 
     /// Succeeds also if the object does not exist.
@@ -96,7 +96,7 @@ impl<'a> Objects<'a> {
             let (client, name) = (self.backend().client(), Location::from(name));
             self.attempt_under_lease(request, async move { Ok(client.delete(&name).await?) })
         };
-        match self.dispatcher.retry(attempt).await {
+        match self.dispatcher.retry(self.priority, attempt).await {
             Ok(()) | Err(RequestError::NotFound) => Ok(()),
             Err(error) => Err(self.error(error)),
         }
@@ -104,7 +104,12 @@ impl<'a> Objects<'a> {
 
     /// The full name and size of every object under `directory`, at any depth. In HDFS that includes staging files.
     pub async fn list(self, directory: &str) -> Result<Vec<(String, u64)>> {
-        self.fold_listing(directory, |objects: &mut Vec<_>, name, size| objects.push((name.to_owned(), size))).await
+        let add = |objects: &mut Vec<(String, u64)>, name: &str, size| objects.push((name.to_owned(), size));
+        let objects = self.fold_listing(directory, add).await?;
+        if self.backend().is_hdfs() {
+            self.dispatcher.staging_files().note(directory, objects.iter().map(|(name, _)| name.as_str()));
+        }
+        Ok(objects)
     }
 
     /// As [`Self::list`], but hands each name and size to `add` and does not keep them.
@@ -130,6 +135,16 @@ impl<'a> Objects<'a> {
                 }
             })
         };
-        self.dispatcher.retry(attempt).await.map_err(|error| self.error(error))
+        self.dispatcher.retry(self.priority, attempt).await.map_err(|error| self.error(error))
+    }
+}
+
+/// The answer to a HEAD has no body, so it cannot prove an object missing, or say why it is refused. A GET of one byte can.
+async fn size_of(client: Client, name: Location) -> Result<u64, RequestError> {
+    match client.head(&name).await.map_err(RequestError::from) {
+        Err(RequestError::Unexplained(_) | RequestError::Refused(_)) => {
+            Ok(client.get_opts(&name, GetOptions::new().with_range(Some(0..1))).await?.meta.size)
+        }
+        head => Ok(head?.size),
     }
 }

@@ -15,6 +15,10 @@ pub(crate) async fn claim(objects: Objects<'_>, cluster: ClusterId) -> Result<()
     require_conditional_writes(objects).await?;
     match objects.put(MARKER, encode_marker(cluster).into(), PutMode::Create).await {
         Ok(()) | Err(RequestError::AlreadyExists) => objects.lease.check_owner(objects.dispatcher, cluster).await,
+        // The other write may have been another master's claim.
+        Err(RequestError::Conflict(_)) if objects.lease.read_owner(objects.dispatcher).await?.is_some() => {
+            objects.lease.check_owner(objects.dispatcher, cluster).await
+        }
         Err(error) => Err(objects.backend().setup_error(error)),
     }
 }

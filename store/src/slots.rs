@@ -12,13 +12,36 @@
 
 use std::sync::Arc;
 
-use tokio::sync::{OwnedSemaphorePermit, Semaphore};
+use parking_lot::Mutex;
+use terrace_env::time::Instant;
+use tokio::sync::Semaphore;
+
+use crate::limiter::{Limiter, Permit};
+use crate::throttle::Throttle;
 
 /// More places would favour flushes further, at the expense of the compactions that have to keep up with them.
 const FLUSH_PLACES: usize = 3;
 /// While every foreground slot is in use, a background request takes this many slots, which leaves users more bandwidth
 /// without stopping flushes.
 const SLOTS_WHILE_YIELDING: usize = 4;
+/// A store that throttles requests brings the limits down to these. With fewer, one slow request would hold up the rest, and
+/// a yielding background request would not fit.
+const MIN_THROTTLED: RequestLimits = RequestLimits { foreground: 4, background: 2 * SLOTS_WHILE_YIELDING };
+/// Reads of the marker and of node records have slots of their own. Writes wait for the marker while they hold theirs, and a
+/// full queue must not pass for an outage of the store.
+const CHECK_SLOTS: usize = 16;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Priority {
+    Foreground,
+    Background,
+}
+
+impl Priority {
+    pub fn foreground_if(is_foreground: bool) -> Self {
+        if is_foreground { Self::Foreground } else { Self::Background }
+    }
+}
 
 /// How many requests a process may have in flight to one store.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -50,59 +73,130 @@ impl RequestLimits {
 }
 
 pub(crate) struct Slots {
-    limits: RequestLimits,
-    foreground: Arc<Semaphore>,
-    background: Arc<Semaphore>,
+    control: Mutex<Control>,
+    checks: Arc<Limiter>,
+    foreground: Arc<Limiter>,
+    background: Arc<Limiter>,
     /// A background request that is not a flush's needs a permit from here as well as from `background`.
-    non_flush: Arc<Semaphore>,
+    non_flush: Arc<Limiter>,
     /// The places in the queue for `background`.
     flush_places: Semaphore,
     non_flush_place: Semaphore,
 }
 
+/// What sets the number of slots.
+struct Control {
+    configured: RequestLimits,
+    foreground: Throttle,
+    background: Throttle,
+}
+
 /// Frees a request's slots when it is dropped.
 pub(crate) struct SlotPermit {
-    _slots: OwnedSemaphorePermit,
-    _non_flush: Option<OwnedSemaphorePermit>,
+    _slots: Permit,
+    _non_flush: Option<Permit>,
+}
+
+impl Control {
+    /// The throttle for a priority, and its configured limit.
+    fn of(&mut self, priority: Priority) -> (&mut Throttle, usize) {
+        match priority {
+            Priority::Foreground => (&mut self.foreground, self.configured.foreground),
+            Priority::Background => (&mut self.background, self.configured.background),
+        }
+    }
+
+    fn current(&self) -> RequestLimits {
+        RequestLimits {
+            foreground: self.foreground.limit(self.configured.foreground),
+            background: self.background.limit(self.configured.background),
+        }
+    }
 }
 
 impl Slots {
     pub fn new(limits: RequestLimits) -> Self {
         Self {
-            limits,
-            foreground: Arc::new(Semaphore::new(limits.foreground)),
-            background: Arc::new(Semaphore::new(limits.background)),
-            non_flush: Arc::new(Semaphore::new(limits.non_flush())),
+            control: Mutex::new(Control {
+                configured: limits,
+                foreground: Throttle::new(MIN_THROTTLED.foreground),
+                background: Throttle::new(MIN_THROTTLED.background),
+            }),
+            checks: Limiter::new(CHECK_SLOTS),
+            foreground: Limiter::new(limits.foreground),
+            background: Limiter::new(limits.background),
+            non_flush: Limiter::new(limits.non_flush()),
             flush_places: Semaphore::new(FLUSH_PLACES),
             non_flush_place: Semaphore::new(1),
         }
     }
 
+    /// The configured limits.
     pub fn limits(&self) -> RequestLimits {
-        self.limits
+        self.control.lock().configured
+    }
+
+    /// The limits in force, which are lower while the store throttles requests.
+    pub fn current_limits(&self) -> RequestLimits {
+        self.control.lock().current()
+    }
+
+    pub fn set_limits(&self, limits: RequestLimits) {
+        let mut control = self.control.lock();
+        control.configured = limits;
+        self.resize(&control);
+    }
+
+    /// The store has throttled a request that was `sent` at that time, and still holds its slot.
+    pub fn slow_down(&self, priority: Priority, sent: Instant) {
+        let limiter = if priority == Priority::Foreground { &self.foreground } else { &self.background };
+        let mut control = self.control.lock();
+        let (throttle, configured) = control.of(priority);
+        throttle.slow_down(sent, limiter.in_use(), configured);
+        self.resize(&control);
+    }
+
+    pub fn record_success(&self, priority: Priority) {
+        let mut control = self.control.lock();
+        let (throttle, configured) = control.of(priority);
+        if throttle.is_cut() {
+            throttle.succeed(configured);
+            self.resize(&control);
+        }
+    }
+
+    fn resize(&self, control: &Control) {
+        let limits = control.current();
+        self.foreground.resize(limits.foreground);
+        self.background.resize(limits.background);
+        self.non_flush.resize(limits.non_flush());
     }
 
     pub fn has_free_foreground(&self) -> bool {
-        self.foreground.available_permits() > 0
+        self.foreground.has_free()
+    }
+
+    pub fn is_throttled(&self) -> bool {
+        self.control.lock().foreground.is_cut()
+    }
+
+    pub async fn acquire_check(&self) -> SlotPermit {
+        SlotPermit { _slots: self.checks.acquire(1).await, _non_flush: None }
     }
 
     pub async fn acquire_foreground(&self) -> SlotPermit {
-        SlotPermit { _slots: acquire(&self.foreground, 1).await, _non_flush: None }
+        SlotPermit { _slots: self.foreground.acquire(1).await, _non_flush: None }
     }
 
     pub async fn acquire_background(&self, is_flush: bool) -> SlotPermit {
-        let count = if self.has_free_foreground() { 1 } else { SLOTS_WHILE_YIELDING.min(self.limits.non_flush()) };
+        let count = if self.has_free_foreground() { 1 } else { SLOTS_WHILE_YIELDING.min(self.non_flush.limit()) };
         let (non_flush, places) = match is_flush {
             true => (None, &self.flush_places),
-            false => (Some(acquire(&self.non_flush, count).await), &self.non_flush_place),
+            false => (Some(self.non_flush.acquire(count).await), &self.non_flush_place),
         };
         let _place = places.acquire().await;
-        SlotPermit { _slots: acquire(&self.background, count).await, _non_flush: non_flush }
+        SlotPermit { _slots: self.background.acquire(count).await, _non_flush: non_flush }
     }
-}
-
-async fn acquire(slots: &Arc<Semaphore>, count: usize) -> OwnedSemaphorePermit {
-    slots.clone().acquire_many_owned(count as u32).await.expect("the semaphore is never closed")
 }
 
 #[cfg(test)]

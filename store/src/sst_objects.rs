@@ -6,16 +6,17 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::{FutureExt, StreamExt, TryFutureExt, TryStreamExt, stream};
 use object_store::path::Path as Location;
-use object_store::{GetOptions, ObjectStoreExt, PutMode};
+use object_store::{GetOptions, ObjectStoreExt, PutMode, PutMultipartOptions};
 use terrace_common::{Error, ErrorKind, Result, TableId};
 use terrace_env::disk::File;
 use terrace_env::task::blocking;
 use tokio::sync::Mutex;
 
-use crate::backend::{Client, hdfs_staging_file};
+use crate::backend::Client;
 use crate::directory::{self, Directory};
-use crate::dispatcher::{MAX_ATTEMPTS, Request};
+use crate::dispatcher::Request;
 use crate::error::RequestError;
+use crate::feedback::PartRetries;
 use crate::file_id::{FileId, ObjectId};
 use crate::layout::{self, TABLES};
 use crate::metrics::{Metrics, RequestKind};
@@ -52,7 +53,7 @@ async fn read_object(objects: Objects<'_>, id: ObjectId, range: Range<u64>) -> R
         };
         dispatcher.attempt(request, send)
     };
-    match dispatcher.retry(|| dispatcher.hedged(request, attempt)).await {
+    match dispatcher.retry(objects.priority, || dispatcher.hedged(request, attempt)).await {
         Ok(bytes) => Ok(bytes),
         Err(RequestError::Truncated) => Err(Error::corrupt(format!("it is cut short in the store {store}"))),
         Err(RequestError::NotFound) => {
@@ -132,16 +133,15 @@ pub(crate) async fn list(objects: Objects<'_>, table: Option<TableId>) -> Result
     Ok(listed.iter().filter_map(|(name, size)| Some((id(name)?, *size))).collect())
 }
 
-/// Deletes an object and its staging files.
+/// Deletes an object and its staging files. In HDFS, those are the ones that a listing has shown.
 pub(crate) async fn delete(objects: Objects<'_>, id: ObjectId) -> Result<()> {
     objects.ensure_lease().await?;
     let name = layout::sst(id);
     if let Some(directory) = Directory::of(objects) {
         directory.remove_staging_file(id).await?;
-    } else if objects.backend().is_hdfs() {
-        for attempt in 1..=MAX_ATTEMPTS {
-            objects.delete(&hdfs_staging_file(&name, attempt)).await?;
-        }
+    }
+    for staging_file in objects.dispatcher.staging_files().of(&name) {
+        objects.delete(&staging_file).await?;
     }
     objects.delete(&name).await
 }
@@ -218,7 +218,10 @@ where
     let written = if size <= PART_BYTES {
         objects.put(&name, read_part(0).await?, PutMode::Overwrite).await
     } else {
-        objects.dispatcher.retry(|| write_multipart(objects, &name, size, parallel_parts, &read_part)).await
+        objects
+            .dispatcher
+            .retry(objects.priority, || write_multipart(objects, &name, size, parallel_parts, &read_part))
+            .await
     };
     written.map_err(|error| objects.error(error))
 }
@@ -241,7 +244,9 @@ where
     let part_timeout = dispatcher.timeout_for(PART_BYTES);
 
     let (client, name) = (objects.backend().client(), Location::from(name));
-    let begin = async move { Ok(client.put_multipart(&name).await?) };
+    let part_retries = PartRetries::new(dispatcher.feedback().clone(), objects.purpose);
+    let options = PutMultipartOptions::default().with_retry_policy(part_retries.clone());
+    let begin = async move { Ok(client.put_multipart_opts(&name, options).await?) };
     let mut upload = objects.attempt_under_lease(control, begin).await?;
 
     let parts = stream::iter((0..size).step_by(PART_BYTES as usize)).then(read_part).map_err(RequestError::Local);
@@ -261,5 +266,5 @@ where
     if result.is_err() {
         dispatcher.attempt(control, async move { Ok(upload.lock().await.abort().await?) }).await.ok();
     }
-    result
+    result.map_err(|error| if part_retries.is_exhausted() { RequestError::Local(objects.error(error)) } else { error })
 }

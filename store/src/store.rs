@@ -118,6 +118,11 @@ impl Store {
         self.shared.dispatcher.limits()
     }
 
+    /// Changes the limits, which must be above 0. Requests in flight go on.
+    pub fn set_limits(&self, limits: RequestLimits) {
+        self.shared.dispatcher.slots().set_limits(limits);
+    }
+
     /// How many SSTs are worth uploading at once with this handle. A directory gets few, because a hard disk seeks
     /// between the files that are being written, and users' reads wait for the same disk.
     pub fn upload_concurrency(&self) -> usize {
@@ -275,6 +280,12 @@ impl Store {
         Box::pin(deletion::delete_documents(self.documents(), names))
     }
 
+    /// Deletes the staging files that interrupted writes have left in HDFS. It finds those among SSTs, checkpoints and
+    /// snapshot manifests only if this store has listed them, and takes calls at least 15 s apart to delete one.
+    pub fn delete_abandoned_files(&self) -> BoxFuture<'_, Result<()>> {
+        Box::pin(deletion::delete_abandoned(self.background(Purpose::Metadata)))
+    }
+
     // Ownership.
 
     /// The cluster that the store's marker names, if there is a marker. Renews the lease if that is this server's cluster.
@@ -320,9 +331,14 @@ impl Store {
         *self.shared.failure.lock() = failure;
     }
 
-    /// Adds the `terrace_store_request*` metrics to a page.
+    /// Adds the metrics of requests to a page.
     pub fn expose(&self, page: &mut Exposition) {
         self.metrics().expose(page);
+        let limits = self.shared.dispatcher.slots().current_limits();
+        let mut slots =
+            page.gauge("store_slots", "Requests that may be in flight, fewer while the store throttles them");
+        slots.series(&[("priority", "foreground")], limits.foreground as u64);
+        slots.series(&[("priority", "background")], limits.background as u64);
     }
 
     /// How many requests have been sent since the store was opened.

@@ -1,7 +1,7 @@
 //! Counts requests as a cloud bills them, by the table whose objects they are for.
 //!
 //! The dispatcher makes a [`Charge`] for each attempt. For a directory or HDFS, the attempt counts as one request. A
-//! bucket's library can send many HTTP requests in one attempt, for its own retries and for the pages of a listing. So
+//! bucket's library can send many HTTP requests in one attempt, as for the pages of a listing. So
 //! there the attempt runs [in the charge's scope](Charge::scope), and the [`MeteredConnector`] counts what is sent.
 
 use std::sync::Arc;

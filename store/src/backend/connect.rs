@@ -4,7 +4,6 @@ use std::collections::BTreeMap;
 use std::path::{Component, Path, PathBuf};
 use std::str::FromStr;
 use std::sync::Arc;
-use std::time::Duration;
 
 use object_store::aws::AmazonS3Builder;
 use object_store::azure::MicrosoftAzureBuilder;
@@ -12,7 +11,7 @@ use object_store::gcp::GoogleCloudStorageBuilder;
 use object_store::local::LocalFileSystem;
 use object_store::path::Path as Location;
 use object_store::prefix::PrefixStore;
-use object_store::{BackoffConfig, ClientOptions, ObjectStore, RetryConfig};
+use object_store::{Certificate, ClientOptions, ObjectStore, RetryConfig};
 use url::Url;
 
 use super::hdfs::HdfsClient;
@@ -27,7 +26,7 @@ type SetupProblem = Box<dyn std::error::Error>;
 pub(super) enum Kind {
     /// A directory in a mounted file system. Its SSTs can be hard links to the local copies.
     Directory(PathBuf),
-    Hdfs(Url),
+    Hdfs,
     /// S3, Google Cloud Storage or Azure Blob Storage.
     Bucket {
         /// Whether one request can delete many objects.
@@ -52,7 +51,7 @@ pub(super) fn connect(url: &str, variables: &Variables) -> Result<(Kind, Client)
         }
         Some(("hdfs", _)) => {
             let url = Url::parse(url)?;
-            return hdfs(&url).map(|client| (Kind::Hdfs(url), client));
+            return Ok((Kind::Hdfs, with_prefix(&url, HdfsClient::new(&url, variables)?)?));
         }
         Some(_) => return Err("give a directory, or a file://, s3://, hdfs://, gs:// or az:// URL".into()),
     };
@@ -61,20 +60,11 @@ pub(super) fn connect(url: &str, variables: &Variables) -> Result<(Kind, Client)
     Ok((Kind::Directory(dir), Arc::new(client)))
 }
 
-pub(super) fn hdfs(url: &Url) -> Result<Client, SetupProblem> {
-    // By default the client retries for minutes. Our own timeout would fire first, and hide the cause.
-    let config = [("dfs.client.failover.max.attempts", "3"), ("dfs.client.failover.sleep.base.millis", "50")];
-    let client = hdfs_native::ClientBuilder::new().with_url(url.as_str()).with_config(config).build()?;
-    with_prefix(url, HdfsClient::new(client))
-}
-
 fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
     let name = url.host_str().filter(|name| is_name(name) && url.port().is_none());
     let name = name.ok_or("a bucket's name must follow the '//'; an endpoint goes in the environment")?;
-    // The library keeps two quick retries, because only it can resend a single part of an upload. The dispatcher does
-    // all other retries, and all timeouts.
-    let backoff = BackoffConfig { init_backoff: Duration::from_millis(50), ..BackoffConfig::default() };
-    let retry = RetryConfig { backoff, max_retries: 2, ..RetryConfig::default() };
+    // The dispatcher does all retries, and all timeouts.
+    let retry = RetryConfig { max_retries: 0, ..RetryConfig::default() };
     let prefix = match url.scheme() {
         "s3" => "AWS_",
         "gs" => "GOOGLE_",
@@ -86,6 +76,7 @@ fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
     let options = ClientOptions::new().with_timeout_disabled().with_allow_http(variables.iter().any(is_plain_http));
     match url.scheme() {
         "s3" => {
+            let options = ca_bundle(variables).into_iter().fold(options, ClientOptions::with_root_certificate);
             let builder = AmazonS3Builder::new().with_client_options(options).with_retry(retry);
             let builder = configure(builder, AmazonS3Builder::with_config, prefix, variables)?;
             with_prefix(url, builder.with_http_connector(MeteredConnector).with_bucket_name(name).build()?)
@@ -104,6 +95,19 @@ fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
             with_prefix(url, builder.with_http_connector(MeteredConnector).with_container_name(name).build()?)
         }
     }
+}
+
+/// The authorities in the file that `AWS_CA_BUNDLE` names, which are trusted besides the system's. A bad file is no error,
+/// since the endpoint may not need it.
+fn ca_bundle(variables: &Variables) -> Vec<Certificate> {
+    let Some(path) = variables.get("AWS_CA_BUNDLE").filter(|path| !path.is_empty()) else { return Vec::new() };
+    let problem = match terrace_env::fs::read(path).map(|pem| Certificate::from_pem_bundle(&pem)) {
+        Ok(Ok(certificates)) if !certificates.is_empty() => return certificates,
+        Ok(_) => "it has no certificates in PEM form".to_owned(),
+        Err(cause) => cause.to_string(),
+    };
+    tracing::warn!("cannot use {}, which AWS_CA_BUNDLE names: {problem}", terrace_common::text::quote(path));
+    Vec::new()
 }
 
 /// Whether the library has been told that a service like S3 lacks `DeleteObjects`. These are its spellings of "true".

@@ -6,12 +6,11 @@ mod secrets;
 
 use std::fmt;
 use std::path::Path;
-use std::sync::Arc;
 
-use parking_lot::RwLock;
 use terrace_common::{Error, Result, text};
 
 use crate::error::RequestError;
+use crate::staging;
 pub(crate) use connect::Client;
 use connect::{Kind, Variables};
 use secrets::{Secrets, without_credentials};
@@ -22,7 +21,7 @@ pub(crate) const DIRECTORY_STAGING_SUFFIX: &str = "#1";
 pub(crate) struct Backend {
     name: String,
     kind: Kind,
-    client: RwLock<Client>,
+    client: Client,
     secrets: Secrets,
 }
 
@@ -38,7 +37,7 @@ impl Backend {
         match connect::connect(url, variables) {
             Ok((kind, client)) => {
                 let name = if let Kind::Directory(dir) = &kind { dir.display().to_string() } else { url.to_owned() };
-                Ok(Self { name, kind, client: RwLock::new(client), secrets })
+                Ok(Self { name, kind, client, secrets })
             }
             Err(problem) => {
                 let (url, problem) = (without_credentials(url), secrets.mask(problem.to_string()));
@@ -49,11 +48,11 @@ impl Backend {
 
     pub fn over(client: Client) -> Self {
         let kind = Kind::Bucket { has_bulk_delete: true, is_metered: false };
-        Self { name: client.to_string(), kind, client: RwLock::new(client), secrets: Secrets::default() }
+        Self { name: client.to_string(), kind, client, secrets: Secrets::default() }
     }
 
     pub fn client(&self) -> Client {
-        self.client.read().clone()
+        self.client.clone()
     }
 
     /// The store's root, if the store is a directory.
@@ -71,30 +70,15 @@ impl Backend {
     }
 
     pub fn is_hdfs(&self) -> bool {
-        matches!(self.kind, Kind::Hdfs(_))
-    }
-
-    /// Replaces an HDFS client after a timeout, unless it has been replaced already. That client has one connection to its
-    /// NameNode, and would keep a dead one for hours. The other clients close a connection when its request is dropped.
-    pub fn reconnect(&self, timed_out: &Client) {
-        if let Kind::Hdfs(url) = &self.kind
-            && Arc::ptr_eq(&self.client(), timed_out)
-            && let Ok(fresh) = connect::hdfs(url)
-        {
-            *self.client.write() = fresh;
-        }
+        matches!(self.kind, Kind::Hdfs)
     }
 
     /// If `path` is a *staging file*, returns the last part of the name that it was to get. A directory store and HDFS
     /// write each object to a staging file and then rename it, so an interrupted write leaves one behind.
     pub fn staging_target<'a>(&self, path: &'a str) -> Option<&'a str> {
-        let name = path.rsplit('/').next()?;
         match self.kind {
-            Kind::Directory(_) => name.strip_suffix(DIRECTORY_STAGING_SUFFIX),
-            Kind::Hdfs(_) => {
-                let (name, attempt) = name.strip_prefix('.')?.rsplit_once(".tmp.")?;
-                attempt.parse::<u32>().ok().map(|_| name)
-            }
+            Kind::Directory(_) => path.rsplit('/').next()?.strip_suffix(DIRECTORY_STAGING_SUFFIX),
+            Kind::Hdfs => staging::staging_target(path),
             Kind::Bucket { .. } => None,
         }
     }
@@ -118,12 +102,6 @@ impl Backend {
             _ => self.error(error),
         }
     }
-}
-
-/// The staging file that the HDFS client uses for `path`. It takes the first `attempt`, from 1, whose name is free.
-pub(crate) fn hdfs_staging_file(path: &str, attempt: u32) -> String {
-    let (directory, name) = path.split_at(path.rfind('/').map_or(0, |slash| slash + 1));
-    format!("{directory}.{name}.tmp.{attempt}")
 }
 
 impl fmt::Display for Backend {

@@ -2,30 +2,12 @@
 
 use hdfs_native::HdfsError;
 use object_store::{GetOptions, ObjectStoreExt};
-use tokio::io::{AsyncBufReadExt, AsyncWriteExt, BufReader};
-use tokio::net::TcpListener;
+use terrace_common::{ClusterId, ErrorKind, TableId};
 
+use super::bucket::{Bucket, Reply};
 use super::opening::{SECRET, open};
-use crate::backend::Backend;
 use crate::error::RequestError;
-
-/// An S3 client for a server on the loopback interface, which gives the same reply to every request.
-pub async fn s3_that_answers(status: &'static str, code: &'static str) -> Backend {
-    let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
-    let endpoint = format!("http://{}", listener.local_addr().unwrap());
-    tokio::spawn(async move {
-        loop {
-            let mut lines = BufReader::new(listener.accept().await.unwrap().0).lines();
-            while lines.next_line().await.unwrap().is_some_and(|line| !line.is_empty()) {}
-            let body = if code.is_empty() { String::new() } else { format!("<Error><Code>{code}</Code>token</Error>") };
-            let reply =
-                format!("HTTP/1.1 {status}\r\nconnection: close\r\ncontent-length: {}\r\n\r\n{body}", body.len());
-            lines.get_mut().write_all(reply.as_bytes()).await.unwrap();
-        }
-    });
-    // The server is its own proxy, so that a proxy in the machine's environment is not used.
-    open("s3://pail", &[("AWS_ENDPOINT_URL", &endpoint), ("AWS_PROXY_URL", &endpoint)]).unwrap()
-}
+use crate::{FileCheck, FileId, Purpose};
 
 fn classify(source: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> RequestError {
     object_store::Error::Generic { store: "any", source: source.into() }.into()
@@ -33,29 +15,93 @@ fn classify(source: impl Into<Box<dyn std::error::Error + Send + Sync>>) -> Requ
 
 #[tokio::test]
 async fn replies_to_the_real_s3_client_are_classified_by_status_and_code() {
-    for (status, code, expected) in [
-        ("404 Not Found", "NoSuchKey", "NotFound"),
-        ("404 Not Found", "NoSuchBucket", r#"Refused("its bucket does not exist")"#),
-        ("401 Unauthorized", "", r#"Refused("it refuses the credentials (401 Unauthorized)")"#),
-        ("403 Forbidden", "AccessDenied", r#"Refused("it refuses the credentials (403 Forbidden, AccessDenied)")"#),
-        (
-            "400 Bad Request",
-            "AuthorizationHeaderMalformed",
-            r#"Refused("the region is wrong (400 Bad Request, AuthorizationHeaderMalformed)")"#,
-        ),
-        ("301 Moved Permanently", "", r#"Refused("the region is wrong")"#),
-        ("409 Conflict", "", "AlreadyExists"),
-        ("416 Range Not Satisfiable", "", r#"BadRange("it answered 416 Range Not Satisfiable")"#),
-        ("501 Not Implemented", "", "Unsupported"),
-        ("503 Service Unavailable", "SlowDown", r#"Failed("it answered 503 Service Unavailable, SlowDown")"#),
+    let bucket = Bucket::answering("", "").await;
+    let client = bucket.backend().client();
+    for (status, code, kind, cause) in [
+        ("404 Not Found", "NoSuchKey", "NotFound", "does not have"),
+        ("404 Not Found", "BlobNotFound", "NotFound", "does not have"),
+        ("404 Not Found", "", "Unexplained", "as a proxy"),
+        ("404 Not Found", "NoSuchUpload", "Failed", "unfinished upload"),
+        ("404 Not Found", "NoSuchBucket", "Refused", "its bucket does not exist"),
+        ("401 Unauthorized", "", "Refused", "it refuses the credentials (401 Unauthorized)"),
+        ("403 Forbidden", "SignatureDoesNotMatch", "Refused", "refuses the credentials"),
+        ("403 Forbidden", "AccessDenied", "Refused", "denies access"),
+        ("403 Forbidden", "RequestTimeTooSkewed", "Refused", "clock"),
+        ("403 Forbidden", "InvalidObjectState", "Refused", "archived"),
+        ("400 Bad Request", "ExpiredToken", "Refused", "have expired"),
+        ("400 Bad Request", "KMS.DisabledException", "Refused", "the key that encrypts"),
+        ("400 Bad Request", "AuthorizationHeaderMalformed", "Refused", "set AWS_REGION to eu-west-1"),
+        ("301 Moved Permanently", "", "Refused", "the region is wrong"),
+        ("409 Conflict", "ConditionalRequestConflict", "Conflict", "another write"),
+        ("409 Conflict", "BlobAlreadyExists", "AlreadyExists", "another write"),
+        ("416 Range Not Satisfiable", "", "BadRange", "it answered 416"),
+        ("500 Internal Server Error", "InternalError", "Failed", "it answered 500"),
+        ("501 Not Implemented", "", "Unsupported", "does not implement"),
+        ("503 Service Unavailable", "SlowDown", "Throttled", "fewer requests (503 Service Unavailable, SlowDown)"),
+        ("429 Too Many Requests", "", "Throttled", "fewer requests"),
     ] {
-        let error = s3_that_answers(status, code).await.client().get(&"name".into()).await.unwrap_err();
-        assert_eq!(format!("{:?}", RequestError::from(error)), expected);
+        bucket.answer(move |_| Reply::error(status, code));
+        let error = RequestError::from(client.get(&"name".into()).await.unwrap_err());
+        assert!(format!("{error:?}").starts_with(kind) && error.to_string().contains(cause), "{code}: {error:?}");
+        assert_eq!(bucket.requests().len(), 1, "the library does not retry");
     }
 
     // The library gives a listing's errors no type.
-    let error = s3_that_answers("403 Forbidden", "").await.client().list_with_delimiter(None).await.unwrap_err();
-    assert!(matches!(error.into(), RequestError::Refused(_)));
+    bucket.answer(|_| Reply::error("403 Forbidden", ""));
+    assert!(matches!(client.list_with_delimiter(None).await.unwrap_err().into(), RequestError::Refused(_)));
+}
+
+#[tokio::test]
+async fn nothing_is_missing_or_deleted_on_the_word_of_a_proxy() {
+    let bucket = Bucket::answering("404 Not Found", "").await;
+    let (store, id) = (bucket.store().with_purpose(Purpose::Fetch), FileId::new(TableId(1)));
+    let ids = [id.object()];
+    let errors = tokio::join!(
+        async { store.read(id, 0..1).await.err() },
+        async { store.file_size(id.object()).await.err() },
+        async { store.find_damage(id, 1, FileCheck::Quick).await.err() },
+        async { store.get_document("name").await.err() },
+        async { store.read_owner().await.err() },
+        async { store.list_files().await.err() },
+        async { store.delete("name").await.err() },
+        async { store.delete_files(&ids).await.failure },
+    );
+    for error in <[_; 8]>::from(errors).map(Option::unwrap) {
+        assert!(error.kind() == ErrorKind::Unavailable && error.message().contains("as a proxy"), "{error}");
+    }
+
+    bucket.answer(|_| Reply::error("404 Not Found", "NoSuchKey"));
+    assert_eq!(store.file_size(id.object()).await.unwrap(), None);
+    assert_eq!(Vec::from_iter(bucket.requests().iter().map(|line| &line[..4])), ["HEAD", "GET "]);
+    assert_eq!(store.read(id, 0..1).await.unwrap_err().kind(), ErrorKind::Corrupt);
+    assert_eq!(store.read_owner().await.unwrap(), None);
+
+    bucket.answer(|_| Reply::error("404 Not Found", "NoSuchBucket"));
+    assert!(store.file_size(id.object()).await.unwrap_err().message().contains("bucket does not exist"));
+}
+
+#[tokio::test]
+async fn a_conflict_on_the_marker_is_retried_and_then_named() {
+    let bucket = Bucket::answering("", "").await;
+    bucket.answer(|request| match request {
+        _ if request.contains("/probes/") => Reply::error("403 Forbidden", ""),
+        _ if request.starts_with("PUT") => Reply::error("409 Conflict", "ConditionalRequestConflict"),
+        _ => Reply::error("404 Not Found", "NoSuchKey"),
+    });
+    let error = bucket.store().claim(ClusterId(7)).await.unwrap_err();
+    assert!(error.kind() == ErrorKind::Unavailable && error.message().contains("another write"), "{error}");
+    assert_eq!(bucket.requests().iter().filter(|line| line.starts_with("PUT") && line.contains("/cluster")).count(), 3);
+}
+
+#[test]
+fn kerberos_and_encryption_zones_are_refused_by_name() {
+    for (error, cause) in [
+        (HdfsError::OperationFailed("Failed to load libgssapi_krb".into()), "libgssapi_krb5.so.2 is not installed"),
+        (HdfsError::FatalRPCError("javax.security.sasl.SaslException".into(), "GSS initiate failed".into()), "ticket"),
+        (HdfsError::UnsupportedFeature("file is in an HDFS encryption zone".into()), "outside the zone"),
+    ] {
+        assert!(matches!(classify(error), RequestError::Refused(message) if message.contains(cause)), "{cause}");
+    }
 }
 
 #[tokio::test]
@@ -84,8 +130,8 @@ fn replies_are_put_in_one_line_without_their_bodies() {
     };
     for (source, cause) in [
         (reply("404 Not Found", "ContainerNotFound"), "its container does not exist"),
-        (reply("400 Bad Request", "ExpiredToken"), "it refuses the credentials (400 Bad Request, ExpiredToken)"),
-        (reply("503 Service Unavailable", "SlowDown"), "it answered 503 Service Unavailable, SlowDown"),
+        (reply("400 Bad Request", "ExpiredToken"), "the credentials have expired (400 Bad Request, ExpiredToken)"),
+        (reply("502 Bad Gateway", "Bad"), "it answered 502 Bad Gateway, Bad"),
         (format!("no use for {SECRET}\n\tat Some.java"), "no use for ***"),
         (
             format!("Error performing token request: {}", reply("400 Bad Request", "Bad")),

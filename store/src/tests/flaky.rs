@@ -22,6 +22,8 @@ pub enum Step {
     Work,
     Fail,
     Hang,
+    /// The store answers 503 SlowDown after a millisecond.
+    SlowDown,
     /// A read's reply ends early, with no error.
     Cut,
     /// A read's reply has the right length and the wrong bytes.
@@ -54,6 +56,13 @@ impl Flaky {
         let step = self.steps.lock().pop_front().unwrap_or(Step::Work);
         match step {
             Step::Fail => Err(Error::Generic { store: "flaky", source: "it broke".into() }),
+            Step::SlowDown => {
+                tokio::time::sleep(std::time::Duration::from_millis(1)).await;
+                Err(Error::Generic {
+                    store: "flaky",
+                    source: "status code: 503 Slow Down: <Code>SlowDown</Code>".into(),
+                })
+            }
             Step::Hang => std::future::pending().await,
             Step::Miss => Err(Error::NotFound { path: String::new(), source: "it is hidden".into() }),
             Step::Work | Step::Cut | Step::Garble | Step::Overwrite | Step::KeepFirst => Ok(step),

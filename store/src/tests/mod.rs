@@ -1,9 +1,11 @@
+mod bucket;
 mod deletion;
 mod errors;
 mod faults;
 mod flaky;
 mod metrics;
 mod opening;
+mod overload;
 mod owner;
 mod packs;
 mod traffic;

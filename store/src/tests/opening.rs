@@ -34,7 +34,7 @@ async fn each_scheme_gets_its_backend_bucket_and_prefix() {
         ("s3://pail/a/b", "AmazonS3"),
         ("gs://pail/a/b/", "GoogleCloudStorage"),
         ("az://pail/a/b", "MicrosoftAzure"),
-        ("hdfs://127.0.0.1:1/a/b", "HdfsObjectStore"),
+        ("hdfs://127.0.0.1:1/a/b", "HDFS"),
     ] {
         let opened = open(url, &[]).unwrap();
         let (name, inside) = (opened.client().to_string(), format!("{:?}", opened.client()));

@@ -1,15 +1,12 @@
 //! The traffic and the stored bytes of each table.
 
-use std::sync::Arc;
-
 use terrace_common::{StoreTraffic, TableId, TrafficByTable};
 
-use super::errors::s3_that_answers;
+use super::bucket::Bucket;
 use super::faults::{BRIEF, ENDLESS, store};
 use super::flaky::Step::Fail;
-use crate::dispatcher::Dispatcher;
 use crate::sst_objects::PART_BYTES;
-use crate::{FileId, Purpose, Store};
+use crate::{FileId, Purpose};
 
 #[tokio::test(start_paused = true)]
 async fn each_attempt_is_billed_to_the_table_in_its_objects_name() {
@@ -50,10 +47,10 @@ async fn a_secondary_store_is_not_on_the_bill() {
 }
 
 #[tokio::test]
-async fn the_s3_librarys_own_retries_are_billed() {
-    let backend = s3_that_answers("503 Service Unavailable", "SlowDown").await;
-    let store = Store::new(Dispatcher::new(backend, Arc::default())).with_purpose(Purpose::Compaction);
+async fn each_request_to_a_bucket_is_billed() {
+    let bucket = Bucket::answering("503 Service Unavailable", "SlowDown").await;
+    let store = bucket.store().with_purpose(Purpose::Fetch);
     store.read(FileId::new(TableId(7)), 0..10).await.unwrap_err();
-    assert_eq!(store.request_count(), 3);
-    assert_eq!(store.take_traffic().0, [(Some(TableId(7)), StoreTraffic { reads: 9, ..Default::default() })].into());
+    let reads = bucket.requests().len() as u64;
+    assert_eq!(store.take_traffic().0, [(Some(TableId(7)), StoreTraffic { reads, ..Default::default() })].into());
 }

@@ -304,7 +304,8 @@ impl Collector {
             summary.deleted.add_file(bytes);
             self.stats.lock().garbage.record_deletion(bytes);
         }
-        deletion.failure.map_or(Ok(()), Err)
+        deletion.failure.map_or(Ok(()), Err)?;
+        self.store.delete_abandoned_files().await
     }
 
     async fn files_of_snapshot_manifests(
