@@ -1,7 +1,7 @@
-"""The stores. Each gives URLs, the variables that reach it, and a listing made without Terrace."""
+"""The stores, but for HDFS. Each gives URLs, the variables that reach it, and a listing made without Terrace."""
 
+import base64
 import os
-import re
 import subprocess
 import sys
 import urllib.request
@@ -10,7 +10,7 @@ import boto3
 import botocore.config
 import pytest
 
-from processes import HOST, KEYS, TIMEOUT_SECONDS, environment, free_port, running
+from processes import HOST, KEYS, TIMEOUT_SECONDS, free_port, running
 
 
 class Directory:
@@ -31,21 +31,17 @@ class Directory:
         return sizes
 
 
-class S3:
+class Bucket:
     BUCKET = "pail"
+    REGION = "us-east-1"
 
-    def __init__(self, root, processes):
-        self.port = free_port()
-        self.endpoint = f"http://{HOST}:{self.port}"
-        self.variables = {"AWS_ENDPOINT_URL": self.endpoint}
-        command = [sys.executable, "-m", "moto.server", "-H", HOST, "-p", str(self.port)]
-        processes.enter_context(running(command, root / "log", "Running on"))
+    def connect(self, endpoint, **options):
         self.client = boto3.client(
             "s3",
-            endpoint_url=self.endpoint,
-            region_name="us-east-1",
+            endpoint_url=endpoint,
+            region_name=self.REGION,
             config=botocore.config.Config(proxies={}, defaults_mode="legacy"),
-            **{name.lower(): value for name, value in KEYS.items()},
+            **{name.lower(): value for name, value in KEYS.items()} | options,
         )
         self.client.create_bucket(Bucket=self.BUCKET)
 
@@ -58,6 +54,18 @@ class S3:
     def sizes(self, name):
         return {item["Key"].rpartition("/")[2]: item["Size"] for item in self.objects(name)}
 
+
+class S3(Bucket):
+    """The emulator moto."""
+
+    def __init__(self, root, processes):
+        self.port = free_port()
+        self.endpoint = f"http://{HOST}:{self.port}"
+        self.variables = {"AWS_ENDPOINT_URL": self.endpoint}
+        command = [sys.executable, "-m", "moto.server", "-H", HOST, "-p", str(self.port)]
+        processes.enter_context(running(command, root / "log", "Running on"))
+        self.connect(self.endpoint)
+
     def check_keys(self, on):
         """Moto has no access keys, so it refuses every request while it checks keys."""
         url, headers = f"{self.endpoint}/moto-api/reset-auth", {"Content-Type": "text/plain"}
@@ -65,60 +73,35 @@ class S3:
         opener.open(urllib.request.Request(url, b"0" if on else b"inf", headers), timeout=TIMEOUT_SECONDS).close()
 
 
-class Hdfs:
-    """A NameNode and a DataNode, from the jars in the directory that HADOOP_JARS names."""
+class Minio(Bucket):
+    """The binary that MINIO_BIN names, over TLS with an authority of its own."""
+
+    REGION = "eu-west-1"
+    KMS_KEY = "key"
 
     def __init__(self, root, processes):
-        jars = os.environ.get("HADOOP_JARS") or pytest.fail("set HADOOP_JARS to a directory with Hadoop's server jars")
-        self.address = f"hdfs://{HOST}:{free_port()}"
-        self.variables = {}
-        self.namenode_log = root / "namenode.log"
-        settings = {
-            "fs.defaultFS": self.address,
-            "hadoop.tmp.dir": root / "data",
-            "dfs.replication": 1,
-            "dfs.webhdfs.enabled": "false",
-            "dfs.datanode.hostname": HOST,
-            "dfs.namenode.http-address": f"{HOST}:0",
-            "dfs.datanode.address": f"{HOST}:0",
-            "dfs.datanode.http.address": f"{HOST}:0",
-            "dfs.datanode.ipc.address": f"{HOST}:0",
+        binary = os.environ.get("MINIO_BIN") or pytest.fail("set MINIO_BIN to a minio binary")
+        certs, address = root / "certs", f"{HOST}:{free_port()}"
+        subprocess.run([os.environ["TERRACE_BIN"], "certs", "create", certs, "--host", HOST], check=True)
+        (certs / "node/tls.crt").rename(certs / "public.crt")
+        (certs / "node/tls.key").rename(certs / "private.key")
+        authority = str(certs / "ca.crt")
+        # MinIO would look the session token up.
+        self.variables = {
+            "AWS_ENDPOINT_URL": f"https://{address}",
+            "AWS_CA_BUNDLE": authority,
+            "AWS_REGION": self.REGION,
+            "AWS_SESSION_TOKEN": "",
         }
-        properties = "".join(f"<property><name>{k}</name><value>{v}</value></property>" for k, v in settings.items())
-        for name in ["hdfs", "datanode", "static"]:
-            (root / "webapps" / name).mkdir(parents=True)
-        for name in ["core-site.xml", "hdfs-site.xml"]:
-            (root / name).write_text(f"<configuration>{properties}</configuration>")
-        (root / "log4j.properties").write_text(
-            "log4j.rootLogger=INFO,out\n"
-            "log4j.appender.out=org.apache.log4j.ConsoleAppender\n"
-            "log4j.appender.out.layout=org.apache.log4j.SimpleLayout\n"
-        )
-        self.java = ["java", "-Xmx256m", "-XX:TieredStopAtLevel=1", "-XX:+UseSerialGC", "-cp", f"{root}:{jars}/*"]
-        namenode, datanode = "hdfs.server.namenode.NameNode", "hdfs.server.datanode.DataNode"
-        self.run(namenode, "-format")
-        processes.enter_context(running(self.command(namenode), self.namenode_log, "NameNode RPC up at"))
-        processes.enter_context(running(self.command(datanode), root / "datanode.log", "sent block report"))
-
-    def command(self, name):
-        return [*self.java, f"org.apache.hadoop.{name}"]
-
-    def run(self, name, *arguments):
-        command = [*self.command(name), *arguments]
-        done = subprocess.run(
-            command, check=False, capture_output=True, text=True, env=environment(), timeout=TIMEOUT_SECONDS
-        )
-        assert done.returncode == 0, done.stdout + done.stderr
-        return done.stdout
-
-    def url(self, name):
-        return f"{self.address}/{name}"
-
-    def lookups(self, name):
-        """How often the NameNode has been asked for an SST's status or blocks, by its audit log."""
-        pattern = rf"cmd=(?:open|getfileinfo)\ssrc=/{name}/tables/\S+\.sst\s"
-        return len(re.findall(pattern, self.namenode_log.read_text()))
-
-    def sizes(self, name):
-        lines = [line.split() for line in self.run("fs.FsShell", "-ls", "-R", f"/{name}").splitlines()]
-        return {words[-1].rpartition("/")[2]: int(words[4]) for words in lines if words and ".sst" in words[-1]}
+        settings = {
+            "HOME": str(root),
+            "MINIO_UPDATE": "off",
+            "MINIO_BROWSER": "off",
+            "MINIO_SITE_REGION": self.REGION,
+            "MINIO_ROOT_USER": KEYS["AWS_ACCESS_KEY_ID"],
+            "MINIO_ROOT_PASSWORD": KEYS["AWS_SECRET_ACCESS_KEY"],
+            "MINIO_KMS_SECRET_KEY": f"{self.KMS_KEY}:{base64.b64encode(bytes(32)).decode()}",
+        }
+        command = [binary, "server", root / "data", "--address", address, "--certs-dir", certs]
+        processes.enter_context(running(command, root / "log", "API:", **settings))
+        self.connect(self.variables["AWS_ENDPOINT_URL"], verify=authority, aws_session_token=None)

@@ -4,7 +4,8 @@ import contextlib
 
 import pytest
 
-from backends import S3, Directory, Hdfs
+from backends import S3, Directory, Minio
+from hadoop import Hdfs
 from terrace import Terrace
 
 
@@ -17,6 +18,12 @@ def directory(tmp_path):
 def s3(tmp_path_factory):
     with contextlib.ExitStack() as processes:
         yield S3(tmp_path_factory.mktemp("moto"), processes)
+
+
+@pytest.fixture(scope="session")
+def minio(tmp_path_factory):
+    with contextlib.ExitStack() as processes:
+        yield Minio(tmp_path_factory.mktemp("minio"), processes)
 
 
 @pytest.fixture(scope="session")

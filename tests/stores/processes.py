@@ -5,18 +5,20 @@ import os
 import socket
 import subprocess
 import time
+from collections.abc import Callable, Iterator, Sequence
+from pathlib import Path
 
 HOST = "127.0.0.1"
 TIMEOUT_SECONDS = 120
 KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret", "AWS_SESSION_TOKEN": "test-token"}
 
 
-def environment(**variables):
+def environment(**variables: str) -> dict[str, str]:
     """Has static keys and none of the machine's, so that nothing looks for credentials or leaves loopback."""
     return {"PATH": os.environ["PATH"], "AWS_EC2_METADATA_DISABLED": "true", **KEYS, **variables}
 
 
-def until(condition, what):
+def until(condition: Callable[[], object], what: str) -> object:
     deadline = time.monotonic() + TIMEOUT_SECONDS
     while not (result := condition()):
         assert time.monotonic() < deadline, f"gave up waiting until {what}"
@@ -24,13 +26,15 @@ def until(condition, what):
     return result
 
 
-def free_port():
+def free_port() -> int:
     with socket.create_server((HOST, 0)) as server:
-        return server.getsockname()[1]
+        return int(server.getsockname()[1])
 
 
 @contextlib.contextmanager
-def running(command, log, sign_of_life, **variables):
+def running(
+    command: Sequence[str | Path], log: Path, sign_of_life: str, **variables: str
+) -> Iterator[subprocess.Popen[bytes]]:
     with log.open("w") as output:
         process = subprocess.Popen(command, stdout=output, stderr=output, env=environment(**variables))
     try:

@@ -6,11 +6,12 @@ import threading
 
 from processes import HOST
 
-UNAVAILABLE = b"HTTP/1.1 503 Service Unavailable\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
+STATUSES = {"fail": b"503 Service Unavailable", "lost": b"404 Not Found"}
+REPLY = b"HTTP/1.1 %s\r\nContent-Length: 0\r\nConnection: close\r\n\r\n"
 
 
 class Proxy:
-    """Set `fault` to "fail", "hang", "cut", "unconditional" or None.
+    """Set `fault` to "fail", "lost", "hang", "cut", "unconditional" or None.
 
     A connection that has hung stays so until its client leaves.
     """
@@ -36,13 +37,13 @@ class Proxy:
         with contextlib.suppress(OSError), client, socket.create_connection((HOST, self.target)) as store:
             threading.Thread(target=self.replies, args=(store, client), daemon=True).start()
             try:
-                while (data := client.recv(1 << 16)) and (fault := self.fault) not in ("fail", "hang"):
+                while (data := client.recv(1 << 16)) and (fault := self.fault) not in (*STATUSES, "hang"):
                     ignores_conditions = fault == "unconditional"
                     store.sendall(data.replace(b"if-none-match:", b"x-ignored:") if ignores_conditions else data)
                 if data:
                     self.struck.set()
-                if data and fault == "fail":
-                    client.sendall(UNAVAILABLE)
+                if data and fault in STATUSES:
+                    client.sendall(REPLY % STATUSES[fault])
                 while client.recv(1 << 16):
                     pass
             finally:

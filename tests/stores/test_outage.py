@@ -1,4 +1,4 @@
-"""The store fails, hangs or cuts its replies short, and then comes back."""
+"""The store fails, hangs, cuts its replies short or hides behind a proxy's 404, and then comes back."""
 
 import contextlib
 import itertools
@@ -15,7 +15,7 @@ MEMTABLE_BYTES = 2 << 20
 VALUE_BYTES = 100_000
 
 
-@pytest.mark.parametrize("fault", ["fail", "hang", "cut"])
+@pytest.mark.parametrize("fault", ["fail", "lost", "hang", "cut"])
 def test_an_outage_loses_nothing_and_needs_no_restart(fault, request, s3, terrace):
     with contextlib.closing(Proxy(s3.port)) as proxy:
         variables = {"AWS_ENDPOINT_URL": f"http://{proxy.address}"}
@@ -63,7 +63,7 @@ def test_an_outage_loses_nothing_and_needs_no_restart(fault, request, s3, terrac
 
 
 def test_a_dead_connection_to_the_namenode_is_replaced(hdfs, terrace):
-    with contextlib.closing(Proxy(int(hdfs.address.rpartition(":")[2]))) as proxy:
+    with contextlib.closing(Proxy(hdfs.port)) as proxy:
         terrace.start(f"hdfs://{proxy.address}/dead", {})
         terrace.run("table", "create", "t", "--family", "f")
         terrace.run("put", "t", "row", "f:v", "value")

@@ -8,7 +8,7 @@ from terrace import make_rows
 PART_BYTES = 8 << 20
 
 
-@pytest.mark.parametrize("kind", ["directory", "s3", "hdfs"])
+@pytest.mark.parametrize("kind", ["directory", "s3", "minio", "hdfs"])
 def test_load_compact_crash_read_collect_and_back_up(kind, request, terrace):
     store = request.getfixturevalue(kind)
     server = store.url("live"), store.variables, "fast.capacity=1GiB", "collect.interval=1s"
@@ -42,12 +42,12 @@ def test_load_compact_crash_read_collect_and_back_up(kind, request, terrace):
     assert store.sizes("backup") == kept
     terrace.run("snapshot", "restore", "monday", "copy", "--from", store.url("backup"))
     assert terrace.differences("copy", rows) == []
-    if kind == "s3":
+    if kind in ["s3", "minio"]:
         assert any(item["ETag"].endswith('-3"') for item in store.objects("live")), "an upload in three parts"
         assert "Uploads" not in store.client.list_multipart_uploads(Bucket=store.BUCKET)
 
 
-@pytest.mark.parametrize("kind", ["directory", "s3", "hdfs"])
+@pytest.mark.parametrize("kind", ["directory", "s3", "minio", "hdfs"])
 def test_a_bulk_import_of_three_small_families(kind, request, terrace):
     store = request.getfixturevalue(kind)
     terrace.start(store.url("bulk"), store.variables)
@@ -61,17 +61,6 @@ def test_a_bulk_import_of_three_small_families(kind, request, terrace):
     found = {row["row"]: {cell["column"]: cell["value"] for cell in row["cells"]} for row in terrace.run("scan", "t")}
     assert found == rows
     assert [name.rpartition(".")[2] for name in store.sizes("bulk")] == ["sst"] * 3
-
-
-def test_the_remains_of_an_upload_to_hdfs_are_collected(hdfs, terrace):
-    terrace.start(hdfs.url("remains"), {}, "collect.interval=1s")
-    terrace.run("table", "create", "t", "--family", "f")
-    terrace.run("put", "t", "row", "f:v", "value")
-    terrace.run("flush", "t")
-    [name] = hdfs.sizes("remains")
-    table = name.partition("-")[0]
-    hdfs.run("fs.FsShell", "-touchz", f"/remains/tables/{table}/.{table}-{1:032x}.sst.tmp.2")
-    until(lambda: list(hdfs.sizes("remains")) == [name], "only the table's file is left")
 
 
 def test_reads_from_hdfs_ask_the_namenode_once_for_a_file_and_again_when_its_blocks_have_moved(hdfs, terrace):

@@ -45,6 +45,19 @@ def test_an_hdfs_user_who_may_not_write(hdfs, terrace):
     assert_says(terrace.refusal(hdfs.url("a"), {"HADOOP_USER_NAME": "guest"}), "Permission denied", "guest")
 
 
+def test_an_hdfs_encryption_zone(hdfs, terrace):
+    hdfs.run("fs.FsShell", "-mkdir", "/zone")
+    hdfs.run("hdfs.tools.CryptoAdmin", "-createZone", "-keyName", "key", "-path", "/zone")
+    assert_says(terrace.refusal(hdfs.url("zone/a"), {}), "encryption zone", "outside the zone")
+
+
+def test_a_proxy_that_finds_nothing(s3, terrace):
+    with contextlib.closing(Proxy(s3.port)) as proxy:
+        proxy.fault = "lost"
+        message = terrace.refusal(s3.url("a"), {"AWS_ENDPOINT_URL": f"http://{proxy.address}"})
+        assert_says(message, "404 Not Found", "a proxy or a wrong endpoint")
+
+
 def test_a_backup_to_a_missing_bucket(s3, terrace):
     terrace.start(s3.url("exporter"), s3.variables)
     terrace.run("table", "create", "t", "--family", "f")
