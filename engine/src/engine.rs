@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use terrace_common::Result;
+use terrace_env::cpu::CpuBudget;
 use terrace_env::task::blocking;
 use terrace_store::{Purpose, Store};
 use tokio::sync::{Notify, mpsc};
@@ -17,7 +18,7 @@ use crate::heat::{HeatTracker, PromotionQuota, ScoreMerger};
 use crate::memtable::MemtableQuota;
 use crate::options::{Budgets, Options};
 use crate::placement::{FastTier, indexer_loop, rebalance_loop, reconcile_loop};
-use crate::read::ReadContext;
+use crate::read::{PatternCache, ReadContext};
 use crate::sst::{PrefetchQuota, SstIo, TableCache, WindowPool};
 use crate::stats::Stats;
 use crate::tree::{
@@ -40,6 +41,7 @@ pub struct Engine(Arc<Shared>);
 struct Shared {
     store: Store,
     budgets: Budgets,
+    cpu: Arc<CpuBudget>,
     versions: VersionContext,
     reads: ReadContext,
     compactions: Arc<CompactionContext>,
@@ -83,7 +85,9 @@ impl Engine {
 
         let versions =
             VersionContext { tuning, table_cache: table_cache.clone(), memtable_quota: memtable_quota.clone() };
+        let cpu = Arc::new(CpuBudget::for_runtime());
         let reads = ReadContext {
+            patterns: PatternCache::new(cpu.clone()),
             page_bytes: tuning.page_bytes,
             windows: Arc::new(WindowPool::new(budgets.cache)),
             promotion_quota: Arc::new(PromotionQuota::new(cache.clone(), budget.clone(), work_available.clone())),
@@ -145,6 +149,7 @@ impl Engine {
         Ok(Self(Arc::new(Shared {
             store,
             budgets,
+            cpu,
             versions,
             reads,
             compactions,
@@ -167,6 +172,10 @@ impl Engine {
 
     pub fn budgets(&self) -> Budgets {
         self.0.budgets
+    }
+
+    pub fn cpu(&self) -> &CpuBudget {
+        &self.0.cpu
     }
 
     /// While the disk is full, the engine creates no file on it, and empties the bucket cache.

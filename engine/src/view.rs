@@ -50,6 +50,11 @@ impl View {
         self.version().active.bytes() == 0 && self.version().sealed.is_empty()
     }
 
+    /// The size of the active and the sealed memtables.
+    pub(crate) fn memtable_bytes(&self) -> u64 {
+        self.version().memtables().map(|memtable| memtable.bytes()).sum()
+    }
+
     /// Whether the active memtable has grown to the size at which it should be sealed.
     pub fn is_full(&self) -> bool {
         self.version().active.bytes() >= self.0.engine.versions().tuning.flush_bytes
@@ -88,6 +93,16 @@ impl View {
     /// Prepares gets. Fails if `select` names an unknown family.
     pub fn reader<'a>(&'a self, select: &'a Select, now_ms: u64) -> Result<Reader<'a>> {
         Reader::new(self.read_scope(), select, now_ms)
+    }
+
+    /// As [`Self::reader`], for a user's filter: its patterns are compiled within the CPU budget.
+    pub async fn prepare_reader<'a>(&'a self, select: &'a Select, now_ms: u64) -> Result<Reader<'a>> {
+        Reader::prepare(self.read_scope(), select, now_ms).await
+    }
+
+    /// Tells the CPU budget that this replica has applied a small write, which another node may have served.
+    pub fn record_small_write(&self) {
+        self.0.engine.cpu().record_small_call(self.schema().id);
     }
 
     /// Reads from the region's part of the range, until the page is full or has taken long enough.

@@ -9,16 +9,18 @@
 //! | [`random`] | The operating system's entropy | One seeded generator |
 //! | [`net`] | TCP | In-memory pipes |
 //! | [`task`] | Tokio's blocking pool | Blocking work runs inline, as a task |
+//! | [`cpu`] | Slices of costly work, timed by the clock | Slices of a fixed amount of reported work |
 //! | `disk` | Local file systems | An in-memory disk that forgets unsynced writes |
 //! | [`thread`] | Dedicated threads | The same threads, which inherit the simulated environment |
 //! | [`fs`] | The user's own files, such as configuration and certificates | Not simulated |
 //!
-//! The first four are reached through free functions, which use the calling thread's environment. That is the real one
+//! The first five are reached through free functions, which use the calling thread's environment. That is the real one
 //! unless a test has entered a `sim::Simulation`. A disk is passed to its users, because a node can have several.
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate wraps the banned calls")]
 
 pub mod clock;
+pub mod cpu;
 mod crash_point;
 #[cfg(feature = "disk")]
 pub mod disk;

@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
 use terrace_env::net::Stream;
-use terrace_env::time::timeout;
+use terrace_env::time::{sleep, timeout};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
@@ -20,6 +20,9 @@ const READ_BYTES: usize = 16 << 10;
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long a refused client gets to finish sending, and to read the error.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
+/// A read is abandoned if it has taken this long and its client has closed the connection. A client that has closed only
+/// its sending half looks the same, and gets the reply to any quicker call.
+const ABANDON_DELAY: Duration = Duration::from_secs(1);
 
 pub struct Connection {
     socket: Stream,
@@ -56,7 +59,12 @@ impl Connection {
                 // The buffer may have grown to the size of a large value, and the connection may now idle.
                 self.input = BytesMut::from(&self.input[..]);
             }
-            let reply = service.answer(&header, arguments, &mut memory).await;
+            let only_reads = header.method.starts_with(b"get") || header.method.starts_with(b"scanner");
+            let reply = tokio::select! {
+                biased;
+                reply = service.answer(&header, arguments, &mut memory) => reply,
+                () = self.abandoned(), if only_reads => return Ok(()),
+            };
             let sent = timeout(TRANSFER_TIMEOUT, self.socket.write_all(&reply)).await.map_err(|_| late("a reply"))?;
             sent.map_err(|cause| format!("cannot send a reply: {cause}"))?;
         }
@@ -78,6 +86,18 @@ impl Connection {
         if let Ok(Some(header)) = timeout(CLOSE_TIMEOUT, header).await {
             self.close_with(&ApplicationError::Internal.encode(&header, problem)).await;
         }
+    }
+
+    /// Returns if the client leaves during a long call.
+    async fn abandoned(&mut self) {
+        sleep(ABANDON_DELAY).await;
+        // Further calls are kept for later. Behind too many of them, the end of the input goes unnoticed.
+        while self.input.len() < READ_BYTES {
+            if self.read().await.is_err() {
+                return;
+            }
+        }
+        std::future::pending().await
     }
 
     async fn next_call_begins(&mut self) -> bool {

@@ -32,7 +32,7 @@ const GET: Shape = Shape::Message(&[(1, LEAF), (2, SELECT)]);
 const CONDITION: Shape = Shape::Message(&[(5, Shape::Message(&[(5, Shape::Recursive)]))]);
 const WRITE: Shape = Shape::Message(&[(2, Shape::Message(&[(3, LEAF), (4, CONDITION)]))]);
 const SCAN: Shape = Shape::Message(&[(3, SELECT), (4, Shape::Message(&[(4, Shape::Numbers)]))]);
-const CALLS: Shape = Shape::Message(&[(1, Shape::Message(&[(5, GET), (6, WRITE), (7, SCAN)]))]);
+const CALLS: Shape = Shape::Message(&[(1, Shape::Message(&[(5, GET), (6, WRITE), (7, SCAN)])), (50, Shape::Numbers)]);
 
 impl Shape {
     /// Adds the repeated items in `bytes` to `items`. Counting stops at a malformed field, as decoding will.
@@ -131,7 +131,11 @@ mod tests {
             (Request::Write(v1::Write { id: None, mutations: vec![mutation; 2] }), 2004),
         ] {
             let (call, mut items) = (v1::Call { id: 7, request: Some(request), ..Default::default() }, 0);
-            assert!(CALLS.count(&v1::Calls { calls: vec![call; 3] }.encode_to_vec(), &mut items).is_some());
+            assert!(
+                CALLS
+                    .count(&v1::Calls { calls: vec![call; 3], cancelled: Vec::new() }.encode_to_vec(), &mut items)
+                    .is_some()
+            );
             assert_eq!(items, 3 * expected);
         }
     }

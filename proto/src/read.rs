@@ -76,7 +76,7 @@ impl TryFrom<v1::Select> for Select {
             max_staleness: from.max_staleness_ms.map(Duration::from_millis),
         };
         select.validate()?;
-        Ok(Self { filter: from.filter.map(Filter::parse).transpose()?, ..select })
+        Ok(Self { filter: from.filter.map(Filter::parse_uncompiled).transpose()?, ..select })
     }
 }
 

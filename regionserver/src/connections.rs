@@ -8,6 +8,7 @@ use parking_lot::Mutex;
 use terrace_common::{Error, Result};
 use tokio::sync::{OwnedSemaphorePermit, Semaphore};
 
+use crate::cancellations::Cancellations;
 use crate::row_quota::RowQuota;
 
 /// The bytes of calls that one connection, and all together, may have under way. Past that, no more calls are read, and
@@ -34,6 +35,7 @@ pub(crate) struct Connection {
 /// An open stream, which counts against its connection's limit.
 pub(crate) struct Stream {
     pub connection: Arc<Connection>,
+    pub cancellations: Arc<Cancellations>,
     _permit: OwnedSemaphorePermit,
 }
 
@@ -56,7 +58,7 @@ impl Connections {
         });
         let refusal = |_| Error::unavailable(format!("the limit is {MAX_STREAMS} streams of calls on one connection"));
         let permit = connection.streams.clone().try_acquire_owned().map_err(refusal)?;
-        Ok(Arc::new(Stream { connection, _permit: permit }))
+        Ok(Arc::new(Stream { connection, cancellations: Arc::default(), _permit: permit }))
     }
 }
 

@@ -1,5 +1,6 @@
 //! The `terrace.v1.Data` service: batches of calls in, batches of replies out.
 
+use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -17,11 +18,12 @@ use terrace_proto::{MAX_REQUEST_BYTES, status, v1};
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::cancellations::Cancellations;
 use crate::connections::{CONNECTION_BYTES, Connections, Stream};
 use crate::host::Host;
 use crate::keyring::Keyring;
 use crate::metrics::{CallKind, CallMetrics};
-use crate::replica::CallResult;
+use crate::replica::{CallResult, Replica};
 use crate::row_quota::{RowPermit, RowQuota, SMALL_ROW_BYTES};
 
 /// For a call that names no timeout, so that it cannot hold its quota for ever. Flushes, compactions and bulk loads
@@ -59,6 +61,21 @@ struct CallGroup {
     caller: Result<Caller, Error>,
     arrived: Instant,
     large_rows: RowQuota,
+    cancellations: Arc<Cancellations>,
+}
+
+impl CallGroup {
+    /// Runs a call in slices. If it has a `cancellable_id`, it stops once its client has cancelled that.
+    async fn within_cpu_budget<T>(
+        &self,
+        replica: &Replica,
+        cancellable_id: Option<u64>,
+        call: Pin<&mut impl Future<Output = CallResult<T>>>,
+    ) -> CallResult<T> {
+        let is_cancelled = || cancellable_id.is_some_and(|id| self.cancellations.contains(id));
+        let result = self.host.server.engine.cpu().run(replica.table_id, self.arrived, is_cancelled, call).await;
+        result.unwrap_or_else(|| Err(Error::unavailable("the client has cancelled the call").into()))
+    }
 }
 
 /// A reply keeps its call's permits from the connection's quotas until it is sent, which bounds this queue.
@@ -107,7 +124,10 @@ impl Service {
     ) {
         loop {
             let mut calls = match messages.message().await {
-                Ok(Some(message)) => message.calls.into_iter().map(|call| (call.encoded_len(), call)).peekable(),
+                Ok(Some(message)) => {
+                    stream.cancellations.add(&message.cancelled);
+                    message.calls.into_iter().map(|call| (call.encoded_len(), call)).peekable()
+                }
                 Ok(None) => return,
                 Err(status) => return drop(outbox.send(Err(status))),
             };
@@ -130,6 +150,7 @@ impl Service {
                     caller: self.keyring.caller(credential),
                     arrived,
                     large_rows: stream.connection.large_rows.clone(),
+                    cancellations: stream.cancellations.clone(),
                 });
                 let running = admitted.into_iter().filter_map(|(bytes, call)| {
                     let connection_permit = connection_permit.split(cost(bytes, &call))?;
@@ -217,15 +238,25 @@ async fn dispatch(
     caller.require(right_for(&call), &replica.table)?;
     // The rarer calls are boxed, so that they do not enlarge the future of every get and write.
     match call.request {
-        Some(Call::Get(get)) => replica.reads.get(epoch, get, &group.large_rows, row_permit).await.map(Reply::Get),
-        Some(Call::Write(write)) => replica.writes.write(epoch, write, bytes, limit).await.map(Reply::Write),
-        Some(Call::Scan(scan)) => Box::pin(replica.reads.scan(epoch, scan)).await.map(Reply::Scan),
+        Some(Call::Get(get)) => {
+            let get = pin!(replica.reads.get(epoch, get, &group.large_rows, row_permit));
+            group.within_cpu_budget(&replica, Some(call.id), get).await.map(Reply::Get)
+        }
+        Some(Call::Write(write)) => {
+            let write = pin!(replica.writes.write(epoch, write, bytes, limit));
+            group.within_cpu_budget(&replica, None, write).await.map(Reply::Write)
+        }
+        Some(Call::Scan(scan)) => {
+            let mut scan = Box::pin(replica.reads.scan(epoch, scan));
+            group.within_cpu_budget(&replica, Some(call.id), scan.as_mut()).await.map(Reply::Scan)
+        }
         Some(Call::DeleteRange(delete)) => Box::pin(replica.reshaper.delete_range(epoch, delete)).await.map(done),
         Some(Call::Explain(explain)) => {
             // A second read would find the row cached, and be explained wrongly. So this takes the largest permit at
             // once.
             group.large_rows.reacquire(row_permit, limits::GET_BYTES).await;
-            Box::pin(replica.reads.explain(epoch, explain)).await.map(Reply::Explain)
+            let mut explain = Box::pin(replica.reads.explain(epoch, explain));
+            group.within_cpu_budget(&replica, Some(call.id), explain.as_mut()).await.map(Reply::Explain)
         }
         Some(Call::Flush(_)) => Box::pin(replica.flush_and_wait(epoch, None)).await.map(done),
         Some(Call::Compact(_)) => Box::pin(replica.flush_and_wait(epoch, Some(Goal::Full))).await.map(done),

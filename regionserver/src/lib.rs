@@ -11,6 +11,7 @@
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+mod cancellations;
 mod checkpoint_writer;
 mod connections;
 mod context;

@@ -202,6 +202,8 @@ pub(crate) fn expose_host(host: &Host, page: &mut Exposition) {
     page.gauge("cache_budget_bytes", "The setting cache.size").value(budgets.cache);
     page.gauge("memtable_budget_bytes", "The setting memtable.size").value(budgets.memtables);
     page.gauge("fast_budget_bytes", "The setting fast.capacity").value(budgets.fast);
+    page.gauge("costly_calls", "Calls under way that take turns at the CPU")
+        .value(host.server.engine.cpu().costly_calls());
     page.gauge("replicas", "Replicas on this server").value(replicas.len());
     let leaders = replicas.iter().filter(|replica| replica.peer.is_leader()).count();
     page.gauge("leaders", "Replicas on this server that lead their regions").value(leaders);

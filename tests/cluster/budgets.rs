@@ -69,7 +69,8 @@ async fn put_without_timeout(cluster: &Cluster, table: &Table, n: u64) -> Result
         let request = Some(Request::Write(write.clone()));
         let call = v1::Call { id: 1, region_id: region.id, epoch: 1, timeout_ms: 0, request };
         let mut leader = DataClient::new(terrace_proto::channel(&region.leader.unwrap()).unwrap());
-        let replies = leader.exchange(stream::iter([v1::Calls { calls: vec![call] }])).await.unwrap();
+        let replies =
+            leader.exchange(stream::iter([v1::Calls { calls: vec![call], cancelled: Vec::new() }])).await.unwrap();
         match replies.into_inner().message().await.unwrap().unwrap().replies.remove(0).response.unwrap() {
             // The leader has changed.
             Response::Error(error) if error.redirect.is_some() => Err(error.message),

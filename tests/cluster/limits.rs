@@ -51,7 +51,8 @@ impl CappedServer {
     async fn send(&self, requests: Vec<Request>, timeout_ms: u32) -> Result<Streaming<v1::Replies>, Status> {
         let call =
             |request| v1::Call { id: 1, region_id: self.region_id, epoch: 1, timeout_ms, request: Some(request) };
-        let calls = stream::iter([v1::Calls { calls: requests.into_iter().map(call).collect() }]);
+        let calls =
+            stream::iter([v1::Calls { calls: requests.into_iter().map(call).collect(), cancelled: Vec::new() }]);
         let server = terrace_proto::Dialer::default().endpoint(&self.cluster.addresses()).unwrap().connect_lazy();
         Ok(DataClient::new(server).max_decoding_message_size(MAX_REPLY_BYTES).exchange(calls).await?.into_inner())
     }

@@ -18,6 +18,7 @@ mod disks;
 mod events;
 mod examples;
 mod failover;
+mod fairness;
 #[cfg(debug_assertions)]
 mod faults;
 mod golden;

@@ -155,7 +155,10 @@ async fn each_call_needs_its_right() {
     // It would not be told where the region is, so it asks the region server directly.
     let region_id = root.table("t").regions().await.unwrap()[0].id;
     let request = Some(v1::call::Request::Get(v1::Get { rows: vec!["r".into()], select: None }));
-    let calls = v1::Calls { calls: vec![v1::Call { region_id, epoch: 1, request, ..Default::default() }] };
+    let calls = v1::Calls {
+        calls: vec![v1::Call { region_id, epoch: 1, request, ..Default::default() }],
+        cancelled: Vec::new(),
+    };
     let channel = Dialer::with_tls(&secured.ca(), None).unwrap().channel(&cluster.addresses()).unwrap();
     let mut data = v1::data_client::DataClient::new(channel);
     assert!(is_refused(data.exchange(futures::stream::iter([calls.clone()])).await));

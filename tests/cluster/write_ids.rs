@@ -31,7 +31,8 @@ fn delete(sequence: u64, start: &str, end: &str) -> Request {
 async fn send<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Result<()>; N] {
     let region_id = cluster.regions(table).await[0].id;
     let call = |(request, id)| v1::Call { id, region_id, epoch: 1, timeout_ms: 0, request: Some(request) };
-    let calls = stream::iter([v1::Calls { calls: requests.into_iter().zip(0..).map(call).collect() }]);
+    let calls =
+        stream::iter([v1::Calls { calls: requests.into_iter().zip(0..).map(call).collect(), cancelled: Vec::new() }]);
     let server = terrace_proto::Dialer::default().endpoint(&cluster.addresses()).unwrap().connect_lazy();
     let mut stream = DataClient::new(server).exchange(calls).await.unwrap().into_inner();
     let mut replies = Vec::new();

@@ -23,6 +23,8 @@ use super::{Connector, status_cause};
 /// The most bytes of calls in one message, unless a single call is larger. The server decodes a message whole, so a
 /// larger one would delay its first call.
 const MAX_MESSAGE_BYTES: usize = 4 << 20;
+/// The most cancellations that wait to be sent. A server remembers no more, and a stalled one would let them pile up.
+const MAX_CANCELLATIONS: usize = 1024;
 
 /// The same on the wire as [`v1::Calls`]. Each caller encodes its own call, and so keeps the original for a retry
 /// without a deep copy.
@@ -30,6 +32,8 @@ const MAX_MESSAGE_BYTES: usize = 4 << 20;
 struct EncodedCalls {
     #[prost(bytes = "vec", repeated, tag = "1")]
     calls: Vec<Vec<u8>>,
+    #[prost(uint64, repeated, tag = "50")]
+    cancelled: Vec<u64>,
 }
 
 pub(super) struct CallStream {
@@ -41,6 +45,8 @@ pub(super) struct CallStream {
 struct State {
     /// The calls that have not been sent, with their ids.
     queue: VecDeque<(u64, Vec<u8>)>,
+    /// The calls that were abandoned after they had been sent, of which the server has yet to be told.
+    cancelled: Vec<u64>,
     /// Wakes the HTTP/2 task, while that waits for a call to send.
     send_waker: Option<Waker>,
     batch_yield: BatchYield,
@@ -50,7 +56,7 @@ struct State {
     closed: Option<String>,
 }
 
-/// A call that awaits its reply. Dropping it withdraws the call if it is still queued.
+/// A call that awaits its reply. Dropping it withdraws the call if it is still queued, and cancels it otherwise.
 pub(super) struct PendingCall {
     state: Arc<Mutex<State>>,
     id: u64,
@@ -111,9 +117,16 @@ impl PendingCall {
     pub fn withdraw(&mut self) -> bool {
         self.is_finished = true;
         let mut state = self.state.lock();
-        state.waiting.remove(&self.id);
+        let is_unanswered = state.waiting.remove(&self.id).is_some();
         let queued = state.queue.iter().position(|(id, _)| *id == self.id);
-        queued.and_then(|at| state.queue.remove(at)).is_none()
+        let was_sent = queued.and_then(|at| state.queue.remove(at)).is_none();
+        if was_sent && is_unanswered && state.cancelled.len() < MAX_CANCELLATIONS {
+            state.cancelled.push(self.id);
+            let send_waker = state.send_waker.take();
+            drop(state);
+            send_waker.into_iter().for_each(Waker::wake);
+        }
+        was_sent
     }
 }
 
@@ -139,7 +152,7 @@ impl State {
         if self.closed.is_some() {
             return Poll::Ready(None);
         }
-        if self.queue.is_empty() {
+        if self.queue.is_empty() && self.cancelled.is_empty() {
             self.send_waker = Some(context.waker().clone());
             return Poll::Pending;
         }
@@ -149,8 +162,9 @@ impl State {
             bytes += call.len();
             bytes <= MAX_MESSAGE_BYTES
         });
-        let count = fitting.count().max(1);
-        Poll::Ready(Some(EncodedCalls { calls: self.queue.drain(..count).map(|(_, call)| call).collect() }))
+        let count = fitting.count().max(1).min(self.queue.len());
+        let calls = self.queue.drain(..count).map(|(_, call)| call).collect();
+        Poll::Ready(Some(EncodedCalls { calls, cancelled: std::mem::take(&mut self.cancelled) }))
     }
 }
 
@@ -199,4 +213,23 @@ async fn exchange(connector: &Connector, address: &str, state: &Arc<Mutex<State>
         }
     }
     Err("the server closed the connection".into())
+}
+
+#[cfg(test)]
+mod tests {
+    use std::future::poll_fn;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn only_a_call_that_was_sent_and_not_answered_is_cancelled() {
+        let stream = CallStream { state: Arc::default(), receiver: tokio::spawn(async {}).abort_handle() };
+        let next_message = || poll_fn(|context| stream.state.lock().poll_message(context));
+        let sent = [1, 2].map(|id| stream.submit(id, vec![0]).unwrap());
+        assert_eq!(next_message().await.unwrap().calls.len(), 2);
+        stream.state.lock().waiting.remove(&1);
+        drop((sent, stream.submit(3, vec![0])));
+        let EncodedCalls { calls, cancelled } = next_message().await.unwrap();
+        assert_eq!((calls.len(), cancelled), (0, vec![2]));
+    }
 }

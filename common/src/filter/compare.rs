@@ -1,10 +1,12 @@
 //! Comparisons of stored bytes with given ones, for filters and conditions.
 
 use std::cmp::Ordering;
+use std::task::Poll;
 
 use bytes::Bytes;
 
-use crate::{Error, Result, owned, text};
+use super::pattern::{Pattern, Progress};
+use crate::{Error, Result, owned};
 
 /// How stored bytes must relate to the bytes given: `stored <compare> given`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -65,28 +67,41 @@ impl Comparator {
     /// Prepares the test `stored <compare> self`.
     #[doc(hidden)]
     pub fn matcher(&self, compare: Compare) -> Result<Matcher> {
-        /// Bounds the memory that a user can make a server spend on one expression. A larger expression is refused.
-        const MAX_REGEX_BYTES: usize = 1 << 20;
-        let (pattern, ignores_case) = match self {
-            Self::Binary(bytes) => return Ok(Matcher::Whole(compare, bytes.clone())),
-            Self::BinaryPrefix(bytes) => return Ok(Matcher::Prefix(compare, bytes.clone())),
-            Self::Regex(pattern) => (pattern.clone(), false),
-            Self::Substring(text) => (regex::escape(text), true),
-        };
-        if !matches!(compare, Compare::Equal | Compare::NotEqual) {
+        self.matcher_with(compare, Self::compile)
+    }
+
+    /// As [`Self::matcher`], with the pattern from `compile` if one is needed.
+    #[doc(hidden)]
+    pub fn matcher_with(&self, compare: Compare, compile: impl FnOnce(&Self) -> Result<Pattern>) -> Result<Matcher> {
+        self.check(compare)?;
+        Ok(match self {
+            Self::Binary(bytes) => Matcher::Whole(compare, bytes.clone()),
+            Self::BinaryPrefix(bytes) => Matcher::Prefix(compare, bytes.clone()),
+            Self::Regex(_) | Self::Substring(_) => Matcher::Pattern(compare == Compare::Equal, compile(self)?),
+        })
+    }
+
+    /// Whether this has to be [compiled](Self::compile).
+    #[doc(hidden)]
+    pub fn is_pattern(&self) -> bool {
+        matches!(self, Self::Regex(_) | Self::Substring(_))
+    }
+
+    /// Compiles a regular expression or a substring. That can take seconds.
+    #[doc(hidden)]
+    pub fn compile(&self) -> Result<Pattern> {
+        match self {
+            Self::Regex(pattern) => Pattern::new(pattern, false),
+            Self::Substring(text) => Pattern::new(&regex::escape(text), true),
+            Self::Binary(_) | Self::BinaryPrefix(_) => Err(Error::invalid("a binary comparator is not a pattern")),
+        }
+    }
+
+    pub(super) fn check(&self, compare: Compare) -> Result<()> {
+        if self.is_pattern() && !matches!(compare, Compare::Equal | Compare::NotEqual) {
             return Err(Error::invalid("regexstring and substring take only = and !="));
         }
-        let mut builder = regex::bytes::RegexBuilder::new(&pattern);
-        builder.case_insensitive(ignores_case).dot_matches_new_line(true);
-        match builder.size_limit(MAX_REGEX_BYTES).dfa_size_limit(MAX_REGEX_BYTES).build() {
-            Ok(regex) => Ok(Matcher::Pattern(compare == Compare::Equal, regex)),
-            Err(error) => {
-                // The library's message quotes the pattern over several lines, and gives the cause in the last line.
-                let error = error.to_string();
-                let cause = error.lines().last().unwrap_or_default().trim_start_matches("error: ");
-                Err(Error::invalid(format!("bad regular expression {}: {cause}", text::quote(&pattern))))
-            }
-        }
+        Ok(())
     }
 }
 
@@ -96,7 +111,7 @@ pub enum Matcher {
     Whole(Compare, Bytes),
     Prefix(Compare, Bytes),
     /// Whether a match is wanted, and the pattern.
-    Pattern(bool, regex::bytes::Regex),
+    Pattern(bool, Pattern),
 }
 
 impl Matcher {
@@ -104,7 +119,16 @@ impl Matcher {
         match self {
             Self::Whole(compare, given) => compare.accepts(stored.cmp(given)),
             Self::Prefix(compare, given) => compare.accepts(stored[..stored.len().min(given.len())].cmp(given)),
-            Self::Pattern(wanted, regex) => regex.is_match(stored) == *wanted,
+            Self::Pattern(wanted, pattern) => pattern.is_match(stored) == *wanted,
+        }
+    }
+
+    /// As [`Self::matches`], but a long search can pause: see [`Pattern::poll_match`].
+    #[inline]
+    pub fn poll_matches(&self, stored: &[u8], progress: &mut Progress, spend: fn(u64) -> bool) -> Poll<bool> {
+        match self {
+            Self::Pattern(wanted, pattern) => pattern.poll_match(stored, progress, spend).map(|found| found == *wanted),
+            _ => Poll::Ready(self.matches(stored)),
         }
     }
 }

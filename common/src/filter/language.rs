@@ -7,7 +7,14 @@ use crate::{Error, Result, limits};
 impl Filter {
     /// Reads HBase's filter language. An error gives the position of the mistake.
     pub fn parse(text: impl AsRef<[u8]>) -> Result<Self> {
-        parse::parse(text.as_ref())
+        parse::parse(text.as_ref(), true)
+    }
+
+    /// As [`Self::parse`], in time that is linear in the text. It leaves the regular expressions unchecked, for the
+    /// engine to compile.
+    #[doc(hidden)]
+    pub fn parse_uncompiled(text: impl AsRef<[u8]>) -> Result<Self> {
+        parse::parse(text.as_ref(), false)
     }
 
     /// The filter in HBase's filter language. It is bytes and not a string, since keys and values appear unescaped.
@@ -27,6 +34,6 @@ impl Filter {
                 limits::FILTER_DEPTH
             )));
         }
-        Self::parse(self.to_text()).map(drop)
+        Self::parse_uncompiled(self.to_text()).map(drop)
     }
 }

@@ -3,8 +3,10 @@
 mod compare;
 mod language;
 mod parse;
+mod pattern;
 mod print;
 mod tree;
 
 pub use compare::{Comparator, Compare, Matcher};
+pub use pattern::{Pattern, Progress};
 pub use tree::{ColumnTest, Filter, depends_on_earlier_rows};

@@ -19,9 +19,10 @@ use crate::{Error, Result, limits, text};
 /// Each pattern can compile to 1 MiB, so this bounds the memory and the time that one filter can cost a server.
 const MAX_PATTERNS: usize = 64;
 
-pub(super) fn parse(text: &[u8]) -> Result<Filter> {
+/// Only with `compiles` does this find the mistakes inside a regular expression.
+pub(super) fn parse(text: &[u8], compiles: bool) -> Result<Filter> {
     limits::check_size("the filter", text.len(), limits::FILTER_BYTES)?;
-    let mut parser = Parser { text, at: 0, depth: 0, arguments: 0, patterns: 0 };
+    let mut parser = Parser { text, at: 0, depth: 0, arguments: 0, patterns: 0, compiles };
     let filter = parser.any()?;
     if parser.skip_spaces() < text.len() {
         return Err(parser.expected("AND, OR or the end"));
@@ -38,6 +39,7 @@ struct Parser<'a> {
     arguments: usize,
     /// How many regular expressions and substrings the filter has had so far.
     patterns: usize,
+    compiles: bool,
 }
 
 impl<'a> Parser<'a> {
@@ -164,7 +166,8 @@ impl<'a> Parser<'a> {
                 return Err(self.error(start, format!("a comparator begins with {kinds}")));
             }
         };
-        comparator.matcher(compare).map_err(|error| self.error(start, error))?;
+        let checked = if self.compiles { comparator.matcher(compare).map(drop) } else { comparator.check(compare) };
+        checked.map_err(|error| self.error(start, error))?;
         Ok(make(compare, comparator))
     }
 

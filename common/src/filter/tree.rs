@@ -166,6 +166,18 @@ impl Filter {
             _ => &[],
         }
     }
+
+    /// This filter's own comparator, and not those inside it.
+    #[doc(hidden)]
+    pub fn comparator(&self) -> Option<&Comparator> {
+        match self {
+            Self::Row(_, with) | Self::Family(_, with) | Self::Qualifier(_, with) | Self::Value(_, with) => Some(with),
+            Self::SingleColumnValue(test) | Self::SingleColumnValueExclude(test) => Some(&test.comparator),
+            Self::DependentColumn { value, .. } => value.as_ref().map(|(_, with)| with),
+            Self::ColumnValue { comparator, .. } => Some(comparator),
+            _ => None,
+        }
+    }
 }
 
 /// Whether what `filter` passes of a row can depend on the rows before it. A scan with such a filter must read its

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use terrace_common::{ErrorKind, Result};
 use tokio::sync::Notify;
 
+use super::filter::PatternCache;
 use crate::cache::MemoryCache;
 use crate::disk::DiskBudget;
 use crate::heat::{HeatTracker, PromotionQuota};
@@ -17,6 +18,7 @@ use crate::tree::{BufferedRuns, CompactionBuffer, RegionVersion};
 pub(crate) struct ReadContext {
     pub page_bytes: usize,
     pub cache: Arc<MemoryCache>,
+    pub patterns: PatternCache,
     pub windows: Arc<WindowPool>,
     pub tracker: Arc<HeatTracker>,
     pub promotion_quota: Arc<PromotionQuota>,

@@ -1,16 +1,22 @@
 //! The fragments of one row, and the walk over their folded columns.
 
 use std::ops::ControlFlow;
+use std::task::Poll;
 
 use bytes::Bytes;
 use terrace_common::codec::Malformed;
 use terrace_common::{FamilyId, KeyRange, Result};
+use terrace_env::cpu;
 
 use crate::fragment::{Column, Floor, Fold, FoldRules, Piece};
 use crate::hash::hash_row;
 use crate::memtable::MemRow;
 use crate::sst::{BlockLoader, FoundPiece, Sst};
 use crate::tree::RunFile;
+
+/// About what it takes to fold a column and make its cell, and to find and unpack a piece.
+const COLUMN_NS: u64 = 100;
+const PIECE_NS: u64 = 20_000;
 
 /// One fragment of a row, with one of its pieces loaded.
 #[derive(Debug)]
@@ -100,6 +106,8 @@ impl<'a> FamilyFragments<'a> {
                 Box::pin(fragment.load(row, qualifier)).await?;
                 // Yield now and then: a very wide row takes long, even from memory.
                 tokio::task::coop::consume_budget().await;
+                cpu::spend(PIECE_NS);
+                cpu::checkpoint().await;
             }
         }
         Ok(())
@@ -182,14 +190,15 @@ impl<'a> RowFragments<'a> {
     }
 
     /// Passes `visitor` each column from `from` on that lies in `ranges`, until it returns `Break`. The pieces between
-    /// the ranges are not read.
-    pub async fn visit<B>(
+    /// the ranges are not read. A visitor that returns `Pending` gets the same column again, after a
+    /// [checkpoint](cpu::checkpoint).
+    pub async fn visit<B, F: Into<Poll<ControlFlow<B>>>>(
         &mut self,
         family: usize,
         rules: FoldRules<'_>,
         mut ranges: &[KeyRange],
         mut from: Bytes,
-        mut visitor: impl FnMut(&Column, PieceBuffers) -> ControlFlow<B>,
+        mut visitor: impl FnMut(&Column, PieceBuffers) -> F,
     ) -> Result<Option<B>> {
         while !self.is_empty(family) {
             ranges = &ranges[ranges.partition_point(|range| !range.ends_after(&from))..];
@@ -204,10 +213,17 @@ impl<'a> RowFragments<'a> {
                     ranges = &ranges[1..];
                 }
                 let Some(range) = ranges.first() else { return Ok(None) };
-                if is_at_most(&range.start, column.qualifier)
-                    && let ControlFlow::Break(value) = visitor(column, PieceBuffers(self.fragments(family)))
-                {
-                    return Ok(Some(value));
+                cpu::spend(COLUMN_NS);
+                cpu::checkpoint().await;
+                while is_at_most(&range.start, column.qualifier) {
+                    let Poll::Ready(flow) = visitor(column, PieceBuffers(self.fragments(family))).into() else {
+                        cpu::checkpoint().await;
+                        continue;
+                    };
+                    match flow {
+                        ControlFlow::Break(value) => return Ok(Some(value)),
+                        ControlFlow::Continue(()) => break,
+                    }
                 }
             }
             if fold.end().is_empty() {

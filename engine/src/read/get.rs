@@ -5,9 +5,11 @@ use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use terrace_common::{Cell, Error, Result, Select, limits, text};
+use terrace_env::cpu;
 
 use super::context::ReadScope;
 use super::families::search_families;
+use super::filter::CompiledPatterns;
 use super::fragments::RowFragments;
 use super::lookup::Lookup;
 use super::query::{FamilySelection, Query};
@@ -17,6 +19,9 @@ use crate::hash::hash_row;
 use crate::memtable::MemRow;
 use crate::sst::{ExplainStep, ReadCost};
 use crate::tree::BufferedRuns;
+
+/// About what it takes to find a row that is in memory.
+const LOOKUP_NS: u64 = 2000;
 
 /// A [`Select`] prepared for one view. It serves any number of gets.
 #[derive(Debug)]
@@ -37,7 +42,11 @@ pub struct Explanation {
 
 impl<'a> Reader<'a> {
     pub(crate) fn new(scope: ReadScope<'a>, select: &'a Select, now_ms: u64) -> Result<Self> {
-        Ok(Self { scope, query: Query::new(scope.version, select, false, now_ms)? })
+        Ok(Self { scope, query: Query::new(scope.version, select, false, now_ms, &CompiledPatterns::default())? })
+    }
+
+    pub(crate) async fn prepare(scope: ReadScope<'a>, select: &'a Select, now_ms: u64) -> Result<Self> {
+        Ok(Self { scope, query: Query::prepare(scope, select, false, now_ms).await? })
     }
 
     /// Reads one row at one instant. No cells means that the row is missing.
@@ -119,6 +128,8 @@ impl<'a> Reader<'a> {
         buffered: Option<&'s BufferedRuns>,
         cost: &'s ReadCost,
     ) -> Result<RowFragments<'s>> {
+        cpu::spend(LOOKUP_NS);
+        cpu::checkpoint().await;
         let context = self.scope.context;
         let hash = hash_row(key);
         let lookup = Lookup { query: &self.query, cache: &context.cache, key, hash, cost };

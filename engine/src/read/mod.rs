@@ -23,6 +23,7 @@ mod trace;
 pub(crate) use context::{ReadContext, ReadScope};
 pub(crate) use cursor::RowCursor;
 pub use estimate::SizeEstimator;
+pub(crate) use filter::PatternCache;
 pub(crate) use fragments::{Fragment, RowFragments};
 pub use get::{Explanation, Reader};
 pub use scan::PageRequest;

@@ -3,7 +3,8 @@
 use bytes::Bytes;
 use terrace_common::{KeyRange, Result, Select};
 
-use super::filter::FilterProgram;
+use super::context::ReadScope;
+use super::filter::{CompiledPatterns, FilterProgram};
 use crate::fragment::CellVersion;
 use crate::tree::{BufferedRuns, RegionVersion, Run};
 
@@ -39,9 +40,25 @@ impl FamilySelection {
 }
 
 impl<'a> Query<'a> {
-    pub fn new(version: &'a RegionVersion, select: &'a Select, reverse: bool, now_ms: u64) -> Result<Self> {
+    /// As [`Self::new`], but compiles the filter's patterns within the CPU budget.
+    pub async fn prepare(scope: ReadScope<'a>, select: &'a Select, reverse: bool, now_ms: u64) -> Result<Self> {
+        let patterns = match &select.filter {
+            Some(filter) => Box::pin(scope.context.patterns.compile(filter, &scope.version.schema)).await?,
+            None => CompiledPatterns::default(),
+        };
+        Self::new(scope.version, select, reverse, now_ms, &patterns)
+    }
+
+    pub fn new(
+        version: &'a RegionVersion,
+        select: &'a Select,
+        reverse: bool,
+        now_ms: u64,
+        patterns: &CompiledPatterns,
+    ) -> Result<Self> {
         let schema = &version.schema;
-        let filter = select.filter.as_ref().map(|filter| FilterProgram::new(filter, schema, reverse)).transpose()?;
+        let filter =
+            select.filter.as_ref().map(|filter| FilterProgram::new(filter, schema, reverse, patterns)).transpose()?;
         for columns in &select.columns {
             schema.position(&columns.family)?;
         }
@@ -53,8 +70,9 @@ impl<'a> Query<'a> {
                 let chosen = select.columns.iter().filter(|columns| columns.family == family.name);
                 KeyRange::union(chosen.map(|columns| columns.qualifiers.clone()).collect())
             };
-            let narrowed =
-                filter.as_ref().map(|filter| KeyRange::intersect_all(&selected, &filter.qualifiers(position)));
+            let narrowed = filter
+                .as_ref()
+                .map(|filter| KeyRange::intersect_all(&selected, &filter.qualifiers(position, schema.families.len())));
             if !selected.is_empty() || filter.as_ref().is_some_and(|filter| filter.probes(position)) {
                 families.push(FamilySelection { position, selected, narrowed });
             }
@@ -67,12 +85,16 @@ impl<'a> Query<'a> {
         buffered.map_or(&self.version.trees[family].runs, |buffered| &buffered.0[family])
     }
 
-    /// The versions that have not expired, and lie in the selected time range.
+    /// The versions that are [visible](Self::is_visible).
     pub fn visible<'v, 'b>(
         &self,
         versions: &'v [CellVersion<&'b [u8]>],
     ) -> impl Iterator<Item = &'v CellVersion<&'b [u8]>> {
-        let in_range = |version: &CellVersion<_>| self.select.time_range.contains(&version.timestamp);
-        versions.iter().filter(move |version| version.is_live(self.now_ms) && in_range(version))
+        versions.iter().filter(move |version| self.is_visible(version))
+    }
+
+    /// Whether the version has not expired, and lies in the selected time range.
+    pub fn is_visible(&self, version: &CellVersion<&[u8]>) -> bool {
+        version.is_live(self.now_ms) && self.select.time_range.contains(&version.timestamp)
     }
 }

@@ -5,6 +5,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{KeyRange, Result, Resume, Row, ScanPage, Select, limits};
+use terrace_env::cpu;
 use terrace_env::time::Instant;
 
 use super::context::{ReadContext, ReadScope};
@@ -22,6 +23,11 @@ use crate::tree::{BufferedRuns, MIN_SKIPPED_ROWS, RegionVersion};
 const MAX_PAGE_TIME: Duration = Duration::from_millis(250);
 /// While memory serves a page, the clock is read only this often, since that costs a twentieth of a small row.
 const ROWS_PER_TIME_CHECK: u64 = 8;
+/// A page is encoded, sent and decoded in one go. So while other tables have small calls, it ends at this size.
+const SHARED_PAGE_BYTES: usize = 64 << 10;
+/// About what it takes to step to the next row, and to seek to the next range.
+const ROW_NS: u64 = 500;
+const SEEK_NS: u64 = 5000;
 
 /// One step of a scan.
 #[derive(Debug, Clone, Default)]
@@ -37,7 +43,7 @@ pub struct PageRequest {
 }
 
 pub(crate) async fn scan_page(scope: ReadScope<'_>, request: &PageRequest, now_ms: u64) -> Result<ScanPage> {
-    let query = Query::new(scope.version, &request.select, request.reverse, now_ms)?;
+    let query = Query::prepare(scope, &request.select, request.reverse, now_ms).await?;
     let (buffered, cost) = (scope.version.buffered_runs.load_full(), ReadCost::default());
     let mut page = read_page(scope.context, &query, request, buffered.as_deref(), &cost).await;
     if scope.drop_buffer_if_corrupt(buffered.as_deref(), &page) {
@@ -59,6 +65,7 @@ async fn read_page(
 ) -> Result<ScanPage> {
     let (version, reverse, started) = (query.version, request.reverse, Instant::now());
     let page_bytes = context.page_bytes;
+    let full_bytes = if cpu::is_shared() { page_bytes.min(SHARED_PAGE_BYTES) } else { page_bytes };
     let mut filter = query.filter.as_ref().map(|filter| filter.evaluator(&request.resume.filter_state)).transpose()?;
     let passable = query.filter.as_ref().map_or_else(|| vec![KeyRange::all()], |filter| filter.rows());
     let passable = KeyRange::intersect_all(&passable, std::slice::from_ref(&request.range));
@@ -88,6 +95,8 @@ async fn read_page(
     'ranges: for (index, range) in ranges.iter().enumerate() {
         reads.enter_range(index);
         cursor.seek(range);
+        cpu::spend(SEEK_NS);
+        cpu::checkpoint().await;
         while cursor.next(&mut row).await? {
             let resume = resume_position(version, &row.key, &request.resume);
             if resume.is_none() && filter.as_mut().is_some_and(|filter| filter.end_row()) {
@@ -124,12 +133,16 @@ async fn read_page(
             }
             reads.set_rows(page.rows.len() as u64 + page.counted);
             rows_read += 1;
-            let checks_time = rows_read.is_multiple_of(ROWS_PER_TIME_CHECK) || cost.layer() > Layer::BlockCache;
+            // With a filter, one row can take as long as a page.
+            let may_be_slow = filter.is_some() || cost.layer() > Layer::BlockCache;
+            let checks_time = may_be_slow || rows_read.is_multiple_of(ROWS_PER_TIME_CHECK);
             let is_late = checks_time && started.elapsed() >= MAX_PAGE_TIME;
-            if is_at_limit(&page) || bytes >= page_bytes || examined >= 32 * page_bytes || is_late {
+            if is_at_limit(&page) || bytes >= full_bytes || examined >= 32 * page_bytes || is_late {
                 rest = range_after(KeyRange::all(), &row.key, reverse);
                 break 'ranges;
             }
+            cpu::spend(ROW_NS + out.examined as u64);
+            cpu::checkpoint().await;
             tokio::task::coop::consume_budget().await;
         }
     }

@@ -1,4 +1,7 @@
 //! Admission control: delays a region's writes as background work falls behind, and then refuses them.
+//!
+//! Memory and local disk are shared by a node's tables. When they run short, the tables that fill them are slowed, and the
+//! small writes of [light tables](super::light_tables) are not.
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -16,10 +19,14 @@ use crate::scheduler::throttle::{TICK, Throttle};
 /// A write that has waited this long is refused, and its client tries again. A longer wait would save retries, but
 /// waiting writes hold the server's memory.
 const MAX_WAIT: Duration = Duration::from_secs(1);
+/// Only writes up to this size are spared. A table counts as light until the budget loop's next round, and larger ones
+/// could fill the memtables before that.
+const MAX_SPARED_BYTES: usize = 64 << 10;
 
 #[derive(Debug)]
 pub(super) struct Admission {
     region: RegionId,
+    table: TableId,
     node: Arc<NodeScheduler>,
     /// Paced writes queue for this lock, which is fair. Only its holder asks the throttle. It guards the cause of
     /// the latest pressure, since pacing outlasts the pressure by a few seconds.
@@ -32,7 +39,7 @@ impl Admission {
     pub fn new(region: RegionId, table: TableId, node: Arc<NodeScheduler>) -> Self {
         let stalls = Mutex::new(StallTracker::new(region, table));
         let queue = tokio::sync::Mutex::new(StallCause::Memtables);
-        Self { region, node, queue, throttle: Throttle::default(), stalls }
+        Self { region, table, node, queue, throttle: Throttle::default(), stalls }
     }
 
     pub async fn admit(&self, owner: &impl RegionOwner, bytes: usize, call_timeout: Duration) -> Result<()> {
@@ -44,6 +51,10 @@ impl Admission {
         if self.pressure(owner).level == 0.0 && !self.throttle.is_pacing() {
             return Ok(());
         }
+        if self.is_spared(owner, bytes) {
+            self.node.budget_wakeup.notify_one();
+            return Ok(());
+        }
         // Boxed, so that the futures of unpaced writes stay small.
         if Box::pin(timeout(MAX_WAIT.min(call_timeout / 2), self.wait_in_queue(owner, bytes))).await.is_ok() {
             return Ok(());
@@ -52,6 +63,12 @@ impl Admission {
         self.record_refusal(cause);
         let behind = if cause == StallCause::Level0 { "compacted" } else { "flushed" };
         Err(Error::unavailable(format!("region {id} is written faster than it can be {behind}")))
+    }
+
+    fn is_spared(&self, owner: &impl RegionOwner, bytes: usize) -> bool {
+        bytes <= MAX_SPARED_BYTES
+            && self.node.light_tables.lock().binary_search(&self.table).is_ok()
+            && !Pressure::affects_light_table(&self.node.engine, owner.view().level0_runs())
     }
 
     async fn wait_in_queue(&self, owner: &impl RegionOwner, bytes: usize) {

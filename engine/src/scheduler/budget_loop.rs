@@ -12,6 +12,7 @@ use crate::Usage;
 use crate::scheduler::budgets::plan;
 use crate::scheduler::feedback_limit::FeedbackLimit;
 use crate::scheduler::flush_wave::plan_wave;
+use crate::scheduler::light_tables::light_tables;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
 use crate::scheduler::pressure::Pressure;
@@ -61,6 +62,10 @@ fn run_round<O: RegionOwner>(
     let usages: Vec<_> = regions.iter().map(|region| region.owner().view().usage()).collect();
     let followed = regions.iter().zip(&usages).filter(|(region, _)| !region.owner().is_leader());
     engine.set_followed(followed.map(|(_, usage)| *usage));
+
+    let memtables =
+        regions.iter().map(|region| region.owner().view()).map(|view| (view.schema().id, view.memtable_bytes()));
+    *node.light_tables.lock() = light_tables(memtables, engine.budgets().memtables);
 
     let max_active_bytes = (engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
     let pressure = Pressure::of_node(engine).level;

@@ -23,6 +23,7 @@ mod events;
 mod feedback_limit;
 mod flush;
 mod flush_wave;
+mod light_tables;
 mod node;
 mod owner;
 #[cfg(test)]

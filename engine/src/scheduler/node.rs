@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
-use terrace_common::NodeId;
+use parking_lot::Mutex;
+use terrace_common::{NodeId, TableId};
 use tokio::sync::{Notify, Semaphore};
 
 use crate::scheduler::compaction_queue::CompactionQueue;
@@ -31,6 +32,8 @@ pub struct NodeScheduler {
     pub(super) repack_permits: Semaphore,
     /// Makes the budget loop run at once, because a write is being paced or a compaction has finished.
     pub(super) budget_wakeup: Notify,
+    /// The [light tables](super::light_tables), as of the budget loop's last round.
+    pub(super) light_tables: Mutex<Vec<TableId>>,
     write_stall_us: AtomicU64,
 }
 
@@ -45,6 +48,7 @@ impl NodeScheduler {
             flush_workers: Arc::new(Semaphore::new(flush_workers)),
             repack_permits: Semaphore::new(MAX_REPACKS),
             budget_wakeup: Notify::new(),
+            light_tables: Mutex::default(),
             write_stall_us: AtomicU64::new(0),
         })
     }

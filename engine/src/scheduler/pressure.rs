@@ -60,6 +60,12 @@ impl Pressure {
             .max(ramp(level0_runs as f64, LEVEL0_RUNS), StallCause::Level0)
     }
 
+    /// Whether even a [light table](super::light_tables) is held back: its region's own level 0 is behind, or the local
+    /// disk has no room left for anybody's flushes.
+    pub fn affects_light_table(engine: &Engine, level0_runs: usize) -> bool {
+        level0_runs as f64 > LEVEL0_RUNS.start || engine.demotion_debt() >= DEMOTION_DEBT.end
+    }
+
     /// In a tie, the earlier cause stays.
     fn max(self, level: f64, cause: StallCause) -> Self {
         // A memtable budget of 0 makes a load that is not a number.

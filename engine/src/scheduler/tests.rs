@@ -352,3 +352,19 @@ async fn a_followers_pressure_or_full_disk_stops_writes_until_its_report_lapses(
         scheduler.admit_write(1, Duration::MAX).await.unwrap();
     }
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_light_tables_small_writes_are_admitted_while_another_table_fills_the_memtables() {
+    let node = node().await;
+    let ((importer, importer_scheduler), (light, light_scheduler)) = (region(&node, 1), region(&node, 2));
+    importer.write(MEMTABLE_BUDGET);
+    light.write(100);
+    let _budgets = watch_budgets(&node, vec![importer_scheduler.clone(), light_scheduler.clone()]);
+    assert!(refusal(&importer_scheduler).await.contains("flushed"));
+    light_scheduler.admit_write(100, Duration::ZERO).await.unwrap();
+    light_scheduler.admit_write(FULL, Duration::ZERO).await.expect_err("a large write is not spared");
+
+    light.write(MEMTABLE_BUDGET / 8);
+    sleep(Duration::from_secs(1)).await;
+    assert!(refusal(&light_scheduler).await.contains("flushed"));
+}

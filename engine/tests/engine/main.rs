@@ -14,6 +14,7 @@ mod histories;
 mod model;
 mod model_filter;
 mod owner;
+mod pauses;
 mod race;
 mod slow_runs;
 mod slow_store;

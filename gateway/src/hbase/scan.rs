@@ -45,7 +45,8 @@ impl Request {
             .select(args::select(fields.list(4, "the list of columns")?, before)?);
         let filter = fields.bytes(6, "the filter")?;
         if !filter.trim_ascii().is_empty() {
-            scan = scan.filter(Filter::parse(filter)?);
+            // Compiling a pattern can take long. The region server does it, within its CPU budget.
+            scan = scan.filter(Filter::parse_uncompiled(filter)?);
         }
         if fields.flag(9, "reversed")? {
             scan = scan.reverse();

@@ -151,6 +151,9 @@ impl Machine {
         Ok(match action {
             Action::Fence(_) => Outcome::Applied(None),
             Action::Writes(writes) => {
+                if writes.writes.iter().any(|write| write.parts.len() == 1) {
+                    view.record_small_write();
+                }
                 writes::apply_once(writes, &mut state.sessions, skipped, |delta| self.region.apply(delta))?;
                 self.signals.on_write(&view);
                 Outcome::Applied(None)

@@ -34,7 +34,7 @@ mod write;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::sync::{Arc, Weak};
 
-use terrace_common::Epoch;
+use terrace_common::{Epoch, TableId};
 use terrace_engine::Goal;
 use terrace_engine::scheduler::RegionScheduler;
 use terrace_proto::cluster::Report;
@@ -59,6 +59,7 @@ use write::WritePath;
 pub(crate) struct Replica {
     /// The name of the region's table, which never changes.
     pub table: String,
+    pub table_id: TableId,
     pub peer: Arc<Peer>,
     pub reads: ReadPath,
     pub writes: WritePath,
@@ -92,6 +93,7 @@ impl Replica {
         let reshaper = Arc::new(Reshaper::new(peer.clone(), scheduler.clone(), barrier.clone(), traffic.clone()));
         let replica = Arc::new(Self {
             table: peer.view().schema().name.clone(),
+            table_id: peer.view().schema().id,
             reads: ReadPath::new(peer.clone(), traffic.clone()),
             writes: WritePath::new(
                 peer.clone(),

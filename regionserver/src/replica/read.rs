@@ -5,6 +5,7 @@
 //! up.
 
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
@@ -28,6 +29,9 @@ const BATCHED_ROW_BYTES: usize = 1 << 20;
 /// The size limits with which a row is read again if it exceeds [`SMALL_ROW_BYTES`]. More steps would reserve less
 /// memory in vain, but read a large row more often.
 const LARGE_ROW_BYTES: [usize; 3] = [BATCHED_ROW_BYTES, 16 << 20, limits::GET_BYTES];
+/// A get of many rows with a filter replies with what it has after this long, as a page of a scan does. Otherwise it could
+/// miss its deadline at every attempt.
+const MAX_FILTER_TIME: Duration = Duration::from_millis(250);
 
 /// The results of a get so far.
 struct PartialReply {
@@ -92,7 +96,11 @@ impl ReadPath {
         let view = self.view_after_barrier(select).await?;
         self.peer.check_route(epoch, rows.iter().all(|row| row.is_empty() || view.range().contains(row)))?;
         check_enabled(&view)?;
-        let reader = &view.reader(select, self.peer.time.for_read()?)?;
+        let now_ms = self.peer.time.for_read()?;
+        let reader = &match select.filter {
+            Some(_) => Box::pin(view.prepare_reader(select, now_ms)).await?,
+            None => view.reader(select, now_ms)?,
+        };
         let read = |index: usize| async move {
             limits::check_row_key(&rows[index])?;
             match reader.get_within(&rows[index], row_bytes).await {
@@ -115,9 +123,13 @@ impl ReadPath {
             return Ok(add(read(0).await)?.unwrap_or(Stop::Done));
         }
         let mut results = stream::iter(0..rows.len()).map(read).buffered(PARALLEL_ROWS);
+        let started = select.filter.as_ref().map(|_| Instant::now());
         while let Some(result) = results.next().await {
             if let Some(stop) = add(result)? {
                 return Ok(stop);
+            }
+            if started.is_some_and(|started| started.elapsed() >= MAX_FILTER_TIME) {
+                break;
             }
         }
         Ok(Stop::Done)

@@ -18,7 +18,7 @@ use bytes::Bytes;
 use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result};
 use terrace_engine::scheduler::RegionScheduler;
 use terrace_engine::{PendingRow, RowRead};
-use terrace_env::is_planted;
+use terrace_env::{cpu, is_planted};
 use terrace_proto::cluster::RememberedResult;
 use terrace_proto::v1::write_reply;
 use terrace_proto::{MAX_WRITE_PARTS, v1};
@@ -39,6 +39,13 @@ const MAX_CONCURRENT_READS: usize = 32;
 /// How many of its next mutations a call examines, for rows to read or for more on one row. It bounds the work that is
 /// wasted when they cannot be used.
 const MAX_LOOKAHEAD: usize = 128;
+/// While other tables have small calls, a large call is committed in entries of this size, each in a turn of the CPU
+/// budget. All tables share the node's log and its connections, so a small write waits for the entries ahead of it.
+const SHARED_ENTRY_BYTES: usize = 64 << 10;
+/// What a byte of such an entry is charged: about the time that three replicas take to log, apply and flush it.
+const ENTRY_BYTE_NS: u64 = 20;
+/// About what it takes to check and latch a mutation.
+const MUTATION_NS: u64 = 1000;
 
 pub(crate) struct WritePath {
     peer: Arc<Peer>,
@@ -80,6 +87,10 @@ impl WritePath {
         // A follower redirects the client before any wait.
         peer.preconditions()?;
         self.scheduler.admit_write(bytes, call_timeout).await?;
+        if bytes > SHARED_ENTRY_BYTES / 2 {
+            charge_for_entry(bytes.min(SHARED_ENTRY_BYTES));
+            cpu::checkpoint().await;
+        }
         let permit = Arc::new(self.barrier.enter().await);
         // While the permit is held, this leader proposes no change of the range, the schema or the clock.
         let (preconditions, view) = (peer.preconditions()?, peer.view());
@@ -150,6 +161,13 @@ impl WritePath {
     }
 }
 
+/// Counts the work that an entry causes outside its call, if other tables are there to be delayed by it.
+fn charge_for_entry(bytes: usize) {
+    if cpu::is_shared() {
+        cpu::charge(Duration::from_nanos(ENTRY_BYTE_NS * bytes as u64));
+    }
+}
+
 /// Refuses a repeated part number, which would pass for a retry and be acknowledged without being applied.
 fn check_parts(mutations: &[v1::Mutation]) -> Result<()> {
     let mut seen = [0u64; MAX_WRITE_PARTS as usize / 64];
@@ -209,6 +227,8 @@ struct WriteCall<'a> {
 impl WriteCall<'_> {
     async fn run(&mut self) -> Result<()> {
         while let Some(step) = self.steps.pop_front() {
+            cpu::spend(MUTATION_NS);
+            cpu::checkpoint().await;
             match step {
                 Step::New(new) => self.add(new).await?,
                 Step::Applied(row, remembered) => {
@@ -216,8 +236,10 @@ impl WriteCall<'_> {
                 }
                 Step::Invalid(error) => self.results.push(Err(error).into()),
             }
-            if self.batch.bytes >= ENTRY_BYTES {
+            let bytes = self.batch.bytes;
+            if bytes >= SHARED_ENTRY_BYTES && (bytes >= ENTRY_BYTES || cpu::is_shared()) {
                 self.commit().await?;
+                charge_for_entry(bytes);
             }
         }
         self.commit().await

@@ -1,10 +1,20 @@
 //! Runs a compiled filter over rows and cells.
+//!
+//! A method that returns `Pending` has used up the call's slice of CPU time. After a [checkpoint](cpu::checkpoint) it must
+//! be called again with the same arguments, and goes on where it stopped. It stops only after it has advanced.
+
+use std::task::{Poll, ready};
 
 use bytes::Bytes;
+use terrace_common::filter::Progress;
 use terrace_common::{Error, Result};
+use terrace_env::cpu;
 
 use super::program::{ColumnRef, FilterProgram, Keep, Node};
 use crate::fragment::CellVersion;
+
+/// About what it takes to visit a node, and to compare short strings there.
+const NODE_NS: u64 = 20;
 
 /// A cell that is being tested.
 #[derive(Debug)]
@@ -25,10 +35,12 @@ impl Candidate<'_> {
 /// What must be read before a node can decide on the row.
 #[derive(Debug)]
 pub(crate) enum Need {
-    /// To be answered with [`FilterEvaluator::show_column`].
+    /// To be answered with [`FilterEvaluator::start_column`].
     Column { node: usize, family: usize, qualifier: Bytes },
     /// To be answered with a [trial](FilterEvaluator::start_trial).
     AllCells { node: usize },
+    /// Nothing has to be read, but the call's slice of CPU time is spent.
+    Checkpoint,
 }
 
 /// The state of one node.
@@ -42,6 +54,8 @@ struct NodeState {
     counted_column: u64,
     /// For `Dependent`, the timestamps of the reference column's matching versions, newest first.
     timestamps: Vec<u64>,
+    /// For an `And` or an `Or` that has paused in a cell: its next child, and the result of those before.
+    paused: Option<(usize, Option<Keep>)>,
 }
 
 /// One get's or one scan's run of a [`FilterProgram`].
@@ -53,6 +67,10 @@ pub(crate) struct FilterEvaluator<'a> {
     rows: u64,
     row_passed: bool,
     column_serial: u64,
+    /// Whether the test of a cell has paused.
+    is_in_cell: bool,
+    /// The search of the pattern that has paused, if one has.
+    search: Progress,
 }
 
 impl FilterProgram {
@@ -67,7 +85,15 @@ impl FilterProgram {
             }
             _ => return Err(Error::invalid("the scan cannot be resumed with another filter")),
         };
-        Ok(FilterEvaluator { program: self, states, rows, row_passed, column_serial: 0 })
+        Ok(FilterEvaluator {
+            program: self,
+            states,
+            rows,
+            row_passed,
+            column_serial: 0,
+            is_in_cell: false,
+            search: Progress::default(),
+        })
     }
 }
 
@@ -119,6 +145,7 @@ impl FilterEvaluator<'_> {
 
     /// Whether any cell of the row can pass. After an `Err`, the caller must meet the [`Need`] and ask again.
     pub fn admit(&mut self, key: &[u8]) -> Result<bool, Need> {
+        cpu::spend(NODE_NS * self.states.len() as u64);
         self.admit_node(self.program.root(), key)
     }
 
@@ -127,7 +154,12 @@ impl FilterEvaluator<'_> {
             return Ok(admits);
         }
         let admits = match &self.program.nodes[node] {
-            Node::Row(matcher) => matcher.matches(key),
+            Node::Row(matcher) => {
+                if let Poll::Ready(admits) = matcher.poll_matches(key, &mut self.search, cpu::spend) {
+                    self.states[node].admits = Some(admits);
+                }
+                return self.states[node].admits.filter(|_| !cpu::is_spent()).ok_or(Need::Checkpoint);
+            }
             Node::Page(rows) => self.rows < *rows,
             Node::Single { column, .. } | Node::Dependent { column, .. } => {
                 return Err(Need::Column { node, family: column.0, qualifier: column.1.clone() });
@@ -151,22 +183,32 @@ impl FilterEvaluator<'_> {
         Ok(admits)
     }
 
-    /// Shows a node the visible versions of the column that it asked for.
-    pub fn show_column<'v>(&mut self, node: usize, versions: impl Iterator<Item = &'v CellVersion<&'v [u8]>>) {
-        let (slot, mut versions) = (&mut self.states[node], versions.peekable());
-        slot.admits = Some(match &self.program.nodes[node] {
-            Node::Single { drop_if_missing, .. } if versions.peek().is_none() => !drop_if_missing,
+    /// Begins to show a node the column that it asked for. If no version follows, the column is missing.
+    pub fn start_column(&mut self, node: usize) {
+        self.states[node].timestamps.clear();
+        self.states[node].admits =
+            Some(matches!(self.program.nodes[node], Node::Single { drop_if_missing: false, .. }));
+    }
+
+    /// Shows a node the next visible version of that column. Returns whether it wants to see more.
+    pub fn show_version(&mut self, node: usize, version: &CellVersion<&[u8]>) -> Poll<bool> {
+        let (slot, search) = (&mut self.states[node], &mut self.search);
+        Poll::Ready(match &self.program.nodes[node] {
             Node::Single { value, newest_only, .. } => {
-                versions.take(if *newest_only { 1 } else { usize::MAX }).any(|version| value.matches(version.value))
+                let matches = ready!(value.poll_matches(version.value, search, cpu::spend));
+                slot.admits = Some(matches);
+                !matches && !newest_only
             }
             Node::Dependent { value, .. } => {
-                let matching =
-                    versions.filter(|version| value.as_ref().is_none_or(|value| value.matches(version.value)));
-                slot.timestamps = matching.map(|version| version.timestamp).collect();
-                !slot.timestamps.is_empty()
+                let matches = value.as_ref().map(|value| value.poll_matches(version.value, search, cpu::spend));
+                if ready!(matches.unwrap_or(Poll::Ready(true))) {
+                    slot.timestamps.push(version.timestamp);
+                    slot.admits = Some(true);
+                }
+                true
             }
             _ => unreachable!("only these nodes ask for a column"),
-        });
+        })
     }
 
     /// Prepares to [try](Self::try_cell) a `Skip`'s child on the whole row. Returns the counts that `end_trial`
@@ -177,9 +219,8 @@ impl FilterEvaluator<'_> {
         counting.map(|inner| (inner, std::mem::take(&mut self.states[inner].count))).collect()
     }
 
-    pub fn try_cell(&mut self, node: usize, cell: &Candidate) -> bool {
-        self.column_serial += u64::from(cell.starts_column);
-        self.test_node(node - 1, cell).is_some()
+    pub fn try_cell(&mut self, node: usize, cell: &Candidate) -> Poll<bool> {
+        self.test_cell(node - 1, cell).map(|keep| keep.is_some())
     }
 
     pub fn end_trial(&mut self, node: usize, counts: Vec<(usize, u64)>, passed: bool) {
@@ -188,18 +229,25 @@ impl FilterEvaluator<'_> {
     }
 
     /// Tests a cell of a row that was admitted.
-    pub fn test(&mut self, cell: &Candidate) -> Option<Keep> {
-        self.column_serial += u64::from(cell.starts_column);
-        let keep = self.test_node(self.program.root(), cell);
+    pub fn test(&mut self, cell: &Candidate) -> Poll<Option<Keep>> {
+        let keep = ready!(self.test_cell(self.program.root(), cell));
         self.row_passed |= keep.is_some();
+        Poll::Ready(keep)
+    }
+
+    fn test_cell(&mut self, node: usize, cell: &Candidate) -> Poll<Option<Keep>> {
+        self.column_serial += u64::from(cell.starts_column && !self.is_in_cell);
+        let keep = self.test_node(node, cell);
+        self.is_in_cell = keep.is_pending();
+        cpu::spend(NODE_NS * self.states.len() as u64);
         keep
     }
 
-    fn test_node(&mut self, node: usize, cell: &Candidate) -> Option<Keep> {
+    fn test_node(&mut self, node: usize, cell: &Candidate) -> Poll<Option<Keep>> {
         let (slot, CellVersion { timestamp, value, .. }) = (&mut self.states[node], cell.version);
         let passes = match &self.program.nodes[node] {
             _ if slot.admits != Some(true) => false,
-            Node::Strip(keep) => return Some(*keep),
+            Node::Strip(keep) => return Poll::Ready(Some(*keep)),
             Node::Count { columns, one_version } => {
                 let is_new = std::mem::replace(&mut slot.counted_column, self.column_serial) != self.column_serial;
                 slot.count = slot.count.saturating_add(is_new.into());
@@ -207,14 +255,15 @@ impl FilterEvaluator<'_> {
             }
             Node::Page(_) | Node::Row(_) => true,
             Node::Families(passed) => passed[cell.family],
-            Node::Qualifier(matcher) => matcher.matches(cell.qualifier),
+            Node::Qualifier(matcher) => ready!(matcher.poll_matches(cell.qualifier, &mut self.search, cpu::spend)),
             Node::Qualifiers(ranges) => {
                 let next = ranges.partition_point(|range| !range.ends_after(cell.qualifier));
                 ranges.get(next).is_some_and(|range| range.contains(cell.qualifier))
             }
             Node::Timestamps(timestamps) => timestamps.binary_search(timestamp).is_ok(),
             Node::Value(column, matcher) => {
-                column.as_ref().is_none_or(|column| cell.is_in(column)) && matcher.matches(value)
+                column.as_ref().is_none_or(|column| cell.is_in(column))
+                    && ready!(matcher.poll_matches(value, &mut self.search, cpu::spend))
             }
             Node::Single { column, exclude, .. } => !(*exclude && cell.is_in(column)),
             Node::Dependent { column, exclude, .. } => {
@@ -223,17 +272,30 @@ impl FilterEvaluator<'_> {
             }
             Node::Skip { .. } => return self.test_node(node - 1, cell),
             Node::While => {
-                let keep = (slot.count == 0).then(|| self.test_node(node - 1, cell)).flatten();
+                let keep = if slot.count == 0 { ready!(self.test_node(node - 1, cell)) } else { None };
                 self.states[node].count = keep.is_none().into();
-                return keep;
+                return Poll::Ready(keep);
             }
-            Node::And(children) => {
-                return children
-                    .iter()
-                    .try_fold(Keep::Value, |keep, &child| Some(keep.max(self.test_node(child, cell)?)));
-            }
-            Node::Or(children) => return children.iter().filter_map(|&child| self.test_node(child, cell)).max(),
+            Node::And(children) => return self.test_list(node, children, true, cell),
+            Node::Or(children) => return self.test_list(node, children, false, cell),
         };
-        passes.then_some(Keep::Value)
+        Poll::Ready(passes.then_some(Keep::Value))
+    }
+
+    /// Tests the children of an `And` until one drops the cell, or all those of an `Or`.
+    fn test_list(&mut self, node: usize, children: &[usize], is_and: bool, cell: &Candidate) -> Poll<Option<Keep>> {
+        let (first, mut keep) = self.states[node].paused.take().unwrap_or((0, is_and.then_some(Keep::Value)));
+        for (at, &child) in children.iter().enumerate().skip(first) {
+            let tested = if at > first && cpu::is_spent() { Poll::Pending } else { self.test_node(child, cell) };
+            match tested {
+                Poll::Ready(None) if is_and => return tested,
+                Poll::Ready(passed) => keep = keep.max(passed),
+                Poll::Pending => {
+                    self.states[node].paused = Some((at, keep));
+                    return tested;
+                }
+            }
+        }
+        Poll::Ready(keep)
     }
 }

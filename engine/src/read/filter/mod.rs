@@ -4,8 +4,10 @@
 //! skip the others. A [`FilterEvaluator`] runs the program: first on each row as a whole, and then on the row's cells.
 
 mod evaluator;
+mod patterns;
 mod program;
 mod seek;
 
 pub(crate) use evaluator::{Candidate, FilterEvaluator, Need};
+pub(crate) use patterns::{CompiledPatterns, PatternCache};
 pub(crate) use program::{FilterProgram, Keep};

@@ -4,7 +4,9 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 use terrace_common::filter::Matcher;
-use terrace_common::{ColumnTest, Compare, Filter, KeyRange, Result, Schema};
+use terrace_common::{ColumnTest, Comparator, Compare, Filter, KeyRange, Result, Schema};
+
+use super::patterns::CompiledPatterns;
 
 /// A filter's nodes, each after its children. The root is last.
 #[derive(Debug)]
@@ -71,9 +73,9 @@ pub(super) enum Node {
 }
 
 impl FilterProgram {
-    pub fn new(filter: &Filter, schema: &Schema, reverse: bool) -> Result<Self> {
+    pub fn new(filter: &Filter, schema: &Schema, reverse: bool, patterns: &CompiledPatterns) -> Result<Self> {
         let mut program = Self { nodes: Vec::new(), can_stop: false };
-        program.compile(filter, schema, reverse)?;
+        program.compile(filter, schema, reverse, patterns)?;
         Ok(program)
     }
 
@@ -88,14 +90,24 @@ impl FilterProgram {
         self.nodes.len() - 1
     }
 
-    fn compile(&mut self, filter: &Filter, schema: &Schema, reverse: bool) -> Result<usize> {
+    fn compile(
+        &mut self,
+        filter: &Filter,
+        schema: &Schema,
+        reverse: bool,
+        patterns: &CompiledPatterns,
+    ) -> Result<usize> {
         let first = self.nodes.len();
-        let children =
-            filter.children().iter().map(|child| self.compile(child, schema, reverse)).collect::<Result<_>>()?;
+        let children = filter
+            .children()
+            .iter()
+            .map(|child| self.compile(child, schema, reverse, patterns))
+            .collect::<Result<_>>()?;
+        let matcher = |compare, with: &Comparator| with.matcher_with(compare, |with| patterns.pattern(with));
         let column =
             |family: &str, qualifier: &Bytes| schema.position(family).map(|at| ColumnRef(at, qualifier.clone()));
         let single = |test: &ColumnTest, exclude| {
-            let (column, value) = (column(&test.family, &test.qualifier)?, test.comparator.matcher(test.compare)?);
+            let (column, value) = (column(&test.family, &test.qualifier)?, matcher(test.compare, &test.comparator)?);
             let ColumnTest { drop_if_missing, newest_only, .. } = *test;
             Result::<_>::Ok(Node::Single { column, value, drop_if_missing, newest_only, exclude })
         };
@@ -112,14 +124,16 @@ impl FilterProgram {
                 if reverse { Compare::GreaterOrEqual } else { Compare::LessOrEqual },
                 key.clone(),
             )),
-            Filter::Row(compare, with) => Node::Row(with.matcher(*compare)?),
+            Filter::Row(compare, with) => Node::Row(matcher(*compare, with)?),
             Filter::Family(compare, with) => {
-                let matcher = with.matcher(*compare)?;
-                Node::Families(
-                    schema.families.iter().map(|(_, family)| matcher.matches(family.name.as_bytes())).collect(),
-                )
+                Node::Families(match (matcher(*compare, with)?, patterns.family_matches(with)) {
+                    (Matcher::Pattern(wanted, _), Some(found)) => found.iter().map(|found| *found == wanted).collect(),
+                    (matcher, _) => {
+                        schema.families.iter().map(|(_, family)| matcher.matches(family.name.as_bytes())).collect()
+                    }
+                })
             }
-            Filter::Qualifier(compare, with) => Node::Qualifier(with.matcher(*compare)?),
+            Filter::Qualifier(compare, with) => Node::Qualifier(matcher(*compare, with)?),
             Filter::ColumnPrefix(prefix) => Node::Qualifiers(vec![KeyRange::prefix(prefix)]),
             Filter::MultipleColumnPrefix(prefixes) => {
                 Node::Qualifiers(KeyRange::union(prefixes.iter().map(KeyRange::prefix).collect()))
@@ -138,14 +152,14 @@ impl FilterProgram {
                 sorted.sort_unstable();
                 Node::Timestamps(sorted)
             }
-            Filter::Value(compare, with) => Node::Value(None, with.matcher(*compare)?),
+            Filter::Value(compare, with) => Node::Value(None, matcher(*compare, with)?),
             Filter::ColumnValue { family, qualifier, compare, comparator } => {
-                Node::Value(Some(column(family, qualifier)?), comparator.matcher(*compare)?)
+                Node::Value(Some(column(family, qualifier)?), matcher(*compare, comparator)?)
             }
             Filter::SingleColumnValue(test) => single(test, false)?,
             Filter::SingleColumnValueExclude(test) => single(test, true)?,
             Filter::DependentColumn { family, qualifier, drop, value } => {
-                let value = value.as_ref().map(|(compare, with)| with.matcher(*compare)).transpose()?;
+                let value = value.as_ref().map(|(compare, with)| matcher(*compare, with)).transpose()?;
                 Node::Dependent { column: column(family, qualifier)?, value, exclude: *drop }
             }
             Filter::Skip(_) => Node::Skip { first },
