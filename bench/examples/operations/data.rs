@@ -37,7 +37,7 @@ pub async fn import(thousands: u32) -> Result {
 }
 
 /// Writes rows with unsorted keys. Returns the size of the file in MiB.
-fn write_csv(path: &Path, rows: u32) -> Result<u64> {
+pub fn write_csv(path: &Path, rows: u32) -> Result<u64> {
     let (mut out, mut random) = (BufWriter::new(fs::create(path)?), SmallRng::seed_from_u64(0));
     writeln!(out, "id,name,amount,note")?;
     for row in 0..rows {

@@ -9,6 +9,7 @@
 mod budgets;
 mod common;
 mod data;
+mod isolation;
 mod rows;
 mod writers;
 
@@ -26,7 +27,7 @@ use common::{RUNS, create, report};
 use writers::{Writers, key};
 
 const SCENARIOS: &str = "failover, restart, idle [REGIONS], reshape [MIB], hot [MIB], memory [MIB], overload [SECONDS], \
-                         footprint [MIB], import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
+                         footprint [MIB], isolation [SECONDS], import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
 
 fn main() -> Result {
     runtime_builder().build()?.block_on(run_scenario())
@@ -43,6 +44,7 @@ async fn run_scenario() -> Result {
         Some("memory") => budgets::memory(size.unwrap_or(100)).await,
         Some("footprint") => budgets::footprint(size.unwrap_or(100)).await,
         Some("overload") => budgets::overload(size.unwrap_or(600)).await,
+        Some("isolation") => isolation::isolation(size.unwrap_or(10)).await,
         Some("import") => data::import(size.unwrap_or(500)).await,
         Some("deletes") => data::deletes(size.unwrap_or(1000)).await,
         _ => Err(format!("give a scenario: {SCENARIOS}").into()),
