@@ -52,7 +52,7 @@ pub async fn isolation(seconds: u32) -> Result {
     // The cases alternate, so that a change in the machine's speed affects all alike.
     for _ in 0..RUNS {
         append(&mut alone, measure(&measured, window).await?);
-        for ((_, arguments, rows), (latencies, run_times)) in neighbours.iter().zip(&mut beside) {
+        for ((_, arguments, _), (latencies, run_times)) in neighbours.iter().zip(&mut beside) {
             let mut command = Cluster::terrace()?;
             command.args(arguments).args(["--addr", &Cluster::address(0)]).stdout(Stdio::null());
             let neighbour = Neighbour::start(command)?;

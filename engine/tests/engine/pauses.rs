@@ -67,7 +67,7 @@ async fn random_reads_that_pause_everywhere_match_the_model() {
 
 #[tokio::test]
 async fn a_pause_inside_a_search_changes_no_answer() {
-    let families = vec![Family::new("f").versions(3), Family::new(&"g".repeat(200))];
+    let families = vec![Family::new("f").versions(3), Family::new("g".repeat(200))];
     let mut owner = Owner::new(families, LARGE_BUDGETS, Tuning::for_budgets(LARGE_BUDGETS)).await;
     let long = |end: &str| "ab".repeat(10_000) + end;
     for (now, [row, qualifier, value]) in (1..).zip((0..27).map(|n| [n % 3, n / 3 % 3, (n + n / 3 + n / 9) % 3])) {
