@@ -43,6 +43,13 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} cannot use the store, and others can"}
 
+      # A server without the store has the alerts above.
+      - alert: TerraceServerSick
+        expr: terrace_sick == 1 unless on (instance) terrace_store_up == 0
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} is sick ({{ $labels.cause }}), and hands its leaderships over"}
+
       - alert: TerraceCollectionFailing
         expr: max(terrace_cluster_collection_failing) == 1
         for: 15m

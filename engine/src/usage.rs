@@ -8,6 +8,7 @@ pub struct Usage {
     /// Whether scans have skipped so many dead rows in that memtable that flushing it would cost less.
     pub is_tombstone_dense: bool,
     pub sealed_memtables: usize,
+    pub sealed_bytes: u64,
     /// The bytes in the fast and hot levels, which are pinned on local disk.
     pub fast_bytes: u64,
     /// The part of `fast_bytes` that is in the hot levels.

@@ -46,12 +46,7 @@ pub(crate) fn cluster_status(
             |server: &v1::Server| server.state() == v1::server::State::Down || exited.contains(&server.address);
         let (down, up): (Vec<_>, Vec<_>) = describe_servers(view).into_iter().partition(is_down);
         problems.extend(down.iter().map(|server| format!("region server {} is down", server.address)));
-        let full = view.map.servers.iter().filter(|(_, server)| server.disk_full && server.is_up(view.now));
-        problems.extend(
-            full.filter_map(|(node, _)| view.catalog.servers.get(&node.0)).map(|server| {
-                format!("region server {} has a full disk, so its regions refuse writes", server.address)
-            }),
-        );
+        problems.extend(sick_servers(view));
         problems.extend((up.is_empty() && down.is_empty()).then(|| "no region server has joined".to_owned()));
         for (address, stats) in active.stats.lock().server_stats(view) {
             if stats.memtable_bytes as f64 > MEMTABLE_FULL_RATIO * stats.memtable_budget as f64 {
@@ -90,6 +85,20 @@ pub(crate) fn cluster_status(
             problems,
         }
     })
+}
+
+/// Leaves out a server that only cannot use the store, which [`node_and_store_problems`] tells from an outage.
+fn sick_servers(ClusterView { map, catalog, now, .. }: ClusterView) -> Vec<String> {
+    let mut problems = Vec::new();
+    for (node, record) in &catalog.servers {
+        let Some(server) = map.servers.get(&NodeId(*node)).filter(|server| server.is_up(now)) else { continue };
+        if server.disk_full {
+            problems.push(format!("region server {} has a full disk", record.address));
+        } else if server.is_sick() && server.state.store_failure.is_empty() {
+            problems.push(format!("region server {} {}", record.address, server.state.sickness));
+        }
+    }
+    problems
 }
 
 /// The problems that each server reports of itself, and those that the leading master has with the store.

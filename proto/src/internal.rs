@@ -82,6 +82,7 @@ impl cluster::NodeState {
             clock_problem: clock.problem().unwrap_or_default(),
             store_failure: store_failure.map(|error| error.to_string()).unwrap_or_default(),
             served_corrupt: false,
+            sickness: String::new(),
         }
     }
 }

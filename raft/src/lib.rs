@@ -32,7 +32,7 @@ mod tests;
 mod transport;
 
 pub use consensus::CommitNotice;
-pub use group::{Group, Proposal, Status, Term};
+pub use group::{Group, Proposal, Status, Term, Withheld};
 pub use group_id::GroupId;
 pub use history::History;
 pub use identity::NodeIdentity;

@@ -31,7 +31,7 @@ use crate::consensus::{
 };
 use crate::encoding::Encoded;
 use crate::group::Replica;
-use crate::log::Log;
+use crate::log::{Log, StuckGroups};
 use crate::metrics::{ElectionMetrics, NodeStats};
 use crate::space::DiskReserve;
 use crate::transport::{self, Handler, InboundStream, LocalNode, Response, TICK, Transport};
@@ -41,7 +41,8 @@ use crate::{Group, History, Member, NodeIdentity, StateMachine};
 /// outgrow its budget by what is written between two checks.
 const BUDGET_CHECK_TICKS: u64 = 5;
 /// How many ticks apart a node with peers probes its disk. Each probe is a sync, and an idle node notices a hung disk
-/// up to this much later. A node without peers never probes, since no other could take over its groups.
+/// up to this much later. A node without peers has none to take over its groups, and probes only to see whether a slow disk
+/// has recovered.
 const PROBE_TICKS: u64 = 20;
 
 #[derive(Debug, Clone)]
@@ -180,6 +181,11 @@ impl Node {
         &self.0.transport.local.clock
     }
 
+    /// While it is sick, this node lets other replicas win elections.
+    pub fn set_sick(&self, is_sick: bool) {
+        self.0.transport.local.is_sick.store(is_sick, Relaxed);
+    }
+
     pub fn history(&self) -> &Arc<History> {
         &self.0.history
     }
@@ -281,6 +287,15 @@ impl Node {
         Ok(group)
     }
 
+    /// Stops the group's replica, if it is running, and keeps it stored. It can then be started again, as after a restart
+    /// of the node: from its snapshot, applying nothing until a leader tells it what is committed.
+    pub fn stop_group(&self, id: GroupId) -> BoxFuture<'_, Result<()>> {
+        Box::pin(async move {
+            let Some(group) = self.0.running.0.get(&id).map(|group| group.clone()) else { return Ok(()) };
+            group.stop_and_sync().await
+        })
+    }
+
     /// Stops the group's replica, if there is one, and durably removes all of it but a tombstone with its id.
     /// This waits for an `apply` that is under way, so awaiting it inside the same group's `apply` would deadlock.
     pub fn remove_group(&self, id: GroupId) -> BoxFuture<'_, Result<()>> {
@@ -315,6 +330,11 @@ impl Node {
     /// on without it.
     pub fn is_disk_hung(&self) -> bool {
         self.0.log.is_hung()
+    }
+
+    /// Whether every write to the log has been slow for a few seconds.
+    pub fn is_disk_slow(&self) -> bool {
+        self.0.log.is_slow()
     }
 
     /// The figures that a server reports in its heartbeats.
@@ -398,11 +418,12 @@ impl Handler for RunningGroups {
 async fn tick_loop(node: Weak<Inner>) {
     let mut timer = interval(TICK);
     timer.set_missed_tick_behavior(MissedTickBehavior::Delay);
+    let mut stuck_groups = StuckGroups::default();
     for tick in 0u64.. {
         timer.tick().await;
         let Some(node) = node.upgrade() else { return };
         node.log.tick();
-        if tick % PROBE_TICKS == 0 && node.transport.has_peers() {
+        if tick % PROBE_TICKS == 0 && (node.transport.has_peers() || node.log.is_slow()) {
             node.log.probe();
         }
         let is_hung = node.log.is_hung();
@@ -416,11 +437,22 @@ async fn tick_loop(node: Weak<Inner>) {
             // An idle group does not touch the log, so it would not notice the failure and would go on leading.
             node.running.0.iter().for_each(|group| group.fail(failure.clone()));
         } else if tick % BUDGET_CHECK_TICKS == 0 {
-            for (id, index) in node.log.over_budget() {
-                if let Some(group) = node.running.0.get(&id) {
-                    group.release_log_through(index);
-                }
-            }
+            enforce_log_budget(&node, &mut stuck_groups);
         }
+    }
+}
+
+/// Asks the groups that keep the log over its budget to purge entries, and has the entries of those that do not rewritten.
+fn enforce_log_budget(node: &Inner, stuck_groups: &mut StuckGroups) {
+    let over_budget = node.log.over_budget();
+    for (id, index) in &over_budget {
+        if let Some(group) = node.running.0.get(id) {
+            group.release_log_through(*index);
+        }
+    }
+    let purged = |id| node.log.group(id).and_then(|log| log.purged()).map_or(0, |purged| purged.index);
+    let stuck = stuck_groups.update(over_budget.iter().map(|(id, _)| (*id, purged(*id))));
+    if !stuck.is_empty() {
+        node.log.rewrite(stuck);
     }
 }

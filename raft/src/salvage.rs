@@ -39,11 +39,13 @@ pub struct SetAsideLog {
 }
 
 impl StoredReplica {
-    /// `None` for a blank replica. `entries` are in order, and begin after the snapshot.
+    /// `None` for a blank replica. `entries` are in order. After a rewrite, they may begin with some that the snapshot
+    /// covers.
     fn new(snapshot: StoredSnapshot, entries: impl IntoIterator<Item = Entry>) -> Option<Self> {
         let (mut last, membership) = (snapshot.meta.last_log_id?, Arc::new(snapshot.meta.last_membership));
         let mut commands = Vec::new();
-        for Entry { log_id: id, payload } in entries {
+        let covered = last.index;
+        for Entry { log_id: id, payload } in entries.into_iter().skip_while(|entry| entry.log_id.index <= covered) {
             if id.index != last.index + 1 || id.leader_id < last.leader_id {
                 break;
             }

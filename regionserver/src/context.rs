@@ -11,6 +11,7 @@ use tokio::sync::Notify;
 use tokio_util::sync::CancellationToken;
 
 use crate::checkpoint_writer::CheckpointWriter;
+use crate::health::Health;
 
 pub(crate) struct ServerContext {
     pub cluster: ClusterId,
@@ -18,6 +19,7 @@ pub(crate) struct ServerContext {
     pub engine: Engine,
     pub scheduler: Arc<NodeScheduler>,
     pub checkpoints: Arc<CheckpointWriter>,
+    pub health: Health,
     /// Cancelled when the server stops.
     pub stopped: CancellationToken,
     heartbeat_wakeup: Notify,
@@ -33,6 +35,7 @@ impl ServerContext {
             checkpoints: CheckpointWriter::new(engine.store(), node.shared_cluster_version(), stopped.clone()),
             node,
             engine,
+            health: Health::default(),
             stopped,
             heartbeat_wakeup: Notify::new(),
             is_leaving: AtomicBool::new(false),

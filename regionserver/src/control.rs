@@ -45,6 +45,9 @@ async fn run(host: &Arc<Host>, serial: &ReportSerial, step: Step) -> Result<Step
             host.server.wake_heartbeat();
             return Ok(StepReply { serial, ..StepReply::default() });
         }
+        Action::CheckHealth(_) => {
+            return host.server.health.check_fit_to_lead(&host.server).await.map(|()| StepReply::default());
+        }
         Action::RemoveReplica(replica) => {
             return host.remove(id, ReplicaId(replica)).await.map(|()| StepReply::default());
         }
@@ -141,7 +144,9 @@ async fn run_on_leader(replica: &Replica, epoch: u64, members_index: u64, action
         Action::Create(_) | Action::RemoveReplica(_) | Action::Verify(_) | Action::Ping(_) => {
             unreachable!("these need no leader")
         }
-        Action::Inspect(_) | Action::Extract(_) | Action::Reseed(_) => unreachable!("these need no replica"),
+        Action::Inspect(_) | Action::Extract(_) | Action::Reseed(_) | Action::CheckHealth(_) => {
+            unreachable!("these need no replica")
+        }
     }
     Ok(reply)
 }

@@ -6,8 +6,16 @@ use terrace_engine::scheduler::Feedback;
 use terrace_proto::cluster::FollowerFeedback;
 
 pub(crate) fn encode(feedback: Feedback) -> Bytes {
-    let Feedback { pressure, wants_seal, wants_demotion, wants_eviction, is_disk_full: disk_full } = feedback;
-    let message = FollowerFeedback { pressure, wants_seal, wants_demotion, wants_eviction, disk_full, leaving: false };
+    let message = FollowerFeedback {
+        pressure: feedback.pressure,
+        wants_seal: feedback.wants_seal,
+        wants_demotion: feedback.wants_demotion,
+        wants_eviction: feedback.wants_eviction,
+        disk_full: feedback.is_disk_full,
+        sick: feedback.is_sick,
+        out_of_memory: feedback.is_out_of_memory,
+        leaving: false,
+    };
     message.encode_to_vec().into()
 }
 
@@ -17,6 +25,13 @@ pub(crate) fn encode_leaving() -> Bytes {
 }
 
 pub(crate) fn for_scheduler(message: FollowerFeedback) -> Feedback {
-    let FollowerFeedback { pressure, wants_seal, wants_demotion, wants_eviction, disk_full, leaving: _ } = message;
-    Feedback { pressure, wants_seal, wants_demotion, wants_eviction, is_disk_full: disk_full }
+    Feedback {
+        pressure: message.pressure,
+        wants_seal: message.wants_seal,
+        wants_demotion: message.wants_demotion,
+        wants_eviction: message.wants_eviction,
+        is_disk_full: message.disk_full,
+        is_sick: message.sick,
+        is_out_of_memory: message.out_of_memory,
+    }
 }

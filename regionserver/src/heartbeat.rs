@@ -91,10 +91,11 @@ impl HeartbeatSender {
                 disk_full: server.node.is_disk_full(),
                 state: Some(NodeState {
                     served_corrupt: self.calls.has_served_corrupt(),
+                    sickness: server.health.describe(),
                     ..NodeState::new(
                         server.node.cluster_version(),
                         server.node.clock(),
-                        server.engine.store().failure(),
+                        server.health.store_failure(server),
                     )
                 }),
                 serial,

@@ -1,25 +1,20 @@
 //! The replicas on this server: finds, creates and removes them.
 
 use std::sync::{Arc, Weak};
-use std::time::Duration;
 
 use dashmap::DashMap;
 use futures::future::BoxFuture;
 use terrace_common::{Error, IdHasher, NodeId, RegionId, ReplicaId, Result};
 use terrace_engine::scheduler::{Feedback, run_budget_loop};
-use terrace_env::time::sleep;
 use terrace_proto::cluster::RegionState;
 use terrace_proto::v1;
 use terrace_raft::{GroupId, Member};
 use tokio::sync::{Mutex, MutexGuard};
 
 use crate::context::ServerContext;
-use crate::feedback;
 use crate::machine::{Machine, MachineHost};
 use crate::replica::{Replica, RouteLookup};
 
-/// A leader believes a report of a full disk for a second, so this renews the report well before it lapses.
-const DISK_CHECK_INTERVAL: Duration = Duration::from_millis(250);
 /// Creating a replica waits for a sync of the log. With this many locks, a new table's regions share those syncs.
 const CREATION_LOCKS: usize = 32;
 /// A standalone server keeps the masters' group in the same Raft log as its regions.
@@ -37,7 +32,8 @@ impl Host {
     /// Starts every stored replica.
     pub async fn open(server: Arc<ServerContext>) -> Result<Arc<Self>> {
         let host = Arc::new(Self { server, replicas: DashMap::default(), creation_locks: Default::default() });
-        host.server.spawn(host.clone().disk_check_loop());
+        let server = host.server.clone();
+        host.server.spawn(async move { server.health.run(&server).await });
         for group in host.server.node.stored_group_ids().into_iter().filter(|group| *group != MASTER_GROUP) {
             let id = RegionId(group.0);
             let _creating = host.lock_creation(id).await;
@@ -45,19 +41,6 @@ impl Host {
         }
         host.server.spawn(host.clone().budget_loop());
         Ok(host)
-    }
-
-    /// While the disk is full, keeps new SSTs off it, and has the leaders of this server's regions refuse writes.
-    async fn disk_check_loop(self: Arc<Self>) {
-        let disk_full = feedback::encode(Feedback { is_disk_full: true, ..Feedback::default() });
-        loop {
-            let is_full = self.server.node.is_disk_full();
-            self.server.engine.set_disk_full(is_full);
-            if is_full {
-                self.replicas().iter().for_each(|replica| replica.peer.group.send_feedback(disk_full.clone()));
-            }
-            sleep(DISK_CHECK_INTERVAL).await;
-        }
     }
 
     async fn budget_loop(self: Arc<Self>) {
@@ -141,15 +124,30 @@ impl Host {
         .await
     }
 
+    /// Starts a replica again from its stored snapshot, unless it is being removed.
+    pub async fn restart(self: &Arc<Self>, replica: Arc<Replica>) -> Result<()> {
+        let id = replica.peer.id();
+        if !replica.retire() {
+            return Ok(());
+        }
+        // The stopped replica stays listed meanwhile, so that the master does not take it for lost. As in `remove`, no
+        // creation lock is held while it stops.
+        self.server.node.stop_group(GroupId(id.0)).await?;
+        let _creating = self.lock_creation(id).await;
+        // If it is not listed, the master has it created, which starts the stored replica.
+        self.start_stored(id).await.inspect_err(|_| drop(self.replicas.remove(&id)))
+    }
+
     fn exact_replica(&self, id: RegionId, replica_id: ReplicaId) -> Option<Arc<Replica>> {
         self.replica(id).filter(|replica| replica.peer.status().replica == replica_id)
     }
 
     /// Starts a stored replica, unless it is running. The caller holds the region's creation lock.
     async fn start(self: &Arc<Self>, id: RegionId) -> Result<()> {
-        if self.replicas.contains_key(&id) {
-            return Ok(());
-        }
+        if self.replicas.contains_key(&id) { Ok(()) } else { self.start_stored(id).await }
+    }
+
+    async fn start_stored(self: &Arc<Self>, id: RegionId) -> Result<()> {
         let Some(snapshot) = self.server.node.stored_snapshot(GroupId(id.0)) else { return Ok(()) };
         let machine = Arc::new(self.open_machine(snapshot)?);
         let group = self.server.node.start_group(GroupId(id.0), machine.clone()).await?;
@@ -200,6 +198,12 @@ impl MachineHost for Host {
 
     fn may_leave(&self, region: RegionId, node: NodeId) -> bool {
         self.replica(region).is_some_and(|replica| replica.departure.may_leave(node))
+    }
+
+    fn on_feedback(&self, region: RegionId, from: NodeId, feedback: Feedback) {
+        if let Some(replica) = self.replica(region) {
+            replica.followers.on_feedback(from, feedback);
+        }
     }
 
     fn wake_heartbeat(&self) {

@@ -5,6 +5,7 @@
 //! | Layer | Job |
 //! | --- | --- |
 //! | `data`, `control`, `heartbeat` | Serve clients' calls, carry out the master's steps, and report to the master |
+//! | `handover`, `unload` | Give up the leaderships of a sick server, and the memory of regions without a leader |
 //! | `host` | Finds, creates and removes this server's replicas |
 //! | `replica` | One region's reads, writes and reshaping, and the other work of its leader |
 //! | `machine` | One region's Raft state machine, over the engine's `Region` |
@@ -18,6 +19,8 @@ mod context;
 mod control;
 mod data;
 mod feedback;
+mod handover;
+mod health;
 mod heartbeat;
 mod host;
 mod keyring;
@@ -29,6 +32,7 @@ mod replica;
 mod report_serial;
 mod row_quota;
 mod salvage;
+mod unload;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -110,6 +114,8 @@ impl RegionServer {
         let Self { host, masters, keyring, calls, serial } = server.clone();
         let heartbeats = HeartbeatSender { host, masters, keyring, calls, serial, identity, zone: options.zone };
         server.host.server.spawn(heartbeats.run());
+        server.host.server.spawn(handover::run(server.host.clone()));
+        server.host.server.spawn(unload::run(server.host.clone()));
         Ok(server)
     }
 
@@ -132,6 +138,7 @@ impl RegionServer {
     pub fn expose(&self, page: &mut Exposition) {
         self.calls.expose(page);
         metrics::expose_host(&self.host, page);
+        self.host.server.health.expose(page);
         page.gauge("master_silence_seconds", "The time since a leading master last answered this server")
             .value(self.keyring.silence().map_or(f64::INFINITY, |silence| silence.as_secs() as f64));
     }

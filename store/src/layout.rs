@@ -70,7 +70,8 @@ pub(crate) fn ssts_of(table: TableId) -> String {
     format!("{TABLES}/{table}")
 }
 
-pub(crate) fn probe(name: &str) -> String {
+/// An object that is written only to test the store.
+pub fn probe(name: &str) -> String {
     format!("{PROBES}/{name}")
 }
 

@@ -33,6 +33,7 @@ pub enum EventKind {
     SchemaChange,
     Drop,
     Stall,
+    Sickness,
     Collection,
 }
 
@@ -49,6 +50,7 @@ impl EventKind {
             Self::SchemaChange => "schema_change",
             Self::Drop => "drop",
             Self::Stall => "stall",
+            Self::Sickness => "sickness",
             Self::Collection => "collection",
         }
     }

@@ -31,7 +31,7 @@ pub async fn wait_for_problem(cluster: &Cluster, words: &str) -> String {
 }
 
 /// Writes until a write is refused for want of space.
-async fn refusal(cluster: &Cluster) {
+pub async fn refusal(cluster: &Cluster) {
     let impatient = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
     eventually("a refusal", async || match impatient.delete("absent").await {
         Err(error) if error.kind() == ErrorKind::Unavailable && error.message().contains("has a full disk") => Ok(()),
@@ -61,7 +61,7 @@ async fn the_leader_of_an_idle_region_leaves_when_its_disk_hangs_and_comes_back(
 }
 
 #[tokio::test]
-async fn a_failed_sync_stops_the_server_and_a_followers_full_disk_holds_writes_back() {
+async fn a_failed_sync_stops_the_server_and_loses_nothing() {
     let cluster = cluster_with_faults(&MASTER_AND_THREE_SERVERS, &[UNBALANCED], &[]).await;
     let table = cluster.table("t", &[]).await;
     let (load, first) = (Load::start(&table), cluster.leader(&table, "a").await);
@@ -69,12 +69,6 @@ async fn a_failed_sync_stops_the_server_and_a_followers_full_disk_holds_writes_b
     assert!(first.exit().await.code() == Some(1) && first.log().contains("error: cannot write"), "{}", first.log());
     load.verify().await;
     cluster.start_all().await;
-
-    first.fill_disk();
-    refusal(&cluster).await;
-    wait_for_problem(&cluster, &format!("{} has a full disk", first.address)).await;
-    first.end_fault("disk-size");
-    fill(&table, 0..10).await;
 }
 
 #[tokio::test]

@@ -15,6 +15,8 @@ tests:
       - {series: 'terrace_cluster_future_clock_regions', values: 0x30 1x30}
       - {series: 'terrace_store_up{instance="a"}', values: 1x30 0x30}
       - {series: 'terrace_store_up{instance="b"}', values: 1x60}
+      - {series: 'terrace_sick{instance="a",cause="store"}', values: 0x30 1x30}
+      - {series: 'terrace_sick{instance="b",cause="slow_disk"}', values: 0x30 1x30}
       - {series: 'up{job="terrace"}', values: 1x30 0x30}
       - {series: 'terrace_cluster_underreplicated_regions', values: 0x30 1x30}
       - {series: 'terrace_master_silence_seconds', values: 0x30 0+60x30}
@@ -45,6 +47,7 @@ tests:
           - {labels: '{alertname="TerraceStoreRefusesWrites"}', value: 1}
           - {labels: '{alertname="TerraceFlushesFailing"}', value: 1}
           - {labels: '{alertname="TerraceServerWithoutStore"}', value: 1}
+          - {labels: '{alertname="TerraceServerSick"}', value: 1}
           - {labels: '{alertname="TerraceCollectionFailing"}', value: 1}
           - {labels: '{alertname="TerraceReplicasLagging"}', value: 1}
           - {labels: '{alertname="TerraceClockWrong"}', value: 1}

@@ -22,6 +22,9 @@ const MAX_WAIT: Duration = Duration::from_secs(1);
 /// Only writes up to this size are spared. A table counts as light until the budget loop's next round, and larger ones
 /// could fill the memtables before that.
 const MAX_SPARED_BYTES: usize = 64 << 10;
+/// A region that alone cannot be flushed refuses writes once its memtables take one part in this many of the node's
+/// budget. With a larger share it would ride out a longer fault, and leave the other regions less.
+const STUCK_SHARE_DIVISOR: u64 = 8;
 
 #[derive(Debug)]
 pub(super) struct Admission {
@@ -48,6 +51,10 @@ impl Admission {
             self.record_refusal(StallCause::DiskFull);
             return Err(Error::unavailable(format!("a server of region {id} has a full disk: see 'terrace status'")));
         }
+        if self.has_used_stuck_share(owner) {
+            self.record_refusal(StallCause::FlushFailing);
+            return Err(Error::unavailable(format!("region {id} cannot be flushed: see 'terrace status'")));
+        }
         if self.pressure(owner).level == 0.0 && !self.throttle.is_pacing() {
             return Ok(());
         }
@@ -69,6 +76,15 @@ impl Admission {
         bytes <= MAX_SPARED_BYTES
             && self.node.light_tables.lock().binary_search(&self.table).is_ok()
             && !Pressure::affects_light_table(&self.node.engine, owner.view().level0_runs())
+    }
+
+    /// Whether the region's flushes fail although the store works, and it holds as much memory as it then may. During an
+    /// outage of the store, all regions share the whole budget instead.
+    fn has_used_stuck_share(&self, owner: &impl RegionOwner) -> bool {
+        let Some(since) = owner.signals().flushes_failing_since() else { return false };
+        let usage = owner.view().usage();
+        usage.active_bytes + usage.sealed_bytes >= self.node.engine.budgets().memtables / STUCK_SHARE_DIVISOR
+            && self.node.flushes.has_store_worked_since(since)
     }
 
     async fn wait_in_queue(&self, owner: &impl RegionOwner, bytes: usize) {

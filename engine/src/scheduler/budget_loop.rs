@@ -30,6 +30,14 @@ const BUSY_LOAD_PER_SECOND: f64 = 0.1;
 /// The share of the memtable budget for memtables that take writes. The rest is for those that are being flushed. A
 /// larger share gives larger flushes, but leaves less room before writes are paced at 0.6.
 const ACTIVE_SHARE: f64 = 0.4;
+/// A region is *stuck* once a sealed memtable has waited this long, which few flushes take even on a slow store. Its
+/// memory then counts against [`ACTIVE_SHARE`], so that the other regions flush sooner and are not paced for it.
+const STUCK_TIME: Duration = Duration::from_secs(10);
+/// What is left of [`ACTIVE_SHARE`] however much is stuck. Less would make the other regions' flushes tiny.
+const MIN_ACTIVE_SHARE: f64 = 0.1;
+/// Above this memtable load, a sick node asks to be sent no more writes. Writes that were already admitted take any node
+/// a little past 1, and the flush that frees them is in the entries that it would then be denied.
+const OUT_OF_MEMORY_LOAD: f64 = 1.125;
 
 /// Never returns. `regions` lists the schedulers of all replicas on the node, whether they lead or follow.
 pub async fn run_budget_loop<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>) {
@@ -59,7 +67,7 @@ fn run_round<O: RegionOwner>(
     limit: &mut FeedbackLimit,
 ) -> f64 {
     let engine = &node.engine;
-    let usages: Vec<_> = regions.iter().map(|region| region.owner().view().usage()).collect();
+    let mut usages: Vec<_> = regions.iter().map(|region| region.owner().view().usage()).collect();
     let followed = regions.iter().zip(&usages).filter(|(region, _)| !region.owner().is_leader());
     engine.set_followed(followed.map(|(_, usage)| *usage));
 
@@ -67,7 +75,15 @@ fn run_round<O: RegionOwner>(
         regions.iter().map(|region| region.owner().view()).map(|view| (view.schema().id, view.memtable_bytes()));
     *node.light_tables.lock() = light_tables(memtables, engine.budgets().memtables);
 
-    let max_active_bytes = (engine.budgets().memtables as f64 * ACTIVE_SHARE) as u64;
+    let mut stuck_bytes = 0;
+    for (region, usage) in regions.iter().zip(&mut usages) {
+        if usage.sealed_memtables > 0 && region.owner().signals().seal_age() >= STUCK_TIME {
+            // Asking this region to flush would free nothing, so the plan must not count on its active memtable.
+            stuck_bytes += usage.sealed_bytes + std::mem::take(&mut usage.active_bytes);
+        }
+    }
+    let share = |share: f64| (engine.budgets().memtables as f64 * share) as u64;
+    let max_active_bytes = share(ACTIVE_SHARE).saturating_sub(stuck_bytes).max(share(MIN_ACTIVE_SHARE));
     let pressure = Pressure::of_node(engine).level;
     let mut requests = plan(&usages, max_active_bytes, engine.fast_excess(), pressure);
     let context = engine.compactions();
@@ -82,7 +98,7 @@ fn run_round<O: RegionOwner>(
         if region.owner().is_leader() {
             signal_local_leader(node, region.owner(), request);
         } else {
-            for_leaders.push((region.owner(), follower_request(region.owner(), request, usage), *usage));
+            for_leaders.push((region.owner(), follower_request(node, region.owner(), request, usage), *usage));
         }
         region.log_finished_stall(now);
     }
@@ -101,12 +117,15 @@ fn signal_local_leader(node: &NodeScheduler, owner: &impl RegionOwner, request: 
     }
 }
 
-fn follower_request(owner: &impl RegionOwner, mut request: Feedback, usage: &Usage) -> Feedback {
+fn follower_request(node: &NodeScheduler, owner: &impl RegionOwner, mut request: Feedback, usage: &Usage) -> Feedback {
     if usage.slow_bytes > 0 {
         owner.region().discard_promotions();
     }
     // Ask the leader to flush if this region's memtable blocks log truncation on this node. That holds for a full
     // memtable too, since a leader with more memory may not call it full.
     request.wants_seal |= owner.signals().take_seal_request();
+    request.is_disk_full = owner.is_disk_full();
+    request.is_sick = node.is_sick();
+    request.is_out_of_memory = request.is_sick && node.engine.memtable_load() > OUT_OF_MEMORY_LOAD;
     request
 }

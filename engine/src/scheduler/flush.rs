@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_common::{RegionId, Result};
-use terrace_env::time::timeout;
+use terrace_env::time::{Instant, timeout};
 use tokio::sync::{Mutex, MutexGuard, OwnedSemaphorePermit, Semaphore, watch};
 
 use crate::Job;
@@ -13,7 +13,7 @@ use crate::scheduler::events::JobKind;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
 use crate::scheduler::retry::Retrier;
-use crate::scheduler::run_job::run_job;
+use crate::scheduler::run_job::commit_output;
 
 /// The longest that a write stays out of the store, and so out of reach of a recovery. A shorter time makes more small
 /// files.
@@ -110,13 +110,20 @@ impl<O: RegionOwner> Flusher<O> {
             let Some(job) = self.plan_flush() else { break };
             job.announce();
             drop(ticket.take());
-            if let Err(error) = run_job(self.id, &*self.owner, context, JobKind::Flush, job, worker).await {
+            if let Err(error) = self.run_flush(context, job, worker).await {
                 // The caller may be a client that does not retry, so the flush loop takes the sealed memtable over.
                 self.owner.signals().flush_wakeup.notify_one();
                 return Err(error);
             }
         }
         Ok(())
+    }
+
+    async fn run_flush(&self, context: O::Context, job: Job, worker: Option<OwnedSemaphorePermit>) -> Result<()> {
+        let started = Instant::now();
+        let output = self.node.flushes.track(job.run_as_worker(worker)).await;
+        self.owner.signals().record_flush(output.is_ok());
+        commit_output(self.id, &*self.owner, context, JobKind::Flush, output?, started).await
     }
 
     /// Stops waiting, and returns no permit, once a requested flush needs the flush lock. That caller may have paused

@@ -22,6 +22,7 @@ mod compactor;
 mod events;
 mod feedback_limit;
 mod flush;
+mod flush_health;
 mod flush_wave;
 mod light_tables;
 mod node;
@@ -42,6 +43,7 @@ mod throttle;
 mod upload_tests;
 
 pub use budget_loop::run_budget_loop;
+pub use flush_health::FlushHealth;
 pub use node::NodeScheduler;
 pub use owner::RegionOwner;
 pub use region::RegionScheduler;

@@ -1,7 +1,7 @@
 //! What the schedulers of all regions on one node share.
 
 use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -9,6 +9,7 @@ use terrace_common::{NodeId, TableId};
 use tokio::sync::{Notify, Semaphore};
 
 use crate::scheduler::compaction_queue::CompactionQueue;
+use crate::scheduler::flush_health::FlushHealth;
 use crate::{Engine, Tuning};
 
 /// How many flushes may be under way for each that is writing SSTs. The others wait for the store or for a commit, and
@@ -35,6 +36,8 @@ pub struct NodeScheduler {
     /// The [light tables](super::light_tables), as of the budget loop's last round.
     pub(super) light_tables: Mutex<Vec<TableId>>,
     write_stall_us: AtomicU64,
+    pub flushes: FlushHealth,
+    is_sick: AtomicBool,
 }
 
 impl NodeScheduler {
@@ -50,7 +53,20 @@ impl NodeScheduler {
             budget_wakeup: Notify::new(),
             light_tables: Mutex::default(),
             write_stall_us: AtomicU64::new(0),
+            flushes: FlushHealth::default(),
+            is_sick: AtomicBool::new(false),
         })
+    }
+
+    /// While the node is sick, its feedback tells the leaders of all regions that it follows.
+    pub fn set_sick(&self, is_sick: bool) {
+        if self.is_sick.swap(is_sick, Relaxed) != is_sick {
+            self.budget_wakeup.notify_one();
+        }
+    }
+
+    pub(super) fn is_sick(&self) -> bool {
+        self.is_sick.load(Relaxed)
     }
 
     /// The time during which regions have paced or refused writes, summed over the regions.

@@ -25,6 +25,8 @@ pub(super) enum StallCause {
     Follower,
     Level0,
     DiskFull,
+    /// The flushes of this region fail, although the store works.
+    FlushFailing,
 }
 
 impl StallCause {
@@ -35,6 +37,7 @@ impl StallCause {
             Self::Follower => "follower",
             Self::Level0 => "level0",
             Self::DiskFull => "disk_full",
+            Self::FlushFailing => "flush_failing",
         }
     }
 }

@@ -58,6 +58,7 @@ impl<O: RegionOwner> RegionScheduler<O> {
     pub async fn run(&self, context: O::Context) {
         self.owner.region().start_serving_reads();
         self.retrier.clear_failures();
+        self.owner.signals().forget_flush_failures();
         tokio::join!(self.flusher.run(context, &self.retrier), self.compactor.run(context, &self.retrier));
     }
 

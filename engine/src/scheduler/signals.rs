@@ -30,6 +30,10 @@ pub struct Feedback {
     /// Asks for hot copies to be dropped, because demotion cannot free enough local disk.
     pub wants_eviction: bool,
     pub is_disk_full: bool,
+    /// The node should lead nothing. Its owner may leave it behind, in place of slowing writes for it.
+    pub is_sick: bool,
+    /// The node is sick, and its memtables are well over their budget. It needs to be sent no more writes.
+    pub is_out_of_memory: bool,
 }
 
 impl Feedback {
@@ -47,6 +51,10 @@ pub struct Signals {
     is_seal_requested: AtomicBool,
     /// When this replica applied the first write of the active memtable.
     unsealed_since: Mutex<Option<Instant>>,
+    /// When this replica last applied a seal.
+    sealed_at: Mutex<Option<Instant>>,
+    /// Since when this replica's flushes have all failed in its present term as leader, and how many have.
+    flush_failures: Mutex<Option<(Instant, u32)>>,
     /// [`Goal::Demote`] or [`Goal::Evict`], if some replica needs space on its local disk.
     space_request: Mutex<Option<Goal>>,
     /// The packs that the region should copy its SSTs out of.
@@ -54,8 +62,8 @@ pub struct Signals {
     repack_wakeup: Notify,
     /// The latest report of each follower that is under pressure.
     follower_pressures: Mutex<Vec<PressureReport>>,
-    /// When a follower last reported a full disk.
-    follower_disk_full_at: Mutex<Option<Instant>>,
+    /// The followers that have reported a full disk, each with the time of its last report.
+    full_followers: Mutex<Vec<(NodeId, Instant)>>,
 }
 
 #[derive(Debug)]
@@ -84,6 +92,7 @@ impl Signals {
     /// The replica is applying a seal.
     pub fn on_seal(&self) {
         self.unsealed_since.lock().take();
+        *self.sealed_at.lock() = Some(Instant::now());
     }
 
     /// The replica has applied an edit, or any other change of more than the memtable.
@@ -98,7 +107,9 @@ impl Signals {
             self.request_seal();
         }
         if feedback.is_disk_full {
-            *self.follower_disk_full_at.lock() = Some(Instant::now());
+            let mut full = self.full_followers.lock();
+            full.retain(|(node, _)| *node != from);
+            full.push((from, Instant::now()));
         }
         if let Some(goal) = feedback.space_goal() {
             *self.space_request.lock() = Some(goal);
@@ -109,6 +120,12 @@ impl Signals {
         if feedback.pressure > 0.0 {
             reports.push(PressureReport { node: from, pressure: feedback.pressure, received: Instant::now() });
         }
+    }
+
+    /// Forgets a follower's pressure and its full disk, which then no longer hold writes back.
+    pub fn disregard(&self, follower: NodeId) {
+        self.follower_pressures.lock().retain(|report| report.node != follower);
+        self.full_followers.lock().retain(|(node, _)| *node != follower);
     }
 
     /// Asks for the memtable to be sealed and flushed. On a follower, the budget loop forwards this to the leader.
@@ -148,8 +165,31 @@ impl Signals {
         self.unsealed_since.lock().map_or(Duration::ZERO, |since| since.elapsed())
     }
 
+    /// How long ago the newest sealed memtable was sealed.
+    pub(super) fn seal_age(&self) -> Duration {
+        self.sealed_at.lock().map_or(Duration::ZERO, |at| at.elapsed())
+    }
+
+    /// Records whether a flush has written and uploaded its SSTs.
+    pub(super) fn record_flush(&self, has_succeeded: bool) {
+        let mut failures = self.flush_failures.lock();
+        let (since, count) = failures.unwrap_or_else(|| (Instant::now(), 0));
+        *failures = (!has_succeeded).then_some((since, count.saturating_add(1)));
+    }
+
+    pub(super) fn forget_flush_failures(&self) {
+        *self.flush_failures.lock() = None;
+    }
+
+    /// Since when flushes have been failing, if more than one has.
+    pub(super) fn flushes_failing_since(&self) -> Option<Instant> {
+        self.flush_failures.lock().filter(|(_, count)| *count > 1).map(|(since, _)| since)
+    }
+
     pub(super) fn is_follower_disk_full(&self) -> bool {
-        self.follower_disk_full_at.lock().is_some_and(|reported| reported.elapsed() < FEEDBACK_LIFETIME)
+        let mut full = self.full_followers.lock();
+        full.retain(|(_, reported)| reported.elapsed() < FEEDBACK_LIFETIME);
+        !full.is_empty()
     }
 
     /// The highest pressure that any follower reports.

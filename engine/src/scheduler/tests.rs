@@ -368,3 +368,52 @@ async fn a_light_tables_small_writes_are_admitted_while_another_table_fills_the_
     sleep(Duration::from_secs(1)).await;
     assert!(refusal(&light_scheduler).await.contains("flushed"));
 }
+
+#[tokio::test(start_paused = true)]
+async fn a_follower_that_is_disregarded_stops_no_write_and_another_still_does() {
+    let (owner, scheduler) = region(&node().await, 1);
+    let in_trouble = Feedback { pressure: 1.0, is_disk_full: true, ..Feedback::default() };
+    for follower in [FOLLOWER, NodeId(3)] {
+        owner.signals.on_feedback(follower, in_trouble);
+    }
+    owner.signals.disregard(FOLLOWER);
+    assert!(refusal(&scheduler).await.contains("full disk"));
+    owner.signals.disregard(NodeId(3));
+    scheduler.admit_write(1, Duration::ZERO).await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_sick_follower_keeps_saying_so_and_says_when_it_is_out_of_memory() {
+    let node = node().await;
+    let [(idle, first), (busy, second)] = [1, 2].map(|id| region(&node, id));
+    [&idle, &busy].iter().for_each(|owner| owner.is_follower.store(true, SeqCst));
+    node.set_sick(true);
+    let _budgets = watch_budgets(&node, vec![first, second]);
+    let sick = Feedback { is_sick: true, ..Feedback::default() };
+    eventually("feedback is repeated", || idle.feedback.lock().starts_with(&[sick; 3])).await;
+    busy.write(MEMTABLE_BUDGET * 5 / 4);
+    let out_of_memory = Feedback { is_out_of_memory: true, ..sick };
+    eventually("every leader hears of it", || idle.feedback.lock().last() == Some(&out_of_memory)).await;
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_region_that_alone_cannot_flush_refuses_writes_and_the_others_make_up_for_its_memory() {
+    let node = node().await;
+    let [(stuck, stuck_scheduler), (other, other_scheduler)] = [1, 2].map(|id| region(&node, id));
+    stuck.write(FULL);
+    stuck.commit_seal(TERM).await.unwrap();
+    (0..2).for_each(|_| stuck.signals.record_flush(false));
+    node.flushes.record_store_test(Instant::now(), false);
+    stuck_scheduler.admit_write(1, Duration::MAX).await.unwrap();
+    node.flushes.record_store_test(Instant::now(), true);
+    assert!(refusal(&stuck_scheduler).await.contains("region 1 cannot be flushed"));
+    other_scheduler.admit_write(1, Duration::MAX).await.unwrap();
+
+    other.is_follower.store(true, SeqCst);
+    other.write(MEMTABLE_BUDGET / 5);
+    let _budgets = watch_budgets(&node, vec![stuck_scheduler, other_scheduler]);
+    sleep(Duration::from_secs(9)).await;
+    assert!(other.feedback.lock().is_empty());
+    sleep(Duration::from_secs(2)).await;
+    assert!(other.feedback.lock()[0].wants_seal);
+}

@@ -197,6 +197,7 @@ impl RegionVersion {
         // A flush pays off once scans have skipped as many rows as the memtable holds, at about 128 bytes for each.
         let is_tombstone_dense = self.active.skipped_rows.load(Relaxed) >= MIN_SKIPPED_ROWS.max(active_bytes / 128);
         let mut usage = Usage { active_bytes, is_tombstone_dense, sealed_memtables, ..Usage::default() };
+        usage.sealed_bytes = self.sealed.iter().map(|(_, memtable)| memtable.bytes()).sum();
         for (tree, (_, family)) in self.manifest.trees.iter().zip(&self.schema.families) {
             let (fast, hot) = (tree.bytes(is_fast), tree.bytes(is_hot));
             usage.fast_bytes += fast + hot;

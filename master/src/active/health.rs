@@ -10,7 +10,7 @@ use terrace_common::{ErrorKind, NodeId, RegionId, ReplicaId};
 use terrace_env::time::{Instant, sleep, timeout};
 use terrace_proto::cluster::coordination_client::CoordinationClient;
 use terrace_proto::cluster::step::{Action, Empty};
-use terrace_proto::cluster::{Header, IdentifyRequest, Member};
+use terrace_proto::cluster::{Header, IdentifyRequest, Member, NodeState};
 use terrace_raft::{Group, Node};
 use terrace_store::Store;
 use tokio::sync::{Notify, watch};
@@ -38,6 +38,9 @@ const PROBE_RETRY_INTERVAL: Duration = Duration::from_secs(1);
 const MIN_PROBE_INTERVAL: Duration = Duration::from_millis(200);
 /// A probe that takes this long counts as failed. It is long enough that a store which is only slow is not reported.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(10);
+/// The leading master hands over once it has been without the store for this long. Servers check the store every 3 s, so
+/// in an outage of the store the others have noticed it too by then, and none is chosen.
+const STORE_HANDOVER_DELAY: Duration = Duration::from_secs(5);
 
 pub(crate) struct HealthChecker {
     node: Node,
@@ -153,19 +156,23 @@ impl HealthChecker {
         self.stats.lock().masters = answers.into_iter().flatten().collect();
     }
 
-    /// Polls the other masters. While this master's clock is wrong, also transfers the leadership to one whose clock is
-    /// right.
+    /// Polls the other masters. While this master's clock is wrong, or it cannot use the store, also transfers the
+    /// leadership to one that has neither problem.
     pub(super) async fn poll_masters_loop(self: Arc<Self>) {
+        let mut without_store_since = None;
         loop {
             self.poll_masters().await;
-            let has_right_clock = |master: &Member| {
+            without_store_since = self.store.failure().map(|_| without_store_since.unwrap_or_else(Instant::now));
+            let is_cut_off = without_store_since.is_some_and(|since| since.elapsed() >= STORE_HANDOVER_DELAY);
+            let is_fit = |master: &Member| {
                 let stats = self.stats.lock();
                 let identity = stats.masters.get(&self.node.address_of(master));
-                identity.is_some_and(|it| it.state.as_ref().is_none_or(|state| state.clock_problem.is_empty()))
+                let has_no_problem =
+                    |state: &NodeState| state.clock_problem.is_empty() && state.store_failure.is_empty();
+                identity.is_some_and(|it| it.state.as_ref().is_none_or(has_no_problem))
             };
-            if self.node.clock().problem().is_some()
-                && let Some(target) =
-                    self.state.other_masters().into_iter().find(|it| !it.learner && has_right_clock(it))
+            if (self.node.clock().problem().is_some() || is_cut_off)
+                && let Some(target) = self.state.other_masters().into_iter().find(|it| !it.learner && is_fit(it))
             {
                 self.group.transfer_leader(ReplicaId(target.replica_id)).await.ok();
             }

@@ -163,6 +163,7 @@ fn name(action: &Action) -> &'static str {
         Action::SetVoters(_) => "set-voters",
         Action::TransferLeader(_) => "transfer",
         Action::Ping(_) => "ping",
+        Action::CheckHealth(_) => "check-health",
         Action::ResetClock(_) => "reset-clock",
     }
 }

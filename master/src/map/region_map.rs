@@ -45,6 +45,11 @@ pub(crate) struct ServerState {
 }
 
 impl ServerState {
+    /// A binary of the first release reports only a full disk.
+    pub fn is_sick(&self) -> bool {
+        self.disk_full || !self.state.sickness.is_empty()
+    }
+
     pub fn is_up(&self, now: Instant) -> bool {
         now.duration_since(self.last_heartbeat) < DOWN_TIMEOUT
     }

@@ -8,7 +8,7 @@ use terrace_common::{IdMap, NodeId};
 use terrace_proto::cluster::server_record::State;
 
 use super::view::ClusterView;
-use crate::map::{Peer, Region};
+use crate::map::{Peer, Region, ServerState};
 
 /// The limit on the [cost](incoming_cost) of a server's learners, which is up to 64 replicas or about 1 GiB of fast
 /// SSTs. A higher limit heals and balances faster, and leaves the server less bandwidth for its clients.
@@ -48,7 +48,10 @@ pub(super) struct ServerLoad {
     pub accepts_replicas: bool,
     /// Its clock is wrong, so it should lead nothing.
     pub has_wrong_clock: bool,
-    /// It accepts replicas, and has been up for [`MIN_STABLE_TIME`].
+    /// It cannot use the store or flush, or its disk is full or slow. It hands its leaderships over by itself, should be
+    /// given none, and gets a replica only if no other server can take it.
+    pub is_sick: bool,
+    /// It accepts replicas, is not sick, and has been up for [`MIN_STABLE_TIME`].
     pub is_stable: bool,
     /// Indexed by [`Metric`].
     pub totals: [u64; 4],
@@ -102,7 +105,9 @@ impl<'a> ServerLoads<'a> {
             // If another node serves at this node's address, this node has lost its disk.
             let replaced = in_use.contains(&record.address) && silent_for(MIN_STABLE_TIME);
             let accepts_replicas = up && is_active && reported.is_some_and(|it| !it.leaving);
-            let is_stable = accepts_replicas && view.has_lasted(reported.map(|it| it.up_since), MIN_STABLE_TIME);
+            let is_sick = reported.is_some_and(ServerState::is_sick);
+            let is_stable =
+                accepts_replicas && !is_sick && view.has_lasted(reported.map(|it| it.up_since), MIN_STABLE_TIME);
             let is_evacuating = !is_active || replaced || silent_for(policy.heal_after);
             let next_zone = zones.len();
             let zone = *zones.entry(record.zone.as_str()).or_insert(next_zone);
@@ -114,6 +119,7 @@ impl<'a> ServerLoads<'a> {
                 is_evacuating,
                 accepts_replicas,
                 has_wrong_clock,
+                is_sick,
                 is_stable,
                 totals: [0; 4],
                 incoming: 0,
@@ -192,6 +198,10 @@ impl<'a> ServerLoads<'a> {
         self.server(node).is_some_and(|server| server.has_wrong_clock)
     }
 
+    pub fn is_sick(&self, node: NodeId) -> bool {
+        self.server(node).is_some_and(|server| server.is_sick)
+    }
+
     /// How many servers can be given replicas.
     pub fn accepting_servers(&self) -> usize {
         self.accepting_servers
@@ -232,7 +242,7 @@ impl<'a> ServerLoads<'a> {
         best.min().map(|(in_zone, _, at)| (&self.servers[at], in_zone))
     }
 
-    /// Whether a server that accepts replicas, with room or not, could take one of `region` in a zone that has fewer
+    /// Whether a healthy server that accepts replicas, with room or not, could take one of `region` in a zone that has fewer
     /// than `in_zone` of the `staying` nodes.
     pub(super) fn has_better_zone(
         &self,
@@ -240,8 +250,9 @@ impl<'a> ServerLoads<'a> {
         in_zone: usize,
         staying: impl Iterator<Item = NodeId> + Clone,
     ) -> bool {
-        let is_better =
-            |server: &ServerLoad| server.accepts_replicas && self.count_in_zone(server.zone, staying.clone()) < in_zone;
+        let is_better = |server: &ServerLoad| {
+            server.accepts_replicas && !server.is_sick && self.count_in_zone(server.zone, staying.clone()) < in_zone
+        };
         in_zone > 0 && self.servers.iter().any(|server| is_better(server) && region.peer_on(server.node).is_none())
     }
 
@@ -262,12 +273,14 @@ impl<'a> ServerLoads<'a> {
         while nodes.len() < replicas {
             let free = self.servers.iter().filter(|server| server.accepts_replicas && !nodes.contains(&server.node));
             let fit = |server: &&ServerLoad| {
-                (self.count_in_zone(server.zone, nodes.iter().copied()), server.totals[Metric::Replicas as usize])
+                let in_zone = self.count_in_zone(server.zone, nodes.iter().copied());
+                (server.is_sick, in_zone, server.totals[Metric::Replicas as usize])
             };
             nodes.push(free.min_by_key(fit)?.node);
         }
-        nodes
-            .sort_by_key(|node| self.server(*node).map(|it| (it.has_wrong_clock, it.totals[Metric::Leaders as usize])));
+        nodes.sort_by_key(|node| {
+            self.server(*node).map(|it| (it.is_sick, it.has_wrong_clock, it.totals[Metric::Leaders as usize]))
+        });
         for (rank, node) in nodes.iter().enumerate() {
             self.update(*node, |server| {
                 server.totals.iter_mut().zip([1, u64::from(rank == 0)]).for_each(|(it, more)| *it += more)

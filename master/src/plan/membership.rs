@@ -6,7 +6,7 @@ use std::time::Duration;
 use terrace_common::NodeId;
 
 use super::action::Action;
-use super::loads::{Metric, ServerLoads};
+use super::loads::{Metric, ServerLoad, ServerLoads};
 use crate::map::{Move, Peer, Region};
 
 /// A learner that has not caught up and warmed by then is removed. This must allow for fetching a large region's fast
@@ -47,10 +47,13 @@ pub(super) fn fix_membership(loads: &mut ServerLoads, region: &Region, wanted: u
     add_learner(loads, region, from, None).or_else(|| failed.map(|peer| voters_without(region, peer)))
 }
 
-/// Moves the leadership off a server whose clock is wrong, if a voter with a right clock has caught up.
+/// Moves the leadership off a server whose clock is wrong, if a healthy voter with a right clock has caught up.
 pub(super) fn avoid_wrong_clock(loads: &mut ServerLoads, region: &Region) -> Option<Action> {
     let can_lead = |peer: &Peer| {
-        region.caught_up.contains(&peer.id.0) && loads.accepts_replicas(peer.node) && !loads.has_wrong_clock(peer.node)
+        region.caught_up.contains(&peer.id.0)
+            && loads.accepts_replicas(peer.node)
+            && !loads.has_wrong_clock(peer.node)
+            && !loads.is_sick(peer.node)
     };
     (loads.has_wrong_clock(region.leader?) && region.voters().any(can_lead))
         .then(|| transfer_leadership(loads, region))?
@@ -95,8 +98,17 @@ pub(crate) fn add_learner(
     zone_limit: Option<usize>,
 ) -> Option<Action> {
     let staying = region.voters().map(|peer| peer.node).filter(|node| Some(*node) != from);
-    let (target, others) =
-        loads.best_target(Metric::Replicas, staying.clone(), |server| has_replica(region, server.node))?;
+    let best_target = |may_be_sick: bool| {
+        let is_excluded = |server: &ServerLoad| has_replica(region, server.node) || (server.is_sick && !may_be_sick);
+        loads.best_target(Metric::Replicas, staying.clone(), is_excluded)
+    };
+    // A replica on a sick server is better than none. A healthy server that is only short of room is worth waiting for.
+    let has_no_healthy_server = || {
+        let is_free = |server: &ServerLoad| server.accepts_replicas && !has_replica(region, server.node);
+        !loads.servers.iter().any(|server| is_free(server) && !server.is_sick)
+    };
+    let (target, others) = best_target(false)
+        .or_else(|| (zone_limit.is_none() && has_no_healthy_server()).then(|| best_target(true))?)?;
 
     let is_acceptable = match zone_limit {
         Some(limit) => others < limit,
@@ -112,16 +124,18 @@ pub(crate) fn add_learner(
 }
 
 /// Transfers the leadership to the target of the region's move, or else to the voter whose server leads the fewest
-/// regions.
+/// regions. A healthy leader gives it to no sick server, which would hand it back.
 fn transfer_leadership(loads: &mut ServerLoads, region: &Region) -> Option<Action> {
+    let is_leader_sick = loads.is_sick(region.leader?);
     let ready = |peer: &&Peer| region.leader != Some(peer.node) && region.caught_up.contains(&peer.id.0);
     let targets = region
         .voters()
         .filter(ready)
-        .filter_map(|peer| Some((peer, loads.server(peer.node).filter(|server| server.accepts_replicas)?)));
+        .filter_map(|peer| Some((peer, loads.server(peer.node).filter(|server| server.accepts_replicas)?)))
+        .filter(|(_, server)| is_leader_sick || !server.is_sick);
     let is_move_target = |peer: &Peer| region.moving.is_some_and(|moving| moving.to == peer.node);
     let (target, _) = targets.min_by_key(|(peer, server)| {
-        (server.has_wrong_clock, !is_move_target(peer), server.totals[Metric::Leaders as usize])
+        (server.is_sick, server.has_wrong_clock, !is_move_target(peer), server.totals[Metric::Leaders as usize])
     })?;
     loads.record_leader_transfer(region, target.node);
     Some(Action::Transfer(target.id))

@@ -166,3 +166,36 @@ fn only_the_promotion_of_a_learner_completes_a_move() {
     region.moving = Some(Move { from: region.leader, to });
     assert_eq!(region.move_completed_by(&[1, 2, 3, 9].map(ReplicaId)), region.moving);
 }
+
+fn make_sick(cluster: &mut Cluster, node: u64) {
+    cluster.map.servers.get_mut(&NodeId(node)).unwrap().state.sickness = "has a slow disk".into();
+}
+
+#[test]
+fn a_sick_server_is_given_no_leadership_and_no_replica_until_it_is_well() {
+    let mut cluster = cluster(&[""; 4], &[&[0u64, 1, 2][..]; 12]);
+    [2, 3].into_iter().for_each(|node| make_sick(&mut cluster, node));
+    cluster.run_until_quiet();
+    let leaders =
+        |cluster: &Cluster| HashSet::from_iter(cluster.map.regions.values().filter_map(|it| Some(it.leader?.0)));
+    assert_eq!(leaders(&cluster), HashSet::from([0, 1]));
+    assert!((0..12).all(|id| nodes(&mut cluster, id) == [0, 1, 2]));
+    let placed = super::ServerLoads::new(cluster.view()).place(3).unwrap();
+    assert!(placed[0].0 < 2 && placed[1].0 < 2, "{placed:?}");
+
+    cluster.map.servers.values_mut().for_each(|server| server.state.sickness.clear());
+    cluster.run_until_quiet();
+    assert_eq!(leaders(&cluster), HashSet::from([0, 1, 2, 3]));
+}
+
+#[test]
+fn a_lost_replica_is_rebuilt_on_a_sick_server_only_if_there_is_no_other() {
+    for (servers, rebuilt_on) in [(5, 4), (4, 3)] {
+        let mut cluster = cluster(&vec![""; servers], &[&[0, 1, 2]]);
+        make_sick(&mut cluster, 3);
+        cluster.down.insert(NodeId(2));
+        cluster.advance(cluster.policy.heal_after);
+        cluster.run_until_quiet();
+        assert_eq!(nodes(&mut cluster, 0), [0, 1, rebuilt_on]);
+    }
+}

@@ -265,6 +265,12 @@ pub(super) async fn move_region(
         {
             return refuse(format!("{} has a wrong clock, and should lead nothing", request.to));
         }
+        if matches!(action, Action::Transfer(_))
+            && region.leader != Some(to)
+            && active.state.with_view(|view| ServerLoads::new(view).is_sick(to))
+        {
+            return refuse(format!("{} is sick, and should lead nothing: see 'terrace status'", request.to));
+        }
         active.writer.record_request(request.request_id).await?;
         if let Some(region) = active.state.lock().map.region_mut(id) {
             action.record_start(region, Instant::now() + OPERATOR_COOLDOWN);

@@ -32,9 +32,10 @@ const FIRST_VOTER_HEAD_START: Duration = Duration::from_millis(1200);
 /// How often the first voter asks for pre-votes while the other replicas are still being created. It is short because
 /// the new group serves nothing until it has a leader.
 const FAST_RETRY_DELAY: Duration = Duration::from_millis(15);
-/// How long a replica whose node has a wrong clock leaves the election to the others. It outlasts the longest delay of
-/// [`RETRY_BACKOFF`]. After that the replica starts an election anyway, since no other may have a log that can win.
-const WRONG_CLOCK_DELAY: Duration = Duration::from_secs(3);
+/// How long a replica whose node is sick or has a wrong clock leaves the election to the others. It outlasts the longest
+/// delay of [`RETRY_BACKOFF`]. After that the replica starts an election anyway, since no other may have a log that can
+/// win.
+const UNFIT_DELAY: Duration = Duration::from_secs(3);
 
 fn jitter(max: Duration) -> Duration {
     Duration::from_micros(random_id() % max.as_micros() as u64)
@@ -50,7 +51,7 @@ pub struct Campaign<'a> {
     no_election_until: Instant,
     /// Until then a refused pre-vote is repeated after [`FAST_RETRY_DELAY`].
     fast_retry_until: Instant,
-    /// When the replica first won a pre-vote while its node's clock was wrong.
+    /// When the replica first won a pre-vote while its node should not lead.
     electable_since: Option<Instant>,
     retry_backoff: Backoff,
     pre_vote_timeouts: Backoff,
@@ -138,8 +139,8 @@ impl<'a> Campaign<'a> {
         let now = Instant::now();
         let mut earliest = self.no_election_until.max(replica.soft_state.election_deadline().unwrap_or(now));
         let is_sole_voter = consensus::is_quorum(membership, |id| id == replica.id);
-        if won && !is_sole_voter && replica.transport.local.clock.problem().is_some() {
-            earliest = earliest.max(*self.electable_since.get_or_insert(now) + WRONG_CLOCK_DELAY);
+        if won && !is_sole_voter && replica.transport.local.should_not_lead() {
+            earliest = earliest.max(*self.electable_since.get_or_insert(now) + UNFIT_DELAY);
         }
         if !won || !is_voter || replica.soft_state.has_leader() {
             self.next_pre_vote_at = Some(now + self.back_off(now));

@@ -24,6 +24,7 @@ use super::membership::MembershipManager;
 use super::read::Reads;
 use super::replica::Replica;
 use super::soft_state::{Status, Term};
+use super::withholding::Withheld;
 use crate::confirm::Confirmer;
 use crate::consensus::{Command, CommitNotice, INITIAL_LOG_ID, LeaderId};
 use crate::transport::PendingReply;
@@ -101,6 +102,14 @@ impl Group {
 
     pub(crate) async fn wait_for_exit(&self) {
         self.0.exited.cancelled().await;
+    }
+
+    /// Stops the replica, and waits until all that it has queued for the log is durable. A replica that starts takes
+    /// its whole log to be durable, and would otherwise acknowledge entries that are not.
+    pub(crate) async fn stop_and_sync(&self) -> Result<()> {
+        self.stop();
+        self.wait_for_exit().await;
+        self.replica().log.synced().await
     }
 
     pub(crate) fn request_handler(&self) -> Arc<RequestHandler> {
@@ -209,9 +218,16 @@ impl Group {
         Box::pin(self.0.members.transfer_leader(to))
     }
 
-    /// On the leader, the replicas that are reachable and have nearly all of the log, the leader included.
+    /// On the leader, the replicas that are reachable, have nearly all of the log and are being sent the rest. The leader
+    /// is among them.
     pub fn caught_up(&self) -> Vec<ReplicaId> {
         self.0.members.caught_up()
+    }
+
+    /// On the leader, sends the replica on `node` no more of the log for the next second, or with `None` resumes at once.
+    /// The caller must have checked that the group [keeps its quorum](Self::keeps_quorum) without that node.
+    pub fn withhold(&self, node: NodeId, withheld: Option<Withheld>) {
+        self.replica().withholding.set(node, withheld);
     }
 
     /// On the leader, whether the reachable voters would still be a quorum without the nodes for which `leaves` is

@@ -13,6 +13,7 @@ use terrace_env::time::{sleep, timeout};
 
 use super::instance::RaftInstance;
 use super::soft_state::Status;
+use super::withholding::Withheld;
 use crate::Member;
 use crate::consensus::{self, Host, Membership, NO_REPLICA};
 
@@ -144,7 +145,11 @@ impl MembershipManager {
             *id == replica.id || matched.is_some_and(|matched| matched.index + MAX_CAUGHT_UP_LAG >= committed)
         });
         let members = metrics.membership_config.membership();
-        caught_up.filter(|(id, _)| replica.can_reach(members, *id)).map(|(id, _)| ReplicaId(id)).collect()
+        let is_left_behind = |id: &u64| {
+            members.get_node(id).is_some_and(|host| replica.withholding.covers(host.node, Withheld::Entries))
+        };
+        let ids = caught_up.map(|(id, _)| id);
+        ids.filter(|id| replica.can_reach(members, *id) && !is_left_behind(id)).map(ReplicaId).collect()
     }
 
     pub fn max_follower_lag(&self) -> u64 {

@@ -5,7 +5,7 @@
 //!
 //! | Files | Job |
 //! | --- | --- |
-//! | `soft_state`, `election_tracker`, `replica` | State that the replica's tasks share |
+//! | `soft_state`, `election_tracker`, `withholding`, `replica` | State that the replica's tasks share |
 //! | `commit_notice` | When a leader tells a follower what is committed |
 //! | `applier`, `outbound` | The state machine and the network, as openraft calls them |
 //! | `instance` | The replica together with its openraft instance |
@@ -29,6 +29,7 @@ mod purge;
 mod read;
 mod replica;
 mod soft_state;
+mod withholding;
 
 #[cfg(test)]
 pub use self::applier::Applier;
@@ -41,3 +42,4 @@ pub use self::outbound::ClientFactory;
 pub use self::replica::PurgeUrgency;
 pub use self::replica::Replica;
 pub use self::soft_state::{Status, Term};
+pub use self::withholding::Withheld;

@@ -18,11 +18,13 @@ use openraft::raft::{
     AppendEntriesRequest, SnapshotResponse, StreamAppendError, StreamAppendResult, TransferLeaderRequest,
     TransferLeaderResponse, VoteRequest, VoteResponse,
 };
+use terrace_common::NodeId;
 use terrace_proto::cluster::raft_reply::Body as Reply;
 use terrace_proto::cluster::raft_request::{Ballot, Body, Install};
 
 use super::commit_notice::DeferredNotice;
 use super::replica::{PurgeUrgency, Replica};
+use super::withholding::Withheld;
 use crate::consensus::{Host, LogId, StoredSnapshot, TypeConfig, Vote};
 use crate::encoding::Encoded;
 use crate::runtime::watch;
@@ -51,6 +53,7 @@ impl RaftNetworkFactory<TypeConfig> for ClientFactory {
             purges: replica.purges.requested.subscribe(),
             replica,
             target,
+            node: host.node,
         }
     }
 }
@@ -58,6 +61,7 @@ impl RaftNetworkFactory<TypeConfig> for ClientFactory {
 pub struct ReplicaClient {
     replica: Arc<Replica>,
     target: u64,
+    node: NodeId,
     peer: Arc<Peer>,
     /// openraft purges no entry that it is trying to send, so a stuck send must fail when a purge is requested.
     purges: watch::Receiver<PurgeUrgency>,
@@ -103,6 +107,10 @@ impl ReplicaClient {
     }
 
     async fn install(&self, vote: Vote, snapshot: StoredSnapshot) -> Result<Vote, RpcError> {
+        if self.replica.withholding.covers(self.node, Withheld::EntriesAndSnapshots) {
+            self.replica.withholding.released(self.node, Withheld::EntriesAndSnapshots).await;
+            return Err(interrupted("there may be a newer snapshot by now"));
+        }
         let Some(connection) = self.peer.bulk.connection() else {
             self.peer.bulk.connected().await;
             return Err(interrupted("there may be a newer snapshot by now"));
@@ -230,11 +238,18 @@ impl AppendPipeline<'_> {
     async fn next(&mut self) -> Option<AppendResult> {
         let connection = match &self.connection {
             Some(connection) => connection.clone(),
-            None => tokio::select! {
-                biased;
-                connection = self.client.peer.bulk.connected() => self.connection.insert(connection).clone(),
-                _ = self.client.purges.changed() => return Some(Err(interrupted("the follower is down"))),
-            },
+            None => {
+                let ReplicaClient { replica, node, peer, purges, .. } = &mut *self.client;
+                let ready = async {
+                    replica.withholding.released(*node, Withheld::Entries).await;
+                    peer.bulk.connected().await
+                };
+                tokio::select! {
+                    biased;
+                    connection = ready => self.connection.insert(connection).clone(),
+                    _ = purges.changed() => return Some(Err(interrupted("the follower is down, or is left behind"))),
+                }
+            }
         };
         while self.input.is_some() || !self.in_flight.is_empty() {
             let has_room = self.in_flight.len() < MAX_APPENDS_IN_FLIGHT;
@@ -280,6 +295,10 @@ impl AppendPipeline<'_> {
         connection: &Connection,
         request: AppendEntriesRequest<TypeConfig>,
     ) -> Result<(), RpcError> {
+        // An append without entries takes no room, and may be the last that an idle group sends.
+        if !request.entries.is_empty() && self.client.replica.withholding.covers(self.client.node, Withheld::Entries) {
+            return Err(interrupted("the follower is left behind"));
+        }
         self.notice.record_sent(&request);
         let ReplicaClient { replica, target, purges, .. } = &mut *self.client;
         let AppendEntriesRequest { vote, prev_log_id: previous, leader_commit, entries } = request;

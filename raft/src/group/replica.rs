@@ -15,6 +15,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::election_tracker::ElectionTracker;
 use super::soft_state::SoftState;
+use super::withholding::Withholding;
 use crate::GroupId;
 use crate::StateMachine;
 use crate::consensus::{self, Entry, Host, LogId, Membership, Vote};
@@ -41,6 +42,7 @@ pub struct Replica {
     /// The highest read index that this replica has given to a follower, which waits to hear that it is committed.
     pub follower_read_index: watch::Sender<u64>,
     pub followers: Mutex<Followers>,
+    pub withholding: Withholding,
     pub purges: PurgeSignals,
     /// Makes the driver task look again at the soft state and the followers.
     pub wake_driver: Notify,
@@ -116,6 +118,7 @@ impl Replica {
             commit_index: AtomicU64::new(meta.last_log_id.map_or(0, |id| id.index)),
             follower_read_index: watch::Sender::new(0),
             followers: Mutex::default(),
+            withholding: Withholding::default(),
             purges: PurgeSignals::default(),
             wake_driver: Notify::new(),
             stopping,

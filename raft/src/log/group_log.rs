@@ -34,10 +34,10 @@ pub struct GroupLog {
 }
 
 /// An entry that is on disk only.
-struct UncachedEntry {
-    id: LogId,
-    segment: Arc<Segment>,
-    location: Location,
+pub(super) struct UncachedEntry {
+    pub id: LogId,
+    pub segment: Arc<Segment>,
+    pub location: Location,
 }
 
 impl GroupLog {
@@ -99,6 +99,11 @@ impl GroupLog {
         let queued = self.push(entries.into_iter().map(Record::Entry), Some(durable))?;
         self.shared.wake_for_append();
         if queued > MAX_QUEUE_BYTES { self.shared.synced().await } else { Ok(()) }
+    }
+
+    /// Resolves once all records that have been queued so far, of any group, are durable.
+    pub async fn synced(&self) -> Result<()> {
+        self.shared.synced().await
     }
 
     async fn write(&self, records: impl IntoIterator<Item = Record>) -> Result<()> {
@@ -193,7 +198,7 @@ impl GroupLog {
 }
 
 /// Reads entries back from their segments, and checks them. Blocks.
-fn fetch(wanted: &[UncachedEntry]) -> Result<Vec<Entry>> {
+pub(super) fn fetch(wanted: &[UncachedEntry]) -> Result<Vec<Entry>> {
     let end = |it: &UncachedEntry| it.location.offset + u64::from(it.location.bytes);
     let near = |a: &UncachedEntry, b: &UncachedEntry| {
         a.location.segment == b.location.segment && (end(a)..end(a) + MAX_READ_GAP_BYTES).contains(&b.location.offset)

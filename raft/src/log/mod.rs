@@ -19,13 +19,16 @@ mod index;
 mod node_log;
 mod record;
 mod replay;
+mod rewrite;
 mod salvage;
 mod segment;
 mod shared;
+mod slow_disk;
 mod storage;
 mod writer;
 
 pub use self::directory::{LogFault, log_exists, set_log_aside};
 pub use self::group_log::GroupLog;
 pub use self::node_log::Log;
+pub use self::rewrite::StuckGroups;
 pub use self::shared::LogPosition;

@@ -92,6 +92,12 @@ impl Log {
         garbage::over_budget(&self.shared)
     }
 
+    /// Has the writer copy these groups' entries to the end of the log, if that frees enough of it.
+    pub fn rewrite(&self, stuck: Vec<GroupId>) {
+        self.shared.intake.lock().queue.stuck = stuck;
+        self.shared.wake_writer.notify_one();
+    }
+
     /// Makes the writer write and sync a few bytes, so that a hung disk is noticed even while all groups are idle.
     pub fn probe(&self) {
         self.shared.intake.lock().queue.probe = true;
@@ -107,6 +113,11 @@ impl Log {
     /// Whether a write has been waiting for the disk, or for space on it, for too long.
     pub fn is_hung(&self) -> bool {
         self.shared.ticks_until_hung.load(Relaxed) == 1
+    }
+
+    /// Whether every write of the last few seconds has been slow.
+    pub fn is_slow(&self) -> bool {
+        self.shared.is_slow.load(Relaxed)
     }
 
     /// The bytes in use in all segments, which is what the budget limits.

@@ -22,7 +22,7 @@ const GROUP_TAG: u8 = 0x08;
 pub struct SalvagedLog {
     /// The latest snapshot of every group that has not been removed.
     pub snapshots: BTreeMap<GroupId, (ReplicaId, StoredSnapshot)>,
-    /// The wanted group's entries after its snapshot, by index. There may be gaps.
+    /// The wanted group's entries after its snapshot, and any earlier ones that were rewritten. There may be gaps.
     pub entries: BTreeMap<u64, Entry>,
     /// Whether some bytes or segments could not be read.
     pub is_damaged: bool,

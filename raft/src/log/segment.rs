@@ -129,13 +129,20 @@ impl Segment {
 
     /// Writes the header into the space that was left for it at the start of `frame`, and pads the frame.
     pub fn finish_frame(&self, frame: &mut Vec<u8>, offset: u64, kind: FrameKind, oldest: u64) {
-        let body_bytes = (frame.len() - FRAME_HEADER_BYTES) as u64;
-        frame[..8].copy_from_slice(&body_bytes.to_le_bytes());
-        frame[8..16].copy_from_slice(&oldest.to_le_bytes());
-        frame[16..20].copy_from_slice(&(kind as u32).to_le_bytes());
-        let checksum = self.checksum(offset, &frame[..20]);
-        frame[20..24].copy_from_slice(&checksum.to_le_bytes());
+        let header = FrameHeader { body_bytes: (frame.len() - FRAME_HEADER_BYTES) as u64, oldest, kind };
+        frame[..FRAME_HEADER_BYTES].copy_from_slice(&self.encode_frame_header(header, offset));
         frame.resize(frame.len().next_multiple_of(FRAME_ALIGNMENT), 0);
+    }
+
+    /// The bytes of the header of a frame at `offset`.
+    pub fn encode_frame_header(&self, header: FrameHeader, offset: u64) -> [u8; FRAME_HEADER_BYTES] {
+        let mut bytes = [0; FRAME_HEADER_BYTES];
+        bytes[..8].copy_from_slice(&header.body_bytes.to_le_bytes());
+        bytes[8..16].copy_from_slice(&header.oldest.to_le_bytes());
+        bytes[16..20].copy_from_slice(&(header.kind as u32).to_le_bytes());
+        let checksum = self.checksum(offset, &bytes[..20]);
+        bytes[20..].copy_from_slice(&checksum.to_le_bytes());
+        bytes
     }
 
     /// The frame header at `offset` of the segment's `bytes`, if there is a valid one.

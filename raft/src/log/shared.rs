@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::AtomicU64;
+use std::sync::atomic::{AtomicBool, AtomicU64};
 
 use parking_lot::{Condvar, Mutex};
 use terrace_common::{Error, Result};
@@ -44,6 +44,8 @@ pub struct Shared {
     /// Counts down while the writer works on a frame, and stops at 1, which means that the disk hangs. It is 0 when
     /// idle.
     pub ticks_until_hung: AtomicU64,
+    /// Whether every frame of the last few seconds has been slow.
+    pub is_slow: AtomicBool,
 }
 
 /// One group's part of the index.
@@ -77,6 +79,8 @@ pub struct Queue {
     pub has_garbage: bool,
     /// Whether to write to the disk even if there are no records, to see whether it hangs.
     pub probe: bool,
+    /// The groups whose entries the writer should [rewrite](super::rewrite).
+    pub stuck: Vec<GroupId>,
     /// While this is set, the writer leaves the queue to grow.
     pub is_held: bool,
     /// The runtime that has held this queue, and is to run its callbacks.
@@ -85,7 +89,11 @@ pub struct Queue {
 
 impl Queue {
     pub fn is_empty(&self) -> bool {
-        self.records.is_empty() && self.callbacks.is_empty() && !self.has_garbage && !self.probe
+        self.records.is_empty()
+            && self.callbacks.is_empty()
+            && self.stuck.is_empty()
+            && !self.has_garbage
+            && !self.probe
     }
 }
 
@@ -108,6 +116,7 @@ impl Shared {
             budget,
             metrics: LogMetrics::default(),
             ticks_until_hung: AtomicU64::new(0),
+            is_slow: AtomicBool::new(false),
         }
     }
 

@@ -18,10 +18,14 @@ use terrace_env::{is_planted, thread};
 
 use super::cache::EntryCache;
 use super::garbage;
+use super::group_log::fetch;
 use super::index::Location;
 use super::record::Record;
-use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameKind, HEADER_BYTES, Segment};
+use super::rewrite::{self, GroupRewrite};
+use super::segment::{FRAME_ALIGNMENT, FRAME_HEADER_BYTES, FrameHeader, FrameKind, HEADER_BYTES, Segment};
 use super::shared::{LogPosition, Queue, Shared, SharedGroup};
+use super::slow_disk::SlowDiskDetector;
+use crate::GroupId;
 use crate::consensus::LogId;
 
 /// How long the log must be idle to get a trailer. Less would add syncs between the writes of a slow client, and more
@@ -51,6 +55,8 @@ const SPACE_RETRY_DELAY: Duration = Duration::from_millis(50);
 const CROWDED_APPENDS: f32 = 2.5;
 /// Enough that one small frame among large ones does not end the crowding.
 const AVERAGED_FRAMES: f32 = 8.0;
+/// A rewrite holds about this many bytes of entries in memory at a time. Smaller pieces would cost more system calls.
+const REWRITE_PIECE_BYTES: u64 = 1 << 20;
 
 type WrittenEntry = (Arc<SharedGroup>, LogId, Location);
 
@@ -72,6 +78,7 @@ pub struct Writer {
     cache: EntryCache,
     /// A moving average.
     appends_per_frame: f32,
+    slow_disk: SlowDiskDetector,
 }
 
 impl Writer {
@@ -95,6 +102,7 @@ impl Writer {
             frame: Vec::new(),
             cache,
             appends_per_frame: 0.0,
+            slow_disk: SlowDiskDetector::default(),
         }
     }
 
@@ -125,6 +133,11 @@ impl Writer {
         }
         if intake.queue.is_empty() && !self.needs_trailer {
             return Ok(false);
+        }
+        if !intake.queue.stuck.is_empty() {
+            let stuck = take(&mut intake.queue.stuck);
+            drop(intake);
+            return self.rewrite(&stuck).map(|()| true);
         }
         let mut dead = Vec::new();
         if take(&mut intake.queue.has_garbage) {
@@ -196,11 +209,14 @@ impl Writer {
             frame.resize((self.file_size - *end) as usize, 0);
         }
         let holds_only_entries = kind == FrameKind::Records && locations.len() == records.len();
+        let write_started = Instant::now();
         write(shared, segment, *end, frame)?;
         if !(holds_only_entries && is_planted("skipped-sync")) {
             let started = Instant::now();
             sync(segment)?;
-            shared.metrics.sync_latency.record(started.elapsed());
+            let ended = Instant::now();
+            shared.metrics.sync_latency.record(ended - started);
+            shared.is_slow.store(self.slow_disk.record(frame.len() as u64, write_started, ended), Relaxed);
             // An empty frame does not advance the durable end: a copy of the log that lacks only that frame is not
             // stale.
             if !records.is_empty() {
@@ -216,8 +232,73 @@ impl Writer {
 
     /// Writes zeros past the last frame, which changes nothing.
     fn probe(&mut self) -> Result<()> {
+        let started = Instant::now();
         write(&self.shared, &self.segment, self.end, &[0; FRAME_ALIGNMENT])?;
-        sync(&self.segment)
+        sync(&self.segment)?;
+        self.shared.is_slow.store(self.slow_disk.record(0, started, Instant::now()), Relaxed);
+        Ok(())
+    }
+
+    /// Writes and syncs one frame that [rewrites](rewrite) the entries of stuck groups, if that is worth it.
+    fn rewrite(&mut self, stuck: &[GroupId]) -> Result<()> {
+        let rewrites = rewrite::plan(&self.shared, stuck);
+        let bytes: u64 = rewrites.iter().map(|rewrite| rewrite.bytes_before(u64::MAX)).sum();
+        if rewrites.is_empty() {
+            return Ok(());
+        }
+        self.shared.ticks_until_hung.store(HUNG_TICKS + (bytes >> 20), Relaxed);
+        // The frame frees space only once it is complete, and every group would wait with it if it found none.
+        if self.disk.space(&self.dir).is_ok_and(|space| space.free_bytes < 2 * bytes) {
+            return Ok(());
+        }
+        let (start, mut offset) = (self.end, self.end + FRAME_HEADER_BYTES as u64);
+        let copies =
+            rewrites.iter().map(|rewrite| self.copy_entries(rewrite, &mut offset)).collect::<Result<Vec<_>>>()?;
+
+        let Self { shared, segment, oldest, .. } = &*self;
+        let end = offset.next_multiple_of(FRAME_ALIGNMENT as u64);
+        let body_bytes = offset - start - FRAME_HEADER_BYTES as u64;
+        let header = FrameHeader { body_bytes, oldest: *oldest, kind: FrameKind::Records };
+        write(shared, segment, offset, &[0; FRAME_ALIGNMENT][..(end - offset) as usize])?;
+        write(shared, segment, start, &segment.encode_frame_header(header, start))?;
+        sync(segment)?;
+        shared.durable_end.send_replace(LogPosition { segment: segment.number, offset: end });
+        shared.metrics.written_bytes.fetch_add(end - start, Relaxed);
+
+        self.end = end;
+        self.file_size = self.file_size.max(end);
+        self.needs_trailer = true;
+        self.publish(Vec::new());
+        rewrites.iter().zip(copies).for_each(|(rewrite, copies)| rewrite.publish(copies));
+        self.shared.intake.lock().queue.has_garbage = true;
+        Ok(())
+    }
+
+    /// Writes one group's records of a rewrite at `offset`, which it advances. Returns the locations of the entries.
+    fn copy_entries(&self, rewrite: &GroupRewrite, offset: &mut u64) -> Result<Vec<Location>> {
+        let (segment, group) = (&self.segment, rewrite.group.id);
+        let (mut piece, mut copies) = (Vec::new(), Vec::with_capacity(rewrite.entries.len()));
+        segment.put_record(&mut piece, *offset, &Record::Truncate(rewrite.entries[0].id.index).encode(group));
+        let mut rest = &rewrite.entries[..];
+        while !rest.is_empty() {
+            let mut bytes = 0;
+            let fitting = rest.iter().take_while(|entry| {
+                bytes += u64::from(entry.location.bytes);
+                bytes <= REWRITE_PIECE_BYTES
+            });
+            let (batch, later) = rest.split_at(fitting.count().max(1));
+            for entry in fetch(batch)? {
+                let start = piece.len();
+                segment.put_record(&mut piece, *offset, &Record::Entry(entry).encode(group));
+                let bytes = (piece.len() - start) as u32;
+                copies.push(Location { segment: segment.number, offset: *offset + start as u64, bytes });
+            }
+            write(&self.shared, segment, *offset, &piece)?;
+            *offset += piece.len() as u64;
+            piece.clear();
+            rest = later;
+        }
+        Ok(copies)
     }
 
     /// Tells the index how long the segment now is, and where the new entries are.

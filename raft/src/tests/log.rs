@@ -167,6 +167,10 @@ async fn a_power_loss_at_any_point_keeps_all_that_was_acknowledged() {
             loop {
                 acknowledged = attempted.clone();
                 step += 1;
+                if random.random_ratio(1, 3) {
+                    // It races with the change, which may queue records of a group while that is being copied.
+                    log.rewrite((0..3).map(GroupId).filter(|_| random.random()).collect());
+                }
                 if change(&log, &mut attempted, step, &mut random).await.is_err() {
                     break;
                 }
@@ -406,4 +410,123 @@ async fn a_bad_byte_in_a_log_that_was_set_aside_costs_at_most_one_group_its_late
     }
     assert!(losses > 0);
     assert_eq!(log.read_set_aside("log", GROUP).await.err().unwrap().kind(), ErrorKind::NotFound);
+}
+
+const STUCK: GroupId = GroupId(9);
+
+/// Appends to `GROUP` and purges it, which leaves about two segments of dead bytes.
+async fn churn(log: &Log) -> Result<()> {
+    let group = log.group(GROUP).unwrap();
+    for _ in 0..3 {
+        append(&group, vec![entry(2, group.last().unwrap().index + 1, 3000)]).await?;
+    }
+    let last = group.last().unwrap();
+    group.write_snapshot(snapshot_at(last)).await?;
+    group.purge_through(last)?;
+    group.synced().await
+}
+
+/// Waits until the writer has served a request to rewrite `STUCK`, and has deleted the segments that this frees.
+async fn rewrite(log: &Log) -> Result<()> {
+    log.rewrite(vec![STUCK]);
+    let group = log.group(STUCK).unwrap();
+    // Segments are deleted after the callbacks of the frame that gives them up.
+    group.synced().await?;
+    group.synced().await
+}
+
+/// A closed log in which the entries of `STUCK` alone hold on to several segments. Its snapshot covers the first.
+async fn pinned_by_a_stuck_group(entry_bytes: usize, churns: usize) -> SimDisk {
+    let disk = written(1).await;
+    let log = open(&disk).unwrap();
+    log.seed(STUCK, ReplicaId(1), snapshot_at(INITIAL_LOG_ID), Some(Vote::new(2, 1))).await.unwrap();
+    let stuck = log.group(STUCK).unwrap();
+    for index in 2..6 {
+        append(&stuck, vec![entry(2, index, entry_bytes)]).await.unwrap();
+        if index == 2 {
+            stuck.write_snapshot(snapshot_at(log_id(2, 1, 2))).await.unwrap();
+        }
+        for _ in 0..churns {
+            churn(&log).await.unwrap();
+        }
+    }
+    log.close().await;
+    disk
+}
+
+#[tokio::test]
+async fn a_power_loss_at_any_step_of_a_rewrite_changes_no_group() {
+    let mut random = SmallRng::seed_from_u64(test_seed());
+    let pinned = pinned_by_a_stuck_group(700, 1).await;
+    let expected = contents(&open(&pinned.crash(0)).unwrap()).await;
+    for changes in 0.. {
+        let disk = pinned.crash(0);
+        let log = open(&disk).unwrap();
+        log.group(STUCK).unwrap().synced().await.unwrap();
+        disk.fail_after(changes);
+        let _ = rewrite(&log).await;
+        log.close().await;
+        for _ in 0..8 {
+            assert_eq!(
+                contents(&open(&disk.crash(random.random())).unwrap()).await,
+                expected,
+                "after {changes} changes"
+            );
+        }
+        if log.failure().borrow().is_none() {
+            assert!(segments(&pinned).len() > 5 && segments(&disk).len() <= 2, "{:?}", segments(&disk));
+            assert_eq!(contents(&log).await, expected);
+            break;
+        }
+    }
+}
+
+#[tokio::test]
+async fn entries_that_are_larger_than_a_piece_of_a_rewrite_are_all_copied() {
+    let disk = pinned_by_a_stuck_group(400 << 10, 0).await;
+    let log = open(&disk).unwrap();
+    let (busy, before) = (log.group(GROUP).unwrap(), segments(&disk));
+    append(&busy, vec![entry(2, 2, 2 << 20)]).await.unwrap();
+    churn(&log).await.unwrap();
+    let expected = contents(&log).await;
+    rewrite(&log).await.unwrap();
+    assert!(segments(&disk).iter().all(|segment| !before.contains(segment)));
+    assert!(contents(&log).await == expected);
+    log.close().await;
+    assert!(contents(&open(&disk.crash(test_seed())).unwrap()).await == expected);
+}
+
+#[tokio::test]
+async fn a_log_that_is_mostly_live_is_not_rewritten() {
+    let disk = pinned_by_a_stuck_group(30_000, 1).await;
+    let log = open(&disk).unwrap();
+    rewrite(&log).await.unwrap();
+    assert!(segments(&disk)[0].ends_with("000000000001.log"));
+    assert!(log.metrics().written_bytes.load(std::sync::atomic::Ordering::Relaxed) < 1000);
+}
+
+#[tokio::test]
+async fn a_rewritten_group_can_be_salvaged() {
+    let disk = pinned_by_a_stuck_group(700, 1).await;
+    let log = open(&disk).unwrap();
+    // The power fails after the rewrite's frame, and so before the snapshot is repeated behind the entry that it covers.
+    let written = || log.metrics().written_bytes.load(std::sync::atomic::Ordering::Relaxed);
+    log.group(STUCK).unwrap().synced().await.unwrap();
+    disk.fail_after(4);
+    rewrite(&log).await.unwrap_err();
+    log.close().await;
+    assert!(written() > 4 * 700);
+
+    // On the real disk, since the simulated one lists no directories.
+    let dir = tempfile::tempdir().unwrap();
+    std::fs::create_dir(dir.path().join("damaged-log-1")).unwrap();
+    for path in segments(&disk) {
+        std::fs::write(dir.path().join("damaged-log-1").join(path.file_name().unwrap()), bytes_of(&disk, &path))
+            .unwrap();
+    }
+    let (disk, dir) = (Arc::new(OsDisk), dir.path().to_owned());
+    let options = crate::NodeOptions { disk, dir, node_id: NodeId(2), address: String::new(), log_bytes: BUDGET };
+    let node = crate::Node::open(options).await.unwrap();
+    let replica = node.read_set_aside_log("damaged-log-1", STUCK).await.unwrap().replica.unwrap();
+    assert_eq!(Vec::from_iter(replica.commands.iter().map(|(position, _)| position.index())), [3, 4, 5]);
 }

@@ -11,6 +11,7 @@ mod outbound;
 mod reads;
 mod replication;
 mod runtime;
+mod sick;
 mod single;
 mod wire;
 

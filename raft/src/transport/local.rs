@@ -21,6 +21,7 @@ pub struct LocalNode {
     pub runtime: Handle,
     pub dialer: Mutex<Dialer>,
     pub clock: Clock,
+    pub is_sick: AtomicBool,
     /// A stream opens with the caller's history, and is refused if that shows the caller's log to be an old copy.
     pub(super) history: Option<Arc<History>>,
     pub(super) cluster: Mutex<Option<ClusterId>>,
@@ -48,6 +49,7 @@ impl LocalNode {
             runtime: Handle::current(),
             dialer: Mutex::default(),
             clock: Clock::default(),
+            is_sick: AtomicBool::new(false),
             history,
             cluster: Mutex::default(),
             cluster_version: SharedClusterVersion::new(ClusterVersion::V1),
@@ -60,6 +62,11 @@ impl LocalNode {
 
     pub fn cluster(&self) -> Option<ClusterId> {
         *self.cluster.lock()
+    }
+
+    /// Whether this node's replicas let others win elections.
+    pub fn should_not_lead(&self) -> bool {
+        self.is_sick.load(SeqCst) || self.clock.problem().is_some()
     }
 
     /// The current address of `host` if that is known, and otherwise the address in its group's membership.

@@ -4,6 +4,7 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use terrace_common::{NodeId, RegionId, ReplicaId, Result};
+use terrace_engine::scheduler::Feedback;
 use terrace_proto::cluster::RegionState;
 use terrace_raft::Member;
 
@@ -21,6 +22,9 @@ pub(crate) trait MachineHost: Send + Sync {
 
     /// Whether `region`, which this server leads, can do without the server `node`, which is shutting down.
     fn may_leave(&self, region: RegionId, node: NodeId) -> bool;
+
+    /// Takes the feedback of the server `from` for `region`, which this server leads.
+    fn on_feedback(&self, region: RegionId, from: NodeId, feedback: Feedback);
 
     /// Reports a change to the master at once.
     fn wake_heartbeat(&self);

@@ -367,7 +367,9 @@ impl StateMachine for Machine {
         if message.leaving {
             return self.host.upgrade().is_some_and(|host| host.may_leave(self.id, from));
         }
-        self.signals.on_feedback(from, feedback::for_scheduler(message));
+        if let Some(host) = self.host.upgrade() {
+            host.on_feedback(self.id, from, feedback::for_scheduler(message));
+        }
         true
     }
 }

@@ -19,6 +19,7 @@ use tokio_util::sync::CancellationToken;
 
 use super::barrier::WriteBarrier;
 use super::checkpoint::Checkpointer;
+use super::followers::Followers;
 use super::peer::{Peer, is_voter};
 use crate::feedback;
 
@@ -39,6 +40,7 @@ pub(crate) struct Departure {
     scheduler: Arc<RegionScheduler<Peer>>,
     barrier: WriteBarrier,
     checkpointer: Arc<Checkpointer>,
+    followers: Arc<Followers>,
     replica_stopped: CancellationToken,
     requests: Mutex<Requests>,
 }
@@ -79,9 +81,18 @@ impl Departure {
         scheduler: Arc<RegionScheduler<Peer>>,
         barrier: WriteBarrier,
         checkpointer: Arc<Checkpointer>,
+        followers: Arc<Followers>,
         replica_stopped: CancellationToken,
     ) -> Arc<Self> {
-        Arc::new(Self { peer, scheduler, barrier, checkpointer, replica_stopped, requests: Mutex::default() })
+        Arc::new(Self {
+            peer,
+            scheduler,
+            barrier,
+            checkpointer,
+            followers,
+            replica_stopped,
+            requests: Mutex::default(),
+        })
     }
 
     /// On the leader: whether the region can do without `node` now.
@@ -174,7 +185,7 @@ impl Departure {
         timeout(REQUEST_LIFETIME, answer).await == Ok(Some(true))
     }
 
-    /// Transfers the leadership to the first other voter that is staying and accepts it.
+    /// Transfers the leadership to the first other voter that is staying and accepts it. Sick ones are tried last.
     async fn transfer_leadership(&self) {
         let Status { members, replica, .. } = self.peer.status();
         let stays = |member: &&Member| !member.learner && !self.requests.lock().is_leaving(NodeId(member.node_id));
@@ -184,6 +195,8 @@ impl Departure {
         // Regions differ in which target they try first, so that the leaderships spread over the other servers.
         let first = self.peer.id().0 as usize % targets.len().max(1);
         targets.rotate_left(first);
+        let is_sick = |member: &Member| self.followers.is_sick(NodeId(member.node_id));
+        targets.sort_by_cached_key(|id| members.iter().any(|member| member.replica_id == id.0 && is_sick(member)));
         for target in targets {
             if self.peer.group.transfer_leader(target).await.is_ok() {
                 return;

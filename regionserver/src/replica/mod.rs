@@ -11,6 +11,7 @@
 //! | [`BulkLoader`] | Reserves names for a client's files, and adopts those files |
 //! | [`ClockReset`] | Repairs a region's clock that is in the future |
 //! | [`Departure`] | Hands over or flushes when a server shuts down |
+//! | [`Followers`] | Leaves sick followers behind |
 
 mod barrier;
 mod bulk_load;
@@ -19,6 +20,7 @@ mod clock_reset;
 mod departure;
 mod evaluation;
 mod explain;
+mod followers;
 mod hot_rows;
 mod latches;
 mod peer;
@@ -48,6 +50,7 @@ use bulk_load::BulkLoader;
 use checkpoint::Checkpointer;
 use clock_reset::ClockReset;
 use departure::Departure;
+pub(crate) use followers::Followers;
 use peer::Preconditions;
 pub(crate) use peer::{CallResult, Peer, RouteLookup};
 use read::ReadPath;
@@ -69,6 +72,7 @@ pub(crate) struct Replica {
     pub bulk_loader: BulkLoader,
     pub clock_reset: ClockReset,
     pub departure: Arc<Departure>,
+    pub followers: Arc<Followers>,
     sequencer: Arc<Sequencer>,
     traffic: Arc<Traffic>,
     is_retired: AtomicBool,
@@ -91,6 +95,7 @@ impl Replica {
         let sequencer = Arc::new(Sequencer::new(peer.clone()));
         let checkpointer = Arc::new(Checkpointer::new(peer.clone(), scheduler.clone()));
         let reshaper = Arc::new(Reshaper::new(peer.clone(), scheduler.clone(), barrier.clone(), traffic.clone()));
+        let followers = Followers::new(peer.clone());
         let replica = Arc::new(Self {
             table: peer.view().schema().name.clone(),
             table_id: peer.view().schema().id,
@@ -104,7 +109,15 @@ impl Replica {
             ),
             bulk_loader: BulkLoader::new(peer.clone(), reshaper.clone()),
             clock_reset: ClockReset::new(peer.clone(), scheduler.clone(), barrier.clone(), reshaper.clone()),
-            departure: Departure::new(peer.clone(), scheduler.clone(), barrier, checkpointer.clone(), stopped.clone()),
+            departure: Departure::new(
+                peer.clone(),
+                scheduler.clone(),
+                barrier,
+                checkpointer.clone(),
+                followers.clone(),
+                stopped.clone(),
+            ),
+            followers,
             peer,
             scheduler,
             checkpointer,
