@@ -52,6 +52,8 @@ struct Processes {
     children: Vec<Child>,
     /// The servers that are down on purpose.
     killed: Vec<usize>,
+    /// What single servers have in their environment, on top of the setup's variables.
+    own_variables: Vec<(usize, &'static str, String)>,
     dir: TempDir,
 }
 
@@ -81,6 +83,7 @@ impl Processes {
             }
         }
         command.envs(setup.variables.iter().cloned());
+        command.envs(self.own_variables.iter().filter(|own| own.0 == server).map(|(_, name, value)| (name, value)));
         if std::env::var_os("TERRACE_LOG").is_none() {
             // On standard error, the servers' event logs would bury the benchmark's output.
             command.env("TERRACE_LOG", "warn,openraft=off,h2=off,hdfs_native=off");
@@ -153,8 +156,14 @@ impl Cluster {
         let servers = setup.masters + setup.region_servers;
         let fixed = |server| Addresses { grpc: Self::address(server), http: Self::address(HTTP_OFFSET + server) };
         let addresses = if setup.isolated { free_addresses(servers).await? } else { (0..servers).map(fixed).collect() };
-        let mut processes =
-            Processes { setup, addresses, children: Vec::new(), killed: Vec::new(), dir: TempDir::new()? };
+        let mut processes = Processes {
+            setup,
+            addresses,
+            children: Vec::new(),
+            killed: Vec::new(),
+            own_variables: Vec::new(),
+            dir: TempDir::new()?,
+        };
         for server in 0..servers {
             processes.children.push(processes.spawn(server)?);
         }
@@ -212,6 +221,11 @@ impl Cluster {
         // Until the master notices the restart, it still calls the cluster healthy.
         sleep(Duration::from_secs(1)).await;
         self.until_healthy().await
+    }
+
+    /// Adds variables to one server's environment, from its next start on.
+    pub fn set_variables(&mut self, server: usize, variables: impl IntoIterator<Item = (&'static str, String)>) {
+        self.processes.own_variables.extend(variables.into_iter().map(|(name, value)| (server, name, value)));
     }
 
     /// Like [`Self::restart`], without waiting for the cluster to be healthy.

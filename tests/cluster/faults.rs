@@ -34,6 +34,7 @@ fn fault_run(name: &str, faults: &[Fault]) -> FaultRun {
         coverage_timeout: None,
         planted: None,
         namespaces: false,
+        s3: false,
         log_dir,
     }
 }
@@ -43,11 +44,12 @@ fn fault_run(name: &str, faults: &[Fault]) -> FaultRun {
 async fn mixed() {
     let duration = env::var("TERRACE_DURATION").map_or(Duration::ZERO, |time| parse_duration(&time).unwrap());
     let namespaces = env::var_os("TERRACE_NAMESPACES").is_some();
+    let s3 = env::var_os("TERRACE_S3_MODEL").is_some();
     let named = |name| Fault::ALL.into_iter().find(|fault| format!("{fault:?}") == name).expect("no such fault");
     let deck = env::var("TERRACE_DECK").ok();
     let faults = deck.as_ref().map_or(Fault::ALL.to_vec(), |names| names.split(',').map(named).collect());
     let report =
-        FaultRun { duration, namespaces, coverage_timeout: Some(COVERAGE_TIMEOUT), ..fault_run("mixed", &faults) }
+        FaultRun { duration, namespaces, s3, coverage_timeout: Some(COVERAGE_TIMEOUT), ..fault_run("mixed", &faults) }
             .run(BINARY)
             .await;
     println!("{report}");

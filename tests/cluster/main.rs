@@ -39,6 +39,8 @@ mod security;
 mod servers;
 mod shutdown;
 #[cfg(debug_assertions)]
+mod sick;
+#[cfg(debug_assertions)]
 mod stale;
 mod startup;
 mod store;

@@ -15,6 +15,7 @@ mod network;
 mod port;
 mod proxy;
 mod server;
+mod store_access;
 mod wait;
 
 pub use accidents::copy_directory;
@@ -26,4 +27,5 @@ pub use load::Load;
 pub use port::Port;
 pub use proxy::Proxy;
 pub use server::{Role, Server};
+pub use store_access::{StoreAccess, StoreCut};
 pub use wait::{WAIT_TIMEOUT, eventually, until};

@@ -8,6 +8,7 @@
 
 mod budgets;
 mod common;
+mod cut_off;
 mod data;
 mod isolation;
 mod rows;
@@ -19,6 +20,7 @@ use futures::{StreamExt, TryStreamExt, stream};
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_bench::cluster::{Cluster, Result};
+use terrace_bench::store::s3::LinkFault;
 use terrace_client::{Mutation, Table};
 use terrace_env::thread::runtime_builder;
 use terrace_env::time::{Instant, sleep};
@@ -27,6 +29,7 @@ use common::{RUNS, create, report};
 use writers::{Writers, key};
 
 const SCENARIOS: &str = "failover, restart, idle [REGIONS], reshape [MIB], hot [MIB], memory [MIB], overload [SECONDS], \
+                         store-refusing [ROWS_PER_SECOND], store-silent [ROWS_PER_SECOND], \
                          footprint [MIB], isolation [SECONDS], import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
 
 fn main() -> Result {
@@ -38,6 +41,8 @@ async fn run_scenario() -> Result {
     match std::env::args().nth(1).as_deref() {
         Some("failover") => failover().await,
         Some("restart") => restart().await,
+        Some("store-refusing") => cut_off::run(LinkFault::Refusing, size.unwrap_or(8000)).await,
+        Some("store-silent") => cut_off::run(LinkFault::Silent, size.unwrap_or(8000)).await,
         Some("idle") => idle(size.unwrap_or(1000)).await,
         Some("reshape") => reshape(size.unwrap_or(100)).await,
         Some("hot") => budgets::hot(size.unwrap_or(200)).await,

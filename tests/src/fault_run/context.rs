@@ -11,7 +11,7 @@ use super::coverage::Coverage;
 use super::report::Report;
 use super::time::{log_line, true_time_ms};
 use crate::network::Network;
-use crate::{Cluster, WAIT_TIMEOUT};
+use crate::{Cluster, StoreAccess, WAIT_TIMEOUT};
 
 /// How far a cell's timestamp may lie outside the run. It is far more than correct clocks differ by, and far less than
 /// any offset that a fault injects.
@@ -20,6 +20,7 @@ const MAX_TIMESTAMP_ERROR_MS: u64 = 60_000;
 pub(super) struct RunContext {
     pub cluster: Cluster,
     pub network: Network,
+    pub store: StoreAccess,
     pub report: Mutex<Report>,
     pub coverage: Coverage,
     pub started_ms: u64,

@@ -7,6 +7,7 @@ use std::time::Duration;
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
 use rand::{Rng, SeedableRng};
+use terrace_bench::store::s3::LinkFault;
 use tokio::sync::{Mutex, MutexGuard};
 use tokio::time::sleep;
 
@@ -21,6 +22,8 @@ use crate::{Role, Server, files_in, flip_bit};
 const EXPECTED_EXIT_REASONS: [&str; 4] = ["Input/output error", "the store ", "cannot start a log", "old copy"];
 /// Long enough for a server to notice a hung disk: it probes an idle disk every 2 s, and counts it as hung after 3 s.
 const HANG_TIME: Duration = Duration::from_secs(5);
+/// Added to a fault's length, so that a server mostly notices that it has lost the store, and hands its leaderships over.
+const STORE_NOTICE_TIME: Duration = Duration::from_secs(3);
 /// How far off a wrong clock is, as a power of two in milliseconds: from 9 minutes to 17 years.
 const CLOCK_OFFSET_BITS: std::ops::Range<f64> = 19.0..39.0;
 /// The time for the other servers to see that one clock is right again, before another is made wrong.
@@ -45,6 +48,8 @@ pub enum Fault {
     /// Like `ClockJump`, but the server is restarted with the wrong clock.
     WrongClockAtStart,
     StoreOutage,
+    /// One server cannot reach the store.
+    StoreCutOff,
     /// All servers lose power at once.
     PowerLoss,
     /// One server loses its power in the middle of a write.
@@ -61,7 +66,7 @@ pub enum Fault {
 }
 
 impl Fault {
-    pub const ALL: [Self; 19] = {
+    pub const ALL: [Self; 20] = {
         use Fault::*;
         [
             Kill,
@@ -74,6 +79,7 @@ impl Fault {
             ClockJump,
             WrongClockAtStart,
             StoreOutage,
+            StoreCutOff,
             PowerLoss,
             TornWrite,
             FailedSync,
@@ -291,9 +297,12 @@ impl Nemesis {
                 sleep(length).await;
             }
             Fault::StoreOutage => {
-                self.context.cluster.set_store_working(false);
+                let _cut = self.context.store.cut(0..self.servers.len(), link_fault(random));
                 sleep(length).await;
-                self.context.cluster.set_store_working(true);
+            }
+            Fault::StoreCutOff => {
+                let _cut = self.context.store.cut([at], link_fault(random));
+                sleep(length + STORE_NOTICE_TIME).await;
             }
             Fault::TornWrite => return cut_power(std::slice::from_ref(server)).await,
             Fault::FailedSync => {
@@ -358,6 +367,10 @@ impl Nemesis {
             }
         }
     }
+}
+
+fn link_fault(random: &mut SmallRng) -> LinkFault {
+    if random.random() { LinkFault::Refusing } else { LinkFault::Silent }
 }
 
 /// Whether a server keeps real copies of SSTs. The others' local files are hard links into the store, so a bit that

@@ -18,7 +18,7 @@ use super::report::Report;
 use super::time::{log_line, poll_until, true_time_ms};
 use super::workload::Workload;
 use crate::network::Network;
-use crate::{Cluster, Role};
+use crate::{Cluster, Role, StoreAccess};
 
 /// Small enough that flushes, compactions, demotion, promotion, splits and collection go on all the time.
 const SETTINGS: &[&str] = &[
@@ -54,6 +54,8 @@ pub struct FaultRun {
     pub planted: Option<&'static str>,
     /// Whether each server gets a network namespace, and not a proxy.
     pub namespaces: bool,
+    /// Whether the store is the model of S3, and not a directory. The model is on loopback, so it rules out namespaces.
+    pub s3: bool,
     /// Where the servers' logs are left.
     pub log_dir: PathBuf,
 }
@@ -61,6 +63,7 @@ pub struct FaultRun {
 impl FaultRun {
     /// Stops at the end of the first round that finds something.
     pub async fn run(self, binary: &str) -> Report {
+        assert!(!(self.s3 && self.namespaces), "servers in network namespaces cannot reach the model of S3");
         // A directory store gets hard links by default, and any other gets packs. Runs cover both.
         let packs = if self.seed.is_multiple_of(2) { "store.packs=true" } else { "store.packs=false" };
         let cluster = Cluster::new(binary, &[SETTINGS, &[packs]].concat()).await;
@@ -72,10 +75,16 @@ impl FaultRun {
             server.allow_faults();
             self.planted.inspect(|bug| server.begin_fault(bug));
         }
+        let store = if self.s3 {
+            StoreAccess::to_s3_model(&cluster, self.seed).await
+        } else {
+            StoreAccess::to_directory(&cluster)
+        };
         let report = Mutex::new(Report { seed: self.seed, ..Report::default() });
         let context = Arc::new(RunContext {
             cluster,
             network,
+            store,
             report,
             coverage: Coverage::default(),
             started_ms: true_time_ms(),

@@ -6,11 +6,13 @@
 mod blob;
 mod bucket;
 mod delay;
+mod link;
 mod server;
 mod service;
 #[cfg(test)]
 mod tests;
 mod wire;
 
+pub use link::{LinkFault, S3Link};
 pub use server::S3Model;
 pub use service::Counts;

@@ -53,6 +53,10 @@ impl S3Model {
         ]
     }
 
+    pub(super) fn address(&self) -> SocketAddr {
+        self.address
+    }
+
     pub fn counts(&self) -> Counts {
         *self.service.counts.lock()
     }
