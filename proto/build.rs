@@ -8,8 +8,13 @@ use prost::Message;
 use protox::prost_reflect::prost_types::FileDescriptorSet;
 use protox::prost_reflect::prost_types::field_descriptor_proto::Type;
 
-const PUBLIC: &[&str] =
-    &["terrace/v1/admin.proto", "terrace/v1/data.proto", "terrace/v1/operations.proto", "terrace/v1/tokens.proto"];
+const PUBLIC: &[&str] = &[
+    "terrace/v1/admin.proto",
+    "terrace/v1/data.proto",
+    "terrace/v1/operations.proto",
+    "terrace/v1/quotas.proto",
+    "terrace/v1/tokens.proto",
+];
 const INTERNAL: &[&str] = &["terrace/cluster/v1/control.proto", "terrace/cluster/v1/raft.proto"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {

@@ -42,8 +42,9 @@ mod table;
 mod tests;
 
 pub use admin::{
-    Alter, ClusterStatus, Finding, Grant, NewTable, RegionInfo, Restore, Right, Salvage, SalvageSource, ServerInfo,
-    ServerState, SnapshotInfo, TableInfo, TableUsage, TokenInfo, UpgradeMember, UpgradeStatus, Usage, Verification,
+    Alter, ClusterStatus, Finding, Grant, NewTable, Quota, QuotaHolder, QuotaInfo, RegionInfo, Restore, Right, Salvage,
+    SalvageSource, ServerInfo, ServerState, SnapshotInfo, TableInfo, TableUsage, TokenInfo, UpgradeMember,
+    UpgradeStatus, Usage, Verification,
 };
 pub use bytes::Bytes;
 pub use client::Client;

@@ -1,6 +1,7 @@
 //! The one error type of all Terrace crates.
 
 use std::fmt;
+use std::time::Duration;
 
 /// What the caller should do about an [`Error`].
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -27,6 +28,8 @@ pub enum ErrorKind {
 pub struct Error {
     kind: ErrorKind,
     message: String,
+    /// Not 0 if a quota refused the call: how long the caller should wait.
+    quota_wait_ms: u32,
 }
 
 /// The result of a Terrace call.
@@ -35,7 +38,7 @@ pub type Result<T, E = Error> = std::result::Result<T, E>;
 impl Error {
     /// An error of the given kind.
     pub fn new(kind: ErrorKind, message: impl Into<String>) -> Self {
-        Self { kind, message: message.into() }
+        Self { kind, message: message.into(), quota_wait_ms: 0 }
     }
 
     /// What the caller should do about the error.
@@ -64,6 +67,17 @@ impl Error {
         Self::new(ErrorKind::Unavailable, message)
     }
 
+    /// A refusal by a quota, which may be tried again after `wait`.
+    pub fn over_quota(message: impl Into<String>, wait: Duration) -> Self {
+        let quota_wait_ms = wait.as_micros().div_ceil(1000).clamp(1, u32::MAX.into()) as u32;
+        Self { quota_wait_ms, ..Self::unavailable(message) }
+    }
+
+    /// `None` unless a quota refused the call.
+    pub fn quota_wait(&self) -> Option<Duration> {
+        (self.quota_wait_ms != 0).then(|| Duration::from_millis(self.quota_wait_ms.into()))
+    }
+
     pub fn corrupt(message: impl Into<String>) -> Self {
         Self::new(ErrorKind::Corrupt, message)
     }
@@ -85,7 +99,7 @@ impl Error {
 
     /// Puts `context` in front of the message.
     pub fn context(self, context: impl fmt::Display) -> Self {
-        Self::new(self.kind, format!("{context}: {}", self.message))
+        Self { message: format!("{context}: {}", self.message), ..self }
     }
 }
 

@@ -141,3 +141,9 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "Over 5% of the store requests of {{ $labels.instance }} fail"}
+
+      - alert: TerraceQuotaNearlyFull
+        expr: terrace_cluster_fullest_quota_ratio > 0.9
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "A table or a token has used {{ $value | humanizePercentage }} of its quota of stored bytes"}

@@ -8,6 +8,7 @@ scrape_configs:
   - job_name: terrace
     scheme: https
     tls_config: {ca_file: /etc/prometheus/terrace-ca.crt}
+    # The metrics by table cover the tables that this token may read.
     authorization: {credentials_file: /etc/prometheus/terrace.token}
     static_configs:
       - targets: [db1.example.org:7401, db2.example.org:7401, db3.example.org:7401]

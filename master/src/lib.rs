@@ -15,6 +15,7 @@
 //! | `active` | The components and background loops that run while this master leads |
 //! | `metadata` | Checkpoints, snapshot manifests and backups in the object store |
 //! | `recovery` | Rebuilding the catalog, or a whole cluster, from the store |
+//! | `quotas` | Each region server's share of the quotas |
 //! | `services` | The gRPC handlers |
 //! | `status`, `usage`, `metrics`, [`page`] | Reporting |
 
@@ -31,6 +32,7 @@ mod metrics;
 mod options;
 pub mod page;
 mod plan;
+mod quotas;
 mod recovery;
 mod services;
 mod stats;

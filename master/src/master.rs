@@ -100,6 +100,11 @@ impl Master {
         metrics::expose(&self.0, page);
     }
 
+    /// Adds the metrics of the tables that `caller` may read.
+    pub fn expose_tables(&self, caller: &Caller, page: &mut Exposition) {
+        metrics::expose_tables(&self.0, caller, page);
+    }
+
     /// What the web [`page`] shows now, as JSON, with the regions of `table` or else of the busiest.
     pub fn overview(&self, table: String) -> BoxFuture<'_, Result<String>> {
         Box::pin(page::overview(&self.0, table))

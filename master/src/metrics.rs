@@ -1,11 +1,16 @@
 //! A master's metrics. Only the leading master exposes those of the cluster, so a sum over all masters is right.
 
+use std::cmp::Reverse;
+
 use terrace_common::KeyRange;
-use terrace_proto::access::Caller;
-use terrace_telemetry::metrics::Exposition;
+use terrace_proto::access::{Caller, Right};
+use terrace_telemetry::metrics::{Exposition, OTHER_TABLES};
 
 use crate::context::MasterContext;
-use crate::{catalog, status};
+use crate::{catalog, quotas, status};
+
+/// The largest tables get a series each. A table has only one here, so the number can be generous.
+const MAX_NAMED_TABLES: usize = 100;
 
 pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
     let active = context.active.lock().clone();
@@ -65,4 +70,23 @@ pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
     let mut metric = page.gauge("cluster_file_bytes", "Bytes in table files, each counted once");
     metric.series(&[("tier", "fast")], fast);
     metric.series(&[("tier", "slow")], slow);
+}
+
+pub(crate) fn expose_tables(context: &MasterContext, caller: &Caller, page: &mut Exposition) {
+    let Some(active) = context.active.lock().clone() else { return };
+    let (mut sizes, quotas) = active.state.with_view(|view| {
+        let tables = view.catalog.tables.iter().filter(|(name, _)| caller.may(Right::Read, name));
+        let sizes = tables.map(|(name, table)| (name.clone(), view.map.table_bytes(catalog::table_id(table))));
+        (sizes.collect::<Vec<_>>(), quotas::byte_quotas(view))
+    });
+    sizes.sort_by_key(|(_, bytes)| Reverse(*bytes));
+    let (named, others) = sizes.split_at(sizes.len().min(MAX_NAMED_TABLES));
+    let mut metric = page.gauge("table_stored_bytes", "Bytes in a table's files and memtables, each counted once");
+    named.iter().for_each(|(name, bytes)| metric.series(&[("table", name)], *bytes));
+    metric.series(&[("table", OTHER_TABLES)], others.iter().map(|(_, bytes)| bytes).sum::<u64>());
+    // A limit of 0 is meant to be full.
+    let ratios =
+        quotas.iter().filter(|(_, limit, _)| *limit > 0).map(|(_, limit, stored)| *stored as f64 / *limit as f64);
+    page.gauge("cluster_fullest_quota_ratio", "The highest ratio of stored bytes to their quota")
+        .value(ratios.fold(0.0, f64::max));
 }

@@ -7,6 +7,7 @@ use std::sync::Arc;
 
 use aws_lc_rs::digest::{SHA256, digest};
 use terrace_common::{Error, ErrorKind, Result, check_table_name, text};
+use terrace_env::clock::Clock;
 
 use crate::cluster::TokenRecord;
 use crate::v1;
@@ -59,10 +60,32 @@ pub enum Caller {
 }
 
 impl Caller {
+    /// Only identifies the caller. It must still pass [`Self::unexpired`].
     pub fn among<'a>(credential: Credential, mut known: impl Iterator<Item = &'a TokenRecord>) -> Result<Self> {
         let Credential::Token(sha256) = credential else { return Ok(Self::Trusted) };
         let token = known.find(|record| record.sha256 == sha256[..]).and_then(|record| record.token.clone());
         token.map(|token| Self::Token(Arc::new(token))).ok_or_else(unknown_token)
+    }
+
+    pub fn token_name(&self) -> Option<&str> {
+        if let Self::Token(token) = self { Some(&token.name) } else { None }
+    }
+
+    /// Refuses a token that has expired. The clock is read only for a token that can expire.
+    pub fn unexpired(self, clock: &Clock) -> Result<Self> {
+        let Self::Token(token) = &self else { return Ok(self) };
+        if token.expires_ms == 0 {
+            return Ok(self);
+        }
+        let name = || text::quote(&token.name);
+        match clock.now_ms() {
+            Some(now_ms) if now_ms < token.expires_ms => Ok(self),
+            Some(_) => Err(denied(format!("token {} has expired", name()))),
+            None => Err(Error::unavailable(format!(
+                "the server has yet to agree on the time with the others, so it cannot tell if token {} is still valid",
+                name()
+            ))),
+        }
     }
 
     pub fn may(&self, right: Right, table: &str) -> bool {
@@ -119,6 +142,18 @@ mod tests {
         ] {
             assert_eq!(caller.require(right, table).is_ok(), allowed, "{right:?} {table}");
         }
+    }
+
+    #[test]
+    fn a_token_expires_by_the_agreed_clock_and_is_not_accepted_without_one() {
+        let clock = Clock::default();
+        let refusal = |expires_ms| {
+            let caller = Caller::Token(Arc::new(v1::Token { expires_ms, ..Default::default() }));
+            caller.unexpired(&clock).err().map(|error| error.kind())
+        };
+        assert_eq!([0, 1, u64::MAX].map(refusal), [None, Some(ErrorKind::Denied), None]);
+        clock.wait_for_others();
+        assert_eq!([0, u64::MAX].map(refusal), [None, Some(ErrorKind::Unavailable)]);
     }
 
     #[test]

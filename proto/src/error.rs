@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use prost::Message;
 use terrace_common::{Error, ErrorKind};
 use tonic::{Code, Status};
@@ -35,7 +37,8 @@ impl v1::Error {
 impl From<Error> for v1::Error {
     fn from(error: Error) -> Self {
         let kind = KINDS.iter().find(|row| row.0 == error.kind()).map_or(Kind::Unspecified, |row| row.1);
-        Self { kind: kind.into(), message: error.to_string(), redirect: None }
+        let quota_wait_ms = error.quota_wait().map_or(0, |wait| wait.as_millis() as u32);
+        Self { kind: kind.into(), message: error.to_string(), redirect: None, quota_wait_ms }
     }
 }
 
@@ -43,6 +46,9 @@ impl From<v1::Error> for Error {
     fn from(error: v1::Error) -> Self {
         // A kind from a later release promises nothing about what happened.
         let kind = KINDS.iter().find(|row| row.1 == error.kind()).map_or(ErrorKind::OutcomeUnknown, |row| row.0);
+        if kind == ErrorKind::Unavailable && error.quota_wait_ms != 0 {
+            return Self::over_quota(error.message, Duration::from_millis(error.quota_wait_ms.into()));
+        }
         Self::new(kind, error.message)
     }
 }

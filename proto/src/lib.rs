@@ -9,6 +9,7 @@ mod error;
 mod internal;
 mod master_list;
 mod page;
+mod quota;
 mod read;
 mod schema;
 mod usage;

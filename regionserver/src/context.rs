@@ -12,6 +12,8 @@ use tokio_util::sync::CancellationToken;
 
 use crate::checkpoint_writer::CheckpointWriter;
 use crate::health::Health;
+use crate::quotas::Quotas;
+use crate::table_metrics::TableMetrics;
 
 pub(crate) struct ServerContext {
     pub cluster: ClusterId,
@@ -20,6 +22,8 @@ pub(crate) struct ServerContext {
     pub scheduler: Arc<NodeScheduler>,
     pub checkpoints: Arc<CheckpointWriter>,
     pub health: Health,
+    pub quotas: Arc<Quotas>,
+    pub table_metrics: TableMetrics,
     /// Cancelled when the server stops.
     pub stopped: CancellationToken,
     heartbeat_wakeup: Notify,
@@ -27,7 +31,7 @@ pub(crate) struct ServerContext {
 }
 
 impl ServerContext {
-    pub fn new(cluster: ClusterId, node: Node, engine: Engine) -> Arc<Self> {
+    pub fn new(cluster: ClusterId, node: Node, engine: Engine, quotas: Arc<Quotas>) -> Arc<Self> {
         let stopped = CancellationToken::new();
         Arc::new(Self {
             cluster,
@@ -36,6 +40,8 @@ impl ServerContext {
             node,
             engine,
             health: Health::default(),
+            quotas,
+            table_metrics: TableMetrics::new(),
             stopped,
             heartbeat_wakeup: Notify::new(),
             is_leaving: AtomicBool::new(false),

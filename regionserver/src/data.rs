@@ -15,9 +15,11 @@ use terrace_proto::v1::call::Request as Call;
 use terrace_proto::v1::data_server::{Data, DataServer};
 use terrace_proto::v1::reply::Response as Reply;
 use terrace_proto::{MAX_REQUEST_BYTES, status, v1};
+use terrace_telemetry::audit::Auditor;
 use tokio::sync::{OwnedSemaphorePermit, mpsc};
 use tonic::{Request, Response, Status, Streaming};
 
+use crate::audit::{self, CallAudit};
 use crate::cancellations::Cancellations;
 use crate::connections::{CONNECTION_BYTES, Connections, Stream};
 use crate::host::Host;
@@ -59,6 +61,7 @@ struct CallGroup {
     host: Arc<Host>,
     metrics: Arc<CallMetrics>,
     caller: Result<Caller, Error>,
+    auditor: Arc<Auditor>,
     arrived: Instant,
     large_rows: RowQuota,
     cancellations: Arc<Cancellations>,
@@ -88,10 +91,10 @@ impl Data for Service {
 
     async fn exchange(&self, request: Request<Streaming<v1::Calls>>) -> Result<Response<Self::ExchangeStream>, Status> {
         let credential = Credential::of(&request).map_err(status)?;
-        self.keyring.caller(credential).map_err(status)?;
+        let auditor = Arc::new(audit::open_stream(&request, &self.keyring, &self.host).map_err(status)?);
         let stream = self.connections.add_stream(request.remote_addr()).map_err(status)?;
         let (outbox, replies) = mpsc::unbounded_channel();
-        self.host.server.spawn(self.clone().receive(credential, stream.clone(), request.into_inner(), outbox));
+        self.host.server.spawn(self.clone().receive(credential, auditor, stream.clone(), request.into_inner(), outbox));
         // The reply stream keeps `stream` alive. Unsent replies thus count against the connection even after the client
         // has sent its last call.
         let batches = stream::unfold((replies, stream), async |(mut replies, stream)| {
@@ -118,6 +121,7 @@ impl Service {
     async fn receive(
         self,
         credential: Credential,
+        auditor: Arc<Auditor>,
         stream: Arc<Stream>,
         mut messages: Streaming<v1::Calls>,
         outbox: Outbox,
@@ -143,11 +147,12 @@ impl Service {
                 let Some([mut connection_permit, mut node_permit]) = stream.connection.acquire(total).await else {
                     return;
                 };
-                // Looked up for each group, so that revoking a token reaches the streams that are open.
+                // Looked up for each group, so that a token's revocation or expiry reaches the streams that are open.
                 let group = Arc::new(CallGroup {
                     host: self.host.clone(),
                     metrics: self.metrics.clone(),
-                    caller: self.keyring.caller(credential),
+                    caller: self.keyring.caller(credential).and_then(|it| it.unexpired(self.host.server.node.clock())),
+                    auditor: auditor.clone(),
                     arrived,
                     large_rows: stream.connection.large_rows.clone(),
                     cancellations: stream.cancellations.clone(),
@@ -194,7 +199,7 @@ fn cost(bytes: usize, call: &v1::Call) -> usize {
     (bytes + reply).min(CONNECTION_BYTES)
 }
 
-/// Runs one call within its timeout, and records it in the metrics.
+/// Runs one call within its timeout, and records it in the metrics and the audit log.
 async fn answer(group: &CallGroup, call: v1::Call, bytes: usize, row_permit: &mut RowPermit) -> v1::Reply {
     let (id, region, kind) = (call.id, call.region_id, CallKind::of(&call));
     let limit = match (call.timeout_ms, &call.request) {
@@ -203,12 +208,17 @@ async fn answer(group: &CallGroup, call: v1::Call, bytes: usize, row_permit: &mu
         (ms, _) => Duration::from_millis(ms.into()),
     };
     let is_write = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
-    let response = timeout(limit, dispatch(group, call, bytes, limit, row_permit)).await.unwrap_or_else(|_| {
-        let kind = if is_write { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
-        Err(Error::new(kind, format!("region {region} did not answer in time")).into())
-    });
+    let replica = group.host.replica(RegionId(region));
+    let audit = CallAudit::begin(&group.auditor, &call, replica.as_deref());
+    let response = timeout(limit, dispatch(group, replica.as_deref(), call, bytes, limit, row_permit))
+        .await
+        .unwrap_or_else(|_| {
+            let kind = if is_write { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
+            Err(Error::new(kind, format!("region {region} did not answer in time")).into())
+        });
+    audit.finish(response.as_ref().err());
     let response = response.unwrap_or_else(Reply::Error);
-    group.metrics.record(&group.host, kind, RegionId(region), &response, group.arrived.elapsed());
+    group.metrics.record(replica.as_deref(), kind, RegionId(region), &response, group.arrived.elapsed());
     v1::Reply { id, response: Some(response) }
 }
 
@@ -222,33 +232,35 @@ fn right_for(call: &v1::Call) -> Right {
 
 async fn dispatch(
     group: &CallGroup,
-    call: v1::Call,
+    replica: Option<&Replica>,
+    mut call: v1::Call,
     bytes: usize,
     limit: Duration,
     row_permit: &mut RowPermit,
 ) -> CallResult<Reply> {
     let (host, caller) = (&group.host, group.caller.as_ref().map_err(Error::clone)?);
     let (id, epoch, done) = (RegionId(call.region_id), Epoch(call.epoch), |()| Reply::Done(v1::Done {}));
-    let Some(replica) = host.replica(id) else {
+    let Some(replica) = replica else {
         return Err(v1::Error::stale_region(
             format!("{} has no replica of region {id}", host.server.node.address()),
             Vec::new(),
         ));
     };
     caller.require(right_for(&call), &replica.table)?;
+    let mut charge = host.server.quotas.admit(replica, caller, &mut call)?;
     // The rarer calls are boxed, so that they do not enlarge the future of every get and write.
-    match call.request {
+    let reply = match call.request {
         Some(Call::Get(get)) => {
             let get = pin!(replica.reads.get(epoch, get, &group.large_rows, row_permit));
-            group.within_cpu_budget(&replica, Some(call.id), get).await.map(Reply::Get)
+            group.within_cpu_budget(replica, Some(call.id), get).await.map(Reply::Get)
         }
         Some(Call::Write(write)) => {
             let write = pin!(replica.writes.write(epoch, write, bytes, limit));
-            group.within_cpu_budget(&replica, None, write).await.map(Reply::Write)
+            group.within_cpu_budget(replica, None, write).await.map(Reply::Write)
         }
         Some(Call::Scan(scan)) => {
             let mut scan = Box::pin(replica.reads.scan(epoch, scan));
-            group.within_cpu_budget(&replica, Some(call.id), scan.as_mut()).await.map(Reply::Scan)
+            group.within_cpu_budget(replica, Some(call.id), scan.as_mut()).await.map(Reply::Scan)
         }
         Some(Call::DeleteRange(delete)) => Box::pin(replica.reshaper.delete_range(epoch, delete)).await.map(done),
         Some(Call::Explain(explain)) => {
@@ -256,15 +268,19 @@ async fn dispatch(
             // once.
             group.large_rows.reacquire(row_permit, limits::GET_BYTES).await;
             let mut explain = Box::pin(replica.reads.explain(epoch, explain));
-            group.within_cpu_budget(&replica, Some(call.id), explain.as_mut()).await.map(Reply::Explain)
+            group.within_cpu_budget(replica, Some(call.id), explain.as_mut()).await.map(Reply::Explain)
         }
         Some(Call::Flush(_)) => Box::pin(replica.flush_and_wait(epoch, None)).await.map(done),
         Some(Call::Compact(_)) => Box::pin(replica.flush_and_wait(epoch, Some(Goal::Full))).await.map(done),
         Some(Call::Estimate(estimate)) => Box::pin(replica.reads.estimate(epoch, estimate)).await.map(Reply::Estimate),
         Some(Call::BeginLoad(begin)) => replica.bulk_loader.begin(epoch, begin).map(Reply::LoadTicket),
         Some(Call::FinishLoad(finish)) => {
-            Box::pin(replica.bulk_loader.finish(epoch, finish)).await.map(Reply::FinishLoad)
+            Box::pin(replica.bulk_loader.finish(epoch, finish, charge.as_mut())).await.map(Reply::FinishLoad)
         }
         None => Err(Error::invalid("this server does not know the call").into()),
+    };
+    if let Some(charge) = charge {
+        charge.settle(&reply);
     }
+    reply
 }

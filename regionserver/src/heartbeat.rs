@@ -104,6 +104,7 @@ impl HeartbeatSender {
                 gone_region_ids: known_to_master.filter(|id| !reports.contains_key(id)).copied().collect(),
                 catalog_version,
                 stats: (started >= stats_due).then(|| server_stats(&self.host, &self.calls)),
+                quota_demands: (started >= stats_due).then(|| server.quotas.demands()),
                 traffic: Some(traffic.report()),
             };
             // The pauses below grow with this, so that a server with many regions spends little of its time on reports.
@@ -131,11 +132,14 @@ impl HeartbeatSender {
         }
     }
 
-    /// Takes the tokens, the cluster version and the servers' addresses from the reply to a heartbeat.
+    /// Takes the tokens, the quotas, the cluster version and the servers' addresses from the reply to a heartbeat.
     async fn apply_reply(&self, reply: HeartbeatReply, sent: Instant) {
         let server = &self.host.server;
         if self.keyring.update(reply.tokens, sent).await {
             // The master is waiting to hear that this server has the new tokens.
+            server.wake_heartbeat();
+        }
+        if reply.quota_shares.is_some_and(|shares| server.quotas.update(shares)) {
             server.wake_heartbeat();
         }
         let version = ClusterVersion::decode(reply.cluster_version);

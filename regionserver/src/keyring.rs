@@ -1,27 +1,23 @@
 //! This server's copy of the access tokens. The list arrives with the replies to heartbeats, and is stored in the data
 //! directory, so that tokens can be checked while every master is down, even after a restart.
-//!
-//! ```text
-//! tokens: | version u8 | TokenList | CRC-32C of both, u32 |
-//! ```
 
 use std::collections::HashMap;
 use std::io;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 use std::sync::Arc;
 use std::time::Duration;
 
 use arc_swap::ArcSwap;
 use bytes::Bytes;
 use parking_lot::Mutex;
-use terrace_common::codec::crc32c;
 use terrace_common::{Error, Result};
-use terrace_env::disk::{Disk, replace_file};
-use terrace_env::task::blocking;
+use terrace_env::disk::Disk;
 use terrace_env::time::Instant;
 use terrace_proto::access::{self, Caller, Credential};
 use terrace_proto::cluster::TokenList;
 use terrace_proto::v1;
+
+use crate::stored_copy::{self, StoredCopy};
 
 const FILE: &str = "tokens";
 /// After this long without a heartbeat, the master issues new tokens without waiting for this server to have them. From
@@ -29,8 +25,7 @@ const FILE: &str = "tokens";
 const CURRENT_FOR: Duration = Duration::from_secs(2);
 
 pub(crate) struct Keyring {
-    disk: Arc<dyn Disk>,
-    dir: PathBuf,
+    file: StoredCopy,
     known: ArcSwap<Known>,
     /// When the last heartbeat that a master answered was sent.
     confirmed: Mutex<Option<Instant>>,
@@ -52,7 +47,7 @@ impl From<TokenList> for Known {
 /// Removes the copy from a data directory that has turned out to be old, since it may have tokens that were revoked.
 pub fn forget_tokens(disk: &dyn Disk, dir: &Path) -> Result<()> {
     let path = dir.join(FILE);
-    match remove(disk, dir) {
+    match stored_copy::remove(disk, dir, FILE) {
         Err(cause) if cause.kind() != io::ErrorKind::NotFound => Err(Error::io("remove", &path, cause)),
         _ => Ok(()),
     }
@@ -60,13 +55,15 @@ pub fn forget_tokens(disk: &dyn Disk, dir: &Path) -> Result<()> {
 
 impl Keyring {
     pub fn open(disk: Arc<dyn Disk>, dir: &Path) -> Self {
-        let list = read(&*disk, &dir.join(FILE)).unwrap_or_else(|error| {
+        let file = StoredCopy { disk, dir: dir.to_owned(), name: FILE };
+        let list = file.read().unwrap_or_else(|error| {
             tracing::warn!("{error}; no token is accepted until a master has answered");
             TokenList::default()
         });
-        Self { disk, dir: dir.to_owned(), known: ArcSwap::from_pointee(list.into()), confirmed: Mutex::default() }
+        Self { file, known: ArcSwap::from_pointee(list.into()), confirmed: Mutex::default() }
     }
 
+    /// Only identifies the caller, whose token may have expired.
     pub fn caller(&self, credential: Credential) -> Result<Caller> {
         let Credential::Token(sha256) = credential else { return Ok(Caller::Trusted) };
         let is_current = || self.silence().is_some_and(|silence| silence < CURRENT_FOR);
@@ -91,45 +88,13 @@ impl Keyring {
         if let Some(list) = list.filter(|list| list.catalog_version > self.known.load().catalog_version) {
             let (bytes, known) = (terrace_proto::encode_stored(&list), Arc::new(Known::from(list)));
             changed = self.known.swap(known.clone()).by_sha256 != known.by_sha256;
-            if changed {
-                let (disk, dir) = (self.disk.clone(), self.dir.clone());
-                if let Ok(Err(cause)) = blocking(move || Ok(write(&*disk, &dir, &bytes))).await {
-                    let error = Error::io("write", &self.dir.join(FILE), cause);
-                    tracing::warn!("{error}; after a restart, this server will need a master to check tokens");
-                }
+            if changed && let Err(error) = self.file.write(bytes).await {
+                tracing::warn!("{error}; after a restart, this server will need a master to check tokens");
             }
         }
         *self.confirmed.lock() = Some(sent);
         changed
     }
-}
-
-fn read(disk: &dyn Disk, path: &Path) -> Result<TokenList> {
-    let bytes = match disk.read(path) {
-        Err(cause) if cause.kind() == io::ErrorKind::NotFound => return Ok(TokenList::default()),
-        bytes => bytes.map_err(|cause| Error::io("read", path, cause))?,
-    };
-    let what = path.display().to_string();
-    match bytes.split_last_chunk() {
-        Some((body, checksum)) if crc32c(body) == u32::from_le_bytes(*checksum) => {
-            terrace_proto::decode_stored(&what, Bytes::copy_from_slice(body))
-        }
-        _ => Err(Error::corrupt(format!("{what} is damaged"))),
-    }
-}
-
-fn write(disk: &dyn Disk, dir: &Path, body: &[u8]) -> io::Result<()> {
-    let written = replace_file(disk, &dir.join(FILE), &[body, &crc32c(body).to_le_bytes()].concat());
-    if written.is_err() {
-        // Remove the old list, or a restart would accept the tokens that have been revoked since.
-        remove(disk, dir).ok();
-    }
-    written
-}
-
-fn remove(disk: &dyn Disk, dir: &Path) -> io::Result<()> {
-    disk.remove(&dir.join(FILE))?;
-    disk.sync_dir(dir)
 }
 
 #[cfg(test)]
@@ -143,7 +108,11 @@ mod tests {
     use super::*;
 
     fn list(catalog_version: u64, holders: &[u8]) -> Option<TokenList> {
-        let record = |holder: &u8| TokenRecord { token: Some(v1::Token::default()), sha256: vec![*holder; 32].into() };
+        let record = |holder: &u8| TokenRecord {
+            token: Some(v1::Token::default()),
+            sha256: vec![*holder; 32].into(),
+            quota: None,
+        };
         Some(TokenList { catalog_version, tokens: holders.iter().map(record).collect() })
     }
 

@@ -12,6 +12,7 @@
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+mod audit;
 mod cancellations;
 mod checkpoint_writer;
 mod connections;
@@ -27,11 +28,14 @@ mod keyring;
 mod machine;
 mod masters;
 mod metrics;
+mod quotas;
 mod redirect;
 mod replica;
 mod report_serial;
 mod row_quota;
 mod salvage;
+mod stored_copy;
+mod table_metrics;
 mod unload;
 
 use std::sync::Arc;
@@ -57,12 +61,13 @@ use keyring::Keyring;
 pub use keyring::forget_tokens;
 use masters::Masters;
 use metrics::CallMetrics;
+use quotas::Quotas;
 use report_serial::ReportSerial;
 
 /// How to start a region server.
 #[derive(Debug, Clone)]
 pub struct Options {
-    /// The disk of the data directory, where the server keeps its copy of the tokens.
+    /// The disk of the data directory, where the server keeps its copies of the tokens and the quotas.
     pub disk: Arc<dyn Disk>,
     /// The address of at least one master. The server learns the others from that one.
     pub masters: Vec<String>,
@@ -104,8 +109,9 @@ impl RegionServer {
         engine.store().with_purpose(Purpose::Metadata).join(cluster).await?;
         identity.bind(cluster)?;
         node.set_cluster(cluster);
+        let quotas = Arc::new(Quotas::open(options.disk.clone(), identity.path()));
         let server = Self {
-            host: Host::open(ServerContext::new(cluster, node, engine)).await?,
+            host: Host::open(ServerContext::new(cluster, node, engine, quotas.clone())).await?,
             masters,
             keyring: Arc::new(Keyring::open(options.disk, identity.path())),
             calls: Arc::new(CallMetrics::new(options.slow_request)),
@@ -113,6 +119,7 @@ impl RegionServer {
         };
         let Self { host, masters, keyring, calls, serial } = server.clone();
         let heartbeats = HeartbeatSender { host, masters, keyring, calls, serial, identity, zone: options.zone };
+        server.host.server.spawn(quotas.save_loop());
         server.host.server.spawn(heartbeats.run());
         server.host.server.spawn(handover::run(server.host.clone()));
         server.host.server.spawn(unload::run(server.host.clone()));
@@ -141,6 +148,11 @@ impl RegionServer {
         self.host.server.health.expose(page);
         page.gauge("master_silence_seconds", "The time since a leading master last answered this server")
             .value(self.keyring.silence().map_or(f64::INFINITY, |silence| silence.as_secs() as f64));
+    }
+
+    /// Adds the metrics of the tables that `caller` may read.
+    pub fn expose_tables(&self, caller: &Caller, page: &mut Exposition) {
+        self.host.server.table_metrics.expose(caller, page);
     }
 
     /// Resolves once a master has answered: with an error if it has turned this server away.

@@ -16,12 +16,16 @@ use terrace_telemetry::metrics::{Exposition, Latency};
 
 use crate::host::Host;
 use crate::replica::Replica;
+use crate::table_metrics::Refusal;
 
 /// The values of the label `call`, in the order of [`CallKind`].
-const KINDS: [&str; 4] = ["get", "scan", "write", "other"];
+pub(crate) const KINDS: [&str; 4] = ["get", "scan", "write", "other"];
 /// The values of the label `reason`, from the least serious to the most.
-const FAILURES: [&str; 5] = ["redirected", "invalid", "denied", "unavailable", "corrupt"];
-const CORRUPT: usize = 4;
+const FAILURES: [&str; 6] = ["redirected", "quota", "invalid", "denied", "unavailable", "corrupt"];
+const REDIRECTED: usize = 0;
+const QUOTA: usize = 1;
+const DENIED: usize = 3;
+const CORRUPT: usize = 5;
 /// The prefix of the engine's counters of gets by the deepest layer that they needed.
 const SERVED_BY: &str = "served_by_";
 /// When one call is slow, thousands usually are. So only one is logged in this interval, with a count of the others.
@@ -79,7 +83,7 @@ impl CallMetrics {
         self.last_corrupt.lock().is_some_and(|at| at.elapsed() < CORRUPTION_REPORT_TIME)
     }
 
-    pub fn record(&self, host: &Host, kind: CallKind, region: RegionId, reply: &Reply, took: Duration) {
+    pub fn record(&self, replica: Option<&Replica>, kind: CallKind, region: RegionId, reply: &Reply, took: Duration) {
         let counters = &self.by_kind[kind as usize];
         let (rows, failure) = match reply {
             Reply::Get(reply) => count_rows(reply.results.iter().map(|result| result.error.as_ref())),
@@ -96,11 +100,17 @@ impl CallMetrics {
             }
         }
         counters.latency.record(took);
+        match (replica, failure) {
+            (None, _) | (_, Some(REDIRECTED)) => {}
+            (Some(replica), Some(QUOTA)) => replica.meter.record_refusal(Refusal::Quota),
+            (Some(replica), Some(DENIED)) => replica.meter.record_refusal(Refusal::Denied),
+            (Some(replica), _) => replica.meter.record(kind, rows, took),
+        }
         if took >= self.slow_threshold
             && kind != CallKind::Other
             && let Some(unlogged) = self.claim_slow_line()
         {
-            let table = host.replica(region).map(|replica| replica.table.clone()).unwrap_or_default();
+            let table = replica.map_or("", |replica| &replica.table);
             let (call, outcome) = (KINDS[kind as usize], failure.map_or("ok", |failure| FAILURES[failure]));
             let (region, ms) = (region.0, took.as_millis() as u64);
             tracing::warn!(target: "terrace_slow", call, table, region, rows, ms, outcome, unlogged, "slow request");
@@ -231,10 +241,11 @@ fn count_rows<'a>(errors: impl ExactSizeIterator<Item = Option<&'a v1::Error>>) 
 /// An index into [`FAILURES`].
 fn failure(error: &v1::Error) -> usize {
     match error.kind() {
-        _ if error.redirect.is_some() => 0,
-        ErrorKind::Invalid | ErrorKind::NotFound | ErrorKind::AlreadyExists => 1,
-        ErrorKind::Denied => 2,
-        ErrorKind::Unavailable | ErrorKind::OutcomeUnknown | ErrorKind::Unspecified => 3,
+        _ if error.redirect.is_some() => REDIRECTED,
+        _ if error.quota_wait_ms != 0 => QUOTA,
+        ErrorKind::Invalid | ErrorKind::NotFound | ErrorKind::AlreadyExists => 2,
+        ErrorKind::Denied => DENIED,
+        ErrorKind::Unavailable | ErrorKind::OutcomeUnknown | ErrorKind::Unspecified => 4,
         ErrorKind::Corrupt => CORRUPT,
     }
 }

@@ -1,6 +1,8 @@
 //! The auth layer: the only code that sees a request's certificate or secret. Services get a [`Credential`] instead,
 //! which is either "trusted" or the hash of a token, and check its rights themselves.
 
+use std::sync::Arc;
+
 use axum::extract::{Request, State};
 use axum::http::{HeaderMap, header};
 use axum::middleware::Next;
@@ -9,26 +11,71 @@ use base64::Engine;
 use base64::prelude::BASE64_STANDARD;
 use terrace_common::Result;
 use terrace_proto::access::{self, Credential};
+use terrace_telemetry::audit::{AuditLog, Auditor, Identity};
+use tokio_rustls::rustls::pki_types::CertificateDer;
 use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
 
 /// Standard services that reveal none of a cluster's data, and that probes call without credentials.
 const UNAUTHENTICATED_SERVICES: [&str; 2] = ["/grpc.health.", "/grpc.reflection."];
 /// The services for clients, which check a token's rights. All remaining services are for nodes only.
 const CLIENT_SERVICES: &str = "/terrace.v1.";
+/// The DER of the object identifier 2.5.4.3, which precedes the common name in a certificate's subject.
+const COMMON_NAME_OID: [u8; 5] = [6, 3, 85, 4, 3];
+
+#[derive(Clone)]
+pub(crate) struct Auth {
+    pub has_certs: bool,
+    pub audit: Arc<AuditLog>,
+}
 
 /// The middleware in front of every gRPC service. It replaces the `Authorization` header with a [`Credential`] in the
-/// request's extensions, or refuses the request.
-pub(crate) async fn auth_layer(State(has_certs): State<bool>, mut request: Request, next: Next) -> Response {
-    match authenticate(has_certs, &request) {
+/// request's extensions, or refuses the request. A call to a client service gets an [`Auditor`] there too.
+pub(crate) async fn auth_layer(State(auth): State<Auth>, mut request: Request, next: Next) -> Response {
+    match authenticate(auth.has_certs, &request) {
         Ok(credential) => {
+            if request.uri().path().starts_with(CLIENT_SERVICES) {
+                let auditor = auditor(auth, &request);
+                request.extensions_mut().insert(auditor);
+            }
             request.headers_mut().remove(header::AUTHORIZATION);
             if let Some(credential) = credential {
                 request.extensions_mut().insert(credential);
             }
             next.run(request).await
         }
-        Err(refusal) => terrace_proto::status(refusal).into_http(),
+        Err(refusal) => {
+            let call = request.uri().path().rsplit('/').next().unwrap_or_default();
+            auditor(auth, &request).log_refusal(call, String::new, &refusal);
+            terrace_proto::status(refusal).into_http()
+        }
     }
+}
+
+/// A token counts as unknown until a service has found its name.
+fn auditor(Auth { has_certs, audit }: Auth, request: &Request) -> Auditor {
+    let tls = request.extensions().get::<TlsConnectInfo<TcpConnectInfo>>();
+    let tcp = tls.map(TlsConnectInfo::get_ref).or_else(|| request.extensions().get());
+    let chain = tls.and_then(TlsConnectInfo::peer_certs);
+    let identity = match chain.as_ref().and_then(|chain| chain.first()) {
+        _ if !has_certs => Identity::SecurityOff,
+        _ if token_credential(request.headers()).is_some() => Identity::UnknownToken,
+        Some(certificate) => Identity::Certificate(certificate_name(certificate)),
+        None => Identity::Anonymous,
+    };
+    Auditor::new(audit, identity, tcp.and_then(TcpConnectInfo::remote_addr))
+}
+
+/// The common name of a certificate, or else its serial number. webpki finds the subject, and leaves it undecoded.
+fn certificate_name(certificate: &CertificateDer) -> String {
+    let Ok(certificate) = webpki::EndEntityCert::try_from(certificate) else { return String::new() };
+    let subject = certificate.subject();
+    let common_name = subject.windows(COMMON_NAME_OID.len()).position(|it| it == COMMON_NAME_OID).and_then(|at| {
+        // A tag, and a length that takes one byte, since a common name has at most 64 characters.
+        let [_, length @ ..128, rest @ ..] = &subject[at + COMMON_NAME_OID.len()..] else { return None };
+        str::from_utf8(rest.get(..usize::from(*length))?).ok()
+    });
+    let serial = || certificate.serial().iter().fold("serial ".to_owned(), |text, byte| text + &format!("{byte:02x}"));
+    common_name.map_or_else(serial, str::to_owned)
 }
 
 /// Returns `None` for an anonymous call to a service that needs no credential. A token takes precedence over a node's

@@ -8,6 +8,7 @@ use terrace_proto::access::{Caller, Credential};
 use terrace_raft::Node;
 use terrace_regionserver::RegionServer;
 use terrace_store::Store;
+use terrace_telemetry::audit::AuditLog;
 use terrace_telemetry::metrics::Exposition;
 
 #[derive(Clone, Default)]
@@ -17,11 +18,21 @@ pub(crate) struct Components {
     pub master: Option<Master>,
     pub region_server: Option<RegionServer>,
     pub gateway: Option<Arc<terrace_gateway::Meter>>,
+    pub audit: Arc<AuditLog>,
 }
 
 impl Components {
-    /// Looks up the rights of a credential, in the master's catalog or else in the region server's copy of the tokens.
+    /// The rights of a credential that is known and has not expired.
     pub fn caller(&self, credential: Credential) -> terrace_common::Result<Caller> {
+        let caller = self.identify(credential)?;
+        match &self.node_and_store {
+            Some((node, _)) => caller.unexpired(node.clock()),
+            None => Ok(caller),
+        }
+    }
+
+    /// Looks a credential up, in the master's catalog or else in the region server's copy of the tokens.
+    pub fn identify(&self, credential: Credential) -> terrace_common::Result<Caller> {
         match (&self.master, &self.region_server) {
             (Some(master), _) => master.caller(credential),
             (_, Some(server)) => server.caller(credential),
@@ -52,6 +63,12 @@ impl Components {
         self.master.iter().for_each(|master| master.expose(page));
         self.region_server.iter().for_each(|server| server.expose(page));
         self.gateway.iter().for_each(|gateway| gateway.expose(page));
+    }
+
+    /// Adds the metrics of the tables that `caller` may read.
+    pub fn expose_tables(&self, caller: &Caller, page: &mut Exposition) {
+        self.master.iter().for_each(|master| master.expose_tables(caller, page));
+        self.region_server.iter().for_each(|server| server.expose_tables(caller, page));
     }
 
     /// Prepares a graceful shutdown: transfers leaderships to other nodes, and flushes the regions whose unflushed

@@ -1,14 +1,16 @@
 //! A node's gRPC port, which serves both clients and other nodes.
 
 use std::convert::Infallible;
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
 use terrace_env::net::Listener;
+use terrace_telemetry::audit::AuditLog;
 use tokio::task::JoinSet;
 use tonic::service::{Routes, RoutesBuilder};
 
-use crate::auth::auth_layer;
+use crate::auth::{Auth, auth_layer};
 use crate::certs::Tls;
 use crate::error::{Result, ServerError};
 use crate::net::ConnectionLimiter;
@@ -28,6 +30,7 @@ const KEEPALIVE_TIMEOUT: Duration = Duration::from_secs(30);
 pub(crate) struct GrpcPort {
     pub listener: Listener,
     pub tls: Option<Tls>,
+    pub audit: Arc<AuditLog>,
 }
 
 impl GrpcPort {
@@ -35,7 +38,8 @@ impl GrpcPort {
     pub fn serve(self, mut routes: RoutesBuilder, tasks: &mut JoinSet<()>) -> Result {
         add_reflection(&mut routes)
             .map_err(|cause| ServerError::failed(format!("cannot start gRPC reflection: {cause}")))?;
-        let auth = axum::middleware::from_fn_with_state(self.tls.is_some(), auth_layer);
+        let auth = Auth { has_certs: self.tls.is_some(), audit: self.audit.clone() };
+        let auth = axum::middleware::from_fn_with_state(auth, auth_layer);
         let routes = Routes::from(routes.routes().into_axum_router().layer(auth));
 
         let mut server = tonic::transport::Server::builder()

@@ -4,16 +4,20 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use axum::Router;
-use axum::extract::Path;
+use axum::extract::connect_info::Connected;
+use axum::extract::{ConnectInfo, Path, Request};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
+use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
+use axum::serve::IncomingStream;
 use futures::FutureExt;
 use terrace_common::{Error, ErrorKind, Result};
 use terrace_env::net::Listener;
 use terrace_env::time::wall_clock_ms;
 use terrace_master::Master;
 use terrace_proto::access::{self, Caller, EVERYTHING, Right};
+use terrace_telemetry::audit::{Auditor, Identity};
 use terrace_telemetry::metrics::Exposition;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
@@ -55,7 +59,8 @@ impl HttpServer {
             stop,
             components: OnceLock::new(),
         });
-        tasks.spawn(axum::serve(HttpListener::new(listener, tls), router(&server)).into_future().map(drop));
+        let service = router(&server).into_make_service_with_connect_info::<PeerAddress>();
+        tasks.spawn(axum::serve(HttpListener::new(listener, tls), service).into_future().map(drop));
         server
     }
 
@@ -101,7 +106,7 @@ impl HttpServer {
     }
 
     fn metrics(&self, headers: &HeaderMap) -> Result<String> {
-        let (components, _) = self.authenticate(headers)?;
+        let (components, caller) = self.authenticate(headers)?;
         let mut page = Exposition::default();
         let labels = [("role", self.role), ("version", env!("CARGO_PKG_VERSION"))];
         page.gauge("build_info", "Always 1").series(&labels, 1);
@@ -110,12 +115,37 @@ impl HttpServer {
             page.gauge("resident_memory_bytes", "The memory that the process holds").value(bytes);
         }
         components.expose(&mut page);
+        components.expose_tables(&caller, &mut page);
         Ok(page.into_text())
     }
 
     /// The JSON that the web page polls, with the regions of `table`.
     async fn overview(&self, headers: &HeaderMap, table: String) -> Result<String> {
         self.authorize_page(headers)?.overview(table).await
+    }
+
+    /// The middleware that gives each refused request an audit line.
+    async fn audit(self: Arc<Self>, request: Request, next: Next) -> Response {
+        let peer = request.extensions().get::<ConnectInfo<PeerAddress>>().map(|ConnectInfo(peer)| peer.0);
+        let (credential, uri) = (token_credential(request.headers()), request.uri().clone());
+        let response = next.run(request).await;
+        if let (Some(error), Some(components)) = (response.extensions().get::<Error>(), self.components.get()) {
+            let identity = if credential.is_some() { Identity::UnknownToken } else { Identity::Anonymous };
+            let caller = credential.and_then(|credential| components.identify(credential).ok());
+            let mut auditor = Auditor::new(components.audit.clone(), identity, peer);
+            auditor.name_token(caller.as_ref().and_then(Caller::token_name));
+            auditor.log_refusal("Http", || uri.path().to_owned(), error);
+        }
+        response
+    }
+}
+
+#[derive(Clone)]
+struct PeerAddress(SocketAddr);
+
+impl Connected<IncomingStream<'_, HttpListener>> for PeerAddress {
+    fn connect_info(stream: IncomingStream<'_, HttpListener>) -> Self {
+        Self(*stream.remote_addr())
     }
 }
 
@@ -143,13 +173,17 @@ fn router(server: &Arc<HttpServer>) -> Router {
             move |headers: HeaderMap| async move { respond(content_type, this.authorize_page(&headers).map(|_| text)) };
         router = router.route(path, get(file));
     }
+    let this = server.clone();
+    router =
+        router.layer(axum::middleware::from_fn(move |request: Request, next: Next| this.clone().audit(request, next)));
     router.layer(axum::middleware::map_response(add_security_headers))
 }
 
 fn respond(content_type: &'static str, body: Result<impl IntoResponse>) -> Response {
     match body {
         Ok(body) => ([(header::CONTENT_TYPE, content_type)], body).into_response(),
-        Err(error) => error_response(&error),
+        // The extension is for the audit line.
+        Err(error) => (axum::Extension(error.clone()), error_response(&error)).into_response(),
     }
 }
 

@@ -51,6 +51,8 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let role = options.role.name();
 
     let Ports { address, grpc, http, gateway } = Ports::bind(&options).await?;
+    let audit = grpc.audit.clone();
+    tasks.spawn(audit.clone().summarize_forever());
     let http = http.map(|listener| HttpServer::start(listener, role, grpc.tls.as_ref(), stop.clone(), &mut tasks));
 
     let store = Store::open_with_limits(
@@ -75,6 +77,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let components = Components {
         node_and_store: Some((storage.node.clone(), storage.store.clone())),
         gateway: gateway.as_ref().map(EmbeddedGateway::meter),
+        audit: audit.clone(),
         ..components?
     };
 
@@ -95,6 +98,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
         components.hand_over(options.config.shutdown_timeout).await;
     }
     components.stop();
+    audit.summarize();
     storage.node.shutdown().await;
     storage.watchdog.finish().await;
     Ok(result?)
@@ -128,7 +132,7 @@ impl Ports {
             }
             _ => None,
         };
-        Ok(Self { address, grpc: GrpcPort { listener, tls }, http, gateway })
+        Ok(Self { address, grpc: GrpcPort { listener, tls, audit: Default::default() }, http, gateway })
     }
 }
 

@@ -15,7 +15,7 @@ pub use tracing;
 pub const TARGET: &str = "terrace::event";
 
 /// A summary is at most this late, which is short enough to line it up with a scrape of the metrics.
-const WINDOW: Duration = Duration::from_secs(10);
+pub(crate) const WINDOW: Duration = Duration::from_secs(10);
 /// Enough for every event of a few dozen busy regions, while one kind adds at most about 100 MB of log a day.
 const MAX_LINES_PER_WINDOW: u64 = 50;
 

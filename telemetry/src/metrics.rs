@@ -26,6 +26,9 @@ const BUCKET_BOUNDS_US: [u64; 18] = [
 const RELEASED_BUCKET_LABELS: [(&str, &str); 2] =
     [(r#"le="2.5e-05""#, r#"le="0.000025""#), (r#"le="5e-05""#, r#"le="0.00005""#)];
 
+/// The value of the label `table` for all tables that have no series of their own. No table can have this name.
+pub const OTHER_TABLES: &str = "(other)";
+
 /// A histogram of durations, since the process started.
 ///
 /// Recording is two relaxed atomic additions. `prometheus-client`'s own histogram would take a lock on every call.
@@ -67,7 +70,7 @@ impl Latency {
 
 /// The metrics of one scrape.
 ///
-/// Names, help and labels are the program's own words and never a user's, which bounds the number of series.
+/// Names and help are the program's own words. So are labels, but for the names of a bounded number of tables.
 #[derive(Debug, Default)]
 pub struct Exposition {
     metrics: Vec<Metric>,

@@ -67,7 +67,7 @@ async fn put_without_timeout(cluster: &Cluster, table: &Table, n: u64) -> Result
     eventually("an answer from the leader", async || {
         let region = cluster.regions(table).await.remove(0);
         let request = Some(Request::Write(write.clone()));
-        let call = v1::Call { id: 1, region_id: region.id, epoch: 1, timeout_ms: 0, request };
+        let call = v1::Call { id: 1, region_id: region.id, epoch: 1, request, ..Default::default() };
         let mut leader = DataClient::new(terrace_proto::channel(&region.leader.unwrap()).unwrap());
         let replies =
             leader.exchange(stream::iter([v1::Calls { calls: vec![call], cancelled: Vec::new() }])).await.unwrap();

@@ -32,7 +32,14 @@ async fn a_costly_filter_stops_at_its_deadline_or_when_its_client_leaves() {
     let get = |rows| Request::Get(v1::Get { rows: vec!["r".into(); rows], select: select.clone() });
     let scan = |count_only| Request::Scan(v1::Scan { select: select.clone(), count_only, ..Default::default() });
     let calls = |first_id: u64, timeout_ms| {
-        let call = |(id, request)| v1::Call { id, region_id, epoch: 1, timeout_ms, request: Some(request) };
+        let call = |(id, request)| v1::Call {
+            id,
+            region_id,
+            epoch: 1,
+            timeout_ms,
+            request: Some(request),
+            ..Default::default()
+        };
         let calls = (first_id..).zip([get(1), get(3), scan(false), scan(true)]).map(call).collect();
         v1::Calls { calls, cancelled: Vec::new() }
     };

@@ -80,6 +80,8 @@ async fn version_1_stays_until_the_upgrade_is_finished_and_a_new_cluster_starts_
     let identity_version = |server: &terrace_tests::Server| fs::read(server.data.join("identity")).unwrap()[8];
     let printed = cluster.run(&["status", "--check"]).await;
     assert!(printed.contains("'terrace upgrade finish'") && printed.contains("health   ok"), "{printed}");
+    cluster.refuses(&["quota", "set", "--table", "t", "--reads", "1"], "needs cluster version 2").await;
+    cluster.refuses(&["token", "create", "k", "--read", "t", "--expires", "1d"], "needs cluster version 2").await;
     cluster.refuses(&["clock", "reset", "t", "--yes"], "needs cluster version 2").await;
     assert_eq!((cluster.client().upgrade_status().await.unwrap().cluster_version, identity_version(&server)), (1, 1));
 

@@ -49,8 +49,14 @@ impl CappedServer {
 
     /// Sends the calls in one message, on a connection of their own.
     async fn send(&self, requests: Vec<Request>, timeout_ms: u32) -> Result<Streaming<v1::Replies>, Status> {
-        let call =
-            |request| v1::Call { id: 1, region_id: self.region_id, epoch: 1, timeout_ms, request: Some(request) };
+        let call = |request| v1::Call {
+            id: 1,
+            region_id: self.region_id,
+            epoch: 1,
+            timeout_ms,
+            request: Some(request),
+            ..Default::default()
+        };
         let calls =
             stream::iter([v1::Calls { calls: requests.into_iter().map(call).collect(), cancelled: Vec::new() }]);
         let server = terrace_proto::Dialer::default().endpoint(&self.cluster.addresses()).unwrap().connect_lazy();

@@ -2,6 +2,7 @@
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
 
+mod audit;
 mod backups;
 mod budgets;
 mod checkpoints;
@@ -31,6 +32,7 @@ mod limits;
 mod loading;
 mod model;
 mod packs;
+mod quotas;
 mod recovery;
 mod reshaping;
 mod salvage;

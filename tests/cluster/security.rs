@@ -5,7 +5,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_client::{
-    Alter, Client, Credentials, ErrorKind, Family, Grant, KeyRange, NewTable, Restore, Result, Right, Scan,
+    Alter, Client, Credentials, ErrorKind, Family, Grant, KeyRange, NewTable, Quota, QuotaHolder, Restore, Result,
+    Right, Scan,
 };
 use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
@@ -20,13 +21,13 @@ use tokio_rustls::rustls::{ClientConfig, RootCertStore, crypto};
 use crate::BINARY;
 
 /// A cluster with certificates, and a client that shows a node's.
-struct SecuredCluster {
-    cluster: Cluster,
-    root: Client,
+pub struct SecuredCluster {
+    pub cluster: Cluster,
+    pub root: Client,
 }
 
 impl SecuredCluster {
-    async fn start(roles: &[Role]) -> Self {
+    pub async fn start(roles: &[Role]) -> Self {
         let cluster = Cluster::new(BINARY, &["log.slow_request=0s", "log.format=json"]).await;
         create_certs(&cluster, "certs").await;
         for role in roles {
@@ -40,18 +41,18 @@ impl SecuredCluster {
         Self { cluster, root: root.with_timeout(WAIT_TIMEOUT) }
     }
 
-    fn ca(&self) -> Vec<u8> {
+    pub fn ca(&self) -> Vec<u8> {
         fs::read(self.cluster.path("certs/ca.crt")).unwrap()
     }
 
-    async fn token(&self, name: &str, right: Right, tables: &str) -> (Client, String) {
+    pub async fn token(&self, name: &str, right: Right, tables: &str) -> (Client, String) {
         let secret = self.root.create_token(name, [Grant::new(right, tables)]).await.unwrap();
         let client = Client::connect_with(self.cluster.addresses(), Credentials::new(self.ca()).token(&secret)).await;
         (client.unwrap().with_timeout(WAIT_TIMEOUT), secret)
     }
 
     /// The whole response to a GET over TLS.
-    async fn fetch(&self, server: &Server, path: &str, authorization: &str) -> String {
+    pub async fn fetch(&self, server: &Server, path: &str, authorization: &str) -> String {
         let mut roots = RootCertStore::empty();
         roots.add(CertificateDer::from_pem_slice(&self.ca()).unwrap()).unwrap();
         let config = ClientConfig::builder_with_provider(Arc::new(crypto::aws_lc_rs::default_provider()));
@@ -78,7 +79,7 @@ fn node(cluster: &Cluster, directory: &str) -> Credentials {
     Credentials::new(read("certs/ca.crt".into())).node(certificate, key)
 }
 
-fn table(name: &str) -> NewTable {
+pub fn table(name: &str) -> NewTable {
     NewTable::new(name).family(Family::new("f"))
 }
 
@@ -125,6 +126,10 @@ async fn attempts(client: &Client, cluster: &Cluster) -> Vec<(&'static str, u8, 
         ("drain", 4, denied(client.drain_server("absent:1").await)),
         ("remove", 4, denied(client.remove_server("absent:1").await)),
         ("create token", 4, denied(client.create_token("more", [Grant::new(Right::Read, "t")]).await)),
+        ("create expiring token", 4, denied(client.create_expiring_token("brief", [], WAIT_TIMEOUT).await)),
+        ("set quota", 4, denied(client.set_quota(QuotaHolder::Table("t".into()), Quota::new().reads(9)).await)),
+        ("list quotas", 4, denied(client.list_quotas().await)),
+        ("remove quota", 4, denied(client.remove_quota(QuotaHolder::Table("t".into())).await)),
         ("list tokens", 4, denied(client.list_tokens().await)),
         ("revoke token", 4, denied(client.revoke_token("more").await)),
     ]
@@ -178,7 +183,7 @@ async fn each_call_needs_its_right() {
     }
 }
 
-fn bearing<T>(secret: &str, message: T) -> tonic::Request<T> {
+pub fn bearing<T>(secret: &str, message: T) -> tonic::Request<T> {
     let mut request = tonic::Request::new(message);
     request.metadata_mut().insert("authorization", format!("Bearer {secret}").parse().unwrap());
     request

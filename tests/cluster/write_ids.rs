@@ -14,7 +14,7 @@ fn id(sequence: u64) -> Option<v1::WriteId> {
     Some(v1::WriteId { session: vec![7; 16].into(), sequence })
 }
 
-fn write(sequence: u64, mutations: impl IntoIterator<Item = Mutation>) -> Request {
+pub fn write(sequence: u64, mutations: impl IntoIterator<Item = Mutation>) -> Request {
     let mutations = mutations.into_iter().zip(0..).map(|(mutation, part)| v1::Mutation { part, ..mutation.into() });
     Request::Write(v1::Write { id: id(sequence), mutations: mutations.collect() })
 }
@@ -23,14 +23,14 @@ fn put(row: &str) -> Mutation {
     Mutation::new(row).put("f", "q", "v")
 }
 
-fn delete(sequence: u64, start: &str, end: &str) -> Request {
+pub fn delete(sequence: u64, start: &str, end: &str) -> Request {
     Request::DeleteRange(v1::DeleteRange { id: id(sequence), range: Some(KeyRange::new(start, end).into()) })
 }
 
 /// Sends the calls to the table's only region in one message, so that they race.
-async fn send<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Result<()>; N] {
+pub async fn send<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Result<()>; N] {
     let region_id = cluster.regions(table).await[0].id;
-    let call = |(request, id)| v1::Call { id, region_id, epoch: 1, timeout_ms: 0, request: Some(request) };
+    let call = |(request, id)| v1::Call { id, region_id, epoch: 1, request: Some(request), ..Default::default() };
     let calls =
         stream::iter([v1::Calls { calls: requests.into_iter().zip(0..).map(call).collect(), cancelled: Vec::new() }]);
     let server = terrace_proto::Dialer::default().endpoint(&cluster.addresses()).unwrap().connect_lazy();

@@ -35,6 +35,7 @@ tests:
       - {series: 'terrace_store_requests_total{kind="get",purpose="user_read"}', values: 0+90x60}
       - {series: 'terrace_store_requests_total{kind="put",purpose="flush"}', values: 0+10x60}
       - {series: 'terrace_store_request_failures_total{kind="put",purpose="flush"}', values: 0+2x30 60+10x30}
+      - {series: 'terrace_cluster_fullest_quota_ratio', values: 0.8x30 0.95x30}
     promql_expr_test:
       - {expr: ALERTS, eval_time: 29m, exp_samples: []}
       - expr: count by (alertname) (ALERTS{alertstate="firing"})
@@ -62,3 +63,4 @@ tests:
           - {labels: '{alertname="TerraceCompactionBehind"}', value: 1}
           - {labels: '{alertname="TerraceSlowLogSyncs"}', value: 1}
           - {labels: '{alertname="TerraceStoreRequestsFailing"}', value: 1}
+          - {labels: '{alertname="TerraceQuotaNearlyFull"}', value: 1}

@@ -52,8 +52,8 @@ def test_every_role_is_healthy_and_has_metrics_that_promtool_accepts(cluster):
 
 def test_calls_are_counted_and_add_no_series(cluster):
     def fixed(names):
-        """Leaves out the series of store requests, which appear with the first request of each kind and purpose."""
-        return {name for name in names if not STORE_SERIES.fullmatch(name)}
+        """Leaves out the series of the new table, and those that appear with the first store request of their kind."""
+        return {name for name in names if not STORE_SERIES.fullmatch(name) and 'table="t"' not in name}
 
     before = [fixed(series(server)) for server in cluster.servers]
     cluster.run("table", "create", "t", "--family", "f", "--replicas", "1", "--split", "m")
@@ -67,6 +67,7 @@ def test_calls_are_counted_and_add_no_series(cluster):
 
     assert (total('terrace_call_rows_total{call="get"}'), total('terrace_call_rows_total{call="write"}')) == (3, 1)
     assert (total("terrace_master_leading"), total("terrace_cluster_regions"), total("terrace_leaders")) == (1, 2, 2)
+    assert total('terrace_table_rows_total{table="t",call="get"}') == 3
     assert total("terrace_raft_sync_seconds_count") > 0
     assert total('terrace_raft_elections_total{outcome="won"}') >= 3
 

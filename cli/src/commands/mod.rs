@@ -12,6 +12,7 @@ mod failure;
 mod import;
 mod options;
 pub mod output;
+mod quota;
 mod ranges;
 mod read;
 mod salvage;
@@ -84,6 +85,9 @@ pub enum Command {
     /// Create, list and revoke the tokens that give rights to tables
     #[command(subcommand)]
     Token(token::Command),
+    /// Set, list and remove the limits on what tables and tokens may use
+    #[command(subcommand)]
+    Quota(quota::Command),
     /// Show the progress of an upgrade, and finish it
     #[command(subcommand)]
     Upgrade(upgrade::Command),
@@ -118,6 +122,7 @@ impl Command {
             Self::Server(command) => command.run(context).await,
             Self::Snapshot(command) => command.run(context).await,
             Self::Token(command) => command.run(context).await,
+            Self::Quota(command) => command.run(context).await,
             Self::Upgrade(command) => command.run(context).await,
             Self::Clock(command) => command.run(context).await,
         };

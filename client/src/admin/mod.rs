@@ -3,6 +3,7 @@
 mod clocks;
 mod info;
 mod operations;
+mod quotas;
 mod request;
 mod salvage;
 mod tokens;
@@ -12,6 +13,7 @@ mod verify;
 
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
 pub use operations::{Restore, SnapshotInfo};
+pub use quotas::{Quota, QuotaHolder, QuotaInfo};
 pub use request::{Alter, NewTable};
 pub use salvage::{Salvage, SalvageSource};
 use terrace_common::check_table_name;

@@ -8,6 +8,7 @@ use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::{access, v1};
 
+use super::upgrade::too_old;
 use crate::{Client, Result};
 
 type Tokens = v1::tokens_client::TokensClient<crate::net::Channel>;
@@ -21,7 +22,7 @@ pub enum Right {
     /// Change and delete rows.
     Write,
     /// Create, alter, drop, split, flush and compact the table, and take snapshots of it. On `*`, also manage
-    /// servers, backups and tokens.
+    /// servers, backups, tokens and quotas.
     Admin,
 }
 
@@ -64,13 +65,16 @@ pub struct TokenInfo {
     pub grants: Vec<Grant>,
     /// When it was made.
     pub created: SystemTime,
+    /// From when on it is refused. A token that has expired is listed until it is revoked.
+    pub expires: Option<SystemTime>,
 }
 
 impl TokenInfo {
-    fn decode(v1::Token { name, grants, created_ms }: v1::Token) -> Self {
+    fn decode(v1::Token { name, grants, created_ms, expires_ms }: v1::Token) -> Self {
         let grant = |it: v1::Grant| Some(Grant::new(RIGHTS.iter().find(|row| row.1 == it.right())?.0, it.tables));
         let created = UNIX_EPOCH + Duration::from_millis(created_ms);
-        Self { name, grants: grants.into_iter().filter_map(grant).collect(), created }
+        let expires = (expires_ms != 0).then(|| UNIX_EPOCH + Duration::from_millis(expires_ms));
+        Self { name, grants: grants.into_iter().filter_map(grant).collect(), created, expires }
     }
 }
 
@@ -79,15 +83,25 @@ impl Client {
     /// Makes a token, and returns its secret. The cluster stores only the secret's hash, so the secret cannot be
     /// retrieved later.
     pub async fn create_token(&self, name: impl AsRef<str>, grants: impl IntoIterator<Item = Grant>) -> Result<String> {
-        let secret = access::new_secret()?;
-        let grant = |Grant { right, tables }| v1::Grant { right: RIGHTS[right as usize].1.into(), tables };
-        let request = &v1::CreateTokenRequest {
-            request_id: random_id(),
-            name: name.as_ref().to_owned(),
-            grants: grants.into_iter().map(grant).collect(),
-            sha256: Bytes::copy_from_slice(&access::sha256(secret.as_bytes())),
-        };
+        let (secret, request) = new_token(name.as_ref(), grants.into_iter().collect())?;
+        let request = &request;
         let rpc = |mut master: Tokens| async move { master.create_token(request.clone()).await };
+        self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await.map(|_| secret)
+    }
+
+    /// Like [`create_token`](Self::create_token), for a token that is refused once `lifetime` has passed, also on open
+    /// connections. It needs cluster version 2.
+    pub async fn create_expiring_token(
+        &self,
+        name: impl AsRef<str>,
+        grants: impl IntoIterator<Item = Grant>,
+        lifetime: Duration,
+    ) -> Result<String> {
+        let (secret, token) = new_token(name.as_ref(), grants.into_iter().collect())?;
+        let lifetime_ms = lifetime.as_millis().try_into().unwrap_or(u64::MAX);
+        let request = &v1::CreateExpiringTokenRequest { token: Some(token), lifetime_ms };
+        let rpc =
+            |mut master: Tokens| async move { master.create_expiring_token(request.clone()).await.map_err(too_old) };
         self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await.map(|_| secret)
     }
 
@@ -105,4 +119,17 @@ impl Client {
         let listed = self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?;
         Ok(listed.tokens.into_iter().map(TokenInfo::decode).collect())
     }
+}
+
+/// Draws a secret, and returns it with the request that carries its hash.
+fn new_token(name: &str, grants: Vec<Grant>) -> Result<(String, v1::CreateTokenRequest)> {
+    let secret = access::new_secret()?;
+    let grant = |Grant { right, tables }| v1::Grant { right: RIGHTS[right as usize].1.into(), tables };
+    let request = v1::CreateTokenRequest {
+        request_id: random_id(),
+        name: name.to_owned(),
+        grants: grants.into_iter().map(grant).collect(),
+        sha256: Bytes::copy_from_slice(&access::sha256(secret.as_bytes())),
+    };
+    Ok((secret, request))
 }

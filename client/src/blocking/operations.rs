@@ -1,7 +1,12 @@
 //! The blocking forms of the operators' calls.
 
+use std::time::Duration;
+
 use super::Client;
-use crate::{Grant, Restore, Result, Salvage, SnapshotInfo, TokenInfo, UpgradeStatus, Usage, Verification};
+use crate::{
+    Grant, Quota, QuotaHolder, QuotaInfo, Restore, Result, Salvage, SnapshotInfo, TokenInfo, UpgradeStatus, Usage,
+    Verification,
+};
 
 /// Regions, servers and snapshots.
 impl Client {
@@ -101,6 +106,16 @@ impl Client {
         self.runtime.wait(self.inner.create_token(name, grants))
     }
 
+    /// Makes a token that expires, and returns its secret. See [`crate::Client::create_expiring_token`].
+    pub fn create_expiring_token(
+        &self,
+        name: impl AsRef<str>,
+        grants: impl IntoIterator<Item = Grant>,
+        lifetime: Duration,
+    ) -> Result<String> {
+        self.runtime.wait(self.inner.create_expiring_token(name, grants, lifetime))
+    }
+
     /// Ends a token's rights. See [`crate::Client::revoke_token`].
     pub fn revoke_token(&self, name: impl AsRef<str>) -> Result<()> {
         self.runtime.wait(self.inner.revoke_token(name))
@@ -109,6 +124,24 @@ impl Client {
     /// Every token. See [`crate::Client::list_tokens`].
     pub fn list_tokens(&self) -> Result<Vec<TokenInfo>> {
         self.runtime.wait(self.inner.list_tokens())
+    }
+}
+
+/// Quotas.
+impl Client {
+    /// Limits a table or a token. See [`crate::Client::set_quota`].
+    pub fn set_quota(&self, holder: QuotaHolder, quota: Quota) -> Result<Quota> {
+        self.runtime.wait(self.inner.set_quota(holder, quota))
+    }
+
+    /// Lifts all limits of a table or a token. See [`crate::Client::remove_quota`].
+    pub fn remove_quota(&self, holder: QuotaHolder) -> Result<()> {
+        self.runtime.wait(self.inner.remove_quota(holder))
+    }
+
+    /// Every quota, with its use. See [`crate::Client::list_quotas`].
+    pub fn list_quotas(&self) -> Result<Vec<QuotaInfo>> {
+        self.runtime.wait(self.inner.list_quotas())
     }
 }
 

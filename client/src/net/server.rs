@@ -11,6 +11,7 @@ use terrace_common::limits;
 use terrace_env::time::{Instant, timeout_at};
 use terrace_proto::v1::admin_client::AdminClient;
 use terrace_proto::v1::operations_client::OperationsClient;
+use terrace_proto::v1::quotas_client::QuotasClient;
 use terrace_proto::v1::reply::Response;
 use terrace_proto::v1::tokens_client::TokensClient;
 use terrace_proto::{MAX_REPLY_BYTES, MAX_REQUEST_BYTES, v1};
@@ -43,6 +44,12 @@ impl Stub for AdminClient<Channel> {
 }
 
 impl Stub for OperationsClient<Channel> {
+    fn on_channel(channel: Channel) -> Self {
+        Self::new(channel)
+    }
+}
+
+impl Stub for QuotasClient<Channel> {
     fn on_channel(channel: Channel) -> Self {
         Self::new(channel)
     }

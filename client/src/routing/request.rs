@@ -84,7 +84,9 @@ impl<'a> RegionRequest<'a> {
             if let Some(server) = server {
                 return Ok((region, server));
             }
-            self.routes.refresh(target);
+            if !self.retry.is_throttled() {
+                self.routes.refresh(target);
+            }
             self.retry.pause().await?;
         }
     }
@@ -128,6 +130,24 @@ impl<'a> RegionRequest<'a> {
         self.retry.failed(server, started, failure, &self.routes.masters.servers).map(|()| None)
     }
 
+    pub fn is_throttled(&self) -> bool {
+        self.retry.is_throttled()
+    }
+
+    /// Gives the call more time, because a quota is only slowing down the batch that it belongs to.
+    pub fn extend(&mut self, deadline: Instant) {
+        self.retry.deadline = self.retry.deadline.max(deadline);
+    }
+
+    /// Forgets the failed attempts, once a part of the call has been answered.
+    pub fn reset_retries(&mut self) {
+        self.retry = RetryState::new(self.retry.deadline, FIRST_ATTEMPT_TIMEOUT);
+    }
+
+    pub fn is_in_doubt(&self, row: &[u8]) -> bool {
+        self.in_doubt_ranges.iter().any(|range| range.contains(row))
+    }
+
     pub fn in_doubt_ranges(&self) -> &[KeyRange] {
         &self.in_doubt_ranges
     }
@@ -135,6 +155,6 @@ impl<'a> RegionRequest<'a> {
     /// The error to report for a write to `row` whose last attempt ended in `error`. That error says nothing about
     /// earlier attempts, so it becomes `OutcomeUnknown` if one of them may have been applied.
     pub fn write_error(&self, row: &[u8], error: &Error) -> Error {
-        if self.in_doubt_ranges.iter().any(|range| range.contains(row)) { in_doubt(error) } else { error.clone() }
+        if self.is_in_doubt(row) { in_doubt(error) } else { error.clone() }
     }
 }

@@ -30,6 +30,11 @@ const MAX_ROUND_ATTEMPTS: usize = 32;
 /// No round starts this close to the deadline. An attempt that the deadline cut short would turn a write's clear
 /// failure into an unknown outcome.
 const MIN_ROUND_TIME: Duration = Duration::from_millis(50);
+/// The longest that a quota's hint makes a call wait. Servers ask for less.
+const MAX_QUOTA_WAIT: Duration = Duration::from_secs(5);
+/// Replaces [`MIN_ROUND_TIME`] once a quota has refused the call. Such a call often waits until its deadline, and its
+/// last attempt may be admitted, so that attempt needs the time of a slow write.
+const MIN_THROTTLED_ROUND_TIME: Duration = Duration::from_millis(250);
 
 pub(super) struct RetryState {
     pub deadline: Instant,
@@ -43,6 +48,8 @@ pub(super) struct RetryState {
     tried: Vec<Arc<Server>>,
     /// The servers that the latest redirect named.
     hints: Vec<Arc<Server>>,
+    /// How long to wait before the next round, if a quota has ended this one.
+    quota_wait: Option<Duration>,
     /// What to report at the deadline: the latest failure of the highest rank.
     cause: Option<(CauseRank, String)>,
 }
@@ -66,6 +73,7 @@ impl RetryState {
             attempts: 0,
             tried: Vec::new(),
             hints: Vec::new(),
+            quota_wait: None,
             cause: None,
         }
     }
@@ -73,7 +81,7 @@ impl RetryState {
     /// The next server to ask, or `None` at the end of a round.
     pub fn next<'a>(&'a self, candidates: impl Iterator<Item = &'a Arc<Server>> + Clone) -> Option<Arc<Server>> {
         let now = Instant::now();
-        if self.attempts >= MAX_ROUND_ATTEMPTS || now >= self.deadline {
+        if self.attempts >= MAX_ROUND_ATTEMPTS || self.is_throttled() || now >= self.deadline {
             return None;
         }
         let untried = |server: &&Arc<Server>| !self.tried.iter().any(|tried| Arc::ptr_eq(tried, server));
@@ -109,6 +117,10 @@ impl RetryState {
                 if error.kind() == ErrorKind::Unavailable && redirect.is_none() {
                     self.min_round_time = self.min_round_time.max(started.elapsed().min(FIRST_ATTEMPT_TIMEOUT));
                 }
+                if let Some(wait) = error.quota_wait() {
+                    self.quota_wait = Some(wait.min(MAX_QUOTA_WAIT));
+                    self.min_round_time = self.min_round_time.max(MIN_THROTTLED_ROUND_TIME);
+                }
                 if let Some(Redirect::NotLeader(to)) = &redirect {
                     self.hints =
                         to.addresses.iter().take(MAX_ROUND_ATTEMPTS).map(|address| servers.get(address)).collect();
@@ -139,6 +151,11 @@ impl RetryState {
         }
     }
 
+    /// Whether a quota has refused this round's last attempt. The route was right then, and no other server need be asked.
+    pub fn is_throttled(&self) -> bool {
+        self.quota_wait.is_some()
+    }
+
     /// The servers that the latest redirect named.
     pub fn hints(&self) -> &[Arc<Server>] {
         &self.hints
@@ -154,7 +171,10 @@ impl RetryState {
     pub async fn pause(&mut self) -> Result<()> {
         // Between half the delay and all of it, so that calls which failed together do not retry together.
         let jitter = 0.5 + (random_id() % 512) as f64 / 1024.0;
-        let resume = Instant::now() + self.pauses.next_delay().mul_f64(jitter);
+        let now = Instant::now();
+        // A long hint does not end a call that has time for another attempt.
+        let quota_wait = self.quota_wait.take().unwrap_or_default().min(self.deadline.duration_since(now) / 2);
+        let resume = now + self.pauses.next_delay().mul_f64(jitter).max(quota_wait);
         if resume + self.min_round_time > self.deadline {
             let cause = self.cause.as_ref().map_or("no time was left to send the request", |(_, cause)| cause);
             return Err(Error::unavailable(format!("timed out: {cause}")));

@@ -108,6 +108,9 @@ impl Table {
             let asked = rows.len();
             let request = Some(Request::Get(v1::Get { rows, select: Some(select.into()) }));
             match region_request.attempt(&region, server, &mut v1::Call { request, ..Default::default() }).await? {
+                None if region_request.is_throttled() => {
+                    region_request.extend(self.client.read_deadline(results.last_progress()));
+                }
                 None => {}
                 Some(Response::Get(reply)) if (1..=asked).contains(&reply.results.len()) => {
                     quota.used_bytes.fetch_add(reply.encoded_len(), Relaxed);

@@ -10,7 +10,7 @@ use terrace_proto::v1::reply::Response;
 use super::batch::{Item, Lane, MAX_LANES, Results, into_bundles};
 use super::{Table, unexpected_reply};
 use crate::routing::{CallKind, RegionRequest, Target};
-use crate::{Error, ErrorKind, Mutation, Outcome, Result};
+use crate::{Client, Error, ErrorKind, Mutation, Outcome, Result};
 
 /// Writes. Each is durable on a majority of the row's replicas when its call returns.
 impl Table {
@@ -123,7 +123,7 @@ impl Table {
             items.into_iter().zip(first_part..).map(|((_, mutation), part)| v1::Mutation { part, ..mutation.into() });
         let mut remaining = numbered.collect();
         let mut region_request = self.region_request(CallKind::Write, results.last_progress());
-        let error = write_all(&mut region_request, id, &mut remaining, position, results).await.err()?;
+        let error = write_all(&self.client, &mut region_request, id, &mut remaining, position, results).await.err()?;
         for mutation in remaining {
             results.fail(position(&mutation), region_request.write_error(&mutation.row, &error));
         }
@@ -140,6 +140,7 @@ impl Table {
 /// Delivers the mutations in `remaining` under one id, with one call for each region that they now belong to. On
 /// failure, `remaining` holds those that have no result.
 async fn write_all(
+    client: &Client,
     region_request: &mut RegionRequest<'_>,
     id: v1::WriteId,
     remaining: &mut Vec<v1::Mutation>,
@@ -150,12 +151,23 @@ async fn write_all(
         let (region, server) = region_request.route(Target::Key(&first.row)).await?;
         let mutations = remaining.extract_if(.., |mutation| region.range.contains(&mutation.row)).collect();
         let request = Some(Request::Write(v1::Write { id: Some(id.clone()), mutations }));
-        let mut call = v1::Call { request, ..Default::default() };
+        let mut call = v1::Call { request, accepts_prefix: true, ..Default::default() };
         let response = region_request.attempt(&region, server, &mut call).await;
-        let Some(Request::Write(v1::Write { mutations: sent, .. })) = call.request else { unreachable!("set above") };
+        let Some(Request::Write(v1::Write { mutations: mut sent, .. })) = call.request else {
+            unreachable!("set above")
+        };
         match response {
-            Ok(Some(Response::Write(reply))) if reply.results.len() == sent.len() => {
+            Ok(Some(Response::Write(reply))) if (1..=sent.len()).contains(&reply.results.len()) => {
+                let cut_off = sent.split_off(reply.results.len());
                 results.answer(sent.iter().map(&position).zip(reply.results.into_iter().map(Into::into)));
+                if !cut_off.is_empty() {
+                    region_request.reset_retries();
+                    // This region has just renewed the write's session. Any other may forget an attempt that is in doubt.
+                    if !remaining.iter().any(|mutation| region_request.is_in_doubt(&mutation.row)) {
+                        region_request.extend(client.write_deadline(results.last_progress()));
+                    }
+                    remaining.splice(..0, cut_off);
+                }
             }
             Ok(Some(_)) => {
                 sent.iter().for_each(|mutation| results.fail(position(mutation), unexpected_reply(CallKind::Write)))
@@ -163,6 +175,9 @@ async fn write_all(
             unsettled => {
                 remaining.splice(..0, sent);
                 unsettled?;
+                if region_request.is_throttled() && region_request.in_doubt_ranges().is_empty() {
+                    region_request.extend(client.write_deadline(results.last_progress()));
+                }
             }
         }
     }

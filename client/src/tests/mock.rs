@@ -26,6 +26,8 @@ pub enum Fault {
     /// The call is carried out, and the connection breaks before the reply.
     LoseReply,
     Refuse(ErrorKind),
+    /// A quota refuses the call, and asks for this wait.
+    Throttle(Duration),
 }
 
 type Script = Box<dyn FnMut(usize, &v1::Call) -> Option<Fault> + Send>;
@@ -126,6 +128,7 @@ impl MockCluster {
                     return Err(Status::aborted("the reply is lost"));
                 }
                 Some(Fault::Refuse(kind)) => CallResponse::Error(Error::new(kind, "as scripted").into()),
+                Some(Fault::Throttle(wait)) => CallResponse::Error(Error::over_quota("over its quota", wait).into()),
                 None => self.serve(server, call),
             };
             replies.push(v1::Reply { id, response: Some(response) });

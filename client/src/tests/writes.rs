@@ -173,3 +173,16 @@ async fn truncate_sends_the_range_of_all_keys_and_a_partial_failure_is_in_doubt(
         );
     }
 }
+
+#[tokio::test]
+async fn a_call_over_a_quota_waits_as_told_and_asks_no_other_server() {
+    let (mock, client, table) = cluster(&[]).await;
+    table.get("a").await.unwrap();
+    mock.lock().script(|_, _| Some(Fault::Throttle(Duration::from_secs(1))));
+    let listings = mock.lock().listings;
+    let error = client.with_timeout(Duration::from_secs(2)).table("t").put("a", "f", "", "v").await.unwrap_err();
+    assert!(error.message().ends_with("over its quota"), "{error}");
+    let servers = mock.lock().servers_called();
+    assert!(servers.len() <= 6 && servers.iter().all(|server| *server == 0), "{servers:?}");
+    assert_eq!(mock.lock().listings, listings);
+}

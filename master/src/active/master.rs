@@ -26,6 +26,7 @@ use super::usage_reporter::UsageReporter;
 use super::verify::Verifier;
 use crate::catalog::CatalogMachine;
 use crate::options::Options;
+use crate::quotas::QuotaAllocator;
 use crate::stats::ClusterStats;
 
 /// The time between two samples of traffic, and so the resolution of the web page's charts. Each sample visits every region.
@@ -44,6 +45,7 @@ pub(crate) struct ActiveMaster {
     pub state: Arc<ClusterState>,
     /// Lock order: whoever needs both locks takes that of `state` first.
     pub stats: Arc<Mutex<ClusterStats>>,
+    pub quotas: QuotaAllocator,
     pub references: Arc<References>,
     pub writer: Arc<CatalogWriter>,
     pub steps: Arc<StepSender>,
@@ -101,6 +103,7 @@ impl ActiveMaster {
             ended,
             state,
             stats,
+            quotas: QuotaAllocator::default(),
             references,
             writer,
             steps,

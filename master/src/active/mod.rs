@@ -39,4 +39,5 @@ pub(crate) use adoption::{check_schema_is_current, unadopted_tables};
 pub(crate) use creation::place_initial_regions;
 pub(crate) use master::ActiveMaster;
 pub(crate) use references::PinGuard;
+pub(crate) use state::ClusterState;
 pub(crate) use steps::{PARALLEL_STEPS, Precondition};

@@ -157,12 +157,14 @@ impl ClusterState {
 
     /// Waits until a new leader has had a heartbeat from every server, or those that are up have had time to send one.
     pub async fn wait_for_first_heartbeats(&self) {
-        let all_heard = |ClusterView { map, catalog, .. }: ClusterView| {
-            catalog.servers.keys().all(|node| map.servers.contains_key(&NodeId(*node)))
-        };
         if let Some(left) = FIRST_HEARTBEAT_TIMEOUT.checked_sub(self.leading_since.elapsed()) {
             self.wait_until(left, all_heard).await;
         }
+    }
+
+    /// Whether [`Self::wait_for_first_heartbeats`] would return at once.
+    pub fn has_first_heartbeats(&self) -> bool {
+        self.leading_since.elapsed() >= FIRST_HEARTBEAT_TIMEOUT || self.with_view(all_heard)
     }
 
     /// Waits until no action holds any of these regions, and claims them all.
@@ -180,6 +182,10 @@ impl ClusterState {
             changes.changed().await.ok();
         }
     }
+}
+
+fn all_heard(ClusterView { map, catalog, .. }: ClusterView) -> bool {
+    catalog.servers.keys().all(|node| map.servers.contains_key(&NodeId(*node)))
 }
 
 fn still_under_way(what: &str) -> Error {

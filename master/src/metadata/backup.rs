@@ -81,6 +81,11 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
     Ok(())
 }
 
+pub(crate) async fn read_manifest(from: &Store, name: &str) -> Result<SnapshotManifest> {
+    let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
+    get(from, &layout::backup(name)).await?.ok_or_else(absent)
+}
+
 /// Copies a backup's SSTs into the cluster's store, and returns its manifest. The copies get new names under `owner`,
 /// since the collector may be about to delete an SST that has one of the old names. `version` is the cluster's.
 pub(crate) async fn import(
@@ -90,8 +95,7 @@ pub(crate) async fn import(
     owner: TableId,
     version: ClusterVersion,
 ) -> Result<SnapshotManifest> {
-    let absent = || Error::not_found(format!("{from} has no backup named {}", text::quote(name)));
-    let snapshot_manifest: SnapshotManifest = get(from, &layout::backup(name)).await?.ok_or_else(absent)?;
+    let snapshot_manifest = read_manifest(from, name).await?;
     version.require(ClusterVersion::decode(snapshot_manifest.cluster_version), "restoring this backup")?;
     let files = file_uses(&snapshot_manifest.regions)?;
     let names: &BTreeMap<_, _> = &files.iter().map(|file| (file.id, FileId::new(owner))).collect();

@@ -41,6 +41,7 @@ pub(crate) fn restored_table(
         next_family_id: unrecorded::next_family_id(schemas()),
         initial_regions: snapshot_manifest.regions.iter().map(initial_region).collect(),
         manifest_id,
+        quota: None,
         shares: file_sizes(&snapshot_manifest.regions)?
             .keys()
             .map(|file| file.table.0)

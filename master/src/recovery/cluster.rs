@@ -168,6 +168,7 @@ impl Recovery {
             let replicas = self.options.replicas.unwrap_or(table.replicas);
             let schema = table.schema.clone();
             self.add_table(name, SnapshotManifest { schema, replicas, regions, ..SnapshotManifest::default() })?;
+            self.catalog.tables.entry(name.clone()).and_modify(|recovered| recovered.quota = table.quota);
         }
         for (name, record) in old.snapshots {
             let snapshot_manifest = get_manifest(&self.store, record.manifest_id).await?;

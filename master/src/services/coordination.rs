@@ -74,17 +74,21 @@ impl Coordination for Service {
             || !heartbeat.gone_region_ids.is_empty()
             || heartbeat.leaving;
         active.suspects.add_reported(&heartbeat.reports);
+        let demands = heartbeat.quota_demands.take();
         let wants_full = active.state.lock().map.apply_heartbeat(node, heartbeat, Instant::now());
         if has_changes {
             active.state.notify_changed();
         }
         active.health.notify_heartbeat();
+        let wants_shares = is_behind || demands.is_some();
+        let quota_shares = wants_shares.then(|| active.quotas.shares_for(&active.state, node, demands)).flatten();
         Ok(Response::new(HeartbeatReply {
             wants_full,
             masters: self.0.masters(),
             catalog_version: catalog.version,
             addresses,
             tokens: is_behind.then(tokens),
+            quota_shares,
             cluster_version: catalog.cluster_version,
             is_refilling,
         }))

@@ -1,8 +1,10 @@
 //! The gRPC services. Nearly every call needs the active master, and is cancelled if that master's term ends.
 
+mod audit;
 mod clocks;
 mod coordination;
 mod public;
+mod quotas;
 mod regions;
 mod servers;
 mod service;
@@ -19,6 +21,7 @@ use terrace_proto::MAX_REQUEST_BYTES;
 use terrace_proto::cluster::coordination_server::CoordinationServer;
 use terrace_proto::v1::admin_server::AdminServer;
 use terrace_proto::v1::operations_server::OperationsServer;
+use terrace_proto::v1::quotas_server::QuotasServer;
 use terrace_proto::v1::tokens_server::TokensServer;
 use tonic::service::RoutesBuilder;
 
@@ -30,6 +33,7 @@ pub(crate) fn add(routes: &mut RoutesBuilder, context: &Arc<MasterContext>) {
     let service = || Service(context.clone());
     routes.add_service(AdminServer::new(service()));
     routes.add_service(OperationsServer::new(service()));
+    routes.add_service(QuotasServer::new(service()));
     routes.add_service(TokensServer::new(service()));
     routes.add_service(CoordinationServer::new(service()).max_decoding_message_size(MAX_REQUEST_BYTES));
 }

@@ -1,17 +1,21 @@
-//! The public gRPC services: the right that each call needs, and its handler.
+//! The public gRPC services: the right that each call needs, and its handler. Every call is authorized and audited here.
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
 use terrace_common::Result;
-use terrace_proto::access::{Caller, Credential, EVERYTHING, Right};
+use terrace_proto::access::{self, Caller, Credential, EVERYTHING, Right};
 use terrace_proto::v1;
 use terrace_proto::v1::admin_server::Admin;
 use terrace_proto::v1::operations_server::Operations;
+use terrace_proto::v1::quotas_server::Quotas;
 use terrace_proto::v1::tokens_server::Tokens;
+use terrace_telemetry::audit::Auditor;
 use tonic::Request;
 
+use super::audit::Audited;
 use super::service::{RpcResult, Service, run_while_leading};
-use super::{clocks, regions, servers, snapshots, status, tables, tokens, upgrade, usage};
+use super::{clocks, quotas, regions, servers, snapshots, status, tables, tokens, upgrade, usage};
 use crate::active::ActiveMaster;
 use crate::context::MasterContext;
 
@@ -34,12 +38,35 @@ fn admin(table: &str) -> Option<(Right, &str)> {
 }
 
 /// Finds the caller's token in the catalog, and checks that it grants the `required` right.
-fn authorize(active: &ActiveMaster, credential: Credential, required: Option<(Right, &str)>) -> Result<Caller> {
+fn authorize(
+    active: &ActiveMaster,
+    credential: Credential,
+    auditor: &mut Auditor,
+    required: Option<(Right, &str)>,
+) -> Result<Caller> {
     let caller = Caller::among(credential, active.state.catalog().tokens.values())?;
+    auditor.name_token(caller.token_name());
+    let caller = caller.unexpired(active.node.clock())?;
     if let Some((right, table)) = required {
         caller.require(right, table)?;
     }
     Ok(caller)
+}
+
+/// Runs a call, and writes its audit line if it is administrative or is refused.
+async fn audit<R: Audited, T>(
+    auditor: Auditor,
+    name: &'static str,
+    object: String,
+    call: BoxFuture<'_, Result<T>>,
+) -> Result<T> {
+    if !R::IS_ADMINISTRATIVE {
+        return call.await.inspect_err(|error| auditor.log_refusal(name, || object, error));
+    }
+    let line = auditor.begin(name, object);
+    let result = call.await;
+    line.finish(result.as_ref().err());
+    result
 }
 
 /// Implements a service. Each line gives a call, its [`RequiredRight`], and its handler, which is a function of the
@@ -51,15 +78,18 @@ macro_rules! serve {
         impl $service for Service {
             $(async fn $call(&self, request: Request<v1::$request>) -> RpcResult<v1::$response> {
                 let credential = Credential::of(&request).map_err(terrace_proto::status)?;
-                let request = request.into_inner();
+                let (_, mut extensions, request) = request.into_parts();
+                let bypassed = || terrace_proto::status(access::denied("the call has no auditor"));
+                let mut auditor = extensions.remove::<Auditor>().ok_or_else(bypassed)?;
                 let active = self.confirm_leadership().await?;
                 let ended = active.ended.clone();
+                let required_right: RequiredRight<v1::$request> = $required_right;
+                let caller = authorize(&active, credential, &mut auditor, required_right(&request));
+                let (name, object) = (stringify!($request).trim_end_matches("Request"), request.object());
                 let call = Box::pin(async move {
-                    let required_right: RequiredRight<v1::$request> = $required_right;
-                    let caller = authorize(&active, credential, required_right(&request))?;
-                    ($handler)(Call { caller, master: self.0.clone() }, active, request).await
+                    ($handler)(Call { caller: caller?, master: self.0.clone() }, active, request).await
                 });
-                run_while_leading(ended, call).await
+                run_while_leading(ended, Box::pin(audit::<v1::$request, _>(auditor, name, object, call))).await
             })+
         }
     };
@@ -74,7 +104,8 @@ serve!(Admin {
         => |_, active, request| tables::alter(active, request);
     drop_table(DropTableRequest) -> DropTableResponse, |it| admin(&it.name)
         => |_, active, request| tables::drop(active, request);
-    describe_table(DescribeTableRequest) -> Table, |it| read(&it.name)
+    // A client asks for the table without a name when it connects, which is no refusal to audit.
+    describe_table(DescribeTableRequest) -> Table, |it| read(&it.name).filter(|_| !it.name.is_empty())
         => |_, active, request| tables::describe(active, request);
     list_tables(ListTablesRequest) -> ListTablesResponse, |_| None
         => |call: Call, active, _| tables::list(active, call.caller);
@@ -126,8 +157,20 @@ serve!(Operations {
 serve!(Tokens {
     create_token(CreateTokenRequest) -> Token, |_| admin(EVERYTHING)
         => |_, active, request| tokens::create(active, request);
+    create_expiring_token(CreateExpiringTokenRequest) -> Token, |_| admin(EVERYTHING)
+        => |_, active, request| tokens::create_expiring(active, request);
     revoke_token(RevokeTokenRequest) -> RevokeTokenResponse, |_| admin(EVERYTHING)
         => |_, active, request| tokens::revoke(active, request);
     list_tokens(ListTokensRequest) -> ListTokensResponse, |_| admin(EVERYTHING)
         => |_, active, _| tokens::list(active);
+});
+
+// The right to administer one table is not enough, or a table's owner could lift its quota.
+serve!(Quotas {
+    set_quota(SetQuotaRequest) -> Quota, |_| admin(EVERYTHING)
+        => |_, active, request| quotas::set(active, request);
+    remove_quota(RemoveQuotaRequest) -> RemoveQuotaResponse, |_| admin(EVERYTHING)
+        => |_, active, request| quotas::remove(active, request);
+    list_quotas(ListQuotasRequest) -> ListQuotasResponse, |_| admin(EVERYTHING)
+        => |_, active, _| quotas::list(active);
 });

@@ -11,7 +11,7 @@ use terrace_proto::cluster::{Catalog, SnapshotManifest, SnapshotRecord};
 use terrace_proto::v1;
 use terrace_store::Purpose;
 
-use super::tables;
+use super::{quotas, tables};
 use crate::active::{ActiveMaster, PinGuard};
 use crate::catalog;
 use crate::metadata::{backup, documents, manifests};
@@ -99,7 +99,7 @@ pub(super) async fn restore(
         let mut source = if from.is_empty() {
             prepare_snapshot(&active, &caller, &name).await?
         } else {
-            prepare_backup(&active, &from, &name).await?
+            prepare_backup(&active, &caller, &from, &name).await?
         };
         crash_point("restore", "prepared").await;
         let _references = active.references.lock().await;
@@ -128,6 +128,7 @@ struct RestoreSource<'a> {
 async fn prepare_snapshot<'a>(active: &'a ActiveMaster, caller: &Caller, name: &str) -> Result<RestoreSource<'a>> {
     let (record, pin) = active.references.pin_snapshot(&active.state, name).ok_or_else(|| no_snapshot(name))?;
     caller.require(Right::Read, table_of(&record))?;
+    quotas::check_room(active, caller, record.snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes)).await?;
     let mut manifest = documents::get_manifest(&active.store, record.manifest_id).await?;
     if !backup::check_snapshot(&active.store, &mut manifest).await? {
         return Ok(RestoreSource { manifest_id: record.manifest_id, manifest, is_stored: true, _pin: pin });
@@ -138,13 +139,21 @@ async fn prepare_snapshot<'a>(active: &'a ActiveMaster, caller: &Caller, name: &
     Ok(RestoreSource { manifest_id: active.writer.allocate_id(0).await?, manifest, is_stored: false, _pin: pin })
 }
 
-async fn prepare_backup<'a>(active: &'a ActiveMaster, from: &str, name: &str) -> Result<RestoreSource<'a>> {
+async fn prepare_backup<'a>(
+    active: &'a ActiveMaster,
+    caller: &Caller,
+    from: &str,
+    name: &str,
+) -> Result<RestoreSource<'a>> {
+    let store = active.store.with_purpose(Purpose::Backup);
+    let source = store.open_secondary(from)?;
+    let bytes = backup::read_manifest(&source, name).await?.snapshot.map_or(0, |snapshot| snapshot.bytes);
+    quotas::check_room(active, caller, bytes).await?;
     // The copies are filed under the manifest's id, as if that were the id of a table that has since been dropped.
     let manifest_id = active.writer.allocate_id(0).await?;
     let pin = active.references.pin_files_of(TableId(manifest_id));
-    let store = active.store.with_purpose(Purpose::Backup);
     let version = catalog::cluster_version(&active.state.catalog());
-    let manifest = backup::import(&store.open_secondary(from)?, &store, name, TableId(manifest_id), version).await?;
+    let manifest = backup::import(&source, &store, name, TableId(manifest_id), version).await?;
     Ok(RestoreSource { manifest_id, manifest, is_stored: false, _pin: pin })
 }
 

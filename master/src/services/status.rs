@@ -7,6 +7,7 @@ use terrace_common::Result;
 use terrace_proto::access::Caller;
 use terrace_proto::v1;
 
+use super::quotas;
 use crate::active::ActiveMaster;
 use crate::plan::ClusterView;
 use crate::status::{cluster_status, is_lagging};
@@ -26,5 +27,7 @@ pub(super) async fn status(
     if unreachable.is_empty() {
         active.state.wait_until(CATCH_UP_GRACE, none_lagging).await;
     }
-    Ok(cluster_status(&active, masters, &caller, &unreachable))
+    let mut status = cluster_status(&active, masters, &caller, &unreachable);
+    status.notes.extend(quotas::status_notes(&active, &caller));
+    Ok(status)
 }

@@ -58,6 +58,10 @@ impl WriteRecord {
         self.find(part).ok().map(|_| self.results.get(&part).cloned().unwrap_or_default())
     }
 
+    pub fn has_deleted(&self) -> bool {
+        !self.deleted.is_empty()
+    }
+
     fn find(&self, part: u32) -> Result<usize, usize> {
         self.parts.binary_search_by_key(&part, |(part, _)| *part)
     }

@@ -21,6 +21,7 @@ use terrace_store::{FileId, Manifest};
 
 use super::peer::{CallResult, Peer, check_enabled};
 use super::reshape::Reshaper;
+use crate::quotas::Charge;
 
 /// How long a client has for its upload. The files of an abandoned load cannot be collected until then.
 const RESERVATION_TIMEOUT: Duration = Duration::from_mins(30);
@@ -83,8 +84,13 @@ impl BulkLoader {
     }
 
     /// Checks the uploaded files, and adopts them. If a reservation has lapsed, the reply says that nothing was
-    /// adopted.
-    pub async fn finish(&self, epoch: Epoch, finish: v1::FinishLoad) -> CallResult<v1::FinishLoadReply> {
+    /// adopted. Under a quota, this first waits until the rows have been paid for.
+    pub async fn finish(
+        &self,
+        epoch: Epoch,
+        finish: v1::FinishLoad,
+        charge: Option<&mut Charge>,
+    ) -> CallResult<v1::FinishLoadReply> {
         let peer = &self.peer;
         let preconditions = peer.preconditions()?;
         peer.check_route(epoch, preconditions.epoch == epoch)?;
@@ -97,6 +103,10 @@ impl BulkLoader {
         // Otherwise a later put could get an older timestamp than the loaded cells.
         if finish.clock_ms > peer.time.for_write()? {
             return Err(Error::unavailable(format!("the clock of region {} is behind the import's", peer.id())).into());
+        }
+        if let Some(charge) = charge {
+            let (rows, bytes) = size(&files);
+            charge.pay_for_load(rows, bytes, || peer.preconditions().is_ok_and(|now| now == preconditions)).await?;
         }
         while peer.view().level0_runs() > MAX_LEVEL0_RUNS && peer.is_leader() {
             sleep(LEVEL0_POLL_INTERVAL).await;
@@ -115,6 +125,13 @@ impl BulkLoader {
         let (reserved_in, reservation) = reservations.get(&id)?;
         (*reserved_in == term).then(|| reservation.clone())
     }
+}
+
+/// The rows and bytes of a load. A row is in the files of each of its families, so the largest family counts.
+fn size(files: &Manifest) -> (u64, u64) {
+    let rows = files.trees.iter().map(|tree| tree.files().map(|it| it.share_of(it.rows)).fold(0, u64::saturating_add));
+    let bytes = files.trees.iter().flat_map(|tree| tree.files()).map(|it| it.live_bytes);
+    (rows.max().unwrap_or(0), bytes.fold(0, u64::saturating_add))
 }
 
 fn release(reservations: &Reservations, ids: impl IntoIterator<Item = FileId>) {

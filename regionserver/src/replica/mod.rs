@@ -45,6 +45,7 @@ use tokio_util::sync::{CancellationToken, DropGuard};
 
 use crate::context::ServerContext;
 use crate::machine::Machine;
+use crate::table_metrics::TableMeter;
 use barrier::WriteBarrier;
 use bulk_load::BulkLoader;
 use checkpoint::Checkpointer;
@@ -63,6 +64,7 @@ pub(crate) struct Replica {
     /// The name of the region's table, which never changes.
     pub table: String,
     pub table_id: TableId,
+    pub meter: Arc<TableMeter>,
     pub peer: Arc<Peer>,
     pub reads: ReadPath,
     pub writes: WritePath,
@@ -99,6 +101,7 @@ impl Replica {
         let replica = Arc::new(Self {
             table: peer.view().schema().name.clone(),
             table_id: peer.view().schema().id,
+            meter: peer.server.table_metrics.meter(&peer.view().schema().name),
             reads: ReadPath::new(peer.clone(), traffic.clone()),
             writes: WritePath::new(
                 peer.clone(),

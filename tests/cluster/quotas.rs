@@ -1,0 +1,176 @@
+//! Quotas on whole clusters. The arithmetic of rates is tested on a paused clock, in the region server.
+
+use std::fs;
+use std::time::Duration;
+
+use serde_json::{Value, json};
+use terrace_client::{
+    Client, ErrorKind, KeyRange, Mutation, Quota, QuotaHolder, Restore, Result, Right, Scan, Select, Table,
+};
+use terrace_tests::{Cluster, Role, eventually, until};
+
+use crate::recovery::{kill, recover, successor};
+use crate::security::{SecuredCluster, table};
+use crate::write_ids::{delete, send, write};
+use crate::{UNBALANCED, cluster, expect, fill, key, standalone};
+
+fn of_table(name: &str) -> QuotaHolder {
+    QuotaHolder::Table(name.into())
+}
+
+/// A client that gives up after its first refusal by a quota.
+fn impatient(client: &Client) -> Client {
+    client.with_timeout(Duration::from_millis(240))
+}
+
+/// Waits until `call` fails as retryable with `quota` in its message. On a slow machine it can also just time out.
+async fn refused<T>(quota: &str, mut call: impl AsyncFnMut() -> Result<T>) {
+    eventually(&format!("a refusal by {quota}"), async || match call().await {
+        Err(error) if error.kind() == ErrorKind::Unavailable && error.message().contains(quota) => Ok(()),
+        other => Err(format!("it ended with {:?}", other.err())),
+    })
+    .await;
+}
+
+async fn json_lines(cluster: &Cluster, arguments: &[&str]) -> Vec<Value> {
+    let printed = cluster.run(&[arguments, &["--json"]].concat()).await;
+    printed.lines().map(|line| serde_json::from_str(line).unwrap()).collect()
+}
+
+async fn put(table: &Table) -> Result<()> {
+    table.put(key(0), "f", "other", "v").await
+}
+
+#[tokio::test]
+async fn every_kind_of_call_counts_and_a_retry_of_an_applied_write_is_answered() {
+    let cluster = standalone(&[]).await;
+    let (t, free) = (cluster.table("t", &[]).await, cluster.table("free", &[]).await);
+    let hasty = impatient(cluster.client()).table("t");
+    let increment = || write(1, [Mutation::new("n").increment("f", "n", 1)]);
+    assert_eq!(send(&cluster, &t, [increment()]).await, [Ok(())]);
+    let set = json_lines(&cluster, &["quota", "set", "--table", "t", "--reads", "0", "--writes", "0"]).await;
+    assert_eq!(set, [json!({"table": "t", "reads": 0, "writes": 0, "bytes": null})]);
+
+    assert_eq!(send(&cluster, &t, [increment()]).await, [Ok(())]);
+    let [refusal] = send(&cluster, &t, [delete(2, "a", "b")]).await;
+    assert!(refusal.unwrap_err().quota_wait().is_some());
+    let (reads, writes) = ("table 't' is over its quota of 0 reads", "table 't' is over its quota of 0 writes");
+    refused(reads, async || hasty.get("r").await).await;
+    refused(reads, async || hasty.get_many(["r", "s"], &Select::new()).await.remove(1)).await;
+    refused(reads, async || hasty.count(Scan::new()).await).await;
+    refused(reads, async || hasty.scan(Scan::new()).next().await.transpose()).await;
+    refused(reads, async || hasty.explain("r").await).await;
+    refused(writes, async || hasty.increment("n", "f", "n", 1).await).await;
+    refused(writes, async || hasty.batch([Mutation::new("r").delete_row()]).await.remove(0)).await;
+    refused(writes, async || hasty.truncate().await).await;
+    put(&free).await.unwrap();
+    t.compact().await.unwrap();
+
+    cluster.run(&["quota", "set", "--table", "t", "--reads", "none"]).await;
+    assert_eq!(t.get("n").await.unwrap().unwrap().cells[0].counter(), Some(1));
+    assert!(cluster.run(&["quota", "list"]).await.contains("0 of 0"));
+    let page = cluster.all()[0].metrics().await.unwrap();
+    assert!(page.contains("terrace_table_rows_total{table=\"free\",call=\"write\"} 1\n"), "{page}");
+    assert!(page.contains("terrace_table_refusals_total{table=\"free\",reason=\"quota\"} 0\n"), "{page}");
+    assert!(!page.contains("terrace_table_refusals_total{table=\"t\",reason=\"quota\"} 0\n"), "{page}");
+
+    cluster.run(&["quota", "remove", "--table", "t"]).await;
+    put(&t).await.unwrap();
+    cluster.refuses(&["quota", "remove", "--table", "t"], "has no quota").await;
+    cluster.refuses(&["quota", "set", "--token", "absent", "--reads", "1"], "there is no token 'absent'").await;
+    cluster.run(&["quota", "set", "--table", "free", "--reads", "1"]).await;
+    cluster.client().drop_table("free").await.unwrap();
+    assert_eq!(cluster.client().list_quotas().await.unwrap(), []);
+    until("its series to end", async || !cluster.all()[0].metrics().await.unwrap().contains("\"free\"")).await;
+}
+
+#[tokio::test]
+async fn large_batches_are_slowed_and_complete_and_shares_outlast_the_masters() {
+    let cluster = cluster(1, 2, &[UNBALANCED]).await;
+    cluster.client().create_table(table("t").replicas(1)).await.unwrap();
+    let t = cluster.client().table("t");
+    cluster.client().set_quota(of_table("t"), Quota::new().reads(200).writes(200)).await.unwrap();
+
+    let increments = (0..300).map(|n| Mutation::new(key(n % 150)).increment("f", "n", 1));
+    let counts: Vec<_> = t.batch(increments).await.into_iter().map(|it| it.unwrap().cells[0].counter()).collect();
+    assert_eq!(counts, [[Some(1); 150], [Some(2); 150]].concat());
+    assert!(t.get_many((0..150).map(key), &Select::new()).await.into_iter().all(|row| row.unwrap().is_some()));
+    assert_eq!(t.count(Scan::new()).await.unwrap(), 150);
+    let server = cluster.leader(&t, "").await;
+    let calls = async |kind| server.metric(&format!("table_calls_total{{table=\"t\",call=\"{kind}\"}}")).await;
+    assert!(calls("write").await > 1 && calls("scan").await > 1);
+
+    let file = server.data.join("quotas");
+    until("the first quota to be stored", async || file.exists()).await;
+    cluster.client().remove_quota(of_table("t")).await.unwrap();
+    until("its removal to be stored", async || fs::read(&file).unwrap().len() < 16).await;
+    cluster.client().set_quota(of_table("t"), Quota::new().writes(0)).await.unwrap();
+    until("the second quota to be stored", async || fs::read(&file).unwrap().len() >= 16).await;
+    kill(&cluster);
+    cluster.region_servers().iter().for_each(|server| server.spawn());
+    let hasty = impatient(cluster.client()).table("t");
+    refused("quota of 0 writes", async || put(&hasty).await).await;
+}
+
+#[tokio::test]
+async fn a_full_table_can_be_emptied_and_its_quota_survives_a_recovery() {
+    let cluster = standalone(&[]).await;
+    let (t, hasty) = (cluster.table("t", &[]).await, impatient(cluster.client()).table("t"));
+    fill(&t, 0..100).await;
+    cluster.run(&["quota", "set", "--table", "t", "--bytes", "50KiB", "--writes", "1000"]).await;
+    let full = "table 't' has no room in its quota of 50.0 KiB";
+    refused(full, async || put(&hasty).await).await;
+    refused(full, async || hasty.begin_load(b"", 1).await).await;
+    assert!(json_lines(&cluster, &["quota", "list"]).await[0]["used"]["bytes"].as_u64().unwrap() > 100_000);
+    assert!(cluster.run(&["status", "--check"]).await.contains("its writes are refused"));
+    assert!(cluster.all()[0].metric("table_stored_bytes{table=\"t\"}").await > 100_000);
+
+    t.delete(key(0)).await.unwrap();
+    t.delete_range(KeyRange::new(key(10), "")).await.unwrap();
+    t.compact().await.unwrap();
+    fill(&t, 0..11).await;
+    expect(&t, 0..11).await;
+
+    let csv: String = (0..1200).map(|n| format!("{n},v\n")).collect();
+    fs::write(cluster.path("rows.csv"), format!("row,f:q\n{csv}")).unwrap();
+    let import = ["import", "t", &cluster.path("rows.csv"), "--bulk"];
+    cluster.run(&["quota", "set", "--table", "t", "--bytes", "1GiB", "--writes", "0"]).await;
+    let output = cluster.command(&[&import[..], &["--timeout", "2s"]].concat()).await;
+    assert!(!output.status.success(), "{output:?}");
+    cluster.run(&["quota", "set", "--table", "t", "--writes", "1000"]).await;
+    cluster.run(&import).await;
+    assert_eq!(t.count(Scan::new()).await.unwrap(), 1211);
+
+    kill(&cluster);
+    assert!(recover(&cluster, &["--yes"]).await.0);
+    let [recovered] = successor(&cluster).await.client().list_quotas().await.unwrap().try_into().unwrap();
+    assert_eq!((recovered.holder, recovered.quota), (of_table("t"), Quota::new().writes(1000).bytes(1 << 30)));
+}
+
+#[tokio::test]
+async fn a_tokens_quota_covers_the_tables_that_it_may_write_and_binds_no_other_token() {
+    let secured = SecuredCluster::start(&[Role::Standalone]).await;
+    let root = &secured.root;
+    for name in ["team_a", "team_b", "other"] {
+        root.create_table(table(name)).await.unwrap();
+        fill(&root.table(name), 0..40).await;
+    }
+    root.create_snapshot("team_a", "s").await.unwrap();
+    let ((team, secret), holder) =
+        (secured.token("team", Right::Admin, "team_*").await, QuotaHolder::Token("team".into()));
+    let hasty = impatient(&team);
+
+    root.set_quota(holder.clone(), Quota::new().bytes(110_000)).await.unwrap();
+    put(&team.table("team_a")).await.unwrap();
+    let full = "token 'team' has no room";
+    refused(full, async || hasty.restore_snapshot(Restore::new("s", "team_c")).await).await;
+    root.set_quota(holder, Quota::new().bytes(60_000).reads(0)).await.unwrap();
+    refused(full, async || put(&hasty.table("team_b")).await).await;
+    refused("token 'team' is over its quota of 0 reads", async || hasty.table("team_a").get("r").await).await;
+    put(&root.table("team_b")).await.unwrap();
+
+    let page = secured.fetch(&secured.cluster.all()[0], "/metrics", &format!("Bearer {secret}")).await;
+    assert!(page.contains("table=\"team_a\"") && !page.contains("table=\"other\""), "{page}");
+    root.revoke_token("team").await.unwrap();
+    assert_eq!(root.list_quotas().await.unwrap(), []);
+}
