@@ -139,7 +139,7 @@ impl Scan {
 pub struct Resume {
     /// If the last page ended inside a row: that row, and the family and qualifier at which to continue.
     pub column: Option<(Bytes, String, Bytes)>,
-    /// What the filter has counted so far.
+    /// What the filter has counted so far, and the position if the page ended inside a column. Only servers read it.
     pub filter_state: Vec<u64>,
 }
 

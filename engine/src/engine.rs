@@ -89,6 +89,8 @@ impl Engine {
         let reads = ReadContext {
             patterns: PatternCache::new(cpu.clone()),
             page_bytes: tuning.page_bytes,
+            cluster_version: cluster_version.clone(),
+            large_evaluations: Arc::new(tokio::sync::Semaphore::new(1)),
             windows: Arc::new(WindowPool::new(budgets.cache)),
             promotion_quota: Arc::new(PromotionQuota::new(cache.clone(), budget.clone(), work_available.clone())),
             cache: cache.clone(),

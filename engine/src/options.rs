@@ -65,7 +65,7 @@ pub struct Tuning {
     pub block_records: usize,
     /// The size of an index partition with its Bloom filter. Smaller ones read less, but enlarge the top index.
     pub partition_bytes: usize,
-    /// The size of a wide row's pieces in SSTs. Pieces in memtables are an eighth of that, since every write copies
+    /// The size of the pieces of a wide row or a long history in SSTs. Pieces in memtables are an eighth of that, since every write copies
     /// one.
     pub piece_bytes: usize,
     /// The size at which a region's memtable is flushed.

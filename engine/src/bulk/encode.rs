@@ -44,7 +44,7 @@ impl PutEncoder {
                     versions.push(CellVersion { timestamp, expires_ms: NEVER, value: &put.value[..] });
                 }
                 versions.dedup_by_key(|version| version.timestamp);
-                tree.retention.prune(&mut versions, now_ms);
+                tree.retention.prune(&mut versions, &mut 0, now_ms);
                 put_column(piece, &column[0].2.qualifier, (Floor::NONE, Floor::NONE), &versions);
             }
             self.delta.end_family();

@@ -10,6 +10,7 @@ use terrace_store::manifest::{RunEntry, TreeManifest};
 use terrace_store::{FileId, Manifest, Purpose, Store};
 
 use super::encode::{Put, PutEncoder};
+use super::long_row::{LongRow, MAX_FOLDED_BYTES, MAX_FOLDED_DELTAS};
 use super::sort::{SORT_MEMORY_BYTES, SortedDeltas, Sorter};
 use crate::compaction::RunWriter;
 use crate::engine::Engine;
@@ -88,11 +89,21 @@ impl Sorted {
         while let Some(key) = self.next_key().filter(|key| bytes < max_bytes && range.contains(key)) {
             rows.iter_mut().for_each(|row| row.reset(key.clone()));
             deltas.clear();
+            let before = bytes;
+            let mut long = None;
             while self.deltas.row() == Some(&key[..]) {
-                deltas.extend(self.deltas.pop()?.map(Delta));
+                deltas.extend(self.deltas.pop()?.map(Delta).inspect(|delta| bytes += delta.0.len() as u64));
+                let is_large = deltas.len() > 1 && bytes - before > MAX_FOLDED_BYTES as u64;
+                if long.is_some() || is_large || deltas.len() > MAX_FOLDED_DELTAS {
+                    let new = || LongRow::new(self.view.0.engine.local_dir().clone(), trees, self.now_ms);
+                    let long = long.get_or_insert_with(new);
+                    deltas.drain(..).try_for_each(|delta| long.add(&delta))?;
+                }
+            }
+            if let Some(long) = long {
+                long.write(&key, &mut files).await?;
             }
             for delta in deltas.iter().rev() {
-                bytes += delta.0.len() as u64;
                 for piece in delta.parse()? {
                     let (family, piece) = piece?;
                     let position = trees.iter().position(|tree| tree.family == family).ok_or(Malformed)?;

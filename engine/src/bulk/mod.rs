@@ -3,6 +3,7 @@
 
 mod encode;
 mod load;
+mod long_row;
 mod sort;
 
 pub use encode::Put;

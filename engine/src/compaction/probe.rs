@@ -2,6 +2,7 @@
 
 use terrace_common::Result;
 use terrace_store::Store;
+use terrace_store::sst::Position;
 
 use crate::hash::hash_row;
 use crate::read::Fragment;
@@ -32,7 +33,7 @@ impl<'a> RunProbe<'a> {
         let hash = hash_row(row);
         for (run, loader) in &mut self.runs {
             let Some(file) = run.find(row) else { continue };
-            if file.pin.is_none() || !matches!(file.sst.locate((row, &[]), hash, loader).await, Ok(None)) {
+            if file.pin.is_none() || !matches!(file.sst.locate((row, Position::START), hash, loader).await, Ok(None)) {
                 return true;
             }
         }
@@ -49,7 +50,7 @@ impl<'a> RunProbe<'a> {
                 answer = None;
                 continue;
             }
-            match sst.locate((row, &[]), hash, loader).await {
+            match sst.locate((row, Position::START), hash, loader).await {
                 Ok(Some(_)) => return Some(true),
                 Ok(None) => {}
                 Err(_) => answer = None,
@@ -63,7 +64,7 @@ impl<'a> RunProbe<'a> {
         let (hash, mut fragments) = (hash_row(row), Vec::new());
         for (run, loader) in &mut self.runs {
             let Some(file) = run.find(row) else { continue };
-            let found = file.sst.find((row, &[]), hash, loader).await?;
+            let found = file.sst.find((row, Position::START), hash, loader).await?;
             fragments.extend(
                 found.map(|found| Fragment::in_file(file, found, BlockLoader::new(ReadMode::Lookup(self.store)))),
             );

@@ -3,18 +3,18 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
-use bytes::Bytes;
 use terrace_common::{Family, Placement, Result};
 use terrace_env::task::blocking;
 use terrace_store::FileId;
 use terrace_store::manifest::{FAST_LEVELS, FileEntry, HOT_LEVELS, RunEntry, SLOW_LEVELS, is_hot, is_slow, is_stack};
-use terrace_store::sst::SstVersion;
+use terrace_store::sst::block::Key;
+use terrace_store::sst::{Position, SstVersion};
 
 use super::job_env::{JobEnv, JobKind};
 use super::packer::Packer;
 use super::pick::Target;
 use super::uploads::SmallSst;
-use crate::fragment::{Column, Floor, FoldRules, NEVER, Piece, PieceWriter, as_complete};
+use crate::fragment::{CellVersion, Column, Floor, FoldRules, NEVER, Piece, PieceWriter, Progress, as_complete};
 use crate::placement::{DraftContents, DraftSst, PartialSst};
 use crate::read::RowFragments;
 use crate::sst::{SstFormat, SstProperties, SstWriter};
@@ -43,6 +43,14 @@ impl RowForm {
     }
 }
 
+/// What is known of the row that is being written column by column.
+#[derive(Debug, Clone, Copy)]
+struct OpenRow {
+    form: RowForm,
+    has_versions: bool,
+    has_deletes: bool,
+}
+
 /// Writes the SSTs of one job for one family and one target. Its calls block.
 pub(crate) struct RunWriter<'a> {
     job: &'a JobEnv,
@@ -51,6 +59,7 @@ pub(crate) struct RunWriter<'a> {
     /// When the oldest delete in the job's inputs was flushed. An output SST that holds deletes inherits this time.
     oldest_delete_ms: Option<u64>,
     pieces: PieceWriter,
+    row: OpenRow,
     open: Option<(Arc<DraftSst>, SstWriter)>,
     /// The largest SST that may go into a pack. It becomes 0 once an SST is larger: packing only the last of a large run
     /// would save few requests, and make the job wait.
@@ -76,7 +85,11 @@ impl<'a> RunWriter<'a> {
             family,
             target,
             oldest_delete_ms,
-            pieces: PieceWriter::new(job.node.tuning.piece_bytes),
+            pieces: match SstVersion::for_cluster(job.cluster_version) {
+                SstVersion::V1 => PieceWriter::with_whole_columns(job.node.tuning.piece_bytes),
+                SstVersion::V2 => PieceWriter::new(job.node.tuning.piece_bytes),
+            },
+            row: OpenRow { form: RowForm::Delta, has_versions: false, has_deletes: false },
             open: None,
             max_packed_bytes: if job.node.packs_at(job.cluster_version) {
                 job.uploads.packer().max_sst_bytes()
@@ -108,6 +121,16 @@ impl<'a> RunWriter<'a> {
         self.write_row(row, rules, RowForm::Delta).await
     }
 
+    /// Starts a row of puts, whose columns are then [written](Self::write_column) in order.
+    pub fn start_delta(&mut self) {
+        self.start_row(RowForm::Delta, Floor::NONE);
+    }
+
+    pub async fn finish_delta(&mut self, key: &[u8]) -> Result<()> {
+        self.finish_pieces(key)?;
+        self.end_row().await
+    }
+
     /// Folds the fragments of the first family in `row`, and writes what remains.
     pub(super) async fn write_row(
         &mut self,
@@ -125,14 +148,14 @@ impl<'a> RunWriter<'a> {
     /// other.
     fn copy_row(&mut self, row: &RowFragments, rules: FoldRules, form: RowForm) -> Result<bool> {
         let [only] = row.fragments(0) else { return Ok(false) };
-        if !only.start.is_empty() || only.piece.len() > self.job.node.tuning.piece_bytes {
+        if !only.start.is_start() || only.piece.len() > self.job.node.tuning.piece_bytes {
             return Ok(false);
         }
         let piece = Piece::parse(&only.piece)?;
         let Some((lowest, highest)) = piece.plain_timestamp_range(rules) else { return Ok(false) };
         match piece.floor == Floor::NONE && form != RowForm::Delta {
-            true => self.push((&row.key, &[]), &as_complete(piece))?,
-            false => self.push((&row.key, &[]), &only.piece)?,
+            true => self.push((&row.key, Position::START), &as_complete(piece))?,
+            false => self.push((&row.key, Position::START), &only.piece)?,
         }
         self.note_deletes(form.hides(piece.floor));
         self.note_timestamp(lowest);
@@ -140,42 +163,78 @@ impl<'a> RunWriter<'a> {
         Ok(true)
     }
 
-    /// Folds piece by piece, so that a wide row is never in memory at once.
+    /// Folds piece by piece, so that neither a wide row nor a long history is in memory at once.
     async fn fold_row(&mut self, row: &mut RowFragments<'_>, rules: FoldRules<'_>, form: RowForm) -> Result<()> {
         let (key, now_ms) = (row.key.clone(), self.job.now_ms);
-        // `from` is the qualifier at which the next fold starts, and `start` the one at which the open output piece
-        // does.
-        let (mut from, mut start) = (Bytes::new(), Bytes::new());
-        let (mut has_versions, mut has_deletes) = (false, false);
+        let mut progress = Progress::default();
+        // The timestamp of a live version of the current column, which has been found by reading ahead.
+        let mut next_live = None;
         loop {
-            row.seek(0, &from).await?;
-            let mut fold = row.fold(0, &from, rules)?;
+            row.seek(0, &progress.at).await?;
+            let mut fold = row.fold(0, &progress, rules)?;
             let floor = if form == RowForm::Delta { fold.floor() } else { Floor::COMPLETE };
-            if from.is_empty() {
-                self.pieces.start(floor);
-                has_deletes |= form.hides(floor);
+            if progress.at.is_start() {
+                self.start_row(form, floor);
             }
+            // The expired versions at the end of a slice, while it is not known whether a live one follows.
+            let mut held = Vec::new();
             while let Some(column) = fold.next()? {
-                column.drop_expired(floor == Floor::COMPLETE, now_ms);
-                if let Some(piece) = self.pieces.push(column) {
-                    self.push((&key, &start), &piece)?;
-                    start = Bytes::copy_from_slice(column.qualifier);
+                column.clear_expired(now_ms);
+                next_live = next_live.filter(|_| !column.is_first);
+                // If nothing older can exist, expired versions beneath the last live one do not matter to the limit.
+                if floor == Floor::COMPLETE || column.floor == Floor::COMPLETE {
+                    let is_needed = |version: &CellVersion<_>| {
+                        version.is_live(now_ms) || next_live.is_some_and(|at| at < version.timestamp)
+                    };
+                    let needed = column.versions.iter().rposition(is_needed).map_or(0, |last| last + 1);
+                    let trailing =
+                        column.versions.drain(needed..).map(|version| CellVersion::expired(version.timestamp));
+                    held.extend(trailing.filter(|_| !column.is_last));
                 }
-                has_versions |= !column.versions.is_empty();
-                has_deletes |= form.hides(column.floor);
-                self.note_times(column);
+                self.write_column(&key, column)?;
             }
-            if fold.end().is_empty() {
-                break;
+            let Some(next) = fold.progress() else { break };
+            progress = next;
+            if !held.is_empty() {
+                next_live = Box::pin(row.next_live_version(0, rules, progress.clone())).await?;
+                let qualifier = &progress.at.qualifier;
+                match next_live {
+                    Some(_) => self.write_column(&key, &Column { qualifier, versions: held, ..Column::default() })?,
+                    None => progress = Progress::after_column(qualifier),
+                }
             }
-            from = Bytes::copy_from_slice(fold.end());
+            self.job.check_cancelled()?;
+            self.pace().await;
         }
-        if !self.pieces.is_empty() || has_deletes || matches!(form, RowForm::Copy { .. }) {
-            let piece = self.pieces.finish(&[]);
-            self.push((&key, &start), &piece)?;
+        self.finish_pieces(&key)
+    }
+
+    fn start_row(&mut self, form: RowForm, floor: Floor) {
+        self.pieces.start(floor);
+        self.row = OpenRow { form, has_versions: false, has_deletes: form.hides(floor) };
+    }
+
+    /// Adds a column to the open row, or the next slice of one.
+    pub fn write_column(&mut self, key: &[u8], column: &Column) -> Result<()> {
+        self.row.has_versions |= !column.versions.is_empty();
+        self.row.has_deletes |= self.row.form.hides(column.floor);
+        self.note_times(column);
+        let mut pieces = std::mem::take(&mut self.pieces);
+        pieces.push(column, &mut |start: Position<&[u8]>, piece: Vec<u8>| self.push((key, start), &piece))?;
+        self.pieces = pieces;
+        Ok(())
+    }
+
+    fn finish_pieces(&mut self, key: &[u8]) -> Result<()> {
+        let OpenRow { form, has_versions, has_deletes } = self.row;
+        if has_versions || has_deletes || matches!(form, RowForm::Copy { .. }) {
+            let mut pieces = std::mem::take(&mut self.pieces);
+            pieces.finish(None, &mut |start: Position<&[u8]>, piece: Vec<u8>| self.push((key, start), &piece))?;
+            self.pieces = pieces;
             self.entry.tombstones += u64::from(form == RowForm::Delta && !has_versions);
             self.note_deletes(has_deletes);
         }
+        self.pieces.trim();
         Ok(())
     }
 
@@ -197,7 +256,7 @@ impl<'a> RunWriter<'a> {
         }
     }
 
-    fn push(&mut self, key: (&[u8], &[u8]), piece: &[u8]) -> Result<()> {
+    fn push(&mut self, key: Key, piece: &[u8]) -> Result<()> {
         let format = SstFormat {
             version: SstVersion::for_cluster(self.job.cluster_version),
             compression: self.family.compression,
@@ -216,11 +275,16 @@ impl<'a> RunWriter<'a> {
         writer.push(key, piece)
     }
 
-    async fn end_row(&mut self) -> Result<()> {
-        let (bytes, level) = (self.bytes(), self.level());
+    async fn pace(&mut self) {
+        let bytes = self.bytes();
         if bytes - self.paced_bytes >= PACE_BYTES {
             self.job.pace(bytes - std::mem::replace(&mut self.paced_bytes, bytes)).await;
         }
+    }
+
+    async fn end_row(&mut self) -> Result<()> {
+        self.pace().await;
+        let (bytes, level) = (self.bytes(), self.level());
         let tuning = &self.job.node.tuning;
         let max_bytes = if is_slow(level) { tuning.slow_file_bytes() } else { tuning.file_bytes };
         let is_full = bytes - self.written_bytes >= max_bytes;

@@ -68,7 +68,7 @@ impl DeltaWriter {
     pub fn start_family(&mut self, family: FamilyId, floor: Floor, likely_bytes: usize) -> &mut Vec<u8> {
         put_varint(&mut self.buffer, family.0.into());
         self.piece_length = self.guess(likely_bytes as u64);
-        put_header(&mut self.buffer, floor, &[]);
+        put_header(&mut self.buffer, floor, None, 0);
         &mut self.buffer
     }
 

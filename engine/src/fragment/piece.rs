@@ -2,9 +2,13 @@
 
 use terrace_common::codec::{Malformed, Reader};
 use terrace_common::{Result, limits};
+use terrace_store::sst::Position;
 
 use super::retention::FoldRules;
 use super::version::{CellVersion, NEVER};
+
+/// Begins a long header. No floor has this code.
+pub(super) const LONG_HEADER: u64 = u64::MAX;
 
 /// Hides the older versions whose timestamps are below it.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq, PartialOrd, Ord)]
@@ -23,6 +27,10 @@ impl Floor {
         timestamp < self.0
     }
 
+    pub(super) fn highest_hidden(self) -> Option<u64> {
+        self.0.checked_sub(1)
+    }
+
     pub(super) fn code(self) -> u64 {
         match self {
             Self::NONE => 0,
@@ -31,12 +39,12 @@ impl Floor {
         }
     }
 
-    fn read(reader: &mut Reader) -> Result<Self, Malformed> {
-        Ok(match reader.varint()? {
+    fn from_code(code: u64) -> Self {
+        match code {
             0 => Self::NONE,
             1 => Self::COMPLETE,
             code => Self(code - 1),
-        })
+        }
     }
 }
 
@@ -44,8 +52,11 @@ impl Floor {
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Piece<'a> {
     pub floor: Floor,
-    /// The qualifier at which the next piece starts, or empty in the last piece.
-    pub end: &'a [u8],
+    /// The position at which the next piece starts, unless this is the last.
+    pub end: Option<Position<&'a [u8]>>,
+    /// If a piece of an SST starts inside a column: how many versions of that column are in earlier pieces. A memtable
+    /// does not keep this up to date.
+    pub newer_versions: u64,
     pub(super) columns: Reader<'a>,
 }
 
@@ -58,18 +69,23 @@ pub(super) struct ColumnHead<'a> {
 }
 
 impl<'a> Piece<'a> {
+    #[inline]
     pub fn parse(bytes: &'a [u8]) -> Result<Self, Malformed> {
         let mut reader = Reader(bytes);
-        Ok(Self { floor: Floor::read(&mut reader)?, end: reader.field()?, columns: reader })
+        let first = reader.varint()?;
+        let floor = Floor::from_code(if first == LONG_HEADER { reader.varint()? } else { first });
+        let (mut end, mut newer_versions) = (Position::column(reader.field()?), 0);
+        if first == LONG_HEADER {
+            end.timestamp = reader.varint()?.wrapping_sub(1);
+            newer_versions = reader.varint()?;
+        }
+        Ok(Self { floor, end: (!end.is_start()).then_some(end), newer_versions, columns: reader })
     }
 
-    /// Whether `qualifier` lies before the next piece.
-    pub fn reaches(&self, qualifier: &[u8]) -> bool {
-        self.end.is_empty() || qualifier < self.end
-    }
-
-    pub fn first_qualifier(&self) -> Result<Option<&'a [u8]>, Malformed> {
-        Ok({ *self }.head()?.map(|head| head.qualifier))
+    /// Whether `position` lies before the next piece.
+    #[inline]
+    pub fn reaches(&self, position: Position<&[u8]>) -> bool {
+        self.end.is_none_or(|end| position < end)
     }
 
     /// Whether this is the fragment's last piece and has no versions, so that it can hold only deletes.
@@ -78,7 +94,7 @@ impl<'a> Piece<'a> {
             match head {
                 Some(ColumnHead { count: 0, .. }) => {}
                 Some(_) => break,
-                None => return self.end.is_empty(),
+                None => return self.end.is_none(),
             }
         }
         false
@@ -87,7 +103,7 @@ impl<'a> Piece<'a> {
     /// If the fragment is a single piece of puts that `rules` could never drop, returns its lowest and highest
     /// timestamp. Folding such a fragment by itself changes nothing, so a compaction can copy it.
     pub fn plain_timestamp_range(mut self, rules: FoldRules) -> Option<(u64, u64)> {
-        let is_bare = self.end.is_empty() && [Floor::NONE, Floor::COMPLETE].contains(&self.floor);
+        let is_bare = self.end.is_none() && [Floor::NONE, Floor::COMPLETE].contains(&self.floor);
         if !is_bare || rules.retention.ttl_ms.is_some() || !rules.cutoffs.is_empty() {
             return None;
         }
@@ -104,23 +120,13 @@ impl<'a> Piece<'a> {
         (lowest <= highest).then_some((lowest, highest))
     }
 
-    /// Drops the columns before `qualifier`.
-    pub fn skip_to(&mut self, qualifier: &[u8]) -> Result<(), Malformed> {
-        let mut ahead = *self;
-        while let Some(head) = ahead.head()?.filter(|head| head.qualifier < qualifier) {
-            (0..head.count).try_for_each(|_| ahead.version().map(drop))?;
-            *self = ahead;
-        }
-        Ok(())
-    }
-
     #[inline]
     pub(super) fn head(&mut self) -> Result<Option<ColumnHead<'a>>, Malformed> {
         if self.columns.is_empty() {
             return Ok(None);
         }
         let (qualifier, tagged) = (self.columns.field()?, self.columns.varint()?);
-        let floor = if tagged & 1 == 1 { Floor::read(&mut self.columns)? } else { Floor::NONE };
+        let floor = if tagged & 1 == 1 { Floor::from_code(self.columns.varint()?) } else { Floor::NONE };
         Ok(Some(ColumnHead { qualifier, floor, count: tagged >> 1 }))
     }
 

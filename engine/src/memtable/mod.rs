@@ -1,6 +1,8 @@
 //! A region's recent writes, in memory.
 //!
 //! Each write is folded into its row at once, so a hot row costs one lookup however often it was written.
+//! It replaces only the pieces that it changes. So versions beyond a family's limit may stay in the later pieces of a long
+//! history, until the flush. Every read applies the limit.
 //! Rows are copy-on-write: a reader that holds a [`MemRow`] sees it at one instant, across families.
 //! Keys and values are copied in, so a memtable keeps no network or log buffer alive.
 

@@ -7,8 +7,9 @@ use bytes::Bytes;
 use terrace_common::FamilyId;
 use terrace_common::codec::Malformed;
 use terrace_store::manifest::Retention;
+use terrace_store::sst::Position;
 
-use crate::fragment::{Floor, Fold, FoldRules, Piece, PieceWriter};
+use crate::fragment::{Floor, Fold, FoldRules, Piece, PieceCursor, PieceWriter};
 
 /// What the row and the allocator spend on a piece, beyond its bytes.
 const PIECE_OVERHEAD: usize = 80;
@@ -16,7 +17,7 @@ const PIECE_OVERHEAD: usize = 80;
 /// One write's piece for one family, with that family's limits.
 pub(crate) type FamilyDelta<'a> = (FamilyId, Retention, &'a [u8]);
 
-/// The pieces of one row, sorted by family and then by qualifier. A clone is not affected by later writes.
+/// The pieces of one row, sorted by family and then by position. A clone is not affected by later writes.
 #[derive(Debug, Clone, Default)]
 pub(crate) struct MemRow(Pieces);
 
@@ -29,10 +30,39 @@ enum Pieces {
     Many(Arc<Vec<(FamilyId, Bytes)>>),
 }
 
-/// The result of a fold. `earlier` is empty unless it had to be cut into pieces.
+/// The new pieces of a write. `earlier` is empty unless there are several.
+#[derive(Default)]
 struct Folded {
     earlier: Vec<Bytes>,
     last: Bytes,
+}
+
+impl Folded {
+    fn push(&mut self, piece: Vec<u8>) -> Result<(), Malformed> {
+        let previous = std::mem::replace(&mut self.last, piece.into());
+        self.earlier.extend((!previous.is_empty()).then_some(previous));
+        Ok(())
+    }
+
+    /// Adds what lies ahead of the cursors, which are newest first. Returns the fold at its end.
+    fn write<'a, const N: usize>(
+        &mut self,
+        cursors: [PieceCursor<'a>; N],
+        retention: Retention,
+        writer: &mut PieceWriter,
+    ) -> Result<Fold<'a>, Malformed> {
+        // Fold at time 0, when nothing has expired, so that the result does not depend on this replica's clock.
+        let rules = FoldRules { retention, cutoffs: &[], now_ms: 0 };
+        let mut fold = Fold::of_cursors(cursors.map(|cursor| Ok((cursor, 0))), rules)?;
+        while let Some(column) = fold.next()? {
+            writer.push(column, &mut |_: Position<&[u8]>, piece| self.push(piece))?;
+        }
+        Ok(fold)
+    }
+
+    fn finish(&mut self, end: Option<Position<&[u8]>>, writer: &mut PieceWriter) -> Result<(), Malformed> {
+        writer.finish(end, &mut |_: Position<&[u8]>, piece| self.push(piece))
+    }
 }
 
 impl MemRow {
@@ -44,10 +74,18 @@ impl MemRow {
         }
     }
 
-    /// The piece of `family` that covers `qualifier`.
-    pub fn piece(&self, family: FamilyId, qualifier: &[u8]) -> Option<&Bytes> {
-        let (found, piece) = self.pieces().get(self.locate(family, qualifier))?;
+    /// The piece of `family` that covers `position`.
+    pub fn piece(&self, family: FamilyId, position: Position<&[u8]>) -> Option<&Bytes> {
+        let (found, piece) = self.pieces().get(self.locate(family, position))?;
         (*found == family).then_some(piece)
+    }
+
+    /// How many versions of the column of `position` lie in the pieces before the one that covers it.
+    pub fn newer_versions(&self, family: FamilyId, position: Position<&[u8]>) -> Result<u64, Malformed> {
+        let earlier = self.locate(family, Position::column(position.qualifier))..self.locate(family, position);
+        let count =
+            |(_, piece): &(_, Bytes)| PieceCursor::new(Piece::parse(piece)?)?.count_versions(position.qualifier);
+        self.pieces()[earlier].iter().map(count).sum()
     }
 
     /// Brings the start of each row into the CPU's cache. These loads overlap, whereas reading the rows in turn waits for
@@ -72,30 +110,44 @@ impl MemRow {
     }
 
     fn merge(&mut self, (family, retention, whole): FamilyDelta, writer: &mut PieceWriter) -> Result<i64, Malformed> {
-        let mut delta = Piece::parse(whole)?;
-        let mut at = self.locate(family, &[]);
+        let delta = Piece::parse(whole)?;
+        let mut at = self.locate(family, Position::START);
         let count = self.pieces()[at..].partition_point(|(id, _)| *id == family);
         if count == 0 || delta.floor == Floor::COMPLETE {
-            let folded = if whole.len() <= writer.piece_bytes {
-                Folded { earlier: Vec::new(), last: Bytes::copy_from_slice(whole) }
+            let mut folded = Folded::default();
+            if whole.len() <= writer.piece_bytes {
+                folded.last = Bytes::copy_from_slice(whole);
             } else {
-                fold(&[delta], retention, writer)?
-            };
+                writer.start(delta.floor);
+                folded.write([PieceCursor::new(delta)?], retention, writer)?;
+                folded.finish(None, writer)?;
+            }
             return Ok(self.replace(at..at + count, family, folded));
         }
-        let mut grown = 0;
+        let (mut cursor, mut grown) = (PieceCursor::new(delta)?, 0);
         loop {
-            // A delta with a floor affects every piece. Any other affects only the pieces that it has columns for.
+            // A delta with a floor affects every piece. Any other affects only the pieces that it has cells for.
             if delta.floor == Floor::NONE {
-                let Some(qualifier) = delta.first_qualifier()? else { return Ok(grown) };
-                at = self.locate(family, qualifier);
+                let Some(position) = cursor.next_change()? else { return Ok(grown) };
+                at = at.max(self.locate(family, position));
             }
-            let old = Piece::parse(&self.pieces()[at].1)?;
-            let folded = fold(&[delta, old], retention, writer)?;
-            let is_last = old.end.is_empty();
-            delta.skip_to(old.end)?;
-            let next = at + folded.earlier.len() + 1;
-            grown += self.replace(at..at + 1, family, folded);
+            let (first, mut folded) = (at, Folded::default());
+            writer.start(delta.floor.max(Piece::parse(&self.pieces()[at].1)?.floor));
+            let is_last = loop {
+                let old = Piece::parse(&self.pieces()[at].1)?;
+                let bookmark = folded.write([cursor, PieceCursor::new(old)?], retention, writer)?.newest_bookmark();
+                at += 1;
+                if let Some(bookmark) = bookmark.filter(|_| old.end.is_some()) {
+                    cursor = PieceCursor::at_bookmark(delta, bookmark)?;
+                }
+                // The pieces that a delete empties are joined, so that the next delete need not visit them again.
+                if !old.end.is_some_and(|end| end.is_inside_column() && cursor.hides(end)) {
+                    folded.finish(old.end, writer)?;
+                    break old.end.is_none();
+                }
+            };
+            let next = first + folded.earlier.len() + 1;
+            grown += self.replace(first..at, family, folded);
             if is_last {
                 return Ok(grown);
             }
@@ -103,10 +155,10 @@ impl MemRow {
         }
     }
 
-    /// Where the piece of `family` that covers `qualifier` is, or would be.
-    fn locate(&self, family: FamilyId, qualifier: &[u8]) -> usize {
+    /// Where the piece of `family` that covers `position` is, or would be.
+    fn locate(&self, family: FamilyId, position: Position<&[u8]>) -> usize {
         self.pieces().partition_point(|(id, piece)| {
-            *id < family || *id == family && Piece::parse(piece).is_ok_and(|piece| !piece.reaches(qualifier))
+            *id < family || *id == family && Piece::parse(piece).is_ok_and(|piece| !piece.reaches(position))
         })
     }
 
@@ -128,17 +180,4 @@ impl MemRow {
         self.0 = Pieces::Many(pieces);
         grown
     }
-}
-
-/// `layers` are newest first.
-fn fold(layers: &[Piece], retention: Retention, writer: &mut PieceWriter) -> Result<Folded, Malformed> {
-    // Fold at time 0, when nothing has expired, so that the result does not depend on this replica's clock.
-    let rules = FoldRules { retention, cutoffs: &[], now_ms: 0 };
-    let mut fold = Fold::new(layers.iter().map(|piece| Ok((*piece, 0))), &[], rules)?;
-    writer.start(fold.floor());
-    let mut earlier = Vec::new();
-    while let Some(column) = fold.next()? {
-        earlier.extend(writer.push(column).map(Bytes::from));
-    }
-    Ok(Folded { earlier, last: writer.finish(fold.end()).into() })
 }

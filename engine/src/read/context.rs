@@ -2,8 +2,8 @@
 
 use std::sync::Arc;
 
-use terrace_common::{ErrorKind, Result};
-use tokio::sync::Notify;
+use terrace_common::{ErrorKind, Result, SharedClusterVersion};
+use tokio::sync::{Notify, Semaphore};
 
 use super::filter::PatternCache;
 use crate::cache::MemoryCache;
@@ -17,6 +17,9 @@ use crate::tree::{BufferedRuns, CompactionBuffer, RegionVersion};
 #[derive(Debug)]
 pub(crate) struct ReadContext {
     pub page_bytes: usize,
+    pub cluster_version: SharedClusterVersion,
+    /// Has one permit, for a mutation that reads much of its row. So the memory for those does not grow with their number.
+    pub large_evaluations: Arc<Semaphore>,
     pub cache: Arc<MemoryCache>,
     pub patterns: PatternCache,
     pub windows: Arc<WindowPool>,

@@ -6,6 +6,7 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, poll_immediate, try_join};
 use futures::{StreamExt, TryStreamExt, stream};
 use terrace_common::{FamilyId, KeyRange, Result};
+use terrace_store::sst::Position;
 
 use super::fragments::{Fragment, Origin, RowFragments};
 use super::time_range::can_skip;
@@ -104,7 +105,7 @@ impl<'a> RowCursor<'a> {
         for cursor in &mut self.memtables {
             if let Some((_, found)) = cursor.rows.pop_if(|(key, _)| *key == row.key) {
                 for &(family, id) in &self.families {
-                    row.push_memory(family, id, &found, self.generation, &Bytes::new());
+                    row.push_memory(family, id, &found, self.generation, &Position::default());
                 }
             }
         }
@@ -112,7 +113,10 @@ impl<'a> RowCursor<'a> {
             if let (Some((_, piece)), Some((file, _))) = (cursor.row.take_if(|(key, _)| *key == row.key), &cursor.open)
             {
                 let origin = Origin::File(&file.sst, BlockLoader::new(self.mode));
-                row.push(cursor.family, Fragment { origin, generation: file.generation, piece, start: Bytes::new() });
+                row.push(
+                    cursor.family,
+                    Fragment { origin, generation: file.generation, piece, start: Position::default() },
+                );
             }
         }
         Ok(true)

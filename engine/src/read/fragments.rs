@@ -1,21 +1,18 @@
-//! The fragments of one row, and the walk over their folded columns.
-
-use std::ops::ControlFlow;
-use std::task::Poll;
+//! The fragments of one row.
 
 use bytes::Bytes;
 use terrace_common::codec::Malformed;
-use terrace_common::{FamilyId, KeyRange, Result};
+use terrace_common::{FamilyId, Result};
 use terrace_env::cpu;
+use terrace_store::sst::Position;
 
-use crate::fragment::{Column, Floor, Fold, FoldRules, Piece};
+use crate::fragment::{Floor, Fold, FoldRules, Piece, PieceCursor, Progress};
 use crate::hash::hash_row;
 use crate::memtable::MemRow;
 use crate::sst::{BlockLoader, FoundPiece, Sst};
 use crate::tree::RunFile;
 
-/// About what it takes to fold a column and make its cell, and to find and unpack a piece.
-const COLUMN_NS: u64 = 100;
+/// About what it takes to find and unpack a piece.
 const PIECE_NS: u64 = 20_000;
 
 /// One fragment of a row, with one of its pieces loaded.
@@ -24,8 +21,8 @@ pub(crate) struct Fragment<'a> {
     pub origin: Origin<'a>,
     pub generation: u64,
     pub piece: Bytes,
-    /// A qualifier from which the piece is known to apply.
-    pub start: Bytes,
+    /// A position from which the piece is known to apply.
+    pub start: Position<Bytes>,
 }
 
 /// Where a fragment's other pieces are.
@@ -44,7 +41,7 @@ impl<'a> Fragment<'a> {
 
     /// A fragment of one piece, in memory.
     pub fn whole(piece: Bytes, generation: u64) -> Self {
-        Self { origin: Origin::Cache, generation, piece, start: Bytes::new() }
+        Self { origin: Origin::Cache, generation, piece, start: Position::default() }
     }
 
     pub fn sst(&self) -> Option<&'a Sst> {
@@ -57,21 +54,33 @@ impl<'a> Fragment<'a> {
 
     /// Whether the piece is the fragment's only one.
     pub fn is_whole(&self) -> bool {
-        self.start.is_empty() && Piece::parse(&self.piece).is_ok_and(|piece| piece.end.is_empty())
+        self.start.is_start() && Piece::parse(&self.piece).is_ok_and(|piece| piece.end.is_none())
     }
 
-    fn covers(&self, qualifier: &[u8]) -> Result<bool, Malformed> {
-        Ok(is_at_most(&self.start, qualifier) && Piece::parse(&self.piece)?.reaches(qualifier))
+    /// How many versions of the column of `position`, which the piece must cover, come before that in the fragment.
+    pub(super) fn newer_versions(&self, position: Position<&[u8]>) -> Result<u64, Malformed> {
+        let piece = Piece::parse(&self.piece)?;
+        let in_earlier_pieces = match &self.origin {
+            Origin::Memory(row, family) => row.newer_versions(*family, position)?,
+            _ if self.start.qualifier == position.qualifier => piece.newer_versions,
+            _ => 0,
+        };
+        Ok(in_earlier_pieces.saturating_add(PieceCursor::new(piece)?.skip_to(position)?))
     }
 
-    async fn load(&mut self, row: &[u8], qualifier: &Bytes) -> Result<()> {
+    fn covers(&self, position: Position<&[u8]>) -> Result<bool, Malformed> {
+        Ok(self.start.borrowed().is_at_most(position) && Piece::parse(&self.piece)?.reaches(position))
+    }
+
+    async fn load(&mut self, row: &[u8], position: &Position<Bytes>) -> Result<()> {
         let found = match &mut self.origin {
             Origin::Memory(row, family) => {
-                row.piece(*family, qualifier).map(|piece| (piece.clone(), qualifier.clone()))
+                row.piece(*family, position.borrowed()).map(|piece| (piece.clone(), position.clone()))
             }
-            Origin::File(sst, loader) => {
-                sst.find((row, qualifier), hash_row(row), loader).await?.map(|found| (found.piece, found.start))
-            }
+            Origin::File(sst, loader) => sst
+                .find((row, position.borrowed()), hash_row(row), loader)
+                .await?
+                .map(|found| (found.piece, found.start)),
             Origin::Cache => None,
         };
         (self.piece, self.start) = found.ok_or(Malformed)?;
@@ -99,11 +108,11 @@ impl<'a> FamilyFragments<'a> {
         }
     }
 
-    /// Loads the piece that covers `qualifier` in each fragment.
-    pub async fn seek(&mut self, row: &[u8], qualifier: &Bytes) -> Result<()> {
+    /// Loads the piece that covers `position` in each fragment.
+    pub async fn seek(&mut self, row: &[u8], position: &Position<Bytes>) -> Result<()> {
         for fragment in &mut self.0 {
-            if !fragment.covers(qualifier)? {
-                Box::pin(fragment.load(row, qualifier)).await?;
+            if !fragment.covers(position.borrowed())? {
+                Box::pin(fragment.load(row, position)).await?;
                 // Yield now and then: a very wide row takes long, even from memory.
                 tokio::task::coop::consume_budget().await;
                 cpu::spend(PIECE_NS);
@@ -114,7 +123,7 @@ impl<'a> FamilyFragments<'a> {
     }
 
     /// Folds the loaded pieces, which must cover `from`.
-    pub fn fold<'b>(&'b self, from: &[u8], rules: FoldRules<'b>) -> Result<Fold<'b>, Malformed> {
+    pub fn fold<'b>(&'b self, from: &'b Progress, rules: FoldRules<'b>) -> Result<Fold<'b>, Malformed> {
         let pieces = self.0.iter().map(|fragment| Ok((Piece::parse(&fragment.piece)?, fragment.generation)));
         Fold::new(pieces, from, rules)
     }
@@ -156,7 +165,7 @@ impl<'a> RowFragments<'a> {
 
     /// Whether the family's newest fragment holds nothing but deletes.
     pub fn is_tombstone(&self, family: usize) -> bool {
-        let newest = self.families[family].0.first().filter(|fragment| fragment.start.is_empty());
+        let newest = self.families[family].0.first().filter(|fragment| fragment.start.is_start());
         newest.is_some_and(|fragment| Piece::parse(&fragment.piece).is_ok_and(Piece::is_tombstone))
     }
 
@@ -170,8 +179,15 @@ impl<'a> RowFragments<'a> {
     }
 
     /// Adds what a memtable's row knows of a family, starting at the piece that covers `from`.
-    pub(super) fn push_memory(&mut self, family: usize, id: FamilyId, row: &MemRow, generation: u64, from: &Bytes) {
-        if let Some(piece) = row.piece(id, from).cloned() {
+    pub(super) fn push_memory(
+        &mut self,
+        family: usize,
+        id: FamilyId,
+        row: &MemRow,
+        generation: u64,
+        from: &Position<Bytes>,
+    ) {
+        if let Some(piece) = row.piece(id, from.borrowed()).cloned() {
             self.push(
                 family,
                 Fragment { origin: Origin::Memory(row.clone(), id), generation, piece, start: from.clone() },
@@ -179,75 +195,13 @@ impl<'a> RowFragments<'a> {
         }
     }
 
-    /// Loads the piece that covers `qualifier` in each fragment.
-    pub fn seek(&mut self, family: usize, qualifier: &Bytes) -> impl Future<Output = Result<()>> {
-        self.families[family].seek(&self.key, qualifier)
+    /// Loads the piece that covers `position` in each fragment.
+    pub fn seek(&mut self, family: usize, position: &Position<Bytes>) -> impl Future<Output = Result<()>> {
+        self.families[family].seek(&self.key, position)
     }
 
     /// Folds the loaded pieces, which must cover `from`.
-    pub fn fold<'b>(&'b self, family: usize, from: &[u8], rules: FoldRules<'b>) -> Result<Fold<'b>, Malformed> {
+    pub fn fold<'b>(&'b self, family: usize, from: &'b Progress, rules: FoldRules<'b>) -> Result<Fold<'b>, Malformed> {
         self.families[family].fold(from, rules)
-    }
-
-    /// Passes `visitor` each column from `from` on that lies in `ranges`, until it returns `Break`. The pieces between
-    /// the ranges are not read. A visitor that returns `Pending` gets the same column again, after a
-    /// [checkpoint](cpu::checkpoint).
-    pub async fn visit<B, F: Into<Poll<ControlFlow<B>>>>(
-        &mut self,
-        family: usize,
-        rules: FoldRules<'_>,
-        mut ranges: &[KeyRange],
-        mut from: Bytes,
-        mut visitor: impl FnMut(&Column, PieceBuffers) -> F,
-    ) -> Result<Option<B>> {
-        while !self.is_empty(family) {
-            ranges = &ranges[ranges.partition_point(|range| !range.ends_after(&from))..];
-            let Some(range) = ranges.first() else { break };
-            if !is_at_most(&range.start, &from) {
-                from = range.start.clone();
-            }
-            self.seek(family, &from).await?;
-            let mut fold = self.fold(family, &from, rules)?;
-            while let Some(column) = fold.next()? {
-                while ranges.first().is_some_and(|range| !range.ends_after(column.qualifier)) {
-                    ranges = &ranges[1..];
-                }
-                let Some(range) = ranges.first() else { return Ok(None) };
-                cpu::spend(COLUMN_NS);
-                cpu::checkpoint().await;
-                while is_at_most(&range.start, column.qualifier) {
-                    let Poll::Ready(flow) = visitor(column, PieceBuffers(self.fragments(family))).into() else {
-                        cpu::checkpoint().await;
-                        continue;
-                    };
-                    match flow {
-                        ControlFlow::Break(value) => return Ok(Some(value)),
-                        ControlFlow::Continue(()) => break,
-                    }
-                }
-            }
-            if fold.end().is_empty() {
-                break;
-            }
-            from = Bytes::copy_from_slice(fold.end());
-        }
-        Ok(None)
-    }
-}
-
-/// `start` is nearly always empty. Its pointer then dangles, which makes the C library's vectorised `memcmp` slow.
-fn is_at_most(start: &[u8], qualifier: &[u8]) -> bool {
-    start.is_empty() || start <= qualifier
-}
-
-/// The pieces that a visited column borrows from.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct PieceBuffers<'a>(&'a [Fragment<'a>]);
-
-impl PieceBuffers<'_> {
-    /// Turns a qualifier or a value of the column into `Bytes` without copying it.
-    pub fn share(self, part: &[u8]) -> Bytes {
-        let owner = self.0.iter().find(|fragment| fragment.piece.as_ptr_range().contains(&part.as_ptr()));
-        owner.map_or_else(|| Bytes::copy_from_slice(part), |fragment| fragment.piece.slice_ref(part))
     }
 }

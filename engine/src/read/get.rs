@@ -1,6 +1,5 @@
 //! Gets: the lookup, the read policy, and the cells of one row.
 
-use std::ops::ControlFlow;
 use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
@@ -14,6 +13,7 @@ use super::fragments::RowFragments;
 use super::lookup::Lookup;
 use super::query::{FamilySelection, Query};
 use super::row::{Cells, read_row};
+use super::walk::Step;
 use crate::fragment::CellVersion;
 use crate::hash::hash_row;
 use crate::memtable::MemRow;
@@ -38,6 +38,16 @@ pub struct Explanation {
     /// The number and size of the cells that the get would have returned.
     pub cells: usize,
     pub bytes: usize,
+}
+
+/// One column as a mutation needs to see it.
+#[derive(Debug)]
+pub(crate) struct StoredColumn {
+    /// The family's position in the schema.
+    pub family: usize,
+    pub qualifier: Bytes,
+    /// Newest first, with the expired ones.
+    pub versions: Vec<CellVersion<Bytes>>,
 }
 
 impl<'a> Reader<'a> {
@@ -76,31 +86,54 @@ impl<'a> Reader<'a> {
         Ok(Explanation { steps: cost.into_steps(), cells: cells.len(), bytes: cells.iter().map(Cell::size).sum() })
     }
 
-    /// Passes `visitor` the family's position, the qualifier and the stored versions of each selected column, including
-    /// expired versions. Only as many versions as the selection asks for are certain to be there. `pending` counts as the row in
-    /// a memtable that is newer than the region's.
-    pub(crate) async fn visit_stored(
+    /// Reads each selected column down to as many live versions as the selection asks for. Unless it asks for all, the
+    /// expired ones lose their values. Returns `None` as soon as the versions take more than `max_bytes`. `pending` counts as
+    /// the row in a memtable that is newer than the region's.
+    pub(crate) async fn read_stored(
         &self,
         key: &Bytes,
         pending: Option<&MemRow>,
         cost: &ReadCost,
-        mut visitor: impl FnMut(usize, Bytes, Vec<CellVersion<Bytes>>) + Send,
-    ) -> Result<()> {
+        max_bytes: usize,
+    ) -> Result<Option<Vec<StoredColumn>>> {
         let mut row = self.find_fragments(key, pending, None, cost).await?;
-        for FamilySelection { position, selected, .. } in &self.query.families {
-            let rules = self.scope.version.trees[*position].rules(self.query.now_ms);
-            row.visit(*position, rules, selected, Bytes::new(), |column, owner| {
-                let keep = |version: &CellVersion<&[u8]>| CellVersion {
-                    timestamp: version.timestamp,
-                    expires_ms: version.expires_ms,
-                    value: owner.share(version.value),
-                };
-                visitor(*position, owner.share(column.qualifier), column.versions.iter().map(keep).collect());
-                ControlFlow::<()>::Continue(())
-            })
-            .await?;
+        let (mut columns, mut bytes, wanted) = (Vec::new(), 0, self.query.select.versions);
+        for &FamilySelection { position: family, ref selected, .. } in &self.query.families {
+            let mut live = 0;
+            let too_large = row.visit(self.query.wanted(family, selected), |column, owner| {
+                if column.is_first {
+                    columns.push(StoredColumn {
+                        family,
+                        qualifier: owner.share(column.qualifier),
+                        versions: Vec::new(),
+                    });
+                    live = 0;
+                }
+                let Some(stored) = columns.last_mut() else { return Step::NextColumn };
+                for version in &column.versions {
+                    let is_live = version.is_live(self.query.now_ms);
+                    let value = if is_live || wanted == u32::MAX { owner.share(version.value) } else { Bytes::new() };
+                    bytes += Cell::OVERHEAD_BYTES + value.len();
+                    if bytes > max_bytes {
+                        return Step::Break(());
+                    }
+                    stored.versions.push(CellVersion {
+                        timestamp: version.timestamp,
+                        expires_ms: version.expires_ms,
+                        value,
+                    });
+                    live += u32::from(is_live);
+                    if live >= wanted {
+                        return Step::NextColumn;
+                    }
+                }
+                Step::Continue
+            });
+            if too_large.await?.is_some() {
+                return Ok(None);
+            }
         }
-        Ok(())
+        Ok(Some(columns))
     }
 
     async fn read_cells(&self, key: &Bytes, buffered: Option<&BufferedRuns>, cost: &ReadCost) -> Result<Vec<Cell>> {
@@ -112,7 +145,7 @@ impl<'a> Reader<'a> {
         if cells.bytes > max_bytes {
             cost.charge(cells.bytes)?;
             return Err(Error::invalid(format!(
-                "row {} is past the limit of {} MiB for one get: choose fewer columns, or scan it",
+                "row {} is past the limit of {} MiB for one get: choose fewer columns or versions, or scan it",
                 text::quote(key),
                 limits::GET_BYTES >> 20
             )));

@@ -9,12 +9,13 @@ use std::sync::Arc;
 use bytes::Bytes;
 use terrace_common::{ErrorKind, KeyRange, Result};
 use terrace_store::manifest::{is_hot, is_slow};
-use terrace_store::sst::BlockHandle;
+use terrace_store::sst::{BlockHandle, Position};
 
 use super::fragments::{FamilyFragments, Fragment, RowFragments};
 use super::query::{FamilySelection, Query};
 use super::trace::{Depth, SstTrace, Trace};
 use crate::cache::{CachedRow, MemoryCache, Pointers};
+use crate::fragment::Progress;
 use crate::memtable::MemRow;
 use crate::sst::{BlockLoader, ReadCost, ReadMode};
 use crate::stats::Layer;
@@ -38,7 +39,7 @@ impl<'a> Lookup<'a> {
         for found in pending.cloned().into_iter().chain(applied) {
             for family in families {
                 let id = version.trees[family.position].family;
-                row.push_memory(family.position, id, &found, version.schema.generation, &family.first_qualifier());
+                row.push_memory(family.position, id, &found, version.schema.generation, &family.first_position());
             }
         }
         let is_found = families.iter().any(|family| !row.is_empty(family.position));
@@ -110,7 +111,7 @@ impl<'a> Lookup<'a> {
         trace: &mut SstTrace<'a>,
     ) -> Result<()> {
         let &Self { query, cache, key, hash, cost } = self;
-        let (family, from) = (selection.position, selection.first_qualifier());
+        let (family, from) = (selection.position, selection.first_position());
         let tree = &query.version.trees[family];
         let may_stop_early =
             query.filter.is_none() && tree.cutoffs.is_empty() && selection.selected.iter().all(is_one_column);
@@ -140,9 +141,12 @@ impl<'a> Lookup<'a> {
                     Depth::SlowLevels { first: fragments.as_slice().len(), is_promotion_due: is_promotion_due() };
             }
             let (sst, mut loader) = (&*file.sst, BlockLoader::new(ReadMode::Get(cost)));
-            let handle = if pointer.is_some() { pointer } else { sst.locate((key, &from), hash, &mut loader).await? };
+            let handle =
+                if pointer.is_some() { pointer } else { sst.locate((key, from.borrowed()), hash, &mut loader).await? };
             let found = match handle {
-                Some(handle) => sst.find_in(handle, (key, &from), &mut loader).await?.map(|found| (handle, found)),
+                Some(handle) => {
+                    sst.find_in(handle, (key, from.borrowed()), &mut loader).await?.map(|found| (handle, found))
+                }
                 None => None,
             };
             cost.end_step(found.is_some(), || describe(tree, file));
@@ -160,11 +164,11 @@ impl<'a> Lookup<'a> {
 
     /// What the slow levels fold to for the row, if a hot SST or the promotion buffer has that. Also returns whether
     /// the block cache reported the record as hot.
-    async fn find_hot_copy(&self, tree: &'a Tree, from: &Bytes) -> Result<Option<(Fragment<'a>, bool)>> {
+    async fn find_hot_copy(&self, tree: &'a Tree, from: &Position<Bytes>) -> Result<Option<(Fragment<'a>, bool)>> {
         let &Self { query, key, hash, cost, .. } = self;
         for file in tree.hot.iter().filter_map(|run| run.find(key)) {
             let mut loader = BlockLoader::new(ReadMode::Get(cost));
-            let found = match file.sst.find((key, from), hash, &mut loader).await {
+            let found = match file.sst.find((key, from.borrowed()), hash, &mut loader).await {
                 // An older copy might be outdated, so go on to the slow levels, which have the original.
                 Err(error) if error.kind() == ErrorKind::Corrupt => return Ok(None),
                 found => found?,
@@ -188,11 +192,12 @@ impl<'a> Lookup<'a> {
         &self,
         fragments: &FamilyFragments,
         selection: &FamilySelection,
-        from: &[u8],
+        from: &Position<Bytes>,
         older: u64,
     ) -> Result<bool> {
         let rules = self.query.version.trees[selection.position].rules(self.query.now_ms);
-        let mut fold = fragments.fold(from, rules)?;
+        let from = Progress::at_column(from.qualifier.clone());
+        let mut fold = fragments.fold(&from, rules)?;
         if fold.floor().hides(older) {
             return Ok(true);
         }

@@ -2,9 +2,11 @@
 
 use bytes::Bytes;
 use terrace_common::{KeyRange, Result, Select};
+use terrace_store::sst::Position;
 
 use super::context::ReadScope;
 use super::filter::{CompiledPatterns, FilterProgram};
+use super::walk::Wanted;
 use crate::fragment::CellVersion;
 use crate::tree::{BufferedRuns, RegionVersion, Run};
 
@@ -34,8 +36,8 @@ impl FamilySelection {
         self.narrowed.as_ref().unwrap_or(&self.selected)
     }
 
-    pub fn first_qualifier(&self) -> Bytes {
-        self.qualifiers().first().map(|range| range.start.clone()).unwrap_or_default()
+    pub fn first_position(&self) -> Position<Bytes> {
+        Position::column(self.qualifiers().first().map(|range| range.start.clone()).unwrap_or_default())
     }
 }
 
@@ -83,6 +85,12 @@ impl<'a> Query<'a> {
     /// A family's runs, from the compaction buffer if that is in use.
     pub fn runs<'s>(&'s self, buffered: Option<&'s BufferedRuns>, family: usize) -> &'s [Run] {
         buffered.map_or(&self.version.trees[family].runs, |buffered| &buffered.0[family])
+    }
+
+    /// A walk over some of a family's columns, in the selected time range.
+    pub fn wanted<'s>(&'s self, family: usize, qualifiers: &'s [KeyRange]) -> Wanted<'s> {
+        let rules = self.version.trees[family].rules(self.now_ms);
+        Wanted { family, rules, qualifiers, times: &self.select.time_range, from: Position::default() }
     }
 
     /// The versions that are [visible](Self::is_visible).

@@ -1,15 +1,17 @@
 //! Turns one row's fragments into the cells that a read returns.
 
-use std::ops::ControlFlow::{Break, Continue};
 use std::task::{Poll, ready};
 
 use bytes::Bytes;
-use terrace_common::{Cell, KeyRange, Result};
+use terrace_common::{Cell, KeyRange, Result, limits};
 use terrace_env::cpu;
+use terrace_store::sst::Position;
 
 use super::filter::{Candidate, FilterEvaluator, Keep, Need};
 use super::fragments::RowFragments;
 use super::query::Query;
+use super::resume::RowPosition;
+use super::walk::{Step, Wanted};
 use crate::fragment::CellVersion;
 
 /// About what it takes to look at a version, and to make a cell of it.
@@ -24,54 +26,56 @@ pub(super) struct Cells {
     pub examined: usize,
     /// Set when only the existence of a cell matters, so that no more than one is kept.
     pub only_first: bool,
+    /// Set when the read could not be resumed inside a column. It then stops in one only once it is too large to return.
+    pub needs_whole_columns: bool,
     max_bytes: usize,
     max_examined: usize,
 }
 
 impl Cells {
     pub fn new(max_bytes: usize, max_examined: usize) -> Self {
-        Self { cells: Vec::new(), bytes: 0, examined: 0, only_first: false, max_bytes, max_examined }
+        let (only_first, needs_whole_columns) = (false, false);
+        Self { cells: Vec::new(), bytes: 0, examined: 0, only_first, needs_whole_columns, max_bytes, max_examined }
+    }
+
+    fn is_full(&self) -> bool {
+        self.bytes > self.max_bytes || self.examined > self.max_examined
+    }
+
+    fn is_full_inside_column(&self) -> bool {
+        if self.needs_whole_columns { self.bytes > limits::GET_BYTES } else { self.is_full() }
     }
 }
 
-/// Walks a column's visible versions, and remembers where it has paused.
+/// Walks the visible versions of a column or a slice, and remembers where it has paused.
 #[derive(Default)]
 struct VersionWalk {
-    /// The position of the next version, and how many before it were visible.
+    /// The position of the next version.
     next: usize,
-    visible: usize,
     is_paused: bool,
 }
 
 impl VersionWalk {
-    /// Passes `each` the versions, numbered from 0, for as long as it returns true. After `Pending`, the next call must be
-    /// for the same column.
+    /// Passes `each` the versions for as long as it returns true, and returns whether it always has. After `Pending`, the
+    /// next call must be for the same versions.
     fn poll<'v>(
         &mut self,
         query: &Query,
         versions: &[CellVersion<&'v [u8]>],
-        mut each: impl FnMut(usize, &CellVersion<&'v [u8]>) -> Poll<bool>,
-    ) -> Poll<()> {
+        mut each: impl FnMut(&CellVersion<&'v [u8]>) -> Poll<bool>,
+    ) -> Poll<bool> {
         self.is_paused = true;
-        while let Some(version) = versions.get(self.next) {
-            if query.is_visible(version) {
-                if !ready!(each(self.visible, version)) {
-                    break;
-                }
-                self.visible += 1;
-            }
+        while let Some(version) = versions.get(self.next)
+            && (!query.is_visible(version) || ready!(each(version)))
+        {
             self.next += 1;
             if self.next < versions.len() && cpu::spend(VERSION_NS) {
                 return Poll::Pending;
             }
         }
-        *self = Self::default();
-        Poll::Ready(())
+        Poll::Ready(std::mem::take(self).next == versions.len())
     }
 }
-
-/// A family's position in the schema, and a qualifier.
-pub(super) type RowPosition = (usize, Bytes);
 
 /// Reads a row from its start, or from `resume`. If `out` reaches a limit, returns the position to resume at.
 pub(super) async fn read_row(
@@ -86,43 +90,69 @@ pub(super) async fn read_row(
     {
         return Ok(None);
     }
-    let (first, mut from) = resume.unwrap_or_default();
+    let RowPosition { family: first, at: mut from, mut returned, counted_by } = resume.unwrap_or_default();
+    // Whether the filter has seen a version of the current column.
+    let mut is_begun = from.is_inside_column();
+    if let Some(filter) = filter.as_mut().filter(|_| is_begun) {
+        filter.resume_column(&counted_by);
+    }
     for selection in query.families.iter().filter(|selection| selection.position >= first) {
         let (family, tree) = (selection.position, &query.version.trees[selection.position]);
-        let from = if family == first { std::mem::take(&mut from) } else { Bytes::new() };
-        let (mut walk, mut left) = (VersionWalk::default(), 0);
-        let ended = row.visit(family, tree.rules(query.now_ms), selection.qualifiers(), from, |column, owner| {
-            if !walk.is_paused {
-                if out.bytes > out.max_bytes || out.examined > out.max_examined {
-                    return Poll::Ready(Break(Some((family, Bytes::copy_from_slice(column.qualifier)))));
+        let from = if family == first { std::mem::take(&mut from) } else { Position::default() };
+        let mut walk = VersionWalk::default();
+        let ended = row.visit(Wanted { from, ..query.wanted(family, selection.qualifiers()) }, |column, owner| {
+            if column.is_first && !walk.is_paused {
+                if out.is_full() {
+                    return Step::Break(Some(RowPosition::at_column(family, Bytes::copy_from_slice(column.qualifier))));
                 }
                 out.examined += Cell::OVERHEAD_BYTES + column.qualifier.len();
-                left = query.select.versions;
+                (returned, is_begun) = (0, false);
             }
-            ready!(walk.poll(query, &column.versions, |index, version| {
-                let candidate = Candidate { family, qualifier: column.qualifier, version, starts_column: index == 0 };
+            let (mut qualifier, mut cut_at) = (None, None);
+            let walked = walk.poll(query, &column.versions, |version| {
+                if is_begun && out.is_full_inside_column() {
+                    cut_at = Some(version.timestamp);
+                    return Poll::Ready(false);
+                }
+                let candidate = Candidate { family, qualifier: column.qualifier, version, starts_column: !is_begun };
                 let keep = match &mut filter {
                     Some(filter) => ready!(filter.test(&candidate)),
                     None => Some(Keep::Value),
                 };
-                out.examined += version.value.len();
+                out.examined += version.value.len() + if is_begun { Cell::OVERHEAD_BYTES } else { 0 };
+                is_begun = true;
                 let value = match keep {
                     None => return Poll::Ready(true),
                     Some(Keep::Value) => owner.share(version.value),
                     Some(Keep::Key) => Bytes::new(),
                     Some(Keep::Length) => Bytes::copy_from_slice(&(version.value.len() as u32).to_be_bytes()),
                 };
+                returned = returned.saturating_add(1);
+                let wants_more = returned < query.select.versions;
                 if !out.only_first || out.cells.is_empty() {
-                    let cell = Cell::new(tree.name.clone(), owner.share(column.qualifier), version.timestamp, value);
+                    let shared = qualifier.take().unwrap_or_else(|| owner.share(column.qualifier));
+                    qualifier = (wants_more && column.versions.len() > 1).then(|| shared.clone());
+                    let cell = Cell::new(tree.name.clone(), shared, version.timestamp, value);
                     out.bytes += cell.size();
                     out.cells.push(cell);
                 }
-                left -= 1;
-                Poll::Ready(left > 0)
-            }));
+                Poll::Ready(wants_more)
+            });
+            let Poll::Ready(wants_more) = walked else { return Step::Pause };
+            if let Some(timestamp) = cut_at {
+                let at = Position { qualifier: Bytes::copy_from_slice(column.qualifier), timestamp };
+                let counted_by = filter.as_ref().map(|filter| filter.column_counters()).unwrap_or_default();
+                return Step::Break(Some(RowPosition { family, at, returned, counted_by }));
+            }
             let satisfied = out.only_first && !out.cells.is_empty();
+            let ends_column = column.is_last || !wants_more;
+            // A filter that counts columns may be done with the row while it still passes versions of this one.
             let done = filter.as_ref().map_or(satisfied, |filter| filter.is_done_with_row(satisfied));
-            Poll::Ready(if done { Break(None) } else { Continue(()) })
+            match ends_column {
+                _ if done && (ends_column || satisfied) => Step::Break(None),
+                true => Step::NextColumn,
+                false => Step::Continue,
+            }
         });
         if let Some(cut) = ended.await? {
             return Ok(cut);
@@ -147,11 +177,14 @@ async fn admit(
         match filter.admit(&row.key) {
             Ok(admitted) => return Ok(admitted),
             Err(Need::Column { node, family, qualifier }) => {
-                let rules = query.version.trees[family].rules(query.now_ms);
                 let mut walk = VersionWalk::default();
                 filter.start_column(node);
-                row.visit(family, rules, &[KeyRange::only(qualifier)], Bytes::new(), |column, _| {
-                    walk.poll(query, &column.versions, |_, version| filter.show_version(node, version)).map(Break)
+                row.visit(query.wanted(family, &[KeyRange::only(qualifier)]), |column, _| {
+                    match walk.poll(query, &column.versions, |version| filter.show_version(node, version)) {
+                        Poll::Pending => Step::Pause,
+                        Poll::Ready(true) if !column.is_last => Step::Continue,
+                        Poll::Ready(_) => Step::Break(()),
+                    }
                 })
                 .await?;
             }
@@ -173,15 +206,23 @@ async fn all_cells(
     mut accept: impl FnMut(&Candidate) -> Poll<bool>,
 ) -> Result<bool> {
     for selection in &query.families {
-        let (family, rules) = (selection.position, query.version.trees[selection.position].rules(query.now_ms));
-        let (mut walk, mut all) = (VersionWalk::default(), true);
-        let refused = row.visit(family, rules, &selection.selected, Bytes::new(), |column, _| {
-            let qualifier = column.qualifier;
-            let walked = walk.poll(query, &column.versions, |index, version| {
-                all = ready!(accept(&Candidate { family, qualifier, version, starts_column: index == 0 }));
-                Poll::Ready(all && index + 1 < query.select.versions as usize)
+        let (family, mut walk, mut seen, mut all) = (selection.position, VersionWalk::default(), 0, true);
+        let refused = row.visit(query.wanted(family, &selection.selected), |column, _| {
+            if column.is_first && !walk.is_paused {
+                seen = 0;
+            }
+            let walked = walk.poll(query, &column.versions, |version| {
+                let qualifier = column.qualifier;
+                all = ready!(accept(&Candidate { family, qualifier, version, starts_column: seen == 0 }));
+                seen += 1;
+                Poll::Ready(all && seen < query.select.versions)
             });
-            walked.map(|()| if all { Continue(()) } else { Break(()) })
+            match walked {
+                Poll::Pending => Step::Pause,
+                Poll::Ready(true) => Step::Continue,
+                Poll::Ready(false) if all => Step::NextColumn,
+                Poll::Ready(false) => Step::Break(()),
+            }
         });
         if refused.await?.is_some() {
             return Ok(false);

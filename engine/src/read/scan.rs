@@ -4,7 +4,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_common::{KeyRange, Result, Resume, Row, ScanPage, Select, limits};
+use terrace_common::{ClusterVersion, Error, KeyRange, Result, Resume, Row, ScanPage, Select, limits, text};
 use terrace_env::cpu;
 use terrace_env::time::Instant;
 
@@ -12,11 +12,12 @@ use super::context::{ReadContext, ReadScope};
 use super::cursor::{RowCursor, range_after};
 use super::fragments::RowFragments;
 use super::query::Query;
-use super::row::{Cells, RowPosition, read_row};
+use super::resume::{RowPosition, filter_state};
+use super::row::{Cells, read_row};
 use super::scan_plan::ScanPlanner;
 use crate::sst::{PageShape, ReadCost, ReadMode, ScanLength, ScanReads};
 use crate::stats::Layer;
-use crate::tree::{BufferedRuns, MIN_SKIPPED_ROWS, RegionVersion};
+use crate::tree::{BufferedRuns, MIN_SKIPPED_ROWS};
 
 /// A page ends after about this long, even if it is still empty. A longer time would save round trips over sparse data,
 /// but bring a page closer to its caller's deadline.
@@ -66,7 +67,10 @@ async fn read_page(
     let (version, reverse, started) = (query.version, request.reverse, Instant::now());
     let page_bytes = context.page_bytes;
     let full_bytes = if cpu::is_shared() { page_bytes.min(SHARED_PAGE_BYTES) } else { page_bytes };
-    let mut filter = query.filter.as_ref().map(|filter| filter.evaluator(&request.resume.filter_state)).transpose()?;
+    // The next page may go to a server of the first release.
+    let needs_whole_columns = context.cluster_version.get() < ClusterVersion::V2;
+    let mut filter =
+        query.filter.as_ref().map(|filter| filter.evaluator(filter_state(query, &request.resume))).transpose()?;
     let passable = query.filter.as_ref().map_or_else(|| vec![KeyRange::all()], |filter| filter.rows());
     let passable = KeyRange::intersect_all(&passable, std::slice::from_ref(&request.range));
     let mut ranges = KeyRange::intersect_all(&passable, std::slice::from_ref(&version.range));
@@ -98,7 +102,7 @@ async fn read_page(
         cpu::spend(SEEK_NS);
         cpu::checkpoint().await;
         while cursor.next(&mut row).await? {
-            let resume = resume_position(version, &row.key, &request.resume);
+            let resume = RowPosition::parse(query, &row.key, &request.resume);
             if resume.is_none() && filter.as_mut().is_some_and(|filter| filter.end_row()) {
                 return Ok(page);
             }
@@ -108,6 +112,7 @@ async fn read_page(
                 false => Cells::new(8 * page_bytes, 64 * page_bytes),
             };
             out.only_first = request.count_only;
+            out.needs_whole_columns = needs_whole_columns;
             let cut = read_row(query, filter.as_mut(), &mut row, resume.clone(), &mut out).await?;
             examined += out.examined + row.key.len();
             if out.cells.is_empty() && resume.is_none() {
@@ -116,12 +121,14 @@ async fn read_page(
             if request.count_only {
                 page.counted += out.cells.len() as u64;
             } else if !out.cells.is_empty() {
-                limits::check_size("the selected versions of one column", out.bytes, limits::GET_BYTES)?;
+                if out.bytes > limits::GET_BYTES {
+                    return Err(column_too_large(&row.key));
+                }
                 bytes += out.bytes + row.key.len();
                 page.rows.push(Row::new(row.key.clone(), out.cells));
             }
-            if let Some((family, qualifier)) = cut {
-                page.resume.column = Some((row.key.clone(), version.trees[family].name.to_string(), qualifier));
+            if let Some(position) = cut {
+                page.resume = position.encode(query, row.key.clone());
                 rest = Some(match reverse {
                     true => KeyRange { start: Bytes::new(), end: KeyRange::successor(&row.key) },
                     false => KeyRange { start: row.key.clone(), end: Bytes::new() },
@@ -155,7 +162,7 @@ async fn read_page(
         .first()
         .zip(left.last())
         .map(|(first, last)| KeyRange { start: first.start.clone(), end: last.end.clone() });
-    page.resume.filter_state = filter.map(|filter| filter.state()).unwrap_or_default();
+    page.resume.filter_state.splice(..0, filter.iter().flat_map(|filter| filter.state()));
     if let Some(rest) = &page.rest
         && (cost.layer() == Layer::SlowTier || reads.has_windows())
         && (!is_at_limit(&page) || page.resume.column.is_some())
@@ -184,14 +191,13 @@ fn count_skipped_row(context: &ReadContext, query: &Query, row: &RowFragments) {
     }
 }
 
-/// Where to resume in `row`, if the last page ended inside it.
-fn resume_position(version: &RegionVersion, row: &[u8], resume: &Resume) -> Option<RowPosition> {
-    let (_, family, qualifier) = resume.column.as_ref().filter(|(key, ..)| key == row)?;
-    // The family may have been dropped since.
-    Some(match version.trees.binary_search_by(|tree| (*tree.name).cmp(family)) {
-        Ok(position) => (position, qualifier.clone()),
-        Err(next) => (next, Bytes::new()),
-    })
+fn column_too_large(row: &[u8]) -> Error {
+    Error::invalid(format!(
+        "the selected versions of one column of row {} are past the limit of {} MiB: choose fewer versions or a time \
+         range. From cluster version 2, scans page through them",
+        text::quote(row),
+        limits::GET_BYTES >> 20
+    ))
 }
 
 /// The keys that come after a region, in the direction of the scan.

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use terrace_common::{KeyRange, Result};
 use terrace_store::sst::block::Record;
-use terrace_store::sst::{Block, BlockHandle};
+use terrace_store::sst::{Block, BlockHandle, Position};
 
 use super::loader::{BlockLoader, ReadMode};
 use super::read_ahead::ReadAhead;
@@ -68,7 +68,7 @@ impl<'a> SstCursor<'a> {
             return self.rewind_row().await;
         }
         match self.record()? {
-            Some(record) if !Piece::parse(record.body)?.end.is_empty() => {
+            Some(record) if Piece::parse(record.body)?.end.is_some() => {
                 Box::pin(self.seek_at_least(&KeyRange::successor(record.row))).await
             }
             _ => self.step(false).await,
@@ -82,7 +82,7 @@ impl<'a> SstCursor<'a> {
     /// Moves back to the first piece of the current row.
     async fn rewind_row(&mut self) -> Result<()> {
         match self.record()? {
-            Some(record) if !record.qualifier.is_empty() => {
+            Some(record) if !record.position.is_start() => {
                 Box::pin(self.descend(&Bytes::copy_from_slice(record.row))).await
             }
             _ => Ok(()),
@@ -103,7 +103,7 @@ impl<'a> SstCursor<'a> {
         self.path.clear();
         while self.path.len() < DEPTH {
             let block = self.child().await?;
-            let at = block.seek_for_prev((row, &[]))?.unwrap_or(0);
+            let at = block.seek_for_prev((row, Position::START))?.unwrap_or(0);
             self.path.push((block, at));
         }
         Ok(())

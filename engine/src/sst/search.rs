@@ -5,7 +5,7 @@ use terrace_common::codec::Reader;
 use terrace_common::{KeyRange, Result};
 use terrace_store::Store;
 use terrace_store::sst::block::Key;
-use terrace_store::sst::{Block, BlockHandle};
+use terrace_store::sst::{Block, BlockHandle, Position};
 
 use super::bloom;
 use super::loader::{BlockLoader, ReadMode};
@@ -15,15 +15,15 @@ use super::reader::Sst;
 #[derive(Debug)]
 pub(crate) struct FoundPiece {
     pub piece: Bytes,
-    /// The qualifier at which the piece starts.
-    pub start: Bytes,
+    /// Where the piece starts.
+    pub start: Position<Bytes>,
     /// Whether the block cache reports that this record gets enough reads to deserve a place in the row cache.
     pub is_hot: bool,
 }
 
 /// The index searches. They live apart from the reader because they need the [`BlockLoader`], which uses the reader.
 impl Sst {
-    /// The piece of a row that covers a qualifier.
+    /// The piece of a row that covers a position.
     pub async fn find(&self, key: Key<'_>, hash: u64, loader: &mut BlockLoader<'_>) -> Result<Option<FoundPiece>> {
         match self.locate(key, hash, loader).await? {
             Some(handle) => self.find_in(handle, key, loader).await,
@@ -38,7 +38,7 @@ impl Sst {
         Ok(if bloom::may_contain(partition.extra()?, hash) { child(&partition, key)? } else { None })
     }
 
-    /// Searches one data block for the last piece of a row that starts at or before a qualifier.
+    /// Searches one data block for the last piece of a row that starts at or before a position.
     pub async fn find_in(
         &self,
         handle: BlockHandle,
@@ -50,7 +50,7 @@ impl Sst {
         let record = block.record(at)?;
         Ok((record.row == key.0).then(|| FoundPiece {
             piece: block.share(record.body),
-            start: block.share(record.qualifier),
+            start: record.position.map(|qualifier| block.share(qualifier)),
             is_hot: was_cached && loader.is_for_get() && self.io.cache.count_get(self.key(handle), at),
         }))
     }
@@ -74,8 +74,8 @@ impl Sst {
     pub async fn bytes_in(&self, rows: &KeyRange, loader: &mut BlockLoader<'_>) -> Result<u64> {
         let (top, mut middles) = (self.top_index(loader.store(self)).await?, [0; 2]);
         for (row, middle) in [&rows.start, &rows.end].into_iter().zip(&mut middles) {
-            let Some(partition) = child(&top, (row, &[]))? else { continue };
-            let block = child(&loader.partition(self, partition).await?, (row, &[]))?;
+            let Some(partition) = child(&top, (row, Position::START))? else { continue };
+            let block = child(&loader.partition(self, partition).await?, (row, Position::START))?;
             *middle = block.map_or(0, |block| block.offset + block.len / 2);
         }
         Ok(middles[1].saturating_sub(middles[0]))
@@ -114,7 +114,7 @@ fn child(index: &Block, key: Key) -> Result<Option<BlockHandle>> {
 /// The blocks that an index points to for any of `rows`.
 fn children(index: &Block, rows: &KeyRange) -> Result<Vec<BlockHandle>> {
     let mut handles = Vec::new();
-    for at in index.seek_for_prev((&rows.start, &[]))?.unwrap_or(0)..index.len() {
+    for at in index.seek_for_prev((&rows.start, Position::START))?.unwrap_or(0)..index.len() {
         let record = index.record(at)?;
         if !rows.ends_after(record.row) {
             break;

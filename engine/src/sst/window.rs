@@ -22,7 +22,7 @@ use futures::FutureExt;
 use futures::future::Shared;
 use terrace_common::{ErrorKind, KeyRange, Result};
 use terrace_env::task::OwnedTask;
-use terrace_store::sst::{Block, BlockHandle, PartitionPlace};
+use terrace_store::sst::{Block, BlockHandle, PartitionPlace, Position};
 
 use super::reader::{SEQUENTIAL_GAP, Sst};
 use super::window_quota::{WindowPermit, WindowQuota};
@@ -104,7 +104,7 @@ impl Extent {
     pub fn of(sst: &Sst, top: &Block, keys: &KeyRange, is_reverse: bool) -> Result<Self> {
         let span_for = |key: &[u8]| -> Result<Range<u64>> {
             let PartitionPlace { handle, data } =
-                PartitionPlace::parse(top, top.seek_for_prev((key, &[]))?.unwrap_or(0))?;
+                PartitionPlace::parse(top, top.seek_for_prev((key, Position::START))?.unwrap_or(0))?;
             let end = if handle.offset == data.end { handle.end() } else { data.end };
             Ok(data.start.min(sst.size)..end.min(sst.size))
         };

@@ -9,7 +9,7 @@ use terrace_common::{Compression, Error, KeyRange, Result};
 use terrace_env::disk::{DIRECT_ALIGNMENT, File};
 use terrace_env::thread::{JoinHandle, join, spawn};
 use terrace_store::sst::block::{BlockBuilder, Key};
-use terrace_store::sst::{BlockHandle, PartitionPlace, SstVersion, encode_footer, envelope};
+use terrace_store::sst::{BlockHandle, PartitionPlace, Position, SstVersion, encode_footer, envelope};
 
 use super::bloom;
 use crate::hash::hash_row;
@@ -24,7 +24,7 @@ const INCOMPRESSIBLE_STREAK: u64 = 16;
 /// 50 bytes. Each further group of partitions costs a replica one more request when it fetches the index.
 const MAX_HELD_PARTITION_BYTES: usize = 4 << 20;
 
-type OwnedKey = (Vec<u8>, Vec<u8>);
+type OwnedKey = (Vec<u8>, Position<Vec<u8>>);
 
 /// What a finished SST holds.
 #[derive(Debug)]
@@ -108,7 +108,7 @@ impl SstWriter {
 
     /// Adds the piece that starts at `key`. Keys must ascend.
     pub fn push(&mut self, key: Key, piece: &[u8]) -> Result<()> {
-        let (row, qualifier) = key;
+        let (row, position) = key;
         // A record that fills a block by itself gets its own, so that reads of its neighbours need not load it.
         if piece.len() >= self.tuning.block_max_bytes {
             self.close_block()?;
@@ -119,11 +119,11 @@ impl SstWriter {
             }
             // The index key is the shortest prefix of the row that sorts after the previous row.
             let shared = row.iter().zip(&self.last_row).take_while(|(a, b)| a == b).count();
-            self.data_key = (row[..row.len().min(shared + 1)].to_vec(), qualifier.to_vec());
+            self.data_key = (row[..row.len().min(shared + 1)].to_vec(), position.map(<[u8]>::to_vec));
         }
         let prefix = row.get(..self.format.prefix_bytes).filter(|prefix| !prefix.is_empty());
         let prefix = prefix.filter(|prefix| self.hashes.is_empty() || !self.last_row.starts_with(prefix));
-        if qualifier.is_empty() {
+        if position.is_start() {
             debug_assert!(row > &self.last_row[..], "rows ascend");
             if self.rows == 0 {
                 self.first_row = row.to_vec();
@@ -131,7 +131,7 @@ impl SstWriter {
             self.rows += 1;
             row.clone_into(&mut self.last_row);
         }
-        if qualifier.is_empty() || self.hashes.is_empty() {
+        if position.is_start() || self.hashes.is_empty() {
             self.hashes.push(hash_row(row));
         }
         self.hashes.extend(prefix.map(bloom::hash_prefix));
@@ -153,7 +153,7 @@ impl SstWriter {
             self.partition_key.clone_from(&self.data_key);
             self.data_offset = handle.offset;
         }
-        self.partition.push((&self.data_key.0, &self.data_key.1), &handle.encode());
+        self.partition.push((&self.data_key.0, self.data_key.1.borrowed()), &handle.encode());
         let filter_bytes = bloom::bytes_for(self.hashes.len(), self.format.filter_bits);
         let full = self.partition.bytes() + filter_bytes >= self.tuning.partition_bytes;
         // Require four blocks. With very long keys, partitions of one block would make the top index huge.
@@ -183,7 +183,7 @@ impl SstWriter {
                 SstVersion::V1 => handle.encode(),
                 SstVersion::V2 => PartitionPlace { handle, data }.encode(),
             };
-            self.top.push((&key.0, &key.1), &body);
+            self.top.push((&key.0, key.1.borrowed()), &body);
         }
         self.held_bytes = 0;
         Ok(())
@@ -309,7 +309,7 @@ mod tests {
         let mut writer = SstWriter::new(file.clone(), tuning, format);
         for row in 1..=6000u64 {
             let word = |at: u64| if row <= 3000 { mix(row << 8 | at) } else { 0 }.to_le_bytes();
-            writer.push((&row.to_be_bytes(), &[]), &Vec::from_iter((0..128).flat_map(word))).unwrap();
+            writer.push((&row.to_be_bytes(), Position::START), &Vec::from_iter((0..128).flat_map(word))).unwrap();
         }
         let size = writer.finish().unwrap().size;
         assert!((3000 * 1024..3300 * 1024).contains(&size), "{size}");
@@ -325,7 +325,7 @@ mod tests {
         let mut writer = SstWriter::new(file.clone(), tuning, format);
         // Each row is a block, and its whole key is in a partition. That makes 6 MB of them.
         for row in 0..2000 {
-            writer.push((format!("{row:03000}").as_bytes(), &[]), &[0; 2000]).unwrap();
+            writer.push((format!("{row:03000}").as_bytes(), Position::START), &[0; 2000]).unwrap();
             assert!(writer.held_bytes < MAX_HELD_PARTITION_BYTES + (16 << 10));
         }
         let SstProperties { size, tail_bytes, .. } = writer.finish().unwrap();

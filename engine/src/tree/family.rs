@@ -6,9 +6,10 @@ use bytes::Bytes;
 use terrace_common::codec::Malformed;
 use terrace_common::{Family, FamilyId, Placement, Result, TableId};
 use terrace_store::manifest::{Cutoff, Retention, RunEntry, TreeManifest, is_slow};
+use terrace_store::sst::Position;
 
 use super::run::Run;
-use crate::fragment::{Floor, Fold, FoldRules, Piece, PieceWriter};
+use crate::fragment::{Floor, Fold, FoldRules, Piece, PieceWriter, Progress};
 use crate::heat::{PromotionBuffer, TreeId};
 use crate::options::Tuning;
 use crate::sst::TableCache;
@@ -95,14 +96,20 @@ pub(super) fn fold_complete<'a>(
     rules: FoldRules<'a>,
 ) -> Result<Option<Bytes>, Malformed> {
     let pieces = fragments.into_iter().map(|(piece, generation)| Ok((Piece::parse(piece)?, generation)));
-    let mut fold = Fold::new(pieces, &[], rules)?;
-    if !fold.end().is_empty() {
+    let start = Progress::default();
+    let mut fold = Fold::new(pieces, &start, rules)?;
+    if fold.end().is_some() {
         return Ok(None);
     }
-    let mut writer = PieceWriter::new(usize::MAX);
+    let (mut writer, mut only) = (PieceWriter::new(usize::MAX), None);
+    let mut emit = |_: Position<&[u8]>, piece: Vec<u8>| {
+        only = Some(piece.into());
+        Ok::<_, Malformed>(())
+    };
     writer.start(Floor::COMPLETE);
     while let Some(column) = fold.next()? {
-        writer.push(column);
+        writer.push(column, &mut emit)?;
     }
-    Ok(Some(writer.finish(&[]).into()))
+    writer.finish(None, &mut emit)?;
+    Ok(only)
 }

@@ -14,6 +14,7 @@ use parking_lot::RwLock;
 use terrace_common::FamilyId;
 use terrace_env::task::blocking;
 use terrace_store::manifest::Retention;
+use terrace_store::sst::Position;
 use tokio::sync::mpsc;
 
 use super::family::{Tree, fold_complete};
@@ -92,7 +93,7 @@ impl FlushedMemtables {
 impl Flushed {
     fn absorb(&self, cache: &MemoryCache, position: usize, key: &[u8], hash: u64, row: &MemRow) {
         let (family, retention) = self.families[position];
-        let Some(delta) = row.piece(family, &[]) else { return };
+        let Some(delta) = row.piece(family, Position::START) else { return };
         // Both pieces are of the current schema generation, so no cutoff applies to them.
         let rules = FoldRules { retention, cutoffs: &[], now_ms: 0 };
         let key = self.epoch.key(self.flushes, position, key, hash);

@@ -9,7 +9,7 @@ use std::time::Duration;
 use terrace_common::{KeyRange, Result};
 use terrace_env::time::timeout;
 use terrace_store::Purpose;
-use terrace_store::sst::BlockHandle;
+use terrace_store::sst::{BlockHandle, Position};
 use tokio::sync::mpsc;
 use tokio::task::coop::consume_budget;
 
@@ -118,7 +118,9 @@ impl CacheRefresh {
             let (hash, mut blocks) = (hash_row(&row), Vec::new());
             for run in &version.trees[self.position].runs {
                 let Some(RunFile { sst, .. }) = run.find(&row) else { continue };
-                blocks.extend(sst.locate((&row, &[]), hash, loader).await?.map(|handle| (sst.serial, handle)));
+                blocks.extend(
+                    sst.locate((&row, Position::START), hash, loader).await?.map(|handle| (sst.serial, handle)),
+                );
             }
             let key = version.epoch.key(version.flushes, self.position, &row, hash);
             io.cache.insert_pointers(&key, &Pointers::new(blocks));

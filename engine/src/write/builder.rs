@@ -18,7 +18,7 @@ pub(super) struct StoredColumns {
     pub is_whole: bool,
 }
 
-/// Reuses its working memory, so a blind mutation costs no allocation and one copy of its values.
+/// Reuses its working memory, so a mutation with one put for each column costs no allocation and one copy of its values.
 pub(super) struct DeltaBuilder<'a> {
     pub deltas: DeltaWriter,
     trees: &'a [Tree],
@@ -55,8 +55,13 @@ impl<'a> DeltaBuilder<'a> {
             let piece = deltas.start_family(tree.family, floor, narrow.iter().map(|(_, op)| likely_bytes(op)).sum());
             for steps in narrow.chunk_by(|a, b| a.1.qualifier() == b.1.qualifier()) {
                 let Some(qualifier) = steps[0].1.qualifier() else { continue };
+                let is_whole = stored.is_some_and(|stored| stored.is_whole);
+                if let ([(_, Op::Put { timestamp, value, .. })], [], false) = (steps, wide, is_whole) {
+                    column.write_put(tree, piece, qualifier, *timestamp, value);
+                    continue;
+                }
                 let before = stored.and_then(|stored| stored.versions.get(&(position, qualifier.clone())));
-                column.start(before.map_or(&[], Vec::as_slice), stored.is_some_and(|stored| stored.is_whole));
+                column.start(before.map_or(&[], Vec::as_slice), is_whole);
                 let mut wide = wide.iter().peekable();
                 for step in steps {
                     while let Some(earlier) = wide.next_if(|(order, _)| *order < step.0) {

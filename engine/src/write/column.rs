@@ -5,6 +5,7 @@ use std::borrow::Cow;
 use bytes::Bytes;
 use terrace_common::{Cell, Error, Op, Result, limits, text};
 
+use super::versions::{Value, Versions};
 use crate::fragment::{CellVersion, Floor, NEVER, Prune, put_column};
 use crate::tree::Tree;
 
@@ -18,26 +19,12 @@ pub(super) fn delete_floor(op: &Op) -> Option<Floor> {
     }
 }
 
-#[derive(Debug)]
-struct Value<'a> {
-    bytes: Cow<'a, [u8]>,
-    /// Whether the delta must carry this value, as opposed to leaving it in older fragments.
-    is_new: bool,
-}
-
-impl AsRef<[u8]> for Value<'_> {
-    fn as_ref(&self) -> &[u8] {
-        &self.bytes
-    }
-}
-
 /// Applies a mutation's operations to one column after another.
 #[derive(Debug)]
 pub(super) struct ColumnWriter<'a> {
     ttl_ms: Option<u64>,
     now_ms: u64,
-    /// Newest first.
-    versions: Vec<CellVersion<Value<'a>>>,
+    versions: Versions<'a>,
     floor: Floor,
     /// The cells that increments and appends return, each with its operation's position in the mutation, and their
     /// total size.
@@ -51,7 +38,7 @@ impl<'a> ColumnWriter<'a> {
         Self {
             ttl_ms: None,
             now_ms,
-            versions: Vec::new(),
+            versions: Versions::new(now_ms),
             floor: Floor::NONE,
             results: Vec::new(),
             result_bytes: 0,
@@ -65,12 +52,27 @@ impl<'a> ColumnWriter<'a> {
         self.max_expiring_timestamp = 0;
     }
 
+    /// Appends a column whose only operation is a put, as most are. It allocates nothing.
+    pub fn write_put(
+        &mut self,
+        tree: &Tree,
+        piece: &mut Vec<u8>,
+        qualifier: &[u8],
+        timestamp: Option<u64>,
+        value: &[u8],
+    ) {
+        let timestamp = timestamp.unwrap_or(self.now_ms);
+        let version = CellVersion { timestamp, expires_ms: self.expiry(timestamp, NEVER), value };
+        if tree.retention.keeps(timestamp, 0, self.now_ms) {
+            put_column(piece, qualifier, (Floor::NONE, Floor::NONE), &[version]);
+        }
+    }
+
     /// Starts a column that has these stored versions. If `whole` is set, the column is written complete.
     pub fn start(&mut self, stored: &'a [CellVersion<Bytes>], whole: bool) {
         let kept = stored.iter().rposition(|version| version.is_live(self.now_ms)).map_or(0, |last| last + 1);
         self.floor = if whole { Floor::COMPLETE } else { Floor::NONE };
-        self.versions.clear();
-        self.versions.extend(stored[..kept].iter().map(|version| CellVersion {
+        self.versions.reset(stored[..kept].iter().map(|version| CellVersion {
             timestamp: version.timestamp,
             expires_ms: version.expires_ms,
             value: Value { bytes: version.value[..].into(), is_new: whole },
@@ -78,22 +80,23 @@ impl<'a> ColumnWriter<'a> {
     }
 
     pub fn apply(&mut self, tree: &Tree, (order, op): (usize, &'a Op)) -> Result<()> {
-        let newest = self.versions.iter().position(|version| version.is_live(self.now_ms));
-        let current = newest.map(|at| &self.versions[at].value.bytes);
+        let newest = self.versions.newest_live();
+        let current = newest.map(|newest| &newest.value.bytes);
         let (qualifier, value) = match op {
             Op::Put { timestamp, value, .. } => {
                 self.put(tree, timestamp.unwrap_or(self.now_ms), NEVER, value[..].into());
                 return Ok(());
             }
             Op::DeleteVersion { timestamp, .. } => {
-                let deleted = timestamp.or(newest.map(|at| self.versions[at].timestamp));
-                self.versions.retain(|version| Some(version.timestamp) != deleted);
+                if let Some(timestamp) = timestamp.or(newest.map(|newest| newest.timestamp)) {
+                    self.versions.remove(timestamp);
+                }
                 return Ok(());
             }
             Op::DeleteRow { .. } | Op::DeleteFamily { .. } | Op::DeleteColumn { .. } => {
                 let floor = delete_floor(op).unwrap_or_default();
                 self.floor = self.floor.max(floor);
-                self.versions.retain(|version| !floor.hides(version.timestamp));
+                self.versions.hide(floor);
                 return Ok(());
             }
             Op::Increment { qualifier, by, .. } => {
@@ -115,8 +118,8 @@ impl<'a> ColumnWriter<'a> {
         };
         // The result goes on top of every version, even one from the future, and expires with the version that it
         // builds on.
-        let timestamp = self.versions.first().map_or(0, |top| top.timestamp).max(self.now_ms);
-        let inherited = newest.map_or(NEVER, |at| self.versions[at].expires_ms);
+        let timestamp = self.versions.highest_timestamp().unwrap_or(0).max(self.now_ms);
+        let inherited = newest.map_or(NEVER, |newest| newest.expires_ms);
         self.put(tree, timestamp, inherited, value.clone().into());
         let cell = Cell::new(tree.name.clone(), qualifier.clone(), timestamp, value.into());
         self.result_bytes += cell.size();
@@ -124,24 +127,24 @@ impl<'a> ColumnWriter<'a> {
         limits::check_size("the mutation's result", self.result_bytes, limits::MUTATION_BYTES)
     }
 
-    /// `expires_ms` applies unless the mutation has a time to live.
-    fn put(&mut self, tree: &Tree, timestamp: u64, expires_ms: u64, bytes: Cow<'a, [u8]>) {
-        let expires_ms = self.ttl_ms.map_or(expires_ms, |ttl_ms| timestamp.saturating_add(ttl_ms));
+    fn put(&mut self, tree: &Tree, timestamp: u64, inherited_ms: u64, bytes: Cow<'a, [u8]>) {
+        let expires_ms = self.expiry(timestamp, inherited_ms);
+        self.versions
+            .insert(CellVersion { timestamp, expires_ms, value: Value { bytes, is_new: true } }, tree.retention);
+    }
+
+    /// When a new version expires. `inherited_ms` applies unless the mutation has a time to live.
+    fn expiry(&mut self, timestamp: u64, inherited_ms: u64) -> u64 {
+        let expires_ms = self.ttl_ms.map_or(inherited_ms, |ttl_ms| timestamp.saturating_add(ttl_ms));
         if expires_ms != NEVER {
             self.max_expiring_timestamp = self.max_expiring_timestamp.max(timestamp);
         }
-        let version = CellVersion { timestamp, expires_ms, value: Value { bytes, is_new: true } };
-        match self.versions.binary_search_by(|other| timestamp.cmp(&other.timestamp)) {
-            Ok(at) => self.versions[at] = version,
-            Err(at) => self.versions.insert(at, version),
-        }
-        tree.retention.prune(&mut self.versions, self.now_ms);
+        expires_ms
     }
 
     /// Appends the column to a piece whose floor is `inherited`.
     pub fn finish(&mut self, piece: &mut Vec<u8>, qualifier: &[u8], inherited: Floor) {
-        self.versions.retain(|version| version.value.is_new);
-        put_column(piece, qualifier, (self.floor, inherited), &self.versions);
+        put_column(piece, qualifier, (self.floor, inherited), &self.versions.take_new());
     }
 
     pub fn take_results(&mut self) -> Vec<Cell> {

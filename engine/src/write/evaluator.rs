@@ -2,13 +2,14 @@
 
 use bytes::Bytes;
 use futures::future::join_all;
-use terrace_common::{Columns, Error, KeyRange, Mutation, Op, Outcome, Result, Select, limits};
+use terrace_common::{Columns, Error, KeyRange, Mutation, Op, Outcome, Result, Select, limits, text};
+use tokio::sync::OwnedSemaphorePermit;
 
 use super::backdate::move_back;
 use super::builder::{DeltaBuilder, StoredColumns};
 use super::pending::PendingRow;
 use crate::fragment::{Delta, DeltaWriter, Floor, put_column};
-use crate::read::{ReadScope, Reader};
+use crate::read::{ReadScope, Reader, StoredColumn};
 use crate::sst::ReadCost;
 
 /// The limit on deletes of a whole row or family in one mutation. Each is applied to every column that the mutation
@@ -19,11 +20,19 @@ const MAX_WIDE_DELETES: usize = 1024;
 /// blocks. A row with larger values is read alone.
 const MAX_CONCURRENT_READ_BYTES: usize = 256 << 10;
 
+/// A mutation that reads more of its row waits until no other such mutation of the node is being evaluated. This has room
+/// for the largest value.
+const MAX_ORDINARY_READ_BYTES: usize = 16 << 20;
+
+/// The largest delta: that of the largest mutation, with room for its encoding. It keeps a log entry within Raft's limit.
+const MAX_DELTA_BYTES: usize = limits::MUTATION_BYTES + (4 << 20);
+
 /// What a mutation depends on, as of the time that the mutation will get. It is valid until the row changes.
 #[derive(Debug)]
 pub struct RowRead {
     stored: StoredColumns,
     now_ms: u64,
+    _permit: Option<OwnedSemaphorePermit>,
 }
 
 /// Turns mutations into deltas, for one version of a region. It changes nothing in the region.
@@ -101,7 +110,14 @@ impl<'a> WriteEvaluator<'a> {
     /// Reads what a mutation depends on, as it will be after the `pending` deltas.
     pub async fn read(self, mutation: &Mutation, pending: &mut PendingRow, now_ms: u64) -> Result<RowRead> {
         pending.fold(self.scope.version)?;
-        self.read_within(mutation, pending, &ReadCost::default(), now_ms).await
+        let cost = ReadCost::default();
+        if let Some(read) = self.read_within(mutation, pending, &cost, MAX_ORDINARY_READ_BYTES, now_ms).await? {
+            return Ok(read);
+        }
+        let permit = self.scope.context.large_evaluations.clone().acquire_owned().await.ok();
+        let max_bytes = limits::GET_BYTES + mutation.conditions().count() * limits::VALUE_BYTES;
+        let read = Box::pin(self.read_within(mutation, pending, &cost, max_bytes, now_ms)).await?;
+        Ok(RowRead { _permit: permit, ..read.ok_or_else(|| too_much_to_rewrite(&mutation.row))? })
     }
 
     /// Reads for several mutations at once. Their rows must differ, and have no pending deltas. `None` stands for a row
@@ -111,36 +127,46 @@ impl<'a> WriteEvaluator<'a> {
         for &mutation in mutations {
             reads.push(async move {
                 let cost = ReadCost::with_limit(Some(MAX_CONCURRENT_READ_BYTES));
-                self.read_within(mutation, &PendingRow::default(), &cost, now_ms).await.ok()
+                self.read_within(mutation, &PendingRow::default(), &cost, MAX_CONCURRENT_READ_BYTES, now_ms)
+                    .await
+                    .ok()?
             });
         }
         join_all(reads).await
     }
 
+    /// Returns `None` if the versions that the mutation needs take more than `max_bytes`.
     async fn read_within(
         self,
         mutation: &Mutation,
         pending: &PendingRow,
         cost: &ReadCost,
+        max_bytes: usize,
         now_ms: u64,
-    ) -> Result<RowRead> {
+    ) -> Result<Option<RowRead>> {
         let columns =
             |family: &str, qualifier| Columns { family: family.to_owned(), qualifiers: KeyRange::only(qualifier) };
         let is_beneath_pending = |op: &Op| matches!(op, Op::Put { timestamp, .. } if timestamp.unwrap_or(now_ms) < pending.max_expiring_timestamp);
         let is_whole = self.rewrites_columns(mutation, now_ms) || mutation.ops.iter().any(is_beneath_pending);
         let read = mutation.ops.iter().filter(|op| is_whole || builds_on_value(op));
-        let mut select = Select::new().versions(if is_whole { u32::MAX } else { 1 });
+        // A put that has expired already may replace the newest live version, which leaves the next one to build on.
+        let expiring_puts = mutation.ttl.map_or(0, |_| {
+            mutation.ops.iter().filter(|op| matches!(op, Op::Put { timestamp: Some(_), .. })).count() as u32
+        });
+        let mut select = Select::new().versions(if is_whole { u32::MAX } else { 1 + expiring_puts });
         select.columns.extend(read.filter_map(|op| Some(columns(op.family()?, op.qualifier()?))));
         select.columns.extend(mutation.conditions().map(|condition| columns(&condition.family, &condition.qualifier)));
 
         let mut stored = StoredColumns { is_whole, ..StoredColumns::default() };
         if !select.columns.is_empty() {
-            let keep = |family, qualifier, versions| drop(stored.versions.insert((family, qualifier), versions));
-            Reader::new(self.scope, &select, now_ms)?
-                .visit_stored(&mutation.row, Some(&pending.row), cost, keep)
-                .await?;
+            let reader = Reader::new(self.scope, &select, now_ms)?;
+            let Some(read) = reader.read_stored(&mutation.row, Some(&pending.row), cost, max_bytes).await? else {
+                return Ok(None);
+            };
+            let by_name = |StoredColumn { family, qualifier, versions }| ((family, qualifier), versions);
+            stored.versions.extend(read.into_iter().map(by_name));
         }
-        Ok(RowRead { stored, now_ms })
+        Ok(Some(RowRead { stored, now_ms, _permit: None }))
     }
 
     /// Builds a mutation's delta, and adds it to `pending`. There is no delta if a condition does not hold.
@@ -150,7 +176,7 @@ impl<'a> WriteEvaluator<'a> {
         read: &RowRead,
         pending: &mut PendingRow,
     ) -> Result<(Option<Delta>, Outcome)> {
-        let (version, RowRead { stored, now_ms }) = (self.scope.version, read);
+        let (version, RowRead { stored, now_ms, .. }) = (self.scope.version, read);
         for condition in mutation.conditions() {
             let versions =
                 stored.versions.get(&(version.schema.position(&condition.family)?, condition.qualifier.clone()));
@@ -162,18 +188,16 @@ impl<'a> WriteEvaluator<'a> {
         let mut builder = DeltaBuilder::new(&version.trees, *now_ms, mutation.size());
         let cells = builder.push(mutation, Some(stored))?;
         let delta = Delta(builder.deltas.into_bytes());
-        limits::check_size(
-            "the columns that the mutation rewrites",
-            delta.0.len(),
-            limits::MUTATION_BYTES + (4 << 20),
-        )?;
+        if delta.0.len() > MAX_DELTA_BYTES {
+            return Err(too_much_to_rewrite(&mutation.row));
+        }
         pending.unfolded = Some(delta.clone());
         Ok((Some(delta), Outcome::new(true, cells)))
     }
 
     /// Repairs timestamps that a clock in the future has assigned. Returns the delta that rewrites one column, so that
     /// none of its timestamps is above `now_ms` and at most `until_ms`. The versions keep their order and their times
-    /// to live. The column must not change until the delta is applied.
+    /// to live. The column must not change until the delta is applied. Returns `None` if it is too large for a delta.
     pub async fn backdate(
         self,
         row: &Bytes,
@@ -181,11 +205,13 @@ impl<'a> WriteEvaluator<'a> {
         qualifier: &Bytes,
         now_ms: u64,
         until_ms: u64,
-    ) -> Result<Delta> {
+    ) -> Result<Option<Delta>> {
         let select = Select::new().column(family, qualifier).versions(u32::MAX);
-        let mut versions = Vec::new();
-        let keep = |_, _, stored| versions = stored;
-        Reader::new(self.scope, &select, now_ms)?.visit_stored(row, None, &ReadCost::default(), keep).await?;
+        let reader = Reader::new(self.scope, &select, now_ms)?;
+        let Some(mut read) = reader.read_stored(row, None, &ReadCost::default(), limits::GET_BYTES).await? else {
+            return Ok(None);
+        };
+        let mut versions = read.pop().map(|column| column.versions).unwrap_or_default();
         move_back(&mut versions, now_ms, until_ms);
 
         let version = self.scope.version;
@@ -196,8 +222,17 @@ impl<'a> WriteEvaluator<'a> {
         delta.end_family();
         // No timestamp rises, and the SST or memtable of each original version already counts it in the region's bound.
         delta.end_row(0);
-        Ok(Delta(delta.into_bytes()))
+        Ok(Some(Delta(delta.into_bytes())).filter(|delta| delta.0.len() <= MAX_DELTA_BYTES))
     }
+}
+
+fn too_much_to_rewrite(row: &[u8]) -> Error {
+    Error::invalid(format!(
+        "the columns that the mutation rewrites in row {} are past the limit of {} MiB: deleting one version, or writing \
+         beneath a version with a time to live of its own, rewrites all versions of the column. Delete the older ones first",
+        text::quote(row),
+        MAX_DELTA_BYTES >> 20
+    ))
 }
 
 fn builds_on_value(op: &Op) -> bool {

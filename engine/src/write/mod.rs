@@ -8,6 +8,7 @@ mod builder;
 mod column;
 mod evaluator;
 mod pending;
+mod versions;
 
 pub use evaluator::{RowRead, WriteEvaluator};
 pub use pending::PendingRow;

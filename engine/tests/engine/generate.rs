@@ -19,6 +19,8 @@ pub struct Generator {
     /// Whether writes get times to live, which makes many later ones evaluated.
     ttls: bool,
     has_future_timestamps: bool,
+    /// Whether few columns get many versions each, and reads look into the middle of those.
+    pub has_long_columns: bool,
 }
 
 impl Generator {
@@ -26,7 +28,11 @@ impl Generator {
         let mut random = SmallRng::seed_from_u64(seed);
         let (rows, ttls) = (*[3, 12, 60, 150].choose(&mut random).unwrap(), random.random());
         let has_future_timestamps = random.random();
-        Self { random, now: 100, families: Vec::new(), rows, ttls, has_future_timestamps }
+        Self { random, now: 100, families: Vec::new(), rows, ttls, has_future_timestamps, has_long_columns: false }
+    }
+
+    pub fn with_long_columns(seed: u64) -> Self {
+        Self { rows: 1 + seed as u32 % 3, has_long_columns: true, ..Self::new(seed) }
     }
 
     pub fn one_in(&mut self, n: u32) -> bool {
@@ -47,7 +53,7 @@ impl Generator {
     }
 
     fn qualifier(&mut self) -> Bytes {
-        match self.below(8) {
+        match self.below(if self.has_long_columns { 6 } else { 8 }) {
             0 => Bytes::new(),
             1..6 => Bytes::from_static([&b"a"[..], b"a\0", b"b"][self.below(3) as usize]),
             _ => format!("q{}", self.below(40)).into(),
@@ -62,6 +68,7 @@ impl Generator {
     fn timestamp(&mut self) -> u64 {
         match self.below(40) {
             0..10 => self.below(6),
+            11..30 if self.has_long_columns => self.below(self.now),
             // Far enough ahead to outlast many jobs, and near enough to expire within a history.
             10 if self.has_future_timestamps => self.now + self.below(150),
             _ => self.now + 5 - self.below(40),
@@ -79,8 +86,10 @@ impl Generator {
     }
 
     pub fn settings(&mut self, name: &str) -> Family {
-        let versions = [1, 2, 3, 100][self.below(4) as usize];
-        let mut family = Family::new(name).versions(versions).min_versions((self.below(3) as u32).min(versions));
+        let (choices, min_step) = if self.has_long_columns { ([4, 12, 30, 1000], 5) } else { ([1, 2, 3, 100], 1) };
+        let versions = choices[self.below(4) as usize];
+        let mut family =
+            Family::new(name).versions(versions).min_versions((min_step * self.below(3) as u32).min(versions));
         family.ttl = self.one_in(2).then(|| Duration::from_millis(10 + self.below(150)));
         family.compression = [Compression::None, Compression::Lz4, Compression::Zstd][self.below(3) as usize];
         family
@@ -90,7 +99,14 @@ impl Generator {
 
     pub fn mutation(&mut self) -> Mutation {
         let mut mutation = Mutation::new(self.row());
-        for _ in 0..[1, 1, 1, 2, 4, 12][self.below(6) as usize] {
+        if self.has_long_columns && !self.one_in(3) {
+            let (f, q) = (self.family(), self.qualifier());
+            for _ in 0..=self.below(12) {
+                mutation = mutation.put_at(&f, &q, self.timestamp(), self.value());
+            }
+        }
+        let choices = if mutation.ops.is_empty() { [1, 1, 1, 2, 4, 12] } else { [0, 0, 0, 0, 1, 2] };
+        for _ in 0..choices[self.below(6) as usize] {
             let (f, q, value, at) = (self.family(), self.qualifier(), self.value(), self.timestamp());
             mutation = match self.below(80) {
                 0 => mutation.delete_row(),
@@ -104,7 +120,7 @@ impl Generator {
                 14..17 => mutation.delete_newest_version(&f, q),
                 17..20 => mutation.increment(&f, q, self.below(9) as i64 - 4),
                 20..23 => mutation.append(&f, q, value),
-                23 => (0..40).fold(mutation, |wide, n| wide.put(&f, format!("q{n}"), &value)),
+                23 if !self.has_long_columns => (0..40).fold(mutation, |wide, n| wide.put(&f, format!("q{n}"), &value)),
                 24..50 => mutation.put_at(&f, q, at, value),
                 _ => mutation.put(&f, q, value),
             };
@@ -121,7 +137,8 @@ impl Generator {
     }
 
     pub fn select(&mut self) -> Select {
-        let mut select = Select::new().versions([1, 1, 2, u32::MAX][self.below(4) as usize]);
+        let mut select =
+            Select::new().versions([1, if self.has_long_columns { 7 } else { 1 }, 2, u32::MAX][self.below(4) as usize]);
         let only_named = self.one_in(2);
         for _ in 0..self.below(3) {
             let family = self.family();
@@ -133,6 +150,10 @@ impl Generator {
         select = match self.below(8) {
             0 => select.time_range(..self.timestamp()),
             1 => select.time_range(self.timestamp()..=self.now),
+            2..5 if self.has_long_columns => {
+                let start = self.timestamp();
+                select.time_range(start..start + self.below(60))
+            }
             _ => select,
         };
         if self.one_in(2) { select.filter(self.filter(3)) } else { select }

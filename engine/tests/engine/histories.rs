@@ -36,7 +36,7 @@ impl Timing {
         Self { random, pace, flush: None, compactions: [None, None] }
     }
 
-    fn settings(&mut self) -> (Budgets, Tuning) {
+    fn settings(&mut self, has_long_columns: bool) -> (Budgets, Tuning) {
         let caching = self.caching();
         let mut pick = |choices: &[usize]| *choices.choose(&mut self.random).unwrap();
         let budgets = Budgets {
@@ -49,7 +49,7 @@ impl Timing {
             block_max_bytes: pick(&[1, 400, 65536]),
             block_records: pick(&[0, 3]),
             partition_bytes: pick(&[1, 4096]),
-            piece_bytes: pick(&[1, 200, 32768]),
+            piece_bytes: pick(if has_long_columns { &[1, 40, 200, 1000] } else { &[1, 200, 32768] }),
             file_bytes: pick(&[1, 1500, 1 << 20]) as u64,
             level0_runs: pick(&[1, 2, 5]),
             level_bytes: pick(&[100, 2000]) as u64,
@@ -155,12 +155,12 @@ async fn advance(pending: &mut Option<Output>, next: Option<terrace_engine::Job>
 }
 
 /// Plays one history, checks each answer against the model, and returns the rows that were read.
-async fn play(history: u64, timing: u64) -> Vec<Row> {
-    let (mut generate, mut timing, mut model) = (Generator::new(history), Timing::new(timing), Model::default());
+async fn play(mut generate: Generator, timing: u64) -> Vec<Row> {
+    let (mut timing, mut model) = (Timing::new(timing), Model::default());
     generate.families = vec!["a".into(), "b".into()];
     let families = vec![generate.settings("a"), generate.settings("b")];
     model.alter(families.clone(), &[], 0);
-    let (budgets, tuning) = timing.settings();
+    let (budgets, tuning) = timing.settings(generate.has_long_columns);
     let mut owner = Owner::new(families, budgets, tuning).await;
     owner.options.packs = timing.random.random_ratio(3, 4);
     if timing.random.random() {
@@ -250,17 +250,24 @@ fn seeds(default: u64) -> impl Iterator<Item = u64> {
 #[tokio::test]
 async fn the_engine_answers_as_the_model_does() {
     for seed in seeds(24) {
-        play(seed, seed + 1).await;
+        play(Generator::new(seed), seed + 1).await;
+    }
+}
+
+#[tokio::test]
+async fn columns_that_are_cut_into_many_pieces_answer_as_the_model_does() {
+    for seed in seeds(12) {
+        play(Generator::with_long_columns(seed), seed + 1).await;
     }
 }
 
 #[tokio::test]
 async fn no_setting_and_no_timing_of_flushes_and_compactions_changes_an_answer() {
     for seed in seeds(4) {
-        let undisturbed = play(seed, 0).await;
+        let undisturbed = play(Generator::new(seed), 0).await;
         assert!(!undisturbed.is_empty());
         for timing in 1..=4 {
-            assert_eq!(play(seed, seed + timing).await, undisturbed);
+            assert_eq!(play(Generator::new(seed), seed + timing).await, undisturbed);
         }
     }
 }

@@ -11,6 +11,7 @@ mod expiry;
 mod families;
 mod generate;
 mod histories;
+mod long_columns;
 mod model;
 mod model_filter;
 mod owner;

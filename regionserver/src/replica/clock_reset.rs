@@ -8,7 +8,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_common::{ClusterVersion, Filter, Result, Row, Select};
+use terrace_common::{ClusterVersion, Filter, Result, Row, Select, text};
 use terrace_engine::PageRequest;
 use terrace_engine::scheduler::RegionScheduler;
 use terrace_proto::cluster::region_command::{Action, Empty, Part, Write, Writes};
@@ -97,6 +97,17 @@ impl ClockReset {
                 let delta =
                     view.write_evaluator().backdate(&row.key, &cell.family, &cell.qualifier, now_ms, until_ms).await?;
                 drop(view);
+                // Trying again would keep the region from taking writes for good.
+                let Some(delta) = delta else {
+                    let (key, column) = (text::quote(&row.key), text::quote(&cell.qualifier));
+                    tracing::warn!(
+                        "column {column} of family {} in row {key} of region {} is too large to rewrite, so it keeps its \
+                         timestamps from the future, which hide later puts: delete it, or put with higher timestamps",
+                        text::quote(&*cell.family),
+                        self.peer.id()
+                    );
+                    continue;
+                };
                 bytes += delta.0.len();
                 deltas.push(delta.0);
                 if bytes >= ENTRY_BYTES {

@@ -2,26 +2,30 @@
 //!
 //! ```text
 //! block  = record... | extra | record offsets: u32... | offset of extra: u32 | record count: u32
-//! record = row: field | qualifier: field | body, up to the next record
+//! record = [0: u8 | timestamp: varint] | row: field | qualifier: field | body, up to the next record
 //! ```
+//!
+//! A record has a timestamp only if its position is inside a column. No row is empty, so the 0 is unambiguous.
 //!
 //! A *field* is a varint length and that many bytes. `extra` holds the Bloom filter in an index partition, the prefix
 //! length in the top index, and nothing in a data block.
 
 use bytes::Bytes;
-use terrace_common::codec::{Malformed, Reader, put_field};
+use terrace_common::codec::{Malformed, Reader, put_field, put_varint};
+
+use super::position::Position;
 
 const CACHE_LINE_BYTES: usize = 64;
 /// A larger block has large records, which a reader may skip, and which the CPU prefetches well by itself.
 const MAX_WARMED_BYTES: usize = 8 << 10;
 
-/// A row, and a qualifier within it.
-pub type Key<'a> = (&'a [u8], &'a [u8]);
+/// A row, and a position within it.
+pub type Key<'a> = (&'a [u8], Position<&'a [u8]>);
 
 #[derive(Debug, Clone, Copy)]
 pub struct Record<'a> {
     pub row: &'a [u8],
-    pub qualifier: &'a [u8],
+    pub position: Position<&'a [u8]>,
     pub body: &'a [u8],
 }
 
@@ -87,7 +91,13 @@ impl Block {
     #[inline]
     pub fn record(&self, index: usize) -> Result<Record<'_>, Malformed> {
         let mut reader = Reader(self.data.get(self.offset(index)?..self.offset(index + 1)?).ok_or(Malformed)?);
-        Ok(Record { row: reader.field()?, qualifier: reader.field()?, body: reader.0 })
+        let (mut row, mut position) = (reader.field()?, Position::START);
+        if row.is_empty() {
+            position.timestamp = reader.varint()?;
+            row = reader.field()?;
+        }
+        position.qualifier = reader.field()?;
+        Ok(Record { row, position, body: reader.0 })
     }
 
     /// The index of the last record whose key is at most `key`.
@@ -98,8 +108,7 @@ impl Block {
             let middle = low.midpoint(high);
             let record = self.record(middle)?;
             let order = record.row.cmp(key.0);
-            // Most qualifiers are empty, and that test is cheaper than a comparison.
-            if order.is_lt() || (order.is_eq() && (record.qualifier.is_empty() || record.qualifier <= key.1)) {
+            if order.is_lt() || (order.is_eq() && record.position.is_at_most(key.1)) {
                 low = middle + 1;
             } else {
                 high = middle;
@@ -119,10 +128,14 @@ pub struct BlockBuilder {
 #[expect(clippy::len_without_is_empty, reason = "callers compare the count with thresholds")]
 impl BlockBuilder {
     #[inline]
-    pub fn push(&mut self, (row, qualifier): Key, body: &[u8]) {
+    pub fn push(&mut self, (row, position): Key, body: &[u8]) {
         self.offsets.push(self.data.len() as u32);
+        if position.is_inside_column() {
+            self.data.push(0);
+            put_varint(&mut self.data, position.timestamp);
+        }
         put_field(&mut self.data, row);
-        put_field(&mut self.data, qualifier);
+        put_field(&mut self.data, position.qualifier);
         self.data.extend_from_slice(body);
     }
 

@@ -20,7 +20,8 @@ const LZ4: u8 = 1;
 const ZSTD: u8 = 2;
 /// zstd's own default, which balances speed against size.
 const ZSTD_LEVEL: i32 = 3;
-/// Keeps record offsets within a `u32`. Only a column with a great many large versions comes near this.
+/// Keeps record offsets within a `u32`. Only a column with a great many large versions comes near this, and only in an
+/// SST of version 1, which cannot cut it.
 const MAX_BLOCK_BYTES: usize = 1 << 31;
 
 /// Appends the envelope of `block`, which will lie at `offset` in its file.

@@ -9,12 +9,12 @@
 //! Version 2 holds the partitions back, so that one request fetches them together with the top index. They form several
 //! groups only in an SST whose indexes are too large for its writer's memory.
 //!
-//! The three kinds of [block] share one format: a sorted list of records, keyed by row and qualifier. Each block is
+//! The three kinds of [block] share one format: a sorted list of records, keyed by row and [`Position`]. Each block is
 //! stored in an [envelope], which compresses it and adds a checksum.
 //!
 //! - A *data block* holds *pieces*. All that the SST knows of a row is the row's *fragment*. That is one piece, or for a
-//!   wide row several, each for a range of qualifiers. A piece's key has the qualifier at which the piece starts, which
-//!   is empty for a row's first. A row never spans two SSTs.
+//!   wide row or a long history several, each for a range of positions. A piece's key has the position at which the piece
+//!   starts. Only in version 2 may that lie inside a column. A row never spans two SSTs.
 //! - An *index partition* points to data blocks, and carries the Bloom filter of their rows.
 //! - The *top index* points to the partitions, and gives the length of the row prefixes that the filters also hold. It is
 //!   the only part that is pinned in memory.
@@ -27,6 +27,7 @@ pub mod envelope;
 mod footer;
 mod handle;
 mod partition;
+mod position;
 
 pub use block::Block;
 pub(crate) use check::Checker;
@@ -35,3 +36,4 @@ pub use envelope::{decode_block, share_block};
 pub use footer::{FOOTER_BYTES, SstVersion, decode_footer, encode_footer};
 pub use handle::BlockHandle;
 pub use partition::{PartitionPlace, adjacent_partitions};
+pub use position::Position;

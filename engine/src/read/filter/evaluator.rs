@@ -74,6 +74,11 @@ pub(crate) struct FilterEvaluator<'a> {
 }
 
 impl FilterProgram {
+    /// The length of every [`FilterEvaluator::state`].
+    pub fn state_len(&self) -> usize {
+        2 + self.nodes.len()
+    }
+
     /// Starts a run, or resumes one from a [`FilterEvaluator::state`] that is not empty.
     pub fn evaluator(&self, state: &[u64]) -> Result<FilterEvaluator<'_>> {
         let mut states = vec![NodeState::default(); self.nodes.len()];
@@ -101,6 +106,22 @@ impl FilterEvaluator<'_> {
     /// What a scan carries to its next page.
     pub fn state(&self) -> Vec<u64> {
         [self.rows, self.row_passed.into()].into_iter().chain(self.states.iter().map(|slot| slot.count)).collect()
+    }
+
+    /// The nodes that have counted the current column. A page that ends inside the column carries them to the next.
+    pub fn column_counters(&self) -> Vec<u64> {
+        let counters = (0..).zip(&self.states).filter(|(_, slot)| slot.counted_column == self.column_serial);
+        counters.map(|(node, _)| node).collect()
+    }
+
+    /// Goes on inside a column that these nodes have counted.
+    pub fn resume_column(&mut self, counters: &[u64]) {
+        self.column_serial += 1;
+        for &node in counters {
+            if let Some(slot) = self.states.get_mut(node as usize) {
+                slot.counted_column = self.column_serial;
+            }
+        }
     }
 
     pub fn can_stop(&self) -> bool {
