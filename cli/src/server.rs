@@ -177,7 +177,7 @@ async fn serve_gateway(gateway: GatewayOptions, options: &Options, stop: Cancell
     if options.uses_tls() && options.token()?.is_none() {
         return Err(Failure::usage(MISSING_GATEWAY_TOKEN));
     }
-    let gateway = Gateway::bind(gateway, stop).await?;
+    let mut gateway = Gateway::bind(gateway, stop).await?;
     let client = options.connect().await?;
     // Any valid token may list the servers, so this refuses a wrong token now and not at the first Thrift call.
     if options.uses_tls()
@@ -185,6 +185,9 @@ async fn serve_gateway(gateway: GatewayOptions, options: &Options, stop: Cancell
         && refusal.kind() == ErrorKind::Denied
     {
         return Err(refusal.into());
+    }
+    if let Some(path) = options.ca_path() {
+        gateway.follow_ca(path, &client);
     }
     gateway.serve(client, Box::new(announce)).await;
     Ok(())

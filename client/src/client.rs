@@ -53,7 +53,8 @@ impl Client {
     /// Connects to a cluster, given one or more of its servers as `host:port,host:port`. List the masters if you can: a
     /// region server also works, and redirects the client to them.
     ///
-    /// Fails within a few seconds if there is no server at any of the addresses.
+    /// Fails within a few seconds if there is no server at any of the addresses. A slow name lookup adds up to 20
+    /// seconds, and is logged as a warning through `tracing`.
     pub async fn connect(addresses: impl AsRef<str>) -> Result<Self> {
         Self::open(addresses.as_ref(), Connector::default()).await
     }
@@ -80,6 +81,14 @@ impl Client {
     #[must_use]
     pub fn with_timeout(&self, timeout: Duration) -> Self {
         Self { shared: self.shared.clone(), timeout: timeout.min(MAX_TIMEOUT) }
+    }
+
+    /// Trusts these authorities, in PEM, in place of those in its [`Credentials`]. This holds for all clones, from their
+    /// next connection on. Open connections go on.
+    ///
+    /// Fails, and changes nothing, if `ca` is malformed or the client does not use TLS.
+    pub fn replace_ca(&self, ca: impl AsRef<[u8]>) -> Result<()> {
+        self.shared.masters.servers.connector.replace_ca(ca.as_ref())
     }
 
     /// The routing cache of the table with this name, which starts empty.

@@ -31,6 +31,7 @@ pub mod fs;
 pub mod net;
 pub mod random;
 mod real;
+mod resolver;
 #[cfg(feature = "sim")]
 pub mod sim;
 mod socket;

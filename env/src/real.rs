@@ -1,13 +1,14 @@
 //! The environment that the operating system provides.
 
 use std::io;
-use std::net::SocketAddr;
+use std::net::{SocketAddr, ToSocketAddrs};
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use futures::future::BoxFuture;
 use rustix::time::{ClockId, clock_gettime};
 use socket2::{SockRef, TcpKeepalive};
-use tokio::net::{TcpListener, TcpStream, lookup_host};
+use tokio::net::{TcpListener, TcpStream};
+use tokio::sync::oneshot;
 use tokio::task::JoinHandle;
 
 use crate::environment::{BlockingPool, Environment, Random, SystemClock, with_current};
@@ -56,7 +57,16 @@ impl BlockingPool for Real {
 
 impl Network for Real {
     fn resolve(&self, address: String) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
-        Box::pin(async move { Ok(lookup_host(address).await?.collect()) })
+        Box::pin(async move {
+            if let Ok(address) = address.parse() {
+                return Ok(vec![address]);
+            }
+            // A lookup cannot be cancelled. On the blocking pool, a stuck one would keep a thread from work on files, and
+            // hold up the runtime's shutdown.
+            let (sender, answer) = oneshot::channel();
+            std::thread::Builder::new().name("lookup".into()).spawn(move || drop(sender.send(look_up(&address))))?;
+            answer.await.map_err(io::Error::other)?
+        })
     }
 
     fn listen(&self, addresses: Vec<SocketAddr>) -> BoxFuture<'static, io::Result<Listener>> {
@@ -66,6 +76,16 @@ impl Network for Real {
     fn connect(&self, address: SocketAddr) -> BoxFuture<'static, io::Result<Stream>> {
         Box::pin(async move { Ok(without_nagle(TcpStream::connect(address).await?)) })
     }
+}
+
+/// Blocks.
+fn look_up(address: &str) -> io::Result<Vec<SocketAddr>> {
+    #[cfg(debug_assertions)]
+    if let (Some(delay_ms), Some((_, port))) = (crate::faults::amount("slow-lookups"), address.rsplit_once(':')) {
+        std::thread::sleep(Duration::from_millis(delay_ms.unsigned_abs()));
+        return Ok(vec![format!("127.0.0.1:{port}").parse().map_err(io::Error::other)?]);
+    }
+    Ok(address.to_socket_addrs()?.collect())
 }
 
 fn without_nagle(socket: TcpStream) -> Stream {

@@ -27,7 +27,7 @@ mod generated {
     }
 }
 
-pub use dialer::{Dialer, channel, connect};
+pub use dialer::{ALPN_HTTP2, Dialer, channel};
 pub use error::status;
 pub use generated::cluster::v1 as cluster;
 pub use generated::v1;

@@ -11,6 +11,8 @@ use terrace_store::Store;
 use terrace_telemetry::audit::AuditLog;
 use terrace_telemetry::metrics::Exposition;
 
+use crate::certs::Tls;
+
 #[derive(Clone, Default)]
 pub(crate) struct Components {
     /// A standalone server's master and region server share these. A gateway process has neither.
@@ -19,6 +21,7 @@ pub(crate) struct Components {
     pub region_server: Option<RegionServer>,
     pub gateway: Option<Arc<terrace_gateway::Meter>>,
     pub audit: Arc<AuditLog>,
+    pub tls: Option<Tls>,
 }
 
 impl Components {
@@ -60,6 +63,7 @@ impl Components {
             node.expose(page);
             store.expose(page);
         }
+        self.tls.iter().for_each(|tls| tls.expose(page));
         self.master.iter().for_each(|master| master.expose(page));
         self.region_server.iter().for_each(|server| server.expose(page));
         self.gateway.iter().for_each(|gateway| gateway.expose(page));

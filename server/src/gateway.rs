@@ -3,7 +3,7 @@
 //! In both cases the gateway is an ordinary client of the cluster, and has only the rights of its own token.
 
 use std::net::SocketAddr;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
@@ -13,7 +13,7 @@ use terrace_gateway::Meter;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::certs::Certs;
+use crate::certs::{CA_CERTIFICATE, Certs, follow_ca};
 use crate::components::Components;
 use crate::error::{Result, ServerError};
 use crate::http::HttpServer;
@@ -77,6 +77,11 @@ impl Gateway {
         })
     }
 
+    /// Keeps `client` trusting the authorities in the file at `path`, for as long as the gateway runs.
+    pub fn follow_ca(&mut self, path: PathBuf, client: &Client) {
+        self.tasks.spawn(follow_ca(path, client.clone()));
+    }
+
     /// Serves Thrift calls through `client`, until the token that was given to [`Self::bind`] is cancelled.
     pub fn serve(self, client: Client, on_serving: OnServing) -> BoxFuture<'static, ()> {
         Box::pin(async move {
@@ -92,8 +97,9 @@ impl Gateway {
 /// The gateway inside a standalone server.
 pub(crate) struct EmbeddedGateway {
     port: ThriftPort,
-    /// The authority's certificate and the gateway's token. The node's own certificate would give every right.
-    credentials: Option<Credentials>,
+    /// The authority's certificate and the gateway's token, with the certificate's path. The node's own certificate
+    /// would give every right.
+    credentials: Option<(Credentials, PathBuf)>,
 }
 
 impl EmbeddedGateway {
@@ -101,7 +107,8 @@ impl EmbeddedGateway {
         let mut credentials = None;
         if let Some(directory) = certs {
             let secret = options.token.clone().ok_or_else(|| ServerError::usage(MISSING_GATEWAY_TOKEN))?;
-            credentials = Some(Credentials::new(Certs::read(directory)?.ca).token(secret));
+            credentials =
+                Some((Credentials::new(Certs::read(directory)?.ca).token(secret), directory.join(CA_CERTIFICATE)));
         }
         Ok(Self { port: ThriftPort::bind(&options.listen, insecure).await?, credentials })
     }
@@ -117,10 +124,17 @@ impl EmbeddedGateway {
         stop: CancellationToken,
         on_serving: &OnServing,
     ) -> Result<BoxFuture<'static, ()>> {
-        let client = match self.credentials {
-            Some(credentials) => Client::connect_with(&server.address, credentials).await?,
-            None => Client::connect(&server.address).await?,
+        let (client, ca_path) = match self.credentials {
+            Some((credentials, path)) => (Client::connect_with(&server.address, credentials).await?, Some(path)),
+            None => (Client::connect(&server.address).await?, None),
         };
-        Ok(self.port.serve(client, server.http_address, stop, on_serving))
+        let accept_loop = self.port.serve(client.clone(), server.http_address, stop, on_serving);
+        let Some(ca_path) = ca_path else { return Ok(accept_loop) };
+        Ok(Box::pin(async {
+            tokio::select! {
+                () = accept_loop => {}
+                () = follow_ca(ca_path, client) => {}
+            }
+        }))
     }
 }

@@ -48,16 +48,15 @@ impl GrpcPort {
             .max_frame_size(MAX_FRAME_BYTES)
             .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
             .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT));
-        if let Some(tls) = self.tls {
-            let configured = server.tls_config(tls.grpc);
-            server = configured.map_err(|cause| ServerError::failed(format!("cannot set up TLS: {cause}")))?;
-        }
         let incoming = futures::stream::unfold(ConnectionLimiter::for_grpc(self.listener), |mut limiter| async move {
             let (connection, _) = limiter.accept().await;
             Some((Ok::<_, Infallible>(connection), limiter))
         });
-        let serving = server.add_routes(routes).serve_with_incoming(incoming);
-        tasks.spawn(serving.map(drop));
+        let router = server.add_routes(routes);
+        match self.tls {
+            Some(tls) => tasks.spawn(router.serve_with_incoming(tls.accept_grpc(incoming)).map(drop)),
+            None => tasks.spawn(router.serve_with_incoming(incoming).map(drop)),
+        };
         Ok(())
     }
 }

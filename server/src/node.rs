@@ -20,7 +20,7 @@ use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
 use tonic_health::ServingStatus;
 
-use crate::certs::Tls;
+use crate::certs::{Tls, follow_certificates};
 use crate::components::Components;
 use crate::config::Config;
 use crate::error::{Result, ServerError};
@@ -53,6 +53,10 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let Ports { address, grpc, http, gateway } = Ports::bind(&options).await?;
     let audit = grpc.audit.clone();
     tasks.spawn(audit.clone().summarize_forever());
+    let tls = grpc.tls.clone();
+    if let Some(tls) = &tls {
+        tasks.spawn(follow_certificates(tls.clone()));
+    }
     let http = http.map(|listener| HttpServer::start(listener, role, grpc.tls.as_ref(), stop.clone(), &mut tasks));
 
     let store = Store::open_with_limits(
@@ -78,6 +82,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
         node_and_store: Some((storage.node.clone(), storage.store.clone())),
         gateway: gateway.as_ref().map(EmbeddedGateway::meter),
         audit: audit.clone(),
+        tls,
         ..components?
     };
 

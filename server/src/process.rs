@@ -65,6 +65,12 @@ pub fn exit_when_stdin_closes() -> Result {
     Ok(())
 }
 
+/// For a client command, which has no log: prints the warnings about slow and failed name lookups.
+pub fn print_lookup_warnings() {
+    let subscriber = tracing_subscriber::fmt().with_env_filter("terrace_env::resolver=warn").with_writer(io::stderr);
+    subscriber.with_ansi(false).without_time().with_target(false).try_init().ok();
+}
+
 fn init_logging(log_json: bool) -> Result {
     let queue = LogQueue::start(io::stderr())?;
     LOG.get_or_init(|| queue.clone());

@@ -5,6 +5,7 @@
 mod audit;
 mod backups;
 mod budgets;
+mod certificates;
 mod checkpoints;
 #[cfg(debug_assertions)]
 mod clocks;
@@ -30,6 +31,8 @@ mod interruptions;
 #[cfg(target_os = "linux")]
 mod limits;
 mod loading;
+#[cfg(debug_assertions)]
+mod lookups;
 mod model;
 mod packs;
 mod quotas;

@@ -23,7 +23,7 @@ impl Server {
 
     /// Begins a fault that has an amount, such as a clock's offset. The rename keeps the server from reading half a
     /// number.
-    pub(crate) fn begin_fault_of(&self, fault: &str, amount: i64) {
+    pub fn begin_fault_of(&self, fault: &str, amount: i64) {
         let draft = self.faults().join(fault).with_extension("draft");
         fs::write(&draft, amount.to_string()).and_then(|()| fs::rename(draft, self.faults().join(fault))).unwrap();
     }

@@ -137,6 +137,7 @@ pub fn run(options: Options, command: Command) -> Result {
 }
 
 fn on_runtime(work: impl Future<Output = Result>) -> Result {
+    terrace_server::process::print_lookup_warnings();
     // A command runs on this thread, and blocks it while its output is not being read. One worker thread keeps the
     // connections alive meanwhile.
     let runtime = terrace_env::thread::runtime_builder().worker_threads(1).build();

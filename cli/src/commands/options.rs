@@ -47,9 +47,12 @@ impl Options {
         self.ca.is_some() || self.certs.is_some()
     }
 
+    pub fn ca_path(&self) -> Option<PathBuf> {
+        self.ca.clone().or_else(|| Some(self.certs.as_ref()?.join(CA_CERTIFICATE)))
+    }
+
     fn ca_certificate(&self) -> Result<Option<Vec<u8>>> {
-        let path = self.ca.clone().or_else(|| Some(self.certs.as_ref()?.join(CA_CERTIFICATE)));
-        path.as_deref().map(read).transpose()
+        self.ca_path().as_deref().map(read).transpose()
     }
 
     pub fn token(&self) -> Result<Option<String>> {

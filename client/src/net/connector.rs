@@ -46,6 +46,8 @@ impl Interceptor for BearerToken {
 pub(crate) struct Connector {
     dialer: Dialer,
     bearer: BearerToken,
+    /// A node's certificate and key.
+    identity: Option<(Vec<u8>, Vec<u8>)>,
 }
 
 impl Connector {
@@ -58,11 +60,20 @@ impl Connector {
             value.set_sensitive(true);
             Ok(value)
         };
-        let identity = identity.as_ref().map(|(certificate, key)| (&certificate[..], &key[..]));
         Ok(Self {
-            dialer: Dialer::with_tls(ca, identity)?,
+            dialer: Dialer::with_tls(ca, as_slices(identity.as_ref()))?,
+            identity: identity.clone(),
             bearer: BearerToken(token.as_ref().map(header).transpose()?),
         })
+    }
+
+    pub fn replace_ca(&self, ca: &[u8]) -> Result<()> {
+        self.dialer.replace_certificates(ca, as_slices(self.identity.as_ref()))
+    }
+
+    /// See [`Dialer::look_up`].
+    pub async fn look_up(&self, address: &str) -> Result<()> {
+        self.dialer.look_up(address).await
     }
 
     pub(super) async fn dial(&self, address: &str) -> Result<Channel, String> {
@@ -76,7 +87,11 @@ impl Connector {
             .http2_keep_alive_interval(PING_INTERVAL)
             .keep_alive_timeout(PING_TIMEOUT);
         let channel =
-            terrace_proto::connect(&endpoint, CONNECT_TIMEOUT).await.map_err(|error| root_cause(&error).to_string())?;
+            self.dialer.connect(&endpoint, CONNECT_TIMEOUT).await.map_err(|error| root_cause(&error).to_string())?;
         Ok(InterceptedService::new(channel, self.bearer.clone()))
     }
+}
+
+fn as_slices(identity: Option<&(Vec<u8>, Vec<u8>)>) -> Option<(&[u8], &[u8])> {
+    identity.map(|(certificate, key)| (&certificate[..], &key[..]))
 }

@@ -65,7 +65,7 @@ impl Stub for TokensClient<Channel> {
 #[derive(Default)]
 pub(crate) struct Servers {
     known: Mutex<HashMap<String, Weak<Server>>>,
-    connector: Arc<Connector>,
+    pub connector: Arc<Connector>,
 }
 
 impl Servers {
@@ -100,7 +100,7 @@ impl Servers {
 /// The connections to one address. Each is opened on first use, and again after it has failed.
 pub(crate) struct Server {
     pub address: String,
-    connector: Arc<Connector>,
+    pub connector: Arc<Connector>,
     stream: Mutex<Option<CallStream>>,
     admin: Mutex<Option<Channel>>,
     window: Semaphore,

@@ -21,7 +21,7 @@ use crate::{Error, ErrorKind, Result};
 /// The first attempt's timeout for a change. The master answers only when the change is complete, which takes longer
 /// than a look-up.
 const CHANGE_ATTEMPT_TIMEOUT: Duration = Duration::from_secs(5);
-/// How long `connect` waits for each address, and so how soon it reports a wrong one that drops packets.
+/// How long `connect` waits for each address after its lookup, and so how soon it reports a wrong one that drops packets.
 const PROBE_TIMEOUT: Duration = Duration::from_secs(3);
 /// How many other known servers are asked for a redirect when no known master answers. Each can cost an attempt's
 /// timeout.
@@ -147,6 +147,7 @@ async fn probe(server: Arc<Server>) -> Result<Arc<Server>, String> {
     let rpc = |mut admin: AdminClient<Channel>| async move {
         admin.describe_table(v1::DescribeTableRequest::default()).await
     };
+    server.connector.look_up(&server.address).await.map_err(|error| format!("{}: {error}", server.address))?;
     let cause = match server.admin(Instant::now() + PROBE_TIMEOUT, rpc).await {
         Ok(_) | Err(Failure::Refused(_) | Failure::TimedOut { sent: true }) => return Ok(server),
         Err(Failure::TimedOut { sent: false }) => "no answer".to_owned(),

@@ -10,9 +10,10 @@ mod tests;
 
 use std::io;
 use std::marker::PhantomData;
-use std::net::SocketAddr;
+use std::net::{IpAddr, SocketAddr};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
+use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
@@ -69,6 +70,16 @@ impl Simulation {
         Entered { previous: SIMULATED.replace(Some(self.clone())), _not_send: PhantomData }
     }
 
+    /// Makes later lookups of `host` take `delay`, and then give `addresses`, or fail if there are none.
+    pub fn set_host(&self, host: &str, addresses: &[IpAddr], delay: Duration) {
+        self.network.set_host(host, addresses, delay);
+    }
+
+    /// How many lookups have begun.
+    pub fn lookups(&self) -> usize {
+        self.network.lookups()
+    }
+
     /// Makes the wall clock jump, and leaves the monotonic clocks alone.
     pub fn step_wall_clock(&self, by_ms: i64) {
         self.wall_offset_ms.fetch_add(by_ms as u64, Relaxed);
@@ -110,7 +121,7 @@ impl BlockingPool for Simulation {
 
 impl Network for Simulation {
     fn resolve(&self, address: String) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
-        Box::pin(std::future::ready(SimNetwork::resolve(&address)))
+        self.network.resolve(&address)
     }
 
     fn listen(&self, addresses: Vec<SocketAddr>) -> BoxFuture<'static, io::Result<Listener>> {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
-use std::net::{Ipv4Addr, SocketAddr};
+use std::net::{IpAddr, Ipv4Addr, SocketAddr};
 use std::pin::Pin;
 use std::task::{Context, Poll};
 use std::time::Duration;
@@ -27,6 +27,9 @@ struct State {
     /// An entry whose receiver has been dropped is a port that nobody listens on any more.
     listeners: BTreeMap<SocketAddr, mpsc::UnboundedSender<SimSocket>>,
     ports_used: usize,
+    /// Each host name's addresses, and how long its lookup takes.
+    hosts: BTreeMap<String, (Vec<IpAddr>, Duration)>,
+    lookups: usize,
 }
 
 impl State {
@@ -37,8 +40,35 @@ impl State {
 }
 
 impl SimNetwork {
-    /// `localhost` is the only host name.
-    pub fn resolve(address: &str) -> io::Result<Vec<SocketAddr>> {
+    pub fn set_host(&self, host: &str, addresses: &[IpAddr], delay: Duration) {
+        self.0.lock().hosts.insert(host.to_owned(), (addresses.to_vec(), delay));
+    }
+
+    pub fn lookups(&self) -> usize {
+        self.0.lock().lookups
+    }
+
+    pub fn resolve(&self, address: &str) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
+        let mut state = self.0.lock();
+        state.lookups += 1;
+        let known = || {
+            let (host, port) = address.rsplit_once(':')?;
+            Some((state.hosts.get(host)?.clone(), port.parse().ok()?))
+        };
+        let Some(((addresses, delay), port)) = known() else {
+            return Box::pin(std::future::ready(Self::resolve_builtin(address)));
+        };
+        Box::pin(async move {
+            crate::time::sleep(delay).await;
+            if addresses.is_empty() {
+                return Err(io::Error::other("the name is not known"));
+            }
+            Ok(addresses.into_iter().map(|address| SocketAddr::new(address, port)).collect())
+        })
+    }
+
+    /// Knows IP addresses and `localhost`.
+    fn resolve_builtin(address: &str) -> io::Result<Vec<SocketAddr>> {
         let numeric = address.strip_prefix("localhost:").map_or(address.to_owned(), |port| format!("127.0.0.1:{port}"));
         numeric.parse().map(|address| vec![address]).map_err(|cause| io::Error::new(io::ErrorKind::InvalidInput, cause))
     }

@@ -17,8 +17,9 @@ use super::connection::{Connection, Outbox};
 use super::local::LocalNode;
 use super::protocol::{PROTOCOL_VERSION, StreamKind};
 
-/// Limits one attempt to connect, from the name lookup to the accepted hello. A node that returns during an attempt
-/// whose packets were dropped is found only by the next one, so more would delay that.
+/// Limits one attempt to connect, up to the accepted hello. A node that returns during an attempt whose packets were
+/// dropped is found only by the next one, so more would delay that. A name lookup that takes longer goes on by itself,
+/// and a later attempt uses its answer.
 const CONNECT_TIMEOUT: Duration = Duration::from_secs(2);
 /// The limit trades attempts on a dead node against the delay in finding one that returns without calling this node.
 const RECONNECT_BACKOFF: Backoff = Backoff::new(Duration::from_millis(20), Duration::from_millis(500));
@@ -146,14 +147,16 @@ impl Connector {
         local.check_not_suspended()?;
         let cluster = local.cluster().ok_or_else(|| Status::unavailable("this node is in no cluster yet"))?;
         let address = local.peer_addresses.lock().get(&self.to).map(|known| known.address.clone()).unwrap_or_default();
-        let endpoint = local.dialer.lock().endpoint(&address);
-        let endpoint = endpoint
+        let dialer = local.dialer.lock().clone();
+        let endpoint = dialer
+            .endpoint(&address)
             .map_err(|_| Status::failed_precondition(format!("{address:?} is not an address")))?
             .initial_stream_window_size(HTTP2_WINDOW_BYTES)
             .initial_connection_window_size(HTTP2_WINDOW_BYTES)
             .http2_keep_alive_interval(KEEPALIVE_INTERVAL)
             .keep_alive_timeout(KEEPALIVE_TIMEOUT);
-        let channel = terrace_proto::connect(&endpoint, Duration::MAX)
+        let channel = dialer
+            .connect(&endpoint, Duration::MAX)
             .await
             .map_err(|cause| Status::unavailable(format!("{address}: {cause}")))?;
 

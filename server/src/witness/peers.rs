@@ -33,6 +33,7 @@ pub(super) type CurrentMasters = Box<dyn Fn() -> Vec<String> + Send>;
 /// A client of one other node's `Witness` service.
 pub(super) struct Peer {
     node: Node,
+    address: String,
     client: WitnessClient<Channel>,
     /// The peer's uptime in its last reply, which the next request echoes.
     peer_uptime_ms: Option<u64>,
@@ -41,12 +42,14 @@ pub(super) struct Peer {
 impl Peer {
     pub fn new(node: &Node, address: &str) -> Result<Self> {
         let client = WitnessClient::new(node.dialer().channel(address)?);
-        Ok(Self { node: node.clone(), client, peer_uptime_ms: None })
+        Ok(Self { node: node.clone(), address: address.to_owned(), client, peer_uptime_ms: None })
     }
 
     /// Shows the peer this node's `history`, if given, and exchanges clock readings with it. Returns `None` if the call
     /// fails, as it does with a peer whose binary is too old to have the service.
     pub async fn compare(&mut self, history: Option<LogHistory>) -> Option<CompareReply> {
+        // A starting node asks only once, and must not take a witness whose lookup is slow for one that is down.
+        self.node.dialer().look_up(&self.address).await.ok()?;
         let request = CompareRequest {
             cluster_id: self.node.cluster().map_or(0, |cluster| cluster.0),
             node_id: self.node.id().0,

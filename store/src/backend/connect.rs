@@ -74,6 +74,7 @@ fn bucket(url: &Url, variables: &Variables) -> Result<Client, SetupProblem> {
         name.starts_with(prefix) && is_endpoint_variable(name) && value.starts_with("http://")
     };
     let options = ClientOptions::new().with_timeout_disabled().with_allow_http(variables.iter().any(is_plain_http));
+    let options = options.with_dns_resolver(super::dns::resolver());
     match url.scheme() {
         "s3" => {
             let options = ca_bundle(variables).into_iter().fold(options, ClientOptions::with_root_certificate);

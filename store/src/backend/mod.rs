@@ -1,6 +1,7 @@
 //! The service behind a store: a directory, HDFS, or a bucket in a cloud.
 
 mod connect;
+mod dns;
 mod hdfs;
 mod secrets;
 
