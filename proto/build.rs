@@ -15,7 +15,8 @@ const PUBLIC: &[&str] = &[
     "terrace/v1/quotas.proto",
     "terrace/v1/tokens.proto",
 ];
-const INTERNAL: &[&str] = &["terrace/cluster/v1/control.proto", "terrace/cluster/v1/raft.proto"];
+const INTERNAL: &[&str] =
+    &["terrace/cluster/v1/control.proto", "terrace/cluster/v1/raft.proto", "terrace/cluster/v1/settings.proto"];
 
 fn main() -> Result<(), Box<dyn std::error::Error>> {
     println!("cargo::rerun-if-changed=terrace");

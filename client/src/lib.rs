@@ -43,8 +43,8 @@ mod tests;
 
 pub use admin::{
     Alter, ClusterStatus, Finding, Grant, NewTable, Quota, QuotaHolder, QuotaInfo, RegionInfo, Restore, Right, Salvage,
-    SalvageSource, ServerInfo, ServerState, SnapshotInfo, TableInfo, TableUsage, TokenInfo, UpgradeMember,
-    UpgradeStatus, Usage, Verification,
+    SalvageSource, ServerInfo, ServerState, Setting, SettingSource, SettingValue, Settings, SnapshotInfo, TableInfo,
+    TableUsage, TokenInfo, UpgradeMember, UpgradeStatus, Usage, Verification,
 };
 pub use bytes::Bytes;
 pub use client::Client;

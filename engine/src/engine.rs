@@ -2,13 +2,12 @@
 
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
-use std::time::Duration;
 
 use terrace_common::Result;
 use terrace_env::cpu::CpuBudget;
 use terrace_env::task::blocking;
 use terrace_store::{Purpose, Store};
-use tokio::sync::{Notify, mpsc};
+use tokio::sync::{Notify, mpsc, watch};
 use tokio::task::JoinHandle;
 
 use crate::cache::{BucketCache, IndexCache, MemoryCache, bucket_writer_loop};
@@ -16,9 +15,10 @@ use crate::compaction::{CompactionContext, PackTiming, UploadLane};
 use crate::disk::{DiskBudget, LocalDir, LocalFiles, LocalReads, Pacer};
 use crate::heat::{HeatTracker, PromotionQuota, ScoreMerger};
 use crate::memtable::MemtableQuota;
-use crate::options::{Budgets, Options};
+use crate::options::{Budgets, Limits, Options};
 use crate::placement::{FastTier, indexer_loop, rebalance_loop, reconcile_loop};
 use crate::read::{PatternCache, ReadContext};
+use crate::resize::resize_loop;
 use crate::sst::{PrefetchQuota, SstIo, TableCache, WindowPool};
 use crate::stats::Stats;
 use crate::tree::{
@@ -29,9 +29,6 @@ use crate::usage::Usage;
 
 /// How many cache refreshes may wait. Further ones are dropped, which costs cache misses but bounds the SSTs held open.
 const MAX_QUEUED_REFRESHES: usize = 64;
-/// One part in this many of the time within which deleted data must leave the store is set aside for packs, where it can
-/// outlive its SST. With a smaller part, long-lived SSTs would be copied to new packs more often.
-const PACK_GRACE_DIVISOR: u32 = 8;
 
 /// What a node's regions share: the budgets, the caches and the local disk. Cheap to clone.
 #[derive(Debug, Clone)]
@@ -40,8 +37,8 @@ pub struct Engine(Arc<Shared>);
 #[derive(Debug)]
 struct Shared {
     store: Store,
-    budgets: Budgets,
     cpu: Arc<CpuBudget>,
+    limits: watch::Sender<Limits>,
     versions: VersionContext,
     reads: ReadContext,
     compactions: Arc<CompactionContext>,
@@ -54,9 +51,8 @@ struct Shared {
 
 impl Engine {
     pub async fn open(options: Options) -> Result<Self> {
-        let Options { disk, dir, store, budgets, mapped, mut tuning, cluster_version, packs } = options;
-        let pack_grace = if packs { tuning.purge_within / PACK_GRACE_DIVISOR } else { Duration::ZERO };
-        tuning.purge_within -= pack_grace;
+        let Options { disk, dir, store, budgets, mapped, tuning, cluster_version, packs } = options;
+        let (limits, changed_limits) = watch::channel(Limits::of(budgets, tuning));
         let budget = Arc::new(DiskBudget::new(budgets.fast, tuning.caching.buckets));
         let io = blocking({
             let (budget, store) = (budget.clone(), store.with_purpose(Purpose::UserRead));
@@ -79,7 +75,7 @@ impl Engine {
         let (cache, counters) = (table_cache.io.cache.clone(), table_cache.io.counters.clone());
         let fast_tier = Arc::new(FastTier::new(table_cache.clone(), budget.clone(), tuning.compaction_rate));
         let tracker = Arc::new(HeatTracker::new());
-        let memtable_quota = Arc::new(MemtableQuota::new(budgets.memtables));
+        let memtable_quota = Arc::new(MemtableQuota::new(budgets.memtables, tuning.flush_bytes));
         let work_available = Arc::new(Notify::new());
         let buffers = Arc::new(CompactionBuffers::new(budget.clone(), tuning.caching.buffer_percent));
 
@@ -104,6 +100,7 @@ impl Engine {
         };
         let compactions = Arc::new(CompactionContext {
             tuning,
+            resized_tuning: tuning.into(),
             cluster_version,
             store: store.clone(),
             table_cache: table_cache.clone(),
@@ -116,7 +113,6 @@ impl Engine {
             flush_uploads: upload_lane(Purpose::Flush, tuning.flush_workers, PackTiming::FLUSHES),
             compaction_uploads: upload_lane(Purpose::Compaction, tuning.compaction_workers, PackTiming::COMPACTIONS),
             packs,
-            pack_grace,
             dead_pack_bytes: Default::default(),
         });
         let score_merger = ScoreMerger::new(
@@ -132,7 +128,7 @@ impl Engine {
         let (absorptions, absorption_queue) = mpsc::unbounded_channel();
         let background = tokio::spawn({
             let (io, buffers) = (table_cache.io.clone(), buffers.clone());
-            let windows = reads.windows.clone();
+            let (windows, compactions) = (reads.windows.clone(), compactions.clone());
             async move {
                 tokio::join!(
                     reconcile_loop(fast_tier),
@@ -144,14 +140,15 @@ impl Engine {
                     absorb_loop(&io.cache, absorption_queue),
                     io.cache.sweep_loop(),
                     windows.expiry_loop(),
+                    resize_loop(changed_limits, &compactions, &work_available),
                     buffers.trim_loop(tuning.trim_every),
                 );
             }
         });
         Ok(Self(Arc::new(Shared {
             store,
-            budgets,
             cpu,
+            limits,
             versions,
             reads,
             compactions,
@@ -173,7 +170,35 @@ impl Engine {
     }
 
     pub fn budgets(&self) -> Budgets {
-        self.0.budgets
+        self.0.limits.borrow().budgets
+    }
+
+    /// Changes the limits. Smaller budgets are reached in the background, without refusing writes.
+    pub fn set_limits(&self, limits: Limits) {
+        if *self.0.limits.borrow() == limits {
+            return;
+        }
+        let (jobs, budgets) = (&self.0.compactions, limits.budgets);
+        let (tuning, io) = (jobs.tuning.with_limits(limits), &jobs.table_cache.io);
+        *jobs.resized_tuning.lock() = tuning;
+        jobs.memtable_quota.resize(budgets.memtables, tuning.flush_bytes);
+        jobs.pacer.set_rate(limits.compaction_rate);
+        jobs.fast_tier.set_compaction_rate(limits.compaction_rate);
+        jobs.flush_uploads.resize(budgets, limits.flush_workers);
+        jobs.compaction_uploads.resize(budgets, limits.compaction_workers);
+        io.buckets.resize(budgets);
+        io.prefetch_quota.resize(budgets.memtables);
+        self.0.reads.windows.resize(budgets.cache);
+        self.0.limits.send_replace(limits);
+    }
+
+    pub(crate) fn watch_limits(&self) -> watch::Receiver<Limits> {
+        self.0.limits.subscribe()
+    }
+
+    /// The memory at which memtables count as full. It is above their budget for a while after that has been lowered.
+    pub fn memtable_limit(&self) -> u64 {
+        self.0.versions.memtable_quota.limit_bytes()
     }
 
     pub fn cpu(&self) -> &CpuBudget {
@@ -198,9 +223,7 @@ impl Engine {
     /// How far demotion lags behind writes. At 1 the excess has filled the working space, or on a tiny disk is as large
     /// as the memtable budget.
     pub fn demotion_debt(&self) -> f64 {
-        let budget = self.disk_budget();
-        budget.excess().min(budget.demotable_bytes()) as f64
-            / (budget.capacity / 8).max(self.0.budgets.memtables) as f64
+        self.disk_budget().demotion_debt(self.0.versions.memtable_quota.budget_bytes())
     }
 
     /// Reports the usage of the regions that other nodes lead. It decides how much of the space for hot levels is left

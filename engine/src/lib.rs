@@ -26,7 +26,7 @@
 //! | `read` | Gets, scans and size estimates |
 //! | `write` | Mutations to deltas |
 //! | `compaction` | Planning and running flushes and compactions |
-//! | `engine` | One node's [`Engine`], and its background tasks |
+//! | `engine`, `resize` | One node's [`Engine`], its background tasks, and changes of its limits |
 //! | `view`, `region` | A snapshot of a region, and the calls that change one |
 //! | `bulk`, [`scheduler`] | Writing SSTs for a bulk load, and deciding when jobs run |
 
@@ -47,6 +47,7 @@ mod options;
 mod placement;
 mod read;
 mod region;
+mod resize;
 pub mod scheduler;
 mod sst;
 mod stats;
@@ -59,7 +60,7 @@ pub use bulk::{Bulk, Part, Put, Sorted};
 pub use compaction::{Goal, Job, JobSummary, Output, Planner, Repack};
 pub use engine::Engine;
 pub use fragment::Delta;
-pub use options::{Budgets, Caching, Options, Tuning};
+pub use options::{Budgets, Caching, Limits, Options, Tuning};
 pub use read::{Explanation, PageRequest, Reader, SizeEstimator};
 pub use region::Region;
 pub use sst::ExplainStep;

@@ -21,6 +21,28 @@ pub struct Budgets {
     pub fast: u64,
 }
 
+/// What can be [changed](crate::Engine::set_limits) while an engine runs. [`Tuning`] describes the fields.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub struct Limits {
+    pub budgets: Budgets,
+    pub compaction_rate: u64,
+    pub purge_within: Duration,
+    pub flush_workers: usize,
+    pub compaction_workers: usize,
+}
+
+impl Limits {
+    /// The defaults for these budgets and this machine.
+    pub fn new(budgets: Budgets) -> Self {
+        Self::of(budgets, Tuning::for_budgets(budgets))
+    }
+
+    pub(crate) fn of(budgets: Budgets, tuning: Tuning) -> Self {
+        let Tuning { compaction_rate, purge_within, flush_workers, compaction_workers, .. } = tuning;
+        Self { budgets, compaction_rate, purge_within, flush_workers, compaction_workers }
+    }
+}
+
 /// What an [`Engine`](crate::Engine) is opened with.
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -121,6 +143,22 @@ impl Tuning {
             flush_workers: workers,
             compaction_workers: workers,
             caching: Caching::DEFAULT,
+        }
+    }
+
+    /// Takes over the limits, and the sizes that follow from their budgets.
+    pub fn with_limits(self, limits: Limits) -> Self {
+        let Limits { budgets, compaction_rate, purge_within, flush_workers, compaction_workers } = limits;
+        let Self { flush_bytes, file_bytes, level_bytes, .. } = Self::for_budgets(budgets);
+        Self {
+            flush_bytes,
+            file_bytes,
+            level_bytes,
+            purge_within,
+            compaction_rate,
+            flush_workers,
+            compaction_workers,
+            ..self
         }
     }
 

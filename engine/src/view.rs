@@ -57,7 +57,7 @@ impl View {
 
     /// Whether the active memtable has grown to the size at which it should be sealed.
     pub fn is_full(&self) -> bool {
-        self.version().active.bytes() >= self.0.engine.versions().tuning.flush_bytes
+        self.version().active.bytes() >= self.0.engine.versions().memtable_quota.flush_bytes()
     }
 
     /// Whether the SSTs of the fast and hot levels are on local disk, as far as the budget allows.

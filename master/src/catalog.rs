@@ -1,4 +1,4 @@
-//! The catalog, which is the masters' replicated state: tables, servers, snapshots and tokens.
+//! The catalog, which is the masters' replicated state: tables, servers, snapshots, settings and tokens.
 //!
 //! The leader computes each change against the current catalog, and the Raft log carries only the entries that differ.
 //! So a replica applies a change without knowing what it means.
@@ -10,7 +10,7 @@ use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use parking_lot::RwLock;
 use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result, TableId, text};
-use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, TableRecord};
+use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, SettingList, TableRecord};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 use tokio::sync::Notify;
 
@@ -24,7 +24,7 @@ const MAX_REMEMBERED_REQUESTS: usize = 1024;
 /// The Raft state machine that holds the catalog.
 pub(crate) struct CatalogMachine {
     catalog: RwLock<Arc<Catalog>>,
-    /// Wakes the one task that follows the cluster version.
+    /// Wakes the one task that follows the cluster version and the settings.
     pub changed: Notify,
 }
 
@@ -95,6 +95,7 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         (set.collect(), old.keys().filter(|key| !new.contains_key(key)).cloned().collect())
     }
     let (tables, removed_tables) = compare(&old.tables, &new.tables);
+    let (settings, removed_settings) = compare(&old.settings, &new.settings);
     let (servers, removed_servers) = compare(&old.servers, &new.servers);
     let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
     let (tokens, removed_tokens) = compare(&old.tokens, &new.tokens);
@@ -106,6 +107,8 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         tables,
         servers,
         snapshots,
+        settings,
+        removed_settings,
         removed_tables,
         removed_servers,
         removed_snapshots,
@@ -126,6 +129,7 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     catalog.next_id = change.next_id;
     catalog.cluster_version = catalog.cluster_version.max(change.cluster_version);
     update(&mut catalog.tables, change.tables, &change.removed_tables);
+    update(&mut catalog.settings, change.settings, &change.removed_settings);
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
     update(&mut catalog.tokens, change.tokens, &change.removed_tokens);
@@ -138,6 +142,10 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
 
 pub(crate) fn cluster_version(catalog: &Catalog) -> ClusterVersion {
     ClusterVersion::decode(catalog.cluster_version)
+}
+
+pub(crate) fn settings(catalog: &Catalog) -> SettingList {
+    SettingList { catalog_version: catalog.version, settings: catalog.settings.clone() }
 }
 
 /// Hands out an id for a table, a region or a snapshot manifest. All three share one sequence.

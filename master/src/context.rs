@@ -5,9 +5,11 @@ use std::sync::{Arc, OnceLock};
 use futures::future::BoxFuture;
 use parking_lot::Mutex;
 
+use terrace_proto::cluster::SettingList;
 use terrace_proto::v1;
 use terrace_raft::{Group, GroupId, Node};
 use terrace_store::{Purpose, Store};
+use tokio::sync::watch;
 use tokio_util::sync::CancellationToken;
 
 use crate::active::ActiveMaster;
@@ -25,6 +27,8 @@ pub(crate) struct MasterContext {
     pub replica: OnceLock<(Group, Arc<CatalogMachine>)>,
     /// Set while this master leads.
     pub active: Mutex<Option<Arc<ActiveMaster>>>,
+    /// As of this master's replica of the catalog.
+    pub settings: watch::Sender<SettingList>,
     /// Cancels all of this master's tasks.
     pub stopped: CancellationToken,
 }
@@ -37,6 +41,7 @@ impl MasterContext {
             options,
             replica: OnceLock::new(),
             active: Mutex::new(None),
+            settings: watch::Sender::default(),
             stopped: CancellationToken::new(),
         }
     }

@@ -42,6 +42,6 @@ mod usage;
 
 pub use master::Master;
 pub use metadata::damage::Damage;
-pub use options::{Options, Policy};
+pub use options::{Options, Policy, SettingRules};
 pub use plan::simulation::{Simulation, simulate};
 pub use recovery::{MasterRecovery, RecoveredTable, Recovery, RecoveryOptions};

@@ -9,9 +9,11 @@ use terrace_common::{Error, Result};
 use terrace_env::crash_point;
 use terrace_env::time::sleep;
 use terrace_proto::access::{Caller, Credential};
+use terrace_proto::cluster::SettingList;
 use terrace_raft::{Group, Node, NodeIdentity};
 use terrace_store::Store;
 use terrace_telemetry::metrics::Exposition;
+use tokio::sync::watch;
 use tonic::service::RoutesBuilder;
 
 use crate::active::ActiveMaster;
@@ -58,7 +60,7 @@ impl Master {
             bootstrap::check_catalog_is_current(context, &*identity, &group, &machine).await?;
         }
         context.node.raise_version(&identity, catalog::cluster_version(&machine.current())).await?;
-        context.spawn(follow_cluster_version(context.node.clone(), identity.clone(), machine.clone()).boxed());
+        context.spawn(follow_catalog(context.clone(), identity.clone(), machine.clone()).boxed());
         context
             .replica
             .set((group.clone(), machine.clone()))
@@ -82,6 +84,11 @@ impl Master {
             (health.collection_failure.is_some(), "unused files cannot be collected"),
         ];
         reasons.into_iter().filter(|(holds, _)| *holds).map(|(_, reason)| reason.to_owned()).collect()
+    }
+
+    /// The settings in this master's own copy of the catalog.
+    pub fn settings(&self) -> watch::Receiver<SettingList> {
+        self.0.settings.subscribe()
     }
 
     /// The masters' addresses, the leader's first.
@@ -145,10 +152,11 @@ impl Master {
     }
 }
 
-/// Keeps the data directory and the node at the catalog's cluster version.
-async fn follow_cluster_version(node: Node, identity: Arc<dyn NodeIdentity>, machine: Arc<CatalogMachine>) {
+/// Keeps the data directory and the node at the catalog's cluster version, and publishes its settings.
+async fn follow_catalog(context: Arc<MasterContext>, identity: Arc<dyn NodeIdentity>, machine: Arc<CatalogMachine>) {
     loop {
-        match node.raise_version(&identity, catalog::cluster_version(&machine.current())).await {
+        context.settings.send_replace(catalog::settings(&machine.current()));
+        match context.node.raise_version(&identity, catalog::cluster_version(&machine.current())).await {
             Ok(()) => machine.changed.notified().await,
             Err(error) => {
                 tracing::warn!("cannot take the new cluster version, and will keep trying: {error}");

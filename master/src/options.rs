@@ -1,8 +1,11 @@
 //! A master's settings.
 
+use std::collections::BTreeMap;
+use std::fmt::Debug;
+use std::sync::Arc;
 use std::time::Duration;
 
-use terrace_common::Prices;
+use terrace_common::{Prices, Result};
 
 /// What a master is started with.
 #[derive(Debug, Clone)]
@@ -11,9 +14,16 @@ pub struct Options {
     pub peers: Vec<String>,
     /// The number of replicas of a table whose creator gives none.
     pub default_replicas: u32,
-    pub policy: Policy,
-    /// For the web page, and for `terrace usage` unless it is given others.
-    pub prices: Prices,
+    pub settings: Arc<dyn SettingRules>,
+}
+
+/// Interprets the settings in the catalog, which to a master are only text.
+pub trait SettingRules: Debug + Send + Sync {
+    /// Fails unless `key` can be set for a running cluster, and to `value` if that is given.
+    fn check(&self, key: &str, value: Option<&str>) -> Result<()>;
+    /// This master's own policy and prices, as `settings` override them. The prices are for the web page, and for
+    /// `terrace usage` unless it is given others.
+    fn resolve(&self, settings: &BTreeMap<String, String>) -> (Policy, Prices);
 }
 
 /// The thresholds at which the master splits, merges, heals, balances and collects without being asked.

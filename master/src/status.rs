@@ -174,6 +174,7 @@ fn table_problems(view: ClusterView, table: &TableRecord, now_ms: u64) -> Vec<St
             count => Some(format!("{count} of {} regions {what}", regions.len())),
         };
     let generation = catalog::schema(table).generation;
+    let has_surplus = |region: &Region| region.moving.is_none() && region.voters().count() > replicas;
     let failures = regions
         .iter()
         .flat_map(|region| region.replicas.iter().filter_map(|it| Some((region.id, it.failure.as_ref()?))));
@@ -193,7 +194,8 @@ fn table_problems(view: ClusterView, table: &TableRecord, now_ms: u64) -> Vec<St
             region.future_clock_ms != 0 && map.leader(region, now).is_some()
         }),
         count("are having their clocks reset, and take no writes", &|region| region.is_resetting_clock),
-        count("are being moved", &|region| region.peers.len() > replicas),
+        count("are being moved", &|region| region.peers.len() > replicas && !has_surplus(region)),
+        count(&format!("still have more replicas than {replicas}"), &has_surplus),
         count("are being merged", &|region| region.frozen.is_some()),
         count("have not taken the table's last change", &|region| {
             region.leader.is_some() && region.generation < generation

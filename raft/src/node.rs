@@ -129,6 +129,11 @@ impl Node {
         *self.0.transport.local.dialer.lock() = dialer;
     }
 
+    /// Changes [`NodeOptions::log_bytes`].
+    pub fn set_log_bytes(&self, bytes: u64) {
+        self.0.log.set_budget(bytes);
+    }
+
     pub fn dialer(&self) -> Dialer {
         self.0.transport.local.dialer.lock().clone()
     }

@@ -6,8 +6,9 @@ use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use terrace_common::ClusterId;
 use terrace_engine::Engine;
 use terrace_engine::scheduler::NodeScheduler;
+use terrace_proto::cluster::SettingList;
 use terrace_raft::Node;
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
 use crate::checkpoint_writer::CheckpointWriter;
@@ -24,6 +25,8 @@ pub(crate) struct ServerContext {
     pub health: Health,
     pub quotas: Arc<Quotas>,
     pub table_metrics: TableMetrics,
+    /// The cluster's settings, as a master last sent them.
+    pub settings: watch::Sender<SettingList>,
     /// Cancelled when the server stops.
     pub stopped: CancellationToken,
     heartbeat_wakeup: Notify,
@@ -42,6 +45,7 @@ impl ServerContext {
             health: Health::default(),
             quotas,
             table_metrics: TableMetrics::new(),
+            settings: watch::Sender::default(),
             stopped,
             heartbeat_wakeup: Notify::new(),
             is_leaving: AtomicBool::new(false),

@@ -142,6 +142,9 @@ impl HeartbeatSender {
         if reply.quota_shares.is_some_and(|shares| server.quotas.update(shares)) {
             server.wake_heartbeat();
         }
+        if let Some(settings) = reply.settings {
+            server.settings.send_replace(settings);
+        }
         let version = ClusterVersion::decode(reply.cluster_version);
         if version > server.node.cluster_version() {
             match server.node.raise_version(&self.identity, version).await {

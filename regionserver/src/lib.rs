@@ -45,13 +45,15 @@ use futures::StreamExt;
 use futures::future::{BoxFuture, join_all};
 use futures::stream::FuturesUnordered;
 use terrace_common::{Error, Result};
-use terrace_engine::Engine;
+use terrace_engine::{Engine, Limits};
 use terrace_env::disk::Disk;
 use terrace_env::time::timeout;
 use terrace_proto::access::{Caller, Credential};
+use terrace_proto::cluster::SettingList;
 use terrace_raft::{Node, NodeIdentity};
 use terrace_store::Purpose;
 use terrace_telemetry::metrics::Exposition;
+use tokio::sync::watch;
 use tonic::service::RoutesBuilder;
 
 use context::ServerContext;
@@ -153,6 +155,17 @@ impl RegionServer {
     /// Adds the metrics of the tables that `caller` may read.
     pub fn expose_tables(&self, caller: &Caller, page: &mut Exposition) {
         self.host.server.table_metrics.expose(caller, page);
+    }
+
+    /// The cluster's settings, as a master last sent them. The caller interprets them.
+    pub fn settings(&self) -> watch::Receiver<SettingList> {
+        self.host.server.settings.subscribe()
+    }
+
+    /// Changes the engine's limits, and [`Options::slow_request`].
+    pub fn set_limits(&self, limits: Limits, slow_request: Duration) {
+        self.host.server.engine.set_limits(limits);
+        self.calls.set_slow_threshold(slow_request);
     }
 
     /// Resolves once a master has answered: with an error if it has turned this server away.

@@ -55,7 +55,7 @@ impl CallKind {
 
 pub(crate) struct CallMetrics {
     by_kind: [CallCounters; KINDS.len()],
-    slow_threshold: Duration,
+    slow_threshold_us: AtomicU64,
     slow_log: Mutex<SlowLog>,
     last_corrupt: Mutex<Option<Instant>>,
 }
@@ -76,7 +76,18 @@ struct CallCounters {
 
 impl CallMetrics {
     pub fn new(slow_threshold: Duration) -> Self {
-        Self { by_kind: Default::default(), slow_threshold, slow_log: Mutex::default(), last_corrupt: Mutex::default() }
+        let metrics = Self {
+            by_kind: Default::default(),
+            slow_threshold_us: AtomicU64::new(0),
+            slow_log: Mutex::default(),
+            last_corrupt: Mutex::default(),
+        };
+        metrics.set_slow_threshold(slow_threshold);
+        metrics
+    }
+
+    pub fn set_slow_threshold(&self, threshold: Duration) {
+        self.slow_threshold_us.store(threshold.as_micros().try_into().unwrap_or(u64::MAX), Relaxed);
     }
 
     pub fn has_served_corrupt(&self) -> bool {
@@ -106,7 +117,7 @@ impl CallMetrics {
             (Some(replica), Some(DENIED)) => replica.meter.record_refusal(Refusal::Denied),
             (Some(replica), _) => replica.meter.record(kind, rows, took),
         }
-        if took >= self.slow_threshold
+        if took.as_micros() >= self.slow_threshold_us.load(Relaxed).into()
             && kind != CallKind::Other
             && let Some(unlogged) = self.claim_slow_line()
         {
@@ -183,7 +194,7 @@ pub(crate) fn server_stats(host: &Host, calls: &CallMetrics) -> ServerStats {
         cache_bytes: stats.cache_bytes,
         cache_budget: budgets.cache,
         memtable_bytes: stats.memtable_bytes,
-        memtable_budget: budgets.memtables,
+        memtable_budget: server.engine.memtable_limit(),
         local_bytes: stats.local_bytes + stats.bucket_bytes + stats.index_bytes,
         local_budget: budgets.fast,
         raft_sync_latency: raft.sync_latency,

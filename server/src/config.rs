@@ -1,12 +1,14 @@
 //! A server's settings: a TOML file, with `--set` on top of it. Every role accepts every key, so one file can serve a
 //! whole cluster. docs/configuration.md describes the keys.
 
+use std::collections::BTreeMap;
 use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
 use terrace_common::{Error, Prices, Result, text};
 use terrace_master::Policy;
+use terrace_proto::v1::setting_value::Source;
 
 use crate::error::{ServerError, escape_path};
 
@@ -27,6 +29,8 @@ const REQUEST_CONCURRENCY: RangeInclusive<usize> = 4..=4096;
 const MAX_PRICE: f64 = 1e12;
 /// A currency's name is part of a column's heading.
 const MAX_CURRENCY_CHARS: usize = 16;
+/// Twice the longest key.
+const MAX_COMPARED_CHARS: usize = 64;
 
 /// The settings. The defaults are those of a server that is started with none.
 #[derive(Debug, Clone, PartialEq)]
@@ -60,6 +64,8 @@ pub struct Config {
     /// Whether the log has one JSON object on each line, instead of text.
     pub log_json: bool,
     pub(crate) slow_request: Duration,
+    /// Where each key that [`Self::load`] was given comes from.
+    pub(crate) sources: BTreeMap<String, Source>,
 }
 
 impl Default for Config {
@@ -83,6 +89,7 @@ impl Default for Config {
             shutdown_timeout: Duration::from_secs(20),
             log_json: false,
             slow_request: Duration::from_secs(1),
+            sources: BTreeMap::new(),
         }
     }
 }
@@ -199,17 +206,19 @@ impl Config {
             let name = escape_path(path);
             let toml = terrace_env::fs::read_to_string(path)
                 .map_err(|cause| ServerError::usage(format!("cannot read {name}: {cause}")))?;
-            config.read(&toml).map_err(|error| ServerError::usage(format!("{name}: {error}")))?;
+            let keys = config.read(&toml).map_err(|error| ServerError::usage(format!("{name}: {error}")))?;
+            config.sources.extend(keys.into_iter().map(|key| (key, Source::File)));
         }
         for setting in overrides {
             let no_value = || ServerError::usage(format!("--set takes KEY=VALUE, not {}", text::quote(setting)));
             let (key, value) = setting.split_once('=').ok_or_else(no_value)?;
             config.set(key.trim(), value).map_err(|error| ServerError::usage(error.message()))?;
+            config.sources.insert(key.trim().to_owned(), Source::Flag);
         }
         Ok(config)
     }
 
-    pub(crate) fn keys() -> impl Iterator<Item = &'static str> {
+    pub fn keys() -> impl Iterator<Item = &'static str> {
         KEYS.iter().map(|(key, _)| *key)
     }
 
@@ -217,16 +226,20 @@ impl Config {
         if let Some((_, set)) = KEYS.iter().find(|(known, _)| *known == key) {
             return set(self, value).map_err(|error| error.context(format_args!("bad {key}")));
         }
-        let nearest = Self::keys().min_by_key(|known| strsim::damerau_levenshtein(known, key));
-        Err(Error::invalid(format!(
-            "unknown setting {}: did you mean {}?",
-            text::quote(key),
-            nearest.unwrap_or_default()
-        )))
+        Err(Self::unknown_key(key))
     }
 
-    fn read(&mut self, toml: &str) -> Result<()> {
-        read_toml(toml)?.iter().try_for_each(|(key, value)| self.set(key, value))
+    /// The error for a key that does not exist, which suggests the nearest.
+    pub fn unknown_key(key: &str) -> Error {
+        // The comparison's time and memory grow with the key, which may come from a client.
+        let start: String = key.chars().take(MAX_COMPARED_CHARS).collect();
+        let nearest = Self::keys().min_by_key(|known| strsim::damerau_levenshtein(known, &start));
+        Error::invalid(format!("unknown setting {}: did you mean {}?", text::quote(key), nearest.unwrap_or_default()))
+    }
+
+    /// Returns the keys that the document has.
+    fn read(&mut self, toml: &str) -> Result<Vec<String>> {
+        read_toml(toml)?.into_iter().map(|(key, value)| self.set(&key, &value).map(|()| key)).collect()
     }
 }
 

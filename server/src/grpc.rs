@@ -54,7 +54,7 @@ impl GrpcPort {
         });
         let router = server.add_routes(routes);
         match self.tls {
-            Some(tls) => tasks.spawn(router.serve_with_incoming(tls.accept_grpc(incoming)).map(drop)),
+            Some(tls) => tasks.spawn(router.serve_with_incoming(tls.accept_grpc(self.audit, incoming)).map(drop)),
             None => tasks.spawn(router.serve_with_incoming(incoming).map(drop)),
         };
         Ok(())

@@ -8,6 +8,7 @@
 //! | --- | --- |
 //! | `node` | The order in which a node starts and stops. Read this first |
 //! | `options`, `config` | What the command line and the settings file say |
+//! | `settings` | The cluster's settings, which override those and change while the node runs |
 //! | `machine`, `sizing` | How much memory the process may use, and the default budgets that follow from it |
 //! | `storage`, `data_dir` | Opens the data directory, the Raft log and the engine |
 //! | `witness` | Detects an old copy of the data directory, and a store that the cluster has lost |
@@ -37,6 +38,7 @@ mod node;
 mod options;
 mod price_file;
 pub mod process;
+mod settings;
 mod sizing;
 mod storage;
 mod witness;

@@ -7,12 +7,14 @@
 //! 5. Wait for the caller's stop signal, or for a fatal error.
 //! 6. Without an error, hand leaderships over. Then stop the components, close the log, and record its final position.
 
+use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
 use terrace_env::net::Listener;
 use terrace_env::time::timeout;
 use terrace_master::Master;
+use terrace_raft::NodeIdentity;
 use terrace_regionserver::RegionServer;
 use terrace_store::Store;
 use tokio::task::JoinSet;
@@ -29,6 +31,7 @@ use crate::grpc::GrpcPort;
 use crate::http::HttpServer;
 use crate::net::{Exposure, bind, bound_address};
 use crate::options::{OnServing, Role, ServerOptions, Serving};
+use crate::settings::{Rules, Targets};
 use crate::storage::Storage;
 use crate::witness;
 
@@ -76,6 +79,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     routes.add_service(health_service);
     storage.node.add_service(&mut routes);
     routes.add_service(witness::service(&storage.node));
+    routes.add_service(storage.settings.service(&storage.node, &options.role));
     let starting = start_components(&options, &storage, routes, grpc, &mut tasks);
     let Some(components) = stop.run_until_cancelled(starting).await else { return Ok(()) };
     let components = Components {
@@ -85,6 +89,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
         tls,
         ..components?
     };
+    follow_settings(&storage, &components, &mut tasks);
 
     health.set_service_status("", ServingStatus::Serving).await;
     if let Some(http) = &http {
@@ -100,7 +105,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let result = wait_for_stop(&stop, &storage, &components).await;
     health.set_service_status("", ServingStatus::NotServing).await;
     if result.is_ok() {
-        components.hand_over(options.config.shutdown_timeout).await;
+        components.hand_over(storage.settings.current().config.shutdown_timeout).await;
     }
     components.stop();
     audit.summarize();
@@ -181,7 +186,7 @@ async fn start_components(
             return Ok(Components { master: Some(master), ..Components::default() });
         }
         Role::RegionServer { masters, zone } => {
-            let region_server = start_region_server(storage, config, masters.clone(), zone.clone()).await?;
+            let region_server = start_region_server(storage, masters.clone(), zone.clone()).await?;
             region_server.add_redirects(&mut routes);
             (None, region_server)
         }
@@ -189,7 +194,7 @@ async fn start_components(
             let master = new_master(storage, config, only_this_node.clone(), STANDALONE_REPLICAS)?;
             master.add_services(&mut routes);
             master.start(storage.dir.clone()).await?;
-            (Some(master), start_region_server(storage, config, only_this_node, String::new()).await?)
+            (Some(master), start_region_server(storage, only_this_node, String::new()).await?)
         }
     };
     region_server.add_services(&mut routes);
@@ -200,21 +205,30 @@ async fn start_components(
     Ok(Components { master, region_server: Some(region_server), ..Components::default() })
 }
 
+/// Starts the task that applies the cluster's settings. A master has them first, from its own copy of the catalog.
+fn follow_settings(storage: &Storage, components: &Components, tasks: &mut JoinSet<()>) {
+    let Components { master, region_server, .. } = components;
+    let lists = master.as_ref().map(Master::settings).or_else(|| region_server.as_ref().map(RegionServer::settings));
+    let targets = Targets {
+        node: storage.node.clone(),
+        store: storage.store.clone(),
+        region_server: region_server.clone(),
+        disk: storage.disk.clone(),
+        dir: storage.dir.path().to_owned(),
+    };
+    if let Some(lists) = lists {
+        tasks.spawn(storage.settings.clone().follow(lists, targets));
+    }
+}
+
 fn new_master(storage: &Storage, config: &Config, peers: Vec<String>, default_replicas: u32) -> Result<Master> {
-    let options =
-        terrace_master::Options { peers, default_replicas, policy: config.policy, prices: config.prices.clone() };
+    let options = terrace_master::Options { peers, default_replicas, settings: Arc::new(Rules(config.clone())) };
     Ok(Master::new(storage.node.clone(), storage.store.clone(), options)?)
 }
 
-async fn start_region_server(
-    storage: &Storage,
-    config: &Config,
-    masters: Vec<String>,
-    zone: String,
-) -> Result<RegionServer> {
-    let engine = storage.open_engine(config).await?;
-    let options =
-        terrace_regionserver::Options { disk: storage.disk.clone(), masters, zone, slow_request: config.slow_request };
+async fn start_region_server(storage: &Storage, masters: Vec<String>, zone: String) -> Result<RegionServer> {
+    let (engine, slow_request) = (storage.open_engine().await?, storage.settings.current().config.slow_request);
+    let options = terrace_regionserver::Options { disk: storage.disk.clone(), masters, zone, slow_request };
     Ok(RegionServer::start(storage.dir.clone(), storage.node.clone(), engine, options).await?)
 }
 

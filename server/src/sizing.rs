@@ -6,8 +6,6 @@ use std::ops::RangeInclusive;
 
 use crate::config::Config;
 
-/// For a machine whose memory is unknown. It gives 1 GiB of cache and 256 MiB of memtables.
-const ASSUMED_MEMORY_BYTES: u64 = 8 << 30;
 const CACHE_DIVISOR: u64 = 8;
 const MEMTABLE_DIVISOR: u64 = 32;
 /// A smaller cache would save little beside the memory that a server needs anyway.
@@ -20,16 +18,17 @@ const MAX_DEFAULT_LOG_BYTES: u64 = 512 << 20;
 /// A node's budgets, from the settings or else from the machine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Sizing {
-    /// What the process may use, if that is known.
-    pub memory_bytes: Option<u64>,
     pub cache_bytes: u64,
     pub memtable_bytes: u64,
     pub raft_log_bytes: u64,
 }
 
 impl Sizing {
+    /// For a machine whose memory is unknown. It gives 1 GiB of cache and 256 MiB of memtables.
+    pub const ASSUMED_MEMORY_BYTES: u64 = 8 << 30;
+
     pub fn choose(config: &Config, memory_bytes: Option<u64>) -> Self {
-        let memory = memory_bytes.unwrap_or(ASSUMED_MEMORY_BYTES);
+        let memory = memory_bytes.unwrap_or(Self::ASSUMED_MEMORY_BYTES);
         let whole_mib = |bytes: u64| bytes >> 20 << 20;
         let default_cache = whole_mib(memory / CACHE_DIVISOR).max(MIN_CACHE_BYTES);
         let default_memtables =
@@ -40,7 +39,6 @@ impl Sizing {
             None => (2 * default_memtables).min(MAX_DEFAULT_LOG_BYTES),
         };
         Self {
-            memory_bytes,
             cache_bytes: config.cache_size.unwrap_or(default_cache),
             memtable_bytes,
             raft_log_bytes: config.raft_log_size.unwrap_or(default_log),

@@ -2,8 +2,9 @@
 
 use std::sync::Arc;
 
+use rustix::process::{Resource, getrlimit};
 use terrace_common::ErrorKind;
-use terrace_engine::{Budgets, Engine};
+use terrace_engine::Engine;
 use terrace_env::disk::{Disk, MappedDisk, OsDisk};
 use terrace_env::server_disk;
 use terrace_env::task::parallelism;
@@ -17,7 +18,7 @@ use crate::data_dir::DataDir;
 use crate::error::{Result, ServerError};
 use crate::machine;
 use crate::options::ServerOptions;
-use crate::sizing::Sizing;
+use crate::settings::{Effective, LiveSettings, Machine, load_saved};
 use crate::witness::{Freshness, Watchdog};
 
 /// A node's storage, after the checks that its data directory is intact and current.
@@ -30,7 +31,7 @@ pub(crate) struct Storage {
     pub node: Node,
     pub store: Store,
     pub watchdog: Watchdog,
-    sizing: Sizing,
+    pub settings: LiveSettings,
 }
 
 impl Storage {
@@ -42,10 +43,20 @@ impl Storage {
     pub async fn open(options: &ServerOptions, address: &str, store: Store, dialer: Dialer) -> Result<Self> {
         let ServerOptions { role, data_dir, config, .. } = options;
         let disk: Arc<dyn Disk> = Arc::new(OsDisk);
-        let sizing = Sizing::choose(config, machine::memory_bytes());
+        let own_requests = store.limits();
         loop {
             let dir = DataDir::open(disk.clone(), data_dir, role.name())?;
-            let (fault, cause) = match open_raft_node(&dir, address, config, sizing.raft_log_bytes).await {
+            let machine = Machine {
+                memory_bytes: machine::memory_bytes(),
+                disk_bytes: disk.space(dir.path()).ok().map(|space| space.total_bytes),
+                cores: parallelism(),
+                open_files: getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX),
+                is_store_a_directory: store.is_directory(),
+                own_requests,
+            };
+            let settings = LiveSettings::new(config, &load_saved(&*disk, dir.path()), machine);
+            store.set_limits(settings.current().requests);
+            let (fault, cause) = match open_raft_node(&dir, address, config, settings.current().raft_log_bytes).await {
                 Ok(node) => {
                     node.set_dialer(dialer.clone());
                     node.set_cluster_version(dir.cluster_version());
@@ -55,7 +66,7 @@ impl Storage {
                     let is_new = dir.cluster_id().is_none();
                     let evidence = match Watchdog::check_freshness(&node, &store, role, is_new).await? {
                         Freshness::Current(watchdog) => {
-                            return Ok(Self { disk, dir: Arc::new(dir), node, store, watchdog, sizing });
+                            return Ok(Self { disk, dir: Arc::new(dir), node, store, watchdog, settings });
                         }
                         Freshness::Stale { evidence } => evidence,
                     };
@@ -78,24 +89,15 @@ impl Storage {
     }
 
     /// Opens the engine of a region server, whose local files are in the subdirectory `fast`.
-    pub async fn open_engine(&self, config: &Config) -> Result<Engine> {
-        let path = self.dir.path();
-        let fast = match config.fast_capacity {
-            Some(bytes) => bytes,
-            None => {
-                let space = self.disk.space(path).map_err(|cause| {
-                    ServerError::failed(format!("cannot tell the disk's size, so set fast.capacity: {cause}"))
-                })?;
-                space.total_bytes / 2
-            }
-        };
-        let budgets = Budgets { cache: self.sizing.cache_bytes, memtables: self.sizing.memtable_bytes, fast };
-        let mut options = terrace_engine::Options::new(path.join("fast"), self.store.clone(), budgets);
-        options.tuning.compaction_rate = config.compaction_rate.unwrap_or(options.tuning.compaction_rate);
-        options.tuning.purge_within = config.compaction_period.unwrap_or(options.tuning.purge_within);
-        options.tuning.flush_workers = config.flush_concurrency.unwrap_or(options.tuning.flush_workers);
-        options.tuning.compaction_workers = config.compaction_concurrency.unwrap_or(options.tuning.compaction_workers);
-        options.packs = config.packs.unwrap_or(options.packs);
+    pub async fn open_engine(&self) -> Result<Engine> {
+        let (path, settings) = (self.dir.path(), self.settings.current());
+        let Effective { config, engine: limits, packs, .. } = &*settings;
+        if config.fast_capacity.is_none() && self.settings.machine.disk_bytes.is_none() {
+            return Err(ServerError::failed("cannot tell the disk's size, so set fast.capacity"));
+        }
+        let mut options = terrace_engine::Options::new(path.join("fast"), self.store.clone(), limits.budgets);
+        options.tuning = options.tuning.with_limits(*limits);
+        options.packs = *packs;
         options.cluster_version = self.node.shared_cluster_version();
         self.log_sizing(&options);
         let disk = server_disk(OsDisk, path);
@@ -107,12 +109,12 @@ impl Storage {
         tracing::info!(
             target: events::TARGET,
             event = "sizing",
-            memory_bytes = self.sizing.memory_bytes,
+            memory_bytes = self.settings.machine.memory_bytes,
             cores = parallelism(),
             cache.size = options.budgets.cache,
             memtable.size = options.budgets.memtables,
             fast.capacity = options.budgets.fast,
-            raft.log_size = self.sizing.raft_log_bytes,
+            raft.log_size = self.settings.current().raft_log_bytes,
             flush.concurrency = options.tuning.flush_workers,
             compaction.concurrency = options.tuning.compaction_workers,
             store.foreground_requests = self.store.limits().foreground,

@@ -38,7 +38,8 @@ async fn a_running_cluster_moves_to_a_new_authority_and_ignores_broken_files() {
     mount(&cluster, "1", old);
     let [master, server] = [Role::Master, Role::RegionServer].map(|role| cluster.add(role, None));
     for node in [&master, &server] {
-        node.option("--certs", &cluster.path("mount")).start().await;
+        node.option("--certs", &cluster.path("mount")).use_default_log_filter();
+        node.start().await;
     }
     let client = connect(&master.address, old).await.unwrap();
     client.create_table(NewTable::new("t").family(Family::new("f")).replicas(1)).await.unwrap();
@@ -55,6 +56,7 @@ async fn a_running_cluster_moves_to_a_new_authority_and_ignores_broken_files() {
         until("the new certificates", async || connect(&node.address, new).await.is_some()).await;
         assert!(connect(&node.address, old).await.is_none());
         assert!(connect(&node.address, [new[0], old[1], old[2]]).await.is_none());
+        until("an audit line", async || node.log().contains("Handshake")).await;
     }
     client.table("t").put("r", "f", "q", "on an open connection").await.unwrap();
 

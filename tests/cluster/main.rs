@@ -37,11 +37,13 @@ mod model;
 mod packs;
 mod quotas;
 mod recovery;
+mod replicas;
 mod reshaping;
 mod salvage;
 mod scans;
 mod security;
 mod servers;
+mod settings;
 mod shutdown;
 #[cfg(debug_assertions)]
 mod sick;

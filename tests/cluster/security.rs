@@ -110,6 +110,8 @@ async fn attempts(client: &Client, cluster: &Cluster) -> Vec<(&'static str, u8, 
         ("split", 3, denied(client.split_table("t").await)),
         ("reset clocks", 3, denied(client.reset_clocks("t").await)),
         ("usage", 4, denied(client.usage().await)),
+        ("settings", 4, denied(client.settings().await)),
+        ("set", 4, denied(client.set_settings([("heal.after", "1h")]).await)),
         ("accept clock", 4, denied(client.accept_clock("127.0.0.1:1").await)),
         ("finish upgrade", 4, denied(client.finish_upgrade().await)),
         ("snapshot", 3, denied(client.create_snapshot("t", "of_t").await)),
@@ -259,6 +261,8 @@ async fn tokens_are_checked_on_open_connections_and_without_masters_and_no_secre
             let answered = async || secured.fetch(&server, path, &authorization).await[9..12] == status.to_string();
             until(&format!("{path} to answer {status}"), answered).await;
         }
+        let metrics = secured.fetch(&server, "/metrics", &bearer(&writer_secret)).await;
+        assert!(metrics.contains("terrace_certificate_expiry_seconds{certificate=\"node\"} "), "{metrics}");
     }
 
     cluster.all().iter().for_each(|server| server.kill());

@@ -1,17 +1,29 @@
 //! `table alter`. It asks before a change that loses data, and notes changes that may be mistakes.
 
-use terrace_client::{Alter, Family, TableInfo};
+use std::time::Duration;
+
+use terrace_client::{Alter, Client, Family, TableInfo};
 use terrace_common::text::{format_duration, quote};
+use terrace_env::time::sleep;
 
 use super::confirm::{confirm_on_terminal, is_interactive};
-use super::output::{note, with_spinner};
+use super::output::{note, spinner};
 use super::{Context, Result};
 
 /// A new family's name that is this many edits or fewer from an existing one may be a typing error. More edits would
 /// flag names that are merely related.
 const MAX_TYPO_EDITS: usize = 2;
+/// Each update of the progress line lists all of the table's regions.
+const PROGRESS_INTERVAL: Duration = Duration::from_secs(1);
 
-pub async fn run(context: &mut Context, table: &str, specs: &[String], dropped: &[String], yes: bool) -> Result {
+pub async fn run(
+    context: &mut Context,
+    table: &str,
+    specs: &[String],
+    dropped: &[String],
+    replicas: Option<u32>,
+    yes: bool,
+) -> Result {
     let client = context.client().await?;
     let current = client.describe_table(table).await?;
     let (mut families, mut notes) = (Vec::<Family>::new(), Vec::new());
@@ -48,9 +60,39 @@ pub async fn run(context: &mut Context, table: &str, specs: &[String], dropped: 
         }
     }
     let alter = dropped.iter().fold(Alter::new(), Alter::drop_family);
-    with_spinner("altering", client.alter_table(table, families.into_iter().fold(alter, Alter::set_family))).await?;
+    let alter = replicas.into_iter().fold(families.into_iter().fold(alter, Alter::set_family), Alter::replicas);
+    alter_with_progress(&client, table, alter, replicas).await?;
+    notes.extend(replicas.and_then(|after| describe_replicas(current.replicas, after)));
     notes.iter().for_each(|text| note(text));
     context.print_done("altered", table)
+}
+
+async fn alter_with_progress(client: &Client, table: &str, alter: Alter, replicas: Option<u32>) -> Result {
+    let line = spinner("altering");
+    let show_progress = async {
+        while let Some(wanted) = replicas.filter(|_| !line.is_hidden()) {
+            sleep(PROGRESS_INTERVAL).await;
+            if let Ok(regions) = client.table(table).regions().await {
+                let done = regions.iter().filter(|region| region.replicas.len() == wanted as usize).count();
+                line.set_message(format!("altering: {done} of {} regions are done", regions.len()));
+            }
+        }
+        std::future::pending().await
+    };
+    tokio::select! {
+        altered = client.alter_table(table, alter) => Ok(altered.map(drop)?),
+        never = show_progress => never,
+    }
+}
+
+/// The note for a number of replicas that may be a mistake.
+fn describe_replicas(before: u32, after: u32) -> Option<String> {
+    match after {
+        _ if after == before => Some("the table already had this number of replicas".to_owned()),
+        1 => Some("with one replica, a lost disk loses the writes that have not been flushed".to_owned()),
+        2 => Some("with two replicas, a region stops while either of its servers is down".to_owned()),
+        _ => None,
+    }
 }
 
 /// Applies the settings of `spec` to the family that it names, or to a new one.

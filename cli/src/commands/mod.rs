@@ -4,6 +4,7 @@ mod alter;
 mod arguments;
 mod clock;
 mod cluster;
+mod config;
 mod confirm;
 mod context;
 mod explain;
@@ -88,6 +89,9 @@ pub enum Command {
     /// Set, list and remove the limits on what tables and tokens may use
     #[command(subcommand)]
     Quota(quota::Command),
+    /// Show and change the settings of the running servers
+    #[command(subcommand)]
+    Config(config::Command),
     /// Show the progress of an upgrade, and finish it
     #[command(subcommand)]
     Upgrade(upgrade::Command),
@@ -123,6 +127,7 @@ impl Command {
             Self::Snapshot(command) => command.run(context).await,
             Self::Token(command) => command.run(context).await,
             Self::Quota(command) => command.run(context).await,
+            Self::Config(command) => command.run(context).await,
             Self::Upgrade(command) => command.run(context).await,
             Self::Clock(command) => command.run(context).await,
         };

@@ -46,11 +46,12 @@ Examples:
         /// The table
         table: String,
     },
-    /// Add, change or remove families while the table is in use
+    /// Add, change or remove families, or change the number of replicas, while the table is in use
     #[command(group = ArgGroup::new("change").required(true).multiple(true), after_help = "\
 Examples:
   terrace table alter users --family info,ttl=7d
-  terrace table alter users --family stats --drop-family old")]
+  terrace table alter users --family stats --drop-family old
+  terrace table alter users --replicas 5")]
     Alter {
         /// The table
         table: String,
@@ -60,6 +61,9 @@ Examples:
         /// Remove a family and its data [repeatable]
         #[arg(long, group = "change", value_name = "NAME")]
         drop_family: Vec<String>,
+        /// Keep each region on this many servers
+        #[arg(long, group = "change", value_name = "N")]
+        replicas: Option<u32>,
         /// Do not ask before removing a family, or lowering its ttl, versions or min_versions
         #[arg(long)]
         yes: bool,
@@ -106,8 +110,8 @@ impl Command {
             }
             Self::List => list(context, client.list_tables().await?),
             Self::Describe { table } => describe(context, &client.describe_table(table).await?),
-            Self::Alter { table, family, drop_family, yes } => {
-                alter::run(context, &table, &family, &drop_family, yes).await
+            Self::Alter { table, family, drop_family, replicas, yes } => {
+                alter::run(context, &table, &family, &drop_family, replicas, yes).await
             }
             Self::Truncate { table, yes } => {
                 if !yes {

@@ -6,6 +6,7 @@ mod operations;
 mod quotas;
 mod request;
 mod salvage;
+mod settings;
 mod tokens;
 mod upgrade;
 mod usage;
@@ -16,7 +17,8 @@ pub use operations::{Restore, SnapshotInfo};
 pub use quotas::{Quota, QuotaHolder, QuotaInfo};
 pub use request::{Alter, NewTable};
 pub use salvage::{Salvage, SalvageSource};
-use terrace_common::check_table_name;
+pub use settings::{Setting, SettingSource, SettingValue, Settings};
+use terrace_common::{ClusterVersion, check_table_name};
 use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::v1;
@@ -40,7 +42,10 @@ impl Client {
         TableInfo::decode(created)
     }
 
-    /// Adds, changes or removes families, while the table stays in use.
+    /// Adds, changes or removes families, or changes the number of replicas, while the table stays in use.
+    ///
+    /// If the regions take more than a minute to reach a new number of replicas, the call fails with
+    /// [`OutcomeUnknown`](crate::ErrorKind::OutcomeUnknown), and the change goes on.
     pub async fn alter_table(&self, name: impl AsRef<str>, alter: Alter) -> Result<TableInfo> {
         self.alter(name.as_ref(), alter.into_request()?).await
     }
@@ -59,7 +64,13 @@ impl Client {
         check_table_name(name)?;
         let request = &v1::AlterTableRequest { request_id: random_id(), name: name.to_owned(), ..changes };
         let rpc = |mut admin: Admin| async move { admin.alter_table(request.clone()).await };
-        TableInfo::decode(self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?)
+        if request.replicas.is_none() {
+            return TableInfo::decode(self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?);
+        }
+        // A master of the release before would make the other changes, and report success.
+        let version = ClusterVersion::decode(self.status().await?.cluster_version);
+        version.require(ClusterVersion::V2, "changing a table's replicas")?;
+        TableInfo::decode(self.shared.masters.long_change(self.write_deadline(Instant::now()), rpc).await?)
     }
 
     /// Removes a table and all its data.

@@ -69,12 +69,13 @@ impl NewTable {
     }
 }
 
-/// Changes to a table's families, for [`alter_table`](crate::Client::alter_table).
+/// Changes to a table, for [`alter_table`](crate::Client::alter_table).
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 #[must_use]
 pub struct Alter {
     set: Vec<Family>,
     drop: Vec<String>,
+    replicas: Option<u32>,
 }
 
 impl Alter {
@@ -95,11 +96,22 @@ impl Alter {
         self
     }
 
+    /// Sets how many servers hold each region. Needs cluster version 2.
+    pub fn replicas(mut self, replicas: u32) -> Self {
+        self.replicas = Some(replicas);
+        self
+    }
+
     pub(super) fn into_request(self) -> Result<v1::AlterTableRequest> {
-        if self.set.is_empty() && self.drop.is_empty() {
-            return Err(Error::invalid("nothing to alter: set or drop a family"));
+        if self.set.is_empty() && self.drop.is_empty() && self.replicas.is_none() {
+            return Err(Error::invalid("nothing to alter: set or drop a family, or set the replicas"));
         }
-        Ok(v1::AlterTableRequest { set_families: encode(self.set)?, drop_families: self.drop, ..Default::default() })
+        Ok(v1::AlterTableRequest {
+            set_families: encode(self.set)?,
+            drop_families: self.drop,
+            replicas: self.replicas,
+            ..Default::default()
+        })
     }
 }
 

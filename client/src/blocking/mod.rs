@@ -14,6 +14,7 @@
 
 mod operations;
 mod runtime;
+mod settings;
 mod table;
 
 use std::sync::Arc;
@@ -50,6 +51,11 @@ impl Client {
         Self { inner: self.inner.with_timeout(timeout), runtime: self.runtime.clone() }
     }
 
+    /// Trusts other authorities from the next connection on. See [`crate::Client::replace_ca`].
+    pub fn replace_ca(&self, ca: impl AsRef<[u8]>) -> Result<()> {
+        self.inner.replace_ca(ca)
+    }
+
     /// A handle on a table. See [`crate::Client::table`].
     pub fn table(&self, name: impl AsRef<str>) -> Table {
         Table { inner: self.inner.table(name), runtime: self.runtime.clone() }
@@ -60,7 +66,7 @@ impl Client {
         self.runtime.wait(self.inner.create_table(table))
     }
 
-    /// Adds, changes or removes families. See [`crate::Client::alter_table`].
+    /// Changes families, or the number of replicas. See [`crate::Client::alter_table`].
     pub fn alter_table(&self, name: impl AsRef<str>, alter: Alter) -> Result<TableInfo> {
         self.runtime.wait(self.inner.alter_table(name, alter))
     }

@@ -90,6 +90,11 @@ impl<K: Copy + Eq + Hash, V> Lru<K, V> {
             self.nodes[moved(older)].newer = at;
             self.nodes[moved(newer)].older = at;
         }
+        // Free the containers' memory when the cache shrinks.
+        if self.nodes.len() < self.nodes.capacity() / 4 {
+            self.nodes.shrink_to(self.nodes.len() * 2);
+            self.positions.shrink_to_fit();
+        }
         (dropped.key, dropped.cost)
     }
 

@@ -87,6 +87,21 @@ impl Shard {
         }
     }
 
+    /// Sizes the ghost lists for a new capacity, which empties them.
+    pub fn resize_ghosts(&mut self, capacity: usize) {
+        let Self { evicted, refused_rows, refused_for_gets, refused_for_scans, .. } = Self::new(capacity, self.caching);
+        self.evicted = evicted;
+        self.refused_rows = refused_rows;
+        self.refused_for_gets = refused_for_gets;
+        self.refused_for_scans = refused_for_scans;
+    }
+
+    /// Starts again with no entries and the same counters. Returns the old shard, to be dropped outside its lock.
+    pub fn reset(&mut self, capacity: usize) -> Self {
+        let counters = std::mem::take(&mut self.counters);
+        std::mem::replace(self, Self { counters, ..Self::new(capacity, self.caching) })
+    }
+
     pub fn ghost_bytes(&self) -> usize {
         let refused = [&self.refused_rows, &self.refused_for_gets, &self.refused_for_scans];
         self.evicted.iter().chain(refused).map(GhostList::bytes).sum()
@@ -224,7 +239,7 @@ impl Shard {
     }
 
     /// If the shard is past `capacity`, evicts down to a watermark just below it.
-    fn evict(&mut self, capacity: usize) {
+    pub fn evict(&mut self, capacity: usize) {
         let mut watermark = capacity;
         while self.used().iter().sum::<usize>() > watermark
             && let Some(kind) = self.shares.most_over_share(self.used(), capacity)

@@ -74,7 +74,7 @@ impl JobEnv {
         // Each measure of backlog reaches 2, which lifts the limit, at: three times the runs that trigger a compaction,
         // an excess of 1/16 of the disk, and full memtables.
         let runs = self.state.stacked_runs() as f64 / tuning.level0_runs as f64 - 1.0;
-        let excess = budget.excess() as f64 / (budget.capacity / 32).max(1) as f64;
+        let excess = budget.excess() as f64 / (budget.capacity() / 32).max(1) as f64;
         let memtables = 4.0 * (memtable_quota.load() - 0.5);
         let debt = runs.max(excess).max(memtables).max(0.0);
         let pause = pacer.pause(bytes, debt, counters.read_bytes.load(Relaxed), Instant::now());

@@ -15,7 +15,7 @@
 //! as long as any of them may commit, whatever becomes of the others.
 
 use std::sync::Arc;
-use std::sync::atomic::Ordering::Relaxed;
+use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -57,7 +57,7 @@ impl PackTiming {
 pub(crate) struct Packer {
     store: Store,
     timing: PackTiming,
-    max_pack_bytes: u64,
+    max_pack_bytes: AtomicU64,
     counters: Arc<Counters>,
     tables: Mutex<IdMap<TableId, TableState>>,
 }
@@ -115,13 +115,18 @@ impl Packer {
     /// `budget_bytes` is the most that its jobs may hold in memory. A pack gets at most half of it, so that the next
     /// pack can fill while one is being uploaded.
     pub fn new(store: Store, timing: PackTiming, budget_bytes: u64, counters: Arc<Counters>) -> Self {
-        let max_pack_bytes = (budget_bytes / 2).min(MAX_PACK_BYTES);
-        Self { store, timing, max_pack_bytes, counters, tables: Mutex::default() }
+        let packer = Self { store, timing, max_pack_bytes: AtomicU64::new(0), counters, tables: Mutex::default() };
+        packer.resize(budget_bytes);
+        packer
+    }
+
+    pub fn resize(&self, budget_bytes: u64) {
+        self.max_pack_bytes.store((budget_bytes / 2).min(MAX_PACK_BYTES), Relaxed);
     }
 
     /// The largest SST that is worth packing.
     pub fn max_sst_bytes(&self) -> u64 {
-        MAX_SST_BYTES.min(self.max_pack_bytes / 2)
+        MAX_SST_BYTES.min(self.max_pack_bytes.load(Relaxed) / 2)
     }
 
     /// How much memory an SST of this size counts as.
@@ -145,7 +150,7 @@ impl Packer {
         let charge = Self::charge(contents.len() as u64);
         let mut tables = self.tables.lock();
         let state = tables.entry(id.table).or_default();
-        if state.open.as_ref().is_some_and(|open| open.charged_bytes + charge > self.max_pack_bytes) {
+        if state.open.as_ref().is_some_and(|open| open.charged_bytes + charge > self.max_pack_bytes.load(Relaxed)) {
             self.send(id.table, state);
         }
         let mut open = state.open.take().unwrap_or_else(|| self.open_pack(id.table, state));

@@ -145,7 +145,7 @@ impl<'a> Planner<'a> {
                 (PROMOTION_URGENCY, plans.filter(|(position, plan)| pickers[*position].admits(plan)).collect())
             }
             Goal::Demote | Goal::Evict => {
-                let excess = budget.excess() as f64 / (budget.capacity / 16).max(1) as f64;
+                let excess = budget.excess() as f64 / (budget.capacity() / 16).max(1) as f64;
                 (SPACE_URGENCY + excess, pick_plans(pickers, goal, budget.room()).1)
             }
             _ => pick_plans(pickers, goal, budget.room()),
@@ -157,7 +157,7 @@ impl<'a> Planner<'a> {
     fn with_pickers<T>(self, now_ms: u64, pick: impl FnOnce(&[Picker]) -> T) -> T {
         let RegionVersion { schema, manifest, trees, .. } = self.version;
         let stats: Vec<_> = trees.iter().map(|tree| TreeReadStats { planner: self, tree: tree.id }).collect();
-        let (tuning, excess_bytes) = (&self.context.tuning, self.context.budget.excess());
+        let (tuning, excess_bytes) = (&self.context.current_tuning(), self.context.budget.excess());
         let families = manifest.trees.iter().zip(&schema.families).zip(&stats);
         let is_upgraded = self.context.cluster_version.get() >= ClusterVersion::V2;
         let pickers: Vec<_> = families

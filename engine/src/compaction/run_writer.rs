@@ -15,6 +15,7 @@ use super::packer::Packer;
 use super::pick::Target;
 use super::uploads::SmallSst;
 use crate::fragment::{CellVersion, Column, Floor, FoldRules, NEVER, Piece, PieceWriter, Progress, as_complete};
+use crate::options::Tuning;
 use crate::placement::{DraftContents, DraftSst, PartialSst};
 use crate::read::RowFragments;
 use crate::sst::{SstFormat, SstProperties, SstWriter};
@@ -60,6 +61,8 @@ pub(crate) struct RunWriter<'a> {
     oldest_delete_ms: Option<u64>,
     pieces: PieceWriter,
     row: OpenRow,
+    /// As of the start, for the sizes of the SSTs.
+    tuning: Tuning,
     open: Option<(Arc<DraftSst>, SstWriter)>,
     /// The largest SST that may go into a pack. It becomes 0 once an SST is larger: packing only the last of a large run
     /// would save few requests, and make the job wait.
@@ -90,6 +93,7 @@ impl<'a> RunWriter<'a> {
                 SstVersion::V2 => PieceWriter::new(job.node.tuning.piece_bytes),
             },
             row: OpenRow { form: RowForm::Delta, has_versions: false, has_deletes: false },
+            tuning: job.node.current_tuning(),
             open: None,
             max_packed_bytes: if job.node.packs_at(job.cluster_version) {
                 job.uploads.packer().max_sst_bytes()
@@ -285,7 +289,7 @@ impl<'a> RunWriter<'a> {
     async fn end_row(&mut self) -> Result<()> {
         self.pace().await;
         let (bytes, level) = (self.bytes(), self.level());
-        let tuning = &self.job.node.tuning;
+        let tuning = &self.tuning;
         let max_bytes = if is_slow(level) { tuning.slow_file_bytes() } else { tuning.file_bytes };
         let is_full = bytes - self.written_bytes >= max_bytes;
         let ends_tier = matches!(self.target, Target::Bottom { fast_bytes } if !is_slow(level) && bytes >= fast_bytes);

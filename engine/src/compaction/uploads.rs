@@ -30,7 +30,8 @@ const MAX_BUDGET_BYTES: u64 = 256 << 20;
 /// What the uploads of all flushes share, or those of all other jobs.
 #[derive(Debug)]
 pub(crate) struct UploadLane {
-    budget: UploadBudget,
+    store: Store,
+    budget: Mutex<Arc<UploadBudget>>,
     pub packer: Arc<Packer>,
 }
 
@@ -38,8 +39,19 @@ impl UploadLane {
     /// For jobs of which `workers` write at once. `store` carries their purpose.
     pub fn new(store: Store, budgets: Budgets, workers: usize, timing: PackTiming, counters: Arc<Counters>) -> Self {
         let budget = UploadBudget::new(budgets, workers, store.upload_concurrency());
-        let packer = Packer::new(store, timing, budget.bytes.available_permits() as u64, counters);
-        Self { budget, packer: Arc::new(packer) }
+        let packer = Packer::new(store.clone(), timing, budget.bytes.available_permits() as u64, counters);
+        Self { store, budget: Mutex::new(Arc::new(budget)), packer: Arc::new(packer) }
+    }
+
+    /// Later uploads get a new budget. Those under way finish within the old one.
+    pub fn resize(&self, budgets: Budgets, workers: usize) {
+        let budget = UploadBudget::new(budgets, workers, self.store.upload_concurrency());
+        self.packer.resize(budget.bytes.available_permits() as u64);
+        *self.budget.lock() = Arc::new(budget);
+    }
+
+    fn budget(&self) -> Arc<UploadBudget> {
+        self.budget.lock().clone()
     }
 }
 
@@ -164,7 +176,7 @@ impl Uploads {
 
     /// As [`Self::reserve`], for an SST that has no file.
     pub async fn reserve_memory(&self, bytes: u64) -> Result<OwnedSemaphorePermit> {
-        self.stop.interrupt(async { Ok(self.lane.budget.acquire_memory(bytes).await) }).await
+        self.stop.interrupt(async { Ok(self.lane.budget().acquire_memory(bytes).await) }).await
     }
 
     /// Adds an SST to its table's open pack, and keeps it on local disk once it is in the store.
@@ -201,7 +213,7 @@ impl Uploads {
 
     /// Waits until the budget has room for an SST of this size. Fails if the job is stopped.
     pub async fn reserve(&self, size: u64) -> Result<UploadPermit> {
-        self.stop.interrupt(async { Ok(self.lane.budget.acquire(size).await) }).await
+        self.stop.interrupt(async { Ok(self.lane.budget().acquire(size).await) }).await
     }
 
     /// Runs `upload` as a task. It should hold an [`UploadPermit`], and returns the pin of the SST's local copy, if any.

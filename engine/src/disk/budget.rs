@@ -18,7 +18,8 @@ const FRACTION_SCALE: u64 = 1 << 16;
 
 #[derive(Debug, Default)]
 pub(crate) struct DiskBudget {
-    pub capacity: u64,
+    capacity: AtomicU64,
+    has_buckets: bool,
     /// The bytes in the fast and hot levels of all regions.
     pub level_bytes: AtomicU64,
     /// The bytes in the hot levels alone.
@@ -49,7 +50,28 @@ pub(crate) struct SavedReads {
 
 impl DiskBudget {
     pub fn new(capacity: u64, has_buckets: bool) -> Self {
-        Self { capacity, bucket_share: (if has_buckets { capacity / 16 } else { 0 }).into(), ..Self::default() }
+        let budget = Self { has_buckets, ..Self::default() };
+        budget.set_capacity(capacity);
+        budget
+    }
+
+    pub fn capacity(&self) -> u64 {
+        self.capacity.load(Relaxed)
+    }
+
+    /// The bucket cache keeps its fraction of the capacity, or starts with 1/16.
+    pub fn set_capacity(&self, capacity: u64) {
+        let before = self.capacity.swap(capacity, Relaxed);
+        let share = match self.bucket_share.load(Relaxed) {
+            0 if self.has_buckets => capacity / 16,
+            share => (u128::from(share) * u128::from(capacity) / u128::from(before.max(1))) as u64,
+        };
+        self.bucket_share.store(share, Relaxed);
+    }
+
+    /// See [`Engine::demotion_debt`](crate::Engine::demotion_debt).
+    pub fn demotion_debt(&self, memtable_budget: u64) -> f64 {
+        self.excess().min(self.demotable_bytes()) as f64 / (self.capacity() / 8).max(memtable_budget) as f64
     }
 
     /// Updates the totals when a region's usage changes from `old` to `new`.
@@ -92,12 +114,12 @@ impl DiskBudget {
 
     /// Whether data will soon have to move to the slow levels.
     pub fn is_tight(&self) -> bool {
-        self.room() < self.capacity / 8
+        self.room() < self.capacity() / 8
     }
 
     /// The most that the hot levels of all regions should take.
     pub fn hot_limit(&self) -> u64 {
-        self.level_target().saturating_sub(self.capacity / 16 + self.undemotable_bytes.load(Relaxed))
+        self.level_target().saturating_sub(self.capacity() / 16 + self.undemotable_bytes.load(Relaxed))
     }
 
     /// The bytes by which the hot levels of the regions that this node leads may grow.
@@ -119,7 +141,7 @@ impl DiskBudget {
 
     /// The half-life of scores, measured in the bytes that gets return.
     pub fn half_life_bytes(&self) -> u64 {
-        self.led_share(self.capacity).max(self.capacity / 16).max(1)
+        self.led_share(self.capacity()).max(self.capacity() / 16).max(1)
     }
 
     /// The most that the bucket cache may take beside `local_bytes` of SSTs.
@@ -131,7 +153,7 @@ impl DiskBudget {
 
     /// The most that the local copies of SSTs may take.
     pub fn copy_capacity(&self) -> u64 {
-        self.capacity.saturating_sub(self.index_bytes())
+        self.capacity().saturating_sub(self.index_bytes())
     }
 
     pub fn index_bytes(&self) -> u64 {
@@ -141,27 +163,29 @@ impl DiskBudget {
     /// The most that index files may take. A larger share would cover more slow data, at the cost of hot rows, each of
     /// which saves every request of its gets. Families with `placement=fast` come first.
     pub fn index_limit(&self) -> u64 {
-        let spare = (self.capacity - self.capacity / 8).saturating_sub(self.undemotable_bytes.load(Relaxed));
-        spare.min(self.capacity / 4)
+        let capacity = self.capacity();
+        let spare = (capacity - capacity / 8).saturating_sub(self.undemotable_bytes.load(Relaxed));
+        spare.min(capacity / 4)
     }
 
     /// Index files take their space from the levels, or from the bucket cache if that has left the levels only their
     /// minimum.
     pub fn set_index_bytes(&self, bytes: u64) {
         self.index_bytes.store(bytes, Relaxed);
-        self.bucket_share.fetch_min(self.capacity - self.capacity / 4 - bytes.min(self.capacity / 4), Relaxed);
+        let capacity = self.capacity();
+        self.bucket_share.fetch_min(capacity - capacity / 4 - bytes.min(capacity / 4), Relaxed);
     }
 
     /// By how much the compaction buffers may grow, given that they keep `pinned_bytes` on local disk.
     pub fn buffer_room(&self, pinned_bytes: u64) -> u64 {
-        (self.capacity / 16).saturating_sub(pinned_bytes + self.excess())
+        (self.capacity() / 16).saturating_sub(pinned_bytes + self.excess())
     }
 
     /// Moves 1/64 of the capacity between the bucket cache and its rival, if one saves a quarter more reads per byte
     /// than the other. The margin keeps the share from oscillating. The rival is the hot levels if `hot_demand` bytes
     /// of hot rows would not fit after one more step, and otherwise the fast levels if they are short of space.
     pub fn rebalance(&self, saved: SavedReads, hot_demand: u64) {
-        let (share, step) = (self.bucket_share.load(Relaxed), self.capacity / 64);
+        let (share, step) = (self.bucket_share.load(Relaxed), self.capacity() / 64);
         if share == 0 {
             return;
         }
@@ -175,9 +199,9 @@ impl DiskBudget {
             return;
         };
         let own = rate(saved.buckets, (share + self.room()) / 4);
-        if own > 1.25 * rival && self.excess() == 0 && self.hot_limit() >= self.capacity / 16 + step {
+        if own > 1.25 * rival && self.excess() == 0 && self.hot_limit() >= self.capacity() / 16 + step {
             self.bucket_share.store(share + step, Relaxed);
-        } else if rival > 1.25 * own && share >= self.capacity / 32 + step {
+        } else if rival > 1.25 * own && share >= self.capacity() / 32 + step {
             self.bucket_share.store(share - step, Relaxed);
         }
     }
@@ -199,7 +223,8 @@ impl DiskBudget {
     /// The most that the fast and hot levels should take together.
     fn level_target(&self) -> u64 {
         let others = self.bucket_share.load(Relaxed) + self.tracker_bytes.load(Relaxed) + self.index_bytes();
-        (self.capacity - self.capacity / 8).saturating_sub(others)
+        let capacity = self.capacity();
+        (capacity - capacity / 8).saturating_sub(others)
     }
 }
 

@@ -57,7 +57,7 @@ impl LocalFiles {
                 copies.insert(id, LocalCopy { size: size.unwrap_or(0), state });
             }
         }
-        let spare_bytes = AtomicU64::new(budget.capacity);
+        let spare_bytes = AtomicU64::new(budget.capacity());
         let bytes = AtomicU64::new(copies.values().map(|copy| copy.size).sum());
         Ok(Self { dir, budget, copies: Mutex::new(copies), bytes, spare_bytes, changed: Notify::new() })
     }

@@ -16,12 +16,12 @@ const MAX_DEBT: f64 = 2.0;
 /// Limits a node's background work on files to a rate, but only while users are reading files too.
 #[derive(Debug)]
 pub(crate) struct Pacer {
-    bytes_per_second: f64,
     state: Mutex<State>,
 }
 
 #[derive(Debug)]
 struct State {
+    bytes_per_second: u64,
     /// The value that the last call passed. A change shows that users have read since.
     user_read_bytes: u64,
     busy_until: Instant,
@@ -32,8 +32,12 @@ struct State {
 impl Pacer {
     pub fn new(bytes_per_second: u64) -> Self {
         let now = Instant::now();
-        let state = State { user_read_bytes: 0, busy_until: now, next: now };
-        Self { bytes_per_second: bytes_per_second.max(1) as f64, state: Mutex::new(state) }
+        let state = State { bytes_per_second, user_read_bytes: 0, busy_until: now, next: now };
+        Self { state: Mutex::new(state) }
+    }
+
+    pub fn set_rate(&self, bytes_per_second: u64) {
+        self.state.lock().bytes_per_second = bytes_per_second;
     }
 
     /// How long to wait after working on `bytes`. `user_read_bytes` is the total that users have read from files, and
@@ -47,7 +51,7 @@ impl Pacer {
             state.next = now;
             return Duration::ZERO;
         }
-        let time = Duration::from_secs_f64(bytes as f64 / (self.bytes_per_second * GROWTH.powf(debt)));
+        let time = Duration::from_secs_f64(bytes as f64 / (state.bytes_per_second.max(1) as f64 * GROWTH.powf(debt)));
         // The time that the work itself took counts towards the pause. Pauses are capped, so that the caller soon
         // reports its debt again.
         state.next = (state.next + time).clamp(now, now + BUSY_PERIOD / 2);

@@ -185,7 +185,7 @@ impl ScoreMerger {
         let filter_bytes = memory * 3 / 8;
         let limits = HotSetLimits {
             hot_bytes: self.budget.hot_target(),
-            rows: ((8 * filter_bytes / MIN_BITS) as u64).min((self.budget.capacity / 16 / RECORD_BYTES).max(1024)),
+            rows: ((8 * filter_bytes / MIN_BITS) as u64).min((self.budget.capacity() / 16 / RECORD_BYTES).max(1024)),
             filter_bytes,
             key_sample_bytes: memory / 64,
         };

@@ -28,15 +28,49 @@ pub(crate) use row::{FamilyDelta, MemRow};
 const ROW_OVERHEAD: usize = 144;
 
 /// The memory that all memtables of a node use, and their budget.
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(crate) struct MemtableQuota {
     used_bytes: AtomicU64,
-    budget_bytes: u64,
+    budget_bytes: AtomicU64,
+    /// What [`Self::load`] is measured against. It is the budget, or falls towards a budget that has been lowered.
+    limit_bytes: AtomicU64,
+    /// The size at which one memtable is flushed.
+    flush_bytes: AtomicU64,
 }
 
 impl MemtableQuota {
-    pub fn new(budget_bytes: u64) -> Self {
-        Self { used_bytes: AtomicU64::new(0), budget_bytes }
+    pub fn new(budget_bytes: u64, flush_bytes: u64) -> Self {
+        let quota = Self::default();
+        quota.resize(budget_bytes, flush_bytes);
+        quota
+    }
+
+    /// After a lower budget, the caller calls [`Self::tighten`] until that returns true.
+    pub fn resize(&self, budget_bytes: u64, flush_bytes: u64) {
+        self.budget_bytes.store(budget_bytes, Relaxed);
+        self.limit_bytes.fetch_max(budget_bytes, Relaxed);
+        self.flush_bytes.store(flush_bytes, Relaxed);
+    }
+
+    /// Lowers the limit towards the budget, and returns whether it is there. It falls to twice what is in use, at which
+    /// no writer is paced. It also falls by 1/128 in any case, so that writers who never let up are slowed by degrees.
+    pub fn tighten(&self) -> bool {
+        let budget = self.budget_bytes();
+        let lower = |limit: u64| Some((limit - limit.div_ceil(128)).min(2 * self.used_bytes()).max(budget));
+        self.limit_bytes.fetch_update(Relaxed, Relaxed, lower).ok();
+        self.limit_bytes() == budget
+    }
+
+    pub fn budget_bytes(&self) -> u64 {
+        self.budget_bytes.load(Relaxed)
+    }
+
+    pub fn limit_bytes(&self) -> u64 {
+        self.limit_bytes.load(Relaxed)
+    }
+
+    pub fn flush_bytes(&self) -> u64 {
+        self.flush_bytes.load(Relaxed)
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -45,7 +79,7 @@ impl MemtableQuota {
 
     /// The fraction of the budget that is in use. It is not enforced here, and may exceed 1.
     pub fn load(&self) -> f64 {
-        self.used_bytes() as f64 / self.budget_bytes as f64
+        self.used_bytes() as f64 / self.limit_bytes() as f64
     }
 }
 

@@ -48,6 +48,10 @@ impl FastTier {
         }
     }
 
+    pub fn set_compaction_rate(&self, rate: u64) {
+        self.removal_pacer.set_rate(rate.saturating_mul(REMOVAL_RATE_FACTOR));
+    }
+
     /// Starts a local file for an SST. Blocks.
     pub fn create(self: &Arc<Self>, id: FileId) -> Result<PartialSst> {
         let (file, path) = self.files.dir.create_partial(id)?;
@@ -163,7 +167,7 @@ impl FastTier {
     /// more obsolete files are waiting, the shorter the sleep.
     pub(super) fn pace_removal(&self, bytes: u64) {
         let waiting = self.files.bytes().saturating_sub(self.budget.level_bytes.load(Relaxed));
-        let debt = waiting as f64 / (self.budget.capacity / 32).max(1) as f64;
+        let debt = waiting as f64 / (self.budget.capacity() / 32).max(1) as f64;
         let user_read_bytes = self.table_cache.io.counters.read_bytes.load(Relaxed);
         terrace_env::thread::sleep(self.removal_pacer.pause(bytes, debt, user_read_bytes, Instant::now()));
     }

@@ -34,7 +34,7 @@ pub(crate) async fn rebalance_loop(
         terrace_env::time::sleep(INTERVAL).await;
         let now = count();
         let [fast, hot, buckets, hits, misses] = std::array::from_fn(|at| now[at] - before[at]);
-        if fast + hot + hits + misses >= MIN_READS.max(budget.capacity / BYTES_PER_READ) {
+        if fast + hot + hits + misses >= MIN_READS.max(budget.capacity() / BYTES_PER_READ) {
             budget.rebalance(SavedReads { fast, hot, buckets }, hot_demand());
             work_available.notify_one();
             before = now;

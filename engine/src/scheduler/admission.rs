@@ -83,7 +83,7 @@ impl Admission {
     fn has_used_stuck_share(&self, owner: &impl RegionOwner) -> bool {
         let Some(since) = owner.signals().flushes_failing_since() else { return false };
         let usage = owner.view().usage();
-        usage.active_bytes + usage.sealed_bytes >= self.node.engine.budgets().memtables / STUCK_SHARE_DIVISOR
+        usage.active_bytes + usage.sealed_bytes >= self.node.engine.memtable_limit() / STUCK_SHARE_DIVISOR
             && self.node.flushes.has_store_worked_since(since)
     }
 

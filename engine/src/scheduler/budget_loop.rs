@@ -13,6 +13,7 @@ use crate::scheduler::budgets::plan;
 use crate::scheduler::feedback_limit::FeedbackLimit;
 use crate::scheduler::flush_wave::plan_wave;
 use crate::scheduler::light_tables::light_tables;
+use crate::scheduler::limits_loop::run_limits_loop;
 use crate::scheduler::node::NodeScheduler;
 use crate::scheduler::owner::RegionOwner;
 use crate::scheduler::pressure::Pressure;
@@ -41,7 +42,7 @@ const OUT_OF_MEMORY_LOAD: f64 = 1.125;
 
 /// Never returns. `regions` lists the schedulers of all replicas on the node, whether they lead or follow.
 pub async fn run_budget_loop<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>) {
-    tokio::join!(run_rounds(node, &regions), run_repack_loop(node, &regions));
+    tokio::join!(run_rounds(node, &regions), run_repack_loop(node, &regions), run_limits_loop(node, &regions));
 }
 
 async fn run_rounds<O: RegionOwner>(node: &NodeScheduler, regions: impl Fn() -> Vec<Arc<RegionScheduler<O>>>) {
@@ -73,7 +74,7 @@ fn run_round<O: RegionOwner>(
 
     let memtables =
         regions.iter().map(|region| region.owner().view()).map(|view| (view.schema().id, view.memtable_bytes()));
-    *node.light_tables.lock() = light_tables(memtables, engine.budgets().memtables);
+    *node.light_tables.lock() = light_tables(memtables, engine.memtable_limit());
 
     let mut stuck_bytes = 0;
     for (region, usage) in regions.iter().zip(&mut usages) {

@@ -36,6 +36,10 @@ impl CompactionQueue {
         Self { local_workers: pool(), slow_workers: pool(), waiting: Mutex::default() }
     }
 
+    pub fn pools(&self) -> [&Arc<Semaphore>; 2] {
+        [&self.local_workers, &self.slow_workers]
+    }
+
     /// The caller may change its urgency while it waits.
     pub async fn wait_for_worker(&self, pool: Pool, urgency: watch::Receiver<f64>) -> OwnedSemaphorePermit {
         let workers = if pool == Pool::Local { &self.local_workers } else { &self.slow_workers };

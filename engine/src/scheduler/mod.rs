@@ -25,6 +25,9 @@ mod flush;
 mod flush_health;
 mod flush_wave;
 mod light_tables;
+mod limits_loop;
+#[cfg(test)]
+mod limits_tests;
 mod node;
 mod owner;
 #[cfg(test)]

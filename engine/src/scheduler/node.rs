@@ -26,10 +26,12 @@ pub struct NodeScheduler {
     pub(super) engine: Engine,
     /// The permits limit only the jobs that the scheduler starts by itself. A job that a client or the master has asked
     /// for takes none. Flushes have their own, so that long compactions cannot keep memtables from being freed.
-    pub(super) flush_permits: Semaphore,
+    pub(super) flush_permits: Arc<Semaphore>,
     pub(super) compactions: CompactionQueue,
     /// A flush that has a permit also needs one of these, but only while it writes its SSTs.
     pub(super) flush_workers: Arc<Semaphore>,
+    /// The numbers of workers for flushes and for compactions that the semaphores are sized for.
+    workers: Mutex<(usize, usize)>,
     pub(super) repack_permits: Semaphore,
     /// Makes the budget loop run at once, because a write is being paced or a compaction has finished.
     pub(super) budget_wakeup: Notify,
@@ -46,9 +48,10 @@ impl NodeScheduler {
         Arc::new(Self {
             id,
             engine,
-            flush_permits: Semaphore::new(flush_workers * FLUSHES_PER_WORKER),
+            flush_permits: Arc::new(Semaphore::new(flush_workers * FLUSHES_PER_WORKER)),
             compactions: CompactionQueue::new(compaction_workers),
             flush_workers: Arc::new(Semaphore::new(flush_workers)),
+            workers: Mutex::new((flush_workers, compaction_workers)),
             repack_permits: Semaphore::new(MAX_REPACKS),
             budget_wakeup: Notify::new(),
             light_tables: Mutex::default(),
@@ -69,6 +72,14 @@ impl NodeScheduler {
         self.is_sick.load(Relaxed)
     }
 
+    /// Jobs that are running go on.
+    pub(super) fn set_workers(&self, flushes: usize, compactions: usize) {
+        let (old_flushes, old_compactions) = std::mem::replace(&mut *self.workers.lock(), (flushes, compactions));
+        resize(&self.flush_workers, old_flushes, flushes);
+        resize(&self.flush_permits, old_flushes * FLUSHES_PER_WORKER, flushes * FLUSHES_PER_WORKER);
+        self.compactions.pools().into_iter().for_each(|pool| resize(pool, old_compactions, compactions));
+    }
+
     /// The time during which regions have paced or refused writes, summed over the regions.
     pub fn write_stall_time(&self) -> Duration {
         Duration::from_micros(self.write_stall_us.load(Relaxed))
@@ -76,5 +87,36 @@ impl NodeScheduler {
 
     pub(super) fn add_write_stall_time(&self, time: Duration) {
         self.write_stall_us.fetch_add(time.as_micros() as u64, Relaxed);
+    }
+}
+
+/// Changes a semaphore's total of permits, whose users each take one. Those that hold one keep it.
+fn resize(semaphore: &Arc<Semaphore>, from: usize, to: usize) {
+    semaphore.add_permits(to.saturating_sub(from));
+    let surplus = from.saturating_sub(to);
+    let in_use = surplus - semaphore.forget_permits(surplus);
+    if in_use > 0 {
+        let returned = semaphore.clone().acquire_many_owned(in_use as u32);
+        tokio::spawn(async { returned.await.map(|permits| permits.forget()) });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use tokio::task::yield_now;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn permits_that_are_in_use_are_taken_away_when_they_return() {
+        let semaphore = Arc::new(Semaphore::new(4));
+        let held = semaphore.acquire_many(3).await.unwrap();
+        resize(&semaphore, 4, 1);
+        yield_now().await;
+        resize(&semaphore, 1, 2);
+        assert_eq!(semaphore.available_permits(), 0);
+        drop(held);
+        yield_now().await;
+        assert_eq!(semaphore.available_permits(), 2);
     }
 }

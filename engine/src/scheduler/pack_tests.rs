@@ -191,7 +191,7 @@ async fn a_dense_pack_is_emptied_only_for_the_deadline_of_deleted_data() {
         let purge_within = std::time::Duration::from_millis(purge_within_ms);
         let (node, _) = node(|options| options.tuning.purge_within = purge_within).await;
         let context = node.engine.compactions();
-        assert_eq!(context.tuning.purge_within + context.pack_grace, purge_within);
+        assert_eq!(context.current_tuning().purge_within + context.pack_grace(), purge_within);
         let (pack, regions) = pack_with_dead_ssts(&node, 1).await;
         assert_eq!(requests_repack(&node, &regions, pack), is_due);
     }

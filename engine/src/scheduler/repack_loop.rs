@@ -83,7 +83,7 @@ pub(super) fn run_round<O: RegionOwner>(
     context.dead_pack_bytes.store(dead_bytes, Relaxed);
 
     let Some(now_ms) = regions.first().map(|region| region.owner().job_time_ms()) else { return round };
-    let packed_before_ms = now_ms.saturating_sub(context.pack_grace.as_millis().try_into().unwrap_or(u64::MAX));
+    let packed_before_ms = now_ms.saturating_sub(context.pack_grace().as_millis().try_into().unwrap_or(u64::MAX));
     let due = Arc::new(due_packs(&round.packs, &previous.packs, packed_before_ms));
     for owner in regions.iter().map(|region| region.owner()).filter(|owner| !due.is_empty() && owner.is_leader()) {
         if owner.view().version().manifest.files().any(|id| due.contains(&id.object())) {

@@ -80,6 +80,10 @@ impl WindowPool {
         }
     }
 
+    pub fn resize(&self, cache_bytes: u64) {
+        self.quota.resize(cache_bytes);
+    }
+
     /// The memory of all windows, including chunks that are in flight.
     pub fn used_bytes(&self) -> u64 {
         self.quota.used_bytes()

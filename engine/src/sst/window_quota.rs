@@ -18,7 +18,7 @@ const MAX_EARLY_REQUESTS: usize = 48;
 
 #[derive(Debug)]
 pub(super) struct WindowQuota {
-    capacity: u64,
+    capacity: AtomicU64,
     used: AtomicU64,
     was_short: AtomicBool,
     pub early_requests: Semaphore,
@@ -34,11 +34,15 @@ pub(super) struct WindowPermit {
 impl WindowQuota {
     pub fn new(cache_bytes: u64) -> Self {
         Self {
-            capacity: cache_bytes.saturating_mul(2).min(SMALL_QUOTA_BYTES).max(cache_bytes / CACHE_PER_QUOTA),
+            capacity: capacity_for(cache_bytes).into(),
             used: AtomicU64::new(0),
             was_short: AtomicBool::new(false),
             early_requests: Semaphore::new(MAX_EARLY_REQUESTS),
         }
+    }
+
+    pub fn resize(&self, cache_bytes: u64) {
+        self.capacity.store(capacity_for(cache_bytes), Relaxed);
     }
 
     pub fn used_bytes(&self) -> u64 {
@@ -47,12 +51,13 @@ impl WindowQuota {
 
     /// The part of the quota that scans divide among them. The rest is kept for chunks that a scan needs at once.
     pub fn shared_bytes(&self) -> u64 {
-        self.capacity - self.capacity / 8
+        let capacity = self.capacity.load(Relaxed);
+        capacity - capacity / 8
     }
 
     /// Never waits: a scan can always read without a window.
     pub fn reserve(self: &Arc<Self>, bytes: u64, is_needed: bool) -> Option<WindowPermit> {
-        let limit = if is_needed { self.capacity } else { self.shared_bytes() };
+        let limit = if is_needed { self.capacity.load(Relaxed) } else { self.shared_bytes() };
         let mut used = self.used_bytes();
         while used + bytes <= limit {
             match self.used.compare_exchange_weak(used, used + bytes, Relaxed, Relaxed) {
@@ -68,6 +73,10 @@ impl WindowQuota {
     pub fn take_shortage(&self) -> bool {
         self.was_short.swap(false, Relaxed)
     }
+}
+
+fn capacity_for(cache_bytes: u64) -> u64 {
+    cache_bytes.saturating_mul(2).min(SMALL_QUOTA_BYTES).max(cache_bytes / CACHE_PER_QUOTA)
 }
 
 impl Drop for WindowPermit {

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::future::join_all;
 use object_store::throttle::{ThrottleConfig, ThrottledStore};
 use terrace_common::{Compression, Family, KeyRange, Mutation, Placement, Select};
-use terrace_engine::{Budgets, Caching, Goal, PageRequest, Tuning};
+use terrace_engine::{Budgets, Caching, Goal, Limits, PageRequest, Stats, Tuning};
 use terrace_env::disk::{Access, Disk};
 use terrace_store::Store;
 
@@ -69,6 +69,25 @@ async fn scan(owner: &mut Owner, rows: Range<usize>) -> u64 {
     let request = PageRequest { range: KeyRange::new(key(rows.start), key(rows.end)), ..PageRequest::default() };
     assert_eq!(owner.scan(request, 9, async |_| {}).await.0.len(), rows.len());
     owner.engine.stats().read_bytes - before
+}
+
+#[tokio::test]
+async fn a_cache_that_is_resized_gives_memory_back_or_uses_more_and_serves_no_stale_row() {
+    let mut owner = table(0, Placement::Auto, Caching::DEFAULT).await;
+    for (now, cache) in (2..).zip([16 << 20, 256 << 10, 16 << 20, 80 << 20, 64 << 20, 0, 16 << 20]) {
+        owner.engine.set_limits(Limits::new(Budgets { cache, ..owner.engine.budgets() }));
+        put(&mut owner, 0..100, now).await;
+        let held = |stats: Stats| stats.row_bytes + stats.pointer_bytes + stats.block_bytes;
+        until(|| held(owner.engine.stats()) <= cache).await;
+        for row in 0..100 {
+            assert_eq!(get(&owner, row).await, now as u8, "row {row} with a cache of {cache}");
+        }
+        let mut rounds = 0;
+        while cache >= 16 << 20 && misses(&owner, 0..ROWS).await > 0 {
+            rounds += 1;
+            assert!(rounds < 10, "a cache of {cache} does not hold the table");
+        }
+    }
 }
 
 #[tokio::test]

@@ -16,6 +16,10 @@ pub(super) enum CatalogEvent {
         change: &'static str,
         schema: Schema,
     },
+    ReplicasChanged {
+        schema: Schema,
+        replicas: u32,
+    },
     TableDropped {
         schema: Schema,
         bytes: u64,
@@ -40,9 +44,12 @@ pub(super) fn describe(
         let schema = catalog::schema(table);
         let change = match old.tables.get(name) {
             Some(before) if catalog::table_id(before) == catalog::table_id(table) => {
+                if before.replicas != table.replicas {
+                    events.push(CatalogEvent::ReplicasChanged { schema: schema.clone(), replicas: table.replicas });
+                }
                 let before = catalog::schema(before);
                 if before == schema {
-                    // Only the placement of its first regions has changed.
+                    // At most its replicas, or the placement of its first regions, have changed.
                     continue;
                 } else if before.enabled == schema.enabled {
                     "alter"
@@ -79,6 +86,14 @@ impl CatalogEvent {
                 table_id = schema.table_id,
                 generation = schema.generation,
                 families = schema.families.len()
+            ),
+            Self::ReplicasChanged { schema, replicas } => event!(
+                SchemaChange,
+                duration = duration,
+                change = "replicas",
+                table = %text::quote(&schema.name),
+                table_id = schema.table_id,
+                replicas
             ),
             Self::TableDropped { schema, bytes } => event!(
                 Drop,

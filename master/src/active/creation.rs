@@ -141,7 +141,7 @@ pub(crate) fn place_initial_regions(state: &ClusterState, catalog: &mut Catalog,
     })
 }
 
-fn too_few_servers(replicas: u32, up: usize) -> Error {
+pub(crate) fn too_few_servers(replicas: u32, up: usize) -> Error {
     let up = if up == 1 { "1 is".to_owned() } else { format!("{up} are") };
     Error::invalid(format!(
         "{replicas} replicas need as many region servers, and {up} up: start more, or ask for fewer replicas"

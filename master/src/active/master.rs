@@ -68,7 +68,7 @@ impl ActiveMaster {
         term: Term,
         ended: CancellationToken,
     ) -> Arc<Self> {
-        let state = Arc::new(ClusterState::new(node.id(), group.clone(), machine.clone(), options.policy));
+        let state = Arc::new(ClusterState::new(node.id(), group.clone(), machine.clone(), options.settings.clone()));
         let stats = Arc::new(Mutex::new(ClusterStats::default()));
         let references = Arc::new(References::default());
         let suspects = Arc::new(SuspectFiles::default());
@@ -93,7 +93,7 @@ impl ActiveMaster {
             store: store.clone(),
             references: references.clone(),
         };
-        let usage = UsageReporter::new(store.clone(), options.prices.clone(), state.clone(), stats.clone());
+        let usage = UsageReporter::new(store.clone(), state.clone(), stats.clone());
         let active = Self {
             term,
             node: node.clone(),
@@ -115,11 +115,11 @@ impl ActiveMaster {
             salvager: Arc::new(salvager),
             usage: Arc::new(usage),
         };
-        active.spawn_loops(options);
+        active.spawn_loops();
         Arc::new(active)
     }
 
-    fn spawn_loops(&self, options: &Options) {
+    fn spawn_loops(&self) {
         let creator = Arc::new(TableCreator {
             state: self.state.clone(),
             writer: self.writer.clone(),
@@ -142,7 +142,6 @@ impl ActiveMaster {
             store: self.store.with_purpose(Purpose::Collection),
             references: self.references.clone(),
             stats: self.stats.clone(),
-            interval: options.policy.collect_every,
         };
         let loops = [
             self.executor.clone().planning_loop(self.ended.clone()).boxed(),

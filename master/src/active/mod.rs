@@ -36,7 +36,7 @@ mod usage_reporter;
 mod verify;
 
 pub(crate) use adoption::{check_schema_is_current, unadopted_tables};
-pub(crate) use creation::place_initial_regions;
+pub(crate) use creation::{place_initial_regions, too_few_servers};
 pub(crate) use master::ActiveMaster;
 pub(crate) use references::PinGuard;
 pub(crate) use state::ClusterState;

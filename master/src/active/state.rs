@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use futures::future::BoxFuture;
 use parking_lot::{Mutex, MutexGuard};
-use terrace_common::{Error, ErrorKind, NodeId, RegionId, Result};
+use terrace_common::{Error, ErrorKind, NodeId, Prices, RegionId, Result};
 use terrace_env::time::{Instant, sleep, timeout};
 use terrace_proto::cluster::{Catalog, Member};
 use terrace_raft::Group;
@@ -14,7 +14,7 @@ use tokio::sync::watch;
 
 use crate::catalog::CatalogMachine;
 use crate::map::RegionMap;
-use crate::options::Policy;
+use crate::options::{Policy, SettingRules};
 use crate::plan::{Claim, ClusterView};
 
 /// How long a new leader waits for servers that it has not heard from, before it plans or answers without them. That is
@@ -30,7 +30,9 @@ pub(crate) struct ClusterState {
     me: NodeId,
     group: Group,
     machine: Arc<CatalogMachine>,
-    policy: Policy,
+    rules: Arc<dyn SettingRules>,
+    /// The policy, and the version of the catalog that it was resolved from.
+    policy: Mutex<Option<(u64, Policy)>>,
     leading_since: Instant,
     regions: Mutex<Regions>,
     /// Signals every change of the map, the claims or the catalog.
@@ -46,12 +48,13 @@ pub(crate) struct Regions {
 }
 
 impl ClusterState {
-    pub(super) fn new(me: NodeId, group: Group, machine: Arc<CatalogMachine>, policy: Policy) -> Self {
+    pub(super) fn new(me: NodeId, group: Group, machine: Arc<CatalogMachine>, rules: Arc<dyn SettingRules>) -> Self {
         Self {
             me,
             group,
             machine,
-            policy,
+            rules,
+            policy: Mutex::default(),
             leading_since: Instant::now(),
             regions: Mutex::default(),
             changed: watch::Sender::default(),
@@ -60,6 +63,20 @@ impl ClusterState {
 
     pub fn catalog(&self) -> Arc<Catalog> {
         self.machine.current()
+    }
+
+    pub fn setting_rules(&self) -> &dyn SettingRules {
+        &*self.rules
+    }
+
+    pub fn policy(&self, catalog: &Catalog) -> Policy {
+        let mut resolved = self.policy.lock();
+        resolved.take_if(|(version, _)| *version != catalog.version);
+        resolved.get_or_insert_with(|| (catalog.version, self.rules.resolve(&catalog.settings).0)).1
+    }
+
+    pub fn prices(&self) -> Prices {
+        self.rules.resolve(&self.catalog().settings).1
     }
 
     /// The members of the masters' Raft group, apart from this master.
@@ -95,7 +112,7 @@ impl ClusterState {
         ClusterView {
             map: &regions.map,
             catalog,
-            policy: &self.policy,
+            policy: self.policy(catalog),
             claimed: &regions.claimed,
             leading_since: self.leading_since,
             now: Instant::now(),

@@ -7,7 +7,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_common::{KeyRange, Prices};
+use terrace_common::KeyRange;
 use terrace_env::time::{Instant, timeout};
 use terrace_proto::v1;
 use terrace_store::Store;
@@ -28,7 +28,6 @@ const LISTING_WAIT: Duration = Duration::from_secs(3);
 
 pub(crate) struct UsageReporter {
     store: Store,
-    prices: Prices,
     state: Arc<ClusterState>,
     stats: Arc<Mutex<ClusterStats>>,
     listings: watch::Sender<Listings>,
@@ -53,8 +52,8 @@ impl Listings {
 }
 
 impl UsageReporter {
-    pub(super) fn new(store: Store, prices: Prices, state: Arc<ClusterState>, stats: Arc<Mutex<ClusterStats>>) -> Self {
-        Self { store, prices, state, stats, listings: watch::Sender::default(), listing_wanted: Notify::new() }
+    pub(super) fn new(store: Store, state: Arc<ClusterState>, stats: Arc<Mutex<ClusterStats>>) -> Self {
+        Self { store, state, stats, listings: watch::Sender::default(), listing_wanted: Notify::new() }
     }
 
     /// Lists the store if that is due, and waits a short while for the result.
@@ -87,7 +86,7 @@ impl UsageReporter {
             live.collect()
         });
         let traffic = self.stats.lock().traffic.totals(Instant::now());
-        usage::report(&catalog, &live_bytes, traffic, &self.listings.borrow().storage, self.prices.clone())
+        usage::report(&catalog, &live_bytes, traffic, &self.listings.borrow().storage, self.state.prices())
     }
 
     /// Adds this master's own requests to the history.

@@ -295,6 +295,15 @@ impl<'a> ServerLoads<'a> {
         self.update(to, |server| server.incoming += incoming_cost(region));
     }
 
+    /// Accounts for a planned removal of a replica, so that a table which sheds replicas does so evenly.
+    pub(super) fn record_replica_removal(&mut self, region: &Region, node: NodeId) {
+        // The source of a move is not counted in the first place.
+        if region.moving.is_none() {
+            let total = Metric::Replicas as usize;
+            self.update(node, |server| server.totals[total] = server.totals[total].saturating_sub(1));
+        }
+    }
+
     /// Accounts for a planned transfer of leadership.
     pub(super) fn record_leader_transfer(&mut self, region: &Region, to: NodeId) {
         self.shift([0, 1, 0, self.hot_load(region)], region.leader, to);

@@ -27,6 +27,7 @@ pub(super) fn fix_membership(loads: &mut ServerLoads, region: &Region, wanted: u
         return if region.leader == Some(surplus.node) {
             transfer_leadership(loads, region)
         } else {
+            loads.record_replica_removal(region, surplus.node);
             Some(voters_without(region, surplus))
         };
     }
@@ -141,8 +142,8 @@ fn transfer_leadership(loads: &mut ServerLoads, region: &Region) -> Option<Actio
     Some(Action::Transfer(target.id))
 }
 
-/// In order of preference: a lost voter, the source of the move, one that is down, one that shares its zone with
-/// the most others, and the one on the fullest server.
+/// In order of preference: a lost voter, the source of the move, one that is down, one that lags or is sick, one that shares its
+/// zone with the most others, one that does not lead, and the one on the fullest server.
 fn best_voter_to_remove<'r>(loads: &ServerLoads, region: &'r Region, joining: Option<&Peer>) -> Option<&'r Peer> {
     region.voters().max_by_key(|peer| {
         let others = region.voters().chain(joining).filter(|other| other != peer).map(|other| other.node);
@@ -150,7 +151,9 @@ fn best_voter_to_remove<'r>(loads: &ServerLoads, region: &'r Region, joining: Op
         let same_zone_voters = server.map_or(0, |server| loads.count_in_zone(server.zone, others));
         let moved = region.moving.is_some_and(|moving| moving.from == Some(peer.node));
         let replicas = server.map(|server| server.totals[Metric::Replicas as usize]);
-        (is_lost(loads, region, peer), moved, !loads.is_up(peer.node), same_zone_voters, replicas)
+        let lags = !region.caught_up.contains(&peer.id.0) || loads.is_sick(peer.node);
+        let follows = region.leader != Some(peer.node);
+        (is_lost(loads, region, peer), moved, !loads.is_up(peer.node), lags, same_zone_voters, follows, replicas)
     })
 }
 

@@ -57,7 +57,7 @@ pub fn simulate(servers: u64, regions: u64) -> Simulation {
 }
 
 /// A simulated cluster. Servers and regions are numbered from 0, and the one table has three replicas.
-pub(super) struct Cluster {
+pub(crate) struct Cluster {
     pub map: RegionMap,
     pub catalog: Catalog,
     pub policy: Policy,
@@ -112,7 +112,7 @@ impl Cluster {
 
     pub fn view(&self) -> ClusterView<'_> {
         let Self { map, catalog, policy, claimed, .. } = self;
-        ClusterView { map, catalog, policy, claimed, leading_since: self.started, now: self.now }
+        ClusterView { map, catalog, policy: *policy, claimed, leading_since: self.started, now: self.now }
     }
 
     /// Advances the clock. Every server that is not `down` sends a heartbeat.

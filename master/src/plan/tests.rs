@@ -84,6 +84,35 @@ fn a_failed_replica_is_rebuilt_on_its_own_server_if_there_is_no_other() {
 }
 
 #[test]
+fn a_new_number_of_replicas_is_reached_with_zones_kept_and_servers_even() {
+    let placements: [&[u64]; 6] = [&[0, 2, 4], &[1, 3, 5], &[2, 4, 0], &[3, 5, 1], &[4, 0, 2], &[5, 1, 3]];
+    let mut cluster = cluster(&["a", "a", "b", "b", "c", "c"], &placements.repeat(4));
+    cluster.policy.balance = false;
+    for (replicas, zones) in [(5, 3), (3, 3), (2, 2), (1, 1), (3, 3)] {
+        cluster.catalog.tables.get_mut("t").unwrap().replicas = replicas;
+        cluster.run_until_quiet();
+        let mut counts = [0u32; 6];
+        for id in 0..24 {
+            let nodes = nodes(&mut cluster, id);
+            assert_eq!(nodes.len(), replicas as usize);
+            assert_eq!(HashSet::<_>::from_iter(nodes.iter().map(|node| node / 2)).len(), zones, "{nodes:?}");
+            nodes.iter().for_each(|node| counts[*node as usize] += 1);
+        }
+        assert!(counts.iter().all(|count| count.abs_diff(4 * replicas) <= 2), "{replicas}: {counts:?}");
+    }
+}
+
+#[test]
+fn a_region_that_sheds_a_replica_keeps_its_leader_and_those_that_have_caught_up() {
+    for lagging in [2, 3] {
+        let mut cluster = cluster(&[""; 3], &[&[2, 1, 0]]);
+        cluster.catalog.tables.get_mut("t").unwrap().replicas = 2;
+        region(&mut cluster, 0).caught_up.retain(|id| *id != lagging);
+        assert_eq!(actions(&cluster), [(0, Action::SetVoters(vec![ReplicaId(1), ReplicaId(5 - lagging)]))]);
+    }
+}
+
+#[test]
 fn replicas_spread_over_zones_and_stay_so() {
     let mut cluster = cluster(&["a", "a", "a", "b", "c"], &[&[0u64, 1, 2][..]; 12]);
     cluster.run_until_quiet();

@@ -16,7 +16,7 @@ use crate::options::Policy;
 pub(crate) struct ClusterView<'a> {
     pub map: &'a RegionMap,
     pub catalog: &'a Catalog,
-    pub policy: &'a Policy,
+    pub policy: Policy,
     /// What the actions that are under way hold.
     pub claimed: &'a HashSet<Claim>,
     /// When this master became active. A server that it has never heard from counts as silent since then.

@@ -159,6 +159,7 @@ impl Recovery {
             version: new_version,
             next_id: new_next_id,
             cluster_version: old.cluster_version,
+            settings: old.settings.clone(),
             snapshots: old.snapshots.clone(),
             tokens: old.tokens,
             ..Catalog::default()

@@ -35,12 +35,13 @@ audited! { false:
     ListServersRequest => |_| String::new();
     ListSnapshotsRequest => |_| String::new();
     DescribeUpgradeRequest => |_| String::new();
+    DescribeSettingsRequest => |_| String::new();
     DescribeUsageRequest => |_| String::new();
 }
 
 audited! { true:
     CreateTableRequest => |it| table(&it.name);
-    AlterTableRequest => |it| table(&it.name);
+    AlterTableRequest => |it| table(&it.name) + &it.replicas.map(|count| format!(", replicas {count}")).unwrap_or_default();
     DropTableRequest => |it| table(&it.name);
     SplitRegionsRequest => |it| table(&it.table);
     MergeRegionsRequest => |it| format!("regions {} and {}", it.first_id, it.second_id);
@@ -54,6 +55,7 @@ audited! { true:
     ExportSnapshotRequest => |it| format!("{}{}", snapshot(&it.name), store("to", &it.to));
     DeleteSnapshotRequest => |it| snapshot(&it.name);
     FinishUpgradeRequest => |_| String::new();
+    ChangeSettingsRequest => changed_keys;
     AcceptClockRequest => |it| server(&it.address);
     ResetClocksRequest => |it| table(&it.table);
     CreateTokenRequest => new_token;
@@ -90,6 +92,14 @@ fn store(preposition: &str, url: &str) -> String {
         None => rest,
     };
     format!(" {preposition} {}", quote([scheme, place.split(['?', '#']).next().unwrap_or_default()].concat()))
+}
+
+/// Leaves the values out, since a refused one may be a secret that was given to the wrong command.
+fn changed_keys(request: &v1::ChangeSettingsRequest) -> String {
+    /// More than there are.
+    const MAX_KEYS: usize = 50;
+    let keys = request.set.keys().map(|key| ("set", key)).chain(request.unset.iter().map(|key| ("unset", key)));
+    keys.take(MAX_KEYS).map(|(change, key)| format!("{change} {}", quote(key))).collect::<Vec<_>>().join(", ")
 }
 
 fn new_token(request: &v1::CreateTokenRequest) -> String {

@@ -1,6 +1,6 @@
 //! The internal service that region servers and the other masters call.
 
-use terrace_common::{Error, ErrorKind, NodeId, Result};
+use terrace_common::{ClusterVersion, Error, ErrorKind, NodeId, Result};
 use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::cluster::coordination_server::Coordination;
@@ -86,6 +86,8 @@ impl Coordination for Service {
             wants_full,
             masters: self.0.masters(),
             catalog_version: catalog.version,
+            settings: (is_behind && catalog::cluster_version(&catalog) >= ClusterVersion::V2)
+                .then(|| catalog::settings(&catalog)),
             addresses,
             tokens: is_behind.then(tokens),
             quota_shares,

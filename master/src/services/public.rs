@@ -15,7 +15,7 @@ use tonic::Request;
 
 use super::audit::Audited;
 use super::service::{RpcResult, Service, run_while_leading};
-use super::{clocks, quotas, regions, servers, snapshots, status, tables, tokens, upgrade, usage};
+use super::{clocks, quotas, regions, servers, settings, snapshots, status, tables, tokens, upgrade, usage};
 use crate::active::ActiveMaster;
 use crate::context::MasterContext;
 
@@ -146,6 +146,10 @@ serve!(Operations {
         => |_, active, _| upgrade::describe(active);
     finish_upgrade(FinishUpgradeRequest) -> Upgrade, |_| admin(EVERYTHING)
         => |_, active, _| upgrade::finish(active);
+    describe_settings(DescribeSettingsRequest) -> Settings, |_| read(EVERYTHING)
+        => |_, active, _| settings::describe(active);
+    change_settings(ChangeSettingsRequest) -> Settings, |_| admin(EVERYTHING)
+        => |_, active, request| settings::change(active, request);
     accept_clock(AcceptClockRequest) -> AcceptClockResponse, |_| admin(EVERYTHING)
         => |_, active, request| clocks::accept(active, request);
     reset_clocks(ResetClocksRequest) -> ResetClocksResponse, |it| admin(&it.table)

@@ -2,7 +2,6 @@
 
 use std::collections::HashSet;
 use std::sync::Arc;
-use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{
@@ -12,18 +11,14 @@ use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
 use terrace_proto::v1;
 
+use super::replicas;
 use crate::active::{ActiveMaster, check_schema_is_current, place_initial_regions};
-use crate::plan::{ClusterView, ServerLoads};
+use crate::plan::ClusterView;
 use crate::{catalog, unrecorded};
 
 /// The most split keys of a new table. Its initial regions are all in one change of the catalog, whose size this
 /// bounds.
 const MAX_SPLITS: usize = 100_000;
-/// Nine replicas survive the loss of four. Each further one would add to the cost of every write.
-const MAX_REPLICAS: u32 = 9;
-/// How long a new table waits for enough servers, which a script may have started just before. A table with too many
-/// replicas is refused after this long.
-const SERVER_JOIN_TIMEOUT: Duration = Duration::from_secs(3);
 
 pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRequest) -> Result<v1::Table> {
     let v1::CreateTableRequest { request_id, name, families, mut splits, replicas, descending } = request;
@@ -67,11 +62,7 @@ pub(super) async fn add(
     make: impl FnOnce(&mut Catalog) -> Result<TableRecord> + Send,
 ) -> Result<()> {
     check_new(&active.state.catalog(), request_id, name, replicas)?;
-    active.state.wait_for_first_heartbeats().await;
-    active
-        .state
-        .wait_until(SERVER_JOIN_TIMEOUT, |view| ServerLoads::new(view).accepting_servers() >= replicas as usize)
-        .await;
+    replicas::wait_for_servers(active, replicas).await;
     active
         .writer
         .edit_once(request_id, |catalog| {
@@ -86,9 +77,7 @@ pub(super) async fn add(
 
 pub(super) fn check_new(catalog: &Catalog, request_id: u64, name: &str, replicas: u32) -> Result<()> {
     check_table_name(name)?;
-    if !(1..=MAX_REPLICAS).contains(&replicas) {
-        return Err(Error::invalid(format!("a table has 1 to {MAX_REPLICAS} replicas, not {replicas}")));
-    }
+    replicas::check_count(replicas)?;
     if catalog.tables.contains_key(name) && !catalog.requests.contains(&request_id) {
         return Err(Error::new(ErrorKind::AlreadyExists, format!("table {} already exists", text::quote(name))));
     }
@@ -104,10 +93,19 @@ pub(super) async fn wait_until_created(active: &ActiveMaster, name: &str) -> Res
 
 pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequest) -> Result<v1::Table> {
     let name = &request.name;
+    if let Some(wanted) = request.replicas {
+        replicas::check_count(wanted)?;
+        if catalog::table(&active.state.catalog(), name)?.replicas != wanted {
+            replicas::wait_for_servers(&active, wanted).await;
+        }
+    }
     active
         .writer
         .edit_once(request.request_id, |catalog| {
             check_schema_is_current(&active.state, catalog::table(catalog, name)?)?;
+            if let Some(wanted) = request.replicas {
+                replicas::check_change(&active, catalog, catalog::table(catalog, name)?.replicas, wanted)?;
+            }
             let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
             // A region's first replicas must all start from one schema, however late some of them are created.
             if !table.initial_regions.is_empty() {
@@ -126,6 +124,9 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
         all || catalog::table_by_id(catalog, id).is_none()
     };
     active.state.wait_until_done("the change of the table's regions", applied).await?;
+    if let Some(wanted) = request.replicas {
+        replicas::wait_until_changed(&active, id, wanted).await?;
+    }
     Ok(to_public(&table))
 }
 
@@ -147,7 +148,7 @@ fn altered(mut table: TableRecord, request: &v1::AlterTableRequest) -> Result<Ta
     }
     sort_and_check(&mut schema)?;
     schema.generation += u64::from(schema != before);
-    Ok(TableRecord { schema: Some((&schema).into()), ..table })
+    Ok(TableRecord { schema: Some((&schema).into()), replicas: request.replicas.unwrap_or(table.replicas), ..table })
 }
 
 fn sort_and_check(schema: &mut Schema) -> Result<()> {

@@ -20,6 +20,11 @@ impl EntryCache {
         Self { capacity, entries: VecDeque::new(), bytes: 0 }
     }
 
+    /// A lower capacity is reached with the next entry.
+    pub fn set_capacity(&mut self, capacity: u64) {
+        self.capacity = capacity;
+    }
+
     /// Records where an entry was written, and evicts the oldest payloads that exceed the capacity.
     pub fn mark_written(&mut self, group: Arc<SharedGroup>, id: LogId, location: Location) {
         let charge = group.state.lock().slot(id).map(|slot| {

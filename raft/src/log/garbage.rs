@@ -49,7 +49,7 @@ pub fn over_budget(shared: &Shared) -> Vec<(GroupId, u64)> {
     let mut total = 0;
     let last_excess = shared.segments.lock().iter().rev().find_map(|(number, (_, bytes))| {
         total += bytes;
-        (total > shared.budget).then_some(*number)
+        (total > shared.budget()).then_some(*number)
     });
     let Some(last_excess) = last_excess else { return Vec::new() };
     let groups = shared.all_groups();

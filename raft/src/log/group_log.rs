@@ -73,7 +73,7 @@ impl GroupLog {
 
     /// The index of the last entry before the tail of a snapshot at `index`, which is how far a routine purge goes.
     pub fn last_before_tail(&self, index: u64) -> Option<u64> {
-        let limit = MAX_TAIL_BYTES.min(self.shared.budget / 16);
+        let limit = MAX_TAIL_BYTES.min(self.shared.budget() / 16);
         self.inspect(|group| {
             let mut kept = 0;
             let past_limit = group.slots.range(..group.slots_before(index + 1)).rfind(|slot| {

@@ -87,6 +87,10 @@ impl Log {
         Ok(self.shared.synced())
     }
 
+    pub fn set_budget(&self, bytes: u64) {
+        self.shared.budget.store(bytes, Relaxed);
+    }
+
     /// The groups that keep the log over its budget, each with the last entry that it should purge.
     pub fn over_budget(&self) -> Vec<(GroupId, u64)> {
         garbage::over_budget(&self.shared)

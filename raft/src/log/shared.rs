@@ -6,7 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, AtomicU64};
+use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
 use parking_lot::{Condvar, Mutex};
 use terrace_common::{Error, Result};
@@ -39,7 +39,7 @@ pub struct Shared {
     /// The end of the last durable frame that has records.
     pub durable_end: watch::Sender<LogPosition>,
     /// The size in bytes above which groups are asked to purge entries.
-    pub budget: u64,
+    pub budget: AtomicU64,
     pub metrics: LogMetrics,
     /// Counts down while the writer works on a frame, and stops at 1, which means that the disk hangs. It is 0 when
     /// idle.
@@ -113,11 +113,15 @@ impl Shared {
             wake_writer: Condvar::new(),
             failure: watch::Sender::new(None),
             durable_end: watch::Sender::new(end.unwrap_or_default()),
-            budget,
+            budget: budget.into(),
             metrics: LogMetrics::default(),
             ticks_until_hung: AtomicU64::new(0),
             is_slow: AtomicBool::new(false),
         }
+    }
+
+    pub fn budget(&self) -> u64 {
+        self.budget.load(Relaxed)
     }
 
     pub fn group(&self, id: GroupId) -> Option<Arc<SharedGroup>> {

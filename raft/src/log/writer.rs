@@ -65,7 +65,6 @@ pub struct Writer {
     disk: Arc<dyn Disk>,
     dir: PathBuf,
     node: NodeId,
-    segment_bytes: u64,
     segment: Arc<Segment>,
     /// The offset in `segment` of the next frame.
     end: u64,
@@ -81,19 +80,25 @@ pub struct Writer {
     slow_disk: SlowDiskDetector,
 }
 
+fn cache_bytes(shared: &Shared) -> u64 {
+    MAX_CACHE_BYTES.min(shared.budget() / 4)
+}
+
+fn segment_bytes(shared: &Shared) -> u64 {
+    (shared.budget() / 8).clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES)
+}
+
 impl Writer {
     pub fn new(shared: Arc<Shared>, disk: Arc<dyn Disk>, dir: PathBuf, node: NodeId) -> Self {
         let (segment, end) = shared.segments.lock().values().next_back().expect("replay leaves a segment").clone();
         let oldest = shared.oldest_segment();
-        let cache = EntryCache::new(MAX_CACHE_BYTES.min(shared.budget / 4));
-        let segment_bytes = (shared.budget / 8).clamp(MIN_SEGMENT_BYTES, MAX_SEGMENT_BYTES);
+        let cache = EntryCache::new(cache_bytes(&shared));
         let needs_trailer = end > HEADER_BYTES as u64;
         Self {
             shared,
             disk,
             dir,
             node,
-            segment_bytes,
             segment,
             end,
             file_size: end,
@@ -181,7 +186,7 @@ impl Writer {
             let removed = self.disk.remove(&segment.path).and_then(|()| self.disk.sync_dir(&self.dir));
             removed.map_err(|cause| Error::io("remove", &segment.path, cause))?;
         }
-        if self.end >= self.segment_bytes {
+        if self.end >= segment_bytes(&self.shared) {
             self.roll()?;
         }
         Ok(true)
@@ -204,7 +209,7 @@ impl Writer {
 
         let frame_end = *end + frame.len() as u64;
         if frame_end > self.file_size {
-            let filled = (frame_end + ZERO_FILL_BYTES).min(self.segment_bytes);
+            let filled = (frame_end + ZERO_FILL_BYTES).min(segment_bytes(shared));
             self.file_size = if frame.len() <= SMALL_FRAME_BYTES { filled.max(frame_end) } else { frame_end };
             frame.resize((self.file_size - *end) as usize, 0);
         }
@@ -304,6 +309,7 @@ impl Writer {
     /// Tells the index how long the segment now is, and where the new entries are.
     fn publish(&mut self, entries: Vec<WrittenEntry>) {
         self.shared.segments.lock().insert(self.segment.number, (self.segment.clone(), self.end));
+        self.cache.set_capacity(cache_bytes(&self.shared));
         for (group, id, location) in entries {
             self.cache.mark_written(group, id, location);
         }

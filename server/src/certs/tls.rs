@@ -1,27 +1,30 @@
 //! A running node's TLS. Each handshake uses the certificates that are current when it begins.
 
 use std::convert::Infallible;
-use std::fmt;
+use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
 use std::pin::Pin;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 use std::task::Poll;
 use std::time::Duration;
+use std::{fmt, io};
 
-use futures::{Stream, stream};
+use futures::{FutureExt, Stream, stream};
 use parking_lot::Mutex;
 use terrace_env::time::timeout;
-use terrace_proto::Dialer;
+use terrace_proto::{Dialer, access};
+use terrace_telemetry::audit::{AuditLog, Auditor, Identity};
 use terrace_telemetry::metrics::Exposition;
 use tokio::io::{AsyncRead, AsyncWrite};
 use tokio::task::JoinSet;
 use tokio_rustls::TlsAcceptor;
-use tokio_rustls::rustls::ServerConfig;
 use tokio_rustls::rustls::crypto::aws_lc_rs::default_provider;
 use tokio_rustls::rustls::server::{ClientHello, ResolvesServerCert};
 use tokio_rustls::rustls::sign::CertifiedKey;
+use tokio_rustls::rustls::{self, ServerConfig};
 use tokio_rustls::server::TlsStream;
+use tonic::transport::server::{Connected, TcpConnectInfo};
 
 use super::load::{Certs, Checked};
 use crate::error::{ServerError, escape_path};
@@ -86,21 +89,23 @@ impl Tls {
     /// The gRPC connections whose handshakes succeed. Each handshake has a task, so that a slow peer delays no other.
     pub fn accept_grpc<C>(
         self,
+        audit: Arc<AuditLog>,
         incoming: impl Stream<Item = Result<C, Infallible>>,
     ) -> impl Stream<Item = Result<TlsStream<C>, Infallible>>
     where
-        C: AsyncRead + AsyncWrite + Send + Unpin + 'static,
+        C: Connected<ConnectInfo = TcpConnectInfo> + AsyncRead + AsyncWrite + Send + Unpin + 'static,
     {
         let (mut incoming, mut handshakes) = (Box::pin(incoming), JoinSet::new());
         stream::poll_fn(move |context| {
             while let Poll::Ready(Some(Ok(connection))) = Pin::as_mut(&mut incoming).poll_next(context) {
                 let acceptor = TlsAcceptor::from(self.state.current.lock().grpc.clone());
-                handshakes.spawn(timeout(HANDSHAKE_TIMEOUT, acceptor.accept(connection)));
+                let peer = connection.connect_info().remote_addr();
+                handshakes.spawn(timeout(HANDSHAKE_TIMEOUT, acceptor.accept(connection)).map(move |it| (it, peer)));
             }
             while let Poll::Ready(Some(finished)) = handshakes.poll_join_next(context) {
                 match finished {
-                    Ok(Ok(Ok(connection))) => return Poll::Ready(Some(Ok(connection))),
-                    Ok(Ok(Err(cause))) => tracing::debug!("a TLS handshake has failed: {cause}"),
+                    Ok((Ok(Ok(connection)), _)) => return Poll::Ready(Some(Ok(connection))),
+                    Ok((Ok(Err(cause)), peer)) => log_failure(&audit, peer, &cause),
                     _ => {}
                 }
             }
@@ -116,6 +121,16 @@ impl Tls {
         }
         page.gauge("certificate_reload_failing", "Whether the certificate files have changed, and cannot be used")
             .value(u8::from(self.state.is_reload_failing.load(Relaxed)));
+    }
+}
+
+/// A client certificate that is refused gets an audit line, like any other refusal.
+fn log_failure(audit: &Arc<AuditLog>, peer: Option<SocketAddr>, cause: &io::Error) {
+    if let Some(rustls::Error::InvalidCertificate(_)) = cause.get_ref().and_then(|cause| cause.downcast_ref()) {
+        let auditor = Auditor::new(audit.clone(), Identity::Anonymous, peer);
+        auditor.log_refusal("Handshake", String::new, &access::denied(cause.to_string()));
+    } else {
+        tracing::debug!("a TLS handshake has failed: {cause}");
     }
 }
 

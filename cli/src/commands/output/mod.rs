@@ -7,5 +7,5 @@ mod transfer;
 
 pub use grid::Grid;
 pub use rows::RowPrinter;
-pub use text::{counted, format_elapsed, note, with_spinner};
+pub use text::{counted, format_elapsed, note, spinner, with_spinner};
 pub use transfer::TransferProgress;

@@ -2,6 +2,7 @@
 //! different blocks seldom wait for each other.
 
 use std::sync::Arc;
+use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use parking_lot::{Mutex, MutexGuard};
 use terrace_common::IdMap;
@@ -15,17 +16,17 @@ const SHARDS: usize = 16;
 /// More open files would save a few `open` calls, but use up the process's descriptors.
 const MAX_OPEN_FILES: usize = 256;
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Directory {
     /// By a record's key.
     shards: [Mutex<Shard>; SHARDS],
     /// The buckets that were read last, by number.
     files: [Mutex<Lru<u32, Arc<dyn File>>>; SHARDS],
     /// The memory of the shards' ghost lists.
-    pub ghost_bytes: usize,
+    pub ghost_bytes: AtomicUsize,
 }
 
-#[derive(Debug)]
+#[derive(Debug, Default)]
 pub(super) struct Shard {
     /// For each record's key, the number of its bucket and its offset there.
     pub places: IdMap<u64, (u32, u32)>,
@@ -35,11 +36,14 @@ pub(super) struct Shard {
 
 impl Directory {
     /// The arguments are those of a [`GhostList`] for all shards together.
-    pub fn new(window_bytes: usize, slots: usize) -> Self {
-        let refused = || GhostList::new(window_bytes / SHARDS, slots.div_ceil(SHARDS));
-        let shards = [(); SHARDS].map(|()| Mutex::new(Shard { places: IdMap::default(), refused: refused() }));
-        let ghost_bytes = shards.iter().map(|shard| shard.lock().refused.bytes()).sum();
-        Self { shards, files: Default::default(), ghost_bytes }
+    pub fn resize_ghosts(&self, window_bytes: usize, slots: usize) {
+        let resize = |shard: &Mutex<Shard>| {
+            let refused = GhostList::new(window_bytes / SHARDS, slots.div_ceil(SHARDS));
+            let bytes = refused.bytes();
+            shard.lock().refused = refused;
+            bytes
+        };
+        self.ghost_bytes.store(self.shards.iter().map(resize).sum(), Relaxed);
     }
 
     pub fn shard(&self, key: u64) -> MutexGuard<'_, Shard> {

@@ -15,7 +15,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering::{Relaxed, SeqCst};
-use std::sync::atomic::{AtomicU32, AtomicU64};
+use std::sync::atomic::{AtomicU32, AtomicU64, AtomicUsize};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
@@ -41,8 +41,8 @@ const FREE_INDEX_BYTES: usize = 1 << 20;
 pub(crate) struct BucketCache {
     disk: Arc<dyn Disk>,
     dir: PathBuf,
-    bucket_bytes: usize,
-    max_index_bytes: usize,
+    bucket_bytes: AtomicUsize,
+    max_index_bytes: AtomicUsize,
     directory: Directory,
     /// Changed only through [`Self::update`].
     state: Mutex<State>,
@@ -87,21 +87,36 @@ struct Bucket {
 
 impl BucketCache {
     pub fn new(disk: Arc<dyn Disk>, dir: PathBuf, budgets: Budgets) -> Self {
-        // A bucket is the unit of eviction, so it should be a small part of the disk. Up to two are held in memory.
-        let bucket_bytes = (budgets.fast / 256).clamp(1 << 10, 4 << 20) as usize;
-        let max_index_bytes = budgets.cache as usize / 4 + FREE_INDEX_BYTES;
-        let window = budgets.fast as usize / 2;
-        Self {
+        let cache = Self {
             disk,
             dir,
-            bucket_bytes,
-            max_index_bytes,
-            directory: Directory::new(window, (window / 4096).min(max_index_bytes / 64)),
+            bucket_bytes: AtomicUsize::new(0),
+            max_index_bytes: AtomicUsize::new(0),
+            directory: Directory::default(),
             state: Mutex::default(),
             summary: Summary::default(),
             late_hits: AtomicU64::new(0),
             wake_writer: Notify::new(),
-        }
+        };
+        cache.resize(budgets);
+        cache
+    }
+
+    /// The writer evicts what no longer fits, within a second.
+    pub fn resize(&self, budgets: Budgets) {
+        // A bucket is the unit of eviction, so it should be a small part of the disk. Up to two are held in memory.
+        self.bucket_bytes.store((budgets.fast / 256).clamp(1 << 10, 4 << 20) as usize, Relaxed);
+        self.max_index_bytes.store(budgets.cache as usize / 4 + FREE_INDEX_BYTES, Relaxed);
+        let window = budgets.fast as usize / 2;
+        self.directory.resize_ghosts(window, (window / 4096).min(self.max_index_bytes() / 64));
+    }
+
+    fn bucket_bytes(&self) -> usize {
+        self.bucket_bytes.load(Relaxed)
+    }
+
+    fn max_index_bytes(&self) -> usize {
+        self.max_index_bytes.load(Relaxed)
     }
 
     pub fn bytes(&self) -> u64 {
@@ -153,7 +168,7 @@ impl BucketCache {
         if record_bytes(contents.len()) as u64 > (limit / 4).min(4 << 20) {
             return;
         }
-        let is_full = self.bytes() + 2 * self.bucket_bytes as u64 > limit - limit / 32;
+        let is_full = self.bytes() + 2 * self.bucket_bytes() as u64 > limit - limit / 32;
         let mut shard = self.directory.shard(key);
         if shard.places.contains_key(&key) {
             return;
@@ -163,13 +178,13 @@ impl BucketCache {
         }
         drop(shard);
         self.update(|state| {
-            let is_behind = state.open.records.len() >= self.bucket_bytes;
+            let is_behind = state.open.records.len() >= self.bucket_bytes();
             if is_behind || self.directory.shard(key).places.contains_key(&key) {
                 return;
             }
             let place = (state.open_number, state.open.push(name, contents));
             self.directory.shard(key).places.insert(key, place);
-            if state.open.records.len() >= self.bucket_bytes {
+            if state.open.records.len() >= self.bucket_bytes() {
                 state.close_bucket();
                 self.wake_writer.notify_one();
             }
@@ -203,7 +218,7 @@ impl BucketCache {
     }
 
     fn index_bytes(&self, state: &State) -> usize {
-        state.blocks * BLOCK_OVERHEAD + state.buckets.len() * BUCKET_OVERHEAD + self.directory.ghost_bytes
+        state.blocks * BLOCK_OVERHEAD + state.buckets.len() * BUCKET_OVERHEAD + self.directory.ghost_bytes.load(Relaxed)
     }
 
     fn path(&self, number: u32) -> PathBuf {

@@ -76,7 +76,7 @@ impl BucketCache {
     fn adopt(&self, state: &mut State, number: u32, listing: Option<(u64, Vec<(u64, u32)>)>) -> bool {
         state.open_number = state.open_number.max(number.wrapping_add(1));
         let Some((bytes, listing)) = listing else { return false };
-        if !state.buckets.contains_key(&number) && self.index_bytes(state) < self.max_index_bytes {
+        if !state.buckets.contains_key(&number) && self.index_bytes(state) < self.max_index_bytes() {
             for &(key, offset) in &listing {
                 self.directory.shard(key).places.entry(key).or_insert((number, offset));
             }
@@ -89,7 +89,7 @@ impl BucketCache {
     fn evict_and_write(&self, limit: u64, is_overdue: bool) -> Result<bool> {
         let unwritten = self.update(|state| {
             state.limit = limit;
-            if is_overdue || state.open.records.len() >= self.bucket_bytes {
+            if is_overdue || state.open.records.len() >= self.bucket_bytes() {
                 state.close_bucket();
             }
             state.unwritten.clone()
@@ -113,7 +113,7 @@ impl BucketCache {
 
     fn bucket_to_evict(&self) -> Option<u32> {
         let state = self.state.lock();
-        let is_over = state.bytes > state.limit || self.index_bytes(&state) > self.max_index_bytes;
+        let is_over = state.bytes > state.limit || self.index_bytes(&state) > self.max_index_bytes();
         state.buckets.keys().next().copied().filter(|_| is_over)
     }
 

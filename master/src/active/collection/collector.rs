@@ -36,6 +36,8 @@ use crate::{catalog, unrecorded};
 const BATCH_CHECK_ROUNDS: u64 = 20;
 /// A round that has failed is soon tried again, since `terrace status` reports the failure until one succeeds.
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
+/// How soon a pause notices that `collect.interval` has been lowered.
+const SETTING_CHECK_INTERVAL: Duration = Duration::from_secs(1);
 
 pub(crate) struct Collector {
     pub group: Group,
@@ -45,8 +47,6 @@ pub(crate) struct Collector {
     pub store: Store,
     pub references: Arc<References>,
     pub stats: Arc<Mutex<ClusterStats>>,
-    /// The time between rounds, and the least time for which an SST is unused before it is deleted.
-    pub interval: Duration,
 }
 
 /// What one round hands on to the next.
@@ -108,11 +108,24 @@ struct RoundSummary {
 }
 
 impl Collector {
+    /// The time between rounds, and the least time for which an SST is unused before it is deleted.
+    fn interval(&self) -> Duration {
+        self.state.policy(&self.state.catalog()).collect_every
+    }
+
+    /// Sleeps for the interval, which may be changed meanwhile, but for no longer than `max`.
+    async fn pause(&self, max: Duration) {
+        let started = Instant::now();
+        while let Some(left) = self.interval().min(max).checked_sub(started.elapsed()).filter(|left| !left.is_zero()) {
+            sleep(left.min(SETTING_CHECK_INTERVAL)).await;
+        }
+    }
+
     pub async fn run(self) {
         let mut history = History::default();
-        let mut pause = self.interval;
+        let mut max_pause = Duration::MAX;
         loop {
-            sleep(pause).await;
+            self.pause(max_pause).await;
             let started = Instant::now();
             let mut summary = RoundSummary::default();
             let failure = self.run_round(&mut history, &mut summary).await.err().map(|error| error.to_string());
@@ -127,7 +140,7 @@ impl Collector {
                 unfenced_tables = summary.unfenced_tables,
                 error = failure.as_deref()
             );
-            pause = if failure.is_some() { self.interval.min(RETRY_PAUSE) } else { self.interval };
+            max_pause = if failure.is_some() { RETRY_PAUSE } else { Duration::MAX };
             let previous = std::mem::replace(&mut self.stats.lock().store.collection_failure, failure.clone());
             if let Some(failure) = failure.filter(|_| previous.is_none()) {
                 tracing::warn!("unused files stay in the store for now: {failure}");
@@ -242,7 +255,8 @@ impl Collector {
         }
 
         let mut rewritten_checkpoints = Vec::new();
-        for fence in fence_tables(&self.state, &self.steps, to_fence.keys().copied().collect(), self.interval).await? {
+        for fence in fence_tables(&self.state, &self.steps, to_fence.keys().copied().collect(), self.interval()).await?
+        {
             let id = fence.table;
             match fence.chain() {
                 Ok(chain) => {
@@ -277,7 +291,7 @@ impl Collector {
         summary: &mut RoundSummary,
     ) -> Result<()> {
         let is_spared = |table| !is_known(&marked.catalog, table) || marked.spared.contains(&table);
-        let due = unused.update(&listing.files, &marked.used, is_spared, Instant::now(), self.interval);
+        let due = unused.update(&listing.files, &marked.used, is_spared, Instant::now(), self.interval());
         summary.in_use = listing.files.len() - unused.count();
         let pending = unused.measure(&self.store).await;
         self.stats.lock().garbage.pending = pending;
