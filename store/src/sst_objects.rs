@@ -91,7 +91,12 @@ async fn read_range(
 }
 
 pub(crate) async fn size(objects: Objects<'_>, id: ObjectId) -> Result<Option<u64>> {
-    objects.size(&layout::sst(id)).await
+    let size = objects.size(&layout::sst(id)).await?;
+    // In a directory that is not mounted, every file seems to be missing. The marker shows that it is mounted.
+    if size.is_none() && objects.backend().directory().is_some() {
+        objects.ensure_lease().await?;
+    }
+    Ok(size)
 }
 
 pub(crate) async fn check(objects: Objects<'_>, id: FileId, size: u64) -> Result<()> {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use object_store::ObjectStoreExt;
-use terrace_common::{ClusterId, TableId};
+use terrace_common::{ClusterId, ErrorKind, TableId};
 
 use super::flaky::{Flaky, Step};
-use crate::{FileId, Store};
+use crate::{FileCheck, FileId, Store};
 
 const CLUSTER: ClusterId = ClusterId(7);
 
@@ -55,4 +55,16 @@ async fn a_document_is_created_once_and_replaced_only_if_it_is_damaged() {
     flaky.memory.put(&"name".into(), "damaged".into()).await.unwrap();
     assert_eq!(store.create_document("name", b"second").await.unwrap(), None);
     assert_eq!(store.get_document("name").await.unwrap().unwrap(), "second");
+}
+
+#[tokio::test]
+async fn no_file_is_missing_from_a_directory_that_is_not_mounted() {
+    let dir = tempfile::tempdir().unwrap();
+    let (mounted, id) = (dir.path().join("store"), FileId::new(TableId(1)));
+    let store = Store::open(mounted.to_str().unwrap()).unwrap();
+    store.claim(CLUSTER).await.unwrap();
+    store.join(CLUSTER).await.unwrap();
+    assert_eq!(store.file_size(id.object()).await.unwrap(), None);
+    std::fs::rename(&mounted, dir.path().join("elsewhere")).unwrap();
+    assert_eq!(store.find_damage(id, 1, FileCheck::Quick).await.unwrap_err().kind(), ErrorKind::Unavailable);
 }
