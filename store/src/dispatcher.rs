@@ -238,7 +238,7 @@ impl Dispatcher {
         let is_check = request.purpose == Purpose::Metadata && request.kind == RequestKind::Get;
         let permit = match request.priority {
             Priority::Foreground if is_check => timeout(self.base_timeout, self.slots.acquire_check()).await,
-            Priority::Foreground => timeout(self.base_timeout, self.slots.acquire_foreground()).await,
+            Priority::Foreground => timeout(self.base_timeout, self.slots.acquire_foreground(request.table)).await,
             // No client waits for this request, and the transfers ahead of it are long, so it may queue for longer.
             Priority::Background => {
                 timeout(6 * self.base_timeout, self.slots.acquire_background(request.purpose == Purpose::Flush)).await

@@ -3,6 +3,9 @@
 //! A request holds a *slot* while it is in flight. Foreground and background requests have separate slots, so a user's
 //! read never waits behind background work.
 //!
+//! A table has only [`TABLE_PLACES`] places in the queue for a foreground slot. So a get overtakes the backlog of another
+//! table's scans.
+//!
 //! Among background requests, flushes go first, because writers stall until a flush frees its memtable:
 //!
 //! - The other requests may hold only some of the slots, so their long transfers cannot shut flushes out.
@@ -13,6 +16,7 @@
 use std::sync::Arc;
 
 use parking_lot::Mutex;
+use terrace_common::TableId;
 use terrace_env::time::Instant;
 use tokio::sync::Semaphore;
 
@@ -21,6 +25,10 @@ use crate::throttle::Throttle;
 
 /// More places would favour flushes further, at the expense of the compactions that have to keep up with them.
 const FLUSH_PLACES: usize = 3;
+/// More than one, so that a request whose task is slow to run does not hold up the rest of its table's.
+const TABLE_PLACES: usize = 4;
+/// Tables whose ids differ by a multiple of this share their places. That saves keeping track of which tables exist.
+const TABLE_GROUPS: usize = 64;
 /// While every foreground slot is in use, a background request takes this many slots, which leaves users more bandwidth
 /// without stopping flushes.
 const SLOTS_WHILE_YIELDING: usize = 4;
@@ -82,6 +90,8 @@ pub(crate) struct Slots {
     /// The places in the queue for `background`.
     flush_places: Semaphore,
     non_flush_place: Semaphore,
+    /// The places in the queue for `foreground`.
+    table_places: Box<[Semaphore; TABLE_GROUPS]>,
 }
 
 /// What sets the number of slots.
@@ -128,6 +138,7 @@ impl Slots {
             non_flush: Limiter::new(limits.non_flush()),
             flush_places: Semaphore::new(FLUSH_PLACES),
             non_flush_place: Semaphore::new(1),
+            table_places: Box::new(std::array::from_fn(|_| Semaphore::new(TABLE_PLACES))),
         }
     }
 
@@ -184,7 +195,8 @@ impl Slots {
         SlotPermit { _slots: self.checks.acquire(1).await, _non_flush: None }
     }
 
-    pub async fn acquire_foreground(&self) -> SlotPermit {
+    pub async fn acquire_foreground(&self, table: Option<TableId>) -> SlotPermit {
+        let _place = self.table_places[table.map_or(0, |table| table.0 as usize % TABLE_GROUPS)].acquire().await;
         SlotPermit { _slots: self.foreground.acquire(1).await, _non_flush: None }
     }
 
@@ -226,9 +238,27 @@ mod tests {
             drop(others);
             assert_eq!(take_all(&slots, true).len(), background);
 
-            let _user = slots.acquire_foreground().now_or_never().unwrap();
+            let _user = slots.acquire_foreground(None).now_or_never().unwrap();
             assert_eq!(take_all(&slots, false).len(), (non_flush / 4).max(1), "yielding must not stop them");
         }
+    }
+
+    #[test]
+    fn a_read_overtakes_the_backlog_of_another_table() {
+        let slots = Slots::new(RequestLimits { foreground: 1, background: 4 });
+        let mut held = slots.acquire_foreground(None).now_or_never();
+        let arrivals = [&[1; 100][..], &[2]].concat();
+        let request = |table| (table, Box::pin(slots.acquire_foreground(Some(TableId(table)))));
+        let (mut waiting, mut order) = (Vec::from_iter(arrivals.into_iter().map(request)), Vec::new());
+        while !order.contains(&2) {
+            let granted =
+                waiting.iter_mut().enumerate().find_map(|(at, (_, request))| Some((at, request.now_or_never()?)));
+            match granted {
+                Some((at, _slot)) => order.push(waiting.remove(at).0),
+                None => drop(held.take()),
+            }
+        }
+        assert_eq!(order, [1, 1, 1, 1, 2]);
     }
 
     #[test]
