@@ -15,8 +15,8 @@ use tokio::net::TcpStream;
 
 use crate::{BINARY, expect, key, standalone, value};
 
-/// Takes minutes on a megabyte of `a` and `b`, even with optimisation.
-const COSTLY: &str = "ValueFilter(=, 'regexstring:a[ab]{20000}[^ab]')";
+/// Takes billions of steps on a megabyte of `a` and `b`.
+const COSTLY: &str = "ValueFilter(=, 'regexstring:a[ab]{10000}[^ab]')";
 const HOUR_MS: u32 = 3_600_000;
 
 #[tokio::test]
