@@ -24,11 +24,7 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     std::fs::write(out.join("public.bin"), protox::compile(PUBLIC, ["."])?.encode_to_vec())?;
     let mut descriptors = protox::compile([PUBLIC, INTERNAL].concat(), ["."])?;
     leave_pages_encoded(&mut descriptors).ok_or("terrace.v1.Reply has no field 'scan'")?;
-    tonic_prost_build::configure()
-        .bytes(".")
-        .codec_path("crate::codec::Codec")
-        .btree_map(".")
-        .compile_fds(descriptors)?;
+    tonic_prost_build::configure().bytes(".").btree_map(".").compile_fds(descriptors)?;
     Ok(())
 }
 

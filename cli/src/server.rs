@@ -150,8 +150,8 @@ pub fn run(options: Options, command: Command) -> Result {
             serve_node(Role::RegionServer { masters, zone }, location, node, options)
         }
         Command::Gateway { listen, http_listen, insecure, settings } => {
-            let gateway = GatewayOptions { listen, http_listen, insecure };
-            run_process(settings.load()?.log_json, async |stop| serve_gateway(gateway, &options, stop).await)
+            let gateway = GatewayOptions { listen, http_listen, insecure, config: settings.load()? };
+            run_process(gateway.config.log_json, async |stop| serve_gateway(gateway, &options, stop).await)
         }
         Command::Recover(recover) => run_process(false, async |stop| {
             let recovered = stop.run_until_cancelled(recover.run(options.json)).await;

@@ -22,10 +22,10 @@ const MAX_TIMEOUT: Duration = Duration::from_secs(365 * 86_400);
 /// a duplicate.
 const MAX_WRITE_TIMEOUT: Duration = Duration::from_secs(5 * 60);
 /// The most pages that all the scans of a client hold ahead of their callers. Further scans fetch each page when it is
-/// needed. A gateway may have a thousand paused scans, and a page for each would double their memory.
+/// needed. A program may have a thousand paused scans, and a page for each would double their memory.
 pub(crate) const MAX_PREFETCHED_PAGES: usize = 32;
 /// The most requests that all the counts of a client have in flight, beyond one each. A server reserves memory for each
-/// page, and stops reading a connection's other calls at about three times this number.
+/// page, and stops reading a connection's other calls once it has used its share.
 const MAX_EXTRA_COUNT_PAGES: usize = 15;
 
 /// A connection to a cluster.

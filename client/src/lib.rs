@@ -49,6 +49,10 @@ pub use admin::{
 pub use bytes::Bytes;
 pub use client::Client;
 pub use credentials::Credentials;
+#[doc(hidden)]
+pub use routing::ReplyMemory;
+#[doc(hidden)]
+pub use table::{Cursor, Page};
 pub use table::{Explanation, ReadStep, Rows, Table};
 pub use terrace_common::{
     Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Estimate, Family, Filter,

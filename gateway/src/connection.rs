@@ -1,22 +1,28 @@
 //! One client's connection: reads a call, answers it, and reads the next.
 
+use std::future::poll_fn;
+use std::io;
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
+use terrace_budget::{Account, Transfer};
 use terrace_env::net::Stream;
 use terrace_env::time::{sleep, timeout};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
 use crate::hbase::Service;
-use crate::memory::{MemoryPool, Reservation};
+use crate::memory::CallMemory;
 use crate::thrift::{ApplicationError, Decoder, Fields, Header};
 
 /// The most that one read takes off the socket, and so how far a call can exceed its memory reservation. Larger reads
 /// would save system calls, and cost every idle connection a larger buffer.
 const READ_BYTES: usize = 16 << 10;
-/// How long a call may take to arrive once it has begun, and a reply to be sent. Both hold pool memory meanwhile, so a
-/// longer time lets a stalled client block others. The largest call needs about 2 MiB/s to make it.
+/// A call is in memory three times while it is carried out: as it was read, as a request to a server, and in that
+/// request's message.
+const CALL_COPIES: usize = 3;
+/// How long a call may take to arrive once it has begun, and a reply to be sent, even if it never stalls. Both hold
+/// memory meanwhile. The largest call needs about 2 MiB/s to make it.
 const TRANSFER_TIMEOUT: Duration = Duration::from_secs(120);
 /// How long a refused client gets to finish sending, and to read the error.
 const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
@@ -27,23 +33,32 @@ const ABANDON_DELAY: Duration = Duration::from_secs(1);
 pub struct Connection {
     socket: Stream,
     input: BytesMut,
+    account: Account,
+    transfer: Transfer,
 }
 
 impl Connection {
-    pub fn new(socket: Stream) -> Self {
-        Self { socket, input: BytesMut::new() }
+    pub fn new(socket: Stream, account: Account) -> Self {
+        Self { socket, input: BytesMut::new(), transfer: account.transfer(), account }
     }
 
-    /// Answers calls until the client leaves, or until `shutdown` finds it between two calls.
-    pub async fn serve(
-        mut self,
-        service: &Service,
-        pool: &MemoryPool,
-        shutdown: &CancellationToken,
-    ) -> Result<(), String> {
+    /// Answers calls until the client leaves or stalls, or until `shutdown` finds it between two calls.
+    pub async fn serve(self, service: &Service, shutdown: &CancellationToken) -> Result<(), String> {
+        let account = self.account.clone();
+        let outcome = tokio::select! {
+            biased;
+            outcome = self.answer_calls(service, shutdown) => outcome,
+            // The budget has logged why.
+            () = poll_fn(|context| account.poll_closed(context)) => Ok(()),
+        };
+        account.close();
+        outcome
+    }
+
+    async fn answer_calls(mut self, service: &Service, shutdown: &CancellationToken) -> Result<(), String> {
         while shutdown.run_until_cancelled(self.next_call_begins()).await == Some(true) {
-            let (mut decoder, mut memory) = (Decoder::default(), pool.reservation());
-            let call = timeout(TRANSFER_TIMEOUT, self.read_call(&mut decoder, &mut memory)).await;
+            let (mut decoder, memory) = (Decoder::default(), CallMemory::new(&self.account));
+            let call = timeout(TRANSFER_TIMEOUT, self.read_call(&mut decoder, &memory)).await;
             let late = |what| format!("{what} took more than {} s to cross the network", TRANSFER_TIMEOUT.as_secs());
             let (header, arguments) = match call.unwrap_or_else(|_| Err(late("the call"))) {
                 Ok(call) => call,
@@ -59,13 +74,15 @@ impl Connection {
                 // The buffer may have grown to the size of a large value, and the connection may now idle.
                 self.input = BytesMut::from(&self.input[..]);
             }
+            self.transfer.complete();
             let only_reads = header.method.starts_with(b"get") || header.method.starts_with(b"scanner");
             let reply = tokio::select! {
                 biased;
-                reply = service.answer(&header, arguments, &mut memory) => reply,
+                reply = service.answer(&header, arguments, &memory) => reply,
                 () = self.abandoned(), if only_reads => return Ok(()),
             };
-            let sent = timeout(TRANSFER_TIMEOUT, self.socket.write_all(&reply)).await.map_err(|_| late("a reply"))?;
+            memory.set(reply.len());
+            let sent = timeout(TRANSFER_TIMEOUT, self.write(&reply)).await.map_err(|_| late("a reply"))?;
             sent.map_err(|cause| format!("cannot send a reply: {cause}"))?;
         }
         Ok(())
@@ -104,18 +121,29 @@ impl Connection {
         !self.input.is_empty() || self.read().await.is_ok()
     }
 
-    async fn read_call(
-        &mut self,
-        decoder: &mut Decoder,
-        memory: &mut Reservation<'_>,
-    ) -> Result<(Header, Fields), String> {
+    async fn read_call(&mut self, decoder: &mut Decoder, memory: &CallMemory) -> Result<(Header, Fields), String> {
         loop {
             if let Some(call) = decoder.decode(&mut self.input)? {
                 return Ok(call);
             }
-            memory.grow_to(decoder.size() + self.input.len() + READ_BYTES).await.map_err(|error| error.to_string())?;
+            let bytes = CALL_COPIES * (decoder.size() + self.input.len()) + READ_BYTES;
+            memory.grow_to(bytes).await.map_err(|error| error.to_string())?;
+            let (_pending, before) = (self.transfer.pending(), self.input.len());
             self.read().await?;
+            self.transfer.advance(self.input.len() - before);
         }
+    }
+
+    async fn write(&mut self, mut reply: &[u8]) -> io::Result<()> {
+        let _pending = self.transfer.pending();
+        while !reply.is_empty() {
+            match self.socket.write_buf(&mut reply).await? {
+                0 => return Err(io::ErrorKind::WriteZero.into()),
+                written => self.transfer.advance(written),
+            }
+        }
+        self.transfer.complete();
+        Ok(())
     }
 
     async fn read(&mut self) -> Result<(), String> {
@@ -133,7 +161,7 @@ impl Connection {
     /// would lose the reply, so the input is drained first. Failures are ignored: the client has gone, or has not
     /// stopped sending in time.
     async fn close_with(self, error_reply: &[u8]) {
-        let Self { mut socket, input } = self;
+        let Self { mut socket, input, .. } = self;
         drop(input);
         let graceful_close = async {
             socket.write_all(error_reply).await?;

@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use terrace_budget::{Budgets, Port};
 use terrace_client::Client;
 use terrace_env::net::Listener;
 use terrace_env::time::{interval, sleep, timeout};
@@ -14,18 +15,16 @@ use tokio_util::sync::CancellationToken;
 
 use crate::connection::Connection;
 use crate::hbase::Service;
-use crate::memory::MemoryPool;
 use crate::meter::Meter;
-use crate::thrift::MAX_CALL_BYTES;
 
-/// The most connections that are served at once. Each may use a little memory outside the pool (see `memory`), so
-/// this bounds that memory as well as the file descriptors.
-const MAX_CONNECTIONS: usize = 2048;
-/// The most connections over [`MAX_CONNECTIONS`] that are kept open to be sent an error. Further ones are closed
-/// without one, so that a flood cannot use up the file descriptors.
-const MAX_REFUSALS: usize = 64;
-/// The memory for large calls and replies, over all connections. Two calls of the largest size fit at once.
-const POOL_BYTES: usize = 2 * MAX_CALL_BYTES;
+/// The most connections that are served at once, if there are descriptors for them. Each may use a little memory
+/// without a reservation (see `memory`), so this bounds that memory.
+const MAX_CONNECTIONS: u64 = 2048;
+/// The most connections over the limit that are kept open to be sent an error. Further ones are closed without one, so
+/// that a flood cannot use up the file descriptors.
+const MAX_REFUSALS: u64 = 64;
+/// Nor may those take more than one descriptor in this many.
+const DESCRIPTORS_PER_REFUSAL: u64 = 64;
 /// How long the calls in progress get to finish at shutdown. A longer wait would let one stuck call delay a restart.
 const SHUTDOWN_TIMEOUT: Duration = Duration::from_secs(5);
 /// How often idle scanners are closed, and so how long one can outlive its timeout.
@@ -39,7 +38,6 @@ const KEEPALIVE_IDLE: Duration = Duration::from_secs(120);
 /// What all connections use.
 struct Shared {
     service: Service,
-    pool: MemoryPool,
     shutdown: CancellationToken,
 }
 
@@ -49,16 +47,25 @@ pub fn run(
     listener: Listener,
     client: Client,
     meter: Arc<Meter>,
+    budgets: Budgets,
     shutdown: CancellationToken,
 ) -> BoxFuture<'static, ()> {
     // Boxed, so that the gateway is compiled in this crate and not in the caller's.
-    Box::pin(accept_loop(listener, client, meter, shutdown))
+    Box::pin(accept_loop(listener, client, meter, budgets, shutdown))
 }
 
-async fn accept_loop(listener: Listener, client: Client, meter: Arc<Meter>, shutdown: CancellationToken) {
-    let shared = Arc::new(Shared { service: Service::new(client, meter), pool: MemoryPool::new(POOL_BYTES), shutdown });
-    let connection_permits = Arc::new(Semaphore::new(MAX_CONNECTIONS));
-    let refusal_permits = Arc::new(Semaphore::new(MAX_REFUSALS));
+async fn accept_loop(
+    listener: Listener,
+    client: Client,
+    meter: Arc<Meter>,
+    budgets: Budgets,
+    shutdown: CancellationToken,
+) {
+    let Budgets { memory, descriptors } = budgets;
+    let port = listener.local_addr().map_or(0, |address| address.port());
+    let shared = Arc::new(Shared { service: Service::new(client, meter, memory.clone()), shutdown });
+    let refusal_permits =
+        Arc::new(Semaphore::new(MAX_REFUSALS.min(descriptors.limit() / DESCRIPTORS_PER_REFUSAL) as usize));
     let mut tasks = JoinSet::new();
     let mut sweeps = interval(SCANNER_SWEEP_INTERVAL);
     loop {
@@ -81,21 +88,23 @@ async fn accept_loop(listener: Listener, client: Client, meter: Arc<Meter>, shut
         if let Err(cause) = socket.set_keepalive(KEEPALIVE_IDLE) {
             tracing::debug!(%peer, "cannot set the options of a Thrift connection: {cause}");
         }
-        let connection = Connection::new(socket);
-        if let Ok(permit) = connection_permits.clone().try_acquire_owned() {
-            let shared = shared.clone();
+        let connection = Connection::new(socket, memory.open_account(port, peer));
+        let open = shared.service.meter.connections.load(Relaxed);
+        if open < MAX_CONNECTIONS && descriptors.free_connections(Port::Thrift) > 0 {
+            let (shared, permit) = (shared.clone(), descriptors.connection(Port::Thrift));
+            shared.service.meter.connections.fetch_add(1, Relaxed);
             tasks.spawn(async move {
-                let Shared { service, pool, shutdown } = &*shared;
-                service.meter.connections.fetch_add(1, Relaxed);
-                if let Err(problem) = connection.serve(service, pool, shutdown).await {
+                let Shared { service, shutdown } = &*shared;
+                if let Err(problem) = connection.serve(service, shutdown).await {
                     tracing::warn!(%peer, "closed a Thrift connection: {problem}");
                 }
                 service.meter.connections.fetch_sub(1, Relaxed);
                 drop(permit);
             });
         } else if let Ok(permit) = refusal_permits.clone().try_acquire_owned() {
+            let advice = if open < MAX_CONNECTIONS { ", or allow the process more open files" } else { "" };
             tasks.spawn(async move {
-                let problem = format!("the gateway is at its limit of {MAX_CONNECTIONS} connections: close some");
+                let problem = format!("the gateway is at its limit of {open} connections: close some{advice}");
                 tracing::warn!(%peer, "{problem}");
                 connection.refuse(&problem).await;
                 drop(permit);

@@ -1,72 +1,100 @@
-//! Bounds the memory that calls and replies take, over all connections.
+//! The memory of one call and its reply, out of the process's budget for requests.
 //!
-//! A call's size is not known until it has been read, so its reservation grows step by step. Calls that each hold a
-//! part of the pool and wait for more would deadlock. So one call at a time may take the *overdraft*, which lets it
-//! exceed the pool and finish.
+//! A call's size is not known until it has been read, nor a reply's until its rows have been found. So the reservation
+//! grows step by step, each time before the memory is used.
 
+use std::sync::Arc;
+use std::sync::atomic::AtomicUsize;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use terrace_client::{Error, Result};
-use tokio::sync::{Semaphore, SemaphorePermit};
+use futures::future::BoxFuture;
+use terrace_budget::{Account, Reservation, Stage};
+use terrace_client::{ReplyMemory, Result, Table};
+use tokio::sync::Mutex;
 
-/// What each call may use outside the pool, so that small calls never wait behind large ones. With every connection in
-/// use, that adds 128 MiB.
+/// What each call may use without a reservation, and the step in which a reservation grows. Smaller steps would take the
+/// budget's lock more often.
 const UNRESERVED_BYTES: usize = 64 << 10;
 /// How long a call waits for memory before it fails. It is the client's default timeout.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(30);
 
-pub struct MemoryPool {
-    kibibytes: Semaphore,
-    overdraft: Semaphore,
+/// The memory is returned when this is dropped.
+pub struct CallMemory(Arc<Shared>);
+
+struct Shared {
+    connection: Account,
+    needed_bytes: AtomicUsize,
+    /// A get of many rows asks several servers at once. Its requests take turns to grow the one reservation, since a
+    /// call that waited for a second one while it held the overdraft would wait for itself.
+    reservation: Mutex<Reservation>,
 }
 
-impl MemoryPool {
-    pub fn new(bytes: usize) -> Self {
-        Self { kibibytes: Semaphore::new(bytes >> 10), overdraft: Semaphore::new(1) }
+impl CallMemory {
+    pub fn new(connection: &Account) -> Self {
+        let reservation = Mutex::new(connection.reservation(Stage::Thrift));
+        Self(Arc::new(Shared { connection: connection.clone(), needed_bytes: AtomicUsize::new(0), reservation }))
     }
 
-    pub fn reservation(&self) -> Reservation<'_> {
-        Reservation { pool: self, used_bytes: 0, held: None, overdraft: None }
+    pub fn connection(&self) -> &Account {
+        &self.0.connection
     }
-}
 
-/// What one call and its reply hold of the pool, until this is dropped.
-pub struct Reservation<'a> {
-    pool: &'a MemoryPool,
-    used_bytes: usize,
-    held: Option<SemaphorePermit<'a>>,
-    overdraft: Option<SemaphorePermit<'a>>,
-}
-
-impl Reservation<'_> {
     /// Waits until the reservation covers `bytes` more.
-    pub async fn grow_by(&mut self, bytes: usize) -> Result<()> {
-        self.grow_to(self.used_bytes + bytes).await
+    pub async fn grow_by(&self, bytes: usize) -> Result<()> {
+        self.0.needed_bytes.fetch_add(bytes, Relaxed);
+        self.0.grow().await
     }
 
     /// Waits until the reservation covers `bytes` in all.
-    pub async fn grow_to(&mut self, bytes: usize) -> Result<()> {
-        self.used_bytes = self.used_bytes.max(bytes);
-        let covered = UNRESERVED_BYTES + (self.held.as_ref().map_or(0, SemaphorePermit::num_permits) << 10);
-        if bytes <= covered || self.overdraft.is_some() {
-            return Ok(());
+    pub async fn grow_to(&self, bytes: usize) -> Result<()> {
+        self.0.needed_bytes.fetch_max(bytes, Relaxed);
+        self.0.grow().await
+    }
+
+    /// Records that the call now holds just `bytes`.
+    pub fn set(&self, bytes: usize) {
+        self.0.needed_bytes.store(bytes, Relaxed);
+        self.0.fit();
+    }
+
+    /// Makes the reads of `table` reserve their rows here.
+    pub fn meter(&self, table: Table) -> Table {
+        table.with_reply_memory(self.for_replies())
+    }
+
+    pub fn for_replies(&self) -> Arc<dyn ReplyMemory> {
+        self.0.clone()
+    }
+}
+
+impl Shared {
+    fn bytes_to_reserve(&self) -> usize {
+        self.needed_bytes.load(Relaxed).saturating_sub(UNRESERVED_BYTES).next_multiple_of(UNRESERVED_BYTES)
+    }
+
+    async fn grow(&self) -> Result<()> {
+        self.reservation.lock().await.grow_within(self.bytes_to_reserve(), WAIT_TIMEOUT).await
+    }
+
+    /// If another request of the call is growing the reservation, that one fits it when its own reply arrives.
+    fn fit(&self) {
+        if let Ok(mut reservation) = self.reservation.try_lock() {
+            reservation.resize(self.bytes_to_reserve());
         }
-        let missing = (bytes - covered).next_multiple_of(UNRESERVED_BYTES) >> 10;
-        tokio::select! {
-            biased;
-            Ok(more) = self.pool.kibibytes.acquire_many(missing.try_into().unwrap_or(u32::MAX)) => {
-                match &mut self.held {
-                    Some(held) => held.merge(more),
-                    None => self.held = Some(more),
-                }
-            }
-            Ok(overdraft) = self.pool.overdraft.acquire() => self.overdraft = Some(overdraft),
-            () = terrace_env::time::sleep(WAIT_TIMEOUT) => {
-                let message = "the gateway's memory is taken by other large calls: try again, or with less at a time";
-                return Err(Error::unavailable(message));
-            }
-        }
-        Ok(())
+    }
+}
+
+impl ReplyMemory for Shared {
+    fn reserve(&self, bytes: usize) -> BoxFuture<'_, Result<()>> {
+        self.needed_bytes.fetch_add(bytes, Relaxed);
+        Box::pin(self.grow())
+    }
+
+    fn settle(&self, reserved: usize, used: usize) {
+        self.needed_bytes.fetch_add(used, Relaxed);
+        self.needed_bytes.fetch_sub(reserved, Relaxed);
+        self.fit();
     }
 }
 
@@ -75,13 +103,14 @@ mod tests {
     use std::pin::pin;
 
     use futures::poll;
+    use terrace_budget::RequestMemory;
 
     use super::*;
 
     #[tokio::test]
-    async fn a_spent_pool_serves_one_large_call_at_a_time_and_all_small_ones() {
-        let pool = MemoryPool::new(2 << 20);
-        let [mut first, mut second, mut small] = [(); 3].map(|()| pool.reservation());
+    async fn a_spent_budget_serves_one_large_call_at_a_time_and_all_small_ones() {
+        let budget = RequestMemory::new(4 << 20);
+        let [first, second, small] = [(); 3].map(|()| CallMemory::new(&budget.account()));
         first.grow_by(1 << 20).await.unwrap();
         second.grow_by(1 << 20).await.unwrap();
         first.grow_by(8 << 20).await.unwrap();
@@ -94,14 +123,15 @@ mod tests {
     }
 
     #[tokio::test]
-    async fn a_dropped_reservation_returns_all_that_it_took() {
-        let pool = MemoryPool::new(2 << 20);
-        let mut memory = pool.reservation();
-        for _ in 0..1024 {
-            memory.grow_by(1024).await.unwrap();
-        }
-        assert_eq!(pool.kibibytes.available_permits(), 1024 + (UNRESERVED_BYTES >> 10));
-        drop(memory);
-        assert_eq!(pool.kibibytes.available_permits(), 2048);
+    async fn the_replies_of_one_call_share_its_overdraft_and_keep_only_what_they_use() {
+        let connection = RequestMemory::new(1 << 20).account();
+        let memory = CallMemory::new(&connection);
+        let replies = memory.for_replies();
+        futures::try_join!(replies.reserve(8 << 20), replies.reserve(8 << 20)).unwrap();
+        replies.settle(8 << 20, 100);
+        replies.settle(8 << 20, 1 << 20);
+        assert_eq!(connection.held_bytes(), 1 << 20);
+        drop((memory, replies));
+        assert_eq!(connection.held_bytes(), 0);
     }
 }

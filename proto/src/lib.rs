@@ -3,7 +3,7 @@
 //! This crate is internal. The `.proto` files of the package `terrace.v1` are the public contract.
 
 pub mod access;
-mod codec;
+mod calls;
 mod dialer;
 mod error;
 mod internal;
@@ -27,6 +27,7 @@ mod generated {
     }
 }
 
+pub use calls::count_call_items;
 pub use dialer::{ALPN_HTTP2, Dialer, channel};
 pub use error::status;
 pub use generated::cluster::v1 as cluster;

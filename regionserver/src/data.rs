@@ -4,24 +4,25 @@ use std::pin::{Pin, pin};
 use std::sync::Arc;
 use std::time::Duration;
 
-use futures::stream::{self, BoxStream, FuturesUnordered, StreamExt};
+use futures::stream::{FuturesUnordered, StreamExt};
 use prost::Message;
+use terrace_budget::body::{MessageReader, ReplyBody};
+use terrace_budget::{Account, RequestMemory, Reservation, SMALL_BYTES, Stage};
 use terrace_common::{Epoch, Error, ErrorKind, RegionId, limits};
 use terrace_engine::Goal;
-use terrace_env::task::BatchYield;
 use terrace_env::time::{Instant, timeout};
 use terrace_proto::access::{Caller, Credential, Right};
 use terrace_proto::v1::call::Request as Call;
-use terrace_proto::v1::data_server::{Data, DataServer};
 use terrace_proto::v1::reply::Response as Reply;
 use terrace_proto::{MAX_REQUEST_BYTES, status, v1};
 use terrace_telemetry::audit::Auditor;
-use tokio::sync::{OwnedSemaphorePermit, mpsc};
-use tonic::{Request, Response, Status, Streaming};
+use tonic::body::Body;
+use tonic::{Request, Status};
 
 use crate::audit::{self, CallAudit};
 use crate::cancellations::Cancellations;
-use crate::connections::{CONNECTION_BYTES, Connections, Stream};
+use crate::connections::{Connections, Stream};
+use crate::exchange::{self, DataService, Exchange, ITEM_BYTES, Inbox, Outbox, Received};
 use crate::host::Host;
 use crate::keyring::Keyring;
 use crate::metrics::{CallKind, CallMetrics};
@@ -31,21 +32,23 @@ use crate::row_quota::{RowPermit, RowQuota, SMALL_ROW_BYTES};
 /// For a call that names no timeout, so that it cannot hold its quota for ever. Flushes, compactions and bulk loads
 /// take as long as the region is large, and have no default.
 const DEFAULT_TIMEOUT: Duration = Duration::from_secs(30);
-/// What a call is charged for its reply and its bookkeeping, on top of its own size. This also limits a connection to
-/// about 6,000 small calls at once.
+/// What a call reserves for its reply and its bookkeeping, on top of its own size.
 const CALL_BYTES: usize = 16 << 10;
 /// The same for a scan or a get of many rows, whose reply ends at about half of this.
 const BULK_READ_BYTES: usize = 2 << 20;
-/// A message takes no further reply once it has this many bytes. A larger one would save little, and delay its first
-/// reply.
-const MESSAGE_BYTES: usize = 1 << 20;
+/// A write is in memory three times until it is applied: in its message, as a delta, and as a log entry.
+const WRITE_COPIES: usize = 3;
 /// How many calls share a task. Sharing saves a spawn for each call, and this is few enough that a large message is
 /// still spread over the cores.
 const CALLS_PER_TASK: usize = 64;
 
-pub(crate) fn service(host: Arc<Host>, keyring: Arc<Keyring>, metrics: Arc<CallMetrics>) -> DataServer<impl Data> {
-    DataServer::new(Service { host, keyring, metrics, connections: Arc::new(Connections::new()) })
-        .max_decoding_message_size(MAX_REQUEST_BYTES)
+pub(crate) fn service(
+    host: Arc<Host>,
+    keyring: Arc<Keyring>,
+    metrics: Arc<CallMetrics>,
+    memory: RequestMemory,
+) -> DataService<impl Exchange> {
+    DataService(Service { host, keyring, metrics, connections: Arc::new(Connections::new(memory)) })
 }
 
 #[derive(Clone)]
@@ -64,6 +67,7 @@ struct CallGroup {
     auditor: Arc<Auditor>,
     arrived: Instant,
     large_rows: RowQuota,
+    connection: Account,
     cancellations: Arc<Cancellations>,
 }
 
@@ -81,72 +85,50 @@ impl CallGroup {
     }
 }
 
-/// A reply keeps its call's permits from the connection's quotas until it is sent, which bounds this queue.
-type Outbox = mpsc::UnboundedSender<Result<(v1::Reply, ReplyPermits), Status>>;
-type ReplyPermits = (OwnedSemaphorePermit, RowPermit);
-
-#[tonic::async_trait]
-impl Data for Service {
-    type ExchangeStream = BoxStream<'static, Result<v1::Replies, Status>>;
-
-    async fn exchange(&self, request: Request<Streaming<v1::Calls>>) -> Result<Response<Self::ExchangeStream>, Status> {
+impl Exchange for Service {
+    fn exchange(&self, request: Request<Body>) -> Result<ReplyBody, Status> {
         let credential = Credential::of(&request).map_err(status)?;
         let auditor = Arc::new(audit::open_stream(&request, &self.keyring, &self.host).map_err(status)?);
-        let stream = self.connections.add_stream(request.remote_addr()).map_err(status)?;
-        let (outbox, replies) = mpsc::unbounded_channel();
-        self.host.server.spawn(self.clone().receive(credential, auditor, stream.clone(), request.into_inner(), outbox));
-        // The reply stream keeps `stream` alive. Unsent replies thus count against the connection even after the client
-        // has sent its last call.
-        let batches = stream::unfold((replies, stream), async |(mut replies, stream)| {
-            let (mut batch, mut bytes) = (Vec::new(), 0);
-            let mut next = Some(replies.recv().await?);
-            BatchYield::wait().await;
-            while let Some(reply) = next {
-                let (reply, _permits) = match reply {
-                    Ok(reply) => reply,
-                    Err(status) => return Some((Err(status), (replies, stream))),
-                };
-                bytes += reply.encoded_len();
-                batch.push(reply);
-                next = (bytes < MESSAGE_BYTES).then(|| replies.try_recv().ok()).flatten();
-            }
-            Some((Ok(v1::Replies { replies: batch }), (replies, stream)))
-        });
-        Ok(Response::new(batches.boxed()))
+        let stream = self.connections.add_stream(request.local_addr().zip(request.remote_addr())).map_err(status)?;
+        let (outbox, replies) = exchange::replies(stream.clone());
+        let messages = MessageReader::new(request.into_inner(), MAX_REQUEST_BYTES, stream.account.transfer());
+        let inbox = Inbox::new(messages, stream.clone(), outbox.clone());
+        self.host.server.spawn(self.clone().receive(credential, auditor, stream, inbox, outbox));
+        Ok(replies)
     }
 }
 
 impl Service {
-    /// Reads a stream's calls, and runs them in groups, each in its own task once the quotas admit it.
+    /// Reads a stream's calls, and runs them in groups, each in its own task once it has its memory.
     async fn receive(
         self,
         credential: Credential,
         auditor: Arc<Auditor>,
         stream: Arc<Stream>,
-        mut messages: Streaming<v1::Calls>,
+        mut inbox: Inbox,
         outbox: Outbox,
     ) {
-        loop {
-            let mut calls = match messages.message().await {
-                Ok(Some(message)) => {
-                    stream.cancellations.add(&message.cancelled);
-                    message.calls.into_iter().map(|call| (call.encoded_len(), call)).peekable()
-                }
-                Ok(None) => return,
-                Err(status) => return drop(outbox.send(Err(status))),
-            };
+        // The message's reservation is kept until its calls have their own.
+        while let Some(Received { message, is_bulk, memory: _message_memory }) = inbox.next().await {
+            stream.cancellations.add(&message.cancelled);
+            let mut calls = message.calls.into_iter().map(|call| (call.encoded_len(), call)).peekable();
             let arrived = Instant::now();
             while calls.peek().is_some() {
+                // A group of small calls stays small, so that it never queues with the large ones.
                 let (mut admitted, mut total) = (Vec::new(), 0);
                 while let Some((bytes, call)) = calls.next_if(|(bytes, call)| {
-                    admitted.len() < CALLS_PER_TASK && total + cost(*bytes, call) <= CONNECTION_BYTES
+                    admitted.is_empty() || admitted.len() < CALLS_PER_TASK && total + cost(*bytes, call) <= SMALL_BYTES
                 }) {
                     total += cost(bytes, &call);
                     admitted.push((bytes, call));
                 }
-                let Some([mut connection_permit, mut node_permit]) = stream.connection.acquire(total).await else {
-                    return;
-                };
+                let mut memory = stream.account.reservation(Stage::Call);
+                if let Err(refusal) = inbox.reserve(&mut memory, total, is_bulk).await {
+                    for (_, call) in admitted {
+                        outbox.refuse(call.id, &refusal).await;
+                    }
+                    continue;
+                }
                 // Looked up for each group, so that a token's revocation or expiry reaches the streams that are open.
                 let group = Arc::new(CallGroup {
                     host: self.host.clone(),
@@ -154,20 +136,17 @@ impl Service {
                     caller: self.keyring.caller(credential).and_then(|it| it.unexpired(self.host.server.node.clock())),
                     auditor: auditor.clone(),
                     arrived,
-                    large_rows: stream.connection.large_rows.clone(),
+                    large_rows: RowQuota(stream.account.clone()),
+                    connection: stream.account.clone(),
                     cancellations: stream.cancellations.clone(),
                 });
-                let running = admitted.into_iter().filter_map(|(bytes, call)| {
-                    let connection_permit = connection_permit.split(cost(bytes, &call))?;
-                    let node_permit = node_permit.split(cost(bytes, &call))?;
-                    let group = group.clone();
-                    Some(async move {
+                let running = admitted.into_iter().map(|(bytes, call)| {
+                    let (group, memory) = (group.clone(), memory.split(cost(bytes, &call)));
+                    async move {
                         let mut row_permit = RowPermit::default();
                         let reply = answer(&group, call, bytes, &mut row_permit).await;
-                        // A client that does not read its replies uses up only its own connection's quota.
-                        drop(node_permit);
-                        (reply, (connection_permit, row_permit))
-                    })
+                        (reply, row_permit.0.unwrap_or(memory))
+                    }
                 });
                 tokio::spawn(run(running.collect(), outbox.clone()));
             }
@@ -176,10 +155,10 @@ impl Service {
 }
 
 /// Drives calls until all have been answered, or their client has gone.
-async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, ReplyPermits)>>, outbox: Outbox) {
+async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, Reservation)>>, outbox: Outbox) {
     let answer_all = async {
-        while let Some(reply) = calls.next().await {
-            outbox.send(Ok(reply)).ok();
+        while let Some((reply, memory)) = calls.next().await {
+            outbox.send(reply, memory);
         }
     };
     tokio::select! {
@@ -189,14 +168,19 @@ async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, ReplyP
     }
 }
 
-/// What a call of `bytes` is charged against the quotas. Any call fits into a connection's quota.
+/// What a call of `bytes` reserves before it runs.
 fn cost(bytes: usize, call: &v1::Call) -> usize {
-    let reply = match &call.request {
-        Some(Call::Scan(_)) => BULK_READ_BYTES,
-        Some(Call::Get(get)) => BULK_READ_BYTES.min(SMALL_ROW_BYTES * get.rows.len().max(1)),
-        _ => CALL_BYTES,
-    };
-    (bytes + reply).min(CONNECTION_BYTES)
+    match &call.request {
+        Some(Call::Scan(_)) => bytes + BULK_READ_BYTES,
+        Some(Call::Get(get)) => {
+            bytes + ITEM_BYTES * get.rows.len() + BULK_READ_BYTES.min(SMALL_ROW_BYTES * get.rows.len().max(1))
+        }
+        Some(Call::Write(write)) => {
+            let items: usize = write.mutations.iter().map(|mutation| 1 + mutation.ops.len()).sum();
+            WRITE_COPIES * bytes + ITEM_BYTES * items + CALL_BYTES
+        }
+        _ => bytes + CALL_BYTES,
+    }
 }
 
 /// Runs one call within its timeout, and records it in the metrics and the audit log.
@@ -220,6 +204,32 @@ async fn answer(group: &CallGroup, call: v1::Call, bytes: usize, row_permit: &mu
     let response = response.unwrap_or_else(Reply::Error);
     group.metrics.record(replica.as_deref(), kind, RegionId(region), &response, group.arrived.elapsed());
     v1::Reply { id, response: Some(response) }
+}
+
+/// Replaces rows that are longer than `max_bytes`, unless that is 0, with their length.
+fn within(max_bytes: u64, response: Reply) -> Reply {
+    let is_limited = max_bytes > 0 && matches!(response, Reply::Get(_) | Reply::Scan(_));
+    let len = if is_limited { response.encoded_len() as u64 } else { 0 };
+    if len > max_bytes { Reply::TooLarge(len) } else { response }
+}
+
+/// Reads a page. One of large rows is kept only if memory can be had for it at once. Otherwise it is dropped, and read
+/// again when there is some, so that no scan waits while it holds more than it has reserved.
+async fn scan_page(
+    group: &CallGroup,
+    replica: &Replica,
+    epoch: Epoch,
+    scan: v1::Scan,
+    permit: &mut RowPermit,
+) -> CallResult<Reply> {
+    let page = replica.reads.scan(epoch, scan.clone()).await?;
+    let bytes = page.len();
+    if bytes <= BULK_READ_BYTES || group.large_rows.try_acquire(permit, bytes) {
+        return Ok(Reply::Scan(page));
+    }
+    drop(page);
+    group.large_rows.reacquire(permit, bytes).await;
+    replica.reads.scan(epoch, scan).await.map(Reply::Scan)
 }
 
 fn right_for(call: &v1::Call) -> Right {
@@ -259,8 +269,8 @@ async fn dispatch(
             group.within_cpu_budget(replica, None, write).await.map(Reply::Write)
         }
         Some(Call::Scan(scan)) => {
-            let mut scan = Box::pin(replica.reads.scan(epoch, scan));
-            group.within_cpu_budget(replica, Some(call.id), scan.as_mut()).await.map(Reply::Scan)
+            let mut scan = Box::pin(scan_page(group, replica, epoch, scan, row_permit));
+            group.within_cpu_budget(replica, Some(call.id), scan.as_mut()).await
         }
         Some(Call::DeleteRange(delete)) => Box::pin(replica.reshaper.delete_range(epoch, delete)).await.map(done),
         Some(Call::Explain(explain)) => {
@@ -273,12 +283,15 @@ async fn dispatch(
         Some(Call::Flush(_)) => Box::pin(replica.flush_and_wait(epoch, None)).await.map(done),
         Some(Call::Compact(_)) => Box::pin(replica.flush_and_wait(epoch, Some(Goal::Full))).await.map(done),
         Some(Call::Estimate(estimate)) => Box::pin(replica.reads.estimate(epoch, estimate)).await.map(Reply::Estimate),
-        Some(Call::BeginLoad(begin)) => replica.bulk_loader.begin(epoch, begin).map(Reply::LoadTicket),
+        Some(Call::BeginLoad(begin)) => {
+            replica.bulk_loader.begin(epoch, begin, &group.connection).map(Reply::LoadTicket)
+        }
         Some(Call::FinishLoad(finish)) => {
             Box::pin(replica.bulk_loader.finish(epoch, finish, charge.as_mut())).await.map(Reply::FinishLoad)
         }
         None => Err(Error::invalid("this server does not know the call").into()),
     };
+    let reply = reply.map(|reply| within(call.max_reply_bytes, reply));
     if let Some(charge) = charge {
         charge.settle(&reply);
     }

@@ -19,6 +19,7 @@ mod connections;
 mod context;
 mod control;
 mod data;
+mod exchange;
 mod feedback;
 mod handover;
 mod health;
@@ -44,6 +45,7 @@ use std::time::Duration;
 use futures::StreamExt;
 use futures::future::{BoxFuture, join_all};
 use futures::stream::FuturesUnordered;
+use terrace_budget::RequestMemory;
 use terrace_common::{Error, Result};
 use terrace_engine::{Engine, Limits};
 use terrace_env::disk::Disk;
@@ -56,6 +58,7 @@ use terrace_telemetry::metrics::Exposition;
 use tokio::sync::watch;
 use tonic::service::RoutesBuilder;
 
+pub use connections::STREAM_WINDOW_BYTES;
 use context::ServerContext;
 use heartbeat::HeartbeatSender;
 use host::Host;
@@ -128,8 +131,8 @@ impl RegionServer {
         Ok(server)
     }
 
-    pub fn add_services(&self, routes: &mut RoutesBuilder) {
-        routes.add_service(data::service(self.host.clone(), self.keyring.clone(), self.calls.clone()));
+    pub fn add_services(&self, routes: &mut RoutesBuilder, memory: &RequestMemory) {
+        routes.add_service(data::service(self.host.clone(), self.keyring.clone(), self.calls.clone(), memory.clone()));
         routes.add_service(control::service(self.host.clone(), self.serial.clone()));
     }
 

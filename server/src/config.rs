@@ -15,6 +15,8 @@ use crate::error::{ServerError, escape_path};
 /// The lower limit of the sizes that trigger a flush or a split. It lets tests force both with little data, and refuses
 /// a value whose unit was forgotten.
 const MIN_TRIGGER_BYTES: u64 = 64 << 10;
+/// Any budget serves every request, if one at a time. This only refuses a value whose unit was forgotten.
+const MIN_REQUEST_MEMORY: u64 = 1 << 20;
 /// A lower rate would practically stop compaction.
 const MIN_COMPACTION_RATE: u64 = 1 << 20;
 /// A shorter interval would make a background loop spin.
@@ -39,6 +41,8 @@ pub struct Config {
     pub(crate) cache_size: Option<u64>,
     /// `None` for a share of the machine's memory.
     pub(crate) memtable_size: Option<u64>,
+    /// `None` for a share of the machine's memory.
+    pub(crate) request_memory: Option<u64>,
     /// `None` for half of the data directory's file system.
     pub(crate) fast_capacity: Option<u64>,
     pub(crate) fast_mapped: bool,
@@ -73,6 +77,7 @@ impl Default for Config {
         Self {
             cache_size: None,
             memtable_size: None,
+            request_memory: None,
             fast_capacity: None,
             fast_mapped: false,
             compaction_rate: None,
@@ -135,6 +140,7 @@ const KEYS: &[(&str, Setter)] = &[
         count(value, REQUEST_CONCURRENCY).map(|slots| config.background_requests = Some(slots))
     }),
     ("store.packs", |config, value| parse(value, "true or false").map(|on| config.packs = Some(on))),
+    ("request.memory", |config, value| size(value, MIN_REQUEST_MEMORY).map(|size| config.request_memory = Some(size))),
     ("shutdown.timeout", |config, value| duration(value).map(|time| config.shutdown_timeout = time)),
     ("log.format", |config, value| is_json(value).map(|json| config.log_json = json)),
     ("log.slow_request", |config, value| duration_or_never(value).map(|time| config.slow_request = time)),

@@ -7,12 +7,14 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use futures::future::BoxFuture;
+use terrace_budget::{Budgets, Descriptors};
 use terrace_client::{Client, Credentials};
 use terrace_env::net::Listener;
 use terrace_gateway::Meter;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
+use crate::budgets;
 use crate::certs::{CA_CERTIFICATE, Certs, follow_ca};
 use crate::components::Components;
 use crate::error::{Result, ServerError};
@@ -43,12 +45,13 @@ impl ThriftPort {
     fn serve(
         self,
         client: Client,
+        budgets: Budgets,
         http_address: Option<SocketAddr>,
         stop: CancellationToken,
         on_serving: &OnServing,
     ) -> BoxFuture<'static, ()> {
         on_serving(Serving { role: ROLE, address: self.address, http_address });
-        terrace_gateway::run(self.listener, client, self.meter, stop)
+        terrace_gateway::run(self.listener, client, self.meter, budgets, stop)
     }
 }
 
@@ -57,6 +60,7 @@ impl ThriftPort {
 pub struct Gateway {
     thrift: ThriftPort,
     http: Option<Arc<HttpServer>>,
+    budgets: Budgets,
     stop: CancellationToken,
     /// Dropping this closes the HTTP port.
     tasks: JoinSet<()>,
@@ -68,12 +72,13 @@ impl Gateway {
         Box::pin(async move {
             let thrift = ThriftPort::bind(&options.listen, options.insecure).await?;
             let mut tasks = JoinSet::new();
+            let budgets = budgets::start(&options.config, Descriptors::for_gateway(), &mut tasks);
             let mut http = None;
             if let Some(address) = &options.http_listen {
                 let listener = bind(address, Exposure::for_gateway(options.insecure)).await?;
-                http = Some(HttpServer::start(listener, ROLE, None, stop.clone(), &mut tasks));
+                http = Some(HttpServer::start(listener, ROLE, None, &budgets, stop.clone(), &mut tasks));
             }
-            Ok(Self { thrift, http, stop, tasks })
+            Ok(Self { thrift, http, budgets, stop, tasks })
         })
     }
 
@@ -85,11 +90,11 @@ impl Gateway {
     /// Serves Thrift calls through `client`, until the token that was given to [`Self::bind`] is cancelled.
     pub fn serve(self, client: Client, on_serving: OnServing) -> BoxFuture<'static, ()> {
         Box::pin(async move {
-            let Self { thrift, http, stop, tasks: _tasks } = self;
+            let Self { thrift, http, budgets, stop, tasks: _tasks } = self;
             if let Some(http) = &http {
                 http.set_components(Components { gateway: Some(thrift.meter.clone()), ..Components::default() });
             }
-            thrift.serve(client, http.and_then(|http| http.address()), stop, &on_serving).await;
+            thrift.serve(client, budgets, http.and_then(|http| http.address()), stop, &on_serving).await;
         })
     }
 }
@@ -121,6 +126,7 @@ impl EmbeddedGateway {
     pub async fn connect(
         self,
         server: &Serving,
+        budgets: Budgets,
         stop: CancellationToken,
         on_serving: &OnServing,
     ) -> Result<BoxFuture<'static, ()>> {
@@ -128,7 +134,7 @@ impl EmbeddedGateway {
             Some((credentials, path)) => (Client::connect_with(&server.address, credentials).await?, Some(path)),
             None => (Client::connect(&server.address).await?, None),
         };
-        let accept_loop = self.port.serve(client.clone(), server.http_address, stop, on_serving);
+        let accept_loop = self.port.serve(client.clone(), budgets, server.http_address, stop, on_serving);
         let Some(ca_path) = ca_path else { return Ok(accept_loop) };
         Ok(Box::pin(async {
             tokio::select! {

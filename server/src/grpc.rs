@@ -5,7 +5,9 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::FutureExt;
+use terrace_budget::Budgets;
 use terrace_env::net::Listener;
+use terrace_regionserver::STREAM_WINDOW_BYTES;
 use terrace_telemetry::audit::AuditLog;
 use tokio::task::JoinSet;
 use tonic::service::{Routes, RoutesBuilder};
@@ -13,12 +15,13 @@ use tonic::service::{Routes, RoutesBuilder};
 use crate::auth::{Auth, auth_layer};
 use crate::certs::Tls;
 use crate::error::{Result, ServerError};
-use crate::net::ConnectionLimiter;
+use crate::net::{ConnectionLimiter, meter_grpc};
 
-/// HTTP/2's flow-control windows. Larger ones let a batch of several MiB arrive without waiting for a round trip, and
-/// let each connection buffer that much in this process.
-const STREAM_WINDOW_BYTES: u32 = 8 << 20;
-const CONNECTION_WINDOW_BYTES: u32 = 16 << 20;
+/// HTTP/2's flow-control window. A stream that waits for memory fills its own window, and this leaves as much again to the
+/// connection's other streams.
+const CONNECTION_WINDOW_BYTES: u32 = 2 * STREAM_WINDOW_BYTES;
+/// Bounds what a connection takes for calls that have not reserved memory yet. Clients queue further ones.
+const MAX_STREAMS: u32 = 1024;
 /// Larger frames cost less for each byte, and delay the connection's other streams for longer.
 const MAX_FRAME_BYTES: u32 = 1 << 20;
 /// A silent peer is pinged after this long, and disconnected if it does not answer within as long again. Shorter times
@@ -31,6 +34,7 @@ pub(crate) struct GrpcPort {
     pub listener: Listener,
     pub tls: Option<Tls>,
     pub audit: Arc<AuditLog>,
+    pub budgets: Budgets,
 }
 
 impl GrpcPort {
@@ -40,15 +44,18 @@ impl GrpcPort {
             .map_err(|cause| ServerError::failed(format!("cannot start gRPC reflection: {cause}")))?;
         let auth = Auth { has_certs: self.tls.is_some(), audit: self.audit.clone() };
         let auth = axum::middleware::from_fn_with_state(auth, auth_layer);
-        let routes = Routes::from(routes.routes().into_axum_router().layer(auth));
+        let meter = axum::middleware::from_fn_with_state(self.budgets.memory.clone(), meter_grpc);
+        let routes = Routes::from(routes.routes().into_axum_router().layer(meter).layer(auth));
 
         let mut server = tonic::transport::Server::builder()
             .initial_stream_window_size(STREAM_WINDOW_BYTES)
             .initial_connection_window_size(CONNECTION_WINDOW_BYTES)
+            .max_concurrent_streams(MAX_STREAMS)
             .max_frame_size(MAX_FRAME_BYTES)
             .http2_keepalive_interval(Some(KEEPALIVE_INTERVAL))
             .http2_keepalive_timeout(Some(KEEPALIVE_TIMEOUT));
-        let incoming = futures::stream::unfold(ConnectionLimiter::for_grpc(self.listener), |mut limiter| async move {
+        let limiter = ConnectionLimiter::for_grpc(self.listener, self.budgets);
+        let incoming = futures::stream::unfold(limiter, |mut limiter| async move {
             let (connection, _) = limiter.accept().await;
             Some((Ok::<_, Infallible>(connection), limiter))
         });

@@ -4,14 +4,13 @@ use std::net::SocketAddr;
 use std::sync::{Arc, OnceLock};
 
 use axum::Router;
-use axum::extract::connect_info::Connected;
 use axum::extract::{ConnectInfo, Path, Request};
 use axum::http::{HeaderMap, HeaderValue, StatusCode, header};
 use axum::middleware::Next;
 use axum::response::{IntoResponse, Response};
 use axum::routing::get;
-use axum::serve::IncomingStream;
 use futures::FutureExt;
+use terrace_budget::Budgets;
 use terrace_common::{Error, ErrorKind, Result};
 use terrace_env::net::Listener;
 use terrace_env::time::wall_clock_ms;
@@ -25,7 +24,7 @@ use tokio_util::sync::CancellationToken;
 use crate::auth::token_credential;
 use crate::certs::Tls;
 use crate::components::Components;
-use crate::net::HttpListener;
+use crate::net::{HttpListener, HttpPeer, meter_http};
 
 /// The web page may load only this server's own files, and no other site may frame it.
 const CONTENT_SECURITY_POLICY: &str = "default-src 'self'; base-uri 'none'; form-action 'none'; frame-ancestors 'none'";
@@ -37,6 +36,7 @@ pub(crate) struct HttpServer {
     address: Option<SocketAddr>,
     started_ms: u64,
     requires_token: bool,
+    budgets: Budgets,
     stop: CancellationToken,
     /// Empty until the server has started.
     components: OnceLock<Components>,
@@ -48,6 +48,7 @@ impl HttpServer {
         listener: Listener,
         role: &'static str,
         tls: Option<&Tls>,
+        budgets: &Budgets,
         stop: CancellationToken,
         tasks: &mut JoinSet<()>,
     ) -> Arc<Self> {
@@ -56,11 +57,12 @@ impl HttpServer {
             address: listener.local_addr().ok(),
             started_ms: wall_clock_ms(),
             requires_token: tls.is_some(),
+            budgets: budgets.clone(),
             stop,
             components: OnceLock::new(),
         });
-        let service = router(&server).into_make_service_with_connect_info::<PeerAddress>();
-        tasks.spawn(axum::serve(HttpListener::new(listener, tls), service).into_future().map(drop));
+        let service = router(&server).into_make_service_with_connect_info::<HttpPeer>();
+        tasks.spawn(axum::serve(HttpListener::new(listener, tls, budgets.clone()), service).into_future().map(drop));
         server
     }
 
@@ -114,6 +116,7 @@ impl HttpServer {
         if let Some(bytes) = resident_bytes() {
             page.gauge("resident_memory_bytes", "The memory that the process holds").value(bytes);
         }
+        self.budgets.expose(&mut page);
         components.expose(&mut page);
         components.expose_tables(&caller, &mut page);
         Ok(page.into_text())
@@ -126,7 +129,7 @@ impl HttpServer {
 
     /// The middleware that gives each refused request an audit line.
     async fn audit(self: Arc<Self>, request: Request, next: Next) -> Response {
-        let peer = request.extensions().get::<ConnectInfo<PeerAddress>>().map(|ConnectInfo(peer)| peer.0);
+        let peer = request.extensions().get::<ConnectInfo<HttpPeer>>().map(|ConnectInfo(peer)| peer.0);
         let (credential, uri) = (token_credential(request.headers()), request.uri().clone());
         let response = next.run(request).await;
         if let (Some(error), Some(components)) = (response.extensions().get::<Error>(), self.components.get()) {
@@ -137,15 +140,6 @@ impl HttpServer {
             auditor.log_refusal("Http", || uri.path().to_owned(), error);
         }
         response
-    }
-}
-
-#[derive(Clone)]
-struct PeerAddress(SocketAddr);
-
-impl Connected<IncomingStream<'_, HttpListener>> for PeerAddress {
-    fn connect_info(stream: IncomingStream<'_, HttpListener>) -> Self {
-        Self(*stream.remote_addr())
     }
 }
 
@@ -173,6 +167,8 @@ fn router(server: &Arc<HttpServer>) -> Router {
             move |headers: HeaderMap| async move { respond(content_type, this.authorize_page(&headers).map(|_| text)) };
         router = router.route(path, get(file));
     }
+    let state = (server.budgets.memory.clone(), server.address.map_or(0, |address| address.port()));
+    router = router.layer(axum::middleware::from_fn_with_state(state, meter_http));
     let this = server.clone();
     router =
         router.layer(axum::middleware::from_fn(move |request: Request, next: Next| this.clone().audit(request, next)));

@@ -10,9 +10,10 @@
 //! | `options`, `config` | What the command line and the settings file say |
 //! | `settings` | The cluster's settings, which override those and change while the node runs |
 //! | `machine`, `sizing` | How much memory the process may use, and the default budgets that follow from it |
+//! | `budgets` | Starts the budgets of memory for requests and of descriptors, which all ports share |
 //! | `storage`, `data_dir` | Opens the data directory, the Raft log and the engine |
 //! | `witness` | Detects an old copy of the data directory, and a store that the cluster has lost |
-//! | `net` | Binds ports, limits connections, and accepts TLS for HTTP |
+//! | `net` | Binds ports, limits connections and their requests' memory, and accepts TLS for HTTP |
 //! | [`certs`], `auth` | Creates and loads certificates, and turns a request's certificate or token into a credential |
 //! | `grpc`, `http`, `gateway` | The three ports: gRPC, health and metrics, and Thrift |
 //! | `components` | The running master, region server and gateway, for metrics, readiness and shutdown |
@@ -23,6 +24,7 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod auth;
+mod budgets;
 pub mod certs;
 mod components;
 mod config;

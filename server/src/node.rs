@@ -11,12 +11,12 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use futures::future::BoxFuture;
+use terrace_budget::{Budgets, Descriptors};
 use terrace_env::net::Listener;
 use terrace_env::time::timeout;
 use terrace_master::Master;
 use terrace_raft::NodeIdentity;
 use terrace_regionserver::RegionServer;
-use terrace_store::Store;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 use tonic::service::RoutesBuilder;
@@ -33,7 +33,7 @@ use crate::net::{Exposure, bind, bound_address};
 use crate::options::{OnServing, Role, ServerOptions, Serving};
 use crate::settings::{Rules, Targets};
 use crate::storage::Storage;
-use crate::witness;
+use crate::{budgets, witness};
 
 const STANDALONE_HTTP_ADDRESS: &str = "127.0.0.1:7401";
 /// How long a restarted region server waits for a master to accept it before it reports that it is serving. Waiting
@@ -53,25 +53,26 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let mut tasks = JoinSet::new();
     let role = options.role.name();
 
-    let Ports { address, grpc, http, gateway } = Ports::bind(&options).await?;
+    let budgets = budgets::start(&options.config, Descriptors::for_node(), &mut tasks);
+    let Ports { address, grpc, http, gateway } = Ports::bind(&options, &budgets).await?;
     let audit = grpc.audit.clone();
     tasks.spawn(audit.clone().summarize_forever());
     let tls = grpc.tls.clone();
     if let Some(tls) = &tls {
         tasks.spawn(follow_certificates(tls.clone()));
     }
-    let http = http.map(|listener| HttpServer::start(listener, role, grpc.tls.as_ref(), stop.clone(), &mut tasks));
+    let http =
+        http.map(|listener| HttpServer::start(listener, role, grpc.tls.as_ref(), &budgets, stop.clone(), &mut tasks));
 
-    let store = Store::open_with_limits(
-        &options.store,
-        options.config.foreground_requests,
-        options.config.background_requests,
-    )?;
+    let store = budgets::open_store(&options.store, &options.config, &budgets.descriptors)?;
     let dialer = grpc.tls.as_ref().map(|tls| tls.dialer.clone()).unwrap_or_default();
-    let Some(storage) = stop.run_until_cancelled(Storage::open(&options, &address, store, dialer)).await else {
+    let opening = Storage::open(&options, &address, store, dialer, budgets.descriptors.clone());
+    let Some(storage) = stop.run_until_cancelled(opening).await else {
         return Ok(());
     };
     let storage = storage?;
+    // The data directory may have a setting of the cluster.
+    budgets.memory.resize(storage.settings.current().request_bytes);
 
     let (health, health_service) = tonic_health::server::health_reporter();
     health.set_service_status("", ServingStatus::NotServing).await;
@@ -89,7 +90,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
         tls,
         ..components?
     };
-    follow_settings(&storage, &components, &mut tasks);
+    follow_settings(&storage, &components, &budgets, &mut tasks);
 
     health.set_service_status("", ServingStatus::Serving).await;
     if let Some(http) = &http {
@@ -98,7 +99,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let serving = Serving { role, address, http_address: http.and_then(|http| http.address()) };
     on_serving(serving.clone());
     if let Some(gateway) = gateway {
-        let accept_loop = gateway.connect(&serving, stop.clone(), &on_serving).await?;
+        let accept_loop = gateway.connect(&serving, budgets.clone(), stop.clone(), &on_serving).await?;
         tasks.spawn(accept_loop);
     }
 
@@ -124,7 +125,7 @@ struct Ports {
 }
 
 impl Ports {
-    async fn bind(options: &ServerOptions) -> Result<Self> {
+    async fn bind(options: &ServerOptions, budgets: &Budgets) -> Result<Self> {
         let certs = options.certs.as_deref();
         let exposure = Exposure::for_node(certs.is_some(), options.insecure);
         let listener = bind(&options.listen, exposure).await?;
@@ -142,7 +143,12 @@ impl Ports {
             }
             _ => None,
         };
-        Ok(Self { address, grpc: GrpcPort { listener, tls, audit: Default::default() }, http, gateway })
+        Ok(Self {
+            address,
+            grpc: GrpcPort { listener, tls, audit: Default::default(), budgets: budgets.clone() },
+            http,
+            gateway,
+        })
     }
 }
 
@@ -197,7 +203,7 @@ async fn start_components(
             (Some(master), start_region_server(storage, only_this_node, String::new()).await?)
         }
     };
-    region_server.add_services(&mut routes);
+    region_server.add_services(&mut routes, &port.budgets.memory);
     port.serve(routes, tasks)?;
     let source = region_server.clone();
     storage.watchdog.start(Box::new(move || source.masters()), tasks).await;
@@ -206,12 +212,13 @@ async fn start_components(
 }
 
 /// Starts the task that applies the cluster's settings. A master has them first, from its own copy of the catalog.
-fn follow_settings(storage: &Storage, components: &Components, tasks: &mut JoinSet<()>) {
+fn follow_settings(storage: &Storage, components: &Components, budgets: &Budgets, tasks: &mut JoinSet<()>) {
     let Components { master, region_server, .. } = components;
     let lists = master.as_ref().map(Master::settings).or_else(|| region_server.as_ref().map(RegionServer::settings));
     let targets = Targets {
         node: storage.node.clone(),
         store: storage.store.clone(),
+        request_memory: budgets.memory.clone(),
         region_server: region_server.clone(),
         disk: storage.disk.clone(),
         dir: storage.dir.path().to_owned(),

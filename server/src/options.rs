@@ -78,6 +78,7 @@ pub struct GatewayOptions {
     pub http_listen: Option<String>,
     /// Allows both ports to listen beyond loopback.
     pub insecure: bool,
+    pub config: Config,
 }
 
 /// Reports that a port is ready for clients.

@@ -109,7 +109,7 @@ fn abort_on_panic() {
     }
 }
 
-/// Raises the soft limit to the hard one, because the engine keeps every local SST open.
+/// Raises the soft limit to the hard one, because connections and open table files each get a part of it.
 fn raise_open_file_limit() {
     let maximum = getrlimit(Resource::Nofile).maximum;
     setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();

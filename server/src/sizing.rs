@@ -1,6 +1,6 @@
 //! Chooses the memory budgets that the settings leave open. Pure.
 //!
-//! The defaults come to under a sixth of the memory, because several servers may share a machine.
+//! The defaults come to under a fifth of the memory, because several servers may share a machine.
 
 use std::ops::RangeInclusive;
 
@@ -8,6 +8,10 @@ use crate::config::Config;
 
 const CACHE_DIVISOR: u64 = 8;
 const MEMTABLE_DIVISOR: u64 = 32;
+const REQUEST_DIVISOR: u64 = 64;
+/// With less, a connection's share would admit too few gets at once to hide a disk's latency. More would only lengthen
+/// the queues of an overloaded server.
+const REQUEST_BYTES: RangeInclusive<u64> = 64 << 20..=1 << 30;
 /// A smaller cache would save little beside the memory that a server needs anyway.
 const MIN_CACHE_BYTES: u64 = 16 << 20;
 /// Smaller memtables make tiny SSTs. Larger ones would not fill, because the default Raft log forces a flush first.
@@ -21,6 +25,7 @@ pub(crate) struct Sizing {
     pub cache_bytes: u64,
     pub memtable_bytes: u64,
     pub raft_log_bytes: u64,
+    pub request_bytes: u64,
 }
 
 impl Sizing {
@@ -38,10 +43,12 @@ impl Sizing {
             Some(bytes) => bytes.saturating_mul(2),
             None => (2 * default_memtables).min(MAX_DEFAULT_LOG_BYTES),
         };
+        let default_requests = whole_mib(memory / REQUEST_DIVISOR).clamp(*REQUEST_BYTES.start(), *REQUEST_BYTES.end());
         Self {
             cache_bytes: config.cache_size.unwrap_or(default_cache),
             memtable_bytes,
             raft_log_bytes: config.raft_log_size.unwrap_or(default_log),
+            request_bytes: config.request_memory.unwrap_or(default_requests),
         }
     }
 }
@@ -64,6 +71,13 @@ mod tests {
         assert_eq!(chosen(&[], Some(8 << 10)), [1024, 256, 512]);
         assert_eq!(chosen(&[], Some(256 << 10)), [32 << 10, 512, 512]);
         assert_eq!(chosen(&[], None), [1024, 256, 512]);
+    }
+
+    #[test]
+    fn the_memory_for_requests_follows_the_machine_unless_it_is_set() {
+        let mib = |config: &Config, gib: u64| Sizing::choose(config, Some(gib << 30)).request_bytes >> 20;
+        assert_eq!([1, 8, 256].map(|gib| mib(&Config::default(), gib)), [64, 128, 1024]);
+        assert_eq!(mib(&Config::load(None, &["request.memory=8MiB".into()]).unwrap(), 8), 8);
     }
 
     #[test]

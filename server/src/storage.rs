@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use rustix::process::{Resource, getrlimit};
+use terrace_budget::Descriptors;
 use terrace_common::ErrorKind;
 use terrace_engine::Engine;
 use terrace_env::disk::{Disk, MappedDisk, OsDisk};
@@ -32,6 +32,7 @@ pub(crate) struct Storage {
     pub store: Store,
     pub watchdog: Watchdog,
     pub settings: LiveSettings,
+    descriptors: Descriptors,
 }
 
 impl Storage {
@@ -40,7 +41,13 @@ impl Storage {
     /// A log that is damaged, or is an old copy, must not be used: the node would have forgotten votes and entries that
     /// it acknowledged. If other nodes hold replicas, the log is set aside and the directory is opened again under a
     /// new node id. Otherwise this fails.
-    pub async fn open(options: &ServerOptions, address: &str, store: Store, dialer: Dialer) -> Result<Self> {
+    pub async fn open(
+        options: &ServerOptions,
+        address: &str,
+        store: Store,
+        dialer: Dialer,
+        descriptors: Descriptors,
+    ) -> Result<Self> {
         let ServerOptions { role, data_dir, config, .. } = options;
         let disk: Arc<dyn Disk> = Arc::new(OsDisk);
         let own_requests = store.limits();
@@ -50,39 +57,48 @@ impl Storage {
                 memory_bytes: machine::memory_bytes(),
                 disk_bytes: disk.space(dir.path()).ok().map(|space| space.total_bytes),
                 cores: parallelism(),
-                open_files: getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX),
+                open_files: descriptors.limit(),
                 is_store_a_directory: store.is_directory(),
                 own_requests,
             };
             let settings = LiveSettings::new(config, &load_saved(&*disk, dir.path()), machine);
             store.set_limits(settings.current().requests);
-            let (fault, cause) = match open_raft_node(&dir, address, config, settings.current().raft_log_bytes).await {
-                Ok(node) => {
-                    node.set_dialer(dialer.clone());
-                    node.set_cluster_version(dir.cluster_version());
-                    if let Some(cluster) = dir.cluster_id() {
-                        store.join(cluster).await?;
-                    }
-                    let is_new = dir.cluster_id().is_none();
-                    let evidence = match Watchdog::check_freshness(&node, &store, role, is_new).await? {
-                        Freshness::Current(watchdog) => {
-                            return Ok(Self { disk, dir: Arc::new(dir), node, store, watchdog, settings });
+            let (fault, cause) =
+                match open_raft_node(&dir, address, config, settings.current().raft_log_bytes, &descriptors).await {
+                    Ok(node) => {
+                        node.set_dialer(dialer.clone());
+                        node.set_cluster_version(dir.cluster_version());
+                        if let Some(cluster) = dir.cluster_id() {
+                            store.join(cluster).await?;
                         }
-                        Freshness::Stale { evidence } => evidence,
-                    };
-                    node.shutdown().await;
-                    if !role.has_peers() {
-                        return Err(dir.refusal_as_stale(&evidence).into());
+                        let is_new = dir.cluster_id().is_none();
+                        let evidence = match Watchdog::check_freshness(&node, &store, role, is_new).await? {
+                            Freshness::Current(watchdog) => {
+                                return Ok(Self {
+                                    disk,
+                                    dir: Arc::new(dir),
+                                    node,
+                                    store,
+                                    watchdog,
+                                    settings,
+                                    descriptors,
+                                });
+                            }
+                            Freshness::Stale { evidence } => evidence,
+                        };
+                        node.shutdown().await;
+                        if !role.has_peers() {
+                            return Err(dir.refusal_as_stale(&evidence).into());
+                        }
+                        // An old copy of the token list could bring a revoked token back.
+                        terrace_regionserver::forget_tokens(&*disk, dir.path())?;
+                        (LogFault::Stale, format!("the data directory is an old copy or a clone: {evidence}"))
                     }
-                    // An old copy of the token list could bring a revoked token back.
-                    terrace_regionserver::forget_tokens(&*disk, dir.path())?;
-                    (LogFault::Stale, format!("the data directory is an old copy or a clone: {evidence}"))
-                }
-                Err(damage) if damage.kind() == ErrorKind::Corrupt && role.has_peers() => {
-                    (LogFault::Damaged, damage.to_string())
-                }
-                Err(error) => return Err(error.into()),
-            };
+                    Err(damage) if damage.kind() == ErrorKind::Corrupt && role.has_peers() => {
+                        (LogFault::Damaged, damage.to_string())
+                    }
+                    Err(error) => return Err(error.into()),
+                };
             let kept = dir.set_log_aside(fault)?;
             tracing::error!("{cause}; its log is kept as {}, and this server rejoins as a new one", kept.display());
         }
@@ -100,7 +116,7 @@ impl Storage {
         options.packs = *packs;
         options.cluster_version = self.node.shared_cluster_version();
         self.log_sizing(&options);
-        let disk = server_disk(OsDisk, path);
+        let disk = self.descriptors.for_tables(server_disk(OsDisk, path));
         Ok(Engine::open(terrace_engine::Options { disk, mapped: config.fast_mapped, ..options }).await?)
     }
 
@@ -115,6 +131,7 @@ impl Storage {
             memtable.size = options.budgets.memtables,
             fast.capacity = options.budgets.fast,
             raft.log_size = self.settings.current().raft_log_bytes,
+            request.memory = self.settings.current().request_bytes,
             flush.concurrency = options.tuning.flush_workers,
             compaction.concurrency = options.tuning.compaction_workers,
             store.foreground_requests = self.store.limits().foreground,
@@ -123,8 +140,15 @@ impl Storage {
     }
 }
 
-async fn open_raft_node(dir: &DataDir, address: &str, config: &Config, log_bytes: u64) -> terrace_common::Result<Node> {
+async fn open_raft_node(
+    dir: &DataDir,
+    address: &str,
+    config: &Config,
+    log_bytes: u64,
+    descriptors: &Descriptors,
+) -> terrace_common::Result<Node> {
     let disk = if config.fast_mapped { server_disk(MappedDisk, dir.path()) } else { server_disk(OsDisk, dir.path()) };
+    let disk = descriptors.for_log(disk);
     let address = address.to_owned();
     Node::open(NodeOptions { disk, dir: dir.path().to_owned(), node_id: dir.node_id(), address, log_bytes }).await
 }

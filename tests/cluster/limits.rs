@@ -1,4 +1,4 @@
-//! Every limit at and past its value, on a server whose memory is capped.
+//! Every limit at and past its value, on a server whose memory is capped, and whose budget for requests is the smallest.
 //!
 //! The client refuses most of these requests itself, so they are also sent as raw gRPC calls.
 
@@ -31,7 +31,7 @@ struct CappedServer {
 
 impl CappedServer {
     async fn new() -> Self {
-        let cluster = standalone(&["cache.size=16MiB"]).await;
+        let cluster = standalone(&["cache.size=16MiB", "request.memory=1MiB"]).await;
         cluster.all()[0].cap_memory(4 << 30);
         // A debug build takes minutes to decompress this much.
         let family = Family::new("f").compression(Compression::None);

@@ -24,6 +24,8 @@ mod fairness;
 #[cfg(debug_assertions)]
 mod faults;
 mod golden;
+#[cfg(target_os = "linux")]
+mod greedy;
 #[cfg(debug_assertions)]
 mod health;
 #[cfg(debug_assertions)]

@@ -86,6 +86,14 @@ def gateway(server):
         yield gateway
 
 
+@pytest.fixture
+def tight_gateway(server):
+    """A gateway with so little memory that its scanners keep no page between fetches."""
+    address = server.address("standalone")
+    with running("gateway", "--listen", f"{HOST}:0", "--addr", address, "--set", "request.memory=1MiB") as gateway:
+        yield gateway
+
+
 @pytest.fixture(params=PAIRS, ids="-".join)
 def pair(request):
     return dict(zip(["transport", "protocol"], request.param, strict=True))

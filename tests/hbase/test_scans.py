@@ -139,3 +139,35 @@ def test_open_scanners_are_limited(gateway, loaded):
         open_empty()
     raw.scannerClose(scanners.pop())
     assert open_empty() not in scanners
+
+
+def test_finished_and_abandoned_scanners_block_nobody(gateway, loaded):
+    careless = gateway.connect().client
+    finished = []
+    for _ in range(1030):
+        finished.append(careless.scannerOpenWithPrefix(loaded, b"c", None, {}))
+        assert fetch(careless, finished[-1], 9) == [b"c"]
+    abandoned = [careless.scannerOpen(loaded, b"", None, {}) for _ in range(1024)]
+
+    other = gateway.connect()
+    assert [key for key, _ in other.table(loaded).scan()] == KEYS
+    assert fetch(other.client, abandoned[-1], 9) == KEYS
+    assert fetch(other.client, finished[0], 9) == []
+    other.client.scannerClose(finished[0])
+
+
+def test_a_gateway_without_memory_to_spare_returns_the_same_rows(server, tight_gateway, loaded, name):
+    roomy, tight = server.connect(), tight_gateway.connect()
+    for options in [{}, {"batch_size": 2}, {"scan_batching": 2, "batch_size": 1}, {"reverse": True, "batch_size": 4}]:
+        assert list(tight.table(loaded).scan(**options)) == list(roomy.table(loaded).scan(**options))
+    assert [key for key, _ in tight.table(loaded).scan(filter="PageFilter(3)", batch_size=1)] == KEYS[:3]
+    with pytest.raises(HBaseError):
+        tight.client.scannerOpen(loaded, b"", [b"missing"], {})
+
+    tight.create_table(name, {"f": None})
+    rows = [(key, {b"f:q": key * (5 << 20)}) for key in [b"a", b"b", b"c"]]
+    for key, columns in rows:
+        tight.table(name).put(key, columns)
+    assert list(tight.table(name).scan(batch_size=2)) == rows
+    assert tight.table(name).rows([key for key, _ in rows]) == rows
+    tight.delete_table(name, disable=True)

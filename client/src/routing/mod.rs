@@ -4,12 +4,14 @@
 
 mod map;
 mod masters;
+mod reply_memory;
 mod request;
 mod retry;
 mod routes;
 
 pub(crate) use map::{Region, Target};
 pub(crate) use masters::Masters;
+pub use reply_memory::ReplyMemory;
 pub(crate) use request::{CallKind, RegionRequest};
 pub(crate) use routes::Routes;
 

@@ -9,6 +9,7 @@ use terrace_proto::v1::call::Request;
 use terrace_proto::v1::error::Redirect;
 use terrace_proto::v1::reply::Response;
 
+use super::reply_memory::{Allowance, ReplyMemory};
 use super::retry::{FIRST_ATTEMPT_TIMEOUT, RetryState};
 use super::{Region, Routes, Target, in_doubt};
 use crate::net::{Failure, Server};
@@ -41,6 +42,8 @@ pub(crate) struct RegionRequest<'a> {
     in_doubt_ranges: Vec<KeyRange>,
     /// How often the deadline has been extended: see [`MAX_DEADLINE_EXTENSIONS`].
     extensions: u32,
+    /// Where the replies to gets and scans are reserved before they are requested, if anywhere.
+    pub memory: Option<&'a dyn ReplyMemory>,
 }
 
 impl<'a> RegionRequest<'a> {
@@ -52,6 +55,7 @@ impl<'a> RegionRequest<'a> {
             last: (0, 0),
             in_doubt_ranges: Vec::new(),
             extensions: 0,
+            memory: None,
         }
     }
 
@@ -98,6 +102,34 @@ impl<'a> RegionRequest<'a> {
         server: Arc<Server>,
         call: &mut v1::Call,
     ) -> Result<Option<Response>> {
+        match self.memory.and_then(|memory| Allowance::for_call(memory, call)) {
+            None => self.send(region, server, call).await,
+            // Boxed, so that it does not enlarge the future of every call.
+            Some(allowance) => Box::pin(self.send_within(allowance, region, server, call)).await,
+        }
+    }
+
+    /// Sends `call` once memory has been reserved for its reply, and again if the reply needs more.
+    async fn send_within(
+        &mut self,
+        mut allowance: Allowance<'_>,
+        region: &Region,
+        server: Arc<Server>,
+        call: &mut v1::Call,
+    ) -> Result<Option<Response>> {
+        loop {
+            let asked = Instant::now();
+            call.max_reply_bytes = allowance.reserve().await?;
+            // That wait has a timeout and an error of its own.
+            self.retry.deadline += asked.elapsed();
+            match self.send(region, server.clone(), call).await? {
+                Some(Response::TooLarge(bytes)) => allowance.raise_to(bytes),
+                response => return Ok(response.inspect(|response| allowance.keep(response))),
+            }
+        }
+    }
+
+    async fn send(&mut self, region: &Region, server: Arc<Server>, call: &mut v1::Call) -> Result<Option<Response>> {
         let started = Instant::now();
         let time_for_attempt = (self.kind != CallKind::Maintenance).then(|| self.retry.time_for_attempt(started));
         (call.region_id, call.epoch) = (region.id, region.epoch);

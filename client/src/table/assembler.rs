@@ -30,6 +30,15 @@ impl RowAssembler {
         self.ready.pop_front()
     }
 
+    pub fn is_empty(&self) -> bool {
+        self.ready.is_empty() && self.open.is_none()
+    }
+
+    /// The size of the cells that wait for the rest of their row.
+    pub fn open_bytes(&self) -> usize {
+        self.open.as_ref().map_or(0, |(_, bytes)| *bytes)
+    }
+
     /// The most rows that the next page should hold, a continued one included.
     pub fn rows_wanted(&self) -> Option<u64> {
         self.rows_left.map(|left| left.saturating_add(self.open.is_some().into()))

@@ -26,8 +26,8 @@ const MAX_CALL_BYTES: usize = 4 << 20;
 /// expense of the servers' other callers. A region has one log, so it gains least from more.
 pub(super) const MAX_LANES: usize = 16;
 const MAX_LANES_PER_REGION: usize = 4;
-/// A batch thus has 4,096 calls in flight at most. Each takes 16 KiB plus its payload from a server's quota of 96 MiB
-/// for one connection, so at this limit they may not all fit, and the rest wait.
+/// A batch thus has 4,096 calls in flight at most. Each takes over 16 KiB of its connection's share of a server's
+/// memory for requests, so at this limit they may not all fit, and the rest wait.
 const MAX_BUNDLE_LANES: usize = 256;
 
 /// One entry of a batch: a mutation, or a key to read.

@@ -3,6 +3,7 @@
 mod assembler;
 mod batch;
 mod count;
+mod cursor;
 mod explain;
 mod get;
 mod load;
@@ -14,11 +15,12 @@ mod write;
 use std::fmt;
 use std::sync::Arc;
 
+pub use cursor::{Cursor, Page};
 pub use explain::{Explanation, ReadStep};
 pub use scan::Rows;
 use terrace_env::time::Instant;
 
-use crate::routing::{CallKind, RegionRequest, Routes};
+use crate::routing::{CallKind, RegionRequest, ReplyMemory, Routes};
 use crate::{Client, Error, ErrorKind, Select};
 
 /// A handle on one table, from [`Client::table`]. It is cheap to clone, and has its client's timeout.
@@ -29,12 +31,13 @@ use crate::{Client, Error, ErrorKind, Select};
 pub struct Table {
     pub(crate) client: Client,
     pub(crate) routes: Arc<Routes>,
+    memory: Option<Arc<dyn ReplyMemory>>,
 }
 
 impl Client {
     /// A handle on a table. No server is asked: if there is no such table, the handle's calls fail.
     pub fn table(&self, name: impl AsRef<str>) -> Table {
-        Table { client: self.clone(), routes: self.routes(name.as_ref()) }
+        Table { client: self.clone(), routes: self.routes(name.as_ref()), memory: None }
     }
 }
 
@@ -44,11 +47,19 @@ impl Table {
         &self.routes.table
     }
 
+    /// A handle whose gets and scans reserve their replies in `memory` before they ask for them.
+    #[doc(hidden)]
+    pub fn with_reply_memory(self, memory: Arc<dyn ReplyMemory>) -> Self {
+        Self { memory: Some(memory), ..self }
+    }
+
     /// Begins a call whose timeout runs from `start`.
     fn region_request(&self, kind: CallKind, start: Instant) -> RegionRequest<'_> {
         let deadline =
             if kind == CallKind::Write { self.client.write_deadline(start) } else { self.client.read_deadline(start) };
-        RegionRequest::new(&self.routes, kind, deadline)
+        let mut request = RegionRequest::new(&self.routes, kind, deadline);
+        request.memory = self.memory.as_deref();
+        request
     }
 }
 

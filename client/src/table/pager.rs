@@ -37,6 +37,10 @@ impl Pager {
         &self.table
     }
 
+    pub fn table_mut(&mut self) -> &mut Table {
+        &mut self.table
+    }
+
     pub fn is_finished(&self) -> bool {
         self.has_begun && self.rest.is_none()
     }

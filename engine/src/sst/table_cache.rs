@@ -10,7 +10,8 @@ use terrace_store::{FileId, Store};
 use super::io::SstIo;
 use super::reader::Sst;
 
-/// Unlike RocksDB's table cache it evicts nothing: a reader lives for as long as a tree or a job refers to it.
+/// Unlike RocksDB's table cache it evicts nothing: a reader lives for as long as a tree or a job refers to it. A
+/// server bounds the descriptors beneath it, in the disk that it gives the engine.
 #[derive(Debug)]
 pub(crate) struct TableCache {
     pub io: Arc<SstIo>,

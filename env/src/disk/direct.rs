@@ -1,8 +1,10 @@
 //! Buffers for direct I/O, which moves only whole sectors, to and from aligned memory.
 
+use std::fmt::Debug;
 use std::fs;
 use std::ops::Range;
 use std::os::fd::RawFd;
+use std::sync::Arc;
 
 use bytes::{Buf, Bytes, BytesMut};
 
@@ -12,18 +14,25 @@ pub const DIRECT_ALIGNMENT: usize = 4096;
 /// A read that has been widened to whole sectors, and is yet to be made.
 #[derive(Debug)]
 pub struct DirectRead {
-    /// Open for as long as the file that prepared the read is.
+    /// Open for as long as both this read and the file that prepared it live.
     pub descriptor: RawFd,
     pub offset: u64,
     pub buffer: BytesMut,
     wanted: Range<usize>,
+    owner: Option<Arc<dyn Debug + Send + Sync>>,
 }
 
 impl DirectRead {
     pub(super) fn new(descriptor: RawFd, offset: u64, len: usize, alignment: usize) -> Self {
         let skip = (offset % alignment as u64) as usize;
         let buffer = aligned_buffer(skip + len, alignment);
-        Self { descriptor, offset: offset - skip as u64, buffer, wanted: skip..skip + len }
+        Self { descriptor, offset: offset - skip as u64, buffer, wanted: skip..skip + len, owner: None }
+    }
+
+    /// Keeps the owner of the descriptor alive with the read, for a file that may otherwise close it.
+    pub fn holding(mut self, owner: Arc<dyn Debug + Send + Sync>) -> Self {
+        self.owner = Some(owner);
+        self
     }
 
     /// How much of the buffer must be filled. The file may end in the rest.

@@ -4,7 +4,7 @@ use terrace_client::{Bytes, Error, Result, Row, Scan, Select, Table, limits};
 use terrace_common::text::quote;
 
 use super::results::RowList;
-use crate::memory::Reservation;
+use crate::memory::CallMemory;
 use crate::thrift::Value;
 
 /// A multi-row get is read in steps, so that a reply stops growing soon after its limit. The first step reads this many
@@ -14,7 +14,7 @@ const FIRST_STEP_ROWS: usize = 128;
 const MAX_STEP_ROWS: usize = 2048;
 const STEP_BYTES: usize = 8 << 20;
 
-pub async fn row(table: &Table, key: &[u8], select: &Select, memory: &mut Reservation<'_>) -> Result<Value> {
+pub async fn row(table: &Table, key: &[u8], select: &Select, memory: &CallMemory) -> Result<Value> {
     let mut list = RowList::default();
     if let Some(row) = table.get_with(key, select).await? {
         list.push(row, false, memory).await?;
@@ -22,7 +22,7 @@ pub async fn row(table: &Table, key: &[u8], select: &Select, memory: &mut Reserv
     Ok(list.finish())
 }
 
-pub async fn rows(table: &Table, mut keys: &[Bytes], select: &Select, memory: &mut Reservation<'_>) -> Result<Value> {
+pub async fn rows(table: &Table, mut keys: &[Bytes], select: &Select, memory: &CallMemory) -> Result<Value> {
     let (mut list, mut step) = (RowList::default(), FIRST_STEP_ROWS);
     while let Some(step_keys) = keys.split_off(..step.min(keys.len())).filter(|step_keys| !step_keys.is_empty()) {
         let before = list.bytes();

@@ -2,7 +2,7 @@
 
 use terrace_client::{Cell, Result, Row, TableInfo};
 
-use crate::memory::Reservation;
+use crate::memory::CallMemory;
 use crate::thrift::{Type, Value};
 
 pub fn table_names(tables: Vec<TableInfo>) -> Value {
@@ -15,7 +15,7 @@ pub fn table_states(tables: Vec<TableInfo>) -> Value {
 }
 
 /// A list of `TCell`.
-pub async fn cells(cells: Vec<Cell>, memory: &mut Reservation<'_>) -> Result<Value> {
+pub async fn cells(cells: Vec<Cell>, memory: &CallMemory) -> Result<Value> {
     let list = Value::List(Type::Struct, cells.into_iter().map(cell).collect());
     memory.grow_by(list.size()).await?;
     Ok(list)
@@ -34,7 +34,7 @@ pub struct RowList {
 
 impl RowList {
     /// Adds a row that has one version of each column. `sorted` fills `sortedColumns` in place of `columns`.
-    pub async fn push(&mut self, row: Row, sorted: bool, memory: &mut Reservation<'_>) -> Result<()> {
+    pub async fn push(&mut self, row: Row, sorted: bool, memory: &CallMemory) -> Result<()> {
         let named = row
             .cells
             .into_iter()

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
+use terrace_budget::RequestMemory;
 use terrace_client::{Client, Error, ErrorKind, Result, Scan, Select, Table};
 use terrace_common::text::quote;
 use terrace_env::time::Instant;
@@ -11,7 +12,7 @@ use super::args::{Args, OptionalField};
 use super::scan::{self, Scanners};
 use super::tables::{self, Compactions};
 use super::{read, results, thrift2, write};
-use crate::memory::Reservation;
+use crate::memory::CallMemory;
 use crate::meter::Meter;
 use crate::thrift::{ApplicationError, Fields, Header, MessageKind, Value, encode};
 
@@ -37,8 +38,8 @@ pub struct Service {
 }
 
 impl Service {
-    pub fn new(client: Client, meter: Arc<Meter>) -> Self {
-        Self { meter, client, scanners: Scanners::new(), compactions: Compactions::default() }
+    pub fn new(client: Client, meter: Arc<Meter>, memory: RequestMemory) -> Self {
+        Self { meter, client, scanners: Scanners::new(memory), compactions: Compactions::default() }
     }
 
     pub fn close_idle_scanners(&self) {
@@ -46,7 +47,7 @@ impl Service {
     }
 
     /// Carries out a call, and returns the encoded reply. `memory` grows to cover the rows that are read.
-    pub async fn answer(&self, header: &Header, arguments: Fields, memory: &mut Reservation<'_>) -> Vec<u8> {
+    pub async fn answer(&self, header: &Header, arguments: Fields, memory: &CallMemory) -> Vec<u8> {
         let method = str::from_utf8(&header.method).unwrap_or_default();
         let started = Instant::now();
         let answer = if thrift2::is_call(method, &arguments) {
@@ -80,7 +81,7 @@ impl Service {
         encode(header, MessageKind::Reply, field.as_slice())
     }
 
-    async fn call(&self, method: &str, args: &mut Args, memory: &mut Reservation<'_>) -> Result<Answer> {
+    async fn call(&self, method: &str, args: &mut Args, memory: &CallMemory) -> Result<Answer> {
         let client = &self.client;
         Ok(match method {
             "createTable" => {
@@ -126,18 +127,18 @@ impl Service {
             "append" => write::append(client, args.required(1, "the append")?, memory).await?.into(),
             "checkAndPut" => write::check_and_put(&self.table(args)?, args).await?.into(),
 
-            "scannerOpen" => self.open_range(args, None, 3, None).await?.into(),
-            "scannerOpenTs" => self.open_range(args, None, 3, Some(4)).await?.into(),
-            "scannerOpenWithStop" => self.open_range(args, Some(3), 4, None).await?.into(),
-            "scannerOpenWithStopTs" => self.open_range(args, Some(3), 4, Some(5)).await?.into(),
+            "scannerOpen" => self.open_range(memory, args, None, 3, None).await?.into(),
+            "scannerOpenTs" => self.open_range(memory, args, None, 3, Some(4)).await?.into(),
+            "scannerOpenWithStop" => self.open_range(memory, args, Some(3), 4, None).await?.into(),
+            "scannerOpenWithStopTs" => self.open_range(memory, args, Some(3), 4, Some(5)).await?.into(),
             "scannerOpenWithPrefix" => {
                 let scan =
                     Scan::new().ascending().prefix(args.bytes(2, "the prefix")?).select(args.select(Some(3), None)?);
-                self.scanners.open(&self.table(args)?, scan.into()).await?.into()
+                self.scanners.open(&self.table(args)?, scan.into(), memory).await?.into()
             }
             "scannerOpenWithScan" => {
                 let request = scan::Request::from_tscan(args.required(2, "the scan")?)?;
-                self.scanners.open(&self.table(args)?, request).await?.into()
+                self.scanners.open(&self.table(args)?, request, memory).await?.into()
             }
             "scannerGet" => self.scanners.fetch(args.scanner()?, 1, memory).await?.into(),
             "scannerGetList" => {
@@ -153,8 +154,8 @@ impl Service {
         Ok(self.client.table(args.table(1)?))
     }
 
-    async fn read_cells(&self, method: &str, args: &mut Args, memory: &mut Reservation<'_>) -> Result<Value> {
-        let (table, row, column) = (self.table(args)?, args.row(2)?, args.column(3)?);
+    async fn read_cells(&self, method: &str, args: &mut Args, memory: &CallMemory) -> Result<Value> {
+        let (table, row, column) = (memory.meter(self.table(args)?), args.row(2)?, args.column(3)?);
         let found = match method {
             "getRowOrBefore" => read::row_or_before(&table, &row, &column.family).await?,
             "getVerTs" => {
@@ -172,9 +173,9 @@ impl Service {
         args: &mut Args,
         columns: OptionalField,
         timestamp: OptionalField,
-        memory: &mut Reservation<'_>,
+        memory: &CallMemory,
     ) -> Result<Value> {
-        read::row(&self.table(args)?, &args.row(2)?, &args.select(columns, timestamp)?, memory).await
+        read::row(&memory.meter(self.table(args)?), &args.row(2)?, &args.select(columns, timestamp)?, memory).await
     }
 
     async fn read_rows(
@@ -182,14 +183,15 @@ impl Service {
         args: &mut Args,
         columns: OptionalField,
         timestamp: OptionalField,
-        memory: &mut Reservation<'_>,
+        memory: &CallMemory,
     ) -> Result<Value> {
         let keys = args.list(2, "the list of rows")?;
-        read::rows(&self.table(args)?, &keys, &args.select(columns, timestamp)?, memory).await
+        read::rows(&memory.meter(self.table(args)?), &keys, &args.select(columns, timestamp)?, memory).await
     }
 
     async fn open_range(
         &self,
+        memory: &CallMemory,
         args: &mut Args,
         stop: OptionalField,
         columns: i16,
@@ -202,7 +204,7 @@ impl Service {
         if let Some(stop) = stop {
             scan = scan.stop(args.bytes(stop, "the stop row")?);
         }
-        self.scanners.open(&self.table(args)?, scan.into()).await
+        self.scanners.open(&self.table(args)?, scan.into(), memory).await
     }
 }
 
@@ -232,11 +234,7 @@ fn exception(method: &str, error: &Error) -> (i16, Value) {
     match error.kind() {
         ErrorKind::AlreadyExists if method == "createTable" => (3, Value::Struct(vec![message])),
         ErrorKind::Invalid if RAISE_ILLEGAL_ARGUMENT.contains(&method) => (2, Value::Struct(vec![message])),
-        // The second field of `IOError` is `canRetry`. It is false for a fetch, since a scanner that has failed stays
-        // failed.
-        kind => {
-            let can_retry = kind == ErrorKind::Unavailable && !method.starts_with("scannerGet");
-            (1, Value::Struct(vec![message, (2, Value::Bool(can_retry))]))
-        }
+        // The second field of `IOError` is `canRetry`.
+        kind => (1, Value::Struct(vec![message, (2, Value::Bool(kind == ErrorKind::Unavailable))])),
     }
 }

@@ -6,7 +6,7 @@ use terrace_client::{Bytes, Client, Condition, Error, ErrorKind, Mutation, Outco
 
 use super::args::{Args, Column, OptionalField};
 use super::results;
-use crate::memory::Reservation;
+use crate::memory::CallMemory;
 use crate::thrift::Value;
 
 /// One of HBase's `Mutation`s. Its `writeToWAL` is ignored: every write is durable.
@@ -116,7 +116,7 @@ pub async fn increment_all(client: &Client, increments: Vec<Args>) -> Result<()>
     summarize(outcomes)
 }
 
-pub async fn append(client: &Client, mut fields: Args, memory: &mut Reservation<'_>) -> Result<Value> {
+pub async fn append(client: &Client, mut fields: Args, memory: &CallMemory) -> Result<Value> {
     let columns: Vec<Bytes> = fields.list(3, "the list of columns")?;
     let values: Vec<Bytes> = fields.list(4, "the list of values")?;
     if columns.len() != values.len() {

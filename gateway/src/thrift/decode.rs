@@ -10,8 +10,8 @@ use super::token::{Cursor, ReadError, Token, expect_call, malformed};
 use super::value::{Fields, Header, Protocol, Type, VALUE_OVERHEAD_BYTES, Value};
 
 /// The largest call, counting its bytes and the memory of its values. It holds several mutations of the largest size. A
-/// higher limit would need a larger memory pool.
-pub const MAX_CALL_BYTES: usize = 256 << 20;
+/// higher limit would let one call take more memory beyond the budget.
+pub(super) const MAX_CALL_BYTES: usize = 256 << 20;
 /// The deepest nesting of a call, which bounds the recursion when a value is measured or dropped. HBase's own calls go
 /// five deep.
 const MAX_DEPTH: usize = 32;

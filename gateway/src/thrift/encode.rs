@@ -4,9 +4,14 @@ use bytes::BufMut;
 
 use super::value::{Header, MessageKind, Protocol, Type, Value};
 
+/// More than a frame and a header take, beside the name of the method.
+const HEADER_BYTES: usize = 32;
+
 /// One whole message, in its frame if the header asks for one. The caller keeps it under 2 GiB.
 pub fn encode(header: &Header, kind: MessageKind, fields: &[(i16, Value)]) -> Vec<u8> {
-    let mut writer = Writer { out: Vec::with_capacity(256), compact: header.protocol == Protocol::Compact };
+    // A buffer that doubled as it grew would take up to three times a large reply's size.
+    let capacity = HEADER_BYTES + header.method.len() + fields.iter().map(|(_, value)| value.size()).sum::<usize>();
+    let mut writer = Writer { out: Vec::with_capacity(capacity), compact: header.protocol == Protocol::Compact };
     if header.framed {
         writer.out.put_u32(0);
     }

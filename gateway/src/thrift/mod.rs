@@ -22,6 +22,6 @@ mod tests;
 mod token;
 mod value;
 
-pub use decode::{Decoder, MAX_CALL_BYTES};
+pub use decode::Decoder;
 pub use encode::{ApplicationError, encode};
 pub use value::{Fields, Header, MessageKind, Type, Value};

@@ -124,6 +124,8 @@ impl Charge {
         let (rows, bytes) = match reply {
             Ok(Reply::Get(reply)) => (reply.results.len().max(1) as u64, 0),
             Ok(Reply::Scan(page)) => (terrace_proto::rows_in_page(page).max(1), 0),
+            // The gateway asks for these rows again.
+            Ok(Reply::TooLarge(_)) => (0, 0),
             Err(error) if error.kind() != v1::error::Kind::OutcomeUnknown => (0, 0),
             _ => return,
         };

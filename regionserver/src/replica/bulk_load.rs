@@ -4,15 +4,17 @@
 //! holds those reservations, and only in the term that made them. So the master's file collector, which asks the leader
 //! for the files in use, sees such files just as it sees those of a running compaction.
 
-use std::collections::HashMap;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use parking_lot::Mutex;
 use prost::Message;
+use terrace_budget::Account;
 use terrace_common::{Epoch, Error};
 use terrace_engine::Reservation;
 use terrace_env::crash_point;
+use terrace_env::task::OwnedTask;
 use terrace_env::time::sleep;
 use terrace_proto::cluster::region_command::Action;
 use terrace_proto::{cluster, v1};
@@ -25,15 +27,23 @@ use crate::quotas::Charge;
 
 /// How long a client has for its upload. The files of an abandoned load cannot be collected until then.
 const RESERVATION_TIMEOUT: Duration = Duration::from_mins(30);
-/// Bounds the memory that abandoned loads take in one region.
+/// Bounds the memory that loads take in one region. At this limit, those whose clients have gone give way to new ones.
 const MAX_RESERVATIONS: usize = 1024;
 /// With more runs in level 0, a load waits for compactions. That keeps loads from reaching the 12 runs at which the
 /// region's writes are paced.
 const MAX_LEVEL0_RUNS: usize = 8;
 const LEVEL0_POLL_INTERVAL: Duration = Duration::from_millis(100);
 
-/// Each reservation, with the term in which it was made.
-type Reservations = Mutex<HashMap<FileId, (Term, Arc<Reservation>)>>;
+type Reservations = Mutex<BTreeMap<FileId, (Arc<Load>, Arc<Reservation>)>>;
+
+/// What the reservations of one call share.
+struct Load {
+    term: Term,
+    /// A client may finish a load on another connection, so the end of this one only makes the load likely abandoned.
+    connection: Account,
+    /// Releases the reservations at their timeout. It is aborted once they are all gone.
+    _timer: OwnedTask<()>,
+}
 
 pub(crate) struct BulkLoader {
     peer: Arc<Peer>,
@@ -47,32 +57,32 @@ impl BulkLoader {
     }
 
     /// Reserves file names, and tells the client what it needs to write the files.
-    pub fn begin(&self, epoch: Epoch, begin: v1::BeginLoad) -> CallResult<v1::LoadTicket> {
+    pub fn begin(&self, epoch: Epoch, begin: v1::BeginLoad, connection: &Account) -> CallResult<v1::LoadTicket> {
         let peer = &self.peer;
         let (preconditions, view) = (peer.preconditions()?, peer.view());
         peer.check_route(epoch, true)?;
         check_enabled(&view)?;
         let mut reservations = self.reservations.lock();
         if reservations.len() + begin.files as usize > MAX_RESERVATIONS {
+            reservations.retain(|_, (load, _)| load.term == preconditions.term && !load.connection.is_closed());
+        }
+        if reservations.len() + begin.files as usize > MAX_RESERVATIONS {
             let message = format!("region {} has too many bulk loads under way", peer.id());
             return Err(Error::unavailable(message).into());
         }
-        let mut ids = Vec::new();
-        for _ in 0..begin.files {
-            let reservation = peer.machine.region.reserve_file();
-            ids.push(reservation.id);
-            reservations.insert(reservation.id, (preconditions.term, Arc::new(reservation)));
-        }
+        let reserved: Vec<_> = (0..begin.files).map(|_| peer.machine.region.reserve_file()).collect();
+        let ids: Vec<_> = reserved.iter().map(|reservation| reservation.id).collect();
         let files = ids.iter().map(ToString::to_string).collect();
-        if !ids.is_empty() {
-            let reservations = Arc::downgrade(&self.reservations);
-            peer.server.spawn(async move {
-                sleep(RESERVATION_TIMEOUT).await;
-                if let Some(reservations) = reservations.upgrade() {
-                    release(&reservations, ids);
-                }
-            });
-        }
+        let all = Arc::downgrade(&self.reservations);
+        let timer = OwnedTask::spawn(async move {
+            sleep(RESERVATION_TIMEOUT).await;
+            if let Some(reservations) = all.upgrade() {
+                release(&reservations, ids);
+            }
+            Ok(())
+        });
+        let load = Arc::new(Load { term: preconditions.term, connection: connection.clone(), _timer: timer });
+        reservations.extend(reserved.into_iter().map(|file| (file.id, (load.clone(), Arc::new(file)))));
         Ok(v1::LoadTicket {
             store: peer.server.engine.store().to_string(),
             cluster_id: peer.server.cluster.0,
@@ -122,8 +132,8 @@ impl BulkLoader {
     /// The reservation of a file, if it was made in `term`.
     fn hold(&self, id: FileId, term: Term) -> Option<Arc<Reservation>> {
         let reservations = self.reservations.lock();
-        let (reserved_in, reservation) = reservations.get(&id)?;
-        (*reserved_in == term).then(|| reservation.clone())
+        let (load, reservation) = reservations.get(&id)?;
+        (load.term == term).then(|| reservation.clone())
     }
 }
 

@@ -3,6 +3,7 @@
 use std::io;
 use std::net::SocketAddr;
 
+use terrace_budget::Budgets;
 use terrace_env::net::Listener;
 use terrace_env::time::timeout;
 use tokio::io::{AsyncRead, AsyncWrite};
@@ -30,9 +31,9 @@ pub(crate) struct HttpListener {
 }
 
 impl HttpListener {
-    pub fn new(listener: Listener, tls: Option<&Tls>) -> Self {
+    pub fn new(listener: Listener, tls: Option<&Tls>, budgets: Budgets) -> Self {
         let tls = tls.map(|tls| tls.http.clone().into());
-        Self { limiter: ConnectionLimiter::for_http(listener), tls, handshakes: JoinSet::new() }
+        Self { limiter: ConnectionLimiter::for_http(listener, budgets), tls, handshakes: JoinSet::new() }
     }
 }
 

@@ -1,4 +1,5 @@
 //! Limits a port's connections, so that they cannot use up the file descriptors that SSTs and the Raft log need.
+//! Each connection gets its account with the memory for requests here, and is closed here if its client stalls.
 
 use std::collections::HashMap;
 use std::io::{self, IoSlice};
@@ -9,7 +10,7 @@ use std::task::{Context, Poll};
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use rustix::process::{Resource, getrlimit};
+use terrace_budget::{Account, Budgets, ConnectionPermit, Pending, Port};
 use terrace_env::net::{Listener, Stream};
 use terrace_env::time::{Instant, sleep};
 use tokio::io::{AsyncRead, AsyncWrite, ReadBuf};
@@ -25,14 +26,13 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_secs(1);
 
 struct Limits {
     max_per_address: u64,
-    /// The port has one permit for every so many files that the process may open.
-    files_per_permit: u64,
+    port: Port,
 }
 
-/// gRPC may use half of the file descriptors. One address may be a proxy or a host with many clients, so it gets many.
-const GRPC_LIMITS: Limits = Limits { max_per_address: 4096, files_per_permit: 2 };
-/// HTTP serves only probes, scrapers and browsers, and may use an eighth.
-const HTTP_LIMITS: Limits = Limits { max_per_address: 256, files_per_permit: 8 };
+/// One address may be a proxy or a host with many clients, so it gets many.
+const GRPC_LIMITS: Limits = Limits { max_per_address: 4096, port: Port::Grpc };
+/// HTTP serves only probes, scrapers and browsers.
+const HTTP_LIMITS: Limits = Limits { max_per_address: 256, port: Port::Http };
 
 /// A listener that closes each new connection for which it has no permit.
 ///
@@ -41,40 +41,46 @@ const HTTP_LIMITS: Limits = Limits { max_per_address: 256, files_per_permit: 8 }
 pub(crate) struct ConnectionLimiter {
     listener: Listener,
     limits: Limits,
-    /// One lock guards both the total and the count of each address, which must agree.
-    counts: Arc<Mutex<PermitCounts>>,
+    budgets: Budgets,
+    counts: Arc<CountsByAddress>,
     last_warning: Option<Instant>,
 }
 
-#[derive(Default)]
-struct PermitCounts {
-    total: u64,
-    by_address: HashMap<IpAddr, u64>,
-}
+type CountsByAddress = Mutex<HashMap<IpAddr, u64>>;
 
 /// Counts as one connection from `address` until it is dropped.
 struct Permit {
     address: IpAddr,
-    counts: Arc<Mutex<PermitCounts>>,
+    counts: Arc<CountsByAddress>,
+    _descriptor: ConnectionPermit,
 }
 
 /// An accepted socket with its permit.
 pub(crate) struct Connection {
     _permit: Permit,
     socket: Stream,
+    account: Account,
+    /// Has a silent connection closed, such as one that never finishes its first request. HTTP/2's pings keep it open.
+    idle: Pending,
+    /// On the HTTP port only answers count as activity, or a client could send one request for ever.
+    counts_reads: bool,
 }
 
 impl ConnectionLimiter {
-    pub fn for_grpc(listener: Listener) -> Self {
-        Self::new(listener, GRPC_LIMITS)
+    pub fn for_grpc(listener: Listener, budgets: Budgets) -> Self {
+        Self::new(listener, GRPC_LIMITS, budgets)
     }
 
-    pub fn for_http(listener: Listener) -> Self {
-        Self::new(listener, HTTP_LIMITS)
+    pub fn for_http(listener: Listener, budgets: Budgets) -> Self {
+        Self::new(listener, HTTP_LIMITS, budgets)
     }
 
-    fn new(listener: Listener, limits: Limits) -> Self {
-        Self { listener, limits, counts: Arc::default(), last_warning: None }
+    fn new(listener: Listener, limits: Limits, budgets: Budgets) -> Self {
+        Self { listener, limits, budgets, counts: Arc::default(), last_warning: None }
+    }
+
+    fn port(&self) -> u16 {
+        self.local_addr().map_or(0, |address| address.port())
     }
 
     pub fn local_addr(&self) -> io::Result<SocketAddr> {
@@ -97,7 +103,9 @@ impl ConnectionLimiter {
                 Ok(permit) => {
                     // This fails only for a connection that has already closed, which its first read reports.
                     socket.set_keepalive(KEEPALIVE_IDLE).ok();
-                    return (Connection { _permit: permit, socket }, peer);
+                    let account = self.budgets.memory.open_account(self.port(), peer);
+                    let (idle, counts_reads) = (account.idle_timer().pending(), self.limits.port == Port::Grpc);
+                    return (Connection { _permit: permit, socket, account, idle, counts_reads }, peer);
                 }
                 Err(reason) => self.warn_of_refusal(peer.ip(), &reason),
             }
@@ -106,29 +114,27 @@ impl ConnectionLimiter {
 
     /// Fails with the reason for the log.
     fn try_acquire(&self, address: IpAddr) -> Result<Permit, String> {
-        // The limit is read each time, because an operator can change it while the process runs.
-        let files = getrlimit(Resource::Nofile).current.unwrap_or(u64::MAX);
+        let (descriptors, port) = (&self.budgets.descriptors, self.limits.port);
         let mut counts = self.counts.lock();
-        let free = (files / self.limits.files_per_permit).saturating_sub(counts.total);
-        let held = counts.by_address.get(&address).copied().unwrap_or(0);
+        let free = descriptors.free_connections(port);
+        let held = counts.get(&address).copied().unwrap_or(0);
         if held >= self.limits.max_per_address {
             return Err(format!("that address has {held} connections, which is the limit"));
         }
         if held >= free {
+            let files = descriptors.limit();
             return Err(format!(
                 "that address has {held} connections, and a limit of {files} open files leaves {free}"
             ));
         }
-        counts.total += 1;
-        *counts.by_address.entry(address).or_default() += 1;
-        Ok(Permit { address, counts: self.counts.clone() })
+        *counts.entry(address).or_default() += 1;
+        Ok(Permit { address, counts: self.counts.clone(), _descriptor: descriptors.connection(port) })
     }
 
     fn warn_of_refusal(&mut self, peer: IpAddr, reason: &str) {
         if self.last_warning.is_none_or(|at| at.elapsed() >= WARNING_INTERVAL) {
             self.last_warning = Some(Instant::now());
-            let port = self.local_addr().map_or(0, |address| address.port());
-            tracing::warn!("refused a connection from {peer} to port {port}: {reason}");
+            tracing::warn!("refused a connection from {peer} to port {}: {reason}", self.port());
         }
     }
 }
@@ -142,10 +148,30 @@ fn is_peer_error(error: &io::Error) -> bool {
 impl Drop for Permit {
     fn drop(&mut self) {
         let mut counts = self.counts.lock();
-        counts.total -= 1;
-        if let Some(held @ 2..) = counts.by_address.remove(&self.address) {
-            counts.by_address.insert(self.address, held - 1);
+        if let Some(held @ 2..) = counts.remove(&self.address) {
+            counts.insert(self.address, held - 1);
         }
+    }
+}
+
+impl Connection {
+    /// Passes on the outcome of a read or a write. One that would wait fails instead if the connection is to be closed.
+    fn observe<T>(&self, cx: &Context, outcome: Poll<io::Result<T>>, is_activity: bool) -> Poll<io::Result<T>> {
+        match outcome {
+            Poll::Pending => self.account.poll_closed(cx).map(|()| Err(io::ErrorKind::TimedOut.into())),
+            ready => {
+                if is_activity {
+                    self.idle.transfer().complete();
+                }
+                ready
+            }
+        }
+    }
+}
+
+impl Drop for Connection {
+    fn drop(&mut self) {
+        self.account.close();
     }
 }
 
@@ -160,17 +186,20 @@ impl Connected for Connection {
 
 impl AsyncRead for Connection {
     fn poll_read(mut self: Pin<&mut Self>, cx: &mut Context, buffer: &mut ReadBuf) -> Poll<io::Result<()>> {
-        Pin::new(&mut self.socket).poll_read(cx, buffer)
+        let outcome = Pin::new(&mut self.socket).poll_read(cx, buffer);
+        self.observe(cx, outcome, self.counts_reads)
     }
 }
 
 impl AsyncWrite for Connection {
     fn poll_write(mut self: Pin<&mut Self>, cx: &mut Context, bytes: &[u8]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write(cx, bytes)
+        let outcome = Pin::new(&mut self.socket).poll_write(cx, bytes);
+        self.observe(cx, outcome, true)
     }
 
     fn poll_write_vectored(mut self: Pin<&mut Self>, cx: &mut Context, parts: &[IoSlice]) -> Poll<io::Result<usize>> {
-        Pin::new(&mut self.socket).poll_write_vectored(cx, parts)
+        let outcome = Pin::new(&mut self.socket).poll_write_vectored(cx, parts);
+        self.observe(cx, outcome, true)
     }
 
     fn is_write_vectored(&self) -> bool {

@@ -21,6 +21,7 @@ const MEMORY_QUARTERS: u64 = 3;
 /// How many quarters of a byte a server needs for each byte of a budget. docs/operations.md has the formula.
 const CACHE_COST: u64 = 5;
 const MEMTABLE_COST: u64 = 8;
+const REQUEST_COST: u64 = 5;
 /// The budgets may take this many tenths of the data directory's file system.
 const DISK_TENTHS: u64 = 9;
 /// Each worker takes a thread from the pool of 512 that also reads files, and compactions have two for each.
@@ -29,7 +30,7 @@ const WORKERS_PER_CORE: usize = 8;
 /// A request to a directory takes a thread from that pool too.
 const MAX_DIRECTORY_REQUESTS: RequestLimits = RequestLimits { foreground: 192, background: 64 };
 /// A request to any other store takes a connection. Each priority may have one for this many file descriptors.
-const FILES_PER_REQUEST: u64 = 8;
+const FILES_PER_REQUEST: u64 = 16;
 
 /// What a node measures once, when it starts.
 #[derive(Debug, Clone, Copy)]
@@ -51,6 +52,7 @@ pub(crate) struct Effective {
     pub config: Config,
     pub engine: Limits,
     pub raft_log_bytes: u64,
+    pub request_bytes: u64,
     pub requests: RequestLimits,
     pub packs: bool,
     /// The cluster's settings, as they were given.
@@ -94,6 +96,7 @@ impl Effective {
                 compaction_workers: config.compaction_concurrency.unwrap_or(defaults.compaction_workers),
             },
             raft_log_bytes: sizing.raft_log_bytes,
+            request_bytes: sizing.request_bytes,
             requests: RequestLimits {
                 foreground: config.foreground_requests.unwrap_or(machine.own_requests.foreground),
                 background: config.background_requests.unwrap_or(machine.own_requests.background),
@@ -106,7 +109,7 @@ impl Effective {
     }
 
     fn clamp(&mut self, own: &Self, machine: &Machine) {
-        let Self { config, engine, raft_log_bytes, requests, limited_by, .. } = self;
+        let Self { config, engine, raft_log_bytes, request_bytes, requests, limited_by, .. } = self;
         let (Budgets { cache, memtables, fast }, own_budgets) = (&mut engine.budgets, own.engine.budgets);
         let mut note = |key: &str, limit: &str| drop(limited_by.insert(key.to_owned(), limit.to_owned()));
 
@@ -114,6 +117,7 @@ impl Effective {
         let claims = vec![
             Claim { key: "memtable.size", bytes: memtables, own_bytes: own_budgets.memtables, cost: MEMTABLE_COST },
             Claim { key: "cache.size", bytes: cache, own_bytes: own_budgets.cache, cost: CACHE_COST },
+            Claim { key: "request.memory", bytes: request_bytes, own_bytes: own.request_bytes, cost: REQUEST_COST },
         ];
         for key in share(memory.saturating_mul(MEMORY_QUARTERS), claims) {
             note(key, &format!("the server's {} of memory", format_size(memory)));
@@ -227,13 +231,14 @@ mod tests {
     #[test]
     fn a_value_beyond_the_machine_is_clamped_but_never_below_the_servers_own() {
         for (own, key, value, expected) in [
-            (&[][..], "cache.size", "8000000TiB", "4505MiB"),
+            (&[][..], "cache.size", "8000000TiB", "4377MiB"),
             (&["cache.size=64GiB"], "cache.size", "1TiB", "64GiB"),
-            (&[], "memtable.size", "8000000TiB", "2432MiB"),
+            (&[], "memtable.size", "8000000TiB", "2352MiB"),
+            (&[], "request.memory", "1TiB", "3481MiB"),
             (&[], "fast.capacity", "1TiB", "91648MiB"),
             (&[], "raft.log_size", "1TiB", "40GiB"),
             (&[], "compaction.concurrency", "1024", "16"),
-            (&[], "store.foreground_requests", "4096", "128"),
+            (&[], "store.foreground_requests", "4096", "64"),
         ] {
             let expected = (expected.to_owned(), Source::Cluster, true);
             assert_eq!(in_force(own, &[(key, value)], key), expected, "{key}");

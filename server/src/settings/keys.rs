@@ -67,6 +67,7 @@ pub(super) const KEYS: &[Key] = &[
     live("store.foreground_requests", Scope::All, |it| it.requests.foreground.to_string()),
     live("store.background_requests", Scope::All, |it| it.requests.background.to_string()),
     fixed("store.packs", Scope::RegionServers, |it| it.packs.to_string()),
+    live("request.memory", Scope::All, |it| exact_size(it.request_bytes)),
     live("shutdown.timeout", Scope::RegionServers, |it| format_duration(it.config.shutdown_timeout)),
     fixed("log.format", Scope::All, |it| if it.config.log_json { "json" } else { "text" }.to_owned()),
     live("log.slow_request", Scope::RegionServers, |it| match it.config.slow_request {

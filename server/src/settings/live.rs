@@ -4,6 +4,7 @@ use std::collections::BTreeMap;
 use std::path::PathBuf;
 use std::sync::Arc;
 
+use terrace_budget::RequestMemory;
 use terrace_common::Error;
 use terrace_common::text::quote;
 use terrace_env::disk::Disk;
@@ -27,6 +28,7 @@ use crate::options::Role;
 pub(crate) struct Targets {
     pub node: Node,
     pub store: Store,
+    pub request_memory: RequestMemory,
     pub region_server: Option<RegionServer>,
     /// The data directory, for the copy.
     pub disk: Arc<dyn Disk>,
@@ -97,6 +99,7 @@ impl LiveSettings {
 impl Targets {
     fn apply(&self, settings: &Effective) {
         self.node.set_log_bytes(settings.raft_log_bytes);
+        self.request_memory.resize(settings.request_bytes);
         // Before the engine, which sizes its uploads by these.
         self.store.set_limits(settings.requests);
         if let Some(server) = &self.region_server {

@@ -13,7 +13,7 @@ use crate::cache::lru::Lru;
 
 /// A lock is held for one lookup, so this many keep waits rare on the largest machines.
 const SHARDS: usize = 16;
-/// More open files would save a few `open` calls, but use up the process's descriptors.
+/// More open files would save a few `open` calls, but crowd SSTs out of a server's cache of descriptors.
 const MAX_OPEN_FILES: usize = 256;
 
 #[derive(Debug, Default)]

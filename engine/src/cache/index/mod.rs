@@ -28,7 +28,7 @@ use format::{TRAILER_BYTES, decode_trailer, open_record, record_bytes};
 const DIRECTORY: &str = "indexes";
 /// Follows the SST's id in an index file's name.
 const SUFFIX: &str = ".index";
-/// More open files would save `open` calls, but use up the process's descriptors.
+/// More open files would save `open` calls, but crowd SSTs out of a server's cache of descriptors.
 const MAX_OPEN_FILES: usize = 256;
 
 #[derive(Debug)]

@@ -1,19 +1,10 @@
-//! Protocol Buffers for gRPC, with a limit on the memory that decoding a client's message may take.
+//! Limits the memory that decoding a client's `Calls` message may take.
 //!
 //! An empty operation of a mutation is two bytes on the wire and over a hundred in memory. So the repeated fields of a
-//! long `Calls` message are counted before it is decoded.
+//! long message are counted before it is decoded.
 
-use std::any::TypeId;
-
-use bytes::Buf;
-use prost::Message;
 use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
 use terrace_common::{Cell, Error, limits};
-use tonic::Status;
-use tonic::codec::{BufferSettings, DecodeBuf, Decoder};
-use tonic_prost::{ProstCodec, ProstDecoder, ProstEncoder};
-
-use crate::v1;
 
 /// As many operations as the largest mutation can have, with a margin for the calls around it.
 const MAX_ITEMS: usize = limits::MUTATION_BYTES / Cell::OVERHEAD_BYTES + 10_000;
@@ -58,62 +49,22 @@ impl Shape {
     }
 }
 
-fn check_calls(bytes: &[u8]) -> Result<(), Error> {
+/// How many calls, rows and columns an encoded `Calls` message has. Fails if they are too many.
+pub fn count_call_items(bytes: &[u8]) -> Result<usize, Error> {
     let mut items = 0;
-    if bytes.len() > MAX_ITEMS {
-        CALLS.count(bytes, &mut items);
-    }
+    CALLS.count(bytes, &mut items);
     match items {
-        ..=MAX_ITEMS => Ok(()),
+        ..=MAX_ITEMS => Ok(items),
         _ => Err(Error::invalid(format!("the message is past the limit of {MAX_ITEMS} calls, rows and columns"))),
-    }
-}
-
-pub struct Codec<T, U>(ProstCodec<T, U>);
-
-impl<T, U> Default for Codec<T, U> {
-    fn default() -> Self {
-        Self(ProstCodec::default())
-    }
-}
-
-impl<T: Message + Send + 'static, U: Message + Default + Send + 'static> tonic::codec::Codec for Codec<T, U> {
-    type Encode = T;
-    type Decode = U;
-    type Encoder = ProstEncoder<T>;
-    type Decoder = CountingDecoder<U>;
-
-    fn encoder(&mut self) -> Self::Encoder {
-        self.0.encoder()
-    }
-
-    fn decoder(&mut self) -> Self::Decoder {
-        CountingDecoder(self.0.decoder())
-    }
-}
-
-pub struct CountingDecoder<U>(ProstDecoder<U>);
-
-impl<U: Message + Default + 'static> Decoder for CountingDecoder<U> {
-    type Item = U;
-    type Error = Status;
-
-    fn decode(&mut self, message: &mut DecodeBuf<'_>) -> Result<Option<U>, Status> {
-        if TypeId::of::<U>() == TypeId::of::<v1::Calls>() {
-            // tonic's buffer is contiguous, so its first chunk is the whole message.
-            check_calls(message.chunk()).map_err(crate::status)?;
-        }
-        self.0.decode(message)
-    }
-
-    fn buffer_settings(&self) -> BufferSettings {
-        self.0.buffer_settings()
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use prost::Message;
+
     use super::*;
+    use crate::v1;
     use crate::v1::call::Request;
 
     #[test]

@@ -1,0 +1,130 @@
+//! The layers that reserve memory for HTTP requests, and for gRPC calls other than data calls.
+//!
+//! A request reserves a fixed amount before its handler runs, and more for each message before that is read. The reply
+//! then counts with its real size until it has been written.
+
+use std::future::poll_fn;
+use std::net::SocketAddr;
+use std::pin::Pin;
+use std::sync::Arc;
+use std::time::Duration;
+
+use axum::body::{Body, HttpBody};
+use axum::extract::connect_info::Connected;
+use axum::extract::{ConnectInfo, Request, State};
+use axum::http::{StatusCode, header};
+use axum::middleware::Next;
+use axum::response::{IntoResponse, Response};
+use axum::serve::IncomingStream;
+use futures::stream;
+use terrace_budget::body::{MessageReader, ReplyBody, message_header};
+use terrace_budget::{Account, RequestMemory, Reservation, Stage};
+use terrace_proto::status;
+use tokio::sync::Mutex;
+use tonic::Status;
+use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
+
+use super::HttpListener;
+
+/// The data service reserves its own memory. Calls between nodes reserve none: admitted writes need them to finish, and
+/// their senders bound them.
+const UNMETERED_SERVICES: [&str; 2] = ["/terrace.v1.Data/", "/terrace.cluster."];
+/// Probes have replies of a few bytes, and an overloaded server must not seem dead.
+const UNMETERED_PAGES: [&str; 2] = ["/healthz", "/readyz"];
+/// What a handler reserves, which covers all but lists of thousands of regions.
+const HANDLER_BYTES: usize = 256 << 10;
+/// tonic's default limit, which all the metered services have.
+const MAX_MESSAGE_BYTES: usize = 4 << 20;
+/// A message is in memory here and in tonic, and decoding short keys multiplies its size.
+const MESSAGE_COPIES: usize = 8;
+/// It outlasts the closing of a few stalled connections, and leaves a client time to try again.
+const WAIT_TIMEOUT: Duration = Duration::from_secs(10);
+
+/// The address of an HTTP request's client.
+#[derive(Clone)]
+pub(crate) struct HttpPeer(pub SocketAddr);
+
+impl Connected<IncomingStream<'_, HttpListener>> for HttpPeer {
+    fn connect_info(stream: IncomingStream<'_, HttpListener>) -> Self {
+        Self(*stream.remote_addr())
+    }
+}
+
+/// The state is the budget and the local port. No page reads its request's body.
+pub(crate) async fn meter_http(
+    State((memory, port)): State<(RequestMemory, u16)>,
+    ConnectInfo(HttpPeer(peer)): ConnectInfo<HttpPeer>,
+    request: Request,
+    next: Next,
+) -> Response {
+    if UNMETERED_PAGES.contains(&request.uri().path()) {
+        return next.run(request).await;
+    }
+    let account = memory.account_of(port, peer);
+    let mut handler = account.reservation(Stage::Admin);
+    if let Err(refusal) = handler.grow_within(HANDLER_BYTES, WAIT_TIMEOUT).await {
+        return (StatusCode::SERVICE_UNAVAILABLE, format!("{refusal}\n")).into_response();
+    }
+    let mut response = next.run(request).await;
+    if let Some(len) = response.body().size_hint().exact() {
+        response.headers_mut().entry(header::CONTENT_LENGTH).or_insert(len.into());
+    }
+    meter_response(response, account)
+}
+
+pub(crate) async fn meter_grpc(State(memory): State<RequestMemory>, request: Request, next: Next) -> Response {
+    if UNMETERED_SERVICES.iter().any(|service| request.uri().path().starts_with(service)) {
+        return next.run(request).await;
+    }
+    let extensions = request.extensions();
+    let tcp = extensions.get().or_else(|| extensions.get().map(TlsConnectInfo::<TcpConnectInfo>::get_ref));
+    let account = match tcp.and_then(|tcp: &TcpConnectInfo| tcp.local_addr.zip(tcp.remote_addr)) {
+        Some((local, peer)) => memory.account_of(local.port(), peer),
+        None => memory.account(),
+    };
+    let mut handler = account.reservation(Stage::Admin);
+    if let Err(refusal) = handler.grow_within(HANDLER_BYTES, WAIT_TIMEOUT).await {
+        return status(refusal).into_http();
+    }
+    // The handler drops the body once it has the message, and a streaming one returns while the body lives on.
+    let handler = Arc::new(Mutex::new(handler));
+    let request = request.map(|body| meter_messages(body, &account, handler.clone()));
+    meter_response(next.run(request).await, account)
+}
+
+/// Passes on each message whole, once `memory` covers it.
+///
+/// The call holds memory from its start, so any wait for its client counts as a stall, even between two messages.
+fn meter_messages(body: Body, account: &Account, memory: Arc<Mutex<Reservation>>) -> Body {
+    let transfer = account.transfer();
+    let reader = MessageReader::new(tonic::body::Body::new(body), MAX_MESSAGE_BYTES, transfer.clone());
+    Body::from_stream(stream::try_unfold((reader, transfer, memory), |(mut reader, transfer, memory)| async move {
+        let pending = transfer.pending();
+        let Some(len) = reader.next_len().await? else { return Ok::<_, Status>(None) };
+        drop(pending);
+        memory.lock().await.grow_within(HANDLER_BYTES + MESSAGE_COPIES * len, WAIT_TIMEOUT).await.map_err(status)?;
+        let mut message = message_header(len).to_vec();
+        reader.read_to(len, &mut message).await?;
+        Ok(Some((message, (reader, transfer, memory))))
+    }))
+}
+
+fn meter_response(response: Response, account: Account) -> Response {
+    // gRPC sends an error in the headers alone, which must then end the stream.
+    if response.body().is_end_stream() {
+        return response;
+    }
+    let transfer = account.transfer();
+    response.map(|body| {
+        let frames = stream::unfold((body, account), async |(mut body, account)| {
+            let frame = poll_fn(|context| Pin::new(&mut body).poll_frame(context)).await?;
+            let reserved = frame.map_err(|cause| Status::from_error(cause.into_inner())).map(|frame| {
+                let mut memory = account.reservation(Stage::Admin);
+                memory.resize(frame.data_ref().map_or(0, |bytes| bytes.len()));
+                (frame, vec![memory])
+            });
+            Some((reserved, (body, account)))
+        });
+        Body::new(ReplyBody::new(frames, transfer))
+    })
+}
