@@ -1,6 +1,7 @@
 //! Runs Terrace and the configurations of a *peer*, such as RocksDB, in turn, and keeps the peer's best
 //! configuration for each figure.
 
+use std::collections::BTreeSet;
 use std::fmt::Display;
 use std::sync::Arc;
 use std::time::Duration;
@@ -61,9 +62,9 @@ pub async fn contest<S: Display>(
     let setups = if settings.alone { &[] } else { setups };
     let (mut our_runs, mut their_runs) = (Vec::new(), vec![Vec::new(); setups.len()]);
     for round in 1..=settings.runs {
-        our_runs.push(show(round, "Terrace", ours().await?));
+        our_runs.push(show(format!("run {round}"), "Terrace", ours().await?));
         for (setup, runs) in setups.iter().zip(&mut their_runs) {
-            runs.push(show(round, setup, theirs(setup).await?));
+            runs.push(show(format!("run {round}"), setup, theirs(setup).await?));
         }
     }
     let values = |runs: &[Vec<Figure>], at: usize| Vec::from_iter(runs.iter().map(|run| run[at].value));
@@ -82,9 +83,25 @@ pub async fn contest<S: Display>(
     Ok(our_runs[0].iter().cloned().enumerate().map(row).collect())
 }
 
-fn show(round: u32, who: impl Display, figures: Vec<Figure>) -> Vec<Figure> {
-    let values = figures.iter().map(|figure| number(figure.value));
-    eprintln!("run {round}, {who}: {}", values.collect::<Vec<_>>().join("  "));
+/// Runs each set-up once, and keeps those that are best at some rate. So the rounds can be long, and still take little time.
+pub async fn screen<S: Display + Copy>(
+    settings: &Settings,
+    setups: &[S],
+    theirs: impl AsyncFn(&S) -> Result<Vec<Figure>>,
+) -> Result<Vec<S>> {
+    let mut runs = Vec::new();
+    for setup in setups.iter().filter(|_| !settings.alone) {
+        runs.push(show("screening", setup, theirs(setup).await?));
+    }
+    let figures = runs.first().into_iter().flatten().enumerate();
+    let rates = figures.filter(|(_, figure)| matches!(figure.kind, Kind::Rate { .. }));
+    let best = |(at, _): (usize, _)| (0..runs.len()).max_by(|a, b| runs[*a][at].value.total_cmp(&runs[*b][at].value));
+    Ok(BTreeSet::from_iter(rates.filter_map(best)).into_iter().map(|best| setups[best]).collect())
+}
+
+fn show(stage: impl Display, who: impl Display, figures: Vec<Figure>) -> Vec<Figure> {
+    let values = figures.iter().map(|figure| format!("{}: {}", figure.name, number(figure.value)));
+    eprintln!("{stage}, {who}. {}", values.collect::<Vec<_>>().join(". "));
     figures
 }
 
@@ -97,9 +114,12 @@ pub struct Work {
 }
 
 impl Work {
+    pub async fn run<S: Store>(self, table: &Arc<Loaded<S>>, until: Until) -> Result<Timing> {
+        Ok(run(table.clients(self.clients, self.mix, self.distribution), until).await?.1)
+    }
+
     pub async fn measure<S: Store>(self, table: &Arc<Loaded<S>>, warm_up: Duration, time: Duration) -> Result<Timing> {
-        let (clients, _) =
-            run(table.clients(self.clients, self.mix, self.distribution), Until::Elapsed(warm_up)).await?;
-        Ok(run(clients, Until::Elapsed(time)).await?.1)
+        self.run(table, Until::Elapsed(warm_up)).await?;
+        self.run(table, Until::Elapsed(time)).await
     }
 }

@@ -30,7 +30,7 @@ struct Settings {
     /// How often each side is run
     #[arg(long, default_value_t = 3, value_parser = clap::value_parser!(u32).range(1..))]
     runs: u32,
-    /// How long each workload is measured in each run [default: 3s, or for `store` as in `terrace bench store`]
+    /// How long each workload is measured in each run [default: long enough for that workload to be steady]
     #[arg(long, value_parser = terrace_common::text::parse_duration)]
     time: Option<Duration>,
     /// Run only the workloads with these names
@@ -43,7 +43,7 @@ struct Settings {
     #[arg(long)]
     alone: bool,
     /// Put the tables into docs/performance.md, and the plots beside it
-    #[arg(long, conflicts_with_all = ["only", "alone", "scale"])]
+    #[arg(long, conflicts_with_all = ["only", "alone", "scale", "time"])]
     publish: bool,
 }
 
@@ -57,7 +57,7 @@ enum Comparison {
     OneDisk,
     /// Three replicas and three members of etcd
     Replicated,
-    /// Three servers on a fast and a slow disk, with no peer
+    /// Three servers on a fast and a slow disk, at a tenth of the size and with no peer
     TieredCluster,
 }
 
@@ -66,8 +66,8 @@ impl Settings {
         self.only.is_empty() || self.only.iter().any(|name| name == workload)
     }
 
-    fn time(&self) -> Duration {
-        self.time.unwrap_or(Duration::from_secs(3))
+    fn time(&self, usual_seconds: u64) -> Duration {
+        self.time.unwrap_or(Duration::from_secs(usual_seconds))
     }
 
     fn scaled(&self, usual: u64) -> u64 {
@@ -87,6 +87,9 @@ async fn main() -> Result {
             Comparison::Replicated => ("replicated", replicated::compare(&settings).await?),
             Comparison::TieredCluster => ("tiered-cluster", tiered::in_cluster(&settings).await?),
         };
+        if rows.is_empty() {
+            return Err(format!("--only names no workload of the comparison {name}").into());
+        }
         println!("{}", report::table(&rows));
         if settings.publish {
             report::publish(name, &rows)?;

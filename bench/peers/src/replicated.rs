@@ -12,6 +12,8 @@ use crate::contest::{Figure, Row, Work, contest};
 use crate::etcd::Etcd;
 
 const RECORDS: u64 = 5_000;
+/// The records stay in memory on both sides, so a figure is soon steady.
+const SECONDS: u64 = 6;
 
 /// How many connections etcd's clients share.
 struct Connections(usize);
@@ -41,7 +43,7 @@ async fn run(settings: &Settings, store: impl Store) -> Result<Vec<Figure>> {
                 continue;
             }
             let work = Work { clients, mix, distribution: Distribution::Uniform };
-            let timing = work.measure(&table, settings.time() / 8, settings.time()).await?;
+            let timing = work.measure(&table, settings.time(SECONDS) / 8, settings.time(SECONDS)).await?;
             figures.extend(match clients {
                 1 => [
                     Figure::rate(format!("One client, {name}/s"), timing.ops_per_second, None),

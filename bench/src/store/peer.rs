@@ -3,16 +3,15 @@
 use std::time::Duration;
 
 use super::bench::{HOTSPOT_TIME, INSERTS_TIME, ROWS};
-use super::dataset::{Dataset, ROW_BYTES};
+use super::dataset::Dataset;
 use super::plan::{self, Scenario};
 use super::s3::S3Model;
-use super::steady::{self, HOTSPOT, HOTSPOT_CLIENTS, INSERT_PERCENT};
+use super::steady::{self, HotspotRun, WITH_INSERTS};
 use super::subject::{Scannable, Subject, start_model};
 use super::{StoreBench, cold};
 use crate::cluster::Result;
-use crate::measure::{Until, run};
-use crate::report::{Figures, Metric, Report, Variant};
-use crate::workload::{Loaded, Mix};
+use crate::report::{Report, Variant};
+use crate::workload::Mix;
 
 /// A database that keeps its files in the model of S3.
 pub trait Peer {
@@ -47,6 +46,7 @@ async fn measure_group(
     duration: Option<Duration>,
 ) -> Result<Vec<Variant>> {
     let load = steady::load(subject).await?;
+    let hotspot = |mix, usual| HotspotRun::measure(subject, mix, duration.unwrap_or(usual), async || Ok(()));
     let mut variants = Vec::new();
     for scenario in group {
         let figures = match scenario {
@@ -54,32 +54,11 @@ async fn measure_group(
             Scenario::ColdGet => cold::gets(subject).await?,
             Scenario::ShortScans => cold::short_scans(subject).await?,
             Scenario::Scan => cold::scan(subject).await?,
-            Scenario::Hotspot => hotspot(subject, duration.unwrap_or(HOTSPOT_TIME)).await?,
-            Scenario::Inserts => inserts(subject, duration.unwrap_or(INSERTS_TIME)).await?,
+            Scenario::Hotspot => hotspot(Mix::READS, HOTSPOT_TIME).await?.figures_of_reads(),
+            Scenario::Inserts => hotspot(WITH_INSERTS, INSERTS_TIME).await?.figures_of_inserts(),
             other => return Err(format!("the scenario {} needs a cluster of Terrace", other.name()).into()),
         };
         variants.push(Variant::new(scenario.name(), &[figures]));
     }
     Ok(variants)
-}
-
-/// The rate is that of the last quarter, as for Terrace.
-async fn hotspot(subject: &Subject<impl Scannable>, duration: Duration) -> Result<Figures> {
-    let table = Loaded::attach(subject.table.clone(), subject.dataset.records());
-    let clients = table.clients(HOTSPOT_CLIENTS, Mix::READS, HOTSPOT);
-    let (clients, _) = run(clients, Until::Elapsed(duration * 3 / 4)).await?;
-    let (_, last_quarter) = run(clients, Until::Elapsed(duration / 4)).await?;
-    Ok(vec![(Metric::OpsPerSecond, last_quarter.ops_per_second)])
-}
-
-async fn inserts(subject: &Subject<impl Scannable>, duration: Duration) -> Result<Figures> {
-    let table = Loaded::attach(subject.table.clone(), subject.dataset.records());
-    let clients = table.clients(HOTSPOT_CLIENTS, Mix::with_inserts(INSERT_PERCENT), HOTSPOT);
-    let before = subject.model.counts();
-    let (_, timing) = run(clients, Until::Elapsed(duration)).await?;
-    let uploaded = subject.model.counts().since(before).put_bytes as f64;
-    Ok(vec![
-        (Metric::OpsPerSecond, timing.ops_per_second),
-        (Metric::UploadRatio, uploaded / (table.inserted() as f64 * ROW_BYTES)),
-    ])
 }

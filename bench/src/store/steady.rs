@@ -11,13 +11,13 @@ use super::dataset::{self, ROW_BYTES};
 use super::subject::{Scannable, Subject};
 use super::testbed::Testbed;
 use crate::cluster::Result;
-use crate::measure::{Timing, Until, run};
+use crate::measure::{Until, run};
 use crate::report::{Figures, Metric};
 use crate::workload::{Distribution, Loaded, Mix};
 
-pub(super) const HOTSPOT_CLIENTS: usize = 128;
-pub(super) const HOTSPOT: Distribution = Distribution::FivePercent(0);
-pub(super) const INSERT_PERCENT: u32 = 25;
+const HOTSPOT_CLIENTS: usize = 128;
+const HOTSPOT: Distribution = Distribution::FivePercent(0);
+pub(super) const WITH_INSERTS: Mix = Mix::with_inserts(25);
 /// Just under the 95% of reads that go to the hot rows.
 const FAST_HIT_TARGET: f64 = 0.93;
 /// As in `terrace bench ycsb`.
@@ -101,70 +101,95 @@ impl Served {
 }
 
 /// What the hotspot's clients did.
-struct HotspotRun {
+pub(super) struct HotspotRun {
     ops_per_second: f64,
-    last_quarter: Timing,
     /// Over the last quarter.
-    fast_hits: f64,
-    /// When the first second with [`FAST_HIT_TARGET`] ended. Infinite if there was none.
-    seconds_to_target: f64,
+    final_ops_per_second: f64,
     inserted: u64,
+    uploaded_bytes: u64,
+    puts: u64,
 }
 
-async fn run_hotspot(testbed: &Testbed, mix: Mix, duration: Duration) -> Result<HotspotRun> {
-    let table = Loaded::attach(testbed.subject.table.clone(), testbed.subject.dataset.records());
-    let (start, reached_target) = (Instant::now(), Cell::new(None));
+impl HotspotRun {
+    pub async fn measure(
+        subject: &Subject<impl Scannable>,
+        mix: Mix,
+        duration: Duration,
+        before_last_quarter: impl AsyncFnOnce() -> Result,
+    ) -> Result<Self> {
+        let table = Loaded::attach(subject.table.clone(), subject.dataset.records());
+        let clients = table.clients(HOTSPOT_CLIENTS, mix, HOTSPOT);
+        let (start, before) = (Instant::now(), subject.model.counts());
+        let (clients, earlier) = run(clients, Until::Elapsed(duration * 3 / 4)).await?;
+        before_last_quarter().await?;
+        let (_, last_quarter) = run(clients, Until::Elapsed(duration / 4)).await?;
+        let counts = subject.model.counts().since(before);
+        Ok(Self {
+            ops_per_second: (earlier.operations + last_quarter.operations) as f64 / start.elapsed().as_secs_f64(),
+            final_ops_per_second: last_quarter.ops_per_second,
+            inserted: table.inserted(),
+            uploaded_bytes: counts.put_bytes,
+            puts: counts.puts,
+        })
+    }
+
+    /// Reads start from cold, so only their last quarter counts.
+    pub fn figures_of_reads(&self) -> Figures {
+        vec![(Metric::OpsPerSecond, self.final_ops_per_second)]
+    }
+
+    pub fn figures_of_inserts(&self) -> Figures {
+        vec![
+            (Metric::OpsPerSecond, self.ops_per_second),
+            (Metric::FinalOpsPerSecond, self.final_ops_per_second),
+            (Metric::UploadRatio, self.uploaded_bytes as f64 / (self.inserted as f64 * ROW_BYTES)),
+            (Metric::Puts, self.puts as f64),
+        ]
+    }
+}
+
+/// Runs the hotspot on a cluster. Also returns the share of fast hits in the last quarter.
+async fn run_with_fast_hits(testbed: &Testbed, mix: Mix, duration: Duration) -> Result<(HotspotRun, f64)> {
+    let mut before = Served::default();
+    let sample = async || Served::now(testbed).await.map(|served| before = served);
+    let run = HotspotRun::measure(&testbed.subject, mix, duration, sample).await?;
+    Ok((run, Served::now(testbed).await?.fast_hits_since(before)))
+}
+
+pub(super) async fn hotspot(testbed: &Testbed, duration: Duration) -> Result<Figures> {
+    // When the first second with `FAST_HIT_TARGET` ended.
+    let (start, seconds_to_target) = (Instant::now(), Cell::new(f64::INFINITY));
     let watch = async {
         let mut previous = Served::now(testbed).await?;
-        while reached_target.get().is_none() {
+        while seconds_to_target.get().is_infinite() {
             sleep(Duration::from_secs(1)).await;
             let current = Served::now(testbed).await?;
             if current.fast_hits_since(previous) >= FAST_HIT_TARGET {
-                reached_target.set(Some(start.elapsed()));
+                seconds_to_target.set(start.elapsed().as_secs_f64());
             }
             previous = current;
         }
         std::future::pending().await
     };
-    let work = async {
-        let clients = table.clients(HOTSPOT_CLIENTS, mix, HOTSPOT);
-        let (clients, earlier) = run(clients, Until::Elapsed(duration * 3 / 4)).await?;
-        let before = Served::now(testbed).await?;
-        let (_, last_quarter) = run(clients, Until::Elapsed(duration / 4)).await?;
-        let ops_per_second = (earlier.operations + last_quarter.operations) as f64 / start.elapsed().as_secs_f64();
-        let fast_hits = Served::now(testbed).await?.fast_hits_since(before);
-        let seconds_to_target = reached_target.get().map_or(f64::INFINITY, |time| time.as_secs_f64());
-        Ok(HotspotRun { ops_per_second, last_quarter, fast_hits, seconds_to_target, inserted: table.inserted() })
-    };
-    tokio::select! {
+    let (run, fast_hits) = tokio::select! {
         failed = watch => failed,
-        finished = work => finished,
-    }
-}
-
-pub(super) async fn hotspot(testbed: &Testbed, duration: Duration) -> Result<Figures> {
-    let run = run_hotspot(testbed, Mix::READS, duration).await?;
-    Ok(vec![
-        (Metric::OpsPerSecond, run.last_quarter.ops_per_second),
-        (Metric::FastHitRatio, run.fast_hits),
-        (Metric::SecondsToFastHitTarget, run.seconds_to_target),
+        finished = run_with_fast_hits(testbed, Mix::READS, duration) => finished,
+    }?;
+    let mut figures = run.figures_of_reads();
+    figures.extend([
+        (Metric::FastHitRatio, fast_hits),
+        (Metric::SecondsToFastHitTarget, seconds_to_target.get()),
         (Metric::PeakMemoryMib, testbed.peak_memory_mib()?),
-    ])
+    ]);
+    Ok(figures)
 }
 
 /// Runs after [`hotspot`], so the hot rows are already on local disk.
 pub(super) async fn inserts(testbed: &Testbed, duration: Duration) -> Result<Figures> {
-    let before = testbed.subject.model.counts();
-    let run = run_hotspot(testbed, Mix::with_inserts(INSERT_PERCENT), duration).await?;
-    let counts = testbed.subject.model.counts().since(before);
-    Ok(vec![
-        (Metric::OpsPerSecond, run.ops_per_second),
-        (Metric::FinalOpsPerSecond, run.last_quarter.ops_per_second),
-        (Metric::FastHitRatio, run.fast_hits),
-        (Metric::UploadRatio, counts.put_bytes as f64 / (run.inserted as f64 * ROW_BYTES)),
-        (Metric::Puts, counts.puts as f64),
-        (Metric::PeakMemoryMib, testbed.peak_memory_mib()?),
-    ])
+    let (run, fast_hits) = run_with_fast_hits(testbed, WITH_INSERTS, duration).await?;
+    let mut figures = run.figures_of_inserts();
+    figures.extend([(Metric::FastHitRatio, fast_hits), (Metric::PeakMemoryMib, testbed.peak_memory_mib()?)]);
+    Ok(figures)
 }
 
 /// Uniform requests to a table that fits in memory, after a warm-up of a fifth of `duration`.

@@ -52,6 +52,7 @@ pub struct Loaded<S> {
     records: Records,
     /// A scan that returns fewer rows than its limit must have reached this key.
     highest_key: String,
+    next_seed: AtomicU64,
     next_insert: AtomicU64,
     /// Every record with a lower number has been acknowledged, and may be read.
     present: AtomicU64,
@@ -84,7 +85,8 @@ impl<S: Store> Loaded<S> {
     pub fn attach(store: S, records: Records) -> Arc<Self> {
         let highest_key = (0..records.count).map(|record| records.key_of(record)).max().unwrap_or_default();
         let (next_insert, present) = (records.count.into(), records.count.into());
-        Arc::new(Self { store, records, highest_key, next_insert, present, out_of_order: Mutex::default() })
+        let (next_seed, out_of_order) = (AtomicU64::new(0), Mutex::default());
+        Arc::new(Self { store, records, highest_key, next_seed, next_insert, present, out_of_order })
     }
 
     /// How many records clients have added.
@@ -92,7 +94,8 @@ impl<S: Store> Loaded<S> {
         self.present.load(Ordering::Acquire) - self.records.count
     }
 
-    /// Clients that make the same requests in every run, inserts aside.
+    /// Clients that make the same requests in every run, inserts aside. Those of a later call make other requests than
+    /// earlier ones, which would otherwise have brought their cold rows into the caches.
     pub fn clients(self: &Arc<Self>, count: usize, mix: Mix, distribution: Distribution) -> Vec<Worker<S>> {
         let worker = |seed| Worker {
             table: self.clone(),
@@ -100,7 +103,8 @@ impl<S: Store> Loaded<S> {
             chooser: Chooser::new(distribution, self.records.count),
             rng: SmallRng::seed_from_u64(seed),
         };
-        (0..count as u64).map(worker).collect()
+        let first_seed = self.next_seed.fetch_add(count as u64, Ordering::Relaxed);
+        (first_seed..).take(count).map(worker).collect()
     }
 
     async fn read(&self, key: &str) -> Result<()> {

@@ -78,6 +78,18 @@ async fn each_workload_has_the_mix_of_ycsb() {
 }
 
 #[tokio::test]
+async fn later_clients_do_not_repeat_the_requests_of_earlier_ones() {
+    let first_draws = || {
+        let store = Fake { rows: Mutex::default(), counts: Mutex::default(), spoil: |_| {} };
+        let table = Loaded::attach(store, Records::new(50, 1, Lengths::Fixed(16)));
+        let clients = (0..3).flat_map(|_| table.clients(4, Mix::READS, Distribution::Uniform));
+        BTreeSet::from_iter(clients.map(|mut client| client.rng.random::<u64>()))
+    };
+    assert_eq!(first_draws().len(), 12);
+    assert_eq!(first_draws(), first_draws());
+}
+
+#[tokio::test]
 async fn a_store_that_answers_wrongly_fails_the_benchmark() {
     let assert_caught = async |name, spoil, cause| {
         let error = percentages(name, spoil).await.unwrap_err();
