@@ -122,6 +122,8 @@ impl Tuning {
     pub fn for_budgets(budgets: Budgets) -> Self {
         // A quarter of the budget leaves memory for writes while memtables are flushed.
         let flush_bytes = (budgets.memtables / 4).clamp(1, 64 << 20);
+        // The inputs and outputs of one compaction then about fit in the working space, an eighth of the disk.
+        let file_bytes = (budgets.fast / 64).clamp(256 << 10, MAX_FILE_BYTES);
         let workers = workers_for(parallelism());
         Self {
             block_min_bytes: 4 << 10,
@@ -130,10 +132,11 @@ impl Tuning {
             partition_bytes: 4 << 10,
             piece_bytes: 32 << 10,
             flush_bytes,
-            // The inputs and outputs of one compaction then about fit in the working space, an eighth of the disk.
-            file_bytes: (budgets.fast / 64).clamp(256 << 10, MAX_FILE_BYTES),
+            file_bytes,
             level0_runs: 4,
-            level_bytes: (8 * flush_bytes).max(1 << 20),
+            // A level of one or two SSTs would rewrite most of the next level each time that it overflows. Four SSTs, and
+            // half as much from level 0, still fit in the working space.
+            level_bytes: (8 * flush_bytes).max(4 * file_bytes),
             page_bytes: 1 << 20,
             trim_every: Duration::from_secs(30),
             score_merge_interval: Duration::from_secs(1),

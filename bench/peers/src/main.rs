@@ -15,7 +15,7 @@ use std::time::Duration;
 use clap::{Parser, ValueEnum};
 use terrace_bench::cluster::Result;
 
-/// The allocator of the `terrace` binary. RocksDB's C++ code still uses the system's.
+/// What the `terrace` binary uses for all but large blocks. RocksDB's C++ code still uses the system's allocator.
 #[global_allocator]
 static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 

@@ -126,6 +126,7 @@ impl Job {
                 (_, Target::Level(level)) if is_hot(level) => merge_hot_runs(task).await?,
                 _ => merge_runs(task).await?,
             };
+            env.state.record_merge(tree.family, plan, &added);
             trees.extend(plan.edits(tree, added));
         }
         let (reason, flushed) = match env.kind {

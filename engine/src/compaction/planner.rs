@@ -164,7 +164,8 @@ impl<'a> Planner<'a> {
             .map(|((tree, (_, family)), read_stats)| {
                 // A new leader may not have heard of the upgrade yet, but a stack of slow runs proves it.
                 let is_tiered = is_upgraded || tree.stack(SLOW_STACK).len() > 1;
-                Picker { tree, family, tuning, now_ms, excess_bytes, read_stats, is_tiered, scope: self.scope }
+                let (is_growing, scope) = (self.state.is_growing(tree.family), self.scope);
+                Picker { tree, family, tuning, now_ms, excess_bytes, read_stats, is_tiered, is_growing, scope }
             })
             .collect();
         pick(&pickers)

@@ -1,14 +1,15 @@
 //! What a replica remembers between compactions.
 
+use std::collections::BTreeSet;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicU64, AtomicUsize};
 
 use parking_lot::Mutex;
 use terrace_store::Manifest;
-use terrace_store::manifest::{HOT_STACK, is_hot};
+use terrace_store::manifest::{HOT_STACK, RunEntry, is_fast, is_hot};
 
 use super::context::CompactionContext;
-use super::pick::Goal;
+use super::pick::{Goal, Plan, Target};
 use crate::heat::HeatTracker;
 use crate::options::Tuning;
 use crate::tree::RegionVersion;
@@ -17,6 +18,9 @@ use crate::tree::RegionVersion;
 /// always went first, steady writes would starve the other levels, and under cluster version 1 let the first slow level
 /// grow without bound. A higher factor would delay demotions, and so stall writers sooner.
 const AUTOMATIC_BYTES_PER_DEMOTED_BYTE: u64 = 2;
+/// A family counts as only growing while less than one in this many of its new rows replaces or deletes an older one. A
+/// level 0 as large as its base level then hides at most a 16th of their bytes.
+const ROWS_PER_OVERWRITE: u64 = 8;
 
 /// One region's scheduling state on this node. It outlasts versions, and is not replicated.
 #[derive(Debug, Default)]
@@ -29,6 +33,8 @@ pub(crate) struct CompactionState {
     seen_score_merges: AtomicU64,
     /// How many more bytes automatic compactions may read ahead of the next demotion.
     automatic_credit_bytes: AtomicU64,
+    /// The ids of the families whose last merge of level 0 with a fast level removed hardly any rows.
+    growing_families: Mutex<BTreeSet<u32>>,
 }
 
 impl CompactionState {
@@ -62,6 +68,25 @@ impl CompactionState {
 
     pub(super) fn has_automatic_credit(&self) -> bool {
         self.automatic_credit_bytes.load(Relaxed) > 0
+    }
+
+    pub(super) fn is_growing(&self, family: u32) -> bool {
+        self.growing_families.lock().contains(&family)
+    }
+
+    /// Learns from a merge of level 0 with older fast runs whether the family's writes overwrite rows or add them.
+    pub(super) fn record_merge(&self, family: u32, plan: &Plan, outputs: &[RunEntry]) {
+        let (new, old) = plan.inputs.split_at(plan.inputs.partition_point(|run| run.level == 0));
+        if new.is_empty() || old.is_empty() || !matches!(plan.target, Target::Level(level) if is_fast(level)) {
+            return;
+        }
+        let rows = |runs: &[RunEntry]| runs.iter().flat_map(|run| &run.files).map(|file| file.rows).sum::<u64>();
+        let (removed, mut growing) = (rows(&plan.inputs).saturating_sub(rows(outputs)), self.growing_families.lock());
+        if removed < rows(new) / ROWS_PER_OVERWRITE {
+            growing.insert(family);
+        } else {
+            growing.remove(&family);
+        }
     }
 
     /// Records the start of a compaction that reads `bytes`, so that demotions and automatic compactions take turns.

@@ -97,6 +97,34 @@ async fn level_0_is_merged_during_the_full_compaction_that_raising_a_limit_force
     assert_eq!(owner.stale_edits.load(SeqCst), 0);
 }
 
+#[tokio::test]
+async fn a_family_that_only_grows_rewrites_its_base_level_only_to_double_it() {
+    let (owner, scheduler) = region(&node().await, 1);
+    // Flushes four runs that overlap, with the rows of these numbers. Returns the rows of level 0 and of the base level.
+    let flush_and_compact = async |rows: std::ops::Range<u32>| {
+        for run in 0..4 {
+            let keys =
+                rows.clone().filter(|row| row % 4 == run).map(|row| format!("{:08x}", row.wrapping_mul(0x9e37_79b9)));
+            keys.for_each(|key| owner.apply(&Mutation::new(key).put("f", "q", "v")));
+            scheduler.flush(TERM).await.unwrap();
+        }
+        scheduler.compact_until_idle(TERM).await.unwrap();
+        let runs = owner.view().manifest().trees.remove(0).runs;
+        let rows_in = |is_level0| {
+            let files = runs.iter().filter(|run| (run.level == 0) == is_level0).flat_map(|run| &run.files);
+            files.map(|file| file.rows).sum::<u64>()
+        };
+        [true, false].map(rows_in)
+    };
+    assert_eq!(flush_and_compact(0..600).await, [0, 600]);
+    // Until a merge has shown that the rows are new, they may be overwrites.
+    assert_eq!(flush_and_compact(600..1000).await, [0, 1000]);
+    assert_eq!(flush_and_compact(1000..1600).await, [600, 1000]);
+    // This merge finds overwrites, so the next does not wait until level 0 is as large as the base level.
+    assert_eq!(flush_and_compact(0..800).await, [0, 1600]);
+    assert_eq!(flush_and_compact(0..1000).await, [0, 1600]);
+}
+
 /// Leaves the region with a merge of slow runs due.
 async fn add_four_slow_runs(owner: &Owner, scheduler: &Scheduler) {
     for run in 0..4 {

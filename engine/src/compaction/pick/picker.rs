@@ -23,6 +23,9 @@ const LEVEL_RATIO: u64 = 8;
 /// A stack is compacted into its base level only if that rewrites at most this many bytes there for each of its own.
 /// Otherwise its runs are merged with one another. A lower ratio would let more overwritten data wait in the stack.
 const MAX_BASE_RATIO: u64 = 2;
+/// The same for level 0 of a family that only grows, where that merge frees no space. The base level then doubles with
+/// each merge, which rewrites about a tenth less in all, for a quarter of a run more on average.
+const GROWING_BASE_RATIO: u64 = 1;
 /// The most SSTs that one demotion moves, unless it takes a whole flush. An SST is up to a 64th of the fast tier, so this is
 /// up to a quarter of it. A longer job would hold up promotions, which cannot run beside it.
 const MAX_MOVED_FILES: u64 = 16;
@@ -57,6 +60,8 @@ pub(crate) struct Picker<'a> {
     pub read_stats: &'a dyn ReadStats,
     /// Whether runs may be merged within a stack, and the slow levels are one. That needs cluster version 2.
     pub is_tiered: bool,
+    /// Whether the family's writes have lately added rows, and overwritten hardly any.
+    pub is_growing: bool,
     pub scope: Scope<'a>,
 }
 
@@ -115,7 +120,8 @@ impl Picker<'_> {
             return None;
         }
         let down = self.compact_down(runs.to_vec(), self.base_level(self.tier_below(stack)));
-        if !self.is_tiered || runs.len() < 2 || down.input_bytes() <= (1 + MAX_BASE_RATIO) * self.bytes(stack) {
+        let base_ratio = if stack == 0 && self.is_growing { GROWING_BASE_RATIO } else { MAX_BASE_RATIO };
+        if !self.is_tiered || runs.len() < 2 || down.input_bytes() <= (1 + base_ratio) * self.bytes(stack) {
             return Some((score, self.compact_stack(stack)));
         }
         // Most gets end in the hot levels, so those get no extra runs.

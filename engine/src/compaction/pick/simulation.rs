@@ -18,6 +18,7 @@ use super::claim::Scope;
 use super::picker::{Cooling, Picker, ReadStats};
 use super::plan::{Goal, Plan, Target};
 use super::slow::MAX_SLOW_RUNS;
+use crate::compaction::CompactionState;
 use crate::options::{Budgets, Tuning};
 use crate::tree::Neighbours;
 
@@ -38,8 +39,8 @@ struct Shape {
     flush_bytes: u64,
     /// The region's share of the fast levels.
     fast_bytes: u64,
-    /// Multiplies the node's budgets, which are those of `terrace bench store`.
-    scale: u64,
+    /// The node's.
+    budgets: Budgets,
     keys: Keys,
     /// In flushes.
     ttl: Option<u64>,
@@ -51,7 +52,7 @@ const LOAD: Shape = Shape {
     flushes: 22,
     flush_bytes: 4 * MIB,
     fast_bytes: 6 * MIB,
-    scale: 1,
+    budgets: Budgets { cache: 0, memtables: 64 * MIB, fast: 100 * MIB },
     keys: Keys::Random,
     ttl: None,
     is_tiered: true,
@@ -92,6 +93,7 @@ struct Simulation {
     family: Family,
     tuning: Tuning,
     tree: TreeManifest,
+    state: CompactionState,
     /// The rows of every SST ever written. An SST's id is its position.
     ssts: Vec<Rows>,
     now: u64,
@@ -99,14 +101,14 @@ struct Simulation {
 
 impl Simulation {
     fn new(shape: Shape) -> Self {
-        let budgets = Budgets { cache: 0, memtables: 64 * MIB * shape.scale, fast: 100 * MIB * shape.scale };
         let family = Family::new("f");
         let family = if let Some(ttl) = shape.ttl { family.ttl(Duration::from_millis(ttl)) } else { family };
         Self {
             shape,
             family,
-            tuning: Tuning::for_budgets(budgets),
+            tuning: Tuning::for_budgets(shape.budgets),
             tree: TreeManifest::default(),
+            state: CompactionState::default(),
             ssts: Vec::new(),
             now: 0,
         }
@@ -175,6 +177,7 @@ impl Simulation {
                 .flat_map(|run| &mut run.files)
                 .for_each(|file| file.overwrite_percent = Some(percent as u32));
         }
+        self.state.record_merge(self.tree.family, plan, added.as_slice());
         self.apply(plan, added.into_iter().collect());
     }
 
@@ -188,6 +191,7 @@ impl Simulation {
             excess_bytes,
             read_stats: &NoReads,
             is_tiered: self.shape.is_tiered,
+            is_growing: self.state.is_growing(self.tree.family),
             scope: Scope::default(),
         }];
         let goals = [Goal::Automatic].into_iter().chain((excess_bytes > 0).then_some(Goal::Demote));
@@ -237,9 +241,10 @@ fn simulate(shape: Shape) -> Figures {
 #[test]
 fn a_load_is_rewritten_a_few_times_whatever_the_size_of_its_flushes() {
     let one_of_300 = Shape { flush_bytes: 170 << 10, fast_bytes: 250 << 10, ..LOAD };
+    let tenfold = Budgets { cache: 0, memtables: 640 * MIB, fast: 1000 * MIB };
     for (shape, max_write_ratio) in [
         (LOAD, 3.5),
-        (Shape { flush_bytes: 40 * MIB, fast_bytes: 60 * MIB, scale: 10, ..LOAD }, 3.5),
+        (Shape { flush_bytes: 40 * MIB, fast_bytes: 60 * MIB, budgets: tenfold, ..LOAD }, 3.5),
         (one_of_300, 3.5),
         // Ten times the data on the same node.
         (Shape { flushes: 220, ..LOAD }, 5.6),
@@ -256,6 +261,13 @@ fn tiny_flushes_do_not_each_rewrite_a_large_fast_level() {
     let shape = Shape { flushes: 400, flush_bytes: 170 << 10, fast_bytes: u64::MAX, ..LOAD };
     assert!(simulate(shape).write_ratio <= 9.5);
     assert!(simulate(Shape { is_tiered: false, ..shape }).write_ratio > 40.0);
+}
+
+#[test]
+fn small_memtables_on_a_large_disk_do_not_keep_rewriting_the_last_level() {
+    let budgets = Budgets { cache: 0, memtables: 32 * MIB, fast: 100 << 30 };
+    let shape = Shape { flushes: 150, flush_bytes: 7 * MIB, fast_bytes: u64::MAX, budgets, ..LOAD };
+    assert!(simulate(shape).write_ratio <= 6.2);
 }
 
 #[test]

@@ -86,8 +86,17 @@ fn plan_within(
         Tuning { level0_runs: 2, level_bytes: 100, file_bytes: 80, purge_within, ..Tuning::for_budgets(budgets) };
     let (family, read_stats) = (&family.parse().unwrap(), &FakeStats(cooling));
     let (is_tiered, scope) = (scope.is_some(), scope.unwrap_or_default());
-    let picker =
-        Picker { tree: &tree, family, tuning: &tuning, now_ms: 1000, excess_bytes, read_stats, is_tiered, scope };
+    let picker = Picker {
+        tree: &tree,
+        family,
+        tuning: &tuning,
+        now_ms: 1000,
+        excess_bytes,
+        read_stats,
+        is_tiered,
+        is_growing: false,
+        scope,
+    };
     pick_plans(&[picker], goal, 100).1.pop().map(|(_, plan)| plan)
 }
 
@@ -249,6 +258,7 @@ fn debt_is_what_compactions_must_rewrite_to_reach_the_targets() {
                 excess_bytes: 0,
                 read_stats,
                 is_tiered: false,
+                is_growing: false,
                 scope: Scope::default()
             }
             .debt_bytes(),
