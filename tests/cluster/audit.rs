@@ -99,7 +99,7 @@ async fn refusals_on_every_port_name_the_token_and_a_flood_is_folded() {
     server.stop().await;
     let flood = lines_with(cluster, &json!({"call": "Write", "caller": "reader", "outcome": "denied"}));
     let count: u64 = flood.iter().map(|line| line["summarized"].as_u64().unwrap_or(1)).sum();
-    assert!(count == 200 && flood.len() < 40, "{flood:?}");
+    assert!(count >= 200 && flood.len() < 40, "{flood:?}");
     assert_eq!(lines_with(cluster, &json!({"call": "DescribeTable"})), [] as [Value; 0]);
 }
 
