@@ -2,9 +2,13 @@
 
 use std::fs;
 use std::os::unix::fs::symlink;
+use std::process::Stdio;
 
 use terrace_client::{Client, Credentials, Family, NewTable};
-use terrace_tests::{Cluster, Role, WAIT_TIMEOUT, until};
+use terrace_tests::{Cluster, Port, Role, WAIT_TIMEOUT, until};
+use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::net::TcpStream;
+use tokio::process::Command;
 
 use crate::BINARY;
 
@@ -67,11 +71,25 @@ async fn a_running_cluster_moves_to_a_new_authority_and_ignores_broken_files() {
     master.start().await;
     until("a heartbeat", async || trusting.status().await.unwrap().servers_up == 1).await;
 
-    let secret = trusting.create_token("reader", []).await.unwrap();
-    let reader = Client::connect_with(&master.address, Credentials::new(new[0]).token(secret)).await.unwrap();
+    fs::write(cluster.path("token"), trusting.create_token("gateway", []).await.unwrap()).unwrap();
+    let (port, mut command) = (Port::reserve(), Command::new(BINARY));
+    command.args(["gateway", "--listen", &port.address(), "--addr", &master.address]);
+    command.args(["--ca", &cluster.path("mount/ca.crt"), "--token-file", &cluster.path("token")]);
+    let mut gateway = command.stdout(Stdio::piped()).kill_on_drop(true).spawn().unwrap();
+    // It prints a line once it has connected.
+    gateway.stdout.as_mut().unwrap().read_u8().await.unwrap();
     mount(&cluster, "4", old);
-    reader.replace_ca(old[0]).unwrap();
     master.kill();
     master.start().await;
-    reader.with_timeout(WAIT_TIMEOUT).list_tables().await.unwrap();
+    until("the gateway to trust the master", async || lists_tables(&port.address()).await).await;
+}
+
+/// Whether the Thrift call `getTableNames` is answered with a list, and not with an exception.
+async fn lists_tables(gateway: &str) -> bool {
+    const HEAD: &[u8] = b"\x80\x01\0\x01\0\0\0\x0dgetTableNames\0\0\0\0";
+    const LIST: u8 = 15;
+    let (mut socket, mut reply) = (TcpStream::connect(gateway).await.unwrap(), [0; HEAD.len() + 1]);
+    socket.write_all(&[HEAD, b"\0"].concat()).await.unwrap();
+    socket.read_exact(&mut reply).await.unwrap();
+    reply[HEAD.len()] == LIST
 }

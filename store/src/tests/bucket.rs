@@ -33,7 +33,7 @@ struct State {
 }
 
 pub struct Bucket {
-    endpoint: String,
+    pub endpoint: String,
     state: Arc<Mutex<State>>,
 }
 

@@ -3,6 +3,7 @@ mod deletion;
 mod errors;
 mod faults;
 mod flaky;
+mod lookups;
 mod metrics;
 mod opening;
 mod overload;
