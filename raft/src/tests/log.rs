@@ -511,7 +511,10 @@ async fn a_rewritten_group_can_be_salvaged() {
     let log = open(&disk).unwrap();
     // The power fails after the rewrite's frame, and so before the snapshot is repeated behind the entry that it covers.
     let written = || log.metrics().written_bytes.load(std::sync::atomic::Ordering::Relaxed);
-    log.group(STUCK).unwrap().synced().await.unwrap();
+    // The writer may still start a segment after the first of these, and is idle after the second.
+    for _ in 0..2 {
+        log.group(STUCK).unwrap().synced().await.unwrap();
+    }
     disk.fail_after(4);
     rewrite(&log).await.unwrap_err();
     log.close().await;
