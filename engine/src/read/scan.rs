@@ -25,7 +25,10 @@ const MAX_PAGE_TIME: Duration = Duration::from_millis(250);
 /// While memory serves a page, the clock is read only this often, since that costs a twentieth of a small row.
 const ROWS_PER_TIME_CHECK: u64 = 8;
 /// A page is encoded, sent and decoded in one go. So while other tables have small calls, it ends at this size.
-const SHARED_PAGE_BYTES: usize = 64 << 10;
+const SHARED_PAGE_BYTES: usize = 32 << 10;
+/// Such a page is charged this for encoding and sending it. That is more than a slice, or a long scan could pass for a series
+/// of small calls.
+const SHARED_PAGE_COST: Duration = Duration::from_micros(250);
 /// About what it takes to step to the next row, and to seek to the next range.
 const ROW_NS: u64 = 500;
 const SEEK_NS: u64 = 5000;
@@ -146,6 +149,10 @@ async fn read_page(
             let is_late = checks_time && started.elapsed() >= MAX_PAGE_TIME;
             if is_at_limit(&page) || bytes >= full_bytes || examined >= 32 * page_bytes || is_late {
                 rest = range_after(KeyRange::all(), &row.key, reverse);
+                if bytes >= full_bytes && full_bytes < page_bytes {
+                    cpu::charge(SHARED_PAGE_COST);
+                    cpu::checkpoint().await;
+                }
                 break 'ranges;
             }
             cpu::spend(ROW_NS + out.examined as u64);

@@ -5,6 +5,7 @@ use std::future::poll_fn;
 use std::pin::Pin;
 use std::sync::{Arc, Weak};
 use std::task::Poll;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_common::{Result, TableId};
@@ -58,7 +59,7 @@ impl CpuBudget {
                 self.activity.record(table, tick);
                 return output;
             }
-            CostlyCall::join(self, table).charge(&meter);
+            CostlyCall::join(self, table).finish(&meter);
             return output;
         }
         // Boxed, so that the futures of small calls stay small.
@@ -73,8 +74,8 @@ impl CpuBudget {
         mut work: Pin<&mut F>,
     ) -> Option<F::Output> {
         let mut call = CostlyCall::join(self, table);
-        call.charge(&meter);
         loop {
+            call.charge(&meter);
             call.next_turn(&meter).await;
             if is_cancelled() {
                 return None;
@@ -89,8 +90,8 @@ impl CpuBudget {
                 polled
             });
             let output = slice.await;
-            call.charge(&meter);
             if output.is_some() {
+                call.finish(&meter);
                 return output;
             }
         }
@@ -158,7 +159,17 @@ impl<'a> CostlyCall<'a> {
     }
 
     fn charge(&self, slice: &Meter) {
-        self.turns.lock().charge(self.table, slice.used, slice.is_shared);
+        self.turns.lock().charge(self.table, slice.used);
+    }
+
+    /// When the next slice may begin. Only work beside another table's small calls slows the pace.
+    fn pace(&self, slice: &Meter) -> Instant {
+        self.turns.lock().pace(if slice.is_shared { slice.used } else { Duration::ZERO })
+    }
+
+    fn finish(self, last_slice: &Meter) {
+        self.charge(last_slice);
+        self.pace(last_slice);
     }
 
     async fn next_turn(&mut self, last_slice: &Meter) {
@@ -171,7 +182,7 @@ impl<'a> CostlyCall<'a> {
         granted.await.expect("only the call itself withdraws its request");
         // Either way the thread polls its sockets and timers first. Two calls that only woke each other would keep it
         // from that.
-        let start = self.turns.lock().next_start();
+        let start = self.pace(last_slice);
         if start > Instant::now() { sleep_until(start).await } else { tokio::task::yield_now().await }
     }
 

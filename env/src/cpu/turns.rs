@@ -14,10 +14,11 @@ use crate::time::Instant;
 /// advanced together would all miss their deadlines.
 const MAX_ROTATING_CALLS: usize = 16;
 /// While other tables have small calls, costly work gets one part in this many of the threads' time. The idle time keeps
-/// the queues of the processor, the network and the log short, which is what a small call's latency depends on.
-const SHARED_DIVISOR: u32 = 4;
-/// Timers fire up to this late. The pace may catch up by as much, so that its pauses are not rounded up.
-const TIMER_SLACK: Duration = Duration::from_millis(1);
+/// the queues of the processor, the network and the log short, which is what a small call's latency depends on. With
+/// a quarter, three servers on two cores would together claim most of both.
+const SHARED_DIVISOR: u32 = 8;
+/// Timers fire this late on average. The pace may catch up by as much, so that its pauses are not rounded up.
+const TIMER_SLACK: Duration = Duration::from_micros(500);
 /// The most that one slice counts for in the pace, which all tables wait for. A thread may have been descheduled.
 const MAX_PACED_SLICE: Duration = Duration::from_millis(10);
 
@@ -60,10 +61,6 @@ impl Turns {
         Self { threads, free: threads, tables: BTreeMap::new(), floor, next_start, last_serial: 0 }
     }
 
-    pub fn next_start(&self) -> Instant {
-        self.next_start
-    }
-
     pub fn calls(&self) -> usize {
         self.tables.values().map(|queue| queue.calls).sum()
     }
@@ -74,15 +71,19 @@ impl Turns {
         self.last_serial
     }
 
-    /// Counts a slice against its table, and if `is_paced` delays the next slice of any table.
-    pub fn charge(&mut self, table: TableId, used: Duration, is_paced: bool) {
+    /// Counts a slice against its table.
+    pub fn charge(&mut self, table: TableId, used: Duration) {
         let floor = self.floor;
         let queue = self.queue(table);
         queue.used = queue.used.max(floor) + used;
-        if is_paced {
-            let earliest = Instant::now().checked_sub(TIMER_SLACK).unwrap_or(self.next_start);
-            self.next_start = self.next_start.max(earliest) + used.min(MAX_PACED_SLICE) * SHARED_DIVISOR / self.threads;
-        }
+    }
+
+    /// Returns when a call may begin its next slice, and delays the slice after that, of any table, for the time that the
+    /// call has `used`. Calls that became costly together thus go on one after another, and not in a burst.
+    pub fn pace(&mut self, used: Duration) -> Instant {
+        let start = self.next_start.max(Instant::now().checked_sub(TIMER_SLACK).unwrap_or(self.next_start));
+        self.next_start = start + used.min(MAX_PACED_SLICE) * SHARED_DIVISOR / self.threads;
+        start
     }
 
     /// Queues a call, and then frees the turn that it has held, if any. In the other order, a table with one call would

@@ -41,9 +41,9 @@ const MAX_CONCURRENT_READS: usize = 32;
 const MAX_LOOKAHEAD: usize = 128;
 /// While other tables have small calls, a large call is committed in entries of this size, each in a turn of the CPU
 /// budget. All tables share the node's log and its connections, so a small write waits for the entries ahead of it.
-const SHARED_ENTRY_BYTES: usize = 64 << 10;
+const SHARED_ENTRY_BYTES: usize = 32 << 10;
 /// What a byte of such an entry is charged: about the time that three replicas take to log, apply and flush it.
-const ENTRY_BYTE_NS: u64 = 20;
+const ENTRY_BYTE_NS: u64 = 40;
 /// About what it takes to check and latch a mutation.
 const MUTATION_NS: u64 = 1000;
 
