@@ -9,6 +9,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use futures::future::{BoxFuture, ready};
 use parking_lot::RwLock;
+use prost::Message;
 use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result, TableId, text};
 use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, SettingList, TableRecord};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
@@ -20,6 +21,11 @@ const SNAPSHOT_INTERVAL: u64 = 64;
 /// How many of the latest request ids the catalog keeps, to recognise retries. A retry that arrives after this many
 /// other admin requests is taken for a new one. Every copy of the catalog carries the ids.
 const MAX_REMEMBERED_REQUESTS: usize = 1024;
+
+/// Half of what a Raft snapshot may take. The split keys of tables that have yet to start are what can come near it.
+const MAX_CATALOG_BYTES: usize = 512 << 20;
+/// A change may always add this much, which is enough to allocate an id.
+const FREE_GROWTH_BYTES: usize = 16;
 
 /// The Raft state machine that holds the catalog.
 pub(crate) struct CatalogMachine {
@@ -80,6 +86,18 @@ impl StateMachine for CatalogMachine {
     fn on_feedback(&self, _: NodeId, _: Bytes) -> bool {
         true
     }
+}
+
+/// Refuses a change that would enlarge the catalog past its limit.
+pub(crate) fn check_growth(old: &Catalog, new: &Catalog) -> Result<()> {
+    let bytes = new.encoded_len();
+    if bytes > MAX_CATALOG_BYTES && bytes > old.encoded_len() + FREE_GROWTH_BYTES {
+        return Err(Error::invalid(format!(
+            "the catalog would pass its limit of {} MiB: drop tables or snapshots, or wait for new tables to start",
+            MAX_CATALOG_BYTES >> 20
+        )));
+    }
+    Ok(())
 }
 
 /// The change that turns `old` into `new`. `request_id` may be 0.
@@ -178,4 +196,22 @@ pub(crate) fn file_owners(table: &TableRecord) -> Vec<TableId> {
 /// A region server's address for a message, or its node id if the catalog no longer has the server.
 pub(crate) fn server_name(catalog: &Catalog, node: NodeId) -> String {
     catalog.servers.get(&node.0).map_or_else(|| format!("node {node}"), |server| server.address.clone())
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_full_catalog_takes_no_new_table_but_hands_out_ids_and_shrinks() {
+        let region = terrace_proto::cluster::InitialRegion { start: vec![0; 1 << 20].into(), ..Default::default() };
+        let table = TableRecord { initial_regions: vec![region; 200], ..TableRecord::default() };
+        let with = |tables: u32| Catalog {
+            tables: (0..tables).map(|name| (name.to_string(), table.clone())).collect(),
+            ..Catalog::default()
+        };
+        assert!(check_growth(&with(1), &with(2)).is_ok() && check_growth(&with(2), &with(3)).is_err());
+        assert!(check_growth(&with(3), &Catalog { next_id: u64::MAX, ..with(3) }).is_ok());
+        assert!(check_growth(&with(4), &with(3)).is_ok());
+    }
 }

@@ -1,4 +1,4 @@
-//! A write that reuses another's id is refused. The client never reuses one, so these tests send raw gRPC calls.
+//! A write that reuses another's id is refused, and a retry is applied once. These tests choose the ids, in raw gRPC calls.
 
 use futures::stream;
 use terrace_client::{Error, ErrorKind, KeyRange, Mutation, Result, Scan, Table};
@@ -28,19 +28,24 @@ pub fn delete(sequence: u64, start: &str, end: &str) -> Request {
 }
 
 /// Sends the calls to the table's only region in one message, so that they race.
-pub async fn send<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Result<()>; N] {
+async fn exchange<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Response; N] {
     let region_id = cluster.regions(table).await[0].id;
     let call = |(request, id)| v1::Call { id, region_id, epoch: 1, request: Some(request), ..Default::default() };
     let calls =
         stream::iter([v1::Calls { calls: requests.into_iter().zip(0..).map(call).collect(), cancelled: Vec::new() }]);
     let server = terrace_proto::Dialer::default().endpoint(&cluster.addresses()).unwrap().connect_lazy();
-    let mut stream = DataClient::new(server).exchange(calls).await.unwrap().into_inner();
+    let mut stream =
+        DataClient::new(server).max_decoding_message_size(usize::MAX).exchange(calls).await.unwrap().into_inner();
     let mut replies = Vec::new();
     while replies.len() < N {
         replies.extend(stream.message().await.unwrap().unwrap().replies);
     }
     replies.sort_by_key(|reply| reply.id);
-    std::array::from_fn(|at| match replies[at].response.take().unwrap() {
+    std::array::from_fn(|at| replies[at].response.take().unwrap())
+}
+
+pub async fn send<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Result<()>; N] {
+    exchange(cluster, table, requests).await.map(|response| match response {
         Response::Error(error) => Err(Error::from(error)),
         _ => Ok(()),
     })
@@ -48,6 +53,32 @@ pub async fn send<const N: usize>(cluster: &Cluster, table: &Table, requests: [R
 
 async fn keys(table: &Table) -> Vec<String> {
     scan(table, Scan::new()).await.iter().map(|row| String::from_utf8_lossy(&row.key).into_owned()).collect()
+}
+
+#[tokio::test]
+async fn a_retry_whose_result_has_been_dropped_is_not_applied_again() {
+    let cluster = standalone(&[]).await;
+    let table = cluster.table("t", &[]).await;
+    // A result names its columns, so each of these takes 12 MiB, and the third passes the region's budget.
+    let counter = |n: u8| vec![n; 60 << 10];
+    let increments = |session: u8| {
+        let mutation = (0..200).fold(Mutation::new([session]), |row, n| row.increment("f", counter(n), 1));
+        let id = Some(v1::WriteId { session: vec![session; 16].into(), sequence: 1 });
+        Request::Write(v1::Write { id, mutations: vec![mutation.into()] })
+    };
+    for session in 1..=3 {
+        assert_eq!(send(&cluster, &table, [increments(session)]).await, [Ok(())]);
+    }
+    table.flush().await.unwrap();
+    cluster.all()[0].kill();
+    cluster.start_all().await;
+    let count = async || table.increment([1], "f", counter(0), 0).await.unwrap();
+    assert_eq!(count().await, 1);
+
+    let [Response::Write(reply)] = exchange(&cluster, &table, [increments(1)]).await else { panic!("the call failed") };
+    let error = Error::from(reply.results[0].error.clone().expect("the result was kept"));
+    assert!(error.kind() == ErrorKind::OutcomeUnknown && error.message().contains("not been repeated"), "{error}");
+    assert_eq!(count().await, 1);
 }
 
 #[tokio::test]

@@ -1,12 +1,15 @@
 //! A region's side of a bulk load: checking SSTs that another program wrote, and adding them to the manifest.
 
-use terrace_common::{Error, Placement, Result, Schema};
+use terrace_common::{Error, Placement, Result, Schema, limits};
 use terrace_store::manifest::{FAST_LEVELS, FileEntry, RunEntry, SLOW_LEVELS, SLOW_STACK, TreeManifest};
 use terrace_store::{Manifest, Purpose};
 
 use super::edit::TreeEdit;
 use crate::disk::DiskBudget;
 use crate::sst::TableCache;
+
+/// As many as a region reserves names for. Every replica applies a load in time that is quadratic in its runs.
+const MAX_LOAD_ENTRIES: usize = 1024;
 
 /// Opens each SST of `load` in the store, and replaces the fields that the importer cannot be trusted with. In the
 /// result, a run's level says only which tier it should go to.
@@ -17,6 +20,15 @@ pub(crate) async fn check_load(
     budget: &DiskBudget,
     now_ms: u64,
 ) -> Result<Manifest> {
+    let entries: usize = load.trees.iter().flat_map(|tree| &tree.runs).map(|run| run.files.len().max(1)).sum();
+    if entries > MAX_LOAD_ENTRIES {
+        return Err(Error::invalid(format!("a bulk load lists {entries} files, and the limit is {MAX_LOAD_ENTRIES}")));
+    }
+    for file in load.trees.iter().flat_map(TreeManifest::files) {
+        // A file's range ends at the successor of its last key, which is one byte longer.
+        let longest = file.start.len().max(file.end.len().saturating_sub(1));
+        limits::check_size("a key in a bulk load's list of files", longest, limits::ROW_KEY_BYTES)?;
+    }
     let store = table_cache.io.store.with_purpose(Purpose::Import).urgent();
     let has_room = budget.room() >= load.sizes().fold(0u64, |sum, (_, size)| sum.saturating_add(size));
     for tree in &mut load.trees {

@@ -9,7 +9,8 @@ use terrace_common::{
 };
 use terrace_engine::{Bulk, Goal, Options, PageRequest, Put, Region, Tuning};
 use terrace_env::disk::OsDisk;
-use terrace_store::{FileId, Store};
+use terrace_store::manifest::{FileEntry, RunEntry, TreeManifest};
+use terrace_store::{FileId, Manifest, Store};
 
 use crate::allocations::{counted_bytes, is_alone, peak_bytes};
 use crate::costs::UNCACHED;
@@ -176,6 +177,17 @@ async fn a_bulk_load_sorts_the_cells_of_a_long_row_as_puts_would_leave_them() {
     let manifest = part.upload(&Vec::from_iter((0..part.files()).map(|_| FileId::new(schema.id)))).await.unwrap();
     owner.region = Region::open(&owner.engine, schema, KeyRange::all(), manifest).unwrap();
     assert!(expected.0.len() == 3 && owner.scan(request, 1, async |_| {}).await == expected);
+}
+
+#[tokio::test]
+async fn a_bulk_load_with_overlong_keys_or_countless_runs_is_refused() {
+    let view = owner(1).await.region.view();
+    let run = |end: Vec<u8>| RunEntry { level: 0, files: vec![FileEntry { end: end.into(), ..FileEntry::default() }] };
+    for runs in [vec![run(vec![1; 40_000])], vec![run(vec![1]); 2000]] {
+        let trees = vec![TreeManifest { family: 1, runs, ..TreeManifest::default() }];
+        let error = view.check_load(Manifest { trees, ..Manifest::default() }, 1).await.unwrap_err();
+        assert!(error.kind() == ErrorKind::Invalid && error.message().contains("the limit is"), "{error}");
+    }
 }
 
 /// The history takes 400 MiB on a real disk, which is more than any read may hold.

@@ -103,6 +103,7 @@ impl CatalogWriter {
             edit(&mut new)?;
             let is_new_request = request_id != 0 && !old.requests.contains(&request_id);
             if new != *old || is_new_request {
+                catalog::check_growth(&old, &new)?;
                 let change = catalog::difference(&old, &new, request_id);
                 // Before the commit, since the planner then removes a dropped table's regions from the map.
                 let events = catalog_events::describe(&old, &change, &|table| {

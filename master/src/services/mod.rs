@@ -19,7 +19,6 @@ mod usage;
 
 use std::sync::Arc;
 
-use terrace_proto::MAX_REQUEST_BYTES;
 use terrace_proto::cluster::coordination_server::CoordinationServer;
 use terrace_proto::v1::admin_server::AdminServer;
 use terrace_proto::v1::operations_server::OperationsServer;
@@ -30,6 +29,10 @@ use tonic::service::RoutesBuilder;
 use crate::context::MasterContext;
 use service::Service;
 
+/// A server's first heartbeat reports the keys of all its regions, and a server whose heartbeat is refused counts as down.
+/// This is room for 16,000 regions whose keys are as long as they can be. Only nodes reach the service.
+const MAX_HEARTBEAT_BYTES: usize = 1 << 30;
+
 /// Adds the master's services to `routes`, which erases their types. So tonic's servers are compiled in this crate only.
 pub(crate) fn add(routes: &mut RoutesBuilder, context: &Arc<MasterContext>) {
     let service = || Service(context.clone());
@@ -37,5 +40,5 @@ pub(crate) fn add(routes: &mut RoutesBuilder, context: &Arc<MasterContext>) {
     routes.add_service(OperationsServer::new(service()));
     routes.add_service(QuotasServer::new(service()));
     routes.add_service(TokensServer::new(service()));
-    routes.add_service(CoordinationServer::new(service()).max_decoding_message_size(MAX_REQUEST_BYTES));
+    routes.add_service(CoordinationServer::new(service()).max_decoding_message_size(MAX_HEARTBEAT_BYTES));
 }

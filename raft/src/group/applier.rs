@@ -15,6 +15,7 @@ use super::replica::Replica;
 use crate::consensus::{
     CommandReply, Entry, LogId, Payload, SnapshotMeta, StoredMembership, StoredSnapshot, TypeConfig,
 };
+use crate::log::MAX_SNAPSHOT_BYTES;
 use crate::{Position, Snapshot};
 
 pub struct Applier {
@@ -77,6 +78,15 @@ impl Applier {
     /// Stores a snapshot durably, unless the stored one is newer.
     async fn store(&self, Snapshot { position, data }: Snapshot) -> Result<()> {
         let log = &self.replica.log;
+        if data.len() > MAX_SNAPSHOT_BYTES {
+            // Failing would stop every replica at this entry, and again at each restart. The log still has the state.
+            tracing::warn!(
+                "group {} keeps its log, because its snapshot of {} bytes is past the limit of {MAX_SNAPSHOT_BYTES}",
+                log.group,
+                data.len()
+            );
+            return Ok(());
+        }
         if log.snapshot().is_some_and(|stored| stored.meta.last_log_id <= Some(position.id)) {
             let meta = SnapshotMeta { last_log_id: Some(position.id), last_membership: (*position.membership).clone() };
             log.write_snapshot(StoredSnapshot { meta, snapshot: data }).await?;

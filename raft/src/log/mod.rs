@@ -30,5 +30,6 @@ mod writer;
 pub use self::directory::{LogFault, log_exists, set_log_aside};
 pub use self::group_log::GroupLog;
 pub use self::node_log::Log;
+pub use self::record::MAX_SNAPSHOT_BYTES;
 pub use self::rewrite::StuckGroups;
 pub use self::shared::LogPosition;

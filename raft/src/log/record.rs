@@ -27,7 +27,7 @@ pub enum Record {
 /// About how much memory or disk a record takes beside its command or snapshot data.
 const OVERHEAD_BYTES: u64 = 128;
 /// A snapshot is one record and one message, and is held in memory whole, so its size needs a limit.
-const MAX_SNAPSHOT_BYTES: usize = 1 << 30;
+pub const MAX_SNAPSHOT_BYTES: usize = 1 << 30;
 
 /// The approximate size of an entry, which is what the queue, the cache and a read count against their limits.
 pub fn charge(payload: &Payload) -> u64 {

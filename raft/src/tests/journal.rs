@@ -38,6 +38,11 @@ impl Journal {
             b"seal" => *self.sealed.lock() = Some(self.snapshot(position)),
             b"flushed" => applied.snapshot = self.sealed.lock().take(),
             b"snapshot" => applied.snapshot = Some(self.snapshot(position)),
+            b"huge" => {
+                // Zeroed memory that is never touched costs nothing.
+                let data = vec![0; crate::log::MAX_SNAPSHOT_BYTES + 1].into();
+                applied.snapshot = Some(Snapshot { position: position.clone(), data });
+            }
             b"refuse" => applied.reply = Err(Error::invalid("refused")),
             b"poison" => return Err(Error::corrupt("poisoned")),
             _ => {}

@@ -38,6 +38,15 @@ async fn commands_apply_in_the_order_submitted_and_only_in_their_term() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_snapshot_that_is_too_large_to_store_does_not_stop_the_replica() {
+    let cluster = sole_voter().await;
+    for command in ["huge", "next"] {
+        cluster.submit(0, GROUP, command).await.unwrap();
+    }
+    assert_eq!(cluster.journal(0, GROUP).words(), ["seed", "huge", "next"]);
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_restart_replays_from_the_position_of_the_newest_snapshot() {
     let mut cluster = sole_voter().await;
     let mut words = vec!["seed"];

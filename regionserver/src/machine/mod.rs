@@ -11,10 +11,12 @@ mod checks;
 mod clock;
 pub(crate) mod fingerprint;
 mod host;
+mod limits;
 mod reshape;
 mod sessions;
 mod skipped;
 mod state;
+pub(crate) mod write_record;
 mod writes;
 
 use std::sync::{Arc, Weak};
@@ -37,11 +39,14 @@ use crate::feedback;
 use checks::{Conditions, Decision};
 use clock::RegionClock;
 pub(crate) use host::MachineHost;
+use limits::StateSize;
+pub(crate) use limits::with_short_keys;
 use reshape::PreparedSplit;
-pub(crate) use sessions::{WriteId, WriteRecord};
+pub(crate) use sessions::WriteId;
 pub(crate) use skipped::SkippedWrites;
 pub(crate) use state::RegionMeta;
 use state::{DecodedRegion, State};
+pub(crate) use write_record::WriteRecord;
 
 pub(crate) struct Machine {
     pub id: RegionId,
@@ -123,6 +128,27 @@ impl Machine {
         self.state.lock().sessions.lookup(id)
     }
 
+    /// Whether [`Self::admit_write`] may refuse any write.
+    pub fn are_sessions_full(&self) -> bool {
+        self.state.lock().sessions.is_full()
+    }
+
+    /// Fails if the sessions have no room for `bytes` more of a write. They expire only as commands report the time, so the
+    /// caller must then propose some other command.
+    pub fn admit_write(&self, id: WriteId, bytes: usize) -> Result<()> {
+        self.state.lock().sessions.admit(id, bytes)
+    }
+
+    pub fn has_too_many_results(&self) -> bool {
+        self.state.lock().sessions.has_too_many_results()
+    }
+
+    /// Fails if a command would make the state too large. See [`limits`].
+    pub fn check_growth(&self, action: &Action) -> Result<()> {
+        let session_bytes = self.state.lock().sessions.bytes();
+        limits::check(self.id, action, StateSize { manifest: self.view().manifest(), session_bytes }, || self.export())
+    }
+
     fn execute(&self, position: &Position, command: RegionCommand, skipped: &mut SkippedWrites) -> Result<Outcome> {
         let action =
             command.action.ok_or_else(|| Error::corrupt("the log has a command that this build does not know"))?;
@@ -133,6 +159,9 @@ impl Machine {
         state.clock_ms = state.clock_ms.max(command.clock_ms);
         self.clock.advance(state.clock_ms);
         state.sessions.advance_time(command.elapsed_ms);
+        if command.drops_results {
+            state.sessions.drop_results();
+        }
 
         let conditions = Conditions {
             is_frozen: state.meta.frozen.is_some(),

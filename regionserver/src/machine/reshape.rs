@@ -31,7 +31,7 @@ pub(super) fn alter(region: &Region, state: &State, schema: cluster::Schema) -> 
 pub(super) fn delete_range(region: &Region, state: &mut State, delete: &v1::DeleteRange) -> Result<()> {
     let own_keys = terrace_proto::key_range(&delete.range).intersect(region.view().range());
     let record = state.sessions.begin_write(WriteId::new(delete.id.as_ref())?);
-    if let (Some(record), Some(own_keys)) = (record, own_keys) {
+    if let (Some(mut record), Some(own_keys)) = (record, own_keys) {
         record.add_delete(&own_keys).iter().try_for_each(|keys| region.delete_range(keys))?;
     }
     Ok(())

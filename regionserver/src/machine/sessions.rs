@@ -4,17 +4,20 @@
 //! A client's *session* has one write under way at a time, and numbers its writes in sequence. A region remembers only
 //! the latest write of each session. The mutations of a write are its *parts*, which the client numbers, because a
 //! retry after a split may send only some of them to this region.
+//!
+//! Past a budget, the *results* of writes are dropped. That a part has been applied is never forgotten early: the leader
+//! refuses further writes instead.
 
+use std::cmp::Reverse;
+use std::collections::HashMap;
 use std::collections::hash_map::Entry;
-use std::collections::{BTreeMap, HashMap};
+use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
-use prost::Message;
-use terrace_common::{Error, KeyRange, Result};
-use terrace_proto::cluster::{self, RememberedResult};
-use terrace_proto::v1;
+use terrace_common::{Error, Result};
+use terrace_proto::{cluster, v1};
 
-use super::fingerprint;
+use super::write_record::{Size, WriteRecord};
 
 /// How long a session is remembered after its last write. Clients stop retrying after half of this.
 const SESSION_TTL_MS: u64 = 10 * 60 * 1000;
@@ -22,6 +25,12 @@ const SESSION_TTL_MS: u64 = 10 * 60 * 1000;
 const SWEEP_INTERVAL_MS: u64 = 30 * 1000;
 /// Bounds the memory of a region and the size of its snapshots. Past it, new sessions are refused until others expire.
 const MAX_SESSIONS: usize = 500_000;
+/// Likewise for what the sessions hold. This is room for over 20 million mutations. Past it, a write is refused unless it
+/// replaces one that is as large.
+pub(super) const MAX_SESSION_BYTES: usize = 256 << 20;
+/// From cluster version 2, results are dropped once they take more, until they take half as much. That half still has
+/// room for some 40,000 increments, and a retry needs only its own.
+const MAX_RESULT_BYTES: usize = 32 << 20;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct WriteId {
@@ -40,89 +49,6 @@ fn parse_session(bytes: &[u8]) -> Option<u128> {
     bytes.try_into().ok().map(u128::from_le_bytes)
 }
 
-/// The parts of one write that have been applied.
-#[derive(Debug, Clone, Default, PartialEq)]
-pub(crate) struct WriteRecord {
-    /// Each part's number with its fingerprint, sorted by number.
-    parts: Vec<(u32, u32)>,
-    /// The results of the parts that returned cells, failed their condition or were rejected. A plain success is left
-    /// out.
-    results: BTreeMap<u32, RememberedResult>,
-    /// For a range delete, the keys that it has deleted, as a [union](KeyRange::union). Part numbers would not do,
-    /// since splits and merges move the regions' boundaries between two attempts.
-    deleted: Vec<KeyRange>,
-}
-
-impl WriteRecord {
-    pub fn result(&self, part: u32) -> Option<RememberedResult> {
-        self.find(part).ok().map(|_| self.results.get(&part).cloned().unwrap_or_default())
-    }
-
-    pub fn has_deleted(&self) -> bool {
-        !self.deleted.is_empty()
-    }
-
-    fn find(&self, part: u32) -> Result<usize, usize> {
-        self.parts.binary_search_by_key(&part, |(part, _)| *part)
-    }
-
-    /// Fails if the id has been used for something other than this mutation.
-    pub fn check_part(&self, part: u32, fingerprint: u32) -> Result<()> {
-        if !self.deleted.is_empty() {
-            return Err(reused("a range delete"));
-        }
-        match self.find(part) {
-            Ok(at) if differ(self.parts[at].1, fingerprint) => Err(reused(&format!("another mutation as part {part}"))),
-            _ => Ok(()),
-        }
-    }
-
-    /// Fails if the id has been used for mutations. A different range delete with the same id cannot be told from a
-    /// retry, since a client cuts its range where it believes that regions end.
-    pub fn check_delete(&self) -> Result<()> {
-        if !self.parts.is_empty() {
-            return Err(reused("mutations"));
-        }
-        Ok(())
-    }
-
-    /// Returns false if the part has been applied before.
-    pub fn add_part(&mut self, part: u32, fingerprint: u32, result: Option<RememberedResult>) -> bool {
-        let Err(at) = self.find(part) else { return false };
-        self.parts.insert(at, (part, fingerprint));
-        // The result is copied, because its slices would keep the whole log entry in memory.
-        if let Some(copy) = result.and_then(|result| Message::decode(&result.encode_to_vec()[..]).ok()) {
-            self.results.insert(part, copy);
-        }
-        true
-    }
-
-    /// Returns those of the keys that this write has not deleted before.
-    pub fn add_delete(&mut self, keys: &KeyRange) -> Vec<KeyRange> {
-        // The keys are copied, because their slices would keep the whole log entry in memory.
-        let keys = KeyRange::new(&keys.start, &keys.end);
-        let without = |left: Vec<_>, done: &KeyRange| KeyRange::intersect_all(&left, &done.complement());
-        let new = self.deleted.iter().fold(vec![keys.clone()], without);
-        self.deleted.push(keys);
-        self.deleted = KeyRange::union(std::mem::take(&mut self.deleted));
-        new
-    }
-
-    /// Empty if no part has a fingerprint, so that cluster version 1 stores nothing new.
-    fn fingerprints(&self) -> Vec<u32> {
-        let all = self.parts.iter().map(|(_, fingerprint)| *fingerprint);
-        if all.clone().all(|fingerprint| fingerprint == fingerprint::NONE) { Vec::new() } else { all.collect() }
-    }
-}
-
-fn differ(remembered: u32, given: u32) -> bool {
-    remembered != given && remembered != fingerprint::NONE && given != fingerprint::NONE
-}
-
-fn reused(what: &str) -> Error {
-    Error::invalid(format!("the write's id has been used for {what}: give each write a new sequence number"))
-}
-
 #[derive(Debug)]
 struct Session {
     sequence: u64,
@@ -136,6 +62,34 @@ pub(super) struct Sessions {
     /// May hold expired sessions. They must count as absent, because replicas sweep them at different times.
     sessions: HashMap<u128, Session>,
     now_ms: u64,
+    /// Of the records in `sessions`. It includes the expired ones, so only the leader may act on it.
+    size: Size,
+}
+
+/// A record that is being changed. Dropping this counts its new size.
+pub(super) struct OpenRecord<'a> {
+    record: &'a mut WriteRecord,
+    total: &'a mut Size,
+}
+
+impl Deref for OpenRecord<'_> {
+    type Target = WriteRecord;
+
+    fn deref(&self) -> &WriteRecord {
+        self.record
+    }
+}
+
+impl DerefMut for OpenRecord<'_> {
+    fn deref_mut(&mut self) -> &mut WriteRecord {
+        self.record
+    }
+}
+
+impl Drop for OpenRecord<'_> {
+    fn drop(&mut self) {
+        *self.total += self.record.size();
+    }
 }
 
 impl Sessions {
@@ -143,17 +97,11 @@ impl Sessions {
         let load = |stored: cluster::Session| {
             let id = parse_session(&stored.id).ok_or_else(|| Error::corrupt("a remembered session is malformed"))?;
             let (sequence, expires_ms) = (stored.sequence, stored.remaining_ms.min(SESSION_TTL_MS));
-            let mut session = Session { sequence, record: WriteRecord::default(), expires_ms };
-            let fingerprints = stored.fingerprints.into_iter().chain(std::iter::repeat(fingerprint::NONE));
-            for (part, fingerprint) in stored.parts.into_iter().zip(fingerprints) {
-                session.record.add_part(part, fingerprint, stored.results.get(&part).cloned());
-            }
-            for keys in stored.deleted {
-                session.record.add_delete(&keys.into());
-            }
-            Ok((id, session))
+            Ok((id, Session { sequence, record: WriteRecord::load(stored), expires_ms }))
         };
-        Ok(Self { sessions: stored.into_iter().map(load).collect::<Result<_>>()?, now_ms: 0 })
+        let mut sessions = Self { sessions: stored.into_iter().map(load).collect::<Result<_>>()?, ..Self::default() };
+        sessions.sweep();
+        Ok(sessions)
     }
 
     pub fn save(&self) -> Vec<cluster::Session> {
@@ -161,11 +109,8 @@ impl Sessions {
         let save = |(id, session): (&u128, &Session)| cluster::Session {
             id: Bytes::copy_from_slice(&id.to_le_bytes()),
             sequence: session.sequence,
-            parts: session.record.parts.iter().map(|(part, _)| *part).collect(),
-            fingerprints: session.record.fingerprints(),
-            results: session.record.results.clone(),
-            deleted: session.record.deleted.iter().cloned().map(Into::into).collect(),
             remaining_ms: session.expires_ms - self.now_ms,
+            ..session.record.save()
         };
         live.map(save).collect()
     }
@@ -174,9 +119,67 @@ impl Sessions {
         let before = self.now_ms;
         self.now_ms += elapsed_ms.min(SESSION_TTL_MS);
         if self.now_ms / SWEEP_INTERVAL_MS > before / SWEEP_INTERVAL_MS {
-            self.sessions.retain(|_, session| session.expires_ms > self.now_ms);
-            self.sessions.shrink_to(2 * self.sessions.len());
+            self.sweep();
         }
+    }
+
+    /// Removes the expired sessions, and counts the size of the others anew.
+    fn sweep(&mut self) {
+        self.sessions.retain(|_, session| session.expires_ms > self.now_ms);
+        self.sessions.shrink_to(2 * self.sessions.len());
+        self.size = Size::default();
+        self.sessions.values().for_each(|session| self.size += session.record.size());
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.size.bytes
+    }
+
+    /// Whether the leader should have every replica [drop results](Self::drop_results).
+    pub fn has_too_many_results(&self) -> bool {
+        self.size.result_bytes > MAX_RESULT_BYTES
+    }
+
+    /// Drops the results that have the highest product of size and age, since a retry seldom comes late. Every replica
+    /// drops the same.
+    pub fn drop_results(&mut self) {
+        self.sweep();
+        let now_ms = self.now_ms;
+        let mut sessions = Vec::from_iter(self.sessions.iter_mut().filter(|(_, it)| it.record.size().result_bytes > 0));
+        sessions.sort_by_cached_key(|(id, session)| {
+            let age_s = (SESSION_TTL_MS - (session.expires_ms - now_ms)) / 1000;
+            (Reverse(session.record.size().result_bytes as u64 * (1 + age_s)), session.expires_ms, **id)
+        });
+        for (_, Session { record, .. }) in sessions {
+            if self.size.result_bytes <= MAX_RESULT_BYTES / 2 {
+                break;
+            }
+            self.size -= record.size();
+            record.forget_results();
+            self.size += record.size();
+        }
+    }
+
+    pub fn is_full(&self) -> bool {
+        self.sessions.len() >= MAX_SESSIONS || self.size.bytes >= MAX_SESSION_BYTES
+    }
+
+    /// Fails if there is no room to remember `bytes` more of a write.
+    pub fn admit(&self, id: WriteId, bytes: usize) -> Result<()> {
+        let session = self.sessions.get(&id.session);
+        if session.is_none() && self.sessions.len() >= MAX_SESSIONS {
+            return Err(Error::unavailable(format!(
+                "the region is at its limit of {MAX_SESSIONS} recent client sessions"
+            )));
+        }
+        let frees_room = |session: &Session| session.sequence < id.sequence && session.record.size().bytes >= bytes;
+        if self.size.bytes >= MAX_SESSION_BYTES && !session.is_some_and(frees_room) {
+            return Err(Error::unavailable(format!(
+                "the region is at its limit of {} MiB for remembering recent writes: use fewer clients, each for longer",
+                MAX_SESSION_BYTES >> 20
+            )));
+        }
+        Ok(())
     }
 
     /// What has been applied of a write. Fails if the write must not be proposed.
@@ -186,30 +189,30 @@ impl Sessions {
                 Err(Error::invalid("the session has gone on to a later write"))
             }
             Some(session) if session.sequence == id.sequence => Ok(session.record.clone()),
-            None if self.sessions.len() >= MAX_SESSIONS => {
-                Err(Error::unavailable(format!("the region is at its limit of {MAX_SESSIONS} recent client sessions")))
-            }
             _ => Ok(WriteRecord::default()),
         }
     }
 
     /// The record of a write that is being applied, or `None` if its session has gone on to a later one.
-    pub fn begin_write(&mut self, id: WriteId) -> Option<&mut WriteRecord> {
+    pub fn begin_write(&mut self, id: WriteId) -> Option<OpenRecord<'_>> {
         let fresh = || Session { sequence: id.sequence, record: WriteRecord::default(), expires_ms: 0 };
         let session = self.sessions.entry(id.session).or_insert_with(fresh);
         if session.expires_ms <= self.now_ms || session.sequence < id.sequence {
             session.sequence = id.sequence;
-            session.record.parts.clear();
-            session.record.results.clear();
-            session.record.deleted.clear();
+            self.size -= session.record.size();
+            session.record.clear();
         }
         session.expires_ms = self.now_ms + SESSION_TTL_MS;
-        (session.sequence == id.sequence).then_some(&mut session.record)
+        if session.sequence != id.sequence {
+            return None;
+        }
+        self.size -= session.record.size();
+        Some(OpenRecord { record: &mut session.record, total: &mut self.size })
     }
 
     /// Adds the sessions of a merged region. `other` must come straight from [`Self::load`], so that its time is 0.
     pub fn absorb(&mut self, other: Self) {
-        self.sessions.retain(|_, session| session.expires_ms > self.now_ms);
+        self.sweep();
         for (id, mut theirs) in other.sessions {
             theirs.expires_ms += self.now_ms;
             match self.sessions.entry(id) {
@@ -217,27 +220,27 @@ impl Sessions {
                 Entry::Occupied(mut ours) if ours.get().sequence == theirs.sequence => {
                     let ours = ours.get_mut();
                     ours.expires_ms = ours.expires_ms.max(theirs.expires_ms);
-                    for (part, fingerprint) in theirs.record.parts {
-                        ours.record.add_part(part, fingerprint, theirs.record.results.remove(&part));
-                    }
-                    for keys in &theirs.record.deleted {
-                        ours.record.add_delete(keys);
-                    }
+                    ours.record.absorb(theirs.record);
                 }
                 entry => drop(entry.insert_entry(theirs)),
             }
         }
+        self.sweep();
     }
 }
 
 #[cfg(test)]
 mod tests {
+    use terrace_common::{ErrorKind, KeyRange, Outcome};
+    use terrace_proto::cluster::RememberedResult;
+
     use super::*;
+    use crate::machine::fingerprint;
 
     fn applies(sessions: &mut Sessions, sequence: u64, part: u32) -> bool {
         sessions
             .begin_write(WriteId { session: 7, sequence })
-            .is_some_and(|record| record.add_part(part, 100 + part, None))
+            .is_some_and(|mut record| record.add_part(part, 100 + part, None))
     }
 
     #[test]
@@ -284,6 +287,73 @@ mod tests {
         assert_eq!(delete(&mut child, "f", "m"), []);
         child.absorb(Sessions::load(neighbour.save()).unwrap());
         assert_eq!(delete(&mut child, "f", ""), [KeyRange::new("m", "s"), KeyRange::new("x", "")]);
+    }
+
+    /// Applies a write whose part 0 plainly succeeds, and whose part 1 has a result of about this size.
+    fn write_with_result(sessions: &mut Sessions, session: u128, bytes: usize) -> WriteId {
+        let id = WriteId { session, sequence: 1 };
+        let result = Some(Err(Error::invalid("x".repeat(bytes))).into());
+        let mut record = sessions.begin_write(id).unwrap();
+        assert!(record.add_part(0, 1, None));
+        assert!(record.add_part(1, 1, Some(RememberedResult { result, without_values: false })));
+        id
+    }
+
+    fn retried(sessions: &Sessions, id: WriteId, part: u32) -> Result<Outcome> {
+        sessions.lookup(id).unwrap().result(part).unwrap().result.unwrap_or_default().into()
+    }
+
+    #[test]
+    fn replicas_drop_the_same_results_and_apply_none_of_those_writes_again() {
+        let mut leader = Sessions::default();
+        write_with_result(&mut leader, 1000, 1 << 20);
+        leader.advance_time(SESSION_TTL_MS - 10_000);
+        let small = write_with_result(&mut leader, 0, 10);
+        leader.advance_time(5000);
+        // The follower has started from a snapshot, so it sweeps at other times.
+        let mut follower = Sessions::load(leader.save()).unwrap();
+        let mut large = Vec::new();
+        for sessions in [&mut leader, &mut follower] {
+            sessions.advance_time(6000);
+            large = Vec::from_iter((1..=40).map(|session| write_with_result(sessions, session, 1 << 20)));
+            assert!(sessions.has_too_many_results());
+            sessions.drop_results();
+            assert!((MAX_RESULT_BYTES / 4..=MAX_RESULT_BYTES / 2).contains(&sessions.bytes()));
+        }
+        let sorted = |sessions: &Sessions| {
+            let mut saved = sessions.save();
+            saved.sort_by_key(|session| session.id.clone());
+            saved
+        };
+        assert!(sorted(&leader) == sorted(&follower));
+
+        let mut merged = Sessions::default();
+        merged.begin_write(large[0]).unwrap().add_part(2, 1, None);
+        merged.absorb(Sessions::load(leader.save()).unwrap());
+        assert_eq!(retried(&merged, small, 1).unwrap_err().kind(), ErrorKind::Invalid);
+        assert_eq!(retried(&merged, large[0], 1).unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+        assert!(retried(&merged, large[0], 0).unwrap().applied);
+        assert!(!merged.begin_write(large[0]).unwrap().add_part(1, 1, None));
+    }
+
+    #[test]
+    fn full_sessions_admit_only_a_write_that_frees_its_room_until_some_expire() {
+        let mut sessions = Sessions::default();
+        let first = write_with_result(&mut sessions, 0, 1000);
+        let keys = KeyRange::new(vec![1; MAX_SESSION_BYTES / 8], "");
+        for session in 1..=8 {
+            assert!(!sessions.is_full());
+            sessions.begin_write(WriteId { session, sequence: 1 }).unwrap().add_delete(&keys);
+        }
+        let (next, other) = (WriteId { sequence: 2, ..first }, WriteId { session: 99, sequence: 1 });
+        assert!(sessions.is_full() && sessions.admit(next, 1000).is_ok());
+        for (id, bytes) in [(first, 12), (next, 2000), (other, 12)] {
+            assert_eq!(sessions.admit(id, bytes).unwrap_err().kind(), ErrorKind::Unavailable);
+        }
+        sessions.begin_write(WriteId { session: 1, sequence: 2 });
+        assert!(sessions.admit(other, 12).is_ok());
+        sessions.advance_time(SESSION_TTL_MS);
+        assert_eq!(sessions.bytes(), 0);
     }
 
     #[test]

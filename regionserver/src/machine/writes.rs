@@ -5,8 +5,9 @@ use terrace_engine::Delta;
 use terrace_proto::cluster::region_command::{Part, Writes};
 
 use super::fingerprint;
-use super::sessions::{Sessions, WriteId, WriteRecord};
+use super::sessions::{Sessions, WriteId};
 use super::skipped::SkippedWrites;
+use super::write_record::WriteRecord;
 
 /// Records the writes in `sessions`, and passes `apply` each delta that has not been applied before.
 pub(super) fn apply_once(
@@ -25,7 +26,7 @@ pub(super) fn apply_once(
         let record = if write.follows && !is_previous_whole { None } else { sessions.begin_write(id) };
         let record = record.filter(|record| write.parts.iter().all(|part| is_consistent(record, part)));
         is_previous_whole = record.is_some();
-        let Some(record) = record else {
+        let Some(mut record) = record else {
             skipped.push(index);
             continue;
         };

@@ -11,10 +11,14 @@ use terrace_proto::v1::write_reply;
 use super::peer::Peer;
 use super::sequencer::{Batch, PendingPart};
 use crate::machine::WriteId;
+use crate::machine::write_record::forgotten_result;
 
 /// A longer result is remembered without its values, since remembered results stay in memory and in snapshots. A retry
 /// then reads the values again.
 const MAX_REMEMBERED_BYTES: usize = 1024;
+/// A result that is longer even without its values is not remembered. Beside the largest delta, it could take a log entry
+/// past Raft's limit.
+const MAX_REMEMBERED_KEY_BYTES: usize = 16 << 20;
 /// Once a call has this much to return, its further evaluated mutations are rejected. A small request can have a huge
 /// reply, since an append of one byte returns the whole value.
 const MAX_RESULT_BYTES: usize = limits::MUTATION_BYTES;
@@ -82,8 +86,11 @@ impl CallEvaluator {
         if without_values {
             kept.families.iter_mut().flat_map(|family| &mut family.cells).for_each(|cell| cell.value.clear());
         }
-        let remembered =
-            (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values });
+        let remembered = if without_values && kept.encoded_len() > MAX_REMEMBERED_KEY_BYTES {
+            Some(forgotten_result())
+        } else {
+            (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values })
+        };
         batch.bytes += delta.len() + remembered.as_ref().map_or(0, Message::encoded_len);
         batch.parts.push(PendingPart::Evaluated(Part { part, fingerprint, delta, result: remembered }));
         Ok(result)

@@ -7,7 +7,7 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use prost::Message;
-use terrace_common::{Epoch, Error, ErrorKind, RegionId, Result, text};
+use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, RegionId, Result, text};
 use terrace_engine::scheduler::{Feedback, RegionOwner, Signals};
 use terrace_engine::{Edit, Region, View};
 use terrace_env::time::{Instant, sleep};
@@ -127,6 +127,8 @@ impl Peer {
             generation: preconditions.generation,
             clock_ms,
             elapsed_ms: self.take_elapsed_ms(preconditions.term),
+            drops_results: self.server.node.cluster_version() >= ClusterVersion::V2
+                && self.machine.has_too_many_results(),
             action: Some(action),
         };
         self.group.submit_with(preconditions.term, terrace_proto::encode_stored(&command), notice).await

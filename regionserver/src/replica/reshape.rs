@@ -8,7 +8,7 @@ use terrace_common::{Epoch, Error, ErrorKind, KeyRange, Result};
 use terrace_engine::scheduler::RegionScheduler;
 use terrace_env::crash_point;
 use terrace_env::time::{Instant, timeout};
-use terrace_proto::cluster::region_command::{Action, Split};
+use terrace_proto::cluster::region_command::{Action, Empty, Split};
 use terrace_proto::cluster::step::{self, split::Place};
 use terrace_proto::cluster::{self, Freeze, RegionState};
 use terrace_proto::v1;
@@ -17,7 +17,7 @@ use terrace_telemetry::event;
 use super::barrier::WriteBarrier;
 use super::peer::{CallResult, Peer, Preconditions, check_enabled};
 use super::traffic::Traffic;
-use crate::machine::WriteId;
+use crate::machine::{WriteId, with_short_keys};
 
 /// Writes are paused once the last flush would be no larger than this, so that the pause is short.
 const LAST_FLUSH_BYTES: u64 = 1 << 20;
@@ -54,6 +54,7 @@ impl Reshaper {
         let while_paused = async {
             let _paused = self.barrier.pause_writes().await;
             self.scheduler.flush(preconditions).await?;
+            self.peer.machine.check_growth(&action)?;
             crash_point(crash_point_name(&action), "proposing").await;
             self.peer.propose(preconditions, action).await
         };
@@ -126,15 +127,22 @@ impl Reshaper {
         Ok(())
     }
 
-    pub async fn delete_range(&self, epoch: Epoch, delete: v1::DeleteRange) -> CallResult<()> {
+    pub async fn delete_range(&self, epoch: Epoch, mut delete: v1::DeleteRange) -> CallResult<()> {
         let (peer, id) = (&self.peer, WriteId::new(delete.id.as_ref())?);
         peer.machine.lookup_write(id)?.check_delete()?;
         let preconditions = peer.preconditions()?;
         peer.check_route(epoch, preconditions.epoch == epoch)?;
+        let range = with_short_keys(terrace_proto::key_range(&delete.range));
         // A disabled table can be truncated.
-        if terrace_proto::key_range(&delete.range) != KeyRange::all() {
+        if range != KeyRange::all() {
             check_enabled(&peer.view())?;
         }
+        if let Err(refusal) = peer.machine.admit_write(id, range.start.len() + range.end.len()) {
+            // The fence reports the time, by which sessions expire.
+            peer.propose(preconditions, Action::Fence(Empty {})).await.ok();
+            return Err(refusal.into());
+        }
+        delete.range = Some(range.into());
         let committed = self.flush_and_propose(preconditions, Action::DeleteRange(delete)).await;
         committed.map_err(|error| peer.with_redirect(error))?;
         // The entry is skipped if a later write of the session got into the log before it.

@@ -21,7 +21,8 @@ use tokio::sync::{Notify, oneshot};
 use super::barrier::WritePermit;
 use super::latches::Latch;
 use super::peer::{Peer, Preconditions};
-use crate::machine::SkippedWrites;
+use crate::machine::write_record::{PART_BYTES, result_bytes};
+use crate::machine::{SkippedWrites, WriteId};
 
 /// With two, the next entry is on its way while one is being synced. More would make the entries smaller, and each
 /// entry has a fixed cost on every replica.
@@ -41,6 +42,17 @@ pub(super) struct Batch {
     /// The latches and the permit are held until the entry has been applied, even if the caller has given up.
     pub latches: Vec<Latch>,
     pub permit: Arc<WritePermit>,
+}
+
+impl Batch {
+    /// What the batch will count towards the limit on the region's sessions.
+    fn session_bytes(&self) -> usize {
+        let result = |part: &PendingPart| match part {
+            PendingPart::Evaluated(Part { result: Some(result), .. }) => result_bytes(result),
+            _ => 0,
+        };
+        self.parts.iter().map(|part| PART_BYTES + result(part)).sum()
+    }
 }
 
 pub(super) enum PendingPart {
@@ -142,6 +154,23 @@ impl Sequencer {
         }
     }
 
+    /// Refuses the batches that the region's sessions have no room for, and those that follow them. Returns the others.
+    /// Checking here, and not when a call begins, lets only the entries in flight exceed the limit.
+    fn refuse_without_room(&self, batches: Vec<Waiting>) -> Vec<Waiting> {
+        let (mut admitted, mut admission) = (Vec::new(), Ok(()));
+        for (batch, sender) in batches {
+            if admission.is_ok() || !batch.follows {
+                admission = WriteId::new(Some(&batch.id))
+                    .and_then(|id| self.peer.machine.admit_write(id, batch.session_bytes()));
+            }
+            match &admission {
+                Ok(()) => admitted.push((batch, sender)),
+                Err(refusal) => drop(sender.send(Err(refusal.clone()))),
+            }
+        }
+        admitted
+    }
+
     /// Puts one entry into the log. Returns a future that waits until the entry has been applied, and answers the
     /// callers.
     async fn submit_entry(&self, mut batches: Vec<Waiting>) -> impl Future<Output = ()> + use<> {
@@ -149,6 +178,10 @@ impl Sequencer {
         // If the server's time is disputed now, the region's clock will do: checking the batches has just advanced it.
         let now_ms = peer.time.for_write().unwrap_or_else(|_| peer.machine.clock.now_ms());
         let preconditions = batches[0].0.preconditions;
+        // An entry that this leaves empty is still proposed, since it reports the time by which sessions expire.
+        if peer.machine.are_sessions_full() {
+            batches = self.refuse_without_room(batches);
+        }
         // The write barrier keeps the schema as it was when the batches were checked, so encoding does not fail.
         let proposal = match take_writes(&peer.view(), &mut batches, now_ms) {
             Ok(writes) => Ok(peer.submit(preconditions, now_ms, Action::Writes(Writes { writes })).await),
