@@ -142,7 +142,8 @@ def test_open_scanners_are_limited(gateway, loaded):
 
 
 def test_finished_and_abandoned_scanners_block_nobody(gateway, loaded):
-    careless = gateway.connect().client
+    connection = gateway.connect()
+    careless = connection.client
     finished = []
     for _ in range(1030):
         finished.append(careless.scannerOpenWithPrefix(loaded, b"c", None, {}))
