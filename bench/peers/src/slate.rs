@@ -6,7 +6,6 @@ use std::sync::Arc;
 use futures::{Stream, StreamExt, TryStreamExt, stream};
 use slatedb::config::{ObjectStoreCacheOptions, ScanOptions};
 use slatedb::db_cache::foyer::{FoyerCache, FoyerCacheOptions};
-use slatedb::db_cache::{DbCache, SplitCache};
 use slatedb::object_store::aws::AmazonS3Builder;
 use slatedb::{Db, DbIterator, WriteBatch};
 use tempfile::TempDir;
@@ -18,8 +17,6 @@ use terrace_client::{Bytes, Error, Mutation, Row};
 
 /// The caches of three region servers together, since each of those caches a third of the rows.
 const CACHE_MIB: f64 = 48.0;
-/// The part of the cache for indexes and filters. It holds all of the table's, so that a get makes one request.
-const INDEX_CACHE_MIB: f64 = 16.0;
 /// As for one region server, which has the writes of all regions in its memtables.
 const MEMTABLES_MIB: f64 = 64.0;
 /// The size of one memtable. SlateDB needs it to be below the size of all.
@@ -72,15 +69,11 @@ impl Peer for Setup {
             },
             ..slatedb::Settings::default()
         };
-        let cache_of = |mib| -> Option<Arc<dyn DbCache>> {
-            let options = FoyerCacheOptions { max_capacity: bytes(mib) as u64, ..FoyerCacheOptions::default() };
-            Some(Arc::new(FoyerCache::new_with_opts(options)))
-        };
-        let cache = SplitCache::new()
-            .with_block_cache(cache_of(CACHE_MIB - INDEX_CACHE_MIB))
-            .with_meta_cache(cache_of(INDEX_CACHE_MIB));
+        // Blocks, indexes and filters share one cache, which served more of the hotspot than any fixed split that was tried.
+        // It has one shard, because the few large indexes would fill several unevenly.
+        let cache = FoyerCache::new_with_opts(FoyerCacheOptions { max_capacity: bytes(CACHE_MIB) as u64, shards: 1 });
         let builder = Db::builder("slate", Arc::new(s3.build()?)).with_settings(settings);
-        let db = builder.with_db_cache(Arc::new(cache.build()), 0).build().await?;
+        let db = builder.with_db_cache(Arc::new(cache), 0).build().await?;
         Ok(Slate { db, _disk_cache: Arc::new(disk_cache) })
     }
 
