@@ -17,7 +17,7 @@ use crate::hedge::{self, Hedge};
 use crate::layout;
 use crate::metrics::{Metrics, RequestKind};
 use crate::purpose::Purpose;
-use crate::retry::Retries;
+use crate::retry::{Budget, Retries};
 pub(crate) use crate::slots::Priority;
 use crate::slots::{RequestLimits, SlotPermit, Slots};
 use crate::staging::StagingFiles;
@@ -176,6 +176,19 @@ impl Dispatcher {
     where
         F: Future<Output = Result<T, RequestError>>,
     {
+        self.retry_within(Budget::General, priority, attempt).await
+    }
+
+    /// As [`Self::retry`], at the cost of `budget`.
+    pub async fn retry_within<T, F>(
+        &self,
+        budget: Budget,
+        priority: Priority,
+        attempt: impl Fn() -> F,
+    ) -> Result<T, RequestError>
+    where
+        F: Future<Output = Result<T, RequestError>>,
+    {
         // In a directory, a second attempt would only queue up behind the first.
         let may_retry = self.backend.directory().is_none();
         let mut attempts = 0;
@@ -185,7 +198,7 @@ impl Dispatcher {
                 Err(error) if may_retry && error.is_transient() => error,
                 result => return result,
             };
-            if !self.feedback.should_retry(priority, attempts, error.is_throttled()).await {
+            if !self.feedback.should_retry(budget, priority, attempts, error.is_throttled()).await {
                 return Err(error);
             }
         }

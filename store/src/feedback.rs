@@ -10,7 +10,7 @@ use terrace_env::time::Instant;
 
 use crate::metrics::{Metrics, RequestKind};
 use crate::purpose::Purpose;
-use crate::retry::{MAX_ATTEMPTS, MAX_THROTTLED_ATTEMPTS, Retries};
+use crate::retry::{Budget, MAX_ATTEMPTS, MAX_THROTTLED_ATTEMPTS, Retries};
 use crate::slots::{Priority, Slots};
 
 #[derive(Clone)]
@@ -33,12 +33,12 @@ impl Feedback {
 
     /// Whether a request is sent again after this many attempts, the last of which met a transient error. If so, this
     /// returns when it is time for that.
-    pub async fn should_retry(&self, priority: Priority, attempts: u32, is_throttled: bool) -> bool {
+    pub async fn should_retry(&self, budget: Budget, priority: Priority, attempts: u32, is_throttled: bool) -> bool {
         let is_patient = is_throttled && priority == Priority::Background;
         if attempts >= if is_patient { MAX_THROTTLED_ATTEMPTS } else { MAX_ATTEMPTS } {
             return false;
         }
-        if !self.retries.spend() {
+        if !self.retries.spend(budget) {
             self.metrics.retries_denied.fetch_add(1, Relaxed);
             return false;
         }
@@ -78,7 +78,11 @@ impl RetryPolicy for PartRetries {
         if is_throttled {
             self.feedback.slots.slow_down(Priority::Background, Instant::now() - context.elapsed);
         }
-        if !self.feedback.should_retry(Priority::Background, context.attempt as u32, is_throttled).await {
+        if !self
+            .feedback
+            .should_retry(Budget::General, Priority::Background, context.attempt as u32, is_throttled)
+            .await
+        {
             self.is_exhausted.store(true, Relaxed);
             return false;
         }

@@ -14,7 +14,7 @@ use tokio::sync::Mutex;
 
 use crate::backend::Client;
 use crate::directory::{self, Directory};
-use crate::dispatcher::Request;
+use crate::dispatcher::{Priority, Request};
 use crate::error::RequestError;
 use crate::feedback::PartRetries;
 use crate::file_id::{FileId, ObjectId};
@@ -22,6 +22,7 @@ use crate::layout::{self, TABLES};
 use crate::metrics::{Metrics, RequestKind};
 use crate::objects::Objects;
 use crate::purpose::Purpose;
+use crate::retry::Budget;
 use crate::sst::{Checker, FileCheck};
 
 /// A larger SST is uploaded in parts of this size. S3 demands at least 5 MiB. Larger parts would need fewer requests, and
@@ -53,7 +54,8 @@ async fn read_object(objects: Objects<'_>, id: ObjectId, range: Range<u64>) -> R
         };
         dispatcher.attempt(request, send)
     };
-    match dispatcher.retry(objects.priority, || dispatcher.hedged(request, attempt)).await {
+    let budget = if objects.priority == Priority::Foreground { Budget::Reads } else { Budget::General };
+    match dispatcher.retry_within(budget, objects.priority, || dispatcher.hedged(request, attempt)).await {
         Ok(bytes) => Ok(bytes),
         Err(RequestError::Truncated) => Err(Error::corrupt(format!("it is cut short in the store {store}"))),
         Err(RequestError::NotFound) => {

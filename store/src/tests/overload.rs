@@ -63,6 +63,19 @@ async fn successes_refill_the_budget() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn failing_reads_leave_retries_to_writes_and_to_the_marker() {
+    let (store, flaky, id) = store(USUAL, "0123456789").await;
+    flaky.plan([Fail; 1000]);
+    for _ in 0..MAX_SAVED_RETRIES {
+        store.read(id, 0..1).await.unwrap_err();
+    }
+    flaky.plan([Fail; 2]);
+    store.with_purpose(Purpose::Flush).put_object(id.object(), "0123456789".into()).await.unwrap();
+    flaky.plan([Fail; 2]);
+    store.read_owner().await.unwrap();
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_throttled_background_request_waits_ever_longer_and_for_a_random_time() {
     let mut waits = Vec::new();
     for _ in 0..5 {
