@@ -2,6 +2,7 @@
 
 import contextlib
 import os
+import random
 import socket
 import subprocess
 import time
@@ -10,6 +11,8 @@ from pathlib import Path
 
 HOST = "127.0.0.1"
 TIMEOUT_SECONDS = 120
+# Below the ports that the kernel hands out, so that no other test takes one while its server starts or restarts.
+PORTS = iter(random.sample(range(20_000, 32_000), 1000))
 KEYS = {"AWS_ACCESS_KEY_ID": "test-key-id", "AWS_SECRET_ACCESS_KEY": "test-secret", "AWS_SESSION_TOKEN": "test-token"}
 
 
@@ -27,8 +30,10 @@ def until(condition: Callable[[], object], what: str) -> object:
 
 
 def free_port() -> int:
-    with socket.create_server((HOST, 0)) as server:
-        return int(server.getsockname()[1])
+    for port in PORTS:
+        with contextlib.suppress(OSError), socket.create_server((HOST, port)):
+            return port
+    raise RuntimeError("no port is free")
 
 
 @contextlib.contextmanager

@@ -78,6 +78,8 @@ def test_the_remains_of_interrupted_writes_are_collected(hdfs, terrace):
         "/remains/checkpoints/catalog/.99.tmp.7",
         "/remains/nodes/.0000000000000abc.tmp.2",
     ]
+    # The server may not have written its first checkpoints yet.
+    hdfs.run("fs.FsShell", "-mkdir", "-p", *(path.rpartition("/")[0] for path in remains))
     hdfs.run("fs.FsShell", "-touchz", *remains)
     until(lambda: all(map(hdfs.has_deleted, remains)), "the remains are deleted")
     assert list(hdfs.sizes("remains")) == [name]
