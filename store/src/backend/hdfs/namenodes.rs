@@ -31,12 +31,15 @@ const GRACE_PERIOD: Duration = Duration::from_millis(250);
 const SEARCH_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// These take the place of the values in Hadoop's configuration files.
-const SETTINGS: [(&str, &str); 3] = [
+const SETTINGS: [(&str, &str); 5] = [
     // By default the library retries for minutes. Our own timeout would fire first, and hide the cause.
     ("dfs.client.failover.max.attempts", "3"),
     ("dfs.client.failover.sleep.base.millis", "50"),
     // How long a DataNode may be silent before a read turns to another. A user's read has 5 s in all.
     ("dfs.client.socket-timeout", "2000"),
+    // A pipeline that loses a DataNode gets another, or fails. By default one of two replicas would go on with a single one.
+    ("dfs.client.block.write.replace-datanode-on-failure.policy", "ALWAYS"),
+    ("dfs.client.block.write.replace-datanode-on-failure.best-effort", "false"),
 ];
 /// The provider for observers asks every NameNode in turn, a silent one too, and may answer from stale state.
 const PROXY_PROVIDER: &str = "org.apache.hadoop.hdfs.server.namenode.ha.ConfiguredFailoverProxyProvider";

@@ -40,6 +40,9 @@ const STALL_BYTES_PER_SECOND: f64 = (2 << 20) as f64;
 const WARNING_INTERVAL: Duration = Duration::from_mins(1);
 /// The bytes that test a pipeline: a whole number of HDFS's checksum chunks, and less than a packet.
 const TRIAL_BYTES: usize = 4096;
+/// For setting up a candidate's pipeline. One that has a frozen DataNode would otherwise keep its socket, and its place in
+/// the race, for over a minute.
+const SETUP_TIMEOUT: Duration = Duration::from_secs(5);
 /// Ends work that nobody waits for. Longer than the library's own timeouts, which free more than a cancellation does.
 const DETACHED_TIMEOUT: Duration = Duration::from_mins(3);
 
@@ -164,7 +167,9 @@ impl StagingFile {
     async fn try_pipeline(&mut self, bytes: Bytes) -> Result<()> {
         let writer = self.writer()?;
         let written = async {
-            writer.write_bytes(bytes).await?;
+            // Less than a packet only sets the pipeline up, and cancelling that leaves nothing open.
+            let silent = |_| HdfsError::DataTransferError("a pipeline was not set up in time".into());
+            timeout(SETUP_TIMEOUT, writer.write_bytes(bytes)).await.map_err(silent)??;
             match writer.hsync().await {
                 // The library cannot sync an erasure-coded file, which therefore goes untried.
                 Err(HdfsError::OperationFailed(_)) => Ok(()),
