@@ -59,11 +59,13 @@ async fn run(percent: usize) -> Result {
     fs::create_dir(dir.path().join("store"))?;
     let settings = ["cache.size", "memtable.size", "request.memory"].map(|key| format!("--set={key}={BUDGET_MIB}MiB"));
     let mut arguments = vec!["standalone", "--thrift-listen=127.0.0.1:0", "--http-listen=127.0.0.1:0"];
+    arguments.push("--set=balance.enabled=false");
     arguments.extend(settings.iter().map(String::as_str));
     let mut server = Server::start(dir.path(), "capped", &arguments, cgroup.as_ref().ok())?;
     let client = Client::connect(server.address("standalone").await?).await?;
+    // The tables are created while the capped server is the only one, so that it gets all their regions.
+    let loads = Loads::prepare(client.clone(), server.address("gateway").await?, percent).await?;
     strand_a_region(dir.path(), &mut server, &client).await?;
-    let loads = Loads::prepare(client, server.address("gateway").await?, percent).await?;
 
     let (started, peak_mib, peak_descriptors) = (Instant::now(), Cell::new(0), Cell::new(0));
     let watch = async {
@@ -114,7 +116,6 @@ async fn strand_a_region(dir: &Path, server: &mut Server, client: &Client) -> Re
     client.create_table(NewTable::new("stranded").family(Family::new("f")).replicas(3)).await?;
     retry(async || client.table("stranded").put("row", "f", "q", "value").await).await?;
     drop(others);
-    // Otherwise the other tables could be placed on the dead servers.
     timeout(TIME_LIMIT, wait_for_servers(1)).await?
 }
 
