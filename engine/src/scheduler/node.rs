@@ -68,7 +68,7 @@ impl NodeScheduler {
         }
     }
 
-    pub(super) fn is_sick(&self) -> bool {
+    pub fn is_sick(&self) -> bool {
         self.is_sick.load(Relaxed)
     }
 

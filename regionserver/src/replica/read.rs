@@ -13,7 +13,7 @@ use terrace_common::{Cell, Epoch, Error, ErrorKind, ScanPage, Select, limits};
 use terrace_engine::{PageRequest, View};
 use terrace_env::is_planted;
 use terrace_env::random::random_id;
-use terrace_env::time::Instant;
+use terrace_env::time::{Instant, timeout};
 use terrace_proto::v1;
 
 use super::explain::encode_step;
@@ -32,6 +32,9 @@ const LARGE_ROW_BYTES: [usize; 3] = [BATCHED_ROW_BYTES, 16 << 20, limits::GET_BY
 /// A get of many rows with a filter replies with what it has after this long, as a page of a scan does. Otherwise it could
 /// miss its deadline at every attempt.
 const MAX_FILTER_TIME: Duration = Duration::from_millis(250);
+/// How long a sick follower keeps a read waiting for the entries that it lacks, which its leader may be withholding. It
+/// is far above a round trip to the leader. The client then asks another replica.
+const SICK_FOLLOWER_WAIT: Duration = Duration::from_millis(100);
 
 /// The results of a get so far.
 struct PartialReply {
@@ -223,6 +226,13 @@ impl ReadPath {
     /// A view that has every write acknowledged before the call, or is at most as stale as `select` allows.
     async fn view_after_barrier(&self, select: &Select) -> CallResult<View> {
         let barrier = match select.max_staleness {
+            Some(bound) if self.peer.server.scheduler.is_sick() && !self.peer.is_leader() => {
+                // Boxed, so that the timer does not enlarge the future of every read.
+                let barrier = Box::pin(timeout(SICK_FOLLOWER_WAIT, self.peer.group.stale_barrier(bound)));
+                barrier.await.unwrap_or_else(|_| {
+                    Err(Error::unavailable(format!("this replica of region {} is sick and behind", self.peer.id())))
+                })
+            }
             Some(bound) => self.peer.group.stale_barrier(bound).await,
             None if is_planted("stale-read") => Ok(()),
             None if !self.peer.is_leader() => return Err(self.peer.not_leader()),
