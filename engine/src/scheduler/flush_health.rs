@@ -30,6 +30,7 @@ struct State {
     failures: Option<Failures>,
     /// When any flush last failed, whatever has succeeded since.
     last_failed: Option<Instant>,
+    last_succeeded: Option<Instant>,
     /// When the owner's latest test of the store began, if it passed.
     store_confirmed: Option<Instant>,
 }
@@ -68,6 +69,7 @@ impl FlushHealth {
             Ok(_) => {
                 state.failures = None;
                 state.waiting_since = Some(now);
+                state.last_succeeded = Some(now);
             }
             Err(error) => {
                 let (count, first) = state.failures.as_ref().map_or((0, now), |earlier| (earlier.count, earlier.first));
@@ -92,6 +94,11 @@ impl FlushHealth {
     pub fn is_in_doubt(&self) -> bool {
         let state = self.0.lock();
         state.has_failed_lately() || state.waiting_since.is_some_and(|since| since.elapsed() >= STALL_TIME)
+    }
+
+    /// Whether a flush has stored its SSTs after `since`.
+    pub fn has_succeeded_since(&self, since: Instant) -> bool {
+        self.0.lock().last_succeeded.is_some_and(|at| at > since)
     }
 
     /// Takes the outcome of a test of the store that began at `started`. Failures until the store has passed one are
@@ -150,6 +157,17 @@ mod tests {
         keep_failing(&health, true).await;
         sleep(FAILURE_LIFETIME).await;
         assert!(!health.is_in_doubt() && health.failure().is_none());
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn only_a_later_success_vouches_for_the_store() {
+        let health = FlushHealth::default();
+        health.track(ready(Ok(()))).await.unwrap();
+        let since = Instant::now();
+        keep_failing(&health, true).await;
+        assert!(!health.has_succeeded_since(since));
+        health.track(ready(Ok(()))).await.unwrap();
+        assert!(health.has_succeeded_since(since));
     }
 
     #[tokio::test(start_paused = true)]

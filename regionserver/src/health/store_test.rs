@@ -59,8 +59,12 @@ impl StoreTest {
         let store = server.engine.store().with_purpose(Purpose::Metadata).urgent();
         let (name, started) = (layout::probe(&server.node.id().to_string()), Instant::now());
         let limit = if store.is_directory() { DIRECTORY_TIMEOUT } else { REMOTE_TIMEOUT };
-        let silent = |_| Err(Error::unavailable(format!("the store {store} took no write in {} s", limit.as_secs())));
-        let outcome = timeout(limit, store.put_document(&name, b"probe")).await.unwrap_or_else(silent);
+        let outcome = match timeout(limit, store.put_document(&name, b"probe")).await {
+            Ok(outcome) => outcome,
+            // The store is only busy: the write may have queued behind reads, or shared the network with uploads.
+            Err(_) if server.scheduler.flushes.has_succeeded_since(started) => Ok(()),
+            Err(_) => Err(Error::unavailable(format!("the store {store} took no write in {} s", limit.as_secs()))),
+        };
         server.scheduler.flushes.record_store_test(started, outcome.is_ok());
         *self.latest.lock() = Some((started, outcome.clone()));
         if outcome.is_ok() {
