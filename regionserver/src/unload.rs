@@ -10,6 +10,7 @@ use std::time::Duration;
 use terrace_env::time::{Instant, sleep};
 
 use crate::host::Host;
+use crate::replica::Replica;
 
 /// A check visits every replica, but only while memory is short.
 const CHECK_INTERVAL: Duration = Duration::from_millis(250);
@@ -30,18 +31,14 @@ pub(crate) async fn run(host: Arc<Host>) {
             continue;
         }
         let mut replicas = host.replicas();
-        replicas.retain(|replica| {
-            let status = replica.peer.group.status();
-            let status = status.borrow();
-            // A replica that has failed would lose the error that makes the master replace it.
-            status.leader.is_none() && status.failure.is_none() && !replica.peer.view().is_flushed()
-        });
+        replicas.retain(|replica| is_stuck(replica));
         replicas.sort_by_key(|replica| replica.peer.id());
         let since = |id| (id, leaderless_since.get(&id).copied().unwrap_or_else(Instant::now));
         leaderless_since = replicas.iter().map(|replica| since(replica.peer.id())).collect();
         for replica in replicas {
             let id = replica.peer.id();
-            if leaderless_since[&id].elapsed() >= LEADERLESS_TIME && is_short() {
+            // Each restart waits for a sync, in which the later regions may have elected a leader.
+            if leaderless_since[&id].elapsed() >= LEADERLESS_TIME && is_short() && is_stuck(&replica) {
                 tracing::warn!("region {id} has no leader, so its memtables are dropped until it has one");
                 if let Err(error) = host.restart(replica).await {
                     tracing::warn!("cannot start region {id} again: {error}");
@@ -49,4 +46,12 @@ pub(crate) async fn run(host: Arc<Host>) {
             }
         }
     }
+}
+
+/// Whether the replica has unflushed writes and no leader.
+fn is_stuck(replica: &Replica) -> bool {
+    let status = replica.peer.group.status();
+    let status = status.borrow();
+    // A replica that has failed would lose the error that makes the master replace it.
+    status.leader.is_none() && status.failure.is_none() && !replica.peer.view().is_flushed()
 }
