@@ -4,7 +4,7 @@ use std::fs;
 
 use terrace_bench::store::s3::LinkFault;
 use terrace_client::{Family, NewTable, Table};
-use terrace_tests::{Cluster, Role, Server, StoreAccess, files_in, until};
+use terrace_tests::{Cluster, Role, Server, StoreAccess, eventually, files_in, until};
 
 use crate::disks::{MASTER_AND_THREE_SERVERS, cluster_with_faults, refusal, wait_for_problem};
 use crate::{BINARY, UNBALANCED, cluster, expect, fill, key};
@@ -54,8 +54,14 @@ async fn servers_that_lose_the_store_hand_over_slow_nobody_and_come_back() {
     wait_for_problem(&cluster, &format!("{} cannot use the store", sick.address)).await;
     wait_for_problem(&cluster, "2 of 2 regions have replicas that have not caught up").await;
     let region = cluster.regions(&table).await[0].id;
-    let refused = cluster.client().move_region(region, &sick.address, None).await.unwrap_err();
-    assert!(refused.message().contains("is sick"), "{refused}");
+    // A master that has just been elected has yet to hear of the sickness.
+    eventually("a refusal of the move", async || {
+        match cluster.client().move_region(region, &sick.address, None).await {
+            Err(error) if error.message().contains("is sick") => Ok(()),
+            other => Err(format!("{:?}", other.map(drop))),
+        }
+    })
+    .await;
 
     drop(cut);
     lead(&cluster, &table, &sick).await;
@@ -95,11 +101,14 @@ async fn a_full_disk_is_sent_nothing_until_the_quorum_needs_it_and_then_catches_
     wait_for_problem(&cluster, &format!("{} has a full disk", full.address)).await;
     wait_for_problem(&cluster, "have not caught up").await;
 
-    let before = full.metric("raft_log_written_bytes_total").await;
-    fill(&table, 0..4 * ROWS).await;
-    // Each stall of the machine for over a second lets some entries through, so this cannot ask for none.
-    let written = full.metric("raft_log_written_bytes_total").await - before;
-    assert!(written < (2 * ROWS) << 10, "the full disk took {written} bytes");
+    // An election, or a stall of the machine for over a second, lets through all that has been withheld so far.
+    eventually("writes that spare the full disk", async || {
+        let before = full.metric("raft_log_written_bytes_total").await;
+        fill(&table, 0..4 * ROWS).await;
+        let written = full.metric("raft_log_written_bytes_total").await - before;
+        if written < (2 * ROWS) << 10 { Ok(()) } else { Err(format!("it took {written} bytes")) }
+    })
+    .await;
 
     let other = cluster.region_servers().into_iter().find(|server| server.address != full.address).unwrap();
     other.kill();
