@@ -22,6 +22,9 @@ const MAX_LINES_PER_CALLER: usize = 50;
 const MAX_LINES: usize = 500;
 /// Room for two names of the longest kind. A caller can send far longer text, as a name or as a path.
 const MAX_TEXT_BYTES: usize = 600;
+/// A token's secret is this prefix and this many hexadecimal digits.
+const SECRET_PREFIX: &str = "terrace_";
+const SECRET_DIGITS: usize = 64;
 
 /// How a caller has proved who it is.
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord)]
@@ -117,7 +120,8 @@ impl Auditor {
     }
 
     fn log(&self, call: &str, object: &str, took: Duration, error: Option<&Error>) {
-        let (call, object, outcome) = (shorten(call), shorten(object), error.map_or("ok", outcome));
+        let (call, object) = (loggable(call), loggable(object));
+        let (call, object, outcome) = (call.as_str(), object.as_str(), error.map_or("ok", outcome));
         if error.is_some_and(|error| error.kind() != ErrorKind::OutcomeUnknown) {
             let address = self.peer.map(|peer| peer.ip());
             let subject = Subject { address, call: call.to_owned(), object: object.to_owned(), outcome };
@@ -126,7 +130,8 @@ impl Auditor {
             }
         }
         // Other errors can quote row keys and URLs.
-        let reason = error.filter(|error| is_refusal(error)).map(|error| shorten(error.message()));
+        let reason = error.filter(|error| is_refusal(error)).map(|error| loggable(error.message()));
+        let reason = reason.as_deref();
         let ((auth, caller), peer) = (self.identity.fields(), self.peer.map(|peer| peer.to_string()));
         // Every text is a string field, which both log formats put in quotes and escape. So it cannot forge a field.
         tracing::info!(
@@ -193,8 +198,25 @@ fn outcome(error: &Error) -> &'static str {
     }
 }
 
-fn shorten(text: &str) -> &str {
-    &text[..text.floor_char_boundary(MAX_TEXT_BYTES)]
+/// Shortens `text`, and hides the secrets in it. A user may give a secret where a token's name belongs, and that token
+/// then stays valid.
+fn loggable(text: &str) -> String {
+    // A secret that begins before the cut must be seen whole.
+    let mut pieces = text[..text.floor_char_boundary(MAX_TEXT_BYTES + SECRET_DIGITS)].split(SECRET_PREFIX);
+    let mut shown = pieces.next().unwrap_or_default().to_owned();
+    for piece in pieces {
+        shown.push_str(SECRET_PREFIX);
+        match piece.split_at_checked(SECRET_DIGITS) {
+            Some((digits, rest)) if digits.bytes().all(|byte| byte.is_ascii_hexdigit()) => {
+                // As long as the digits, so that the cut stays where it was.
+                shown.push_str(&"*".repeat(SECRET_DIGITS));
+                shown.push_str(rest);
+            }
+            _ => shown.push_str(piece),
+        }
+    }
+    shown.truncate(shown.floor_char_boundary(MAX_TEXT_BYTES));
+    shown
 }
 
 fn non_empty(text: &str) -> Option<&str> {
@@ -265,6 +287,17 @@ mod tests {
         assert!(window.count(&Identity::Token("shop".into()), get(0)));
         let CallerWindow { repeats, overflow } = &window.callers[&flooder];
         assert_eq!((repeats[&get(0)], *overflow), (999, 951));
+    }
+
+    #[test]
+    fn a_secret_given_as_a_name_is_hidden() {
+        let secret = format!("terrace_{}", "0f".repeat(32));
+        assert_eq!(loggable(&format!("token '{secret}'")), format!("token 'terrace_{}'", "*".repeat(64)));
+        assert_eq!(loggable("table 'terrace_0f'"), "table 'terrace_0f'");
+        for padding in 500..700 {
+            let shown = loggable(&format!("{}{secret}", "x".repeat(padding)));
+            assert!(shown.len() <= MAX_TEXT_BYTES && !shown.contains('0'), "{shown}");
+        }
     }
 
     #[test]

@@ -71,6 +71,8 @@ async fn every_administrative_call_and_every_refusal_has_a_line() {
     let line = logged(cluster, json!({"call": "CreateToken", "auth": "certificate", "outcome": "ok"})).await;
     assert_eq!([&line["caller"], &line["object"]], ["Terrace node", "token 'ops', admin '*'"]);
     assert!(line["peer"].as_str().unwrap().starts_with("127.0.0.1:"), "{line}");
+    secured.root.revoke_token(&secret).await.unwrap_err();
+    logged(cluster, json!({"call": "RevokeToken", "auth": "certificate"})).await;
     assert!(!cluster.all()[0].log().contains(&secret));
 }
 
