@@ -115,6 +115,8 @@ impl Charge {
                 Err(refusal) => sleep(refusal.quota_wait().unwrap_or_default()).await,
             }
         }
+        // Other loads and writes may have taken the room meanwhile.
+        self.check_room(bytes)?;
         self.take(0, bytes);
         Ok(())
     }
@@ -281,6 +283,17 @@ mod tests {
         both.admit(&mut get(), |_| false, Instant::now()).unwrap();
         assert_eq!(both.rows, 96);
         assert!(both.admit(&mut scan, |_| false, Instant::now()).unwrap_err().message().starts_with("token 'k'"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn loads_that_wait_together_cannot_use_the_same_room() {
+        let table = account(QuotaHolder::table("t"), &entry(Some(100), Some(5000)));
+        let finish = || v1::Call { request: Some(Call::FinishLoad(Default::default())), ..Default::default() };
+        let (mut first, mut second) =
+            (admit(&table, &mut finish(), 0).unwrap(), admit(&table, &mut finish(), 0).unwrap());
+        let (first, second) =
+            tokio::join!(first.pay_for_load(500, 3000, || true), second.pay_for_load(500, 3000, || true));
+        assert_ne!(first.is_ok(), second.is_ok());
     }
 
     #[tokio::test(start_paused = true)]
