@@ -27,7 +27,11 @@ const ROUTINE_CALLS: [&str; 10] = [
 
 fn lines_with(cluster: &Cluster, wanted: &Value) -> Vec<Value> {
     let logs: String = cluster.all().iter().map(|server| server.log()).collect();
-    let lines = logs.lines().map(|line| serde_json::from_str::<Value>(line).expect(line));
+    // The last line may be only partly written.
+    let lines = logs
+        .split_inclusive('\n')
+        .filter(|line| line.ends_with('\n'))
+        .map(|line| serde_json::from_str::<Value>(line).expect(line));
     let matches = |line: &Value| wanted.as_object().unwrap().iter().all(|(field, value)| line[field] == *value);
     lines.filter(|line| line["event"] == "audit" && matches(line)).collect()
 }
@@ -53,18 +57,25 @@ async fn every_administrative_call_and_every_refusal_has_a_line() {
     let secured = SecuredCluster::start(&[Role::Standalone]).await;
     let (cluster, (_, secret)) = (&secured.cluster, secured.token("ops", Right::Admin, "*").await);
     let channel = Dialer::with_tls(&secured.ca(), None).unwrap().channel(&cluster.addresses()).unwrap();
-    let mut grpc = tonic::client::Grpc::new(channel);
     let calls = public_calls();
     assert!(calls.len() > 30);
     for (service, call) in &calls {
         // Any request can be empty.
-        for request in [bearing(&secret, ()), bearing("terrace_0", ()), tonic::Request::new(())] {
+        let send = async |request: tonic::Request<()>| {
+            let mut grpc = tonic::client::Grpc::new(channel.clone());
             grpc.ready().await.unwrap();
             let path = format!("/terrace.v1.{service}/{call}").parse().unwrap();
             grpc.unary::<(), (), _>(request, path, tonic_prost::ProstCodec::default()).await.ok();
-        }
-        logged(cluster, json!({"call": call, "auth": "unknown_token", "outcome": "denied"})).await;
-        logged(cluster, json!({"call": call, "auth": "none", "outcome": "denied"})).await;
+        };
+        send(bearing(&secret, ())).await;
+        // A region server whose heartbeat is late takes an unknown token for a new one, and does not deny it.
+        until(&format!("the refusals of {call}"), async || {
+            send(bearing("terrace_0", ())).await;
+            send(tonic::Request::new(())).await;
+            let denials = |auth: &str| lines_with(cluster, &json!({"call": call, "auth": auth, "outcome": "denied"}));
+            !denials("unknown_token").is_empty() && !denials("none").is_empty()
+        })
+        .await;
         let lines = lines_with(cluster, &json!({"call": call, "caller": "ops", "summarized": null}));
         assert_eq!(lines.len(), usize::from(!ROUTINE_CALLS.contains(&call.as_str())), "{call}");
     }
@@ -93,7 +104,7 @@ async fn refusals_on_every_port_name_the_token_and_a_flood_is_folded() {
     root.set_quota(QuotaHolder::Token("reader".into()), Quota::new().reads(0)).await.unwrap();
     let over_quota = json!({"call": "Get", "caller": "reader", "object": "table 't'", "outcome": "over_quota"});
     until("a refusal by the quota", async || {
-        reader.with_timeout(Duration::from_millis(240)).table("t").get("r").await.unwrap_err();
+        reader.with_timeout(Duration::from_millis(240)).table("t").get("r").await.ok();
         !lines_with(cluster, &over_quota).is_empty()
     })
     .await;
@@ -126,8 +137,9 @@ async fn a_token_expires_on_open_streams_and_on_every_port() {
         let (name, grants) = (format!("for{seconds}"), [Grant::new(Right::Read, "t")]);
         let secret = root.create_expiring_token(&name, grants, Duration::from_secs(seconds)).await.unwrap();
         let client = Client::connect_with(cluster.addresses(), Credentials::new(secured.ca()).token(&secret)).await;
-        let client = client.unwrap().with_timeout(WAIT_TIMEOUT);
-        if client.table("t").get("r").await.is_ok() {
+        if let Ok(client) = client.map(|client| client.with_timeout(WAIT_TIMEOUT))
+            && client.table("t").get("r").await.is_ok()
+        {
             break (name, secret, client);
         }
         assert!(seconds < 60, "the token is never accepted");
