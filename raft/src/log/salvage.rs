@@ -26,6 +26,8 @@ pub struct SalvagedLog {
     pub entries: BTreeMap<u64, Entry>,
     /// Whether some bytes or segments could not be read.
     pub is_damaged: bool,
+    /// What the latest `Truncate` dropped, until the entries after it show whether it began a rewrite.
+    truncated: BTreeMap<u64, Entry>,
 }
 
 impl SalvagedLog {
@@ -85,22 +87,64 @@ impl SalvagedLog {
                 if is_wanted {
                     let is_same_replica = earlier.is_none_or(|(earlier, _)| earlier == replica);
                     self.entries.retain(|index, _| is_same_replica && *index > covered);
+                    self.truncated.clear();
                 }
             }
             Record::Remove(_) => {
                 self.snapshots.remove(&group);
                 if is_wanted {
                     self.entries.clear();
+                    self.truncated.clear();
                 }
             }
-            Record::Entry(entry) if is_wanted => {
-                // An entry replaces all entries from its index on, even if the `Truncate` record before it is lost.
-                self.entries.split_off(&entry.log_id.index);
-                self.entries.insert(entry.log_id.index, entry);
-            }
-            Record::Truncate(from) if is_wanted => drop(self.entries.split_off(&from)),
+            Record::Entry(entry) if is_wanted => self.add_entry(entry),
+            Record::Truncate(from) if is_wanted => self.truncated = self.entries.split_off(&from),
             // `Purge` is ignored: if the snapshot that covered the entries is damaged, they can rebuild its state.
             _ => {}
         }
+    }
+
+    /// An entry that is already known is a copy from a rewrite. The originals are then kept, in case later copies are
+    /// torn or damaged.
+    fn add_entry(&mut self, entry: Entry) {
+        let index = entry.log_id.index;
+        let is_in = |entries: &BTreeMap<u64, Entry>| entries.get(&index).is_some_and(|it| it.log_id == entry.log_id);
+        if is_in(&self.truncated) {
+            self.entries.append(&mut self.truncated);
+        } else if !is_in(&self.entries) {
+            // A new entry replaces all entries from its index on, even if the `Truncate` record before it is lost.
+            self.entries.split_off(&index);
+            self.entries.insert(index, entry);
+            if self.truncated.first_key_value().is_some_and(|(first, _)| *first <= index) {
+                self.truncated.clear();
+            }
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::consensus::{Payload, log_id};
+
+    /// The terms of the entries that are left when entries 2 to 4 of term 1 are followed by a truncation from `from`, and
+    /// then by these terms and indexes.
+    fn terms_after(from: u64, later: &[(u64, u64)]) -> Vec<u64> {
+        let entry =
+            |&(term, index): &_| Record::Entry(Entry { log_id: log_id(term, 1, index), payload: Payload::Blank });
+        let first = [(1, 2), (1, 3), (1, 4)].iter().map(entry);
+        let mut log = SalvagedLog::default();
+        for record in first.chain([Record::Truncate(from)]).chain(later.iter().map(entry)) {
+            log.apply(GroupId(1), record, true);
+        }
+        log.entries.values().map(|entry| entry.log_id.leader_id.term).collect()
+    }
+
+    #[test]
+    fn a_rewrite_that_is_cut_short_keeps_the_originals_and_a_conflict_drops_them() {
+        assert_eq!(terms_after(2, &[(1, 2), (1, 3)]), [1, 1, 1]);
+        assert_eq!(terms_after(1, &[(1, 1), (1, 2)]), [1, 1, 1, 1]);
+        assert_eq!(terms_after(3, &[(2, 3)]), [1, 2]);
+        assert_eq!(terms_after(3, &[]), [1]);
     }
 }
