@@ -32,7 +32,7 @@ const MAX_CANCELLATIONS: usize = 1024;
 struct EncodedCalls {
     #[prost(bytes = "vec", repeated, tag = "1")]
     calls: Vec<Vec<u8>>,
-    #[prost(uint64, repeated, tag = "50")]
+    #[prost(uint64, repeated, tag = "2")]
     cancelled: Vec<u64>,
 }
 
