@@ -147,3 +147,17 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations: {summary: "A table or a token has used {{ $value | humanizePercentage }} of its quota of stored bytes"}
+
+      # Two weeks leave time to act, and a 90-day certificate that is renewed automatically never gets so near its end.
+      - alert: TerraceCertificateExpiring
+        expr: terrace_certificate_expiry_seconds - time() < 14 * 86400
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "The {{ $labels.certificate }} certificate of {{ $labels.instance }} has {{ $value | humanizeDuration }} left"
+
+      - alert: TerraceCertificateReloadFailing
+        expr: terrace_certificate_reload_failing == 1
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} cannot use its new certificate files, and would not restart with them"}
