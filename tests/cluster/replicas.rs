@@ -2,9 +2,11 @@
 
 use std::collections::HashSet;
 
+use serde_json::Value;
 use terrace_client::{Alter, Family, NewTable, RegionInfo};
 use terrace_tests::{Cluster, Load, Role, until};
 
+use crate::recovery::kill;
 use crate::{BINARY, UNBALANCED};
 
 const ZONES: [&str; 5] = ["a", "a", "b", "b", "c"];
@@ -57,7 +59,14 @@ async fn a_table_gains_and_sheds_replicas_under_load_and_through_a_split_and_a_f
     until("the other replicas to be deleted", async || cluster.total("replicas").await == 2).await;
     load.verify().await;
 
+    // 2 is neither the table's first number nor a default.
+    client.alter_table("t", Alter::new().replicas(2)).await.unwrap();
     client.create_snapshot("t", "s").await.unwrap();
     cluster.run(&["snapshot", "restore", "s", "restored"]).await;
-    assert_eq!(client.describe_table("restored").await.unwrap().replicas, 1);
+    assert_eq!(client.describe_table("restored").await.unwrap().replicas, 2);
+
+    kill(&cluster);
+    let printed = cluster.run(&["recover", "--store", &cluster.store(), "--quick", "--json"]).await;
+    let mut lines = printed.lines().map(|line| serde_json::from_str::<Value>(line).unwrap());
+    assert!(lines.any(|line| line["table"] == "t" && line["replicas"] == 2), "{printed}");
 }
