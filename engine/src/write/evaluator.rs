@@ -153,13 +153,24 @@ impl<'a> WriteEvaluator<'a> {
         let expiring_puts = mutation.ttl.map_or(0, |_| {
             mutation.ops.iter().filter(|op| matches!(op, Op::Put { timestamp: Some(_), .. })).count() as u32
         });
-        let mut select = Select::new().versions(if is_whole { u32::MAX } else { 1 + expiring_puts });
-        select.columns.extend(read.filter_map(|op| Some(columns(op.family()?, op.qualifier()?))));
-        select.columns.extend(mutation.conditions().map(|condition| columns(&condition.family, &condition.qualifier)));
+        let mut changed = Select::new().versions(if is_whole { u32::MAX } else { 1 + expiring_puts });
+        changed.columns.extend(read.filter_map(|op| Some(columns(op.family()?, op.qualifier()?))));
+        // A condition needs only the newest version, so it gets a read of its own beside one of whole columns.
+        let mut tested = Select::new();
+        let conditions = mutation.conditions().map(|condition| columns(&condition.family, &condition.qualifier));
+        if is_whole {
+            tested.columns.extend(conditions);
+        } else {
+            changed.columns.extend(conditions);
+        }
 
         let mut stored = StoredColumns { is_whole, ..StoredColumns::default() };
-        if !select.columns.is_empty() {
-            let reader = Reader::new(self.scope, &select, now_ms)?;
+        // For a column that is in both, the later read replaces the earlier.
+        for select in [&tested, &changed] {
+            if select.columns.is_empty() {
+                continue;
+            }
+            let reader = Reader::new(self.scope, select, now_ms)?;
             let Some(read) = reader.read_stored(&mutation.row, Some(&pending.row), cost, max_bytes).await? else {
                 return Ok(None);
             };

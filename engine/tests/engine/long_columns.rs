@@ -4,8 +4,8 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use terrace_common::{
-    Cell, ClusterVersion, Compression, ErrorKind, Family, Filter, KeyRange, Mutation, Select, SharedClusterVersion,
-    limits,
+    Cell, ClusterVersion, Compression, Condition, ErrorKind, Family, Filter, KeyRange, Mutation, Select,
+    SharedClusterVersion, limits,
 };
 use terrace_engine::{Bulk, Goal, Options, PageRequest, Put, Region, Tuning};
 use terrace_env::disk::OsDisk;
@@ -92,6 +92,19 @@ async fn the_newest_large_version_is_read_alone_and_an_increment_reads_no_histor
     let before = owner.engine.stats().read_bytes;
     owner.mutate(&Mutation::new("r").increment("f", "q", 1), 12).await.unwrap();
     assert!(owner.engine.stats().read_bytes - before < 100_000);
+}
+
+#[tokio::test]
+async fn a_condition_reads_no_history_when_its_mutation_rewrites_another_column() {
+    let mut owner = owner(100).await;
+    owner.mutate(&puts(1..=10, MIB).put_at("f", "z", 1, "").put_at("f", "z", 2, ""), 1).await.unwrap();
+    owner.flush(1).await;
+    let before = owner.engine.stats().read_bytes;
+    let mutation = Mutation::new("r").delete_version("f", "z", 2).when(Condition::present("f", "q"));
+    assert!(owner.mutate(&mutation, 1).await.unwrap().applied);
+    let bytes = (owner.engine.stats().read_bytes - before) as usize;
+    assert!(bytes < 5 * MIB, "{bytes} bytes");
+    assert_eq!(get_cost(&owner, Select::new().versions(2)).await.0, [10, 9, 1]);
 }
 
 #[tokio::test]
