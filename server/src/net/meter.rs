@@ -31,6 +31,11 @@ use super::HttpListener;
 const UNMETERED_SERVICES: [&str; 2] = ["/terrace.v1.Data/", "/terrace.cluster."];
 /// Probes have replies of a few bytes, and an overloaded server must not seem dead.
 const UNMETERED_PAGES: [&str; 2] = ["/healthz", "/readyz"];
+/// These reserve only for a long message. An overloaded server must answer health checks, and tools such as grpcurl
+/// leave their stream of reflection idle during their other calls, which must not count as a stall.
+const LIGHT_SERVICES: [&str; 2] = ["/grpc.health.", "/grpc.reflection."];
+/// Their messages hold one name, and tonic's buffer for any call is larger than this.
+const LIGHT_MESSAGE_BYTES: usize = 1 << 10;
 /// What a handler reserves, which covers all but lists of thousands of regions.
 const HANDLER_BYTES: usize = 256 << 10;
 /// tonic's default limit, which all the metered services have.
@@ -83,7 +88,8 @@ pub(crate) async fn meter_grpc(State(memory): State<RequestMemory>, request: Req
         None => memory.account(),
     };
     let mut handler = account.reservation(Stage::Admin);
-    if let Err(refusal) = handler.grow_within(HANDLER_BYTES, WAIT_TIMEOUT).await {
+    let is_light = LIGHT_SERVICES.iter().any(|service| request.uri().path().starts_with(service));
+    if !is_light && let Err(refusal) = handler.grow_within(HANDLER_BYTES, WAIT_TIMEOUT).await {
         return status(refusal).into_http();
     }
     // The handler drops the body once it has the message, and a streaming one returns while the body lives on.
@@ -94,15 +100,19 @@ pub(crate) async fn meter_grpc(State(memory): State<RequestMemory>, request: Req
 
 /// Passes on each message whole, once `memory` covers it.
 ///
-/// The call holds memory from its start, so any wait for its client counts as a stall, even between two messages.
+/// Once the call holds memory, any wait for its client counts as a stall, even between two messages.
 fn meter_messages(body: Body, account: &Account, memory: Arc<Mutex<Reservation>>) -> Body {
     let transfer = account.transfer();
     let reader = MessageReader::new(tonic::body::Body::new(body), MAX_MESSAGE_BYTES, transfer.clone());
     Body::from_stream(stream::try_unfold((reader, transfer, memory), |(mut reader, transfer, memory)| async move {
-        let pending = transfer.pending();
+        let holds_memory = memory.lock().await.bytes() > 0;
+        let pending = holds_memory.then(|| transfer.pending());
         let Some(len) = reader.next_len().await? else { return Ok::<_, Status>(None) };
         drop(pending);
-        memory.lock().await.grow_within(HANDLER_BYTES + MESSAGE_COPIES * len, WAIT_TIMEOUT).await.map_err(status)?;
+        if holds_memory || len > LIGHT_MESSAGE_BYTES {
+            let bytes = HANDLER_BYTES + MESSAGE_COPIES * len;
+            memory.lock().await.grow_within(bytes, WAIT_TIMEOUT).await.map_err(status)?;
+        }
         let mut message = message_header(len).to_vec();
         reader.read_to(len, &mut message).await?;
         Ok(Some((message, (reader, transfer, memory))))
@@ -127,4 +137,28 @@ fn meter_response(response: Response, account: Account) -> Response {
         });
         Body::new(ReplyBody::new(frames, transfer))
     })
+}
+
+#[cfg(test)]
+mod tests {
+    use axum::Router;
+    use axum::body::{Bytes, to_bytes};
+    use tonic::codegen::Service;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn health_checks_and_reflection_are_answered_when_no_memory_is_left() {
+        let memory = RequestMemory::new(0);
+        let mut overdraft = memory.account().reservation(Stage::Admin);
+        assert!(overdraft.try_grow_to(64 << 20));
+        let meter = axum::middleware::from_fn_with_state(memory, meter_grpc);
+        let mut echo: Router = Router::new().fallback(|body: Bytes| async move { body }).layer(meter);
+        let message = [&message_header(4)[..], b"name"].concat();
+        for path in ["/grpc.health.v1.Health/Check", "/grpc.reflection.v1.ServerReflection/ServerReflectionInfo"] {
+            let request = axum::http::Request::post(path).body(Body::from(message.clone())).unwrap();
+            let reply = echo.call(request).await.unwrap().into_body();
+            assert_eq!(to_bytes(reply, usize::MAX).await.unwrap(), message, "{path}");
+        }
+    }
 }
