@@ -10,6 +10,7 @@ use terrace_budget::body::{MessageReader, ReplyBody};
 use terrace_budget::{Account, RequestMemory, Reservation, SMALL_BYTES, Stage};
 use terrace_common::{Epoch, Error, ErrorKind, RegionId, limits};
 use terrace_engine::Goal;
+use terrace_env::cpu::Lane;
 use terrace_env::time::{Instant, timeout};
 use terrace_proto::access::{Caller, Credential, Right};
 use terrace_proto::v1::call::Request as Call;
@@ -72,15 +73,16 @@ struct CallGroup {
 }
 
 impl CallGroup {
-    /// Runs a call in slices. If it has a `cancellable_id`, it stops once its client has cancelled that.
+    /// Runs a call in slices. A read has a `read_id`, and stops once its client has cancelled that. A write has none.
     async fn within_cpu_budget<T>(
         &self,
         replica: &Replica,
-        cancellable_id: Option<u64>,
+        read_id: Option<u64>,
         call: Pin<&mut impl Future<Output = CallResult<T>>>,
     ) -> CallResult<T> {
-        let is_cancelled = || cancellable_id.is_some_and(|id| self.cancellations.contains(id));
-        let result = self.host.server.engine.cpu().run(replica.table_id, self.arrived, is_cancelled, call).await;
+        let is_cancelled = || read_id.is_some_and(|id| self.cancellations.contains(id));
+        let lane = if read_id.is_some() { Lane::Reads } else { Lane::Writes };
+        let result = self.host.server.engine.cpu().run(replica.table_id, lane, self.arrived, is_cancelled, call).await;
         result.unwrap_or_else(|| Err(Error::unavailable("the client has cancelled the call").into()))
     }
 }

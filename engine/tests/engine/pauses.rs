@@ -23,14 +23,14 @@ async fn with_every_pause<T>(engine: &Engine, read: impl Future<Output = T>) -> 
         cpu::charge(Duration::from_secs(1));
         read.as_mut().poll(context)
     }));
-    engine.cpu().run(TableId(1), Instant::now(), || false, spent).await.unwrap()
+    engine.cpu().run(TableId(1), cpu::Lane::Reads, Instant::now(), || false, spent).await.unwrap()
 }
 
 /// Whether `read` can still be cancelled after several slices. On the paused clock, a slice is a fixed amount of work.
 async fn can_be_cancelled(engine: &Engine, read: impl Future) -> bool {
     let turns = std::cell::Cell::new(0);
     let is_cancelled = || turns.replace(turns.get() + 1) == 3;
-    engine.cpu().run(TableId(1), Instant::now(), is_cancelled, pin!(read)).await.is_none()
+    engine.cpu().run(TableId(1), cpu::Lane::Reads, Instant::now(), is_cancelled, pin!(read)).await.is_none()
 }
 
 fn filtered(filter: &str) -> Select {

@@ -13,7 +13,7 @@ use tokio::sync::Semaphore;
 
 use super::activity::Activity;
 use super::meter::{Meter, charge, checkpoint};
-use super::turns::{Ticket, Turns};
+use super::turns::{Lane, Ticket, Turns};
 use crate::task::blocking;
 use crate::time::{Instant, sleep, sleep_until};
 
@@ -47,6 +47,7 @@ impl CpuBudget {
     pub async fn run<F: Future>(
         &self,
         table: TableId,
+        lane: Lane,
         arrived: Instant,
         is_cancelled: impl Fn() -> bool,
         mut work: Pin<&mut F>,
@@ -59,21 +60,22 @@ impl CpuBudget {
                 self.activity.record(table, tick);
                 return output;
             }
-            CostlyCall::join(self, table).finish(&meter);
+            CostlyCall::join(self, table, lane).finish(&meter);
             return output;
         }
         // Boxed, so that the futures of small calls stay small.
-        Box::pin(self.run_costly(table, meter, is_cancelled, work)).await
+        Box::pin(self.run_costly(table, lane, meter, is_cancelled, work)).await
     }
 
     async fn run_costly<F: Future>(
         &self,
         table: TableId,
+        lane: Lane,
         mut meter: Meter,
         is_cancelled: impl Fn() -> bool,
         mut work: Pin<&mut F>,
     ) -> Option<F::Output> {
-        let mut call = CostlyCall::join(self, table);
+        let mut call = CostlyCall::join(self, table, lane);
         loop {
             call.charge(&meter);
             call.next_turn(&meter).await;
@@ -153,8 +155,8 @@ struct CostlyCall<'a> {
 }
 
 impl<'a> CostlyCall<'a> {
-    fn join(budget: &'a CpuBudget, table: TableId) -> Self {
-        let ticket = budget.turns.lock().join(table);
+    fn join(budget: &'a CpuBudget, table: TableId, lane: Lane) -> Self {
+        let ticket = budget.turns.lock().join(table, lane);
         Self { turns: &budget.turns, table, ticket, has_requested: false }
     }
 

@@ -23,3 +23,4 @@ mod turns;
 
 pub use budget::CpuBudget;
 pub use meter::{charge, checkpoint, is_shared, is_spent, spend};
+pub use turns::Lane;

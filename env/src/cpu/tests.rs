@@ -15,7 +15,7 @@ use crate::time::{Instant, sleep, timeout};
 const SECOND: Duration = Duration::from_secs(1);
 
 async fn run<T>(budget: &CpuBudget, table: u64, work: impl Future<Output = T>) -> Option<T> {
-    budget.run(TableId(table), Instant::now(), || false, pin!(work)).await
+    budget.run(TableId(table), Lane::Reads, Instant::now(), || false, pin!(work)).await
 }
 
 /// Works for ever, and counts its slices. Each has `extra` charged to it.
@@ -55,6 +55,21 @@ async fn a_table_with_a_hundred_costly_calls_gets_no_more_than_a_table_with_one(
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_costly_write_does_not_wait_for_its_tables_older_reads_to_end() {
+    let budget = Arc::new(CpuBudget::for_runtime());
+    let (_slices, _reads) = spawn_calls(&budget, 1, 100, Duration::ZERO);
+    sleep(SECOND / 10).await;
+    let write = pin!(async {
+        for _ in 0..3 {
+            charge(meter::SLICE);
+            checkpoint().await;
+        }
+    });
+    let write = budget.run(TableId(1), Lane::Writes, Instant::now(), || false, write);
+    assert_eq!(timeout(SECOND, write).await, Ok(Some(())));
+}
+
+#[tokio::test(start_paused = true)]
 async fn tables_share_time_and_not_turns() {
     let budget = Arc::new(CpuBudget::for_runtime());
     let (long, _first) = spawn_calls(&budget, 1, 1, 3 * meter::SLICE);
@@ -91,7 +106,10 @@ async fn a_call_ends_at_its_deadline_or_when_it_is_cancelled_and_frees_its_turn(
 
     slices.store(0, Relaxed);
     let (is_cancelled, work) = (|| slices.load(Relaxed) == 5, pin!(spin(&slices, Duration::ZERO)));
-    assert_eq!(timeout(SECOND, budget.run(TableId(1), Instant::now(), is_cancelled, work)).await, Ok(None));
+    assert_eq!(
+        timeout(SECOND, budget.run(TableId(1), Lane::Reads, Instant::now(), is_cancelled, work)).await,
+        Ok(None)
+    );
     assert_eq!((slices.load(Relaxed), budget.costly_calls()), (5, 0));
 }
 

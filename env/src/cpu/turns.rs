@@ -10,8 +10,8 @@ use tokio::sync::oneshot;
 
 use crate::time::Instant;
 
-/// Only this many of a table's oldest waiting calls take turns. Each holds memory while it works, and a thousand that
-/// advanced together would all miss their deadlines.
+/// Only this many of a table's oldest waiting calls in each [`Lane`] take turns. Each holds memory while it works, and a
+/// thousand that advanced together would all miss their deadlines.
 const MAX_ROTATING_CALLS: usize = 16;
 /// While other tables have small calls, costly work gets one part in this many of the threads' time. The idle time keeps
 /// the queues of the processor, the network and the log short, which is what a small call's latency depends on. With
@@ -22,8 +22,16 @@ const TIMER_SLACK: Duration = Duration::from_micros(500);
 /// The most that one slice counts for in the pace, which all tables wait for. A thread may have been descheduled.
 const MAX_PACED_SLICE: Duration = Duration::from_millis(10);
 
-/// Numbers the costly calls in the order of their arrival.
-pub(super) type Ticket = u64;
+/// A table's writes queue apart from its reads. A write that waits for a turn may hold latches, and keeps a split of its
+/// region waiting, so it must not wait for older reads to end.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub enum Lane {
+    Reads,
+    Writes,
+}
+
+/// Orders the costly calls of each lane by their arrival.
+pub(super) type Ticket = (Lane, u64);
 
 #[derive(Debug)]
 pub(super) struct Turns {
@@ -65,10 +73,10 @@ impl Turns {
         self.tables.values().map(|queue| queue.calls).sum()
     }
 
-    pub fn join(&mut self, table: TableId) -> Ticket {
+    pub fn join(&mut self, table: TableId, lane: Lane) -> Ticket {
         self.tables.entry(table).or_default().calls += 1;
         self.last_serial += 1;
-        self.last_serial
+        (lane, self.last_serial)
     }
 
     /// Counts a slice against its table.
@@ -122,7 +130,9 @@ impl Turns {
         while self.free > 0 {
             let candidates = self.tables.values_mut().filter(|queue| !queue.waiting.is_empty());
             let Some(queue) = candidates.min_by_key(|queue| queue.used) else { return };
-            let rotating = queue.waiting.iter().take(MAX_ROTATING_CALLS);
+            let tickets = |lane: Lane| (lane, u64::MIN)..=(lane, u64::MAX);
+            let reads = queue.waiting.range(tickets(Lane::Reads)).take(MAX_ROTATING_CALLS);
+            let rotating = reads.chain(queue.waiting.range(tickets(Lane::Writes)).take(MAX_ROTATING_CALLS));
             let ticket = *rotating.min_by_key(|(_, waiter)| waiter.serial).expect("the table has a waiter").0;
             // A call that is being dropped frees the turn when it finds that it no longer waits.
             if let Some(waiter) = queue.waiting.remove(&ticket) {
