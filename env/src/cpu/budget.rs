@@ -171,7 +171,9 @@ impl<'a> CostlyCall<'a> {
 
     fn finish(self, last_slice: &Meter) {
         self.charge(last_slice);
-        self.pace(last_slice);
+        if last_slice.is_shared {
+            self.turns.lock().pace_last_slice(last_slice.used);
+        }
     }
 
     async fn next_turn(&mut self, last_slice: &Meter) {

@@ -99,6 +99,20 @@ async fn costly_work_is_paced_only_while_another_table_has_small_calls() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn calls_that_end_without_a_turn_do_not_put_off_the_turns_of_others_for_long() {
+    let budget = CpuBudget::for_runtime();
+    budget.record_small_call(TableId(2));
+    for _ in 0..10_000 {
+        assert_eq!(run(&budget, 1, async { charge(meter::SLICE) }).await, Some(()));
+    }
+    let costly = run(&budget, 2, async {
+        charge(meter::SLICE);
+        checkpoint().await;
+    });
+    assert_eq!(timeout(SECOND, costly).await, Ok(Some(())));
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_call_ends_at_its_deadline_or_when_it_is_cancelled_and_frees_its_turn() {
     let (budget, slices) = (CpuBudget::for_runtime(), AtomicU64::new(0));
     let calls = (0..3).map(|_| timeout(SECOND, run(&budget, 1, spin(&slices, Duration::ZERO))));

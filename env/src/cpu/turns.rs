@@ -21,6 +21,9 @@ const SHARED_DIVISOR: u32 = 8;
 const TIMER_SLACK: Duration = Duration::from_micros(500);
 /// The most that one slice counts for in the pace, which all tables wait for. A thread may have been descheduled.
 const MAX_PACED_SLICE: Duration = Duration::from_millis(10);
+/// A call's last slice delays the pace only while that is less than this far ahead. Nothing makes such a call wait, so a
+/// stream of them could otherwise put off every table's next turn without bound.
+const MAX_PACE_LEAD: Duration = Duration::from_millis(50);
 
 /// A table's writes queue apart from its reads. A write that waits for a turn may hold latches, and keeps a split of its
 /// region waiting, so it must not wait for older reads to end.
@@ -92,6 +95,13 @@ impl Turns {
         let start = self.next_start.max(Instant::now().checked_sub(TIMER_SLACK).unwrap_or(self.next_start));
         self.next_start = start + used.min(MAX_PACED_SLICE) * SHARED_DIVISOR / self.threads;
         start
+    }
+
+    /// As [`Self::pace`], for a call that has ended and so will not wait.
+    pub fn pace_last_slice(&mut self, used: Duration) {
+        if self.next_start < Instant::now() + MAX_PACE_LEAD {
+            self.pace(used);
+        }
     }
 
     /// Queues a call, and then frees the turn that it has held, if any. In the other order, a table with one call would
