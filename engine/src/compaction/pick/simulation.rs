@@ -267,6 +267,9 @@ fn tiny_flushes_do_not_each_rewrite_a_large_fast_level() {
 fn small_memtables_on_a_large_disk_do_not_keep_rewriting_the_last_level() {
     let budgets = Budgets { cache: 0, memtables: 32 * MIB, fast: 100 << 30 };
     let shape = Shape { flushes: 150, flush_bytes: 7 * MIB, fast_bytes: u64::MAX, budgets, ..LOAD };
+    // The ratio varies widely with the seed, so its cause is checked too.
+    let Tuning { level_bytes, file_bytes, .. } = Tuning::for_budgets(budgets);
+    assert_eq!(level_bytes / file_bytes, 4);
     assert!(simulate(shape).write_ratio <= 6.2);
 }
 
