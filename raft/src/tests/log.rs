@@ -14,8 +14,10 @@ use terrace_common::codec::crc32c;
 use terrace_common::{ErrorKind, NodeId, ReplicaId, Result};
 use terrace_env::disk::{Access, Disk, OsDisk};
 use terrace_env::sim::{SimDisk, test_seed};
+use terrace_env::time::Instant;
 use tokio::sync::oneshot;
 
+use super::openraft_contract::pause_writer;
 use super::unconnected_replica;
 use crate::GroupId;
 use crate::consensus::{
@@ -206,13 +208,18 @@ async fn a_crowded_log_gives_the_appends_of_all_ready_tasks_one_sync() {
         }
         futures::future::try_join_all(started).await.unwrap();
     };
-    for index in 2..30 {
+    // A writer that kept up with the appends would never find the log crowded.
+    let resume = pause_writer(&groups[0]).await;
+    tokio::join!(biased; append_to_all(2, Duration::ZERO), async move { drop(resume) });
+    for index in 3..30 {
         append_to_all(index, Duration::ZERO).await;
     }
-    let before = syncs();
+    let (before, started) = (syncs(), Instant::now());
     append_to_all(30, Duration::from_micros(200)).await;
-    // On a busy machine, the log may go idle for long enough to sync a trailer before and after.
-    assert!(syncs() - before <= 4, "{} syncs", syncs() - before);
+    // On a busy machine, the log may go idle for long enough to sync a trailer before and after. The writer also ends
+    // a hold that has lasted for the trailer's delay of 100 ms.
+    let (synced, elapsed) = (syncs() - before, started.elapsed());
+    assert!(synced <= 4 + elapsed.as_millis() as u64 / 100, "{synced} syncs in {elapsed:?}");
 }
 
 fn segments(disk: &SimDisk) -> Vec<PathBuf> {

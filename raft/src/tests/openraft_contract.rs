@@ -44,7 +44,7 @@ async fn elect(instance: &RaftInstance) -> Vote {
 }
 
 /// Blocks the log's writer thread until the result is dropped, so that all appends until then share the next frame.
-async fn pause_writer(log: &GroupLog) -> mpsc::Sender<()> {
+pub(super) async fn pause_writer(log: &GroupLog) -> mpsc::Sender<()> {
     let (resume, resumed) = mpsc::channel();
     let (sender, paused) = tokio::sync::oneshot::channel();
     let pause = move |_| {
