@@ -58,8 +58,10 @@ async fn a_running_cluster_moves_to_a_new_authority_and_ignores_broken_files() {
     mount(&cluster, "3", new);
     for node in [&master, &server] {
         until("the new certificates", async || connect(&node.address, new).await.is_some()).await;
-        assert!(connect(&node.address, old).await.is_none());
-        assert!(connect(&node.address, [new[0], old[1], old[2]]).await.is_none());
+        // A client counts as connected if its first call times out, so one attempt is not enough.
+        for refused in [old, [new[0], old[1], old[2]]] {
+            until("a refusal", async || connect(&node.address, refused).await.is_none()).await;
+        }
         until("an audit line", async || node.log().contains("Handshake")).await;
     }
     client.table("t").put("r", "f", "q", "on an open connection").await.unwrap();
