@@ -43,8 +43,14 @@ async fn damaged_copies_are_repaired_from_an_intact_one_on_request_and_automatic
     let leader = cluster.leader(&table, "a").await;
     fs::remove_file(&stored).unwrap();
     assert!(flip_bit(&leader.data.join("fast").join(name), 0));
-    table.get(key(0)).await.ok();
-    until("the repair that nobody asked for", all_intact).await;
+    let region = cluster.regions(&table).await[0].id;
+    until("the repair that nobody asked for", async || {
+        // After an election, the get would go to a server whose copy is intact.
+        cluster.client().move_region(region, &leader.address, None).await.ok();
+        table.get(key(0)).await.ok();
+        all_intact().await
+    })
+    .await;
     expect(&table, 0..100).await;
 
     let follower = servers.iter().find(|server| server.address != leader.address).unwrap();
