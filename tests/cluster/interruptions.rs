@@ -207,9 +207,10 @@ async fn a_collection_is_interrupted_at_each_step() {
 async fn an_upload_is_spared_while_its_leader_lives_and_collected_once_that_has_died() {
     let mut scenario = Scenario::new(3, &[]).await;
     let files = || files_in(scenario.cluster.path("store/tables"));
+    let elections = async || scenario.cluster.total(r#"raft_elections_total{outcome="started"}"#).await;
     for dies in [false, true] {
         scenario.load.advance().await;
-        let before = files();
+        let (before, elections_before) = (files(), elections().await);
         scenario.cluster.arm("flush.proposing");
         let outlast = async {
             let held = scenario.cluster.reached("flush.proposing").await;
@@ -219,7 +220,9 @@ async fn an_upload_is_spared_while_its_leader_lives_and_collected_once_that_has_
                 drop(scenario.cluster.reached("collect.listed").await);
             }
             assert!(!uploads.is_empty(), "the flush has uploaded nothing");
-            assert!(uploads.iter().all(|file| file.exists()), "{uploads:?} are not all there");
+            // The upload of a leader that has been deposed meanwhile is rightly collected.
+            let is_spared = uploads.iter().all(|file| file.exists());
+            assert!(is_spared || elections().await > elections_before, "{uploads:?} are not all there");
             if dies {
                 held.server.kill();
                 until("the upload to go", async || uploads.iter().all(|file| !file.exists())).await;
@@ -289,9 +292,13 @@ async fn no_voter_skips_a_split_by_a_snapshot_while_the_child_is_on_one_disk() {
     let [behind, slow] = &followers.collect::<Vec<_>>()[..] else { panic!("two followers") };
     behind.kill();
     // Write more than the log retains after a snapshot, so that `behind` could be sent a snapshot.
-    for _ in 0..10 {
-        table.put("z", "f", "q", vec![7; 1 << 20]).await.unwrap();
-    }
+    let write = async || {
+        for _ in 0..10 {
+            table.put("z", "f", "q", vec![7; 1 << 20]).await.unwrap();
+        }
+    };
+    // If `slow` were elected meanwhile, it would be held before it had answered the master.
+    cluster.while_leading(&leader, &table, write).await;
     cluster.arm(&format!("split.committed@{}", slow.pid().unwrap()));
     cluster.arm("split.answered");
     let _held = tokio::select! {
