@@ -64,7 +64,7 @@ def test_an_outage_loses_nothing_and_needs_no_restart(fault, request, s3, terrac
 
 def test_a_dead_connection_to_the_namenode_is_replaced(hdfs, terrace):
     with contextlib.closing(Proxy(hdfs.port)) as proxy:
-        terrace.start(f"hdfs://{proxy.address}/dead", {})
+        terrace.start(f"hdfs://{proxy.address}/dead-connection", {})
         terrace.run("table", "create", "t", "--family", "f")
         terrace.run("put", "t", "row", "f:v", "value")
         proxy.fault = "hang"
@@ -73,4 +73,4 @@ def test_a_dead_connection_to_the_namenode_is_replaced(hdfs, terrace):
             until(proxy.struck.is_set, "a request hangs")
             proxy.fault = None
             flush.result()
-        assert hdfs.sizes("dead")
+        assert hdfs.sizes("dead-connection")
