@@ -1,4 +1,4 @@
-"""Starts the binary that TERRACE_BIN names, and connects happybase to it in each of the four ways."""
+"""Starts the binary that TERRACE_BIN names, and a real HBase. Connects happybase in each of the four ways."""
 
 import contextlib
 import itertools
@@ -10,6 +10,8 @@ import threading
 
 import happybase
 import pytest
+
+from jvm import Java, real_hbase
 
 HOST = "127.0.0.1"
 TIMEOUT_SECONDS = 60
@@ -77,6 +79,20 @@ def server(tmp_path_factory):
     with running("standalone", "--data-dir", tmp_path_factory.mktemp("terrace"), *ports) as server:
         server.address("standalone")
         yield server
+
+
+@pytest.fixture(scope="session")
+def java(tmp_path_factory):
+    return Java(tmp_path_factory.mktemp("classes"))
+
+
+@pytest.fixture(scope="session")
+def hbase(java, tmp_path_factory):
+    """One real HBase for all tests, since it is slow to start. Each test uses tables of its own."""
+    # Many small tables need few threads, and replication should notice new edits at once.
+    settings = ["hbase.regionserver.handler.count=6", "replication.source.sleepforretries=100"]
+    with real_hbase(java, tmp_path_factory.mktemp("hbase"), *settings) as hbase:
+        yield hbase
 
 
 @pytest.fixture
