@@ -6,12 +6,16 @@
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
-mod connection;
+#[allow(dead_code)]
 mod hbase;
 mod listener;
 mod memory;
 mod meter;
+#[allow(dead_code)]
+mod rpc;
 mod thrift;
+#[allow(dead_code)]
+mod zookeeper;
 
 pub use crate::listener::run;
 pub use crate::meter::Meter;

@@ -13,9 +13,8 @@ use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::connection::Connection;
-use crate::hbase::Service;
 use crate::meter::Meter;
+use crate::thrift::{Connection, Service};
 
 /// The most connections that are served at once, if there are descriptors for them. Each may use a little memory
 /// without a reservation (see `memory`), so this bounds that memory.

@@ -3,7 +3,7 @@
 //! A client skips an exception that its call does not declare, and the two services declare different ones. So a
 //! Thrift 2 call must get a `TApplicationException`, which every client raises.
 
-use crate::thrift::{Fields, Type, Value};
+use super::codec::{Fields, Type, Value};
 
 /// Whether the arguments have a type that only the Thrift 2 call of this name gives them. `getThriftServerType`,
 /// `getClusterId`, `grant` and `revoke` are the same in both services.

@@ -3,7 +3,8 @@
 use terrace_client::{Bytes, Error, Result, Select};
 use terrace_common::text::quote;
 
-use crate::thrift::{Fields, Value};
+use super::codec::{Fields, Value};
+use crate::hbase::names::{self, family_name, table_name};
 
 /// The field id of an argument that only some variants of a call have, such as the timestamp of `getRowTs`.
 pub type OptionalField = Option<i16>;
@@ -100,7 +101,7 @@ impl Args {
 
     /// `None` if the call has no such argument, or if it holds HBase's "latest".
     pub fn timestamp(&mut self, id: OptionalField) -> Result<Option<u64>> {
-        id.map_or(Ok(None), |id| timestamp(self.required(id, "the timestamp")?))
+        id.map_or(Ok(None), |id| names::timestamp(self.required(id, "the timestamp")?))
     }
 
     /// Selects the newest cells of the listed columns that are older than the timestamp.
@@ -110,28 +111,9 @@ impl Args {
     }
 }
 
-/// `None` for HBase's `LATEST_TIMESTAMP`.
-pub fn timestamp(given: i64) -> Result<Option<u64>> {
-    match given {
-        ..0 => Err(Error::invalid(format!("timestamp {given} is negative"))),
-        i64::MAX => Ok(None),
-        _ => Ok(Some(given as u64)),
-    }
-}
-
 pub fn select(columns: Vec<Bytes>, before: Option<u64>) -> Result<Select> {
     let all = before.map_or_else(Select::new, |before| Select::new().time_range(..before));
     columns.into_iter().try_fold(all, |select, column| Ok(Column::parse(column)?.add_to(select)))
-}
-
-/// Strips HBase's `default:` namespace. Any other namespace stays as a part of the table's name.
-pub fn table_name(name: &[u8]) -> Result<String> {
-    let name = utf8(name.strip_prefix(b"default:").unwrap_or(name), "table")?;
-    terrace_common::check_table_name(&name).map(|()| name)
-}
-
-fn utf8(name: &[u8], what: &str) -> Result<String> {
-    String::from_utf8(name.to_vec()).map_err(|_| Error::invalid(format!("{what} name {} is not UTF-8", quote(name))))
 }
 
 /// `family:qualifier`, or a bare `family`, which means all of it.
@@ -143,7 +125,7 @@ pub struct Column {
 impl Column {
     pub fn parse(name: Bytes) -> Result<Self> {
         let colon = name.iter().position(|byte| *byte == b':');
-        let family = utf8(&name[..colon.unwrap_or(name.len())], "family")?;
+        let family = family_name(&name[..colon.unwrap_or(name.len())])?;
         Ok(Self { family, qualifier: colon.map(|colon| name.slice(colon + 1..)) })
     }
 

@@ -9,12 +9,12 @@ use terrace_common::text::quote;
 use terrace_env::time::Instant;
 
 use super::args::{Args, OptionalField};
+use super::codec::{ApplicationError, Fields, Header, MessageKind, Value, encode};
 use super::scan::{self, Scanners};
-use super::tables::{self, Compactions};
-use super::{read, results, thrift2, write};
+use super::{read, results, tables, thrift2, write};
+use crate::hbase::tables::{Compactions, delete, set_enabled};
 use crate::memory::CallMemory;
 use crate::meter::Meter;
-use crate::thrift::{ApplicationError, Fields, Header, MessageKind, Value, encode};
 
 /// The calls that declare `IllegalArgument`, and answer a wrong request with it. All others raise `IOError`, because a
 /// client may take an exception that its call does not declare for success.
@@ -87,9 +87,9 @@ impl Service {
             "createTable" => {
                 tables::create(client, args.table(1)?, args.list(2, "the list of families")?).await?.into()
             }
-            "deleteTable" => tables::delete(client, &args.table(1)?).await?.into(),
-            "enableTable" => tables::set_enabled(client, &args.table(1)?, true).await?.into(),
-            "disableTable" => tables::set_enabled(client, &args.table(1)?, false).await?.into(),
+            "deleteTable" => delete(client, &args.table(1)?).await?.into(),
+            "enableTable" => set_enabled(client, &args.table(1)?, true).await?.into(),
+            "disableTable" => set_enabled(client, &args.table(1)?, false).await?.into(),
             "isTableEnabled" => Value::Bool(client.describe_table(args.table(1)?).await?.enabled).into(),
             "compact" | "majorCompact" => self.compactions.start(client, &args.table_or_region(1)?).await?.into(),
             "getTableNames" => results::table_names(client.list_tables().await?).into(),

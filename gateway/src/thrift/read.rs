@@ -3,9 +3,9 @@
 use terrace_client::{Bytes, Error, Result, Row, Scan, Select, Table, limits};
 use terrace_common::text::quote;
 
+use super::codec::Value;
 use super::results::RowList;
 use crate::memory::CallMemory;
-use crate::thrift::Value;
 
 /// A multi-row get is read in steps, so that a reply stops growing soon after its limit. The first step reads this many
 /// rows. Each later one reads as many as should make [`STEP_BYTES`], judging by the step before. Larger steps would

@@ -10,11 +10,12 @@ use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 
 use super::args::{self, Args};
+use super::codec::Value;
 use super::read::require_whole;
-use super::registry::Registry;
 use super::results::RowList;
+use crate::hbase::names;
+use crate::hbase::registry::Registry;
 use crate::memory::CallMemory;
-use crate::thrift::Value;
 
 /// A fetch returns fewer rows than were asked for once it has this much. Some clients take a short list for the
 /// end of the scan, so this is far above any usual fetch.
@@ -39,7 +40,7 @@ impl From<Scan> for Request {
 impl Request {
     /// `caching` and `cacheBlocks` change no result, and are left to the client and the servers to decide.
     pub fn from_tscan(mut fields: Args) -> Result<Self> {
-        let before = fields.optional(3, "the timestamp")?.map_or(Ok(None), args::timestamp)?;
+        let before = fields.optional(3, "the timestamp")?.map_or(Ok(None), names::timestamp)?;
         let mut scan = Scan::new()
             .ascending()
             .start(fields.bytes(1, "the start row")?)

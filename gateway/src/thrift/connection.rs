@@ -11,9 +11,9 @@ use terrace_env::time::{sleep, timeout};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
 
-use crate::hbase::Service;
+use super::codec::{ApplicationError, Decoder, Fields, Header};
+use super::service::Service;
 use crate::memory::CallMemory;
-use crate::thrift::{ApplicationError, Decoder, Fields, Header};
 
 /// The most that one read takes off the socket, and so how far a call can exceed its memory reservation. Larger reads
 /// would save system calls, and cost every idle connection a larger buffer.

@@ -5,9 +5,9 @@ use std::collections::BTreeMap;
 use terrace_client::{Bytes, Client, Condition, Error, ErrorKind, Mutation, Outcome, Result, Select, Table};
 
 use super::args::{Args, Column, OptionalField};
+use super::codec::Value;
 use super::results;
 use crate::memory::CallMemory;
-use crate::thrift::Value;
 
 /// One of HBase's `Mutation`s. Its `writeToWAL` is ignored: every write is durable.
 struct Change {

@@ -2,8 +2,8 @@
 
 use terrace_client::{Cell, Result, Row, TableInfo};
 
+use super::codec::{Type, Value};
 use crate::memory::CallMemory;
-use crate::thrift::{Type, Value};
 
 pub fn table_names(tables: Vec<TableInfo>) -> Value {
     Value::List(Type::Bytes, tables.into_iter().map(|table| Value::text(table.name)).collect())

@@ -1,0 +1,12 @@
+#![expect(clippy::disallowed_methods, reason = "a build script is not part of a node")]
+
+//! Compiles every file in `proto/` without `protoc`.
+
+fn main() -> Result<(), Box<dyn std::error::Error>> {
+    println!("cargo::rerun-if-changed=proto");
+    let mut files =
+        std::fs::read_dir("proto")?.map(|entry| Ok(entry?.file_name())).collect::<std::io::Result<Vec<_>>>()?;
+    files.sort();
+    prost_build::Config::new().bytes(["."]).compile_fds(protox::compile(files, ["proto"])?)?;
+    Ok(())
+}

@@ -1,0 +1,35 @@
+//! HBase's names of tables and families, and its timestamps.
+
+use terrace_client::{Error, Result};
+use terrace_common::text::quote;
+
+/// The namespace of a table whose name has no colon.
+pub const DEFAULT_NAMESPACE: &str = "default";
+
+/// Strips HBase's `default:` namespace. Any other namespace stays as a part of the table's name.
+pub fn table_name(name: &[u8]) -> Result<String> {
+    let name = utf8(name.strip_prefix(b"default:").unwrap_or(name), "table")?;
+    terrace_common::check_table_name(&name).map(|()| name)
+}
+
+/// The namespace of a table, and its name within that.
+pub fn split_table_name(name: &str) -> (&str, &str) {
+    name.split_once(':').unwrap_or((DEFAULT_NAMESPACE, name))
+}
+
+pub fn family_name(name: &[u8]) -> Result<String> {
+    utf8(name, "family")
+}
+
+fn utf8(name: &[u8], what: &str) -> Result<String> {
+    String::from_utf8(name.to_vec()).map_err(|_| Error::invalid(format!("{what} name {} is not UTF-8", quote(name))))
+}
+
+/// `None` for HBase's `LATEST_TIMESTAMP`.
+pub fn timestamp(given: i64) -> Result<Option<u64>> {
+    match given {
+        ..0 => Err(Error::invalid(format!("timestamp {given} is negative"))),
+        i64::MAX => Ok(None),
+        _ => Ok(Some(given as u64)),
+    }
+}
