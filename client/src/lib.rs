@@ -41,6 +41,8 @@ mod table;
 #[cfg(test)]
 mod tests;
 
+#[doc(hidden)]
+pub use admin::Attributes;
 pub use admin::{
     Alter, ClusterStatus, Finding, Grant, NewTable, Quota, QuotaHolder, QuotaInfo, RegionInfo, Restore, Right, Salvage,
     SalvageSource, ServerInfo, ServerState, Setting, SettingSource, SettingValue, Settings, SnapshotInfo, TableInfo,

@@ -1,4 +1,4 @@
-//! The catalog, which is the masters' replicated state: tables, servers, snapshots, settings and tokens.
+//! The catalog, which is the masters' replicated state: tables, servers, snapshots, settings, tokens and namespaces.
 //!
 //! The leader computes each change against the current catalog, and the Raft log carries only the entries that differ.
 //! So a replica applies a change without knowing what it means.
@@ -117,6 +117,7 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
     let (servers, removed_servers) = compare(&old.servers, &new.servers);
     let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
     let (tokens, removed_tokens) = compare(&old.tokens, &new.tokens);
+    let (namespaces, removed_namespaces) = compare(&old.namespaces, &new.namespaces);
 
     CatalogChange {
         base_version: old.version,
@@ -132,6 +133,8 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         removed_snapshots,
         tokens,
         removed_tokens,
+        namespaces,
+        removed_namespaces,
         unrecorded_ids: (new.unrecorded_ids != old.unrecorded_ids)
             .then(|| IdRanges { ranges: new.unrecorded_ids.clone() }),
         cluster_version: if new.cluster_version == old.cluster_version { 0 } else { new.cluster_version },
@@ -151,6 +154,7 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
     update(&mut catalog.tokens, change.tokens, &change.removed_tokens);
+    update(&mut catalog.namespaces, change.namespaces, &change.removed_namespaces);
     if let Some(IdRanges { ranges }) = change.unrecorded_ids {
         catalog.unrecorded_ids = ranges;
     }

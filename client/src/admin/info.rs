@@ -4,6 +4,7 @@ use std::fmt;
 
 use terrace_proto::v1;
 
+use super::Attributes;
 use crate::{Family, KeyRange, Result};
 
 /// A table's families and settings.
@@ -20,6 +21,9 @@ pub struct TableInfo {
     pub enabled: bool,
     /// Whether its scans begin at the highest key.
     pub descending: bool,
+    /// Empty in a list of tables.
+    #[doc(hidden)]
+    pub attributes: Attributes,
 }
 
 impl TableInfo {
@@ -28,13 +32,16 @@ impl TableInfo {
         self.families.iter().find(|family| family.name == name)
     }
 
-    pub(super) fn decode(v1::Table { name, families, replicas, enabled, descending }: v1::Table) -> Result<Self> {
+    pub(super) fn decode(
+        v1::Table { name, families, replicas, enabled, descending, attributes }: v1::Table,
+    ) -> Result<Self> {
         Ok(Self {
             name,
             families: families.into_iter().map(Family::try_from).collect::<Result<_>>()?,
             replicas,
             enabled,
             descending,
+            attributes,
         })
     }
 }

@@ -1,6 +1,7 @@
 //! The calls that the master answers.
 
 mod clocks;
+mod gateway;
 mod info;
 mod operations;
 mod quotas;
@@ -12,6 +13,7 @@ mod upgrade;
 mod usage;
 mod verify;
 
+pub use gateway::Attributes;
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
 pub use operations::{Restore, SnapshotInfo};
 pub use quotas::{Quota, QuotaHolder, QuotaInfo};
@@ -36,6 +38,9 @@ impl Client {
     /// Fails with [`AlreadyExists`](crate::ErrorKind::AlreadyExists) if the name is taken.
     pub async fn create_table(&self, table: NewTable) -> Result<TableInfo> {
         let request = &table.into_request()?;
+        if !request.attributes.is_empty() || request.replace {
+            self.cluster_version().await?.require(ClusterVersion::V2, "replacing a table, or giving it attributes")?;
+        }
         let rpc = |mut admin: Admin| async move { admin.create_table(request.clone()).await };
         let created = self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?;
         self.table(&request.name).routes.clear();
@@ -64,12 +69,14 @@ impl Client {
         check_table_name(name)?;
         let request = &v1::AlterTableRequest { request_id: random_id(), name: name.to_owned(), ..changes };
         let rpc = |mut admin: Admin| async move { admin.alter_table(request.clone()).await };
+        if !request.attributes.is_empty() {
+            self.cluster_version().await?.require(ClusterVersion::V2, "a table with attributes")?;
+        }
         if request.replicas.is_none() {
             return TableInfo::decode(self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?);
         }
         // A master of the release before would make the other changes, and report success.
-        let version = ClusterVersion::decode(self.status().await?.cluster_version);
-        version.require(ClusterVersion::V2, "changing a table's replicas")?;
+        self.cluster_version().await?.require(ClusterVersion::V2, "changing a table's replicas")?;
         TableInfo::decode(self.shared.masters.long_change(self.write_deadline(Instant::now()), rpc).await?)
     }
 

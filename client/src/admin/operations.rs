@@ -3,7 +3,7 @@
 use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use bytes::Bytes;
-use terrace_common::{check_table_name, limits};
+use terrace_common::{ClusterVersion, check_table_name, limits};
 use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::v1;
@@ -56,6 +56,13 @@ impl Restore {
         self.0.replicas = Some(replicas);
         self
     }
+
+    /// Puts the new table, disabled, in the place of the disabled one of its name.
+    #[doc(hidden)]
+    pub fn replace(mut self) -> Self {
+        self.0.replace = true;
+        self
+    }
 }
 
 /// Regions, servers and snapshots. The cluster splits, merges and moves regions by itself; these calls do so on demand.
@@ -80,8 +87,13 @@ impl Client {
         check_table_name(table)?;
         let regions = if at.is_none() { self.table(table).regions().await? } else { Vec::new() };
         let newest_region_id = regions.iter().map(|region| region.id).max().unwrap_or(0);
-        let request =
-            v1::SplitRegionsRequest { request_id: random_id(), table: table.to_owned(), at, newest_region_id };
+        let request = v1::SplitRegionsRequest {
+            request_id: random_id(),
+            table: table.to_owned(),
+            at,
+            newest_region_id,
+            region_id: 0,
+        };
         Ok(self
             .run_operation(request, |mut master, request| async move { master.split_regions(request).await })
             .await?
@@ -153,6 +165,9 @@ impl Client {
     /// Creates a table from a snapshot. Files are copied only if they come from another store.
     pub async fn restore_snapshot(&self, restore: Restore) -> Result<()> {
         let request = v1::RestoreSnapshotRequest { request_id: random_id(), ..restore.0 };
+        if request.replace {
+            self.cluster_version().await?.require(ClusterVersion::V2, "replacing a table")?;
+        }
         let table = self.table(&request.new_table);
         self.run_operation(request, |mut master, request| async move { master.restore_snapshot(request).await })
             .await?;

@@ -5,6 +5,7 @@ use terrace_common::{check_table_name, limits};
 use terrace_env::random::random_id;
 use terrace_proto::v1;
 
+use super::Attributes;
 use crate::{Error, Family, Result};
 
 /// A table to [create](crate::Client::create_table).
@@ -21,12 +22,22 @@ pub struct NewTable {
     splits: Vec<Bytes>,
     replicas: Option<u32>,
     descending: bool,
+    attributes: Attributes,
+    replace: bool,
 }
 
 impl NewTable {
     /// A table with one region and no family yet.
     pub fn new(name: impl Into<String>) -> Self {
-        Self { name: name.into(), families: Vec::new(), splits: Vec::new(), replicas: None, descending: false }
+        Self {
+            name: name.into(),
+            families: Vec::new(),
+            splits: Vec::new(),
+            replicas: None,
+            descending: false,
+            attributes: Attributes::new(),
+            replace: false,
+        }
     }
 
     /// Adds a family. A table needs at least one.
@@ -54,8 +65,21 @@ impl NewTable {
         self
     }
 
+    #[doc(hidden)]
+    pub fn attributes(mut self, attributes: Attributes) -> Self {
+        self.attributes = attributes;
+        self
+    }
+
+    /// Puts the table in the place of the disabled one of its name.
+    #[doc(hidden)]
+    pub fn replace(mut self) -> Self {
+        self.replace = true;
+        self
+    }
+
     pub(super) fn into_request(self) -> Result<v1::CreateTableRequest> {
-        let Self { name, families, splits, replicas, descending } = self;
+        let Self { name, families, splits, replicas, descending, attributes, replace } = self;
         check_table_name(&name)?;
         splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split"))?;
         Ok(v1::CreateTableRequest {
@@ -65,6 +89,8 @@ impl NewTable {
             splits,
             replicas,
             descending,
+            attributes,
+            replace,
         })
     }
 }
@@ -76,6 +102,7 @@ pub struct Alter {
     set: Vec<Family>,
     drop: Vec<String>,
     replicas: Option<u32>,
+    attributes: Attributes,
 }
 
 impl Alter {
@@ -102,14 +129,22 @@ impl Alter {
         self
     }
 
+    /// Sets these attributes, and removes those with empty values.
+    #[doc(hidden)]
+    pub fn attributes(mut self, attributes: Attributes) -> Self {
+        self.attributes = attributes;
+        self
+    }
+
     pub(super) fn into_request(self) -> Result<v1::AlterTableRequest> {
-        if self.set.is_empty() && self.drop.is_empty() && self.replicas.is_none() {
+        if self == Self::default() {
             return Err(Error::invalid("nothing to alter: set or drop a family, or set the replicas"));
         }
         Ok(v1::AlterTableRequest {
             set_families: encode(self.set)?,
             drop_families: self.drop,
             replicas: self.replicas,
+            attributes: self.attributes,
             ..Default::default()
         })
     }

@@ -49,14 +49,26 @@ impl Table {
     ///
     /// The timeout bounds the search for each region's leader, and not the work.
     pub async fn flush(&self) -> Result<()> {
-        self.send_to_all(KeyRange::all(), CallKind::Maintenance, |_| Request::Flush(v1::Flush {})).await
+        self.flush_range(KeyRange::all()).await
+    }
+
+    /// Flushes the regions that overlap `range`.
+    #[doc(hidden)]
+    pub async fn flush_range(&self, range: KeyRange) -> Result<()> {
+        self.send_to_all(range, CallKind::Maintenance, |_| Request::Flush(v1::Flush {})).await
     }
 
     /// Flushes, then merges the files of each family in each region into one sorted run.
     ///
     /// The timeout bounds the search for each region's leader, and not the work.
     pub async fn compact(&self) -> Result<()> {
-        self.send_to_all(KeyRange::all(), CallKind::Maintenance, |_| Request::Compact(v1::Compact {})).await
+        self.compact_range(KeyRange::all()).await
+    }
+
+    /// Compacts the regions that overlap `range`.
+    #[doc(hidden)]
+    pub async fn compact_range(&self, range: KeyRange) -> Result<()> {
+        self.send_to_all(range, CallKind::Maintenance, |_| Request::Compact(v1::Compact {})).await
     }
 
     /// About how many rows and bytes `range` holds. It reads indexes and no data, so it takes moments at any size.

@@ -42,6 +42,7 @@ pub(crate) fn restored_table(
         initial_regions: snapshot_manifest.regions.iter().map(initial_region).collect(),
         manifest_id,
         quota: None,
+        attributes: snapshot_manifest.attributes.clone(),
         shares: file_sizes(&snapshot_manifest.regions)?
             .keys()
             .map(|file| file.table.0)

@@ -162,13 +162,17 @@ impl Recovery {
             settings: old.settings.clone(),
             snapshots: old.snapshots.clone(),
             tokens: old.tokens,
+            namespaces: old.namespaces,
             ..Catalog::default()
         };
         for (name, table) in &old.tables {
             let regions = self.intact_regions(name, table, &by_table[&catalog::table_id(table)]).await?;
             let replicas = self.options.replicas.unwrap_or(table.replicas);
-            let schema = table.schema.clone();
-            self.add_table(name, SnapshotManifest { schema, replicas, regions, ..SnapshotManifest::default() })?;
+            let (schema, attributes) = (table.schema.clone(), table.attributes.clone());
+            self.add_table(
+                name,
+                SnapshotManifest { schema, replicas, regions, attributes, ..SnapshotManifest::default() },
+            )?;
             self.catalog.tables.entry(name.clone()).and_modify(|recovered| recovered.quota = table.quota);
         }
         for (name, record) in old.snapshots {

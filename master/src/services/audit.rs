@@ -37,10 +37,11 @@ audited! { false:
     DescribeUpgradeRequest => |_| String::new();
     DescribeSettingsRequest => |_| String::new();
     DescribeUsageRequest => |_| String::new();
+    ListNamespacesRequest => |_| String::new();
 }
 
 audited! { true:
-    CreateTableRequest => |it| table(&it.name);
+    CreateTableRequest => |it| table(&it.name) + replacing(it.replace);
     AlterTableRequest => |it| table(&it.name) + &it.replicas.map(|count| format!(", replicas {count}")).unwrap_or_default();
     DropTableRequest => |it| table(&it.name);
     SplitRegionsRequest => |it| table(&it.table);
@@ -51,7 +52,7 @@ audited! { true:
     DrainServerRequest => |it| format!("{}{}", server(&it.address), if it.cancel { ", cancel" } else { "" });
     RemoveServerRequest => |it| server(&it.address);
     CreateSnapshotRequest => |it| format!("{} of {}", snapshot(&it.name), table(&it.table));
-    RestoreSnapshotRequest => |it| format!("{}{} as {}", snapshot(&it.name), store("from", &it.from), table(&it.new_table));
+    RestoreSnapshotRequest => |it| format!("{}{} as {}", snapshot(&it.name), store("from", &it.from), table(&it.new_table)) + replacing(it.replace);
     ExportSnapshotRequest => |it| format!("{}{}", snapshot(&it.name), store("to", &it.to));
     DeleteSnapshotRequest => |it| snapshot(&it.name);
     FinishUpgradeRequest => |_| String::new();
@@ -65,10 +66,20 @@ audited! { true:
     SetQuotaRequest => new_quota;
     RemoveQuotaRequest => |it| it.holder.clone().unwrap_or_default().to_string();
     ListQuotasRequest => |_| String::new();
+    SetNamespaceRequest => |it| namespace(it.namespace.as_ref().map_or("", |namespace| &namespace.name));
+    DropNamespaceRequest => |it| namespace(&it.name);
 }
 
 fn table(name: &str) -> String {
     format!("table {}", quote(name))
+}
+
+fn replacing(replace: bool) -> &'static str {
+    if replace { ", replacing it" } else { "" }
+}
+
+fn namespace(name: &str) -> String {
+    format!("namespace {}", quote(name))
 }
 
 fn snapshot(name: &str) -> String {

@@ -1,8 +1,10 @@
 //! The gRPC services. Nearly every call needs the active master, and is cancelled if that master's term ends.
 
+mod attributes;
 mod audit;
 mod clocks;
 mod coordination;
+mod namespaces;
 mod public;
 mod quotas;
 mod regions;

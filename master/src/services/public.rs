@@ -15,7 +15,9 @@ use tonic::Request;
 
 use super::audit::Audited;
 use super::service::{RpcResult, Service, run_while_leading};
-use super::{clocks, quotas, regions, servers, settings, snapshots, status, tables, tokens, upgrade, usage};
+use super::{
+    clocks, namespaces, quotas, regions, servers, settings, snapshots, status, tables, tokens, upgrade, usage,
+};
 use crate::active::ActiveMaster;
 use crate::context::MasterContext;
 
@@ -156,6 +158,12 @@ serve!(Operations {
         => |_, active, request| clocks::reset(active, request);
     describe_usage(DescribeUsageRequest) -> Usage, |_| read(EVERYTHING)
         => |_, active, _| usage::describe(active);
+    set_namespace(SetNamespaceRequest) -> SetNamespaceResponse, |_| None
+        => |call: Call, active, request| namespaces::set(active, call.caller, request);
+    drop_namespace(DropNamespaceRequest) -> DropNamespaceResponse, |_| None
+        => |call: Call, active, request| namespaces::drop(active, call.caller, request);
+    list_namespaces(ListNamespacesRequest) -> ListNamespacesResponse, |_| None
+        => |call: Call, active, _| namespaces::list(active, call.caller);
 });
 
 serve!(Tokens {

@@ -137,6 +137,13 @@ pub(super) async fn split(
         let mut refusal = None;
         let newest = Some(RegionId(request.newest_region_id)).filter(|id| id.0 != 0).or(regions.iter().copied().max());
         let newest = newest.unwrap_or_default();
+        if request.region_id != 0 {
+            regions.retain(|id| id.0 == request.region_id);
+            if regions.is_empty() {
+                let table = text::quote(&request.table);
+                return Err(Error::not_found(format!("table {table} has no region {}", request.region_id)));
+            }
+        }
         for id in regions.drain(..).filter(|id| *id <= newest) {
             match split_in_middle(&active, id, newest, request.request_id).await {
                 Ok(new) => created.extend(new),

@@ -11,7 +11,8 @@ use terrace_proto::cluster::{Catalog, SnapshotManifest, SnapshotRecord};
 use terrace_proto::v1;
 use terrace_store::Purpose;
 
-use super::{quotas, tables};
+use super::quotas;
+use super::tables::Addition;
 use crate::active::{ActiveMaster, PinGuard};
 use crate::catalog;
 use crate::metadata::{backup, documents, manifests};
@@ -59,6 +60,7 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateSnapsho
         replicas: table.replicas,
         regions,
         snapshot: None,
+        attributes: table.attributes.clone(),
         cluster_version: if version >= ClusterVersion::V2 { version.0 } else { 0 },
     };
     let snapshot = v1::Snapshot {
@@ -92,10 +94,11 @@ pub(super) async fn restore(
     caller: Caller,
     request: v1::RestoreSnapshotRequest,
 ) -> Result<v1::RestoreSnapshotResponse> {
-    let v1::RestoreSnapshotRequest { request_id, name, new_table, from, replicas } = request;
+    let v1::RestoreSnapshotRequest { request_id, name, new_table, from, replicas, replace } = request;
     check_name(&name)?;
+    let addition = Addition { request_id, name: &new_table, replace };
     if !active.state.catalog().requests.contains(&request_id) {
-        tables::check_new(&active.state.catalog(), request_id, &new_table, replicas.unwrap_or(1))?;
+        addition.check(&active.state.catalog(), replicas.unwrap_or(1))?;
         let mut source = if from.is_empty() {
             prepare_snapshot(&active, &caller, &name).await?
         } else {
@@ -109,11 +112,13 @@ pub(super) async fn restore(
         let usual_replicas = if from.is_empty() { source.manifest.replicas } else { active.default_replicas };
         source.manifest.replicas = replicas.unwrap_or(usual_replicas);
         let make = |catalog: &mut Catalog| {
-            manifests::restored_table(catalog, &new_table, source.manifest_id, &source.manifest)
+            let mut table = manifests::restored_table(catalog, &new_table, source.manifest_id, &source.manifest)?;
+            table.schema.get_or_insert_default().enabled = !replace;
+            Ok(table)
         };
-        tables::add(&active, request_id, &new_table, source.manifest.replicas, make).await?;
+        addition.commit(&active, source.manifest.replicas, make).await?;
     }
-    tables::wait_until_created(&active, &new_table).await.map(|_| v1::RestoreSnapshotResponse {})
+    addition.wait(&active).await.map(|_| v1::RestoreSnapshotResponse {})
 }
 
 /// What a table is restored from. All its SSTs are in the cluster's store.

@@ -1,17 +1,18 @@
 //! The handlers that create, alter, drop, describe and list tables.
 
-use std::collections::HashSet;
+use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
 
 use bytes::Bytes;
 use terrace_common::{
-    Error, ErrorKind, Family, FamilyId, KeyRange, RegionId, Result, Schema, TableId, check_table_name, limits, text,
+    ClusterVersion, Error, ErrorKind, Family, FamilyId, KeyRange, RegionId, Result, Schema, TableId, check_table_name,
+    limits, text,
 };
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
 use terrace_proto::v1;
 
-use super::replicas;
+use super::{attributes, replicas};
 use crate::active::{ActiveMaster, check_schema_is_current, place_initial_regions};
 use crate::plan::ClusterView;
 use crate::{catalog, unrecorded};
@@ -21,7 +22,8 @@ use crate::{catalog, unrecorded};
 const MAX_SPLITS: usize = 100_000;
 
 pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRequest) -> Result<v1::Table> {
-    let v1::CreateTableRequest { request_id, name, families, mut splits, replicas, descending } = request;
+    let v1::CreateTableRequest { request_id, name, families, mut splits, replicas, descending, attributes, replace } =
+        request;
     let mut schema =
         Schema { id: TableId(0), name: name.clone(), generation: 1, enabled: true, descending, families: Vec::new() };
     schema.families =
@@ -46,49 +48,81 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRe
             replicas,
             next_family_id,
             initial_regions,
+            attributes,
             ..TableRecord::default()
         })
     };
-    add(&active, request_id, &name, replicas, make).await?;
-    wait_until_created(&active, &name).await
+    let addition = Addition { request_id, name: &name, replace };
+    addition.commit(&active, replicas, make).await?;
+    addition.wait(&active).await
 }
 
-/// Adds the table that `make` returns to the catalog, and chooses the servers for its initial regions.
-pub(super) async fn add(
-    active: &ActiveMaster,
-    request_id: u64,
-    name: &str,
-    replicas: u32,
-    make: impl FnOnce(&mut Catalog) -> Result<TableRecord> + Send,
-) -> Result<()> {
-    check_new(&active.state.catalog(), request_id, name, replicas)?;
-    replicas::wait_for_servers(active, replicas).await;
-    active
-        .writer
-        .edit_once(request_id, |catalog| {
-            check_new(catalog, request_id, name, replicas)?;
-            let table = make(catalog)?;
-            let id = catalog::table_id(&table);
-            catalog.tables.insert(name.to_owned(), table);
-            place_initial_regions(&active.state, catalog, id)
-        })
-        .await
+/// A request that adds a table to the catalog, by creating or by restoring it.
+pub(super) struct Addition<'a> {
+    pub request_id: u64,
+    pub name: &'a str,
+    /// Whether the table takes the place of a disabled one.
+    pub replace: bool,
 }
 
-pub(super) fn check_new(catalog: &Catalog, request_id: u64, name: &str, replicas: u32) -> Result<()> {
-    check_table_name(name)?;
-    replicas::check_count(replicas)?;
-    if catalog.tables.contains_key(name) && !catalog.requests.contains(&request_id) {
-        return Err(Error::new(ErrorKind::AlreadyExists, format!("table {} already exists", text::quote(name))));
+impl Addition<'_> {
+    pub fn check(&self, catalog: &Catalog, replicas: u32) -> Result<()> {
+        check_table_name(self.name)?;
+        replicas::check_count(replicas)?;
+        if catalog.requests.contains(&self.request_id) {
+            return Ok(());
+        }
+        let name = text::quote(self.name);
+        if self.replace {
+            catalog::cluster_version(catalog).require(ClusterVersion::V2, "replacing a table")?;
+            if catalog::schema(catalog::table(catalog, self.name)?).enabled {
+                return Err(Error::new(
+                    ErrorKind::Denied,
+                    format!("table {name} is enabled, so it cannot be replaced"),
+                ));
+            }
+        } else if catalog.tables.contains_key(self.name) {
+            return Err(Error::new(ErrorKind::AlreadyExists, format!("table {name} already exists")));
+        }
+        Ok(())
     }
-    Ok(())
-}
 
-pub(super) async fn wait_until_created(active: &ActiveMaster, name: &str) -> Result<v1::Table> {
-    let created =
-        |view: ClusterView| view.catalog.tables.get(name).is_none_or(|table| table.initial_regions.is_empty());
-    active.state.wait_until_done("starting the table's regions", created).await?;
-    catalog::table(&active.state.catalog(), name).map(to_public)
+    /// Adds the table that `make` returns to the catalog, and chooses the servers for its initial regions.
+    pub async fn commit(
+        &self,
+        active: &ActiveMaster,
+        replicas: u32,
+        make: impl FnOnce(&mut Catalog) -> Result<TableRecord> + Send,
+    ) -> Result<()> {
+        self.check(&active.state.catalog(), replicas)?;
+        replicas::wait_for_servers(active, replicas).await;
+        if self.replace {
+            active.state.wait_for_first_heartbeats().await;
+        }
+        active
+            .writer
+            .edit_once(self.request_id, |catalog| {
+                self.check(catalog, replicas)?;
+                let quota = catalog.tables.get(self.name).and_then(|replaced| replaced.quota);
+                let table = TableRecord { quota, ..make(catalog)? };
+                attributes::check_for_table(catalog, &table.attributes)?;
+                let id = catalog::table_id(&table);
+                catalog.tables.insert(self.name.to_owned(), table);
+                place_initial_regions(&active.state, catalog, id)
+            })
+            .await
+    }
+
+    /// Waits until the table serves, and the one that it replaces is gone.
+    pub async fn wait(&self, active: &ActiveMaster) -> Result<v1::Table> {
+        if self.replace {
+            wait_until_removed(active, active.state.with_view(regions_being_removed)).await?;
+        }
+        let created =
+            |view: ClusterView| view.catalog.tables.get(self.name).is_none_or(|table| table.initial_regions.is_empty());
+        active.state.wait_until_done("starting the table's regions", created).await?;
+        catalog::table(&active.state.catalog(), self.name).map(to_public)
+    }
 }
 
 pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequest) -> Result<v1::Table> {
@@ -107,6 +141,7 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
                 replicas::check_change(&active, catalog, catalog::table(catalog, name)?.replicas, wanted)?;
             }
             let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
+            attributes::check_for_table(catalog, &table.attributes)?;
             // A region's first replicas must all start from one schema, however late some of them are created.
             if !table.initial_regions.is_empty() {
                 return Err(Error::unavailable("the table is still being created"));
@@ -148,6 +183,8 @@ fn altered(mut table: TableRecord, request: &v1::AlterTableRequest) -> Result<Ta
     }
     sort_and_check(&mut schema)?;
     schema.generation += u64::from(schema != before);
+    table.attributes.extend(request.attributes.clone());
+    table.attributes.retain(|_, value| !value.is_empty());
     Ok(TableRecord { schema: Some((&schema).into()), replicas: request.replicas.unwrap_or(table.replicas), ..table })
 }
 
@@ -169,14 +206,19 @@ pub(super) async fn drop(active: Arc<ActiveMaster>, request: v1::DropTableReques
             Ok(())
         })
         .await?;
-    // Wait for the replicas to be removed, since clients that know the regions could go on writing to them. Servers
-    // that are down remove theirs later. A retry no longer finds the table's id in the catalog.
+    // A retry no longer finds the table's id in the catalog.
     let regions = regions.unwrap_or_else(|| active.state.with_view(regions_being_removed));
+    wait_until_removed(&active, regions).await.map(|()| v1::DropTableResponse {})
+}
+
+/// Waits for the replicas to be removed, since clients that know the regions could go on writing to them. Servers that
+/// are down remove theirs later.
+async fn wait_until_removed(active: &ActiveMaster, regions: HashSet<RegionId>) -> Result<()> {
     let removed = |ClusterView { map, now, .. }: ClusterView| {
         regions.iter().all(|id| map.region(*id).is_none())
             && !map.orphans.keys().any(|(node, id)| regions.contains(id) && map.is_up(*node, now))
     };
-    active.state.wait_until_done("the removal of the table's regions", removed).await.map(|()| v1::DropTableResponse {})
+    active.state.wait_until_done("the removal of the table's regions", removed).await
 }
 
 /// The regions that have ceased to exist, or whose tables have been dropped, and that the map still has.
@@ -194,6 +236,8 @@ pub(super) async fn describe(active: Arc<ActiveMaster>, request: v1::DescribeTab
 pub(super) async fn list(active: Arc<ActiveMaster>, caller: Caller) -> Result<v1::ListTablesResponse> {
     let catalog = active.state.catalog();
     let tables = catalog.tables.values().map(to_public).filter(|table| caller.may(Right::Read, &table.name));
+    // With their attributes, a few dozen tables could fill a reply.
+    let tables = tables.map(|table| v1::Table { attributes: BTreeMap::new(), ..table });
     Ok(v1::ListTablesResponse { tables: tables.collect() })
 }
 
@@ -206,5 +250,6 @@ fn to_public(table: &TableRecord) -> v1::Table {
         replicas: table.replicas,
         enabled: schema.enabled,
         descending: schema.descending,
+        attributes: table.attributes.clone(),
     }
 }
