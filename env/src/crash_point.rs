@@ -4,12 +4,16 @@
 ///
 /// The test arms it by creating the file `<step>.<moment>` in the directory that `TERRACE_CRASH_POINTS` names. The first
 /// task to get there renames that file to `<step>.<moment>.<process id>`, and waits until the test removes it. With
-/// `@<process id>` after its name, the file arms the point in one process only.
+/// `@<process id>` after its name, the file arms the point in one process only. A simulation uses `sim::CrashPoint`.
 #[cfg(debug_assertions)]
 pub async fn crash_point(step: &str, moment: &str) {
     use std::path::PathBuf;
     use std::sync::LazyLock;
 
+    #[cfg(feature = "sim")]
+    if let Some(process) = crate::sim::Process::current() {
+        return crate::sim::hooks::wait_at(&format!("{step}.{moment}"), process.host()).await;
+    }
     static DIRECTORY: LazyLock<Option<PathBuf>> =
         LazyLock::new(|| std::env::var_os("TERRACE_CRASH_POINTS").map(Into::into));
     let Some(directory) = &*DIRECTORY else { return };

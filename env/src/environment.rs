@@ -1,6 +1,7 @@
 //! The services that a simulation replaces, and which implementation of them a thread uses.
 
-use tokio::task::JoinHandle;
+use futures::future::BoxFuture;
+use terrace_common::Result;
 
 use crate::socket::Network;
 
@@ -14,29 +15,23 @@ pub(crate) trait Random: Send + Sync {
 }
 
 pub(crate) trait BlockingPool: Send + Sync {
-    fn spawn(&self, work: Box<dyn FnOnce() + Send>) -> JoinHandle<()>;
+    /// Starts `work` at once. The future ends when it has run, and resumes its panic.
+    fn spawn(&self, work: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, Result<()>>;
     fn parallelism(&self) -> usize;
 }
 
-/// The outside world as one node sees it.
+/// The outside world as one process sees it.
 pub(crate) trait Environment: SystemClock + Random + Network + BlockingPool {}
 
 impl<T: SystemClock + Random + Network + BlockingPool> Environment for T {}
 
-#[cfg(feature = "sim")]
-thread_local! {
-    /// The environment that replaces the real one on this thread.
-    pub(crate) static SIMULATED: std::cell::RefCell<Option<std::sync::Arc<dyn Environment>>> =
-        const { std::cell::RefCell::new(None) };
-}
-
-/// Calls `action` with this thread's simulated environment, or else with `real`. Without the feature `sim` this
+/// Calls `action` with the simulated process that is running, or else with `real`. Without the feature `sim` this
 /// compiles to a direct call.
 #[inline]
 pub(crate) fn with_current<T>(real: &dyn Environment, action: impl FnOnce(&dyn Environment) -> T) -> T {
     #[cfg(feature = "sim")]
-    if let Ok(Some(simulated)) = SIMULATED.try_with(|simulated| simulated.borrow().clone()) {
-        return action(&*simulated);
+    if let Some(process) = crate::sim::Process::current() {
+        return action(&process);
     }
     action(real)
 }

@@ -1,17 +1,25 @@
 //! Files that belong to the user or the host: configuration, certificates, imports, exports and `/proc`.
 //!
-//! Each function behaves as its namesake in [`std::fs`], and blocks. None is simulated, so state that a node must find
-//! again after a crash goes through a `Disk` instead.
+//! Each function behaves as its namesake in [`std::fs`], and blocks. Only [`read`] and [`read_to_string`] are simulated,
+//! so state that a node must find again after a crash goes through a `Disk` instead.
 
 pub use std::fs::{File, Metadata, OpenOptions, ReadDir};
 use std::io;
 use std::path::{Path, PathBuf};
 
 pub fn read(path: impl AsRef<Path>) -> io::Result<Vec<u8>> {
+    #[cfg(feature = "sim")]
+    if let Some(process) = crate::sim::Process::current() {
+        return process.host().read_file(path.as_ref());
+    }
     std::fs::read(path)
 }
 
 pub fn read_to_string(path: impl AsRef<Path>) -> io::Result<String> {
+    #[cfg(feature = "sim")]
+    if crate::sim::Process::current().is_some() {
+        return io::read_to_string(&read(path)?[..]);
+    }
     std::fs::read_to_string(path)
 }
 

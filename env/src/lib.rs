@@ -5,17 +5,16 @@
 //!
 //! | Module | Real | Simulated, with the feature `sim` |
 //! | --- | --- | --- |
-//! | [`time`] | The system's clocks, and Tokio's timers | Tokio's paused clock, with a wall clock that a test sets |
-//! | [`random`] | The operating system's entropy | One seeded generator |
-//! | [`net`] | TCP | In-memory pipes |
-//! | [`task`] | Tokio's blocking pool | Blocking work runs inline, as a task |
+//! | [`time`] | The system's clocks, and Tokio's timers | Tokio's paused clock, and a wall clock for each host |
+//! | [`random`] | The operating system's entropy | A seeded generator for each process |
+//! | [`net`] | TCP | Queues in memory, with latency and faults |
+//! | [`task`], [`thread`] | Tokio's blocking pool, and dedicated threads | Coroutines on the simulation's thread |
 //! | [`cpu`] | Slices of costly work, timed by the clock | Slices of a fixed amount of reported work |
 //! | `disk` | Local file systems | An in-memory disk that forgets unsynced writes |
-//! | [`thread`] | Dedicated threads | The same threads, which inherit the simulated environment |
-//! | [`fs`] | The user's own files, such as configuration and certificates | Not simulated |
+//! | [`fs`] | The user's own files, such as configuration and certificates | Reads of the files that a test has set |
 //!
-//! The first five are reached through free functions, which use the calling thread's environment. That is the real one
-//! unless a test has entered a `sim::Simulation`. A disk is passed to its users, because a node can have several.
+//! These are reached through free functions, which answer from the simulation while one of its processes is running. A
+//! disk is passed to its users, because a node can have several.
 
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "this crate wraps the banned calls")]
 
@@ -36,14 +35,29 @@ mod resolver;
 pub mod sim;
 mod socket;
 pub mod task;
+mod task_error;
 pub mod thread;
 pub mod time;
 
 pub use crash_point::crash_point;
 
+/// The machine's local disk, for files into which tests of real processes inject no faults.
+#[cfg(feature = "disk")]
+pub fn local_disk() -> std::sync::Arc<dyn disk::Disk> {
+    #[cfg(feature = "sim")]
+    if let Some(process) = sim::Process::current() {
+        return process.disk();
+    }
+    std::sync::Arc::new(disk::OsDisk)
+}
+
 /// Wraps the disk of a server's data directory, so that a test can inject faults into a debug build.
 #[cfg(feature = "disk")]
 pub fn server_disk(disk: impl disk::Disk + 'static, data_dir: &std::path::Path) -> std::sync::Arc<dyn disk::Disk> {
+    #[cfg(feature = "sim")]
+    if let Some(process) = sim::Process::current() {
+        return process.disk();
+    }
     #[cfg(debug_assertions)]
     return faults::disk::wrap(std::sync::Arc::new(disk), data_dir);
     #[cfg(not(debug_assertions))]
@@ -56,6 +70,10 @@ pub fn server_disk(disk: impl disk::Disk + 'static, data_dir: &std::path::Path) 
 /// Whether a test has switched on this deliberate bug, to prove that the test would catch it.
 #[cfg(debug_assertions)]
 pub fn is_planted(bug: &str) -> bool {
+    #[cfg(feature = "sim")]
+    if sim::Process::current().is_some() {
+        return sim::hooks::is_planted(bug);
+    }
     faults::is_on(bug)
 }
 
@@ -64,4 +82,14 @@ pub fn is_planted(bug: &str) -> bool {
 #[inline(always)]
 pub const fn is_planted(_bug: &str) -> bool {
     false
+}
+
+/// Counts that a protocol has reached a state which its argument of safety depends on, but which seldom occurs. A long
+/// run of the simulator fails if it never gets there. Outside a simulation this does nothing.
+#[inline]
+pub fn rare_state(_name: &'static str) {
+    #[cfg(feature = "sim")]
+    if sim::Process::current().is_some() {
+        sim::hooks::count_rare_state(_name);
+    }
 }

@@ -7,12 +7,13 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use futures::future::BoxFuture;
 use rustix::time::{ClockId, clock_gettime};
 use socket2::{SockRef, TcpKeepalive};
+use terrace_common::Result;
 use tokio::net::{TcpListener, TcpStream};
 use tokio::sync::oneshot;
-use tokio::task::JoinHandle;
 
 use crate::environment::{BlockingPool, Environment, Random, SystemClock, with_current};
 use crate::socket::{Accept, Listener, Network, Socket, Stream};
+use crate::task_error::resume_panic;
 
 /// Calls `action` with the environment of the calling thread.
 #[inline]
@@ -46,8 +47,9 @@ impl Random for Real {
 }
 
 impl BlockingPool for Real {
-    fn spawn(&self, work: Box<dyn FnOnce() + Send>) -> JoinHandle<()> {
-        tokio::task::spawn_blocking(work)
+    fn spawn(&self, work: Box<dyn FnOnce() + Send>) -> BoxFuture<'static, Result<()>> {
+        let task = tokio::task::spawn_blocking(work);
+        Box::pin(async { task.await.map_err(resume_panic) })
     }
 
     fn parallelism(&self) -> usize {
@@ -57,6 +59,10 @@ impl BlockingPool for Real {
 
 impl Network for Real {
     fn resolve(&self, address: String) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
+        #[cfg(feature = "sim")]
+        if let Some(names) = crate::sim::Names::entered() {
+            return names.resolve(&address);
+        }
         Box::pin(async move {
             if let Ok(address) = address.parse() {
                 return Ok(vec![address]);

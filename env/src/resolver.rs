@@ -153,7 +153,7 @@ mod tests {
     use futures::future::join_all;
 
     use super::*;
-    use crate::sim::Simulation;
+    use crate::sim::Names;
     use crate::time::sleep;
 
     const SLOW: Duration = Duration::from_secs(5);
@@ -171,29 +171,27 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn callers_that_give_up_share_one_slow_lookup_and_then_get_its_answer() {
-        let (simulation, resolver) = (Simulation::new(1), Resolver::default());
-        let _entered = simulation.enter();
-        simulation.set_host("db.test", &[ip(1)], SLOW);
+        let (names, resolver) = (Names::enter(), Resolver::default());
+        names.set_host("db.test", &[ip(1)], SLOW);
         for _ in 0..3 {
             assert_eq!(join_all([attempt(&resolver), attempt(&resolver)]).await, [None, None]);
         }
         sleep(SLOW).await;
-        assert_eq!(simulation.lookups(), 1);
+        assert_eq!(names.lookups(), 1);
         assert_eq!(attempt(&resolver).await, Some(ip(1)));
     }
 
     #[tokio::test(start_paused = true)]
     async fn the_last_answer_is_used_while_lookups_are_slow_or_fail_and_a_new_address_is_picked_up() {
-        let (simulation, resolver) = (Simulation::new(1), Resolver::default());
-        let _entered = simulation.enter();
+        let (names, resolver) = (Names::enter(), Resolver::default());
         for last in [1, 2] {
-            simulation.set_host("db.test", &[ip(last)], Duration::ZERO);
+            names.set_host("db.test", &[ip(last)], Duration::ZERO);
             assert_eq!(attempt(&resolver).await, Some(ip(last)));
         }
-        simulation.set_host("db.test", &[], Duration::ZERO);
+        names.set_host("db.test", &[], Duration::ZERO);
         assert_eq!(attempt(&resolver).await, Some(ip(2)));
 
-        simulation.set_host("db.test", &[ip(3)], SLOW);
+        names.set_host("db.test", &[ip(3)], SLOW);
         assert_eq!(attempt(&resolver).await, Some(ip(2)));
         sleep(SLOW).await;
         assert_eq!(attempt(&resolver).await, Some(ip(3)));
@@ -201,12 +199,11 @@ mod tests {
 
     #[tokio::test(start_paused = true)]
     async fn stuck_lookups_are_bounded_and_their_errors_name_the_host() {
-        let (simulation, resolver) = (Simulation::new(1), Resolver::default());
-        let _entered = simulation.enter();
+        let (names, resolver) = (Names::enter(), Resolver::default());
         let hosts = Vec::from_iter((0..200).map(|n| format!("db{n}.test")));
-        hosts.iter().for_each(|host| simulation.set_host(host, &[ip(1)], Duration::from_hours(1)));
+        hosts.iter().for_each(|host| names.set_host(host, &[ip(1)], Duration::from_hours(1)));
         let mut answers = join_all(hosts.iter().map(|host| resolver.resolve(host, 7))).await;
-        assert_eq!(simulation.lookups(), MAX_RUNNING_LOOKUPS);
+        assert_eq!(names.lookups(), MAX_RUNNING_LOOKUPS);
         assert_eq!(answers.remove(9).unwrap_err().to_string(), "cannot look up db9.test: no name server answers");
         assert_eq!(resolver.resolve("[::1]", 7).await.unwrap(), ["[::1]:7".parse().unwrap()]);
     }

@@ -3,11 +3,12 @@
 use std::pin::{Pin, pin};
 use std::task::{Context, Poll};
 
-use terrace_common::{Error, Result};
+use terrace_common::Result;
 use tokio::sync::oneshot;
-use tokio::task::{JoinError, JoinHandle};
+use tokio::task::JoinHandle;
 
 use crate::real::current;
+use crate::task_error::{resume_panic, shutting_down};
 
 /// How many threads can run at once.
 pub fn parallelism() -> usize {
@@ -25,7 +26,7 @@ where
     let (sender, mut receiver) = oneshot::channel();
     let task = current(|environment| environment.spawn(Box::new(move || drop(sender.send(work())))));
     async move {
-        task.await.map_err(resume_panic)?;
+        task.await?;
         receiver.try_recv().unwrap_or_else(|_| Err(shutting_down()))
     }
 }
@@ -52,18 +53,6 @@ impl<T> Drop for OwnedTask<T> {
     fn drop(&mut self) {
         self.0.abort();
     }
-}
-
-/// Resumes a task's panic. A task that did not panic was cancelled by the runtime's shutdown.
-fn resume_panic(error: JoinError) -> Error {
-    match error.try_into_panic() {
-        Ok(panic) => std::panic::resume_unwind(panic),
-        Err(_) => shutting_down(),
-    }
-}
-
-fn shutting_down() -> Error {
-    Error::unavailable("the server is shutting down")
 }
 
 /// Lets a batch grow by yielding once, instead of waiting on a timer.

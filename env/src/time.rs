@@ -7,7 +7,7 @@ use std::ops::{Add, AddAssign, Sub};
 use std::time::Duration;
 
 pub use tokio::time::error::Elapsed;
-pub use tokio::time::{Interval, MissedTickBehavior, Sleep, Timeout};
+pub use tokio::time::{MissedTickBehavior, Sleep, Timeout};
 
 use crate::real::current;
 
@@ -83,22 +83,55 @@ impl Sub for Instant {
 }
 
 pub fn sleep(duration: Duration) -> Sleep {
-    tokio::time::sleep(duration)
+    let sleep = tokio::time::sleep(duration);
+    announce(|| Some(sleep.deadline()));
+    sleep
 }
 
 pub fn sleep_until(deadline: Instant) -> Sleep {
+    announce(|| Some(deadline.0));
     tokio::time::sleep_until(deadline.0)
 }
 
 pub fn timeout<F: IntoFuture>(duration: Duration, future: F) -> Timeout<F::IntoFuture> {
+    announce(|| tokio::time::Instant::now().checked_add(duration));
     tokio::time::timeout(duration, future)
 }
 
 pub fn timeout_at<F: IntoFuture>(deadline: Instant, future: F) -> Timeout<F::IntoFuture> {
+    announce(|| Some(deadline.0));
     tokio::time::timeout_at(deadline.0, future)
 }
 
 /// The first tick is at once.
 pub fn interval(period: Duration) -> Interval {
-    tokio::time::interval(period)
+    announce(|| Some(tokio::time::Instant::now()));
+    Interval(tokio::time::interval(period))
+}
+
+#[derive(Debug)]
+pub struct Interval(tokio::time::Interval);
+
+impl Interval {
+    pub fn set_missed_tick_behavior(&mut self, behavior: MissedTickBehavior) {
+        self.0.set_missed_tick_behavior(behavior);
+    }
+
+    pub async fn tick(&mut self) {
+        let due = self.0.tick().await;
+        announce(|| due.checked_add(self.0.period()));
+        // After a late tick, the next may be counted from now.
+        announce(|| tokio::time::Instant::now().checked_add(self.0.period()));
+    }
+}
+
+/// Tells a simulation when a timer is due, so that it need not poll for that.
+#[inline(always)]
+fn announce(_deadline: impl FnOnce() -> Option<tokio::time::Instant>) {
+    #[cfg(feature = "sim")]
+    if let Some(process) = crate::sim::Process::current()
+        && let Some(deadline) = _deadline()
+    {
+        process.wake_at(deadline);
+    }
 }

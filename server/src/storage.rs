@@ -6,8 +6,8 @@ use terrace_budget::Descriptors;
 use terrace_common::ErrorKind;
 use terrace_engine::Engine;
 use terrace_env::disk::{Disk, MappedDisk, OsDisk};
-use terrace_env::server_disk;
 use terrace_env::task::parallelism;
+use terrace_env::{local_disk, server_disk};
 use terrace_proto::Dialer;
 use terrace_raft::{LogFault, Node, NodeIdentity, NodeOptions};
 use terrace_store::Store;
@@ -49,7 +49,7 @@ impl Storage {
         descriptors: Descriptors,
     ) -> Result<Self> {
         let ServerOptions { role, data_dir, config, .. } = options;
-        let disk: Arc<dyn Disk> = Arc::new(OsDisk);
+        let disk = local_disk();
         let own_requests = store.limits();
         loop {
             let dir = DataDir::open(disk.clone(), data_dir, role.name())?;

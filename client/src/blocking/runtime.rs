@@ -1,10 +1,5 @@
 //! Runs the async client's futures for callers that block.
 
-use std::pin::pin;
-use std::sync::Arc;
-use std::task::{Context, Poll, Wake, Waker};
-use std::thread::{self, Thread};
-
 use crate::{Error, Result};
 
 /// One background thread for connections and timers. Calls run on their callers' threads.
@@ -29,14 +24,7 @@ impl Runtime {
         let _context = self.handle.enter();
         // Opt out of Tokio's cooperative scheduling: a surrounding task's budget is never refilled while this thread
         // blocks.
-        let mut future = pin!(tokio::task::coop::unconstrained(future));
-        let waker = Waker::from(Arc::new(Unpark(thread::current())));
-        loop {
-            match future.as_mut().poll(&mut Context::from_waker(&waker)) {
-                Poll::Ready(output) => return output,
-                Poll::Pending => thread::park(),
-            }
-        }
+        terrace_env::thread::block_on(tokio::task::coop::unconstrained(future))
     }
 }
 
@@ -46,13 +34,5 @@ impl Drop for Runtime {
         if let Some(runtime) = self.owned.take() {
             runtime.shutdown_background();
         }
-    }
-}
-
-struct Unpark(Thread);
-
-impl Wake for Unpark {
-    fn wake(self: Arc<Self>) {
-        self.0.unpark();
     }
 }

@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_common::{ClusterVersion, Error, Result};
-use terrace_env::thread::spawn;
+use terrace_env::thread::{block_on, spawn};
 use terrace_store::Manifest;
 use terrace_store::manifest::{Retention, is_hot};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
@@ -80,7 +80,8 @@ impl Job {
         // The blocking pool is avoided because each of its threads that ran a job would keep megabytes in its allocator
         // cache.
         spawn("job", move || {
-            let output = runtime.block_on(self.write()).inspect_err(|error| self.env.stop.stop(error.clone()));
+            let _entered = runtime.enter();
+            let output = block_on(self.write()).inspect_err(|error| self.env.stop.stop(error.clone()));
             drop(self);
             drop(worker);
             sender.send(output).ok();

@@ -1,34 +1,38 @@
-//! The simulated environment, for tests.
+//! A deterministic simulation of many machines in one thread.
 //!
-//! A test builds a current-thread Tokio runtime with a paused clock, and enters a [`Simulation`] on its thread. One seed
-//! then decides every random number, time passes only while all tasks wait, and no socket is opened.
+//! [`run`] creates a world from a seed. The world has [`Host`]s, each with an address, a wall clock and a disk, and a
+//! host runs one [`Process`] at a time. A process is a current-thread Tokio runtime with a paused clock, and a coroutine
+//! for each of its threads. While it runs, the rest of this crate answers from the simulation.
+//!
+//! Computing takes no simulated time. The scheduler runs every process until all its tasks and threads wait, and then
+//! jumps to the next timer or event. So nothing is preempted: races between two threads' plain memory accesses are
+//! not simulated.
+//!
+//! | Module | Job |
+//! | --- | --- |
+//! | `world` | The simulated time, the queue of events, and the scheduler |
+//! | `host`, `process`, `fiber` | Machines, their processes, and the coroutines that stand for threads |
+//! | [`net`], `names` | TCP with latency and faults, and name lookups |
+//! | `disk` | A disk that forgets unsynced writes |
+//! | `hooks` | Crash points, planted bugs and the counters of rare states |
 
 mod disk;
-mod net;
+pub(crate) mod fiber;
+pub(crate) mod hooks;
+mod host;
+mod names;
+pub mod net;
+mod process;
 #[cfg(test)]
 mod tests;
+mod world;
 
-use std::io;
-use std::marker::PhantomData;
-use std::net::{IpAddr, SocketAddr};
-use std::sync::Arc;
-use std::sync::atomic::{AtomicU64, Ordering::Relaxed};
-use std::time::Duration;
-
-use futures::future::BoxFuture;
-use parking_lot::Mutex;
-use rand::rngs::SmallRng;
-use rand::{RngCore, SeedableRng};
-use tokio::task::JoinHandle;
-
-use crate::environment::{BlockingPool, Environment, Random, SIMULATED, SystemClock};
-use crate::socket::{Listener, Network, Stream};
-use crate::time::Instant;
 pub use disk::SimDisk;
-use net::SimNetwork;
-
-/// The simulated wall clock starts at 2030-01-01T00:00:00Z.
-const START_MS: u64 = 1_893_456_000_000;
+pub use hooks::{CrashPoint, HeldTask, plant, rare_states};
+pub use host::Host;
+pub use names::{EnteredNames, Names};
+pub use process::Process;
+pub use world::{after, now, random_source, run, shared, sleep};
 
 /// The seed for a random test: `TERRACE_SEED` if it is set, or else a fresh one. It is printed either way.
 pub fn test_seed() -> u64 {
@@ -36,99 +40,4 @@ pub fn test_seed() -> u64 {
     let seed = given.unwrap_or_else(|| crate::random::random_id() >> 16);
     println!("TERRACE_SEED={seed}");
     seed
-}
-
-/// Simulated clocks, randomness, network and blocking pool.
-pub struct Simulation {
-    started: Instant,
-    /// The wall clock minus the uptime.
-    wall_offset_ms: AtomicU64,
-    random: Mutex<SmallRng>,
-    network: SimNetwork,
-}
-
-/// Restores the thread's previous environment when it is dropped.
-pub struct Entered {
-    previous: Option<Arc<dyn Environment>>,
-    _not_send: PhantomData<*const ()>,
-}
-
-impl Simulation {
-    /// Must be called within the runtime whose clock the simulation is to follow.
-    pub fn new(seed: u64) -> Arc<Self> {
-        Arc::new(Self {
-            started: Instant::now(),
-            wall_offset_ms: START_MS.into(),
-            random: SmallRng::seed_from_u64(seed).into(),
-            network: SimNetwork::default(),
-        })
-    }
-
-    /// Makes this the environment of the calling thread.
-    #[must_use]
-    pub fn enter(self: &Arc<Self>) -> Entered {
-        Entered { previous: SIMULATED.replace(Some(self.clone())), _not_send: PhantomData }
-    }
-
-    /// Makes later lookups of `host` take `delay`, and then give `addresses`, or fail if there are none.
-    pub fn set_host(&self, host: &str, addresses: &[IpAddr], delay: Duration) {
-        self.network.set_host(host, addresses, delay);
-    }
-
-    /// How many lookups have begun.
-    pub fn lookups(&self) -> usize {
-        self.network.lookups()
-    }
-
-    /// Makes the wall clock jump, and leaves the monotonic clocks alone.
-    pub fn step_wall_clock(&self, by_ms: i64) {
-        self.wall_offset_ms.fetch_add(by_ms as u64, Relaxed);
-    }
-}
-
-impl Drop for Entered {
-    fn drop(&mut self) {
-        SIMULATED.set(self.previous.take());
-    }
-}
-
-impl SystemClock for Simulation {
-    fn wall_clock_ms(&self) -> u64 {
-        self.wall_offset_ms.load(Relaxed).wrapping_add(self.uptime_ms())
-    }
-
-    fn uptime_ms(&self) -> u64 {
-        self.started.elapsed().as_millis() as u64
-    }
-}
-
-impl Random for Simulation {
-    fn next_u64(&self) -> u64 {
-        self.random.lock().next_u64()
-    }
-}
-
-impl BlockingPool for Simulation {
-    fn spawn(&self, work: Box<dyn FnOnce() + Send>) -> JoinHandle<()> {
-        tokio::spawn(async move { work() })
-    }
-
-    /// A constant, so that a seed behaves alike on every machine.
-    fn parallelism(&self) -> usize {
-        4
-    }
-}
-
-impl Network for Simulation {
-    fn resolve(&self, address: String) -> BoxFuture<'static, io::Result<Vec<SocketAddr>>> {
-        self.network.resolve(&address)
-    }
-
-    fn listen(&self, addresses: Vec<SocketAddr>) -> BoxFuture<'static, io::Result<Listener>> {
-        Box::pin(std::future::ready(self.network.listen(&addresses)))
-    }
-
-    fn connect(&self, address: SocketAddr) -> BoxFuture<'static, io::Result<Stream>> {
-        Box::pin(std::future::ready(self.network.connect(address)))
-    }
 }

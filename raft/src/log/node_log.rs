@@ -161,7 +161,11 @@ impl Log {
         self.shared.close();
         let writer = self.writer.lock().take();
         if let Some(writer) = writer {
-            let _ = blocking(|| Ok(writer.join())).await;
+            let join = || {
+                thread::join(writer);
+                Ok(())
+            };
+            blocking(join).await.ok();
         }
     }
 }

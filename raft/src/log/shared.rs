@@ -8,9 +8,10 @@ use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering::Relaxed};
 
-use parking_lot::{Condvar, Mutex};
+use parking_lot::Mutex;
 use terrace_common::{Error, Result};
 use terrace_env::task::BatchYield;
+use terrace_env::thread::Condvar;
 use tokio::runtime::Handle;
 use tokio::sync::{oneshot, watch};
 
@@ -110,7 +111,7 @@ impl Shared {
                 closed: None,
                 is_crowded: false,
             }),
-            wake_writer: Condvar::new(),
+            wake_writer: Condvar::default(),
             failure: watch::Sender::new(None),
             durable_end: watch::Sender::new(end.unwrap_or_default()),
             budget: budget.into(),

@@ -132,7 +132,7 @@ impl Writer {
         while (intake.queue.is_empty() || intake.queue.is_held) && intake.closed.is_none() {
             if !self.needs_trailer {
                 self.shared.wake_writer.wait(&mut intake);
-            } else if self.shared.wake_writer.wait_for(&mut intake, TRAILER_DELAY).timed_out() {
+            } else if !self.shared.wake_writer.wait_for(&mut intake, TRAILER_DELAY) {
                 break;
             }
         }

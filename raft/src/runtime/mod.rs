@@ -1,4 +1,4 @@
-//! The async runtime that openraft sees: Tokio, with smaller channels.
+//! The async runtime that openraft sees: Tokio, with smaller channels, and with timers and randomness from `env`.
 //!
 //! Each entry passes through dozens of openraft's channels. On a node with hundreds of groups none of them is in the
 //! CPU's cache, so a channel costs what it touches. Tokio's are built for contention: a watch has eight lists of
@@ -10,8 +10,12 @@ pub mod watch;
 
 use std::time::Duration;
 
-use openraft_rt::{AsyncRuntime, OptionalSend};
+use openraft_rand::SeedableRng;
+use openraft_rand::rngs::SmallRng;
+use openraft_rt::{AsyncRuntime, Instant, OptionalSend};
 use openraft_rt_tokio::TokioRuntime as Tokio;
+use terrace_env::random::random_id;
+use terrace_env::time;
 
 #[derive(Debug)]
 pub struct Runtime(Tokio);
@@ -26,7 +30,7 @@ impl AsyncRuntime for Runtime {
     type Instant = <Tokio as AsyncRuntime>::Instant;
     type TimeoutError = <Tokio as AsyncRuntime>::TimeoutError;
     type Timeout<R, T: Future<Output = R> + OptionalSend> = <Tokio as AsyncRuntime>::Timeout<R, T>;
-    type ThreadLocalRng = <Tokio as AsyncRuntime>::ThreadLocalRng;
+    type ThreadLocalRng = SmallRng;
     type Oneshot = <Tokio as AsyncRuntime>::Oneshot;
     type Mutex<T: OptionalSend + 'static> = <Tokio as AsyncRuntime>::Mutex<T>;
 
@@ -39,19 +43,19 @@ impl AsyncRuntime for Runtime {
     }
 
     fn sleep(duration: Duration) -> Self::Sleep {
-        Tokio::sleep(duration)
+        time::sleep(duration)
     }
 
     fn sleep_until(deadline: Self::Instant) -> Self::Sleep {
-        Tokio::sleep_until(deadline)
+        time::sleep(deadline - Self::Instant::now())
     }
 
     fn timeout<R, F: Future<Output = R> + OptionalSend>(duration: Duration, future: F) -> Self::Timeout<R, F> {
-        Tokio::timeout(duration, future)
+        time::timeout(duration, future)
     }
 
     fn timeout_at<R, F: Future<Output = R> + OptionalSend>(deadline: Self::Instant, future: F) -> Self::Timeout<R, F> {
-        Tokio::timeout_at(deadline, future)
+        time::timeout(deadline - Self::Instant::now(), future)
     }
 
     fn is_panic(error: &Self::JoinError) -> bool {
@@ -59,7 +63,7 @@ impl AsyncRuntime for Runtime {
     }
 
     fn thread_rng() -> Self::ThreadLocalRng {
-        Tokio::thread_rng()
+        SmallRng::seed_from_u64(random_id())
     }
 
     fn new(threads: usize) -> Self {

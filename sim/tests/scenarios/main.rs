@@ -1,0 +1,3 @@
+//! Tests of whole clusters that run in the simulation.
+
+mod startup;
