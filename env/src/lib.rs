@@ -67,7 +67,8 @@ pub fn server_disk(disk: impl disk::Disk + 'static, data_dir: &std::path::Path) 
     }
 }
 
-/// Whether a test has switched on this deliberate bug, to prove that the test would catch it.
+/// Whether a test has switched on this deliberate bug, to prove that the test would catch it. Only the code that
+/// `sim/planted/bugs.patch` adds calls this.
 #[cfg(debug_assertions)]
 pub fn is_planted(bug: &str) -> bool {
     #[cfg(feature = "sim")]
@@ -75,13 +76,6 @@ pub fn is_planted(bug: &str) -> bool {
         return sim::hooks::is_planted(bug);
     }
     faults::is_on(bug)
-}
-
-/// A release build has no planted bugs.
-#[cfg(not(debug_assertions))]
-#[inline(always)]
-pub const fn is_planted(_bug: &str) -> bool {
-    false
 }
 
 /// Counts that a protocol has reached a state which its argument of safety depends on, but which seldom occurs. A long

@@ -1,4 +1,4 @@
-//! Runs the fault harness, and shows that it catches planted bugs.
+//! Runs the fault harness.
 
 use std::env;
 use std::path::Path;
@@ -79,39 +79,4 @@ fn assert_enough_work(report: &Report, faults: &[Fault]) {
 async fn a_round_that_has_not_put_the_cluster_to_work_fails() {
     let report = FaultRun { coverage_timeout: Some(Duration::ZERO), ..fault_run("idle", &[]) }.run(BINARY).await;
     assert!(report.findings.iter().any(|finding| finding.contains("no promotion")), "{report}");
-}
-
-/// Injects the faults that expose the bug until the harness finds it, which usually takes one round. The bug may first
-/// show as a finding that is not in `as_one_of`, and the run is then repeated.
-async fn catches(bug: &'static str, faults: &[Fault], as_one_of: &[&str]) {
-    for _ in 0..3 {
-        let fault_run = FaultRun { planted: Some(bug), duration: Duration::from_mins(3), ..fault_run(bug, faults) };
-        let report = fault_run.run(BINARY).await;
-        println!("{report}");
-        assert!(!report.findings.is_empty(), "the bug has gone unnoticed");
-        if as_one_of.iter().any(|words| report.findings.iter().any(|finding| finding.contains(words))) {
-            return;
-        }
-    }
-    panic!("the bug has never been found as any of {as_one_of:?}");
-}
-
-#[tokio::test]
-async fn a_planted_skipped_sync_is_caught() {
-    catches("skipped-sync", &[Fault::PowerLoss], &["not linearizable", "a link is broken"]).await;
-}
-
-#[tokio::test]
-async fn a_planted_stale_read_is_caught() {
-    catches("stale-read", &[Fault::Isolation; 2], &["not linearizable", "a link is broken"]).await;
-}
-
-#[tokio::test]
-async fn a_planted_repeated_increment_is_caught() {
-    catches("repeated-write", &[Fault::LostReplies; 2], &["not linearizable"]).await;
-}
-
-#[tokio::test]
-async fn a_planted_early_deletion_is_caught() {
-    catches("early-deletion", &[Fault::Kill; 2], &["missing from the store"]).await;
 }

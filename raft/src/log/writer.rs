@@ -13,8 +13,8 @@ use std::time::Duration;
 use parking_lot::MutexGuard;
 use terrace_common::{Error, NodeId, Result};
 use terrace_env::disk::Disk;
+use terrace_env::thread;
 use terrace_env::time::Instant;
-use terrace_env::{is_planted, thread};
 
 use super::cache::EntryCache;
 use super::garbage;
@@ -213,20 +213,17 @@ impl Writer {
             self.file_size = if frame.len() <= SMALL_FRAME_BYTES { filled.max(frame_end) } else { frame_end };
             frame.resize((self.file_size - *end) as usize, 0);
         }
-        let holds_only_entries = kind == FrameKind::Records && locations.len() == records.len();
         let write_started = Instant::now();
         write(shared, segment, *end, frame)?;
-        if !(holds_only_entries && is_planted("skipped-sync")) {
-            let started = Instant::now();
-            sync(segment)?;
-            let ended = Instant::now();
-            shared.metrics.sync_latency.record(ended - started);
-            shared.is_slow.store(self.slow_disk.record(frame.len() as u64, write_started, ended), Relaxed);
-            // An empty frame does not advance the durable end: a copy of the log that lacks only that frame is not
-            // stale.
-            if !records.is_empty() {
-                shared.durable_end.send_replace(LogPosition { segment: segment.number, offset: frame_end });
-            }
+        let started = Instant::now();
+        sync(segment)?;
+        let ended = Instant::now();
+        shared.metrics.sync_latency.record(ended - started);
+        shared.is_slow.store(self.slow_disk.record(frame.len() as u64, write_started, ended), Relaxed);
+        // An empty frame does not advance the durable end: a copy of the log that lacks only that frame is not
+        // stale.
+        if !records.is_empty() {
+            shared.durable_end.send_replace(LogPosition { segment: segment.number, offset: frame_end });
         }
         shared.metrics.written_bytes.fetch_add(frame_end - *end, Relaxed);
         *end = frame_end;

@@ -11,7 +11,6 @@ use bytes::Bytes;
 use futures::{StreamExt, stream};
 use terrace_common::{Cell, Epoch, Error, ErrorKind, ScanPage, Select, limits};
 use terrace_engine::{PageRequest, View};
-use terrace_env::is_planted;
 use terrace_env::random::random_id;
 use terrace_env::time::{Instant, timeout};
 use terrace_proto::v1;
@@ -234,7 +233,6 @@ impl ReadPath {
                 })
             }
             Some(bound) => self.peer.group.stale_barrier(bound).await,
-            None if is_planted("stale-read") => Ok(()),
             None if !self.peer.is_leader() => return Err(self.peer.not_leader()),
             None => self.peer.group.read_barrier().await,
         };

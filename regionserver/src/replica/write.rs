@@ -18,7 +18,7 @@ use bytes::Bytes;
 use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result};
 use terrace_engine::scheduler::RegionScheduler;
 use terrace_engine::{PendingRow, RowRead};
-use terrace_env::{cpu, is_planted};
+use terrace_env::cpu;
 use terrace_proto::cluster::RememberedResult;
 use terrace_proto::v1::write_reply;
 use terrace_proto::{MAX_WRITE_PARTS, v1};
@@ -29,7 +29,7 @@ use super::evaluation::{CallEvaluator, NewPart};
 use super::hot_rows::HotRows;
 use super::latches::{Access, Latch, Latches};
 use super::peer::{CallResult, Peer, check_enabled};
-use super::sequencer::{Batch, ENTRY_BYTES, PendingPart, Sequencer, one_off_write_id};
+use super::sequencer::{Batch, ENTRY_BYTES, PendingPart, Sequencer};
 use super::traffic::Traffic;
 use crate::machine::{WriteId, fingerprint};
 
@@ -74,13 +74,10 @@ impl WritePath {
     pub async fn write(
         &self,
         epoch: Epoch,
-        mut write: v1::Write,
+        write: v1::Write,
         bytes: usize,
         call_timeout: Duration,
     ) -> CallResult<v1::WriteReply> {
-        if is_planted("repeated-write") {
-            write.id = Some(one_off_write_id());
-        }
         let id = WriteId::new(write.id.as_ref())?;
         check_parts(&write.mutations)?;
         let peer = &self.peer;

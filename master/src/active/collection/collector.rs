@@ -8,8 +8,8 @@ use std::time::Duration;
 use bytes::Bytes;
 use parking_lot::Mutex;
 use terrace_common::{ClusterId, RegionId, Result, TableId, text};
+use terrace_env::crash_point;
 use terrace_env::time::{Instant, sleep};
-use terrace_env::{crash_point, is_planted};
 use terrace_proto::cluster::{Catalog, RegionDescriptor};
 use terrace_raft::Group;
 use terrace_store::checkpoints::{self, CheckpointListing};
@@ -18,7 +18,7 @@ use terrace_store::{ObjectId, Store};
 use terrace_telemetry::event;
 
 use super::checkpoints::{check_listing, plan_cleanup, untidy_tables};
-use super::fencing::{TableFence, fence_tables};
+use super::fencing::fence_tables;
 use super::scope::LastRound;
 use crate::active::adoption::files_of_unrecorded_tables;
 use crate::active::catalog_writer::CatalogWriter;
@@ -266,7 +266,7 @@ impl Collector {
                     let rewritten = chain.iter().filter(|it| cleanup.rewritten.contains(&RegionId(it.region_id)));
                     rewritten_checkpoints.extend(rewritten.map(|it| (name_of(it), terrace_proto::encode_stored(*it))));
                     obsolete_documents.extend(cleanup.obsolete);
-                    used.extend(named_files(&fence, &chain)?);
+                    used.extend(&fence.named_files);
                     history.fenced.insert(id, table);
                 }
                 Err(cause) => {
@@ -354,13 +354,6 @@ impl FencedTable {
         }
         Ok(Self { manifest_indexes, files })
     }
-}
-
-/// The SSTs that a complete fence has named.
-fn named_files(fence: &TableFence, chain: &[&RegionDescriptor]) -> Result<HashSet<ObjectId>> {
-    // The planted bug, which tests the fault harness, overlooks the first region.
-    let overlooked = if is_planted("early-deletion") { FencedTable::new(&chain[..1])?.files } else { HashSet::new() };
-    Ok(fence.named_files.difference(&overlooked).copied().collect())
 }
 
 /// Whether `catalog` can tell if a table is live. If this master has been deposed, its successor may have created tables
