@@ -1,6 +1,8 @@
 //! HBase's semantics in terms of Terrace's client, shared by Thrift and the native RPC. Nothing here knows a wire format.
 
+pub mod compactions;
 pub mod names;
+pub mod namespaces;
 pub mod regions;
 pub mod registry;
 pub mod tables;

@@ -1,12 +1,9 @@
 //! The settings of families, and the states of tables.
 
-use std::collections::HashMap;
 use std::time::Duration;
 
-use parking_lot::Mutex;
-use terrace_client::{Client, Compression, Error, ErrorKind, Result};
+use terrace_client::{Client, Compression, Error, ErrorKind, Result, TableInfo};
 use terrace_common::text::quote;
-use tokio::task::JoinHandle;
 
 /// HBase's `FOREVER`: the time to live of a family that has none.
 const FOREVER_SECONDS: i32 = i32::MAX;
@@ -30,16 +27,51 @@ pub fn ttl_seconds(ttl: Option<Duration>) -> i32 {
     ttl.and_then(|ttl| ttl.as_millis().div_ceil(1000).try_into().ok()).unwrap_or(FOREVER_SECONDS)
 }
 
-pub async fn delete(client: &Client, name: &str) -> Result<()> {
-    if client.describe_table(name).await?.enabled {
-        return Err(denied(name, "is enabled: disable it before deleting it"));
+/// Why a call that depends on a table's state has failed. The native RPC has an exception for each case.
+#[derive(Debug)]
+pub enum StateError {
+    NotDisabled(Error),
+    NotEnabled(Error),
+    Other(Error),
+}
+
+impl From<Error> for StateError {
+    fn from(error: Error) -> Self {
+        Self::Other(error)
     }
-    client.drop_table(name).await
+}
+
+impl From<StateError> for Error {
+    fn from(error: StateError) -> Self {
+        let (StateError::NotDisabled(error) | StateError::NotEnabled(error) | StateError::Other(error)) = error;
+        error
+    }
+}
+
+/// Describes a table that must be disabled. `action` completes "disable it before ...".
+pub async fn describe_disabled(client: &Client, name: &str, action: &str) -> Result<TableInfo, StateError> {
+    let table = client.describe_table(name).await?;
+    if table.enabled {
+        return Err(StateError::NotDisabled(denied(name, &format!("is enabled: disable it before {action}"))));
+    }
+    Ok(table)
+}
+
+pub async fn require_enabled(client: &Client, name: &str) -> Result<(), StateError> {
+    if !client.describe_table(name).await?.enabled {
+        return Err(StateError::NotEnabled(denied(name, "is disabled")));
+    }
+    Ok(())
+}
+
+pub async fn delete(client: &Client, name: &str) -> Result<(), StateError> {
+    describe_disabled(client, name, "deleting it").await?;
+    Ok(client.drop_table(name).await?)
 }
 
 /// As in HBase, a table that is in that state already is an error. The change is made all the same, since an
 /// earlier one may have been cut short before it reached every region.
-pub async fn set_enabled(client: &Client, name: &str, enabled: bool) -> Result<()> {
+pub async fn set_enabled(client: &Client, name: &str, enabled: bool) -> Result<(), StateError> {
     let was_enabled = client.describe_table(name).await?.enabled;
     if enabled {
         client.enable_table(name).await?
@@ -47,41 +79,12 @@ pub async fn set_enabled(client: &Client, name: &str, enabled: bool) -> Result<(
         client.disable_table(name).await?
     };
     match (was_enabled, enabled) {
-        (true, true) => Err(denied(name, "is already enabled")),
-        (false, false) => Err(denied(name, "is already disabled")),
+        (true, true) => Err(StateError::NotDisabled(denied(name, "is already enabled"))),
+        (false, false) => Err(StateError::NotEnabled(denied(name, "is already disabled"))),
         _ => Ok(()),
     }
 }
 
 fn denied(table: &str, problem: &str) -> Error {
     Error::new(ErrorKind::Denied, format!("table {} {problem}", quote(table)))
-}
-
-/// The compactions that this gateway has started, at most one for each table. They run in the background, because
-/// HBase's `compact` returns without waiting, and its clients set their timeouts to match.
-#[derive(Default)]
-pub struct Compactions(Mutex<HashMap<String, JoinHandle<()>>>);
-
-impl Compactions {
-    pub async fn start(&self, client: &Client, name: &str) -> Result<()> {
-        if !client.describe_table(name).await?.enabled {
-            return Err(denied(name, "is disabled"));
-        }
-        let table = client.table(name);
-        let compact = async move {
-            if let Err(error) = table.compact().await {
-                tracing::warn!("cannot compact table {}: {error}", quote(table.name()));
-            }
-        };
-        let mut running = self.0.lock();
-        running.retain(|_, task| !task.is_finished());
-        running.entry(name.to_owned()).or_insert_with(|| tokio::spawn(compact));
-        Ok(())
-    }
-}
-
-impl Drop for Compactions {
-    fn drop(&mut self) {
-        self.0.get_mut().values().for_each(JoinHandle::abort);
-    }
 }

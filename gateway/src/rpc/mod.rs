@@ -7,6 +7,7 @@ mod convert;
 mod exception;
 mod filter;
 mod master;
+mod region_lookup;
 mod replication;
 mod services;
 

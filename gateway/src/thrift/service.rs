@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 
 use terrace_budget::RequestMemory;
-use terrace_client::{Client, Error, ErrorKind, Result, Scan, Select, Table};
+use terrace_client::{Client, Error, ErrorKind, KeyRange, Result, Scan, Select, Table};
 use terrace_common::text::quote;
 use terrace_env::time::Instant;
 
@@ -12,7 +12,8 @@ use super::args::{Args, OptionalField};
 use super::codec::{ApplicationError, Fields, Header, MessageKind, Value, encode};
 use super::scan::{self, Scanners};
 use super::{read, results, tables, thrift2, write};
-use crate::hbase::tables::{Compactions, delete, set_enabled};
+use crate::hbase::compactions::Compactions;
+use crate::hbase::tables::{delete, set_enabled};
 use crate::memory::CallMemory;
 use crate::meter::Meter;
 
@@ -91,7 +92,9 @@ impl Service {
             "enableTable" => set_enabled(client, &args.table(1)?, true).await?.into(),
             "disableTable" => set_enabled(client, &args.table(1)?, false).await?.into(),
             "isTableEnabled" => Value::Bool(client.describe_table(args.table(1)?).await?.enabled).into(),
-            "compact" | "majorCompact" => self.compactions.start(client, &args.table_or_region(1)?).await?.into(),
+            "compact" | "majorCompact" => {
+                self.compactions.start(client, &args.table_or_region(1)?, KeyRange::all()).await?.into()
+            }
             "getTableNames" => results::table_names(client.list_tables().await?).into(),
             "getTableNamesWithIsTableEnabled" => results::table_states(client.list_tables().await?).into(),
             "getColumnDescriptors" => tables::families(client, &args.table(1)?).await?.into(),

@@ -1,0 +1,52 @@
+//! Namespaces, and the tables that HBase's clients see in them. The cluster's catalog holds both.
+
+use std::collections::BTreeMap;
+
+use terrace_client::{Attributes, Client, Result, TableInfo};
+use terrace_common::ClusterVersion;
+
+use super::names::{DEFAULT_NAMESPACE, split_table_name};
+
+/// The namespace of HBase's own tables, and of those that Terrace keeps for imports.
+pub const SYSTEM_NAMESPACE: &str = "hbase";
+
+/// Whether the namespace exists in every cluster.
+pub fn is_built_in(namespace: &str) -> bool {
+    [DEFAULT_NAMESPACE, SYSTEM_NAMESPACE].contains(&namespace)
+}
+
+/// During an upgrade from a release without namespaces, only the built-in ones and those that have tables exist.
+pub async fn list(client: &Client) -> Result<BTreeMap<String, Attributes>> {
+    let mut all = if client.cluster_version().await? >= ClusterVersion::V2 {
+        client.list_namespaces().await?
+    } else {
+        let tables = client.list_tables().await?;
+        tables.iter().map(|table| (split_table_name(&table.name).0.to_owned(), Attributes::new())).collect()
+    };
+    for name in [DEFAULT_NAMESPACE, SYSTEM_NAMESPACE] {
+        all.entry(name.to_owned()).or_default();
+    }
+    Ok(all)
+}
+
+/// Makes the catalog record a namespace that only its tables imply, so that it outlives them as it would in HBase.
+pub async fn record(client: &Client, namespace: &str) -> Result<()> {
+    if !is_built_in(namespace) && client.list_namespaces().await?.get(namespace).is_some_and(Attributes::is_empty) {
+        client.alter_namespace(namespace, Attributes::new()).await?;
+    }
+    Ok(())
+}
+
+/// All tables but the system's, in HBase's order: by `NAMESPACE:NAME`, also for the default namespace.
+pub async fn user_tables(client: &Client) -> Result<Vec<TableInfo>> {
+    let mut tables = client.list_tables().await?;
+    tables.retain(|table| split_table_name(&table.name).0 != SYSTEM_NAMESPACE);
+    tables.sort_by_cached_key(|table| full_name(&table.name));
+    Ok(tables)
+}
+
+/// A table's name with its namespace, even if that is the default one.
+pub fn full_name(table: &str) -> String {
+    let (namespace, name) = split_table_name(table);
+    format!("{namespace}:{name}")
+}
