@@ -54,6 +54,7 @@ async fn run(host: &Arc<Host>, serial: &ReportSerial, step: Step) -> Result<Step
         Action::Inspect(inspect) => return Box::pin(salvage::inspect(host, id, inspect)).await,
         Action::Extract(extract) => return Box::pin(salvage::extract(host, id, extract)).await,
         Action::Reseed(reseed) => {
+            terrace_env::rare_state("a region is salvaged");
             let state = reseed.state.unwrap_or_default();
             (host.reseed(id, ReplicaId(reseed.replica_id), state).await?, StepReply::default())
         }
@@ -64,7 +65,11 @@ async fn run(host: &Arc<Host>, serial: &ReportSerial, step: Step) -> Result<Step
             if is_blank_founder
                 && create.descriptor.as_ref().is_some_and(|descriptor| is_yet_to_split_off(host, descriptor))
             {
+                terrace_env::rare_state("a blank replica is refused before its split");
                 return Err(Error::unavailable(format!("region {id} is yet to be split off on this server")));
+            }
+            if is_blank_founder {
+                terrace_env::rare_state("a voter that missed a split gets a blank replica");
             }
             let state = RegionState { descriptor: create.descriptor, ..RegionState::default() };
             let created = host.create(ReplicaId(create.replica_id), create.members, state).await?;

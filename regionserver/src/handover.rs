@@ -66,6 +66,7 @@ async fn transfer(replica: Arc<Replica>, targets: Vec<(ReplicaId, Fitness)>) {
     let peer = &replica.peer;
     for (target, is_fit) in targets {
         if is_fit.await && peer.server.health.has_symptom() && peer.group.transfer_leader(target).await.is_ok() {
+            terrace_env::rare_state("a sick server hands a leadership over");
             return;
         }
     }

@@ -25,6 +25,8 @@ mod handover;
 mod health;
 mod heartbeat;
 mod host;
+#[cfg(feature = "sim")]
+pub mod inspection;
 mod keyring;
 mod machine;
 mod masters;

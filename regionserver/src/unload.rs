@@ -39,6 +39,7 @@ pub(crate) async fn run(host: Arc<Host>) {
             let id = replica.peer.id();
             // Each restart waits for a sync, in which the later regions may have elected a leader.
             if leaderless_since[&id].elapsed() >= LEADERLESS_TIME && is_short() && is_stuck(&replica) {
+                terrace_env::rare_state("a replica without a leader is unloaded");
                 tracing::warn!("region {id} has no leader, so its memtables are dropped until it has one");
                 if let Err(error) = host.restart(replica).await {
                     tracing::warn!("cannot start region {id} again: {error}");

@@ -33,6 +33,8 @@ mod error;
 mod gateway;
 mod grpc;
 mod http;
+#[cfg(feature = "sim")]
+pub mod inspection;
 mod log_queue;
 mod machine;
 mod net;

@@ -91,6 +91,8 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
         ..components?
     };
     follow_settings(&storage, &components, &budgets, &mut tasks);
+    #[cfg(feature = "sim")]
+    crate::inspection::publish(&storage, &components, &budgets);
 
     health.set_service_status("", ServingStatus::Serving).await;
     if let Some(http) = &http {

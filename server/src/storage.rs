@@ -90,11 +90,13 @@ impl Storage {
                         if !role.has_peers() {
                             return Err(dir.refusal_as_stale(&evidence).into());
                         }
+                        terrace_env::rare_state("an old copy of a log is set aside");
                         // An old copy of the token list could bring a revoked token back.
                         terrace_regionserver::forget_tokens(&*disk, dir.path())?;
                         (LogFault::Stale, format!("the data directory is an old copy or a clone: {evidence}"))
                     }
                     Err(damage) if damage.kind() == ErrorKind::Corrupt && role.has_peers() => {
+                        terrace_env::rare_state("a damaged log is set aside");
                         (LogFault::Damaged, damage.to_string())
                     }
                     Err(error) => return Err(error.into()),

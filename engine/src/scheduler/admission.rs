@@ -69,6 +69,7 @@ impl Admission {
         let cause = self.pressure(owner).cause;
         self.record_refusal(cause);
         let behind = if cause == StallCause::Level0 { "compacted" } else { "flushed" };
+        terrace_env::rare_state("a write is refused for overload");
         Err(Error::unavailable(format!("region {id} is written faster than it can be {behind}")))
     }
 

@@ -58,6 +58,9 @@ impl<O: RegionOwner> Flusher<O> {
         // flush.
         let mut max_wait = MAX_MEMTABLE_AGE.saturating_sub(signals.memtable_age());
         let mut is_overdue = false;
+        if owner.view().usage().sealed_memtables > 0 {
+            terrace_env::rare_state("a new leader flushes a memtable that was sealed before");
+        }
         loop {
             let wants_seal = signals.take_seal_request() || is_overdue || owner.view().is_full();
             if (wants_seal && !owner.view().is_flushed()) || owner.view().usage().sealed_memtables > 0 {

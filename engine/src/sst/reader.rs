@@ -125,6 +125,7 @@ impl Sst {
 
     /// Stops using a damaged local copy, and has it fetched again.
     pub fn discard_copy(&self) {
+        terrace_env::rare_state("a damaged local SST is fetched again");
         *self.local.lock() = None;
         self.io.local_files.mark_damaged(self.id);
     }

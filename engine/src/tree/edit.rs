@@ -75,6 +75,7 @@ impl Edit {
                 .ok_or_else(|| Error::unavailable("the files have changed meanwhile"))?;
         }
         for relocation in &self.relocations {
+            terrace_env::rare_state("an SST is moved out of its pack");
             relocation.apply(&mut manifest).ok_or_else(|| Error::unavailable("the files have changed meanwhile"))?;
         }
         Ok(manifest)
@@ -110,6 +111,9 @@ impl TreeEdit {
 
     /// Returns `None` if the edit does not fit `tree`, which may then be half changed.
     pub(crate) fn apply(&self, tree: &mut TreeManifest) -> Option<()> {
+        if self.revision.is_some_and(|revision| revision != tree.revision) {
+            terrace_env::rare_state("an edit of the hot levels meets another revision");
+        }
         if self.is_optional && self.revision != Some(tree.revision) {
             return Some(());
         }

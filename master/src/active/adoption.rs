@@ -126,6 +126,7 @@ impl Adopter {
     }
 
     async fn adopt(&self, id: TableId) -> Result<()> {
+        terrace_env::rare_state("new masters adopt a table from its regions");
         self.state.wait_for(DESCRIBE_TIMEOUT, |view| view.map.led_regions(id, view.now)).await;
         let describe = Action::Verify(Verify { task: Task::Describe.into(), ..Verify::default() });
         let described = timeout(DESCRIBE_TIMEOUT, self.steps.fan_out(id, describe.clone())).await;

@@ -49,6 +49,7 @@ impl SuspectFiles {
         for finding in findings.iter().filter(|finding| finding.server.is_empty()) {
             let Finding { file, problem, .. } = finding;
             if finding.repaired {
+                terrace_env::rare_state("an SST in the store is restored from a local copy");
                 tracing::warn!("table file {file} has been restored from a local copy, since {problem}");
             } else {
                 let suspect = Suspect { due: now + RECHECK_PAUSE, finding: Some(finding.clone()) };

@@ -180,6 +180,11 @@ impl RaftStateMachine<TypeConfig> for Applier {
         let last = meta.last_log_id.ok_or_else(|| io::Error::other("a snapshot has no position"))?;
         let membership = Arc::new(meta.last_membership.clone());
         replica.raise_commit_index(last.index);
+        if self.last.is_none() {
+            terrace_env::rare_state("a blank replica is filled by a snapshot");
+        } else {
+            terrace_env::rare_state("a follower catches up by a snapshot");
+        }
         // Restore before storing, so that data which the state machine refuses never replaces a usable snapshot.
         replica.machine.restore(data.clone()).map_err(|error| self.fatal(error))?;
         let stored = replica.log.install_snapshot(StoredSnapshot { meta: meta.clone(), snapshot: data }).await;

@@ -8,6 +8,7 @@ use std::time::Duration;
 use bytes::Bytes;
 use futures::FutureExt;
 use futures::future::{BoxFuture, ready};
+use openraft::async_runtime::watch::WatchSender;
 use openraft::errors::ClientWriteError;
 use openraft::impls::ProgressResponder;
 use terrace_common::{Error, ErrorKind, NodeId, ReplicaId, Result};
@@ -142,6 +143,11 @@ impl Group {
     /// Whether this replica knows of a committed entry, which shows that a majority of the initial members exist.
     pub fn has_committed(&self) -> bool {
         self.replica().commit_index() > INITIAL_LOG_ID.index
+    }
+
+    /// The index of the last entry that this replica has applied, or 0 while it is blank.
+    pub fn applied_index(&self) -> u64 {
+        self.replica().applied.borrow_watched().map_or(0, |id| id.index)
     }
 
     /// Queues the command for the log, if this replica still leads in `term`. Commands enter the log in the order in

@@ -198,6 +198,7 @@ impl MembershipManager {
             let done =
                 timeout(TRANSFER_TIMEOUT, instance.replica.soft_state.status().wait_for(led_by_target)).await.is_ok();
             if !done {
+                terrace_env::rare_state("a transfer of leadership fails halfway");
                 instance.step_down(vote, None).await;
             }
             done

@@ -104,6 +104,9 @@ fn replay_segment(
     if later.any(|offset| segment.frame_header(bytes, offset).is_some()) {
         return Err(segment.damaged(offset as u64));
     }
+    if bytes.iter().skip(offset).take(FRAME_HEADER_BYTES).any(|byte| *byte != 0) {
+        terrace_env::rare_state("a torn write is cut off the log");
+    }
     index.segments.insert(segment.number, (segment, offset as u64));
     Ok(last)
 }

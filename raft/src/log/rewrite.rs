@@ -73,6 +73,7 @@ impl GroupRewrite {
 
     /// Points the index at the durable copies, apart from entries that have been dropped or replaced meanwhile.
     pub fn publish(&self, copies: Vec<Location>) {
+        terrace_env::rare_state("the entries of a stuck group are rewritten");
         let mut state = self.group.state.lock();
         for (entry, copy) in self.entries.iter().zip(copies) {
             if let Some(slot) = state.slot(entry.id).filter(|slot| slot.location == Some(entry.location)) {

@@ -172,8 +172,14 @@ impl Machine {
         };
         match checks::decide(&action, conditions) {
             Decision::Apply => {}
-            Decision::Skip => return Ok(Outcome::Applied(None)),
-            Decision::Refuse(reason) => return Ok(Outcome::Refused(checks::refusal(self.id, reason))),
+            Decision::Skip => {
+                terrace_env::rare_state("a replayed edit is skipped");
+                return Ok(Outcome::Applied(None));
+            }
+            Decision::Refuse(reason) => {
+                terrace_env::rare_state("a committed command is refused");
+                return Ok(Outcome::Refused(checks::refusal(self.id, reason)));
+            }
         }
 
         // The checks are done, so the order of these arms does not matter.
@@ -190,11 +196,13 @@ impl Machine {
             Action::Seal(_) => Outcome::Applied(self.apply_seal(state, position)),
             Action::Edit(edit) => self.apply_edit(state, position.index(), &edit)?,
             Action::Thaw(attempt) => {
+                terrace_env::rare_state("a frozen region is thawed");
                 state.meta.frozen = state.meta.frozen.filter(|frozen| *frozen != attempt);
                 self.publish(state);
                 Outcome::Applied(None)
             }
             Action::AbortMerge(_) => {
+                terrace_env::rare_state("a merge is aborted");
                 // The frozen neighbour can be merged only at the old epoch.
                 state.meta.epoch.0 += 1;
                 self.publish(state);
@@ -243,6 +251,7 @@ impl Machine {
     fn apply_edit(&self, state: &mut State, index: u64, edit: &[u8]) -> Result<Outcome> {
         let edit = Edit::decode(edit).map_err(|_| Error::corrupt("the log has a malformed edit"))?;
         if let Err(refusal) = self.region.apply_edit(&edit) {
+            terrace_env::rare_state("an edit is refused as outdated");
             return Ok(Outcome::Refused(refusal));
         }
         state.manifest_index = index;
@@ -306,6 +315,9 @@ impl Machine {
             && let Some(host) = self.host.upgrade()
         {
             state.uncommitted_children.retain(|child| host.is_uncommitted(*child));
+        }
+        if !state.uncommitted_children.is_empty() {
+            terrace_env::rare_state("a snapshot waits for the child of a split to commit");
         }
         state.uncommitted_children.is_empty()
     }
@@ -375,6 +387,11 @@ impl StateMachine for Machine {
     fn restore(&self, data: Bytes) -> Result<()> {
         let DecodedRegion { schema, range, manifest, state: restored, .. } = DecodedRegion::from_snapshot(data)?;
         let state = &mut *self.state.lock();
+        match restored.meta.epoch.0.saturating_sub(state.meta.epoch.0) {
+            0 => {}
+            1 => terrace_env::rare_state("a snapshot takes a follower past a split or a merge"),
+            _ => terrace_env::rare_state("a snapshot takes a follower past several splits and merges"),
+        }
         self.region.reset(schema, range, manifest)?;
         *state = restored;
         self.clock.set(state.clock_ms);

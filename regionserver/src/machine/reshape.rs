@@ -127,6 +127,9 @@ pub(super) fn prepare_split(
     let mut voters: Vec<_> = position.members().into_iter().filter(|member| !member.learner).collect();
     voters.sort_by_key(|member| member.replica_id != position.leader().0);
     let local_index = voters.iter().position(|member| member.replica_id == position.replica().0);
+    if local_index.is_none() {
+        terrace_env::rare_state("a learner applies a split");
+    }
     let child = SplitChild {
         local_replica: local_index.map(|index| ReplicaId(index as u64 + 1)),
         members: (1..).zip(voters).map(|(replica_id, member)| Member { replica_id, ..member }).collect(),

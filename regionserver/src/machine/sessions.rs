@@ -218,6 +218,7 @@ impl Sessions {
             match self.sessions.entry(id) {
                 Entry::Occupied(ours) if ours.get().sequence > theirs.sequence => {}
                 Entry::Occupied(mut ours) if ours.get().sequence == theirs.sequence => {
+                    terrace_env::rare_state("a merge unites two records of one write");
                     let ours = ours.get_mut();
                     ours.expires_ms = ours.expires_ms.max(theirs.expires_ms);
                     ours.record.absorb(theirs.record);

@@ -162,7 +162,10 @@ impl WriteRecord {
 
     /// Returns false if the part has been applied before.
     pub fn add_part(&mut self, part: u32, fingerprint: u32, result: Option<RememberedResult>) -> bool {
-        let Err(at) = self.find(part) else { return false };
+        let Err(at) = self.find(part) else {
+            terrace_env::rare_state("a region is given a mutation that it has applied already");
+            return false;
+        };
         self.parts.insert(at, (part, fingerprint));
         // The result is copied, because its slices would keep the whole log entry in memory.
         if let Some(copy) = result.and_then(|result| Message::decode(&result.encode_to_vec()[..]).ok()) {
@@ -178,6 +181,9 @@ impl WriteRecord {
         let keys = KeyRange::new(&keys.start, &keys.end);
         let without = |left: Vec<_>, done: &KeyRange| KeyRange::intersect_all(&left, &done.complement());
         let new = self.deleted.iter().fold(vec![keys.clone()], without);
+        if !self.deleted.is_empty() && new != [keys.clone()] {
+            terrace_env::rare_state("a range delete is retried on keys that it has deleted");
+        }
         self.deleted.push(keys);
         self.deleted = KeyRange::union(std::mem::take(&mut self.deleted));
         new

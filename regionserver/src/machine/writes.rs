@@ -23,10 +23,16 @@ pub(super) fn apply_once(
     let mut is_previous_whole = false;
     for (index, write) in writes.writes.into_iter().enumerate() {
         let id = WriteId::new(write.id.as_ref())?;
-        let record = if write.follows && !is_previous_whole { None } else { sessions.begin_write(id) };
+        let record = if write.follows && !is_previous_whole {
+            terrace_env::rare_state("a write to a hot row is skipped with the one that it built on");
+            None
+        } else {
+            sessions.begin_write(id)
+        };
         let record = record.filter(|record| write.parts.iter().all(|part| is_consistent(record, part)));
         is_previous_whole = record.is_some();
         let Some(mut record) = record else {
+            terrace_env::rare_state("a committed write is skipped as outdated");
             skipped.push(index);
             continue;
         };

@@ -137,6 +137,7 @@ impl Departure {
         if peer.view().manifest().files().next().is_some() || peer.machine.manifest_index() > 1 {
             self.checkpointer.write().await?;
         }
+        terrace_env::rare_state("a region flushes because its quorum is leaving");
         self.requests.lock().final_flush = FinalFlush::Done;
         let is_still_needed = || {
             let requests = &mut *self.requests.lock();

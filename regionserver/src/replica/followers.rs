@@ -117,12 +117,16 @@ impl Followers {
         let behind = choose(sick, is_leader_sick, |nodes| group.keeps_quorum(|node| nodes.contains(&node)));
         for (node, follower) in sick.iter_mut() {
             follower.withheld = follower.lacks_room().filter(|_| behind.contains(node));
+            if follower.withheld.is_some() {
+                terrace_env::rare_state("a leader withholds its log from a follower");
+            }
             group.withhold(*node, follower.withheld);
         }
         behind.iter().for_each(|node| signals.disregard(*node));
         match sick.get_mut(&from).filter(|_| behind.contains(&from)) {
             None => signals.on_feedback(from, feedback),
             Some(follower) => {
+                terrace_env::rare_state("a sick follower is left behind");
                 let Feedback { wants_seal, wants_demotion, wants_eviction, .. } = feedback;
                 let requests = Feedback { wants_seal, wants_demotion, wants_eviction, ..Feedback::default() };
                 if requests != Feedback::default() && self.heeds(from, follower) {

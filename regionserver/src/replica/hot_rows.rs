@@ -155,6 +155,9 @@ impl HotRows {
             round.into_iter().map(|waiter| (waiter.batch, (waiter.reply, waiter.progress))).unzip();
         let Some(first) = batches.first_mut() else { return };
         first.latches.push(latch);
+        if batches.len() > 1 {
+            terrace_env::rare_state("writes to a hot row share a log entry");
+        }
         let outcomes = self.sequencer.commit_chain(batches).await;
         for ((reply, progress), outcome) in callers.into_iter().zip(outcomes) {
             reply.send(outcome.map(|()| progress)).ok();

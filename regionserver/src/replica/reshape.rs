@@ -59,6 +59,7 @@ impl Reshaper {
             self.peer.propose(preconditions, action).await
         };
         timeout(MAX_PAUSE, while_paused).await.unwrap_or_else(|_| {
+            terrace_env::rare_state("a pause of writes times out");
             Err(Error::new(ErrorKind::OutcomeUnknown, format!("region {} took too long to flush", self.peer.id())))
         })
     }
@@ -109,6 +110,8 @@ impl Reshaper {
     pub async fn freeze(&self, preconditions: Preconditions, attempt: Freeze) -> Result<RegionState> {
         if self.peer.machine.meta().frozen.is_none() {
             self.flush_and_propose(preconditions, Action::Freeze(attempt)).await?;
+        } else {
+            terrace_env::rare_state("an interrupted merge is resumed");
         }
         let state = self.peer.machine.export();
         if state.frozen != Some(attempt) {

@@ -123,6 +123,7 @@ impl WritePath {
         match call.run().await {
             Ok(()) => Ok(v1::WriteReply { results: call.results }),
             Err(error) if call.has_committed => {
+                terrace_env::rare_state("a call fails after some of its mutations were applied");
                 Err(peer.with_redirect(Error::new(ErrorKind::OutcomeUnknown, error.message())))
             }
             Err(error) => Err(peer.with_redirect(error)),
@@ -229,6 +230,10 @@ impl WriteCall<'_> {
             match step {
                 Step::New(new) => self.add(new).await?,
                 Step::Applied(row, remembered) => {
+                    terrace_env::rare_state("a retry is answered from the session table");
+                    if self.path.peer.machine.manifest_index() == 1 && self.batch.preconditions.epoch.0 > 1 {
+                        terrace_env::rare_state("a retry is answered by the new child of a split");
+                    }
                     self.results.push(self.evaluator.result_for_retry(&self.path.peer, &row, *remembered).await?);
                 }
                 Step::Invalid(error) => self.results.push(Err(error).into()),

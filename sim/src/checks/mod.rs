@@ -1,11 +1,12 @@
 //! Checks of the whole cluster.
 
+mod rare_states;
+
 use std::sync::Arc;
 
-use crate::run::Context;
+pub use rare_states::RARE_STATES;
 
-/// The rare states that a long run must reach.
-pub const RARE_STATES: &[&str] = &[];
+use crate::run::Context;
 
 /// Waits until the cluster is healthy, and fails if that takes too long.
 pub async fn heal(context: &Arc<Context>) {

@@ -273,6 +273,7 @@ impl Collector {
                     let name = catalog::table_by_id(&catalog, id).map(|table| catalog::schema(table).name);
                     let name = text::quote(name.unwrap_or_default());
                     tracing::warn!("table {name} cannot be fenced, so its unused files stay for now: {cause}");
+                    terrace_env::rare_state("a table that cannot be fenced keeps its files");
                     summary.unfenced_tables += 1;
                     spared.extend(&to_fence[&id]);
                     used.extend(&fence.named_files);
@@ -298,6 +299,9 @@ impl Collector {
 
         // A recovery may have given the store to another cluster.
         self.store.check_owner(ClusterId(marked.catalog.cluster_id)).await?;
+        if !marked.rewritten_checkpoints.is_empty() {
+            terrace_env::rare_state("the collector writes a checkpoint again");
+        }
         let version = catalog::cluster_version(&marked.catalog);
         checkpoints::write(&self.store, version, marked.rewritten_checkpoints.clone()).await?;
         // Documents go first, since an old checkpoint must not outlive its SSTs.

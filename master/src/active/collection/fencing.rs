@@ -71,6 +71,7 @@ pub(super) async fn fence_tables(
         if unfinished.is_empty() || now >= *deadline.get_or_insert(now + RETRY_WINDOW.min(interval)) {
             return Ok(fences);
         }
+        terrace_env::rare_state("a broken chain of fences is asked again");
         sleep(backoff.next_delay()).await;
     }
 }
