@@ -78,6 +78,11 @@ impl Cluster {
         self.wait_healthy().await;
     }
 
+    /// Leaves a server out of the cluster's lists from now on, and does not stop it.
+    pub fn forget(&self, server: &Server) {
+        self.servers.lock().retain(|other| other.host != server.host);
+    }
+
     pub fn all(&self) -> Vec<Arc<Server>> {
         self.servers.lock().clone()
     }

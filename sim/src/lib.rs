@@ -5,6 +5,7 @@
 
 pub mod checks;
 mod cluster;
+pub mod command;
 mod isolation;
 pub mod operators;
 pub mod run;
@@ -13,6 +14,7 @@ mod server;
 mod system_calls;
 pub mod trace;
 mod wait;
+mod watchdog;
 pub mod workloads;
 
 pub use cluster::{Cluster, scan};

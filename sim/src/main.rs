@@ -1,11 +1,8 @@
-use clap::Parser;
+//! The command that runs seeds. See `docs/testing.md`.
 
-#[derive(Parser)]
-struct Arguments {
-    #[arg(long)]
-    seed: u64,
-}
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 
-fn main() {
-    terrace_sim::simulate(Arguments::parse().seed, terrace_sim::run::run);
+fn main() -> std::process::ExitCode {
+    terrace_sim::command::main()
 }

@@ -4,6 +4,7 @@ use std::fmt::{self, Write};
 use std::time::Duration;
 
 use parking_lot::Mutex;
+use serde::{Deserialize, Serialize};
 use terrace_env::sim::{Process, now};
 use tracing::field::{Field, Visit};
 use tracing::{Event, Subscriber};
@@ -15,12 +16,14 @@ const DEFAULT_LOG_FILTER: &str = "warn,terrace::event=info,openraft=off,h2=off";
 
 static LINES: Mutex<Vec<Line>> = Mutex::new(Vec::new());
 
-#[derive(Debug, Clone, Hash)]
+#[derive(Debug, Clone, PartialEq, Eq, Hash, Serialize, Deserialize)]
 pub struct Line {
     pub at: Duration,
     /// Empty for a line from outside any process.
     pub host: String,
     pub text: String,
+    /// Whether it belongs to the outline of the run, which a failure prints in full.
+    pub is_heading: bool,
 }
 
 impl fmt::Display for Line {
@@ -31,8 +34,17 @@ impl fmt::Display for Line {
 
 /// Adds a line, with the time and the host that is running.
 pub fn record(text: impl fmt::Display) {
+    push(text.to_string(), false);
+}
+
+/// Adds a line to the trace and to its outline: the plan, the stages of the run, and the faults.
+pub fn heading(text: impl fmt::Display) {
+    push(text.to_string(), true);
+}
+
+fn push(text: String, is_heading: bool) {
     let host = Process::current().map(|process| process.host().name().to_owned()).unwrap_or_default();
-    let line = Line { at: now(), host, text: text.to_string() };
+    let line = Line { at: now(), host, text, is_heading };
     LINES.lock().push(line);
 }
 

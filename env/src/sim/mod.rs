@@ -32,7 +32,7 @@ pub use hooks::{CrashPoint, HeldTask, plant, rare_states};
 pub use host::Host;
 pub use names::{EnteredNames, Names};
 pub use process::Process;
-pub use world::{after, now, random_source, run, shared, sleep};
+pub use world::{after, fingerprint, now, random_source, run, shared, sleep};
 
 /// The seed for a random test: `TERRACE_SEED` if it is set, or else a fresh one. It is printed either way.
 pub fn test_seed() -> u64 {

@@ -14,6 +14,8 @@ use tokio::sync::oneshot;
 use super::process::{Executor, Process};
 use super::{Host, fiber};
 
+const FNV_PRIME: u64 = 0x100_0000_01b3;
+
 type Event = Box<dyn FnOnce()>;
 
 struct World {
@@ -21,9 +23,16 @@ struct World {
     /// By time, and then in the order in which they were added.
     events: BTreeMap<(Duration, u64), Event>,
     events_added: u64,
+    fingerprint: u64,
     /// Processes that the scheduler has not seen yet.
     started: Vec<Executor>,
     shared: BTreeMap<TypeId, Arc<dyn Any + Send + Sync>>,
+}
+
+impl World {
+    fn mix(&mut self, value: u64) {
+        self.fingerprint = (self.fingerprint.rotate_left(5) ^ value).wrapping_mul(FNV_PRIME);
+    }
 }
 
 thread_local! {
@@ -41,7 +50,7 @@ fn with_world<T>(action: impl FnOnce(&mut World) -> T) -> T {
 /// The world is leaked afterwards, as is each process that is killed, because a crash runs no destructors. A caller that
 /// runs many large worlds gives each an operating system process of its own.
 pub fn run<T: 'static>(seed: u64, main: impl Future<Output = T> + 'static) -> T {
-    let world = World { seed, events: BTreeMap::new(), events_added: 0, started: Vec::new(), shared: BTreeMap::new() };
+    let world = World { seed, events: BTreeMap::new(), events_added: 0, fingerprint: 0, started: Vec::new(), shared: BTreeMap::new() };
     assert!(WORLD.replace(Some(world)).is_none(), "simulations do not nest");
     NOW.set(Duration::ZERO);
     let mut scheduler = Scheduler { executors: Vec::new() };
@@ -115,8 +124,19 @@ pub fn now() -> Duration {
 pub fn after(delay: Duration, event: impl FnOnce() + 'static) {
     with_world(|world| {
         world.events_added += 1;
+        world.mix((now() + delay).as_nanos() as u64);
         world.events.insert((now() + delay, world.events_added), Box::new(event));
     });
+}
+
+/// A hash of the course of the run so far: the time of every event, such as a delivery or the end of a disk operation, and
+/// the length of every write to the network.
+pub fn fingerprint() -> u64 {
+    with_world(|world| world.fingerprint)
+}
+
+pub(super) fn add_to_fingerprint(value: u64) {
+    with_world(|world| world.mix(value));
 }
 
 /// Like [`crate::time::sleep`], but not rounded up to a millisecond.
@@ -129,7 +149,6 @@ pub fn sleep(duration: Duration) -> impl Future<Output = ()> + Send {
 /// A generator that depends only on the seed and on `purpose`. Each part of a simulation has its own, so that leaving a
 /// fault out does not change what the other parts draw.
 pub fn random_source(purpose: &str) -> SmallRng {
-    const FNV_PRIME: u64 = 0x100_0000_01b3;
     let seed = with_world(|world| world.seed).wrapping_mul(0x9e37_79b9_7f4a_7c15);
     SmallRng::seed_from_u64(purpose.bytes().fold(seed, |hash, byte| (hash ^ u64::from(byte)).wrapping_mul(FNV_PRIME)))
 }

@@ -12,7 +12,7 @@ use parking_lot::Mutex;
 use tokio::io::ReadBuf;
 
 use super::links::Links;
-use crate::sim::world::{after, now};
+use crate::sim::world::{add_to_fingerprint, after, now};
 
 /// A writer waits once this much is unread, as it would on a full TCP window.
 const WINDOW_BYTES: usize = 256 << 10;
@@ -98,6 +98,7 @@ impl Connection {
         let len = bytes.len().min(SEGMENT_BYTES);
         if len > 0 {
             end.unread_bytes += len;
+            add_to_fingerprint(len as u64);
             self.send(side, end, Segment::Data(Bytes::copy_from_slice(&bytes[..len])));
         }
         Poll::Ready(Ok(len))
