@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_common::{ClusterVersion, SharedClusterVersion};
-use terrace_env::disk::{Disk, OsDisk};
+use terrace_env::disk::Disk;
 use terrace_env::task::parallelism;
 use terrace_store::Store;
 
@@ -64,7 +64,7 @@ impl Options {
     /// On the real disk, tuned for `budgets`, and writing the newest formats.
     pub fn new(dir: PathBuf, store: Store, budgets: Budgets) -> Self {
         Self {
-            disk: Arc::new(OsDisk),
+            disk: terrace_env::local_disk(),
             dir,
             packs: !store.is_directory(),
             store,

@@ -1,7 +1,7 @@
 //! Files that belong to the user or the host: configuration, certificates, imports, exports and `/proc`.
 //!
-//! Each function behaves as its namesake in [`std::fs`], and blocks. Only [`read`] and [`read_to_string`] are simulated,
-//! so state that a node must find again after a crash goes through a `Disk` instead.
+//! Each function behaves as its namesake in [`std::fs`], and blocks. Only [`read`], [`read_to_string`] and
+//! [`canonicalize`] are simulated, so state that a node must find again after a crash goes through a `Disk` instead.
 
 pub use std::fs::{File, Metadata, OpenOptions, ReadDir};
 use std::io;
@@ -60,6 +60,10 @@ pub fn symlink_metadata(path: impl AsRef<Path>) -> io::Result<Metadata> {
 }
 
 pub fn canonicalize(path: impl AsRef<Path>) -> io::Result<PathBuf> {
+    #[cfg(feature = "sim")]
+    if crate::sim::Process::current().is_some() {
+        return read(&path).map(|_| path.as_ref().to_owned());
+    }
     std::fs::canonicalize(path)
 }
 

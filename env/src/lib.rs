@@ -67,6 +67,16 @@ pub fn server_disk(disk: impl disk::Disk + 'static, data_dir: &std::path::Path) 
     }
 }
 
+/// How many files and sockets this process may have open.
+#[cfg(feature = "disk")]
+pub fn open_file_limit() -> u64 {
+    #[cfg(feature = "sim")]
+    if let Some(process) = sim::Process::current() {
+        return process.host().open_file_limit();
+    }
+    rustix::process::getrlimit(rustix::process::Resource::Nofile).current.unwrap_or(u32::MAX.into())
+}
+
 /// Whether a test has switched on this deliberate bug, to prove that the test would catch it. Only the code that
 /// `sim/planted/bugs.patch` adds calls this.
 #[cfg(debug_assertions)]

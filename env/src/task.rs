@@ -15,6 +15,12 @@ pub fn parallelism() -> usize {
     current(|environment| environment.parallelism())
 }
 
+/// How many shards a concurrent map gets. This is `DashMap`'s own rule, but that asks the real machine, and the number
+/// decides the order of iteration.
+pub fn shard_count() -> usize {
+    (4 * parallelism()).next_power_of_two()
+}
+
 /// Starts work that blocks, off the runtime's threads. The work runs to its end even if the future is dropped.
 ///
 /// A panic in the work resumes in the task that awaits it. The future fails if the runtime is shutting down.

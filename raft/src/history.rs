@@ -20,6 +20,7 @@ use terrace_common::codec::crc32c;
 use terrace_common::{Error, NodeId, Result};
 use terrace_env::disk::{Access, Disk, replace_file};
 use terrace_env::random::random_id;
+use terrace_env::thread;
 use terrace_proto::cluster::{HistoryFile, LogHistory, LogMark};
 use tokio::sync::watch;
 
@@ -108,7 +109,7 @@ impl History {
     /// Begins a run with a number above both `known_number` and this node's last run. Blocks. The run is shown to
     /// others only once it is durable, or a power cut would make the node look like an old copy.
     pub fn begin_run(&self, known_number: u64) -> Result<()> {
-        let mut saved = self.saved.lock();
+        let mut saved = thread::lock(&self.saved);
         let mut file = self.current.lock().clone();
         // If the file has been lost, others may have seen a few later runs than the caller knows of.
         let last_number = file.starts.last().map_or(known_number.saturating_add(MAX_RUNS as u64), |it| it.run_number);
@@ -156,7 +157,7 @@ impl History {
 
     /// Writes the file, if anything has changed. Blocks.
     pub fn save(&self) -> Result<()> {
-        let mut saved = self.saved.lock();
+        let mut saved = thread::lock(&self.saved);
         let file = self.current.lock().clone();
         if file != *saved {
             self.write(&file)?;

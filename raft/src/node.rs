@@ -74,8 +74,13 @@ struct Inner {
 
 /// Every incoming request looks its group up here. Starting and removing a group each hold its entry's lock while they
 /// check or change the log, so a replica that has been removed is never started.
-#[derive(Default)]
 struct RunningGroups(DashMap<GroupId, Group, IdHasher>);
+
+impl Default for RunningGroups {
+    fn default() -> Self {
+        Self(DashMap::with_hasher_and_shard_amount(IdHasher::default(), terrace_env::task::shard_count()))
+    }
+}
 
 impl Node {
     /// Replays the log. Damage anywhere but in a last, torn write is [`ErrorKind::Corrupt`].

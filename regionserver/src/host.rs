@@ -31,7 +31,11 @@ pub(crate) struct Host {
 impl Host {
     /// Starts every stored replica.
     pub async fn open(server: Arc<ServerContext>) -> Result<Arc<Self>> {
-        let host = Arc::new(Self { server, replicas: DashMap::default(), creation_locks: Default::default() });
+        let host = Arc::new(Self {
+            server,
+            replicas: DashMap::with_hasher_and_shard_amount(IdHasher::default(), terrace_env::task::shard_count()),
+            creation_locks: Default::default(),
+        });
         let server = host.server.clone();
         host.server.spawn(async move { server.health.run(&server).await });
         for group in host.server.node.stored_group_ids().into_iter().filter(|group| *group != MASTER_GROUP) {

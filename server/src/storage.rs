@@ -23,8 +23,7 @@ use crate::witness::{Freshness, Watchdog};
 
 /// A node's storage, after the checks that its data directory is intact and current.
 pub(crate) struct Storage {
-    /// The disk for small files, such as the identity and the tokens. Tests inject faults only into the log and the
-    /// engine.
+    /// The disk for small files, such as the identity and the tokens. Tests of real processes inject no faults into it.
     pub disk: Arc<dyn Disk>,
     pub dir: Arc<DataDir>,
     /// The Raft node, with its log replayed. It runs no group yet.

@@ -6,6 +6,7 @@ use std::sync::{Arc, OnceLock};
 use parking_lot::Mutex;
 use terrace_client::{Client, Family, NewTable, RegionInfo, Row, Scan, Table};
 use terrace_env::sim::shared;
+use terrace_store::sim::SimStore;
 
 use crate::server::Arguments;
 use crate::{Role, Server, WAIT_TIMEOUT, eventually, until};
@@ -39,6 +40,11 @@ impl Cluster {
     /// The store's URL.
     pub fn store(&self) -> &str {
         &self.store
+    }
+
+    /// The store's objects and faults.
+    pub fn objects(&self) -> SimStore {
+        SimStore::at(&self.store)
     }
 
     /// Adds a server, and does not start it.

@@ -19,5 +19,5 @@ pub mod workloads;
 
 pub use cluster::{Cluster, scan};
 pub use isolation::{scenario, simulate};
-pub use server::{Arguments, Role, Server};
+pub use server::{Arguments, DATA_DIRECTORY, FAST_DIRECTORY, LOG_DIRECTORY, Role, Server};
 pub use wait::{WAIT_TIMEOUT, eventually, until};

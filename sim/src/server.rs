@@ -1,10 +1,11 @@
 //! One simulated server, through all its restarts.
 
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use parking_lot::Mutex;
 use terrace_env::net;
-use terrace_env::sim::{Host, Process};
+use terrace_env::sim::{Host, Process, SimDisk};
 use terrace_server::{Config, ServerOptions, run_node};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio_util::sync::CancellationToken;
@@ -13,7 +14,13 @@ use crate::{eventually, trace, until};
 
 const GRPC_PORT: u16 = 7400;
 const HTTP_PORT: u16 = 7401;
-const DATA_DIRECTORY: &str = "/data";
+pub const DATA_DIRECTORY: &str = "/data";
+/// Holds the segments of the Raft log.
+pub const LOG_DIRECTORY: &str = "/data/log";
+/// Holds the engine's local files.
+pub const FAST_DIRECTORY: &str = "/data/fast";
+/// A byte of the checksummed header of a segment of the log.
+const SEGMENT_HEADER_OFFSET: u64 = 30;
 /// The defaults of the budgets follow the machine's memory.
 const MEMINFO: &str = "MemTotal: 4194304 kB";
 
@@ -132,6 +139,47 @@ impl Server {
             trace::record(format_args!("killing {:?}", self.host));
             process.kill();
         }
+    }
+
+    /// Kills the process without a word to its peers. The disk keeps or loses at random what was not synced.
+    pub fn lose_power(&self) {
+        trace::record(format_args!("cutting the power of {:?}", self.host));
+        self.host.lose_power();
+    }
+
+    /// Copies the disk at one instant, as a snapshot of a volume does. The server may be running.
+    pub fn copy_disk(&self) -> SimDisk {
+        self.host.disk().files().copy()
+    }
+
+    /// Replaces the disk's files with those of `copy`. The server must not be running.
+    pub fn restore_disk(&self, copy: &SimDisk) {
+        assert!(!self.is_running(), "{:?} is running", self.host);
+        trace::record(format_args!("replacing the disk of {:?}", self.host));
+        self.host.disk().files().restore(copy);
+    }
+
+    /// The server must not be running.
+    pub fn wipe_disk(&self) {
+        self.restore_disk(&SimDisk::default());
+    }
+
+    /// Damages the newest segment of the log so that the next start notices. Returns false if there is no log.
+    pub fn damage_log(&self) -> bool {
+        trace::record(format_args!("damaging the log of {:?}", self.host));
+        let newest = self.files(LOG_DIRECTORY, "log").pop();
+        newest.is_some_and(|segment| self.host.disk().files().flip_bit(&segment, SEGMENT_HEADER_OFFSET))
+    }
+
+    /// The local copies of SSTs.
+    pub fn table_files(&self) -> Vec<PathBuf> {
+        self.files(FAST_DIRECTORY, "sst")
+    }
+
+    fn files(&self, directory: &str, extension: &str) -> Vec<PathBuf> {
+        let mut files = self.host.disk().files().files_under(directory);
+        files.retain(|file| file.extension().is_some_and(|own| own == extension));
+        files
     }
 
     /// As SIGTERM.

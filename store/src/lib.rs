@@ -17,6 +17,7 @@
 //! | `feedback`, `retry` | Whether a failed request is sent again, and when |
 //! | `slots`, `throttle`, `limiter` | Concurrency limits, which fall when the store asks for fewer requests |
 //! | `backend`, `error` | The client for a URL, and what its errors mean |
+//! | `sim` | A simulated store, with the feature of that name |
 //! | `staging` | The names of HDFS's temporary files, and which of them are abandoned |
 //! | `traffic`, `metrics` | Count requests: by table as a cloud bills them, and by kind and purpose |
 
@@ -42,6 +43,8 @@ mod objects;
 mod ownership;
 mod purpose;
 mod retry;
+#[cfg(feature = "sim")]
+pub mod sim;
 mod slots;
 pub mod sst;
 mod sst_objects;

@@ -153,7 +153,7 @@ impl CachedFile {
     }
 
     fn open(&self) -> io::Result<Arc<Descriptor>> {
-        self.if_open().map_or_else(|| self.open_locked(&self.state.lock()), Ok)
+        self.if_open().map_or_else(|| self.open_locked(&thread::lock(&self.state)), Ok)
     }
 
     fn open_locked(&self, state: &State) -> io::Result<Arc<Descriptor>> {
@@ -182,7 +182,7 @@ impl CachedFile {
     }
 
     fn change(&self, change: impl FnOnce(&dyn File) -> io::Result<()>) -> io::Result<()> {
-        let mut state = self.state.lock();
+        let mut state = thread::lock(&self.state);
         state.is_dirty = true;
         change(&*self.open_locked(&state)?.file)
     }
@@ -217,7 +217,7 @@ impl File for CachedFile {
     }
 
     fn sync(&self) -> io::Result<()> {
-        let mut state = self.state.lock();
+        let mut state = thread::lock(&self.state);
         if let Some((kind, cause)) = &state.sync_failure {
             return Err(io::Error::new(*kind, cause.clone()));
         }

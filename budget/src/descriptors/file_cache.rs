@@ -12,7 +12,8 @@ use std::sync::{Arc, Weak};
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use terrace_env::disk::{Access, Disk, File, Space};
+use terrace_env::disk::{Access, Disk, File, Lock, Space};
+use terrace_env::thread;
 
 use super::cached_file::{CachedFile, OpenFiles};
 
@@ -58,7 +59,7 @@ impl FileCache {
     /// Runs `unlink`, which takes the name `path` from its file. The file's handles stay open from then on.
     fn unlink(&self, path: &Path, unlink: impl FnOnce() -> io::Result<()>) -> io::Result<()> {
         let handles = self.handles(path);
-        let mut states: Vec<_> = handles.iter().map(|file| file.state.lock()).collect();
+        let mut states: Vec<_> = handles.iter().map(|file| thread::lock(&file.state)).collect();
         handles.iter().zip(&states).for_each(|(file, state)| file.hold_open(state));
         unlink()?;
         states.iter_mut().for_each(|state| state.path = None);
@@ -128,7 +129,7 @@ impl Disk for FileCache {
             return self.disk().rename(from, to);
         }
         let handles = self.handles(from);
-        let mut states: Vec<_> = handles.iter().map(|file| file.state.lock()).collect();
+        let mut states: Vec<_> = handles.iter().map(|file| thread::lock(&file.state)).collect();
         self.unlink(to, || self.disk().rename(from, to))?;
         states.iter_mut().for_each(|state| state.path = Some(to.to_owned()));
         let mut names = self.names.lock();
@@ -151,6 +152,10 @@ impl Disk for FileCache {
 
     fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()> {
         self.files.with_descriptor(|| self.disk().occupy(path, bytes))
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Lock> {
+        self.files.with_descriptor(|| self.disk().lock(path))
     }
 }
 

@@ -18,7 +18,6 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 
-use rustix::process::{Resource, getrlimit};
 use terrace_env::disk::Disk;
 use terrace_telemetry::metrics::Exposition;
 
@@ -59,7 +58,7 @@ impl Descriptors {
 
     /// The limit is read each time, because an operator can change it while the process runs.
     pub fn limit(&self) -> u64 {
-        getrlimit(Resource::Nofile).current.unwrap_or(u32::MAX.into())
+        terrace_env::open_file_limit()
     }
 
     /// How many more connections `port` may accept.

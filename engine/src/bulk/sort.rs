@@ -6,12 +6,13 @@ use std::cmp::Ordering;
 use std::collections::BinaryHeap;
 use std::collections::binary_heap::PeekMut;
 use std::ops::Range;
-use std::sync::{Arc, mpsc};
+use std::sync::Arc;
 
 use bytes::Bytes;
 use terrace_common::codec::{Malformed, Reader, put_field};
 use terrace_common::{Error, Result};
-use terrace_env::thread::{JoinHandle, join, spawn};
+use terrace_env::thread::{JoinHandle, block_on, join, spawn};
+use tokio::sync::mpsc;
 
 use crate::disk::{LocalDir, ScratchError, ScratchPosition, ScratchRun};
 
@@ -85,8 +86,8 @@ impl Sorter {
     pub fn finish(mut self) -> Result<SortedDeltas> {
         self.spill()?;
         self.collect_spill()?;
-        let (mut merged, (sender, chunks)) = (MergeHeap::new(self.runs)?, mpsc::sync_channel(CHUNKS_AHEAD));
-        spawn("job", move || while sender.send(merged.chunk()).is_ok() {})?;
+        let (mut merged, (sender, chunks)) = (MergeHeap::new(self.runs)?, mpsc::channel(CHUNKS_AHEAD));
+        spawn("job", move || while block_on(sender.send(merged.chunk())).is_ok() {})?;
         let mut deltas = SortedDeltas { chunks, chunk: Chunk::default() };
         deltas.refill().map(|()| deltas)
     }
@@ -280,7 +281,7 @@ impl SortedDeltas {
     }
 
     fn refill(&mut self) -> Result<()> {
-        self.chunk = Chunk::new(self.chunks.recv().expect("the merge does not panic")?.into())?;
+        self.chunk = Chunk::new(block_on(self.chunks.recv()).expect("the merge does not panic")?.into())?;
         Ok(())
     }
 }

@@ -20,7 +20,10 @@ pub(crate) struct TableCache {
 
 impl TableCache {
     pub fn new(io: SstIo) -> Self {
-        Self { io: Arc::new(io), ssts: DashMap::default() }
+        Self {
+            io: Arc::new(io),
+            ssts: DashMap::with_hasher_and_shard_amount(IdHasher::default(), terrace_env::task::shard_count()),
+        }
     }
 
     /// The one reader of an SST, shared by all regions that use it. Reads nothing.

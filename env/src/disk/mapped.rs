@@ -9,7 +9,7 @@ use parking_lot::Mutex;
 
 use super::mapping::WritableMapping;
 use super::os::OsFile;
-use super::{Access, Disk, File, OsDisk, Space};
+use super::{Access, Disk, File, Lock, OsDisk, Space};
 
 /// The operating system's file system, with files that are written through a mapping: for a log on persistent
 /// memory, where a write and its sync then need no system call. Elsewhere a sync is an `msync`.
@@ -68,6 +68,10 @@ impl Disk for MappedDisk {
 
     fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()> {
         OsDisk.occupy(path, bytes)
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Lock> {
+        OsDisk.lock(path)
     }
 }
 

@@ -32,6 +32,9 @@ pub struct Space {
     pub free_bytes: u64,
 }
 
+/// Holds a lock until it is dropped, or the process ends.
+pub type Lock = Box<dyn Debug + Send + Sync>;
+
 /// A local file system. Every call blocks.
 ///
 /// A file's bytes survive a power loss after [`File::sync`], and its name after [`Disk::sync_dir`].
@@ -55,6 +58,8 @@ pub trait Disk: Debug + Send + Sync {
     fn space(&self, dir: &Path) -> io::Result<Space>;
     /// Allocates `bytes` for a file without writing them, as `fallocate` does.
     fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()>;
+    /// Creates a file and locks it, or fails with [`io::ErrorKind::WouldBlock`] if another process has the lock.
+    fn lock(&self, path: &Path) -> io::Result<Lock>;
 }
 
 /// An open file on a [`Disk`].

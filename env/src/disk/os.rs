@@ -9,7 +9,7 @@ use bytes::Bytes;
 
 use super::direct::{aligned_buffer, read_alignment};
 use super::mapping::Mapping;
-use super::{Access, DIRECT_ALIGNMENT, DirectRead, Disk, File, Space};
+use super::{Access, DIRECT_ALIGNMENT, DirectRead, Disk, File, Lock, Space};
 
 #[cfg(target_os = "linux")]
 const O_DIRECT: i32 = libc::O_DIRECT;
@@ -84,6 +84,12 @@ impl Disk for OsDisk {
     fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()> {
         let file = OpenOptions::new().write(true).create(true).truncate(false).open(path)?;
         Ok(rustix::fs::fallocate(file, rustix::fs::FallocateFlags::empty(), 0, bytes)?)
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Lock> {
+        let file = fs::File::create(path)?;
+        file.try_lock()?;
+        Ok(Box::new(file))
     }
 }
 

@@ -12,7 +12,7 @@ use bytes::Bytes;
 
 use super::unsynced::{self, Scope};
 use super::{DIRECTORY, amount, is_on, take_once};
-use crate::disk::{Access, DirectRead, Disk, File, Space};
+use crate::disk::{Access, DirectRead, Disk, File, Lock, Space};
 use crate::random::random_id;
 
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
@@ -130,6 +130,10 @@ impl Disk for FaultyDisk {
 
     fn occupy(&self, path: &Path, bytes: u64) -> io::Result<()> {
         self.check_space(bytes).and_then(|()| self.when_responsive().occupy(path, bytes))
+    }
+
+    fn lock(&self, path: &Path) -> io::Result<Lock> {
+        self.when_responsive().lock(path)
     }
 }
 

@@ -4,18 +4,24 @@ use std::collections::BTreeMap;
 use std::net::{IpAddr, Ipv4Addr};
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
-use std::sync::atomic::{AtomicI64, AtomicU32, Ordering::Relaxed};
+use std::sync::atomic::{AtomicI64, AtomicU32, AtomicU64, Ordering::Relaxed};
 use std::{fmt, io};
 
 use parking_lot::Mutex;
 
 use super::world::{now, shared};
-use super::{Process, SimDisk, net};
-use crate::disk::Disk;
+use super::{Drive, Process, net};
 
 /// The wall clock starts at 2030-01-01T00:00:00Z.
 const START_MS: u64 = 1_893_456_000_000;
 const FIRST_ADDRESS: Ipv4Addr = Ipv4Addr::new(10, 0, 0, 1);
+/// Enough that a small cluster never has to close a file.
+const DEFAULT_OPEN_FILE_LIMIT: u64 = 4096;
+
+/// What a wall clock without an offset reads.
+pub fn true_time_ms() -> u64 {
+    START_MS + now().as_millis() as u64
+}
 
 #[derive(Default)]
 struct HostCount(AtomicU32);
@@ -28,7 +34,8 @@ struct State {
     name: String,
     ip: IpAddr,
     clock_offset_ms: AtomicI64,
-    disk: Mutex<Arc<dyn Disk>>,
+    disk: Drive,
+    open_file_limit: AtomicU64,
     files: Mutex<BTreeMap<PathBuf, Vec<u8>>>,
     process: Mutex<Option<Process>>,
     starts: AtomicU32,
@@ -43,7 +50,8 @@ impl Host {
             name: name.to_owned(),
             ip: Ipv4Addr::from_bits(FIRST_ADDRESS.to_bits() + number).into(),
             clock_offset_ms: 0.into(),
-            disk: Mutex::new(Arc::new(SimDisk::default())),
+            disk: Drive::new(name),
+            open_file_limit: DEFAULT_OPEN_FILE_LIMIT.into(),
             files: Mutex::default(),
             process: Mutex::default(),
             starts: 0.into(),
@@ -67,7 +75,7 @@ impl Host {
     pub fn start(&self) -> Process {
         assert!(self.process().is_none(), "{self:?} already runs a process");
         net::set_powered(self, true);
-        let process = Process::start(self.clone(), self.0.disk.lock().clone(), self.0.starts.fetch_add(1, Relaxed));
+        let process = Process::start(self.clone(), self.0.starts.fetch_add(1, Relaxed));
         *self.0.process.lock() = Some(process.clone());
         process
     }
@@ -77,16 +85,29 @@ impl Host {
         self.0.process.lock().clone().filter(Process::is_alive)
     }
 
-    /// Kills the process, and tells no peer: connections fall silent until the next start. The caller decides what the
-    /// disk keeps.
+    /// Kills the process, and tells no peer: connections fall silent until the next start. The disk keeps everything.
     pub fn power_off(&self) {
         net::set_powered(self, false);
         self.process().iter().for_each(Process::kill);
     }
 
-    /// Sets the disk of the processes that start from now on.
-    pub fn set_disk(&self, disk: Arc<dyn Disk>) {
-        *self.0.disk.lock() = disk;
+    /// As [`Self::power_off`], and the disk keeps or loses at random what was not synced.
+    pub fn lose_power(&self) {
+        self.power_off();
+        self.0.disk.lose_power();
+    }
+
+    pub fn disk(&self) -> &Drive {
+        &self.0.disk
+    }
+
+    /// Sets what [`crate::open_file_limit`] reports. The simulation does not enforce it.
+    pub fn set_open_file_limit(&self, limit: u64) {
+        self.0.open_file_limit.store(limit, Relaxed);
+    }
+
+    pub(crate) fn open_file_limit(&self) -> u64 {
+        self.0.open_file_limit.load(Relaxed)
     }
 
     /// Sets how far the wall clock is ahead of the true time. The monotonic clocks do not change.
@@ -95,7 +116,7 @@ impl Host {
     }
 
     pub fn wall_clock_ms(&self) -> u64 {
-        (START_MS + now().as_millis() as u64).saturating_add_signed(self.0.clock_offset_ms.load(Relaxed))
+        true_time_ms().saturating_add_signed(self.0.clock_offset_ms.load(Relaxed))
     }
 
     /// Sets a file that [`crate::fs::read`] finds on this machine, such as `/proc/meminfo`.

@@ -13,7 +13,7 @@
 //! | `world` | The simulated time, the queue of events, and the scheduler |
 //! | `host`, `process`, `fiber` | Machines, their processes, and the coroutines that stand for threads |
 //! | [`net`], `names` | TCP with latency and faults, and name lookups |
-//! | `disk` | A disk that forgets unsynced writes |
+//! | `disk` | Disks that forget unsynced writes, with latency and faults |
 //! | `hooks` | Crash points, planted bugs and the counters of rare states |
 
 mod disk;
@@ -27,9 +27,9 @@ mod process;
 mod tests;
 mod world;
 
-pub use disk::SimDisk;
+pub use disk::{DiskFault, Drive, SimDisk};
 pub use hooks::{CrashPoint, HeldTask, plant, rare_states};
-pub use host::Host;
+pub use host::{Host, true_time_ms};
 pub use names::{EnteredNames, Names};
 pub use process::Process;
 pub use world::{after, fingerprint, now, random_source, run, shared, sleep};

@@ -22,6 +22,7 @@ use tokio::sync::{Notify, oneshot};
 use tokio::task::JoinHandle;
 use tokio::time::Instant;
 
+use super::disk::Mount;
 use super::fiber::Fiber;
 use super::world::{self, after, now, random_source, shared};
 use super::{Host, Names, net};
@@ -51,7 +52,6 @@ pub struct Process(Arc<State>);
 
 struct State {
     host: Host,
-    disk: Arc<dyn Disk>,
     runtime: Handle,
     /// When it started, by the world's clock and by its runtime's.
     started: (Duration, Instant),
@@ -71,7 +71,7 @@ enum Runnable {
 }
 
 impl Process {
-    pub(super) fn start(host: Host, disk: Arc<dyn Disk>, number: u32) -> Self {
+    pub(super) fn start(host: Host, number: u32) -> Self {
         let idle = Arc::new(Notify::new());
         let on_idle = idle.clone();
         let mut random = random_source(&format!("process {number} of {}", host.name()));
@@ -90,7 +90,6 @@ impl Process {
         };
         let process = Self(Arc::new(State {
             host,
-            disk,
             runtime: runtime.handle().clone(),
             started,
             is_alive: true.into(),
@@ -127,9 +126,8 @@ impl Process {
         &self.0.host
     }
 
-    /// The disk that its host had when it started.
     pub(crate) fn disk(&self) -> Arc<dyn Disk> {
-        self.0.disk.clone()
+        Arc::new(Mount(self.clone()))
     }
 
     /// Runs a task in this process. If the process is killed, the task neither ends nor is dropped.

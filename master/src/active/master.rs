@@ -25,6 +25,7 @@ use super::suspect_files::SuspectFiles;
 use super::usage_reporter::UsageReporter;
 use super::verify::Verifier;
 use crate::catalog::CatalogMachine;
+use crate::metadata::backup::CopyLimits;
 use crate::options::Options;
 use crate::quotas::QuotaAllocator;
 use crate::stats::ClusterStats;
@@ -56,6 +57,7 @@ pub(crate) struct ActiveMaster {
     pub verifier: Arc<Verifier>,
     pub salvager: Arc<Salvager>,
     pub usage: Arc<UsageReporter>,
+    pub copy_limits: CopyLimits,
 }
 
 impl ActiveMaster {
@@ -114,6 +116,7 @@ impl ActiveMaster {
             verifier: Arc::new(verifier),
             salvager: Arc::new(salvager),
             usage: Arc::new(usage),
+            copy_limits: CopyLimits::default(),
         };
         active.spawn_loops();
         Arc::new(active)

@@ -21,11 +21,23 @@ use super::documents::get;
 /// The most memory that all of a master's copies hold. At S3's speed for one request, this much in flight fills a link of
 /// 10 Gbit/s.
 const COPY_MEMORY_BYTES: usize = 128 << 20;
-static COPY_MEMORY: Semaphore = Semaphore::const_new(COPY_MEMORY_BYTES);
+/// Enough that unrelated copies rarely wait for each other.
+const EXPORT_LOCKS: usize = 1024;
 
-/// Exports that run at once may share an SST, and one must not replace or remove a copy that the other has checked. An
-/// SST's id picks its lock. There are enough locks that unrelated copies rarely wait for each other.
-static EXPORT_LOCKS: [Mutex<()>; 1024] = [const { Mutex::const_new(()) }; 1024];
+/// What all of a master's exports and imports share.
+pub(crate) struct CopyLimits {
+    memory: Semaphore,
+    /// Exports that run at once may share an SST, and one must not replace or remove a copy that the other has checked.
+    /// An SST's id picks its lock.
+    export_locks: Vec<Mutex<()>>,
+}
+
+impl Default for CopyLimits {
+    fn default() -> Self {
+        let export_locks = (0..EXPORT_LOCKS).map(|_| Mutex::default()).collect();
+        Self { memory: Semaphore::new(COPY_MEMORY_BYTES), export_locks }
+    }
+}
 
 fn table_name(snapshot_manifest: &SnapshotManifest) -> &str {
     snapshot_manifest.schema.as_ref().map_or("", |schema| &schema.name)
@@ -54,7 +66,13 @@ pub(crate) async fn check_snapshot(store: &Store, snapshot_manifest: &mut Snapsh
 
 /// Copies a snapshot to `to`. The manifest is written last, so a backup that exists is complete. SSTs that earlier
 /// backups have left there intact are not copied again.
-pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manifest: &SnapshotManifest) -> Result<()> {
+pub(crate) async fn export(
+    limits: &CopyLimits,
+    from: &Store,
+    to: &Store,
+    name: &str,
+    snapshot_manifest: &SnapshotManifest,
+) -> Result<()> {
     if to.read_owner().await?.is_some() {
         return Err(Error::invalid(format!(
             "{to} is a cluster's store, which would delete the backup: choose another"
@@ -69,8 +87,13 @@ pub(crate) async fn export(from: &Store, to: &Store, name: &str, snapshot_manife
         // Nothing can be restored from a damaged manifest, so it is replaced.
         _ => {}
     }
-    let copier =
-        &Copier { from, to, table: table_name(snapshot_manifest), source_advice: verify_advice(snapshot_manifest) };
+    let copier = &Copier {
+        limits,
+        from,
+        to,
+        table: table_name(snapshot_manifest),
+        source_advice: verify_advice(snapshot_manifest),
+    };
     let copy = |file| async move { copier.copy_unless_intact(&file).await };
     copier.for_each(file_uses(&snapshot_manifest.regions)?, copy).await?;
     let exported = with_renamed_files(snapshot_manifest.clone(), FileId::unpacked)?;
@@ -89,6 +112,7 @@ pub(crate) async fn read_manifest(from: &Store, name: &str) -> Result<SnapshotMa
 /// Copies a backup's SSTs into the cluster's store, and returns its manifest. The copies get new names under `owner`,
 /// since the collector may be about to delete an SST that has one of the old names. `version` is the cluster's.
 pub(crate) async fn import(
+    limits: &CopyLimits,
     from: &Store,
     to: &Store,
     name: &str,
@@ -100,7 +124,7 @@ pub(crate) async fn import(
     let files = file_uses(&snapshot_manifest.regions)?;
     let names: &BTreeMap<_, _> = &files.iter().map(|file| (file.id, FileId::new(owner))).collect();
     let source_advice = "restore another backup, or export the snapshot again, which mends this one".to_owned();
-    let copier = &Copier { from, to, table: table_name(&snapshot_manifest), source_advice };
+    let copier = &Copier { limits, from, to, table: table_name(&snapshot_manifest), source_advice };
     copier.for_each(files, |file| async move { copier.copy(&file, names[&file.id]).await }).await?;
     with_renamed_files(snapshot_manifest, |id| names[&id])
 }
@@ -119,6 +143,7 @@ fn with_renamed_files(
 
 /// Copies one table's files between two stores.
 struct Copier<'a> {
+    limits: &'a CopyLimits,
     from: &'a Store,
     to: &'a Store,
     table: &'a str,
@@ -136,7 +161,7 @@ impl Copier<'_> {
         let copy = &copy;
         let copy_within_memory = |file: FileUse| async move {
             let bytes = file.size.min(Store::COPY_BYTES) as u32;
-            let _memory = COPY_MEMORY.acquire_many(bytes).await.expect("the semaphore is never closed");
+            let _memory = self.limits.memory.acquire_many(bytes).await.expect("the semaphore is never closed");
             copy(file).await
         };
         let concurrency = self.from.upload_concurrency() + self.to.upload_concurrency();
@@ -144,7 +169,7 @@ impl Copier<'_> {
     }
 
     async fn copy_unless_intact(&self, file: &FileUse) -> Result<()> {
-        let _exporting = EXPORT_LOCKS[file.id.random as usize % EXPORT_LOCKS.len()].lock().await;
+        let _exporting = self.limits.export_locks[file.id.random as usize % EXPORT_LOCKS].lock().await;
         let copy = file.id.unpacked();
         if self.to.file_size(copy.object()).await?.is_some() {
             let Some(problem) = self.to.find_damage(copy, file.size, FileCheck::Exact).await? else { return Ok(()) };
@@ -248,14 +273,15 @@ mod tests {
     #[tokio::test(start_paused = true)]
     async fn many_files_are_copied_at_once_as_far_as_memory_allows_and_never_into_an_older_cluster() {
         let ((cluster, snapshot), backups) = (source().await, with_round_trips(InMemory::new()));
+        let limits = CopyLimits::default();
         // A file takes 5 requests to export and 4 to import, so one at a time would take 1,600 and 1,280.
-        let exported = round_trips(export(&cluster, &backups, "s", &snapshot)).await;
-        let restore = |version| import(&backups, &cluster, "s", TableId(2), version);
+        let exported = round_trips(export(&limits, &cluster, &backups, "s", &snapshot)).await;
+        let restore = |version| import(&limits, &backups, &cluster, "s", TableId(2), version);
         let imported = round_trips(restore(ClusterVersion::V2)).await;
         assert!(exported <= 100 && imported <= 80, "{exported} and {imported} round trips");
         assert_eq!(cluster.list_files().await.unwrap().len() as u32, 2 * FILES);
 
-        let others = COPY_MEMORY.acquire_many((COPY_MEMORY_BYTES - 2 * SST.len()) as u32).await.unwrap();
+        let others = limits.memory.acquire_many((COPY_MEMORY_BYTES - 2 * SST.len()) as u32).await.unwrap();
         timeout(ROUND_TRIP * 4 * FILES / 2, restore(ClusterVersion::V2)).await.unwrap_err();
         drop(others);
 

@@ -158,7 +158,7 @@ async fn prepare_backup<'a>(
     let manifest_id = active.writer.allocate_id(0).await?;
     let pin = active.references.pin_files_of(TableId(manifest_id));
     let version = catalog::cluster_version(&active.state.catalog());
-    let manifest = backup::import(&source, &store, name, TableId(manifest_id), version).await?;
+    let manifest = backup::import(&active.copy_limits, &source, &store, name, TableId(manifest_id), version).await?;
     Ok(RestoreSource { manifest_id, manifest, is_stored: false, _pin: pin })
 }
 
@@ -168,7 +168,8 @@ pub(super) async fn export(active: Arc<ActiveMaster>, request: v1::ExportSnapsho
     crash_point("export", "starting").await;
     let snapshot_manifest = documents::get_manifest(&active.store, record.manifest_id).await?;
     let store = active.store.with_purpose(Purpose::Backup);
-    backup::export(&store, &store.open_secondary(&request.to)?, &request.name, &snapshot_manifest).await?;
+    let target = store.open_secondary(&request.to)?;
+    backup::export(&active.copy_limits, &store, &target, &request.name, &snapshot_manifest).await?;
     Ok(record.snapshot.unwrap_or_default())
 }
 

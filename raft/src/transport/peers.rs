@@ -48,7 +48,11 @@ pub struct Transport {
 
 impl Transport {
     pub fn new(local: LocalNode) -> Arc<Self> {
-        Arc::new(Self { local: Arc::new(local), peers: DashMap::default(), inbound: Mutex::default() })
+        Arc::new(Self {
+            local: Arc::new(local),
+            peers: DashMap::with_hasher_and_shard_amount(IdHasher::default(), terrace_env::task::shard_count()),
+            inbound: Mutex::default(),
+        })
     }
 
     pub fn set_cluster(&self, cluster: ClusterId) {

@@ -9,7 +9,6 @@
 #[cfg(test)]
 mod tests;
 
-use std::fs::TryLockError;
 use std::io;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
@@ -18,9 +17,9 @@ use parking_lot::Mutex;
 use terrace_common::codec::{Malformed, Reader, crc32c, put_field};
 use terrace_common::text::escape;
 use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result};
-use terrace_env::disk::{Disk, replace_file};
-use terrace_env::fs;
+use terrace_env::disk::{Disk, Lock, replace_file};
 use terrace_env::random::random_id;
+use terrace_env::thread;
 use terrace_raft::{LogFault, NodeIdentity, log_exists, set_log_aside};
 
 const MAGIC: [u8; 8] = *b"TERRACID";
@@ -33,9 +32,11 @@ pub(crate) struct DataDir {
     path: PathBuf,
     role: String,
     node: NodeId,
-    /// The lock is held while the identity file is rewritten, so that two changes cannot overwrite each other.
     membership: Mutex<Membership>,
-    _lock: fs::File,
+    /// Held while the identity file is rewritten, so that two changes cannot overwrite each other. Async tasks read
+    /// `membership`, and must not wait for the disk.
+    rewriting: Mutex<()>,
+    _lock: Lock,
 }
 
 /// The part of the identity that changes while the node runs.
@@ -57,7 +58,7 @@ impl DataDir {
     /// longer has the votes and entries that it acknowledged under the old one.
     pub fn open(disk: Arc<dyn Disk>, path: &Path, role: &str) -> Result<Self> {
         disk.create_dir_all(path).map_err(|cause| Error::io("create the data directory", path, cause))?;
-        let lock = lock(path)?;
+        let lock = lock(&*disk, path)?;
         let identity = read_identity(&*disk, &path.join(IDENTITY_FILE))?;
         let has_log = log_exists(&*disk, path)?;
         let shown = path.display();
@@ -85,6 +86,7 @@ impl DataDir {
             role: role.to_owned(),
             node,
             membership: membership.into(),
+            rewriting: Mutex::default(),
             _lock: lock,
         };
         if !has_log {
@@ -129,13 +131,15 @@ impl NodeIdentity for DataDir {
     }
 
     fn store_version(&self, version: ClusterVersion) -> Result<()> {
-        let mut membership = self.membership.lock();
-        let raised = Membership { version: version.max(membership.version), ..*membership };
-        self.write_identity(raised).map(|()| *membership = raised)
+        let _rewriting = thread::lock(&self.rewriting);
+        let membership = *self.membership.lock();
+        let raised = Membership { version: version.max(membership.version), ..membership };
+        self.write_identity(raised).map(|()| *self.membership.lock() = raised)
     }
 
     fn bind(&self, cluster: ClusterId) -> Result<()> {
-        let mut membership = self.membership.lock();
+        let _rewriting = thread::lock(&self.rewriting);
+        let membership = *self.membership.lock();
         match membership.cluster {
             Some(own) if own == cluster => Ok(()),
             Some(own) => Err(Error::invalid(format!(
@@ -143,8 +147,8 @@ impl NodeIdentity for DataDir {
                 self.path.display()
             ))),
             None => {
-                let bound = Membership { cluster: Some(cluster), ..*membership };
-                self.write_identity(bound).map(|()| *membership = bound)
+                let bound = Membership { cluster: Some(cluster), ..membership };
+                self.write_identity(bound).map(|()| *self.membership.lock() = bound)
             }
         }
     }
@@ -161,18 +165,14 @@ impl NodeIdentity for DataDir {
     }
 }
 
-/// The lock is the operating system's, and is not durable state, so it does not go through the [`Disk`].
-fn lock(directory: &Path) -> Result<fs::File> {
+fn lock(disk: &dyn Disk, directory: &Path) -> Result<Lock> {
     let path = directory.join("lock");
-    let file = fs::create(&path).map_err(|cause| Error::io("create", &path, cause))?;
-    match file.try_lock() {
-        Ok(()) => Ok(file),
-        Err(TryLockError::WouldBlock) => Err(Error::invalid(format!(
-            "the data directory {} is already open in another process",
-            directory.display()
-        ))),
-        Err(TryLockError::Error(cause)) => Err(Error::io("lock", &path, cause)),
-    }
+    disk.lock(&path).map_err(|cause| match cause.kind() {
+        io::ErrorKind::WouldBlock => {
+            Error::invalid(format!("the data directory {} is already open in another process", directory.display()))
+        }
+        _ => Error::io("lock", &path, cause),
+    })
 }
 
 fn read_identity(disk: &dyn Disk, path: &Path) -> Result<Option<Identity>> {

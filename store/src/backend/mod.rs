@@ -28,6 +28,10 @@ pub(crate) struct Backend {
 
 impl Backend {
     pub fn from_environment(url: &str) -> Result<Self> {
+        #[cfg(feature = "sim")]
+        if url.starts_with("sim://") && terrace_env::sim::Process::current().is_some() {
+            return Ok(Self::over(std::sync::Arc::new(crate::sim::SimStore::at(url))));
+        }
         let variables =
             std::env::vars_os().filter_map(|(name, value)| Some((name.into_string().ok()?, value.into_string().ok()?)));
         Self::open(url, &variables.collect())
