@@ -33,6 +33,8 @@ mod admin;
 pub mod blocking;
 mod client;
 mod credentials;
+#[doc(hidden)]
+pub mod import_journal;
 pub mod key;
 mod net;
 mod routing;

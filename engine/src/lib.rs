@@ -56,7 +56,7 @@ mod usage;
 mod view;
 mod write;
 
-pub use bulk::{Bulk, Part, Put, Sorted};
+pub use bulk::{Bulk, Part, Presorted, Put, Sorted, SortedCell, SortedCells};
 pub use compaction::{Goal, Job, JobSummary, Output, Planner, Repack};
 pub use engine::Engine;
 pub use fragment::Delta;

@@ -8,7 +8,7 @@ use prost::Message;
 use tempfile::TempDir;
 use terrace_client::{Bytes, Client, Error, ErrorKind, KeyRange, Result, Table};
 use terrace_common::text::quote;
-use terrace_common::{ClusterId, ClusterVersion};
+use terrace_common::{ClusterId, ClusterVersion, Schema};
 use terrace_engine::{Bulk, Part, Sorted};
 use terrace_proto::{cluster, v1};
 use terrace_store::{FileId, Purpose, Store};
@@ -18,7 +18,7 @@ use crate::progress::Progress;
 
 /// The size of a part, before compression. Each part pauses its region's writes briefly, so larger parts mean fewer
 /// pauses, but more to upload again after a change of leader.
-const MAX_PART_BYTES: u64 = 64 << 20;
+pub(crate) const MAX_PART_BYTES: u64 = 64 << 20;
 /// An empty table is split into one region for each server, within these limits. The lower one keeps a small import
 /// from making tiny regions. The upper one is well below the default `split.size`, so that the regions have room to
 /// grow.
@@ -27,6 +27,34 @@ const MAX_REGION_BYTES: u64 = 1 << 30;
 /// Reserved file names are void once the region's leader changes, and the part is then uploaded again. This many
 /// failures in a row mean that uploads take longer than leaders last.
 const MAX_UPLOAD_ATTEMPTS: u32 = 10;
+
+/// What it takes to write SSTs for a table.
+pub(crate) struct Destination {
+    pub store: Store,
+    pub schema: Schema,
+    /// The cluster's time.
+    pub clock_ms: u64,
+    pub version: ClusterVersion,
+    /// For local files, which are removed when this is dropped.
+    pub scratch: TempDir,
+}
+
+impl Destination {
+    /// `store` is the URL of the cluster's store, if this machine reaches it by another one than the servers do.
+    pub async fn find(table: &Table, store: Option<&str>) -> Result<Self> {
+        let (_, ticket) = table.begin_load(b"", 0).await?;
+        let store = Store::open(store.unwrap_or(&ticket.store))?.with_purpose(Purpose::Import);
+        store.check_owner(ClusterId(ticket.cluster_id)).await.map_err(|error| {
+            error.context("a bulk load writes to the cluster's store, and --store says where that is from here")
+        })?;
+        let scratch = TempDir::with_prefix("terrace-import-");
+        let scratch = scratch.map_err(|cause| Error::io("create a directory in", &std::env::temp_dir(), cause))?;
+        let schema =
+            terrace_proto::decode_stored::<cluster::Schema>("the table's schema", ticket.schema)?.try_into()?;
+        let version = ClusterVersion::decode(ticket.cluster_version);
+        Ok(Self { store, schema, clock_ms: ticket.clock_ms, version, scratch })
+    }
+}
 
 pub(crate) struct BulkLoader {
     client: Client,
@@ -49,17 +77,7 @@ impl BulkLoader {
         chosen_region_bytes: Option<u64>,
     ) -> Result<(Self, Bulk)> {
         let table = client.table(table);
-        let (_, ticket) = table.begin_load(b"", 0).await?;
-        let store = Store::open(store.as_ref().unwrap_or(&ticket.store))?.with_purpose(Purpose::Import);
-        store.check_owner(ClusterId(ticket.cluster_id)).await.map_err(|error| {
-            error.context("--bulk writes to the cluster's store, and --store says where that is from here")
-        })?;
-        let scratch = TempDir::with_prefix("terrace-import-");
-        let scratch = scratch.map_err(|cause| Error::io("create a directory in", &std::env::temp_dir(), cause))?;
-        let schema =
-            terrace_proto::decode_stored::<cluster::Schema>("the table's schema", ticket.schema)?.try_into()?;
-        let clock_ms = ticket.clock_ms;
-        let version = ClusterVersion::decode(ticket.cluster_version);
+        let Destination { store, schema, clock_ms, version, scratch } = Destination::find(&table, store.as_deref()).await?;
         let sorter = Bulk::new(scratch.path().into(), store, schema, clock_ms, version).await?;
         Ok((Self { client: client.clone(), table, clock_ms, chosen_region_bytes, _scratch: scratch }, sorter))
     }
@@ -105,7 +123,7 @@ impl BulkLoader {
             // The part fills what is left of the region, but takes at least an eighth of one, to avoid tiny files.
             let room = region_bytes.saturating_sub(bytes_in_region).max(region_bytes / 8).max(1);
             let Some(part) = sorted.write_part(&range, room.min(MAX_PART_BYTES)).await? else { continue };
-            self.ingest(&part).await?;
+            ingest(&self.table, &part, self.clock_ms).await?;
             let stays_in_region = sorted.next_key().is_some_and(|next| range.contains(&next));
             bytes_in_region = if stays_in_region { bytes_in_region + part.bytes } else { 0 };
             loaded_bytes += part.bytes;
@@ -123,28 +141,28 @@ impl BulkLoader {
         let even_share = total_bytes.div_ceil(servers.into()).clamp(MIN_REGION_BYTES, MAX_REGION_BYTES);
         Ok(self.chosen_region_bytes.unwrap_or(even_share))
     }
+}
 
-    /// Uploads a part, and has its region commit the files. If the region has split meanwhile, each of the new regions
-    /// gets its own upload, under names that it has reserved, and takes only its own keys from the files.
-    async fn ingest(&self, part: &Part) -> Result<()> {
-        let mut key = part.keys.start.clone();
-        let mut failures = 0;
-        while failures < MAX_UPLOAD_ATTEMPTS {
-            let (_, ticket) = self.table.begin_load(&key, part.files() as u32).await?;
-            let names: Vec<_> = ticket.files.iter().filter_map(|name| FileId::parse(name)).collect();
-            let mut files = part.upload(&names).await?;
-            // Leave out the keys that are loaded already. After a merge, this region may cover them too.
-            files.clip(&[KeyRange { start: key.clone(), end: part.keys.end.clone() }]);
-            let finish = v1::FinishLoad { files: files.encode_to_vec().into(), clock_ms: self.clock_ms };
-            match self.table.finish_load(&key, finish).await? {
-                Some(range) if range.end.is_empty() || range.end >= part.keys.end => return Ok(()),
-                Some(range) => {
-                    key = range.end;
-                    failures = 0;
-                }
-                None => failures += 1,
+/// Uploads a part, and has its region commit the files. If the region has split meanwhile, each of the new regions
+/// gets its own upload, under names that it has reserved, and takes only its own keys from the files.
+pub(crate) async fn ingest(table: &Table, part: &Part, clock_ms: u64) -> Result<()> {
+    let mut key = part.keys.start.clone();
+    let mut failures = 0;
+    while failures < MAX_UPLOAD_ATTEMPTS {
+        let (_, ticket) = table.begin_load(&key, part.files() as u32).await?;
+        let names: Vec<_> = ticket.files.iter().filter_map(|name| FileId::parse(name)).collect();
+        let mut files = part.upload(&names).await?;
+        // Leave out the keys that are loaded already. After a merge, this region may cover them too.
+        files.clip(&[KeyRange { start: key.clone(), end: part.keys.end.clone() }]);
+        let finish = v1::FinishLoad { files: files.encode_to_vec().into(), clock_ms };
+        match table.finish_load(&key, finish).await? {
+            Some(range) if range.end.is_empty() || range.end >= part.keys.end => return Ok(()),
+            Some(range) => {
+                key = range.end;
+                failures = 0;
             }
+            None => failures += 1,
         }
-        Err(Error::unavailable("the region's leader keeps changing before an upload is complete"))
     }
+    Err(Error::unavailable("the region's leader keeps changing before an upload is complete"))
 }

@@ -7,6 +7,7 @@
 //! | `read` | Parses CSV, TSV and JSON Lines into rows, and detects what the options leave open |
 //! | `load` | Writes the rows to a table in batches, and sets bad lines aside |
 //! | `bulk` | Writes the rows as SSTs to the store instead, and has the regions ingest them |
+//! | `hbase` | Imports a snapshot of an HBase table |
 //! | `export` | Runs an export |
 //! | `parallel_scan` | Reads several regions at once for an export, and keeps the rows in order |
 //! | `write` | Formats rows as CSV or JSON Lines, and writes the output file |
@@ -21,6 +22,7 @@ mod bulk;
 mod column;
 mod error;
 mod export;
+mod hbase;
 mod import;
 mod load;
 mod parallel_scan;
@@ -33,6 +35,9 @@ pub use column::{parse_column, parse_family_or_column};
 pub use encoding_rs::Encoding;
 pub use error::TransferError;
 pub use export::{OutputFormat, export, export_to_file, has_csv_extension};
+#[cfg(fuzzing)]
+pub use hbase::fuzz;
+pub use hbase::{Share, SnapshotOptions, SnapshotTotals, import_snapshot};
 pub use import::{BulkOptions, ImportOptions, import};
 pub use load::Totals;
 pub use progress::{Progress, Stage};

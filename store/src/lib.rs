@@ -10,6 +10,7 @@
 //! | `ownership` | Claims the store for a cluster, and tests that the store is fit for one |
 //! | `checkpoint_batch` | The format of a batch of checkpoints |
 //! | `documents`, `sst_objects`, `stored_bytes` | Small checksummed objects, SSTs, and the size of all of them |
+//! | `foreign` | Reads of files that another system has written |
 //! | `directory` | Direct file access, for a store that is a directory |
 //! | `objects` | Get, put, list and delete by name |
 //! | `lease` | Confirms, before each change, that the store is still this cluster's |
@@ -33,6 +34,7 @@ mod documents;
 mod error;
 mod feedback;
 mod file_id;
+mod foreign;
 mod hedge;
 pub mod layout;
 mod lease;

@@ -140,7 +140,7 @@ impl<'a> Objects<'a> {
 }
 
 /// The answer to a HEAD has no body, so it cannot prove an object missing, or say why it is refused. A GET of one byte can.
-async fn size_of(client: Client, name: Location) -> Result<u64, RequestError> {
+pub(crate) async fn size_of(client: Client, name: Location) -> Result<u64, RequestError> {
     match client.head(&name).await.map_err(RequestError::from) {
         Err(RequestError::Unexplained(_) | RequestError::Refused(_)) => {
             Ok(client.get_opts(&name, GetOptions::new().with_range(Some(0..1))).await?.meta.size)

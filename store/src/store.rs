@@ -29,7 +29,7 @@ use crate::slots::RequestLimits;
 use crate::sst::FileCheck;
 use crate::sst_objects::ListedFile;
 use crate::stored_bytes::{self, StoredBytes};
-use crate::{documents, ownership, sst_objects};
+use crate::{documents, foreign, ownership, sst_objects};
 
 /// Where a cluster keeps its SSTs and checkpoints, once for all replicas. Cheap to clone.
 ///
@@ -284,6 +284,18 @@ impl Store {
     /// snapshot manifests only if this store has listed them, and takes calls at least 15 s apart to delete one.
     pub fn delete_abandoned_files(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(deletion::delete_abandoned(self.background(Purpose::Metadata)))
+    }
+
+    // Files of other systems, in a store that has been opened on their directory.
+
+    /// The size of a file, or `None` if it does not exist.
+    pub fn foreign_size<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Option<u64>>> {
+        Box::pin(foreign::size(self.documents(), name))
+    }
+
+    /// Reads a range that lies within a file and is not empty. `None` if the file does not exist.
+    pub fn read_foreign<'a>(&'a self, name: &'a str, range: Range<u64>) -> BoxFuture<'a, Result<Option<Bytes>>> {
+        Box::pin(foreign::read(self.documents(), name, range))
     }
 
     // Ownership.

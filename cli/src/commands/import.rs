@@ -3,12 +3,12 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use clap::{Args, ValueEnum};
+use clap::{ArgGroup, Args, ValueEnum};
 use serde_json::json;
 use terrace_client::Error;
 use terrace_common::text;
 use terrace_import::{
-    BulkOptions, Encoding, ImportOptions, InputFormat, Progress, ReadOptions, Source, Totals, parse_delimiter,
+    BulkOptions, Encoding, ImportOptions, InputFormat, Progress, ReadOptions, Share, SnapshotOptions, SnapshotTotals, Source, Totals, parse_delimiter,
     parse_encoding,
 };
 
@@ -18,7 +18,7 @@ use super::{Context, Result};
 /// The same lower limit as that of the setting `split.size`.
 const MIN_REGION_BYTES: u64 = 64 << 10;
 
-/// Load a CSV, TSV or JSON Lines file into a table
+/// Load a CSV, TSV or JSON Lines file, or a snapshot of an HBase table, into a table
 #[derive(Args)]
 #[command(after_help = "\
 Compression, encoding, delimiter and a title above the header are detected. Values are stored as written.
@@ -27,12 +27,15 @@ Examples:
   terrace import users users.csv --family info --key email
   terrace import chars chars.txt --family c --delimiter ';' --columns code,name,category
   terrace import users part-0.tsv --columns HBASE_ROW_KEY,info:name,stats:logins
-  terrace import users backup.jsonl.zst --bulk")]
+  terrace import users backup.jsonl.zst --bulk
+  terrace import users --hbase-root hdfs://namenode:8020/hbase --hbase-snapshot users-move")]
+#[command(group(ArgGroup::new("writes_files").args(["bulk", "hbase_snapshot"]).multiple(true)))]
 pub struct Import {
-    /// The table, which must exist
+    /// The table, which must exist unless it is created from an HBase snapshot
     table: String,
     /// The file, plain, gzip or zstd; - is standard input
-    file: PathBuf,
+    #[arg(required_unless_present_any = ["hbase_root", "hbase_snapshot"])]
+    file: Option<PathBuf>,
     #[command(flatten)]
     read: ReadArgs,
     /// Continue after a bad line, and copy it to this file
@@ -41,12 +44,22 @@ pub struct Import {
     /// Sort the rows here, in TMPDIR, and write files straight to the cluster's store: much faster for large inputs
     #[arg(long)]
     bulk: bool,
-    /// With --bulk: the cluster's store, as this machine reaches it [default: as the servers do]
-    #[arg(long, value_name = "URL", requires = "bulk")]
+    /// With --bulk or a snapshot: the cluster's store, as this machine reaches it [default: as the servers do]
+    #[arg(long, value_name = "URL", requires = "writes_files")]
     store: Option<String>,
     /// With --bulk: split an empty table after each SIZE of rows [default: one region a server, of 64MiB to 1GiB]
     #[arg(long, value_name = "SIZE", requires = "bulk", value_parser = region_size)]
     region_size: Option<u64>,
+    /// HBase's root directory, or one that ExportSnapshot wrote: a path, or an hdfs:// or s3:// URL
+    #[arg(long, value_name = "URL", requires = "hbase_snapshot")]
+    hbase_root: Option<String>,
+    /// The HBase snapshot to load, in place of a file. An import that was stopped resumes
+    #[arg(long, value_name = "NAME", requires = "hbase_root")]
+    #[arg(conflicts_with_all = ["file", "ReadArgs", "rejects", "region_size"])]
+    hbase_snapshot: Option<String>,
+    /// With a snapshot: load the Ith of N shares of its regions, while other machines load the rest
+    #[arg(long, value_name = "I/N", requires = "hbase_snapshot", conflicts_with = "file")]
+    share: Option<Share>,
 }
 
 /// What the user says about the file. The rest is detected.
@@ -87,7 +100,11 @@ enum Format {
 
 impl Import {
     pub async fn run(self, context: &mut Context) -> Result {
-        let source = Source::open(&self.file)?;
+        if let (Some(root), Some(snapshot)) = (self.hbase_root, self.hbase_snapshot) {
+            let share = self.share.unwrap_or_default();
+            return import_snapshot(context, SnapshotOptions { table: self.table, root, snapshot, store: self.store, share }).await;
+        }
+        let source = Source::open(&self.file.unwrap_or_default())?;
         let client = context.client().await?;
         let options = ImportOptions {
             table: self.table,
@@ -108,6 +125,19 @@ impl Import {
         }
         context.print(json!({"rows": rows, "cells": cells, "empty": empty, "rejected": rejected}), words)
     }
+}
+
+async fn import_snapshot(context: &mut Context, options: SnapshotOptions) -> Result {
+    let client = context.client().await?;
+    let progress = Arc::new(TransferProgress::new(false));
+    let imported = terrace_import::import_snapshot(&client, options, progress.clone()).await;
+    progress.end();
+    let SnapshotTotals { rows, cells, regions, regions_left } = imported?;
+    let mut words = format!("imported {} with {} from {}", counted(rows, "row"), counted(cells, "cell"), counted(regions as u64, "region"));
+    if regions_left > 0 {
+        words += &format!("; other shares have {} left", counted(regions_left as u64, "region"));
+    }
+    context.print(json!({"rows": rows, "cells": cells, "regions": regions, "regions_left": regions_left}), words)
 }
 
 impl From<ReadArgs> for ReadOptions {

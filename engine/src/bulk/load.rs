@@ -12,7 +12,7 @@ use terrace_store::{FileId, Manifest, Purpose, Store};
 use super::encode::{Put, PutEncoder};
 use super::long_row::{LongRow, MAX_FOLDED_BYTES, MAX_FOLDED_DELTAS};
 use super::sort::{SORT_MEMORY_BYTES, SortedDeltas, Sorter};
-use crate::compaction::RunWriter;
+use crate::compaction::{JobEnv, RunWriter};
 use crate::engine::Engine;
 use crate::fragment::Delta;
 use crate::options::{Budgets, Options};
@@ -50,17 +50,22 @@ pub struct Part {
     _pins: Vec<SstPin>,
 }
 
-impl Bulk {
-    /// Cells that have no timestamp get `now_ms`. `dir` needs space for all the rows. The SSTs are written for a cluster
-    /// of this `version`.
-    pub async fn new(dir: PathBuf, store: Store, schema: Schema, now_ms: u64, version: ClusterVersion) -> Result<Self> {
+/// A view of an empty region, on an engine whose local disk is `dir`.
+pub(super) async fn empty_region(dir: PathBuf, store: Store, schema: Schema, version: ClusterVersion) -> Result<View> {
         let budgets = Budgets { cache: 0, memtables: 1 << 30, fast: 1 << 40 };
         let cluster_version = SharedClusterVersion::new(version);
         // The packer would upload small SSTs at once, under names that no region has reserved.
         let options = Options { cluster_version, packs: false, ..Options::new(dir, store, budgets) };
         let engine = Engine::open(options).await?;
-        let view = Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view();
-        let sorter = Sorter::new(engine.local_dir().clone(), SORT_MEMORY_BYTES);
+        Ok(Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view())
+}
+
+impl Bulk {
+    /// Cells that have no timestamp get `now_ms`. `dir` needs space for all the rows. The SSTs are written for a cluster
+    /// of this `version`.
+    pub async fn new(dir: PathBuf, store: Store, schema: Schema, now_ms: u64, version: ClusterVersion) -> Result<Self> {
+        let view = empty_region(dir, store, schema, version).await?;
+        let sorter = Sorter::new(view.0.engine.local_dir().clone(), SORT_MEMORY_BYTES);
         Ok(Self { view, now_ms, encoder: PutEncoder::default(), sorter })
     }
 
@@ -116,18 +121,23 @@ impl Sorted {
                 files.write_delta(row, tree.rules(self.now_ms)).await?;
             }
         }
+        Part::finish(&self.view, &job, files, bytes).await
+    }
+}
+
+impl Part {
+    /// `files` has a writer for each family. `None` if they have written nothing.
+    pub(super) async fn finish(view: &View, job: &JobEnv, files: Vec<RunWriter<'_>>, bytes: u64) -> Result<Option<Self>> {
         let mut manifest = Manifest::default();
-        for (files, tree) in files.into_iter().zip(trees) {
+        for (files, tree) in files.into_iter().zip(&view.version().trees) {
             let runs = files.finish().await?;
             manifest.trees.push(TreeManifest { family: tree.family.0, runs, ..TreeManifest::default() });
         }
         let pins = job.finish_files().await?;
         let keys = RunEntry::key_span(manifest.trees.iter().flat_map(|tree| &tree.runs));
-        Ok(keys.map(|keys| Part { keys, bytes, engine: self.view.0.engine.clone(), manifest, _pins: pins }))
+        Ok(keys.map(|keys| Self { keys, bytes, engine: view.0.engine.clone(), manifest, _pins: pins }))
     }
-}
 
-impl Part {
     pub fn files(&self) -> usize {
         self.manifest.files().count()
     }

@@ -4,7 +4,9 @@
 mod encode;
 mod load;
 mod long_row;
+mod presorted;
 mod sort;
 
 pub use encode::Put;
 pub use load::{Bulk, Part, Sorted};
+pub use presorted::{Presorted, SortedCell, SortedCells};

@@ -21,6 +21,7 @@ mod uploads;
 
 pub(crate) use context::CompactionContext;
 pub use job::{Job, Output};
+pub(crate) use job_env::JobEnv;
 pub(crate) use packer::{PackTiming, Ticket};
 pub use pick::Goal;
 pub(crate) use pick::{Claim, Pool, Scope, garbage_bytes};

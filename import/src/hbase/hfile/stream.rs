@@ -1,0 +1,84 @@
+//! Reads a range of a file from start to end, in chunks.
+
+use std::collections::VecDeque;
+use std::ops::Range;
+use std::sync::Arc;
+
+use bytes::Bytes;
+use terrace_common::{Error, Result};
+
+/// How many chunks are requested ahead. One stream from S3 needs several requests in flight to keep a core busy.
+const CHUNKS_AHEAD: usize = 4;
+
+/// Blocks until the bytes have arrived.
+pub(in crate::hbase) type PendingRead = Box<dyn FnOnce() -> Result<Bytes>>;
+
+pub(in crate::hbase) trait Source: Send + Sync {
+    fn size(&self) -> u64;
+    /// The range is within the file, and not empty.
+    fn start_read(&self, range: Range<u64>) -> PendingRead;
+}
+
+pub(super) struct Stream {
+    source: Arc<dyn Source>,
+    chunk_bytes: u64,
+    chunks_ahead: usize,
+    /// What has not been taken yet. It starts with `buffer`, goes on with `pending`, and ends with `unrequested`.
+    rest: Range<u64>,
+    buffer: Bytes,
+    pending: VecDeque<PendingRead>,
+    unrequested: Range<u64>,
+}
+
+impl Stream {
+    /// `range` must end within the file.
+    pub fn new(source: Arc<dyn Source>, range: Range<u64>, chunk_bytes: u64) -> Self {
+        let (rest, buffer, pending) = (range.clone(), Bytes::new(), VecDeque::new());
+        Self { source, chunk_bytes, chunks_ahead: 0, rest, buffer, pending, unrequested: range }
+    }
+
+    pub fn with_read_ahead(source: Arc<dyn Source>, range: Range<u64>, chunk_bytes: u64) -> Self {
+        Self { chunks_ahead: CHUNKS_AHEAD, ..Self::new(source, range, chunk_bytes) }
+    }
+
+    pub fn offset(&self) -> u64 {
+        self.rest.start
+    }
+
+    pub fn is_at_end(&self) -> bool {
+        self.rest.is_empty()
+    }
+
+    pub fn peek(&mut self, length: usize) -> Result<&[u8]> {
+        if self.buffer.len() < length {
+            self.fill(length)?;
+        }
+        Ok(&self.buffer[..length])
+    }
+
+    pub fn take(&mut self, length: usize) -> Result<Bytes> {
+        self.peek(length)?;
+        self.rest.start += length as u64;
+        Ok(self.buffer.split_to(length))
+    }
+
+    fn fill(&mut self, length: usize) -> Result<()> {
+        if length as u64 > self.rest.end.saturating_sub(self.rest.start) {
+            return Err(Error::corrupt("it runs past the end of its part of the file"));
+        }
+        let (mut chunks, mut bytes) = (vec![self.buffer.clone()], self.buffer.len());
+        while bytes < length {
+            while self.pending.len() <= self.chunks_ahead && !self.unrequested.is_empty() {
+                let Range { start, end } = self.unrequested;
+                self.unrequested.start = end.min(start + self.chunk_bytes);
+                self.pending.push_back(self.source.start_read(start..self.unrequested.start));
+            }
+            let read = self.pending.pop_front().ok_or_else(|| Error::corrupt("it is cut short"))?;
+            let chunk = read()?;
+            bytes += chunk.len();
+            chunks.push(chunk);
+        }
+        self.buffer = chunks.concat().into();
+        Ok(())
+    }
+}
