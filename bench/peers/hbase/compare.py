@@ -1,0 +1,152 @@
+"""Measures Terrace and HBase 2.2.7 in turn, through the same Java client. Start it through `run`."""
+
+import argparse
+import contextlib
+import math
+import statistics
+import sys
+import tempfile
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+from jvm import Java
+
+import sides
+
+MIB = 1 << 20
+DEFAULT_BLOCK_BYTES = 64 << 10
+# The smallest that HBase's documentation suggests for random reads.
+SMALL_BLOCK_BYTES = 8 << 10
+# The client's command, the figure's name, and the ratio that is the target.
+MEMORY_WORKLOADS = [
+    ("load", "Load, rows/s", 1.0),
+    ("gets", "Gets/s", 1.5),
+    ("scans", "Scans of 50 rows/s", 1.0),
+    ("full-scan", "One full scan, MiB/s", 1.0),
+    ("puts", "Single puts/s", 1.0),
+]
+MIXED_TARGET = 2.0
+
+
+@dataclass
+class Row:
+    name: str
+    ours: list[float]
+    theirs: list[float]
+    target: float | None
+
+    def __str__(self) -> str:
+        ratios = [ours / theirs if theirs else math.inf for ours, theirs in zip(self.ours, self.theirs, strict=True)]
+        verdict = ""
+        if self.target is not None:
+            verdict = f"{self.target:g} or more" + ("" if statistics.median(ratios) >= self.target else ": **missed**")
+        return f"| {self.name} | {spread(self.ours)} | {spread(self.theirs)} | {spread(ratios)} | {verdict} |"
+
+
+def spread(values: Sequence[float]) -> str:
+    """The median, the lowest and the highest, to three digits."""
+    figures = [statistics.median(values), min(values), max(values)]
+    median, low, high = (f"{float(f'{figure:.3g}'):,.0f}" if figure >= 100 else f"{figure:.3g}" for figure in figures)
+    return median if low == high else f"{median} ({low} to {high})"
+
+
+def progress(*words: object) -> None:
+    print(*words, file=sys.stderr, flush=True)
+
+
+class Bench:
+    def __init__(self, arguments: argparse.Namespace, stack: contextlib.ExitStack) -> None:
+        self.arguments, self.stack = arguments, stack
+        self.java = Java(self.directory(), [Path(__file__).parent])
+
+    def directory(self) -> Path:
+        return Path(self.stack.enter_context(tempfile.TemporaryDirectory()))
+
+    def start(self, side: str, budgets: sides.Budgets, records: Sequence[object]) -> tuple[sides.Server, sides.Client]:
+        directory = self.directory()
+        if side == "Terrace":
+            server = self.stack.enter_context(sides.terrace(self.arguments.terrace, directory, budgets))
+        else:
+            server = self.stack.enter_context(sides.hbase(self.java, directory, budgets))
+        return server, self.stack.enter_context(sides.client(self.java, directory, server, records))
+
+    def memory(self) -> list[Row]:
+        """Rows of 1,000 bytes that fit in the cache. Each round has a new table, and the first only warms Java up."""
+        # HBase's default is 40% of its heap for each, and it refuses to start with any more.
+        share = int(sides.HEAP_BYTES * 0.39)
+        records, seconds = [math.ceil(300_000 * self.arguments.scale), "fixed"], self.arguments.seconds
+        clients = {side: self.start(side, sides.Budgets(share, share), records)[1] for side in ["Terrace", "HBase"]}
+        rates: dict[tuple[str, str], list[float]] = defaultdict(list)
+        for number in range(self.arguments.runs + 1):
+            for side, client in clients.items():
+                client.run("create", DEFAULT_BLOCK_BYTES)
+                for workload, name, _ in MEMORY_WORKLOADS:
+                    if workload != "load":
+                        client.run(workload, seconds / 3)
+                    rates[side, workload].append(client.run(workload, seconds))
+                    progress(f"round {number}, {side}: {name} {rates[side, workload][-1]:,.0f}")
+                    if workload == "load":
+                        client.run("flush")
+                        # This fills the cache.
+                        client.run("full-scan", 0.001)
+                client.run("drop")
+        return [
+            Row(name, rates["Terrace", workload][1:], rates["HBase", workload][1:], target)
+            for workload, name, target in MEMORY_WORKLOADS
+        ]
+
+    def mixed(self) -> list[Row]:
+        """YCSB B on values of mixed sizes, with a cache of 5% of the data and no help from the page cache."""
+        records, seconds = [math.ceil(400_000 * self.arguments.scale), "mixed"], self.arguments.seconds
+        data_bytes = int(self.java.run("Workloads", *records))
+        # The memtables get as much, since the rows that they hold are read from memory too.
+        budgets = sides.Budgets(data_bytes // 20, max(data_bytes // 20, 16 * MIB))
+        progress(f"{data_bytes / MIB:.0f} MiB of data, and a cache of {budgets.cache_bytes / MIB:.1f} MiB")
+        blocks = {"Terrace": DEFAULT_BLOCK_BYTES, "64 KiB": DEFAULT_BLOCK_BYTES, "8 KiB": SMALL_BLOCK_BYTES}
+        running = {side: self.start(side, budgets, records) for side in blocks}
+        for side, (server, client) in running.items():
+            client.run("create", blocks[side])
+            progress(f"{side}: loaded {client.run('load'):,.0f} rows/s")
+            client.run("flush")
+            client.run("compact")
+            with server.without_page_cache():
+                client.run("ycsb-b", 3 * seconds)
+        rates: dict[str, list[float]] = defaultdict(list)
+        reads: dict[str, list[float]] = defaultdict(list)
+        for number in range(1, self.arguments.runs + 1):
+            for side, (server, client) in running.items():
+                with server.without_page_cache():
+                    before = server.disk_bytes_read()
+                    rates[side].append(client.run("ycsb-b", seconds))
+                    reads[side].append((server.disk_bytes_read() - before) / 1024 / (rates[side][-1] * seconds))
+                progress(f"round {number}, {side}: {rates[side][-1]:,.0f} operations/s")
+        rows = []
+        for side in ["64 KiB", "8 KiB"]:
+            name = f"Mixed sizes, HBase's blocks of {side}, operations/s"
+            rows.append(Row(name, rates["Terrace"], rates[side], MIXED_TARGET))
+            rows.append(Row("KiB read from the disk for each", reads["Terrace"], reads[side], None))
+        return rows
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("bench/peers/hbase/run", description=__doc__)
+    parser.add_argument("terrace", type=Path, help="the path of a release build")
+    parser.add_argument("--only", choices=["memory", "mixed"], help="run one of the two comparisons")
+    parser.add_argument("--runs", type=int, default=3, help="how often each side is measured (default: 3)")
+    parser.add_argument("--seconds", type=float, default=8, help="the length of each measurement (default: 8)")
+    parser.add_argument("--scale", type=float, default=1, help="multiplies the number of rows")
+    arguments = parser.parse_args()
+    if min(arguments.runs, arguments.seconds, arguments.scale) <= 0:
+        parser.error("--runs, --seconds and --scale must be above 0")
+    for name, comparison in [("memory", Bench.memory), ("mixed", Bench.mixed)]:
+        if arguments.only in [None, name]:
+            with contextlib.ExitStack() as stack:
+                rows = comparison(Bench(arguments, stack))
+            print("| Figure | Terrace | HBase | Ratio | Target |\n| --- | --- | --- | --- | --- |")
+            print(*rows, "", sep="\n", flush=True)
+
+
+if __name__ == "__main__":
+    main()
