@@ -36,6 +36,7 @@ mod loading;
 #[cfg(debug_assertions)]
 mod lookups;
 mod model;
+mod namespaces;
 mod packs;
 mod quotas;
 mod recovery;

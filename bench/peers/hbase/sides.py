@@ -15,6 +15,7 @@ HEAP_BYTES = 3 << 30
 # Of Java's collectors, this one has the highest throughput.
 HBASE_OPTIONS = [f"-Xms{HEAP_BYTES}", f"-Xmx{HEAP_BYTES}", "-XX:+UseParallelGC"]
 CLIENT_OPTIONS = ["-Xms1g", "-Xmx1g", "-XX:+UseParallelGC"]
+UNTHROTTLED = "org.apache.hadoop.hbase.regionserver.throttle.NoLimitThroughputController"
 # Between two evictions the page cache gains a few MiB, which is little beside the block cache.
 EVICTION_SECONDS = 0.02
 SWEEPS_PER_LISTING = 50
@@ -71,8 +72,7 @@ def hbase(java: Java, directory: Path, budgets: Budgets) -> Iterator[Server]:
         f"hfile.block.cache.size={budgets.cache_bytes / HEAP_BYTES:.6f}",
         f"hbase.regionserver.global.memstore.size={budgets.memtable_bytes / HEAP_BYTES:.6f}",
         # Compactions then end as soon as they can, and do not run into the other side's turn.
-        "hbase.regionserver.throughput.controller="
-        "org.apache.hadoop.hbase.regionserver.throttle.NoLimitThroughputController",
+        f"hbase.regionserver.throughput.controller={UNTHROTTLED}",
     ]
     with real_hbase(java, directory, *settings, options=HBASE_OPTIONS) as running:
         yield Server(running.zookeeper, running.process.pid, running.root / "data/default")
