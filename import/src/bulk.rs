@@ -77,7 +77,8 @@ impl BulkLoader {
         chosen_region_bytes: Option<u64>,
     ) -> Result<(Self, Bulk)> {
         let table = client.table(table);
-        let Destination { store, schema, clock_ms, version, scratch } = Destination::find(&table, store.as_deref()).await?;
+        let Destination { store, schema, clock_ms, version, scratch } =
+            Destination::find(&table, store.as_deref()).await?;
         let sorter = Bulk::new(scratch.path().into(), store, schema, clock_ms, version).await?;
         Ok((Self { client: client.clone(), table, clock_ms, chosen_region_bytes, _scratch: scratch }, sorter))
     }

@@ -8,8 +8,8 @@ use serde_json::json;
 use terrace_client::Error;
 use terrace_common::text;
 use terrace_import::{
-    BulkOptions, Encoding, ImportOptions, InputFormat, Progress, ReadOptions, Share, SnapshotOptions, SnapshotTotals, Source, Totals, parse_delimiter,
-    parse_encoding,
+    BulkOptions, Encoding, ImportOptions, InputFormat, Progress, ReadOptions, Share, SnapshotOptions, SnapshotTotals,
+    Source, Totals, parse_delimiter, parse_encoding,
 };
 
 use super::output::{TransferProgress, counted};
@@ -102,7 +102,11 @@ impl Import {
     pub async fn run(self, context: &mut Context) -> Result {
         if let (Some(root), Some(snapshot)) = (self.hbase_root, self.hbase_snapshot) {
             let share = self.share.unwrap_or_default();
-            return import_snapshot(context, SnapshotOptions { table: self.table, root, snapshot, store: self.store, share }).await;
+            return import_snapshot(
+                context,
+                SnapshotOptions { table: self.table, root, snapshot, store: self.store, share },
+            )
+            .await;
         }
         let source = Source::open(&self.file.unwrap_or_default())?;
         let client = context.client().await?;
@@ -133,7 +137,12 @@ async fn import_snapshot(context: &mut Context, options: SnapshotOptions) -> Res
     let imported = terrace_import::import_snapshot(&client, options, progress.clone()).await;
     progress.end();
     let SnapshotTotals { rows, cells, regions, regions_left } = imported?;
-    let mut words = format!("imported {} with {} from {}", counted(rows, "row"), counted(cells, "cell"), counted(regions as u64, "region"));
+    let mut words = format!(
+        "imported {} with {} from {}",
+        counted(rows, "row"),
+        counted(cells, "cell"),
+        counted(regions as u64, "region")
+    );
     if regions_left > 0 {
         words += &format!("; other shares have {} left", counted(regions_left as u64, "region"));
     }

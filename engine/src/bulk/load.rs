@@ -52,12 +52,12 @@ pub struct Part {
 
 /// A view of an empty region, on an engine whose local disk is `dir`.
 pub(super) async fn empty_region(dir: PathBuf, store: Store, schema: Schema, version: ClusterVersion) -> Result<View> {
-        let budgets = Budgets { cache: 0, memtables: 1 << 30, fast: 1 << 40 };
-        let cluster_version = SharedClusterVersion::new(version);
-        // The packer would upload small SSTs at once, under names that no region has reserved.
-        let options = Options { cluster_version, packs: false, ..Options::new(dir, store, budgets) };
-        let engine = Engine::open(options).await?;
-        Ok(Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view())
+    let budgets = Budgets { cache: 0, memtables: 1 << 30, fast: 1 << 40 };
+    let cluster_version = SharedClusterVersion::new(version);
+    // The packer would upload small SSTs at once, under names that no region has reserved.
+    let options = Options { cluster_version, packs: false, ..Options::new(dir, store, budgets) };
+    let engine = Engine::open(options).await?;
+    Ok(Region::open(&engine, Arc::new(schema), KeyRange::all(), Manifest::default())?.view())
 }
 
 impl Bulk {
@@ -127,7 +127,12 @@ impl Sorted {
 
 impl Part {
     /// `files` has a writer for each family. `None` if they have written nothing.
-    pub(super) async fn finish(view: &View, job: &JobEnv, files: Vec<RunWriter<'_>>, bytes: u64) -> Result<Option<Self>> {
+    pub(super) async fn finish(
+        view: &View,
+        job: &JobEnv,
+        files: Vec<RunWriter<'_>>,
+        bytes: u64,
+    ) -> Result<Option<Self>> {
         let mut manifest = Manifest::default();
         for (files, tree) in files.into_iter().zip(&view.version().trees) {
             let runs = files.finish().await?;

@@ -45,7 +45,12 @@ impl Presorted {
     }
 
     /// Writes the next rows that lie in `range`, until they come to `max_bytes`. `None` if the families keep none of them.
-    pub async fn write_part(&self, cells: &mut dyn SortedCells, range: &KeyRange, max_bytes: u64) -> Result<Option<Part>> {
+    pub async fn write_part(
+        &self,
+        cells: &mut dyn SortedCells,
+        range: &KeyRange,
+        max_bytes: u64,
+    ) -> Result<Option<Part>> {
         let job = self.view.planner().bulk_load_env(self.now_ms);
         let (mut files, trees) = (RunWriter::for_bulk_load(&job), &self.view.version().trees);
         let (mut bytes, mut row, mut column) = (0, Vec::new(), ColumnBuffer::default());

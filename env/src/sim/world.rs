@@ -50,7 +50,14 @@ fn with_world<T>(action: impl FnOnce(&mut World) -> T) -> T {
 /// The world is leaked afterwards, as is each process that is killed, because a crash runs no destructors. A caller that
 /// runs many large worlds gives each an operating system process of its own.
 pub fn run<T: 'static>(seed: u64, main: impl Future<Output = T> + 'static) -> T {
-    let world = World { seed, events: BTreeMap::new(), events_added: 0, fingerprint: 0, started: Vec::new(), shared: BTreeMap::new() };
+    let world = World {
+        seed,
+        events: BTreeMap::new(),
+        events_added: 0,
+        fingerprint: 0,
+        started: Vec::new(),
+        shared: BTreeMap::new(),
+    };
     assert!(WORLD.replace(Some(world)).is_none(), "simulations do not nest");
     NOW.set(Duration::ZERO);
     let mut scheduler = Scheduler { executors: Vec::new() };

@@ -41,7 +41,8 @@ impl SourceFamily {
         let versions = number("VERSIONS", 1)?;
         let mut settings = Family::new(&schema.name).compression(compression).versions(versions);
         settings.min_versions = number("MIN_VERSIONS", 0)?.min(versions);
-        let ttl = if text("TTL").is_some_and(|ttl| ttl == "-1") { FOREVER_SECONDS } else { number("TTL", FOREVER_SECONDS)? };
+        let ttl =
+            if text("TTL").is_some_and(|ttl| ttl == "-1") { FOREVER_SECONDS } else { number("TTL", FOREVER_SECONDS)? };
         settings.ttl = (ttl < FOREVER_SECONDS).then(|| Duration::from_secs(ttl.into()));
         settings.validate()?;
         Ok(Self { settings, has_new_version_behavior: is_set("NEW_VERSION_BEHAVIOR"), is_mob: is_set("IS_MOB") })

@@ -8,7 +8,8 @@ use terrace_client::import_journal::{
     DELETES, IMPORT, Import, LOADED, LoadedRegion, PENDING, PendingRegion, TABLE, decode, decode_import,
 };
 use terrace_client::{
-    Client, Condition, Error, ErrorKind, Family, Filter, Mutation, NewTable, Result, Row, Scan, Select, Table, TableInfo,
+    Client, Condition, Error, ErrorKind, Family, Filter, Mutation, NewTable, Result, Row, Scan, Select, Table,
+    TableInfo,
 };
 
 use super::snapshot::Snapshot;
@@ -26,7 +27,12 @@ pub(super) struct Journal {
 
 impl Journal {
     /// Resumes the record of the same snapshot and table, or starts a new one.
-    pub async fn open(client: &Client, table: &TableInfo, import: Import, snapshot: &Snapshot) -> Result<(Self, Pending)> {
+    pub async fn open(
+        client: &Client,
+        table: &TableInfo,
+        import: Import,
+        snapshot: &Snapshot,
+    ) -> Result<(Self, Pending)> {
         create_table(client, table.replicas).await?;
         let mut journal = Self { journal: client.table(TABLE), row: table.name.clone(), import: Bytes::new() };
         // Of several machines that start at once, one writes the record, and the others then find it.
@@ -34,7 +40,8 @@ impl Journal {
             let select = Select::new().family(IMPORT).family(PENDING).family(LOADED);
             let record = journal.journal.get_with(&journal.row, &select).await?;
             let mut unchanged = Condition::absent(IMPORT, "");
-            if let Some((record, stored)) = record.as_ref().and_then(|record| Some((record, record.cell(IMPORT, "")?))) {
+            if let Some((record, stored)) = record.as_ref().and_then(|record| Some((record, record.cell(IMPORT, "")?)))
+            {
                 let is_same = Import { began_ms: import.began_ms, ..decode_import(stored)? } == import;
                 if is_same && !was_emptied(&client.table(&table.name), record).await? {
                     journal.import = stored.value.clone();

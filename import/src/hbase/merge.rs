@@ -146,7 +146,8 @@ impl Head<'_> {
 impl Ord for Head<'_> {
     fn cmp(&self, other: &Self) -> Ordering {
         let (own, others) = (self.cell(), other.cell());
-        let columns = (others.row, other.listed.family, others.qualifier).cmp(&(own.row, self.listed.family, own.qualifier));
+        let columns =
+            (others.row, other.listed.family, others.qualifier).cmp(&(own.row, self.listed.family, own.qualifier));
         let version = |cell: Cell, head: &Self| (cell.timestamp, cell.kind, cell.sequence_id, head.recency);
         columns.then_with(|| version(own, self).cmp(&version(others, other)))
     }

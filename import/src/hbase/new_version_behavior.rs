@@ -47,7 +47,9 @@ impl WriteOrder {
             CellType::DeleteVersion => self.writes_at_timestamp.push(sequence_id),
             CellType::DeleteColumn => self.column_marker = self.column_marker.max(Some(sequence_id)),
             CellType::DeleteFamily => self.family_markers.entry(timestamp).or_default().push(sequence_id),
-            CellType::DeleteFamilyVersion => self.family_version_markers.entry(timestamp).or_default().push(sequence_id),
+            CellType::DeleteFamilyVersion => {
+                self.family_version_markers.entry(timestamp).or_default().push(sequence_id)
+            }
         }
         false
     }

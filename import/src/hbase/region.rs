@@ -5,9 +5,9 @@
 //! that holds some refuses older cells in bulk, and the first pass then goes on with puts too.
 
 use std::collections::BTreeMap;
+use std::sync::Arc;
 use std::sync::atomic::Ordering::Relaxed;
 use std::sync::atomic::{AtomicBool, AtomicU64};
-use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -126,7 +126,11 @@ impl<'a> RegionLoad<'a> {
             if is_at_end || bytes >= if is_between_rows { BATCH_BYTES } else { 2 * BATCH_BYTES } {
                 self.check_running()?;
                 pass.state.has_rows |= !batch.is_empty();
-                job.table.batch(std::mem::take(&mut batch)).await.into_iter().try_for_each(|result| result.map(drop))?;
+                job.table
+                    .batch(std::mem::take(&mut batch))
+                    .await
+                    .into_iter()
+                    .try_for_each(|result| result.map(drop))?;
                 bytes = 0;
                 if is_between_rows {
                     self.commit(pass.step()).await?;
@@ -137,7 +141,8 @@ impl<'a> RegionLoad<'a> {
             }
             let Some(version) = pass.scan.current() else { continue };
             let family = &job.snapshot.families[version.family].settings.name;
-            let mut put = Mutation::new(version.row).put_at(family, version.qualifier, version.timestamp, version.value);
+            let mut put =
+                Mutation::new(version.row).put_at(family, version.qualifier, version.timestamp, version.value);
             put.ttl = version.own_ttl_ms.map(Duration::from_millis);
             bytes += put.size() + size_of::<Mutation>();
             batch.push(put);

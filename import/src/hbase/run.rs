@@ -89,7 +89,8 @@ pub fn import_snapshot<'a>(
         let (journal, pending) = open_journal(client, &info, import, &snapshot, &*progress).await?;
         let regions = choose_regions(&snapshot, options.share, pending, &*progress);
 
-        let bytes = regions.iter().map(|(position, _)| snapshot.regions[*position].bytes()).fold(0, u64::saturating_add);
+        let bytes =
+            regions.iter().map(|(position, _)| snapshot.regions[*position].bytes()).fold(0, u64::saturating_add);
         progress.begin(Stage::Reading { file_bytes: Some(bytes) });
         let job = Arc::new(Job {
             root,
@@ -113,16 +114,27 @@ pub fn import_snapshot<'a>(
             Some(journal) => journal.count_pending().await?,
             None => job.snapshot.regions.len() - count,
         };
-        Ok(SnapshotTotals { rows: job.rows.load(Relaxed), cells: job.cells.load(Relaxed), regions: count, regions_left })
+        Ok(SnapshotTotals {
+            rows: job.rows.load(Relaxed),
+            cells: job.cells.load(Relaxed),
+            regions: count,
+            regions_left,
+        })
     })
 }
 
-async fn describe_or_create(client: &Client, name: &str, snapshot: &Snapshot, progress: &dyn Progress) -> Result<TableInfo> {
+async fn describe_or_create(
+    client: &Client,
+    name: &str,
+    snapshot: &Snapshot,
+    progress: &dyn Progress,
+) -> Result<TableInfo> {
     match client.describe_table(name).await {
         Err(error) if error.kind() == ErrorKind::NotFound => {}
         described => return described,
     }
-    let table = snapshot.families.iter().fold(NewTable::new(name), |table, family| table.family(family.settings.clone()));
+    let table =
+        snapshot.families.iter().fold(NewTable::new(name), |table, family| table.family(family.settings.clone()));
     let table = snapshot.regions.iter().skip(1).fold(table, |table, region| table.split(&region.range.start));
     match client.create_table(table).await {
         // Another machine was quicker.
@@ -172,7 +184,8 @@ async fn open_journal(
     match Journal::open(client, table, import, snapshot).await {
         Ok((journal, pending)) => Ok((Some(journal), pending)),
         Err(error) if error.kind() == ErrorKind::Denied => {
-            progress.note(&format!("without a record in {TABLE}, the import cannot be resumed or replicated to: {error}"));
+            progress
+                .note(&format!("without a record in {TABLE}, the import cannot be resumed or replicated to: {error}"));
             let starts = snapshot.regions.iter().map(|region| region.range.start.clone());
             Ok((None, starts.map(|start| (start, PendingRegion::default())).collect()))
         }

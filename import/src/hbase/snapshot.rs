@@ -46,7 +46,8 @@ pub(super) struct SourceFile {
 impl Snapshot {
     /// Takes the contents of `.snapshotinfo` and `data.manifest`.
     pub fn parse(description: Bytes, manifest: Bytes) -> Result<Self> {
-        let description = SnapshotDescription::decode(description).map_err(|_| damaged(".snapshotinfo is malformed"))?;
+        let description =
+            SnapshotDescription::decode(description).map_err(|_| damaged(".snapshotinfo is malformed"))?;
         Error::check_version("its manifest", description.version, MANIFEST_VERSION)?;
         let manifest = DataManifest::decode(manifest).map_err(|_| damaged("data.manifest is malformed"))?;
         let name = &manifest.table_schema.table_name;

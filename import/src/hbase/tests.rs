@@ -150,6 +150,7 @@ fn mutated_files_cause_no_panic() {
         let (blocks, trailer) = file.split_at(file.len() - 4096);
         let changed = mutations(blocks, 500).filter(|changed| changed.len() == blocks.len());
         changed.for_each(|changed| fuzz::hfile(&[&changed, trailer].concat()));
-        mutations(&trailer[..64], 50).for_each(|changed| fuzz::hfile(&[blocks, &changed, &trailer[changed.len()..]].concat()));
+        mutations(&trailer[..64], 50)
+            .for_each(|changed| fuzz::hfile(&[blocks, &changed, &trailer[changed.len()..]].concat()));
     }
 }

@@ -1,6 +1,7 @@
 //! The state that all tasks of a run share.
 
 use std::collections::BTreeMap;
+use std::time::Duration;
 
 use parking_lot::Mutex;
 use terrace_env::sim::{Host, Process};
@@ -42,6 +43,13 @@ impl Context {
     /// Waits until a fault is a few milliseconds away, or the run stops. Clients come in bursts then.
     pub async fn next_fault(&self) {
         self.stop.run_until_cancelled(self.fault_is_near.notified()).await;
+    }
+
+    /// The most by which the time that any server uses may have been off so far.
+    ///
+    /// The nemesis deals only clock faults that the servers promise to notice. A wrong clock is off by minutes or more.
+    pub fn clock_error(&self) -> Duration {
+        self.plan.max_clock_skew
     }
 
     /// Starts a process on a new host, which the nemesis may cut off or pause, but never kills.

@@ -38,7 +38,9 @@ impl Edit {
     pub fn new(key: &pb::WalKey, cell: KeyValue) -> Result<Option<Self>> {
         if cell.family == EVENT_FAMILY {
             return match cell.qualifier == BULK_LOAD_EVENT {
-                true => Err(Error::invalid("Terrace cannot replicate a bulk load: start the move again with a new snapshot")),
+                true => Err(Error::invalid(
+                    "Terrace cannot replicate a bulk load: start the move again with a new snapshot",
+                )),
                 false => Ok(None),
             };
         }

@@ -46,7 +46,8 @@ impl RowEdits {
             CellType::DeleteVersion => drop(self.versions.insert(((family, qualifier), timestamp))),
             CellType::Put => {
                 let version = ((family.clone(), qualifier), timestamp);
-                let is_deleted = self.families_up_to.get(&family).max(self.columns_up_to.get(&version.0)) >= Some(&timestamp)
+                let is_deleted = self.families_up_to.get(&family).max(self.columns_up_to.get(&version.0))
+                    >= Some(&timestamp)
                     || self.versions.contains(&version)
                     || self.family_versions.contains(&(family, timestamp));
                 if !is_deleted {
@@ -74,7 +75,8 @@ impl RowEdits {
         let columns = self.columns_up_to.into_iter();
         let columns = columns.map(|((family, qualifier), at)| Op::DeleteColumn { family, qualifier, up_to: Some(at) });
         let versions = self.versions.into_iter();
-        let versions = versions.map(|((family, qualifier), at)| Op::DeleteVersion { family, qualifier, timestamp: Some(at) });
+        let versions =
+            versions.map(|((family, qualifier), at)| Op::DeleteVersion { family, qualifier, timestamp: Some(at) });
         let deletes = families.chain(columns).chain(versions).map(|delete| (delete, 0, None));
         let puts = self.puts.into_iter().map(|(((family, qualifier), at), (value, ttl))| {
             let bytes = value.len();

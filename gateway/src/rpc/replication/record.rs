@@ -4,7 +4,9 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_client::import_journal::{DELETES, IMPORT, Import, LOADED, LoadedRegion, PENDING, TABLE, decode, decode_import};
+use terrace_client::import_journal::{
+    DELETES, IMPORT, Import, LOADED, LoadedRegion, PENDING, TABLE, decode, decode_import,
+};
 use terrace_client::{Client, Error, ErrorKind, Mutation, Result, Select, Table};
 use terrace_common::text::quote;
 
@@ -68,7 +70,8 @@ impl ImportRecord {
     pub async fn save_deletes(self) -> Result<()> {
         let saved = self.deletes.into_iter().filter_map(|(region, deletes)| Some((region, deletes.into_saved()?)));
         let row = &self.import.source_table;
-        let puts = Vec::from_iter(saved.map(|(region, saved)| Mutation::new(row).put(DELETES, region, saved.encode_to_vec())));
+        let puts =
+            Vec::from_iter(saved.map(|(region, saved)| Mutation::new(row).put(DELETES, region, saved.encode_to_vec())));
         self.journal.batch(puts).await.into_iter().try_for_each(|result| result.map(drop))
     }
 }

@@ -86,7 +86,8 @@ impl Block {
 
     fn read_unnamed(stream: &mut Stream) -> Result<Self> {
         let offset = stream.offset();
-        let header = Header::parse(stream.peek(HEADER_BYTES)?).map_err(|_| Error::corrupt("its header is malformed"))?;
+        let header =
+            Header::parse(stream.peek(HEADER_BYTES)?).map_err(|_| Error::corrupt("its header is malformed"))?;
         let mut checked = stream.take(header.length)?;
         let checksums = checked.split_off(header.checked_length);
         if !header.checksums(&checked).eq(checksums.as_chunks::<4>().0.iter().copied()) {

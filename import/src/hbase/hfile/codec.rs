@@ -59,7 +59,9 @@ impl Codec {
         let mut out = vec![0; length];
         let zstd = |chunk: &[u8], out: &mut [u8]| zstd::bulk::decompress_to_buffer(chunk, out).ok();
         let written = match self {
-            Self::Snappy => unframe(stored, &mut out, |chunk, out| snap::raw::Decoder::new().decompress(chunk, out).ok()),
+            Self::Snappy => {
+                unframe(stored, &mut out, |chunk, out| snap::raw::Decoder::new().decompress(chunk, out).ok())
+            }
             Self::Lz4 => unframe(stored, &mut out, |chunk, out| lz4_flex::block::decompress_into(chunk, out).ok()),
             Self::Zstd if stored.starts_with(ZSTD_MAGIC) => zstd(stored, &mut out),
             Self::Zstd => unframe(stored, &mut out, zstd),

@@ -17,10 +17,10 @@ mod cursor;
 mod encoding;
 mod index;
 mod numbers;
-mod stream;
-mod tags;
 #[cfg(any(test, fuzzing))]
 pub(super) mod rewrite;
+mod stream;
+mod tags;
 
 use std::sync::Arc;
 
