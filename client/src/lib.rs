@@ -59,7 +59,7 @@ pub use routing::ReplyMemory;
 pub use table::{Cursor, Page};
 pub use table::{Explanation, ReadStep, Rows, Table};
 pub use terrace_common::{
-    Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Estimate, Family, Filter,
+    BitOp, Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Estimate, Family, Filter,
     KeyRange, MonthlyCost, Mutation, Outcome, Placement, Prices, Result, Row, Scan, Select, StoreTraffic, StoreUsage,
     limits,
 };

@@ -4,7 +4,8 @@
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 
-use crate::Filter;
+use crate::filter::Progress;
+use crate::{Compare, Filter};
 
 /// Copies of `original` with a few bytes changed, added, removed or repeated. They are the same in every run.
 pub fn mutations(original: &[u8], count: u64) -> impl Iterator<Item = Vec<u8>> {
@@ -33,11 +34,20 @@ pub fn patch(bytes: &mut [u8], input: &[u8]) {
     }
 }
 
-/// Asserts that a valid filter is unchanged by being printed and parsed again.
+/// Asserts that a valid filter is unchanged by being printed and parsed again, and runs its comparators on the input.
 pub fn filter(input: &[u8]) {
     let Ok(filter) = Filter::parse(input) else { return };
     if filter.validate().is_ok() {
-        assert_eq!(Filter::parse(filter.to_text()), Ok(filter));
+        assert_eq!(Filter::parse(filter.to_text()).as_ref(), Ok(&filter));
+    }
+    let mut unvisited = vec![&filter];
+    while let Some(filter) = unvisited.pop() {
+        unvisited.extend(filter.children());
+        if let Some(comparator) = filter.comparator() {
+            let matcher = comparator.matcher(Compare::Equal).expect("the parser has compiled it");
+            // A search that ran to its limit would take too long here, so it gets one slice.
+            let _ = matcher.poll_matches(input, &mut Progress::default(), |_| true);
+        }
     }
 }
 
@@ -46,6 +56,10 @@ fn mutated_filters_are_refused_or_printed_back() {
     let texts = [
         "SKIP (ValueFilter(!=, 'binary:it''s') OR ColumnRangeFilter('a', true, 'b', false)) AND PageFilter(12)",
         "WHILE SingleColumnValueFilter('f', 'q', =, 'regexstring:^a(b|c)*$', true, false) OR TimestampsFilter(1, 2)",
+        "FuzzyRowFilter('a?c', '010') OR MultiRowRangeFilter('a', 'b', 'x', '') OR RandomRowFilter(0.25)",
+        "ColumnPaginationFilter(2, 'q') AND FirstKeyValueMatchingQualifiersFilter('a') AND RowFilter(=, 'bitand:x')",
+        "ValueFilter(<, 'long:-7') OR ValueFilter(>, 'bigdecimal:-1.50e3') OR RowFilter(=, 'binarycomponent:3:ab')",
+        r"RowFilter(=, 'javaregex:34:UTF-8:(?<n>[a-z&&[^\Qb\E]]++)\k<n>(?<!\x{e9}|\07){1,3}?(?m-i:^\u00e9.*$)|\Z')",
     ];
     texts.iter().flat_map(|text| mutations(text.as_bytes(), 3000)).for_each(|input| filter(&input));
 }

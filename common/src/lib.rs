@@ -26,7 +26,7 @@ mod version;
 pub use backoff::Backoff;
 use buffer::owned;
 pub use error::{Error, ErrorKind, Result, root_cause};
-pub use filter::{ColumnTest, Comparator, Compare, Filter};
+pub use filter::{BitOp, ColumnTest, Comparator, Compare, Filter};
 pub use ids::{ClusterId, Epoch, FamilyId, IdHasher, IdMap, NodeId, RegionId, ReplicaId, TableId};
 pub use mutation::{Condition, Mutation, Op, Outcome};
 pub use range::{Estimate, KeyRange};

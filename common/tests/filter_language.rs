@@ -1,6 +1,7 @@
 use std::ops::Bound;
 
-use terrace_common::{ColumnTest, Comparator, Compare, Filter, limits};
+use terrace_common::filter::{Charset, JavaRegex};
+use terrace_common::{BitOp, ColumnTest, Comparator, Compare, Filter, KeyRange, limits};
 
 fn prefix(text: &'static str) -> Filter {
     Filter::Prefix(text.into())
@@ -62,6 +63,59 @@ fn every_filter_is_read_and_written_back() {
 }
 
 #[test]
+fn the_filters_of_version_2_are_read_and_written_back() {
+    let value = |comparator| Filter::Value(Compare::Equal, comparator);
+    let java = JavaRegex { pattern: "a:b".into(), flags: 2, charset: Charset::Latin1 };
+    for (text, filter) in [
+        (
+            "MultiRowRangeFilter('a', 'b', 'x', '')",
+            Filter::MultiRowRange(vec![KeyRange::new("a", "b"), KeyRange::new("x", "")]),
+        ),
+        (
+            "FuzzyRowFilter('a_', '01', '_''', '\x01\x00')",
+            Filter::FuzzyRow(vec![vec![Some(b'a'), None], vec![None, Some(b'\'')]]),
+        ),
+        ("RandomRowFilter(0.000000007)", Filter::RandomRow { per_billion: 7 }),
+        ("ColumnPaginationFilter(3, 'q')", Filter::ColumnPaginationFrom { limit: 3, qualifier: "q".into() }),
+        ("FirstKeyValueMatchingQualifiersFilter('a')", Filter::FirstKeyValueMatchingQualifiers(vec!["a".into()])),
+        ("ValueFilter(=, 'long:-7')", value(Comparator::Long(-7))),
+        ("ValueFilter(=, 'bigdecimal:1.50')", value(Comparator::BigDecimal("1.50".into()))),
+        ("ValueFilter(=, 'bitxor:a')", value(Comparator::Bit(BitOp::Xor, "a".into()))),
+        ("ValueFilter(=, 'binarycomponent:2::')", value(Comparator::BinaryComponent { offset: 2, bytes: ":".into() })),
+        ("ValueFilter(=, 'javaregex:2:ISO-8859-1:a:b')", value(Comparator::JavaRegex(java))),
+    ] {
+        assert_eq!(Filter::parse(text).unwrap(), filter, "{text}");
+        assert_eq!(Filter::parse(filter.to_text()).unwrap(), filter, "{text}");
+        assert_eq!(prefix("a").and(filter).needs_version_2(), !text.contains("javaregex"), "{text}");
+    }
+    assert!(!Filter::parse("RowFilter(=, 'regexstringnocase:a')").unwrap().needs_version_2());
+}
+
+#[test]
+fn comparators_of_numbers_bits_and_components_compare_as_in_hbase() {
+    let test = |comparison: &str, stored: &[u8]| {
+        let Filter::Value(compare, with) = Filter::parse(format!("ValueFilter({comparison})")).unwrap() else {
+            panic!()
+        };
+        with.matcher(compare).unwrap().matches(stored)
+    };
+    for (comparison, passed, dropped) in [
+        ("<, 'long:1'", &(-1i64).to_be_bytes()[..], &1i64.to_be_bytes()[..]),
+        ("=, 'bigdecimal:1.5'", &[0, 0, 0, 2, 0, 150], &[0, 0, 0, 2, 150]),
+        ("=, 'bitand:\x06'", &[2], &[9]),
+        ("=, 'bitor:\x00'", &[1], &[1, 1]),
+        ("!=, 'bitxor:a'", b"a", b"b"),
+        ("=, 'binarycomponent:1:bc'", b"abcd", b"bc"),
+        ("<, 'binarycomponent:2:c'", b"z", b"aac"),
+        ("=, 'regexstringnocase:^row'", b"ROW1", b"a row"),
+    ] {
+        assert_eq!((test(comparison, passed), test(comparison, dropped)), (Ok(true), Ok(false)), "{comparison}");
+    }
+    assert!(test("=, 'long:1'", b"abc").unwrap_err().message().contains("needs 8 bytes, and has met 3"));
+    assert!(test("=, 'bigdecimal:1'", b"abc").unwrap_err().message().contains("has met 3"));
+}
+
+#[test]
 fn skip_and_while_bind_tightest_then_and_then_or() {
     let text = "PrefixFilter('a') OR SKIP PrefixFilter('b') AND WHILE (PrefixFilter('c') OR PrefixFilter('d'))";
     let both = Filter::Skip(prefix("b").into()).and(Filter::While(prefix("c").or(prefix("d")).into()));
@@ -84,6 +138,12 @@ fn errors_point_at_the_place() {
         ("RowFilter(=, 'a')", 14, "begins with binary:"),
         ("RowFilter(<, 'substring:a')", 14, "only = and !="),
         ("RowFilter(=, 'regexstring:(')", 14, "unclosed group"),
+        ("RowFilter(<, 'bitor:a')", 14, "only = and !="),
+        ("RowFilter(<, 'long:1.5')", 14, "whole number"),
+        ("RowFilter(<, 'bigdecimal:1,5')", 14, "not a decimal number"),
+        ("RowFilter(=, 'javaregex:0:GBK:a')", 14, "charset 'GBK'"),
+        ("FuzzyRowFilter('ab', '0')", 22, "for each byte"),
+        ("RandomRowFilter(1.5)", 17, "from 0 to 1"),
         ("KeyOnlyFilter() KeyOnlyFilter()", 17, "AND, OR or the end"),
         ("KeyOnlyFilter() AND", 20, "expected a filter"),
     ] {

@@ -1,5 +1,6 @@
 //! Converts a [`Filter`] to and from the filter language.
 
+use super::parse::Patterns;
 use super::tree::Filter;
 use super::{parse, print};
 use crate::{Error, Result, limits};
@@ -7,14 +8,20 @@ use crate::{Error, Result, limits};
 impl Filter {
     /// Reads HBase's filter language. An error gives the position of the mistake.
     pub fn parse(text: impl AsRef<[u8]>) -> Result<Self> {
-        parse::parse(text.as_ref(), true)
+        parse::parse(text.as_ref(), Patterns::Compiled)
     }
 
     /// As [`Self::parse`], in time that is linear in the text. It leaves the regular expressions unchecked, for the
     /// engine to compile.
     #[doc(hidden)]
     pub fn parse_uncompiled(text: impl AsRef<[u8]>) -> Result<Self> {
-        parse::parse(text.as_ref(), false)
+        parse::parse(text.as_ref(), Patterns::Unchecked)
+    }
+
+    /// As [`Self::parse_uncompiled`], but regular expressions have Java's meaning, as they do in HBase.
+    #[doc(hidden)]
+    pub fn parse_with_java_patterns(text: impl AsRef<[u8]>) -> Result<Self> {
+        parse::parse(text.as_ref(), Patterns::Java)
     }
 
     /// The filter in HBase's filter language. It is bytes and not a string, since keys and values appear unescaped.

@@ -12,17 +12,28 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 
+use super::comparator_text;
 use super::compare::{Comparator, Compare};
+use super::pattern::JavaRegex;
 use super::tree::{ColumnTest, Filter};
-use crate::{Error, Result, limits, text};
+use crate::{Error, KeyRange, Result, limits, text};
 
 /// Each pattern can compile to 1 MiB, so this bounds the memory and the time that one filter can cost a server.
 const MAX_PATTERNS: usize = 64;
 
-/// Only with `compiles` does this find the mistakes inside a regular expression.
-pub(super) fn parse(text: &[u8], compiles: bool) -> Result<Filter> {
+/// What the parser does with a regular expression.
+#[derive(Clone, Copy)]
+pub(super) enum Patterns {
+    /// Only this finds the mistakes inside it.
+    Compiled,
+    Unchecked,
+    /// Leaves it unchecked, and gives it Java's meaning.
+    Java,
+}
+
+pub(super) fn parse(text: &[u8], patterns: Patterns) -> Result<Filter> {
     limits::check_size("the filter", text.len(), limits::FILTER_BYTES)?;
-    let mut parser = Parser { text, at: 0, depth: 0, arguments: 0, patterns: 0, compiles };
+    let mut parser = Parser { text, at: 0, depth: 0, arguments: 0, pattern_count: 0, patterns };
     let filter = parser.any()?;
     if parser.skip_spaces() < text.len() {
         return Err(parser.expected("AND, OR or the end"));
@@ -38,8 +49,8 @@ struct Parser<'a> {
     /// How many arguments of the current call have been read.
     arguments: usize,
     /// How many regular expressions and substrings the filter has had so far.
-    patterns: usize,
-    compiles: bool,
+    pattern_count: usize,
+    patterns: Patterns,
 }
 
 impl<'a> Parser<'a> {
@@ -99,7 +110,11 @@ impl<'a> Parser<'a> {
             b"MultipleColumnPrefix" => Filter::MultipleColumnPrefix(self.repeated(Self::string)?),
             b"ColumnCountGet" => Filter::ColumnCountGet(self.number()?),
             b"Page" => Filter::Page(self.number()?),
-            b"ColumnPagination" => Filter::ColumnPagination { limit: self.number()?, offset: self.number()? },
+            b"ColumnPagination" => self.column_pagination()?,
+            b"FirstKeyValueMatchingQualifiers" => Filter::FirstKeyValueMatchingQualifiers(self.repeated(Self::string)?),
+            b"MultiRowRange" => Filter::MultiRowRange(self.repeated(Self::row_range)?),
+            b"FuzzyRow" => Filter::FuzzyRow(self.repeated(Self::fuzzy_key)?),
+            b"RandomRow" => Filter::RandomRow { per_billion: self.chance()? },
             b"InclusiveStop" => Filter::InclusiveStop(self.string()?),
             b"Timestamps" => Filter::Timestamps(self.repeated(Self::number)?),
             b"Row" => self.comparison(Filter::Row)?,
@@ -154,39 +169,59 @@ impl<'a> Parser<'a> {
         };
         let start = self.argument()?;
         let given = self.quoted()?;
-        let colon = given.iter().position(|&byte| byte == b':').map_or(0, |at| at + 1);
-        let operand = given.slice(colon..);
-        let comparator = match &given[..colon].to_ascii_lowercase()[..] {
-            b"binary:" => Comparator::Binary(operand),
-            b"binaryprefix:" => Comparator::BinaryPrefix(operand),
-            b"regexstring:" => Comparator::Regex(self.pattern(start, &operand)?),
-            b"substring:" => Comparator::Substring(self.pattern(start, &operand)?),
-            _ => {
-                let kinds = "binary:, binaryprefix:, regexstring: or substring:";
-                return Err(self.error(start, format!("a comparator begins with {kinds}")));
-            }
+        let mut comparator = comparator_text::parse(&given).map_err(|error| self.error(start, error))?;
+        self.pattern_count += usize::from(comparator.is_pattern());
+        if self.pattern_count > MAX_PATTERNS {
+            return Err(self.error(start, format!("past the limit of {MAX_PATTERNS} regexstrings and substrings")));
+        }
+        if let (Patterns::Java, Comparator::Regex(pattern)) = (self.patterns, &mut comparator) {
+            comparator = Comparator::JavaRegex(JavaRegex::new(std::mem::take(pattern)));
+        }
+        let checked = match self.patterns {
+            Patterns::Compiled => comparator.matcher(compare).map(drop),
+            Patterns::Unchecked | Patterns::Java => comparator.check(compare),
         };
-        let checked = if self.compiles { comparator.matcher(compare).map(drop) } else { comparator.check(compare) };
         checked.map_err(|error| self.error(start, error))?;
         Ok(make(compare, comparator))
     }
 
-    fn pattern(&mut self, start: usize, bytes: &[u8]) -> Result<String> {
-        self.patterns += 1;
-        if self.patterns > MAX_PATTERNS {
-            return Err(self.error(start, format!("past the limit of {MAX_PATTERNS} regexstrings and substrings")));
-        }
-        self.utf8(start, bytes)
-    }
-
     fn family(&mut self) -> Result<String> {
         let start = self.argument()?;
-        let name = self.quoted()?;
-        self.utf8(start, &name)
+        String::from_utf8(self.quoted()?.into()).map_err(|_| self.error(start, "this must be UTF-8 text"))
     }
 
-    fn utf8(&self, start: usize, bytes: &[u8]) -> Result<String> {
-        String::from_utf8(bytes.to_vec()).map_err(|_| self.error(start, "this must be UTF-8 text"))
+    fn row_range(&mut self) -> Result<KeyRange> {
+        Ok(KeyRange { start: self.string()?, end: self.string()? })
+    }
+
+    /// Reads a key and its mask. As in HBase, 0 marks a fixed byte, and 1 a byte that may be anything.
+    fn fuzzy_key(&mut self) -> Result<Vec<Option<u8>>> {
+        let key = self.string()?;
+        let start = self.argument()?;
+        let mask = self.quoted()?;
+        if mask.len() != key.len() || !mask.iter().all(|byte| matches!(byte, b'0' | b'1' | 0 | 1)) {
+            return Err(self.error(start, "the mask must have a 0 (fixed) or a 1 (any) for each byte of the key"));
+        }
+        Ok(key.iter().zip(&mask).map(|(&byte, mask)| matches!(mask, b'0' | 0).then_some(byte)).collect())
+    }
+
+    fn column_pagination(&mut self) -> Result<Filter> {
+        let limit = self.number()?;
+        let start = self.argument()?;
+        Ok(match self.text.get(start) {
+            Some(b'\'') => Filter::ColumnPaginationFrom { limit, qualifier: self.quoted()? },
+            _ => Filter::ColumnPagination { limit, offset: self.digits()? },
+        })
+    }
+
+    /// Returns billionths.
+    fn chance(&mut self) -> Result<u32> {
+        let start = self.argument()?;
+        self.at += self.text[start..].iter().take_while(|byte| matches!(byte, b'0'..=b'9' | b'.')).count();
+        match str::from_utf8(&self.text[start..self.at]).ok().and_then(|number| number.parse::<f64>().ok()) {
+            Some(chance) if chance <= 1.0 => Ok((chance * 1e9).round() as u32),
+            _ => Err(self.error(start, "expected a chance from 0 to 1, such as 0.25")),
+        }
     }
 
     fn repeated<T>(&mut self, item: fn(&mut Self) -> Result<T>) -> Result<Vec<T>> {
@@ -219,7 +254,12 @@ impl<'a> Parser<'a> {
     }
 
     fn number(&mut self) -> Result<u64> {
-        let start = self.argument()?;
+        self.argument()?;
+        self.digits()
+    }
+
+    fn digits(&mut self) -> Result<u64> {
+        let start = self.at;
         let number = str::from_utf8(self.word()).ok().and_then(|digits| digits.parse().ok());
         number.ok_or_else(|| self.error(start, "expected a whole number, 0 or more"))
     }

@@ -4,6 +4,7 @@ use std::ops::Bound;
 
 use bytes::Bytes;
 
+use super::comparator_text;
 use super::compare::{Comparator, Compare};
 use super::tree::{ColumnTest, Filter};
 
@@ -21,6 +22,17 @@ pub(super) fn print(filter: &Filter) -> Vec<u8> {
         Filter::ColumnCountGet(columns) => ("ColumnCountGet", vec![word(columns)]),
         Filter::Page(rows) => ("Page", vec![word(rows)]),
         Filter::ColumnPagination { limit, offset } => ("ColumnPagination", vec![word(limit), word(offset)]),
+        Filter::ColumnPaginationFrom { limit, qualifier } => ("ColumnPagination", vec![word(limit), string(qualifier)]),
+        Filter::FirstKeyValueMatchingQualifiers(qualifiers) => {
+            ("FirstKeyValueMatchingQualifiers", qualifiers.iter().map(string).collect())
+        }
+        Filter::MultiRowRange(ranges) => {
+            ("MultiRowRange", ranges.iter().flat_map(|range| [string(&range.start), string(&range.end)]).collect())
+        }
+        Filter::FuzzyRow(templates) => {
+            ("FuzzyRow", templates.iter().flat_map(|template| fuzzy_key(template)).collect())
+        }
+        Filter::RandomRow { per_billion } => ("RandomRow", vec![word(f64::from(*per_billion) / 1e9)]),
         Filter::InclusiveStop(key) => ("InclusiveStop", vec![string(key)]),
         Filter::Timestamps(timestamps) => ("Timestamps", timestamps.iter().map(word).collect()),
         Filter::Row(compare, comparator) => ("Row", comparison(*compare, comparator)),
@@ -70,13 +82,14 @@ fn comparison(compare: Compare, comparator: &Comparator) -> Vec<Vec<u8>> {
         Compare::GreaterOrEqual => ">=",
         Compare::Greater => ">",
     };
-    let (kind, operand): (&[u8], &[u8]) = match comparator {
-        Comparator::Binary(bytes) => (b"binary:", bytes),
-        Comparator::BinaryPrefix(bytes) => (b"binaryprefix:", bytes),
-        Comparator::Regex(pattern) => (b"regexstring:", pattern.as_bytes()),
-        Comparator::Substring(text) => (b"substring:", text.as_bytes()),
-    };
-    vec![word(operator), string([kind, operand].concat())]
+    vec![word(operator), string(comparator_text::print(comparator))]
+}
+
+/// The key and its mask.
+fn fuzzy_key(template: &[Option<u8>]) -> [Vec<u8>; 2] {
+    let key = Vec::from_iter(template.iter().map(|byte| byte.unwrap_or(b'?')));
+    let mask = Vec::from_iter(template.iter().map(|byte| if byte.is_some() { b'0' } else { b'1' }));
+    [string(key), string(mask)]
 }
 
 fn column_test(test: &ColumnTest) -> Vec<Vec<u8>> {

@@ -5,7 +5,7 @@ use std::ops::Bound;
 use bytes::Bytes;
 
 use super::compare::{Comparator, Compare};
-use crate::owned;
+use crate::{KeyRange, owned};
 
 /// A test of rows and cells that runs on the server. Build one from the variants, or [parse](Self::parse)
 /// HBase's filter language, in which each variant's name ends in `Filter`.
@@ -90,6 +90,25 @@ pub enum Filter {
     And(Vec<Filter>),
     /// Passes what any inner filter passes.
     Or(Vec<Filter>),
+    /// Passes the rows whose keys lie in any of these ranges. Needs cluster version 2.
+    MultiRowRange(Vec<KeyRange>),
+    /// Passes the rows whose keys fit any of these templates. A key fits if it has each of the template's `Some` bytes
+    /// at the same offset. Needs cluster version 2.
+    FuzzyRow(Vec<Vec<Option<u8>>>),
+    /// Passes a sample of the rows, which differs from one read to the next. Needs cluster version 2.
+    RandomRow {
+        /// The chance that a row passes, from 0 to 1,000,000,000.
+        per_billion: u32,
+    },
+    /// As [`Self::ColumnPagination`], but the page begins at a qualifier. Needs cluster version 2.
+    ColumnPaginationFrom {
+        /// How many columns to pass.
+        limit: u64,
+        /// The page begins at the row's first column whose qualifier is not below this, and goes on into later families.
+        qualifier: Bytes,
+    },
+    /// Passes each row's cells up to and including the first that has any of these qualifiers. Needs cluster version 2.
+    FirstKeyValueMatchingQualifiers(Vec<Bytes>),
 }
 
 /// The test of [`Filter::SingleColumnValue`].
@@ -165,6 +184,25 @@ impl Filter {
             Self::And(list) | Self::Or(list) => list,
             _ => &[],
         }
+    }
+
+    /// Whether a server must refuse this filter before cluster version 2, when other servers may not know it.
+    #[doc(hidden)]
+    pub fn needs_version_2(&self) -> bool {
+        use Comparator::{BigDecimal, BinaryComponent, Bit, Long};
+        let is_new = matches!(
+            self,
+            Self::MultiRowRange(_)
+                | Self::FuzzyRow(_)
+                | Self::RandomRow { .. }
+                | Self::ColumnPaginationFrom { .. }
+                | Self::FirstKeyValueMatchingQualifiers(_)
+        );
+        // `JavaRegex` is left out. The Thrift gateway begins to send it, for filters that have always worked, once the
+        // master has the new version, which can be a heartbeat before a server does.
+        is_new
+            || matches!(self.comparator(), Some(BinaryComponent { .. } | Long(_) | BigDecimal(_) | Bit(..)))
+            || self.children().iter().any(Self::needs_version_2)
     }
 
     /// This filter's own comparator, and not those inside it.

@@ -142,6 +142,7 @@ impl<'a> Reader<'a> {
         let max_bytes = cost.max_bytes.unwrap_or(limits::GET_BYTES);
         let mut cells = Cells::new(max_bytes, usize::MAX);
         read_row(&self.query, filter.as_mut(), &mut row, None, &mut cells).await?;
+        filter.as_ref().map_or(Ok(()), |filter| filter.check())?;
         if cells.bytes > max_bytes {
             cost.charge(cells.bytes)?;
             return Err(Error::invalid(format!(

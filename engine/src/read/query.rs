@@ -1,7 +1,7 @@
 //! A selection, resolved against a region's schema.
 
 use bytes::Bytes;
-use terrace_common::{KeyRange, Result, Select};
+use terrace_common::{ClusterVersion, KeyRange, Result, Select};
 use terrace_store::sst::Position;
 
 use super::context::ReadScope;
@@ -44,6 +44,9 @@ impl FamilySelection {
 impl<'a> Query<'a> {
     /// As [`Self::new`], but compiles the filter's patterns within the CPU budget.
     pub async fn prepare(scope: ReadScope<'a>, select: &'a Select, reverse: bool, now_ms: u64) -> Result<Self> {
+        if select.filter.as_ref().is_some_and(|filter| filter.needs_version_2()) {
+            scope.context.cluster_version.get().require(ClusterVersion::V2, "this kind of filter or comparator")?;
+        }
         let patterns = match &select.filter {
             Some(filter) => Box::pin(scope.context.patterns.compile(filter, &scope.version.schema)).await?,
             None => CompiledPatterns::default(),
@@ -65,6 +68,7 @@ impl<'a> Query<'a> {
             schema.position(&columns.family)?;
         }
         let mut families = Vec::with_capacity(schema.families.len());
+        let mut is_first = true;
         for (position, (_, family)) in schema.families.iter().enumerate() {
             let selected = if select.columns.is_empty() {
                 vec![KeyRange::all()]
@@ -72,9 +76,10 @@ impl<'a> Query<'a> {
                 let chosen = select.columns.iter().filter(|columns| columns.family == family.name);
                 KeyRange::union(chosen.map(|columns| columns.qualifiers.clone()).collect())
             };
-            let narrowed = filter
-                .as_ref()
-                .map(|filter| KeyRange::intersect_all(&selected, &filter.qualifiers(position, schema.families.len())));
+            let narrowed = filter.as_ref().map(|filter| {
+                KeyRange::intersect_all(&selected, &filter.qualifiers(position, schema.families.len(), is_first))
+            });
+            is_first &= selected.is_empty();
             if !selected.is_empty() || filter.as_ref().is_some_and(|filter| filter.probes(position)) {
                 families.push(FamilySelection { position, selected, narrowed });
             }

@@ -77,7 +77,8 @@ impl VersionWalk {
     }
 }
 
-/// Reads a row from its start, or from `resume`. If `out` reaches a limit, returns the position to resume at.
+/// Reads a row from its start, or from `resume`. If `out` reaches a limit, returns the position to resume at. The
+/// caller must then [check](FilterEvaluator::check) the filter.
 pub(super) async fn read_row(
     query: &Query<'_>,
     mut filter: Option<&mut FilterEvaluator<'_>>,

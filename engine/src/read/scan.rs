@@ -32,6 +32,8 @@ const SHARED_PAGE_COST: Duration = Duration::from_micros(250);
 /// About what it takes to step to the next row, and to seek to the next range.
 const ROW_NS: u64 = 500;
 const SEEK_NS: u64 = 5000;
+/// A scan with a fuzzy filter seeks only once stepping over rows has cost as much as a seek, since most gaps are short.
+const DROPPED_ROWS_PER_SEEK: u64 = SEEK_NS / ROW_NS;
 
 /// One step of a scan.
 #[derive(Debug, Clone, Default)]
@@ -96,6 +98,7 @@ async fn read_page(
 
     let mut page = ScanPage::default();
     let (mut bytes, mut examined, mut rows_read) = (0, 0, 0u64);
+    let (seeker, mut dropped_rows) = (query.filter.as_ref().filter(|filter| filter.seeks_between_rows()), 0);
     let mut rest = past_region(&version.range, reverse);
     let is_at_limit =
         |page: &ScanPage| request.max_rows > 0 && page.rows.len() as u64 + page.counted >= request.max_rows;
@@ -117,6 +120,8 @@ async fn read_page(
             out.only_first = request.count_only;
             out.needs_whole_columns = needs_whole_columns;
             let cut = read_row(query, filter.as_mut(), &mut row, resume.clone(), &mut out).await?;
+            filter.as_ref().map_or(Ok(()), |filter| filter.check())?;
+            dropped_rows = if out.cells.is_empty() { dropped_rows + 1 } else { 0 };
             examined += out.examined + row.key.len();
             if out.cells.is_empty() && resume.is_none() {
                 count_skipped_row(context, query, &row);
@@ -154,6 +159,15 @@ async fn read_page(
                     cpu::checkpoint().await;
                 }
                 break 'ranges;
+            }
+            if let Some(filter) = seeker.filter(|_| dropped_rows >= DROPPED_ROWS_PER_SEEK) {
+                dropped_rows = 0;
+                match filter.rows_from(&row.key, reverse).and_then(|left| left.intersect(range)) {
+                    Some(left) if left.contains(&row.key) => {}
+                    Some(left) => cursor.seek(&left),
+                    None => break,
+                }
+                cpu::spend(SEEK_NS);
             }
             cpu::spend(ROW_NS + out.examined as u64);
             cpu::checkpoint().await;

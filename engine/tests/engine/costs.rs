@@ -57,6 +57,27 @@ async fn a_prefix_filter_seeks() {
 }
 
 #[tokio::test]
+async fn filters_of_ranges_and_templates_seek_in_both_directions() {
+    let mut owner = owner(UNCACHED).await;
+    load(&mut owner, 1).await;
+    let (_, everything) = scan_cost(&mut owner, Select::new()).await;
+    for (filter, expected) in [
+        ("MultiRowRangeFilter('row0010', 'row0020', 'row1990', '')", 20),
+        ("FuzzyRowFilter('row?55', '000100')", 20),
+        ("FuzzyRowFilter('????55', '111100') AND KeyOnlyFilter() OR PrefixFilter('row120')", 30),
+    ] {
+        for reverse in [false, true] {
+            let (select, before) =
+                (Select::new().filter(Filter::parse(filter).unwrap()), owner.engine.stats().read_bytes);
+            let (rows, _) =
+                owner.scan(PageRequest { select, reverse, ..PageRequest::default() }, 9, async |_| {}).await;
+            let bytes = owner.engine.stats().read_bytes - before;
+            assert!(rows.len() == expected && bytes < everything / 3, "{filter}: {} rows, {bytes} bytes", rows.len());
+        }
+    }
+}
+
+#[tokio::test]
 async fn a_wide_row_is_entered_at_a_qualifier_and_paged() {
     let mut owner = owner(UNCACHED).await;
     let wide = (0..10_000).fold(Mutation::new("wide"), |row, n| row.put("f", format!("q{n:05}"), [7; 1000]));
@@ -65,6 +86,9 @@ async fn a_wide_row_is_entered_at_a_qualifier_and_paged() {
     let (cells, bytes) = get_cost(&owner, "wide", Select::new().column("f", "q07000")).await;
     assert!(cells == 1 && bytes < 100_000, "{cells} cells, {bytes} bytes");
     let (cells, bytes) = scan_cost(&mut owner, Select::new().filter(Filter::ColumnPrefix("q0700".into()))).await;
+    assert!(cells == 10 && bytes < 500_000, "{cells} cells, {bytes} bytes");
+    let from = Filter::ColumnPaginationFrom { limit: 10, qualifier: "q07".into() };
+    let (cells, bytes) = get_cost(&owner, "wide", Select::new().filter(from)).await;
     assert!(cells == 10 && bytes < 500_000, "{cells} cells, {bytes} bytes");
 
     let page = owner.region.view().scan(&PageRequest::default(), 9).await.unwrap();

@@ -173,6 +173,10 @@ impl Generator {
         }
     }
 
+    fn template(&mut self) -> Vec<Option<u8>> {
+        self.row().iter().map(|&byte| (!self.one_in(3)).then_some(byte)).collect()
+    }
+
     fn bound(&mut self) -> Bound<Bytes> {
         [Bound::Unbounded, Bound::Included(self.qualifier()), Bound::Excluded(self.qualifier())][self.below(3) as usize]
             .clone()
@@ -183,7 +187,7 @@ impl Generator {
         let mut test =
             self.comparison(value.clone(), |compare, with| ColumnTest::new(&family, &qualifier, compare, with));
         (test.drop_if_missing, test.newest_only) = (self.one_in(2), self.one_in(2));
-        match self.below(if depth == 0 { 19 } else { 38 }) {
+        match self.below(if depth == 0 { 25 } else { 50 }) {
             0 => Filter::KeyOnly { length_as_value: self.one_in(2) },
             1 => Filter::FirstKeyOnly,
             2 => Filter::Prefix(row),
@@ -206,9 +210,13 @@ impl Generator {
                 Filter::DependentColumn { family, qualifier, drop: self.one_in(2), value }
             }
             18 => Filter::ColumnValue { family, qualifier, compare: test.compare, comparator: test.comparator },
-            19..22 => Filter::Skip(self.filter(depth - 1).into()),
-            22..26 => Filter::While(self.filter(depth - 1).into()),
-            26..32 => self.filter(depth - 1).and(self.filter(depth - 1)),
+            19 => Filter::MultiRowRange((0..self.below(4)).map(|_| self.row_range()).collect()),
+            20..23 => Filter::FuzzyRow((0..=self.below(2)).map(|_| self.template()).collect()),
+            23 => Filter::ColumnPaginationFrom { limit: self.below(20), qualifier },
+            24 => Filter::FirstKeyValueMatchingQualifiers(vec![qualifier, self.qualifier()]),
+            25..29 => Filter::Skip(self.filter(depth - 1).into()),
+            29..34 => Filter::While(self.filter(depth - 1).into()),
+            34..42 => self.filter(depth - 1).and(self.filter(depth - 1)),
             _ => self.filter(depth - 1).or(self.filter(depth - 1)),
         }
     }

@@ -219,9 +219,13 @@ async fn play(mut generate: Generator, timing: u64) -> Vec<Row> {
                 };
                 let rows = model.scan(&request.range, request.reverse, &request.select, now);
                 let expected = if request.count_only { (Vec::new(), rows.len() as u64) } else { (rows, 0) };
-                let found = owner.scan(request.clone(), now, async |owner| timing.step(owner, now).await).await;
-                assert_eq!(found, expected, "step {step}: {request:?}");
-                answers.extend(found.0);
+                let is_refused = owner.options.cluster_version.get() == ClusterVersion::V1
+                    && request.select.filter.as_ref().is_some_and(|filter| filter.needs_version_2());
+                if !is_refused {
+                    let found = owner.scan(request.clone(), now, async |owner| timing.step(owner, now).await).await;
+                    assert_eq!(found, expected, "step {step}: {request:?}");
+                }
+                answers.extend(expected.0);
             }
         }
         timing.step(&mut owner, now).await;

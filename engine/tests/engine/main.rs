@@ -9,6 +9,7 @@ mod costs;
 mod damage;
 mod expiry;
 mod families;
+mod filters;
 mod generate;
 mod histories;
 mod long_columns;

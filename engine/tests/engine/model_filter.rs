@@ -22,7 +22,7 @@ pub struct FilterModel<'a> {
 }
 
 fn compares(stored: &[u8], compare: &Compare, with: &Comparator) -> bool {
-    with.matcher(*compare).unwrap().matches(stored)
+    with.matcher(*compare).unwrap().matches(stored).unwrap()
 }
 
 fn is_in(cell: &Cell, family: &str, qualifier: &Bytes) -> bool {
@@ -70,6 +70,10 @@ impl<'a> FilterModel<'a> {
             Filter::Prefix(prefix) => key.starts_with(prefix),
             Filter::InclusiveStop(stop) => key == stop || (key < stop) != self.reverse,
             Filter::Row(compare, with) => compares(key, compare, with),
+            Filter::MultiRowRange(ranges) => ranges.iter().any(|range| range.contains(key)),
+            Filter::FuzzyRow(templates) => templates.iter().any(|template| {
+                template.iter().enumerate().all(|(at, fixed)| fixed.is_none() || key.get(at) == fixed.as_ref())
+            }),
             Filter::Page(rows) => self.returned < *rows,
             Filter::SingleColumnValue(test) | Filter::SingleColumnValueExclude(test) => {
                 let cells = self.all.iter().filter(|cell| is_in(cell, &test.family, &test.qualifier));
@@ -120,6 +124,14 @@ impl<'a> FilterModel<'a> {
             Filter::FirstKeyOnly => is_new && column == 0,
             Filter::ColumnCountGet(limit) => column < *limit,
             Filter::ColumnPagination { limit, offset } => is_new && (*offset..offset + limit).contains(&column),
+            Filter::ColumnPaginationFrom { limit, qualifier } => {
+                let counted = shown.iter().skip_while(|cell| cell.qualifier < qualifier).count() as u64;
+                is_new && (1..=*limit).contains(&counted)
+            }
+            Filter::FirstKeyValueMatchingQualifiers(qualifiers) => {
+                let first = shown.iter().position(|cell| qualifiers.contains(&cell.qualifier));
+                first.is_none_or(|first| is_new && first as u64 == column)
+            }
             Filter::ColumnPrefix(prefix) => cell.qualifier.starts_with(prefix),
             Filter::MultipleColumnPrefix(prefixes) => prefixes.iter().any(|prefix| cell.qualifier.starts_with(prefix)),
             Filter::ColumnRange(low, high) => (low.clone(), high.clone()).contains(&cell.qualifier),

@@ -3,7 +3,7 @@
 use terrace_client::{Filter, Result};
 use terrace_common::text;
 
-const REGEX: &[u8] = b"regexstring:";
+const REGEX_KINDS: [&[u8]; 2] = [b"regexstring:", b"regexstringnocase:"];
 
 pub(super) fn parse(given: &[u8]) -> Result<Filter> {
     Filter::parse(unescape(given))
@@ -26,7 +26,8 @@ fn unescape(given: &[u8]) -> Vec<u8> {
             ([b'\'', b'\'', ..], _) if quoted => (2, None),
             ([b'\'', ..], _) => {
                 (quoted, classes) = (!quoted, 0);
-                regex = quoted && after.get(..REGEX.len()).is_some_and(|start| start.eq_ignore_ascii_case(REGEX));
+                let begins_with = |kind: &[u8]| after.get(..kind.len()).is_some_and(|it| it.eq_ignore_ascii_case(kind));
+                regex = quoted && REGEX_KINDS.into_iter().any(begins_with);
                 (1, None)
             }
             (_, Some([0x80..=0xff])) if regex && classes == 0 => (4, Some([b"(?-u:", &rest[..4], b")"].concat())),
@@ -63,5 +64,7 @@ mod tests {
         let filter = parse(br"ValueFilter(=, 'regexstring:^\d''\\\x2E\xFF[\xE9]') AND PrefixFilter('\x41')").unwrap();
         let regex = Comparator::Regex(r"^\d'\\\x2E(?-u:\xFF)[\xE9]".into());
         assert_eq!(filter, Filter::Value(Compare::Equal, regex).and(Filter::Prefix("A".into())));
+        let filter = parse(br"RowFilter(=, 'regexstringnocase:\\\x2E')").unwrap();
+        assert_eq!(filter, Filter::Row(Compare::Equal, Comparator::Regex(r"(?i)\\\x2E".into())));
     }
 }

@@ -1,129 +1,131 @@
 //! Regular expressions whose searches can pause.
 //!
-//! The `regex` crate's search cannot be interrupted, and at worst takes a step for each byte of the value and each part of
-//! the pattern. So it gets only the values for which that product is small. Longer ones go to `search.rs`, which drives
-//! the same library's automata by hand, and gives the same answers.
+//! A pattern in Rust's syntax searches the stored bytes with an automaton. One in Java's syntax searches the text that Java
+//! would decode from them: with an automaton if there is one, and otherwise by backtracking, within limits.
 
-mod nfa;
-mod search;
-#[cfg(test)]
-mod tests;
+mod charset;
+mod java;
+mod regular;
 
-use std::sync::{Arc, Mutex};
-use std::task::Poll;
-
-use regex_automata::util::syntax;
-use regex_automata::{hybrid, meta};
-use regex_syntax::hir::{Hir, HirKind};
+use std::sync::Arc;
+use std::task::{Poll, ready};
 
 use crate::{Error, Result, text};
-use search::{Automata, Search};
+pub use charset::Charset;
+use charset::Decoder;
+use regular::Regular;
 
-/// Bounds the memory that a user can make a server spend on one expression. A larger expression is refused.
-const MAX_REGEX_BYTES: usize = 1 << 20;
-/// The most steps that a search may need if it is not to pause. The slowest then takes a few hundred microseconds.
-const MAX_UNPAUSED_STEPS: u64 = 1 << 15;
-/// About what one state of an NFA takes for one byte.
-const STEP_NS: u64 = 4;
-
-/// A compiled regular expression. A clone shares the automata, and has its own caches, which can grow to a few MiB.
-#[derive(Debug)]
-pub struct Pattern {
-    regex: meta::Regex,
-    /// About the most states that can be active at once.
-    width: u64,
-    /// `None` for a few literals beside a huge part that can never match. The library searches for those in linear time.
-    automata: Option<Arc<Automata>>,
-    /// The lazy DFA's states from earlier searches, unless a search is using them.
-    idle_cache: Mutex<Option<Box<hybrid::dfa::Cache>>>,
+/// The arguments of HBase's `RegexStringComparator`.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub struct JavaRegex {
+    pub pattern: String,
+    /// The bits of `java.util.regex.Pattern`.
+    pub flags: u32,
+    pub charset: Charset,
 }
 
-/// Where a paused search goes on. It is empty between searches.
+impl JavaRegex {
+    /// With HBase's defaults.
+    pub fn new(pattern: String) -> Self {
+        Self { pattern, flags: java::DOTALL, charset: Charset::Utf8 }
+    }
+}
+
+/// A compiled regular expression. A clone shares the automata, and has its own caches, which can grow to a few MiB.
+#[derive(Debug, Clone)]
+pub struct Pattern {
+    engine: Engine,
+    /// `None` if the stored bytes are searched as they are.
+    charset: Option<Charset>,
+}
+
+#[derive(Debug, Clone)]
+enum Engine {
+    Regular(Regular),
+    Backtracking(Arc<java::Program>),
+}
+
+/// Where a paused search goes on, which is nowhere between searches, and the first comparison that has failed.
 #[derive(Debug, Default)]
-pub struct Progress(Option<Box<Search>>);
+pub struct Progress {
+    decoder: Decoder,
+    regular: regular::Progress,
+    backtracking: Option<Box<java::Search>>,
+    failure: Option<Error>,
+}
+
+impl Progress {
+    /// Fails if any comparison has failed.
+    #[inline]
+    pub fn check(&self) -> Result<()> {
+        self.failure.clone().map_or(Ok(()), Err)
+    }
+
+    /// Returns false, to stand in for the comparison's answer.
+    pub(super) fn fail(&mut self, error: impl FnOnce() -> Error) -> bool {
+        self.failure.get_or_insert_with(error);
+        false
+    }
+}
 
 impl Pattern {
-    /// Accepts what `regex::bytes::RegexBuilder` accepts with these limits.
     pub(super) fn new(pattern: &str, ignores_case: bool) -> Result<Self> {
-        let refuse = |cause: &str| Error::invalid(format!("bad regular expression {}: {cause}", text::quote(pattern)));
-        let syntax = syntax::Config::new().utf8(false).case_insensitive(ignores_case).dot_matches_new_line(true);
-        let hir = syntax::parse_with(pattern, &syntax).map_err(|error| {
-            // The library's message quotes the pattern over several lines, and gives the cause in the last line.
-            refuse(error.to_string().lines().last().unwrap_or_default().trim_start_matches("error: "))
-        })?;
-        let config = meta::Config::new()
-            .utf8_empty(false)
-            .nfa_size_limit(Some(MAX_REGEX_BYTES))
-            .hybrid_cache_capacity(MAX_REGEX_BYTES);
-        let regex =
-            meta::Builder::new().configure(config).build_from_hir(&hir).map_err(|error| match error.size_limit() {
-                Some(limit) => refuse(&format!("Compiled regex exceeds size limit of {limit} bytes.")),
-                None => refuse(&error.to_string()),
-            })?;
-        let width = width(&hir);
-        Ok(Self { regex, width, automata: Automata::new(&hir, width).map(Arc::new), idle_cache: Mutex::default() })
+        let regular = Regular::new(pattern, ignores_case).map_err(|cause| refuse(pattern, &cause))?;
+        Ok(Self { engine: Engine::Regular(regular), charset: None })
+    }
+
+    /// The Thrift gateway's first release took Rust's syntax. So a pattern that is plainly written in that syntax, or that
+    /// only Rust accepts, keeps Rust's meaning.
+    pub(super) fn from_java(JavaRegex { pattern, flags, charset }: &JavaRegex) -> Result<Self> {
+        let may_be_rust = *flags == java::DOTALL && *charset == Charset::Utf8;
+        let as_rust = || may_be_rust.then(|| Self::new(pattern, false).ok()).flatten();
+        let tree = match java::parse(pattern, *flags) {
+            Ok(tree) => tree,
+            Err(cause) => return as_rust().ok_or_else(|| refuse(pattern, &cause)),
+        };
+        if let Some(rust) = tree.looks_like_rust.then(as_rust).flatten() {
+            return Ok(rust);
+        }
+        let engine = match tree.to_hir().and_then(|hir| Regular::from_hir(&hir).ok()) {
+            Some(regular) => Engine::Regular(regular),
+            None => Engine::Backtracking(Arc::new(java::Program::new(&tree).map_err(|cause| refuse(pattern, cause))?)),
+        };
+        Ok(Self { engine, charset: Some(*charset) })
     }
 
     /// The memory that clones share.
     pub fn bytes(&self) -> usize {
-        self.regex.memory_usage() + self.automata.as_ref().map_or(0, |automata| automata.bytes())
-    }
-
-    /// Searches without a pause, however long that takes.
-    pub fn is_match(&self, value: &[u8]) -> bool {
-        self.regex.is_match(value)
+        match &self.engine {
+            Engine::Regular(regular) => regular.bytes(),
+            Engine::Backtracking(program) => program.bytes(),
+        }
     }
 
     /// Searches, and passes `spend` estimates of the nanoseconds of work done. If that returns true, the search may return
-    /// `Pending`, and must then be polled again with the same value and `progress`. Every poll advances.
+    /// `Pending`, and must then be polled again with the same value and `progress`. Every poll advances. A failure is left
+    /// in `progress`.
     pub fn poll_match(&self, value: &[u8], progress: &mut Progress, spend: fn(u64) -> bool) -> Poll<bool> {
-        let steps = self.width.saturating_mul(value.len() as u64 + 1);
-        match &self.automata {
-            Some(automata) if steps > MAX_UNPAUSED_STEPS => self.poll_long(automata, value, progress, spend),
-            _ => {
-                let found = self.regex.is_match(value);
-                spend(steps.saturating_mul(STEP_NS));
-                Poll::Ready(found)
+        if progress.failure.is_some() {
+            return Poll::Ready(false);
+        }
+        let text = match self.charset {
+            Some(charset) => ready!(progress.decoder.poll(charset, value, spend)),
+            None => value,
+        };
+        let found = match &self.engine {
+            Engine::Regular(regular) => Ok(ready!(regular.poll_match(text, &mut progress.regular, spend))),
+            Engine::Backtracking(program) => {
+                let search = progress.backtracking.get_or_insert_with(|| Box::new(java::Search::new(program, text)));
+                let found = ready!(search.poll(program, text, spend));
+                progress.backtracking = None;
+                found
             }
-        }
-    }
-
-    fn poll_long(
-        &self,
-        automata: &Automata,
-        value: &[u8],
-        progress: &mut Progress,
-        spend: fn(u64) -> bool,
-    ) -> Poll<bool> {
-        let idle_cache = || self.idle_cache.lock().expect("nothing panics under this lock");
-        let mut search =
-            progress.0.take().unwrap_or_else(|| Box::new(Search::new(automata, value, idle_cache().take())));
-        let found = search.poll(automata, value, spend);
-        match found {
-            Poll::Ready(_) => *idle_cache() = search.into_cache(),
-            Poll::Pending => progress.0 = Some(search),
-        }
-        found
+        };
+        progress.decoder = Decoder::default();
+        Poll::Ready(found.unwrap_or_else(|error| progress.fail(|| error)))
     }
 }
 
-impl Clone for Pattern {
-    fn clone(&self) -> Self {
-        Self { regex: self.regex.clone(), automata: self.automata.clone(), idle_cache: Mutex::default(), ..*self }
-    }
-}
-
-/// Counts the parts of a pattern with its repetitions written out. A class counts once, since only one of its many states
-/// is active at a time. The parser limits the depth.
-fn width(hir: &Hir) -> u64 {
-    match hir.kind() {
-        HirKind::Empty | HirKind::Class(_) | HirKind::Look(_) => 1,
-        HirKind::Literal(literal) => literal.0.len() as u64,
-        HirKind::Capture(capture) => width(&capture.sub).saturating_add(2),
-        HirKind::Repetition(repetition) => {
-            let copies = repetition.max.unwrap_or(repetition.min).max(1);
-            width(&repetition.sub).saturating_add(1).saturating_mul(copies.into())
-        }
-        HirKind::Concat(parts) | HirKind::Alternation(parts) => parts.iter().map(width).fold(0, u64::saturating_add),
-    }
+fn refuse(pattern: &str, cause: &str) -> Error {
+    Error::invalid(format!("bad regular expression {}: {cause}", text::quote(pattern)))
 }

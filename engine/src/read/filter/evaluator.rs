@@ -7,8 +7,10 @@ use std::task::{Poll, ready};
 
 use bytes::Bytes;
 use terrace_common::filter::Progress;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, KeyRange, Result};
 use terrace_env::cpu;
+use terrace_env::random::random_id;
+use xxhash_rust::xxh3::xxh3_64_with_seed;
 
 use super::program::{ColumnRef, FilterProgram, Keep, Node};
 use crate::fragment::CellVersion;
@@ -48,7 +50,8 @@ pub(crate) enum Need {
 struct NodeState {
     /// Whether the node passes the current row as a whole, once that is known.
     admits: Option<bool>,
-    /// For `Count`, the columns seen in this row. For `While`, 1 once it has stopped.
+    /// For `Count`, the columns seen in this row. For `UntilQualifier` and `While`, 1 once they have stopped. For
+    /// `RandomRows`, the seed of its draws, so that a row which spans two pages gets the same draw in both.
     count: u64,
     /// For `Count`, the serial of the column that it counted last.
     counted_column: u64,
@@ -69,7 +72,7 @@ pub(crate) struct FilterEvaluator<'a> {
     column_serial: u64,
     /// Whether the test of a cell has paused.
     is_in_cell: bool,
-    /// The search of the pattern that has paused, if one has.
+    /// The search of the pattern that has paused, if one has, and the first comparison that has failed.
     search: Progress,
 }
 
@@ -124,6 +127,11 @@ impl FilterEvaluator<'_> {
         }
     }
 
+    /// Fails if a comparison has failed. What the filter has passed or dropped since then means nothing.
+    pub fn check(&self) -> Result<()> {
+        self.search.check()
+    }
+
     pub fn can_stop(&self) -> bool {
         self.program.can_stop
     }
@@ -131,7 +139,7 @@ impl FilterEvaluator<'_> {
     pub fn start_row(&mut self, resumed: bool) {
         for (slot, node) in self.states.iter_mut().zip(&self.program.nodes) {
             slot.admits = None;
-            if !resumed && matches!(node, Node::Count { .. }) {
+            if !resumed && node.counts_cells() {
                 slot.count = 0;
             }
         }
@@ -155,6 +163,7 @@ impl FilterEvaluator<'_> {
         match &self.program.nodes[node] {
             _ if in_row && slot.admits != Some(true) => true,
             Node::Count { columns, .. } => in_row && slot.count >= columns.end,
+            Node::UntilQualifier(_) => in_row && slot.count > 0,
             Node::Page(rows) => self.rows >= *rows,
             Node::While => slot.count > 0,
             Node::Skip { .. } => self.is_exhausted(node - 1, in_row),
@@ -180,6 +189,18 @@ impl FilterEvaluator<'_> {
                     self.states[node].admits = Some(admits);
                 }
                 return self.states[node].admits.filter(|_| !cpu::is_spent()).ok_or(Need::Checkpoint);
+            }
+            Node::Rows(ranges) => contains(ranges, key),
+            Node::FuzzyRows(templates) => templates.iter().any(|template| {
+                cpu::spend(template.cost_ns());
+                template.fits(key)
+            }),
+            Node::RandomRows(per_billion) => {
+                let seed = &mut self.states[node].count;
+                if *seed == 0 {
+                    *seed = random_id();
+                }
+                xxh3_64_with_seed(key, *seed) % 1_000_000_000 < u64::from(*per_billion)
             }
             Node::Page(rows) => self.rows < *rows,
             Node::Single { column, .. } | Node::Dependent { column, .. } => {
@@ -236,7 +257,7 @@ impl FilterEvaluator<'_> {
     /// restores.
     pub fn start_trial(&mut self, node: usize) -> Vec<(usize, u64)> {
         let Node::Skip { first } = self.program.nodes[node] else { unreachable!("only this node asks for a trial") };
-        let counting = (first..node).filter(|&inner| matches!(self.program.nodes[inner], Node::Count { .. }));
+        let counting = (first..node).filter(|&inner| self.program.nodes[inner].counts_cells());
         counting.map(|inner| (inner, std::mem::take(&mut self.states[inner].count))).collect()
     }
 
@@ -269,18 +290,21 @@ impl FilterEvaluator<'_> {
         let passes = match &self.program.nodes[node] {
             _ if slot.admits != Some(true) => false,
             Node::Strip(keep) => return Poll::Ready(Some(*keep)),
-            Node::Count { columns, one_version } => {
+            Node::Count { from, .. } if slot.count == 0 && !from.is_empty() && cell.qualifier < &from[..] => false,
+            Node::Count { columns, one_version, .. } => {
                 let is_new = std::mem::replace(&mut slot.counted_column, self.column_serial) != self.column_serial;
                 slot.count = slot.count.saturating_add(is_new.into());
                 (is_new || !one_version) && columns.contains(&slot.count.wrapping_sub(1))
             }
-            Node::Page(_) | Node::Row(_) => true,
+            Node::UntilQualifier(_) if slot.count > 0 => false,
+            Node::UntilQualifier(qualifiers) => {
+                slot.count = qualifiers.binary_search_by(|known| known[..].cmp(cell.qualifier)).is_ok().into();
+                true
+            }
+            Node::Page(_) | Node::Row(_) | Node::Rows(_) | Node::FuzzyRows(_) | Node::RandomRows(_) => true,
             Node::Families(passed) => passed[cell.family],
             Node::Qualifier(matcher) => ready!(matcher.poll_matches(cell.qualifier, &mut self.search, cpu::spend)),
-            Node::Qualifiers(ranges) => {
-                let next = ranges.partition_point(|range| !range.ends_after(cell.qualifier));
-                ranges.get(next).is_some_and(|range| range.contains(cell.qualifier))
-            }
+            Node::Qualifiers(ranges) => contains(ranges, cell.qualifier),
             Node::Timestamps(timestamps) => timestamps.binary_search(timestamp).is_ok(),
             Node::Value(column, matcher) => {
                 column.as_ref().is_none_or(|column| cell.is_in(column))
@@ -319,4 +343,9 @@ impl FilterEvaluator<'_> {
         }
         Poll::Ready(keep)
     }
+}
+
+/// `ranges` are sorted, without overlap.
+fn contains(ranges: &[KeyRange], key: &[u8]) -> bool {
+    ranges.get(ranges.partition_point(|range| !range.ends_after(key))).is_some_and(|range| range.contains(key))
 }

@@ -4,6 +4,7 @@
 //! skip the others. A [`FilterEvaluator`] runs the program: first on each row as a whole, and then on the row's cells.
 
 mod evaluator;
+mod fuzzy;
 mod patterns;
 mod program;
 mod seek;

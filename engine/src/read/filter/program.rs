@@ -6,6 +6,7 @@ use bytes::Bytes;
 use terrace_common::filter::Matcher;
 use terrace_common::{ColumnTest, Comparator, Compare, Filter, KeyRange, Result, Schema};
 
+use super::fuzzy::Template;
 use super::patterns::CompiledPatterns;
 
 /// A filter's nodes, each after its children. The root is last.
@@ -14,6 +15,7 @@ pub(crate) struct FilterProgram {
     pub(super) nodes: Vec<Node>,
     /// Whether there is a `While`, which can end the scan. Its state depends on every row and cell that it is shown.
     pub(super) can_stop: bool,
+    pub(super) has_fuzzy_rows: bool,
 }
 
 /// A family's position in the schema, and a qualifier.
@@ -32,13 +34,22 @@ pub(crate) enum Keep {
 pub(super) enum Node {
     /// Passes every cell, without its value.
     Strip(Keep),
-    /// Passes the columns of each row whose ordinals lie in the range.
+    /// Passes the columns of each row whose ordinals lie in the range. Counting begins at the first qualifier that is not
+    /// below `from`.
     Count {
+        from: Bytes,
         columns: std::ops::Range<u64>,
         one_version: bool,
     },
+    /// Passes each row's cells until it has passed one with any of these qualifiers, which are sorted.
+    UntilQualifier(Vec<Bytes>),
     Page(u64),
     Row(Matcher),
+    /// Sorted, without overlap.
+    Rows(Vec<KeyRange>),
+    FuzzyRows(Vec<Template>),
+    /// Passes this many rows in a billion.
+    RandomRows(u32),
     /// Whether each family passes, by its position in the schema.
     Families(Vec<bool>),
     Qualifier(Matcher),
@@ -72,9 +83,16 @@ pub(super) enum Node {
     Or(Vec<usize>),
 }
 
+impl Node {
+    /// Whether what the node passes depends on the cells of the row that it has been shown before.
+    pub fn counts_cells(&self) -> bool {
+        matches!(self, Self::Count { .. } | Self::UntilQualifier(_))
+    }
+}
+
 impl FilterProgram {
     pub fn new(filter: &Filter, schema: &Schema, reverse: bool, patterns: &CompiledPatterns) -> Result<Self> {
-        let mut program = Self { nodes: Vec::new(), can_stop: false };
+        let mut program = Self { nodes: Vec::new(), can_stop: false, has_fuzzy_rows: false };
         program.compile(filter, schema, reverse, patterns)?;
         Ok(program)
     }
@@ -113,11 +131,20 @@ impl FilterProgram {
         };
         let node = match filter {
             Filter::KeyOnly { length_as_value } => Node::Strip(if *length_as_value { Keep::Length } else { Keep::Key }),
-            Filter::FirstKeyOnly => Node::Count { columns: 0..1, one_version: true },
-            Filter::ColumnCountGet(limit) => Node::Count { columns: 0..*limit, one_version: false },
+            Filter::FirstKeyOnly => Node::Count { from: Bytes::new(), columns: 0..1, one_version: true },
+            Filter::ColumnCountGet(limit) => Node::Count { from: Bytes::new(), columns: 0..*limit, one_version: false },
             Filter::ColumnPagination { limit, offset } => {
-                Node::Count { columns: *offset..offset.saturating_add(*limit), one_version: true }
+                Node::Count { from: Bytes::new(), columns: *offset..offset.saturating_add(*limit), one_version: true }
             }
+            Filter::ColumnPaginationFrom { limit, qualifier } => {
+                Node::Count { from: qualifier.clone(), columns: 0..*limit, one_version: true }
+            }
+            Filter::FirstKeyValueMatchingQualifiers(qualifiers) => Node::UntilQualifier(sorted(qualifiers)),
+            Filter::MultiRowRange(ranges) => Node::Rows(KeyRange::union(ranges.clone())),
+            Filter::FuzzyRow(templates) => {
+                Node::FuzzyRows(templates.iter().map(|bytes| Template::new(bytes)).collect())
+            }
+            Filter::RandomRow { per_billion } => Node::RandomRows(*per_billion),
             Filter::Page(rows) => Node::Page(*rows),
             Filter::Prefix(prefix) => Node::Row(Matcher::Prefix(Compare::Equal, prefix.clone())),
             Filter::InclusiveStop(key) => Node::Row(Matcher::Whole(
@@ -129,7 +156,8 @@ impl FilterProgram {
                 Node::Families(match (matcher(*compare, with)?, patterns.family_matches(with)) {
                     (Matcher::Pattern(wanted, _), Some(found)) => found.iter().map(|found| *found == wanted).collect(),
                     (matcher, _) => {
-                        schema.families.iter().map(|(_, family)| matcher.matches(family.name.as_bytes())).collect()
+                        let names = schema.families.iter().map(|(_, family)| family.name.as_bytes());
+                        names.map(|name| matcher.matches(name)).collect::<Result<_>>()?
                     }
                 })
             }
@@ -147,11 +175,7 @@ impl FilterProgram {
                 let low = side(low, Compare::GreaterOrEqual, Compare::Greater);
                 Node::Qualifiers(KeyRange::intersect_all(&low, &side(high, Compare::LessOrEqual, Compare::Less)))
             }
-            Filter::Timestamps(timestamps) => {
-                let mut sorted = timestamps.clone();
-                sorted.sort_unstable();
-                Node::Timestamps(sorted)
-            }
+            Filter::Timestamps(timestamps) => Node::Timestamps(sorted(timestamps)),
             Filter::Value(compare, with) => Node::Value(None, matcher(*compare, with)?),
             Filter::ColumnValue { family, qualifier, compare, comparator } => {
                 Node::Value(Some(column(family, qualifier)?), matcher(*compare, comparator)?)
@@ -169,9 +193,16 @@ impl FilterProgram {
             _ => return Err(terrace_common::Error::invalid("this server does not know one of the filters")),
         };
         self.can_stop |= matches!(node, Node::While);
+        self.has_fuzzy_rows |= matches!(node, Node::FuzzyRows(_));
         self.nodes.push(node);
         Ok(self.root())
     }
+}
+
+fn sorted<T: Ord + Clone>(items: &[T]) -> Vec<T> {
+    let mut items = items.to_vec();
+    items.sort_unstable();
+    items
 }
 
 /// The keys that may match.
@@ -179,7 +210,7 @@ pub(super) fn matching_ranges(matcher: &Matcher) -> Vec<KeyRange> {
     let (compare, equal) = match matcher {
         Matcher::Whole(compare, key) => (compare, KeyRange::only(key)),
         Matcher::Prefix(compare, prefix) => (compare, KeyRange::prefix(prefix)),
-        Matcher::Pattern(..) => return vec![KeyRange::all()],
+        _ => return vec![KeyRange::all()],
     };
     let less = (!equal.start.is_empty()).then(|| KeyRange { start: Bytes::new(), end: equal.start.clone() });
     let greater = (!equal.end.is_empty()).then(|| KeyRange { start: equal.end.clone(), end: Bytes::new() });

@@ -12,7 +12,7 @@ fn reference(pattern: &str, ignores_case: bool) -> Result<regex::bytes::Regex, r
 }
 
 /// Searches by hand whatever the length, with a pause after every step. Returns the answer and the number of pauses.
-fn search(pattern: &Pattern, value: &[u8]) -> (bool, usize) {
+fn search(pattern: &Regular, value: &[u8]) -> (bool, usize) {
     let (automata, mut progress) = (pattern.automata.as_ref().unwrap(), Progress::default());
     let answer = |pauses| match pattern.poll_long(automata, value, &mut progress, |_| true) {
         Poll::Ready(found) => Some((found, pauses)),
@@ -21,7 +21,7 @@ fn search(pattern: &Pattern, value: &[u8]) -> (bool, usize) {
     (0..).find_map(answer).unwrap()
 }
 
-fn simulate(pattern: &Pattern, value: &[u8]) -> bool {
+fn simulate(pattern: &Regular, value: &[u8]) -> bool {
     let nfa = pattern.automata.as_ref().unwrap().nfa();
     let (mut simulation, mut at) = (nfa::Simulation::new(nfa), 0);
     loop {
@@ -86,7 +86,7 @@ fn a_search_that_pauses_agrees_with_the_regex_crate() {
     let (random, mut answers) = (&mut SmallRng::seed_from_u64(seed), [0; 2]);
     for _ in 0..400 {
         let (text, ignores_case) = (random_pattern(random, 3), random.random_ratio(1, 4));
-        let (pattern, expected) = match (Pattern::new(&text, ignores_case), reference(&text, ignores_case)) {
+        let (pattern, expected) = match (Regular::new(&text, ignores_case), reference(&text, ignores_case)) {
             (Ok(pattern), Ok(expected)) => (pattern, expected),
             (Err(_), Err(_)) => continue,
             _ => panic!("only one accepts {text:?}"),
@@ -106,14 +106,14 @@ fn a_search_that_pauses_agrees_with_the_regex_crate() {
 fn a_costly_search_pauses_throughout_and_a_cheap_one_takes_long_steps() {
     let random = &mut SmallRng::seed_from_u64(0);
     let mut value = Vec::from_iter((0..60_000).map(|_| *b"ab".choose(random).unwrap()));
-    let costly = Pattern::new("a[ab]{40}[^ab]", false).unwrap();
+    let costly = Regular::new("a[ab]{40}[^ab]", false).unwrap();
     assert!(matches!(search(&costly, &value), (false, 60_000..)), "the DFA gives up");
     value.extend([b'a'; 41].into_iter().chain(*b"c"));
     assert!(search(&costly, &value).0);
     assert!(costly.poll_match(&value, &mut Progress::default(), |_| true).is_pending());
 
     for cheap in ["needle", "(?i)needle", r"[a-z]+@example", "[0-9]{3}", "^b*x", "[ab]{3}x$"] {
-        assert!(matches!(search(&Pattern::new(cheap, false).unwrap(), &value), (false, ..30)), "{cheap}");
+        assert!(matches!(search(&Regular::new(cheap, false).unwrap(), &value), (false, ..30)), "{cheap}");
     }
 }
 
@@ -122,6 +122,6 @@ fn the_limit_on_size_is_that_of_the_regex_crate() {
     let words = Vec::from_iter((0..4000u32).map(|word| format!("{:015x}", u64::from(word).pow(5)))).join("|");
     for (text, is_accepted) in [("a{9000}", true), ("a{90000}", false), (&words, true)] {
         assert_eq!(reference(text, false).is_ok(), is_accepted);
-        assert_eq!(Pattern::new(text, false).is_ok_and(|pattern| pattern.automata.is_some()), is_accepted);
+        assert_eq!(Regular::new(text, false).is_ok_and(|pattern| pattern.automata.is_some()), is_accepted);
     }
 }
