@@ -51,6 +51,11 @@ CASES = {
     "DependentColumnFilter('f', 'city', true)": "ann:note bob:age",
     "DependentColumnFilter('f', 'city', false, =, 'binary:Rome')": BOB,
     "ColumnValueFilter('f', 'age', >, 'binary:25')": "ann:age cy:age",
+    "RowFilter(=, 'regexstringnocase:^BO')": f"{BOB} {BOX}",
+    "RowFilter(=, 'regexstring:^(?!bo)')": f"{ANN} {CY}",
+    "FuzzyRowFilter('?o', '10')": f"{BOB} {BOX}",
+    "MultiRowRangeFilter('a', 'b', 'box', '')": f"{ANN} {BOX} {CY}",
+    "ColumnPaginationFilter(1, 'b')": "ann:city bob:city box:colour",
     "SKIP QualifierFilter(!=, 'binary:city')": f"{BOX} {CY}",
     "WHILE RowFilter(!=, 'binary:box')": f"{ANN} {BOB}",
     "PrefixFilter('c') OR PrefixFilter('b') AND ColumnPrefixFilter('c')": f"bob:city {BOX} {CY}",
@@ -95,6 +100,21 @@ def test_filters_follow_a_reverse_scan(table):
 
 def test_a_filter_may_hold_any_bytes(table):
     assert passed(table, b"RowFilter(<, 'binary:b\x00\xff')") == ANN
+
+
+def test_regular_expressions_have_the_meaning_of_java(connection, name):
+    connection.create_table(name, {"f": {}})
+    table, hashed, accented = connection.table(name), b"0123456789abcdef" * 2 + b"_7", "é_u".encode()
+    for key in [b"\x80\x81_u", b"line\n", hashed, accented]:
+        table.put(key, {b"f:q": b"1"})
+    for pattern, keys in [
+        ("^.*_u$", [b"\x80\x81_u", accented]),
+        (r"^\w{32}_", [hashed]),
+        (r"^\w+$", [hashed, b"line\n"]),
+        (r"\Q_\E(?<=f_)\p{Digit}", [hashed]),
+        (r"(?-u)^\x80", [b"\x80\x81_u"]),
+    ]:
+        assert [key for key, _ in table.scan(filter=f"RowFilter(=, 'regexstring:{pattern}')")] == keys, pattern
 
 
 def test_a_bad_filter_is_refused_with_its_place(table):

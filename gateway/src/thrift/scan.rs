@@ -5,7 +5,7 @@
 
 use parking_lot::Mutex;
 use terrace_budget::{Account, RequestMemory, Reservation, Stage};
-use terrace_client::{Cursor, Error, ErrorKind, Filter, Page, Result, Scan, Table};
+use terrace_client::{Client, Cursor, Error, ErrorKind, Page, Result, Scan, Table};
 use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 
@@ -13,6 +13,7 @@ use super::args::{self, Args};
 use super::codec::Value;
 use super::read::require_whole;
 use super::results::RowList;
+use crate::hbase::filter_language::FilterParser;
 use crate::hbase::names;
 use crate::hbase::registry::Registry;
 use crate::memory::CallMemory;
@@ -39,7 +40,7 @@ impl From<Scan> for Request {
 
 impl Request {
     /// `caching` and `cacheBlocks` change no result, and are left to the client and the servers to decide.
-    pub fn from_tscan(mut fields: Args) -> Result<Self> {
+    pub async fn from_tscan(mut fields: Args, filters: &FilterParser, client: &Client) -> Result<Self> {
         let before = fields.optional(3, "the timestamp")?.map_or(Ok(None), names::timestamp)?;
         let mut scan = Scan::new()
             .ascending()
@@ -48,8 +49,7 @@ impl Request {
             .select(args::select(fields.list(4, "the list of columns")?, before)?);
         let filter = fields.bytes(6, "the filter")?;
         if !filter.trim_ascii().is_empty() {
-            // Compiling a pattern can take long. The region server does it, within its CPU budget.
-            scan = scan.filter(Filter::parse_uncompiled(filter)?);
+            scan = scan.filter(filters.parse(client, &filter).await?);
         }
         if fields.flag(9, "reversed")? {
             scan = scan.reverse();

@@ -1,7 +1,10 @@
 //! The calls that list tables and their descriptors.
 
+use std::task::Poll;
+
 use prost::Message;
-use terrace_client::{Client, Comparator, Compare, ErrorKind};
+use terrace_client::{Client, Comparator, ErrorKind};
+use terrace_common::filter::{JavaRegex, Pattern, Progress};
 
 use super::{descriptors, namespaces};
 use crate::hbase::names::split_table_name;
@@ -45,9 +48,25 @@ async fn matching(client: &Client, namespace: Option<String>, regex: Option<Stri
         namespaces::require(client, &namespace).await?;
         names.retain(|name| split_table_name(name).0 == namespace);
     }
-    if let Some(regex) = regex {
-        let matcher = Comparator::Regex(format!(r"\A(?:{regex})\z")).matcher(Compare::Equal)?;
-        names.retain(|name| matcher.matches(name.as_bytes()) || matcher.matches(full_name(name).as_bytes()));
+    let Some(regex) = regex else { return Ok(names) };
+    let pattern = Comparator::JavaRegex(JavaRegex::new(format!(r"\A(?:{regex})\z"))).compile()?;
+    let mut matched = Vec::new();
+    for name in names {
+        if finds(&pattern, &name).await? || finds(&pattern, &full_name(&name)).await? {
+            matched.push(name);
+        }
     }
-    Ok(names)
+    Ok(matched)
+}
+
+/// Lets other calls run whenever a long search can pause.
+async fn finds(pattern: &Pattern, name: &str) -> Result<bool, Exception> {
+    let mut progress = Progress::default();
+    loop {
+        if let Poll::Ready(found) = pattern.poll_match(name.as_bytes(), &mut progress, |_| true) {
+            progress.check()?;
+            return Ok(found);
+        }
+        tokio::task::yield_now().await;
+    }
 }
