@@ -5,6 +5,7 @@
 mod bench;
 mod diagnosis;
 mod files;
+mod hbase_snapshot;
 mod notes;
 mod rows;
 mod shell;

@@ -90,7 +90,7 @@ public final class Snapshots {
         admin.deleteTable(table);
 
         TableName mob = TableName.valueOf("mob");
-        admin.createTable(TableDescriptorBuilder.newBuilder(mob)
+        admin.createTable(TableDescriptorBuilder.newBuilder(mob).setValue("hbase.table.sanity.checks", "false")
                 .setColumnFamily(family("none").setMobEnabled(true).setMobThreshold(1).build()).build());
         write(mob, 100, "none");
         snapshot(mob, "mob");
@@ -99,6 +99,7 @@ public final class Snapshots {
     private static TableDescriptor descriptor(TableName name) {
         // Without compactions, references and hidden cells stay. Tiny index blocks give the index several levels.
         TableDescriptorBuilder table = TableDescriptorBuilder.newBuilder(name).setCompactionEnabled(false)
+                .setValue("hbase.table.sanity.checks", "false")
                 .setValue("hfile.index.block.max.size", "128").setValue("hfile.index.block.min.entries", "2");
         ColumnFamilyDescriptorBuilder[] families = {
             family("none").setKeepDeletedCells(KeepDeletedCells.TRUE),

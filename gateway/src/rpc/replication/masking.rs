@@ -90,7 +90,7 @@ impl RecentDeletes {
         let is_covered = |kind| {
             let marker = self.markers.get(&Target::new(edit, kind));
             marker.is_some_and(|&(timestamp, written_ms)| {
-                timestamp >= edit.timestamp && written_ms.abs_diff(edit.written_ms) <= MARKER_LIFE_MS
+                timestamp >= edit.timestamp && edit.written_ms.saturating_sub(written_ms) <= MARKER_LIFE_MS
             })
         };
         if edit.kind == Put {
