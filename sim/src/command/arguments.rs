@@ -46,7 +46,7 @@ pub(super) struct Arguments {
     /// Injects only the faults with these numbers, or none if no number follows.
     #[arg(long, value_name = "FAULTS", value_delimiter = ',', num_args = 0..=1, requires = "seed")]
     only: Option<Vec<usize>>,
-    /// Prints the whole trace.
+    /// Prints the whole trace, and with RUST_BACKTRACE=1 the stack of a panic.
     #[arg(long, requires = "seed")]
     pub trace: bool,
     /// Runs each seed twice, and fails if the runs differ.

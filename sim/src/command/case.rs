@@ -43,6 +43,9 @@ impl Case {
     pub fn run_in_child(&self) -> io::Result<Report> {
         let mut command = Command::new(std::env::current_exe()?);
         command.arg("--child").args(self.arguments()).stdin(Stdio::null()).stderr(Stdio::inherit());
+        if !self.wants_trace {
+            command.env("RUST_BACKTRACE", "0");
+        }
         let output = command.output().map_err(|error| io::Error::other(format!("cannot start a run: {error}")))?;
         let mut report = None;
         for line in String::from_utf8_lossy(&output.stdout).lines() {

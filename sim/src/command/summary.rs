@@ -96,7 +96,8 @@ impl fmt::Display for Summary {
         if self.lacks_coverage() {
             writeln!(f, "FAILED, since a long run has never reached: {}", missing.join(", "))?;
         } else if !missing.is_empty() && self.seeds > 1 {
-            writeln!(f, "Never reached: {}", missing.join(", "))?;
+            writeln!(f, "Never reached:")?;
+            missing.iter().try_for_each(|name| writeln!(f, "{:>12}  {name}", 0))?;
         }
         self.failures.iter().try_for_each(|(kind, seeds)| writeln!(f, "FAILED as {kind}: seeds {seeds:?}"))?;
         writeln!(f, "{}", self.totals())

@@ -1,16 +1,16 @@
-//! The kinds of fault, and the log of those that have taken effect.
+//! The kinds of fault, and the log of those that a run has injected.
 
-use std::collections::BTreeMap;
 use std::time::Duration;
 
 use parking_lot::Mutex;
-use terrace_env::sim::now;
+use terrace_env::sim::{Host, now};
 
 macro_rules! fault_kinds {
-    ($($(#[$doc:meta])* $name:ident,)*) => {
+    ($($name:ident,)*) => {
+        /// `docs/testing.md` describes each.
         #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
         pub enum FaultKind {
-            $($(#[$doc])* $name,)*
+            $($name,)*
         }
 
         impl FaultKind {
@@ -38,6 +38,8 @@ fault_kinds! {
     PowerLoss,
     TornWrite,
     FailedSync,
+    FailedRead,
+    FailedWrite,
     HungDisk,
     SlowDisk,
     FullDisk,
@@ -52,32 +54,58 @@ fault_kinds! {
     StoreLostReplies,
 }
 
+impl FaultKind {
+    pub const OF_THE_STORE: &[Self] =
+        &[Self::StoreOutage, Self::StoreCutOff, Self::StoreErrors, Self::StoreHangs, Self::StoreLostReplies];
+
+    /// Whether its victim loses all its replicas.
+    pub(super) fn loses_replicas(self) -> bool {
+        matches!(self, Self::WipedDisk | Self::DamagedLog | Self::StaleDirectory)
+    }
+}
+
 /// Tells checks which faults are or were in force.
 #[derive(Default)]
-pub struct FaultLog(Mutex<State>);
+pub struct FaultLog(Mutex<Vec<Entry>>);
 
-#[derive(Default)]
-struct State {
-    in_force: Vec<FaultKind>,
-    /// When a fault of each kind last ended.
-    ended: BTreeMap<FaultKind, Duration>,
+struct Entry {
+    kind: FaultKind,
+    victim: Host,
+    ended: Option<Duration>,
+}
+
+/// A fault counts as in force until this is dropped.
+pub(super) struct InForce<'a> {
+    log: &'a FaultLog,
+    index: usize,
 }
 
 impl FaultLog {
-    pub(super) fn begin(&self, kind: FaultKind) {
-        self.0.lock().in_force.push(kind);
-    }
-
-    pub(super) fn end(&self, kind: FaultKind) {
-        let mut state = self.0.lock();
-        let at = state.in_force.iter().position(|other| *other == kind).expect("the fault has begun");
-        state.in_force.remove(at);
-        state.ended.insert(kind, now());
+    pub(super) fn begin(&self, kind: FaultKind, victim: &Host) -> InForce<'_> {
+        let mut entries = self.0.lock();
+        entries.push(Entry { kind, victim: victim.clone(), ended: None });
+        InForce { log: self, index: entries.len() - 1 }
     }
 
     /// Whether a fault of one of these kinds has been in force at any moment from `since`, a reading of [`now`], on.
     pub fn any_since(&self, kinds: &[FaultKind], since: Duration) -> bool {
-        let state = self.0.lock();
-        kinds.iter().any(|kind| state.in_force.contains(kind) || state.ended.get(kind).is_some_and(|at| *at >= since))
+        self.0.lock().iter().any(|entry| entry.matches(kinds, since))
+    }
+
+    /// Like [`Self::any_since`], for the faults that were aimed at one host.
+    pub fn any_on(&self, victim: &Host, kinds: &[FaultKind], since: Duration) -> bool {
+        self.0.lock().iter().any(|entry| entry.victim == *victim && entry.matches(kinds, since))
+    }
+}
+
+impl Entry {
+    fn matches(&self, kinds: &[FaultKind], since: Duration) -> bool {
+        kinds.contains(&self.kind) && self.ended.is_none_or(|ended| ended >= since)
+    }
+}
+
+impl Drop for InForce<'_> {
+    fn drop(&mut self) {
+        self.log.0.lock()[self.index].ended = Some(now());
     }
 }
