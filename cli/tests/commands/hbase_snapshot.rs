@@ -44,7 +44,7 @@ fn a_snapshot_becomes_a_table_with_its_schema_regions_and_versions() {
     let cells = server.read("hbase/small.txt").lines().count();
     assert_eq!(server.ok(IMPORT), format!("imported 12 rows with {cells} cells from 2 regions\n"));
     assert_equal_to_hbase(&server);
-    assert_eq!(server.json("regions small").len(), 2);
+    assert_eq!(server.json("region list small").len(), 2);
 
     // A repeat must not bring back what has been deleted since, unless that is everything.
     server.ok("delete small r000");
@@ -89,7 +89,7 @@ fn a_table_that_refuses_a_bulk_load_gets_puts_and_keeps_its_own_regions() {
     let output = server.command(IMPORT).output().unwrap();
     assert!(output.status.success() && String::from_utf8(output.stderr).unwrap().contains("is written as puts"));
     assert_equal_to_hbase(&server);
-    assert_eq!(server.json("regions small").len(), 3);
+    assert_eq!(server.json("region list small").len(), 3);
 }
 
 #[test]

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use terrace_common::text::quote;
-use terrace_common::{Compression, Error, Family, Result};
+use terrace_common::{Compression, Error, Family, Placement, Result};
 
 use super::messages::{FamilySchema, value_of};
 
@@ -44,6 +44,9 @@ impl SourceFamily {
         let ttl =
             if text("TTL").is_some_and(|ttl| ttl == "-1") { FOREVER_SECONDS } else { number("TTL", FOREVER_SECONDS)? };
         settings.ttl = (ttl < FOREVER_SECONDS).then(|| Duration::from_secs(ttl.into()));
+        if is_set("IN_MEMORY") {
+            settings.placement = Placement::Fast;
+        }
         settings.validate()?;
         Ok(Self { settings, has_new_version_behavior: is_set("NEW_VERSION_BEHAVIOR"), is_mob: is_set("IS_MOB") })
     }
