@@ -6,6 +6,7 @@ use terrace_common::{RegionId, Result};
 use terrace_engine::{Engine, View};
 use terrace_proto::cluster::{RegionDescriptor, RegionState};
 use terrace_raft::Status;
+use terrace_store::FileId;
 
 use crate::RegionServer;
 use crate::replica::Peer;
@@ -56,6 +57,11 @@ impl InspectedReplica {
 
     pub fn view(&self) -> View {
         self.0.view()
+    }
+
+    /// The SSTs that its readers, jobs and bulk loads hold.
+    pub fn live_files(&self) -> Vec<FileId> {
+        self.0.machine.region.live_files().into_iter().collect()
     }
 
     /// The time as of which a read here expires cells.

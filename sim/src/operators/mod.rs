@@ -1,17 +1,58 @@
-//! Operators' calls, which reshape the cluster while faults strike.
+//! Operators' calls, which reshape the cluster while faults strike, and the runbooks for what faults alone never cause.
+//!
+//! | Module | Does |
+//! | --- | --- |
+//! | `regions` | Splits, merges, moves, flushes, compacts and alters every table |
+//! | `tables` | Creates, fills, snapshots, restores and drops tables of its own, and checks what each call has promised |
+//! | `copies` | Snapshots, exports and restores the workloads' tables |
+//! | `servers` | Drains, adds and removes servers, changes settings, and raises the cluster version |
+//! | `flood` | Writes far more than the memtables hold |
+//! | `recovery` | Loses most or all disks once the run is over, and follows the runbook |
+
+mod copies;
+mod flood;
+mod operator;
+mod recovery;
+mod regions;
+mod servers;
+mod tables;
 
 use std::sync::Arc;
+use std::time::Duration;
+
+use operator::Operator;
+pub use recovery::recover;
+use terrace_client::Client;
+use terrace_env::time::timeout;
+use tokio::task::JoinHandle;
 
 use crate::run::Context;
 
-pub struct Operators;
+/// An operator may be in a call that waits two minutes for a server, and then has to clean up.
+const FINISH_TIMEOUT: Duration = Duration::from_mins(6);
 
-pub async fn start(_context: &Arc<Context>) -> Operators {
-    Operators
+pub struct Operators(Vec<(&'static str, JoinHandle<()>)>);
+
+pub async fn start(context: &Arc<Context>) -> Operators {
+    let process = context.client_process("operator");
+    let client = process.spawn(Client::connect(context.cluster.addresses())).await.unwrap().unwrap();
+    let operator = |name| Operator::new(context, &client, name);
+    Operators(vec![
+        // Two, so that their calls race.
+        ("regions", process.spawn(regions::run(operator("regions")))),
+        ("more regions", process.spawn(regions::run(operator("more regions")))),
+        ("tables", process.spawn(tables::run(operator("tables")))),
+        ("copies", process.spawn(copies::run(operator("copies")))),
+        ("flood", process.spawn(flood::run(operator("flood")))),
+        ("servers", process.spawn(servers::run(operator("servers")))),
+    ])
 }
 
 impl Operators {
-    pub async fn finish(self) {}
+    /// Waits until each operator has checked its results and has cleaned up. The run must have been stopped.
+    pub async fn finish(self) {
+        for (name, task) in self.0 {
+            assert!(timeout(FINISH_TIMEOUT, task).await.is_ok(), "the operator of {name} does not finish");
+        }
+    }
 }
-
-pub async fn recover(_context: &Arc<Context>) {}

@@ -47,6 +47,7 @@ pub(crate) async fn run(selection: Arc<Selection>) -> Tally {
     let passes = schedule::draw(&plan);
     let cluster = startup::start_cluster(&plan).await;
     let context = Arc::new(Context::new(plan, cluster));
+    checks::start(&context);
     let nemesis = Nemesis::start(&context, selection);
     let workloads = workloads::start(&context).await;
     let operators = operators::start(&context).await;
