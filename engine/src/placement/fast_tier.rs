@@ -143,7 +143,7 @@ impl FastTier {
 
     /// Returns a guard if a new copy of this size fits. No other copy can take the space while the guard lives.
     fn claim_room(&self, size: u64) -> Option<MutexGuard<'_, ()>> {
-        Some(self.capacity_lock.lock()).filter(|_| self.has_room(size))
+        Some(terrace_env::thread::lock(&self.capacity_lock)).filter(|_| self.has_room(size))
     }
 
     fn has_room(&self, size: u64) -> bool {
