@@ -163,7 +163,6 @@ impl WriteRecord {
     /// Returns false if the part has been applied before.
     pub fn add_part(&mut self, part: u32, fingerprint: u32, result: Option<RememberedResult>) -> bool {
         let Err(at) = self.find(part) else {
-            terrace_env::rare_state("a region is given a mutation that it has applied already");
             return false;
         };
         self.parts.insert(at, (part, fingerprint));

@@ -38,6 +38,9 @@ pub(super) fn apply_once(
         };
         for part in write.parts {
             let is_new = record.add_part(part.part, part.fingerprint, part.result);
+            if !is_new {
+                terrace_env::rare_state("a region is given a mutation that it has applied already");
+            }
             is_previous_whole &= is_new;
             if is_new && !part.delta.is_empty() {
                 apply(&Delta(part.delta))?;

@@ -3,8 +3,7 @@
 use rand::Rng;
 use terrace_client::Restore;
 
-use super::operator::{Operator, TOO_FEW_SERVERS};
-use super::tables::BACKUP_STORE;
+use super::operator::{BACKUP_STORE, Operator, TOO_FEW_SERVERS};
 
 /// A copy doubles a table's regions for a while, so a run makes only one or two.
 const SHARE_OF_FAULTS: f64 = 0.04;
@@ -32,7 +31,7 @@ async fn copy(operator: &mut Operator, name: &str) -> Option<()> {
     if operator.random.random() {
         operator.next_turn(1.0).await;
         operator.call("export a snapshot", name, &[], client.export_snapshot(name, BACKUP_STORE)).await.done()?;
-        (kind, restore) = ("restore a backup", restore.from_store(BACKUP_STORE));
+        (kind, restore) = ("restore a backup", operator.restore_backup(name, name));
     }
     operator.next_turn(1.0).await;
     operator.call(kind, name, &[TOO_FEW_SERVERS], client.restore_snapshot(restore)).await.done()?;

@@ -4,7 +4,6 @@
 use std::time::Duration;
 
 use rand::Rng;
-use terrace_client::{Family, NewTable};
 use terrace_common::text::parse_size;
 
 use super::operator::{Operator, TOO_FEW_SERVERS};
@@ -28,7 +27,7 @@ pub(super) async fn run(mut operator: Operator) {
     if !operator.random.random_bool(SHARE_OF_SEEDS) {
         return;
     }
-    let created = operator.client.create_table(NewTable::new(TABLE).family(Family::new("f")));
+    let created = operator.client.create_table(operator.new_table(TABLE));
     if operator.call("create a table", TABLE, &[TOO_FEW_SERVERS], created).await.done().is_some() {
         while operator.next_turn(1.0).await {
             let obstacles = [FaultKind::StoreOutage, FaultKind::StoreCutOff, FaultKind::StoreHangs];

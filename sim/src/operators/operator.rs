@@ -6,7 +6,7 @@ use std::time::Duration;
 use rand::Rng;
 use rand::rngs::SmallRng;
 use rand::seq::IndexedRandom;
-use terrace_client::{Client, ErrorKind, Result};
+use terrace_client::{Client, ErrorKind, Family, NewTable, Restore, Result};
 use terrace_env::sim::{now, random_source};
 use terrace_env::time::sleep;
 
@@ -21,6 +21,9 @@ const DELAYS: [Duration; 3] = [Duration::from_millis(10), Duration::from_millis(
 /// Once faults are over, a call must succeed within this time.
 const SETTLE_TIMEOUT: Duration = Duration::from_mins(3);
 const RETRY_PAUSE: Duration = Duration::from_millis(500);
+/// Fewer would not survive the faults.
+pub(super) const USUAL_REPLICAS: u32 = 3;
+pub(super) const BACKUP_STORE: &str = "sim://backups";
 /// The servers that are up may be too few for a table.
 pub(super) const TOO_FEW_SERVERS: &str = "need as many region servers";
 
@@ -50,6 +53,19 @@ impl Operator {
     pub fn new(context: &Arc<Context>, client: &Client, name: &str) -> Self {
         let random = random_source(&format!("operator of {name}"));
         Self { context: context.clone(), client: client.with_timeout(CALL_TIMEOUT), random }
+    }
+
+    /// A table with the family `f`, and as many replicas as the faults require.
+    pub fn new_table(&self, name: &str) -> NewTable {
+        NewTable::new(name).family(Family::new("f")).replicas(self.replicas())
+    }
+
+    pub fn restore_backup(&self, backup: &str, table: &str) -> Restore {
+        Restore::new(backup, table).from_store(BACKUP_STORE).replicas(self.replicas())
+    }
+
+    fn replicas(&self) -> u32 {
+        USUAL_REPLICAS.min(self.context.plan.region_servers as u32)
     }
 
     pub fn pick<T: Clone>(&mut self, choices: &[T]) -> Option<T> {

@@ -8,13 +8,14 @@ use futures::future::join_all;
 use rand::Rng;
 use rand::rngs::SmallRng;
 use rand::seq::{IndexedRandom, SliceRandom};
-use terrace_client::{Client, ErrorKind, Family, NewTable, Result, Row, SnapshotInfo, TableInfo};
+use terrace_client::{Client, ErrorKind, Result, Row, SnapshotInfo, TableInfo};
 use terrace_env::sim::{Host, random_source};
 use terrace_env::time::sleep;
 use terrace_master::{MasterRecovery, Recovery, RecoveryOptions};
 use terrace_store::Store;
 use terrace_store::sim::StoreFault;
 
+use super::operator::Operator;
 use crate::checks::{self, all_rows, assert_same_rows, within};
 use crate::run::Context;
 use crate::{Server, trace};
@@ -67,7 +68,7 @@ pub async fn recover(context: &Arc<Context>) {
     let cut_off = if matches!(loss, Loss::Masters) && random.random() { cluster.masters() } else { Vec::new() };
     let faults =
         Vec::from_iter(cut_off.iter().map(|it| cluster.objects().begin(Some(&it.host), StoreFault::Fail, 1.0)));
-    client.create_table(NewTable::new(TABLE).family(Family::new("f")).split("m")).await.unwrap();
+    client.create_table(Operator::new(context, client, "recovery").new_table(TABLE).split("m")).await.unwrap();
     write_last_rows(client, "before").await;
     if matches!(loss, Loss::AllDisks | Loss::MostReplicas | Loss::AllReplicas) {
         for table in client.list_tables().await.unwrap() {

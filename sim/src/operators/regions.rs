@@ -3,12 +3,10 @@
 use rand::Rng;
 use terrace_client::{Alter, Compression, Placement, RegionInfo, Table, TableInfo};
 
-use super::operator::{NEEDS_VERSION_2, NO_TABLE, Operator, TOO_FEW_SERVERS};
+use super::operator::{NEEDS_VERSION_2, NO_TABLE, Operator, TOO_FEW_SERVERS, USUAL_REPLICAS};
 
 /// Each region costs every fault an election, so a table with this many is split no further.
 const MAX_REGIONS: usize = 5;
-/// Fewer would not survive the faults.
-const MIN_REPLICAS: u32 = 3;
 const NO_REGION: &str = "there is no region";
 /// The workloads change the families of these tables themselves.
 const MODEL_PREFIX: &str = "model";
@@ -121,8 +119,8 @@ async fn alter_family(operator: &mut Operator, info: &TableInfo) -> Option<()> {
 }
 
 async fn alter_replicas(operator: &mut Operator, info: &TableInfo) -> Option<()> {
-    let servers = Some(operator.context.plan.region_servers as u32).filter(|servers| *servers > MIN_REPLICAS)?;
-    let replicas = operator.random.random_range(MIN_REPLICAS..=servers);
+    let servers = Some(operator.context.plan.region_servers as u32).filter(|servers| *servers > USUAL_REPLICAS)?;
+    let replicas = operator.random.random_range(USUAL_REPLICAS..=servers);
     let subject = format!("{} to {replicas}", info.name);
     let races = [NO_TABLE, NEEDS_VERSION_2, TOO_FEW_SERVERS, "another call has"];
     let altered = operator.client.alter_table(&info.name, Alter::new().replicas(replicas));

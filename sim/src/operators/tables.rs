@@ -6,11 +6,10 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use rand::Rng;
-use terrace_client::{ErrorKind, Family, Mutation, NewTable, Quota, QuotaHolder, Restore, Result, Scan, Table};
+use terrace_client::{ErrorKind, Mutation, NewTable, Quota, QuotaHolder, Restore, Result, Scan, Table};
 
-use super::operator::{NEEDS_VERSION_2, Operator, Outcome, TOO_FEW_SERVERS};
+use super::operator::{BACKUP_STORE, NEEDS_VERSION_2, Operator, Outcome, TOO_FEW_SERVERS};
 
-pub(super) const BACKUP_STORE: &str = "sim://backups";
 const MAX_TABLES: usize = 2;
 const MAX_SNAPSHOTS: usize = 2;
 /// With four, their checkpoints share a batch.
@@ -122,7 +121,7 @@ impl Ledger {
     async fn create(&mut self) -> Option<()> {
         let name = self.free_table_name();
         let splits = (1..self.operator.random.random_range(1..=MAX_FIRST_REGIONS)).map(|at| (2 * at).to_string());
-        let table = splits.fold(NewTable::new(&name).family(Family::new("f")), NewTable::split);
+        let table = splits.fold(self.operator.new_table(&name), NewTable::split);
         let created = self.operator.client.create_table(table);
         let outcome = self.operator.call("create a table", &name, &[TOO_FEW_SERVERS], created).await;
         self.add_table(&name, Rows::default(), outcome)?;
@@ -188,7 +187,7 @@ impl Ledger {
     async fn restore(&mut self, snapshot: &str, is_backup: bool) -> Option<()> {
         let name = self.free_table_name();
         let (kind, restore, rows) = match is_backup {
-            true => ("restore a backup", Restore::new(snapshot, &name).from_store(BACKUP_STORE), &self.backups),
+            true => ("restore a backup", self.operator.restore_backup(snapshot, &name), &self.backups),
             false => ("restore a snapshot", Restore::new(snapshot, &name), &self.snapshots),
         };
         let (subject, restored) = (format!("{snapshot} as {name}"), self.operator.client.restore_snapshot(restore));
