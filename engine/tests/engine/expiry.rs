@@ -8,9 +8,9 @@ use rand::{Rng, SeedableRng};
 use terrace_common::{ClusterVersion, Family, KeyRange, Mutation, Select, SharedClusterVersion};
 use terrace_engine::{Budgets, Goal, Tuning};
 use terrace_env::sim::test_seed;
+use terrace_model::Model;
 
 use crate::costs::owner;
-use crate::model::Model;
 use crate::owner::{LARGE_BUDGETS, Owner};
 
 const FUTURE: u64 = 1 << 50;

@@ -13,10 +13,9 @@ use terrace_common::{
 use terrace_engine::Goal::{Automatic, Demote, Evict, Full, Promote, RewriteClipped};
 use terrace_engine::{Budgets, Caching, Output, PageRequest, Tuning};
 use terrace_env::sim::test_seed;
+use terrace_model::{Generator, Model};
 use terrace_store::manifest::SLOW_STACK;
 
-use crate::generate::Generator;
-use crate::model::Model;
 use crate::owner::{LARGE_BUDGETS, Owner};
 
 /// Everything that must not change an answer: the settings, and when background work and crashes happen.

@@ -11,9 +11,8 @@ use terrace_engine::{Engine, PageRequest, Tuning};
 use terrace_env::cpu;
 use terrace_env::sim::test_seed;
 use terrace_env::time::Instant;
+use terrace_model::{Generator, Model};
 
-use crate::generate::Generator;
-use crate::model::Model;
 use crate::owner::{LARGE_BUDGETS, Owner};
 
 /// Runs `read` with slices that are spent from their start, so that it pauses wherever it can.

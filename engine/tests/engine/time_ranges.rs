@@ -5,10 +5,9 @@ use rand::{Rng, SeedableRng};
 use terrace_common::{Mutation, Select};
 use terrace_engine::{Budgets, Goal, PageRequest, Tuning};
 use terrace_env::sim::test_seed;
+use terrace_model::{Generator, Model};
 
 use crate::costs::{UNCACHED, load, owner};
-use crate::generate::Generator;
-use crate::model::Model;
 use crate::owner::Owner;
 
 /// The rows that a scan returns, and the bytes that it reads from files.

@@ -8,7 +8,6 @@
 mod context;
 mod counters;
 mod coverage;
-mod history;
 mod lists;
 mod nemesis;
 mod registers;

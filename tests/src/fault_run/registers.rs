@@ -1,17 +1,16 @@
-//! Registers, in Jepsen's sense: rows that each hold one number, which many clients read and change at once.
-//!
-//! The number is in two families, and every write changes both, so a read that finds them unequal has seen half a write.
+//! The clients of [registers](terrace_model::register).
 
 use std::time::{Duration, Instant};
 
 use parking_lot::Mutex;
 use rand::Rng;
 use rand::rngs::SmallRng;
-use terrace_client::{Condition, ErrorKind, Mutation, Row, Scan, Select, Table};
+use terrace_client::{ErrorKind, Row, Scan, Table};
+use terrace_model::history::{self, Event};
+use terrace_model::register::{Call, State, columns};
 use tokio::time::sleep;
 
 use super::context::RunContext;
-use super::history::{self, Call, Event, NEVER};
 use super::report::{Report, tally};
 
 const REGISTER_COUNT: usize = 64;
@@ -35,10 +34,6 @@ fn key(register: usize) -> String {
     format!("{:02x}-register", register * 256 / REGISTER_COUNT)
 }
 
-fn columns() -> Select {
-    Select::new().column("f", "n").column("g", "n")
-}
-
 fn choose(lane: usize, busy_share: f64, random: &mut SmallRng) -> usize {
     let any = (lane * REGISTER_COUNT + random.random_range(0..REGISTER_COUNT)) / LANES;
     if random.random_bool(busy_share) { any - any % BUSY_EVERY } else { any }
@@ -54,29 +49,13 @@ fn change(last_seen: Option<i64>, random: &mut SmallRng) -> Call {
     }
 }
 
-/// The mutation for a call, and its name in the report.
-fn mutation(register: usize, call: Call) -> (&'static str, Mutation) {
-    let row = Mutation::new(key(register));
-    let put = |value: i64| row.clone().put("f", "n", value.to_be_bytes()).put("g", "n", value.to_be_bytes());
-    match call {
-        Call::Write(Some(value)) => ("put", put(value)),
-        Call::Write(None) => ("delete", row.delete_row()),
-        Call::Increment { by, .. } => ("increment", row.increment("f", "n", by).increment("g", "n", by)),
-        Call::CompareAndSet { expected, new, .. } => {
-            let equals = |value: i64| Condition::equals("g", "n", value.to_be_bytes());
-            ("check-and-mutate", put(new).when(expected.map_or_else(|| Condition::absent("f", "n"), equals)))
-        }
-        Call::Read(_) => unreachable!("it is no write"),
-    }
-}
-
 impl Registers {
     pub fn new() -> Self {
         Self { start: Instant::now(), histories: (0..REGISTER_COUNT).map(|_| Mutex::default()).collect() }
     }
 
-    fn now_us(&self) -> i64 {
-        self.start.elapsed().as_micros() as i64
+    fn now(&self) -> Duration {
+        self.start.elapsed()
     }
 
     /// One client's calls in one lane, until the round ends.
@@ -104,14 +83,12 @@ impl Registers {
 
     async fn get(&self, context: &RunContext, table: &Table, at: usize, is_stale: bool) -> Option<Option<i64>> {
         // A stale read must be right as of some moment within its bound.
-        let (kind, select, called_us) = match is_stale {
-            true => {
-                ("stale get", columns().max_staleness(MAX_STALENESS), self.now_us() - MAX_STALENESS.as_micros() as i64)
-            }
-            false => ("get", columns(), self.now_us()),
+        let (kind, select, called) = match is_stale {
+            true => ("stale get", columns().max_staleness(MAX_STALENESS), self.now().saturating_sub(MAX_STALENESS)),
+            false => ("get", columns(), self.now()),
         };
         let row = table.get_with(key(at), &select).await.inspect_err(|error| context.expect_retryable("a get", error));
-        Some(self.record_read(context, at, kind, called_us, row.ok()?.as_ref()))
+        Some(self.record_read(context, at, kind, called, row.ok()?.as_ref()))
     }
 
     /// Returns whether it succeeded.
@@ -123,7 +100,7 @@ impl Registers {
         reverse: bool,
     ) -> bool {
         let range = terrace_client::KeyRange::new(key(registers.start), key(registers.end - 1) + "!");
-        let (scan, called_us) = (Scan::new().range(range).select(columns()), self.now_us());
+        let (scan, called) = (Scan::new().range(range).select(columns()), self.now());
         let (mut stream, mut rows) = (table.scan(if reverse { scan.reverse() } else { scan }), Vec::new());
         while let Some(row) = stream.next().await {
             let Ok(row) = row.inspect_err(|error| context.expect_retryable("a scan", error)) else { return false };
@@ -133,7 +110,7 @@ impl Registers {
             context.fail(format!("a scan has returned rows out of order: {rows:?}"));
         }
         for at in registers {
-            self.record_read(context, at, "scanned row", called_us, rows.iter().find(|row| row.key == key(at)));
+            self.record_read(context, at, "scanned row", called, rows.iter().find(|row| row.key == key(at)));
         }
         true
     }
@@ -143,45 +120,43 @@ impl Registers {
         context: &RunContext,
         at: usize,
         kind: &'static str,
-        called_us: i64,
+        called: Duration,
         row: Option<&Row>,
     ) -> Option<i64> {
         row.inspect(|row| context.check_timestamps(row));
-        let [value, second_value] = ["f", "g"].map(|family| row?.cell(family, "n")?.counter());
-        if value != second_value {
-            context.fail(format!("a {kind} has seen half a write: {row:?}"));
-        }
-        self.histories[at].lock().push(Event { kind, call: Call::Read(value), called_us, returned_us: self.now_us() });
-        value
+        let state = State::of(row).unwrap_or_else(|wrong| {
+            context.fail(format!("a {kind} has seen {wrong}"));
+            State::default()
+        });
+        let number = state.number;
+        self.histories[at].lock().push(Event { kind, call: Call::Read(state), called, returned: Some(self.now()) });
+        number
     }
 
     /// Makes the calls, and records in `seen` the values that they have left.
     async fn write(&self, context: &RunContext, table: &Table, calls: Vec<(usize, Call)>, seen: &mut [Option<i64>]) {
-        let (kinds, mutations): (Vec<_>, Vec<_>) = calls.iter().map(|&(at, call)| mutation(at, call)).unzip();
-        let called_us = self.now_us();
+        let mutations: Vec<_> = calls.iter().map(|(at, call)| call.mutation(key(*at).as_bytes())).collect();
+        let called = self.now();
         let results = match &mutations[..] {
             [only] => vec![table.mutate(only.clone()).await],
             _ => table.batch(mutations).await,
         };
-        for (((at, mut call), kind), result) in calls.into_iter().zip(kinds).zip(results) {
-            let returned_us = match (result, &mut call) {
-                (Err(error), _) if error.kind() == ErrorKind::OutcomeUnknown => NEVER,
+        for ((at, mut call), result) in calls.into_iter().zip(results) {
+            let returned = match result {
+                Err(error) if error.kind() == ErrorKind::OutcomeUnknown => None,
                 // A refused write is left out of the history. If it took effect after all, the history is not
                 // linearizable.
-                (Err(error), _) => {
+                Err(error) => {
                     context.expect_retryable("a write", &error);
                     continue;
                 }
-                (Ok(outcome), call) => {
-                    seen[at] = match call {
-                        Call::Increment { result, .. } => Some(*result.insert(outcome.cells[0].counter().unwrap())),
-                        Call::CompareAndSet { new, applied, .. } => applied.insert(outcome.applied).then_some(*new),
-                        Call::Write(value) | Call::Read(value) => *value,
-                    };
-                    self.now_us()
+                Ok(outcome) => {
+                    call.answer(&outcome).unwrap_or_else(|wrong| context.fail(wrong));
+                    seen[at] = call.number_left();
+                    Some(self.now())
                 }
             };
-            self.histories[at].lock().push(Event { kind, call, called_us, returned_us });
+            self.histories[at].lock().push(Event { kind: call.name(), call, called, returned });
         }
     }
 
@@ -202,7 +177,7 @@ impl Registers {
     pub fn count(&self, report: &mut Report) {
         for event in self.histories.iter().flat_map(|events| events.lock().clone()) {
             tally(&mut report.operations, event.kind);
-            report.in_doubt += u64::from(event.returned_us == NEVER);
+            report.in_doubt += u64::from(event.returned.is_none());
         }
     }
 }

@@ -1,6 +1,6 @@
 //! Random operations over few keys, so that they meet often.
 
-use std::ops::Bound;
+use std::ops::{Bound, Range};
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -11,9 +11,14 @@ use terrace_common::{
     ColumnTest, Comparator, Compare, Compression, Condition, Family, Filter, KeyRange, Mutation, Placement, Select,
 };
 
+/// How far back the timestamps of a long column reach.
+const HISTORY_STEPS: u64 = 2000;
+
 pub struct Generator {
     pub random: SmallRng,
     pub now: u64,
+    /// Timestamps lie whole steps from `now`, and times to live are whole steps, so that they often coincide.
+    pub step_ms: u64,
     pub families: Vec<String>,
     rows: u32,
     /// Whether writes get times to live, which makes many later ones evaluated.
@@ -28,7 +33,8 @@ impl Generator {
         let mut random = SmallRng::seed_from_u64(seed);
         let (rows, ttls) = (*[3, 12, 60, 150].choose(&mut random).unwrap(), random.random());
         let has_future_timestamps = random.random();
-        Self { random, now: 100, families: Vec::new(), rows, ttls, has_future_timestamps, has_long_columns: false }
+        let families = Vec::new();
+        Self { random, now: 100, step_ms: 1, families, rows, ttls, has_future_timestamps, has_long_columns: false }
     }
 
     pub fn with_long_columns(seed: u64) -> Self {
@@ -41,6 +47,10 @@ impl Generator {
 
     fn below(&mut self, n: u64) -> u64 {
         self.random.random_range(0..n)
+    }
+
+    fn steps(&mut self, count: Range<u64>) -> u64 {
+        self.random.random_range(count) * self.step_ms
     }
 
     pub fn row(&mut self) -> Bytes {
@@ -68,10 +78,10 @@ impl Generator {
     fn timestamp(&mut self) -> u64 {
         match self.below(40) {
             0..10 => self.below(6),
-            11..30 if self.has_long_columns => self.below(self.now),
+            11..30 if self.has_long_columns => self.now - self.steps(1..self.now.min(HISTORY_STEPS) + 1),
             // Far enough ahead to outlast many jobs, and near enough to expire within a history.
-            10 if self.has_future_timestamps => self.now + self.below(150),
-            _ => self.now + 5 - self.below(40),
+            10 if self.has_future_timestamps => self.now + self.steps(0..150),
+            _ => self.now + 5 * self.step_ms - self.steps(0..40),
         }
     }
 
@@ -90,7 +100,7 @@ impl Generator {
         let versions = choices[self.below(4) as usize];
         let mut family =
             Family::new(name).versions(versions).min_versions((min_step * self.below(3) as u32).min(versions));
-        family.ttl = self.one_in(2).then(|| Duration::from_millis(10 + self.below(150)));
+        family.ttl = self.one_in(2).then(|| Duration::from_millis(self.steps(10..160)));
         family.compression = [Compression::None, Compression::Lz4, Compression::Zstd][self.below(3) as usize];
         family
             .prefix_bytes(self.below(3) as u32)
@@ -126,7 +136,7 @@ impl Generator {
             };
         }
         if self.ttls && self.one_in(4) {
-            mutation = mutation.ttl(Duration::from_millis(1 + self.below(50)));
+            mutation = mutation.ttl(Duration::from_millis(self.steps(1..51)));
         }
         let (f, q) = (self.family(), self.qualifier());
         match self.below(24) {
@@ -152,7 +162,7 @@ impl Generator {
             1 => select.time_range(self.timestamp()..=self.now),
             2..5 if self.has_long_columns => {
                 let start = self.timestamp();
-                select.time_range(start..start + self.below(60))
+                select.time_range(start..start + self.steps(0..60))
             }
             _ => select,
         };
