@@ -39,6 +39,23 @@ pub fn spawn<T: Send + 'static>(name: &str, work: impl FnOnce() -> T + Send + 's
     Ok(JoinHandle(Thread::Real(thread)))
 }
 
+/// Like [`spawn`], for a thread that uses the timers and tasks of the caller's runtime.
+pub fn spawn_in_runtime<T: Send + 'static>(
+    name: &str,
+    work: impl FnOnce() -> T + Send + 'static,
+) -> Result<JoinHandle<T>> {
+    // Simulated threads always run in their process's runtime. They share one real thread, so their guards would not nest.
+    #[cfg(feature = "sim")]
+    if Process::current().is_some() {
+        return spawn(name, work);
+    }
+    let runtime = tokio::runtime::Handle::current();
+    spawn(name, move || {
+        let _entered = runtime.enter();
+        work()
+    })
+}
+
 /// Waits for a thread to finish. If the thread panicked, the panic resumes in the caller.
 pub fn join<T>(thread: JoinHandle<T>) -> T {
     match thread.0 {

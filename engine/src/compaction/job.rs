@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use terrace_common::{ClusterVersion, Error, Result};
-use terrace_env::thread::{block_on, spawn};
+use terrace_env::thread::{block_on, spawn_in_runtime};
 use terrace_store::Manifest;
 use terrace_store::manifest::{Retention, is_hot};
 use tokio::sync::{OwnedSemaphorePermit, oneshot};
@@ -75,12 +75,10 @@ impl Job {
             self.env.state.record_compaction(goal, inputs.map(|file| file.live_bytes).sum());
         }
         let move_check = MoveCheck::new(&self.env, self.plans.iter_mut().map(|(_, plan)| plan));
-        let runtime = tokio::runtime::Handle::current();
         let (sender, outcome) = oneshot::channel();
         // The blocking pool is avoided because each of its threads that ran a job would keep megabytes in its allocator
         // cache.
-        spawn("job", move || {
-            let _entered = runtime.enter();
+        spawn_in_runtime("job", move || {
             let output = block_on(self.write()).inspect_err(|error| self.env.stop.stop(error.clone()));
             drop(self);
             drop(worker);
