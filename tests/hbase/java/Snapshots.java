@@ -72,16 +72,17 @@ public final class Snapshots {
         write(table, 4000, FAMILIES);
         snapshot(table, "files");
 
-        List<HRegionLocation> regions = locations(table);
-        byte[] lower = regions.get(0).getRegion().getEncodedNameAsBytes();
-        byte[] upper = regions.get(1).getRegion().getEncodedNameAsBytes();
-        admin.mergeRegionsAsync(lower, upper, false).get(5, TimeUnit.MINUTES);
         split(table, 75);
         write(table, 1000, FAMILIES);
         snapshot(table, "references");
 
         admin.cloneSnapshot("files", clone);
-        split(clone, 45);
+        // The merge is in the table that stays, since HBase 2.2.7 loses the files of merged regions when it deletes one.
+        List<HRegionLocation> regions = connection.getRegionLocator(clone).getAllRegionLocations();
+        byte[] lower = regions.get(0).getRegion().getEncodedNameAsBytes();
+        byte[] upper = regions.get(1).getRegion().getEncodedNameAsBytes();
+        admin.mergeRegionsAsync(lower, upper, false).get(5, TimeUnit.MINUTES);
+        split(clone, 75);
         write(clone, 1000, FAMILIES);
         snapshot(clone, "links");
         admin.disableTable(table);
@@ -89,11 +90,29 @@ public final class Snapshots {
         // This moves the files of all these snapshots, but for the clone's own, to the archive.
         admin.deleteTable(table);
 
+        large();
         TableName mob = TableName.valueOf("mob");
         admin.createTable(TableDescriptorBuilder.newBuilder(mob).setValue("hbase.table.sanity.checks", "false")
                 .setColumnFamily(family("none").setMobEnabled(true).setMobThreshold(1).build()).build());
         write(mob, 100, "none");
         snapshot(mob, "mob");
+    }
+
+    /** A history and a row that are too long for one piece, and a value of many blocks. */
+    private static void large() throws Exception {
+        TableName name = TableName.valueOf("large");
+        byte[] family = Bytes.toBytes("f");
+        admin.createTable(TableDescriptorBuilder.newBuilder(name)
+                .setColumnFamily(ColumnFamilyDescriptorBuilder.newBuilder(family).setMaxVersions(2400).build()).build());
+        try (BufferedMutator table = connection.getBufferedMutator(name)) {
+            for (int number = 0; number < 2500; number++) {
+                byte[] value = Bytes.toBytes(String.format("%01000d", number));
+                table.mutate(new Put(row(0)).addColumn(family, Bytes.toBytes("history"), number, value));
+                table.mutate(new Put(row(0)).addColumn(family, Bytes.toBytes("q" + number), 1, Bytes.toBytes("v")));
+            }
+            table.mutate(new Put(row(1)).addColumn(family, family, 1, Bytes.toBytes("v".repeat(3 << 20))));
+        }
+        snapshot(name, "large");
     }
 
     private static TableDescriptor descriptor(TableName name) {
@@ -188,10 +207,6 @@ public final class Snapshots {
         try (Table table = connection.getTable(name)) {
             new LoadIncrementalHFiles(settings).doBulkLoad(loaded, admin, table, connection.getRegionLocator(name));
         }
-    }
-
-    private static List<HRegionLocation> locations(TableName name) throws Exception {
-        return connection.getRegionLocator(name).getAllRegionLocations();
     }
 
     private static void split(TableName name, int number) throws Exception {
