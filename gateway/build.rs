@@ -7,6 +7,11 @@ fn main() -> Result<(), Box<dyn std::error::Error>> {
     let mut files =
         std::fs::read_dir("proto")?.map(|entry| Ok(entry?.file_name())).collect::<std::io::Result<Vec<_>>>()?;
     files.sort();
-    prost_build::Config::new().bytes(["."]).compile_fds(protox::compile(files, ["proto"])?)?;
+    // Unboxed, every action of a batch would have the size of both.
+    prost_build::Config::new()
+        .boxed(".hbase.pb.Action.get")
+        .boxed(".hbase.pb.Action.mutation")
+        .bytes(["."])
+        .compile_fds(protox::compile(files, ["proto"])?)?;
     Ok(())
 }

@@ -6,8 +6,8 @@ use std::path::PathBuf;
 use clap::{Args, Subcommand};
 use terrace_client::ErrorKind;
 use terrace_server::{
-    Config, Gateway, GatewayOptions, MISSING_GATEWAY_TOKEN, Role, ServerOptions, Serving, ThriftOptions, process,
-    run_node,
+    Config, EmbeddedGatewayOptions, Gateway, GatewayAddresses, GatewayOptions, MISSING_GATEWAY_TOKEN, Role,
+    ServerOptions, Serving, process, run_node,
 };
 use tokio_util::sync::CancellationToken;
 
@@ -32,6 +32,8 @@ pub enum Command {
         /// Also serve HBase's Thrift interface, on this address
         #[arg(long, value_name = "ADDR")]
         thrift_listen: Option<String>,
+        #[command(flatten)]
+        native: NativeArgs,
         #[command(flatten)]
         node: NodeArgs,
     },
@@ -66,14 +68,16 @@ pub enum Command {
         #[command(flatten)]
         node: NodeArgs,
     },
-    /// Serve HBase's Thrift interface in front of the cluster at --addr
+    /// Serve HBase's Java and Thrift clients in front of the cluster at --addr
     #[command(
-        after_help = "Example:\n  terrace gateway --listen 127.0.0.1:9090 --addr 10.0.0.1:7400 --ca ca.crt --token-file gateway.token"
+        after_help = "Example:\n  terrace gateway --zookeeper-listen 127.0.0.1:2181 --addr 10.0.0.1:7400 --ca ca.crt --token-file gateway.token"
     )]
     Gateway {
         /// The address to serve Thrift clients on
-        #[arg(long, value_name = "ADDR")]
-        listen: String,
+        #[arg(long, value_name = "ADDR", required_unless_present_any = ["hbase_listen", "zookeeper_listen"])]
+        listen: Option<String>,
+        #[command(flatten)]
+        native: NativeArgs,
         /// The address to serve /metrics, /healthz and /readyz on
         #[arg(long, value_name = "ADDR")]
         http_listen: Option<String>,
@@ -84,6 +88,27 @@ pub enum Command {
         settings: Settings,
     },
     Recover(Recover),
+}
+
+/// The ports for HBase's native clients.
+#[derive(Args)]
+pub struct NativeArgs {
+    /// Serve HBase's native RPC on this address [default: with --zookeeper-listen, a free port of its host]
+    #[arg(long, value_name = "ADDR")]
+    hbase_listen: Option<String>,
+    /// The address that HBase's clients reach the native RPC at, if that is not --hbase-listen
+    #[arg(long, value_name = "ADDR", requires = "hbase_listen")]
+    hbase_advertise: Option<String>,
+    /// Imitate ZooKeeper on this address, which HBase's clients take as their hbase.zookeeper.quorum
+    #[arg(long, value_name = "ADDR")]
+    zookeeper_listen: Option<String>,
+}
+
+impl NativeArgs {
+    fn with_thrift(self, thrift: Option<String>) -> GatewayAddresses {
+        let Self { hbase_listen: hbase, hbase_advertise, zookeeper_listen: zookeeper } = self;
+        GatewayAddresses { thrift, hbase, hbase_advertise, zookeeper }
+    }
 }
 
 /// Where a member of a cluster keeps its data, and where it listens.
@@ -109,7 +134,7 @@ pub struct NodeArgs {
     /// 127.0.0.1:7401]
     #[arg(long, value_name = "ADDR")]
     http_listen: Option<String>,
-    /// Listen beyond loopback even without --certs, and for Thrift. Anyone who can reach such a port is let in
+    /// Listen beyond loopback even without --certs, and for HBase's clients. Anyone who can reach such a port is let in
     #[arg(long)]
     insecure: bool,
     /// Exit when standard input closes, so that the demo's servers cannot outlive it
@@ -138,19 +163,26 @@ impl Settings {
 /// Returns when the server has been told to stop, or has failed.
 pub fn run(options: Options, command: Command) -> Result {
     match command {
-        Command::Standalone { data_dir, store, listen, thrift_listen, node } => {
+        Command::Standalone { data_dir, store, listen, thrift_listen, native, node } => {
             let store = store.unwrap_or_else(|| data_dir.join("store").to_string_lossy().into_owned());
-            let uses_token = thrift_listen.is_some() && options.certs.is_some();
+            let addresses = Some(native.with_thrift(thrift_listen)).filter(|it| *it != GatewayAddresses::default());
+            let uses_token = addresses.is_some() && options.certs.is_some();
             let token = if uses_token { options.token()? } else { None };
-            let role = Role::Standalone { thrift: thrift_listen.map(|listen| ThriftOptions { listen, token }) };
+            let role =
+                Role::Standalone { gateway: addresses.map(|addresses| EmbeddedGatewayOptions { addresses, token }) };
             serve_node(role, LocationArgs { data_dir, store, listen }, node, options)
         }
         Command::Master { location, peers, node } => serve_node(Role::Master { peers }, location, node, options),
         Command::Regionserver { location, masters, zone, node } => {
             serve_node(Role::RegionServer { masters, zone }, location, node, options)
         }
-        Command::Gateway { listen, http_listen, insecure, settings } => {
-            let gateway = GatewayOptions { listen, http_listen, insecure, config: settings.load()? };
+        Command::Gateway { listen, native, http_listen, insecure, settings } => {
+            let gateway = GatewayOptions {
+                addresses: native.with_thrift(listen),
+                http_listen,
+                insecure,
+                config: settings.load()?,
+            };
             run_process(gateway.config.log_json, async |stop| serve_gateway(gateway, &options, stop).await)
         }
         Command::Recover(recover) => run_process(false, async |stop| {
@@ -173,13 +205,13 @@ fn serve_node(role: Role, location: LocationArgs, node: NodeArgs, options: Optio
 }
 
 async fn serve_gateway(gateway: GatewayOptions, options: &Options, stop: CancellationToken) -> Result {
-    // Without a token, `--certs` would give the gateway, and so every Thrift client, all rights.
+    // Without a token, `--certs` would give the gateway, and so every client of it, all rights.
     if options.uses_tls() && options.token()?.is_none() {
         return Err(Failure::usage(MISSING_GATEWAY_TOKEN));
     }
     let mut gateway = Gateway::bind(gateway, stop).await?;
     let client = options.connect().await?;
-    // Any valid token may list the servers, so this refuses a wrong token now and not at the first Thrift call.
+    // Any valid token may list the servers, so this refuses a wrong token now and not at the first call.
     if options.uses_tls()
         && let Err(refusal) = client.list_servers().await
         && refusal.kind() == ErrorKind::Denied

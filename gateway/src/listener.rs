@@ -1,22 +1,19 @@
 //! The accept loop: limits the number of connections, and serves each in a task of its own.
 
+use std::future::poll_fn;
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
-use futures::future::BoxFuture;
-use terrace_budget::{Budgets, Port};
-use terrace_client::Client;
-use terrace_env::net::Listener;
+use terrace_budget::{Account, Budgets, Port};
+use terrace_env::net::{Listener, Stream};
 use terrace_env::time::{interval, sleep, timeout};
 use tokio::sync::Semaphore;
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
-use crate::meter::Meter;
-use crate::thrift::{Connection, Service};
-
-/// The most connections that are served at once, if there are descriptors for them. Each may use a little memory
+/// The most connections that one port serves at once, if there are descriptors for them. Each may use a little memory
 /// without a reservation (see `memory`), so this bounds that memory.
 const MAX_CONNECTIONS: u64 = 2048;
 /// The most connections over the limit that are kept open to be sent an error. Further ones are closed without one, so
@@ -34,45 +31,43 @@ const ACCEPT_RETRY_DELAY: Duration = Duration::from_millis(250);
 /// probes free the connection of a client whose machine has gone.
 const KEEPALIVE_IDLE: Duration = Duration::from_secs(120);
 
-/// What all connections use.
-struct Shared {
-    service: Service,
-    shutdown: CancellationToken,
+/// What is spoken on one port.
+pub trait Protocol: Send + Sync + 'static {
+    const NAME: &'static str;
+
+    /// The count of open connections, which the accept loop keeps.
+    fn connections(&self) -> &AtomicU64;
+
+    /// Answers calls until the client leaves, or until `shutdown` and the end of the calls in progress.
+    fn serve(
+        &self,
+        socket: Stream,
+        account: Account,
+        shutdown: &CancellationToken,
+    ) -> impl Future<Output = Result<(), String>> + Send;
+
+    /// Tells the client `problem` if the protocol has a way to, and closes the connection.
+    fn refuse(&self, socket: Stream, account: Account, problem: &str) -> impl Future<Output = ()> + Send;
+
+    fn close_idle_scanners(&self) {}
 }
 
-/// Serves HBase clients on `listener`. After `shutdown` it returns once the calls in progress are answered, or
-/// within a few seconds.
-pub fn run(
-    listener: Listener,
-    client: Client,
-    meter: Arc<Meter>,
-    budgets: Budgets,
-    shutdown: CancellationToken,
-) -> BoxFuture<'static, ()> {
-    // Boxed, so that the gateway is compiled in this crate and not in the caller's.
-    Box::pin(accept_loop(listener, client, meter, budgets, shutdown))
-}
-
-async fn accept_loop(
-    listener: Listener,
-    client: Client,
-    meter: Arc<Meter>,
-    budgets: Budgets,
-    shutdown: CancellationToken,
-) {
+/// Serves clients on `listener`. After `shutdown` it returns once the calls in progress are answered, or within a few
+/// seconds.
+pub async fn accept_loop<P: Protocol>(listener: Listener, protocol: P, budgets: Budgets, shutdown: CancellationToken) {
     let Budgets { memory, descriptors } = budgets;
     let port = listener.local_addr().map_or(0, |address| address.port());
-    let shared = Arc::new(Shared { service: Service::new(client, meter, memory.clone()), shutdown });
+    let protocol = Arc::new(protocol);
     let refusal_permits =
         Arc::new(Semaphore::new(MAX_REFUSALS.min(descriptors.limit() / DESCRIPTORS_PER_REFUSAL) as usize));
     let mut tasks = JoinSet::new();
     let mut sweeps = interval(SCANNER_SWEEP_INTERVAL);
     loop {
         let (socket, peer) = tokio::select! {
-            () = shared.shutdown.cancelled() => break,
+            () = shutdown.cancelled() => break,
             Some(_) = tasks.join_next() => continue,
             _ = sweeps.tick() => {
-                shared.service.close_idle_scanners();
+                protocol.close_idle_scanners();
                 continue;
             }
             accepted = listener.accept() => match accepted {
@@ -85,19 +80,25 @@ async fn accept_loop(
             },
         };
         if let Err(cause) = socket.set_keepalive(KEEPALIVE_IDLE) {
-            tracing::debug!(%peer, "cannot set the options of a Thrift connection: {cause}");
+            tracing::debug!(%peer, "cannot set the options of a {} connection: {cause}", P::NAME);
         }
-        let connection = Connection::new(socket, memory.open_account(port, peer));
-        let open = shared.service.meter.connections.load(Relaxed);
+        let (protocol, account) = (protocol.clone(), memory.open_account(port, peer));
+        let open = protocol.connections().load(Relaxed);
         if open < MAX_CONNECTIONS && descriptors.free_connections(Port::Thrift) > 0 {
-            let (shared, permit) = (shared.clone(), descriptors.connection(Port::Thrift));
-            shared.service.meter.connections.fetch_add(1, Relaxed);
+            let (shutdown, permit) = (shutdown.clone(), descriptors.connection(Port::Thrift));
+            protocol.connections().fetch_add(1, Relaxed);
             tasks.spawn(async move {
-                let Shared { service, shutdown } = &*shared;
-                if let Err(problem) = connection.serve(service, shutdown).await {
-                    tracing::warn!(%peer, "closed a Thrift connection: {problem}");
+                let outcome = tokio::select! {
+                    biased;
+                    outcome = protocol.serve(socket, account.clone(), &shutdown) => outcome,
+                    // The client has stalled, and the budget has logged that.
+                    () = poll_fn(|context| account.poll_closed(context)) => Ok(()),
+                };
+                account.close();
+                if let Err(problem) = outcome {
+                    tracing::warn!(%peer, "closed a {} connection: {problem}", P::NAME);
                 }
-                service.meter.connections.fetch_sub(1, Relaxed);
+                protocol.connections().fetch_sub(1, Relaxed);
                 drop(permit);
             });
         } else if let Ok(permit) = refusal_permits.clone().try_acquire_owned() {
@@ -105,7 +106,7 @@ async fn accept_loop(
             tasks.spawn(async move {
                 let problem = format!("the gateway is at its limit of {open} connections: close some{advice}");
                 tracing::warn!(%peer, "{problem}");
-                connection.refuse(&problem).await;
+                protocol.refuse(socket, account, &problem).await;
                 drop(permit);
             });
         }

@@ -13,6 +13,9 @@ use terrace_budget::{Account, Reservation, Stage};
 use terrace_client::{ReplyMemory, Result, Table};
 use tokio::sync::Mutex;
 
+/// A call is in memory three times while it is carried out: as it was read, as a request to a server, and in that
+/// request's message.
+pub const CALL_COPIES: usize = 3;
 /// What each call may use without a reservation, and the step in which a reservation grows. Smaller steps would take the
 /// budget's lock more often.
 const UNRESERVED_BYTES: usize = 64 << 10;
@@ -24,6 +27,7 @@ pub struct CallMemory(Arc<Shared>);
 
 struct Shared {
     connection: Account,
+    unreserved_bytes: usize,
     needed_bytes: AtomicUsize,
     /// A get of many rows asks several servers at once. Its requests take turns to grow the one reservation, since a
     /// call that waited for a second one while it held the overdraft would wait for itself.
@@ -32,8 +36,23 @@ struct Shared {
 
 impl CallMemory {
     pub fn new(connection: &Account) -> Self {
+        Self::with_unreserved(connection, UNRESERVED_BYTES)
+    }
+
+    /// For a call whose connection has others in progress. It reserves all that it uses, so that a connection has no
+    /// more unreserved memory than one call may.
+    pub fn beside_others(connection: &Account) -> Self {
+        Self::with_unreserved(connection, 0)
+    }
+
+    fn with_unreserved(connection: &Account, unreserved_bytes: usize) -> Self {
         let reservation = Mutex::new(connection.reservation(Stage::Thrift));
-        Self(Arc::new(Shared { connection: connection.clone(), needed_bytes: AtomicUsize::new(0), reservation }))
+        Self(Arc::new(Shared {
+            connection: connection.clone(),
+            unreserved_bytes,
+            needed_bytes: AtomicUsize::new(0),
+            reservation,
+        }))
     }
 
     pub fn connection(&self) -> &Account {
@@ -70,7 +89,7 @@ impl CallMemory {
 
 impl Shared {
     fn bytes_to_reserve(&self) -> usize {
-        self.needed_bytes.load(Relaxed).saturating_sub(UNRESERVED_BYTES).next_multiple_of(UNRESERVED_BYTES)
+        self.needed_bytes.load(Relaxed).saturating_sub(self.unreserved_bytes).next_multiple_of(UNRESERVED_BYTES)
     }
 
     async fn grow(&self) -> Result<()> {

@@ -45,6 +45,8 @@ pub const MAX_REQUEST_BYTES: usize = terrace_common::limits::MUTATION_BYTES + (1
 pub const MAX_REPLY_BYTES: usize = terrace_common::limits::GET_BYTES + (64 << 20);
 /// The most mutations under one `WriteId`.
 pub const MAX_WRITE_PARTS: u32 = 4096;
+/// The sequence number of a `WriteId` whose session is a *nonce*: it serves for one mutation, and is never used again.
+pub const NONCE_SEQUENCE: u64 = u64::MAX;
 
 /// Whole milliseconds, or as many as the wire can say.
 fn millis(duration: std::time::Duration) -> u64 {

@@ -15,7 +15,7 @@
 //! | `witness` | Detects an old copy of the data directory, and a store that the cluster has lost |
 //! | `net` | Binds ports, limits connections and their requests' memory, and accepts TLS for HTTP |
 //! | [`certs`], `auth` | Creates and loads certificates, and turns a request's certificate or token into a credential |
-//! | `grpc`, `http`, `gateway` | The three ports: gRPC, health and metrics, and Thrift |
+//! | `grpc`, `http`, `gateway` | The ports: gRPC, health and metrics, and those for HBase's clients |
 //! | `components` | The running master, region server and gateway, for metrics, readiness and shutdown |
 //!
 //! The entry points are not generic and return boxed futures. An `async fn` is compiled in the crate that awaits it,
@@ -51,5 +51,5 @@ pub use config::Config;
 pub use error::ServerError;
 pub use gateway::{Gateway, MISSING_GATEWAY_TOKEN};
 pub use node::run_node;
-pub use options::{GatewayOptions, OnServing, Role, ServerOptions, Serving, ThriftOptions};
+pub use options::{EmbeddedGatewayOptions, GatewayAddresses, GatewayOptions, OnServing, Role, ServerOptions, Serving};
 pub use price_file::PriceFile;

@@ -140,8 +140,8 @@ impl Ports {
             (None, _) => None,
         };
         let gateway = match &options.role {
-            Role::Standalone { thrift: Some(thrift) } => {
-                Some(EmbeddedGateway::bind(thrift, certs, options.insecure).await?)
+            Role::Standalone { gateway: Some(gateway) } => {
+                Some(EmbeddedGateway::bind(gateway, certs, options.insecure).await?)
             }
             _ => None,
         };

@@ -27,8 +27,8 @@ pub struct ServerOptions {
 }
 
 pub enum Role {
-    /// A master and a region server in one process, optionally with a Thrift gateway.
-    Standalone { thrift: Option<ThriftOptions> },
+    /// A master and a region server in one process, optionally with a gateway.
+    Standalone { gateway: Option<EmbeddedGatewayOptions> },
     /// `peers` lists all masters, including this one. It may be empty for a sole master.
     Master { peers: Vec<String> },
     /// `zone` is empty for a server that is in no zone.
@@ -64,19 +64,30 @@ impl Role {
     }
 }
 
-/// The Thrift gateway inside a standalone server.
-pub struct ThriftOptions {
-    pub listen: String,
+/// Where a gateway serves HBase's clients.
+#[derive(Default, PartialEq, Eq)]
+pub struct GatewayAddresses {
+    pub thrift: Option<String>,
+    /// The native RPC. With only `zookeeper`, it gets a free port on the same host.
+    pub hbase: Option<String>,
+    /// The address at which clients reach the native RPC, if that is not `hbase`.
+    pub hbase_advertise: Option<String>,
+    pub zookeeper: Option<String>,
+}
+
+/// The gateway inside a standalone server.
+pub struct EmbeddedGatewayOptions {
+    pub addresses: GatewayAddresses,
     /// The secret of the token whose rights the gateway has. It is required if the server has certificates.
     pub token: Option<String>,
 }
 
-/// A Thrift gateway that runs without a node.
+/// A gateway that runs without a node.
 pub struct GatewayOptions {
-    pub listen: String,
+    pub addresses: GatewayAddresses,
     /// The address for health checks and metrics.
     pub http_listen: Option<String>,
-    /// Allows both ports to listen beyond loopback.
+    /// Allows all its ports to listen beyond loopback.
     pub insecure: bool,
     pub config: Config,
 }
@@ -84,14 +95,13 @@ pub struct GatewayOptions {
 /// Reports that a port is ready for clients.
 #[derive(Debug, Clone)]
 pub struct Serving {
-    /// `standalone`, `master`, `regionserver` or `gateway`.
+    /// `standalone`, `master`, `regionserver`, or a gateway's port: `gateway` for Thrift, `hbase` or `zookeeper`.
     pub role: &'static str,
-    /// The gRPC address, or the Thrift address of a gateway.
+    /// The gRPC address, or that of the gateway's port.
     pub address: String,
     /// The HTTP address, if the server has one.
     pub http_address: Option<SocketAddr>,
 }
 
-/// Called when the server is ready. A standalone server with a gateway calls it twice: for itself, then for the
-/// gateway.
+/// Called when the server is ready. A standalone server calls it for itself, and then for each port of its gateway.
 pub type OnServing = Box<dyn Fn(Serving) + Send + Sync>;

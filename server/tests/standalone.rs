@@ -9,7 +9,7 @@ use std::time::Duration;
 use terrace_client::{Client, Family, Mutation, NewTable};
 use terrace_env::net;
 use terrace_env::time::{sleep, timeout};
-use terrace_server::{Config, Role, ServerError, ServerOptions, ThriftOptions, run_node};
+use terrace_server::{Config, EmbeddedGatewayOptions, GatewayAddresses, Role, ServerError, ServerOptions, run_node};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 use tokio::sync::mpsc;
 use tokio_util::sync::CancellationToken;
@@ -19,8 +19,9 @@ const ANY_PORT: &str = "127.0.0.1:0";
 const TEST_TIMEOUT: Duration = Duration::from_secs(120);
 
 fn standalone(directory: &Path) -> ServerOptions {
+    let addresses = GatewayAddresses { thrift: Some(ANY_PORT.into()), ..GatewayAddresses::default() };
     ServerOptions {
-        role: Role::Standalone { thrift: Some(ThriftOptions { listen: ANY_PORT.into(), token: None }) },
+        role: Role::Standalone { gateway: Some(EmbeddedGatewayOptions { addresses, token: None }) },
         data_dir: directory.join("data"),
         store: directory.join("store").to_str().unwrap().into(),
         listen: ANY_PORT.into(),

@@ -78,7 +78,7 @@ impl Server {
         let Arguments { store, masters, zone, settings } = self.arguments.lock().clone();
         ServerOptions {
             role: match self.role {
-                Role::Standalone => terrace_server::Role::Standalone { thrift: None },
+                Role::Standalone => terrace_server::Role::Standalone { gateway: None },
                 Role::Master => terrace_server::Role::Master { peers: masters },
                 Role::RegionServer => terrace_server::Role::RegionServer { masters, zone },
             },

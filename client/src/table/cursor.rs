@@ -3,6 +3,8 @@
 
 use std::sync::Arc;
 
+use futures::future::BoxFuture;
+
 use super::Table;
 use super::assembler::RowAssembler;
 use super::pager::Pager;
@@ -54,13 +56,15 @@ impl Cursor {
     }
 
     /// Fetches the next page, after reserving `memory` for it.
-    pub async fn fetch(&self, max_rows: Option<u64>, memory: Arc<dyn ReplyMemory>) -> Result<Page> {
+    pub fn fetch(&self, max_rows: Option<u64>, memory: Arc<dyn ReplyMemory>) -> BoxFuture<'static, Result<Page>> {
         let max_rows = max_rows.into_iter().chain(self.assembler.rows_wanted()).min();
         let mut pager = self.pager.clone();
-        pager.table_mut().memory = Some(memory);
-        let rows = pager.next(max_rows, false).await?.unwrap_or_default().rows;
-        pager.table_mut().memory = None;
-        Ok(Page { bytes: rows.iter().map(Row::size).sum(), rows, pager })
+        Box::pin(async move {
+            pager.table_mut().memory = Some(memory);
+            let rows = pager.next(max_rows, false).await?.unwrap_or_default().rows;
+            pager.table_mut().memory = None;
+            Ok(Page { bytes: rows.iter().map(Row::size).sum(), rows, pager })
+        })
     }
 
     /// Adds the page that was fetched last, once all earlier rows have been taken.

@@ -113,6 +113,13 @@ impl Table {
         }
     }
 
+    /// The first regions that overlap `range`, or with `reverse` the last: as many as a master lists at once.
+    #[doc(hidden)]
+    pub async fn regions_page(&self, range: KeyRange, reverse: bool) -> Result<Vec<RegionInfo>> {
+        let page = self.routes.fetch(range, reverse, self.client.read_deadline(Instant::now())).await?;
+        Ok(page.into_iter().map(RegionInfo::decode).collect())
+    }
+
     /// Sends calls until every key of `range` is covered by one that succeeded. `request` builds the call for the keys
     /// still to cover.
     async fn send_to_all(&self, range: KeyRange, kind: CallKind, request: impl Fn(&KeyRange) -> Request) -> Result<()> {

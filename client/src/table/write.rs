@@ -3,9 +3,9 @@
 use bytes::Bytes;
 use futures::stream::{self, FuturesUnordered, StreamExt};
 use terrace_env::time::Instant;
-use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::reply::Response;
+use terrace_proto::{NONCE_SEQUENCE, v1};
 
 use super::batch::{Item, Lane, MAX_LANES, Results, into_bundles};
 use super::{Table, unexpected_reply};
@@ -57,10 +57,22 @@ impl Table {
     /// Applies any changes to one row, all or none. A condition that does not hold is no error: see
     /// [`Outcome::applied`].
     pub async fn mutate(&self, mutation: Mutation) -> Result<Outcome> {
+        let mut session = self.client.shared.sessions.take();
+        self.mutate_as(session.next_id(), mutation).await
+    }
+
+    /// Like [`mutate`](Self::mutate), but applies the mutation only once however many clients send it with this `nonce`
+    /// within ten minutes. A late repeat of an applied mutation may return no cells.
+    #[doc(hidden)]
+    pub async fn mutate_once(&self, nonce: u128, mutation: Mutation) -> Result<Outcome> {
+        let session = Bytes::copy_from_slice(&nonce.to_le_bytes());
+        self.mutate_as(v1::WriteId { session, sequence: NONCE_SEQUENCE }, mutation).await
+    }
+
+    async fn mutate_as(&self, id: v1::WriteId, mutation: Mutation) -> Result<Outcome> {
         mutation.validate()?;
         let row = mutation.row.clone();
-        let mut session = self.client.shared.sessions.take();
-        let write = v1::Write { id: Some(session.next_id()), mutations: vec![mutation.into()] };
+        let write = v1::Write { id: Some(id), mutations: vec![mutation.into()] };
         let mut region_request = self.region_request(CallKind::Write, Instant::now());
         match region_request.deliver(Target::Key(&row), Request::Write(write)).await {
             Ok((_, Response::Write(mut reply))) if reply.results.len() == 1 => reply.results.remove(0).into(),

@@ -5,6 +5,8 @@ use terrace_common::text::quote;
 
 /// The namespace of a table whose name has no colon.
 pub const DEFAULT_NAMESPACE: &str = "default";
+/// The table in which clients look regions up. The gateway makes its rows up.
+pub const META_TABLE: &str = "hbase:meta";
 
 /// Strips HBase's `default:` namespace. Any other namespace stays as a part of the table's name.
 pub fn table_name(name: &[u8]) -> Result<String> {
@@ -15,6 +17,12 @@ pub fn table_name(name: &[u8]) -> Result<String> {
 /// The namespace of a table, and its name within that.
 pub fn split_table_name(name: &str) -> (&str, &str) {
     name.split_once(':').unwrap_or((DEFAULT_NAMESPACE, name))
+}
+
+/// HBase's clusters have a UUID, and replication refuses any other id. Terrace's id has 16 hexadecimal digits.
+pub fn cluster_uuid(cluster_id: &str) -> String {
+    let id = u64::from_str_radix(cluster_id, 16).unwrap_or_default();
+    format!("{:08x}-{:04x}-{:04x}-0000-000000000000", id >> 32, (id >> 16) & 0xffff, id & 0xffff)
 }
 
 pub fn family_name(name: &[u8]) -> Result<String> {

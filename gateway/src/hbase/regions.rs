@@ -4,7 +4,7 @@
 //! its table, so a name that a client has cached stays good after a split or a merge.
 
 use md5::{Digest, Md5};
-use terrace_client::{Bytes, Client, KeyRange, RegionInfo, Result};
+use terrace_client::{Bytes, KeyRange, RegionInfo, Result};
 
 use super::names::table_name;
 
@@ -25,11 +25,6 @@ impl Region {
         let digest = Md5::new().chain_update(info.id.to_be_bytes()).chain_update(&info.range.end).finalize();
         let hash = digest.iter().take(8).fold(0, |hash, byte| hash << 8 | u64::from(*byte));
         Self { table: table.to_owned(), range: info.range.clone(), id: IDS.start + hash % (IDS.end - IDS.start) }
-    }
-
-    /// The regions of a table, in order of key.
-    pub async fn list(client: &Client, table: &str) -> Result<Vec<Self>> {
-        Ok(client.table(table).regions().await?.iter().map(|info| Self::new(table, info)).collect())
     }
 
     pub fn name(&self) -> Bytes {

@@ -1,5 +1,7 @@
 //! One call as a service sees it, and its reply.
 
+use std::time::Duration;
+
 use bytes::Bytes;
 use prost::Message;
 use terrace_client::Client;
@@ -21,6 +23,10 @@ pub struct Call<'a> {
     pub cells: CellReader,
     /// Whether the caller takes cells in a block, and not inside the response.
     pub has_cell_blocks: bool,
+    /// Whether the caller is HBase's own client, of version 2 or later.
+    pub is_version_2: bool,
+    /// How long the caller waits for the reply, if it has said so.
+    pub timeout: Option<Duration>,
     /// Covers the request. Grow it before building a large reply.
     pub memory: &'a CallMemory,
 }

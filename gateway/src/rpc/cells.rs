@@ -52,6 +52,11 @@ impl CellReader {
         self.0.is_empty()
     }
 
+    /// No more cells than this are left.
+    pub fn max_cells(&self) -> usize {
+        self.0.len() / FIXED_BYTES
+    }
+
     pub fn read(&mut self) -> Result<KeyValue> {
         if self.is_empty() {
             return Err(Error::invalid("the call has fewer cells than its request counts"));

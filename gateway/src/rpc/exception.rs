@@ -5,6 +5,8 @@
 
 use terrace_client::{Error, ErrorKind};
 
+use super::pb;
+
 pub const DO_NOT_RETRY: &str = "org.apache.hadoop.hbase.DoNotRetryIOException";
 pub const TABLE_NOT_FOUND: &str = "org.apache.hadoop.hbase.TableNotFoundException";
 pub const TABLE_EXISTS: &str = "org.apache.hadoop.hbase.TableExistsException";
@@ -51,5 +53,30 @@ impl From<Error> for Exception {
             ErrorKind::Unavailable | ErrorKind::OutcomeUnknown => Self::retryable(REGION_TOO_BUSY, message),
             _ => Self::refused(message),
         }
+    }
+}
+
+impl Exception {
+    /// HBase sends a stack trace, which begins like this.
+    fn text(&self) -> String {
+        format!("{}: {}", self.class, self.message)
+    }
+}
+
+/// The failure of a whole call.
+impl From<&Exception> for pb::ExceptionResponse {
+    fn from(exception: &Exception) -> Self {
+        Self {
+            exception_class_name: Some(exception.class.to_owned()),
+            stack_trace: Some(exception.text()),
+            do_not_retry: Some(!exception.is_retryable),
+        }
+    }
+}
+
+/// The failure of one action in a batch.
+impl From<&Exception> for pb::NameBytesPair {
+    fn from(exception: &Exception) -> Self {
+        Self { name: exception.class.to_owned(), value: Some(exception.text().into()) }
     }
 }

@@ -1,36 +1,61 @@
 //! One client's connection: reads a call, answers it, and reads the next.
 
-use std::future::poll_fn;
-use std::io;
+use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use bytes::{BufMut, BytesMut};
-use terrace_budget::{Account, Transfer};
+use terrace_budget::{Account, RequestMemory, Transfer};
+use terrace_client::Client;
 use terrace_env::net::Stream;
 use terrace_env::time::{sleep, timeout};
-use tokio::io::{AsyncReadExt, AsyncWriteExt};
+use tokio::io::AsyncReadExt;
 use tokio_util::sync::CancellationToken;
 
 use super::codec::{ApplicationError, Decoder, Fields, Header};
 use super::service::Service;
-use crate::memory::CallMemory;
+use crate::listener::Protocol;
+use crate::memory::{CALL_COPIES, CallMemory};
+use crate::meter::Meter;
+use crate::socket::{CLOSE_TIMEOUT, TRANSFER_TIMEOUT, close_with, send, too_slow};
 
 /// The most that one read takes off the socket, and so how far a call can exceed its memory reservation. Larger reads
 /// would save system calls, and cost every idle connection a larger buffer.
 const READ_BYTES: usize = 16 << 10;
-/// A call is in memory three times while it is carried out: as it was read, as a request to a server, and in that
-/// request's message.
-const CALL_COPIES: usize = 3;
-/// How long a call may take to arrive once it has begun, and a reply to be sent, even if it never stalls. Both hold
-/// memory meanwhile. The largest call needs about 2 MiB/s to make it.
-const TRANSFER_TIMEOUT: Duration = Duration::from_secs(120);
-/// How long a refused client gets to finish sending, and to read the error.
-const CLOSE_TIMEOUT: Duration = Duration::from_secs(5);
 /// A read is abandoned if it has taken this long and its client has closed the connection. A client that has closed only
 /// its sending half looks the same, and gets the reply to any quicker call.
 const ABANDON_DELAY: Duration = Duration::from_secs(1);
 
-pub struct Connection {
+/// The Thrift port.
+pub struct Thrift(Service);
+
+impl Thrift {
+    pub fn new(client: Client, meter: Arc<Meter>, memory: RequestMemory) -> Self {
+        Self(Service::new(client, meter, memory))
+    }
+}
+
+impl Protocol for Thrift {
+    const NAME: &'static str = "Thrift";
+
+    fn connections(&self) -> &AtomicU64 {
+        &self.0.meter.connections
+    }
+
+    async fn serve(&self, socket: Stream, account: Account, shutdown: &CancellationToken) -> Result<(), String> {
+        Connection::new(socket, account).answer_calls(&self.0, shutdown).await
+    }
+
+    async fn refuse(&self, socket: Stream, account: Account, problem: &str) {
+        Connection::new(socket, account).refuse(problem).await;
+    }
+
+    fn close_idle_scanners(&self) {
+        self.0.close_idle_scanners();
+    }
+}
+
+struct Connection {
     socket: Stream,
     input: BytesMut,
     account: Account,
@@ -38,35 +63,22 @@ pub struct Connection {
 }
 
 impl Connection {
-    pub fn new(socket: Stream, account: Account) -> Self {
+    fn new(socket: Stream, account: Account) -> Self {
         Self { socket, input: BytesMut::new(), transfer: account.transfer(), account }
     }
 
     /// Answers calls until the client leaves or stalls, or until `shutdown` finds it between two calls.
-    pub async fn serve(self, service: &Service, shutdown: &CancellationToken) -> Result<(), String> {
-        let account = self.account.clone();
-        let outcome = tokio::select! {
-            biased;
-            outcome = self.answer_calls(service, shutdown) => outcome,
-            // The budget has logged why.
-            () = poll_fn(|context| account.poll_closed(context)) => Ok(()),
-        };
-        account.close();
-        outcome
-    }
-
     async fn answer_calls(mut self, service: &Service, shutdown: &CancellationToken) -> Result<(), String> {
         while shutdown.run_until_cancelled(self.next_call_begins()).await == Some(true) {
             let (mut decoder, memory) = (Decoder::default(), CallMemory::new(&self.account));
             let call = timeout(TRANSFER_TIMEOUT, self.read_call(&mut decoder, &memory)).await;
-            let late = |what| format!("{what} took more than {} s to cross the network", TRANSFER_TIMEOUT.as_secs());
-            let (header, arguments) = match call.unwrap_or_else(|_| Err(late("the call"))) {
+            let (header, arguments) = match call.unwrap_or_else(|_| Err(too_slow("the call"))) {
                 Ok(call) => call,
                 Err(problem) => {
                     let error_reply =
                         decoder.header().map(|header| ApplicationError::Protocol.encode(header, &problem));
-                    drop((decoder, memory));
-                    self.close_with(&error_reply.unwrap_or_default()).await;
+                    drop((decoder, memory, self.input));
+                    close_with(self.socket, &error_reply.unwrap_or_default()).await;
                     return Err(problem);
                 }
             };
@@ -82,15 +94,14 @@ impl Connection {
                 () = self.abandoned(), if only_reads => return Ok(()),
             };
             memory.set(reply.len());
-            let sent = timeout(TRANSFER_TIMEOUT, self.write(&reply)).await.map_err(|_| late("a reply"))?;
-            sent.map_err(|cause| format!("cannot send a reply: {cause}"))?;
+            send(&mut self.socket, &self.transfer, &reply).await?;
         }
         Ok(())
     }
 
     /// Answers the first call with `problem`, and closes the connection. A closed socket alone would not tell the
     /// client why.
-    pub async fn refuse(mut self, problem: &str) {
+    async fn refuse(mut self, problem: &str) {
         let header = async {
             let mut decoder = Decoder::default();
             while decoder.header().is_none() && self.read().await.is_ok() {
@@ -101,7 +112,7 @@ impl Connection {
             decoder.header().cloned()
         };
         if let Ok(Some(header)) = timeout(CLOSE_TIMEOUT, header).await {
-            self.close_with(&ApplicationError::Internal.encode(&header, problem)).await;
+            close_with(self.socket, &ApplicationError::Internal.encode(&header, problem)).await;
         }
     }
 
@@ -134,18 +145,6 @@ impl Connection {
         }
     }
 
-    async fn write(&mut self, mut reply: &[u8]) -> io::Result<()> {
-        let _pending = self.transfer.pending();
-        while !reply.is_empty() {
-            match self.socket.write_buf(&mut reply).await? {
-                0 => return Err(io::ErrorKind::WriteZero.into()),
-                written => self.transfer.advance(written),
-            }
-        }
-        self.transfer.complete();
-        Ok(())
-    }
-
     async fn read(&mut self) -> Result<(), String> {
         if self.input.capacity() - self.input.len() < READ_BYTES / 8 {
             self.input.reserve(READ_BYTES);
@@ -155,19 +154,5 @@ impl Connection {
             Ok(_) => Ok(()),
             Err(cause) => Err(format!("cannot read the call: {cause}")),
         }
-    }
-
-    /// Sends `error_reply`, and closes the connection. Closing a socket with unread input resets it, and the client
-    /// would lose the reply, so the input is drained first. Failures are ignored: the client has gone, or has not
-    /// stopped sending in time.
-    async fn close_with(self, error_reply: &[u8]) {
-        let Self { mut socket, input, .. } = self;
-        drop(input);
-        let graceful_close = async {
-            socket.write_all(error_reply).await?;
-            socket.shutdown().await?;
-            tokio::io::copy(&mut socket, &mut tokio::io::sink()).await
-        };
-        timeout(CLOSE_TIMEOUT, graceful_close).await.ok();
     }
 }

@@ -16,5 +16,4 @@ mod write;
 
 #[cfg(fuzzing)]
 pub use codec::fuzz;
-pub use connection::Connection;
-pub use service::Service;
+pub use connection::Thrift;

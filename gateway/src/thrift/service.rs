@@ -14,6 +14,7 @@ use super::scan::{self, Scanners};
 use super::{read, results, tables, thrift2, write};
 use crate::hbase::compactions::Compactions;
 use crate::hbase::filter_language::FilterParser;
+use crate::hbase::scan::Bounds;
 use crate::hbase::tables::{delete, set_enabled};
 use crate::memory::CallMemory;
 use crate::meter::Meter;
@@ -52,7 +53,7 @@ impl Service {
     }
 
     pub fn close_idle_scanners(&self) {
-        self.scanners.close_idle(Instant::now());
+        self.scanners.close_idle();
     }
 
     /// Carries out a call, and returns the encoded reply. `memory` grows to cover the rows that are read.
@@ -209,13 +210,9 @@ impl Service {
         columns: i16,
         timestamp: OptionalField,
     ) -> Result<Value> {
-        let mut scan = Scan::new()
-            .ascending()
-            .start(args.bytes(2, "the start row")?)
-            .select(args.select(Some(columns), timestamp)?);
-        if let Some(stop) = stop {
-            scan = scan.stop(args.bytes(stop, "the stop row")?);
-        }
+        let start = args.bytes(2, "the start row")?;
+        let stop = stop.map(|stop| args.bytes(stop, "the stop row")).transpose()?.unwrap_or_default();
+        let scan = Bounds::classic(start, stop, false).scan().select(args.select(Some(columns), timestamp)?);
         self.scanners.open(&self.table(args)?, scan.into(), memory).await
     }
 }

@@ -2,11 +2,12 @@
 
 use std::collections::BTreeMap;
 
-use terrace_client::{Bytes, Client, Condition, Error, ErrorKind, Mutation, Outcome, Result, Select, Table};
+use terrace_client::{Bytes, Client, Compare, Error, ErrorKind, Mutation, Outcome, Result, Table};
 
 use super::args::{Args, Column, OptionalField};
 use super::codec::Value;
 use super::results;
+use crate::hbase::write::{Check, Write};
 use crate::memory::CallMemory;
 
 /// One of HBase's `Mutation`s. Its `writeToWAL` is ignored: every write is durable.
@@ -140,23 +141,8 @@ pub async fn check_and_put(table: &Table, args: &mut Args) -> Result<Value> {
         return Err(Error::invalid("checkAndPut cannot delete"));
     }
     let put = change.add_to(Mutation::new(args.row(2)?), None)?;
-    let (row, is_empty) = (put.row().to_vec(), expected.is_empty());
-    let equals = put.clone().when(Condition::equals(&family, &qualifier, expected));
-    if !is_empty {
-        return Ok(Value::Bool(table.mutate(equals).await?.applied));
-    }
-    // In HBase, an unset or empty expected value matches both a missing column and an empty value. Terrace has no such
-    // condition, so both are tried. The column may change from one state to the other between the two attempts, so the
-    // check fails only once a get has seen a value that is not empty.
-    let (absent, column) =
-        (put.when(Condition::absent(&family, &qualifier)), Select::new().column(&family, &qualifier));
-    while !table.mutate(absent.clone()).await?.applied && !table.mutate(equals.clone()).await?.applied {
-        let found = table.get_with(&row, &column).await?;
-        if found.iter().flat_map(|row| &row.cells).any(|cell| !cell.value.is_empty()) {
-            return Ok(Value::Bool(false));
-        }
-    }
-    Ok(Value::Bool(true))
+    let check = Check { family, qualifier, compare: Compare::Equal, value: expected };
+    Ok(Value::Bool(Write { mutation: put, check: Some(check), nonce: None }.apply(table).await?.applied))
 }
 
 /// Reduces a batch's results to one. If some rows were written and others not, the error is `OutcomeUnknown`, since the

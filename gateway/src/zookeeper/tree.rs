@@ -1,6 +1,7 @@
 //! The nodes that HBase's clients read. They name the gateway that serves them as the master, as the server of
 //! `hbase:meta`, and as the only region server.
 
+use std::borrow::Cow;
 use std::collections::BTreeMap;
 
 use bytes::Bytes;
@@ -30,14 +31,23 @@ impl Tree {
     }
 
     pub fn data(&self, path: &str) -> Option<&Bytes> {
-        self.0.get(path)
+        self.0.get(&*canonical(path))
     }
 
     /// The names of a node's children.
     pub fn children(&self, path: &str) -> Vec<&str> {
-        let parent = path.strip_suffix('/').unwrap_or(path);
+        let path = canonical(path);
+        let parent = path.strip_suffix('/').unwrap_or(&path);
         let nodes = self.0.keys().filter_map(|node| node.rsplit_once('/'));
         nodes.filter(|(above, name)| *above == parent && !name.is_empty()).map(|(_, name)| name).collect()
+    }
+}
+
+/// Distributions set `zookeeper.znode.parent` to names such as `/hbase-unsecure`. Each stands for `/hbase`.
+fn canonical(path: &str) -> Cow<'_, str> {
+    match path.strip_prefix("/hbase") {
+        Some(rest) => format!("/hbase{}", rest.find('/').map_or("", |slash| &rest[slash..])).into(),
+        None => path.into(),
     }
 }
 

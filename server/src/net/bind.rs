@@ -27,7 +27,7 @@ impl Exposure {
     /// For a gateway's ports, which never authenticate their callers.
     pub fn for_gateway(insecure: bool) -> Self {
         let advice =
-            "Thrift has no authentication. Listen on 127.0.0.1, or add --insecure on a network that you trust.";
+            "The gateway has no authentication. Listen on 127.0.0.1, or add --insecure on a network that you trust.";
         if insecure { Self::Network } else { Self::LoopbackOnly { advice } }
     }
 }

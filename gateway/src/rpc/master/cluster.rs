@@ -2,6 +2,7 @@
 
 use terrace_client::{Client, ErrorKind};
 
+use crate::hbase::names::cluster_uuid;
 use crate::rpc::call::Call;
 use crate::rpc::exception::Exception;
 use crate::rpc::pb::cluster_status::{LiveServerInfo, ServerLoad, Version};
@@ -23,7 +24,7 @@ pub async fn status(
     let wants = |part| request.options.is_empty() || request.options.contains(&part);
     let mut status = pb::ClusterStatus {
         hbase_version: Some(Version { version: HBASE_VERSION.to_owned() }),
-        cluster_id: Some(pb::ClusterId { cluster_id: call.client.status().await?.cluster_id }),
+        cluster_id: Some(pb::ClusterId { cluster_id: cluster_uuid(&call.client.status().await?.cluster_id) }),
         master: Some(call.server.clone()),
         servers_name: vec![call.server.clone()],
         ..Default::default()
