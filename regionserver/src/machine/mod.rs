@@ -12,6 +12,7 @@ mod clock;
 pub(crate) mod fingerprint;
 mod host;
 mod limits;
+mod nonces;
 mod reshape;
 mod sessions;
 mod skipped;

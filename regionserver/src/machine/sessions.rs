@@ -6,7 +6,7 @@
 //! retry after a split may send only some of them to this region.
 //!
 //! Past a budget, the *results* of writes are dropped. That a part has been applied is never forgotten early: the leader
-//! refuses further writes instead.
+//! refuses further writes instead. A session that is a *nonce* serves for one mutation: see [`SpentNonces`].
 
 use std::cmp::Reverse;
 use std::collections::HashMap;
@@ -15,8 +15,10 @@ use std::ops::{Deref, DerefMut};
 
 use bytes::Bytes;
 use terrace_common::{Error, Result};
-use terrace_proto::{cluster, v1};
+use terrace_proto::{NONCE_SEQUENCE, cluster, v1};
 
+use super::fingerprint;
+use super::nonces::SpentNonces;
 use super::write_record::{Size, WriteRecord};
 
 /// How long a session is remembered after its last write. Clients stop retrying after half of this.
@@ -61,6 +63,7 @@ struct Session {
 pub(super) struct Sessions {
     /// May hold expired sessions. They must count as absent, because replicas sweep them at different times.
     sessions: HashMap<u128, Session>,
+    spent: SpentNonces,
     now_ms: u64,
     /// Of the records in `sessions`. It includes the expired ones, so only the leader may act on it.
     size: Size,
@@ -99,7 +102,9 @@ impl Sessions {
             let (sequence, expires_ms) = (stored.sequence, stored.remaining_ms.min(SESSION_TTL_MS));
             Ok((id, Session { sequence, record: WriteRecord::load(stored), expires_ms }))
         };
+        let (stored, nonces): (Vec<_>, Vec<_>) = stored.into_iter().partition(|stored| stored.spent_nonces.is_empty());
         let mut sessions = Self { sessions: stored.into_iter().map(load).collect::<Result<_>>()?, ..Self::default() };
+        nonces.iter().try_for_each(|stored| sessions.spent.load(stored))?;
         sessions.sweep();
         Ok(sessions)
     }
@@ -112,13 +117,14 @@ impl Sessions {
             remaining_ms: session.expires_ms - self.now_ms,
             ..session.record.save()
         };
-        live.map(save).collect()
+        live.map(save).chain(self.spent.save(self.now_ms)).collect()
     }
 
     pub fn advance_time(&mut self, elapsed_ms: u64) {
         let before = self.now_ms;
         self.now_ms += elapsed_ms.min(SESSION_TTL_MS);
         if self.now_ms / SWEEP_INTERVAL_MS > before / SWEEP_INTERVAL_MS {
+            self.spent.sweep(self.now_ms);
             self.sweep();
         }
     }
@@ -132,7 +138,7 @@ impl Sessions {
     }
 
     pub fn bytes(&self) -> usize {
-        self.size.bytes
+        self.size.bytes + self.spent.bytes()
     }
 
     /// Whether the leader should have every replica [drop results](Self::drop_results).
@@ -150,30 +156,49 @@ impl Sessions {
             let age_s = (SESSION_TTL_MS - (session.expires_ms - now_ms)) / 1000;
             (Reverse(session.record.size().result_bytes as u64 * (1 + age_s)), session.expires_ms, **id)
         });
-        for (_, Session { record, .. }) in sessions {
+        let mut spent = Vec::new();
+        for (id, Session { sequence, record, expires_ms }) in sessions {
             if self.size.result_bytes <= MAX_RESULT_BYTES / 2 {
                 break;
             }
             self.size -= record.size();
-            record.forget_results();
-            self.size += record.size();
+            if *sequence == NONCE_SEQUENCE && record.is_one_success() {
+                self.spent.insert(*id, *expires_ms, now_ms);
+                spent.push(*id);
+            } else {
+                record.forget_results();
+                self.size += record.size();
+            }
+        }
+        for id in spent {
+            self.sessions.remove(&id);
         }
     }
 
+    /// Whether some writes are refused. Nonces are the first, since they leave a quarter of each limit to other sessions.
     pub fn is_full(&self) -> bool {
-        self.sessions.len() >= MAX_SESSIONS || self.size.bytes >= MAX_SESSION_BYTES
+        self.sessions.len() >= MAX_SESSIONS / 4 * 3 || self.bytes() >= MAX_SESSION_BYTES / 4 * 3
+    }
+
+    fn is_spent(&self, id: WriteId) -> bool {
+        id.sequence == NONCE_SEQUENCE && self.spent.contains(id.session, self.now_ms)
     }
 
     /// Fails if there is no room to remember `bytes` more of a write.
     pub fn admit(&self, id: WriteId, bytes: usize) -> Result<()> {
         let session = self.sessions.get(&id.session);
+        if id.sequence == NONCE_SEQUENCE && self.is_full() {
+            return Err(Error::unavailable(
+                "the region is at its limit for remembering HBase's increments and appends of the last ten minutes: split it",
+            ));
+        }
         if session.is_none() && self.sessions.len() >= MAX_SESSIONS {
             return Err(Error::unavailable(format!(
                 "the region is at its limit of {MAX_SESSIONS} recent client sessions"
             )));
         }
         let frees_room = |session: &Session| session.sequence < id.sequence && session.record.size().bytes >= bytes;
-        if self.size.bytes >= MAX_SESSION_BYTES && !session.is_some_and(frees_room) {
+        if self.bytes() >= MAX_SESSION_BYTES && !session.is_some_and(frees_room) {
             return Err(Error::unavailable(format!(
                 "the region is at its limit of {} MiB for remembering recent writes: use fewer clients, each for longer",
                 MAX_SESSION_BYTES >> 20
@@ -189,12 +214,21 @@ impl Sessions {
                 Err(Error::invalid("the session has gone on to a later write"))
             }
             Some(session) if session.sequence == id.sequence => Ok(session.record.clone()),
-            _ => Ok(WriteRecord::default()),
+            _ => {
+                let mut record = WriteRecord::default();
+                if self.is_spent(id) {
+                    record.add_part(0, fingerprint::NONE, None);
+                }
+                Ok(record)
+            }
         }
     }
 
-    /// The record of a write that is being applied, or `None` if its session has gone on to a later one.
+    /// The record of a write that is being applied, or `None` if its session has gone on to a later one or is spent.
     pub fn begin_write(&mut self, id: WriteId) -> Option<OpenRecord<'_>> {
+        if self.is_spent(id) {
+            return None;
+        }
         let fresh = || Session { sequence: id.sequence, record: WriteRecord::default(), expires_ms: 0 };
         let session = self.sessions.entry(id.session).or_insert_with(fresh);
         if session.expires_ms <= self.now_ms || session.sequence < id.sequence {
@@ -213,6 +247,7 @@ impl Sessions {
     /// Adds the sessions of a merged region. `other` must come straight from [`Self::load`], so that its time is 0.
     pub fn absorb(&mut self, other: Self) {
         self.sweep();
+        self.spent.absorb(other.spent, self.now_ms);
         for (id, mut theirs) in other.sessions {
             theirs.expires_ms += self.now_ms;
             match self.sessions.entry(id) {
@@ -236,7 +271,7 @@ mod tests {
     use terrace_proto::cluster::RememberedResult;
 
     use super::*;
-    use crate::machine::fingerprint;
+    use crate::machine::nonces::NONCE_BYTES;
 
     fn applies(sessions: &mut Sessions, sequence: u64, part: u32) -> bool {
         sessions
@@ -338,12 +373,47 @@ mod tests {
     }
 
     #[test]
+    fn a_nonce_outlives_its_result_in_little_memory_unless_its_mutation_failed() {
+        let (mut sessions, nonce) = (Sessions::default(), |session| WriteId { session, sequence: NONCE_SEQUENCE });
+        let counter = terrace_common::Cell::new("f".into(), "q".into(), 1, vec![0; 8].into());
+        for (session, applied) in [(1, true), (2, false)] {
+            let result = Some(Ok(Outcome::new(applied, vec![counter.clone()])).into());
+            let remembered = RememberedResult { result, without_values: false };
+            assert!(sessions.begin_write(nonce(session)).unwrap().add_part(0, 7, Some(remembered)));
+        }
+        sessions.advance_time(SESSION_TTL_MS - 15_000);
+        // Their age makes the small results go before these.
+        let large = Vec::from_iter((10..310).map(|session| write_with_result(&mut sessions, session, 120_000)));
+        sessions.drop_results();
+        assert!(retried(&sessions, large[0], 0).is_ok() && sessions.spent.bytes() == NONCE_BYTES);
+
+        let mut merged = Sessions::default();
+        merged.advance_time(1234);
+        merged.absorb(Sessions::load(sessions.save()).unwrap());
+        merged.advance_time(14_999);
+        assert_eq!(retried(&merged, nonce(1), 0), Ok(Outcome::new(true, Vec::new())));
+        assert_eq!(retried(&merged, nonce(2), 0).unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+        assert!(merged.begin_write(nonce(1)).is_none());
+        merged.advance_time(10_000);
+        assert!(merged.begin_write(nonce(1)).is_some());
+    }
+
+    #[test]
+    fn nonces_leave_room_for_other_sessions() {
+        let mut sessions = Sessions::default();
+        let keys = KeyRange::new(vec![1; MAX_SESSION_BYTES / 4 * 3], "");
+        sessions.begin_write(WriteId { session: 1, sequence: 1 }).unwrap().add_delete(&keys);
+        assert!(sessions.admit(WriteId { session: 2, sequence: NONCE_SEQUENCE }, 12).is_err() && sessions.is_full());
+        assert!(sessions.admit(WriteId { session: 2, sequence: 1 }, 12).is_ok());
+    }
+
+    #[test]
     fn full_sessions_admit_only_a_write_that_frees_its_room_until_some_expire() {
         let mut sessions = Sessions::default();
         let first = write_with_result(&mut sessions, 0, 1000);
         let keys = KeyRange::new(vec![1; MAX_SESSION_BYTES / 8], "");
         for session in 1..=8 {
-            assert!(!sessions.is_full());
+            assert!(sessions.admit(WriteId { session, sequence: 1 }, 12).is_ok());
             sessions.begin_write(WriteId { session, sequence: 1 }).unwrap().add_delete(&keys);
         }
         let (next, other) = (WriteId { sequence: 2, ..first }, WriteId { session: 99, sequence: 1 });

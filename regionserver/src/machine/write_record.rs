@@ -118,6 +118,14 @@ impl WriteRecord {
         Size { bytes, result_bytes: self.result_bytes }
     }
 
+    /// Whether the write is one mutation that is known to have been applied, with its conditions met.
+    pub(super) fn is_one_success(&self) -> bool {
+        let mut results = self.results.values().filter_map(|remembered| remembered.result.as_ref());
+        matches!(self.parts[..], [(0, _)])
+            && self.forgotten.is_empty()
+            && results.all(|result| result.error.is_none() && !result.condition_failed)
+    }
+
     /// The parts still count as applied.
     pub(super) fn forget_results(&mut self) {
         self.forgotten.extend(std::mem::take(&mut self.results).into_keys());
