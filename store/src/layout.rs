@@ -29,7 +29,6 @@ use crate::file_id::ObjectId;
 
 pub(crate) const MARKER: &str = "cluster";
 pub(crate) const TABLES: &str = "tables";
-pub(crate) const PROBES: &str = "probes";
 const BACKUPS: &str = "backups";
 
 /// The catalog's checkpoints, by version. The highest is the latest.
@@ -38,6 +37,8 @@ pub const CATALOG_CHECKPOINTS: NumberedDirectory = NumberedDirectory("checkpoint
 pub const SNAPSHOT_MANIFESTS: NumberedDirectory = NumberedDirectory("images");
 /// The directory of [node records](node_record).
 pub const NODES: &str = "nodes";
+/// The directory of [probes](probe).
+pub const PROBES: &str = "probes";
 /// The document in which `terrace recover` leaves the catalog for the next masters.
 pub const RECOVERY: &str = "recovery";
 /// The document that is present while `terrace recover` runs, or after it was interrupted. It is a catalog that holds

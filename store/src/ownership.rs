@@ -39,26 +39,29 @@ pub(crate) async fn probe(objects: Objects<'_>, name: &str) -> Result<()> {
     objects.delete(&name).await.map_err(|error| error.context("the store refuses deletes"))
 }
 
-/// Creates one object twice, and refuses a store that allows that in spite of `If-None-Match`. A store that is failing at
-/// the moment, or is read-only, passes, since a server can serve reads without writing.
+/// Refuses a store that ignores `If-None-Match`. A store that is failing at the moment, or is read-only, passes, since a
+/// server can serve reads without writing.
 async fn require_conditional_writes(objects: Objects<'_>) -> Result<()> {
     let store = objects.backend();
-    if store.directory().is_some() {
-        return Ok(());
-    }
-    let name = layout::probe(&format!("{:016x}", random_id()));
-    let create = || objects.put(&name, Bytes::from_static(b"probe"), PutMode::Create);
-    let is_unconditional = match create().await {
-        Ok(()) => matches!(create().await, Ok(()) | Err(RequestError::Unsupported)),
-        Err(RequestError::Unsupported) => true,
-        Err(_) => return Ok(()),
-    };
-    objects.delete(&name).await.ok();
-    if is_unconditional {
+    // The collector may delete the object of a server that stalls between its two writes, so a failure must repeat.
+    if store.directory().is_none() && ignores_conditions(objects).await && ignores_conditions(objects).await {
         return Err(Error::invalid(format!(
             "the store {store} does not support conditional writes (If-None-Match), without which two clusters could \
              overwrite each other's data: use a store that does"
         )));
     }
     Ok(())
+}
+
+/// Whether one object can be created twice.
+async fn ignores_conditions(objects: Objects<'_>) -> bool {
+    let name = layout::probe(&format!("{:016x}", random_id()));
+    let create = || objects.put(&name, Bytes::from_static(b"probe"), PutMode::Create);
+    let is_unconditional = match create().await {
+        Ok(()) => matches!(create().await, Ok(()) | Err(RequestError::Unsupported)),
+        Err(RequestError::Unsupported) => true,
+        Err(_) => return false,
+    };
+    objects.delete(&name).await.ok();
+    is_unconditional
 }

@@ -19,6 +19,7 @@ use terrace_telemetry::event;
 
 use super::checkpoints::{check_listing, plan_cleanup, untidy_tables};
 use super::fencing::fence_tables;
+use super::probes::AbandonedProbes;
 use super::scope::LastRound;
 use crate::active::adoption::files_of_unrecorded_tables;
 use crate::active::catalog_writer::CatalogWriter;
@@ -60,6 +61,7 @@ struct History {
     checkpoints: Arc<CheckpointListing>,
     /// `None` in a term's first round and after a failure, which makes the round list everything.
     last_round: Option<LastRound>,
+    probes: AbandonedProbes,
 }
 
 /// A table as of its last fence.
@@ -160,6 +162,8 @@ impl Collector {
         let marked = self.mark(&listing, history, summary).await?;
         drop(references);
         self.sweep(&listing, &marked, &mut unused, summary).await?;
+        // The masters' own probe reports a store that refuses this.
+        history.probes.collect(&self.store, listing.is_full).await.ok();
 
         let Marked { pins, mut unsettled, .. } = marked;
         unsettled.extend(unused.owners());

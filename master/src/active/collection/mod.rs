@@ -52,10 +52,12 @@
 //! | `scope.rs` | Chooses the tables whose SSTs a round lists. Every round lists all checkpoints and snapshot manifests |
 //! | `fencing.rs` | Fences whole tables |
 //! | `checkpoints.rs` | Finds the checkpoints that are superseded, and those that are newer than the cluster |
+//! | `probes.rs` | Deletes what interrupted tests of the store have left |
 
 mod checkpoints;
 mod collector;
 mod fencing;
+mod probes;
 mod scope;
 
 pub(super) use collector::Collector;
