@@ -2,8 +2,10 @@
 
 use rand::Rng;
 use terrace_client::Restore;
+use terrace_env::sim::now;
 
 use super::operator::{BACKUP_STORE, Operator, TOO_FEW_SERVERS};
+use crate::workloads::check_copy;
 
 /// A copy doubles a table's regions for a while, so a run makes only one or two.
 const SHARE_OF_FAULTS: f64 = 0.04;
@@ -26,7 +28,9 @@ async fn copy(operator: &mut Operator, name: &str) -> Option<()> {
     let client = operator.client.clone();
     let tables = client.list_tables().await.ok()?.into_iter().map(|table| table.name);
     let source = operator.pick(&Vec::from_iter(tables.filter(|table| !table.starts_with(OWN_PREFIX))))?;
+    let began = now();
     operator.call("take a snapshot", &source, &[], client.create_snapshot(&source, name)).await.done()?;
+    let taken = began..now();
     let (mut kind, mut restore) = ("restore a snapshot", Restore::new(name, name));
     if operator.random.random() {
         operator.next_turn(1.0).await;
@@ -38,5 +42,6 @@ async fn copy(operator: &mut Operator, name: &str) -> Option<()> {
     // From here on only the restored table keeps the files.
     operator.ensure_deleted(name).await;
     operator.next_turn(1.0).await;
-    operator.insist(&format!("verify {name}"), &[], || client.verify_table(name)).await.map(drop)
+    let (table, context) = (client.table(name), &operator.context);
+    operator.insist(&format!("scan {name}"), &[], || check_copy(context, &source, &table, taken.clone())).await
 }
