@@ -37,6 +37,7 @@ def test_admin_and_region_locator_give_the_same_answers_as_hbase(compare):
 
 def test_the_documented_differences_are_as_documented(compare):
     compare("deliberate")
+    compare("filters")
 
 
 @pytest.mark.parametrize("api", ["blocking", "async"])

@@ -13,6 +13,7 @@ import org.apache.hadoop.conf.Configuration;
  * Differential HBASE_ZOOKEEPER TERRACE_ZOOKEEPER histories SEED STEPS
  * Differential HBASE_ZOOKEEPER TERRACE_ZOOKEEPER admin
  * Differential HBASE_ZOOKEEPER TERRACE_ZOOKEEPER deliberate
+ * Differential HBASE_ZOOKEEPER TERRACE_ZOOKEEPER filters
  * </pre>
  */
 public final class Differential {
@@ -42,6 +43,7 @@ public final class Differential {
             case "histories" -> histories(hbase, terrace, Long.parseLong(arguments[3]), Integer.parseInt(arguments[4]));
             case "admin" -> admin(hbase, terrace);
             case "deliberate" -> new DeliberateDifferences(hbase, terrace).run();
+            case "filters" -> new FilterDifferences(hbase, terrace).run();
             default -> throw new IllegalArgumentException("unknown part " + arguments[2]);
         };
     }

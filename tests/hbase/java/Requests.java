@@ -278,7 +278,10 @@ final class Requests {
         if (!usesFilters || oneIn(4)) {
             return false;
         }
-        Filter filter = RandomFilters.next(random, ROWS, FAMILIES, QUALIFIERS, VALUES);
+        RandomFilters.Read read = query instanceof Scan scan
+            ? new RandomFilters.Read(scan.isReversed(), !scan.hasFamilies(), scan.getMaxVersions() == Integer.MAX_VALUE, clock)
+            : new RandomFilters.Read(false, !((Get) query).hasFamilies(), ((Get) query).getMaxVersions() == Integer.MAX_VALUE, clock);
+        Filter filter = new RandomFilters(random, read, ROWS, FAMILIES, QUALIFIERS, VALUES).next();
         query.setFilter(note("filter", filter));
         return true;
     }
