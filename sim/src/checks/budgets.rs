@@ -16,6 +16,8 @@ const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 const MEMTABLE_GRACE_SAMPLES: u32 = 3;
 /// For the writes that were admitted together, before any of them was counted.
 const MEMTABLE_SLACK_BYTES: u64 = 64 << 10;
+/// Top indexes may pin this much however small the cache is, as `docs/caching.md` says.
+const MIN_PINNED_BYTES: u64 = 2 << 20;
 /// For the overdrafts. The largest that a simulated client can cause is a page of a scan.
 const REQUEST_SLACK_BYTES: u64 = 4 << 20;
 /// Stuck regions keep their entries, so the log's budget holds only this long after the last fault.
@@ -81,8 +83,10 @@ pub(super) async fn wait_until_idle() {
 fn engine_uses(node: &InspectedNode) -> Vec<Use> {
     let Some(server) = &node.region_server else { return Vec::new() };
     let (stats, budgets) = (server.inspect_engine().stats(), server.inspect_engine().budgets());
+    let evictable_bytes = stats.row_bytes + stats.pointer_bytes + stats.block_bytes;
     vec![
-        Use { name: "the cache", bytes: stats.cache_bytes, limit: budgets.cache, grace_samples: 0 },
+        Use { name: "cached entries", bytes: evictable_bytes, limit: budgets.cache, grace_samples: 0 },
+        Use { name: "the cache", bytes: stats.cache_bytes, limit: budgets.cache + MIN_PINNED_BYTES, grace_samples: 0 },
         Use { name: "local SSTs", bytes: stats.local_bytes, limit: budgets.fast, grace_samples: 0 },
         Use {
             name: "memtables",

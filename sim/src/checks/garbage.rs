@@ -61,8 +61,12 @@ fn check_store(store: &SimStore) -> Result<(), String> {
         let Object::Snapshot(snapshot) = read(name) else { return Err(format!("{name} is missing")) };
         files.extend(snapshot.regions.iter().flat_map(files_of).filter_map(|name| ObjectId::parse(&name)));
     }
+    // Lost masters may have given an unrecorded id to a table, so its files are never deleted.
+    let is_file_used = |file: ObjectId| {
+        files.contains(&file) || catalog.unrecorded_ids.iter().any(|ids| (ids.start..ids.end).contains(&file.table.0))
+    };
     let is_used = |name: &String| match read(name) {
-        Object::File => file_name(name).and_then(ObjectId::parse).is_some_and(|file| files.contains(&file)),
+        Object::File => file_name(name).and_then(ObjectId::parse).is_some_and(is_file_used),
         Object::Catalog(_) => true,
         Object::Checkpoints(regions) => regions.iter().all(|it| indexes.get(&it.region_id) == Some(&it.manifest_index)),
         Object::Snapshot(_) => snapshots.contains(name),
