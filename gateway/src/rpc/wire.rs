@@ -111,11 +111,12 @@ impl Request {
     /// `frame` is what follows the length.
     pub fn decode(mut frame: Bytes) -> Result<Self, String> {
         let header = decode_header(&mut frame).ok_or("a call's header is malformed")?;
-        let param = if header.request_param() { delimited(&mut frame) } else { Some(Bytes::new()) };
+        let param_bytes = if header.request_param() { decode_varint(&mut frame).ok() } else { Some(0) };
         let cell_bytes = header.cell_block_meta.as_ref().map_or(0, |block| block.length() as usize);
-        match param {
-            Some(param) if frame.len() == cell_bytes => Ok(Self { header, param, cells: frame }),
-            _ => Err("the lengths within a call do not add up to its own".into()),
+        // A request may claim to be longer than it is. HBase reads it all the same, and hbase-driver depends on that.
+        match frame.len().checked_sub(cell_bytes).filter(|length| param_bytes >= Some(*length as u64)) {
+            Some(length) => Ok(Self { header, param: frame.split_to(length), cells: frame }),
+            None => Err("the lengths within a call do not add up to its own".into()),
         }
     }
 }
