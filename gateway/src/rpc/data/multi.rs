@@ -104,8 +104,9 @@ fn plan(list: pb::RegionAction, call: &mut Call<'_>, nonce_group: u64) -> Result
     let is_atomic = list.atomic() || list.condition.is_some();
     let (mut rounds, mut round, mut refused) = (Vec::new(), Round::default(), Vec::new());
     let mut atomic = Vec::new();
-    for action in list.action {
-        let index = action.index();
+    for (action, position) in list.action.into_iter().zip(0..) {
+        // The actions of a lone `RowMutations` have no indexes, and its client waits for a result at each position.
+        let index = action.index.unwrap_or(position);
         let change = match (action.mutation, action.get) {
             (Some(proto), _) => {
                 let cells = take_cells(&proto, &mut call.cells)?;
