@@ -83,6 +83,10 @@ public final class Failover {
         new BufferedReader(new InputStreamReader(System.in)).readLine();
         isKilled = true;
 
+        if (isAsync) {
+            // The async client never moves an open scanner to another server, so an application has to resume the scan.
+            scanner = async.getScanner(new Scan().withStartRow(Bytes.toBytes(1)).withStopRow(Bytes.toBytes(SCANNED_ROWS)));
+        }
         for (int row = 1; row < SCANNED_ROWS; row++) {
             check(Bytes.toInt(scanner.next().getRow()) == row, "the scan has lost or repeated row " + row);
         }
