@@ -6,6 +6,7 @@ import org.apache.hadoop.hbase.client.ColumnFamilyDescriptorBuilder;
 import org.apache.hadoop.hbase.client.Delete;
 import org.apache.hadoop.hbase.client.Get;
 import org.apache.hadoop.hbase.client.Put;
+import org.apache.hadoop.hbase.client.RowMutations;
 import org.apache.hadoop.hbase.client.Scan;
 import org.apache.hadoop.hbase.client.Table;
 import org.apache.hadoop.hbase.client.TableDescriptorBuilder;
@@ -39,6 +40,7 @@ final class DeliberateDifferences {
             side.admin().createTable(TableDescriptorBuilder.newBuilder(TABLE).setColumnFamily(ColumnFamilyDescriptorBuilder.of(F)).build());
         }
         deletes();
+        writes();
         refusals();
         return surprises;
     }
@@ -62,6 +64,17 @@ final class DeliberateDifferences {
             table.put(new Put(row).addColumn(F, Q, FAR_FUTURE, P));
             table.delete(new Delete(row));
             return table.get(new Get(row)).value();
+        });
+    }
+
+    private void writes() {
+        differs("a put after a delete, in one RowMutations", "null", "'p'", (side, table, row) -> {
+            table.mutateRow(RowMutations.of(List.of(new Delete(row), new Put(row).addColumn(F, Q, P))));
+            return table.get(new Get(row)).value();
+        });
+        differs("an increment that overflows", String.valueOf(Long.MIN_VALUE), "DoNotRetryIOException", (side, table, row) -> {
+            table.incrementColumnValue(row, F, Q, Long.MAX_VALUE);
+            return table.incrementColumnValue(row, F, Q, 1);
         });
     }
 

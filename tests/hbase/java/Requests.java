@@ -24,7 +24,8 @@ import org.apache.hadoop.hbase.util.Bytes;
  * Makes random requests over few rows and columns, so that they meet often.
  *
  * <p>It avoids the two cases in which HBase's answer depends on when it last compacted, and Terrace differs on purpose:
- * a put beneath an earlier delete, and a read of a version that the family's limit has pushed out.
+ * a put beneath an earlier delete, and a read of a version that the family's limit has pushed out. Nor does a counter
+ * overflow.
  */
 final class Requests {
     enum Kind {
@@ -42,7 +43,7 @@ final class Requests {
     private static final byte[][] QUALIFIERS = bytes("", "p", "q", "q1", "q2", "\\xFF");
     private static final byte[][] VALUES = {
         {}, Bytes.toBytes("v"), Bytes.toBytes("value"), Bytes.toBytes("Value 2"), Bytes.toBytes("x"), {(byte) 0xFF, 0},
-        Bytes.toBytes(0L), Bytes.toBytes(7L), Bytes.toBytes(-1L), Bytes.toBytes(Long.MAX_VALUE),
+        Bytes.toBytes(0L), Bytes.toBytes(7L), Bytes.toBytes(-1L), Bytes.toBytes(Long.MAX_VALUE / 2),
     };
     /** Keys that no row has, for the ends of scans. */
     private static final byte[][] GAPS = bytes("", "0", "aab", "bb", "d", "z");
@@ -172,7 +173,7 @@ final class Requests {
     Increment increment(byte[] row) {
         Increment increment = new Increment(note("| increment", row));
         for (byte[] qualifier : distinctQualifiers()) {
-            long amount = oneIn(20) ? Long.MAX_VALUE : random.nextInt(7) - 2;
+            long amount = oneIn(20) ? 1L << 40 : random.nextInt(7) - 2;
             increment.addColumn(family(), note("qualifier", qualifier), note("by", amount));
         }
         return increment.setReturnResults(note("returns", !oneIn(8)));
