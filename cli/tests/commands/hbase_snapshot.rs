@@ -63,18 +63,18 @@ fn machines_share_the_regions_and_a_stopped_import_resumes() {
     assert_eq!(files.len(), 2);
     assert_eq!(server.json(&format!("{IMPORT} --share 2/2"))[0]["regions_left"], 1);
 
-    let intact = Vec::from_iter(files.iter().map(|file| std::fs::read(file).unwrap()));
-    for (file, bytes) in files.iter().zip(&intact) {
-        std::fs::write(file, [&bytes[..50], b"X", &bytes[51..]].concat()).unwrap();
-    }
-    server.fails(&format!("{IMPORT} --share 1/2"), 1, "the block at byte 0 is damaged: it fails its checksum");
-    for (file, bytes) in files.iter().zip(intact) {
-        std::fs::write(file, bytes).unwrap();
-    }
+    // The first region is loaded in two parts now, and a block of its second is damaged.
+    server.ok("region split small --at r002");
+    let find_row = |file: &PathBuf| std::fs::read(file).unwrap().windows(4).position(|bytes| bytes == b"r005");
+    let (file, position) = files.iter().find_map(|file| Some((file, find_row(file)?))).unwrap();
+    let intact = std::fs::read(file).unwrap();
+    std::fs::write(file, [&intact[..position], b"X", &intact[position + 1..]].concat()).unwrap();
+    server.fails(&format!("{IMPORT} --share 1/2"), 1, "is damaged: it fails its checksum");
+    std::fs::write(file, intact).unwrap();
     std::fs::create_dir(server.path("hbase/archive")).unwrap();
     std::fs::rename(server.path("hbase/data"), server.path("hbase/archive/data")).unwrap();
     let totals = &server.json(IMPORT)[0];
-    assert_eq!([&totals["rows"], &totals["regions"], &totals["regions_left"]], [6, 1, 0]);
+    assert_eq!([&totals["rows"], &totals["regions"], &totals["regions_left"]], [4, 1, 0]);
     assert_equal_to_hbase(&server);
 }
 

@@ -8,10 +8,12 @@
 //! | The first edits are in the imported snapshot already | `record` skips them, by their sequence ids |
 //! | The import has not finished, and would bring deleted rows back | `record` refuses the batch, so HBase waits |
 //! | A batch comes again, after all or part of it was applied | `fold` makes mutations that can be repeated |
+//! | A batch comes again while it is still being applied | `locks` makes it wait |
 //! | In HBase a delete hides a put of the same millisecond, and in Terrace it does not | `masking` drops that put |
 
 mod edit;
 mod fold;
+mod locks;
 mod masking;
 mod record;
 #[cfg(test)]
@@ -26,6 +28,7 @@ use super::call::{Answer, Call, Reply};
 use super::pb;
 use crate::hbase::names::table_name;
 use edit::Edit;
+use locks::RegionLocks;
 use record::ImportRecord;
 
 /// What a cell takes while its batch is applied, apart from the bytes that it shares with the call.
@@ -36,13 +39,17 @@ const CELLS_PER_RESERVATION: usize = 256;
 const REQUEST_EXPANSION: usize = 16;
 
 #[derive(Default)]
-pub struct ReplicationSink {}
+pub struct ReplicationSink {
+    locks: RegionLocks,
+}
 
 impl ReplicationSink {
     pub async fn answer(&self, mut call: Call<'_>) -> Answer {
         call.memory.grow_by(call.param.len() * REQUEST_EXPANSION).await?;
         let request: pb::ReplicateWalEntryRequest = call.request()?;
-        for (table, edits) in read_edits(request, &mut call).await? {
+        let tables = read_edits(request, &mut call).await?;
+        let _guards = self.locks.lock(&tables).await;
+        for (table, edits) in tables {
             apply(call.client, &table, edits).await?;
         }
         Ok(Reply::new(&pb::ReplicateWalEntryResponse {}))
