@@ -1,0 +1,58 @@
+//! Runs the command `terrace-sim` on fixed seeds.
+
+#![allow(clippy::disallowed_methods, reason = "the tests are outside the simulation")]
+
+use std::collections::BTreeSet;
+use std::ops::RangeInclusive;
+use std::process::Command;
+
+/// As many as a debug build runs in about two minutes on two cores.
+const FIXED_SEEDS: RangeInclusive<u64> = 1..=24;
+
+/// Returns whether the command has succeeded, and what it has printed.
+fn run(command: &mut Command) -> (bool, String) {
+    let output = command.env_remove("TERRACE_LOG").output().unwrap();
+    (output.status.success(), String::from_utf8_lossy(&[output.stdout, output.stderr].concat()).into_owned())
+}
+
+fn simulator(arguments: &[&str]) -> Command {
+    let mut command = Command::new(env!("CARGO_BIN_EXE_terrace-sim"));
+    command.args(arguments);
+    command
+}
+
+#[test]
+fn the_fixed_seeds_and_all_that_have_ever_failed_pass() {
+    let lines = include_str!("seeds.txt").lines().filter(|line| !line.starts_with('#'));
+    let failed = lines.map(|line| line.split_once(' ').and_then(|(seed, _)| seed.parse().ok()).expect(line));
+    let seeds: Vec<_> = FIXED_SEEDS.chain(failed).collect::<BTreeSet<_>>().iter().map(u64::to_string).collect();
+    let (has_passed, output) = run(&mut simulator(&["--seed", &seeds.join(",")]));
+    assert!(has_passed, "{output}");
+    assert!(output.contains(&format!("{} seeds, 0 failed", seeds.len())), "{output}");
+}
+
+fn hashes(command: &mut Command) -> Vec<String> {
+    let (has_passed, output) = run(command);
+    assert!(has_passed, "{output}");
+    output.lines().filter_map(|line| Some(line.split_once("with the hash ")?.1.to_owned())).collect()
+}
+
+#[test]
+fn a_seed_gives_the_same_run_in_another_process_and_other_seeds_do_not() {
+    let arguments = ["--seed", "1,2,3", "--jobs", "1"];
+    let first = hashes(&mut simulator(&arguments));
+    assert_eq!(first.iter().collect::<BTreeSet<_>>().len(), 3, "{first:?}");
+    // The second time, as on a smaller machine.
+    let mut limited = Command::new("sh");
+    let script = r#"ulimit -n 200; taskset -p 1 $$ >/dev/null 2>&1; exec "$@""#;
+    limited.args(["-c", script, "sh", env!("CARGO_BIN_EXE_terrace-sim")]).args(arguments);
+    assert_eq!(hashes(&mut limited), first);
+}
+
+#[test]
+fn only_the_named_faults_are_injected() {
+    let (has_passed, output) = run(&mut simulator(&["--seed", "1", "--only", "0,2", "--trace"]));
+    assert!(has_passed, "{output}");
+    let numbers = output.lines().filter_map(|line| line.split_once(" test     fault ")?.1.split([',', ' ']).next());
+    assert_eq!(numbers.collect::<BTreeSet<_>>(), ["0", "2"].into(), "{output}");
+}
