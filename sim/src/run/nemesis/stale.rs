@@ -18,6 +18,8 @@ use crate::{DATA_DIRECTORY, LOG_DIRECTORY, Server, WAIT_TIMEOUT, trace, until};
 
 /// A copy is certain to be recognised once the store knows of a later write, which takes up to 3 s.
 const MIN_AGE: Duration = Duration::from_millis(3500);
+/// An empty frame follows the last write to a log within this time. A copy that lacks only that frame is not out of date.
+const TRAILER_TIME: Duration = Duration::from_millis(300);
 
 pub(super) struct OldCopy<'a> {
     pub fault_number: usize,
@@ -40,6 +42,7 @@ impl<'a> OldCopy<'a> {
         let (disk, stale_logs) = (server.copy_disk(), stale_logs(&server));
         drop(hold);
         wait_until(WAIT_TIMEOUT, || server.is_serving()).await.then_some(())?;
+        sleep(TRAILER_TIME).await;
         let before = newest_segment(&server);
         context.fault_is_near.notify_waiters();
         wait_until(AMBUSH_TIME, || newest_segment(&server) != before).await.then_some(())?;
