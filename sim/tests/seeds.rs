@@ -6,8 +6,8 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::process::Command;
 
-/// As many as a debug build runs in about two minutes on two cores.
-const FIXED_SEEDS: RangeInclusive<u64> = 1..=24;
+/// A debug build takes 10 to 20 s of CPU time for a seed, and this file is to take about two minutes on two cores.
+const FIXED_SEEDS: RangeInclusive<u64> = 1..=10;
 
 /// Returns whether the command has succeeded, and what it has printed.
 fn run(command: &mut Command) -> (bool, String) {
@@ -39,9 +39,9 @@ fn hashes(command: &mut Command) -> Vec<String> {
 
 #[test]
 fn a_seed_gives_the_same_run_in_another_process_and_other_seeds_do_not() {
-    let arguments = ["--seed", "1,2,3", "--jobs", "1"];
+    let arguments = ["--seed", "1,2", "--jobs", "1"];
     let first = hashes(&mut simulator(&arguments));
-    assert_eq!(first.iter().collect::<BTreeSet<_>>().len(), 3, "{first:?}");
+    assert_eq!(first.iter().collect::<BTreeSet<_>>().len(), 2, "{first:?}");
     // The second time, as on a smaller machine.
     let mut limited = Command::new("sh");
     let script = r#"ulimit -n 200; taskset -p 1 $$ >/dev/null 2>&1; exec "$@""#;

@@ -14,8 +14,9 @@ use super::fault::FaultKind;
 use super::plan::{Plan, weighted};
 
 /// Enough to pay for starting and checking a cluster, and few enough that a failure is quick to replay.
-const MIN_FAULTS: usize = 40;
-const MAX_FAULTS_IN_PASS: usize = 20;
+const MIN_FAULTS: usize = 50;
+/// A pass ends with some seconds in which its last faults run out, which cost CPU time and find little.
+const MAX_FAULTS_IN_PASS: usize = 32;
 /// The fewest members with which a Raft group survives the loss of one.
 const MIN_GROUP: usize = 3;
 
@@ -53,7 +54,7 @@ pub(super) fn draw(plan: &Plan) -> Vec<Pass> {
     let random = &mut random_source("schedule");
     let kinds = draw_kinds(plan, random);
     // With short gaps, several faults are in force at once.
-    let max_gap_ms = weighted(random, &[(600, 1), (1500, 2), (3000, 2)]);
+    let max_gap_ms = weighted(random, &[(600, 2), (1500, 3), (3000, 1)]);
     let (mut passes, mut number) = (Vec::new(), 0);
     while number < MIN_FAULTS {
         let (mut pass, mut start) = (Pass::new(), Duration::ZERO);
