@@ -18,8 +18,11 @@ import hbasedriver.client.admin, hbasedriver.client.client, hbasedriver.master
 for module in [hbasedriver.client.admin, hbasedriver.client.client, hbasedriver.master]:
     module.time = types.SimpleNamespace(time=time.time, sleep=lambda seconds: time.sleep(seconds / 20))
 """
-# These fail on HBase 2.2.7 too.
-FAILING_ON_HBASE = set()
+# On HBase 2.2.7, 228 tests pass and these fail.
+FAILING_ON_HBASE = {
+    f"test_row_mutations.TestRowMutations.test_{name}_atomic"
+    for name in ["multiple_puts", "put_and_append", "put_and_delete", "put_and_increment"]
+}
 
 
 def run_suite(zookeeper, directory, conftest):
@@ -48,4 +51,4 @@ def test_the_drivers_own_tests_pass_wherever_they_pass_on_hbase(tmp_path):
     (tmp_path / "tests").mkdir()
     with running("standalone", "--data-dir", tmp_path / "data", *ports) as server:
         passed, failed, report = run_suite(server.address("zookeeper"), tmp_path / "tests", SHORTER_SLEEPS)
-    assert failed <= FAILING_ON_HBASE and len(passed) >= 227, report
+    assert failed <= FAILING_ON_HBASE and len(passed) >= 228, report

@@ -39,6 +39,17 @@ def test_a_scan_includes_its_start_and_not_its_stop(table):
     assert keys(table, limit=3, batch_size=2) == KEYS[:3]
 
 
+def test_a_scan_whose_start_equals_its_stop_returns_that_row(table, raw):
+    for key in [b"a", b"b", b"ba"]:
+        table.put(key, {b"a:q": b"v"})
+    assert (
+        keys(table, row_start=b"b", row_stop=b"b") == keys(table, row_start=b"b", row_stop=b"b", reverse=True) == [b"b"]
+    )
+    assert [row.row for row in raw.scannerGetList(raw.scannerOpenWithStop(table.name, b"b", b"b", None, {}), 9)] == [
+        b"b"
+    ]
+
+
 def test_a_reverse_scan_includes_its_start_and_not_its_stop(table):
     assert keys(table, reverse=True) == KEYS[::-1]
     assert keys(table, reverse=True, row_start=b"c", row_stop=b"b") == [b"c", b"bb", b"ba"]

@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use prost::Message;
+use terrace_budget::RequestMemory;
 use terrace_client::Client;
 use terrace_common::text::quote;
 
@@ -29,6 +30,8 @@ pub struct Call<'a> {
     pub timeout: Option<Duration>,
     /// Covers the request. Grow it before building a large reply.
     pub memory: &'a CallMemory,
+    /// What all calls take their memory from.
+    pub budget: &'a RequestMemory,
 }
 
 impl Call<'_> {

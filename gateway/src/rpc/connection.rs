@@ -44,6 +44,7 @@ pub struct Rpc {
     client: Client,
     services: Services,
     meter: Arc<Meter>,
+    budget: RequestMemory,
 }
 
 /// What a call holds from its first byte until its reply has been sent.
@@ -101,8 +102,8 @@ impl Protocol for Rpc {
 }
 
 impl Rpc {
-    pub fn new(client: Client, identity: Arc<Identity>, meter: Arc<Meter>, memory: RequestMemory) -> Self {
-        Self { client, services: Services::new(identity, memory), meter }
+    pub fn new(client: Client, identity: Arc<Identity>, meter: Arc<Meter>, budget: RequestMemory) -> Self {
+        Self { client, services: Services::new(identity, budget.clone()), meter, budget }
     }
 
     async fn handshake(&self, reader: &mut Reader<impl tokio::io::AsyncRead + Unpin>) -> Result<Peer, End> {
@@ -193,6 +194,7 @@ impl Connection<'_> {
             is_version_2: self.peer.is_version_2,
             timeout: header.timeout.filter(|ms| *ms > 0).map(|ms| Duration::from_millis(ms.into())),
             memory: &admission.memory,
+            budget: &self.rpc.budget,
         };
         let answer = self.answer(call).await;
         self.rpc.meter.record_native_call(header.method_name(), started.elapsed(), answer.is_err());

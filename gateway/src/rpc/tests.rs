@@ -144,6 +144,17 @@ async fn a_length_alone_takes_little_memory_and_one_past_the_limit_fails_its_cal
     assert!(account.held_bytes() <= 12 << 20);
 }
 
+#[tokio::test]
+async fn a_refused_connection_fails_its_first_call_with_an_exception_to_retry() {
+    let call = with_length(1 << 20, &frame(3, &batch(), &[]));
+    let End::Failed(_, reply) = Reader::new(&call[..], account().transfer()).refuse_call("too many").await else {
+        panic!("the call was not refused")
+    };
+    let header = reply_header(&reply);
+    let exception = header.exception.clone().unwrap();
+    assert!(header.call_id() == 3 && !exception.do_not_retry() && exception.stack_trace().ends_with("too many"));
+}
+
 #[test]
 fn empty_messages_are_counted_even_behind_a_group() {
     let empty_actions = [0x1a, 0].repeat(50);

@@ -31,9 +31,12 @@ pub async fn status(
     };
     if wants(LIVE_SERVERS) {
         let region_loads = region_lookup::online(call.client).await?.iter().map(FoundRegion::load).collect();
-        status
-            .live_servers
-            .push(LiveServerInfo { server: call.server.clone(), server_load: ServerLoad { region_loads } });
+        // The nearest that the gateway has to a heap. Tools divide by it.
+        let max_heap_mb = Some((call.budget.limit() >> 20) as u32);
+        status.live_servers.push(LiveServerInfo {
+            server: call.server.clone(),
+            server_load: ServerLoad { max_heap_mb, region_loads },
+        });
     }
     if wants(BALANCER_ON) {
         status.balancer_on = match is_balancer_on(call.client).await {
