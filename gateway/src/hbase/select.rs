@@ -73,6 +73,7 @@ fn judges_each_cell_alone(filter: &Filter) -> bool {
             true
         }
         Filter::ColumnPrefix(_) | Filter::MultipleColumnPrefix(_) | Filter::ColumnRange(..) => true,
+        Filter::MultiRowRange(_) | Filter::FuzzyRow(_) | Filter::RandomRow { .. } => true,
         _ => false,
     }
 }

@@ -10,6 +10,7 @@ import org.apache.hadoop.hbase.client.RowMutations;
 import org.apache.hadoop.hbase.client.Scan;
 import org.apache.hadoop.hbase.client.Table;
 import org.apache.hadoop.hbase.client.TableDescriptorBuilder;
+import org.apache.hadoop.hbase.filter.FirstKeyOnlyFilter;
 import org.apache.hadoop.hbase.util.Bytes;
 
 /** The differences that docs/hbase.md lists, each with both answers, so that the list stays true of both systems. */
@@ -72,6 +73,8 @@ final class DeliberateDifferences {
             table.mutateRow(RowMutations.of(List.of(new Delete(row), new Put(row).addColumn(F, Q, P))));
             return table.get(new Get(row)).value();
         });
+        differs("a missing family in a write whose condition fails", "false", "NoSuchColumnFamilyException", (side, table, row) ->
+            table.checkAndMutate(row, F).qualifier(Q).ifEquals(P).thenPut(new Put(row).addColumn(Q, Q, P)));
         differs("an increment that overflows", String.valueOf(Long.MIN_VALUE), "DoNotRetryIOException", (side, table, row) -> {
             table.incrementColumnValue(row, F, Q, Long.MAX_VALUE);
             return table.incrementColumnValue(row, F, Q, 1);
@@ -80,6 +83,8 @@ final class DeliberateDifferences {
 
     private void refusals() {
         refuses("a raw scan", (side, table, row) -> Steps.all(table.getScanner(new Scan().setRaw(true))));
+        refuses("a family's time range with a filter that counts cells", (side, table, row) ->
+            table.get(new Get(row).setColumnFamilyTimeRange(F, 0, 5).setFilter(new FirstKeyOnlyFilter())));
         refuses("KEEP_DELETED_CELLS", (side, table, row) -> {
             side.admin().addColumnFamily(TABLE, ColumnFamilyDescriptorBuilder.newBuilder(P).setKeepDeletedCells(KeepDeletedCells.TRUE).build());
             return null;

@@ -56,6 +56,8 @@ final class Requests {
     private final boolean usesFilters;
     /** What has been made since the caller last cleared it, for the report of a difference. */
     final StringBuilder description = new StringBuilder();
+    /** Set while a conditional write is made. HBase checks the families of some only if the condition holds. */
+    boolean usesOnlyKnownFamilies;
     private long clock = MAX_LAG;
     /** The highest timestamp that each row's deletes may cover. */
     private final Map<String, Long> deletedUpTo = new HashMap<>();
@@ -96,7 +98,7 @@ final class Requests {
     }
 
     byte[] family() {
-        return note("family", oneIn(150) ? UNKNOWN_FAMILY : pick(FAMILIES));
+        return note("family", oneIn(150) && !usesOnlyKnownFamilies ? UNKNOWN_FAMILY : pick(FAMILIES));
     }
 
     byte[] qualifier() {
@@ -226,7 +228,8 @@ final class Requests {
                 default -> { }
             }
         }
-        if (oneIn(4)) {
+        // With a batch size, HBase may count a row twice, and stop short of the limit.
+        if (oneIn(4) && scan.getBatch() < 0) {
             scan.setLimit(note("limit", 1 + random.nextInt(5)));
         }
         return oneIn(3) ? scan.setCaching(note("caching", 1 + random.nextInt(3))) : scan;
@@ -275,6 +278,7 @@ final class Requests {
         if (kind == Kind.ALL_VERSIONS && oneIn(10)) {
             long from = note("familyFrom", timeRangeStart());
             query.setColumnFamilyTimeRange(note("of", pick(FAMILIES)), from, note("to", from + random.nextInt(30)));
+            return false;
         }
         if (!usesFilters || oneIn(4)) {
             return false;

@@ -133,6 +133,16 @@ final class Steps {
             blocking.ifMatches(operator, value);
             waiting.ifMatches(operator, value);
         }
+        requests.usesOnlyKnownFamilies = true;
+        try {
+            return writeIf(blocking, waiting, row);
+        } finally {
+            requests.usesOnlyKnownFamilies = false;
+        }
+    }
+
+    private Callable<Object> writeIf(Table.CheckAndMutateBuilder blocking, AsyncTable.CheckAndMutateBuilder waiting, byte[] row)
+        throws IOException {
         switch (requests.random.nextInt(3)) {
             case 0 -> {
                 Put put = requests.put(row);

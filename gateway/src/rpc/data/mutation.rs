@@ -164,7 +164,8 @@ impl Change {
         self.mutation
     }
 
-    /// Returns whether the condition held, and the results of increments and appends if the client wants them.
+    /// Returns whether the condition held, and the results of increments and appends. These are a row without cells if
+    /// the client does not want them.
     pub async fn apply(
         self,
         table: &Table,
@@ -185,7 +186,8 @@ impl Change {
         let write = Write { mutation, check, nonce };
         let is_repeatable = write.is_repeatable();
         match write.apply(table).await {
-            Ok(outcome) => Ok((outcome.applied, returns_results.then(|| Row::new(row, outcome.cells)))),
+            Ok(outcome) if outcome.cells.is_empty() => Ok((outcome.applied, None)),
+            Ok(outcome) => Ok((true, Some(Row::new(row, if returns_results { outcome.cells } else { Vec::new() })))),
             Err(error) if error.kind() == ErrorKind::OutcomeUnknown && !is_repeatable => {
                 Err(Exception::refused(format!("the write may have been applied, and is not safe to repeat: {error}")))
             }
