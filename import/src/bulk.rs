@@ -56,7 +56,8 @@ impl Destination {
     }
 }
 
-pub(crate) struct BulkLoader {
+/// The simulator uses this directly, since it has no files to import.
+pub struct BulkLoader {
     client: Client,
     table: Table,
     /// The timestamp of the cells that have none of their own.

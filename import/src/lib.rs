@@ -31,6 +31,7 @@ mod read;
 mod source;
 mod write;
 
+pub use bulk::BulkLoader;
 pub use column::{parse_column, parse_family_or_column};
 pub use encoding_rs::Encoding;
 pub use error::TransferError;

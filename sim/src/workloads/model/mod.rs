@@ -6,13 +6,16 @@
 //! | `ledger` | The states that each row has had, and when. Read this first |
 //! | `writes`, `reads` | Enter writes in the ledger, and check reads against it |
 //! | `table` | What the clients share |
-//! | `writer`, `alter`, `reader` | The clients |
+//! | `writer`, `alter`, `bulk`, `reader` | The clients |
 
 mod alter;
+mod bulk;
 mod ledger;
 mod reader;
 mod reads;
 mod table;
+#[cfg(test)]
+mod tests;
 mod writer;
 mod writes;
 

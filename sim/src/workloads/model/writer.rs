@@ -16,12 +16,14 @@ use terrace_env::sim::now;
 use terrace_env::time::sleep;
 use terrace_model::{Generator, RowModel};
 
-use super::alter;
 use super::reads::{Answer, Read};
 use super::table::ModelTable;
 use super::writes::{MARKER_FAMILY, ReadBack, RowWrites, Write, needs_marker, with_marker};
+use super::{alter, bulk};
 use crate::workloads::client::{Caller, expect_unavailable};
 
+const BATCH_MUTATIONS: usize = 8;
+const LOADED_MUTATIONS: usize = 30;
 /// Settling writes in doubt tries every subset of them.
 const MAX_WRITES_PER_ROW: usize = 3;
 /// The generator's longest values have this many bytes. Some seeds make them longer.
@@ -43,6 +45,15 @@ fn step_name(op: &Op) -> &'static str {
         Op::Increment { .. } => "increment",
         Op::Append { .. } => "append",
     }
+}
+
+#[derive(Clone, Copy)]
+enum Operation {
+    Mutation,
+    Batch,
+    RangeDelete,
+    Alter,
+    BulkLoad,
 }
 
 pub(super) struct Writer {
@@ -69,19 +80,19 @@ impl Writer {
     }
 
     pub async fn run(mut self) {
-        // Out of 100 operations.
-        let mut share = || *[0, 2, 6].choose(&mut self.caller.random).unwrap();
-        let (range_deletes, alters) = (share(), share());
+        let mut operations = [[Operation::Mutation; 35].as_slice(), &[Operation::Batch; 15]].concat();
+        for rare in [Operation::RangeDelete, Operation::Alter, Operation::BulkLoad] {
+            operations.extend(std::iter::repeat_n(rare, *[0, 1, 3].choose(&mut self.caller.random).unwrap()));
+        }
         while self.caller.next_turn().await && !self.model.is_abandoned() {
             self.model.prepare(&mut self.generator);
             self.model.begin_change();
-            match self.caller.random.random_range(0..100) {
-                roll if roll < range_deletes => self.delete_range().await,
-                roll if roll < range_deletes + alters => {
-                    alter::alter(&self.model, &self.caller.client, &mut self.generator).await
-                }
-                roll if roll < 70 => self.mutate(1).await,
-                _ => self.mutate(8).await,
+            match *operations.choose(&mut self.caller.random).unwrap() {
+                Operation::Mutation => self.mutate(1).await,
+                Operation::Batch => self.mutate(BATCH_MUTATIONS).await,
+                Operation::RangeDelete => self.delete_range().await,
+                Operation::Alter => alter::alter(&self.model, &self.caller.client, &mut self.generator).await,
+                Operation::BulkLoad => self.load().await,
             }
             self.model.end_change();
         }
@@ -134,6 +145,22 @@ impl Writer {
                 _ => {}
             }
             rows.entry(mutation.row.clone()).or_default().push(Write { mutation, result });
+        }
+        self.enter(rows, called).await;
+    }
+
+    async fn load(&mut self) {
+        let mut mutations: Vec<Mutation> = Vec::new();
+        for _ in 0..LOADED_MUTATIONS {
+            let puts = bulk::only_puts(&self.generator.mutation(), self.generator.now);
+            let earlier = mutations.iter().filter(|other| other.row == puts.row).count();
+            mutations.extend(Some(puts).filter(|puts| !puts.ops.is_empty() && earlier < MAX_WRITES_PER_ROW));
+        }
+        let called = now();
+        let result = bulk::load(&self.model, &self.caller.client, &mutations).await;
+        let mut rows: BTreeMap<Bytes, Vec<Write>> = BTreeMap::new();
+        for mutation in mutations {
+            rows.entry(mutation.row.clone()).or_default().push(Write { mutation, result: result.clone() });
         }
         self.enter(rows, called).await;
     }
