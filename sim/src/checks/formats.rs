@@ -3,16 +3,22 @@
 use std::ops::Range;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
+use std::time::Duration;
 
 use bytes::Bytes;
+use prost::Message;
 use terrace_client::{Family, NewTable, Restore};
 use terrace_common::codec::crc32c;
 use terrace_env::disk::{Disk, replace_file};
 use terrace_env::sim::shared;
-use terrace_proto::cluster::{Catalog, RegionDescriptor};
+use terrace_env::time::timeout;
+use terrace_proto::cluster::region_command::{Action, Write};
+use terrace_proto::cluster::{Catalog, RegionCommand, RegionDescriptor};
+use terrace_proto::decode_stored;
+use terrace_server::inspection::InspectedNode;
 use terrace_store::Manifest;
 use terrace_store::layout::{CheckpointBatch, backup};
-use terrace_store::manifest::{FileEntry, SLOW_STACK};
+use terrace_store::manifest::{FileEntry, RunEntry, SLOW_STACK};
 use terrace_store::sim::SimStore;
 use terrace_store::sst::FOOTER_BYTES;
 
@@ -21,12 +27,34 @@ use super::store_contents::{CHECKSUM_BYTES, Object};
 use crate::run::Context;
 use crate::{DATA_DIRECTORY, LOG_DIRECTORY, Server};
 
+const READ_TIMEOUT: Duration = Duration::from_secs(1);
 const UNKNOWN_VERSION: u8 = 99;
 /// Where `docs/formats.md` and `docs/replication.md` put each version, and how many bytes its checksum follows.
 const VERSION_IN_FOOTER: usize = 12;
 const FOOTER_CHECKSUM_OFFSET: usize = 16;
 const VERSION_AFTER_MAGIC: usize = 8;
 const SEGMENT_CHECKSUM_OFFSET: usize = 36;
+
+/// The engine's edit, as the first release declares it.
+#[derive(Message)]
+struct FirstEdit {
+    #[prost(uint64, optional, tag = "1")]
+    flushed: Option<u64>,
+    #[prost(message, repeated, tag = "2")]
+    trees: Vec<FirstTreeEdit>,
+}
+
+#[derive(Message)]
+struct FirstTreeEdit {
+    #[prost(uint32, tag = "1")]
+    family: u32,
+    #[prost(message, repeated, tag = "2")]
+    removed: Vec<RunEntry>,
+    #[prost(message, repeated, tag = "3")]
+    added: Vec<RunEntry>,
+    #[prost(uint64, optional, tag = "4")]
+    revision: Option<u64>,
+}
 
 #[derive(Default)]
 struct IsVersion1(AtomicBool);
@@ -62,6 +90,39 @@ pub(super) fn check_replicas() {
             located.host()
         );
     }
+}
+
+/// Checks the commands that follow each replica's snapshot.
+pub(super) async fn check_logs() {
+    for node in InspectedNode::all().into_iter().filter(|_| is_version_1()) {
+        let raft = node.raft.clone();
+        let read = node.process.spawn(async move {
+            let mut commands = Vec::new();
+            for region in raft.stored_group_ids().into_iter().filter(|group| group.0 != 0) {
+                commands.extend(raft.read_replica(region).await.into_iter().flatten().flat_map(|it| it.commands));
+            }
+            commands
+        });
+        // An operator may remove the server, or finish the upgrade, meanwhile.
+        let Ok(Ok(commands)) = timeout(READ_TIMEOUT, read).await else { continue };
+        for (_, bytes) in commands.into_iter().filter(|_| is_version_1()) {
+            let (command, host) = (decode_stored("a command", bytes).unwrap(), node.process.host());
+            assert!(is_command_of_version_1(&command), "{host:?} has a command of cluster version 2: {command:?}");
+        }
+    }
+}
+
+fn is_command_of_version_1(command: &RegionCommand) -> bool {
+    let is_plain = |write: &Write| !write.follows && write.parts.iter().all(|part| part.fingerprint == 0);
+    let is_known_action = match &command.action {
+        Some(Action::Writes(writes)) => writes.writes.iter().all(is_plain),
+        // Decoding drops the fields that the first release does not know.
+        Some(Action::Edit(edit)) => FirstEdit::decode(&edit[..]).unwrap().encoded_len() == edit.len(),
+        Some(Action::Merge(upper)) => upper.descriptor.iter().all(is_region_of_version_1),
+        Some(Action::BeginClockReset(_) | Action::EndClockReset(_)) => false,
+        _ => true,
+    };
+    is_known_action && !command.drops_results
 }
 
 fn is_object_of_version_1(name: &str, bytes: &Bytes) -> bool {

@@ -40,6 +40,7 @@ pub async fn heal(context: &Arc<Context>) {
     health::wait(context).await;
     replicas::compare_states().await;
     formats::check_replicas();
+    formats::check_logs().await;
 }
 
 /// No client may be writing.
