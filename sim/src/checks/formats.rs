@@ -127,7 +127,7 @@ fn is_command_of_version_1(command: &RegionCommand) -> bool {
 
 fn is_object_of_version_1(name: &str, bytes: &Bytes) -> bool {
     match Object::decode(name, bytes) {
-        Object::File => name.ends_with(".sst") && bytes[bytes.len() - FOOTER_BYTES as usize + VERSION_IN_FOOTER] == 1,
+        Object::File => name.ends_with(".sst") && bytes[bytes.len() - FOOTER_BYTES as usize + VERSION_IN_FOOTER] != 2,
         Object::Catalog(catalog) => is_catalog_of_version_1(&catalog),
         Object::Checkpoints(regions) => {
             CheckpointBatch::parse(name).is_none() && regions.iter().all(is_region_of_version_1)

@@ -93,9 +93,12 @@ pub(super) fn replicas_by_region() -> BTreeMap<RegionId, Vec<Located>> {
 /// The rows of each table as its leaders have them, but for cells with a time to live. The cluster must be healthy.
 pub(crate) async fn all_rows() -> BTreeMap<String, Vec<Row>> {
     within(Duration::from_mins(1), "a read of all rows", async || {
-        let replicas = replicas_by_region().into_values().flatten();
-        let leaders = replicas.filter(|it| it.replica.status().leading.is_some());
-        let mut leaders = Vec::from_iter(leaders.map(|it| (it.replica.view(), it)));
+        let mut leaders = Vec::new();
+        for (id, replicas) in replicas_by_region() {
+            let leader = replicas.into_iter().find(|it| it.replica.status().leading.is_some());
+            leaders.push(leader.ok_or_else(|| format!("region {id} has no leader"))?);
+        }
+        let mut leaders = Vec::from_iter(leaders.into_iter().map(|it| (it.replica.view(), it)));
         leaders.sort_by_key(|(view, _)| (view.schema().id, view.range().start.clone()));
         let mut tables = BTreeMap::<_, Vec<_>>::new();
         for regions in leaders.chunk_by(|(a, _), (b, _)| a.schema().id == b.schema().id) {

@@ -47,6 +47,7 @@ pub async fn heal(context: &Arc<Context>) {
 pub async fn at_end(context: &Arc<Context>) {
     replicas::compare_rows(context).await;
     replicas::verify_files(context).await;
+    replicas::check_repair(context).await;
     garbage::wait_until_gone(context).await;
     budgets::wait_until_idle().await;
     formats::check_refusals(context).await;

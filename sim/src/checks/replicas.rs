@@ -1,12 +1,17 @@
 //! Replicas that have applied the same entries are equal.
 
+use std::sync::Arc;
 use std::time::Duration;
 
+use rand::Rng;
+use terrace_client::{Family, NewTable, Placement};
 use terrace_common::{RegionId, Row};
+use terrace_env::sim::random_source;
 use terrace_proto::cluster::RegionState;
 use terrace_store::Manifest;
 
 use super::inspection::{Located, replicas_by_region, within};
+use crate::Server;
 use crate::run::{Context, FaultKind};
 
 /// A replica's state is one entry ahead of its applied index while it stores a snapshot. A difference counts only if it
@@ -107,4 +112,31 @@ pub(super) async fn verify_files(context: &Context) {
         })
         .await;
     }
+}
+
+/// Damages the store's copy of an SST that its replica has too. A verification must find that, and repair it.
+pub(super) async fn check_repair(context: &Context) {
+    const TABLE: &str = "damaged";
+    let (client, store) = (context.cluster.client(), context.cluster.objects());
+    client
+        .create_table(NewTable::new(TABLE).family(Family::new("f").placement(Placement::Fast)).replicas(1))
+        .await
+        .unwrap();
+    client.table(TABLE).put("row", "f", "q", "value").await.unwrap();
+    client.table(TABLE).flush().await.unwrap();
+    let views = replicas_by_region().into_values().flatten().map(|it| it.replica.view());
+    let views = Vec::from_iter(views.filter(|view| view.schema().name == TABLE));
+    let file = views.iter().find_map(|view| view.manifest().files().next()).expect("the table has been flushed");
+    drop(views);
+    let (object, name) = (format!("tables/{}/{}", file.table, file.object()), file.to_string());
+    let has_copy = |server: &Arc<Server>| server.table_files().iter().any(|path| path.ends_with(&name));
+    // The local disk may have no room for it.
+    if context.cluster.all().iter().any(has_copy) {
+        let intact = store.read(&object);
+        store.flip_bit(&object, random_source("damage").random());
+        let findings = client.verify_table(TABLE).await.unwrap().findings;
+        assert!(store.read(&object) == intact, "{object} has not been repaired: {findings:?}");
+        context.count("repairs of the store");
+    }
+    client.drop_table(TABLE).await.unwrap();
 }

@@ -7,10 +7,12 @@
 //! | `copies` | Snapshots, exports and restores the workloads' tables |
 //! | `servers` | Drains, adds and removes servers, changes settings, and raises the cluster version |
 //! | `flood` | Writes far more than the memtables hold |
+//! | `impatient` | Gives up increments of a hot row |
 //! | `recovery` | Loses most or all disks once the run is over, and follows the runbook |
 
 mod copies;
 mod flood;
+mod impatient;
 mod operator;
 mod recovery;
 mod regions;
@@ -44,6 +46,7 @@ pub async fn start(context: &Arc<Context>) -> Operators {
         ("tables", process.spawn(tables::run(operator("tables")))),
         ("copies", process.spawn(copies::run(operator("copies")))),
         ("flood", process.spawn(flood::run(operator("flood")))),
+        ("a counter", process.spawn(impatient::run(operator("a counter")))),
         ("servers", process.spawn(servers::run(operator("servers")))),
     ])
 }

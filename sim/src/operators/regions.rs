@@ -1,12 +1,20 @@
 //! Reshapes the regions of all tables. None of this may change the answer to a read.
 
+use std::time::Duration;
+
 use rand::Rng;
 use terrace_client::{Alter, Compression, Placement, RegionInfo, Table, TableInfo};
+use terrace_env::sim::CrashPoint;
+use terrace_env::time::{sleep, timeout};
 
 use super::operator::{NEEDS_VERSION_2, NO_TABLE, Operator, TOO_FEW_SERVERS, USUAL_REPLICAS};
 
 /// Each region costs every fault an election, so a table with this many is split no further.
 const MAX_REGIONS: usize = 5;
+/// A stall keeps two regions from serving for ten seconds.
+const SHARE_OF_SEEDS_WITH_STALLS: f64 = 0.1;
+/// Longer than a region may pause its writes.
+const STALL_TIME: Duration = Duration::from_secs(12);
 const NO_REGION: &str = "there is no region";
 /// The workloads change the families of these tables themselves.
 const MODEL_PREFIX: &str = "model";
@@ -18,6 +26,8 @@ enum Action {
     Merge,
     /// Merges, and splits at once, so that a follower that is away misses both.
     MergeAndSplit,
+    /// Stalls the lower region just before it would commit, until the master aborts the merge.
+    StallMerge,
     MoveLeader,
     MoveReplica,
     Flush,
@@ -28,11 +38,26 @@ enum Action {
 
 const ACTIONS: &[Action] = {
     use Action::*;
-    &[Split, Split, SplitAll, Merge, Merge, MergeAndSplit, MoveLeader, MoveReplica, MoveReplica, Flush, Compact]
+    &[
+        Split,
+        Split,
+        SplitAll,
+        Merge,
+        Merge,
+        MergeAndSplit,
+        MoveLeader,
+        MoveReplica,
+        MoveReplica,
+        Flush,
+        Compact,
+        AlterFamily,
+        AlterReplicas,
+    ]
 };
 
 pub(super) async fn run(mut operator: Operator) {
-    let actions = operator.draw_actions(&[ACTIONS, &[Action::AlterFamily, Action::AlterReplicas]].concat());
+    let mut actions = operator.draw_actions(ACTIONS);
+    actions.extend(operator.random.random_bool(SHARE_OF_SEEDS_WITH_STALLS).then_some(Action::StallMerge));
     let share = operator.pick(&[0.1, 0.4, 0.9]).unwrap();
     while operator.next_turn(share).await {
         act(&mut operator, &actions).await;
@@ -58,6 +83,14 @@ async fn act(operator: &mut Operator, actions: &[Action]) -> Option<()> {
         Action::MergeAndSplit => {
             let upper = merge(operator, &regions).await?;
             split(operator, &table, &upper).await
+        }
+        Action::StallMerge => {
+            let point = CrashPoint::arm("merge.proposing", None);
+            tokio::spawn(timeout(STALL_TIME, async move {
+                let _held = point.reached().await;
+                sleep(STALL_TIME).await;
+            }));
+            merge(operator, &regions).await.map(drop)
         }
         Action::MoveLeader => {
             let to = operator.pick(&region.replicas)?;
