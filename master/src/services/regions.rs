@@ -191,9 +191,17 @@ pub(super) async fn merge(
     let ids = [request.first_id, request.second_id].map(RegionId);
     active.state.wait_for_first_heartbeats().await;
     let _claimed = active.state.claim(&ids).await;
+    let requests = &active.state.catalog().requests;
+    let is_retry = requests.contains(&request.request_id);
+    let was_lower = |id| requests.contains(&merge_marker(request.request_id, id));
     let mut regions = match ids.map(|id| find(&active, id)) {
         [Ok(first), Ok(second)] => [first, second],
-        [Ok(left), Err(_)] | [Err(_), Ok(left)] if active.state.catalog().requests.contains(&request.request_id) => {
+        // If the upper region is left, some other merge has absorbed the lower one.
+        [Ok(left), Err(gone)] | [Err(gone), Ok(left)] if ids.iter().any(|id| *id != left.id && was_lower(*id)) => {
+            return Err(gone);
+        }
+        [Err(_), Err(gone)] if is_retry => return Err(Error::new(ErrorKind::OutcomeUnknown, gone.message())),
+        [Ok(left), Err(_)] | [Err(_), Ok(left)] if is_retry => {
             // The missing region has been merged away only if the table's regions are contiguous without it.
             return wait_for_leaders(&active, left.table).await.and_then(|regions| {
                 let merged = regions.contains(&left.id) && ids.iter().any(|id| !regions.contains(id));
@@ -216,9 +224,15 @@ pub(super) async fn merge(
     if upper.frozen.is_some_and(|freeze| freeze.target_epoch < lower.epoch.0) {
         active.executor.execute(upper.id, Some(upper.clone()), Action::Thaw).await?;
     }
+    active.writer.record_request(merge_marker(request.request_id, lower.id)).await?;
     active.writer.record_request(request.request_id).await?;
     active.executor.merge(lower.id, &find(&active, upper.id)?).await?;
     Ok(v1::MergeRegionsResponse { region_id: lower.id.0 })
+}
+
+/// A request id that the catalog remembers beside a merge's own. It tells a retry which of the two regions was the lower.
+fn merge_marker(request_id: u64, lower: RegionId) -> u64 {
+    if request_id == 0 { 0 } else { request_id.wrapping_add(lower.0) }
 }
 
 pub(super) async fn move_region(

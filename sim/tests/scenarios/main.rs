@@ -1,3 +1,4 @@
 //! Tests of whole clusters that run in the simulation.
 
+mod merges;
 mod startup;
