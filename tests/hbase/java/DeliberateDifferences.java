@@ -10,6 +10,7 @@ import org.apache.hadoop.hbase.client.RowMutations;
 import org.apache.hadoop.hbase.client.Scan;
 import org.apache.hadoop.hbase.client.Table;
 import org.apache.hadoop.hbase.client.TableDescriptorBuilder;
+import org.apache.hadoop.hbase.filter.ColumnPrefixFilter;
 import org.apache.hadoop.hbase.filter.FirstKeyOnlyFilter;
 import org.apache.hadoop.hbase.util.Bytes;
 
@@ -60,6 +61,11 @@ final class DeliberateDifferences {
         differs("a time range that has only a version that was pushed out", "'p'", "null", (side, table, row) -> {
             table.put(new Put(row).addColumn(F, Q, 1, P).addColumn(F, Q, 2, Q));
             return table.get(new Get(row).setTimeRange(0, 2)).value();
+        });
+        differs("a filter that seeks past a family's delete", "'p'", "null", (side, table, row) -> {
+            table.put(new Put(row).addColumn(F, Q, 1, P).addColumn(F, new byte[0], 3, Q));
+            table.delete(new Delete(row).addFamily(F, 2));
+            return table.get(new Get(row).setFilter(new ColumnPrefixFilter(Q))).value();
         });
         differs("a delete without a timestamp, of a cell in the future", "'p'", "null", (side, table, row) -> {
             table.put(new Put(row).addColumn(F, Q, FAR_FUTURE, P));

@@ -54,6 +54,8 @@ final class Requests {
     final Random random;
     final Kind kind;
     private final boolean usesFilters;
+    /** Without the empty one if filters are used, since HBase may then seek from its cells past a family's delete marker. */
+    private final byte[][] qualifiers;
     /** What has been made since the caller last cleared it, for the report of a difference. */
     final StringBuilder description = new StringBuilder();
     /** Set while a conditional write is made. HBase checks the families of some only if the condition holds. */
@@ -66,6 +68,7 @@ final class Requests {
         this.random = new Random(seed);
         this.kind = kind;
         this.usesFilters = usesFilters;
+        this.qualifiers = Arrays.copyOfRange(QUALIFIERS, usesFilters ? 1 : 0, QUALIFIERS.length);
     }
 
     private static byte[][] bytes(String... texts) {
@@ -102,7 +105,7 @@ final class Requests {
     }
 
     byte[] qualifier() {
-        return note("qualifier", pick(QUALIFIERS));
+        return note("qualifier", pick(qualifiers));
     }
 
     byte[] value() {
@@ -190,8 +193,8 @@ final class Requests {
     }
 
     private List<byte[]> distinctQualifiers() {
-        int first = random.nextInt(QUALIFIERS.length);
-        return oneIn(3) ? List.of(QUALIFIERS[first], QUALIFIERS[(first + 2) % QUALIFIERS.length]) : List.of(QUALIFIERS[first]);
+        int first = random.nextInt(qualifiers.length);
+        return oneIn(3) ? List.of(qualifiers[first], qualifiers[(first + 2) % qualifiers.length]) : List.of(qualifiers[first]);
     }
 
     Get get(byte[] row) throws IOException {
