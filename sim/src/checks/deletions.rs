@@ -19,8 +19,11 @@ use super::store_contents::{Object, file_name, files_of, snapshots_of, table_of}
 use crate::run::Context;
 
 pub(super) fn watch(context: &Context) {
-    let known = Mutex::<Known>::default();
-    context.cluster.objects().on_change(move |name, contents, sender| {
+    let (store, known) = (context.cluster.objects(), Mutex::<Known>::default());
+    for (name, _) in store.list("") {
+        known.lock().record_put(&name, &store.read(&name).expect("it has been listed"));
+    }
+    store.on_change(move |name, contents, sender| {
         if let Some(bytes) = contents {
             known.lock().record_put(name, bytes);
         } else if let Some(user) = known.lock().record_deletion(name) {
