@@ -5,6 +5,7 @@ use std::task::Poll;
 use prost::Message;
 use terrace_client::{Client, Comparator, ErrorKind};
 use terrace_common::filter::{JavaRegex, Pattern, Progress};
+use terrace_common::limits;
 
 use super::{descriptors, namespaces};
 use crate::hbase::names::split_table_name;
@@ -12,6 +13,9 @@ use crate::hbase::namespaces::{full_name, user_tables};
 use crate::rpc::call::Call;
 use crate::rpc::exception::Exception;
 use crate::rpc::pb;
+
+/// A pattern is compiled without a pause, in memory that grows with its length. This has room for a list of names.
+const MAX_PATTERN_BYTES: usize = 4 << 10;
 
 pub async fn names(client: &Client, request: pb::GetTableNamesRequest) -> Result<pb::TableNames, Exception> {
     let names = matching(client, request.namespace, request.regex).await?;
@@ -49,6 +53,7 @@ async fn matching(client: &Client, namespace: Option<String>, regex: Option<Stri
         names.retain(|name| split_table_name(name).0 == namespace);
     }
     let Some(regex) = regex else { return Ok(names) };
+    limits::check_size("the pattern", regex.len(), MAX_PATTERN_BYTES)?;
     let pattern = Comparator::JavaRegex(JavaRegex::new(format!(r"\A(?:{regex})\z"))).compile()?;
     let mut matched = Vec::new();
     for name in names {
