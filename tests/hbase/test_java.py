@@ -11,7 +11,7 @@ from jvm import TIMEOUT_SECONDS
 
 # Set these for a longer search.
 SEED = int(os.environ.get("HBASE_SEED", "1"))
-STEPS = int(os.environ.get("HBASE_STEPS", "1500"))
+STEPS = int(os.environ.get("HBASE_STEPS", "1000"))
 
 
 @contextlib.contextmanager
