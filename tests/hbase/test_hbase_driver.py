@@ -18,14 +18,9 @@ import hbasedriver.client.admin, hbasedriver.client.client, hbasedriver.master
 for module in [hbasedriver.client.admin, hbasedriver.client.client, hbasedriver.master]:
     module.time = types.SimpleNamespace(time=time.time, sleep=lambda seconds: time.sleep(seconds / 20))
 """
-# On HBase 2.2.7, 228 tests pass and these fail.
-FAILING_ON_HBASE = {
-    f"test_row_mutations.TestRowMutations.test_{name}_atomic"
-    for name in ["multiple_puts", "put_and_append", "put_and_delete", "put_and_increment"]
-}
 
 
-def run_suite(zookeeper, directory, conftest):
+def run_suite(zookeeper, directory):
     """Returns the names of the tests that passed, those of the tests that failed, and pytest's report."""
     source = os.environ.get("HBASE_DRIVER")
     assert source, "set HBASE_DRIVER to hbase-driver's source package, which '.ci/run install' fetches"
@@ -34,7 +29,7 @@ def run_suite(zookeeper, directory, conftest):
     for path in set(Path(source, "test").glob("test_*.py")) - {Path(source, "test/test_examples.py")}:
         text = path.read_text().replace("hbase-zk:2181", zookeeper).replace("== 16020", f"== {meta_port}")
         (directory / path.name).write_text(text.replace("\nport = 16000", f"\nport = {master_port}"))
-    (directory / "conftest.py").write_text(conftest)
+    (directory / "conftest.py").write_text(SHORTER_SLEEPS)
     command = [sys.executable, "-m", "pytest", "-q", "--tb=short", "-p", "no:cacheprovider", "--junitxml=report.xml"]
     options = {"cwd": directory, "env": os.environ | {"HBASE_ZK": zookeeper, "HBASE_MASTER": HOST}}
     done = subprocess.run(command, **options, check=False, capture_output=True, text=True, timeout=2 * TIMEOUT_SECONDS)
@@ -46,9 +41,9 @@ def run_suite(zookeeper, directory, conftest):
     return passed, failed, done.stdout
 
 
-def test_the_drivers_own_tests_pass_wherever_they_pass_on_hbase(tmp_path):
+def test_the_drivers_own_tests_pass(tmp_path):
     ports = [word for flag in ["--listen", "--http-listen", "--zookeeper-listen"] for word in (flag, f"{HOST}:0")]
     (tmp_path / "tests").mkdir()
     with running("standalone", "--data-dir", tmp_path / "data", *ports) as server:
-        passed, failed, report = run_suite(server.address("zookeeper"), tmp_path / "tests", SHORTER_SLEEPS)
-    assert failed <= FAILING_ON_HBASE and len(passed) >= 228, report
+        passed, failed, report = run_suite(server.address("zookeeper"), tmp_path / "tests")
+    assert not failed and len(passed) == 232, report
