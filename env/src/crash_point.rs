@@ -3,8 +3,8 @@
 /// Suspends the calling task if a test has armed this point.
 ///
 /// The test arms it by creating the file `<step>.<moment>` in the directory that `TERRACE_CRASH_POINTS` names. The first
-/// task to get there renames that file to `<step>.<moment>.<process id>`, and waits until the test removes it. With
-/// `@<process id>` after its name, the file arms the point in one process only. A simulation uses `sim::CrashPoint`.
+/// task to get there renames that file to `<step>.<moment>.<process id>`, and waits until the test removes it. A
+/// simulation uses `sim::CrashPoint`.
 #[cfg(debug_assertions)]
 pub async fn crash_point(step: &str, moment: &str) {
     use std::path::PathBuf;
@@ -18,8 +18,7 @@ pub async fn crash_point(step: &str, moment: &str) {
         LazyLock::new(|| std::env::var_os("TERRACE_CRASH_POINTS").map(Into::into));
     let Some(directory) = &*DIRECTORY else { return };
     let reached = directory.join(format!("{step}.{moment}.{}", std::process::id()));
-    let names = [format!("{step}.{moment}"), format!("{step}.{moment}@{}", std::process::id())];
-    if names.iter().any(|name| std::fs::rename(directory.join(name), &reached).is_ok()) {
+    if std::fs::rename(directory.join(format!("{step}.{moment}")), &reached).is_ok() {
         while reached.exists() {
             crate::time::sleep(std::time::Duration::from_millis(5)).await;
         }

@@ -37,6 +37,18 @@ impl Cluster {
         }
     }
 
+    /// A cluster with the same settings, a store of its own, and no server yet.
+    pub fn another(&self) -> Self {
+        Self::new(&self.settings.iter().map(String::as_str).collect::<Vec<_>>())
+    }
+
+    /// Like [`Self::another`], on the store with this URL.
+    pub fn another_on(&self, store: &str) -> Self {
+        let mut cluster = self.another();
+        store.clone_into(&mut cluster.store);
+        cluster
+    }
+
     /// The store's URL.
     pub fn store(&self) -> &str {
         &self.store

@@ -4,10 +4,10 @@ use std::cell::RefCell;
 use std::time::Duration;
 
 use futures::future::join_all;
-use terrace_client::{Alter, Comparator, Compare, Condition, ErrorKind, Family, Filter, Mutation, Scan, Select};
-use terrace_tests::{Cluster, Load, Port, Proxy, Role, scan, until};
+use terrace_client::{Comparator, Compare, Condition, ErrorKind, Filter, Mutation, Scan, Select};
+use terrace_tests::{Cluster, Port, Proxy, Role, scan, until};
 
-use crate::{BINARY, UNBALANCED, cluster, expect, fill, key, standalone, value};
+use crate::{BINARY, cluster, fill, key, standalone, value};
 
 #[tokio::test]
 async fn sixteen_clients_count_exactly_while_replies_are_lost_and_leaders_are_killed() {
@@ -42,27 +42,6 @@ async fn sixteen_clients_count_exactly_while_replies_are_lost_and_leaders_are_ki
     assert_eq!(seen, Vec::from_iter(1..=total));
     assert_eq!(table.get("counter").await.unwrap().unwrap().cells[0].counter(), Some(total));
     assert!(proxies.iter().map(Proxy::lost).sum::<u64>() >= 16);
-}
-
-#[tokio::test]
-async fn a_put_after_a_delete_is_found_five_hundred_times() {
-    delete_put_and_get(500).await;
-}
-
-#[tokio::test]
-#[ignore = "waits for 20,000 syncs in a row"]
-async fn a_put_after_a_delete_is_found_ten_thousand_times() {
-    delete_put_and_get(10_000).await;
-}
-
-async fn delete_put_and_get(rounds: u64) {
-    let cluster = standalone(&["memtable.size=64KiB"]).await;
-    let table = cluster.table("t", &[]).await;
-    for n in 0..rounds {
-        table.delete("row").await.unwrap();
-        table.put("row", "f", "q", n.to_be_bytes()).await.unwrap();
-        assert_eq!(table.get("row").await.unwrap().unwrap().value("f", "q"), Some(&n.to_be_bytes()[..]));
-    }
 }
 
 #[tokio::test]
@@ -122,62 +101,6 @@ async fn a_filter_that_rejects_nearly_everything_makes_progress() {
     let last = Filter::Value(Compare::Equal, Comparator::binary(value(ROWS - 1)));
     let found = scan(&table, Scan::new().filter(last)).await;
     assert_eq!(found.iter().map(|row| &row.key[..]).collect::<Vec<_>>(), [key(ROWS - 1).as_bytes()]);
-}
-
-#[tokio::test]
-async fn a_follower_answers_only_reads_that_allow_it_and_only_within_their_bound() {
-    let cluster = cluster(1, 3, &[UNBALANCED]).await;
-    let table = cluster.table("t", &[]).await;
-    let within = |bound| Select::new().max_staleness(bound);
-    // Such reads go to each replica in turn.
-    for n in 0..9 {
-        table.put("row", "f", "q", [n]).await.unwrap();
-        let row = table.get_with("row", &within(Duration::ZERO)).await.unwrap().unwrap();
-        assert_eq!(row.value("f", "q"), Some(&[n][..]));
-    }
-    for _ in 0..3 {
-        table.get_with("row", &within(Duration::ZERO)).await.unwrap();
-    }
-    let (leader, mut followers) = (cluster.leader(&table, "row").await, cluster.region_servers());
-    followers.retain(|server| server.address != leader.address);
-    [&leader, &followers[0]].iter().for_each(|server| server.kill());
-
-    let row = table.get_with("row", &within(Duration::from_hours(1))).await.unwrap().unwrap();
-    assert_eq!(row.value("f", "q"), Some(&[8][..]));
-    let impatient = cluster.client().with_timeout(Duration::from_millis(500)).table("t");
-    for select in [Select::new(), within(Duration::from_millis(1))] {
-        assert_eq!(impatient.get_with("row", &select).await.unwrap_err().kind(), ErrorKind::Unavailable);
-    }
-}
-
-#[tokio::test]
-async fn a_table_is_altered_under_writes_and_then_disabled_and_truncated() {
-    let cluster = cluster(1, 3, &[]).await;
-    let (table, client) = (cluster.table("t", &["m"]).await, cluster.client());
-    let mut load = Load::start(&table);
-    load.advance().await;
-    client.alter_table("t", Alter::new().set_family(Family::new("g"))).await.unwrap();
-    table.put("z", "g", "q", "v").await.unwrap();
-    client.alter_table("t", Alter::new().set_family(Family::new("f").versions(3)).drop_family("g")).await.unwrap();
-    assert!(table.put("z", "g", "q", "v").await.unwrap_err().message().contains("'g'"));
-    client.alter_table("t", Alter::new().set_family(Family::new("g"))).await.unwrap();
-    assert_eq!(table.get("z").await.unwrap(), None);
-    let regions = cluster.regions(&table).await;
-    client.merge_regions(regions[0].id, regions[1].id).await.unwrap();
-    load.verify().await;
-
-    let rows = table.count(Scan::new()).await.unwrap();
-    client.disable_table("t").await.unwrap();
-    assert_eq!(table.get("a").await.unwrap_err().kind(), ErrorKind::Denied);
-    assert_eq!(table.put("a", "f", "q", "v").await.unwrap_err().kind(), ErrorKind::Denied);
-    client.enable_table("t").await.unwrap();
-    assert_eq!(table.count(Scan::new()).await.unwrap(), rows);
-
-    table.truncate().await.unwrap();
-    fill(&table, 0..3).await;
-    cluster.region_servers().iter().for_each(|server| server.kill());
-    cluster.start_all().await;
-    expect(&table, 0..3).await;
 }
 
 #[tokio::test]

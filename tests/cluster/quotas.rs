@@ -1,18 +1,15 @@
-//! Quotas on whole clusters. The arithmetic of rates is tested on a paused clock, in the region server.
+//! Quotas on stored bytes and on tokens, and the commands that set quotas.
 
 use std::fs;
 use std::time::Duration;
 
-use serde_json::{Value, json};
-use terrace_client::{
-    Client, ErrorKind, KeyRange, Mutation, Quota, QuotaHolder, Restore, Result, Right, Scan, Select, Table,
-};
-use terrace_tests::{Cluster, Role, eventually, until};
+use serde_json::Value;
+use terrace_client::{Client, ErrorKind, KeyRange, Quota, QuotaHolder, Restore, Result, Right, Scan, Table};
+use terrace_tests::{Cluster, Role, eventually};
 
 use crate::recovery::{kill, recover, successor};
 use crate::security::{SecuredCluster, table};
-use crate::write_ids::{delete, send, write};
-use crate::{UNBALANCED, cluster, expect, fill, key, standalone};
+use crate::{expect, fill, key, standalone};
 
 fn of_table(name: &str) -> QuotaHolder {
     QuotaHolder::Table(name.into())
@@ -39,77 +36,6 @@ async fn json_lines(cluster: &Cluster, arguments: &[&str]) -> Vec<Value> {
 
 async fn put(table: &Table) -> Result<()> {
     table.put(key(0), "f", "other", "v").await
-}
-
-#[tokio::test]
-async fn every_kind_of_call_counts_and_a_retry_of_an_applied_write_is_answered() {
-    let cluster = standalone(&[]).await;
-    let (t, free) = (cluster.table("t", &[]).await, cluster.table("free", &[]).await);
-    let hasty = impatient(cluster.client()).table("t");
-    let increment = || write(1, [Mutation::new("n").increment("f", "n", 1)]);
-    assert_eq!(send(&cluster, &t, [increment()]).await, [Ok(())]);
-    let set = json_lines(&cluster, &["quota", "set", "--table", "t", "--reads", "0", "--writes", "0"]).await;
-    assert_eq!(set, [json!({"table": "t", "reads": 0, "writes": 0, "bytes": null})]);
-
-    assert_eq!(send(&cluster, &t, [increment()]).await, [Ok(())]);
-    let [refusal] = send(&cluster, &t, [delete(2, "a", "b")]).await;
-    assert!(refusal.unwrap_err().quota_wait().is_some());
-    let (reads, writes) = ("table 't' is over its quota of 0 reads", "table 't' is over its quota of 0 writes");
-    refused(reads, async || hasty.get("r").await).await;
-    refused(reads, async || hasty.get_many(["r", "s"], &Select::new()).await.remove(1)).await;
-    refused(reads, async || hasty.count(Scan::new()).await).await;
-    refused(reads, async || hasty.scan(Scan::new()).next().await.transpose()).await;
-    refused(reads, async || hasty.explain("r").await).await;
-    refused(writes, async || hasty.increment("n", "f", "n", 1).await).await;
-    refused(writes, async || hasty.batch([Mutation::new("r").delete_row()]).await.remove(0)).await;
-    refused(writes, async || hasty.truncate().await).await;
-    put(&free).await.unwrap();
-    t.compact().await.unwrap();
-
-    cluster.run(&["quota", "set", "--table", "t", "--reads", "none"]).await;
-    assert_eq!(t.get("n").await.unwrap().unwrap().cells[0].counter(), Some(1));
-    assert!(cluster.run(&["quota", "list"]).await.contains("0 of 0"));
-    let page = cluster.all()[0].metrics().await.unwrap();
-    assert!(page.contains("terrace_table_rows_total{table=\"free\",call=\"write\"} 1\n"), "{page}");
-    assert!(page.contains("terrace_table_refusals_total{table=\"free\",reason=\"quota\"} 0\n"), "{page}");
-    assert!(!page.contains("terrace_table_refusals_total{table=\"t\",reason=\"quota\"} 0\n"), "{page}");
-
-    cluster.run(&["quota", "remove", "--table", "t"]).await;
-    put(&t).await.unwrap();
-    cluster.refuses(&["quota", "remove", "--table", "t"], "has no quota").await;
-    cluster.refuses(&["quota", "set", "--token", "absent", "--reads", "1"], "there is no token 'absent'").await;
-    cluster.run(&["quota", "set", "--table", "free", "--reads", "1"]).await;
-    cluster.client().drop_table("free").await.unwrap();
-    assert_eq!(cluster.client().list_quotas().await.unwrap(), []);
-    until("its series to end", async || !cluster.all()[0].metrics().await.unwrap().contains("\"free\"")).await;
-}
-
-#[tokio::test]
-async fn large_batches_are_slowed_and_complete_and_shares_outlast_the_masters() {
-    let cluster = cluster(1, 2, &[UNBALANCED]).await;
-    cluster.client().create_table(table("t").replicas(1)).await.unwrap();
-    let t = cluster.client().table("t");
-    cluster.client().set_quota(of_table("t"), Quota::new().reads(200).writes(200)).await.unwrap();
-
-    let increments = (0..300).map(|n| Mutation::new(key(n % 150)).increment("f", "n", 1));
-    let counts: Vec<_> = t.batch(increments).await.into_iter().map(|it| it.unwrap().cells[0].counter()).collect();
-    assert_eq!(counts, [[Some(1); 150], [Some(2); 150]].concat());
-    assert!(t.get_many((0..150).map(key), &Select::new()).await.into_iter().all(|row| row.unwrap().is_some()));
-    assert_eq!(t.count(Scan::new()).await.unwrap(), 150);
-    let server = cluster.leader(&t, "").await;
-    let calls = async |kind| server.metric(&format!("table_calls_total{{table=\"t\",call=\"{kind}\"}}")).await;
-    assert!(calls("write").await > 1 && calls("scan").await > 1);
-
-    let file = server.data.join("quotas");
-    until("the first quota to be stored", async || file.exists()).await;
-    cluster.client().remove_quota(of_table("t")).await.unwrap();
-    until("its removal to be stored", async || fs::read(&file).unwrap().len() < 16).await;
-    cluster.client().set_quota(of_table("t"), Quota::new().writes(0)).await.unwrap();
-    until("the second quota to be stored", async || fs::read(&file).unwrap().len() >= 16).await;
-    kill(&cluster);
-    cluster.region_servers().iter().for_each(|server| server.spawn());
-    let hasty = impatient(cluster.client()).table("t");
-    refused("quota of 0 writes", async || put(&hasty).await).await;
 }
 
 #[tokio::test]

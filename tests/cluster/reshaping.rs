@@ -1,13 +1,9 @@
-//! Splits, merges and moves, both requested and automatic.
+//! The commands that split, merge and move regions.
 
-use terrace_client::{Family, NewTable, Placement, RegionInfo, Select};
-use terrace_tests::{Load, files_in, until};
+use terrace_client::{Family, NewTable, Placement, RegionInfo};
+use terrace_tests::files_in;
 
-use crate::{COLLECTING, UNBALANCED, cluster, expect, fill, key, standalone};
-
-fn bytes(region: &RegionInfo) -> u64 {
-    region.fast_bytes + region.slow_bytes
-}
+use crate::{UNBALANCED, cluster, expect, fill, key};
 
 #[tokio::test]
 async fn a_split_a_merge_and_a_move_rewrite_nothing_and_copy_no_slow_byte() {
@@ -36,102 +32,6 @@ async fn a_split_a_merge_and_a_move_rewrite_nothing_and_copy_no_slow_byte() {
     assert_eq!(cluster.regions(&table).await.len(), 1);
     expect(&table, 0..1000).await;
     assert_eq!(files_in(cluster.path("store/tables")), files);
-}
-
-#[tokio::test]
-async fn ascending_keys_keep_region_sizes_bounded() {
-    const LIMIT: u64 = 512 << 10;
-    let cluster = cluster(1, 3, &["split.size=512KiB", "memtable.size=1MiB"]).await;
-    let table = cluster.table("t", &[]).await;
-    fill(&table, 0..4000).await;
-    table.flush().await.unwrap();
-    let bounded = |regions: &[RegionInfo]| regions.len() >= 8 && regions.iter().all(|region| bytes(region) <= LIMIT);
-    let regions = cluster.regions_when(&table, "every region to be within the limit", bounded).await;
-    assert!(regions.len() <= 32, "{regions:?}");
-    expect(&table, 0..4000).await;
-}
-
-#[tokio::test]
-async fn one_far_key_does_not_make_a_split_repeat_without_end() {
-    let cluster = standalone(&["split.size=1MiB"]).await;
-    let table = cluster.table("t", &[]).await;
-    table.put("~", "f", "q", "v").await.unwrap();
-    fill(&table, 0..1200).await;
-    let bounded =
-        |regions: &[RegionInfo]| regions.len() > 1 && regions.iter().all(|it| (1..1 << 20).contains(&bytes(it)));
-    let regions = cluster.regions_when(&table, "the split", bounded).await;
-    assert!(regions.len() == 2 && regions.iter().all(|region| bytes(region) > 300 << 10), "{regions:?}");
-}
-
-#[tokio::test]
-async fn a_small_hot_region_splits_where_its_traffic_halves() {
-    let cluster = cluster(1, 3, &["split.load=500"]).await;
-    let table = cluster.table("t", &[]).await;
-    fill(&table, 0..1000).await;
-    until("a split", async || {
-        let rows = (0..1000).map(|n| key(900 + n % 100));
-        table.get_many(rows, &Select::new().column("f", "none")).await.into_iter().for_each(|row| drop(row.unwrap()));
-        table.regions().await.unwrap().len() > 1
-    })
-    .await;
-    let border = String::from_utf8_lossy(&cluster.regions(&table).await[1].range.start).into_owned();
-    assert!((key(925)..key(975)).contains(&border), "{border}");
-    expect(&table, 0..1000).await;
-}
-
-#[tokio::test]
-async fn small_idle_neighbours_merge() {
-    let cluster = cluster(1, 3, &["merge.after=500ms"]).await;
-    let table = cluster.table("t", &[&key(10), &key(20), &key(30), &key(40)]).await;
-    fill(&table, 0..50).await;
-    cluster.regions_when(&table, "one region", |regions| regions.len() == 1).await;
-    cluster.wait_healthy().await;
-    expect(&table, 0..50).await;
-}
-
-/// Makes `attempts` numbered attempts, and more until one has succeeded. Any may lose a race and be refused.
-async fn race(what: &str, attempts: usize, attempt: impl AsyncFn(usize) -> bool) {
-    let (mut made, mut succeeded) = (0, false);
-    while made < attempts || !succeeded {
-        assert!(made < 2 * attempts, "no {what} has succeeded");
-        succeeded |= attempt(made).await;
-        made += 1;
-    }
-}
-
-#[tokio::test]
-async fn splits_merges_and_moves_that_race_each_other_leave_the_table_whole() {
-    let cluster = cluster(1, 4, &[COLLECTING, "fast.capacity=0", "cache.size=0"]).await;
-    let (table, client, servers) = (cluster.table("t", &["m"]).await, cluster.client(), cluster.region_servers());
-    let load = Load::start(&table);
-    let split = race("split", 25, async |n| {
-        let keys = ["e", "m", "t", "p000005", "b000009"];
-        client.split_table_at("t", keys[n % keys.len()]).await.is_ok()
-    });
-    let merge = race("merge", 25, async |n| {
-        let regions = cluster.regions(&table).await;
-        client.merge_regions(regions[n % regions.len()].id, regions[(n + 1) % regions.len()].id).await.is_ok()
-    });
-    let relocate = race("move", 12, async |n| {
-        let regions = cluster.regions(&table).await;
-        client.move_region(regions[n % regions.len()].id, &servers[n % 4].address, None).await.is_ok()
-    });
-    tokio::join!(split, merge, relocate);
-    cluster.wait_healthy().await;
-    cluster.regions(&table).await;
-    load.verify().await;
-}
-
-#[tokio::test]
-#[ignore = "waits a minute for a region to count as left alone"]
-async fn clipped_files_are_compacted_away_in_time() {
-    let cluster = standalone(&[COLLECTING]).await;
-    let table = cluster.table("t", &[]).await;
-    fill(&table, 0..300).await;
-    cluster.client().split_table("t").await.unwrap();
-    let [shared] = &files_in(cluster.path("store/tables"))[..] else { panic!("the halves share one file") };
-    until("the shared file to go", async || !shared.exists()).await;
-    expect(&table, 0..300).await;
 }
 
 #[tokio::test]

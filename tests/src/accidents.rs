@@ -2,11 +2,11 @@
 //! effects.
 
 use std::fs;
-use std::path::{Path, PathBuf};
+use std::path::Path;
 
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
-use crate::{Cluster, Server, eventually, files_in};
+use crate::{Server, eventually, files_in};
 
 /// Copies a directory that may be in use, as `cp -r` does. A file that is deleted meanwhile is left out.
 pub fn copy_directory(from: impl AsRef<Path>, to: impl AsRef<Path>) {
@@ -21,24 +21,6 @@ pub fn copy_directory(from: impl AsRef<Path>, to: impl AsRef<Path>) {
 }
 
 impl Server {
-    /// Copies the data directory, and returns the copy's path.
-    pub fn copy_data(&self, name: &str) -> PathBuf {
-        let copy = self.data.with_extension(name);
-        copy_directory(&self.data, &copy);
-        copy
-    }
-
-    /// Puts a copy in the place of the data directory. The server must not be running.
-    pub fn restore_data(&self, copy: &Path) {
-        fs::remove_dir_all(&self.data).unwrap();
-        copy_directory(copy, &self.data);
-    }
-
-    /// Whether the server has found its data directory to be an old copy, and has set its Raft log aside.
-    pub fn has_stale_log(&self) -> bool {
-        fs::read_dir(&self.data).unwrap().flatten().any(|it| it.file_name().to_string_lossy().starts_with("stale-log-"))
-    }
-
     /// Moves the system clock this far from the true time. It needs [`Self::allow_faults`].
     pub fn set_clock_offset(&self, ms: i64) {
         self.begin_fault_of("clock-offset", ms);
@@ -59,12 +41,5 @@ impl Server {
             other => Err(format!("{other:?}")),
         })
         .await;
-    }
-}
-
-impl Cluster {
-    /// The store's files with their contents.
-    pub fn store_contents(&self) -> Vec<(PathBuf, Vec<u8>)> {
-        files_in(self.store()).into_iter().filter_map(|path| Some((path.clone(), fs::read(path).ok()?))).collect()
     }
 }

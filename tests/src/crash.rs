@@ -22,27 +22,13 @@ impl Cluster {
         fs::write(self.path(&format!("crash-points/{point}")), "").unwrap();
     }
 
-    /// Undoes [`Self::arm`]. Returns false if a task has reached the point already.
-    pub fn disarm(&self, point: &str) -> bool {
-        fs::remove_file(self.path(&format!("crash-points/{point}"))).is_ok()
-    }
-
     /// Waits until a task has reached a point that has been armed.
     pub async fn reached(&self, point: &str) -> HeldTask {
-        self.reached_among(point, || self.all()).await
-    }
-
-    /// Like [`Self::reached`], but for one server, when others may be held at that point too.
-    pub async fn reached_on(&self, point: &str, server: &Arc<Server>) -> HeldTask {
-        self.reached_among(point, || vec![server.clone()]).await
-    }
-
-    async fn reached_among(&self, point: &str, servers: impl Fn() -> Vec<Arc<Server>>) -> HeldTask {
         let holds = |server: Arc<Server>| {
             let file = PathBuf::from(self.path(&format!("crash-points/{point}.{}", server.pid()?)));
             file.exists().then(|| HeldTask { server, file })
         };
-        eventually(point, async || servers().into_iter().find_map(holds).ok_or_else(|| "it is not reached".into()))
+        eventually(point, async || self.all().into_iter().find_map(holds).ok_or_else(|| "it is not reached".into()))
             .await
     }
 }

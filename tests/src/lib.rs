@@ -27,5 +27,5 @@ pub use load::Load;
 pub use port::Port;
 pub use proxy::Proxy;
 pub use server::{Role, Server};
-pub use store_access::{StoreAccess, StoreCut};
+use store_access::StoreAccess;
 pub use wait::{WAIT_TIMEOUT, eventually, until};

@@ -1,4 +1,4 @@
-//! Writers that know exactly what their table must hold.
+//! Writers that know exactly what their table must hold. The scenarios of the simulator use this file too.
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
@@ -38,7 +38,7 @@ impl Load {
                     let outcomes: Vec<_> = results.into_iter().map(Result::unwrap).collect();
                     assert_eq!(outcomes[1].cells[0].counter(), Some(round as i64), "the counter of {letter}");
                     rounds[at].store(round, SeqCst);
-                    tokio::time::sleep(PAUSE).await;
+                    terrace_env::time::sleep(PAUSE).await;
                 }
             });
         }

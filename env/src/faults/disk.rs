@@ -18,8 +18,6 @@ use crate::random::random_id;
 const POLL_INTERVAL: Duration = Duration::from_millis(20);
 /// The power fails in the middle of the next write, or after this long if there is none.
 const POWER_LOSS_DELAY: Duration = Duration::from_millis(200);
-/// Well above the time at which a server calls a sync slow, and far below that at which it calls the disk hung.
-const SLOW_SYNC_TIME: Duration = Duration::from_millis(300);
 
 /// Adds fault injection to `disk`, unless `TERRACE_FAULTS` is unset.
 pub fn wrap(disk: Arc<dyn Disk>, data_dir: &Path) -> Arc<dyn Disk> {
@@ -195,9 +193,6 @@ impl File for FaultyFile {
     fn sync(&self) -> io::Result<()> {
         let (file, scope) = (self.when_responsive(), Scope::Inode(self.plain.metadata()?.ino()));
         assert!(!self.has_failed.load(Relaxed), "a file is synced again after its sync has failed");
-        if is_on("slow-disk") {
-            sleep(SLOW_SYNC_TIME);
-        }
         if self.may_fail && take_once("failed-sync") {
             self.has_failed.store(true, Relaxed);
             unsynced::lose(&scope);

@@ -1,4 +1,30 @@
 //! Tests of whole clusters that run in the simulation.
 
+// A release build has no crash points.
+#![cfg(debug_assertions)]
+
+mod checkpoints;
+mod clocks;
+mod collection;
+mod damage;
+mod disks;
+mod failover;
+mod health;
+mod interruptions;
 mod merges;
+mod model;
+mod packs;
+mod quotas;
+mod recovery;
+mod replicas;
+mod reshaping;
+mod salvage;
+mod servers;
+mod sick;
+mod stale;
 mod startup;
+mod support;
+mod write_ids;
+
+// The files that `support` shares with the tests of real processes look for these here.
+use terrace_sim::{scan, until};
