@@ -210,6 +210,11 @@ impl Engine {
         self.local_dir().set_full(is_full);
     }
 
+    /// The latest error, if SSTs keep failing to be written to the local disk.
+    pub fn disk_failure(&self) -> Option<String> {
+        self.local_dir().sst_writes.failure()
+    }
+
     /// The fraction of the memtable budget that is in use. It can exceed 1, since followers cannot refuse writes.
     pub fn memtable_load(&self) -> f64 {
         self.0.versions.memtable_quota.load()

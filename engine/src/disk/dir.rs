@@ -10,6 +10,8 @@ use terrace_env::disk::{Access, Disk, File};
 use terrace_env::random::random_id;
 use terrace_store::FileId;
 
+use super::write_health::WriteHealth;
+
 /// The suffix of a file that is still being written. Such files are removed at the next start.
 pub(super) const PARTIAL_SUFFIX: &str = ".partial";
 
@@ -18,6 +20,7 @@ pub(super) const PARTIAL_SUFFIX: &str = ".partial";
 pub(crate) struct LocalDir {
     pub disk: Arc<dyn Disk>,
     pub path: PathBuf,
+    pub sst_writes: WriteHealth,
     is_full: AtomicBool,
 }
 
@@ -25,7 +28,7 @@ impl LocalDir {
     /// Creates the directory if it is missing. Blocks.
     pub fn open(disk: Arc<dyn Disk>, path: PathBuf) -> Result<Self> {
         disk.create_dir_all(&path).map_err(|cause| Error::io("create", &path, cause))?;
-        Ok(Self { disk, path, is_full: AtomicBool::new(false) })
+        Ok(Self { disk, path, sst_writes: WriteHealth::default(), is_full: AtomicBool::new(false) })
     }
 
     pub fn set_full(&self, is_full: bool) {
@@ -38,7 +41,12 @@ impl LocalDir {
 
     /// Creates the file for an SST under a temporary name, which it also returns. Blocks.
     pub fn create_partial(&self, id: FileId) -> Result<(Arc<dyn File>, PathBuf)> {
-        self.create(id, Access::Direct)
+        self.create(id, Access::Direct).inspect_err(|error| {
+            // A full disk is a sickness of its own.
+            if !self.is_full() {
+                self.sst_writes.record_failure(error);
+            }
+        })
     }
 
     /// Creates a file and unlinks it, so that its space is freed when the handle is dropped. Blocks.

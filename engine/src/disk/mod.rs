@@ -11,6 +11,7 @@ mod reads;
 #[cfg(target_os = "linux")]
 mod ring;
 mod scratch;
+mod write_health;
 
 pub(crate) use budget::{DiskBudget, SavedReads};
 pub(crate) use dir::LocalDir;

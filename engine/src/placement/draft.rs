@@ -47,7 +47,7 @@ impl File for DraftSst {
     fn write_at(&self, offset: u64, bytes: &[u8]) -> io::Result<()> {
         let contents = &mut *self.contents.lock();
         match contents {
-            DraftContents::Disk(partial) => partial.file.write_at(offset, bytes),
+            DraftContents::Disk(partial) => partial.write_at(offset, bytes),
             DraftContents::Memory(buffer) if offset != buffer.len() as u64 => Err(io::ErrorKind::Unsupported.into()),
             DraftContents::Memory(buffer) if offset + bytes.len() as u64 <= self.max_memory_bytes => {
                 buffer.reserve_exact(bytes.len());
@@ -57,9 +57,9 @@ impl File for DraftSst {
             DraftContents::Memory(buffer) => {
                 let partial = self.tier.create(self.id).map_err(|error| io::Error::other(error.to_string()))?;
                 if !buffer.is_empty() {
-                    partial.file.write_at(0, buffer)?;
+                    partial.write_at(0, buffer)?;
                 }
-                partial.file.write_at(offset, bytes)?;
+                partial.write_at(offset, bytes)?;
                 *contents = DraftContents::Disk(partial);
                 Ok(())
             }

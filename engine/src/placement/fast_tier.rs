@@ -83,7 +83,7 @@ impl FastTier {
         }
         blocking(move || {
             let partial = tier.create(id)?;
-            partial.file.write_at(0, &contents).map_err(|cause| Error::io("write", &partial.path, cause))?;
+            partial.write_at(0, &contents).map_err(|cause| Error::io("write", &partial.path, cause))?;
             partial.sync()?;
             partial.keep(size)
         })
@@ -190,8 +190,15 @@ pub(crate) struct PartialSst {
 
 impl PartialSst {
     /// Blocks.
+    pub fn write_at(&self, offset: u64, bytes: &[u8]) -> std::io::Result<()> {
+        self.file.write_at(offset, bytes).inspect_err(|cause| self.tier.files.dir.sst_writes.record_failure(cause))
+    }
+
+    /// Blocks.
     pub fn sync(&self) -> Result<()> {
-        self.file.sync().map_err(|cause| Error::io("sync", &self.path, cause))
+        let health = &self.tier.files.dir.sst_writes;
+        let synced = self.file.sync().map_err(|cause| Error::io("sync", &self.path, cause));
+        synced.map(|()| health.record_success()).inspect_err(|error| health.record_failure(error))
     }
 
     /// Puts the complete, synced file into the store, durably.

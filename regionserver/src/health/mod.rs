@@ -54,6 +54,8 @@ impl Health {
             (Cause::Store, format!("cannot use the store: {error}"))
         } else if let Some(error) = server.scheduler.flushes.failure() {
             (Cause::Flush, format!("cannot flush: {error}"))
+        } else if let Some(error) = server.engine.disk_failure() {
+            (Cause::Flush, format!("cannot flush or compact to its disk: {error}"))
         } else if server.node.is_disk_slow() {
             (Cause::SlowDisk, "has a slow disk: every sync of its Raft log takes over 200 ms".to_owned())
         } else {
