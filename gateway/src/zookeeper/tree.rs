@@ -9,7 +9,7 @@ use bytes::Bytes;
 use crate::rpc::{pb, with_magic};
 
 /// `RegionState.State.OPEN`.
-const REGION_OPEN: u32 = 2;
+const REGION_OPEN: u32 = 3;
 
 /// The contents of each node, by its path.
 pub struct Tree(BTreeMap<String, Bytes>);
