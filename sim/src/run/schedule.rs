@@ -22,6 +22,7 @@ const MIN_GROUP: usize = 3;
 
 /// Faults with no wait for recovery between them. The cluster is healthy when a pass begins. In it at most one master and
 /// one region server lose their replicas, so every Raft group keeps a majority, and so does each half of a joint one.
+/// That needs every table to have three replicas or more where there are three region servers.
 pub(super) type Pass = Vec<Fault>;
 
 pub(super) struct Fault {
