@@ -18,10 +18,9 @@ const METHODS: [(&str, &str); 6] = [
 /// A gateway's open connections, call latencies and failures.
 #[derive(Debug, Default)]
 pub struct Meter {
-    /// These three are Thrift's.
-    pub(crate) connections: AtomicU64,
-    pub(crate) latency: Latency,
-    pub(crate) failures: AtomicU64,
+    pub(crate) thrift_connections: AtomicU64,
+    pub(crate) thrift_latency: Latency,
+    pub(crate) thrift_failures: AtomicU64,
     pub(crate) native_connections: AtomicU64,
     pub(crate) zookeeper_connections: AtomicU64,
     /// The latencies and the failures of each of [`METHODS`].
@@ -39,9 +38,9 @@ impl Meter {
     }
 
     pub fn expose(&self, page: &mut Exposition) {
-        page.gauge("gateway_connections", "Open Thrift connections").value(self.connections.load(Relaxed));
-        page.histogram("gateway_call_duration", "The time that Thrift calls took").latency(&[], &self.latency);
-        page.counter("gateway_call_failures", "Thrift calls that failed").value(self.failures.load(Relaxed));
+        page.gauge("gateway_connections", "Open Thrift connections").value(self.thrift_connections.load(Relaxed));
+        page.histogram("gateway_call_duration", "The time that Thrift calls took").latency(&[], &self.thrift_latency);
+        page.counter("gateway_call_failures", "Thrift calls that failed").value(self.thrift_failures.load(Relaxed));
         page.gauge("gateway_hbase_connections", "Open connections of HBase's native RPC")
             .value(self.native_connections.load(Relaxed));
         page.gauge("gateway_zookeeper_connections", "Open ZooKeeper connections")

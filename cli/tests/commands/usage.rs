@@ -47,10 +47,11 @@ fn wrong_usage_is_named_in_two_lines_without_asking_a_server() {
         ("certs create certs --name ../up", "letters"),
         ("standalone --listen 0.0.0.0:0", "--certs"),
         ("standalone --listen 127.0.0.1:0 --http-listen [::]:0", "not loopback"),
-        ("standalone --listen 127.0.0.1:0 --http-listen 127.0.0.1:0 --thrift-listen 0.0.0.0:0", "Thrift has no"),
+        ("standalone --listen 127.0.0.1:0 --http-listen 127.0.0.1:0 --thrift-listen 0.0.0.0:0", "gateway has no"),
         ("master --data-dir m --store s --listen 0.0.0.0:0", "--insecure"),
         ("regionserver --data-dir r --store s --listen 0.0.0.0:0 --masters 127.0.0.1:1", "--insecure"),
         ("gateway --listen 0.0.0.0:0", "--insecure"),
+        ("gateway --hbase-listen 127.0.0.1:0 --hbase-advertise nowhere", "host:port"),
         ("gateway --listen 127.0.0.1:0 --certs certs/node", "a token of its own"),
     ] {
         println!("{line}");

@@ -39,7 +39,7 @@ impl Protocol for Thrift {
     const NAME: &'static str = "Thrift";
 
     fn connections(&self) -> &AtomicU64 {
-        &self.0.meter.connections
+        &self.0.meter.thrift_connections
     }
 
     async fn serve(&self, socket: Stream, account: Account, shutdown: &CancellationToken) -> Result<(), String> {

@@ -65,9 +65,9 @@ impl Service {
         } else {
             self.call(method, &mut Args::new(arguments), memory).await
         };
-        self.meter.latency.record(started.elapsed());
+        self.meter.thrift_latency.record(started.elapsed());
         if matches!(answer, Err(_) | Ok(Answer::UnknownMethod | Answer::Thrift2)) {
-            self.meter.failures.fetch_add(1, Relaxed);
+            self.meter.thrift_failures.fetch_add(1, Relaxed);
         }
         let field = match answer {
             Ok(Answer::Value(value)) => Some((0, value)),

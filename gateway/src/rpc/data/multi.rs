@@ -30,9 +30,12 @@ const RESULT_TOO_LARGE: &str = "org.apache.hadoop.hbase.MultiActionResultTooLarg
 /// An action's index in the client's batch, and what came of it.
 type Done = (u32, Result<Found, Exception>);
 
+/// A list's position in the request, and its table and its work.
+type List = (usize, Result<(String, Work), Exception>);
+
 /// One region's list of actions.
 enum Work {
-    Atomic { indexes: Vec<u32>, change: Change, condition: Option<Box<pb::Condition>> },
+    Atomic { indexes: Vec<u32>, change: Box<Change>, condition: Option<Box<pb::Condition>> },
     Separate { rounds: Vec<Round>, refused: Vec<Done> },
 }
 
@@ -141,7 +144,7 @@ fn plan(list: pb::RegionAction, call: &mut Call<'_>, nonce_group: u64) -> Result
     let (indexes, changes): (_, Vec<_>) = atomic.into_iter().unzip();
     let joined = changes.into_iter().reduce(|all, next| all?.then(next?));
     let change = joined.unwrap_or_else(|| Err(Exception::refused("an atomic write needs a mutation")));
-    Ok(change.map(|change| Work::Atomic { indexes, change, condition: list.condition.map(Box::new) }))
+    Ok(change.map(|change| Work::Atomic { indexes, change: Box::new(change), condition: list.condition.map(Box::new) }))
 }
 
 struct Batch<'a> {
@@ -150,10 +153,7 @@ struct Batch<'a> {
 }
 
 impl Batch<'_> {
-    async fn run_lists(
-        &self,
-        lists: Vec<(usize, Result<(String, Work), Exception>)>,
-    ) -> Vec<(usize, Result<RegionOutcome, Exception>)> {
+    async fn run_lists(&self, lists: Vec<List>) -> Vec<(usize, Result<RegionOutcome, Exception>)> {
         let mut outcomes = Vec::new();
         for (position, list) in lists {
             let outcome = match list {

@@ -108,10 +108,10 @@ impl Scans {
         let (select, trim) = Selection::from(scan).plan()?;
         let batch_size = scan.batch_size.filter(|cells| (1..=i32::MAX as u32).contains(cells));
         let source = if table == META_TABLE {
-            Source::Meta(MetaScan::new(call, &bounds, select)?)
+            Source::Meta(Box::new(MetaScan::new(call, &bounds, select)?))
         } else {
             let rows = bounds.scan().select(select).max_cells(batch_size.map_or(PIECE_CELLS, |cells| cells as usize));
-            Source::Table(self.scanners.pages(&call.client.table(table), rows)?)
+            Source::Table(Box::new(self.scanners.pages(&call.client.table(table), rows)?))
         };
         let max_bytes = scan.max_result_size.filter(|bytes| *bytes > 0).unwrap_or(u64::MAX).min(MAX_RESULT_BYTES);
         Ok(Scanner::new(source, trim, batch_size.is_some(), max_bytes as usize))

@@ -20,8 +20,8 @@ use crate::rpc::pb;
 const PIPELINE_BYTES: usize = 512 << 10;
 
 pub enum Source {
-    Table(Pages),
-    Meta(MetaScan),
+    Table(Box<Pages>),
+    Meta(Box<MetaScan>),
 }
 
 pub struct Scanner {
