@@ -40,8 +40,6 @@ def test_a_scan_includes_its_start_and_not_its_stop(table):
 
 
 def test_a_scan_whose_start_equals_its_stop_returns_that_row(table, raw):
-    for key in [b"a", b"b", b"ba"]:
-        table.put(key, {b"a:q": b"v"})
     assert (
         keys(table, row_start=b"b", row_stop=b"b") == keys(table, row_start=b"b", row_stop=b"b", reverse=True) == [b"b"]
     )
