@@ -3,7 +3,9 @@
 use std::collections::{BTreeMap, BTreeSet};
 use std::time::Duration;
 
+use rand::Rng;
 use terrace_common::text::parse_duration;
+use terrace_env::sim::random_source;
 use terrace_regionserver::inspection::InspectedReplica;
 use terrace_server::inspection::InspectedNode;
 use terrace_store::layout::{CATALOG_CHECKPOINTS, NODES};
@@ -19,8 +21,10 @@ use crate::run::Context;
 const MAX_ROUNDS: u32 = 25;
 /// Idle time is most of what a run costs, so rounds are made frequent where the cluster version allows that.
 const SHORT_INTERVAL: &str = "500ms";
-/// For those compactions, and for the half minute for which a server keeps the files of its last run.
+/// For those compactions, and for the minute for which a server may keep the files of its last run.
 const SETTLE_TIME: Duration = Duration::from_secs(90);
+/// Waiting out that minute can cost a third of a run.
+const SHARE_OF_SEEDS_WITH_LOCAL_FILES: f64 = 0.2;
 
 pub(super) async fn wait_until_gone(context: &Context) {
     let client = context.cluster.client();
@@ -31,12 +35,15 @@ pub(super) async fn wait_until_gone(context: &Context) {
     let interval = parse_duration(context.plan.setting("collect.interval").unwrap_or("1m")).unwrap();
     within(SETTLE_TIME + interval * MAX_ROUNDS, "the removal of all garbage", async || {
         check_store(&context.cluster.objects())?;
-        InspectedNode::all().iter().try_for_each(check_local_files)?;
         check_replicas(context).await
     })
     .await;
     if has_settings {
         client.unset_settings(["collect.interval"]).await.unwrap();
+    }
+    if random_source("local files").random_bool(SHARE_OF_SEEDS_WITH_LOCAL_FILES) {
+        let check = async || InspectedNode::all().iter().try_for_each(check_local_files);
+        within(SETTLE_TIME, "the removal of unused local files", check).await;
     }
 }
 

@@ -56,10 +56,11 @@ impl Contents {
 /// In about half of all seeds. No client may be writing, and no fault may be in force.
 pub async fn recover(context: &Arc<Context>) {
     let mut random = random_source("recovery");
-    let losses: &[_] = match context.plan.is_standalone() {
-        true => &[Loss::AllDisks, Loss::AllDisksAfterStop],
-        false => &[Loss::AllDisks, Loss::AllDisksAfterStop, Loss::Masters, Loss::MostReplicas, Loss::AllReplicas],
-    };
+    let mut losses = vec![Loss::AllDisks, Loss::AllDisksAfterStop];
+    if !context.plan.is_standalone() {
+        losses.extend([Loss::Masters, Loss::Masters, Loss::AllReplicas]);
+    }
+    losses.extend((context.plan.region_servers > 1).then_some(Loss::MostReplicas));
     let Some(&loss) = losses.choose(&mut random).filter(|_| random.random()) else { return };
     trace::record(format_args!("losing {loss:?}"));
     let (cluster, client) = (&context.cluster, context.cluster.client());
