@@ -44,7 +44,8 @@ pub(super) struct ServerLoad {
     pub up: bool,
     /// Its replicas should be rebuilt elsewhere: it is draining, removed or replaced, or has been down for too long.
     pub is_evacuating: bool,
-    /// It is up, and neither draining nor shutting down, and so can be given replicas and leaderships.
+    /// It is up, the [occupant](occupants) of its address, and neither draining nor shutting down, and so can be given
+    /// replicas and leaderships.
     pub accepts_replicas: bool,
     /// Its clock is wrong, so it should lead nothing.
     pub has_wrong_clock: bool,
@@ -87,12 +88,7 @@ impl<'a> ServerLoads<'a> {
     /// this pass over the map, where loading a region from memory costs more than all that is done with it.
     pub(super) fn with_visitor(view: ClusterView<'a>, mut visit: impl FnMut(&'a Region, bool)) -> Self {
         let ClusterView { map, catalog, policy, leading_since, now, .. } = view;
-        let in_use: BTreeSet<_> = catalog
-            .servers
-            .iter()
-            .filter(|(node, _)| map.is_up(NodeId(**node), now))
-            .map(|(_, it)| &it.address)
-            .collect();
+        let occupants = occupants(view);
         let mut zones = HashMap::from([("", 0)]);
         let mut servers = Vec::new();
         for (&node, record) in &catalog.servers {
@@ -102,9 +98,10 @@ impl<'a> ServerLoads<'a> {
             let up = map.is_up(node, now) && record.state() != State::Removed;
             let silent_for =
                 |time| !up && view.has_lasted(Some(reported.map_or(leading_since, |it| it.last_heartbeat)), time);
+            let occupant = occupants.get(record.address.as_str()).copied();
             // If another node serves at this node's address, this node has lost its disk.
-            let replaced = in_use.contains(&record.address) && silent_for(MIN_STABLE_TIME);
-            let accepts_replicas = up && is_active && reported.is_some_and(|it| !it.leaving);
+            let replaced = occupant.is_some() && silent_for(MIN_STABLE_TIME);
+            let accepts_replicas = occupant == Some(node) && is_active && reported.is_some_and(|it| !it.leaving);
             let is_sick = reported.is_some_and(ServerState::is_sick);
             let is_stable =
                 accepts_replicas && !is_sick && view.has_lasted(reported.map(|it| it.up_since), MIN_STABLE_TIME);
@@ -339,6 +336,19 @@ impl<'a> ServerLoads<'a> {
             }
         }
     }
+}
+
+/// The node that serves at each address. A server that restarts with an empty data directory is a new node, and its old
+/// node still counts as up for a moment. They are one server, so only the one that came up last is listed.
+fn occupants(view: ClusterView<'_>) -> HashMap<&str, NodeId> {
+    let mut up = Vec::new();
+    for (&node, record) in &view.catalog.servers {
+        if let Some(server) = view.map.servers.get(&NodeId(node)).filter(|server| server.is_up(view.now)) {
+            up.push((server.up_since, node, record.address.as_str()));
+        }
+    }
+    up.sort_unstable();
+    up.into_iter().map(|(_, node, address)| (address, NodeId(node))).collect()
 }
 
 /// The work of filling a new replica: 1, and 1 more for each [`INCOMING_UNIT_BYTES`] of fast SSTs.

@@ -8,7 +8,7 @@ use terrace_proto::cluster::Freeze;
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::step::split::Place;
 
-use super::loads::MIN_HOT_TIME;
+use super::loads::{MIN_HOT_TIME, ServerLoads};
 use super::simulation::{Cluster, simulate};
 use super::{Action, plan};
 use crate::map::{Move, Peer, Region, Replica};
@@ -62,6 +62,19 @@ fn a_server_that_returns_with_an_empty_disk_is_refilled_at_once() {
     cluster.down.insert(NodeId(2));
     cluster.advance(Duration::from_secs(3));
     assert_eq!(actions(&cluster), [(0, Action::AddLearner(Move { from: Some(NodeId(2)), to: NodeId(3) }))]);
+}
+
+#[test]
+fn a_server_that_has_just_returned_with_an_empty_disk_counts_once() {
+    for (old, new) in [(2, 3), (3, 2)] {
+        let mut cluster = cluster(&[""; 4], &[&[0, 1, old]]);
+        cluster.catalog.servers.get_mut(&new).unwrap().address = format!("server{old}");
+        cluster.map.servers.get_mut(&NodeId(new)).unwrap().up_since = cluster.now;
+        let mut loads = ServerLoads::new(cluster.view());
+        assert!(loads.is_up(NodeId(old)) && !loads.accepts_replicas(NodeId(old)));
+        assert_eq!(loads.accepting_servers(), 3);
+        assert_eq!(loads.place(4), None);
+    }
 }
 
 #[test]

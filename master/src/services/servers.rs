@@ -11,11 +11,12 @@ use crate::catalog;
 use crate::plan::{ClusterView, ServerLoads};
 use crate::status::describe_servers;
 
-/// The region server at an address: the one that is up, if several nodes have had it.
-pub(super) fn find(ClusterView { map, catalog, now, .. }: ClusterView, address: &str) -> Result<NodeId> {
+/// The region server at an address: the one that was heard from last, if several nodes have had it.
+pub(super) fn find(ClusterView { map, catalog, .. }: ClusterView, address: &str) -> Result<NodeId> {
     let nodes =
         catalog.servers.iter().filter(|(_, server)| server.address == address && server.state() != State::Removed);
-    let node = nodes.map(|(node, _)| NodeId(*node)).max_by_key(|node| map.is_up(*node, now));
+    let node =
+        nodes.map(|(node, _)| NodeId(*node)).max_by_key(|node| map.servers.get(node).map(|it| it.last_heartbeat));
     node.ok_or_else(|| {
         Error::not_found(format!("there is no server at {}: see 'terrace server list'", text::quote(address)))
     })
