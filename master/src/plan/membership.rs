@@ -142,8 +142,9 @@ fn transfer_leadership(loads: &mut ServerLoads, region: &Region) -> Option<Actio
     Some(Action::Transfer(target.id))
 }
 
-/// In order of preference: a lost voter, the source of the move, one that is down, one that lags or is sick, one that shares its
-/// zone with the most others, one that does not lead, and the one on the fullest server.
+/// In order of preference: a lost voter that no longer works, any lost voter, the source of the move, one that is down, one
+/// that lags or is sick, one that shares its zone with the most others, one that does not lead, and the one on the fullest
+/// server.
 fn best_voter_to_remove<'r>(loads: &ServerLoads, region: &'r Region, joining: Option<&Peer>) -> Option<&'r Peer> {
     region.voters().max_by_key(|peer| {
         let others = region.voters().chain(joining).filter(|other| other != peer).map(|other| other.node);
@@ -153,7 +154,10 @@ fn best_voter_to_remove<'r>(loads: &ServerLoads, region: &'r Region, joining: Op
         let replicas = server.map(|server| server.totals[Metric::Replicas as usize]);
         let lags = !region.caught_up.contains(&peer.id.0) || loads.is_sick(peer.node);
         let follows = region.leader != Some(peer.node);
-        (is_lost(loads, region, peer), moved, !loads.is_up(peer.node), lags, same_zone_voters, follows, replicas)
+        let (lost, down) = (is_lost(loads, region, peer), !loads.is_up(peer.node));
+        // A voter on a draining server still holds a copy, and there may be no server for a second replacement.
+        let is_dead = lost && (down || region.replica_of(peer).is_some_and(|replica| replica.failure.is_some()));
+        (is_dead, lost, moved, down, lags, same_zone_voters, follows, replicas)
     })
 }
 

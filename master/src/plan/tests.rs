@@ -87,6 +87,16 @@ fn a_drained_leader_ends_with_nothing() {
 }
 
 #[test]
+fn the_only_spare_server_replaces_a_dead_voter_and_not_a_draining_one() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
+    cluster.catalog.servers.get_mut(&1).unwrap().set_state(State::Draining);
+    cluster.down.insert(NodeId(2));
+    cluster.advance(cluster.policy.heal_after);
+    cluster.run_until_quiet();
+    assert_eq!(nodes(&mut cluster, 0), [0, 1, 3]);
+}
+
+#[test]
 fn a_failed_replica_is_rebuilt_on_its_own_server_if_there_is_no_other() {
     let mut cluster = cluster(&[""; 3], &[&[0, 1, 2]]);
     let failed = Replica { failure: Some("damaged".into()), ..region(&mut cluster, 0).replicas[2].clone() };
