@@ -13,6 +13,7 @@ use terrace_common::codec::{Malformed, Reader, put_field};
 use terrace_common::{Error, Result};
 use terrace_env::thread::{JoinHandle, block_on, join, spawn};
 use tokio::sync::mpsc;
+use tokio::task::coop::unconstrained;
 
 use crate::disk::{LocalDir, ScratchError, ScratchPosition, ScratchRun};
 
@@ -281,7 +282,10 @@ impl SortedDeltas {
     }
 
     fn refill(&mut self) -> Result<()> {
-        self.chunk = Chunk::new(block_on(self.chunks.recv()).expect("the merge does not panic")?.into())?;
+        // The caller may be polled by a runtime. Tokio would then make the channel yield once the task's budget is spent,
+        // and wake it only when that poll has returned, which a blocked thread never lets happen.
+        let chunk = block_on(unconstrained(self.chunks.recv()));
+        self.chunk = Chunk::new(chunk.expect("the merge does not panic")?.into())?;
         Ok(())
     }
 }
