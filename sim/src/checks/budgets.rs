@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use terrace_env::sim::now;
@@ -16,6 +17,8 @@ const SAMPLE_INTERVAL: Duration = Duration::from_secs(1);
 const MEMTABLE_GRACE_SAMPLES: u32 = 3;
 /// For the writes that were admitted together, before any of them was counted.
 const MEMTABLE_SLACK_BYTES: u64 = 64 << 10;
+/// A write is admitted whole, even if it is larger than the budget. Each of this many clients may have a large one in flight.
+const LARGE_WRITERS: u64 = 2;
 /// Top indexes may pin this much however small the cache is, as `docs/caching.md` says.
 const MIN_PINNED_BYTES: u64 = 2 << 20;
 /// For the overdrafts. The largest that a simulated client can cause is a page of a scan.
@@ -49,11 +52,12 @@ pub(super) async fn watch(context: Arc<Context>) {
     loop {
         sleep(SAMPLE_INTERVAL).await;
         let is_calm = !context.faults.any_since(FaultKind::ALL, now().saturating_sub(LOG_GRACE));
+        let large_write_bytes = LARGE_WRITERS * context.largest_write_bytes.load(Relaxed);
         for node in InspectedNode::all() {
             let (host, metrics) = (node.process.host(), node.metrics());
             let log = is_calm.then(|| log_use(&node, &metrics));
             for Use { name, bytes, limit, grace_samples } in
-                engine_uses(&node).into_iter().chain(log).chain([request_use(&metrics)])
+                engine_uses(&node, large_write_bytes).into_iter().chain(log).chain([request_use(&metrics)])
             {
                 let history = histories.entry((host.ip(), name)).or_default();
                 history.highest_limit = history.highest_limit.max(limit);
@@ -70,7 +74,7 @@ pub(super) async fn wait_until_idle() {
         for node in InspectedNode::all() {
             let metrics = node.metrics();
             let others = [log_use(&node, &metrics), Use { limit: 0, ..request_use(&metrics) }];
-            if let Some(over) = engine_uses(&node).into_iter().chain(others).find(|it| it.bytes > it.limit) {
+            if let Some(over) = engine_uses(&node, 0).into_iter().chain(others).find(|it| it.bytes > it.limit) {
                 let Use { name, bytes, limit, .. } = over;
                 return Err(format!("{:?} has {bytes} bytes in {name}, past {limit}", node.process.host()));
             }
@@ -80,7 +84,7 @@ pub(super) async fn wait_until_idle() {
     .await;
 }
 
-fn engine_uses(node: &InspectedNode) -> Vec<Use> {
+fn engine_uses(node: &InspectedNode, large_write_bytes: u64) -> Vec<Use> {
     let Some(server) = &node.region_server else { return Vec::new() };
     let (stats, budgets) = (server.inspect_engine().stats(), server.inspect_engine().budgets());
     let evictable_bytes = stats.row_bytes + stats.pointer_bytes + stats.block_bytes;
@@ -91,8 +95,8 @@ fn engine_uses(node: &InspectedNode) -> Vec<Use> {
         Use {
             name: "memtables",
             bytes: stats.memtable_bytes,
-            // The term in the manual's formula for memory.
-            limit: 2 * budgets.memtables + MEMTABLE_SLACK_BYTES,
+            // The manual's formula for memory has a term for the budget, and one for the largest call.
+            limit: 2 * budgets.memtables + large_write_bytes + MEMTABLE_SLACK_BYTES,
             grace_samples: MEMTABLE_GRACE_SAMPLES,
         },
     ]

@@ -1,6 +1,7 @@
 //! The state that all tasks of a run share.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -18,6 +19,8 @@ pub struct Context {
     pub faults: FaultLog,
     /// Cancelled once the last fault has ended and the cluster has healed.
     pub stop: CancellationToken,
+    /// The bytes of the largest mutation or batch that a model's writer has sent. The other clients' writes are small.
+    pub(crate) largest_write_bytes: AtomicU64,
     pub(super) fault_is_near: Notify,
     pub(super) client_hosts: Mutex<Vec<Host>>,
     pub(super) counters: Mutex<BTreeMap<String, u64>>,
@@ -30,6 +33,7 @@ impl Context {
             cluster,
             faults: FaultLog::default(),
             stop: CancellationToken::new(),
+            largest_write_bytes: AtomicU64::new(0),
             fault_is_near: Notify::new(),
             client_hosts: Mutex::default(),
             counters: Mutex::default(),

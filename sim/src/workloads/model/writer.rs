@@ -6,6 +6,7 @@
 
 use std::collections::BTreeMap;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use rand::Rng;
@@ -127,6 +128,8 @@ impl Writer {
         for mutation in &mutations {
             self.delete_if_unknown(&mutation.row).await;
         }
+        let bytes: usize = mutations.iter().map(Mutation::size).sum();
+        self.caller.context.largest_write_bytes.fetch_max(bytes as u64, Relaxed);
         let (table, called) = (self.caller.client.table(self.model.table), now());
         let (kind, results) = match &mutations[..] {
             [] => return,
