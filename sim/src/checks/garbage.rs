@@ -33,8 +33,11 @@ pub(super) async fn wait_until_gone(context: &Context) {
         client.set_settings([("collect.interval", SHORT_INTERVAL)]).await.unwrap();
     }
     let interval = parse_duration(context.plan.setting("collect.interval").unwrap_or("1m")).unwrap();
+    // Where compactions never end, the store may never be free of garbage. Then only the objects that it has now must go.
+    let present = BTreeSet::from_iter(context.cluster.objects().list("").into_iter().map(|(name, _)| name));
     within(SETTLE_TIME + interval * MAX_ROUNDS, "the removal of all garbage", async || {
-        check_store(&context.cluster.objects())?;
+        let is_endless = compacts_for_ever(context);
+        check_store(&context.cluster.objects(), |name| !is_endless || present.contains(name))?;
         check_replicas(context).await
     })
     .await;
@@ -47,12 +50,22 @@ pub(super) async fn wait_until_gone(context: &Context) {
     }
 }
 
+/// An SST with a cell that `min_versions` keeps past its family's `ttl` is rewritten once in each `compaction.period`.
+fn compacts_for_ever(context: &Context) -> bool {
+    context.plan.setting("compaction.period").is_some()
+        && replicas_by_region().into_values().flatten().any(|located| {
+            let view = located.replica.view();
+            view.schema().families.iter().any(|(_, family)| family.ttl.is_some() && family.min_versions > 0)
+        })
+}
+
 /// The SSTs of a replica's manifest, and those that its compaction buffer and its bulk loads keep.
 fn used_files(replica: &InspectedReplica) -> Vec<FileId> {
     replica.view().manifest().files().chain(replica.live_files()).collect()
 }
 
-fn check_store(store: &SimStore) -> Result<(), String> {
+/// Fails if an object whose name `is_checked` is unused.
+fn check_store(store: &SimStore, is_checked: impl Fn(&str) -> bool) -> Result<(), String> {
     let read = |name: &str| store.read(name).map_or(Object::Other, |bytes| Object::decode(name, &bytes));
     let catalogs = store.list(CATALOG_CHECKPOINTS.path());
     let [(catalog_name, _)] = &catalogs[..] else { return Err(format!("the store has the catalogs {catalogs:?}")) };
@@ -80,7 +93,9 @@ fn check_store(store: &SimStore) -> Result<(), String> {
         // The record of a node that is gone stays, as a witness against old copies of its data directory.
         Object::Other => name == "cluster" || name.starts_with(NODES),
     };
-    let garbage = Vec::from_iter(store.list("").into_iter().map(|(name, _)| name).filter(|name| !is_used(name)));
+    let garbage = Vec::from_iter(
+        store.list("").into_iter().map(|(name, _)| name).filter(|name| is_checked(name) && !is_used(name)),
+    );
     if garbage.is_empty() { Ok(()) } else { Err(format!("the store has {garbage:?}")) }
 }
 
