@@ -77,3 +77,11 @@ fn what_cannot_be_matched_is_refused_with_the_cause() {
     let error = compile("^((?!b).)*$").unwrap().matches(&[b'a'; 1 << 20]).unwrap_err();
     assert!(error.message().contains("too much memory"), "{error}");
 }
+
+#[test]
+fn the_deepest_patterns_do_not_overflow_the_stack() {
+    for levels in [60, 100] {
+        let matcher = compile(&format!("^{}c{}$", "(a|b".repeat(levels), "d)*".repeat(levels))).unwrap();
+        assert_eq!((matcher.matches(b"abad"), matcher.matches(b"ab")), (Ok(true), Ok(false)), "{levels}");
+    }
+}

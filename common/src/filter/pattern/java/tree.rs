@@ -7,6 +7,10 @@ use regex_syntax::hir::{self, Class, ClassUnicode, ClassUnicodeRange, Hir, Look}
 /// Java's line terminators beyond `\n` and `\r`.
 pub(super) const RARE_LINE_ENDS: [char; 3] = ['\u{85}', '\u{2028}', '\u{2029}'];
 
+/// The `regex` crate compiles recursively, and relies on its own parser to bound the depth. That parser allows about this
+/// many levels of groups, alternatives and quantifiers.
+const MAX_HIR_DEPTH: usize = 190;
+
 #[derive(Debug)]
 pub struct Tree {
     pub(super) root: Node,
@@ -73,10 +77,14 @@ pub(super) fn class_of(characters: impl IntoIterator<Item = char>) -> ClassUnico
 }
 
 impl Tree {
-    /// An expression that finds a match in the same texts, if there is one.
+    /// An expression that finds a match in the same texts, if there is one that is not too deep to compile.
     pub fn to_hir(&self) -> Option<Hir> {
-        to_hir(&self.root, true)
+        to_hir(&self.root, true).filter(|hir| depth(hir) <= MAX_HIR_DEPTH)
     }
+}
+
+fn depth(hir: &Hir) -> usize {
+    1 + hir.kind().subs().iter().map(depth).max().unwrap_or(0)
 }
 
 /// `is_last` says that nothing in the pattern follows the node. It may then consume what it should only look at.
