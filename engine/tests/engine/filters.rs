@@ -67,3 +67,13 @@ async fn new_filters_are_refused_before_cluster_version_2() {
         assert!(result.unwrap_err().message().contains("needs cluster version 2"));
     }
 }
+
+#[tokio::test]
+async fn a_search_of_a_family_name_that_passes_its_limits_fails_the_read() {
+    let owner = owner(UNCACHED).await;
+    // Each loop runs the 10,000 empty groups once more.
+    let pattern = format!("{}f?(){{10000}}{}(?=)", "(?:".repeat(20), ")*".repeat(20));
+    for result in read(&owner, &format!("FamilyFilter(=, 'javaregex:32:UTF-8:{pattern}')")).await {
+        assert!(result.unwrap_err().message().contains("too much memory"));
+    }
+}

@@ -55,7 +55,7 @@ impl PatternCache {
             let Some(comparator) = filter.comparator().filter(|comparator| comparator.is_pattern()) else { continue };
             let pattern = self.get(schema.id, comparator).await?;
             if matches!(filter, Filter::Family(..)) {
-                compiled.family_matches.push((comparator, match_families(Pattern::clone(&pattern), schema).await));
+                compiled.family_matches.push((comparator, match_families(Pattern::clone(&pattern), schema).await?));
             }
             compiled.patterns.push((comparator, pattern));
         }
@@ -97,7 +97,7 @@ fn insert(recent: &mut Recent, comparator: Comparator, pattern: Arc<Pattern>) {
     }
 }
 
-async fn match_families(pattern: Pattern, schema: &Schema) -> Vec<bool> {
+async fn match_families(pattern: Pattern, schema: &Schema) -> Result<Vec<bool>> {
     let (mut matches, mut progress) = (Vec::new(), Progress::default());
     while let Some((_, family)) = schema.families.get(matches.len()) {
         if let Poll::Ready(found) = pattern.poll_match(family.name.as_bytes(), &mut progress, cpu::spend) {
@@ -105,5 +105,5 @@ async fn match_families(pattern: Pattern, schema: &Schema) -> Vec<bool> {
         }
         cpu::checkpoint().await;
     }
-    matches
+    progress.check().map(|()| matches)
 }
