@@ -104,6 +104,14 @@ async fn read_page(
         |page: &ScanPage| request.max_rows > 0 && page.rows.len() as u64 + page.counted >= request.max_rows;
     'ranges: for (index, range) in ranges.iter().enumerate() {
         reads.enter_range(index);
+        // A range without rows never reaches the check below, and a filter can have thousands that each wait for the store.
+        if index > 0 && started.elapsed() >= MAX_PAGE_TIME {
+            rest = Some(match reverse {
+                true => KeyRange { start: Bytes::new(), end: range.end.clone() },
+                false => KeyRange { start: range.start.clone(), end: Bytes::new() },
+            });
+            break;
+        }
         cursor.seek(range);
         cpu::spend(SEEK_NS);
         cpu::checkpoint().await;

@@ -17,7 +17,7 @@ const FAMILIES: [&str; 4] = ["a", "b", "c", "d"];
 
 /// Four slow families, of which the memtable has a newer column of one, after a restart. The store takes `delay` for
 /// each request. Without index files, and with no delay, a get never waits, and so searches its families in turn.
-async fn table(delay: Duration) -> Owner {
+pub async fn table(delay: Duration) -> Owner {
     let budgets = Budgets { cache: 1 << 20, ..LARGE_BUDGETS };
     let tuning = Tuning { caching: Caching { rows: true, ..Caching::LRU }, ..Tuning::for_budgets(budgets) };
     let families = FAMILIES.map(|name| Family::new(name).compression(Compression::None).placement(Placement::Slow));

@@ -1,6 +1,8 @@
-//! What the model of filters cannot check: chance, failures, and the cluster version.
+//! What the model of filters cannot check: chance, failures, time, and the cluster version.
 
-use terrace_common::{ClusterVersion, Filter, Mutation, Result, Select, SharedClusterVersion};
+use std::time::Duration;
+
+use terrace_common::{ClusterVersion, Filter, KeyRange, Mutation, Result, Select, SharedClusterVersion};
 use terrace_engine::PageRequest;
 
 use crate::costs::{UNCACHED, load, owner};
@@ -75,5 +77,19 @@ async fn a_search_of_a_family_name_that_passes_its_limits_fails_the_read() {
     let pattern = format!("{}f?(){{10000}}{}(?=)", "(?:".repeat(20), ")*".repeat(20));
     for result in read(&owner, &format!("FamilyFilter(=, 'javaregex:32:UTF-8:{pattern}')")).await {
         assert!(result.unwrap_err().message().contains("too much memory"));
+    }
+}
+
+#[tokio::test]
+async fn a_page_that_is_late_ends_between_ranges_without_rows() {
+    let select = filtered("MultiRowRangeFilter('row010a', 'row010b', 'row100', 'row101', 'row190a', 'row190b')");
+    for (reverse, rest) in [(false, KeyRange::new("row100", "row190b")), (true, KeyRange::new("row010a", "row101"))] {
+        // One request to the store takes longer than a page may.
+        let mut owner = crate::families::table(Duration::from_millis(300)).await;
+        let request = PageRequest { select: select.clone(), reverse, ..PageRequest::default() };
+        let page = owner.region.view().scan(&request, 9).await.unwrap();
+        assert_eq!((page.rows.len(), page.rest), (0, Some(rest)));
+        let (rows, _) = owner.scan(request, 9, async |_| {}).await;
+        assert!(matches!(&rows[..], [row] if row.key == "row100"), "{rows:?}");
     }
 }
