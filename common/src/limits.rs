@@ -18,8 +18,12 @@ pub const CONDITIONS: usize = 1024;
 pub const FAMILIES: usize = 64;
 /// The longest table or family name, in bytes.
 pub const NAME_BYTES: usize = 255;
-/// The longest filter, in bytes of the filter language.
+/// The longest filter, in bytes of the filter language, apart from its row ranges.
 pub const FILTER_BYTES: usize = 64 << 10;
+/// The highest number of ranges in all of a filter's `MultiRowRangeFilter`s.
+pub const FILTER_ROW_RANGES: usize = 10_000;
+/// The most bytes that those ranges take in the filter language.
+pub const FILTER_ROW_RANGE_BYTES: usize = 512 << 10;
 /// The deepest nesting of a filter.
 pub const FILTER_DEPTH: usize = 64;
 /// The highest timestamp of a cell.

@@ -164,6 +164,21 @@ fn length_and_depth_are_limited() {
 }
 
 #[test]
+fn row_ranges_have_limits_of_their_own() {
+    let ranges = |count: usize, width: usize| {
+        let range = |n| KeyRange::new(format!("{n:0width$}"), format!("{n:0width$}z"));
+        Filter::MultiRowRange((0..count).map(range).collect())
+    };
+    let refusal = |filter: Filter| filter.validate().unwrap_err().to_string();
+    let most = ranges(limits::FILTER_ROW_RANGES, 20);
+    assert!(Filter::parse(most.to_text()).unwrap() == most);
+    assert!(refusal(most.or(ranges(1, 20))).contains("10000 row ranges"));
+    assert!(refusal(ranges(270, 1000)).contains("512 KiB"));
+    let long = Filter::Prefix(vec![b'x'; limits::FILTER_BYTES].into());
+    assert!(refusal(ranges(1, 20).and(long)).contains("64 KiB"));
+}
+
+#[test]
 fn no_prefix_of_a_filter_panics() {
     let text = b"SKIP (ValueFilter(!=, 'binary:\xff''') OR ColumnRangeFilter('a', true, 'b', false))";
     assert!((0..text.len()).all(|len| Filter::parse(&text[..len]).is_err()));

@@ -32,12 +32,15 @@ pub(super) enum Patterns {
 }
 
 pub(super) fn parse(text: &[u8], patterns: Patterns) -> Result<Filter> {
-    limits::check_size("the filter", text.len(), limits::FILTER_BYTES)?;
-    let mut parser = Parser { text, at: 0, depth: 0, arguments: 0, pattern_count: 0, patterns };
+    let max_bytes = limits::FILTER_BYTES + limits::FILTER_ROW_RANGE_BYTES;
+    limits::check_size("the filter, with any row ranges,", text.len(), max_bytes)?;
+    let mut parser =
+        Parser { text, at: 0, depth: 0, arguments: 0, pattern_count: 0, patterns, range_count: 0, range_bytes: 0 };
     let filter = parser.any()?;
     if parser.skip_spaces() < text.len() {
         return Err(parser.expected("AND, OR or the end"));
     }
+    limits::check_size("the filter, without any row ranges,", text.len() - parser.range_bytes, limits::FILTER_BYTES)?;
     Ok(filter)
 }
 
@@ -51,6 +54,9 @@ struct Parser<'a> {
     /// How many regular expressions and substrings the filter has had so far.
     pattern_count: usize,
     patterns: Patterns,
+    /// How many row ranges the filter has had so far, and the length of their text.
+    range_count: usize,
+    range_bytes: usize,
 }
 
 impl<'a> Parser<'a> {
@@ -191,7 +197,15 @@ impl<'a> Parser<'a> {
     }
 
     fn row_range(&mut self) -> Result<KeyRange> {
-        Ok(KeyRange { start: self.string()?, end: self.string()? })
+        let start = self.at;
+        let range = KeyRange { start: self.string()?, end: self.string()? };
+        self.range_count += 1;
+        self.range_bytes += self.at - start;
+        if self.range_count > limits::FILTER_ROW_RANGES || self.range_bytes > limits::FILTER_ROW_RANGE_BYTES {
+            let (count, kib) = (limits::FILTER_ROW_RANGES, limits::FILTER_ROW_RANGE_BYTES >> 10);
+            return Err(self.error(start, format!("past the limit of {count} row ranges, or of {kib} KiB for them")));
+        }
+        Ok(range)
     }
 
     /// Reads a key and its mask. As in HBase, 0 marks a fixed byte, and 1 a byte that may be anything.

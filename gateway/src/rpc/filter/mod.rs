@@ -16,8 +16,8 @@ use super::pb::filter_list::Operator;
 use instance::Instance;
 
 /// Checked before a message is decoded, which can take 40 times its size. With the names of their classes, filters are
-/// up to about four times as long as in the filter language.
-const MAX_MESSAGE_BYTES: usize = 4 * limits::FILTER_BYTES;
+/// up to about four times as long as in the filter language. Row ranges are about as long.
+const MAX_MESSAGE_BYTES: usize = 4 * limits::FILTER_BYTES + limits::FILTER_ROW_RANGE_BYTES;
 
 /// `None` for a filter that passes everything.
 pub fn decode(filter: &pb::Filter) -> Result<Option<Filter>, Exception> {
@@ -99,7 +99,10 @@ fn leaf(instance: &Instance) -> Result<Filter> {
         }
         "MultiRowRangeFilter" => {
             let ranges = instance.decode::<pb::MultiRowRangeFilter>()?.row_range_list;
-            Filter::MultiRowRange(ranges.iter().map(row_range).collect())
+            let mut merged = KeyRange::union(ranges.iter().map(row_range).collect());
+            // The limits count the merged ranges, so a scanner must not keep the room of the others.
+            merged.shrink_to_fit();
+            Filter::MultiRowRange(merged)
         }
         "FuzzyRowFilter" => {
             let keys = instance.decode::<pb::FuzzyRowFilter>()?.fuzzy_keys_data;

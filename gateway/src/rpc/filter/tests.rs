@@ -39,6 +39,19 @@ fn the_component_comparator_of_later_clients_is_converted() {
 }
 
 #[test]
+fn thousands_of_row_ranges_are_converted() {
+    let range = |n: usize| pb::FilterBounds {
+        low: Some(format!("{n:020}").into()),
+        includes_low: Some(true),
+        high: Some(format!("{n:020}z").into()),
+        includes_high: Some(false),
+    };
+    let message = pb::MultiRowRangeFilter { row_range_list: (0..limits::FILTER_ROW_RANGES).map(range).collect() };
+    let converted = decode(&filter("MultiRowRangeFilter", message)).unwrap();
+    assert!(matches!(converted, Some(Filter::MultiRowRange(ranges)) if ranges.len() == limits::FILTER_ROW_RANGES));
+}
+
+#[test]
 fn what_cannot_be_run_is_refused_for_good_with_the_cause() {
     let skip = |inner, _| filter("SkipFilter", pb::InnerFilter { filter: inner });
     let custom = pb::Filter { name: "com.example.PrefixFilter".into(), serialized_filter: None };
@@ -48,7 +61,7 @@ fn what_cannot_be_run_is_refused_for_good_with_the_cause() {
         (fuzzy(&[0]), "differ in length"),
         (filter("PageFilter", pb::LimitFilter { limit: -1 }), "-1 is negative"),
         ((0..1000).fold(component(), skip), "64 levels"),
-        (filter("PrefixFilter", pb::OneKeyFilter { key: Some(vec![0; MAX_MESSAGE_BYTES].into()) }), "256 KiB"),
+        (filter("PrefixFilter", pb::OneKeyFilter { key: Some(vec![0; MAX_MESSAGE_BYTES].into()) }), "768 KiB"),
     ] {
         let exception = decode(&filter).unwrap_err();
         assert!(!exception.is_retryable && exception.message.contains(cause), "{exception:?}");
