@@ -78,6 +78,14 @@ fn the_nodes_name_the_gateway_under_any_parent_of_hbase() {
 }
 
 #[test]
+fn the_meta_region_is_open() {
+    let (_, results) = ask(&on_path(4, "/hbase/meta-region-server"));
+    let data = next_packet(&mut &results[..]).unwrap().strip_prefix(b"\xff\0\0\0\x07terracePBUF").unwrap();
+    // In HBase's ClusterStatus.proto, OPENING is 2 and OPEN is 3.
+    assert_eq!(pb::MetaRegionServer::decode(data).unwrap().state, Some(3));
+}
+
+#[test]
 fn missing_nodes_writes_and_unknown_operations_get_zookeepers_errors() {
     let errors = [(3, "/kafka"), (1, "/hbase"), (1, "/hbase/new"), (5, "/hbase/master"), (999, "/")];
     assert_eq!(errors.map(|(operation, path)| ask(&on_path(operation, path)).0), [-101, -110, -102, -102, -6]);
