@@ -40,6 +40,16 @@ def test_the_documented_differences_are_as_documented(compare):
     compare("filters")
 
 
+def test_tables_whose_names_hbase_forbids_do_not_break_the_lists(java, tmp_path):
+    ports = [word for flag in ["--listen", "--http-listen", "--zookeeper-listen"] for word in (flag, f"{HOST}:0")]
+    forbidden = ["my-app:t", "a.b:t", "a:b:c", "a:", "a:-t", "zookeeper", "default:t", "\U00020000"]
+    with running("standalone", "--data-dir", tmp_path, *ports) as server:
+        for number, name in enumerate(["app:my-t.1", *forbidden]):
+            server.command("table", "create", name, "--family", "f")
+            server.command("snapshot", "create", name, f"s{number}")
+        assert java.run("Listings", server.address("zookeeper")).splitlines() == ["[app:my-t.1]"] * 5
+
+
 @pytest.mark.parametrize("api", ["blocking", "async"])
 def test_a_client_carries_on_when_its_gateway_is_killed_and_each_write_is_applied_once(java, server, api, tmp_path):
     with native_gateway(server) as first, native_gateway(server) as second, (tmp_path / "log").open("w+") as log:

@@ -19,6 +19,20 @@ pub fn split_table_name(name: &str) -> (&str, &str) {
     name.split_once(':').unwrap_or((DEFAULT_NAMESPACE, name))
 }
 
+/// Whether HBase's clients can name this table of Terrace's. The Java client throws at a list that has any other.
+pub fn is_hbase_table_name(name: &str) -> bool {
+    let (namespace, table) = split_table_name(name);
+    // Java checks UTF-16 units, and takes half of a surrogate pair for no letter.
+    name.chars().all(|letter| letter.len_utf16() == 1)
+        && !namespace.contains(['-', '.'])
+        && !table.is_empty()
+        && !table.starts_with(['-', '.'])
+        && !table.contains(':')
+        && ![namespace, table].contains(&"zookeeper")
+        // To a client, `default:t` is the table `t`.
+        && !name.starts_with("default:")
+}
+
 /// HBase's clusters have a UUID, and replication refuses any other id. Terrace's id has 16 hexadecimal digits.
 pub fn cluster_uuid(cluster_id: &str) -> String {
     let id = u64::from_str_radix(cluster_id, 16).unwrap_or_default();

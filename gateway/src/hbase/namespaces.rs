@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use terrace_client::{Attributes, Client, Result, TableInfo};
 use terrace_common::ClusterVersion;
 
-use super::names::{DEFAULT_NAMESPACE, split_table_name};
+use super::names::{DEFAULT_NAMESPACE, is_hbase_table_name, split_table_name};
 
 /// The namespace of HBase's own tables, and of those that Terrace keeps for imports.
 pub const SYSTEM_NAMESPACE: &str = "hbase";
@@ -37,10 +37,11 @@ pub async fn record(client: &Client, namespace: &str) -> Result<()> {
     Ok(())
 }
 
-/// All tables but the system's, in HBase's order: by `NAMESPACE:NAME`, also for the default namespace.
+/// The tables that clients can name, but for the system's. They are in HBase's order: by `NAMESPACE:NAME`, also for the
+/// default namespace.
 pub async fn user_tables(client: &Client) -> Result<Vec<TableInfo>> {
     let mut tables = client.list_tables().await?;
-    tables.retain(|table| split_table_name(&table.name).0 != SYSTEM_NAMESPACE);
+    tables.retain(|table| is_hbase_table_name(&table.name) && split_table_name(&table.name).0 != SYSTEM_NAMESPACE);
     tables.sort_by_cached_key(|table| full_name(&table.name));
     Ok(tables)
 }

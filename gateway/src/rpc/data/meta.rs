@@ -12,7 +12,7 @@ use std::sync::Arc;
 use prost::Message;
 use terrace_client::{Bytes, Cell, Client, Error, ErrorKind, Filter, KeyRange, Result, Row, Select};
 
-use crate::hbase::names::table_name;
+use crate::hbase::names::{is_hbase_table_name, table_name};
 use crate::hbase::regions::Region;
 use crate::hbase::scan::Bounds;
 use crate::rpc::call::Call;
@@ -175,7 +175,9 @@ impl MetaScan {
         };
         tables.retain(|table| {
             let name = table.name.as_bytes();
-            low.is_none_or(|low| &low[..] <= name) && high.is_none_or(|high| name <= &high[..])
+            is_hbase_table_name(&table.name)
+                && low.is_none_or(|low| &low[..] <= name)
+                && high.is_none_or(|high| name <= &high[..])
         });
         tables.sort_by(|a, b| if self.reverse { b.name.cmp(&a.name) } else { a.name.cmp(&b.name) });
         Ok(tables.into_iter().map(|table| (table.name, table.enabled)).collect())

@@ -7,7 +7,7 @@ use terrace_common::text::quote;
 
 use super::namespaces;
 use super::tables::user_table;
-use crate::hbase::names::{split_table_name, table_name};
+use crate::hbase::names::{is_hbase_table_name, split_table_name, table_name};
 use crate::hbase::tables::describe_disabled;
 use crate::rpc::exception::Exception;
 use crate::rpc::pb;
@@ -35,7 +35,9 @@ pub async fn require(client: &Client, pb::SnapshotRequest { snapshot }: pb::Snap
 }
 
 pub async fn list(client: &Client) -> Result<pb::GetCompletedSnapshotsResponse, Exception> {
-    let snapshots = client.list_snapshots().await?.into_iter().map(|snapshot| pb::SnapshotDescription {
+    let mut snapshots = client.list_snapshots().await?;
+    snapshots.retain(|snapshot| is_hbase_table_name(&snapshot.table));
+    let snapshots = snapshots.into_iter().map(|snapshot| pb::SnapshotDescription {
         name: snapshot.name,
         table: Some(snapshot.table),
         creation_time: Some(snapshot.created.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as i64),
