@@ -74,6 +74,22 @@ async fn a_full_table_can_be_emptied_and_its_quota_survives_a_recovery() {
 }
 
 #[tokio::test]
+async fn a_restore_in_place_needs_no_room_for_the_table_that_it_replaces() {
+    let secured = SecuredCluster::start(&[Role::Standalone]).await;
+    let root = &secured.root;
+    root.create_table(table("team_a")).await.unwrap();
+    fill(&root.table("team_a"), 0..40).await;
+    let bytes = root.create_snapshot("team_a", "s").await.unwrap().bytes;
+    root.disable_table("team_a").await.unwrap();
+    let (team, _) = secured.token("team", Right::Admin, "team_*").await;
+    root.set_quota(QuotaHolder::Token("team".into()), Quota::new().bytes(bytes * 3 / 2)).await.unwrap();
+    // This waits for a heartbeat with the table's size.
+    root.list_quotas().await.unwrap();
+
+    team.restore_snapshot(Restore::new("s", "team_a").replace()).await.unwrap();
+}
+
+#[tokio::test]
 async fn a_tokens_quota_covers_the_tables_that_it_may_write_and_binds_no_other_token() {
     let secured = SecuredCluster::start(&[Role::Standalone]).await;
     let root = &secured.root;

@@ -83,15 +83,19 @@ fn quota_of<'a>(catalog: &'a mut Catalog, holder: &QuotaHolder) -> Result<&'a mu
     quota.ok_or_else(|| Error::not_found(format!("there is no {holder}")))
 }
 
-/// Refuses a new table of `bytes` that the caller's token has no room for.
-pub(super) async fn check_room(active: &ActiveMaster, caller: &Caller, bytes: u64) -> Result<()> {
-    let Some(name) = caller.token_name() else { return Ok(()) };
-    let Some(limit) = active.state.catalog().tokens.get(name).and_then(|token| token.quota?.bytes) else {
+/// Refuses a new table of `bytes` that the caller's token has no room for. If it replaces one of its `name`, that one's
+/// bytes count as free.
+pub(super) async fn check_room(active: &ActiveMaster, caller: &Caller, name: &str, bytes: u64) -> Result<()> {
+    let Some(token_name) = caller.token_name() else { return Ok(()) };
+    let Some(limit) = active.state.catalog().tokens.get(token_name).and_then(|token| token.quota?.bytes) else {
         return Ok(());
     };
     active.state.wait_for_first_heartbeats().await;
-    let holder = QuotaHolder::token(name);
-    let stored = active.state.with_view(|view| StoredBytes::new(view).of(&holder));
+    let holder = QuotaHolder::token(token_name);
+    let stored = active.state.with_view(|view| {
+        let mut stored = StoredBytes::new(view);
+        stored.of(&holder).saturating_sub(stored.of(&QuotaHolder::table(name)))
+    });
     if stored.saturating_add(bytes) > limit { Err(holder.no_room(limit)) } else { Ok(()) }
 }
 

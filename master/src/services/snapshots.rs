@@ -100,9 +100,9 @@ pub(super) async fn restore(
     if !active.state.catalog().requests.contains(&request_id) {
         addition.check(&active.state.catalog(), replicas.unwrap_or(1))?;
         let mut source = if from.is_empty() {
-            prepare_snapshot(&active, &caller, &name).await?
+            prepare_snapshot(&active, &caller, &name, &new_table).await?
         } else {
-            prepare_backup(&active, &caller, &from, &name).await?
+            prepare_backup(&active, &caller, &from, &name, &new_table).await?
         };
         crash_point("restore", "prepared").await;
         let _references = active.references.lock().await;
@@ -130,10 +130,16 @@ struct RestoreSource<'a> {
     _pin: PinGuard<'a>,
 }
 
-async fn prepare_snapshot<'a>(active: &'a ActiveMaster, caller: &Caller, name: &str) -> Result<RestoreSource<'a>> {
+async fn prepare_snapshot<'a>(
+    active: &'a ActiveMaster,
+    caller: &Caller,
+    name: &str,
+    new_table: &str,
+) -> Result<RestoreSource<'a>> {
     let (record, pin) = active.references.pin_snapshot(&active.state, name).ok_or_else(|| no_snapshot(name))?;
     caller.require(Right::Read, table_of(&record))?;
-    quotas::check_room(active, caller, record.snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes)).await?;
+    quotas::check_room(active, caller, new_table, record.snapshot.as_ref().map_or(0, |snapshot| snapshot.bytes))
+        .await?;
     let mut manifest = documents::get_manifest(&active.store, record.manifest_id).await?;
     if !backup::check_snapshot(&active.store, &mut manifest).await? {
         return Ok(RestoreSource { manifest_id: record.manifest_id, manifest, is_stored: true, _pin: pin });
@@ -149,11 +155,12 @@ async fn prepare_backup<'a>(
     caller: &Caller,
     from: &str,
     name: &str,
+    new_table: &str,
 ) -> Result<RestoreSource<'a>> {
     let store = active.store.with_purpose(Purpose::Backup);
     let source = store.open_secondary(from)?;
     let bytes = backup::read_manifest(&source, name).await?.snapshot.map_or(0, |snapshot| snapshot.bytes);
-    quotas::check_room(active, caller, bytes).await?;
+    quotas::check_room(active, caller, new_table, bytes).await?;
     // The copies are filed under the manifest's id, as if that were the id of a table that has since been dropped.
     let manifest_id = active.writer.allocate_id(0).await?;
     let pin = active.references.pin_files_of(TableId(manifest_id));
