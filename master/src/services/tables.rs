@@ -96,9 +96,6 @@ impl Addition<'_> {
     ) -> Result<()> {
         self.check(&active.state.catalog(), replicas)?;
         replicas::wait_for_servers(active, replicas).await;
-        if self.replace {
-            active.state.wait_for_first_heartbeats().await;
-        }
         active
             .writer
             .edit_once(self.request_id, |catalog| {
@@ -116,6 +113,8 @@ impl Addition<'_> {
     /// Waits until the table serves, and the one that it replaces is gone.
     pub async fn wait(&self, active: &ActiveMaster) -> Result<v1::Table> {
         if self.replace {
+            // A retry may have reached a new master, which has yet to hear of the old regions.
+            active.state.wait_for_first_heartbeats().await;
             wait_until_removed(active, active.state.with_view(regions_being_removed)).await?;
         }
         let created =
