@@ -3,6 +3,7 @@
 use std::collections::HashMap;
 use std::fmt;
 use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
 use std::time::Duration;
 
 use parking_lot::Mutex;
@@ -45,6 +46,8 @@ pub(crate) struct Shared {
     pub prefetches: Arc<Semaphore>,
     /// Has [`MAX_EXTRA_COUNT_PAGES`] permits.
     pub extra_count_pages: Semaphore,
+    /// Whether the cluster has been seen at the newest version that this client knows.
+    pub is_upgraded: AtomicBool,
     /// By table name. The lock is taken when a `Table` is made, and not for each call.
     routes: Mutex<HashMap<String, Arc<Routes>>>,
 }
@@ -69,8 +72,14 @@ impl Client {
         let masters = Arc::new(Masters::connect(addresses, Servers::new(connector)).await?);
         let prefetches = Arc::new(Semaphore::new(MAX_PREFETCHED_PAGES));
         let extra_count_pages = Semaphore::new(MAX_EXTRA_COUNT_PAGES);
-        let shared =
-            Shared { masters, sessions: Sessions::default(), prefetches, extra_count_pages, routes: Mutex::default() };
+        let shared = Shared {
+            masters,
+            sessions: Sessions::default(),
+            prefetches,
+            extra_count_pages,
+            is_upgraded: AtomicBool::new(false),
+            routes: Mutex::default(),
+        };
         Ok(Self { shared: Arc::new(shared), timeout: DEFAULT_TIMEOUT })
     }
 

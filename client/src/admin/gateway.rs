@@ -1,6 +1,7 @@
 //! The calls that only the HBase gateway needs. They are no part of the client's public API.
 
 use std::collections::BTreeMap;
+use std::sync::atomic::Ordering::Relaxed;
 
 use bytes::Bytes;
 use terrace_common::{ClusterVersion, check_table_name};
@@ -17,8 +18,17 @@ pub type Attributes = BTreeMap<String, Bytes>;
 
 #[doc(hidden)]
 impl Client {
+    /// At most [`ClusterVersion::NEWEST`]. That answer is remembered, since a version never falls, and since a status
+    /// makes the master poll every server and probe the store.
     pub async fn cluster_version(&self) -> Result<ClusterVersion> {
-        Ok(ClusterVersion::decode(self.status().await?.cluster_version))
+        if !self.shared.is_upgraded.load(Relaxed) {
+            let version = ClusterVersion::decode(self.status().await?.cluster_version);
+            if version < ClusterVersion::NEWEST {
+                return Ok(version);
+            }
+            self.shared.is_upgraded.store(true, Relaxed);
+        }
+        Ok(ClusterVersion::NEWEST)
     }
 
     /// Those that have been created, and those that tables' names imply. It needs cluster version 2.
