@@ -10,6 +10,7 @@ import java.util.concurrent.Executors;
 import java.util.concurrent.Future;
 import java.util.concurrent.ThreadLocalRandom;
 import java.util.concurrent.atomic.AtomicInteger;
+import java.util.stream.IntStream;
 import org.apache.hadoop.hbase.TableName;
 import org.apache.hadoop.hbase.client.Admin;
 import org.apache.hadoop.hbase.client.ColumnFamilyDescriptorBuilder;
@@ -51,6 +52,7 @@ public final class Workloads {
     private final ExecutorService threads = Executors.newCachedThreadPool();
     /** The summed weights of the records by Zipf's law. Their keys are hashed, so the hot ones are scattered. */
     private final double[] weights;
+    private final byte[] lastKey;
 
     private Workloads(Connection connection, Records records) throws Exception {
         this.connection = connection;
@@ -59,6 +61,7 @@ public final class Workloads {
         this.weights = new double[records.count];
         Arrays.setAll(weights, at -> Math.pow(at + 1, -ZIPF_EXPONENT));
         Arrays.parallelPrefix(weights, Double::sum);
+        this.lastKey = IntStream.range(0, records.count).mapToObj(Records::key).max(Arrays::compare).orElseThrow();
     }
 
     public static void main(String[] arguments) {
@@ -161,6 +164,8 @@ public final class Workloads {
         try (ResultScanner scanner = table.getScanner(scan)) {
             Result[] rows = scanner.next(SHORT_SCAN_ROWS);
             require(rows.length > 0 && Arrays.equals(rows[0].getRow(), start), "a scan has begun at another row");
+            boolean isWhole = rows.length == SHORT_SCAN_ROWS || Arrays.equals(rows[rows.length - 1].getRow(), lastKey);
+            require(isWhole, "a scan has ended early");
             Arrays.stream(rows).forEach(records::check);
         }
         return 1;

@@ -31,8 +31,8 @@ class Budgets:
 class Server:
     zookeeper: str
     pid: int
-    files: Path
-    """The directory with the files that gets read."""
+    directories: list[Path]
+    """Those with the files that gets read."""
 
     def disk_bytes_read(self) -> int:
         lines = Path(f"/proc/{self.pid}/io").read_text().splitlines()
@@ -48,7 +48,8 @@ class Server:
             for sweep in itertools.count():
                 # Listing takes longer than evicting, and new files are rare.
                 if sweep % SWEEPS_PER_LISTING == 0:
-                    paths = [Path(parent, name) for parent, _, names in os.walk(self.files) for name in names]
+                    listed = itertools.chain.from_iterable(map(os.walk, self.directories))
+                    paths = [Path(parent, name) for parent, _, names in listed for name in names]
                 for path in paths:
                     with contextlib.suppress(FileNotFoundError), path.open("rb", buffering=0) as file:
                         os.posix_fadvise(file.fileno(), 0, 0, os.POSIX_FADV_DONTNEED)
@@ -75,7 +76,7 @@ def hbase(java: Java, directory: Path, budgets: Budgets) -> Iterator[Server]:
         f"hbase.regionserver.throughput.controller={UNTHROTTLED}",
     ]
     with real_hbase(java, directory, *settings, options=HBASE_OPTIONS) as running:
-        yield Server(running.zookeeper, running.process.pid, running.root / "data/default")
+        yield Server(running.zookeeper, running.process.pid, [running.root / "data/default"])
 
 
 @contextlib.contextmanager
@@ -94,7 +95,8 @@ def terrace(binary: Path, directory: Path, budgets: Budgets) -> Iterator[Server]
             prefix = "terrace zookeeper: serving on "
             line = next((line for line in process.stdout if line.startswith(prefix)), None)
             assert line, f"Terrace did not start: {log.read_text()}"
-            yield Server(line.removeprefix(prefix).split()[0], process.pid, directory / "data/fast")
+            tiers = [directory / "data/fast", directory / "data/store"]
+            yield Server(line.removeprefix(prefix).split()[0], process.pid, tiers)
         finally:
             process.kill()
 
