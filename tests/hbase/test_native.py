@@ -13,11 +13,16 @@ from hbasedriver.protobuf_py import Client_pb2 as pb
 from hbasedriver.protobuf_py import HBase_pb2, Registry_pb2
 
 from conftest import HOST, TIMEOUT_SECONDS, binary, running
-from native import Native, RemoteError
+from native import Native, RemoteError, framed
 
 PUT, INCREMENT, APPEND = pb.MutationProto.PUT, pb.MutationProto.INCREMENT, pb.MutationProto.APPEND
 ONE = struct.pack(">q", 1)
 BINARY_COMPARATOR = "org.apache.hadoop.hbase.filter.BinaryComparator"
+MAX_CONNECTIONS = 2048
+
+
+def standalone(directory):
+    return ["standalone", "--data-dir", directory / "data", "--listen", f"{HOST}:0", "--http-listen", f"{HOST}:0"]
 
 
 def start_gateway(server, *options):
@@ -275,11 +280,85 @@ def test_clients_are_told_the_advertised_address(server):
         assert zk.locate_master([gateway.address("zookeeper")]) == ("gateway.invalid", 16020)
 
 
-@pytest.mark.parametrize("flag", ["--hbase-listen", "--zookeeper-listen"])
-def test_a_port_beyond_loopback_needs_insecure(server, flag):
-    command = [binary(), "gateway", "--addr", server.address("standalone"), flag, "0.0.0.0:0"]
+@pytest.mark.parametrize("inside", [False, True], ids=["alone", "inside-standalone"])
+@pytest.mark.parametrize("exposed", ["--hbase-listen", "--zookeeper-listen"])
+def test_a_port_beyond_loopback_needs_insecure(server, tmp_path, inside, exposed):
+    ports = {"--hbase-listen": f"{HOST}:0", "--zookeeper-listen": f"{HOST}:0", exposed: "0.0.0.0:0"}
+    role = standalone(tmp_path) if inside else ["gateway", "--addr", server.address("standalone")]
+    command = [binary(), *role, *itertools.chain(*ports.items())]
     done = subprocess.run(command, check=False, capture_output=True, text=True, timeout=TIMEOUT_SECONDS)
-    assert done.returncode == 2 and "--insecure" in done.stderr
+    assert done.returncode == 2 and "0.0.0.0:0" in done.stderr and "--insecure" in done.stderr
+
+
+@pytest.mark.parametrize("inside", [False, True], ids=["alone", "inside-standalone"])
+def test_native_clients_have_only_the_rights_of_the_gateways_token(tmp_path, inside):
+    def run(*arguments):
+        return subprocess.run([binary(), *arguments], check=True, stdout=subprocess.PIPE, text=True).stdout
+
+    run("certs", "create", tmp_path / "certs")
+    node = ["--certs", tmp_path / "certs/node"]
+    options = ["--zookeeper-listen", f"{HOST}:0", "--token-file", tmp_path / "token"]
+    with contextlib.ExitStack() as stack:
+        cluster = stack.enter_context(running(*standalone(tmp_path), *node))
+        for name in ["open", "closed"]:
+            cluster.command("table", "create", name, "--family", "f", *node)
+        (tmp_path / "token").write_text(cluster.command("token", "create", "gateway", "--write", "open", *node))
+        if inside:
+            cluster.process.terminate()
+            cluster.process.wait(TIMEOUT_SECONDS)
+            cluster = gateway = stack.enter_context(running(*standalone(tmp_path), *node, *options))
+        else:
+            trust = ["--addr", cluster.address("standalone"), "--ca", tmp_path / "certs/ca.crt"]
+            gateway = stack.enter_context(running("gateway", *trust, *options))
+        allowed, closed, meta = (
+            stack.enter_context(contextlib.closing(Table(name, gateway)))
+            for name in [b"open", b"closed", b"hbase:meta"]
+        )
+
+        # The token is enough to find the gateway and its own tables, and no others.
+        assert "{}:{}".format(*zk.locate_master([gateway.address("zookeeper")])) == gateway.address("hbase")
+        assert {key.split(b",")[0] for key in keys(*meta.replies({}, number_of_rows=9))} == {b"open"}
+        put = mutation(PUT, b"r", {b"q": b"v"})
+        assert allowed.mutate(put).processed and allowed.value(b"r") == b"v"
+        for call in [lambda: closed.value(b"r"), lambda: closed.mutate(put), lambda: next(closed.replies({}))]:
+            with pytest.raises(RemoteError, match="AccessDeniedException") as raised:
+                call()
+            assert not raised.value.is_retryable
+        for done in closed.multi([{"get": {"row": b"r"}}, {"mutation": put}]).resultOrException:
+            assert done.exception.name.endswith(".AccessDeniedException")
+        cluster.command("token", "revoke", "gateway", *node)
+        with pytest.raises(RemoteError, match="revoked"):
+            allowed.value(b"r")
+
+
+def test_native_connections_are_limited_and_the_next_is_told_to_try_again(server):
+    with start_gateway(server) as gateway, contextlib.ExitStack() as stack:
+
+        def connect():
+            return stack.enter_context(contextlib.closing(Native(gateway.address("hbase"), "ClientMetaService")))
+
+        def ask(registry):
+            registry.call("GetClusterId", Registry_pb2.GetClusterIdRequest(), Registry_pb2.GetClusterIdResponse)
+            return registry
+
+        # Waiting for each answer keeps the listener's backlog from overflowing.
+        served = [ask(connect()) for _ in range(MAX_CONNECTIONS)]
+        with pytest.raises(RemoteError, match=f"limit of {MAX_CONNECTIONS} connections") as raised:
+            ask(connect())
+        assert raised.value.is_retryable
+        ask(served[0])
+
+
+def test_zookeeper_connections_are_limited_and_the_next_is_closed(server):
+    with start_gateway(server) as gateway, contextlib.ExitStack() as stack:
+        address = HOST, int(gateway.address("zookeeper").rpartition(":")[2])
+        for _ in range(MAX_CONNECTIONS):
+            peer = stack.enter_context(socket.create_connection(address, TIMEOUT_SECONDS))
+            peer.sendall(framed(struct.pack(">iqiqi", 0, 0, 30_000, 0, 0)))
+            assert peer.recv(4)
+        # One that was served would stay open for the 30 seconds of a session.
+        with socket.create_connection(address, 20) as peer:
+            assert peer.recv(4) == b""
 
 
 @pytest.mark.parametrize("role", ["hbase", "zookeeper"])
