@@ -240,6 +240,17 @@ def test_a_batch_that_has_read_too_much_asks_for_its_other_gets_again(tables):
     assert done[0].HasField("result") and done[-1].exception.name.endswith(".MultiActionResultTooLarge")
 
 
+def test_the_regions_of_a_batch_share_what_it_may_read(tables):
+    table = tables[0]
+    table.fill([b"r"], value=bytes(8 << 20))
+    gets = [{"get": {"row": b"r"}}] * 12
+    lists = [{"region": table.region | {"value": b"%s,,%d" % (table.name, it)}, "action": gets} for it in range(4)]
+    done = table.rpc.call("Multi", pb.MultiRequest(regionAction=lists), pb.MultiResponse).regionActionResult
+    rows = sum(action.HasField("result") for region in done for action in region.resultOrException)
+    # 64 MiB, and in each region the row that crosses its share.
+    assert 0 < rows <= 8 + 4
+
+
 def test_what_is_not_served_fails_for_good_with_the_reason_and_the_connection_goes_on(tables):
     table, put = tables[0], mutation(PUT, b"r", {b"q": b"v"})
     service_call = {"row": b"r", "service_name": "s", "method_name": "m", "request": b""}

@@ -24,6 +24,7 @@ use crate::rpc::pb;
 const CONCURRENT_REGIONS: usize = 32;
 const CONCURRENT_ACTIONS: usize = 32;
 /// Once a batch has read this much, its further gets fail with [`RESULT_TOO_LARGE`], and the client sends them again.
+/// Reads that run at once cannot see each other's rows, so each also stops at an equal share of this.
 const MAX_READ_BYTES: usize = 64 << 20;
 const RESULT_TOO_LARGE: &str = "org.apache.hadoop.hbase.MultiActionResultTooLarge";
 
@@ -67,7 +68,8 @@ pub async fn answer(mut call: Call<'_>) -> Answer {
         let work = plan(list, &mut call, nonce_group)?;
         regions.entry(name).or_default().push((position, table.and_then(|table| Ok((table, work?)))));
     }
-    let batch = Batch { call: &call, read_bytes: AtomicUsize::new(0) };
+    let region_share = MAX_READ_BYTES / regions.len().clamp(1, CONCURRENT_REGIONS);
+    let batch = Batch { call: &call, read_bytes: AtomicUsize::new(0), region_share };
     let runs: Vec<_> = regions.into_values().map(|lists| batch.run_lists(lists)).collect();
     let mut outcomes = stream::iter(runs).buffer_unordered(CONCURRENT_REGIONS).concat().await;
     outcomes.sort_by_key(|(position, _)| *position);
@@ -150,6 +152,8 @@ fn plan(list: pb::RegionAction, call: &mut Call<'_>, nonce_group: u64) -> Result
 struct Batch<'a> {
     call: &'a Call<'a>,
     read_bytes: AtomicUsize,
+    /// One region's share of [`MAX_READ_BYTES`].
+    region_share: usize,
 }
 
 impl Batch<'_> {
@@ -175,7 +179,9 @@ impl Batch<'_> {
             }
             Work::Separate { rounds, refused: mut done } => {
                 for Round { gets, plain, others } in rounds {
-                    let groups: Vec<_> = group_alike(gets).into_iter().map(|group| self.read(table, group)).collect();
+                    let groups = group_alike(gets);
+                    let share = self.region_share / groups.len().clamp(1, CONCURRENT_ACTIONS);
+                    let groups: Vec<_> = groups.into_iter().map(|group| self.read(table, group, share)).collect();
                     done.extend(stream::iter(groups).buffer_unordered(CONCURRENT_ACTIONS).concat().await);
                     done.extend(write_together(table, plain).await);
                     let rows: Vec<_> = others.into_values().map(|changes| write_in_turn(table, changes)).collect();
@@ -187,8 +193,8 @@ impl Batch<'_> {
         }
     }
 
-    async fn read(&self, table: &Table, Alike { get, indexes, keys }: Alike) -> Vec<Done> {
-        let room = MAX_READ_BYTES.saturating_sub(self.read_bytes.load(Relaxed));
+    async fn read(&self, table: &Table, Alike { get, indexes, keys }: Alike, share: usize) -> Vec<Done> {
+        let room = MAX_READ_BYTES.saturating_sub(self.read_bytes.load(Relaxed)).min(share);
         let found = match Read::new(&get) {
             Err(exception) => keys.iter().map(|_| Some(Err(exception.clone()))).collect(),
             Ok(_) if room == 0 => keys.iter().map(|_| None).collect(),
@@ -203,7 +209,7 @@ impl Batch<'_> {
         };
         self.read_bytes.fetch_add(found.iter().flatten().flatten().map(Found::bytes).sum(), Relaxed);
         let too_large = || {
-            let message = format!("the batch has read {} MiB: send its other gets again", MAX_READ_BYTES >> 20);
+            let message = format!("a batch reads up to {} MiB: send its other gets again", MAX_READ_BYTES >> 20);
             Err(Exception::retryable(RESULT_TOO_LARGE, message))
         };
         indexes.into_iter().zip(found.into_iter().map(|found| found.unwrap_or_else(too_large))).collect()
