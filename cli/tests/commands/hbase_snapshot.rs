@@ -1,8 +1,11 @@
 //! Imports of a snapshot that HBase 2.2.7 wrote. It has two regions, which meet at `r006`.
 
 use std::path::{Path, PathBuf};
+use std::sync::Arc;
 
 use serde_json::Value;
+use terrace_client::Client;
+use terrace_import::{Progress, Share, SnapshotOptions, Stage, import_snapshot};
 
 use crate::standalone::Standalone;
 
@@ -76,6 +79,39 @@ fn machines_share_the_regions_and_a_stopped_import_resumes() {
     let totals = &server.json(IMPORT)[0];
     assert_eq!([&totals["rows"], &totals["regions"], &totals["regions_left"]], [4, 1, 0]);
     assert_equal_to_hbase(&server);
+}
+
+/// Once an import has chosen its regions, lets another run load them all, and deletes a row as replication would.
+struct Overtaking(Arc<Standalone>);
+
+impl Progress for Overtaking {
+    fn begin(&self, _: Stage) {
+        self.0.ok(IMPORT);
+        self.0.ok("delete small r000");
+    }
+
+    fn end(&self) {}
+    fn set_total_bytes(&self, _: u64) {}
+    fn add_bytes(&self, _: u64) {}
+    fn set_rows(&self, _: u64) {}
+    fn note(&self, _: &str) {}
+}
+
+#[tokio::test]
+async fn a_run_that_another_has_overtaken_brings_no_row_back() {
+    let server = Arc::new(start());
+    let client = Client::connect(&server.address).await.unwrap();
+    let path = |name| server.path(name).display().to_string();
+    let options = SnapshotOptions {
+        table: "small".into(),
+        root: path("hbase"),
+        snapshot: "small".into(),
+        store: Some(path("data/store")),
+        share: Share::default(),
+    };
+    let totals = import_snapshot(&client, options, Arc::new(Overtaking(server.clone()))).await.unwrap();
+    assert_eq!((totals.rows, totals.regions_left), (0, 0));
+    assert_eq!(server.json("scan small").len(), 11);
 }
 
 #[test]

@@ -61,12 +61,20 @@ impl Journal {
     }
 
     pub async fn save(&self, start: &[u8], region: &PendingRegion) -> Result<()> {
-        self.write(Mutation::new(&self.row).put(PENDING, start, region.encode_to_vec())).await
+        self.write(start, Mutation::new(&self.row).put(PENDING, start, region.encode_to_vec())).await
     }
 
     pub async fn finish(&self, start: &[u8], region: &LoadedRegion) -> Result<()> {
         let finish = Mutation::new(&self.row).delete_column(PENDING, start);
-        self.write(finish.put(LOADED, start, region.encode_to_vec())).await
+        self.write(start, finish.put(LOADED, start, region.encode_to_vec())).await
+    }
+
+    /// Whether any machine has finished the region.
+    pub async fn is_loaded(&self, start: &[u8]) -> Result<bool> {
+        let select = Select::new().family(IMPORT).column(LOADED, start);
+        let Some(record) = self.journal.get_with(&self.row, &select).await? else { return Ok(false) };
+        let is_same_import = record.cell(IMPORT, "").is_some_and(|stored| stored.value == self.import);
+        Ok(is_same_import && record.cell(LOADED, start).is_some())
     }
 
     /// How many regions no machine has finished yet.
@@ -75,7 +83,9 @@ impl Journal {
         Ok(record.map_or(0, |record| record.cells.len()))
     }
 
-    async fn write(&self, mutation: Mutation) -> Result<()> {
+    /// A region that is loaded never becomes pending again.
+    async fn write(&self, start: &[u8], mutation: Mutation) -> Result<()> {
+        let mutation = mutation.when(Condition::absent(LOADED, start));
         match self.journal.mutate(mutation.when(Condition::equals(IMPORT, "", &self.import))).await?.applied {
             true => Ok(()),
             false => Err(Error::invalid("another import into this table has started over, or has another snapshot")),

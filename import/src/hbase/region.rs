@@ -46,7 +46,33 @@ pub(super) struct Job {
     pub is_stopping: AtomicBool,
 }
 
+impl Job {
+    async fn is_loaded(&self, region: &SourceRegion) -> Result<bool> {
+        match &self.journal {
+            Some(journal) => journal.is_loaded(&region.range.start).await,
+            None => Ok(false),
+        }
+    }
+
+    /// Comes before each write to the table. Once another run has finished the region, replication may be deleting its
+    /// rows, and loading them again would bring them back.
+    async fn check_pending(&self, region: &SourceRegion) -> Result<()> {
+        if self.is_loaded(region).await? {
+            Err(Error::unavailable("another run has loaded the region"))
+        } else {
+            Ok(())
+        }
+    }
+}
+
+/// Also succeeds if another run finishes the region first.
 pub(super) async fn load(job: &Arc<Job>, region: &SourceRegion, state: PendingRegion) -> Result<()> {
+    let loaded = load_pending(job, region, state).await;
+    if loaded.is_err() && matches!(job.is_loaded(region).await, Ok(true)) { Ok(()) } else { loaded }
+}
+
+async fn load_pending(job: &Arc<Job>, region: &SourceRegion, state: PendingRegion) -> Result<()> {
+    job.check_pending(region).await?;
     let mut files = Vec::new();
     for listed in &region.files {
         files.push(OpenFile::new(listed, job.root.find(&listed.path).await)?);
@@ -98,6 +124,7 @@ impl<'a> RegionLoad<'a> {
                 self.commit(step).await?;
             }
             let Some(part) = written? else { return self.commit(pass.step()).await.map(|()| None) };
+            job.check_pending(self.region).await?;
             pass.state.has_rows = true;
             let (table, clock_ms) = (job.table.clone(), job.clock_ms);
             uploading = Some((OwnedTask::spawn(async move { ingest(&table, &part, clock_ms).await }), pass.step()));
@@ -125,6 +152,7 @@ impl<'a> RegionLoad<'a> {
             // The journal can only resume between two rows, so a batch may grow to reach the end of one.
             if is_at_end || bytes >= if is_between_rows { BATCH_BYTES } else { 2 * BATCH_BYTES } {
                 self.check_running()?;
+                job.check_pending(self.region).await?;
                 pass.state.has_rows |= !batch.is_empty();
                 job.table
                     .batch(std::mem::take(&mut batch))
