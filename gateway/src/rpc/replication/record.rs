@@ -22,15 +22,17 @@ pub struct ImportRecord {
 }
 
 impl ImportRecord {
-    /// `None` if the table was not imported from its namesake in HBase, or the gateway may not read the record.
+    /// `None` if the table was not imported from its namesake in HBase. Fails if the gateway may not read the
+    /// record, since the import may then be unfinished.
     pub async fn read(client: &Client, table: &str, edits: &[Edit]) -> Result<Option<Self>> {
         let journal = client.table(TABLE);
         let regions = BTreeSet::from_iter(edits.iter().map(|edit| &edit.region));
         let select = Select::new().family(IMPORT).family(PENDING);
         let select = regions.into_iter().fold(select, |select, region| select.column(DELETES, region));
         let cells = match journal.get_with(table, &select).await {
-            Err(error) if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::Denied) => return Ok(None),
-            read => read?.map(|row| row.cells).unwrap_or_default(),
+            Err(error) if error.kind() == ErrorKind::NotFound => return Ok(None),
+            Err(error) => return Err(error.context(format!("replication needs to read the table {TABLE}"))),
+            Ok(row) => row.map(|row| row.cells).unwrap_or_default(),
         };
         let family = |name: &'static str| cells.iter().filter(move |cell| &*cell.family == name);
         let Some(import) = family(IMPORT).next().map(decode_import).transpose()? else { return Ok(None) };
