@@ -217,7 +217,7 @@ fn a_merge_that_cannot_go_through_thaws_its_region_even_under_another_master() {
         let cluster = cluster(3, 3, &[UNBALANCED]).await;
         let table = cluster.table("t", &["m"]).await;
         let (mut load, regions) = (Load::start(&table), cluster.regions(&table).await);
-        ["merge.sending", "thaw.sending"].into_iter().for_each(|point| arm(point));
+        ["merge.sending", "thaw.sending"].into_iter().for_each(arm);
         let obstruct = async {
             let held = reached(&cluster, "merge.sending").await;
             let outage = cluster.objects().begin(None, StoreFault::Fail, 1.0);
