@@ -86,19 +86,19 @@ impl<'a> LeaderState<'a> {
         while self.superseded_by.is_none() {
             let deadline = self.quorum_lost_at.map(|at| at + QUORUM_LOSS_TIMEOUT);
             tokio::select! {
-                            Some((follower, reply)) = self.announcement_replies.next() => match reply {
-                                Some(Reply::Superseded(later)) => self.superseded_by = replica.later_vote(self.vote, later),
-                                Some(Reply::Accepted(_)) => replica.mark_running(follower),
-                                _ => {}
-                            },
-                            Some(_) = self.joint_change.join_next() => return true,
-                            () = async { sleep_until(deadline.unwrap_or_else(Instant::now)).await }, if deadline.is_some() => {
-                                terrace_env::rare_state("a leader without a quorum steps down");
-            tracing::warn!("stepping down as leader of group {}: no quorum is in reach", replica.group);
-                                break;
-                            }
-                            else => pending().await,
-                        }
+                Some((follower, reply)) = self.announcement_replies.next() => match reply {
+                    Some(Reply::Superseded(later)) => self.superseded_by = replica.later_vote(self.vote, later),
+                    Some(Reply::Accepted(_)) => replica.mark_running(follower),
+                    _ => {}
+                },
+                Some(_) = self.joint_change.join_next() => return true,
+                () = async { sleep_until(deadline.unwrap_or_else(Instant::now)).await }, if deadline.is_some() => {
+                    terrace_env::rare_state("a leader without a quorum steps down");
+                    tracing::warn!("stepping down as leader of group {}: no quorum is in reach", replica.group);
+                    break;
+                }
+                else => pending().await,
+            }
         }
         false
     }
