@@ -232,7 +232,9 @@ pub(super) async fn merge(
 
 /// A request id that the catalog remembers beside a merge's own. It tells a retry which of the two regions was the lower.
 fn merge_marker(request_id: u64, lower: RegionId) -> u64 {
-    if request_id == 0 { 0 } else { request_id.wrapping_add(lower.0) }
+    // An odd multiplier keeps the regions apart, and moves the marker far from the next ids of a caller that counts up.
+    const SCATTER: u64 = 0x9e37_79b9_7f4a_7c15;
+    if request_id == 0 { 0 } else { request_id.wrapping_add(lower.0.wrapping_mul(SCATTER)) }
 }
 
 pub(super) async fn move_region(
@@ -327,4 +329,14 @@ pub(super) async fn salvage(
     // The salvage runs in a task of its own, so that a caller who disconnects does not leave it half done.
     let task = tokio::spawn(active.ended.clone().run_until_cancelled_owned(active.salvager.clone().salvage(request)));
     task.await.ok().flatten().unwrap_or_else(|| Err(Error::unavailable("the leading master has changed")))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_merge_marker_is_not_a_later_id_of_a_caller_that_counts_its_requests() {
+        assert!((1..10_000).all(|region| merge_marker(7, RegionId(region)) > u64::from(u32::MAX)));
+    }
 }
