@@ -56,3 +56,11 @@ fn only_the_named_faults_are_injected() {
     let numbers = output.lines().filter_map(|line| line.split_once(" test     fault ")?.1.split([',', ' ']).next());
     assert_eq!(numbers.collect::<BTreeSet<_>>(), ["0", "2"].into(), "{output}");
 }
+
+#[test]
+fn a_bug_that_cannot_be_planted_is_refused() {
+    for (bug, cause) in [("stale-reed", "there is no such bug"), ("stale-read", "this build lacks")] {
+        let (has_passed, output) = run(&mut simulator(&["--seed", "1", "--plant", bug]));
+        assert!(!has_passed && output.contains(cause), "{output}");
+    }
+}

@@ -7,6 +7,7 @@ use std::time::Duration;
 use clap::{ArgGroup, Parser};
 
 use super::case::Case;
+use super::planted::parse_bug;
 
 /// Each try costs up to a whole run. Halving 40 faults down to a few takes about this many.
 const DEFAULT_SHRINK_RUNS: usize = 40;
@@ -53,7 +54,7 @@ pub(super) struct Arguments {
     #[arg(long)]
     pub check_determinism: bool,
     /// Switches a planted bug on. The build must have sim/planted/bugs.patch applied.
-    #[arg(long, value_name = "BUG")]
+    #[arg(long, value_name = "BUG", value_parser = parse_bug)]
     plant: Option<String>,
     /// Runs the seed in this process, and prints its report as JSON.
     #[arg(long, hide = true, requires = "seed")]

@@ -5,6 +5,7 @@
 mod arguments;
 mod case;
 mod failure;
+mod planted;
 mod report;
 mod shrink;
 mod summary;
