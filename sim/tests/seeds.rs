@@ -21,14 +21,40 @@ fn simulator(arguments: &[&str]) -> Command {
     command
 }
 
+/// Returns the seed of a line of `seeds.txt`, and the faults after its `--only`.
+fn parse_line(line: &str) -> (u64, Option<&str>) {
+    match line.split(' ').collect::<Vec<_>>()[..] {
+        [seed, "--only", faults, _, ..] => (seed.parse().expect(line), Some(faults)),
+        [seed, word, ..] if !word.starts_with("--") => (seed.parse().expect(line), None),
+        _ => panic!("a line is SEED [--only FAULTS] DESCRIPTION, unlike: {line}"),
+    }
+}
+
+fn failed_seeds() -> impl Iterator<Item = (u64, Option<&'static str>)> {
+    include_str!("seeds.txt").lines().filter(|line| !line.starts_with('#')).map(parse_line)
+}
+
+#[test]
+fn a_line_of_the_list_may_name_faults() {
+    assert_eq!(parse_line("12 A lost write"), (12, None));
+    assert_eq!(parse_line("12 --only 3,17 A lost write"), (12, Some("3,17")));
+}
+
 #[test]
 fn the_fixed_seeds_and_all_that_have_ever_failed_pass() {
-    let lines = include_str!("seeds.txt").lines().filter(|line| !line.starts_with('#'));
-    let failed = lines.map(|line| line.split_once(' ').and_then(|(seed, _)| seed.parse().ok()).expect(line));
+    let failed = failed_seeds().filter_map(|(seed, only)| only.is_none().then_some(seed));
     let seeds: Vec<_> = FIXED_SEEDS.chain(failed).collect::<BTreeSet<_>>().iter().map(u64::to_string).collect();
     let (has_passed, output) = run(&mut simulator(&["--seed", &seeds.join(",")]));
     assert!(has_passed, "{output}");
     assert!(output.contains(&format!("{} seeds, 0 failed", seeds.len())), "{output}");
+}
+
+#[test]
+fn the_failures_that_have_been_cut_down_pass() {
+    for (seed, faults) in failed_seeds().filter_map(|(seed, only)| Some((seed, only?))) {
+        let (has_passed, output) = run(&mut simulator(&["--seed", &seed.to_string(), "--only", faults]));
+        assert!(has_passed && output.contains("1 seeds, 0 failed"), "{output}");
+    }
 }
 
 fn hashes(command: &mut Command) -> Vec<String> {
