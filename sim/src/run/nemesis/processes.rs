@@ -20,6 +20,8 @@ const STOP_TIMEOUT: Duration = Duration::from_secs(30);
 const CLOCK_OFFSET_BITS: Range<u32> = 19..39;
 /// The time for the other servers to forget one wrong clock, before another is made wrong.
 const CLOCK_PAUSE: Duration = Duration::from_secs(5);
+/// Longer than a region keeps its writes paused for a split, a merge or the like.
+const LONG_HOLD: Duration = Duration::from_secs(11);
 
 /// Tasks pass these crash points all the time, so they are seldom armed. Otherwise no fault would last until a rare one.
 const FREQUENT_POINTS: &[&str] = &[
@@ -50,6 +52,9 @@ const RARE_POINTS: &[&str] = &[
     "restore.prepared",
     "master.starting",
 ];
+/// A task at one of these has paused its region's writes.
+const PAUSING_POINTS: &[&str] =
+    &["split.proposing", "freeze.proposing", "merge.proposing", "alter.proposing", "delete-range.proposing"];
 /// Each of the master's steps has the points `STEP.sending` and `STEP.answered`.
 const RARE_STEPS: &[&str] = &[
     "create",
@@ -136,7 +141,10 @@ pub(super) async fn crash_at_point(strike: &mut Strike<'_>) -> bool {
         return false;
     };
     let crashing = if strike.random.random_ratio(2, 3) { holder } else { strike.victim.clone() };
-    let delay = weighted(&mut strike.random, &[(Duration::ZERO, 2), (strike.length / 4, 1)]);
+    let mut delay = weighted(&mut strike.random, &[(Duration::ZERO, 2), (strike.length / 4, 1)]);
+    if PAUSING_POINTS.contains(&points[at].as_str()) && strike.random.random_ratio(1, 3) {
+        delay = LONG_HOLD;
+    }
     strike.describe(format_args!("{:?} is at {}, and {:?} crashes in {delay:?}", task.host, points[at], crashing.host));
     strike.context.count(&format!("crash point {}", points[at]));
     sleep(delay).await;
