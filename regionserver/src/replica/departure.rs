@@ -30,6 +30,9 @@ const REQUEST_LIFETIME: Duration = Duration::from_secs(1);
 /// A leader collects requests for this long before it answers, so that it hears of all servers that leave together.
 /// Every clean shutdown takes this much longer.
 const COLLECT_TIME: Duration = Duration::from_millis(250);
+/// A follower may have no streams to the other followers until it first asks whether they are reachable. This is
+/// enough to open them.
+const CONNECT_TIME: Duration = Duration::from_millis(250);
 /// A region that has had no leader for this long is taken to have lost its quorum, and so cannot flush.
 const ELECTION_TIMEOUT: Duration = Duration::from_secs(2);
 /// How long a leader tries to transfer its leadership. After that, the others hold an election when it has exited.
@@ -164,11 +167,15 @@ impl Departure {
             }
             if status.leader.is_some() {
                 leader_seen = Instant::now();
-            } else if peer.has_caught_up() && peer.view().is_flushed() {
-                // The leader has exited, which it does only when a quorum stays or its checkpoint is written.
-                break;
-            } else if leader_seen.elapsed() > ELECTION_TIMEOUT {
-                return false;
+            } else {
+                // While a quorum runs, an election may be under way, as in every transfer. Empty memtables then prove
+                // nothing: the log may have writes that this replica has not applied, and the checkpoint may be old.
+                // Otherwise the leader has exited, which it does only when a quorum stays or its checkpoint is written.
+                let has_leader_exited = !peer.group.keeps_quorum(|_| false) && leader_seen.elapsed() > CONNECT_TIME;
+                let is_flushed = peer.has_caught_up() && peer.view().is_flushed();
+                if (has_leader_exited && is_flushed) || leader_seen.elapsed() > ELECTION_TIMEOUT {
+                    return is_flushed;
+                }
             }
             let has_successors = status.leading.is_some() && self.keeps_quorum(&self.requests.lock());
             if has_successors && started.elapsed() < TRANSFER_TIMEOUT {
