@@ -138,6 +138,24 @@ def test_a_scanner_refuses_a_repeated_call_and_is_unknown_to_another_gateway(tab
         first.scan(scanner_id=scanner, next_call_seq=1, number_of_rows=1)
 
 
+def test_scanners_with_large_requests_give_way_when_memory_is_short_and_small_ones_stay(server, tables):
+    tables[0].fill([b"a", b"b", b"c"])
+    # These count as more than the gateway's memory.
+    many_columns = {"column": [{"family": b"f", "qualifier": [b"q", *(b"%04d" % it for it in range(5000))]}]}
+    with (
+        start_gateway(server, "--set", "request.memory=1MiB") as gateway,
+        contextlib.closing(Table(tables[0].name, gateway)) as table,
+    ):
+        small, older, newer = (
+            table.scan(region=table.region, scan=scan, number_of_rows=0).scanner_id
+            for scan in [{}, many_columns, many_columns]
+        )
+        with pytest.raises(RemoteError, match="UnknownScannerException"):
+            table.scan(scanner_id=older, number_of_rows=1)
+        for scanner in [newer, small]:
+            assert keys(table.scan(scanner_id=scanner, number_of_rows=1)) == [b"a"]
+
+
 def test_a_client_that_missed_the_last_rows_is_not_told_that_the_scan_is_over(tables):
     table = tables[0]
     table.fill([b"a", b"b"])

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use terrace_budget::{Account, RequestMemory, Stage};
+use terrace_budget::{Account, RequestMemory, Reservation, Stage};
 use terrace_client::{Result, Scan, Table};
 use terrace_env::random::random_id;
 use terrace_env::time::Instant;
@@ -32,6 +32,13 @@ impl<T: KeepsRows> Scanners<T> {
         Ok(Pages::new(table.cursor(scan)?, self.buffers.reservation(Stage::Thrift)))
     }
 
+    /// Counts memory that a scanner keeps besides its rows. Its [`KeepsRows::kept_bytes`] must include it.
+    pub fn reserve(&self, bytes: usize) -> Reservation {
+        let mut reservation = self.buffers.reservation(Stage::Thrift);
+        reservation.resize(bytes);
+        reservation
+    }
+
     pub fn insert(&self, scanner: T, connection: &Account) -> Result<i32> {
         let mut registry = self.registry.lock();
         self.free_memory(&mut registry, &scanner);
@@ -51,8 +58,8 @@ impl<T: KeepsRows> Scanners<T> {
         self.free_memory(&mut registry, scanner);
     }
 
-    /// The pieces of a wide row have to be kept, whether or not memory is to spare. So they can pile up, and then the
-    /// scanners that have been idle longest are closed.
+    /// Large requests and the pieces of a wide row have to be kept, whether or not memory is to spare. So they can pile
+    /// up, and then the scanners that have been idle longest are closed.
     fn free_memory(&self, registry: &mut Registry<Mutex<T>>, in_use: &T) {
         let keeps_rows = |other: &Mutex<T>| other.try_lock().is_ok_and(|other| other.kept_bytes() > 0);
         while self.buffers.held_bytes() > self.memory.limit() / 2 + in_use.kept_bytes()

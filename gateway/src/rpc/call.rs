@@ -2,7 +2,7 @@
 
 use std::time::Duration;
 
-use bytes::Bytes;
+use bytes::{Buf, Bytes};
 use prost::Message;
 use terrace_budget::RequestMemory;
 use terrace_client::Client;
@@ -36,7 +36,16 @@ pub struct Call<'a> {
 
 impl Call<'_> {
     pub fn request<M: Message + Default>(&self) -> Result<M, Exception> {
-        M::decode(self.param.clone())
+        self.decode(self.param.clone())
+    }
+
+    /// For a request that outlives its call. It shares no memory with the call's frame, which can then be freed.
+    pub fn copied_request<M: Message + Default>(&self) -> Result<M, Exception> {
+        self.decode(&self.param[..])
+    }
+
+    fn decode<M: Message + Default>(&self, param: impl Buf) -> Result<M, Exception> {
+        M::decode(param)
             .map_err(|cause| Exception::refused(format!("the request of {} is malformed: {cause}", quote(self.method))))
     }
 

@@ -34,8 +34,6 @@ use crate::socket::{CLOSE_TIMEOUT, close_with, send};
 const MAX_CALLS: usize = 512;
 /// Parts of replies up to this size are gathered into one write. Copying a larger one would cost more than a write.
 const GATHER_BYTES: usize = 32 << 10;
-/// What one field of a request takes in memory at most, once it has been decoded and converted.
-const FIELD_BYTES: usize = 256;
 /// The most fields in a request. This is room for a batch of 400,000 puts.
 const MAX_FIELDS: usize = 1 << 21;
 
@@ -208,7 +206,7 @@ impl Connection<'_> {
         if fields > MAX_FIELDS {
             return Err(Exception::refused(format!("the request has over {MAX_FIELDS} fields: send smaller batches")));
         }
-        call.memory.grow_by(fields * FIELD_BYTES).await?;
+        call.memory.grow_by(fields * wire::FIELD_BYTES).await?;
         self.rpc.services.answer(self.peer.service, call).await
     }
 }

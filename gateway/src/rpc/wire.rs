@@ -25,6 +25,8 @@ const CODECS: [&str; 2] =
     ["org.apache.hadoop.hbase.codec.KeyValueCodec", "org.apache.hadoop.hbase.codec.KeyValueCodecWithTags"];
 /// The deepest that a request has a repeated field: a batch, a region, an action, a mutation, a family, a cell.
 const MAX_REPEATED_DEPTH: usize = 5;
+/// What one field of a request takes in memory at most, once it has been decoded and converted.
+pub const FIELD_BYTES: usize = 256;
 
 /// The first bytes of a connection.
 #[derive(Debug, PartialEq, Eq)]

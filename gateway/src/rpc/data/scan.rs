@@ -6,7 +6,7 @@
 
 use std::time::Duration;
 
-use terrace_budget::RequestMemory;
+use terrace_budget::{RequestMemory, Reservation};
 use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 
@@ -19,7 +19,7 @@ use crate::hbase::scan::Bounds;
 use crate::hbase::scanners::{KeepsRows, Scanners};
 use crate::rpc::call::{Answer, Call, Reply};
 use crate::rpc::exception::Exception;
-use crate::rpc::pb;
+use crate::rpc::{pb, wire};
 
 /// HBase's default scanner lease, which clients renew in time. A scanner is never closed sooner for being idle.
 const LEASE: Duration = Duration::from_secs(60);
@@ -27,6 +27,9 @@ const LEASE: Duration = Duration::from_secs(60);
 const MAX_RESULT_BYTES: u64 = 64 << 20;
 /// A wide row is fetched in pieces of this many cells, so that it need not be in memory all at once.
 const PIECE_CELLS: usize = 4096;
+/// What a scanner keeps of its request without a reservation. So an ordinary scanner is never closed to free memory
+/// for that, and all of them together have 16 MiB.
+const UNRESERVED_REQUEST_BYTES: usize = 16 << 10;
 /// A client that gets one of these opens a new scanner.
 const UNKNOWN_SCANNER: &str = "org.apache.hadoop.hbase.UnknownScannerException";
 const OUT_OF_ORDER: &str = "org.apache.hadoop.hbase.exceptions.OutOfOrderScannerNextException";
@@ -40,6 +43,8 @@ pub struct Scans {
 
 struct OpenScanner {
     scanner: Scanner,
+    /// Covers the columns and the filter.
+    request_memory: Reservation,
     /// The number that the next call must have. A client that has missed a reply repeats the number before.
     next_call: u64,
     /// Stays set if a call is abandoned or fails after it has taken rows.
@@ -48,7 +53,7 @@ struct OpenScanner {
 
 impl KeepsRows for OpenScanner {
     fn kept_bytes(&self) -> usize {
-        self.scanner.kept_bytes()
+        self.scanner.kept_bytes() + self.request_memory.bytes()
     }
 }
 
@@ -62,7 +67,7 @@ impl Scans {
     }
 
     pub async fn answer(&self, call: Call<'_>) -> Answer {
-        let request: pb::ScanRequest = call.request()?;
+        let request: pb::ScanRequest = call.copied_request()?;
         let mut reply = Filling::new(Results::new(&call));
         let (id, stop) = match request.scanner_id {
             Some(id) => (id, self.resume(id, &call, &request, &mut reply).await?),
@@ -89,7 +94,9 @@ impl Scans {
         if request.close_scanner() || stop == Stop::Finished && call.is_version_2 {
             return Ok((self.id_prefix, stop));
         }
-        let open = OpenScanner { scanner, next_call: 0, has_lost_rows: false };
+        let request_bytes = call.param.len() + wire::count_fields(&call.param) * wire::FIELD_BYTES;
+        let request_memory = self.scanners.reserve(request_bytes.saturating_sub(UNRESERVED_REQUEST_BYTES));
+        let open = OpenScanner { scanner, request_memory, next_call: 0, has_lost_rows: false };
         let number = self.scanners.insert(open, call.memory.connection())?;
         if stop == Stop::Finished {
             self.scanners.finish(number);
