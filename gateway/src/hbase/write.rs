@@ -20,9 +20,9 @@ pub struct Write {
 }
 
 impl Write {
-    /// Whether a client that repeats the write gets the same result and leaves the same row, as far as in HBase.
+    /// Whether a client that repeats the write gets the same result and leaves the same row.
     pub fn is_repeatable(&self) -> bool {
-        self.nonce.is_some() || self.check.is_none() && !self.mutation.ops.iter().any(builds_on_value)
+        self.nonce.is_some() || self.check.is_none() && is_idempotent(&self.mutation)
     }
 
     /// The outcome has the last result of each column that was incremented or appended to, in order of column.
@@ -40,6 +40,11 @@ impl Write {
         outcome.cells.dedup_by(|a, b| (&a.family, &a.qualifier) == (&b.family, &b.qualifier));
         Ok(outcome)
     }
+}
+
+/// A repeated delete of a column's newest version would remove the next one too.
+pub fn is_idempotent(mutation: &Mutation) -> bool {
+    !mutation.ops.iter().any(|op| builds_on_value(op) || matches!(op, Op::DeleteVersion { timestamp: None, .. }))
 }
 
 pub fn builds_on_value(op: &Op) -> bool {

@@ -11,10 +11,11 @@ use futures::{StreamExt, stream};
 use terrace_client::{Bytes, Table};
 
 use super::get::{Found, Read};
-use super::mutation::{Change, after_write, check_writable, reserve_cells, take_cells};
+use super::mutation::{Change, after_write, check_writable, reserve_cells, take_cells, write_failure};
 use super::results::Results;
 use super::selection::table_name;
 use crate::hbase::names::META_TABLE;
+use crate::hbase::write::is_idempotent;
 use crate::rpc::call::{Answer, Call};
 use crate::rpc::exception::Exception;
 use crate::rpc::pb;
@@ -244,8 +245,11 @@ async fn write_together(table: &Table, changes: Vec<(u32, Change)>) -> Vec<Done>
     if let Err(exception) = check_writable(table) {
         return indexes.into_iter().map(|index| (index, Err(exception.clone()))).collect();
     }
-    let outcomes = table.batch(mutations).await.into_iter();
-    indexes.into_iter().zip(outcomes.map(|it| it.map(|_| Found::Written(None)).map_err(Exception::from))).collect()
+    let repeatable: Vec<bool> = mutations.iter().map(is_idempotent).collect();
+    let outcomes = table.batch(mutations).await.into_iter().zip(repeatable).map(|(outcome, is_repeatable)| {
+        outcome.map(|_| Found::Written(None)).map_err(|error| write_failure(error, is_repeatable))
+    });
+    indexes.into_iter().zip(outcomes).collect()
 }
 
 async fn write_in_turn(table: &Table, changes: Vec<(u32, Change)>) -> Vec<Done> {

@@ -3,7 +3,7 @@
 use std::time::Duration;
 
 use prost::Message;
-use terrace_client::{Bytes, Compare, ErrorKind, Mutation, Row, Table};
+use terrace_client::{Bytes, Compare, Error, ErrorKind, Mutation, Row, Table};
 use terrace_common::Op;
 use terrace_common::text::quote;
 
@@ -42,6 +42,14 @@ pub async fn answer(mut call: Call<'_>) -> Answer {
 /// A client must not repeat a write just because its result could not be returned.
 pub fn after_write(exception: Exception) -> Exception {
     Exception::refused(format!("the write was applied, but its result cannot be returned: {}", exception.message))
+}
+
+/// A client repeats a write whose outcome is unknown, unless it is told not to.
+pub fn write_failure(error: Error, is_repeatable: bool) -> Exception {
+    if error.kind() == ErrorKind::OutcomeUnknown && !is_repeatable {
+        return Exception::refused(format!("the write may have been applied, and is not safe to repeat: {error}"));
+    }
+    error.into()
 }
 
 /// Reserves the memory for as many cells of the call's block as its request has counted.
@@ -188,10 +196,7 @@ impl Change {
         match write.apply(table).await {
             Ok(outcome) if outcome.cells.is_empty() => Ok((outcome.applied, None)),
             Ok(outcome) => Ok((true, Some(Row::new(row, if returns_results { outcome.cells } else { Vec::new() })))),
-            Err(error) if error.kind() == ErrorKind::OutcomeUnknown && !is_repeatable => {
-                Err(Exception::refused(format!("the write may have been applied, and is not safe to repeat: {error}")))
-            }
-            Err(error) => Err(error.into()),
+            Err(error) => Err(write_failure(error, is_repeatable)),
         }
     }
 }
@@ -260,4 +265,22 @@ fn check(condition: &pb::Condition, row: &Bytes) -> Result<Check, Exception> {
     };
     let qualifier = condition.qualifier.clone().unwrap_or_default();
     Ok(Check { family: family_name(condition.family())?, qualifier, compare, value })
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_delete_of_the_newest_version_is_not_retried_if_it_may_have_been_applied() {
+        let is_retried = |mutation: &Mutation, nonce: Option<u128>, kind: ErrorKind| {
+            let write = Write { mutation: mutation.clone(), check: None, nonce };
+            write_failure(Error::new(kind, "no reply"), write.is_repeatable()).is_retryable
+        };
+        let newest = Mutation::new("r").delete_newest_version("f", "q");
+        assert!(!is_retried(&newest, None, ErrorKind::OutcomeUnknown));
+        assert!(is_retried(&newest, None, ErrorKind::Unavailable));
+        assert!(is_retried(&newest, Some(1), ErrorKind::OutcomeUnknown));
+        assert!(is_retried(&Mutation::new("r").delete_version("f", "q", 5), None, ErrorKind::OutcomeUnknown));
+    }
 }
