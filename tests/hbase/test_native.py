@@ -258,6 +258,16 @@ def test_a_batch_that_has_read_too_much_asks_for_its_other_gets_again(tables):
     assert done[0].HasField("result") and done[-1].exception.name.endswith(".MultiActionResultTooLarge")
 
 
+def test_a_batch_whose_appends_have_returned_too_much_leaves_its_other_writes_for_later(tables):
+    table, size = tables[0], 8 << 20
+    table.fill([b"r"], value=bytes(size))
+    append, put = ({"mutation": mutation(kind, b"r", {b"q": b"x"})} for kind in [APPEND, PUT])
+    done = table.multi([append] * 12 + [put]).resultOrException
+    assert [len(it.result.cell[0].value) - size for it in done[:8]] == list(range(1, 9))
+    assert [it.exception.name.rpartition(".")[2] for it in done[8:]] == ["MultiActionResultTooLarge"] * 5
+    assert len(table.value(b"r")) == size + 8
+
+
 def test_the_regions_of_a_batch_share_what_it_may_read(tables):
     table = tables[0]
     table.fill([b"r"], value=bytes(8 << 20))

@@ -8,7 +8,7 @@ use std::collections::BTreeMap;
 use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
 
 use futures::{StreamExt, stream};
-use terrace_client::{Bytes, Table};
+use terrace_client::{Bytes, Row, Table};
 
 use super::get::{Found, Read};
 use super::mutation::{Change, after_write, check_writable, reserve_cells, take_cells, write_failure};
@@ -24,8 +24,9 @@ use crate::rpc::pb;
 /// would finish a batch sooner, at the expense of the servers' other callers.
 const CONCURRENT_REGIONS: usize = 32;
 const CONCURRENT_ACTIONS: usize = 32;
-/// Once a batch has read this much, its further gets fail with [`RESULT_TOO_LARGE`], and the client sends them again.
-/// Reads that run at once cannot see each other's rows, so each also stops at an equal share of this.
+/// Once a batch's gets and appends have returned this much, its further actions fail with [`RESULT_TOO_LARGE`], and the
+/// client sends them again. Gets that run at once cannot see each other's rows, so each also stops at an equal share of
+/// this.
 const MAX_READ_BYTES: usize = 64 << 20;
 const RESULT_TOO_LARGE: &str = "org.apache.hadoop.hbase.MultiActionResultTooLarge";
 
@@ -173,7 +174,7 @@ impl Batch<'_> {
     async fn run(&self, table: &Table, work: Work) -> Result<RegionOutcome, Exception> {
         match work {
             Work::Atomic { indexes, change, condition } => {
-                let (applied, mut row) = change.apply(table, condition.as_deref()).await?;
+                let (applied, mut row) = self.write(table, *change, condition.as_deref()).await?;
                 // The first action has the results of all.
                 let done = indexes.into_iter().map(|index| (index, Ok(Found::Written(row.take())))).collect();
                 Ok(RegionOutcome { done, processed: Some(applied) })
@@ -184,8 +185,13 @@ impl Batch<'_> {
                     let share = self.region_share / groups.len().clamp(1, CONCURRENT_ACTIONS);
                     let groups: Vec<_> = groups.into_iter().map(|group| self.read(table, group, share)).collect();
                     done.extend(stream::iter(groups).buffer_unordered(CONCURRENT_ACTIONS).concat().await);
-                    done.extend(write_together(table, plain).await);
-                    let rows: Vec<_> = others.into_values().map(|changes| write_in_turn(table, changes)).collect();
+                    if self.is_full() {
+                        // These must not overtake an append that the client will send again.
+                        done.extend(plain.into_iter().map(|(index, _)| (index, Err(too_large()))));
+                    } else {
+                        done.extend(write_together(table, plain).await);
+                    }
+                    let rows: Vec<_> = others.into_values().map(|changes| self.write_in_turn(table, changes)).collect();
                     done.extend(stream::iter(rows).buffer_unordered(CONCURRENT_ACTIONS).concat().await);
                 }
                 done.sort_by_key(|(index, _)| *index);
@@ -209,12 +215,47 @@ impl Batch<'_> {
             Ok(mut read) => read.many(table, &keys, room).await,
         };
         self.read_bytes.fetch_add(found.iter().flatten().flatten().map(Found::bytes).sum(), Relaxed);
-        let too_large = || {
-            let message = format!("a batch reads up to {} MiB: send its other gets again", MAX_READ_BYTES >> 20);
-            Err(Exception::retryable(RESULT_TOO_LARGE, message))
-        };
-        indexes.into_iter().zip(found.into_iter().map(|found| found.unwrap_or_else(too_large))).collect()
+        indexes.into_iter().zip(found.into_iter().map(|found| found.unwrap_or_else(|| Err(too_large())))).collect()
     }
+
+    async fn write_in_turn(&self, table: &Table, changes: Vec<(u32, Change)>) -> Vec<Done> {
+        let mut done: Vec<Done> = Vec::new();
+        for (index, change) in changes {
+            let outcome = match done.last() {
+                // The client will send that one again, and this one must not overtake it.
+                Some((_, Err(exception))) if exception.is_retryable => Err(exception.clone()),
+                _ if self.is_full() => Err(too_large()),
+                _ => self.write(table, change, None).await.map(|(_, row)| Found::Written(row)),
+            };
+            done.push((index, outcome));
+        }
+        done
+    }
+
+    /// The size of an append's result is known only once it has been applied. So each result is reserved as it arrives,
+    /// before the next write takes its place.
+    async fn write(
+        &self,
+        table: &Table,
+        change: Change,
+        condition: Option<&pb::Condition>,
+    ) -> Result<(bool, Option<Row>), Exception> {
+        let (applied, row) = change.apply(table, condition).await?;
+        if let Some(bytes) = row.as_ref().map(Row::size) {
+            self.read_bytes.fetch_add(bytes, Relaxed);
+            self.call.memory.grow_by(bytes).await.map_err(|error| after_write(error.into()))?;
+        }
+        Ok((applied, row))
+    }
+
+    fn is_full(&self) -> bool {
+        self.read_bytes.load(Relaxed) >= MAX_READ_BYTES
+    }
+}
+
+fn too_large() -> Exception {
+    let message = format!("a batch returns up to {} MiB: send its other actions again", MAX_READ_BYTES >> 20);
+    Exception::retryable(RESULT_TOO_LARGE, message)
 }
 
 /// Gets that differ only in their rows, and so can share calls to the servers.
@@ -250,17 +291,4 @@ async fn write_together(table: &Table, changes: Vec<(u32, Change)>) -> Vec<Done>
         outcome.map(|_| Found::Written(None)).map_err(|error| write_failure(error, is_repeatable))
     });
     indexes.into_iter().zip(outcomes).collect()
-}
-
-async fn write_in_turn(table: &Table, changes: Vec<(u32, Change)>) -> Vec<Done> {
-    let mut done: Vec<Done> = Vec::new();
-    for (index, change) in changes {
-        let outcome = match done.last() {
-            // The client will send that one again, and this one must not overtake it.
-            Some((_, Err(exception))) if exception.is_retryable => Err(exception.clone()),
-            _ => change.apply(table, None).await.map(|(_, row)| Found::Written(row)),
-        };
-        done.push((index, outcome));
-    }
-    done
 }
