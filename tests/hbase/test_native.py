@@ -299,6 +299,29 @@ def test_what_is_not_served_fails_for_good_with_the_reason_and_the_connection_go
     assert table.mutate(put).processed
 
 
+def test_errors_that_are_told_apart_by_their_text_get_their_own_classes(server, tables):
+    """The third such text is that of a batch that has read too much, which has its own test."""
+    table = tables[0]
+
+    def expect(name, family):
+        read = {"column": [{"family": family}]}
+        get, put = {"row": b"r", **read}, mutation(PUT, b"r", {b"q": b"v"})
+        put.column_value[0].family = family
+        for call in [
+            lambda: table.rpc.call("Get", pb.GetRequest(region=table.region, get=get), pb.GetResponse),
+            lambda: table.scan(region=table.region, scan=read, number_of_rows=1),
+            lambda: table.mutate(put),
+        ]:
+            with pytest.raises(RemoteError, match=name):
+                call()
+        done = table.multi([{"get": get}, {"mutation": put}]).resultOrException
+        assert [it.exception.name.rpartition(".")[2] for it in done] == [name] * 2
+
+    expect("NoSuchColumnFamilyException", b"g")
+    server.command("table", "disable", table.name)
+    expect("TableNotEnabledException", b"f")
+
+
 def test_the_registry_names_the_gateway_and_leaves_the_clients_list_of_gateways_alone(gateways):
     address = gateways[0].address("hbase")
     with contextlib.closing(Native(address, "ClientMetaService")) as registry:

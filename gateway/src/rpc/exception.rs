@@ -40,7 +40,8 @@ impl Exception {
     }
 }
 
-/// Terrace's kinds of error are coarser than HBase's classes, so the message decides within a kind.
+/// Terrace's kinds of error are coarser than HBase's classes, so the message decides within a kind. The texts are those of
+/// `Schema::position` and of the region server, and `tests/hbase/test_native.py` pins them.
 impl From<Error> for Exception {
     fn from(error: Error) -> Self {
         let message = error.message();

@@ -83,6 +83,7 @@ impl Read {
     ) -> Vec<Option<Result<Found, Exception>>> {
         let rows = table.get_many_within(keys, &self.select, max_bytes).await;
         let convert = |row: terrace_client::Result<_>| match row {
+            // The client has no kind for this error. `tests/hbase/test_native.py` pins its text.
             Err(error) if error.message().starts_with("the rows are past") => None,
             row => Some(row.map(|row| self.found(row)).map_err(Exception::from)),
         };
