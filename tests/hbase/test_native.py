@@ -10,7 +10,7 @@ import uuid
 import pytest
 from hbasedriver import zk
 from hbasedriver.protobuf_py import Client_pb2 as pb
-from hbasedriver.protobuf_py import HBase_pb2, Registry_pb2
+from hbasedriver.protobuf_py import HBase_pb2, Master_pb2, Registry_pb2
 
 from conftest import HOST, TIMEOUT_SECONDS, binary, running
 from native import Native, RemoteError, framed
@@ -320,6 +320,23 @@ def test_errors_that_are_told_apart_by_their_text_get_their_own_classes(server, 
     expect("NoSuchColumnFamilyException", b"g")
     server.command("table", "disable", table.name)
     expect("TableNotEnabledException", b"f")
+
+
+@pytest.mark.parametrize("settings", [[], [{"name": "owner", "value": "ada"}]], ids=["implied", "with-settings"])
+def test_a_namespace_outlives_its_last_table_with_its_settings(server, gateways, name, settings):
+    server.command("table", "create", name + b":t", "--family", "f")
+    server.command("table", "disable", name + b":t")
+    with contextlib.closing(Native(gateways[0].address("hbase"), "MasterService")) as master:
+
+        def ask(method, **fields):
+            request, response = (getattr(Master_pb2, method + part) for part in ["Request", "Response"])
+            return master.call(method, request(**fields), response)
+
+        namespace = HBase_pb2.NamespaceDescriptor(name=name, configuration=settings)
+        if settings:
+            ask("ModifyNamespace", namespaceDescriptor=namespace)
+        ask("DeleteTable", table_name={"namespace": name, "qualifier": b"t"})
+        assert ask("GetNamespaceDescriptor", namespaceName=name.decode()).namespaceDescriptor == namespace
 
 
 def test_the_registry_names_the_gateway_and_leaves_the_clients_list_of_gateways_alone(gateways):

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeMap;
 
-use terrace_client::{Attributes, Client, Result, TableInfo};
+use terrace_client::{Attributes, Client, ErrorKind, Result, TableInfo};
 use terrace_common::ClusterVersion;
 
 use super::names::{DEFAULT_NAMESPACE, is_hbase_table_name, split_table_name};
@@ -29,12 +29,16 @@ pub async fn list(client: &Client) -> Result<BTreeMap<String, Attributes>> {
     Ok(all)
 }
 
-/// Makes the catalog record a namespace that only its tables imply, so that it outlives them as it would in HBase.
-pub async fn record(client: &Client, namespace: &str) -> Result<()> {
-    if !is_built_in(namespace) && client.list_namespaces().await?.get(namespace).is_some_and(Attributes::is_empty) {
-        client.alter_namespace(namespace, Attributes::new()).await?;
+/// Called once a table has been deleted. If only that table implied its namespace, this creates the namespace, so that it
+/// outlives its tables as in HBase. Creating changes nothing in one that exists, so nobody's settings are overwritten.
+pub async fn keep(client: &Client, namespace: &str) -> Result<()> {
+    if is_built_in(namespace) {
+        return Ok(());
     }
-    Ok(())
+    match client.create_namespace(namespace, Attributes::new()).await {
+        Err(error) if error.kind() == ErrorKind::AlreadyExists => Ok(()),
+        created => created,
+    }
 }
 
 /// The tables that clients can name, but for the system's. They are in HBase's order: by `NAMESPACE:NAME`, also for the

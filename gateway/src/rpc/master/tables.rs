@@ -6,7 +6,7 @@ use terrace_common::text::quote;
 
 use super::{descriptors, namespaces};
 use crate::hbase::names::{family_name, split_table_name};
-use crate::hbase::namespaces::{SYSTEM_NAMESPACE, record};
+use crate::hbase::namespaces::{SYSTEM_NAMESPACE, keep};
 use crate::hbase::tables::{self, StateError};
 use crate::rpc::exception::{Exception, TABLE_NOT_ENABLED};
 use crate::rpc::pb;
@@ -55,11 +55,12 @@ async fn if_kept(client: &Client, attributes: Attributes) -> Result<Attributes, 
 
 pub async fn delete(client: &Client, request: pb::TableRequest) -> Result<(), Exception> {
     let name = user_table(request.table_name.to_name()?)?;
+    tables::delete(client, &name).await?;
     // The gateway's token may have the right to the table, and not to its namespace.
-    if let Err(error) = record(client, split_table_name(&name).0).await {
+    if let Err(error) = keep(client, split_table_name(&name).0).await {
         tracing::debug!("the namespace of table {} may end with its last table: {error}", quote(&name));
     }
-    Ok(tables::delete(client, &name).await?)
+    Ok(())
 }
 
 pub async fn set_enabled(client: &Client, request: pb::TableRequest, enabled: bool) -> Result<(), Exception> {
