@@ -2,6 +2,26 @@
 
 use bytes::Bytes;
 use prost::Message;
+use prost::encoding::{DecodeContext, WireType, decode_key, decode_varint, skip_field};
+
+/// Counts the messages along a `path` of field numbers, at every level, or returns `None` if `message` is malformed. Two
+/// bytes can stand for a message that takes a hundred in memory, so a length alone does not bound what decoding allocates.
+pub(super) fn count_messages(mut message: &[u8], path: &[u32]) -> Option<usize> {
+    let Some((wanted, below)) = path.split_first() else { return Some(0) };
+    let mut count = 0;
+    while !message.is_empty() {
+        let (number, wire_type) = decode_key(&mut message).ok()?;
+        if number == *wanted && wire_type == WireType::LengthDelimited {
+            let length = usize::try_from(decode_varint(&mut message).ok()?).ok()?;
+            let (inner, rest) = message.split_at_checked(length)?;
+            count += 1 + count_messages(inner, below)?;
+            message = rest;
+        } else {
+            skip_field(wire_type, number, &mut message, DecodeContext::default()).ok()?;
+        }
+    }
+    Some(count)
+}
 
 #[derive(Clone, PartialEq, Message)]
 pub(super) struct SnapshotDescription {

@@ -4,14 +4,18 @@ use bytes::Bytes;
 use md5::{Digest, Md5};
 use prost::Message;
 use terrace_common::text::quote;
-use terrace_common::{Error, KeyRange, Result};
+use terrace_common::{Error, KeyRange, Result, limits};
 
 use super::family::SourceFamily;
 use super::hfile::row_of_key;
-use super::messages::{DataManifest, RegionManifest, SnapshotDescription, StoreFile, TableName};
+use super::messages::{DataManifest, RegionManifest, SnapshotDescription, StoreFile, TableName, count_messages};
 
 /// HBase has written this format since 1.0.
 const MANIFEST_VERSION: u32 = 2;
+/// The most regions, stores, files and settings in a manifest, together. Each takes a few hundred bytes of memory.
+const MAX_ENTRIES: usize = 1 << 20;
+/// The field numbers that lead to a manifest's repeated messages: schema, family, setting, and region, store, file.
+const ENTRY_PATHS: [[u32; 3]; 2] = [[1, 3, 2], [2, 3, 2]];
 /// HBase lists the MOB files as those of a made-up region, with the id 0 and this start key.
 const MOB_REGION_START: &str = ".mob";
 
@@ -49,8 +53,11 @@ impl Snapshot {
         let description =
             SnapshotDescription::decode(description).map_err(|_| damaged(".snapshotinfo is malformed"))?;
         Error::check_version("its manifest", description.version, MANIFEST_VERSION)?;
-        let manifest = DataManifest::decode(manifest).map_err(|_| damaged("data.manifest is malformed"))?;
+        let manifest = decode_manifest(manifest)?;
         let name = &manifest.table_schema.table_name;
+        // Both are copied into the path of every file.
+        limits::check_size("its table's namespace", name.namespace.len(), limits::NAME_BYTES)?;
+        limits::check_size("its table's name", name.qualifier.len(), limits::NAME_BYTES)?;
         let table = match &name.namespace[..] {
             "default" => name.qualifier.clone(),
             namespace => format!("{namespace}:{}", name.qualifier),
@@ -128,6 +135,17 @@ impl SourceRegion {
     pub fn bytes(&self) -> u64 {
         self.files.iter().map(|file| file.bytes).fold(0, u64::saturating_add)
     }
+}
+
+fn decode_manifest(manifest: Bytes) -> Result<DataManifest> {
+    let malformed = || damaged("data.manifest is malformed");
+    let entries: Option<usize> = ENTRY_PATHS.iter().map(|path| count_messages(&manifest, path)).sum();
+    if entries.ok_or_else(malformed)? > MAX_ENTRIES {
+        return Err(Error::invalid(format!(
+            "it lists over {MAX_ENTRIES} regions, stores and files: run a major compaction, and take another snapshot"
+        )));
+    }
+    DataManifest::decode(manifest).map_err(|_| malformed())
 }
 
 fn damaged(problem: impl Into<String>) -> Error {

@@ -143,6 +143,26 @@ fn a_manifest_that_has_lost_a_region_is_refused() {
 }
 
 #[test]
+fn a_manifest_that_would_take_too_much_memory_is_refused() {
+    let field = |number: u32, body: Vec<u8>| {
+        let mut out = Vec::new();
+        prost::encoding::bytes::encode(number, &body, &mut out);
+        out
+    };
+    let many = |number: u32| field(number, Vec::new()).repeat(1 << 20);
+    let (files, settings) = (field(2, field(3, many(2))), field(1, field(3, many(2))));
+    for more in [many(2), field(2, many(3)), files, field(1, many(3)), settings] {
+        let error = parse([manifest().to_vec(), more].concat().into()).err().unwrap();
+        assert!(error.message().starts_with("it lists over"), "{error}");
+    }
+
+    let mut long_name = DataManifest::decode(manifest()).unwrap();
+    long_name.table_schema.table_name.qualifier = "t".repeat(256);
+    let error = parse(long_name.encode_to_vec().into()).err().unwrap();
+    assert!(error.message().contains("its table's name"), "{error}");
+}
+
+#[test]
 fn mutated_files_cause_no_panic() {
     mutations(&manifest(), 300).for_each(|input| fuzz::hfile(&input));
     for file in paths().iter().map(|path| fixture(path)) {

@@ -27,7 +27,7 @@ use std::sync::Arc;
 use bytes::Bytes;
 use prost::Message;
 use terrace_common::codec::Reader;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, Result, limits};
 
 use super::messages::{FileInfo, Trailer, value_of};
 use block::Block;
@@ -39,6 +39,9 @@ use stream::Stream;
 pub(super) use stream::{PendingRead, Source};
 pub(super) use tags::own_ttl_ms;
 
+/// Decoding can take 32 times this. The file info has two keys, a few numbers, and the names of the files that were
+/// compacted into this one.
+const MAX_FILE_INFO_BYTES: usize = 4 << 20;
 const TRAILER_MAGIC: &[u8] = b"TRABLK\"$";
 const V2_TRAILER_BYTES: usize = 212;
 const V3_TRAILER_BYTES: usize = 4096;
@@ -61,6 +64,7 @@ impl HFile {
         }
         let codec = Codec::with_number(trailer.codec)?;
         let info = block_at(&source, trailer.file_info_offset)?.expect(block::FILE_INFO)?.contents(codec)?;
+        limits::check_size("its file info", info.len(), MAX_FILE_INFO_BYTES)?;
         let info = info.strip_prefix(b"PBUF").and_then(|info| FileInfo::decode_length_delimited(info).ok());
         let info = info.ok_or_else(|| Error::corrupt("its file info is malformed"))?;
         let get = |key| value_of(&info.entries, key);
