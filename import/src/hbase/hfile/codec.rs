@@ -65,10 +65,18 @@ impl Codec {
             Self::Lz4 => unframe(stored, &mut out, |chunk, out| lz4_flex::block::decompress_into(chunk, out).ok()),
             Self::Zstd if stored.starts_with(ZSTD_MAGIC) => zstd(stored, &mut out),
             Self::Zstd => unframe(stored, &mut out, zstd),
-            Self::Gzip | Self::None => MultiGzDecoder::new(&stored[..]).read_exact(&mut out).ok().map(|()| length),
+            Self::Gzip | Self::None => gunzip(stored, &mut out),
         };
         if written == Some(length) { Ok(out.into()) } else { Err(Malformed) }
     }
+}
+
+/// Fills `out`, and returns its length.
+fn gunzip(stored: &[u8], out: &mut [u8]) -> Option<usize> {
+    let mut decoder = MultiGzDecoder::new(stored);
+    decoder.read_exact(out).ok()?;
+    // The decoder checks the stream's CRC only when it is read past the end.
+    (decoder.read(&mut [0]).ok()? == 0).then_some(out.len())
 }
 
 /// Fills `out`, and returns its length. `decompress` returns how many bytes it has written.
@@ -82,4 +90,18 @@ fn unframe(stored: &[u8], out: &mut [u8], decompress: impl Fn(&[u8], &mut [u8]) 
         }
     }
     Some(written)
+}
+
+#[test]
+fn a_gzip_stream_must_have_its_crc_and_no_more_than_the_blocks_length() {
+    let mut stored = Vec::new();
+    flate2::read::GzEncoder::new(&b"contents"[..], flate2::Compression::fast()).read_to_end(&mut stored).unwrap();
+    let decompress = |stored: &[u8], length| Codec::Gzip.decompress(&Bytes::copy_from_slice(stored), length).ok();
+    assert_eq!(decompress(&stored, 8), Some(Bytes::from("contents")));
+    assert_eq!(decompress(&stored, 7), None);
+    // A stream ends with its CRC and its length, of four bytes each.
+    let crc = stored.len() - 8;
+    assert_eq!(decompress(&stored[..crc], 8), None);
+    stored[crc] ^= 1;
+    assert_eq!(decompress(&stored, 8), None);
 }
