@@ -7,10 +7,9 @@ use super::args::{self, Args};
 use super::codec::Value;
 use super::read::require_whole;
 use super::results::RowList;
-use crate::hbase::filter_language::FilterParser;
-use crate::hbase::names;
 use crate::hbase::scan::{Bounds, Pages};
 use crate::hbase::scanners::{self, KeepsRows};
+use crate::hbase::{filter_language, names};
 use crate::memory::CallMemory;
 
 /// A fetch returns fewer rows than were asked for once it has this much. Some clients take a short list for the
@@ -33,7 +32,7 @@ impl From<Scan> for Request {
 
 impl Request {
     /// `caching` and `cacheBlocks` change no result, and are left to the client and the servers to decide.
-    pub async fn from_tscan(mut fields: Args, filters: &FilterParser, client: &Client) -> Result<Self> {
+    pub async fn from_tscan(mut fields: Args, client: &Client) -> Result<Self> {
         let before = fields.optional(3, "the timestamp")?.map_or(Ok(None), names::timestamp)?;
         let (start, stop) = (fields.bytes(1, "the start row")?, fields.bytes(2, "the stop row")?);
         let mut scan = Bounds::classic(start, stop, fields.flag(9, "reversed")?)
@@ -41,7 +40,7 @@ impl Request {
             .select(args::select(fields.list(4, "the list of columns")?, before)?);
         let filter = fields.bytes(6, "the filter")?;
         if !filter.trim_ascii().is_empty() {
-            scan = scan.filter(filters.parse(client, &filter).await?);
+            scan = scan.filter(filter_language::parse(client, &filter).await?);
         }
         let batch_size = fields.optional::<i32>(7, "batchSize")?.filter(|cells| *cells > 0);
         if let Some(cells) = batch_size {

@@ -13,7 +13,6 @@ use super::codec::{ApplicationError, Fields, Header, MessageKind, Value, encode}
 use super::scan::{self, Scanners};
 use super::{read, results, tables, thrift2, write};
 use crate::hbase::compactions::Compactions;
-use crate::hbase::filter_language::FilterParser;
 use crate::hbase::scan::Bounds;
 use crate::hbase::tables::{delete, set_enabled};
 use crate::memory::CallMemory;
@@ -38,18 +37,11 @@ pub struct Service {
     client: Client,
     scanners: Scanners,
     compactions: Compactions,
-    filters: FilterParser,
 }
 
 impl Service {
     pub fn new(client: Client, meter: Arc<Meter>, memory: RequestMemory) -> Self {
-        Self {
-            meter,
-            client,
-            scanners: Scanners::new(memory),
-            compactions: Compactions::default(),
-            filters: FilterParser::default(),
-        }
+        Self { meter, client, scanners: Scanners::new(memory), compactions: Compactions::default() }
     }
 
     pub fn close_idle_scanners(&self) {
@@ -149,8 +141,7 @@ impl Service {
                 self.scanners.open(&self.table(args)?, scan.into(), memory).await?.into()
             }
             "scannerOpenWithScan" => {
-                let request =
-                    scan::Request::from_tscan(args.required(2, "the scan")?, &self.filters, &self.client).await?;
+                let request = scan::Request::from_tscan(args.required(2, "the scan")?, &self.client).await?;
                 self.scanners.open(&self.table(args)?, request, memory).await?.into()
             }
             "scannerGet" => self.scanners.fetch(args.scanner()?, 1, memory).await?.into(),
