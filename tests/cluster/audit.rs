@@ -12,11 +12,12 @@ use crate::security::{SecuredCluster, bearing, table};
 use crate::standalone;
 
 /// The calls that get a line only when they are refused. Any other must always get one.
-const ROUTINE_CALLS: [&str; 10] = [
+const ROUTINE_CALLS: [&str; 11] = [
     "Exchange",
     "Status",
     "DescribeTable",
     "ListTables",
+    "ListNamespaces",
     "ListRegions",
     "ListServers",
     "ListSnapshots",
