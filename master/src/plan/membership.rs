@@ -142,10 +142,16 @@ fn transfer_leadership(loads: &mut ServerLoads, region: &Region) -> Option<Actio
     Some(Action::Transfer(target.id))
 }
 
-/// In order of preference: a lost voter that no longer works, any lost voter, the source of the move, one that is down, one
-/// that lags or is sick, one that shares its zone with the most others, one that does not lead, and the one on the fullest
-/// server.
+/// In order of preference: a lost voter that no longer works, one on a draining server, the source of the move, one that is
+/// down, one that lags or is sick, one that shares its zone with the most others, one that does not lead, and the one on the
+/// fullest server.
+///
+/// A voter on a draining server still holds a copy. So one that is down goes before it, unless `joining` takes the draining
+/// voter's place and another server is left to replace the one that is down, should it not return.
 fn best_voter_to_remove<'r>(loads: &ServerLoads, region: &'r Region, joining: Option<&Peer>) -> Option<&'r Peer> {
+    let is_spare = |server: &ServerLoad| server.accepts_replicas && region.peer_on(server.node).is_none();
+    let prefers_down = region.voters().any(|peer| is_lost(loads, region, peer))
+        && (joining.is_none() || !loads.servers.iter().any(is_spare));
     region.voters().max_by_key(|peer| {
         let others = region.voters().chain(joining).filter(|other| other != peer).map(|other| other.node);
         let server = loads.server(peer.node);
@@ -155,9 +161,8 @@ fn best_voter_to_remove<'r>(loads: &ServerLoads, region: &'r Region, joining: Op
         let lags = !region.caught_up.contains(&peer.id.0) || loads.is_sick(peer.node);
         let follows = region.leader != Some(peer.node);
         let (lost, down) = (is_lost(loads, region, peer), !loads.is_up(peer.node));
-        // A voter on a draining server still holds a copy, and there may be no server for a second replacement.
         let is_dead = lost && (down || region.replica_of(peer).is_some_and(|replica| replica.failure.is_some()));
-        (is_dead, lost, moved, down, lags, same_zone_voters, follows, replicas)
+        (is_dead, down && prefers_down, lost, moved, down, lags, same_zone_voters, follows, replicas)
     })
 }
 

@@ -96,6 +96,40 @@ fn the_only_spare_server_replaces_a_dead_voter_and_not_a_draining_one() {
     assert_eq!(nodes(&mut cluster, 0), [0, 1, 3]);
 }
 
+/// One region, whose voter on server 1 is being drained, and whose voter on server 2 is down but not yet lost.
+fn draining_beside_a_down_voter(servers: usize) -> Cluster {
+    let mut cluster = cluster(&vec![""; servers], &[&[0, 1, 2]]);
+    cluster.catalog.servers.get_mut(&1).unwrap().set_state(State::Draining);
+    cluster.down.insert(NodeId(2));
+    cluster.advance(Duration::from_secs(3));
+    cluster
+}
+
+#[test]
+fn the_only_spare_server_replaces_a_down_voter_and_the_drain_ends_once_that_returns() {
+    let mut cluster = draining_beside_a_down_voter(4);
+    cluster.run_until_quiet();
+    assert!(!ServerLoads::new(cluster.view()).is_evacuating(NodeId(2)));
+    assert_eq!(nodes(&mut cluster, 0), [0, 1, 3]);
+    cluster.down.clear();
+    cluster.run_until_quiet();
+    assert_eq!(nodes(&mut cluster, 0), [0, 2, 3]);
+}
+
+#[test]
+fn a_drain_leaves_a_down_voter_alone_if_a_server_is_left_to_replace_it() {
+    let mut cluster = draining_beside_a_down_voter(5);
+    cluster.run_until_quiet();
+    assert_eq!(nodes(&mut cluster, 0), [0, 2, 3]);
+}
+
+#[test]
+fn a_region_sheds_a_down_voter_before_a_draining_one() {
+    let mut cluster = draining_beside_a_down_voter(5);
+    cluster.catalog.tables.get_mut("t").unwrap().replicas = 2;
+    assert_eq!(actions(&cluster), [(0, Action::SetVoters(vec![ReplicaId(1), ReplicaId(2)]))]);
+}
+
 #[test]
 fn a_failed_replica_is_rebuilt_on_its_own_server_if_there_is_no_other() {
     let mut cluster = cluster(&[""; 3], &[&[0, 1, 2]]);
