@@ -181,11 +181,16 @@ impl Region {
     }
 
     pub fn set_peers(&mut self, peers: Vec<Peer>, members_index: u64, now: Instant) {
+        let has_voter_left = self.voters().any(|voter| peers.iter().all(|peer| peer.id != voter.id));
         self.peers = peers;
         self.members_index = members_index;
         self.peers_since = now;
-        let is_peer = |node| self.peer_on(node).is_some();
-        self.moving = self.moving.filter(|moving| moving.from.is_some_and(is_peer) && is_peer(moving.to));
+        // A move is over once its target has replaced a voter, which need not be its source.
+        let is_under_way = |moving: &Move| {
+            moving.from.is_some_and(|from| self.peer_on(from).is_some())
+                && self.peer_on(moving.to).is_some_and(|target| target.learner || !has_voter_left)
+        };
+        self.moving = self.moving.filter(is_under_way);
         self.update_peer_health();
     }
 

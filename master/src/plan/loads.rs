@@ -8,6 +8,7 @@ use terrace_common::{IdMap, NodeId};
 use terrace_proto::cluster::server_record::State;
 
 use super::view::ClusterView;
+use crate::catalog::table_by_id;
 use crate::map::{Peer, Region, ServerState};
 
 /// The limit on the [cost](incoming_cost) of a server's learners, which is up to 64 replicas or about 1 GiB of fast
@@ -145,8 +146,15 @@ impl<'a> ServerLoads<'a> {
         let (load, moving) = (self.hot_load(region), region.moving);
         let is_claimed = || self.view.claimed.contains(&(region.id, None));
         let adding = moving.filter(|moving| region.peer_on(moving.to).is_none() && is_claimed());
+        // The source stays if the region has no peer to spare, as when its table was given more replicas during the move.
+        let has_surplus = || {
+            table_by_id(self.view.catalog, region.table)
+                .is_some_and(|table| region.peers.len() > table.replicas as usize)
+        };
         let leaving = moving
-            .filter(|moving| adding.is_some() || region.peer_on(moving.to).is_some())
+            .filter(|moving| {
+                adding.is_some() || region.peer_on(moving.to).is_some_and(|to| to.learner || has_surplus())
+            })
             .and_then(|moving| moving.from);
         let successor = moving.filter(|_| leaving.is_some() && leaving == region.leader).map(|moving| moving.to);
         let leader = region.transfer_target.filter(|_| is_claimed()).or(successor).or(region.leader);

@@ -147,7 +147,7 @@ impl Cluster {
         }
     }
 
-    fn apply(&mut self, id: RegionId, action: Action) {
+    pub(super) fn apply(&mut self, id: RegionId, action: Action) {
         let now = self.now;
         let region: &mut Region = self.map.region_mut(id).expect("no region is merged away");
         let before = region.peers.clone();
@@ -171,7 +171,7 @@ impl Cluster {
             other => unreachable!("nothing here calls for {other:?}"),
         }
         if region.peers != before {
-            let peers = std::mem::take(&mut region.peers);
+            let peers = std::mem::replace(&mut region.peers, before);
             region.set_peers(peers, region.members_index + 1, now);
         }
         region.caught_up = region.replicas.iter().map(|replica| replica.id).map(|ReplicaId(id)| id).collect();

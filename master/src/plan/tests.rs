@@ -8,7 +8,7 @@ use terrace_proto::cluster::Freeze;
 use terrace_proto::cluster::server_record::State;
 use terrace_proto::cluster::step::split::Place;
 
-use super::loads::{MIN_HOT_TIME, ServerLoads};
+use super::loads::{MIN_HOT_TIME, Metric, ServerLoads};
 use super::simulation::{Cluster, simulate};
 use super::{Action, plan};
 use crate::map::{Move, Peer, Region, Replica};
@@ -251,6 +251,43 @@ fn only_the_promotion_of_a_learner_completes_a_move() {
     assert_eq!(region.move_completed_by(&[1, 2, 3, 9].map(ReplicaId)), Some(Move { from: None, to }));
     region.moving = Some(Move { from: region.leader, to });
     assert_eq!(region.move_completed_by(&[1, 2, 3, 9].map(ReplicaId)), region.moving);
+}
+
+/// The replicas that the balancer counts on each server.
+fn counted_replicas(cluster: &Cluster) -> Vec<u64> {
+    ServerLoads::new(cluster.view()).servers.iter().map(|server| server.totals[Metric::Replicas as usize]).collect()
+}
+
+#[test]
+fn a_move_is_over_once_its_learner_has_replaced_another_voter() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
+    cluster.apply(RegionId(0), Action::AddLearner(Move { from: Some(NodeId(1)), to: NodeId(3) }));
+    assert_eq!(counted_replicas(&cluster), [1, 0, 1, 1]);
+    cluster.down.insert(NodeId(2));
+    cluster.advance(cluster.policy.heal_after);
+    cluster.run_until_quiet();
+    assert_eq!(nodes(&mut cluster, 0), [0, 1, 3]);
+    assert_eq!(region(&mut cluster, 0).moving, None);
+    assert_eq!(counted_replicas(&cluster), [1, 1, 0, 1]);
+}
+
+#[test]
+fn the_move_of_a_leader_goes_on_after_its_learner_is_promoted() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
+    cluster.apply(RegionId(0), Action::AddLearner(Move { from: Some(NodeId(0)), to: NodeId(3) }));
+    let voters = region(&mut cluster, 0).peers.iter().map(|peer| peer.id).collect();
+    cluster.apply(RegionId(0), Action::SetVoters(voters));
+    assert_eq!(counted_replicas(&cluster), [0, 1, 1, 1]);
+}
+
+#[test]
+fn the_source_of_a_move_counts_again_if_its_table_keeps_it_as_a_further_replica() {
+    let mut cluster = cluster(&[""; 4], &[&[0, 1, 2]]);
+    cluster.apply(RegionId(0), Action::AddLearner(Move { from: Some(NodeId(1)), to: NodeId(3) }));
+    cluster.catalog.tables.get_mut("t").unwrap().replicas = 4;
+    cluster.run_until_quiet();
+    assert_eq!(nodes(&mut cluster, 0), [0, 1, 2, 3]);
+    assert_eq!(counted_replicas(&cluster), [1, 1, 1, 1]);
 }
 
 fn make_sick(cluster: &mut Cluster, node: u64) {
