@@ -50,7 +50,12 @@ impl LocalFiles {
         for name in dir.disk.list(&dir.path).map_err(|cause| Error::io("list", &dir.path, cause))? {
             let path = dir.path.join(&name);
             if name.ends_with(PARTIAL_SUFFIX) {
-                dir.disk.remove(&path).map_err(|cause| Error::io("remove", &path, cause))?;
+                // An engine that has just been closed may still be removing its own.
+                if let Err(cause) = dir.disk.remove(&path)
+                    && cause.kind() != io::ErrorKind::NotFound
+                {
+                    return Err(Error::io("remove", &path, cause));
+                }
             } else if let Some(id) = FileId::parse(&name) {
                 let size = dir.disk.open(&path, Access::Buffered).and_then(|file| file.size());
                 let state = if size.is_ok() { CopyState::Unclaimed } else { CopyState::Damaged };

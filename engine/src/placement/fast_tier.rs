@@ -55,7 +55,7 @@ impl FastTier {
     /// Starts a local file for an SST. Blocks.
     pub fn create(self: &Arc<Self>, id: FileId) -> Result<PartialSst> {
         let (file, path) = self.files.dir.create_partial(id)?;
-        Ok(PartialSst { id, file, path, tier: self.clone() })
+        Ok(PartialSst { id, file, path, tier: self.clone(), is_removed: false })
     }
 
     /// Uploads the local copy of the SST `id` under the name `new_id`.
@@ -83,9 +83,8 @@ impl FastTier {
         }
         blocking(move || {
             let partial = tier.create(id)?;
-            partial.write_at(0, &contents).map_err(|cause| Error::io("write", &partial.path, cause))?;
-            partial.sync()?;
-            partial.keep(size)
+            let written = partial.write_at(0, &contents).map_err(|cause| Error::io("write", &partial.path, cause));
+            partial.sync_and_keep(written, size)
         })
         .await
     }
@@ -179,13 +178,14 @@ pub(super) async fn check_contents(contents: &Bytes) -> Result<()> {
     check_local(&file, contents.len() as u64).await
 }
 
-/// A local SST that is being written. The file is removed when this is dropped, unless it is [kept](Self::keep).
+/// A local SST that is being written. The file is removed soon after this is dropped, unless it is [kept](Self::keep).
 #[derive(Debug)]
 pub(crate) struct PartialSst {
     pub id: FileId,
     pub file: Arc<dyn File>,
     pub(super) path: PathBuf,
     tier: Arc<FastTier>,
+    is_removed: bool,
 }
 
 impl PartialSst {
@@ -210,6 +210,20 @@ impl PartialSst {
     ///
     /// The rename is not synced: after a power loss the copy may be gone, and is then fetched again.
     pub fn keep(self, size: u64) -> Result<Option<SstPin>> {
+        let kept = self.rename_to_copy(size);
+        self.remove();
+        kept
+    }
+
+    /// Syncs and [keeps](Self::keep) the file, if it has been `written`. Whatever the outcome, the temporary name is
+    /// free on return, so that the caller can try the same SST again. Blocks.
+    pub(super) fn sync_and_keep(self, written: Result<()>, size: u64) -> Result<Option<SstPin>> {
+        let kept = written.and_then(|()| self.sync()).and_then(|()| self.rename_to_copy(size));
+        self.remove();
+        kept
+    }
+
+    fn rename_to_copy(&self, size: u64) -> Result<Option<SstPin>> {
         let tier = &self.tier;
         let Some(_room) = tier.claim_room(size) else { return Ok(None) };
         let renamed = tier.files.dir.disk.rename(&self.path, &tier.files.path(self.id));
@@ -219,14 +233,38 @@ impl PartialSst {
 
     /// Keeps only the indexes and filters of the complete file, for an SST of a slow level. Blocks.
     pub fn keep_index(self, size: u64) -> SstPin {
-        self.tier.keep_index(self.id, size, &*self.file)
+        let pin = self.tier.keep_index(self.id, size, &*self.file);
+        self.remove();
+        pin
+    }
+
+    /// Blocks.
+    fn remove(mut self) {
+        // A file that was kept has been renamed. After any other failure, the next start removes the file.
+        self.tier.files.dir.disk.remove(&self.path).ok();
+        self.is_removed = true;
     }
 }
 
 impl Drop for PartialSst {
+    /// An async task that fails or is cancelled drops its file, and must not wait for the disk.
     fn drop(&mut self) {
-        // A file that was kept has been renamed. After any other failure, the next start removes the file.
-        self.tier.files.dir.disk.remove(&self.path).ok();
+        if self.is_removed {
+            return;
+        }
+        let (disk, path, file) = (self.tier.files.dir.disk.clone(), self.path.clone(), self.file.clone());
+        let remove = move || {
+            disk.remove(&path).ok();
+            // Closing the file is what frees its blocks.
+            drop(file);
+        };
+        if tokio::runtime::Handle::try_current().is_err() {
+            return remove();
+        }
+        drop(blocking(move || {
+            remove();
+            Ok(())
+        }));
     }
 }
 

@@ -14,7 +14,7 @@ use terrace_env::time::{Instant, sleep, timeout};
 use terrace_store::sst::check_local;
 use terrace_store::{Purpose, Store};
 
-use super::fast_tier::{FastTier, check_contents};
+use super::fast_tier::{FastTier, PartialSst, check_contents};
 use crate::disk::CopyState;
 use crate::sst::Sst;
 
@@ -182,6 +182,13 @@ async fn fetch(tier: &Arc<FastTier>, sst: Arc<Sst>, store: &Store) -> Result<()>
         move || if tier.link(sst, &store)? { Ok(None) } else { tier.create(id).map(Some) }
     });
     let Some(partial) = partial.await? else { return Ok(()) };
+    let written = download(&partial, size, store).await;
+    blocking(move || partial.sync_and_keep(written, size).map(drop)).await
+}
+
+/// Fills `partial` from the store, and verifies it.
+async fn download(partial: &PartialSst, size: u64, store: &Store) -> Result<()> {
+    let id = partial.id;
     for offset in (0..size).step_by(FETCH_BYTES as usize) {
         let bytes = store.read(id, offset..size.min(offset + FETCH_BYTES)).await?;
         let (file, path) = (partial.file.clone(), partial.path.clone());
@@ -192,9 +199,5 @@ async fn fetch(tier: &Arc<FastTier>, sst: Arc<Sst>, store: &Store) -> Result<()>
         store.check_file(id, size).await?;
         return Err(Error::unavailable(format!("it was not written correctly: {damage}")));
     }
-    blocking(move || {
-        partial.sync()?;
-        partial.keep(size).map(drop)
-    })
-    .await
+    Ok(())
 }
