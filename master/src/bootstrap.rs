@@ -10,6 +10,7 @@ use bytes::Bytes;
 use futures::future::join_all;
 use terrace_common::{ClusterId, Error, NodeId, ReplicaId, Result};
 use terrace_env::random::random_id;
+use terrace_env::task::blocking;
 use terrace_env::time::{sleep, timeout};
 use terrace_proto::FIRST_REPLICAS;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
@@ -33,7 +34,7 @@ const REMOVAL_CHECK_INTERVAL: Duration = Duration::from_secs(2);
 
 /// Returns the stored Raft snapshot of this master's replica of the catalog. If there is none, first creates a cluster
 /// or joins one.
-pub(crate) async fn load_or_join_cluster(context: &MasterContext, identity: &dyn NodeIdentity) -> Result<Bytes> {
+pub(crate) async fn load_or_join_cluster(context: &MasterContext, identity: &Arc<dyn NodeIdentity>) -> Result<Bytes> {
     for attempt in 1u64.. {
         if let Some(data) = context.node.stored_snapshot(GROUP) {
             let own = catalog::load(data.clone())?;
@@ -46,10 +47,11 @@ pub(crate) async fn load_or_join_cluster(context: &MasterContext, identity: &dyn
             context.store.join(cluster).await?;
             recovery::check_not_replaced(&context.store, &own).await?;
             recovery::remove_used_catalog(&context.store, &own).await?;
-            identity.bind(cluster)?;
+            let identity = identity.clone();
+            blocking(move || identity.bind(cluster)).await?;
             return Ok(data);
         }
-        if !try_seed_replica(context, identity).await? {
+        if !try_seed_replica(context, &**identity).await? {
             // After about 3 s, and then about once a minute.
             if attempt % 600 == 30 {
                 let peers = context.options.peers.join(", ");

@@ -53,7 +53,7 @@ impl Master {
     async fn join(&self, identity: Arc<dyn NodeIdentity>) -> Result<()> {
         let context = &self.0;
         crash_point("master", "starting").await;
-        let machine = Arc::new(CatalogMachine::open(bootstrap::load_or_join_cluster(context, &*identity).await?)?);
+        let machine = Arc::new(CatalogMachine::open(bootstrap::load_or_join_cluster(context, &identity).await?)?);
         context.node.set_cluster(machine.cluster());
         let group = context.node.start_group(GROUP, machine.clone()).await?;
         if context.options.peers.len() == 1 {

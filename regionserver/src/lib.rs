@@ -51,6 +51,7 @@ use terrace_budget::RequestMemory;
 use terrace_common::{Error, Result};
 use terrace_engine::{Engine, Limits};
 use terrace_env::disk::Disk;
+use terrace_env::task::blocking;
 use terrace_env::time::timeout;
 use terrace_proto::access::{Caller, Credential};
 use terrace_proto::cluster::SettingList;
@@ -114,7 +115,8 @@ impl RegionServer {
             None => masters.find_cluster(node.id()).await?,
         };
         engine.store().with_purpose(Purpose::Metadata).join(cluster).await?;
-        identity.bind(cluster)?;
+        let binding = identity.clone();
+        blocking(move || binding.bind(cluster)).await?;
         node.set_cluster(cluster);
         let quotas = Arc::new(Quotas::open(options.disk.clone(), identity.path()));
         let server = Self {
