@@ -1,6 +1,6 @@
 //! Loses more than the cluster survives by itself, follows the runbook in `docs/operations.md`, and checks that all is back.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
 use std::time::Duration;
 
@@ -26,7 +26,9 @@ const TABLE: &str = "op-last";
 const MAX_INTERRUPTED_TIME: Duration = Duration::from_millis(4300);
 /// The new servers take about this long to form a cluster and to start its regions.
 const MAX_KILL_DELAY: Duration = Duration::from_millis(1500);
-const TIMEOUT: Duration = Duration::from_mins(3);
+/// For how long problems may remain while no further region is salvaged. The total has no limit of its own, since a
+/// run can have a hundred regions, and each takes seconds with a slow store.
+const STALL_TIMEOUT: Duration = Duration::from_mins(3);
 
 #[derive(Debug, Clone, Copy)]
 enum Loss {
@@ -175,18 +177,33 @@ async fn start_with_kills(servers: &[Arc<Server>], random: &mut SmallRng) {
 /// Salvages the regions that `terrace status` names, until it reports no problem.
 async fn salvage_lost_regions(context: &Context) {
     let client = context.cluster.client();
-    within(TIMEOUT, "the salvage of all regions", async || {
-        let problems = client.status().await.map_err(|error| error.to_string())?.problems;
-        let lists = problems.iter().filter_map(|problem| problem.split_once("most replicas of region"));
-        for region in lists.flat_map(|(_, list)| list.split([' ', ',']).filter_map(|word| word.parse().ok())) {
-            let salvaged = client.salvage_region(region).await;
-            trace::record(format_args!("salvaging region {region}: {salvaged:?}"));
-            match salvaged {
-                Ok(salvage) => assert_eq!(salvage.lost_ranges, [], "region {region} has lost files"),
-                Err(error) => assert_ne!(error.kind(), ErrorKind::Corrupt, "{error}"),
+    let mut salvaged = BTreeSet::new();
+    loop {
+        let attempt = async || {
+            let problems = client.status().await.map_err(|error| error.to_string())?.problems;
+            let before = salvaged.len();
+            for region in lost_regions(&problems) {
+                let outcome = client.salvage_region(region).await;
+                trace::record(format_args!("salvaging region {region}: {outcome:?}"));
+                match outcome {
+                    Ok(salvage) => {
+                        assert_eq!(salvage.lost_ranges, [], "region {region} has lost files");
+                        salvaged.insert(region);
+                    }
+                    Err(error) => assert_ne!(error.kind(), ErrorKind::Corrupt, "{error}"),
+                }
             }
+            if problems.is_empty() || salvaged.len() > before { Ok(problems) } else { Err(problems.join("; ")) }
+        };
+        if within(STALL_TIMEOUT, "the salvage of all regions", attempt).await.is_empty() {
+            return;
         }
-        if problems.is_empty() { Ok(()) } else { Err(problems.join("; ")) }
-    })
-    .await;
+    }
+}
+
+/// The regions that these problems name as lost. A long list ends with a count, as in "4, 5 and 24 more".
+fn lost_regions(problems: &[String]) -> Vec<u64> {
+    let lists = problems.iter().filter_map(|problem| problem.split_once("most replicas of region"));
+    let words = lists.flat_map(|(_, list)| list.split([' ', ',']).take_while(|word| *word != "and"));
+    words.filter_map(|word| word.parse().ok()).collect()
 }
