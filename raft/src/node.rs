@@ -191,6 +191,16 @@ impl Node {
         &self.0.transport.local.clock
     }
 
+    /// Records that another node's binary is too old to give readings of its clock.
+    pub fn note_peer_without_clock(&self) {
+        self.0.transport.local.has_peer_without_clock.store(true, Relaxed);
+    }
+
+    /// Whether this process has met such a node, and so may never get a reading.
+    pub fn has_peer_without_clock(&self) -> bool {
+        self.0.transport.local.has_peer_without_clock.load(Relaxed)
+    }
+
     /// While it is sick, this node lets other replicas win elections.
     pub fn set_sick(&self, is_sick: bool) {
         self.0.transport.local.is_sick.store(is_sick, Relaxed);

@@ -21,6 +21,7 @@ pub struct LocalNode {
     pub runtime: Handle,
     pub dialer: Mutex<Dialer>,
     pub clock: Clock,
+    pub has_peer_without_clock: AtomicBool,
     pub is_sick: AtomicBool,
     /// A stream opens with the caller's history, and is refused if that shows the caller's log to be an old copy.
     pub(super) history: Option<Arc<History>>,
@@ -49,6 +50,7 @@ impl LocalNode {
             runtime: Handle::current(),
             dialer: Mutex::default(),
             clock: Clock::default(),
+            has_peer_without_clock: AtomicBool::new(false),
             is_sick: AtomicBool::new(false),
             history,
             cluster: Mutex::default(),

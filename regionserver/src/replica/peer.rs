@@ -62,7 +62,7 @@ pub(crate) struct Peer {
 impl Peer {
     pub fn new(server: Arc<ServerContext>, routes: Weak<dyn RouteLookup>, machine: Arc<Machine>, group: Group) -> Self {
         Self {
-            time: TimeSource::new(server.node.clone(), machine.clone()),
+            time: TimeSource::new(server.node.clone(), machine.clone(), group.status()),
             server,
             machine,
             group,

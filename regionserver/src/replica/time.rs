@@ -7,7 +7,8 @@ use std::sync::Arc;
 
 use terrace_common::{Error, Result};
 use terrace_env::clock::MAX_SKEW_MS;
-use terrace_raft::Node;
+use terrace_raft::{Node, Status};
+use tokio::sync::watch;
 
 use crate::machine::Machine;
 
@@ -19,18 +20,20 @@ const MAX_LEAD_MS: u64 = 2 * MAX_SKEW_MS;
 pub(crate) struct TimeSource {
     node: Node,
     machine: Arc<Machine>,
+    status: watch::Receiver<Status>,
 }
 
 impl TimeSource {
-    pub fn new(node: Node, machine: Arc<Machine>) -> Self {
-        Self { node, machine }
+    pub fn new(node: Node, machine: Arc<Machine>, status: watch::Receiver<Status>) -> Self {
+        Self { node, machine, status }
     }
 
     /// The time as of which a read expires cells. While the server's time is disputed, that is the region's clock.
     pub fn for_read(&self) -> Result<u64> {
-        match self.node.clock().now_ms() {
+        let clock = self.node.clock();
+        match self.usable_ms() {
             Some(now_ms) => Ok(now_ms.max(self.machine.clock.now_ms())),
-            None if self.node.clock().is_unchecked() => Err(self.unknown_time()),
+            None if clock.is_unchecked() || clock.now_ms().is_some() => Err(self.unknown_time()),
             None => Ok(self.machine.clock.now_ms()),
         }
     }
@@ -49,13 +52,24 @@ impl TimeSource {
     }
 
     pub fn server_time(&self) -> Result<u64> {
-        self.node.clock().now_ms().ok_or_else(|| self.unknown_time())
+        self.usable_ms().ok_or_else(|| self.unknown_time())
     }
 
     /// The region's clock, if it is far ahead of the server's time.
     pub fn future_clock_ms(&self) -> Option<u64> {
-        let now_ms = self.node.clock().now_ms()?;
+        let now_ms = self.usable_ms()?;
         Some(self.machine.clock.now_ms()).filter(|clock_ms| *clock_ms > now_ms + MAX_LEAD_MS)
+    }
+
+    /// The server's time, if this region may use it. A server that reached nobody at its start goes by its own clock, and
+    /// can win an election a moment before it gets a first reading of another's. A region with other voters serves nothing
+    /// without them, so it waits for that reading, unless their binaries may be too old to give one.
+    fn usable_ms(&self) -> Option<u64> {
+        let clock = self.node.clock();
+        let is_sole_voter = || self.status.borrow().members.iter().filter(|member| !member.learner).count() == 1;
+        clock
+            .confirmed_ms()
+            .or_else(|| clock.now_ms().filter(|_| is_sole_voter() || self.node.has_peer_without_clock()))
     }
 
     fn unknown_time(&self) -> Error {

@@ -11,6 +11,7 @@ use terrace_proto::cluster::witness_client::WitnessClient;
 use terrace_proto::cluster::{CompareReply, CompareRequest, LogHistory};
 use terrace_raft::Node;
 use tokio_util::sync::{CancellationToken, DropGuard};
+use tonic::Code;
 use tonic::transport::Channel;
 
 use super::alarm::Alarm;
@@ -58,7 +59,11 @@ impl Peer {
             echoed_uptime_ms: self.peer_uptime_ms,
         };
         let started_ms = uptime_ms();
-        let reply = timeout(CALL_TIMEOUT, self.client.compare(request)).await.ok()?.ok()?.into_inner();
+        let reply = timeout(CALL_TIMEOUT, self.client.compare(request)).await.ok()?;
+        if reply.as_ref().is_err_and(|status| status.code() == Code::Unimplemented) {
+            self.node.note_peer_without_clock();
+        }
+        let reply = reply.ok()?.into_inner();
         self.peer_uptime_ms = Some(reply.uptime_ms);
         // If this process was stalled, the reply's clock reading can be much older than the timeout.
         let is_recent = Duration::from_millis(uptime_ms() - started_ms) <= 2 * CALL_TIMEOUT;
