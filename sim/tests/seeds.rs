@@ -6,8 +6,8 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::process::Command;
 
-/// A debug build takes about 25 s of CPU time for a seed, and this file is to take about two minutes on two cores.
-const FIXED_SEEDS: RangeInclusive<u64> = 1..=6;
+/// A debug build takes about 15 s of CPU time for a seed. With those of `seeds.txt`, these take about two minutes on two cores.
+const FIXED_SEEDS: RangeInclusive<u64> = 1..=2;
 
 /// Returns whether the command has succeeded, and what it has printed.
 fn run(command: &mut Command) -> (bool, String) {
