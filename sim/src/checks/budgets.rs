@@ -21,9 +21,10 @@ const MEMTABLE_SLACK_BYTES: u64 = 64 << 10;
 const LARGE_WRITERS: u64 = 2;
 /// Top indexes may pin this much however small the cache is, as `docs/caching.md` says.
 const MIN_PINNED_BYTES: u64 = 2 << 20;
-/// For the overdrafts. That of running calls admits a further group of calls while it holds 4 MiB or less, and a group
-/// reserves up to 4 MiB. Simulated clients need less than 2 MiB in all other stages together.
-const REQUEST_SLACK_BYTES: u64 = (4 + 4 + 2) << 20;
+/// For the overdrafts, each of which admits a further request while it holds 4 MiB or less. A group of running calls
+/// reserves up to 4 MiB. A get that meets a row over 128 KiB reserves up to 32 MiB for large rows: two copies of 16 rows
+/// of 1 MiB, or of one row of 16 MiB. Simulated clients need less than 2 MiB in all other stages together.
+const REQUEST_SLACK_BYTES: u64 = ((4 + 4) + (4 + 32) + 2) << 20;
 /// Stuck regions keep their entries, so the log's budget holds only this long after the last fault.
 const LOG_GRACE: Duration = Duration::from_secs(20);
 /// For each group's votes, members and tombstone, and for the entries since the last check of the budget.
