@@ -33,7 +33,7 @@ const STALL_TIMEOUT: Duration = Duration::from_mins(3);
 #[derive(Debug, Clone, Copy)]
 enum Loss {
     AllDisks,
-    /// The servers are first stopped cleanly, which must put every write into the store.
+    /// The servers are first stopped cleanly, which must put every write into the store if they are given the time.
     AllDisksAfterStop,
     Masters,
     /// All region servers but one, so that most regions have one survivor or none.
@@ -73,7 +73,7 @@ pub async fn recover(context: &Arc<Context>) {
         Vec::from_iter(cut_off.iter().map(|it| cluster.objects().begin(Some(&it.host), StoreFault::Fail, 1.0)));
     client.create_table(Operator::new(context, client, "recovery").new_table(TABLE).split("m")).await.unwrap();
     write_last_rows(client, "before").await;
-    if matches!(loss, Loss::AllDisks | Loss::MostReplicas | Loss::AllReplicas) {
+    if needs_flush(context, loss) {
         for table in client.list_tables().await.unwrap() {
             client.table(&table.name).flush().await.unwrap();
         }
@@ -115,6 +115,16 @@ pub async fn recover(context: &Arc<Context>) {
     write_last_rows(client, "after").await;
     checks::after_recovery(context).await;
     context.count(&format!("operator: recover from losing {loss:?}"));
+}
+
+/// Whether unflushed writes may be gone after this loss.
+fn needs_flush(context: &Context, loss: Loss) -> bool {
+    match loss {
+        Loss::AllDisks | Loss::MostReplicas | Loss::AllReplicas => true,
+        // A server exits after this time even if it has not flushed, and warns that its data directory must be kept.
+        Loss::AllDisksAfterStop => context.plan.setting("shutdown.timeout") == Some("500ms"),
+        Loss::Masters => false,
+    }
 }
 
 async fn write_last_rows(client: &Client, value: &str) {
