@@ -20,6 +20,8 @@ const EXPLAINED_ERRORS: &[(&str, &[FaultKind])] = &[
     ("Input/output error", &[FaultKind::FailedRead, FaultKind::FailedWrite]),
     ("the simulated sync has failed", &[FaultKind::FailedSync]),
     ("cannot start a log", &[FaultKind::FullDisk]),
+    // A new node writes this file when it opens its directory, and again when it first joins its cluster.
+    ("/data/identity: No space left on device", &[FaultKind::FullDisk]),
     ("old copy", &[FaultKind::StaleDirectory]),
 ];
 
