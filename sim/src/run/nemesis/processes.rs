@@ -163,6 +163,11 @@ pub(super) async fn set_wrong_clock(strike: &mut Strike<'_>, clocks: &Clocks) ->
     let sign = weighted(&mut strike.random, &[(1, 3), (-1, 1)]);
     let least_ms = 1_i64 << strike.random.random_range(CLOCK_OFFSET_BITS);
     let offset_ms = sign * strike.random.random_range(least_ms..2 * least_ms);
+    // A server first reads its clock once it has opened its log. To it, an earlier jump is a wrong clock at its start.
+    let is_starting = strike.victim.is_running() && !strike.victim.is_serving();
+    if is_starting && !strike.context.plan.outvotes_a_clock() {
+        return false;
+    }
     if !clocks.jump(&strike.victim.host, offset_ms) {
         return false;
     }
