@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::process::Command;
 
-/// A debug build takes about 15 s of CPU time for a seed. With those of `seeds.txt`, these take about two minutes on two cores.
+/// A debug build takes about 15 s of CPU time for a seed. With those of `seeds.txt`, these take two to three minutes on two cores.
 const FIXED_SEEDS: RangeInclusive<u64> = 1..=2;
 
 /// Returns whether the command has succeeded, and what it has printed.

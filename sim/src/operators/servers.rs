@@ -79,7 +79,7 @@ impl Fleet {
         let arguments = self.operator.context.cluster.region_servers()[0].arguments.lock().clone();
         let server = Server::new(Role::RegionServer, &format!("added{}", self.servers_added), arguments);
         // A server exits if it cannot use the store at its start.
-        while !server.is_serving() {
+        while !(server.is_serving() && self.is_listed(&server).await) {
             if !server.is_running() {
                 server.spawn();
             }
@@ -88,6 +88,12 @@ impl Fleet {
         self.operator.context.count("operator: add a server");
         self.added = Some(server);
         Some(())
+    }
+
+    /// A server serves even if no master has accepted it yet. Its registration could then commit after its removal.
+    async fn is_listed(&self, server: &Server) -> bool {
+        let listed = self.operator.client.list_servers().await;
+        listed.is_ok_and(|listed| listed.iter().any(|listed| listed.address == server.address))
     }
 
     /// A removal that is under way cannot be taken back, so this goes on until it is done or refused.
