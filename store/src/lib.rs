@@ -10,7 +10,7 @@
 //! | `ownership` | Claims the store for a cluster, and tests that the store is fit for one |
 //! | `checkpoint_batch` | The format of a batch of checkpoints |
 //! | `documents`, `sst_objects`, `stored_bytes` | Small checksummed objects, SSTs, and the size of all of them |
-//! | `foreign` | Reads of files that another system has written |
+//! | `foreign` | Files that are no part of a cluster, for imports and exports |
 //! | `directory` | Direct file access, for a store that is a directory |
 //! | `objects` | Get, put, list and delete by name |
 //! | `lease` | Confirms, before each change, that the store is still this cluster's |
@@ -60,6 +60,7 @@ mod traffic;
 
 pub use deletion::Deletion;
 pub use file_id::{FileId, ObjectId};
+pub use foreign::ReadRange;
 pub use manifest::{FileUse, Manifest};
 pub use purpose::Purpose;
 pub use slots::RequestLimits;

@@ -160,7 +160,7 @@ pub(crate) async fn upload(objects: Objects<'_>, id: FileId, file: &Arc<dyn File
         blocking(move || file.read_at(offset, len).map_err(unreadable))
     };
     if id.pack_offset.is_none() {
-        return write(objects, id.object(), size, MAX_PARALLEL_PARTS, read_part).await;
+        return write(objects, &layout::sst(id.object()), size, MAX_PARALLEL_PARTS, read_part).await;
     }
     if id.offset().saturating_add(size) > MAX_PACK_BYTES {
         return Err(Error::corrupt(format!("table file {id} lies beyond the end of any pack")));
@@ -205,15 +205,15 @@ pub(crate) async fn copy(source: Objects<'_>, id: FileId, size: u64, target: Obj
     }
     let read_part = |offset: u64| read(source, id, offset..size.min(offset + PART_BYTES));
     // A backup has many SSTs, and copying more of them at once makes better use of memory than parallel parts do.
-    write(target, copy.object(), size, 1, read_part)
+    write(target, &layout::sst(copy.object()), size, 1, read_part)
         .await
         .map_err(|error| error.context(format_args!("table file {id}")))
 }
 
-/// `read_part` returns the [`PART_BYTES`] bytes at an offset, or fewer at the end of the SST.
-async fn write<F>(
+/// `read_part` returns the [`PART_BYTES`] bytes at an offset, or fewer at the end of the object.
+pub(crate) async fn write<F>(
     objects: Objects<'_>,
-    id: ObjectId,
+    name: &str,
     size: u64,
     parallel_parts: usize,
     read_part: impl Fn(u64) -> F + Sync,
@@ -221,13 +221,12 @@ async fn write<F>(
 where
     F: Future<Output = Result<Bytes>> + Send,
 {
-    let name = layout::sst(id);
     let written = if size <= PART_BYTES {
-        objects.put(&name, read_part(0).await?, PutMode::Overwrite).await
+        objects.put(name, read_part(0).await?, PutMode::Overwrite).await
     } else {
         objects
             .dispatcher
-            .retry(objects.priority, || write_multipart(objects, &name, size, parallel_parts, &read_part))
+            .retry(objects.priority, || write_multipart(objects, name, size, parallel_parts, &read_part))
             .await
     };
     written.map_err(|error| objects.error(error))

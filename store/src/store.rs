@@ -298,6 +298,21 @@ impl Store {
         Box::pin(foreign::read(self.documents(), name, range))
     }
 
+    /// The name and size of every file, at any depth.
+    pub fn list_foreign(&self) -> BoxFuture<'_, Result<Vec<(String, u64)>>> {
+        Box::pin(self.documents().list(""))
+    }
+
+    /// Writes a file of `size` bytes, which appears only once it is complete. It replaces a file of the same name.
+    pub fn write_foreign<'a>(
+        &'a self,
+        name: &'a str,
+        size: u64,
+        read: &'a foreign::ReadRange,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(foreign::write(self.documents(), name, size, read))
+    }
+
     // Ownership.
 
     /// The cluster that the store's marker names, if there is a marker. Renews the lease if that is this server's cluster.
