@@ -1,5 +1,6 @@
 //! The rows and cells that reads return.
 
+use std::num::NonZeroU64;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -16,6 +17,9 @@ pub struct Cell {
     pub timestamp: u64,
     /// The value, which may be empty.
     pub value: Bytes,
+    /// The time to live that the cell was written with, if any. Only a read with `Select::with_ttls` sets it.
+    #[doc(hidden)]
+    pub ttl_ms: Option<NonZeroU64>,
 }
 
 impl Cell {
@@ -26,7 +30,14 @@ impl Cell {
     /// A cell from its parts.
     #[inline]
     pub fn new(family: Arc<str>, qualifier: Bytes, timestamp: u64, value: Bytes) -> Self {
-        Self { family, qualifier, timestamp, value }
+        Self { family, qualifier, timestamp, value, ttl_ms: None }
+    }
+
+    /// Sets `ttl_ms`. Zero means none.
+    #[doc(hidden)]
+    #[inline]
+    pub fn with_ttl_ms(self, ttl_ms: u64) -> Self {
+        Self { ttl_ms: NonZeroU64::new(ttl_ms), ..self }
     }
 
     /// The value as a counter: a signed, big-endian integer. `None` unless it is 8 bytes long.

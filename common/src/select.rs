@@ -25,6 +25,9 @@ pub struct Select {
     pub filter: Option<Filter>,
     #[doc(hidden)]
     pub max_staleness: Option<Duration>,
+    /// Whether the cells tell their own times to live. Servers of 0.1 ignore it.
+    #[doc(hidden)]
+    pub with_ttls: bool,
 }
 
 /// A range of the columns of one family.
@@ -36,7 +39,14 @@ pub struct Columns {
 
 impl Default for Select {
     fn default() -> Self {
-        Self { columns: Vec::new(), versions: 1, time_range: 0..u64::MAX, filter: None, max_staleness: None }
+        Self {
+            columns: Vec::new(),
+            versions: 1,
+            time_range: 0..u64::MAX,
+            filter: None,
+            max_staleness: None,
+            with_ttls: false,
+        }
     }
 }
 

@@ -34,6 +34,7 @@ const FAMILY_CELL: u8 = key(2, DELIMITED);
 const CELL_QUALIFIER: u8 = key(1, DELIMITED);
 const CELL_TIMESTAMP: u8 = key(2, VARINT);
 const CELL_VALUE: u8 = key(3, DELIMITED);
+const CELL_TTL: u8 = key(4, VARINT);
 
 /// The cells of a page share this many family names. Each is compared in turn, so more would cost what they save.
 const MAX_SHARED_NAMES: usize = 16;
@@ -56,6 +57,10 @@ pub fn encode_page(page: ScanPage) -> Bytes {
                 out.push(CELL_TIMESTAMP);
                 put_varint(&mut out, cell.timestamp);
                 put_bytes(&mut out, CELL_VALUE, &cell.value);
+                if let Some(ttl_ms) = cell.ttl_ms {
+                    out.push(CELL_TTL);
+                    put_varint(&mut out, ttl_ms.get());
+                }
             }
         }
     }
@@ -81,7 +86,8 @@ fn family_len(cells: &[Cell]) -> usize {
 }
 
 fn cell_len(cell: &Cell) -> usize {
-    field_len(cell.qualifier.len()) + 1 + encoded_len_varint(cell.timestamp) + field_len(cell.value.len())
+    let ttl_len = cell.ttl_ms.map_or(0, |ttl_ms| 1 + encoded_len_varint(ttl_ms.get()));
+    field_len(cell.qualifier.len()) + 1 + encoded_len_varint(cell.timestamp) + field_len(cell.value.len()) + ttl_len
 }
 
 fn put_header(out: &mut Vec<u8>, key: u8, len: usize) {
@@ -180,15 +186,18 @@ impl RowDecoder<'_> {
 
     fn cell(&self, family: Arc<str>, message: &[u8]) -> Result<Cell, Malformed> {
         let (mut reader, mut qualifier, mut timestamp, mut value) = (Reader(message), &[][..], 0, &[][..]);
+        let mut ttl_ms = 0;
         while !reader.is_empty() {
             match Field::read(&mut reader)? {
                 Field::Bytes(CELL_QUALIFIER, bytes) => qualifier = bytes,
                 Field::Number(CELL_TIMESTAMP, number) => timestamp = number,
                 Field::Bytes(CELL_VALUE, bytes) => value = bytes,
+                Field::Number(CELL_TTL, number) => ttl_ms = number,
                 _ => {}
             }
         }
-        Ok(Cell::new(family, self.reply.slice_ref(qualifier), timestamp, self.reply.slice_ref(value)))
+        Ok(Cell::new(family, self.reply.slice_ref(qualifier), timestamp, self.reply.slice_ref(value))
+            .with_ttl_ms(ttl_ms))
     }
 }
 
@@ -227,6 +236,7 @@ mod tests {
         let cell = |at: usize| {
             let (family, qualifier) = (format!("f{:02}", at / 2).into(), vec![7; at % 2].into());
             Cell::new(family, qualifier, u64::MAX.checked_shr(2 * at as u32).unwrap_or(0), vec![9; at * 5].into())
+                .with_ttl_ms(at as u64 % 3 * 100)
         };
         let row = |cells: usize| Row::new(vec![1; cells * 4].into(), (0..cells).map(cell).collect());
         let resume = Resume { column: Some(("r".into(), "f".into(), "q".into())), filter_state: vec![3] };

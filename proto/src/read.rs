@@ -13,7 +13,12 @@ pub(crate) fn encode_cells(cells: Vec<Cell>) -> Vec<v1::FamilyCells> {
     let mut cells = cells.into_iter();
     while let Some(run) = cells.as_slice().chunk_by(|a, b| a.family == b.family).next() {
         let (name, len) = (Bytes::copy_from_slice(run[0].family.as_bytes()), run.len());
-        let convert = |Cell { qualifier, timestamp, value, .. }| v1::Cell { qualifier, timestamp, value };
+        let convert = |Cell { qualifier, timestamp, value, ttl_ms, .. }| v1::Cell {
+            qualifier,
+            timestamp,
+            value,
+            ttl_ms: ttl_ms.map_or(0, u64::from),
+        };
         families.push(v1::FamilyCells { name, cells: cells.by_ref().take(len).map(convert).collect() });
     }
     families
@@ -23,7 +28,8 @@ pub(crate) fn decode_cells(families: Vec<v1::FamilyCells>) -> Vec<Cell> {
     let mut cells = Vec::with_capacity(families.iter().map(|family| family.cells.len()).sum());
     for family in families {
         let name: Arc<str> = String::from_utf8_lossy(&family.name).into();
-        cells.extend(family.cells.into_iter().map(|c| Cell::new(name.clone(), c.qualifier, c.timestamp, c.value)));
+        let convert = |c: v1::Cell| Cell::new(name.clone(), c.qualifier, c.timestamp, c.value).with_ttl_ms(c.ttl_ms);
+        cells.extend(family.cells.into_iter().map(convert));
     }
     cells
 }
@@ -56,6 +62,7 @@ impl From<&Select> for v1::Select {
             time_end: Some(select.time_range.end).filter(|&end| end != u64::MAX),
             filter: select.filter.as_ref().map(|filter| filter.to_text().into()),
             max_staleness_ms: select.max_staleness.map(millis),
+            with_ttls: select.with_ttls,
         }
     }
 }
@@ -74,6 +81,7 @@ impl TryFrom<v1::Select> for Select {
             time_range: from.time_start..from.time_end.unwrap_or(u64::MAX),
             filter: None,
             max_staleness: from.max_staleness_ms.map(Duration::from_millis),
+            with_ttls: from.with_ttls,
         };
         select.validate()?;
         Ok(Self { filter: from.filter.map(Filter::parse_uncompiled).transpose()?, ..select })

@@ -7,7 +7,7 @@ use terrace_store::sst::Position;
 use super::context::ReadScope;
 use super::filter::{CompiledPatterns, FilterProgram};
 use super::walk::Wanted;
-use crate::fragment::CellVersion;
+use crate::fragment::{CellVersion, NEVER};
 use crate::tree::{BufferedRuns, RegionVersion, Run};
 
 #[derive(Debug)]
@@ -104,6 +104,15 @@ impl<'a> Query<'a> {
         versions: &'v [CellVersion<&'b [u8]>],
     ) -> impl Iterator<Item = &'v CellVersion<&'b [u8]>> {
         versions.iter().filter(move |version| self.is_visible(version))
+    }
+
+    /// The version's own time to live, or 0 if it has none or the read does not ask for it.
+    pub fn ttl_ms(&self, version: &CellVersion<&[u8]>) -> u64 {
+        if !self.select.with_ttls || version.expires_ms == NEVER {
+            return 0;
+        }
+        // An increment inherits its expiry, which may lie before its timestamp.
+        version.expires_ms.saturating_sub(version.timestamp).max(1)
     }
 
     /// Whether the version has not expired, and lies in the selected time range.

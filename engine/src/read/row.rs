@@ -133,7 +133,8 @@ pub(super) async fn read_row(
                 if !out.only_first || out.cells.is_empty() {
                     let shared = qualifier.take().unwrap_or_else(|| owner.share(column.qualifier));
                     qualifier = (wants_more && column.versions.len() > 1).then(|| shared.clone());
-                    let cell = Cell::new(tree.name.clone(), shared, version.timestamp, value);
+                    let cell = Cell::new(tree.name.clone(), shared, version.timestamp, value)
+                        .with_ttl_ms(query.ttl_ms(version));
                     out.bytes += cell.size();
                     out.cells.push(cell);
                 }
