@@ -5,9 +5,11 @@ use std::time::{Duration, UNIX_EPOCH};
 
 use clap::Args;
 use serde_json::json;
-use terrace_common::ClusterVersion;
+use tempfile::TempDir;
 use terrace_common::text::{escape, format_size};
+use terrace_common::{ClusterVersion, Error};
 use terrace_master::{Damage, MasterRecovery, RecoveredTable, Recovery, RecoveryOptions};
+use terrace_server::ScratchReplayer;
 use terrace_store::Store;
 
 use crate::commands::output::{counted, with_spinner};
@@ -53,8 +55,8 @@ impl Recover {
 
     async fn recover_cluster(&self, store: Store, json: bool) -> Result {
         let options = RecoveryOptions { replicas: self.replicas, quick: self.quick, accept_loss: self.accept_loss };
-        let mut recovery = with_spinner("checking the store", Recovery::read(store, options)).await?;
-        let prepared = self.yes && with_spinner("taking the store over", recovery.prepare()).await?;
+        let mut recovery = with_spinner("checking the store", Recovery::read(store.clone(), options)).await?;
+        let prepared = self.yes && with_spinner("taking the store over", take_over(&mut recovery, store)).await?;
         let mut lines: Vec<_> = recovery.tables.iter().map(|table| table_line(table, prepared, json)).collect();
         lines.extend(recovery.damage.iter().map(|damage| damage_line(damage, json)));
         if !json && recovery.damage.iter().any(|damage| damage.is_loss) {
@@ -102,6 +104,13 @@ impl Recover {
         };
         finish(&lines, recovery.is_blocked(), (!json).then_some(next))
     }
+}
+
+/// Replays the archive in a temporary directory, and prepares the store. Returns false if a loss has not been accepted.
+async fn take_over(recovery: &mut Recovery, store: Store) -> terrace_common::Result<bool> {
+    let scratch = TempDir::with_prefix("terrace-recover-");
+    let scratch = scratch.map_err(|cause| Error::io("create a directory in", &std::env::temp_dir(), cause))?;
+    recovery.prepare(&ScratchReplayer::open(store, scratch.path().into()).await?).await
 }
 
 /// Prints the report, and what to do next.
@@ -156,7 +165,7 @@ fn damage_line(damage: &Damage, json: bool) -> String {
     format!("{}: {damage}", if *is_loss { "lost" } else { "damaged, but no table loses rows" })
 }
 
-/// Says which writes the table has, from the times of its regions' last flushes.
+/// Says which writes the table has, from the times of its regions' last flushed or archived changes.
 fn recency(table: &RecoveredTable) -> String {
     // RFC 3339 cannot express a time after the year 9999.
     let time =
@@ -166,6 +175,6 @@ fn recency(table: &RecoveredTable) -> String {
             format!("with every write up to {}, and none after {}", time(oldest), time(newest))
         }
         (None, Some(newest)) => format!("with no write after {}, and none at all in some regions", time(newest)),
-        _ => "never flushed, and so empty".into(),
+        _ => "with no write in the store, and so empty".into(),
     }
 }

@@ -14,6 +14,7 @@ use tokio_util::sync::CancellationToken;
 use crate::checkpoint_writer::CheckpointWriter;
 use crate::health::Health;
 use crate::quotas::Quotas;
+use crate::replay::EngineReplayer;
 use crate::table_metrics::TableMetrics;
 
 pub(crate) struct ServerContext {
@@ -22,6 +23,7 @@ pub(crate) struct ServerContext {
     pub engine: Engine,
     pub scheduler: Arc<NodeScheduler>,
     pub checkpoints: Arc<CheckpointWriter>,
+    pub replayer: EngineReplayer,
     pub health: Health,
     pub quotas: Arc<Quotas>,
     pub table_metrics: TableMetrics,
@@ -36,10 +38,15 @@ pub(crate) struct ServerContext {
 impl ServerContext {
     pub fn new(cluster: ClusterId, node: Node, engine: Engine, quotas: Arc<Quotas>) -> Arc<Self> {
         let stopped = CancellationToken::new();
+        let now_ms = {
+            let node = node.clone();
+            move || node.clock().guess_ms()
+        };
         Arc::new(Self {
             cluster,
             scheduler: NodeScheduler::new(node.id(), engine.clone()),
             checkpoints: CheckpointWriter::new(engine.store(), node.shared_cluster_version(), stopped.clone()),
+            replayer: EngineReplayer::new(engine.clone(), now_ms),
             node,
             engine,
             health: Health::default(),

@@ -3,6 +3,7 @@
 
 use std::sync::Arc;
 
+use terrace_archive::Replayer;
 use terrace_common::{Error, ErrorKind, RegionId, ReplicaId, Result};
 use terrace_env::crash_point;
 use terrace_proto::cluster::control_server::{Control, ControlServer};
@@ -53,6 +54,10 @@ async fn run(host: &Arc<Host>, serial: &ReportSerial, step: Step) -> Result<Step
         }
         Action::Inspect(inspect) => return Box::pin(salvage::inspect(host, id, inspect)).await,
         Action::Extract(extract) => return Box::pin(salvage::extract(host, id, extract)).await,
+        Action::Replay(request) => {
+            let replay = Some(host.server.replayer.replay(request).await?);
+            return Ok(StepReply { replay, ..StepReply::default() });
+        }
         Action::Reseed(reseed) => {
             terrace_env::rare_state("a region is salvaged");
             let state = reseed.state.unwrap_or_default();
@@ -149,7 +154,7 @@ async fn run_on_leader(replica: &Replica, epoch: u64, members_index: u64, action
         Action::Create(_) | Action::RemoveReplica(_) | Action::Verify(_) | Action::Ping(_) => {
             unreachable!("these need no leader")
         }
-        Action::Inspect(_) | Action::Extract(_) | Action::Reseed(_) | Action::CheckHealth(_) => {
+        Action::Inspect(_) | Action::Extract(_) | Action::Reseed(_) | Action::CheckHealth(_) | Action::Replay(_) => {
             unreachable!("these need no replica")
         }
     }

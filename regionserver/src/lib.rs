@@ -33,6 +33,7 @@ mod masters;
 mod metrics;
 mod quotas;
 mod redirect;
+mod replay;
 mod replica;
 mod report_serial;
 mod row_quota;
@@ -70,6 +71,7 @@ pub use keyring::forget_tokens;
 use masters::Masters;
 use metrics::CallMetrics;
 use quotas::Quotas;
+pub use replay::EngineReplayer;
 use report_serial::ReportSerial;
 
 /// How to start a region server.

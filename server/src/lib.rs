@@ -16,6 +16,7 @@
 //! | `net` | Binds ports, limits connections and their requests' memory, and accepts TLS for HTTP |
 //! | [`certs`], `auth` | Creates and loads certificates, and turns a request's certificate or token into a credential |
 //! | `grpc`, `http`, `gateway` | The ports: gRPC, health and metrics, and those for HBase's clients |
+//! | `scratch_replayer` | An engine outside any node, with which `terrace recover` replays the log archive |
 //! | `components` | The running master, region server and gateway, for metrics, readiness and shutdown |
 //!
 //! The entry points are not generic and return boxed futures. An `async fn` is compiled in the crate that awaits it,
@@ -42,6 +43,7 @@ mod node;
 mod options;
 mod price_file;
 pub mod process;
+mod scratch_replayer;
 mod settings;
 mod sizing;
 mod storage;
@@ -53,3 +55,4 @@ pub use gateway::{Gateway, MISSING_GATEWAY_TOKEN};
 pub use node::run_node;
 pub use options::{EmbeddedGatewayOptions, GatewayAddresses, GatewayOptions, OnServing, Role, ServerOptions, Serving};
 pub use price_file::PriceFile;
+pub use scratch_replayer::ScratchReplayer;

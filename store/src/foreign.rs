@@ -4,7 +4,6 @@ use std::ops::Range;
 
 use bytes::Bytes;
 use futures::future::BoxFuture;
-use object_store::GetOptions;
 use object_store::path::Path as Location;
 use terrace_common::text::quote;
 use terrace_common::{Error, Result};
@@ -24,16 +23,7 @@ pub(crate) async fn size(objects: Objects<'_>, name: &str) -> Result<Option<u64>
 }
 
 pub(crate) async fn read(objects: Objects<'_>, name: &str, range: Range<u64>) -> Result<Option<Bytes>> {
-    let (name, bytes) = (location(name)?, range.end - range.start);
-    let request = objects.request(RequestKind::Get, None, bytes);
-    let attempt = || {
-        let (client, name, range) = (objects.backend().client(), name.clone(), range.clone());
-        objects.dispatcher.attempt(request, async move {
-            let reply = client.get_opts(&name, GetOptions::new().with_range(Some(range))).await?;
-            RequestError::check_length(reply.bytes().await?, bytes)
-        })
-    };
-    if_found(objects, objects.dispatcher.retry(objects.priority, attempt).await)
+    if_found(objects, objects.get_range(location(name)?, None, range).await)
 }
 
 pub(crate) async fn write(objects: Objects<'_>, name: &str, size: u64, read: &ReadRange) -> Result<()> {

@@ -3,6 +3,7 @@
 //! ```text
 //! cluster                                the marker: "terrace-store <version>\ncluster <id>\n"
 //! tables/<table>/<object id>             SSTs and packs of SSTs, under the table that wrote them
+//! archive/<table, or 0>/<name>           the log archive, which `terrace-archive` describes. Since cluster version 2
 //! checkpoints/
 //!     catalog/<version>                  the masters' catalog
 //!     regions/<table>-<region>-<index>   a region's descriptor, as of a log index
@@ -16,7 +17,7 @@
 //! ```
 //!
 //! The *marker* names the cluster that owns the store. A *checkpoint* is a copy of replicated state, from which
-//! `terrace recover` can rebuild a cluster. Everything but the marker, the SSTs and some probes is a *document*: a
+//! `terrace recover` can rebuild a cluster. Everything but the marker, SSTs, the archive and some probes is a *document*: a
 //! small object that is read whole, and ends with the CRC-32C of its contents as a little-endian `u32`.
 //!
 //! Released versions have written these names, so none can change.
@@ -31,6 +32,8 @@ pub(crate) const MARKER: &str = "cluster";
 pub(crate) const TABLES: &str = "tables";
 const BACKUPS: &str = "backups";
 
+/// The directory of the log archive.
+pub const ARCHIVE: &str = "archive";
 /// The catalog's checkpoints, by version. The highest is the latest.
 pub const CATALOG_CHECKPOINTS: NumberedDirectory = NumberedDirectory("checkpoints/catalog");
 /// Snapshot manifests, by the id that the catalog gave them.
@@ -46,11 +49,17 @@ pub const RECOVERY: &str = "recovery";
 pub const RECOVERY_STARTED: &str = "recovery-started";
 
 /// The directories that hold everything of a cluster but its marker and a few short-lived objects.
-pub(crate) const DIRECTORIES: [&str; 4] = [TABLES, "checkpoints", SNAPSHOT_MANIFESTS.path(), NODES];
+pub(crate) const DIRECTORIES: [&str; 5] = [TABLES, ARCHIVE, "checkpoints", SNAPSHOT_MANIFESTS.path(), NODES];
 
 /// The table that an object or a directory belongs to, or `None` if it belongs to the cluster as a whole.
 pub(crate) fn table_of(name: &str) -> Option<TableId> {
-    name.strip_prefix(TABLES)?.strip_prefix('/')?.split('/').next()?.parse().ok().map(TableId)
+    let below = name.strip_prefix(TABLES).or_else(|| name.strip_prefix(ARCHIVE))?;
+    below.strip_prefix('/')?.split('/').next()?.parse().ok().filter(|id| *id != 0).map(TableId)
+}
+
+/// The directory of the archive objects that hold only one table's changes, or with `None` of those that hold several.
+pub fn archive_of(table: Option<TableId>) -> String {
+    format!("{ARCHIVE}/{}", table.map_or(0, |table| table.0))
 }
 
 pub fn node_record(node: NodeId) -> String {

@@ -11,6 +11,7 @@
 //! | `checkpoint_batch` | The format of a batch of checkpoints |
 //! | `documents`, `sst_objects`, `stored_bytes` | Small checksummed objects, SSTs, and the size of all of them |
 //! | `foreign` | Files that are no part of a cluster, for imports and exports |
+//! | `archive_objects` | The objects of the log archive |
 //! | `directory` | Direct file access, for a store that is a directory |
 //! | `objects` | Get, put, list and delete by name |
 //! | `lease` | Confirms, before each change, that the store is still this cluster's |
@@ -24,6 +25,7 @@
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+mod archive_objects;
 mod backend;
 mod checkpoint_batch;
 pub mod checkpoints;

@@ -1,5 +1,6 @@
 //! Requests for objects by name. Every request that creates, replaces or deletes an object is sent under the lease.
 
+use std::ops::Range;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -60,6 +61,25 @@ impl<'a> Objects<'a> {
 
     pub async fn get(self, name: &str, max_likely_bytes: u64) -> Result<Option<Bytes>> {
         self.dispatcher.get(self.purpose, self.priority, name, max_likely_bytes).await
+    }
+
+    /// Reads a range that lies within an object and is not empty. The request is billed to `table`.
+    pub async fn get_range(
+        self,
+        name: Location,
+        table: Option<TableId>,
+        range: Range<u64>,
+    ) -> Result<Bytes, RequestError> {
+        let bytes = range.end - range.start;
+        let request = self.request(RequestKind::Get, table, bytes);
+        let attempt = || {
+            let (client, name, range) = (self.backend().client(), name.clone(), range.clone());
+            self.dispatcher.attempt(request, async move {
+                let reply = client.get_opts(&name, GetOptions::new().with_range(Some(range))).await?;
+                RequestError::check_length(reply.bytes().await?, bytes)
+            })
+        };
+        self.dispatcher.retry(self.priority, attempt).await
     }
 
     /// An object's size, or `None` if it does not exist.

@@ -14,6 +14,8 @@ pub enum Purpose {
     Import,
     /// Exporting a snapshot, or restoring an exported one.
     Backup,
+    /// Writing and reading the log archive.
+    Archive,
     /// Checking files for damage, and repairing them.
     Verify,
     /// Finding and deleting unreferenced objects.
@@ -23,13 +25,14 @@ pub enum Purpose {
 }
 
 impl Purpose {
-    pub(crate) const ALL: [Self; 9] = [
+    pub(crate) const ALL: [Self; 10] = [
         Self::UserRead,
         Self::Flush,
         Self::Compaction,
         Self::Fetch,
         Self::Import,
         Self::Backup,
+        Self::Archive,
         Self::Verify,
         Self::Collection,
         Self::Metadata,
@@ -44,6 +47,7 @@ impl Purpose {
             Self::Fetch => "fetch",
             Self::Import => "import",
             Self::Backup => "backup",
+            Self::Archive => "archive",
             Self::Verify => "verify",
             Self::Collection => "collection",
             Self::Metadata => "metadata",

@@ -29,7 +29,7 @@ use crate::slots::RequestLimits;
 use crate::sst::FileCheck;
 use crate::sst_objects::ListedFile;
 use crate::stored_bytes::{self, StoredBytes};
-use crate::{documents, foreign, ownership, sst_objects};
+use crate::{archive_objects, documents, foreign, ownership, sst_objects};
 
 /// Where a cluster keeps its SSTs and checkpoints, once for all replicas. Cheap to clone.
 ///
@@ -41,7 +41,7 @@ use crate::{documents, foreign, ownership, sst_objects};
 /// | Request | Has foreground priority |
 /// | --- | --- |
 /// | [`Self::read`] | If the handle has no purpose or [`Purpose::UserRead`], or is urgent |
-/// | Reading, writing or deleting a document | If the handle is urgent |
+/// | Reading, writing or deleting a document or an object of the archive | If the handle is urgent |
 /// | Reading the marker | Always |
 /// | Listing, and anything else with SSTs | Never |
 #[derive(Clone)]
@@ -284,6 +284,23 @@ impl Store {
     /// snapshot manifests only if this store has listed them, and takes calls at least 15 s apart to delete one.
     pub fn delete_abandoned_files(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(deletion::delete_abandoned(self.background(Purpose::Metadata)))
+    }
+
+    // The log archive. Its objects are deleted as documents are.
+
+    /// Writes an object atomically and durably.
+    pub fn put_archive<'a>(&'a self, name: &'a str, contents: Bytes) -> BoxFuture<'a, Result<()>> {
+        Box::pin(archive_objects::put(self.documents(), name, contents))
+    }
+
+    /// Reads a range that lies within an object and is not empty. `None` if the object does not exist.
+    pub fn read_archive<'a>(&'a self, name: &'a str, range: Range<u64>) -> BoxFuture<'a, Result<Option<Bytes>>> {
+        Box::pin(archive_objects::read(self.documents(), name, range))
+    }
+
+    /// The full names and the sizes of the objects under a directory.
+    pub fn list_archive<'a>(&'a self, directory: &'a str) -> BoxFuture<'a, Result<Vec<(String, u64)>>> {
+        Box::pin(archive_objects::list(self.background(Purpose::Metadata), directory))
     }
 
     // Files of other systems, in a store that has been opened on their directory.

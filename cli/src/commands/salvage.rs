@@ -49,8 +49,12 @@ fn print(context: &mut Context, salvage: &Salvage, is_done: bool) -> Result {
         SalvageSource::SetAsideLog { server, name } => {
             ("set_aside_log", Some(server), Some(name), format!("the log {} on {server}", escape(name)))
         }
-        SalvageSource::Checkpoint { name } => ("checkpoint", None, Some(name), format!("{name} in the store")),
-        SalvageSource::Founding => ("none", None, None, "none is left, so the region starts as it was created".into()),
+        SalvageSource::Checkpoint { name } => {
+            ("checkpoint", None, Some(name), format!("{name} in the store, and the archive after it"))
+        }
+        SalvageSource::Founding => {
+            ("none", None, None, "none is left, so the region is as it was created, plus its archive".into())
+        }
         _ => ("earlier_attempt", None, None, "the one that an earlier attempt of this command chose".into()),
     };
     let since_epoch = |time: &SystemTime| time.duration_since(UNIX_EPOCH).unwrap_or_default().min(MAX_TIME);

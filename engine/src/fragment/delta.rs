@@ -26,6 +26,29 @@ pub(crate) struct ParsedDelta<'a> {
 }
 
 impl Delta {
+    /// The key of the row that it changes.
+    pub fn row(&self) -> Result<&[u8]> {
+        Ok(self.parse()?.row)
+    }
+
+    /// The same change, without its pieces for the families that `keep` refuses.
+    pub fn retain_families(self, keep: impl Fn(FamilyId) -> bool) -> Result<Self> {
+        if self.parse()?.all(|piece| piece.is_ok_and(|(family, _)| keep(family))) {
+            return Ok(self);
+        }
+        let (delta, mut kept) = (self.parse()?, Vec::new());
+        put_field(&mut kept, delta.row);
+        put_varint(&mut kept, delta.max_expiring_timestamp);
+        for piece in delta {
+            let (family, piece) = piece?;
+            if keep(family) {
+                put_varint(&mut kept, family.0.into());
+                put_field(&mut kept, piece);
+            }
+        }
+        Ok(Self(kept.into()))
+    }
+
     pub(crate) fn parse(&self) -> Result<ParsedDelta<'_>, Malformed> {
         let mut reader = Reader(&self.0);
         Ok(ParsedDelta { row: reader.field()?, max_expiring_timestamp: reader.varint()?, pieces: reader })

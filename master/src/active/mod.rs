@@ -27,6 +27,7 @@ mod health;
 mod master;
 mod master_group;
 mod references;
+mod replayer;
 mod salvage;
 mod state;
 mod steps;

@@ -22,7 +22,7 @@ use super::state::ClusterState;
 /// Long enough for the steps that first flush a region to the store. A server that hangs holds the region's claim for
 /// as long.
 const STEP_TIMEOUT: Duration = Duration::from_mins(2);
-/// For the steps that read all of a region's SSTs, or all of a server's logs.
+/// For the steps that read all of a region's SSTs, all of a server's logs, or much of the archive.
 const VERIFY_TIMEOUT: Duration = Duration::from_hours(1);
 /// How many steps one operation has in flight. More would finish sooner on a large table, and start more flushes at
 /// once.
@@ -67,7 +67,8 @@ impl StepSender {
         action: Action,
     ) -> Result<StepReply> {
         let name = name(&action);
-        let limit = if matches!(action, Action::Verify(_) | Action::Inspect(_) | Action::Extract(_)) {
+        let limit = if matches!(action, Action::Verify(_) | Action::Inspect(_) | Action::Extract(_) | Action::Replay(_))
+        {
             VERIFY_TIMEOUT
         } else {
             STEP_TIMEOUT
@@ -150,6 +151,7 @@ fn name(action: &Action) -> &'static str {
         Action::Inspect(_) => "inspect",
         Action::Extract(_) => "extract",
         Action::Reseed(_) => "reseed",
+        Action::Replay(_) => "replay",
         Action::Alter(_) => "alter",
         Action::Flush(_) => "flush",
         Action::Fence(_) => "fence",

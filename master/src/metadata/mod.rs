@@ -5,6 +5,7 @@
 //! table's SSTs. [`terrace_store::layout`] says where each is kept.
 
 pub(crate) mod backup;
+pub(crate) mod catch_up;
 pub(crate) mod checkpoints;
 pub(crate) mod damage;
 pub(crate) mod documents;

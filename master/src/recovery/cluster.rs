@@ -3,23 +3,26 @@
 //! The old cluster may still be running. Its servers may write to the store for one *lease* period after they last read
 //! their cluster's id in the store's marker. So the store is read twice:
 //!
-//! 1. Read the store and check the SSTs. If that shows a loss which has not been accepted, stop.
+//! 1. Read the store, and check the SSTs and the archive. If that shows a loss which has not been accepted, stop.
 //! 2. Record that a recovery has started, remove the marker, and wait until the old cluster's lease has run out.
-//! 3. Read the store again, now that nothing changes it. Only the SSTs that are new are checked.
+//! 3. Read the store again, now that nothing changes it, and replay the log archive on top of the checkpoints. Only the
+//!    SSTs that are new are checked.
 //! 4. Write a snapshot manifest for each table, and last the recovery catalog, from which the next master creates a
 //!    cluster.
 
 use std::collections::{BTreeMap, BTreeSet};
 
 use futures::future::BoxFuture;
+use terrace_archive::{Archive, DryRun, Replayer};
 use terrace_common::{ClusterId, Error, ErrorKind, KeyRange, Result, TableId};
 use terrace_env::time::sleep;
 use terrace_proto::cluster::{Catalog, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
 use terrace_proto::key_range;
 use terrace_store::layout::{NODES, RECOVERY, RECOVERY_STARTED, SNAPSHOT_MANIFESTS};
-use terrace_store::{FileCheck, Store};
+use terrace_store::{FileCheck, Purpose, Store};
 
 use super::last_catalog::LastCatalog;
+use crate::metadata::catch_up::catch_up;
 use crate::metadata::checkpoints::TableCheckpoints;
 use crate::metadata::damage::{Damage, FileChecker};
 use crate::metadata::documents::{get_intact, get_manifest, intact_manifest, put_manifest};
@@ -61,8 +64,8 @@ pub struct RecoveredTable {
     pub bytes: u64,
     pub replicas: u32,
     pub enabled: bool,
-    /// The earliest and the latest of its regions' last flushes, in milliseconds since the Unix epoch. A region has
-    /// every write up to its own last flush, and none after. `None` stands for a region that has never flushed.
+    /// The earliest and the latest of its regions' last flushed or archived changes, in milliseconds since the Unix
+    /// epoch. A region has every write up to its own time, and none after. `None` stands for a region with neither.
     pub oldest_flush_ms: Option<u64>,
     pub newest_flush_ms: Option<u64>,
 }
@@ -70,6 +73,7 @@ pub struct RecoveredTable {
 impl Recovery {
     pub fn read(store: Store, options: RecoveryOptions) -> BoxFuture<'static, Result<Self>> {
         let checker = FileChecker::new(&store, if options.quick { FileCheck::Quick } else { FileCheck::Full });
+        let dry_run = DryRun(Archive::new(store.with_purpose(Purpose::Archive)));
         let mut recovery = Self {
             store,
             options,
@@ -80,7 +84,7 @@ impl Recovery {
             damage: Vec::new(),
         };
         Box::pin(async move {
-            recovery.read_store().await?;
+            recovery.read_store(&dry_run).await?;
             Ok(recovery)
         })
     }
@@ -88,11 +92,11 @@ impl Recovery {
     /// Takes the store away from its old cluster. The next master with an empty data directory creates the new cluster.
     ///
     /// Returns false, and leaves the store with its old cluster, if there is a loss that has not been accepted.
-    pub fn prepare(&mut self) -> BoxFuture<'_, Result<bool>> {
-        Box::pin(self.take_over_store())
+    pub fn prepare<'a>(&'a mut self, replayer: &'a dyn Replayer) -> BoxFuture<'a, Result<bool>> {
+        Box::pin(self.take_over_store(replayer))
     }
 
-    async fn take_over_store(&mut self) -> Result<bool> {
+    async fn take_over_store(&mut self, replayer: &dyn Replayer) -> Result<bool> {
         if self.is_blocked() {
             return Ok(false);
         }
@@ -111,7 +115,7 @@ impl Recovery {
         self.store.release().await?;
         let unfinished = |error: Error| error.context("the recovery is unfinished, and must be run again");
         sleep(Store::LEASE).await;
-        self.read_store().await.map_err(unfinished)?;
+        self.read_store(replayer).await.map_err(unfinished)?;
         if self.is_blocked() {
             if let Some(owner) = owner {
                 self.store.claim(owner).await.map_err(unfinished)?;
@@ -138,7 +142,7 @@ impl Recovery {
         self.store.delete(RECOVERY_STARTED).await
     }
 
-    async fn read_store(&mut self) -> Result<()> {
+    async fn read_store(&mut self, replayer: &dyn Replayer) -> Result<()> {
         let LastCatalog { catalog: mut old, new_version, new_next_id, checkpoints, damage } =
             LastCatalog::read(&self.store).await?;
         self.manifests = Vec::new();
@@ -167,6 +171,7 @@ impl Recovery {
         };
         for (name, table) in &old.tables {
             let regions = self.intact_regions(name, table, &by_table[&catalog::table_id(table)]).await?;
+            let regions = self.replay(replayer, name, catalog::table_id(table), regions).await?;
             let replicas = self.options.replicas.unwrap_or(table.replicas);
             let (schema, attributes) = (table.schema.clone(), table.attributes.clone());
             self.add_table(
@@ -225,6 +230,27 @@ impl Recovery {
             }));
         }
         self.damage.extend(checkpoints.damage(Some(name), &regions));
+        self.damage.extend(self.checker.drop_damaged(name, &mut regions).await?);
+        Ok(regions)
+    }
+
+    /// Adds the changes that the archive has after the regions' checkpoints.
+    async fn replay(
+        &mut self,
+        replayer: &dyn Replayer,
+        name: &str,
+        table: TableId,
+        regions: Vec<RegionDescriptor>,
+    ) -> Result<Vec<RegionDescriptor>> {
+        let (mut regions, mut damage) = catch_up(replayer, name, table, regions).await?;
+        // The archive does not reach back to an older checkpoint, which stands in for a damaged one.
+        let is_explained = |gap: &Damage| {
+            let mut others = self.damage.iter().filter(|other| other.is_loss && other.table == gap.table);
+            others.any(|other| other.range.intersect(&gap.range).as_ref() == Some(&gap.range))
+        };
+        damage.retain(|damage| !is_explained(damage));
+        self.damage.extend(damage);
+        // A bulk load among the changes brings SSTs that have not been checked.
         self.damage.extend(self.checker.drop_damaged(name, &mut regions).await?);
         Ok(regions)
     }

@@ -61,6 +61,8 @@ impl State {
             manifest_index: self.manifest_index,
             clock_ms: self.clock_ms,
             reset_from_ms: self.meta.reset_from_ms,
+            sequence: 0,
+            changed_ms: 0,
         }
     }
 

@@ -64,6 +64,7 @@ mod tests {
             id: Some(v1::WriteId { session: vec![session; 16].into(), sequence }),
             parts: vec![Part { delta: vec![session].into(), fingerprint: 1, ..Part::default() }],
             follows,
+            is_transaction: false,
         };
         let (mut applied, mut skipped) = (Vec::new(), SkippedWrites::default());
         let apply = |delta: &Delta| {

@@ -124,7 +124,7 @@ impl ClockReset {
         }
         self.scheduler.admit_write(bytes, Duration::MAX).await?;
         let parts = (0..).zip(deltas).map(|(part, delta)| Part { part, delta, ..Part::default() }).collect();
-        let write = Write { id: Some(one_off_write_id()), parts, follows: false };
+        let write = Write { id: Some(one_off_write_id()), parts, ..Write::default() };
         self.peer.propose(preconditions, Action::Writes(Writes { writes: vec![write] })).await
     }
 }

@@ -129,6 +129,7 @@ impl Peer {
             elapsed_ms: self.take_elapsed_ms(preconditions.term),
             drops_results: self.server.node.cluster_version() >= ClusterVersion::V2
                 && self.machine.has_too_many_results(),
+            archived_sequence: None,
             action: Some(action),
         };
         self.group.submit_with(preconditions.term, terrace_proto::encode_stored(&command), notice).await

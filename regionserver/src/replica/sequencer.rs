@@ -226,6 +226,7 @@ fn take_writes(view: &View, batches: &mut [Waiting], now_ms: u64) -> Result<Vec<
         id: Some(std::mem::take(&mut batch.id)),
         parts: std::mem::take(&mut batch.parts).into_iter().map(&mut encode_part).collect(),
         follows: batch.follows,
+        is_transaction: false,
     };
     Ok(batches.iter_mut().map(encode_write).collect())
 }

@@ -12,6 +12,7 @@ use terrace_client::{Client, ErrorKind, Result, Row, SnapshotInfo, TableInfo};
 use terrace_env::sim::{Host, random_source};
 use terrace_env::time::sleep;
 use terrace_master::{MasterRecovery, Recovery, RecoveryOptions};
+use terrace_server::ScratchReplayer;
 use terrace_store::Store;
 use terrace_store::sim::StoreFault;
 
@@ -162,8 +163,9 @@ async fn prepare_store(url: String, only_masters: bool, options: RecoveryOptions
         let mut recovery = MasterRecovery::read(store, false).await?;
         (recovery.prepare().await?, recovery.damage)
     } else {
-        let mut recovery = Recovery::read(store, options).await?;
-        (recovery.prepare().await?, recovery.damage)
+        let mut recovery = Recovery::read(store.clone(), options).await?;
+        let replayer = ScratchReplayer::open(store, "/scratch".into()).await?;
+        (recovery.prepare(&replayer).await?, recovery.damage)
     };
     assert!(is_prepared && damage.is_empty(), "the recovery has found damage: {damage:?}");
     Ok(())

@@ -66,7 +66,12 @@ pub fn decode_block(envelope: &[u8], handle: BlockHandle) -> Result<Block> {
 
 /// As [`decode_block`], but a block that is not compressed shares the envelope's buffer.
 pub fn share_block(envelope: &Bytes, handle: BlockHandle) -> Result<Block> {
-    Ok(Block::parse(decode(envelope, handle.offset, |plain| envelope.slice_ref(plain))?)?)
+    Ok(Block::parse(share_bytes(envelope, handle.offset)?)?)
+}
+
+/// Checks an envelope and returns what it holds, which shares the envelope's buffer unless it is compressed.
+pub fn share_bytes(envelope: &Bytes, offset: u64) -> Result<Bytes> {
+    decode(envelope, offset, |plain| envelope.slice_ref(plain))
 }
 
 /// Checks an envelope and returns its block's bytes. If those are not compressed, `plain` copies or shares them.

@@ -59,6 +59,15 @@ pub(super) struct Evidence {
 impl Evidence {
     /// The candidate with the latest state.
     pub fn best(&self) -> Option<&Candidate> {
+        self.best_of(|_| true)
+    }
+
+    /// The same among those in the store.
+    pub fn best_stored(&self) -> Option<&Candidate> {
+        self.best_of(|candidate| !matches!(candidate.source, Source::Survivor { .. }))
+    }
+
+    fn best_of(&self, is_eligible: impl Fn(&&Candidate) -> bool) -> Option<&Candidate> {
         let is_own_checkpoint =
             |it: &&Candidate| matches!(it.source, Source::Checkpoint(_)) && it.descriptor.region_id == self.id.0;
         let checkpointed =
@@ -68,7 +77,7 @@ impl Evidence {
         let is_current = |it: &&Candidate| {
             it.descriptor.region_id != self.id.0 || Some(it.descriptor.manifest_index) >= checkpointed
         };
-        self.candidates.iter().filter(is_current).max_by_key(|Candidate { source, descriptor }| {
+        self.candidates.iter().filter(is_eligible).filter(is_current).max_by_key(|Candidate { source, descriptor }| {
             let last = match source {
                 Source::Survivor { last, .. } => Some((last.term, last.leader, last.index)),
                 _ => None,

@@ -1,5 +1,5 @@
-//! *Salvage* rebuilds a region that has lost its majority, from its best *survivor* or else from a checkpoint. A
-//! survivor is a replica that a server still has, running or in a Raft log that the server has set aside as damaged or
+//! *Salvage* rebuilds a region that has lost its majority, from its best *survivor* or from a checkpoint and the log
+//! archive. A survivor is a replica that a server still has, running or in a Raft log that the server has set aside as damaged or
 //! stale.
 //!
 //! The region keeps its id, and gets a new Raft group with one voter. The group's log index and term start at a *base*
@@ -10,6 +10,7 @@
 //! The checkpoint at the base is written before any old replica is removed. So if a salvage is interrupted, the next
 //! attempt can start from that checkpoint.
 
+mod archived;
 mod evidence;
 mod inspection;
 mod salvager;

@@ -4,7 +4,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use prost::Message;
-use terrace_common::{Error, KeyRange, NodeId, RegionId, Result};
+use terrace_archive::{Archive, DryRun, Replayer};
+use terrace_common::{ClusterVersion, Error, KeyRange, NodeId, RegionId, Result};
 use terrace_env::time::timeout;
 use terrace_proto::SALVAGE_INDEX_STEP;
 use terrace_proto::cluster::step::{Action, Extract, Reseed};
@@ -13,13 +14,15 @@ use terrace_proto::v1::salvage_region_response::Source as SourceKind;
 use terrace_proto::v1::{SalvageRegionRequest, SalvageRegionResponse};
 use terrace_proto::{FIRST_REPLICAS, key_range};
 use terrace_store::layout::Checkpoint;
-use terrace_store::{FileCheck, Manifest, Store};
+use terrace_store::{FileCheck, Manifest, Purpose, Store};
 
+use super::archived;
 use super::evidence::{Candidate, Source};
 use super::inspection::Inspection;
 use crate::active::catalog_writer::CatalogWriter;
 use crate::active::executor::Executor;
 use crate::active::references::References;
+use crate::active::replayer::RemoteReplayer;
 use crate::active::state::ClusterState;
 use crate::active::steps::{Precondition, StepSender};
 use crate::catalog;
@@ -95,8 +98,8 @@ impl Salvager {
         Ok(outcome)
     }
 
-    /// Chooses the source, and clips it to the region's range. With `flush`, a survivor first writes its unflushed rows
-    /// to the store.
+    /// Chooses the source, and clips it to the region's range. With `flush`, the rows that are only in a survivor's log or
+    /// in the archive are first written to SSTs.
     async fn prepare_salvage(
         &self,
         inspection: &mut Inspection,
@@ -104,7 +107,14 @@ impl Salvager {
     ) -> Result<(SalvageState, SalvageRegionResponse)> {
         let id = inspection.evidence.id;
         let no_source = || Error::corrupt(format!("nothing that is left of region {id} holds its first key"));
-        let Candidate { source, descriptor } = self.choose_source(inspection).await?.ok_or_else(no_source)?;
+        let dry_run = DryRun(Archive::new(self.store.with_purpose(Purpose::Archive)));
+        let mut chosen = self.choose_source(inspection).await?.ok_or_else(no_source)?;
+        if matches!(chosen.source, Source::Survivor { .. })
+            && let Some(stored) = stored_with_later_changes(&dry_run, inspection, &chosen.descriptor).await?
+        {
+            chosen = stored;
+        }
+        let Candidate { source, descriptor } = chosen;
         let mut state = RegionState { descriptor: Some(descriptor), ..RegionState::default() };
         let mut children = Vec::new();
         let mut outcome = SalvageRegionResponse {
@@ -139,7 +149,16 @@ impl Salvager {
         let mut manifest = Manifest::parse(&descriptor.manifest)?;
         manifest.clip(std::slice::from_ref(&range));
         descriptor.manifest = manifest.encode_to_vec().into();
+        descriptor.range = Some(range.clone().into());
         self.account_for_missing_files(&source, descriptor, &mut outcome).await?;
+        if catalog::cluster_version(&self.state.catalog()) >= ClusterVersion::V2 {
+            if !matches!(source, Source::Survivor { .. }) {
+                let remote = RemoteReplayer::new(&self.state, &self.steps);
+                let replayer: &dyn Replayer = if flush { &remote } else { &dry_run };
+                outcome.notes.extend(archived::replay(replayer, inspection, descriptor).await?);
+            }
+            descriptor.sequence = archived::new_line(inspection, descriptor);
+        }
         if next.0 != 0 && self.state.with_view(|view| view.map.region(next).is_none()) {
             outcome.notes.push(format!("no server reports region {next}, which follows it: salvage that one too"));
         }
@@ -147,7 +166,6 @@ impl Salvager {
         outcome.complete_until_ms = descriptor.clock_ms;
         descriptor.region_id = id.0;
         descriptor.epoch = inspection.evidence.highest_epoch().max(descriptor.epoch).saturating_add(EPOCH_MARGIN);
-        descriptor.range.clone_from(&outcome.range);
         descriptor.next_region_id = next.0;
         descriptor.manifest_index =
             (inspection.highest_index / SALVAGE_INDEX_STEP + 1).saturating_mul(SALVAGE_INDEX_STEP);
@@ -260,6 +278,20 @@ impl Salvager {
             ..SalvageRegionResponse::default()
         })
     }
+}
+
+/// The best candidate in the store, if the archive takes it further than `survivor`.
+async fn stored_with_later_changes(
+    dry_run: &DryRun,
+    inspection: &Inspection,
+    survivor: &RegionDescriptor,
+) -> Result<Option<Candidate>> {
+    let Some(stored) = inspection.evidence.best_stored() else { return Ok(None) };
+    let (range, _) = inspection.evidence.bounds(&stored.descriptor);
+    let mut replayed = RegionDescriptor { range: Some(range.into()), ..stored.descriptor.clone() };
+    archived::replay(dry_run, inspection, &mut replayed).await?;
+    let is_later = replayed.sequence > stored.descriptor.sequence && archived::is_later(&replayed, survivor);
+    Ok(is_later.then(|| stored.clone()))
 }
 
 /// The server for the new voter: the survivor's, which has the fast SSTs, if it accepts replicas, and otherwise the one

@@ -1,6 +1,7 @@
 //! Does what `terrace recover` does.
 
 use terrace_master::{Damage, MasterRecovery, Recovery, RecoveryOptions};
+use terrace_server::ScratchReplayer;
 use terrace_sim::{Cluster, Role};
 use terrace_store::Store;
 
@@ -19,7 +20,8 @@ pub async fn inspect(old: &Cluster) -> (bool, Vec<Damage>) {
 /// Returns whether the store is ready for a new cluster, and the damage.
 pub async fn recover_with(old: &Cluster, options: RecoveryOptions) -> (bool, Vec<Damage>) {
     let mut recovery = read(old, options).await;
-    (recovery.prepare().await.unwrap(), recovery.damage)
+    let replayer = ScratchReplayer::open(Store::open(old.store()).unwrap(), "/scratch".into()).await.unwrap();
+    (recovery.prepare(&replayer).await.unwrap(), recovery.damage)
 }
 
 pub async fn recover(old: &Cluster) -> (bool, Vec<Damage>) {
