@@ -2,12 +2,14 @@
 
 use std::fs;
 use std::path::PathBuf;
+use std::time::{Duration, Instant};
 
 use serde_json::Value;
-use terrace_tests::{Cluster, Role, files_in};
+use terrace_client::Scan;
+use terrace_tests::{Cluster, Role, files_in, scan};
 
 use crate::backups::damage;
-use crate::{expect, fill, key, standalone};
+use crate::{cluster, expect, fill, key, standalone};
 
 pub fn kill(cluster: &Cluster) {
     cluster.all().iter().for_each(|server| server.kill());
@@ -28,6 +30,39 @@ pub async fn successor(old: &Cluster) -> Cluster {
     new.add(Role::Standalone, None);
     new.start_all().await;
     new
+}
+
+#[tokio::test]
+async fn losing_every_disk_under_load_loses_at_most_the_last_ten_seconds() {
+    const WINDOW: Duration = Duration::from_secs(10);
+    let old = cluster(1, 3, &[]).await;
+    let table = old.table("t", &["1", "2"]).await;
+    let started = Instant::now();
+    let write = async |writer: u64| {
+        let mut acknowledged = Vec::new();
+        while started.elapsed() < WINDOW + Duration::from_secs(2) {
+            let row = format!("{writer}-{:06}", acknowledged.len());
+            table.put(&row, "f", "q", &row).await.unwrap();
+            acknowledged.push((row, Instant::now()));
+            // Paces the load, which would otherwise starve the tests that run beside this one.
+            tokio::time::sleep(Duration::from_millis(20)).await;
+        }
+        acknowledged
+    };
+    let written = futures::future::join_all((0..3).map(write)).await;
+    let lost_at = Instant::now();
+    kill(&old);
+    assert_eq!(recover(&old, &["--yes", "--replicas", "1"]).await, (true, Vec::new()));
+
+    let new = successor(&old).await;
+    for (writer, acknowledged) in written.iter().enumerate() {
+        let rows = scan(&new.client().table("t"), Scan::new().prefix(format!("{writer}-"))).await;
+        let old_enough = acknowledged.iter().filter(|(_, at)| lost_at - *at > WINDOW).count();
+        assert!(old_enough > 0 && (old_enough..=acknowledged.len()).contains(&rows.len()), "{} rows", rows.len());
+        for (row, (key, _)) in rows.iter().zip(acknowledged) {
+            assert!(row.key == *key && row.value("f", "q") == Some(key.as_bytes()), "{row:?} in place of {key}");
+        }
+    }
 }
 
 fn contents(cluster: &Cluster) -> Vec<(Vec<u8>, PathBuf)> {

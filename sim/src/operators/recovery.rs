@@ -23,6 +23,8 @@ use crate::{Server, trace};
 
 /// Written just before the loss, and not flushed unless the runbook needs that.
 const TABLE: &str = "op-last";
+/// The time within which an acknowledged write is in the log archive.
+const ARCHIVE_DEADLINE: Duration = Duration::from_secs(10);
 /// A recovery takes a little over 4 s, so an attempt that is killed within this time has done any part of its work.
 const MAX_INTERRUPTED_TIME: Duration = Duration::from_millis(4300);
 /// The new servers take about this long to form a cluster and to start its regions.
@@ -74,9 +76,14 @@ pub async fn recover(context: &Arc<Context>) {
         Vec::from_iter(cut_off.iter().map(|it| cluster.objects().begin(Some(&it.host), StoreFault::Fail, 1.0)));
     client.create_table(Operator::new(context, client, "recovery").new_table(TABLE).split("m")).await.unwrap();
     write_last_rows(client, "before").await;
-    if needs_flush(context, loss) {
-        for table in client.list_tables().await.unwrap() {
-            client.table(&table.name).flush().await.unwrap();
+    if needs_store(context, loss) {
+        let has_archive = client.status().await.unwrap().cluster_version > 1;
+        if has_archive && random.random_ratio(3, 4) {
+            sleep(ARCHIVE_DEADLINE).await;
+        } else {
+            for table in client.list_tables().await.unwrap() {
+                client.table(&table.name).flush().await.unwrap();
+            }
         }
     }
     let before = Contents::read(client).await;
@@ -118,8 +125,8 @@ pub async fn recover(context: &Arc<Context>) {
     context.count(&format!("operator: recover from losing {loss:?}"));
 }
 
-/// Whether unflushed writes may be gone after this loss.
-fn needs_flush(context: &Context, loss: Loss) -> bool {
+/// Whether the writes that are not in the store may be gone after this loss.
+fn needs_store(context: &Context, loss: Loss) -> bool {
     match loss {
         Loss::AllDisks | Loss::MostReplicas | Loss::AllReplicas => true,
         // A server exits after this time even if it has not flushed, and warns that its data directory must be kept.

@@ -16,6 +16,7 @@ mod model;
 mod packs;
 mod quotas;
 mod recovery;
+mod replay;
 mod replicas;
 mod reshaping;
 mod salvage;
