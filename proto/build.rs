@@ -11,6 +11,7 @@ use protox::prost_reflect::prost_types::field_descriptor_proto::Type;
 const PUBLIC: &[&str] = &[
     "terrace/v1/admin.proto",
     "terrace/v1/data.proto",
+    "terrace/v1/history.proto",
     "terrace/v1/operations.proto",
     "terrace/v1/quotas.proto",
     "terrace/v1/tokens.proto",

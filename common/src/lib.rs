@@ -11,6 +11,7 @@ mod error;
 pub mod filter;
 #[cfg(feature = "sim")]
 pub mod fuzz;
+mod history;
 mod ids;
 pub mod limits;
 mod mutation;
@@ -27,6 +28,7 @@ pub use backoff::Backoff;
 use buffer::owned;
 pub use error::{Error, ErrorKind, Result, root_cause};
 pub use filter::{BitOp, ColumnTest, Comparator, Compare, Filter};
+pub use history::History;
 pub use ids::{ClusterId, Epoch, FamilyId, IdHasher, IdMap, NodeId, RegionId, ReplicaId, TableId};
 pub use mutation::{Condition, Mutation, Op, Outcome};
 pub use range::{Estimate, KeyRange};

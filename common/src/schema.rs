@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{Error, FamilyId, Result, TableId, limits, text};
+use crate::{Error, FamilyId, History, Result, TableId, limits, text};
 
 /// Defines an enum of settings that are written as words.
 macro_rules! setting {
@@ -197,13 +197,16 @@ impl FromStr for Family {
 }
 
 /// A table's name and settings, of which each of its regions has a copy.
-#[derive(Debug, Clone, PartialEq, Eq)]
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub struct Schema {
     pub id: TableId,
     pub name: String,
     /// Starts at 1, and rises with every change to the fields below.
     pub generation: u64,
     pub enabled: bool,
+    /// The table is being dropped or renamed. It serves nothing, so that its last files hold all that it has acknowledged.
+    pub closing: bool,
+    pub history: History,
     /// Whether scans begin at the highest key. It never changes, and makes no difference to how rows are stored.
     pub descending: bool,
     /// Sorted by name.

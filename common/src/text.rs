@@ -1,7 +1,7 @@
 //! Bytes, sizes and times as people read and write them.
 
 use std::fmt::Write;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use crate::{Error, Result};
 
@@ -78,6 +78,51 @@ pub fn format_duration(duration: Duration) -> String {
     format!("{}{unit}", ms / size)
 }
 
+/// Reads a *moment*, and returns it in milliseconds since the Unix epoch. It is written as that number, as an RFC 3339 date
+/// and time, or as a length of time such as `10m`, which means that long before `now_ms`.
+pub fn parse_moment(text: &str, now_ms: u64) -> Result<u64> {
+    let trimmed = text.trim();
+    let ago = || Some(now_ms.saturating_sub(parse_duration(trimmed).ok()?.as_millis().try_into().unwrap_or(u64::MAX)));
+    trimmed.parse().ok().or_else(|| parse_date_and_time(trimmed)).or_else(ago).ok_or_else(|| {
+        Error::invalid(format!(
+            "{} is no moment: write milliseconds since 1970, a date and time with its zone such as \
+             2030-01-31T12:00:00Z, or how long ago, such as 10m",
+            quote(text)
+        ))
+    })
+}
+
+/// Reads RFC 3339, of which `humantime` knows only the zone `Z`.
+fn parse_date_and_time(text: &str) -> Option<u64> {
+    let text = text.to_ascii_uppercase().replacen(' ', "T", 1);
+    let (local, ahead_ms) = match text.strip_suffix('Z') {
+        Some(local) => (local, 0),
+        None => {
+            let (local, zone) = text.split_at_checked(text.len().checked_sub("+00:00".len())?)?;
+            let &[sign @ (b'+' | b'-'), h1, h2, b':', m1, m2] = zone.as_bytes() else { return None };
+            let number = |high: u8, low: u8| Some(10 * char::from(high).to_digit(10)? + char::from(low).to_digit(10)?);
+            let (hours, minutes) = (number(h1, h2).filter(|it| *it < 24)?, number(m1, m2).filter(|it| *it < 60)?);
+            let ms = i64::from(60 * hours + minutes) * 60_000;
+            (local, if sign == b'+' { ms } else { -ms })
+        }
+    };
+    // `humantime` would overlook whatever follows a zone.
+    if local.contains(['Z', '+']) {
+        return None;
+    }
+    let as_if_utc = humantime::parse_rfc3339(&format!("{local}Z")).ok()?.duration_since(UNIX_EPOCH).ok()?;
+    (as_if_utc.as_millis() as u64).checked_add_signed(-ahead_ms)
+}
+
+/// Writes milliseconds since the Unix epoch in a form that [`parse_moment`] reads: RFC 3339, up to the year 9999.
+pub fn format_moment(ms: u64) -> String {
+    const YEAR_10000_MS: u64 = 253_402_300_800_000;
+    if ms >= YEAR_10000_MS {
+        return ms.to_string();
+    }
+    humantime::format_rfc3339_millis(UNIX_EPOCH + Duration::from_millis(ms)).to_string()
+}
+
 /// Reads a size such as `512MiB`, `1.5 GB` or `4096`. `K`, `M`, `G` and `T` alone are powers of 1024.
 pub fn parse_size(text: &str) -> Result<u64> {
     let bad = || Error::invalid(format!("{} is no size: write it like 4096, 512MiB or 2GB", quote(text)));
@@ -119,6 +164,28 @@ mod tests {
         let every: Vec<u8> = (0..=255).collect();
         assert_eq!(unescape(escape(&every)).unwrap(), every);
         assert_eq!(unescape("\\xfF").unwrap(), [0xff]);
+    }
+
+    #[test]
+    fn a_moment_is_a_number_a_date_and_time_in_any_zone_or_a_length_ago() {
+        for (text, ms) in [
+            ("0", 0),
+            ("1700000000000", 1_700_000_000_000),
+            ("2023-11-14T22:13:20Z", 1_700_000_000_000),
+            ("2023-11-14 22:13:20.250z", 1_700_000_000_250),
+            ("2023-11-15T03:43:20.5+05:30", 1_700_000_000_500),
+            ("2023-11-14T14:13:20-08:00", 1_700_000_000_000),
+            ("10m", 400_000),
+            ("0s", 1_000_000),
+            ("1d", 0),
+        ] {
+            assert_eq!(parse_moment(text, 1_000_000), Ok(ms), "{text}");
+            assert_eq!(parse_moment(&format_moment(ms), 0), Ok(ms));
+        }
+        for text in ["", "soon", "-5", "2023-11-14", "2023-11-14T22:13:20", "2023-11-14T22:13:20+24:00", "ééééé"] {
+            assert!(parse_moment(text, 0).unwrap_err().message().contains("is no moment"), "{text}");
+        }
+        assert_eq!(format_moment(u64::MAX), u64::MAX.to_string());
     }
 
     #[test]

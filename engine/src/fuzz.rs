@@ -37,7 +37,8 @@ async fn open(manifest: Manifest) -> (Engine, Region) {
     let options = Options::new("/fast".into(), Store::over(Arc::new(InMemory::new())), budgets);
     let engine = Engine::open(Options { disk: Arc::new(SimDisk::default()), tuning, ..options }).await.unwrap();
     let families = vec![(FamilyId(1), Family::new("f").versions(2))];
-    let schema = Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, descending: false, families };
+    let schema =
+        Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, families, ..Schema::default() };
     let region = Region::open(&engine, schema.into(), KeyRange::all(), manifest).unwrap();
     (engine, region)
 }

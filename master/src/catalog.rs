@@ -11,7 +11,7 @@ use futures::future::{BoxFuture, ready};
 use parking_lot::RwLock;
 use prost::Message;
 use terrace_common::{ClusterId, ClusterVersion, Error, NodeId, Result, TableId, text};
-use terrace_proto::cluster::{Catalog, CatalogChange, IdRanges, Schema, SettingList, TableRecord};
+use terrace_proto::cluster::{BaseRecord, Catalog, CatalogChange, IdRanges, Schema, SettingList, TableRecord};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 use tokio::sync::Notify;
 
@@ -115,6 +115,7 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
     let (tables, removed_tables) = compare(&old.tables, &new.tables);
     let (settings, removed_settings) = compare(&old.settings, &new.settings);
     let (servers, removed_servers) = compare(&old.servers, &new.servers);
+    let (dropped_tables, removed_dropped_tables) = compare(&old.dropped_tables, &new.dropped_tables);
     let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
     let (tokens, removed_tokens) = compare(&old.tokens, &new.tokens);
     let (namespaces, removed_namespaces) = compare(&old.namespaces, &new.namespaces);
@@ -129,6 +130,8 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         settings,
         removed_settings,
         removed_tables,
+        dropped_tables,
+        removed_dropped_tables,
         removed_servers,
         removed_snapshots,
         tokens,
@@ -150,6 +153,7 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     catalog.next_id = change.next_id;
     catalog.cluster_version = catalog.cluster_version.max(change.cluster_version);
     update(&mut catalog.tables, change.tables, &change.removed_tables);
+    update(&mut catalog.dropped_tables, change.dropped_tables, &change.removed_dropped_tables);
     update(&mut catalog.settings, change.settings, &change.removed_settings);
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
@@ -195,6 +199,18 @@ pub(crate) fn table_id(table: &TableRecord) -> TableId {
 /// The tables whose SSTs `table` may use: itself, and those that it was restored from.
 pub(crate) fn file_owners(table: &TableRecord) -> Vec<TableId> {
     table.shares.iter().copied().map(TableId).chain([table_id(table)]).collect()
+}
+
+/// The bases of all tables, live or dropped. Each table's come oldest first.
+pub(crate) fn bases(catalog: &Catalog) -> impl DoubleEndedIterator<Item = &BaseRecord> {
+    let dropped = catalog.dropped_tables.values().filter_map(|dropped| dropped.table.as_ref());
+    catalog.tables.values().chain(dropped).flat_map(|table| &table.bases)
+}
+
+/// The table ids whose archived changes some history needs, each with the manifest of the base after which it needs them.
+/// A history spans several ids if its table has been renamed, undropped, replaced or recovered.
+pub(crate) fn oldest_bases(catalog: &Catalog) -> BTreeMap<TableId, u64> {
+    bases(catalog).rev().map(|base| (TableId(base.table_id), base.manifest_id)).collect()
 }
 
 /// A region server's address for a message, or its node id if the catalog no longer has the server.

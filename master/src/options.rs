@@ -41,6 +41,8 @@ pub struct Policy {
     pub collect_every: Duration,
     /// Whether replicas and leaders are evened out.
     pub balance: bool,
+    /// The length of the history of a table whose creator gives none. 0 for no history.
+    pub default_history_ms: u64,
 }
 
 impl Default for Policy {
@@ -52,6 +54,7 @@ impl Default for Policy {
             heal_after: Duration::from_mins(10),
             collect_every: Duration::from_mins(1),
             balance: true,
+            default_history_ms: 0,
         }
     }
 }

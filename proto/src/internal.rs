@@ -2,7 +2,7 @@
 
 use bytes::Bytes;
 use prost::Message;
-use terrace_common::{ClusterId, ClusterVersion, Error, FamilyId, NodeId, Result, Schema, TableId};
+use terrace_common::{ClusterId, ClusterVersion, Error, FamilyId, History, NodeId, Result, Schema, TableId};
 use terrace_env::clock::Clock;
 use tonic::Status;
 
@@ -95,14 +95,30 @@ impl cluster::NodeRecord {
     }
 }
 
+impl cluster::Schema {
+    pub fn history(&self) -> History {
+        History { length_ms: self.history_ms, since_ms: self.history_since_ms }
+    }
+}
+
 impl From<&Schema> for cluster::Schema {
     fn from(schema: &Schema) -> Self {
         let entries = schema
             .families
             .iter()
             .map(|(id, family)| cluster::schema::Entry { id: id.0, family: Some(family.clone().into()) });
-        let Schema { id, generation, enabled, descending, .. } = *schema;
-        Self { table_id: id.0, name: schema.name.clone(), generation, enabled, descending, families: entries.collect() }
+        let Schema { id, generation, enabled, descending, closing, history, .. } = *schema;
+        Self {
+            table_id: id.0,
+            name: schema.name.clone(),
+            generation,
+            enabled,
+            descending,
+            closing,
+            history_ms: history.length_ms,
+            history_since_ms: history.since_ms,
+            families: entries.collect(),
+        }
     }
 }
 
@@ -110,7 +126,8 @@ impl TryFrom<cluster::Schema> for Schema {
     type Error = Error;
 
     fn try_from(from: cluster::Schema) -> Result<Self> {
-        let cluster::Schema { table_id, name, generation, enabled, descending, families } = from;
+        let history = from.history();
+        let cluster::Schema { table_id, name, generation, enabled, descending, closing, families, .. } = from;
         let families =
             families.into_iter().map(|entry| Ok((FamilyId(entry.id), entry.family.unwrap_or_default().try_into()?)));
         let schema = Self {
@@ -119,6 +136,8 @@ impl TryFrom<cluster::Schema> for Schema {
             generation,
             enabled,
             descending,
+            closing,
+            history,
             families: families.collect::<Result<_>>()?,
         };
         schema.validate()?;

@@ -6,7 +6,7 @@ use std::ops::RangeInclusive;
 use std::path::Path;
 use std::time::Duration;
 
-use terrace_common::{Error, Prices, Result, text};
+use terrace_common::{Error, History, Prices, Result, text};
 use terrace_master::Policy;
 use terrace_proto::v1::setting_value::Source;
 
@@ -122,6 +122,9 @@ const KEYS: &[(&str, Setter)] = &[
     ("merge.after", |config, value| duration(value).map(|time| config.policy.merge_after = time)),
     ("heal.after", |config, value| duration(value).map(|time| config.policy.heal_after = time)),
     ("collect.interval", |config, value| duration(value).map(|time| config.policy.collect_every = time)),
+    ("history.default", |config, value| {
+        History::check_length(text::parse_duration(value)?).map(|ms| config.policy.default_history_ms = ms)
+    }),
     ("balance.enabled", |config, value| parse(value, "true or false").map(|on| config.policy.balance = on)),
     ("prices.currency", |config, value| currency(value).map(|name| config.prices.currency = name)),
     ("prices.storage_per_gib_month", |config, value| {

@@ -64,8 +64,14 @@ impl DirectRegion {
     pub async fn open(options: Options, mut families: Vec<Family>, manifest: Manifest) -> Result<Self> {
         families.sort_by(|a, b| a.name.cmp(&b.name));
         let families = (1..).map(FamilyId).zip(families).collect();
-        let schema =
-            Schema { id: TableId(1), name: "bench".into(), generation: 1, enabled: true, descending: false, families };
+        let schema = Schema {
+            id: TableId(1),
+            name: "bench".into(),
+            generation: 1,
+            enabled: true,
+            families,
+            ..Schema::default()
+        };
         schema.validate()?;
         options.store.claim(ClusterId(random_id())).await?;
         Self::new(DirectNode::start(Engine::open(options).await?), schema, manifest)

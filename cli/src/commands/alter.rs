@@ -22,6 +22,7 @@ pub async fn run(
     specs: &[String],
     dropped: &[String],
     replicas: Option<u32>,
+    history: Option<Duration>,
     yes: bool,
 ) -> Result {
     let client = context.client().await?;
@@ -59,7 +60,12 @@ pub async fn run(
             },
         }
     }
-    let alter = dropped.iter().fold(Alter::new(), Alter::drop_family);
+    if let Some(length) = history.filter(|length| !yes && current.history.is_some_and(|before| *length < before)) {
+        let part =
+            if length.is_zero() { String::new() } else { format!(" beyond the last {}", format_duration(length)) };
+        confirm_on_terminal(&format!("permanently delete the history of table {}{part}", quote(table)))?;
+    }
+    let alter = history.into_iter().fold(dropped.iter().fold(Alter::new(), Alter::drop_family), Alter::history);
     let alter = replicas.into_iter().fold(families.into_iter().fold(alter, Alter::set_family), Alter::replicas);
     alter_with_progress(&client, table, alter, replicas).await?;
     notes.extend(replicas.and_then(|after| describe_replicas(current.replicas, after)));

@@ -1,11 +1,13 @@
 //! The commands that work on a whole table.
 
+use std::time::Duration;
+
 use clap::{ArgGroup, Subcommand};
 use serde_json::{Value, json};
 use terrace_client::{Family, NewTable, TableInfo};
 use terrace_common::text::{escape, format_duration, quote};
 
-use super::arguments::Escaped;
+use super::arguments::{Escaped, history_length};
 use super::confirm::confirm;
 use super::output::{Grid, with_spinner};
 use super::{Context, Failure, Result, alter};
@@ -38,6 +40,9 @@ Examples:
         /// Make scans begin at the highest key
         #[arg(long)]
         descending: bool,
+        /// Keep its changes for this long, for restore, undrop and changes. 0 keeps none [default: history.default, or 0]
+        #[arg(long, value_name = "TIME", value_parser = history_length)]
+        history: Option<Duration>,
     },
     /// List the tables
     List,
@@ -46,7 +51,7 @@ Examples:
         /// The table
         table: String,
     },
-    /// Add, change or remove families, or change the number of replicas, while the table is in use
+    /// Add, change or remove families, or change the replicas or the history, while the table is in use
     #[command(group = ArgGroup::new("change").required(true).multiple(true), after_help = "\
 Examples:
   terrace table alter users --family info,ttl=7d
@@ -64,7 +69,10 @@ Examples:
         /// Keep each region on this many servers
         #[arg(long, group = "change", value_name = "N")]
         replicas: Option<u32>,
-        /// Do not ask before removing a family, or lowering its ttl, versions or min_versions
+        /// Keep the table's changes for this long. 0 turns history off
+        #[arg(long, group = "change", value_name = "TIME", value_parser = history_length)]
+        history: Option<Duration>,
+        /// Do not ask before removing a family, or lowering its ttl, versions or min_versions, or the history
         #[arg(long)]
         yes: bool,
     },
@@ -100,9 +108,10 @@ impl Command {
     pub async fn run(self, context: &mut Context) -> Result {
         let client = context.client().await?;
         match self {
-            Self::Create { table, family, split, replicas, descending } => {
+            Self::Create { table, family, split, replicas, descending, history } => {
                 let new = family.into_iter().fold(NewTable::new(&table), NewTable::family);
                 let new = if descending { new.descending() } else { new };
+                let new = history.into_iter().fold(new, NewTable::history);
                 let new = split.into_iter().fold(new, NewTable::split);
                 with_spinner("creating", client.create_table(replicas.into_iter().fold(new, NewTable::replicas)))
                     .await?;
@@ -110,8 +119,8 @@ impl Command {
             }
             Self::List => list(context, client.list_tables().await?),
             Self::Describe { table } => describe(context, &client.describe_table(table).await?),
-            Self::Alter { table, family, drop_family, replicas, yes } => {
-                alter::run(context, &table, &family, &drop_family, replicas, yes).await
+            Self::Alter { table, family, drop_family, replicas, history, yes } => {
+                alter::run(context, &table, &family, &drop_family, replicas, history, yes).await
             }
             Self::Truncate { table, yes } => {
                 if !yes {

@@ -1,6 +1,7 @@
 //! What the master reports about tables, regions, servers and the cluster.
 
 use std::fmt;
+use std::time::{Duration, SystemTime, UNIX_EPOCH};
 
 use terrace_proto::v1;
 
@@ -21,6 +22,10 @@ pub struct TableInfo {
     pub enabled: bool,
     /// Whether its scans begin at the highest key.
     pub descending: bool,
+    /// For how long its changes are kept, or `None` if it has no history.
+    pub history: Option<Duration>,
+    /// The earliest moment that it can be restored to.
+    pub history_start: Option<SystemTime>,
     /// Empty in a list of tables.
     #[doc(hidden)]
     pub attributes: Attributes,
@@ -33,7 +38,7 @@ impl TableInfo {
     }
 
     pub(super) fn decode(
-        v1::Table { name, families, replicas, enabled, descending, attributes }: v1::Table,
+        v1::Table { name, families, replicas, enabled, descending, attributes, history_ms, history_start_ms }: v1::Table,
     ) -> Result<Self> {
         Ok(Self {
             name,
@@ -41,6 +46,8 @@ impl TableInfo {
             replicas,
             enabled,
             descending,
+            history: (history_ms != 0).then(|| Duration::from_millis(history_ms)),
+            history_start: (history_start_ms != 0).then(|| UNIX_EPOCH + Duration::from_millis(history_start_ms)),
             attributes,
         })
     }

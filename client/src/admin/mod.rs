@@ -38,6 +38,7 @@ impl Client {
     /// Fails with [`AlreadyExists`](crate::ErrorKind::AlreadyExists) if the name is taken.
     pub async fn create_table(&self, table: NewTable) -> Result<TableInfo> {
         let request = &table.into_request()?;
+        self.check_history_is_supported(request.history_ms).await?;
         if !request.attributes.is_empty() || request.replace {
             self.cluster_version().await?.require(ClusterVersion::V2, "replacing a table, or giving it attributes")?;
         }
@@ -72,12 +73,21 @@ impl Client {
         if !request.attributes.is_empty() {
             self.cluster_version().await?.require(ClusterVersion::V2, "a table with attributes")?;
         }
+        self.check_history_is_supported(request.history_ms).await?;
         if request.replicas.is_none() {
             return TableInfo::decode(self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?);
         }
         // A master of the release before would make the other changes, and report success.
         self.cluster_version().await?.require(ClusterVersion::V2, "changing a table's replicas")?;
         TableInfo::decode(self.shared.masters.long_change(self.write_deadline(Instant::now()), rpc).await?)
+    }
+
+    /// A master of the release before would ignore the field, and report success.
+    async fn check_history_is_supported(&self, length_ms: Option<u64>) -> Result<()> {
+        match length_ms {
+            None | Some(0) => Ok(()),
+            Some(_) => self.cluster_version().await?.require(ClusterVersion::V2, "a table with history"),
+        }
     }
 
     /// Removes a table and all its data.

@@ -1,7 +1,9 @@
 //! Builders for the requests that create and alter tables.
 
+use std::time::Duration;
+
 use bytes::Bytes;
-use terrace_common::{check_table_name, limits};
+use terrace_common::{History, check_table_name, limits};
 use terrace_env::random::random_id;
 use terrace_proto::v1;
 
@@ -22,6 +24,7 @@ pub struct NewTable {
     splits: Vec<Bytes>,
     replicas: Option<u32>,
     descending: bool,
+    history: Option<Duration>,
     attributes: Attributes,
     replace: bool,
 }
@@ -35,6 +38,7 @@ impl NewTable {
             splits: Vec::new(),
             replicas: None,
             descending: false,
+            history: None,
             attributes: Attributes::new(),
             replace: false,
         }
@@ -65,6 +69,14 @@ impl NewTable {
         self
     }
 
+    /// Keeps the table's changes for `length`, so that it can be restored to any moment within that, brought back after a
+    /// drop, and read as a stream of changes. Zero keeps none. The default is the cluster's setting `history.default`.
+    /// Needs cluster version 2.
+    pub fn history(mut self, length: Duration) -> Self {
+        self.history = Some(length);
+        self
+    }
+
     #[doc(hidden)]
     pub fn attributes(mut self, attributes: Attributes) -> Self {
         self.attributes = attributes;
@@ -79,7 +91,7 @@ impl NewTable {
     }
 
     pub(super) fn into_request(self) -> Result<v1::CreateTableRequest> {
-        let Self { name, families, splits, replicas, descending, attributes, replace } = self;
+        let Self { name, families, splits, replicas, descending, history, attributes, replace } = self;
         check_table_name(&name)?;
         splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split"))?;
         Ok(v1::CreateTableRequest {
@@ -89,6 +101,7 @@ impl NewTable {
             splits,
             replicas,
             descending,
+            history_ms: history.map(History::check_length).transpose()?,
             attributes,
             replace,
         })
@@ -101,6 +114,7 @@ impl NewTable {
 pub struct Alter {
     set: Vec<Family>,
     drop: Vec<String>,
+    history: Option<Duration>,
     replicas: Option<u32>,
     attributes: Attributes,
 }
@@ -129,6 +143,13 @@ impl Alter {
         self
     }
 
+    /// Sets for how long the table's changes are kept: see [`NewTable::history`]. Zero turns history off. What the new
+    /// length does not cover is given up for good.
+    pub fn history(mut self, length: Duration) -> Self {
+        self.history = Some(length);
+        self
+    }
+
     /// Sets these attributes, and removes those with empty values.
     #[doc(hidden)]
     pub fn attributes(mut self, attributes: Attributes) -> Self {
@@ -138,11 +159,12 @@ impl Alter {
 
     pub(super) fn into_request(self) -> Result<v1::AlterTableRequest> {
         if self == Self::default() {
-            return Err(Error::invalid("nothing to alter: set or drop a family, or set the replicas"));
+            return Err(Error::invalid("nothing to alter: set or drop a family, or set the replicas or the history"));
         }
         Ok(v1::AlterTableRequest {
             set_families: encode(self.set)?,
             drop_families: self.drop,
+            history_ms: self.history.map(History::check_length).transpose()?,
             replicas: self.replicas,
             attributes: self.attributes,
             ..Default::default()

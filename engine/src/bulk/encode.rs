@@ -76,7 +76,7 @@ mod tests {
         let families = vec![Family::new("a").versions(3).ttl(Duration::from_secs(4)), Family::new("b").versions(2)];
         let families = (1..).map(FamilyId).zip(families).collect();
         let schema =
-            Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, descending: false, families };
+            Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, families, ..Schema::default() };
         let engine = Engine::open(options).await.unwrap();
         let view = Region::open(&engine, schema.into(), KeyRange::all(), Manifest::default()).unwrap().view();
         let mut encoder = PutEncoder::default();

@@ -133,7 +133,7 @@ pub(super) fn region_with(
     families: Vec<(FamilyId, Family)>,
 ) -> (Arc<Owner>, Scheduler) {
     let schema =
-        Schema { id: TableId(id), name: "t".into(), generation: 1, enabled: true, descending: false, families };
+        Schema { id: TableId(id), name: "t".into(), generation: 1, enabled: true, families, ..Schema::default() };
     let owner = Arc::new(Owner {
         region: Region::open(&node.engine, schema.into(), KeyRange::all(), Manifest::default()).unwrap(),
         signals: Signals::default(),

@@ -36,7 +36,7 @@ impl Owner {
         };
         let families = (1..).map(FamilyId).zip(families).collect();
         let schema =
-            Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, descending: false, families };
+            Schema { id: TableId(1), name: "t".into(), generation: 1, enabled: true, families, ..Schema::default() };
         let engine = Engine::open(options.clone()).await.unwrap();
         let region = Region::open(&engine, schema.into(), KeyRange::all(), Manifest::default()).unwrap();
         Self { engine, region, disk, objects, options, log: Vec::new(), flushed: 0 }

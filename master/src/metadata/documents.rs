@@ -63,10 +63,11 @@ pub(crate) async fn list(store: &Store) -> Result<Vec<String>> {
     Ok([store.list(CATALOG_CHECKPOINTS.path()).await?, store.list(SNAPSHOT_MANIFESTS.path()).await?].concat())
 }
 
-/// The ids of the snapshot manifests that a catalog needs: those of its snapshots, and of tables that are being
+/// The ids of the snapshot manifests that a catalog needs: those of its snapshots and bases, and of tables that are being
 /// restored.
 pub(crate) fn referenced_manifests(catalog: &Catalog) -> BTreeSet<u64> {
     let of_tables = catalog.tables.values().map(|table| table.manifest_id);
+    let of_tables = of_tables.chain(catalog::bases(catalog).map(|base| base.manifest_id));
     of_tables.chain(catalog.snapshots.values().map(|snapshot| snapshot.manifest_id)).filter(|id| *id != 0).collect()
 }
 

@@ -31,7 +31,13 @@ pub(crate) fn restored_table(
         snapshot_manifest.regions.iter().filter_map(|region| region.schema.as_ref()).chain(&snapshot_manifest.schema)
     };
     let newest = schemas().max_by_key(|schema| schema.generation).cloned().unwrap_or_default();
-    let schema = Schema { table_id: catalog::allocate_id(catalog), name: name.to_owned(), enabled: true, ..newest };
+    let schema = Schema {
+        table_id: catalog::allocate_id(catalog),
+        name: name.to_owned(),
+        enabled: true,
+        closing: false,
+        ..newest
+    };
     let start = |region: &RegionDescriptor| terrace_proto::key_range(&region.range).start;
     let initial_region =
         |region| InitialRegion { region_id: catalog::allocate_id(catalog), start: start(region), members: Vec::new() };
@@ -41,7 +47,6 @@ pub(crate) fn restored_table(
         next_family_id: unrecorded::next_family_id(schemas()),
         initial_regions: snapshot_manifest.regions.iter().map(initial_region).collect(),
         manifest_id,
-        quota: None,
         attributes: snapshot_manifest.attributes.clone(),
         shares: file_sizes(&snapshot_manifest.regions)?
             .keys()
@@ -49,5 +54,6 @@ pub(crate) fn restored_table(
             .collect::<BTreeSet<_>>()
             .into_iter()
             .collect(),
+        ..TableRecord::default()
     })
 }

@@ -60,6 +60,7 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateSnapsho
         replicas: table.replicas,
         regions,
         snapshot: None,
+        is_base: false,
         attributes: table.attributes.clone(),
         cluster_version: if version >= ClusterVersion::V2 { version.0 } else { 0 },
     };

@@ -2,11 +2,12 @@
 
 use std::collections::{BTreeMap, HashSet};
 use std::sync::Arc;
+use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{
-    ClusterVersion, Error, ErrorKind, Family, FamilyId, KeyRange, RegionId, Result, Schema, TableId, check_table_name,
-    limits, text,
+    ClusterVersion, Error, ErrorKind, Family, FamilyId, History, KeyRange, RegionId, Result, Schema, TableId,
+    check_table_name, limits, text,
 };
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
@@ -22,10 +23,18 @@ use crate::{catalog, unrecorded};
 const MAX_SPLITS: usize = 100_000;
 
 pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRequest) -> Result<v1::Table> {
-    let v1::CreateTableRequest { request_id, name, families, mut splits, replicas, descending, attributes, replace } =
-        request;
-    let mut schema =
-        Schema { id: TableId(0), name: name.clone(), generation: 1, enabled: true, descending, families: Vec::new() };
+    let v1::CreateTableRequest {
+        request_id,
+        name,
+        families,
+        mut splits,
+        replicas,
+        descending,
+        attributes,
+        replace,
+        history_ms,
+    } = request;
+    let mut schema = Schema { name: name.clone(), generation: 1, enabled: true, descending, ..Schema::default() };
     schema.families =
         (1..).zip(families).map(|(id, family)| Ok((FamilyId(id), family.try_into()?))).collect::<Result<_>>()?;
     sort_and_check(&mut schema)?;
@@ -38,6 +47,12 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRe
     let replicas = replicas.unwrap_or(active.default_replicas);
     let make = |catalog: &mut Catalog| {
         schema.id = TableId(catalog::allocate_id(catalog));
+        let length_ms = match history_ms {
+            Some(length_ms) => check_history(catalog, length_ms)?,
+            None if catalog::cluster_version(catalog) < ClusterVersion::V2 => 0,
+            None => active.state.policy(catalog).default_history_ms,
+        };
+        schema.history = History::default().with_length(length_ms, active.node.clock().guess_ms());
         let starts = [Bytes::new()].into_iter().chain(splits);
         let initial_regions = starts
             .map(|start| InitialRegion { region_id: catalog::allocate_id(catalog), start, members: Vec::new() })
@@ -55,6 +70,13 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRe
     let addition = Addition { request_id, name: &name, replace };
     addition.commit(&active, replicas, make).await?;
     addition.wait(&active).await
+}
+
+fn check_history(catalog: &Catalog, length_ms: u64) -> Result<u64> {
+    if length_ms != 0 {
+        catalog::cluster_version(catalog).require(ClusterVersion::V2, "a table with history")?;
+    }
+    History::check_length(Duration::from_millis(length_ms))
 }
 
 /// A request that adds a table to the catalog, by creating or by restoring it.
@@ -120,7 +142,7 @@ impl Addition<'_> {
         let created =
             |view: ClusterView| view.catalog.tables.get(self.name).is_none_or(|table| table.initial_regions.is_empty());
         active.state.wait_until_done("starting the table's regions", created).await?;
-        catalog::table(&active.state.catalog(), self.name).map(to_public)
+        catalog::table(&active.state.catalog(), self.name).map(|table| to_public(active, table))
     }
 }
 
@@ -139,7 +161,8 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
             if let Some(wanted) = request.replicas {
                 replicas::check_change(&active, catalog, catalog::table(catalog, name)?.replicas, wanted)?;
             }
-            let table = altered(catalog::table(catalog, name)?.clone(), &request)?;
+            request.history_ms.map(|length_ms| check_history(catalog, length_ms)).transpose()?;
+            let table = altered(catalog::table(catalog, name)?.clone(), &request, active.node.clock().guess_ms())?;
             attributes::check_for_table(catalog, &table.attributes)?;
             // A region's first replicas must all start from one schema, however late some of them are created.
             if !table.initial_regions.is_empty() {
@@ -161,12 +184,16 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
     if let Some(wanted) = request.replicas {
         replicas::wait_until_changed(&active, id, wanted).await?;
     }
-    Ok(to_public(&table))
+    Ok(to_public(&active, &table))
 }
 
-fn altered(mut table: TableRecord, request: &v1::AlterTableRequest) -> Result<TableRecord> {
+fn altered(mut table: TableRecord, request: &v1::AlterTableRequest, now_ms: u64) -> Result<TableRecord> {
     let before = Schema::try_from(catalog::schema(&table))?;
     let mut schema = Schema { enabled: request.enabled.unwrap_or(before.enabled), ..before.clone() };
+    schema.history = before.history.with_length(request.history_ms.unwrap_or(before.history.length_ms), now_ms);
+    if !schema.history.is_on() {
+        table.bases = Vec::new();
+    }
     for name in &request.drop_families {
         schema.families.remove(schema.position(name)?);
     }
@@ -229,19 +256,24 @@ fn regions_being_removed(ClusterView { map, catalog, .. }: ClusterView) -> HashS
 }
 
 pub(super) async fn describe(active: Arc<ActiveMaster>, request: v1::DescribeTableRequest) -> Result<v1::Table> {
-    catalog::table(&active.state.catalog(), &request.name).map(to_public)
+    catalog::table(&active.state.catalog(), &request.name).map(|table| to_public(&active, table))
 }
 
 pub(super) async fn list(active: Arc<ActiveMaster>, caller: Caller) -> Result<v1::ListTablesResponse> {
     let catalog = active.state.catalog();
-    let tables = catalog.tables.values().map(to_public).filter(|table| caller.may(Right::Read, &table.name));
+    let tables = catalog
+        .tables
+        .values()
+        .map(|table| to_public(&active, table))
+        .filter(|table| caller.may(Right::Read, &table.name));
     // With their attributes, a few dozen tables could fill a reply.
     let tables = tables.map(|table| v1::Table { attributes: BTreeMap::new(), ..table });
     Ok(v1::ListTablesResponse { tables: tables.collect() })
 }
 
-fn to_public(table: &TableRecord) -> v1::Table {
+pub(super) fn to_public(active: &ActiveMaster, table: &TableRecord) -> v1::Table {
     let schema = catalog::schema(table);
+    let horizon_ms = active.node.clock().guess_ms().saturating_sub(schema.history_ms);
     let families = schema.families.into_iter().filter_map(|entry| entry.family).collect();
     v1::Table {
         name: schema.name,
@@ -249,6 +281,8 @@ fn to_public(table: &TableRecord) -> v1::Table {
         replicas: table.replicas,
         enabled: schema.enabled,
         descending: schema.descending,
+        history_ms: schema.history_ms,
+        history_start_ms: table.bases.first().map_or(0, |oldest| oldest.taken_ms.max(horizon_ms)),
         attributes: table.attributes.clone(),
     }
 }

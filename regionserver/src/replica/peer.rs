@@ -252,7 +252,19 @@ pub(super) fn is_voter(status: &Status) -> bool {
     status.members.iter().any(|member| member.replica_id == status.replica.0 && !member.learner)
 }
 
+/// Refuses calls to a table that is being dropped or renamed. The client retries, and so learns what has become of the name.
+pub(super) fn check_open(view: &View) -> Result<()> {
+    if view.schema().closing {
+        return Err(Error::unavailable(format!(
+            "table {} is being dropped or renamed",
+            text::quote(&view.schema().name)
+        )));
+    }
+    Ok(())
+}
+
 pub(super) fn check_enabled(view: &View) -> Result<()> {
+    check_open(view)?;
     if view.schema().enabled {
         return Ok(());
     }

@@ -15,7 +15,7 @@ use terrace_proto::v1;
 use terrace_telemetry::event;
 
 use super::barrier::WriteBarrier;
-use super::peer::{CallResult, Peer, Preconditions, check_enabled};
+use super::peer::{CallResult, Peer, Preconditions, check_enabled, check_open};
 use super::traffic::Traffic;
 use crate::machine::{WriteId, with_short_keys};
 
@@ -136,6 +136,7 @@ impl Reshaper {
         let preconditions = peer.preconditions()?;
         peer.check_route(epoch, preconditions.epoch == epoch)?;
         let range = with_short_keys(terrace_proto::key_range(&delete.range));
+        check_open(&peer.view())?;
         // A disabled table can be truncated.
         if range != KeyRange::all() {
             check_enabled(&peer.view())?;

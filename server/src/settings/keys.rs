@@ -55,6 +55,10 @@ pub(super) const KEYS: &[Key] = &[
     live("merge.after", Scope::Masters, |it| format_duration(it.config.policy.merge_after)),
     live("heal.after", Scope::Masters, |it| format_duration(it.config.policy.heal_after)),
     live("collect.interval", Scope::Masters, |it| format_duration(it.config.policy.collect_every)),
+    live("history.default", Scope::Masters, |it| match it.config.policy.default_history_ms {
+        0 => "0".to_owned(),
+        ms => format_duration(Duration::from_millis(ms)),
+    }),
     live("balance.enabled", Scope::Masters, |it| it.config.policy.balance.to_string()),
     live("prices.currency", Scope::Masters, |it| it.config.prices.currency.clone()),
     live("prices.storage_per_gib_month", Scope::Masters, |it| it.config.prices.storage_per_gib_month.to_string()),

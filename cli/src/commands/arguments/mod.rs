@@ -5,4 +5,4 @@ mod select;
 mod values;
 
 pub use select::{RangeArgs, ScanArgs, SelectArgs};
-pub use values::{Column, Columns, Escaped, escape_hyphen_values, positive_time};
+pub use values::{Column, Columns, Escaped, escape_hyphen_values, history_length, moment, positive_time};

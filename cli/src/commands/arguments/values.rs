@@ -5,7 +5,7 @@ use std::time::Duration;
 
 use clap::builder::{OsStringValueParser, TypedValueParser, ValueParserFactory};
 use terrace_client::{Error, Result};
-use terrace_common::text;
+use terrace_common::{History, text};
 
 /// Bytes, written with `\\` and `\xNN`.
 #[derive(Debug, Clone, Default)]
@@ -71,6 +71,17 @@ pub fn positive_time(given: &str) -> Result<Duration> {
     Some(text::parse_duration(given)?)
         .filter(|time| time.as_millis() > 0)
         .ok_or(Error::invalid("it must be at least 1ms"))
+}
+
+/// A MOMENT, in milliseconds since the Unix epoch. A length of time counts back from when the command is given.
+pub fn moment(given: &str) -> Result<u64> {
+    text::parse_moment(given, terrace_env::time::wall_clock_ms())
+}
+
+/// The length of a table's history, or 0 for none.
+pub fn history_length(given: &str) -> Result<Duration> {
+    let length = text::parse_duration(given)?;
+    History::check_length(length).map(|_| length)
 }
 
 /// Lets the values of `put` begin with a hyphen. Before clap sees the command line, this rewrites that hyphen as
