@@ -13,9 +13,11 @@ pub mod measure;
 mod plot;
 mod report;
 pub mod store;
+mod transactions;
 pub mod workload;
 mod ycsb;
 
 pub use report::Report;
+pub use transactions::Transactions;
 pub use workload::{Distribution, Mix};
 pub use ycsb::Ycsb;

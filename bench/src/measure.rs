@@ -38,8 +38,25 @@ impl Timing {
     }
 }
 
+/// One client of a benchmark.
+pub trait ClosedLoop: Send + 'static {
+    /// Whether its operations block, so that it needs a thread.
+    const BLOCKS: bool = false;
+
+    /// Carries out one operation.
+    fn step(&mut self) -> impl Future<Output = Result<()>> + Send;
+}
+
+impl<S: Store> ClosedLoop for Worker<S> {
+    const BLOCKS: bool = S::BLOCKS;
+
+    fn step(&mut self) -> impl Future<Output = Result<()>> + Send {
+        Worker::step(self)
+    }
+}
+
 /// Stops at the first error. Hands the clients back, so that a measured run can go on where a warm-up ended.
-pub async fn run<S: Store>(clients: Vec<Worker<S>>, until: Until) -> Result<(Vec<Worker<S>>, Timing)> {
+pub async fn run<C: ClosedLoop>(clients: Vec<C>, until: Until) -> Result<(Vec<C>, Timing)> {
     let (start, count) = (Instant::now(), clients.len() as u64);
     let mut tasks = JoinSet::new();
     for mut client in clients {
@@ -58,13 +75,13 @@ pub async fn run<S: Store>(clients: Vec<Worker<S>>, until: Until) -> Result<(Vec
                 }
                 began = ended;
                 // A client that is served from memory never waits, so it yields to let the other clients run.
-                if !S::BLOCKS && latencies_ns.len().is_multiple_of(64) {
+                if !C::BLOCKS && latencies_ns.len().is_multiple_of(64) {
                     tokio::task::yield_now().await;
                     began = Instant::now();
                 }
             }
         };
-        if S::BLOCKS {
+        if C::BLOCKS {
             let runtime = Handle::current();
             tasks.spawn(blocking(move || runtime.block_on(work)));
         } else {

@@ -14,7 +14,7 @@ use crate::workload::{Distribution, FAMILY, Lengths, Loaded, Mix, Records, Store
 /// Every run drops this table and loads it anew, so it has a name that nobody else would choose.
 const TABLE: &str = "terrace_bench_ycsb";
 /// More than one, so that a server's cores are not all waiting for a single Raft group.
-const REGIONS_PER_SERVER: usize = 2;
+pub(crate) const REGIONS_PER_SERVER: usize = 2;
 /// How many keys the split keys are chosen from. The regions then differ in size by a few percent.
 const SAMPLED_KEYS: u64 = 10_000;
 /// The warm-up takes a tenth of the measured time, up to this.

@@ -8,7 +8,7 @@ use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, value_parser};
 use terrace_bench::experiment::Tiering;
 use terrace_bench::store::{Scenario, StoreBench};
-use terrace_bench::{Distribution, Mix, Report, Ycsb, experiment};
+use terrace_bench::{Distribution, Mix, Report, Transactions, Ycsb, experiment};
 use terrace_client::{Error, limits};
 use tokio::signal::unix::{SignalKind, signal};
 
@@ -54,6 +54,30 @@ Workloads:
         /// How long to measure for, after the load and a short warm-up
         #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         seconds: u32,
+    },
+    /// Compare two-row transactions on separate row groups with single puts, on the cluster
+    #[command(after_help = "\
+Each run drops the tables terrace_bench_plain and terrace_bench_grouped, loads them anew, and leaves them in place.
+
+Variants:
+  put             a put of 100 bytes, in a table without row groups
+  put-in-group    the same, in a table with row groups
+  two-puts        two such puts in one commit
+  transfer        two increments in one commit, with a condition
+  read-and-write  a transaction that reads two rows, and then writes both")]
+    Transactions {
+        /// How many groups of two rows to load
+        #[arg(long, default_value_t = 50_000, value_name = "N", value_parser = up_to(10_000_000))]
+        groups: usize,
+        /// How many operations run concurrently
+        #[arg(long, default_value_t = 64, value_name = "N", value_parser = up_to(10_000))]
+        clients: usize,
+        /// How many times to run each variant; the report has the median
+        #[arg(long, default_value_t = 3, value_name = "N", value_parser = up_to(100))]
+        runs: usize,
+        /// How long each variant runs each time, after a short warm-up
+        #[arg(long, default_value_t = 5.0, value_name = "X", value_parser = scale)]
+        seconds: f64,
     },
     /// Run the store workload through a cluster of its own, on a model of S3
     #[command(after_help = "\
@@ -188,6 +212,10 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
             let (distribution, duration) =
                 (distribution.unwrap_or(mix.distribution), Duration::from_secs(seconds.into()));
             Ycsb { mix, distribution, records, fields, field_length, clients, duration }.run(&client, &progress).await?
+        }
+        Command::Transactions { groups, clients, runs, seconds } => {
+            let (client, duration) = (options.connect().await?, Duration::from_secs_f64(seconds));
+            Transactions { groups, clients, runs, duration }.run(&client, &progress).await?
         }
         Command::Store { scenarios, scale, runs, seconds } => {
             let scenarios = if scenarios.is_empty() { Scenario::ALL.into() } else { scenarios };

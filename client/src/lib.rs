@@ -55,11 +55,11 @@ pub use client::Client;
 pub use credentials::Credentials;
 #[doc(hidden)]
 pub use routing::ReplyMemory;
+pub use table::{Commit, Explanation, ReadStep, Rows, Table, Transaction};
 #[doc(hidden)]
 pub use table::{Cursor, Page};
-pub use table::{Explanation, ReadStep, Rows, Table};
 pub use terrace_common::{
     BitOp, Cell, ColumnTest, Comparator, Compare, Compression, Condition, Error, ErrorKind, Estimate, Family, Filter,
-    KeyRange, MonthlyCost, Mutation, Outcome, Placement, Prices, Result, Row, Scan, Select, StoreTraffic, StoreUsage,
-    limits,
+    KeyRange, MonthlyCost, Mutation, Outcome, Placement, Prices, Result, Row, RowGroups, Scan, Select, StoreTraffic,
+    StoreUsage, limits,
 };

@@ -17,6 +17,7 @@ pub mod limits;
 mod mutation;
 mod range;
 mod row;
+mod row_groups;
 mod scan;
 mod schema;
 mod select;
@@ -33,6 +34,7 @@ pub use ids::{ClusterId, Epoch, FamilyId, IdHasher, IdMap, NodeId, RegionId, Rep
 pub use mutation::{Condition, Mutation, Op, Outcome};
 pub use range::{Estimate, KeyRange};
 pub use row::{Cell, Row};
+pub use row_groups::RowGroups;
 pub use scan::{Resume, Scan, ScanPage};
 pub use schema::{Compression, Family, Placement, Schema, check_table_name};
 pub use select::{Columns, Select};

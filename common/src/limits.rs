@@ -14,6 +14,12 @@ pub const MUTATION_BYTES: usize = 64 << 20;
 pub const GET_BYTES: usize = 256 << 20;
 /// The highest number of conditions in one mutation.
 pub const CONDITIONS: usize = 1024;
+/// The highest number of mutations in one transaction.
+pub const TRANSACTION_MUTATIONS: usize = 4000;
+/// The highest number of reads in one transaction. Each row of a get counts as one, and so does each scan.
+pub const TRANSACTION_READS: usize = 4000;
+/// The most bytes that one transaction writes, and the most that it reads.
+pub const TRANSACTION_BYTES: usize = 16 << 20;
 /// The highest number of families in a table.
 pub const FAMILIES: usize = 64;
 /// The longest table or family name, in bytes.

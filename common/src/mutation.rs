@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use bytes::Bytes;
 
-use crate::{Cell, Compare, Error, Result, limits, owned};
+use crate::{Cell, Compare, Error, Result, limits, owned, text};
 
 /// Changes to one row. They are applied atomically, in the order in which they were added.
 ///
@@ -196,8 +196,18 @@ impl Mutation {
     /// Checks everything that can be checked without the table's schema.
     #[doc(hidden)]
     pub fn validate(&self) -> Result<()> {
+        self.validate_with(false)
+    }
+
+    /// As [`Self::validate`], except that a mutation may have only conditions, on which the others then depend.
+    #[doc(hidden)]
+    pub fn validate_in_transaction(&self) -> Result<()> {
+        self.validate_with(self.condition.is_some())
+    }
+
+    fn validate_with(&self, may_change_nothing: bool) -> Result<()> {
         limits::check_row_key(&self.row)?;
-        if self.ops.is_empty() {
+        if self.ops.is_empty() && !may_change_nothing {
             return Err(Error::invalid("the mutation changes nothing: add a put or a delete"));
         }
         if self.ttl.is_some_and(|ttl| ttl.as_millis() == 0) {
@@ -273,12 +283,15 @@ pub struct Condition {
     /// `None` requires the column to be absent.
     #[doc(hidden)]
     pub expected: Option<(Compare, Bytes)>,
+    /// Whether both values are counters, and are compared as numbers.
+    #[doc(hidden)]
+    pub is_number: bool,
 }
 
 impl Condition {
     /// The column has no value. A column with an empty value is not absent.
     pub fn absent(family: &str, qualifier: impl AsRef<[u8]>) -> Self {
-        Self { family: family.into(), qualifier: owned(qualifier), expected: None }
+        Self { family: family.into(), qualifier: owned(qualifier), expected: None, is_number: false }
     }
 
     /// The column has a value.
@@ -293,16 +306,35 @@ impl Condition {
 
     /// The column has a value, and `stored <compare> value` holds byte by byte.
     pub fn compare(family: &str, qualifier: impl AsRef<[u8]>, compare: Compare, value: impl AsRef<[u8]>) -> Self {
-        Self { family: family.into(), qualifier: owned(qualifier), expected: Some((compare, owned(value))) }
+        Self { expected: Some((compare, owned(value))), ..Self::absent(family, qualifier) }
+    }
+
+    /// `counter <compare> number` holds for the column as a signed [counter](Cell::counter). A missing counter counts as
+    /// 0, and a value that is no counter fails the mutation. Needs cluster version 2.
+    pub fn number(family: &str, qualifier: impl AsRef<[u8]>, compare: Compare, number: i64) -> Self {
+        Self { is_number: true, ..Self::compare(family, qualifier, compare, number.to_be_bytes()) }
     }
 
     /// Whether the condition holds for a column whose newest value is `stored`.
     #[doc(hidden)]
-    pub fn holds(&self, stored: Option<&[u8]>) -> bool {
-        match (&self.expected, stored) {
+    pub fn holds(&self, stored: Option<&[u8]>) -> Result<bool> {
+        Ok(match (&self.expected, stored) {
+            (Some((compare, number)), stored) if self.is_number => {
+                compare.accepts(stored.map_or(Ok(0), |stored| self.counter(stored))?.cmp(&self.counter(number)?))
+            }
             (Some((compare, value)), Some(stored)) => compare.accepts(stored.cmp(value)),
             (expected, stored) => expected.is_none() && stored.is_none(),
-        }
+        })
+    }
+
+    fn counter(&self, value: &[u8]) -> Result<i64> {
+        value.try_into().map(i64::from_be_bytes).map_err(|_| {
+            let column = text::quote([self.family.as_bytes(), &b":"[..], &self.qualifier[..]].concat());
+            let bytes = value.len();
+            Error::invalid(format!(
+                "cannot compare {column} as a number: its value is {bytes} bytes long, and a counter's is 8"
+            ))
+        })
     }
 
     fn value(&self) -> &[u8] {
@@ -324,5 +356,23 @@ impl Outcome {
     #[doc(hidden)]
     pub fn new(applied: bool, cells: Vec<Cell>) -> Self {
         Self { applied, cells }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_counter_compares_with_its_sign_and_a_missing_one_as_zero() {
+        let holds = |stored: Option<i64>, compare, number| {
+            let stored = stored.map(i64::to_be_bytes);
+            Condition::number("f", "q", compare, number).holds(stored.as_ref().map(|bytes| &bytes[..])).unwrap()
+        };
+        assert!(holds(Some(-1), Compare::Less, 0) && holds(Some(5), Compare::Greater, -5));
+        assert!(!holds(Some(i64::MIN), Compare::GreaterOrEqual, 10));
+        assert!(holds(None, Compare::Equal, 0) && !holds(None, Compare::GreaterOrEqual, 1));
+        let error = Condition::number("f", "q", Compare::Less, 0).holds(Some(b"100")).unwrap_err();
+        assert!(error.message().contains("'f:q' as a number: its value is 3 bytes"), "{error}");
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 use std::str::FromStr;
 use std::time::Duration;
 
-use crate::{Error, FamilyId, History, Result, TableId, limits, text};
+use crate::{Error, FamilyId, History, Result, RowGroups, TableId, limits, text};
 
 /// Defines an enum of settings that are written as words.
 macro_rules! setting {
@@ -209,6 +209,8 @@ pub struct Schema {
     pub history: History,
     /// Whether scans begin at the highest key. It never changes, and makes no difference to how rows are stored.
     pub descending: bool,
+    /// Which rows no split may part. It never changes.
+    pub row_groups: Option<RowGroups>,
     /// Sorted by name.
     pub families: Vec<(FamilyId, Family)>,
 }
@@ -225,6 +227,7 @@ impl Schema {
 
     pub fn validate(&self) -> Result<()> {
         check_table_name(&self.name)?;
+        self.row_groups.map_or(Ok(()), RowGroups::validate)?;
         let count = self.families.len();
         if count == 0 {
             return Err(Error::invalid("a table needs at least one family"));

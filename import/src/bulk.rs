@@ -8,7 +8,7 @@ use prost::Message;
 use tempfile::TempDir;
 use terrace_client::{Bytes, Client, Error, ErrorKind, KeyRange, Result, Table};
 use terrace_common::text::quote;
-use terrace_common::{ClusterId, ClusterVersion, Schema};
+use terrace_common::{ClusterId, ClusterVersion, RowGroups, Schema};
 use terrace_engine::{Bulk, Part, Sorted};
 use terrace_proto::{cluster, v1};
 use terrace_store::{FileId, Purpose, Store};
@@ -64,6 +64,7 @@ pub struct BulkLoader {
     clock_ms: u64,
     /// The size at which to split an empty table, if the user chose one.
     chosen_region_bytes: Option<u64>,
+    row_groups: Option<RowGroups>,
     /// The sorter's scratch files, which are removed when this is dropped.
     _scratch: TempDir,
 }
@@ -80,8 +81,12 @@ impl BulkLoader {
         let table = client.table(table);
         let Destination { store, schema, clock_ms, version, scratch } =
             Destination::find(&table, store.as_deref()).await?;
+        let row_groups = schema.row_groups;
         let sorter = Bulk::new(scratch.path().into(), store, schema, clock_ms, version).await?;
-        Ok((Self { client: client.clone(), table, clock_ms, chosen_region_bytes, _scratch: scratch }, sorter))
+        Ok((
+            Self { client: client.clone(), table, clock_ms, chosen_region_bytes, row_groups, _scratch: scratch },
+            sorter,
+        ))
     }
 
     /// Finishes the sort, and loads all parts. An error says up to which key the rows have been loaded.
@@ -111,12 +116,14 @@ impl BulkLoader {
         while let Some(key) = sorted.next_key() {
             *loaded_before = (loaded_bytes > 0).then(|| key.clone());
             let (mut range, _) = self.table.begin_load(&key, 0).await?;
-            if bytes_in_region >= region_bytes && range.start != key {
-                match self.client.split_table_at(self.table.name(), &key).await {
+            // A new region starts with a whole row group, and so may take some rows that have been loaded already.
+            let border = self.row_groups.map_or_else(|| key.clone(), |groups| key.slice_ref(groups.group_of(&key)));
+            if bytes_in_region >= region_bytes && range.start != border {
+                match self.client.split_table_at(self.table.name(), &border).await {
                     // The token lacks the admin right. Stop trying: the master will split large regions by itself.
                     Err(error) if error.kind() == ErrorKind::Denied => region_bytes = u64::MAX,
                     Err(error) if error.kind() != ErrorKind::Invalid => return Err(error),
-                    _ => range.start = key.clone(),
+                    _ => (range.start, bytes_in_region) = (border, 0),
                 }
             }
             if range.start == key {

@@ -72,9 +72,11 @@ pub(crate) fn cluster_status(
             "the cluster has version {version}, so servers can still go back to the old binary: \
              run 'terrace upgrade finish' once all have the new one"
         );
+        let mut notes = Vec::from_iter((version < ClusterVersion::NEWEST).then_some(upgrade_note));
+        notes.extend(outgrown_groups(view, caller));
         v1::StatusResponse {
             cluster_version: version.0,
-            notes: (version < ClusterVersion::NEWEST).then_some(upgrade_note).into_iter().collect(),
+            notes,
             cluster_id: ClusterId(view.catalog.cluster_id).to_string(),
             leading_master,
             masters,
@@ -85,6 +87,28 @@ pub(crate) fn cluster_status(
             problems,
         }
     })
+}
+
+/// Names the row groups that keep their regions above `split.size`. They are notes and not problems: such a region
+/// serves as well as any, and a problem that lasts would stop every rolling restart.
+fn outgrown_groups(ClusterView { map, catalog, policy, .. }: ClusterView, caller: &Caller) -> Vec<String> {
+    let mut notes = Vec::new();
+    for (name, table) in &catalog.tables {
+        if table.schema.as_ref().is_none_or(|schema| schema.row_groups.is_none()) || !caller.may(Right::Read, name) {
+            continue;
+        }
+        for region in map.overlapping(catalog::table_id(table), &KeyRange::all()) {
+            if let Some(refusal) = region.split_refusal.as_ref().filter(|_| region.bytes() > policy.split_bytes) {
+                let (name, size) = (text::quote(name), text::format_size(region.bytes()));
+                notes.push(format!("table {name}: {refusal}, and at {size} it has outgrown split.size"));
+            }
+        }
+    }
+    if notes.len() > MAX_NAMED_REGIONS {
+        let more = notes.drain(MAX_NAMED_REGIONS..).count();
+        notes.push(format!("and {more} more row groups have outgrown split.size"));
+    }
+    notes
 }
 
 /// Leaves out a server that only cannot use the store, which [`node_and_store_problems`] tells from an outage.

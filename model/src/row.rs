@@ -62,7 +62,7 @@ impl RowModel {
         for condition in mutation.conditions() {
             let stored =
                 columns.get(&(condition.family.clone(), condition.qualifier.clone())).and_then(|all| newest(all));
-            if !condition.holds(stored.as_ref().map(|version| &version.value[..])) {
+            if !condition.holds(stored.as_ref().map(|version| &version.value[..])).ok()? {
                 return Some(Outcome::new(false, Vec::new()));
             }
         }

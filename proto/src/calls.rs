@@ -21,9 +21,12 @@ const LEAF: Shape = Shape::Message(&[]);
 const SELECT: Shape = Shape::Message(&[(1, LEAF)]);
 const GET: Shape = Shape::Message(&[(1, LEAF), (2, SELECT)]);
 const CONDITION: Shape = Shape::Message(&[(5, Shape::Message(&[(5, Shape::Recursive)]))]);
-const WRITE: Shape = Shape::Message(&[(2, Shape::Message(&[(3, LEAF), (4, CONDITION)]))]);
+const MUTATION: Shape = Shape::Message(&[(3, LEAF), (4, CONDITION)]);
+const WRITE: Shape = Shape::Message(&[(2, MUTATION)]);
+const COMMIT: Shape = Shape::Message(&[(2, MUTATION), (3, Shape::Message(&[(4, SELECT)]))]);
 const SCAN: Shape = Shape::Message(&[(3, SELECT), (4, Shape::Message(&[(4, Shape::Numbers)]))]);
-const CALLS: Shape = Shape::Message(&[(1, Shape::Message(&[(5, GET), (6, WRITE), (7, SCAN)])), (50, Shape::Numbers)]);
+const CALLS: Shape =
+    Shape::Message(&[(1, Shape::Message(&[(5, GET), (6, WRITE), (7, SCAN), (90, COMMIT)])), (2, Shape::Numbers)]);
 
 impl Shape {
     /// Adds the repeated items in `bytes` to `items`. Counting stops at a malformed field, as decoding will.
@@ -75,7 +78,9 @@ mod tests {
         let all_of = |all| v1::Condition { all, ..Default::default() };
         let nested = all_of(vec![all_of(vec![all_of(vec![Default::default(); 10])]); 5]);
         let conditional = v1::Mutation { condition: Some(nested), ..Default::default() };
+        let reads = vec![v1::commit::Read { select: select.clone(), ..Default::default() }; 2];
         for (request, expected) in [
+            (Request::Commit(v1::Commit { id: None, mutations: vec![mutation.clone()], reads }), 1027),
             (Request::Write(v1::Write { id: None, mutations: vec![conditional] }), 64),
             (Request::Get(v1::Get { rows: vec!["row".into(); 100], select: select.clone() }), 113),
             (Request::Scan(v1::Scan { select, resume, ..Default::default() }), 115),

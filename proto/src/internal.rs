@@ -117,6 +117,7 @@ impl From<&Schema> for cluster::Schema {
             closing,
             history_ms: history.length_ms,
             history_since_ms: history.since_ms,
+            row_groups: schema.row_groups.map(Into::into),
             families: entries.collect(),
         }
     }
@@ -127,7 +128,8 @@ impl TryFrom<cluster::Schema> for Schema {
 
     fn try_from(from: cluster::Schema) -> Result<Self> {
         let history = from.history();
-        let cluster::Schema { table_id, name, generation, enabled, descending, closing, families, .. } = from;
+        let cluster::Schema { table_id, name, generation, enabled, descending, closing, row_groups, families, .. } =
+            from;
         let families =
             families.into_iter().map(|entry| Ok((FamilyId(entry.id), entry.family.unwrap_or_default().try_into()?)));
         let schema = Self {
@@ -138,6 +140,7 @@ impl TryFrom<cluster::Schema> for Schema {
             descending,
             closing,
             history,
+            row_groups: row_groups.map(TryInto::try_into).transpose()?,
             families: families.collect::<Result<_>>()?,
         };
         schema.validate()?;

@@ -12,6 +12,7 @@ mod page;
 mod quota;
 mod read;
 mod schema;
+mod transaction;
 mod usage;
 mod write;
 
@@ -35,6 +36,8 @@ pub use generated::v1;
 pub use internal::{FIRST_REPLICAS, SALVAGE_INDEX_STEP, call_error, decode_stored, encode_stored, key_range};
 pub use master_list::MasterList;
 pub use page::{decode_page, encode_page, rows_in_page};
+pub use transaction::{ReadDigest, TransactionSize};
+pub use write::decode_mutation;
 
 /// The descriptors of the public services, for gRPC reflection.
 pub const DESCRIPTORS: &[u8] = include_bytes!(concat!(env!("OUT_DIR"), "/public.bin"));

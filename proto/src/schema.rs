@@ -1,8 +1,9 @@
 use std::time::Duration;
 
-use terrace_common::{Compression, Error, Family, KeyRange, Placement, Result};
+use terrace_common::{Compression, Error, Family, KeyRange, Placement, Result, RowGroups};
 
 use crate::v1::family;
+use crate::v1::row_groups::Rule;
 use crate::{millis, v1};
 
 impl From<KeyRange> for v1::KeyRange {
@@ -62,5 +63,31 @@ impl TryFrom<v1::Family> for Family {
         };
         family.validate()?;
         Ok(family)
+    }
+}
+
+impl From<RowGroups> for v1::RowGroups {
+    fn from(from: RowGroups) -> Self {
+        let rule = match from {
+            RowGroups::Delimiter(delimiter) => Some(Rule::Delimiter(delimiter.into())),
+            RowGroups::Bytes(bytes) => Some(Rule::PrefixBytes(bytes)),
+            _ => None,
+        };
+        Self { rule }
+    }
+}
+
+impl TryFrom<v1::RowGroups> for RowGroups {
+    type Error = Error;
+
+    fn try_from(from: v1::RowGroups) -> Result<Self> {
+        let groups = match from.rule {
+            Some(Rule::Delimiter(delimiter)) => Self::Delimiter(
+                delimiter.try_into().map_err(|_| Error::invalid(format!("the delimiter {delimiter} is not a byte")))?,
+            ),
+            Some(Rule::PrefixBytes(bytes)) => Self::Bytes(bytes),
+            None => return Err(Error::invalid("the row groups have no rule that this build of Terrace knows")),
+        };
+        groups.validate().map(|()| groups)
     }
 }

@@ -9,14 +9,21 @@ use crate::v1::op::Kind;
 use crate::v1::write_reply;
 use crate::{millis, v1};
 
-const TESTS: [(Option<Compare>, Test); 7] = [
-    (None, Test::Absent),
-    (Some(Compare::Less), Test::Less),
-    (Some(Compare::LessOrEqual), Test::LessOrEqual),
-    (Some(Compare::Equal), Test::Equal),
-    (Some(Compare::NotEqual), Test::NotEqual),
-    (Some(Compare::GreaterOrEqual), Test::GreaterOrEqual),
-    (Some(Compare::Greater), Test::Greater),
+/// A comparison, whether it is of numbers, and its name on the wire.
+const TESTS: [(Option<Compare>, bool, Test); 13] = [
+    (None, false, Test::Absent),
+    (Some(Compare::Less), false, Test::Less),
+    (Some(Compare::LessOrEqual), false, Test::LessOrEqual),
+    (Some(Compare::Equal), false, Test::Equal),
+    (Some(Compare::NotEqual), false, Test::NotEqual),
+    (Some(Compare::GreaterOrEqual), false, Test::GreaterOrEqual),
+    (Some(Compare::Greater), false, Test::Greater),
+    (Some(Compare::Less), true, Test::NumberLess),
+    (Some(Compare::LessOrEqual), true, Test::NumberLessOrEqual),
+    (Some(Compare::Equal), true, Test::NumberEqual),
+    (Some(Compare::NotEqual), true, Test::NumberNotEqual),
+    (Some(Compare::GreaterOrEqual), true, Test::NumberGreaterOrEqual),
+    (Some(Compare::Greater), true, Test::NumberGreater),
 ];
 
 /// `part` is left at 0, for the client to number the mutations of a write.
@@ -36,18 +43,23 @@ impl TryFrom<v1::Mutation> for Mutation {
     type Error = Error;
 
     fn try_from(from: v1::Mutation) -> Result<Self> {
-        let ops = from.ops.into_iter().map(TryInto::try_into).collect::<Result<_>>()?;
-        let mut conditions = from.condition.map_or(Ok(Vec::new()), decode_conditions)?.into_iter();
-        let mutation = Self {
-            row: from.row,
-            ops,
-            condition: conditions.next(),
-            extra_conditions: conditions.collect(),
-            ttl: from.ttl_ms.map(Duration::from_millis),
-        };
+        let mutation = decode_mutation(from)?;
         mutation.validate()?;
         Ok(mutation)
     }
+}
+
+/// Leaves it to the caller to validate the mutation.
+pub fn decode_mutation(from: v1::Mutation) -> Result<Mutation> {
+    let ops = from.ops.into_iter().map(TryInto::try_into).collect::<Result<_>>()?;
+    let mut conditions = from.condition.map_or(Ok(Vec::new()), decode_conditions)?.into_iter();
+    Ok(Mutation {
+        row: from.row,
+        ops,
+        condition: conditions.next(),
+        extra_conditions: conditions.collect(),
+        ttl: from.ttl_ms.map(Duration::from_millis),
+    })
 }
 
 impl From<Op> for v1::Op {
@@ -117,18 +129,26 @@ fn decode_conditions(from: v1::Condition) -> Result<Vec<Condition>> {
     from.all.into_iter().map(TryInto::try_into).collect()
 }
 
-/// Rewords the error with which a server that predates [`Test::All`] refuses it.
+/// Rewords the error with which a server of the first release refuses the kinds of condition that it lacks.
 fn explain_old_server(error: Error) -> Error {
-    if error.message() != format!("unknown kind of condition {}", Test::All as i32) {
-        return error;
+    let kind = error.message().strip_prefix("unknown kind of condition ").and_then(|kind| kind.parse::<i32>().ok());
+    match kind.and_then(|kind| Test::try_from(kind).ok()) {
+        None | Some(Test::Unspecified) => error,
+        Some(Test::All) => Error::invalid(
+            "this server is too old for a mutation with several conditions: upgrade the region servers first",
+        ),
+        Some(_) => Error::invalid(
+            "this server is too old for a condition on a number: \
+             upgrade every server, and then run 'terrace upgrade finish'",
+        ),
     }
-    Error::invalid("this server is too old for a mutation with several conditions: upgrade the region servers first")
 }
 
 impl From<Condition> for v1::Condition {
-    fn from(Condition { family, qualifier, expected }: Condition) -> Self {
+    fn from(Condition { family, qualifier, expected, is_number }: Condition) -> Self {
         let (compare, value) = expected.unzip();
-        let test = TESTS.iter().find(|row| row.0 == compare).map_or(Test::Unspecified, |row| row.1);
+        let test =
+            TESTS.iter().find(|row| (row.0, row.1) == (compare, is_number)).map_or(Test::Unspecified, |row| row.2);
         Self { family, qualifier, test: test.into(), value: value.unwrap_or_default(), all: Vec::new() }
     }
 }
@@ -142,10 +162,14 @@ impl TryFrom<v1::Condition> for Condition {
                 "only a mutation's outermost condition can hold others, and its kind must be ALL",
             ));
         }
-        let Some((compare, _)) = TESTS.into_iter().find(|row| row.1 == from.test()) else {
+        let Some((compare, is_number, _)) = TESTS.into_iter().find(|row| row.2 == from.test()) else {
             return Err(Error::invalid(format!("unknown kind of condition {}", from.test)));
         };
+        if is_number && from.value.len() != size_of::<i64>() {
+            return Err(Error::invalid("the value of a condition on a number must be 8 bytes long"));
+        }
         Ok(Self {
+            is_number,
             family: from.family,
             qualifier: from.qualifier,
             expected: compare.map(|compare| (compare, from.value)),

@@ -37,6 +37,7 @@ impl<'a> CallAudit<'a> {
         let (name, is_administrative) = match &call.request {
             Some(Call::Get(_)) => ("Get", false),
             Some(Call::Write(_)) => ("Write", false),
+            Some(Call::Commit(_)) => ("Commit", false),
             Some(Call::Scan(_)) => ("Scan", false),
             // It needs only the write right, but destroys as much as dropping the table does.
             Some(Call::DeleteRange(it)) if terrace_proto::key_range(&it.range) == KeyRange::all() => ("Truncate", true),

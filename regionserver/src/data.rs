@@ -177,12 +177,19 @@ fn cost(bytes: usize, call: &v1::Call) -> usize {
         Some(Call::Get(get)) => {
             bytes + ITEM_BYTES * get.rows.len() + BULK_READ_BYTES.min(SMALL_ROW_BYTES * get.rows.len().max(1))
         }
-        Some(Call::Write(write)) => {
-            let items: usize = write.mutations.iter().map(|mutation| 1 + mutation.ops.len()).sum();
-            WRITE_COPIES * bytes + ITEM_BYTES * items + CALL_BYTES
+        Some(Call::Write(write)) => write_cost(bytes, &write.mutations),
+        Some(Call::Commit(v1::Commit { mutations, reads, .. })) => {
+            let has_scan = reads.iter().any(|read| matches!(read.keys, Some(v1::commit::read::Keys::Range(_))));
+            let rows = if has_scan { BULK_READ_BYTES } else { BULK_READ_BYTES.min(SMALL_ROW_BYTES * reads.len()) };
+            write_cost(bytes, mutations) + ITEM_BYTES * reads.len() + rows
         }
         _ => bytes + CALL_BYTES,
     }
+}
+
+fn write_cost(bytes: usize, mutations: &[v1::Mutation]) -> usize {
+    let items: usize = mutations.iter().map(|mutation| 1 + mutation.ops.len()).sum();
+    WRITE_COPIES * bytes + ITEM_BYTES * items + CALL_BYTES
 }
 
 /// Runs one call within its timeout, and records it in the metrics and the audit log.
@@ -193,7 +200,7 @@ async fn answer(group: &CallGroup, call: v1::Call, bytes: usize, row_permit: &mu
         (0, _) => DEFAULT_TIMEOUT,
         (ms, _) => Duration::from_millis(ms.into()),
     };
-    let is_write = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_)));
+    let is_write = kind == CallKind::Write || matches!(call.request, Some(Call::DeleteRange(_)));
     let replica = group.host.replica(RegionId(region));
     let audit = CallAudit::begin(&group.auditor, &call, replica.as_deref());
     let response = timeout(limit, dispatch(group, replica.as_deref(), call, bytes, limit, row_permit))
@@ -235,7 +242,9 @@ async fn scan_page(
 }
 
 fn right_for(call: &v1::Call) -> Right {
-    match call.request {
+    match &call.request {
+        Some(Call::Commit(commit)) if commit.mutations.is_empty() => Right::Read,
+        Some(Call::Commit(_)) => Right::Write,
         Some(Call::Get(_) | Call::Scan(_) | Call::Explain(_) | Call::Estimate(_)) => Right::Read,
         Some(Call::Write(_) | Call::DeleteRange(_) | Call::BeginLoad(_) | Call::FinishLoad(_)) => Right::Write,
         _ => Right::Admin,
@@ -273,6 +282,11 @@ async fn dispatch(
         Some(Call::Scan(scan)) => {
             let mut scan = Box::pin(scan_page(group, replica, epoch, scan, row_permit));
             group.within_cpu_budget(replica, Some(call.id), scan.as_mut()).await
+        }
+        Some(Call::Commit(commit)) => {
+            let read_id = commit.mutations.is_empty().then_some(call.id);
+            let mut commit = Box::pin(replica.transactions.commit(epoch, commit, bytes, limit, &group.large_rows));
+            group.within_cpu_budget(replica, read_id, commit.as_mut()).await.map(Reply::Commit)
         }
         Some(Call::DeleteRange(delete)) => Box::pin(replica.reshaper.delete_range(epoch, delete)).await.map(done),
         Some(Call::Explain(explain)) => {

@@ -26,6 +26,8 @@ const REDIRECTED: usize = 0;
 const QUOTA: usize = 1;
 const DENIED: usize = 3;
 const CORRUPT: usize = 5;
+/// The values of the label `outcome`.
+const TRANSACTION_OUTCOMES: [&str; 3] = ["committed", "conflict", "failed"];
 /// The prefix of the engine's counters of gets by the deepest layer that they needed.
 const SERVED_BY: &str = "served_by_";
 /// When one call is slow, thousands usually are. So only one is logged in this interval, with a count of the others.
@@ -44,7 +46,9 @@ pub(crate) enum CallKind {
 
 impl CallKind {
     pub fn of(call: &v1::Call) -> Self {
-        match call.request {
+        match &call.request {
+            Some(Call::Commit(commit)) if commit.mutations.is_empty() => Self::Get,
+            Some(Call::Commit(_)) => Self::Write,
             Some(Call::Get(_)) => Self::Get,
             Some(Call::Scan(_)) => Self::Scan,
             Some(Call::Write(_)) => Self::Write,
@@ -55,6 +59,7 @@ impl CallKind {
 
 pub(crate) struct CallMetrics {
     by_kind: [CallCounters; KINDS.len()],
+    transactions: [AtomicU64; TRANSACTION_OUTCOMES.len()],
     slow_threshold_us: AtomicU64,
     slow_log: Mutex<SlowLog>,
     last_corrupt: Mutex<Option<Instant>>,
@@ -78,6 +83,7 @@ impl CallMetrics {
     pub fn new(slow_threshold: Duration) -> Self {
         let metrics = Self {
             by_kind: Default::default(),
+            transactions: Default::default(),
             slow_threshold_us: AtomicU64::new(0),
             slow_log: Mutex::default(),
             last_corrupt: Mutex::default(),
@@ -99,6 +105,11 @@ impl CallMetrics {
         let (rows, failure) = match reply {
             Reply::Get(reply) => count_rows(reply.results.iter().map(|result| result.error.as_ref())),
             Reply::Write(reply) => count_rows(reply.results.iter().map(|result| result.error.as_ref())),
+            Reply::Commit(reply) => {
+                let outcome = if reply.failed.is_some() { 2 } else { usize::from(reply.conflict) };
+                self.transactions[outcome].fetch_add(1, Relaxed);
+                count_rows(reply.results.iter().map(|result| result.error.as_ref()))
+            }
             Reply::Scan(reply) => (terrace_proto::rows_in_page(reply), None),
             Reply::Error(error) => (0, Some(failure(error))),
             _ => (0, None),
@@ -145,6 +156,10 @@ impl CallMetrics {
         by_kind().for_each(|(kind, counters)| metric.latency(&[("call", kind)], &counters.latency));
         let mut metric = page.counter("call_rows", "Rows that clients' calls have read or written");
         by_kind().for_each(|(kind, counters)| metric.series(&[("call", kind)], counters.rows.load(Relaxed)));
+        let mut metric = page.counter("transactions", "Commits of transactions that regions have decided");
+        for (outcome, count) in TRANSACTION_OUTCOMES.into_iter().zip(&self.transactions) {
+            metric.series(&[("outcome", outcome)], count.load(Relaxed));
+        }
         let mut metric = page.counter("call_failures", "Clients' calls that were answered with an error");
         for (kind, counters) in by_kind() {
             for (reason, count) in FAILURES.into_iter().zip(&counters.failures) {

@@ -6,6 +6,8 @@ mod blocking;
 mod quickstart;
 #[path = "../../client/examples/readings.rs"]
 mod readings;
+#[path = "../../client/examples/transfers.rs"]
+mod transfers;
 
 use std::env;
 use std::process::Command;
@@ -16,7 +18,9 @@ const IS_CHILD: &str = "TERRACE_RUN_EXAMPLES";
 #[test]
 fn the_examples_run_twice() {
     if env::var_os(IS_CHILD).is_some() {
-        return (0..2).try_for_each(|_| quickstart::main().and(readings::main()).and(blocking::main())).unwrap();
+        return (0..2)
+            .try_for_each(|_| quickstart::main().and(readings::main()).and(blocking::main()).and(transfers::main()))
+            .unwrap();
     }
     let runtime = tokio::runtime::Runtime::new().unwrap();
     let cluster = runtime.block_on(crate::standalone(&[]));
@@ -25,7 +29,12 @@ fn the_examples_run_twice() {
     let output = child.env(IS_CHILD, "1").env("TERRACE_ADDR", cluster.addresses()).output().unwrap();
     let printed = String::from_utf8_lossy(&output.stdout);
     assert!(output.status.success(), "{output:?}");
-    for line in ["b\"Alan Turing\"\n", "roof: -0.5 °C at minute 15\n", "Alan gets 1A: false\n"] {
+    for line in [
+        "b\"Alan Turing\"\n",
+        "roof: -0.5 °C at minute 15\n",
+        "Alan gets 1A: false\n",
+        "moved 70: false\ninterest: 5\n",
+    ] {
         assert_eq!(printed.matches(line).count(), 2, "{printed}");
     }
 }

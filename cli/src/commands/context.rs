@@ -9,18 +9,26 @@ use terrace_common::text;
 
 use super::failure::Result;
 use super::options::Options;
+use super::transaction::OpenTransaction;
 
 /// A context connects only when a command first needs the cluster, so that wrong usage is reported without a cluster.
 pub struct Context {
     pub(super) options: Options,
     pub(super) client: Option<Client>,
+    /// Only a shell ever opens one.
+    pub(super) transaction: OpenTransaction,
     /// Buffered standard output.
     pub(super) out: Box<dyn Write>,
 }
 
 impl Context {
     pub fn new(options: Options) -> Self {
-        Self { options, client: None, out: Box::new(BufWriter::with_capacity(64 << 10, io::stdout())) }
+        Self {
+            options,
+            client: None,
+            transaction: OpenTransaction::default(),
+            out: Box::new(BufWriter::with_capacity(64 << 10, io::stdout())),
+        }
     }
 
     pub async fn client(&mut self) -> Result<Client> {

@@ -21,6 +21,7 @@ pub mod shell;
 mod snapshot;
 mod table;
 mod token;
+mod transaction;
 mod upgrade;
 mod usage;
 mod verify;

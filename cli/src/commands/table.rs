@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use clap::{ArgGroup, Subcommand};
 use serde_json::{Value, json};
-use terrace_client::{Family, NewTable, TableInfo};
+use terrace_client::{Family, NewTable, RowGroups, TableInfo, limits};
 use terrace_common::text::{escape, format_duration, quote};
 
 use super::arguments::{Escaped, history_length};
@@ -24,7 +24,8 @@ Settings of a family, with their defaults first:
 
 Examples:
   terrace table create users --family info
-  terrace table create events --family e,versions=3,ttl=30d,compression=zstd --split g --split p")]
+  terrace table create events --family e,versions=3,ttl=30d,compression=zstd --split g --split p
+  terrace table create accounts --family a --group-delimiter '#'")]
     Create {
         /// The new table's name
         table: String,
@@ -43,6 +44,13 @@ Examples:
         /// Keep its changes for this long, for restore, undrop and changes. 0 keeps none [default: history.default, or 0]
         #[arg(long, value_name = "TIME", value_parser = history_length)]
         history: Option<Duration>,
+        /// Make the rows whose keys agree through the first C a row group, within which there are transactions
+        #[arg(long, value_name = "C", allow_hyphen_values = true, value_parser = delimiter)]
+        group_delimiter: Option<RowGroups>,
+        /// The same, for keys that agree in their first N bytes
+        #[arg(long, value_name = "N", conflicts_with = "group_delimiter")]
+        #[arg(value_parser = clap::value_parser!(u32).range(1..=limits::ROW_KEY_BYTES as i64))]
+        group_bytes: Option<u32>,
     },
     /// List the tables
     List,
@@ -108,10 +116,12 @@ impl Command {
     pub async fn run(self, context: &mut Context) -> Result {
         let client = context.client().await?;
         match self {
-            Self::Create { table, family, split, replicas, descending, history } => {
+            Self::Create { table, family, split, replicas, descending, history, group_delimiter, group_bytes } => {
                 let new = family.into_iter().fold(NewTable::new(&table), NewTable::family);
                 let new = if descending { new.descending() } else { new };
                 let new = history.into_iter().fold(new, NewTable::history);
+                let new =
+                    group_delimiter.or(group_bytes.map(RowGroups::Bytes)).into_iter().fold(new, NewTable::row_groups);
                 let new = split.into_iter().fold(new, NewTable::split);
                 with_spinner("creating", client.create_table(replicas.into_iter().fold(new, NewTable::replicas)))
                     .await?;
@@ -194,8 +204,9 @@ fn list(context: &mut Context, tables: Vec<TableInfo>) -> Result {
 
 fn describe(context: &mut Context, table: &TableInfo) -> Result {
     let order = if table.descending { "descending" } else { "ascending" };
+    let groups = table.row_groups.map(|groups| format!("groups    {groups}\n")).unwrap_or_default();
     let summary = format!(
-        "table     {}\nstate     {}\nreplicas  {}\norder     {order}\n",
+        "table     {}\nstate     {}\nreplicas  {}\norder     {order}\n{groups}",
         escape(&table.name),
         state(table),
         table.replicas
@@ -221,6 +232,13 @@ fn describe(context: &mut Context, table: &TableInfo) -> Result {
     Ok(grid.flush(&mut context.out)?)
 }
 
+fn delimiter(given: &str) -> terrace_client::Result<RowGroups> {
+    match terrace_common::text::unescape(given)?[..] {
+        [byte] => Ok(RowGroups::Delimiter(byte)),
+        _ => Err(terrace_client::Error::invalid(r"it must be one byte, such as # or \x00")),
+    }
+}
+
 fn state(table: &TableInfo) -> &'static str {
     if table.enabled { "enabled" } else { "disabled" }
 }
@@ -238,5 +256,10 @@ fn to_json(table: &TableInfo) -> Value {
         })
     };
     let families: Vec<_> = table.families.iter().map(family).collect();
-    json!({"name": table.name, "enabled": table.enabled, "replicas": table.replicas, "descending": table.descending, "families": families})
+    let row_groups = match table.row_groups {
+        Some(RowGroups::Delimiter(delimiter)) => json!({"delimiter": escape([delimiter])}),
+        Some(RowGroups::Bytes(bytes)) => json!({"bytes": bytes}),
+        _ => Value::Null,
+    };
+    json!({"name": table.name, "enabled": table.enabled, "replicas": table.replicas, "descending": table.descending, "row_groups": row_groups, "families": families})
 }

@@ -23,6 +23,9 @@ struct Target {
     /// Only if the column's newest value compares with VALUE as OP says, byte by byte; OP is one of = != < <= > >=
     #[arg(long = "if", group = "condition", action = ArgAction::Set, num_args = 3, value_names = ["COLUMN", "OP", "VALUE"], allow_hyphen_values = true)]
     if_compares: Vec<Escaped>,
+    /// Only if the column, as a signed counter, compares with N as OP says; a missing counter counts as 0
+    #[arg(long, group = "condition", action = ArgAction::Set, num_args = 3, value_names = ["COLUMN", "OP", "N"], allow_hyphen_values = true)]
+    if_number: Vec<Escaped>,
     /// Only if the column has no value
     #[arg(long, group = "condition", value_name = "COLUMN")]
     if_absent: Option<Column>,
@@ -37,31 +40,28 @@ impl Target {
     }
 
     fn condition(&self) -> Result<Option<Condition>> {
-        let [column, op, value] = &self.if_compares[..] else {
-            let absent = self.if_absent.as_ref().map(|column| Condition::absent(&column.family, &column.qualifier));
-            return Ok(
-                absent.or(self.if_present.as_ref().map(|column| Condition::present(&column.family, &column.qualifier)))
-            );
-        };
-        let compare = match &op.0[..] {
-            b"=" | b"==" => Compare::Equal,
-            b"!=" => Compare::NotEqual,
-            b"<" => Compare::Less,
-            b"<=" => Compare::LessOrEqual,
-            b">" => Compare::Greater,
-            b">=" => Compare::GreaterOrEqual,
-            _ => return Err(Failure::usage(format!("bad --if: {} is none of = != < <= > >=", text::quote(op)))),
-        };
-        let column = Column::parse(&column.0).map_err(usage_error)?;
-        Ok(Some(Condition::compare(&column.family, column.qualifier, compare, value)))
+        if let [column, op, value] = &self.if_compares[..] {
+            let Column { family, qualifier } = Column::parse(&column.0).map_err(usage_error)?;
+            return Ok(Some(Condition::compare(&family, qualifier, compare("--if", op)?, value)));
+        }
+        if let [column, op, number] = &self.if_number[..] {
+            let Column { family, qualifier } = Column::parse(&column.0).map_err(usage_error)?;
+            let parsed = str::from_utf8(&number.0).ok().and_then(|digits| digits.parse().ok()).ok_or_else(|| {
+                Failure::usage(format!("bad --if-number: {} is no whole number of 64 bits", text::quote(number)))
+            })?;
+            return Ok(Some(Condition::number(&family, qualifier, compare("--if-number", op)?, parsed)));
+        }
+        let absent = self.if_absent.as_ref().map(|column| Condition::absent(&column.family, &column.qualifier));
+        Ok(absent.or(self.if_present.as_ref().map(|column| Condition::present(&column.family, &column.qualifier))))
     }
 
     /// Applies `mutation`, and returns the cell that it computed, if any. A condition that does not hold is a
-    /// failure, so that `&&` in a script goes on only after a write.
+    /// failure, so that `&&` in a script goes on only after a write. In a transaction, it only waits for the commit.
     async fn apply(&self, context: &mut Context, mutation: Mutation) -> Result<Option<Cell>> {
         let condition = self.condition()?;
         let conditional = condition.is_some();
         let mutation = condition.into_iter().fold(mutation, Mutation::when);
+        let Some(mutation) = context.transaction.defer(&self.table, mutation)? else { return Ok(None) };
         let mut outcome = context.table(&self.table).await?.mutate(mutation).await?;
         if conditional && outcome.cells.is_empty() && (outcome.applied || context.options.json) {
             context.print(json!({"applied": outcome.applied}), "applied")?;
@@ -84,6 +84,18 @@ impl Expiry {
     fn apply_to(&self, mutation: Mutation) -> Mutation {
         self.ttl.into_iter().fold(mutation, Mutation::ttl)
     }
+}
+
+fn compare(option: &str, op: &Escaped) -> Result<Compare> {
+    Ok(match &op.0[..] {
+        b"=" | b"==" => Compare::Equal,
+        b"!=" => Compare::NotEqual,
+        b"<" => Compare::Less,
+        b"<=" => Compare::LessOrEqual,
+        b">" => Compare::Greater,
+        b">=" => Compare::GreaterOrEqual,
+        _ => return Err(Failure::usage(format!("bad {option}: {} is none of = != < <= > >=", text::quote(op)))),
+    })
 }
 
 fn usage_error(error: Error) -> Failure {
@@ -208,7 +220,7 @@ A counter is a signed, big-endian integer of 8 bytes. A missing one counts as 0.
 
 Examples:
   terrace increment users ada stats:logins
-  terrace increment stock widget s:count -5")]
+  terrace increment stock widget s:count -5 --if-number s:count '>=' 5")]
 pub struct Increment {
     #[command(flatten)]
     target: Target,

@@ -11,4 +11,5 @@ mod rows;
 mod shell;
 mod standalone;
 mod tables;
+mod transactions;
 mod usage;

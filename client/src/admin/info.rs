@@ -6,7 +6,7 @@ use std::time::{Duration, SystemTime, UNIX_EPOCH};
 use terrace_proto::v1;
 
 use super::Attributes;
-use crate::{Family, KeyRange, Result};
+use crate::{Family, KeyRange, Result, RowGroups};
 
 /// A table's families and settings.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -26,6 +26,8 @@ pub struct TableInfo {
     pub history: Option<Duration>,
     /// The earliest moment that it can be restored to.
     pub history_start: Option<SystemTime>,
+    /// How its keys form row groups, if they do.
+    pub row_groups: Option<RowGroups>,
     /// Empty in a list of tables.
     #[doc(hidden)]
     pub attributes: Attributes,
@@ -38,7 +40,17 @@ impl TableInfo {
     }
 
     pub(super) fn decode(
-        v1::Table { name, families, replicas, enabled, descending, attributes, history_ms, history_start_ms }: v1::Table,
+        v1::Table {
+            name,
+            families,
+            replicas,
+            enabled,
+            descending,
+            attributes,
+            history_ms,
+            history_start_ms,
+            row_groups,
+        }: v1::Table,
     ) -> Result<Self> {
         Ok(Self {
             name,
@@ -48,6 +60,7 @@ impl TableInfo {
             descending,
             history: (history_ms != 0).then(|| Duration::from_millis(history_ms)),
             history_start: (history_start_ms != 0).then(|| UNIX_EPOCH + Duration::from_millis(history_start_ms)),
+            row_groups: row_groups.map(RowGroups::try_from).transpose()?,
             attributes,
         })
     }

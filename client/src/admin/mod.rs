@@ -42,6 +42,10 @@ impl Client {
         if !request.attributes.is_empty() || request.replace {
             self.cluster_version().await?.require(ClusterVersion::V2, "replacing a table, or giving it attributes")?;
         }
+        // A master of the release before would create the table without its groups.
+        if request.row_groups.is_some() {
+            self.cluster_version().await?.require(ClusterVersion::V2, "a table with row groups")?;
+        }
         let rpc = |mut admin: Admin| async move { admin.create_table(request.clone()).await };
         let created = self.shared.masters.change(self.write_deadline(Instant::now()), rpc).await?;
         self.table(&request.name).routes.clear();

@@ -8,7 +8,7 @@ use terrace_env::random::random_id;
 use terrace_proto::v1;
 
 use super::Attributes;
-use crate::{Error, Family, Result};
+use crate::{Error, Family, Result, RowGroups};
 
 /// A table to [create](crate::Client::create_table).
 ///
@@ -25,6 +25,7 @@ pub struct NewTable {
     replicas: Option<u32>,
     descending: bool,
     history: Option<Duration>,
+    row_groups: Option<RowGroups>,
     attributes: Attributes,
     replace: bool,
 }
@@ -39,6 +40,7 @@ impl NewTable {
             replicas: None,
             descending: false,
             history: None,
+            row_groups: None,
             attributes: Attributes::new(),
             replace: false,
         }
@@ -77,6 +79,13 @@ impl NewTable {
         self
     }
 
+    /// Makes rows whose keys begin alike form groups, within which there are [transactions](crate::Table::transaction).
+    /// It cannot be changed later. Needs cluster version 2.
+    pub fn row_groups(mut self, row_groups: RowGroups) -> Self {
+        self.row_groups = Some(row_groups);
+        self
+    }
+
     #[doc(hidden)]
     pub fn attributes(mut self, attributes: Attributes) -> Self {
         self.attributes = attributes;
@@ -91,7 +100,7 @@ impl NewTable {
     }
 
     pub(super) fn into_request(self) -> Result<v1::CreateTableRequest> {
-        let Self { name, families, splits, replicas, descending, history, attributes, replace } = self;
+        let Self { name, families, splits, replicas, descending, history, row_groups, attributes, replace } = self;
         check_table_name(&name)?;
         splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split"))?;
         Ok(v1::CreateTableRequest {
@@ -102,6 +111,7 @@ impl NewTable {
             replicas,
             descending,
             history_ms: history.map(History::check_length).transpose()?,
+            row_groups: row_groups.map(Into::into),
             attributes,
             replace,
         })

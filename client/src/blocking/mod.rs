@@ -16,12 +16,14 @@ mod operations;
 mod runtime;
 mod settings;
 mod table;
+mod transaction;
 
 use std::sync::Arc;
 use std::time::Duration;
 
 use runtime::Runtime;
 pub use table::{Rows, Table};
+pub use transaction::Transaction;
 
 use crate::{Alter, ClusterStatus, Credentials, NewTable, Result, ServerInfo, TableInfo};
 

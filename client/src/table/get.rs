@@ -44,7 +44,7 @@ impl Table {
     }
 
     /// Reads any number of rows, and returns the result for each, in order. Each row is read at its own
-    /// moment.
+    /// moment. But up to 1,024 rows of one [row group](crate::RowGroups), with under 1 MiB of cells, are of one instant.
     pub async fn get_many(
         &self,
         rows: impl IntoIterator<Item = impl AsRef<[u8]>>,

@@ -2,6 +2,7 @@
 
 mod assembler;
 mod batch;
+mod commit;
 mod count;
 mod cursor;
 mod explain;
@@ -10,15 +11,19 @@ mod load;
 mod pager;
 mod regions;
 mod scan;
+mod transaction;
 mod write;
 
 use std::fmt;
 use std::sync::Arc;
 
+pub use commit::Commit;
 pub use cursor::{Cursor, Page};
 pub use explain::{Explanation, ReadStep};
 pub use scan::Rows;
 use terrace_env::time::Instant;
+pub(crate) use transaction::Attempts;
+pub use transaction::Transaction;
 
 use crate::routing::{CallKind, RegionRequest, ReplyMemory, Routes};
 use crate::{Client, Error, ErrorKind, Select};

@@ -32,7 +32,8 @@ const PREFETCH_AFTER_BYTES: usize = 256 << 10;
 const MIN_REFETCH_TIME: Duration = Duration::from_millis(200);
 
 /// Reads of many rows in order of key. A scan is not a snapshot: it sees every write that was acknowledged before it
-/// began, and may see later ones.
+/// began, and may see later ones. Only a scan within one [row group](crate::RowGroups) that returns under 1 MiB is of one
+/// instant.
 impl Table {
     /// The rows that `scan` chooses. They are fetched a page at a time, and a long scan stays one page ahead of its
     /// caller.

@@ -151,7 +151,10 @@ impl MockCluster {
             ));
         }
         match request {
-            CallRequest::Estimate(_) | CallRequest::BeginLoad(_) | CallRequest::FinishLoad(_) => {
+            CallRequest::Commit(_)
+            | CallRequest::Estimate(_)
+            | CallRequest::BeginLoad(_)
+            | CallRequest::FinishLoad(_) => {
                 unreachable!("real clusters test these")
             }
             CallRequest::Get(get) => {

@@ -46,6 +46,9 @@ pub struct PageRequest {
     /// 0 for no limit.
     pub max_rows: u64,
     pub count_only: bool,
+    /// Only sizes end the page, and neither the time that it takes nor the load of other tables. So a caller can count on
+    /// a short scan to fit into one page.
+    pub is_unhurried: bool,
 }
 
 pub(crate) async fn scan_page(scope: ReadScope<'_>, request: &PageRequest, now_ms: u64) -> Result<ScanPage> {
@@ -71,7 +74,9 @@ async fn read_page(
 ) -> Result<ScanPage> {
     let (version, reverse, started) = (query.version, request.reverse, Instant::now());
     let page_bytes = context.page_bytes;
-    let full_bytes = if cpu::is_shared() { page_bytes.min(SHARED_PAGE_BYTES) } else { page_bytes };
+    let full_bytes =
+        if cpu::is_shared() && !request.is_unhurried { page_bytes.min(SHARED_PAGE_BYTES) } else { page_bytes };
+    let max_time = if request.is_unhurried { Duration::MAX } else { MAX_PAGE_TIME };
     // The next page may go to a server of the first release.
     let needs_whole_columns = context.cluster_version.get() < ClusterVersion::V2;
     let mut filter =
@@ -105,7 +110,7 @@ async fn read_page(
     'ranges: for (index, range) in ranges.iter().enumerate() {
         reads.enter_range(index);
         // A range without rows never reaches the check below, and a filter can have thousands that each wait for the store.
-        if index > 0 && started.elapsed() >= MAX_PAGE_TIME {
+        if index > 0 && started.elapsed() >= max_time {
             rest = Some(match reverse {
                 true => KeyRange { start: Bytes::new(), end: range.end.clone() },
                 false => KeyRange { start: range.start.clone(), end: Bytes::new() },
@@ -159,7 +164,7 @@ async fn read_page(
             // With a filter, one row can take as long as a page.
             let may_be_slow = filter.is_some() || cost.layer() > Layer::BlockCache;
             let checks_time = may_be_slow || rows_read.is_multiple_of(ROWS_PER_TIME_CHECK);
-            let is_late = checks_time && started.elapsed() >= MAX_PAGE_TIME;
+            let is_late = checks_time && started.elapsed() >= max_time;
             if is_at_limit(&page) || bytes >= full_bytes || examined >= 32 * page_bytes || is_late {
                 rest = range_after(KeyRange::all(), &row.key, reverse);
                 if bytes >= full_bytes && full_bytes < page_bytes {

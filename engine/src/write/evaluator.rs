@@ -192,7 +192,7 @@ impl<'a> WriteEvaluator<'a> {
             let versions =
                 stored.versions.get(&(version.schema.position(&condition.family)?, condition.qualifier.clone()));
             let newest = versions.into_iter().flatten().find(|version| version.is_live(*now_ms));
-            if !condition.holds(newest.map(|version| &version.value[..])) {
+            if !condition.holds(newest.map(|version| &version.value[..]))? {
                 return Ok((None, Outcome::new(false, Vec::new())));
             }
         }

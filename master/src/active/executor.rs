@@ -96,6 +96,9 @@ impl Executor {
         let is_refused_split = matches!(action, Action::Split(_)) && error.kind() == ErrorKind::Invalid;
         if is_refused_split && let Some(region) = self.state.lock().map.region_mut(id) {
             region.unsplittable_until = Some(Instant::now() + SPLIT_REFUSAL_PAUSE);
+            if matches!(action, Action::Split(Place::Size)) {
+                region.split_refusal = Some(error.message().into());
+            }
         }
         sleep(RETRY_PAUSE).await;
     }

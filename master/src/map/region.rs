@@ -65,6 +65,8 @@ pub(crate) struct Region {
     pub cooldown_until: Option<Instant>,
     /// No split is tried before this time, since the last one found no key to split at.
     pub unsplittable_until: Option<Instant>,
+    /// Why the leader refused the last split by size, if it did and the range is still the same.
+    pub split_refusal: Option<Box<str>>,
 }
 
 /// A member of a region's Raft group. Its [`Replica`] may not exist yet.
@@ -128,6 +130,7 @@ impl Region {
             transfer_target: None,
             cooldown_until: None,
             unsplittable_until: None,
+            split_refusal: None,
         }
     }
 
@@ -144,6 +147,7 @@ impl Region {
             self.slow_bytes = 0;
             self.hot_since = None;
             self.idle_since = None;
+            self.split_refusal = None;
         }
         if report.members_index > self.members_index && !report.members.is_empty() {
             let peers = report.members.iter().map(|it| Peer {

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_common::{Error, ErrorKind, KeyRange, NodeId, RegionId, Result, TableId, limits, text};
+use terrace_common::{Error, ErrorKind, KeyRange, NodeId, RegionId, Result, RowGroups, TableId, limits, text};
 use terrace_env::time::{Instant, sleep};
 use terrace_proto::cluster::step::split::Place;
 use terrace_proto::v1;
@@ -116,6 +116,9 @@ pub(super) async fn split(
     let mut created = Vec::new();
     if let Some(key) = request.at {
         limits::check_row_key(&key)?;
+        if let Some(groups) = catalog::schema(catalog::table(&active.state.catalog(), &request.table)?).row_groups {
+            RowGroups::try_from(groups)?.check_split_key(&key)?;
+        }
         let found = active.state.with_view(|view| {
             view.map.region_for_key(table, &key).map(|region| (region.id, region.range.start == key))
         });

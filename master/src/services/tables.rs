@@ -6,8 +6,8 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use terrace_common::{
-    ClusterVersion, Error, ErrorKind, Family, FamilyId, History, KeyRange, RegionId, Result, Schema, TableId,
-    check_table_name, limits, text,
+    ClusterVersion, Error, ErrorKind, Family, FamilyId, History, KeyRange, RegionId, Result, RowGroups, Schema,
+    TableId, check_table_name, limits, text,
 };
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
@@ -33,12 +33,19 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRe
         attributes,
         replace,
         history_ms,
+        row_groups,
     } = request;
-    let mut schema = Schema { name: name.clone(), generation: 1, enabled: true, descending, ..Schema::default() };
+    let row_groups = row_groups.map(RowGroups::try_from).transpose()?;
+    let mut schema =
+        Schema { name: name.clone(), generation: 1, enabled: true, descending, row_groups, ..Schema::default() };
     schema.families =
         (1..).zip(families).map(|(id, family)| Ok((FamilyId(id), family.try_into()?))).collect::<Result<_>>()?;
     sort_and_check(&mut schema)?;
     splits.iter().try_for_each(|key| limits::check_row_key(key)).map_err(|error| error.context("bad split key"))?;
+    if let Some(groups) = row_groups {
+        catalog::cluster_version(&active.state.catalog()).require(ClusterVersion::V2, "a table with row groups")?;
+        splits.iter().try_for_each(|key| groups.check_split_key(key))?;
+    }
     splits.sort();
     splits.dedup();
     if splits.len() > MAX_SPLITS {
@@ -283,6 +290,7 @@ pub(super) fn to_public(active: &ActiveMaster, table: &TableRecord) -> v1::Table
         descending: schema.descending,
         history_ms: schema.history_ms,
         history_start_ms: table.bases.first().map_or(0, |oldest| oldest.taken_ms.max(horizon_ms)),
+        row_groups: schema.row_groups,
         attributes: table.attributes.clone(),
     }
 }

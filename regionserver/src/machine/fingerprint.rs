@@ -23,6 +23,12 @@ pub(crate) fn of_mutation(mutation: &v1::Mutation) -> u32 {
     hash.finish()
 }
 
+pub(crate) fn of_commit(commit: &v1::Commit) -> u32 {
+    let mut hash = Hash(0).number(commit.mutations.len() as u64);
+    hash = commit.mutations.iter().fold(hash, |hash, mutation| hash.number(of_mutation(mutation).into()));
+    commit.reads.iter().fold(hash, |hash, read| hash.bytes(&read.digest)).finish()
+}
+
 /// Each field is hashed in place, without being encoded first, with the hash of the fields before it as the seed.
 struct Hash(u64);
 

@@ -10,6 +10,7 @@
 mod checks;
 mod clock;
 pub(crate) mod fingerprint;
+mod group_versions;
 mod host;
 mod limits;
 mod nonces;
@@ -39,6 +40,7 @@ use tokio::sync::Notify;
 use crate::feedback;
 use checks::{Conditions, Decision};
 use clock::RegionClock;
+use group_versions::GroupVersions;
 pub(crate) use host::MachineHost;
 use limits::StateSize;
 pub(crate) use limits::with_short_keys;
@@ -61,6 +63,7 @@ pub(crate) struct Machine {
     /// A copy of the state's, for requests to read without a lock.
     meta: ArcSwap<RegionMeta>,
     state: Mutex<State>,
+    group_versions: GroupVersions,
     host: Weak<dyn MachineHost>,
 }
 
@@ -85,6 +88,7 @@ impl Machine {
             region: Region::open(engine, schema, range, manifest)?,
             meta: ArcSwap::from_pointee(state.meta),
             state: Mutex::new(state),
+            group_versions: GroupVersions::default(),
             host,
         })
     }
@@ -127,6 +131,13 @@ impl Machine {
     /// What has already been applied of a write. Fails if the write must not be proposed.
     pub fn lookup_write(&self, id: WriteId) -> Result<WriteRecord> {
         self.state.lock().sessions.lookup(id)
+    }
+
+    /// A number that changes whenever a write to the row group is applied, and sometimes for one to another group.
+    pub fn group_version(&self, group: &[u8]) -> u32 {
+        // An entry is applied under this lock, so none is half applied now.
+        let _state = self.state.lock();
+        self.group_versions.get(group)
     }
 
     /// Whether [`Self::admit_write`] may refuse any write.
@@ -187,6 +198,9 @@ impl Machine {
         Ok(match action {
             Action::Fence(_) => Outcome::Applied(None),
             Action::Writes(writes) => {
+                if let Some(groups) = view.schema().row_groups {
+                    self.group_versions.raise_for(groups, &writes)?;
+                }
                 if writes.writes.iter().any(|write| write.parts.len() == 1) {
                     view.record_small_write();
                 }

@@ -109,6 +109,7 @@ pub(super) fn prepare_split(
         let key = text::quote(&key);
         return Err(Error::invalid(format!("the key {key} is not inside region {id}, whose range is {range}")));
     }
+    view.schema().row_groups.map_or(Ok(()), |groups| groups.check_split_key(&key))?;
     let upper = KeyRange { start: key.clone(), end: range.end.clone() };
     let mut files = view.manifest();
     files.split_entries(&key, &split.shares_below);

@@ -140,6 +140,11 @@ impl WriteRecord {
         self.find(part).ok().map(|_| self.results.get(&part).cloned().unwrap_or_default())
     }
 
+    /// Whether nothing has been logged under the write's id.
+    pub fn is_empty(&self) -> bool {
+        self.parts.is_empty() && self.deleted.is_empty()
+    }
+
     pub fn has_deleted(&self) -> bool {
         !self.deleted.is_empty()
     }

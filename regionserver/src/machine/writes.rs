@@ -30,6 +30,8 @@ pub(super) fn apply_once(
             sessions.begin_write(id)
         };
         let record = record.filter(|record| write.parts.iter().all(|part| is_consistent(record, part)));
+        // Two attempts of a transaction may have had different outcomes, and only the first counts.
+        let record = record.filter(|record| !write.is_transaction || record.is_empty());
         is_previous_whole = record.is_some();
         let Some(mut record) = record else {
             terrace_env::rare_state("a committed write is skipped as outdated");
@@ -73,6 +75,20 @@ mod tests {
         };
         apply_once(Writes { writes: writes.iter().map(write).collect() }, sessions, &mut skipped, apply).unwrap();
         (applied, (0..writes.len()).filter(|index| skipped.contains(*index)).collect())
+    }
+
+    #[test]
+    fn no_part_of_a_transaction_is_applied_once_another_attempt_has_failed() {
+        let attempt = |parts: &[u32], delta: &'static str| Write {
+            id: Some(v1::WriteId { session: vec![1; 16].into(), sequence: 1 }),
+            parts: parts.iter().map(|&part| Part { part, delta: delta.into(), fingerprint: 1, result: None }).collect(),
+            follows: false,
+            is_transaction: true,
+        };
+        let (writes, mut skipped) = (vec![attempt(&[1], ""), attempt(&[0, 1], "delta")], SkippedWrites::default());
+        apply_once(Writes { writes }, &mut Sessions::default(), &mut skipped, |_| panic!("a delta is applied"))
+            .unwrap();
+        assert!(!skipped.contains(0) && skipped.contains(1));
     }
 
     #[test]

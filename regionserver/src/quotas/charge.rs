@@ -26,28 +26,40 @@ pub(crate) struct Charge {
     flow: Flow,
     rows: u64,
     bytes: u64,
+    /// False for a read that is of one instant only if it is whole. It goes into debt instead.
+    pub(super) may_cut_read: bool,
 }
 
 impl Charge {
     /// `None` if there is no quota to charge.
     pub(super) fn new(accounts: [Option<Arc<Account>>; 2]) -> Option<Self> {
-        accounts.iter().any(Option::is_some).then_some(Self { accounts, flow: Flow::Reads, rows: 0, bytes: 0 })
+        accounts.iter().any(Option::is_some).then_some(Self {
+            accounts,
+            flow: Flow::Reads,
+            rows: 0,
+            bytes: 0,
+            may_cut_read: true,
+        })
     }
 
     /// Pays for a call, which it may shorten, or refuses it. `is_applied` tells whether an earlier attempt has applied a
     /// part of a write. A range delete is asked about as part 0.
     pub(super) fn admit(&mut self, call: &mut v1::Call, is_applied: impl Fn(u32) -> bool, now: Instant) -> Result<()> {
-        let is_write = matches!(call.request, Some(Call::Write(_) | Call::DeleteRange(_) | Call::FinishLoad(_)));
+        let is_write = match &call.request {
+            Some(Call::Commit(commit)) => !commit.mutations.is_empty(),
+            request => matches!(request, Some(Call::Write(_) | Call::DeleteRange(_) | Call::FinishLoad(_))),
+        };
         self.flow = if is_write { Flow::Writes } else { Flow::Reads };
         match &mut call.request {
             Some(Call::Get(get)) => {
                 let rows = self.allow(get.rows.len().max(1) as u64, now)?;
+                let rows = if self.may_cut_read { rows } else { get.rows.len() as u64 };
                 get.rows.truncate(rows as usize);
                 self.take(rows, 0);
             }
             Some(Call::Scan(scan)) => {
                 let (slice, _) = self.tightest(|account| account.with_bucket(Flow::Reads, |bucket| bucket.slice()));
-                if slice != u64::MAX && (scan.max_rows == 0 || scan.max_rows > slice) {
+                if self.may_cut_read && slice != u64::MAX && (scan.max_rows == 0 || scan.max_rows > slice) {
                     scan.max_rows = slice;
                 }
                 let rows = scan.max_rows.max(1);
@@ -55,6 +67,13 @@ impl Charge {
                 self.take(rows.min(SCAN_DEPOSIT_ROWS), 0);
             }
             Some(Call::Write(write)) => self.admit_write(&mut write.mutations, call.accepts_prefix, is_applied, now)?,
+            Some(Call::Commit(commit)) if is_write => {
+                self.admit_write(&mut commit.mutations, false, is_applied, now)?
+            }
+            Some(Call::Commit(commit)) => {
+                self.allow(commit.reads.len() as u64, now)?;
+                self.take(commit.reads.len() as u64, 0);
+            }
             Some(Call::DeleteRange(_)) if is_applied(0) => {}
             Some(Call::DeleteRange(_) | Call::Explain(_) | Call::Estimate(_)) => {
                 self.allow(1, now)?;
@@ -126,6 +145,7 @@ impl Charge {
         let (rows, bytes) = match reply {
             Ok(Reply::Get(reply)) => (reply.results.len().max(1) as u64, 0),
             Ok(Reply::Scan(page)) => (terrace_proto::rows_in_page(page).max(1), 0),
+            Ok(Reply::Commit(reply)) if reply.conflict || reply.failed.is_some() => (self.rows, 0),
             // The gateway asks for these rows again.
             Ok(Reply::TooLarge(_)) => (0, 0),
             Err(error) if error.kind() != v1::error::Kind::OutcomeUnknown => (0, 0),
@@ -283,6 +303,20 @@ mod tests {
         both.admit(&mut get(), |_| false, Instant::now()).unwrap();
         assert_eq!(both.rows, 96);
         assert!(both.admit(&mut scan, |_| false, Instant::now()).unwrap_err().message().starts_with("token 'k'"));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_transaction_and_a_read_of_one_group_are_admitted_whole_and_go_into_debt() {
+        let table = account(QuotaHolder::table("t"), &entry(Some(100), None));
+        let commit = Call::Commit(v1::Commit { mutations: vec![put().into(); 300], ..Default::default() });
+        let get = Call::Get(v1::Get { rows: vec!["r".into(); 300], select: None });
+        for request in [commit, get] {
+            let mut call = v1::Call { request: Some(request.clone()), accepts_prefix: true, ..Default::default() };
+            let mut charge = Charge { may_cut_read: false, ..Charge::new([Some(table.clone()), None]).unwrap() };
+            charge.admit(&mut call, |_| false, Instant::now()).unwrap();
+            assert_eq!((charge.rows, &call.request), (300, &Some(request)));
+            assert!(admit(&table, &mut call, 0).is_err());
+        }
     }
 
     #[tokio::test(start_paused = true)]

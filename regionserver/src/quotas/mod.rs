@@ -80,12 +80,19 @@ impl Quotas {
             return Ok(None);
         }
         let earlier = match &call.request {
-            Some(Call::Write(v1::Write { id, .. }) | Call::DeleteRange(v1::DeleteRange { id, .. })) => {
-                earlier_attempts(peer, id.as_ref())
-            }
+            Some(
+                Call::Write(v1::Write { id, .. })
+                | Call::DeleteRange(v1::DeleteRange { id, .. })
+                | Call::Commit(v1::Commit { id, .. }),
+            ) => earlier_attempts(peer, id.as_ref()),
             _ => None,
         };
-        let is_applied = |part| earlier.as_ref().is_some_and(|it| it.has_deleted() || it.result(part).is_some());
+        // A transaction is decided as a whole.
+        let is_decided =
+            matches!(call.request, Some(Call::Commit(_))) && earlier.as_ref().is_some_and(|it| !it.is_empty());
+        let is_applied =
+            |part| is_decided || earlier.as_ref().is_some_and(|it| it.has_deleted() || it.result(part).is_some());
+        charge.may_cut_read = !replica.reads.is_of_one_group(call);
         charge.admit(call, is_applied, Instant::now()).map(|()| Some(charge))
     }
 

@@ -76,6 +76,7 @@ impl ClockReset {
                 resume: Default::default(),
                 max_rows: 0,
                 count_only: false,
+                is_unhurried: false,
             };
             loop {
                 let page = peer.view().scan(&request, now_ms).await?;

@@ -79,18 +79,8 @@ impl CallEvaluator {
             Err(error) => (Bytes::new(), Err(error)),
         };
         let result = write_reply::Result::from(outcome);
-        let mut kept = result.clone();
-        let bytes = kept.encoded_len();
-        self.result_bytes += bytes;
-        let without_values = bytes > MAX_REMEMBERED_BYTES;
-        if without_values {
-            kept.families.iter_mut().flat_map(|family| &mut family.cells).for_each(|cell| cell.value.clear());
-        }
-        let remembered = if without_values && kept.encoded_len() > MAX_REMEMBERED_KEY_BYTES {
-            Some(forgotten_result())
-        } else {
-            (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values })
-        };
+        self.result_bytes += result.encoded_len();
+        let remembered = remember(&result);
         batch.bytes += delta.len() + remembered.as_ref().map_or(0, Message::encoded_len);
         batch.parts.push(PendingPart::Evaluated(Part { part, fingerprint, delta, result: remembered }));
         Ok(result)
@@ -116,4 +106,17 @@ impl CallEvaluator {
         self.result_bytes += result.encoded_len();
         Ok(result)
     }
+}
+
+/// What the session table keeps of a result. That is nothing for a plain success.
+pub(super) fn remember(result: &write_reply::Result) -> Option<RememberedResult> {
+    let mut kept = result.clone();
+    let without_values = kept.encoded_len() > MAX_REMEMBERED_BYTES;
+    if without_values {
+        kept.families.iter_mut().flat_map(|family| &mut family.cells).for_each(|cell| cell.value.clear());
+    }
+    if without_values && kept.encoded_len() > MAX_REMEMBERED_KEY_BYTES {
+        return Some(forgotten_result());
+    }
+    (kept != Default::default()).then_some(RememberedResult { result: Some(kept), without_values })
 }

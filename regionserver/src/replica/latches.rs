@@ -24,6 +24,7 @@ pub(super) struct Access {
 
 impl Access {
     pub const EXCLUSIVE: Self = Self { expires: true, chooses_timestamp: true };
+    pub const SHARED: Self = Self { expires: false, chooses_timestamp: false };
 
     pub fn blind(mutation: &Mutation) -> Self {
         let chooses_timestamp = mutation.ops.iter().any(|op| matches!(op, Op::Put { timestamp: Some(_), .. }));
@@ -122,7 +123,7 @@ impl Drop for Latch {
 mod tests {
     use super::*;
 
-    const BLIND: Access = Access { expires: false, chooses_timestamp: false };
+    const BLIND: Access = Access::SHARED;
 
     #[test]
     fn a_write_that_expires_and_one_with_its_own_timestamp_take_turns() {

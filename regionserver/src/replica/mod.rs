@@ -5,6 +5,7 @@
 //! | [`Peer`] | The state machine with its Raft group: checks leadership and routing, and proposes commands |
 //! | [`ReadPath`] | Gets, scans and estimates |
 //! | [`WritePath`], [`Sequencer`] | Checks and latches a client's mutations, and gathers them into log entries |
+//! | [`TransactionPath`], [`Groups`] | Commits transactions, and keeps a row group still for them and for reads |
 //! | [`RegionScheduler`] | Flushes, compactions and write pacing. It is the engine's, and commits through the peer |
 //! | [`Checkpointer`] | Copies the region's descriptor to the store |
 //! | [`Reshaper`] | Splits, merges, schema changes and range deletes |
@@ -21,15 +22,20 @@ mod departure;
 mod evaluation;
 mod explain;
 mod followers;
+mod group_read;
+mod groups;
 mod hot_rows;
 mod latches;
 mod peer;
 mod read;
+mod read_set;
 mod report;
 mod reshape;
 mod sequencer;
+mod split_key;
 mod time;
 mod traffic;
+mod transaction;
 pub(crate) mod verify;
 mod write;
 
@@ -52,12 +58,14 @@ use checkpoint::Checkpointer;
 use clock_reset::ClockReset;
 use departure::Departure;
 pub(crate) use followers::Followers;
+use groups::Groups;
 use peer::Preconditions;
 pub(crate) use peer::{CallResult, Peer, RouteLookup};
 use read::ReadPath;
 use reshape::Reshaper;
 use sequencer::Sequencer;
 use traffic::Traffic;
+use transaction::TransactionPath;
 use write::WritePath;
 
 pub(crate) struct Replica {
@@ -68,6 +76,7 @@ pub(crate) struct Replica {
     pub peer: Arc<Peer>,
     pub reads: ReadPath,
     pub writes: WritePath,
+    pub transactions: TransactionPath,
     pub scheduler: Arc<RegionScheduler<Peer>>,
     pub checkpointer: Arc<Checkpointer>,
     pub reshaper: Arc<Reshaper>,
@@ -98,18 +107,28 @@ impl Replica {
         let checkpointer = Arc::new(Checkpointer::new(peer.clone(), scheduler.clone()));
         let reshaper = Arc::new(Reshaper::new(peer.clone(), scheduler.clone(), barrier.clone(), traffic.clone()));
         let followers = Followers::new(peer.clone());
+        let groups = peer.view().schema().row_groups.map(|rule| Arc::new(Groups::new(rule)));
         let replica = Arc::new(Self {
             table: peer.view().schema().name.clone(),
             table_id: peer.view().schema().id,
             meter: peer.server.table_metrics.meter(&peer.view().schema().name),
-            reads: ReadPath::new(peer.clone(), traffic.clone()),
+            reads: ReadPath::new(peer.clone(), groups.clone(), traffic.clone()),
             writes: WritePath::new(
                 peer.clone(),
+                groups.clone(),
                 scheduler.clone(),
                 barrier.clone(),
                 sequencer.clone(),
                 traffic.clone(),
             ),
+            transactions: TransactionPath {
+                peer: peer.clone(),
+                groups,
+                scheduler: scheduler.clone(),
+                barrier: barrier.clone(),
+                sequencer: sequencer.clone(),
+                traffic: traffic.clone(),
+            },
             bulk_loader: BulkLoader::new(peer.clone(), reshaper.clone()),
             clock_reset: ClockReset::new(peer.clone(), scheduler.clone(), barrier.clone(), reshaper.clone()),
             departure: Departure::new(

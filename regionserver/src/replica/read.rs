@@ -9,25 +9,27 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use futures::{StreamExt, stream};
-use terrace_common::{Cell, Epoch, Error, ErrorKind, ScanPage, Select, limits};
+use terrace_common::{Cell, Epoch, Error, ErrorKind, KeyRange, ScanPage, Select, limits};
 use terrace_engine::{PageRequest, View};
 use terrace_env::random::random_id;
 use terrace_env::time::{Instant, timeout};
 use terrace_proto::v1;
 
 use super::explain::encode_step;
+use super::group_read;
+use super::groups::Groups;
 use super::peer::{CallResult, Peer, check_enabled};
 use super::traffic::Traffic;
 use crate::row_quota::{RowPermit, RowQuota, SMALL_ROW_BYTES};
 
 /// How many rows of one get wait for the disk or the store at once. More would hide more latency, but each needs
 /// memory. A reply ends once it has as many bytes as this many rows may take, and the client then asks for the rest.
-const PARALLEL_ROWS: usize = 8;
+pub(super) const PARALLEL_ROWS: usize = 8;
 /// A larger row is read alone, so that one get never holds memory for many of them.
-const BATCHED_ROW_BYTES: usize = 1 << 20;
+pub(super) const BATCHED_ROW_BYTES: usize = 1 << 20;
 /// The size limits with which a row is read again if it exceeds [`SMALL_ROW_BYTES`]. More steps would reserve less
 /// memory in vain, but read a large row more often.
-const LARGE_ROW_BYTES: [usize; 3] = [BATCHED_ROW_BYTES, 16 << 20, limits::GET_BYTES];
+pub(super) const LARGE_ROW_BYTES: [usize; 3] = [BATCHED_ROW_BYTES, 16 << 20, limits::GET_BYTES];
 /// A get of many rows with a filter replies with what it has after this long, as a page of a scan does. Otherwise it could
 /// miss its deadline at every attempt.
 const MAX_FILTER_TIME: Duration = Duration::from_millis(250);
@@ -52,12 +54,37 @@ enum Stop {
 
 pub(crate) struct ReadPath {
     peer: Arc<Peer>,
+    groups: Option<Arc<Groups>>,
     traffic: Arc<Traffic>,
 }
 
 impl ReadPath {
-    pub(super) fn new(peer: Arc<Peer>, traffic: Arc<Traffic>) -> Self {
-        Self { peer, traffic }
+    pub(super) fn new(peer: Arc<Peer>, groups: Option<Arc<Groups>>, traffic: Arc<Traffic>) -> Self {
+        Self { peer, groups, traffic }
+    }
+
+    /// Whether a call is a get or a scan of several rows of one row group, which must not be cut short.
+    pub fn is_of_one_group(&self, call: &v1::Call) -> bool {
+        match &call.request {
+            Some(v1::call::Request::Get(get)) => self.group_of_rows(&get.rows).is_some(),
+            Some(v1::call::Request::Scan(scan)) => {
+                self.groups.is_some() && self.group_of_range(&terrace_proto::key_range(&scan.range)).is_some()
+            }
+            _ => false,
+        }
+    }
+
+    /// `None` for a single row too, which is always read at one instant.
+    fn group_of_rows<'a>(&'a self, rows: &'a [Bytes]) -> Option<(&'a Groups, &'a [u8])> {
+        let (groups, (first, others)) = (self.groups.as_deref()?, rows.split_first()?);
+        let group = groups.rule.group_of(first);
+        let is_shared = !others.is_empty() && others.iter().all(|row| groups.rule.group_of(row) == group);
+        (is_shared && !group.is_empty()).then_some((groups, group))
+    }
+
+    fn group_of_range<'a>(&'a self, range: &'a KeyRange) -> Option<(&'a Groups, &'a [u8])> {
+        let groups = self.groups.as_deref().filter(|_| !range.is_empty())?;
+        Some((groups, groups.rule.group_of_range(range)?))
     }
 
     /// Reads a prefix of the rows. `permit` holds the memory of large rows until the reply has been sent.
@@ -69,6 +96,13 @@ impl ReadPath {
         permit: &mut RowPermit,
     ) -> CallResult<v1::GetReply> {
         let select = Select::try_from(get.select.unwrap_or_default())?;
+        if let Some((groups, group)) = self.group_of_rows(&get.rows) {
+            self.view_after_barrier(&select).await?;
+            let read = groups.read(&self.peer, epoch, group);
+            let results = Box::pin(group_read::get(&self.peer, read, &get.rows, &select, quota, permit)).await?;
+            get.rows[..results.len()].iter().for_each(|row| self.traffic.record(row));
+            return Ok(v1::GetReply { results });
+        }
         let mut reply = PartialReply { results: Vec::with_capacity(get.rows.len().min(1024)), bytes: 0 };
         let (mut rows, mut row_bytes) = (&get.rows[..], SMALL_ROW_BYTES);
         let mut larger_limits = LARGE_ROW_BYTES.into_iter();
@@ -106,7 +140,7 @@ impl ReadPath {
         let read = |index: usize| async move {
             limits::check_row_key(&rows[index])?;
             match reader.get_within(&rows[index], row_bytes).await {
-                Err(error) => Err(Box::pin(self.confirm_corruption(error)).await),
+                Err(error) => Err(Box::pin(confirm_corruption(&self.peer, error)).await),
                 Ok(cells) => Ok(cells.inspect(|_| self.traffic.record(&rows[index]))),
             }
         };
@@ -139,13 +173,16 @@ impl ReadPath {
 
     /// Returns the bytes of a [`v1::ScanReply`].
     pub async fn scan(&self, epoch: Epoch, scan: v1::Scan) -> CallResult<Bytes> {
+        let range = terrace_proto::key_range(&scan.range);
+        let group = self.group_of_range(&range);
         let request = PageRequest {
-            range: terrace_proto::key_range(&scan.range),
+            range: range.clone(),
             reverse: scan.reverse,
             select: scan.select.unwrap_or_default().try_into()?,
             resume: scan.resume.unwrap_or_default().into(),
             max_rows: scan.max_rows,
             count_only: scan.count_only,
+            is_unhurried: group.is_some(),
         };
         let view = self.view_after_barrier(&request.select).await?;
         let (wanted, own) = (&request.range, view.range());
@@ -157,9 +194,14 @@ impl ReadPath {
         self.peer.check_route(epoch, begins_here)?;
         check_enabled(&view)?;
         let now_ms = self.peer.time.for_read()?;
-        let page = match view.scan(&request, now_ms).await {
-            Ok(page) => page,
-            Err(error) => return Err(self.confirm_corruption(error).await.into()),
+        let page = match group {
+            Some((groups, group)) => {
+                Box::pin(group_read::scan(&self.peer, groups.read(&self.peer, epoch, group), &request)).await?
+            }
+            None => match view.scan(&request, now_ms).await {
+                Ok(page) => page,
+                Err(error) => return Err(confirm_corruption(&self.peer, error).await.into()),
+            },
         };
         // A page counts as one row, so that one long scan does not make a region hot.
         if let Some(slot) = self.traffic.count_row() {
@@ -215,13 +257,6 @@ impl ReadPath {
         })
     }
 
-    /// Reports corruption only if this replica still leads, and otherwise makes the error retryable. A follower that is
-    /// far behind, or a leader that was replaced while it stalled, may need a file that has rightly been collected.
-    async fn confirm_corruption(&self, error: Error) -> Error {
-        let is_doubtful = error.kind() == ErrorKind::Corrupt && self.peer.group.read_barrier().await.is_err();
-        if is_doubtful { Error::unavailable(error.message()) } else { error }
-    }
-
     /// A view that has every write acknowledged before the call, or is at most as stale as `select` allows.
     async fn view_after_barrier(&self, select: &Select) -> CallResult<View> {
         let barrier = match select.max_staleness {
@@ -238,4 +273,11 @@ impl ReadPath {
         };
         barrier.map(|()| self.peer.view()).map_err(|error| self.peer.with_redirect(error))
     }
+}
+
+/// Reports corruption only if this replica still leads, and otherwise makes the error retryable. A follower that is
+/// far behind, or a leader that was replaced while it stalled, may need a file that has rightly been collected.
+pub(super) async fn confirm_corruption(peer: &Peer, error: Error) -> Error {
+    let is_doubtful = error.kind() == ErrorKind::Corrupt && peer.group.read_barrier().await.is_err();
+    if is_doubtful { Error::unavailable(error.message()) } else { error }
 }

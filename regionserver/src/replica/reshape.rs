@@ -16,6 +16,7 @@ use terrace_telemetry::event;
 
 use super::barrier::WriteBarrier;
 use super::peer::{CallResult, Peer, Preconditions, check_enabled, check_open};
+use super::split_key;
 use super::traffic::Traffic;
 use crate::machine::{WriteId, with_short_keys};
 
@@ -81,15 +82,8 @@ impl Reshaper {
         self.scheduler.flush(preconditions).await?;
         let (key, chosen_by) = match split.place() {
             Place::Key => (split.key, "key"),
-            Place::Size => {
-                let key = peer.view().size_estimator().middle_key(peer.time.for_read()?).await?;
-                (key.ok_or_else(|| Error::invalid(format!("region {id} has fewer than two rows")))?, "size")
-            }
-            Place::Load => {
-                let range = peer.view().range().clone();
-                let key = self.traffic.middle_key(|key| range.contains(key));
-                (key.ok_or_else(|| Error::invalid(format!("no key divides the traffic of region {id}")))?, "load")
-            }
+            Place::Size => (split_key::by_size(id, &peer.view(), peer.time.for_read()?).await?, "size"),
+            Place::Load => (split_key::by_load(id, &peer.view(), &self.traffic)?, "load"),
         };
         let shares_below = peer.view().size_estimator().shares_below(&key).await?;
         let (bytes_before, new_region_id) = (self.file_bytes(), split.new_region_id);

@@ -39,6 +39,8 @@ pub(super) struct Batch {
     pub bytes: usize,
     /// Whether the parts were evaluated on top of the batch before this one.
     pub follows: bool,
+    /// Whether the parts are all that a transaction logs.
+    pub is_transaction: bool,
     /// The latches and the permit are held until the entry has been applied, even if the caller has given up.
     pub latches: Vec<Latch>,
     pub permit: Arc<WritePermit>,
@@ -226,7 +228,7 @@ fn take_writes(view: &View, batches: &mut [Waiting], now_ms: u64) -> Result<Vec<
         id: Some(std::mem::take(&mut batch.id)),
         parts: std::mem::take(&mut batch.parts).into_iter().map(&mut encode_part).collect(),
         follows: batch.follows,
-        is_transaction: false,
+        is_transaction: batch.is_transaction,
     };
     Ok(batches.iter_mut().map(encode_write).collect())
 }

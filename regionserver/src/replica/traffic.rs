@@ -72,9 +72,10 @@ impl Traffic {
         window.rows_per_second
     }
 
-    /// The key that divides the latest traffic most evenly, unless one side would get under a quarter.
-    pub fn middle_key(&self, wanted: impl Fn(&[u8]) -> bool) -> Option<Bytes> {
-        let mut samples: Vec<_> = self.samples.lock().iter().filter(|key| wanted(key)).cloned().collect();
+    /// The key that divides the latest traffic most evenly, unless one side would get under a quarter. `place` gives
+    /// the key at which a sample counts, if it does.
+    pub fn middle_key(&self, place: impl Fn(&Bytes) -> Option<Bytes>) -> Option<Bytes> {
+        let mut samples: Vec<_> = self.samples.lock().iter().filter_map(place).collect();
         samples.sort();
         let half = samples.len() / 2;
         let boundaries = (1..samples.len()).filter(|&at| samples[at - 1] < samples[at]);
@@ -93,8 +94,8 @@ mod tests {
     fn traffic_is_halved_unless_it_is_on_one_row() {
         let traffic = Traffic::default();
         (0..20_000u32).for_each(|n| traffic.record(&[200 + (n % 10) as u8]));
-        assert_eq!(traffic.middle_key(|_| true).unwrap(), [205][..]);
+        assert_eq!(traffic.middle_key(|key| Some(key.clone())).unwrap(), [205][..]);
         (0..20_000u32).for_each(|n| traffic.record(if n % 10 == 0 { b"cold" } else { b"hot" }));
-        assert_eq!(traffic.middle_key(|_| true), None);
+        assert_eq!(traffic.middle_key(|key| Some(key.clone())), None);
     }
 }

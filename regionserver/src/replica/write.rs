@@ -15,7 +15,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use bytes::Bytes;
-use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, Mutation, Op, Result};
+use terrace_common::{ClusterVersion, Epoch, Error, ErrorKind, KeyRange, Mutation, Op, Result};
 use terrace_engine::scheduler::RegionScheduler;
 use terrace_engine::{PendingRow, RowRead};
 use terrace_env::cpu;
@@ -26,16 +26,17 @@ use tokio::sync::oneshot;
 
 use super::barrier::WriteBarrier;
 use super::evaluation::{CallEvaluator, NewPart};
+use super::groups::Groups;
 use super::hot_rows::HotRows;
 use super::latches::{Access, Latch, Latches};
-use super::peer::{CallResult, Peer, check_enabled};
+use super::peer::{CallResult, Peer, Preconditions, check_enabled};
 use super::sequencer::{Batch, ENTRY_BYTES, PendingPart, Sequencer};
 use super::traffic::Traffic;
 use crate::machine::{WriteId, fingerprint};
 
 /// How many rows one call reads at once. More would speed up a batch of cold rows, but this is already a quarter of the
 /// requests to the store that a server allows its users' reads.
-const MAX_CONCURRENT_READS: usize = 32;
+pub(super) const MAX_CONCURRENT_READS: usize = 32;
 /// How many of its next mutations a call examines, for rows to read or for more on one row. It bounds the work that is
 /// wasted when they cannot be used.
 const MAX_LOOKAHEAD: usize = 128;
@@ -45,10 +46,11 @@ const SHARED_ENTRY_BYTES: usize = 32 << 10;
 /// What a byte of such an entry is charged: about the time that three replicas take to log, apply and flush it.
 const ENTRY_BYTE_NS: u64 = 40;
 /// About what it takes to check and latch a mutation.
-const MUTATION_NS: u64 = 1000;
+pub(super) const MUTATION_NS: u64 = 1000;
 
 pub(crate) struct WritePath {
     peer: Arc<Peer>,
+    groups: Option<Arc<Groups>>,
     scheduler: Arc<RegionScheduler<Peer>>,
     barrier: WriteBarrier,
     latches: Arc<Latches>,
@@ -60,6 +62,7 @@ pub(crate) struct WritePath {
 impl WritePath {
     pub(super) fn new(
         peer: Arc<Peer>,
+        groups: Option<Arc<Groups>>,
         scheduler: Arc<RegionScheduler<Peer>>,
         barrier: WriteBarrier,
         sequencer: Arc<Sequencer>,
@@ -67,7 +70,7 @@ impl WritePath {
     ) -> Self {
         let latches = Arc::<Latches>::default();
         let hot_rows = Arc::new(HotRows::new(peer.clone(), latches.clone(), sequencer.clone()));
-        Self { peer, scheduler, barrier, latches, sequencer, hot_rows, traffic }
+        Self { peer, groups, scheduler, barrier, latches, sequencer, hot_rows, traffic }
     }
 
     /// `bytes` is the size of the encoded call.
@@ -88,16 +91,14 @@ impl WritePath {
             charge_for_entry(bytes.min(SHARED_ENTRY_BYTES));
             cpu::checkpoint().await;
         }
-        let permit = Arc::new(self.barrier.enter().await);
-        // While the permit is held, this leader proposes no change of the range, the schema or the clock.
-        let (preconditions, view) = (peer.preconditions()?, peer.view());
-        let inside = |mutation: &v1::Mutation| mutation.row.is_empty() || view.range().contains(&mutation.row);
-        peer.check_route(epoch, write.mutations.iter().all(inside))?;
-        check_enabled(&view)?;
-        if peer.machine.meta().is_resetting_clock() {
-            return Err(Error::unavailable(format!("region {} is having its clock reset", peer.id())).into());
+        let mut permit = self.barrier.enter().await;
+        let preconditions = check_writable(peer, epoch, |range| {
+            write.mutations.iter().all(|mutation| mutation.row.is_empty() || range.contains(&mutation.row))
+        })?;
+        if let Some(groups) = &self.groups {
+            let rows = write.mutations.iter().map(|mutation| &mutation.row[..]).collect();
+            permit.group_latches = Box::pin(groups.share(rows)).await?;
         }
-        drop(view);
 
         let (steps, wire_id) = (self.check_mutations(id, write.mutations), write.id.unwrap_or_default());
         let steps = steps.map_err(|error| peer.with_redirect(error))?;
@@ -112,8 +113,9 @@ impl WritePath {
                 parts: Vec::new(),
                 bytes: 0,
                 follows: false,
+                is_transaction: false,
                 latches: Vec::new(),
-                permit,
+                permit: Arc::new(permit),
             },
             expiring: HashMap::new(),
             pending: HashMap::new(),
@@ -143,6 +145,10 @@ impl WritePath {
             steps.push_back(match earlier.result(part) {
                 Some(remembered) => Step::Applied(mutation.row, Box::new(remembered)),
                 None => match Mutation::try_from(mutation) {
+                    Ok(mutation) if !keeps_fingerprints && mutation.conditions().any(|it| it.is_number) => {
+                        let refusal = ClusterVersion::V1.require(ClusterVersion::V2, "a condition on a number");
+                        Step::Invalid(refusal.expect_err("version 1 is older than version 2"))
+                    }
                     Ok(mutation) => {
                         self.traffic.record(&mutation.row);
                         Step::New(NewPart { part, fingerprint, mutation })
@@ -159,8 +165,24 @@ impl WritePath {
     }
 }
 
+/// Checks a write that holds a permit of the barrier. While it does, this leader proposes no change of the range, the
+/// schema or the clock.
+pub(super) fn check_writable(
+    peer: &Peer,
+    epoch: Epoch,
+    has_keys: impl FnOnce(&KeyRange) -> bool,
+) -> CallResult<Preconditions> {
+    let (preconditions, view) = (peer.preconditions()?, peer.view());
+    peer.check_route(epoch, has_keys(view.range()))?;
+    check_enabled(&view)?;
+    if peer.machine.meta().is_resetting_clock() {
+        return Err(Error::unavailable(format!("region {} is having its clock reset", peer.id())).into());
+    }
+    Ok(preconditions)
+}
+
 /// Counts the work that an entry causes outside its call, if other tables are there to be delayed by it.
-fn charge_for_entry(bytes: usize) {
+pub(super) fn charge_for_entry(bytes: usize) {
     if cpu::is_shared() {
         cpu::charge(Duration::from_nanos(ENTRY_BYTE_NS * bytes as u64));
     }
@@ -416,6 +438,7 @@ impl WriteCall<'_> {
             parts: std::mem::take(parts),
             bytes: std::mem::take(bytes),
             follows: false,
+            is_transaction: false,
             latches: std::mem::take(latches),
             permit: permit.clone(),
         }

@@ -74,7 +74,7 @@ async fn act(operator: &mut Operator, actions: &[Action]) -> Option<()> {
     let maintenance = [NO_TABLE, "is disabled"];
     match action {
         Action::Split | Action::SplitAll if regions.len() >= MAX_REGIONS => merge(operator, &regions).await.map(drop),
-        Action::Split => split(operator, &table, &region).await,
+        Action::Split => split(operator, &info, &table, &region).await,
         Action::SplitAll => {
             let races = [NO_TABLE, "nothing can be split"];
             operator.call("split all", &info.name, &races, client.split_table(&info.name)).await.done().map(drop)
@@ -82,7 +82,7 @@ async fn act(operator: &mut Operator, actions: &[Action]) -> Option<()> {
         Action::Merge => merge(operator, &regions).await.map(drop),
         Action::MergeAndSplit => {
             let upper = merge(operator, &regions).await?;
-            split(operator, &table, &upper).await
+            split(operator, &info, &table, &upper).await
         }
         Action::StallMerge => {
             let point = CrashPoint::arm("merge.proposing", None);
@@ -110,7 +110,7 @@ async fn act(operator: &mut Operator, actions: &[Action]) -> Option<()> {
 }
 
 /// Splits at a row of the region, or just after one, or in a region with no rows just after its start.
-async fn split(operator: &mut Operator, table: &Table, region: &RegionInfo) -> Option<()> {
+async fn split(operator: &mut Operator, info: &TableInfo, table: &Table, region: &RegionInfo) -> Option<()> {
     let limit = operator.random.random_range(1..20);
     let mut rows = table.scan(terrace_client::Scan::new().range(region.range.clone()).limit(limit));
     let mut key = region.range.start.to_vec();
@@ -120,8 +120,12 @@ async fn split(operator: &mut Operator, table: &Table, region: &RegionInfo) -> O
     if key == region.range.start || operator.random.random_ratio(1, 4) {
         key.push(operator.random.random());
     }
+    // Most keys inside a row group give way to its start. The others must be refused.
+    if let Some(groups) = info.row_groups.filter(|_| operator.random.random_ratio(3, 4)) {
+        key.truncate(groups.group_of(&key).len());
+    }
     let subject = format!("{} at {}", table.name(), key.escape_ascii());
-    let races = [NO_TABLE, NO_REGION, " already"];
+    let races = [NO_TABLE, NO_REGION, " already", "would divide the row group"];
     operator.call("split", &subject, &races, operator.client.split_table_at(table.name(), &key)).await.done().map(drop)
 }
 

@@ -5,7 +5,9 @@
 //! | `registers` | Several clients race on a few rows | Each row's history is linearizable |
 //! | `archive` | Ever new rows push old ones to the slow levels, where a moving hot set is read and overwritten | The same, so no acknowledged row is lost |
 //! | `model0`, `model1` | One writer uses the whole data model, while others read | Each answer is the reference model's |
+//! | `bank` | Several clients make transfers within a few row groups | Each total is right, and each group's history is serializable |
 
+mod bank;
 mod client;
 mod model;
 mod registers;
@@ -19,6 +21,7 @@ use rand::Rng;
 use terrace_client::{Result, Scan, Select, Table};
 use terrace_env::sim::{now, random_source, shared};
 
+use self::bank::Bank;
 use self::client::{Clients, expect_unavailable, read_all};
 use self::model::ModelTable;
 use self::registers::Registers;
@@ -30,6 +33,7 @@ use crate::run::Context;
 enum Workload {
     Registers(Arc<Registers>),
     Model(Arc<ModelTable>),
+    Bank(Arc<Bank>),
 }
 
 impl Workload {
@@ -37,16 +41,18 @@ impl Workload {
         match self {
             Self::Registers(registers) => registers.table,
             Self::Model(model) => model.table,
+            Self::Bank(_) => bank::TABLE,
         }
     }
 
     /// Reads all of `table`, each row of which must be as it was at some time in `as_of`.
     async fn check(&self, kind: &'static str, table: &Table, as_of: Range<Duration>) -> Result<()> {
-        let rows = read_all(table, Scan::new().ascending().select(Select::new().versions(u32::MAX))).await?;
-        let as_of = as_of.start..as_of.end.min(now());
+        let rows = || read_all(table, Scan::new().ascending().select(Select::new().versions(u32::MAX)));
+        let until_now = || as_of.start..as_of.end.min(now());
         match self {
-            Self::Registers(registers) => registers.check_all(kind, &rows, as_of),
-            Self::Model(model) => model.check_all(kind, rows, as_of),
+            Self::Registers(registers) => registers.check_all(kind, &rows().await?, until_now()),
+            Self::Model(model) => model.check_all(kind, rows().await?, until_now()),
+            Self::Bank(bank) => bank.check(kind, table, as_of.clone()).await?,
         }
         Ok(())
     }
@@ -79,6 +85,9 @@ pub async fn start(context: &Arc<Context>) -> Workloads {
         for table in ["model0", "model1"].into_iter().take(if chosen == 4 { 2 } else { 1 }) {
             workloads.push(Workload::Model(model::start(context, &mut clients, table).await));
         }
+    }
+    if random.random() && context.plan.cluster_version >= 2 {
+        workloads.push(Workload::Bank(bank::start(context, &mut clients).await));
     }
     *shared::<Started>().0.lock() = workloads;
     Workloads { context: context.clone(), clients }

@@ -25,6 +25,7 @@ mod sick;
 mod stale;
 mod startup;
 mod support;
+mod transactions;
 mod write_ids;
 
 // The files that `support` shares with the tests of real processes look for these here.

@@ -28,7 +28,7 @@ pub fn delete(sequence: u64, start: &str, end: &str) -> Request {
 }
 
 /// Sends the calls to the table's only region in one message, so that they race.
-async fn exchange<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Response; N] {
+pub async fn exchange<const N: usize>(cluster: &Cluster, table: &Table, requests: [Request; N]) -> [Response; N] {
     let region_id = cluster.regions(table).await[0].id;
     let call = |(request, id)| v1::Call { id, region_id, epoch: 1, request: Some(request), ..Default::default() };
     let calls =

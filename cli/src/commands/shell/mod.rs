@@ -16,7 +16,7 @@ use rustyline::error::ReadlineError;
 use rustyline::history::FileHistory;
 use rustyline::{CompletionType, Config, Editor};
 
-use super::{Command, Context, Failure, Options, Result, arguments, escape_hyphen_values};
+use super::{Command, Context, Failure, Options, Result, arguments, escape_hyphen_values, transaction};
 
 /// How long the prompt waits for the names of tables and families. Without them, only completion is poorer.
 const LIST_TABLES_TIMEOUT: Duration = Duration::from_secs(2);
@@ -38,6 +38,23 @@ struct Line {
 enum Action {
     #[command(flatten)]
     Run(Box<Command>),
+    /// Make the writes up to 'commit' one transaction, on the rows of one row group
+    #[command(after_help = "\
+Reads in between run at once, and do not see these writes.
+
+Example:
+  begin accounts
+  increment accounts 'ada#checking' a:balance -30 --if-number a:balance >= 30
+  increment accounts 'ada#savings' a:balance 30
+  commit")]
+    Begin {
+        /// A table with row groups
+        table: String,
+    },
+    /// Apply the writes since 'begin', all or none
+    Commit,
+    /// Drop the writes since 'begin'
+    Abort,
     /// Leave the shell
     #[command(alias = "quit")]
     Exit,
@@ -47,7 +64,12 @@ pub fn run(options: Options) -> Result {
     super::on_runtime(async {
         let mut context = Context::new(options);
         context.client().await?;
-        if io::stdin().is_terminal() { run_interactive(&mut context).await } else { run_script(&mut context).await }
+        let ended = if io::stdin().is_terminal() {
+            run_interactive(&mut context).await
+        } else {
+            run_script(&mut context).await
+        };
+        ended.and_then(|()| context.transaction.check_ended())
     })
 }
 
@@ -86,7 +108,8 @@ async fn run_interactive(context: &mut Context) -> Result {
             };
             editor.set_helper(Some(Completion::new(Line::command(), tables.into_iter().map(names).collect())));
         }
-        let line = match editor.readline("terrace> ") {
+        let prompt = context.transaction.table().map_or("terrace> ".into(), |table| format!("terrace ({table})> "));
+        let line = match editor.readline(&prompt) {
             Err(ReadlineError::Eof) => return Ok(()),
             Err(ReadlineError::Interrupted) => String::new(),
             line => line.map_err(terminal_error)?,
@@ -103,7 +126,10 @@ async fn run_interactive(context: &mut Context) -> Result {
         match result {
             Ok(ControlFlow::Continue(())) => {}
             Ok(ControlFlow::Break(())) => return Ok(()),
-            Err(failure) => _ = failure.report(),
+            Err(failure) => {
+                context.transaction.note_failure();
+                _ = failure.report();
+            }
         }
     }
 }
@@ -118,19 +144,32 @@ async fn run_line(context: &mut Context, line: &str) -> Result<ControlFlow<()>> 
         return Ok(ControlFlow::Continue(()));
     }
     let words = escape_hyphen_values(&Line::command(), words.into_iter().map(OsString::from).collect());
-    let (command, json, timeout) = match Line::try_parse_from(words) {
-        Ok(Line { action: Action::Run(command), json, timeout }) => (command, json, timeout),
-        Ok(Line { action: Action::Exit, .. }) => return Ok(ControlFlow::Break(())),
+    let Line { action, json, timeout } = match Line::try_parse_from(words) {
+        Ok(line) => line,
         Err(help) if !help.use_stderr() || help.kind() == ErrorKind::DisplayHelpOnMissingArgumentOrSubcommand => {
             return Ok(ControlFlow::Continue(help.print()?));
         }
         Err(error) => return Err(error.into()),
     };
     // The line gets its own context, so that its `--json` and `--timeout` cannot outlast it, even if it is interrupted.
-    let mut own = Context { client: context.client.clone(), ..Context::new(context.options.clone()) };
+    let mut own = Context {
+        client: context.client.clone(),
+        transaction: context.transaction.clone(),
+        ..Context::new(context.options.clone())
+    };
     own.options.json |= json;
     own.options.timeout = timeout.or(own.options.timeout);
-    Box::pin(command.run(&mut own)).await.map(ControlFlow::Continue)
+    let result = match action {
+        Action::Run(command) => {
+            own.transaction.admit(&command)?;
+            Box::pin(command.run(&mut own)).await
+        }
+        Action::Begin { table } => transaction::begin(&mut own, table).await,
+        Action::Commit => transaction::commit(&mut own).await,
+        Action::Abort => transaction::abort(&mut own),
+        Action::Exit => return Ok(ControlFlow::Break(())),
+    };
+    result.map(ControlFlow::Continue)
 }
 
 fn history_file() -> Option<PathBuf> {

@@ -73,6 +73,7 @@ pub async fn truncate(client: &Client, request: pb::TruncateTableRequest) -> Res
     let old = tables::describe_disabled(client, &name, "truncating it").await?;
     let mut table = NewTable::new(&name).replicas(old.replicas).attributes(old.attributes).replace();
     table = old.families.into_iter().fold(table, NewTable::family);
+    table = old.row_groups.into_iter().fold(table, NewTable::row_groups);
     if old.descending {
         table = table.descending();
     }
