@@ -54,6 +54,8 @@ pub use bytes::Bytes;
 pub use client::Client;
 pub use credentials::Credentials;
 #[doc(hidden)]
+pub use net::LocalServer;
+#[doc(hidden)]
 pub use routing::ReplyMemory;
 pub use table::{Commit, Explanation, ReadStep, Rows, Table, Transaction};
 #[doc(hidden)]

@@ -48,20 +48,20 @@ pub(crate) fn service(
     keyring: Arc<Keyring>,
     metrics: Arc<CallMetrics>,
     memory: RequestMemory,
-) -> DataService<impl Exchange> {
+) -> DataService<Service> {
     DataService(Service { host, keyring, metrics, connections: Arc::new(Connections::new(memory)) })
 }
 
 #[derive(Clone)]
-struct Service {
+pub(crate) struct Service {
     host: Arc<Host>,
-    keyring: Arc<Keyring>,
+    pub keyring: Arc<Keyring>,
     metrics: Arc<CallMetrics>,
-    connections: Arc<Connections>,
+    pub connections: Arc<Connections>,
 }
 
 /// What the calls of one task share.
-struct CallGroup {
+pub(crate) struct CallGroup {
     host: Arc<Host>,
     metrics: Arc<CallMetrics>,
     caller: Result<Caller, Error>,
@@ -101,6 +101,26 @@ impl Exchange for Service {
 }
 
 impl Service {
+    /// The token is looked up for each group, so that its revocation or expiry reaches the streams that are open.
+    pub fn group(
+        &self,
+        credential: Credential,
+        auditor: &Arc<Auditor>,
+        stream: &Stream,
+        arrived: Instant,
+    ) -> CallGroup {
+        CallGroup {
+            host: self.host.clone(),
+            metrics: self.metrics.clone(),
+            caller: self.keyring.caller(credential).and_then(|it| it.unexpired(self.host.server.node.clock())),
+            auditor: auditor.clone(),
+            arrived,
+            large_rows: RowQuota(stream.account.clone()),
+            connection: stream.account.clone(),
+            cancellations: stream.cancellations.clone(),
+        }
+    }
+
     /// Reads a stream's calls, and runs them in groups, each in its own task once it has its memory.
     async fn receive(
         self,
@@ -131,17 +151,7 @@ impl Service {
                     }
                     continue;
                 }
-                // Looked up for each group, so that a token's revocation or expiry reaches the streams that are open.
-                let group = Arc::new(CallGroup {
-                    host: self.host.clone(),
-                    metrics: self.metrics.clone(),
-                    caller: self.keyring.caller(credential).and_then(|it| it.unexpired(self.host.server.node.clock())),
-                    auditor: auditor.clone(),
-                    arrived,
-                    large_rows: RowQuota(stream.account.clone()),
-                    connection: stream.account.clone(),
-                    cancellations: stream.cancellations.clone(),
-                });
+                let group = Arc::new(self.group(credential, &auditor, &stream, arrived));
                 let running = admitted.into_iter().map(|(bytes, call)| {
                     let (group, memory) = (group.clone(), memory.split(cost(bytes, &call)));
                     async move {
@@ -171,7 +181,7 @@ async fn run(mut calls: FuturesUnordered<impl Future<Output = (v1::Reply, Reserv
 }
 
 /// What a call of `bytes` reserves before it runs.
-fn cost(bytes: usize, call: &v1::Call) -> usize {
+pub(crate) fn cost(bytes: usize, call: &v1::Call) -> usize {
     match &call.request {
         Some(Call::Scan(_)) => bytes + BULK_READ_BYTES,
         Some(Call::Get(get)) => {
@@ -193,7 +203,7 @@ fn write_cost(bytes: usize, mutations: &[v1::Mutation]) -> usize {
 }
 
 /// Runs one call within its timeout, and records it in the metrics and the audit log.
-async fn answer(group: &CallGroup, call: v1::Call, bytes: usize, row_permit: &mut RowPermit) -> v1::Reply {
+pub(crate) async fn answer(group: &CallGroup, call: v1::Call, bytes: usize, row_permit: &mut RowPermit) -> v1::Reply {
     let (id, region, kind) = (call.id, call.region_id, CallKind::of(&call));
     let limit = match (call.timeout_ms, &call.request) {
         (0, Some(Call::Flush(_) | Call::Compact(_) | Call::FinishLoad(_))) => Duration::MAX,

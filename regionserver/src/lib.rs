@@ -4,7 +4,7 @@
 //!
 //! | Layer | Job |
 //! | --- | --- |
-//! | `data`, `control`, `heartbeat` | Serve clients' calls, carry out the master's steps, and report to the master |
+//! | `data`, `local`, `control`, `heartbeat` | Serve clients' calls, carry out the master's steps, and report to the master |
 //! | `handover`, `unload` | Give up the leaderships of a sick server, and the memory of regions without a leader |
 //! | `host` | Finds, creates and removes this server's replicas |
 //! | `replica` | One region's reads, writes and reshaping, and the other work of its leader |
@@ -28,6 +28,7 @@ mod host;
 #[cfg(feature = "sim")]
 pub mod inspection;
 mod keyring;
+mod local;
 mod machine;
 mod masters;
 mod metrics;
@@ -58,6 +59,7 @@ use terrace_proto::access::{Caller, Credential};
 use terrace_proto::cluster::SettingList;
 use terrace_raft::{Node, NodeIdentity};
 use terrace_store::Purpose;
+use terrace_telemetry::audit::Auditor;
 use terrace_telemetry::metrics::Exposition;
 use tokio::sync::watch;
 use tonic::service::RoutesBuilder;
@@ -68,6 +70,7 @@ use heartbeat::HeartbeatSender;
 use host::Host;
 use keyring::Keyring;
 pub use keyring::forget_tokens;
+pub use local::LocalCalls;
 use masters::Masters;
 use metrics::CallMetrics;
 use quotas::Quotas;
@@ -140,6 +143,12 @@ impl RegionServer {
     pub fn add_services(&self, routes: &mut RoutesBuilder, memory: &RequestMemory) {
         routes.add_service(data::service(self.host.clone(), self.keyring.clone(), self.calls.clone(), memory.clone()));
         routes.add_service(control::service(self.host.clone(), self.serial.clone()));
+    }
+
+    /// Serves the data calls of a client in this process, which has `credential`.
+    pub fn local_calls(&self, credential: Credential, auditor: Auditor, memory: &RequestMemory) -> Result<LocalCalls> {
+        let service = data::service(self.host.clone(), self.keyring.clone(), self.calls.clone(), memory.clone());
+        LocalCalls::new(service.0, credential, auditor)
     }
 
     /// Answers admin calls with the masters' addresses. Not for a process that has a master too.

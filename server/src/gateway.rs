@@ -1,6 +1,7 @@
 //! Runs the gateway for HBase's clients, in a process of its own or inside a standalone server.
 //!
-//! In both cases the gateway is an ordinary client of the cluster, and has only the rights of its own token.
+//! In both cases the gateway is an ordinary client of the cluster, and has only the rights of its own token. Inside a
+//! standalone server, its data calls go straight to the region server, and not through a socket.
 
 use std::net::SocketAddr;
 use std::path::{Path, PathBuf};
@@ -8,10 +9,14 @@ use std::sync::Arc;
 
 use futures::future::BoxFuture;
 use terrace_budget::{Budgets, Descriptors};
-use terrace_client::{Client, Credentials};
+use terrace_client::{Client, Credentials, LocalServer};
 use terrace_common::text::quote;
 use terrace_env::net::Listener;
 use terrace_gateway::{Address, Meter, NativePorts, Ports};
+use terrace_proto::access::{self, Credential};
+use terrace_proto::v1;
+use terrace_regionserver::LocalCalls;
+use terrace_telemetry::audit::{Auditor, Identity};
 use tokio::task::JoinSet;
 use tokio_util::sync::CancellationToken;
 
@@ -145,17 +150,28 @@ pub(crate) struct EmbeddedGateway {
     /// The authority's certificate and the gateway's token, with the certificate's path. The node's own certificate
     /// would give every right.
     credentials: Option<(Credentials, PathBuf)>,
+    /// What the auth layer makes of those.
+    proof: (Credential, Identity),
+}
+
+struct OwnRegionServer(LocalCalls);
+
+impl LocalServer for OwnRegionServer {
+    fn call<'a>(&'a self, call: &'a v1::Call, bytes: usize) -> BoxFuture<'a, v1::reply::Response> {
+        Box::pin(self.0.call(call, bytes))
+    }
 }
 
 impl EmbeddedGateway {
     pub async fn bind(options: &EmbeddedGatewayOptions, certs: Option<&Path>, insecure: bool) -> Result<Self> {
-        let mut credentials = None;
+        let (mut credentials, mut proof) = (None, (Credential::Trusted, Identity::SecurityOff));
         if let Some(directory) = certs {
             let secret = options.token.clone().ok_or_else(|| ServerError::usage(MISSING_GATEWAY_TOKEN))?;
+            proof = (Credential::Token(access::sha256(secret.trim().as_bytes())), Identity::UnknownToken);
             credentials =
                 Some((Credentials::new(Certs::read(directory)?.ca).token(secret), directory.join(CA_CERTIFICATE)));
         }
-        Ok(Self { ports: BoundPorts::bind(&options.addresses, insecure).await?, credentials })
+        Ok(Self { ports: BoundPorts::bind(&options.addresses, insecure).await?, credentials, proof })
     }
 
     pub fn meter(&self) -> Arc<Meter> {
@@ -166,6 +182,7 @@ impl EmbeddedGateway {
     pub async fn connect(
         self,
         server: &Serving,
+        components: &Components,
         budgets: Budgets,
         stop: CancellationToken,
         on_serving: &OnServing,
@@ -174,6 +191,12 @@ impl EmbeddedGateway {
             Some((credentials, path)) => (Client::connect_with(&server.address, credentials).await?, Some(path)),
             None => (Client::connect(&server.address).await?, None),
         };
+        if let Some(region_server) = &components.region_server {
+            let (credential, identity) = self.proof;
+            let auditor = Auditor::new(components.audit.clone(), identity, None);
+            let calls = region_server.local_calls(credential, auditor, &budgets.memory)?;
+            client.set_local_server(&server.address, Arc::new(OwnRegionServer(calls)));
+        }
         let accept_loop = self.ports.serve(client.clone(), budgets, server.http_address, stop, on_serving);
         let Some(ca_path) = ca_path else { return Ok(accept_loop) };
         Ok(Box::pin(async {

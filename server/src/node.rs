@@ -101,7 +101,7 @@ async fn run(options: ServerOptions, stop: CancellationToken, on_serving: OnServ
     let serving = Serving { role, address, http_address: http.and_then(|http| http.address()) };
     on_serving(serving.clone());
     if let Some(gateway) = gateway {
-        let accept_loop = gateway.connect(&serving, budgets.clone(), stop.clone(), &on_serving).await?;
+        let accept_loop = gateway.connect(&serving, &components, budgets.clone(), stop.clone(), &on_serving).await?;
         tasks.spawn(accept_loop);
     }
 

@@ -14,7 +14,7 @@ def run(*arguments):
 
 
 @pytest.mark.parametrize("inside", [False, True], ids=["alone", "inside-standalone"])
-def test_the_gateway_has_only_its_tokens_rights(inside, tmp_path):
+def test_the_gateway_has_only_its_tokens_rights(inside, tmp_path, capfd):
     run("certs", "create", tmp_path / "certs")
     node, token = ["--certs", tmp_path / "certs/node"], ["--token-file", tmp_path / "token"]
     standalone = ["standalone", "--data-dir", tmp_path / "data", "--listen", f"{HOST}:0", "--http-listen", f"{HOST}:0"]
@@ -43,6 +43,13 @@ def test_the_gateway_has_only_its_tokens_rights(inside, tmp_path):
         with pytest.raises(HBaseIOError, match="revoked"):
             connection.table("open").row(b"r")
         connection.close()
+
+        # Inside the server, the gateway's calls cross no socket, and so have no peer. They are audited all the same.
+        cluster_server = servers[1 if inside else 0]
+        cluster_server.process.terminate()
+        cluster_server.process.wait()
+        refusal = next(line for line in capfd.readouterr().err.splitlines() if 'call="Get"' in line)
+        assert 'caller="gateway"' in refusal and ("peer=" in refusal) != inside
     finally:
         for server in servers:
             server.process.kill()

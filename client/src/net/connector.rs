@@ -1,5 +1,6 @@
 //! Opens gRPC connections, with TLS and a token if the client has credentials.
 
+use std::sync::{Arc, OnceLock};
 use std::time::Duration;
 
 use terrace_common::root_cause;
@@ -9,6 +10,7 @@ use tonic::service::Interceptor;
 use tonic::service::interceptor::InterceptedService;
 use tonic::{Request, Status};
 
+use super::LocalServer;
 use crate::{Credentials, Error, Result};
 
 /// HTTP/2 flow-control windows. A server can send a value of the largest size without waiting for an acknowledgement.
@@ -48,6 +50,8 @@ pub(crate) struct Connector {
     bearer: BearerToken,
     /// A node's certificate and key.
     identity: Option<(Vec<u8>, Vec<u8>)>,
+    /// The server in this process, if there is one, with its address.
+    pub(super) local: OnceLock<(String, Arc<dyn LocalServer>)>,
 }
 
 impl Connector {
@@ -64,6 +68,7 @@ impl Connector {
             dialer: Dialer::with_tls(ca, as_slices(identity.as_ref()))?,
             identity: identity.clone(),
             bearer: BearerToken(token.as_ref().map(header).transpose()?),
+            local: OnceLock::new(),
         })
     }
 

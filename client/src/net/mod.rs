@@ -1,10 +1,12 @@
 //! Connections to servers. Each call here is a single attempt: `routing` does the retrying.
 
 mod connector;
+mod local;
 mod server;
 mod stream;
 
 pub(crate) use connector::{Channel, Connector};
+pub use local::LocalServer;
 pub(crate) use server::{Server, Servers, Stub};
 use terrace_common::root_cause;
 use terrace_proto::v1;

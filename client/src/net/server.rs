@@ -132,6 +132,12 @@ impl Server {
         call.id = self.next_id.fetch_add(1, Ordering::Relaxed);
         let bytes = call.encoded_len();
         limits::check_size("the request", bytes, MAX_CALL_BYTES).map_err(|error| Failure::Refused(error.into()))?;
+        if let Some((_, local)) = self.connector.local.get().filter(|(address, _)| *address == self.address) {
+            return self.record(match local.call(call, bytes).await {
+                Response::Error(error) => Err(Failure::Refused(error)),
+                response => Ok(response),
+            });
+        }
         let mut pending = None;
         let exchange = async {
             let _permit = self.window.acquire_many((bytes + CALL_OVERHEAD_BYTES) as u32).await;
