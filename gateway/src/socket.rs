@@ -3,6 +3,7 @@
 use std::io;
 use std::time::Duration;
 
+use bytes::Buf;
 use terrace_budget::Transfer;
 use terrace_env::net::Stream;
 use terrace_env::time::timeout;
@@ -18,10 +19,14 @@ pub fn too_slow(what: &str) -> String {
     format!("{what} took more than {} s to cross the network", TRANSFER_TIMEOUT.as_secs())
 }
 
-pub async fn send(socket: &mut (impl AsyncWrite + Unpin), transfer: &Transfer, mut bytes: &[u8]) -> Result<(), String> {
+pub async fn send(
+    socket: &mut (impl AsyncWrite + Unpin),
+    transfer: &Transfer,
+    mut bytes: impl Buf,
+) -> Result<(), String> {
     let _pending = transfer.pending();
     let write_all = async {
-        while !bytes.is_empty() {
+        while bytes.has_remaining() {
             match socket.write_buf(&mut bytes).await? {
                 0 => return Err(io::Error::from(io::ErrorKind::WriteZero)),
                 written => transfer.advance(written),

@@ -30,6 +30,11 @@ impl RowAssembler {
         self.ready.pop_front()
     }
 
+    /// The rows that [`Self::pop`] will return.
+    pub fn ready(&self) -> impl Iterator<Item = &Row> {
+        self.ready.iter()
+    }
+
     pub fn is_empty(&self) -> bool {
         self.ready.is_empty() && self.open.is_none()
     }

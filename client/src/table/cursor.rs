@@ -40,6 +40,11 @@ impl Cursor {
         self.assembler.pop()
     }
 
+    /// The rows that [`Self::pop`] will return before it needs another page.
+    pub fn ready(&self) -> impl Iterator<Item = &Row> {
+        self.assembler.ready()
+    }
+
     /// Whether every row has been taken.
     pub fn is_finished(&self) -> bool {
         self.pager.is_finished() && self.assembler.is_empty()

@@ -66,6 +66,11 @@ impl Pages {
         self.cursor.pop()
     }
 
+    /// The rows that [`Self::pop`] will return before it needs another fetch.
+    pub fn ready(&self) -> impl Iterator<Item = &Row> {
+        self.cursor.ready()
+    }
+
     /// Whether every row has been taken.
     pub fn is_finished(&self) -> bool {
         self.cursor.is_finished()

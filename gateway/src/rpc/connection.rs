@@ -7,6 +7,7 @@ use std::sync::Arc;
 use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
+use bytes::Buf;
 use futures::{TryStreamExt, stream};
 use terrace_budget::{Account, RequestMemory, Transfer};
 use terrace_client::Client;
@@ -22,6 +23,7 @@ use super::exception::Exception;
 use super::identity::Identity;
 use super::pb;
 use super::reader::{End, Reader};
+use super::self_wakes::absorb_self_wakes;
 use super::services::Services;
 use super::wire::{self, NO_CALL, Peer, Preamble, Request};
 use crate::listener::Protocol;
@@ -156,7 +158,9 @@ impl Connection<'_> {
             calls.try_for_each_concurrent(None, run).await
         };
         let write = async { write_replies(output, &self.account.transfer(), outbox).await.map_err(Some) };
-        let finished = futures::future::try_join(work, write).await;
+        // The writer comes first. Otherwise a busy connection's calls would use up each of the task's turns, and the
+        // client would idle until all of them were done.
+        let finished = absorb_self_wakes(futures::future::try_join(write, work)).await;
         match finished {
             Err(Some(problem)) => Err(problem),
             _ => Ok(end),
@@ -220,18 +224,16 @@ async fn write_replies(
     while outbox.recv_many(&mut ready, MAX_CALLS).await > 0 {
         for (parts, _admission) in ready.drain(..) {
             for part in &parts {
-                if gathered.len() + part.len() > GATHER_BYTES && !gathered.is_empty() {
-                    send(output, transfer, &gathered).await?;
+                if gathered.len() + part.len() > GATHER_BYTES {
+                    // One vectored write, so that the client is not woken for a reply's header alone.
+                    send(output, transfer, gathered.as_slice().chain(part.as_slice())).await?;
                     gathered.clear();
-                }
-                if part.len() > GATHER_BYTES {
-                    send(output, transfer, part).await?;
                 } else {
                     gathered.extend_from_slice(part);
                 }
             }
         }
-        send(output, transfer, &gathered).await?;
+        send(output, transfer, gathered.as_slice()).await?;
         gathered.clear();
     }
     Ok(())

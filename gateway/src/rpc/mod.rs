@@ -24,6 +24,7 @@ mod master;
 mod reader;
 mod region_lookup;
 mod replication;
+mod self_wakes;
 mod services;
 #[cfg(test)]
 mod tests;

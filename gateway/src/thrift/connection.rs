@@ -94,7 +94,7 @@ impl Connection {
                 () = self.abandoned(), if only_reads => return Ok(()),
             };
             memory.set(reply.len());
-            send(&mut self.socket, &self.transfer, &reply).await?;
+            send(&mut self.socket, &self.transfer, &reply[..]).await?;
         }
         Ok(())
     }

@@ -52,7 +52,7 @@ impl ZooKeeper {
             }
             let mut packet = vec![0; length as usize];
             let Ok(Ok(_)) = timeout(MAX_SESSION_TIMEOUT, socket.read_exact(&mut packet)).await else { break };
-            send(&mut socket, &transfer, &session.answer(&packet).ok_or("a packet is malformed")?).await?;
+            send(&mut socket, &transfer, &session.answer(&packet).ok_or("a packet is malformed")?[..]).await?;
         }
         Ok(())
     }

@@ -31,6 +31,17 @@ impl<'a> Results<'a> {
         self.bytes
     }
 
+    /// Lets the block take `bytes` more without being moved.
+    pub async fn make_room(&mut self, bytes: usize) -> Result<(), Exception> {
+        if let Some(block) = self.block.as_mut().filter(|block| block.capacity() - block.len() < bytes) {
+            // Growing by half at least keeps the copies few.
+            let growth = bytes.max(block.capacity() / 2);
+            self.memory.grow_by(growth).await?;
+            block.reserve_exact(block.capacity() - block.len() + growth);
+        }
+        Ok(())
+    }
+
     /// Adds a row's cells to `result`, and reserves their memory first. A failure adds nothing.
     pub async fn extend(&mut self, result: &mut pb::RowResult, key: &Bytes, cells: &[Cell]) -> Result<(), Exception> {
         let bytes: usize = cells.iter().map(|cell| cells::encoded_len(key, cell)).sum();
@@ -39,13 +50,8 @@ impl<'a> Results<'a> {
             let message = format!("row {key} takes the reply past {limit} MiB: scan it with a batch size");
             return Err(Exception::new(ROW_TOO_BIG, message));
         }
+        self.make_room(bytes).await?;
         if let Some(block) = &mut self.block {
-            if block.capacity() - block.len() < bytes {
-                // Growing by half at least keeps the copies few.
-                let growth = bytes.max(block.capacity() / 2);
-                self.memory.grow_by(growth).await?;
-                block.reserve_exact(block.capacity() - block.len() + growth);
-            }
             cells.iter().for_each(|cell| cells::write(block, key, cell));
             *result.associated_cell_count.get_or_insert(0) += cells.len() as i32;
         } else {

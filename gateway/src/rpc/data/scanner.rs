@@ -123,6 +123,7 @@ impl Scanner {
         limits: &Limits,
         memory: &CallMemory,
     ) -> Result<Stop, Exception> {
+        let mut has_room = false;
         loop {
             if limits.rows == Some(reply.whole_rows) || self.is_finished() {
                 return Ok(Stop::Finished);
@@ -133,6 +134,11 @@ impl Scanner {
             let bytes_left = self.max_reply_bytes.saturating_sub(reply.cells.bytes());
             if results_left == 0 || bytes_left == 0 && may_stop {
                 return Ok(Stop::Full);
+            }
+            let rows_left = limits.rows.map(|rows| rows - reply.whole_rows);
+            let wanted = rows_left.unwrap_or(u64::MAX).min(results_left as u64);
+            if !std::mem::replace(&mut has_room, true) {
+                reply.cells.make_room(self.ready_bytes(wanted as usize, bytes_left)).await?;
             }
             if let Some(mut piece) = self.pop() {
                 if limits.takes_partials && !self.is_batched {
@@ -147,8 +153,7 @@ impl Scanner {
             if may_stop && reply.cells.bytes() >= PIPELINE_BYTES {
                 return Ok(Stop::Full);
             }
-            let rows_left = limits.rows.map(|rows| rows - reply.whole_rows);
-            let wanted = rows_left.unwrap_or(u64::MAX).min(results_left as u64);
+            has_room = false;
             match &mut self.source {
                 Source::Table(pages) if self.has_replied && rows_left.is_none() => pages.fetch(wanted, memory).await?,
                 Source::Table(pages) => pages.fetch_at_most(wanted, memory).await?,
@@ -164,6 +169,22 @@ impl Scanner {
                 }
             }
         }
+    }
+
+    /// About what up to `rows` of the fetched rows take in a cell block that ends once it has `bytes` more. A block that
+    /// grew row by row would be copied twice over.
+    fn ready_bytes(&self, rows: usize, bytes: usize) -> usize {
+        let (Source::Table(pages), None) = (&self.source, &self.trim) else { return 0 };
+        let mut total = 0;
+        for row in self.ready.iter().chain(pages.ready()).take(rows) {
+            for cell in &row.cells {
+                total += cells::encoded_len(&row.key, cell);
+                if total >= bytes {
+                    return total;
+                }
+            }
+        }
+        total
     }
 
     fn is_finished(&self) -> bool {
