@@ -166,6 +166,19 @@ def test_finished_and_abandoned_scanners_block_nobody(gateway, loaded):
     other.client.scannerClose(finished[0])
 
 
+def test_scanners_with_large_filters_give_way_when_memory_is_short_and_small_ones_stay(tight_gateway, loaded):
+    connection = tight_gateway.connect()
+    raw = connection.client
+    small, older, newer = (
+        raw.scannerOpenWithScan(loaded, TScan(filterString=b"RowFilter(!=, 'binary:%s')" % (b"x" * length)), {})
+        for length in [1, 60_000, 60_000]
+    )
+    with pytest.raises(IllegalArgument):
+        fetch(raw, older, 1)
+    assert fetch(raw, newer, 1) == fetch(raw, small, 1) == [b"a"]
+    connection.close()
+
+
 def test_a_gateway_without_memory_to_spare_returns_the_same_rows(server, tight_gateway, loaded, name):
     roomy, tight = server.connect(), tight_gateway.connect()
     for options in [{}, {"batch_size": 2}, {"scan_batching": 2, "batch_size": 1}, {"reverse": True, "batch_size": 4}]:

@@ -12,7 +12,7 @@ use terrace_budget::Account;
 use terrace_client::{Error, Result};
 use terrace_env::time::Instant;
 
-/// A scanner's position has no reservation, nor has its request unless that is a large native one. This bounds that memory.
+/// A scanner's position has no reservation, nor has its request unless that is a large one. This bounds that memory.
 const MAX_SCANNERS: usize = 1024;
 /// A finished scanner takes a few bytes. This many give a client minutes to close one, even on a busy gateway.
 const MAX_FINISHED: usize = 1 << 18;

@@ -11,6 +11,10 @@ use tokio::sync::Mutex;
 use super::registry::Registry;
 use super::scan::Pages;
 
+/// What a scanner keeps of its request without a reservation. So an ordinary scanner is never closed to free memory
+/// for that, and all of them together have 16 MiB.
+const UNRESERVED_REQUEST_BYTES: usize = 16 << 10;
+
 pub trait KeepsRows {
     /// The memory that the scanner has reserved.
     fn kept_bytes(&self) -> usize;
@@ -32,10 +36,10 @@ impl<T: KeepsRows> Scanners<T> {
         Ok(Pages::new(table.cursor(scan)?, self.buffers.reservation(Stage::Thrift)))
     }
 
-    /// Counts memory that a scanner keeps besides its rows. Its [`KeepsRows::kept_bytes`] must include it.
-    pub fn reserve(&self, bytes: usize) -> Reservation {
+    /// Counts the columns and the filter that a scanner keeps. Its [`KeepsRows::kept_bytes`] must include them.
+    pub fn reserve_request(&self, bytes: usize) -> Reservation {
         let mut reservation = self.buffers.reservation(Stage::Thrift);
-        reservation.resize(bytes);
+        reservation.resize(bytes.saturating_sub(UNRESERVED_REQUEST_BYTES));
         reservation
     }
 

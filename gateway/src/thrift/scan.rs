@@ -1,6 +1,6 @@
 //! HBase's scanners: open, fetch and close, each over one scan of the client.
 
-use terrace_budget::RequestMemory;
+use terrace_budget::{RequestMemory, Reservation};
 use terrace_client::{Client, Error, ErrorKind, Result, Scan, Table};
 
 use super::args::{self, Args};
@@ -15,6 +15,10 @@ use crate::memory::CallMemory;
 /// A fetch returns fewer rows than were asked for once it has this much. Some clients take a short list for the
 /// end of the scan, so this is far above any usual fetch.
 const MAX_FETCH_BYTES: usize = 64 << 20;
+/// What a parsed filter takes for each byte of its text, at most. A list of prefixes of one letter comes nearest.
+const FILTER_EXPANSION: usize = 16;
+/// What a selected column takes beside its names.
+const COLUMN_BYTES: usize = 128;
 
 pub struct Request {
     scan: Scan,
@@ -22,11 +26,13 @@ pub struct Request {
     in_pieces: bool,
     /// HBase's `sortColumns`.
     sorted: bool,
+    /// The length of the filter's text.
+    filter_bytes: usize,
 }
 
 impl From<Scan> for Request {
     fn from(scan: Scan) -> Self {
-        Self { scan, in_pieces: false, sorted: false }
+        Self { scan, in_pieces: false, sorted: false, filter_bytes: 0 }
     }
 }
 
@@ -46,7 +52,16 @@ impl Request {
         if let Some(cells) = batch_size {
             scan = scan.max_cells(cells as usize);
         }
-        Ok(Self { scan, in_pieces: batch_size.is_some(), sorted: fields.flag(8, "sortColumns")? })
+        let sorted = fields.flag(8, "sortColumns")?;
+        Ok(Self { scan, in_pieces: batch_size.is_some(), sorted, filter_bytes: filter.len() })
+    }
+
+    /// About how much memory the columns and the filter take.
+    fn bytes(&self) -> usize {
+        let columns = self.scan.select.columns.iter();
+        let names =
+            columns.map(|it| COLUMN_BYTES + it.family.len() + it.qualifiers.start.len() + it.qualifiers.end.len());
+        names.sum::<usize>() + FILTER_EXPANSION * self.filter_bytes
     }
 }
 
@@ -59,13 +74,17 @@ impl Scanners {
 
     /// Opens a scanner, and asks a server at once, so that a wrong table or family fails this call.
     pub async fn open(&self, table: &Table, request: Request, memory: &CallMemory) -> Result<Value> {
-        let Request { scan, in_pieces, sorted } = request;
+        let request_bytes = request.bytes();
+        let Request { scan, in_pieces, sorted, .. } = request;
         let mut pages = self.0.pages(table, scan)?;
         if !pages.read_ahead(0, memory).await? {
             pages.check().await?;
         }
         pages.fit_buffer();
-        self.0.insert(Scanner { pages: Ok(pages), in_pieces, sorted }, memory.connection()).map(Value::I32)
+        let request_memory = self.0.reserve_request(request_bytes);
+        self.0
+            .insert(Scanner { pages: Ok(pages), request_memory, in_pieces, sorted }, memory.connection())
+            .map(Value::I32)
     }
 
     pub async fn fetch(&self, id: i32, count: i32, memory: &CallMemory) -> Result<Value> {
@@ -96,13 +115,14 @@ impl Scanners {
 struct Scanner {
     /// Once a fetch has lost rows, every later one fails too: an empty list would claim that all were read.
     pages: Result<Pages>,
+    request_memory: Reservation,
     in_pieces: bool,
     sorted: bool,
 }
 
 impl KeepsRows for Scanner {
     fn kept_bytes(&self) -> usize {
-        self.pages.as_ref().map_or(0, Pages::kept_bytes)
+        self.pages.as_ref().map_or(0, Pages::kept_bytes) + self.request_memory.bytes()
     }
 }
 

@@ -27,9 +27,6 @@ const LEASE: Duration = Duration::from_secs(60);
 const MAX_RESULT_BYTES: u64 = 64 << 20;
 /// A wide row is fetched in pieces of this many cells, so that it need not be in memory all at once.
 const PIECE_CELLS: usize = 4096;
-/// What a scanner keeps of its request without a reservation. So an ordinary scanner is never closed to free memory
-/// for that, and all of them together have 16 MiB.
-const UNRESERVED_REQUEST_BYTES: usize = 16 << 10;
 /// A client that gets one of these opens a new scanner.
 const UNKNOWN_SCANNER: &str = "org.apache.hadoop.hbase.UnknownScannerException";
 const OUT_OF_ORDER: &str = "org.apache.hadoop.hbase.exceptions.OutOfOrderScannerNextException";
@@ -95,7 +92,7 @@ impl Scans {
             return Ok((self.id_prefix, stop));
         }
         let request_bytes = call.param.len() + wire::count_fields(&call.param) * wire::FIELD_BYTES;
-        let request_memory = self.scanners.reserve(request_bytes.saturating_sub(UNRESERVED_REQUEST_BYTES));
+        let request_memory = self.scanners.reserve_request(request_bytes);
         let open = OpenScanner { scanner, request_memory, next_call: 0, has_lost_rows: false };
         let number = self.scanners.insert(open, call.memory.connection())?;
         if stop == Stop::Finished {
