@@ -18,6 +18,10 @@ use crate::log_queue::LogQueue;
 /// report every lost connection, which Terrace's own warnings describe better.
 const DEFAULT_LOG_FILTER: &str = "warn,terrace::event=info,openraft=off,h2=off,hdfs_native=off";
 
+/// Compiling a regular expression recurses for each of its up to 250 levels, which overflows Tokio's default of 2 MiB in a
+/// build without optimisation. Only the pages that are touched take memory.
+const STACK_BYTES: usize = 8 << 20;
+
 static LOG: OnceLock<Arc<LogQueue>> = OnceLock::new();
 
 /// The work of a process. It should finish soon after its token is cancelled.
@@ -31,7 +35,8 @@ pub fn run(log_json: bool, main: Main<'_>) -> Result {
     abort_on_panic();
     raise_open_file_limit();
 
-    let runtime = terrace_env::thread::runtime_builder().build().map_err(cannot_start)?;
+    let runtime =
+        terrace_env::thread::runtime_builder().thread_stack_size(STACK_BYTES).build().map_err(cannot_start)?;
     runtime.spawn(events::summarize_forever());
     let result = runtime.block_on(async {
         let mut signals = StopSignals::listen().map_err(cannot_start)?;

@@ -117,6 +117,10 @@ def test_regular_expressions_have_the_meaning_of_java(connection, name):
         assert [key for key, _ in table.scan(filter=f"RowFilter(=, 'regexstring:{pattern}')")] == keys, pattern
 
 
+def test_the_deepest_pattern_does_not_overflow_a_stack(table):
+    assert passed(table, f"RowFilter(=, 'regexstring:a{'*' * 249}')") == CASES[""]
+
+
 def test_a_bad_filter_is_refused_with_its_place(table):
     for text, cause in [
         ("PrefixFilter('a') AND FuzzyFilter()", "position 23.*no filter named .*FuzzyFilter"),
