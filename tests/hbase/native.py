@@ -54,10 +54,12 @@ class Native:
         self.input.close()
         self.socket.close()
 
-    def send(self, method: str, request: Any, timeout_ms: int = 0) -> int:
+    def send(self, method: str, request: Any, timeout_ms: int = 0, cells: bytes = b"") -> int:
         self.last_id += 1
         header = RPC_pb2.RequestHeader(call_id=self.last_id, method_name=method, request_param=True, timeout=timeout_ms)
-        self.socket.sendall(framed(delimited(header) + delimited(request)))
+        if cells:
+            header.cell_block_meta.length = len(cells)
+        self.socket.sendall(framed(delimited(header) + delimited(request) + cells))
         return self.last_id
 
     def receive(self, response_type: Any) -> tuple[int, Any]:

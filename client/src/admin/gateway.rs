@@ -9,7 +9,7 @@ use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::v1;
 
-use crate::{Client, Result};
+use crate::{Client, KeyRange, Result};
 
 type Operations = v1::operations_client::OperationsClient<crate::net::Channel>;
 
@@ -29,6 +29,15 @@ impl Client {
             self.shared.is_upgraded.store(true, Relaxed);
         }
         Ok(ClusterVersion::NEWEST)
+    }
+
+    /// Tells a table from earlier ones of the same name. It always asks a master, since cached routes may be theirs.
+    pub async fn table_id(&self, table: &str) -> Result<u64> {
+        check_table_name(table)?;
+        let range = Some(KeyRange::only(&[0]).into());
+        let request = &v1::ListRegionsRequest { table: table.to_owned(), range, reverse: false };
+        let rpc = |mut admin: super::Admin| async move { admin.list_regions(request.clone()).await };
+        Ok(self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?.table_id)
     }
 
     /// Those that have been created, and those that tables' names imply. It needs cluster version 2.

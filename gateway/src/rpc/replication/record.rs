@@ -22,8 +22,8 @@ pub struct ImportRecord {
 }
 
 impl ImportRecord {
-    /// `None` if the table was not imported from its namesake in HBase. Fails if the gateway may not read the
-    /// record, since the import may then be unfinished.
+    /// `None` if the table was not imported from its namesake in HBase, or has been replaced since. Fails if the gateway may
+    /// not read the record, since the import may then be unfinished.
     pub async fn read(client: &Client, table: &str, edits: &[Edit]) -> Result<Option<Self>> {
         let journal = client.table(TABLE);
         let regions = BTreeSet::from_iter(edits.iter().map(|edit| &edit.region));
@@ -43,7 +43,7 @@ impl ImportRecord {
                 quote(table)
             )));
         }
-        if import.source_table != table {
+        if import.source_table != table || import.table_id != client.table_id(table).await? {
             return Ok(None);
         }
 
