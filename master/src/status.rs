@@ -138,9 +138,11 @@ fn node_and_store_problems(active: &ActiveMaster) -> Vec<String> {
         .extend(health.collection_failure.map(|failure| format!("unused files are not being collected: {failure}")));
     let mut describe = |name: String, state: &NodeState, is_leaving: bool| {
         let cut_off = !state.store_failure.is_empty() && store_failure.is_none();
+        let can_use_store = state.store_failure.is_empty() && store_failure.is_none();
         let sentences = [
             (!state.clock_problem.is_empty(), state.clock_problem.clone()),
             (cut_off, format!("cannot use the store: {}", state.store_failure)),
+            (can_use_store && !state.archive_problem.is_empty(), state.archive_problem.clone()),
             (state.served_corrupt, "has just met corrupt data in a call: run 'terrace verify'".to_owned()),
             (is_leaving, "is shutting down".to_owned()),
         ];

@@ -83,6 +83,7 @@ impl cluster::NodeState {
             store_failure: store_failure.map(|error| error.to_string()).unwrap_or_default(),
             served_corrupt: false,
             sickness: String::new(),
+            archive_problem: String::new(),
         }
     }
 }

@@ -139,6 +139,10 @@ impl Node {
         self.0.log.set_budget(bytes);
     }
 
+    pub fn log_bytes(&self) -> u64 {
+        self.0.log.budget()
+    }
+
     pub fn dialer(&self) -> Dialer {
         self.0.transport.local.dialer.lock().clone()
     }

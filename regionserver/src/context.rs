@@ -11,6 +11,7 @@ use terrace_raft::Node;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
+use crate::archiver::Archiver;
 use crate::checkpoint_writer::CheckpointWriter;
 use crate::health::Health;
 use crate::quotas::Quotas;
@@ -24,6 +25,7 @@ pub(crate) struct ServerContext {
     pub scheduler: Arc<NodeScheduler>,
     pub checkpoints: Arc<CheckpointWriter>,
     pub replayer: EngineReplayer,
+    pub archiver: Archiver,
     pub health: Health,
     pub quotas: Arc<Quotas>,
     pub table_metrics: TableMetrics,
@@ -49,6 +51,7 @@ impl ServerContext {
             replayer: EngineReplayer::new(engine.clone(), now_ms),
             node,
             engine,
+            archiver: Archiver::new(),
             health: Health::default(),
             quotas,
             table_metrics: TableMetrics::new(),

@@ -130,6 +130,14 @@ async fn run_on_leader(replica: &Replica, epoch: u64, members_index: u64, action
         Action::Flush(_) => {
             replica.scheduler.flush(preconditions).await?;
             reply.state = state_with(peer.machine.descriptor());
+            reply.head = Some(replica.changes.head());
+        }
+        Action::Archive(_) => {
+            // The descriptor comes first. If it shows a split, the head then includes all that the child lacks.
+            reply.state = state_with(peer.machine.descriptor());
+            let head = peer.machine.changes(|log| log.head());
+            replica.changes.archive_through(head.sequence).await?;
+            reply.head = Some(head);
         }
         Action::Fence(_) => {
             // The file collector asks which files the region uses. A job whose files are not busy now has either
@@ -140,6 +148,8 @@ async fn run_on_leader(replica: &Replica, epoch: u64, members_index: u64, action
             peer.propose(preconditions, Command::Fence(Empty {})).await?;
             reply.state = state_with(replica.checkpointer.write().await?);
             reply.busy_files.extend(peer.machine.region.live_files().iter().map(ToString::to_string));
+            reply.busy_files.extend(peer.machine.changes(|log| log.unarchived_files()).iter().map(ToString::to_string));
+            reply.head = Some(replica.changes.head());
         }
         Action::Split(split) => replica.reshaper.split(preconditions, split).await?,
         Action::Freeze(attempt) => reply.state = Some(replica.reshaper.freeze(preconditions, attempt).await?),

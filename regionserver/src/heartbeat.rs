@@ -92,6 +92,7 @@ impl HeartbeatSender {
                 state: Some(NodeState {
                     served_corrupt: self.calls.has_served_corrupt(),
                     sickness: server.health.describe(),
+                    archive_problem: server.archiver.problem(),
                     ..NodeState::new(
                         server.node.cluster_version(),
                         server.node.clock(),

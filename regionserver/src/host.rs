@@ -210,6 +210,12 @@ impl MachineHost for Host {
         }
     }
 
+    fn hurry_archive(&self, region: RegionId) {
+        if self.replica(region).is_some_and(|replica| replica.peer.is_leader()) {
+            self.server.archiver.hurry();
+        }
+    }
+
     fn wake_heartbeat(&self) {
         self.server.wake_heartbeat();
     }

@@ -6,12 +6,14 @@
 //! | --- | --- |
 //! | `data`, `local`, `control`, `heartbeat` | Serve clients' calls, carry out the master's steps, and report to the master |
 //! | `handover`, `unload` | Give up the leaderships of a sick server, and the memory of regions without a leader |
+//! | `archiver` | Uploads the regions' changes to the log archive |
 //! | `host` | Finds, creates and removes this server's replicas |
 //! | `replica` | One region's reads, writes and reshaping, and the other work of its leader |
 //! | `machine` | One region's Raft state machine, over the engine's `Region` |
 
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
+mod archiver;
 mod audit;
 mod cancellations;
 mod checkpoint_writer;
@@ -77,6 +79,9 @@ use quotas::Quotas;
 pub use replay::EngineReplayer;
 use report_serial::ReportSerial;
 
+/// How long a server that is leaving waits for its last upload to the log archive. Its log keeps the changes in any case.
+const LAST_UPLOAD_TIMEOUT: Duration = Duration::from_secs(2);
+
 /// How to start a region server.
 #[derive(Debug, Clone)]
 pub struct Options {
@@ -136,6 +141,7 @@ impl RegionServer {
         server.host.server.spawn(quotas.save_loop());
         server.host.server.spawn(heartbeats.run());
         server.host.server.spawn(handover::run(server.host.clone()));
+        server.host.server.spawn(archiver::uploader::run(server.host.clone()));
         server.host.server.spawn(unload::run(server.host.clone()));
         Ok(server)
     }
@@ -166,6 +172,7 @@ impl RegionServer {
         self.calls.expose(page);
         metrics::expose_host(&self.host, page);
         self.host.server.health.expose(page);
+        self.host.server.archiver.expose(page);
         page.gauge("master_silence_seconds", "The time since a leading master last answered this server")
             .value(self.keyring.silence().map_or(f64::INFINITY, |silence| silence.as_secs() as f64));
     }
@@ -228,6 +235,10 @@ impl RegionServer {
             let all_answered = async {
                 while let Some(is_safe) = asking.next().await {
                     unflushed -= usize::from(is_safe);
+                }
+                // A region that is left without a leader has nobody else to archive its last changes.
+                if !self.host.server.archiver.is_in_doubt() {
+                    timeout(LAST_UPLOAD_TIMEOUT, self.host.server.archiver.upload_now()).await.ok();
                 }
             };
             tokio::select! {

@@ -35,6 +35,7 @@ pub enum EventKind {
     Stall,
     Sickness,
     Collection,
+    Archive,
 }
 
 impl EventKind {
@@ -52,6 +53,7 @@ impl EventKind {
             Self::Stall => "stall",
             Self::Sickness => "sickness",
             Self::Collection => "collection",
+            Self::Archive => "archive",
         }
     }
 }

@@ -123,6 +123,15 @@ impl StepSender {
     /// Sends a step that returns a descriptor, such as a flush or a fence, to every region of a table. Returns the
     /// descriptors, which cover all keys, and the names of the further SSTs that the regions' reads and jobs are using.
     pub async fn fan_out(&self, table: TableId, action: Action) -> Result<(Vec<RegionDescriptor>, Vec<String>)> {
+        let replies = self.fan_out_replies(table, action).await?.into_iter();
+        let (descriptors, busy): (Vec<_>, Vec<_>) = replies
+            .map(|reply| (reply.state.and_then(|state| state.descriptor).unwrap_or_default(), reply.busy_files))
+            .unzip();
+        Ok((descriptors, busy.concat()))
+    }
+
+    /// As [`Self::fan_out`], with the whole replies in key order.
+    pub async fn fan_out_replies(&self, table: TableId, action: Action) -> Result<Vec<StepReply>> {
         let changing = || Error::unavailable("the table's regions are changing, or some are out of reach");
         let ids = self.state.with_view(|view| {
             view.map.contiguous_regions(table).map(|chain| chain.iter().map(|region| region.id).collect::<Vec<_>>())
@@ -130,15 +139,13 @@ impl StepSender {
         let ask = |id| self.send_to_leader(id, Precondition::default(), action.clone());
         let replies: Vec<_> =
             stream::iter(ids.ok_or_else(changing)?).map(ask).buffered(PARALLEL_STEPS).try_collect().await?;
-        let (descriptors, busy): (Vec<_>, Vec<_>) = replies
-            .into_iter()
-            .map(|reply| (reply.state.and_then(|state| state.descriptor).unwrap_or_default(), reply.busy_files))
-            .unzip();
+        let descriptors: Vec<_> =
+            replies.iter().filter_map(|reply| reply.state.as_ref()?.descriptor.as_ref()).collect();
         // The map may be stale. The regions' own links prove that none was left out, as of the moments when they
         // answered.
         let linked = descriptors.is_sorted_by(|lower, upper| lower.next_region_id == upper.region_id);
         let ends = descriptors.last().is_some_and(|last| last.next_region_id == 0);
-        if linked && ends { Ok((descriptors, busy.concat())) } else { Err(changing()) }
+        if linked && ends && descriptors.len() == replies.len() { Ok(replies) } else { Err(changing()) }
     }
 }
 
@@ -155,6 +162,7 @@ fn name(action: &Action) -> &'static str {
         Action::Alter(_) => "alter",
         Action::Flush(_) => "flush",
         Action::Fence(_) => "fence",
+        Action::Archive(_) => "archive-log",
         Action::Split(_) => "split",
         Action::Freeze(_) => "freeze",
         Action::Merge(_) => "merge",

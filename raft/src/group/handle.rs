@@ -1,5 +1,6 @@
 //! The public handle to a replica, and the path of a write into openraft.
 
+use std::ops::Range;
 use std::pin::Pin;
 use std::sync::Arc;
 use std::task::{Context, Poll};
@@ -27,7 +28,7 @@ use super::replica::Replica;
 use super::soft_state::{Status, Term};
 use super::withholding::Withheld;
 use crate::confirm::Confirmer;
-use crate::consensus::{Command, CommitNotice, INITIAL_LOG_ID, LeaderId};
+use crate::consensus::{Command, CommitNotice, Entry, INITIAL_LOG_ID, LeaderId, Payload};
 use crate::transport::PendingReply;
 
 /// Every replica holds a command in memory several times over while it is sent, logged and applied.
@@ -189,6 +190,18 @@ impl Group {
                 )),
             }
         }))
+    }
+
+    /// Reads commands back from the log, each with its index: those of the first entries in `range` that have not been
+    /// purged, as many as fit in `max_bytes`, and at least one entry. Only applied entries are sure to be committed.
+    pub fn read_commands(&self, range: Range<u64>, max_bytes: u64) -> BoxFuture<'_, Result<Vec<(u64, Bytes)>>> {
+        let command = |entry: Entry| match entry.payload {
+            Payload::Normal(command) => Some((entry.log_id.index, command.data)),
+            _ => None,
+        };
+        Box::pin(async move {
+            Ok(self.replica().log.read(range, max_bytes).await?.into_iter().filter_map(command).collect())
+        })
     }
 
     /// Returns once this replica, as the leader, has applied every write that was acknowledged before the call.

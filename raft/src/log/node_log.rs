@@ -87,6 +87,10 @@ impl Log {
         Ok(self.shared.synced())
     }
 
+    pub fn budget(&self) -> u64 {
+        self.shared.budget()
+    }
+
     pub fn set_budget(&self, bytes: u64) {
         self.shared.budget.store(bytes, Relaxed);
     }

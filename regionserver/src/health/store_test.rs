@@ -12,7 +12,7 @@ use terrace_store::{Purpose, layout};
 
 use crate::context::ServerContext;
 
-/// How soon a test follows a flush that fails or stalls.
+/// How soon a test follows a flush or an upload to the archive that fails or stalls.
 const POLL_INTERVAL: Duration = Duration::from_millis(200);
 /// The pause after a test. Each is a request that the store bills, and a long flush is a reason for one throughout.
 const PAUSE: Duration = Duration::from_secs(1);
@@ -31,13 +31,13 @@ pub(super) struct StoreTest {
 }
 
 impl StoreTest {
-    /// Tests the store while flushes are in doubt, and after a failure until a test passes. Never returns.
+    /// Tests the store while flushes or the archive are in doubt, and after a failure until a test passes. Never returns.
     pub async fn run(&self, server: &ServerContext) {
         let flushes = &server.scheduler.flushes;
         loop {
             if server.engine.store().failure().is_some() {
                 flushes.record_store_test(Instant::now(), false);
-            } else if flushes.is_in_doubt() || self.failure().is_some() {
+            } else if flushes.is_in_doubt() || server.archiver.is_in_doubt() || self.failure().is_some() {
                 self.test(server).await.ok();
                 sleep(PAUSE).await;
             }
@@ -63,6 +63,7 @@ impl StoreTest {
             Ok(outcome) => outcome,
             // The store is only busy: the write may have queued behind reads, or shared the network with uploads.
             Err(_) if server.scheduler.flushes.has_succeeded_since(started) => Ok(()),
+            Err(_) if server.archiver.has_uploaded_since(started) => Ok(()),
             Err(_) => Err(Error::unavailable(format!("the store {store} took no write in {} s", limit.as_secs()))),
         };
         server.scheduler.flushes.record_store_test(started, outcome.is_ok());

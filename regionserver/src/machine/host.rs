@@ -26,6 +26,9 @@ pub(crate) trait MachineHost: Send + Sync {
     /// Takes the feedback of the server `from` for `region`, which this server leads.
     fn on_feedback(&self, region: RegionId, from: NodeId, feedback: Feedback);
 
+    /// Has the changes of `region` archived soon, if this server leads it.
+    fn hurry_archive(&self, region: RegionId);
+
     /// Reports a change to the master at once.
     fn wake_heartbeat(&self);
 }

@@ -5,8 +5,10 @@
 //!
 //! A *seal* entry closes the memtable, and a later *edit* entry replaces that memtable with files. A Raft snapshot
 //! holds the state as of the seal together with the manifest as of the edit. So a replica that starts from a snapshot
-//! replays the entries between the two, and must skip those that would change the manifest again.
+//! replays the entries between the two, and must skip those that would change the manifest again. A snapshot is
+//! stored only once the changes that it covers are in the log archive: see [`change_log`].
 
+mod change_log;
 mod checks;
 mod clock;
 pub(crate) mod fingerprint;
@@ -32,12 +34,14 @@ use terrace_common::{Error, NodeId, RegionId, Result};
 use terrace_engine::scheduler::Signals;
 use terrace_engine::{Edit, Engine, Region, View};
 use terrace_env::crash_point;
+use terrace_proto::cluster::change_record::Change;
 use terrace_proto::cluster::region_command::Action;
-use terrace_proto::cluster::{FollowerFeedback, RegionCommand, RegionDescriptor, RegionState};
+use terrace_proto::cluster::{FollowerFeedback, Head, RegionCommand, RegionDescriptor, RegionState};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
-use tokio::sync::Notify;
+use tokio::sync::{Notify, watch};
 
 use crate::feedback;
+pub(crate) use change_log::{Backlog, ChangeLog, Content, MarkNeed, Shape};
 use checks::{Conditions, Decision};
 use clock::RegionClock;
 use group_versions::GroupVersions;
@@ -60,11 +64,23 @@ pub(crate) struct Machine {
     pub signals: Signals,
     /// Wakes the leader's checkpoint loop.
     pub files_changed: Notify,
+    /// The last change that has been applied.
+    pub head: watch::Sender<Head>,
+    /// Wakes the leader when [`ChangeLog::mark_need`] may have risen.
+    pub mark_due: Notify,
     /// A copy of the state's, for requests to read without a lock.
     meta: ArcSwap<RegionMeta>,
     state: Mutex<State>,
     group_versions: GroupVersions,
     host: Weak<dyn MachineHost>,
+}
+
+/// The log entry that is being applied.
+#[derive(Clone, Copy)]
+struct Entry<'a> {
+    position: &'a Position,
+    /// Whether its change gets a sequence, as from cluster version 2.
+    is_counted: bool,
 }
 
 /// What became of a command. An error that stops the replica is returned apart from this.
@@ -85,6 +101,8 @@ impl Machine {
             clock: RegionClock::new(state.clock_ms),
             signals: Signals::default(),
             files_changed: Notify::new(),
+            head: watch::Sender::new(state.changes.head()),
+            mark_due: Notify::new(),
             region: Region::open(engine, schema, range, manifest)?,
             meta: ArcSwap::from_pointee(state.meta),
             state: Mutex::new(state),
@@ -120,7 +138,29 @@ impl Machine {
     /// The region as of its last flush.
     pub fn descriptor(&self) -> RegionDescriptor {
         let state = self.state.lock();
-        RegionDescriptor { clock_ms: state.flushed_clock_ms, ..state.descriptor(self.id, &self.view()) }
+        RegionDescriptor {
+            clock_ms: state.flushed_clock_ms,
+            sequence: state.flushed_head.sequence,
+            changed_ms: state.flushed_head.committed_ms,
+            ..state.descriptor(self.id, &self.view())
+        }
+    }
+
+    pub fn changes<T>(&self, read: impl FnOnce(&ChangeLog) -> T) -> T {
+        read(&self.state.lock().changes)
+    }
+
+    /// Forgets the archived changes that streams no longer need, and returns the backlog.
+    pub fn tidy_changes(&self) -> Option<Backlog> {
+        let changes = &mut self.state.lock().changes;
+        changes.forget_old_changes();
+        changes.backlog()
+    }
+
+    /// This server has uploaded the changes up to `sequence`.
+    pub fn set_archived(&self, sequence: u64) {
+        self.state.lock().changes.set_archived(sequence);
+        self.mark_due.notify_one();
     }
 
     /// The replicated state without the memtables. For a flushed region, that is all of it.
@@ -174,6 +214,11 @@ impl Machine {
         if command.drops_results {
             state.sessions.drop_results();
         }
+        // Changes count from the first marked one on, even under a leader that has yet to hear of cluster version 2.
+        // Otherwise the archive would lack writes, and show no gap.
+        let is_counted = command.archived_sequence.is_some() || state.changes.head().sequence > 0;
+        state.changes.mark(command.archived_sequence.unwrap_or(0));
+        let entry = Entry { position, is_counted };
 
         let conditions = Conditions {
             is_frozen: state.meta.frozen.is_some(),
@@ -204,7 +249,15 @@ impl Machine {
                 if writes.writes.iter().any(|write| write.parts.len() == 1) {
                     view.record_small_write();
                 }
-                writes::apply_once(writes, &mut state.sessions, skipped, |delta| self.region.apply(delta))?;
+                if is_counted && state.changes.head().sequence == 0 && !view.is_flushed() {
+                    // The memtable has writes of cluster version 1, which only a flush gets into the store.
+                    self.signals.request_seal();
+                }
+                let applied =
+                    writes::apply_once(writes, &mut state.sessions, skipped, |delta| self.region.apply(delta))?;
+                if is_counted && applied.bytes() > 0 {
+                    state.changes.push_writes(&view, state.clock_ms, position.index(), applied);
+                }
                 self.signals.on_write(&view);
                 Outcome::Applied(None)
             }
@@ -227,6 +280,8 @@ impl Machine {
                 state.meta.reset_from_ms = state.meta.reset_from_ms.max(state.clock_ms);
                 state.clock_ms = command.clock_ms;
                 self.clock.set(state.clock_ms);
+                state.changes.set_clock_back(state.clock_ms);
+                state.flushed_head.committed_ms = state.flushed_head.committed_ms.min(state.clock_ms);
                 self.publish(state);
                 Outcome::Applied(None)
             }
@@ -234,21 +289,24 @@ impl Machine {
                 Ok(split) => Outcome::Splitting(Box::new(split)),
                 Err(refusal) => Outcome::Refused(refusal),
             },
-            Action::Alter(schema) => self.reshape(state, position, |state| reshape::alter(&self.region, state, schema)),
+            Action::Alter(schema) => self.reshape(state, entry, |state| reshape::alter(&self.region, state, schema)),
             Action::DeleteRange(delete) => {
-                self.reshape(state, position, |state| reshape::delete_range(&self.region, state, &delete))
+                self.reshape(state, entry, |state| reshape::delete_range(&self.region, state, &delete))
             }
-            Action::Load(files) => self.reshape(state, position, |_| reshape::load(&self.region, &files)),
+            Action::Load(files) => self.reshape(state, entry, |_| reshape::load(&self.region, &files).map(Some)),
             Action::Freeze(attempt) => {
-                self.reshape(state, position, |state| reshape::freeze(self.id, &view, state, attempt))
+                self.reshape(state, entry, |state| reshape::freeze(self.id, &view, state, attempt).map(|()| None))
             }
-            Action::Merge(upper) => self.reshape(state, position, |state| {
-                reshape::merge(self.id, &self.region, state, upper)?;
-                self.clock.advance(state.clock_ms);
-                Ok(())
-            }),
+            Action::Merge(upper) => {
+                let is_counted = is_counted || upper.descriptor.as_ref().is_some_and(|upper| upper.sequence > 0);
+                self.reshape(state, Entry { is_counted, ..entry }, |state| {
+                    let change = reshape::merge(self.id, &self.region, state, upper)?;
+                    self.clock.advance(state.clock_ms);
+                    Ok(Some(change))
+                })
+            }
             Action::EndClockReset(_) => {
-                self.reshape(state, position, |state| reshape::end_clock_reset(&self.region, state))
+                self.reshape(state, entry, |state| reshape::end_clock_reset(&self.region, state).map(|()| None))
             }
         })
     }
@@ -278,6 +336,7 @@ impl Machine {
         descriptor.manifest = self.view().manifest().encode_to_vec().into();
         descriptor.manifest_index = index;
         state.flushed_clock_ms = descriptor.clock_ms;
+        state.flushed_head = Head { sequence: descriptor.sequence, committed_ms: descriptor.changed_ms };
         Ok(Outcome::Applied(Some(Snapshot { position, data: terrace_proto::encode_stored(&sealed) })))
     }
 
@@ -285,13 +344,18 @@ impl Machine {
     fn reshape(
         &self,
         state: &mut State,
-        position: &Position,
-        change: impl FnOnce(&mut State) -> Result<()>,
+        entry: Entry,
+        change: impl FnOnce(&mut State) -> Result<Option<Change>>,
     ) -> Outcome {
-        match change(state) {
-            Ok(()) => Outcome::Applied(Some(self.finish_reshape(state, position))),
-            Err(refusal) => Outcome::Refused(refusal),
+        let change = match change(state) {
+            Ok(change) => change,
+            Err(refusal) => return Outcome::Refused(refusal),
+        };
+        state.changes.forget_shape();
+        if let Some(change) = change.filter(|_| entry.is_counted) {
+            state.changes.push_whole(&self.view(), state.clock_ms, change);
         }
+        Outcome::Applied(Some(self.finish_reshape(state, entry.position)))
     }
 
     fn finish_reshape(&self, state: &mut State, position: &Position) -> Snapshot {
@@ -311,12 +375,14 @@ impl Machine {
         crash_point("split", "seeded").await;
         let state = &mut *self.state.lock();
         parent.apply(&self.region, state)?;
+        state.changes.forget_shape();
         Ok(self.finish_reshape(state, position))
     }
 
     /// A snapshot of a region that has no unflushed writes.
     fn flushed_snapshot(&self, state: &mut State, position: &Position) -> Snapshot {
         state.flushed_clock_ms = state.clock_ms;
+        state.flushed_head = state.changes.head();
         Snapshot {
             position: position.clone(),
             data: terrace_proto::encode_stored(&state.export(self.id, &self.view())),
@@ -335,6 +401,22 @@ impl Machine {
             terrace_env::rare_state("a snapshot waits for the child of a split to commit");
         }
         state.uncommitted_children.is_empty()
+    }
+
+    /// Ends every entry. Takes the snapshot that the entry has made, if any, and returns one that may be stored now.
+    fn finish_entry(&self, snapshot: Option<Snapshot>) -> Option<Snapshot> {
+        let state = &mut *self.state.lock();
+        self.publish_head(state);
+        if let Some(snapshot) = snapshot.filter(|_| self.may_snapshot(state)) {
+            state.changes.hold_snapshot(state.flushed_head.sequence, snapshot);
+            self.mark_due.notify_one();
+        }
+        state.changes.take_snapshot()
+    }
+
+    fn publish_head(&self, state: &State) {
+        let head = state.changes.head();
+        self.head.send_if_modified(|published| std::mem::replace(published, head) != head);
     }
 
     /// Shows a change of the region's metadata or files to requests, to background work and to the master.
@@ -380,7 +462,7 @@ impl Machine {
     }
 }
 
-fn decode_command(command: Bytes) -> Result<RegionCommand> {
+pub(crate) fn decode_command(command: Bytes) -> Result<RegionCommand> {
     terrace_proto::decode_stored("a command in the log", command)
 }
 
@@ -391,11 +473,12 @@ impl StateMachine for Machine {
             let mut skipped = SkippedWrites::default();
             let snapshot = match self.execute(&position, decode_command(command)?, &mut skipped)? {
                 Outcome::Applied(snapshot) => snapshot,
-                Outcome::Refused(refusal) => return Ok(Applied { reply: Err(refusal), snapshot: None }),
+                Outcome::Refused(refusal) => {
+                    return Ok(Applied { reply: Err(refusal), snapshot: self.finish_entry(None) });
+                }
                 Outcome::Splitting(split) => Some(self.finish_split(&position, *split).await?),
             };
-            let snapshot = snapshot.filter(|_| self.may_snapshot(&mut self.state.lock()));
-            Ok(Applied { reply: Ok(skipped.into_reply()), snapshot })
+            Ok(Applied { reply: Ok(skipped.into_reply()), snapshot: self.finish_entry(snapshot) })
         })
     }
 
@@ -409,17 +492,27 @@ impl StateMachine for Machine {
         }
         self.region.reset(schema, range, manifest)?;
         *state = restored;
+        self.publish_head(state);
         self.clock.set(state.clock_ms);
         self.publish(state);
         Ok(())
     }
 
     fn release_log(&self, applied: &Position) -> Option<Bytes> {
-        if !self.view().is_flushed() {
+        let state = &mut *self.state.lock();
+        let is_flushed = self.view().is_flushed();
+        // While a snapshot waits, another flush would free the log no sooner.
+        if state.changes.holds_snapshot() || (is_flushed && !state.changes.is_head_marked()) {
+            terrace_env::rare_state("a log that is over its budget waits for the archive");
+            if let Some(host) = self.host.upgrade() {
+                host.hurry_archive(self.id);
+            }
+            return None;
+        }
+        if !is_flushed {
             self.signals.request_seal();
             return None;
         }
-        let state = &mut *self.state.lock();
         self.may_snapshot(state).then(|| self.flushed_snapshot(state, applied).data)
     }
 

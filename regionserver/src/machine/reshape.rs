@@ -1,7 +1,7 @@
 //! Applies the commands that *reshape* a region: those that change its range, schema or manifest wholesale.
 //!
 //! Each needs empty memtables, so it leaves a state that is fit for a snapshot. None reads or writes a file. An error
-//! refuses the command, and leaves the region as it was.
+//! refuses the command, and leaves the region as it was. Those that can change rows or the schema return that change.
 
 use std::sync::Arc;
 
@@ -9,6 +9,7 @@ use bytes::Bytes;
 use prost::Message;
 use terrace_common::{Epoch, Error, KeyRange, RegionId, ReplicaId, Result, Schema, text};
 use terrace_engine::{Region, View};
+use terrace_proto::cluster::change_record::{Change, DeleteRanges, Merge};
 use terrace_proto::cluster::region_command::Split;
 use terrace_proto::cluster::{self, Freeze, RegionDescriptor, RegionState};
 use terrace_proto::v1;
@@ -19,26 +20,30 @@ use super::checks::refusal;
 use super::sessions::WriteId;
 use super::state::{DecodedRegion, State};
 
-pub(super) fn alter(region: &Region, state: &State, schema: cluster::Schema) -> Result<()> {
-    let schema = Schema::try_from(schema)?;
-    if schema.generation > region.view().schema().generation {
-        region.alter(Arc::new(schema), state.clock_ms)?;
+pub(super) fn alter(region: &Region, state: &State, stored: cluster::Schema) -> Result<Option<Change>> {
+    let schema = Schema::try_from(stored.clone())?;
+    if schema.generation <= region.view().schema().generation {
+        return Ok(None);
     }
-    Ok(())
+    region.alter(Arc::new(schema), state.clock_ms)?;
+    Ok(Some(Change::Alter(stored)))
 }
 
 /// Deletes the keys that lie in this region, except those that an earlier attempt of the same write has deleted.
-pub(super) fn delete_range(region: &Region, state: &mut State, delete: &v1::DeleteRange) -> Result<()> {
+pub(super) fn delete_range(region: &Region, state: &mut State, delete: &v1::DeleteRange) -> Result<Option<Change>> {
     let own_keys = terrace_proto::key_range(&delete.range).intersect(region.view().range());
     let record = state.sessions.begin_write(WriteId::new(delete.id.as_ref())?);
-    if let (Some(mut record), Some(own_keys)) = (record, own_keys) {
-        record.add_delete(&own_keys).iter().try_for_each(|keys| region.delete_range(keys))?;
-    }
-    Ok(())
+    let (Some(mut record), Some(own_keys)) = (record, own_keys) else { return Ok(None) };
+    let ranges = record.add_delete(&own_keys);
+    ranges.iter().try_for_each(|keys| region.delete_range(keys))?;
+    let ranges: Vec<_> = ranges.into_iter().map(Into::into).collect();
+    Ok((!ranges.is_empty()).then_some(Change::DeleteRanges(DeleteRanges { ranges })))
 }
 
-pub(super) fn load(region: &Region, files: &[u8]) -> Result<()> {
-    region.load(Manifest::parse(files)?)
+pub(super) fn load(region: &Region, files: &[u8]) -> Result<Change> {
+    region.load(Manifest::parse(files)?)?;
+    // Copied, because a slice would keep a whole network buffer in memory.
+    Ok(Change::Load(Bytes::copy_from_slice(files)))
 }
 
 pub(super) fn freeze(id: RegionId, view: &View, state: &mut State, attempt: Freeze) -> Result<()> {
@@ -58,7 +63,7 @@ pub(super) fn end_clock_reset(region: &Region, state: &mut State) -> Result<()> 
 }
 
 /// Absorbs the frozen upper neighbour: its keys, files, clock and sessions.
-pub(super) fn merge(id: RegionId, region: &Region, state: &mut State, upper: RegionState) -> Result<()> {
+pub(super) fn merge(id: RegionId, region: &Region, state: &mut State, upper: RegionState) -> Result<Change> {
     let (upper, view) = (DecodedRegion::new(upper)?, region.view());
     let target_epoch = upper.state.meta.frozen.map(|frozen| Epoch(frozen.target_epoch));
     if upper.id != state.meta.next || target_epoch != Some(state.meta.epoch) || upper.range.start != view.range().end {
@@ -74,7 +79,11 @@ pub(super) fn merge(id: RegionId, region: &Region, state: &mut State, upper: Reg
     state.meta.next = upper.state.meta.next;
     state.clock_ms = state.clock_ms.max(upper.state.clock_ms);
     state.sessions.absorb(upper.state.sessions);
-    Ok(())
+    Ok(Change::Merge(Merge {
+        key: view.range().end.clone(),
+        lower_sequence: state.changes.head().sequence,
+        upper_sequence: upper.state.changes.head().sequence,
+    }))
 }
 
 /// A split that has been accepted, and has changed nothing yet. The parent keeps the keys below the split key.

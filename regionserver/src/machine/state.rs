@@ -7,10 +7,11 @@ use bytes::Bytes;
 use prost::Message;
 use terrace_common::{Epoch, KeyRange, RegionId, Result, Schema};
 use terrace_engine::View;
-use terrace_proto::cluster::{Freeze, RegionDescriptor, RegionState};
+use terrace_proto::cluster::{Freeze, Head, RegionDescriptor, RegionState};
 use terrace_raft::Position;
 use terrace_store::Manifest;
 
+use super::change_log::ChangeLog;
 use super::sessions::Sessions;
 
 /// The part of the state that every request is checked against.
@@ -39,6 +40,9 @@ pub(super) struct State {
     pub clock_ms: u64,
     /// The clock at the last seal whose memtable has been flushed.
     pub flushed_clock_ms: u64,
+    pub changes: ChangeLog,
+    /// The last change that the files hold.
+    pub flushed_head: Head,
     /// The log index of the entry that last changed the manifest.
     pub manifest_index: u64,
     pub sessions: Sessions,
@@ -61,8 +65,8 @@ impl State {
             manifest_index: self.manifest_index,
             clock_ms: self.clock_ms,
             reset_from_ms: self.meta.reset_from_ms,
-            sequence: 0,
-            changed_ms: 0,
+            sequence: self.changes.head().sequence,
+            changed_ms: self.changes.head().committed_ms,
         }
     }
 
@@ -87,6 +91,7 @@ pub(super) struct DecodedRegion {
 impl DecodedRegion {
     pub fn new(stored: RegionState) -> Result<Self> {
         let descriptor = stored.descriptor.unwrap_or_default();
+        let head = Head { sequence: descriptor.sequence, committed_ms: descriptor.changed_ms };
         let state = State {
             meta: RegionMeta {
                 epoch: Epoch(descriptor.epoch),
@@ -96,6 +101,8 @@ impl DecodedRegion {
             },
             clock_ms: descriptor.clock_ms,
             flushed_clock_ms: descriptor.clock_ms,
+            changes: ChangeLog::new(head),
+            flushed_head: head,
             manifest_index: descriptor.manifest_index,
             sessions: Sessions::load(stored.sessions)?,
             seals: VecDeque::new(),

@@ -2,8 +2,8 @@
 //!
 //! Every replica of a server that is leaving asks its leader whether it may go, and repeats that until the process
 //! exits. If a quorum stays without the servers that have asked, the leader agrees. Otherwise the whole cluster may be
-//! stopping, on disks that vanish with their machines, so the leader first pauses writes, flushes, and writes a
-//! checkpoint. A rolling restart therefore flushes nothing, and a shutdown of all servers flushes everything, in
+//! stopping, on disks that vanish with their machines, so the leader first pauses writes, flushes, writes a
+//! checkpoint and archives its log. A rolling restart therefore flushes nothing, and a shutdown of all servers flushes everything, in
 //! whatever order.
 
 use std::collections::HashMap;
@@ -18,6 +18,7 @@ use terrace_raft::{Member, Status};
 use tokio_util::sync::CancellationToken;
 
 use super::barrier::WriteBarrier;
+use super::changes::Changes;
 use super::checkpoint::Checkpointer;
 use super::followers::Followers;
 use super::peer::{Peer, is_voter};
@@ -43,6 +44,7 @@ pub(crate) struct Departure {
     scheduler: Arc<RegionScheduler<Peer>>,
     barrier: WriteBarrier,
     checkpointer: Arc<Checkpointer>,
+    changes: Arc<Changes>,
     followers: Arc<Followers>,
     replica_stopped: CancellationToken,
     requests: Mutex<Requests>,
@@ -84,6 +86,7 @@ impl Departure {
         scheduler: Arc<RegionScheduler<Peer>>,
         barrier: WriteBarrier,
         checkpointer: Arc<Checkpointer>,
+        changes: Arc<Changes>,
         followers: Arc<Followers>,
         replica_stopped: CancellationToken,
     ) -> Arc<Self> {
@@ -92,6 +95,7 @@ impl Departure {
             scheduler,
             barrier,
             checkpointer,
+            changes,
             followers,
             replica_stopped,
             requests: Mutex::default(),
@@ -129,7 +133,7 @@ impl Departure {
         self.peer.group.keeps_quorum(|node| requests.leaving.contains_key(&node) || is_this_server_leaving(node))
     }
 
-    /// Pauses writes, flushes and writes a checkpoint. Keeps writes paused until the departures no longer endanger the
+    /// Pauses writes, flushes, writes a checkpoint and archives. Keeps writes paused until the departures no longer endanger the
     /// quorum, or this replica no longer leads.
     async fn run_final_flush(&self) -> Result<()> {
         let peer = &self.peer;
@@ -140,6 +144,7 @@ impl Departure {
         if peer.view().manifest().files().next().is_some() || peer.machine.manifest_index() > 1 {
             self.checkpointer.write().await?;
         }
+        self.changes.archive_and_mark(preconditions.term).await?;
         terrace_env::rare_state("a region flushes because its quorum is leaving");
         self.requests.lock().final_flush = FinalFlush::Done;
         let is_still_needed = || {

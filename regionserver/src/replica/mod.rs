@@ -8,6 +8,7 @@
 //! | [`TransactionPath`], [`Groups`] | Commits transactions, and keeps a row group still for them and for reads |
 //! | [`RegionScheduler`] | Flushes, compactions and write pacing. It is the engine's, and commits through the peer |
 //! | [`Checkpointer`] | Copies the region's descriptor to the store |
+//! | [`Changes`] | Reads the region's changes back from its log, and gets them archived |
 //! | [`Reshaper`] | Splits, merges, schema changes and range deletes |
 //! | [`BulkLoader`] | Reserves names for a client's files, and adopts those files |
 //! | [`ClockReset`] | Repairs a region's clock that is in the future |
@@ -16,6 +17,7 @@
 
 mod barrier;
 mod bulk_load;
+mod changes;
 mod checkpoint;
 mod clock_reset;
 mod departure;
@@ -54,6 +56,7 @@ use crate::machine::Machine;
 use crate::table_metrics::TableMeter;
 use barrier::WriteBarrier;
 use bulk_load::BulkLoader;
+pub(crate) use changes::Changes;
 use checkpoint::Checkpointer;
 use clock_reset::ClockReset;
 use departure::Departure;
@@ -79,6 +82,7 @@ pub(crate) struct Replica {
     pub transactions: TransactionPath,
     pub scheduler: Arc<RegionScheduler<Peer>>,
     pub checkpointer: Arc<Checkpointer>,
+    pub changes: Arc<Changes>,
     pub reshaper: Arc<Reshaper>,
     pub bulk_loader: BulkLoader,
     pub clock_reset: ClockReset,
@@ -105,7 +109,9 @@ impl Replica {
         let traffic = Arc::new(Traffic::default());
         let sequencer = Arc::new(Sequencer::new(peer.clone()));
         let checkpointer = Arc::new(Checkpointer::new(peer.clone(), scheduler.clone()));
-        let reshaper = Arc::new(Reshaper::new(peer.clone(), scheduler.clone(), barrier.clone(), traffic.clone()));
+        let changes = Changes::new(peer.clone());
+        let reshaper =
+            Arc::new(Reshaper::new(peer.clone(), scheduler.clone(), barrier.clone(), changes.clone(), traffic.clone()));
         let followers = Followers::new(peer.clone());
         let groups = peer.view().schema().row_groups.map(|rule| Arc::new(Groups::new(rule)));
         let replica = Arc::new(Self {
@@ -119,6 +125,7 @@ impl Replica {
                 scheduler.clone(),
                 barrier.clone(),
                 sequencer.clone(),
+                changes.clone(),
                 traffic.clone(),
             ),
             transactions: TransactionPath {
@@ -136,6 +143,7 @@ impl Replica {
                 scheduler.clone(),
                 barrier,
                 checkpointer.clone(),
+                changes.clone(),
                 followers.clone(),
                 stopped.clone(),
             ),
@@ -143,6 +151,7 @@ impl Replica {
             peer,
             scheduler,
             checkpointer,
+            changes,
             reshaper,
             sequencer,
             traffic,
@@ -182,6 +191,7 @@ impl Replica {
         tokio::join!(
             self.scheduler.run(Preconditions::term_only(term)),
             self.checkpointer.run(),
+            self.changes.run(term),
             self.clock_reset.run()
         );
     }
@@ -193,7 +203,7 @@ impl Replica {
     }
 
     /// A client's flush, followed by a compaction if there is a goal. Returns once the store's checkpoint shows the
-    /// result.
+    /// result, and the flushed writes need the Raft log no more.
     pub async fn flush_and_wait(&self, epoch: Epoch, compaction: Option<Goal>) -> CallResult<()> {
         let peer = &self.peer;
         let preconditions = peer.preconditions()?;
@@ -204,7 +214,7 @@ impl Replica {
             if let Some(goal) = compaction {
                 self.scheduler.compact(preconditions, goal).await?;
             }
-            self.checkpointer.write().await.map(drop)
+            tokio::try_join!(self.checkpointer.write(), self.changes.archive_and_mark(preconditions.term)).map(drop)
         };
         let outcome = work.await.map_err(|error| peer.with_redirect(error));
         peer.server.wake_heartbeat();

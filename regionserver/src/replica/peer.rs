@@ -122,14 +122,15 @@ impl Peer {
     pub async fn submit(&self, preconditions: Preconditions, clock_ms: u64, action: Action) -> Proposal {
         // Followers act on other commands, for example by fetching files or by starting a new region.
         let notice = if matches!(action, Action::Writes(_)) { CommitNotice::Lazy } else { CommitNotice::Prompt };
+        let is_version_2 = self.server.node.cluster_version() >= ClusterVersion::V2;
+        let archived = self.machine.changes(|log| log.archived());
         let command = RegionCommand {
             epoch: preconditions.epoch.0,
             generation: preconditions.generation,
             clock_ms,
             elapsed_ms: self.take_elapsed_ms(preconditions.term),
-            drops_results: self.server.node.cluster_version() >= ClusterVersion::V2
-                && self.machine.has_too_many_results(),
-            archived_sequence: None,
+            drops_results: is_version_2 && self.machine.has_too_many_results(),
+            archived_sequence: (is_version_2 || archived > 0).then_some(archived),
             action: Some(action),
         };
         self.group.submit_with(preconditions.term, terrace_proto::encode_stored(&command), notice).await

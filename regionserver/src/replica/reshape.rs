@@ -15,6 +15,7 @@ use terrace_proto::v1;
 use terrace_telemetry::event;
 
 use super::barrier::WriteBarrier;
+use super::changes::Changes;
 use super::peer::{CallResult, Peer, Preconditions, check_enabled, check_open};
 use super::split_key;
 use super::traffic::Traffic;
@@ -26,11 +27,14 @@ const LAST_FLUSH_BYTES: u64 = 1 << 20;
 const MAX_EARLY_FLUSHES: usize = 4;
 /// The longest that writes are paused. If the store is too slow for that, the command fails and writes go on.
 const MAX_PAUSE: Duration = Duration::from_secs(10);
+/// About what a range delete adds to the archive's backlog, besides its keys.
+const DELETE_BYTES: usize = 100;
 
 pub(crate) struct Reshaper {
     peer: Arc<Peer>,
     scheduler: Arc<RegionScheduler<Peer>>,
     barrier: WriteBarrier,
+    changes: Arc<Changes>,
     traffic: Arc<Traffic>,
 }
 
@@ -39,9 +43,10 @@ impl Reshaper {
         peer: Arc<Peer>,
         scheduler: Arc<RegionScheduler<Peer>>,
         barrier: WriteBarrier,
+        changes: Arc<Changes>,
         traffic: Arc<Traffic>,
     ) -> Self {
-        Self { peer, scheduler, barrier, traffic }
+        Self { peer, scheduler, barrier, changes, traffic }
     }
 
     /// Flushes, pauses writes for one small last flush, and commits `action`.
@@ -88,6 +93,8 @@ impl Reshaper {
         let shares_below = peer.view().size_estimator().shares_below(&key).await?;
         let (bytes_before, new_region_id) = (self.file_bytes(), split.new_region_id);
         self.flush_and_propose(preconditions, Action::Split(Split { key, new_region_id, shares_below })).await?;
+        // Readers of the child need the parent's last changes first, and find them only in the archive.
+        peer.server.archiver.hurry();
         event!(
             Split,
             bytes = bytes_before,
@@ -100,9 +107,12 @@ impl Reshaper {
         Ok(())
     }
 
-    /// The first half of a merge, on the upper region. Returns the state for the lower region to absorb.
+    /// The first half of a merge, on the upper region. Returns the state for the lower region to absorb, once
+    /// this region's changes are archived, since its log ends with the merge.
     pub async fn freeze(&self, preconditions: Preconditions, attempt: Freeze) -> Result<RegionState> {
         if self.peer.machine.meta().frozen.is_none() {
+            // If the archive fails, it is better to find out while the region still serves.
+            self.changes.archive_through(self.changes.head().sequence).await?;
             self.flush_and_propose(preconditions, Action::Freeze(attempt)).await?;
         } else {
             terrace_env::rare_state("an interrupted merge is resumed");
@@ -111,6 +121,7 @@ impl Reshaper {
         if state.frozen != Some(attempt) {
             return Err(Error::unavailable(format!("region {} is in another merge", self.peer.id())));
         }
+        self.changes.archive_through(state.descriptor.as_ref().map_or(0, |descriptor| descriptor.sequence)).await?;
         Ok(state)
     }
 
@@ -140,6 +151,7 @@ impl Reshaper {
             peer.propose(preconditions, Action::Fence(Empty {})).await.ok();
             return Err(refusal.into());
         }
+        self.changes.admit_write(range.start.len() + range.end.len() + DELETE_BYTES, Duration::MAX).await?;
         delete.range = Some(range.into());
         let committed = self.flush_and_propose(preconditions, Action::DeleteRange(delete)).await;
         committed.map_err(|error| peer.with_redirect(error))?;

@@ -25,6 +25,7 @@ use terrace_proto::{MAX_WRITE_PARTS, v1};
 use tokio::sync::oneshot;
 
 use super::barrier::WriteBarrier;
+use super::changes::Changes;
 use super::evaluation::{CallEvaluator, NewPart};
 use super::groups::Groups;
 use super::hot_rows::HotRows;
@@ -56,6 +57,7 @@ pub(crate) struct WritePath {
     latches: Arc<Latches>,
     sequencer: Arc<Sequencer>,
     hot_rows: Arc<HotRows>,
+    changes: Arc<Changes>,
     traffic: Arc<Traffic>,
 }
 
@@ -66,11 +68,12 @@ impl WritePath {
         scheduler: Arc<RegionScheduler<Peer>>,
         barrier: WriteBarrier,
         sequencer: Arc<Sequencer>,
+        changes: Arc<Changes>,
         traffic: Arc<Traffic>,
     ) -> Self {
         let latches = Arc::<Latches>::default();
         let hot_rows = Arc::new(HotRows::new(peer.clone(), latches.clone(), sequencer.clone()));
-        Self { peer, groups, scheduler, barrier, latches, sequencer, hot_rows, traffic }
+        Self { peer, groups, scheduler, barrier, latches, sequencer, hot_rows, changes, traffic }
     }
 
     /// `bytes` is the size of the encoded call.
@@ -87,6 +90,7 @@ impl WritePath {
         // A follower redirects the client before any wait.
         peer.preconditions()?;
         self.scheduler.admit_write(bytes, call_timeout).await?;
+        self.changes.admit_write(bytes, call_timeout / 2).await?;
         if bytes > SHARED_ENTRY_BYTES / 2 {
             charge_for_entry(bytes.min(SHARED_ENTRY_BYTES));
             cpu::checkpoint().await;
