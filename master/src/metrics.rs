@@ -45,6 +45,11 @@ pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
         "Bytes in the unused table files that this master has deleted since it began to lead",
     )
     .value(garbage.collected.bytes);
+    let archive = active.stats.lock().archive;
+    page.gauge("cluster_archive_objects", "Objects in the log archive").value(archive.objects.files);
+    page.gauge("cluster_archive_bytes", "Bytes in the log archive").value(archive.objects.bytes);
+    page.gauge("cluster_archive_damaged_objects", "Objects in the log archive that collection has found damaged")
+        .value(archive.damaged);
 
     let (mut leaderless, mut underreplicated, mut lagging, mut ahead) = (0, 0, 0, 0);
     let (mut fast, mut slow) = (0, 0);

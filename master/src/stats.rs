@@ -34,6 +34,7 @@ pub(crate) struct ClusterStats {
     pub samples: VecDeque<Sample>,
     pub store: StoreHealth,
     pub garbage: Garbage,
+    pub archive: ArchiveTotals,
     pub traffic: TrafficHistory,
     /// The other masters' answers to the latest poll, by address. A master that did not answer is left out.
     pub masters: BTreeMap<String, Identity>,
@@ -62,6 +63,13 @@ impl Garbage {
         self.pending.bytes = self.pending.bytes.saturating_sub(bytes);
         self.collected.add_file(bytes);
     }
+}
+
+/// The log archive, as the last round of collection has left it.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct ArchiveTotals {
+    pub objects: FileTotals,
+    pub damaged: u64,
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]

@@ -160,12 +160,12 @@ pub(crate) fn report(
 }
 
 /// The name of the table that each table's objects count under. That is the table itself while it exists, and then the
-/// first table by name that was restored from it.
+/// first table by name that was restored from it, or whose history it is part of.
 fn payers(catalog: &Catalog) -> HashMap<TableId, &str> {
     let mut payers: HashMap<_, _> =
         catalog.tables.iter().map(|(name, record)| (catalog::table_id(record), name.as_str())).collect();
     for (name, record) in &catalog.tables {
-        for source in &record.shares {
+        for source in record.shares.iter().chain(record.bases.iter().map(|base| &base.table_id)) {
             payers.entry(TableId(*source)).or_insert(name);
         }
     }

@@ -8,6 +8,7 @@ use object_store::path::Path as Location;
 use parking_lot::Mutex;
 use terrace_common::Error;
 
+use crate::directory::Directory;
 use crate::error::RequestError;
 use crate::file_id::ObjectId;
 use crate::metrics::RequestKind;
@@ -54,6 +55,9 @@ pub(crate) async fn delete_ssts(objects: Objects<'_>, ids: &[ObjectId]) -> Delet
 
 /// Deletes the [staging files](crate::staging) that are known to be abandoned.
 pub(crate) async fn delete_abandoned(objects: Objects<'_>) -> Result<(), Error> {
+    if let Some(directory) = Directory::of(objects) {
+        return directory.remove_abandoned_archive_files().await;
+    }
     if !objects.backend().is_hdfs() {
         return Ok(());
     }

@@ -20,7 +20,7 @@ use crate::backend::DIRECTORY_STAGING_SUFFIX;
 use crate::dispatcher::{Priority, Request};
 use crate::error::RequestError;
 use crate::file_id::ObjectId;
-use crate::layout::{self, MARKER, TABLES};
+use crate::layout::{self, ARCHIVE, MARKER, TABLES};
 use crate::metrics::RequestKind;
 use crate::objects::Objects;
 
@@ -126,6 +126,33 @@ impl<'a> Directory<'a> {
             Ok(())
         };
         self.run(RequestKind::Delete, Some(id.table), remove).await
+    }
+
+    /// Removes what interrupted uploads to the log archive have left. It takes two calls, some time apart.
+    pub async fn remove_abandoned_archive_files(self) -> Result<()> {
+        let root = self.root.to_owned();
+        let list = move || {
+            let mut names = Vec::new();
+            for table in list_if_directory(&root.join(ARCHIVE))? {
+                let directory = format!("{ARCHIVE}/{table}");
+                let files = list_if_directory(&root.join(&directory))?.into_iter();
+                let staging = files.filter(|name| name.ends_with(DIRECTORY_STAGING_SUFFIX));
+                names.extend(staging.map(|name| format!("{directory}/{name}")));
+            }
+            Ok(names)
+        };
+        let staging_files = self.objects.dispatcher.staging_files();
+        staging_files.note(ARCHIVE, self.run(RequestKind::List, None, list).await?.iter().map(String::as_str));
+        for name in staging_files.abandoned() {
+            self.objects.ensure_lease().await?;
+            let path = self.root.join(name);
+            let remove = move || {
+                OsDisk.remove(&path).ok();
+                Ok(())
+            };
+            self.run(RequestKind::Delete, None, remove).await?;
+        }
+        Ok(())
     }
 
     /// Runs blocking work as one background request. The work starts only when the request has its slot.

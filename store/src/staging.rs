@@ -1,4 +1,4 @@
-//! Finds and deletes the staging files that interrupted writes have left in HDFS.
+//! Finds and deletes the staging files that interrupted writes have left in HDFS, and in a directory's log archive.
 //!
 //! An object is written to a *staging file* beside it, and then renamed. The writer deletes that file after a failure,
 //! unless it is killed or loses the NameNode. What is left shows in the listings that file collection makes anyway. A
@@ -11,6 +11,7 @@ use std::time::Duration;
 use parking_lot::Mutex;
 use terrace_env::time::Instant;
 
+use crate::backend::DIRECTORY_STAGING_SUFFIX;
 use crate::layout;
 
 /// Longer than the timeout for writing a document of a megabyte.
@@ -41,7 +42,8 @@ pub(crate) struct StagingFiles(Mutex<BTreeMap<String, Instant>>);
 impl StagingFiles {
     /// Takes note of a complete listing of `directory`.
     pub fn note<'a>(&self, directory: &str, names: impl Iterator<Item = &'a str>) {
-        let listed = Vec::from_iter(names.filter(|name| staging_target(name).is_some()));
+        let is_staging = |name: &&str| staging_target(name).is_some() || name.ends_with(DIRECTORY_STAGING_SUFFIX);
+        let listed = Vec::from_iter(names.filter(is_staging));
         let (prefix, now) = (format!("{directory}/"), Instant::now());
         let mut files = self.0.lock();
         let earlier: BTreeMap<_, _> = files.extract_if(.., |name, _| name.starts_with(&prefix)).collect();
@@ -61,7 +63,7 @@ impl StagingFiles {
     }
 
     pub fn abandoned(&self) -> Vec<String> {
-        let lifetime = |name| if layout::table_of(name).is_some() { SST_LIFETIME } else { DOCUMENT_LIFETIME };
+        let lifetime = |name: &str| if name.starts_with(layout::TABLES) { SST_LIFETIME } else { DOCUMENT_LIFETIME };
         let files = self.0.lock();
         files.iter().filter(|(name, listed)| listed.elapsed() >= lifetime(name)).map(|(name, _)| name.clone()).collect()
     }

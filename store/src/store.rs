@@ -280,8 +280,8 @@ impl Store {
         Box::pin(deletion::delete_documents(self.documents(), names))
     }
 
-    /// Deletes the staging files that interrupted writes have left in HDFS. It finds those among SSTs, checkpoints and
-    /// snapshot manifests only if this store has listed them, and takes calls at least 15 s apart to delete one.
+    /// Deletes the staging files that interrupted writes have left in HDFS, or in a directory's log archive. In HDFS
+    /// it finds those among SSTs, checkpoints, snapshot manifests and the archive only if this store has listed them, and takes calls at least 15 s apart to delete one.
     pub fn delete_abandoned_files(&self) -> BoxFuture<'_, Result<()>> {
         Box::pin(deletion::delete_abandoned(self.background(Purpose::Metadata)))
     }

@@ -138,6 +138,7 @@ impl ActiveMaster {
             default_replicas: self.default_replicas,
         };
         let collector = Collector {
+            node: self.node.clone(),
             group: self.group.clone(),
             state: self.state.clone(),
             writer: self.writer.clone(),

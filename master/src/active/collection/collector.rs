@@ -7,16 +7,17 @@ use std::time::Duration;
 
 use bytes::Bytes;
 use parking_lot::Mutex;
-use terrace_common::{ClusterId, RegionId, Result, TableId, text};
+use terrace_common::{ClusterId, ClusterVersion, RegionId, Result, TableId, text};
 use terrace_env::crash_point;
 use terrace_env::time::{Instant, sleep};
 use terrace_proto::cluster::{Catalog, RegionDescriptor};
-use terrace_raft::Group;
+use terrace_raft::{Group, Node};
 use terrace_store::checkpoints::{self, CheckpointListing};
 use terrace_store::layout::Checkpoint;
 use terrace_store::{ObjectId, Store};
 use terrace_telemetry::event;
 
+use super::archive::{Cursor, Inventory, Needs};
 use super::checkpoints::{check_listing, plan_cleanup, untidy_tables};
 use super::fencing::fence_tables;
 use super::probes::AbandonedProbes;
@@ -39,8 +40,11 @@ const BATCH_CHECK_ROUNDS: u64 = 20;
 const RETRY_PAUSE: Duration = Duration::from_secs(3);
 /// How soon a pause notices that `collect.interval` has been lowered.
 const SETTING_CHECK_INTERVAL: Duration = Duration::from_secs(1);
+/// Rewrites of the archive may delay the next round by an interval, or by this if that is more.
+const MIN_REWRITE_TIME: Duration = Duration::from_secs(10);
 
 pub(crate) struct Collector {
+    pub node: Node,
     pub group: Group,
     pub state: Arc<ClusterState>,
     pub writer: Arc<CatalogWriter>,
@@ -55,8 +59,8 @@ pub(crate) struct Collector {
 struct History {
     rounds: u64,
     fenced: HashMap<TableId, FencedTable>,
-    /// The SSTs of each snapshot manifest. A manifest never changes, and so is read once.
-    manifest_files: HashMap<u64, HashSet<ObjectId>>,
+    /// A manifest never changes, and so is read once.
+    manifests: HashMap<u64, KnownManifest>,
     /// Kept, also after a failure, so that a round reads only the new batches.
     checkpoints: Arc<CheckpointListing>,
     /// `None` in a term's first round and after a failure, which makes the round list everything.
@@ -64,11 +68,19 @@ struct History {
     probes: AbandonedProbes,
 }
 
+struct KnownManifest {
+    files: HashSet<ObjectId>,
+    /// If it is a base of a table's history: that table, and where its regions stood.
+    base: Option<(TableId, Cursor)>,
+}
+
 /// A table as of its last fence.
 struct FencedTable {
     /// Its regions, each with the log index of the last change to its list of SSTs.
     manifest_indexes: Vec<(RegionId, u64)>,
     files: HashSet<ObjectId>,
+    /// The last changes that its checkpoints hold.
+    cursor: Cursor,
 }
 
 /// What the store held before the fences.
@@ -81,6 +93,7 @@ struct Listing {
     checkpoints: Arc<CheckpointListing>,
     /// The names of the catalog's checkpoints and of the snapshot manifests.
     documents: Vec<String>,
+    archive: Vec<terrace_archive::Object>,
 }
 
 /// The result of a round's mark phase.
@@ -95,6 +108,7 @@ struct Marked {
     rewritten_checkpoints: Vec<(Checkpoint, Bytes)>,
     /// See [`LastRound::unsettled`].
     unsettled: BTreeSet<TableId>,
+    needs: Needs,
 }
 
 /// The figures of a round, as far as it got.
@@ -105,6 +119,7 @@ struct RoundSummary {
     /// The listed SSTs that are in use, or may be.
     in_use: usize,
     deleted: FileTotals,
+    deleted_from_archive: FileTotals,
     /// Tables that needed a fence, and did not complete it.
     unfenced_tables: usize,
 }
@@ -124,13 +139,14 @@ impl Collector {
     }
 
     pub async fn run(self) {
-        let mut history = History::default();
+        let (mut history, mut archive) = (History::default(), Inventory::new(self.store.clone()));
         let mut max_pause = Duration::MAX;
         loop {
             self.pause(max_pause).await;
             let started = Instant::now();
             let mut summary = RoundSummary::default();
-            let failure = self.run_round(&mut history, &mut summary).await.err().map(|error| error.to_string());
+            let failure =
+                self.run_round(&mut history, &mut archive, &mut summary).await.err().map(|error| error.to_string());
             event!(
                 Collection,
                 bytes = summary.deleted.bytes,
@@ -139,6 +155,8 @@ impl Collector {
                 full_listing = summary.is_full_listing,
                 in_use = summary.in_use,
                 deleted = summary.deleted.files,
+                archive_deleted = summary.deleted_from_archive.files,
+                archive_bytes = summary.deleted_from_archive.bytes,
                 unfenced_tables = summary.unfenced_tables,
                 error = failure.as_deref()
             );
@@ -150,29 +168,44 @@ impl Collector {
         }
     }
 
-    async fn run_round(&self, history: &mut History, summary: &mut RoundSummary) -> Result<()> {
+    async fn run_round(
+        &self,
+        history: &mut History,
+        archive: &mut Inventory,
+        summary: &mut RoundSummary,
+    ) -> Result<()> {
         crash_point("collect", "starting").await;
         let mut unused = self.references.lock_unused().await;
         let references = self.references.lock().await;
         let (catalog, previous) = (self.state.catalog(), history.last_round.take());
-        let listing = self.list(&catalog, previous.as_ref(), history).await?;
+        let mut listing = self.list(&catalog, previous.as_ref(), history).await?;
         summary.listed = listing.files.len();
         summary.is_full_listing = listing.is_full;
         crash_point("collect", "listed").await;
-        let marked = self.mark(&listing, history, summary).await?;
+        let mut marked = self.mark(&listing, history, archive, summary).await?;
         drop(references);
+        archive.update(std::mem::take(&mut listing.archive), &marked.needs).await?;
+        marked.used.extend(archive.files());
         self.sweep(&listing, &marked, &mut unused, summary).await?;
+        // The older checkpoints, which needed more of the archive, have just been deleted.
+        let (now_ms, interval) = (self.node.clock().guess_ms(), self.interval());
+        let swept = archive.sweep(&marked.needs, now_ms, interval, &mut summary.deleted_from_archive).await;
+        self.stats.lock().archive = archive.totals();
+        swept?;
         // The masters' own probe reports a store that refuses this.
         history.probes.collect(&self.store, listing.is_full).await.ok();
 
-        let Marked { pins, mut unsettled, .. } = marked;
+        let Marked { pins, mut unsettled, needs, .. } = marked;
         unsettled.extend(unused.owners());
+        // A salvage need not wait for the rewrites, which delete nothing.
+        drop(unused);
+        let cluster = ClusterId(catalog.cluster_id);
         let (rounds_since_full, total_files) = match previous {
             Some(previous) if !listing.is_full => (previous.rounds_since_full + 1, previous.total_files),
             _ => (0, listing.files.len()),
         };
         history.last_round = Some(LastRound { catalog, pins, unsettled, rounds_since_full, total_files });
-        Ok(())
+        archive.rewrite(&needs, cluster, now_ms, Instant::now() + interval.max(MIN_REWRITE_TIME)).await
     }
 
     async fn list(&self, catalog: &Catalog, previous: Option<&LastRound>, history: &mut History) -> Result<Listing> {
@@ -195,7 +228,9 @@ impl Collector {
             }
         }
         let documents = documents::list(&self.store).await?;
-        Ok(Listing { files, is_full, changed, checkpoints, documents })
+        let has_archive = catalog::cluster_version(catalog) >= ClusterVersion::V2;
+        let archive = if has_archive { terrace_archive::list_all(&self.store).await? } else { Vec::new() };
+        Ok(Listing { files, is_full, changed, checkpoints, documents, archive })
     }
 
     /// See [`Listing::changed`].
@@ -210,7 +245,13 @@ impl Collector {
     }
 
     /// Finds the SSTs that are in use, and the documents that are not.
-    async fn mark(&self, listing: &Listing, history: &mut History, summary: &mut RoundSummary) -> Result<Marked> {
+    async fn mark(
+        &self,
+        listing: &Listing,
+        history: &mut History,
+        archive: &Inventory,
+        summary: &mut RoundSummary,
+    ) -> Result<Marked> {
         self.group.read_barrier().await?;
         check_listing(&listing.documents, &listing.checkpoints, &self.state.catalog())?;
         // A recovery must not find only an older catalog, which may need what this round deletes.
@@ -236,7 +277,8 @@ impl Collector {
             }
         }
         history.fenced.retain(|table, _| live.contains(table));
-        let accounted: HashSet<_> = used.iter().chain(history.fenced.values().flat_map(|table| &table.files)).collect();
+        let of_tables = history.fenced.values().flat_map(|table| &table.files);
+        let accounted: HashSet<_> = used.iter().chain(of_tables).chain(archive.files()).collect();
         let may_have_garbage: HashSet<_> =
             listing.files.keys().filter(|file| !accounted.contains(file)).map(|file| file.table).collect();
 
@@ -284,7 +326,9 @@ impl Collector {
                 }
             }
         }
-        Ok(Marked { catalog, pins, used, spared, obsolete_documents, rewritten_checkpoints, unsettled })
+        let bases = history.manifests.values().filter_map(|manifest| manifest.base.clone());
+        let needs = Needs::new(catalog.clone(), |table| Some(history.fenced.get(&table)?.cursor.clone()), bases);
+        Ok(Marked { catalog, pins, used, spared, obsolete_documents, rewritten_checkpoints, unsettled, needs })
     }
 
     /// Deletes the obsolete documents, and the SSTs that have been unused for a whole interval.
@@ -335,13 +379,17 @@ impl Collector {
         ids: BTreeSet<u64>,
         history: &mut History,
     ) -> Result<HashSet<ObjectId>> {
-        history.manifest_files.retain(|id, _| ids.contains(id));
+        history.manifests.retain(|id, _| ids.contains(id));
         for id in ids {
-            if let Entry::Vacant(unread) = history.manifest_files.entry(id) {
-                unread.insert(files_of(&documents::get_manifest(&self.store, id).await?.regions)?);
+            if let Entry::Vacant(unread) = history.manifests.entry(id) {
+                let manifest = documents::get_manifest(&self.store, id).await?;
+                let table =
+                    manifest.schema.as_ref().filter(|_| manifest.is_base).map(|schema| TableId(schema.table_id));
+                let base = table.map(|table| (table, Cursor::of(&manifest.regions)));
+                unread.insert(KnownManifest { files: files_of(&manifest.regions)?, base });
             }
         }
-        Ok(history.manifest_files.values().flatten().copied().collect())
+        Ok(history.manifests.values().flat_map(|manifest| &manifest.files).copied().collect())
     }
 
     /// Whether heartbeats show the same regions, with the same SSTs, as the table's last fence did.
@@ -360,7 +408,7 @@ impl FencedTable {
         for region in chain {
             files.extend(files_of(std::slice::from_ref(*region))?);
         }
-        Ok(Self { manifest_indexes, files })
+        Ok(Self { manifest_indexes, files, cursor: Cursor::of(chain.iter().copied()) })
     }
 }
 

@@ -1,4 +1,4 @@
-//! Garbage collection: deletes the SSTs and documents that nothing refers to any more. No other part of a running
+//! Garbage collection: deletes the SSTs, documents and archived changes that nothing refers to any more. No other part of a running
 //! cluster deletes them.
 //!
 //! A round first lists the store, and then *fences* every region: the region commits a log entry, and replies with its
@@ -44,6 +44,9 @@
 //! new names, which it has pinned. Only a salvage can return to an unused SST. It waits for a round's deletes, and
 //! restarts every SST's wait.
 //!
+//! **Archived bulk loads** name SSTs too, which stay for as long as the load's record is needed. Until that record is
+//! archived, the region's reply names them. A round may miss both, but then the next one lists the record.
+//!
 //! # Files
 //!
 //! | File | Job |
@@ -52,8 +55,10 @@
 //! | `scope.rs` | Chooses the tables whose SSTs a round lists. Every round lists all checkpoints and snapshot manifests |
 //! | `fencing.rs` | Fences whole tables |
 //! | `checkpoints.rs` | Finds the checkpoints that are superseded, and those that are newer than the cluster |
+//! | `archive/` | Deletes and rewrites the objects of the log archive |
 //! | `probes.rs` | Deletes what interrupted tests of the store have left |
 
+mod archive;
 mod checkpoints;
 mod collector;
 mod fencing;
