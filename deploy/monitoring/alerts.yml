@@ -50,6 +50,18 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "{{ $labels.instance }} is sick ({{ $labels.cause }}), and hands its leaderships over"}
 
+      - alert: TerraceArchiveBehind
+        expr: terrace_archive_lag_seconds > 10
+        for: 2m
+        labels: {severity: warning}
+        annotations: {summary: "{{ $labels.instance }} has acknowledged writes that are not in the log archive"}
+
+      - alert: TerraceArchiveDamaged
+        expr: max(terrace_cluster_archive_damaged_objects) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations: {summary: "An object of the log archive is damaged"}
+
       - alert: TerraceCollectionFailing
         expr: max(terrace_cluster_collection_failing) == 1
         for: 15m

@@ -17,7 +17,7 @@ use terrace_proto::cluster::{Catalog, RegionCommand, RegionDescriptor};
 use terrace_proto::decode_stored;
 use terrace_server::inspection::InspectedNode;
 use terrace_store::Manifest;
-use terrace_store::layout::{CheckpointBatch, backup};
+use terrace_store::layout::{ARCHIVE, CheckpointBatch, backup};
 use terrace_store::manifest::{FileEntry, RunEntry, SLOW_STACK};
 use terrace_store::sim::SimStore;
 use terrace_store::sst::FOOTER_BYTES;
@@ -122,7 +122,7 @@ fn is_command_of_version_1(command: &RegionCommand) -> bool {
         Some(Action::BeginClockReset(_) | Action::EndClockReset(_)) => false,
         _ => true,
     };
-    is_known_action && !command.drops_results
+    is_known_action && !command.drops_results && command.archived_sequence.is_none()
 }
 
 fn is_object_of_version_1(name: &str, bytes: &Bytes) -> bool {
@@ -133,7 +133,7 @@ fn is_object_of_version_1(name: &str, bytes: &Bytes) -> bool {
             CheckpointBatch::parse(name).is_none() && regions.iter().all(is_region_of_version_1)
         }
         Object::Snapshot(it) => it.cluster_version == 0 && it.regions.iter().all(is_region_of_version_1),
-        Object::Other => true,
+        Object::Other => !name.starts_with(ARCHIVE),
     }
 }
 
@@ -149,6 +149,7 @@ fn is_region_of_version_1(region: &RegionDescriptor) -> bool {
     let is_plain =
         |file: &FileEntry| file.pack_offset.is_none() && file.tail_bytes == 0 && file.overwrite_percent.is_none();
     region.reset_from_ms == 0
+        && (region.sequence, region.changed_ms) == (0, 0)
         && manifest.expiry.is_none()
         && manifest.trees.iter().all(|tree| tree.stack(SLOW_STACK).len() <= 1 && tree.files().all(is_plain))
 }

@@ -10,8 +10,9 @@ use terrace_regionserver::inspection::InspectedReplica;
 use terrace_server::inspection::InspectedNode;
 use terrace_store::layout::{CATALOG_CHECKPOINTS, NODES};
 use terrace_store::sim::SimStore;
-use terrace_store::{FileId, ObjectId};
+use terrace_store::{FileId, ObjectId, Store};
 
+use super::archive;
 use super::inspection::{replicas_by_region, within};
 use super::store_contents::{Object, file_name, files_of, snapshots_of};
 use crate::FAST_DIRECTORY;
@@ -37,7 +38,7 @@ pub(super) async fn wait_until_gone(context: &Context) {
     let present = BTreeSet::from_iter(context.cluster.objects().list("").into_iter().map(|(name, _)| name));
     within(SETTLE_TIME + interval * MAX_ROUNDS, "the removal of all garbage", async || {
         let is_endless = compacts_for_ever(context);
-        check_store(&context.cluster.objects(), |name| !is_endless || present.contains(name))?;
+        check_store(&context.cluster.objects(), |name| !is_endless || present.contains(name)).await?;
         check_replicas(context).await
     })
     .await;
@@ -65,7 +66,7 @@ fn used_files(replica: &InspectedReplica) -> Vec<FileId> {
 }
 
 /// Fails if an object whose name `is_checked` is unused.
-fn check_store(store: &SimStore, is_checked: impl Fn(&str) -> bool) -> Result<(), String> {
+async fn check_store(store: &SimStore, is_checked: impl Fn(&str) -> bool) -> Result<(), String> {
     let read = |name: &str| store.read(name).map_or(Object::Other, |bytes| Object::decode(name, &bytes));
     let catalogs = store.list(CATALOG_CHECKPOINTS.path());
     let [(catalog_name, _)] = &catalogs[..] else { return Err(format!("the store has the catalogs {catalogs:?}")) };
@@ -77,10 +78,15 @@ fn check_store(store: &SimStore, is_checked: impl Fn(&str) -> bool) -> Result<()
         files.extend(used_files(&located.replica).into_iter().map(FileId::object));
         indexes.insert(located.replica.region().0, located.replica.manifest_index());
     }
+    let mut bases = Vec::new();
     for name in &snapshots {
         let Object::Snapshot(snapshot) = read(name) else { return Err(format!("{name} is missing")) };
         files.extend(snapshot.regions.iter().flat_map(files_of).filter_map(|name| ObjectId::parse(&name)));
+        bases.extend(snapshot.regions.iter().filter(|_| snapshot.is_base).cloned());
     }
+    let archived = archive::find_kept(&Store::open(&store.to_string()).unwrap(), &catalog, &bases).await;
+    let archived = archived.map_err(|error| error.to_string())?;
+    files.extend(&archived.files);
     // Lost masters may have given an unrecorded id to a table, so its files are never deleted.
     let is_file_used = |file: ObjectId| {
         files.contains(&file) || catalog.unrecorded_ids.iter().any(|ids| (ids.start..ids.end).contains(&file.table.0))
@@ -91,7 +97,7 @@ fn check_store(store: &SimStore, is_checked: impl Fn(&str) -> bool) -> Result<()
         Object::Checkpoints(regions) => regions.iter().all(|it| indexes.get(&it.region_id) == Some(&it.manifest_index)),
         Object::Snapshot(_) => snapshots.contains(name),
         // The record of a node that is gone stays, as a witness against old copies of its data directory.
-        Object::Other => name == "cluster" || name.starts_with(NODES),
+        Object::Other => name == "cluster" || name.starts_with(NODES) || archived.objects.contains(name),
     };
     let garbage = Vec::from_iter(
         store.list("").into_iter().map(|(name, _)| name).filter(|name| is_checked(name) && !is_used(name)),

@@ -7,8 +7,10 @@
 //! | `deletions` | Nothing that is in use is deleted from the store | At each deletion |
 //! | `formats` | Cluster version 1 writes no later format, and an unknown version is refused | At each write, and at the end |
 //! | `budgets` | Memory and local disk stay within their settings | Every second |
+//! | `archive` | Every change has been archived, and those that a recovery needs still are | At the end |
 //! | `garbage` | Nothing unused is left in the store or on a server | At the end |
 
+mod archive;
 mod budgets;
 mod deletions;
 mod formats;
@@ -30,6 +32,7 @@ use crate::run::Context;
 
 /// Starts the checks that run throughout. The cluster must have no table yet.
 pub fn start(context: &Arc<Context>) {
+    archive::watch(context);
     deletions::watch(context);
     formats::watch(context);
     tokio::spawn(budgets::watch(context.clone()));
@@ -46,6 +49,7 @@ pub async fn heal(context: &Arc<Context>) {
 /// No client may be writing.
 pub async fn at_end(context: &Arc<Context>) {
     replicas::compare_rows(context).await;
+    archive::check_complete(context).await;
     replicas::verify_files(context).await;
     replicas::check_repair(context).await;
     garbage::wait_until_gone(context).await;

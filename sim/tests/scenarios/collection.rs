@@ -67,8 +67,8 @@ async fn listings(cluster: &Cluster) -> u64 {
 #[test]
 fn an_idle_tables_files_are_seldom_listed_and_an_orphan_among_them_still_goes() {
     scenario(async || {
-        /// The checkpoints of regions, those of the catalog, and the snapshot manifests.
-        const DOCUMENT_LISTINGS: u64 = 3;
+        /// The checkpoints of regions, those of the catalog, the snapshot manifests, and the log archive.
+        const DOCUMENT_LISTINGS: u64 = 4;
         let cluster = standalone(&[COLLECTING]).await;
         let table = cluster.table("t", &[]).await;
         fill(&table, 0..10).await;

@@ -3,6 +3,7 @@
 // A release build has no crash points.
 #![cfg(debug_assertions)]
 
+mod archive;
 mod checkpoints;
 mod clocks;
 mod collection;
