@@ -69,7 +69,7 @@ impl ObjectBuilder {
 
     fn close_chunk(&mut self) -> Result<()> {
         let records = std::mem::take(&mut self.open.records);
-        self.open_bytes = 0;
+        let raw_bytes = std::mem::take(&mut self.open_bytes) as u32;
         let (Some(first), Some(last)) = (records.first(), records.last()) else { return Ok(()) };
         let times = || records.iter().map(|record| record.committed_ms);
         let is_load = |record: &ChangeRecord| matches!(record.change, Some(Change::Load(_)));
@@ -84,6 +84,7 @@ impl ObjectBuilder {
             merge: if let Some(Change::Merge(merge)) = &first.change { Some(merge.clone()) } else { None },
             has_load: records.iter().any(is_load),
             bytes: 0,
+            raw_bytes,
         };
         let bytes = format::put_records(&mut self.encoded, records)?;
         self.entries.push(ChunkEntry { bytes, ..entry });

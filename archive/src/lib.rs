@@ -21,6 +21,7 @@
 //! | `index_cache` | Keeps the indexes that have been read lately |
 //! | `plan` | Chooses the chunks that follow a position. It does no I/O |
 //! | `reader` | Reads them |
+//! | `reach` | Whether a table's history reaches back to where a change stream stands |
 //! | `replay` | Drives the replay of a region's descriptor, through the splits that followed it |
 //! | `replay_step` | Reads the changes for one request of a replay |
 
@@ -31,6 +32,7 @@ mod format;
 mod index_cache;
 mod object;
 mod plan;
+mod reach;
 mod reader;
 mod replay;
 mod replay_step;
@@ -41,6 +43,7 @@ pub use builder::{NewObject, ObjectBuilder};
 pub use format::StoredChunk;
 pub use object::{Object, list_all};
 pub use plan::{LINE_STEP, PageEnd, Position};
+pub use reach::{check_reach, require_history};
 pub use reader::{Archive, Page};
 pub use replay::{Replayed, Replayer, Stop, replay_all};
 pub use replay_step::{DryRun, ReplayStep};

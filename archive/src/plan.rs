@@ -71,7 +71,7 @@ pub(crate) fn plan<'a>(
             Fit::Next => {
                 chosen.push(chunk);
                 at.sequence = chunk.entry.last_sequence;
-                bytes += chunk.entry.bytes as usize;
+                bytes += chunk.entry.raw_bytes as usize;
                 after_gap = None;
                 if bytes >= max_bytes || chosen.len() == MAX_CHUNKS {
                     return (chosen, PageEnd::More);

@@ -1,6 +1,7 @@
 //! Reads a table's changes from the store, in order.
 
 use std::collections::VecDeque;
+use std::ops::Range;
 use std::sync::Arc;
 
 use bytes::Bytes;
@@ -47,7 +48,7 @@ impl Archive {
         Self { store, indexes: Mutex::default(), listings: Mutex::default() }
     }
 
-    /// Returns the changes after `from`, until they have about `max_bytes` as they are stored. An end other than
+    /// Returns the changes after `from`, until they have about `max_bytes` before compression. An end other than
     /// [`PageEnd::More`] or [`PageEnd::Divides`] rests on a listing that began during this call.
     pub fn read<'a>(&'a self, table: TableId, from: &'a Position, max_bytes: usize) -> BoxFuture<'a, Result<Page>> {
         Box::pin(async move {
@@ -75,14 +76,17 @@ impl Archive {
         })
     }
 
-    /// The table's chunks that overlap `range` and have a change at or after `since_ms`, by their first sequence.
-    pub async fn entries(&self, table: TableId, range: &KeyRange, since_ms: u64) -> Result<Vec<StoredChunk>> {
+    /// The table's chunks that overlap `range` and `times`, by their first sequence.
+    pub async fn entries(&self, table: TableId, range: &KeyRange, times: Range<u64>) -> Result<Vec<StoredChunk>> {
+        let overlaps = |first_ms, last_ms| first_ms < times.end && last_ms >= times.start;
         let is_wanted = |chunk: &StoredChunk| {
-            chunk.table() == table && chunk.entry.last_ms >= since_ms && chunk.range().intersect(range).is_some()
+            chunk.table() == table
+                && overlaps(chunk.entry.first_ms, chunk.entry.last_ms)
+                && chunk.range().intersect(range).is_some()
         };
         'listing: for _ in 0..MAX_LISTINGS {
             let objects = self.list(table).await?;
-            let recent: Vec<_> = objects.iter().filter(|object| object.last_ms >= since_ms).collect();
+            let recent: Vec<_> = objects.iter().filter(|object| overlaps(object.first_ms, object.last_ms)).collect();
             let mut chunks = Vec::new();
             for batch in recent.chunks(PARALLEL_INDEXES) {
                 for index in join_all(batch.iter().map(|object| self.index(object))).await {

@@ -164,7 +164,7 @@ async fn a_large_chunk_is_cut_and_a_large_index_is_read() {
     let key = |number: u64| format!("{:x}", number.wrapping_mul(0x9e37_79b9_7f4a_7c15));
     let others = (1..4000).map(|number| Chunk { table_id: 8, ..chunk(&key(number), "", 1..=1) });
     let object = fixture.put(others.chain([large.clone()])).await;
-    let stored = fixture.archive.entries(TABLE, &KeyRange::all(), 0).await.unwrap();
+    let stored = fixture.archive.entries(TABLE, &KeyRange::all(), 0..u64::MAX).await.unwrap();
     let lasts: Vec<_> = stored.iter().map(|chunk| (chunk.entry.last_sequence, chunk.entry.has_load)).collect();
     assert_eq!(lasts, [(2, true), (4, true), (5, true)]);
     assert!(object.size - stored[2].extent().end > 32 << 10);

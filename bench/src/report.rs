@@ -32,6 +32,7 @@ pub enum Metric {
     MibPerSecond,
     Seconds,
     P50Millis,
+    P99Millis,
     /// Over the last quarter of a run.
     FinalOpsPerSecond,
     /// Infinite if fast hits never reached 93%.
@@ -77,6 +78,7 @@ impl Metric {
             Self::MibPerSecond => ("mib_per_second", "MIB/S", 1),
             Self::Seconds => ("seconds", "SECONDS", 1),
             Self::P50Millis => ("p50_ms", "P50 MS", 1),
+            Self::P99Millis => ("p99_ms", "P99 MS", 1),
             Self::FinalOpsPerSecond => ("final_ops_per_second", "FINAL OPS/S", 1),
             Self::SecondsToFastHitTarget => ("seconds_to_93_percent", "TO 93% S", 0),
             Self::Requests => ("requests", "REQUESTS", 0),

@@ -7,7 +7,7 @@ use std::time::Duration;
 use clap::builder::{PossibleValuesParser, TypedValueParser};
 use clap::{Subcommand, value_parser};
 use terrace_bench::experiment::Tiering;
-use terrace_bench::store::{Scenario, StoreBench};
+use terrace_bench::store::{Scenario, StoreBench, StreamBench};
 use terrace_bench::{Distribution, Mix, Report, Transactions, Ycsb, experiment};
 use terrace_client::{Error, limits};
 use tokio::signal::unix::{SignalKind, signal};
@@ -112,6 +112,31 @@ Scenarios:
         /// How long each timed scenario runs [default: 120 for hotspot, 600 for inserts, 10 for in-memory]
         #[arg(long, value_name = "N", value_parser = value_parser!(u32).range(1..))]
         seconds: Option<u32>,
+    },
+    /// Measure what history costs puts, and how fast a change stream is, on a cluster of its own and a model of S3
+    #[command(after_help = "\
+It starts a master, three region servers and the model on this machine, which must run Linux.
+It works in temporary directories. TMPDIR should name a disk, and not memory.
+
+Variants:
+  no-history  single puts to a table without history
+  history     the same with history; against no-history
+  followed    the same with a reader, and each put's time to reach it; against history
+  waiting     that time for one put after another
+  catch-up    reading all the puts of history from the archive; against their rate")]
+    Streams {
+        /// How many puts run concurrently
+        #[arg(long, default_value_t = 64, value_name = "N", value_parser = up_to(10_000))]
+        clients: usize,
+        /// How many regions each table has
+        #[arg(long, default_value_t = 3, value_name = "N", value_parser = up_to(1000))]
+        regions: usize,
+        /// How many times to run it; the report has the median
+        #[arg(long, default_value_t = 3, value_name = "N", value_parser = up_to(100))]
+        runs: usize,
+        /// How long each variant writes
+        #[arg(long, default_value_t = 10, value_name = "N", value_parser = value_parser!(u32).range(1..))]
+        seconds: u32,
     },
     /// Compare fixed and dynamic block sizes on the engine alone
     #[command(after_help = TEMP_DIR_HELP)]
@@ -221,6 +246,9 @@ async fn measure(options: &Options, command: Command) -> Result<Report, Failure>
             let scenarios = if scenarios.is_empty() { Scenario::ALL.into() } else { scenarios };
             let duration = seconds.map(|seconds| Duration::from_secs(seconds.into()));
             StoreBench { scenarios, scale, runs, duration }.run(&progress).await?
+        }
+        Command::Streams { clients, regions, runs, seconds } => {
+            StreamBench { clients, regions, runs, duration: Duration::from_secs(seconds.into()) }.run(&progress).await?
         }
         Command::Blocks { scale, workload } => experiment::blocks(scale, workload, &progress).await?,
         Command::Compaction { scale, workload } => {

@@ -31,6 +31,7 @@
 
 mod admin;
 pub mod blocking;
+mod changes;
 mod client;
 mod credentials;
 #[doc(hidden)]
@@ -51,6 +52,7 @@ pub use admin::{
     TableUsage, TokenInfo, UpgradeMember, UpgradeStatus, Usage, Verification,
 };
 pub use bytes::Bytes;
+pub use changes::{Change, ChangeEvent, ChangeOp, ChangeQuery, ChangeToken, Changes, RowChange};
 pub use client::Client;
 pub use credentials::Credentials;
 #[doc(hidden)]

@@ -59,7 +59,7 @@ mod write;
 pub use bulk::{Bulk, Part, Presorted, Put, Sorted, SortedCell, SortedCells};
 pub use compaction::{Goal, Job, JobSummary, Output, Planner, Repack};
 pub use engine::Engine;
-pub use fragment::Delta;
+pub use fragment::{Delta, Effect};
 pub use options::{Budgets, Caching, Limits, Options, Tuning};
 pub use read::{Explanation, PageRequest, Reader, SizeEstimator};
 pub use region::Region;

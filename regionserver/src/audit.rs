@@ -46,6 +46,7 @@ impl<'a> CallAudit<'a> {
             Some(Call::Compact(_)) => ("Compact", true),
             Some(Call::Explain(_)) => ("Explain", false),
             Some(Call::Estimate(_)) => ("Estimate", false),
+            Some(Call::ReadChanges(_)) => ("ReadChanges", false),
             Some(Call::BeginLoad(_)) => ("BeginLoad", false),
             Some(Call::FinishLoad(_)) => ("FinishLoad", false),
             None => ("Unknown", false),

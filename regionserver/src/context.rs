@@ -3,11 +3,13 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering::Relaxed};
 
+use terrace_archive::Archive;
 use terrace_common::ClusterId;
 use terrace_engine::Engine;
 use terrace_engine::scheduler::NodeScheduler;
 use terrace_proto::cluster::SettingList;
 use terrace_raft::Node;
+use terrace_store::Purpose;
 use tokio::sync::{Notify, watch};
 use tokio_util::sync::CancellationToken;
 
@@ -26,6 +28,8 @@ pub(crate) struct ServerContext {
     pub checkpoints: Arc<CheckpointWriter>,
     pub replayer: EngineReplayer,
     pub archiver: Archiver,
+    /// For change streams.
+    pub archive: Archive,
     pub health: Health,
     pub quotas: Arc<Quotas>,
     pub table_metrics: TableMetrics,
@@ -49,6 +53,7 @@ impl ServerContext {
             scheduler: NodeScheduler::new(node.id(), engine.clone()),
             checkpoints: CheckpointWriter::new(engine.store(), node.shared_cluster_version(), stopped.clone()),
             replayer: EngineReplayer::new(engine.clone(), now_ms),
+            archive: Archive::new(engine.store().with_purpose(Purpose::Archive)),
             node,
             engine,
             archiver: Archiver::new(),

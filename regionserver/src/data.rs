@@ -29,6 +29,7 @@ use crate::keyring::Keyring;
 use crate::metrics::{CallKind, CallMetrics};
 use crate::replica::{CallResult, Replica};
 use crate::row_quota::{RowPermit, RowQuota, SMALL_ROW_BYTES};
+use crate::streams;
 
 /// For a call that names no timeout, so that it cannot hold its quota for ever. Flushes, compactions and bulk loads
 /// take as long as the region is large, and have no default.
@@ -193,6 +194,8 @@ pub(crate) fn cost(bytes: usize, call: &v1::Call) -> usize {
             let rows = if has_scan { BULK_READ_BYTES } else { BULK_READ_BYTES.min(SMALL_ROW_BYTES * reads.len()) };
             write_cost(bytes, mutations) + ITEM_BYTES * reads.len() + rows
         }
+        // A reader has one of these waiting for each region. It reserves its page once there is something to read.
+        Some(Call::ReadChanges(_)) => bytes + CALL_BYTES / 4,
         _ => bytes + CALL_BYTES,
     }
 }
@@ -255,7 +258,7 @@ fn right_for(call: &v1::Call) -> Right {
     match &call.request {
         Some(Call::Commit(commit)) if commit.mutations.is_empty() => Right::Read,
         Some(Call::Commit(_)) => Right::Write,
-        Some(Call::Get(_) | Call::Scan(_) | Call::Explain(_) | Call::Estimate(_)) => Right::Read,
+        Some(Call::Get(_) | Call::Scan(_) | Call::Explain(_) | Call::Estimate(_) | Call::ReadChanges(_)) => Right::Read,
         Some(Call::Write(_) | Call::DeleteRange(_) | Call::BeginLoad(_) | Call::FinishLoad(_)) => Right::Write,
         _ => Right::Admin,
     }
@@ -314,6 +317,11 @@ async fn dispatch(
         }
         Some(Call::FinishLoad(finish)) => {
             Box::pin(replica.bulk_loader.finish(epoch, finish, charge.as_mut())).await.map(Reply::FinishLoad)
+        }
+        Some(Call::ReadChanges(read)) => {
+            Box::pin(streams::wait(replica, epoch, &read, limit)).await?;
+            let mut read = Box::pin(streams::read(replica, epoch, read, &group.large_rows, row_permit));
+            group.within_cpu_budget(replica, Some(call.id), read.as_mut()).await.map(Reply::ReadChanges)
         }
         None => Err(Error::invalid("this server does not know the call").into()),
     };

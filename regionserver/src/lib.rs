@@ -42,6 +42,7 @@ mod report_serial;
 mod row_quota;
 mod salvage;
 mod stored_copy;
+mod streams;
 mod table_metrics;
 mod unload;
 

@@ -111,6 +111,7 @@ impl CallMetrics {
                 count_rows(reply.results.iter().map(|result| result.error.as_ref()))
             }
             Reply::Scan(reply) => (terrace_proto::rows_in_page(reply), None),
+            Reply::ReadChanges(reply) => (crate::streams::rows_in(reply), None),
             Reply::Error(error) => (0, Some(failure(error))),
             _ => (0, None),
         };

@@ -12,7 +12,7 @@ use crate::security::{SecuredCluster, bearing, table};
 use crate::standalone;
 
 /// The calls that get a line only when they are refused. Any other must always get one.
-const ROUTINE_CALLS: [&str; 11] = [
+const ROUTINE_CALLS: [&str; 12] = [
     "Exchange",
     "Status",
     "DescribeTable",
@@ -21,6 +21,7 @@ const ROUTINE_CALLS: [&str; 11] = [
     "ListRegions",
     "ListServers",
     "ListSnapshots",
+    "StartChanges",
     "DescribeUpgrade",
     "DescribeSettings",
     "DescribeUsage",

@@ -6,6 +6,8 @@ mod blocking;
 mod quickstart;
 #[path = "../../client/examples/readings.rs"]
 mod readings;
+#[path = "../../client/examples/secondary_index.rs"]
+mod secondary_index;
 #[path = "../../client/examples/transfers.rs"]
 mod transfers;
 
@@ -19,7 +21,13 @@ const IS_CHILD: &str = "TERRACE_RUN_EXAMPLES";
 fn the_examples_run_twice() {
     if env::var_os(IS_CHILD).is_some() {
         return (0..2)
-            .try_for_each(|_| quickstart::main().and(readings::main()).and(blocking::main()).and(transfers::main()))
+            .try_for_each(|_| {
+                quickstart::main()
+                    .and(readings::main())
+                    .and(blocking::main())
+                    .and(transfers::main())
+                    .and(secondary_index::main())
+            })
             .unwrap();
     }
     let runtime = tokio::runtime::Runtime::new().unwrap();
@@ -34,6 +42,7 @@ fn the_examples_run_twice() {
         "roof: -0.5 °C at minute 15\n",
         "Alan gets 1A: false\n",
         "moved 70: false\ninterest: 5\n",
+        "London has [\"ada\", \"alan\"]\nnow London has []\nnow Manchester has [\"alan\"]\nnow New York has []\n",
     ] {
         assert_eq!(printed.matches(line).count(), 2, "{printed}");
     }

@@ -96,6 +96,7 @@ async fn attempts(client: &Client, cluster: &Cluster) -> Vec<(&'static str, u8, 
         ("scan", 1, denied(t.count(Scan::new()).await)),
         ("explain", 1, denied(t.explain("r").await)),
         ("estimate", 1, denied(t.estimate(KeyRange::all()).await)),
+        ("changes", 1, denied(t.changes(terrace_client::ChangeQuery::new()).next().await.unwrap())),
         ("begin load", 2, denied(t.begin_load(b"", 0).await)),
         ("finish load", 2, denied(t.finish_load(b"", Default::default()).await)),
         ("describe", 1, denied(client.describe_table("t").await)),
@@ -164,17 +165,21 @@ async fn each_call_needs_its_right() {
     // It would not be told where the region is, so it asks the region server directly.
     let region_id = root.table("t").regions().await.unwrap()[0].id;
     let request = Some(v1::call::Request::Get(v1::Get { rows: vec!["r".into()], select: None }));
+    let requests = [request, Some(v1::call::Request::ReadChanges(Default::default()))];
     let calls = v1::Calls {
-        calls: vec![v1::Call { region_id, epoch: 1, request, ..Default::default() }],
+        calls: requests.map(|request| v1::Call { region_id, epoch: 1, request, ..Default::default() }).into(),
         cancelled: Vec::new(),
     };
     let channel = Dialer::with_tls(&secured.ca(), None).unwrap().channel(&cluster.addresses()).unwrap();
     let mut data = v1::data_client::DataClient::new(channel);
     assert!(is_refused(data.exchange(futures::stream::iter([calls.clone()])).await));
     assert!(is_refused(data.exchange(bearing("terrace_0", futures::stream::iter([calls.clone()]))).await));
-    let mut replies = data.exchange(bearing(&secret, futures::stream::iter([calls]))).await.unwrap().into_inner();
-    let reply = replies.message().await.unwrap().unwrap().replies.remove(0).response;
-    assert!(matches!(&reply, Some(v1::reply::Response::Error(it)) if it.message.contains("lacks the read right")));
+    for call in calls.calls {
+        let calls = futures::stream::iter([v1::Calls { calls: vec![call], cancelled: Vec::new() }]);
+        let mut replies = data.exchange(bearing(&secret, calls)).await.unwrap().into_inner();
+        let reply = replies.message().await.unwrap().unwrap().replies.remove(0).response;
+        assert!(matches!(&reply, Some(v1::reply::Response::Error(it)) if it.message.contains("lacks the read right")));
+    }
 
     let mut clients = vec![(0, anonymous), (0, unknown), (0, stranger), (1, reader)];
     for (rank, right, tables) in [(2, Right::Write, "t"), (3, Right::Admin, "t*"), (4, Right::Admin, "*")] {

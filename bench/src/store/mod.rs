@@ -2,7 +2,7 @@
 //!
 //! A [`Scenario`] is one measurement. `plan` decides which scenarios share a loaded cluster, `testbed` starts and loads
 //! such a cluster, and `cold` and `steady` measure on it. `peer` runs the same measurements on another database.
-//! docs/performance.md describes the method.
+//! `streams` measures change streams on the same model. docs/performance.md describes the method.
 
 mod bench;
 mod cold;
@@ -11,10 +11,12 @@ mod peer;
 mod plan;
 pub mod s3;
 mod steady;
+mod streams;
 mod subject;
 mod testbed;
 
 pub use bench::StoreBench;
 pub use peer::{Peer, measure_peer};
 pub use plan::Scenario;
+pub use streams::StreamBench;
 pub use subject::Scannable;

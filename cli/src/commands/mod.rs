@@ -2,6 +2,7 @@
 
 mod alter;
 mod arguments;
+mod changes;
 mod clock;
 mod cluster;
 mod config;
@@ -54,6 +55,7 @@ pub enum Command {
     DeleteRange(write::DeleteRange),
     Scan(read::Scan),
     Count(read::Count),
+    Changes(changes::Changes),
     Explain(explain::Explain),
     Estimate(read::Estimate),
     Import(import::Import),
@@ -116,6 +118,7 @@ impl Command {
             Self::DeleteRange(delete) => delete.run(context).await,
             Self::Scan(scan) => scan.run(context).await,
             Self::Count(count) => count.run(context).await,
+            Self::Changes(changes) => changes.run(context).await,
             Self::Explain(explain) => explain.run(context).await,
             Self::Estimate(estimate) => estimate.run(context).await,
             Self::Import(import) => import.run(context).await,

@@ -3,6 +3,7 @@
 #![allow(clippy::disallowed_methods, clippy::disallowed_types, reason = "tests use the real system")]
 
 mod bench;
+mod changes;
 mod diagnosis;
 mod files;
 mod hbase_snapshot;

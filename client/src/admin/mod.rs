@@ -25,6 +25,7 @@ use terrace_env::random::random_id;
 use terrace_env::time::Instant;
 use terrace_proto::v1;
 pub use tokens::{Grant, Right, TokenInfo};
+pub(crate) use upgrade::too_old;
 pub use upgrade::{UpgradeMember, UpgradeStatus};
 pub use usage::{TableUsage, Usage};
 pub use verify::{Finding, Verification};

@@ -64,7 +64,7 @@ impl Client {
 
 /// Turns gRPC's `Unimplemented` into an error that tells the user to upgrade. The master that answered may not be the
 /// leading one, but the masters are upgraded first, so the remedy is the same.
-pub(super) fn too_old(status: tonic::Status) -> tonic::Status {
+pub(crate) fn too_old(status: tonic::Status) -> tonic::Status {
     if status.code() != tonic::Code::Unimplemented {
         return status;
     }

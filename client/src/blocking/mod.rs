@@ -12,6 +12,7 @@
 //! A client and its clones share one background thread, and any number of threads may call them at once. Calls also
 //! work inside async code, but block its thread: use the async [`Client`](crate::Client) there.
 
+mod changes;
 mod operations;
 mod runtime;
 mod settings;
@@ -21,6 +22,7 @@ mod transaction;
 use std::sync::Arc;
 use std::time::Duration;
 
+pub use changes::Changes;
 use runtime::Runtime;
 pub use table::{Rows, Table};
 pub use transaction::Transaction;

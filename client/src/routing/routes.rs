@@ -58,6 +58,13 @@ impl Routes {
         *self.known.write() = Default::default();
     }
 
+    /// Forgets the routes if they are those of an earlier table with this name. Ids only rise.
+    pub fn forget_earlier_table(&self, table_id: u64) {
+        if (1..table_id).contains(&self.known.read().0) {
+            self.clear();
+        }
+    }
+
     pub fn cached(&self, target: Target<'_>) -> Option<Arc<Region>> {
         self.known.read().1.find(target).cloned()
     }

@@ -59,7 +59,7 @@ impl Table {
     }
 
     /// Begins a call whose timeout runs from `start`.
-    fn region_request(&self, kind: CallKind, start: Instant) -> RegionRequest<'_> {
+    pub(crate) fn region_request(&self, kind: CallKind, start: Instant) -> RegionRequest<'_> {
         let deadline =
             if kind == CallKind::Write { self.client.write_deadline(start) } else { self.client.read_deadline(start) };
         let mut request = RegionRequest::new(&self.routes, kind, deadline);
@@ -79,7 +79,7 @@ fn read_kind(select: &Select) -> CallKind {
 }
 
 /// The error for a reply of the wrong kind or length.
-fn unexpected_reply(kind: CallKind) -> Error {
+pub(crate) fn unexpected_reply(kind: CallKind) -> Error {
     let error_kind = if kind == CallKind::Write { ErrorKind::OutcomeUnknown } else { ErrorKind::Unavailable };
     Error::new(error_kind, "the server's reply does not fit the request")
 }

@@ -153,6 +153,7 @@ impl MockCluster {
         match request {
             CallRequest::Commit(_)
             | CallRequest::Estimate(_)
+            | CallRequest::ReadChanges(_)
             | CallRequest::BeginLoad(_)
             | CallRequest::FinishLoad(_) => {
                 unreachable!("real clusters test these")

@@ -28,6 +28,7 @@
 
 mod cursor;
 mod delta;
+mod effect;
 mod fold;
 mod piece;
 mod retention;
@@ -37,6 +38,7 @@ mod writer;
 pub(crate) use cursor::PieceCursor;
 pub use delta::Delta;
 pub(crate) use delta::{DeltaWriter, ParsedDelta};
+pub use effect::Effect;
 pub(crate) use fold::{Column, Fold, Progress};
 pub(crate) use piece::{Floor, Piece};
 pub(crate) use retention::{FoldRules, Prune};

@@ -34,6 +34,7 @@ audited! { false:
     ListRegionsRequest => |it| table(&it.table);
     ListServersRequest => |_| String::new();
     ListSnapshotsRequest => |_| String::new();
+    StartChangesRequest => |it| table(&it.table);
     DescribeUpgradeRequest => |_| String::new();
     DescribeSettingsRequest => |_| String::new();
     DescribeUsageRequest => |_| String::new();

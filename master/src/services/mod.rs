@@ -2,6 +2,7 @@
 
 mod attributes;
 mod audit;
+mod changes;
 mod clocks;
 mod coordination;
 mod namespaces;

@@ -144,6 +144,8 @@ serve!(Operations {
         => |_, active, request| snapshots::export(active, request);
     delete_snapshot(DeleteSnapshotRequest) -> DeleteSnapshotResponse, |_| None
         => |call: Call, active, request| snapshots::delete(active, call.caller, request);
+    start_changes(StartChangesRequest) -> ChangeCursor, |it| read(&it.table)
+        => |_, active, request| super::changes::start(active, request);
     describe_upgrade(DescribeUpgradeRequest) -> Upgrade, |_| None
         => |_, active, _| upgrade::describe(active);
     finish_upgrade(FinishUpgradeRequest) -> Upgrade, |_| admin(EVERYTHING)

@@ -66,6 +66,13 @@ impl Charge {
                 self.allow(rows, now)?;
                 self.take(rows.min(SCAN_DEPOSIT_ROWS), 0);
             }
+            // It pays only for what it returns, since most of a reader's calls wait and find nothing.
+            Some(Call::ReadChanges(read)) => {
+                let (slice, _) = self.tightest(|account| account.with_bucket(Flow::Reads, |bucket| bucket.slice()));
+                let slice = u32::try_from(slice).unwrap_or(u32::MAX);
+                read.max_rows = if read.max_rows == 0 { slice } else { read.max_rows.min(slice) };
+                self.allow(read.max_rows.max(1).into(), now)?;
+            }
             Some(Call::Write(write)) => self.admit_write(&mut write.mutations, call.accepts_prefix, is_applied, now)?,
             Some(Call::Commit(commit)) if is_write => {
                 self.admit_write(&mut commit.mutations, false, is_applied, now)?
@@ -146,6 +153,7 @@ impl Charge {
             Ok(Reply::Get(reply)) => (reply.results.len().max(1) as u64, 0),
             Ok(Reply::Scan(page)) => (terrace_proto::rows_in_page(page).max(1), 0),
             Ok(Reply::Commit(reply)) if reply.conflict || reply.failed.is_some() => (self.rows, 0),
+            Ok(Reply::ReadChanges(reply)) => (crate::streams::rows_in(reply), 0),
             // The gateway asks for these rows again.
             Ok(Reply::TooLarge(_)) => (0, 0),
             Err(error) if error.kind() != v1::error::Kind::OutcomeUnknown => (0, 0),

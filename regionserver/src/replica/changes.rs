@@ -42,7 +42,6 @@ impl Changes {
     }
 
     /// Returns once the head is past the sequence `after`. A split or a change of leader does not end the wait.
-    #[allow(dead_code, reason = "for change streams")]
     pub async fn wait_for_change(&self, after: u64) {
         self.peer.machine.head.subscribe().wait_for(|head| head.sequence > after).await.ok();
     }

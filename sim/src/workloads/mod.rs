@@ -6,11 +6,13 @@
 //! | `archive` | Ever new rows push old ones to the slow levels, where a moving hot set is read and overwritten | The same, so no acknowledged row is lost |
 //! | `model0`, `model1` | One writer uses the whole data model, while others read | Each answer is the reference model's |
 //! | `bank` | Several clients make transfers within a few row groups | Each total is right, and each group's history is serializable |
+//! | `streamed` | Two writers change a table with history, while others follow its change stream | The stream rebuilds the table |
 
 mod bank;
 mod client;
 mod model;
 mod registers;
+mod streamed;
 
 use std::ops::Range;
 use std::sync::Arc;
@@ -25,6 +27,7 @@ use self::bank::Bank;
 use self::client::{Clients, expect_unavailable, read_all};
 use self::model::ModelTable;
 use self::registers::Registers;
+use self::streamed::Streamed;
 use crate::eventually;
 use crate::run::Context;
 
@@ -65,6 +68,7 @@ struct Started(Mutex<Vec<Workload>>);
 pub struct Workloads {
     context: Arc<Context>,
     clients: Clients,
+    streamed: Option<Arc<Streamed>>,
 }
 
 /// Creates the tables, and starts their clients.
@@ -90,13 +94,17 @@ pub async fn start(context: &Arc<Context>) -> Workloads {
         workloads.push(Workload::Bank(bank::start(context, &mut clients).await));
     }
     *shared::<Started>().0.lock() = workloads;
-    Workloads { context: context.clone(), clients }
+    let streamed = streamed::start(context, &mut clients).await;
+    Workloads { context: context.clone(), clients, streamed }
 }
 
 impl Workloads {
     /// Waits for the clients, which end once the run stops. Then reads every table, and checks all that was seen.
     pub async fn finish(self) {
         self.clients.join().await;
+        if let Some(streamed) = &self.streamed {
+            streamed.finish().await;
+        }
         let workloads = shared::<Started>().0.lock().clone();
         for workload in workloads {
             let table = self.context.cluster.client().table(workload.table());

@@ -25,6 +25,7 @@ mod servers;
 mod sick;
 mod stale;
 mod startup;
+mod streams;
 mod support;
 mod transactions;
 mod write_ids;
