@@ -47,9 +47,9 @@ mod tests;
 #[doc(hidden)]
 pub use admin::Attributes;
 pub use admin::{
-    Alter, ClusterStatus, Finding, Grant, NewTable, Quota, QuotaHolder, QuotaInfo, RegionInfo, Restore, Right, Salvage,
-    SalvageSource, ServerInfo, ServerState, Setting, SettingSource, SettingValue, Settings, SnapshotInfo, TableInfo,
-    TableUsage, TokenInfo, UpgradeMember, UpgradeStatus, Usage, Verification,
+    Alter, ClusterStatus, DroppedTable, Finding, Grant, NewTable, Quota, QuotaHolder, QuotaInfo, RegionInfo, Restore,
+    Right, Salvage, SalvageSource, ServerInfo, ServerState, Setting, SettingSource, SettingValue, Settings,
+    SnapshotInfo, TableInfo, TableUsage, TokenInfo, Undrop, UpgradeMember, UpgradeStatus, Usage, Verification,
 };
 pub use bytes::Bytes;
 pub use changes::{Change, ChangeEvent, ChangeOp, ChangeQuery, ChangeToken, Changes, RowChange};

@@ -202,15 +202,9 @@ pub(crate) fn file_owners(table: &TableRecord) -> Vec<TableId> {
 }
 
 /// The bases of all tables, live or dropped. Each table's come oldest first.
-pub(crate) fn bases(catalog: &Catalog) -> impl DoubleEndedIterator<Item = &BaseRecord> {
+pub(crate) fn bases(catalog: &Catalog) -> impl Iterator<Item = &BaseRecord> {
     let dropped = catalog.dropped_tables.values().filter_map(|dropped| dropped.table.as_ref());
     catalog.tables.values().chain(dropped).flat_map(|table| &table.bases)
-}
-
-/// The table ids whose archived changes some history needs, each with the manifest of the base after which it needs them.
-/// A history spans several ids if its table has been renamed, undropped, replaced or recovered.
-pub(crate) fn oldest_bases(catalog: &Catalog) -> BTreeMap<TableId, u64> {
-    bases(catalog).rev().map(|base| (TableId(base.table_id), base.manifest_id)).collect()
 }
 
 /// A region server's address for a message, or its node id if the catalog no longer has the server.

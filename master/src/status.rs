@@ -209,6 +209,7 @@ fn table_problems(view: ClusterView, table: &TableRecord, now_ms: u64) -> Vec<St
     let clock_lead = describe_gap(led().map(|it| it.future_clock_ms).max().unwrap_or(0).saturating_sub(now_ms));
     [
         map.contiguous_regions(id).is_none().then(|| "no server reports some of its keys".to_owned()),
+        table.closing.as_ref().map(|_| "it is being dropped or renamed, and serves nothing".to_owned()),
         describe_lost(&lost_regions(view, table)),
         count("have no leader", &|region| map.leader(region, now).is_none()),
         count(&format!("have fewer than {replicas} working replicas"), &|it| working_replicas(view, it) < replicas),

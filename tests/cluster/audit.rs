@@ -17,6 +17,7 @@ const ROUTINE_CALLS: [&str; 12] = [
     "Status",
     "DescribeTable",
     "ListTables",
+    "ListDroppedTables",
     "ListNamespaces",
     "ListRegions",
     "ListServers",

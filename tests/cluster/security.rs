@@ -3,10 +3,11 @@
 use std::fs;
 use std::sync::Arc;
 use std::time::Duration;
+use std::time::UNIX_EPOCH;
 
 use terrace_client::{
     Alter, Client, Credentials, ErrorKind, Family, Grant, KeyRange, NewTable, Quota, QuotaHolder, Restore, Result,
-    Right, Scan,
+    Right, Scan, Undrop,
 };
 use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
@@ -108,6 +109,14 @@ async fn attempts(client: &Client, cluster: &Cluster) -> Vec<(&'static str, u8, 
         ("verify", 3, denied(client.verify_table("t").await)),
         ("create", 3, denied(client.create_table(table("t")).await)),
         ("alter", 3, denied(client.alter_table("t", Alter::new().set_family(Family::new("f"))).await)),
+        ("restore table", 3, denied(client.restore_table("t", "t", UNIX_EPOCH).await)),
+        ("restore another table", 4, denied(client.restore_table("other", "t2", UNIX_EPOCH).await)),
+        ("undrop", 3, denied(client.undrop_table("t").await)),
+        ("undrop as another", 4, denied(client.undrop_table(Undrop::new("t").new_name("absent")).await)),
+        ("rename", 3, denied(client.rename_table("t", "t").await)),
+        ("rename to another", 4, denied(client.rename_table("t", "other").await)),
+        ("rename another", 4, denied(client.rename_table("other", "t").await)),
+        ("purge", 3, denied(client.purge_dropped_table("t", 999).await)),
         ("split", 3, denied(client.split_table("t").await)),
         ("reset clocks", 3, denied(client.reset_clocks("t").await)),
         ("usage", 4, denied(client.usage().await)),

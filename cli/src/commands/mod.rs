@@ -23,6 +23,7 @@ mod snapshot;
 mod table;
 mod token;
 mod transaction;
+mod undo;
 mod upgrade;
 mod usage;
 mod verify;

@@ -5,12 +5,12 @@ use std::time::Duration;
 use clap::{ArgGroup, Subcommand};
 use serde_json::{Value, json};
 use terrace_client::{Family, NewTable, RowGroups, TableInfo, limits};
-use terrace_common::text::{escape, format_duration, quote};
+use terrace_common::text::{escape, format_duration, format_moment, quote};
 
-use super::arguments::{Escaped, history_length};
+use super::arguments::{Escaped, history_length, moment};
 use super::confirm::confirm;
 use super::output::{Grid, with_spinner};
-use super::{Context, Failure, Result, alter};
+use super::{Context, Failure, Result, alter, undo};
 
 const SPEC: &str = "NAME[,SETTING=VALUE]...";
 
@@ -53,8 +53,12 @@ Examples:
         group_bytes: Option<u32>,
     },
     /// List the tables
-    List,
-    /// Show a table's families and settings
+    List {
+        /// List the dropped tables that can still be brought back
+        #[arg(long)]
+        dropped: bool,
+    },
+    /// Show a table's families and settings, and how far back it can be restored
     Describe {
         /// The table
         table: String,
@@ -92,10 +96,50 @@ Examples:
         #[arg(long)]
         yes: bool,
     },
-    /// Remove a table and all its data
+    /// Create a table with the rows that another had at a moment within its history
+    #[command(after_help = "\
+A MOMENT is milliseconds since 1970, an RFC 3339 date and time, or how long ago.
+
+Examples:
+  terrace table restore users users_before --at 10m
+  terrace table restore users users_before --at 2030-01-31T12:00:00Z")]
+    Restore {
+        /// The table, which is not changed. It may have been dropped
+        table: String,
+        /// The new table's name
+        new_table: String,
+        /// The moment to go back to
+        #[arg(long, value_name = "MOMENT", value_parser = moment)]
+        at: u64,
+    },
+    /// Give a table another name
+    Rename {
+        /// The table
+        table: String,
+        /// A name that no table has
+        new_name: String,
+    },
+    /// Bring back a table that had history when it was dropped
+    Undrop {
+        /// The dropped table
+        table: String,
+        /// Give it this name, in place of its old one
+        #[arg(long = "as", value_name = "NEW_NAME")]
+        new_name: Option<String>,
+        /// Which of the dropped tables of that name, from 'table list --dropped' [default: the last]
+        #[arg(long, value_parser = clap::value_parser!(u64).range(1..))]
+        id: Option<u64>,
+    },
+    /// Remove a table and all its data. One with history can be undropped for that long
     Drop {
         /// The table
         table: String,
+        /// Erase its history too, and every dropped table of this name
+        #[arg(long)]
+        purge: bool,
+        /// Erase only this dropped table, from 'table list --dropped'
+        #[arg(long, requires = "purge", value_parser = clap::value_parser!(u64).range(1..))]
+        id: Option<u64>,
         /// Do not ask first
         #[arg(long)]
         yes: bool,
@@ -127,7 +171,8 @@ impl Command {
                     .await?;
                 context.print_done("created", &table)
             }
-            Self::List => list(context, client.list_tables().await?),
+            Self::List { dropped: true } => undo::list_dropped(context).await,
+            Self::List { dropped: false } => list(context, client.list_tables().await?),
             Self::Describe { table } => describe(context, &client.describe_table(table).await?),
             Self::Alter { table, family, drop_family, replicas, history, yes } => {
                 alter::run(context, &table, &family, &drop_family, replicas, history, yes).await
@@ -140,14 +185,11 @@ impl Command {
                 with_spinner("truncating", client.table(&table).truncate()).await?;
                 context.print_done("truncated", &table)
             }
-            Self::Drop { table, yes } => {
-                if !yes {
-                    client.describe_table(&table).await?;
-                    confirm(&format!("remove table {} and all its data", quote(&table)))?;
-                }
-                with_spinner("dropping", client.drop_table(&table)).await?;
-                context.print_done("dropped", &table)
-            }
+            Self::Restore { table, new_table, at } => undo::restore(context, &table, &new_table, at).await,
+            Self::Rename { table, new_name } => undo::rename(context, &table, &new_name).await,
+            Self::Undrop { table, new_name, id } => undo::undrop(context, &table, id, new_name).await,
+            Self::Drop { table, purge: true, id, yes } => undo::purge(context, &table, id, yes).await,
+            Self::Drop { table, yes, .. } => undo::drop(context, &table, yes).await,
             Self::Enable { table } => {
                 with_spinner("enabling", client.enable_table(&table)).await?;
                 context.print_done("enabled", &table)
@@ -211,7 +253,11 @@ fn describe(context: &mut Context, table: &TableInfo) -> Result {
         state(table),
         table.replicas
     );
-    context.print(to_json(table), summary)?;
+    let history = table.history.map(|length| {
+        let start = table.history_start.map(|start| format!(", back to {}", format_moment(undo::millis(start))));
+        format!("history   {}{}\n", format_duration(length), start.unwrap_or_default())
+    });
+    context.print(to_json(table), summary + &history.unwrap_or_default())?;
     if context.options.json {
         return Ok(());
     }
@@ -261,5 +307,6 @@ fn to_json(table: &TableInfo) -> Value {
         Some(RowGroups::Bytes(bytes)) => json!({"bytes": bytes}),
         _ => Value::Null,
     };
-    json!({"name": table.name, "enabled": table.enabled, "replicas": table.replicas, "descending": table.descending, "row_groups": row_groups, "families": families})
+    let history_ms = table.history.map(|length| length.as_millis() as u64);
+    json!({"name": table.name, "enabled": table.enabled, "replicas": table.replicas, "descending": table.descending, "row_groups": row_groups, "families": families, "history_ms": history_ms, "history_start_ms": table.history_start.map(undo::millis)})
 }

@@ -81,3 +81,33 @@ fn impossible_requests_fail_with_their_cause() {
     server.fails("put t \"\" f:q v", 1, "row key is empty");
     server.fails(&format!("get t {}", "k".repeat(32_768)), 1, "32767");
 }
+
+#[test]
+fn a_table_with_history_is_restored_swapped_undropped_and_purged() {
+    let server = Standalone::with_table();
+    server.fails("table restore t before --at 1s", 1, "has no history");
+    server.fails("table alter t --history 5ms", 2, "from 1s");
+    server.ok("put t a f:q 1");
+    server.ok("table alter t --history 1h");
+    assert!(server.ok("table describe t").contains("history   1h, back to 20"));
+    let table = server.json("table describe t").remove(0);
+    assert_eq!(table["history_ms"], 3_600_000);
+    server.ok("put t b f:q 2");
+    server.fails("table restore t before --at 2h", 1, "can be restored to a moment from 20");
+    server.fails("table restore t before --at yesterday", 2, "is no moment");
+    server.ok(&format!("table restore t before --at {}", table["history_start_ms"]));
+    assert_eq!(server.ok("count before"), "1\n");
+
+    server.ok("table drop t --yes");
+    assert_eq!(server.json("table rename before t"), [json!({"table": "t", "renamed": true, "from": "before"})]);
+    assert_eq!(server.json("table list --dropped")[0]["name"], "t");
+    server.fails("table undrop t", 1, "--as");
+    assert_eq!(server.json("table undrop t --as after"), [json!({"table": "after", "undropped": true})]);
+    assert_eq!([server.ok("count t"), server.ok("count after")], ["1\n", "2\n"]);
+
+    server.ok("table drop after --yes");
+    server.fails("table drop after --purge", 2, "permanently erase every dropped table 'after'");
+    server.ok("table drop after --purge --yes");
+    assert_eq!(server.ok("table list --dropped"), "");
+    server.fails("table undrop after", 1, "no dropped table");
+}

@@ -2,6 +2,7 @@
 
 mod clocks;
 mod gateway;
+mod history;
 mod info;
 mod operations;
 mod quotas;
@@ -14,6 +15,7 @@ mod usage;
 mod verify;
 
 pub use gateway::Attributes;
+pub use history::{DroppedTable, Undrop};
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
 pub use operations::{Restore, SnapshotInfo};
 pub use quotas::{Quota, QuotaHolder, QuotaInfo};
@@ -95,7 +97,8 @@ impl Client {
         }
     }
 
-    /// Removes a table and all its data.
+    /// Removes a table and all its data. One with [history](NewTable::history) can be [brought back](Self::undrop_table) for
+    /// that long, and cannot be dropped while some of its regions are out of reach: see [`Self::purge_table`].
     pub async fn drop_table(&self, name: impl AsRef<str>) -> Result<()> {
         check_table_name(name.as_ref())?;
         let request = &v1::DropTableRequest { request_id: random_id(), name: name.as_ref().to_owned() };

@@ -13,6 +13,7 @@
 //! work inside async code, but block its thread: use the async [`Client`](crate::Client) there.
 
 mod changes;
+mod history;
 mod operations;
 mod runtime;
 mod settings;

@@ -10,6 +10,7 @@ use prost::Message;
 use terrace_common::limits;
 use terrace_env::time::{Instant, timeout_at};
 use terrace_proto::v1::admin_client::AdminClient;
+use terrace_proto::v1::history_client::HistoryClient;
 use terrace_proto::v1::operations_client::OperationsClient;
 use terrace_proto::v1::quotas_client::QuotasClient;
 use terrace_proto::v1::reply::Response;
@@ -38,6 +39,12 @@ pub(crate) trait Stub {
 }
 
 impl Stub for AdminClient<Channel> {
+    fn on_channel(channel: Channel) -> Self {
+        Self::new(channel).max_decoding_message_size(MAX_REPLY_BYTES)
+    }
+}
+
+impl Stub for HistoryClient<Channel> {
     fn on_channel(channel: Channel) -> Self {
         Self::new(channel).max_decoding_message_size(MAX_REPLY_BYTES)
     }

@@ -3,6 +3,7 @@
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 
+use terrace_common::text;
 use terrace_env::time::Instant;
 use terrace_proto::v1;
 use terrace_proto::v1::call::Request;
@@ -38,6 +39,8 @@ pub(crate) struct RegionRequest<'a> {
     retry: RetryState,
     /// The id and epoch of the region last tried.
     last: (u64, u64),
+    /// The id of the table that this write was last routed to.
+    table_id: Option<u64>,
     /// The ranges of the regions that may have applied this write without acknowledging it.
     in_doubt_ranges: Vec<KeyRange>,
     /// How often the deadline has been extended: see [`MAX_DEADLINE_EXTENSIONS`].
@@ -53,6 +56,7 @@ impl<'a> RegionRequest<'a> {
             kind,
             retry: RetryState::new(deadline, FIRST_ATTEMPT_TIMEOUT),
             last: (0, 0),
+            table_id: None,
             in_doubt_ranges: Vec::new(),
             extensions: 0,
             memory: None,
@@ -77,6 +81,9 @@ impl<'a> RegionRequest<'a> {
             if self.last != (region.id, region.epoch) {
                 self.last = (region.id, region.epoch);
                 self.retry.rerouted();
+                if self.kind == CallKind::Write {
+                    self.check_same_table()?;
+                }
             }
             let server = if self.kind == CallKind::StaleRead {
                 let first = region.next_replica.fetch_add(1, Ordering::Relaxed) % region.replicas.len();
@@ -93,6 +100,16 @@ impl<'a> RegionRequest<'a> {
             }
             self.retry.pause().await?;
         }
+    }
+
+    /// Ends a write that is in doubt if its table's name has passed to another id. That table may have been undropped or
+    /// restored with the write, and has no session by which to recognise a retry.
+    fn check_same_table(&mut self) -> Result<()> {
+        let Some(id) = self.routes.table_id() else { return Ok(()) };
+        if self.table_id.replace(id).is_some_and(|before| before != id) && !self.in_doubt_ranges.is_empty() {
+            return Err(Error::unavailable(format!("table {} has been replaced", text::quote(&self.routes.table))));
+        }
+        Ok(())
     }
 
     /// Sends `call` once. `None` asks for another attempt.

@@ -45,6 +45,11 @@ impl Routes {
         self.known.read().1.is_empty()
     }
 
+    /// The id of the table that the routes lead to, if a master has given it.
+    pub fn table_id(&self) -> Option<u64> {
+        Some(self.known.read().0).filter(|id| *id != 0)
+    }
+
     /// Whether the table's scans begin at the highest key. Asks a master only if no route is cached.
     pub async fn is_descending(&self, deadline: Instant) -> Result<bool> {
         if self.is_empty() {

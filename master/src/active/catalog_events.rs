@@ -11,7 +11,7 @@ use crate::catalog;
 
 #[derive(Debug, PartialEq)]
 pub(super) enum CatalogEvent {
-    /// `change` is `create`, `restore`, `alter`, `enable` or `disable`.
+    /// `change` is `create`, `restore`, `undrop`, `rename`, `alter`, `enable` or `disable`.
     TableChanged {
         change: &'static str,
         schema: Schema,
@@ -38,8 +38,11 @@ pub(super) fn describe(
         schema: catalog::schema(table),
         bytes: table_bytes(catalog::table_id(table)),
     };
-    let mut events: Vec<_> =
-        change.removed_tables.iter().filter_map(|name| old.tables.get(name)).map(dropped).collect();
+    let new_name = |table: &TableRecord| {
+        table.closing.as_ref().map(|closing| closing.new_name.clone()).filter(|name| change.tables.contains_key(name))
+    };
+    let removed = || change.removed_tables.iter().filter_map(|name| old.tables.get(name));
+    let mut events: Vec<_> = removed().filter(|table| new_name(table).is_none()).map(dropped).collect();
     for (name, table) in &change.tables {
         let schema = catalog::schema(table);
         let change = match old.tables.get(name) {
@@ -59,6 +62,8 @@ pub(super) fn describe(
                     "disable"
                 }
             }
+            None if removed().any(|table| new_name(table).as_ref() == Some(name)) => "rename",
+            None if !change.removed_dropped_tables.is_empty() => "undrop",
             // An adopted table replaces an older one of its name.
             replaced => {
                 events.extend(replaced.map(dropped));

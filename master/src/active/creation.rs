@@ -16,6 +16,7 @@ use terrace_store::Store;
 use tokio::task::JoinSet;
 
 use super::catalog_writer::CatalogWriter;
+use super::history::{HistoryKeeper, bases};
 use super::state::ClusterState;
 use super::steps::{PARALLEL_STEPS, Precondition, StepSender};
 use crate::catalog;
@@ -35,6 +36,7 @@ pub(super) struct TableCreator {
     pub writer: Arc<CatalogWriter>,
     pub steps: Arc<StepSender>,
     pub store: Store,
+    pub history: Arc<HistoryKeeper>,
 }
 
 impl TableCreator {
@@ -74,13 +76,21 @@ impl TableCreator {
         let Some(table) = catalog::table_by_id(&self.state.catalog(), id).cloned() else { return Ok(()) };
         let sources = match table.manifest_id {
             0 => Vec::new(),
-            manifest_id => {
-                // The checkpoint must record the placement, or masters recovered from it would place these regions a
-                // second time.
-                self.writer.checkpoint().await?;
-                documents::get_manifest(&self.store, manifest_id).await?.regions
-            }
+            manifest_id => documents::get_manifest(&self.store, manifest_id).await?.regions,
         };
+        if bases::lacks_base(&table) {
+            let regions = |table: &TableRecord| {
+                (0..table.initial_regions.len()).map(|at| initial_descriptor(table, at, sources.get(at))).collect()
+            };
+            self.history.add_first_base(id, regions).await?;
+        }
+        if table.manifest_id != 0 || bases::history_of(&table).is_on() {
+            // The checkpoint must record the placement and the first base, or masters recovered from it would choose them a
+            // second time.
+            self.writer.checkpoint().await?;
+        }
+        // The first base has set the time at which the schema's history begins.
+        let Some(table) = catalog::table_by_id(&self.state.catalog(), id).cloned() else { return Ok(()) };
         let mut seeds = Vec::new();
         for (at, region) in table.initial_regions.iter().enumerate() {
             let descriptor = initial_descriptor(&table, at, sources.get(at));

@@ -16,6 +16,7 @@ use super::collection::Collector;
 use super::creation::TableCreator;
 use super::executor::Executor;
 use super::health::HealthChecker;
+use super::history::HistoryKeeper;
 use super::master_group::MasterGroup;
 use super::references::References;
 use super::salvage::Salvager;
@@ -52,6 +53,7 @@ pub(crate) struct ActiveMaster {
     pub steps: Arc<StepSender>,
     pub executor: Arc<Executor>,
     pub health: Arc<HealthChecker>,
+    pub history: Arc<HistoryKeeper>,
     pub masters: Arc<MasterGroup>,
     pub suspects: Arc<SuspectFiles>,
     pub verifier: Arc<Verifier>,
@@ -95,6 +97,15 @@ impl ActiveMaster {
             store: store.clone(),
             references: references.clone(),
         };
+        let history = HistoryKeeper {
+            node: node.clone(),
+            state: state.clone(),
+            writer: writer.clone(),
+            steps: steps.clone(),
+            store: store.clone(),
+            references: references.clone(),
+            wake: Default::default(),
+        };
         let usage = UsageReporter::new(store.clone(), state.clone(), stats.clone());
         let active = Self {
             term,
@@ -111,6 +122,7 @@ impl ActiveMaster {
             steps,
             executor,
             health: Arc::new(health),
+            history: Arc::new(history),
             masters: Arc::new(masters),
             suspects,
             verifier: Arc::new(verifier),
@@ -128,6 +140,7 @@ impl ActiveMaster {
             writer: self.writer.clone(),
             steps: self.steps.clone(),
             store: self.store.clone(),
+            history: self.history.clone(),
         });
         let adopter = Adopter {
             state: self.state.clone(),
@@ -151,6 +164,7 @@ impl ActiveMaster {
             self.executor.clone().planning_loop(self.ended.clone()).boxed(),
             creator.run().boxed(),
             adopter.run().boxed(),
+            self.history.clone().run().boxed(),
             collector.run().boxed(),
             self.verifier.clone().repair_loop().boxed(),
             self.masters.clone().promote_learners_loop().boxed(),

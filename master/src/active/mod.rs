@@ -10,6 +10,7 @@
 //! | `creation.rs` | Starts the first regions of new and restored tables |
 //! | `collection/`, `unused_files.rs` | Deletes unused objects from the store |
 //! | `references.rs` | Keeps from the collector what snapshots, restores, exports and salvages need |
+//! | `history/` | Keeps the bases of tables' histories, restores from them, and finishes drops and renames |
 //! | `verify.rs`, `suspect_files.rs` | Checks and repairs SSTs |
 //! | `salvage/` | Rebuilds a region that has lost its quorum |
 //! | `adoption.rs` | Brings a recovered catalog up to date from the regions |
@@ -24,6 +25,7 @@ mod collection;
 mod creation;
 mod executor;
 mod health;
+pub(crate) mod history;
 mod master;
 mod master_group;
 mod references;

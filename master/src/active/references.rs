@@ -9,12 +9,13 @@
 
 use std::collections::BTreeSet;
 
-use terrace_common::TableId;
-use terrace_proto::cluster::SnapshotRecord;
+use terrace_common::{Error, Result, TableId};
+use terrace_proto::cluster::{BaseRecord, SnapshotRecord};
 use tokio::sync::{Mutex, MutexGuard};
 
 use super::state::ClusterState;
 use super::unused_files::UnusedFiles;
+use crate::catalog;
 
 /// Lock order: `unused`, `adding`, `pins`.
 #[derive(Default)]
@@ -70,6 +71,18 @@ impl References {
         let pin = Pin::Manifest(record.manifest_id);
         pins.push(pin);
         Some((record, PinGuard { references: self, pin }))
+    }
+
+    /// Keeps a base's manifest and SSTs, and the archived changes after it, even if the base is given up.
+    pub fn pin_base(&self, state: &ClusterState, base: &BaseRecord) -> Result<PinGuard<'_>> {
+        // The lookup is under the lock for the same reason as a snapshot's.
+        let mut pins = self.pins.lock();
+        if catalog::bases(&state.catalog()).all(|kept| kept != base) {
+            return Err(Error::unavailable("that part of the table's history has just been given up"));
+        }
+        let pin = Pin::Manifest(base.manifest_id);
+        pins.push(pin);
+        Ok(PinGuard { references: self, pin })
     }
 
     /// Keeps the SSTs that will be filed under `owner`, which must have none yet.

@@ -57,3 +57,18 @@ pub(crate) fn restored_table(
         ..TableRecord::default()
     })
 }
+
+/// The record of a table that has been closed, and goes on from its last manifest with a new id and new regions.
+pub(crate) fn continued_table(
+    catalog: &mut Catalog,
+    name: &str,
+    closed: TableRecord,
+    manifest_id: u64,
+    last: &SnapshotManifest,
+) -> Result<TableRecord> {
+    let restored = restored_table(catalog, name, manifest_id, last)?;
+    let table_id = catalog::table_id(&restored).0;
+    let schema = Schema { table_id, name: name.to_owned(), closing: false, ..catalog::schema(&closed) };
+    let TableRecord { initial_regions, shares, .. } = restored;
+    Ok(TableRecord { schema: Some(schema), initial_regions, manifest_id, shares, ..closed })
+}

@@ -165,6 +165,7 @@ impl Recovery {
             cluster_version: old.cluster_version,
             settings: old.settings.clone(),
             snapshots: old.snapshots.clone(),
+            dropped_tables: old.dropped_tables,
             tokens: old.tokens,
             namespaces: old.namespaces,
             ..Catalog::default()
@@ -178,7 +179,13 @@ impl Recovery {
                 name,
                 SnapshotManifest { schema, replicas, regions, attributes, ..SnapshotManifest::default() },
             )?;
-            self.catalog.tables.entry(name.clone()).and_modify(|recovered| recovered.quota = table.quota);
+            self.catalog.tables.entry(name.clone()).and_modify(|recovered| {
+                recovered.quota = table.quota;
+                recovered.bases.clone_from(&table.bases);
+            });
+        }
+        for dropped in self.catalog.dropped_tables.values_mut().filter_map(|dropped| dropped.table.as_mut()) {
+            dropped.replicas = self.options.replicas.unwrap_or(dropped.replicas);
         }
         for (name, record) in old.snapshots {
             let snapshot_manifest = get_manifest(&self.store, record.manifest_id).await?;

@@ -3,7 +3,7 @@
 use std::collections::BTreeSet;
 
 use terrace_common::{ClusterVersion, Error, KeyRange, Result};
-use terrace_proto::cluster::{Catalog, SnapshotRecord};
+use terrace_proto::cluster::{BaseRecord, Catalog, SnapshotRecord, TableRecord};
 use terrace_store::checkpoints::CheckpointListing;
 use terrace_store::layout::{CATALOG_CHECKPOINTS, NumberedDirectory, RECOVERY, SNAPSHOT_MANIFESTS};
 use terrace_store::manifest::{FileEntry, SLOW_STACK, TreeManifest};
@@ -63,7 +63,39 @@ impl LastCatalog {
         let (new_version, new_next_id) = (jump(last_version)?, jump(last_id)?);
         let mut last = Self { catalog, new_version, new_next_id, checkpoints, damage };
         last.match_snapshots_to_manifests(store, &manifest_ids).await?;
+        last.match_bases_to_manifests(store).await?;
         Ok(last)
+    }
+
+    /// Drops the bases that have no intact manifest, and each dropped table whose last base is among them.
+    async fn match_bases_to_manifests(&mut self, store: &Store) -> Result<()> {
+        let mut lost = BTreeSet::new();
+        for id in Vec::from_iter(catalog::bases(&self.catalog).map(|base| base.manifest_id)) {
+            if intact_manifest(store, id).await?.is_none() {
+                lost.insert(id);
+            }
+        }
+        let is_lost = |base: &BaseRecord| lost.contains(&base.manifest_id);
+        let mut keep_intact = |table: &mut TableRecord, problem: &str| {
+            let name = catalog::schema(table).name;
+            self.damage.extend(table.bases.extract_if(.., |base| is_lost(base)).map(|base| Damage {
+                object: SNAPSHOT_MANIFESTS.name(base.manifest_id),
+                problem: format!("it is damaged or missing, so {problem}"),
+                table: Some(name.clone()),
+                snapshot: None,
+                range: KeyRange::all(),
+                is_loss: false,
+            }));
+        };
+        let shorter = "the table's history may be shorter";
+        self.catalog.tables.values_mut().for_each(|table| keep_intact(table, shorter));
+        self.catalog.dropped_tables.retain(|_, dropped| {
+            let Some(table) = &mut dropped.table else { return false };
+            let is_gone = table.bases.last().is_some_and(is_lost);
+            keep_intact(table, if is_gone { "the dropped table is left out" } else { shorter });
+            !is_gone
+        });
+        Ok(())
     }
 
     /// Drops the snapshots that have no intact manifest, on which every round of collection would fail. Adds the

@@ -2,7 +2,9 @@
 //!
 //! An object holds names, ids and settings. It never holds a row key, a token's hash or the credentials in a URL.
 
-use terrace_common::text::quote;
+use std::time::Duration;
+
+use terrace_common::text::{format_duration, format_moment, quote};
 use terrace_proto::v1;
 
 pub(super) trait Audited {
@@ -31,6 +33,7 @@ audited! { false:
     StatusRequest => |_| String::new();
     DescribeTableRequest => |it| table(&it.name);
     ListTablesRequest => |_| String::new();
+    ListDroppedTablesRequest => |_| String::new();
     ListRegionsRequest => |it| table(&it.table);
     ListServersRequest => |_| String::new();
     ListSnapshotsRequest => |_| String::new();
@@ -43,8 +46,12 @@ audited! { false:
 
 audited! { true:
     CreateTableRequest => |it| table(&it.name) + replacing(it.replace);
-    AlterTableRequest => |it| table(&it.name) + &it.replicas.map(|count| format!(", replicas {count}")).unwrap_or_default();
+    AlterTableRequest => |it| table(&it.name) + &it.replicas.map(|count| format!(", replicas {count}")).unwrap_or_default() + &history(it.history_ms);
     DropTableRequest => |it| table(&it.name);
+    RestoreTableRequest => |it| format!("{} at {} as {}", table(&it.table), format_moment(it.at_ms), table(&it.new_table));
+    UndropTableRequest => |it| dropped(&it.table, it.dropped_id) + &new_name(&it.new_name);
+    RenameTableRequest => |it| table(&it.table) + &new_name(&it.new_name);
+    PurgeTableRequest => |it| dropped(&it.table, it.dropped_id);
     SplitRegionsRequest => |it| table(&it.table);
     MergeRegionsRequest => |it| format!("regions {} and {}", it.first_id, it.second_id);
     MoveRegionRequest => |it| format!("region {} to {}", it.region_id, server(&it.to));
@@ -73,6 +80,18 @@ audited! { true:
 
 fn table(name: &str) -> String {
     format!("table {}", quote(name))
+}
+
+fn dropped(name: &str, id: u64) -> String {
+    if id == 0 { table(name) } else { format!("{} with id {id}", table(name)) }
+}
+
+fn new_name(name: &str) -> String {
+    if name.is_empty() { String::new() } else { format!(" as {}", table(name)) }
+}
+
+fn history(length_ms: Option<u64>) -> String {
+    length_ms.map(|ms| format!(", history {}", format_duration(Duration::from_millis(ms)))).unwrap_or_default()
 }
 
 fn replacing(replace: bool) -> &'static str {

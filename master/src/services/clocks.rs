@@ -11,6 +11,7 @@ use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::witness_client::WitnessClient;
 use terrace_proto::v1;
 
+use crate::active::history::bases;
 use crate::active::{ActiveMaster, PARALLEL_STEPS, Precondition};
 use crate::catalog;
 use crate::plan::ClusterView;
@@ -32,6 +33,10 @@ pub(super) async fn reset(
     let table = catalog::table_id(catalog::table(&active.state.catalog(), &request.table)?);
     active.state.wait_for_first_heartbeats().await;
     let regions = reset_clocks(&active, table).await?;
+    if catalog::table_by_id(&active.state.catalog(), table).is_some_and(|table| bases::history_of(table).is_on()) {
+        // A replay from an earlier base would stop at the first change that is dated in the future.
+        active.history.add_base(table).await?;
+    }
     Ok(v1::ResetClocksResponse { region_ids: regions.iter().map(|id| id.0).collect() })
 }
 

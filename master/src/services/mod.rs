@@ -5,6 +5,7 @@ mod audit;
 mod changes;
 mod clocks;
 mod coordination;
+mod history;
 mod namespaces;
 mod public;
 mod quotas;
@@ -24,6 +25,7 @@ use std::sync::Arc;
 
 use terrace_proto::cluster::coordination_server::CoordinationServer;
 use terrace_proto::v1::admin_server::AdminServer;
+use terrace_proto::v1::history_server::HistoryServer;
 use terrace_proto::v1::operations_server::OperationsServer;
 use terrace_proto::v1::quotas_server::QuotasServer;
 use terrace_proto::v1::tokens_server::TokensServer;
@@ -40,6 +42,7 @@ const MAX_HEARTBEAT_BYTES: usize = 1 << 30;
 pub(crate) fn add(routes: &mut RoutesBuilder, context: &Arc<MasterContext>) {
     let service = || Service(context.clone());
     routes.add_service(AdminServer::new(service()));
+    routes.add_service(HistoryServer::new(service()));
     routes.add_service(OperationsServer::new(service()));
     routes.add_service(QuotasServer::new(service()));
     routes.add_service(TokensServer::new(service()));

@@ -7,6 +7,7 @@ use terrace_common::Result;
 use terrace_proto::access::{self, Caller, Credential, EVERYTHING, Right};
 use terrace_proto::v1;
 use terrace_proto::v1::admin_server::Admin;
+use terrace_proto::v1::history_server::History;
 use terrace_proto::v1::operations_server::Operations;
 use terrace_proto::v1::quotas_server::Quotas;
 use terrace_proto::v1::tokens_server::Tokens;
@@ -16,7 +17,7 @@ use tonic::Request;
 use super::audit::Audited;
 use super::service::{RpcResult, Service, run_while_leading};
 use super::{
-    clocks, namespaces, quotas, regions, servers, settings, snapshots, status, tables, tokens, upgrade, usage,
+    clocks, history, namespaces, quotas, regions, servers, settings, snapshots, status, tables, tokens, upgrade, usage,
 };
 use crate::active::ActiveMaster;
 use crate::context::MasterContext;
@@ -166,6 +167,20 @@ serve!(Operations {
         => |call: Call, active, request| namespaces::drop(active, call.caller, request);
     list_namespaces(ListNamespacesRequest) -> ListNamespacesResponse, |_| None
         => |call: Call, active, _| namespaces::list(active, call.caller);
+});
+
+// The first three involve a second name, whose right the handler checks.
+serve!(History {
+    restore_table(RestoreTableRequest) -> Table, |it| admin(&it.new_table)
+        => |call: Call, active, request| history::restore(active, call.caller, request);
+    undrop_table(UndropTableRequest) -> Table, |it| admin(&it.table)
+        => |call: Call, active, request| history::undrop(active, call.caller, request);
+    rename_table(RenameTableRequest) -> Table, |it| admin(&it.table)
+        => |call: Call, active, request| history::rename(active, call.caller, request);
+    purge_table(PurgeTableRequest) -> PurgeTableResponse, |it| admin(&it.table)
+        => |_, active, request| history::purge(active, request);
+    list_dropped_tables(ListDroppedTablesRequest) -> ListDroppedTablesResponse, |_| None
+        => |call: Call, active, _| history::list_dropped(active, call.caller);
 });
 
 serve!(Tokens {

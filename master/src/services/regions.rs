@@ -331,7 +331,12 @@ pub(super) async fn salvage(
 ) -> Result<v1::SalvageRegionResponse> {
     // The salvage runs in a task of its own, so that a caller who disconnects does not leave it half done.
     let task = tokio::spawn(active.ended.clone().run_until_cancelled_owned(active.salvager.clone().salvage(request)));
-    task.await.ok().flatten().unwrap_or_else(|| Err(Error::unavailable("the leading master has changed")))
+    let salvaged = task.await.ok().flatten().ok_or_else(|| Error::unavailable("the leading master has changed"))??;
+    if let Ok(table) = catalog::table(&active.state.catalog(), &salvaged.table).map(catalog::table_id) {
+        // No replay crosses a salvage, so the present can be restored only from a new base.
+        active.history.wait_for_urgent_base(table, LEADER_TIMEOUT).await;
+    }
+    Ok(salvaged)
 }
 
 #[cfg(test)]

@@ -105,6 +105,7 @@ pub(super) async fn restore(
         } else {
             prepare_backup(&active, &caller, &from, &name, &new_table).await?
         };
+        addition.complete_replaced_history(&active).await?;
         crash_point("restore", "prepared").await;
         let _references = active.references.lock().await;
         if !source.is_stored {

@@ -13,7 +13,8 @@ use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, InitialRegion, TableRecord};
 use terrace_proto::v1;
 
-use super::{attributes, replicas};
+use super::{attributes, history, replicas};
+use crate::active::history::{bases, begin_closing};
 use crate::active::{ActiveMaster, check_schema_is_current, place_initial_regions};
 use crate::plan::ClusterView;
 use crate::{catalog, unrecorded};
@@ -75,6 +76,7 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateTableRe
         })
     };
     let addition = Addition { request_id, name: &name, replace };
+    addition.complete_replaced_history(&active).await?;
     addition.commit(&active, replicas, make).await?;
     addition.wait(&active).await
 }
@@ -104,16 +106,28 @@ impl Addition<'_> {
         let name = text::quote(self.name);
         if self.replace {
             catalog::cluster_version(catalog).require(ClusterVersion::V2, "replacing a table")?;
+            history::check_is_open(catalog::table(catalog, self.name)?)?;
             if catalog::schema(catalog::table(catalog, self.name)?).enabled {
                 return Err(Error::new(
                     ErrorKind::Denied,
                     format!("table {name} is enabled, so it cannot be replaced"),
                 ));
             }
-        } else if catalog.tables.contains_key(self.name) {
+        } else if catalog.tables.iter().any(|(name, table)| name == self.name || history::is_closing(table, self.name))
+        {
             return Err(Error::new(ErrorKind::AlreadyExists, format!("table {name} already exists")));
         }
         Ok(())
+    }
+
+    /// Archives the last changes of the table that is to be replaced, since its history goes on in the new one.
+    pub async fn complete_replaced_history(&self, active: &ActiveMaster) -> Result<()> {
+        let catalog = active.state.catalog();
+        let replaced =
+            catalog.tables.get(self.name).filter(|_| self.replace && !catalog.requests.contains(&self.request_id));
+        let Some(replaced) = replaced.filter(|table| bases::history_of(table).is_on()) else { return Ok(()) };
+        self.check(&catalog, replaced.replicas)?;
+        active.history.add_base(catalog::table_id(replaced)).await
     }
 
     /// Adds the table that `make` returns to the catalog, and chooses the servers for its initial regions.
@@ -129,8 +143,11 @@ impl Addition<'_> {
             .writer
             .edit_once(self.request_id, |catalog| {
                 self.check(catalog, replicas)?;
-                let quota = catalog.tables.get(self.name).and_then(|replaced| replaced.quota);
-                let table = TableRecord { quota, ..make(catalog)? };
+                let mut table = make(catalog)?;
+                if let Some(replaced) = catalog.tables.remove(self.name) {
+                    table.schema.get_or_insert_default().history_ms = bases::history_of(&replaced).length_ms;
+                    table = TableRecord { quota: replaced.quota, bases: replaced.bases, ..table };
+                }
                 attributes::check_for_table(catalog, &table.attributes)?;
                 let id = catalog::table_id(&table);
                 catalog.tables.insert(self.name.to_owned(), table);
@@ -142,9 +159,7 @@ impl Addition<'_> {
     /// Waits until the table serves, and the one that it replaces is gone.
     pub async fn wait(&self, active: &ActiveMaster) -> Result<v1::Table> {
         if self.replace {
-            // A retry may have reached a new master, which has yet to hear of the old regions.
-            active.state.wait_for_first_heartbeats().await;
-            wait_until_removed(active, active.state.with_view(regions_being_removed)).await?;
+            wait_for_removals(active).await?;
         }
         let created =
             |view: ClusterView| view.catalog.tables.get(self.name).is_none_or(|table| table.initial_regions.is_empty());
@@ -164,12 +179,16 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
     active
         .writer
         .edit_once(request.request_id, |catalog| {
+            history::check_is_open(catalog::table(catalog, name)?)?;
             check_schema_is_current(&active.state, catalog::table(catalog, name)?)?;
             if let Some(wanted) = request.replicas {
                 replicas::check_change(&active, catalog, catalog::table(catalog, name)?.replicas, wanted)?;
             }
-            request.history_ms.map(|length_ms| check_history(catalog, length_ms)).transpose()?;
-            let table = altered(catalog::table(catalog, name)?.clone(), &request, active.node.clock().guess_ms())?;
+            let now_ms = match request.history_ms.map(|length_ms| check_history(catalog, length_ms)).transpose()? {
+                None | Some(0) => 0,
+                Some(_) => active.history.now_ms()?,
+            };
+            let table = altered(catalog::table(catalog, name)?.clone(), &request, now_ms)?;
             attributes::check_for_table(catalog, &table.attributes)?;
             // A region's first replicas must all start from one schema, however late some of them are created.
             if !table.initial_regions.is_empty() {
@@ -188,12 +207,19 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
         all || catalog::table_by_id(catalog, id).is_none()
     };
     active.state.wait_until_done("the change of the table's regions", applied).await?;
+    if request.history_ms.is_some() {
+        active.history.wake.notify_one();
+        let has_begun = |view: ClusterView| !catalog::table_by_id(view.catalog, id).is_some_and(bases::lacks_base);
+        active.state.wait_until_done("the start of the table's history", has_begun).await?;
+    }
     if let Some(wanted) = request.replicas {
         replicas::wait_until_changed(&active, id, wanted).await?;
     }
-    Ok(to_public(&active, &table))
+    let bases = catalog::table_by_id(&active.state.catalog(), id).map(|table| table.bases.clone()).unwrap_or_default();
+    Ok(to_public(&active, &TableRecord { bases, ..table }))
 }
 
+/// `now_ms` matters only if the request gives the table a history.
 fn altered(mut table: TableRecord, request: &v1::AlterTableRequest, now_ms: u64) -> Result<TableRecord> {
     let before = Schema::try_from(catalog::schema(&table))?;
     let mut schema = Schema { enabled: request.enabled.unwrap_or(before.enabled), ..before.clone() };
@@ -226,22 +252,49 @@ fn sort_and_check(schema: &mut Schema) -> Result<()> {
     schema.validate()
 }
 
+/// A table with history is closed, and then kept among the dropped tables. Any other is removed at once.
 pub(super) async fn drop(active: Arc<ActiveMaster>, request: v1::DropTableRequest) -> Result<v1::DropTableResponse> {
+    let v1::DropTableRequest { request_id, name } = request;
     active.state.wait_for_first_heartbeats().await;
+    let must_close = |table: &TableRecord| bases::history_of(table).is_on() && !history::is_closing(table, "");
+    let cannot_keep = |error: Error| {
+        error.context("the table cannot be kept for an undrop now, and only 'terrace table drop --purge' can drop it")
+    };
+    let catalog = active.state.catalog();
+    if let Some(table) =
+        catalog.tables.get(&name).filter(|it| must_close(it) && !catalog.requests.contains(&request_id))
+    {
+        history::check_can_close(&active, table).map_err(cannot_keep)?;
+        active.history.flush(catalog::table_id(table)).await.map_err(cannot_keep)?;
+    }
     let mut regions = None;
     active
         .writer
-        .edit_once(request.request_id, |catalog| {
-            let id = catalog::table_id(catalog::table(catalog, &request.name)?);
-            let of_table = |view: ClusterView| view.map.overlapping(id, &KeyRange::all()).map(|it| it.id).collect();
-            regions = Some(active.state.with_view(of_table));
-            catalog.tables.remove(&request.name);
+        .edit_once(request_id, |catalog| {
+            let table = catalog::table(catalog, &name)?;
+            let id = catalog::table_id(table);
+            if must_close(table) {
+                history::check_can_close(&active, table).map_err(cannot_keep)?;
+                catalog.tables.entry(name.clone()).and_modify(|table| begin_closing(table, ""));
+            } else if !bases::history_of(table).is_on() {
+                let of_table = |view: ClusterView| view.map.overlapping(id, &KeyRange::all()).map(|it| it.id).collect();
+                regions = Some(active.state.with_view(of_table));
+                catalog.tables.remove(&name);
+            }
             Ok(())
         })
         .await?;
-    // A retry no longer finds the table's id in the catalog.
+    history::wait_until_closed(&active, &name, "").await?;
+    // A retry no longer finds the table's id in the catalog, and a table's regions can change while it is closed.
     let regions = regions.unwrap_or_else(|| active.state.with_view(regions_being_removed));
     wait_until_removed(&active, regions).await.map(|()| v1::DropTableResponse {})
+}
+
+/// Waits for the removal of the regions of every table that has left the catalog.
+pub(super) async fn wait_for_removals(active: &ActiveMaster) -> Result<()> {
+    // A retry may have reached a new master, which has yet to hear of the old regions.
+    active.state.wait_for_first_heartbeats().await;
+    wait_until_removed(active, active.state.with_view(regions_being_removed)).await
 }
 
 /// Waits for the replicas to be removed, since clients that know the regions could go on writing to them. Servers that
@@ -280,7 +333,6 @@ pub(super) async fn list(active: Arc<ActiveMaster>, caller: Caller) -> Result<v1
 
 pub(super) fn to_public(active: &ActiveMaster, table: &TableRecord) -> v1::Table {
     let schema = catalog::schema(table);
-    let horizon_ms = active.node.clock().guess_ms().saturating_sub(schema.history_ms);
     let families = schema.families.into_iter().filter_map(|entry| entry.family).collect();
     v1::Table {
         name: schema.name,
@@ -289,7 +341,7 @@ pub(super) fn to_public(active: &ActiveMaster, table: &TableRecord) -> v1::Table
         enabled: schema.enabled,
         descending: schema.descending,
         history_ms: schema.history_ms,
-        history_start_ms: table.bases.first().map_or(0, |oldest| oldest.taken_ms.max(horizon_ms)),
+        history_start_ms: bases::window_start_ms(table, active.node.clock().guess_ms()).unwrap_or(0),
         row_groups: schema.row_groups,
         attributes: table.attributes.clone(),
     }

@@ -74,5 +74,10 @@ pub(super) fn table_of(region: &RegionDescriptor) -> u64 {
 /// The names of the snapshot manifests that a catalog needs.
 pub(super) fn snapshots_of(catalog: &Catalog) -> impl Iterator<Item = String> {
     let of_tables = catalog.tables.values().map(|table| table.manifest_id).filter(|id| *id != 0);
-    of_tables.chain(catalog.snapshots.values().map(|it| it.manifest_id)).map(|id| SNAPSHOT_MANIFESTS.name(id))
+    let dropped = catalog.dropped_tables.values().filter_map(|dropped| dropped.table.as_ref());
+    let bases = catalog.tables.values().chain(dropped).flat_map(|table| &table.bases).map(|base| base.manifest_id);
+    of_tables
+        .chain(bases)
+        .chain(catalog.snapshots.values().map(|it| it.manifest_id))
+        .map(|id| SNAPSHOT_MANIFESTS.name(id))
 }

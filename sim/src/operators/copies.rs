@@ -10,7 +10,7 @@ use crate::workloads::check_copy;
 /// A copy doubles a table's regions for a while, so a run makes only one or two.
 const SHARE_OF_FAULTS: f64 = 0.04;
 /// The names of the operators' own tables begin with this.
-const OWN_PREFIX: &str = "op";
+pub(super) const OWN_PREFIX: &str = "op";
 
 pub(super) async fn run(mut operator: Operator) {
     let mut copies = 0;

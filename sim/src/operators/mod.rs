@@ -3,8 +3,9 @@
 //! | Module | Does |
 //! | --- | --- |
 //! | `regions` | Splits, merges, moves, flushes, compacts and alters every table |
-//! | `tables` | Creates, fills, snapshots, restores and drops tables of its own, and checks what each call has promised |
+//! | `tables` | Creates, fills, snapshots, restores, renames, drops, undrops and purges tables of its own, and checks what each call has promised |
 //! | `copies` | Snapshots, exports and restores the workloads' tables |
+//! | `undo` | Restores the workloads' tables to random moments |
 //! | `servers` | Drains, adds and removes servers, changes settings, and raises the cluster version |
 //! | `flood` | Writes far more than the memtables hold |
 //! | `impatient` | Gives up increments of a hot row |
@@ -18,6 +19,7 @@ mod recovery;
 mod regions;
 mod servers;
 mod tables;
+mod undo;
 
 use std::sync::Arc;
 use std::time::Duration;
@@ -25,7 +27,8 @@ use std::time::Duration;
 use operator::Operator;
 pub use recovery::recover;
 use terrace_client::Client;
-use terrace_env::time::timeout;
+use terrace_env::sim::now;
+use terrace_env::time::{timeout, wall_clock_ms};
 use tokio::task::JoinHandle;
 
 use crate::run::Context;
@@ -45,6 +48,7 @@ pub async fn start(context: &Arc<Context>) -> Operators {
         ("more regions", process.spawn(regions::run(operator("more regions")))),
         ("tables", process.spawn(tables::run(operator("tables")))),
         ("copies", process.spawn(copies::run(operator("copies")))),
+        ("undo", process.spawn(undo::run(operator("undo"), wall_clock_ms() - now().as_millis() as u64))),
         ("flood", process.spawn(flood::run(operator("flood")))),
         ("a counter", process.spawn(impatient::run(operator("a counter")))),
         ("servers", process.spawn(servers::run(operator("servers")))),

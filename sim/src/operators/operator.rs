@@ -144,6 +144,11 @@ impl Operator {
         self.insist(&format!("drop {table}"), &[NO_TABLE], || self.client.drop_table(table)).await;
     }
 
+    /// Purges a table that may not exist.
+    pub async fn ensure_purged(&self, table: &str) {
+        self.insist(&format!("purge {table}"), &[NO_TABLE], || self.client.purge_table(table)).await;
+    }
+
     /// Deletes a snapshot that may not exist.
     pub async fn ensure_deleted(&self, snapshot: &str) {
         self.insist(&format!("delete {snapshot}"), &[NO_SNAPSHOT], || self.client.delete_snapshot(snapshot)).await;

@@ -2,7 +2,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 use std::sync::Arc;
-use std::time::Duration;
+use std::time::{Duration, UNIX_EPOCH};
 
 use futures::future::join_all;
 use rand::Rng;
@@ -53,7 +53,11 @@ struct Contents {
 
 impl Contents {
     async fn read(client: &Client) -> Self {
-        let (tables, snapshots) = (client.list_tables().await.unwrap(), client.list_snapshots().await.unwrap());
+        let (mut tables, snapshots) = (client.list_tables().await.unwrap(), client.list_snapshots().await.unwrap());
+        for table in &mut tables {
+            // It moves with the time.
+            table.history_start = table.history_start.and(Some(UNIX_EPOCH));
+        }
         Self { tables, snapshots, rows: all_rows().await }
     }
 }
@@ -74,7 +78,9 @@ pub async fn recover(context: &Arc<Context>) {
     let cut_off = if matches!(loss, Loss::Masters) && random.random() { cluster.masters() } else { Vec::new() };
     let faults =
         Vec::from_iter(cut_off.iter().map(|it| cluster.objects().begin(Some(&it.host), StoreFault::Fail, 1.0)));
-    client.create_table(Operator::new(context, client, "recovery").new_table(TABLE).split("m")).await.unwrap();
+    // A table with history does not start until the masters have put its first base into the store.
+    let table = Operator::new(context, client, "recovery").new_table(TABLE).history(Duration::ZERO);
+    client.create_table(table.split("m")).await.unwrap();
     write_last_rows(client, "before").await;
     if needs_store(context, loss) {
         let has_archive = client.status().await.unwrap().cluster_version > 1;

@@ -1,20 +1,24 @@
-//! Creates, fills, snapshots, restores and drops tables of the operator's own, and checks what each call has promised.
+//! Creates, fills, snapshots, restores, renames, drops, undrops and purges tables of the operator's own, and checks what each call has promised.
 //!
 //! A call whose outcome is unknown may take effect at any later time, so its name is never used again. Any other name is,
 //! so that a table must not show the rows, the quota or the regions of an earlier one.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::time::Duration;
 
 use rand::Rng;
-use terrace_client::{ErrorKind, Mutation, NewTable, Quota, QuotaHolder, Restore, Result, Scan, Table};
+use terrace_client::{Alter, ErrorKind, Mutation, NewTable, Quota, QuotaHolder, Restore, Result, Scan, Table, Undrop};
+use terrace_env::time::sleep;
 
-use super::operator::{BACKUP_STORE, NEEDS_VERSION_2, Operator, Outcome, TOO_FEW_SERVERS};
+use super::operator::{BACKUP_STORE, NEEDS_VERSION_2, NO_TABLE, Operator, Outcome, TOO_FEW_SERVERS};
 
 const MAX_TABLES: usize = 2;
 const MAX_SNAPSHOTS: usize = 2;
 /// With four, their checkpoints share a batch.
 const MAX_FIRST_REGIONS: u32 = 4;
 const ROWS_PER_WRITE: u32 = 8;
+/// Longer than a run.
+const HISTORY: Duration = Duration::from_hours(2);
 
 #[derive(Debug, Clone, Copy)]
 enum Action {
@@ -27,6 +31,8 @@ enum Action {
     RestoreBackup,
     DisableAndEnable,
     SetQuota,
+    Rename,
+    DropAndUndo,
 }
 
 /// The numbers of a table's rows. Each row is written once, and no two tables are given the same.
@@ -34,6 +40,17 @@ enum Action {
 struct Rows {
     acknowledged: BTreeSet<u32>,
     unknown: BTreeSet<u32>,
+}
+
+impl Rows {
+    fn record<T>(&mut self, table: &str, number: u32, result: Result<T>) {
+        match result.map_err(|error| (error.kind(), error)) {
+            Ok(_) => drop(self.acknowledged.insert(number)),
+            Err((ErrorKind::OutcomeUnknown, _)) => drop(self.unknown.insert(number)),
+            Err((ErrorKind::Unavailable, _)) => {}
+            Err((kind, error)) => panic!("a write to {table} has failed: {kind:?}: {error}"),
+        }
+    }
 }
 
 struct Ledger {
@@ -51,8 +68,20 @@ struct Ledger {
 
 pub(super) async fn run(mut operator: Operator) {
     use Action::*;
-    let all =
-        [Write, Drop, Snapshot, Snapshot, DeleteSnapshot, Export, Restore, RestoreBackup, DisableAndEnable, SetQuota];
+    let all = [
+        Write,
+        Drop,
+        Snapshot,
+        Snapshot,
+        DeleteSnapshot,
+        Export,
+        Restore,
+        RestoreBackup,
+        DisableAndEnable,
+        SetQuota,
+        Rename,
+        DropAndUndo,
+    ];
     let actions = operator.draw_actions(&all);
     let share = operator.pick(&[0.0, 0.3, 0.8]).unwrap();
     let mut ledger = Ledger::new(operator);
@@ -95,6 +124,8 @@ impl Ledger {
             }
             Action::DisableAndEnable => self.disable_and_enable(&table).await,
             Action::SetQuota => self.set_quota(&table).await,
+            Action::Rename => self.rename(&table).await,
+            Action::DropAndUndo => self.drop_and_undo(&table).await,
         }?;
         self.check_lists().await.ok()
     }
@@ -130,18 +161,73 @@ impl Ledger {
 
     async fn write(&mut self, name: &str) -> Option<()> {
         let numbers = Vec::from_iter((0..ROWS_PER_WRITE).map(|_| self.next_number()));
-        let mutations = numbers.iter().map(|number| Mutation::new(key(*number)).put("f", "", number.to_string()));
-        let results = self.operator.client.table(name).batch(Vec::from_iter(mutations)).await;
+        let results = self.operator.client.table(name).batch(Vec::from_iter(numbers.iter().copied().map(put))).await;
         let rows = self.tables.get_mut(name)?;
-        for (number, result) in numbers.into_iter().zip(results) {
-            match result.map_err(|error| (error.kind(), error)) {
-                Ok(_) => drop(rows.acknowledged.insert(number)),
-                Err((ErrorKind::OutcomeUnknown, _)) => drop(rows.unknown.insert(number)),
-                Err((ErrorKind::Unavailable, _)) => {}
-                Err((kind, error)) => panic!("a write to {name} has failed: {kind:?}: {error}"),
+        numbers.into_iter().zip(results).for_each(|(number, result)| rows.record(name, number, result));
+        Some(())
+    }
+
+    /// Makes a call that takes a table from its name, while rows are written to it. Returns its rows if that is done.
+    async fn close<T>(&mut self, kind: &str, name: &str, call: impl Future<Output = Result<T>>) -> Outcome<Rows> {
+        let numbers = Vec::from_iter((0..ROWS_PER_WRITE).map(|_| self.next_number()));
+        let (table, mut rows) = (self.operator.client.table(name), self.tables[name].clone());
+        let write = async {
+            for (index, number) in (0..).zip(numbers) {
+                // The pauses double, since a close takes from milliseconds to seconds.
+                sleep(Duration::from_millis(2 << index)).await;
+                match table.mutate(put(number)).await {
+                    Err(error) if error.message().contains(NO_TABLE) && error.kind() == ErrorKind::NotFound => break,
+                    result => rows.record(name, number, result),
+                }
+            }
+        };
+        let (outcome, ()) =
+            tokio::join!(self.operator.call(kind, name, &[TOO_FEW_SERVERS, NEEDS_VERSION_2], call), write);
+        self.tables.remove(name);
+        match outcome {
+            Outcome::Done(_) => {
+                self.absent_tables.insert(name.to_owned());
+                Outcome::Done(rows)
+            }
+            Outcome::Refused => {
+                self.tables.insert(name.to_owned(), rows);
+                Outcome::Refused
+            }
+            Outcome::Unknown => {
+                self.doubtful.push(name.to_owned());
+                Outcome::Unknown
             }
         }
-        Some(())
+    }
+
+    async fn rename(&mut self, name: &str) -> Option<()> {
+        let (client, new_name) = (self.operator.client.clone(), self.free_table_name());
+        let outcome = self.close("rename a table", name, client.rename_table(name, &new_name)).await;
+        let rows = if let Outcome::Done(rows) = &outcome { rows.clone() } else { Rows::default() };
+        self.add_table(&new_name, rows, outcome)?;
+        check_rows(&client.table(&new_name), &self.tables[&new_name]).await.ok()
+    }
+
+    /// Drops a table that has history, and then brings it back or purges it.
+    async fn drop_and_undo(&mut self, name: &str) -> Option<()> {
+        let client = self.operator.client.clone();
+        let altered = client.alter_table(name, Alter::new().history(HISTORY));
+        self.operator.call("turn history on", name, &[NEEDS_VERSION_2], altered).await.done()?;
+        let rows = self.close("drop a table with history", name, client.drop_table(name)).await.done()?;
+        self.operator.next_turn(1.0).await;
+        // A call whose outcome is unknown would act on any later table of this name.
+        self.absent_tables.remove(name);
+        if self.operator.random.random_ratio(1, 4) {
+            self.operator.call("purge a table", name, &[], client.purge_table(name)).await.done()?;
+            let is_kept = client.list_dropped_tables().await.ok()?.iter().any(|dropped| dropped.table.name == name);
+            assert!(!is_kept, "the purged table {name} is still kept");
+            return None;
+        }
+        let new_name = if self.operator.random.random() { name.to_owned() } else { self.free_table_name() };
+        let undropped = client.undrop_table(Undrop::new(name).new_name(&new_name));
+        let outcome = self.operator.call("undrop a table", name, &[TOO_FEW_SERVERS], undropped).await;
+        self.add_table(&new_name, rows, outcome)?;
+        check_rows(&client.table(&new_name), &self.tables[&new_name]).await.ok()
     }
 
     async fn drop_table(&mut self, name: &str) -> Option<()> {
@@ -228,8 +314,16 @@ impl Ledger {
 
     /// Removes what calls with an unknown outcome may have left, so that it costs the run nothing.
     async fn clear_doubts(&mut self) {
-        let Some(name) = self.doubtful.pop() else { return };
-        self.operator.ensure_dropped(&name).await;
+        if self.doubtful.is_empty() {
+            return;
+        }
+        // The old name of a rename comes first, so that the new one cannot appear afterwards.
+        let name = self.doubtful.remove(0);
+        if self.operator.random.random() {
+            self.operator.ensure_dropped(&name).await;
+        } else {
+            self.operator.ensure_purged(&name).await;
+        }
         self.operator.ensure_deleted(&name).await;
     }
 
@@ -269,6 +363,10 @@ fn pick_key(operator: &mut Operator, map: &BTreeMap<String, Rows>) -> Option<Str
 /// The digits in reverse, which spreads consecutive rows over the regions.
 fn key(number: u32) -> String {
     number.to_string().chars().rev().collect()
+}
+
+fn put(number: u32) -> Mutation {
+    Mutation::new(key(number)).put("f", "", number.to_string())
 }
 
 fn check_list(kind: &str, listed: BTreeSet<String>, present: &BTreeMap<String, Rows>, absent: &BTreeSet<String>) {

@@ -26,6 +26,8 @@ const SETTINGS: &[(&str, &[&str])] = &[
     ("store.foreground_requests", &["4", "", ""]),
     ("store.background_requests", &["4", "", ""]),
     ("request.memory", &["1MiB", "", ""]),
+    // The shortest gets a base every few seconds, and gives each up during the run.
+    ("history.default", &["12s", "1m", "1h", ""]),
     ("shutdown.timeout", &["500ms", "5s", ""]),
 ];
 

@@ -131,3 +131,25 @@ pub async fn check_copy(context: &Context, source: &str, copy: &Table, as_of: Ra
     }
     Ok(())
 }
+
+/// Whether a workload checks this table.
+pub fn is_checked(table: &str) -> bool {
+    shared::<Started>().0.lock().iter().any(|workload| workload.table() == table)
+}
+
+/// Fails the run unless `restored` has every write to the table `source` that was acknowledged before `moment` began, and
+/// none that began after its end. Unlike a read, it may have a write that took effect only later.
+///
+/// An error means that it could not be read.
+pub async fn check_restored(source: &str, restored: &Table, moment: Range<Duration>) -> Result<()> {
+    let workload = shared::<Started>().0.lock().iter().find(|workload| workload.table() == source).cloned();
+    match workload.expect("the source is checked") {
+        Workload::Registers(registers) => {
+            let rows = read_all(restored, Scan::new()).await?;
+            registers.until(moment.end).check_all("scan of a restore", &rows, moment);
+            Ok(())
+        }
+        // The model lets a read see any write that has begun.
+        model => model.check("scan of a restore", restored, moment).await,
+    }
+}

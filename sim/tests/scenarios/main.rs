@@ -28,6 +28,7 @@ mod startup;
 mod streams;
 mod support;
 mod transactions;
+mod undo;
 mod write_ids;
 
 // The files that `support` shares with the tests of real processes look for these here.

@@ -188,6 +188,21 @@ impl Registers {
         self.histories.lock().entry(key.clone()).or_default().push(event);
     }
 
+    /// The histories as they stood at `end`, when the writes that were under way were still in doubt.
+    pub fn until(&self, end: Duration) -> Self {
+        let as_known_then = |event: &Event| match event.returned {
+            _ if event.called >= end => None,
+            Some(returned) if returned > end && event.kind != REFUSED => {
+                (!matches!(event.call, Call::Read(_))).then(|| Event { returned: None, ..event.clone() })
+            }
+            _ => Some(event.clone()),
+        };
+        let histories = self.histories.lock();
+        let known =
+            histories.iter().map(|(key, events)| (key.clone(), events.iter().filter_map(as_known_then).collect()));
+        Self { table: self.table, ballast_bytes: self.ballast_bytes, histories: Mutex::new(known.collect()) }
+    }
+
     /// Records a scan of the whole table, and checks every history.
     pub fn check_all(&self, kind: &'static str, rows: &[Row], as_of: Range<Duration>) {
         self.record_scan(kind, &KeyRange::all(), rows, as_of);
