@@ -189,9 +189,9 @@ public final class Workloads {
         long end = System.nanoTime() + (long) (seconds * 1e9);
         return rate(clients, table -> {
             double done = 0;
-            while (System.nanoTime() < end) {
+            do {
                 done += operation.run(table);
-            }
+            } while (System.nanoTime() < end);
             return done;
         });
     }
