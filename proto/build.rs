@@ -14,6 +14,7 @@ const PUBLIC: &[&str] = &[
     "terrace/v1/history.proto",
     "terrace/v1/operations.proto",
     "terrace/v1/quotas.proto",
+    "terrace/v1/standbys.proto",
     "terrace/v1/tokens.proto",
 ];
 const INTERNAL: &[&str] =

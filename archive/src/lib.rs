@@ -20,7 +20,8 @@
 //! | `builder` | Gathers chunks into a new object |
 //! | `index_cache` | Keeps the indexes that have been read lately |
 //! | `plan` | Chooses the chunks that follow a position. It does no I/O |
-//! | `reader` | Reads them |
+//! | `positions` | The positions of keys that stand at different changes |
+//! | `reader` | Reads those chunks |
 //! | `reach` | Whether a table's history reaches back to where a change stream stands |
 //! | `replay` | Drives the replay of a region's descriptor, through the splits that followed it |
 //! | `replay_step` | Reads the changes for one request of a replay |
@@ -32,6 +33,7 @@ mod format;
 mod index_cache;
 mod object;
 mod plan;
+mod positions;
 mod reach;
 mod reader;
 mod replay;
@@ -43,6 +45,7 @@ pub use builder::{NewObject, ObjectBuilder};
 pub use format::StoredChunk;
 pub use object::{Object, list_all};
 pub use plan::{LINE_STEP, PageEnd, Position};
+pub use positions::Positions;
 pub use reach::{check_reach, require_history};
 pub use reader::{Archive, Page};
 pub use replay::{Replayed, Replayer, Stop, replay_all};

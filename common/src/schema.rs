@@ -211,6 +211,8 @@ pub struct Schema {
     pub descending: bool,
     /// Which rows no split may part. It never changes.
     pub row_groups: Option<RowGroups>,
+    /// The table is a copy of another cluster's, and takes no changes but those of that source.
+    pub is_standby: bool,
     /// Sorted by name.
     pub families: Vec<(FamilyId, Family)>,
 }

@@ -160,6 +160,13 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "A table or a token has used {{ $value | humanizePercentage }} of its quota of stored bytes"}
 
+      # The copy's cluster has the series too, so this fires there when the source is lost.
+      - alert: TerraceStandbyBehind
+        expr: terrace_standby_lag_seconds > 300
+        for: 1m
+        labels: {severity: warning}
+        annotations: {summary: "The standby of table {{ $labels.table }} is {{ $value | humanizeDuration }} behind"}
+
       # Two weeks leave time to act, and a 90-day certificate that is renewed automatically never gets so near its end.
       - alert: TerraceCertificateExpiring
         expr: terrace_certificate_expiry_seconds - time() < 14 * 86400

@@ -144,6 +144,18 @@ impl View {
         check_load(load, self.schema(), &engine.versions().table_cache, engine.disk_budget(), now_ms).await
     }
 
+    /// Checks a delta from outside the cluster as far as [`Region::apply`](crate::Region::apply) relies on it, and returns its
+    /// row.
+    pub fn check_delta<'a>(&self, delta: &'a crate::Delta) -> Result<&'a [u8]> {
+        let delta = delta.parse()?;
+        let row = delta.row;
+        terrace_common::limits::check_row_key(row)?;
+        for piece in self.0.version.with_retention(delta) {
+            crate::fragment::Piece::parse(piece?.2)?.check_whole()?;
+        }
+        Ok(row)
+    }
+
     pub(crate) fn version(&self) -> &RegionVersion {
         &self.0.version
     }

@@ -117,6 +117,8 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
     let (servers, removed_servers) = compare(&old.servers, &new.servers);
     let (dropped_tables, removed_dropped_tables) = compare(&old.dropped_tables, &new.dropped_tables);
     let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
+    let (outgoing_standbys, removed_outgoing_standbys) = compare(&old.outgoing_standbys, &new.outgoing_standbys);
+    let (incoming_standbys, removed_incoming_standbys) = compare(&old.incoming_standbys, &new.incoming_standbys);
     let (tokens, removed_tokens) = compare(&old.tokens, &new.tokens);
     let (namespaces, removed_namespaces) = compare(&old.namespaces, &new.namespaces);
 
@@ -133,6 +135,10 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         dropped_tables,
         removed_dropped_tables,
         removed_servers,
+        outgoing_standbys,
+        removed_outgoing_standbys,
+        incoming_standbys,
+        removed_incoming_standbys,
         removed_snapshots,
         tokens,
         removed_tokens,
@@ -155,6 +161,8 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     update(&mut catalog.tables, change.tables, &change.removed_tables);
     update(&mut catalog.dropped_tables, change.dropped_tables, &change.removed_dropped_tables);
     update(&mut catalog.settings, change.settings, &change.removed_settings);
+    update(&mut catalog.outgoing_standbys, change.outgoing_standbys, &change.removed_outgoing_standbys);
+    update(&mut catalog.incoming_standbys, change.incoming_standbys, &change.removed_incoming_standbys);
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
     update(&mut catalog.tokens, change.tokens, &change.removed_tokens);

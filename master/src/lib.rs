@@ -16,6 +16,7 @@
 //! | `metadata` | Checkpoints, snapshot manifests and backups in the object store |
 //! | `recovery` | Rebuilding the catalog, or a whole cluster, from the store |
 //! | `quotas` | Each region server's share of the quotas |
+//! | `standby` | Feeding a table's copy in another cluster, and being fed |
 //! | `services` | The gRPC handlers |
 //! | `status`, `usage`, `metrics`, [`page`] | Reporting |
 
@@ -35,6 +36,7 @@ mod plan;
 mod quotas;
 mod recovery;
 mod services;
+mod standby;
 mod stats;
 mod status;
 mod unrecorded;

@@ -79,6 +79,7 @@ pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
 
 pub(crate) fn expose_tables(context: &MasterContext, caller: &Caller, page: &mut Exposition) {
     let Some(active) = context.active.lock().clone() else { return };
+    crate::standby::expose(&active, caller, page);
     let (mut sizes, quotas) = active.state.with_view(|view| {
         let tables = view.catalog.tables.iter().filter(|(name, _)| caller.may(Right::Read, name));
         let sizes = tables.map(|(name, table)| (name.clone(), view.map.table_bytes(catalog::table_id(table))));

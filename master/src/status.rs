@@ -10,9 +10,9 @@ use terrace_proto::cluster::{NodeState, TableRecord};
 use terrace_proto::v1;
 
 use crate::active::{ActiveMaster, unadopted_tables};
-use crate::catalog;
 use crate::map::{Peer, Region};
 use crate::plan::{ClusterView, lost_regions};
+use crate::{catalog, standby};
 
 /// Further problems are only counted, so that an outage of a large cluster gives a report that can be read.
 const MAX_PROBLEMS: usize = 50;
@@ -39,6 +39,8 @@ pub(crate) fn cluster_status(
     problems.extend(joining.map(|master| format!("master {} is joining, and does not vote yet", master.address)));
     problems.extend(node_and_store_problems(active));
     problems.extend(active.suspects.describe_damaged(&active.state, &|table| caller.may(Right::Read, table)));
+    let standbys = standby::list(active, caller);
+    problems.extend(standbys.iter().filter_map(standby::describe_problem));
     active.state.with_view(|view| {
         let exited = unreachable.iter().filter_map(|node| view.catalog.servers.get(&node.0));
         let exited: HashSet<_> = exited.map(|server| &server.address).collect();
@@ -85,6 +87,7 @@ pub(crate) fn cluster_status(
             tables: view.catalog.tables.len() as u32,
             regions: view.map.regions.len() as u64,
             problems,
+            standbys,
         }
     })
 }

@@ -117,6 +117,7 @@ impl From<&Schema> for cluster::Schema {
             descending,
             closing,
             history_ms: history.length_ms,
+            is_standby: schema.is_standby,
             history_since_ms: history.since_ms,
             row_groups: schema.row_groups.map(Into::into),
             families: entries.collect(),
@@ -143,6 +144,7 @@ impl TryFrom<cluster::Schema> for Schema {
             history,
             row_groups: row_groups.map(TryInto::try_into).transpose()?,
             families: families.collect::<Result<_>>()?,
+            is_standby: from.is_standby,
         };
         schema.validate()?;
         Ok(schema)

@@ -60,7 +60,9 @@ async fn run(host: &Arc<Host>, serial: &ReportSerial, step: Step) -> Result<Step
         }
         Action::Reseed(reseed) => {
             terrace_env::rare_state("a region is salvaged");
-            let state = reseed.state.unwrap_or_default();
+            let mut state = reseed.state.unwrap_or_default();
+            // A standby's region may now have more or less than its positions say, so it must be copied again.
+            state.descriptor.get_or_insert_default().source_positions.clear();
             (host.reseed(id, ReplicaId(reseed.replica_id), state).await?, StepReply::default())
         }
         Action::Create(create) => {
@@ -160,6 +162,8 @@ async fn run_on_leader(replica: &Replica, epoch: u64, members_index: u64, action
         Action::RemoveLearner(learner) => group.remove_learner(ReplicaId(learner)).await?,
         Action::SetVoters(voters) => group.set_voters(voters.replica_ids.into_iter().map(ReplicaId).collect()).await?,
         Action::TransferLeader(to) => group.transfer_leader(ReplicaId(to)).await?,
+        Action::Follow(follow) => Box::pin(replica.standby.follow(preconditions, follow)).await?,
+        Action::Locate(_) => reply.state = state_with(peer.machine.locate()),
         Action::ResetClock(_) => replica.clock_reset.begin(preconditions).await?,
         Action::Create(_) | Action::RemoveReplica(_) | Action::Verify(_) | Action::Ping(_) => {
             unreachable!("these need no leader")

@@ -11,6 +11,8 @@ use terrace_store::sim::SimStore;
 use crate::server::Arguments;
 use crate::{Role, Server, WAIT_TIMEOUT, eventually, until};
 
+pub(crate) const STANDBY_PREFIX: &str = "standby-";
+
 /// Numbers the clusters and the servers of a world, whose names must differ.
 #[derive(Default)]
 struct Counts {
@@ -21,6 +23,8 @@ struct Counts {
 /// Servers on one store. Dropping it kills them, and fails the test if one has exited unexpectedly.
 pub struct Cluster {
     store: String,
+    /// Begins the names of its hosts.
+    host_prefix: &'static str,
     settings: Vec<String>,
     servers: Mutex<Vec<Arc<Server>>>,
     client: OnceLock<Client>,
@@ -32,6 +36,7 @@ impl Cluster {
         Self {
             store: format!("sim://store{}", shared::<Counts>().clusters.fetch_add(1, Relaxed)),
             settings: settings.iter().map(ToString::to_string).collect(),
+            host_prefix: "",
             servers: Mutex::default(),
             client: OnceLock::new(),
         }
@@ -49,6 +54,13 @@ impl Cluster {
         cluster
     }
 
+    /// Like [`Self::another`], for a cluster that a run's checks leave out.
+    pub(crate) fn for_standbys(&self) -> Self {
+        let mut cluster = self.another();
+        cluster.host_prefix = STANDBY_PREFIX;
+        cluster
+    }
+
     /// The store's URL.
     pub fn store(&self) -> &str {
         &self.store
@@ -62,7 +74,7 @@ impl Cluster {
     /// Adds a server, and does not start it.
     pub fn add(&self, role: Role) -> Arc<Server> {
         let prefix = if role == Role::Master { "master" } else { "server" };
-        let name = format!("{prefix}{}", shared::<Counts>().servers.fetch_add(1, Relaxed));
+        let name = format!("{}{prefix}{}", self.host_prefix, shared::<Counts>().servers.fetch_add(1, Relaxed));
         let arguments =
             Arguments { store: self.store.clone(), settings: self.settings.clone(), ..Arguments::default() };
         let server = Arc::new(Server::new(role, &name, arguments));

@@ -190,6 +190,19 @@ impl Store {
         Box::pin(sst_objects::copy(source, id, size, target.background(source.purpose), copy))
     }
 
+    /// Stores an SST from parts of [`Self::COPY_BYTES`], which `read_part` returns for their offsets. It asks for them in
+    /// order, and from the first again if the upload must be repeated.
+    pub fn put_parts<'a, F: Future<Output = Result<Bytes>> + Send + 'a>(
+        &'a self,
+        id: ObjectId,
+        size: u64,
+        read_part: impl Fn(u64) -> F + Send + Sync + 'a,
+    ) -> BoxFuture<'a, Result<()>> {
+        Box::pin(async move {
+            sst_objects::write(self.background(Purpose::Backup), &layout::sst(id), size, 1, read_part).await
+        })
+    }
+
     /// Reads a whole SST and checks every byte against its checksum. Damage is
     /// [`Corrupt`](terrace_common::ErrorKind::Corrupt), and a failure of the store is not.
     pub fn check_file(&self, id: FileId, size: u64) -> BoxFuture<'_, Result<()>> {

@@ -12,7 +12,7 @@ use crate::security::{SecuredCluster, bearing, table};
 use crate::standalone;
 
 /// The calls that get a line only when they are refused. Any other must always get one.
-const ROUTINE_CALLS: [&str; 12] = [
+const ROUTINE_CALLS: &[&str] = &[
     "Exchange",
     "Status",
     "DescribeTable",
@@ -21,6 +21,8 @@ const ROUTINE_CALLS: [&str; 12] = [
     "ListNamespaces",
     "ListRegions",
     "ListServers",
+    "ListStandbys",
+    "FeedStandby",
     "ListSnapshots",
     "StartChanges",
     "DescribeUpgrade",

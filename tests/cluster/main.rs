@@ -40,6 +40,7 @@ mod settings;
 mod shutdown;
 #[cfg(debug_assertions)]
 mod stale;
+mod standbys;
 mod startup;
 mod store;
 mod tiering;

@@ -36,6 +36,7 @@ tests:
       - {series: 'terrace_store_requests_total{kind="put",purpose="flush"}', values: 0+10x60}
       - {series: 'terrace_store_request_failures_total{kind="put",purpose="flush"}', values: 0+2x30 60+10x30}
       - {series: 'terrace_cluster_fullest_quota_ratio', values: 0.8x30 0.95x30}
+      - {series: 'terrace_standby_lag_seconds{table="t",role="standby"}', values: 2x30 400x30}
       # The test's clock starts at 0, so 1211700 is two weeks away at minute 35.
       - {series: 'terrace_certificate_expiry_seconds{certificate="node"}', values: 1211700x60}
       - {series: 'terrace_certificate_expiry_seconds{certificate="ca"}', values: 300000000x60}
@@ -68,5 +69,6 @@ tests:
           - {labels: '{alertname="TerraceSlowLogSyncs"}', value: 1}
           - {labels: '{alertname="TerraceStoreRequestsFailing"}', value: 1}
           - {labels: '{alertname="TerraceQuotaNearlyFull"}', value: 1}
+          - {labels: '{alertname="TerraceStandbyBehind"}', value: 1}
           - {labels: '{alertname="TerraceCertificateExpiring"}', value: 1}
           - {labels: '{alertname="TerraceCertificateReloadFailing"}', value: 1}

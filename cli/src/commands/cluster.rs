@@ -10,7 +10,7 @@ use tonic_health::pb::health_client::HealthClient;
 use super::arguments::Escaped;
 use super::output::{Grid, with_spinner};
 use super::salvage::SalvageRegion;
-use super::{Context, Failure, Result};
+use super::{Context, Failure, Result, standby};
 
 pub async fn status(context: &mut Context, check: bool) -> Result {
     let status = context.client().await?.status().await?;
@@ -23,6 +23,7 @@ pub async fn status(context: &mut Context, check: bool) -> Result {
         format!("tables   {}", status.tables),
         format!("regions  {}", status.regions),
     ];
+    lines.extend(status.standbys.iter().map(|it| format!("standby  {}", standby::describe(it))));
     lines.extend(status.notes.iter().map(|note| format!("note     {note}")));
     lines.extend(status.problems.iter().map(|problem| format!("problem  {problem}")));
     lines.extend(status.problems.is_empty().then(|| "health   ok".to_owned()));
@@ -36,6 +37,7 @@ pub async fn status(context: &mut Context, check: bool) -> Result {
         "regions": status.regions,
         "problems": status.problems,
         "notes": status.notes,
+        "standbys": status.standbys.iter().map(standby::to_json).collect::<Vec<_>>(),
         "cluster_version": status.cluster_version,
     });
     context.print(json, lines.join("\n"))?;

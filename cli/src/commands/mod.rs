@@ -20,6 +20,7 @@ mod read;
 mod salvage;
 pub mod shell;
 mod snapshot;
+mod standby;
 mod table;
 mod token;
 mod transaction;
@@ -87,6 +88,9 @@ pub enum Command {
     /// Take, restore and back up snapshots of tables
     #[command(subcommand)]
     Snapshot(snapshot::Command),
+    /// Keep a read-only copy of a table in another cluster, and promote it
+    #[command(subcommand)]
+    Standby(standby::Command),
     /// Create, list and revoke the tokens that give rights to tables
     #[command(subcommand)]
     Token(token::Command),
@@ -130,6 +134,7 @@ impl Command {
             Self::Region(command) => command.run(context).await,
             Self::Server(command) => command.run(context).await,
             Self::Snapshot(command) => command.run(context).await,
+            Self::Standby(command) => command.run(context).await,
             Self::Token(command) => command.run(context).await,
             Self::Quota(command) => command.run(context).await,
             Self::Config(command) => command.run(context).await,

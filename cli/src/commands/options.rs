@@ -100,6 +100,6 @@ impl Options {
     }
 }
 
-fn read(path: &Path) -> Result<Vec<u8>> {
+pub(super) fn read(path: &Path) -> Result<Vec<u8>> {
     terrace_env::fs::read(path).map_err(|cause| Failure::file("read", path, cause))
 }

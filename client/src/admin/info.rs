@@ -169,6 +169,8 @@ pub struct ClusterStatus {
     pub notes: Vec<String>,
     /// Which formats and messages the servers may use. See [`Client::finish_upgrade`](crate::Client::finish_upgrade).
     pub cluster_version: u32,
+    /// The standbys of which this cluster has the source or the copy.
+    pub standbys: Vec<crate::StandbyInfo>,
 }
 
 impl ClusterStatus {
@@ -183,6 +185,7 @@ impl ClusterStatus {
             regions: status.regions,
             problems: status.problems,
             notes: status.notes,
+            standbys: status.standbys.into_iter().map(crate::StandbyInfo::decode).collect(),
             cluster_version: status.cluster_version.max(1),
         }
     }

@@ -17,6 +17,7 @@ mod history;
 mod operations;
 mod runtime;
 mod settings;
+mod standbys;
 mod table;
 mod transaction;
 

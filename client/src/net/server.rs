@@ -62,6 +62,12 @@ impl Stub for QuotasClient<Channel> {
     }
 }
 
+impl Stub for v1::standbys_client::StandbysClient<Channel> {
+    fn on_channel(channel: Channel) -> Self {
+        Self::new(channel).max_decoding_message_size(MAX_REPLY_BYTES)
+    }
+}
+
 impl Stub for TokensClient<Channel> {
     fn on_channel(channel: Channel) -> Self {
         Self::new(channel)

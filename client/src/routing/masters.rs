@@ -65,6 +65,14 @@ impl Masters {
         self.call(RetryState::new(deadline, FIRST_ATTEMPT_TIMEOUT), &mut false, rpc).await
     }
 
+    /// Like [`Self::query`], for long work that can be repeated: an attempt may go on while its connection lives.
+    pub async fn long_query<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
+    where
+        F: Future<Output = Result<tonic::Response<T>, Status>>,
+    {
+        self.call(RetryState::new(deadline, NO_ATTEMPT_TIMEOUT), &mut false, rpc).await
+    }
+
     /// Makes a call that changes something. `rpc` must send the same request id each time.
     pub async fn change<S: Stub, T, F>(&self, deadline: Instant, rpc: impl Fn(S) -> F) -> Result<T>
     where

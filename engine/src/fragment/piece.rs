@@ -100,6 +100,24 @@ impl<'a> Piece<'a> {
         false
     }
 
+    /// Fails unless this is a whole fragment whose columns ascend, each with its versions newest first.
+    pub fn check_whole(mut self) -> Result<(), Malformed> {
+        let mut last_qualifier = None;
+        while let Some(head) = self.head()? {
+            let mut newer = limits::TIMESTAMP + 1;
+            for _ in 0..head.count {
+                let timestamp = self.version()?.timestamp;
+                if timestamp >= std::mem::replace(&mut newer, timestamp) {
+                    return Err(Malformed);
+                }
+            }
+            if last_qualifier.replace(head.qualifier) >= Some(head.qualifier) {
+                return Err(Malformed);
+            }
+        }
+        if self.end.is_none() { Ok(()) } else { Err(Malformed) }
+    }
+
     /// If the fragment is a single piece of puts that `rules` could never drop, returns its lowest and highest
     /// timestamp. Folding such a fragment by itself changes nothing, so a compaction can copy it.
     pub fn plain_timestamp_range(mut self, rules: FoldRules) -> Option<(u64, u64)> {

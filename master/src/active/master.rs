@@ -29,6 +29,7 @@ use crate::catalog::CatalogMachine;
 use crate::metadata::backup::CopyLimits;
 use crate::options::Options;
 use crate::quotas::QuotaAllocator;
+use crate::standby::{self, Standbys};
 use crate::stats::ClusterStats;
 
 /// The time between two samples of traffic, and so the resolution of the web page's charts. Each sample visits every region.
@@ -48,6 +49,7 @@ pub(crate) struct ActiveMaster {
     /// Lock order: whoever needs both locks takes that of `state` first.
     pub stats: Arc<Mutex<ClusterStats>>,
     pub quotas: QuotaAllocator,
+    pub standbys: Standbys,
     pub references: Arc<References>,
     pub writer: Arc<CatalogWriter>,
     pub steps: Arc<StepSender>,
@@ -117,6 +119,7 @@ impl ActiveMaster {
             state,
             stats,
             quotas: QuotaAllocator::default(),
+            standbys: Standbys::default(),
             references,
             writer,
             steps,
@@ -130,11 +133,12 @@ impl ActiveMaster {
             usage: Arc::new(usage),
             copy_limits: CopyLimits::default(),
         };
+        let active = Arc::new(active);
         active.spawn_loops();
-        Arc::new(active)
+        active
     }
 
-    fn spawn_loops(&self) {
+    fn spawn_loops(self: &Arc<Self>) {
         let creator = Arc::new(TableCreator {
             state: self.state.clone(),
             writer: self.writer.clone(),
@@ -165,6 +169,7 @@ impl ActiveMaster {
             creator.run().boxed(),
             adopter.run().boxed(),
             self.history.clone().run().boxed(),
+            standby::run_workers(self.clone()).boxed(),
             collector.run().boxed(),
             self.verifier.clone().repair_loop().boxed(),
             self.masters.clone().promote_learners_loop().boxed(),

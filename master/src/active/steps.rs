@@ -67,7 +67,9 @@ impl StepSender {
         action: Action,
     ) -> Result<StepReply> {
         let name = name(&action);
-        let limit = if matches!(action, Action::Verify(_) | Action::Inspect(_) | Action::Extract(_) | Action::Replay(_))
+        let copies_files = matches!(&action, Action::Follow(follow) if follow.staging_id != 0);
+        let limit = if copies_files
+            || matches!(action, Action::Verify(_) | Action::Inspect(_) | Action::Extract(_) | Action::Replay(_))
         {
             VERIFY_TIMEOUT
         } else {
@@ -164,6 +166,8 @@ fn name(action: &Action) -> &'static str {
         Action::Fence(_) => "fence",
         Action::Archive(_) => "archive-log",
         Action::Split(_) => "split",
+        Action::Follow(_) => "follow",
+        Action::Locate(_) => "locate",
         Action::Freeze(_) => "freeze",
         Action::Merge(_) => "merge",
         Action::AbortMerge(_) => "abort-merge",

@@ -66,7 +66,8 @@ pub(crate) async fn list(store: &Store) -> Result<Vec<String>> {
 /// The ids of the snapshot manifests that a catalog needs: those of its snapshots and bases, and of tables that are being
 /// restored.
 pub(crate) fn referenced_manifests(catalog: &Catalog) -> BTreeSet<u64> {
-    let of_tables = catalog.tables.values().map(|table| table.manifest_id);
+    let of_standbys = catalog.outgoing_standbys.values().map(|standby| standby.manifest_id);
+    let of_tables = catalog.tables.values().map(|table| table.manifest_id).chain(of_standbys);
     let of_tables = of_tables.chain(catalog::bases(catalog).map(|base| base.manifest_id));
     of_tables.chain(catalog.snapshots.values().map(|snapshot| snapshot.manifest_id)).filter(|id| *id != 0).collect()
 }

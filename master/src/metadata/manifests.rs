@@ -36,6 +36,7 @@ pub(crate) fn restored_table(
         name: name.to_owned(),
         enabled: true,
         closing: false,
+        is_standby: false,
         ..newest
     };
     let start = |region: &RegionDescriptor| terrace_proto::key_range(&region.range).start;

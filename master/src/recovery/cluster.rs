@@ -16,7 +16,7 @@ use futures::future::BoxFuture;
 use terrace_archive::{Archive, DryRun, Replayer};
 use terrace_common::{ClusterId, Error, ErrorKind, KeyRange, Result, TableId};
 use terrace_env::time::sleep;
-use terrace_proto::cluster::{Catalog, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
+use terrace_proto::cluster::{Catalog, OutgoingStandby, RegionDescriptor, Schema, SnapshotManifest, TableRecord};
 use terrace_proto::key_range;
 use terrace_store::layout::{NODES, RECOVERY, RECOVERY_STARTED, SNAPSHOT_MANIFESTS};
 use terrace_store::{FileCheck, Purpose, Store};
@@ -167,6 +167,13 @@ impl Recovery {
             snapshots: old.snapshots.clone(),
             dropped_tables: old.dropped_tables,
             tokens: old.tokens,
+            incoming_standbys: old.incoming_standbys,
+            // Their tables get new ids, so they only report that.
+            outgoing_standbys: old
+                .outgoing_standbys
+                .into_iter()
+                .map(|(name, it)| (name, OutgoingStandby { manifest_id: 0, ..it }))
+                .collect(),
             namespaces: old.namespaces,
             ..Catalog::default()
         };
@@ -262,9 +269,13 @@ impl Recovery {
         Ok(regions)
     }
 
-    fn add_table(&mut self, name: &str, snapshot_manifest: SnapshotManifest) -> Result<()> {
+    fn add_table(&mut self, name: &str, mut snapshot_manifest: SnapshotManifest) -> Result<()> {
+        // A standby stays read-only, and is copied again.
+        snapshot_manifest.regions.iter_mut().for_each(|region| region.source_positions.clear());
+        let is_standby = snapshot_manifest.schema.as_ref().is_some_and(|schema| schema.is_standby);
         let id = catalog::allocate_id(&mut self.catalog);
         let mut record = restored_table(&mut self.catalog, name, id, &snapshot_manifest)?;
+        record.schema.get_or_insert_default().is_standby = is_standby;
         let schemas = snapshot_manifest
             .regions
             .iter()

@@ -19,7 +19,7 @@ pub(super) fn check_size(attributes: &BTreeMap<String, Bytes>, limit: usize) -> 
     limits::check_size("the list of attributes", bytes, limit)
 }
 
-pub(super) fn check_for_table(catalog: &Catalog, attributes: &BTreeMap<String, Bytes>) -> Result<()> {
+pub(crate) fn check_for_table(catalog: &Catalog, attributes: &BTreeMap<String, Bytes>) -> Result<()> {
     if !attributes.is_empty() {
         catalog::cluster_version(catalog).require(ClusterVersion::V2, "a table with attributes")?;
     }

@@ -35,6 +35,9 @@ audited! { false:
     ListTablesRequest => |_| String::new();
     ListDroppedTablesRequest => |_| String::new();
     ListRegionsRequest => |it| table(&it.table);
+    ListStandbysRequest => |_| String::new();
+    // It needs the admin right, but a source makes it every second. `AcceptStandby` has logged that source.
+    FeedStandbyRequest => |it| table(&it.table);
     ListServersRequest => |_| String::new();
     ListSnapshotsRequest => |_| String::new();
     StartChangesRequest => |it| table(&it.table);
@@ -65,6 +68,10 @@ audited! { true:
     DeleteSnapshotRequest => |it| snapshot(&it.name);
     FinishUpgradeRequest => |_| String::new();
     ChangeSettingsRequest => changed_keys;
+    CreateStandbyRequest => |it| table(&it.table) + &store("to", &it.to);
+    PromoteStandbyRequest => |it| table(&it.table) + if it.force { ", forced" } else { "" };
+    RemoveStandbyRequest => |it| table(&it.table);
+    AcceptStandbyRequest => |it| format!("{} of cluster {:016x}", table(&it.table), it.source_cluster_id);
     AcceptClockRequest => |it| server(&it.address);
     ResetClocksRequest => |it| table(&it.table);
     CreateTokenRequest => new_token;

@@ -140,6 +140,7 @@ pub(super) async fn rename(
     let addition = Addition { request_id, name: &new_name, replace: false };
     let check = |catalog: &Catalog| {
         catalog::cluster_version(catalog).require(ClusterVersion::V2, "renaming a table")?;
+        crate::standby::check_not_fed(catalog, &name, "renamed")?;
         let table = catalog::table(catalog, &name)?;
         check_can_close(&active, table)?;
         addition.check(catalog, table.replicas).map(|()| (catalog::table_id(table), table.replicas))
@@ -200,6 +201,9 @@ pub(super) async fn purge(active: Arc<ActiveMaster>, request: v1::PurgeTableRequ
     let v1::PurgeTableRequest { request_id, table: name, dropped_id } = request;
     active.state.wait_for_first_heartbeats().await;
     let purge = |catalog: &mut Catalog| {
+        if dropped_id == 0 {
+            crate::standby::check_not_fed(catalog, &name, "dropped")?;
+        }
         let dropped: Vec<_> = match dropped_id {
             0 => bases::dropped_tables(catalog, &name).into_iter().map(|(_, table)| catalog::table_id(table)).collect(),
             id => vec![catalog::table_id(find_dropped(catalog, &name, id)?)],

@@ -15,6 +15,7 @@ mod servers;
 mod service;
 mod settings;
 mod snapshots;
+mod standbys;
 mod status;
 mod tables;
 mod tokens;
@@ -28,10 +29,14 @@ use terrace_proto::v1::admin_server::AdminServer;
 use terrace_proto::v1::history_server::HistoryServer;
 use terrace_proto::v1::operations_server::OperationsServer;
 use terrace_proto::v1::quotas_server::QuotasServer;
+use terrace_proto::v1::standbys_server::StandbysServer;
 use terrace_proto::v1::tokens_server::TokensServer;
 use tonic::service::RoutesBuilder;
 
 use crate::context::MasterContext;
+pub(crate) use attributes::check_for_table as check_attributes;
+pub(crate) use quotas::check_room;
+pub(crate) use replicas::{check_count as check_replica_count, wait_for_servers};
 use service::Service;
 
 /// A server's first heartbeat reports the keys of all its regions, and a server whose heartbeat is refused counts as down.
@@ -45,6 +50,7 @@ pub(crate) fn add(routes: &mut RoutesBuilder, context: &Arc<MasterContext>) {
     routes.add_service(HistoryServer::new(service()));
     routes.add_service(OperationsServer::new(service()));
     routes.add_service(QuotasServer::new(service()));
+    routes.add_service(StandbysServer::new(service()).max_decoding_message_size(terrace_proto::MAX_REQUEST_BYTES));
     routes.add_service(TokensServer::new(service()));
     routes.add_service(CoordinationServer::new(service()).max_decoding_message_size(MAX_HEARTBEAT_BYTES));
 }

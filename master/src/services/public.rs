@@ -10,6 +10,7 @@ use terrace_proto::v1::admin_server::Admin;
 use terrace_proto::v1::history_server::History;
 use terrace_proto::v1::operations_server::Operations;
 use terrace_proto::v1::quotas_server::Quotas;
+use terrace_proto::v1::standbys_server::Standbys;
 use terrace_proto::v1::tokens_server::Tokens;
 use terrace_telemetry::audit::Auditor;
 use tonic::Request;
@@ -21,6 +22,7 @@ use super::{
 };
 use crate::active::ActiveMaster;
 use crate::context::MasterContext;
+use crate::standby;
 
 /// Who has made a public call, and to which master.
 struct Call {
@@ -181,6 +183,22 @@ serve!(History {
         => |_, active, request| history::purge(active, request);
     list_dropped_tables(ListDroppedTablesRequest) -> ListDroppedTablesResponse, |_| None
         => |call: Call, active, _| history::list_dropped(active, call.caller);
+});
+
+serve!(Standbys {
+    // It needs every right, since the master then connects to an address of the caller's choice.
+    create_standby(CreateStandbyRequest) -> CreateStandbyResponse, |_| admin(EVERYTHING)
+        => |call: Call, active, request| super::standbys::create(active, call.master.masters(), request);
+    list_standbys(ListStandbysRequest) -> ListStandbysResponse, |_| None
+        => |call: Call, active, _| super::standbys::list(active, call.caller);
+    promote_standby(PromoteStandbyRequest) -> PromoteStandbyResponse, |it| admin(&it.table)
+        => |_, active, request| super::standbys::promote(active, request);
+    remove_standby(RemoveStandbyRequest) -> RemoveStandbyResponse, |it| admin(&it.table)
+        => |_, active, request| super::standbys::remove(active, request);
+    accept_standby(AcceptStandbyRequest) -> AcceptStandbyResponse, |it| admin(&it.table)
+        => |_, active, request| standby::accept(active, request);
+    feed_standby(FeedStandbyRequest) -> FeedStandbyResponse, |it| admin(&it.table)
+        => |call: Call, active, request| standby::feed(active, call.caller, request);
 });
 
 serve!(Tokens {

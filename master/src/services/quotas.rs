@@ -85,7 +85,7 @@ fn quota_of<'a>(catalog: &'a mut Catalog, holder: &QuotaHolder) -> Result<&'a mu
 
 /// Refuses a new table of `bytes` that the caller's token has no room for. If it replaces one of its `name`, that one's
 /// bytes count as free.
-pub(super) async fn check_room(active: &ActiveMaster, caller: &Caller, name: &str, bytes: u64) -> Result<()> {
+pub(crate) async fn check_room(active: &ActiveMaster, caller: &Caller, name: &str, bytes: u64) -> Result<()> {
     let Some(token_name) = caller.token_name() else { return Ok(()) };
     let Some(limit) = active.state.catalog().tokens.get(token_name).and_then(|token| token.quota?.bytes) else {
         return Ok(());

@@ -17,14 +17,14 @@ const MAX_REPLICAS: u32 = 9;
 /// replicas is refused after this long.
 const SERVER_JOIN_TIMEOUT: Duration = Duration::from_secs(3);
 
-pub(super) fn check_count(replicas: u32) -> Result<()> {
+pub(crate) fn check_count(replicas: u32) -> Result<()> {
     if !(1..=MAX_REPLICAS).contains(&replicas) {
         return Err(Error::invalid(format!("a table has 1 to {MAX_REPLICAS} replicas, not {replicas}")));
     }
     Ok(())
 }
 
-pub(super) async fn wait_for_servers(active: &ActiveMaster, replicas: u32) {
+pub(crate) async fn wait_for_servers(active: &ActiveMaster, replicas: u32) {
     active.state.wait_for_first_heartbeats().await;
     let has_enough = |view: ClusterView| ServerLoads::new(view).accepting_servers() >= replicas as usize;
     active.state.wait_until(SERVER_JOIN_TIMEOUT, has_enough).await;

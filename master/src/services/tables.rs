@@ -227,6 +227,18 @@ fn altered(mut table: TableRecord, request: &v1::AlterTableRequest, now_ms: u64)
     if !schema.history.is_on() {
         table.bases = Vec::new();
     }
+    if before.is_standby
+        && !(request.drop_families.is_empty()
+            && request.set_families.is_empty()
+            && schema.enabled
+            && request.attributes.is_empty())
+    {
+        let (quoted, escaped) = (text::quote(&before.name), text::escape(&before.name));
+        let message = format!(
+            "table {quoted} is a standby, and is altered only by its source until 'terrace standby promote {escaped}'"
+        );
+        return Err(Error::new(ErrorKind::Denied, message));
+    }
     for name in &request.drop_families {
         schema.families.remove(schema.position(name)?);
     }
@@ -271,6 +283,7 @@ pub(super) async fn drop(active: Arc<ActiveMaster>, request: v1::DropTableReques
     active
         .writer
         .edit_once(request_id, |catalog| {
+            crate::standby::check_not_fed(catalog, &name, "dropped")?;
             let table = catalog::table(catalog, &name)?;
             let id = catalog::table_id(table);
             if must_close(table) {

@@ -36,7 +36,7 @@ use terrace_engine::{Edit, Engine, Region, View};
 use terrace_env::crash_point;
 use terrace_proto::cluster::change_record::Change;
 use terrace_proto::cluster::region_command::Action;
-use terrace_proto::cluster::{FollowerFeedback, Head, RegionCommand, RegionDescriptor, RegionState};
+use terrace_proto::cluster::{FollowerFeedback, Head, RegionCommand, RegionDescriptor, RegionState, SourcePosition};
 use terrace_raft::{Applied, Position, Snapshot, StateMachine};
 use tokio::sync::{Notify, watch};
 
@@ -142,6 +142,7 @@ impl Machine {
             clock_ms: state.flushed_clock_ms,
             sequence: state.flushed_head.sequence,
             changed_ms: state.flushed_head.committed_ms,
+            source_positions: Vec::new(),
             ..state.descriptor(self.id, &self.view())
         }
     }
@@ -161,6 +162,15 @@ impl Machine {
     pub fn set_archived(&self, sequence: u64) {
         self.state.lock().changes.set_archived(sequence);
         self.mark_due.notify_one();
+    }
+
+    /// The region's keys and links, with the source positions of all that it has applied.
+    pub fn locate(&self) -> RegionDescriptor {
+        RegionDescriptor { manifest: Bytes::new(), ..self.state.lock().descriptor(self.id, &self.view()) }
+    }
+
+    pub fn source_positions(&self) -> Vec<SourcePosition> {
+        self.state.lock().source_positions.clone()
     }
 
     /// The replicated state without the memtables. For a flushed region, that is all of it.
@@ -239,8 +249,20 @@ impl Machine {
             }
         }
 
+        // The positions move first, since a snapshot that the command makes must have them.
+        let mut positions_before = None;
+        if let Some(advance) = command.advance {
+            if !state.source_positions.iter().eq(&advance.before) {
+                return Ok(Outcome::Refused(checks::refusal(
+                    self.id,
+                    "has taken other changes of the source meanwhile",
+                )));
+            }
+            positions_before = Some(std::mem::replace(&mut state.source_positions, advance.after));
+        }
+
         // The checks are done, so the order of these arms does not matter.
-        Ok(match action {
+        let outcome = match action {
             Action::Fence(_) => Outcome::Applied(None),
             Action::Writes(writes) => {
                 if let Some(groups) = view.schema().row_groups {
@@ -278,6 +300,8 @@ impl Machine {
             }
             Action::BeginClockReset(_) => {
                 state.meta.reset_from_ms = state.meta.reset_from_ms.max(state.clock_ms);
+                // The reset changes timestamps, so a standby's region then differs from its source.
+                state.source_positions.clear();
                 state.clock_ms = command.clock_ms;
                 self.clock.set(state.clock_ms);
                 state.changes.set_clock_back(state.clock_ms);
@@ -308,7 +332,11 @@ impl Machine {
             Action::EndClockReset(_) => {
                 self.reshape(state, entry, |state| reshape::end_clock_reset(&self.region, state).map(|()| None))
             }
-        })
+        };
+        if let (Outcome::Refused(_), Some(before)) = (&outcome, positions_before) {
+            state.source_positions = before;
+        }
+        Ok(outcome)
     }
 
     /// Returns a snapshot if there is nothing to flush.

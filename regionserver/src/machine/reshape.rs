@@ -77,6 +77,7 @@ pub(super) fn merge(id: RegionId, region: &Region, state: &mut State, upper: Reg
     region.reset(upper.schema, KeyRange { start: view.range().start.clone(), end: upper.range.end }, manifest)?;
     state.meta.epoch.0 = state.meta.epoch.max(upper.state.meta.epoch).0 + 1;
     state.meta.next = upper.state.meta.next;
+    state.source_positions.extend(upper.state.source_positions);
     state.clock_ms = state.clock_ms.max(upper.state.clock_ms);
     state.sessions.absorb(upper.state.sessions);
     Ok(Change::Merge(Merge {
@@ -127,6 +128,7 @@ pub(super) fn prepare_split(
     let descriptor = RegionDescriptor {
         region_id: split.new_region_id,
         epoch: state.meta.epoch.0 + 1,
+        source_positions: state.source_positions_within(&upper),
         range: Some(upper.into()),
         manifest: manifest.encode_to_vec().into(),
         manifest_index: 1,
@@ -155,6 +157,7 @@ impl SplitParent {
         let lower = KeyRange { start: view.range().start.clone(), end: self.key };
         let mut manifest = self.files;
         manifest.clip(std::slice::from_ref(&lower));
+        state.source_positions = state.source_positions_within(&lower);
         region.reset(view.schema().clone(), lower, manifest)?;
         state.meta.epoch.0 += 1;
         state.meta.next = self.child_id;

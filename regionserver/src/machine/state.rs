@@ -5,9 +5,10 @@ use std::sync::Arc;
 
 use bytes::Bytes;
 use prost::Message;
+use terrace_archive::Positions;
 use terrace_common::{Epoch, KeyRange, RegionId, Result, Schema};
 use terrace_engine::View;
-use terrace_proto::cluster::{Freeze, Head, RegionDescriptor, RegionState};
+use terrace_proto::cluster::{Freeze, Head, RegionDescriptor, RegionState, SourcePosition};
 use terrace_raft::Position;
 use terrace_store::Manifest;
 
@@ -46,6 +47,8 @@ pub(super) struct State {
     /// The log index of the entry that last changed the manifest.
     pub manifest_index: u64,
     pub sessions: Sessions,
+    /// For a standby: which of the source's changes the region has. Empty if it cannot follow them.
+    pub source_positions: Vec<SourcePosition>,
     /// For each sealed memtable, oldest first: the position of its seal, and the state at that position.
     pub seals: VecDeque<(Position, RegionState)>,
     /// The children of this region's splits that may not exist on a majority yet. No snapshot is stored while there are
@@ -63,11 +66,16 @@ impl State {
             schema: Some((&**view.schema()).into()),
             manifest: view.manifest().encode_to_vec().into(),
             manifest_index: self.manifest_index,
+            source_positions: self.source_positions.clone(),
             clock_ms: self.clock_ms,
             reset_from_ms: self.meta.reset_from_ms,
             sequence: self.changes.head().sequence,
             changed_ms: self.changes.head().committed_ms,
         }
+    }
+
+    pub fn source_positions_within(&self, range: &KeyRange) -> Vec<SourcePosition> {
+        Positions::from(&self.source_positions[..]).within(range).map(Into::into).collect()
     }
 
     pub fn export(&self, id: RegionId, view: &View) -> RegionState {
@@ -106,6 +114,7 @@ impl DecodedRegion {
             manifest_index: descriptor.manifest_index,
             sessions: Sessions::load(stored.sessions)?,
             seals: VecDeque::new(),
+            source_positions: descriptor.source_positions,
             uncommitted_children: Vec::new(),
         };
         Ok(Self {

@@ -21,7 +21,7 @@ use terrace_proto::{cluster, v1};
 use terrace_raft::Term;
 use terrace_store::{FileId, Manifest};
 
-use super::peer::{CallResult, Peer, check_enabled};
+use super::peer::{CallResult, Peer, check_enabled, check_not_standby};
 use super::reshape::Reshaper;
 use crate::quotas::Charge;
 
@@ -62,6 +62,7 @@ impl BulkLoader {
         let (preconditions, view) = (peer.preconditions()?, peer.view());
         peer.check_route(epoch, true)?;
         check_enabled(&view)?;
+        check_not_standby(&view)?;
         let mut reservations = self.reservations.lock();
         if reservations.len() + begin.files as usize > MAX_RESERVATIONS {
             reservations.retain(|_, (load, _)| load.term == preconditions.term && !load.connection.is_closed());
@@ -105,6 +106,7 @@ impl BulkLoader {
         let preconditions = peer.preconditions()?;
         peer.check_route(epoch, preconditions.epoch == epoch)?;
         check_enabled(&peer.view())?;
+        check_not_standby(&peer.view())?;
         let files = Manifest::parse(&finish.files).map_err(|error| Error::invalid(error.message()))?;
         // Holding the reservations keeps the files in use, even if they time out during this call.
         let Some(held) = files.files().map(|id| self.hold(id, preconditions.term)).collect::<Option<Vec<_>>>() else {

@@ -11,6 +11,7 @@
 //! | [`Changes`] | Reads the region's changes back from its log, and gets them archived |
 //! | [`Reshaper`] | Splits, merges, schema changes and range deletes |
 //! | [`BulkLoader`] | Reserves names for a client's files, and adopts those files |
+//! | [`StandbyWriter`] | Applies the changes of a standby's source |
 //! | [`ClockReset`] | Repairs a region's clock that is in the future |
 //! | [`Departure`] | Hands over or flushes when a server shuts down |
 //! | [`Followers`] | Leaves sick followers behind |
@@ -35,6 +36,7 @@ mod report;
 mod reshape;
 mod sequencer;
 mod split_key;
+mod standby;
 mod time;
 mod traffic;
 mod transaction;
@@ -67,6 +69,7 @@ pub(crate) use peer::{CallResult, Peer, RouteLookup};
 use read::ReadPath;
 use reshape::Reshaper;
 use sequencer::Sequencer;
+use standby::StandbyWriter;
 use traffic::Traffic;
 use transaction::TransactionPath;
 use write::WritePath;
@@ -86,6 +89,7 @@ pub(crate) struct Replica {
     pub reshaper: Arc<Reshaper>,
     pub bulk_loader: BulkLoader,
     pub clock_reset: ClockReset,
+    pub standby: StandbyWriter,
     pub departure: Arc<Departure>,
     pub followers: Arc<Followers>,
     sequencer: Arc<Sequencer>,
@@ -130,7 +134,7 @@ impl Replica {
             ),
             transactions: TransactionPath {
                 peer: peer.clone(),
-                groups,
+                groups: groups.clone(),
                 scheduler: scheduler.clone(),
                 barrier: barrier.clone(),
                 sequencer: sequencer.clone(),
@@ -138,6 +142,14 @@ impl Replica {
             },
             bulk_loader: BulkLoader::new(peer.clone(), reshaper.clone()),
             clock_reset: ClockReset::new(peer.clone(), scheduler.clone(), barrier.clone(), reshaper.clone()),
+            standby: StandbyWriter::new(
+                peer.clone(),
+                groups,
+                scheduler.clone(),
+                changes.clone(),
+                barrier.clone(),
+                reshaper.clone(),
+            ),
             departure: Departure::new(
                 peer.clone(),
                 scheduler.clone(),

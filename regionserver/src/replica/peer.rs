@@ -12,7 +12,7 @@ use terrace_engine::scheduler::{Feedback, RegionOwner, Signals};
 use terrace_engine::{Edit, Region, View};
 use terrace_env::time::{Instant, sleep};
 use terrace_proto::cluster::RegionCommand;
-use terrace_proto::cluster::region_command::{Action, Empty};
+use terrace_proto::cluster::region_command::{Action, Advance, Empty};
 use terrace_proto::v1;
 use terrace_raft::{CommitNotice, Group, Member, Proposal, Status, Term};
 
@@ -120,6 +120,16 @@ impl Peer {
 
     /// Puts a command into the log. The proposal resolves once the command has been applied.
     pub async fn submit(&self, preconditions: Preconditions, clock_ms: u64, action: Action) -> Proposal {
+        self.submit_advancing(preconditions, clock_ms, action, None).await
+    }
+
+    async fn submit_advancing(
+        &self,
+        preconditions: Preconditions,
+        clock_ms: u64,
+        action: Action,
+        advance: Option<Advance>,
+    ) -> Proposal {
         // Followers act on other commands, for example by fetching files or by starting a new region.
         let notice = if matches!(action, Action::Writes(_)) { CommitNotice::Lazy } else { CommitNotice::Prompt };
         let is_version_2 = self.server.node.cluster_version() >= ClusterVersion::V2;
@@ -132,6 +142,7 @@ impl Peer {
             drops_results: is_version_2 && self.machine.has_too_many_results(),
             archived_sequence: (is_version_2 || archived > 0).then_some(archived),
             action: Some(action),
+            advance,
         };
         self.group.submit_with(preconditions.term, terrace_proto::encode_stored(&command), notice).await
     }
@@ -149,13 +160,23 @@ impl Peer {
 
     /// Commits and applies one command.
     pub async fn propose(&self, preconditions: Preconditions, action: Action) -> Result<()> {
+        self.propose_advancing(preconditions, action, None).await
+    }
+
+    /// As [`Self::propose`], for a command that may apply changes of a standby's source.
+    pub async fn propose_advancing(
+        &self,
+        preconditions: Preconditions,
+        action: Action,
+        advance: Option<Advance>,
+    ) -> Result<()> {
         let clock_ms = match action {
             // These do not depend on the time. They carry none, so that the clock of a region that is only read stays
             // put.
             Action::Fence(_) | Action::AbortMerge(_) | Action::Thaw(_) => 0,
             _ => self.time.for_job().max(self.machine.clock.now_ms()),
         };
-        let proposal = self.submit(preconditions, clock_ms, action).await;
+        let proposal = self.submit_advancing(preconditions, clock_ms, action, advance).await;
         proposal.await.map(drop)
     }
 
@@ -270,5 +291,15 @@ pub(super) fn check_enabled(view: &View) -> Result<()> {
         return Ok(());
     }
     let message = format!("table {} is disabled: enable it first", text::quote(&view.schema().name));
+    Err(Error::new(ErrorKind::Denied, message))
+}
+
+/// Refuses a client's change of a standby.
+pub(super) fn check_not_standby(view: &View) -> Result<()> {
+    if !view.schema().is_standby {
+        return Ok(());
+    }
+    let (quoted, escaped) = (text::quote(&view.schema().name), text::escape(&view.schema().name));
+    let message = format!("table {quoted} is a standby, and is read-only until 'terrace standby promote {escaped}'");
     Err(Error::new(ErrorKind::Denied, message))
 }

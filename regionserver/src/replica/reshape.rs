@@ -8,7 +8,7 @@ use terrace_common::{Epoch, Error, ErrorKind, KeyRange, Result};
 use terrace_engine::scheduler::RegionScheduler;
 use terrace_env::crash_point;
 use terrace_env::time::{Instant, timeout};
-use terrace_proto::cluster::region_command::{Action, Empty, Split};
+use terrace_proto::cluster::region_command::{Action, Advance, Empty, Split};
 use terrace_proto::cluster::step::{self, split::Place};
 use terrace_proto::cluster::{self, Freeze, RegionState};
 use terrace_proto::v1;
@@ -16,7 +16,7 @@ use terrace_telemetry::event;
 
 use super::barrier::WriteBarrier;
 use super::changes::Changes;
-use super::peer::{CallResult, Peer, Preconditions, check_enabled, check_open};
+use super::peer::{CallResult, Peer, Preconditions, check_enabled, check_not_standby, check_open};
 use super::split_key;
 use super::traffic::Traffic;
 use crate::machine::{WriteId, with_short_keys};
@@ -51,6 +51,16 @@ impl Reshaper {
 
     /// Flushes, pauses writes for one small last flush, and commits `action`.
     pub(super) async fn flush_and_propose(&self, preconditions: Preconditions, action: Action) -> Result<()> {
+        self.flush_and_advance(preconditions, action, None).await
+    }
+
+    /// The same, for a command that may apply changes of a standby's source.
+    pub(super) async fn flush_and_advance(
+        &self,
+        preconditions: Preconditions,
+        action: Action,
+        advance: Option<Advance>,
+    ) -> Result<()> {
         for _ in 0..MAX_EARLY_FLUSHES {
             self.scheduler.flush(preconditions).await?;
             if self.peer.view().usage().active_bytes <= LAST_FLUSH_BYTES {
@@ -62,7 +72,7 @@ impl Reshaper {
             self.scheduler.flush(preconditions).await?;
             self.peer.machine.check_growth(&action)?;
             crash_point(crash_point_name(&action), "proposing").await;
-            self.peer.propose(preconditions, action).await
+            self.peer.propose_advancing(preconditions, action, advance).await
         };
         timeout(MAX_PAUSE, while_paused).await.unwrap_or_else(|_| {
             terrace_env::rare_state("a pause of writes times out");
@@ -142,6 +152,7 @@ impl Reshaper {
         peer.check_route(epoch, preconditions.epoch == epoch)?;
         let range = with_short_keys(terrace_proto::key_range(&delete.range));
         check_open(&peer.view())?;
+        check_not_standby(&peer.view())?;
         // A disabled table can be truncated.
         if range != KeyRange::all() {
             check_enabled(&peer.view())?;

@@ -30,7 +30,7 @@ use super::evaluation::{CallEvaluator, NewPart};
 use super::groups::Groups;
 use super::hot_rows::HotRows;
 use super::latches::{Access, Latch, Latches};
-use super::peer::{CallResult, Peer, Preconditions, check_enabled};
+use super::peer::{CallResult, Peer, Preconditions, check_enabled, check_not_standby};
 use super::sequencer::{Batch, ENTRY_BYTES, PendingPart, Sequencer};
 use super::traffic::Traffic;
 use crate::machine::{WriteId, fingerprint};
@@ -179,6 +179,7 @@ pub(super) fn check_writable(
     let (preconditions, view) = (peer.preconditions()?, peer.view());
     peer.check_route(epoch, has_keys(view.range()))?;
     check_enabled(&view)?;
+    check_not_standby(&view)?;
     if peer.machine.meta().is_resetting_clock() {
         return Err(Error::unavailable(format!("region {} is having its clock reset", peer.id())).into());
     }

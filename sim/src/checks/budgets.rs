@@ -55,7 +55,7 @@ pub(super) async fn watch(context: Arc<Context>) {
         sleep(SAMPLE_INTERVAL).await;
         let is_calm = !context.faults.any_since(FaultKind::ALL, now().saturating_sub(LOG_GRACE));
         let large_write_bytes = LARGE_WRITERS * context.largest_write_bytes.load(Relaxed);
-        for node in InspectedNode::all() {
+        for node in super::inspection::nodes() {
             let (host, metrics) = (node.process.host(), node.metrics());
             let log = is_calm.then(|| log_use(&node, &metrics));
             for Use { name, bytes, limit, grace_samples } in
@@ -73,7 +73,7 @@ pub(super) async fn watch(context: Arc<Context>) {
 /// Waits until each node is within its present budgets, and has released the memory of all requests.
 pub(super) async fn wait_until_idle() {
     within(IDLE_TIMEOUT, "a return to the budgets", async || {
-        for node in InspectedNode::all() {
+        for node in super::inspection::nodes() {
             let metrics = node.metrics();
             let others = [log_use(&node, &metrics), Use { limit: 0, ..request_use(&metrics) }];
             if let Some(over) = engine_uses(&node, 0).into_iter().chain(others).find(|it| it.bytes > it.limit) {

@@ -15,7 +15,6 @@ use terrace_env::time::timeout;
 use terrace_proto::cluster::region_command::{Action, Write};
 use terrace_proto::cluster::{Catalog, RegionCommand, RegionDescriptor};
 use terrace_proto::decode_stored;
-use terrace_server::inspection::InspectedNode;
 use terrace_store::Manifest;
 use terrace_store::layout::{ARCHIVE, CheckpointBatch, backup};
 use terrace_store::manifest::{FileEntry, RunEntry, SLOW_STACK};
@@ -94,7 +93,7 @@ pub(super) fn check_replicas() {
 
 /// Checks the commands that follow each replica's snapshot.
 pub(super) async fn check_logs() {
-    for node in InspectedNode::all().into_iter().filter(|_| is_version_1()) {
+    for node in super::inspection::nodes().into_iter().filter(|_| is_version_1()) {
         let raft = node.raft.clone();
         let read = node.process.spawn(async move {
             let mut commands = Vec::new();

@@ -46,7 +46,7 @@ pub(super) async fn wait_until_gone(context: &Context) {
         client.unset_settings(["collect.interval"]).await.unwrap();
     }
     if random_source("local files").random_bool(SHARE_OF_SEEDS_WITH_LOCAL_FILES) {
-        let check = async || InspectedNode::all().iter().try_for_each(check_local_files);
+        let check = async || super::inspection::nodes().iter().try_for_each(check_local_files);
         within(SETTLE_TIME, "the removal of unused local files", check).await;
     }
 }
@@ -128,7 +128,7 @@ async fn check_replicas(context: &Context) -> Result<(), String> {
         }
     }
     let mut stored = BTreeSet::new();
-    for node in InspectedNode::all() {
+    for node in super::inspection::nodes() {
         let regions = node.raft.stored_group_ids().into_iter().filter(|group| group.0 != 0);
         stored.extend(regions.map(|group| (group.0, node.raft.address().to_owned())));
     }

@@ -79,10 +79,17 @@ async fn scan(view: View, now_ms: u64) -> Result<Vec<Row>> {
     }
 }
 
+/// The nodes of the run's own cluster that are running or paused.
+pub(super) fn nodes() -> Vec<InspectedNode> {
+    let mut nodes = InspectedNode::all();
+    nodes.retain(|node| !node.process.host().name().starts_with(crate::cluster::STANDBY_PREFIX));
+    nodes
+}
+
 /// The replicas of all nodes that are running or paused.
 pub(super) fn replicas_by_region() -> BTreeMap<RegionId, Vec<Located>> {
     let mut regions = BTreeMap::<_, Vec<_>>::new();
-    for node in InspectedNode::all() {
+    for node in nodes() {
         for replica in node.region_server.iter().flat_map(|server| server.inspect_replicas()) {
             regions.entry(replica.region()).or_default().push(Located { process: node.process.clone(), replica });
         }

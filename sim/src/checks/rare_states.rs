@@ -41,6 +41,9 @@ pub const RARE_STATES: &[&str] = &[
     "a snapshot takes a follower past several splits and merges",
     "a snapshot that waits for the archive is replaced by a later one",
     "a snapshot waits for the child of a split to commit",
+    "a standby is copied again",
+    "a standby is sent a change that it has",
+    "a standby refuses a former worker",
     "a table is purged while it is closing",
     "a table that cannot be fenced keeps its files",
     "a torn write is cut off the log",
@@ -60,6 +63,7 @@ pub const RARE_STATES: &[&str] = &[
     "new masters adopt a table from its regions",
     "objects of the archive are rewritten",
     "the collector writes a checkpoint again",
+    "the copy of a standby goes on with the files that are left",
     "the entries of a stuck group are rewritten",
     "writes to a hot row share a log entry",
 ];

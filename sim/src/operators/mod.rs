@@ -6,6 +6,7 @@
 //! | `tables` | Creates, fills, snapshots, restores, renames, drops, undrops and purges tables of its own, and checks what each call has promised |
 //! | `copies` | Snapshots, exports and restores the workloads' tables |
 //! | `undo` | Restores the workloads' tables to random moments |
+//! | `standby` | Keeps a standby of a workload's table in a second cluster, promotes it, and checks its rows |
 //! | `servers` | Drains, adds and removes servers, changes settings, and raises the cluster version |
 //! | `flood` | Writes far more than the memtables hold |
 //! | `impatient` | Gives up increments of a hot row |
@@ -18,6 +19,7 @@ mod operator;
 mod recovery;
 mod regions;
 mod servers;
+mod standby;
 mod tables;
 mod undo;
 
@@ -49,6 +51,7 @@ pub async fn start(context: &Arc<Context>) -> Operators {
         ("tables", process.spawn(tables::run(operator("tables")))),
         ("copies", process.spawn(copies::run(operator("copies")))),
         ("undo", process.spawn(undo::run(operator("undo"), wall_clock_ms() - now().as_millis() as u64))),
+        ("a standby", process.spawn(standby::run(operator("a standby")))),
         ("flood", process.spawn(flood::run(operator("flood")))),
         ("a counter", process.spawn(impatient::run(operator("a counter")))),
         ("servers", process.spawn(servers::run(operator("servers")))),

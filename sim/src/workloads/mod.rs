@@ -26,6 +26,7 @@ use terrace_env::sim::{now, random_source, shared};
 use self::bank::Bank;
 use self::client::{Clients, expect_unavailable, read_all};
 use self::model::ModelTable;
+pub use self::model::bulk_load;
 use self::registers::Registers;
 use self::streamed::Streamed;
 use crate::eventually;
@@ -117,6 +118,11 @@ impl Workloads {
             .await;
         }
     }
+}
+
+/// The names of the workloads' tables.
+pub(crate) fn tables() -> Vec<String> {
+    shared::<Started>().0.lock().iter().map(|workload| workload.table().to_owned()).collect()
 }
 
 /// Fails the run unless each row of `copy` is as it was in the table `source` at some simulated time in `as_of`. So the

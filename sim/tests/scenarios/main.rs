@@ -24,6 +24,7 @@ mod salvage;
 mod servers;
 mod sick;
 mod stale;
+mod standbys;
 mod startup;
 mod streams;
 mod support;

@@ -258,7 +258,7 @@ impl Collector {
         let catalog = self.writer.checkpoint().await?;
         let pins = self.references.pins();
         let mut manifests = documents::referenced_manifests(&catalog);
-        let mut spared = HashSet::new();
+        let mut spared: HashSet<_> = catalog.incoming_standbys.values().map(|it| TableId(it.staging_id)).collect();
         for pin in &pins {
             match *pin {
                 Pin::Manifest(id) => manifests.insert(id),

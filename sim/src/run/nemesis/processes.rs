@@ -32,6 +32,7 @@ const FREQUENT_POINTS: &[&str] = &[
     "archive.uploaded",
     "collect.starting",
     "collect.listed",
+    "standby.applied",
     "collect.deleting",
     "fence.sending",
     "fence.answered",
@@ -53,6 +54,9 @@ const RARE_POINTS: &[&str] = &[
     "collect.rewritten",
     "export.starting",
     "restore.prepared",
+    "standby.sent",
+    "standby.installed",
+    "standby.altered",
     "master.starting",
 ];
 /// A task at one of these has paused its region's writes.

@@ -44,8 +44,8 @@ pub(super) fn only_puts(mutation: &Mutation, timestamp: u64) -> Mutation {
 /// Imports the rows until that succeeds, or a region refuses them for good. Returns each row's result.
 pub(super) async fn load(model: &ModelTable, client: &Client, rows: &[Mutation]) -> Result<Outcome> {
     loop {
-        let (client, table, rows, called) = (client.with_timeout(LOAD_TIMEOUT), model.table, rows.to_vec(), now());
-        let Err(error) = blocking(move || Ok(block_on(import(&client, table, &rows)))).await? else {
+        let (table, called) = (model.table, now());
+        let Err(error) = bulk_load(&client.with_timeout(LOAD_TIMEOUT), table, rows).await else {
             model.context.count("op.model.bulk load");
             return Ok(Outcome::new(true, Vec::new()));
         };
@@ -60,6 +60,12 @@ pub(super) async fn load(model: &ModelTable, client: &Client, rows: &[Mutation])
         model.context.count("bulk loads repeated");
         sleep(RETRY_PAUSE).await;
     }
+}
+
+/// Loads the rows' puts, in one attempt.
+pub async fn bulk_load(client: &Client, table: &'static str, rows: &[Mutation]) -> Result<(), TransferError> {
+    let (client, rows) = (client.clone(), rows.to_vec());
+    blocking(move || Ok(block_on(import(&client, table, &rows)))).await?
 }
 
 /// Blocks, as the sorter does.

@@ -29,6 +29,7 @@ use terrace_env::sim::{now, random_source};
 use terrace_env::time::wall_clock_ms;
 use terrace_model::Generator;
 
+pub use self::bulk::bulk_load;
 use self::ledger::Ledger;
 use self::reader::Reader;
 pub(super) use self::table::ModelTable;

@@ -8,6 +8,10 @@
 //! | `followed` | The same with a reader, and the time from the start of each put until the reader has it |
 //! | `waiting` | That time for one put after another, each of which finds the reader waiting |
 //! | `catch-up` | A reader of all the puts of `history`, once only the archive has them. Its baseline is their rate |
+//! | `standby` | The puts of `history` with a standby that follows them, and its lag |
+//! | `standby-catch-up` | A standby that applies as many puts from the archive, with the same baseline |
+
+mod standby;
 
 use std::time::Duration;
 
@@ -115,6 +119,9 @@ impl StreamBench {
         let read = Written { puts, per_second: puts as f64 / began.elapsed().as_secs_f64() };
         let requests = (Metric::Requests, (model.counts().gets - gets) as f64);
         lines.push(("catch-up", [rate(&read, &with), vec![requests]].concat()));
+
+        progress("puts with a standby");
+        lines.extend(self.measure_standby(client, &with).await?);
         Ok(lines)
     }
 
