@@ -1,4 +1,4 @@
-//! Imports a file into a table: either as ordinary writes, or in bulk as SSTs.
+//! Imports files into a table: either as ordinary writes, or in bulk as SSTs.
 
 use std::path::PathBuf;
 use std::sync::Arc;
@@ -7,8 +7,8 @@ use futures::future::LocalBoxFuture;
 use terrace_client::Client;
 
 use crate::bulk::BulkLoader;
-use crate::error::Result;
-use crate::load::{Input, Totals, load};
+use crate::error::{Result, TransferError};
+use crate::load::{ExpiringWrites, Input, Sorting, Totals, load};
 use crate::progress::{Progress, Stage};
 use crate::read::{Families, ReadOptions};
 use crate::source::Source;
@@ -39,26 +39,34 @@ pub fn import<'a>(
 ) -> LocalBoxFuture<'a, Result<Totals>> {
     Box::pin(async move {
         let ImportOptions { table, read, rejects, bulk } = options;
-        let families = Families::new(&client.describe_table(&table).await?, read.family.clone())?;
+        let info = client.describe_table(&table).await?;
+        let families = Families::new(&info, read.family.clone())?;
         if let Some(path) = &rejects {
             source.check_distinct(path)?;
         }
 
-        progress.begin(Stage::Reading { file_bytes: source.file_bytes() });
-        let (loader, sorter) = match bulk {
+        source.notes.iter().for_each(|note| progress.note(note));
+        progress.begin(Stage::Reading { file_bytes: source.total_bytes() });
+        let (loader, sorting) = match bulk {
             Some(BulkOptions { store, region_bytes }) => {
                 let (loader, sorter) = BulkLoader::begin(client, &table, store, region_bytes).await?;
-                (Some(loader), Some(sorter))
+                (Some(loader), Some(Sorting { sorter, expiring: ExpiringWrites::default() }))
             }
             None => (None, None),
         };
-        let input = Input { source, options: read, families, rejects };
-        let (totals, sorter) = load(&client.table(&table), input, sorter, &progress).await?;
+        let input = Input { source, options: read, families, settings: info.families, rejects };
+        let table = client.table(&table);
+        let (totals, sorting) = load(&table, input, sorting, &progress).await?;
         progress.end();
 
-        if let Some((loader, sorter)) = loader.zip(sorter) {
+        if let Some((loader, Sorting { sorter, expiring })) = loader.zip(sorting) {
             progress.begin(Stage::WritingFiles);
             loader.finish(sorter, &*progress).await?;
+            expiring.write(&table).await.map_err(|error| {
+                TransferError::failed(format!(
+                    "{error}\nWritten: all cells but some with a time to live of their own. Import again without --bulk."
+                ))
+            })?;
             progress.end();
         }
         Ok(totals)

@@ -7,7 +7,7 @@ pub enum Stage {
     Reading { file_bytes: Option<u64> },
     /// A bulk import finishes its sort, and writes SSTs. [`Progress::set_total_bytes`] follows once the sort is done.
     WritingFiles,
-    /// A CSV export scans the table for the names of its columns.
+    /// An export as CSV or Parquet scans the table for the names of its columns.
     FindingColumns,
     /// An export writes rows.
     Exporting,
@@ -21,6 +21,6 @@ pub trait Progress: Send + Sync {
     fn set_total_bytes(&self, bytes: u64);
     fn add_bytes(&self, bytes: u64);
     fn set_rows(&self, rows: u64);
-    /// Tells the user what was detected in the input, or why a line was skipped.
+    /// Tells the user what was detected in the input, why a line was skipped, or what an export had to change.
     fn note(&self, text: &str);
 }

@@ -1,10 +1,15 @@
 //! Scenarios about imports and deletes.
 
-use std::io::{BufWriter, Write};
+use std::io::{BufRead, BufReader, BufWriter, Write};
 use std::path::Path;
 use std::process::Stdio;
 use std::time::Duration;
 
+use parquet::basic::Compression;
+use parquet::data_type::{ByteArray, ByteArrayType, Int64Type};
+use parquet::file::properties::WriterProperties;
+use parquet::file::writer::SerializedFileWriter;
+use parquet::schema::parser::parse_message_type;
 use rand::rngs::SmallRng;
 use rand::{Rng, SeedableRng};
 use terrace_bench::cluster::{Cluster, Result, peak_resident_mib};
@@ -34,6 +39,56 @@ pub async fn import(thousands: u32) -> Result {
     let (time, peak) = run_import(&cluster, &file, Some("--bulk"), 10 * rows).await?;
     println!("{} rows, {mib} MiB, in bulk, with at most {peak} MiB resident: {} ms", 10 * rows, time.as_millis());
     Ok(())
+}
+
+/// The same rows are imported in bulk from CSV and from Parquet.
+pub async fn parquet(thousands: u32) -> Result {
+    let (cluster, dir, rows) = (Cluster::start(3).await?, tempfile::tempdir()?, 1000 * thousands);
+    let (csv, parquet) = (dir.path().join("rows.csv"), dir.path().join("rows.parquet"));
+    let files = [("CSV", &csv, write_csv(&csv, rows)?), ("Parquet", &parquet, convert_to_parquet(&csv, &parquet)?)];
+    let mut results = files.map(|file| (file, Vec::new(), 0));
+    for _ in 0..RUNS {
+        for ((_, file, _), times, peak_mib) in &mut results {
+            let (time, peak) = run_import(&cluster, file, Some("--bulk"), rows).await?;
+            times.push(time);
+            *peak_mib = peak.max(*peak_mib);
+        }
+    }
+    for ((format, _, mib), times, peak_mib) in results {
+        report(&format!("{rows} rows, {mib} MiB of {format}, in bulk, with at most {peak_mib} MiB resident"), times);
+    }
+    Ok(())
+}
+
+/// Writes the rows of [`write_csv`] in their order, with DuckDB's codec and size of row groups. Returns the size in MiB.
+fn convert_to_parquet(csv: &Path, parquet: &Path) -> Result<u64> {
+    const GROUP_ROWS: usize = 122_880;
+    const AMOUNT: usize = 2;
+    let columns =
+        "optional binary id (UTF8); optional binary name (UTF8); optional int64 amount; optional binary note (UTF8);";
+    let schema = parse_message_type(&format!("message rows {{ {columns} }}"))?;
+    let properties = WriterProperties::builder().set_compression(Compression::SNAPPY).build();
+    let mut file = SerializedFileWriter::new(fs::create(parquet)?, schema.into(), properties.into())?;
+    let mut lines = BufReader::new(fs::open(csv)?).lines().skip(1).peekable();
+    while lines.peek().is_some() {
+        let lines = lines.by_ref().take(GROUP_ROWS).collect::<std::io::Result<Vec<_>>>()?;
+        let (mut group, present) = (file.next_row_group()?, vec![1; lines.len()]);
+        for position in 0.. {
+            let Some(mut column) = group.next_column()? else { break };
+            let fields = lines.iter().filter_map(|line| line.split(',').nth(position));
+            if position == AMOUNT {
+                let amounts = fields.map(str::parse).collect::<std::result::Result<Vec<i64>, _>>()?;
+                column.typed::<Int64Type>().write_batch(&amounts, Some(&present), None)?;
+            } else {
+                let texts: Vec<_> = fields.map(ByteArray::from).collect();
+                column.typed::<ByteArrayType>().write_batch(&texts, Some(&present), None)?;
+            }
+            column.close()?;
+        }
+        group.close()?;
+    }
+    file.close()?;
+    Ok(fs::metadata(parquet)?.len() >> 20)
 }
 
 /// Writes rows with unsorted keys. Returns the size of the file in MiB.

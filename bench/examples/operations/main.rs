@@ -30,7 +30,8 @@ use writers::{Writers, key};
 
 const SCENARIOS: &str = "failover, restart, idle [REGIONS], reshape [MIB], hot [MIB], memory [MIB], overload [SECONDS], \
                          store-refusing [ROWS_PER_SECOND], store-silent [ROWS_PER_SECOND], \
-                         footprint [MIB], isolation [SECONDS], import [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
+                         footprint [MIB], isolation [SECONDS], import [THOUSAND_ROWS], \
+                         parquet [THOUSAND_ROWS] or deletes [THOUSAND_ROWS]";
 
 fn main() -> Result {
     runtime_builder().build()?.block_on(run_scenario())
@@ -51,6 +52,7 @@ async fn run_scenario() -> Result {
         Some("overload") => budgets::overload(size.unwrap_or(600)).await,
         Some("isolation") => isolation::isolation(size.unwrap_or(10)).await,
         Some("import") => data::import(size.unwrap_or(500)).await,
+        Some("parquet") => data::parquet(size.unwrap_or(2000)).await,
         Some("deletes") => data::deletes(size.unwrap_or(1000)).await,
         _ => Err(format!("give a scenario: {SCENARIOS}").into()),
     }

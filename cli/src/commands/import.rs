@@ -8,8 +8,8 @@ use serde_json::json;
 use terrace_client::Error;
 use terrace_common::text;
 use terrace_import::{
-    BulkOptions, Encoding, ImportOptions, InputFormat, Progress, ReadOptions, Share, SnapshotOptions, SnapshotTotals,
-    Source, Totals, parse_delimiter, parse_encoding,
+    BulkOptions, Encoding, ImportOptions, InputFormat, Progress, QuoteEscape, ReadOptions, Share, SnapshotOptions,
+    SnapshotTotals, Source, Totals, parse_delimiter, parse_encoding,
 };
 
 use super::output::{TransferProgress, counted};
@@ -18,24 +18,26 @@ use super::{Context, Result};
 /// The same lower limit as that of the setting `split.size`.
 const MIN_REGION_BYTES: u64 = 64 << 10;
 
-/// Load a CSV, TSV or JSON Lines file, or a snapshot of an HBase table, into a table
+/// Load CSV, TSV, JSON Lines or Parquet files, or a snapshot of an HBase table, into a table
 #[derive(Args)]
 #[command(after_help = "\
-Compression, encoding, delimiter and a title above the header are detected. Values are stored as written.
+Format, compression, encoding, delimiter and a title above the header are detected. Text is stored as written, and
+Parquet's numbers as HBase's Bytes.toBytes stores them.
 
 Examples:
   terrace import users users.csv --family info --key email
   terrace import chars chars.txt --family c --delimiter ';' --columns code,name,category
   terrace import users part-0.tsv --columns HBASE_ROW_KEY,info:name,stats:logins
+  terrace import readings s3://lake/readings/ --key device,time --bulk
   terrace import users backup.jsonl.zst --bulk
   terrace import users --hbase-root hdfs://namenode:8020/hbase --hbase-snapshot users-move")]
 #[command(group(ArgGroup::new("writes_files").args(["bulk", "hbase_snapshot"]).multiple(true)))]
 pub struct Import {
     /// The table, which must exist unless it is created from an HBase snapshot
     table: String,
-    /// The file, plain, gzip or zstd; - is standard input
-    #[arg(required_unless_present_any = ["hbase_root", "hbase_snapshot"])]
-    file: Option<PathBuf>,
+    /// Files, directories of part files, or their URLs in a store; - is standard input
+    #[arg(value_name = "PATH", required_unless_present_any = ["hbase_root", "hbase_snapshot"])]
+    files: Vec<PathBuf>,
     #[command(flatten)]
     read: ReadArgs,
     /// Continue after a bad line, and copy it to this file
@@ -55,10 +57,10 @@ pub struct Import {
     hbase_root: Option<String>,
     /// The HBase snapshot to load, in place of a file. An import that was stopped resumes
     #[arg(long, value_name = "NAME", requires = "hbase_root")]
-    #[arg(conflicts_with_all = ["file", "ReadArgs", "rejects", "region_size"])]
+    #[arg(conflicts_with_all = ["files", "ReadArgs", "rejects", "region_size"])]
     hbase_snapshot: Option<String>,
     /// With a snapshot: load the Ith of N shares of its regions, while other machines load the rest
-    #[arg(long, value_name = "I/N", requires = "hbase_snapshot", conflicts_with = "file")]
+    #[arg(long, value_name = "I/N", requires = "hbase_snapshot", conflicts_with = "files")]
     share: Option<Share>,
 }
 
@@ -68,9 +70,12 @@ struct ReadArgs {
     /// The family for columns whose names include none [default: the table's only family]
     #[arg(long)]
     family: Option<String>,
-    /// The column that holds the row key [default: the first]
-    #[arg(long, value_name = "COLUMN")]
+    /// The column that holds the row key, or several, which make a tuple [default: the first]
+    #[arg(long, value_name = "A,B,...")]
     key: Option<String>,
+    /// Make the key of text, with this between its columns
+    #[arg(long, value_name = "TEXT", allow_hyphen_values = true, value_parser = key_separator)]
+    key_separator: Option<String>,
     /// The names of the columns, for a file with no header line; an empty name leaves a column out
     #[arg(long, value_name = "A,B,...", value_delimiter = ',')]
     columns: Option<Vec<String>>,
@@ -89,6 +94,15 @@ struct ReadArgs {
     /// Treat double quotes as ordinary characters
     #[arg(long)]
     no_quotes: bool,
+    /// How a quote is written inside quotes [default: detected]
+    #[arg(long, value_name = "HOW", conflicts_with = "no_quotes")]
+    quote_escape: Option<Escape>,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum Escape {
+    Doubled,
+    Backslash,
 }
 
 #[derive(Clone, Copy, PartialEq, ValueEnum)]
@@ -96,6 +110,7 @@ enum Format {
     Csv,
     Tsv,
     Jsonl,
+    Parquet,
 }
 
 impl Import {
@@ -108,7 +123,7 @@ impl Import {
             )
             .await;
         }
-        let source = Source::open(&self.file.unwrap_or_default())?;
+        let source = Source::open(&self.files).await?;
         let client = context.client().await?;
         let options = ImportOptions {
             table: self.table,
@@ -120,14 +135,19 @@ impl Import {
         let imported = terrace_import::import(&client, source, options, progress.clone()).await;
         // After a failure the reading thread may still hold a reference, so dropping this one would not clear the line.
         progress.end();
-        let Totals { rows, cells, rejected, empty } = imported?;
+        let Totals { rows, cells, rejected, empty, repeated, expired } = imported?;
         let mut words = format!("imported {} with {}", counted(rows, "row"), counted(cells, "cell"));
         for (count, what) in [(empty, "with a key and no values"), (rejected, "rejected")] {
             if count > 0 {
                 words += &format!("; {} {what}", counted(count, "line"));
             }
         }
-        context.print(json!({"rows": rows, "cells": cells, "empty": empty, "rejected": rejected}), words)
+        let mut totals = json!({"rows": rows, "cells": cells, "empty": empty, "rejected": rejected});
+        for (name, count) in [("repeated", repeated), ("expired", expired)].into_iter().filter(|(_, count)| *count > 0)
+        {
+            totals[name] = count.into();
+        }
+        context.print(totals, words)
     }
 }
 
@@ -151,14 +171,35 @@ async fn import_snapshot(context: &mut Context, options: SnapshotOptions) -> Res
 
 impl From<ReadArgs> for ReadOptions {
     fn from(arguments: ReadArgs) -> Self {
-        let ReadArgs { family, key, columns, delimiter, format, encoding, skip_lines, no_quotes } = arguments;
+        let ReadArgs {
+            family,
+            key,
+            key_separator,
+            columns,
+            delimiter,
+            format,
+            encoding,
+            skip_lines,
+            no_quotes,
+            quote_escape,
+        } = arguments;
         let format = format.map(|format| match format {
             Format::Csv => InputFormat::Csv,
             Format::Tsv => InputFormat::Tsv,
             Format::Jsonl => InputFormat::Jsonl,
+            Format::Parquet => InputFormat::Parquet,
         });
-        Self { family, key, columns, delimiter, format, encoding, skip_lines, no_quotes }
+        let quote_escape = quote_escape.map(|escape| match escape {
+            Escape::Doubled => QuoteEscape::Doubled,
+            Escape::Backslash => QuoteEscape::Backslash,
+        });
+        Self { family, key, key_separator, columns, delimiter, format, encoding, skip_lines, no_quotes, quote_escape }
     }
+}
+
+fn key_separator(given: &str) -> terrace_client::Result<String> {
+    let separator = String::from_utf8(text::unescape(given)?).ok().filter(|separator| !separator.is_empty());
+    separator.ok_or_else(|| Error::invalid("it must be one character or more"))
 }
 
 fn region_size(given: &str) -> terrace_client::Result<u64> {

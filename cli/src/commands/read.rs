@@ -5,7 +5,7 @@ use futures::FutureExt;
 use serde_json::json;
 use terrace_common::text::format_size;
 
-use super::arguments::{Columns, Escaped, RangeArgs, ScanArgs, SelectArgs};
+use super::arguments::{Columns, Escaped, RangeArgs, ScanArgs, SelectArgs, TypeArgs};
 use super::output::{RowPrinter, counted, with_spinner};
 use super::{Context, Failure, Result, ranges};
 
@@ -17,7 +17,8 @@ A row that is missing prints nothing, and is not an error.
 Examples:
   terrace get users ada
   terrace get users ada info:email stats --versions 3
-  terrace get users ada --row alan --row grace --json")]
+  terrace get users ada --row alan --row grace --json
+  terrace get users ada --type stats:logins=int64")]
 pub struct Get {
     /// The table
     table: String,
@@ -32,14 +33,17 @@ pub struct Get {
     more_rows: Vec<Escaped>,
     #[command(flatten)]
     cells: SelectArgs,
+    #[command(flatten)]
+    types: TypeArgs,
 }
 
 impl Get {
     pub async fn run(mut self, context: &mut Context) -> Result {
         self.cells.chosen.append(&mut self.columns);
-        let keys = [self.row].into_iter().chain(self.more_rows);
+        let mut keys: Vec<_> = [self.row].into_iter().chain(self.more_rows).collect();
+        keys.iter_mut().try_for_each(|key| self.types.parse_key(key))?;
+        let mut printer = row_printer(context, &self.table, &self.types).await?;
         let results = context.table(&self.table).await?.get_many(keys, &self.cells.select()).await;
-        let mut printer = RowPrinter::new(context.options.json);
         for row in results.into_iter().collect::<terrace_client::Result<Vec<_>>>()?.iter().flatten() {
             printer.print(&mut context.out, row)?;
         }
@@ -47,24 +51,36 @@ impl Get {
     }
 }
 
+async fn row_printer(context: &mut Context, table: &str, types: &TypeArgs) -> Result<RowPrinter> {
+    let types = types.types();
+    if !types.0.is_empty() {
+        types.check(&context.client().await?.describe_table(table).await?)?;
+    }
+    Ok(RowPrinter::with_types(context.options.json, types))
+}
+
 /// Read rows in order of key
 #[derive(Args)]
 #[command(after_help = r#"Examples:
   terrace scan users --prefix a --limit 10
   terrace scan events --start 2026-03 --stop 2026-01 --reverse --column e:kind
+  terrace scan readings --type row=tuple --prefix '("roof")' --time-range 2026-03-01..2026-04-01
   terrace scan users --filter "ValueFilter(=, 'regexstring:^\d+$')""#)]
 pub struct Scan {
     /// The table
     table: String,
     #[command(flatten)]
     rows: ScanArgs,
+    #[command(flatten)]
+    types: TypeArgs,
 }
 
 impl Scan {
-    pub async fn run(self, context: &mut Context) -> Result {
+    pub async fn run(mut self, context: &mut Context) -> Result {
+        self.rows.range.parse_tuples(&self.types)?;
         ranges::note_scan(context, &self.table, &self.rows).await?;
         let mut rows = context.table(&self.table).await?.scan(self.rows.scan());
-        let mut printer = RowPrinter::new(context.options.json);
+        let mut printer = row_printer(context, &self.table, &self.types).await?;
         loop {
             // Whatever has arrived is shown before waiting for more.
             let next = match rows.next().now_or_never() {

@@ -28,6 +28,8 @@ pub struct Utf8Reader {
     /// Decoded text, of which the caller has taken the first `consumed` bytes.
     text: Vec<u8>,
     consumed: usize,
+    /// The code page is a guess, and no line has been seen yet that contradicts it.
+    watches_for_utf8: bool,
 }
 
 enum State {
@@ -41,7 +43,16 @@ enum State {
 impl Utf8Reader {
     pub fn new(input: Box<dyn Read>, given: Option<&'static Encoding>, notes: Notes) -> io::Result<Self> {
         let state = State::Undecided(0);
-        let mut this = Self { input, state, notes, raw: Vec::new(), ended: false, text: Vec::new(), consumed: 0 };
+        let mut this = Self {
+            input,
+            state,
+            notes,
+            raw: Vec::new(),
+            ended: false,
+            text: Vec::new(),
+            consumed: 0,
+            watches_for_utf8: false,
+        };
         this.read_chunk()?;
         if this.raw.starts_with(b"\xff\xfe\0\0") || this.raw.starts_with(b"\0\0\xfe\xff") {
             return Err(invalid_input("the text is UTF-32: save it as UTF-8"));
@@ -57,6 +68,10 @@ impl Utf8Reader {
                 (this.notes)(&format!("the text is {}{mark}", encoding.name()));
             }
             this.state = State::of(encoding);
+        } else if is_binary(&this.raw) {
+            return Err(invalid_input(
+                "this is no text, and no Parquet: of compressed files, only gzip and zstd are read; if it is text, give --encoding",
+            ));
         }
         Ok(this)
     }
@@ -80,9 +95,12 @@ impl Utf8Reader {
                 self.state = State::Undecided(lines + count_lines(&self.raw));
             } else {
                 self.read_chunk()?;
-                self.state = State::of(self.guess(lines)?);
+                let guess = self.guess(lines)?;
+                self.state = State::of(guess);
+                self.watches_for_utf8 = guess.is_single_byte();
             }
         }
+        self.note_utf8_line();
         match &mut self.state {
             State::Other(decoder) => transcode(decoder, &std::mem::take(&mut self.raw), self.ended, &mut self.text),
             _ => std::mem::swap(&mut self.raw, &mut self.text),
@@ -91,6 +109,21 @@ impl Utf8Reader {
             self.state = State::Done;
         }
         Ok(())
+    }
+
+    /// Files of different encodings may have been joined.
+    fn note_utf8_line(&mut self) {
+        if !self.watches_for_utf8 {
+            return;
+        }
+        let mut lines = self.raw.split(|byte| matches!(byte, b'\r' | b'\n')).filter(|line| !line.is_ascii());
+        if let Some(line) = lines.find_map(|line| str::from_utf8(line).ok()) {
+            self.watches_for_utf8 = false;
+            (self.notes)(&format!(
+                "some lines seem to be UTF-8 after all, and are garbled: {}; if files were joined, import them one by one",
+                text::quote(line)
+            ));
+        }
     }
 
     /// Guesses the encoding from `raw`, which holds the input's first non-ASCII bytes.
@@ -179,6 +212,14 @@ fn unmarked_utf16(start: &[u8]) -> Option<&'static Encoding> {
     let zeros = |half: usize| units.iter().filter(|unit| unit[half] == 0 && unit[1 - half] != 0).count();
     let dominant = |half: usize| zeros(half) > units.len() / 8 && zeros(half) > 8 * zeros(1 - half);
     [(1, UTF_16LE), (0, UTF_16BE)].into_iter().find(|(half, _)| dominant(*half)).map(|(_, encoding)| encoding)
+}
+
+/// Whether the input begins with many control characters, and with bytes that are no UTF-8.
+fn is_binary(start: &[u8]) -> bool {
+    let start = &start[..start.len().min(1024)];
+    let controls = start.iter().filter(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace()).count();
+    let invalid = start.utf8_chunks().filter(|chunk| !chunk.invalid().is_empty()).count();
+    controls > 2 && controls > start.len() / 16 && invalid > 1
 }
 
 /// Counts line ends, whether they are LF, CR LF or CR.

@@ -1,5 +1,6 @@
 //! What the parsers of all formats have in common.
 
+use std::borrow::Cow;
 use std::io;
 use std::sync::Arc;
 
@@ -13,9 +14,17 @@ pub(crate) trait EntryReader {
     /// An error ends the import. A bad line is not an error here, but an entry whose `parsed` is one.
     fn next(&mut self) -> io::Result<Option<Entry<'_>>>;
     /// The text of the last entry, with its line end.
-    fn text(&self) -> &[u8];
+    fn text(&self) -> Cow<'_, [u8]>;
     /// The header line with which a file of rejected entries must begin. It is empty if the input has none.
-    fn header(&self) -> &[u8];
+    fn header(&self) -> &[u8] {
+        &[]
+    }
+    /// The column that has been taken for the key without the user's word.
+    fn default_key(&self) -> Option<&str>;
+    /// What messages call an entry.
+    fn unit(&self) -> &'static str {
+        "line"
+    }
 }
 
 pub(crate) struct Entry<'a> {

@@ -2,6 +2,7 @@
 
 use std::borrow::Cow;
 use std::io::{self, BufRead};
+use std::time::Duration;
 
 use serde::Deserialize;
 use serde::de::IgnoredAny;
@@ -9,25 +10,29 @@ use terrace_client::{Error, Result};
 use terrace_common::text::{quote, unescape};
 use terrace_engine::Put;
 
-use super::entry::{Entry, EntryReader, Notes};
+use super::context::ReadContext;
+use super::entry::{Entry, EntryReader, invalid_input};
+use super::key::{find_key_columns, join_key};
 use super::lines::{Lines, as_text, is_invisible};
-use super::names::{Families, find_key, trim_name};
+use super::names::{Families, trim_name};
 use super::row::Row;
 use crate::column::parse_column;
+use crate::value::Value;
 
 pub struct JsonReader {
     lines: Lines<Box<dyn BufRead>>,
     text: Vec<u8>,
     /// `--key` implies flat objects. Without it, the first object decides the shape of all.
     shape: Option<Shape>,
-    families: Families,
-    notes: Notes,
+    /// Whether an object has been parsed.
+    has_row: bool,
+    context: ReadContext,
 }
 
 enum Shape {
     /// `{"row": ..., "cells": [...]}`, as an export writes it.
     Exported,
-    /// The member `key` is the row key, and every other member is a cell.
+    /// The members that `key` names are the row key, and every other member is a cell.
     Flat { key: String },
 }
 
@@ -46,13 +51,15 @@ struct ExportedCell<'a> {
     #[serde(borrow)]
     column: Cow<'a, str>,
     timestamp: Option<u64>,
+    ttl_ms: Option<u64>,
     #[serde(borrow)]
     value: Cow<'a, str>,
 }
 
 impl JsonReader {
-    pub fn new(lines: Lines<Box<dyn BufRead>>, key: Option<String>, families: Families, notes: Notes) -> Self {
-        Self { lines, text: Vec::new(), shape: key.map(|key| Shape::Flat { key }), families, notes }
+    pub fn new(lines: Lines<Box<dyn BufRead>>, context: ReadContext) -> Self {
+        let shape = context.options.key.clone().map(|key| Shape::Flat { key });
+        Self { lines, text: Vec::new(), shape, has_row: false, context }
     }
 }
 
@@ -65,75 +72,100 @@ impl EntryReader for JsonReader {
             }
             let object = as_text(&self.text).map(|text| text.trim_matches(is_invisible));
             if object != Ok("") {
-                let parsed = object.and_then(|object| parse(object, &mut self.shape, &self.families, &self.notes));
+                if self.shape.is_none()
+                    && let Ok((names, values)) = object.clone().and_then(members)
+                {
+                    self.shape =
+                        choose_shape(names, &values, &self.context).map_err(|error| invalid_input(error.message()))?;
+                }
+                let parsed = object.and_then(|object| match &self.shape {
+                    Some(Shape::Exported) => parse_exported(object, &self.context.families),
+                    Some(Shape::Flat { key }) => parse_flat(object, key, !self.has_row, &self.context),
+                    None => members(object).and(Err(Error::invalid("the object is empty"))),
+                });
+                self.has_row |= parsed.is_ok();
                 return Ok(Some(Entry { line: self.lines.number(), parsed }));
             }
         }
     }
 
-    fn text(&self) -> &[u8] {
-        &self.text
+    fn text(&self) -> Cow<'_, [u8]> {
+        Cow::Borrowed(&self.text)
     }
 
-    fn header(&self) -> &[u8] {
-        &[]
+    fn default_key(&self) -> Option<&str> {
+        match &self.shape {
+            Some(Shape::Flat { key }) if self.context.options.key.is_none() => Some(key),
+            _ => None,
+        }
     }
 }
 
-fn parse(object: &str, shape: &mut Option<Shape>, families: &Families, notes: &Notes) -> Result<Row<'static>> {
-    let shape = match shape {
-        Some(shape) => shape,
-        None => {
-            let (names, values) = members(object)?;
-            let value = |wanted| names.iter().position(|name| name == wanted).map(|at| values[at]);
-            if value("row").is_some() && value("cells").is_some_and(|cells| cells.starts_with('[')) {
-                shape.insert(Shape::Exported)
-            } else {
-                let key = names.into_iter().next().ok_or_else(|| Error::invalid("the object is empty"))?;
-                notes(&format!("the file is JSON Lines, and the row key is taken from {}", quote(&key)));
-                shape.insert(Shape::Flat { key })
-            }
-        }
-    };
-    match shape {
-        Shape::Exported => parse_exported(object, families),
-        Shape::Flat { key } => parse_flat(object, key, families),
+/// Decides by the first object. `None` if that is empty.
+fn choose_shape(names: Vec<String>, values: &[&str], context: &ReadContext) -> Result<Option<Shape>> {
+    let value = |wanted| names.iter().position(|name| name == wanted).map(|at| values[at]);
+    if value("row").is_some() && value("cells").is_some_and(|cells| cells.starts_with('[')) {
+        return Ok(Some(Shape::Exported));
     }
+    let Some(key) = names.into_iter().next() else { return Ok(None) };
+    if values.iter().all(|value| value.starts_with(['{', '['])) {
+        return Err(Error::invalid(
+            "this is one JSON document with the table inside it: write an object for each row, as pandas' \
+             to_json(orient='records', lines=True) does, or if this object is a row give --key",
+        ));
+    }
+    context.check_default_key(&key)?;
+    (context.notes)(&format!("the file is JSON Lines, and the row key is taken from {}", quote(&key)));
+    Ok(Some(Shape::Flat { key }))
 }
 
 fn parse_exported(object: &str, families: &Families) -> Result<Row<'static>> {
     let exported: ExportedRow<'_> = serde_json::from_str(object).map_err(syntax_error)?;
     let mut row = Row::new(unescape(&*exported.row)?);
-    for ExportedCell { column, timestamp, value } in exported.cells {
+    for ExportedCell { column, timestamp, ttl_ms, value } in exported.cells {
         let (family, qualifier) = parse_column(&unescape(&*column)?)?;
         let value = unescape(&*value)?;
         families.check(&family)?;
-        row.puts.push(Put { family: family.into(), qualifier: qualifier.into(), timestamp, value: value.into() });
+        let put = Put { family: family.into(), qualifier: qualifier.into(), timestamp, value: value.into() };
+        row.push(put, ttl_ms.map(Duration::from_millis));
     }
     Ok(row)
 }
 
-fn parse_flat(object: &str, key: &str, families: &Families) -> Result<Row<'static>> {
-    let (names, values) = members(object)?;
-    let key = find_key(&names, key)?;
-    let mut row = Row::new(stored_bytes(values[key])?);
+fn parse_flat(object: &str, key: &str, is_first: bool, context: &ReadContext) -> Result<Row<'static>> {
+    let (mut names, values) = members(object)?;
+    let mut values = values.into_iter().map(stored_text).collect::<Result<Vec<_>>>()?;
+    for (name, value) in context.partition_beside(&names) {
+        names.push(name);
+        values.push(value);
+    }
+    let key = find_key_columns(&names, key)?;
+    if is_first {
+        context.note_key_columns(key.len());
+    }
+    let mut row = Row::new(match key[..] {
+        [only] => values[only].take().unwrap_or_default().into_bytes(),
+        _ => {
+            let parts = key.iter().map(|&at| (&names[at][..], values[at].as_deref().map(Value::Text)));
+            join_key(parts, context.options.key_separator.as_deref())?
+        }
+    });
     for (position, (name, value)) in names.iter().zip(values).enumerate() {
-        let value = stored_bytes(value)?;
-        if position != key && !value.is_empty() {
-            let (family, qualifier) = families.resolve(trim_name(name))?;
+        if let Some(value) = value.filter(|value| !value.is_empty() && !key.contains(&position)) {
+            let (family, qualifier) = context.families.resolve(trim_name(name))?;
             let (family, qualifier) = (family.to_owned().into(), Vec::from(qualifier).into());
-            row.puts.push(Put { family, qualifier, timestamp: None, value: value.into() });
+            row.puts.push(Put { family, qualifier, timestamp: None, value: value.into_bytes().into() });
         }
     }
     Ok(row)
 }
 
 /// What is stored for a value: a string's content, nothing for null, and anything else as it is written.
-fn stored_bytes(value: &str) -> Result<Vec<u8>> {
+fn stored_text(value: &str) -> Result<Option<String>> {
     match value {
-        "null" => Ok(Vec::new()),
-        _ if value.starts_with('"') => serde_json::from_str::<String>(value).map(Vec::from).map_err(syntax_error),
-        _ => Ok(value.into()),
+        "null" => Ok(None),
+        _ if value.starts_with('"') => serde_json::from_str::<String>(value).map(Some).map_err(syntax_error),
+        _ => Ok(Some(value.into())),
     }
 }
 

@@ -6,6 +6,7 @@ use terrace_common::text::quote;
 use super::lines::is_invisible;
 
 /// The families that a file's columns can go to.
+#[derive(Clone)]
 pub struct Families {
     pub table: String,
     /// The table's families.

@@ -4,12 +4,14 @@ use encoding_rs::Encoding;
 use terrace_common::{Error, Result, text};
 
 /// Each field corresponds to the option of `terrace import` with the same name. What is `None` is detected.
-#[derive(Debug, Default)]
+#[derive(Debug, Clone, Default)]
 pub struct ReadOptions {
     /// The family of the columns whose names have none. It is needed if the table has several.
     pub family: Option<String>,
-    /// The column that holds the row key.
+    /// The column that holds the row key, or several with commas between them.
     pub key: Option<String>,
+    /// Joins the key's columns as text, with this between them. Without it they make a tuple.
+    pub key_separator: Option<String>,
     /// The names of the columns, for a file with no header line. An empty name leaves its column out.
     pub columns: Option<Vec<String>>,
     pub delimiter: Option<char>,
@@ -19,6 +21,23 @@ pub struct ReadOptions {
     pub skip_lines: Option<u64>,
     /// Treats double quotes as ordinary characters.
     pub no_quotes: bool,
+    pub quote_escape: Option<QuoteEscape>,
+}
+
+/// How a quote is written inside a quoted field.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub enum QuoteEscape {
+    /// `""`, as RFC 4180 has it.
+    Doubled,
+    /// `\"`, and a backslash as `\\`, as Spark and MySQL write them.
+    Backslash,
+}
+
+impl ReadOptions {
+    /// Whether an option is given that only delimited text has use for, apart from `--columns`.
+    pub(super) fn has_dialect(&self) -> bool {
+        self.delimiter.is_some() || self.no_quotes || self.quote_escape.is_some()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -26,6 +45,7 @@ pub enum InputFormat {
     Csv,
     Tsv,
     Jsonl,
+    Parquet,
 }
 
 /// Parses one character, which may be escaped as `\xNN`. A tab can also be written `tab` or `\t`.

@@ -4,9 +4,9 @@ use std::io::{Cursor, Write};
 use std::sync::Arc;
 
 use parking_lot::Mutex;
-use terrace_common::{Mutation, Op};
 
 use super::*;
+use crate::value::ValueType;
 
 const CLEAN: &str = "id,name,city\n007,Zoë Müller,São Paulo\n2,\"Smith, \"\"Al\"\"\nJr\",\n";
 const ROWS: [&str; 2] = ["007 f:name=Zoë Müller f:city=São Paulo", "2 f:name=Smith, \"Al\"\nJr"];
@@ -24,6 +24,11 @@ fn parse_flags(flags: &str) -> ReadOptions {
             "--delimiter" => options.delimiter = Some(parse_delimiter(value()).unwrap()),
             "--encoding" => options.encoding = Some(parse_encoding(value()).unwrap()),
             "--skip-lines" => options.skip_lines = Some(value().parse().unwrap()),
+            "--key-separator" => options.key_separator = Some(value().into()),
+            "--quote-escape" => {
+                options.quote_escape =
+                    Some(if value() == "doubled" { QuoteEscape::Doubled } else { QuoteEscape::Backslash });
+            }
             "--no-quotes" => options.no_quotes = true,
             _ => panic!("unknown flag {flag}"),
         }
@@ -32,17 +37,18 @@ fn parse_flags(flags: &str) -> ReadOptions {
 }
 
 /// Reads a file for a table with the families `f` and `g`. Returns each entry or error as text, and all notes.
-fn read_noting(file: impl Into<Vec<u8>>, flags: &str) -> (Vec<String>, String) {
+pub(super) fn read_noting(file: impl Into<Vec<u8>>, flags: &str) -> (Vec<String>, String) {
     let options = parse_flags(flags);
     let families = Families { table: "t".into(), all: vec!["f".into(), "g".into()], given: options.family.clone() };
     let noted = Arc::new(Mutex::new(String::new()));
     let sink = noted.clone();
     let notes: Notes = Arc::new(move |remark| *sink.lock() += remark);
     let mut seen = Vec::new();
-    let outcome = open(Box::new(Cursor::new(file.into())), options, families, &notes).and_then(|mut entries| {
+    let context = ReadContext { options, families, partition: Vec::new(), sibling_key: None, notes };
+    let outcome = open(Box::new(Cursor::new(file.into())), None, context).and_then(|mut entries| {
         while let Some(Entry { line, parsed }) = entries.next()? {
-            let mutation = parsed.and_then(Row::checked).map(|row| row.mutation());
-            seen.push(mutation.map_or_else(|error| format!("line {line}: {error}"), show));
+            let row = parsed.and_then(Row::checked);
+            seen.push(row.map_or_else(|error| format!("line {line}: {error}"), |row| show(&row)));
         }
         Ok(())
     });
@@ -50,22 +56,27 @@ fn read_noting(file: impl Into<Vec<u8>>, flags: &str) -> (Vec<String>, String) {
     (seen, noted.lock().clone())
 }
 
-fn show(mutation: Mutation) -> String {
-    let mut shown = String::from_utf8_lossy(&mutation.row).into_owned();
-    for op in mutation.ops {
-        let Op::Put { family, qualifier, timestamp, value } = op else { panic!("{op:?}") };
-        let at = timestamp.map(|timestamp| format!("@{timestamp}")).unwrap_or_default();
-        shown += &format!(" {family}:{}{at}={}", String::from_utf8_lossy(&qualifier), String::from_utf8_lossy(&value));
+/// Shows tuple keys as such, and escapes only what is no text.
+fn show(row: &Row) -> String {
+    let text = |bytes: &[u8]| match str::from_utf8(bytes) {
+        Ok(text) if !text.contains('\0') => text.to_owned(),
+        _ => terrace_common::text::escape(bytes),
+    };
+    let mut shown = ValueType::Tuple.format(&row.key).unwrap_or_else(|| text(&row.key));
+    for (ttl, put) in row.cells() {
+        let at = put.timestamp.map(|timestamp| format!("@{timestamp}")).unwrap_or_default();
+        shown += &format!(" {}:{}{at}={}", put.family, text(&put.qualifier), text(&put.value));
+        shown += &ttl.map(|ttl| format!(" for {ttl:?}")).unwrap_or_default();
     }
-    shown + &mutation.ttl.map(|ttl| format!(" for {ttl:?}")).unwrap_or_default()
+    shown
 }
 
-fn read(file: impl Into<Vec<u8>>, flags: &str) -> Vec<String> {
+pub(super) fn read(file: impl Into<Vec<u8>>, flags: &str) -> Vec<String> {
     read_noting(file, &format!("--family f {flags}")).0
 }
 
 #[track_caller]
-fn assert_refused(file: impl Into<Vec<u8>>, flags: &str, cause: &str) {
+pub(super) fn assert_refused(file: impl Into<Vec<u8>>, flags: &str, cause: &str) {
     let seen = read(file, flags);
     assert!(seen.last().is_some_and(|last| last.starts_with("refused: ") && last.contains(cause)), "{seen:?}");
 }
@@ -183,7 +194,9 @@ fn a_file_without_a_header_takes_its_names_from_columns() {
 #[test]
 fn import_tsv_mappings_work_and_know_no_quotes() {
     let read = |columns: &str| read_noting("\"x\"\tk\t5\ty\t1000\n", &format!("--columns {columns}")).0;
-    assert_eq!(read("f:a,HBASE_ROW_KEY,HBASE_TS_KEY,g,HBASE_CELL_TTL"), ["k f:a@5=\"x\" g:@5=y for 1s"]);
+    assert_eq!(read("f:a,HBASE_ROW_KEY,HBASE_TS_KEY,g,HBASE_CELL_TTL"), ["k f:a@5=\"x\" for 1s g:@5=y for 1s"]);
+    let short = read_noting("k\t5\tx\nl\t6\nm\n", "--columns HBASE_ROW_KEY,HBASE_TS_KEY,f:a,f:b --delimiter tab").0;
+    assert_eq!(short, ["k f:a@5=x", "l", "line 3: it has 1 field, and --columns has 4"]);
     assert!(read("d:a,HBASE_ROW_KEY,,,")[0].contains("has no family 'd'"));
     assert!(read("a,b,,,")[0].contains("needs a family"));
 }
@@ -236,6 +249,8 @@ fn a_remark_does_not_turn_json_into_csv() {
 fn exported_rows_keep_their_bytes_and_timestamps() {
     let file = r#"{"row":"\\x41","cells":[{"column":"g:\\\\","timestamp":2,"value":""},{"column":"f:","value":"v"}]}"#;
     assert_eq!(read(file, ""), ["A g:\\@2= f:=v"]);
+    assert_eq!(read(file.replace(":2,", r#":2,"ttl_ms":5,"#), ""), ["A f:=v g:\\@2= for 5ms"]);
+    assert!(read(file.replace(":2,", r#":2,"ttl_ms":0,"#), "")[0].starts_with("line 1: "));
     assert!(read(file.replace("g:", "h:"), "")[0].contains("has no family 'h'"));
 }
 
@@ -245,5 +260,100 @@ fn what_is_no_table_is_refused_by_name() {
     assert_refused("[\n{\"a\":1}]", "", "JSON array");
     assert_refused(&gzip(CLEAN)[..30], "", "gzip data is damaged");
     assert_refused(&zstd::encode_all(CLEAN.as_bytes(), 1).unwrap()[..30], "", "zstd data is damaged");
+    assert_refused([&[b'a'; 257][..], b"ustar\x0000"].concat(), "", "tar archive");
+    assert_refused(b"BZh51AY&SY", "", "bzip2");
+    assert_refused(&gzip(CLEAN)[10..], "", "no text");
+    assert_refused(r#"{"id":{"0":1},"v":{"0":2}}"#, "", "orient='records'");
+    assert_refused("| a | b |\n|---|---|\n| 1 | 2 |\n", "", "drawn as text");
     assert!(read("", "").is_empty());
+}
+
+#[test]
+fn a_zstd_frame_may_have_the_longest_window() {
+    let header = [0x28, 0xb5, 0x2f, 0xfd, 0, (31 - 10) << 3, 8 << 3 | 1, 0, 0];
+    assert_eq!(read([&header[..], b"k,a\n1,x\n"].concat(), ""), ["1 f:a=x"]);
+}
+
+#[test]
+fn a_key_of_several_columns_is_a_tuple_unless_it_has_a_separator() {
+    let file = "Title\ndevice,ts,\"a,b\",v\nd/1,7,x,1\nd,,y,2\n,,z,3\n";
+    let tuples = read(file, "--key TS,device");
+    assert_eq!(tuples[..2], [r#"("7", "d/1") f:a,b=x f:v=1"#, r#"("", "d") f:a,b=y f:v=2"#]);
+    assert_eq!(tuples[2], "line 5: the key's columns are all empty");
+    assert_eq!(read(file, "--key a,b")[0], "x f:device=d/1 f:ts=7 f:v=1");
+    assert_eq!(read(file, "--key ts,device --key-separator /")[0], "7/d/1 f:a,b=x f:v=1");
+    assert!(read(file, "--key device,ts --key-separator /")[0].contains("holds the separator"));
+    assert_refused(file, "--key ts,ts", "twice");
+    assert_refused(file, "--key ts,place", "no column 'place'");
+    let objects = read("{\"a\":1,\"b\":\"x\",\"v\":2}\n{\"a\":null,\"b\":\"x\",\"v\":2}\n", "--key b,a");
+    assert_eq!(objects, [r#"("x", "1") f:v=2"#, "line 2: the key's column 'a' has no value"]);
+}
+
+#[test]
+fn backslashes_escape_quotes_only_where_that_fits_better() {
+    for (field, value) in
+        [(r#""say \"hi\" twice""#, r#"say "hi" twice"#), (r#""5\"""#, r#"5""#), (r#""a\",\\""#, r#"a",\"#)]
+    {
+        let (rows, notes) = read_noting(format!("k,a\n1,{field}\n2,\"\"\n"), "--family f");
+        assert_eq!(rows, [format!("1 f:a={value}"), "2".into()]);
+        assert!(notes.contains("is read as a quote"), "{notes}");
+    }
+    for (field, value) in [(r#""C:\dir\""#, r"C:\dir\"), (r#""{""a"":""\""\\""}""#, r#"{"a":"\"\\"}"#)] {
+        assert_eq!(
+            read_noting(format!("k,a\n1,{field}\n"), "--family f"),
+            (vec![format!("1 f:a={value}")], String::new())
+        );
+    }
+    let late = format!("k,a\n{}2,\"say \\\"hi\\\"\"\n", format!("1,{}\n", "x".repeat(1000)).repeat(300));
+    assert!(read(&*late, "")[300].contains("--quote-escape backslash"));
+    assert_eq!(read(&*late, "--quote-escape backslash")[300], "2 f:a=say \"hi\"");
+}
+
+#[test]
+fn stray_quotes_swallow_no_lines_in_silence() {
+    let file = "k\ta\n1\t\"Open\n2\tplain\n3\tshut\"\n4\tlast\n";
+    assert!(read(file, "")[0].starts_with("line 2: a quote here and one on line 4"));
+    assert_eq!(read(file, "--no-quotes").len(), 4);
+    assert_eq!(read(file, "--quote-escape doubled"), ["1 f:a=Open\n2\tplain\n3\tshut", "4 f:a=last"]);
+    assert!(read_noting(file.replace('\t', ","), "--family f").1.contains("one row of lines 2 to 4"));
+    assert_eq!(read("k\ta\n1\t\"two\nlines\"\n", ""), ["1 f:a=two\nlines"]);
+}
+
+#[test]
+fn a_true_header_is_never_dropped_as_a_title() {
+    assert_refused("id,tags\n1,a|b|c\n2,x, y|c|d\n3,p|d|e\n4,p|d|e\n", "", "--delimiter");
+    assert_refused("word\nplain\nleft;right\n", "", "--skip-lines");
+    assert_refused("id name\n1,ada\n2,alan\n", "", "--skip-lines");
+    assert_eq!(read("#id,a,b\n1,x,y,\n2,p,q,\n", ""), ["1 f:a=x f:b=y", "2 f:a=p f:b=q"]);
+}
+
+#[test]
+fn joined_files_are_read_rightly_or_refused() {
+    assert_eq!(read("\u{feff}1,x\n\u{feff}\"2\",y\n", "--columns k,a"), ["1 f:a=x", "2 f:a=y"]);
+    assert_refused("k,a,b\n1,x,y\nk,b,a\n2,y,x\n", "", "line 3 looks like the header of another file");
+    assert_refused("k,a,b\n1,x,y\nA,K,c\n", "", "line 3 looks like the header of another file");
+    assert_eq!(read(zstd::encode_all(&gzip(CLEAN)[..], 1).unwrap(), ""), ROWS);
+}
+
+#[test]
+fn what_may_be_misread_gets_a_note() {
+    let files: [(&[u8], &str); 9] = [
+        (b"17,ada\n18,alan\n", "'17' looks like a value"),
+        (b"ada,UK\nalan,UK\n", "'UK' looks like a value"),
+        (b"Sales,by month\nmonth,sum\njan,1\nfeb,2\n", "line 2 is taken as data"),
+        (b"k,a\n1,x\nk,b\n2,y\n", "begins like the header"),
+        (b"k\ta\n1\t\\N\n", "for a null"),
+        (b"k\ta\n1\t\"Heroes\"\n", "which are removed"),
+        (b"k, a\n1, \"x\"\n", "a space before a quote"),
+        (b"k,a\n1,\"x,\\\\y\"\n", "two backslashes"),
+        (b"k,a\n1,caf\xe9 cr\xe8me br\xfbl\xe9e\n2,caf\xc3\xa9\n", "seem to be UTF-8"),
+    ];
+    for (file, expected) in files {
+        let (rows, notes) = read_noting(file, "--family f");
+        assert!(
+            notes.contains(expected) && !rows[0].starts_with("refused"),
+            "{}: {notes} {rows:?}",
+            file.escape_ascii()
+        );
+    }
 }

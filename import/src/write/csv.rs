@@ -1,110 +1,97 @@
-//! Rows as CSV: a line for each row, and a field for each column.
+//! Rows as CSV or TSV: a line for each row, and a field for each column.
 
 use std::borrow::Cow;
-use std::collections::BTreeSet;
 use std::io::{self, Write};
 use std::sync::Arc;
 
-use futures::StreamExt;
-use terrace_client::{Bytes, Filter, Row, Scan, Table};
+use terrace_client::Row;
 use terrace_common::text;
 
-use crate::error::{Result, TransferError};
-use crate::parallel_scan::read_parts;
-
-/// With the row key, this makes 16,384 fields, which is the most that a spreadsheet has.
-const MAX_COLUMNS: usize = 16_383;
-
-/// A column's family and qualifier.
-type Name = (Arc<str>, Bytes);
+use super::RowWriter;
+use super::plan::{Change, Plan};
+use crate::error::Result;
+use crate::value::ValueType;
 
 pub struct CsvWriter {
-    /// Sorted, like the cells of a row.
-    columns: Vec<Name>,
+    plan: Arc<Plan>,
+    delimiter: char,
     /// Whether formulas are written without a protective `'`.
     raw: bool,
-    /// How many columns of the unfinished line have been written, if there is such a line.
-    written: Option<usize>,
+    /// The last field of the unfinished line, if there is such a line.
+    previous: Option<usize>,
 }
 
 impl CsvWriter {
-    /// Writes the header line. `columns` comes from [`find_columns`].
-    pub fn begin(columns: Vec<Name>, raw: bool, out: &mut dyn Write) -> Result<Self> {
-        let writer = Self { columns, raw, written: None };
-        out.write_all(b"row")?;
-        for name in &writer.columns {
-            out.write_all(b",")?;
-            writer.write_field(out, &joined(name))?;
+    /// Writes the header line.
+    pub fn begin(plan: Arc<Plan>, delimiter: char, raw: bool, out: &mut dyn Write) -> Result<Self> {
+        let writer = Self { plan, delimiter, raw, previous: None };
+        for (position, field) in writer.plan.fields.iter().enumerate() {
+            writer.write_delimiters(out, usize::from(position > 0))?;
+            writer.write_text(out, None, position, &field.name)?;
         }
         out.write_all(b"\n")?;
         Ok(writer)
     }
 
-    pub fn write(&mut self, out: &mut dyn Write, row: &Row) -> Result {
-        if self.written.is_none() {
-            self.write_field(out, &row.key)?;
+    fn write_delimiters(&self, out: &mut dyn Write, count: usize) -> io::Result<()> {
+        (0..count).try_for_each(|_| out.write_all(&[self.delimiter as u8]))
+    }
+
+    fn write_value(&self, out: &mut dyn Write, key: &[u8], position: usize, stored: &[u8]) -> Result {
+        let field = &self.plan.fields[position];
+        if stored.is_empty() {
+            self.plan.record(Change::Empty, Some(key), position);
         }
-        let mut written = self.written.take().unwrap_or(0);
-        for cell in &row.cells {
-            let name = (cell.family.clone(), cell.qualifier.clone());
-            let Ok(skipped) = self.columns[written..].binary_search(&name) else {
-                let name = text::quote(joined(&name));
-                return Err(TransferError::failed(format!(
-                    "column {name} appeared during the export\nRun it again, or use --format jsonl."
-                )));
-            };
-            out.write_all(&b",".repeat(skipped + 1))?;
-            self.write_field(out, &cell.value)?;
-            written += skipped + 1;
+        if !field.is_typed || matches!(field.value_type, ValueType::String | ValueType::Bytes) {
+            return Ok(self.write_text(out, Some(key), position, stored)?);
         }
-        if row.partial {
-            self.written = Some(written);
-            return Ok(());
-        }
-        Ok(writeln!(out, "{}", ",".repeat(self.columns.len() - written))?)
+        Ok(write_quoted(out, "", &self.plan.decode(key, position, stored)?.to_string())?)
     }
 
     /// Writes printable UTF-8 as it is, and anything else with `\xNN` escapes.
-    fn write_field(&self, out: &mut dyn Write, bytes: &[u8]) -> io::Result<()> {
+    fn write_text(&self, out: &mut dyn Write, key: Option<&[u8]>, position: usize, bytes: &[u8]) -> io::Result<()> {
         let text =
             str::from_utf8(bytes).ok().filter(|text| !text.contains(|c: char| c.is_control() && !"\t\r\n".contains(c)));
+        if text.is_none() {
+            self.plan.record(Change::Escaped, key, position);
+        }
         let text = text.map_or_else(|| Cow::Owned(text::escape(bytes)), Cow::Borrowed);
-        let guard = if !self.raw && is_formula(&text) { "'" } else { "" };
-        if text.contains([',', ';', '\t', '"', '\r', '\n']) {
-            write!(out, "\"{guard}{}\"", text.replace('"', "\"\""))
-        } else {
-            write!(out, "{guard}{text}")
+        let is_guarded = !self.raw && is_formula(&text);
+        if is_guarded {
+            self.plan.record(Change::Formula, key, position);
         }
+        write_quoted(out, if is_guarded { "'" } else { "" }, &text)
     }
 }
 
-/// Scans the rows for the names of their columns, which the header needs before the first row is written.
-pub async fn find_columns(table: &Table, parts: &[Scan]) -> Result<Vec<Name>> {
-    // The values are not needed, so the servers drop them. A scan with the user's own filter is left as it is.
-    let without_values = |part: Scan| {
-        if part.select.filter.is_none() { part.filter(Filter::KeyOnly { length_as_value: false }) } else { part }
-    };
-    let parts = parts.iter().cloned().map(without_values).collect();
-    let (mut rows, mut names) = (read_parts(table, parts), BTreeSet::new());
-    while let Some(row) = rows.next().await.transpose()? {
-        for cell in row.cells {
-            let name = (cell.family, cell.qualifier);
-            if !names.contains(&name) {
-                // Without the copy, the qualifier would keep the scan's whole reply in memory.
-                names.insert((name.0, Bytes::copy_from_slice(&name.1)));
-            }
+impl RowWriter for CsvWriter {
+    fn write(&mut self, out: &mut dyn Write, row: &Row) -> Result {
+        let mut previous = match self.previous.take() {
+            Some(previous) => previous,
+            None => self.write_value(out, &row.key, 0, &row.key).map(|()| 0)?,
+        };
+        for cell in &row.cells {
+            let position = self.plan.position(&row.key, cell, previous)?;
+            self.write_delimiters(out, position - previous)?;
+            self.write_value(out, &row.key, position, &cell.value)?;
+            previous = position;
         }
-        if names.len() > MAX_COLUMNS {
-            return Err(TransferError::failed(format!(
-                "the rows have more than {MAX_COLUMNS} columns, the limit for CSV\nChoose some with --column, or use --format jsonl."
-            )));
+        if row.partial {
+            self.previous = Some(previous);
+            return Ok(());
         }
+        self.write_delimiters(out, self.plan.fields.len() - 1 - previous)?;
+        Ok(out.write_all(b"\n")?)
     }
-    Ok(names.into_iter().collect())
 }
 
-fn joined((family, qualifier): &Name) -> Vec<u8> {
-    [family.as_bytes(), b":", qualifier].concat()
+/// Writes `guard` and `text`, in quotes if a reader could take a part of it for a delimiter.
+fn write_quoted(out: &mut dyn Write, guard: &str, text: &str) -> io::Result<()> {
+    if text.contains([',', ';', '\t', '"', '\r', '\n']) {
+        write!(out, "\"{guard}{}\"", text.replace('"', "\"\""))
+    } else {
+        write!(out, "{guard}{text}")
+    }
 }
 
 /// Whether a spreadsheet might run `text` as a formula. A negative number begins with `-`, but is harmless.

@@ -8,7 +8,7 @@ use clap::builder::{OsStringValueParser, TypedValueParser};
 use terrace_client::{Error, Filter, KeyRange, Result, Scan, Select};
 use terrace_common::text;
 
-use super::{Columns, Escaped, filter};
+use super::{Columns, Escaped, TypeArgs, filter};
 
 /// Most rows arrive whole, while the pieces of a very wide one stay small.
 const MAX_CELLS_PER_PIECE: usize = 1024;
@@ -24,7 +24,8 @@ pub struct SelectArgs {
     /// Read up to N versions of each column, or all
     #[arg(long, value_name = "N", value_parser = versions)]
     pub versions: Option<u32>,
-    /// Read the timestamps from FROM up to, and not including, TO; either may be left out
+    /// Read the timestamps from FROM up to, and not including, TO; each is a number, a date, a date and time, or how
+    /// long ago, and either may be left out
     #[arg(long, value_name = "FROM..TO", value_parser = time_range)]
     time_range: Option<Range<u64>>,
     /// Read only the versions with this timestamp
@@ -82,6 +83,13 @@ impl RangeArgs {
         [&self.start, &self.stop].into_iter().flatten().any(|key| !key.0.is_empty())
     }
 
+    pub fn parse_tuples(&mut self, types: &TypeArgs) -> crate::commands::Result {
+        [&mut self.start, &mut self.stop, &mut self.prefix]
+            .into_iter()
+            .flatten()
+            .try_for_each(|key| types.parse_key(key))
+    }
+
     pub fn scan(&self) -> Scan {
         let [start, stop, prefix] = [&self.start, &self.stop, &self.prefix].map(|key| key.clone().unwrap_or_default());
         Scan::new().start(start).stop(stop).prefix(prefix)
@@ -120,12 +128,19 @@ fn versions(given: &str) -> Result<u32> {
 }
 
 fn time_range(given: &str) -> Result<Range<u64>> {
-    let end = |text: &str, open| if text.is_empty() { Some(open) } else { text.parse().ok() };
-    let range = given.split_once("..").and_then(|(from, to)| Some(end(from, 0)?..end(to, u64::MAX)?));
-    range.filter(|range| range.start <= range.end).ok_or_else(|| {
+    let bad = || {
         Error::invalid(format!(
-            "{} is no range of timestamps: write it like 100..200, 100.. or ..200",
+            "{} is no range of timestamps: write it like 100..200, 2030-01-31.., ..2030-01-31T12:00:00Z or 2h..1h",
             text::quote(given)
         ))
-    })
+    };
+    let now_ms = terrace_env::time::wall_clock_ms();
+    let end = |end: &str, open| match end {
+        "" => Ok(open),
+        // A date alone is its start in UTC.
+        _ => text::parse_moment(end, now_ms).or_else(|_| text::parse_moment(&format!("{end}T00:00:00Z"), now_ms)),
+    };
+    let (from, to) = given.split_once("..").ok_or_else(bad)?;
+    let range = end(from, 0).map_err(|_| bad())?..end(to, u64::MAX).map_err(|_| bad())?;
+    if range.start <= range.end { Ok(range) } else { Err(bad()) }
 }

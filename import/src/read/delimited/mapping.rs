@@ -8,9 +8,10 @@ use terrace_common::text::quote;
 use terrace_engine::Put;
 
 use crate::error::counted;
-use crate::read::names::{Families, find_key};
-use crate::read::options::ReadOptions;
+use crate::read::context::ReadContext;
+use crate::read::key::{find_key_columns, join_key};
 use crate::read::row::Row;
+use crate::value::Value;
 
 /// The name of the key column for HBase's ImportTsv. With it, the other names are read as ImportTsv reads them.
 pub const IMPORT_TSV_KEY: &str = "HBASE_ROW_KEY";
@@ -23,8 +24,15 @@ const TWO_LINE_HEADER_ADVICE: &str =
 pub struct Mapping {
     /// What each field is for, by position.
     uses: Vec<FieldUse>,
-    /// The position of the row key.
-    key: usize,
+    /// The columns that directories give, which follow the file's own: what each is for, and its value.
+    constants: Vec<(FieldUse, Option<String>)>,
+    /// The position and name of each of the key's columns. Positions past `uses` are those of `constants`.
+    key: Vec<(usize, String)>,
+    key_separator: Option<String>,
+    /// The key's column, if nothing but its position in the header has chosen it.
+    pub default_key: Option<String>,
+    /// A line with fewer fields is bad.
+    min_fields: usize,
     /// Where the names came from, for messages: "the header" or "--columns".
     source: &'static str,
     /// Appended to the error for a value in a column that has no name.
@@ -45,20 +53,29 @@ enum FieldUse {
 }
 
 impl Mapping {
-    pub fn new(names: &[String], options: &ReadOptions, families: &Families) -> Result<Self> {
+    pub fn new(file_names: &[String], context: &ReadContext) -> Result<Self> {
+        let ReadContext { options, families, .. } = context;
+        let (partition_names, partition_values): (Vec<_>, Vec<_>) =
+            context.partition_beside(file_names).into_iter().unzip();
+        let names = &[file_names, &partition_names].concat();
         let from_option = options.columns.is_some();
         let marked_key = names.iter().position(|name| name == IMPORT_TSV_KEY);
         let key = match (&options.key, marked_key) {
-            (Some(key), _) => find_key(names, key)?,
-            (None, Some(marked)) => marked,
+            (Some(key), _) => find_key_columns(names, key)?,
+            (None, Some(marked)) => vec![marked],
             // The key is the first named column, since a spreadsheet may begin with empty ones. But a single unnamed
             // first column is taken as the key, because that is how data frames write their index.
             (None, None) => {
-                names.iter().position(|name| !name.is_empty()).filter(|first| from_option || *first > 1).unwrap_or(0)
+                let first = file_names.iter().position(|name| !name.is_empty());
+                vec![first.filter(|first| from_option || *first > 1).unwrap_or(0)]
             }
         };
+        let default_key =
+            (options.key.is_none() && marked_key.is_none() && !from_option).then(|| names[key[0]].clone());
+        default_key.iter().try_for_each(|name| context.check_default_key(name))?;
+        context.note_key_columns(key.len());
         let field_use = |(position, name): (usize, &String)| match name.as_str() {
-            _ if position == key => Ok(FieldUse::NotStored),
+            _ if key.contains(&position) => Ok(FieldUse::NotStored),
             "" => Ok(if from_option { FieldUse::NotStored } else { FieldUse::Unnamed }),
             IMPORT_TSV_KEY => Err(Error::invalid(format!("{IMPORT_TSV_KEY} is not the only key"))),
             "HBASE_TS_KEY" => Ok(FieldUse::Timestamp),
@@ -77,7 +94,6 @@ impl Mapping {
             }
         };
         let mut uses = names.iter().enumerate().map(field_use).collect::<Result<Vec<_>>>()?;
-        while uses.pop_if(|field_use| matches!(field_use, FieldUse::Unnamed)).is_some() {}
         let mut columns = HashSet::new();
         for (field_use, name) in uses.iter().zip(names) {
             if matches!(field_use, FieldUse::Cell { family, qualifier } if !columns.insert((family, qualifier))) {
@@ -91,18 +107,46 @@ impl Mapping {
         if columns.is_empty() {
             return Err(Error::invalid(format!(
                 "there is no column to store beside the key, {}; if fields are separated by something unusual, use --delimiter",
-                quote(&names[key])
+                quote(&names[key[0]])
             )));
         }
-        let advice =
-            if !from_option && names.iter().skip(key + 1).any(String::is_empty) { TWO_LINE_HEADER_ADVICE } else { "" };
-        Ok(Self { uses, key, source: if from_option { "--columns" } else { "the header" }, advice })
+        let has_gaps = !from_option && file_names.iter().skip(key[0] + 1).any(String::is_empty);
+        let constants = uses.split_off(file_names.len()).into_iter().zip(partition_values).collect();
+        while uses.pop_if(|field_use| matches!(field_use, FieldUse::Unnamed)).is_some() {}
+        let dropped = file_names.len() - uses.len();
+        let key = key.into_iter().map(|at| (if at < uses.len() { at } else { at - dropped }, names[at].clone()));
+        let key: Vec<_> = key.collect();
+        // ImportTsv takes a line that lacks its last columns, as long as it has its key and its timestamp.
+        let is_needed = |at: &usize| matches!(uses[*at], FieldUse::Timestamp) || key.iter().any(|(part, _)| part == at);
+        let last_needed = (0..uses.len()).rfind(is_needed).filter(|_| from_option && marked_key.is_some());
+        Ok(Self {
+            min_fields: last_needed.map_or(uses.len(), |last| last + 1),
+            uses,
+            constants,
+            key,
+            key_separator: options.key_separator.clone(),
+            default_key,
+            source: if from_option { "--columns" } else { "the header" },
+            advice: if has_gaps { TWO_LINE_HEADER_ADVICE } else { "" },
+        })
+    }
+
+    fn empty_row<'a>(&'a self, fields: &[&'a str]) -> Result<Row<'a>> {
+        let value = |at: usize| match at.checked_sub(self.uses.len()) {
+            Some(constant) => self.constants[constant].1.as_deref(),
+            None => Some(fields[at]),
+        };
+        if let [(only, _)] = self.key[..] {
+            return Ok(Row::new(value(only).unwrap_or_default().as_bytes()));
+        }
+        let parts = self.key.iter().map(|(at, name)| (&name[..], value(*at).map(Value::Text)));
+        join_key(parts, self.key_separator.as_deref()).map(Row::new)
     }
 
     pub fn row<'a>(&'a self, fields: &[&'a str]) -> Result<Row<'a>> {
         // Extra empty fields are allowed, because spreadsheets pad their lines. Missing fields are not, because the
         // line may have been cut off.
-        if fields.get(self.uses.len()..).is_none_or(|extra| extra.iter().any(|field| !field.trim().is_empty())) {
+        if fields.len() < self.min_fields || fields.iter().skip(self.uses.len()).any(|field| !field.trim().is_empty()) {
             let (found, wanted) = (counted(fields.len() as u64, "field"), self.uses.len());
             let advice = if fields.len() > wanted { self.advice } else { "" };
             return Err(Error::invalid(format!("it has {found}, and {} has {wanted}{advice}", self.source)));
@@ -115,16 +159,17 @@ impl Mapping {
         };
         let timestamp = self.uses.iter().position(|field_use| matches!(field_use, FieldUse::Timestamp));
         let timestamp = timestamp.map(|at| number("timestamp", fields[at])).transpose()?;
-        let mut row = Row::new(fields[self.key].as_bytes());
-        for (position, (field_use, field)) in
-            self.uses.iter().zip(fields).enumerate().filter(|(_, (_, field))| !field.is_empty())
-        {
+        let (mut row, mut ttl) = (self.empty_row(fields)?, None);
+        let constants =
+            self.constants.iter().map(|(field_use, value)| (field_use, value.as_deref().unwrap_or_default()));
+        let all = self.uses.iter().zip(fields.iter().copied()).chain(constants);
+        for (position, (field_use, field)) in all.enumerate().filter(|(_, (_, field))| !field.is_empty()) {
             match field_use {
                 FieldUse::Cell { family, qualifier } => {
                     let (qualifier, value) = (qualifier.as_bytes().into(), field.as_bytes().into());
                     row.puts.push(Put { family: family.into(), qualifier, timestamp, value });
                 }
-                FieldUse::Ttl => row.ttl = Some(Duration::from_millis(number("time to live", field)?)),
+                FieldUse::Ttl => ttl = Some(Duration::from_millis(number("time to live", field)?)),
                 FieldUse::Unnamed if !field.trim().is_empty() => {
                     return Err(Error::invalid(format!(
                         "field {} has a value, and no name in the header{}",
@@ -134,6 +179,9 @@ impl Mapping {
                 }
                 _ => {}
             }
+        }
+        if let Some(ttl) = ttl {
+            row.expiring = row.puts.drain(..).map(|put| (ttl, put)).collect();
         }
         Ok(row)
     }

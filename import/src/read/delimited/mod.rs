@@ -1,5 +1,6 @@
 //! Delimited text: CSV, TSV, and the same with any other delimiter. A *record* is one entry, cut into fields.
 
+mod doubts;
 mod layout;
 mod mapping;
 mod reader;
