@@ -51,6 +51,7 @@ pub use admin::{
     Right, Salvage, SalvageSource, ServerInfo, ServerState, Setting, SettingSource, SettingValue, Settings,
     SnapshotInfo, TableInfo, TableUsage, TokenInfo, Undrop, UpgradeMember, UpgradeStatus, Usage, Verification,
 };
+pub use admin::{BackupDamage, BackupInfo, BackupVerification, Freed, Schedule, ScheduleInfo};
 pub use admin::{CreatedStandby, NewStandby, Promotion, StandbyInfo, StandbyState};
 pub use bytes::Bytes;
 pub use changes::{Change, ChangeEvent, ChangeOp, ChangeQuery, ChangeToken, Changes, RowChange};

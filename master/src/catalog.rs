@@ -119,6 +119,7 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
     let (snapshots, removed_snapshots) = compare(&old.snapshots, &new.snapshots);
     let (outgoing_standbys, removed_outgoing_standbys) = compare(&old.outgoing_standbys, &new.outgoing_standbys);
     let (incoming_standbys, removed_incoming_standbys) = compare(&old.incoming_standbys, &new.incoming_standbys);
+    let (schedules, removed_schedules) = compare(&old.schedules, &new.schedules);
     let (tokens, removed_tokens) = compare(&old.tokens, &new.tokens);
     let (namespaces, removed_namespaces) = compare(&old.namespaces, &new.namespaces);
 
@@ -140,6 +141,8 @@ pub(crate) fn difference(old: &Catalog, new: &Catalog, request_id: u64) -> Catal
         incoming_standbys,
         removed_incoming_standbys,
         removed_snapshots,
+        schedules,
+        removed_schedules,
         tokens,
         removed_tokens,
         namespaces,
@@ -165,6 +168,7 @@ fn apply(catalog: &mut Catalog, change: CatalogChange) {
     update(&mut catalog.incoming_standbys, change.incoming_standbys, &change.removed_incoming_standbys);
     update(&mut catalog.servers, change.servers, &change.removed_servers);
     update(&mut catalog.snapshots, change.snapshots, &change.removed_snapshots);
+    update(&mut catalog.schedules, change.schedules, &change.removed_schedules);
     update(&mut catalog.tokens, change.tokens, &change.removed_tokens);
     update(&mut catalog.namespaces, change.namespaces, &change.removed_namespaces);
     if let Some(IdRanges { ranges }) = change.unrecorded_ids {

@@ -14,6 +14,7 @@
 //! | `plan` | Placement, balancing, splits and merges, as a pure function |
 //! | `active` | The components and background loops that run while this master leads |
 //! | `metadata` | Checkpoints, snapshot manifests and backups in the object store |
+//! | `backups` | Exports to a store of backups, deletes there, and runs the schedules |
 //! | `recovery` | Rebuilding the catalog, or a whole cluster, from the store |
 //! | `quotas` | Each region server's share of the quotas |
 //! | `standby` | Feeding a table's copy in another cluster, and being fed |
@@ -23,6 +24,7 @@
 #![cfg_attr(test, allow(clippy::disallowed_methods, clippy::disallowed_types))]
 
 mod active;
+mod backups;
 mod bootstrap;
 mod catalog;
 mod context;

@@ -7,7 +7,7 @@ use terrace_proto::access::{Caller, Right};
 use terrace_telemetry::metrics::{Exposition, OTHER_TABLES};
 
 use crate::context::MasterContext;
-use crate::{catalog, quotas, status};
+use crate::{backups, catalog, quotas, status};
 
 /// The largest tables get a series each. A table has only one here, so the number can be generous.
 const MAX_NAMED_TABLES: usize = 100;
@@ -33,6 +33,11 @@ pub(crate) fn expose(context: &MasterContext, page: &mut Exposition) {
     page.gauge("cluster_collection_failing", "Whether the last round of file collection failed")
         .value(u8::from(health.collection_failure.is_some()));
     page.gauge("cluster_store_up", "Whether the store answers the leading master").value(u8::from(store_up));
+    let schedules =
+        backups::describe_schedules(&active.state.catalog(), active.node.clock().guess_ms(), &Caller::Trusted);
+    page.gauge("cluster_schedules", "Schedules of snapshots and backups").value(schedules.len());
+    page.gauge("cluster_failing_schedules", "Schedules that are failing or overdue")
+        .value(schedules.iter().filter(|schedule| !schedule.problem.is_empty()).count());
     let garbage = active.stats.lock().garbage;
     page.gauge("cluster_garbage_files", "Table files in the store that nothing uses, awaiting deletion")
         .value(garbage.pending.files);

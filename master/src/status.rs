@@ -12,7 +12,7 @@ use terrace_proto::v1;
 use crate::active::{ActiveMaster, unadopted_tables};
 use crate::map::{Peer, Region};
 use crate::plan::{ClusterView, lost_regions};
-use crate::{catalog, standby};
+use crate::{backups, catalog, standby};
 
 /// Further problems are only counted, so that an outage of a large cluster gives a report that can be read.
 const MAX_PROBLEMS: usize = 50;
@@ -65,6 +65,8 @@ pub(crate) fn cluster_status(
                     .map(|problem| format!("table {}: {problem}", text::quote(name))),
             );
         }
+        let schedules = backups::describe_schedules(view.catalog, active.node.clock().guess_ms(), caller);
+        problems.extend(schedules.iter().filter_map(backups::schedule_problem));
         if problems.len() > MAX_PROBLEMS {
             let more = problems.drain(MAX_PROBLEMS..).count();
             problems.push(format!("and {more} more"));
@@ -76,6 +78,7 @@ pub(crate) fn cluster_status(
         );
         let mut notes = Vec::from_iter((version < ClusterVersion::NEWEST).then_some(upgrade_note));
         notes.extend(outgrown_groups(view, caller));
+        notes.extend(schedules.iter().filter_map(backups::schedule_note));
         v1::StatusResponse {
             cluster_version: version.0,
             notes,

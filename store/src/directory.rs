@@ -8,6 +8,7 @@ use std::ops::Range;
 use std::os::unix::fs::FileExt;
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
+use std::time::UNIX_EPOCH;
 
 use bytes::Bytes;
 use terrace_common::{Error, Result, TableId};
@@ -116,6 +117,17 @@ impl<'a> Directory<'a> {
             Ok(paths.iter().map(|paths| paths.iter().map(size).sum::<u64>()).collect())
         };
         self.run(RequestKind::Head, None, measure).await
+    }
+
+    /// When the staging file of an SST was last written, in milliseconds since 1970, if there is one.
+    pub async fn staging_file_modified_ms(self, id: ObjectId) -> Result<Option<u64>> {
+        let staging = self.staging_path(id);
+        let read = move || match fs::metadata(&staging).and_then(|metadata| metadata.modified()) {
+            Ok(time) => Ok(Some(time.duration_since(UNIX_EPOCH).unwrap_or_default().as_millis() as u64)),
+            Err(cause) if cause.kind() == io::ErrorKind::NotFound => Ok(None),
+            Err(cause) => Err(Error::io("examine", &staging, cause)),
+        };
+        self.run(RequestKind::Head, Some(id.table), read).await
     }
 
     /// Removes what an interrupted upload of an SST has left, if anything.

@@ -1,6 +1,7 @@
 //! Sends requests to the backend, with a concurrency limit, a timeout and retries, and counts them.
 
 use std::sync::Arc;
+use std::sync::atomic::AtomicU64;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -54,6 +55,8 @@ pub(crate) struct Dispatcher {
     feedback: Feedback,
     hedge: Hedge,
     staging_files: StagingFiles,
+    /// How many attempts to write or delete have failed, and so may yet take effect.
+    pub failed_changes: AtomicU64,
 }
 
 /// One attempt's permission to run.
@@ -79,6 +82,7 @@ impl Dispatcher {
             slots,
             hedge: Hedge::default(),
             staging_files: StagingFiles::default(),
+            failed_changes: AtomicU64::new(0),
         }
     }
 

@@ -14,6 +14,7 @@
 //! recovery-started                       present while `terrace recover` runs, or after it was interrupted
 //! recovery                               the catalog that `terrace recover` leaves for the next masters
 //! backups/<name>                         an exported snapshot's manifest, in a store that holds only backups
+//! intents/<name>                         in such a store, what an export or a delete is doing
 //! ```
 //!
 //! The *marker* names the cluster that owns the store. A *checkpoint* is a copy of replicated state, from which
@@ -30,7 +31,10 @@ use crate::file_id::ObjectId;
 
 pub(crate) const MARKER: &str = "cluster";
 pub(crate) const TABLES: &str = "tables";
-const BACKUPS: &str = "backups";
+/// The directory of [backups' manifests](backup).
+pub const BACKUPS: &str = "backups";
+/// The directory in which exports and deletes of backups announce themselves.
+pub const BACKUP_INTENTS: &str = "intents";
 
 /// The directory of the log archive.
 pub const ARCHIVE: &str = "archive";
@@ -71,7 +75,8 @@ pub fn backup(name: &str) -> String {
     format!("{BACKUPS}/{name}")
 }
 
-pub(crate) fn sst(id: ObjectId) -> String {
+/// The object that holds an SST or a pack.
+pub fn sst(id: ObjectId) -> String {
     format!("{TABLES}/{}/{id}", id.table)
 }
 

@@ -43,6 +43,7 @@ mod lease;
 mod limiter;
 pub mod manifest;
 mod metrics;
+mod modified;
 mod objects;
 mod ownership;
 mod purpose;

@@ -1,6 +1,7 @@
 //! Requests for objects by name. Every request that creates, replaces or deletes an object is sent under the lease.
 
 use std::ops::Range;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -56,7 +57,11 @@ impl<'a> Objects<'a> {
         request: Request,
         send: impl Future<Output = Result<T, RequestError>> + Send + 'static,
     ) -> Result<T, RequestError> {
-        self.dispatcher.attempt_if(request, Box::pin(self.ensure_lease()), send).await
+        let result = self.dispatcher.attempt_if(request, Box::pin(self.ensure_lease()), send).await;
+        if result.as_ref().is_err_and(RequestError::is_failure) {
+            self.dispatcher.failed_changes.fetch_add(1, Relaxed);
+        }
+        result
     }
 
     pub async fn get(self, name: &str, max_likely_bytes: u64) -> Result<Option<Bytes>> {

@@ -6,6 +6,7 @@ use std::fmt;
 use std::ops::Range;
 use std::path::Path;
 use std::sync::Arc;
+use std::sync::atomic::Ordering::Relaxed;
 use std::time::Duration;
 
 use bytes::Bytes;
@@ -29,7 +30,7 @@ use crate::slots::RequestLimits;
 use crate::sst::FileCheck;
 use crate::sst_objects::ListedFile;
 use crate::stored_bytes::{self, StoredBytes};
-use crate::{archive_objects, documents, foreign, ownership, sst_objects};
+use crate::{archive_objects, documents, foreign, modified, ownership, sst_objects};
 
 /// Where a cluster keeps its SSTs and checkpoints, once for all replicas. Cheap to clone.
 ///
@@ -314,6 +315,30 @@ impl Store {
     /// The full names and the sizes of the objects under a directory.
     pub fn list_archive<'a>(&'a self, directory: &'a str) -> BoxFuture<'a, Result<Vec<(String, u64)>>> {
         Box::pin(archive_objects::list(self.background(Purpose::Metadata), directory))
+    }
+
+    // What processes need that share a store and nothing else, as the exports and deletes of backups do.
+
+    /// As [`Self::list`], but a name outside ASCII comes as it was written, and not percent-encoded.
+    pub async fn list_decoded(&self, directory: &str) -> Result<Vec<String>> {
+        let decode = |name: String| object_store::path::Path::from_url_path(&name).map_or(name, String::from);
+        Ok(self.list(directory).await?.into_iter().map(decode).collect())
+    }
+
+    /// When an object was last written, in milliseconds since 1970 by the store's own clock. `None` if it does not exist.
+    pub fn modified_ms<'a>(&'a self, name: &'a str) -> BoxFuture<'a, Result<Option<u64>>> {
+        Box::pin(modified::of_object(self.documents(), name))
+    }
+
+    /// As [`Self::modified_ms`] for a [listed](Self::list_files) SST, whose upload may be unfinished.
+    pub fn file_modified_ms(&self, id: ObjectId) -> BoxFuture<'_, Result<Option<u64>>> {
+        Box::pin(modified::of_sst(self.background(Purpose::Metadata), id))
+    }
+
+    /// How many attempts to write or delete have failed since the store was opened. If this rises during a call, a
+    /// request of that call may still take effect later, even though a retry has succeeded.
+    pub fn failed_changes(&self) -> u64 {
+        self.shared.dispatcher.failed_changes.load(Relaxed)
     }
 
     // Files of other systems, in a store that has been opened on their directory.

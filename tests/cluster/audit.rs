@@ -25,6 +25,7 @@ const ROUTINE_CALLS: &[&str] = &[
     "FeedStandby",
     "ListSnapshots",
     "StartChanges",
+    "ListSchedules",
     "DescribeUpgrade",
     "DescribeSettings",
     "DescribeUsage",

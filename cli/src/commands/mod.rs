@@ -2,6 +2,7 @@
 
 mod alter;
 mod arguments;
+mod backup;
 mod changes;
 mod clock;
 mod cluster;
@@ -18,6 +19,7 @@ mod quota;
 mod ranges;
 mod read;
 mod salvage;
+mod schedule;
 pub mod shell;
 mod snapshot;
 mod standby;
@@ -91,6 +93,9 @@ pub enum Command {
     /// Keep a read-only copy of a table in another cluster, and promote it
     #[command(subcommand)]
     Standby(standby::Command),
+    /// List, verify and delete the snapshots that have been exported to a store
+    #[command(subcommand)]
+    Backup(backup::Command),
     /// Create, list and revoke the tokens that give rights to tables
     #[command(subcommand)]
     Token(token::Command),
@@ -135,6 +140,7 @@ impl Command {
             Self::Server(command) => command.run(context).await,
             Self::Snapshot(command) => command.run(context).await,
             Self::Standby(command) => command.run(context).await,
+            Self::Backup(command) => command.run(context).await,
             Self::Token(command) => command.run(context).await,
             Self::Quota(command) => command.run(context).await,
             Self::Config(command) => command.run(context).await,

@@ -7,7 +7,7 @@ use terrace_common::text::{escape, format_size, quote};
 
 use super::confirm::confirm_on_terminal;
 use super::output::{Grid, with_spinner};
-use super::{Context, Result};
+use super::{Context, Result, schedule};
 
 #[derive(Subcommand)]
 #[command(after_help = "To back up a table, and restore it in another cluster:
@@ -53,6 +53,10 @@ pub enum Command {
         #[arg(long)]
         yes: bool,
     },
+    Schedule(schedule::Set),
+    /// List the schedules, and how their last runs went
+    Schedules,
+    Unschedule(schedule::Remove),
 }
 
 impl Command {
@@ -81,6 +85,9 @@ impl Command {
                 let snapshot = with_spinner("exporting", client.export_snapshot(name, store_url(&to))).await?;
                 print(context, "exported", &snapshot)
             }
+            Self::Schedule(set) => set.run(context).await,
+            Self::Schedules => schedule::list(context).await,
+            Self::Unschedule(remove) => remove.run(context).await,
             Self::Delete { name, yes } => {
                 if !yes {
                     confirm_on_terminal(&format!("delete snapshot {}", quote(&name)))?;
@@ -93,12 +100,12 @@ impl Command {
 }
 
 /// Makes a relative path absolute, or the master would resolve it against its own working directory.
-fn store_url(given: &str) -> String {
+pub(super) fn store_url(given: &str) -> String {
     let absolute = (!given.contains("://")).then(|| std::path::absolute(given).ok()).flatten();
     absolute.map_or_else(|| given.to_owned(), |path| path.to_string_lossy().into_owned())
 }
 
-fn to_json(snapshot: &SnapshotInfo) -> Value {
+pub(super) fn to_json(snapshot: &SnapshotInfo) -> Value {
     let created_ms = snapshot.created.duration_since(std::time::UNIX_EPOCH).unwrap_or_default().as_millis() as u64;
     json!({"name": snapshot.name, "table": snapshot.table, "created_ms": created_ms, "bytes": snapshot.bytes})
 }

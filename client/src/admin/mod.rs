@@ -1,5 +1,6 @@
 //! The calls that the master answers.
 
+mod backups;
 mod clocks;
 mod gateway;
 mod history;
@@ -8,6 +9,7 @@ mod operations;
 mod quotas;
 mod request;
 mod salvage;
+mod schedules;
 mod settings;
 mod standbys;
 mod tokens;
@@ -15,6 +17,7 @@ mod upgrade;
 mod usage;
 mod verify;
 
+pub use backups::{BackupDamage, BackupInfo, BackupVerification, Freed};
 pub use gateway::Attributes;
 pub use history::{DroppedTable, Undrop};
 pub use info::{ClusterStatus, RegionInfo, ServerInfo, ServerState, TableInfo};
@@ -22,6 +25,7 @@ pub use operations::{Restore, SnapshotInfo};
 pub use quotas::{Quota, QuotaHolder, QuotaInfo};
 pub use request::{Alter, NewTable};
 pub use salvage::{Salvage, SalvageSource};
+pub use schedules::{Schedule, ScheduleInfo};
 pub use settings::{Setting, SettingSource, SettingValue, Settings};
 pub use standbys::{CreatedStandby, NewStandby, Promotion, StandbyInfo, StandbyState};
 use terrace_common::{ClusterVersion, check_table_name};

@@ -11,7 +11,7 @@ use tonic::Status;
 
 use crate::{Client, Result};
 
-type Operations = v1::operations_client::OperationsClient<crate::net::Channel>;
+pub(super) type Operations = v1::operations_client::OperationsClient<crate::net::Channel>;
 
 /// A table as it was at one time.
 #[derive(Debug, Clone, PartialEq, Eq)]
@@ -28,7 +28,7 @@ pub struct SnapshotInfo {
 }
 
 impl SnapshotInfo {
-    fn decode(v1::Snapshot { name, table, created_ms, bytes }: v1::Snapshot) -> Self {
+    pub(super) fn decode(v1::Snapshot { name, table, created_ms, bytes }: v1::Snapshot) -> Self {
         Self { name, table, created: UNIX_EPOCH + Duration::from_millis(created_ms), bytes }
     }
 }

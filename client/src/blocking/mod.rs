@@ -12,6 +12,7 @@
 //! A client and its clones share one background thread, and any number of threads may call them at once. Calls also
 //! work inside async code, but block its thread: use the async [`Client`](crate::Client) there.
 
+mod backups;
 mod changes;
 mod history;
 mod operations;

@@ -183,7 +183,7 @@ mod tests {
     #[test]
     fn snapshots_are_logged_when_taken_and_when_deleted() {
         let snapshot = Snapshot { name: "s".into(), table: "t".into(), created_ms: 1, bytes: 5 };
-        let record = SnapshotRecord { snapshot: Some(snapshot.clone()), manifest_id: 2 };
+        let record = SnapshotRecord { snapshot: Some(snapshot.clone()), manifest_id: 2, ..SnapshotRecord::default() };
         let taken = Catalog { snapshots: [("s".into(), record)].into(), ..Catalog::default() };
         assert_eq!(events(&Catalog::default(), &taken), [CatalogEvent::SnapshotCreated(snapshot.clone())]);
         assert_eq!(events(&taken, &Catalog::default()), [CatalogEvent::SnapshotDropped(snapshot)]);

@@ -25,6 +25,7 @@ use super::steps::StepSender;
 use super::suspect_files::SuspectFiles;
 use super::usage_reporter::UsageReporter;
 use super::verify::Verifier;
+use crate::backups;
 use crate::catalog::CatalogMachine;
 use crate::metadata::backup::CopyLimits;
 use crate::options::Options;
@@ -135,6 +136,7 @@ impl ActiveMaster {
         };
         let active = Arc::new(active);
         active.spawn_loops();
+        tokio::spawn(active.ended.clone().run_until_cancelled_owned(backups::run_schedules(active.clone())));
         active
     }
 

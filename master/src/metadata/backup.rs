@@ -64,29 +64,15 @@ pub(crate) async fn check_snapshot(store: &Store, snapshot_manifest: &mut Snapsh
     Err(Error::corrupt(format!("the snapshot is damaged in {extent}: {first}; {}", verify_advice(snapshot_manifest))))
 }
 
-/// Copies a snapshot to `to`. The manifest is written last, so a backup that exists is complete. SSTs that earlier
-/// backups have left there intact are not copied again.
-pub(crate) async fn export(
+/// Copies a snapshot's SSTs to `to`, each under the name that `names` has for it, and returns the manifest of the copies.
+/// SSTs that are there already, and intact, are not copied again.
+pub(crate) async fn copy_out(
     limits: &CopyLimits,
     from: &Store,
     to: &Store,
-    name: &str,
     snapshot_manifest: &SnapshotManifest,
-) -> Result<()> {
-    if to.read_owner().await?.is_some() {
-        return Err(Error::invalid(format!(
-            "{to} is a cluster's store, which would delete the backup: choose another"
-        )));
-    }
-    match get::<SnapshotManifest>(to, &layout::backup(name)).await {
-        Ok(Some(other)) if other.snapshot != snapshot_manifest.snapshot => {
-            let taken = format!("{to} has another backup named {}", text::quote(name));
-            return Err(Error::new(ErrorKind::AlreadyExists, taken));
-        }
-        Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
-        // Nothing can be restored from a damaged manifest, so it is replaced.
-        _ => {}
-    }
+    names: &BTreeMap<FileId, FileId>,
+) -> Result<SnapshotManifest> {
     let copier = &Copier {
         limits,
         from,
@@ -94,14 +80,9 @@ pub(crate) async fn export(
         table: table_name(snapshot_manifest),
         source_advice: verify_advice(snapshot_manifest),
     };
-    let copy = |file| async move { copier.copy_unless_intact(&file).await };
+    let copy = |file: FileUse| async move { copier.copy_unless_intact(&file, names[&file.id]).await };
     copier.for_each(file_uses(&snapshot_manifest.regions)?, copy).await?;
-    let exported = with_renamed_files(snapshot_manifest.clone(), FileId::unpacked)?;
-    to.put_document(&layout::backup(name), &terrace_proto::encode_stored(&exported)).await?;
-    if get::<SnapshotManifest>(to, &layout::backup(name)).await? != Some(exported) {
-        return Err(Error::corrupt(format!("the store {to} has not kept {} as it was written", layout::backup(name))));
-    }
-    Ok(())
+    with_renamed_files(snapshot_manifest.clone(), |id| names[&id])
 }
 
 pub(crate) async fn read_manifest(from: &Store, name: &str) -> Result<SnapshotManifest> {
@@ -168,9 +149,8 @@ impl Copier<'_> {
         stream::iter(files).map(Ok).try_for_each_concurrent(concurrency, copy_within_memory).await
     }
 
-    async fn copy_unless_intact(&self, file: &FileUse) -> Result<()> {
+    async fn copy_unless_intact(&self, file: &FileUse, copy: FileId) -> Result<()> {
         let _exporting = self.limits.export_locks[file.id.random as usize % EXPORT_LOCKS].lock().await;
-        let copy = file.id.unpacked();
         if self.to.file_size(copy.object()).await?.is_some() {
             let Some(problem) = self.to.find_damage(copy, file.size, FileCheck::Exact).await? else { return Ok(()) };
             // Earlier backups need this SST, so it is overwritten only from a source that is known to be intact.
@@ -233,6 +213,7 @@ mod tests {
     use terrace_store::manifest::{FileEntry, RunEntry, TreeManifest};
 
     use super::*;
+    use crate::backups::export;
 
     const SST: &[u8] =
         include_bytes!("../../../tests/golden/v1/backup/tables/3/3-27d1534c8aa7020ad39ee763f9fe2c4a.sst");
@@ -274,8 +255,8 @@ mod tests {
     async fn many_files_are_copied_at_once_as_far_as_memory_allows_and_never_into_an_older_cluster() {
         let ((cluster, snapshot), backups) = (source().await, with_round_trips(InMemory::new()));
         let limits = CopyLimits::default();
-        // A file takes 5 requests to export and 4 to import, so one at a time would take 1,600 and 1,280.
-        let exported = round_trips(export(&limits, &cluster, &backups, "s", &snapshot)).await;
+        // A file takes 6 requests to export and 4 to import, so one at a time would take 1,920 and 1,280.
+        let exported = round_trips(export(&limits, &cluster, &backups, "s", snapshot)).await;
         let restore = |version| import(&limits, &backups, &cluster, "s", TableId(2), version);
         let imported = round_trips(restore(ClusterVersion::V2)).await;
         assert!(exported <= 100 && imported <= 80, "{exported} and {imported} round trips");

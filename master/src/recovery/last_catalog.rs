@@ -127,7 +127,10 @@ impl LastCatalog {
                 && self.catalog.snapshots.get(&snapshot.name).is_none_or(|other| other.manifest_id < manifest_id)
             {
                 let name = snapshot.name.clone();
-                self.catalog.snapshots.insert(name, SnapshotRecord { snapshot: Some(snapshot), manifest_id });
+                self.catalog.snapshots.insert(
+                    name,
+                    SnapshotRecord { snapshot: Some(snapshot), manifest_id, ..SnapshotRecord::default() },
+                );
             }
         }
         Ok(())

@@ -41,6 +41,7 @@ audited! { false:
     ListServersRequest => |_| String::new();
     ListSnapshotsRequest => |_| String::new();
     StartChangesRequest => |it| table(&it.table);
+    ListSchedulesRequest => |_| String::new();
     DescribeUpgradeRequest => |_| String::new();
     DescribeSettingsRequest => |_| String::new();
     DescribeUsageRequest => |_| String::new();
@@ -66,6 +67,12 @@ audited! { true:
     RestoreSnapshotRequest => |it| format!("{}{} as {}", snapshot(&it.name), store("from", &it.from), table(&it.new_table)) + replacing(it.replace);
     ExportSnapshotRequest => |it| format!("{}{}", snapshot(&it.name), store("to", &it.to));
     DeleteSnapshotRequest => |it| snapshot(&it.name);
+    SetScheduleRequest => |it| format!("{}{}, every {} ms, keep {}", table(&it.table), store("to", &it.to), it.every_ms, it.keep);
+    RemoveScheduleRequest => |it| table(&it.table) + &store("to", &it.to);
+    ListBackupsRequest => |it| format!("backups{}", store("in", &it.from));
+    VerifyBackupRequest => |it| format!("backup {}{}", quote(&it.name), store("in", &it.from));
+    DeleteBackupRequest => |it| format!("backup {}{}", quote(&it.name), store("in", &it.from));
+    CleanBackupsRequest => |it| format!("backups{}", store("in", &it.from));
     FinishUpgradeRequest => |_| String::new();
     ChangeSettingsRequest => changed_keys;
     CreateStandbyRequest => |it| table(&it.table) + &store("to", &it.to);

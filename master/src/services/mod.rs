@@ -2,6 +2,7 @@
 
 mod attributes;
 mod audit;
+mod backups;
 mod changes;
 mod clocks;
 mod coordination;
@@ -11,6 +12,7 @@ mod public;
 mod quotas;
 mod regions;
 mod replicas;
+mod schedules;
 mod servers;
 mod service;
 mod settings;
@@ -38,6 +40,7 @@ pub(crate) use attributes::check_for_table as check_attributes;
 pub(crate) use quotas::check_room;
 pub(crate) use replicas::{check_count as check_replica_count, wait_for_servers};
 use service::Service;
+pub(crate) use snapshots::create_and_edit as create_snapshot;
 
 /// A server's first heartbeat reports the keys of all its regions, and a server whose heartbeat is refused counts as down.
 /// This is room for 16,000 regions whose keys are as long as they can be. Only nodes reach the service.

@@ -18,7 +18,8 @@ use tonic::Request;
 use super::audit::Audited;
 use super::service::{RpcResult, Service, run_while_leading};
 use super::{
-    clocks, history, namespaces, quotas, regions, servers, settings, snapshots, status, tables, tokens, upgrade, usage,
+    backups, clocks, history, namespaces, quotas, regions, schedules, servers, settings, snapshots, status, tables,
+    tokens, upgrade, usage,
 };
 use crate::active::ActiveMaster;
 use crate::context::MasterContext;
@@ -149,6 +150,21 @@ serve!(Operations {
         => |call: Call, active, request| snapshots::delete(active, call.caller, request);
     start_changes(StartChangesRequest) -> ChangeCursor, |it| read(&it.table)
         => |_, active, request| super::changes::start(active, request);
+    set_schedule(SetScheduleRequest) -> Schedule, |it| admin(if it.to.is_empty() { &it.table } else { EVERYTHING })
+        => |_, active, request| schedules::set(active, request);
+    remove_schedule(RemoveScheduleRequest) -> RemoveScheduleResponse,
+        |it| admin(if it.to.is_empty() { &it.table } else { EVERYTHING })
+        => |_, active, request| schedules::remove(active, request);
+    list_schedules(ListSchedulesRequest) -> ListSchedulesResponse, |_| None
+        => |call: Call, active, _| schedules::list(active, call.caller);
+    list_backups(ListBackupsRequest) -> ListBackupsResponse, |_| admin(EVERYTHING)
+        => |_, active, request| backups::list(active, request);
+    verify_backup(VerifyBackupRequest) -> VerifyBackupResponse, |_| admin(EVERYTHING)
+        => |_, active, request| backups::verify(active, request);
+    delete_backup(DeleteBackupRequest) -> FreedFiles, |_| admin(EVERYTHING)
+        => |_, active, request| backups::delete(active, request);
+    clean_backups(CleanBackupsRequest) -> FreedFiles, |_| admin(EVERYTHING)
+        => |_, active, request| backups::clean(active, request);
     describe_upgrade(DescribeUpgradeRequest) -> Upgrade, |_| None
         => |_, active, _| upgrade::describe(active);
     finish_upgrade(FinishUpgradeRequest) -> Upgrade, |_| admin(EVERYTHING)

@@ -14,8 +14,8 @@ use terrace_store::Purpose;
 use super::quotas;
 use super::tables::Addition;
 use crate::active::{ActiveMaster, PinGuard};
-use crate::catalog;
 use crate::metadata::{backup, documents, manifests};
+use crate::{backups, catalog};
 
 fn find(catalog: &Catalog, name: &str) -> Result<SnapshotRecord> {
     catalog.snapshots.get(name).cloned().ok_or_else(|| no_snapshot(name))
@@ -29,11 +29,20 @@ fn table_of(record: &SnapshotRecord) -> &str {
     record.snapshot.as_ref().map_or("", |snapshot| &snapshot.table)
 }
 
-fn check_name(name: &str) -> Result<()> {
+pub(super) fn check_name(name: &str) -> Result<()> {
     check_table_name(name).map_err(|error| error.context("a snapshot is named like a table"))
 }
 
 pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateSnapshotRequest) -> Result<v1::Snapshot> {
+    create_and_edit(active, request, |_| Ok(())).await
+}
+
+/// Takes a snapshot. `edit` is part of the change that adds the snapshot to the catalog, and can refuse it.
+pub(crate) async fn create_and_edit(
+    active: Arc<ActiveMaster>,
+    request: v1::CreateSnapshotRequest,
+    edit: impl FnOnce(&mut Catalog) -> Result<()> + Send,
+) -> Result<v1::Snapshot> {
     let v1::CreateSnapshotRequest { request_id, table: table_name, name } = request;
     check_name(&name)?;
     active.state.wait_for_first_heartbeats().await;
@@ -61,6 +70,7 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateSnapsho
         regions,
         snapshot: None,
         is_base: false,
+        scheduled: None,
         attributes: table.attributes.clone(),
         cluster_version: if version >= ClusterVersion::V2 { version.0 } else { 0 },
     };
@@ -73,12 +83,12 @@ pub(super) async fn create(active: Arc<ActiveMaster>, request: v1::CreateSnapsho
     snapshot_manifest.snapshot = Some(snapshot.clone());
     let manifest_id = active.writer.allocate_id(0).await?;
     documents::put_manifest(&active.store, manifest_id, &snapshot_manifest).await?;
-    let record = SnapshotRecord { snapshot: snapshot_manifest.snapshot, manifest_id };
+    let record = SnapshotRecord { snapshot: snapshot_manifest.snapshot, manifest_id, schedule_id: 0 };
     active
         .writer
         .edit_once(request_id, |catalog| {
             catalog.snapshots.insert(name, record);
-            Ok(())
+            edit(catalog)
         })
         .await
         .map(|()| snapshot)
@@ -178,7 +188,7 @@ pub(super) async fn export(active: Arc<ActiveMaster>, request: v1::ExportSnapsho
     let snapshot_manifest = documents::get_manifest(&active.store, record.manifest_id).await?;
     let store = active.store.with_purpose(Purpose::Backup);
     let target = store.open_secondary(&request.to)?;
-    backup::export(&active.copy_limits, &store, &target, &request.name, &snapshot_manifest).await?;
+    backups::export(&active.copy_limits, &store, &target, &request.name, snapshot_manifest).await?;
     Ok(record.snapshot.unwrap_or_default())
 }
 

@@ -51,6 +51,7 @@ impl ObjectStore for HdfsClient {
             Some(GetRange::Bounded(range)) => Some(range),
             Some(_) => return Err(unsupported("an open range")),
         };
+        let mut modified = std::time::UNIX_EPOCH;
         let read = async {
             if options.head {
                 readers.forget(location);
@@ -58,6 +59,7 @@ impl ObjectStore for HdfsClient {
                 if status.isdir {
                     Err(HdfsError::FileNotFound(status.path))
                 } else {
+                    modified += std::time::Duration::from_millis(status.modification_time);
                     Ok((Bytes::new(), status.length as u64))
                 }
             } else if let Some(range) = &range {
@@ -76,7 +78,7 @@ impl ObjectStore for HdfsClient {
         Ok(GetResult {
             range: start..start + bytes.len() as u64,
             payload: GetResultPayload::Stream(stream::iter([Ok(bytes)]).boxed()),
-            meta: meta(location.clone(), size),
+            meta: ObjectMeta { last_modified: modified.into(), ..meta(location.clone(), size) },
             attributes: Default::default(),
             extensions: Default::default(),
         })
@@ -222,7 +224,7 @@ fn path_of(location: &Location) -> String {
     format!("/{location}")
 }
 
-/// The store uses nothing of a file's status but its size.
+/// The store uses nothing of a file's status but its size, and the time that a HEAD gives.
 fn meta(location: Location, size: u64) -> ObjectMeta {
     ObjectMeta { location, last_modified: Default::default(), size, e_tag: None, version: None }
 }

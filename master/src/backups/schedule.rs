@@ -1,0 +1,150 @@
+//! The rules of a schedule, as functions of the catalog and the time.
+
+use std::time::{Duration, UNIX_EPOCH};
+
+use terrace_common::{TableId, text};
+use terrace_proto::access::{Caller, Right};
+use terrace_proto::cluster::{Catalog, ScheduleRecord};
+use terrace_proto::v1;
+
+use crate::catalog;
+
+/// A schedule is overdue once no run has succeeded for two intervals and this long, which allows a short interval a
+/// change of master.
+const OVERDUE_GRACE_MS: u64 = 60_000;
+/// A snapshot's name has this much of its table's. Even if each byte is percent-encoded, the name fits into a file's.
+const MAX_TABLE_BYTES_IN_NAME: usize = 64;
+/// The end of the year 9999, the last that can be written in a name.
+const MAX_TIME_MS: u64 = 253_402_300_799_000;
+
+/// The name and id of the table that a schedule covers. A table that takes the schedule's name comes first, so that a
+/// restored table which is swapped into place is covered. Otherwise the schedule follows its table through renames.
+pub(crate) fn covered_table<'a>(catalog: &'a Catalog, record: &ScheduleRecord) -> Option<(&'a str, TableId)> {
+    let renamed = || catalog.tables.iter().find(|(_, table)| catalog::table_id(table).0 == record.table_id);
+    let (name, table) = catalog.tables.get_key_value(&record.table).or_else(renamed)?;
+    Some((name, catalog::table_id(table)))
+}
+
+/// When the run that should begin now was due, if there is one. Runs that were missed are not made up for.
+pub(super) fn due_ms(record: &ScheduleRecord, now_ms: u64) -> Option<u64> {
+    let every_ms = record.every_ms.max(1);
+    // The last run is far in the future if a wrong clock has been corrected since.
+    if record.last_due_ms == 0 || record.last_due_ms > now_ms.saturating_add(every_ms) {
+        return Some(now_ms);
+    }
+    let elapsed_ms = now_ms.saturating_sub(record.last_due_ms);
+    (elapsed_ms >= every_ms).then(|| now_ms - elapsed_ms % every_ms)
+}
+
+/// Such as `users-20270102T030000Z-9f3a61c2`. The schedule's id keeps other schedules and clusters from choosing it too.
+pub(super) fn snapshot_name(table: &str, schedule_id: u64, due_ms: u64) -> String {
+    let table = table.char_indices().take_while(|(at, _)| *at < MAX_TABLE_BYTES_IN_NAME).map(|(_, c)| c);
+    let time = humantime::format_rfc3339_seconds(UNIX_EPOCH + Duration::from_millis(due_ms.min(MAX_TIME_MS)));
+    format!("{}-{}-{:08x}", String::from_iter(table), time.to_string().replace(['-', ':'], ""), schedule_id as u32)
+}
+
+/// All but the newest `keep` of a schedule's snapshots or backups, each of which comes with its manifest's id.
+pub(super) fn beyond_retention<T>(mut made: Vec<(u64, T)>, keep: u32) -> Vec<T> {
+    made.sort_by_key(|(manifest_id, _)| *manifest_id);
+    made.truncate(made.len().saturating_sub(keep.max(1) as usize));
+    made.into_iter().map(|(_, item)| item).collect()
+}
+
+pub(crate) fn describe_schedule(catalog: &Catalog, record: &ScheduleRecord, now_ms: u64) -> v1::Schedule {
+    let table = covered_table(catalog, record).map(|(name, _)| name);
+    let idle_ms = now_ms.saturating_sub(record.last_success_ms.max(record.set_ms));
+    let problem = if table.is_none() {
+        String::new()
+    } else if !record.failure.is_empty() {
+        format!("is failing: {}", record.failure)
+    } else if idle_ms > record.every_ms.saturating_mul(2).saturating_add(OVERDUE_GRACE_MS) {
+        format!("is overdue: no run has finished for {}", terrace_env::clock::describe_gap(idle_ms))
+    } else {
+        String::new()
+    };
+    let next_run_ms = due_ms(record, now_ms).unwrap_or(record.last_due_ms.saturating_add(record.every_ms));
+    v1::Schedule {
+        table: table.unwrap_or(&record.table).to_owned(),
+        every_ms: record.every_ms,
+        keep: record.keep,
+        to: record.to.clone(),
+        last_snapshot: record.last_snapshot.clone(),
+        last_success_ms: record.last_success_ms,
+        next_run_ms: if table.is_some() { next_run_ms } else { 0 },
+        problem,
+    }
+}
+
+/// The schedules of the tables that the caller may read, sorted by table and target.
+pub(crate) fn describe_schedules(catalog: &Catalog, now_ms: u64, caller: &Caller) -> Vec<v1::Schedule> {
+    let all = catalog.schedules.values().map(|record| describe_schedule(catalog, record, now_ms));
+    let mut readable = Vec::from_iter(all.filter(|schedule| caller.may(Right::Read, &schedule.table)));
+    readable.sort_by(|a, b| (&a.table, &a.to).cmp(&(&b.table, &b.to)));
+    readable
+}
+
+fn subject(schedule: &v1::Schedule) -> String {
+    match schedule.to.as_str() {
+        "" => format!("the schedule of snapshots of table {}", text::quote(&schedule.table)),
+        to => format!("the schedule of backups of table {} to {}", text::quote(&schedule.table), text::escape(to)),
+    }
+}
+
+/// A problem for `terrace status`.
+pub(crate) fn schedule_problem(schedule: &v1::Schedule) -> Option<String> {
+    (!schedule.problem.is_empty()).then(|| format!("{} {}", subject(schedule), schedule.problem))
+}
+
+/// A note for `terrace status`.
+pub(crate) fn schedule_note(schedule: &v1::Schedule) -> Option<String> {
+    let note = || format!("{} waits for a table of that name: see 'terrace snapshot unschedule'", subject(schedule));
+    (schedule.next_run_ms == 0).then(note)
+}
+
+#[cfg(test)]
+mod tests {
+    use terrace_proto::cluster::{Schema, TableRecord};
+
+    use super::*;
+
+    fn catalog(tables: &[(&str, u64)]) -> Catalog {
+        let table =
+            |table_id| TableRecord { schema: Some(Schema { table_id, ..Schema::default() }), ..Default::default() };
+        Catalog {
+            tables: tables.iter().map(|(name, id)| (name.to_string(), table(*id))).collect(),
+            ..Catalog::default()
+        }
+    }
+
+    fn record() -> ScheduleRecord {
+        ScheduleRecord { table: "t".into(), table_id: 1, every_ms: 1000, last_due_ms: 5000, ..Default::default() }
+    }
+
+    #[test]
+    fn runs_keep_their_rhythm_skip_what_was_missed_and_survive_a_clock_that_goes_back() {
+        let due = [5999, 6000, 6400, 9700, 4500, 3000].map(|now_ms| due_ms(&record(), now_ms));
+        assert_eq!(due, [None, Some(6000), Some(6000), Some(9000), None, Some(3000)]);
+    }
+
+    #[test]
+    fn a_schedule_follows_a_rename_until_another_table_takes_the_name() {
+        let covered = |tables| covered_table(&catalog(tables), &record()).map(|(_, id)| id.0);
+        assert_eq!(covered(&[("renamed", 1)]), Some(1));
+        assert_eq!(covered(&[("old", 1), ("t", 2)]), Some(2));
+        assert_eq!(covered(&[("other", 2)]), None);
+    }
+
+    #[test]
+    fn a_schedule_is_overdue_after_two_intervals_unless_its_table_is_gone() {
+        let problem = |tables, now_ms| describe_schedule(&catalog(tables), &record(), now_ms).problem;
+        assert_eq!(problem(&[("t", 1)], 62_000), "");
+        assert!(problem(&[("t", 1)], 62_001).starts_with("is overdue"));
+        assert_eq!(problem(&[], 62_001), "");
+    }
+
+    #[test]
+    fn any_table_and_time_give_a_valid_name() {
+        assert_eq!(snapshot_name("ns:t", 0xabc, 86_400_999), "ns:t-19700102T000000Z-00000abc");
+        terrace_common::check_table_name(&snapshot_name(&"表".repeat(85), u64::MAX, u64::MAX)).unwrap();
+    }
+}
