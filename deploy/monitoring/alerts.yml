@@ -68,6 +68,12 @@ groups:
         labels: {severity: warning}
         annotations: {summary: "Unused files are not being deleted from the store"}
 
+      - alert: TerraceScheduleFailing
+        expr: max(terrace_cluster_failing_schedules) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations: {summary: "Scheduled snapshots or backups are not being made"}
+
       - alert: TerraceReplicasLagging
         expr: max(terrace_cluster_lagging_regions) > 0
         for: 15m

@@ -83,6 +83,7 @@ async fn version_1_stays_until_the_upgrade_is_finished_and_a_new_cluster_starts_
     cluster.refuses(&["quota", "set", "--table", "t", "--reads", "1"], "needs cluster version 2").await;
     cluster.refuses(&["token", "create", "k", "--read", "t", "--expires", "1d"], "needs cluster version 2").await;
     cluster.refuses(&["clock", "reset", "t", "--yes"], "needs cluster version 2").await;
+    cluster.refuses(&["snapshot", "schedule", "t", "--every", "1h", "--keep", "1"], "needs cluster version 2").await;
     cluster.refuses(&["config", "set", "cache.size=1GiB"], "needs cluster version 2").await;
     cluster.refuses(&["table", "alter", "t", "--replicas", "1"], "needs cluster version 2").await;
     assert_eq!((cluster.client().upgrade_status().await.unwrap().cluster_version, identity_version(&server)), (1, 1));

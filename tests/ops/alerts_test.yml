@@ -10,6 +10,7 @@ tests:
       - {series: 'terrace_cluster_store_writable', values: 1x30 0x30}
       - {series: 'terrace_failing_regions', values: 0x30 1x30}
       - {series: 'terrace_cluster_collection_failing', values: 0x30 1x30}
+      - {series: 'terrace_cluster_failing_schedules', values: 0x30 1x30}
       - {series: 'terrace_cluster_lagging_regions', values: 0x30 1x30}
       - {series: 'terrace_clock_wrong', values: 0x30 1x30}
       - {series: 'terrace_cluster_future_clock_regions', values: 0x30 1x30}
@@ -55,6 +56,7 @@ tests:
           - {labels: '{alertname="TerraceServerWithoutStore"}', value: 1}
           - {labels: '{alertname="TerraceServerSick"}', value: 1}
           - {labels: '{alertname="TerraceCollectionFailing"}', value: 1}
+          - {labels: '{alertname="TerraceScheduleFailing"}', value: 1}
           - {labels: '{alertname="TerraceReplicasLagging"}', value: 1}
           - {labels: '{alertname="TerraceClockWrong"}', value: 1}
           - {labels: '{alertname="TerraceRegionClocksAhead"}', value: 1}

@@ -9,8 +9,10 @@
 //! | `budgets` | Memory and local disk stay within their settings | Every second |
 //! | `archive` | Every change has been archived, and those that a recovery needs still are | At the end |
 //! | `garbage` | Nothing unused is left in the store or on a server | At the end |
+//! | `backups` | Every backup in a target has all its files | At each change of that target |
 
 mod archive;
+mod backups;
 mod budgets;
 mod deletions;
 mod formats;
@@ -23,6 +25,7 @@ mod store_contents;
 
 use std::sync::Arc;
 
+pub use backups::watch_target;
 pub(crate) use formats::allow_version_2;
 pub(crate) use inspection::{all_rows, within};
 pub use rare_states::RARE_STATES;

@@ -7,11 +7,13 @@
 //! | `copies` | Snapshots, exports and restores the workloads' tables |
 //! | `undo` | Restores the workloads' tables to random moments |
 //! | `standby` | Keeps a standby of a workload's table in a second cluster, promotes it, and checks its rows |
+//! | `backups` | Exports, deletes and cleans in one target at once, beside a schedule |
 //! | `servers` | Drains, adds and removes servers, changes settings, and raises the cluster version |
 //! | `flood` | Writes far more than the memtables hold |
 //! | `impatient` | Gives up increments of a hot row |
 //! | `recovery` | Loses most or all disks once the run is over, and follows the runbook |
 
+mod backups;
 mod copies;
 mod flood;
 mod impatient;
@@ -52,6 +54,7 @@ pub async fn start(context: &Arc<Context>) -> Operators {
         ("copies", process.spawn(copies::run(operator("copies")))),
         ("undo", process.spawn(undo::run(operator("undo"), wall_clock_ms() - now().as_millis() as u64))),
         ("a standby", process.spawn(standby::run(operator("a standby")))),
+        ("backups", process.spawn(backups::run(operator("backups")))),
         ("flood", process.spawn(flood::run(operator("flood")))),
         ("a counter", process.spawn(impatient::run(operator("a counter")))),
         ("servers", process.spawn(servers::run(operator("servers")))),

@@ -4,6 +4,7 @@
 #![cfg(debug_assertions)]
 
 mod archive;
+mod backups;
 mod checkpoints;
 mod clocks;
 mod collection;
@@ -21,6 +22,7 @@ mod replay;
 mod replicas;
 mod reshaping;
 mod salvage;
+mod schedules;
 mod servers;
 mod sick;
 mod stale;
