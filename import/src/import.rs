@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::sync::Arc;
 
 use futures::future::LocalBoxFuture;
-use terrace_client::Client;
+use terrace_client::{Client, RowGroups};
 
 use crate::bulk::BulkLoader;
 use crate::error::{Result, TransferError};
@@ -38,9 +38,16 @@ pub fn import<'a>(
     progress: Arc<dyn Progress>,
 ) -> LocalBoxFuture<'a, Result<Totals>> {
     Box::pin(async move {
-        let ImportOptions { table, read, rejects, bulk } = options;
+        let ImportOptions { table, mut read, rejects, bulk } = options;
         let info = client.describe_table(&table).await?;
         let families = Families::new(&info, read.family.clone())?;
+        // A tuple would not hold the delimiter, so each row would be a group of its own.
+        if let Some(RowGroups::Delimiter(delimiter)) = info.row_groups
+            && delimiter.is_ascii()
+            && read.key.as_ref().is_some_and(|key| key.contains(','))
+        {
+            read.key_separator.get_or_insert_with(|| char::from(delimiter).into());
+        }
         if let Some(path) = &rejects {
             source.check_distinct(path)?;
         }

@@ -56,7 +56,7 @@ async fn row_printer(context: &mut Context, table: &str, types: &TypeArgs) -> Re
     if !types.0.is_empty() {
         types.check(&context.client().await?.describe_table(table).await?)?;
     }
-    Ok(RowPrinter::with_types(context.options.json, types))
+    Ok(RowPrinter::new(context.options.json, types))
 }
 
 /// Read rows in order of key

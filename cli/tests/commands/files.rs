@@ -234,6 +234,9 @@ fn counters_and_tuple_keys_are_printed_as_such_and_times_may_be_dates() {
     let prefix = r"--prefix (\x22roof\x22) --type row=tuple";
     assert_eq!(server.rows(&format!("scan t {prefix}")), r#"("roof", "1") g:v=a"#);
     assert!(server.ok(r"get t (\x22roofs\x22,\x221\x22) --type row=tuple").contains(r#"("roofs", "1")  g:v"#));
+    server.ok("table create grouped --family g --group-delimiter /");
+    server.ok("import grouped in.csv --key device,time");
+    assert_eq!(server.rows("scan grouped"), "roof/1 g:v=a; roofs/1 g:v=b");
     server.ok("increment t n g:n -7");
     assert!(server.ok("get t n --type g=int64").ends_with("  -7\n"));
     assert_eq!(server.json("get t n --type g:n=int64")[0]["cells"][0]["value"], -7);

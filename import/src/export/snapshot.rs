@@ -52,8 +52,9 @@ impl SnapshotTable {
         }
     }
 
+    /// A plain drop would keep the table for as long as the history that it has inherited.
     async fn drop_table(&mut self) -> Result<()> {
-        let dropped = self.client.drop_table(&self.name).await;
+        let dropped = self.client.purge_table(&self.name).await;
         self.is_removed = true;
         dropped
     }
@@ -64,7 +65,7 @@ impl Drop for SnapshotTable {
     fn drop(&mut self) {
         if let (false, Ok(runtime)) = (self.is_removed, tokio::runtime::Handle::try_current()) {
             let (client, name) = (self.client.clone(), self.name.clone());
-            runtime.spawn(async move { client.drop_table(name).await });
+            runtime.spawn(async move { client.purge_table(name).await });
         }
     }
 }

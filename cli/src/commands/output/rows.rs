@@ -21,12 +21,8 @@ enum Layout {
 }
 
 impl RowPrinter {
-    pub fn new(json: bool) -> Self {
-        Self::with_types(json, ColumnTypes::default())
-    }
-
     /// A value that does not fit its type is printed as bytes.
-    pub fn with_types(json: bool, types: ColumnTypes) -> Self {
+    pub fn new(json: bool, types: ColumnTypes) -> Self {
         let layout = if json {
             Layout::Json(JsonWriter::new(usize::MAX).with_types(types.clone()))
         } else {
