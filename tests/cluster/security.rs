@@ -6,8 +6,8 @@ use std::time::Duration;
 use std::time::UNIX_EPOCH;
 
 use terrace_client::{
-    Alter, Client, Credentials, ErrorKind, Family, Grant, KeyRange, NewTable, Quota, QuotaHolder, Restore, Result,
-    Right, Scan, Undrop,
+    Alter, Client, Credentials, ErrorKind, Family, Grant, KeyRange, Mutation, NewTable, Quota, QuotaHolder, Restore,
+    Result, Right, Scan, Undrop,
 };
 use terrace_proto::cluster::control_client::ControlClient;
 use terrace_proto::cluster::coordination_client::CoordinationClient;
@@ -103,6 +103,8 @@ async fn attempts(client: &Client, cluster: &Cluster) -> Vec<(&'static str, u8, 
         ("describe", 1, denied(client.describe_table("t").await)),
         ("regions", 1, denied(t.regions().await)),
         ("put", 2, denied(t.put("r", "f", "q", "v").await)),
+        ("commit", 2, denied(t.commit([Mutation::new("r").delete_row()]).await)),
+        ("transaction that reads", 1, denied(t.transaction(|it| async move { it.get("r").await }).await)),
         ("delete range", 2, denied(t.delete_range(KeyRange::new("x", "y")).await)),
         ("flush", 3, denied(t.flush().await)),
         ("compact", 3, denied(t.compact().await)),
