@@ -34,7 +34,7 @@ impl Client {
     /// Tells a table from earlier ones of the same name. It always asks a master, since cached routes may be theirs.
     pub async fn table_id(&self, table: &str) -> Result<u64> {
         check_table_name(table)?;
-        let range = Some(KeyRange::only(&[0]).into());
+        let range = Some(KeyRange::only([0]).into());
         let request = &v1::ListRegionsRequest { table: table.to_owned(), range, reverse: false };
         let rpc = |mut admin: super::Admin| async move { admin.list_regions(request.clone()).await };
         Ok(self.shared.masters.query(self.read_deadline(Instant::now()), rpc).await?.table_id)
