@@ -200,7 +200,7 @@ impl Store {
         read_part: impl Fn(u64) -> F + Send + Sync + 'a,
     ) -> BoxFuture<'a, Result<()>> {
         Box::pin(async move {
-            sst_objects::write(self.background(Purpose::Backup), &layout::sst(id), size, 1, read_part).await
+            sst_objects::write(self.background(Purpose::Backup), &crate::layout::sst(id), size, 1, read_part).await
         })
     }
 
