@@ -195,7 +195,7 @@ mod tests {
     #[test]
     fn a_stream_that_does_not_follow_ends_at_the_first_head_of_each_region() {
         let mut lanes = Lanes::new(vec![position("", "", 0)], false).unwrap();
-        let split = |key: &[u8]| Some((u64::from(key >= b"m"), 1));
+        let split = |key: &[u8]| Some((u64::from(key >= &b"m"[..]), 1));
         assert_eq!(lanes.next_calls(split).len(), 1);
         answer(&mut lanes, position("", "m", 3), Some(position("m", "", 0)), 5);
         assert_eq!(asked(lanes.next_calls(split)), [(position("", "m", 3), None), (position("m", "", 0), None)]);

@@ -33,7 +33,6 @@ pub struct ChangeQuery {
     follow: bool,
 }
 
-#[expect(clippy::wrong_self_convention, reason = "\"from\" says where the stream starts")]
 impl ChangeQuery {
     /// All changes that the table's history holds.
     pub fn new() -> Self {
