@@ -138,6 +138,7 @@ impl Replica {
                 scheduler: scheduler.clone(),
                 barrier: barrier.clone(),
                 sequencer: sequencer.clone(),
+                changes: changes.clone(),
                 traffic: traffic.clone(),
             },
             bulk_loader: BulkLoader::new(peer.clone(), reshaper.clone()),

@@ -39,6 +39,7 @@ use terrace_proto::v1::write_reply;
 use terrace_proto::{TransactionSize, v1};
 
 use super::barrier::WriteBarrier;
+use super::changes::Changes;
 use super::evaluation::{CallEvaluator, remember};
 use super::groups::Groups;
 use super::peer::{CallResult, Peer};
@@ -127,6 +128,7 @@ pub(crate) struct TransactionPath {
     pub(super) scheduler: Arc<RegionScheduler<Peer>>,
     pub(super) barrier: WriteBarrier,
     pub(super) sequencer: Arc<Sequencer>,
+    pub(super) changes: Arc<Changes>,
     pub(super) traffic: Arc<Traffic>,
 }
 
@@ -154,6 +156,7 @@ impl TransactionPath {
         }
         let id = WriteId::new(wire_id.as_ref())?;
         self.scheduler.admit_write(bytes, call_timeout).await?;
+        self.changes.admit_write(bytes, call_timeout / 2).await?;
         let permit = Arc::new(self.barrier.enter().await);
         let preconditions = check_writable(peer, epoch, |range| range.contains(&transaction.group))?;
         let latch = groups.lock(&transaction.group).await?;
