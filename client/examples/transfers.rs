@@ -1,6 +1,8 @@
 //! Moves money between two rows of a row group: once with a condition, and once in a transaction that reads first.
 //! Start `terrace standalone` first, or set `TERRACE_ADDR`.
 
+#![allow(clippy::disallowed_methods, reason = "Terrace bans direct use of the runtime only in its own code")]
+
 use terrace_client::{
     Client, Compare, Condition, Error, ErrorKind, Family, Mutation, NewTable, Result, RowGroups, Scan,
 };
