@@ -241,7 +241,7 @@ impl FromStr for ValueType {
         let name = given.to_lowercase().replace(' ', "");
         let decimal = || {
             let (precision, scale) = name.strip_prefix("decimal(")?.strip_suffix(')')?.split_once(',')?;
-            let (precision, scale) = (precision.parse().ok()?, scale.parse().ok()?);
+            let (precision, scale): (u8, u8) = (precision.parse().ok()?, scale.parse().ok()?);
             (scale.max(1) <= precision && precision <= MAX_DECIMAL_DIGITS).then_some(Self::Decimal { precision, scale })
         };
         NAMES.iter().find(|(known, _)| *known == name).map(|(_, known)| *known).or_else(decimal).ok_or_else(|| {
