@@ -45,7 +45,9 @@ mod target;
 
 pub(crate) use delete::{Removed, remove_manifest};
 pub(crate) use export::export;
-pub(crate) use schedule::{covered_table, describe_schedule, describe_schedules, schedule_note, schedule_problem};
+pub(crate) use schedule::{
+    covered_table, describe_schedule, describe_schedules, follow_rename, schedule_note, schedule_problem,
+};
 pub(crate) use scheduler::run_schedules;
 pub(crate) use sweep::{Strays, sweep};
 pub(crate) use target::{check_holds_no_cluster, list, open, verify};

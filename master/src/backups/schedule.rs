@@ -2,12 +2,10 @@
 
 use std::time::{Duration, UNIX_EPOCH};
 
-use terrace_common::{TableId, text};
+use terrace_common::text;
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, ScheduleRecord};
 use terrace_proto::v1;
-
-use crate::catalog;
 
 /// A schedule is overdue once no run has succeeded for two intervals and this long, which allows a short interval a
 /// change of master.
@@ -17,12 +15,21 @@ const MAX_TABLE_BYTES_IN_NAME: usize = 64;
 /// The end of the year 9999, the last that can be written in a name.
 const MAX_TIME_MS: u64 = 253_402_300_799_000;
 
-/// The name and id of the table that a schedule covers. A table that takes the schedule's name comes first, so that a
-/// restored table which is swapped into place is covered. Otherwise the schedule follows its table through renames.
-pub(crate) fn covered_table<'a>(catalog: &'a Catalog, record: &ScheduleRecord) -> Option<(&'a str, TableId)> {
-    let renamed = || catalog.tables.iter().find(|(_, table)| catalog::table_id(table).0 == record.table_id);
-    let (name, table) = catalog.tables.get_key_value(&record.table).or_else(renamed)?;
-    Some((name, catalog::table_id(table)))
+/// The table that a schedule covers. One that takes the schedule's own name comes first, so that a restored table which is
+/// swapped into place is covered.
+pub(crate) fn covered_table<'a>(catalog: &Catalog, record: &'a ScheduleRecord) -> Option<&'a str> {
+    [&record.table, &record.renamed_to].into_iter().find(|name| catalog.tables.contains_key(*name)).map(String::as_str)
+}
+
+/// Lets the schedules of the table `old` follow it. This is part of the change that renames the table.
+pub(crate) fn follow_rename(catalog: &mut Catalog, old: &str, new: &str) {
+    for record in catalog.schedules.values_mut() {
+        if record.table == new {
+            record.renamed_to.clear();
+        } else if record.table == old || record.renamed_to == old {
+            new.clone_into(&mut record.renamed_to);
+        }
+    }
 }
 
 /// When the run that should begin now was due, if there is one. Runs that were missed are not made up for.
@@ -51,7 +58,7 @@ pub(super) fn beyond_retention<T>(mut made: Vec<(u64, T)>, keep: u32) -> Vec<T> 
 }
 
 pub(crate) fn describe_schedule(catalog: &Catalog, record: &ScheduleRecord, now_ms: u64) -> v1::Schedule {
-    let table = covered_table(catalog, record).map(|(name, _)| name);
+    let table = covered_table(catalog, record);
     let idle_ms = now_ms.saturating_sub(record.last_success_ms.max(record.set_ms));
     let problem = if table.is_none() {
         String::new()
@@ -103,21 +110,17 @@ pub(crate) fn schedule_note(schedule: &v1::Schedule) -> Option<String> {
 
 #[cfg(test)]
 mod tests {
-    use terrace_proto::cluster::{Schema, TableRecord};
-
     use super::*;
 
-    fn catalog(tables: &[(&str, u64)]) -> Catalog {
-        let table =
-            |table_id| TableRecord { schema: Some(Schema { table_id, ..Schema::default() }), ..Default::default() };
+    fn catalog(tables: &[&str]) -> Catalog {
         Catalog {
-            tables: tables.iter().map(|(name, id)| (name.to_string(), table(*id))).collect(),
+            tables: tables.iter().map(|name| (name.to_string(), Default::default())).collect(),
             ..Catalog::default()
         }
     }
 
     fn record() -> ScheduleRecord {
-        ScheduleRecord { table: "t".into(), table_id: 1, every_ms: 1000, last_due_ms: 5000, ..Default::default() }
+        ScheduleRecord { table: "t".into(), every_ms: 1000, last_due_ms: 5000, ..ScheduleRecord::default() }
     }
 
     #[test]
@@ -127,18 +130,10 @@ mod tests {
     }
 
     #[test]
-    fn a_schedule_follows_a_rename_until_another_table_takes_the_name() {
-        let covered = |tables| covered_table(&catalog(tables), &record()).map(|(_, id)| id.0);
-        assert_eq!(covered(&[("renamed", 1)]), Some(1));
-        assert_eq!(covered(&[("old", 1), ("t", 2)]), Some(2));
-        assert_eq!(covered(&[("other", 2)]), None);
-    }
-
-    #[test]
     fn a_schedule_is_overdue_after_two_intervals_unless_its_table_is_gone() {
-        let problem = |tables, now_ms| describe_schedule(&catalog(tables), &record(), now_ms).problem;
-        assert_eq!(problem(&[("t", 1)], 62_000), "");
-        assert!(problem(&[("t", 1)], 62_001).starts_with("is overdue"));
+        let problem = |tables: &[&str], now_ms| describe_schedule(&catalog(tables), &record(), now_ms).problem;
+        assert_eq!(problem(&["t"], 62_000), "");
+        assert!(problem(&["t"], 62_001).starts_with("is overdue"));
         assert_eq!(problem(&[], 62_001), "");
     }
 

@@ -56,7 +56,6 @@ pub(crate) async fn run_schedules(active: Arc<ActiveMaster>) {
 enum Step {
     Begin {
         table: String,
-        table_id: u64,
         due_ms: u64,
     },
     /// The run has its snapshot, which has this name.
@@ -67,7 +66,7 @@ enum Step {
 fn next_step(active: &ActiveMaster, catalog: &Catalog, record: &ScheduleRecord) -> Option<Step> {
     let now_ms = active.node.clock().now_ms()?;
     let begin = covered_table(catalog, record).zip(due_ms(record, now_ms));
-    let begin = begin.map(|((table, id), due_ms)| Step::Begin { table: table.to_owned(), table_id: id.0, due_ms });
+    let begin = begin.map(|(table, due_ms)| Step::Begin { table: table.to_owned(), due_ms });
     begin
         .or_else(|| catalog.snapshots.contains_key(&record.unfinished).then(|| Step::Finish(record.unfinished.clone())))
 }
@@ -106,7 +105,7 @@ impl Runner {
 
     async fn run(&self, step: Step, to: &str) -> Result<()> {
         let name = match step {
-            Step::Begin { table, table_id, due_ms } => self.take_snapshot(table, table_id, due_ms).await?,
+            Step::Begin { table, due_ms } => self.take_snapshot(table, due_ms).await?,
             Step::Finish(name) => {
                 rare_state("a scheduled run is resumed");
                 name
@@ -139,12 +138,15 @@ impl Runner {
         self.active.writer.edit(0, edit).await
     }
 
-    async fn take_snapshot(&self, table: String, table_id: u64, due_ms: u64) -> Result<String> {
+    async fn take_snapshot(&self, table: String, due_ms: u64) -> Result<String> {
         let name = snapshot_name(&table, self.id, due_ms);
         let begin_run = |catalog: &mut Catalog| {
             let removed = || Error::not_found("the schedule has been removed");
             let record = catalog.schedules.get_mut(&self.id).ok_or_else(removed)?;
-            (record.table_id, record.last_due_ms, record.unfinished) = (table_id, due_ms, name.clone());
+            (record.last_due_ms, record.unfinished) = (due_ms, name.clone());
+            if record.table == table {
+                record.renamed_to.clear();
+            }
             let keep = record.keep;
             catalog.snapshots.entry(name.clone()).and_modify(|snapshot| snapshot.schedule_id = self.id);
             let own = catalog.snapshots.iter().filter(|(_, snapshot)| snapshot.schedule_id == self.id);
@@ -154,7 +156,7 @@ impl Runner {
             }
             Ok(())
         };
-        let request = v1::CreateSnapshotRequest { request_id: 0, table, name: name.clone() };
+        let request = v1::CreateSnapshotRequest { request_id: 0, table: table.clone(), name: name.clone() };
         create_snapshot(self.active.clone(), request, begin_run).await?;
         Ok(name)
     }

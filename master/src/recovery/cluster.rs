@@ -166,6 +166,7 @@ impl Recovery {
             settings: old.settings.clone(),
             snapshots: old.snapshots.clone(),
             dropped_tables: old.dropped_tables,
+            schedules: old.schedules,
             tokens: old.tokens,
             incoming_standbys: old.incoming_standbys,
             // Their tables get new ids, so they only report that.

@@ -30,9 +30,10 @@ fn spelling(target: &Store) -> String {
 
 /// The schedules that were set for this name, or that have followed a table to it.
 fn of_table<'a>(catalog: &'a Catalog, table: &'a str) -> impl Iterator<Item = (&'a u64, &'a ScheduleRecord)> {
-    catalog.schedules.iter().filter(move |(_, record)| {
-        backups::covered_table(catalog, record).map_or(record.table.as_str(), |(name, _)| name) == table
-    })
+    catalog
+        .schedules
+        .iter()
+        .filter(move |(_, record)| backups::covered_table(catalog, record).unwrap_or(&record.table) == table)
 }
 
 fn find(catalog: &Catalog, table: &str, to: &str) -> Result<u64> {
@@ -62,15 +63,22 @@ pub(super) async fn set(active: Arc<ActiveMaster>, request: v1::SetScheduleReque
     }
     let set_ms = active.node.clock().guess_ms();
     let set = |catalog: &mut Catalog| {
-        let table_id = catalog::table_id(catalog::table(catalog, &table)?).0;
+        catalog::table(catalog, &table)?;
         let id = match find(catalog, &table, &to) {
             Ok(id) => id,
             Err(_) if of_table(catalog, &table).count() < MAX_SCHEDULES_PER_TABLE => random_id().max(1),
             Err(_) => return Err(Error::invalid(format!("a table can have {MAX_SCHEDULES_PER_TABLE} schedules"))),
         };
         let earlier = catalog.schedules.remove(&id).unwrap_or_default();
-        let record =
-            ScheduleRecord { table: table.clone(), table_id, every_ms, keep, to: to.clone(), set_ms, ..earlier };
+        let record = ScheduleRecord {
+            table: table.clone(),
+            renamed_to: String::new(),
+            every_ms,
+            keep,
+            to: to.clone(),
+            set_ms,
+            ..earlier
+        };
         catalog.schedules.insert(id, record);
         Ok(())
     };

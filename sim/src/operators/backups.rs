@@ -153,7 +153,7 @@ impl Ledger {
         let restore = || operator.client.restore_snapshot(Restore::new(name, name).from_store(TARGET).replicas(1));
         operator.insist(&format!("restore {name}"), &["already exists"], restore).await;
         operator.insist(&format!("scan {name}"), &[], || check_rows(&table, *rows)).await;
-        operator.ensure_dropped(name).await;
+        operator.ensure_purged(name).await;
     }
 }
 

@@ -5,10 +5,10 @@ use std::time::Duration;
 use terrace_client::{Client, Restore, Schedule, ScheduleInfo};
 use terrace_env::time::sleep;
 use terrace_sim::checks::watch_target;
-use terrace_sim::{eventually, scenario};
+use terrace_sim::{eventually, scenario, until};
 use terrace_store::sim::{SimStore, StoreFault};
 
-use crate::support::{arm, cluster, expect, fill, reached, refuses, standalone, wait_for_problem};
+use crate::support::{arm, cluster, expect, fill, reached, recovered, refuses, standalone, wait_for_problem};
 
 const TARGET: &str = "sim://backups";
 const INTERVAL: Duration = Duration::from_secs(2);
@@ -71,6 +71,29 @@ fn retention_keeps_the_newest_and_whatever_the_schedule_has_not_made() {
         let left = snapshots(client).await;
         sleep(3 * INTERVAL).await;
         assert_eq!(snapshots(client).await, left);
+    });
+}
+
+#[test]
+fn a_schedule_follows_renames_until_another_table_takes_its_name_and_survives_a_recovery() {
+    scenario(async || {
+        let cluster = standalone(&[]).await;
+        let client = cluster.client();
+        for name in ["t", "fixed"] {
+            cluster.table(name, &[]).await;
+        }
+        client.set_schedule(Schedule::new("t", INTERVAL, 1)).await.unwrap();
+        for (old, new) in [("t", "u"), ("u", "broken"), ("fixed", "t")] {
+            client.rename_table(old, new).await.unwrap();
+            until("a snapshot under the new name", async || {
+                client.list_snapshots().await.unwrap().iter().map(|snapshot| &snapshot.table).eq([new])
+            })
+            .await;
+        }
+        let last = snapshots(client).await.remove(0);
+        let new = recovered(&cluster).await;
+        until("the next snapshot", async || matches!(&snapshots(new.client()).await[..], [only] if *only != last))
+            .await;
     });
 }
 

@@ -311,6 +311,7 @@ impl HistoryKeeper {
                 let renamed =
                     manifests::continued_table(catalog, new_name, table, new.base.manifest_id, &new.manifest)?;
                 catalog.tables.insert(new_name.clone(), renamed);
+                crate::backups::follow_rename(catalog, &name, new_name);
             }
             Ok(())
         };
