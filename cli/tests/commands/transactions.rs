@@ -2,6 +2,8 @@ use std::fs::File;
 use std::process::Output;
 
 use serde_json::json;
+use terrace_client::Error;
+use terrace_client::blocking::Client;
 
 use crate::standalone::{Standalone, assert_error};
 
@@ -68,4 +70,23 @@ fn the_benchmark_of_transactions_runs_each_variant() {
     let lines = Standalone::start().json("bench transactions --clients 2 --groups 8 --runs 1 --seconds 0.1");
     assert_eq!(lines.len(), 5);
     assert!(lines.iter().all(|line| line["ops_per_second"].as_f64().unwrap() > 0.0), "{lines:?}");
+}
+
+#[test]
+fn the_blocking_client_repeats_a_transaction_after_a_conflict_and_drops_one_that_fails() {
+    let server = Standalone::start();
+    server.ok("table create t --family f --group-bytes 1");
+    let table = Client::connect(&server.address).unwrap().table("t");
+    let mut seen = Vec::new();
+    let copied = table.transaction(|transaction| {
+        let value = transaction.get("a1")?.map(|row| row.cells[0].value.clone());
+        seen.push(value.clone());
+        // The first run fails for want of the row, which appears before that run has been checked.
+        let Some(value) = value else { return table.put("a1", "f", "q", "late").and(Err(Error::invalid("no row"))) };
+        transaction.put("a2", "f", "q", value)
+    });
+    assert_eq!((copied, seen), (Ok(()), vec![None, Some("late".into())]));
+    let failed = table.transaction(|transaction| transaction.delete("a1").and(Err::<(), _>(Error::invalid("stop"))));
+    assert_eq!(failed.unwrap_err().message(), "stop");
+    assert_eq!(server.rows("scan t"), "a1 f:q=late; a2 f:q=late");
 }
