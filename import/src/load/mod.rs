@@ -202,7 +202,9 @@ impl Batcher {
         self.batch.origin.unit = entries.unit();
         self.rejects.as_mut().map_or(Ok(()), Rejects::open).map_err(ReadError::because)?;
         loop {
-            let Some(Entry { line, parsed }) = entries.next().map_err(|error| self.input_error(&error))? else { break };
+            let Some(Entry { line, parsed }) = entries.next().map_err(|error| self.input_error(&error))? else {
+                return Ok(entries.default_key().map(String::from));
+            };
             let error = match parsed.and_then(Row::checked) {
                 Ok(row) => {
                     self.add(line, &row)?;
@@ -212,7 +214,6 @@ impl Batcher {
             };
             self.reject(line, &error, &*entries)?;
         }
-        Ok(entries.default_key().map(String::from))
     }
 
     fn input_error(&self, error: &io::Error) -> ReadError {
