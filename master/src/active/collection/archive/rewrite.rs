@@ -5,8 +5,8 @@ use std::collections::BTreeMap;
 
 use futures::future::join_all;
 use prost::Message;
-use terrace_archive::{Archive, NewObject, Object, ObjectBuilder};
-use terrace_common::{ClusterId, ErrorKind, Result, TableId};
+use terrace_archive::{Archive, NewObject, Object, ObjectBuilder, StoredChunk};
+use terrace_common::{ClusterId, Error, ErrorKind, Result, TableId};
 use terrace_env::crash_point;
 use terrace_env::task::blocking;
 use terrace_proto::cluster::Chunk;
@@ -21,9 +21,11 @@ const BATCH_BYTES: usize = 32 << 20;
 /// A new object with this many uncompressed bytes is not rewritten again. Without that, changes that compress well would
 /// fill batch after batch, and never make a large object.
 const FINAL_BYTES: usize = BATCH_BYTES / 4;
-/// Objects are read together up to this number, and up to this stored size.
+/// As many as the store's other background requests may use.
 const PARALLEL_OBJECTS: usize = 16;
-const PARALLEL_BYTES: u64 = 4 << 20;
+
+/// Of one object, unless its index cannot be read.
+type NeededChunks = Result<Vec<StoredChunk>>;
 
 pub(super) struct Rewriter<'a> {
     pub store: &'a Store,
@@ -48,13 +50,15 @@ impl Rewriter<'_> {
         let (mut batch, mut bytes) = (Batch::default(), 0);
         let mut tables = BTreeMap::<TableId, Vec<Chunk>>::new();
         while bytes < BATCH_BYTES && batch.objects_read < objects.len() {
-            let next = read_together(&objects[batch.objects_read..]);
-            let reads = Vec::from_iter(next.iter().map(|object| self.read_needed(object, is_lost(object))));
-            for (object, chunks) in next.iter().zip(join_all(reads).await) {
+            let next = self.plan_reads(&objects[batch.objects_read..], BATCH_BYTES - bytes).await;
+            let reads = next.iter().map(|(object, needed)| self.read_needed(needed, is_lost(object)));
+            for ((object, _), chunks) in next.iter().zip(join_all(Vec::from_iter(reads)).await) {
                 match chunks {
-                    Err(error) if error.kind() == ErrorKind::Corrupt => batch.damaged.push(object.name.clone()),
-                    chunks => {
-                        for chunk in chunks? {
+                    Err(error) if error.kind() != ErrorKind::Corrupt => return Err(error),
+                    Err(error) if is_lost(object) => tracing::warn!("{error}, and its changes are given up"),
+                    Err(_) => batch.damaged.push(object.name.clone()),
+                    Ok(chunks) => {
+                        for chunk in chunks {
                             bytes += chunk.encoded_len();
                             tables.entry(TableId(chunk.table_id)).or_default().push(chunk);
                         }
@@ -76,12 +80,29 @@ impl Rewriter<'_> {
         Ok(batch)
     }
 
-    /// An object's needed changes. One that another master has deleted has none.
-    async fn read_needed(&self, object: &Object, skips_damage: bool) -> Result<Vec<Chunk>> {
-        let index = self.archive.index(object).await?.unwrap_or_default();
-        let needed = Vec::from_iter(
-            index.iter().filter(|chunk| self.needs.includes(chunk.table(), &chunk.range(), chunk.entry.last_sequence)),
-        );
+    /// The first of `objects`, each with its needed chunks, until those reach `max_bytes`.
+    async fn plan_reads<'a>(&self, objects: &'a [Object], max_bytes: usize) -> Vec<(&'a Object, NeededChunks)> {
+        let objects = &objects[..objects.len().min(PARALLEL_OBJECTS)];
+        let indexes = join_all(Vec::from_iter(objects.iter().map(|object| self.archive.index(object)))).await;
+        let (mut planned, mut bytes) = (Vec::new(), 0);
+        for (object, index) in objects.iter().zip(indexes) {
+            // An object that another master has deleted has nothing.
+            let mut needed = index.map(Option::unwrap_or_default);
+            if let Ok(chunks) = &mut needed {
+                chunks.retain(|chunk| self.needs.includes(chunk.table(), &chunk.range(), chunk.entry.last_sequence));
+                bytes += chunks.iter().map(|chunk| chunk.entry.raw_bytes as usize).sum::<usize>();
+            }
+            planned.push((object, needed));
+            if bytes >= max_bytes {
+                break;
+            }
+        }
+        planned
+    }
+
+    /// The needed changes in one object's chunks.
+    async fn read_needed(&self, needed: &NeededChunks, skips_damage: bool) -> Result<Vec<Chunk>> {
+        let needed = Vec::from_iter(needed.as_ref().map_err(Error::clone)?);
         let mut chunks = Vec::new();
         if skips_damage {
             for chunk in needed {
@@ -101,15 +122,6 @@ impl Rewriter<'_> {
         }
         Ok(chunks)
     }
-}
-
-fn read_together(objects: &[Object]) -> &[Object] {
-    let mut bytes = 0;
-    let fits = |object: &&Object| {
-        bytes += object.size;
-        bytes <= PARALLEL_BYTES
-    };
-    &objects[..objects.iter().take(PARALLEL_OBJECTS).take_while(fits).count().max(1)]
 }
 
 /// Makes an object of one table's chunks. A sequence number stands for one change of given keys, so a repeated one is a
