@@ -7,7 +7,7 @@ use futures::{StreamExt, stream};
 use serde_json::Value;
 use terrace_bench::store::s3::S3Model;
 use terrace_client::{Family, NewTable, Placement, Restore, StoreTraffic, StoreUsage, Usage};
-use terrace_tests::{Cluster, Role, eventually, files_in};
+use terrace_tests::{Cluster, Role, eventually, files_in, until};
 use tokio::io::{AsyncReadExt, AsyncWriteExt};
 
 use crate::{BINARY, COLLECTING, UNBALANCED, cluster, expect, fill, standalone};
@@ -141,6 +141,9 @@ async fn shared_files_count_once_through_a_restore_and_drops() {
     client.create_snapshot("t", "s").await.unwrap();
     client.restore_snapshot(Restore::new("s", "copy")).await.unwrap();
     expect(&client.table("copy"), 0..100).await;
+    // The table's archived changes count too, until they are collected.
+    client.table("t").flush().await.unwrap();
+    until("an empty archive", async || files_in(cluster.path("store/archive")).is_empty()).await;
     let bytes: u64 = files_in(cluster.path("store/tables")).iter().map(|file| file.metadata().unwrap().len()).sum();
 
     let usage = client.usage().await.unwrap();

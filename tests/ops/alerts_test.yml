@@ -9,6 +9,8 @@ tests:
       - {series: 'terrace_call_failures_total{reason="corrupt"}', values: 0x30 0+1x30}
       - {series: 'terrace_cluster_store_writable', values: 1x30 0x30}
       - {series: 'terrace_failing_regions', values: 0x30 1x30}
+      - {series: 'terrace_archive_lag_seconds', values: 1x30 0+60x30}
+      - {series: 'terrace_cluster_archive_damaged_objects', values: 0x30 1x30}
       - {series: 'terrace_cluster_collection_failing', values: 0x30 1x30}
       - {series: 'terrace_cluster_failing_schedules', values: 0x30 1x30}
       - {series: 'terrace_cluster_lagging_regions', values: 0x30 1x30}
@@ -55,6 +57,8 @@ tests:
           - {labels: '{alertname="TerraceFlushesFailing"}', value: 1}
           - {labels: '{alertname="TerraceServerWithoutStore"}', value: 1}
           - {labels: '{alertname="TerraceServerSick"}', value: 1}
+          - {labels: '{alertname="TerraceArchiveBehind"}', value: 1}
+          - {labels: '{alertname="TerraceArchiveDamaged"}', value: 1}
           - {labels: '{alertname="TerraceCollectionFailing"}', value: 1}
           - {labels: '{alertname="TerraceScheduleFailing"}', value: 1}
           - {labels: '{alertname="TerraceReplicasLagging"}', value: 1}
