@@ -43,7 +43,7 @@ impl OpenTransaction {
         use Command::*;
         let is_write = matches!(command, Put(_) | Delete(_) | Increment(_) | Append(_));
         let is_read = matches!(command, Get(_) | Scan(_) | Count(_) | Explain(_) | Estimate(_) | Status { .. })
-            || matches!(command, Table(table::Command::List | table::Command::Describe { .. }));
+            || matches!(command, Table(table::Command::List { .. } | table::Command::Describe { .. }));
         if is_write || is_read || self.0.borrow().is_none() {
             return Ok(());
         }
