@@ -30,8 +30,8 @@ const SEARCH_INTERVAL: Duration = Duration::from_secs(1);
 /// How many tables get a base at once, unless it is urgent. Each flushes all its regions.
 const MAX_ROUTINE_BASES: usize = 4;
 /// How long an attempt waits for all of a table's regions to have leaders and the latest schema. That is time for an
-/// election.
-const READY_TIMEOUT: Duration = Duration::from_secs(5);
+/// election, and a refused drop is answered before its client gives the attempt up.
+const READY_TIMEOUT: Duration = Duration::from_secs(3);
 /// The pause after a failed attempt doubles from the first of these to the second. Most failures are a split or an election.
 const MIN_RETRY_PAUSE: Duration = Duration::from_millis(100);
 const MAX_RETRY_PAUSE: Duration = Duration::from_secs(10);
