@@ -164,7 +164,7 @@ fn a_client_with_cached_routes_follows_a_name_to_the_table_that_is_swapped_in() 
         expect(&client.table("broken"), 0..1).await;
         assert_restores(client, "broken", &[good]).await;
         let quotas = client.list_quotas().await.unwrap();
-        assert!(quotas.iter().any(|it| it.holder == quota.holder && it.writes == quota.writes), "{quotas:?}");
+        assert!(quotas.iter().any(|it| it.holder == QuotaHolder::Table("t".into()) && it.quota == quota), "{quotas:?}");
     });
 }
 
