@@ -156,7 +156,7 @@ impl Streamed {
         let (table, followers) = (client.table(TABLE), std::mem::take(&mut *self.followers.lock()));
         for mut follower in followers {
             eventually("the last read of a change stream", async || {
-                let checked = follower.check_at_end(&self, &table).await;
+                let checked = follower.check_at_end(self, &table).await;
                 let checked = checked.inspect_err(|error| expect_unavailable(&self.context, "a change stream", error));
                 checked.map_err(|error| error.to_string())
             })
