@@ -112,13 +112,13 @@ impl BulkLoader {
     ) -> Result<()> {
         let mut region_bytes = self.region_bytes(sorted.bytes).await?;
         let mut loaded_bytes = 0;
-        let mut bytes_in_region = 0;
+        let (mut bytes_in_region, mut first_in_region) = (0, Bytes::new());
         while let Some(key) = sorted.next_key() {
             *loaded_before = (loaded_bytes > 0).then(|| key.clone());
             let (mut range, _) = self.table.begin_load(&key, 0).await?;
             // A new region starts with a whole row group, and so may take some rows that have been loaded already.
             let border = self.row_groups.map_or_else(|| key.clone(), |groups| key.slice_ref(groups.group_of(&key)));
-            if bytes_in_region >= region_bytes && range.start != border {
+            if bytes_in_region >= region_bytes && range.start != border && border > first_in_region {
                 match self.client.split_table_at(self.table.name(), &border).await {
                     // The token lacks the admin right. Stop trying: the master will split large regions by itself.
                     Err(error) if error.kind() == ErrorKind::Denied => region_bytes = u64::MAX,
@@ -128,6 +128,9 @@ impl BulkLoader {
             }
             if range.start == key {
                 bytes_in_region = 0;
+            }
+            if bytes_in_region == 0 {
+                first_in_region = key;
             }
             // The part fills what is left of the region, but takes at least an eighth of one, to avoid tiny files.
             let room = region_bytes.saturating_sub(bytes_in_region).max(region_bytes / 8).max(1);
