@@ -20,12 +20,15 @@ use super::checks::refusal;
 use super::sessions::WriteId;
 use super::state::{DecodedRegion, State};
 
-pub(super) fn alter(region: &Region, state: &State, stored: cluster::Schema) -> Result<Option<Change>> {
+pub(super) fn alter(region: &Region, state: &mut State, stored: cluster::Schema) -> Result<Option<Change>> {
     let schema = Schema::try_from(stored.clone())?;
     if schema.generation <= region.view().schema().generation {
         return Ok(None);
     }
     region.alter(Arc::new(schema), state.clock_ms)?;
+    if !stored.is_standby {
+        state.source_positions.clear();
+    }
     Ok(Some(Change::Alter(stored)))
 }
 

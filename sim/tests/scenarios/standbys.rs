@@ -12,8 +12,6 @@ use terrace_sim::{Cluster, eventually, scan, scenario, until};
 
 use crate::support::*;
 
-const COPIED: &str = "has been copied to its standby";
-
 async fn create(source: &Cluster, other: &Cluster) {
     source.client().create_standby(NewStandby::new("t", other.addresses())).await.unwrap();
 }
@@ -47,7 +45,7 @@ async fn assert_follows(source: &Cluster, other: &Cluster) {
 
 /// How often the table has been copied in full.
 fn copies(source: &Cluster) -> usize {
-    source.masters().iter().map(|master| master.log().matches(COPIED).count()).sum()
+    1 + source.masters().iter().map(|master| master.log().matches("to its standby again").count()).sum::<usize>()
 }
 
 async fn merge_first(cluster: &Cluster) {
@@ -93,9 +91,10 @@ fn a_standby_follows_every_kind_of_change_while_both_sides_reshape() {
         table.put("z", "g", "q", "dropped").await.unwrap();
         merge_first(&source).await;
         client.alter_table("t", Alter::new().drop_family("g").set_family(Family::new("g"))).await.unwrap();
-        let loaded = ["b", "q", "y"].map(|row| Mutation::new(row).put_at("g", "q", 7, "loaded"));
+        let now_ms = wall_clock_ms();
+        let loaded = ["b", "q", "y"].map(|row| Mutation::new(row).put_at("g", "q", now_ms, "loaded"));
         bulk_load(client, "t", &loaded).await.unwrap();
-        table.mutate(Mutation::new("q").put_at("g", "q", 7, "after the load")).await.unwrap();
+        table.mutate(Mutation::new("q").put_at("g", "q", now_ms, "after the load")).await.unwrap();
         other.start_all().await;
         assert_follows(&source, &other).await;
 
