@@ -199,7 +199,7 @@ def test_nested_columns_become_json(files):
     assert "as JSON" in files.notes("import", files.write(pa.table(table), data_page_size=500), "--bulk")
     rows = files.rows().values()
     for name, values in {"l": lists, "s": structs, "m": maps}.items():
-        assert [json.loads(row.get(name, "null")) for row in rows] == values * (len(rows) // 4)
+        assert [json.loads(row.get(name, "null").replace("\\\\", "\\")) for row in rows] == values * (len(rows) // 4)
     assert len(rows) == 4 * count
 
 

@@ -332,6 +332,7 @@ fn joined_files_are_read_rightly_or_refused() {
     assert_eq!(read("\u{feff}1,x\n\u{feff}\"2\",y\n", "--columns k,a"), ["1 f:a=x", "2 f:a=y"]);
     assert_refused("k,a,b\n1,x,y\nk,b,a\n2,y,x\n", "", "line 3 looks like the header of another file");
     assert_refused("k,a,b\n1,x,y\nA,K,c\n", "", "line 3 looks like the header of another file");
+    assert_eq!(read("k,1,2\nx,1,2\n", ""), ["x f:1=1 f:2=2"]);
     assert_eq!(read(zstd::encode_all(&gzip(CLEAN)[..], 1).unwrap(), ""), ROWS);
 }
 
@@ -346,7 +347,7 @@ fn what_may_be_misread_gets_a_note() {
         (b"k\ta\n1\t\"Heroes\"\n", "which are removed"),
         (b"k, a\n1, \"x\"\n", "a space before a quote"),
         (b"k,a\n1,\"x,\\\\y\"\n", "two backslashes"),
-        (b"k,a\n1,caf\xe9 cr\xe8me br\xfbl\xe9e\n2,caf\xc3\xa9\n", "seem to be UTF-8"),
+        (b"k,a\n1,M\xe1laga\n2,Caf\xe9 Ol\xe9\n3,caf\xc3\xa9\n", "seem to be UTF-8"),
     ];
     for (file, expected) in files {
         let (rows, notes) = read_noting(file, "--family f");

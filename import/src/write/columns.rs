@@ -21,7 +21,7 @@ pub type Name = (Arc<str>, Bytes);
 pub struct Contents {
     has_invalid_utf8: bool,
     has_plain_text: bool,
-    has_control_characters: bool,
+    has_binary: bool,
 }
 
 impl Contents {
@@ -30,15 +30,15 @@ impl Contents {
             return;
         }
         self.has_invalid_utf8 = str::from_utf8(value).is_err();
-        if !self.has_plain_text {
-            self.has_plain_text = !value.iter().any(|byte| byte.is_ascii_control() && !byte.is_ascii_whitespace());
-            self.has_control_characters |= !self.has_plain_text;
-        }
+        let is_control = |byte: u8| byte.is_ascii_control() && !byte.is_ascii_whitespace();
+        let looks_binary = is_control(value[0]) || is_control(value[value.len() - 1]);
+        self.has_binary |= looks_binary;
+        self.has_plain_text |= !looks_binary;
     }
 
-    /// Small counters are valid UTF-8, but each has control characters.
+    /// Small counters, round floats and tuples are valid UTF-8, but each begins or ends with a control character.
     pub fn is_text(self) -> bool {
-        !self.has_invalid_utf8 && (self.has_plain_text || !self.has_control_characters)
+        !self.has_invalid_utf8 && (self.has_plain_text || !self.has_binary)
     }
 }
 

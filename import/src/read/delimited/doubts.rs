@@ -177,10 +177,11 @@ impl RecordCheck {
             return Ok(());
         }
         let fields: Vec<_> = record.fields().unwrap_or_default().into_iter().map(trim_name).collect();
-        let is_present =
-            |name: &&String| !name.is_empty() && fields.iter().any(|field| field.eq_ignore_ascii_case(name));
-        let (line, present) = (record.line, names.iter().filter(is_present).count());
-        if present >= 2 && 2 * present > names.iter().filter(|name| !name.is_empty()).count() {
+        // Names that are numbers, as in a matrix, may well recur as values.
+        let words = || names.iter().filter(|name| !name.is_empty() && !is_value(name));
+        let is_present = |name: &&String| fields.iter().any(|field| field.eq_ignore_ascii_case(name));
+        let (line, present) = (record.line, words().filter(is_present).count());
+        if present >= 2 && 2 * present > words().count() {
             return Err(invalid_input(format!(
                 "line {line} looks like the header of another file, with other columns or another order: give the files one by one"
             )));
