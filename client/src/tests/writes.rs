@@ -2,7 +2,7 @@ use std::time::Duration;
 
 use terrace_proto::v1::call::Request;
 
-use super::mock::{Fault, cluster};
+use super::mock::{Fault, MockCluster, cluster};
 use crate::{ErrorKind, KeyRange, Mutation, limits};
 
 fn put(row: impl AsRef<[u8]>, value: impl AsRef<[u8]>) -> Mutation {
@@ -32,6 +32,19 @@ async fn a_write_is_in_doubt_only_if_an_attempt_may_have_been_applied() {
     assert_eq!(impatient.get("a").await.unwrap_err().kind(), ErrorKind::Unavailable);
     mock.lock().script(|_, _| Some(Fault::Refuse(ErrorKind::OutcomeUnknown)));
     assert_eq!(impatient.delete("a").await.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+}
+
+#[tokio::test]
+async fn a_write_in_doubt_is_not_sent_to_another_table_that_has_taken_the_name() {
+    let (mock, _, table) = cluster(&[]).await;
+    let replace = |mock: &mut MockCluster| {
+        mock.table_id += 1;
+        mock.reshape(&[]);
+    };
+    mock.lock().lose_next_reply(replace);
+    assert_eq!(table.put("a", "f", "", "1").await.unwrap_err().kind(), ErrorKind::OutcomeUnknown);
+    replace(&mut mock.lock());
+    table.put("a", "f", "", "2").await.unwrap();
 }
 
 #[tokio::test]

@@ -51,8 +51,8 @@ pub(super) fn describe(
                     events.push(CatalogEvent::ReplicasChanged { schema: schema.clone(), replicas: table.replicas });
                 }
                 let before = catalog::schema(before);
-                if before == schema {
-                    // At most its replicas, or the placement of its first regions, have changed.
+                if before.generation == schema.generation {
+                    // At most its replicas, its bases or the start of its first regions have changed.
                     continue;
                 } else if before.enabled == schema.enabled {
                     "alter"

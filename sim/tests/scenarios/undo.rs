@@ -61,9 +61,9 @@ async fn bulk_load(client: Client, row: u64) {
         let (loader, mut sorter) = BulkLoader::begin(&client, "t", None, None).await.unwrap();
         let put = Put { family: "f".into(), qualifier: b"q"[..].into(), timestamp: None, value: value(row).into() };
         sorter.add(key(row).as_bytes(), &[put]).unwrap();
-        loader.finish(sorter, &NoProgress).await.unwrap();
+        loader.finish(sorter, &NoProgress).await
     };
-    blocking(move || Ok(block_on(load))).await.unwrap();
+    blocking(move || Ok(block_on(load))).await.unwrap().unwrap();
 }
 
 /// Waits until the store has nothing of any table.
@@ -241,7 +241,7 @@ fn histories_and_dropped_tables_survive_a_recovery_and_a_replacement() {
 #[test]
 fn a_table_with_a_lost_region_can_only_be_purged_and_its_history_goes_on_after_a_salvage() {
     scenario(async || {
-        let cluster = cluster(1, 1, &[WITH_HISTORY]).await;
+        let cluster = cluster(1, 3, &[WITH_HISTORY]).await;
         let (client, table) = (cluster.client(), cluster.table("t", &[]).await);
         cluster.table("other", &[]).await;
         fill(&table, 0..2).await;
