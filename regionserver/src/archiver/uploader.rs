@@ -37,8 +37,8 @@ const MAX_TIMEOUT_DOUBLINGS: u32 = 5;
 /// A follower uploads changes of this age if its region has no leader. Any election is over sooner, unless the region
 /// has lost its quorum, and the follower may then have the only copy.
 const LEADERLESS_TIME: Duration = Duration::from_secs(4);
-/// Writes are slowed once full objects leave changes of this age behind.
-const PACING_LAG: Duration = Duration::from_secs(4);
+/// While objects are full, writes are slowed so that the backlog takes about this long to upload.
+const TARGET_LAG: Duration = Duration::from_secs(4);
 
 /// A replica whose backlog is this server's to upload.
 type Pending = (Arc<Replica>, Backlog);
@@ -81,9 +81,9 @@ pub(crate) async fn run(host: Arc<Host>) {
 
 impl Uploader {
     async fn run_round(&mut self) -> Result<Round> {
-        let pending = self.count_backlogs();
+        let (started, pending) = (Instant::now(), self.count_backlogs());
         let outcome = if pending.is_empty() { Ok(Round::default()) } else { self.upload(pending).await };
-        self.finish_round(&outcome);
+        self.finish_round(&outcome, started.elapsed());
         outcome
     }
 
@@ -170,7 +170,7 @@ impl Uploader {
     }
 
     /// Records the outcome of a round, and sets the writes' allowance.
-    fn finish_round(&mut self, outcome: &Result<Round>) {
+    fn finish_round(&mut self, outcome: &Result<Round>, took: Duration) {
         let server = &self.host.server;
         if !matches!(outcome, Ok(Round { taken_bytes: 0, .. })) {
             self.count_backlogs();
@@ -184,7 +184,7 @@ impl Uploader {
         // A smaller limit would stop writes, in an outage of the store, while the memtables still have room.
         let room = server.node.log_bytes().max(server.engine.memtable_limit()).saturating_sub(backlog_bytes);
         server.archiver.set_allowance(match outcome {
-            Ok(Round { taken_bytes, is_full: true }) if lag >= PACING_LAG => room.min(taken_bytes / 2),
+            Ok(Round { taken_bytes, is_full: true }) => room.min(paced_allowance(*taken_bytes, took, backlog_bytes)),
             _ => room,
         });
 
@@ -199,11 +199,18 @@ impl Uploader {
                 self.behind_since = backlog_since;
                 event!(Archive, bytes = backlog_bytes, duration = lag, change = "behind");
             }
-            Some(since) if lag < PACING_LAG => {
+            Some(since) if lag < TARGET_LAG => {
                 self.behind_since = None;
                 event!(Archive, bytes = backlog_bytes, duration = since.elapsed(), change = "caught_up");
             }
             _ => {}
         }
     }
+}
+
+/// What may be written until the next round ends, after a full one. A backlog that is too large, as after an outage, shrinks
+/// while writes get half the rate of the uploads.
+fn paced_allowance(taken_bytes: u64, took: Duration, backlog_bytes: u64) -> u64 {
+    let target_bytes = (taken_bytes as f64 * TARGET_LAG.div_duration_f64(took)) as u64;
+    target_bytes.saturating_sub(backlog_bytes).max(taken_bytes / 2)
 }

@@ -5,14 +5,15 @@ use std::ops::Range;
 use std::time::Duration;
 
 use terrace_archive::{Archive, list_all};
-use terrace_client::{ErrorKind, KeyRange, Table};
+use terrace_client::{Alter, ErrorKind, KeyRange, Mutation, Table};
 use terrace_env::sim::now;
 use terrace_env::time::{sleep, timeout};
 use terrace_proto::cluster::change_record::Change;
-use terrace_proto::cluster::{ChangeRecord, Chunk};
-use terrace_sim::{Cluster, scenario, until};
-use terrace_store::Store;
+use terrace_proto::cluster::{Catalog, ChangeRecord, Chunk};
+use terrace_sim::workloads::bulk_load;
+use terrace_sim::{Cluster, Role, scenario, until};
 use terrace_store::sim::StoreFault;
+use terrace_store::{Store, layout};
 
 use crate::support::{
     COLLECTING, Object, UNBALANCED, arm, cluster, collect, expect, fill, key, lead, objects, reached, standalone,
@@ -191,6 +192,66 @@ fn while_the_archive_is_stuck_status_says_so_and_only_the_table_that_fills_the_l
         expect_archived_in_time(&cluster, 0..4).await;
         cluster.wait_healthy().await;
         until("the log to shrink", async || cluster.all()[0].metric("raft_log_bytes").await <= LOG_BYTES).await;
+    });
+}
+
+#[test]
+fn a_writer_that_is_faster_than_the_store_is_slowed_long_before_the_log_is_full() {
+    scenario(async || {
+        // An object then has up to 1 MiB, and takes about a second.
+        let cluster = standalone(&["memtable.size=8MiB", "raft.log_size=1GiB"]).await;
+        let (table, server) = (cluster.table("t", &[]).await, &cluster.all()[0]);
+        cluster.objects().set_latency(SECOND);
+        let (started, large) = (now(), value(0).repeat(128));
+        // Unless it is slowed, this writes 48 MiB.
+        while now() - started < 12 * SECOND {
+            table.put(key(0), "f", "q", large.clone()).await.unwrap();
+            sleep(SECOND / 32).await;
+        }
+        let backlog = server.metric("archive_backlog_bytes").await;
+        assert!((1 << 20..12 << 20).contains(&backlog), "the backlog has {backlog} bytes");
+    });
+}
+
+#[test]
+fn the_first_write_after_an_upgrade_gets_the_earlier_ones_flushed() {
+    scenario(async || {
+        // The masters keep the version of a recovered catalog.
+        let cluster = Cluster::new(&[]);
+        let catalog = terrace_proto::encode_stored(&Catalog { version: 1, next_id: 1, ..Catalog::default() });
+        Store::open(cluster.store()).unwrap().put_document(layout::RECOVERY, &catalog).await.unwrap();
+        cluster.add(Role::Standalone);
+        cluster.start_all().await;
+        let table = cluster.table("t", &[]).await;
+        fill(&table, 0..10).await;
+        sleep(2 * SECOND).await;
+        assert!(objects(&cluster, "archive/").is_empty() && objects(&cluster, "tables/").is_empty());
+
+        cluster.client().finish_upgrade().await.unwrap();
+        fill(&table, 10..20).await;
+        expect_archived_in_time(&cluster, 10..20).await;
+        until("a flush", async || !objects(&cluster, "tables/").is_empty()).await;
+    });
+}
+
+#[test]
+fn a_history_keeps_the_files_of_a_bulk_load_before_and_after_its_record_is_archived() {
+    scenario(async || {
+        let cluster = standalone(&[COLLECTING, "history.default=1h"]).await;
+        let (table, client) = (cluster.table("t", &[]).await, cluster.client());
+        arm("archive.uploading");
+        bulk_load(client, "t", &[Mutation::new(key(0)).put("f", "q", "loaded")]).await.unwrap();
+        let held = reached(&cluster, "archive.uploading").await;
+        let loaded = objects(&cluster, "tables/");
+        table.delete_range(KeyRange::all()).await.unwrap();
+        sleep(3 * SECOND).await;
+        assert!(!loaded.is_empty() && loaded.iter().all(Object::exists));
+        drop(held);
+        sleep(3 * SECOND).await;
+        assert!(loaded.iter().all(Object::exists));
+
+        client.alter_table("t", Alter::new().history(Duration::ZERO)).await.unwrap();
+        until("the files to go", async || objects(&cluster, "tables/").is_empty()).await;
     });
 }
 
