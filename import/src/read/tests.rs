@@ -338,7 +338,9 @@ fn joined_files_are_read_rightly_or_refused() {
 
 #[test]
 fn what_may_be_misread_gets_a_note() {
-    let files: [(&[u8], &str); 9] = [
+    let files: [(&[u8], &str); 11] = [
+        (b"k,a\n1,2\nTotal,2\n", "begins with 'Total'"),
+        (b"k, a\n1, x\n", "spaces before their fields"),
         (b"17,ada\n18,alan\n", "'17' looks like a value"),
         (b"ada,UK\nalan,UK\n", "'UK' looks like a value"),
         (b"Sales,by month\nmonth,sum\njan,1\nfeb,2\n", "line 2 is taken as data"),

@@ -15,6 +15,9 @@ use crate::read::entry::invalid_input;
 use crate::read::names::trim_name;
 use crate::read::options::QuoteEscape;
 
+/// How the line of totals in a report begins.
+const TOTAL_LABELS: [&str; 7] = ["total", "total:", "totals", "grand total", "subtotal", "summe", "gesamt"];
+
 /// `records` begin with the header, and `skipped` lines precede the sample.
 pub(super) fn check_header(
     records: &[SampleRecord],
@@ -94,6 +97,9 @@ pub(super) fn note_dialect(records: &[SampleRecord], dialect: Dialect, skipped: 
         &|record| record.fields.iter().any(|field| field == "\\N"),
         "has \\N, which databases write for a null: it is stored as that text, and other backslashes are kept too",
     );
+    if records.len() > 1 && records.iter().all(|record| record.quoting.is_padded) {
+        note(&|_| true, "and the following lines have spaces before their fields, which are stored with the values");
+    }
     if !dialect.quotes {
         return;
     }
@@ -170,7 +176,16 @@ impl RecordCheck {
     }
 
     /// Refuses the header of another file that was joined to this one, since the lines below it would be misread.
-    pub fn check_not_header(&mut self, record: &Record, names: &[String], context: &ReadContext) -> io::Result<()> {
+    /// Notes a line that only resembles a header, or a report's line of totals.
+    pub fn check_is_data(&mut self, record: &Record, names: &[String], context: &ReadContext) -> io::Result<()> {
+        let first = record.raw_fields().next().unwrap_or_default();
+        if TOTAL_LABELS.iter().any(|label| label.as_bytes().eq_ignore_ascii_case(first)) {
+            (context.notes)(&format!(
+                "line {} is taken as a row, although it begins with {}",
+                record.line,
+                quote(first)
+            ));
+        }
         let is_name =
             |field: &[u8]| !field.is_empty() && names.iter().any(|name| name.as_bytes().eq_ignore_ascii_case(field));
         if context.options.columns.is_some() || !record.raw_fields().take(2).any(is_name) {

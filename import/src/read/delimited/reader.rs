@@ -47,6 +47,7 @@ impl DelimitedReader {
             this.names = fields.into_iter().map(|name| trim_name(name).to_owned()).collect();
             this.header = this.record.text.clone();
         } else {
+            (this.context.notes)("the file is empty");
             return Ok(this);
         }
         let mapping =
@@ -78,7 +79,7 @@ impl EntryReader for DelimitedReader {
             (self.context.notes)(&format!("line {} has the names of the columns, and is skipped", self.record.line));
         }
         let (record, Some(mapping)) = (&self.record, &self.mapping) else { return Ok(None) };
-        self.check.check_not_header(record, &self.names, &self.context)?;
+        self.check.check_is_data(record, &self.names, &self.context)?;
         let quoting = self.check.check_quotes(record, self.lines.number(), self.names.len(), &self.context);
         let parsed = quoting.and_then(|()| mapping.row(&record.fields()?));
         Ok(Some(Entry { line: record.line, parsed }))

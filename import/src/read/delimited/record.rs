@@ -33,6 +33,8 @@ pub struct Quoting {
     pub is_needless: bool,
     /// A field begins with a space and a quote, so it does not count as quoted.
     pub follows_space: bool,
+    /// A field without quotes begins with a space.
+    pub is_padded: bool,
     pub has_doubled_quote: bool,
     pub has_doubled_backslash: bool,
 }
@@ -92,7 +94,10 @@ impl Record {
                 at += trailing;
             } else {
                 let len = find(&self.text[at..end], delimiter);
-                self.quoting.follows_space |= self.text[at..at + len].starts_with(b" \"");
+                if let [b' ', rest @ ..] = &self.text[at..at + len] {
+                    self.quoting.is_padded = true;
+                    self.quoting.follows_space |= rest.starts_with(b"\"");
+                }
                 self.content.extend_from_slice(&self.text[at..at + len]);
                 at += len;
             }
