@@ -20,6 +20,14 @@ const SMALL_PAGE_BYTES: u32 = 64 << 10;
 /// How long a call waits for a change, and so how often an idle table's watermark moves. It fits into a first attempt.
 const WAIT_MS: u32 = 1000;
 
+/// What the client last heard of a key's region.
+#[derive(Debug, Clone, PartialEq)]
+pub(super) struct KnownRegion {
+    pub id: u64,
+    pub epoch: u64,
+    pub end: Bytes,
+}
+
 #[derive(Debug, Clone)]
 struct Lane {
     range: KeyRange,
@@ -83,8 +91,9 @@ impl Lanes {
         (self.lanes.iter().map(|lane| (lane.range.start.clone(), lane.place)).collect(), end)
     }
 
-    /// The calls to send now, without their table. `region_of` gives the id and epoch of a key's region, as far as known.
-    pub fn next_calls(&mut self, region_of: impl Fn(&[u8]) -> Option<(u64, u64)>) -> Vec<v1::ReadChanges> {
+    /// The calls to send now, without their table.
+    pub fn next_calls(&mut self, region_of: impl Fn(&[u8]) -> Option<KnownRegion>) -> Vec<v1::ReadChanges> {
+        self.divide(&region_of);
         let is_seeking = self.is_seeking();
         let share_region = |a: &Lane, b: &Lane| {
             let are_active = !is_seeking && !a.is_finished() && !b.is_finished();
@@ -158,6 +167,26 @@ impl Lanes {
         }
     }
 
+    /// Divides lanes where the servers are certain to, which would take them one call after another: after a region that
+    /// has never been split or merged, and for a start from now after any region. Elsewhere the keys may share a history,
+    /// which each part would then read again.
+    fn divide(&mut self, region_of: impl Fn(&[u8]) -> Option<KnownRegion>) {
+        let mut at = 0;
+        while let Some(lane) = self.lanes.get_mut(at) {
+            at += 1;
+            if !lane.is_busy
+                && let Some(KnownRegion { epoch, end, .. }) = region_of(&lane.range.start)
+                && (epoch == 1 || lane.skip_before_ms == u64::MAX)
+                && end > lane.range.start
+                && lane.range.ends_after(&end)
+            {
+                let range = KeyRange { start: end.clone(), end: std::mem::replace(&mut lane.range.end, end) };
+                let rest = Lane { range, ..lane.clone() };
+                self.lanes.insert(at, rest);
+            }
+        }
+    }
+
     fn index_of(&self, start: &[u8]) -> Option<usize> {
         self.lanes.binary_search_by(|lane| lane.range.start[..].cmp(start)).ok()
     }
@@ -181,10 +210,24 @@ mod tests {
         calls.into_iter().map(|call| (call.position.unwrap(), call.until_sequence)).collect()
     }
 
+    fn divided_at_m(epoch: u64) -> impl Fn(&[u8]) -> Option<KnownRegion> + Copy {
+        move |key| {
+            let (id, end) = if key < &b"m"[..] { (1, "m") } else { (2, "") };
+            Some(KnownRegion { id, epoch, end: end.into() })
+        }
+    }
+
+    #[test]
+    fn regions_that_have_always_been_apart_are_read_at_once() {
+        let mut lanes = Lanes::new(vec![position("", "", 3)], true).unwrap();
+        let calls = lanes.next_calls(divided_at_m(1));
+        assert_eq!(asked(calls), [(position("", "m", 3), None), (position("m", "", 3), None)]);
+    }
+
     #[test]
     fn neighbours_in_one_region_meet_and_are_joined() {
         let mut lanes = Lanes::new(vec![position("", "m", 9), position("m", "", 4)], true).unwrap();
-        let merged = |_: &[u8]| Some((1, 1));
+        let merged = |_: &[u8]| Some(KnownRegion { id: 1, epoch: 2, end: Bytes::new() });
         assert_eq!(asked(lanes.next_calls(merged)), [(position("m", "", 4), Some(9))]);
         answer(&mut lanes, position("m", "", 12), None, 20);
         assert_eq!(asked(lanes.next_calls(merged)), [(position("", "m", 9), Some(12))]);
@@ -195,7 +238,7 @@ mod tests {
     #[test]
     fn a_stream_that_does_not_follow_ends_at_the_first_head_of_each_region() {
         let mut lanes = Lanes::new(vec![position("", "", 0)], false).unwrap();
-        let split = |key: &[u8]| Some((u64::from(key >= &b"m"[..]), 1));
+        let split = divided_at_m(2);
         assert_eq!(lanes.next_calls(split).len(), 1);
         answer(&mut lanes, position("", "m", 3), Some(position("m", "", 0)), 5);
         assert_eq!(asked(lanes.next_calls(split)), [(position("", "m", 3), None), (position("m", "", 0), None)]);

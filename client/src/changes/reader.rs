@@ -19,7 +19,7 @@ use terrace_proto::v1::operations_client::OperationsClient;
 use terrace_proto::v1::reply::Response;
 use terrace_proto::{key_range, v1};
 
-use super::lanes::Lanes;
+use super::lanes::{KnownRegion, Lanes};
 use super::token::{Cursor, Place};
 use super::{Change, ChangeEvent, ChangeQuery, ChangeToken};
 use crate::admin::too_old;
@@ -147,7 +147,10 @@ impl Reader {
 
     fn send_calls(&mut self) {
         let routes = &self.table.routes;
-        let region_of = |key: &[u8]| routes.cached(Target::Key(key)).map(|region| (region.id, region.epoch));
+        let region_of = |key: &[u8]| {
+            let region = routes.cached(Target::Key(key))?;
+            Some(KnownRegion { id: region.id, epoch: region.epoch, end: region.range.end.clone() })
+        };
         for call in self.lanes.next_calls(region_of) {
             let call = v1::ReadChanges { table_id: self.table_id, ..call };
             self.calls.push(OwnedTask::spawn(send(self.table.clone(), call)));
