@@ -224,7 +224,11 @@ impl Follower {
         for mutation in change.mutations() {
             model.mutate(&streamed.families, &mutation, now_ms, now_ms).unwrap();
         }
-        let is_reset = matches!(change.ops[0], ChangeOp::DeleteRow { .. }) && count(model) == Some(1);
+        let deletes_tags = |op: &ChangeOp| match op {
+            ChangeOp::DeleteFamily { family, .. } => family == TAGS,
+            op => matches!(op, ChangeOp::DeleteRow { .. }),
+        };
+        let is_reset = change.ops.iter().any(deletes_tags) && count(model) == Some(1);
         assert!(is_reset || count(model) == Some(before + 1), "row {key} was at {before}, and has got {change:?}");
     }
 
