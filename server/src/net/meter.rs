@@ -19,7 +19,7 @@ use axum::serve::IncomingStream;
 use futures::stream;
 use terrace_budget::body::{MessageReader, ReplyBody, message_header};
 use terrace_budget::{Account, RequestMemory, Reservation, Stage};
-use terrace_proto::status;
+use terrace_proto::{MAX_REQUEST_BYTES, status};
 use tokio::sync::Mutex;
 use tonic::Status;
 use tonic::transport::server::{TcpConnectInfo, TlsConnectInfo};
@@ -38,10 +38,13 @@ const LIGHT_SERVICES: [&str; 2] = ["/grpc.health.", "/grpc.reflection."];
 const LIGHT_MESSAGE_BYTES: usize = 1 << 10;
 /// What a handler reserves, which covers all but lists of thousands of regions.
 const HANDLER_BYTES: usize = 256 << 10;
-/// tonic's default limit, which all the metered services have.
+/// tonic's default limit, which all metered calls have but [`FEED_CALL`].
 const MAX_MESSAGE_BYTES: usize = 4 << 20;
 /// A message is in memory here and in tonic, and decoding short keys multiplies its size.
 const MESSAGE_COPIES: usize = 8;
+/// It carries a standby's files and changes, the largest of which is a whole mutation. Decoding copies none of their bytes.
+const FEED_CALL: &str = "/terrace.v1.Standbys/FeedStandby";
+const FEED_COPIES: usize = 4;
 /// It outlasts the closing of a few stalled connections, and leaves a client time to try again.
 const WAIT_TIMEOUT: Duration = Duration::from_secs(10);
 
@@ -94,29 +97,42 @@ pub(crate) async fn meter_grpc(State(memory): State<RequestMemory>, request: Req
     }
     // The handler drops the body once it has the message, and a streaming one returns while the body lives on.
     let handler = Arc::new(Mutex::new(handler));
-    let request = request.map(|body| meter_messages(body, &account, handler.clone()));
+    let (max_bytes, copies) = match request.uri().path() {
+        FEED_CALL => (MAX_REQUEST_BYTES, FEED_COPIES),
+        _ => (MAX_MESSAGE_BYTES, MESSAGE_COPIES),
+    };
+    let request = request.map(|body| meter_messages(body, max_bytes, copies, &account, handler.clone()));
     meter_response(next.run(request).await, account)
 }
 
-/// Passes on each message whole, once `memory` covers it.
+/// Passes on each message whole, once `memory` covers so many `copies` of it.
 ///
 /// Once the call holds memory, any wait for its client counts as a stall, even between two messages.
-fn meter_messages(body: Body, account: &Account, memory: Arc<Mutex<Reservation>>) -> Body {
+fn meter_messages(
+    body: Body,
+    max_bytes: usize,
+    copies: usize,
+    account: &Account,
+    memory: Arc<Mutex<Reservation>>,
+) -> Body {
     let transfer = account.transfer();
-    let reader = MessageReader::new(tonic::body::Body::new(body), MAX_MESSAGE_BYTES, transfer.clone());
-    Body::from_stream(stream::try_unfold((reader, transfer, memory), |(mut reader, transfer, memory)| async move {
-        let holds_memory = memory.lock().await.bytes() > 0;
-        let pending = holds_memory.then(|| transfer.pending());
-        let Some(len) = reader.next_len().await? else { return Ok::<_, Status>(None) };
-        drop(pending);
-        if holds_memory || len > LIGHT_MESSAGE_BYTES {
-            let bytes = HANDLER_BYTES + MESSAGE_COPIES * len;
-            memory.lock().await.grow_within(bytes, WAIT_TIMEOUT).await.map_err(status)?;
-        }
-        let mut message = message_header(len).to_vec();
-        reader.read_to(len, &mut message).await?;
-        Ok(Some((message, (reader, transfer, memory))))
-    }))
+    let reader = MessageReader::new(tonic::body::Body::new(body), max_bytes, transfer.clone());
+    Body::from_stream(stream::try_unfold(
+        (reader, transfer, memory),
+        move |(mut reader, transfer, memory)| async move {
+            let holds_memory = memory.lock().await.bytes() > 0;
+            let pending = holds_memory.then(|| transfer.pending());
+            let Some(len) = reader.next_len().await? else { return Ok::<_, Status>(None) };
+            drop(pending);
+            if holds_memory || len > LIGHT_MESSAGE_BYTES {
+                let bytes = HANDLER_BYTES + copies * len;
+                memory.lock().await.grow_within(bytes, WAIT_TIMEOUT).await.map_err(status)?;
+            }
+            let mut message = message_header(len).to_vec();
+            reader.read_to(len, &mut message).await?;
+            Ok(Some((message, (reader, transfer, memory))))
+        },
+    ))
 }
 
 fn meter_response(response: Response, account: Account) -> Response {

@@ -3,8 +3,8 @@
 use std::time::Duration;
 
 use terrace_client::{
-    Alter, Error, ErrorKind, Family, KeyRange, Mutation, NewStandby, NewTable, Restore, Row, RowGroups, Scan, Select,
-    StandbyState, Table,
+    Alter, Compression, Error, ErrorKind, Family, KeyRange, Mutation, NewStandby, NewTable, Restore, Row, RowGroups,
+    Scan, Select, StandbyState, Table,
 };
 use terrace_env::time::{Instant, sleep, wall_clock_ms};
 use terrace_sim::workloads::bulk_load;
@@ -375,5 +375,22 @@ fn a_reader_of_a_standby_sees_only_whole_transactions() {
             .await;
         }
         refuses(copy.transaction::<_, Error, _>(|transaction| write(transaction, 9)).await, "is a standby");
+    });
+}
+
+#[test]
+fn a_file_of_several_parts_and_a_large_change_reach_a_standby() {
+    scenario(async || {
+        let (source, other) = (standalone(&[]).await, standalone(&[]).await);
+        let family = Family::new("f").compression(Compression::None);
+        source.client().create_table(NewTable::new("t").family(family)).await.unwrap();
+        let (table, value) = (source.client().table("t"), vec![7; 9 << 20]);
+        table.put("copied", "f", "q", &value).await.unwrap();
+        create(&source, &other).await;
+        table.put("followed", "f", "q", &value[..5 << 20]).await.unwrap();
+        caught_up(&source).await;
+        let rows = scan(&other.client().table("t"), Scan::new()).await;
+        assert!(rows.iter().map(|row| &row.cells[0].value[..]).eq([&value[..], &value[..5 << 20]]));
+        assert_eq!(copies(&source), 1);
     });
 }
