@@ -122,7 +122,7 @@ async fn timestamp(table: &Table, row: u64) -> u64 {
 }
 
 #[tokio::test]
-async fn a_cluster_is_recovered_from_its_store_as_of_the_last_flush() {
+async fn without_its_archive_a_cluster_is_recovered_from_its_store_as_of_the_last_flush() {
     let old = cluster(1, 3, SETTINGS).await;
     let (table, client) = (old.table("t", &[&key(30), &key(60)]).await, old.client());
     fill(&table, 0..50).await;
@@ -137,6 +137,7 @@ async fn a_cluster_is_recovered_from_its_store_as_of_the_last_flush() {
     let (last_flushed, first_lost) = (timestamp(&table, 99).await, timestamp(&table, 100).await);
 
     old.all().iter().for_each(|server| server.kill());
+    fs::remove_dir_all(old.path("store/archive")).unwrap();
     let before = files_in(old.store());
     assert!(old.run(&["recover", "--store", &old.store()]).await.contains("Nothing has been changed"));
     let plan = old.run(&["recover", "--store", &old.store(), "--json"]).await;

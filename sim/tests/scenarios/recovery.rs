@@ -37,6 +37,8 @@ fn a_damaged_checkpoint_is_a_loss_only_if_it_is_its_regions_latest() {
             table.flush().await.unwrap();
         }
         kill(&old);
+        // As file collection does, once the checkpoints cover the archive.
+        objects(&old, "archive/").iter().for_each(Object::remove);
         let checkpoints = documents(&old, "checkpoints/regions");
         checkpoints[0].damage();
         assert_eq!(inspect(&old).await, (true, Vec::new()));

@@ -70,6 +70,8 @@ fn a_survivor_that_missed_a_compaction_wins_over_the_checkpoint_and_a_plan_is_ke
         await_checkpoints(&cluster, id, before + 1).await;
 
         wipe(&others).await;
+        // Otherwise the checkpoint would be as good as the survivor.
+        objects(&cluster, "archive/").iter().for_each(Object::remove);
         survivor.start().await;
         await_lost(&cluster, &[id]).await;
         let plan = cluster.client().plan_salvage(id).await.unwrap();
@@ -371,6 +373,6 @@ fn a_salvage_does_not_bring_back_files_that_are_being_deleted() {
         drop(held);
         let salvage = cluster.client().salvage_region(id).await.unwrap();
         assert!(salvage.notes.iter().any(|note| note.contains("compacted and collected since")), "{salvage:?}");
-        expect(&table, 0..40).await;
+        expect(&table, 0..60).await;
     });
 }
