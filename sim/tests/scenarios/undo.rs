@@ -204,6 +204,9 @@ fn deleted_rows_leave_the_store_once_the_history_has_passed_them() {
         assert_restores(client, "t", std::slice::from_ref(&full)).await;
         until("the rows to go", async || objects(&cluster, "tables/").is_empty()).await;
         refuses(client.restore_table("t", "u", full.0).await, "is outside its history");
+        let bases = objects(&cluster, "images/");
+        sleep(Duration::from_secs(10)).await;
+        assert!(bases.len() == 1 && objects(&cluster, "images/") == bases, "an idle table needs one base: {bases:?}");
         assert_eq!(rows_at(client, "t", moment().await).await, []);
         client.alter_table("t", Alter::new().history(Duration::ZERO)).await.unwrap();
         wait_until_erased(&cluster).await;
