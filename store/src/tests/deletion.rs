@@ -77,3 +77,20 @@ async fn a_directory_is_listed_by_table_without_sizes_and_an_undeletable_file_ke
     assert!(deletion.failure.is_some() && deletion.deleted.len() == 40, "{deletion:?}");
     assert_eq!(store.list_files_of(Some(TableId(1))).await.unwrap(), [(stuck, None)]);
 }
+
+#[tokio::test]
+async fn what_an_interrupted_upload_leaves_in_a_directorys_archive_goes_after_a_while() {
+    let directory = tempfile::tempdir().unwrap();
+    let store = Store::open(directory.path().to_str().unwrap()).unwrap();
+    store.put_archive("archive/7/whole", "changes".into()).await.unwrap();
+    let [whole, interrupted] = ["whole", "interrupted#1"].map(|name| directory.path().join("archive/7").join(name));
+    std::fs::write(&interrupted, "chan").unwrap();
+    store.delete_abandoned_files().await.unwrap();
+    assert!(interrupted.exists(), "the upload may be under way");
+
+    tokio::time::pause();
+    tokio::time::advance(std::time::Duration::from_mins(1)).await;
+    tokio::time::resume();
+    store.delete_abandoned_files().await.unwrap();
+    assert!(whole.exists() && !interrupted.exists());
+}
