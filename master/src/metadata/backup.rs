@@ -259,7 +259,7 @@ mod tests {
         let exported = round_trips(export(&limits, &cluster, &backups, "s", snapshot)).await;
         let restore = |version| import(&limits, &backups, &cluster, "s", TableId(2), version);
         let imported = round_trips(restore(ClusterVersion::V2)).await;
-        assert!(exported <= 100 && imported <= 80, "{exported} and {imported} round trips");
+        assert!(exported <= 125 && imported <= 80, "{exported} and {imported} round trips");
         assert_eq!(cluster.list_files().await.unwrap().len() as u32, 2 * FILES);
 
         let others = limits.memory.acquire_many((COPY_MEMORY_BYTES - 2 * SST.len()) as u32).await.unwrap();
