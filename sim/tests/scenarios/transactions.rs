@@ -224,7 +224,7 @@ fn a_get_or_a_scan_of_a_group_is_of_one_instant_even_if_it_waits_for_the_store()
             }
         };
         tokio::join!(transfers, audit);
-        assert!(balances(table).await[79] > 3);
+        assert!(terrace_env::sim::rare_states().contains_key("a write disturbs a read of its row group"));
     });
 }
 

@@ -211,7 +211,8 @@ impl Bank {
             self.rule.check_split_key(&region.range.start).unwrap();
         }
         for (group, book) in self.books.iter().enumerate() {
-            let rows = read_all(table, Scan::new().prefix(prefix(group))).await?;
+            // A copy that has lost its row groups would refuse this.
+            let rows = table.transaction(|it| read_group(it, group)).await?;
             book.lock().check(kind, &to_audit(&rows, as_of.start..as_of.end.min(now())));
         }
         Ok(())
@@ -272,4 +273,8 @@ async fn read_one_by_one(transaction: Transaction, group: usize) -> Result<Vec<R
         rows.extend(transaction.get(key(group, account)).await?);
     }
     Ok(rows)
+}
+
+async fn read_group(transaction: Transaction, group: usize) -> Result<Vec<Row>> {
+    transaction.scan(Scan::new().prefix(prefix(group))).await
 }
