@@ -14,6 +14,7 @@ use terrace_proto::cluster::change_record::Change;
 use terrace_store::{FileId, Manifest, ObjectId, Store};
 use terrace_telemetry::event;
 
+use super::found;
 use super::needs::Needs;
 use super::rewrite::Rewriter;
 use super::schedule::{self, Candidate};
@@ -21,8 +22,9 @@ use crate::stats::{ArchiveTotals, FileTotals};
 
 /// As many as the store's other background requests may use.
 const PARALLEL_READS: usize = 16;
-/// A rewrite leaves a chunk out once it has been damaged in this many rounds. A single read may be damaged on its way.
-const MAX_DAMAGED_REWRITES: u32 = 3;
+/// An object or a chunk is given up only once it has been damaged in this many rounds. A single read may be damaged on its
+/// way.
+const MAX_DAMAGED_ROUNDS: u32 = 3;
 
 pub(crate) struct Inventory {
     store: Store,
@@ -47,6 +49,8 @@ struct Contents {
     files: Vec<ObjectId>,
     /// Its index or a bulk load in it cannot be read.
     is_damaged: bool,
+    /// How many rounds in a row have found that.
+    damaged_rounds: u32,
 }
 
 impl Contents {
@@ -102,8 +106,11 @@ impl Inventory {
         let read = |object: Object| async move { (read_contents(archive, &object, needs).await, object) };
         let mut results = stream::iter(outdated).map(read).buffered(PARALLEL_READS);
         while let Some((contents, object)) = results.next().await {
-            let contents = contents?;
-            if contents.is_damaged && !self.objects.get(&object).is_some_and(|earlier| earlier.is_damaged) {
+            let mut contents = contents?;
+            if contents.is_damaged {
+                contents.damaged_rounds = self.objects.get(&object).map_or(0, |it| it.damaged_rounds).saturating_add(1);
+            }
+            if contents.damaged_rounds == 1 {
                 tracing::warn!("{} in the store {} is damaged, and its changes may be lost", object.name, self.store);
             }
             self.objects.insert(object, contents);
@@ -124,7 +131,8 @@ impl Inventory {
         let is_due = |(object, contents): &(&Object, &Contents)| {
             // A damaged object stays for as long as an intact one could be needed, in case somebody can put it right.
             let may_be_needed = contents.is_damaged
-                && (!schedule::is_old(object, now_ms)
+                && (contents.damaged_rounds < MAX_DAMAGED_ROUNDS
+                    || !schedule::is_old(object, now_ms)
                     || needs.history_start_ms(object.table).is_some_and(|start_ms| object.last_ms >= start_ms));
             let is_replaced = self.replaced.get(&object.name).is_some_and(|at| at.elapsed() >= grace);
             is_replaced || !(contents.has_needed_chunk() || may_be_needed)
@@ -158,7 +166,7 @@ impl Inventory {
             while !rest.is_empty() && Instant::now() < deadline {
                 let started = Instant::now();
                 let is_lost = |object: &Object| {
-                    self.damaged_rewrites.get(&object.name).is_some_and(|rounds| *rounds >= MAX_DAMAGED_REWRITES)
+                    self.damaged_rewrites.get(&object.name).is_some_and(|rounds| *rounds >= MAX_DAMAGED_ROUNDS)
                 };
                 let rewriter = Rewriter { store: &self.store, archive: &self.archive, needs, cluster };
                 let batch = rewriter.rewrite_some(rest, is_lost).await?;
@@ -186,7 +194,6 @@ impl Inventory {
     }
 }
 
-/// An object that has been deleted holds nothing.
 async fn read_contents(archive: &Archive, object: &Object, needs: &Needs) -> Result<Contents> {
     let mut contents = Contents::default();
     if object.table.is_some_and(|table| needs.is_gone(table)) {
@@ -194,7 +201,7 @@ async fn read_contents(archive: &Archive, object: &Object, needs: &Needs) -> Res
     }
     let index = match archive.index(object).await {
         Err(error) if error.kind() == ErrorKind::Corrupt => return Ok(Contents { is_damaged: true, ..contents }),
-        index => index?.unwrap_or_default(),
+        index => found(index)?,
     };
     for chunk in index {
         let witness = contents.tables.entry(chunk.table()).or_default();
@@ -217,10 +224,52 @@ async fn read_contents(archive: &Archive, object: &Object, needs: &Needs) -> Res
 
 async fn loaded_files(archive: &Archive, chunk: &StoredChunk) -> Result<Vec<ObjectId>> {
     let mut files = Vec::new();
-    for record in archive.read_chunk(chunk).await?.into_iter().flat_map(|chunk| chunk.records) {
+    for record in found(archive.read_chunk(chunk).await)?.records {
         if let Some(Change::Load(manifest)) = record.change {
             files.extend(Manifest::parse(&manifest)?.files().map(FileId::object));
         }
     }
     Ok(files)
+}
+
+#[cfg(test)]
+mod tests {
+    use std::sync::Arc;
+
+    use object_store::memory::InMemory;
+    use terrace_archive::{ObjectBuilder, list_all};
+    use terrace_proto::cluster::{Catalog, ChangeRecord, Chunk};
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_needed_object_survives_a_damaged_read_and_a_moment_of_absence() {
+        let store = Store::over(Arc::new(InMemory::new()));
+        let mut builder = ObjectBuilder::default();
+        for table_id in [1, 2] {
+            let records = vec![ChangeRecord { sequence: 1, ..ChangeRecord::default() }];
+            builder.push(Chunk { table_id, records, ..Chunk::default() }).unwrap();
+        }
+        let new = builder.finish(ClusterId(1)).unwrap().unwrap();
+        let (name, listed) = (&new.object.name, vec![new.object.clone()]);
+        // The catalog is older than both tables, so all their changes are needed.
+        let needs = Needs::new(Arc::new(Catalog::default()), |_| None, []);
+        let (mut inventory, now_ms, deleted) = (Inventory::new(store.clone()), 1 << 40, &mut FileTotals::default());
+        assert!(inventory.update(listed.clone(), &needs).await.is_err());
+
+        new.upload(&store).await.unwrap();
+        store.put_archive(name, vec![0; new.object.size as usize].into()).await.unwrap();
+        inventory.update(listed.clone(), &needs).await.unwrap();
+        inventory.sweep(&needs, now_ms, Duration::ZERO, deleted).await.unwrap();
+        assert_eq!(list_all(&store).await.unwrap(), listed);
+
+        new.upload(&store).await.unwrap();
+        inventory.update(listed.clone(), &needs).await.unwrap();
+        store.delete(name).await.unwrap();
+        let deadline = Instant::now() + Duration::from_hours(1);
+        assert!(inventory.rewrite(&needs, ClusterId(1), now_ms, deadline).await.is_err());
+        new.upload(&store).await.unwrap();
+        inventory.sweep(&needs, now_ms, Duration::ZERO, deleted).await.unwrap();
+        assert_eq!(list_all(&store).await.unwrap(), listed);
+    }
 }

@@ -26,5 +26,13 @@ mod needs;
 mod rewrite;
 mod schedule;
 
+use terrace_common::{Error, Result};
+
 pub(super) use inventory::Inventory;
 pub(super) use needs::{Cursor, Needs};
+
+/// Fails the round if a listed object is not found. Taking it as empty would get it deleted, although it may only be on a
+/// directory that is unmounted for the moment. If another master has deleted it, the next round does not list it.
+fn found<T>(read: Result<Option<T>>) -> Result<T> {
+    read?.ok_or_else(|| Error::unavailable("an object of the log archive has vanished since it was listed"))
+}

@@ -13,6 +13,7 @@ use terrace_proto::cluster::Chunk;
 use terrace_proto::key_range;
 use terrace_store::Store;
 
+use super::found;
 use super::needs::Needs;
 use crate::stats::FileTotals;
 
@@ -86,8 +87,7 @@ impl Rewriter<'_> {
         let indexes = join_all(Vec::from_iter(objects.iter().map(|object| self.archive.index(object)))).await;
         let (mut planned, mut bytes) = (Vec::new(), 0);
         for (object, index) in objects.iter().zip(indexes) {
-            // An object that another master has deleted has nothing.
-            let mut needed = index.map(Option::unwrap_or_default);
+            let mut needed = found(index);
             if let Ok(chunks) = &mut needed {
                 chunks.retain(|chunk| self.needs.includes(chunk.table(), &chunk.range(), chunk.entry.last_sequence));
                 bytes += chunks.iter().map(|chunk| chunk.entry.raw_bytes as usize).sum::<usize>();
@@ -110,11 +110,11 @@ impl Rewriter<'_> {
                     Err(error) if error.kind() == ErrorKind::Corrupt => {
                         tracing::warn!("{error}, so table {} loses some of its archived changes", chunk.table());
                     }
-                    read => chunks.extend(read?),
+                    read => chunks.push(found(read)?),
                 }
             }
         } else {
-            chunks = self.archive.read_chunks(&needed).await?.unwrap_or_default();
+            chunks = found(self.archive.read_chunks(&needed).await)?;
         }
         for chunk in &mut chunks {
             let floor = self.needs.floor(TableId(chunk.table_id), &key_range(&chunk.range));
