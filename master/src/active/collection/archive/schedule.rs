@@ -39,7 +39,9 @@ pub(super) fn choose<'a>(candidates: impl Iterator<Item = Candidate<'a>>, now_ms
     let mut groups = BTreeMap::<(bool, u64, Option<TableId>), Vec<Object>>::new();
     for Candidate { object, has_erased_table, is_final } in candidates {
         let is_small = object.size < LARGE_BYTES && !is_final;
-        if has_erased_table || (is_old(object, now_ms) && (object.table.is_none() || is_small)) {
+        // One region's wrong clock dates all its server's objects in the future, where they would never grow old.
+        let is_due = is_old(object, now_ms) || object.last_ms > now_ms.saturating_add(OLD_MS);
+        if has_erased_table || (is_due && (object.table.is_none() || is_small)) {
             groups
                 .entry((!has_erased_table, object.last_ms / PERIOD_MS, object.table))
                 .or_default()
@@ -81,6 +83,11 @@ mod tests {
         assert!(chosen(&objects, 29).is_empty());
         assert_eq!(chosen(&objects, 30), ["a b"]);
         assert_eq!(chosen(&objects, 40), ["a b", "c"]);
+    }
+
+    #[test]
+    fn an_object_from_the_far_future_does_not_wait_to_grow_old() {
+        assert_eq!(chosen(&[("skewed", 0, 1, 1), ("future", 0, 1000, 1)], 0), ["future"]);
     }
 
     #[test]
