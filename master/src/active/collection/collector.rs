@@ -184,8 +184,13 @@ impl Collector {
         crash_point("collect", "listed").await;
         let mut marked = self.mark(&listing, history, archive, summary).await?;
         drop(references);
+        let loaded_before: Vec<_> = archive.files().copied().collect();
         archive.update(std::mem::take(&mut listing.archive), &marked.needs).await?;
         marked.used.extend(archive.files());
+        // The mark has counted these as accounted for, so their tables may have had no fence.
+        marked
+            .unsettled
+            .extend(loaded_before.iter().filter(|file| !marked.used.contains(*file)).map(|file| file.table));
         self.sweep(&listing, &marked, &mut unused, summary).await?;
         // The older checkpoints, which needed more of the archive, have just been deleted.
         let (now_ms, interval) = (self.node.clock().guess_ms(), self.interval());
