@@ -3,11 +3,13 @@
 //! A round that fails keeps nothing: the next one reads the Raft log again. So an object may reach the store although
 //! its round has failed, and its changes are then there twice. Readers drop duplicates by their sequences.
 
+use std::cmp::Reverse;
+use std::collections::BTreeMap;
 use std::sync::Arc;
 use std::time::Duration;
 
 use terrace_archive::ObjectBuilder;
-use terrace_common::{Error, Result};
+use terrace_common::{Error, RegionId, Result};
 use terrace_env::crash_point;
 use terrace_env::task::blocking;
 use terrace_env::time::{Instant, sleep_until, timeout, timeout_at};
@@ -55,12 +57,15 @@ struct Uploader {
     failures_in_a_row: u32,
     /// When the oldest change was applied, while the archive is behind.
     behind_since: Option<Instant>,
+    /// The regions that the last object had no room for, each with the number of objects in a row that had none.
+    passed_over: BTreeMap<RegionId, u32>,
 }
 
 /// Never returns.
 pub(crate) async fn run(host: Arc<Host>) {
     let archiver = &host.server.archiver;
-    let mut uploader = Uploader { host: host.clone(), failures_in_a_row: 0, behind_since: None };
+    let mut uploader =
+        Uploader { host: host.clone(), failures_in_a_row: 0, behind_since: None, passed_over: BTreeMap::new() };
     loop {
         let started = Instant::now();
         let waiters = std::mem::take(&mut *archiver.waiters.lock());
@@ -109,7 +114,11 @@ impl Uploader {
     }
 
     /// Uploads one object. If the backlogs do not all fit, the large ones get equal shares of what the small ones leave.
-    async fn upload(&self, pending: Vec<Pending>) -> Result<Round> {
+    async fn upload(&mut self, mut pending: Vec<Pending>) -> Result<Round> {
+        // Those that have been passed over go first, or small backlogs that keep returning could shut a large one out.
+        let passed_over = std::mem::take(&mut self.passed_over);
+        let waited = |replica: &Replica| passed_over.get(&replica.peer.id()).copied().unwrap_or(0);
+        pending.sort_by_key(|(replica, _)| Reverse(waited(replica)));
         let limit = self.host.server.engine.memtable_limit() / OBJECT_SHARE_DIVISOR;
         let limit = limit.clamp(MIN_OBJECT_BYTES, MAX_OBJECT_BYTES);
         let (mut round, mut chunks, mut reached) = (Round::default(), Vec::new(), Vec::new());
@@ -118,6 +127,7 @@ impl Uploader {
             // A share is exceeded by up to one entry, so the shares alone do not limit the object.
             if read_bytes >= limit {
                 round.is_full = true;
+                self.passed_over = pending[position..].iter().map(|(it, _)| (it.peer.id(), waited(it) + 1)).collect();
                 break;
             }
             let share = (limit - read_bytes) / (pending.len() - position) as u64;
