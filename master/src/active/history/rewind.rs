@@ -48,8 +48,13 @@ pub(crate) async fn rewind<'a>(active: &'a ActiveMaster, origin: &Origin<'_>, at
         descriptor.schema.get_or_insert_default().table_id = manifest_id;
         ReplayRequest { descriptor: Some(descriptor), table_id: source.0, until_ms: Some(at_ms) }
     };
-    let requests = std::mem::take(&mut manifest.regions).into_iter().map(request).collect();
-    let parts = replay_all(&RemoteReplayer::new(&active.state, &active.steps), requests).await?;
+    // To find that a region has not changed, its replay would read the index of every object since its last change.
+    let (unchanged, changed): (Vec<_>, Vec<_>) =
+        std::mem::take(&mut manifest.regions).into_iter().partition(|region| is_at_heads(region, &heads));
+    let requests = changed.into_iter().map(request).collect();
+    let mut parts = replay_all(&RemoteReplayer::new(&active.state, &active.steps), requests).await?;
+    parts.extend(unchanged.into_iter().map(|descriptor| Replayed { descriptor, stop: Stop::Head }));
+    parts.sort_by_key(|part| terrace_proto::key_range(&part.descriptor.range).start);
     for part in &parts {
         check_complete(part, &next_positions, &heads).map_err(|error| {
             let later = next.map(|next| format!(", or from {} on", format_moment(next.taken_ms))).unwrap_or_default();
@@ -77,6 +82,14 @@ async fn archive_heads(active: &ActiveMaster, table: TableId) -> Result<Vec<Posi
         }
     };
     Ok(replies.into_iter().map(position).collect())
+}
+
+/// Whether none of a region's keys has changed since. `heads` are in key order, and are empty or cover all keys.
+fn is_at_heads(region: &RegionDescriptor, heads: &[Position]) -> bool {
+    let at = Position::of(region);
+    let first = heads.partition_point(|head| !head.range.ends_after(&at.range.start));
+    let mut overlapping = heads[first..].iter().take_while(|head| at.range.ends_after(&head.range.start));
+    !heads.is_empty() && overlapping.all(|head| head.sequence == at.sequence)
 }
 
 /// Fails if `part` may lack a change from before its moment. `next_base` and `heads` are in key order, and either may be
