@@ -4,21 +4,23 @@ use std::collections::{BTreeMap, VecDeque};
 
 use bytes::Bytes;
 
-/// An index of one second of a few regions has some hundred bytes, and one of 300 regions about 10 KiB. So this covers
-/// the objects that file collection has not rewritten yet.
-const CAPACITY_BYTES: usize = 8 << 20;
 /// An entry's name, twice, and its places in the map and the queue.
 const ENTRY_BYTES: usize = 256;
 
 /// Evicts in the order of insertion, which suits readers that move forward in time.
-#[derive(Debug, Default)]
+#[derive(Debug)]
 pub(crate) struct IndexCache {
     indexes: BTreeMap<String, Bytes>,
     order: VecDeque<String>,
     bytes: usize,
+    capacity_bytes: usize,
 }
 
 impl IndexCache {
+    pub fn new(capacity_bytes: usize) -> Self {
+        Self { indexes: BTreeMap::new(), order: VecDeque::new(), bytes: 0, capacity_bytes }
+    }
+
     pub fn get(&self, name: &str) -> Option<Bytes> {
         self.indexes.get(name).cloned()
     }
@@ -28,7 +30,7 @@ impl IndexCache {
             self.order.push_back(name.to_owned());
             self.bytes += index.len() + ENTRY_BYTES;
         }
-        while self.bytes > CAPACITY_BYTES
+        while self.bytes > self.capacity_bytes
             && let Some(oldest) = self.order.pop_front()
         {
             self.bytes -= self.indexes.remove(&oldest).map_or(0, |index| index.len() + ENTRY_BYTES);

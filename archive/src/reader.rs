@@ -18,6 +18,12 @@ use crate::plan::{PageEnd, Position, plan};
 
 /// How many of an object's last bytes are read in the hope that they hold its whole index.
 const TAIL_BYTES: u64 = 32 << 10;
+/// The indexes of one second have some hundred bytes for a few regions, and about 10 KiB for 300. So this holds at least ten
+/// minutes, for readers that move forward together.
+const CACHED_INDEX_BYTES: usize = 8 << 20;
+/// Replays go through the same objects once for each region, and find none of them cached unless all fit. This holds the
+/// half hour of objects that file collection has not rewritten yet.
+const REPLAYS_CACHED_INDEX_BYTES: usize = 32 << 20;
 /// How many indexes are read at once.
 const PARALLEL_INDEXES: usize = 32;
 /// The listings of this many tables are kept, so that a reader that is far behind lists the store only now and then.
@@ -45,7 +51,12 @@ pub struct Page {
 impl Archive {
     /// The store's handle gives the requests their purpose and priority.
     pub fn new(store: Store) -> Self {
-        Self { store, indexes: Mutex::default(), listings: Mutex::default() }
+        Self { store, indexes: Mutex::new(IndexCache::new(CACHED_INDEX_BYTES)), listings: Mutex::default() }
+    }
+
+    /// The same with a larger cache, for replaying one region after another.
+    pub fn for_replays(store: Store) -> Self {
+        Self { indexes: Mutex::new(IndexCache::new(REPLAYS_CACHED_INDEX_BYTES)), ..Self::new(store) }
     }
 
     /// Returns the changes after `from`, until they have about `max_bytes` before compression. An end other than

@@ -11,7 +11,7 @@ use crate::plan::{PageEnd, Position};
 use crate::reader::Archive;
 use crate::replay::Replayer;
 
-/// How much of the archive is read at a time, as it is stored.
+/// How much of the archive is read at a time, before compression.
 const PAGE_BYTES: usize = 4 << 20;
 /// One request reads this many pages at most, which takes some seconds. A request that fails is repeated from its start.
 const MAX_PAGES: usize = 32;

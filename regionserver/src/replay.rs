@@ -31,7 +31,7 @@ pub struct EngineReplayer {
 
 impl EngineReplayer {
     pub fn new(engine: Engine, now_ms: impl Fn() -> u64 + Send + Sync + 'static) -> Self {
-        let archive = Archive::new(engine.store().with_purpose(Purpose::Archive));
+        let archive = Archive::for_replays(engine.store().with_purpose(Purpose::Archive));
         Self { engine, archive, now_ms: Box::new(now_ms), turns: Semaphore::new(PARALLEL_REPLAYS) }
     }
 

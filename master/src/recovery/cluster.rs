@@ -73,7 +73,7 @@ pub struct RecoveredTable {
 impl Recovery {
     pub fn read(store: Store, options: RecoveryOptions) -> BoxFuture<'static, Result<Self>> {
         let checker = FileChecker::new(&store, if options.quick { FileCheck::Quick } else { FileCheck::Full });
-        let dry_run = DryRun(Archive::new(store.with_purpose(Purpose::Archive)));
+        let dry_run = DryRun(Archive::for_replays(store.with_purpose(Purpose::Archive)));
         let mut recovery = Self {
             store,
             options,
