@@ -215,6 +215,8 @@ fn a_code_page_is_noticed_wherever_it_first_shows_and_is_not_guessed_from_little
     assert_eq!(read(cyrillic("Москва"), "--encoding cp1251"), ["1 f:a=Москва"]);
     let prose = "Москва стоит на реке и остаётся самым большим городом страны уже много лет подряд";
     assert_eq!(read(cyrillic(prose), ""), [format!("1 f:a={prose}")]);
+    let joined = [cyrillic(prose), "2,да\n".into()].concat();
+    assert!(read_noting(joined, "--family f").1.contains("seem to be UTF-8"));
 }
 
 #[test]
@@ -338,7 +340,7 @@ fn joined_files_are_read_rightly_or_refused() {
 
 #[test]
 fn what_may_be_misread_gets_a_note() {
-    let files: [(&[u8], &str); 11] = [
+    let files: [(&[u8], &str); 10] = [
         (b"k,a\n1,2\nTotal,2\n", "begins with 'Total'"),
         (b"k, a\n1, x\n", "spaces before their fields"),
         (b"17,ada\n18,alan\n", "'17' looks like a value"),
@@ -349,7 +351,6 @@ fn what_may_be_misread_gets_a_note() {
         (b"k\ta\n1\t\"Heroes\"\n", "which are removed"),
         (b"k, a\n1, \"x\"\n", "a space before a quote"),
         (b"k,a\n1,\"x,\\\\y\"\n", "two backslashes"),
-        (b"k,a\n1,M\xe1laga\n2,Caf\xe9 Ol\xe9\n3,caf\xc3\xa9\n", "seem to be UTF-8"),
     ];
     for (file, expected) in files {
         let (rows, notes) = read_noting(file, "--family f");
