@@ -24,6 +24,9 @@ use crate::object::Object;
 const MAGIC: &[u8; 8] = b"TERRAARC";
 const VERSION: u32 = 1;
 pub(crate) const FOOTER_BYTES: usize = 20;
+/// Chunks of smaller records than this, on average, get zstd. Such records come from single puts, which are largely framing
+/// that LZ4 cannot shrink, and are too few bytes a second for zstd's cost to matter. Large batches get LZ4.
+const SMALL_RECORD_BYTES: usize = 16 << 10;
 
 /// A chunk's entry in an index, and where its records are.
 #[derive(Debug, Clone, PartialEq)]
@@ -60,12 +63,15 @@ impl StoredChunk {
 
 /// Appends a chunk's records to an object, and returns their stored length.
 pub(crate) fn put_records(object: &mut Vec<u8>, records: Vec<ChangeRecord>) -> Result<u32> {
-    put_message(object, &Chunk { records, ..Chunk::default() })
+    let count = records.len();
+    let encoded = Chunk { records, ..Chunk::default() }.encode_to_vec();
+    let compression = if encoded.len() < count * SMALL_RECORD_BYTES { Compression::Zstd } else { Compression::Lz4 };
+    put_envelope(object, &encoded, compression)
 }
 
 /// Ends an object.
 pub(crate) fn put_index(object: &mut Vec<u8>, chunks: Vec<ChunkEntry>) -> Result<()> {
-    let index_bytes = put_message(object, &ArchiveIndex { chunks })?;
+    let index_bytes = put_envelope(object, &ArchiveIndex { chunks }.encode_to_vec(), Compression::Zstd)?;
     let fields = [index_bytes.to_le_bytes(), VERSION.to_le_bytes()].concat();
     object.extend_from_slice(&fields);
     object.extend_from_slice(&crc32c(&fields).to_le_bytes());
@@ -102,9 +108,10 @@ pub(crate) fn decode_index(object: &Object, stored: &Bytes) -> Result<Vec<Stored
     if offset == index_offset { Ok(chunks) } else { Err(damaged(&object.name)) }
 }
 
-fn put_message(object: &mut Vec<u8>, message: &impl Message) -> Result<u32> {
+/// Any saving counts, since these bytes are seldom read. It often does no more than make up for the records' framing.
+fn put_envelope(object: &mut Vec<u8>, encoded: &[u8], compression: Compression) -> Result<u32> {
     let offset = object.len();
-    envelope::encode(object, offset as u64, &message.encode_to_vec(), Compression::Lz4)?;
+    envelope::encode_saving(object, offset as u64, encoded, compression, 0)?;
     // An envelope holds at most 2 GiB.
     Ok((object.len() - offset) as u32)
 }

@@ -26,6 +26,18 @@ const MAX_BLOCK_BYTES: usize = 1 << 31;
 
 /// Appends the envelope of `block`, which will lie at `offset` in its file.
 pub fn encode(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compression) -> Result<()> {
+    // A saving of an eighth or less is not worth decompressing on every read.
+    encode_saving(out, offset, block, compression, block.len() / 8)
+}
+
+/// As [`encode`], but compresses the block if that saves over `min_saving` bytes.
+pub fn encode_saving(
+    out: &mut Vec<u8>,
+    offset: u64,
+    block: &[u8],
+    compression: Compression,
+    min_saving: usize,
+) -> Result<()> {
     terrace_common::limits::check_size("one column with all its versions", block.len(), MAX_BLOCK_BYTES)?;
     let start = out.len();
     let compressed = match compression {
@@ -33,8 +45,7 @@ pub fn encode(out: &mut Vec<u8>, offset: u64, block: &[u8], compression: Compres
         Compression::Zstd => zstd::bulk::compress(block, ZSTD_LEVEL).ok().map(|bytes| (ZSTD, bytes)),
         _ => None,
     };
-    // A saving of an eighth or less is not worth decompressing on every read.
-    if let Some((codec, bytes)) = compressed.filter(|(_, bytes)| bytes.len() < block.len() - block.len() / 8) {
+    if let Some((codec, bytes)) = compressed.filter(|(_, bytes)| bytes.len() + min_saving < block.len()) {
         put_varint(out, block.len() as u64);
         out.extend_from_slice(&bytes);
         out.push(codec);
