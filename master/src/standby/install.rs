@@ -1,10 +1,14 @@
 //! Makes the source's snapshot, whose SSTs have been staged, the standby's table.
 
+use std::time::Duration;
+
 use prost::Message;
 use terrace_archive::Position;
 use terrace_common::{ClusterVersion, Error, ErrorKind, KeyRange, Result, Schema, text};
 use terrace_env::crash_point;
+use terrace_env::time::timeout;
 use terrace_proto::access::Caller;
+use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{RegionDescriptor, SnapshotManifest};
 use terrace_proto::key_range;
 use terrace_proto::v1::standby::State;
@@ -18,6 +22,9 @@ use crate::metadata::damage::FileChecker;
 use crate::metadata::{documents, manifests};
 use crate::plan::ClusterView;
 use crate::{catalog, services};
+
+/// How long the former copy gets to archive its last changes. A region that it has lost must not keep the new copy out.
+const ARCHIVE_TIMEOUT: Duration = Duration::from_secs(5);
 
 /// Adds the table, or replaces the former copy in one step, and waits until its regions have started.
 pub(super) async fn run(receiver: &Receiver<'_>, caller: &Caller, source: SnapshotManifest) -> Result<()> {
@@ -46,6 +53,9 @@ async fn add_table(receiver: &Receiver<'_>, caller: &Caller, source: SnapshotMan
         services::check_room(active, caller, name, manifests::file_sizes(&manifest.regions)?.values().sum()).await?;
     }
     services::wait_for_servers(active, replicas).await;
+    if let Some(former) = catalog.tables.get(name).filter(|former| !former.bases.is_empty()) {
+        timeout(ARCHIVE_TIMEOUT, active.steps.fan_out(catalog::table_id(former), Action::Archive(Empty {}))).await.ok();
+    }
     crash_point("standby", "installing").await;
 
     let _references = active.references.lock().await;
@@ -69,6 +79,8 @@ async fn add_table(receiver: &Receiver<'_>, caller: &Caller, source: SnapshotMan
             schema.history_ms = former.map_or(schema.history_ms, |former| catalog::schema(former).history_ms);
             schema.history_since_ms = if schema.history_ms == 0 { 0 } else { active.node.clock().guess_ms() };
             table.quota = former.and_then(|former| former.quota);
+            // If the source has been salvaged, only the former copy's history may have the rows that it lost.
+            table.bases = former.map(|former| former.bases.clone()).unwrap_or_default();
             current.source_generation = manifest.schema.as_ref().map_or(0, |schema| schema.generation);
             (current.installed_key, current.staging_key, current.staging_id) = (receiver.staging_key, 0, 0);
             current.set_state(State::Following);

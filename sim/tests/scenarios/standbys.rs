@@ -267,6 +267,9 @@ fn a_standby_that_cannot_follow_is_copied_again_and_serves_meanwhile() {
         fill(&table, 0..5).await;
         create(&source, &other).await;
 
+        sleep(Duration::from_secs(1)).await;
+        let first_copy = std::time::UNIX_EPOCH + Duration::from_millis(wall_clock_ms());
+
         // The history runs out.
         other.all()[0].kill();
         fill(&table, 5..10).await;
@@ -282,6 +285,8 @@ fn a_standby_that_cannot_follow_is_copied_again_and_serves_meanwhile() {
         assert_follows(&source, &other).await;
         let before = copies(&source);
         assert!(before >= 2);
+        other.client().restore_table("t", "former", first_copy).await.unwrap();
+        expect(&other.client().table("former"), 0..5).await;
 
         // The cell expires in the copy before that learns of the longer time to live.
         other.all()[0].kill();
