@@ -71,5 +71,9 @@ pub(crate) fn continued_table(
     let table_id = catalog::table_id(&restored).0;
     let schema = Schema { table_id, name: name.to_owned(), closing: false, ..catalog::schema(&closed) };
     let TableRecord { initial_regions, shares, .. } = restored;
+    // This may be a copy of another source than the name's last standby had, which must not go on in it.
+    if let Some(standby) = catalog.incoming_standbys.get_mut(name) {
+        standby.source_table_id = 0;
+    }
     Ok(TableRecord { schema: Some(schema), initial_regions, manifest_id, shares, ..closed })
 }

@@ -66,7 +66,8 @@ async fn add_table(receiver: &Receiver<'_>, caller: &Caller, source: SnapshotMan
             if current.staging_id != record.staging_id {
                 return Err(Error::unavailable("the staged files have changed meanwhile"));
             }
-            if catalog.tables.contains_key(name) && !is_copy(catalog, name) {
+            // During the first copy, one that has the name has been undropped or renamed to it, and is not this standby's.
+            if catalog.tables.contains_key(name) && (!is_copy(catalog, name) || current.state() == State::Copying) {
                 return Err(Error::new(
                     ErrorKind::AlreadyExists,
                     format!("it has a table named {}", text::quote(name)),

@@ -358,6 +358,29 @@ fn a_standby_is_removed_on_either_cluster_and_can_go_on_later() {
 }
 
 #[test]
+fn an_undropped_copy_is_neither_replaced_nor_fed_by_the_standby_of_another_table() {
+    scenario(async || {
+        let (source, other) = (standalone(&[]).await, standalone(&[]).await);
+        fill(&source.table("t", &[]).await, 0..3).await;
+        create(&source, &other).await;
+        source.client().remove_standby("t").await.unwrap();
+        for cluster in [&source, &other] {
+            cluster.client().drop_table("t").await.unwrap();
+        }
+        source.table("t", &[]).await;
+        arm("standby.installing");
+        create(&source, &other).await;
+        let held = reached(&other, "standby.installing").await;
+        other.client().undrop_table("t").await.unwrap();
+        drop(held);
+        wait_for_problem(&source, "it has a table named").await;
+        source.client().remove_standby("t").await.unwrap();
+        refuses(source.client().create_standby(NewStandby::new("t", other.addresses())).await, "it has a table named");
+        expect(&other.client().table("t"), 0..3).await;
+    });
+}
+
+#[test]
 fn a_reader_of_a_standby_sees_only_whole_transactions() {
     scenario(async || {
         let (source, other) = (standalone(&[]).await, standalone(&[]).await);
