@@ -273,17 +273,18 @@ impl Recovery {
     fn add_table(&mut self, name: &str, mut snapshot_manifest: SnapshotManifest) -> Result<()> {
         // A standby stays read-only, and is copied again.
         snapshot_manifest.regions.iter_mut().for_each(|region| region.source_positions.clear());
-        let is_standby = snapshot_manifest.schema.as_ref().is_some_and(|schema| schema.is_standby);
         let id = catalog::allocate_id(&mut self.catalog);
         let mut record = restored_table(&mut self.catalog, name, id, &snapshot_manifest)?;
-        record.schema.get_or_insert_default().is_standby = is_standby;
         let schemas = snapshot_manifest
             .regions
             .iter()
             .filter_map(|region| region.schema.as_ref())
             .chain(&snapshot_manifest.schema);
-        let enabled = schemas.max_by_key(|schema| schema.generation).is_none_or(|newest| newest.enabled);
-        record.schema.get_or_insert_default().enabled = enabled;
+        // The regions may know of a promotion that the catalog's checkpoint lacks.
+        let newest = schemas.max_by_key(|schema| schema.generation);
+        let enabled = newest.is_none_or(|newest| newest.enabled);
+        let schema = record.schema.get_or_insert_default();
+        (schema.enabled, schema.is_standby) = (enabled, newest.is_some_and(|newest| newest.is_standby));
         self.catalog.tables.insert(name.to_owned(), record);
         let flushes = || snapshot_manifest.regions.iter().map(|region| Some(region.clock_ms).filter(|ms| *ms > 0));
         self.tables.push(RecoveredTable {

@@ -62,6 +62,8 @@ pub(crate) async fn accept(
             ..IncomingStandby::default()
         };
         catalog.incoming_standbys.insert(name.clone(), record);
+        // On the way back, the record of the former table's promotion would answer for this standby's.
+        catalog.outgoing_standbys.retain(|table, record| table != name || is_live(record.state()));
         Ok(())
     };
     active.writer.edit_once(0, edit).await?;

@@ -140,10 +140,10 @@ fn a_standby_is_read_only_until_promoted_and_then_has_every_write() {
         expect(&copy, 0..41).await;
 
         // The way back.
-        source.client().remove_standby("t").await.unwrap();
         refuses(client.create_standby(NewStandby::new("t", source.addresses())).await, "it has a table named 't'");
         source.client().drop_table("t").await.unwrap();
         create(&other, &source).await;
+        assert_eq!(source.client().list_standbys().await.unwrap().len(), 1);
         fill(&copy, 41..42).await;
         assert!(client.promote_standby("t").await.unwrap().is_complete);
         expect(&table, 0..42).await;
