@@ -67,8 +67,10 @@ impl Stream<'_> {
         let start_ms = moment_ms.unwrap_or(earliest_ms);
         let (base, regions) = self.base_before(start_ms).await?;
 
-        // If the history holds the table's whole life, no change is missing after any moment.
+        // If the history holds the table's whole life, no change is missing after any moment. A table that has replaced
+        // another, as in HBase's truncation, also starts empty, but has a past that no stream shows.
         let is_from_creation = base.bytes == 0
+            && self.table.bases.iter().all(|base| base.table_id == self.schema.table_id)
             && regions.iter().all(|region| region.sequence == 0)
             && base.taken_ms >= self.schema.history_since_ms
             && self.check_reach("", self.schema.history_since_ms).is_ok();

@@ -166,6 +166,12 @@ fn a_start_that_can_never_work_is_refused_with_its_cause() {
         client.alter_table("plain", Alter::new().history(HOUR)).await.unwrap();
         put(&plain, "b").await;
         assert_eq!(keys(&read(&plain, ChangeQuery::new()).await.unwrap()), "b");
+        let (replaced, before_truncation) =
+            (table_with_history(&cluster, "replaced", HOUR, &[]).await, wall_clock_ms());
+        put(&replaced, "a").await;
+        client.disable_table("replaced").await.unwrap();
+        client.create_table(NewTable::new("replaced").family(Family::new("f")).replace()).await.unwrap();
+        refuses(read(&replaced, ChangeQuery::new().from_moment(before_truncation)).await, "older than the history");
         refuses(read(&plain, ChangeQuery::new().from_moment(before_history)).await, "older than the history");
 
         let table = table_with_history(&cluster, "t", Duration::from_secs(10), &[]).await;
