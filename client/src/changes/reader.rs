@@ -13,7 +13,7 @@ use futures::StreamExt;
 use futures::stream::FuturesUnordered;
 use terrace_common::check_table_name;
 use terrace_env::task::OwnedTask;
-use terrace_env::time::Instant;
+use terrace_env::time::{Instant, sleep};
 use terrace_proto::v1::call::Request;
 use terrace_proto::v1::operations_client::OperationsClient;
 use terrace_proto::v1::reply::Response;
@@ -32,6 +32,10 @@ use crate::{ErrorKind, Result, Table};
 const PROGRESS_INTERVAL: Duration = Duration::from_millis(900);
 /// A call that gave up this long before the caller asked for more is sent again. The outage may be over.
 const STALE_FAILURE_AGE: Duration = Duration::from_secs(1);
+
+/// A lane that is up to date lets changes gather for this long after a reply. On a busy region it would otherwise make a
+/// call, with a read barrier, for nearly every log entry. It adds at most this much to a change's delay.
+const GATHER_TIME: Duration = Duration::from_millis(5);
 
 /// How one lane's call ended.
 struct Answer {
@@ -160,6 +164,9 @@ impl Reader {
 
 async fn send(table: Table, call: v1::ReadChanges) -> Result<Answer> {
     let start = call.position.as_ref().map(|position| key_range(&position.range).start).unwrap_or_default();
+    if call.wait_ms > 0 {
+        sleep(GATHER_TIME).await;
+    }
     let deliver = async {
         let mut request = table.region_request(CallKind::Read, Instant::now());
         match request.deliver(Target::Key(&start), Request::ReadChanges(call)).await? {

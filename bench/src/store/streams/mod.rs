@@ -31,7 +31,7 @@ use crate::report::{Figures, Metric, Report, Variant};
 /// As a field of YCSB. The first 8 bytes say when the put began, and the others do not compress.
 const VALUE_BYTES: usize = 100;
 /// Long enough for the reader to be waiting again.
-const PAUSE_BETWEEN_PUTS: Duration = Duration::from_millis(5);
+const PAUSE_BETWEEN_PUTS: Duration = Duration::from_millis(10);
 /// Regions offer a change from their logs for 10 s after they have applied it.
 const LOG_TIME: Duration = Duration::from_secs(12);
 
