@@ -9,9 +9,8 @@ use terrace_client::{
 use terrace_env::sim::now;
 use terrace_env::time::{sleep, timeout, wall_clock_ms};
 use terrace_sim::{Cluster, eventually, scenario};
-use terrace_store::sim::StoreFault;
 
-use crate::support::{COLLECTING, UNBALANCED, cluster, kill, lead, refuses, standalone, wipe};
+use crate::support::{COLLECTING, UNBALANCED, arm, cluster, kill, reached, refuses, standalone, wipe};
 
 const HOUR: Duration = Duration::from_hours(1);
 
@@ -197,19 +196,43 @@ fn a_start_that_can_never_work_is_refused_with_its_cause() {
 #[test]
 fn a_reader_waits_for_the_changes_that_a_split_regions_parent_has_yet_to_archive() {
     scenario(async || {
-        let cluster = cluster(1, 3, &[UNBALANCED]).await;
+        let cluster = standalone(&[]).await;
         let table = table_with_history(&cluster, "t", HOUR, &[]).await;
-        lead(&cluster, &table, &cluster.region_servers()[0]).await;
-        let token = token_of_now(&table).await;
+        let query = ChangeQuery::new().after(token_of_now(&table).await).range(KeyRange::new("m", ""));
+        arm("archive.uploading");
         put(&table, "az").await;
+        let upload = reached(&cluster, "archive.uploading").await;
         cluster.client().split_table_at("t", "m").await.unwrap();
         put(&table, "y").await;
-        let outage = cluster.objects().begin(None, StoreFault::Stall, 1.0);
-        let reading = read(&table, ChangeQuery::new().after(token).range(KeyRange::new("m", "")));
-        let mut reading = std::pin::pin!(reading);
-        assert!(timeout(Duration::from_secs(5), &mut reading).await.is_err());
-        drop(outage);
+        let impatient = cluster.client().with_timeout(Duration::from_secs(1)).table("t");
+        refuses(read(&impatient, query.clone()).await, "not in the archive yet");
+        let mut reading = std::pin::pin!(read(&table, query));
+        assert!(timeout(Duration::from_secs(1), &mut reading).await.is_err());
+        drop(upload);
         assert_eq!(keys(&reading.await.unwrap()), "yz");
+    });
+}
+
+#[test]
+fn a_reader_that_pauses_for_longer_than_the_history_is_told_so_and_skips_nothing() {
+    scenario(async || {
+        let cluster = standalone(&[COLLECTING]).await;
+        let table = table_with_history(&cluster, "t", Duration::from_secs(4), &[]).await;
+        let mut stream = table.changes(ChangeQuery::new().from_now().follow());
+        stream.next().await.unwrap().unwrap();
+        // By then its one call has been answered.
+        sleep(Duration::from_secs(2)).await;
+        for key in ["a", "b", "c"] {
+            put(&table, key).await;
+            sleep(Duration::from_secs(10)).await;
+        }
+        let error = loop {
+            match stream.next().await.unwrap() {
+                Ok(change) => assert_eq!(change.event, ChangeEvent::Progress),
+                Err(error) => break error,
+            }
+        };
+        assert!(error.kind() == ErrorKind::Invalid && error.message().contains("older than the history"), "{error}");
     });
 }
 
