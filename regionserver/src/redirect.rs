@@ -14,18 +14,19 @@ use tonic::service::RoutesBuilder;
 
 use crate::masters::Masters;
 
-const SERVICES: [&str; 5] = [
+const SERVICES: [&str; 6] = [
     v1::admin_server::SERVICE_NAME,
     v1::history_server::SERVICE_NAME,
     v1::operations_server::SERVICE_NAME,
     v1::tokens_server::SERVICE_NAME,
     v1::quotas_server::SERVICE_NAME,
+    v1::standbys_server::SERVICE_NAME,
 ];
 
 pub(crate) fn add(routes: &mut RoutesBuilder, masters: &Arc<Masters>) {
     routes.add_service(Redirect::<0>(masters.clone())).add_service(Redirect::<1>(masters.clone()));
     routes.add_service(Redirect::<2>(masters.clone())).add_service(Redirect::<3>(masters.clone()));
-    routes.add_service(Redirect::<4>(masters.clone()));
+    routes.add_service(Redirect::<4>(masters.clone())).add_service(Redirect::<5>(masters.clone()));
 }
 
 /// `SERVICE` is an index into [`SERVICES`]. Tonic routes by a constant name, so each service needs a type of its own.

@@ -222,7 +222,8 @@ fn no_row_of_a_standby_goes_back_in_time_through_failovers_and_late_messages() {
         let (source, other) = (cluster(3, 1, &[]).await, cluster(1, 3, &[UNBALANCED]).await);
         source.client().create_table(NewTable::new("t").family(Family::new("f")).replicas(1)).await.unwrap();
         let (table, copy) = (source.client().table("t"), other.client().table("t"));
-        create(&source, &other).await;
+        // Any server of the other cluster will do.
+        source.client().create_standby(NewStandby::new("t", &other.region_servers()[0].address)).await.unwrap();
         // With one timestamp, whichever put is applied last wins.
         let now_ms = wall_clock_ms();
         let put = async |value: &str| table.mutate(Mutation::new("r").put_at("f", "q", now_ms, value)).await.unwrap();
