@@ -25,7 +25,7 @@ use crate::row_quota::{RowPermit, RowQuota};
 /// The memory of the largest page. It holds a whole chunk of the archive, unless the chunk's cells are tiny.
 const PAGE_BYTES: usize = 3 << 20;
 /// How much earlier than a watermark a later change may have been stamped, by another leader or while it was being
-/// replicated. It only narrows the search of the archive, which is repeated without it if it finds nothing.
+/// replicated. It only narrows the search of the archive.
 const WATERMARK_SLACK_MS: u64 = 2 * MAX_SKEW_MS;
 
 /// A region as of a read barrier.
@@ -153,7 +153,8 @@ async fn read_live(replica: &Replica, page: &mut Page, max_bytes: usize) -> Resu
 async fn read_archive(replica: &Replica, region: &Observed, page: &mut Page, max_bytes: usize) -> Result<()> {
     terrace_env::rare_state("a change stream reads the archive");
     let (archive, table) = (&replica.peer.server.archive, replica.table_id);
-    let mut changed_ms = page.watermark_ms.saturating_sub(WATERMARK_SLACK_MS);
+    // If a clock has been set back, the search still finds the head, and the gap before that makes the archive look further.
+    let changed_ms = page.watermark_ms.saturating_sub(WATERMARK_SLACK_MS).min(region.head.committed_ms);
     if page.skip_before_ms > page.watermark_ms.saturating_add(WATERMARK_SLACK_MS) {
         // The indexes tell which whole chunks lie before the moment, so those are not read.
         let chunks =
@@ -180,7 +181,6 @@ async fn read_archive(replica: &Replica, region: &Observed, page: &mut Page, max
             PageEnd::Damaged(object) => {
                 return Err(Error::corrupt(format!("the next changes may be in {object}, which is damaged")));
             }
-            PageEnd::Head if changed_ms > 0 => changed_ms = 0,
             _ => return Err(missing(replica, region, page)),
         }
     }
