@@ -276,3 +276,23 @@ fn a_restore_fails_if_the_archive_has_lost_changes() {
         refuses(client.restore_table("t", "u", moment().await).await, "the archive lacks some of their changes");
     });
 }
+
+#[test]
+fn a_restore_fails_at_a_change_that_is_dated_in_the_future() {
+    scenario(async || {
+        let cluster = standalone(&[WITH_HISTORY]).await;
+        let (client, table) = (cluster.client(), cluster.table("t", &[]).await);
+        fill(&table, 0..1).await;
+        let before = state(&table).await;
+        fill(&table, 1..2).await;
+        // The clock is wrong by less than a base interval.
+        for (offset_ms, row) in [(600_000, 2), (0, 3)] {
+            cluster.all()[0].kill();
+            cluster.all()[0].host.set_clock_offset(offset_ms);
+            cluster.all()[0].spawn();
+            fill(&table, [row]).await;
+        }
+        refuses(client.restore_table("t", "u", moment().await).await, "by a clock that was in the future");
+        assert_restores(client, "t", &[before]).await;
+    });
+}

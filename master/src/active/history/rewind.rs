@@ -3,17 +3,26 @@
 //! The archive does not say where it ends. So a replay that runs out of changes is checked against a later position of
 //! the same keys, and a change that is missing fails the restore and never shortens it.
 
-use terrace_archive::{LINE_STEP, Position, Replayed, Stop, replay_all};
+use futures::future::try_join_all;
+use terrace_archive::{Archive, LINE_STEP, Position, Replayed, Stop, replay_all};
 use terrace_common::text::{format_moment, quote};
 use terrace_common::{Error, Result, TableId};
+use terrace_env::clock::MAX_SKEW_MS;
 use terrace_proto::cluster::step::{Action, Empty};
 use terrace_proto::cluster::{RegionDescriptor, ReplayRequest, SnapshotManifest};
+use terrace_store::Purpose;
 
 use super::bases::Origin;
 use crate::active::replayer::RemoteReplayer;
 use crate::active::{ActiveMaster, PinGuard};
 use crate::catalog;
 use crate::metadata::{backup, documents};
+
+/// A change that is dated further ahead of the present than this comes from a wrong clock. Two servers' clocks may be off in
+/// opposite directions.
+const MAX_LEAD_MS: u64 = 2 * MAX_SKEW_MS;
+/// How many key ranges have their next change read at once, which is as many as are replayed at once.
+const PARALLEL_READS: usize = 8;
 
 /// A table as of a moment. The manifest is not in the store yet.
 pub(crate) struct Rewound<'a> {
@@ -55,11 +64,21 @@ pub(crate) async fn rewind<'a>(active: &'a ActiveMaster, origin: &Origin<'_>, at
     let mut parts = replay_all(&RemoteReplayer::new(&active.state, &active.steps), requests).await?;
     parts.extend(unchanged.into_iter().map(|descriptor| Replayed { descriptor, stop: Stop::Head }));
     parts.sort_by_key(|part| terrace_proto::key_range(&part.descriptor.range).start);
-    for part in &parts {
-        check_complete(part, &next_positions, &heads).map_err(|error| {
+    let archive = Archive::for_replays(active.store.with_purpose(Purpose::Archive));
+    let mut next_times: Vec<Option<u64>> = Vec::new();
+    for batch in parts.chunks(PARALLEL_READS) {
+        let reads = try_join_all(batch.iter().map(|part| next_change_ms(&archive, source, part, at_ms)));
+        next_times.extend(reads.await?);
+    }
+    let now_ms = active.history.now_ms()?;
+    for (part, next_ms) in parts.iter().zip(next_times) {
+        let last_ms = part.descriptor.changed_ms.max(base.taken_ms);
+        // Whatever its date, the next change came after `last_ms`.
+        let dated = check_date(next_ms.filter(|_| at_ms > last_ms), now_ms);
+        dated.and_then(|()| check_complete(part, &next_positions, &heads)).map_err(|error| {
             let later = next.map(|next| format!(", or from {} on", format_moment(next.taken_ms))).unwrap_or_default();
             let (name, range) = (quote(catalog::schema(table).name), terrace_proto::key_range(&part.descriptor.range));
-            let (at, last) = (format_moment(at_ms), format_moment(part.descriptor.changed_ms.max(base.taken_ms)));
+            let (at, last) = (format_moment(at_ms), format_moment(last_ms));
             error.context(format_args!(
                 "the keys {range} of table {name} can be restored to a moment before {last}{later}, but not to {at}"
             ))
@@ -82,6 +101,26 @@ async fn archive_heads(active: &ActiveMaster, table: TableId) -> Result<Vec<Posi
         }
     };
     Ok(replies.into_iter().map(position).collect())
+}
+
+/// The date of the change at which a replay has stopped because it is after `at_ms`.
+async fn next_change_ms(archive: &Archive, table: TableId, part: &Replayed, at_ms: u64) -> Result<Option<u64>> {
+    if part.stop != Stop::Time {
+        return Ok(None);
+    }
+    let from = Position { changed_ms: at_ms, ..Position::of(&part.descriptor) };
+    let page = archive.read(table, &from, 1).await?;
+    Ok(page.chunks.first().and_then(|chunk| chunk.records.first()).map(|record| record.committed_ms))
+}
+
+/// Fails if a replay has stopped at a change that is dated in the future, and so may be from before the moment.
+fn check_date(next_ms: Option<u64>, now_ms: u64) -> Result<()> {
+    let Some(next_ms) = next_ms.filter(|next_ms| *next_ms > now_ms.saturating_add(MAX_LEAD_MS)) else { return Ok(()) };
+    Err(Error::invalid(format!(
+        "their next change is dated {}, by a clock that was in the future, so it cannot be placed. \
+         The moments after a finished 'terrace clock reset' can be restored",
+        format_moment(next_ms)
+    )))
 }
 
 /// Whether none of a region's keys has changed since. `heads` are in key order, and are empty or cover all keys.
