@@ -184,6 +184,9 @@ pub(super) async fn alter(active: Arc<ActiveMaster>, request: v1::AlterTableRequ
             if let Some(wanted) = request.replicas {
                 replicas::check_change(&active, catalog, catalog::table(catalog, name)?.replicas, wanted)?;
             }
+            if request.history_ms == Some(0) {
+                crate::standby::check_needs_no_history(catalog, name)?;
+            }
             let now_ms = match request.history_ms.map(|length_ms| check_history(catalog, length_ms)).transpose()? {
                 None | Some(0) => 0,
                 Some(_) => active.history.now_ms()?,

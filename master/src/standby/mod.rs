@@ -104,6 +104,19 @@ pub(crate) fn check_not_fed(catalog: &Catalog, name: &str, done: &str) -> Result
     Err(Error::new(ErrorKind::Denied, message))
 }
 
+/// Refuses to turn off the history of a standby's source. The changes that are made during a copy would then be collected
+/// before they are sent, and a busy table be copied again endlessly.
+pub(crate) fn check_needs_no_history(catalog: &Catalog, name: &str) -> Result<()> {
+    let id = catalog::table_id(catalog::table(catalog, name)?).0;
+    if !catalog.outgoing_standbys.get(name).is_some_and(|it| it.table_id == id && is_live(it.state())) {
+        return Ok(());
+    }
+    let (quoted, escaped) = (text::quote(name), text::escape(name));
+    let message =
+        format!("table {quoted} has a standby, which needs its history: run 'terrace standby remove {escaped}' first");
+    Err(Error::new(ErrorKind::Denied, message))
+}
+
 /// Ends a standby on the copy's side. Its record stays, to tell the source why.
 pub(crate) fn end(record: &mut IncomingStandby, state: State) {
     record.set_state(state);

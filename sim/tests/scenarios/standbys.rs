@@ -274,7 +274,8 @@ fn a_standby_that_cannot_follow_is_copied_again_and_serves_meanwhile() {
         // The history runs out.
         other.all()[0].kill();
         fill(&table, 5..10).await;
-        client.alter_table("t", Alter::new().history(Duration::ZERO)).await.unwrap();
+        refuses(client.alter_table("t", Alter::new().history(Duration::ZERO)).await, "terrace standby remove t");
+        client.alter_table("t", Alter::new().history(Duration::from_secs(1))).await.unwrap();
         table.flush().await.unwrap();
         until("the archive to go", async || source.objects().list("archive/").is_empty()).await;
         arm("standby.installing");
