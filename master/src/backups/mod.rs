@@ -46,7 +46,8 @@ mod target;
 pub(crate) use delete::{Removed, remove_manifest};
 pub(crate) use export::export;
 pub(crate) use schedule::{
-    covered_table, describe_schedule, describe_schedules, follow_rename, schedule_note, schedule_problem,
+    covered_table, describe_schedule, describe_schedules, follow_rename, hand_over_schedules, schedule_note,
+    schedule_problem,
 };
 pub(crate) use scheduler::run_schedules;
 pub(crate) use sweep::{Strays, sweep};

@@ -3,6 +3,7 @@
 use std::time::{Duration, UNIX_EPOCH};
 
 use terrace_common::text;
+use terrace_env::random::random_id;
 use terrace_proto::access::{Caller, Right};
 use terrace_proto::cluster::{Catalog, ScheduleRecord};
 use terrace_proto::v1;
@@ -28,6 +29,30 @@ pub(crate) fn follow_rename(catalog: &mut Catalog, old: &str, new: &str) {
             record.renamed_to.clear();
         } else if record.table == old || record.renamed_to == old {
             new.clone_into(&mut record.renamed_to);
+        }
+    }
+}
+
+/// Gives a new id to each schedule that has lost its table and waits for one called `name`. Retention goes by the id, so it
+/// never deletes the lost table's snapshots and backups, which may be all that is left of it. This is part of the change
+/// that gives a table the name, and comes before the table is added.
+///
+/// If the table was dropped under this name and comes back, `last_base` is the id of the manifest of its drop, and otherwise
+/// 0. Ids only rise, so a schedule with no later snapshot has covered no other table since, and goes on as it is.
+pub(crate) fn hand_over_schedules(catalog: &mut Catalog, name: &str, last_base: u64) {
+    let mut handed_over = Vec::new();
+    for (&id, record) in &catalog.schedules {
+        if (record.table != name && record.renamed_to != name) || covered_table(catalog, record).is_some() {
+            continue;
+        }
+        let newest = catalog.snapshots.values().filter(|it| it.schedule_id == id).map(|it| it.manifest_id).max();
+        if newest.is_none_or(|newest| newest > last_base) {
+            handed_over.push(id);
+        }
+    }
+    for id in handed_over {
+        if let Some(record) = catalog.schedules.remove(&id) {
+            catalog.schedules.insert(random_id().max(1), ScheduleRecord { unfinished: String::new(), ..record });
         }
     }
 }

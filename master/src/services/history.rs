@@ -123,6 +123,8 @@ pub(super) async fn undrop(
             let id = catalog::table_id(dropped).0;
             let table = find_dropped(catalog, &name, id)?.clone();
             catalog.dropped_tables.remove(&id);
+            let last_base = if *new_name == name { last.manifest_id } else { 0 };
+            crate::backups::hand_over_schedules(catalog, new_name, last_base);
             manifests::continued_table(catalog, new_name, table, last.manifest_id, &manifest)
         };
         addition.commit(&active, dropped.replicas, make).await?;

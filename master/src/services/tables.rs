@@ -144,6 +144,10 @@ impl Addition<'_> {
             .edit_once(self.request_id, |catalog| {
                 self.check(catalog, replicas)?;
                 let mut table = make(catalog)?;
+                // Only an undropped table comes with bases, and its `make` has seen to the schedules.
+                if table.bases.is_empty() {
+                    crate::backups::hand_over_schedules(catalog, self.name, 0);
+                }
                 if let Some(replaced) = catalog.tables.remove(self.name) {
                     table.schema.get_or_insert_default().history_ms = bases::history_of(&replaced).length_ms;
                     table = TableRecord { quota: replaced.quota, bases: replaced.bases, ..table };

@@ -86,6 +86,7 @@ async fn add_table(receiver: &Receiver<'_>, caller: &Caller, source: SnapshotMan
             (current.installed_key, current.staging_key, current.staging_id) = (receiver.staging_key, 0, 0);
             current.set_state(State::Following);
             let id = catalog::table_id(&table);
+            crate::backups::hand_over_schedules(catalog, name, 0);
             catalog.tables.insert(name.clone(), table);
             place_initial_regions(&active.state, catalog, id)
         })

@@ -144,3 +144,33 @@ fn the_next_master_finishes_a_run_and_does_not_repeat_it() {
         assert_eq!((snapshots(client).await, backups(client).await), (vec![name.clone()], vec![name]));
     });
 }
+
+#[test]
+fn the_backups_of_a_dropped_table_outlast_another_of_its_name_and_an_undrop_leaves_none_behind() {
+    scenario(async || {
+        let cluster = standalone(&["history.default=1h"]).await;
+        let client = cluster.client();
+        fill(&cluster.table("t", &[]).await, 0..3).await;
+        client.set_schedule(Schedule::new("t", INTERVAL, 1).to(TARGET)).await.unwrap();
+        next_run(client, None).await;
+        // Returns the only backup once no run is under way.
+        let drop_table = async || {
+            client.drop_table("t").await.unwrap();
+            sleep(3 * INTERVAL).await;
+            let mut left = backups(client).await;
+            assert_eq!(left.len(), 1, "{left:?}");
+            left.remove(0)
+        };
+        let first = drop_table().await;
+        client.undrop_table("t").await.unwrap();
+        next_run(client, Some(&first)).await;
+        let last = drop_table().await;
+
+        cluster.table("t", &[]).await;
+        let other = next_run(client, Some(&last)).await;
+        next_run(client, Some(&other)).await;
+        assert!(snapshots(client).await.contains(&last) && !backups(client).await.contains(&other));
+        client.restore_snapshot(Restore::new(&last, "old").from_store(TARGET)).await.unwrap();
+        expect(&client.table("old"), 0..3).await;
+    });
+}

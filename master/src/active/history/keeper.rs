@@ -302,6 +302,10 @@ impl HistoryKeeper {
                 return reopen(catalog, id);
             }
             let is_purged = catalog::table_by_id(catalog, id).is_none();
+            // While the table has its old name, its own schedules do not count as having lost it.
+            if !is_purged && !new_name.is_empty() {
+                crate::backups::hand_over_schedules(catalog, new_name, 0);
+            }
             let Some(mut table) = (!is_purged).then(|| catalog.tables.remove(&name)).flatten() else { return Ok(()) };
             table.closing = None;
             table.bases.extend(history_of(&table).is_on().then_some(new.base));
