@@ -4,6 +4,8 @@ use std::io::{BufRead, BufReader};
 use std::process::Stdio;
 
 use serde_json::{Value, json};
+use terrace_client::blocking::Client;
+use terrace_client::{Change, ChangeQuery};
 
 use crate::standalone::Standalone;
 
@@ -97,4 +99,20 @@ fn a_start_that_cannot_work_is_refused() {
     server.fails(&format!("changes t --from {}", &token[..token.len() - 2]), 2, "damaged token");
     server.fails("changes t --from yesterday", 2, "is no moment");
     server.fails("changes t --prefix a --start b", 2, "no key lies");
+}
+
+#[test]
+fn the_blocking_client_iterates_over_changes_and_resumes_from_a_token() {
+    let server = with_history();
+    let table = Client::connect(&server.address).unwrap().table("t");
+    let writes = |query: ChangeQuery| -> Vec<Change> {
+        table.changes(query).map(Result::unwrap).filter(|change| !change.event.rows().is_empty()).collect()
+    };
+    for row in ["b", "a"] {
+        table.put(row, "f", "q", "v").unwrap();
+    }
+    let all = writes(ChangeQuery::new());
+    assert_eq!(Vec::from_iter(all.iter().map(|change| change.event.rows()[0].row.clone())), ["b", "a"]);
+    let rest = writes(ChangeQuery::new().after(all[0].token.clone()));
+    assert_eq!(Vec::from_iter(rest.iter().map(|change| &change.event)), [&all[1].event]);
 }

@@ -424,3 +424,41 @@ fn a_file_of_several_parts_and_a_large_change_reach_a_standby() {
         assert_eq!(copies(&source), 1);
     });
 }
+
+#[test]
+fn a_forced_promotion_does_not_wait_for_a_source_that_is_in_contact() {
+    scenario(async || {
+        let (source, other) = (standalone(&[]).await, standalone(&[]).await);
+        let (table, copy) = (source.table("t", &[]).await, other.client().table("t"));
+        fill(&table, 0..3).await;
+        create(&source, &other).await;
+        caught_up(&source).await;
+        assert!(!other.client().force_promote_standby("t").await.unwrap().is_complete);
+        table.put("late", "f", "q", "v").await.unwrap();
+        fill(&copy, 3..4).await;
+        until("the source to learn of it", async || {
+            source.client().list_standbys().await.unwrap()[0].state == StandbyState::Promoted
+        })
+        .await;
+        expect(&copy, 0..4).await;
+    });
+}
+
+#[test]
+fn a_standby_is_copied_again_after_its_source_is_salvaged() {
+    scenario(async || {
+        let (source, other) = (cluster(1, 3, &[]).await, standalone(&[]).await);
+        let table = source.table("t", &[]).await;
+        source.client().create_standby(NewStandby::new("t", other.addresses()).replicas(1)).await.unwrap();
+        fill(&table, 0..3).await;
+        table.flush().await.unwrap();
+        caught_up(&source).await;
+        let region = source.regions(&table).await[0].id;
+        wipe(&source.region_servers()).await;
+        source.client().salvage_region(region).await.unwrap();
+        fill(&table, 3..5).await;
+        assert_follows(&source, &other).await;
+        expect(&other.client().table("t"), 0..5).await;
+        assert_eq!(copies(&source), 2);
+    });
+}

@@ -18,7 +18,7 @@ use terrace_proto::v1::reply::Response;
 use terrace_proto::{ReadDigest, v1};
 use terrace_sim::{Cluster, eventually, scan, scenario};
 
-use crate::support::{UNBALANCED, cluster, refuses, standalone};
+use crate::support::{UNBALANCED, cluster, recovered, refuses, standalone};
 use crate::write_ids::exchange;
 
 const GROUPS: RowGroups = RowGroups::Delimiter(b'#');
@@ -307,5 +307,26 @@ fn a_bulk_import_splits_between_groups() {
         bulk_load(&cluster, (0..300).map(|row| format!("g{}#{row:03}", row / 100)).collect()).await;
         assert_eq!(borders(&cluster, &table).await, ["g1#", "g2#"]);
         assert_eq!(table.count(Scan::new()).await, Ok(300));
+    });
+}
+
+#[test]
+fn row_groups_survive_a_recovery_and_a_backup() {
+    scenario(async || {
+        let old = standalone(&[]).await;
+        grouped(&old).await.commit([add("a#1", 1), add("a#2", 2)]).await.unwrap();
+        old.client().create_snapshot("t", "s").await.unwrap();
+        old.client().export_snapshot("s", "sim://backups").await.unwrap();
+        old.all()[0].stop().await;
+        let new = recovered(&old).await;
+        let client = new.client();
+        client.restore_snapshot(Restore::new("s", "copy").from_store("sim://backups")).await.unwrap();
+        for name in ["t", "copy"] {
+            assert_eq!(client.describe_table(name).await.unwrap().row_groups, Some(GROUPS));
+            let table = client.table(name);
+            table.commit([add("a#1", 10), add("a#2", 10)]).await.unwrap();
+            assert_eq!(balances(&table).await, [11, 12]);
+            refuses(client.split_table_at(name, "a#2").await, "would divide the row group 'a#'");
+        }
     });
 }
