@@ -106,7 +106,7 @@ pub(crate) async fn import(
     let names: &BTreeMap<_, _> = &files.iter().map(|file| (file.id, FileId::new(owner))).collect();
     let source_advice = "restore another backup, or export the snapshot again, which mends this one".to_owned();
     let copier = &Copier { limits, from, to, table: table_name(&snapshot_manifest), source_advice };
-    copier.for_each(files, |file| async move { copier.copy(&file, names[&file.id]).await }).await?;
+    copier.for_each(files, |file| async move { copier.copy(&file, names[&file.id], true).await }).await?;
     with_renamed_files(snapshot_manifest, |id| names[&id])
 }
 
@@ -151,7 +151,8 @@ impl Copier<'_> {
 
     async fn copy_unless_intact(&self, file: &FileUse, copy: FileId) -> Result<()> {
         let _exporting = self.limits.export_locks[file.id.random as usize % EXPORT_LOCKS].lock().await;
-        if self.to.file_size(copy.object()).await?.is_some() {
+        let is_new = self.to.file_size(copy.object()).await?.is_none();
+        if !is_new {
             let Some(problem) = self.to.find_damage(copy, file.size, FileCheck::Exact).await? else { return Ok(()) };
             // Earlier backups need this SST, so it is overwritten only from a source that is known to be intact.
             self.check_source(file).await?;
@@ -161,11 +162,12 @@ impl Copier<'_> {
                 self.to
             );
         }
-        self.copy(file, copy).await
+        self.copy(file, copy, is_new).await
     }
 
-    /// Copies an SST and checks the copy. A copy that turns out damaged is deleted.
-    async fn copy(&self, file: &FileUse, copy: FileId) -> Result<()> {
+    /// Copies an SST and checks the copy. A new copy that turns out damaged is deleted. Any other stays, since earlier
+    /// backups need it and the damage may lie only in the reads.
+    async fn copy(&self, file: &FileUse, copy: FileId, is_new: bool) -> Result<()> {
         if let Err(error) = self.from.copy_file(file.id, file.size, self.to, copy).await {
             if error.kind() == ErrorKind::Corrupt {
                 self.check_source(file).await?;
@@ -173,7 +175,7 @@ impl Copier<'_> {
             return Err(error);
         }
         let Some(problem) = self.to.find_damage(copy, file.size, FileCheck::Exact).await? else { return Ok(()) };
-        if let Err(error) = self.to.delete_file(copy.object()).await {
+        if is_new && let Err(error) = self.to.delete_file(copy.object()).await {
             tracing::warn!("cannot remove the damaged copy {copy}, which nothing refers to: {error}");
         }
         self.check_source(file).await?;
