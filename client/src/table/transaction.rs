@@ -18,7 +18,7 @@ use terrace_proto::v1::commit::read::Keys;
 use terrace_proto::{ReadDigest, TransactionSize, v1};
 
 use super::Table;
-use crate::{Error, KeyRange, Mutation, Result, Row, Scan, Select};
+use crate::{Error, ErrorKind, KeyRange, Mutation, Result, Row, Scan, Select};
 
 /// The pause after a conflict is random, up to a bound that doubles from the first of these to the second. A commit takes
 /// about the first. The second lets hundreds of clients take turns at one row.
@@ -90,12 +90,17 @@ impl<'a> Attempts<'a> {
         let ended = State { failure: Some(Error::invalid("the transaction has ended")), ..State::default() };
         let State { reads, mutations, failure, .. } = std::mem::replace(&mut *transaction.state.lock(), ended);
         let mutations = if has_succeeded { mutations } else { Vec::new() };
-        match failure {
-            // The body has ignored the error, and the rest of its writes must not be applied alone.
-            Some(error) if has_succeeded => return Err(error),
-            Some(_) => return Ok(true),
-            None if reads.is_empty() && mutations.is_empty() => return Ok(true),
-            None => {}
+        if let Some(error) = failure {
+            // Rows that do not fit together may have led the body to make the call that was refused.
+            let is_doubtful = error.kind() == ErrorKind::Invalid && !reads.is_empty();
+            if is_doubtful && matches!(self.table.send_commit(Vec::new(), reads).await, Ok(None)) {
+                return self.pause().await.map(|()| false);
+            }
+            // If the body has ignored the error, the rest of its writes must not be applied alone.
+            return if has_succeeded { Err(error) } else { Ok(true) };
+        }
+        if reads.is_empty() && mutations.is_empty() {
+            return Ok(true);
         }
         let count = mutations.len();
         let Some(commit) = self.table.send_commit(mutations, reads).await? else {

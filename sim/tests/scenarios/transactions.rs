@@ -167,6 +167,25 @@ fn a_transaction_runs_again_exactly_if_what_it_read_has_changed() {
 }
 
 #[test]
+fn a_run_that_makes_a_bad_call_because_its_reads_do_not_fit_together_is_repeated() {
+    scenario(async || {
+        let cluster = standalone(&[]).await;
+        let (table, runs) = (&grouped(&cluster).await, &AtomicU32::new(0));
+        let done = table.transaction(|transaction| async move {
+            let first = transaction.get("a#1").await?;
+            if runs.fetch_add(1, Relaxed) == 0 {
+                table.commit([add("a#1", 1), add("a#2", 1)]).await?;
+            }
+            let second = transaction.get("a#2").await?;
+            transaction.mutate(add(if first.is_some() == second.is_some() { "a#3" } else { "" }, 1))
+        });
+        done.await.unwrap();
+        assert_eq!(runs.load(Relaxed), 2);
+        assert_eq!(balances(table).await, [1, 1, 1]);
+    });
+}
+
+#[test]
 fn racing_transactions_and_puts_never_overbook_a_group() {
     scenario(async || {
         let cluster = cluster(1, 3, &[]).await;
