@@ -161,6 +161,7 @@ fn read_input(
     let (losses, batch, totals) = (Losses::new(settings), Batch::default(), Totals::default());
     let mut batcher = Batcher { sender, sorting, rejects, progress, losses, batch, totals };
     let mut default_key = None;
+    let first_types = Arc::default();
     for file in &source.files {
         let origin = Origin { file: (source.files.len() > 1).then(|| file.name.as_str().into()), unit: "" };
         let context = ReadContext {
@@ -168,6 +169,7 @@ fn read_input(
             families: families.clone(),
             partition: file.partition.clone(),
             sibling_key: default_key.filter(|_| file.follows_sibling),
+            first_types: Arc::clone(&first_types),
             notes: notebook.notes_about(origin.clone()),
         };
         let sibling_key = context.sibling_key.clone();

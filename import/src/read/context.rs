@@ -1,5 +1,9 @@
 //! What the parser of a file needs to know besides its bytes.
 
+use std::collections::HashMap;
+use std::mem::discriminant;
+use std::sync::{Arc, Mutex, PoisonError};
+
 use terrace_client::{Error, Result};
 use terrace_common::text::quote;
 
@@ -7,6 +11,7 @@ use super::entry::Notes;
 use super::names::Families;
 use super::options::ReadOptions;
 use crate::source::Partition;
+use crate::value::ValueType;
 
 #[derive(Clone)]
 pub struct ReadContext {
@@ -16,6 +21,8 @@ pub struct ReadContext {
     pub partition: Partition,
     /// The column that was taken for the key in the directory's previous file, if there is no `--key`.
     pub sibling_key: Option<String>,
+    /// The type that each column of Parquet first had values of. All files of an import share this.
+    pub first_types: Arc<Mutex<HashMap<String, ValueType>>>,
     pub notes: Notes,
 }
 
@@ -36,6 +43,25 @@ impl ReadContext {
                 quote(previous)
             ))),
             _ => Ok(()),
+        }
+    }
+
+    /// Notes a column whose values are stored in another way than those of an earlier file. Parts often differ so: pandas
+    /// turns a column of integers into floats wherever it has a null.
+    pub(super) fn note_changed_type(&self, name: &str, value_type: ValueType) {
+        let first = {
+            let mut first_types = self.first_types.lock().unwrap_or_else(PoisonError::into_inner);
+            *first_types.entry(name.to_owned()).or_insert(value_type)
+        };
+        // All decimals are stored alike, and so are all timestamps.
+        let is_alike = discriminant(&first) == discriminant(&value_type)
+            || [first, value_type].iter().all(|it| matches!(it, ValueType::String | ValueType::Bytes));
+        if !is_alike {
+            (self.notes)(&format!(
+                "the column {} holds {value_type}, and in an earlier file {first}, so equal values are stored as \
+                 different bytes: cast it to one type in all files, and import them into an empty table",
+                quote(name)
+            ));
         }
     }
 

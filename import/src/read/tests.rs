@@ -38,21 +38,29 @@ fn parse_flags(flags: &str) -> ReadOptions {
 
 /// Reads a file for a table with the families `f` and `g`. Returns each entry or error as text, and all notes.
 pub(super) fn read_noting(file: impl Into<Vec<u8>>, flags: &str) -> (Vec<String>, String) {
+    read_all_noting(vec![file.into()], flags)
+}
+
+/// The same for several files of one import.
+pub(super) fn read_all_noting(files: Vec<Vec<u8>>, flags: &str) -> (Vec<String>, String) {
     let options = parse_flags(flags);
     let families = Families { table: "t".into(), all: vec!["f".into(), "g".into()], given: options.family.clone() };
     let noted = Arc::new(Mutex::new(String::new()));
     let sink = noted.clone();
     let notes: Notes = Arc::new(move |remark| *sink.lock() += remark);
     let mut seen = Vec::new();
-    let context = ReadContext { options, families, partition: Vec::new(), sibling_key: None, notes };
-    let outcome = open(Box::new(Cursor::new(file.into())), None, context).and_then(|mut entries| {
-        while let Some(Entry { line, parsed }) = entries.next()? {
-            let row = parsed.and_then(Row::checked);
-            seen.push(row.map_or_else(|error| format!("line {line}: {error}"), |row| show(&row)));
-        }
-        Ok(())
-    });
-    seen.extend(outcome.err().map(|error| format!("refused: {error}")));
+    let context =
+        ReadContext { options, families, partition: Vec::new(), sibling_key: None, first_types: Arc::default(), notes };
+    for file in files {
+        let outcome = open(Box::new(Cursor::new(file)), None, context.clone()).and_then(|mut entries| {
+            while let Some(Entry { line, parsed }) = entries.next()? {
+                let row = parsed.and_then(Row::checked);
+                seen.push(row.map_or_else(|error| format!("line {line}: {error}"), |row| show(&row)));
+            }
+            Ok(())
+        });
+        seen.extend(outcome.err().map(|error| format!("refused: {error}")));
+    }
     (seen, noted.lock().clone())
 }
 

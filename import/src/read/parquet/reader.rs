@@ -25,7 +25,9 @@ pub struct ParquetReader {
     /// How many rows of `batch`, and of the file, have been returned.
     taken: usize,
     number: u64,
-    key_separator: Option<String>,
+    /// The columns that have had only nulls so far. Writers give a column of nulls any type.
+    empty_columns: Vec<usize>,
+    context: ReadContext,
 }
 
 impl ParquetReader {
@@ -33,14 +35,28 @@ impl ParquetReader {
         let metadata = read_metadata(&file)?;
         let columns = Columns::of(metadata.file_metadata(), context).map_err(|error| invalid_input(error.message()))?;
         let file = Arc::new(ParquetFile { file, metadata, columns });
-        let (batches, key_separator) = (Batches::new(file.clone()), context.options.key_separator.clone());
-        Ok(Self { file, batches, batch: Batch::default(), taken: 0, number: 0, key_separator })
+        let (batches, context) = (Batches::new(file.clone()), context.clone());
+        let empty_columns = (0..file.columns.all.len()).collect();
+        Ok(Self { file, batches, batch: Batch::default(), taken: 0, number: 0, empty_columns, context })
+    }
+
+    /// Compares the type of each column that has its first value in this batch with its type in earlier files.
+    fn note_changed_types(&mut self) {
+        let Self { file, batch, empty_columns, context, .. } = self;
+        empty_columns.retain(|&position| {
+            let is_empty = (0..batch.rows).all(|at| batch.columns[position].get(at).is_none());
+            if !is_empty {
+                let column = &file.columns.all[position];
+                context.note_changed_type(&column.name, column.value_type);
+            }
+            is_empty
+        });
     }
 
     fn row(&self, at: usize) -> Result<Row<'_>> {
         let Columns { all, key, .. } = &self.file.columns;
         let mut row =
-            match (&key[..], &self.key_separator) {
+            match (&key[..], &self.context.options.key_separator) {
                 (&[only], None) => Row::new(self.batch.columns[only].get(at).ok_or_else(|| {
                     Error::invalid(format!("the key's column {} has no value", quote(&all[only].name)))
                 })?),
@@ -70,6 +86,7 @@ impl EntryReader for ParquetReader {
         if self.taken == self.batch.rows {
             let Some(batch) = self.batches.next()? else { return Ok(None) };
             (self.batch, self.taken) = (batch, 0);
+            self.note_changed_types();
         }
         self.taken += 1;
         self.number += 1;

@@ -6,7 +6,7 @@ use parquet::column::writer::ColumnWriter;
 use parquet::file::writer::SerializedFileWriter;
 use parquet::schema::parser::parse_message_type;
 
-use crate::read::tests::{assert_refused, read};
+use crate::read::tests::{assert_refused, read, read_all_noting};
 
 /// A leaf's definition levels, repetition levels and values.
 type LeafData<'a> = (&'a [i16], &'a [i16], &'a [&'a str]);
@@ -73,6 +73,20 @@ fn a_null_key_is_a_bad_row_and_an_empty_text_is_a_value() {
     assert_eq!(read(&*file, "--columns id,g:w")[0], "a g:w=");
     assert_refused(&*file, "--columns id", "the file has 2 columns");
     assert_refused(&*file, "--delimiter ;", "do not apply");
+}
+
+#[test]
+fn a_column_whose_type_differs_between_files_is_noted_unless_it_has_only_nulls() {
+    let part = |field: &str, values: LeafData| {
+        let leaves: [LeafData; 2] = [(&[], &[], &["a"]), values];
+        file(&format!("required binary row (UTF8); optional {field};"), &leaves, 1)
+    };
+    let numbers = part("int32 v", (&[1], &[], &["1"]));
+    let nulls = part("int32 v", (&[0], &[], &[]));
+    let texts = part("binary v (UTF8)", (&[1], &[], &["1"]));
+    let notes = |files| read_all_noting(files, "--family f").1;
+    assert!(notes(vec![numbers, texts.clone()]).contains("'v' holds string, and in an earlier file int32"));
+    assert!(!notes(vec![nulls, texts.clone(), texts]).contains("earlier file"));
 }
 
 #[test]
