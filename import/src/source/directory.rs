@@ -46,6 +46,15 @@ fn is_hidden(name: &str) -> bool {
     name.starts_with(['.', '~']) || (name.starts_with('_') && !name.contains('=')) || name.ends_with("_$folder$")
 }
 
+/// Such as `_2025.csv`. Hadoop's tools skip it, but a person may have meant it as a part.
+fn is_hidden_table(name: &str) -> bool {
+    let (directories, base) = name.rsplit_once('/').unwrap_or(("", name));
+    base.starts_with('_')
+        && is_hidden(base)
+        && !directories.split('/').any(is_hidden)
+        && TABLE_EXTENSIONS.contains(&&*kind(base))
+}
+
 /// The files to read, in order, or what is wrong with the directory.
 pub(super) fn choose_parts<T>(
     mut found: Vec<(String, T)>,
@@ -64,6 +73,9 @@ pub(super) fn choose_parts<T>(
         return Err(format!(
             "it has {marker}, so whatever writes it has not finished\nTo import what is there, remove that."
         ));
+    }
+    if let Some(name) = found.iter().map(|(name, _)| name).filter(|name| is_hidden_table(name)).min() {
+        notes.push(format!("skipped the files whose names begin with _, such as {}", quote(name)));
     }
     found.retain(|(name, _)| !name.split('/').any(is_hidden));
     found.sort_by(|(a, _), (b, _)| natural_order(a, b));
@@ -134,6 +146,8 @@ mod tests {
         assert_eq!(choose(names).unwrap(), "_y=1/000000_0 part-9.csv part-10.csv.gz");
         let with_others = "a.csv.xz part-0.orc skipped 3 files without the name of a table, such as 'README.txt'";
         assert_eq!(choose("README.txt a.csv.xz a.csv.bak plot.png part-0.orc").unwrap(), with_others);
+        let with_hidden = "a.csv skipped the files whose names begin with _, such as '_old.csv'";
+        assert_eq!(choose("a.csv _old.csv _logs/_a.csv").unwrap(), with_hidden);
         assert_eq!(choose("a.dat").unwrap(), "a.dat");
     }
 
