@@ -58,10 +58,15 @@ impl<'a> Directory<'a> {
         let (root, target) = (self.root.to_owned(), self.path(id));
         let (disk, local) = (disk.clone(), local.to_owned());
         let charge = self.objects.dispatcher.charge(RequestKind::Put, Some(id.table));
+        let is_server = self.objects.lease.is_bound();
         let link = move || {
             // If the store is not mounted, the next step would create directories on the disk beneath its mount point.
-            disk.open(&root.join(MARKER), Access::Buffered)
-                .map_err(|cause| Error::io("find the store's marker in", &root, cause))?;
+            match disk.open(&root.join(MARKER), Access::Buffered) {
+                Ok(_) => {}
+                Err(cause) if is_server => return Err(Error::io("find the store's marker in", &root, cause)),
+                // A recovery has removed the marker, and uploads its SSTs as it does its documents.
+                Err(_) => return Ok(false),
+            }
             let dir = target.parent().unwrap_or(&root);
             disk.create_dir_all(dir).map_err(|cause| Error::io("create", dir, cause))?;
             if disk.hard_link(&local, &target).is_err() {

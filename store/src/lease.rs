@@ -36,6 +36,10 @@ impl Lease {
         self.cluster.set(cluster).is_ok()
     }
 
+    pub fn is_bound(&self) -> bool {
+        self.cluster.get().is_some()
+    }
+
     /// Reads the marker, and renews or ends the lease accordingly.
     pub async fn read_owner(&self, dispatcher: &Dispatcher) -> Result<Option<ClusterId>> {
         let started_ms = uptime_ms();
