@@ -6,7 +6,7 @@ use std::collections::BTreeSet;
 use std::ops::RangeInclusive;
 use std::process::Command;
 
-/// A debug build takes about 15 s of CPU time for a seed. With those of `seeds.txt`, these take two to three minutes on two cores.
+/// A debug build takes about 30 s of CPU time for a seed. With those of `seeds.txt`, these take two to three minutes on two cores.
 const FIXED_SEEDS: RangeInclusive<u64> = 1..=2;
 
 /// Returns whether the command has succeeded, and what it has printed.
@@ -41,7 +41,7 @@ fn a_line_of_the_list_may_name_faults() {
 }
 
 #[test]
-fn the_fixed_seeds_and_all_that_have_ever_failed_pass() {
+fn the_fixed_seeds_and_all_that_have_found_a_fault_pass() {
     let failed = failed_seeds().filter_map(|(seed, only)| only.is_none().then_some(seed));
     let seeds: Vec<_> = FIXED_SEEDS.chain(failed).collect::<BTreeSet<_>>().iter().map(u64::to_string).collect();
     let (has_passed, output) = run(&mut simulator(&["--seed", &seeds.join(",")]));
