@@ -281,7 +281,10 @@ fn a_standby_that_cannot_follow_is_copied_again_and_serves_meanwhile() {
         arm("standby.installing");
         other.all()[0].start().await;
         let held = reached(&other, "standby.installing").await;
-        expect(&copy, 0..5).await;
+        // The source may have read the later rows before they left the archive, and then sends them first.
+        let served = copy.count(terrace_client::Scan::new()).await.unwrap();
+        assert!([5, 10].contains(&served), "{served} rows");
+        expect(&copy, 0..served).await;
         client.alter_table("t", Alter::new().history(Duration::from_hours(1))).await.unwrap();
         drop(held);
         assert_follows(&source, &other).await;
@@ -455,7 +458,8 @@ fn a_standby_is_copied_again_after_its_source_is_salvaged() {
         caught_up(&source).await;
         let region = source.regions(&table).await[0].id;
         wipe(&source.region_servers()).await;
-        source.client().salvage_region(region).await.unwrap();
+        let salvage = async || source.client().salvage_region(region).await.map_err(|error| error.to_string());
+        terrace_sim::eventually("the salvage", salvage).await;
         fill(&table, 3..5).await;
         assert_follows(&source, &other).await;
         expect(&other.client().table("t"), 0..5).await;

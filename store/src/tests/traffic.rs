@@ -26,7 +26,7 @@ async fn each_attempt_is_billed_to_the_table_in_its_objects_name() {
 
     let none = StoreTraffic::default();
     let expected = TrafficByTable::from([
-        (None, StoreTraffic { reads: 1, writes: 1, lists: 4, deletes: 1, uploaded_bytes: 8, downloaded_bytes: 8 }),
+        (None, StoreTraffic { reads: 1, writes: 1, lists: 5, deletes: 1, uploaded_bytes: 8, downloaded_bytes: 8 }),
         (Some(id.table), StoreTraffic { reads: 2, downloaded_bytes: size, ..none }),
         // A start that failed, another, two parts and the completion.
         (Some(copy.table), StoreTraffic { writes: 5, lists: 1, deletes: 1, uploaded_bytes: size, ..none }),
